@@ -1,0 +1,1 @@
+"""The estimation engine: arrays in, arrays out. Private."""

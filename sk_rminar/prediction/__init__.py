@@ -1,0 +1,1 @@
+"""Forecast moments, predictive laws and paths: arrays in, arrays out. Private."""
