@@ -1,11 +1,12 @@
 """A ragged batch of series, and what one scan of its values tells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks, vectorised
 
 
@@ -40,6 +41,15 @@ class Batch:
         zero = np.zeros_like(start)
         exog = np.empty((0, 0)) if exog is None else exog
         return cls(rows.ravel(), start, start + rows.shape[1], zero, exog, zero)
+
+    @classmethod
+    def join(cls, batches: Sequence["Batch"]) -> "Batch":
+        """A compact copy of all these batches' windows."""
+        length = np.concatenate([batch.length for batch in batches])
+        values = [batch.values[ragged_range(batch.start, batch.length)] for batch in batches]
+        exog = [b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0] for b in batches]
+        start, phase = np.cumsum(length) - length, np.concatenate([batch.phase for batch in batches])
+        return cls(np.concatenate(values), start, start + length, phase, np.concatenate(exog), start)
 
     def __len__(self) -> int:
         return len(self.start)

@@ -12,8 +12,6 @@ from sk_rminar.estimation._stages import fit_series, make_tools
 from sk_rminar.estimation._structures import basis_weights
 from sk_rminar.estimation._workspace import workspace
 
-SUPPORTS = ("auto", "counts", "integers", "real")
-
 
 def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
     """Read each series' support, and mark those that the model cannot be fitted to."""
@@ -48,6 +46,7 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
         freedom=np.ones(n),
         n_iter=np.zeros(n, dtype=np.int64),
         status=status,
+        dropped=np.zeros(n, dtype=np.int64),
     )
 
 
@@ -58,7 +57,7 @@ def fit_local(
     fit = blank_fit(model, batch, facts or survey(batch, n_jobs))
     batch = fit.trim(batch)
     chosen, length, direct = np.flatnonzero(fit.modelled), batch.length, is_direct(fit, batch)
-    report = np.zeros((len(batch), 5))
+    report = np.zeros((len(batch), 6))
     fit_direct(fit, batch, np.flatnonzero(direct), report, n_jobs)
     rest = np.flatnonzero(fit.modelled & ~direct)
     data = fit.pack(batch) if len(rest) else None
@@ -71,7 +70,7 @@ def fit_local(
         fit_series(*space, make_tools(model), data, rows, fit.mean, *settings, *results)
 
     map_blocks(work, (length[rest] + 100) * model.n_mean, n_jobs)
-    init, rows, passes, converged, season = report[chosen].T
+    init, rows, passes, converged, season, fit.dropped[chosen] = report[chosen].T
     fit.init[chosen], fit.rows[chosen], fit.n_iter[chosen] = init, rows, passes
     waves = model.n_waves if model.max_iter == 1 else season
     fit.freedom[chosen] = model.n_mean - model.n_waves - 2 * model.drifting + waves

@@ -45,6 +45,7 @@ class Fitted:
     freedom: Array  # mean parameters that this series paid for, the intercept included
     n_iter: Array
     status: Array
+    dropped: Array  # the first regressor that the others explain, counted from 1; else 0
     shape: Array | None = None  # histogram of scaled residuals; a single row if pooled
     likelihood_cov: Array | None = None
 

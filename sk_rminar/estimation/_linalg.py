@@ -142,7 +142,7 @@ def solve(
     heaviest = 0.0
     for j in range(m):
         slope[j], moved[j] = normal[m, j], 0.0
-        blocked = (x[j] <= lower[j] and slope[j] <= 0) or (x[j] >= upper[j] and slope[j] >= 0)
+        blocked = (x[j] <= lower[j] and slope[j] < 0) or (x[j] >= upper[j] and slope[j] > 0)
         free[j] = lower[j] < upper[j] and not blocked
         heaviest = max(heaviest, normal[j, j] * summed[j])
     if heaviest:  # no effect on a step that keeps the sum, but it makes the matrix regular
@@ -190,6 +190,15 @@ def solve(
     for j in range(m):
         size += moved[j] * (normal[m, j] - slope[j])
     return size
+
+
+@inner
+def first_dropped(scratch: Array, first: int, count: int) -> int:
+    """After ``solve``: which of these columns, counted from 1, was first found collinear, or 0."""
+    for j in range(first, first + count):
+        if scratch[-1, j] and not scratch[j, j]:
+            return j - first + 1
+    return 0
 
 
 @inner

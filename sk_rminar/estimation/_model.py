@@ -1,5 +1,7 @@
 """What is to be fitted: the terms of the mean, a variance structure, and how to estimate them."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,12 @@ from sk_rminar.estimation._structures import Structure
 
 def term_names(lags: tuple[int, ...], feedback: tuple[int, ...]) -> list[str]:
     return ["intercept", *(f"lag{lag}" for lag in lags), *(f"feedback{lag}" for lag in feedback)]
+
+
+def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
+    """Regressors' names as text, with a prefix where the model's own parameters have them."""
+    taken = r"intercept|dispersion|error|level(_squared)?|(lag|feedback|season_cos|season_sin)\d+|.*_var|var_ratio"
+    return tuple(f"x_{name}" if re.fullmatch(taken, str(name)) else str(name) for name in regressors)
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Model:
     log_link: bool = False  # u = log(1 + y) and the mean is exp(m)
     marginal_start: bool = False  # the past before the sample is the marginal mean: no row is lost
     drifting: bool = False  # no intercept, and the coefficients sum to 1
+    underdetermined: bool = False  # fit even with fewer rows than parameters, as scikit-learn does
     max_intercept: float = np.inf
     max_coef: float = np.inf
     operator: str = "product"  # how a coefficient acts on its lag: see process._convolution
@@ -75,6 +84,8 @@ class Model:
 
     @property
     def min_rows(self) -> int:
+        if self.underdetermined:
+            return 0
         return self.n_mean - self.n_waves + 1 + bool(self.lags)
 
     @property

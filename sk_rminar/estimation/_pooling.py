@@ -9,6 +9,7 @@ coefficients sum to 1.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -19,7 +20,7 @@ from sk_rminar.estimation._batch import Batch, survey
 from sk_rminar.estimation._filter import residual_shape
 from sk_rminar.estimation._fit import blank_fit, finish
 from sk_rminar.estimation._fitted import Fitted, Status
-from sk_rminar.estimation._linalg import gram, solve
+from sk_rminar.estimation._linalg import first_dropped, gram, solve
 from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._recursion import (
     update_basis,
@@ -60,9 +61,11 @@ class Pool:
     steps: int = 0
     damping: float = 1.0
     converged: bool = False
+    dropped: int = 0
     shape: Array | None = None
     totals: Tally | None = None  # kept so that more data can be added later
     earlier: "Pool | None" = None
+    notes: Any = None  # how the model was chosen
 
     @property
     def positive(self) -> bool:
@@ -91,7 +94,11 @@ def add_tallies(*tallies: Tally) -> Tally:
 def fit_pool(
     model: Model, batch: Batch, n_jobs: int | None = None, earlier: Pool | None = None
 ) -> Pool:
-    pool = start_pool(model, earlier)
+    return complete(start_pool(model, earlier), batch, n_jobs)
+
+
+def complete(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Pool:
+    """Run the remaining rounds on a panel that is all in one place."""
     while pool.stage != "done":
         pool = advance(pool, tally(pool, batch, n_jobs))
     return pool
@@ -113,7 +120,7 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
 def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Each series' parameters under the pool."""
     fit = _sweep(pool, batch, _APPLY, n_jobs)[0]
-    fit.n_iter[:], fit.shape = pool.steps, pool.shape
+    fit.n_iter[:], fit.dropped[:], fit.shape = pool.steps, pool.dropped, pool.shape
     if not pool.converged and pool.model.max_iter > 1:
         fit.status[fit.modelled] = Status.NOT_CONVERGED
     finish(fit, fit.trim(batch))
@@ -185,8 +192,9 @@ def _step(pool: Pool, totals: Tally) -> Pool:
     # Done once the step is a tenth of a standard error, or within the tolerance.
     done = pool.steps > 0 and size <= max(0.01, totals["rows"] * max(model.tol, 1e-3) ** 2)
     lam = lam if pool.steps < 6 else (lam + pool.lam) / 2
-    changes = {"theta": theta, "lam": lam, "last_step": step, "steps": pool.steps + 1}
-    return replace(pool, damping=share, converged=bool(done), **changes)  # type: ignore[arg-type]
+    pool = replace(pool, theta=theta, lam=lam, last_step=step, damping=share, steps=pool.steps + 1)
+    dropped = first_dropped.py_func(tools.scratch, model.n_dynamic, len(model.regressors))
+    return replace(pool, converged=bool(done), dropped=dropped)
 
 
 def _precision(model: Model, totals: Tally) -> Array:

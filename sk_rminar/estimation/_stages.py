@@ -6,7 +6,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import inner, kernel, vectorised
-from sk_rminar.estimation._linalg import factor, gram, solve, solver_scratch, substitute
+from sk_rminar.estimation._linalg import factor, first_dropped, gram, solve, solver_scratch, substitute
 from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._recursion import (
     add_part,
@@ -26,7 +26,7 @@ WEIGHTS, BEFORE, TARGET, PRIOR_MEAN, ZEROS, INFINITE, LAST_MOVE, DAMPING = range
 # Rows of ``Model.bounds()``, after the two of lower bounds.
 UPPER, SUMMED = 2, 3
 # Columns of the kernel's report on each series.
-INIT, ROWS, PASSES, CONVERGED, SEASON_DF = range(5)
+INIT, ROWS, PASSES, CONVERGED, SEASON_DF, DROPPED = range(6)
 
 # Where the search for feedback may start: (sum of lag coefficients, sum of feedback coefficients).
 _STARTS = np.array([[0.3, 0.4], [0.1, 0.85], [0.25, 0.7], [0.7, 0.1]])
@@ -69,7 +69,7 @@ def reweigh(s: State, w: Array) -> None:
     if s.weighting == PEARSON:  # the Poisson quasi-likelihood, whatever the dispersion
         mu = row(s, w, MU)
         for t in range(s.n):
-            first[t] = keep[t] / max(mu[t], 1e-6 * floor)
+            first[t] = keep[t] / max(mu[t], 1e-100 if s.log_link else 1e-6 * floor)
 
 
 @inner
@@ -141,8 +141,14 @@ def variance_step(
 def _loss(s: State, w: Array, theta: Array, centre: Array, prior: Array, unit: float) -> float:
     e, weight = row(s, w, E)[s.t0 :], row(s, w, W)[s.t0 :]
     total = 0.0
-    for t in range(len(e)):
-        total += weight[t] * e[t] * e[t]
+    if s.weighting == PEARSON:  # the Poisson deviance, which has the same slope
+        mu, keep = row(s, w, MU)[s.t0 :], row(s, w, KEEP)[s.t0 :]
+        for t in range(len(e)):
+            y = mu[t] + e[t]
+            total += 2 * keep[t] * ((y * np.log(y / mu[t]) if y > 0 else 0.0) - e[t])
+    else:
+        for t in range(len(e)):
+            total += weight[t] * e[t] * e[t]
     for j in range(s.n_mean):
         total += unit * prior[j] * (theta[j] - centre[j]) ** 2
     return total
@@ -288,6 +294,7 @@ def fit_series(
         for turn in range(2 * max_iter):
             steps = np.int64(4 if turn < 2 else 1) if max_iter > 1 else np.int64(50)
             moved, unit = mean_stage(s, w, ix, tools, theta, prior, steps, tol)
+            report[i, DROPPED] = first_dropped(tools.scratch, s.n_dynamic, s.n_exog)
             if s.n_waves and turn == 1:
                 report[i, SEASON_DF] = _shrink_season(s, tools, theta, prior, unit)
                 moved = np.inf

@@ -1,6 +1,6 @@
 """Everything that can be asked of the future, or the past, of a fitted batch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -238,6 +238,3 @@ class Forecast:
         exact = mean[:, None].copy(), var[:, None].copy()
         counts, parts = self._simulate(rows, marks, _paths.TOTAL, DRAWN_PATHS, *exact)
         return Law.mix(np.repeat(rows, counts), parts, fit.positive, fit.whole)
-
-    def with_seed(self, seed: int) -> "Forecast":
-        return replace(self, seed=seed)

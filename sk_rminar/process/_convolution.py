@@ -161,7 +161,7 @@ def log_transition(
     y: float, operator: int, factors: Array, x: Array, positive: bool, error_var: float
 ) -> float:
     """log P(Y = y) given the terms ``x``. A negative ``error_var`` means additive errors."""
-    depth = (120.0 if positive else 50.0) if operator == PRODUCT else 600.0
+    depth = (120.0 if positive else 50.0) if operator == PRODUCT else 300.0
     additive = error_var < 0
     # Additive: the innovation is left out of the table and read at y minus the rest.
     bound = y if positive and (additive or y > 0) else np.inf

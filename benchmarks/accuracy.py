@@ -1,0 +1,171 @@
+"""Forecast accuracy on real data, beside statsforecast's models.
+
+    python -m benchmarks.accuracy FOLDER
+
+``--earlier 1`` drops the test window and scores the one before it, which is where defaults are
+tuned. ``--cache`` keeps the peers' forecasts between runs.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Memory, Parallel, delayed
+
+from benchmarks import _data
+from benchmarks._data import DISEASES, LEVELS, PANELS
+from sk_rminar import AutoRMINARForecaster, RMINARForecaster
+
+PEERS = ["SeasonalNaive", "AutoETS", "AutoTheta", "IMAPA", "AutoARIMA", "own quantiles"]
+ARIMA_SERIES = 60
+
+
+def ablation(sp):
+    smooth = {"q": 1, "variance": "level"}
+    return {
+        "RMINAR(1)": RMINARForecaster(),
+        "+ feedback": RMINARForecaster(**smooth),
+        "+ season": RMINARForecaster(**smooth, sp=sp),
+        "+ pooling": RMINARForecaster(**smooth, sp=sp, pooling="partial"),
+        "+ empirical law": RMINARForecaster(**smooth, sp=sp, pooling="partial", distribution="empirical"),
+    }
+
+
+def peer_forecast(name, y, sp, horizon):
+    """The mean and the nine deciles, by step."""
+    from statsforecast import models
+    from statsforecast.utils import ConformalIntervals
+
+    if name == "own quantiles":
+        return np.tile(np.r_[y.mean(), np.quantile(y, LEVELS)], (horizon, 1))
+    if name == "IMAPA":  # it has no intervals of its own
+        model = models.IMAPA(prediction_intervals=ConformalIntervals(n_windows=2, h=horizon))
+    elif name == "AutoARIMA" and sp > 24:  # seasonal ARIMA at 52 takes minutes a fit
+        model = models.AutoARIMA()
+    else:
+        model = getattr(models, name)(season_length=sp)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = model.forecast(y, horizon, level=[20, 40, 60, 80])
+    names = ["mean", *(f"lo-{k}" for k in (80, 60, 40, 20)), "mean", *(f"hi-{k}" for k in (20, 40, 60, 80))]
+    return np.column_stack([found[key] for key in names])
+
+
+def peer_forecasts(name, histories, sp, horizon):
+    return np.array(Parallel(-1)(delayed(peer_forecast)(name, y, sp, horizon) for y in histories))
+
+
+def score_peer(forecasts, histories, y):
+    # A peer that returns NaN for a series falls back to the last value.
+    last = np.array([history[-1] for history in histories])[:, None, None]
+    forecasts = np.where(np.isfinite(forecasts), forecasts, last)
+    variants = (forecasts[..., 1:], np.rint(forecasts[..., 1:].clip(0)))
+    loss = min(_data.weighted_quantile_loss(y, quantiles) for quantiles in variants)
+    return {"WQL": loss, "RMSSE": _data.rmsse(y, forecasts[..., 0].clip(0), histories)}
+
+
+def our_forecasts(forecaster, train, test):
+    """By series and step: the mean, the deciles, and the distribution function below and at y."""
+    fh = np.arange(1, len(test) + 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = forecaster.clone().set_params(n_jobs=-1).fit(train)
+        law = model.predict_proba(fh)
+        columns = [model.predict(fh), *map(law.ppf, LEVELS), law.cdf(test - 1), law.cdf(test)]
+    return np.stack([column.to_numpy().T for column in columns], axis=-1)
+
+
+def score_ours(forecasts, histories, y):
+    return {
+        "WQL": _data.weighted_quantile_loss(y, forecasts[..., 1:10]),
+        "RMSSE": _data.rmsse(y, forecasts[..., 0], histories),
+        "PIT80": _data.pit_share(forecasts[..., 10], forecasts[..., 11], 0.8),
+    }
+
+
+def score_all(run_ours, histories, y, sp, peers, entries, subset=None):
+    rows = {}
+    for name, forecaster in entries.items():
+        forecasts = run_ours(forecaster)
+        rows[name] = score_ours(forecasts, histories, y)
+        if name == "AutoRMINAR" and subset is not None:
+            rows["AutoRMINAR, ARIMA's subset"] = score_ours(forecasts[subset], histories[subset], y[subset])
+    for name in PEERS if peers else ():
+        if name == "AutoARIMA" and subset is not None:
+            found = peers(name, histories[subset], sp, y.shape[1])
+            rows["AutoARIMA, subset"] = score_peer(found, histories[subset], y[subset])
+        else:
+            rows[name] = score_peer(peers(name, histories, sp, y.shape[1]), histories, y)
+    return pd.DataFrame(rows).T
+
+
+def panel(folder, name, earlier, peers, entries):
+    sp, horizon = PANELS[name]
+    frame = _data.read_panel(folder, name)
+    complete = frame.notna().all().to_numpy()
+    frame = frame.iloc[: len(frame) - earlier * horizon]
+    train, test = frame.iloc[:-horizon], frame.iloc[-horizon:]
+    histories, y = train.to_numpy().T[complete], test.to_numpy().T[complete]
+
+    def run_ours(forecaster):
+        forecasts = our_forecasts(forecaster, train, test)
+        assert np.isfinite(forecasts[..., 1:10]).all(), "incomplete series must get a forecast too"
+        return forecasts[complete]
+
+    subset = np.random.default_rng(0).choice(len(y), ARIMA_SERIES, replace=False)
+    return score_all(run_ours, histories, y, sp, peers, entries(sp), subset)
+
+
+def disease(folder, name, earlier, peers, entries):
+    series, horizon = _data.read_disease(folder, name).to_frame(), _data.DISEASE_HORIZON
+    for _ in range(earlier):
+        series = series.iloc[: len(series) - len(series) // 4]
+    cutoffs, values = _data.disease_cutoffs(len(series)), series["cases"].to_numpy()
+    histories, y = [values[:c] for c in cutoffs], np.array([values[c : c + horizon] for c in cutoffs])
+
+    def run_ours(forecaster):
+        parts = [our_forecasts(forecaster, series.iloc[:c], series.iloc[c : c + horizon]) for c in cutoffs]
+        return np.concatenate(parts)
+
+    alone = {key: entry for key, entry in entries(DISEASES[name]).items() if key != "+ pooling"}
+    if "+ empirical law" in alone:
+        alone["+ empirical law"].set_params(pooling="local")
+    return score_all(run_ours, histories, y, DISEASES[name], peers, alone)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--earlier", type=int, default=0)
+    parser.add_argument("--cache")
+    parser.add_argument("--peers-only", action="store_true", help="to fill the cache")
+    args = parser.parse_args()
+    peers, started = Memory(args.cache, verbose=0).cache(peer_forecasts), time.perf_counter()
+
+    def entries(sp):
+        return {} if args.peers_only else {"AutoRMINAR": AutoRMINARForecaster(sp=sp), **ablation(sp)}
+
+    options = {"earlier": args.earlier, "peers": peers, "entries": entries}
+    tables = {name: panel(args.folder, name, **options) for name in PANELS}
+    each = pd.concat({name: disease(args.folder, name, **options) for name in DISEASES})
+    tables["diseases"] = np.exp(np.log(each).groupby(level=1, sort=False).mean())
+    if args.peers_only:
+        return
+    tables["diseases"]["PIT80"] = each["PIT80"].groupby(level=1).mean()
+    results = pd.concat(tables, axis=1)
+    for measure in ("WQL", "RMSSE", "PIT80"):
+        print(f"\n{measure}\n{results.xs(measure, axis=1, level=1).dropna(how='all').round(4).to_string()}")
+    print(f"\nWQL by disease\n{each['WQL'].unstack(0, sort=False).round(3).to_string()}")
+    print(f"\nPIT80 by disease\n{each['PIT80'].xs('AutoRMINAR', level=1).round(3).to_string()}")
+    for measure in ("WQL", "RMSSE"):
+        table = results.xs(measure, axis=1, level=1)
+        ratio = table.loc["AutoRMINAR"] / table.reindex(PEERS).min()
+        mean = np.exp(np.log(ratio[list(PANELS)]).mean())
+        print(f"\n{measure} over the best peer: {ratio.round(3).to_dict()}; panels' geometric mean {mean:.3f}")
+    print(f"\n{time.perf_counter() - started:.0f} s")
+
+
+if __name__ == "__main__":
+    main()

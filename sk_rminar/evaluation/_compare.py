@@ -1,0 +1,234 @@
+"""Several forecasters on the same windows, in one table."""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sktime.performance_metrics.forecasting import MeanAbsoluteError, MeanSquaredError
+from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
+from sktime.utils.validation.forecasting import check_scoring
+
+from sk_rminar._common import Array, check_number
+from sk_rminar._progress import progress
+from sk_rminar.evaluation._backtest import backtest
+from sk_rminar.evaluation._scorers import METHODS, Request, array_scorer
+from sk_rminar.forecasting._base import tidy_target
+from sk_rminar.forecasting._report import warn
+
+
+def compare(
+    forecasters: Any,
+    cv: Any,
+    y: Any,
+    X: Any = None,
+    scoring: Any = None,
+    coverage: float = 0.8,
+    strategy: str = "refit",
+) -> pd.DataFrame:
+    """Backtest any sktime forecasters on the same windows, and test each against the best.
+
+    A forecaster that fails on some series is counted and named, with a warning. Scores are then
+    means over the series and windows that every partly successful forecaster completed.
+
+    Parameters
+    ----------
+    forecasters : dict or list of (name, forecaster)
+    cv : sktime splitter
+    y : pandas.Series or pandas.DataFrame
+        A series, a wide frame or a panel.
+    X : pandas.DataFrame, optional
+        Regressors.
+    scoring : sktime metric or list of them, optional
+        The first ranks the forecasters. By default the pinball loss at the nine deciles, then the
+        mean absolute and the mean squared error.
+    coverage : float, default 0.8
+        The nominal coverage of the interval whose real coverage is shown.
+    strategy : {"refit", "update", "no-update_params"}, default "refit"
+        As in :func:`backtest`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each forecaster, best first: the scores, ``coverage``, ``time`` in seconds,
+        ``dm_statistic`` and the two-sided ``dm_pvalue`` of the Diebold-Mariano test against the
+        best, ``n_failed`` series, the list of those ``failed``, and the first ``error``. The test
+        is over windows; with fewer than three, it treats a panel's series as independent.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_PBS_dataset
+    >>> from sktime.forecasting.naive import NaiveForecaster
+    >>> from sktime.split import ExpandingWindowSplitter
+    >>> from sk_rminar import RMINARForecaster
+    >>> from sk_rminar.evaluation import compare
+    >>> cv = ExpandingWindowSplitter(initial_window=120, step_length=12, fh=[1, 2, 3])
+    >>> models = {"rminar": RMINARForecaster(), "mean": NaiveForecaster("mean")}
+    >>> compare(models, cv, load_PBS_dataset()).index[0]
+    'rminar'
+    """
+    named = dict(forecasters) if isinstance(forecasters, Mapping | list | tuple) else {}
+    if not named or len(named) < len(forecasters):
+        raise ValueError("forecasters must be a dict from distinct names to sktime forecasters.")
+    if scoring is None:
+        scoring = [PinballLoss(alpha=[k / 10 for k in range(1, 10)]), MeanAbsoluteError(), MeanSquaredError()]
+    metrics = [check_scoring(metric) for metric in (scoring if isinstance(scoring, list) else [scoring])]
+    names = [metric.name for metric in metrics]
+    names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)] + ["coverage"]
+    metrics.append(EmpiricalCoverage(coverage=check_number("coverage", coverage, 1e-9, 1 - 1e-9)))
+    y = tidy_target(y)
+    labels = [label for label, _ in _each_series(y)]
+    splits = list(cv.split(next(_each_series(y))[1].index))
+    shape = (len(metrics), cv.get_n_splits(y) if len(labels) > 1 else len(splits), len(labels))
+
+    scores, facts = [], []
+    with progress(len(named), "Comparing") as bar:
+        for forecaster in named.values():
+            run = _Run(forecaster, cv, metrics, strategy, shape)
+            run.everything(y, X)
+            scores.append(run.scores)
+            failed = [label for label, bad in zip(labels, run.failed.any(axis=0), strict=True) if bad]
+            facts.append((run.seconds, len(failed), failed, run.error, run.failed))
+            bar.update()
+
+    seconds, n_failed, failures, errors, masks = zip(*facts, strict=True)
+    common = ~np.any([mask for mask in masks if not mask.all()] or [np.ones(shape[1:])], axis=0)
+    means = np.array([found[:, common].mean(axis=1) if common.any() else found[:, 0, 0] * np.nan for found in scores])
+    table = pd.DataFrame(means, list(named), names).rename_axis("forecaster")
+    sign = 1 if metrics[0].get_tag("lower_is_better", True, raise_error=False) else -1
+    ranked = np.argsort(sign * means[:, 0], kind="stable")
+    overlap = 0 if len(splits) < 2 else int(np.ceil((splits[0][1][-1] - splits[0][0][-1]) / max(splits[1][0][-1] - splits[0][0][-1], 1))) - 1
+    with np.errstate(invalid="ignore"):
+        tests = [_against(sign * (found[0] - scores[ranked[0]][0]), common, overlap) for found in scores]
+    table["time"], table[["dm_statistic", "dm_pvalue"]] = seconds, tests
+    table["n_failed"], table["failed"], table["error"] = n_failed, failures, errors
+    if any(n_failed):
+        listed = ", ".join(f"{name} on {n}" for name, n in zip(named, n_failed, strict=True) if n)
+        warn(f"Some forecasters failed, of {len(labels)} series: {listed}. See the columns 'failed' and 'error'.")
+    return table.iloc[ranked]
+
+
+def _against(difference: Array, common: Array, overlap: int) -> tuple[float, float]:
+    axis = 1 if common.any(axis=1).sum() >= 3 else 0
+    count = common.sum(axis=axis)
+    means = np.where(common, difference, 0.0).sum(axis=axis)[count > 0] / count[count > 0]
+    return diebold_mariano(means, overlap * axis)
+
+
+def diebold_mariano(difference: Array, overlap: int) -> tuple[float, float]:
+    """The statistic and two-sided p-value, with Harvey, Leybourne and Newbold's correction."""
+    n = len(difference)
+    if n < 3 or not np.isfinite(difference).all() or not np.ptp(difference):
+        return np.nan, np.nan
+    h, centred = min(overlap + 1, n // 2), difference - difference.mean()
+    covariances = np.array([centred[k:] @ centred[: n - k] / n for k in range(h)])
+    variance = 2 * covariances.sum() - covariances[0]
+    if variance <= 0:  # Bartlett's weights cannot give that
+        variance = 2 * covariances @ (1 - np.arange(h) / h) - covariances[0]
+    statistic = difference.mean() * np.sqrt((n + 1 - 2 * h + h * (h - 1) / n) / variance)
+    return float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1))
+
+
+def _instances(index: pd.Index) -> list[tuple[Any, Array]]:
+    if index.nlevels == 1:
+        return [(None, np.arange(len(index)))]
+    codes, keys = index.droplevel(-1).factorize()
+    order = np.argsort(codes, kind="stable")
+    return list(zip(keys, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
+
+
+def _lone(data: Any, rows: Array) -> Any:
+    part = data.iloc[rows]
+    return data if data.index.nlevels == 1 else part.set_axis(part.index.get_level_values(-1))
+
+
+def _each_series(y: Any) -> Iterator[tuple[Any, pd.Series]]:
+    frame = y.to_frame() if isinstance(y, pd.Series) else y
+    for column in frame:
+        for key, rows in _instances(frame.index):
+            label = column if key is None else key if frame.shape[1] == 1 else (key, column)
+            yield label, _lone(frame[column], rows)
+
+
+class _Run:
+    """One forecaster's scores, by metric, window and series."""
+
+    def __init__(self, forecaster: Any, cv: Any, metrics: list[Any], strategy: str, shape: tuple[int, ...]) -> None:
+        self.forecaster, self.cv, self.metrics, self.strategy = forecaster, cv, metrics, strategy
+        self.scores, self.failed = np.full(shape, np.nan), np.zeros(shape[1:], dtype=bool)
+        self.seconds, self.error = 0.0, ""
+        able = forecaster.get_tag("capability:pred_int")
+        self.requests = [Request.of(metric) for metric in metrics]
+        self.wanted = [r for r in dict.fromkeys(self.requests) if able or r.kind == "pred"]
+        if self.requests[0] not in self.wanted:
+            self.error = "It gives no probabilistic forecasts, so it is not ranked."
+
+    def everything(self, y: Any, X: Any) -> None:
+        """Try the whole panel, which pooling needs, and only after a failure each series alone."""
+        if self._attempt(y, X, np.arange(self.failed.shape[1]), "raise"):
+            return
+        instances = {} if X is None else dict(_instances(X.index))
+        keys = [key for key, _ in _instances(y.index)]
+        for i, (_, series) in enumerate(_each_series(y)):
+            own = None if X is None else _lone(X, instances[keys[i % len(keys)]])
+            if self.failed.shape[1] > 1 and self._attempt(series, own, np.array([i]), "raise"):
+                continue
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # ``compare`` gives one warning for all
+                if not self._attempt(series, own, np.array([i]), np.nan):
+                    self.failed[:, i] = True
+
+    def _attempt(self, y: Any, X: Any, columns: Array, error_score: Any) -> bool:
+        try:
+            for request in self.wanted:
+                started, probe = time.perf_counter(), self.metrics[self.requests.index(request)]
+                table = backtest(self.forecaster, self.cv, y, X, self.strategy, probe, True, error_score)
+                self.seconds += (time.perf_counter() - started) * (request == self.wanted[0])
+                forecasts = table[f"y_{request.kind}"]
+                for window in range(min(len(table), len(self.failed))):
+                    self._score(request, table["y_train"][window], table["y_test"][window], forecasts[window], window, columns)
+        except Exception as error:  # any forecaster may raise anything
+            self.error = f"{type(error).__name__}: {error}"
+            return False
+        return True
+
+    def _score(self, request: Request, train: Any, test: Any, forecast: Any, window: int, columns: Array) -> None:
+        if not hasattr(forecast, "index"):
+            self.failed[window, columns] = True
+            return
+        outcomes = np.array([series for _, series in _each_series(test)], dtype=float)
+        frame = test.to_frame() if isinstance(test, pd.Series) else test
+        values: Any = None
+        if request.kind != "pred_proba":
+            forecast = forecast.loc[test.index]
+            by_column = forecast.to_numpy(dtype=float).reshape(len(frame), frame.shape[1], -1)
+            values = by_column.transpose(1, 0, 2).reshape(*outcomes.shape, -1)
+            broken = ~np.isfinite(values).all(axis=(1, 2))
+            self.failed[window, columns[broken]] = True
+            self.error = self.error or "Some forecasts are NaN or infinite." * bool(broken.any())
+            values = values[..., 0] if request.kind == "pred" else values
+
+        def naive(period: int, power: int) -> Array:
+            return np.array([(series.diff(period).abs() ** power).mean() for _, series in _each_series(train)])
+
+        for k in (k for k, own in enumerate(self.requests) if own == request):
+            scorer = array_scorer(self.metrics[k])
+            if scorer and values is not None and not np.isnan(outcomes).any():
+                self.scores[k, window, columns] = scorer(outcomes, values, naive)
+            else:
+                self.scores[k, window, columns] = list(self._call_each(self.metrics[k], train, frame, forecast))
+
+    @staticmethod
+    def _call_each(metric: Any, train: Any, test: pd.DataFrame, forecast: Any) -> Iterator[float]:
+        forecast = forecast.to_frame() if isinstance(forecast, pd.Series) else forecast
+        width, pasts = forecast.shape[1] // test.shape[1], _each_series(train)
+        for j in range(test.shape[1]):
+            for _, rows in _instances(test.index):
+                rows, past = rows[test.iloc[rows, j].notna()], next(pasts)[1]
+                outcome, own = test.iloc[rows, [j]], forecast.iloc[rows, list(range(j * width, (j + 1) * width))]
+                if isinstance(own, pd.DataFrame):
+                    outcome, own = _lone(outcome, np.arange(len(rows))), _lone(own, np.arange(len(rows)))
+                yield float(np.squeeze(metric(outcome, own, y_train=past.to_frame()))) if len(rows) else np.nan

@@ -1,0 +1,81 @@
+"""The table by which an order is chosen."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import check_lags, check_whole
+from sk_rminar.estimation._filter import run_filter
+from sk_rminar.forecasting._base import tidy_target
+from sk_rminar.forecasting._rminar import RMINARForecaster
+from sk_rminar.forecasting._table import Table
+from sk_rminar.inference._diagnostics import error_summary
+
+
+def order_table(
+    y: Any, p: Sequence[Any] = (1, 2, 3), train_sizes: Sequence[int] = (), forecaster: Any = None
+) -> pd.DataFrame:
+    """Estimates, implied moments and errors in and out of sample, for each order.
+
+    Every order is fitted and scored on the same points: those after the longest lag.
+
+    Parameters
+    ----------
+    y : pandas.Series
+        One series.
+    p : list
+        The orders; an entry may be a list of lags.
+    train_sizes : list of int
+        For each, fit on that many first points, and forecast the rest one step ahead with the
+        parameters fixed.
+    forecaster : forecaster of this package, optional
+        Supplies everything but ``p``. By default ``RMINARForecaster()``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each order. ``variance_radius`` below 1 is the condition for a finite variance.
+        ``MAR``, ``MSR`` and ``MSPR`` are the mean absolute, squared and squared Pearson residuals,
+        and ``MAFE_n``, ``MSFE_n`` and ``MSPFE_n`` the same after the first n points.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_lynx
+    >>> from sk_rminar.evaluation import order_table
+    >>> order_table(load_lynx(), p=[1, 2], train_sizes=[80]).columns[-3:].tolist()
+    ['MAFE_80', 'MSFE_80', 'MSPFE_80']
+    """
+    template = RMINARForecaster() if forecaster is None else forecaster
+    table = Table.read(tidy_target(pd.Series(y) if np.ndim(y) == 1 else y), None, template.gaps)
+    if not table.is_single:
+        raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
+    series, orders = table.history().iloc[:, 0], list(p) if np.iterable(p) else [p]
+    reach = [max(check_lags("p", order), default=0) for order in orders]
+    sizes = [check_whole("each of train_sizes", size, max(reach) + 1, len(series) - 1) for size in train_sizes]
+    estimates, measures = [], []
+    for order, own in zip(orders, reach, strict=True):
+        skip, model = max(reach) - own, template.clone().set_params(p=order)
+        model.fit(series.iloc[skip:])
+        estimates.append(pd.concat([model.params_, model.stderr_.add_suffix("_stderr")]))
+        whole, fit = model._result.table.batch, model._result.groups[0].fit
+        implied = {} if fit.model.log_link else model.implied_moments()
+        row = {f"model_{name}": implied.get(name) for name in ("mean", "variance")}
+        row |= {"sample_mean": series.mean(), "sample_variance": series.var()}
+        row |= {name: implied.get(name) for name in ("variance_radius", "finite_variance")}
+        # A point counts only if the lags of every order are known.
+        complete = series.notna().rolling(max(reach) + 1).sum().eq(max(reach) + 1).to_numpy()
+        for size in (0, *sizes):
+            if size:
+                fit = model.fit(series.iloc[skip:size])._result.groups[0].fit
+            seen = run_filter(fit, whole)
+            keep = (complete & (np.arange(len(series)) >= size))[-len(seen.y) :]
+            names = [f"{name}_{size}" for name in ("MAFE", "MSFE", "MSPFE")] if size else ["MAR", "MSR", "MSPR"]
+            row |= {name: value[0] for name, value in zip(names, error_summary(seen, keep, 1).values(), strict=True)}
+        measures.append(row)
+    widest = estimates[int(np.argmax([len(row) for row in estimates]))].index
+    left = pd.DataFrame(estimates)
+    left = left[widest.append(left.columns.difference(widest, sort=False))]
+    labels = pd.Index([order if np.ndim(order) == 0 else tuple(order) for order in orders], name="p", tupleize_cols=False)
+    return pd.concat([left, pd.DataFrame(measures)], axis=1).set_axis(labels)

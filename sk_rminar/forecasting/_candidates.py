@@ -1,0 +1,122 @@
+"""The models that the automatic search tries, stage by stage.
+
+A candidate is a dict of a forecaster's parameters, with ``"model"`` naming any family but RMINAR.
+Each stage varies one aspect of the best candidate so far.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sk_rminar.forecasting._base import BaseCountForecaster
+from sk_rminar.forecasting._inar import INARForecaster
+from sk_rminar.forecasting._ingarch import INGARCHForecaster
+from sk_rminar.forecasting._mthingarch import MthINGARCHForecaster
+from sk_rminar.forecasting._rminar import RMINARForecaster
+from sk_rminar.forecasting._season import DEFAULT_HARMONICS
+
+Candidate = dict[str, Any]
+Stage = Callable[[Candidate], list[Candidate]]
+
+FAMILIES: dict[str, Any] = {
+    "rminar": RMINARForecaster,
+    "inar": INARForecaster,
+    "ingarch": INGARCHForecaster,
+    "mthingarch": MthINGARCHForecaster,
+}
+_RELATIVES: dict[str, list[Candidate]] = {
+    "inar": [
+        {"p": p, **options}
+        for p in (1, 2, 3)
+        for options in ({}, {"innovation": "negbin"}, {"innovation": "negbin", "random_coef": True})
+    ],
+    "ingarch": [
+        {"p": p, "q": q, "family": family}
+        for p, q in ((1, 0), (1, 1), (2, 0), (2, 1))
+        for family in ("poisson", "negbin")
+    ],
+    "mthingarch": [{"p": p, "q": q} for p, q in ((1, 0), (1, 1), (2, 0))],
+}
+_PLAIN: Candidate = {"p": 0, "q": 0, "drifting": False, "errors": "additive", "variance": "free"}
+_SMOOTHING: list[Candidate] = [{"p": 1, "q": 1, "drifting": drifting} for drifting in (False, True)]
+_VARIANCES: list[Candidate] = [
+    *(
+        {"errors": "additive", "variance": name}
+        for name in ("constant", "poisson", "geometric", "proportional", "free", "level", "mixed")
+    ),
+    *({"errors": "multiplicative", "variance": name} for name in ("poisson", "free")),
+]
+
+
+def build(candidate: Candidate) -> BaseCountForecaster:
+    options = dict(candidate)
+    return FAMILIES[options.pop("model", "rminar")](**options)
+
+
+def _order(p: Any) -> Candidate:
+    return {"p": p, "q": 0, "drifting": False}
+
+
+def _varied(changes: list[Candidate]) -> Stage:
+    def stage(best: Candidate) -> list[Candidate]:
+        found = [] if "model" in best else [best | change for change in changes]
+        return [c for c in found if not (c["drifting"] and c["errors"] == "multiplicative")]
+
+    return stage
+
+
+@dataclass(frozen=True)
+class Space:
+    sp: float
+    max_p: int
+    families: tuple[str, ...]
+
+    @property
+    def _seasons(self) -> list[Candidate]:
+        return [{"sp": 1}, {"sp": self.sp}] if self.sp > 1 else [{"sp": 1}]
+
+    def _harmonics(self, counts: tuple[int, ...]) -> Stage:
+        usual = min(DEFAULT_HARMONICS, int(self.sp // 2))
+        others = sorted({min(count, int(self.sp // 2)) for count in counts} - {usual})
+        vary = _varied([{"harmonics": count} for count in others])
+        return lambda best: vary(best) if best["sp"] > 1 else []
+
+    @property
+    def fallback(self) -> Candidate:
+        """For a series too short to compare models on."""
+        return _PLAIN | {"sp": 1}
+
+    def local(self) -> list[Stage]:
+        orders = [_order(p) for p in range(self.max_p + 1)]
+        dynamics = orders[:4] + (_SMOOTHING if self.max_p else [])
+        opening = [
+            _PLAIN | shape | {"variance": variance} | season
+            for season in self._seasons
+            for shape in (dynamics if season["sp"] > 1 else dynamics + orders[4:])
+            for variance in ("free", "level")
+            if "rminar" in self.families
+        ]
+        opening += [
+            {"model": family} | options | season
+            for family in self.families
+            for options in _RELATIVES.get(family, [])
+            for season in self._seasons
+            if options["p"] <= max(self.max_p, 1)
+        ]
+        if self.sp > self.max_p > 0 and float(self.sp).is_integer() and self.sp <= 1000:
+            orders.append(_order([1, int(self.sp)]))
+        return [lambda _: opening, self._harmonics((1, 2, 3)), _varied(_VARIANCES), _varied(orders)]
+
+    def pooled(self, signed: bool, poolings: tuple[str, ...]) -> list[Stage]:
+        shapes = (_SMOOTHING if self.max_p else []) + [_order(p) for p in (0, 1, 3) if p <= self.max_p]
+        start = _PLAIN | shapes[0] | {"variance": "free" if signed else "level", "pooling": poolings[0]}
+        return [
+            lambda _: [start | season for season in self._seasons],
+            self._harmonics((3, 13, 26)),
+            _varied(shapes),
+            _varied([{"variance": "constant" if signed else "free"}]),
+            _varied([{"pooling": pooling} for pooling in poolings]),
+        ]
+
+
+reshape = _varied([{"distribution": "empirical"}])

@@ -1,0 +1,92 @@
+"""Regressors: from a frame of any columns to a matrix on the series' own time steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import MAX_TERMS, Array, check_cells
+from sk_rminar.estimation._model import distinct_names
+from sk_rminar.forecasting._rows import Rows
+from sk_rminar.forecasting._values import first_too_large, to_numbers
+
+
+def column_levels(column: pd.Series) -> list[Any] | None:
+    """The categories that a column uses, in a fixed order; None for numbers."""
+    if to_numbers(column) is not None:
+        return None
+    if column.dtype.kind in "mMc":
+        raise TypeError(f"Column {column.name!r} of X has type {column.dtype}. Make it numbers or categories.")
+    return sorted(column.dropna().unique(), key=str)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Each column's levels if it is categorical. The first level is the baseline."""
+
+    levels: dict[Any, list[Any] | None]
+
+    @classmethod
+    def learn(cls, X: pd.DataFrame | None) -> "Encoder":
+        if X is not None and not X.columns.is_unique:
+            raise ValueError("X has two columns of the same name. Rename one.")
+        return cls({} if X is None else {name: column_levels(X[name]) for name in X.columns})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names: list[str] = []
+        for name, levels in self.levels.items():
+            names += [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
+        if len(names) > MAX_TERMS:
+            raise ValueError(
+                f"X gives {len(names):,} regressors, one for each number or category, above the "
+                f"limit of {MAX_TERMS}. Drop columns or merge categories."
+            )
+        return distinct_names(names)
+
+    def encode(self, X: pd.DataFrame) -> Array:
+        if set(X.columns) != set(self.levels):
+            raise ValueError(
+                f"X has the columns {list(X.columns)}, but the model was fitted with "
+                f"{list(self.levels)}. Pass the same columns, in any order."
+            )
+        check_cells(float(len(X)) * len(self.names), "The regressors")
+        blocks = [self._column(X[name], levels) for name, levels in self.levels.items()]
+        return np.hstack([np.empty((len(X), 0)), *blocks])
+
+    @staticmethod
+    def _column(column: pd.Series, levels: list[Any] | None) -> Array:
+        if levels is None:
+            numbers = to_numbers(column)
+            if numbers is None:
+                raise ValueError(f"Column {column.name!r} of X held numbers in fit, and does not now.")
+            values = numbers.to_numpy(dtype=float)
+            if (at := first_too_large(values)) is not None:
+                raise ValueError(
+                    f"Column {column.name!r} of X has an infinite or huge value ({values[at]:g} at "
+                    f"{column.index[at]}). Replace it, with NaN if it is unknown."
+                )
+            return values[:, None]
+        codes, missing = pd.Index(levels, dtype=object).get_indexer(column.astype(object)), column.isna()
+        if (unseen := (codes < 0) & ~missing.to_numpy()).any():
+            raise ValueError(
+                f"Column {column.name!r} of X has the category {column.iloc[unseen.argmax()]!r}, "
+                f"which the fit never saw. Use one of {levels}."
+            )
+        return np.where(codes[:, None] < 0, np.nan, codes[:, None] == np.arange(1, len(levels)))
+
+
+def align(
+    rows: Rows, matrix: Array, keys: pd.Index | None, first: Array, length: Array
+) -> tuple[Array, Array]:
+    """``(regressors, given)`` for ``length[i]`` steps from ``first[i]`` of each series, NaN if absent."""
+    if (rows.keys is None) != (keys is None):
+        raise ValueError("X and y must have the same index levels: the same ids, then time.")
+    instance = rows.instance if keys is None else keys.get_indexer(rows.keys)[rows.instance]
+    offset = rows.steps - first[instance]
+    inside = (instance >= 0) & (offset >= 0) & (offset < length[instance])
+    place = ((np.cumsum(length) - length)[instance] + offset)[inside]
+    out, given = np.full((length.sum(), matrix.shape[1]), np.nan), np.zeros(length.sum(), dtype=bool)
+    out[place], given[place] = rows.ordered(matrix)[inside], True
+    return out, given

@@ -1,0 +1,148 @@
+"""Which series and time step each row of a frame belongs to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._compile import kernel, map_blocks
+from sk_rminar.forecasting._calendar import Calendar, as_times
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows ``order[bounds[i]:bounds[i + 1]]`` are instance ``keys[i]``, from step ``first[i]``.
+
+    ``keys`` is None for a lone series, ``order`` if the rows are in order already, and
+    ``skipping`` (the step of each ordered row) if no step is left out.
+    """
+
+    keys: pd.Index | None
+    calendar: Calendar
+    bounds: Array
+    first: Array
+    order: Array | None = None
+    skipping: Array | None = None
+
+    @property
+    def instance(self) -> Array:
+        return np.repeat(np.arange(len(self.first)), np.diff(self.bounds))
+
+    @property
+    def steps(self) -> Array:
+        return ragged_range(self.first, np.diff(self.bounds)) if self.skipping is None else self.skipping
+
+    def ordered(self, values: Array, axis: int = 0) -> Array:
+        return values if self.order is None else values.take(self.order, axis)
+
+
+def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int) -> str:
+    """A place in the data, for a message."""
+    time = str(calendar.times(np.array([step]))[0]).removesuffix(" 00:00:00")
+    return time if keys is None else f"{time} in series {keys[instance : instance + 1].tolist()[0]!r}"
+
+
+def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -> Rows:
+    """For a time index, or a MultiIndex whose last level is time."""
+    if not len(index):
+        raise ValueError(f"{name} has no rows. Pass at least a few observations.")
+    if not isinstance(index, pd.MultiIndex):
+        times = as_times(index)
+        calendar = calendar or Calendar.infer(times)
+        return _sort(None, calendar, np.array([0, len(index)]), calendar.steps(times), None, name)
+    codes = index.codes
+    if any(code.min() < 0 for code in codes):
+        raise ValueError(f"The index of {name} has missing ids or times. Drop or fill those rows.")
+
+    def keys(rows: Array) -> pd.Index:
+        return index[rows].droplevel(-1)
+
+    level = index.levels[-1]
+    return locate(codes[:-1], keys, codes[-1], lambda used: level[used], name, calendar)
+
+
+def locate(
+    ids: Sequence[Array], keys_at: Callable[[Array], pd.Index], clock: Array,
+    times_of: Callable[[Array], pd.Index], name: str, calendar: Calendar | None = None,
+    freq: Any = None, n_jobs: int | None = None,
+) -> Rows:  # fmt: skip
+    """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``."""
+
+    def changes(lo: int, hi: int) -> Array:
+        lo, hi = lo * 4096, min(hi * 4096, len(clock) - 1)
+        differs = [column[lo + 1 : hi + 1] != column[lo:hi] for column in ids]
+        return np.flatnonzero(np.logical_or.reduce(differs)) + lo + 1
+
+    blocks = map_blocks(changes, np.full(-(-len(clock) // 4096), 4096), n_jobs)
+    bounds, order = np.concatenate([[0], *blocks, [len(clock)]]), None
+    keys = keys_at(bounds[:-1])
+    if not keys.is_unique:
+        run_key, _ = keys.factorize()
+        runs, length = np.argsort(run_key, kind="stable"), np.diff(bounds)
+        order = ragged_range(bounds[runs], length[runs])
+        keys, clock = keys[np.unique(run_key, return_index=True)[1]], clock[order]
+        bounds = np.r_[0, np.cumsum(np.bincount(run_key, length))].astype(np.int64)
+
+    # Most panels are sorted and complete, so every series is a stretch of the longest one's times.
+    longest = int(np.diff(bounds).argmax())
+    grid = clock[bounds[longest] : bounds[longest + 1]]
+    place = _stretches(clock, bounds, grid, n_jobs)
+    if place is None:
+        grid = np.sort(pd.unique(clock))
+        place = _stretches(clock, bounds, grid, n_jobs)
+    times = as_times(times_of(grid))
+    calendar = calendar or Calendar.infer(times, freq)
+    steps = calendar.steps(times)
+    if place is not None and (np.diff(steps) == 1).all():
+        return Rows(keys, calendar, bounds, steps[place], order)
+    return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)
+
+
+def _stretches(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> Array | None:
+    """Where each series starts in ``grid``, if all are stretches of it."""
+    if (grid[1:] <= grid[:-1]).any():
+        return None
+    place = np.searchsorted(grid, clock[bounds[:-1]])
+    if (place + np.diff(bounds) > len(grid)).any():
+        return None
+    size = clock.itemsize  # as bytes, one compiled comparison serves every integer type
+    rows, pattern = (np.ascontiguousarray(a).view(np.uint8) for a in (clock, grid))
+    rows.flags.writeable = pattern.flags.writeable = False
+
+    def work(lo: int, hi: int) -> bool:
+        return bool(_all_equal(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size))
+
+    return place if all(map_blocks(work, np.diff(bounds), n_jobs)) else None
+
+
+@kernel
+def _all_equal(rows: Array, bounds: Array, pattern: Array, place: Array) -> bool:
+    for i in range(len(place)):
+        mine, theirs, differ = rows[bounds[i] : bounds[i + 1]], pattern[place[i] :], np.uint8(0)
+        for t in range(len(mine)):
+            differ = np.uint8(differ | (mine[t] ^ theirs[t]))
+        if differ:
+            return False
+    return True
+
+
+def _sort(
+    keys: pd.Index | None, calendar: Calendar, bounds: Array, steps: Array, order: Array | None, name: str
+) -> Rows:
+    within = np.ones(len(steps) - 1, dtype=bool)
+    within[bounds[1:-1] - 1] = False
+    if (np.diff(steps)[within] < 0).any():
+        by_time = np.lexsort((steps, np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))))
+        steps, order = steps[by_time], by_time if order is None else order[by_time]
+    jumps = np.where(within, np.diff(steps), 1)
+    if (jumps == 0).any():
+        at = int(np.argmax(jumps == 0))
+        place = describe(keys, calendar, int(np.searchsorted(bounds, at, "right")) - 1, steps[at])
+        raise ValueError(
+            f"{name} has a duplicate time: {place} appears more than once. "
+            "Add up or drop the duplicates first, for example with groupby."
+        )
+    return Rows(keys, calendar, bounds, steps[bounds[:-1]], order, steps if (jumps > 1).any() else None)

@@ -1,0 +1,154 @@
+"""Choose among candidates by out-of-sample score, for each series or for a panel as one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar.estimation._batch import Batch
+from sk_rminar.estimation._fit import fit_local
+from sk_rminar.estimation._fitted import Status
+from sk_rminar.estimation._model import Model
+from sk_rminar.forecasting._candidates import Candidate, Stage, build, reshape
+from sk_rminar.forecasting._report import explosive
+from sk_rminar.forecasting._windows import N_BLOCKS, Windows, score_model
+from sk_rminar.prediction._scores import QUANTILE
+
+# In standard errors of the difference in score: a simpler model wins within the first, and an
+# explosive one must lead by the second.
+NEAR_TIE, STRONG_EVIDENCE = 0.5, 3.0
+
+
+@dataclass
+class Trial:
+    """One candidate's record. Series that did not try it, or cannot have it, score infinity."""
+
+    candidate: Candidate
+    model: Model
+    scores: Array
+    tried: Array
+    explosive: Array
+
+    @property
+    def size(self) -> float:
+        """Parameters; shrunken seasonal ones count half."""
+        model = self.model
+        extras = (model.pooling == "partial") + 2 * (model.distribution == "empirical")
+        return len(model.names) - model.n_waves / 2 - 2 * model.drifting + extras
+
+
+def _lead_error(difference: Array, used: Array) -> Array:
+    """The standard error of the sum over the used blocks."""
+    n = np.maximum(used.sum(axis=-1, keepdims=True), 2)
+    centred = (difference - difference.sum(axis=-1, keepdims=True) / n) * used
+    return np.sqrt((centred**2 * n / (n - 1)).sum(axis=-1))
+
+
+def choose(scores: Array, used: Array, sizes: Array, risky: Array) -> Array:
+    """The winner by series, from scores by candidate, series and block."""
+    scores = np.where(used | ~np.isfinite(scores), scores, 0.0)
+    total, series = np.nan_to_num(scores.sum(axis=2), nan=np.inf, posinf=np.inf), np.arange(scores.shape[1])
+
+    def behind(leader: Array) -> tuple[Array, Array]:
+        return total - total[leader, series], _lead_error(scores - scores[leader, series], used)
+
+    with np.errstate(invalid="ignore"):
+        safest = np.where(risky, np.inf, total).argmin(axis=0)
+        gap, error = behind(safest)
+        has_safe = np.isfinite(np.where(risky, np.inf, total)).any(axis=0)
+        total = np.where(risky & has_safe & ~(gap < -STRONG_EVIDENCE * error), np.inf, total)
+        best = total.argmin(axis=0)
+        gap, error = behind(best)
+        close = gap <= NEAR_TIE * error + 1e-9 * np.abs(total[best, series])
+    size = np.where(close & np.isfinite(total), sizes[:, None], np.inf)
+    return np.where(size == size.min(axis=0), total, np.inf).argmin(axis=0)
+
+
+@dataclass
+class Search:
+    """With ``together``, the panel's scores are summed and one candidate wins for all series."""
+
+    batch: Batch
+    regressors: tuple[str, ...]
+    windows: Windows
+    kind: int
+    together: bool
+    n_jobs: int | None
+    trials: dict[str, Trial] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.counts = np.zeros((len(self.batch), N_BLOCKS), dtype=np.int64)
+
+    def run(self, stages: Sequence[Stage], shapes: bool) -> Array:
+        """The number of each series' winning trial. With ``shapes``, the law is chosen last."""
+        n = len(self.batch)
+        winners = np.zeros(n, dtype=np.int64)
+        for stage in stages:
+            leaders = [trial.candidate for trial in self.trials.values()] or [{}]
+            wanted: dict[str, tuple[Candidate, Array]] = {}
+            for leader in np.unique(winners):
+                for candidate in stage(leaders[leader]):
+                    wanted.setdefault(_key(candidate), (candidate, np.zeros(n, dtype=bool)))[1][winners == leader] = True
+            for candidate, rows in wanted.values():
+                self._try(candidate, rows)
+            winners = self.winners()
+        return self._choose_law(winners) if shapes else winners
+
+    def _try(self, candidate: Candidate, wanted: Array) -> Trial:
+        n = len(self.batch)
+        if _key(candidate) not in self.trials:
+            model, flags = build(candidate)._specify(self.regressors), np.zeros((2, n), dtype=bool)
+            self.trials[_key(candidate)] = Trial(candidate, model, np.full((3, n, N_BLOCKS), np.inf), *flags)
+        trial = self.trials[_key(candidate)]
+        rows = np.flatnonzero(wanted & ~trial.tried)
+        if len(rows):
+            batch, trial.tried[rows] = self.batch.take(rows), True
+            trial.scores[:, rows], self.counts[rows] = score_model(trial.model, batch, self.windows.take(rows), self.n_jobs)
+            if not trial.model.pooled:
+                final = fit_local(trial.model, batch, self.n_jobs)
+                trial.explosive[rows] = explosive(final)
+                trial.scores[:, rows[final.status > Status.CONSTANT]] = np.inf
+        return trial
+
+    def _choose(self, trials: Sequence[Trial], kind: int, rows: Array, blocks: slice) -> Array:
+        scores = np.array([trial.scores[kind, rows, blocks] for trial in trials])
+        used, sizes = self.counts[rows, blocks] > 0, np.array([trial.size for trial in trials])
+        if not self.together:
+            return choose(scores, used, sizes, np.array([trial.explosive[rows] for trial in trials]))
+        summed, safe = scores.sum(axis=1, keepdims=True), np.zeros((len(trials), 1), dtype=bool)
+        return np.repeat(choose(summed, used.any(axis=0, keepdims=True), sizes, safe), len(rows))
+
+    def winners(self, blocks: slice = slice(None)) -> Array:
+        return self._choose(list(self.trials.values()), self.kind, np.arange(len(self.batch)), blocks)
+
+    def _choose_law(self, winners: Array) -> Array:
+        """Only the quantile score sees the shape of the law."""
+        leaders, final = list(self.trials.values()), winners.copy()
+        for leader in np.unique(winners):
+            for candidate in reshape(leaders[leader].candidate):
+                rows, rival = np.flatnonzero(winners == leader), self._try(candidate, winners == leader)
+                better = self._choose([leaders[leader], rival], QUANTILE, rows, slice(None)) == 1
+                final[rows[better]] = list(self.trials).index(_key(candidate))
+        return final
+
+    def held_out_scores(self) -> Array:
+        """By series and block: the last third's scores of what the first two thirds would choose."""
+        split = 2 * N_BLOCKS // 3
+        winners = self.winners(slice(split))
+        scores = np.array([trial.scores[self.kind, :, split:] for trial in self.trials.values()])
+        return scores[winners, np.arange(len(winners))]
+
+    def table(self, winners: Array) -> pd.DataFrame:
+        """By candidate: the summed score per origin and step, and how many series had and chose it."""
+        records, cells = [], np.maximum(self.counts.sum(axis=1) * len(self.windows.steps), 1)
+        for number, (key, trial) in enumerate(self.trials.items()):
+            score = trial.scores[self.kind].sum(axis=1) / cells
+            scored = np.isfinite(score) & self.counts.any(axis=1)
+            records.append((key, trial.candidate, score[scored].sum(), scored.sum(), (winners == number).sum()))
+        return pd.DataFrame(records, columns=["key", "params", "score", "n_series", "n_chosen"])
+
+
+def _key(candidate: Candidate) -> str:
+    return repr(sorted(candidate.items()))

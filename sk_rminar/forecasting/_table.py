@@ -1,0 +1,216 @@
+"""The history that a forecaster holds: a series, the columns of a wide frame, or a panel."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
+from sk_rminar.estimation._batch import Batch
+from sk_rminar.forecasting._calendar import Calendar
+from sk_rminar.forecasting._regressors import Encoder, align
+from sk_rminar.forecasting._rows import Rows, describe, locate_index
+from sk_rminar.forecasting._values import first_too_large, snap_to_whole
+
+GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
+
+
+def _gap_error(place: str) -> ValueError:
+    return ValueError(
+        f"y has a gap in time: there is no row for {place}. Say what a missing row means: "
+        "gaps='zero' if it is a zero, as in a sales table, or gaps='unknown' if it was not observed."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Instance i has the columns ``values[:, offsets[i]:offsets[i + 1]]``, from step ``first[i]``.
+
+    Its first ``known[i]`` points lie up to the cutoff. A series is one column of one instance,
+    and series are numbered column by column.
+    """
+
+    keys: pd.Index | None
+    columns: pd.Index
+    calendar: Calendar
+    first: Array
+    offsets: Array
+    known: Array
+    values: Array
+    exog: Array
+    encoder: Encoder
+
+    @classmethod
+    def read(
+        cls, y: pd.Series | pd.DataFrame, X: pd.DataFrame | None, gaps: str,
+        like: "Table | None" = None, n_jobs: int | None = None,
+    ) -> "Table":  # fmt: skip
+        """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
+        rows = locate_index(y.index, "y", like.calendar if like else None)
+        lone = isinstance(y, pd.Series)
+        columns = pd.Index([0 if y.name is None else y.name], tupleize_cols=False) if lone else y.columns
+        kinds = [y.dtype] if lone else y.dtypes.unique()
+        precision = max((np.finfo(kind).eps for kind in kinds if kind.kind == "f"), default=0.0)
+        values = np.array(y.to_numpy().T, dtype=float, order="C", ndmin=2)
+        table = cls.arrange(rows, values, columns, gaps, precision, n_jobs)
+        encoder = like.encoder if like else Encoder.learn(X)
+        if X is None and encoder.levels:
+            raise ValueError(f"The model was fitted with regressors {list(encoder.levels)}. Pass X too.")
+        if X is None:
+            return table
+        same = X.index is y.index or X.index.equals(y.index)
+        return table.with_regressors(rows if same else locate_index(X.index, "X", rows.calendar), X, encoder)
+
+    @classmethod
+    def arrange(
+        cls, rows: Rows, values: Array, columns: pd.Index, gaps: str, precision: float, n_jobs: int | None
+    ) -> "Table":
+        """``precision`` is that of the values' original float type, or 0 for integers."""
+        check_option("gaps", gaps, GAP_FILL)
+        values, offsets = rows.ordered(values, axis=1), rows.bounds
+        if rows.skipping is not None:
+            steps, instance = rows.skipping, rows.instance
+            if gaps == "error":
+                at = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
+                raise _gap_error(describe(rows.keys, rows.calendar, instance[at], steps[at] + 1))
+            length = steps[offsets[1:] - 1] - rows.first + 1
+            check_cells(length.sum(dtype=float) * len(values), "With its gaps filled, y")
+            offsets, given = np.r_[0, np.cumsum(length)], values
+            values = np.full((len(given), offsets[-1]), GAP_FILL[gaps])
+            values[:, offsets[instance] + steps - rows.first[instance]] = given
+        parts = (rows.first, offsets, np.diff(offsets), values, np.empty((0, 0)), Encoder({}))
+        table = cls(rows.keys, columns, rows.calendar, *parts)
+        if not precision:
+            return table
+        if (at := first_too_large(values)) is not None:
+            cause = "an infinite value" if np.isinf(values.flat[at]) else f"a value above {MAX_VALUE:g}"
+            raise ValueError(f"y has {cause} ({table.value_at(at)}). Replace it, with NaN if it is unknown.")
+        batch = table.batch
+        whole = snap_to_whole(batch.values, batch.start, batch.stop, precision, n_jobs)
+        return replace(table, values=whole.reshape(values.shape))
+
+    def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Table":
+        exog, given = align(rows, encoder.encode(X), self.keys, self.first, self.known)
+        if (lacking := ~given & ~np.isnan(self.values).all(axis=0)).any():
+            raise ValueError(
+                f"X has no row for {self._place(int(lacking.argmax()))}. "
+                "Give regressors for every time of y, with NaN where they are unknown."
+            )
+        return replace(self, exog=exog, encoder=encoder)
+
+    def _place(self, row: int) -> str:
+        i = int(np.searchsorted(self.offsets, row, "right")) - 1
+        return describe(self.keys, self.calendar, i, self.first[i] + row - self.offsets[i])
+
+    def value_at(self, at: int) -> str:
+        """A value of the batch and where it stands, for a message."""
+        column, row = divmod(at, self.values.shape[1])
+        named = f" in column {self.columns[column]!r}" if len(self.columns) > 1 else ""
+        return f"{self.values.flat[at]:.15g} at {self._place(row)}{named}"
+
+    @property
+    def is_single(self) -> bool:
+        return self.keys is None and len(self.columns) == 1
+
+    @property
+    def last(self) -> Array:
+        """The step of each instance's cutoff."""
+        return self.first + self.known - 1
+
+    def per_series(self, by_instance: Array) -> Array:
+        return by_instance if len(self.columns) == 1 else np.concatenate([by_instance] * len(self.columns))
+
+    @property
+    def batch(self) -> Batch:
+        rows = self.offsets[:-1]
+        start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
+        stop, phase = start + self.per_series(self.known), self.per_series(self.first)
+        return Batch(self.values.reshape(-1), start, stop, phase, self.exog, self.per_series(rows))
+
+    @property
+    def labels(self) -> pd.Index:
+        """The name of each series."""
+        if self.keys is None or len(self.columns) == 1:
+            return self.columns if self.keys is None else self.keys
+        keys = self.keys[self.per_series(np.arange(len(self.keys)))]
+        levels = [keys.get_level_values(level) for level in range(keys.nlevels)]
+        return pd.MultiIndex.from_arrays([*levels, self.columns.repeat(len(self.keys))])
+
+    def index(self, steps: Array, instance: Array | None = None) -> pd.Index:
+        """The index of ``steps``, which has a row for each instance unless ``instance`` is given."""
+        if self.keys is None:
+            return self.calendar.times(steps.ravel())
+        if instance is None:
+            instance = np.repeat(np.arange(len(steps)), steps.shape[1])
+        codes, distinct = pd.factorize(steps.ravel(), sort=True)
+        keys = self.keys if isinstance(self.keys, pd.MultiIndex) else pd.MultiIndex.from_arrays([self.keys])
+        times = self.calendar.times(distinct)
+        return pd.MultiIndex(
+            [*keys.levels, times],
+            [*(code[instance] for code in keys.codes), codes],
+            names=[*keys.names, times.name],
+            verify_integrity=False,
+        )
+
+    def by_column(self, values: Array) -> Array:
+        """From one row per series to one row per time, and a column per variable (and level)."""
+        n_columns = len(self.columns)
+        inner = values.shape[2] if values.ndim == 3 else 1
+        return values.reshape(n_columns, -1, inner).transpose(1, 0, 2).reshape(-1, n_columns * inner)
+
+    def history(self) -> pd.DataFrame:
+        """The values up to the cutoff."""
+        instance = np.repeat(np.arange(len(self.known)), self.known)
+        values = self.values[:, ragged_range(self.offsets[:-1], self.known)]
+        return pd.DataFrame(values.T, self.index(ragged_range(self.first, self.known), instance), self.columns)
+
+    def merge(self, new: "Table", gaps: str) -> "Table":
+        """With the values of ``new`` added or revised, and the cutoffs of its instances at its ends."""
+        order = new.columns.get_indexer(self.columns) if len(self.columns) > 1 else np.zeros(1, int)
+        shapes = [(len(t.columns), None if t.keys is None else t.keys.nlevels) for t in (self, new)]
+        if shapes[0] != shapes[1] or (order < 0).any():
+            raise ValueError("y must have the columns and index levels that it had in fit.")
+        keys, place = self.keys, np.zeros(1, dtype=np.int64)
+        if self.keys is not None and new.keys is not None:
+            fresh = new.keys[self.keys.get_indexer(new.keys) < 0]
+            keys = self.keys.append(fresh) if len(fresh) else self.keys
+            place = keys.get_indexer(new.keys)
+        n, old = 1 if keys is None else len(keys), np.arange(len(self.first))
+        first, end, last = np.full(n, np.iinfo(np.int64).max), np.full(n, np.iinfo(np.int64).min), np.zeros(n, np.int64)
+        for table, at in ((self, old), (new, place)):
+            first[at] = np.minimum(first[at], table.first)
+            end[at] = np.maximum(end[at], table.first + np.diff(table.offsets))
+            last[at] = table.last
+        check_cells((end - first).sum(dtype=float) * len(order), "With its gaps filled, y")
+        offsets = np.r_[0, np.cumsum(end - first)]
+        values, given = np.full((len(order), offsets[-1]), np.nan), np.zeros(offsets[-1], dtype=bool)
+        exog = np.full((offsets[-1], self.exog.shape[1]), np.nan)
+        for table, at, source in ((self, old, self.values), (new, place, new.values[order])):
+            rows = ragged_range(offsets[at] + table.first - first[at], np.diff(table.offsets))
+            values[:, rows], given[rows] = np.where(np.isnan(source), values[:, rows], source), True
+            if exog.size:
+                exog[rows] = np.where(np.isnan(table.exog), exog[rows], table.exog)
+        values[:, ~given] = GAP_FILL[gaps]
+        merged = replace(self, keys=keys, first=first, offsets=offsets, known=last - first + 1, values=values, exog=exog)
+        if not given.all() and gaps == "error":
+            raise _gap_error(merged._place(int(given.argmin())))
+        if not given.all() and gaps == "zero" and exog.size:
+            raise ValueError(f"X has no row for {merged._place(int(given.argmin()))}. Pass y and X for that time.")
+        return merged
+
+    def future(self, rows: Rows, X: pd.DataFrame, ahead: Array, every_step: bool) -> Array:
+        """Regressors by series, step and column, out to the furthest of the steps ``ahead``.
+
+        Steps that are not forecast may lack them, unless ``every_step`` is needed.
+        """
+        horizon, n = max(int(ahead.max()), 1), len(self.first)
+        check_cells(float(n) * horizon * len(self.encoder.names), "The future regressors")
+        matrix = align(rows, self.encoder.encode(X), self.keys, self.last + 1, np.full(n, horizon))[0]
+        matrix = matrix.reshape(n, horizon, -1)
+        needed = np.arange(horizon) < ahead.max(axis=1, keepdims=True) * every_step
+        needed[np.nonzero(ahead > 0)[0], ahead[ahead > 0] - 1] = True
+        if (lacking := needed & np.isnan(matrix).any(axis=2)).any():
+            i, h = np.argwhere(lacking)[0]
+            place = describe(self.keys, self.calendar, i, self.last[i] + 1 + h)
+            raise ValueError(f"X does not cover the horizon: it has no values for {place}. Extend X, or shorten fh.")
+        return self.per_series(matrix)

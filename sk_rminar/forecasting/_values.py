@@ -1,0 +1,87 @@
+"""Numbers as people hold them, to float64."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
+
+from sk_rminar._common import MAX_VALUE, Array, ragged_range
+from sk_rminar._compile import kernel, map_blocks, vectorised
+from sk_rminar.estimation._batch import frozen
+
+
+def is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+
+
+def to_numbers(column: pd.Series) -> pd.Series | None:
+    """The column as NumPy numbers, with NaN for what is missing; None if it is not numbers."""
+    if is_plain(column.dtype):
+        return column
+    if is_complex_dtype(column) or column.dtype.kind in "mM" or column.dtype == "category":
+        return None
+    if not (is_numeric_dtype(column) or is_bool_dtype(column)):
+        items = column.astype(object)
+        try:
+            column = pd.to_numeric(items.where(items.notna(), np.nan))
+        except (ValueError, TypeError):
+            return None
+    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+
+
+def target_numbers(column: pd.Series) -> pd.Series:
+    numbers = to_numbers(column)
+    if numbers is not None:
+        return numbers
+    items = column.astype(object)
+    wrong = pd.to_numeric(items, errors="coerce").isna() & items.notna()
+    at = int(wrong.to_numpy().argmax())
+    raise TypeError(
+        f"y must hold numbers, not categorical or other data, but has {items.iloc[at]!r} at "
+        f"{column.index[at]} (type {column.dtype}). Convert it, with NaN for unknown values."
+    )
+
+
+def snap_to_whole(values: Array, start: Array, stop: Array, precision: float, n_jobs: int | None) -> Array:
+    """Round each series that is whole but for rounding errors; a copy if any is.
+
+    ``precision`` is that of the type in which the values came.
+    """
+    view, near = frozen(values), np.zeros(len(start), dtype=bool)
+    slack, most = (1e-9, 1e-4) if precision < 1e-10 else (8 * precision, 1e-2)
+
+    def work(lo: int, hi: int) -> None:
+        _nearly_whole(view, start[lo:hi], stop[lo:hi], slack, most, near[lo:hi])
+
+    map_blocks(work, stop - start + 20, n_jobs)
+    if not near.any():
+        return values
+    values, places = values.copy(), ragged_range(start[near], (stop - start)[near])
+    values[places] = np.rint(values[places])
+    return values
+
+
+def first_too_large(values: Array) -> int | None:
+    """The place of the first value that is infinite, or so large that its powers would be."""
+    if not values.size or not max(-np.fmin.reduce(values, None), np.fmax.reduce(values, None)) > MAX_VALUE:
+        return None
+    return int(np.argmax(np.abs(values) > MAX_VALUE))
+
+
+@vectorised
+def _count_errors(y: Array, slack: float, most: float) -> tuple[int, int, int]:
+    inexact = far = nonzero = 0
+    for t in range(len(y)):
+        size, error = abs(y[t]), abs(y[t] - np.rint(y[t]))
+        inexact += error > 0
+        far += (error > most) | ((error > slack) & (error > slack * size))
+        nonzero += size > 0.5
+    return inexact, far, nonzero
+
+
+@kernel
+def _nearly_whole(values: Array, start: Array, stop: Array, slack: float, most: float, out: Array) -> None:
+    for i in range(len(start)):
+        inexact, far, nonzero = _count_errors(values[start[i] : stop[i]], slack, most)
+        out[i] = inexact > 0 and far == 0 and nonzero > 0

@@ -1,0 +1,120 @@
+"""The entry point for long frames."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import ForecastingHorizon
+
+from sk_rminar._common import MAX_HORIZON, Array, check_number, check_whole
+from sk_rminar.forecasting._base import BaseCountForecaster
+from sk_rminar.forecasting._report import warn
+from sk_rminar.panel._job import Job
+
+
+def forecast(
+    forecaster: Any,
+    frame: Any,
+    fh: Any,
+    id_col: Any = "unique_id",
+    time_col: Any = "ds",
+    target_col: Any = "y",
+    quantiles: Any = None,
+    X_future: Any = None,
+    freq: Any = None,
+    explain: bool = False,
+) -> Any:
+    """Fit and forecast every series of a long frame, whose rows may come in any order.
+
+    Parameters
+    ----------
+    forecaster : forecaster of this package
+        It is not changed. Its ``n_jobs`` sets the threads, and its ``gaps`` what absent rows mean.
+    frame : pandas.DataFrame or dask.dataframe.DataFrame
+        A row for each id and time. The result for a Dask frame is a lazy Dask frame, with the same
+        numbers however the rows are partitioned.
+    fh : int or list of int
+        A number of steps, or the steps, counted from each series' own last row.
+    id_col, time_col, target_col : str
+        The names of the columns.
+    quantiles : list of float, optional
+        Levels between 0 and 1.
+    X_future : pandas.DataFrame or dask.dataframe.DataFrame, optional
+        The id, the time and the regressors over the horizon. The columns of the same names in
+        ``frame`` are their past values.
+    freq : str, optional
+        The frequency of the dates, where so few have a row that it cannot be inferred.
+    explain : bool, default False
+        Add the column ``fallback``, which says why a series got a constant mean, if it did.
+
+    Returns
+    -------
+    pandas.DataFrame or dask.dataframe.DataFrame
+        The id, the time, ``mean``, and a column such as ``q0.9`` for each quantile.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import RMINARForecaster, panel
+    >>> frame = pd.DataFrame({"unique_id": "a", "ds": range(8), "y": [3, 1, 4, 1, 5, 9, 2, 6]})
+    >>> panel.forecast(RMINARForecaster(p=0), frame, fh=2, quantiles=[0.5])
+      unique_id  ds   mean  q0.5
+    0         a   8  3.875   3.0
+    1         a   9  3.875   3.0
+    """
+    if not isinstance(forecaster, BaseCountForecaster):
+        raise TypeError(f"forecaster must be one from sk_rminar, such as RMINARForecaster(); got {forecaster!r}.")
+    lazy = type(frame).__module__.startswith("dask")
+    if not (lazy or isinstance(frame, pd.DataFrame)):
+        raise TypeError(f"frame must be a pandas or Dask DataFrame, got {type(frame).__name__}.")
+    indexed = lazy and frame.index.name == id_col and frame.known_divisions
+    frame, X_future = (_with_columns(data, id_col, time_col) for data in (frame, X_future))
+    regressors = [] if X_future is None else [c for c in X_future.columns if c not in (id_col, time_col, target_col)]
+    _require(frame, "frame", [id_col, time_col, target_col, *regressors])
+    if X_future is not None:
+        _require(X_future, "X_future", [id_col, time_col])
+        regressors = [column for column in frame.columns if column in regressors]
+    if unused := [c for c in frame.columns if c not in (id_col, time_col, target_col, *regressors)]:
+        warn(f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future.")
+    levels = tuple(check_number("each quantile", q, 1e-15, 1 - 1e-15) for q in np.atleast_1d([] if quantiles is None else quantiles))
+    names = (id_col, time_col, target_col)
+    job = Job(forecaster.clone(), _steps(fh), tuple(dict.fromkeys(levels)), *names, regressors, freq, explain)
+    job.forecaster._check_options()
+    X_future = X_future if regressors else None
+    if lazy:
+        from sk_rminar.panel._dask import forecast_lazily
+
+        return forecast_lazily(job, frame, X_future, indexed)
+    if not len(frame):
+        raise ValueError("frame has no rows. Pass at least a few observations.")
+    table = job.read(frame)
+    groups = job.forecaster._estimate(table.batch, table.encoder.names)
+    job.forecaster._check_fit(table, groups)
+    return job.predict(table, groups, X_future.compute() if hasattr(X_future, "dask") else X_future)
+
+
+def _with_columns(data: Any, id_col: Any, time_col: Any) -> Any:
+    """The frame with an index of ids or times turned into columns."""
+    if data is None:
+        return None
+    held = getattr(data, "_meta", data).index.names
+    return data.reset_index() if any(c in held and c not in data.columns for c in (id_col, time_col)) else data
+
+
+def _require(data: Any, name: str, columns: list[Any]) -> None:
+    if absent := [column for column in columns if column not in data.columns]:
+        raise ValueError(
+            f"{name} lacks the columns {absent}; it has {list(data.columns)}. "
+            "Name yours with id_col, time_col and target_col."
+        )
+
+
+def _steps(fh: Any) -> Array:
+    if isinstance(fh, ForecastingHorizon) and fh.is_relative:
+        fh = fh.to_numpy()
+    if isinstance(fh, Integral):
+        return np.arange(1, check_whole("fh", fh, 1, MAX_HORIZON) + 1)
+    if isinstance(fh, ForecastingHorizon) or not np.iterable(fh) or not len(fh):
+        raise ValueError(f"fh must be a number of steps ahead, or a list of them; got {fh!r}.")
+    return np.unique([check_whole("each step of fh", step, 1, MAX_HORIZON) for step in fh])

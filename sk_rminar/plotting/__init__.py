@@ -1,0 +1,27 @@
+"""Figures. Each function takes ``ax`` and returns the axes that it drew on."""
+
+from sk_rminar.plotting._fit import (
+    plot_diagnostics,
+    plot_fit,
+    plot_pit,
+    plot_residual_acf,
+    plot_residuals,
+    plot_volatility,
+)
+from sk_rminar.plotting._forecast import plot_comparison, plot_forecast
+from sk_rminar.plotting._series import plot_acf, plot_pacf, plot_series, plot_tail
+
+__all__ = [
+    "plot_acf",
+    "plot_comparison",
+    "plot_diagnostics",
+    "plot_fit",
+    "plot_forecast",
+    "plot_pacf",
+    "plot_pit",
+    "plot_residual_acf",
+    "plot_residuals",
+    "plot_series",
+    "plot_tail",
+    "plot_volatility",
+]

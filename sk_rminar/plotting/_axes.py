@@ -1,0 +1,36 @@
+"""The look that the figures share."""
+
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+DATA, MODEL, GUIDE = "0.3", "#1f6fb4", "#c8553d"
+
+
+def prepare(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:
+    if ax is None:
+        ax = plt.subplots(figsize=(8, 3.6), layout="constrained")[1]
+    ax.set_title(title, loc="left", fontsize=11)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def time_axis(ax: Any, index: pd.Index) -> Any:
+    """The x values of these times, with short tick labels."""
+    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not isinstance(times, pd.DatetimeIndex):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        return times.to_numpy()
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    return times.tz_localize(None).to_numpy()
+
+
+def legend(ax: Any) -> None:
+    """Above the axes, on the right, where it hides no data."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=5, frameon=False, fontsize=9, borderpad=0, handlelength=1.2, columnspacing=1)

@@ -1,0 +1,24 @@
+"""A SciPy law with a given mean and variance: the one that structural forecasts draw from."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sk_rminar import laws
+from sk_rminar.process._variates import log_probabilities
+
+
+def matching_law(mean: float, var: float, signed: bool = False) -> Any:
+    """Skellam, negative binomial or Poisson where one fits, and otherwise a binomial mixture."""
+    size = abs(mean)
+    if signed and var >= size:
+        return laws.skellam((var + mean) / 2, (var - mean) / 2)
+    if mean >= 0 and var >= mean * (1 - 1e-9):
+        return laws.nb2(mean, mean**2 / (var - mean)) if var > mean * (1 + 1e-9) else laws.poisson(mean)
+    reach = 15 * np.sqrt(size) + 40
+    values = np.arange(max(np.floor(size - reach), 0), size + reach)
+    ones, flags = np.ones(len(values)), np.ones(len(values), dtype=bool)
+    probs = np.exp(log_probabilities(values, size * ones, var * ones, flags, flags))
+    values = (values * (1 if mean >= 0 else -1)).astype(np.int64)[probs > 0]
+    return stats.rv_discrete(values=(values, probs[probs > 0] / probs.sum())).freeze()
