@@ -39,6 +39,8 @@ MAX_STEPS = 30
 MAX_ROUNDS = MAX_STEPS + 4
 # A series' own scale is pulled toward the panel's as by this many observations.
 _SCALE_PRIOR = 12.0
+# And the spread of its season as by this many coefficients, starting from a wide one.
+_SEASON_PRIOR, _FIRST_LOOSENESS = 1.0, 20.0
 _MAX_STEP = 0.3
 _SHARED, _OWN, _OWN_CONSTANT = range(3)
 _OPENING, _SUMS, _SPREAD, _APPLY = range(4)
@@ -79,7 +81,8 @@ def start_pool(model: Model, earlier: Pool | None = None) -> Pool:
         return replace(earlier, stage="support", steps=0, converged=False, earlier=earlier)
     p, q = len(model.lags), len(model.feedback)
     echo = 0.7 if q else 0.0
-    own = 1.0 - echo if model.drifting else 0.2 * bool(p)
+    own = min(1.0 - echo if model.drifting else 0.2, p * model.max_coef) if p else 0.0
+    echo = 1.0 - own if model.drifting and q else echo
     theta = np.zeros(model.n_mean)
     theta[: 1 + p + q] = [1.0 - own - echo, *[own / max(p, 1)] * p, *[echo / max(q, 1)] * q]
     zeros = np.zeros(model.n_mean)
@@ -209,6 +212,7 @@ def _precision(model: Model, totals: Tally) -> Array:
     season = spread[model.season]
     pairs = np.arange(model.n_waves) // 2
     season[:] = (np.bincount(pairs, season) / np.bincount(pairs).clip(1))[pairs]
+    season[:] = np.maximum(season, season.sum() / max(len(season), 1) / 3)
     typical = scale / np.sqrt(max(totals["series"], 1.0))
     precision = 1 / np.maximum(spread, 1e-6 / typical.clip(1e-100))
     precision[_pivot(model)] = 0.0
@@ -226,9 +230,10 @@ def _sweep(pool: Pool, batch: Batch, task: int, n_jobs: int | None) -> tuple[Fit
     fit.whole &= pool.whole
     fit.positive[:] = pool.positive & ~facts.signed
     fit.status[facts.signed & pool.positive] = Status.SIGNED
-    fit.status[fit.modelled & facts.constant & (facts.mean == 0)] = Status.CONSTANT
-    if pool.positive and SKIP[task == _APPLY]:  # zeros before the first sale say nothing of the dynamics
-        fit.skip = np.where(fit.modelled, facts.leading_zeros, fit.skip)
+    if pool.positive and task != _APPLY:  # zeros before the first sale say nothing of the dynamics
+        fit.skip = np.where(facts.leading_zeros < batch.length, facts.leading_zeros, fit.skip)
+    if task != _APPLY:
+        fit.status[facts.constant & (facts.mean == 0)] = Status.CONSTANT
     batch = fit.trim(batch)
     data, chosen, length = fit.pack(batch), np.flatnonzero(fit.modelled), batch.length
     kinds = np.array(
@@ -243,20 +248,16 @@ def _sweep(pool: Pool, batch: Batch, task: int, n_jobs: int | None) -> tuple[Fit
         sums = [np.zeros((size + 1, size)) for size in sizes]
         space = workspace(model, length[rows].max(), pooled=True)
         shared = (pool.theta, pool.lam, pool.precision, kinds, _pivot(model), task)
-        _visit(*space, make_tools(model), data, rows, *shared, *sums, fit.theta, fit.lam, report)
+        _visit(*space, make_tools(model), data, rows, *shared, *sums, fit.theta, fit.lam, fit.prior, report)
         counts = {"rows": report[rows, 1].sum(), "series": np.float64(len(rows))}
         return dict(zip(("mean", "variance", "excess"), sums, strict=True)) | counts
 
     totals = add_tallies(*map_blocks(work, (length[chosen] + 100) * model.n_mean, n_jobs))
     fit.theta[:, 0] -= model.base
     fit.init[chosen], fit.rows[chosen], fit.freedom[chosen] = report[chosen].T
-    fit.prior[:] = pool.precision
     if task != _SPREAD:
         totals.pop("excess", None)
     return fit, totals
-
-
-SKIP = [True, False]
 
 
 @kernel
@@ -285,25 +286,37 @@ def _spread(s: State, w: Array) -> float:
 def _visit(
     state: Array, w: Array, ix: Array, tools: Tools, data: Data, chosen: Array,
     shared: Array, shared_lam: Array, precision: Array, kinds: Array, pivot: int, task: int,
-    mean_sum: Array, variance_sum: Array, excess: Array, thetas: Array, lams: Array, report: Array,
+    mean_sum: Array, variance_sum: Array, excess: Array, thetas: Array, lams: Array,
+    priors: Array, report: Array,
 ) -> None:  # fmt: skip
     s, zero, normal, table = state[0], np.int64(0), tools.normal, tools.table
     m, free, weights, summed = s.n_mean, s.n_free, tools.vectors[WEIGHTS], tools.bounds[SUMMED]
     units, own_steps = np.ones(free), 0
     for j in range(m):
         tools.vectors[PRIOR_MEAN, j] = shared[j]
-        own_steps = 4 if task == _APPLY and precision[j] > 0 else own_steps
+        own_steps = 5 if task == _APPLY and precision[j] > 0 else own_steps
     for i in chosen:
-        theta, lam = thetas[i], lams[i]
+        theta, lam, prior = thetas[i], lams[i], priors[i]
         load(s, w, ix, data, i, zero, zero)
         for j in range(m):
             theta[j] = shared[j]
         update_mean(s, w, ix, theta)
         spread, scale = _spread(s, w), 1.0
         turns = 0 if task == _OPENING else 2 + own_steps * (s.rows > 0)
+        looseness = _FIRST_LOOSENESS
+        for j in range(m):
+            prior[j] = precision[j]
         for turn in range(turns + 1):
             if 1 < turn < turns:
-                mean_stage(s, w, ix, tools, theta, precision, np.int64(1), 1e-3)
+                for j in range(m - s.n_waves, m):
+                    prior[j] = precision[j] / looseness
+                mean_stage(s, w, ix, tools, theta, prior, np.int64(1), 1e-3)
+                # A few series have a strong season of their own, so each scales that prior itself.
+                distance = freedom = _SEASON_PRIOR
+                for j in range(m - s.n_waves, m):
+                    distance += precision[j] * (theta[j] - shared[j]) ** 2
+                    freedom += 1 - prior[j] / normal[j, j]
+                looseness = distance / freedom
             update_basis(s, w)
             for r in range(free):
                 units[r] = 1.0 if kinds[r] == _SHARED else scale
@@ -353,5 +366,9 @@ def _visit(
                 overlap = normal[j, k] - summed[j] * normal[pivot, k] - summed[k] * shared_part
                 excess[j, k] += overlap**2 if k or not pivot else 0.0
                 if k == j and own_steps:
-                    report[i, 2] += overlap / (overlap + precision[j])
+                    report[i, 2] += overlap / (overlap + prior[j])
+        if task == _APPLY and s.n_start < s.most_start:
+            s.n_start = s.most_start
+            update_mean(s, w, ix, theta)
+            report[i, 0] = s.init
         theta[0] = s.intercept

@@ -10,8 +10,6 @@ from sk_rminar.estimation._workspace import (
     A, B, E, M, S, State, U, Y, at, row,
 )  # fmt: skip
 
-# With feedback the level starts at the mean of this many first values.
-START_POINTS = 8
 _MAX_EFFECT = 30.0
 _MAX_LOG_MEAN = 69.0
 
@@ -22,7 +20,7 @@ def _starting_mean(s: State, y: Array, x: Array) -> float:
     for t in range(s.n):
         if not np.isnan(y[t]):
             total, count = total + x[t], count + 1
-            if s.q and count == START_POINTS:
+            if s.q and count == s.n_start:
                 break
     return total / max(count, 1.0)
 

@@ -213,6 +213,9 @@ def _place(s: State, theta: Array, bounds: Array, level: float, own: float, echo
     own, echo = own if s.p else 0.0, echo if s.q else 0.0
     if bounds[SUMMED, 0]:
         own = 1.0 - echo
+    if s.p and own > s.p * bounds[UPPER, 1]:
+        own = s.p * bounds[UPPER, 1]
+        echo = 1.0 - own if bounds[SUMMED, 0] else echo
     for k in range(1, s.n_dynamic):
         theta[k] = own / s.p if k <= s.p else echo / s.q
     intercept = level * (1.0 - own - echo) - s.base

@@ -16,6 +16,9 @@ from sk_rminar.estimation._model import Model
 
 State = Any
 
+# With feedback the level starts at the mean of this many first values.
+START_POINTS = 8
+
 # Rows of w. U is the series net of its effects, M the level, MU the mean and E the residual. S and
 # SHIFT carry the effects. V is the variance of U; W and W2 weigh the mean and variance stages.
 ONE, Y, KEEP, U, M, MU, S, SHIFT, E, W, W2, V, TIE, A, B, LEVEL = range(16)
@@ -24,7 +27,7 @@ USQ, UABS, MSQ, MABS, LIN, QUAD, VAR_U, VAR_M, CARRY, COLUMNS = range(16, 26)
 LAG, TERM, JAC, BASIS, PART, SPARE = range(6)
 
 _INTEGERS = (
-    "p q n_dynamic n_terms n_mean n_free n_exog n_waves pad cap lost weighting n t0 own_parts"
+    "p q n_dynamic n_terms n_mean n_free n_exog n_waves pad cap lost weighting n t0 own_parts n_start most_start"
 )
 _FLOATS = "base floor init rows intercept"
 _FLAGS = (
@@ -128,6 +131,8 @@ def workspace(model: Model, longest: int, pooled: bool = False) -> tuple[Array, 
         "n_waves": model.n_waves,
         "pad": pad,
         "cap": cap,
+        "n_start": START_POINTS,
+        "most_start": START_POINTS,
         "own_parts": parts * cap,
         "lost": 0 if model.marginal_start else max(model.lags, default=int(pooled)),
         "weighting": model.variance.weighting,
@@ -181,6 +186,9 @@ def load(s: State, w: Array, ix: Array, data: Data, i: int, skip: int, horizon: 
     known = data.stop[i] - first
     s.n = known + horizon
     s.t0 = min(s.lost, s.n)
+    if s.pooled and s.q:  # short series would favour a level that stays at its own start
+        s.n_start = min(max(s.n // 3, 1), s.most_start)
+        s.t0 = min(max(s.lost, s.n_start), s.n)
     s.positive, s.floor = data.positive[i], data.floor[i]
     s.rows = s.n - s.t0
     y, keep = row(s, w, Y), row(s, w, KEEP)

@@ -13,12 +13,13 @@ from sk_rminar._progress import progress
 from sk_rminar.estimation._batch import Batch, frozen, survey
 from sk_rminar.estimation._estimate import estimate
 from sk_rminar.estimation._fitted import Fitted
+from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._pooling import Pool, apply, start_pool
 from sk_rminar.forecasting._base import BaseCountForecaster
 from sk_rminar.forecasting._candidates import FAMILIES, Candidate, Space, build
-from sk_rminar.forecasting._search import Search
+from sk_rminar.forecasting._search import Search, rough
 from sk_rminar.forecasting._season import season_options
-from sk_rminar.forecasting._windows import default_windows, splitter_windows
+from sk_rminar.forecasting._windows import default_windows, score_model, splitter_windows
 from sk_rminar.prediction._groups import Group, gather
 from sk_rminar.prediction._paths import series_seeds
 from sk_rminar.prediction._scores import DSS, LOG, QUANTILE
@@ -27,6 +28,7 @@ SCORES = {"log": LOG, "quantile": QUANTILE, "dss": DSS}
 MIN_LENGTH, MIN_SERIES_TO_POOL = 12, 10
 # Pooled models are compared on this many series, and against local ones on the first few of those.
 POOL_SAMPLE, _LOCAL_SAMPLE = 300, 60
+_LOCAL_LEAD = 2.0  # standard errors
 _POINTS_PER_CHUNK = 400_000
 
 
@@ -35,7 +37,7 @@ class AutoRMINARForecaster(BaseCountForecaster):
 
     The search refits each candidate on three growing samples, and scores its forecasts from the
     points that follow. The simplest model within half a standard error of the best wins. On a
-    panel each series gets its own, unless a pooled model forecasts better. A series of fewer than
+    panel a pooled model is used, unless each series' own forecasts clearly better. A series of fewer than
     12 points gets its mean, or the pooled model if there is one.
 
     Parameters
@@ -49,9 +51,11 @@ class AutoRMINARForecaster(BaseCountForecaster):
     pooling : {"auto", "local", "global", "partial"}, default "auto"
         "auto" considers pooling from 10 series on.
     horizon : int, optional
-        Score forecasts up to this many steps ahead. By default one season, but at most 12.
+        Score forecasts up to this many steps ahead. By default one season, but at most 4 for a
+        local model and 12 for a pooled one.
     scoring : {"auto", "log", "quantile", "dss"}, default "auto"
-        The log score, the pinball loss at the deciles, or the Dawid-Sebastiani score.
+        The log score, the pinball loss at the deciles, or the Dawid-Sebastiani score. "auto" is
+        the first for local models and the second for pooled ones.
     candidates : dict or list of dict, optional
         A grid of :class:`RMINARForecaster` parameters to search in full, fitted locally, in place
         of the staged search. The key ``"model"`` picks another family.
@@ -122,15 +126,17 @@ class AutoRMINARForecaster(BaseCountForecaster):
     def _too_short(self, fit: Fitted) -> None:
         """Its mean is the right answer for a very short series."""
 
-    def _start_search(self, batch: Batch, regressors: tuple[str, ...], together: bool) -> Search:
+    def _start_search(self, batch: Batch, regressors: tuple[str, ...], together: bool, horizon: int | None = None) -> Search:
         gaps = survey(batch).leading_gaps
         batch = batch.window(gaps, batch.length - gaps)
-        horizon = min(int(self._space.sp), 12) if self.horizon is None else self.horizon
+        # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
+        usual = min(int(self._space.sp), 12 if together else 4)
+        horizon = horizon or (usual if self.horizon is None else self.horizon)
         if self.cv is None:
             windows = default_windows(batch.length, self._space.sp, check_whole("horizon", horizon, 1, MAX_HORIZON))
         else:
             windows = splitter_windows(batch.length, self.cv)
-        kind = SCORES.get(self.scoring, LOG if windows.steps[-1] == 1 else QUANTILE)
+        kind = SCORES.get(self.scoring, QUANTILE if together else LOG)
         return Search(batch, regressors, windows, kind, together, self.n_jobs)
 
     def _check_options(self) -> None:
@@ -155,16 +161,28 @@ class AutoRMINARForecaster(BaseCountForecaster):
         pooled = self._start_search(batch, regressors, together=True)
         winners = pooled.run(space.pooled(survey(batch).signed.any(), poolings), shapes=True)
         best = list(pooled.trials.values())[winners[0]]
-        if not forced:
-            few = np.arange(min(len(batch), _LOCAL_SAMPLE))
-            local = self._start_search(batch.take(few), regressors, together=False)
-            local.run(space.local()[:1], shapes=False)
-            alone = local.held_out_scores()
-            shared = best.scores[pooled.kind, few, -alone.shape[1] :]
-            both = np.isfinite(alone + shared).all(axis=1)
-            if alone[both].sum() < shared[both].sum():
-                return None
+        if not forced and self._better_apart(batch, best.model):
+            return None
         return replace(start_pool(best.model), notes=(best.candidate, pooled.table(winners)))
+
+    def _better_apart(self, batch: Batch, pooled: Model) -> bool:
+        """Whether each series' own choice of model clearly beats the pooled one.
+
+        The forecasts are one step ahead, so those that judge a choice are not those that made it.
+        """
+        everyone = self._start_search(batch, pooled.regressors, together=True, horizon=1)
+        shared = score_model(rough(pooled), everyone.batch, everyone.windows, self.n_jobs)[0]
+        local = self._start_search(batch.take(slice(_LOCAL_SAMPLE)), pooled.regressors, together=False, horizon=1)
+        local.run(self._space.local()[:1], shapes=False)
+        alone = local.held_out_scores()
+        with np.errstate(invalid="ignore"):
+            lead = shared[QUANTILE, : len(alone), -alone.shape[1] :] - alone
+        lead = lead[np.isfinite(lead).all(axis=1)]
+        if not len(lead):
+            return True
+        # Series share shocks, so the lead must stand out across time as well as across series.
+        noise = max(np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1)))
+        return bool(lead.sum() > _LOCAL_LEAD * noise)
 
     def _fit_groups(self, batch: Batch, regressors: tuple[str, ...], pool: Pool | None) -> list[Group]:
         if pool is not None:

@@ -57,6 +57,10 @@ def _order(p: Any) -> Candidate:
     return {"p": p, "q": 0, "drifting": False}
 
 
+def _slower(best: Candidate) -> list[Candidate]:
+    return _varied([{"max_coef": cap} for cap in (0.2, 0.1)])(best) if best.get("q") else []
+
+
 def _varied(changes: list[Candidate]) -> Stage:
     def stage(best: Candidate) -> list[Candidate]:
         found = [] if "model" in best else [best | change for change in changes]
@@ -76,10 +80,12 @@ class Space:
         return [{"sp": 1}, {"sp": self.sp}] if self.sp > 1 else [{"sp": 1}]
 
     def _harmonics(self, counts: tuple[int, ...]) -> Stage:
-        usual = min(DEFAULT_HARMONICS, int(self.sp // 2))
-        others = sorted({min(count, int(self.sp // 2)) for count in counts} - {usual})
-        vary = _varied([{"harmonics": count} for count in others])
-        return lambda best: vary(best) if best["sp"] > 1 else []
+        def stage(best: Candidate) -> list[Candidate]:
+            most = int(best["sp"] // 2)
+            others = {min(count, most) for count in counts} - {min(best.get("harmonics", DEFAULT_HARMONICS), most)}
+            return _varied([{"harmonics": count} for count in sorted(others)])(best)
+
+        return stage
 
     @property
     def fallback(self) -> Candidate:
@@ -105,15 +111,18 @@ class Space:
         ]
         if self.sp > self.max_p > 0 and float(self.sp).is_integer() and self.sp <= 1000:
             orders.append(_order([1, int(self.sp)]))
-        return [lambda _: opening, self._harmonics((1, 2, 3)), _varied(_VARIANCES), _varied(orders)]
+        return [lambda _: opening, self._harmonics((1, 2, 3)), _varied(_VARIANCES), _varied(orders), _slower]
 
     def pooled(self, signed: bool, poolings: tuple[str, ...]) -> list[Stage]:
-        shapes = (_SMOOTHING if self.max_p else []) + [_order(p) for p in (0, 1, 3) if p <= self.max_p]
+        shapes = (_SMOOTHING[::-1] if self.max_p else []) + [_order(p) for p in (0, 1, 3) if p <= self.max_p]
         start = _PLAIN | shapes[0] | {"variance": "free" if signed else "level", "pooling": poolings[0]}
+        # A panel can afford a finer season than one series can.
+        fine = {"sp": self.sp, "harmonics": min(13, int(self.sp // 2))}
         return [
-            lambda _: [start | season for season in self._seasons],
-            self._harmonics((3, 13, 26)),
+            lambda _: [start | season for season in ([fine] if self.sp > 1 else []) + [{"sp": 1}]],
+            self._harmonics((3, 6, 26)),
             _varied(shapes),
+            _slower,
             _varied([{"variance": "constant" if signed else "free"}]),
             _varied([{"pooling": pooling} for pooling in poolings]),
         ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import check_lags, check_option
+from sk_rminar._common import check_lags, check_number, check_option
 from sk_rminar.estimation._batch import Batch, survey
 from sk_rminar.estimation._model import Model, term_names
 from sk_rminar.estimation._options import rminar_options, signed_data_fix
@@ -48,6 +48,9 @@ class RMINARForecaster(BaseCountForecaster):
     drifting : bool, default False
         Drop the intercept and make the coefficients sum to 1, so that the level never reverts.
         With ``p=1, q=1`` that is exponential smoothing.
+    max_coef : float, optional
+        A cap on each lag's coefficient. With ``q``, a low one makes the level follow the data
+        slowly, which often forecasts better many steps ahead than the best one-step fit does.
     sp : float, default 1
         The seasonal period, which need not be whole.
     harmonics : int, optional
@@ -91,6 +94,7 @@ class RMINARForecaster(BaseCountForecaster):
         distribution: str = "moment",
         q: int | Sequence[int] = 0,
         drifting: bool = False,
+        max_coef: float | None = None,
         sp: float = 1,
         harmonics: int | None = None,
         pooling: str = "local",
@@ -109,6 +113,7 @@ class RMINARForecaster(BaseCountForecaster):
         self.distribution = distribution
         self.q = q
         self.drifting = drifting
+        self.max_coef = max_coef
         self.sp = sp
         self.harmonics = harmonics
         self.pooling = pooling
@@ -133,6 +138,7 @@ class RMINARForecaster(BaseCountForecaster):
             feedback=feedback,
             regressors=regressors,
             drifting=bool(self.drifting),
+            max_coef=np.inf if self.max_coef is None else check_number("max_coef", self.max_coef, low=0.002),
             pooling=self.pooling,
             distribution=self.distribution,
             parameter_uncertainty=self.parameter_uncertainty,
@@ -141,6 +147,8 @@ class RMINARForecaster(BaseCountForecaster):
         )
         if model.drifting and model.multiplicative:
             raise ValueError("errors='multiplicative' adds 1 at every step, so it cannot drift. Use errors='additive'.")
+        if model.drifting and not feedback and len(lags) * model.max_coef < 1:
+            raise ValueError("Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1.")
         if model.pooled and model.method == "2sls":
             raise ValueError("Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'.")
         beyond_squares = model.variance.table[:, model.n_terms : -1 if model.multiplicative else None]

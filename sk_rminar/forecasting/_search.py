@@ -1,24 +1,29 @@
 """Choose among candidates by out-of-sample score, for each series or for a panel as one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, ragged_range
 from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._fit import fit_local
-from sk_rminar.estimation._fitted import Status
+from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._model import Model
 from sk_rminar.forecasting._candidates import Candidate, Stage, build, reshape
 from sk_rminar.forecasting._report import explosive
 from sk_rminar.forecasting._windows import N_BLOCKS, Windows, score_model
+from sk_rminar.prediction._moments import SHORT_SERIES, forecast_moments
 from sk_rminar.prediction._scores import QUANTILE
 
 # In standard errors of the difference in score: a simpler model wins within the first, and an
 # explosive one must lead by the second.
 NEAR_TIE, STRONG_EVIDENCE = 0.5, 3.0
+# A panel's windows overlap and its series share shocks, so its standard errors are no guide.
+# A pooled candidate displaces those tried before it if it lowers the score by this share.
+POOLED_GAIN = 0.015
+_MAX_GROWTH = 10.0
 
 
 @dataclass
@@ -35,8 +40,13 @@ class Trial:
     def size(self) -> float:
         """Parameters; shrunken seasonal ones count half."""
         model = self.model
-        extras = (model.pooling == "partial") + 2 * (model.distribution == "empirical")
+        extras = 2 * (model.distribution == "empirical")
         return len(model.names) - model.n_waves / 2 - 2 * model.drifting + extras
+
+
+def rough(model: Model) -> Model:
+    """Candidates are ranked long before their last digits settle."""
+    return replace(model, max_iter=min(model.max_iter, 4), tol=max(model.tol, 3e-3))
 
 
 def _lead_error(difference: Array, used: Array) -> Array:
@@ -105,20 +115,33 @@ class Search:
         rows = np.flatnonzero(wanted & ~trial.tried)
         if len(rows):
             batch, trial.tried[rows] = self.batch.take(rows), True
-            trial.scores[:, rows], self.counts[rows] = score_model(trial.model, batch, self.windows.take(rows), self.n_jobs)
+            trial.scores[:, rows], self.counts[rows] = score_model(rough(trial.model), batch, self.windows.take(rows), self.n_jobs)
             if not trial.model.pooled:
-                final = fit_local(trial.model, batch, self.n_jobs)
+                final = fit_local(rough(trial.model), batch, self.n_jobs)
                 trial.explosive[rows] = explosive(final)
-                trial.scores[:, rows[final.status > Status.CONSTANT]] = np.inf
+                trial.scores[:, rows[self._unfit(final, batch, trial.explosive[rows])]] = np.inf
         return trial
+
+    def _unfit(self, final: Fitted, batch: Batch, grows: Array) -> Array:
+        """Where the fit to the whole series rules a candidate out, whatever its score."""
+        unfit = (final.status > Status.CONSTANT) | (grows & (final.n_known < SHORT_SERIES))
+        if final.model.n_mean > final.model.n_dynamic:  # an effect near zero can inflate the level
+            horizon = int(self.windows.steps[-1])
+            future = np.full((len(batch), horizon, len(self.regressors)), np.nan)
+            ahead = np.abs(forecast_moments(final, batch, horizon, future, self.n_jobs).mean).max(axis=1)
+            values = np.abs(batch.values[ragged_range(batch.start, batch.length)])
+            unfit |= ~(ahead <= _MAX_GROWTH * np.fmax.reduceat(values, np.cumsum(batch.length) - batch.length))
+        return unfit
 
     def _choose(self, trials: Sequence[Trial], kind: int, rows: Array, blocks: slice) -> Array:
         scores = np.array([trial.scores[kind, rows, blocks] for trial in trials])
         used, sizes = self.counts[rows, blocks] > 0, np.array([trial.size for trial in trials])
         if not self.together:
             return choose(scores, used, sizes, np.array([trial.explosive[rows] for trial in trials]))
-        summed, safe = scores.sum(axis=1, keepdims=True), np.zeros((len(trials), 1), dtype=bool)
-        return np.repeat(choose(summed, used.any(axis=0, keepdims=True), sizes, safe), len(rows))
+        totals, best = np.nan_to_num(scores.sum(axis=(1, 2)), nan=np.inf, posinf=np.inf), 0
+        for number, total in enumerate(totals):
+            best = number if total < (1 - POOLED_GAIN) * totals[best] else best
+        return np.full(len(rows), best)
 
     def winners(self, blocks: slice = slice(None)) -> Array:
         return self._choose(list(self.trials.values()), self.kind, np.arange(len(self.batch)), blocks)
@@ -134,10 +157,10 @@ class Search:
         return final
 
     def held_out_scores(self) -> Array:
-        """By series and block: the last third's scores of what the first two thirds would choose."""
+        """By series and block: the last third's quantile scores of what the first two thirds would choose."""
         split = 2 * N_BLOCKS // 3
         winners = self.winners(slice(split))
-        scores = np.array([trial.scores[self.kind, :, split:] for trial in self.trials.values()])
+        scores = np.array([trial.scores[QUANTILE, :, split:] for trial in self.trials.values()])
         return scores[winners, np.arange(len(winners))]
 
     def table(self, winners: Array) -> pd.DataFrame:

@@ -34,7 +34,8 @@ class Windows(NamedTuple):
 def default_windows(n: Array, period: float, horizon: int) -> Windows:
     """A few refits on growing samples, each forecasting from the points up to the next."""
     season = int(period) if period > 1 else 0
-    seasonal = np.where(n > season + 4, np.minimum(2 * season, np.maximum(season + 1, n // 2)), 0)
+    enough = np.minimum(season + season // 4 + 1, (season + 2 * n) // 3)
+    seasonal = np.where(n > season + 4, np.minimum(2 * season, np.maximum(enough, n // 2)), 0)
     first = np.maximum.reduce([n // 4, np.minimum(24, n // 2), seasonal])
     edges = first[:, None] + (n - first)[:, None] * np.arange(_FOLDS + 1) // _FOLDS
     size = np.diff(edges)

@@ -68,10 +68,10 @@ def _quantile_score(
     if positive and whole and not len(shape) and mean < 15 and var >= mean > 0:
         slope = 1 - mean / var
         lift = mean * mean / var - slope
-        prob = math.exp(mean * mean / var * math.log1p(-slope) / slope if slope else -mean)
+        prob = math.exp(mean * mean / var * math.log(mean / var) / slope if slope > 1e-6 else -mean)
         k, below = 0.0, prob
         for level in DECILES:
-            while below < level:
+            while below < level and k < 1000:
                 k += 1
                 prob *= slope + lift / k
                 below += prob

@@ -1,0 +1,143 @@
+"""Whole catalogues, from a long frame to a forecast frame.
+
+python -m benchmarks.panel_speed FOLDER [--only m5 scaling auto dask]
+"""
+
+import argparse
+import cProfile
+import pstats
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks._data import LEVELS, read_panel
+from benchmarks._timing import race, report
+from sk_rminar import AutoRMINARForecaster, RMINARForecaster, laws, panel
+from sk_rminar.process import RMINARProcess
+
+PROCESS = RMINARProcess([laws.poisson(0.2), laws.poisson(0.1), laws.poisson(0.1)], laws.poisson(1))
+HORIZON = 28
+
+
+def as_long(rows, first_id=0, freq="D"):
+    n, length = rows.shape
+    dates = pd.date_range("2011-01-01", periods=length, freq=freq).to_numpy()
+    return pd.DataFrame({"unique_id": np.repeat(first_id + np.arange(n), length), "ds": np.tile(dates, n), "y": rows.ravel().astype(float)})
+
+
+def catalogue(n, length, first_id=0):
+    return as_long(PROCESS.simulate(length, first_id, n_paths=n, burn_in=30), first_id)
+
+
+def ours(frame, n_jobs=1, **options):
+    return panel.forecast(RMINARForecaster(3, n_jobs=n_jobs), frame, HORIZON, **options)
+
+
+def peer(model, frame, n_jobs=1, freq="D", horizon=HORIZON, **options):
+    from statsforecast import StatsForecast
+
+    return StatsForecast([model], freq, n_jobs).forecast(df=frame, h=horizon, **options)
+
+
+def peak_memory(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def m5(_):
+    from sktime.forecasting.naive import NaiveForecaster
+    from statsforecast.models import AutoRegressive, Naive
+
+    n, length, few = 30_490, 1_941, 100
+    frame, fh = catalogue(n, length), np.arange(1, HORIZON + 1)
+    for jobs in (1, 2):
+        seconds = race(ours=lambda jobs=jobs: ours(frame, jobs), naive=lambda jobs=jobs: peer(Naive(), frame, jobs))
+        report(f"Means, {jobs} thread(s)", seconds["ours"], "Naive", seconds["naive"])
+    indexed = frame.set_index(["unique_id", "ds"])
+    subset = frame[: few * length].set_index(["unique_id", "ds"])
+    seconds = race(
+        2,
+        ours=lambda: ours(frame),
+        ar=lambda: peer(AutoRegressive(3), frame[: few * length]),
+        sktime=lambda: RMINARForecaster(3).fit(indexed).predict(fh),
+        naive=lambda: NaiveForecaster().fit(subset).predict(fh),
+    )
+    report("Means", seconds["ours"], "AutoRegressive(3)", seconds["ar"] * n / few)
+    report("Means through sktime", seconds["sktime"], "NaiveForecaster", seconds["naive"] * n / few)
+    ours(frame[:length], quantiles=LEVELS)
+    for jobs in (1, 2):
+        seconds = race(1, False, ours=lambda jobs=jobs: ours(frame, jobs, quantiles=LEVELS), naive=lambda jobs=jobs: peer(Naive(), frame, jobs, level=[20, 40, 60, 80]))
+        report(f"Nine quantiles, {jobs} thread(s)", seconds["ours"], "Naive", seconds["naive"])
+    size = frame.memory_usage().sum()
+    for name, run in {
+        "means": lambda: ours(frame),
+        "quantiles": lambda: ours(frame, 2, quantiles=LEVELS),
+        "sktime": lambda: RMINARForecaster(3).fit(indexed).predict(fh),
+    }.items():
+        print(f"Peak memory, {name}: {peak_memory(run) / size:.2f} times the frame")
+    for data, options in ((frame, {}), (frame[: 3000 * length], {"quantiles": LEVELS})):
+        with cProfile.Profile() as profile:
+            ours(data, **options)
+        found = pstats.Stats(profile)
+        top = sorted(found.stats.items(), key=lambda item: -item[1][2])[:5]
+        print("Time:", ", ".join(f"{key[2]} {entry[2] / found.total_tt:.0%}" for key, entry in top))
+
+
+def scaling(_):
+    frames = {"base": catalogue(5_000, 500), "series": catalogue(50_000, 500), "length": catalogue(5_000, 5_000)}
+    seconds = race(5, **{name: lambda frame=frame: ours(frame) for name, frame in frames.items()})
+    memory = {name: peak_memory(lambda frame=frame: ours(frame)) for name, frame in frames.items()}
+    for name in ("series", "length"):
+        print(f"Ten times the {name}: {seconds[name] / seconds['base']:.1f} times the time, {memory[name] / memory['base']:.1f} the memory")
+
+
+def auto(folder):
+    from statsforecast.models import AutoETS
+
+    frame = as_long(read_panel(folder, "hospital").to_numpy()[:72].T, freq="MS")
+    seconds = race(ours=lambda: panel.forecast(AutoRMINARForecaster(sp=12), frame, 12))
+    seconds |= race(1, False, ets=lambda: peer(AutoETS(12), frame, freq="MS", horizon=12))
+    report("Automatic search on hospital", seconds["ours"], "AutoETS", seconds["ets"])
+
+
+def dask(_):
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder) / "sales"
+        source.mkdir()
+        for first in range(0, 1_000_000, 20_000):
+            catalogue(20_000, 100, first).to_parquet(source / f"{first:07}.parquet")
+        seconds = {}
+        for workers in (1, 2):
+            options = {"threads_per_worker": 1, "memory_limit": "2GiB", "host": "127.0.0.1", "dashboard_address": None}
+            with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
+                started, target = time.perf_counter(), Path(folder) / f"forecasts{workers}"
+                ours(dd.read_parquet(source)).to_parquet(target, write_index=False)
+                seconds[workers] = time.perf_counter() - started
+                assert len(dd.read_parquet(target)) == 1_000_000 * HORIZON
+        report("1,000,000 series, two workers", seconds[2], "one worker", seconds[1])
+
+
+def main():
+    studies = {study.__name__: study for study in (m5, scaling, auto, dask)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.only:
+        studies[name](args.folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,49 @@
+"""How often the automatic search finds the true order and variance structure, at 1,000 points.
+
+python -m benchmarks.selection
+"""
+
+import warnings
+
+import pandas as pd
+
+from sk_rminar import AutoRMINARForecaster, laws
+from sk_rminar.process import INARProcess, RMINARProcess
+
+N_SERIES = 100
+COEFS = [[], [0.15], [0.4], [0.15, 0.15], [0.3, 0.2], [0.15] * 3, [0.3, 0.2, 0.15], [0.15] * 4]
+INPUTS = {
+    "poisson": lambda coefs: RMINARProcess([laws.poisson(c) for c in coefs], laws.poisson(2)),
+    "geometric": lambda coefs: RMINARProcess([laws.geometric(c) for c in coefs], laws.geometric(2)),
+    "proportional": lambda coefs: RMINARProcess([laws.nb1(c, 1) for c in coefs], laws.nb1(2, 1)),
+    "free": lambda coefs: RMINARProcess([laws.binomial(c, 1) for c in coefs], laws.nb2(2, 0.7)),
+    "free, signed": lambda coefs: RMINARProcess([laws.skellam(c + 0.05, 0.05) for c in coefs], laws.skellam(2, 1)),
+    "multiplicative poisson": lambda coefs: RMINARProcess([laws.poisson(c) for c in coefs], laws.poisson(1), laws.poisson(1)),
+    "thinning": lambda coefs: INARProcess(coefs, laws.poisson(2)),
+}
+
+
+def main():
+    warnings.simplefilter("ignore")
+    found = []
+    for name, make in INPUTS.items():
+        for seed, coefs in enumerate(COEFS):
+            frame = pd.DataFrame(make(coefs).simulate(1000, seed, n_paths=N_SERIES).T)
+            best = AutoRMINARForecaster(pooling="local", n_jobs=-1).fit(frame).best_params_
+            found.append(best.assign(inputs=name, order=len(coefs), coefs=str(coefs)))
+    found = pd.concat(found, ignore_index=True)
+    found["chosen"] = found["p"].astype(str).where(found["q"] == 0, "feedback")
+    found["right"] = found["chosen"] == found["order"].astype(str)
+    structure = found["errors"].map({"additive": "", "multiplicative": "multiplicative "}) + found["variance"]
+    rminar, lagged = found["inputs"] != "thinning", found["order"] > 0
+    print(f"True order found in {found['right'][rminar].mean():.1%} of the RMINAR series")
+    for table in (
+        pd.crosstab(found["order"][rminar], found["chosen"], normalize="index"),
+        found.pivot_table("right", "coefs", "inputs", sort=False),
+        pd.crosstab(found["inputs"][lagged], structure.rename("chosen"), normalize="index"),
+    ):
+        print(f"\n{(100 * table).round().astype(int).to_string()}")
+
+
+if __name__ == "__main__":
+    main()
