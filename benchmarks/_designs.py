@@ -15,13 +15,19 @@ class Design(NamedTuple):
 
     @property
     def options(self):
-        tied = {} if self.process.error is None else {"errors": "multiplicative", "variance": "poisson"}
+        tied = (
+            {}
+            if self.process.error is None
+            else {"errors": "multiplicative", "variance": "poisson"}
+        )
         return {"p": len(self.process.coefs), **tied}
 
     @property
     def truth(self):
         inputs, error = [self.process.innovation, *self.process.coefs], self.process.error
-        return [law.mean() for law in inputs] + [law.var() for law in (inputs if error is None else [error])]
+        return [law.mean() for law in inputs] + [
+            law.var() for law in (inputs if error is None else [error])
+        ]
 
 
 def _poisson(intercept, *coefs, error=None):

@@ -15,4 +15,7 @@ def race(repeats=3, warm_up=True, **entries):
 
 
 def report(work, ours, peer_name, peer):
-    print(f"{work}: {ours:.4g} s; {peer_name} {peer:.4g} s; {peer / ours:.3g} times as fast", flush=True)
+    print(
+        f"{work}: {ours:.4g} s; {peer_name} {peer:.4g} s; {peer / ours:.3g} times as fast",
+        flush=True,
+    )

@@ -29,7 +29,9 @@ def ablation(sp):
         "+ feedback": RMINARForecaster(**smooth),
         "+ season": RMINARForecaster(**smooth, sp=sp),
         "+ pooling": RMINARForecaster(**smooth, sp=sp, pooling="partial"),
-        "+ empirical law": RMINARForecaster(**smooth, sp=sp, pooling="partial", distribution="empirical"),
+        "+ empirical law": RMINARForecaster(
+            **smooth, sp=sp, pooling="partial", distribution="empirical"
+        ),
     }
 
 
@@ -49,7 +51,12 @@ def peer_forecast(name, y, sp, horizon):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = model.forecast(y, horizon, level=[20, 40, 60, 80])
-    names = ["mean", *(f"lo-{k}" for k in (80, 60, 40, 20)), "mean", *(f"hi-{k}" for k in (20, 40, 60, 80))]
+    names = [
+        "mean",
+        *(f"lo-{k}" for k in (80, 60, 40, 20)),
+        "mean",
+        *(f"hi-{k}" for k in (20, 40, 60, 80)),
+    ]
     return np.column_stack([found[key] for key in names])
 
 
@@ -91,7 +98,9 @@ def score_all(run_ours, histories, y, sp, peers, entries, subset=None):
         forecasts = run_ours(forecaster)
         rows[name] = score_ours(forecasts, histories, y)
         if name == "AutoRMINAR" and subset is not None:
-            rows["AutoRMINAR, ARIMA's subset"] = score_ours(forecasts[subset], histories[subset], y[subset])
+            rows["AutoRMINAR, ARIMA's subset"] = score_ours(
+                forecasts[subset], histories[subset], y[subset]
+            )
     for name in PEERS if peers else ():
         if name == "AutoARIMA" and subset is not None:
             found = peers(name, histories[subset], sp, y.shape[1])
@@ -123,10 +132,16 @@ def disease(folder, name, earlier, peers, entries):
     for _ in range(earlier):
         series = series.iloc[: len(series) - len(series) // 4]
     cutoffs, values = _data.disease_cutoffs(len(series)), series["cases"].to_numpy()
-    histories, y = [values[:c] for c in cutoffs], np.array([values[c : c + horizon] for c in cutoffs])
+    histories, y = (
+        [values[:c] for c in cutoffs],
+        np.array([values[c : c + horizon] for c in cutoffs]),
+    )
 
     def run_ours(forecaster):
-        parts = [our_forecasts(forecaster, series.iloc[:c], series.iloc[c : c + horizon]) for c in cutoffs]
+        parts = [
+            our_forecasts(forecaster, series.iloc[:c], series.iloc[c : c + horizon])
+            for c in cutoffs
+        ]
         return np.concatenate(parts)
 
     alone = {key: entry for key, entry in entries(DISEASES[name]).items() if key != "+ pooling"}
@@ -145,7 +160,9 @@ def main():
     peers, started = Memory(args.cache, verbose=0).cache(peer_forecasts), time.perf_counter()
 
     def entries(sp):
-        return {} if args.peers_only else {"AutoRMINAR": AutoRMINARForecaster(sp=sp), **ablation(sp)}
+        return (
+            {} if args.peers_only else {"AutoRMINAR": AutoRMINARForecaster(sp=sp), **ablation(sp)}
+        )
 
     options = {"earlier": args.earlier, "peers": peers, "entries": entries}
     tables = {name: panel(args.folder, name, **options) for name in PANELS}
@@ -156,14 +173,18 @@ def main():
     tables["diseases"]["PIT80"] = each["PIT80"].groupby(level=1).mean()
     results = pd.concat(tables, axis=1)
     for measure in ("WQL", "RMSSE", "PIT80"):
-        print(f"\n{measure}\n{results.xs(measure, axis=1, level=1).dropna(how='all').round(4).to_string()}")
+        print(
+            f"\n{measure}\n{results.xs(measure, axis=1, level=1).dropna(how='all').round(4).to_string()}"
+        )
     print(f"\nWQL by disease\n{each['WQL'].unstack(0, sort=False).round(3).to_string()}")
     print(f"\nPIT80 by disease\n{each['PIT80'].xs('AutoRMINAR', level=1).round(3).to_string()}")
     for measure in ("WQL", "RMSSE"):
         table = results.xs(measure, axis=1, level=1)
         ratio = table.loc["AutoRMINAR"] / table.reindex(PEERS).min()
         mean = np.exp(np.log(ratio[list(PANELS)]).mean())
-        print(f"\n{measure} over the best peer: {ratio.round(3).to_dict()}; panels' geometric mean {mean:.3f}")
+        print(
+            f"\n{measure} over the best peer: {ratio.round(3).to_dict()}; panels' geometric mean {mean:.3f}"
+        )
     print(f"\n{time.perf_counter() - started:.0f} s")
 
 

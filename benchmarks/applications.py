@@ -27,12 +27,24 @@ def main():
         "sp500": (changes, [4000], ("additive",)),
     }
     for name, (y, sizes, kinds) in studies.items():
-        tables = {errors: order_table(y, (1, 2, 3), sizes, RMINARForecaster(errors=errors)) for errors in kinds}
-        print(f"\n{name}, {len(y)} points\n{pd.concat(tables).filter(regex=COLUMNS).round(3).to_string()}")
+        tables = {
+            errors: order_table(y, (1, 2, 3), sizes, RMINARForecaster(errors=errors))
+            for errors in kinds
+        }
+        print(
+            f"\n{name}, {len(y)} points\n{pd.concat(tables).filter(regex=COLUMNS).round(3).to_string()}"
+        )
         model = RMINARForecaster(p=3).fit(y)
-        print(model.summary(), model.diagnostics().round(3).to_dict(), model.test_random_coefficients(), sep="\n")
+        print(
+            model.summary(),
+            model.diagnostics().round(3).to_dict(),
+            model.test_random_coefficients(),
+            sep="\n",
+        )
         if args.figures:
-            plotting.plot_diagnostics(model)[0, 0].figure.savefig(args.figures / f"{name}.png", dpi=80)
+            plotting.plot_diagnostics(model)[0, 0].figure.savefig(
+                args.figures / f"{name}.png", dpi=80
+            )
 
 
 if __name__ == "__main__":

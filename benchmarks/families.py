@@ -11,7 +11,13 @@ import pandas as pd
 from sktime.split import ExpandingWindowSplitter
 
 from benchmarks import _data
-from sk_rminar import INARForecaster, INGARCHForecaster, MthINGARCHForecaster, RMINARForecaster, laws
+from sk_rminar import (
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    laws,
+)
 from sk_rminar.evaluation import RankedProbabilityScore, backtest
 from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
 
@@ -37,7 +43,12 @@ PROCESSES = {
 def scores(y, cv):
     """Each model's mean ranked probability score, in percent above the best."""
     found = pd.Series(
-        {name: backtest(model, cv, y, scoring=RankedProbabilityScore(), error_score="raise").iloc[:, 0].mean() for name, model in MODELS.items()}
+        {
+            name: backtest(model, cv, y, scoring=RankedProbabilityScore(), error_score="raise")
+            .iloc[:, 0]
+            .mean()
+            for name, model in MODELS.items()
+        }
     )
     return 100 * (found / found.min() - 1)
 
@@ -54,9 +65,18 @@ def working_moments():
             means.append(mean)
             variances.append(2 * thinned + mean**2)
         group = pd.qcut(pd.Series(means).rank(method="first"), 5, labels=False)
-        bias, pearson = (y / means).groupby(group).mean(), ((y - means) ** 2 / variances).groupby(group).mean()
+        bias, pearson = (
+            (y / means).groupby(group).mean(),
+            ((y - means) ** 2 / variances).groupby(group).mean(),
+        )
         fitted = MthINGARCHForecaster().fit(y).params_
-        rows[own, echo] = {"y/mean low": bias.min(), "high": bias.max(), "MSPR low": pearson.min(), "high ": pearson.max(), **fitted}
+        rows[own, echo] = {
+            "y/mean low": bias.min(),
+            "high": bias.max(),
+            "MSPR low": pearson.min(),
+            "high ": pearson.max(),
+            **fitted,
+        }
     return pd.DataFrame(rows).T
 
 
@@ -66,13 +86,20 @@ def main():
     folder = parser.parse_args().folder
     warnings.simplefilter("ignore")
     cv = ExpandingWindowSplitter(initial_window=500, step_length=10, fh=[1])
-    table = {name: scores(pd.DataFrame(p.simulate(600, 0, n_paths=300).T).unstack().to_frame("y"), cv) for name, p in PROCESSES.items()}
+    table = {
+        name: scores(pd.DataFrame(p.simulate(600, 0, n_paths=300).T).unstack().to_frame("y"), cv)
+        for name, p in PROCESSES.items()
+    }
     for name in _data.DISEASES:
         y = _data.read_disease(folder, name)
         first, horizon = _data.disease_cutoffs(len(y))[0], _data.DISEASE_HORIZON
         table[name] = scores(y, ExpandingWindowSplitter(np.arange(1, horizon + 1), first, horizon))
-    print(f"Ranked probability score, percent above the best\n{pd.DataFrame(table).round(1).to_string()}")
-    print(f"\nMthINGARCH's working moments, and its estimates\n{working_moments().round(3).to_string()}")
+    print(
+        f"Ranked probability score, percent above the best\n{pd.DataFrame(table).round(1).to_string()}"
+    )
+    print(
+        f"\nMthINGARCH's working moments, and its estimates\n{working_moments().round(3).to_string()}"
+    )
 
 
 if __name__ == "__main__":

@@ -85,8 +85,16 @@ def main():
         with tempfile.TemporaryDirectory() as cache:
             for process in ("first", "later"):
                 env = os.environ | {"NUMBA_CACHE_DIR": cache}
-                done = subprocess.run([sys.executable, "-c", FIRST_FIT.format(options)], env=env, capture_output=True, text=True, check=True)
-                print(f"{options}, {process} process, seconds for fit, predict, predict_interval: {done.stdout}")
+                done = subprocess.run(
+                    [sys.executable, "-c", FIRST_FIT.format(options)],
+                    env=env,
+                    capture_output=True,
+                    text=True,
+                    check=True,
+                )
+                print(
+                    f"{options}, {process} process, seconds for fit, predict, predict_interval: {done.stdout}"
+                )
 
 
 if __name__ == "__main__":

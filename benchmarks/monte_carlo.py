@@ -31,7 +31,9 @@ def design_table(design):
     table["sd"], table["paper sd"] = model.params_.std(), design.paper_sd
     table["se"], table["paper se"] = model.stderr_.mean(), design.paper_se
     table["coverage"] = covered(model, design.truth)
-    table["sd/plain"] = table["sd"] / np.r_[design.plain_sd, [np.nan] * (len(table) - len(design.plain_sd))]
+    table["sd/plain"] = (
+        table["sd"] / np.r_[design.plain_sd, [np.nan] * (len(table) - len(design.plain_sd))]
+    )
     return table
 
 
@@ -54,7 +56,9 @@ def main():
     started = time.perf_counter()
     tables = pd.concat({name: design_table(design) for name, design in DESIGNS.items()})
     print(tables.round(3).to_string(na_rep=""))
-    print(f"Largest sd/plain {tables['sd/plain'].max():.3f}; {time.perf_counter() - started:.0f} s\n")
+    print(
+        f"Largest sd/plain {tables['sd/plain'].max():.3f}; {time.perf_counter() - started:.0f} s\n"
+    )
     print(stages_table().round(3).to_string())
 
 

@@ -27,7 +27,13 @@ HORIZON = 28
 def as_long(rows, first_id=0, freq="D"):
     n, length = rows.shape
     dates = pd.date_range("2011-01-01", periods=length, freq=freq).to_numpy()
-    return pd.DataFrame({"unique_id": np.repeat(first_id + np.arange(n), length), "ds": np.tile(dates, n), "y": rows.ravel().astype(float)})
+    return pd.DataFrame(
+        {
+            "unique_id": np.repeat(first_id + np.arange(n), length),
+            "ds": np.tile(dates, n),
+            "y": rows.ravel().astype(float),
+        }
+    )
 
 
 def catalogue(n, length, first_id=0):
@@ -59,7 +65,10 @@ def m5(_):
     n, length, few = 30_490, 1_941, 100
     frame, fh = catalogue(n, length), np.arange(1, HORIZON + 1)
     for jobs in (1, 2):
-        seconds = race(ours=lambda jobs=jobs: ours(frame, jobs), naive=lambda jobs=jobs: peer(Naive(), frame, jobs))
+        seconds = race(
+            ours=lambda jobs=jobs: ours(frame, jobs),
+            naive=lambda jobs=jobs: peer(Naive(), frame, jobs),
+        )
         report(f"Means, {jobs} thread(s)", seconds["ours"], "Naive", seconds["naive"])
     indexed = frame.set_index(["unique_id", "ds"])
     subset = frame[: few * length].set_index(["unique_id", "ds"])
@@ -74,7 +83,12 @@ def m5(_):
     report("Means through sktime", seconds["sktime"], "NaiveForecaster", seconds["naive"] * n / few)
     ours(frame[:length], quantiles=LEVELS)
     for jobs in (1, 2):
-        seconds = race(1, False, ours=lambda jobs=jobs: ours(frame, jobs, quantiles=LEVELS), naive=lambda jobs=jobs: peer(Naive(), frame, jobs, level=[20, 40, 60, 80]))
+        seconds = race(
+            1,
+            False,
+            ours=lambda jobs=jobs: ours(frame, jobs, quantiles=LEVELS),
+            naive=lambda jobs=jobs: peer(Naive(), frame, jobs, level=[20, 40, 60, 80]),
+        )
         report(f"Nine quantiles, {jobs} thread(s)", seconds["ours"], "Naive", seconds["naive"])
     size = frame.memory_usage().sum()
     for name, run in {
@@ -92,11 +106,18 @@ def m5(_):
 
 
 def scaling(_):
-    frames = {"base": catalogue(5_000, 500), "series": catalogue(50_000, 500), "length": catalogue(5_000, 5_000)}
+    frames = {
+        "base": catalogue(5_000, 500),
+        "series": catalogue(50_000, 500),
+        "length": catalogue(5_000, 5_000),
+    }
     seconds = race(5, **{name: lambda frame=frame: ours(frame) for name, frame in frames.items()})
     memory = {name: peak_memory(lambda frame=frame: ours(frame)) for name, frame in frames.items()}
     for name in ("series", "length"):
-        print(f"Ten times the {name}: {seconds[name] / seconds['base']:.1f} times the time, {memory[name] / memory['base']:.1f} the memory")
+        time_ratio, memory_ratio = (found[name] / found["base"] for found in (seconds, memory))
+        print(
+            f"Ten times the {name}: {time_ratio:.1f} times the time, {memory_ratio:.1f} the memory"
+        )
 
 
 def auto(folder):
@@ -119,7 +140,12 @@ def dask(_):
             catalogue(20_000, 100, first).to_parquet(source / f"{first:07}.parquet")
         seconds = {}
         for workers in (1, 2):
-            options = {"threads_per_worker": 1, "memory_limit": "2GiB", "host": "127.0.0.1", "dashboard_address": None}
+            options = {
+                "threads_per_worker": 1,
+                "memory_limit": "2GiB",
+                "host": "127.0.0.1",
+                "dashboard_address": None,
+            }
             with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
                 started, target = time.perf_counter(), Path(folder) / f"forecasts{workers}"
                 ours(dd.read_parquet(source)).to_parquet(target, write_index=False)

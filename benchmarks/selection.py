@@ -17,8 +17,12 @@ INPUTS = {
     "geometric": lambda coefs: RMINARProcess([laws.geometric(c) for c in coefs], laws.geometric(2)),
     "proportional": lambda coefs: RMINARProcess([laws.nb1(c, 1) for c in coefs], laws.nb1(2, 1)),
     "free": lambda coefs: RMINARProcess([laws.binomial(c, 1) for c in coefs], laws.nb2(2, 0.7)),
-    "free, signed": lambda coefs: RMINARProcess([laws.skellam(c + 0.05, 0.05) for c in coefs], laws.skellam(2, 1)),
-    "multiplicative poisson": lambda coefs: RMINARProcess([laws.poisson(c) for c in coefs], laws.poisson(1), laws.poisson(1)),
+    "free, signed": lambda coefs: RMINARProcess(
+        [laws.skellam(c + 0.05, 0.05) for c in coefs], laws.skellam(2, 1)
+    ),
+    "multiplicative poisson": lambda coefs: RMINARProcess(
+        [laws.poisson(c) for c in coefs], laws.poisson(1), laws.poisson(1)
+    ),
     "thinning": lambda coefs: INARProcess(coefs, laws.poisson(2)),
 }
 
@@ -34,7 +38,10 @@ def main():
     found = pd.concat(found, ignore_index=True)
     found["chosen"] = found["p"].astype(str).where(found["q"] == 0, "feedback")
     found["right"] = found["chosen"] == found["order"].astype(str)
-    structure = found["errors"].map({"additive": "", "multiplicative": "multiplicative "}) + found["variance"]
+    structure = (
+        found["errors"].map({"additive": "", "multiplicative": "multiplicative "})
+        + found["variance"]
+    )
     rminar, lagged = found["inputs"] != "thinning", found["order"] > 0
     print(f"True order found in {found['right'][rminar].mean():.1%} of the RMINAR series")
     for table in (

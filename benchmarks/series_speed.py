@@ -25,8 +25,13 @@ from sk_rminar.evaluation import LogScore, backtest
 
 
 def backtests():
-    y = pd.Series(DESIGNS["2a"].process.simulate(1000, 0), pd.period_range("2000", periods=1000, freq="D"))
-    cv, model = ExpandingWindowSplitter(initial_window=800, step_length=1, fh=[1]), RMINARForecaster(3)
+    y = pd.Series(
+        DESIGNS["2a"].process.simulate(1000, 0), pd.period_range("2000", periods=1000, freq="D")
+    )
+    cv, model = (
+        ExpandingWindowSplitter(initial_window=800, step_length=1, fh=[1]),
+        RMINARForecaster(3),
+    )
     for metric in (MeanAbsoluteError(), PinballLoss()):
         seconds = race(
             ours=lambda metric=metric: backtest(model, cv, y, scoring=metric),
@@ -34,7 +39,12 @@ def backtests():
             naive=lambda metric=metric: evaluate(NaiveForecaster(), cv, y, scoring=metric),
         )
         report(f"backtest, {metric.name}", seconds["ours"], "evaluate", seconds["evaluate"])
-        report(f"evaluate, {metric.name}", seconds["evaluate"], "with NaiveForecaster", seconds["naive"])
+        report(
+            f"evaluate, {metric.name}",
+            seconds["evaluate"],
+            "with NaiveForecaster",
+            seconds["naive"],
+        )
     grid = {"p": [1, 2, 3], "variance": ["free", "poisson", "geometric"]}
     seconds = race(
         grid=lambda: AutoRMINARForecaster(candidates=grid, cv=cv).fit(y),
@@ -42,9 +52,15 @@ def backtests():
         default=lambda: AutoRMINARForecaster().fit(y),
         arima=lambda: AutoARIMA().fit(y.to_numpy(dtype=float)),
     )
-    slow = race(1, False, search=lambda: ForecastingGridSearchCV(model, cv, grid, LogScore()).fit(y))
+    slow = race(
+        1, False, search=lambda: ForecastingGridSearchCV(model, cv, grid, LogScore()).fit(y)
+    )
     report("9 candidates, 200 windows", seconds["grid"], "ForecastingGridSearchCV", slow["search"])
-    for name, work in (("grid", "9 candidates, 200 windows"), ("staged", "Staged search, 200 windows"), ("default", "Default search")):
+    for name, work in (
+        ("grid", "9 candidates, 200 windows"),
+        ("staged", "Staged search, 200 windows"),
+        ("default", "Default search"),
+    ):
         report(work, seconds[name], "AutoARIMA", seconds["arima"])
 
 
@@ -61,16 +77,27 @@ def ingarch(y):
 
     def filtered(intercept, own, echo):
         start = intercept / (1 - own - echo)
-        return signal.lfilter([1], [1, -echo], intercept + own * np.r_[start, counts[:-1]], zi=[echo * start])[0]
+        return signal.lfilter(
+            [1], [1, -echo], intercept + own * np.r_[start, counts[:-1]], zi=[echo * start]
+        )[0]
 
     def minimise(means):
         def loss(point):
-            return -stats.poisson.logpmf(counts, means(*point)).sum() if sum(point[1:]) < 1 else 1e10
+            return (
+                -stats.poisson.logpmf(counts, means(*point)).sum() if sum(point[1:]) < 1 else 1e10
+            )
 
-        return optimize.minimize(loss, [0.4 * counts.mean(), 0.3, 0.3], bounds=[(1e-6, None), (0, 1), (0, 1)])
+        return optimize.minimize(
+            loss, [0.4 * counts.mean(), 0.3, 0.3], bounds=[(1e-6, None), (0, 1), (0, 1)]
+        )
 
     model = INGARCHForecaster()
-    seconds = race(20, ours=lambda: model.fit(y), loop=lambda: minimise(looped), filter=lambda: minimise(filtered))
+    seconds = race(
+        20,
+        ours=lambda: model.fit(y),
+        loop=lambda: minimise(looped),
+        filter=lambda: minimise(filtered),
+    )
     report("INGARCH(1,1) fit", seconds["ours"], "SciPy minimize, plain loop", seconds["loop"])
     report("INGARCH(1,1) fit", seconds["ours"], "SciPy minimize, lfilter", seconds["filter"])
     print(f"Log-likelihood {model.log_likelihood_:.6f}; SciPy {-minimise(looped).fun:.6f}")

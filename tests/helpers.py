@@ -36,7 +36,9 @@ def counts(n=200, seed=0, index=None):
 
 
 def wide(n_series=6, n=120, seed=0):
-    return pd.DataFrame(poisson_process(3, 0.3, 0.15).simulate(n, seed, n_paths=n_series).T).add_prefix("s")
+    return pd.DataFrame(
+        poisson_process(3, 0.3, 0.15).simulate(n, seed, n_paths=n_series).T
+    ).add_prefix("s")
 
 
 def stacked(frame):

@@ -8,13 +8,17 @@ FLOOR = 1e-3
 
 def lag_matrix(y, lags):
     y, lost = np.asarray(y, dtype=float), max(lags, default=0)
-    return np.column_stack([np.ones(len(y) - lost), *(y[lost - lag : len(y) - lag] for lag in lags)]), y[lost:]
+    return np.column_stack(
+        [np.ones(len(y) - lost), *(y[lost - lag : len(y) - lag] for lag in lags)]
+    ), y[lost:]
 
 
 def regress(x, target, weights, non_negative):
     x, target = x * np.sqrt(weights)[:, None], target * np.sqrt(weights)
     scale = np.linalg.norm(x, axis=0)
-    return (nnls(x / scale, target)[0] if non_negative else np.linalg.lstsq(x / scale, target)[0]) / scale
+    return (
+        nnls(x / scale, target)[0] if non_negative else np.linalg.lstsq(x / scale, target)[0]
+    ) / scale
 
 
 def variance_design(x, theta, variance, multiplicative):
@@ -54,13 +58,17 @@ def sandwich(y, lags, theta, lam, variance="free", multiplicative=False):
     tied, z = variance_design(x, theta, variance, multiplicative)
     w = 1 / np.maximum(tied + z @ lam, FLOOR)
     error = target - multiplicative - x @ theta
-    scores = np.column_stack([x * (w * error)[:, None], z * (w**2 * (error**2 - tied - z @ lam))[:, None]])
+    scores = np.column_stack(
+        [x * (w * error)[:, None], z * (w**2 * (error**2 - tied - z @ lam))[:, None]]
+    )
 
     def v(point):
         parts = variance_design(x, point, variance, multiplicative)
         return parts[0] + parts[1] @ lam
 
-    slopes = np.column_stack([(v(theta + h) - v(theta - h)) / 2e-6 for h in 1e-6 * np.eye(len(theta))])
+    slopes = np.column_stack(
+        [(v(theta + h) - v(theta - h)) / 2e-6 for h in 1e-6 * np.eye(len(theta))]
+    )
     corner = np.zeros((len(theta), len(lam)))
     bread = np.block([[(x.T * w) @ x, corner], [(z.T * w**2) @ slopes, (z.T * w**2) @ z]])
     influence = np.linalg.solve(bread, scores.T)

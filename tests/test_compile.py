@@ -20,7 +20,12 @@ def fit(_=None):
 
 def test_says_that_it_compiles_only_the_first_time(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    runs = [subprocess.run([sys.executable, "-c", FIT], env=env, capture_output=True, text=True, check=True) for _ in range(2)]
+    runs = [
+        subprocess.run(
+            [sys.executable, "-c", FIT], env=env, capture_output=True, text=True, check=True
+        )
+        for _ in range(2)
+    ]
     assert [run.stderr.count("compiling") for run in runs] == [1, 0]
 
 

@@ -31,7 +31,9 @@ def test_moments_probabilities_and_draws_agree(law, mean, var):
     assert_allclose(law.rvs(size=100_000, random_state=0).var(), var, rtol=0.05)
 
 
-@pytest.mark.parametrize("call", [lambda: laws.poisson(-1), lambda: laws.binomial(6, 5), lambda: laws.nb2(1, 0)])
+@pytest.mark.parametrize(
+    "call", [lambda: laws.poisson(-1), lambda: laws.binomial(6, 5), lambda: laws.nb2(1, 0)]
+)
 def test_impossible_parameters(call):
     with pytest.raises(ValueError, match="must be"):
         call()

@@ -2,8 +2,27 @@ import ast
 
 from tests.helpers import ROOT
 
-LAYERS = ["laws", "process", "estimation", "prediction", "inference", "regression", "forecasting", "evaluation", "panel", "plotting"]
-FIRST_USE = {"numba": "process", "pandas": "inference", "sklearn": "regression", "sktime": "forecasting", "skpro": "forecasting", "dask": "panel", "matplotlib": "plotting"}
+LAYERS = [
+    "laws",
+    "process",
+    "estimation",
+    "prediction",
+    "inference",
+    "regression",
+    "forecasting",
+    "evaluation",
+    "panel",
+    "plotting",
+]
+FIRST_USE = {
+    "numba": "process",
+    "pandas": "inference",
+    "sklearn": "regression",
+    "sktime": "forecasting",
+    "skpro": "forecasting",
+    "dask": "panel",
+    "matplotlib": "plotting",
+}
 
 
 def imports(path):

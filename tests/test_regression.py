@@ -21,11 +21,16 @@ def test_conformance(estimator, check):
 def test_equals_the_forecaster_on_a_lag_matrix(options):
     y = counts()
     x, target = lag_matrix(y, [1, 2])
-    ours, theirs = RMINARRegressor(**options).fit(x[:, 1:], target), RMINARForecaster(2, **options).fit(y)
+    ours, theirs = (
+        RMINARRegressor(**options).fit(x[:, 1:], target),
+        RMINARForecaster(2, **options).fit(y),
+    )
     for name in ("params_", "stderr_", "coef_", "coef_var_", "intercept_var_", "error_var_"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-7, atol=1e-10)
     mean, sd = ours.predict([[y[199], y[198]]], return_std=True)
-    assert_allclose([mean[0], sd[0] ** 2], [theirs.predict([1]).iloc[0], theirs.predict_var([1]).iloc[0, 0]])
+    assert_allclose(
+        [mean[0], sd[0] ** 2], [theirs.predict([1]).iloc[0], theirs.predict_var([1]).iloc[0, 0]]
+    )
 
 
 def test_weights_count_as_repeats():
@@ -44,4 +49,6 @@ def test_in_a_pipeline_a_search_and_a_reduction():
     search = GridSearchCV(make_pipeline(StandardScaler(), RMINARRegressor()), grid).fit(X, y)
     assert_allclose(search.best_estimator_[-1].coef_, [-2, 0], atol=0.4)
     reduced = make_reduction(RMINARRegressor(), window_length=2).fit(counts())
-    assert_allclose(reduced.predict([1, 2, 3]), RMINARForecaster(2).fit(counts()).predict([1, 2, 3]), rtol=1e-6)
+    assert_allclose(
+        reduced.predict([1, 2, 3]), RMINARForecaster(2).fit(counts()).predict([1, 2, 3]), rtol=1e-6
+    )

@@ -47,9 +47,17 @@ class Batch:
         """A compact copy of all these batches' windows."""
         length = np.concatenate([batch.length for batch in batches])
         values = [batch.values[ragged_range(batch.start, batch.length)] for batch in batches]
-        exog = [b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0] for b in batches]
-        start, phase = np.cumsum(length) - length, np.concatenate([batch.phase for batch in batches])
-        return cls(np.concatenate(values), start, start + length, phase, np.concatenate(exog), start)
+        exog = [
+            b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0]
+            for b in batches
+        ]
+        start, phase = (
+            np.cumsum(length) - length,
+            np.concatenate([batch.phase for batch in batches]),
+        )
+        return cls(
+            np.concatenate(values), start, start + length, phase, np.concatenate(exog), start
+        )
 
     def __len__(self) -> int:
         return len(self.start)

@@ -10,11 +10,34 @@ from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._linalg import cross, gram, sandwich
 from sk_rminar.estimation._recursion import update_basis, update_jacobian, update_mean
 from sk_rminar.estimation._stages import (
-    SUMMED, UPPER, WEIGHTS, Tools, make_tools, reweigh, update_variance, variance_equations,
-)  # fmt: skip
+    SUMMED,
+    UPPER,
+    WEIGHTS,
+    Tools,
+    make_tools,
+    reweigh,
+    update_variance,
+    variance_equations,
+)
 from sk_rminar.estimation._workspace import (
-    JAC, KEEP, PART, SPARE, W2, A, B, Data, E, S, State, V, W, at, load, row, workspace,
-)  # fmt: skip
+    JAC,
+    KEEP,
+    PART,
+    SPARE,
+    W2,
+    A,
+    B,
+    Data,
+    E,
+    S,
+    State,
+    V,
+    W,
+    at,
+    load,
+    row,
+    workspace,
+)
 
 
 def standard_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
@@ -92,9 +115,18 @@ def _score_weights(s: State, w: Array) -> None:
 
 @kernel
 def _covariances(
-    state: Array, w: Array, ix: Array, tools: Tools, data: Data, chosen: Array,
-    thetas: Array, lams: Array, priors: Array, equations: Array, out: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    tools: Tools,
+    data: Data,
+    chosen: Array,
+    thetas: Array,
+    lams: Array,
+    priors: Array,
+    equations: Array,
+    out: Array,
+) -> None:
     s = state[0]
     m, free, zero = s.n_mean, s.n_free, np.int64(0)
     size, normal, table, weights = m + free, tools.normal, tools.table, tools.vectors[WEIGHTS]
@@ -126,7 +158,9 @@ def _covariances(
             stiff = max(stiff, 1e7 * normal[j, j] * tools.bounds[SUMMED, j])
         for j in range(m):
             for k in range(m):
-                bread[j, k] = normal[j, k] + stiff * tools.bounds[SUMMED, j] * tools.bounds[SUMMED, k]
+                bread[j, k] = (
+                    normal[j, k] + stiff * tools.bounds[SUMMED, j] * tools.bounds[SUMMED, k]
+                )
             bread[j, j] += priors[i, j] * squares / s.rows
             active[j] = tools.bounds[int(s.positive), j] < tools.bounds[UPPER, j]
         if free:

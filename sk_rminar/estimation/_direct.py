@@ -13,8 +13,16 @@ from sk_rminar.estimation._batch import Batch, frozen
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._linalg import sandwich, solve
 from sk_rminar.estimation._stages import (
-    CONVERGED, INIT, PASSES, ROWS, SUMMED, UPPER, Tools, make_tools, variance_step,
-)  # fmt: skip
+    CONVERGED,
+    INIT,
+    PASSES,
+    ROWS,
+    SUMMED,
+    UPPER,
+    Tools,
+    make_tools,
+    variance_step,
+)
 
 
 def is_direct(fit: Fitted, trimmed: Batch) -> Array:
@@ -33,7 +41,9 @@ def is_direct(fit: Fitted, trimmed: Batch) -> Array:
 
 
 def _series(fit: Fitted, trimmed: Batch) -> tuple[Array, ...]:
-    lags = np.array((fit.model.lags * 3)[:3], dtype=np.int64)  # a spare place repeats a lag, with coefficient 0
+    lags = np.array(
+        (fit.model.lags * 3)[:3], dtype=np.int64
+    )  # a spare place repeats a lag, with coefficient 0
     return frozen(trimmed.values), trimmed.start, trimmed.stop, lags, fit.floor
 
 
@@ -48,7 +58,9 @@ def fit_direct(fit: Fitted, trimmed: Batch, rows: Array, report: Array, n_jobs: 
     report[rows, INIT] = fit.mean[rows]
 
 
-def direct_variances(fit: Fitted, trimmed: Batch, rows: Array, out: Array, n_jobs: int | None) -> None:
+def direct_variances(
+    fit: Fitted, trimmed: Batch, rows: Array, out: Array, n_jobs: int | None
+) -> None:
     series = _series(fit, trimmed)
 
     def work(lo: int, hi: int) -> None:
@@ -59,7 +71,14 @@ def direct_variances(fit: Fitted, trimmed: Batch, rows: Array, out: Array, n_job
 
 @vectorised
 def _sweep(
-    y: Array, lags: Array, point: Array, floor: float, variance: bool, meat: bool, m: int, out: Array
+    y: Array,
+    lags: Array,
+    point: Array,
+    floor: float,
+    variance: bool,
+    meat: bool,
+    m: int,
+    out: Array,
 ) -> None:
     """The normal equations of a stage at ``point`` (θ, Λ), or with ``meat`` its scores' products.
 
@@ -95,13 +114,29 @@ def _sweep(
 
 @kernel
 def _fit(
-    values: Array, start: Array, stop: Array, lags: Array, floor: Array, chosen: Array,
-    positive: Array, tools: Tools, max_iter: int, tol: float, point: Array,
-    thetas: Array, lams: Array, report: Array,
-) -> None:  # fmt: skip
+    values: Array,
+    start: Array,
+    stop: Array,
+    lags: Array,
+    floor: Array,
+    chosen: Array,
+    positive: Array,
+    tools: Tools,
+    max_iter: int,
+    tol: float,
+    point: Array,
+    thetas: Array,
+    lams: Array,
+    report: Array,
+) -> None:
     m, normal, bounds = thetas.shape[1], tools.normal, tools.bounds
     for i in chosen:
-        y, theta, lam, lower = values[start[i] : stop[i]], thetas[i], lams[i], bounds[int(positive[i])]
+        y, theta, lam, lower = (
+            values[start[i] : stop[i]],
+            thetas[i],
+            lams[i],
+            bounds[int(positive[i])],
+        )
         rows = report[i, ROWS] = len(y) - max(lags[0], lags[1], lags[2])
         for k in range(m):
             point[0, k], point[1, k] = 0.0, 1.0
@@ -122,9 +157,16 @@ def _fit(
 
 @kernel
 def _variances(
-    values: Array, start: Array, stop: Array, lags: Array, floor: Array, chosen: Array,
-    thetas: Array, lams: Array, out: Array,
-) -> None:  # fmt: skip
+    values: Array,
+    start: Array,
+    stop: Array,
+    lags: Array,
+    floor: Array,
+    chosen: Array,
+    thetas: Array,
+    lams: Array,
+    out: Array,
+) -> None:
     m = thetas.shape[1]
     point, active, scratch = np.zeros((2, 4)), np.ones(m), np.zeros((3, m, m))
     bread, meat, cov = np.zeros((m + 1, m)), np.zeros((m + 1, m)), np.zeros((m, m))

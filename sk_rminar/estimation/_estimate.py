@@ -52,5 +52,7 @@ def parameter_covariance(fit: Fitted, batch: Batch, n_jobs: int | None = None) -
 
 def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
     if fit.model.multiplicative and fit.lam.shape[1] > 1:
-        return np.sqrt(np.maximum(np.einsum("nii->ni", parameter_covariance(fit, batch, n_jobs)), 0))
+        return np.sqrt(
+            np.maximum(np.einsum("nii->ni", parameter_covariance(fit, batch, n_jobs)), 0)
+        )
     return standard_errors(fit, batch, n_jobs)

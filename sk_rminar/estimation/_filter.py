@@ -10,8 +10,19 @@ from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._recursion import update_basis, update_mean, write_variance
 from sk_rminar.estimation._workspace import (
-    CARRY, KEEP, MU, Data, S, State, V, Y, at, load, row, workspace,
-)  # fmt: skip
+    CARRY,
+    KEEP,
+    MU,
+    Data,
+    S,
+    State,
+    V,
+    Y,
+    at,
+    load,
+    row,
+    workspace,
+)
 
 # Bins of a scaled residual z are equal steps of asinh(2z): fine in the middle, wide in the tails.
 _BIN_WIDTH, _FIRST_BIN, N_BINS = 0.12, -30, 76
@@ -61,9 +72,18 @@ def residual_shape(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Arra
 
 @inner
 def replay(
-    s: State, w: Array, ix: Array, data: Data, i: int, skip: int, horizon: int,
-    theta: Array, basis: Array, init: float, weights: Array,
-) -> None:  # fmt: skip
+    s: State,
+    w: Array,
+    ix: Array,
+    data: Data,
+    i: int,
+    skip: int,
+    horizon: int,
+    theta: Array,
+    basis: Array,
+    init: float,
+    weights: Array,
+) -> None:
     """Load a series and run a fitted model over it, and ``horizon`` steps beyond."""
     load(s, w, ix, data, i, skip, horizon)
     s.init, s.fixed_init, s.plain = init, True, False
@@ -78,9 +98,18 @@ def replay(
 
 @kernel
 def _filter(
-    state: Array, w: Array, ix: Array, data: Data, lo: int, hi: int,
-    thetas: Array, bases: Array, init: Array, first: Array, out: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    data: Data,
+    lo: int,
+    hi: int,
+    thetas: Array,
+    bases: Array,
+    init: Array,
+    first: Array,
+    out: Array,
+) -> None:
     s, weights, zero = state[0], np.zeros(bases.shape[1]), np.int64(0)
     for i in range(lo, hi):
         replay(s, w, ix, data, i, zero, zero, thetas[i], bases[i], init[i], weights)

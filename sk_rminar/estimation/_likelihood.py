@@ -24,7 +24,9 @@ def maximise_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> None:
     settings = OPERATORS.index(model.operator), upper, model.max_iter, float(model.tol)
 
     def work(lo: int, hi: int) -> None:
-        _maximise(*series, chosen[lo:hi], *settings, solver_scratch(size), points, information, steps)
+        _maximise(
+            *series, chosen[lo:hi], *settings, solver_scratch(size), points, information, steps
+        )
 
     map_blocks(work, 1000 * batch.length[chosen], n_jobs)
     done = steps > 0
@@ -54,10 +56,20 @@ def _log_likelihoods(y: Array, lags: Array, operator: int, point: Array) -> Arra
 
 @kernel
 def _maximise(
-    values: Array, start: Array, stop: Array, lags: Array, chosen: Array, operator: int,
-    upper: Array, max_iter: int, tol: float, scratch: Array,
-    points: Array, informations: Array, steps: Array,
-) -> None:  # fmt: skip
+    values: Array,
+    start: Array,
+    stop: Array,
+    lags: Array,
+    chosen: Array,
+    operator: int,
+    upper: Array,
+    max_iter: int,
+    tol: float,
+    scratch: Array,
+    points: Array,
+    informations: Array,
+    steps: Array,
+) -> None:
     """Bounded BFGS from the scores' outer product, which also gives the standard errors."""
     m = len(upper)
     lower, none, normal = np.full(m, _EDGE), np.zeros(m), np.zeros((m + 1, m))
@@ -83,7 +95,9 @@ def _maximise(
                 for k in range(m):
                     informations[i, j, k] = (scores[j] * scores[k]).sum()
                     if turn and observed > 1e-3 * along > 0:
-                        curvature[j, k] += slope[j] * slope[k] / observed - bent[j] * bent[k] / along
+                        curvature[j, k] += (
+                            slope[j] * slope[k] / observed - bent[j] * bent[k] / along
+                        )
                     elif turn == 0:
                         curvature[j, k] = informations[i, j, k]
                     normal[j, k] = curvature[j, k]

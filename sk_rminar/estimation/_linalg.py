@@ -35,9 +35,18 @@ def combine(w: Array, at: Array, coefs: Array, m: int, const: float, to: int, n:
 
 @vectorised
 def cross(
-    w: Array, left: Array, i: int, m: int, right: Array, j: int, k: int,
-    weight: int, lo: int, hi: int, out: Array,
-) -> None:  # fmt: skip
+    w: Array,
+    left: Array,
+    i: int,
+    m: int,
+    right: Array,
+    j: int,
+    k: int,
+    weight: int,
+    lo: int,
+    hi: int,
+    out: Array,
+) -> None:
     """Weighted products of ``left[i:i+4]`` with ``right[j:j+4]``, of ``m`` and ``k`` features."""
     i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
     j1, j2, j3 = min(j + 1, k - 1), min(j + 2, k - 1), min(j + 3, k - 1)
@@ -138,7 +147,13 @@ def solve(
     ``x``, which must be feasible. The entries marked in ``summed`` keep their sum. Returns the
     step's squared length in the metric of the equations.
     """
-    free, slope, step, along, moved = scratch[-1], scratch[-2], scratch[-3], scratch[-4], scratch[-5]
+    free, slope, step, along, moved = (
+        scratch[-1],
+        scratch[-2],
+        scratch[-3],
+        scratch[-4],
+        scratch[-5],
+    )
     heaviest = 0.0
     for j in range(m):
         slope[j], moved[j] = normal[m, j], 0.0

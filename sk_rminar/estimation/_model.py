@@ -17,7 +17,9 @@ def term_names(lags: tuple[int, ...], feedback: tuple[int, ...]) -> list[str]:
 def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
     """Regressors' names as text, with a prefix where the model's own parameters have them."""
     taken = r"intercept|dispersion|error|level(_squared)?|(lag|feedback|season_cos|season_sin)\d+|.*_var|var_ratio"
-    return tuple(f"x_{name}" if re.fullmatch(taken, str(name)) else str(name) for name in regressors)
+    return tuple(
+        f"x_{name}" if re.fullmatch(taken, str(name)) else str(name) for name in regressors
+    )
 
 
 @dataclass(frozen=True)

@@ -63,5 +63,7 @@ def outside_support(values: Array, support: str) -> tuple[int, str] | None:
         return int(wrong.argmax()), f'has a negative value ({{}}), but support="counts". {fix}'
     if support in ("counts", "integers") and (wrong := values > np.floor(values)).any():
         fix = 'Round the data, or use support="real".'
-        return int(wrong.argmax()), f'has a non-integer value ({{}}), but support="{support}". {fix}'
+        return int(
+            wrong.argmax()
+        ), f'has a non-integer value ({{}}), but support="{support}". {fix}'
     return None

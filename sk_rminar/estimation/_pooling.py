@@ -29,10 +29,31 @@ from sk_rminar.estimation._recursion import (
     write_variance,
 )
 from sk_rminar.estimation._stages import (
-    PRIOR_MEAN, SUMMED, UPPER, WEIGHTS, Tools, make_tools, mean_stage, reweigh, update_variance,
+    PRIOR_MEAN,
+    SUMMED,
+    UPPER,
+    WEIGHTS,
+    Tools,
+    make_tools,
+    mean_stage,
+    reweigh,
+    update_variance,
     variance_equations,
-)  # fmt: skip
-from sk_rminar.estimation._workspace import JAC, Data, E, State, U, V, W, Y, at, load, row, workspace
+)
+from sk_rminar.estimation._workspace import (
+    JAC,
+    Data,
+    E,
+    State,
+    U,
+    V,
+    W,
+    Y,
+    at,
+    load,
+    row,
+    workspace,
+)
 
 MAX_STEPS = 30
 # Tallies that a fit can need: the support, a first variance, the steps, the spread, the shape.
@@ -173,7 +194,9 @@ def _step(pool: Pool, totals: Tally) -> Pool:
         normal[season, season] += 1.0
         normal[-1, season] -= pool.theta[season]
     metric = normal[:-1].copy()
-    size = _solve(normal, target, bounds[int(pool.positive)], bounds[UPPER], bounds[SUMMED], tools.scratch)
+    size = _solve(
+        normal, target, bounds[int(pool.positive)], bounds[UPPER], bounds[SUMMED], tools.scratch
+    )
     step = target - pool.theta
     # There is no line search, which would cost a pass over the data. Instead the steps are
     # scaled by how much of the last one they repeat or undo.
@@ -213,7 +236,7 @@ def _precision(model: Model, totals: Tally) -> Array:
     pairs = np.arange(model.n_waves) // 2
     season[:] = (np.bincount(pairs, season) / np.bincount(pairs).clip(1))[pairs]
     season[:] = np.maximum(season, season.sum() / max(len(season), 1) / 3)
-    typical = scale / np.sqrt(max(totals["series"], 1.0))
+    typical = scale / np.sqrt(np.maximum(totals["series"], 1.0))
     precision = 1 / np.maximum(spread, 1e-6 / typical.clip(1e-100))
     precision[_pivot(model)] = 0.0
     return precision
@@ -237,7 +260,10 @@ def _sweep(pool: Pool, batch: Batch, task: int, n_jobs: int | None) -> tuple[Fit
     batch = fit.trim(batch)
     data, chosen, length = fit.pack(batch), np.flatnonzero(fit.modelled), batch.length
     kinds = np.array(
-        [(name in model.variance.scale) + (name == "intercept_var") for name in model.variance.parts],
+        [
+            (name in model.variance.scale) + (name == "intercept_var")
+            for name in model.variance.parts
+        ],
         dtype=np.int64,
     )
     report = np.zeros((len(batch), 3))
@@ -248,7 +274,18 @@ def _sweep(pool: Pool, batch: Batch, task: int, n_jobs: int | None) -> tuple[Fit
         sums = [np.zeros((size + 1, size)) for size in sizes]
         space = workspace(model, length[rows].max(), pooled=True)
         shared = (pool.theta, pool.lam, pool.precision, kinds, _pivot(model), task)
-        _visit(*space, make_tools(model), data, rows, *shared, *sums, fit.theta, fit.lam, fit.prior, report)
+        _visit(
+            *space,
+            make_tools(model),
+            data,
+            rows,
+            *shared,
+            *sums,
+            fit.theta,
+            fit.lam,
+            fit.prior,
+            report,
+        )
         counts = {"rows": report[rows, 1].sum(), "series": np.float64(len(rows))}
         return dict(zip(("mean", "variance", "excess"), sums, strict=True)) | counts
 
@@ -284,11 +321,26 @@ def _spread(s: State, w: Array) -> float:
 
 @kernel
 def _visit(
-    state: Array, w: Array, ix: Array, tools: Tools, data: Data, chosen: Array,
-    shared: Array, shared_lam: Array, precision: Array, kinds: Array, pivot: int, task: int,
-    mean_sum: Array, variance_sum: Array, excess: Array, thetas: Array, lams: Array,
-    priors: Array, report: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    tools: Tools,
+    data: Data,
+    chosen: Array,
+    shared: Array,
+    shared_lam: Array,
+    precision: Array,
+    kinds: Array,
+    pivot: int,
+    task: int,
+    mean_sum: Array,
+    variance_sum: Array,
+    excess: Array,
+    thetas: Array,
+    lams: Array,
+    priors: Array,
+    report: Array,
+) -> None:
     s, zero, normal, table = state[0], np.int64(0), tools.normal, tools.table
     m, free, weights, summed = s.n_mean, s.n_free, tools.vectors[WEIGHTS], tools.bounds[SUMMED]
     units, own_steps = np.ones(free), 0
@@ -310,7 +362,7 @@ def _visit(
             if 1 < turn < turns:
                 for j in range(m - s.n_waves, m):
                     prior[j] = precision[j] / looseness
-                mean_stage(s, w, ix, tools, theta, prior, np.int64(1), 1e-3)
+                mean_stage(s, w, ix, tools, theta, prior, np.int64(1), 1.0, 1e-3)
                 # A few series have a strong season of their own, so each scales that prior itself.
                 distance = freedom = _SEASON_PRIOR
                 for j in range(m - s.n_waves, m):

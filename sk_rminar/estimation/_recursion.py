@@ -6,9 +6,32 @@ from sk_rminar._common import Array
 from sk_rminar._compile import inner, vectorised
 from sk_rminar.estimation._linalg import combine
 from sk_rminar.estimation._workspace import (
-    BASIS, COLUMNS, JAC, LAG, LEVEL, LIN, MABS, MSQ, MU, QUAD, SHIFT, SPARE, TERM, UABS, USQ,
-    A, B, E, M, S, State, U, Y, at, row,
-)  # fmt: skip
+    BASIS,
+    COLUMNS,
+    JAC,
+    LAG,
+    LEVEL,
+    LIN,
+    MABS,
+    MSQ,
+    MU,
+    QUAD,
+    SHIFT,
+    SPARE,
+    TERM,
+    UABS,
+    USQ,
+    A,
+    B,
+    E,
+    M,
+    S,
+    State,
+    U,
+    Y,
+    at,
+    row,
+)
 
 _MAX_EFFECT = 30.0
 _MAX_LOG_MEAN = 69.0

@@ -6,7 +6,14 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import inner, kernel, vectorised
-from sk_rminar.estimation._linalg import factor, first_dropped, gram, solve, solver_scratch, substitute
+from sk_rminar.estimation._linalg import (
+    factor,
+    first_dropped,
+    gram,
+    solve,
+    solver_scratch,
+    substitute,
+)
 from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._recursion import (
     add_part,
@@ -18,8 +25,24 @@ from sk_rminar.estimation._recursion import (
 )
 from sk_rminar.estimation._structures import EFFICIENT, PEARSON
 from sk_rminar.estimation._workspace import (
-    JAC, KEEP, MU, PART, TIE, W2, A, Data, E, S, State, V, W, Y, at, load, row,
-)  # fmt: skip
+    JAC,
+    KEEP,
+    MU,
+    PART,
+    TIE,
+    W2,
+    A,
+    Data,
+    E,
+    S,
+    State,
+    V,
+    W,
+    Y,
+    at,
+    load,
+    row,
+)
 
 # Rows of ``Tools.vectors``.
 WEIGHTS, BEFORE, TARGET, PRIOR_MEAN, ZEROS, INFINITE, LAST_MOVE, DAMPING = range(8)
@@ -115,7 +138,12 @@ def variance_step(
     After two passes, a change that undoes the last one is shortened. This ends cycles, and
     leaves the fixed point where it was.
     """
-    target, last, zeros, memory = vectors[TARGET], vectors[LAST_MOVE], vectors[ZEROS], vectors[DAMPING]
+    target, last, zeros, memory = (
+        vectors[TARGET],
+        vectors[LAST_MOVE],
+        vectors[ZEROS],
+        vectors[DAMPING],
+    )
     for r in range(m):
         target[r] = lam[r]
         for k in range(m):
@@ -164,12 +192,21 @@ def _admissible(s: State, theta: Array) -> bool:
 
 @inner
 def mean_stage(
-    s: State, w: Array, ix: Array, tools: Tools, theta: Array, prior: Array, steps: int, tol: float
+    s: State,
+    w: Array,
+    ix: Array,
+    tools: Tools,
+    theta: Array,
+    prior: Array,
+    steps: int,
+    reach: float,
+    tol: float,
 ) -> tuple[float, float]:
     """Weighted least squares for the mean, under a normal prior of precision ``prior``.
 
-    One step is exact where the mean is linear; otherwise these are Gauss-Newton steps. Returns
-    the first step's mean square change of the fit, in residual variances, and that variance.
+    One step is exact where the mean is linear; otherwise these are Gauss-Newton steps, tried first
+    at the share ``reach``. Returns the first step's mean square change of the fit, in residual
+    variances, and that variance.
     """
     normal, m = tools.normal, s.n_mean
     before, target, centre = tools.vectors[BEFORE], tools.vectors[TARGET], tools.vectors[PRIOR_MEAN]
@@ -188,7 +225,7 @@ def mean_stage(
         change = gain / (s.rows * unit)
         careful = not s.linear and change > 1e-13
         loss = _loss(s, w, theta, centre, prior, unit) if careful else 0.0
-        length = 1.0
+        length = reach
         while True:
             for j in range(m):
                 theta[j] = target[j] - (1.0 - length) * (target[j] - before[j])
@@ -201,7 +238,7 @@ def mean_stage(
                     break
             length = length / 2 if length > 1e-5 else 0.0
         if step == 0:
-            moved = change * length * length
+            moved = change * (length / reach) ** 2
         if s.linear or change * length * length < tol * tol:
             break
     return moved, unit
@@ -250,10 +287,21 @@ def _shrink_season(s: State, tools: Tools, theta: Array, prior: Array, unit: flo
 
 @kernel
 def fit_series(
-    state: Array, w: Array, ix: Array, tools: Tools, data: Data, chosen: Array, mean: Array,
-    max_iter: int, tol: float, min_rows: int,
-    thetas: Array, lams: Array, priors: Array, report: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    tools: Tools,
+    data: Data,
+    chosen: Array,
+    mean: Array,
+    max_iter: int,
+    tol: float,
+    min_rows: int,
+    thetas: Array,
+    lams: Array,
+    priors: Array,
+    report: Array,
+) -> None:
     """Fit the ``chosen`` series. One pass is a mean and a variance stage, twice."""
     s = state[0]
     table, normal, vectors = tools.table, tools.normal, tools.vectors
@@ -280,7 +328,14 @@ def fit_series(
         best, lowest = 0, np.inf
         for trial in range(len(_STARTS) + 1 if s.q else 1):
             pick = trial if trial < len(_STARTS) else best
-            _place(s, theta, tools.bounds, level, 0.0 if s.linear else _STARTS[pick, 0], _STARTS[pick, 1])
+            _place(
+                s,
+                theta,
+                tools.bounds,
+                level,
+                0.0 if s.linear else _STARTS[pick, 0],
+                _STARTS[pick, 1],
+            )
             update_mean(s, w, ix, theta)
             if trial == 0:
                 update_basis(s, w)
@@ -296,7 +351,8 @@ def fit_series(
 
         for turn in range(2 * max_iter):
             steps = np.int64(4 if turn < 2 else 1) if max_iter > 1 else np.int64(50)
-            moved, unit = mean_stage(s, w, ix, tools, theta, prior, steps, tol)
+            reach = 0.5 if turn > 10 and turn % 2 else 1.0  # half a step breaks a cycle
+            moved, unit = mean_stage(s, w, ix, tools, theta, prior, steps, reach, tol)
             report[i, DROPPED] = first_dropped(tools.scratch, s.n_dynamic, s.n_exog)
             if s.n_waves and turn == 1:
                 report[i, SEASON_DF] = _shrink_season(s, tools, theta, prior, unit)

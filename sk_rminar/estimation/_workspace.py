@@ -27,7 +27,8 @@ USQ, UABS, MSQ, MABS, LIN, QUAD, VAR_U, VAR_M, CARRY, COLUMNS = range(16, 26)
 LAG, TERM, JAC, BASIS, PART, SPARE = range(6)
 
 _INTEGERS = (
-    "p q n_dynamic n_terms n_mean n_free n_exog n_waves pad cap lost weighting n t0 own_parts n_start most_start"
+    "p q n_dynamic n_terms n_mean n_free n_exog n_waves pad cap lost weighting n t0 own_parts "
+    "n_start most_start"
 )
 _FLOATS = "base floor init rows intercept"
 _FLAGS = (
@@ -119,7 +120,7 @@ def workspace(model: Model, longest: int, pooled: bool = False) -> tuple[Array, 
         alone = np.count_nonzero(part) == 1 and part[:, 0].sum() == 1
         ix[PART, r] = ix[BASIS, part[:, 0].argmax()] if alone else (parts + r) * cap + pad
 
-    used = table.any(axis=(0, 2))
+    used: Array = np.abs(table).sum(axis=(0, 2)) > 0
     settings = {
         "p": len(model.lags),
         "q": len(model.feedback),
@@ -197,7 +198,7 @@ def load(s: State, w: Array, ix: Array, data: Data, i: int, skip: int, horizon: 
     for t in range(known, s.n):
         y[t] = np.nan
     for j in range(s.n_exog):
-        column = row(s, w, COLUMNS + j)
+        column, varies = row(s, w, COLUMNS + j), horizon > 0
         for t in range(s.n):
             if t < known:
                 value = data.exog[data.exog_start[i] + skip + t, j]
@@ -207,7 +208,10 @@ def load(s: State, w: Array, ix: Array, data: Data, i: int, skip: int, horizon: 
                 y[t], value = np.nan, data.centre[i, j]
                 gaps += 1
             column[t] = value if s.inner_exog else value - data.centre[i, j]
+            varies |= value != data.centre[i, j]
         if s.inner_exog:
+            for t in range(0 if varies else s.n):  # only the start would tell it from the intercept
+                column[t] = 0.0
             squares = row(s, w, COLUMNS + s.n_exog + s.n_waves + j)
             sizes = row(s, w, COLUMNS + 2 * s.n_exog + s.n_waves + j)
             for t in range(s.n):

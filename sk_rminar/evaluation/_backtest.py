@@ -20,10 +20,11 @@ from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._fitted import Status
 from sk_rminar.evaluation._scorers import Request, array_scorer
 from sk_rminar.forecasting import _report
-from sk_rminar.forecasting._base import BaseCountForecaster, leaves_support, tidy_target
+from sk_rminar.forecasting._base import BaseCountForecaster, leaves_support
 from sk_rminar.forecasting._distribution import PredictiveDistribution
 from sk_rminar.forecasting._rows import locate_index
 from sk_rminar.forecasting._table import Table
+from sk_rminar.forecasting._values import tidy_target
 from sk_rminar.prediction._groups import Group, GroupedForecast, select
 
 _CASES_PER_BATCH = 20_000
@@ -88,16 +89,29 @@ def backtest(
     (7,)
     """
     _check_strategy(strategy)
-    ours = isinstance(forecaster, BaseCountForecaster) and type(forecaster).__module__.startswith("sk_rminar.")
+    ours = isinstance(forecaster, BaseCountForecaster) and type(forecaster).__module__.startswith(
+        "sk_rminar."
+    )
     y = tidy_target(y) if ours else y
     plain = cv_X is None and cv_global is None and not return_model and backend != "dask_lazy"
     if ours and plain and isinstance(y, pd.Series | pd.DataFrame):
         try:
-            run = _Backtest(forecaster, check_cv(cv, enforce_start_with_window=True), y, X, strategy)
+            run = _Backtest(
+                forecaster, check_cv(cv, enforce_start_with_window=True), y, X, strategy
+            )
             return run.score(_check_scores(scoring), return_data)
         except (_NotBatchable, ValueError):  # sktime applies error_score to the windows concerned
             pass
-    arguments = (strategy, scoring, return_data, error_score, backend, cv_X, backend_params, return_model)
+    arguments = (
+        strategy,
+        scoring,
+        return_data,
+        error_score,
+        backend,
+        cv_X,
+        backend_params,
+        return_model,
+    )
     return evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
 
 
@@ -105,7 +119,9 @@ def _split(cv: Any, table: Table) -> tuple[Array, Array, Array]:
     """Where training starts and stops, by window and instance, and the steps that are tested."""
     if cv.get_tag("split_type") != "temporal" or cv.get_tag("split_hierarchical"):
         raise _NotBatchable
-    spans, kind = np.unique(np.column_stack([table.first, table.known]), axis=0, return_inverse=True)
+    spans, kind = np.unique(
+        np.column_stack([table.first, table.known]), axis=0, return_inverse=True
+    )
     found, tested = [], set()
     for first, length in spans:
         ends = []
@@ -124,7 +140,9 @@ def _split(cv: Any, table: Table) -> tuple[Array, Array, Array]:
 class _Backtest:
     """A *case* is one series in one window."""
 
-    def __init__(self, forecaster: BaseCountForecaster, cv: Any, y: Any, X: Any, strategy: str) -> None:
+    def __init__(
+        self, forecaster: BaseCountForecaster, cv: Any, y: Any, X: Any, strategy: str
+    ) -> None:
         rows = locate_index(y.index, "y")
         aligned = X is None or (isinstance(X, pd.DataFrame) and X.index.equals(y.index))
         if rows.order is not None or rows.skipping is not None or not aligned:
@@ -134,7 +152,11 @@ class _Backtest:
         forecaster._check_values(table)
         self.start, self.stop, self.steps = _split(cv, table)
         self.history_start = self.start if strategy == "refit" else 0 * self.start + self.start[0]
-        broken = (self.start[1:] > self.stop[:-1]) | (self.start[1:] < self.start[0]) | (self.stop[1:] < self.stop[:-1])
+        broken = (
+            (self.start[1:] > self.stop[:-1])
+            | (self.start[1:] < self.start[0])
+            | (self.stop[1:] < self.stop[:-1])
+        )
         if any(table.encoder.levels.values()) or (strategy != "refit" and broken.any()):
             raise _NotBatchable
         self.n_series, self.troubled = len(table.batch), ""
@@ -142,19 +164,36 @@ class _Backtest:
             self.first_fit = self._fit(np.zeros(1, dtype=int))
 
     def _cases(self, windows: Array, start: Array) -> Batch:
-        first, stop = (np.tile(a[windows], len(self.table.columns)).ravel() for a in (start, self.stop))
-        return self.table.batch.take(np.tile(np.arange(self.n_series), len(windows))).window(first, stop - first)
+        first, stop = (
+            np.tile(a[windows], len(self.table.columns)).ravel() for a in (start, self.stop)
+        )
+        return self.table.batch.take(np.tile(np.arange(self.n_series), len(windows))).window(
+            first, stop - first
+        )
 
     def _fit(self, windows: Array) -> list[Group]:
-        forecaster, names, batch = self.forecaster, self.table.encoder.names, self._cases(windows, self.history_start)
+        forecaster, names, batch = (
+            self.forecaster,
+            self.table.encoder.names,
+            self._cases(windows, self.history_start),
+        )
         if forecaster._pools(self.n_series):
             groups = forecaster._estimate(batch, names)
         else:
             groups = forecaster._fit_groups(batch, names, None)
         status = _report.statuses(groups).reshape(len(windows), -1)
-        if (status > (Status.CONSTANT if self.table.is_single else Status.TOO_SHORT)).all(axis=1).any():
+        if (
+            (status > (Status.CONSTANT if self.table.is_single else Status.TOO_SHORT))
+            .all(axis=1)
+            .any()
+        ):
             raise _NotBatchable
-        notes = _report.fit_notes(groups, None if self.table.is_single else self.table.labels[np.arange(status.size) % self.n_series])
+        notes = _report.fit_notes(
+            groups,
+            None
+            if self.table.is_single
+            else self.table.labels[np.arange(status.size) % self.n_series],
+        )
         self.troubled = self.troubled or " ".join(notes)
         return groups
 
@@ -169,18 +208,24 @@ class _Backtest:
         future = None
         if self.table.exog.size:
             future = np.full((len(batch), self.steps[-1], self.table.exog.shape[1]), np.nan)
-            future[:, self.steps - 1] = self.table.exog[(batch.exog_start + batch.length - 1)[:, None] + self.steps]
+            future[:, self.steps - 1] = self.table.exog[
+                (batch.exog_start + batch.length - 1)[:, None] + self.steps
+            ]
             every_step = any(group.fit.model.inner_regressors for group in groups)
             if np.isnan(future if every_step else future[:, self.steps - 1]).any():
                 raise _NotBatchable
         steps = np.tile(self.steps, (len(batch), 1))
-        return GroupedForecast(groups, batch, steps, future, self.forecaster._seed(), self.forecaster.n_jobs)
+        return GroupedForecast(
+            groups, batch, steps, future, self.forecaster._seed(), self.forecaster.n_jobs
+        )
 
     def _predict(self, forecast: GroupedForecast, request: Request) -> Any:
         if request.kind == "pred":
             return forecast.mean()
         _report.check_laws(forecast.groups, self.table.is_single)
-        return forecast.law() if request.kind == "pred_proba" else forecast.quantiles(request.levels)
+        return (
+            forecast.law() if request.kind == "pred_proba" else forecast.quantiles(request.levels)
+        )
 
     def _data(self, window: int) -> tuple[Any, Any]:
         rows, start, stop = self.table.offsets[:-1], self.start[window], self.stop[window]
@@ -196,33 +241,52 @@ class _Backtest:
         values = table.by_column(predicted[cases])
         if request.kind == "pred":
             lone = isinstance(self.y, pd.Series)
-            return pd.Series(values[:, 0], index, name=self.y.name) if lone else pd.DataFrame(values, index, table.columns)
+            return (
+                pd.Series(values[:, 0], index, name=self.y.name)
+                if lone
+                else pd.DataFrame(values, index, table.columns)
+            )
         ends = [["lower", "upper"]] * (request.kind == "pred_interval")
-        return pd.DataFrame(values, index, pd.MultiIndex.from_product([table.columns, request.values, *ends]))
+        return pd.DataFrame(
+            values, index, pd.MultiIndex.from_product([table.columns, request.values, *ends])
+        )
 
-    def _score_batch(self, windows: Array, metrics: list[tuple[Any, str, str]], return_data: bool) -> dict[str, list[Any]]:
+    def _score_batch(
+        self, windows: Array, metrics: list[tuple[Any, str, str]], return_data: bool
+    ) -> dict[str, list[Any]]:
         started, count = time.perf_counter(), len(windows)
         forecast, train = self._forecast(windows), self._cases(windows, self.start)
-        columns: dict[str, list[Any]] = {"fit_time": [(time.perf_counter() - started) / count] * count}
+        columns: dict[str, list[Any]] = {
+            "fit_time": [(time.perf_counter() - started) / count] * count
+        }
         outcomes, made = train.values[(train.stop - 1)[:, None] + self.steps], {}
 
         def naive(period: int, power: int) -> Array:
             errors = np.r_[np.abs(train.values[period:] - train.values[:-period]) ** power, 0.0]
-            sums = np.add.reduceat(errors, np.column_stack([train.start, train.stop - period]).ravel())[::2]
+            sums = np.add.reduceat(
+                errors, np.column_stack([train.start, train.stop - period]).ravel()
+            )[::2]
             return np.where(train.length > period, sums / (train.length - period), np.nan)
 
         for metric, name, label in metrics:
             request, started = Request.of(metric), time.perf_counter()
             if request not in made:
-                made[request] = self._predict(forecast, request), (time.perf_counter() - started) / count
+                made[request] = (
+                    self._predict(forecast, request),
+                    (time.perf_counter() - started) / count,
+                )
             predicted, seconds = made[request]
             columns[f"{label}_time"] = [seconds] * count
             scorer, scores = array_scorer(metric), np.full(count, np.nan)
             # On a wide frame sktime's probabilistic metrics have their own order of columns.
-            if scorer and (request.kind == "pred" or len(self.table.columns) == 1) and not np.isnan(outcomes).any():
+            if (
+                scorer
+                and (request.kind == "pred" or len(self.table.columns) == 1)
+                and not np.isnan(outcomes).any()
+            ):
                 scores = scorer(outcomes, predicted, naive).reshape(count, -1).mean(axis=1)
             columns[name], frames = scores.tolist(), []
-            for place in range(count) if return_data else np.flatnonzero(np.isnan(scores)):
+            for place in range(count) if return_data else np.flatnonzero(np.isnan(scores)).tolist():
                 y_train, y_test = self._data(windows[place])
                 frames.append(self._as_sktime(request, predicted, place, y_test.index))
                 if np.isnan(scores[place]):
@@ -230,7 +294,9 @@ class _Backtest:
             if return_data:
                 columns[f"y_{label}"] = frames
         if return_data:
-            columns["y_train"], columns["y_test"] = map(list, zip(*map(self._data, windows), strict=True))
+            columns["y_train"], columns["y_test"] = map(
+                list, zip(*map(self._data, windows), strict=True)
+            )
         return columns
 
     def score(self, scoring: dict[str, list[Any]], return_data: bool) -> pd.DataFrame:
@@ -239,21 +305,31 @@ class _Backtest:
         metrics = []
         for kind, same in scoring.items():
             for metric in same:
-                suffix = "" if short else "".join(f"_{v}" for v in _get_pred_args_from_metric(kind, metric).values())
+                suffix = (
+                    ""
+                    if short
+                    else "".join(f"_{v}" for v in _get_pred_args_from_metric(kind, metric).values())
+                )
                 metrics.append((metric, f"test_{metric.name}{suffix}", kind + suffix))
         n = len(self.stop)
         separate = self.forecaster._pools(self.n_series) and self.strategy != "no-update_params"
-        size = 1 if separate else max(_CASES_PER_BATCH // (self.n_series * self.forecaster._cost), 1)
+        size = (
+            1 if separate else max(_CASES_PER_BATCH // (self.n_series * self.forecaster._cost), 1)
+        )
         columns: dict[str, Any] = {}
         with progress(n, "Backtesting") as bar:
-            for first in range(0, n, size):
-                windows = np.arange(first, min(first + size, n))
+            for lo in range(0, n, size):
+                windows = np.arange(lo, min(lo + size, n))
                 for name, values in self._score_batch(windows, metrics, return_data).items():
                     columns.setdefault(name, []).extend(values)
                 bar.update(len(windows))
         first, length = self.table.first + self.start, self.stop - self.start
         lone = self.table.keys is None
-        columns["len_train_window"] = length[:, 0] if lone else [len(np.unique(ragged_range(*pair))) for pair in zip(first, length, strict=True)]
+        columns["len_train_window"] = (
+            length[:, 0]
+            if lone
+            else [len(np.unique(ragged_range(*pair))) for pair in zip(first, length, strict=True)]
+        )
         steps, which = np.unique((first + length - 1).max(axis=1), return_inverse=True)
         columns["cutoff"] = self.table.calendar.times(steps)[which].astype(self.y.index.dtype)
         if self.troubled:

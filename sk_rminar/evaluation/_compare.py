@@ -15,9 +15,9 @@ from sktime.utils.validation.forecasting import check_scoring
 from sk_rminar._common import Array, check_number
 from sk_rminar._progress import progress
 from sk_rminar.evaluation._backtest import backtest
-from sk_rminar.evaluation._scorers import METHODS, Request, array_scorer
-from sk_rminar.forecasting._base import tidy_target
+from sk_rminar.evaluation._scorers import Request, array_scorer
 from sk_rminar.forecasting._report import warn
+from sk_rminar.forecasting._values import tidy_target
 
 
 def compare(
@@ -55,7 +55,7 @@ def compare(
     pandas.DataFrame
         A row for each forecaster, best first: the scores, ``coverage``, ``time`` in seconds,
         ``dm_statistic`` and the two-sided ``dm_pvalue`` of the Diebold-Mariano test against the
-        best, ``n_failed`` series, the list of those ``failed``, and the first ``error``. The test
+        best, ``n_failed`` series, the list of those ``failed``, and the last ``error``. The test
         is over windows; with fewer than three, it treats a panel's series as independent.
 
     Examples
@@ -74,10 +74,18 @@ def compare(
     if not named or len(named) < len(forecasters):
         raise ValueError("forecasters must be a dict from distinct names to sktime forecasters.")
     if scoring is None:
-        scoring = [PinballLoss(alpha=[k / 10 for k in range(1, 10)]), MeanAbsoluteError(), MeanSquaredError()]
-    metrics = [check_scoring(metric) for metric in (scoring if isinstance(scoring, list) else [scoring])]
+        scoring = [
+            PinballLoss(alpha=[k / 10 for k in range(1, 10)]),
+            MeanAbsoluteError(),
+            MeanSquaredError(),
+        ]
+    metrics = [
+        check_scoring(metric) for metric in (scoring if isinstance(scoring, list) else [scoring])
+    ]
     names = [metric.name for metric in metrics]
-    names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)] + ["coverage"]
+    names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)] + [
+        "coverage"
+    ]
     metrics.append(EmpiricalCoverage(coverage=check_number("coverage", coverage, 1e-9, 1 - 1e-9)))
     y = tidy_target(y)
     labels = [label for label, _ in _each_series(y)]
@@ -90,24 +98,42 @@ def compare(
             run = _Run(forecaster, cv, metrics, strategy, shape)
             run.everything(y, X)
             scores.append(run.scores)
-            failed = [label for label, bad in zip(labels, run.failed.any(axis=0), strict=True) if bad]
+            failed = [labels[i] for i in np.flatnonzero(run.failed.any(axis=0))]
             facts.append((run.seconds, len(failed), failed, run.error, run.failed))
             bar.update()
 
     seconds, n_failed, failures, errors, masks = zip(*facts, strict=True)
     common = ~np.any([mask for mask in masks if not mask.all()] or [np.ones(shape[1:])], axis=0)
-    means = np.array([found[:, common].mean(axis=1) if common.any() else found[:, 0, 0] * np.nan for found in scores])
+    means = np.array(
+        [
+            found[:, common].mean(axis=1) if common.any() else found[:, 0, 0] * np.nan
+            for found in scores
+        ]
+    )
     table = pd.DataFrame(means, list(named), names).rename_axis("forecaster")
     sign = 1 if metrics[0].get_tag("lower_is_better", True, raise_error=False) else -1
     ranked = np.argsort(sign * means[:, 0], kind="stable")
-    overlap = 0 if len(splits) < 2 else int(np.ceil((splits[0][1][-1] - splits[0][0][-1]) / max(splits[1][0][-1] - splits[0][0][-1], 1))) - 1
+    overlap = (
+        0
+        if len(splits) < 2
+        else int(
+            np.ceil(
+                (splits[0][1][-1] - splits[0][0][-1]) / max(splits[1][0][-1] - splits[0][0][-1], 1)
+            )
+        )
+        - 1
+    )
     with np.errstate(invalid="ignore"):
-        tests = [_against(sign * (found[0] - scores[ranked[0]][0]), common, overlap) for found in scores]
+        tests = [
+            _against(sign * (found[0] - scores[ranked[0]][0]), common, overlap) for found in scores
+        ]
     table["time"], table[["dm_statistic", "dm_pvalue"]] = seconds, tests
     table["n_failed"], table["failed"], table["error"] = n_failed, failures, errors
     if any(n_failed):
         listed = ", ".join(f"{name} on {n}" for name, n in zip(named, n_failed, strict=True) if n)
-        warn(f"Some forecasters failed, of {len(labels)} series: {listed}. See the columns 'failed' and 'error'.")
+        warn(
+            f"Some forecasters failed, of {len(labels)} series: {listed}. See the columns 'failed' and 'error'."
+        )
     return table.iloc[ranked]
 
 
@@ -156,7 +182,9 @@ def _each_series(y: Any) -> Iterator[tuple[Any, pd.Series]]:
 class _Run:
     """One forecaster's scores, by metric, window and series."""
 
-    def __init__(self, forecaster: Any, cv: Any, metrics: list[Any], strategy: str, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, forecaster: Any, cv: Any, metrics: list[Any], strategy: str, shape: tuple[int, ...]
+    ) -> None:
         self.forecaster, self.cv, self.metrics, self.strategy = forecaster, cv, metrics, strategy
         self.scores, self.failed = np.full(shape, np.nan), np.zeros(shape[1:], dtype=bool)
         self.seconds, self.error = 0.0, ""
@@ -185,17 +213,30 @@ class _Run:
         try:
             for request in self.wanted:
                 started, probe = time.perf_counter(), self.metrics[self.requests.index(request)]
-                table = backtest(self.forecaster, self.cv, y, X, self.strategy, probe, True, error_score)
+                table = backtest(
+                    self.forecaster, self.cv, y, X, self.strategy, probe, True, error_score
+                )
                 self.seconds += (time.perf_counter() - started) * (request == self.wanted[0])
                 forecasts = table[f"y_{request.kind}"]
                 for window in range(min(len(table), len(self.failed))):
-                    self._score(request, table["y_train"][window], table["y_test"][window], forecasts[window], window, columns)
+                    self._score(
+                        request,
+                        table["y_train"][window],
+                        table["y_test"][window],
+                        forecasts[window],
+                        window,
+                        columns,
+                    )
         except Exception as error:  # any forecaster may raise anything
-            self.error = f"{type(error).__name__}: {error}"
+            self.error = (
+                f"{type(error).__name__}: {error}" if error_score == "raise" else self.error
+            )
             return False
         return True
 
-    def _score(self, request: Request, train: Any, test: Any, forecast: Any, window: int, columns: Array) -> None:
+    def _score(
+        self, request: Request, train: Any, test: Any, forecast: Any, window: int, columns: Array
+    ) -> None:
         if not hasattr(forecast, "index"):
             self.failed[window, columns] = True
             return
@@ -212,14 +253,18 @@ class _Run:
             values = values[..., 0] if request.kind == "pred" else values
 
         def naive(period: int, power: int) -> Array:
-            return np.array([(series.diff(period).abs() ** power).mean() for _, series in _each_series(train)])
+            return np.array(
+                [(series.diff(period).abs() ** power).mean() for _, series in _each_series(train)]
+            )
 
         for k in (k for k, own in enumerate(self.requests) if own == request):
             scorer = array_scorer(self.metrics[k])
             if scorer and values is not None and not np.isnan(outcomes).any():
                 self.scores[k, window, columns] = scorer(outcomes, values, naive)
             else:
-                self.scores[k, window, columns] = list(self._call_each(self.metrics[k], train, frame, forecast))
+                self.scores[k, window, columns] = list(
+                    self._call_each(self.metrics[k], train, frame, forecast)
+                )
 
     @staticmethod
     def _call_each(metric: Any, train: Any, test: pd.DataFrame, forecast: Any) -> Iterator[float]:
@@ -228,7 +273,17 @@ class _Run:
         for j in range(test.shape[1]):
             for _, rows in _instances(test.index):
                 rows, past = rows[test.iloc[rows, j].notna()], next(pasts)[1]
-                outcome, own = test.iloc[rows, [j]], forecast.iloc[rows, list(range(j * width, (j + 1) * width))]
+                outcome, own = (
+                    test.iloc[rows, [j]],
+                    forecast.iloc[rows, list(range(j * width, (j + 1) * width))],
+                )
                 if isinstance(own, pd.DataFrame):
-                    outcome, own = _lone(outcome, np.arange(len(rows))), _lone(own, np.arange(len(rows)))
-                yield float(np.squeeze(metric(outcome, own, y_train=past.to_frame()))) if len(rows) else np.nan
+                    outcome, own = (
+                        _lone(outcome, np.arange(len(rows))),
+                        _lone(own, np.arange(len(rows))),
+                    )
+                yield (
+                    float(np.squeeze(metric(outcome, own, y_train=past.to_frame())))
+                    if len(rows)
+                    else np.nan
+                )

@@ -36,7 +36,9 @@ class _ForeignLaw:
 
     def distances(self, y: Array) -> tuple[Array]:
         law, y = self.distribution, y.reshape(self.distribution.shape)
-        if self.discrete and "energy" not in law.get_tag("capabilities:exact", [], raise_error=False):
+        if self.discrete and "energy" not in law.get_tag(
+            "capabilities:exact", [], raise_error=False
+        ):
             low, high = (law.ppf(level).to_numpy(dtype=float) for level in (1e-9, 1 - 1e-9))
             if (high - low).max() < _MAX_SUMMED and (low == np.floor(low)).all():
                 ladder = (low + k for k in range(int((high - low).max()) + 1))
@@ -84,7 +86,9 @@ class Score(_BaseDistrForecastingMetric):
         """The mean loss of the distribution ``y_pred`` at ``y_true``."""
         return self._combine(self._table(y_true, y_pred).mean(), multioutput)
 
-    def evaluate_by_index(self, y_true: Any, y_pred: Any, multioutput: Any = None, **kwargs: Any) -> Any:
+    def evaluate_by_index(
+        self, y_true: Any, y_pred: Any, multioutput: Any = None, **kwargs: Any
+    ) -> Any:
         """The loss at each time."""
         return self._combine(self._table(y_true, y_pred), multioutput)
 

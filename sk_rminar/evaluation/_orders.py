@@ -8,9 +8,9 @@ import pandas as pd
 
 from sk_rminar._common import check_lags, check_whole
 from sk_rminar.estimation._filter import run_filter
-from sk_rminar.forecasting._base import tidy_target
 from sk_rminar.forecasting._rminar import RMINARForecaster
 from sk_rminar.forecasting._table import Table
+from sk_rminar.forecasting._values import tidy_target
 from sk_rminar.inference._diagnostics import error_summary
 
 
@@ -53,7 +53,10 @@ def order_table(
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
     series, orders = table.history().iloc[:, 0], list(p) if np.iterable(p) else [p]
     reach = [max(check_lags("p", order), default=0) for order in orders]
-    sizes = [check_whole("each of train_sizes", size, max(reach) + 1, len(series) - 1) for size in train_sizes]
+    sizes = [
+        check_whole("each of train_sizes", size, max(reach) + 1, len(series) - 1)
+        for size in train_sizes
+    ]
     estimates, measures = [], []
     for order, own in zip(orders, reach, strict=True):
         skip, model = max(reach) - own, template.clone().set_params(p=order)
@@ -71,11 +74,22 @@ def order_table(
                 fit = model.fit(series.iloc[skip:size])._result.groups[0].fit
             seen = run_filter(fit, whole)
             keep = (complete & (np.arange(len(series)) >= size))[-len(seen.y) :]
-            names = [f"{name}_{size}" for name in ("MAFE", "MSFE", "MSPFE")] if size else ["MAR", "MSR", "MSPR"]
-            row |= {name: value[0] for name, value in zip(names, error_summary(seen, keep, 1).values(), strict=True)}
+            names = (
+                [f"{name}_{size}" for name in ("MAFE", "MSFE", "MSPFE")]
+                if size
+                else ["MAR", "MSR", "MSPR"]
+            )
+            row |= {
+                name: value[0]
+                for name, value in zip(names, error_summary(seen, keep, 1).values(), strict=True)
+            }
         measures.append(row)
     widest = estimates[int(np.argmax([len(row) for row in estimates]))].index
     left = pd.DataFrame(estimates)
     left = left[widest.append(left.columns.difference(widest, sort=False))]
-    labels = pd.Index([order if np.ndim(order) == 0 else tuple(order) for order in orders], name="p", tupleize_cols=False)
+    labels = pd.Index(
+        [order if np.ndim(order) == 0 else tuple(order) for order in orders],
+        name="p",
+        tupleize_cols=False,
+    )
     return pd.concat([left, pd.DataFrame(measures)], axis=1).set_axis(labels)

@@ -31,15 +31,26 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, metric: Any) -> "Request":
-        kind = metric.get_tag("scitype:y_pred", "pred", raise_error=False) if hasattr(metric, "get_tag") else "pred"
-        name, default = {"pred_quantiles": ("alpha", [0.05, 0.95]), "pred_interval": ("coverage", 0.9)}.get(kind, ("", []))
+        kind = (
+            metric.get_tag("scitype:y_pred", "pred", raise_error=False)
+            if hasattr(metric, "get_tag")
+            else "pred"
+        )
+        name, default = {
+            "pred_quantiles": ("alpha", [0.05, 0.95]),
+            "pred_interval": ("coverage", 0.9),
+        }.get(kind, ("", []))
         given = getattr(metric, name, None)
-        return cls(kind, tuple(np.atleast_1d(default if given is None else given).tolist()))
+        return cls(kind, tuple(np.array(default if given is None else given, ndmin=1).tolist()))
 
     @property
     def levels(self) -> Array:
         values = np.array(self.values)
-        return values if self.kind == "pred_quantiles" else (0.5 + np.outer(values, [-0.5, 0.5])).ravel()
+        return (
+            values
+            if self.kind == "pred_quantiles"
+            else (0.5 + np.outer(values, [-0.5, 0.5])).ravel()
+        )
 
 
 # A scorer takes outcomes by case and step, the forecast, and the naive in-sample error as a
@@ -76,10 +87,14 @@ def _point_scorer(metric: Any) -> Scorer | None:
 def _quantile_scorer(metric: Any) -> Scorer | None:
     levels = Request.of(metric).levels
     kinds: dict[Any, Callable[[Array, Array], Array]] = {
-        probabilistic.PinballLoss: lambda y, q: np.maximum(levels * (y - q), (levels - 1) * (y - q)),
+        probabilistic.PinballLoss: lambda y, q: np.maximum(
+            levels * (y - q), (levels - 1) * (y - q)
+        ),
         probabilistic.EmpiricalCoverage: lambda y, q: (y >= q[..., ::2]) & (y <= q[..., 1::2]),
         probabilistic.IntervalWidth: lambda y, q: q[..., 1::2] - q[..., ::2],
-        probabilistic.ConstraintViolation: lambda y, q: np.abs(y - np.clip(y, q[..., ::2], q[..., 1::2])),
+        probabilistic.ConstraintViolation: lambda y, q: np.abs(
+            y - np.clip(y, q[..., ::2], q[..., 1::2])
+        ),
     }
     loss = kinds.get(type(metric))
     return loss and (lambda y, quantiles, _: loss(y[..., None], quantiles).mean(axis=(1, 2)))
@@ -89,9 +104,15 @@ def array_scorer(metric: Any) -> Scorer | None:
     """The mirror of this metric, if it has one."""
     if not hasattr(metric, "get_param_defaults"):
         return None
-    mirrored, defaults = ("square_root", "symmetric", "sp", "alpha", "coverage"), metric.get_param_defaults()
+    mirrored, defaults = (
+        ("square_root", "symmetric", "sp", "alpha", "coverage"),
+        metric.get_param_defaults(),
+    )
     options = metric.get_params(deep=False).items()
-    if any(name not in mirrored and not np.array_equal(value, defaults.get(name)) for name, value in options):
+    if any(
+        name not in mirrored and not np.array_equal(value, defaults.get(name))
+        for name, value in options
+    ):
         return None
     if isinstance(metric, Score):
         return lambda y, law, _: metric._finite_losses(y.ravel(), law).reshape(y.shape).mean(axis=1)

@@ -19,7 +19,7 @@ from sk_rminar.forecasting._base import BaseCountForecaster
 from sk_rminar.forecasting._candidates import FAMILIES, Candidate, Space, build
 from sk_rminar.forecasting._search import Search, rough
 from sk_rminar.forecasting._season import season_options
-from sk_rminar.forecasting._windows import default_windows, score_model, splitter_windows
+from sk_rminar.forecasting._windows import BY_LENGTH, default_windows, score_model, splitter_windows
 from sk_rminar.prediction._groups import Group, gather
 from sk_rminar.prediction._paths import series_seeds
 from sk_rminar.prediction._scores import DSS, LOG, QUANTILE
@@ -35,8 +35,8 @@ _POINTS_PER_CHUNK = 400_000
 class AutoRMINARForecaster(BaseCountForecaster):
     """Choose lags, feedback, season, errors, variance, law and pooling by out-of-sample score.
 
-    The search refits each candidate on three growing samples, and scores its forecasts from the
-    points that follow. The simplest model within half a standard error of the best wins. On a
+    The search refits each candidate on a few growing samples, and scores its forecasts from the
+    points that follow. In a near tie the simpler model wins. On a
     panel a pooled model is used, unless each series' own forecasts clearly better. A series of fewer than
     12 points gets its mean, or the pooled model if there is one.
 
@@ -55,7 +55,7 @@ class AutoRMINARForecaster(BaseCountForecaster):
         local model and 12 for a pooled one.
     scoring : {"auto", "log", "quantile", "dss"}, default "auto"
         The log score, the pinball loss at the deciles, or the Dawid-Sebastiani score. "auto" is
-        the first for local models and the second for pooled ones.
+        the second for pooled models; for local ones it is the first, or from 200 points the last.
     candidates : dict or list of dict, optional
         A grid of :class:`RMINARForecaster` parameters to search in full, fitted locally, in place
         of the staged search. The key ``"model"`` picks another family.
@@ -118,33 +118,51 @@ class AutoRMINARForecaster(BaseCountForecaster):
             check_option("families", family, FAMILIES)
         check_option("pooling", self.pooling, ("auto", "local", "global", "partial"))
         check_option("scoring", self.scoring, ("auto", *SCORES))
-        if self.pooling in ("global", "partial") and (self.candidates is not None or "rminar" not in families):
-            raise ValueError(f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates.")
+        if self.pooling in ("global", "partial") and (
+            self.candidates is not None or "rminar" not in families
+        ):
+            raise ValueError(
+                f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates."
+            )
         season_options(self.sp)
         return Space(self.sp or 1, check_whole("max_p", self.max_p, 0, MAX_TERMS), families)
 
     def _too_short(self, fit: Fitted) -> None:
         """Its mean is the right answer for a very short series."""
 
-    def _start_search(self, batch: Batch, regressors: tuple[str, ...], together: bool, horizon: int | None = None) -> Search:
+    def _start_search(
+        self,
+        batch: Batch,
+        regressors: tuple[str, ...],
+        together: bool,
+        horizon: int | None = None,
+        folds: int | None = None,
+    ) -> Search:
         gaps = survey(batch).leading_gaps
         batch = batch.window(gaps, batch.length - gaps)
         # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
         usual = min(int(self._space.sp), 12 if together else 4)
         horizon = horizon or (usual if self.horizon is None else self.horizon)
         if self.cv is None:
-            windows = default_windows(batch.length, self._space.sp, check_whole("horizon", horizon, 1, MAX_HORIZON))
+            horizon = check_whole("horizon", horizon, 1, MAX_HORIZON)
+            windows = default_windows(
+                batch.length, self._space.sp, horizon, folds or (3 if together else 6)
+            )
         else:
             windows = splitter_windows(batch.length, self.cv)
-        kind = SCORES.get(self.scoring, QUANTILE if together else LOG)
+        kind = SCORES.get(self.scoring, QUANTILE if together else BY_LENGTH)
         return Search(batch, regressors, windows, kind, together, self.n_jobs)
 
     def _check_options(self) -> None:
         self._space.local()
 
     def _pools(self, n_series: int) -> bool:
-        possible = self.pooling == "auto" and self.candidates is None and "rminar" in self._space.families
-        return self.pooling in ("global", "partial") or (possible and n_series >= MIN_SERIES_TO_POOL)
+        possible = (
+            self.pooling == "auto" and self.candidates is None and "rminar" in self._space.families
+        )
+        return self.pooling in ("global", "partial") or (
+            possible and n_series >= MIN_SERIES_TO_POOL
+        )
 
     def _sample(self, batch: Batch) -> Batch:
         """A sample that depends on the series' values alone, not on their order or partition."""
@@ -159,7 +177,7 @@ class AutoRMINARForecaster(BaseCountForecaster):
         batch = self._sample(batch)
         poolings = (self.pooling,) if forced else ("partial", "global")
         pooled = self._start_search(batch, regressors, together=True)
-        winners = pooled.run(space.pooled(survey(batch).signed.any(), poolings), shapes=True)
+        winners = pooled.run(space.pooled(bool(survey(batch).signed.any()), poolings), shapes=True)
         best = list(pooled.trials.values())[winners[0]]
         if not forced and self._better_apart(batch, best.model):
             return None
@@ -172,7 +190,9 @@ class AutoRMINARForecaster(BaseCountForecaster):
         """
         everyone = self._start_search(batch, pooled.regressors, together=True, horizon=1)
         shared = score_model(rough(pooled), everyone.batch, everyone.windows, self.n_jobs)[0]
-        local = self._start_search(batch.take(slice(_LOCAL_SAMPLE)), pooled.regressors, together=False, horizon=1)
+        local = self._start_search(
+            batch.take(slice(_LOCAL_SAMPLE)), pooled.regressors, together=False, horizon=1, folds=3
+        )
         local.run(self._space.local()[:1], shapes=False)
         alone = local.held_out_scores()
         with np.errstate(invalid="ignore"):
@@ -181,10 +201,14 @@ class AutoRMINARForecaster(BaseCountForecaster):
         if not len(lead):
             return True
         # Series share shocks, so the lead must stand out across time as well as across series.
-        noise = max(np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1)))
+        noise = max(
+            np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1))
+        )
         return bool(lead.sum() > _LOCAL_LEAD * noise)
 
-    def _fit_groups(self, batch: Batch, regressors: tuple[str, ...], pool: Pool | None) -> list[Group]:
+    def _fit_groups(
+        self, batch: Batch, regressors: tuple[str, ...], pool: Pool | None
+    ) -> list[Group]:
         if pool is not None:
             return [Group(np.arange(len(batch)), apply(pool, batch, self.n_jobs), pool.notes)]
         space, known = self._space, survey(batch).n_known
@@ -192,7 +216,9 @@ class AutoRMINARForecaster(BaseCountForecaster):
         if self.candidates is not None:
             grid = [{"sp": space.sp} | candidate for candidate in ParameterGrid(self.candidates)]
             if any(candidate.get("pooling", "local") != "local" for candidate in grid):
-                raise ValueError("candidates are fitted locally. Use the pooling parameter to pool.")
+                raise ValueError(
+                    "candidates are fitted locally. Use the pooling parameter to pool."
+                )
             stages = [lambda _: grid]
         searchable, tables = np.flatnonzero(known >= MIN_LENGTH), []
         chosen: dict[str, tuple[Candidate, list[Array]]] = {}
@@ -204,11 +230,15 @@ class AutoRMINARForecaster(BaseCountForecaster):
         assign(space.fallback, np.flatnonzero(known < MIN_LENGTH))
         chunk = np.cumsum(batch.length[searchable] + 100) // _POINTS_PER_CHUNK
         with progress(len(searchable), "Searching") as bar:
-            for rows in np.split(searchable, np.flatnonzero(np.diff(chunk)) + 1) if len(searchable) else ():
+            for rows in (
+                np.split(searchable, np.flatnonzero(np.diff(chunk)) + 1) if len(searchable) else ()
+            ):
                 search = self._start_search(batch.take(rows), regressors, together=False)
                 winners = search.run(stages, shapes=self.candidates is None)
                 for number, trial in enumerate(search.trials.values()):
-                    usable = np.isfinite(trial.scores[search.kind]).all(axis=1) & search.counts.any(axis=1)
+                    usable = np.isfinite(trial.scores[search.kind]).all(axis=1) & search.counts.any(
+                        axis=1
+                    )
                     assign(trial.candidate, rows[(winners == number) & usable])
                     assign(space.fallback, rows[(winners == number) & ~usable])
                 tables.append(search.table(winners))
@@ -228,13 +258,17 @@ class AutoRMINARForecaster(BaseCountForecaster):
             return dict(groups[0].notes[0])
         number = gather(groups, [np.full(len(group.rows), k) for k, group in enumerate(groups)])
         choices = pd.DataFrame([group.notes[0] for group in groups], dtype=object)
-        return choices.where(choices.notna(), None).iloc[number].set_axis(table.labels).infer_objects()
+        return (
+            choices.where(choices.notna(), None).iloc[number].set_axis(table.labels).infer_objects()
+        )
 
     @property
     def cv_results_(self) -> pd.DataFrame:
         table = self._fit_result.groups[0].notes[1]
         if table is None:
-            return pd.DataFrame(columns=["params", "mean_test_score", "rank_test_score", "n_series", "n_chosen"])
+            return pd.DataFrame(
+                columns=["params", "mean_test_score", "rank_test_score", "n_series", "n_chosen"]
+            )
         sums = {"params": "first", "score": "sum", "n_series": "sum", "n_chosen": "sum"}
         table = table.groupby("key", sort=False).agg(sums).reset_index(drop=True)
         score = table.pop("score") / table["n_series"].where(table["n_series"] > 0)

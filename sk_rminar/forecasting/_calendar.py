@@ -127,7 +127,9 @@ class Calendar:
     def steps(self, times: pd.Index) -> Array:
         anchor, freq = self.anchor, self.freq
         kinds = [(t.dtype.kind, getattr(t, "tz", None) is None) for t in (times, anchor)]
-        if kinds[0] != kinds[1] or (isinstance(anchor, pd.PeriodIndex) and times.dtype != anchor.dtype):
+        if kinds[0] != kinds[1] or (
+            isinstance(anchor, pd.PeriodIndex) and times.dtype != anchor.dtype
+        ):
             raise ValueError(
                 f"Times of type {times.dtype} do not match the fitted series' {anchor.dtype}. "
                 "Use the same kind of index throughout."
@@ -172,7 +174,9 @@ class Calendar:
         origin = time if _is_fixed(freq) else time.tz_localize(None)
         low, high = int(ahead[0]), int(ahead[-1])
         start = origin + low * freq if low else origin
-        grid = pd.date_range(start, periods=high - low + 1, freq=freq, unit=unit, name=self.anchor.name)
+        grid = pd.date_range(
+            start, periods=high - low + 1, freq=freq, unit=unit, name=self.anchor.name
+        )
         if time.tz is not None and grid.tz is None:
             summer = np.ones(len(grid), dtype=bool)
             grid = grid.tz_localize(time.tz, ambiguous=summer, nonexistent="shift_forward")

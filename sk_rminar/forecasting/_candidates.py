@@ -82,7 +82,9 @@ class Space:
     def _harmonics(self, counts: tuple[int, ...]) -> Stage:
         def stage(best: Candidate) -> list[Candidate]:
             most = int(best["sp"] // 2)
-            others = {min(count, most) for count in counts} - {min(best.get("harmonics", DEFAULT_HARMONICS), most)}
+            others = {min(count, most) for count in counts} - {
+                min(best.get("harmonics", DEFAULT_HARMONICS), most)
+            }
             return _varied([{"harmonics": count} for count in sorted(others)])(best)
 
         return stage
@@ -111,11 +113,21 @@ class Space:
         ]
         if self.sp > self.max_p > 0 and float(self.sp).is_integer() and self.sp <= 1000:
             orders.append(_order([1, int(self.sp)]))
-        return [lambda _: opening, self._harmonics((1, 2, 3)), _varied(_VARIANCES), _varied(orders), _slower]
+        return [
+            lambda _: opening,
+            self._harmonics((1, 2, 3)),
+            _varied(_VARIANCES),
+            _varied(orders),
+            _slower,
+        ]
 
     def pooled(self, signed: bool, poolings: tuple[str, ...]) -> list[Stage]:
-        shapes = (_SMOOTHING[::-1] if self.max_p else []) + [_order(p) for p in (0, 1, 3) if p <= self.max_p]
-        start = _PLAIN | shapes[0] | {"variance": "free" if signed else "level", "pooling": poolings[0]}
+        shapes = (_SMOOTHING[::-1] if self.max_p else []) + [
+            _order(p) for p in (0, 1, 3) if p <= self.max_p
+        ]
+        start = (
+            _PLAIN | shapes[0] | {"variance": "free" if signed else "level", "pooling": poolings[0]}
+        )
         # A panel can afford a finer season than one series can.
         fine = {"sp": self.sp, "harmonics": min(13, int(self.sp // 2))}
         return [

@@ -18,7 +18,17 @@ class PredictiveDistribution(BaseDistribution):
 
     _tags = {
         "capabilities:approx": ["pdfnorm"],
-        "capabilities:exact": ["mean", "var", "energy", "pmf", "log_pmf", "pdf", "log_pdf", "cdf", "ppf"],
+        "capabilities:exact": [
+            "mean",
+            "var",
+            "energy",
+            "pmf",
+            "log_pmf",
+            "pdf",
+            "log_pdf",
+            "cdf",
+            "ppf",
+        ],
         "distr:measuretype": "discrete",
         "distr:paramtype": "nonparametric",
     }
@@ -29,18 +39,26 @@ class PredictiveDistribution(BaseDistribution):
         super().__init__(index=index, columns=columns)
         self._own = law.take(np.ravel(cells).astype(np.int64))
         if not self._own.whole.all():
-            self.set_tags(**{"distr:measuretype": "mixed" if self._own.whole.any() else "continuous"})
+            self.set_tags(
+                **{"distr:measuretype": "mixed" if self._own.whole.any() else "continuous"}
+            )
 
     def __repr__(self) -> str:
         return f"<{self.get_tag('distr:measuretype')} PredictiveDistribution of shape {self.shape}>"
 
-    def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> dict[str, Any]:
+    def _subset_params(
+        self, rowidx: Any, colidx: Any, coerce_scalar: bool = False
+    ) -> dict[str, Any]:
         cells = np.asarray(self.cells)
         cells = cells if rowidx is None else cells[np.atleast_1d(rowidx)]
         cells = cells if colidx is None else cells[:, np.atleast_1d(colidx)]
         return {"law": self.law, "cells": cells[0, 0] if coerce_scalar else cells}
 
     def _loc(self, rowidx: Any = None, colidx: Any = None) -> Any:
+        # On a panel skpro hands over ``loc[:, columns]`` as one row key, which breaks sktime's CRPS.
+        pair = isinstance(rowidx, tuple) and len(rowidx) == 2 and isinstance(rowidx[1], list)
+        if pair and rowidx[0] == slice(None) and pd.Index(rowidx[1]).isin(self.columns).all():
+            rowidx, colidx = None, rowidx[1]
         for wanted, held in ((rowidx, self.index), (colidx, self.columns)):
             # skpro would read a label that it cannot find as the last one.
             alike = isinstance(wanted, pd.Index) and wanted.nlevels == held.nlevels
@@ -97,7 +115,9 @@ class PredictiveDistribution(BaseDistribution):
             return pd.DataFrame(draws)
         rows = self.index[np.tile(np.arange(len(self.index)), n_samples)]
         levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
-        index = pd.MultiIndex.from_arrays([np.repeat(np.arange(n_samples), len(self.index)), *levels])
+        index = pd.MultiIndex.from_arrays(
+            [np.repeat(np.arange(n_samples), len(self.index)), *levels]
+        )
         return pd.DataFrame(draws.reshape(len(index), -1), index, self.columns)
 
     def _pmf_support(self, lower: float, upper: float, max_points: int = 100) -> Array:

@@ -85,10 +85,14 @@ class INARForecaster(BaseCountForecaster):
         check_option("distribution", self.distribution, ("structural", "moment", "empirical"))
         lags, season = check_lags("p", self.p), season_options(self.sp)
         if self.method == "ml" and (self.random_coef or regressors or season["harmonics"]):
-            raise ValueError("method='ml' takes no random_coef, season or regressors. Use method='4swls'.")
+            raise ValueError(
+                "method='ml' takes no random_coef, season or regressors. Use method='4swls'."
+            )
         # One unit leaves a count of variance α + sign·α², with sign -1, 0 or 1.
         basis, sign = Basis(term_names(lags, ())), THINNINGS.index(self.thinning) - 1
-        parts = {"dispersion": basis.squares(MEAN_SQUARED, [0])} if self.innovation == "negbin" else {}
+        parts = (
+            {"dispersion": basis.squares(MEAN_SQUARED, [0])} if self.innovation == "negbin" else {}
+        )
         for k in basis.slopes if self.random_coef else ():
             parts[f"{basis.terms[k]}_var"] = basis.squares(ONE, [k]) + basis.sizes(sign * ONE, [k])
         tied = basis.squares(MEAN, [0]) + basis.sizes(MEAN + sign * MEAN_SQUARED, basis.slopes)
@@ -105,7 +109,9 @@ class INARForecaster(BaseCountForecaster):
         )
 
     def _check_values(self, table: Table) -> None:
-        if self.method == "ml" and (problem := outside_support(table.values.reshape(-1), "integers")):
+        if self.method == "ml" and (
+            problem := outside_support(table.values.reshape(-1), "integers")
+        ):
             raise ValueError(
                 f"y has a non-integer value ({table.value_at(problem[0])}), which has no likelihood under "
                 "method='ml'. Use method='4swls', or RMINARForecaster."

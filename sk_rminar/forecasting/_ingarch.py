@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from sk_rminar._common import Array, check_lags, check_option
+from sk_rminar._common import check_lags, check_option
 from sk_rminar.estimation._model import Model, term_names
 from sk_rminar.estimation._options import solver_options
 from sk_rminar.estimation._structures import PEARSON, Basis, Structure

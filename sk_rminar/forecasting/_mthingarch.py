@@ -80,7 +80,9 @@ class MthINGARCHForecaster(BaseCountForecaster):
         lags, feedback = check_orders(self.p, self.q)
         trials = np.inf if self.m is None else check_whole("m", self.m, 1, 2**53)
         basis = Basis(term_names(lags, feedback))
-        thinned = basis.squares(MEAN - MEAN_SQUARED / trials, [0]) + basis.sizes(MEAN - MEAN_SQUARED, basis.slopes)
+        thinned = basis.squares(MEAN - MEAN_SQUARED / trials, [0]) + basis.sizes(
+            MEAN - MEAN_SQUARED, basis.slopes
+        )
         return Model(
             with_multiplicative_error(Structure(thinned, carry=True), basis),
             lags,

@@ -17,7 +17,9 @@ def column_levels(column: pd.Series) -> list[Any] | None:
     if to_numbers(column) is not None:
         return None
     if column.dtype.kind in "mMc":
-        raise TypeError(f"Column {column.name!r} of X has type {column.dtype}. Make it numbers or categories.")
+        raise TypeError(
+            f"Column {column.name!r} of X has type {column.dtype}. Make it numbers or categories."
+        )
     return sorted(column.dropna().unique(), key=str)
 
 
@@ -60,7 +62,9 @@ class Encoder:
         if levels is None:
             numbers = to_numbers(column)
             if numbers is None:
-                raise ValueError(f"Column {column.name!r} of X held numbers in fit, and does not now.")
+                raise ValueError(
+                    f"Column {column.name!r} of X held numbers in fit, and does not now."
+                )
             values = numbers.to_numpy(dtype=float)
             if (at := first_too_large(values)) is not None:
                 raise ValueError(
@@ -68,7 +72,10 @@ class Encoder:
                     f"{column.index[at]}). Replace it, with NaN if it is unknown."
                 )
             return values[:, None]
-        codes, missing = pd.Index(levels, dtype=object).get_indexer(column.astype(object)), column.isna()
+        codes, missing = (
+            pd.Index(levels, dtype=object).get_indexer(column.astype(object)),
+            column.isna(),
+        )
         if (unseen := (codes < 0) & ~missing.to_numpy()).any():
             raise ValueError(
                 f"Column {column.name!r} of X has the category {column.iloc[unseen.argmax()]!r}, "
@@ -87,6 +94,9 @@ def align(
     offset = rows.steps - first[instance]
     inside = (instance >= 0) & (offset >= 0) & (offset < length[instance])
     place = ((np.cumsum(length) - length)[instance] + offset)[inside]
-    out, given = np.full((length.sum(), matrix.shape[1]), np.nan), np.zeros(length.sum(), dtype=bool)
+    out, given = (
+        np.full((length.sum(), matrix.shape[1]), np.nan),
+        np.zeros(length.sum(), dtype=bool),
+    )
     out[place], given[place] = rows.ordered(matrix)[inside], True
     return out, given

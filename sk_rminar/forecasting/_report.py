@@ -26,7 +26,9 @@ _MAX_LAG_FOR_ROOTS = 64
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package and sktime."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("sk_rminar.", "sktime.")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("sk_rminar.", "sktime.")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -34,9 +36,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def explosive(fit: Fitted) -> Array:
     """Whether each series' mean forecast grows without bound."""
     model, coefs = fit.model, fit.theta[:, 1 : fit.model.n_dynamic]
-    if model.drifting or model.pooled:  # their coefficients sum to at most 1, and at 1 the level holds
+    if (
+        model.drifting or model.pooled
+    ):  # their coefficients sum to at most 1, and at 1 the level holds
         return np.zeros(len(fit), dtype=bool)
-    grows = (fit.persistence > 1 + 1e-9) | ((fit.persistence >= 1 - 1e-9) & (fit.theta[:, 0] + model.base != 0))
+    grows = (fit.persistence > 1 + 1e-9) | (
+        (fit.persistence >= 1 - 1e-9) & (fit.theta[:, 0] + model.base != 0)
+    )
     lags = np.array(model.lags + model.feedback, dtype=int)
     doubtful = np.flatnonzero(~grows & (coefs < 0).any(axis=1) & (np.abs(coefs).sum(axis=1) > 1))
     if len(doubtful) and lags.max() <= _MAX_LAG_FOR_ROOTS:
@@ -80,15 +86,24 @@ def fit_notes(groups: Sequence[Group], labels: pd.Index | None) -> list[str]:
         text = f"the fit falls back to a constant mean ({reasons}); a fitted forecaster lists them in fallbacks_."
         note([~fit.modelled for fit in fits], text)
     else:
-        note([fit.status > Status.CONSTANT for fit in fits], "the series is too short for a model, so the fit falls back to its mean.")
-    note([fit.status == Status.NOT_CONVERGED for fit in fits], "the fit did not converge. Raise max_iter or tol, or use fewer terms.")
+        note(
+            [fit.status > Status.CONSTANT for fit in fits],
+            "the series is too short for a model, so the fit falls back to its mean.",
+        )
+    note(
+        [fit.status == Status.NOT_CONVERGED for fit in fits],
+        "the fit did not converge. Raise max_iter or tol, or use fewer terms.",
+    )
     note(
         [explosive(fit) for fit in fits],
         "the coefficients sum to 1 or more, or are otherwise explosive. That is a valid model, but its "
         "mean forecast grows without bound: prefer quantiles at long horizons.",
     )
     note(
-        [fit.modelled & fit.model.multiplicative & (fit.mean < 1) & (not fit.model.pooled) for fit in fits],
+        [
+            fit.modelled & fit.model.multiplicative & (fit.mean < 1) & (not fit.model.pooled)
+            for fit in fits
+        ],
         "the mean is below 1, the least that a multiplicative model can forecast. Use an additive model.",
     )
     for name in dict.fromkeys(name for fit in fits for name in fit.model.regressors):
@@ -118,8 +133,12 @@ def check_laws(groups: Sequence[Group], single: bool) -> None:
         if (missing := lawless(fit)).any():
             cause = explain_impossible(fit, int(missing.argmax()))
             if single and fit.model.operator == "product":
-                raise ValueError(f"{cause} Use distribution='moment', or a tie such as variance='poisson'.")
-            warn(f"{missing.sum():,} series use the two-moment law, not the structural one. {cause}")
+                raise ValueError(
+                    f"{cause} Use distribution='moment', or a tie such as variance='poisson'."
+                )
+            warn(
+                f"{missing.sum():,} series use the two-moment law, not the structural one. {cause}"
+            )
 
 
 def warn_if_not_finite(values: Array, what: str) -> None:

@@ -42,7 +42,9 @@ class Result:
 
     @cached_property
     def stderr(self) -> pd.DataFrame:
-        return self.frame(lambda fit, batch: pd.DataFrame(parameter_errors(fit, batch), columns=fit.model.names))
+        return self.frame(
+            lambda fit, batch: pd.DataFrame(parameter_errors(fit, batch), columns=fit.model.names)
+        )
 
     @cached_property
     def likelihood(self) -> pd.DataFrame:
@@ -67,7 +69,9 @@ class ResultsMixin:
     @property
     def _fit_result(self) -> Result:
         if "_result" not in vars(self):
-            raise NotFittedError(f"This {type(self).__name__} has not been fitted yet. Call fit first.")
+            raise NotFittedError(
+                f"This {type(self).__name__} has not been fitted yet. Call fit first."
+            )
         return self._result
 
     def _per_series(self, each: Callable[[Fitted], Array]) -> Any:
@@ -78,7 +82,9 @@ class ResultsMixin:
         return values[0] if values.ndim > 1 else values[0].item()
 
     def _coefficients(self, kind: str, each: Callable[[Fitted], Array]) -> Any:
-        found = [label for _, fit, _ in self._fit_result.groups for label in getattr(fit.model, kind)]
+        found = [
+            label for _, fit, _ in self._fit_result.groups for label in getattr(fit.model, kind)
+        ]
         labels = list(dict.fromkeys(found if kind == "regressors" else sorted(found)))
         return self._per_series(lambda fit: _block(fit, each(fit), kind, labels))
 
@@ -88,7 +94,9 @@ class ResultsMixin:
     def _position(self, series: Any) -> int:
         labels = self._fit_result.table.labels
         if series is None and len(labels) > 1:
-            raise ValueError(f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}.")
+            raise ValueError(
+                f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}."
+            )
         place = 0 if series is None else labels.get_indexer([series])[0]
         if place < 0:
             raise ValueError(f"There is no series {series!r}. The first is {labels[0]!r}.")
@@ -141,12 +149,18 @@ class ResultsMixin:
     @property
     def support_(self) -> Any:
         """The support that was read from the values."""
-        return self._per_series(lambda f: np.where(f.whole, np.where(f.positive, "counts", "integers"), "real"))
+        return self._per_series(
+            lambda f: np.where(f.whole, np.where(f.positive, "counts", "integers"), "real")
+        )
 
     @property
     def params_(self) -> Any:
         """The estimated parameters by name. Variances tied to the means are not among them."""
-        return self._labelled(self._fit_result.frame(lambda fit, _: pd.DataFrame(parameters(fit), columns=fit.model.names)))
+        return self._labelled(
+            self._fit_result.frame(
+                lambda fit, _: pd.DataFrame(parameters(fit), columns=fit.model.names)
+            )
+        )
 
     @property
     def stderr_(self) -> Any:
@@ -182,7 +196,9 @@ class ResultsMixin:
         fit, batch = self._one(series)
         if fit.model.pooled:
             everything = parameter_covariance(self._result.groups[0].fit, self._result.sample.batch)
-            return pd.DataFrame(everything[self._position(series)], fit.model.names, fit.model.names)
+            return pd.DataFrame(
+                everything[self._position(series)], fit.model.names, fit.model.names
+            )
         return pd.DataFrame(parameter_covariance(fit, batch)[0], fit.model.names, fit.model.names)
 
     def conf_int(
@@ -254,7 +270,9 @@ class ResultsMixin:
         """
         lags = check_whole("lags", lags, 1, 10_000)
         if series is None and not self._fit_result.table.is_single:
-            return self._result.frame(lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs))
+            return self._result.frame(
+                lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs)
+            )
         fit, batch = self._one(series)
         found = residual_diagnostics(fit, batch, lags, None).iloc[0].rename(None)
         found["tail_index_model"] = np.nan
@@ -271,12 +289,22 @@ class ResultsMixin:
         title = " ".join(repr(self).split())
         if series is None and not result.table.is_single:
             spread = self.params_.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
-            counts: dict[str, object] = {"Series": len(result.table.labels), "Fell back": len(self.fallbacks_)}
-            return Summary(title, spread, counts, _report.fit_notes(result.groups, result.table.labels))
+            counts: dict[str, object] = {
+                "Series": len(result.table.labels),
+                "Fell back": len(self.fallbacks_),
+            }
+            return Summary(
+                title, spread, counts, _report.fit_notes(result.groups, result.table.labels)
+            )
         fit, batch = self._one(series)
-        table = pd.DataFrame({"estimate": parameters(fit)[0], "std err": self._errors(series)}, fit.model.names)
+        table = pd.DataFrame(
+            {"estimate": parameters(fit)[0], "std err": self._errors(series)}, fit.model.names
+        )
         table[["2.5%", "97.5%"]] = self.conf_int(series=series).to_numpy()
-        found, score = residual_diagnostics(fit, batch, 10, None).iloc[0], likelihood(fit, batch, None).iloc[0]
+        found, score = (
+            residual_diagnostics(fit, batch, 10, None).iloc[0],
+            likelihood(fit, batch, None).iloc[0],
+        )
         facts: dict[str, object] = {
             "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
             "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",
@@ -289,5 +317,7 @@ class ResultsMixin:
             facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
         notes = _report.fit_notes([Group(np.zeros(1, dtype=int), fit)], None)
         if _implied.has_random_coefficients(fit) and impossible_inputs(fit).any():
-            notes.append(f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless.")
+            notes.append(
+                f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
+            )
         return Summary(title, table, facts, notes)

@@ -132,13 +132,17 @@ class RMINARForecaster(BaseCountForecaster):
         check_option("drifting", self.drifting, (False, True))
         check_option("parameter_uncertainty", self.parameter_uncertainty, ("auto", True, False))
         if not lags and (feedback or self.drifting):
-            raise ValueError("A level that sees no observations cannot move. With q or drifting, use p of at least 1.")
+            raise ValueError(
+                "A level that sees no observations cannot move. With q or drifting, use p of at least 1."
+            )
         model = Model(
             lags=lags,
             feedback=feedback,
             regressors=regressors,
             drifting=bool(self.drifting),
-            max_coef=np.inf if self.max_coef is None else check_number("max_coef", self.max_coef, low=0.002),
+            max_coef=np.inf
+            if self.max_coef is None
+            else check_number("max_coef", self.max_coef, low=0.002),
             pooling=self.pooling,
             distribution=self.distribution,
             parameter_uncertainty=self.parameter_uncertainty,
@@ -146,12 +150,20 @@ class RMINARForecaster(BaseCountForecaster):
             **rminar_options(self, term_names(lags, feedback)),
         )
         if model.drifting and model.multiplicative:
-            raise ValueError("errors='multiplicative' adds 1 at every step, so it cannot drift. Use errors='additive'.")
+            raise ValueError(
+                "errors='multiplicative' adds 1 at every step, so it cannot drift. Use errors='additive'."
+            )
         if model.drifting and not feedback and len(lags) * model.max_coef < 1:
-            raise ValueError("Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1.")
+            raise ValueError(
+                "Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1."
+            )
         if model.pooled and model.method == "2sls":
-            raise ValueError("Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'.")
-        beyond_squares = model.variance.table[:, model.n_terms : -1 if model.multiplicative else None]
+            raise ValueError(
+                "Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'."
+            )
+        beyond_squares = model.variance.table[
+            :, model.n_terms : -1 if model.multiplicative else None
+        ]
         if model.distribution == "structural" and np.any(beyond_squares):
             raise ValueError(
                 f"No law of the coefficients gives variance={self.variance!r}. "
@@ -166,7 +178,9 @@ class RMINARForecaster(BaseCountForecaster):
 
     def _check_values(self, table: Table) -> None:
         check_support(table, self.support)
-        if self.distribution == "structural" and (self.support == "real" or not survey(table.batch).whole.any()):
+        if self.distribution == "structural" and (
+            self.support == "real" or not survey(table.batch).whole.any()
+        ):
             raise ValueError(
                 "distribution='structural' draws integers, but y is real-valued. Use distribution='moment'."
             )
@@ -188,7 +202,9 @@ class RMINARForecaster(BaseCountForecaster):
                 f"but now has {list(regressors)}. Pass the same columns."
             )
 
-    def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> "RMINARForecaster":
+    def _pretrain(
+        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
+    ) -> "RMINARForecaster":
         """Learn shared dynamics; more calls add to them. A local model then pools partially."""
         table = Table.read(y, X, self.gaps, n_jobs=self.n_jobs)
         self._check_values(table)

@@ -33,7 +33,11 @@ class Rows:
 
     @property
     def steps(self) -> Array:
-        return ragged_range(self.first, np.diff(self.bounds)) if self.skipping is None else self.skipping
+        return (
+            ragged_range(self.first, np.diff(self.bounds))
+            if self.skipping is None
+            else self.skipping
+        )
 
     def ordered(self, values: Array, axis: int = 0) -> Array:
         return values if self.order is None else values.take(self.order, axis)
@@ -42,7 +46,9 @@ class Rows:
 def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int) -> str:
     """A place in the data, for a message."""
     time = str(calendar.times(np.array([step]))[0]).removesuffix(" 00:00:00")
-    return time if keys is None else f"{time} in series {keys[instance : instance + 1].tolist()[0]!r}"
+    return (
+        time if keys is None else f"{time} in series {keys[instance : instance + 1].tolist()[0]!r}"
+    )
 
 
 def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -> Rows:
@@ -65,10 +71,15 @@ def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -
 
 
 def locate(
-    ids: Sequence[Array], keys_at: Callable[[Array], pd.Index], clock: Array,
-    times_of: Callable[[Array], pd.Index], name: str, calendar: Calendar | None = None,
-    freq: Any = None, n_jobs: int | None = None,
-) -> Rows:  # fmt: skip
+    ids: Sequence[Array],
+    keys_at: Callable[[Array], pd.Index],
+    clock: Array,
+    times_of: Callable[[Array], pd.Index],
+    name: str,
+    calendar: Calendar | None = None,
+    freq: Any = None,
+    n_jobs: int | None = None,
+) -> Rows:
     """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``."""
 
     def changes(lo: int, hi: int) -> Array:
@@ -130,7 +141,12 @@ def _all_equal(rows: Array, bounds: Array, pattern: Array, place: Array) -> bool
 
 
 def _sort(
-    keys: pd.Index | None, calendar: Calendar, bounds: Array, steps: Array, order: Array | None, name: str
+    keys: pd.Index | None,
+    calendar: Calendar,
+    bounds: Array,
+    steps: Array,
+    order: Array | None,
+    name: str,
 ) -> Rows:
     within = np.ones(len(steps) - 1, dtype=bool)
     within[bounds[1:-1] - 1] = False
@@ -145,4 +161,6 @@ def _sort(
             f"{name} has a duplicate time: {place} appears more than once. "
             "Add up or drop the duplicates first, for example with groupby."
         )
-    return Rows(keys, calendar, bounds, steps[bounds[:-1]], order, steps if (jumps > 1).any() else None)
+    return Rows(
+        keys, calendar, bounds, steps[bounds[:-1]], order, steps if (jumps > 1).any() else None
+    )

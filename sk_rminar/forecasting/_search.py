@@ -13,16 +13,17 @@ from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._model import Model
 from sk_rminar.forecasting._candidates import Candidate, Stage, build, reshape
 from sk_rminar.forecasting._report import explosive
-from sk_rminar.forecasting._windows import N_BLOCKS, Windows, score_model
+from sk_rminar.forecasting._windows import BY_LENGTH, N_BLOCKS, Windows, score_model
 from sk_rminar.prediction._moments import SHORT_SERIES, forecast_moments
 from sk_rminar.prediction._scores import QUANTILE
 
-# In standard errors of the difference in score: a simpler model wins within the first, and an
-# explosive one must lead by the second.
-NEAR_TIE, STRONG_EVIDENCE = 0.5, 3.0
+# An explosive model must lead the best other by this many standard errors.
+STRONG_EVIDENCE = 3.0
 # A panel's windows overlap and its series share shocks, so its standard errors are no guide.
 # A pooled candidate displaces those tried before it if it lowers the score by this share.
 POOLED_GAIN = 0.015
+# What a parameter must gain, in nats. Within that it is a near tie, and the simpler model wins.
+PRICE = 1.5
 _MAX_GROWTH = 10.0
 
 
@@ -49,31 +50,17 @@ def rough(model: Model) -> Model:
     return replace(model, max_iter=min(model.max_iter, 4), tol=max(model.tol, 3e-3))
 
 
-def _lead_error(difference: Array, used: Array) -> Array:
-    """The standard error of the sum over the used blocks."""
-    n = np.maximum(used.sum(axis=-1, keepdims=True), 2)
-    centred = (difference - difference.sum(axis=-1, keepdims=True) / n) * used
-    return np.sqrt((centred**2 * n / (n - 1)).sum(axis=-1))
-
-
-def choose(scores: Array, used: Array, sizes: Array, risky: Array) -> Array:
-    """The winner by series, from scores by candidate, series and block."""
-    scores = np.where(used | ~np.isfinite(scores), scores, 0.0)
-    total, series = np.nan_to_num(scores.sum(axis=2), nan=np.inf, posinf=np.inf), np.arange(scores.shape[1])
-
-    def behind(leader: Array) -> tuple[Array, Array]:
-        return total - total[leader, series], _lead_error(scores - scores[leader, series], used)
-
+def choose(scores: Array, used: Array, penalty: Array, risky: Array) -> Array:
+    """The winner by series, from scores by candidate, series and block, plus a ``penalty``."""
+    total = np.nan_to_num(scores.sum(axis=2), nan=np.inf, posinf=np.inf) + penalty
+    safe = np.where(risky, np.inf, total)
+    best, safest, series = total.argmin(axis=0), safe.argmin(axis=0), np.arange(total.shape[1])
     with np.errstate(invalid="ignore"):
-        safest = np.where(risky, np.inf, total).argmin(axis=0)
-        gap, error = behind(safest)
-        has_safe = np.isfinite(np.where(risky, np.inf, total)).any(axis=0)
-        total = np.where(risky & has_safe & ~(gap < -STRONG_EVIDENCE * error), np.inf, total)
-        best = total.argmin(axis=0)
-        gap, error = behind(best)
-        close = gap <= NEAR_TIE * error + 1e-9 * np.abs(total[best, series])
-    size = np.where(close & np.isfinite(total), sizes[:, None], np.inf)
-    return np.where(size == size.min(axis=0), total, np.inf).argmin(axis=0)
+        lead, n = scores[safest, series] - scores[best, series], np.maximum(used.sum(axis=1), 2)
+        centred = (lead - (lead.sum(axis=1) / n)[:, None]) * used
+        error = np.sqrt((centred**2).sum(axis=1) * n / (n - 1))
+        convincing = lead.sum(axis=1) > STRONG_EVIDENCE * error
+    return np.where(convincing | np.isinf(safe[safest, series]), best, safest)
 
 
 @dataclass
@@ -100,7 +87,9 @@ class Search:
             wanted: dict[str, tuple[Candidate, Array]] = {}
             for leader in np.unique(winners):
                 for candidate in stage(leaders[leader]):
-                    wanted.setdefault(_key(candidate), (candidate, np.zeros(n, dtype=bool)))[1][winners == leader] = True
+                    wanted.setdefault(_key(candidate), (candidate, np.zeros(n, dtype=bool)))[1][
+                        winners == leader
+                    ] = True
             for candidate, rows in wanted.values():
                 self._try(candidate, rows)
             winners = self.winners()
@@ -110,12 +99,16 @@ class Search:
         n = len(self.batch)
         if _key(candidate) not in self.trials:
             model, flags = build(candidate)._specify(self.regressors), np.zeros((2, n), dtype=bool)
-            self.trials[_key(candidate)] = Trial(candidate, model, np.full((3, n, N_BLOCKS), np.inf), *flags)
+            self.trials[_key(candidate)] = Trial(
+                candidate, model, np.full((BY_LENGTH + 1, n, N_BLOCKS), np.inf), *flags
+            )
         trial = self.trials[_key(candidate)]
         rows = np.flatnonzero(wanted & ~trial.tried)
         if len(rows):
             batch, trial.tried[rows] = self.batch.take(rows), True
-            trial.scores[:, rows], self.counts[rows] = score_model(rough(trial.model), batch, self.windows.take(rows), self.n_jobs)
+            trial.scores[:, rows], self.counts[rows] = score_model(
+                rough(trial.model), batch, self.windows.take(rows), self.n_jobs
+            )
             if not trial.model.pooled:
                 final = fit_local(rough(trial.model), batch, self.n_jobs)
                 trial.explosive[rows] = explosive(final)
@@ -128,30 +121,53 @@ class Search:
         if final.model.n_mean > final.model.n_dynamic:  # an effect near zero can inflate the level
             horizon = int(self.windows.steps[-1])
             future = np.full((len(batch), horizon, len(self.regressors)), np.nan)
-            ahead = np.abs(forecast_moments(final, batch, horizon, future, self.n_jobs).mean).max(axis=1)
+            ahead = np.abs(forecast_moments(final, batch, horizon, future, self.n_jobs).mean).max(
+                axis=1
+            )
             values = np.abs(batch.values[ragged_range(batch.start, batch.length)])
-            unfit |= ~(ahead <= _MAX_GROWTH * np.fmax.reduceat(values, np.cumsum(batch.length) - batch.length))
+            unfit |= ~(
+                ahead
+                <= _MAX_GROWTH * np.fmax.reduceat(values, np.cumsum(batch.length) - batch.length)
+            )
         return unfit
 
     def _choose(self, trials: Sequence[Trial], kind: int, rows: Array, blocks: slice) -> Array:
         scores = np.array([trial.scores[kind, rows, blocks] for trial in trials])
         used, sizes = self.counts[rows, blocks] > 0, np.array([trial.size for trial in trials])
         if not self.together:
-            return choose(scores, used, sizes, np.array([trial.explosive[rows] for trial in trials]))
+            # The quantile score is in the data's units: one nat is about half of one origin's score.
+            origins = np.maximum(self.counts[rows, blocks].sum(axis=1), 1)
+            typical = np.nan_to_num(scores.sum(axis=2).min(axis=0), posinf=0.0) / origins
+            nat = (
+                typical / 2
+                if kind == QUANTILE
+                else np.full(len(rows), np.sqrt(len(self.windows.steps)))
+            )
+            return choose(
+                scores,
+                used,
+                PRICE * np.outer(sizes, nat),
+                np.array([trial.explosive[rows] for trial in trials]),
+            )
         totals, best = np.nan_to_num(scores.sum(axis=(1, 2)), nan=np.inf, posinf=np.inf), 0
         for number, total in enumerate(totals):
             best = number if total < (1 - POOLED_GAIN) * totals[best] else best
         return np.full(len(rows), best)
 
     def winners(self, blocks: slice = slice(None)) -> Array:
-        return self._choose(list(self.trials.values()), self.kind, np.arange(len(self.batch)), blocks)
+        return self._choose(
+            list(self.trials.values()), self.kind, np.arange(len(self.batch)), blocks
+        )
 
     def _choose_law(self, winners: Array) -> Array:
         """Only the quantile score sees the shape of the law."""
         leaders, final = list(self.trials.values()), winners.copy()
         for leader in np.unique(winners):
             for candidate in reshape(leaders[leader].candidate):
-                rows, rival = np.flatnonzero(winners == leader), self._try(candidate, winners == leader)
+                rows, rival = (
+                    np.flatnonzero(winners == leader),
+                    self._try(candidate, winners == leader),
+                )
                 better = self._choose([leaders[leader], rival], QUANTILE, rows, slice(None)) == 1
                 final[rows[better]] = list(self.trials).index(_key(candidate))
         return final
@@ -169,7 +185,9 @@ class Search:
         for number, (key, trial) in enumerate(self.trials.items()):
             score = trial.scores[self.kind].sum(axis=1) / cells
             scored = np.isfinite(score) & self.counts.any(axis=1)
-            records.append((key, trial.candidate, score[scored].sum(), scored.sum(), (winners == number).sum()))
+            records.append(
+                (key, trial.candidate, score[scored].sum(), scored.sum(), (winners == number).sum())
+            )
         return pd.DataFrame(records, columns=["key", "params", "score", "n_series", "n_chosen"])
 
 

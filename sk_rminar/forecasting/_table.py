@@ -42,28 +42,44 @@ class Table:
 
     @classmethod
     def read(
-        cls, y: pd.Series | pd.DataFrame, X: pd.DataFrame | None, gaps: str,
-        like: "Table | None" = None, n_jobs: int | None = None,
-    ) -> "Table":  # fmt: skip
+        cls,
+        y: pd.Series | pd.DataFrame,
+        X: pd.DataFrame | None,
+        gaps: str,
+        like: "Table | None" = None,
+        n_jobs: int | None = None,
+    ) -> "Table":
         """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
         rows = locate_index(y.index, "y", like.calendar if like else None)
         lone = isinstance(y, pd.Series)
-        columns = pd.Index([0 if y.name is None else y.name], tupleize_cols=False) if lone else y.columns
+        columns = (
+            pd.Index([0 if y.name is None else y.name], tupleize_cols=False) if lone else y.columns
+        )
         kinds = [y.dtype] if lone else y.dtypes.unique()
         precision = max((np.finfo(kind).eps for kind in kinds if kind.kind == "f"), default=0.0)
         values = np.array(y.to_numpy().T, dtype=float, order="C", ndmin=2)
         table = cls.arrange(rows, values, columns, gaps, precision, n_jobs)
         encoder = like.encoder if like else Encoder.learn(X)
         if X is None and encoder.levels:
-            raise ValueError(f"The model was fitted with regressors {list(encoder.levels)}. Pass X too.")
+            raise ValueError(
+                f"The model was fitted with regressors {list(encoder.levels)}. Pass X too."
+            )
         if X is None:
             return table
         same = X.index is y.index or X.index.equals(y.index)
-        return table.with_regressors(rows if same else locate_index(X.index, "X", rows.calendar), X, encoder)
+        return table.with_regressors(
+            rows if same else locate_index(X.index, "X", rows.calendar), X, encoder
+        )
 
     @classmethod
     def arrange(
-        cls, rows: Rows, values: Array, columns: pd.Index, gaps: str, precision: float, n_jobs: int | None
+        cls,
+        rows: Rows,
+        values: Array,
+        columns: pd.Index,
+        gaps: str,
+        precision: float,
+        n_jobs: int | None,
     ) -> "Table":
         """``precision`` is that of the values' original float type, or 0 for integers."""
         check_option("gaps", gaps, GAP_FILL)
@@ -71,8 +87,8 @@ class Table:
         if rows.skipping is not None:
             steps, instance = rows.skipping, rows.instance
             if gaps == "error":
-                at = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
-                raise _gap_error(describe(rows.keys, rows.calendar, instance[at], steps[at] + 1))
+                row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
+                raise _gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
             length = steps[offsets[1:] - 1] - rows.first + 1
             check_cells(length.sum(dtype=float) * len(values), "With its gaps filled, y")
             offsets, given = np.r_[0, np.cumsum(length)], values
@@ -83,8 +99,12 @@ class Table:
         if not precision:
             return table
         if (at := first_too_large(values)) is not None:
-            cause = "an infinite value" if np.isinf(values.flat[at]) else f"a value above {MAX_VALUE:g}"
-            raise ValueError(f"y has {cause} ({table.value_at(at)}). Replace it, with NaN if it is unknown.")
+            cause = (
+                "an infinite value" if np.isinf(values.flat[at]) else f"a value above {MAX_VALUE:g}"
+            )
+            raise ValueError(
+                f"y has {cause} ({table.value_at(at)}). Replace it, with NaN if it is unknown."
+            )
         batch = table.batch
         whole = snap_to_whole(batch.values, batch.start, batch.stop, precision, n_jobs)
         return replace(table, values=whole.reshape(values.shape))
@@ -118,7 +138,11 @@ class Table:
         return self.first + self.known - 1
 
     def per_series(self, by_instance: Array) -> Array:
-        return by_instance if len(self.columns) == 1 else np.concatenate([by_instance] * len(self.columns))
+        return (
+            by_instance
+            if len(self.columns) == 1
+            else np.concatenate([by_instance] * len(self.columns))
+        )
 
     @property
     def batch(self) -> Batch:
@@ -143,7 +167,11 @@ class Table:
         if instance is None:
             instance = np.repeat(np.arange(len(steps)), steps.shape[1])
         codes, distinct = pd.factorize(steps.ravel(), sort=True)
-        keys = self.keys if isinstance(self.keys, pd.MultiIndex) else pd.MultiIndex.from_arrays([self.keys])
+        keys = (
+            self.keys
+            if isinstance(self.keys, pd.MultiIndex)
+            else pd.MultiIndex.from_arrays([self.keys])
+        )
         times = self.calendar.times(distinct)
         return pd.MultiIndex(
             [*keys.levels, times],
@@ -156,13 +184,17 @@ class Table:
         """From one row per series to one row per time, and a column per variable (and level)."""
         n_columns = len(self.columns)
         inner = values.shape[2] if values.ndim == 3 else 1
-        return values.reshape(n_columns, -1, inner).transpose(1, 0, 2).reshape(-1, n_columns * inner)
+        return (
+            values.reshape(n_columns, -1, inner).transpose(1, 0, 2).reshape(-1, n_columns * inner)
+        )
 
     def history(self) -> pd.DataFrame:
         """The values up to the cutoff."""
         instance = np.repeat(np.arange(len(self.known)), self.known)
         values = self.values[:, ragged_range(self.offsets[:-1], self.known)]
-        return pd.DataFrame(values.T, self.index(ragged_range(self.first, self.known), instance), self.columns)
+        return pd.DataFrame(
+            values.T, self.index(ragged_range(self.first, self.known), instance), self.columns
+        )
 
     def merge(self, new: "Table", gaps: str) -> "Table":
         """With the values of ``new`` added or revised, and the cutoffs of its instances at its ends."""
@@ -176,14 +208,21 @@ class Table:
             keys = self.keys.append(fresh) if len(fresh) else self.keys
             place = keys.get_indexer(new.keys)
         n, old = 1 if keys is None else len(keys), np.arange(len(self.first))
-        first, end, last = np.full(n, np.iinfo(np.int64).max), np.full(n, np.iinfo(np.int64).min), np.zeros(n, np.int64)
+        first, end, last = (
+            np.full(n, np.iinfo(np.int64).max),
+            np.full(n, np.iinfo(np.int64).min),
+            np.zeros(n, np.int64),
+        )
         for table, at in ((self, old), (new, place)):
             first[at] = np.minimum(first[at], table.first)
             end[at] = np.maximum(end[at], table.first + np.diff(table.offsets))
             last[at] = table.last
         check_cells((end - first).sum(dtype=float) * len(order), "With its gaps filled, y")
         offsets = np.r_[0, np.cumsum(end - first)]
-        values, given = np.full((len(order), offsets[-1]), np.nan), np.zeros(offsets[-1], dtype=bool)
+        values, given = (
+            np.full((len(order), offsets[-1]), np.nan),
+            np.zeros(offsets[-1], dtype=bool),
+        )
         exog = np.full((offsets[-1], self.exog.shape[1]), np.nan)
         for table, at, source in ((self, old, self.values), (new, place, new.values[order])):
             rows = ragged_range(offsets[at] + table.first - first[at], np.diff(table.offsets))
@@ -191,11 +230,21 @@ class Table:
             if exog.size:
                 exog[rows] = np.where(np.isnan(table.exog), exog[rows], table.exog)
         values[:, ~given] = GAP_FILL[gaps]
-        merged = replace(self, keys=keys, first=first, offsets=offsets, known=last - first + 1, values=values, exog=exog)
+        merged = replace(
+            self,
+            keys=keys,
+            first=first,
+            offsets=offsets,
+            known=last - first + 1,
+            values=values,
+            exog=exog,
+        )
         if not given.all() and gaps == "error":
             raise _gap_error(merged._place(int(given.argmin())))
         if not given.all() and gaps == "zero" and exog.size:
-            raise ValueError(f"X has no row for {merged._place(int(given.argmin()))}. Pass y and X for that time.")
+            raise ValueError(
+                f"X has no row for {merged._place(int(given.argmin()))}. Pass y and X for that time."
+            )
         return merged
 
     def future(self, rows: Rows, X: pd.DataFrame, ahead: Array, every_step: bool) -> Array:
@@ -205,12 +254,16 @@ class Table:
         """
         horizon, n = max(int(ahead.max()), 1), len(self.first)
         check_cells(float(n) * horizon * len(self.encoder.names), "The future regressors")
-        matrix = align(rows, self.encoder.encode(X), self.keys, self.last + 1, np.full(n, horizon))[0]
+        matrix = align(rows, self.encoder.encode(X), self.keys, self.last + 1, np.full(n, horizon))[
+            0
+        ]
         matrix = matrix.reshape(n, horizon, -1)
         needed = np.arange(horizon) < ahead.max(axis=1, keepdims=True) * every_step
         needed[np.nonzero(ahead > 0)[0], ahead[ahead > 0] - 1] = True
         if (lacking := needed & np.isnan(matrix).any(axis=2)).any():
             i, h = np.argwhere(lacking)[0]
             place = describe(self.keys, self.calendar, i, self.last[i] + 1 + h)
-            raise ValueError(f"X does not cover the horizon: it has no values for {place}. Extend X, or shorten fh.")
+            raise ValueError(
+                f"X does not cover the horizon: it has no values for {place}. Extend X, or shorten fh."
+            )
         return self.per_series(matrix)

@@ -1,6 +1,6 @@
 """Numbers as people hold them, to float64."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 from sk_rminar._common import MAX_VALUE, Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks, vectorised
 from sk_rminar.estimation._batch import frozen
+from sk_rminar.forecasting._calendar import as_times
+
+Frame: TypeAlias = pd.Series | pd.DataFrame
 
 
 def is_plain(dtype: Any) -> bool:
@@ -43,13 +46,40 @@ def target_numbers(column: pd.Series) -> pd.Series:
     )
 
 
-def snap_to_whole(values: Array, start: Array, stop: Array, precision: float, n_jobs: int | None) -> Array:
+def is_flat(data: Any) -> bool:
+    """Whether this is a pandas object of scalars, not one of sktime's nested frames."""
+    if isinstance(data, pd.DataFrame):
+        return not (data.size and isinstance(data.iat[0, 0], pd.Series | pd.DataFrame))
+    return isinstance(data, pd.Series)
+
+
+def tidy_target(y: Any) -> Any:
+    """``y`` with plain numbers and, if it has only a time index, with that parsed and in order."""
+    if isinstance(y, np.ndarray):
+        return y if is_plain(y.dtype) else y.astype(float)
+    if not is_flat(y):
+        return y
+    if isinstance(y, pd.Series):
+        y = target_numbers(y)
+        y = y.to_frame() if isinstance(y.index, pd.MultiIndex) else y
+    elif not all(map(is_plain, y.dtypes.unique())):
+        y = y.apply(target_numbers)
+    if isinstance(y.index, pd.MultiIndex):
+        return y
+    if (times := as_times(y.index)) is not y.index:
+        y = y.set_axis(times)
+    return y if times.is_monotonic_increasing else y.sort_index(kind="stable")
+
+
+def snap_to_whole(
+    values: Array, start: Array, stop: Array, precision: float, n_jobs: int | None
+) -> Array:
     """Round each series that is whole but for rounding errors; a copy if any is.
 
     ``precision`` is that of the type in which the values came.
     """
     view, near = frozen(values), np.zeros(len(start), dtype=bool)
-    slack, most = (1e-9, 1e-4) if precision < 1e-10 else (8 * precision, 1e-2)
+    slack, most = (1e-9, 1e-4) if precision < 1e-10 else (8 * float(precision), 1e-2)
 
     def work(lo: int, hi: int) -> None:
         _nearly_whole(view, start[lo:hi], stop[lo:hi], slack, most, near[lo:hi])
@@ -64,7 +94,10 @@ def snap_to_whole(values: Array, start: Array, stop: Array, precision: float, n_
 
 def first_too_large(values: Array) -> int | None:
     """The place of the first value that is infinite, or so large that its powers would be."""
-    if not values.size or not max(-np.fmin.reduce(values, None), np.fmax.reduce(values, None)) > MAX_VALUE:
+    if (
+        not values.size
+        or not max(-np.fmin.reduce(values, None), np.fmax.reduce(values, None)) > MAX_VALUE
+    ):
         return None
     return int(np.argmax(np.abs(values) > MAX_VALUE))
 
@@ -81,7 +114,9 @@ def _count_errors(y: Array, slack: float, most: float) -> tuple[int, int, int]:
 
 
 @kernel
-def _nearly_whole(values: Array, start: Array, stop: Array, slack: float, most: float, out: Array) -> None:
+def _nearly_whole(
+    values: Array, start: Array, stop: Array, slack: float, most: float, out: Array
+) -> None:
     for i in range(len(start)):
         inexact, far, nonzero = _count_errors(values[start[i] : stop[i]], slack, most)
         out[i] = inexact > 0 and far == 0 and nonzero > 0

@@ -29,7 +29,9 @@ def autocorrelations(series: Array, values: Array, keep: Array, n: int, n_lags: 
     centred = np.where(keep, values - _average(series[keep], values[keep], n)[series], 0.0)
     total = np.bincount(series, centred**2, n)
     products = [
-        np.bincount(series[lag:], centred[lag:] * centred[:-lag] * (series[lag:] == series[:-lag]), n)
+        np.bincount(
+            series[lag:], centred[lag:] * centred[:-lag] * (series[lag:] == series[:-lag]), n
+        )
         for lag in range(1, n_lags + 1)
     ]
     return np.array(products) / np.where(total > 0, total, np.nan)
@@ -48,15 +50,22 @@ def hill_index(series: Array, values: Array, n: int) -> Array:
     return np.divide(1.0, excess, out=np.full(n, np.inf), where=excess != 0)
 
 
-def residual_diagnostics(fit: Fitted, batch: Batch, n_lags: int, n_jobs: int | None) -> pd.DataFrame:
+def residual_diagnostics(
+    fit: Fitted, batch: Batch, n_lags: int, n_jobs: int | None
+) -> pd.DataFrame:
     seen, n = run_filter(fit, batch, n_jobs), len(fit)
     table = error_summary(seen, seen.used, n)
     rows = np.bincount(seen.series[seen.used], minlength=n).astype(float)
     left = rows - np.arange(1, n_lags + 1)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
-        for name, power, spent in (("ljung_box", 1, fit.model.n_dynamic - 1), ("ljung_box_squared", 2, 0)):
+        for name, power, spent in (
+            ("ljung_box", 1, fit.model.n_dynamic - 1),
+            ("ljung_box_squared", 2, 0),
+        ):
             found = autocorrelations(seen.series, seen.pearson**power, seen.used, n, n_lags)
-            table[name] = rows * (rows + 2) * (found**2 / np.where(left > 0, left, np.nan)).sum(axis=0)
+            table[name] = (
+                rows * (rows + 2) * (found**2 / np.where(left > 0, left, np.nan)).sum(axis=0)
+            )
             table[f"{name}_pvalue"] = stats.chi2.sf(table[name], max(n_lags - spent, 1))
     table["tail_index_data"] = hill_index(seen.series, seen.y, n)
     return pd.DataFrame(table)

@@ -18,7 +18,11 @@ from sk_rminar.prediction._inputs import lag_values
 # The second to fourth cumulants of each input law, from its mean.
 CUMULANTS = {
     "poisson": lambda m: (m, m, m),
-    "geometric": lambda m: (m * (1 + m), m * (1 + m) * (1 + 2 * m), m * (1 + m) * (1 + 6 * m * (1 + m))),
+    "geometric": lambda m: (
+        m * (1 + m),
+        m * (1 + m) * (1 + 2 * m),
+        m * (1 + m) * (1 + 6 * m * (1 + m)),
+    ),
 }
 
 
@@ -81,8 +85,13 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
     cov += (correction * var[:, None]).T @ correction
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
     cov, score = cov / np.outer(scale, scale), score / scale
-    statistic, df = float(score @ np.linalg.pinv(cov, 1e-10) @ score), int(np.linalg.matrix_rank(cov, 1e-10))
-    return HypothesisResult(statistic, float(stats.chi2.sf(statistic, df)), df, f"all inputs are {law}")
+    statistic, df = (
+        float(score @ np.linalg.pinv(cov, 1e-10) @ score),
+        int(np.linalg.matrix_rank(cov, 1e-10)),
+    )
+    return HypothesisResult(
+        statistic, float(stats.chi2.sf(statistic, df)), df, f"all inputs are {law}"
+    )
 
 
 def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
@@ -112,7 +121,9 @@ def dispersion(fit: Fitted, batch: Batch) -> Estimate:
     return Estimate(float(tied.lam[0, 0]), float(parameter_errors(tied, batch)[0, -1]))
 
 
-def bootstrap(fit: Fitted, batch: Batch, n_boot: int, random_state: Any, n_jobs: int | None) -> Array:
+def bootstrap(
+    fit: Fitted, batch: Batch, n_boot: int, random_state: Any, n_jobs: int | None
+) -> Array:
     """Parameters refitted with the rows under random weights of mean and variance 1."""
     if fit.model.pooled or fit.model.method == "ml":
         raise ValueError("The bootstrap is for local least squares fits. Use method='sandwich'.")
@@ -121,7 +132,9 @@ def bootstrap(fit: Fitted, batch: Batch, n_boot: int, random_state: Any, n_jobs:
     for first in range(0, n_boot, block):
         count = min(block, n_boot - first)
         start = np.arange(count) * len(y)
-        copies = replace(batch.take(0 * start), values=np.tile(y, count), start=start, stop=start + len(y))
+        copies = replace(
+            batch.take(0 * start), values=np.tile(y, count), start=start, stop=start + len(y)
+        )
         weights = rng.exponential(size=(count, len(y)))
         weights /= weights.mean(axis=1, keepdims=True)
         refit = estimate(fit.model, replace(copies, weights=weights.ravel()), n_jobs)

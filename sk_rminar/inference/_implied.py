@@ -29,7 +29,11 @@ def implied_moments(fit: Fitted) -> pd.Series:
     own, echo = slice(1, 1 + len(model.lags)), slice(1 + len(model.lags), model.n_dynamic)
     squares, sizes = basis[: model.n_dynamic], basis[model.n_terms :][: model.n_dynamic]
     coefs, feedback = by_lag(model.lags, theta[own]), by_lag(model.feedback, theta[echo])
-    intercept = model.base + theta[0] + theta[model.n_dynamic : model.n_terms] @ fit.centre[0, : model.n_terms - model.n_dynamic]
+    intercept = (
+        model.base
+        + theta[0]
+        + theta[model.n_dynamic : model.n_terms] @ fit.centre[0, : model.n_terms - model.n_dynamic]
+    )
     # Write the whole conditional variance as the error around the mean μ, in terms of μ and Y.
     carried = 1 / (1 - (theta[echo] ** 2).sum()) if model.variance.carry else 1.0
     moments = LinearMoments(intercept, coefs, feedback)
@@ -70,8 +74,12 @@ def require_plain(fit: Fitted, feedback: bool = True) -> None:
 def has_random_coefficients(fit: Fitted) -> bool:
     """Whether the variance of this fit of whole numbers is one that random multiplication gives."""
     model = fit.model
-    beyond_squares = model.variance.table[:, model.n_terms : -1 if model.multiplicative else None].any()
-    return bool(fit.whole[0] and fit.modelled[0] and model.operator == "product" and not beyond_squares)
+    beyond_squares = model.variance.table[
+        :, model.n_terms : -1 if model.multiplicative else None
+    ].any()
+    return bool(
+        fit.whole[0] and fit.modelled[0] and model.operator == "product" and not beyond_squares
+    )
 
 
 def rminar_process(fit: Fitted) -> RMINARProcess:
@@ -80,7 +88,9 @@ def rminar_process(fit: Fitted) -> RMINARProcess:
     if not has_random_coefficients(fit):
         raise ValueError("Random coefficients give a variance in Y² alone. Use variance='free'.")
     if impossible_inputs(fit).any():
-        raise ValueError(f"{explain_impossible(fit, 0)} A tie such as variance='poisson' always has one.")
+        raise ValueError(
+            f"{explain_impossible(fit, 0)} A tie such as variance='poisson' always has one."
+        )
     mean, var = input_moments(fit)
     found = [matching_law(*pair, not fit.positive[0]) for pair in zip(mean[0], var[0], strict=True)]
     error = matching_law(1.0, fit.error_var[0]) if model.multiplicative else None
@@ -93,13 +103,22 @@ def to_process(fit: Fitted) -> Process:
         return rminar_process(fit)
     require_plain(fit)
     own = slice(1, 1 + len(model.lags))
-    coefs, feedback = by_lag(model.lags, theta[own]).tolist(), by_lag(model.feedback, theta[own.stop :]).tolist()
+    coefs, feedback = (
+        by_lag(model.lags, theta[own]).tolist(),
+        by_lag(model.feedback, theta[own.stop :]).tolist(),
+    )
     if model.variance.carry:
         trials = int(model.max_intercept) if np.isfinite(model.max_intercept) else None
-        return MthINGARCHProcess(theta[0], coefs, feedback, matching_law(1.0, fit.error_var[0]), trials)
+        return MthINGARCHProcess(
+            theta[0], coefs, feedback, matching_law(1.0, fit.error_var[0]), trials
+        )
     if model.marginal_start:
-        return INGARCHProcess(theta[0], coefs, feedback, fit.basis[0, -1], "log" if model.log_link else "identity")
+        return INGARCHProcess(
+            theta[0], coefs, feedback, fit.basis[0, -1], "log" if model.log_link else "identity"
+        )
     if impossible_inputs(fit).any():
         raise ValueError(f"{explain_impossible(fit, 0)} Use random_coef=False.")
     var = input_moments(fit)[1][0]
-    return INARProcess(coefs, matching_law(theta[0], var[0]), model.operator, by_lag(model.lags, var[own]).tolist())
+    return INARProcess(
+        coefs, matching_law(theta[0], var[0]), model.operator, by_lag(model.lags, var[own]).tolist()
+    )

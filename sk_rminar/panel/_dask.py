@@ -47,10 +47,16 @@ def forecast_lazily(job: Job, frame: Any, X_future: Any, indexed: bool) -> Any:
     frame = frame[[*keys, job.target_col, *job.regressors]]
     doubtful = [name for name in job.regressors if not is_plain(frame._meta[name].dtype)]
     parts = frame.to_delayed()
-    glances = [delayed(_glance)(job, part, doubtful) for part in frame[keys + doubtful].to_delayed()]
+    glances = [
+        delayed(_glance)(job, part, doubtful) for part in frame[keys + doubtful].to_delayed()
+    ]
     meta = frame._meta
     if X_future is not None:
-        future = X_future if hasattr(X_future, "dask") else dd.from_pandas(X_future, npartitions=1, sort=False)
+        future = (
+            X_future
+            if hasattr(X_future, "dask")
+            else dd.from_pandas(X_future, npartitions=1, sort=False)
+        )
         future = future[keys + job.regressors]
     overview = delayed(_overview)(job, glances)
 
@@ -58,10 +64,18 @@ def forecast_lazily(job: Job, frame: Any, X_future: Any, indexed: bool) -> Any:
         pieces = [[delayed(_read)(job, overview, part, None)] for part in parts]
     else:
         everything = X_future is not None  # past and future rows meet only after a shuffle
-        strays = [part if everything else delayed(_rows)(job, overview, part, True) for part in parts]
+        strays = [
+            part if everything else delayed(_rows)(job, overview, part, True) for part in parts
+        ]
         moved = _shuffle(job, strays, meta, len(parts))
-        futures = _shuffle(job, future.to_delayed(), future._meta, len(parts)) if everything else [None] * len(parts)
-        pieces = [[delayed(_read)(job, overview, *pair)] for pair in zip(moved, futures, strict=True)]
+        futures = (
+            _shuffle(job, future.to_delayed(), future._meta, len(parts))
+            if everything
+            else [None] * len(parts)
+        )
+        pieces = [
+            [delayed(_read)(job, overview, *pair)] for pair in zip(moved, futures, strict=True)
+        ]
         for own, part in zip(pieces, [] if everything else parts, strict=False):
             own.append(delayed(_read_settled)(job, overview, part))
 
@@ -72,7 +86,10 @@ def forecast_lazily(job: Job, frame: Any, X_future: Any, indexed: bool) -> Any:
         for _ in range(MAX_ROUNDS):
             pool = delayed(_advance)(pool, [delayed(_tally)(job, pool, own) for own in pieces])
     result = _empty_result(job, ids, meta[job.time_col])
-    outputs = [delayed(_join)(result, [delayed(_predict)(job, pool, piece) for piece in own]) for own in pieces]
+    outputs = [
+        delayed(_join)(result, [delayed(_predict)(job, pool, piece) for piece in own])
+        for own in pieces
+    ]
     return dd.from_delayed(outputs, meta=result, verify_meta=False)
 
 
@@ -102,7 +119,9 @@ def _overview(job: Job, glances: list[_Glance]) -> _Overview:
     levels: dict[Any, Any] = dict.fromkeys(job.regressors)
     for name, first in filled[0].seen.items():
         values = pd.concat([glance.seen[name].astype(object) for glance in filled])
-        levels[name] = column_levels(values.astype("category") if first.dtype == "category" else values)
+        levels[name] = column_levels(
+            values.astype("category") if first.dtype == "category" else values
+        )
     ids, count = np.unique(np.concatenate([glance.ids for glance in filled]), return_counts=True)
     return _Overview(Calendar.infer(times, job.freq), Encoder(levels), ids[count > 1])
 
@@ -128,7 +147,9 @@ def _shuffle(job: Job, parts: list[Any], meta: pd.DataFrame, n: int) -> list[Any
 
 
 def _read(job: Job, overview: _Overview, part: pd.DataFrame, X_future: Any) -> _Part | None:
-    return _Part(job.read(part, overview.calendar, overview.encoder), X_future) if len(part) else None
+    return (
+        _Part(job.read(part, overview.calendar, overview.encoder), X_future) if len(part) else None
+    )
 
 
 def _read_settled(job: Job, overview: _Overview, part: pd.DataFrame) -> _Part | None:
@@ -145,7 +166,9 @@ def _plan(job: Job, overview: _Overview, samples: list[Batch | None]) -> Pool | 
 
 
 def _tally(job: Job, pool: Pool | None, parts: list[_Part | None]) -> Tally:
-    found = [tally(pool, part.table.batch, job.forecaster.n_jobs) for part in parts if pool and part]
+    found = [
+        tally(pool, part.table.batch, job.forecaster.n_jobs) for part in parts if pool and part
+    ]
     return add_tallies(*found)
 
 

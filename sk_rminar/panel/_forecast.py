@@ -64,22 +64,41 @@ def forecast(
     1         a   9  3.875   3.0
     """
     if not isinstance(forecaster, BaseCountForecaster):
-        raise TypeError(f"forecaster must be one from sk_rminar, such as RMINARForecaster(); got {forecaster!r}.")
+        raise TypeError(
+            f"forecaster must be one from sk_rminar, such as RMINARForecaster(); got {forecaster!r}."
+        )
     lazy = type(frame).__module__.startswith("dask")
     if not (lazy or isinstance(frame, pd.DataFrame)):
         raise TypeError(f"frame must be a pandas or Dask DataFrame, got {type(frame).__name__}.")
     indexed = lazy and frame.index.name == id_col and frame.known_divisions
     frame, X_future = (_with_columns(data, id_col, time_col) for data in (frame, X_future))
-    regressors = [] if X_future is None else [c for c in X_future.columns if c not in (id_col, time_col, target_col)]
+    regressors = (
+        []
+        if X_future is None
+        else [c for c in X_future.columns if c not in (id_col, time_col, target_col)]
+    )
     _require(frame, "frame", [id_col, time_col, target_col, *regressors])
     if X_future is not None:
         _require(X_future, "X_future", [id_col, time_col])
         regressors = [column for column in frame.columns if column in regressors]
     if unused := [c for c in frame.columns if c not in (id_col, time_col, target_col, *regressors)]:
-        warn(f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future.")
-    levels = tuple(check_number("each quantile", q, 1e-15, 1 - 1e-15) for q in np.atleast_1d([] if quantiles is None else quantiles))
+        warn(
+            f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
+        )
+    levels = tuple(
+        check_number("each quantile", q, 1e-15, 1 - 1e-15)
+        for q in np.atleast_1d([] if quantiles is None else quantiles)
+    )
     names = (id_col, time_col, target_col)
-    job = Job(forecaster.clone(), _steps(fh), tuple(dict.fromkeys(levels)), *names, regressors, freq, explain)
+    job = Job(
+        forecaster.clone(),
+        _steps(fh),
+        tuple(dict.fromkeys(levels)),
+        *names,
+        regressors,
+        freq,
+        explain,
+    )
     job.forecaster._check_options()
     X_future = X_future if regressors else None
     if lazy:
@@ -99,7 +118,11 @@ def _with_columns(data: Any, id_col: Any, time_col: Any) -> Any:
     if data is None:
         return None
     held = getattr(data, "_meta", data).index.names
-    return data.reset_index() if any(c in held and c not in data.columns for c in (id_col, time_col)) else data
+    return (
+        data.reset_index()
+        if any(c in held and c not in data.columns for c in (id_col, time_col))
+        else data
+    )
 
 
 def _require(data: Any, name: str, columns: list[Any]) -> None:
@@ -115,6 +138,6 @@ def _steps(fh: Any) -> Array:
         fh = fh.to_numpy()
     if isinstance(fh, Integral):
         return np.arange(1, check_whole("fh", fh, 1, MAX_HORIZON) + 1)
-    if isinstance(fh, ForecastingHorizon) or not np.iterable(fh) or not len(fh):
+    if isinstance(fh, ForecastingHorizon) or np.ndim(fh) != 1 or not len(fh):
         raise ValueError(f"fh must be a number of steps ahead, or a list of them; got {fh!r}.")
     return np.unique([check_whole("each step of fh", step, 1, MAX_HORIZON) for step in fh])

@@ -57,7 +57,11 @@ class Job:
             clock = times.array.asi8
 
             def decode(ticks: Array) -> pd.Index:
-                return pd.Index(ticks, dtype=times.dtype) if times.dtype.kind == "M" else pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=times.dtype))
+                return (
+                    pd.Index(ticks, dtype=times.dtype)
+                    if times.dtype.kind == "M"
+                    else pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=times.dtype))
+                )
         else:
             clock, distinct = pd.factorize(times, use_na_sentinel=False)
             decode = distinct.take
@@ -65,17 +69,32 @@ class Job:
         def keys_at(rows: Array) -> pd.Index:
             keys = pd.Index(ids.iloc[rows], dtype=ids.dtype)
             if keys.hasnans:
-                raise ValueError(f"{name} has a missing id in column {self.id_col!r}. Drop or fill those rows.")
+                raise ValueError(
+                    f"{name} has a missing id in column {self.id_col!r}. Drop or fill those rows."
+                )
             return keys
 
-        return locate([_comparable(ids)], keys_at, clock, decode, name, calendar, self.freq, self.forecaster.n_jobs)
+        return locate(
+            [_comparable(ids)],
+            keys_at,
+            clock,
+            decode,
+            name,
+            calendar,
+            self.freq,
+            self.forecaster.n_jobs,
+        )
 
-    def read(self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None) -> Table:
+    def read(
+        self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None
+    ) -> Table:
         forecaster, rows = self.forecaster, self.locate(frame, "The frame", calendar)
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
         values = np.ascontiguousarray(target, dtype=float)[None]
-        table = Table.arrange(rows, values, pd.Index([self.target_col]), forecaster.gaps, precision, forecaster.n_jobs)
+        table = Table.arrange(
+            rows, values, pd.Index([self.target_col]), forecaster.gaps, precision, forecaster.n_jobs
+        )
         forecaster._check_values(table)
         if not self.regressors:
             return table
@@ -85,18 +104,24 @@ class Job:
     def fit(self, table: Table, pool: Pool | None) -> list[Group]:
         return self.forecaster._fit_groups(table.batch, table.encoder.names, pool)
 
-    def predict(self, table: Table, groups: list[Group], X_future: pd.DataFrame | None) -> pd.DataFrame:
+    def predict(
+        self, table: Table, groups: list[Group], X_future: pd.DataFrame | None
+    ) -> pd.DataFrame:
         assert table.keys is not None
         ahead, future = np.tile(self.steps, (len(table.keys), 1)), None
         check_cells(float(len(ahead)) * self.steps[-1] * len(self.outputs), "The forecasts")
         if X_future is not None:
             if not len(X_future):
-                raise ValueError(f"X_future has no rows for series {table.keys[0]!r}. Give each series' future regressors.")
+                raise ValueError(
+                    f"X_future has no rows for series {table.keys[0]!r}. Give each series' future regressors."
+                )
             every_step = any(group.fit.model.inner_regressors for group in groups)
             rows = self.locate(X_future, "X_future", table.calendar)
             future = table.future(rows, X_future[self.regressors], ahead, every_step)
         _report.warn_about_fit(groups, table.keys)
-        forecast = GroupedForecast(groups, table.batch, ahead, future, self.forecaster._seed(), self.forecaster.n_jobs)
+        forecast = GroupedForecast(
+            groups, table.batch, ahead, future, self.forecaster._seed(), self.forecaster.n_jobs
+        )
         values = forecast.mean()[..., None]
         if self.quantiles:
             _report.check_laws(groups, single=False)
@@ -109,9 +134,14 @@ class Job:
             order = table.keys.astype(str).argsort()
         which, steps = pd.factorize((table.last[order, None] + self.steps).ravel(), sort=True)
         series = np.repeat(order, len(self.steps))
-        columns = {self.id_col: table.keys[series], self.time_col: table.calendar.times(steps)[which]}
+        columns = {
+            self.id_col: table.keys[series],
+            self.time_col: table.calendar.times(steps)[which],
+        }
         columns |= {name: values[order, :, k].ravel() for k, name in enumerate(self.outputs)}
         if self.explain:
-            reasons = np.array([_report.REASONS.get(status, "") for status in _report.Status], dtype=object)
+            reasons = np.array(
+                [_report.REASONS.get(status, "") for status in _report.Status], dtype=object
+            )
             columns["fallback"] = reasons[_report.statuses(groups)[series]]
         return pd.DataFrame(columns, copy=False)

@@ -33,4 +33,13 @@ def time_axis(ax: Any, index: pd.Index) -> Any:
 
 def legend(ax: Any) -> None:
     """Above the axes, on the right, where it hides no data."""
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=5, frameon=False, fontsize=9, borderpad=0, handlelength=1.2, columnspacing=1)
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 0.99),
+        ncols=5,
+        frameon=False,
+        fontsize=9,
+        borderpad=0,
+        handlelength=1.2,
+        columnspacing=1,
+    )

@@ -41,12 +41,18 @@ def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
     """The values with their one-step means, deviations and Pearson residuals, by time."""
     fit, batch = forecaster._one(series)
     seen = run_filter(fit, batch)
-    index = forecaster._result.sample.calendar.times(fit.trim(batch).phase[0] + np.arange(len(seen.y)))
+    index = forecaster._result.sample.calendar.times(
+        fit.trim(batch).phase[0] + np.arange(len(seen.y))
+    )
     fitted = {"mean": seen.mean, "sd": np.sqrt(seen.var), "pearson": seen.pearson}
-    return pd.DataFrame({"y": seen.y} | {k: np.where(seen.used, v, np.nan) for k, v in fitted.items()}, index)
+    return pd.DataFrame(
+        {"y": seen.y} | {k: np.where(seen.used, v, np.nan) for k, v in fitted.items()}, index
+    )
 
 
-def _against_data(ax: Any, title: str, data: pd.Series, model: pd.Series, labels: tuple[str, str]) -> Any:
+def _against_data(
+    ax: Any, title: str, data: pd.Series, model: pd.Series, labels: tuple[str, str]
+) -> Any:
     ax = prepare(ax, title)
     x = time_axis(ax, data.index)
     ax.plot(x, data.to_numpy(), color="0.6", lw=0.8, label=labels[0])
@@ -96,9 +102,19 @@ def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     law = Forecast(fit, batch, steps[None], np.full((1, 1, fit.centre.shape[1]), np.nan)).law()
     below, up_to, edges = law.cdf(y - fit.whole[0]), law.cdf(y), np.linspace(0, 1, 11)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
-    covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(axis=1)
+    covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(
+        axis=1
+    )
     ax = prepare(ax, "PIT histogram", "Probability integral transform", "Density")
-    ax.bar(edges[:-1], np.diff(np.r_[0, covered, 1]) * 10, 0.1, align="edge", color=MODEL, alpha=0.6, ec="white")
+    ax.bar(
+        edges[:-1],
+        np.diff(np.r_[0, covered, 1]) * 10,
+        0.1,
+        align="edge",
+        color=MODEL,
+        alpha=0.6,
+        ec="white",
+    )
     ax.axhline(1, color=GUIDE, lw=1, ls="--")
     return ax
 
@@ -112,7 +128,15 @@ def plot_diagnostics(forecaster: Any, ax: Any = None, series: Any = None) -> Arr
     panels = np.ravel(ax)
     if len(panels) != 6:
         raise ValueError("The sheet needs six axes, such as those of plt.subplots(3, 2).")
-    for draw, panel in zip((plot_fit, plot_volatility, plot_residuals, plot_residual_acf, plot_pit), panels, strict=False):
+    for draw, panel in zip(
+        (plot_fit, plot_volatility, plot_residuals, plot_residual_acf, plot_pit),
+        panels,
+        strict=False,
+    ):
         draw(forecaster, panel, series)
-    plot_tail(_sample(forecaster, series)["y"], forecaster.diagnostics(series=series)["tail_index_model"], panels[5])
+    plot_tail(
+        _sample(forecaster, series)["y"],
+        forecaster.diagnostics(series=series)["tail_index_model"],
+        panels[5],
+    )
     return np.asarray(ax)

@@ -50,26 +50,50 @@ def plot_forecast(
     >>> from sk_rminar.plotting import plot_forecast
     >>> ax = plot_forecast(RMINARForecaster().fit(load_PBS_dataset()), fh=12)
     """
-    shares = sorted(check_number("coverage", share, 1e-9, 1 - 1e-9) for share in np.atleast_1d(coverage))
-    forecast = forecaster._future_forecast(fh, X, "plot_forecast").series(forecaster._position(series))
+    shares = sorted(
+        check_number("coverage", share, 1e-9, 1 - 1e-9) for share in np.atleast_1d(coverage)
+    )
+    forecast = forecaster._future_forecast(fh, X, "plot_forecast").series(
+        forecaster._position(series)
+    )
     calendar, batch, steps = forecaster._result.table.calendar, forecast.batch, forecast.steps[0]
-    past = batch.values[batch.start[0] : batch.stop[0]][-(history or max(5 * forecast.horizon, 40)) :]
+    past = batch.values[batch.start[0] : batch.stop[0]][
+        -(history or max(5 * forecast.horizon, 40)) :
+    ]
     last, ax = batch.phase[0] + batch.length[0] - 1, prepare(ax, "Forecast")
 
     def x_of(ahead: Any) -> Any:
         return time_axis(ax, calendar.times(last + ahead))
 
-    ax.plot(x_of(np.arange(1 - len(past), 1)), past, color=DATA, lw=1, drawstyle="steps-mid", label="Observed")
+    ax.plot(
+        x_of(np.arange(1 - len(past), 1)),
+        past,
+        color=DATA,
+        lw=1,
+        drawstyle="steps-mid",
+        label="Observed",
+    )
     x = x_of(steps)
     edges = np.column_stack([x + (x_of(steps + side) - x) / 2 for side in (-1, 1)]).ravel()
     bounds = forecast.quantiles(0.5 + np.outer(shares, [-0.5, 0.5]).ravel())[0].repeat(2, axis=0)
     for k, share in reversed(list(enumerate(shares))):
         depth = 0.55 - 0.4 * k / max(len(shares) - 1, 1)
         shade = 1 - depth * (1 - np.array([0.12, 0.44, 0.71]))
-        ax.fill_between(edges, bounds[:, 2 * k], bounds[:, 2 * k + 1], color=shade, lw=1, label=f"{share:.0%}")
-    ax.plot(x, forecast.moments[0][0], color=MODEL, lw=1.5, marker="." if len(x) == 1 else "", label="Mean")
+        ax.fill_between(
+            edges, bounds[:, 2 * k], bounds[:, 2 * k + 1], color=shade, lw=1, label=f"{share:.0%}"
+        )
+    ax.plot(
+        x,
+        forecast.moments[0][0],
+        color=MODEL,
+        lw=1.5,
+        marker="." if len(x) == 1 else "",
+        label="Mean",
+    )
     if actual is not None:
-        ax.plot(time_axis(ax, actual.index), actual.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual")
+        ax.plot(
+            time_axis(ax, actual.index), actual.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual"
+        )
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.fit.whole[0])))
     legend(ax)
     return ax
@@ -100,12 +124,24 @@ def plot_comparison(table: pd.DataFrame, score: str | None = None, ax: Any = Non
     score = score or table.columns[0]
     ax, values = prepare(ax, "Comparison", str(score)), table[score].to_numpy(dtype=float)
     colours = [MODEL] + ["0.65"] * (len(table) - 1)
-    bars = ax.barh(table.index.astype(str), np.where(np.isfinite(values), values, 0), color=colours, height=0.6)
+    bars = ax.barh(
+        table.index.astype(str), np.where(np.isfinite(values), values, 0), color=colours, height=0.6
+    )
     labels = []
     for value, pvalue, failed in zip(values, table["dm_pvalue"], table["n_failed"], strict=True):
         tested = pd.notna(pvalue) and score == table.columns[0]
-        test = "" if not tested else "  (p < 0.001 against the best)" if pvalue < 1e-3 else f"  (p = {pvalue:.3f} against the best)"
-        labels.append(("no score" if np.isnan(value) else f"{value:.4g}") + test + (f", failed on {failed} series" if failed else ""))
+        test = (
+            ""
+            if not tested
+            else "  (p < 0.001 against the best)"
+            if pvalue < 1e-3
+            else f"  (p = {pvalue:.3f} against the best)"
+        )
+        labels.append(
+            ("no score" if np.isnan(value) else f"{value:.4g}")
+            + test
+            + (f", failed on {failed} series" if failed else "")
+        )
     ax.bar_label(bars, labels, padding=4, fontsize=9)
     ax.invert_yaxis()
     ax.margins(x=0.5)

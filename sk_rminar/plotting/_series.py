@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.linalg import solve_toeplitz
 
 from sk_rminar._common import Array
-from sk_rminar.forecasting._base import tidy_target
+from sk_rminar.forecasting._values import tidy_target
 from sk_rminar.inference._diagnostics import autocorrelations, hill_index
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 
@@ -27,7 +27,9 @@ def _correlations(y: Any, lags: int | None) -> tuple[Array, int]:
     if known.sum() < 4 or not np.ptp(values[known]):
         raise ValueError("A constant or very short series has no autocorrelations to draw.")
     lags = min(lags or int(10 * np.log10(known.sum())), int(known.sum()) // 2)
-    return autocorrelations(np.zeros(len(values), int), values, known, 1, lags)[:, 0], int(known.sum())
+    return autocorrelations(np.zeros(len(values), int), values, known, 1, lags)[:, 0], int(
+        known.sum()
+    )
 
 
 def _stems(ax: Any, title: str, values: Array, n: int) -> Any:
@@ -146,7 +148,12 @@ def plot_tail(y: Any, tail_index: float | None = None, ax: Any = None) -> Any:
     limits, ends = ax.get_ylim(), sizes[[start, -1]]
     for name, index, colour in (("Hill", hill, GUIDE), ("Model", tail_index, MODEL)):
         if index is not None and np.isfinite(index):
-            ax.plot(ends, share[start] * (ends / ends[0]) ** -index, color=colour, label=f"{name} index {index:.2f}")
+            ax.plot(
+                ends,
+                share[start] * (ends / ends[0]) ** -index,
+                color=colour,
+                label=f"{name} index {index:.2f}",
+            )
             legend(ax)
     ax.set_ylim(limits)
     return ax

@@ -55,7 +55,9 @@ class Forecast:
 
     def take(self, rows: Array | slice) -> "Forecast":
         future = None if self.future is None else self.future[rows]
-        return Forecast(self.fit.take(rows), self.batch.take(rows), self.steps[rows], future, self.seed)
+        return Forecast(
+            self.fit.take(rows), self.batch.take(rows), self.steps[rows], future, self.seed
+        )
 
     @cached_property
     def horizon(self) -> int:
@@ -94,7 +96,9 @@ class Forecast:
         past = (self.steps <= 0) & (length > 0)[:, None]
         if past.any():
             seen = run_filter(self.fit, self.batch, self.n_jobs)
-            place = (np.cumsum(length) - length)[:, None] + np.maximum(length[:, None] - 1 + self.steps, 0)
+            place = (np.cumsum(length) - length)[:, None] + np.maximum(
+                length[:, None] - 1 + self.steps, 0
+            )
             factor, share = uncertainty(self.fit)
             mean[past] = seen.mean[place[past]]
             var[past] = (seen.var * (factor * (1 + share))[seen.series])[place[past]]
@@ -155,7 +159,9 @@ class Forecast:
             out = np.empty((n_laws, n_paths) if task == _paths.DRAWS else (room, 3))
             counts = np.zeros(n_laws, dtype=np.int64)
             space = workspace(self.fit.model, batch.length[chosen].max() + self.horizon)
-            _paths.simulate(*space, data, source, chosen, wanted, task, n_paths, mean, var, out, counts)
+            _paths.simulate(
+                *space, data, source, chosen, wanted, task, n_paths, mean, var, out, counts
+            )
             return counts, out if task == _paths.DRAWS else out[: counts.sum()].copy()
 
         blocks = map_blocks(work, np.full(len(rows), self.horizon * n_paths), self.n_jobs)
@@ -173,9 +179,13 @@ class Forecast:
         cells = np.arange(mean.size).reshape(mean.shape)
         pending, pieces = ~np.isnan(mean), []
         if (mode == _paths.STRUCTURAL).any():
-            series, column = np.nonzero(pending & (mode == _paths.STRUCTURAL)[:, None] & (self.steps <= 1))
+            series, column = np.nonzero(
+                pending & (mode == _paths.STRUCTURAL)[:, None] & (self.steps <= 1)
+            )
             batch = fit.trim(self.batch)
-            x, usable = lag_values(fit, batch, series, batch.length[series] - 1 + self.steps[series, column])
+            x, usable = lag_values(
+                fit, batch, series, batch.length[series] - 1 + self.steps[series, column]
+            )
             series, column = series[usable], column[usable]
             counts, atoms = exact_laws(fit, series, x[usable])
             pieces.append((np.repeat(cells[series, column], counts), atoms))
@@ -198,11 +208,17 @@ class Forecast:
 
         shaped = pending & (mode == _paths.EMPIRICAL)[:, None]
         if shaped.any():
-            pieces.append(self._shaped(cells[shaped], np.nonzero(shaped)[0], mean[shaped], var[shaped]))
+            pieces.append(
+                self._shaped(cells[shaped], np.nonzero(shaped)[0], mean[shaped], var[shaped])
+            )
         plain = pending & ~shaped
-        pieces.append((cells[plain], np.column_stack([np.ones(plain.sum()), mean[plain], var[plain]])))
+        pieces.append(
+            (cells[plain], np.column_stack([np.ones(plain.sum()), mean[plain], var[plain]]))
+        )
         owner, parts = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-        return Law.mix(owner, parts, *(np.repeat(a, mean.shape[1]) for a in (fit.positive, fit.whole)))
+        return Law.mix(
+            owner, parts, *(np.repeat(a, mean.shape[1]) for a in (fit.positive, fit.whole))
+        )
 
     def _shaped(self, cells: Array, series: Array, mean: Array, var: Array) -> tuple[Array, Array]:
         """The residuals' shape at each cell's own mean and variance."""

@@ -41,12 +41,24 @@ class GroupedForecast:
     """As ``Forecast``, over all the groups."""
 
     def __init__(
-        self, groups: Sequence[Group], batch: Batch, steps: Array, future: Array | None,
-        seed: int, n_jobs: int | None,
-    ) -> None:  # fmt: skip
+        self,
+        groups: Sequence[Group],
+        batch: Batch,
+        steps: Array,
+        future: Array | None,
+        seed: int,
+        n_jobs: int | None,
+    ) -> None:
         self.groups, self.steps = groups, steps
         self.parts = [
-            Forecast(fit, batch.take(rows), steps[rows], None if future is None else future[rows], seed, n_jobs)
+            Forecast(
+                fit,
+                batch.take(rows),
+                steps[rows],
+                None if future is None else future[rows],
+                seed,
+                n_jobs,
+            )
             for rows, fit, _ in groups
         ]
 

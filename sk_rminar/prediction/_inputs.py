@@ -55,7 +55,9 @@ def factor_tables(fit: Fitted) -> Array:
     sign = np.where(skellam | (mean >= 0), 1.0, -1.0)
     first = [term, sign, np.where(skellam, up, np.abs(mean)), np.where(skellam, up, var)]
     second = [term, -np.ones_like(mean), down, down]
-    return np.ascontiguousarray(np.transpose([first, second], (2, 3, 0, 1)).reshape(len(fit), -1, 4))
+    return np.ascontiguousarray(
+        np.transpose([first, second], (2, 3, 0, 1)).reshape(len(fit), -1, 4)
+    )
 
 
 def lag_values(fit: Fitted, trimmed: Batch, series: Array, position: Array) -> tuple[Array, Array]:
@@ -66,7 +68,7 @@ def lag_values(fit: Fitted, trimmed: Batch, series: Array, position: Array) -> t
     x = np.ones((len(series), 1 + len(model.lags)))
     x[:, 1:] = np.nan
     x[:, 1:][inside] = trimmed.values[(trimmed.start[series, None] + back)[inside]]
-    return x, ~np.isnan(x).any(axis=1) & (model.n_mean == x.shape[1])
+    return x, np.isfinite(x.sum(axis=1)) & (model.n_mean == x.shape[1])
 
 
 def _settings(fit: Fitted) -> tuple[int, Array, Array]:
@@ -110,11 +112,18 @@ def _exact_laws(
 
 @kernel
 def _log_transitions(
-    operator: int, factors: Array, error_var: Array, positive: Array,
-    series: Array, x: Array, y: Array,
-) -> Array:  # fmt: skip
+    operator: int,
+    factors: Array,
+    error_var: Array,
+    positive: Array,
+    series: Array,
+    x: Array,
+    y: Array,
+) -> Array:
     out = np.empty(len(series))
     for cell in range(len(series)):
         i = series[cell]
-        out[cell] = log_transition(y[cell], operator, factors[i], x[cell], positive[i], error_var[i])
+        out[cell] = log_transition(
+            y[cell], operator, factors[i], x[cell], positive[i], error_var[i]
+        )
     return out

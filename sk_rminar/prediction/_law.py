@@ -9,8 +9,16 @@ from scipy import special
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import kernel
 from sk_rminar.process._variates import (
-    BINOMIAL, GAMMA, NEGBIN, NORMAL, POISSON, ROUNDED, log_density, recurrence, split,
-)  # fmt: skip
+    BINOMIAL,
+    GAMMA,
+    NEGBIN,
+    NORMAL,
+    POISSON,
+    ROUNDED,
+    log_density,
+    recurrence,
+    split,
+)
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
 _LARGEST = 1e140
@@ -85,7 +93,9 @@ class Law:
         found[cells, columns] = self._bisect(cells, ordered[cells, columns])
         spread = (self.var > 0)[:, None]
         found = np.where((ordered >= 1) & spread, np.inf, found)
-        found = np.where((ordered <= 0) & spread, np.where(self.positive, 0, -np.inf)[:, None], found)
+        found = np.where(
+            (ordered <= 0) & spread, np.where(self.positive, 0, -np.inf)[:, None], found
+        )
         out = np.empty_like(found)
         np.put_along_axis(out, order, np.maximum.accumulate(found, axis=1), axis=1)
         return out + 0.0  # no negative zeros
@@ -102,7 +112,9 @@ class Law:
         for _ in range(200):
             lo, hi, integer = low[active], high[active], whole[active]
             wide = np.arcsinh(hi) - np.arcsinh(lo) > 3
-            middle = np.where(wide, np.sinh((np.arcsinh(lo) + np.arcsinh(hi)) / 2), lo + (hi - lo) / 2)
+            middle = np.where(
+                wide, np.sinh((np.arcsinh(lo) + np.arcsinh(hi)) / 2), lo + (hi - lo) / 2
+            )
             middle = np.where(integer, np.maximum(np.floor(middle), lo + 1), middle)
             open_ = (middle > lo) & (middle < hi) & (integer | (hi - lo > 1e-14 * np.abs(hi)))
             active, middle = active[open_], middle[open_]
@@ -144,7 +156,9 @@ class Law:
         inside = np.bincount(cell, before * below**2 + (width - before) * (1 - below) ** 2)
         score = inside + np.maximum(low - y, 0) + np.maximum(y - high, 0)
         # E|Y - Y'|/2 = ∫F(1 - F) = ∫(1 - F) - ∫(1 - F)², and the mean gives the first exactly.
-        return score, 2 * np.maximum(self.mean - low - np.bincount(cell, width * (1 - below) ** 2), 0)
+        return score, 2 * np.maximum(
+            self.mean - low - np.bincount(cell, width * (1 - below) ** 2), 0
+        )
 
 
 def _ramp(z: Array) -> Array:
@@ -161,7 +175,7 @@ def _rounded_cdf(y: Array, mean: Array, sd: Array) -> Array:
 
 def _negbin_cdf(y: Array, size: Array, mean: Array) -> Array:
     var = mean + mean * mean / size
-    huge = var > 1e13  # the gamma limit is then exact to rounding, and betainc is not
+    huge = (var > 1e13) & (y > 1e7)  # the gamma limit is then exact to rounding, and betainc is not
     out = np.empty_like(y)
     out[huge] = special.gammainc((mean * mean / var)[huge], ((y + 0.5) * mean / var)[huge])
     out[~huge] = special.betainc(size[~huge], y[~huge] + 1, (size / (size + mean))[~huge])
@@ -203,7 +217,9 @@ def _expand(
         step = centre - mean[c]
         mean[c] += step * (weight / mass[c]) if weight else 0.0
         fraction = (centre - np.floor(centre)) * whole[c]
-        width = max(components[k, 2], fraction * (1 - fraction)) if centre or not positive[c] else 0.0
+        width = (
+            max(components[k, 2], fraction * (1 - fraction)) if centre or not positive[c] else 0.0
+        )
         var[c] += weight * (width + step * (centre - mean[c]))
     for k in range(len(cell)):
         c, centre = cell[k], components[k, 1]

@@ -16,8 +16,25 @@ from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._filter import replay
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._workspace import (
-    CARRY, LAG, LIN, MU, QUAD, TERM, VAR_M, VAR_U, A, B, Data, M, S, State, Y, at, row, workspace,
-)  # fmt: skip
+    CARRY,
+    LAG,
+    LIN,
+    MU,
+    QUAD,
+    TERM,
+    VAR_M,
+    VAR_U,
+    A,
+    B,
+    Data,
+    M,
+    S,
+    State,
+    Y,
+    at,
+    row,
+    workspace,
+)
 
 SHORT_SERIES = 100
 # During a forecast these rows of the workspace are free. They hold the expected variance of each
@@ -57,9 +74,14 @@ def uncertainty(fit: Fitted) -> tuple[Array, Array]:
 
 
 def forecast_moments(
-    fit: Fitted, batch: Batch, horizon: int, future: Array | None, n_jobs: int | None,
-    summed: Array | None = None, covariances: bool = False,
-) -> Moments:  # fmt: skip
+    fit: Fitted,
+    batch: Batch,
+    horizon: int,
+    future: Array | None,
+    n_jobs: int | None,
+    summed: Array | None = None,
+    covariances: bool = False,
+) -> Moments:
     """``summed`` marks the steps, by series, whose total's variance is wanted."""
     batch = fit.trim(batch)
     n, data, length = len(fit), fit.pack(batch, horizon, future), batch.length
@@ -79,9 +101,17 @@ def forecast_moments(
 
 @inner
 def resume(
-    s: State, w: Array, ix: Array, data: Data, i: int, horizon: int,
-    theta: Array, basis: Array, init: float, weights: Array,
-) -> int:  # fmt: skip
+    s: State,
+    w: Array,
+    ix: Array,
+    data: Data,
+    i: int,
+    horizon: int,
+    theta: Array,
+    basis: Array,
+    init: float,
+    weights: Array,
+) -> int:
     """Replay as much of a series as its forecast needs; return the first uncertain point."""
     known = data.stop[i] - data.start[i]
     recent = max(known - s.lost, 0)
@@ -108,9 +138,18 @@ def first_uncertain(s: State, w: Array, ix: Array, known: int) -> int:
 
 @inner
 def _respond(
-    s: State, w: Array, ix: Array, theta: Array, first: int, hi: int, known: int,
-    size: float, lasting: bool, marks: Array, cov: Array,
-) -> float:  # fmt: skip
+    s: State,
+    w: Array,
+    ix: Array,
+    theta: Array,
+    first: int,
+    hi: int,
+    known: int,
+    size: float,
+    lasting: bool,
+    marks: Array,
+    cov: Array,
+) -> float:
     """Add a shock of variance ``size`` at ``first``; a ``lasting`` one moves the intercept.
 
     Returns what it adds to the variance of the marked steps' total.
@@ -151,9 +190,18 @@ def _expected_size(mean: float, var: float, positive: bool) -> float:
 
 @inner
 def propagate(
-    s: State, w: Array, ix: Array, theta: Array, basis: Array, share: float,
-    origin: int, known: int, hi: int, marks: Array, cov: Array,
-) -> tuple[float, float]:  # fmt: skip
+    s: State,
+    w: Array,
+    ix: Array,
+    theta: Array,
+    basis: Array,
+    share: float,
+    origin: int,
+    known: int,
+    hi: int,
+    marks: Array,
+    cov: Array,
+) -> tuple[float, float]:
     """Fill the variance rows over ``origin:hi``; return the intercept's and the total's variance."""
     y, m, mu, scale = row(s, w, Y), row(s, w, M), row(s, w, MU), row(s, w, S)
     var_m, carry, n_terms = row(s, w, VAR_M), row(s, w, CARRY), s.n_terms
@@ -196,18 +244,39 @@ def propagate(
 
 @kernel
 def _moments(
-    state: Array, w: Array, ix: Array, data: Data, lo: int, hi: int, thetas: Array, bases: Array,
-    init: Array, share: Array, marks: Array, out: Array, extra: Array, covs: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    data: Data,
+    lo: int,
+    hi: int,
+    thetas: Array,
+    bases: Array,
+    init: Array,
+    share: Array,
+    marks: Array,
+    out: Array,
+    extra: Array,
+    covs: Array,
+) -> None:
     s, horizon, weights = state[0], out.shape[2], np.zeros(bases.shape[1])
     no_marks, no_cov = np.zeros(0), np.zeros((0, 0))
     for i in range(lo, hi):
         origin = resume(s, w, ix, data, i, horizon, thetas[i], bases[i], init[i], weights)
         known = s.n - horizon
         extra[0, i], extra[1, i] = propagate(
-            s, w, ix, thetas[i], bases[i], share[i], origin, known, s.n,
-            marks[i] if len(marks) else no_marks, covs[i] if len(covs) else no_cov,
-        )  # fmt: skip
+            s,
+            w,
+            ix,
+            thetas[i],
+            bases[i],
+            share[i],
+            origin,
+            known,
+            s.n,
+            marks[i] if len(marks) else no_marks,
+            covs[i] if len(covs) else no_cov,
+        )
         for h in range(horizon):
             t = known + h
             shock, var = w[at(s, SHOCK) + t], w[at(s, VAR_U) + t]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._compile import kernel
+from sk_rminar._compile import inner, kernel
 from sk_rminar.estimation._workspace import CARRY, LAG, SHIFT, TERM, Data, S, State, Y, at
 from sk_rminar.prediction._moments import resume
 from sk_rminar.prediction._summaries import MAX_COMPONENTS, group_draws, group_steps, match_moments
@@ -35,35 +35,49 @@ class Source(NamedTuple):
     operator: int
 
 
-@kernel
-def _draw_structural(s: State, source: Source, i: int, x: Array) -> float:
-    total, factors = s.base, source.factors[i]
+@inner
+def _draw_structural(s: State, factors: Array, acting: int, error_var: float, x: Array) -> float:
+    total = s.base
     for f in range(len(factors)):
         term = int(factors[f, 0])
-        operator = source.operator if term else PRODUCT
+        operator = acting if term else PRODUCT
         total += factors[f, 1] * draw_input(operator, factors[f, 2], factors[f, 3], x[term])
-    return total * draw(1.0, source.error_var[i], s.positive, s.positive) if s.base else total
+    return total * draw(1.0, error_var, s.positive, s.positive) if s.base else total
 
 
-@kernel
+@inner
 def _draw_empirical(shape: Array, mean: float, var: float, positive: bool, whole: bool) -> float:
     """A scaled residual: one of the shape's bins, and a two-moment draw within it."""
-    sd, left, kept = math.sqrt(var), np.random.random(), 0.0
-    pick = len(shape) - 1
-    for k in range(len(shape)):
-        if left >= 0 > left - shape[k, 0]:
-            pick = k
-        left -= shape[k, 0]
-        kept += shape[k, 0] * max(mean + sd * shape[k, 1], 0.0)
-    ratio = mean / kept if positive and kept > 0 else 1.0  # cutting at zero must not raise the mean
-    return draw(ratio * (mean + sd * shape[pick, 1]), ratio**2 * var * shape[pick, 2], positive, whole)
+    sd, left, kept = math.sqrt(var), np.random.random(), mean
+    pick = 0
+    while pick < len(shape) - 1 and left >= shape[pick, 0]:
+        left, pick = left - shape[pick, 0], pick + 1
+    for k in range(len(shape) if positive else 0):  # cutting at zero must not raise the mean
+        if shape[k, 0] and mean + sd * shape[k, 1] >= 0:
+            break
+        kept -= shape[k, 0] * (mean + sd * shape[k, 1])
+    ratio = mean / kept if positive and kept > 0 else 1.0
+    return draw(
+        ratio * (mean + sd * shape[pick, 1]), ratio**2 * var * shape[pick, 2], positive, whole
+    )
 
 
 @kernel
 def simulate(
-    state: Array, w: Array, ix: Array, data: Data, source: Source, chosen: Array, wanted: Array,
-    task: int, n_paths: int, means: Array, variances: Array, out: Array, counts: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    data: Data,
+    source: Source,
+    chosen: Array,
+    wanted: Array,
+    task: int,
+    n_paths: int,
+    means: Array,
+    variances: Array,
+    out: Array,
+    counts: Array,
+) -> None:
     """Write what ``task`` asks into the rows of ``out``, for the ``wanted`` steps of each series.
 
     Components follow each other, and ``counts`` says how many each law has. The laws get the
@@ -75,7 +89,13 @@ def simulate(
     intercept, parts = np.empty(n_paths), np.empty((MAX_COMPONENTS + 1, 3))
     used = n_laws = 0
     for i in chosen:
-        theta, basis, whole, mode = source.theta[i], source.basis[i], source.whole[i], source.mode[i]
+        theta, basis, whole, mode = (
+            source.theta[i],
+            source.basis[i],
+            source.whole[i],
+            source.mode[i],
+        )
+        factors, error_var = source.factors[i], source.error_var[i]
         shape = source.shapes[min(i, len(source.shapes) - 1)]
         origin = resume(s, w, ix, data, i, horizon, theta, basis, source.init[i], weights)
         known, last = s.n - horizon, horizon
@@ -113,7 +133,9 @@ def simulate(
                 elif mode == MOMENT:
                     value = draw(mean, v[j], s.positive, whole)
                 elif mode == STRUCTURAL:
-                    value = round_at_random(shift + scale * _draw_structural(s, source, i, x))
+                    value = round_at_random(
+                        shift + scale * _draw_structural(s, factors, source.operator, error_var, x)
+                    )
                 else:
                     value = _draw_empirical(shape, mean, v[j], s.positive, whole)
                 y[j] = value
@@ -146,7 +168,11 @@ def simulate(
             var = np.inf if mode == EMPIRICAL else variances[i, h]
             n = match_moments(parts, n, means[i, h], var, s.positive, n_paths, smooth or not whole)
             for k in range(n):
-                out[used + k, 0], out[used + k, 1], out[used + k, 2] = parts[k, 0], parts[k, 1], parts[k, 2]
+                out[used + k, 0], out[used + k, 1], out[used + k, 2] = (
+                    parts[k, 0],
+                    parts[k, 1],
+                    parts[k, 2],
+                )
             counts[n_laws], used, n_laws = n, used + n, n_laws + 1
 
 

@@ -90,9 +90,22 @@ def _quantile_score(
 
 @kernel
 def _score(
-    state: Array, w: Array, ix: Array, data: Data, lo: int, hi: int, thetas: Array, bases: Array,
-    init: Array, share: Array, whole: Array, shapes: Array, origins: Array, steps: Array, out: Array,
-) -> None:  # fmt: skip
+    state: Array,
+    w: Array,
+    ix: Array,
+    data: Data,
+    lo: int,
+    hi: int,
+    thetas: Array,
+    bases: Array,
+    init: Array,
+    share: Array,
+    whole: Array,
+    shapes: Array,
+    origins: Array,
+    steps: Array,
+    out: Array,
+) -> None:
     s, weights, zero = state[0], np.zeros(bases.shape[1]), np.int64(0)
     none, no_cov = np.zeros(0), np.zeros((0, 0))
     for i in range(lo, hi):

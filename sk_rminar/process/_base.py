@@ -74,7 +74,9 @@ class LinearMoments:
     def _gains(self) -> Array:
         """How the variances of noise and error (columns) feed their own conditional ones (rows)."""
         _, to_level, to_series = self._filters()
-        direct, level, series = (self._covariances(a, 0)[0] for a in (np.ones(1), to_level, to_series))
+        direct, level, series = (
+            self._covariances(a, 0)[0] for a in (np.ones(1), to_level, to_series)
+        )
         of_series, of_level = np.array([direct, series]), np.array([direct, level])
         return np.array([self.on_squares * of_series, self.error_square * of_level])
 
@@ -160,5 +162,7 @@ class Process(ABC):
         covariances = self._linear_moments().autocovariances(n_lags)
         if not 0 < covariances[0] < np.inf:
             size = "infinite" if covariances[0] else "zero"
-            raise ValueError(f"The variance of this process is {size}, so it has no autocorrelations.")
+            raise ValueError(
+                f"The variance of this process is {size}, so it has no autocorrelations."
+            )
         return covariances / covariances[0]

@@ -58,10 +58,12 @@ def _log_input(k: float, operator: int, mean: float, var: float, x: float) -> fl
         return -np.inf
     size = mean * (1 - mean) / var - 1
     a, b = mean * size, (1 - mean) * size
-    return _log_beta(k + a, x - k + b) - _log_beta(a, b) - _log_beta(k + 1, x - k + 1) - math.log1p(x)
+    return (
+        _log_beta(k + a, x - k + b) - _log_beta(a, b) - _log_beta(k + 1, x - k + 1) - math.log1p(x)
+    )
 
 
-@kernel
+@inner
 def draw_input(operator: int, mean: float, var: float, x: float) -> float:
     if mean == 0 or x == 0:
         return 0.0
@@ -127,7 +129,10 @@ def convolve(
         dense = width <= 4 * pairs
         if not dense and pairs > _MAX_TABLE * 5:
             return values, probs, np.nan
-        sums, mass = np.empty(int(width) if dense else pairs), np.zeros(int(width) if dense else pairs)
+        sums, mass = (
+            np.empty(int(width) if dense else pairs),
+            np.zeros(int(width) if dense else pairs),
+        )
         for j in range(len(table)):
             for i in range(len(values)):
                 total = values[i] + (first + j) * step

@@ -15,7 +15,11 @@ def matching_law(mean: float, var: float, signed: bool = False) -> Any:
     if signed and var >= size:
         return laws.skellam((var + mean) / 2, (var - mean) / 2)
     if mean >= 0 and var >= mean * (1 - 1e-9):
-        return laws.nb2(mean, mean**2 / (var - mean)) if var > mean * (1 + 1e-9) else laws.poisson(mean)
+        return (
+            laws.nb2(mean, mean**2 / (var - mean))
+            if var > mean * (1 + 1e-9)
+            else laws.poisson(mean)
+        )
     reach = 15 * np.sqrt(size) + 40
     values = np.arange(max(np.floor(size - reach), 0), size + reach)
     ones, flags = np.ones(len(values)), np.ones(len(values), dtype=bool)

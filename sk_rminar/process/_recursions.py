@@ -33,7 +33,13 @@ def rminar(lags: Array, coefs: Array, errors: Array, out: Array) -> int:
 
 @kernel
 def random_sums(
-    operator: int, coefs: Array, coef_var: Array, feedback: Array, errors: Array, seed: int, out: Array
+    operator: int,
+    coefs: Array,
+    coef_var: Array,
+    feedback: Array,
+    errors: Array,
+    seed: int,
+    out: Array,
 ) -> int:
     """INAR, or with ``errors`` MthINGARCH. ``out`` arrives holding the intercept's draws."""
     np.random.seed(seed)
@@ -55,16 +61,23 @@ def random_sums(
 
 @kernel
 def ingarch(
-    intercept: float, coefs: Array, feedback: Array, dispersion: float, log_link: bool,
-    seed: int, out: Array,
-) -> int:  # fmt: skip
+    intercept: float,
+    coefs: Array,
+    feedback: Array,
+    dispersion: float,
+    log_link: bool,
+    seed: int,
+    out: Array,
+) -> int:
     np.random.seed(seed)
     level = np.zeros(out.shape[1])
     for i in range(out.shape[0]):
         for t in range(out.shape[1]):
             total = intercept
             for k in range(min(t, len(coefs))):
-                total += coefs[k] * (math.log1p(out[i, t - k - 1]) if log_link else out[i, t - k - 1])
+                total += coefs[k] * (
+                    math.log1p(out[i, t - k - 1]) if log_link else out[i, t - k - 1]
+                )
             for k in range(min(t, len(feedback))):
                 total += feedback[k] * level[t - k - 1]
             level[t], mean = total, math.exp(total) if log_link else total

@@ -64,7 +64,11 @@ class INARProcess(Process):
         self.coef_var = 0 * self.coefs if coef_var is None else _coefficients("coef_var", coef_var)
         if len(self.coef_var) != len(self.coefs):
             raise ValueError("coef_var must have one value for each of coefs.")
-        bound = self.coefs * (1 - self.coefs) if thinning == "binomial" else np.where(self.coefs, np.inf, 0)
+        bound = (
+            self.coefs * (1 - self.coefs)
+            if thinning == "binomial"
+            else np.where(self.coefs, np.inf, 0)
+        )
         if ((self.coef_var > 0) & (self.coef_var >= bound)).any():
             raise ValueError(f"coef_var must stay below {bound.tolist()} for these coefs.")
 
@@ -134,7 +138,11 @@ class INGARCHProcess(Process):
         if self.link == "log":
             raise ValueError("With link='log' the moments have no closed form. Use simulate.")
         return LinearMoments(
-            self.intercept, self.coefs, self.feedback, error_linear=1.0, error_square=self.dispersion
+            self.intercept,
+            self.coefs,
+            self.feedback,
+            error_linear=1.0,
+            error_square=self.dispersion,
         )
 
 
@@ -179,11 +187,15 @@ class MthINGARCHProcess(Process):
         self.feedback = _coefficients("feedback", feedback, high=1.0)
         self.error = _count_law("error", error)
         if abs(error.mean() - 1) > 1e-9:
-            raise ValueError(f"error must have mean 1, as laws.poisson(1) has; got {error.mean():g}.")
+            raise ValueError(
+                f"error must have mean 1, as laws.poisson(1) has; got {error.mean():g}."
+            )
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         size, mean = (n_paths, length), self.intercept
-        paths = 1 + (rng.binomial(self.m, mean / self.m, size) if self.m else rng.poisson(mean, size))
+        paths = 1 + (
+            rng.binomial(self.m, mean / self.m, size) if self.m else rng.poisson(mean, size)
+        )
         errors = self.error.rvs(size=size, random_state=rng).astype(np.int64)
         inputs = (self.coefs, 0 * self.coefs, self.feedback, errors)
         return paths, _recursions.random_sums(THINNING, *inputs, _seed(rng), paths)

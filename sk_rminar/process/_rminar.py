@@ -33,7 +33,9 @@ def _raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
     if len(values) > 1_000_000:  # a power tail, which no table can sum
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            moments[1:] = np.nan_to_num([law.moment(k) for k in range(1, degree + 1)], nan=np.inf, posinf=np.inf)
+            moments[1:] = np.nan_to_num(
+                [law.moment(k) for k in range(1, degree + 1)], nan=np.inf, posinf=np.inf
+            )
     return moments
 
 
@@ -67,7 +69,9 @@ class RMINARProcess(Process):
         self, coefs: Sequence[Any] | Mapping[int, Any], innovation: Any, error: Any = None
     ) -> None:
         if not isinstance(coefs, Mapping):
-            coefs = dict(enumerate(coefs if isinstance(coefs, Sequence | np.ndarray) else [coefs], 1))
+            coefs = dict(
+                enumerate(coefs if isinstance(coefs, Sequence | np.ndarray) else [coefs], 1)
+            )
         self.lags = check_lags("coefs", list(coefs))
         self.coefs = [check_law(f"The coefficient of lag {lag}", coefs[lag]) for lag in self.lags]
         self.innovation = check_law("innovation", innovation)
@@ -79,7 +83,9 @@ class RMINARProcess(Process):
             )
 
     def __repr__(self) -> str:
-        means = {lag: round(float(law.mean()), 4) for lag, law in zip(self.lags, self.coefs, strict=True)}
+        means = {
+            lag: round(float(law.mean()), 4) for lag, law in zip(self.lags, self.coefs, strict=True)
+        }
         kind = "additive" if self.error is None else "multiplicative"
         return f"<{kind} RMINARProcess: coefficient means {means}, innovation mean {self.innovation.mean():.4g}>"
 
@@ -98,7 +104,9 @@ class RMINARProcess(Process):
 
     @cached_property
     def _tables(self) -> tuple[list[_products.Table], _products.Table]:
-        return [_tabulate(law) for law in self._by_lag or [stats.randint(0, 1)]], _tabulate(self._error)
+        return [_tabulate(law) for law in self._by_lag or [stats.randint(0, 1)]], _tabulate(
+            self._error
+        )
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         def sample(laws: list[Any]) -> Array:
@@ -165,9 +173,13 @@ class RMINARProcess(Process):
         """Whether the process is strictly stationary and ergodic, with the reason."""
         exponent = self.lyapunov_exponent()
         if exponent == -np.inf:
-            return Stationarity(True, "a run of zero coefficients, which is sure to come, erases the past")
+            return Stationarity(
+                True, "a run of zero coefficients, which is sure to come, erases the past"
+            )
         stable = exponent < -1e-9
-        return Stationarity(stable, f"the Lyapunov exponent {exponent:.4g} is {'' if stable else 'not '}negative")
+        return Stationarity(
+            stable, f"the Lyapunov exponent {exponent:.4g} is {'' if stable else 'not '}negative"
+        )
 
     def tail_index(self) -> float:
         """The power τ in P(|Y| > y) ~ c·y^-τ: moments below τ are finite.
@@ -176,7 +188,9 @@ class RMINARProcess(Process):
         ``inf`` if the coefficients give no power tail. The innovation's own tail must be lighter.
         """
         if not (verdict := self.stationarity()):
-            raise ValueError(f"The process has no stationary law, so no tail index: {verdict.reason}.")
+            raise ValueError(
+                f"The process has no stationary law, so no tail index: {verdict.reason}."
+            )
         return _products.tail_index(*self._tables)
 
     def transition_matrix(self, max_state: int) -> Array:

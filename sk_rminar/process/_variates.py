@@ -131,7 +131,9 @@ def log_probability(y: float, mean: float, var: float, positive: bool, whole: bo
     main = log_density(y, family, a, b)
     if share <= 0:
         return main
-    return np.logaddexp(math.log1p(-share) + main, math.log(share) + log_density(y, wide, mean, 1.0))
+    return np.logaddexp(
+        math.log1p(-share) + main, math.log(share) + log_density(y, wide, mean, 1.0)
+    )
 
 
 @inner
@@ -144,20 +146,20 @@ def recurrence(family: int, a: float, b: float) -> tuple[float, float]:
     return -b / (a - b), (a + 1) * b / (a - b)
 
 
-@kernel
+@inner
 def round_at_random(x: float) -> float:
     low = np.floor(x)
     return low + (np.random.random() < x - low) if low != x else x
 
 
-@kernel
+@inner
 def _draw_poisson(mean: float) -> float:
     if mean < 1e12:
         return float(np.random.poisson(mean))
     return np.rint(mean + math.sqrt(mean) * np.random.standard_normal())
 
 
-@kernel
+@inner
 def draw_binomial(trials: float, p: float) -> float:
     hits = 0.0
     while trials > 64:  # split at an order statistic of the uniforms, halving the trials
@@ -172,7 +174,7 @@ def draw_binomial(trials: float, p: float) -> float:
     return hits
 
 
-@kernel
+@inner
 def draw(mean: float, var: float, positive: bool, whole: bool) -> float:
     """One draw from numba's generator of this thread."""
     if not np.isfinite(mean + var):

@@ -13,7 +13,12 @@ from tests import reference
 from tests.helpers import counts, poisson_process, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*sum to 1 or more")
-OPTIONS = [(v, e) for v in STRUCTURES for e in ("additive", "multiplicative") if (v, e) != ("level", "multiplicative")]
+OPTIONS = [
+    (v, e)
+    for v in STRUCTURES
+    for e in ("additive", "multiplicative")
+    if (v, e) != ("level", "multiplicative")
+]
 
 
 def raw(model):
@@ -27,7 +32,9 @@ def raw(model):
 def test_one_pass_matches_plain_numpy(variance, errors, method, lags):
     y = counts(600)
     model = RMINARForecaster(lags, errors, variance, method=method, max_iter=1).fit(y)
-    expected = reference.four_stages(y, lags, variance, errors != "additive", weighted=method == "4swls")
+    expected = reference.four_stages(
+        y, lags, variance, errors != "additive", weighted=method == "4swls"
+    )
     for ours, theirs in zip(raw(model), expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
 
@@ -46,30 +53,32 @@ def test_converged_fit_is_the_fixed_point_with_its_sandwich(variance, errors):
 
 @pytest.mark.parametrize("lags", [[1, 2, 3], [1, 2, 3, 4]])
 def test_series_that_reach_1e13(lags):
-    paths = poisson_process(1, 0.7, 0.5, 0.4).simulate(1000, 0, n_paths=1)
-    for seed in range(1, 200):
-        if paths.max() > 1e13:
-            break
-        paths = poisson_process(1, 0.6, 0.5, 0.4).simulate(1000, seed, n_paths=1)
-    y = pd.Series(paths[0])
+    paths = poisson_process(1, 0.7, 0.6, 0.4).simulate(1000, 0, n_paths=50, burn_in=0)
+    y = pd.Series(paths[paths.max(axis=1).argmax()])
     assert y.max() > 1e13
     model = RMINARForecaster(lags, max_iter=1).fit(y)
     theta, lam = reference.four_stages(y, lags)
     assert_allclose(np.concatenate(raw(model)), np.r_[theta, lam], rtol=1e-8, atol=1e-10)
-    assert_allclose(model.stderr_, np.sqrt(np.diag(reference.sandwich(y, lags, theta, lam))), rtol=1e-7)
+    assert_allclose(
+        model.stderr_, np.sqrt(np.diag(reference.sandwich(y, lags, theta, lam))), rtol=1e-7
+    )
 
 
 def test_signed_series_match_plain_numpy():
     y = pd.Series(DESIGNS["3a"].process.simulate(1000, 0))
     found = raw(RMINARForecaster(3, max_iter=1).fit(y))
     assert found[0][1] < 0
-    assert_allclose(np.concatenate(found), np.concatenate(reference.four_stages(y, [1, 2, 3])), rtol=1e-8)
+    assert_allclose(
+        np.concatenate(found), np.concatenate(reference.four_stages(y, [1, 2, 3])), rtol=1e-8
+    )
 
 
 @pytest.mark.parametrize("name", ["1a", "1c", "2b", "3a", "4a"])
 def test_recovers_the_designs(name):
     design = DESIGNS[name]
-    model = RMINARForecaster(**design.options).fit(pd.DataFrame(design.process.simulate(4000, 0, n_paths=100).T))
+    model = RMINARForecaster(**design.options).fit(
+        pd.DataFrame(design.process.simulate(4000, 0, n_paths=100).T)
+    )
     assert_allclose(model.params_.mean(), design.truth, rtol=0.06, atol=0.01)
     assert_allclose(model.stderr_.mean(), model.params_.std(), rtol=0.35)
 
@@ -84,7 +93,11 @@ def test_counts_keep_coefficients_non_negative_and_integers_do_not():
 def test_bounded_solver_matches_scipy(seed):
     rng = np.random.default_rng(seed)
     x, y = rng.normal(size=(30, 6)) + rng.normal(size=(30, 1)), rng.normal(size=30)
-    lower, upper, found = np.array([0, 0, -np.inf, -0.1, 0, 0]), np.array([np.inf, 0.1, 0, 1, np.inf, 1]), np.zeros(6)
+    lower, upper, found = (
+        np.array([0, 0, -np.inf, -0.1, 0, 0]),
+        np.array([np.inf, 0.1, 0, 1, np.inf, 1]),
+        np.zeros(6),
+    )
     _solve(np.vstack([x.T @ x, y @ x]), found, lower, upper, np.zeros(6), solver_scratch(6))
     assert_allclose(found, lsq_linear(x, y, (lower, upper), method="bvls").x, atol=1e-10)
 

@@ -38,7 +38,7 @@ METRICS = [
     point.MeanAbsolutePercentageError(symmetric=True),
     point.MeanAbsoluteScaledError(sp=2),
     point.MeanSquaredScaledError(square_root=True),
-    point.GeometricMeanAbsoluteError(),
+    point.MedianSquaredError(),
     probabilistic.PinballLoss(alpha=[0.1, 0.7]),
     probabilistic.EmpiricalCoverage(coverage=0.5),
     probabilistic.CRPS(),
@@ -66,37 +66,68 @@ def test_backtest_equals_evaluate(monkeypatch, y, cv, strategy):
 @pytest.mark.parametrize("strategy", ["refit", "no-update_params"])
 @pytest.mark.parametrize(
     "model",
-    [RMINARForecaster(q=1, sp=12, distribution="empirical"), RMINARForecaster(pooling="partial"), INGARCHForecaster(), AutoRMINARForecaster(max_p=2)],
+    [
+        RMINARForecaster(q=1, sp=12, distribution="empirical"),
+        RMINARForecaster(pooling="partial"),
+        INGARCHForecaster(),
+        AutoRMINARForecaster(max_p=2),
+    ],
     ids=repr,
 )
 def test_backtest_with_regressors_and_every_kind_of_model(monkeypatch, model, strategy):
     y = stacked(wide(3))
     X = y.assign(y=np.random.default_rng(0).random(len(y))).add_prefix("x")
-    twins = [probabilistic.ConstraintViolation(), probabilistic.IntervalWidth(coverage=0.5), probabilistic.IntervalWidth(coverage=0.8)]
+    twins = [
+        probabilistic.ConstraintViolation(),
+        probabilistic.IntervalWidth(coverage=0.5),
+        probabilistic.IntervalWidth(coverage=0.8),
+    ]
     same(monkeypatch, model, SLIDING, y, X, strategy=strategy, scoring=[METRICS[0], *twins])
 
 
 @pytest.mark.parametrize("y", [Y.to_timestamp(), wide(3)], ids=["dates", "wide"])
 def test_backtest_returns_the_same_data(monkeypatch, y):
-    found, expected = same(monkeypatch, RMINARForecaster(), SLIDING, y, scoring=[METRICS[0], METRICS[7]], return_data=True)
+    found, expected = same(
+        monkeypatch,
+        RMINARForecaster(),
+        SLIDING,
+        y,
+        scoring=[METRICS[0], METRICS[7]],
+        return_data=True,
+    )
     for name in ("y_train", "y_test", "y_pred", "y_pred_quantiles"):
         assert found[name][1].equals(expected[name][1])
     same(monkeypatch, RMINARForecaster(), SLIDING, y)
 
 
 def test_other_forecasters_and_failures_fall_through():
-    assert backtest(NaiveForecaster(), EXPANDING, Y).iloc[:, 0].equals(evaluate(NaiveForecaster(), EXPANDING, Y).iloc[:, 0])
+    assert (
+        backtest(NaiveForecaster(), EXPANDING, Y)
+        .iloc[:, 0]
+        .equals(evaluate(NaiveForecaster(), EXPANDING, Y).iloc[:, 0])
+    )
     with pytest.warns(Warning, match="failed"):
-        scores = backtest(RMINARForecaster(3), ExpandingWindowSplitter(initial_window=4, step_length=50), Y).iloc[:, 0]
+        scores = backtest(
+            RMINARForecaster(3), ExpandingWindowSplitter(initial_window=4, step_length=50), Y
+        ).iloc[:, 0]
     assert scores.isna().tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize("strategy", ["refit", "no-update_params"])
-@pytest.mark.parametrize("model", [RMINARForecaster(2, q=1, sp=12), RMINARForecaster(pooling="global"), AutoRMINARForecaster()], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [RMINARForecaster(2, q=1, sp=12), RMINARForecaster(pooling="global"), AutoRMINARForecaster()],
+    ids=repr,
+)
 def test_the_future_never_changes_an_earlier_forecast(model, strategy):
     frame = wide(3)
     changed = frame.mask(frame.index.to_series() >= 92, frame * 50 + 1, axis=0)
-    runs = [backtest(model, EXPANDING, y, strategy=strategy, scoring=METRICS[7], return_data=True)["y_pred_quantiles"] for y in (frame, changed)]
+    runs = [
+        backtest(model, EXPANDING, y, strategy=strategy, scoring=METRICS[7], return_data=True)[
+            "y_pred_quantiles"
+        ]
+        for y in (frame, changed)
+    ]
     assert [a.equals(b) for a, b in zip(*runs, strict=True)] == [True, True, False, False]
 
 
@@ -104,7 +135,11 @@ def test_scores_of_other_distributions():
     y, k = pd.Series([0, 4, 30]), np.arange(400)[:, None]
     law, peer = NegativeBinomial(mu=[[3.0]] * 3, alpha=2.0), stats.nbinom(2, 0.4)
     assert_allclose(LogScore()(y, law), -peer.logpmf(y).mean())
-    assert_allclose(RankedProbabilityScore()(y, law), ((peer.cdf(k) - (y.to_numpy() <= k)) ** 2).sum(axis=0).mean(), rtol=1e-6)
+    assert_allclose(
+        RankedProbabilityScore()(y, law),
+        ((peer.cdf(k) - (y.to_numpy() <= k)) ** 2).sum(axis=0).mean(),
+        rtol=1e-6,
+    )
     assert_allclose(DawidSebastiani().evaluate_by_index(y, law), (y - 3) ** 2 / 7.5 + np.log(7.5))
     assert_allclose(RankedProbabilityScore()([0], Normal([[0.0]], 1.0)), 0.233695, rtol=1e-5)
 
@@ -114,28 +149,47 @@ def test_order_table_scores_all_orders_on_the_same_points():
     model = RMINARForecaster(1).fit(Y[2:80])
     x, target = lag_matrix(Y[79:], [1])
     error = target - x @ model.params_[:2]
-    expected = [np.abs(error).mean(), (error**2).mean(), (error**2 / (x**2 @ model.params_[2:])).mean()]
+    expected = [
+        np.abs(error).mean(),
+        (error**2).mean(),
+        (error**2 / (x**2 @ model.params_[2:])).mean(),
+    ]
     assert_allclose(table.loc[1, ["MAFE_80", "MSFE_80", "MSPFE_80"]].astype(float), expected)
-    assert_allclose(table["MSR"], [RMINARForecaster(p).fit(Y[3 - p :]).diagnostics()["MSR"] for p in (1, 3)])
+    assert_allclose(
+        table["MSR"], [RMINARForecaster(p).fit(Y[3 - p :]).diagnostics()["MSR"] for p in (1, 3)]
+    )
     assert np.isnan(table.loc[1, "lag3"]) and table["sample_mean"].eq(Y.mean()).all()
 
 
 @pytest.mark.parametrize("y", [Y, stacked(wide(3)), wide(3)], ids=["series", "panel", "wide"])
 def test_compare_gives_the_scores_of_a_backtest(y):
-    models, metrics = {"ours": RMINARForecaster(), "naive": NaiveForecaster()}, [METRICS[7], METRICS[4], METRICS[6]]
+    models, metrics = (
+        {"ours": RMINARForecaster(), "naive": NaiveForecaster()},
+        [METRICS[7], METRICS[4], METRICS[6]],
+    )
     table = compare(models, SLIDING, y, scoring=metrics)
     for name, model in models.items():
-        assert_allclose(table.loc[name].iloc[:3].astype(float), backtest(model, SLIDING, y, scoring=metrics).filter(like="test_").mean())
+        assert_allclose(
+            table.loc[name].iloc[:3].astype(float),
+            backtest(model, SLIDING, y, scoring=metrics).filter(like="test_").mean(),
+        )
     assert np.isnan(table["dm_pvalue"].iloc[0]) and table["dm_statistic"].iloc[1] > 0
 
 
 def test_compare_reports_failures():
     frame = wide(3).astype(float)
     frame.iloc[5, 1] = -1.0
-    models = {"free": RMINARForecaster(), "counts only": RMINARForecaster(support="counts"), "broken": RMINARForecaster(p=-1)}
+    models = {
+        "free": RMINARForecaster(),
+        "counts only": RMINARForecaster(support="counts"),
+        "broken": RMINARForecaster(p=-1),
+    }
     with pytest.warns(UserWarning, match="counts only on 1, broken on 3"):
         table = compare(models, SLIDING, stacked(frame), scoring=RankedProbabilityScore())
-    assert table.loc["counts only", "failed"] == ["s1"] and "negative" in table.loc["counts only", "error"]
+    assert (
+        table.loc["counts only", "failed"] == ["s1"]
+        and "negative" in table.loc["counts only", "error"]
+    )
     assert table.iloc[0, 0] == table.iloc[1, 0] and table.index[-1] == "broken"
 
 

@@ -20,24 +20,36 @@ def test_finds_the_true_order(coefs):
 
 def test_the_choice_can_be_refitted():
     model = AutoRMINARForecaster(sp=12).fit(counts())
-    assert model.predict_quantiles(3).equals(RMINARForecaster(**model.best_params_).fit(counts()).predict_quantiles(3))
+    assert model.predict_quantiles(3).equals(
+        RMINARForecaster(**model.best_params_).fit(counts()).predict_quantiles(3)
+    )
     assert model.cv_results_.query("n_chosen == 1")["params"].tolist() == [model.best_params_]
 
 
 def test_scores_are_those_of_a_backtest():
     cv, y = ExpandingWindowSplitter(initial_window=150, step_length=5, fh=[1]), counts()
     found = AutoRMINARForecaster(candidates={"p": [1, 2]}, cv=cv, scoring="log").fit(y).cv_results_
-    expected = [backtest(RMINARForecaster(p), cv, y, scoring=LogScore())["test_LogScore"].mean() for p in (1, 2)]
+    expected = [
+        backtest(RMINARForecaster(p), cv, y, scoring=LogScore())["test_LogScore"].mean()
+        for p in (1, 2)
+    ]
     assert_allclose(found["mean_test_score"], expected, rtol=2e-3)
 
 
 def test_near_ties_go_to_the_simpler_model_and_explosive_ones_need_evidence():
-    noise, used, sizes = np.tile([1.0, -1.0], 8), np.ones((1, 16), bool), np.array([2, 4])
+    noise, used, penalty = np.tile([1.0, -1.0], 8), np.ones((1, 16), bool), np.array([[2], [4]])
 
     def winner(lead, risky):
-        return choose(np.array([[0 * noise], [noise - lead]]), used, sizes, np.array([[False], [risky]]))[0]
+        return choose(
+            np.array([[0 * noise], [noise - lead]]), used, penalty, np.array([[False], [risky]])
+        )[0]
 
-    assert [winner(0.05, False), winner(0.5, False), winner(0.5, True), winner(2, True)] == [0, 1, 0, 1]
+    assert [winner(0.05, False), winner(0.5, False), winner(0.5, True), winner(2, True)] == [
+        0,
+        1,
+        0,
+        1,
+    ]
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 11, 12, 13])
@@ -51,7 +63,9 @@ def test_decides_whether_to_pool():
     alike = pd.DataFrame(INGARCHProcess(0.2, [0.2], [0.75]).simulate(40, 0, n_paths=100).T)
     assert "pooling" in AutoRMINARForecaster().fit(alike).best_params_
     lags = [[0.8], [0, 0.8], [0, 0, 0, 0.8], [0, 0, 0, 0, 0.8]] * 4
-    unlike = pd.DataFrame({i: INARProcess(c, laws.poisson(2)).simulate(500, i) for i, c in enumerate(lags)})
+    unlike = pd.DataFrame(
+        {i: INARProcess(c, laws.poisson(2)).simulate(500, i) for i, c in enumerate(lags)}
+    )
     best = AutoRMINARForecaster().fit(unlike).best_params_
     assert "pooling" not in best and (best["p"] == [len(c) for c in lags]).mean() > 0.8
 
@@ -60,4 +74,9 @@ def test_searches_other_families():
     y = pd.Series(INARProcess([0.7], laws.poisson(1)).simulate(2000, 0))
     model = AutoRMINARForecaster(families=("rminar", "inar", "ingarch", "mthingarch")).fit(y)
     assert model.best_params_["model"] == "inar"
-    assert {params.get("model") for params in model.cv_results_["params"]} == {None, "inar", "ingarch", "mthingarch"}
+    assert {params.get("model") for params in model.cv_results_["params"]} == {
+        None,
+        "inar",
+        "ingarch",
+        "mthingarch",
+    }

@@ -12,24 +12,36 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sk_rminar import INGARCHForecaster, RMINARForecaster, panel
 from tests.helpers import FORECASTERS, counts, stacked, wide
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(sum to 1 or more|mean is below 1|did not converge)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(sum to 1 or more|mean is below 1|did not converge)"
+)
 Y = counts(60).clip(upper=120)
 
 
-@pytest.fixture(params=[*FORECASTERS, "long frame"], ids=lambda kind: getattr(kind, "__name__", kind))
+@pytest.fixture(
+    params=[*FORECASTERS, "long frame"], ids=lambda kind: getattr(kind, "__name__", kind)
+)
 def run(request):
     """The mean and the 0.9 quantile of the next steps, by time."""
 
     def by_forecaster(y, X=None, future=None, fh=3, **options):
         model = request.param(**options).fit(y, X)
-        return pd.concat([model.predict(fh, future), model.predict_quantiles(fh, future, [0.9])], axis=1).set_axis(["mean", "q0.9"], axis=1)
+        return pd.concat(
+            [model.predict(fh, future), model.predict_quantiles(fh, future, [0.9])], axis=1
+        ).set_axis(["mean", "q0.9"], axis=1)
 
     def by_frame(y, X=None, future=None, fh=3, **options):
         def rows(data):
             return data.rename_axis("ds").reset_index().assign(unique_id="a")
 
         frame = rows(y.to_frame("y") if X is None else X.assign(y=y))
-        found = panel.forecast(RMINARForecaster(**options), frame, fh, quantiles=[0.9], X_future=None if future is None else rows(future))
+        found = panel.forecast(
+            RMINARForecaster(**options),
+            frame,
+            fh,
+            quantiles=[0.9],
+            X_future=None if future is None else rows(future),
+        )
         return found.set_index("ds")[["mean", "q0.9"]]
 
     return by_frame if request.param == "long frame" else by_forecaster
@@ -37,9 +49,29 @@ def run(request):
 
 def test_types(run):
     expected = run(Y)
-    kinds = ["int8", "uint8", "int16", "uint32", "uint64", "float16", "float32", np.longdouble, "Int64", "UInt8", "Float32"]
-    variants = [Y.astype(kind) for kind in [*kinds, "int32[pyarrow]", "double[pyarrow]", object, str, "string"]]
-    for y in [*variants, Y.map(Decimal), Y * 0.1 * 10 + 1e-13, Y.astype("float32") * np.float32(0.1) / np.float32(0.1)]:
+    kinds = [
+        "int8",
+        "uint8",
+        "int16",
+        "uint32",
+        "uint64",
+        "float16",
+        "float32",
+        np.longdouble,
+        "Int64",
+        "UInt8",
+        "Float32",
+    ]
+    variants = [
+        Y.astype(kind)
+        for kind in [*kinds, "int32[pyarrow]", "double[pyarrow]", object, str, "string"]
+    ]
+    for y in [
+        *variants,
+        Y.map(Decimal),
+        Y * 0.1 * 10 + 1e-13,
+        Y.astype("float32") * np.float32(0.1) / np.float32(0.1),
+    ]:
         before = y.copy()
         assert_array_equal(run(y), expected, err_msg=str(y.dtype))
         assert y.equals(before)
@@ -52,16 +84,24 @@ def test_types(run):
 TIMES = [
     pd.period_range("2020-01", periods=63, freq="M"),
     pd.period_range("2020-01", periods=63, freq="2W"),
-    *(pd.date_range("2020-01-01", periods=63, freq=f) for f in ("D", "ME", "MS", "QS", "YE", "B", "W-WED", "15min", "BME")),
+    *(
+        pd.date_range("2020-01-01", periods=63, freq=f)
+        for f in ("D", "ME", "MS", "QS", "YE", "B", "W-WED", "15min", "BME")
+    ),
     pd.date_range("2020-01-15", periods=63, freq=pd.DateOffset(months=1)),
-    *(pd.date_range(start, periods=63, freq="D", tz="Europe/Berlin") for start in ("2021-03-01", "2021-01-27")),
+    *(
+        pd.date_range(start, periods=63, freq="D", tz="Europe/Berlin")
+        for start in ("2021-03-01", "2021-01-27")
+    ),
     pd.date_range("2021-10-29", periods=63, freq="h", tz="Europe/Berlin"),
     pd.date_range("2020-01-01", periods=63, unit="s"),
     pd.RangeIndex(-1000, -937),
 ]
 
 
-@pytest.mark.parametrize("times", TIMES, ids=lambda times: f"{times.dtype}-{getattr(times, 'freqstr', '')}")
+@pytest.mark.parametrize(
+    "times", TIMES, ids=lambda times: f"{times.dtype}-{getattr(times, 'freqstr', '')}"
+)
 def test_times(run, times):
     y = Y.set_axis(pd.Index(list(times[:60])))  # without a freq
     for found in (run(y), run(y[::-1]), run(Y.set_axis(times[:60]))):
@@ -71,7 +111,12 @@ def test_times(run, times):
 
 def test_dates_as_strings(run):
     days = pd.date_range("2020-01-01", periods=63)
-    for index in (days.strftime("%Y-%m-%d"), days.strftime("%d/%m/%Y"), days.strftime("%m/%d/%Y"), pd.Index(days.date)):
+    for index in (
+        days.strftime("%Y-%m-%d"),
+        days.strftime("%d/%m/%Y"),
+        days.strftime("%m/%d/%Y"),
+        pd.Index(days.date),
+    ):
         assert run(Y.set_axis(index[:60])[::-1]).index.tolist() == days[60:].tolist()
     with pytest.raises(ValueError, match="day first or month first"):
         run(Y.set_axis(pd.date_range("2020", periods=60, freq="MS").strftime("%d/%m/%Y")))
@@ -81,7 +126,9 @@ def test_dates_as_strings(run):
 def test_gaps_and_duplicates(run, times):
     y = Y.set_axis(times[:60])
     holed = y.drop(times[[10, 11, 30]])
-    with pytest.raises(ValueError, match=f"no row for {str(times[10])[:7]}.*gaps='zero'.*gaps='unknown'"):
+    with pytest.raises(
+        ValueError, match=f"no row for {str(times[10])[:7]}.*gaps='zero'.*gaps='unknown'"
+    ):
         run(holed)
     assert_array_equal(run(holed, gaps="zero"), run(holed.reindex(y.index, fill_value=0)))
     assert_array_equal(run(holed, gaps="unknown"), run(holed.reindex(y.index)))
@@ -94,7 +141,14 @@ def test_a_gap_between_fit_and_update():
         RMINARForecaster().fit(Y[:40]).update(Y[45:])
 
 
-@pytest.mark.parametrize("ids", [pd.Index(["007", "01", "1"]), pd.Index([30, 10, 20]), pd.CategoricalIndex(["b", "a", "c"], list("zcba"))])
+@pytest.mark.parametrize(
+    "ids",
+    [
+        pd.Index(["007", "01", "1"]),
+        pd.Index([30, 10, 20]),
+        pd.CategoricalIndex(["b", "a", "c"], list("zcba")),
+    ],
+)
 def test_ids_come_back_as_they_went_in(ids):
     y = wide(3).set_axis(ids, axis=1).unstack().to_frame("y").rename_axis(["unique_id", "ds"])
     for kind in FORECASTERS:
@@ -122,10 +176,14 @@ def test_regressors(run):
 def test_useless_regressors_change_nothing(run):
     X = pd.DataFrame({"price": np.random.default_rng(0).random(63)})
     padded = X.assign(double=2 * X["price"], zero=0.0)
-    assert_allclose(run(Y, padded[:60], padded[60:])["mean"], run(Y, X[:60], X[60:])["mean"], rtol=1e-3)
+    assert_allclose(
+        run(Y, padded[:60], padded[60:])["mean"], run(Y, X[:60], X[60:])["mean"], rtol=1e-3
+    )
 
 
-@pytest.mark.parametrize("model", [RMINARForecaster(), RMINARForecaster(pooling="global"), INGARCHForecaster(link="log")])
+@pytest.mark.parametrize(
+    "model", [RMINARForecaster(), RMINARForecaster(pooling="global"), INGARCHForecaster(link="log")]
+)
 def test_useless_regressors_are_named(model):
     X = pd.DataFrame({"price": np.random.default_rng(0).random(60), "fixed": 0.1})
     with pytest.warns(UserWarning, match="'fixed' is constant or collinear"):
@@ -178,7 +236,11 @@ def test_far_quantiles_and_limits(kind):
         ({"p": 1.5}, Y, "must be an order"),
         ({"variance": "poisson"}, Y - 9, "negative value.*variance='free'"),
         ({"errors": "multiplicative"}, Y - 9, "errors='additive'"),
-        ({"support": "counts"}, Y.mask(Y.index == 4, -3), r'\(-3 at 4\), but support="counts". Use support="integers"'),
+        (
+            {"support": "counts"},
+            Y.mask(Y.index == 4, -3),
+            r'\(-3 at 4\), but support="counts". Use support="integers"',
+        ),
         ({"support": "integers"}, Y / 2, "non-integer"),
         ({"distribution": "structural"}, Y / 2, "real-valued"),
     ],
@@ -203,7 +265,9 @@ def test_the_forecaster_keeps_its_own_copy():
     assert model.predict(2).equals(before)
 
 
-SERIES = st.sampled_from([1, 6, 300, 10**7]).flatmap(lambda top: st.lists(st.integers(0, top), min_size=16, max_size=50))
+SERIES = st.sampled_from([1, 6, 300, 10**7]).flatmap(
+    lambda top: st.lists(st.integers(0, top), min_size=16, max_size=50)
+)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -23,20 +23,40 @@ def test_recovers_feedback_season_and_regressors(sp):
     rng, angle = np.random.default_rng(1), 2 * np.pi * np.arange(1500) / sp
     X = pd.DataFrame({"promo": rng.random(1500) < 0.2, "price": 10 + rng.normal(size=1500)})
     centred = X - X.mean()
-    frame = scaled_panel(np.exp(0.4 * np.cos(angle) - 0.3 * np.sin(2 * angle) + centred.to_numpy(float) @ [0.5, -0.2]))
+    frame = scaled_panel(
+        np.exp(
+            0.4 * np.cos(angle) - 0.3 * np.sin(2 * angle) + centred.to_numpy(float) @ [0.5, -0.2]
+        )
+    )
     model = RMINARForecaster(q=1, sp=sp, variance="level").fit(frame, X)
-    truth = {"lag1": 0.3, "feedback1": 0.4, "promo": 0.5, "price": -0.2, "season_cos1": 0.4, "season_sin2": -0.3, "season_cos3": 0}
+    truth = {
+        "lag1": 0.3,
+        "feedback1": 0.4,
+        "promo": 0.5,
+        "price": -0.2,
+        "season_cos1": 0.4,
+        "season_sin2": -0.3,
+        "season_cos3": 0,
+    }
     assert_allclose(model.params_.mean()[list(truth)], list(truth.values()), atol=0.03)
     for name in ("lag1", "promo", "price", "season_cos1"):
         assert_allclose(model.stderr_[name].mean(), model.params_[name].std(), rtol=0.35)
-    assert (model.predict([1], pd.DataFrame({"price": [60.0], "promo": [False]}, [1500])) >= 0).all(axis=None)
+    assert (model.predict([1], pd.DataFrame({"price": [60.0], "promo": [False]}, [1500])) >= 0).all(
+        axis=None
+    )
 
 
 def test_signed_data_get_additive_effects():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": rng.normal(size=2000)})
-    y = pd.Series(np.rint(3 * np.cos(np.pi * np.arange(2000) / 2) - 2 * X["x"] + 2 * rng.normal(size=2000)))
-    assert_allclose(RMINARForecaster(sp=4).fit(y, X).params_[["x", "season_cos1", "lag1"]], [-2, 3, 0], atol=0.15)
+    y = pd.Series(
+        np.rint(3 * np.cos(np.pi * np.arange(2000) / 2) - 2 * X["x"] + 2 * rng.normal(size=2000))
+    )
+    assert_allclose(
+        RMINARForecaster(sp=4).fit(y, X).params_[["x", "season_cos1", "lag1"]],
+        [-2, 3, 0],
+        atol=0.15,
+    )
 
 
 def test_drifting_is_exponential_smoothing():
@@ -55,7 +75,7 @@ def test_rows_that_need_a_missing_value_drop_out():
     y[[40, 41, 200]] = np.nan
     x, target = reference.lag_matrix(y, [1, 2])
     keep = ~np.isnan(x.sum(axis=1) + target)
-    model = RMINARForecaster(2, method="2sls").fit(y)
+    model = RMINARForecaster(2, support="integers", method="2sls").fit(y)
     assert_allclose(model.params_[:3], np.linalg.lstsq(x[keep], target[keep])[0])
 
 
@@ -69,7 +89,9 @@ def test_trailing_gaps_are_forecast_steps():
 
 def test_global_pooling_shares_dynamics_but_not_levels():
     levels = np.geomspace(1, 100, 300)
-    frame = pd.DataFrame({i: INARProcess([0.5], laws.poisson(m)).simulate(60, i) for i, m in enumerate(levels)})
+    frame = pd.DataFrame(
+        {i: INARProcess([0.5], laws.poisson(m)).simulate(60, i) for i, m in enumerate(levels)}
+    )
     model = RMINARForecaster(pooling="global", variance="level").fit(frame)
     assert np.ptp(model.coef_) == 0 and abs(model.coef_[0, 0] - 0.5) < 0.025
     assert_allclose(model.predict([50]).iloc[0], frame.mean())
@@ -85,8 +107,13 @@ def test_global_pooling_recovers_feedback():
 
 def test_partial_pooling_beats_both_extremes():
     truth = np.random.default_rng(0).uniform(0.25, 0.65, 300)
-    frame = pd.DataFrame({i: INARProcess([a], laws.poisson(5)).simulate(80, i) for i, a in enumerate(truth)})
-    error = {how: np.mean((RMINARForecaster(pooling=how).fit(frame).coef_[:, 0] - truth) ** 2) for how in ("local", "global", "partial")}
+    frame = pd.DataFrame(
+        {i: INARProcess([a], laws.poisson(5)).simulate(80, i) for i, a in enumerate(truth)}
+    )
+    error = {
+        how: np.mean((RMINARForecaster(pooling=how).fit(frame).coef_[:, 0] - truth) ** 2)
+        for how in ("local", "global", "partial")
+    }
     assert error["partial"] < 0.75 * min(error["local"], error["global"])
 
 
@@ -95,9 +122,15 @@ def test_pretraining_forecasts_a_new_item():
     options = {"q": 1, "sp": 12, "variance": "level", "pooling": "global"}
     model = RMINARForecaster(**options).pretrain(stack(frame))
     new = model.clone().fit(pd.Series([165, 152, 130], [96, 97, 98]))
-    assert_allclose(new.predict(12), 100 * np.exp(0.5 * np.cos(2 * np.pi * np.arange(99, 111) / 12)), rtol=0.1)
-    assert (new.predict_interval([1]).diff(axis=1).iloc[0, 1] > 15)
-    halves = RMINARForecaster(**options).pretrain(stack(frame.iloc[:, :30])).pretrain(stack(frame.iloc[:, 30:]))
+    assert_allclose(
+        new.predict(12), 100 * np.exp(0.5 * np.cos(2 * np.pi * np.arange(99, 111) / 12)), rtol=0.1
+    )
+    assert new.predict_interval([1]).diff(axis=1).iloc[0, 1] > 15
+    halves = (
+        RMINARForecaster(**options)
+        .pretrain(stack(frame.iloc[:, :30]))
+        .pretrain(stack(frame.iloc[:, 30:]))
+    )
     assert_allclose(halves.pool_.theta, model.pool_.theta, atol=0.01)
 
 

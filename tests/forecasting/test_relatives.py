@@ -15,12 +15,36 @@ from tests.helpers import counts, real_data
     ("process", "model", "truth"),
     [
         (INARProcess([0.4, 0.2], laws.poisson(2)), INARForecaster(2), [2, 0.4, 0.2]),
-        (INARProcess([0.5], laws.nb2(2, 2), "poisson"), INARForecaster(1, "poisson", innovation="negbin"), [2, 0.5, 0.5]),
-        (INARProcess([0.5], laws.nb2(2, 2), "negbin"), INARForecaster(1, "negbin", innovation="negbin", method="ml"), [2, 0.5, 0.5]),
-        (INARProcess([0.5], laws.poisson(4), coef_var=[0.1]), INARForecaster(random_coef=True), [4, 0.5, 0.1]),
-        (INGARCHProcess(1, [0.3], [0.5], 0.3), INGARCHForecaster(family="negbin"), [1, 0.3, 0.5, 0.3]),
-        (INGARCHProcess(1, [0.6], [-0.3], link="log"), INGARCHForecaster(link="log"), [1, 0.6, -0.3]),
-        (MthINGARCHProcess(2, [0.3], [0.4], laws.poisson(1)), MthINGARCHForecaster(), [2, 0.3, 0.4, 1]),
+        (
+            INARProcess([0.5], laws.nb2(2, 2), "poisson"),
+            INARForecaster(1, "poisson", innovation="negbin"),
+            [2, 0.5, 0.5],
+        ),
+        (
+            INARProcess([0.5], laws.nb2(2, 2), "negbin"),
+            INARForecaster(1, "negbin", innovation="negbin", method="ml"),
+            [2, 0.5, 0.5],
+        ),
+        (
+            INARProcess([0.5], laws.poisson(4), coef_var=[0.1]),
+            INARForecaster(random_coef=True),
+            [4, 0.5, 0.1],
+        ),
+        (
+            INGARCHProcess(1, [0.3], [0.5], 0.3),
+            INGARCHForecaster(family="negbin"),
+            [1, 0.3, 0.5, 0.3],
+        ),
+        (
+            INGARCHProcess(1, [0.6], [-0.3], link="log"),
+            INGARCHForecaster(link="log"),
+            [1, 0.6, -0.3],
+        ),
+        (
+            MthINGARCHProcess(2, [0.3], [0.4], laws.poisson(1)),
+            MthINGARCHForecaster(),
+            [2, 0.3, 0.4, 1],
+        ),
     ],
 )
 def test_recovery(process, model, truth):
@@ -34,10 +58,14 @@ def test_inar_maximum_likelihood_matches_scipy():
     k = np.arange(y.max() + 1)[:, None]
 
     def loss(point):
-        chances = stats.binom.pmf(k, y[:-1], point[1]) * laws.nb2(point[0], 1 / point[2]).pmf(y[1:] - k)
+        chances = stats.binom.pmf(k, y[:-1], point[1]) * laws.nb2(point[0], 1 / point[2]).pmf(
+            y[1:] - k
+        )
         return -np.log(chances.sum(axis=0)).sum()
 
-    best = optimize.minimize(loss, [1, 0.3, 1], bounds=[(0.01, 9), (0.01, 0.99), (0.01, 9)], tol=1e-12)
+    best = optimize.minimize(
+        loss, [1, 0.3, 1], bounds=[(0.01, 9), (0.01, 0.99), (0.01, 9)], tol=1e-12
+    )
     model = INARForecaster(innovation="negbin", method="ml").fit(pd.Series(y))
     assert_allclose(model.params_, best.x, rtol=1e-3)
     assert_allclose(model.log_likelihood_, -best.fun, atol=1e-5)
@@ -59,19 +87,36 @@ def test_ingarch_reaches_the_optimum_of_a_plain_likelihood(link):
 
     model = INGARCHForecaster(link=link).fit(pd.Series(y), pd.DataFrame({"x": x}))
     assert_allclose(model.log_likelihood_, -loss(model.params_.to_numpy()))
-    assert model.log_likelihood_ > -optimize.minimize(loss, [0.5, 0.2, 0.3, 0.5], method="Nelder-Mead").fun - 1e-5
+    bounds = [(0 if link == "identity" else None, None)] * 4
+    assert (
+        model.log_likelihood_
+        > -optimize.minimize(loss, [0.5, 0.2, 0.3, 0.5], method="Nelder-Mead", bounds=bounds).fun
+        - 1e-5
+    )
 
 
 def test_tscount_campylobacter_fit():
     y = real_data("campy").set_index("period")["cases"]
     X = pd.DataFrame({"step": y.index >= 84, "spike": y.index == 100}, y.index)
     model = INGARCHForecaster(1, [13], "negbin").fit(y, X)
-    distance = (model.params_[:5] - [3.3184, 0.3690, 0.2198, 3.0810, 41.9541]) / [0.7851, 0.0696, 0.0942, 0.8560, 12.0914]
+    distance = (model.params_[:5] - [3.3184, 0.3690, 0.2198, 3.0810, 41.9541]) / [
+        0.7851,
+        0.0696,
+        0.0942,
+        0.8560,
+        12.0914,
+    ]
     assert distance.abs().max() < 0.5 and round(model.log_likelihood_, 1) >= -381.1
-    assert_allclose([model.params_["dispersion"], model.diagnostics()["MSPR"]], [0.0297, 0.9643], atol=6e-4)
+    assert_allclose(
+        [model.params_["dispersion"], model.diagnostics()["MSPR"]], [0.0297, 0.9643], atol=6e-4
+    )
     assert_allclose([model.aic_, model.bic_], [774.2, 791.8], atol=0.1)
     law = model.predict_proba(np.arange(-139, 1))
-    assert_allclose([score(y, law) for score in (LogScore(), RankedProbabilityScore(), DawidSebastiani())], [2.722, 2.185, 3.606], atol=3e-3)
+    assert_allclose(
+        [score(y, law) for score in (LogScore(), RankedProbabilityScore(), DawidSebastiani())],
+        [2.722, 2.185, 3.606],
+        atol=3e-3,
+    )
 
 
 def test_tscount_road_casualty_fit():
@@ -80,11 +125,18 @@ def test_tscount_road_casualty_fit():
 
     def loss(point):
         z = np.r_[[point[0] / (1 - point[1] - point[2])] * 12, np.log1p(y)]
-        return -stats.poisson.logpmf(y, np.exp(point[0] + point[1] * z[11:-1] + point[2] * z[:-12] + X @ point[3:])).sum()
+        return -stats.poisson.logpmf(
+            y, np.exp(point[0] + point[1] * z[11:-1] + point[2] * z[:-12] + X @ point[3:])
+        ).sum()
 
     # The published estimates give the published likelihood, but stop short of its maximum.
     published = np.array([1.8347, 0.0866, 0.1535, 0.7787, -0.0303])
-    best = optimize.minimize(loss, published, method="Nelder-Mead", options={"xatol": 1e-7, "maxfev": 9999, "maxiter": 9999})
+    best = optimize.minimize(
+        loss,
+        published,
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "maxfev": 9999, "maxiter": 9999},
+    )
     model = INGARCHForecaster([1, 12], 0, link="log").fit(y, X)
     assert round(loss(published), 1) == 396.2 and model.log_likelihood_ > -loss(published) + 0.1
     assert_allclose(model.params_, best.x, rtol=1e-3)

@@ -39,7 +39,9 @@ def test_transformed_target():
     pipeline = TransformedTargetForecaster([Detrender(), RMINARForecaster(2)]).fit(y)
     assert pipeline.forecaster_.support_ == "real"
     interval = pipeline.predict_interval([1, 2]).to_numpy()
-    assert ((interval[:, 0] < pipeline.predict([1, 2])) & (pipeline.predict([1, 2]) < interval[:, 1])).all()
+    assert (
+        (interval[:, 0] < pipeline.predict([1, 2])) & (pipeline.predict([1, 2]) < interval[:, 1])
+    ).all()
 
 
 def test_forecasting_pipeline():
@@ -51,13 +53,17 @@ def test_forecasting_pipeline():
 
 def test_ensemble():
     members = [("rminar", RMINARForecaster(2)), ("inar", INARForecaster())]
-    expected = np.mean([member.clone().fit(counts()).predict([1, 2]) for _, member in members], axis=0)
+    expected = np.mean(
+        [member.clone().fit(counts()).predict([1, 2]) for _, member in members], axis=0
+    )
     assert_allclose(EnsembleForecaster(members).fit(counts()).predict([1, 2]), expected)
 
 
 def test_evaluate():
     metrics = [MeanAbsoluteError(), PinballLoss(), CRPS(), RankedProbabilityScore()]
-    table = evaluate(RMINARForecaster(), CV, load_PBS_dataset(), scoring=metrics, error_score="raise")
+    table = evaluate(
+        RMINARForecaster(), CV, load_PBS_dataset(), scoring=metrics, error_score="raise"
+    )
     assert np.isfinite(table.filter(like="test_")).all(axis=None)
     assert_allclose(table["test_CRPS"], table["test_RankedProbabilityScore"], rtol=1e-8)
 
@@ -65,7 +71,9 @@ def test_evaluate():
 @pytest.mark.filterwarnings("ignore:.*sum to 1 or more")
 def test_grid_search():
     grid = {"p": [1, 2], "errors": ["additive", "multiplicative"], "variance": ["free", "poisson"]}
-    search = ForecastingGridSearchCV(RMINARForecaster(), CV, grid, RankedProbabilityScore(), error_score="raise")
+    search = ForecastingGridSearchCV(
+        RMINARForecaster(), CV, grid, RankedProbabilityScore(), error_score="raise"
+    )
     interval = search.fit(load_PBS_dataset()).predict_interval([1, 2, 3])
     assert search.cv_results_["mean_test_RankedProbabilityScore"].nunique() == 8
     assert ((interval % 1 == 0) & (interval >= 0)).all(axis=None)
@@ -74,5 +82,9 @@ def test_grid_search():
 @pytest.mark.parametrize("method", ["bu", "ols", "mint_shrink"])
 def test_reconcilers(method):
     y = pd.concat({"north": stacked(wide(2)), "south": stacked(wide(2, seed=1))}, names=["region"])
-    found = ReconcilerForecaster(RMINARForecaster(), method).fit(Aggregator().fit_transform(y)).predict([1, 2])
+    found = (
+        ReconcilerForecaster(RMINARForecaster(), method)
+        .fit(Aggregator().fit_transform(y))
+        .predict([1, 2])
+    )
     assert_allclose(found.loc["__total"], found.drop("__total", level=1).groupby(level=-1).sum())

@@ -4,7 +4,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sk_rminar import INARForecaster, INGARCHForecaster, MthINGARCHForecaster, RMINARForecaster, laws
+from sk_rminar import (
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    laws,
+)
 from sk_rminar.process import INARProcess, RMINARProcess
 from tests import reference
 from tests.helpers import counts, poisson_process, wide
@@ -18,14 +24,22 @@ def rejections(process, ask, n_series=200):
     return np.mean([ask(model, name).pvalue < 0.05 for name in frame])
 
 
-@pytest.mark.parametrize(("law", "true", "false"), [("poisson", poisson_process(2, 0.3), GEOMETRIC), ("geometric", GEOMETRIC, poisson_process(2, 0.3))])
+@pytest.mark.parametrize(
+    ("law", "true", "false"),
+    [
+        ("poisson", poisson_process(2, 0.3), GEOMETRIC),
+        ("geometric", GEOMETRIC, poisson_process(2, 0.3)),
+    ],
+)
 def test_input_tests_have_size_and_power(law, true, false):
     assert 0.01 <= rejections(true, lambda model, name: model.test_inputs(law, name)) <= 0.1
     assert rejections(false, lambda model, name: model.test_inputs(law, name), 50) > 0.8
 
 
 def test_randomness_test_has_size_and_power():
-    assert 0.01 <= rejections(poisson_process(4, 0), RMINARForecaster.test_random_coefficients) <= 0.1
+    assert (
+        0.01 <= rejections(poisson_process(4, 0), RMINARForecaster.test_random_coefficients) <= 0.1
+    )
     assert rejections(poisson_process(2, 0.3), RMINARForecaster.test_random_coefficients, 30) > 0.9
 
 
@@ -49,10 +63,28 @@ def test_diagnostics_match_their_definitions():
     error = target - x @ model.params_[:3]
     pearson, n = error / np.sqrt(x**2 @ model.params_[3:]), len(error)
     centred = pearson - pearson.mean()
-    q = n * (n + 2) * sum((centred[k:] @ centred[:-k] / (centred @ centred)) ** 2 / (n - k) for k in range(1, 11))
+    q = (
+        n
+        * (n + 2)
+        * sum(
+            (centred[k:] @ centred[:-k] / (centred @ centred)) ** 2 / (n - k) for k in range(1, 11)
+        )
+    )
     top = np.sort(y)[-21:]
-    expected = [np.abs(error).mean(), (error**2).mean(), (pearson**2).mean(), q, stats.chi2.sf(q, 8), 1 / np.log(top[1:] / top[0]).mean()]
-    assert_allclose(model.diagnostics()[["MAR", "MSR", "MSPR", "ljung_box", "ljung_box_pvalue", "tail_index_data"]], expected)
+    expected = [
+        np.abs(error).mean(),
+        (error**2).mean(),
+        (pearson**2).mean(),
+        q,
+        stats.chi2.sf(q, 8),
+        1 / np.log(top[1:] / top[0]).mean(),
+    ]
+    assert_allclose(
+        model.diagnostics()[
+            ["MAR", "MSR", "MSPR", "ljung_box", "ljung_box_pvalue", "tail_index_data"]
+        ],
+        expected,
+    )
 
 
 @pytest.mark.parametrize(
@@ -68,20 +100,27 @@ def test_diagnostics_match_their_definitions():
 )
 def test_implied_moments_are_the_far_forecasts_and_those_of_the_process(model):
     model.fit(pd.Series(INARProcess([0.3, 0.1], laws.nb2(4, 1)).simulate(1000, 0)))
-    implied, process = model.implied_moments()[["mean", "variance"]].astype(float), model.to_process()
+    implied, process = (
+        model.implied_moments()[["mean", "variance"]].astype(float),
+        model.to_process(),
+    )
     assert_allclose(implied, [model.predict([500]).iloc[0], model.predict_var([500]).iloc[0, 0]])
     assert_allclose(implied, [process.mean(), process.variance()])
 
 
 def test_process_names_the_coefficient_without_a_law():
     with pytest.raises(ValueError, match="lag1: mean .* variance at least"):
-        RMINARForecaster().fit(pd.Series(INARProcess([0.5], laws.poisson(5)).simulate(500, 0))).to_process()
+        RMINARForecaster().fit(
+            pd.Series(INARProcess([0.5], laws.poisson(5)).simulate(500, 0))
+        ).to_process()
 
 
 def test_summary_as_text_and_html():
     model = RMINARForecaster(2).fit(counts())
     for shown in (str(model.summary()), model.summary()._repr_html_()):
-        assert all(word in shown for word in ("lag2_var", "std err", "MSPR", f"{model.coef_[0]:.4g}"))
+        assert all(
+            word in shown for word in ("lag2_var", "std err", "MSPR", f"{model.coef_[0]:.4g}")
+        )
     panel = RMINARForecaster(2).fit(wide())
     assert "Series" in str(panel.summary()) and "Ljung" in str(panel.summary("s1"))
     assert len(panel.diagnostics()) == 6

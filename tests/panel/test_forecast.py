@@ -39,7 +39,9 @@ def test_equals_the_forecaster_in_any_row_order():
     model.fit(FRAME.set_index(["unique_id", "ds"]))
     found = found.set_index(["unique_id", "ds"])
     assert_array_equal(found[["mean"]], model.predict(3).loc[found.index])
-    assert_array_equal(found[["q0.1", "q0.9"]], model.predict_quantiles(3, alpha=[0.1, 0.9]).loc[found.index])
+    assert_array_equal(
+        found[["q0.1", "q0.9"]], model.predict_quantiles(3, alpha=[0.1, 0.9]).loc[found.index]
+    )
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
@@ -50,7 +52,9 @@ def test_dask_equals_pandas_whatever_the_partitioning(model):
         dd.from_pandas(FRAME.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=3),
         dd.from_pandas(FRAME.set_index("unique_id"), npartitions=4),
     ):
-        assert_frame_equal(tidy(panel.forecast(model, frame, 3, quantiles=[0.5, 0.9])), expected, rtol=1e-9)
+        assert_frame_equal(
+            tidy(panel.forecast(model, frame, 3, quantiles=[0.5, 0.9])), expected, rtol=1e-9
+        )
 
 
 @pytest.mark.parametrize("pooling", ["local", "global"])
@@ -62,7 +66,11 @@ def test_regressors_on_dask(pooling):
     model = RMINARForecaster(pooling=pooling)
     expected = tidy(panel.forecast(model, past, 2, X_future=future))
     for known in (future, dd.from_pandas(future, npartitions=2)):
-        assert_frame_equal(tidy(panel.forecast(model, dd.from_pandas(past, npartitions=3), 2, X_future=known)), expected, rtol=1e-9)
+        assert_frame_equal(
+            tidy(panel.forecast(model, dd.from_pandas(past, npartitions=3), 2, X_future=known)),
+            expected,
+            rtol=1e-9,
+        )
     with pytest.warns(UserWarning, match="not used.*X_future"):
         assert not tidy(panel.forecast(model, past, 2)).equals(expected)
 
@@ -72,10 +80,15 @@ def test_stays_lazy_and_moves_only_the_rows_that_it_must(monkeypatch):
         raise AssertionError("the graph was computed")
 
     moved, address = [], _dask._address
-    monkeypatch.setattr(_dask, "_address", lambda part, *args: moved.append(len(part)) or address(part, *args))
+    monkeypatch.setattr(
+        _dask, "_address", lambda part, *args: moved.append(len(part)) or address(part, *args)
+    )
     aligned = dd.from_pandas(long(WIDE), npartitions=4)
     with dask.config.set(scheduler=refuse):
-        results = [panel.forecast(MODELS[1], frame, 2) for frame in (aligned, dd.from_pandas(long(WIDE), chunksize=1000))]
+        results = [
+            panel.forecast(MODELS[1], frame, 2)
+            for frame in (aligned, dd.from_pandas(long(WIDE), chunksize=1000))
+        ]
     for result, expected in zip(results, (0, 60), strict=True):
         moved.clear()
         result.compute(scheduler="sync")
@@ -85,7 +98,9 @@ def test_stays_lazy_and_moves_only_the_rows_that_it_must(monkeypatch):
 def test_explains_fallbacks():
     frame = pd.concat([FRAME, FRAME[:2].assign(unique_id="new")])
     with pytest.warns(UserWarning, match="1 of 25") as caught:
-        found = panel.forecast(RMINARForecaster(2), frame, 1, explain=True).set_index("unique_id")["fallback"]
+        found = panel.forecast(RMINARForecaster(2), frame, 1, explain=True).set_index("unique_id")[
+            "fallback"
+        ]
     assert len(caught) == 1 and found[found != ""].to_dict() == {"new": "too short for the model"}
 
 
@@ -97,14 +112,23 @@ def slowly(part):
 def test_a_cluster_that_loses_a_worker(tmp_path):
     dd.from_pandas(FRAME, npartitions=10).to_parquet(tmp_path / "sales", write_index=False)
     expected = tidy(panel.forecast(MODELS[1], FRAME, 3, quantiles=[0.9]))
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(processes=True, **options) as cluster, Client(cluster) as client:
         sales = dd.read_parquet(tmp_path / "sales")
-        result = panel.forecast(MODELS[1], sales.map_partitions(slowly, meta=sales._meta), 3, quantiles=[0.9]).persist()
+        result = panel.forecast(
+            MODELS[1], sales.map_partitions(slowly, meta=sales._meta), 3, quantiles=[0.9]
+        ).persist()
         victim, deadline = cluster.workers[0], time.monotonic() + 120
         while not client.has_what().get(victim.worker_address) and time.monotonic() < deadline:
             time.sleep(0.05)
         assert not all(future.done() for future in futures_of(result))
         victim.process.process._process.kill()
         result.to_parquet(tmp_path / "forecasts", write_index=False)
-    assert_frame_equal(tidy(pd.read_parquet(tmp_path / "forecasts")), expected, rtol=1e-9, check_dtype=False)
+    assert_frame_equal(
+        tidy(pd.read_parquet(tmp_path / "forecasts")), expected, rtol=1e-9, check_dtype=False
+    )

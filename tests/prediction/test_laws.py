@@ -9,13 +9,27 @@ LEVELS = np.array([1e-4, 0.05, 0.5, 0.9, 0.9999])
 
 
 def law_of(mean, var, positive=True, whole=True):
-    return Law.mix(np.zeros(1, int), np.array([[1.0, mean, var]]), np.array([positive]), np.array([whole]))
+    return Law.mix(
+        np.zeros(1, int), np.array([[1.0, mean, var]]), np.array([positive]), np.array([whole])
+    )
 
 
 @pytest.mark.parametrize(
     ("mean", "var", "positive"),
     [
-        *((m, v, True) for m, v in [(3, 9), (3, 3), (3, 1.4), (0.3, 0.25), (7.5, 0.3), (0.2, 4), (900, 40), (4, 0)]),
+        *(
+            (m, v, True)
+            for m, v in [
+                (3, 9),
+                (3, 3),
+                (3, 1.4),
+                (0.3, 0.25),
+                (7.5, 0.3),
+                (0.2, 4),
+                (900, 40),
+                (4, 0),
+            ]
+        ),
         *((m, v, False) for m, v in [(-2.3, 0.3), (0.5, 1), (-40.2, 30), (0, 1.2), (5, 5e4)]),
     ],
 )
@@ -23,7 +37,9 @@ def test_two_moment_law_is_exact_and_consistent(mean, var, positive):
     law, k = law_of(mean, var, positive), np.arange(-2500.0, 2501)
     many = law.take(np.zeros(len(k), int))
     probs = np.exp(many.log_density(k))
-    assert_allclose([probs.sum(), probs @ k, probs @ (k - mean) ** 2], [1, mean, var], rtol=1e-7, atol=1e-8)
+    assert_allclose(
+        [probs.sum(), probs @ k, probs @ (k - mean) ** 2], [1, mean, var], rtol=1e-7, atol=1e-8
+    )
     assert not (positive and probs[k < 0].any())
     assert_allclose(many.cdf(k), probs.cumsum(), atol=1e-7)
     assert_array_equal(law.quantiles(LEVELS)[0], k[np.searchsorted(probs.cumsum(), LEVELS)])
@@ -34,13 +50,19 @@ def test_two_moment_law_is_exact_and_consistent(mean, var, positive):
 
 
 def test_large_counts_match_scipy():
-    for law, peer in ((law_of(5e6, 5e6), stats.poisson(5e6)), (law_of(4e6, 4e6 + 1.6e12), stats.nbinom(10, 10 / (10 + 4e6)))):
+    for law, peer in (
+        (law_of(5e6, 5e6), stats.poisson(5e6)),
+        (law_of(4e6, 4e6 + 1.6e12), stats.nbinom(10, 10 / (10 + 4e6))),
+    ):
         assert_array_equal(law.quantiles(LEVELS)[0], peer.ppf(LEVELS))
         assert_allclose(law.log_density(peer.ppf([0.3])), peer.logpmf(peer.ppf(0.3)), rtol=1e-7)
     assert_allclose(law_of(1e12, 1e12).distances(np.array([1e12]))[0], 0.233695e6, rtol=1e-4)
 
 
 def test_continuous_laws_match_scipy():
-    for law, peer in ((law_of(2, 3, True, False), stats.gamma(4 / 3, scale=1.5)), (law_of(-1, 4, False, False), stats.norm(-1, 2))):
+    for law, peer in (
+        (law_of(2, 3, True, False), stats.gamma(4 / 3, scale=1.5)),
+        (law_of(-1, 4, False, False), stats.norm(-1, 2)),
+    ):
         assert_allclose(law.quantiles(LEVELS)[0], peer.ppf(LEVELS), rtol=1e-9)
         assert_allclose(law.log_density([1.5]), peer.logpdf(1.5))

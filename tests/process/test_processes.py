@@ -27,7 +27,13 @@ from tests.helpers import poisson_process
     [
         (11.1727, [0.1537], 212.4713, [0.0136], (13.20, 223.15, 0.0372)),
         (9.3941, [0.1277, 0.1649], 157.1334, [0.0103, 0.1854], (13.28, 254.05, 0.4833)),
-        (8.2255, [0.1346, 0.1520, 0.0914], 112.2556, [0.0183, 0.1519, 0.1882], (13.22, 304.25, 0.7092)),
+        (
+            8.2255,
+            [0.1346, 0.1520, 0.0914],
+            112.2556,
+            [0.0183, 0.1519, 0.1882],
+            (13.22, 304.25, 0.7092),
+        ),
         (0.1645, [-0.03067], 783.9099, [0.2151], (0.1596, 999.94)),
         (-0.0610, [-0.0120, -0.0322], 671.1159, [0.1781, 0.1231], (-0.0584, 962.0)),
     ],
@@ -36,11 +42,14 @@ def test_reference_moments(intercept, coefs, noise, coef_var, expected):
     coefs = np.array(coefs)
     moments = LinearMoments(intercept, coefs, constant=noise, on_squares=sum(coef_var))
     radius = moment_radius(np.column_stack([coefs**0, coefs, coefs**2 + coef_var]), np.ones(3))
-    assert_allclose([moments.mean, moments.autocovariances(0)[0], radius][: len(expected)], expected, rtol=8e-4)
+    assert_allclose(
+        [moments.mean, moments.autocovariances(0)[0], radius][: len(expected)], expected, rtol=8e-4
+    )
 
 
 @pytest.mark.parametrize(
-    ("coef", "index"), [(0.3, 3.8617), (0.5, 2.5169), (0.6180, 2), (1, 1), (1.2, 0.70984), (2, 0.20109)]
+    ("coef", "index"),
+    [(0.3, 3.8617), (0.5, 2.5169), (0.6180, 2), (1, 1), (1.2, 0.70984), (2, 0.20109)],
 )
 def test_reference_tail_indices(coef, index):
     assert_allclose(poisson_process(1, coef).tail_index(), index, rtol=1e-4)
@@ -50,7 +59,9 @@ def test_reference_tail_indices(coef, index):
     "process",
     [
         RMINARProcess({1: laws.binomial(0.2, 1), 3: laws.poisson(0.1)}, laws.nb2(3, 2)),
-        RMINARProcess([laws.skellam(0.03, 0.15), laws.skellam(0.06, 0.02)], laws.negbin_difference(3, 1, 2)),
+        RMINARProcess(
+            [laws.skellam(0.03, 0.15), laws.skellam(0.06, 0.02)], laws.negbin_difference(3, 1, 2)
+        ),
         RMINARProcess([laws.binomial(0.2, 1)], laws.poisson(1), laws.binomial(1, 2)),
         INARProcess([0.4, 0.2], laws.poisson(2)),
         INARProcess([0.4], laws.nb2(2, 3), "poisson"),
@@ -64,16 +75,25 @@ def test_moments_match_long_simulations(process):
     y = process.simulate(2000, 0, n_paths=400).astype(float)
     assert_allclose([y.mean(), y.var()], [process.mean(), process.variance()], rtol=0.025)
     centred = y - y.mean()
-    assert_allclose([np.mean(centred[:, k:] * centred[:, :-k]) / y.var() for k in (1, 2, 3)], process.acf(3)[1:], atol=0.012)
+    assert_allclose(
+        [np.mean(centred[:, k:] * centred[:, :-k]) / y.var() for k in (1, 2, 3)],
+        process.acf(3)[1:],
+        atol=0.012,
+    )
 
 
 @pytest.mark.parametrize("m", [1, 2, 3])
 def test_moment_radius_matches_enumerated_kronecker_powers(m):
-    coefs, error = [laws.binomial(0.3, 2), laws.binomial(0.2, 1), laws.binomial(0.5, 3)], laws.binomial(1, 2)
+    coefs, error = (
+        [laws.binomial(0.3, 2), laws.binomial(0.2, 1), laws.binomial(0.5, 3)],
+        laws.binomial(1, 2),
+    )
     expected = 0
     for *values, scale in product(range(4), repeat=4):
         matrix = np.vstack([scale * np.array(values), np.eye(3)[:2]])
-        chance = error.pmf(scale) * np.prod([law.pmf(v) for law, v in zip(coefs, values, strict=True)])
+        chance = error.pmf(scale) * np.prod(
+            [law.pmf(v) for law, v in zip(coefs, values, strict=True)]
+        )
         expected = expected + chance * reduce(np.kron, [matrix] * m)
     found = RMINARProcess(coefs, laws.poisson(1), error).moment_radius(m)
     assert_allclose(found, np.abs(np.linalg.eigvals(expected)).max())
@@ -82,7 +102,9 @@ def test_moment_radius_matches_enumerated_kronecker_powers(m):
 def test_simulated_growth_matches_the_exact_radii():
     process = poisson_process(1, 0.3, 0.2, 0.1)
     for m in (1, 2, 4):
-        assert_allclose(np.exp(log_growth(*process._tables, m)), process.moment_radius(m), rtol=0.01)
+        assert_allclose(
+            np.exp(log_growth(*process._tables, m)), process.moment_radius(m), rtol=0.01
+        )
     assert_allclose(DESIGNS["1b"].process.tail_index(), 1, atol=0.015)
     assert_allclose(DESIGNS["3a"].process.moment_radius(1), 0.5892, atol=1e-4)
 
