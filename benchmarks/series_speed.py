@@ -21,6 +21,8 @@ from benchmarks._data import read_disease
 from benchmarks._designs import DESIGNS
 from benchmarks._timing import race, report
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster
+from sk_rminar.estimation._batch import Batch
+from sk_rminar.estimation._fit import fit_local
 from sk_rminar.evaluation import LogScore, backtest
 
 
@@ -91,15 +93,20 @@ def ingarch(y):
             loss, [0.4 * counts.mean(), 0.3, 0.3], bounds=[(1e-6, None), (0, 1), (0, 1)]
         )
 
-    model = INGARCHForecaster()
+    model, batch = INGARCHForecaster(), Batch.from_rows(counts)
+    spec = model._specify(())
     seconds = race(
         20,
         ours=lambda: model.fit(y),
+        engine=lambda: fit_local(spec, batch),
         loop=lambda: minimise(looped),
         filter=lambda: minimise(filtered),
     )
     report("INGARCH(1,1) fit", seconds["ours"], "SciPy minimize, plain loop", seconds["loop"])
     report("INGARCH(1,1) fit", seconds["ours"], "SciPy minimize, lfilter", seconds["filter"])
+    report(
+        "The same without sktime", seconds["engine"], "SciPy minimize, plain loop", seconds["loop"]
+    )
     print(f"Log-likelihood {model.log_likelihood_:.6f}; SciPy {-minimise(looped).fun:.6f}")
 
 

@@ -83,10 +83,10 @@ def map_blocks(
     The pool lives for one call, and kernels release the GIL. Unlike numba's own thread pools
     this is safe after ``fork`` and when several threads call at once.
     """
-    if len(cost) == 1:
-        return [work(0, 1)]
+    if len(cost) < 2:
+        return [work(0, 1)] if len(cost) else []
     spent = np.cumsum(cost, dtype=float)
-    total = spent[-1] if len(spent) else 0.0
+    total = spent[-1]
     threads = int(min(thread_count(n_jobs), 1 + total // _MIN_WORK_PER_THREAD))
     n_blocks = threads * int(np.ceil(total / block_cost / threads))
     cuts = np.searchsorted(spent, np.linspace(0, total, n_blocks + 1)[1:-1]) + 1

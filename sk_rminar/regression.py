@@ -40,7 +40,7 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         Four-stage weighted least squares, or two unweighted stages.
     max_iter : int, default 100
         The most passes of the four stages.
-    tol : float, default 1e-5
+    tol : float, default 1e-4
         Passes stop when means and variances change by less than this, relative to the noise.
 
     Attributes
@@ -77,7 +77,7 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         support: str = "auto",
         method: str = "4swls",
         max_iter: int = 100,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
     ) -> None:
         self.errors = errors
         self.variance = variance

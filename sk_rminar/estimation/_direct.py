@@ -48,6 +48,8 @@ def _series(fit: Fitted, trimmed: Batch) -> tuple[Array, ...]:
 
 
 def fit_direct(fit: Fitted, trimmed: Batch, rows: Array, report: Array, n_jobs: int | None) -> None:
+    if not len(rows):
+        return
     model, series = fit.model, _series(fit, trimmed)
 
     def work(lo: int, hi: int) -> None:

@@ -159,19 +159,32 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     # sktime's own checks of the input
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
-        """Accept more than sktime does, and spare panels its slow checks: ``Table`` makes its own."""
+        """Leave pandas objects to ``Table``, which accepts more than sktime's checks, and sooner."""
         y, X = tidy_target(y), X.to_frame() if isinstance(X, pd.Series) else X
-        sample = y
-        if is_flat(y) and isinstance(y.index, pd.MultiIndex):
-            stub = pd.MultiIndex.from_tuples([(0,) * y.index.nlevels])
-            sample = pd.DataFrame(0.0, stub, y.columns)
-        checked_y = super()._check_X_y(y=sample, **options)[1]
+        if is_flat(y):
+            self._y_metadata = _metadata(y)
+            self._y_mtype_last_seen = self._y_metadata["mtype"]
+        elif y is not None:
+            y = super()._check_X_y(y=y, **options)[1]
         if X is not None and not is_flat(X):
             X = super()._check_X_y(X=X)[0]
-        return X, y if is_flat(y) else checked_y, None, None
+        return X, y, None, None
 
     def _set_cutoff_from_y(self, y: Any) -> None:
         """``_keep`` sets the cutoff, from the table."""
+
+
+def _metadata(y: Frame) -> dict[str, Any]:
+    """What sktime's own checks would record about ``y``."""
+    lone, depth = isinstance(y, pd.Series), min(y.index.nlevels, 3)
+    if not lone and not (len(y.columns) and y.columns.is_unique):
+        raise ValueError("y must have at least one column, and no two of the same name.")
+    names = [0 if y.name is None else y.name] if lone else y.columns.tolist()
+    mtype = (
+        "pd.Series" if lone else ("pd.DataFrame", "pd-multiindex", "pd_multiindex_hier")[depth - 1]
+    )
+    scitype = ("Series", "Panel", "Hierarchical")[depth - 1]
+    return {"mtype": mtype, "scitype": scitype, "feature_names": names, "n_features": len(names)}
 
 
 def leaves_support(batch: Batch, groups: Sequence[Group]) -> Array:

@@ -63,7 +63,7 @@ class RMINARForecaster(BaseCountForecaster):
         What a time without a row means.
     max_iter : int, default 100
         The most passes of the four stages; 1 is a single pass from unit variances.
-    tol : float, default 1e-5
+    tol : float, default 1e-4
         Passes stop when means and variances change by less than this, relative to the noise.
     n_jobs : int, optional
         Threads for a panel; -1 uses every core. Results do not depend on it.
@@ -101,7 +101,7 @@ class RMINARForecaster(BaseCountForecaster):
         parameter_uncertainty: bool | str = "auto",
         gaps: str = "error",
         max_iter: int = 100,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:

@@ -47,7 +47,9 @@ class Trial:
 
 def rough(model: Model) -> Model:
     """Candidates are ranked long before their last digits settle."""
-    return replace(model, max_iter=min(model.max_iter, 4), tol=max(model.tol, 3e-3))
+    return replace(
+        model, max_iter=min(model.max_iter, 4 if model.pooled else 2), tol=max(model.tol, 3e-3)
+    )
 
 
 def choose(scores: Array, used: Array, penalty: Array, risky: Array) -> Array:

@@ -10,7 +10,7 @@ from sk_rminar.estimation._batch import Batch
 from sk_rminar.forecasting._calendar import Calendar
 from sk_rminar.forecasting._regressors import Encoder, align
 from sk_rminar.forecasting._rows import Rows, describe, locate_index
-from sk_rminar.forecasting._values import first_too_large, snap_to_whole
+from sk_rminar.forecasting._values import first_too_large, screen
 
 GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
 
@@ -98,15 +98,15 @@ class Table:
         table = cls(rows.keys, columns, rows.calendar, *parts)
         if not precision:
             return table
-        if (at := first_too_large(values)) is not None:
+        batch = table.batch
+        whole, huge = screen(batch.values, batch.start, batch.stop, precision, n_jobs)
+        if huge and (at := first_too_large(values)) is not None:
             cause = (
                 "an infinite value" if np.isinf(values.flat[at]) else f"a value above {MAX_VALUE:g}"
             )
             raise ValueError(
                 f"y has {cause} ({table.value_at(at)}). Replace it, with NaN if it is unknown."
             )
-        batch = table.batch
-        whole = snap_to_whole(batch.values, batch.start, batch.stop, precision, n_jobs)
         return replace(table, values=whole.reshape(values.shape))
 
     def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Table":

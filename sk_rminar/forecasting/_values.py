@@ -71,52 +71,48 @@ def tidy_target(y: Any) -> Any:
     return y if times.is_monotonic_increasing else y.sort_index(kind="stable")
 
 
-def snap_to_whole(
+def screen(
     values: Array, start: Array, stop: Array, precision: float, n_jobs: int | None
-) -> Array:
-    """Round each series that is whole but for rounding errors; a copy if any is.
+) -> tuple[Array, bool]:
+    """Round each series that is whole but for rounding errors, in a copy; say if any value is too large.
 
     ``precision`` is that of the type in which the values came.
     """
-    view, near = frozen(values), np.zeros(len(start), dtype=bool)
+    view, (near, huge) = frozen(values), np.zeros((2, len(start)), dtype=bool)
     slack, most = (1e-9, 1e-4) if precision < 1e-10 else (8 * float(precision), 1e-2)
 
     def work(lo: int, hi: int) -> None:
-        _nearly_whole(view, start[lo:hi], stop[lo:hi], slack, most, near[lo:hi])
+        _screen(view, start[lo:hi], stop[lo:hi], slack, most, near[lo:hi], huge[lo:hi])
 
     map_blocks(work, stop - start + 20, n_jobs)
-    if not near.any():
-        return values
-    values, places = values.copy(), ragged_range(start[near], (stop - start)[near])
-    values[places] = np.rint(values[places])
-    return values
+    if near.any():
+        values, places = values.copy(), ragged_range(start[near], (stop - start)[near])
+        values[places] = np.rint(values[places])
+    return values, bool(huge.any())
 
 
 def first_too_large(values: Array) -> int | None:
     """The place of the first value that is infinite, or so large that its powers would be."""
-    if (
-        not values.size
-        or not max(-np.fmin.reduce(values, None), np.fmax.reduce(values, None)) > MAX_VALUE
-    ):
-        return None
-    return int(np.argmax(np.abs(values) > MAX_VALUE))
+    wrong = np.abs(values) > MAX_VALUE
+    return int(wrong.argmax()) if wrong.any() else None
 
 
 @vectorised
-def _count_errors(y: Array, slack: float, most: float) -> tuple[int, int, int]:
-    inexact = far = nonzero = 0
+def _count_errors(y: Array, slack: float, most: float) -> tuple[int, int, int, int]:
+    inexact = far = nonzero = huge = 0
     for t in range(len(y)):
         size, error = abs(y[t]), abs(y[t] - np.rint(y[t]))
         inexact += error > 0
         far += (error > most) | ((error > slack) & (error > slack * size))
         nonzero += size > 0.5
-    return inexact, far, nonzero
+        huge += size > MAX_VALUE
+    return inexact, far, nonzero, huge
 
 
 @kernel
-def _nearly_whole(
-    values: Array, start: Array, stop: Array, slack: float, most: float, out: Array
+def _screen(
+    values: Array, start: Array, stop: Array, slack: float, most: float, near: Array, huge: Array
 ) -> None:
     for i in range(len(start)):
-        inexact, far, nonzero = _count_errors(values[start[i] : stop[i]], slack, most)
-        out[i] = inexact > 0 and far == 0 and nonzero > 0
+        inexact, far, nonzero, too_large = _count_errors(values[start[i] : stop[i]], slack, most)
+        near[i], huge[i] = inexact > 0 and far == 0 and nonzero > 0, too_large > 0

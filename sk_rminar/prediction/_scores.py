@@ -16,7 +16,6 @@ from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._recursion import advance
 from sk_rminar.estimation._workspace import MU, VAR_U, Data, S, Y, at, workspace
 from sk_rminar.prediction._forecast import shape_components
-from sk_rminar.prediction._law import Law
 from sk_rminar.prediction._moments import first_uncertain, propagate, uncertainty
 from sk_rminar.process._variates import log_probability
 
@@ -40,9 +39,7 @@ def score_origins(
     factor, share = uncertainty(fit)
     bases, shapes = fit.basis * factor[:, None], np.zeros((0, len(DECILES)))
     if fit.shape is not None:
-        parts = shape_components(fit.shape)
-        cell, real = np.repeat(np.arange(len(parts)), parts.shape[1]), np.zeros(len(parts), bool)
-        shapes = Law.mix(cell, parts.reshape(-1, 3), real, real).quantiles(DECILES)
+        shapes = _shape_deciles(fit.shape)
     out = np.zeros((3, *origins.shape))
 
     def work(lo: int, hi: int) -> None:
@@ -52,6 +49,19 @@ def score_origins(
 
     map_blocks(work, length + 30 * origins.shape[1] * len(steps), n_jobs)
     return out
+
+
+def _shape_deciles(histograms: Array) -> Array:
+    """Deciles of the scaled residuals, each bin being spread evenly about its mean."""
+    weight, centre, width = np.moveaxis(shape_components(histograms)[:, :-1], -1, 0)
+    seen = weight.sum(axis=1, keepdims=True)
+    up_to, wanted = np.cumsum(weight, axis=1), seen * DECILES
+    where = np.minimum((up_to[:, None] < wanted[..., None]).sum(axis=2), weight.shape[1] - 1)
+    up_to, weight, centre, width = (
+        np.take_along_axis(a, where, 1) for a in (up_to, weight, centre, width)
+    )
+    found = centre + np.sqrt(12 * width) * (0.5 - (up_to - wanted) / np.maximum(weight, 1e-300))
+    return np.ascontiguousarray(seen * found + (1 - seen) * _NORMAL_DECILES)
 
 
 @inner

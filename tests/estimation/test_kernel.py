@@ -53,7 +53,7 @@ def test_converged_fit_is_the_fixed_point_with_its_sandwich(variance, errors):
 
 @pytest.mark.parametrize("lags", [[1, 2, 3], [1, 2, 3, 4]])
 def test_series_that_reach_1e13(lags):
-    paths = poisson_process(1, 0.7, 0.6, 0.4).simulate(1000, 0, n_paths=50, burn_in=0)
+    paths = poisson_process(1, 0.6, 0.5, 0.4).simulate(1000, 0, n_paths=200, burn_in=0)
     y = pd.Series(paths[paths.max(axis=1).argmax()])
     assert y.max() > 1e13
     model = RMINARForecaster(lags, max_iter=1).fit(y)
