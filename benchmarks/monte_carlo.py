@@ -24,8 +24,8 @@ def covered(model, truth):
     return ((model.params_ - truth).abs() <= 1.96 * model.stderr_).mean()
 
 
-def design_table(design):
-    model = RMINARForecaster(**design.options).fit(replicate(design.process))
+def design_table(design, max_iter):
+    model = RMINARForecaster(**design.options, max_iter=max_iter).fit(replicate(design.process))
     table = pd.DataFrame({"mean": model.params_.mean(), "paper mean": design.paper_mean})
     table.insert(0, "truth", design.truth)
     table["sd"], table["paper sd"] = model.params_.std(), design.paper_sd
@@ -54,11 +54,12 @@ def stages_table():
 def main():
     warnings.simplefilter("ignore")  # half the designs have an infinite mean, on purpose
     started = time.perf_counter()
-    tables = pd.concat({name: design_table(design) for name, design in DESIGNS.items()})
-    print(tables.round(3).to_string(na_rep=""))
-    print(
-        f"Largest sd/plain {tables['sd/plain'].max():.3f}; {time.perf_counter() - started:.0f} s\n"
-    )
+    for max_iter in (1, 100):  # the paper's study makes one pass; the default repeats them
+        tables = pd.concat({name: design_table(d, max_iter) for name, d in DESIGNS.items()})
+        print(f"max_iter={max_iter}\n{tables.round(3).to_string(na_rep='')}")
+        print(
+            f"Largest sd/plain {tables['sd/plain'].max():.3f}; {time.perf_counter() - started:.0f} s so far\n"
+        )
     print(stages_table().round(3).to_string())
 
 

@@ -57,8 +57,9 @@ def _order(p: Any) -> Candidate:
     return {"p": p, "q": 0, "drifting": False}
 
 
-def _slower(best: Candidate) -> list[Candidate]:
-    return _varied([{"max_coef": cap} for cap in (0.2, 0.1)])(best) if best.get("q") else []
+def _capped(caps: tuple[float, ...]) -> Stage:
+    vary = _varied([{"max_coef": cap} for cap in caps])
+    return lambda best: vary(best) if best.get("q") else []
 
 
 def _varied(changes: list[Candidate]) -> Stage:
@@ -118,23 +119,23 @@ class Space:
             self._harmonics((1, 2, 3)),
             _varied(_VARIANCES),
             _varied(orders),
-            _slower,
+            _capped((0.2, 0.1)),
         ]
 
     def pooled(self, signed: bool, poolings: tuple[str, ...]) -> list[Stage]:
-        shapes = (_SMOOTHING[::-1] if self.max_p else []) + [
-            _order(p) for p in (0, 1, 3) if p <= self.max_p
-        ]
-        start = (
-            _PLAIN | shapes[0] | {"variance": "free" if signed else "level", "pooling": poolings[0]}
+        """Start from what suits most real panels: a slowly drifting level and a fine season."""
+        smoothing = [shape | {"max_coef": 0.25} for shape in _SMOOTHING[::-1] if self.max_p]
+        orders = [_order(p) | {"max_coef": None} for p in (0, 1, 3) if p <= self.max_p]
+        shapes, variance = smoothing + orders, "free" if signed else "level"
+        start = _PLAIN | shapes[0] | {"variance": variance, "pooling": poolings[0]}
+        fine: list[Candidate] = (
+            [{"sp": self.sp, "harmonics": min(13, int(self.sp // 2))}] if self.sp > 1 else []
         )
-        # A panel can afford a finer season than one series can.
-        fine = {"sp": self.sp, "harmonics": min(13, int(self.sp // 2))}
         return [
-            lambda _: [start | season for season in ([fine] if self.sp > 1 else []) + [{"sp": 1}]],
-            self._harmonics((3, 6, 26)),
-            _varied(shapes),
-            _slower,
+            lambda _: [start | season for season in [*fine, {"sp": 1}]],
+            self._harmonics((3, 6)),
+            _varied(shapes + [shape | {"max_coef": None} for shape in smoothing]),
+            _capped((0.1,)),
             _varied([{"variance": "constant" if signed else "free"}]),
             _varied([{"pooling": pooling} for pooling in poolings]),
         ]

@@ -39,9 +39,9 @@ class Trial:
 
     @property
     def size(self) -> float:
-        """Parameters; shrunken seasonal ones count half."""
+        """Parameters. Shrunken seasonal ones count half; feedback, which can mimic many lags, more."""
         model = self.model
-        extras = 2 * (model.distribution == "empirical")
+        extras = 2 * (model.distribution == "empirical") + 2 * bool(model.feedback)
         return len(model.names) - model.n_waves / 2 - 2 * model.drifting + extras
 
 

@@ -113,7 +113,7 @@ def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
     positive = [np.count_nonzero(optimize.nnls(root, d)[0]) for d in np.vstack([draws, -draws])]
     weights = np.bincount(positive, minlength=p + 1)[1:] / len(positive)
     pvalue = weights @ stats.chi2.sf(statistic, np.arange(1, p + 1)) if statistic > 1e-6 else 1.0
-    return HypothesisResult(statistic, float(pvalue), p, "the coefficients are fixed")
+    return HypothesisResult(float(statistic), float(pvalue), p, "the coefficients are fixed")
 
 
 def dispersion(fit: Fitted, batch: Batch) -> Estimate:

@@ -144,5 +144,5 @@ def plot_comparison(table: pd.DataFrame, score: str | None = None, ax: Any = Non
         )
     ax.bar_label(bars, labels, padding=4, fontsize=9)
     ax.invert_yaxis()
-    ax.margins(x=0.5)
+    ax.margins(x=0.65)
     return ax
