@@ -174,9 +174,7 @@ def main():
     results = pd.concat(tables, axis=1)
     for measure in ("WQL", "RMSSE", "PIT80"):
         table = results.xs(measure, axis=1, level=1).dropna(how="all")
-        print(f"
-{measure}
-{table.to_string(float_format='{:.4g}'.format)}")
+        print(f"\n{measure}\n{table.to_string(float_format='{:.4g}'.format)}")
     print(f"\nWQL by disease\n{each['WQL'].unstack(0).round(3).to_string()}")
     print(f"\nPIT80 by disease\n{each['PIT80'].xs('AutoRMINAR', level=1).round(3).to_string()}")
     for measure in ("WQL", "RMSSE"):

@@ -81,6 +81,11 @@ class Model:
         return self.pooling != "local"
 
     @property
+    def squares_only(self) -> bool:
+        """Whether the variance is one that random multiplication gives."""
+        return not self.variance.table[:, self.n_terms : -1 if self.multiplicative else None].any()
+
+    @property
     def base(self) -> float:
         return float(self.multiplicative)
 

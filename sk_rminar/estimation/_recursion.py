@@ -81,6 +81,8 @@ def advance(s: State, w: Array, ix: Array, theta: Array, lo: int, hi: int, known
         level = s.base
         for k in range(s.n_terms):
             level += theta[k] * w[np.uint64(terms[k] + t)]
+        if s.marginal and not s.log_link and level < 0:  # only a negative regressor can do this
+            level = 0.0
         m[t] = level
         mu[t] = shift[t] + scale[t] * level
         if s.log_link:

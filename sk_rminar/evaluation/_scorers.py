@@ -15,12 +15,6 @@ from sk_rminar._common import Array
 from sk_rminar.evaluation._metrics import Score
 
 _EPS = np.finfo(float).eps
-METHODS = {
-    "pred": "predict",
-    "pred_quantiles": "predict_quantiles",
-    "pred_interval": "predict_interval",
-    "pred_proba": "predict_proba",
-}
 
 
 class Request(NamedTuple):

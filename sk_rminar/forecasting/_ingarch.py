@@ -8,7 +8,9 @@ from sk_rminar.estimation._model import Model, term_names
 from sk_rminar.estimation._options import solver_options
 from sk_rminar.estimation._structures import PEARSON, Basis, Structure
 from sk_rminar.forecasting._base import BaseCountForecaster
+from sk_rminar.forecasting._report import warn
 from sk_rminar.forecasting._season import season_options
+from sk_rminar.forecasting._table import Table
 
 
 def check_orders(p: Any, q: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -35,7 +37,7 @@ class INGARCHForecaster(BaseCountForecaster):
     family : {"poisson", "negbin"}, default "poisson"
         "negbin" has variance ``mean + dispersion * mean**2``.
     link : {"identity", "log"}, default "identity"
-        "identity" needs non-negative regressors and keeps their effects non-negative. "log"
+        "identity" is for non-negative regressors and keeps their effects non-negative. "log"
         regresses the log mean on ``log(1 + y)``, and allows any sign; its moments beyond one step
         are simulated.
     sp, gaps, max_iter, tol, n_jobs, random_state
@@ -96,6 +98,13 @@ class INGARCHForecaster(BaseCountForecaster):
             **season_options(self.sp),
             **solver_options(self),
         )
+
+    def _check_values(self, table: Table) -> None:
+        if self.link == "identity" and (table.exog < 0).any():
+            warn(
+                "X has negative values, so under link='identity' the mean is cut off at zero and "
+                "variances are approximate. Use link='log', which allows any sign."
+            )
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -161,10 +161,7 @@ class RMINARForecaster(BaseCountForecaster):
             raise ValueError(
                 "Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'."
             )
-        beyond_squares = model.variance.table[
-            :, model.n_terms : -1 if model.multiplicative else None
-        ]
-        if model.distribution == "structural" and np.any(beyond_squares):
+        if model.distribution == "structural" and not model.squares_only:
             raise ValueError(
                 f"No law of the coefficients gives variance={self.variance!r}. "
                 "Use distribution='moment', or another variance."

@@ -94,6 +94,18 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
     )
 
 
+def _boundary_weights(z: Array) -> Array:
+    """The chances that 1, 2, ... non-negative coefficients of these features come out above 0."""
+    z, p = z - z.mean(axis=0), z.shape[1]
+    z = z / np.maximum(np.linalg.norm(z, axis=0), 1e-300)
+    if p <= 2:
+        return np.array([0.5, np.arccos(np.clip(z[:, 0] @ z[:, -1], -1, 1)) / (2 * np.pi)])[:p]
+    root = np.linalg.qr(z, mode="r")
+    draws = np.random.default_rng(0).standard_normal((2000, len(root)))
+    positive = [np.count_nonzero(optimize.nnls(root, d)[0]) for d in np.vstack([draws, -draws])]
+    return np.bincount(positive, minlength=p + 1)[1:] / len(positive)
+
+
 def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
     """Quasi-likelihood ratio test of fixed against random coefficients.
 
@@ -107,11 +119,7 @@ def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
     squares, p = error**2 / var, x.shape[1] - 1
     ratio = len(x) * (np.log(np.mean(fixed**2)) + 1) - np.sum(np.log(var) + squares)
     statistic = max(float(ratio), 0.0) / max(np.var(squares) / 2, 1e-12)
-    z = x[:, 1:] ** 2 - np.mean(x[:, 1:] ** 2, axis=0)
-    root = np.linalg.qr(z / np.maximum(np.linalg.norm(z, axis=0), 1e-300), mode="r")
-    draws = np.random.default_rng(0).standard_normal((2000, len(root)))
-    positive = [np.count_nonzero(optimize.nnls(root, d)[0]) for d in np.vstack([draws, -draws])]
-    weights = np.bincount(positive, minlength=p + 1)[1:] / len(positive)
+    weights = _boundary_weights(x[:, 1:] ** 2)
     pvalue = weights @ stats.chi2.sf(statistic, np.arange(1, p + 1)) if statistic > 1e-6 else 1.0
     return HypothesisResult(float(statistic), float(pvalue), p, "the coefficients are fixed")
 

@@ -74,11 +74,8 @@ def require_plain(fit: Fitted, feedback: bool = True) -> None:
 def has_random_coefficients(fit: Fitted) -> bool:
     """Whether the variance of this fit of whole numbers is one that random multiplication gives."""
     model = fit.model
-    beyond_squares = model.variance.table[
-        :, model.n_terms : -1 if model.multiplicative else None
-    ].any()
     return bool(
-        fit.whole[0] and fit.modelled[0] and model.operator == "product" and not beyond_squares
+        fit.whole[0] and fit.modelled[0] and model.operator == "product" and model.squares_only
     )
 
 

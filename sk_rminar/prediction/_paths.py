@@ -125,6 +125,7 @@ def simulate(
                     if s.carry and s.p < k < s.n_dynamic and t >= ix[LAG, k]:
                         fixed = w[at(s, CARRY) + t - ix[LAG, k]]
                         noise += theta[k] ** 2 * (past[2, slots[k], j] if slots[k] >= 0 else fixed)
+                level = 0.0 if s.marginal and not s.log_link and level < 0 else level
                 mean = math.exp(min(level + shift, 69.0)) if s.log_link else shift + scale * level
                 mu[j] = mean
                 v[j] = max(noise * scale * scale + (basis[-2] + basis[-1] * mean) * mean, 0.0)

@@ -153,3 +153,11 @@ def test_signed_data_and_non_convergence(kind):
 def test_a_likelihood_refuses_fractions():
     with pytest.raises(ValueError, match="non-integer.*RMINARForecaster"):
         INARForecaster(method="ml").fit(counts() / 2)
+
+
+def test_negative_regressors_never_give_a_negative_mean():
+    X = pd.DataFrame({"x": np.r_[np.random.default_rng(0).normal(size=200), -100.0]})
+    y = pd.Series(np.random.default_rng(1).poisson(10 + 2 * X["x"][:200]))
+    with pytest.warns(UserWarning, match="link='log'"):
+        model = INGARCHForecaster().fit(y, X[:200])
+    assert model.exog_coef_[0] > 1 and model.predict([1], X[200:]).iloc[0] == 0
