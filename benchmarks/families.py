@@ -87,7 +87,7 @@ def main():
     warnings.simplefilter("ignore")
     cv = ExpandingWindowSplitter(initial_window=500, step_length=10, fh=[1])
     table = {
-        name: scores(pd.DataFrame(p.simulate(600, 0, n_paths=300).T).unstack().to_frame("y"), cv)
+        name: scores(pd.DataFrame(p.simulate(600, 0, n_paths=200).T).unstack().to_frame("y"), cv)
         for name, p in PROCESSES.items()
     }
     for name in _data.DISEASES:

@@ -1,5 +1,7 @@
 """Sandwich covariances of the mean and variance parameters together."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sk_rminar._common import Array
@@ -60,7 +62,7 @@ def covariance(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
     """The covariance matrix of each series' parameters; NaN for one that is not identified."""
     if fit.likelihood_cov is not None:
         return fit.likelihood_cov
-    model = fit.model
+    model, untrimmed = fit.model, batch
     batch = fit.trim(batch)
     size = len(model.names)
     data, chosen = fit.pack(batch), np.flatnonzero(fit.modelled)
@@ -81,6 +83,12 @@ def covariance(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
         inverse = _scaled_inverse(bread)
         out[np.ix_(chosen, ~own, own)] = out[np.ix_(chosen, own, ~own)] = 0.0
         out[np.ix_(chosen, ~own, ~own)] = inverse @ meat @ inverse.T
+    if model.pooling == "partial":  # each series also inherits the error of what is shared
+        as_one = replace(fit, model=replace(model, pooling="global"), prior=0 * fit.prior)
+        shared = covariance(as_one, untrimmed, n_jobs)
+        dispersion = ~own & (np.arange(size) >= model.n_mean)
+        out[:, dispersion] = out[:, :, dispersion] = 0.0
+        out += shared * np.outer(~own, ~own)
     return out
 
 

@@ -154,8 +154,10 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
 def advance(pool: Pool, totals: Tally) -> Pool:
     """Take the next step from the summed tallies of the whole panel."""
     model = pool.model
-    if pool.stage == "done" or not totals:
-        return replace(pool, stage="done")
+    if pool.stage == "done":
+        return pool
+    if not totals:  # no series has anything to teach
+        return replace(pool, stage="done", converged=True)
     if pool.stage == "support":
         signed = (pool.signed or bool(totals["signed"])) and not model.variance.non_negative
         stage = "steps" if pool.earlier else "opening"

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -68,19 +69,36 @@ class Law:
         """Log probability for a law on whole numbers, log density otherwise."""
         return _log_densities(self.first, self.count, self.parts, np.array(y, dtype=float))
 
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array, Array, Array, Array]:
+        """``(bounds, parts)`` of the spread-out parts, and ``(bounds, values, mass up to each)`` of atoms.
+
+        An exact law has thousands of atoms, which a search finds far sooner than a sum does.
+        """
+        parts = self.parts[ragged_range(self.first, self.count)]
+        cell = np.repeat(np.arange(len(self)), self.count)
+        atom = (
+            (parts[:, 1] == ROUNDED) & (parts[:, 3] == 0) & (parts[:, 2] == np.floor(parts[:, 2]))
+        )
+        order = np.flatnonzero(atom)[np.lexsort((parts[atom, 2], cell[atom]))]
+        spread, atoms = (
+            np.searchsorted(cell[kind], np.arange(len(self) + 1)) for kind in (~atom, atom)
+        )
+        return spread, parts[~atom], atoms, parts[order, 2], _running_sums(atoms, parts[order, 0])
+
     def cdf(self, y: Array, cells: Array | None = None) -> Array:
         """P(Y ≤ y), for the given cells or for one ``y`` per cell."""
-        cells = np.arange(len(self)) if cells is None else cells
-        y = np.where(self.whole[cells], np.floor(y), y)
-        out, spent = np.empty(len(cells)), np.cumsum(self.count[cells])
-        cuts = np.flatnonzero(np.diff(spent // _CHUNK)) + 1
+        cells = np.arange(len(self)) if cells is None else np.array(cells, dtype=np.int64)
+        y = np.where(self.whole[cells], np.floor(y), y).astype(float)
+        bounds, parts, *atoms = self._pieces
+        out, counts = _atom_cdf(*atoms, cells, y), np.diff(bounds)[cells]
+        cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _CHUNK)) + 1
         for block in np.split(np.arange(len(cells)), cuts):
-            count = self.count[cells[block]]
-            weight, family, a, b = self.parts[ragged_range(self.first[cells[block]], count)].T
-            owner = np.repeat(np.arange(len(block)), count)
+            weight, family, a, b = parts[ragged_range(bounds[cells[block]], counts[block])].T
+            owner = np.repeat(np.arange(len(block)), counts[block])
             below = _family_cdf(y[block][owner], family, a, b)
-            out[block] = np.bincount(owner, weight * below, len(block))
-        return np.where(np.isnan(self.mean[cells]), np.nan, np.clip(out, 0.0, 1.0))
+            out[block] += np.bincount(owner, weight * below, len(block))
+        return np.where(np.isnan(self.mean[cells]) | np.isnan(y), np.nan, np.clip(out, 0.0, 1.0))
 
     def quantiles(self, levels: Array) -> Array:
         """The least y with P(Y ≤ y) ≥ level, by cell; ``levels`` is one row, or one per cell."""
@@ -137,7 +155,7 @@ class Law:
         return score, gini
 
     def _distances(self, y: Array) -> tuple[Array, Array]:
-        levels = np.array([1e-11, 0.25, 0.5, 0.75, 1 - 1e-7])
+        levels = np.array([1e-11, 0.25, 0.5, 0.75, 1 - 1e-6])
         low, lower, median, upper, high = np.nan_to_num(self.quantiles(levels)).T
         every = self.whole & (high - low < _NODES)
         count = np.where(every, np.minimum(high - low, _NODES) + 1, _NODES).astype(np.int64)
@@ -200,6 +218,24 @@ def _family_cdf(y: Array, family: Array, a: Array, b: Array) -> Array:
             rows = np.flatnonzero((family == code) & possible)
             if len(rows):
                 out[rows] = function(y[rows], a[rows], b[rows])
+    return out
+
+
+@kernel
+def _running_sums(bounds: Array, weights: Array) -> Array:
+    for c in range(len(bounds) - 1):
+        for k in range(bounds[c] + 1, bounds[c + 1]):
+            weights[k] += weights[k - 1]
+    return weights
+
+
+@kernel
+def _atom_cdf(bounds: Array, values: Array, mass: Array, cells: Array, y: Array) -> Array:
+    out = np.zeros(len(y))
+    for i in range(len(y)):
+        first = bounds[cells[i]]
+        reached = np.searchsorted(values[first : bounds[cells[i] + 1]], y[i], side="right")
+        out[i] = mass[first + reached - 1] if reached else 0.0
     return out
 
 

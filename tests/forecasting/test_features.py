@@ -114,6 +114,8 @@ def test_partial_pooling_beats_both_extremes():
         how: np.mean((RMINARForecaster(pooling=how).fit(frame).coef_[:, 0] - truth) ** 2)
         for how in ("local", "global", "partial")
     }
+    stderr = RMINARForecaster(pooling="partial").fit(frame).stderr_["lag1"].mean()
+    assert_allclose(stderr, np.sqrt(error["partial"]), rtol=0.25)
     assert error["partial"] < 0.75 * min(error["local"], error["global"])
 
 
