@@ -211,8 +211,8 @@ class ResultsMixin:
         level : float
             The confidence level.
         method : {"sandwich", "bootstrap"}
-            Normal intervals, or percentiles of refits under random row weights. Prefer the
-            bootstrap for a variance at or near 0, where the estimate is not normal.
+            Normal intervals, or percentiles of refits under random row weights. The
+            bootstrap is the alternative for a variance near 0, whose estimate is not normal.
         n_boot : int
             The number of refits.
         series : label, optional
@@ -312,6 +312,11 @@ class ResultsMixin:
             "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
             "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
         }
+        for rows, _, chosen in result.groups:
+            if chosen and self._position(series) in rows:
+                facts["Chosen"] = ", ".join(
+                    f"{name}={value!r}" for name, value in chosen[0].items()
+                )
         if not fit.model.log_link and fit.modelled[0]:
             implied = _implied.implied_moments(fit)
             facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"

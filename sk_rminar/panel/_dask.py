@@ -103,7 +103,9 @@ def _empty_result(job: Job, ids: pd.Series, times: pd.Series) -> pd.DataFrame:
 
 def _hashes(ids: Any) -> Array:
     """Equal for equal ids, whatever their integer, string or categorical type."""
-    return pd.util.hash_array(np.asarray(pd.Index(ids).astype(object).infer_objects()))
+    return pd.util.hash_array(np.asarray(pd.Index(ids).astype(object).infer_objects())).view(
+        np.int64
+    )
 
 
 def _glance(job: Job, part: pd.DataFrame, doubtful: list[Any]) -> _Glance:
@@ -136,7 +138,7 @@ def _rows(job: Job, overview: _Overview, part: pd.DataFrame, scattered: bool) ->
 
 def _address(part: pd.DataFrame, id_col: Any, n: int) -> pd.DataFrame:
     codes, ids = pd.factorize(part[id_col], use_na_sentinel=False)
-    return part.assign(**{_PLACE: (_hashes(ids) % np.uint64(n)).astype(np.int64)[codes]})
+    return part.assign(**{_PLACE: (_hashes(ids) % n)[codes]})
 
 
 def _shuffle(job: Job, parts: list[Any], meta: pd.DataFrame, n: int) -> list[Any]:

@@ -36,7 +36,7 @@ def legend(ax: Any) -> None:
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 0.99),
-        ncols=5,
+        ncols=7,
         frameon=False,
         fontsize=9,
         borderpad=0,
