@@ -1,6 +1,6 @@
 """Everything that can be asked of the future, or the past, of a fitted batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -103,6 +103,15 @@ class Forecast:
             mean[past] = seen.mean[place[past]]
             var[past] = (seen.var * (factor * (1 + share))[seen.series])[place[past]]
         return mean, np.where(np.isnan(mean), np.nan, var)
+
+    def mean(self) -> Array:
+        """``moments[0]``, where possible without paying for the variances."""
+        if self.fit.model.log_link or self.steps.min() < 1:
+            return self.moments[0]
+        noiseless = replace(self.fit, basis=np.zeros_like(self.fit.basis))
+        return self._pick(
+            forecast_moments(noiseless, self.batch, self.horizon, self.future, self.n_jobs).mean
+        )
 
     def covariances(self) -> Array:
         """By series, the covariance matrix of its steps, which must lie ahead."""

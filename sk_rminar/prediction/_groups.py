@@ -80,7 +80,7 @@ class GroupedForecast:
         raise IndexError(row)
 
     def mean(self) -> Array:
-        return self._each(lambda part: part.moments[0])
+        return self._each(Forecast.mean)
 
     def var(self) -> Array:
         return self._each(lambda part: part.moments[1])
