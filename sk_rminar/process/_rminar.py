@@ -129,7 +129,7 @@ class RMINARProcess(Process):
         )
 
     def mean(self) -> float:
-        """The stationary mean; ``inf`` if E|Y| is not finite."""
+        """The stationary mean; ``inf`` if ``E|Y|`` is not finite."""
         mean = super().mean()
         return mean if not self._signed or np.isinf(mean) or self.has_moment(1) else np.inf
 
@@ -146,7 +146,7 @@ class RMINARProcess(Process):
         return _products.moment_radius(moments.reshape(-1, m + 1), _raw_moments(self._error, m))
 
     def has_moment(self, m: float) -> bool:
-        """Whether E|Y|^m is finite, for any positive ``m``."""
+        """Whether ``E|Y|^m`` is finite, for any positive ``m``."""
         whole = int(np.ceil(check_number("m", m, low=1e-6, high=100)))
         if m == whole and np.isinf(_raw_moments(self.innovation, whole)[-1]):
             return False
@@ -182,7 +182,7 @@ class RMINARProcess(Process):
         )
 
     def tail_index(self) -> float:
-        """The power τ in P(|Y| > y) ~ c·y^-τ: moments below τ are finite.
+        """The power τ in ``P(|Y| > y) ~ c·y^-τ``: moments below τ are finite.
 
         It is exact for one lag. For more it is simulated with a fixed seed, to about 1%. It is
         ``inf`` if the coefficients give no power tail. The innovation's own tail must be lighter.
