@@ -3,7 +3,7 @@
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch, Survey
+from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._covariance import covariance, standard_errors
 from sk_rminar.estimation._filter import residual_shape
 from sk_rminar.estimation._fit import fit_local
@@ -13,12 +13,10 @@ from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._pooling import apply, fit_pool
 
 
-def estimate(
-    model: Model, batch: Batch, n_jobs: int | None = None, facts: Survey | None = None
-) -> Fitted:
+def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     if model.pooled:
         return apply(fit_pool(model, batch, n_jobs), batch, n_jobs)
-    fit = fit_local(model, batch, n_jobs, facts)
+    fit = fit_local(model, batch, n_jobs)
     if model.method == "ml":
         maximise_likelihood(fit, batch, n_jobs)
     if model.distribution == "empirical":

@@ -50,11 +50,9 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
     )
 
 
-def fit_local(
-    model: Model, batch: Batch, n_jobs: int | None = None, facts: Survey | None = None
-) -> Fitted:
+def fit_local(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Staged least squares. A series that cannot carry the model gets a constant mean instead."""
-    fit = blank_fit(model, batch, facts or survey(batch, n_jobs))
+    fit = blank_fit(model, batch, survey(batch, n_jobs))
     batch = fit.trim(batch)
     chosen, length, direct = np.flatnonzero(fit.modelled), batch.length, is_direct(fit, batch)
     report = np.zeros((len(batch), 6))

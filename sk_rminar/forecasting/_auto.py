@@ -175,6 +175,8 @@ class AutoRMINARForecaster(BaseCountForecaster):
         if not self._pools(len(batch)):
             return None
         batch = self._sample(batch)
+        if batch.length.max() <= space.sp:  # part of the season has never been seen
+            space = replace(space, sp=1)
         poolings = (self.pooling,) if forced else ("partial", "global")
         pooled = self._start_search(batch, regressors, together=True)
         winners = pooled.run(space.pooled(bool(survey(batch).signed.any()), poolings), shapes=True)

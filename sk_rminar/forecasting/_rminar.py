@@ -17,6 +17,7 @@ from sk_rminar.forecasting._season import season_options
 from sk_rminar.forecasting._table import Table
 from sk_rminar.inference import _hypotheses
 from sk_rminar.inference._hypotheses import Estimate, HypothesisResult
+from sk_rminar.prediction._groups import Group
 
 
 class RMINARForecaster(BaseCountForecaster):
@@ -180,6 +181,15 @@ class RMINARForecaster(BaseCountForecaster):
         ):
             raise ValueError(
                 "distribution='structural' draws integers, but y is real-valued. Use distribution='moment'."
+            )
+
+    def _check_fit(self, table: Table, groups: Sequence[Group]) -> None:
+        super()._check_fit(table, groups)
+        model, span = groups[0].fit.model, table.last.max() - table.first.min() + 1
+        if model.pooled and model.harmonics and span <= model.period and not hasattr(self, "pool_"):
+            raise ValueError(
+                f"y is too short for sp={self.sp}: all its series together span {span} steps. "
+                "Pass more than one season, or use sp=1."
             )
 
     def _pools(self, n_series: int) -> bool:

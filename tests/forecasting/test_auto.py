@@ -80,3 +80,10 @@ def test_searches_other_families():
         "ingarch",
         "mthingarch",
     }
+
+
+def test_a_pooled_season_needs_a_full_cycle():
+    frame = pd.DataFrame(poisson_process(3, 0.2).simulate(3, 0, n_paths=40).T)
+    assert (AutoRMINARForecaster(sp=12).fit(frame).best_params_["sp"] == 1).all()
+    with pytest.raises(ValueError, match="too short for sp=12"):
+        RMINARForecaster(sp=12, pooling="global").fit(frame)
