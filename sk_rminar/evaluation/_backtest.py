@@ -25,7 +25,7 @@ from sk_rminar.forecasting._distribution import PredictiveDistribution
 from sk_rminar.forecasting._rows import locate_index
 from sk_rminar.forecasting._table import Table
 from sk_rminar.forecasting._values import tidy_target
-from sk_rminar.prediction._groups import Group, GroupedForecast, select
+from sk_rminar.prediction._groups import Group, GroupedForecast, needs_every_step, select
 
 _CASES_PER_BATCH = 20_000
 
@@ -54,7 +54,7 @@ def backtest(
 
     The forecasters of this package have all their windows fitted as one batch, and each timing is
     the batch's divided among its windows. Anything else goes to ``evaluate``, and so do a window
-    that fails, categorical regressors, missing rows, and the last five arguments.
+    that fails, categorical regressors, missing rows, ``cv_X``, ``cv_global`` and ``return_model``.
 
     Parameters
     ----------
@@ -211,7 +211,7 @@ class _Backtest:
             future[:, self.steps - 1] = self.table.exog[
                 (batch.exog_start + batch.length - 1)[:, None] + self.steps
             ]
-            every_step = any(group.fit.model.inner_regressors for group in groups)
+            every_step = needs_every_step(groups)
             if np.isnan(future if every_step else future[:, self.steps - 1]).any():
                 raise _NotBatchable
         steps = np.tile(self.steps, (len(batch), 1))

@@ -14,7 +14,7 @@ from sk_rminar.forecasting._distribution import PredictiveDistribution
 from sk_rminar.forecasting._results import ResultsMixin
 from sk_rminar.forecasting._rows import locate_index
 from sk_rminar.forecasting._values import Frame, is_flat, tidy_target
-from sk_rminar.prediction._groups import GroupedForecast
+from sk_rminar.prediction._groups import GroupedForecast, needs_every_step
 
 
 class PredictionsMixin(ResultsMixin, BaseForecaster):
@@ -63,7 +63,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             ):
                 steps = ahead[0] if len(X) == ahead.shape[1] else np.arange(1, len(X) + 1)
                 X = X.set_axis(table.last[0] + steps)
-            every_step = any(fit.model.inner_regressors for _, fit, _ in result.groups)
+            every_step = needs_every_step(result.groups)
             future = table.future(locate_index(X.index, "X", table.calendar), X, ahead, every_step)
         args = (table.batch, table.per_series(ahead), future, result.seed, self.n_jobs)
         return GroupedForecast(result.groups, *args), table.index(table.last[:, None] + ahead)
@@ -88,7 +88,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         forecast, index = self._forecast(fh, X)
         table = self._result.table
         if not cov:
-            var = self._result.table.by_column(forecast.var())
+            var = table.by_column(forecast.var())
             _report.warn_if_not_finite(var, "variances")
             return pd.DataFrame(var, index, table.columns)
         _require_future(forecast, "cov=True")
@@ -96,7 +96,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         labels = index if table.keys is None else fh.to_pandas()
         if len(table.columns) > 1:
             labels = pd.MultiIndex.from_product([table.columns, labels])
-        matrix = self._result.table.by_column(forecast.covariances())
+        matrix = table.by_column(forecast.covariances())
         _report.warn_if_not_finite(matrix, "covariances")
         return pd.DataFrame(matrix, index, labels)
 
@@ -151,7 +151,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         _report.warn_if_not_finite(forecast.var(), "variances")
         index = table.index(table.last[:, None] + forecast.steps[:n, -1:])
         return PredictiveDistribution(
-            law, self._result.table.by_column(np.arange(len(law))[:, None]), index, table.columns
+            law, table.by_column(np.arange(len(law))[:, None]), index, table.columns
         )
 
     def sample_paths(

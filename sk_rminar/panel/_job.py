@@ -15,7 +15,7 @@ from sk_rminar.forecasting._regressors import Encoder
 from sk_rminar.forecasting._rows import Rows, locate
 from sk_rminar.forecasting._table import Table
 from sk_rminar.forecasting._values import target_numbers
-from sk_rminar.prediction._groups import Group, GroupedForecast
+from sk_rminar.prediction._groups import Group, GroupedForecast, needs_every_step
 
 
 def _comparable(ids: pd.Series) -> Array:
@@ -115,7 +115,7 @@ class Job:
                 raise ValueError(
                     f"X_future has no rows for series {table.keys[0]!r}. Give each series' future regressors."
                 )
-            every_step = any(group.fit.model.inner_regressors for group in groups)
+            every_step = needs_every_step(groups)
             rows = self.locate(X_future, "X_future", table.calendar)
             future = table.future(rows, X_future[self.regressors], ahead, every_step)
         _report.warn_about_fit(groups, table.keys)

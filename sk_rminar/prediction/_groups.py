@@ -37,6 +37,11 @@ def select(groups: Sequence[Group], rows: Array) -> list[Group]:
     return chosen
 
 
+def needs_every_step(groups: Sequence[Group]) -> bool:
+    """Whether regressors feed a recursion, so that steps which are not forecast need them too."""
+    return any(group.fit.model.inner_regressors for group in groups)
+
+
 class GroupedForecast:
     """As ``Forecast``, over all the groups."""
 

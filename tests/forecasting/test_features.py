@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sk_rminar import RMINARForecaster, laws
 from sk_rminar.process import INARProcess, INGARCHProcess
 from tests import reference
-from tests.helpers import counts, wide
+from tests.helpers import counts, stacked, wide
 
 
 def scaled_panel(effect, n_series=40, seed=0):
@@ -122,7 +122,7 @@ def test_partial_pooling_beats_both_extremes():
 def test_pretraining_forecasts_a_new_item():
     frame = scaled_panel(np.exp(0.5 * np.cos(2 * np.pi * np.arange(96) / 12)), 60)
     options = {"q": 1, "sp": 12, "variance": "level", "pooling": "global"}
-    model = RMINARForecaster(**options).pretrain(stack(frame))
+    model = RMINARForecaster(**options).pretrain(stacked(frame))
     new = model.clone().fit(pd.Series([165, 152, 130], [96, 97, 98]))
     assert_allclose(
         new.predict(12), 100 * np.exp(0.5 * np.cos(2 * np.pi * np.arange(99, 111) / 12)), rtol=0.1
@@ -130,14 +130,10 @@ def test_pretraining_forecasts_a_new_item():
     assert new.predict_interval([1]).diff(axis=1).iloc[0, 1] > 15
     halves = (
         RMINARForecaster(**options)
-        .pretrain(stack(frame.iloc[:, :30]))
-        .pretrain(stack(frame.iloc[:, 30:]))
+        .pretrain(stacked(frame.iloc[:, :30]))
+        .pretrain(stacked(frame.iloc[:, 30:]))
     )
     assert_allclose(halves.pool_.theta, model.pool_.theta, atol=0.01)
-
-
-def stack(frame):
-    return frame.unstack().to_frame("y")
 
 
 @pytest.mark.parametrize("options", [{}, {"q": 1, "sp": 12}])
@@ -153,7 +149,7 @@ def test_update(options):
 
 
 def test_update_of_a_panel():
-    frame = stack(wide())
+    frame = stacked(wide())
     early = frame.index.get_level_values(1) < 100
     model = RMINARForecaster().fit(frame[early].drop("s5"))
     with pytest.raises(ValueError, match="not seen"):
