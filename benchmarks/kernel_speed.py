@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks._designs import DESIGNS
 from benchmarks._timing import race, report
 from sk_rminar import RMINARForecaster
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._covariance import standard_errors
 from sk_rminar.estimation._fit import fit_local
 

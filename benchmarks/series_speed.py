@@ -21,7 +21,7 @@ from benchmarks._data import read_disease
 from benchmarks._designs import DESIGNS
 from benchmarks._timing import race, report
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._fit import fit_local
 from sk_rminar.evaluation import LogScore, backtest
 

@@ -11,12 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from sk_rminar._common import MAX_VALUE, Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._data.regressors import distinct_names
 from sk_rminar._saving import FORMAT_VERSION, Versioned
-from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._estimate import parameter_errors, parameters
 from sk_rminar.estimation._fit import fit_local
 from sk_rminar.estimation._fitted import Status
-from sk_rminar.estimation._model import Model, distinct_names
+from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._options import outside_support, rminar_options, signed_data_fix
 
 __all__ = ["RMINARRegressor"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import kernel, map_blocks, vectorised
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._direct import direct_variances, is_direct
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._linalg import cross, gram, sandwich

@@ -9,7 +9,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import kernel, map_blocks, vectorised
-from sk_rminar.estimation._batch import Batch, frozen
+from sk_rminar._data.batch import Batch, frozen
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._linalg import sandwich, solve
 from sk_rminar.estimation._stages import (

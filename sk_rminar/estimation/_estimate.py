@@ -3,7 +3,7 @@
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._covariance import covariance, standard_errors
 from sk_rminar.estimation._filter import residual_shape
 from sk_rminar.estimation._fit import fit_local

@@ -6,7 +6,7 @@ import numpy as np
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import inner, kernel, map_blocks
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._recursion import update_basis, update_mean, write_variance
 from sk_rminar.estimation._workspace import (

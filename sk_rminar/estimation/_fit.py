@@ -4,7 +4,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import kernel, map_blocks
-from sk_rminar.estimation._batch import Batch, Survey, frozen, survey
+from sk_rminar._data.batch import Batch, Survey, frozen, survey
 from sk_rminar.estimation._direct import fit_direct, is_direct
 from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._model import Model

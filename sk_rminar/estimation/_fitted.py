@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._model import Model
 from sk_rminar.estimation._workspace import Data, pack
 

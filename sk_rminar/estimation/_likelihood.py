@@ -4,7 +4,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import kernel, map_blocks
-from sk_rminar.estimation._batch import Batch, frozen
+from sk_rminar._data.batch import Batch, frozen
 from sk_rminar.estimation._fit import finish
 from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._linalg import solve, solver_scratch

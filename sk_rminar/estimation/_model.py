@@ -1,7 +1,5 @@
 """What is to be fitted: the terms of the mean, a variance structure, and how to estimate them."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,14 +10,6 @@ from sk_rminar.estimation._structures import Structure
 
 def term_names(lags: tuple[int, ...], feedback: tuple[int, ...]) -> list[str]:
     return ["intercept", *(f"lag{lag}" for lag in lags), *(f"feedback{lag}" for lag in feedback)]
-
-
-def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
-    """Regressors' names as text, with a prefix where the model's own parameters have them."""
-    taken = r"intercept|dispersion|error|level(_squared)?|(lag|feedback|season_cos|season_sin)\d+|.*_var|var_ratio"
-    return tuple(
-        f"x_{name}" if re.fullmatch(taken, str(name)) else str(name) for name in regressors
-    )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from sk_rminar._common import Array
 from sk_rminar._compile import inner, kernel, map_blocks
-from sk_rminar.estimation._batch import Batch, survey
+from sk_rminar._data.batch import Batch, survey
 from sk_rminar.estimation._filter import residual_shape
 from sk_rminar.estimation._fit import blank_fit, finish
 from sk_rminar.estimation._fitted import Fitted, Status

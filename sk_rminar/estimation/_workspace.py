@@ -11,7 +11,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import inlined, inner, vectorised
-from sk_rminar.estimation._batch import Batch, frozen
+from sk_rminar._data.batch import Batch, frozen
 from sk_rminar.estimation._model import Model
 
 State = Any
@@ -71,10 +71,10 @@ def pack(
 ) -> Data:
     waves, wave_start = np.empty((0, 0)), batch.phase
     if model.n_waves:
-        repeats = float(model.period).is_integer()
-        first = 0 if repeats else batch.phase.min()
-        wave_start = batch.phase % int(model.period) if repeats else batch.phase - first
-        waves = model.waves(first + np.arange((wave_start + batch.length).max() + horizon))
+        first = batch.phase.min()
+        wave_start = batch.phase - first
+        steps = first + np.arange((wave_start + batch.length).max() + horizon)
+        waves = model.waves(batch.context.calendar.clock(steps))
     floats = (batch.values, batch.weights, batch.exog, waves, future)
     indices = (batch.start, batch.stop, batch.exog_start, wave_start)
     return Data._make(

@@ -15,16 +15,16 @@ from sktime.forecasting.model_evaluation._functions import (
 from sktime.utils.validation.forecasting import check_cv
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.batch import Batch
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.rows import locate_index
+from sk_rminar._data.values import tidy_target
 from sk_rminar._progress import progress
-from sk_rminar.estimation._batch import Batch
 from sk_rminar.estimation._fitted import Status
 from sk_rminar.evaluation._scorers import Request, array_scorer
 from sk_rminar.forecasting import _report
 from sk_rminar.forecasting._base import BaseCountForecaster, leaves_support
 from sk_rminar.forecasting._distribution import PredictiveDistribution
-from sk_rminar.forecasting._rows import locate_index
-from sk_rminar.forecasting._table import Table
-from sk_rminar.forecasting._values import tidy_target
 from sk_rminar.prediction._groups import Group, GroupedForecast, needs_every_step, select
 
 _CASES_PER_BATCH = 20_000
@@ -115,7 +115,7 @@ def backtest(
     return evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
 
 
-def _split(cv: Any, table: Table) -> tuple[Array, Array, Array]:
+def _split(cv: Any, table: Panel) -> tuple[Array, Array, Array]:
     """Where training starts and stops, by window and instance, and the steps that are tested."""
     if cv.get_tag("split_type") != "temporal" or cv.get_tag("split_hierarchical"):
         raise _NotBatchable
@@ -148,7 +148,7 @@ class _Backtest:
         if rows.order is not None or rows.skipping is not None or not aligned:
             raise _NotBatchable
         self.forecaster, self.y, self.strategy = forecaster, y, strategy
-        self.table = table = Table.read(y, X, forecaster.gaps)
+        self.table = table = Panel.from_sktime(y, X, forecaster.gaps)
         forecaster._check_values(table)
         self.start, self.stop, self.steps = _split(cv, table)
         self.history_start = self.start if strategy == "refit" else 0 * self.start + self.start[0]

@@ -13,11 +13,11 @@ from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCovera
 from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import Array, check_number
+from sk_rminar._data.values import tidy_target
 from sk_rminar._progress import progress
 from sk_rminar.evaluation._backtest import backtest
 from sk_rminar.evaluation._scorers import Request, array_scorer
 from sk_rminar.forecasting._report import warn
-from sk_rminar.forecasting._values import tidy_target
 
 
 def compare(

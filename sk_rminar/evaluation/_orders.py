@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import check_lags, check_whole
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.values import tidy_target
 from sk_rminar.estimation._filter import run_filter
 from sk_rminar.forecasting._rminar import RMINARForecaster
-from sk_rminar.forecasting._table import Table
-from sk_rminar.forecasting._values import tidy_target
 from sk_rminar.inference._diagnostics import error_summary
 
 
@@ -48,7 +48,9 @@ def order_table(
     ['MAFE_80', 'MSFE_80', 'MSPFE_80']
     """
     template = RMINARForecaster() if forecaster is None else forecaster
-    table = Table.read(tidy_target(pd.Series(y) if np.ndim(y) == 1 else y), None, template.gaps)
+    table = Panel.from_sktime(
+        tidy_target(pd.Series(y) if np.ndim(y) == 1 else y), None, template.gaps
+    )
     if not table.is_single:
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
     series, orders = table.history().iloc[:, 0], list(p) if np.iterable(p) else [p]

@@ -9,8 +9,8 @@ import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, Array, check_option, check_whole
+from sk_rminar._data.batch import Batch, frozen, survey
 from sk_rminar._progress import progress
-from sk_rminar.estimation._batch import Batch, frozen, survey
 from sk_rminar.estimation._estimate import estimate
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._model import Model

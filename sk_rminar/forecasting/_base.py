@@ -9,8 +9,10 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, survey
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._saving import FORMAT_VERSION, Versioned
-from sk_rminar.estimation._batch import Batch, survey
 from sk_rminar.estimation._estimate import estimate
 from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._model import Model
@@ -19,8 +21,6 @@ from sk_rminar.estimation._pooling import Pool, apply, complete
 from sk_rminar.forecasting import _report
 from sk_rminar.forecasting._predictions import PredictionsMixin
 from sk_rminar.forecasting._results import Result
-from sk_rminar.forecasting._table import Table
-from sk_rminar.forecasting._values import Frame, is_flat, tidy_target
 from sk_rminar.prediction._groups import Group
 
 _PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
@@ -60,7 +60,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         name = type(self).__name__
         return f"{name} is for non-negative data. Use RMINARForecaster for signed data."
 
-    def _check_values(self, table: Table) -> None:
+    def _check_values(self, table: Panel) -> None:
         """Refuse data that the options rule out, whatever the fit."""
 
     def _check_options(self) -> None:
@@ -93,7 +93,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         pool = self._plan(batch, regressors)
         return self._fit_groups(batch, regressors, pool and complete(pool, batch, self.n_jobs))
 
-    def _check_fit(self, table: Table, groups: Sequence[Group]) -> None:
+    def _check_fit(self, table: Panel, groups: Sequence[Group]) -> None:
         """Raise where no series could be fitted for a reason that the user can mend."""
         status, fit = _report.statuses(groups), groups[0].fit
         if (status == Status.EMPTY).all():
@@ -124,7 +124,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
             else int(check_random_state(self.random_state).randint(2**31))
         )
 
-    def _fit_table(self, table: Table) -> None:
+    def _fit_table(self, table: Panel) -> None:
         self._check_values(table)
         groups = self._estimate(table.batch, table.encoder.names)
         self._check_fit(table, groups)
@@ -137,15 +137,15 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     def _fit(self, y: Frame, X: pd.DataFrame | None, fh: Any) -> "BaseCountForecaster":
         self._series_name = y.name if isinstance(y, pd.Series) else None
-        self._fit_table(Table.read(y, X, self.gaps, n_jobs=self.n_jobs))
+        self._fit_table(Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs))
         return self
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
         old = self._result
-        new = Table.read(y, X, self.gaps, old.table, self.n_jobs)
+        new = Panel.from_sktime(y, X, self.gaps, old.table, self.n_jobs)
         if self._y_metadata["mtype"] in _ARRAYS:  # an array has no times of its own: it continues
             new = replace(new, first=old.table.last + 1)
-        table = old.table.merge(new, self.gaps)
+        table = old.table.append(new, self.gaps)
         if update_params:
             self._fit_table(table)
             return self
@@ -159,7 +159,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     # sktime's own checks of the input
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
-        """Leave pandas objects to ``Table``, which accepts more than sktime's checks, and sooner."""
+        """Leave pandas objects to ``Panel``, which accepts more than sktime's checks, and sooner."""
         y, X = tidy_target(y), X.to_frame() if isinstance(X, pd.Series) else X
         if is_flat(y):
             self._y_metadata = _metadata(y)
@@ -195,7 +195,7 @@ def leaves_support(batch: Batch, groups: Sequence[Group]) -> Array:
     return leaves
 
 
-def check_same_support(table: Table, groups: Sequence[Group]) -> None:
+def check_same_support(table: Panel, groups: Sequence[Group]) -> None:
     batch = table.batch
     for i in np.flatnonzero(leaves_support(batch, groups))[:1]:
         values = batch.values[batch.start[i] : batch.stop[i]]
@@ -206,6 +206,6 @@ def check_same_support(table: Table, groups: Sequence[Group]) -> None:
         )
 
 
-def check_support(table: Table, support: str) -> None:
+def check_support(table: Panel, support: str) -> None:
     if problem := outside_support(table.values.reshape(-1), support):
         raise ValueError("y " + problem[1].format(table.value_at(problem[0])))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from sk_rminar._common import check_lags, check_option
+from sk_rminar._data.panel import Panel
 from sk_rminar.estimation._model import Model, term_names
 from sk_rminar.estimation._options import outside_support, solver_options
 from sk_rminar.estimation._structures import MEAN, MEAN_SQUARED, ONE, Basis, Structure
 from sk_rminar.forecasting._base import BaseCountForecaster
 from sk_rminar.forecasting._season import season_options
-from sk_rminar.forecasting._table import Table
 from sk_rminar.process._operators import THINNINGS
 
 
@@ -108,7 +108,7 @@ class INARForecaster(BaseCountForecaster):
             **solver_options(self),
         )
 
-    def _check_values(self, table: Table) -> None:
+    def _check_values(self, table: Panel) -> None:
         if self.method == "ml" and (
             problem := outside_support(table.values.reshape(-1), "integers")
         ):

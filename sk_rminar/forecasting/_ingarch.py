@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from sk_rminar._common import check_lags, check_option
+from sk_rminar._data.panel import Panel
 from sk_rminar.estimation._model import Model, term_names
 from sk_rminar.estimation._options import solver_options
 from sk_rminar.estimation._structures import PEARSON, Basis, Structure
 from sk_rminar.forecasting._base import BaseCountForecaster
 from sk_rminar.forecasting._report import warn
 from sk_rminar.forecasting._season import season_options
-from sk_rminar.forecasting._table import Table
 
 
 def check_orders(p: Any, q: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -99,7 +99,7 @@ class INGARCHForecaster(BaseCountForecaster):
             **solver_options(self),
         )
 
-    def _check_values(self, table: Table) -> None:
+    def _check_values(self, table: Panel) -> None:
         if self.link == "identity" and (table.exog < 0).any():
             warn(
                 "X has negative values, so under link='identity' the mean is cut off at zero and "

@@ -8,12 +8,12 @@ import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_whole
+from sk_rminar._data.calendar import as_times
+from sk_rminar._data.rows import locate_index
+from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar.forecasting import _report
-from sk_rminar.forecasting._calendar import as_times
 from sk_rminar.forecasting._distribution import PredictiveDistribution
 from sk_rminar.forecasting._results import ResultsMixin
-from sk_rminar.forecasting._rows import locate_index
-from sk_rminar.forecasting._values import Frame, is_flat, tidy_target
 from sk_rminar.prediction._groups import GroupedForecast, needs_every_step
 
 

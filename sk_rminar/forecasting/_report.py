@@ -1,7 +1,5 @@
 """What the user must be told about a fit or a forecast."""
 
-import sys
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +7,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_rminar._common import Array
+from sk_rminar._warnings import warn
 from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.prediction._groups import Group, gather
 from sk_rminar.prediction._inputs import explain_impossible, impossible_inputs
@@ -21,16 +20,6 @@ REASONS = {
     Status.EMPTY: "no known value, so its forecast is NaN",
 }
 _MAX_LAG_FOR_ROOTS = 64
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line outside this package and sktime."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("sk_rminar.", "sktime.")
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def explosive(fit: Fitted) -> Array:

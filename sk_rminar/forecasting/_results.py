@@ -12,11 +12,11 @@ from scipy import stats
 from sktime.exceptions import NotFittedError
 
 from sk_rminar._common import Array, check_number, check_option, check_whole
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
+from sk_rminar._data.panel import Panel
 from sk_rminar.estimation._estimate import parameter_covariance, parameter_errors, parameters
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.forecasting import _report
-from sk_rminar.forecasting._table import Table
 from sk_rminar.inference import _hypotheses, _implied
 from sk_rminar.inference._diagnostics import likelihood, residual_diagnostics
 from sk_rminar.inference._summary import Summary
@@ -29,8 +29,8 @@ from sk_rminar.process._base import Process
 class Result:
     """A fit. ``table`` is the data up to now, and ``sample`` the data that the estimates came from."""
 
-    table: Table
-    sample: Table
+    table: Panel
+    sample: Panel
     groups: list[Group]
     seed: int
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import check_lags, check_number, check_option
-from sk_rminar.estimation._batch import Batch, survey
+from sk_rminar._data.batch import Batch, survey
+from sk_rminar._data.panel import Panel
 from sk_rminar.estimation._model import Model, term_names
 from sk_rminar.estimation._options import rminar_options, signed_data_fix
 from sk_rminar.estimation._pooling import Pool, fit_pool, start_pool
 from sk_rminar.forecasting._base import BaseCountForecaster, check_support
 from sk_rminar.forecasting._season import season_options
-from sk_rminar.forecasting._table import Table
 from sk_rminar.inference import _hypotheses
 from sk_rminar.inference._hypotheses import Estimate, HypothesisResult
 from sk_rminar.prediction._groups import Group
@@ -174,7 +174,7 @@ class RMINARForecaster(BaseCountForecaster):
             return "the model was pretrained on counts. Pretrain it with support='integers'."
         return signed_data_fix(self)
 
-    def _check_values(self, table: Table) -> None:
+    def _check_values(self, table: Panel) -> None:
         check_support(table, self.support)
         if self.distribution == "structural" and (
             self.support == "real" or not survey(table.batch).whole.any()
@@ -183,7 +183,7 @@ class RMINARForecaster(BaseCountForecaster):
                 "distribution='structural' draws integers, but y is real-valued. Use distribution='moment'."
             )
 
-    def _check_fit(self, table: Table, groups: Sequence[Group]) -> None:
+    def _check_fit(self, table: Panel, groups: Sequence[Group]) -> None:
         super()._check_fit(table, groups)
         model, span = groups[0].fit.model, table.last.max() - table.first.min() + 1
         if model.pooled and model.harmonics and span <= model.period and not hasattr(self, "pool_"):
@@ -213,7 +213,7 @@ class RMINARForecaster(BaseCountForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "RMINARForecaster":
         """Learn shared dynamics; more calls add to them. A local model then pools partially."""
-        table = Table.read(y, X, self.gaps, n_jobs=self.n_jobs)
+        table = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
         self._check_values(table)
         model, earlier = self._specify(table.encoder.names), getattr(self, "pool_", None)
         if earlier is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._fit import fit_local
 from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._model import Model

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._estimate import estimate
 from sk_rminar.estimation._fitted import Status
 from sk_rminar.estimation._model import Model

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._filter import Filtered, run_filter
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.prediction._inputs import exact_log_probabilities, impossible_inputs, lag_values

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._estimate import estimate, parameter_errors, parameters
 from sk_rminar.estimation._filter import run_filter
 from sk_rminar.estimation._fitted import Fitted

@@ -13,12 +13,12 @@ import pandas as pd
 from dask import delayed
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
+from sk_rminar._data.calendar import Calendar, as_times
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.regressors import Encoder, column_levels
+from sk_rminar._data.values import is_plain
 from sk_rminar.estimation._pooling import MAX_ROUNDS, Pool, Tally, add_tallies, advance, tally
-from sk_rminar.forecasting._calendar import Calendar, as_times
-from sk_rminar.forecasting._regressors import Encoder, column_levels
-from sk_rminar.forecasting._table import Table
-from sk_rminar.forecasting._values import is_plain
 from sk_rminar.panel._job import Job
 
 _PLACE = "__partition__"
@@ -37,7 +37,7 @@ class _Overview(NamedTuple):
 
 
 class _Part(NamedTuple):
-    table: Table
+    table: Panel
     X_future: pd.DataFrame | None
 
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.linalg import solve_toeplitz
 
 from sk_rminar._common import Array
-from sk_rminar.forecasting._values import tidy_target
+from sk_rminar._data.values import tidy_target
 from sk_rminar.inference._diagnostics import autocorrelations, hill_index
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 

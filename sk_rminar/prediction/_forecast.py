@@ -7,7 +7,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import map_blocks
-from sk_rminar.estimation._batch import Batch, frozen
+from sk_rminar._data.batch import Batch, frozen
 from sk_rminar.estimation._filter import run_filter
 from sk_rminar.estimation._fitted import Fitted, Status
 from sk_rminar.estimation._workspace import workspace

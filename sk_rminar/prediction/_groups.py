@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.prediction._forecast import Forecast
 from sk_rminar.prediction._law import Law

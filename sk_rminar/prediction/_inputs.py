@@ -4,7 +4,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import kernel
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.process._convolution import OPERATORS, convolve, error_table, log_transition
 

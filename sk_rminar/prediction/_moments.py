@@ -12,7 +12,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._compile import inner, kernel, map_blocks
-from sk_rminar.estimation._batch import Batch
+from sk_rminar._data.batch import Batch
 from sk_rminar.estimation._filter import replay
 from sk_rminar.estimation._fitted import Fitted
 from sk_rminar.estimation._workspace import (

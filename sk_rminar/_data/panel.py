@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
-from sk_rminar.estimation._batch import Batch
-from sk_rminar.forecasting._calendar import Calendar
-from sk_rminar.forecasting._regressors import Encoder, align
-from sk_rminar.forecasting._rows import Rows, describe, locate_index
-from sk_rminar.forecasting._values import first_too_large, screen
+from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.regressors import Encoder, align
+from sk_rminar._data.rows import Rows, describe, locate_index
+from sk_rminar._data.values import first_too_large, screen
 
 GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
 
@@ -23,7 +23,7 @@ def _gap_error(place: str) -> ValueError:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Panel:
     """Instance i has the columns ``values[:, offsets[i]:offsets[i + 1]]``, from step ``first[i]``.
 
     Its first ``known[i]`` points lie up to the cutoff. A series is one column of one instance,
@@ -41,14 +41,14 @@ class Table:
     encoder: Encoder
 
     @classmethod
-    def read(
+    def from_sktime(
         cls,
         y: pd.Series | pd.DataFrame,
         X: pd.DataFrame | None,
         gaps: str,
-        like: "Table | None" = None,
+        like: "Panel | None" = None,
         n_jobs: int | None = None,
-    ) -> "Table":
+    ) -> "Panel":
         """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
         rows = locate_index(y.index, "y", like.calendar if like else None)
         lone = isinstance(y, pd.Series)
@@ -80,7 +80,7 @@ class Table:
         gaps: str,
         precision: float,
         n_jobs: int | None,
-    ) -> "Table":
+    ) -> "Panel":
         """``precision`` is that of the values' original float type, or 0 for integers."""
         check_option("gaps", gaps, GAP_FILL)
         values, offsets = rows.ordered(values, axis=1), rows.bounds
@@ -109,7 +109,7 @@ class Table:
             )
         return replace(table, values=whole.reshape(values.shape))
 
-    def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Table":
+    def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Panel":
         exog, given = align(rows, encoder.encode(X), self.keys, self.first, self.known)
         if (lacking := ~given & ~np.isnan(self.values).all(axis=0)).any():
             raise ValueError(
@@ -149,7 +149,15 @@ class Table:
         rows = self.offsets[:-1]
         start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
         stop, phase = start + self.per_series(self.known), self.per_series(self.first)
-        return Batch(self.values.reshape(-1), start, stop, phase, self.exog, self.per_series(rows))
+        return Batch(
+            self.values.reshape(-1),
+            start,
+            stop,
+            phase,
+            self.exog,
+            self.per_series(rows),
+            context=Context(self.encoder.names, self.calendar),
+        )
 
     @property
     def labels(self) -> pd.Index:
@@ -196,7 +204,7 @@ class Table:
             values.T, self.index(ragged_range(self.first, self.known), instance), self.columns
         )
 
-    def merge(self, new: "Table", gaps: str) -> "Table":
+    def append(self, new: "Panel", gaps: str) -> "Panel":
         """With the values of ``new`` added or revised, and the cutoffs of its instances at its ends."""
         order = new.columns.get_indexer(self.columns) if len(self.columns) > 1 else np.zeros(1, int)
         shapes = [(len(t.columns), None if t.keys is None else t.keys.nlevels) for t in (self, new)]

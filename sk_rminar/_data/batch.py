@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks, vectorised
+from sk_rminar._data.calendar import Calendar
 
 
 def frozen(array: Array) -> Array:
@@ -15,6 +17,13 @@ def frozen(array: Array) -> Array:
     view = np.ascontiguousarray(array, dtype=np.float64).view()
     view.flags.writeable = False
     return view
+
+
+class Context(NamedTuple):
+    """What a model must know of the data to name its effects: the regressors, and the calendar."""
+
+    regressors: tuple[str, ...] = ()
+    calendar: Calendar = Calendar(pd.Index([0]), 0)
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Batch:
     exog: Array
     exog_start: Array
     weights: Array = field(default_factory=lambda: np.empty(0))
+    context: Context = Context()
 
     @classmethod
     def from_rows(cls, rows: Array, exog: Array | None = None) -> "Batch":
@@ -56,7 +66,13 @@ class Batch:
             np.concatenate([batch.phase for batch in batches]),
         )
         return cls(
-            np.concatenate(values), start, start + length, phase, np.concatenate(exog), start
+            np.concatenate(values),
+            start,
+            start + length,
+            phase,
+            np.concatenate(exog),
+            start,
+            context=batches[0].context,
         )
 
     def __len__(self) -> int:

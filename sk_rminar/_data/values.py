@@ -8,8 +8,8 @@ from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from sk_rminar._common import MAX_VALUE, Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks, vectorised
-from sk_rminar.estimation._batch import frozen
-from sk_rminar.forecasting._calendar import as_times
+from sk_rminar._data.batch import frozen
+from sk_rminar._data.calendar import as_times
 
 Frame: TypeAlias = pd.Series | pd.DataFrame
 

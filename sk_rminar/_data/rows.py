@@ -9,7 +9,7 @@ import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks
-from sk_rminar.forecasting._calendar import Calendar, as_times
+from sk_rminar._data.calendar import Calendar, as_times
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """Regressors: from a frame of any columns to a matrix on the series' own time steps."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +9,16 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_TERMS, Array, check_cells
-from sk_rminar.estimation._model import distinct_names
-from sk_rminar.forecasting._rows import Rows
-from sk_rminar.forecasting._values import first_too_large, to_numbers
+from sk_rminar._data.rows import Rows
+from sk_rminar._data.values import first_too_large, to_numbers
+
+
+def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
+    """Regressors' names as text, with a prefix where the model's own parameters have them."""
+    taken = r"intercept|dispersion|error|level(_squared)?|(lag|feedback|season_cos|season_sin)\d+|.*_var|var_ratio"
+    return tuple(
+        f"x_{name}" if re.fullmatch(taken, str(name)) else str(name) for name in regressors
+    )
 
 
 def column_levels(column: pd.Series) -> list[Any] | None:

@@ -156,6 +156,10 @@ class Calendar:
             )
         return self.anchor_step + count
 
+    def clock(self, steps: Array) -> Array:
+        """Where these steps stand in a season: the phase of period ``sp`` is this modulo ``sp``."""
+        return steps
+
     def times(self, steps: Array) -> pd.Index:
         """The times of these increasing steps."""
         anchor, freq, ahead = self.anchor, self.freq, steps - self.anchor_step

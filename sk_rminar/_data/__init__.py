@@ -1,0 +1,1 @@
+"""Data as the engine holds it: panels, batches of windows, and the calendar."""

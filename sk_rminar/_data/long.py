@@ -1,0 +1,90 @@
+"""Long frames, with a row for each id and time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.rows import Rows, locate
+from sk_rminar._data.values import target_numbers
+
+
+def _comparable(ids: pd.Series) -> Array:
+    """An array in which neighbours are equal when their ids are, as cheaply as the type allows."""
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        return ids.array.codes
+    if isinstance(ids.dtype, np.dtype) and ids.dtype != object:
+        return ids.to_numpy()
+    try:
+        changed = np.asarray(ids.array[1:] != ids.array[:-1], dtype=bool)
+    except (TypeError, ValueError):  # a missing id, which the caller reports
+        return pd.factorize(ids)[0]
+    return np.r_[False, np.logical_xor.accumulate(changed)]
+
+
+@dataclass(frozen=True, eq=False)
+class LongReader:
+    """Which columns of a long frame hold what, and what its absent rows mean."""
+
+    id_col: Any
+    time_col: Any
+    target_col: Any
+    regressors: list[Any]
+    freq: Any
+    gaps: str
+    n_jobs: int | None
+
+    def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
+        ids, times = frame[self.id_col], frame[self.time_col]
+        if times.dtype == np.int64:
+            clock, decode = times.to_numpy(), pd.Index
+        elif isinstance(times.array, pd.arrays.DatetimeArray | pd.arrays.PeriodArray):
+            clock = times.array.asi8
+
+            def decode(ticks: Array) -> pd.Index:
+                return (
+                    pd.Index(ticks, dtype=times.dtype)
+                    if times.dtype.kind == "M"
+                    else pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=times.dtype))
+                )
+        else:
+            clock, distinct = pd.factorize(times, use_na_sentinel=False)
+            decode = distinct.take
+
+        def keys_at(rows: Array) -> pd.Index:
+            keys = pd.Index(ids.iloc[rows], dtype=ids.dtype)
+            if keys.hasnans:
+                raise ValueError(
+                    f"{name} has a missing id in column {self.id_col!r}. Drop or fill those rows."
+                )
+            return keys
+
+        return locate(
+            [_comparable(ids)],
+            keys_at,
+            clock,
+            decode,
+            name,
+            calendar,
+            self.freq,
+            self.n_jobs,
+        )
+
+    def read(
+        self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None
+    ) -> Panel:
+        rows = self.locate(frame, "The frame", calendar)
+        target = target_numbers(frame[self.target_col]).to_numpy()
+        precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
+        values = np.ascontiguousarray(target, dtype=float)[None]
+        columns = pd.Index([self.target_col])
+        panel = Panel.arrange(rows, values, columns, self.gaps, precision, self.n_jobs)
+        if not self.regressors:
+            return panel
+        X = frame[self.regressors]
+        return panel.with_regressors(rows, X, encoder or Encoder.learn(X))
