@@ -5,11 +5,11 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sk_rminar.forecasting._auto import AutoRMINARForecaster
-    from sk_rminar.forecasting._inar import INARForecaster
-    from sk_rminar.forecasting._ingarch import INGARCHForecaster
-    from sk_rminar.forecasting._mthingarch import MthINGARCHForecaster
-    from sk_rminar.forecasting._rminar import RMINARForecaster
+    from sk_rminar._sktime.auto import AutoRMINARForecaster
+    from sk_rminar._sktime.inar import INARForecaster
+    from sk_rminar._sktime.ingarch import INGARCHForecaster
+    from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
+    from sk_rminar._sktime.rminar import RMINARForecaster
     from sk_rminar.regression import RMINARRegressor
 
 __version__ = version("sk-rminar")
@@ -32,7 +32,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'sk_rminar' has no attribute {name!r}")
     stem = "auto" if name.startswith("Auto") else name.removesuffix("Forecaster").lower()
-    home = "regression" if name.endswith("Regressor") else f"forecasting._{stem}"
+    home = "regression" if name.endswith("Regressor") else f"_sktime.{stem}"
     return getattr(import_module(f"sk_rminar.{home}"), name)
 
 

@@ -11,14 +11,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from sk_rminar._common import MAX_VALUE, Array
-from sk_rminar._data.batch import Batch
+from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.regressors import distinct_names
+from sk_rminar._engine.fitting.covariance import parameter_errors
+from sk_rminar._engine.fitting.fitted import Status
+from sk_rminar._engine.fitting.local import fit_local
+from sk_rminar._model.families import Model, regression, signed_data_fix
+from sk_rminar._model.support import outside_support
 from sk_rminar._saving import FORMAT_VERSION, Versioned
-from sk_rminar.estimation._estimate import parameter_errors, parameters
-from sk_rminar.estimation._fit import fit_local
-from sk_rminar.estimation._fitted import Status
-from sk_rminar.estimation._model import Model
-from sk_rminar.estimation._options import outside_support, rminar_options, signed_data_fix
 
 __all__ = ["RMINARRegressor"]
 
@@ -109,31 +109,29 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         if max(np.abs(X).max(), np.abs(y).max()) > MAX_VALUE:
             raise ValueError(f"The data have values above {MAX_VALUE:g}. Rescale them.")
         given = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
-        names = distinct_names(given)
-        options = rminar_options(self, ["intercept", *names])
-        model = Model(regressors=names, inner_regressors=True, underdetermined=True, **options)
+        spec, method = regression(self.get_params(), Context(distinct_names(given)))
         if problem := outside_support(y, self.support):
             raise ValueError("y " + problem[1].format(f"{y[problem[0]]:g} in row {problem[0]}"))
-        if model.variance.non_negative and min(X.min(), y.min()) < 0:
-            raise ValueError(f"X or y has a negative value, but {signed_data_fix(self)}")
+        if spec.variance.non_negative and min(X.min(), y.min()) < 0:
+            raise ValueError(f"X or y has a negative value, but {signed_data_fix(self.get_params())}")
         if self.support == "auto" and outside_support(X, "counts"):
-            model = replace(model, support="real")
+            spec = replace(spec, support="real")
 
-        batch = replace(Batch.from_rows(y, X), weights=weights)
-        fit = fit_local(model, batch)
+        batch = replace(Batch.from_rows(y, X), weights=np.ascontiguousarray(weights))
+        fit = fit_local(Model(spec, method), batch)
         if fit.status[0] == Status.FAILED:
             raise ValueError("The fit is not finite. Rescale X and y.")
         if fit.status[0] == Status.NOT_CONVERGED:
             message = f"The fit did not converge in {self.max_iter} passes. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        variances = fit.basis[0, : model.n_terms] / (1 + fit.error_var[0])
+        variances = fit.basis[0, : spec.n_terms] / (1 + fit.error_var[0])
         self.intercept_, self.coef_ = float(fit.theta[0, 0]), fit.theta[0, 1:]
         self.intercept_var_, self.coef_var_ = float(variances[0]), variances[1:]
         self.error_var_, self.n_iter_ = float(fit.error_var[0]), int(fit.n_iter[0])
-        self.params_ = pd.Series(parameters(fit)[0], model.names)
-        self.stderr_ = pd.Series(parameter_errors(fit, batch)[0], model.names)
+        self.params_ = pd.Series(fit.params[0], spec.names)
+        self.stderr_ = pd.Series(parameter_errors(fit, batch)[0], spec.names)
         self.format_version_ = FORMAT_VERSION
-        self._base, self._basis = model.base, fit.basis[0]
+        self._base, self._basis = spec.dynamics.base, fit.basis[0]
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:

@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._compile import kernel, map_blocks, vectorised
+from sk_rminar._kernels import scans
+from sk_rminar._threads import map_blocks
 from sk_rminar._data.calendar import Calendar
-
-
-def frozen(array: Array) -> Array:
-    """A read-only view: kernels cannot change the data, and compile for one type of array."""
-    view = np.ascontiguousarray(array, dtype=np.float64).view()
-    view.flags.writeable = False
-    return view
 
 
 class Context(NamedTuple):
@@ -31,7 +25,7 @@ class Batch:
     """Windows ``values[start[i]:stop[i]]``. They may overlap, so a backtest copies nothing.
 
     NaN is an unknown value. ``phase`` is the time step of each window's first point, and
-    ``exog_start`` its first row in ``exog``. ``weights`` is empty, or aligned with ``values``.
+    ``exog_start`` its first row in ``exog``. ``weights``, if any, are aligned with ``values``.
     """
 
     values: Array
@@ -40,8 +34,14 @@ class Batch:
     phase: Array
     exog: Array
     exog_start: Array
-    weights: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array | None = None
     context: Context = Context()
+
+    def __post_init__(self) -> None:
+        """Kernels take contiguous arrays of one type."""
+        for name in ("values", "exog", "start", "stop", "exog_start"):
+            kind = np.float64 if name in ("values", "exog") else np.int64
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), kind))
 
     @classmethod
     def from_rows(cls, rows: Array, exog: Array | None = None) -> "Batch":
@@ -108,67 +108,25 @@ class Survey(NamedTuple):
     """Facts about the known values of each window."""
 
     n_known: Array
+    leading_gaps: Array
+    leading_zeros: Array
     mean: Array
+    typical: Array  # a size that heavy tails do not inflate; 1 for whole numbers
     signed: Array
     constant: Array
     whole: Array
-    leading_gaps: Array
-    leading_zeros: Array
-    typical: Array
 
 
 def survey(batch: Batch, n_jobs: int | None = None) -> Survey:
     """Scan every window once."""
-    out = np.empty((len(batch), len(Survey._fields)))
-    values, weights = frozen(batch.values), frozen(batch.weights)
-
-    def work(lo: int, hi: int) -> None:
-        _survey(values, weights, batch.start[lo:hi], batch.stop[lo:hi], out[lo:hi])
-
-    map_blocks(work, batch.length + 50, n_jobs)
-    count, mean, signed, constant, whole, gaps, zeros, typical = np.ascontiguousarray(out.T)
-    count, gaps, zeros = (column.astype(np.int64) for column in (count, gaps, zeros))
-    return Survey(count, mean, signed > 0, constant > 0, whole > 0, gaps, zeros, typical)
+    n = len(batch)
+    out = Survey(*np.empty((3, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
+    map_blocks(lambda lo, hi: scans.survey(batch, lo, hi, out), batch.length + 50, n_jobs)
+    return out
 
 
-@vectorised
-def _tally(y: Array, first: float) -> tuple[int, float, int, int, int]:
-    count = negative = fractional = different = 0
-    total = 0.0
-    for t in range(len(y)):
-        known = y[t] == y[t]
-        value = y[t] if known else first
-        count += known
-        total += y[t] if known else 0.0
-        negative += value < 0.0
-        fractional += value != np.floor(value)
-        different += value != first
-    return count, total, negative, fractional, different
-
-
-@kernel
-def _survey(values: Array, weights: Array, start: Array, stop: Array, out: Array) -> None:
-    for i in range(len(start)):
-        y = values[start[i] : stop[i]]
-        gaps = 0
-        while gaps < len(y) and np.isnan(y[gaps]):
-            gaps += 1
-        zeros = gaps
-        while zeros < len(y) and not abs(y[zeros]) > 0.0:
-            zeros += 1
-        count, total, negative, fractional, different = _tally(y, y[gaps] if gaps < len(y) else 0.0)
-        logs = mass = 0.0
-        if fractional:  # the geometric mean is a scale that heavy tails do not inflate
-            for t in range(len(y)):
-                if abs(y[t]) > 0.0:
-                    weight = weights[start[i] + t] if len(weights) else 1.0
-                    logs += weight * np.log(abs(y[t]))
-                    mass += weight
-        out[i, 0] = count
-        out[i, 1] = total / count if count else np.nan
-        out[i, 2] = negative > 0
-        out[i, 3] = different == 0
-        out[i, 4] = fractional == 0
-        out[i, 5] = gaps
-        out[i, 6] = zeros
-        out[i, 7] = np.exp(logs / mass) if mass else 1.0
+def fingerprints(batch: Batch, seed: int) -> Array:
+    """A number from each window's own recent values, so it does not depend on the rest of the batch."""
+    out = np.empty(len(batch), dtype=np.int64)
+    scans.fingerprints(batch, seed, out)
+    return out

@@ -145,6 +145,10 @@ class Panel:
         )
 
     @property
+    def context(self) -> Context:
+        return Context(self.encoder.names, self.calendar)
+
+    @property
     def batch(self) -> Batch:
         rows = self.offsets[:-1]
         start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
@@ -156,7 +160,7 @@ class Panel:
             phase,
             self.exog,
             self.per_series(rows),
-            context=Context(self.encoder.names, self.calendar),
+            context=self.context,
         )
 
     @property

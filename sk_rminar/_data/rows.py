@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._compile import kernel, map_blocks
+from sk_rminar._kernels import scans
+from sk_rminar._threads import map_blocks
 from sk_rminar._data.calendar import Calendar, as_times
 
 
@@ -121,23 +122,11 @@ def _stretches(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> 
         return None
     size = clock.itemsize  # as bytes, one compiled comparison serves every integer type
     rows, pattern = (np.ascontiguousarray(a).view(np.uint8) for a in (clock, grid))
-    rows.flags.writeable = pattern.flags.writeable = False
 
     def work(lo: int, hi: int) -> bool:
-        return bool(_all_equal(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size))
+        return bool(scans.all_stretches(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size))
 
     return place if all(map_blocks(work, np.diff(bounds), n_jobs)) else None
-
-
-@kernel
-def _all_equal(rows: Array, bounds: Array, pattern: Array, place: Array) -> bool:
-    for i in range(len(place)):
-        mine, theirs, differ = rows[bounds[i] : bounds[i + 1]], pattern[place[i] :], np.uint8(0)
-        for t in range(len(mine)):
-            differ = np.uint8(differ | (mine[t] ^ theirs[t]))
-        if differ:
-            return False
-    return True
 
 
 def _sort(

@@ -7,8 +7,8 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from sk_rminar._common import MAX_VALUE, Array, ragged_range
-from sk_rminar._compile import kernel, map_blocks, vectorised
-from sk_rminar._data.batch import frozen
+from sk_rminar._kernels import scans
+from sk_rminar._threads import map_blocks
 from sk_rminar._data.calendar import as_times
 
 Frame: TypeAlias = pd.Series | pd.DataFrame
@@ -78,11 +78,11 @@ def screen(
 
     ``precision`` is that of the type in which the values came.
     """
-    view, (near, huge) = frozen(values), np.zeros((2, len(start)), dtype=bool)
+    near, huge = np.zeros((2, len(start)), dtype=bool)
     slack, most = (1e-9, 1e-4) if precision < 1e-10 else (8 * float(precision), 1e-2)
 
     def work(lo: int, hi: int) -> None:
-        _screen(view, start[lo:hi], stop[lo:hi], slack, most, near[lo:hi], huge[lo:hi])
+        scans.screen(values, start[lo:hi], stop[lo:hi], slack, most, MAX_VALUE, near[lo:hi], huge[lo:hi])
 
     map_blocks(work, stop - start + 20, n_jobs)
     if near.any():
@@ -97,22 +97,3 @@ def first_too_large(values: Array) -> int | None:
     return int(wrong.argmax()) if wrong.any() else None
 
 
-@vectorised
-def _count_errors(y: Array, slack: float, most: float) -> tuple[int, int, int, int]:
-    inexact = far = nonzero = huge = 0
-    for t in range(len(y)):
-        size, error = abs(y[t]), abs(y[t] - np.rint(y[t]))
-        inexact += error > 0
-        far += (error > most) | ((error > slack) & (error > slack * size))
-        nonzero += size > 0.5
-        huge += size > MAX_VALUE
-    return inexact, far, nonzero, huge
-
-
-@kernel
-def _screen(
-    values: Array, start: Array, stop: Array, slack: float, most: float, near: Array, huge: Array
-) -> None:
-    for i in range(len(start)):
-        inexact, far, nonzero, too_large = _count_errors(values[start[i] : stop[i]], slack, most)
-        near[i], huge[i] = inexact > 0 and far == 0 and nonzero > 0, too_large > 0

@@ -17,7 +17,7 @@ from sk_rminar._data.values import tidy_target
 from sk_rminar._progress import progress
 from sk_rminar.evaluation._backtest import backtest
 from sk_rminar.evaluation._scorers import Request, array_scorer
-from sk_rminar.forecasting._report import warn
+from sk_rminar._warnings import warn
 
 
 def compare(

@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sktime.performance_metrics.forecasting.probabilistic._classes import (
-    _BaseDistrForecastingMetric,
-)
+from sktime.performance_metrics.base import BaseMetric
 
 from sk_rminar._common import Array
-from sk_rminar.forecasting._distribution import PredictiveDistribution
-from sk_rminar.prediction._law import Law
+from sk_rminar._sktime.distribution import law_of
+from sk_rminar._engine.prediction.law import Law
 
 _MAX_SUMMED = 2000
 
@@ -67,7 +65,7 @@ class Score(_BaseDistrForecastingMetric):
             y_true = y_true[y_pred.columns] if y_pred.shape[1] > 1 else y_true
             y_pred = y_pred if y_pred.index.equals(y_true.index) else y_pred.loc[y_true.index]
         y = np.asarray(y_true, dtype=float).reshape(y_pred.shape).ravel()
-        law = y_pred._own if isinstance(y_pred, PredictiveDistribution) else _ForeignLaw(y_pred)
+        law = law_of(y_pred) or _ForeignLaw(y_pred)
         losses = np.where(np.isnan(y), np.nan, self._finite_losses(np.nan_to_num(y), law))
         return pd.DataFrame(losses.reshape(y_pred.shape), y_pred.index, y_pred.columns)
 

@@ -9,9 +9,10 @@ import pandas as pd
 from sk_rminar._common import check_lags, check_whole
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.values import tidy_target
-from sk_rminar.estimation._filter import run_filter
-from sk_rminar.forecasting._rminar import RMINARForecaster
-from sk_rminar.inference._diagnostics import error_summary
+from sk_rminar._engine.fitting.sample import run_filter
+from sk_rminar._sktime.rminar import RMINARForecaster
+from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._engine.inference.diagnostics import error_summary
 
 
 def order_table(
@@ -64,8 +65,8 @@ def order_table(
         skip, model = max(reach) - own, template.clone().set_params(p=order)
         model.fit(series.iloc[skip:])
         estimates.append(pd.concat([model.params_, model.stderr_.add_suffix("_stderr")]))
-        whole, fit = model._result.table.batch, model._result.groups[0].fit
-        implied = {} if fit.model.log_link else model.implied_moments()
+        fit, whole = fitted_panel_of(model).one(None)
+        implied = {} if fit.spec.dynamics.log_link else model.implied_moments()
         row = {f"model_{name}": implied.get(name) for name in ("mean", "variance")}
         row |= {"sample_mean": series.mean(), "sample_variance": series.var()}
         row |= {name: implied.get(name) for name in ("variance_radius", "finite_variance")}
@@ -73,7 +74,7 @@ def order_table(
         complete = series.notna().rolling(max(reach) + 1).sum().eq(max(reach) + 1).to_numpy()
         for size in (0, *sizes):
             if size:
-                fit = model.fit(series.iloc[skip:size])._result.groups[0].fit
+                fit = fitted_panel_of(model.fit(series.iloc[skip:size])).one(None)[0]
             seen = run_filter(fit, whole)
             keep = (complete & (np.arange(len(series)) >= size))[-len(seen.y) :]
             names = (

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar.estimation._filter import run_filter
+from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 from sk_rminar.plotting._series import plot_acf, plot_tail
-from sk_rminar.prediction._forecast import Forecast
+from sk_rminar._engine.prediction.predictive import Request
+from sk_rminar._engine.prediction.recursive import RecursivePredictive
+from sk_rminar._sktime.results import fitted_panel_of
 
 _EXAMPLE = """
     Parameters
@@ -39,9 +41,9 @@ def _documented(function: Any) -> Any:
 
 def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
     """The values with their one-step means, deviations and Pearson residuals, by time."""
-    fit, batch = forecaster._one(series)
+    fit, batch = fitted_panel_of(forecaster).one(series)
     seen = run_filter(fit, batch)
-    index = forecaster._result.sample.calendar.times(
+    index = batch.context.calendar.times(
         fit.trim(batch).phase[0] + np.arange(len(seen.y))
     )
     fitted = {"mean": seen.mean, "sd": np.sqrt(seen.var), "pearson": seen.pearson}
@@ -96,10 +98,10 @@ def plot_residual_acf(forecaster: Any, ax: Any = None, series: Any = None) -> An
 @_documented
 def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     """Draw the non-randomised PIT histogram: flat if right, a U if too narrow, a hump if too wide."""
-    fit, batch = forecaster._one(series)
+    fit, batch = fitted_panel_of(forecaster).one(series)
     seen = run_filter(fit, batch)
     y, steps = seen.y[seen.used], np.flatnonzero(seen.used) - len(seen.y) + 1
-    law = Forecast(fit, batch, steps[None], np.full((1, 1, fit.centre.shape[1]), np.nan)).law()
+    law = RecursivePredictive(Request.from_ends(batch, steps[None]), fit).law()
     below, up_to, edges = law.cdf(y - fit.whole[0]), law.cdf(y), np.linspace(0, 1, 11)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
     covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from sk_rminar._sktime.predictions import future_of_one
 from sk_rminar._common import check_number
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 
@@ -53,17 +54,15 @@ def plot_forecast(
     shares = sorted(
         check_number("coverage", share, 1e-9, 1 - 1e-9) for share in np.atleast_1d(coverage)
     )
-    forecast = forecaster._future_forecast(fh, X, "plot_forecast").series(
-        forecaster._position(series)
-    )
-    calendar, batch, steps = forecaster._result.table.calendar, forecast.batch, forecast.steps[0]
+    forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
+    batch, steps = forecast.request.batch, forecast.steps[0]
     past = batch.values[batch.start[0] : batch.stop[0]][
-        -(history or max(5 * forecast.horizon, 40)) :
+        -(history or max(5 * steps[-1], 40)) :
     ]
     last, ax = batch.phase[0] + batch.length[0] - 1, prepare(ax, "Forecast")
 
     def x_of(ahead: Any) -> Any:
-        return time_axis(ax, calendar.times(last + ahead))
+        return time_axis(ax, batch.context.calendar.times(last + ahead))
 
     ax.plot(
         x_of(np.arange(1 - len(past), 1)),
@@ -84,7 +83,7 @@ def plot_forecast(
         )
     ax.plot(
         x,
-        forecast.moments[0][0],
+        forecast.mean()[0],
         color=MODEL,
         lw=1.5,
         marker="." if len(x) == 1 else "",
@@ -94,7 +93,7 @@ def plot_forecast(
         ax.plot(
             time_axis(ax, actual.index), actual.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual"
         )
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.fit.whole[0])))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.whole[0])))
     legend(ax)
     return ax
 

@@ -41,8 +41,8 @@ class LinearMoments:
     def _filters(self) -> tuple[Array, Array, Array]:
         """The shared autoregression, then the moving averages from the error to λ and to Y."""
         size = max(len(self.coefs), len(self.feedback), 1)
-        own, echo = (np.pad(a, (0, size - len(a))) for a in (self.coefs, self.feedback))
-        return own + echo, np.r_[0.0, own], np.r_[1.0, -echo]
+        own, fed_back = (np.pad(a, (0, size - len(a))) for a in (self.coefs, self.feedback))
+        return own + fed_back, np.r_[0.0, own], np.r_[1.0, -fed_back]
 
     @property
     def mean_radius(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from sk_rminar import laws
-from sk_rminar.process._variates import log_probabilities
+from sk_rminar._kernels import probabilities
 
 
 def matching_law(mean: float, var: float, signed: bool = False) -> Any:
@@ -22,7 +22,6 @@ def matching_law(mean: float, var: float, signed: bool = False) -> Any:
         )
     reach = 15 * np.sqrt(size) + 40
     values = np.arange(max(np.floor(size - reach), 0), size + reach)
-    ones, flags = np.ones(len(values)), np.ones(len(values), dtype=bool)
-    probs = np.exp(log_probabilities(values, size * ones, var * ones, flags, flags))
+    probs = np.exp([probabilities.count_log_probability(value, size, var) for value in values])
     values = (values * (1 if mean >= 0 else -1)).astype(np.int64)[probs > 0]
     return stats.rv_discrete(values=(values, probs[probs > 0] / probs.sum())).freeze()

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from sk_rminar._common import Array, check_number, check_option, check_whole
-from sk_rminar.process import _recursions
+from sk_rminar._kernels import processes
 from sk_rminar.process._base import LinearMoments, Process
-from sk_rminar.process._convolution import OPERATORS, THINNING
 from sk_rminar.process._operators import THINNINGS, check_law
 
 
@@ -74,9 +73,9 @@ class INARProcess(Process):
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         paths = self.innovation.rvs(size=(n_paths, length), random_state=rng).astype(np.int64)
-        operator, no_errors = OPERATORS.index(self.thinning), np.zeros((0, 0), dtype=np.int64)
-        inputs = (self.coefs, self.coef_var, np.zeros(0), no_errors)
-        return paths, _recursions.random_sums(operator, *inputs, _seed(rng), paths)
+        operator = processes.Operator.THINNING + THINNINGS.index(self.thinning)
+        inputs = (self.coefs, self.coef_var, np.zeros(0), None)
+        return paths, processes.random_sums(operator, *inputs, _seed(rng), paths)
 
     def _linear_moments(self) -> LinearMoments:
         sign = THINNINGS.index(self.thinning) - 1
@@ -132,7 +131,7 @@ class INGARCHProcess(Process):
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         paths = np.zeros((n_paths, length), dtype=np.int64)
         inputs = (self.intercept, self.coefs, self.feedback, self.dispersion, self.link == "log")
-        return paths, _recursions.ingarch(*inputs, _seed(rng), paths)
+        return paths, processes.conditional_counts(*inputs, _seed(rng), paths)
 
     def _linear_moments(self) -> LinearMoments:
         if self.link == "log":
@@ -198,7 +197,7 @@ class MthINGARCHProcess(Process):
         )
         errors = self.error.rvs(size=size, random_state=rng).astype(np.int64)
         inputs = (self.coefs, 0 * self.coefs, self.feedback, errors)
-        return paths, _recursions.random_sums(THINNING, *inputs, _seed(rng), paths)
+        return paths, processes.random_sums(processes.Operator.THINNING, *inputs, _seed(rng), paths)
 
     def _linear_moments(self) -> LinearMoments:
         chances = np.r_[self.coefs, self.feedback]

@@ -10,7 +10,8 @@ from scipy import stats
 
 from sk_rminar._common import Array, check_lags, check_number, check_whole
 from sk_rminar.laws import _tabulate
-from sk_rminar.process import _products, _recursions
+from sk_rminar._kernels import processes
+from sk_rminar.process import _products
 from sk_rminar.process._base import LinearMoments, Process
 from sk_rminar.process._operators import check_law
 
@@ -114,8 +115,8 @@ class RMINARProcess(Process):
             return np.array(draws, dtype=np.int64).reshape(len(laws), n_paths, length)
 
         coefs, paths = sample(self.coefs), sample([self.innovation])[0]
-        errors = sample([] if self.error is None else [self.error]).reshape(-1, length)
-        return paths, _recursions.rminar(np.array(self.lags, dtype=np.int64), coefs, errors, paths)
+        errors = None if self.error is None else sample([self.error])
+        return paths, processes.random_products(np.array(self.lags, dtype=np.int64), coefs, errors, paths)
 
     def _linear_moments(self) -> LinearMoments:
         coefs = np.zeros(max(self.lags, default=0))

@@ -1,0 +1,106 @@
+"""A panel with its fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, survey
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine import report
+from sk_rminar._engine.fitting.covariance import parameter_covariance, parameter_errors
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.inference.diagnostics import likelihood
+from sk_rminar._engine.learner import Learner, run
+from sk_rminar._engine.members import Members, by_series, forecast, member_of
+from sk_rminar._engine.prediction.predictive import Predictive, Request
+
+
+def leaves_support(batch: Batch, positive: Array, whole: Array) -> Array:
+    """The windows that hold values which a model of these supports cannot have."""
+    facts = survey(batch)
+    return (positive & facts.signed) | (whole & ~facts.whole)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPanel:
+    """``panel`` is the data up to now, and ``sample`` the data that the estimates came from."""
+
+    panel: Panel
+    sample: Panel
+    members: Members
+    seed: int
+
+    @classmethod
+    def fit(cls, learner: Learner, panel: Panel, seed: int) -> "FittedPanel":
+        members = run(learner, panel.context, [panel])[0][0]
+        report.warn_about_fit(members, None if panel.is_single else panel.labels)
+        return cls(panel, panel, members, seed)
+
+    def update(self, panel: Panel) -> "FittedPanel":
+        """The same estimates, forecasting from a longer or revised history."""
+        if len(panel.first) > len(self.panel.first):
+            raise ValueError("y has series that the fit has not seen. Use update_params=True.")
+        batch, members = panel.batch, self.members
+        supports = by_series(members, lambda fit: fit.positive), by_series(members, lambda fit: fit.whole)
+        for i in np.flatnonzero(leaves_support(batch, *supports))[:1]:
+            values = batch.values[batch.start[i] : batch.stop[i]]
+            at = batch.start[i] + np.flatnonzero((values < 0) | (values > np.floor(values)))[-1]
+            raise ValueError(
+                f"y has a value ({panel.value_at(at)}) outside the support that the model was fitted on. "
+                "Use update_params=True, or fit with a wider support."
+            )
+        return replace(self, panel=panel)
+
+    def forecast(self, ahead: Array, future: Array | None = None, n_jobs: int | None = None) -> Predictive:
+        """``ahead`` has the steps of each instance, counted from its own end."""
+        steps = self.panel.per_series(ahead)
+        return forecast(self.members, Request.from_ends(self.panel.batch, steps, future, self.seed, n_jobs))
+
+    def check_laws(self) -> None:
+        report.check_laws(self.members, self.panel.is_single)
+
+    def position(self, series: Any) -> int:
+        labels = self.panel.labels
+        if series is None and len(labels) > 1:
+            raise ValueError(f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}.")
+        place = 0 if series is None else labels.get_indexer([series])[0]
+        if place < 0:
+            raise ValueError(f"There is no series {series!r}. The first is {labels[0]!r}.")
+        return int(place)
+
+    def one(self, series: Any) -> tuple[Fitted, Batch]:
+        """The fit of the named series, and its sample."""
+        member = member_of(self.members, self.position(series))
+        return member.fit, self.sample.batch.take(member.rows)
+
+    def table(self, each: Callable[[Fitted, Batch], pd.DataFrame]) -> pd.DataFrame:
+        """A row per series, from each member's own columns."""
+        batch = self.sample.batch
+        parts = [each(m.fit, batch.take(m.rows)).set_axis(m.rows) for m in self.members]
+        return pd.concat(parts).sort_index().set_axis(self.sample.labels)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self.table(lambda fit, _: pd.DataFrame(fit.params, columns=fit.spec.names))
+
+    @cached_property
+    def stderr(self) -> pd.DataFrame:
+        return self.table(lambda fit, batch: pd.DataFrame(parameter_errors(fit, batch), columns=fit.spec.names))
+
+    @cached_property
+    def likelihood(self) -> pd.DataFrame:
+        return self.table(likelihood)
+
+    def covariance(self, series: Any) -> pd.DataFrame:
+        """Of the named series' parameters. Pooled ones rest on the whole sample."""
+        (fit, batch), row = self.one(series), 0
+        if fit.method.pooled:
+            member = next(m for m in self.members if self.position(series) in m.rows)
+            fit, batch = member.fit, self.sample.batch.take(member.rows)
+            row = int(np.searchsorted(member.rows, self.position(series)))
+        return pd.DataFrame(parameter_covariance(fit, batch)[row], fit.spec.names, fit.spec.names)

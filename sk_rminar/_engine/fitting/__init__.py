@@ -1,0 +1,1 @@
+"""Estimating one model on a batch: alone, pooled, by likelihood, and with its errors."""

@@ -1,0 +1,95 @@
+"""The result of fitting one model to a batch."""
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._model.spec import Method, Spec
+
+
+class Status(IntEnum):
+    """How the fit of one series ended. From ``CONSTANT`` on, it fell back to a constant mean."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    CONSTANT = 2
+    TOO_SHORT = 3
+    SIGNED = 4
+    FAILED = 5
+    EMPTY = 6
+
+
+@dataclass(eq=False)
+class Fitted:
+    """Every array has one row per series."""
+
+    spec: Spec
+    method: Method
+    theta: Array  # mean parameters
+    lam: Array  # free variance parameters
+    basis: Array  # the weight of each basis feature in the variance
+    prior: Array  # prior precision of the mean parameters
+    start_level: Array  # the level before the sample
+    centre: Array  # means of the regressors
+    skip: Array  # leading points that are not part of the series
+    positive: Array
+    whole: Array
+    floor: Array  # least variance that a weight may assume
+    mean: Array
+    n_known: Array
+    n_rows: Array
+    freedom: Array  # mean parameters that this series paid for, the intercept included
+    n_iter: Array
+    status: Array
+    dropped: Array  # the first regressor that the others explain, counted from 1; else 0
+    law_statistics: Array | None = None  # what the observation law learned; one row if pooled
+    likelihood_cov: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    @property
+    def modelled(self) -> Array:
+        return self.status <= Status.NOT_CONVERGED
+
+    @property
+    def persistence(self) -> Array:
+        return self.theta[:, 1 : self.spec.n_dynamic].sum(axis=1)
+
+    @property
+    def error_var(self) -> Array:
+        """Of a multiplicative error, which is the last variance parameter."""
+        return self.lam[:, -1] if self.spec.dynamics.multiplicative else np.zeros(len(self))
+
+    @property
+    def absorbing(self) -> slice:
+        """The parameters that were fitted times 1 + σ², to keep a multiplicative variance linear."""
+        variance = self.spec.layout.variance
+        return slice(variance.start, variance.stop - 1) if self.spec.dynamics.multiplicative else slice(0)
+
+    @property
+    def params(self) -> Array:
+        """As users know them, in the order of ``spec.names``."""
+        law = self.spec.observation
+        own = np.full((len(self), len(law.names)), np.nan)
+        if self.law_statistics is not None:
+            own[:] = law.parameters(self.law_statistics)
+        values = np.hstack([self.theta, self.lam, own])
+        values[:, self.absorbing] /= 1 + self.error_var[:, None]
+        return values
+
+    def take(self, rows: Array | slice) -> "Fitted":
+        arrays: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(self)}
+        if self.method.pooled:
+            del arrays["law_statistics"]
+        return replace(self, **{k: a[rows] for k, a in arrays.items() if isinstance(a, np.ndarray)})
+
+    def trim(self, batch: Batch) -> Batch:
+        if not self.skip.any():
+            return batch
+        skip = np.minimum(self.skip, batch.length)
+        return batch.window(skip, batch.length - skip)

@@ -1,0 +1,156 @@
+"""Models and batches in the plain form that kernels read. The kernels' structs explain the fields."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array, check_cells, ragged_range
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._kernels import fitting
+from sk_rminar._model.spec import Bounds, Spec
+
+START_POINTS = 8  # with feedback the level starts at the mean of this many first values
+
+
+class Recursion(NamedTuple):
+    lag: Array
+    n_lags: int
+    n_feedback: int
+    n_regressors: int
+    n_timed: int
+    start_points: int
+    base: float
+    log_link: bool
+    marginal_start: bool
+    carry: bool
+    running_intercept: bool
+
+
+class Variance(NamedTuple):
+    table: Array
+    weighting: int
+    weighted: bool
+    has_tie: bool
+    uses_terms: bool
+    uses_mean: bool
+    uses_coefficients: bool
+    lone_features: list[int]  # by free part: the basis feature that it is, or -1
+
+
+class Problem(NamedTuple):
+    model: Recursion
+    variance: Variance
+    bounds: Bounds
+
+
+class Data(NamedTuple):
+    values: Array
+    weights: Array | None
+    start: Array
+    stop: Array
+    regressors: Array
+    regressor_start: Array
+    centre: Array
+    future: Array | None
+    timed: Array
+    timed_start: Array
+    positive: Array
+    floor: Array
+
+
+class Estimates(NamedTuple):
+    theta: Array
+    lam: Array
+    prior: Array
+    start_level: Array
+    n_rows: Array
+    n_passes: Array
+    dropped: Array
+    shrunk_freedom: Array
+    converged: Array
+
+    @classmethod
+    def into(cls, fit: Fitted) -> "Estimates":
+        own = (fit.theta, fit.lam, fit.prior, fit.start_level, fit.n_rows, fit.n_iter, fit.dropped)
+        return cls(*own, np.zeros(len(fit)), np.zeros(len(fit), dtype=bool))
+
+
+class Cases(NamedTuple):
+    model: Recursion
+    data: Data
+    theta: Array
+    basis: Array
+    start_level: Array
+    owner: Array
+    known: Array
+    steps: Array
+
+
+def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
+    dynamics, layout = spec.dynamics, spec.layout
+    lag = [0, *dynamics.lags, *dynamics.feedback, *[0] * (spec.n_terms - spec.n_dynamic)]
+    return Recursion(
+        lag=np.array(lag, dtype=np.int64),
+        n_lags=len(dynamics.lags),
+        n_feedback=len(dynamics.feedback),
+        n_regressors=len(spec.regressors.names),
+        n_timed=layout.calendar.stop - layout.calendar.start,
+        start_points=START_POINTS,
+        base=0.0 if running_intercept else dynamics.base,
+        log_link=dynamics.log_link,
+        marginal_start=dynamics.marginal_start,
+        carry=spec.variance.carry,
+        running_intercept=running_intercept,
+    )
+
+
+def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
+    spec, table = fit.spec, fit.spec.variance.table
+    used = table.any(axis=2)
+    alone = (np.count_nonzero(table, axis=(1, 2)) == 1) & (table[..., 0].sum(axis=1) == 1)
+    variance = Variance(
+        table=table,
+        weighting=fitting.Weighting[spec.variance.weighting.upper()],
+        weighted=fit.method.name != "2sls",
+        has_tie=used[0].any(),
+        uses_terms=used[:, 1:-2].any(),
+        uses_mean=used[:, -2:].any(),
+        uses_coefficients=table[..., 1:].any(),
+        lone_features=np.where(alone, used.argmax(axis=1), -1)[1:].tolist(),
+    )
+    return Problem(pack_recursion(spec, running_intercept), variance, spec.bounds(fit.method.pooled))
+
+
+def _covered_steps(first: Array, length: Array) -> tuple[Array, Array]:
+    """The steps that some window holds, in order, and the place of each window's first among them."""
+    low, high = first.min(), (first + length).max()
+    if high - low <= 4 * length.max():
+        return np.arange(low, high), first - low
+    order = np.argsort(first)
+    reached = np.maximum.accumulate((first + length)[order])
+    fresh = np.maximum(first[order], np.r_[low, reached[:-1]])
+    steps = ragged_range(fresh, reached - fresh)
+    return steps, np.searchsorted(steps, first)
+
+
+def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | None = None) -> Data:
+    timed, timed_start = np.empty((0, 0)), trimmed.start
+    if fit.spec.effects and len(trimmed):
+        steps, timed_start = _covered_steps(trimmed.phase, trimmed.length + max(horizon, 1))
+        check_cells(float(len(steps)) * fit.spec.n_mean, "The seasons' columns")
+        timed = np.ascontiguousarray(fit.spec.columns(trimmed.context.calendar, steps), dtype=float)
+    return Data(
+        values=trimmed.values,
+        weights=trimmed.weights,
+        start=trimmed.start,
+        stop=trimmed.stop,
+        regressors=trimmed.exog,
+        regressor_start=trimmed.exog_start,
+        centre=fit.centre,
+        future=None if future is None else np.ascontiguousarray(future, dtype=float),
+        timed=timed,
+        timed_start=np.ascontiguousarray(timed_start, dtype=np.int64),
+        positive=fit.positive,
+        floor=fit.floor,
+    )

@@ -1,0 +1,1 @@
+"""Tests, intervals, residual diagnostics and the summary table."""

@@ -1,0 +1,89 @@
+"""The table that ``summary()`` returns."""
+
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sk_rminar._common import Array
+from sk_rminar._engine import report
+from sk_rminar._engine.fitted_panel import FittedPanel
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inputs
+from sk_rminar._engine.inference.diagnostics import likelihood, residual_diagnostics
+from sk_rminar._engine.inference.implied import has_random_coefficients, implied_moments
+from sk_rminar._engine.members import member_of
+
+
+def _number(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.4g}" if abs(value) < 100 else f"{value:.6g}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """A fit at a glance, which prints as text and shows as HTML in a notebook."""
+
+    title: str
+    table: pd.DataFrame
+    facts: dict[str, object]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        body = self.table.to_string(float_format=_number, na_rep="-").splitlines()
+        width = max(map(len, self.facts))
+        facts = [f"{name:<{width}}  {_number(value)}" for name, value in self.facts.items()]
+        rule = max(map(len, [self.title, *body]))
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([self.title, "=" * rule, *body, "-" * rule, *facts, *notes])
+
+    def _repr_html_(self) -> str:
+        facts = pd.Series({name: _number(value) for name, value in self.facts.items()}).to_frame()
+        return (
+            f"<p><strong>{escape(self.title)}</strong></p>"
+            + self.table.to_html(float_format=_number, na_rep="-")
+            + facts.to_html(header=False)
+            + "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        )
+
+
+def normal_intervals(fit: Fitted, covariance: pd.DataFrame, tails: Array) -> tuple[Array, Array]:
+    """``(errors, ends)`` of one series' parameters, cut at 0 for variances."""
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    ends, variances = fit.params.T + errors[:, None] * stats.norm.ppf(tails), fit.spec.layout.variance
+    ends[variances] = np.maximum(ends[variances], 0.0)
+    return errors, ends
+
+
+def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
+    spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
+    why, labels = report.reasons(fitted.members), fitted.panel.labels
+    facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
+    return Summary(title, spread, facts, report.fit_notes(fitted.members, labels))
+
+
+def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
+    (fit, batch), member = fitted.one(series), member_of(fitted.members, fitted.position(series))
+    errors, ends = normal_intervals(fit, fitted.covariance(series), np.array([0.025, 0.975]))
+    columns = ["estimate", "std err", "2.5%", "97.5%"]
+    table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
+    found, score = residual_diagnostics(fit, batch, 10, None).iloc[0], likelihood(fit, batch).iloc[0]
+    facts: dict[str, object] = {
+        "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
+        "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",
+        "AIC, BIC": f"{score.aic:.1f}, {score.bic:.1f}",
+        "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
+        "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
+    }
+    if member.choice is not None:
+        facts["Chosen"] = ", ".join(f"{name}={value!r}" for name, value in member.choice.params.items())
+    if not fit.spec.dynamics.log_link and fit.modelled[0]:
+        implied = implied_moments(fit)
+        facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
+    notes = report.fit_notes([member], None)
+    if has_random_coefficients(fit) and impossible_inputs(fit).any():
+        notes.append(f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless.")
+    return Summary(title, table, facts, notes)

@@ -1,0 +1,170 @@
+"""How a panel becomes a fit, wherever its parts are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine.fitting.fitted import Status
+from sk_rminar._engine.members import Members, by_series
+
+
+class Census(NamedTuple):
+    """What the refusals need to know of the fit of some series."""
+
+    best_status: int
+    worst_status: int
+    any_whole: bool
+    first_step: int
+    end_step: int
+    most_known: int
+    single: bool
+    negative: str = ""  # a negative value and its place, if all the series were refused for one
+
+    @classmethod
+    def of_groups(cls, members: Members, batch: Batch, n_groups: int, single: bool) -> list["Census"]:
+        """One for each of so many equal runs of series."""
+
+        def grouped(values: Array) -> Array:
+            return values.reshape(n_groups, -1)
+
+        status = grouped(by_series(members, lambda fit: fit.status))
+        columns = (
+            status.min(axis=1),
+            status.max(axis=1),
+            grouped(by_series(members, lambda fit: fit.whole)).any(axis=1),
+            grouped(batch.phase).min(axis=1),
+            grouped(batch.phase + batch.length).max(axis=1),
+            grouped(by_series(members, lambda fit: fit.n_known)).max(axis=1),
+            np.full(n_groups, single),
+        )
+        return [cls(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+    @classmethod
+    def of(cls, members: Members, panel: Panel) -> "Census":
+        census = cls.of_groups(members, panel.batch, 1, panel.is_single)[0]
+        if not census.all_are(Status.SIGNED):
+            return census
+        return census._replace(negative=panel.value_at(int(np.argmax(panel.values < 0))))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Census"]) -> "Census":
+        folds = (min, max, any, min, max, max, all, max)
+        return cls._make(fold(column) for fold, column in zip(folds, zip(*parts, strict=True), strict=True))  # type: ignore[operator]
+
+    def all_are(self, status: Status) -> bool:
+        return self.best_status == self.worst_status == status
+
+
+class Learner(ABC):
+    """What series share is learned in rounds: each part of the panel is tallied, and the state
+    advances on all the tallies. Each part is then fitted under the last state.
+
+    A learner that shares nothing has the state None.
+    """
+
+    n_jobs: int | None
+    max_rounds = 0
+    cost = 1  # of fitting a series, relative to one model
+
+    def pools(self, n_series: int) -> bool:
+        """Whether the fit of one among this many series may depend on the others."""
+        return False
+
+    def start(self, context: Context) -> Any:
+        return None
+
+    def is_settled(self, state: Any) -> bool:
+        return state is None
+
+    def tally(self, state: Any, batch: Batch) -> Any:
+        raise NotImplementedError
+
+    def advance(self, state: Any, tallies: Sequence[Any]) -> Any:
+        raise NotImplementedError
+
+    @abstractmethod
+    def fit(self, state: Any, batch: Batch) -> Members: ...
+
+    @abstractmethod
+    def check_options(self) -> None:
+        """Refuse parameters that no data could mend."""
+
+    def screen(self, panel: Panel) -> None:  # noqa: B027
+        """Refuse values that the options rule out, whatever the fit."""
+
+    def objection(self, census: Census, context: Context) -> str | None:
+        """Why the fit is of no use, where the user can mend that."""
+        if census.all_are(Status.EMPTY):
+            return "y has no known values: all are NaN. Pass at least a few observations."
+        return None
+
+
+def at_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+Defer = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def learn(learner: Learner, context: Any, parts: Sequence[Any], defer: Defer = at_once) -> Any:
+    """The last state, from parts that are each a panel, a batch or None.
+
+    ``defer`` wraps every call. With Dask's ``delayed`` the result is lazy, and has all the rounds
+    that could be needed; those after the state has settled cost nothing.
+    """
+    state = defer(learner.start)(context)
+    for _ in range(learner.max_rounds):
+        if defer is at_once and learner.is_settled(state):
+            break
+        tallies = [defer(_tally)(learner, state, part) for part in parts]
+        state = defer(_advance)(learner, state, tallies)
+    return state
+
+
+def run(learner: Learner, context: Any, panels: Sequence[Any], defer: Defer = at_once) -> tuple[list[Any], Any]:
+    """``(members, verdict)``: the fit of each part, and a step that raises if the whole is refused."""
+    panels = [defer(_screened)(learner, panel) for panel in panels]
+    state = learn(learner, context, panels, defer)
+    members = [defer(_fit)(learner, state, panel) for panel in panels]
+    censuses = [defer(_census)(*pair) for pair in zip(members, panels, strict=True)]
+    return members, defer(_judge)(learner, context, censuses)
+
+
+def fit_batch(learner: Learner, batch: Batch) -> Members:
+    return learner.fit(learn(learner, batch.context, [batch]), batch)
+
+
+def _screened(learner: Learner, panel: Panel | None) -> Panel | None:
+    if panel is not None:
+        learner.screen(panel)
+    return panel
+
+
+def _tally(learner: Learner, state: Any, part: Panel | Batch | None) -> Any:
+    if part is None or learner.is_settled(state):
+        return None
+    return learner.tally(state, part.batch if isinstance(part, Panel) else part)
+
+
+def _advance(learner: Learner, state: Any, tallies: Sequence[Any]) -> Any:
+    if learner.is_settled(state):
+        return state
+    return learner.advance(state, [tally for tally in tallies if tally is not None])
+
+
+def _fit(learner: Learner, state: Any, panel: Panel | None) -> Members | None:
+    return panel and learner.fit(state, panel.batch)
+
+
+def _census(members: Members, panel: Panel | None) -> Census | None:
+    return panel and Census.of(members, panel)
+
+
+def _judge(learner: Learner, context: Context, censuses: Sequence[Census | None]) -> None:
+    if objection := learner.objection(Census.joined([c for c in censuses if c]), context):
+        raise ValueError(objection)

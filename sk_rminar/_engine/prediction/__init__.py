@@ -1,0 +1,1 @@
+"""Forecast moments, laws and paths."""

@@ -1,0 +1,206 @@
+"""A batch of predictive laws, each a finite mixture of two-moment laws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._engine.prediction.special import GAMMA, NEGBIN, ROUNDED, part_cdf
+from sk_rminar._kernels import probabilities
+
+_SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
+_NODES = 4096
+_CHUNK = 200_000  # parts in one call of SciPy, which cannot be interrupted
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Cell ``c`` mixes the rows ``parts[first[c] : first[c] + count[c]]``: (weight, kind, a, b)."""
+
+    first: Array
+    count: Array
+    parts: Array
+    mean: Array
+    var: Array
+    positive: Array
+    whole: Array
+
+    @classmethod
+    def mix(cls, cell: Array, components: Array, positive: Array, whole: Array) -> "Law":
+        """From rows (weight, mean, variance), each of some ``cell``. NaN moments give NaN answers."""
+        counts = np.bincount(cell, minlength=len(positive))
+        return cls.of_runs(counts, components[np.argsort(cell, kind="stable")], positive, whole)
+
+    @classmethod
+    def of_runs(cls, counts: Array, components: Array, positive: Array, whole: Array) -> "Law":
+        """The same, where the rows are in order of cell, and each cell has ``counts`` of them."""
+        n, parts = len(counts), np.empty((2 * len(components), 4))
+        supports = (np.ascontiguousarray(flags, dtype=bool) for flags in (positive, whole))
+        law = cls(*np.empty((2, n), dtype=np.int64), parts, *np.empty((2, n)), *supports)  # type: ignore[call-arg]
+        used = probabilities.expand(np.ascontiguousarray(components, dtype=float), counts, law)
+        return replace(law, parts=parts[:used])
+
+    @classmethod
+    def of_moments(cls, mean: Array, var: Array, positive: Array, whole: Array) -> "Law":
+        """One two-moment law in each cell."""
+        known = ~np.isnan(mean)
+        components = np.column_stack([np.ones(len(mean)), mean, var])
+        return cls.of_runs(known.astype(np.int64), components if known.all() else components[known], positive, whole)
+
+    @classmethod
+    def join(cls, laws: list["Law"], cells: Array) -> "Law":
+        """One batch, in which the laws' cells take the places ``cells``."""
+        order, count = np.argsort(cells), np.concatenate([law.count for law in laws])
+        parts = np.concatenate([law.parts[ragged_range(law.first, law.count)] for law in laws])
+        rest = [
+            np.concatenate([getattr(law, name) for law in laws])
+            for name in ("mean", "var", "positive", "whole")
+        ]
+        return cls(np.cumsum(count) - count, count, parts, *rest).take(order)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def take(self, cells: Array) -> "Law":
+        rest = (a[cells] for a in (self.mean, self.var, self.positive, self.whole))
+        return Law(self.first[cells], self.count[cells], self.parts, *rest)
+
+    def log_density(self, y: Array) -> Array:
+        """Log probability for a law on whole numbers, log density otherwise."""
+        out = np.empty(len(self))
+        probabilities.log_densities(self, np.broadcast_to(y, out.shape).astype(float), out)
+        return out
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array, Array, Array, Array]:
+        """``(bounds, parts)`` of the spread-out parts, and ``(bounds, values, mass up to each)`` of atoms.
+
+        An exact law has thousands of atoms, which a search finds far sooner than a sum does.
+        """
+        parts = self.parts[ragged_range(self.first, self.count)]
+        cell = np.repeat(np.arange(len(self)), self.count)
+        atom = (
+            (parts[:, 1] == ROUNDED) & (parts[:, 3] == 0) & (parts[:, 2] == np.floor(parts[:, 2]))
+        )
+        order = np.flatnonzero(atom)[np.lexsort((parts[atom, 2], cell[atom]))]
+        spread, atoms = (
+            np.searchsorted(cell[kind], np.arange(len(self) + 1)) for kind in (~atom, atom)
+        )
+        mass = parts[order, 0]
+        probabilities.running_sums(atoms, mass)
+        return spread, parts[~atom], atoms, parts[order, 2], mass
+
+    def cdf(self, y: Array, cells: Array | None = None) -> Array:
+        """P(Y ≤ y), for the given cells or for one ``y`` per cell."""
+        cells = np.arange(len(self)) if cells is None else np.array(cells, dtype=np.int64)
+        y = np.where(self.whole[cells], np.floor(y), y).astype(float)
+        bounds, parts, *atoms = self._pieces
+        out, counts = np.empty(len(cells)), np.diff(bounds)[cells]
+        probabilities.atom_cdf(*atoms, cells, y, out)
+        cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _CHUNK)) + 1
+        for block in np.split(np.arange(len(cells)), cuts):
+            weight, kind, a, b = parts[ragged_range(bounds[cells[block]], counts[block])].T
+            owner = np.repeat(np.arange(len(block)), counts[block])
+            below = part_cdf(y[block][owner], kind, a, b)
+            out[block] += np.bincount(owner, weight * below, len(block))
+        return np.where(np.isnan(self.mean[cells]) | np.isnan(y), np.nan, np.clip(out, 0.0, 1.0))
+
+    def quantiles(self, levels: Array, tolerance: float = 0.0) -> Array:
+        """The least y with P(Y ≤ y) ≥ level, by cell; ``levels`` is one row, or one per cell.
+
+        With a ``tolerance``, a wide law's may be off by about that many standard deviations.
+        """
+        levels = np.atleast_2d(np.asarray(levels, dtype=float))
+        if (np.diff(levels) < 0).any() or (levels.shape[1] > 1 and np.isnan(levels).any()):
+            order = np.argsort(levels, axis=1)
+            found = self._ordered_quantiles(np.take_along_axis(levels, order, axis=1), tolerance)
+            return np.take_along_axis(found, np.argsort(order, axis=1), axis=1)
+        return self._ordered_quantiles(np.ascontiguousarray(levels), tolerance)
+
+    def _ordered_quantiles(self, levels: Array, tolerance: float) -> Array:
+        found = np.full((len(self), levels.shape[1]), np.nan)
+        probabilities.quick_quantiles(self, levels, special.ndtri(levels), tolerance, found)
+        if np.isnan(found).any():
+            cells, columns = np.nonzero(np.isnan(found) & ~np.isnan(self.mean[:, None] + levels))
+            wanted = np.broadcast_to(levels, found.shape)[cells, columns]
+            found[cells, columns] = self._search(cells, wanted, tolerance)
+            np.maximum.accumulate(found, axis=1, out=found)
+        if ((levels <= 0) | (levels >= 1)).any():
+            spread, least = (self.var > 0)[:, None], np.where(self.positive, 0, -np.inf)[:, None]
+            found = np.where(spread & (levels >= 1), np.inf, np.where(spread & (levels <= 0), least, found))
+        return np.add(found, 0.0, out=found)  # no negative zeros
+
+    def _search(self, cells: Array, level: Array, tolerance: float) -> Array:
+        """A lone gamma law has a closed form, and a very wide negative binomial nearly the same."""
+        kind, out = self.parts[self.first[cells], 1], np.empty(len(cells))
+        wide = (kind == NEGBIN) & (self.var[cells] * tolerance**2 >= 1)
+        closed = (self.count[cells] == 1) & ((kind == GAMMA) | wide)
+        mean, var, whole = (a[cells[closed]] for a in (self.mean, self.var, self.whole))
+        values = var / mean * special.gammaincinv(mean * mean / var, level[closed])
+        out[closed] = np.where(whole, np.rint(values), values)
+        out[~closed] = self._bisect(cells[~closed], level[~closed])
+        return out
+
+    def _bisect(self, cells: Array, level: Array) -> Array:
+        level = np.clip(level, 1e-15, 1 - 1e-15)
+        mean, sd, whole = self.mean[cells], np.sqrt(self.var[cells]), self.whole[cells]
+        odds = np.sqrt(level / (1 - level))  # Cantelli's inequality brackets the quantile
+        low, high = mean - 1.01 * sd / odds, mean + 1.01 * sd * odds
+        low = np.where(self.positive[cells], np.maximum(low, 0.0), low)
+        low, high = np.where(whole, np.floor(low) - 1, low), np.where(whole, np.ceil(high), high)
+        level = level - np.where(whole, _SLACK, 0.0)
+        active = np.flatnonzero(high > low)
+        for _ in range(200):
+            lo, hi, integer = low[active], high[active], whole[active]
+            wide = np.arcsinh(hi) - np.arcsinh(lo) > 3
+            middle = np.where(
+                wide, np.sinh((np.arcsinh(lo) + np.arcsinh(hi)) / 2), lo + (hi - lo) / 2
+            )
+            middle = np.where(integer, np.maximum(np.floor(middle), lo + 1), middle)
+            open_ = (middle > lo) & (middle < hi) & (integer | (hi - lo > 1e-14 * np.abs(hi)))
+            active, middle = active[open_], middle[open_]
+            if not len(active):
+                break
+            enough = self.cdf(middle, cells[active]) >= level[active]
+            high[active[enough]], low[active[~enough]] = middle[enough], middle[~enough]
+        return high
+
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        """``(ranked probability score at y, E|Y - Y'|)`` by cell.
+
+        Both are sums over the distribution function: of every whole number where the law spans
+        up to 4,096 of them, and otherwise of that many points, densest around the median.
+        """
+        score, gini = np.empty(len(self)), np.empty(len(self))
+        for lo in range(0, len(self), 256):
+            cells = np.arange(lo, min(lo + 256, len(self)))
+            score[cells], gini[cells] = self.take(cells)._distances(y[cells])
+        return score, gini
+
+    def _distances(self, y: Array) -> tuple[Array, Array]:
+        levels = np.array([1e-11, 0.25, 0.5, 0.75, 1 - 1e-6])
+        low, lower, median, upper, high = np.nan_to_num(self.quantiles(levels)).T
+        every = self.whole & (high - low < _NODES)
+        count = np.where(every, np.minimum(high - low, _NODES) + 1, _NODES).astype(np.int64)
+        cell = np.repeat(np.arange(len(self)), count)
+        step = ragged_range(np.zeros_like(count), count)
+        unit = np.maximum(upper - lower, np.where(self.whole, 1.0, 1e-6 * (high - low) + 1e-300))
+        ends = np.arcsinh((low - median) / unit), np.arcsinh((high - median) / unit)
+        angle = ends[0][cell] + (ends[1] - ends[0])[cell] * step / (_NODES - 1)
+        x = np.where(every[cell], low[cell] + step, median[cell] + unit[cell] * np.sinh(angle))
+        x = np.where(self.whole[cell], np.rint(x), x)
+        # F is taken as constant from each node to the next, at its value half way.
+        width = np.where(step < count[cell] - 1, np.diff(x, append=x[-1]), 0.0)
+        middle = x + np.where(self.whole[cell], np.maximum(width - 1, 0) / 2, width / 2)
+        below = self.cdf(middle, cell)
+        before = np.clip(y[cell] - x, 0, width)
+        inside = np.bincount(cell, before * below**2 + (width - before) * (1 - below) ** 2)
+        score = inside + np.maximum(low - y, 0) + np.maximum(y - high, 0)
+        # E|Y - Y'|/2 = ∫F(1 - F) = ∫(1 - F) - ∫(1 - F)², and the mean gives the first exactly.
+        return score, 2 * np.maximum(
+            self.mean - low - np.bincount(cell, width * (1 - below) ** 2), 0
+        )
+
+

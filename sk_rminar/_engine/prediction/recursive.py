@@ -1,0 +1,305 @@
+"""The forecast of a recursive model: exact moments, and laws from those, convolutions or paths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array, check_cells
+from sk_rminar._data.batch import fingerprints
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.inputs import Inputs, exact_laws, impossible_inputs, lag_values
+from sk_rminar._engine.fitting.packing import Cases, pack_data, pack_recursion
+from sk_rminar._engine.fitting.sample import run_filter
+from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.prediction.predictive import Predictive, Request
+from sk_rminar._engine.prediction.uncertainty import Uncertainty, uncertainty
+from sk_rminar._kernels import forecasting, probabilities
+from sk_rminar._model.observations import Moment
+from sk_rminar._model.observations.base import COUNTED_PATHS
+from sk_rminar._threads import map_blocks
+
+_TRACE = 1e-15  # of the two-moment law, which keeps the log score finite beyond an exact table's end
+_CELLS_AT_ONCE = 20_000
+
+Piece = tuple[Array, Array]  # rows (weight, mean, variance), after the cell of each
+
+
+class Moments(NamedTuple):
+    """By case and step, but for the last three, which are by case."""
+
+    mean: Array
+    var: Array
+    variation: Array  # coefficient of variation, over paths, of the step's conditional variance
+    inherited: Array  # share of the variance that comes from earlier steps
+    intercept_var: Array
+    total_var: Array | None
+    cov: Array | None
+
+
+class Source(NamedTuple):
+    """What the simulator needs beyond the cases."""
+
+    sampler: Array
+    whole: Array
+    structure: Inputs
+    shapes: Array
+    seed: Array
+    intercept_var: Array
+
+
+@dataclass(eq=False)
+class RecursivePredictive(Predictive):
+    request: Request
+    fit: Fitted
+
+    @property
+    def whole(self) -> Array:
+        return self.fit.whole[self.request.owner]
+
+    @property
+    def _positive(self) -> Array:
+        return self.fit.positive[self.request.owner]
+
+    def take(self, cases: Array | slice) -> "RecursivePredictive":
+        series, request = self.request.take(cases)
+        return RecursivePredictive(request, self.fit.take(series))
+
+    # Moments
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return uncertainty(self.fit)
+
+    @cached_property
+    def _cases(self) -> Cases:
+        fit, request = self.fit, self.request
+        steps = np.ascontiguousarray(request.steps, dtype=np.int64)
+        data = pack_data(fit, fit.trim(request.batch), max(int(steps[:, -1].max()), 1), request.future)
+        known = np.maximum(request.known - fit.skip[request.owner], 0)
+        basis = fit.basis * self._uncertainty.factor[:, None]
+        owner = np.ascontiguousarray(request.owner, dtype=np.int64)
+        return Cases(pack_recursion(fit.spec), data, fit.theta, basis, fit.start_level, owner, known, steps)
+
+    @cached_property
+    def _reach(self) -> Array:
+        """By case, the points up to its last step."""
+        return self._cases.known + np.maximum(self.steps[:, -1], 1)
+
+    def _over_cases(self, kernel: Callable[..., None], cost: Array, *outputs: Any) -> None:
+        cases, reach = self._cases, self._reach
+        replayed = (np.diff(cases.owner, prepend=-1) != 0) * bool(self.fit.spec.dynamics.feedback)
+
+        def work(lo: int, hi: int) -> None:
+            kernel(cases, lo, hi, reach[lo:hi].max(), *outputs)
+
+        map_blocks(work, cost + replayed * cases.known + 30, self.request.n_jobs)
+
+    def _propagate(self, total: bool = False, covariances: bool = False) -> Moments:
+        n, width = self.steps.shape
+        out = Moments._make(
+            [
+                *np.zeros((4, n, width)),
+                np.zeros(n),
+                np.zeros(n) if total else None,
+                np.zeros((n, width, width)) if covariances else None,
+            ]
+        )
+        cost = np.maximum(self.steps[:, -1], 1.0) ** 2
+        self._over_cases(forecasting.forecast_moments, cost, self._uncertainty.intercept_share, out)
+        return out
+
+    @cached_property
+    def _ahead(self) -> Moments:
+        return self._propagate()
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        mean, var = self._ahead.mean, self._ahead.var
+        if self.fit.spec.dynamics.log_link:  # beyond one step it has no closed form
+            wanted = (self._ahead.inherited > 0) & ~np.isnan(mean)
+            self._simulate(forecasting.simulate_moments, wanted, COUNTED_PATHS, wanted, mean, var)
+        if self.steps[:, 0].min() < 1:
+            self._fill_in_sample(mean, var)
+        var[np.isnan(mean)] = np.nan
+        return mean, var
+
+    def _fill_in_sample(self, mean: Array, var: Array) -> None:
+        owner, known = self._cases.owner, self._cases.known
+        seen, (factor, share) = run_filter(self.fit, self.request.batch, self.request.n_jobs), self._uncertainty
+        mean[self.steps <= 0] = np.nan
+        case, column = np.nonzero((self.steps <= 0) & (known > 0)[:, None])
+        first = np.searchsorted(seen.series, owner[case])
+        place = first + np.maximum(known[case] - 1 + self.steps[case, column], 0)
+        mean[case, column] = seen.mean[place]
+        var[case, column] = seen.var[place] * (factor * (1 + share))[owner[case]]
+
+    def mean(self) -> Array:
+        if "_ahead" in vars(self) or self.fit.spec.dynamics.log_link or self.steps[:, 0].min() < 1:
+            return self._moments[0]
+        out = np.empty(self.steps.shape)
+        self._over_cases(forecasting.forecast_means, self.steps[:, -1], out)
+        return out
+
+    def var(self) -> Array:
+        return self._moments[1]
+
+    @np.errstate(over="ignore", invalid="ignore")  # callers report what is not finite
+    def covariances(self) -> Array:
+        if not self.fit.spec.dynamics.log_link:
+            return np.asarray(self._propagate(covariances=True).cov)
+        cases, sd = range(len(self.request)), np.sqrt(self.var())
+        paths = (self.take(slice(c, c + 1)).paths(COUNTED_PATHS)[0] for c in cases)
+        correlations = np.array([np.atleast_2d(np.corrcoef(drawn)) for drawn in paths])
+        return np.nan_to_num(correlations) * sd[:, :, None] * sd[:, None, :]
+
+    # Paths
+
+    @cached_property
+    def _follows_law(self) -> Array:
+        """By series. The others take the two-moment law, since the chosen one is closed to them."""
+        fit, law = self.fit, self.fit.spec.observation
+        if law.sampler == "structural":
+            return fit.modelled & fit.whole & ~impossible_inputs(fit).any(axis=1)
+        return fit.modelled & (fit.law_statistics is not None) if law.is_fitted else np.ones(len(fit), bool)
+
+    @cached_property
+    def _shapes(self) -> Array:
+        statistics = self.fit.law_statistics
+        return np.zeros((1, 0, 5)) if statistics is None else self.fit.spec.observation.components(statistics)
+
+    @cached_property
+    def _source(self) -> Source:
+        fit, request, samplers = self.fit, self.request, forecasting.Sampler
+        chosen = fit.spec.observation.sampler
+        history = fit.trim(request.batch).take(request.owner).window(0, self._cases.known)
+        return Source(
+            sampler=np.where(self._follows_law, samplers[chosen.upper()], samplers.TWO_MOMENTS),
+            whole=fit.whole,
+            structure=Inputs.of(fit, chosen == "structural"),
+            shapes=self._shapes,
+            seed=fingerprints(history, request.seed),
+            intercept_var=self._ahead.intercept_var,
+        )
+
+    def _simulate(self, kernel: Callable[..., Any], wanted: Array, n_paths: int, *outputs: Any) -> None:
+        self._simulate_blocks(lambda *given: kernel(*given, *outputs), wanted, n_paths)
+
+    def _simulate_blocks(self, call: Callable[..., Any], wanted: Array, n_paths: int) -> list[Any]:
+        """Give ``call`` a kernel's first arguments, for blocks of the cases that want anything."""
+        rows = np.flatnonzero(wanted.any(axis=1))
+        if not len(rows):
+            return []
+        cases, source, reach = self._cases, self._source, self._reach
+
+        def work(lo: int, hi: int) -> Any:
+            return call(cases, source, rows[lo:hi], reach[rows[lo:hi]].max(), n_paths)
+
+        return map_blocks(work, self.steps[rows, -1] * n_paths, self.request.n_jobs)
+
+    def _condensed(self, kernel: Callable[..., int], wanted: Array, n_paths: int, *given: Array) -> Piece:
+        """The mixtures of the wanted cells, from a kernel that writes them last case first."""
+        counts, cells = np.zeros(wanted.shape, dtype=np.int64), np.arange(wanted.size).reshape(wanted.shape)
+
+        def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> Piece:
+            out = np.empty((int(wanted[rows].sum()) * forecasting.MAX_COMPONENTS, 3))
+            used = kernel(cases, source, rows, *sizes, *given, out, counts)
+            return np.repeat(cells[rows[::-1]], counts[rows[::-1]].ravel()), out[:used].copy()
+
+        return _joined(self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths)))
+
+    def paths(self, n_paths: int) -> Array:
+        dynamics, out = self.fit.spec.dynamics, np.empty((*self.steps.shape, n_paths))
+        remembered = min(max((*dynamics.lags, *dynamics.feedback, 0)), self._reach.max())
+        check_cells(float(n_paths) * remembered, "The paths' lags")
+
+        def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> None:
+            forecasting.draw_paths(cases, source, rows, *sizes, out[rows[0] : rows[-1] + 1])
+
+        self._simulate_blocks(call, self.steps > 0, n_paths)
+        return out
+
+    # Laws
+
+    def _exact_pieces(self, wanted: Array) -> list[Piece]:
+        """The convolutions of the first step and the sample, where they can be listed."""
+        (mean, var), (case, column) = self._moments, np.nonzero(wanted & (self.steps <= 1))
+        owner, place = self._cases.owner[case], self._cases.known[case] - 1 + self.steps[case, column]
+        x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
+        counts, atoms = exact_laws(self.fit, owner[usable], x[usable])
+        cells = (case * wanted.shape[1] + column)[usable]
+        listed = cells[counts > 0]
+        trace = np.column_stack([np.full(len(listed), _TRACE), mean.flat[listed], var.flat[listed]])
+        return [(np.repeat(cells, counts), atoms), (listed, trace)]
+
+    def _shaped_piece(self, wanted: Array) -> Piece:
+        """The law's own shape, at each cell's mean and variance."""
+        (mean, var), cells, shapes = self._moments, np.flatnonzero(wanted), self._shapes
+        series = self._cases.owner[cells // wanted.shape[1]]
+        rows = np.minimum(series, len(shapes) - 1)
+        counts = np.count_nonzero(shapes[..., 0], axis=1)[rows]
+        out = np.empty((counts.sum(), 3))
+        probabilities.shape_components(shapes, rows, mean[wanted], var[wanted], self.fit.positive[series], out)
+        return np.repeat(cells, counts), out
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def law(self) -> Law:
+        (mean, var), chosen = self._moments, self.fit.spec.observation
+        pending, follows = ~np.isnan(mean), self._follows_law[self._cases.owner, None]
+        pieces: list[Piece] = []
+
+        def settle(*found: Piece) -> None:
+            for cells, components in found:
+                pending.flat[cells] = False
+                pieces.extend([(cells, components)] * bool(len(cells)))
+
+        if chosen.sampler == "structural":
+            settle(*self._exact_pieces(pending & follows))
+        for law, cases in ((chosen, follows), (Moment(), ~follows)):
+            if cases.any():
+                varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
+                drawn = pending & cases & varied & (self.steps > 0)
+                if drawn.any():
+                    settle(self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var))
+        if chosen.is_fitted:
+            settle(self._shaped_piece(pending & follows))
+        supports = (np.repeat(flags, mean.shape[1]) for flags in (self._positive, self.whole))
+        if not pieces:
+            return Law.of_moments(mean.ravel(), var.ravel(), *supports)
+        plain = np.column_stack([np.ones(pending.sum()), mean[pending], var[pending]])
+        return Law.mix(*_joined([*pieces, (np.flatnonzero(pending), plain)]), *supports)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def quantiles(self, levels: Array, tolerance: float = 0.0) -> Array:
+        n, width = self.steps.shape
+
+        def work(lo: int, hi: int) -> Array:
+            block = self
+            if hi - lo < n:  # the blocks are what runs in parallel
+                block = self.take(slice(lo, hi))
+                block.request = replace(block.request, n_jobs=None)
+            with np.errstate(over="ignore", invalid="ignore"):
+                return block.law().quantiles(levels, tolerance).reshape(hi - lo, width, len(levels))
+
+        cost = np.maximum(self.steps[:, -1], width) * 200
+        return np.concatenate(map_blocks(work, cost, self.request.n_jobs, 200 * _CELLS_AT_ONCE))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def total(self) -> Law:
+        if self.steps.shape[1] == 1:
+            return self.law()
+        mean = self._moments[0].sum(axis=1)
+        if self.fit.spec.dynamics.log_link:
+            var = self.covariances().sum(axis=(1, 2))
+        else:
+            var = self._propagate(total=True).total_var
+        known = ~np.isnan(mean)[:, None]
+        found = self._condensed(forecasting.total_laws, known, COUNTED_PATHS, mean, var)
+        return Law.mix(*found, self._positive, self.whole)
+
+
+def _joined(pieces: list[Piece]) -> Piece:
+    cells, components = zip((np.zeros(0, dtype=np.int64), np.zeros((0, 3))), *pieces, strict=True)
+    return np.concatenate(cells), np.concatenate(components)

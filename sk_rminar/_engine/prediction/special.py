@@ -1,0 +1,55 @@
+"""The distribution functions of the laws that mixtures are made of."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from sk_rminar._common import Array
+from sk_rminar._kernels import probabilities
+
+POISSON, NEGBIN, BINOMIAL, ROUNDED, GAMMA, NORMAL = map(int, probabilities.Kind)
+
+
+def _ramp(z: Array) -> Array:
+    return z * special.ndtr(z) + np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def _rounded_cdf(y: Array, mean: Array, sd: Array) -> Array:
+    gap = y + 0.5 - mean
+    near = -np.abs(gap)  # work in the lower tail, where nothing cancels
+    tail = sd * (_ramp((near + 0.5) / sd) - _ramp((near - 0.5) / sd))
+    tail = np.where(sd > 200, special.ndtr(near / np.sqrt(sd * sd + 1 / 12)), tail)
+    return np.where(sd > 0, np.where(gap > 0, 1 - tail, tail), np.clip(y - mean + 1, 0, 1))
+
+
+def _negbin_cdf(y: Array, size: Array, mean: Array) -> Array:
+    var = mean + mean * mean / size
+    huge = (var > 1e13) & (y > 1e7)  # the gamma limit is then exact to rounding, and betainc is not
+    out = np.empty_like(y)
+    out[huge] = special.gammainc((mean * mean / var)[huge], ((y + 0.5) * mean / var)[huge])
+    out[~huge] = special.betainc(size[~huge], y[~huge] + 1, (size / (size + mean))[~huge])
+    return out
+
+
+_CDFS = {
+    POISSON: lambda y, a, b: special.gammaincc(y + 1, a),
+    NEGBIN: _negbin_cdf,
+    BINOMIAL: lambda y, a, b: np.where(y >= a, 1.0, special.betainc(a - y, y + 1, (a - b) / a)),
+    ROUNDED: _rounded_cdf,
+    GAMMA: lambda y, a, b: special.gammainc(a, y / b),
+    NORMAL: lambda y, a, b: np.where(b > 0, special.ndtr((y - a) / b), y >= a),
+}
+
+
+def part_cdf(y: Array, kind: Array, a: Array, b: Array) -> Array:
+    out = np.where(np.isnan(y), np.nan, y == np.inf)
+    possible = np.isfinite(y) & ((y >= 0) | (kind == ROUNDED) | (kind == NORMAL))
+    with np.errstate(all="ignore"):
+        for code, function in _CDFS.items():
+            rows = np.flatnonzero((kind == code) & possible)
+            if len(rows):
+                out[rows] = function(y[rows], a[rows], b[rows])
+    return out
+
+

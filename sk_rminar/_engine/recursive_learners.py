@@ -1,0 +1,139 @@
+"""Learners of one given model: for each series alone, or pooled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine.fitting import pooling
+from sk_rminar._engine.fitting.fitted import Fitted, Status
+from sk_rminar._engine.fitting.likelihood import maximise_likelihood
+from sk_rminar._engine.fitting.local import fit_local
+from sk_rminar._engine.fitting.pooling import Pool, Tally
+from sk_rminar._engine.fitting.sample import law_statistics
+from sk_rminar._engine.learner import Census, Learner, learn
+from sk_rminar._engine.members import Member, Members
+from sk_rminar._model.families import Model, Recipe, signed_data_fix
+from sk_rminar._model.support import outside_support
+from sk_rminar._warnings import warn
+
+
+def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
+    """Each series alone, by the model's method."""
+    fit = fit_local(model, batch, n_jobs)
+    if model.method.name == "ml":
+        maximise_likelihood(fit, batch, n_jobs)
+    if model.spec.observation.is_fitted:
+        fit.law_statistics = law_statistics(fit, batch, n_jobs)
+    return fit
+
+
+@dataclass(frozen=True, eq=False)
+class LocalLearner(Learner):
+    recipe: Recipe
+    n_jobs: int | None = None
+
+    def check_options(self) -> None:
+        self.recipe.build(Context())
+
+    def fit(self, state: None, batch: Batch) -> Members:
+        fit = estimate(self.recipe.build(batch.context), batch, self.n_jobs)
+        return [Member(np.arange(len(batch)), fit)]
+
+    def screen(self, panel: Panel) -> None:
+        (spec, method), values = self.recipe.build(panel.context), panel.values.reshape(-1)
+        if problem := outside_support(values, spec.support):
+            raise ValueError("y " + problem[1].format(panel.value_at(problem[0])))
+        if method.name == "ml" and (problem := outside_support(values, "integers")):
+            raise ValueError(
+                f"y has a non-integer value ({panel.value_at(problem[0])}), which has no likelihood under "
+                "method='ml'. Use method='4swls', or RMINARForecaster."
+            )
+        if spec.regressors.inner and not spec.dynamics.log_link and (panel.exog < 0).any():
+            warn(
+                "X has negative values, so under link='identity' the mean is cut off at zero and "
+                "variances are approximate. Use link='log', which allows any sign."
+            )
+
+    def signed_data_fix(self) -> str:
+        if self.recipe.family == "rminar":
+            return signed_data_fix(self.recipe.options)
+        return "this model is for non-negative data. Use RMINARForecaster for signed data."
+
+    def objection(self, census: Census, context: Context) -> str | None:
+        if census.best_status <= Status.CONSTANT and census.any_whole:
+            return None
+        spec = self.recipe.build(context).spec
+        if census.all_are(Status.SIGNED):
+            return f"y has a negative value ({census.negative}), but {self.signed_data_fix()}"
+        if spec.observation.sampler == "structural" and spec.dynamics.operator == "product" and not census.any_whole:
+            return "distribution='structural' draws integers, but y is real-valued. Use distribution='moment'."
+        if census.single and census.all_are(Status.TOO_SHORT):
+            return (
+                f"y is too short for this model: it has {census.most_known} known values, and the model needs "
+                f"at least {spec.min_length} observations, {spec.min_rows} of them with all their lags known. "
+                "Lower p, q or sp, pass more data, or use AutoRMINARForecaster."
+            )
+        return super().objection(census, context)
+
+
+@dataclass(frozen=True, eq=False)
+class PooledLearner(LocalLearner):
+    """With a ``pretrained`` pool it only applies that."""
+
+    pretrained: Pool | None = None
+    max_rounds = pooling.MAX_ROUNDS
+
+    def pools(self, n_series: int) -> bool:
+        return True
+
+    def start(self, context: Context) -> Pool:
+        spec, method = self.recipe.build(context)
+        if self.pretrained is None:
+            return pooling.start_pool(Model(spec, method if method.pooled else replace(method, pooling="partial")))
+        if context.regressors != (learned := self.pretrained.spec.regressors.names):
+            raise ValueError(
+                f"The model was pretrained with the regressors {list(learned)}, "
+                f"but now has {list(context.regressors)}. Pass the same columns."
+            )
+        return self.pretrained
+
+    def is_settled(self, state: Pool) -> bool:
+        return state.stage == "done"
+
+    def tally(self, state: Pool, batch: Batch) -> Tally:
+        return pooling.tally(state, batch, self.n_jobs)
+
+    def advance(self, state: Pool, tallies: Sequence[Tally]) -> Pool:
+        return pooling.advance(state, pooling.add_tallies(tallies))
+
+    def fit(self, state: Pool, batch: Batch) -> Members:  # type: ignore[override]
+        return [Member(np.arange(len(batch)), pooling.apply(state, batch, self.n_jobs))]
+
+    def pretrain(self, panel: Panel) -> Pool:
+        """Add a panel to what the pool has learned."""
+        self.screen(panel)
+        adding = replace(self, pretrained=self.pretrained and pooling.reopen(self.pretrained))
+        return learn(adding, panel.context, [panel])
+
+    def signed_data_fix(self) -> str:
+        if self.pretrained is not None and not self.pretrained.spec.variance.non_negative:
+            return "the model was pretrained on counts. Pretrain it with support='integers'."
+        return super().signed_data_fix()
+
+    def objection(self, census: Census, context: Context) -> str | None:
+        span, found = census.end_step - census.first_step, super().objection(census, context)
+        if found or self.pretrained is not None or span >= self.recipe.build(context).spec.min_span:
+            return found
+        return (
+            f"y is too short for sp={self.recipe.options['sp']}: all its series together span {span} steps. "
+            "Pass more than one season, or use sp=1."
+        )
+
+
+def learner_for(recipe: Recipe, n_jobs: int | None, pretrained: Pool | None = None) -> Learner:
+    if pretrained is None and recipe.options.get("pooling", "local") == "local":
+        return LocalLearner(recipe, n_jobs)
+    return PooledLearner(recipe, n_jobs, pretrained)

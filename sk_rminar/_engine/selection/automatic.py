@@ -1,0 +1,184 @@
+"""The learner that chooses its model: one for the whole panel, or one for each series."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, Context, fingerprints, survey
+from sk_rminar._engine.fitting import pooling
+from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
+from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.members import Choice, Member, Members, Record
+from sk_rminar._engine.recursive_learners import estimate
+from sk_rminar._engine.selection.candidates import Candidate, Space
+from sk_rminar._engine.selection.scores import Scorer
+from sk_rminar._engine.selection.search import Search, key_of
+from sk_rminar._engine.selection.windows import default_windows, splitter_windows
+from sk_rminar._model.families import Options, Recipe
+from sk_rminar._model.observations.base import AVERAGED_PATHS
+from sk_rminar._progress import progress
+
+MIN_LENGTH, MIN_SERIES_TO_POOL = 12, 10
+# Pooled models are compared on this many series, and against local ones on the first few of those.
+POOL_SAMPLE, _LOCAL_SAMPLE = 300, 60
+_LOCAL_LEAD = 2.0  # standard errors
+_POINTS_PER_CHUNK = 400_000
+
+
+class Plan(NamedTuple):
+    """The pooled model that was chosen. Before the first round there is none."""
+
+    pool: Pool | None = None
+    choice: Choice | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class AutomaticLearner(Learner):
+    """Its first round gathers a sample and searches on that. Its state is None if series stay apart."""
+
+    space: Space
+    defaults: Mapping[str, Options]  # by family
+    pooling: str
+    horizon: int | None
+    scoring: str
+    grid: list[Candidate] | None
+    cv: Any
+    n_jobs: int | None
+    max_rounds = 1 + MAX_ROUNDS
+    cost = 100
+
+    @property
+    def _must_pool(self) -> bool:
+        return self.pooling in ("global", "partial")
+
+    def recipe_of(self, candidate: Candidate) -> Recipe:
+        options = dict(candidate)
+        family = options.pop("model", "rminar")
+        return Recipe(family, {**self.defaults[family], **options})
+
+    def check_options(self) -> None:
+        for candidate in self.grid or ():
+            self.recipe_of(candidate).build(Context())
+
+    def pools(self, n_series: int) -> bool:
+        possible = self.pooling == "auto" and self.grid is None and "rminar" in self.space.families
+        return self._must_pool or (possible and n_series >= MIN_SERIES_TO_POOL)
+
+    def start(self, context: Context) -> Plan | None:
+        return Plan() if self.pools(MIN_SERIES_TO_POOL) else None
+
+    def is_settled(self, state: Plan | None) -> bool:
+        return state is None or (state.pool is not None and state.pool.stage == "done")
+
+    def tally(self, state: Plan, batch: Batch) -> Any:
+        if state.pool is None:
+            return Batch.join([_sample(batch)])
+        return pooling.tally(state.pool, batch, self.n_jobs)
+
+    def advance(self, state: Plan, tallies: Sequence[Any]) -> Plan | None:
+        if state.pool is None:
+            return self._plan(_sample(Batch.join(tallies)))
+        return state._replace(pool=pooling.advance(state.pool, pooling.add_tallies(tallies)))
+
+    def fit(self, state: Plan | None, batch: Batch) -> Members:
+        if state is None or state.pool is None:
+            return self._fit_apart(batch)
+        return [Member(np.arange(len(batch)), pooling.apply(state.pool, batch, self.n_jobs), state.choice)]
+
+    def _search(self, batch: Batch, together: bool, horizon: int | None = None, folds: int | None = None) -> Search:
+        gaps = survey(batch).leading_gaps
+        batch = batch.window(gaps, batch.length - gaps)
+        # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
+        horizon = horizon or self.horizon or min(int(self.space.sp), 12 if together else 4)
+        if self.cv is None:
+            windows = default_windows(batch.length, self.space.sp, horizon, folds or (3 if together else 6))
+        else:
+            windows = splitter_windows(batch.length, self.cv)
+        kind = self.scoring if self.scoring != "auto" else "quantile" if together else "by_length"
+        # A score averages many forecasts, so each needs fewer paths than one that a user reads.
+        scorer = Scorer(batch, windows, AVERAGED_PATHS if self.cv is None else None)
+        return Search(scorer, self.recipe_of, kind, together, self.n_jobs)
+
+    def _plan(self, sample: Batch) -> Plan | None:
+        if not self.pools(len(sample)):
+            return None
+        # A season cannot be tried while part of it has never been seen.
+        space = self.space if sample.length.max() > self.space.sp else replace(self.space, sp=1)
+        poolings = (self.pooling,) if self._must_pool else ("partial", "global")
+        search = self._search(sample, together=True)
+        winners = search.run(space.pooled(bool(survey(sample).signed.any()), poolings))
+        winners = search.choose_laws(winners, thin=self.cv is None)
+        best = list(search.trials.values())[winners[0]].candidate
+        if not self._must_pool and self._better_apart(sample, best):
+            return None
+        pool = pooling.start_pool(self.recipe_of(best).build(sample.context))
+        return Plan(pool, Choice(best, tuple(search.records(winners))))
+
+    def _better_apart(self, sample: Batch, pooled: Candidate) -> bool:
+        """Whether each series' own choice of model clearly beats the pooled one.
+
+        The forecasts are one step ahead, so those that judge a choice are not those that made it.
+        """
+        everyone = self._search(sample, together=True, horizon=1)
+        shared = everyone.score(pooled, everyone.scorer, "quantile")[0]
+        local = self._search(sample.take(slice(_LOCAL_SAMPLE)), together=False, horizon=1, folds=3)
+        local.run(self.space.local()[:1])
+        alone = local.held_out_scores()
+        with np.errstate(invalid="ignore"):
+            lead = shared[: len(alone), -alone.shape[1] :] - alone
+        lead = lead[np.isfinite(lead).all(axis=1)]
+        if not len(lead):
+            return True
+        # Series share shocks, so the lead must stand out across time as well as across series.
+        noise = max(np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1)))
+        return bool(lead.sum() > _LOCAL_LEAD * noise)
+
+    def _choose_each(self, batch: Batch) -> tuple[list[Candidate], list[Record]]:
+        search, grid = self._search(batch, together=False), self.grid
+        if grid is None:
+            winners = search.choose_laws(search.run(self.space.local()), thin=self.cv is None)
+        else:
+            winners = search.run([lambda _: grid], staged=False)
+        trials, scored = list(search.trials.values()), search.counts.any(axis=1)
+        chosen = [
+            trials[number].candidate if scored[i] and np.isfinite(trials[number].scores[i]).all() else self.space.fallback
+            for i, number in enumerate(winners)
+        ]
+        return chosen, search.records(winners)
+
+    def _fit_apart(self, batch: Batch) -> Members:
+        searchable = np.flatnonzero(survey(batch).n_known >= MIN_LENGTH)
+        chunk = np.cumsum(batch.length[searchable] + 100) // _POINTS_PER_CHUNK
+        chosen, records = np.full(len(batch), self.space.fallback, dtype=object), []
+        with progress(len(searchable), "Searching") as bar:
+            for rows in (searchable[chunk == number] for number in np.unique(chunk)):
+                chosen[rows], found = self._choose_each(batch.take(rows))
+                records += found
+                bar.update(len(rows))
+        groups: dict[str, list[int]] = {}
+        for row, candidate in enumerate(chosen):
+            groups.setdefault(key_of(candidate), []).append(row)
+        tried = _merged(records)
+        return [self._member(Choice(chosen[rows[0]], tried), np.array(rows), batch) for rows in groups.values()]
+
+    def _member(self, choice: Choice, rows: Array, batch: Batch) -> Member:
+        model = self.recipe_of(choice.params).build(batch.context)
+        return Member(rows, estimate(model, batch.take(rows), self.n_jobs), choice)
+
+
+def _sample(batch: Batch) -> Batch:
+    """It depends on the series' values alone, not on their order or partition."""
+    keys = (batch.phase, batch.length, np.nan_to_num(survey(batch).mean), fingerprints(batch, 0))
+    return batch.take(np.lexsort(keys)[:POOL_SAMPLE])
+
+
+def _merged(records: Sequence[Record]) -> tuple[Record, ...]:
+    totals: dict[str, Record] = {}
+    for new in records:
+        old = totals.get(key_of(new.params), Record(new.params, 0.0, 0, 0))
+        sums = old.score + new.score, old.n_series + new.n_series, old.n_chosen + new.n_chosen
+        totals[key_of(new.params)] = Record(new.params, *sums)
+    return tuple(totals.values())

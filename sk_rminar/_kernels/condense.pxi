@@ -1,0 +1,184 @@
+# Condense simulated paths into a short mixture of two-moment laws. Unlike the draws themselves it
+# gives every value some probability, reaches far quantiles, and can be given the exact moments.
+
+from libc.math cimport fabs, floor, frexp, isfinite, sqrt
+from libc.stdlib cimport qsort
+
+cpdef enum:
+    MAX_COMPONENTS = 401
+
+cdef enum:
+    VARIANCE_BINS = 20  # octaves
+    OCTAVES_BELOW_TYPICAL = 6
+    MEAN_BINS = 5  # each one mean absolute deviation wide
+    GROUPS_IN_THE_BULK = 60
+    FREQUENT = 150  # a value that is one in so many draws is kept as it is
+
+cdef double MAX_ADDED_WEIGHT = 0.07
+
+
+cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
+    cdef double mass = 0, mean = 0, variance = 0
+    for k in range(n):
+        mass, mean = mass + parts[k].weight, mean + parts[k].weight * parts[k].mean
+    mean /= mass
+    for k in range(n):
+        variance += parts[k].weight * (parts[k].variance + square(parts[k].mean - mean))
+    return Component(mass, mean, variance / mass)
+
+
+cdef double average(const double* x, size n) noexcept nogil:
+    cdef double total = 0
+    for j in range(n):
+        total += x[j]
+    return total / n
+
+
+cdef inline size bin_of(double variance_ratio, double scaled_gap) noexcept nogil:
+    cdef int octave = -99
+    if variance_ratio > 0:
+        frexp(variance_ratio, &octave)
+    cdef size row = min(max(octave + OCTAVES_BELOW_TYPICAL, 0), VARIANCE_BINS - 1)
+    return row * MEAN_BINS + <size> clip(scaled_gap + MEAN_BINS / 2.0, 0, MEAN_BINS - 1)
+
+
+cdef size group_steps(const double* means, const double* variances, size n, Component* out) noexcept nogil:
+    """Merge the paths' one-step laws that have about the same mean and variance."""
+    cdef double centre = average(means, n), typical_sd = 0, typical_gap = 0, step
+    cdef size used = 0
+    for j in range(n):
+        typical_sd += sqrt(variances[j])
+        typical_gap += fabs(means[j] - centre)
+    cdef double per_variance = 1 / larger(square(typical_sd / n), 1e-300), per_gap = 1 / larger(typical_gap / n, 1e-300)
+    fill(<double*> out, 3 * VARIANCE_BINS * MEAN_BINS, 0.0)
+    for j in range(n):
+        if isfinite(variances[j] * per_variance + means[j] - centre):
+            group = out + bin_of(variances[j] * per_variance, (means[j] - centre) * per_gap)
+            group.weight += 1
+            step = means[j] - group.mean
+            group.mean += step / group.weight
+            group.variance += variances[j] + step * (means[j] - group.mean)
+    for k in range(VARIANCE_BINS * MEAN_BINS):
+        if out[k].weight:
+            out[used] = Component(out[k].weight / n, out[k].mean, out[k].variance / out[k].weight)
+            used += 1
+    return used
+
+
+cdef int increasing(const void* first, const void* second) noexcept nogil:
+    cdef double a = (<const double*> first)[0], b = (<const double*> second)[0]
+    return (a > b) - (a < b)
+
+
+cdef size sort_finite(const double* draws, size n, double* tally, double* out) noexcept nogil:
+    """Returns how many are finite. Whole numbers near the least are counted, which beats comparing them."""
+    cdef double least = INFINITY
+    cdef size n_finite = 0, n_rest = 0, used = 0, slot = 0
+    for j in range(n):
+        n_finite += isfinite(draws[j]) != 0
+        least = smaller(least, draws[j]) if isfinite(draws[j]) else least
+    cdef bint whole = fabs(least) < 1e15
+    for j in range(n):
+        whole &= not isfinite(draws[j]) or draws[j] == floor(draws[j])
+    fill(tally, n, 0.0)
+    for j in range(n):
+        if whole and 0 <= draws[j] - least < n:
+            tally[<size> (draws[j] - least)] += 1
+        elif isfinite(draws[j]):
+            n_rest += 1
+            out[n_finite - n_rest] = draws[j]
+    while used < n_finite - n_rest:
+        fill(out + used, <size> tally[slot], least + slot)
+        used, slot = used + <size> tally[slot], slot + 1
+    qsort(out + used, n_rest, sizeof(double), increasing)
+    return n_finite
+
+
+cdef size group_end(const double* values, size n, size first) noexcept nogil:
+    """Groups are small in the tails. A frequent value is a group of its own."""
+    cdef size wanted = max(min(n // GROUPS_IN_THE_BULK, first // 3, (n - first) // 4), 2), end = first, run
+    while end < n and end - first < wanted:
+        run = end + 1
+        while run < n and values[run] == values[end]:
+            run += 1
+        if run - end >= max(n // FREQUENT, 2):
+            return end if end > first else run
+        end = run
+    return end
+
+
+cdef size group_draws(const double* values, size n, Component* out) noexcept nogil:
+    """Merge sorted draws with their neighbours."""
+    cdef size used = 0, first = 0, end
+    cdef double offset, variance
+    while first < n:
+        end = group_end(values, n, first) if used < MAX_COMPONENTS - 2 else n
+        offset = variance = 0
+        for j in range(first, end):
+            offset += values[j] - values[first]
+        offset /= end - first
+        for j in range(first, end):
+            variance += square(values[j] - values[first] - offset)
+        out[used] = Component(<double> (end - first) / n, values[first] + offset, variance / (end - first))
+        used, first = used + 1, end
+    return used
+
+
+cdef void move_toward(Component* parts, size n, double mean, double most, bint positive) noexcept nogil:
+    """Normalise the weights, and move the mean by up to ``most`` standard deviations."""
+    cdef Component found = mixture_moments(parts, n)
+    cdef double reach = most * sqrt(found.variance), shift = clip(mean - found.mean, -reach, reach)
+    cdef double ratio = 1 + shift / found.mean if positive and found.mean > 0 else 1.0
+    for k in range(n):
+        parts[k].weight /= found.weight
+        parts[k].mean = parts[k].mean * ratio if positive else parts[k].mean + shift
+        parts[k].variance *= ratio * ratio
+
+
+cdef Component missing_component(Component found, Component wanted, bint positive) noexcept nogil:
+    """The lightest component, from ``wanted.weight`` up, that completes both moments; of weight 0 if none."""
+    cdef double gap = wanted.mean - found.mean, present = found.variance + gap * gap, weight = wanted.weight
+    while weight < MAX_ADDED_WEIGHT and wanted.variance >= present:
+        centre = found.mean + gap / weight
+        width = (wanted.variance - (1 - weight) * present) / weight - square(centre - wanted.mean)
+        if width >= larger(0.25 * found.variance, 1e-12) and (centre > 0 or not positive):
+            return Component(weight, centre, width)
+        weight *= 2
+    return Component(0, 0, 0)
+
+
+cdef bint lighten_extreme(Component* parts, size n, Component wanted, double variance) noexcept nogil:
+    """Returns whether some component that matters lies beyond the wanted variance."""
+    cdef size worst = -1
+    cdef double largest = wanted.variance, distance
+    for k in range(n):
+        distance = parts[k].variance + square(parts[k].mean - wanted.mean)
+        if distance > largest and parts[k].weight * distance > 1e-4 * variance:
+            worst, largest = k, distance
+    if worst >= 0:
+        parts[worst].weight *= 0.75
+    return worst >= 0
+
+
+cdef size match_moments(
+    Component* parts, size n, double mean, double variance, bint positive, size n_paths, bint movable
+) noexcept nogil:
+    """Give the mixture this mean and variance, changing its bulk as little as possible.
+
+    Heavy tails make the sample moments erratic. An excess comes from a freak path, so the most
+    extreme component loses weight. A deficit belongs to paths too rare to be drawn, so it goes to
+    one new, light component. If ``movable``, the others first shift by up to their sampling error.
+    """
+    cdef Component wanted = Component(0.25 / n_paths, mean, variance), added = wanted, found
+    if n == 0 or not isfinite(mean + variance):
+        return n
+    for _ in range(200):
+        move_toward(parts, n, mean, 3 * movable / sqrt(n_paths), positive)
+        found = mixture_moments(parts, n)
+        added = missing_component(found, wanted, positive)
+        if added.weight or not lighten_extreme(parts, n, wanted, found.variance):
+            break
+    parts[n] = added if added.weight else wanted
+    for k in range(n):
+        parts[k].weight *= 1 - parts[n].weight
+    return n + 1

@@ -1,0 +1,129 @@
+# Run the recursion over the loaded series.
+
+from libc.math cimport exp, fabs
+
+cdef double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square, finite
+
+
+cdef void combine(double* out, size n, double constant, const double* coefs, double** rows, size m) noexcept nogil:
+    """Write ``constant + Σ coefs[j]·rows[j]``, adding up to four rows in each sweep."""
+    cdef double[4] c
+    cdef (double*)[4] x
+    cdef size j = 0, taken
+    fill(out, n, constant)
+    while j < m:
+        taken = 0
+        while j < m and taken < 4:
+            if coefs[j]:
+                c[taken], x[taken] = coefs[j], rows[j]
+                taken += 1
+            j += 1
+        if taken == 4:
+            for t in range(n):
+                out[t] += c[0] * x[0][t] + c[1] * x[1][t] + c[2] * x[2][t] + c[3] * x[3][t]
+            continue
+        for r in range(taken):
+            for t in range(n):
+                out[t] += c[r] * x[r][t]
+
+
+cdef void update_effects(Series* s, const double* theta) noexcept nogil:
+    cdef const Model* m = &s.model
+    combine(s.shift, s.n, 0.0, theta + m.n_terms, s.columns + m.n_terms - m.n_dynamic, m.n_mean - m.n_terms)
+    if not s.scaled:
+        fill(s.scale, s.n, 1.0)
+        return
+    for t in range(s.n):
+        s.scale[t] = exp(clip(s.shift[t], -MAX_EFFECT, MAX_EFFECT))
+        s.shift[t] = 0.0
+
+
+cdef size start_span(const Series* s) noexcept nogil:
+    """The first points, whose known inputs average to the level before the sample."""
+    cdef size count = 0
+    if s.model.n_feedback:
+        for t in range(s.n):
+            count += not is_gap(s.value[t])
+            if count == s.start_points:
+                return t + 1
+    return s.n
+
+
+cdef double mean_input(const Series* s, size end) noexcept nogil:
+    cdef double total = 0, count = 0
+    for t in range(end):
+        total += 0.0 if is_gap(s.value[t]) else s.input[t]
+        count += 0.0 if is_gap(s.value[t]) else 1.0
+    return total / larger(count, 1)
+
+
+cdef void update_start(Series* s, const double* theta) noexcept nogil:
+    if s.model.marginal_start:
+        s.start_level = theta[0] / (1 - persistence(&s.model, theta))
+    elif not s.fixed_start:
+        s.start_level = mean_input(s, start_span(s))
+    for t in range(-s.model.memory, 0):
+        s.input[t] = s.level[t] = s.start_level
+
+
+cdef double update_running_mean(Series* s) noexcept nogil:
+    """Write the mean of the inputs before each point, and return that of them all.
+
+    The full mean would include the very value being predicted, which biases the shared
+    coefficients of short series toward zero.
+    """
+    cdef double total = 0, count = 0, mean = s.start_level
+    for t in range(s.n):
+        s.running_mean[t] = mean
+        if not is_gap(s.value[t]):
+            total += s.input[t]
+            count += 1
+            mean = total / count
+    return mean
+
+
+cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
+    """From point ``first`` on. A gap takes its forecast."""
+    cdef Model m = s.model
+    cdef double level, mean
+    for t in range(first, s.n):
+        s.level[t] = level = step_level(&m, theta, s.terms, t)
+        s.mean[t] = mean = step_mean(&m, level, s.scale[t], s.shift[t])
+        if is_gap(s.value[t]):
+            s.error[t] = 0.0
+            s.input[t] = step_input(&m, mean, 1.0, s.shift[t]) if m.log_link else level
+        else:
+            s.error[t] = s.value[t] - mean
+
+
+cdef void run_filter(Series* s, const double* theta) noexcept nogil:
+    """Fill the rows of the input, the level, the mean and the error."""
+    cdef Model m = s.model
+    if m.n_mean > m.n_terms:
+        update_effects(s, theta)
+    for t in range(s.n):
+        s.input[t] = step_input(&m, s.value[t], s.scale[t], s.shift[t])
+    update_start(s, theta)
+    s.intercept = theta[0] * (update_running_mean(s) if m.running_intercept else 1.0)
+    run_level(s, theta, 0)
+
+
+cdef void write_sizes(const double* x, double* squares, double* sizes, size first, size end) noexcept nogil:
+    for t in range(first, end):
+        squares[t], sizes[t] = x[t] * x[t], fabs(x[t])
+
+
+cdef void update_term_sizes(Series* s) noexcept nogil:
+    """Fill the rows that noise is made of."""
+    cdef const Model* m = &s.model
+    write_sizes(s.input, s.input_squared, s.input_size, -m.memory, s.n)
+    if m.n_feedback:
+        write_sizes(s.level, s.level_squared, s.level_size, -m.memory, s.n)
+    for k in range(m.n_dynamic, m.n_terms):
+        write_sizes(s.terms[k], s.basis[k], s.basis[m.n_terms + k], 0, s.n)
+
+
+cdef void run_noise(Series* s, const double* theta, const double* weights) noexcept nogil:
+    """Fill the row of the noise, after ``update_term_sizes``."""
+    for t in range(s.n):
+        s.noise[t] = step_noise(&s.model, theta, weights, s.basis, s.carried, t)

@@ -1,0 +1,122 @@
+"""A fitted recursion run over the sample and beyond it: means, exact moments, and paths.
+
+The functions that simulate take the cases ``rows``, which must increase. Those that give laws
+write them last case first, each as rows (weight, mean, variance), and return how many rows.
+"""
+
+include "runtime.pxi"
+include "recursion.pxi"
+include "series.pxi"
+include "filter.pxi"
+include "cases.pxi"
+include "moments.pxi"
+include "two_moment.pxi"
+include "operators.pxi"
+include "shapes.pxi"
+include "draws.pxi"
+include "simulator.pxi"
+include "condense.pxi"
+
+
+def draw_paths(cases, source, rows, size capacity, size n_paths, result):
+    """``result`` is by case of ``rows``, step and path."""
+    cdef Arena arena = Arena()
+    cdef Simulator w
+    open_simulator(&w, cases, source, capacity, n_paths, arena)
+    cdef const int64_t* chosen = integers(rows)
+    cdef double* out = reals(result)
+    cdef size n_chosen = len(rows), n_steps = w.cases.n_steps
+    with nogil:
+        for number in range(n_chosen - 1, -1, -1):
+            start_paths(&w, chosen[number])
+            for k in range(n_steps):
+                advance_to(&w, w.cases.steps[k])
+                copy(out + (number * n_steps + k) * n_paths, w.value, n_paths)
+
+
+def simulate_moments(cases, source, rows, size capacity, size n_paths, wanted_cells, means, variances):
+    """Overwrite the moments of the wanted cells, from the paths' conditional ones."""
+    cdef Arena arena = Arena()
+    cdef Simulator w
+    open_simulator(&w, cases, source, capacity, n_paths, arena)
+    cdef const int64_t* chosen = integers(rows)
+    cdef const uint8_t* wanted = flags(wanted_cells)
+    cdef double* mean = reals(means)
+    cdef double* variance = reals(variances)
+    cdef size n_chosen = len(rows), cell
+    with nogil:
+        for number in range(n_chosen - 1, -1, -1):
+            start_paths(&w, chosen[number])
+            for k in range(w.cases.n_steps):
+                cell = chosen[number] * w.cases.n_steps + k
+                if wanted[cell]:
+                    advance_to(&w, w.cases.steps[k])
+                    mean[cell], variance[cell] = average(w.mean, n_paths), average(w.variance, n_paths)
+                    for j in range(n_paths):
+                        variance[cell] += square(w.mean[j] - mean[cell]) / n_paths
+
+
+cdef size condense_draws(
+    const Simulator* w, const double* draws, double** scratch, double mean, double variance, Component* out
+) noexcept nogil:
+    cdef size n = group_draws(scratch[0], sort_finite(draws, w.n_paths, scratch[1], scratch[0]), out)
+    if w.sampler[w.cases.index] == SHAPED:  # a shape has a variance of its own
+        return n
+    return match_moments(out, n, mean, variance, w.support.positive, w.n_paths, not w.support.whole)
+
+
+def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, means, variances, result, counts_out):
+    """The law of each wanted cell, with its exact moments."""
+    cdef Arena arena = Arena()
+    cdef Simulator w
+    open_simulator(&w, cases, source, capacity, n_paths, arena)
+    cdef double** scratch = arena.rows(2, n_paths)
+    cdef const int64_t* chosen = integers(rows)
+    cdef const uint8_t* wanted = flags(wanted_cells)
+    cdef const double* mean = reals(means)
+    cdef const double* variance = reals(variances)
+    cdef Component* out = <Component*> reals(result)
+    cdef int64_t* count = integers(counts_out)
+    cdef size n_chosen = len(rows), used = 0, cell, n
+    with nogil:
+        for number in range(n_chosen - 1, -1, -1):
+            start_paths(&w, chosen[number])
+            for k in range(w.cases.n_steps):
+                cell = chosen[number] * w.cases.n_steps + k
+                if not wanted[cell]:
+                    continue
+                advance_to(&w, w.cases.steps[k])
+                if w.sampler[w.cases.index] == TWO_MOMENTS:
+                    n = group_steps(w.mean, w.variance, n_paths, out + used)
+                    n = match_moments(out + used, n, mean[cell], variance[cell], w.support.positive, n_paths, True)
+                else:
+                    n = condense_draws(&w, w.value, scratch, mean[cell], variance[cell], out + used)
+                count[cell], used = n, used + n
+    return used
+
+
+def total_laws(cases, source, rows, size capacity, size n_paths, means, variances, result, counts_out):
+    """The law of each case's sum over its steps, with its exact moments."""
+    cdef Arena arena = Arena()
+    cdef Simulator w
+    open_simulator(&w, cases, source, capacity, n_paths, arena)
+    cdef double** scratch = arena.rows(2, n_paths)
+    cdef double* total = arena.reals(n_paths)
+    cdef const int64_t* chosen = integers(rows)
+    cdef const double* mean = reals(means)
+    cdef const double* variance = reals(variances)
+    cdef Component* out = <Component*> reals(result)
+    cdef int64_t* count = integers(counts_out)
+    cdef size n_chosen = len(rows), used = 0, case
+    with nogil:
+        for number in range(n_chosen - 1, -1, -1):
+            case = chosen[number]
+            start_paths(&w, case)
+            fill(total, n_paths, 0.0)
+            for k in range(w.cases.n_steps):
+                advance_to(&w, w.cases.steps[k])
+                for j in range(n_paths):
+                    total[j] += w.value[j]
+            count[case] = condense_draws(&w, total, scratch, mean[case], variance[case], out + used)
+            used += count[case]
+    return used

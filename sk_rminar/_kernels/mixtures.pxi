@@ -1,0 +1,117 @@
+# Batches of finite mixtures. Cell c mixes parts[first[c] : first[c] + count[c]].
+
+from libc.math cimport INFINITY, NAN, floor, log
+
+
+cdef struct Part:
+    double weight
+    double kind
+    double a
+    double b
+
+
+cdef struct Mixtures:
+    size n_cells
+    int64_t* first
+    int64_t* count
+    Part* parts
+    double* mean
+    double* variance
+    const uint8_t* positive
+    const uint8_t* whole
+
+
+cdef Mixtures read_mixtures(object given) except *:
+    return Mixtures(
+        len(given.first), integers(given.first), integers(given.count), <Part*> reals(given.parts),
+        reals(given.mean), reals(given.var), flags(given.positive), flags(given.whole),
+    )
+
+
+cdef inline Law law_of(Part part) noexcept nogil:
+    return Law(<Kind> <int> part.kind, part.a, part.b)
+
+
+cdef double LARGEST = 1e140  # so that squares stay finite
+
+
+cdef Component mixed_moments(const Component* given, size n, Support on) noexcept nogil:
+    """Those of the laws that ``match`` gives, which may have more variance than was asked for."""
+    cdef double mass = 0, mean = 0, squares = 0, centre, step, width
+    for k in range(n):
+        centre = clip(given[k].mean, 0.0 if on.positive else -LARGEST, LARGEST)
+        mass, step = mass + given[k].weight, centre - mean
+        mean += step * (given[k].weight / mass) if given[k].weight else 0.0
+        width = clip(given[k].variance, least_variance(centre) if on.whole else 0.0, LARGEST)
+        squares += given[k].weight * ((width if centre or not on.positive else 0.0) + step * (centre - mean))
+    return Component(mass, mean, squares / mass) if mass else Component(0.0, NAN, NAN)
+
+
+cdef inline size add_part(Part* out, double weight, Law law) noexcept nogil:
+    if weight > 0:
+        out[0] = Part(weight, <int> law.kind, law.a, law.b)
+    return weight > 0
+
+
+def expand(components, component_counts, result):
+    """Fill ``result`` from rows (weight, mean, variance), so many for each cell. Returns the parts used."""
+    cdef Mixtures out = read_mixtures(result)
+    cdef const Component* given = <Component*> reals(components)
+    cdef const int64_t* n = integers(component_counts)
+    cdef size used = 0
+    with nogil:
+        for c in range(out.n_cells):
+            on = Support(out.positive[c], out.whole[c])
+            total = mixed_moments(given, n[c], on)
+            out.first[c], out.mean[c], out.variance[c] = used, total.mean, total.variance
+            for k in range(n[c]):
+                blend = match(clip(given[k].mean, -LARGEST, LARGEST), smaller(given[k].variance, LARGEST), on)
+                weight = given[k].weight / total.weight
+                used += add_part(out.parts + used, weight * (1 - blend.share), blend.main)
+                used += add_part(out.parts + used, weight * blend.share, blend.wider)
+            out.count[c] = used - out.first[c]
+            given += n[c]
+            spend(50 * n[c])
+    return used
+
+
+def log_densities(mixtures, outcomes, result):
+    cdef Mixtures laws = read_mixtures(mixtures)
+    cdef const double* y = reals(outcomes)
+    cdef double* out = reals(result)
+    with nogil:
+        for c in range(laws.n_cells):
+            out[c] = -INFINITY if laws.count[c] else NAN
+            for k in range(laws.first[c], laws.first[c] + laws.count[c]):
+                out[c] = log_add(out[c], log(laws.parts[k].weight) + log_density(y[c], law_of(laws.parts[k])))
+            spend(300 * laws.count[c])
+
+
+def running_sums(cell_bounds, masses):
+    """Accumulate, in place, between each pair of bounds."""
+    cdef const int64_t* bounds = integers(cell_bounds)
+    cdef double* mass = reals(masses)
+    cdef size n_cells = len(cell_bounds) - 1
+    with nogil:
+        for c in range(n_cells):
+            for k in range(bounds[c] + 1, bounds[c + 1]):
+                mass[k] += mass[k - 1]
+
+
+def atom_cdf(cell_bounds, atom_values, masses_up_to, cells, outcomes, result):
+    """The mass of each cell's atoms at or below its outcome."""
+    cdef const int64_t* bounds = integers(cell_bounds)
+    cdef const int64_t* cell = integers(cells)
+    cdef const double* values = reals(atom_values)
+    cdef const double* mass = reals(masses_up_to)
+    cdef const double* y = reals(outcomes)
+    cdef double* out = reals(result)
+    cdef size n = len(result), low, high, middle
+    with nogil:
+        for i in range(n):
+            low, high = bounds[cell[i]], bounds[cell[i] + 1]
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if values[middle] <= y[i] else (low, middle)
+            out[i] = mass[low - 1] if low > bounds[cell[i]] else 0.0
+            spend(30)

@@ -1,0 +1,199 @@
+# Exact forecast variances.
+#
+# The forecast error is a sum of uncorrelated innovations, each scaled by the recursion's impulse
+# response. An innovation's variance is the expected conditional variance, which needs only the
+# first two moments of the earlier steps.
+
+from libc.math cimport INFINITY, M_PI, erf, exp, fabs, sqrt
+
+cdef double FADED = 1e-30  # a response below this, for as long as the model remembers, has ended
+
+
+cdef struct Response:
+    # By steps since the innovation.
+    double* input
+    double* level
+    double** terms
+    size n
+
+
+cdef Response new_response(const Model* m, size capacity, Arena arena) except *:
+    cdef Response r = Response(
+        arena.padded(m.memory, capacity), arena.padded(m.memory, capacity), arena.pointers(m.n_terms), 0
+    )
+    point_at_lags(m, r.terms, r.input, r.level)
+    return r
+
+
+cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcept nogil:
+    """To a unit innovation at ``first``. A ``lasting`` one moves the intercept; a known value absorbs it."""
+    cdef const Series* s = &c.series
+    cdef size quiet = 0, lag = 0
+    while first + lag < s.n and quiet <= s.model.memory:
+        change = lasting + sum_terms(c.theta, r.terms, 1, s.model.n_dynamic, lag)
+        r.level[lag] = change
+        r.input[lag] = 1.0 if lag == 0 else change if is_gap(s.value[first + lag]) else 0.0
+        quiet = quiet + 1 if fabs(change) < FADED and lag else 0
+        lag += 1
+    r.n = lag
+
+
+cdef struct Propagation:
+    # Rows over time.
+    double* input_variance
+    double* level_variance
+    double* noise  # expected
+    double* innovation_variance
+    double* variance_spread  # roughly the standard deviation, over paths, of the conditional variance
+    double** variances  # by term
+    double** carried
+    # The expected basis features of the step in hand.
+    double* expected
+    double** basis
+    Response ahead  # the same for every innovation after the origin
+    Response other
+    # What is wanted of the case's steps together.
+    double* weighted_response
+    double* covariance  # or NULL
+    bint wants_total
+    double total_variance
+    double intercept_variance
+
+
+cdef int open_propagation(Propagation* p, const Cases* c, size capacity, Arena arena) except -1:
+    cdef const Model* m = &c.series.model
+    p.input_variance, p.level_variance = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    p.noise = arena.padded(m.memory, capacity)
+    p.innovation_variance, p.variance_spread = arena.reals(capacity), arena.reals(capacity)
+    p.variances, p.carried = arena.pointers(m.n_terms), arena.pointers(m.n_terms)
+    point_at_lags(m, p.variances, p.input_variance, p.level_variance)
+    p.expected, p.basis = arena.reals(m.n_basis), arena.pointers(m.n_basis)
+    for b in range(m.n_basis):
+        p.basis[b] = p.expected + b
+    p.ahead, p.other = new_response(m, capacity, arena), new_response(m, capacity, arena)
+    p.weighted_response, p.covariance, p.wants_total = arena.reals(c.n_steps), NULL, False
+    return 0
+
+
+cdef inline double expected_size(double mean, double variance, bint positive) noexcept nogil:
+    """E|x|: exact for counts, and otherwise that of a normal variable."""
+    if positive or variance == 0:
+        return fabs(mean)
+    cdef double z = mean / sqrt(2 * variance)
+    return mean * erf(z) + sqrt(2 * variance / M_PI) * exp(-z * z)
+
+
+cdef inline double spread_of_square(double mean, double variance) noexcept nogil:
+    return sqrt(variance * (4 * mean * mean + 2 * variance)) if variance else 0.0
+
+
+cdef double expect_terms(Propagation* p, const Cases* c, size t) noexcept nogil:
+    """Fill the expected basis features. Returns how much their weighted sum varies over paths."""
+    cdef const Model* m = &c.series.model
+    cdef double spread = 0, x, variance
+    for k in range(m.n_terms):
+        x, variance = c.series.terms[k][t], p.variances[k][t] if 0 < k < m.n_dynamic else 0.0
+        p.carried[k] = p.noise + t - m.lag[k]
+        if c.weights[k]:
+            p.expected[k] = x * x + variance
+            spread += c.weights[k] * spread_of_square(x, variance)
+        if c.weights[m.n_terms + k]:
+            p.expected[m.n_terms + k] = expected_size(x, variance, c.series.positive)
+            spread += c.weights[m.n_terms + k] * sqrt(variance)
+    return spread
+
+
+cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil:
+    """In the units of the input."""
+    cdef const Model* m = &c.series.model
+    cdef double scale = c.series.scale[t], mean = c.series.mean[t], spread = expect_terms(p, c, t)
+    cdef double of_mean = p.level_variance[t] * square(scale), on_mean = 0, variance
+    p.noise[t] = step_noise(m, c.theta, c.weights, p.basis, p.carried, 0)
+    variance = step_variance(m, c.weights, p.noise[t], mean, mean * mean + of_mean, scale) / square(scale)
+    if of_mean and (c.weights[m.n_basis - 2] or c.weights[m.n_basis - 1]):
+        on_mean = step_variance(m, c.weights, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), scale)
+    p.innovation_variance[t] = INFINITY if is_gap(variance) and not is_gap(c.theta[0]) else larger(variance, 0)
+    p.variance_spread[t] = spread + on_mean / square(scale)
+
+
+cdef void add_jointly(Propagation* p, const Cases* c, const Response* r, size first, double variance) noexcept nogil:
+    cdef double total = 0
+    cdef size t
+    for k in range(c.n_steps):
+        t = c.known + c.steps[k] - 1
+        p.weighted_response[k] = c.series.scale[t] * r.input[t - first] if first <= t < first + r.n else 0.0
+        total += p.weighted_response[k]
+    p.total_variance += variance * total * total
+    for a in range(c.n_steps if p.covariance else 0):
+        if p.weighted_response[a]:
+            for b in range(c.n_steps):
+                p.covariance[a * c.n_steps + b] += variance * p.weighted_response[a] * p.weighted_response[b]
+
+
+cdef int add_innovation(Propagation* p, const Cases* c, const Response* r, size first, double variance) except -1 nogil:
+    cdef size n = min(r.n, c.series.n - first)
+    for lag in range(n):  # no response stays none, even of an infinite variance
+        p.level_variance[first + lag] += variance * square(r.level[lag]) if r.level[lag] else 0.0
+        p.input_variance[first + lag] += variance * square(r.input[lag]) if r.input[lag] else 0.0
+    if p.covariance or p.wants_total:
+        add_jointly(p, c, r, first, variance)
+    return spend(3 * n + (square(c.n_steps) if p.covariance else c.n_steps)) if n > 64 or p.covariance else 0
+
+
+cdef int propagate(Propagation* p, const Cases* c, double intercept_share) except -1 nogil:
+    """The intercept's own error has ``intercept_share`` of the first step's variance, and lasts."""
+    cdef const Series* s = &c.series
+    cdef size first = c.first_uncertain - s.model.memory
+    fill(p.input_variance + first, s.n - first, 0.0)
+    fill(p.level_variance + first, s.n - first, 0.0)
+    copy(p.noise + first, s.noise + first, c.known - first)
+    p.total_variance = p.intercept_variance = 0
+    respond(&p.ahead, c, c.known, False)
+    for t in range(c.first_uncertain, s.n):
+        if not is_gap(s.value[t]):
+            continue
+        expect_variance(p, c, t)
+        if p.innovation_variance[t] and t < c.known:
+            respond(&p.other, c, t, False)
+        if p.innovation_variance[t]:
+            add_innovation(p, c, &p.other if t < c.known else &p.ahead, t, p.innovation_variance[t])
+        if t == c.known and intercept_share and p.innovation_variance[t]:
+            p.intercept_variance = intercept_share * p.innovation_variance[t]
+            respond(&p.other, c, t, True)
+            add_innovation(p, c, &p.other, t, p.intercept_variance)
+    return spend(30.0 * (s.n - c.first_uncertain) * s.model.n_terms)
+
+
+def forecast_moments(given, size lo, size hi, size capacity, intercept_shares, out):
+    """Fill the cases ``lo:hi`` of the arrays of ``out``. Its ``total_var`` and ``cov`` may be None."""
+    cdef Arena arena = Arena()
+    cdef Cases c
+    cdef Propagation p
+    open_cases(&c, given, capacity, arena)
+    open_propagation(&p, &c, capacity, arena)
+    cdef const double* share = reals(intercept_shares)
+    cdef double* mean = reals(out.mean)
+    cdef double* variance = reals(out.var)
+    cdef double* variation = reals(out.variation)
+    cdef double* inherited = reals(out.inherited)
+    cdef double* intercept_variance = reals(out.intercept_var)
+    cdef double* total_variance = reals(out.total_var)
+    cdef double* covariances = reals(out.cov)
+    cdef size t, cell
+    p.wants_total = total_variance != NULL
+    with nogil:
+        for case in range(hi - 1, lo - 1, -1):
+            start_case(&c, case)
+            p.covariance = covariances + case * c.n_steps * c.n_steps if covariances else NULL
+            propagate(&p, &c, share[c.index])
+            intercept_variance[case] = p.intercept_variance
+            if total_variance:
+                total_variance[case] = p.total_variance
+            for k in range(c.n_steps):
+                t, cell = c.known + c.steps[k] - 1, case * c.n_steps + k
+                if t < c.known:
+                    continue
+                own, total = p.innovation_variance[t], p.input_variance[t]
+                mean[cell], variance[cell] = c.series.mean[t], total * square(c.series.scale[t])
+                variation[cell] = p.variance_spread[t] / own if own else 0.0
+                inherited[cell] = p.level_variance[t] / total if total and t > c.first_uncertain else 0.0

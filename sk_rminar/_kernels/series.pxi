@@ -1,0 +1,178 @@
+# One series at a time, copied from a batch into rows of working memory.
+
+from libc.math cimport NAN
+
+
+cdef struct Data:
+    # A batch. Series i is values[start[i]:stop[i]], and NaN is a gap.
+    const double* values
+    const double* weights  # beside the values, or NULL
+    const int64_t* start
+    const int64_t* stop
+    const double* regressors  # by row and column
+    const int64_t* regressor_start
+    const double* centre  # of the regressors, by series and column
+    const double* future  # regressors after the series' ends, by series, step and column
+    size n_future
+    const double* timed  # by column and time
+    size n_times
+    const int64_t* timed_start
+    const uint8_t* positive
+    const double* floor
+
+
+cdef Data read_data(object given) except *:
+    cdef Data d
+    d.values, d.weights = reals(given.values), reals(given.weights)
+    d.start, d.stop = integers(given.start), integers(given.stop)
+    d.regressors, d.regressor_start = reals(given.regressors), integers(given.regressor_start)
+    d.centre, d.future = reals(given.centre), reals(given.future)
+    d.n_future = 0 if given.future is None else given.future.shape[1]
+    d.timed, d.n_times = reals(given.timed), given.timed.shape[1]
+    d.timed_start = integers(given.timed_start)
+    d.positive, d.floor = flags(given.positive), reals(given.floor)
+    return d
+
+
+cdef struct Series:
+    Model model
+    Data data
+    size n  # points loaded, those to forecast included
+    size first_row  # the first point that a fit uses
+    size start_points
+    double n_rows  # the summed weights of the rows in a fit
+    double floor  # the least variance that a weight may assume
+    double start_level  # the level before the sample
+    double intercept  # in the units of the series
+    bint fixed_start  # start_level is given, and not derived from the values
+    bint positive
+    bint has_gaps
+    bint scaled  # the effects multiply the level; otherwise they add to it
+    # Rows over time. Those that are lagged can be read before time 0.
+    double* value
+    double* row_weight  # 0 where the value, or one of its lags, is unknown
+    double* input
+    double* level
+    double* mean
+    double* error
+    double* scale
+    double* shift
+    double* running_mean
+    double* noise
+    double* input_squared
+    double* input_size
+    double* level_squared
+    double* level_size
+    double** columns  # the regressors, then the timed columns
+    double** terms
+    double** basis
+    double** carried
+
+
+cdef int open_series(Series* s, object model, object data, size capacity, Arena arena) except -1:
+    """Lay out rows for series of up to ``capacity`` points."""
+    s.model, s.data = read_model(model), read_data(data)
+    s.start_level, s.fixed_start = 0.0, False
+    cdef Model* m = &s.model
+    cdef double* ones = arena.reals(capacity)
+    s.value, s.row_weight = arena.reals(capacity), arena.reals(capacity)
+    s.mean, s.error = arena.reals(capacity), arena.reals(capacity)
+    s.scale, s.shift = arena.reals(capacity), arena.reals(capacity)
+    s.running_mean, s.noise = arena.reals(capacity), arena.padded(m.memory, capacity)
+    s.input, s.level = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    s.input_squared, s.input_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    s.level_squared, s.level_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    s.columns = arena.rows(m.n_mean - m.n_dynamic, capacity)
+    s.terms, s.carried = arena.pointers(m.n_terms), arena.pointers(m.n_terms)
+    s.basis = arena.pointers(m.n_basis)
+    fill(ones, capacity, 1.0)
+    fill(s.scale, capacity, 1.0)
+    s.terms[0] = s.running_mean if m.running_intercept else ones
+    s.basis[0] = s.basis[m.n_terms] = ones
+    point_at_lags(m, s.terms, s.input, s.level)
+    point_at_lags(m, s.basis, s.input_squared, s.level_squared)
+    point_at_lags(m, s.basis + m.n_terms, s.input_size, s.level_size)
+    point_at_lags(m, s.carried, s.noise, s.noise)
+    for k in range(m.n_dynamic, m.n_terms):
+        s.terms[k] = s.columns[k - m.n_dynamic]
+        s.basis[k], s.basis[m.n_terms + k] = arena.reals(capacity), arena.reals(capacity)
+    s.basis[m.n_basis - 2], s.basis[m.n_basis - 1] = arena.reals(capacity), arena.reals(capacity)
+    return 0
+
+
+cdef inline size length_of(const Series* s, size i) noexcept nogil:
+    return s.data.stop[i] - s.data.start[i]
+
+
+cdef bint load_values(Series* s, const double* source, size known) noexcept nogil:
+    """Returns whether any is a gap."""
+    cdef double gaps = 0
+    for t in range(known):
+        s.input[t] = s.value[t] = source[t]
+        gaps += 1.0 if is_gap(source[t]) else 0.0
+    fill(s.value + known, s.n - known, NAN)
+    return gaps > 0 or s.n > known
+
+
+cdef inline double regressor_at(const Series* s, size i, size t, size j) noexcept nogil:
+    cdef size ahead = t - length_of(s, i), width = s.model.n_regressors
+    if ahead < 0:
+        return s.data.regressors[(s.data.regressor_start[i] + t) * width + j]
+    return s.data.future[(i * s.data.n_future + ahead) * width + j] if ahead < s.data.n_future else NAN
+
+
+cdef void load_regressor(Series* s, size i, size skip, size j, bint forecasting) noexcept nogil:
+    """An unknown regressor takes its mean, and makes a gap of the value beside it."""
+    cdef const Model* m = &s.model
+    cdef double* column = s.columns[j]
+    cdef double centre = s.data.centre[i * m.n_regressors + j], x
+    cdef bint is_term = m.n_terms > m.n_dynamic, varies = forecasting
+    for t in range(s.n):
+        x = regressor_at(s, i, skip + t, j)
+        if is_gap(x):
+            s.value[t], s.has_gaps, x = NAN, True, centre
+        column[t] = x if is_term else x - centre
+        varies |= x != centre
+    if is_term and not varies:  # only the start of the series would tell it from the intercept
+        fill(column, s.n, 0.0)
+
+
+cdef void weigh_rows(Series* s, const double* weights) noexcept nogil:
+    cdef const Model* m = &s.model
+    s.n_rows = s.n - s.first_row
+    fill(s.row_weight, s.n, 1.0)
+    if not (s.has_gaps or weights):
+        return
+    s.n_rows = 0
+    for t in range(s.first_row, s.n):
+        if weights:
+            s.row_weight[t] = weights[t]
+        for k in range(1 + m.n_lags):
+            if t >= m.lag[k] and is_gap(s.value[t - m.lag[k]]):
+                s.row_weight[t] = 0.0
+        s.n_rows += s.row_weight[t]
+
+
+cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept nogil:
+    """Copy the points ``skip:known`` of series ``i``, and append ``horizon`` unknown ones."""
+    cdef const Model* m = &s.model
+    cdef const Data* d = &s.data
+    s.n, s.positive, s.floor = known - skip + horizon, d.positive[i], d.floor[i]
+    s.scaled = s.positive and m.n_mean > m.n_terms and not m.log_link
+    s.start_points = m.start_points
+    s.has_gaps = load_values(s, d.values + d.start[i] + skip, known - skip)
+    for j in range(m.n_regressors):
+        load_regressor(s, i, skip, j, horizon > 0)
+    for j in range(m.n_timed):
+        s.columns[m.n_regressors + j] = <double*> d.timed + j * d.n_times + d.timed_start[i] + skip
+
+
+cdef void load_sample(Series* s, size i) noexcept nogil:
+    """Load all of series ``i``, and mark the rows that a fit uses."""
+    cdef const Model* m = &s.model
+    load(s, i, 0, length_of(s, i), 0)
+    s.first_row = min(m.lost, s.n)
+    if m.running_intercept and m.n_feedback:  # short series would favour a level that stays at its start
+        s.start_points = min(max(s.n // 3, 1), m.start_points)
+        s.first_row = min(max(m.lost, s.start_points), s.n)
+    weigh_rows(s, s.data.weights + s.data.start[i] if s.data.weights else NULL)

@@ -1,0 +1,187 @@
+# Paths of a case, one step for all of them at a time.
+
+from libc.math cimport sqrt
+
+cpdef enum Sampler:
+    TWO_MOMENTS  # the law with the step's mean and variance
+    STRUCTURAL  # draw the coefficients
+    SHAPED  # a part of the series' shape
+
+cdef enum:
+    TILE = 256  # paths whose terms are laid out at once, which keeps them in the first-level cache
+
+
+cdef struct Simulator:
+    Cases cases
+    size n_paths
+    Random random
+    # By series.
+    const int64_t* sampler
+    const uint8_t* whole
+    const Input* inputs
+    size n_inputs
+    Operator acts
+    const double* error_variance  # or NULL
+    const ShapePart* shapes
+    size n_shapes  # 1 if all series share one
+    size shape_length
+    # By case.
+    const int64_t* seed
+    const double* intercept_variance
+    # The case in hand.
+    Support support
+    double* theta  # with an intercept of 1, since each path's own is its first term
+    ShapePart* shape  # the parts that have weight
+    size n_shape_parts
+    size next_place
+    # By path.
+    double* intercept
+    double* mean
+    double* variance
+    double* value
+    # Rings over the last steps, each entry a row over the paths.
+    size depth
+    double** past_input
+    double** past_level
+    double** past_noise
+    # By term, and path of the tile.
+    double** terms
+    double** basis
+    double** carried
+
+
+cdef int open_simulator(Simulator* w, object cases, object given, size capacity, size n_paths, Arena arena) except -1:
+    open_cases(&w.cases, cases, capacity, arena)
+    cdef const Model* m = &w.cases.series.model
+    w.n_paths, w.sampler, w.whole = n_paths, integers(given.sampler), flags(given.whole)
+    structure = given.structure
+    w.inputs, w.n_inputs = <Input*> reals(structure.inputs), structure.inputs.shape[1]
+    w.acts, w.error_variance = structure.operator, reals(structure.error_var)
+    w.shapes, w.n_shapes, w.shape_length = <ShapePart*> reals(given.shapes), len(given.shapes), given.shapes.shape[1]
+    w.seed, w.intercept_variance = integers(given.seed), reals(given.intercept_var)
+    w.theta, w.shape = arena.reals(m.n_terms), <ShapePart*> arena.take(w.shape_length * sizeof(ShapePart))
+    w.intercept, w.mean = arena.reals(n_paths), arena.reals(n_paths)
+    w.variance, w.value = arena.reals(n_paths), arena.reals(n_paths)
+    w.depth = min(m.memory, capacity) + 1
+    w.past_input = arena.rows(w.depth, n_paths)
+    w.past_level = arena.rows(w.depth, n_paths) if m.n_feedback else NULL
+    w.past_noise = arena.rows(w.depth, n_paths) if m.n_feedback and m.carry else NULL
+    w.terms, w.basis, w.carried = arena.rows(m.n_terms, TILE), arena.rows(m.n_basis, TILE), arena.rows(m.n_terms, TILE)
+    fill(w.basis[0], TILE, 1.0)
+    fill(w.basis[m.n_terms], TILE, 1.0)
+    return 0
+
+
+cdef void select_shape(Simulator* w) noexcept nogil:
+    cdef const ShapePart* given = w.shapes + min(w.cases.index, w.n_shapes - 1) * w.shape_length
+    w.n_shape_parts = 0
+    for k in range(w.shape_length):
+        if given[k].weight:
+            w.shape[w.n_shape_parts] = given[k]
+            w.n_shape_parts += 1
+
+
+cdef int start_paths(Simulator* w, size case) except -1 nogil:
+    cdef Cases* c = &w.cases
+    start_case(c, case)
+    seed_random(&w.random, w.seed[case])
+    select_shape(w)
+    w.support, w.next_place = Support(c.series.positive, w.whole[c.index]), c.first_uncertain
+    copy(w.theta, c.theta, c.series.model.n_terms)
+    w.theta[0] = 1.0
+    fill(w.intercept, w.n_paths, c.theta[0])
+    for j in range(w.n_paths if w.intercept_variance[case] else 0):
+        w.intercept[j] = draw(&w.random, c.theta[0], w.intercept_variance[case], Support(c.series.positive, False))
+    return 0
+
+
+cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil:
+    """A term comes from the paths if it is uncertain, and otherwise from the series."""
+    cdef const Series* s = &w.cases.series
+    cdef const Model* m = &s.model
+    cdef bint varies
+    copy(w.terms[0], w.intercept + first, n)
+    for k in range(1, m.n_terms):
+        varies = k < m.n_dynamic and t - m.lag[k] >= w.cases.first_uncertain
+        slot = (t - m.lag[k]) % w.depth
+        if varies:
+            copy(w.terms[k], (w.past_input if k <= m.n_lags else w.past_level)[slot] + first, n)
+        else:
+            fill(w.terms[k], n, s.terms[k][t])
+        write_sizes(w.terms[k], w.basis[k], w.basis[m.n_terms + k], 0, n)
+        if w.past_noise and m.n_lags < k < m.n_dynamic:
+            if varies:
+                copy(w.carried[k], w.past_noise[slot] + first, n)
+            else:
+                fill(w.carried[k], n, s.carried[k][t])
+
+
+cdef void step_moments(Simulator* w, size t, size first, size n) noexcept nogil:
+    cdef Model m = w.cases.series.model
+    cdef double scale = w.cases.series.scale[t], shift = w.cases.series.shift[t], level, mean, noise
+    cdef size now = t % w.depth
+    for j in range(n):
+        level = step_level(&m, w.theta, w.terms, j)
+        noise = step_noise(&m, w.theta, w.cases.weights, w.basis, w.carried, j)
+        w.mean[first + j] = mean = step_mean(&m, level, scale, shift)
+        w.variance[first + j] = larger(step_variance(&m, w.cases.weights, noise, mean, mean * mean, scale), 0)
+        if w.past_level:
+            w.past_level[now][first + j] = level
+        if w.past_noise:
+            w.past_noise[now][first + j] = noise
+
+
+cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
+    cdef const Series* s = &w.cases.series
+    cdef const Input* inputs = w.inputs + w.cases.index * w.n_inputs
+    cdef double level = s.model.base
+    for f in range(w.n_inputs):
+        term = <size> inputs[f].term
+        level += inputs[f].sign * draw_action(
+            &w.random, w.acts if term else PRODUCT, inputs[f].mean, inputs[f].variance,
+            w.terms[term][j] if term else 1.0,
+        )
+    if w.error_variance:
+        level *= draw(&w.random, 1.0, w.error_variance[w.cases.index], Support(s.positive, s.positive))
+    return round_at_random(&w.random, step_mean(&s.model, level, s.scale[t], s.shift[t]))
+
+
+cdef double draw_shaped(Simulator* w, double mean, double variance) noexcept nogil:
+    cdef double left = uniform(&w.random), sd = sqrt(variance)
+    cdef size pick = 0
+    while pick < w.n_shape_parts - 1 and left >= w.shape[pick].weight:
+        left, pick = left - w.shape[pick].weight, pick + 1
+    part = shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.positive))
+    return draw(&w.random, part.mean, part.variance, w.support)
+
+
+cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
+    cdef const Series* s = &w.cases.series
+    cdef double* inputs = w.past_input[t % w.depth]
+    cdef int64_t sampler = w.sampler[w.cases.index]
+    for j in range(first, first + n):
+        if not is_gap(s.value[t]):
+            w.value[j] = s.value[t]
+        elif sampler == TWO_MOMENTS:
+            w.value[j] = draw(&w.random, w.mean[j], w.variance[j], w.support)
+        elif sampler == STRUCTURAL:
+            w.value[j] = draw_structural(w, t, j - first)
+        else:
+            w.value[j] = draw_shaped(w, w.mean[j], w.variance[j])
+    for j in range(first, first + n):
+        inputs[j] = step_input(&s.model, w.value[j], s.scale[t], s.shift[t])
+
+
+cdef int advance_to(Simulator* w, size step) except -1 nogil:
+    """Afterwards the rows by path hold that step's conditional moments, and its draws."""
+    cdef size first, n
+    while w.next_place < w.cases.known + step:
+        for tile in range((w.n_paths + TILE - 1) // TILE):
+            first = tile * TILE
+            n = min(w.n_paths - first, TILE)
+            lay_out_terms(w, w.next_place, first, n)
+            step_moments(w, w.next_place, first, n)
+            step_values(w, w.next_place, first, n)
+            spend(n * (200 + 10 * w.cases.series.model.n_terms + 200 * w.n_inputs))
+        w.next_place += 1
+    return 0

@@ -1,0 +1,176 @@
+# The variance stage: regress the squared residuals on the parts of a variance structure.
+#
+# A part gives each basis feature a weight that is a quadratic in that feature's coefficient.
+
+from libc.math cimport INFINITY
+
+cpdef enum Weighting:
+    EFFICIENT  # 1/V²
+    RATIO  # 1/part²
+    PEARSON  # 1/(V·part), which matches Pearson's statistic; the mean stage then weighs by 1/mean
+
+cdef enum:
+    UNDAMPED_STAGES = 4  # two passes
+
+
+cdef struct Damping:
+    # Non-negative least squares, repeated with a memory of its last move.
+    Solver solver
+    Bounds bounds
+    double* target
+    double* last_move
+    double share
+
+
+cdef Damping new_damping(size n, Arena arena) except *:
+    cdef double* zeros = arena.reals(n)
+    cdef double* unbounded = arena.reals(n)
+    fill(unbounded, n, INFINITY)
+    return Damping(new_solver(n, arena), Bounds(zeros, unbounded, zeros), arena.reals(n), arena.reals(n), 1.0)
+
+
+cdef double damped_share(const Damping* w, const Equations* eq, const double* lam) noexcept nogil:
+    """Shorten a change that undoes the last one. This ends cycles, and leaves the fixed point."""
+    cdef double overlap = 0, length = 0, pushed
+    for r in range(eq.n):
+        pushed = dot(eq.matrix[r], w.last_move, eq.n)
+        overlap += (w.target[r] - lam[r]) * pushed
+        length += w.last_move[r] * pushed
+    return clip(w.share / (1 - smaller(overlap / length if length > 0 else 0.0, 0.3)), 0.02, 1.0)
+
+
+cdef double variance_step(Damping* w, Equations* eq, double* lam, size stage) except? -1 nogil:
+    """Move ``lam`` toward the solution. Returns the squared size of the full change."""
+    for r in range(eq.n):
+        w.target[r] = lam[r]
+        eq.right[r] -= dot(eq.matrix[r], lam, eq.n)
+    cdef double change = solve(&w.solver, eq, w.bounds, w.target)
+    w.share = damped_share(w, eq, lam) if stage >= UNDAMPED_STAGES else 1.0
+    for r in range(eq.n):
+        w.last_move[r] = w.target[r] - lam[r]
+        lam[r] = w.target[r] - (1 - w.share) * w.last_move[r]
+    return change
+
+
+cdef struct VarianceStage:
+    size n_free
+    const double* table  # by part, basis feature and power; part 0 is tied to the mean
+    Weighting weighting
+    bint weighted  # otherwise all rows count alike
+    bint has_tie
+    bint uses_terms
+    bint uses_mean
+    bint moves_with_mean  # V depends on the mean parameters
+    double* basis_weights
+    uint8_t* is_feature  # by free part: it is one basis feature, and needs no row of its own
+    # Rows over time. Variances are those of the input, so without the scale.
+    double* variance
+    double* mean_weight
+    double* variance_weight
+    double* tied
+    double* target
+    double** parts
+    Equations equations
+    Damping damping
+
+
+cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size capacity, Arena arena) except -1:
+    table = given.table
+    v.n_free, v.table, v.weighting, v.weighted = len(table) - 1, reals(table), given.weighting, given.weighted
+    v.has_tie, v.uses_terms, v.uses_mean = given.has_tie, given.uses_terms, given.uses_mean
+    v.moves_with_mean = given.uses_coefficients or v.uses_mean or not s.model.linear
+    v.basis_weights, v.is_feature = arena.reals(s.model.n_basis), <uint8_t*> arena.take(v.n_free)
+    v.variance, v.tied, v.target = arena.reals(capacity), arena.reals(capacity), arena.reals(capacity)
+    v.mean_weight, v.variance_weight = arena.reals(capacity), arena.reals(capacity)
+    v.parts = arena.pointers(v.n_free)
+    for r, feature in enumerate(given.lone_features):
+        v.is_feature[r] = feature >= 0
+        v.parts[r] = s.basis[<size> feature] if feature >= 0 else arena.reals(capacity)
+    v.equations, v.damping = new_equations(v.n_free, arena), new_damping(v.n_free, arena)
+    return 0
+
+
+cdef void update_basis(const VarianceStage* v, Series* s) noexcept nogil:
+    """Fill the rows that variances are made of, after the mean has changed."""
+    cdef double* on_mean = s.basis[s.model.n_basis - 2]
+    cdef double* on_square = s.basis[s.model.n_basis - 1]
+    if v.uses_terms:
+        update_term_sizes(s)
+    for t in range(s.n if v.uses_mean else 0):
+        on_mean[t] = s.mean[t] / square(s.scale[t])
+        on_square[t] = on_mean[t] * s.mean[t]
+
+
+cdef void add_part(VarianceStage* v, const Series* s, size part, const double* theta, double amount) noexcept nogil:
+    cdef const Model* m = &s.model
+    cdef size k
+    cdef double coef
+    for b in range(m.n_basis):
+        k = b if b < m.n_terms else b - m.n_terms
+        coef = 0.0 if k >= m.n_terms else theta[k] if k else s.intercept
+        powers = v.table + 3 * (part * m.n_basis + b)
+        v.basis_weights[b] += amount * (powers[0] + coef * (powers[1] + coef * powers[2]))
+
+
+cdef void write_variance(VarianceStage* v, Series* s, const double* theta, double* out) noexcept nogil:
+    """Write the variance that has the present basis weights, and clear those."""
+    cdef const Model* m = &s.model
+    if m.carry and m.n_feedback:
+        run_noise(s, theta, v.basis_weights)
+        combine(out, s.n, 0.0, v.basis_weights + 2 * m.n_terms, s.basis + 2 * m.n_terms, 2)
+        for t in range(s.n):
+            out[t] += s.noise[t]
+    else:
+        combine(out, s.n, 0.0, v.basis_weights, s.basis, m.n_basis)
+    fill(v.basis_weights, m.n_basis, 0.0)
+
+
+cdef void update_variance(VarianceStage* v, Series* s, const double* theta, const double* lam) noexcept nogil:
+    for part in range(1 + v.n_free):
+        add_part(v, s, part, theta, lam[part - 1] if part else 1.0)
+    write_variance(v, s, theta, v.variance)
+
+
+cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
+    """Turn the variance into the weights of both kinds of stage."""
+    cdef double floor = s.floor, inverse, variance, scale_squared
+    cdef bint weighted = v.weighted
+    for t in range(s.n):
+        scale_squared = square(s.scale[t])
+        variance = v.variance[t] * scale_squared
+        inverse = 1 / (variance if variance > floor else floor) if weighted else 1.0
+        v.mean_weight[t] = s.row_weight[t] * inverse
+        v.variance_weight[t] = s.row_weight[t] * square(inverse * scale_squared)
+    if v.weighting == PEARSON:  # the Poisson quasi-likelihood, whatever the dispersion
+        floor = 1e-100 if s.model.log_link else 1e-6 * floor
+        for t in range(s.n):
+            v.mean_weight[t] = s.row_weight[t] / larger(s.mean[t], floor)
+
+
+cdef void update_parts(VarianceStage* v, Series* s, const double* theta) noexcept nogil:
+    if v.has_tie:
+        add_part(v, s, 0, theta, 1.0)
+        write_variance(v, s, theta, v.tied)
+    for r in range(v.n_free):
+        if not v.is_feature[r]:
+            add_part(v, s, 1 + r, theta, 1.0)
+            write_variance(v, s, theta, v.parts[r])
+
+
+cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) except -1 nogil:
+    """Of the squared residuals, less the tied part, on the free parts."""
+    cdef double inflation = 1, product
+    if v.weighting == PEARSON:
+        inflation = s.n_rows / larger(s.n_rows - s.model.n_mean, 1)
+    update_parts(v, s, theta)
+    if s.scaled:
+        for t in range(s.n):
+            v.target[t] = inflation * square(s.error[t] / s.scale[t]) - v.tied[t]
+    else:
+        for t in range(s.n):
+            v.target[t] = inflation * square(s.error[t]) - v.tied[t]
+    for t in range(s.n if v.weighted and v.weighting != EFFICIENT else 0):
+        product = v.parts[0][t] * (v.variance[t] if v.weighting == PEARSON else v.parts[0][t])
+        v.variance_weight[t] = s.row_weight[t] / product if product > 0 else 0.0
+    normal_equations(&v.equations, v.parts, v.target, v.variance_weight, s.first_row, s.n)
+    return 0

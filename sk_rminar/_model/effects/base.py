@@ -1,0 +1,56 @@
+"""What an effect is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Context
+from sk_rminar._data.calendar import Calendar
+
+
+class Prior(NamedTuple):
+    """By coefficient, a normal prior around zero."""
+
+    precision: Array  # on the log scale, or for signed data in units of the series' variance
+    group: Array  # neighbours with one number are also shrunk by their own evidence; -1 is not
+
+
+@dataclass(frozen=True)
+class Effect(ABC):
+    """Columns with a coefficient each. With η their weighted sum, the mean is the level times
+    exp(η) on non-negative data, and otherwise the level plus η.
+
+    An effect is a frozen dataclass of numbers, text and tuples, which is all that saving needs.
+    """
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(np.zeros(len(self.names)), np.full(len(self.names), -1))
+
+
+@dataclass(frozen=True)
+class CalendarEffect(Effect):
+    """An effect whose columns depend on the time alone, so that all series share them."""
+
+    @classmethod
+    @abstractmethod
+    def from_options(cls, options: Mapping[str, Any], context: Context) -> Sequence[Self]:
+        """The effects of this kind that a forecaster's parameters ask for, checked."""
+
+    @abstractmethod
+    def columns(self, calendar: Calendar, steps: Array) -> Array:
+        """A row for each coefficient, over these increasing steps of the past or the future."""
+
+    @property
+    def min_length(self) -> int:
+        """The steps that must have been seen before it can be estimated."""
+        return 0

@@ -1,0 +1,185 @@
+"""Each family checks a forecaster's parameters, and builds the model that they stand for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import check_lags, check_number, check_option, check_whole
+from sk_rminar._data.batch import Context
+from sk_rminar._model.dynamics import OPERATORS, Dynamics
+from sk_rminar._model.effects import calendar_effects
+from sk_rminar._model.effects.regressors import Regressors
+from sk_rminar._model.observations import OBSERVATIONS, Observation
+from sk_rminar._model.spec import Method, Spec
+from sk_rminar._model.support import SUPPORTS
+from sk_rminar._model.variance import (
+    COEF,
+    COEF_SQUARED,
+    FIXED,
+    STRUCTURES,
+    Basis,
+    Structure,
+    with_multiplicative_error,
+)
+
+Options = Mapping[str, Any]
+
+_MAX_CHANCE = 0.9999  # a thinning probability stays below 1, where it would have no variance
+
+
+class Model(NamedTuple):
+    spec: Spec
+    method: Method
+
+
+def _spec(o: Options, context: Context, dynamics: Dynamics, variance: Structure, inner: bool = False) -> Spec:
+    regressors, effects = Regressors(context.regressors, inner), calendar_effects(o, context)
+    return Spec(dynamics, variance, regressors, tuple(effects), _observation(o), o.get("support", "auto"))
+
+
+def _observation(o: Options) -> Observation:
+    name = o.get("distribution", "moment")
+    check_option("distribution", name, OBSERVATIONS)
+    return OBSERVATIONS[name]()
+
+
+def _method(o: Options, names: tuple[str, ...] = ("4swls", "2sls")) -> Method:
+    check_option("method", o.get("method", "4swls"), names)
+    max_iter = check_whole("max_iter", o["max_iter"], 1, 1_000_000)
+    return Method(o.get("method", "4swls"), max_iter, check_number("tol", o["tol"]))
+
+
+def _orders(o: Options, fix: str = "With p=0, use q=0.") -> tuple[tuple[int, ...], tuple[int, ...]]:
+    lags, feedback = check_lags("p", o["p"]), check_lags("q", o["q"])
+    if not lags and (feedback or o.get("drifting")):
+        raise ValueError(f"A level that sees no observations cannot move. {fix}")
+    return lags, feedback
+
+
+def _random_coefficients(o: Options, terms: tuple[str, ...]) -> Structure:
+    check_option("errors", o["errors"], ("additive", "multiplicative"))
+    check_option("variance", o["variance"], STRUCTURES)
+    check_option("support", o["support"], SUPPORTS)
+    basis = Basis(terms)
+    structure = STRUCTURES[o["variance"]](basis)
+    if o["errors"] == "additive":
+        return structure
+    if structure.table[:, -1].any():
+        raise ValueError(
+            f"variance={o['variance']!r} already has the term that errors='multiplicative' adds. "
+            "Use errors='additive'."
+        )
+    return with_multiplicative_error(structure, basis)
+
+
+def _rminar_dynamics(o: Options) -> Dynamics:
+    check_option("drifting", o["drifting"], (False, True))
+    lags, feedback = _orders(o, "With q or drifting, use p of at least 1.")
+    cap = np.inf if o["max_coef"] is None else check_number("max_coef", o["max_coef"], low=0.002)
+    multiplicative, drifting = o["errors"] == "multiplicative", bool(o["drifting"])
+    if drifting and multiplicative:
+        raise ValueError(
+            "errors='multiplicative' adds 1 at every step, so it cannot drift. Use errors='additive'."
+        )
+    if drifting and not feedback and len(lags) * cap < 1:
+        raise ValueError("Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1.")
+    return Dynamics(lags, feedback, multiplicative=multiplicative, drifting=drifting, max_coef=cap)
+
+
+def rminar(o: Options, context: Context) -> Model:
+    dynamics = _rminar_dynamics(o)
+    spec = _spec(o, context, dynamics, _random_coefficients(o, dynamics.names))
+    check_option("pooling", o["pooling"], ("local", "global", "partial"))
+    check_option("parameter_uncertainty", o["parameter_uncertainty"], ("auto", True, False))
+    method = replace(_method(o), pooling=o["pooling"], parameter_uncertainty=o["parameter_uncertainty"])
+    if method.pooled and method.name == "2sls":
+        raise ValueError(
+            "Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'."
+        )
+    if spec.observation.sampler == "structural" and not spec.squares_only:
+        raise ValueError(
+            f"No law of the coefficients gives variance={o['variance']!r}. "
+            "Use distribution='moment', or another variance."
+        )
+    return Model(spec, method)
+
+
+def regression(o: Options, context: Context) -> Model:
+    """RMINAR with the regressors in place of the lags."""
+    variance = _random_coefficients(o, ("intercept", *context.regressors))
+    dynamics = Dynamics(multiplicative=o["errors"] == "multiplicative")
+    spec = _spec(o, context, dynamics, variance, inner=True)
+    return Model(spec, replace(_method(o), underdetermined=True))
+
+
+def inar(o: Options, context: Context) -> Model:
+    check_option("thinning", o["thinning"], OPERATORS[1:])
+    check_option("random_coef", o["random_coef"], (False, True))
+    check_option("innovation", o["innovation"], ("poisson", "negbin"))
+    cap = _MAX_CHANCE if o["thinning"] == "binomial" else np.inf
+    dynamics = Dynamics(check_lags("p", o["p"]), operator=o["thinning"], max_coef=cap)
+    # One unit leaves a count of variance α + sign·α².
+    basis, sign = Basis(dynamics.names), {"binomial": -1, "poisson": 0, "negbin": 1}[o["thinning"]]
+    parts = {"dispersion": basis.squares(COEF_SQUARED, [0])} if o["innovation"] == "negbin" else {}
+    for k in basis.slopes if o["random_coef"] else ():
+        parts[f"{basis.terms[k]}_var"] = basis.squares(FIXED, [k]) + basis.sizes(sign * FIXED, [k])
+    tied = basis.squares(COEF, [0]) + basis.sizes(COEF + sign * COEF_SQUARED, basis.slopes)
+    spec = _spec(o, context, dynamics, Structure(tied, parts, non_negative=True))
+    method = _method(o, ("4swls", "2sls", "ml"))
+    if method.name == "ml" and (o["random_coef"] or not spec.is_autoregression):
+        raise ValueError("method='ml' takes no random_coef, season or regressors. Use method='4swls'.")
+    return Model(spec, method)
+
+
+def ingarch(o: Options, context: Context) -> Model:
+    check_option("family", o["family"], ("poisson", "negbin"))
+    check_option("link", o["link"], ("identity", "log"))
+    dynamics = Dynamics(*_orders(o), log_link=o["link"] == "log", marginal_start=True)
+    basis = Basis([*dynamics.names, *context.regressors])
+    parts = {"dispersion": basis.mean_squared()} if o["family"] == "negbin" else {}
+    variance = Structure(basis.mean(), parts, weighting="pearson", non_negative=True)
+    return Model(_spec(o, context, dynamics, variance, inner=True), _method(o))
+
+
+def mthingarch(o: Options, context: Context) -> Model:
+    check_option("distribution", o["distribution"], [name for name in OBSERVATIONS if name != "structural"])
+    trials = np.inf if o["m"] is None else check_whole("m", o["m"], 1, 2**53)
+    dynamics = Dynamics(
+        *_orders(o), "binomial", multiplicative=True, max_intercept=trials, max_coef=_MAX_CHANCE
+    )
+    basis = Basis(dynamics.names)
+    thinned = basis.squares(COEF - COEF_SQUARED / trials, [0])
+    thinned += basis.sizes(COEF - COEF_SQUARED, basis.slopes)
+    variance = with_multiplicative_error(Structure(thinned, carry=True), basis)
+    return Model(_spec(o, context, dynamics, variance), _method(o))
+
+
+def signed_data_fix(o: Options) -> str:
+    """Why these RMINAR options cannot take negative values, and what can."""
+    if o["errors"] == "multiplicative":
+        return "errors='multiplicative' is for non-negative data. Use errors='additive' for signed data."
+    return (
+        f"variance={o['variance']!r} ties variances to means, which needs non-negative data. "
+        "Use variance='free' for signed data."
+    )
+
+
+FAMILIES: dict[str, Callable[[Options, Context], Model]] = {
+    family.__name__: family for family in (rminar, inar, ingarch, mthingarch)
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A family with all its options: a model that waits for the data's regressors and calendar."""
+
+    family: str
+    options: Options
+
+    def build(self, context: Context) -> Model:
+        return FAMILIES[self.family](self.options, context)
+
+    def varied(self, changes: Options) -> "Recipe":
+        return Recipe(self.family, {**self.options, **changes})

@@ -1,0 +1,172 @@
+"""A model, as its parts; and apart from it, how it is to be estimated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._model.dynamics import Dynamics
+from sk_rminar._model.effects import CalendarEffect, Prior
+from sk_rminar._model.effects.regressors import Regressors
+from sk_rminar._model.observations import Moment, Observation
+from sk_rminar._model.variance import Structure
+
+_MAX_FEEDBACK = 0.999  # at 1 the level would never forget where it started
+
+
+class Layout(NamedTuple):
+    """Where each kind of parameter stands in ``Spec.names``."""
+
+    intercept: slice
+    lags: slice
+    feedback: slice
+    regressors: slice
+    calendar: slice
+    variance: slice
+    observation: slice
+
+
+class Bounds(NamedTuple):
+    """By mean parameter."""
+
+    lower_signed: Array
+    lower_positive: Array  # for a series that cannot be negative
+    upper: Array
+    summed: Array  # 1 for the coefficients whose sum stays at 1
+
+    def lower(self, positive: bool) -> Array:
+        return self.lower_positive if positive else self.lower_signed
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    dynamics: Dynamics
+    variance: Structure
+    regressors: Regressors = Regressors()
+    effects: tuple[CalendarEffect, ...] = ()
+    observation: Observation = Moment()
+    support: str = "auto"
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of all the parameters: the mean's, the variance's free ones, and the law's own."""
+        calendar = [name for effect in self.effects for name in effect.names]
+        mean = [*self.dynamics.names, *self.regressors.names, *calendar]
+        return [*mean, *self.variance.parts, *self.observation.names]
+
+    @cached_property
+    def layout(self) -> Layout:
+        sizes = (
+            1,
+            len(self.dynamics.lags),
+            len(self.dynamics.feedback),
+            len(self.regressors.names),
+            sum(len(effect.names) for effect in self.effects),
+            len(self.variance.parts),
+            len(self.observation.names),
+        )
+        ends = accumulate(sizes)
+        return Layout._make(slice(end - size, end) for size, end in zip(sizes, ends, strict=True))
+
+    @property
+    def n_dynamic(self) -> int:
+        return self.layout.feedback.stop
+
+    @property
+    def n_terms(self) -> int:
+        """The mean parameters that are coefficients of the recursion."""
+        return self.layout.regressors.stop if self.regressors.inner else self.n_dynamic
+
+    @property
+    def n_mean(self) -> int:
+        return self.layout.calendar.stop
+
+    @property
+    def n_estimated(self) -> int:
+        """The parameters that the stages estimate."""
+        return self.layout.variance.stop
+
+    @property
+    def is_autoregression(self) -> bool:
+        """Whether the mean is the intercept and the lags, and nothing else."""
+        return self.n_mean == self.layout.lags.stop
+
+    @property
+    def squares_only(self) -> bool:
+        """Whether the variance is one that random multiplication gives."""
+        end = -1 if self.dynamics.multiplicative else None
+        return not self.variance.table[:, self.n_terms : end].any()
+
+    @cached_property
+    def effect_slices(self) -> list[slice]:
+        sizes = [len(effect.names) for effect in self.effects]
+        ends = list(accumulate(sizes, initial=self.layout.calendar.start))
+        return [slice(end - size, end) for size, end in zip(sizes, ends[1:], strict=True)]
+
+    @cached_property
+    def prior(self) -> Prior:
+        """By mean parameter, with the groups of different effects numbered apart."""
+        joint = Prior(np.zeros(self.n_mean), np.full(self.n_mean, -1, dtype=np.int64))
+        for effect, place in zip(self.effects, self.effect_slices, strict=True):
+            own = effect.prior
+            joint.precision[place] = own.precision
+            joint.group[place] = np.where(own.group < 0, -1, own.group + joint.group.max() + 1)
+        return joint
+
+    @cached_property
+    def n_shrunk(self) -> int:
+        return int(np.count_nonzero(self.prior.group >= 0))
+
+    @property
+    def min_rows(self) -> int:
+        """With all their lags known. Shrunken parameters need none."""
+        return self.n_mean - self.n_shrunk + 1 + bool(self.dynamics.lags)
+
+    @property
+    def min_span(self) -> int:
+        return max((effect.min_length for effect in self.effects), default=0)
+
+    @property
+    def min_length(self) -> int:
+        return max(self.min_rows + self.dynamics.lost, self.min_span)
+
+    def columns(self, calendar: Calendar, steps: Array) -> Array:
+        """Those of all the calendar's effects, one row for each."""
+        return np.vstack([effect.columns(calendar, steps) for effect in self.effects])
+
+    def bounds(self, pooled: bool = False) -> Bounds:
+        """A pooled intercept is a share of the series' mean, and sums to 1 with the coefficients."""
+        dynamics, feedback, size = self.dynamics, self.layout.feedback, self.n_mean
+        signed, positive = np.full((2, size), -np.inf)
+        upper, summed = np.full(size, np.inf), np.zeros(size)
+        upper[0], upper[self.layout.lags] = dynamics.max_intercept, dynamics.max_coef
+        upper[feedback] = _MAX_FEEDBACK
+        if dynamics.log_link:
+            signed[feedback] = positive[feedback] = -_MAX_FEEDBACK
+        else:
+            positive[: self.n_terms] = signed[feedback] = 0.0
+        if dynamics.drifting or dynamics.max_intercept == 0:
+            signed[0] = positive[0] = upper[0] = 0.0
+        if dynamics.drifting or pooled:
+            summed[: self.n_dynamic] = 1.0
+        return Bounds(signed, positive, upper, summed)
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a ``Spec`` is estimated."""
+
+    name: str = "4swls"  # or "2sls", or "ml"
+    max_iter: int = 100
+    tol: float = 1e-5
+    pooling: str = "local"
+    parameter_uncertainty: bool | str = False  # whether forecasts allow for the estimates' error
+    underdetermined: bool = False  # fit even with fewer rows than parameters, as scikit-learn does
+
+    @property
+    def pooled(self) -> bool:
+        return self.pooling != "local"

@@ -1,0 +1,164 @@
+"""The automatic forecaster."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import ParameterGrid
+
+from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
+from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.members import Choice, Record
+from sk_rminar._engine.prediction.predictive import gather
+from sk_rminar._engine.selection.automatic import AutomaticLearner
+from sk_rminar._engine.selection.candidates import Candidate, Space
+from sk_rminar._engine.selection.scores import SCORES
+from sk_rminar._model.effects.season import check_period
+from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.inar import INARForecaster
+from sk_rminar._sktime.ingarch import INGARCHForecaster
+from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
+from sk_rminar._sktime.rminar import RMINARForecaster
+
+_DEFAULTS = {
+    "rminar": RMINARForecaster.get_param_defaults(),
+    "inar": INARForecaster.get_param_defaults(),
+    "ingarch": INGARCHForecaster.get_param_defaults(),
+    "mthingarch": MthINGARCHForecaster.get_param_defaults(),
+}
+
+
+class AutoRMINARForecaster(BaseCountForecaster):
+    """Choose lags, feedback, season, errors, variance, law and pooling by out-of-sample score.
+
+    The search refits each candidate on a few growing samples, and scores its forecasts from the
+    points that follow. In a near tie the simpler model wins. On a
+    panel a pooled model is used, unless each series' own forecasts clearly better. A series of fewer than
+    12 points gets its mean, or the pooled model if there is one.
+
+    Parameters
+    ----------
+    sp : float, default 1
+        The seasonal period. A season is used only if it helps.
+    max_p : int, default 5
+        The highest order to try.
+    families : tuple of str, default ("rminar",)
+        Any of "rminar", "inar", "ingarch" and "mthingarch".
+    pooling : {"auto", "local", "global", "partial"}, default "auto"
+        "auto" considers pooling from 10 series on.
+    horizon : int, optional
+        Score forecasts up to this many steps ahead. By default one season, but at most 4 for a
+        local model and 12 for a pooled one.
+    scoring : {"auto", "log", "quantile", "dss"}, default "auto"
+        The log score, the pinball loss at the deciles, or the Dawid-Sebastiani score. "auto" is
+        the second for pooled models; for local ones it is the first, or from 200 points the last.
+    candidates : dict or list of dict, optional
+        A grid of :class:`RMINARForecaster` parameters to search in full, fitted locally, in place
+        of the staged search. The key ``"model"`` picks another family.
+    cv : sktime splitter, optional
+        Refit at each of its windows and score its horizon, in place of the default windows.
+    gaps, n_jobs, random_state
+        As in :class:`RMINARForecaster`.
+
+    Attributes
+    ----------
+    best_params_ : dict or pandas.DataFrame
+        The chosen forecaster's parameters; on a panel, a row for each series.
+    cv_results_ : pandas.DataFrame
+        A row for each candidate, with its mean score and how many series tried and chose it.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import AutoRMINARForecaster, laws
+    >>> from sk_rminar.process import RMINARProcess
+    >>> process = RMINARProcess([laws.poisson(0.3), laws.poisson(0.3)], laws.poisson(2))
+    >>> model = AutoRMINARForecaster().fit(pd.Series(process.simulate(1000, 0)))
+    >>> model.best_params_["p"]
+    2
+    """
+
+    def __init__(
+        self,
+        sp: float = 1,
+        max_p: int = 5,
+        families: Sequence[str] = ("rminar",),
+        pooling: str = "auto",
+        horizon: int | None = None,
+        scoring: str = "auto",
+        candidates: Any = None,
+        cv: Any = None,
+        gaps: str = "error",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.sp = sp
+        self.max_p = max_p
+        self.families = families
+        self.pooling = pooling
+        self.horizon = horizon
+        self.scoring = scoring
+        self.candidates = candidates
+        self.cv = cv
+        self.gaps = gaps
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        super().__init__()
+
+    def _learner(self) -> Learner:
+        families = (self.families,) if isinstance(self.families, str) else tuple(self.families)
+        for family in families or [None]:
+            check_option("families", family, _DEFAULTS)
+        check_option("pooling", self.pooling, ("auto", "local", "global", "partial"))
+        check_option("scoring", self.scoring, ("auto", *SCORES))
+        if self.pooling in ("global", "partial") and (self.candidates is not None or "rminar" not in families):
+            raise ValueError(f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates.")
+        check_period(self.sp)
+        space = Space(self.sp or 1, check_whole("max_p", self.max_p, 0, MAX_TERMS), families)
+        horizon = None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
+        grid = None if self.candidates is None else _read_grid(self.candidates, space.sp)
+        return AutomaticLearner(space, _DEFAULTS, self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
+
+    @property
+    def _choices(self) -> list[Choice]:
+        return [member.choice or Choice({}) for member in self._fitted.members]
+
+    @property
+    def best_params_(self) -> Any:
+        fitted, params = self._fitted, [choice.params for choice in self._choices]
+        if fitted.panel.is_single:
+            return dict(params[0])
+        rows = [member.rows for member in fitted.members]
+        number = gather(rows, [np.full(len(own), k) for k, own in enumerate(rows)])
+        table = pd.DataFrame(params, dtype=object)
+        return table.where(table.notna(), None).iloc[number].set_axis(fitted.panel.labels).infer_objects()
+
+    @property
+    def cv_results_(self) -> pd.DataFrame:
+        table = pd.DataFrame(list(self._choices[0].records), columns=Record._fields)
+        score = table.pop("score") / table["n_series"].where(table["n_series"] > 0)
+        table.insert(1, "mean_test_score", score)
+        table.insert(2, "rank_test_score", score.rank(method="min", na_option="bottom").astype(int))
+        return table.assign(params=table["params"].map(dict))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Parameters for sktime's conformance suite."""
+        return [
+            {"candidates": {"p": [0, 2], "variance": ["free"]}},
+            {"max_p": 0, "sp": 4, "pooling": "global"},
+        ]
+
+
+def _read_grid(candidates: Any, sp: Any) -> list[Candidate]:
+    grid = [{"sp": sp} | candidate for candidate in ParameterGrid(candidates)]
+    for candidate in grid:
+        family = candidate.get("model", "rminar")
+        check_option("model", family, _DEFAULTS)
+        if unknown := sorted(set(candidate) - {"model", *_DEFAULTS[family]}):
+            raise TypeError(f"candidates has {unknown}, which the family {family!r} does not take.")
+        if candidate.get("pooling", "local") != "local":
+            raise ValueError("candidates are fitted locally. Use the pooling parameter to pool.")
+    return grid

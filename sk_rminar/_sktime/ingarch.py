@@ -1,0 +1,78 @@
+"""The INGARCH forecaster."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.recursive_learners import LocalLearner
+from sk_rminar._sktime.base import BaseCountForecaster
+
+
+class INGARCHForecaster(BaseCountForecaster):
+    """A Poisson or negative binomial count whose mean follows past counts and past means.
+
+    The fit maximises the Poisson quasi-likelihood by Fisher scoring, with analytic derivatives.
+    As in R's tscount, the past before the sample is the marginal mean, regressors enter the
+    recursion, and the dispersion makes Pearson's statistic equal its degrees of freedom.
+    Non-negative data that are not whole get the same fit and a gamma law.
+
+    Parameters
+    ----------
+    p : int or list of int, default 1
+        The order, or lags, of the observations.
+    q : int or list of int, default 1
+        The order, or lags, of the conditional mean.
+    family : {"poisson", "negbin"}, default "poisson"
+        "negbin" has variance ``mean + dispersion * mean**2``.
+    link : {"identity", "log"}, default "identity"
+        "identity" is for non-negative regressors and keeps their effects non-negative. "log"
+        regresses the log mean on ``log(1 + y)``, and allows any sign; its moments beyond one step
+        are simulated.
+    sp, gaps, max_iter, tol, n_jobs, random_state
+        As in :class:`RMINARForecaster`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import INGARCHForecaster
+    >>> from sk_rminar.process import INGARCHProcess
+    >>> y = pd.Series(INGARCHProcess(1.0, [0.3], [0.5]).simulate(20000, 0))
+    >>> model = INGARCHForecaster(p=1, q=1).fit(y)
+    >>> model.coef_.round(1), model.feedback_coef_.round(1)
+    (array([0.3]), array([0.5]))
+    """
+
+    _tags = {"capability:non_contiguous_X": False}
+
+    def __init__(
+        self,
+        p: int | Sequence[int] = 1,
+        q: int | Sequence[int] = 1,
+        family: str = "poisson",
+        link: str = "identity",
+        sp: float = 1,
+        gaps: str = "error",
+        max_iter: int = 100,
+        tol: float = 1e-5,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.p = p
+        self.q = q
+        self.family = family
+        self.link = link
+        self.sp = sp
+        self.gaps = gaps
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        super().__init__()
+
+    def _learner(self) -> Learner:
+        return LocalLearner(self._recipe("ingarch"), self.n_jobs)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Parameters for sktime's conformance suite."""
+        return [{}, {"p": [1, 2], "q": 0, "family": "negbin", "link": "log"}]

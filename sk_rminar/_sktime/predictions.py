@@ -1,0 +1,242 @@
+"""The ``predict`` methods: from a horizon to the engine, and from its arrays to frames."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+
+from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_whole
+from sk_rminar._data.calendar import as_times
+from sk_rminar._data.rows import locate_index
+from sk_rminar._data.values import Frame, is_flat, tidy_target
+from sk_rminar._engine.members import needs_every_step
+from sk_rminar._engine.prediction.predictive import Predictive
+from sk_rminar._engine.report import warn_if_not_finite
+from sk_rminar._sktime.distribution import PredictiveDistribution
+from sk_rminar._sktime.results import ResultsMixin
+from sk_rminar._warnings import warn
+
+
+class PredictionsMixin(ResultsMixin, BaseForecaster):
+    """Forecasts from the ``FittedPanel`` that a fit has left."""
+
+    def _check_fh(self, fh: Any, pred_int: bool = False) -> ForecastingHorizon:
+        if isinstance(fh, Integral | range):  # before sktime spells it out
+            _check_horizon(len(fh) if isinstance(fh, range) else int(fh))
+        return super()._check_fh(fh, pred_int=pred_int)
+
+    def _steps_ahead(self, fh: ForecastingHorizon) -> Array:
+        """By instance: a relative horizon counts from each one's own end."""
+        panel, wanted = self._fitted.panel, fh.to_pandas()
+        if not len(wanted):
+            raise ValueError("fh is empty. Ask for at least one step.")
+        if fh.is_relative and wanted.dtype.kind in "iu":
+            ahead = np.broadcast_to(
+                wanted.to_numpy(dtype=np.int64), (len(panel.first), len(wanted))
+            )
+        elif fh.is_relative:
+            times = pd.Index([self.cutoff[0] + delta for delta in wanted])
+            ahead = np.tile(panel.calendar.steps(times) - panel.last.max(), (len(panel.first), 1))
+        else:
+            ahead = panel.calendar.steps(wanted) - panel.last[:, None]
+        _check_horizon(int(ahead.max()))
+        check_cells(float(len(panel.first)) * len(panel.columns) * ahead.max(), "The forecasts")
+        if (panel.last + ahead[:, 0]).max() < panel.first.min():
+            raise ValueError("fh reaches back to before the first observation. Start it later.")
+        return ahead
+
+    def _forecast(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None
+    ) -> tuple[Predictive, pd.Index]:
+        fitted, ahead, future = self._fitted, self._steps_ahead(fh), None
+        panel, regressors = fitted.panel, list(fitted.panel.encoder.levels)
+        if X is None and regressors and ahead.max() > 0:
+            raise ValueError(
+                f"The model was fitted with regressors {regressors}. Pass their future values as X."
+            )
+        if X is not None:
+            if self._y_metadata["mtype"] == "np.ndarray" and len(X) in (
+                ahead.shape[1],
+                ahead.max(),
+            ):
+                steps = ahead[0] if len(X) == ahead.shape[1] else np.arange(1, len(X) + 1)
+                X = X.set_axis(panel.last[0] + steps)
+            every_step = needs_every_step(fitted.members)
+            future = panel.future(locate_index(X.index, "X", panel.calendar), X, ahead, every_step)
+        return fitted.forecast(ahead, future, self.n_jobs), panel.index(panel.last[:, None] + ahead)
+
+    def _lawful_forecast(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None
+    ) -> tuple[Predictive, pd.Index]:
+        self._fitted.check_laws()
+        return self._forecast(fh, X)
+
+    def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Frame:
+        forecast, index = self._forecast(fh, X)
+        mean, columns = self._fitted.panel.by_column(forecast.mean()), self._fitted.panel.columns
+        warn_if_not_finite(mean, "means")
+        if self._y_metadata["mtype"] == "pd.Series":
+            return pd.Series(mean[:, 0], index, name=self._series_name)
+        return pd.DataFrame(mean, index, columns)
+
+    def _predict_var(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
+    ) -> pd.DataFrame:
+        forecast, index = self._forecast(fh, X)
+        panel = self._fitted.panel
+        if not cov:
+            var = panel.by_column(forecast.var())
+            warn_if_not_finite(var, "variances")
+            return pd.DataFrame(var, index, panel.columns)
+        _require_future(forecast, "cov=True")
+        check_cells(float(len(forecast.steps)) * forecast.steps.shape[1] ** 2, "The covariances")
+        labels = index if panel.keys is None else fh.to_pandas()
+        if len(panel.columns) > 1:
+            labels = pd.MultiIndex.from_product([panel.columns, labels])
+        matrix = panel.by_column(forecast.covariances())
+        warn_if_not_finite(matrix, "covariances")
+        return pd.DataFrame(matrix, index, labels)
+
+    def _predict_quantiles(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
+    ) -> pd.DataFrame:
+        forecast, index = self._lawful_forecast(fh, X)
+        check_cells(float(forecast.steps.size) * len(alpha), "The quantiles")
+        quantiles = self._fitted.panel.by_column(forecast.quantiles(np.array(alpha)))
+        warn_if_not_finite(quantiles, "quantiles")
+        return pd.DataFrame(
+            quantiles, index, pd.MultiIndex.from_product([self._fitted.panel.columns, alpha])
+        )
+
+    def _predict_proba(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, marginal: bool = True
+    ) -> PredictiveDistribution:
+        if not marginal:
+            raise NotImplementedError(
+                "Only marginal laws are offered. Use sample_paths for joint ones."
+            )
+        forecast, index = self._lawful_forecast(fh, X)
+        warn_if_not_finite(forecast.var(), "variances")
+        cells = self._fitted.panel.by_column(
+            np.arange(forecast.steps.size).reshape(forecast.steps.shape)
+        )
+        return PredictiveDistribution(forecast.law(), cells, index, self._fitted.panel.columns)
+
+    def _future_forecast(self, fh: Any, X: Any, what: str) -> Predictive:
+        self.check_is_fitted()
+        forecast = self._lawful_forecast(self._check_fh(fh, pred_int=True), self._check_X(X)[0])[0]
+        _require_future(forecast, what)
+        return forecast
+
+    def predict_total(self, fh: Any = None, X: Any = None) -> PredictiveDistribution:
+        """The law of the sum over ``fh``, with the dependence between steps: lead-time demand.
+
+        Parameters
+        ----------
+        fh : int, list or ForecastingHorizon
+            The steps to add up.
+        X : pandas.DataFrame, optional
+            Future regressors.
+
+        Returns
+        -------
+        skpro distribution
+            One row for each series, indexed by the last time in the sum.
+        """
+        forecast, panel = self._future_forecast(fh, X, "predict_total"), self._fitted.panel
+        law, n = forecast.total(), len(panel.first)
+        warn_if_not_finite(forecast.var(), "variances")
+        index = panel.index(panel.last[:, None] + forecast.steps[:n, -1:])
+        return PredictiveDistribution(
+            law, panel.by_column(np.arange(len(law))[:, None]), index, panel.columns
+        )
+
+    def sample_paths(
+        self, fh: Any = None, n_paths: int = 1000, X: Any = None, series: Any = None
+    ) -> Array:
+        """Draw future paths of one series. ``random_state`` decides which.
+
+        Parameters
+        ----------
+        fh : int, list or ForecastingHorizon
+            The steps to return.
+        n_paths : int
+            How many paths.
+        X : pandas.DataFrame, optional
+            Future regressors.
+        series : label, optional
+            On a panel, the series to draw.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_paths, number of steps)
+            Of int64 for a series of whole numbers.
+        """
+        n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
+        forecast = future_of_one(self, fh, X, series, "sample_paths")
+        check_cells(float(n_paths) * forecast.steps.max(), "The paths")
+        paths = np.ascontiguousarray(forecast.paths(n_paths)[0].T)
+        warn_if_not_finite(paths, "paths")
+        if not forecast.whole[0] or not np.isfinite(paths).all():
+            return paths
+        if np.abs(paths).max() >= 2.0**63:
+            warn("Some paths leave the range of int64, so all are returned as floats.")
+            return paths
+        return paths.astype(np.int64)
+
+    def predict_residuals(self, y: Any = None, X: Any = None) -> Frame:
+        """Observed values minus their forecasts: one step ahead in the sample, more beyond it.
+
+        Parameters
+        ----------
+        y : pandas.Series or pandas.DataFrame, optional
+            By default, the data that the forecaster holds.
+        X : pandas.DataFrame, optional
+            Regressors, if ``y`` runs beyond the cutoff.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+        """
+        self.check_is_fitted()
+        if y is not None and not is_flat(y):
+            return super().predict_residuals(y, X)
+        if y is None:
+            y = self._fitted.panel.history()
+            y = (
+                y.iloc[:, 0].rename(self._series_name)
+                if self._y_metadata["mtype"] == "pd.Series"
+                else y
+            )
+        y = tidy_target(y)
+        times = as_times(y.index.get_level_values(-1))
+        forecast, index = self._forecast(
+            ForecastingHorizon(times.unique(), is_relative=False), self._check_X(X)[0]
+        )
+        mean = pd.DataFrame(
+            self._fitted.panel.by_column(forecast.mean()), index, self._fitted.panel.columns
+        )
+        mean = mean.reindex(y.index) if mean.shape[1] == 1 else mean.reindex(y.index)[y.columns]
+        return y - mean.to_numpy().reshape(y.shape)
+
+
+def future_of_one(forecaster: PredictionsMixin, fh: Any, X: Any, series: Any, what: str) -> Predictive:
+    """The forecast of the named series. ``what`` names the caller, for messages."""
+    everyone = forecaster._future_forecast(fh, X, what)
+    return everyone.take(np.array([forecaster._fitted.position(series)]))
+
+
+def _check_horizon(steps: int) -> None:
+    if steps > MAX_HORIZON:
+        raise ValueError(
+            f"fh reaches {steps:,} steps, above the limit of {MAX_HORIZON:,}. Use a shorter horizon."
+        )
+
+
+def _require_future(forecast: Predictive, what: str) -> None:
+    if forecast.steps.min() < 1:
+        raise ValueError(
+            f"{what} is for the future, but fh has steps in the sample. Use steps from 1 on."
+        )

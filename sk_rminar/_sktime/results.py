@@ -1,0 +1,237 @@
+"""What a fitted forecaster shows: estimates, intervals, tests, diagnostics and the summary."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sktime.exceptions import NotFittedError
+
+from sk_rminar._common import Array, check_number, check_option, check_whole
+from sk_rminar._engine import report
+from sk_rminar._engine.fitted_panel import FittedPanel
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.inputs import input_moments
+from sk_rminar._engine.inference import hypotheses, implied
+from sk_rminar._engine.inference.diagnostics import residual_diagnostics
+from sk_rminar._engine.inference.summary import Summary, normal_intervals, summarise_panel, summarise_series
+from sk_rminar._engine.members import by_series
+from sk_rminar.process._base import Process
+
+
+def _labels(fit: Fitted, kind: str) -> tuple[Any, ...]:
+    return fit.spec.regressors.names if kind == "regressors" else getattr(fit.spec.dynamics, kind)
+
+
+def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
+    """The columns of the lags, the feedback or the regressors, with zeros for those not in ``fit``."""
+    out = np.zeros((len(fit), len(labels)))
+    out[:, [labels.index(label) for label in _labels(fit, kind)]] = values[:, getattr(fit.spec.layout, kind)]
+    return out
+
+
+def fitted_panel_of(forecaster: "ResultsMixin") -> FittedPanel:
+    return forecaster._fitted
+
+
+class ResultsMixin:
+    """Fitted attributes are computed when read, so a fit pays for none that it does not show."""
+
+    _fitted_panel: FittedPanel
+    n_jobs: int | None
+
+    @property
+    def _fitted(self) -> FittedPanel:
+        if "_fitted_panel" not in vars(self):
+            raise NotFittedError(
+                f"This {type(self).__name__} has not been fitted yet. Call fit first."
+            )
+        return self._fitted_panel
+
+    def _per_series(self, each: Callable[[Fitted], Array]) -> Any:
+        values = by_series(self._fitted.members, each).copy()
+        if not self._fitted.panel.is_single:
+            return values
+        return values[0] if values.ndim > 1 else values[0].item()
+
+    def _coefficients(self, kind: str, each: Callable[[Fitted], Array]) -> Any:
+        found = [label for member in self._fitted.members for label in _labels(member.fit, kind)]
+        labels = list(dict.fromkeys(found if kind == "regressors" else sorted(found)))
+        return self._per_series(lambda fit: _block(fit, each(fit), kind, labels))
+
+    def _labelled(self, frame: pd.DataFrame) -> Any:
+        return frame.iloc[0].rename(None) if self._fitted.panel.is_single else frame.copy()
+
+    @property
+    def intercept_(self) -> Any:
+        """The mean of the random intercept."""
+        return self._per_series(lambda fit: fit.theta[:, 0])
+
+    @property
+    def coef_(self) -> Array:
+        """The mean coefficient of each lag, from the smallest lag to the largest."""
+        return self._coefficients("lags", lambda fit: fit.theta)
+
+    @property
+    def feedback_coef_(self) -> Array:
+        """The coefficient of each lag of the conditional mean."""
+        return self._coefficients("feedback", lambda fit: fit.theta)
+
+    @property
+    def exog_coef_(self) -> Array:
+        """The effect of each regressor."""
+        return self._coefficients("regressors", lambda fit: fit.theta)
+
+    @property
+    def intercept_var_(self) -> Any:
+        """The variance of the random intercept."""
+        return self._per_series(lambda fit: input_moments(fit)[1][:, 0])
+
+    @property
+    def coef_var_(self) -> Array:
+        """The variance of each lag's coefficient."""
+        return self._coefficients("lags", lambda fit: input_moments(fit)[1])
+
+    @property
+    def error_var_(self) -> Any:
+        """The variance of a multiplicative error; 0 for additive errors."""
+        return self._per_series(lambda fit: fit.error_var)
+
+    @property
+    def n_iter_(self) -> Any:
+        """The passes that the fit took."""
+        return self._per_series(lambda fit: fit.n_iter)
+
+    @property
+    def support_(self) -> Any:
+        """The support that was read from the values."""
+        return self._per_series(
+            lambda f: np.where(f.whole, np.where(f.positive, "counts", "integers"), "real")
+        )
+
+    @property
+    def params_(self) -> Any:
+        """The estimated parameters by name. Variances tied to the means are not among them."""
+        return self._labelled(self._fitted.params)
+
+    @property
+    def stderr_(self) -> Any:
+        """Standard errors of ``params_``; NaN for a parameter that the data do not identify."""
+        return self._labelled(self._fitted.stderr)
+
+    @property
+    def fallbacks_(self) -> pd.DataFrame:
+        """The series that got a constant mean in place of the model, and why."""
+        return report.fallback_table(self._fitted.members, self._fitted.panel.labels)
+
+    def _likelihood(self, name: str) -> Any:
+        values = self._fitted.likelihood[name].to_numpy(copy=True)
+        return float(values[0]) if self._fitted.panel.is_single else values
+
+    @property
+    def log_likelihood_(self) -> Any:
+        """The conditional log-likelihood under the one-step law; ``summary()`` says which law."""
+        return self._likelihood("log_likelihood")
+
+    @property
+    def aic_(self) -> Any:
+        """Akaike's information criterion."""
+        return self._likelihood("aic")
+
+    @property
+    def bic_(self) -> Any:
+        """The Bayesian information criterion."""
+        return self._likelihood("bic")
+
+    def cov_params(self, series: Any = None) -> pd.DataFrame:
+        """The joint covariance matrix of ``params_``; on a panel, that of the named ``series``."""
+        return self._fitted.covariance(series)
+
+    def conf_int(
+        self, level: float = 0.95, method: str = "sandwich", n_boot: int = 999, series: Any = None
+    ) -> pd.DataFrame:
+        """Confidence intervals of ``params_``, cut at 0 for variances.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        method : {"sandwich", "bootstrap"}
+            Normal intervals, or percentiles of refits under random row weights. The
+            bootstrap is the alternative for a variance near 0, whose estimate is not normal.
+        n_boot : int
+            The number of refits.
+        series : label, optional
+            On a panel, the series.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``lower`` and ``upper``.
+        """
+        check_option("method", method, ("sandwich", "bootstrap"))
+        half = check_number("level", level, 1e-9, 1 - 1e-9) / 2
+        tails = np.array([0.5 - half, 0.5 + half])
+        fit, batch = self._fitted.one(series)
+        if method == "bootstrap":
+            n_boot = check_whole("n_boot", n_boot, 2, 1_000_000)
+            refits = hypotheses.bootstrap(fit, batch, n_boot, self._fitted.seed, self.n_jobs)
+            ends = np.quantile(refits, tails, axis=0).T
+        else:
+            ends = normal_intervals(fit, self._fitted.covariance(series), tails)[1]
+        return pd.DataFrame(ends, fit.spec.names, ["lower", "upper"])
+
+    def implied_moments(self, series: Any = None) -> pd.Series:
+        """The model's stationary mean and variance, and whether they are finite.
+
+        Each is finite when its radius is below 1. Seasons and regressors are left at their
+        averages. With feedback, or lags beyond 60, the variance's radius is not computed.
+        """
+        return implied.implied_moments(self._fitted.one(series)[0])
+
+    def to_process(self, series: Any = None) -> Process:
+        """The process with the fitted moments, or an error naming the input that has no law."""
+        return implied.to_process(self._fitted.one(series)[0])
+
+    def diagnostics(self, lags: int = 10, series: Any = None) -> Any:
+        """Residual summaries, Ljung-Box tests and tail indices.
+
+        Parameters
+        ----------
+        lags : int
+            The lags in the tests of the Pearson residuals and of their squares.
+        series : label, optional
+            On a panel, one series. Without it there is a row for each.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            ``MAR``, ``MSR`` and ``MSPR`` are the mean absolute, squared and squared Pearson
+            residuals. ``tail_index_data`` is Hill's estimate. For one series,
+            ``tail_index_model`` is that of the RMINAR process, or NaN if there is none.
+        """
+        lags = check_whole("lags", lags, 1, 10_000)
+        if series is None and not self._fitted.panel.is_single:
+            return self._fitted.table(
+                lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs)
+            )
+        fit, batch = self._fitted.one(series)
+        found = residual_diagnostics(fit, batch, lags, None).iloc[0].rename(None)
+        found["tail_index_model"] = np.nan
+        with suppress(ValueError):
+            found["tail_index_model"] = implied.rminar_process(fit).tail_index()
+        return found
+
+    def summary(self, series: Any = None) -> Summary:
+        """Estimates, errors, intervals and diagnostics, as text or in a notebook.
+
+        On a panel it shows how the estimates spread over the series, or the named ``series``.
+        """
+        fitted, title = self._fitted, " ".join(repr(self).split())
+        if series is None and not fitted.panel.is_single:
+            return summarise_panel(title, fitted)
+        return summarise_series(title, fitted, series)

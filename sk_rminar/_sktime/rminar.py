@@ -1,0 +1,153 @@
+"""The RMINAR forecaster."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import check_option
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine.inference import hypotheses
+from sk_rminar._engine.inference.hypotheses import Estimate, HypothesisResult
+from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.recursive_learners import PooledLearner, learner_for
+from sk_rminar._sktime.base import BaseCountForecaster
+
+
+class RMINARForecaster(BaseCountForecaster):
+    """An autoregression whose coefficients are random integers, for counts and signed integers.
+
+    The conditional mean is linear in the lags, and the conditional variance in their squares.
+    ``predict`` gives the mean; quantiles, intervals, distributions and paths are whole numbers.
+
+    Parameters
+    ----------
+    p : int or list of int, default 1
+        The order, or the lags to use.
+    errors : {"additive", "multiplicative"}, default "additive"
+        With "multiplicative" the mean is at least 1, and a random count of mean 1 multiplies it.
+    variance : str, default "free"
+        The variance of an input whose mean is φ. "free": its own parameter. "poisson": φ.
+        "geometric": φ(1 + φ). "proportional": cφ. "nb2": φ + cφ². "constant": 0, but for the
+        intercept. "mixed": free, plus terms in the lags' sizes. "level" instead makes the whole
+        variance c₁μ + c₂μ² in the conditional mean μ, which suits ``q`` and ``pooling``.
+    support : {"auto", "counts", "integers", "real"}, default "auto"
+        "auto" reads it from the values. "counts" keeps the coefficients non-negative.
+    method : {"4swls", "2sls"}, default "4swls"
+        Four-stage weighted least squares, or two unweighted stages.
+    distribution : {"moment", "structural", "empirical", "marginal"}, default "moment"
+        The law of one step: one with the model's mean and variance, the one that drawing the
+        coefficients gives, or one shaped like the scaled residuals. "marginal" gives every step,
+        not only the first, the law with its mean and variance, and so needs no simulation.
+    q : int or list of int, default 0
+        The order, or lags, of feedback from the conditional mean.
+    drifting : bool, default False
+        Drop the intercept and make the coefficients sum to 1, so that the level never reverts.
+        With ``p=1, q=1`` that is exponential smoothing.
+    max_coef : float, optional
+        A cap on each lag's coefficient. With ``q``, a low one makes the level follow the data
+        slowly, which often forecasts better many steps ahead than the best one-step fit does.
+    sp : float, default 1
+        The seasonal period, which need not be whole.
+    harmonics : int, optional
+        The most sine and cosine pairs in the season. By default 6, which is all for ``sp`` up to 13.
+    pooling : {"local", "global", "partial"}, default "local"
+        On a panel: fit each series alone, share the dynamics, or shrink each toward the shared ones.
+    parameter_uncertainty : "auto" or bool, default "auto"
+        Widen forecasts for the error in the estimates. "auto" does so below 100 observations.
+    gaps : {"error", "zero", "unknown"}, default "error"
+        What a time without a row means.
+    max_iter : int, default 100
+        The most passes of the four stages; 1 is a single pass from unit variances.
+    tol : float, default 1e-4
+        Passes stop when means and variances change by less than this, relative to the noise.
+    n_jobs : int, optional
+        Threads for a panel; -1 uses every core. Results do not depend on it.
+    random_state : int, optional
+        The seed of simulated paths. They are repeatable without one too.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import RMINARForecaster, laws
+    >>> from sk_rminar.process import RMINARProcess
+    >>> y = pd.Series(RMINARProcess([laws.poisson(0.4)], laws.poisson(3)).simulate(5000, 0))
+    >>> model = RMINARForecaster(p=1).fit(y)
+    >>> model.coef_.round(1), model.coef_var_.round(1)
+    (array([0.4]), array([0.4]))
+    >>> interval = model.predict_interval(fh=[1, 2, 3], coverage=0.9)
+    """
+
+    _tags = {"capability:pretrain": True}
+
+    def __init__(
+        self,
+        p: int | Sequence[int] = 1,
+        errors: str = "additive",
+        variance: str = "free",
+        support: str = "auto",
+        method: str = "4swls",
+        distribution: str = "moment",
+        q: int | Sequence[int] = 0,
+        drifting: bool = False,
+        max_coef: float | None = None,
+        sp: float = 1,
+        harmonics: int | None = None,
+        pooling: str = "local",
+        parameter_uncertainty: bool | str = "auto",
+        gaps: str = "error",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.p = p
+        self.errors = errors
+        self.variance = variance
+        self.support = support
+        self.method = method
+        self.distribution = distribution
+        self.q = q
+        self.drifting = drifting
+        self.max_coef = max_coef
+        self.sp = sp
+        self.harmonics = harmonics
+        self.pooling = pooling
+        self.parameter_uncertainty = parameter_uncertainty
+        self.gaps = gaps
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        super().__init__()
+
+    def _learner(self) -> Learner:
+        return learner_for(self._recipe("rminar"), self.n_jobs, getattr(self, "pool_", None))
+
+    def _pretrain(
+        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
+    ) -> "RMINARForecaster":
+        """Learn shared dynamics; more calls add to them. A local model then pools partially."""
+        learner = PooledLearner(self._recipe("rminar"), self.n_jobs, getattr(self, "pool_", None))
+        self.pool_ = learner.pretrain(Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs))
+        return self
+
+    def test_inputs(self, law: str = "poisson", series: Any = None) -> HypothesisResult:
+        """Test that the intercept and all coefficients are "poisson", or "geometric"."""
+        check_option("law", law, hypotheses.CUMULANTS)
+        return hypotheses.input_test(*self._fitted.one(series), law)
+
+    def test_random_coefficients(self, series: Any = None) -> HypothesisResult:
+        """Test fixed coefficients, so a constant variance, against random ones."""
+        return hypotheses.randomness_test(*self._fitted.one(series))
+
+    def nb2_dispersion(self, series: Any = None) -> Estimate:
+        """Estimate 1/r for inputs of variance φ + φ²/r: 0 is Poisson, and 1 is geometric."""
+        return hypotheses.dispersion(*self._fitted.one(series))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Parameters for sktime's conformance suite."""
+        return [{}, {"p": [1, 3], "q": 1, "sp": 4, "variance": "level", "pooling": "partial"}]

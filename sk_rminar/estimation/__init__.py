@@ -1,1 +1,0 @@
-"""The estimation engine: arrays in, arrays out. Private."""

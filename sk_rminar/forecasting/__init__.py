@@ -1,1 +1,0 @@
-"""The sktime forecasters. Import them from ``sk_rminar``."""

@@ -1,1 +1,0 @@
-"""Tests, intervals, residual diagnostics and the summary table. Reached through the forecasters."""

@@ -1,1 +1,0 @@
-"""Forecast moments, predictive laws and paths: arrays in, arrays out. Private."""
