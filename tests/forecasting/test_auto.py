@@ -87,3 +87,128 @@ def test_a_pooled_season_needs_a_full_cycle():
     assert (AutoRMINARForecaster(sp=12).fit(frame).best_params_["sp"] == 1).all()
     with pytest.raises(ValueError, match="too short for sp=12"):
         RMINARForecaster(sp=12, pooling="global").fit(frame)
+
+
+def chosen(y, key, **options):
+    """What the search chose for ``key``: on a panel, by series. None where it left the default."""
+    best = AutoRMINARForecaster(**options).fit(y).best_params_
+    return best.get(key) if isinstance(best, dict) else best.reindex(columns=[key])[key]
+
+
+def waves(sp, n, n_series, *sizes):
+    """Poisson counts whose log mean has a cosine of each size, at harmonics 1, 2 and so on."""
+    angle = 2 * np.pi * np.arange(n) / sp
+    mean = 20 * np.exp(sum(size * np.cos(k * angle) for k, size in enumerate(sizes, 1)))
+    return pd.DataFrame(np.random.default_rng(0).poisson(mean[:, None], (n, n_series)))
+
+
+def autoregression(step, n, n_series):
+    """``step(rng, last)`` gives the next value of every series."""
+    rng, y = np.random.default_rng(0), [np.full(n_series, 5)]
+    for _ in range(n + 50):
+        y.append(step(rng, y[-1]))
+    return pd.DataFrame(y[-n:])
+
+
+def test_finds_a_season_only_where_there_is_one():
+    assert (chosen(waves(12, 120, 12, 0.6), "sp", sp=12, pooling="local") == 12).mean() >= 0.75
+    assert (chosen(waves(12, 120, 12, 0.0), "sp", sp=12, pooling="local") == 1).mean() >= 0.75
+
+
+def test_a_pool_keeps_a_season_only_while_it_lasts():
+    lasting, flat = waves(12, 120, 12, 0.6), waves(12, 120, 12, 0.0)
+    faded = pd.concat([lasting[:48], flat[48:]])
+    assert (chosen(lasting, "sp", sp=12, pooling="global") == 12).all()
+    assert (chosen(faded, "sp", sp=12, pooling="global") == 1).all()
+
+
+def test_finds_the_number_of_harmonics():
+    plain, fine = (
+        chosen(waves(24, 240, 12, *sizes), "harmonics", sp=24, pooling="local")
+        for sizes in ([0.6], [0.4, 0.4, 0.4])
+    )
+    assert (plain == 1).mean() >= 0.6
+    assert (fine >= 3).mean() >= 0.6
+
+
+def test_a_pool_finds_the_harmonics_of_a_sharp_season():
+    frame = waves(52, 208, 12, *[0.2] * 10)
+    assert (chosen(frame, "harmonics", sp=52, pooling="global") >= 10).all()
+
+
+@pytest.mark.parametrize("pooling", ["local", "global"])
+def test_finds_feedback(pooling):
+    rng, mean, y = np.random.default_rng(0), np.full(12, 30.0), []
+    for _ in range(1000):
+        y.append(rng.poisson(mean))
+        mean = 0.15 + 0.145 * y[-1] + 0.85 * mean
+    assert (chosen(pd.DataFrame(y), "q", pooling=pooling) == 1).mean() >= 0.75
+
+
+def test_a_pool_drops_feedback_for_a_plain_autoregression():
+    frame = autoregression(lambda rng, last: rng.binomial(last, 0.8) + rng.poisson(4, 12), 200, 12)
+    assert (chosen(frame, "q", pooling="global") == 0).all()
+
+
+def test_finds_a_variance_that_is_tied_to_the_means():
+    def step(rng, last):
+        return rng.poisson(3, last.shape) + rng.poisson(0.5, last.shape) * last
+
+    found = chosen(autoregression(step, 1000, 12), "variance", pooling="local", scoring="dss")
+    assert (found == "poisson").mean() >= 0.5
+
+
+def test_finds_a_constant_variance():
+    def step(rng, last):
+        return np.rint(0.7 * last + rng.normal(0, 6, last.shape))
+
+    found = chosen(autoregression(step, 1000, 12), "variance", pooling="local")
+    assert (found == "constant").mean() >= 0.75
+
+
+def test_finds_the_variance_of_a_pool():
+    def step(rng, last):  # the noise does not grow with the level
+        return np.rint(np.abs(0.995 * last + rng.normal(0, 2, last.shape)))
+
+    frame = autoregression(step, 400, 12)
+    assert (
+        chosen(frame, "variance", pooling="global", scoring="dss").isin(["free", "constant"]).all()
+    )
+
+
+def test_finds_multiplicative_errors():
+    def step(rng, last):
+        intensity = 1 + rng.poisson(5, last.shape) + rng.poisson(0.4, last.shape) * last
+        return intensity * rng.binomial(2, 0.5, last.shape)
+
+    found = chosen(autoregression(step, 2000, 12), "errors", pooling="local", scoring="dss")
+    assert (found == "multiplicative").mean() >= 0.5
+
+
+@pytest.mark.parametrize("pooling", ["local", "global"])
+def test_finds_an_empirical_law_only_where_two_moments_mislead(pooling):
+    rng = np.random.default_rng(0)
+    two_humps = pd.DataFrame(rng.poisson(rng.choice([10, 100], (300, 12))))
+    one_hump = pd.DataFrame(rng.poisson(20, (300, 12)))
+    assert (chosen(two_humps, "distribution", pooling=pooling) == "empirical").mean() >= 0.75
+    assert (chosen(one_hump, "distribution", pooling=pooling) == "empirical").mean() <= 0.25
+
+
+def test_pools_short_series_that_share_a_season():
+    assert chosen(waves(12, 26, 60, 0.3, 0.3), "pooling", sp=12).isin(["global", "partial"]).all()
+
+
+def test_pools_partially_when_series_differ():
+    coefs = np.linspace(0.05, 0.9, 40)
+
+    def step(rng, last):
+        return rng.binomial(last, coefs) + rng.poisson(20 * (1 - coefs))
+
+    assert (chosen(autoregression(step, 100, 40), "pooling") == "partial").all()
+
+
+def test_pools_globally_when_the_differences_between_series_do_not_last():
+    rng, angle = np.random.default_rng(0), 2 * np.pi * np.arange(72)[:, None] / 12
+    own = 0.5 * np.cos(angle + rng.uniform(0, 2 * np.pi, 40)) * (np.arange(72)[:, None] < 24)
+    frame = pd.DataFrame(rng.poisson(20 * np.exp(0.6 * np.cos(angle) + own)))
+    assert (chosen(frame, "pooling", sp=12) == "global").all()
