@@ -1,131 +1,134 @@
 """Times as whole steps, and back."""
 
-import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC
+from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas import offsets
-from pandas.api.types import infer_dtype, is_integer_dtype, is_numeric_dtype
 from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
+from sk_rminar._data import codes, grids, seasons, state
+from sk_rminar._data.frequency import SLACK, find_grid, stride, zone_offsets
+from sk_rminar._data.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
+from sk_rminar._data.notation import PLAIN, Notation, as_times, learn
+from sk_rminar._warnings import warn
 
-_MONTHS = {"M": 1, "BM": 1, "Q": 3, "BQ": 3, "Y": 12, "BY": 12}
+__all__ = ["Calendar", "as_times"]
 
-
-def as_times(index: pd.Index) -> pd.Index:
-    """An index of integers, periods or timestamps, from any of the ways that people hold those."""
-    if index.hasnans:
-        raise ValueError("Some times are missing (NaT or NaN). Drop or fill those rows.")
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or index.dtype == np.int64:
-        return index
-    if isinstance(index, pd.CategoricalIndex):
-        return as_times(index.astype(index.categories.dtype))
-    if is_numeric_dtype(index) and (is_integer_dtype(index) or (index == np.floor(index)).all()):
-        return index.astype(np.int64)
-    items = index.astype(object)
-    kind = infer_dtype(items)
-    if kind == "string":
-        return _parse(items)
-    if kind in ("integer", "period"):
-        return pd.Index(list(items), name=index.name)
-    if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(items)
-    raise TypeError(
-        f"Times of type {index.dtype} are not supported. Use dates, periods or whole numbers."
-    )
-
-
-def _parse(texts: pd.Index) -> pd.Index:
-    if texts.str.fullmatch(r"-?\d{1,7}").all():
-        return texts.astype(np.int64)
-    if texts.str.fullmatch(r"\d{4}-?Q[1-4]").all():
-        return pd.PeriodIndex(texts, freq="Q")
-    zones = texts.str.extract(r":\d\d(?:\.\d+)?(Z|[+-]\d\d:?\d\d)$", expand=False).nunique()
-    readings: list[pd.Index] = []
-    for options in ({"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                readings.append(pd.to_datetime(texts, utc=zones > 1, **options))
-        except ValueError:
-            continue
-        if "format" in options:
-            break
-    if not readings or not readings[0].equals(readings[-1]):
-        cause = "could be day first or month first" if readings else "cannot be read as dates"
-        raise ValueError(
-            f"The times {texts[0]!r} to {texts[-1]!r} {cause}. "
-            "Convert them with pd.to_datetime(..., format=...)."
-        )
-    return readings[0]
-
-
-def _infer_frequency(times: pd.DatetimeIndex) -> Any:
-    """The coarsest regular grid that holds these sorted, distinct times."""
-    if len(times) < 2:
-        raise ValueError("One date does not show a frequency. Set the index's freq, or pass freq.")
-    if len(times) > 2 and (found := pd.infer_freq(times)) and not found.startswith("WOM"):
-        return to_offset(found)
-    wall = times.tz_localize(None)
-    days = wall.to_numpy().astype("datetime64[D]")
-    if len(np.unique(wall.to_numpy() - days)) > 1:
-        return to_offset(pd.Timedelta(int(np.gcd.reduce(np.diff(times.asi8))), unit=times.unit))
-    months = int(np.gcd.reduce(np.diff(wall.year * 12 + wall.month)))
-    if wall.is_month_end.all():
-        return offsets.MonthEnd(months)
-    if wall.day.nunique() == 1 and wall.day[0] <= 28:
-        return offsets.MonthBegin(months) if wall.day[0] == 1 else pd.DateOffset(months=months)
-    step = int(np.gcd.reduce(np.diff(days).astype(np.int64)))
-    if step % 7 == 0:
-        return offsets.Week(step // 7, weekday=int(wall.dayofweek[0]))
-    if step == 1 and len(times) >= 10 and (wall.dayofweek < 5).all():
-        return offsets.BusinessDay()
-    return offsets.Day(step)
-
-
-def _absolute_step(time: pd.Timestamp, freq: Any) -> int:
-    """Steps since 1970, so that separate fits agree on the phase of a season."""
-    wall = time.tz_localize(None)
-    day = wall.to_datetime64().astype("datetime64[D]")
-    if _is_fixed(freq):
-        return int(time.value // freq.nanos)
-    if isinstance(freq, offsets.Day | offsets.Week):
-        return int(day.astype(np.int64)) // (freq.n * (7 if isinstance(freq, offsets.Week) else 1))
-    if type(freq) is offsets.BusinessDay:
-        return int(np.busday_count("1970-01-01", day)) // freq.n
-    months = freq.kwds.get("months") or _MONTHS.get(freq.name.split("-")[0].rstrip("SE"), 0)
-    return ((wall.year - 1970) * 12 + wall.month - 1) // (months * freq.n) if months else 0
-
-
-def _is_fixed(freq: Any) -> bool:
-    """Whether steps are equal in real time. Days and longer follow the wall clock instead."""
-    return isinstance(freq, offsets.Tick) and not isinstance(freq, offsets.Day)
+_DAY_NANOS = 1000 * DAY
+_OUT_OF_RANGE = (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta)
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """A regular grid of times, on which the one time in ``anchor`` is step ``anchor_step``."""
+    """A regular grid of times, on which the one time in ``anchor`` is step ``anchor_step``.
+
+    ``freq`` is an offset of pandas or a table of ours. For whole numbers it is their spacing, or
+    None if that is 1.
+    """
 
     anchor: pd.Index
     anchor_step: int
     freq: Any = None
+    origin: int = 0  # what the grid's clock shows at the anchor, in microseconds
+    utc: bool = False  # the grid follows UTC, not the wall clock
+    settled: bool = True  # False while the times fit both clocks
+    inferred: bool = False  # nobody stated the frequency
+    counting: bool = False  # seasons follow the steps, not the wall clock
+    notation: Notation = PLAIN
 
     @classmethod
     def infer(cls, times: pd.Index, freq: Any = None) -> "Calendar":
+        """From times in any order and notation."""
+        return cls._of_times(*learn(times, _weeks(freq)), freq)
+
+    @classmethod
+    def fit(cls, times: pd.Index, freq: Any = None) -> tuple["Calendar", Array]:
+        """The calendar of these times and their steps, from one reading of them."""
+        times, notation = learn(times, _weeks(freq))
+        calendar = cls._of_times(times, notation, freq)
+        return calendar, calendar._steps(times)
+
+    @classmethod
+    def _of_times(cls, times: pd.Index, notation: Notation, freq: Any) -> "Calendar":
         ordered = times if times.is_monotonic_increasing else times.sort_values()
         anchor = ordered[-1:]
         if isinstance(times, pd.PeriodIndex):
             return cls(anchor, int(anchor.asi8[0]) // times.freq.n, times.freq)
-        if not isinstance(times, pd.DatetimeIndex):
-            return cls(anchor, int(anchor[0]))
-        freq = to_offset(freq) if freq else ordered.freq or _infer_frequency(ordered.unique())
-        return cls(anchor, _absolute_step(anchor[0], freq), freq)
+        if isinstance(times, pd.DatetimeIndex):
+            return cls._of_dates(ordered, _stated(freq or times.freq, notation), notation)
+        if freq is None:
+            step = 1 if ordered[-1] - ordered[0] < len(times) else stride(np.unique(ordered))
+        else:
+            step = int(freq) if isinstance(freq, Integral) and int(freq) > 1 else 1
+        return cls(anchor, int(anchor[0]) // step, step if step > 1 else None, inferred=not freq)
+
+    @classmethod
+    def _of_dates(cls, times: pd.DatetimeIndex, stated: Any, notation: Notation) -> "Calendar":
+        freq, origin, utc, settled = find_grid(times if times.freq else times.unique(), stated)
+        anchor = times[-1:]
+        if is_fixed(freq):
+            step = int(anchor.asi8[0]) * _tick(anchor) // nanos(freq)
+        else:
+            if origin != micros(anchor, utc)[0]:
+                anchor = _localize(
+                    _naive(np.array([origin]), anchor.unit, anchor.name), anchor, utc
+                )
+            local = int(micros(anchor)[0]) if utc and nanos(freq) else origin
+            step = seasons.absolute_step(freq, local) if seasons.counts_from_1970(freq) else 0
+            if len(notation.shifts) == 1:
+                notation = replace(notation, offset=notation.shifts[0][1], shifts=())
+        settled |= notation.offset is not None or bool(notation.shifts)
+        return cls(anchor, step, freq, origin, utc, settled, stated is None, notation=notation)
+
+    @classmethod
+    def from_format1(cls, anchor: pd.Index, anchor_step: int, freq: Any) -> "Calendar":
+        """The calendar of a model saved in format 1, whose seasons were fitted to its steps."""
+        utc = isinstance(anchor, pd.DatetimeIndex) and is_fixed(freq)
+        origin = int(micros(anchor, utc)[0]) if isinstance(anchor, pd.DatetimeIndex) else 0
+        return cls(anchor, int(anchor_step), freq, origin, utc, counting=True)
+
+    def to_state(self) -> dict[str, Any]:
+        """In the types of JSON alone."""
+        return state.write(self)
+
+    @classmethod
+    def from_state(cls, saved: Any) -> "Calendar":
+        """From what ``to_state`` gave. Anything else is a ValueError."""
+        return state.read(cls, saved)
+
+    def place(self, times: pd.Index) -> tuple["Calendar", Array]:
+        """The steps of new times, and this calendar with what they show about the clock."""
+        times, notation = self.notation.read(times)
+        found = self
+        if self.notation.shifts and notation.shifts != self.notation.shifts:
+            found = replace(self, notation=replace(self.notation, shifts=notation.shifts))
+        self._check_kind(times)
+        if not self.settled and self._count(times, 0)[1].any():
+            origin = int(micros(self.anchor, not self.utc)[0])
+            other = replace(self, utc=not self.utc, origin=origin)
+            found = found if other._count(times, 0)[1].any() else other
+        return found, found._steps(times)
 
     def steps(self, times: pd.Index) -> Array:
-        anchor, freq = self.anchor, self.freq
+        return self.place(times)[1]
+
+    def relabel(self, index: pd.Index) -> pd.Index:
+        """An index of times, or of ids and times, with each time as a forecast would show it."""
+        which, distinct = pd.factorize(index.get_level_values(-1), use_na_sentinel=False)
+        steps, place = np.unique(self.steps(distinct), return_inverse=True)
+        times = self.times(steps)[place[which]]
+        ids = [index.get_level_values(level) for level in range(index.nlevels - 1)]
+        return pd.MultiIndex.from_arrays([*ids, times]) if ids else times
+
+    def _check_kind(self, times: pd.Index) -> None:
+        anchor = self.anchor
         kinds = [(t.dtype.kind, getattr(t, "tz", None) is None) for t in (times, anchor)]
         if kinds[0] != kinds[1] or (
             isinstance(anchor, pd.PeriodIndex) and times.dtype != anchor.dtype
@@ -134,56 +137,248 @@ class Calendar:
                 f"Times of type {times.dtype} do not match the fitted series' {anchor.dtype}. "
                 "Use the same kind of index throughout."
             )
-        if freq is None:
-            return times.to_numpy(dtype=np.int64)
-        if isinstance(anchor, pd.PeriodIndex):
-            count, off = np.divmod(times.asi8 - anchor.asi8[0], freq.n)
-        elif _is_fixed(freq):
-            count, off = np.divmod((times - anchor[0]).as_unit("ns").asi8, freq.nanos)
-        elif times.freq == freq and len(times) and times[-1] == anchor[0]:
-            count, off = np.arange(1 - len(times), 1), np.zeros(1)
-        else:
-            local = times.tz_convert(anchor.tz) if anchor.tz else times
-            wall, origin = local.tz_localize(None), anchor[0].tz_localize(None)
-            grid = pd.date_range(min(wall.min(), origin), max(wall.max(), origin), freq=freq)
-            places = grid.get_indexer(wall)
-            off = (places < 0) | (origin not in grid)
-            count = places - grid.searchsorted(origin)
+
+    def _steps(self, times: pd.Index) -> Array:
+        if self.freq is None:
+            numbers = times.to_numpy(dtype=np.int64)
+            if len(numbers) and numbers.min() > self.anchor_step + 1:
+                self._check_still_plain(numbers)
+            return numbers
+        count, off = self._count(times, SLACK)
         if off.any():
+            shown = [self.notation.write(t)[0] for t in (times[off != 0], self.anchor)]
             raise ValueError(
-                f"The time {times[int(np.argmax(off != 0))]} is not on the series' grid of "
-                f"frequency {freq.freqstr} through {anchor[0]}. Resample to one regular frequency."
+                f"The time {shown[0]} is not on the series' grid of frequency {self.name} through "
+                f"{shown[1]}. Resample to one regular frequency"
+                + (", or fit again on all the data." if self.inferred else ".")
             )
         return self.anchor_step + count
 
+    def _check_still_plain(self, numbers: Array) -> None:
+        """One month of dates may come as a RangeIndex. The next then seems 70 steps away."""
+        pair = np.array([self.anchor_step, numbers.min()])
+        form = codes.recognise(pair)
+        if form and pair[0] // 100 < pair[1] // 100 and pair[1] % 100 == 1:
+            raise ValueError(
+                f"The model took its times for plain steps, but {pair[0]} and {pair[1]} look like "
+                f"{form}. Fit again on all the data, or convert the times to dates."
+            )
+
+    def _count(self, times: pd.Index, slack: int) -> tuple[Array, Array]:
+        """Steps from the anchor, and which times are off the grid."""
+        anchor, freq = self.anchor, self.freq
+        if isinstance(freq, int):
+            return np.divmod(times.to_numpy() - anchor[0], freq)
+        if isinstance(anchor, pd.PeriodIndex):
+            return np.divmod(times.asi8 - anchor.asi8[0], freq.n)
+        if times.freq is not None and times.freq == freq and times[-1:].equals(anchor):
+            return np.arange(1 - len(times), 1), np.zeros(1, dtype=bool)
+        if is_fixed(freq) and self.utc:
+            return np.divmod((times - anchor[0]).as_unit("ns").asi8, nanos(freq))
+        shown = micros(times.tz_convert(anchor.tz) if anchor.tz else times, self.utc)
+        if is_fixed(freq) or isinstance(freq, Timetable | offsets.BusinessHour):
+            if is_fixed(freq):
+                count = (shown - self.origin) // (nanos(freq) // 1000)
+            else:
+                count = (self._table.number(shown) - self._number) // self._table.n
+            off = self._shown(count) != shown
+            if off.any() and anchor.tz:  # an hour that the clocks skipped
+                off &= _localize(_naive(self._shown(count), "us", None), anchor, self.utc) != times
+            return count, off
+        days = (shown - self.origin + DAY // 2) // DAY
+        off = np.abs(shown - self.origin - days * DAY) > slack
+        if nanos(freq):
+            count, rest = np.divmod(days, nanos(freq) // _DAY_NANOS)
+            return count, off | (rest != 0) | (not self._on_offset)
+        shown = self.origin + days * DAY
+        if isinstance(freq, MonthDays | offsets.BusinessDay):
+            count = (self._table.number(shown) - self._number) // self._table.n
+            return count, off | (self._shown(count) != shown) | (not self._on_offset)
+        ends = _naive(np.array([shown.min(initial=self.origin), shown.max(initial=self.origin)]))
+        grid = micros(pd.date_range(ends[0], ends[1], freq=freq, unit="us"))
+        off |= ~np.isin(shown, grid) | (self.origin not in grid)
+        return np.searchsorted(grid, shown) - np.searchsorted(grid, self.origin), off
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.freq, "freqstr", self.freq or 1))
+
+    @property
+    def _on_offset(self) -> bool:
+        if isinstance(self.freq, offsets.Week | offsets.BusinessDay):
+            return bool(self.freq.is_on_offset(pd.Timestamp(self.origin, unit="us")))
+        return True
+
+    @cached_property
+    def _table(self) -> Any:
+        return grids.table_of(self.freq, self.origin)
+
+    @cached_property
+    def _number(self) -> int:
+        return int(self._table.number(np.array([self.origin]))[0])
+
+    def _shown(self, ahead: Array) -> Array:
+        """What the grid's clock shows so many steps from the anchor."""
+        if length := nanos(self.freq):
+            return self.origin + ahead * (length // 1000) + ahead * (length % 1000) // 1000
+        if isinstance(self._table, Timetable | MonthDays):
+            stride = self._table.n if isinstance(self._table, Timetable) else self.freq.n
+            return self._table.at(self._number + ahead * stride)
+        low = int(ahead.min())
+        return micros(self._range(low, int(ahead.max()), "us"))[ahead - low]
+
     def clock(self, steps: Array) -> Array:
         """Where these steps stand in a season: the phase of period ``sp`` is this modulo ``sp``."""
-        return steps
+        anchor, freq = self.anchor, self.freq
+        if self.counting or not isinstance(anchor, pd.DatetimeIndex):
+            return steps
+        if is_fixed(freq):
+            local = anchor.tz is not None and (anchor.tz is not UTC or self.notation.shifts)
+            return self._wall_clock(steps - self.anchor_step) if local else steps
+        if seasons.counts_from_1970(freq):
+            return steps
+        if isinstance(self._table, Timetable) and self._table.holidays:
+            return self._table.clock(self._shown(steps - self.anchor_step))
+        return steps + (seasons.absolute_step(freq, self.origin) - self.anchor_step)
+
+    def _wall_clock(self, ahead: Array) -> Array:
+        length, shown = nanos(self.freq), self._shown(ahead)
+        if not self.utc:
+            return ahead + self.origin * 1000 // length
+        offset = self._local(shown) - shown
+        written = sorted({seconds * 10**6 for _, seconds in self.notation.shifts})
+        usual = written or zone_offsets(self.anchor[0])
+        # Count from the standard offset, unless only summer time puts steps on round times.
+        base = next((o for o in usual if (self.origin + o) * 1000 % length == 0), usual[0])
+        whole = ahead + (self.origin + base) * 1000 // length
+        if length >= _DAY_NANOS or (offset == base).all():
+            return whole
+        return whole + (offset - base) * 1000 / length
+
+    def seasons(self) -> tuple[float, ...]:
+        """The natural periods in steps, shortest first."""
+        if self.anchor.dtype.kind == "i":
+            return ()
+        return seasons.natural_periods(self.freq, self.origin)
+
+    def check_season(self, sp: Any) -> None:
+        """Warn if ``sp`` counts days or hours that an inferred grid leaves out."""
+        table = (
+            self._table if self.inferred and type(self.freq) is not offsets.BusinessDay else None
+        )
+        if not isinstance(table, Timetable):
+            return
+        day = DAY // int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
+        for period in sp if isinstance(sp, list | tuple) else [sp]:
+            if period in (day, 7 * day) and period != 1 and period not in self.seasons():
+                warn(
+                    f"sp={period} counts times at which y never has a row. Those are not steps, so "
+                    f"the seasons are {self.seasons()} steps long. Use one of these, or give the "
+                    "closed times rows of 0."
+                )
+
+    def spans(self, steps: Array) -> tuple[Array, Array] | None:
+        """The first and last local date that each step covers; None for plain integers."""
+        if self.anchor.dtype.kind == "i":
+            return None
+        steps = np.asarray(steps, dtype=np.int64)
+        if not steps.size:
+            return grids.dates(steps), grids.dates(steps)
+        if isinstance(self.anchor, pd.PeriodIndex):
+            periods = self.times(steps.ravel())
+            first, last = (periods.asfreq("D", end).asi8.reshape(steps.shape) for end in "SE")
+            return grids.dates(first), grids.dates(last)
+        near = self._shown(steps.ravel() - self.anchor_step + np.array([[-1], [0], [1]]))
+        if self.utc and 0 < nanos(self.freq) < _DAY_NANOS and self.anchor.tz is not None:
+            near = self._local(near.ravel()).reshape(3, -1)
+        elif self.utc and nanos(self.freq):
+            near = near + (int(micros(self.anchor)[0]) - self.origin)
+        labelled = bool(self.notation.weeks or self.notation.code in codes.WEEK_STARTS)
+        first, last = seasons.days_covered(self.freq, near[0], near[1], near[2], labelled)
+        return grids.dates(first).reshape(steps.shape), grids.dates(last).reshape(steps.shape)
+
+    def _local(self, utc: Array) -> Array:
+        if not self.notation.shifts:
+            return micros(_localize(_naive(utc), self.anchor, True))
+        when, offset = np.array(self.notation.shifts).T * 10**6
+        return utc + offset[np.maximum(np.searchsorted(when, utc, "right") - 1, 0)]
 
     def times(self, steps: Array) -> pd.Index:
         """The times of these increasing steps."""
         anchor, freq, ahead = self.anchor, self.freq, steps - self.anchor_step
-        if freq is None:
-            return pd.Index(steps, name=anchor.name)
+        if freq is None or isinstance(freq, int):
+            return pd.Index(anchor[0] + ahead * freq if freq else steps, name=anchor.name)
         if isinstance(anchor, pd.PeriodIndex):
             ordinals = pd.arrays.PeriodArray(anchor.asi8[0] + ahead * freq.n, dtype=anchor.dtype)
             return pd.PeriodIndex(ordinals, name=anchor.name)
         try:
-            return self._dates(ahead, anchor.unit)
-        except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
-            return self._dates(ahead, "s")  # nanoseconds end in the year 2262
+            return self.notation.write(self._dates(ahead, anchor.unit))
+        except _OUT_OF_RANGE:  # nanoseconds end in the year 2262
+            return self.notation.write(self._dates(ahead, "s"))
 
     def _dates(self, ahead: Array, unit: str) -> pd.DatetimeIndex:
-        time, freq = self.anchor[0].as_unit(unit), self.freq
-        origin = time if _is_fixed(freq) else time.tz_localize(None)
-        low, high = int(ahead[0]), int(ahead[-1])
-        start = origin + low * freq if low else origin
-        grid = pd.date_range(
-            start, periods=high - low + 1, freq=freq, unit=unit, name=self.anchor.name
-        )
-        if time.tz is not None and grid.tz is None:
-            summer = np.ones(len(grid), dtype=bool)
-            grid = grid.tz_localize(time.tz, ambiguous=summer, nonexistent="shift_forward")
-            if len(grid) == 1:
-                grid.freq = freq
-        return grid if len(grid) == len(ahead) else grid[ahead - low]
+        anchor, freq, low, high = self.anchor, self.freq, int(ahead[0]), int(ahead[-1])
+        if isinstance(freq, Timetable | MonthDays | offsets.BusinessHour):
+            grid = _naive(self._shown(ahead), unit, anchor.name)
+        else:
+            grid = self._range(low, high, unit)
+            grid = grid if len(grid) == len(ahead) else grid[ahead - low]
+        if grid.tz is None:
+            grid = _localize(grid, anchor, self.utc)
+        if grid.freq is None and (len(grid) == 1 or isinstance(freq, offsets.BusinessHour)):
+            return self.with_freq(grid)
+        return grid
+
+    def _range(self, low: int, high: int, unit: str) -> pd.DatetimeIndex:
+        freq, name = self.freq, self.anchor.name
+        if is_fixed(freq) and self.utc:
+            origin = self.anchor[0].as_unit(unit)
+        else:
+            origin = pd.Timestamp(self.origin, unit="us").as_unit(unit)
+        # Adding a month twice is not adding two, from the 31st. pandas' ranges do the former.
+        skip = low if low > 0 and type(freq) is pd.DateOffset and not nanos(freq) else 0
+        start = origin + low * freq if low != skip else origin
+        grid = pd.date_range(start, periods=high - low + 1 + skip, freq=freq, unit=unit, name=name)
+        return grid[skip:] if skip else grid
+
+    def with_freq(self, times: pd.Index) -> pd.Index:
+        """These times with the frequency set, if pandas has it and agrees that they follow it."""
+        if isinstance(times, pd.DatetimeIndex) and isinstance(self.freq, offsets.BaseOffset):
+            with suppress(Exception):  # the class of error depends on the library of time zones
+                return pd.DatetimeIndex(times.copy(deep=True), freq=self.freq)
+        return times
+
+
+def _weeks(freq: Any) -> str:
+    """Weeks that end on Saturday are those of epidemiology."""
+    saturdays = isinstance(freq, str | offsets.Week) and freq == offsets.Week(weekday=5)
+    return "epidemiological weeks" if saturdays else "ISO weeks"
+
+
+def _stated(freq: Any, notation: Notation) -> Any:
+    """The frequency that the user gave, for the dates that stand for their times."""
+    if not freq:
+        return None
+    freq, weeks = to_offset(freq), notation.weeks or notation.code
+    if weeks in codes.WEEK_STARTS and isinstance(freq, offsets.Week):
+        return offsets.Week(freq.n, weekday=codes.WEEK_STARTS[weeks])
+    if notation.code in ("YYYYMM", "YYYYQ") and grids.months(freq):
+        return offsets.MonthBegin(grids.months(freq))
+    return -freq if freq.n < 0 else freq
+
+
+def _tick(times: pd.DatetimeIndex) -> int:
+    return {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}[times.unit]
+
+
+def _naive(shown: Array, unit: str = "us", name: Any = None) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(shown.view("datetime64[us]"), name=name).as_unit(unit)
+
+
+def _localize(naive: pd.DatetimeIndex, like: pd.DatetimeIndex, utc: bool) -> pd.DatetimeIndex:
+    if like.tz is None:
+        return naive
+    if utc:
+        return naive.tz_localize("UTC").tz_convert(like.tz)
+    summer = np.ones(len(naive), dtype=bool)
+    return naive.tz_localize(like.tz, ambiguous=summer, nonexistent="shift_forward")

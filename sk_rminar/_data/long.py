@@ -1,6 +1,6 @@
 """Long frames, with a row for each id and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._data.rows import Rows, locate
+from sk_rminar._data.rows import Rows, check_one_grid, locate
+from sk_rminar._data.tables import filled_rows, whole_ids
 from sk_rminar._data.values import target_numbers
 
 
@@ -40,7 +42,20 @@ class LongReader:
     n_jobs: int | None
 
     def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
+        """Wholly empty rows are left out of the order."""
         ids, times = frame[self.id_col], frame[self.time_col]
+        try:
+            return self._locate(ids, times, name, calendar)
+        except MissingLabel:
+            kept = np.flatnonzero(filled_rows(frame))
+            if len(kept) in (0, len(frame)):
+                raise
+        rows = self._locate(whole_ids(ids.iloc[kept]), times.iloc[kept], name, calendar)
+        return replace(rows, order=rows.ordered(kept))
+
+    def _locate(
+        self, ids: pd.Series, times: pd.Series, name: str, calendar: Calendar | None
+    ) -> Rows:
         if times.dtype == np.int64:
             clock, decode = times.to_numpy(), pd.Index
         elif isinstance(times.array, pd.arrays.DatetimeArray | pd.arrays.PeriodArray):
@@ -59,7 +74,7 @@ class LongReader:
         def keys_at(rows: Array) -> pd.Index:
             keys = pd.Index(ids.iloc[rows], dtype=ids.dtype)
             if keys.hasnans:
-                raise ValueError(
+                raise MissingLabel(
                     f"{name} has a missing id in column {self.id_col!r}. Drop or fill those rows."
                 )
             return keys
@@ -79,6 +94,7 @@ class LongReader:
         self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None
     ) -> Panel:
         rows = self.locate(frame, "The frame", calendar)
+        check_one_grid(rows, calendar is None)
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
         values = np.ascontiguousarray(target, dtype=float)[None]

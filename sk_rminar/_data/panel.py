@@ -1,6 +1,7 @@
 """The history that a forecaster holds: a series, the columns of a wide frame, or a panel."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,12 @@ import pandas as pd
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.ids import warn_about_twins
+from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import Rows, describe, locate_index
-from sk_rminar._data.values import first_too_large, screen
+from sk_rminar._data.rows import Rows, check_one_grid, describe, locate_index, panel_index
+from sk_rminar._data.tables import misread, without_empty_rows
+from sk_rminar._data.values import first_too_large, screen, warn_about_points
 
 GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
 
@@ -20,6 +24,36 @@ def _gap_error(place: str) -> ValueError:
         f"y has a gap in time: there is no row for {place}. Say what a missing row means: "
         "gaps='zero' if it is a zero, as in a sales table, or gaps='unknown' if it was not observed."
     )
+
+
+def first_gap(rows: Rows) -> ValueError:
+    steps, instance = rows.steps, rows.instance
+    row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
+    return _gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
+
+
+def no_regressors(place: str) -> ValueError:
+    return ValueError(
+        f"X has no row for {place}. "
+        "Give regressors for every time of y, with NaN where they are unknown."
+    )
+
+
+def locate_data(data: Any, name: str, calendar: Calendar | None = None) -> tuple[Any, Rows]:
+    """Data indexed as in sktime without their wholly empty rows, and where the others belong."""
+    try:
+        try:
+            rows = locate_index(data.index, name, calendar)
+        except MissingLabel:
+            data = without_empty_rows(data)
+            rows = locate_index(data.index, name, calendar)
+    except ValueError as error:
+        if advice := misread(data):
+            raise ValueError(f"{error} {advice}") from None
+        raise
+    if name == "y":
+        check_one_grid(rows, calendar is None)
+    return data, rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +82,13 @@ class Panel:
         gaps: str,
         like: "Panel | None" = None,
         n_jobs: int | None = None,
+        calendar: Calendar | None = None,
     ) -> "Panel":
         """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
-        rows = locate_index(y.index, "y", like.calendar if like else None)
+        y, rows = locate_data(y, "y", like.calendar if like else calendar)
         lone = isinstance(y, pd.Series)
+        if not lone and like is None:
+            warn_about_twins(y.columns)
         columns = (
             pd.Index([0 if y.name is None else y.name], tupleize_cols=False) if lone else y.columns
         )
@@ -66,10 +103,9 @@ class Panel:
             )
         if X is None:
             return table
-        same = X.index is y.index or X.index.equals(y.index)
-        return table.with_regressors(
-            rows if same else locate_index(X.index, "X", rows.calendar), X, encoder
-        )
+        if not (X.index is y.index or X.index.equals(y.index)):
+            X, rows = locate_data(X, "X", rows.calendar)
+        return table.with_regressors(rows, X, encoder)
 
     @classmethod
     def arrange(
@@ -87,8 +123,7 @@ class Panel:
         if rows.skipping is not None:
             steps, instance = rows.skipping, rows.instance
             if gaps == "error":
-                row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
-                raise _gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
+                raise first_gap(rows)
             length = steps[offsets[1:] - 1] - rows.first + 1
             check_cells(length.sum(dtype=float) * len(values), "With its gaps filled, y")
             offsets, given = np.r_[0, np.cumsum(length)], values
@@ -98,6 +133,7 @@ class Panel:
         table = cls(rows.keys, columns, rows.calendar, *parts)
         if not precision:
             return table
+        warn_about_points(values)
         batch = table.batch
         whole, huge = screen(batch.values, batch.start, batch.stop, precision, n_jobs)
         if huge and (at := first_too_large(values)) is not None:
@@ -112,10 +148,7 @@ class Panel:
     def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Panel":
         exog, given = align(rows, encoder.encode(X), self.keys, self.first, self.known)
         if (lacking := ~given & ~np.isnan(self.values).all(axis=0)).any():
-            raise ValueError(
-                f"X has no row for {self._place(int(lacking.argmax()))}. "
-                "Give regressors for every time of y, with NaN where they are unknown."
-            )
+            raise no_regressors(self._place(int(lacking.argmax())))
         return replace(self, exog=exog, encoder=encoder)
 
     def _place(self, row: int) -> str:
@@ -174,19 +207,7 @@ class Panel:
             return self.calendar.times(steps.ravel())
         if instance is None:
             instance = np.repeat(np.arange(len(steps)), steps.shape[1])
-        codes, distinct = pd.factorize(steps.ravel(), sort=True)
-        keys = (
-            self.keys
-            if isinstance(self.keys, pd.MultiIndex)
-            else pd.MultiIndex.from_arrays([self.keys])
-        )
-        times = self.calendar.times(distinct)
-        return pd.MultiIndex(
-            [*keys.levels, times],
-            [*(code[instance] for code in keys.codes), codes],
-            names=[*keys.names, times.name],
-            verify_integrity=False,
-        )
+        return panel_index(self.keys, self.calendar, steps.ravel(), instance)
 
     def by_column(self, values: Array) -> Array:
         """From one row per series to one row per time, and a column per variable (and level)."""
@@ -214,6 +235,8 @@ class Panel:
         if self.keys is not None and new.keys is not None:
             fresh = new.keys[self.keys.get_indexer(new.keys) < 0]
             keys = self.keys.append(fresh) if len(fresh) else self.keys
+            if len(fresh):
+                warn_about_twins(keys)
             place = keys.get_indexer(new.keys)
         n, old = 1 if keys is None else len(keys), np.arange(len(self.first))
         first, end, last = (
@@ -241,6 +264,7 @@ class Panel:
         merged = replace(
             self,
             keys=keys,
+            calendar=new.calendar,
             first=first,
             offsets=offsets,
             known=last - first + 1,

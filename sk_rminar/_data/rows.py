@@ -9,7 +9,15 @@ import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks
-from sk_rminar._data.calendar import Calendar, as_times
+from sk_rminar._data import doubt
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.grids import DAY, nanos
+from sk_rminar._data.ids import warn_about_twins
+from sk_rminar._data.notation import MissingLabel
+from sk_rminar._warnings import warn
+
+# Fewer times than this may be evenly spaced by chance.
+_ENOUGH = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,18 +64,94 @@ def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -
     if not len(index):
         raise ValueError(f"{name} has no rows. Pass at least a few observations.")
     if not isinstance(index, pd.MultiIndex):
-        times = as_times(index)
-        calendar = calendar or Calendar.infer(times)
-        return _sort(None, calendar, np.array([0, len(index)]), calendar.steps(times), None, name)
+        calendar, steps = _place(index, calendar, None)
+        return _sort(None, calendar, np.array([0, len(index)]), steps, None, name)
     codes = index.codes
     if any(code.min() < 0 for code in codes):
-        raise ValueError(f"The index of {name} has missing ids or times. Drop or fill those rows.")
+        raise MissingLabel(
+            f"The index of {name} has missing ids or times. Drop or fill those rows."
+        )
 
     def keys(rows: Array) -> pd.Index:
         return index[rows].droplevel(-1)
 
     level = index.levels[-1]
-    return locate(codes[:-1], keys, codes[-1], lambda used: level[used], name, calendar)
+
+    def times(used: Array) -> pd.Index:
+        """A slice keeps the level's frequency."""
+        first, last = int(used[0]), int(used[-1])
+        return level[first : last + 1] if last - first + 1 == len(used) else level[used]
+
+    def guess(used: pd.Index) -> Calendar:
+        """A level keeps the times of rows that were dropped, as weekends may have been."""
+        if isinstance(level, pd.RangeIndex) and abs(level.step) == 1:
+            return Calendar.infer(level)
+        if getattr(level, "freq", None) is None or used.freq is not None:
+            return Calendar.infer(used)
+        try:
+            own = Calendar.infer(used)
+            if len(used) >= _ENOUGH and np.ptp(own.steps(used)) < len(used):
+                return own
+        except ValueError:
+            pass
+        return Calendar.infer(used, level.freq)
+
+    return locate(codes[:-1], keys, codes[-1], times, name, calendar, guess)
+
+
+def _place(times: pd.Index, calendar: Calendar | None, freq: Any) -> tuple[Calendar, Array]:
+    if calendar is not None:
+        return calendar.place(times)
+    if callable(freq):
+        return freq(times).place(times)
+    return Calendar.fit(times, freq)
+
+
+def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Array) -> pd.MultiIndex:
+    """The labels of rows that are these steps of these instances."""
+    codes, distinct = pd.factorize(steps, sort=True)
+    ids = keys if isinstance(keys, pd.MultiIndex) else pd.MultiIndex.from_arrays([keys])
+    times = calendar.times(distinct)
+    return pd.MultiIndex(
+        [*ids.levels, times],
+        [*(code[instance] for code in ids.codes), codes],
+        names=[*ids.names, times.name],
+        verify_integrity=False,
+    )
+
+
+def check_one_grid(rows: Rows, fresh: bool) -> None:
+    """Refuse a panel whose series lie on coarser grids than the one that holds them all.
+
+    Unless they are ``fresh``, these rows are only a part of those that gave the calendar.
+    """
+    calendar = rows.calendar
+    if rows.skipping is None or rows.keys is None or not calendar.inferred:
+        return
+    coarse, usual = doubt.coarse_series(np.diff(rows.skipping), rows.bounds)
+    if not len(coarse):
+        return
+    starts = rows.skipping[rows.bounds[coarse, None] + np.arange(2)]
+    beat = np.gcd.reduce(
+        np.diff(rows.skipping[rows.bounds[coarse[0]] : rows.bounds[coarse[0] + 1]])
+    )
+    other = int(np.argmax((starts[:, 0] - starts[0, 0]) % beat != 0))
+    examples = []
+    for k in dict.fromkeys([0, other]):
+        days = calendar.spans(starts[k, :1]) if nanos(calendar.freq) % (1000 * DAY) == 0 else None
+        first, second = (describe(None, calendar, 0, step) for step in starts[k])
+        weekday = f" (a {pd.Timestamp(days[0][0]).day_name()})" if days else ""
+        examples.append(
+            f"{rows.keys[[coarse[k]]].tolist()[0]!r} has {first}{weekday}, then {second}"
+        )
+    found = (
+        f"keep to a coarser grid than the {calendar.name} that holds all their times: "
+        f"{'; '.join(examples)}. Give all series one frequency and one first day of the week or "
+        f"month, for example with to_period, or forecast them apart. {doubt.FIX}"
+    )
+    if usual and (fresh or not nanos(calendar.freq)):
+        raise ValueError(f"The frequency is in doubt: the series {found}")
+    warn(f"{len(coarse)} of the series {found}")
 
 
 def locate(
@@ -80,7 +164,10 @@ def locate(
     freq: Any = None,
     n_jobs: int | None = None,
 ) -> Rows:
-    """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``."""
+    """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``.
+
+    ``freq`` may be a function from the distinct times to their calendar.
+    """
 
     def changes(lo: int, hi: int) -> Array:
         lo, hi = lo * 4096, min(hi * 4096, len(clock) - 1)
@@ -97,6 +184,9 @@ def locate(
         keys, clock = keys[np.unique(run_key, return_index=True)[1]], clock[order]
         bounds = np.r_[0, np.cumsum(np.bincount(run_key, length))].astype(np.int64)
 
+    if name not in ("X", "X_future"):
+        warn_about_twins(keys)
+
     # Most panels are sorted and complete, so every series is a stretch of the longest one's times.
     longest = int(np.diff(bounds).argmax())
     grid = clock[bounds[longest] : bounds[longest + 1]]
@@ -104,9 +194,7 @@ def locate(
     if place is None:
         grid = np.sort(pd.unique(clock))
         place = _stretches(clock, bounds, grid, n_jobs)
-    times = as_times(times_of(grid))
-    calendar = calendar or Calendar.infer(times, freq)
-    steps = calendar.steps(times)
+    calendar, steps = _place(times_of(grid), calendar, freq)
     if place is not None and (np.diff(steps) == 1).all():
         return Rows(keys, calendar, bounds, steps[place], order)
     return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)

@@ -1,5 +1,6 @@
 """Numbers as people hold them, to float64."""
 
+import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,9 +10,17 @@ from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 from sk_rminar._common import MAX_VALUE, Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks, vectorised
 from sk_rminar._data.batch import frozen
-from sk_rminar._data.calendar import as_times
+from sk_rminar._data.notation import MissingLabel, as_times
+from sk_rminar._data.tables import misread, without_empty_columns, without_empty_rows
+from sk_rminar._data.text import squeeze
+from sk_rminar._warnings import warn
 
 Frame: TypeAlias = pd.Series | pd.DataFrame
+
+# Thousands set apart by commas, spaces or apostrophes, and lakhs by commas.
+_GROUPED = re.compile(r"[-+]?([1-9]\d{0,2}([, '’])\d{3}(\2\d{3})*|[1-9]\d?(,\d\d)+,\d{3})(\.\d+)?")
+# A look at this many values finds thousands read as decimals, at no cost to a large panel.
+_SAMPLE = 2048
 
 
 def is_plain(dtype: Any) -> bool:
@@ -29,8 +38,45 @@ def to_numbers(column: pd.Series) -> pd.Series | None:
         try:
             column = pd.to_numeric(items.where(items.notna(), np.nan))
         except (ValueError, TypeError):
-            return None
+            try:
+                column = pd.to_numeric(_as_typed(items))
+            except (ValueError, TypeError):
+                return None
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+
+
+def _as_typed(items: pd.Series) -> pd.Series:
+    """With each text spelled as pandas reads numbers, and blanks as NaN."""
+
+    def plain(item: Any) -> Any:
+        if not isinstance(item, str):
+            return item
+        text = squeeze(item).replace("\N{MINUS SIGN}", "-")
+        return re.sub("[, '’]", "", text) if _GROUPED.fullmatch(text) else text or np.nan
+
+    which, distinct = pd.factorize(items)
+    spelled = np.array([*map(plain, distinct), np.nan], dtype=object)
+    return pd.Series(spelled[which], items.index, name=items.name, dtype=object)
+
+
+def warn_about_points(values: Array) -> None:
+    """pandas reads the count 1.097 as a fraction, which then stands among counts below 1000."""
+    sample = values.ravel()[:: values.size // _SAMPLE + 1]
+    whole = sample == np.rint(sample)
+    if whole.all() or not whole.any():
+        return
+    odd = sample[~whole & np.isfinite(sample)]
+    if not len(odd) or not 500 <= (top := sample[whole].max()) < 1000:
+        return
+    if (
+        odd.min() > 1
+        and odd.max() < top / 10
+        and np.allclose(odd * 1000, np.rint(odd * 1000), 0, 1e-3)
+    ):
+        warn(
+            f"y has values such as {odd[0]:.3f} among whole numbers up to {top:.0f}. If the point "
+            "marks thousands, read the file with pd.read_csv(..., thousands='.', decimal=',')."
+        )
 
 
 def target_numbers(column: pd.Series) -> pd.Series:
@@ -38,11 +84,22 @@ def target_numbers(column: pd.Series) -> pd.Series:
     if numbers is not None:
         return numbers
     items = column.astype(object)
-    wrong = pd.to_numeric(items, errors="coerce").isna() & items.notna()
+    try:
+        spelled = _as_typed(items)
+    except TypeError:  # cells that hold lists
+        spelled = items.map(str)
+    wrong = pd.to_numeric(spelled, errors="coerce").isna() & spelled.notna()
     at = int(wrong.to_numpy().argmax())
+    text, fix = str(items.iloc[at]).strip(), "Convert it, with NaN for unknown values."
+    if re.fullmatch(r"-?[\d. ]+,\d+", text):
+        fix = "If the comma is a decimal one, read the file with pd.read_csv(..., decimal=',')."
+    elif re.fullmatch(r"\d{1,4}([-/.])\d\d?\1\d{2,4}.*", text):
+        fix = f"If these are the times, make them the index: y.set_index({column.name!r})."
+    elif wrong.sum() == 1 and at == 0:
+        fix += " If the row holds units or a second header, leave it out with skiprows=."
     raise TypeError(
         f"y must hold numbers, not categorical or other data, but has {items.iloc[at]!r} at "
-        f"{column.index[at]} (type {column.dtype}). Convert it, with NaN for unknown values."
+        f"{column.index[at]} (type {column.dtype}). {fix}"
     )
 
 
@@ -53,22 +110,37 @@ def is_flat(data: Any) -> bool:
     return isinstance(data, pd.Series)
 
 
-def tidy_target(y: Any) -> Any:
-    """``y`` with plain numbers and, if it has only a time index, with that parsed and in order."""
+def tidy_target(y: Any, times: bool = True) -> Any:
+    """``y`` with plain numbers and, if it has only a time index, with that parsed and in order.
+
+    With ``times=False`` the index is left for a calendar to read, which remembers how it did so.
+    """
     if isinstance(y, np.ndarray):
         return y if is_plain(y.dtype) else y.astype(float)
     if not is_flat(y):
         return y
-    if isinstance(y, pd.Series):
-        y = target_numbers(y)
-        y = y.to_frame() if isinstance(y.index, pd.MultiIndex) else y
-    elif not all(map(is_plain, y.dtypes.unique())):
-        y = y.apply(target_numbers)
-    if isinstance(y.index, pd.MultiIndex):
+    try:
+        if isinstance(y, pd.Series):
+            y = target_numbers(y)
+            y = y.to_frame() if isinstance(y.index, pd.MultiIndex) else y
+        else:
+            y = without_empty_columns(y)
+            y = y if all(map(is_plain, y.dtypes.unique())) else y.apply(target_numbers)
+    except TypeError as error:
+        if advice := misread(y):
+            raise TypeError(f"{error} {advice}") from None
+        raise
+    if y.ndim == 2 and not y.shape[1] and (advice := misread(y)):
+        raise ValueError(f"y has no columns. {advice}")
+    if not times or isinstance(y.index, pd.MultiIndex):
         return y
-    if (times := as_times(y.index)) is not y.index:
-        y = y.set_axis(times)
-    return y if times.is_monotonic_increasing else y.sort_index(kind="stable")
+    try:
+        index = as_times(y.index)
+    except MissingLabel:
+        y = without_empty_rows(y)
+        index = as_times(y.index)
+    y = y if index is y.index else y.set_axis(index)
+    return y if index.is_monotonic_increasing else y.sort_index(kind="stable")
 
 
 def screen(

@@ -1,0 +1,86 @@
+"""Telling sparse rows on a fine grid from regular rows on a coarse one.
+
+Sparse sales come at uneven intervals, of which the shortest are the most common. Rows that keep
+to a longer beat are a coarser series with stray stamps, and filling between them would be wrong.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+
+# Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
+# about once in a thousand times at the shortest length, and never at twice that.
+_SHARE, _LEAST = 0.8, 7
+# An interval within this share of the usual one is on the beat: retail months are 4 or 5 weeks.
+_WOBBLE = 0.25
+# Of random intervals about a third are under half the usual one.
+_SHORT = 0.1
+# Stamps to the second that fill less than this share of their grid are events, not counts.
+_EVENTS = 0.01
+# A panel's series are judged from this many intervals each, and this many in all.
+_EACH, _IN_ALL = 3, 12
+
+FIX = (
+    "If the finer grid is right, say so with freq= in panel.forecast, or give each of its steps a "
+    "row, as y.asfreq('D', fill_value=0) does."
+)
+
+
+def check_spacing(
+    numbers: Array, step: int, name: Callable[[int], str], length: pd.Timedelta | None
+) -> None:
+    """Refuse sorted times that only a grid of ``step`` holds, if they keep to a longer beat."""
+    places = (numbers - numbers[0]) // step
+    jumps = np.diff(places)
+    usual = int(np.sort(jumps)[len(jumps) // 2])
+    if usual < 2:
+        return
+    needed, odd = max(_SHARE * len(jumps), _LEAST), None
+    sizes, count = np.unique(jumps, return_counts=True)
+    if (beat := int(sizes[count.argmax()])) > 1:
+        phases, count = np.unique(places % beat, return_counts=True)
+        if count.max() > needed + _LEAST / beat:
+            usual, odd = beat, int(np.argmax(places % beat != phases[count.argmax()]))
+    on_beat = np.abs(jumps - usual) <= _WOBBLE * usual
+    regular = on_beat.sum() >= needed or (usual >= _LEAST and len(jumps) > _EACH and on_beat.all())
+    if length is not None and length < pd.Timedelta(days=1):
+        regular |= len(jumps) >= 3 * _LEAST and (jumps <= usual / 2).mean() < _SHORT
+        regular |= length < pd.Timedelta(minutes=1) and len(places) < _EVENTS * places[-1]
+    if odd is None and not regular:
+        return
+    odd = int(np.abs(jumps - usual).argmax()) + 1 if odd is None else odd
+    apart, fine = (
+        str(k * (step if length is None else length))
+        .removesuffix(" 00:00:00")
+        .removeprefix("0 days ")
+        for k in (usual, 1)
+    )
+    raise ValueError(
+        f"The frequency is in doubt: most times are about {apart} apart, but to hold them all, such "
+        f"as {name(odd)}, takes a grid of {fine}, which would be mostly gaps. Put the times on one "
+        f"grid, for example with round, to_period or resample. {FIX}"
+    )
+
+
+def coarse_series(jumps: Array, bounds: Array) -> tuple[Array, bool]:
+    """The series of a panel that skip steps regularly, and whether that is the rule in it.
+
+    ``jumps`` holds the steps between neighbouring rows, and anything between two series.
+    """
+    judged = np.flatnonzero(np.diff(bounds) > _EACH)
+    if not len(judged):
+        return judged, False
+    ends = np.column_stack([bounds[judged], bounds[judged + 1] - 1]).ravel()
+    padded, count = np.append(jumps, 1), np.diff(bounds)[judged] - 1
+    least = np.minimum.reduceat(padded, ends)[::2]
+    if least.max() == 1:
+        return judged[:0], False
+    most, divisor = (rule.reduceat(padded, ends)[::2] for rule in (np.maximum, np.gcd))
+    even = (least > 1) & (most <= (1 + _WOBBLE) * least)
+    coarse = even | (divisor > 1)
+    if 2 * coarse.sum() >= len(judged) and count[coarse].sum() >= _IN_ALL:
+        return judged[coarse], True
+    return judged[even & (count >= _IN_ALL)], False

@@ -1,0 +1,254 @@
+"""The coarsest grid that holds some times."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas import offsets
+from pandas.tseries.frequencies import to_offset
+
+from sk_rminar._common import Array
+from sk_rminar._data import doubt
+from sk_rminar._data.grids import (
+    DAY,
+    EVERY_DAY,
+    HOUR,
+    WEEKDAYS,
+    MonthDays,
+    Timetable,
+    dates,
+    first_day,
+    is_fixed,
+    micros,
+    month_of,
+    nanos,
+    weekday,
+)
+
+# A daily or slower stamp may be this far from its usual time: a clock change, and a late job.
+SLACK = 3 * HOUR
+# A pattern of open days or hours is believed if this share of it has a row. Below that the rows
+# are sparse sales, in which an absent day says little.
+_FULL = 0.8
+# A closed day or hour must have come round this often.
+_REPEATS = 3
+# So many dates do not all fall on weekdays, or share a divisor, by chance.
+_MANY = 10
+# Nor do so many keep to one day of the month, or to one spacing.
+_SEVERAL = 5
+_MOST_DAYS_A_MONTH = 4
+_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+class Grid(NamedTuple):
+    """A frequency, the clock that it follows, and what that clock shows at the last step."""
+
+    freq: Any
+    origin: int
+    utc: bool = False
+    settled: bool = True  # False if the times fit the other clock as well
+
+
+def zone_offsets(time: pd.Timestamp) -> list[int]:
+    """The offsets from UTC that a zone has in this year, in microseconds: standard time first."""
+    moment = time.to_pydatetime(warn=False)
+    seasons = (moment.replace(month=month, day=15, hour=12) for month in (1, 7))
+    return sorted({int(moment.utcoffset().total_seconds()) * 10**6 for moment in seasons})
+
+
+def stride(numbers: Array) -> int:
+    """The spacing of sorted whole numbers, such as every fifth year, where it is no accident."""
+    jumps = np.diff(numbers)
+    if len(numbers) < _SEVERAL or jumps.min() == 1:
+        return 1
+    step = int(np.gcd.reduce(jumps)) if len(numbers) >= _MANY or not np.ptp(jumps) else 1
+    doubt.check_spacing(numbers, step, lambda row: str(numbers[row]), None)
+    return step
+
+
+def find_grid(times: pd.DatetimeIndex, freq: Any) -> Grid:
+    """The grid of sorted, distinct times, whose frequency is inferred if it is None."""
+    if freq is None and len(times) < 2:
+        raise ValueError("One date does not show a frequency. Set the index's freq, or pass freq.")
+    utc = micros(times, utc=True)
+    if times.tz is None and times.freq is not None and times.freq == freq:
+        return Grid(freq, int(utc[-1]), is_fixed(freq))
+    if is_fixed(freq) and (times.tz is None or 1000 * HOUR % nanos(freq) == 0):
+        return Grid(freq, int(utc[-1]), True)
+    wall = micros(times)
+    ahead = wall - utc
+    steady = bool((ahead == ahead[0]).all())
+    open_question = steady and times.tz is not None
+    if is_fixed(freq):
+        step = max(nanos(freq) // 1000, 1)
+        by_wall = (np.diff(utc) % step).any() and not (np.diff(wall) % step).any()
+        return Grid(freq, int((wall if by_wall else utc)[-1]), not by_wall, not open_question)
+    if isinstance(freq, offsets.BusinessHour | Timetable):
+        return Grid(freq, int(wall[-1]))
+    by_utc = times.tz is not None and _follows_utc(times, utc, steady, freq)
+    shown = utc if by_utc else wall
+    if freq is None and np.ptp(shown % DAY) and (found := _within_days(times, wall, utc)):
+        return found._replace(settled=found.settled or not open_question)
+    days, slot, _ = _nearest_days(shown)
+    if freq is None:
+        freq = _of_days(np.unique(days), slot)
+    midnight = not by_utc and slot == 0 and ahead[0] != 0
+    return Grid(freq, int(days[-1]) * DAY + slot, by_utc, midnight or not open_question)
+
+
+def _follows_utc(times: pd.DatetimeIndex, utc: Array, steady: bool, freq: Any) -> bool:
+    """Whether these are days of UTC, shown in local time."""
+    if np.ptp(utc % DAY):
+        return False
+    if not steady:
+        return True
+    # Until the clocks change both fit. Midnight in UTC tells, unless the frequency says otherwise,
+    # which it cannot before pandas 3.
+    last = times[-1]
+    said = freq is not None and not isinstance(freq, offsets.Tick)
+    return bool(utc[0] % DAY == 0 and not said and last.utcoffset() and zone_offsets(last)[1:])
+
+
+def _nearest_days(shown: Array) -> tuple[Array, int, bool]:
+    """Each time's day, the usual time of day, and whether all are near it."""
+    days, clock = np.divmod(shown, DAY)
+    if (clock == clock[0]).all():
+        return days, int(clock[0]), True
+    slots, count = np.unique(clock, return_counts=True)
+    slot = int(slots[count.argmax()])
+    if count.max() == 1 and slots[0]:  # no two agree, so take the middle one
+        slot = (
+            int(slot + np.sort((clock - slot + DAY // 2) % DAY)[len(clock) // 2] - DAY // 2) % DAY
+        )
+    days = (shown - slot + DAY // 2) // DAY
+    return days, slot, bool((np.abs(shown - days * DAY - slot) <= SLACK).all())
+
+
+def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | None:
+    """None if the times are daily or slower, and only some are early or late."""
+    jumps = np.diff(times.asi8)
+    if np.ptp(jumps):
+        if table := _timetable(times, wall):
+            return Grid(table, int(wall[-1]))
+        days, _, near = _nearest_days(wall)
+        if near and len(np.unique(days)) >= _FULL * len(days):
+            return None
+    step = pd.Timedelta(int(np.gcd.reduce(jumps)), unit=times.unit)
+    by_wall = pd.Timedelta(int(np.gcd.reduce(np.diff(wall))), unit="us")
+    numbers, by_utc = times.asi8, by_wall <= step or bool((np.diff(wall) <= 0).any())
+    if not by_utc:
+        numbers, step = wall, by_wall
+    if np.ptp(jumps):
+        unit = int(np.gcd.reduce(np.diff(numbers)))
+        doubt.check_spacing(numbers, unit, lambda row: str(times[row]), step)
+    freq = to_offset(step)
+    return Grid(freq, int((utc if by_utc else wall)[-1]), by_utc, 1000 * HOUR % nanos(freq) == 0)
+
+
+def _timetable(times: pd.DatetimeIndex, wall: Array) -> Any:
+    """Opening hours, if nearly every open day has a row at each of them."""
+    slots, count = np.unique(wall % DAY, return_counts=True)
+    pauses = np.diff(slots, prepend=slots[-1] - DAY)
+    opening = slots[pauses.argmax()]
+    days = np.unique((wall - opening) // DAY)
+    if len(slots) < 2 or len(days) < 2 or count.min() < len(days) // 2:
+        return None
+    mask = _open_days(days, _REPEATS - 1)
+    if mask == EVERY_DAY and (weekday(days) < 5).all() and 3 in np.diff(days):
+        mask = WEEKDAYS
+    table = Timetable(tuple(np.sort((slots - opening) % DAY + opening).tolist()), mask)
+    cells = np.ptp(table.number(wall[[0, -1]])) + 1
+    if table.slots == tuple(range(9 * HOUR, 17 * HOUR, HOUR)) and (weekday(days) < 5).all():
+        return offsets.BusinessHour() if len(wall) >= _FULL * cells else None
+    around_the_clock = mask == EVERY_DAY and not np.ptp(pauses)
+    # A few absent hours in a short record are gaps, not closing times.
+    closed = (wall[-1] - wall[0]) // np.gcd.reduce(pauses) + 1 - cells
+    if around_the_clock or len(days) < _REPEATS or closed < _MANY or len(wall) < _FULL * cells:
+        return None
+    return table
+
+
+def _open_days(days: Array, repeats: int) -> str:
+    """The days of the week that have rows, if the others are clearly closed."""
+    rows = np.bincount(weekday(days), minlength=7)
+    whole, extra = divmod(int(days[-1] - days[0]) + 1, 7)
+    chances = whole + ((np.arange(7) - weekday(days[0])) % 7 < extra)
+    if (chances[rows == 0] < repeats).any() or len(days) < _FULL * chances[rows > 0].sum():
+        return EVERY_DAY
+    return "".join("01"[int(count > 0)] for count in rows)
+
+
+def _of_days(days: Array, slot: int) -> Any:
+    if len(days) < 2:
+        raise ValueError("One date does not show a frequency. Set the index's freq, or pass freq.")
+    jumps = np.diff(days)
+    if jumps.max() == 1:
+        return offsets.Day()
+    index = pd.DatetimeIndex(dates(days).astype("datetime64[s]"))
+    if len(days) > 2 and (found := pd.infer_freq(index)) and not found.startswith("WOM"):
+        return to_offset(found)
+    if jumps.min() > 1 and (monthly := _monthly(index, days)):
+        return monthly
+    step = int(np.gcd.reduce(jumps))
+    if step % 7 and (table := _days_of_month(days, slot)):
+        return table
+    if step % 7 and (mask := _open_days(days, _REPEATS)) not in (EVERY_DAY, WEEKDAYS):
+        # A stray date among weekly ones leaves its weekday nearly empty.
+        rows = np.bincount(weekday(days))
+        if rows[rows > 0].min() >= rows.max() / 2:
+            names = [name for name, is_open in zip(_NAMES, mask, strict=True) if is_open == "1"]
+            return offsets.CustomBusinessDay(weekmask=" ".join(names))
+    doubt.check_spacing(days, step, lambda row: str(dates(days[row])), pd.Timedelta(days=step))
+    if step % 7 == 0:
+        return offsets.Week(step // 7, weekday=int(weekday(days[0])))
+    if step == 1 and len(days) >= _MANY and (weekday(days) < 5).all():
+        return offsets.BusinessDay()
+    return offsets.Day(step)
+
+
+def _monthly(index: pd.DatetimeIndex, days: Array) -> Any:
+    month = month_of(days)
+    if not np.diff(month).all():
+        return None
+    n, start, end = int(np.gcd.reduce(np.diff(month))), first_day(month), first_day(month + 1) - 1
+    if (days == end).all():
+        return offsets.MonthEnd(n)
+    if not np.ptp(days - start) and index.day[0] <= 28:
+        return offsets.MonthBegin(n) if index.day[0] == 1 else pd.DateOffset(months=n)
+    if len(days) < _SEVERAL:
+        return None
+    if (dates(days) == np.busday_offset(dates(end), 0, "backward")).all():
+        return offsets.BusinessMonthEnd(n)
+    if (dates(days) == np.busday_offset(dates(start), 0, "forward")).all():
+        return offsets.BusinessMonthBegin(n)
+    if np.ptp(weekday(days)):
+        return None
+    week, day = (days - start) // 7, int(weekday(days[0]))
+    if (end - days < 7).all():
+        return offsets.LastWeekOfMonth(n, weekday=day)
+    return None if np.ptp(week) else offsets.WeekOfMonth(n, week=int(week[0]), weekday=day)
+
+
+def _days_of_month(days: Array, slot: int) -> Any:
+    """Twice a month, every ten days, or on a day that February lacks."""
+    month = month_of(days)
+    within, last = days - first_day(month) + 1, days + 1 == first_day(month + 1)
+    used = np.unique(within[~last]).tolist()
+    if last.any() and (not used or within[last].max() > used[-1]):
+        used.append(31)
+    if (
+        len(used) > _MOST_DAYS_A_MONTH
+        or len(days) <= 2 * len(used)
+        or sum(d > 27 for d in used) > 1
+    ):
+        return None
+    table = MonthDays(tuple(used), slot)
+    numbers = table.number(days * DAY + slot)
+    rows = np.bincount(numbers % len(used))
+    if len(days) < np.ptp(numbers) / 2 or rows.min() < rows.max() / 2:
+        return None
+    if len(used) == 2 and used[0] == 1 and used[1] <= 27:
+        return offsets.SemiMonthBegin(day_of_month=used[1])
+    if len(used) == 2 and used[1] == 31 and used[0] > 1:
+        return offsets.SemiMonthEnd(day_of_month=used[0])
+    return table

@@ -1,0 +1,40 @@
+"""Ids that differ only in what nobody can see."""
+
+import pandas as pd
+
+from sk_rminar._data.text import is_clean, squeeze
+from sk_rminar._warnings import warn
+
+_SHOWN = 3
+
+
+def warn_about_twins(ids: pd.Index) -> None:
+    """Name the distinct ids, or columns, that look the same."""
+    pairs: list[tuple[str, str]] = []
+    for level in range(ids.nlevels):
+        labels = ids.unique(level) if ids.nlevels > 1 else ids
+        if len(labels) < 2 or labels.dtype.kind != "O":
+            continue
+        texts = labels.to_numpy(dtype=object).tolist()
+        try:
+            if is_clean(texts):
+                continue
+        except TypeError:
+            texts = [label for label in texts if isinstance(label, str)]
+        first: dict[str, str] = {}
+        twins = ((first.setdefault(squeeze(label), label), label) for label in texts)
+        pairs += [(one, other) for one, other in twins if one != other]
+    if pairs:
+        named = "; ".join(" and ".join(_show(*pair)) for pair in pairs[:_SHOWN])
+        more = f"; and {len(pairs) - _SHOWN} more pairs" * (len(pairs) > _SHOWN)
+        warn(
+            f"Some ids look alike but are read as separate series: {named}{more}. They differ in "
+            "spaces or invisible characters. If they are one series, clean them, for example with "
+            ".str.normalize('NFKC').str.strip()."
+        )
+
+
+def _show(one: str, other: str) -> tuple[str, str]:
+    """An accent held as a character of its own shows only when escaped."""
+    shows = any(" ".join(text.split()) != text or not text.isprintable() for text in (one, other))
+    return (repr(one), repr(other)) if shows else (ascii(one), ascii(other))

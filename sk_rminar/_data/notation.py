@@ -1,0 +1,146 @@
+"""Times as people write them, to those of pandas and back."""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta, timezone
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype, is_integer_dtype, is_numeric_dtype
+
+from sk_rminar._common import Array
+from sk_rminar._data import codes, text
+from sk_rminar._data.grids import DAY, micros
+
+# The most, in seconds, by which summer time moves a clock. A larger change is another zone.
+_SUMMER = 3600
+
+
+class MissingLabel(ValueError):
+    """A row has no id or no time."""
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How the first times were read, so that later ones are read alike."""
+
+    code: str | None = None  # the form of date that whole numbers have
+    weeks: str | None = None  # the system of labels such as 2024-W05
+    format: str | None = None  # of text that is not ISO's
+    # Text with offsets from UTC names no zone. Either its wall clock is kept and shown at one
+    # ``offset``, or its instants are, with each (second, new offset) listed in ``shifts``.
+    offset: int | None = None
+    shifts: tuple[tuple[int, int], ...] = ()
+
+    def read(self, index: pd.Index) -> tuple[pd.Index, "Notation"]:
+        """Integers, periods or timestamps, and this notation with what they add to it."""
+        times, notation = self.parse(index)
+        if self.code is None or times.dtype != np.int64:
+            return times, notation
+        return _decode(times.to_numpy(), self.code, times.name), notation
+
+    def write(self, times: pd.Index) -> pd.Index:
+        if self.code is None:
+            return times
+        return pd.Index(codes.encode(micros(times), self.code), name=times.name)
+
+    def parse(self, index: pd.Index, weeks: str = "ISO weeks") -> tuple[pd.Index, "Notation"]:
+        """As ``read``, but whole numbers stay as they are."""
+        if index.hasnans:
+            raise MissingLabel(
+                "Some times are missing (NaT or NaN). Drop or fill those rows, such as a row of totals."
+            )
+        if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or index.dtype == np.int64:
+            return index, self
+        if isinstance(index, pd.CategoricalIndex):
+            return self.parse(index.astype(index.categories.dtype), weeks)
+        if is_numeric_dtype(index) and (
+            is_integer_dtype(index) or (index == np.floor(index)).all()
+        ):
+            return index.astype(np.int64), self
+        items = index.astype(object)
+        kind = infer_dtype(items)
+        if kind in ("integer", "period"):
+            return pd.Index(list(items), name=index.name), self
+        if kind in ("date", "datetime", "datetime64"):
+            if len({str(getattr(item, "tzinfo", None)) for item in items}) < 2:
+                return pd.to_datetime(items), self
+            items = items.map(str).astype(object)
+        elif kind != "string":
+            raise TypeError(
+                f"Times of type {index.dtype} are not supported. Use dates, periods or whole numbers."
+            )
+        if not text.is_clean(items.tolist()):
+            items = items.map(text.squeeze).astype(object)
+        if (items == "").any():
+            raise MissingLabel("Some times are blank. Drop or fill those rows.")
+        times, notation = self._parse_text(items, weeks)
+        if times.hasnans:
+            raise MissingLabel(
+                f"The time {items[times.isna().argmax()]!r} is not a date. Drop or fill that row."
+            )
+        return times, notation
+
+    def _parse_text(self, texts: pd.Index, weeks: str) -> tuple[pd.Index, "Notation"]:
+        if text.all_match(texts, r"-?\d{1,7}|\d{9,11}|\d{13}"):
+            return texts.astype(np.int64), self
+        if (periods := text.periods(texts)) is not None:
+            return periods, self
+        if text.all_match(texts, text.WEEK):
+            parts = texts.str.extract(text.WEEK)
+            year, week, day = (parts[k].fillna("1").to_numpy(dtype=np.int64) for k in (0, 2, 3))
+            weeks = "epidemiological weeks" if parts[1][0].upper() in ("EW", "SE") else weeks
+            system = self.weeks or codes.week_system(year * 100 + week, weeks)
+            starts = _decode(year * 100 + week, system, texts.name)
+            return starts + (day - 1).astype("timedelta64[D]"), replace(self, weeks=system)
+        offsets = text.utc_offsets(texts)
+        mixed = offsets is not None and bool(np.ptp(offsets))
+        times, form = text.parse(texts, mixed, self.format)
+        notation = replace(self, format=form)
+        return (times, notation) if offsets is None else notation._with_offsets(times, offsets)
+
+    def _with_offsets(self, times: pd.Index, offsets: Array) -> tuple[pd.Index, "Notation"]:
+        utc, kept = micros(times, utc=True), self.offset
+        if kept is None and not self.shifts:
+            local = utc + offsets * 10**6
+            if len(np.unique(local % DAY)) < len(np.unique(utc % DAY)):
+                kept = int(offsets[utc.argmax()])
+        if kept is not None:
+            moved = np.where(np.abs(offsets - kept) <= _SUMMER, offsets - kept, 0)
+            shown = (times + moved.astype("timedelta64[s]")).tz_convert(
+                timezone(timedelta(seconds=kept))
+            )
+            return shown, replace(self, offset=kept)
+        order, shifts = np.argsort(utc), list(self.shifts)
+        if shifts:
+            order = order[utc[order] // 10**6 > shifts[-1][0]]
+            order = order[np.abs(offsets[order] - shifts[-1][1]) <= _SUMMER]
+        before = shifts[-1][1] if shifts else np.inf
+        for row in order[np.diff(offsets[order], prepend=before) != 0]:
+            shifts.append((int(utc[row] // 10**6), int(offsets[row])))
+        return times, replace(self, shifts=tuple(shifts))
+
+
+PLAIN = Notation()
+
+
+def _decode(numbers: Array, form: str, name: object) -> pd.DatetimeIndex:
+    if not (right := codes.valid(numbers, form)).all():
+        raise ValueError(
+            f"The times were read as {form}, among which there is no {numbers[right.argmin()]}. "
+            "Correct it, or fit again on all the data so that they are read afresh."
+        )
+    return pd.DatetimeIndex(codes.decode(numbers, form).view("datetime64[us]"), name=name)
+
+
+def as_times(index: pd.Index) -> pd.Index:
+    """An index of integers, periods or timestamps, from any of the ways that people hold those."""
+    return PLAIN.parse(index)[0]
+
+
+def learn(index: pd.Index, weeks: str = "ISO weeks") -> tuple[pd.Index, Notation]:
+    """The times, and how they were written. ``weeks`` is the system to take if both would do."""
+    times, notation = PLAIN.parse(index, weeks)
+    if times.dtype != np.int64 or (isinstance(times, pd.RangeIndex) and abs(times.step) == 1):
+        return times, notation
+    code = codes.recognise(times.to_numpy(), weeks)
+    return (times, notation) if code is None else Notation(code).read(times)

@@ -1,0 +1,147 @@
+"""What spreadsheets leave in a table: loose headers, titles and empty rows."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.text import squeeze
+
+_SEPARATORS = (";", "\t", "|", ",")
+_UNNAMED = re.compile(r"Unnamed: \d+")
+
+
+def _key(name: Any) -> Any:
+    return re.sub(r"[\s_-]+", "", squeeze(name).casefold()) if isinstance(name, str) else name
+
+
+def _is_unnamed(name: Any) -> bool:
+    return isinstance(name, str) and bool(_UNNAMED.fullmatch(name))
+
+
+def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame") -> Any:
+    """A pandas or Dask frame with these columns, the id and the time first among them.
+
+    They may be in the index, or differ in case and spaces. Dask drops its empty rows as it goes.
+    In pandas that is left to ``LongReader``, which finds them without another pass.
+    """
+    meta = getattr(frame, "_meta", frame)
+    held, levels = ({_key(label) for label in part} for part in (meta.columns, meta.index.names))
+    if any(_key(column) in levels - held for column in columns[:2]):
+        frame = frame.reset_index()
+    renamed, absent = {}, []
+    for column in columns:
+        found = [own for own in frame.columns if own == column] or [
+            own for own in frame.columns if _key(own) == _key(column) and own not in columns
+        ]
+        if len(found) > 1:
+            raise ValueError(
+                f"{name} has the columns {found}, each of which could be {column!r}. Drop or rename one."
+            )
+        if not found:
+            absent.append(column)
+        elif found[0] != column:
+            renamed[found[0]] = column
+    if absent:
+        raise ValueError(
+            f"{name} lacks the columns {absent}; it has {list(frame.columns)}. "
+            + (misread(meta, columns) or "Name yours with id_col, time_col and target_col.")
+        )
+    frame = frame.rename(columns=renamed) if renamed else frame
+    if isinstance(frame, pd.DataFrame):
+        return without_empty_columns(frame)
+    if any(_never_missing(frame._meta[column].dtype) for column in columns):
+        return frame
+    return frame.map_partitions(_filled_part, meta=frame._meta)
+
+
+def other_names(names: Sequence[Any], among: Sequence[Any]) -> list[Any]:
+    """The ``names`` that are not, even in another case or with other spaces, ``among`` these."""
+    taken = {_key(name) for name in among}
+    return [name for name in names if _key(name) not in taken and not _is_unnamed(name)]
+
+
+def _never_missing(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "iub"
+
+
+def _filled_part(part: pd.DataFrame) -> pd.DataFrame:
+    filled = filled_rows(part)
+    return part if filled.all() else part[filled]
+
+
+def _blank(values: pd.Series | pd.Index) -> Array:
+    if values.dtype.kind != "O":
+        return np.asarray(pd.isna(values))
+    codes, distinct = pd.factorize(values)
+    return np.array([*(isinstance(v, str) and not squeeze(v) for v in distinct), True])[codes]
+
+
+def filled_rows(data: pd.Series | pd.DataFrame, labels: bool = False) -> Array:
+    """Which rows have anything in a cell or, with ``labels``, in the index."""
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    parts = [frame.iloc[:, k] for k in np.argsort([t.kind == "O" for t in frame.dtypes])]
+    parts += [frame.index.get_level_values(k) for k in range(frame.index.nlevels * labels)]
+    empty = np.arange(len(frame))
+    for part in parts:
+        empty = empty[_blank(part if len(empty) == len(frame) else part.take(empty))]
+    filled = np.ones(len(frame), dtype=bool)
+    filled[empty] = False
+    return filled
+
+
+def without_empty_rows(data: Any) -> Any:
+    """For data indexed by time."""
+    data = data[filled_rows(data, labels=True)]
+    if not isinstance(data.index, pd.MultiIndex):
+        return data
+    index = data.index.remove_unused_levels()
+    return data.set_axis(index.set_levels([whole_ids(level) for level in index.levels]))
+
+
+def whole_ids(ids: Any) -> Any:
+    """Whole numbers as they were before an empty row made them floats."""
+    return ids.astype(np.int64) if ids.dtype == np.float64 and np.all(ids % 1 == 0) else ids
+
+
+def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """A separator at the end of each line leaves a column with no name and no values."""
+    if (
+        frame.columns.dtype.kind != "O"
+        or not len(frame.columns)
+        or not _is_unnamed(frame.columns[-1])
+    ):
+        return frame
+    empty = [name for name in frame.columns if _is_unnamed(name) and _blank(frame[name]).all()]
+    return frame.drop(columns=empty)
+
+
+def misread(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
+    """Advice, if this table looks like a file that was read with the wrong options."""
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    names = [name for name in (*frame.index.names, *frame.columns) if name is not None]
+    if len(names) == 1 and (told := re.fullmatch(r"sep=(.?)", str(names[0]))):
+        return _skip(f"skiprows=1, sep={told[1] or ','!r}")
+    if names and str(names[0]) == "sep=":
+        return _skip("skiprows=1")
+    top, keys = frame.head(20), {_key(name) for name in wanted}
+    for row, (label, cells) in enumerate(zip(top.index, top.to_numpy(dtype=object), strict=True)):
+        cells = [*(label if isinstance(label, tuple) else [label]), *cells]
+        if keys and keys <= {_key(cell) for cell in cells if isinstance(cell, str)}:
+            return _skip(f"skiprows={row + 1}, or more if blank lines come first")
+    if len(names) == 1 and isinstance(names[0], str):
+        cells = [*top.index, *top.to_numpy(dtype=object).ravel()]
+        lines = [cell for cell in cells if isinstance(cell, str)]
+        for mark in _SEPARATORS:
+            if mark in names[0] and (not lines or any(mark in line for line in lines)):
+                return f"Its header is the one column {names[0]!r}. Read the file with pd.read_csv(..., sep={mark!r})."
+    unnamed = sum(map(_is_unnamed, names[1:]))
+    spilled = len(names) == 1 and (frame.index.nlevels > 1 or bool(wanted) or not frame.shape[1])
+    return _skip("skiprows=...") if spilled or 0 < 2 * unnamed >= len(names) - 1 else ""
+
+
+def _skip(options: str) -> str:
+    return f"Its first line looks like a title, not the header. Read the file with pd.read_csv and {options}."
