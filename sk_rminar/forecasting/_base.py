@@ -11,6 +11,7 @@ from sklearn.utils import check_random_state
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, survey
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.regular import as_panel
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._saving import FORMAT_VERSION, Versioned
 from sk_rminar.estimation._estimate import estimate
@@ -128,6 +129,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         self._check_values(table)
         groups = self._estimate(table.batch, table.encoder.names)
         self._check_fit(table, groups)
+        table.calendar.check_season(getattr(self, "sp", None))
         _report.warn_about_fit(groups, None if table.is_single else table.labels)
         self._keep(Result(table, table, groups, self._seed()))
 
@@ -156,11 +158,15 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         self._keep(replace(old, table=table))
         return self
 
+    def pretrain(self, y: Any, X: Any = None, fh: Any = None) -> Any:
+        """Learn from a panel, or from the columns of a wide frame, before ``fit``."""
+        return super().pretrain(*as_panel(y, X), fh)
+
     # sktime's own checks of the input
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
         """Leave pandas objects to ``Panel``, which accepts more than sktime's checks, and sooner."""
-        y, X = tidy_target(y), X.to_frame() if isinstance(X, pd.Series) else X
+        y, X = tidy_target(y, times=False), X.to_frame() if isinstance(X, pd.Series) else X
         if is_flat(y):
             self._y_metadata = _metadata(y)
             self._y_mtype_last_seen = self._y_metadata["mtype"]

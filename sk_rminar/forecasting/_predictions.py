@@ -8,7 +8,6 @@ import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_whole
-from sk_rminar._data.calendar import as_times
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar.forecasting import _report
@@ -211,8 +210,10 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
                 if self._y_metadata["mtype"] == "pd.Series"
                 else y
             )
-        y = tidy_target(y)
-        times = as_times(y.index.get_level_values(-1))
+        y = tidy_target(y, times=False)
+        y = y.set_axis(self._result.table.calendar.relabel(y.index))
+        y = y.sort_index() if y.index.nlevels == 1 else y
+        times = y.index.get_level_values(-1)
         forecast, index = self._forecast(
             ForecastingHorizon(times.unique(), is_relative=False), self._check_X(X)[0]
         )
