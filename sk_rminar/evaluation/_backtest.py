@@ -17,8 +17,8 @@ from sktime.utils.validation.forecasting import check_cv
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.regular import read_regular
 from sk_rminar._data.rows import locate_index
-from sk_rminar._data.values import tidy_target
 from sk_rminar._progress import progress
 from sk_rminar.estimation._fitted import Status
 from sk_rminar.evaluation._scorers import Request, array_scorer
@@ -54,7 +54,7 @@ def backtest(
 
     The forecasters of this package have all their windows fitted as one batch, and each timing is
     the batch's divided among its windows. Anything else goes to ``evaluate``, and so do a window
-    that fails, categorical regressors, missing rows, ``cv_X``, ``cv_global`` and ``return_model``.
+    that fails, categorical regressors, ``cv_X``, ``cv_global`` and ``return_model``.
 
     Parameters
     ----------
@@ -92,12 +92,15 @@ def backtest(
     ours = isinstance(forecaster, BaseCountForecaster) and type(forecaster).__module__.startswith(
         "sk_rminar."
     )
-    y = tidy_target(y) if ours else y
+    calendar = None
+    if ours:
+        y, on_grid, calendar = read_regular(y, X if cv_X is None else None, forecaster.gaps)
+        X = on_grid if cv_X is None else X
     plain = cv_X is None and cv_global is None and not return_model and backend != "dask_lazy"
     if ours and plain and isinstance(y, pd.Series | pd.DataFrame):
         try:
             run = _Backtest(
-                forecaster, check_cv(cv, enforce_start_with_window=True), y, X, strategy
+                forecaster, check_cv(cv, enforce_start_with_window=True), y, X, strategy, calendar
             )
             return run.score(_check_scores(scoring), return_data)
         except (_NotBatchable, ValueError):  # sktime applies error_score to the windows concerned
@@ -141,14 +144,14 @@ class _Backtest:
     """A *case* is one series in one window."""
 
     def __init__(
-        self, forecaster: BaseCountForecaster, cv: Any, y: Any, X: Any, strategy: str
+        self, forecaster: BaseCountForecaster, cv: Any, y: Any, X: Any, strategy: str, calendar: Any
     ) -> None:
-        rows = locate_index(y.index, "y")
+        rows = locate_index(y.index, "y", calendar)
         aligned = X is None or (isinstance(X, pd.DataFrame) and X.index.equals(y.index))
         if rows.order is not None or rows.skipping is not None or not aligned:
             raise _NotBatchable
         self.forecaster, self.y, self.strategy = forecaster, y, strategy
-        self.table = table = Panel.from_sktime(y, X, forecaster.gaps)
+        self.table = table = Panel.from_sktime(y, X, forecaster.gaps, calendar=calendar)
         forecaster._check_values(table)
         self.start, self.stop, self.steps = _split(cv, table)
         self.history_start = self.start if strategy == "refit" else 0 * self.start + self.start[0]

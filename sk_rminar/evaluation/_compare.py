@@ -13,7 +13,7 @@ from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCovera
 from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import Array, check_number
-from sk_rminar._data.values import tidy_target
+from sk_rminar._data.regular import agreed_gaps, read_regular
 from sk_rminar._progress import progress
 from sk_rminar.evaluation._backtest import backtest
 from sk_rminar.evaluation._scorers import Request, array_scorer
@@ -87,7 +87,7 @@ def compare(
         "coverage"
     ]
     metrics.append(EmpiricalCoverage(coverage=check_number("coverage", coverage, 1e-9, 1 - 1e-9)))
-    y = tidy_target(y)
+    y, X, _ = read_regular(y, X, agreed_gaps(named.values()))
     labels = [label for label, _ in _each_series(y)]
     splits = list(cv.split(next(_each_series(y))[1].index))
     shape = (len(metrics), cv.get_n_splits(y) if len(labels) > 1 else len(splits), len(labels))
