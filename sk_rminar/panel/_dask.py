@@ -14,7 +14,8 @@ from dask import delayed
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.calendar import Calendar, as_times
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, column_levels
 from sk_rminar._data.values import is_plain
@@ -26,6 +27,7 @@ _PLACE = "__partition__"
 
 class _Glance(NamedTuple):
     ids: Array
+    labels: pd.Index
     times: pd.Index
     seen: dict[Any, pd.Series]  # the distinct past values of the regressors that may be categories
 
@@ -110,14 +112,16 @@ def _hashes(ids: Any) -> Array:
 
 def _glance(job: Job, part: pd.DataFrame, doubtful: list[Any]) -> _Glance:
     seen = {name: part[name].drop_duplicates() for name in doubtful}
-    return _Glance(_hashes(part[job.id_col].unique()), pd.Index(part[job.time_col].unique()), seen)
+    labels = pd.Index(part[job.id_col].unique())
+    return _Glance(_hashes(labels), labels, pd.Index(part[job.time_col].unique()), seen)
 
 
 def _overview(job: Job, glances: list[_Glance]) -> _Overview:
     filled = [glance for glance in glances if len(glance.ids)]
     if not filled:
         raise ValueError("frame has no rows. Pass at least a few observations.")
-    times = as_times(filled[0].times.append([glance.times for glance in filled[1:]]).unique())
+    times = filled[0].times.append([glance.times for glance in filled[1:]]).unique()
+    warn_about_twins(filled[0].labels.append([glance.labels for glance in filled[1:]]).unique())
     levels: dict[Any, Any] = dict.fromkeys(job.regressors)
     for name, first in filled[0].seen.items():
         values = pd.concat([glance.seen[name].astype(object) for glance in filled])

@@ -8,6 +8,7 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, Array, check_number, check_whole
+from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar.forecasting._base import BaseCountForecaster
 from sk_rminar.forecasting._report import warn
 from sk_rminar.panel._job import Job
@@ -71,16 +72,12 @@ def forecast(
     if not (lazy or isinstance(frame, pd.DataFrame)):
         raise TypeError(f"frame must be a pandas or Dask DataFrame, got {type(frame).__name__}.")
     indexed = lazy and frame.index.name == id_col and frame.known_divisions
-    frame, X_future = (_with_columns(data, id_col, time_col) for data in (frame, X_future))
-    regressors = (
-        []
-        if X_future is None
-        else [c for c in X_future.columns if c not in (id_col, time_col, target_col)]
-    )
-    _require(frame, "frame", [id_col, time_col, target_col, *regressors])
+    keys, regressors = [id_col, time_col], []
     if X_future is not None:
-        _require(X_future, "X_future", [id_col, time_col])
-        regressors = [column for column in frame.columns if column in regressors]
+        X_future = tidy_long(X_future, keys, "X_future")
+        regressors = other_names(X_future.columns, [*keys, target_col])
+    frame = tidy_long(frame, [*keys, target_col, *regressors])
+    regressors = [column for column in frame.columns if column in regressors]
     if unused := [c for c in frame.columns if c not in (id_col, time_col, target_col, *regressors)]:
         warn(
             f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
@@ -111,26 +108,6 @@ def forecast(
     groups = job.forecaster._estimate(table.batch, table.encoder.names)
     job.forecaster._check_fit(table, groups)
     return job.predict(table, groups, X_future.compute() if hasattr(X_future, "dask") else X_future)
-
-
-def _with_columns(data: Any, id_col: Any, time_col: Any) -> Any:
-    """The frame with an index of ids or times turned into columns."""
-    if data is None:
-        return None
-    held = getattr(data, "_meta", data).index.names
-    return (
-        data.reset_index()
-        if any(c in held and c not in data.columns for c in (id_col, time_col))
-        else data
-    )
-
-
-def _require(data: Any, name: str, columns: list[Any]) -> None:
-    if absent := [column for column in columns if column not in data.columns]:
-        raise ValueError(
-            f"{name} lacks the columns {absent}; it has {list(data.columns)}. "
-            "Name yours with id_col, time_col and target_col."
-        )
 
 
 def _steps(fh: Any) -> Array:

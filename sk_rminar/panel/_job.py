@@ -45,6 +45,7 @@ class Job:
     ) -> Panel:
         table = self.reader.read(frame, calendar, encoder)
         self.forecaster._check_values(table)
+        table.calendar.check_season(getattr(self.forecaster, "sp", None))
         return table
 
     def fit(self, table: Panel, pool: Pool | None) -> list[Group]:
