@@ -14,15 +14,21 @@ from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
 from sk_rminar._data import codes, grids, seasons, state
-from sk_rminar._data.frequency import SLACK, find_grid, stride, zone_offsets
+from sk_rminar._data.frequency import SLACK, find_grid, one_a_day, stride, zone_offsets
 from sk_rminar._data.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
 from sk_rminar._data.notation import PLAIN, Notation, as_times, learn
 from sk_rminar._warnings import warn
 
-__all__ = ["Calendar", "as_times"]
+__all__ = ["Calendar", "ClosedTime", "as_times"]
 
 _DAY_NANOS = 1000 * DAY
+# pandas cannot make a range of one time with these.
+_NEVER_ONE = (offsets.LastWeekOfMonth, offsets.FY5253, offsets.FY5253Quarter)
 _OUT_OF_RANGE = (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta)
+
+
+class ClosedTime(ValueError):
+    """A time falls on a day or an hour at which the fitted data never had a row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +55,17 @@ class Calendar:
         return cls._of_times(*learn(times, _weeks(freq)), freq)
 
     @classmethod
-    def fit(cls, times: pd.Index, freq: Any = None) -> tuple["Calendar", Array]:
-        """The calendar of these times and their steps, from one reading of them."""
+    def fit(
+        cls, times: pd.Index, freq: Any = None, sample: Array | None = None
+    ) -> tuple["Calendar", Array]:
+        """The calendar of these times and their steps, from one reading of them.
+
+        In a panel, ``sample`` says which of the times one long series has.
+        """
         times, notation = learn(times, _weeks(freq))
-        calendar = cls._of_times(times, notation, freq)
+        dated = not freq and isinstance(times, pd.DatetimeIndex)
+        telling = one_a_day(times, sample) if dated and sample is not None else times
+        calendar = cls._of_times(telling, notation, freq)
         return calendar, calendar._steps(times)
 
     @classmethod
@@ -127,6 +140,11 @@ class Calendar:
         ids = [index.get_level_values(level) for level in range(index.nlevels - 1)]
         return pd.MultiIndex.from_arrays([*ids, times]) if ids else times
 
+    def holds(self, times: pd.Index) -> Array:
+        """Which of these times are steps."""
+        which, distinct = pd.factorize(times)
+        return self._count(self.notation.read(distinct)[0], SLACK)[1][which] == 0
+
     def _check_kind(self, times: pd.Index) -> None:
         anchor = self.anchor
         kinds = [(t.dtype.kind, getattr(t, "tz", None) is None) for t in (times, anchor)]
@@ -147,7 +165,8 @@ class Calendar:
         count, off = self._count(times, SLACK)
         if off.any():
             shown = [self.notation.write(t)[0] for t in (times[off != 0], self.anchor)]
-            raise ValueError(
+            closed = self.inferred and isinstance(self._table, Timetable)
+            raise (ClosedTime if closed else ValueError)(
                 f"The time {shown[0]} is not on the series' grid of frequency {self.name} through "
                 f"{shown[1]}. Resample to one regular frequency"
                 + (", or fit again on all the data." if self.inferred else ".")
@@ -172,7 +191,7 @@ class Calendar:
         if isinstance(anchor, pd.PeriodIndex):
             return np.divmod(times.asi8 - anchor.asi8[0], freq.n)
         if times.freq is not None and times.freq == freq and times[-1:].equals(anchor):
-            return np.arange(1 - len(times), 1), np.zeros(1, dtype=bool)
+            return np.arange(1 - len(times), 1), np.zeros(len(times), dtype=bool)
         if is_fixed(freq) and self.utc:
             return np.divmod((times - anchor[0]).as_unit("ns").asi8, nanos(freq))
         shown = micros(times.tz_convert(anchor.tz) if anchor.tz else times, self.utc)
@@ -338,8 +357,10 @@ class Calendar:
         # Adding a month twice is not adding two, from the 31st. pandas' ranges do the former.
         skip = low if low > 0 and type(freq) is pd.DateOffset and not nanos(freq) else 0
         start = origin + low * freq if low != skip else origin
-        grid = pd.date_range(start, periods=high - low + 1 + skip, freq=freq, unit=unit, name=name)
-        return grid[skip:] if skip else grid
+        count = high - low + 1 + skip
+        extra = count == 1 and isinstance(freq, _NEVER_ONE)
+        grid = pd.date_range(start, periods=count + extra, freq=freq, unit=unit, name=name)
+        return grid[skip:count] if skip or extra else grid
 
     def with_freq(self, times: pd.Index) -> pd.Index:
         """These times with the frequency set, if pandas has it and agrees that they follow it."""

@@ -5,15 +5,21 @@ to a longer beat are a coarser series with stray stamps, and filling between the
 """
 
 from collections.abc import Callable
+from math import lgamma, log
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar._data.grids import dates, first_day, month_of
 
 # Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
 # about once in a thousand times at the shortest length, and never at twice that.
 _SHARE, _LEAST = 0.8, 7
+# The odds against chance at which times that share a beat are taken to have it.
+_ODDS = 500
+# Dates keep to one part of the month if their places in it are this concentrated: within days.
+_CONCENTRATED = 0.9
 # An interval within this share of the usual one is on the beat: retail months are 4 or 5 weeks.
 _WOBBLE = 0.25
 # Of random intervals about a third are under half the usual one.
@@ -42,7 +48,7 @@ def check_spacing(
     sizes, count = np.unique(jumps, return_counts=True)
     if (beat := int(sizes[count.argmax()])) > 1:
         phases, count = np.unique(places % beat, return_counts=True)
-        if count.max() > needed + _LEAST / beat:
+        if _beyond_chance(int(count.max()), len(places), beat):
             usual, odd = beat, int(np.argmax(places % beat != phases[count.argmax()]))
     on_beat = np.abs(jumps - usual) <= _WOBBLE * usual
     regular = on_beat.sum() >= needed or (usual >= _LEAST and len(jumps) > _EACH and on_beat.all())
@@ -65,6 +71,26 @@ def check_spacing(
     )
 
 
+def _beyond_chance(hits: int, n: int, beat: int) -> bool:
+    """Whether so many of ``n`` times are on one beat. The first two only say which."""
+    ways = lgamma(n + 1) - lgamma(hits + 1) - lgamma(n - hits + 1)
+    return hits >= _SHARE * n and (hits - 2) * log(beat) - ways > log(_ODDS)
+
+
+def check_months(days: Array, step: int) -> None:
+    """Refuse dates that are monthly but for a few days, however many months are absent."""
+    if len(days) < _LEAST or step > 7 or np.median(np.diff(days)) < 25:
+        return
+    start, end = first_day(month_of(days)), first_day(month_of(days) + 1)
+    turns = np.exp(2j * np.pi * (days - start) / (end - start))
+    if abs(turns.mean()) > _CONCENTRATED:
+        odd = dates(days[np.abs(turns - turns.mean()).argmax()])
+        raise ValueError(
+            f"The frequency is in doubt: the times are about monthly, but some, such as {odd}, are "
+            f"on another day of the month. Make them months, with to_period('M'). {FIX}"
+        )
+
+
 def coarse_series(jumps: Array, bounds: Array) -> tuple[Array, bool]:
     """The series of a panel that skip steps regularly, and whether that is the rule in it.
 
@@ -75,12 +101,18 @@ def coarse_series(jumps: Array, bounds: Array) -> tuple[Array, bool]:
         return judged, False
     ends = np.column_stack([bounds[judged], bounds[judged + 1] - 1]).ravel()
     padded, count = np.append(jumps, 1), np.diff(bounds)[judged] - 1
-    least = np.minimum.reduceat(padded, ends)[::2]
-    if least.max() == 1:
+    # Each series' mean interval, and the share of its intervals that are near that.
+    beat = np.zeros(len(bounds) - 1, dtype=np.float32)
+    beat[judged] = np.rint(np.add.reduceat(padded, ends)[::2] / count)
+    if beat.max() < 2:
         return judged[:0], False
-    most, divisor = (rule.reduceat(padded, ends)[::2] for rule in (np.maximum, np.gcd))
-    even = (least > 1) & (most <= (1 + _WOBBLE) * least)
+    own = np.repeat(beat, np.diff(bounds))
+    near = np.add.reduceat(np.abs(padded - own) <= _WOBBLE * own, ends, dtype=np.int64)[::2]
+    even, divisor = (
+        (beat[judged] > 1) & (near >= _SHARE * count),
+        np.gcd.reduceat(padded, ends)[::2],
+    )
     coarse = even | (divisor > 1)
     if 2 * coarse.sum() >= len(judged) and count[coarse].sum() >= _IN_ALL:
         return judged[coarse], True
-    return judged[even & (count >= _IN_ALL)], False
+    return judged[even & (count >= np.where(near == count, _IN_ALL, 2 * _IN_ALL))], False

@@ -1,5 +1,6 @@
 """The coarsest grid that holds some times."""
 
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,9 +52,11 @@ class Grid(NamedTuple):
 
 def zone_offsets(time: pd.Timestamp) -> list[int]:
     """The offsets from UTC that a zone has in this year, in microseconds: standard time first."""
-    moment = time.to_pydatetime(warn=False)
-    seasons = (moment.replace(month=month, day=15, hour=12) for month in (1, 7))
-    return sorted({int(moment.utcoffset().total_seconds()) * 10**6 for moment in seasons})
+    year = min(max(time.year, 2), 9998)
+    seasons = (datetime(year, month, 15, tzinfo=UTC).astimezone(time.tz) for month in (1, 7))
+    return sorted(
+        {(day.utcoffset() or timedelta()) // timedelta(microseconds=1) for day in seasons}
+    )
 
 
 def stride(numbers: Array) -> int:
@@ -87,7 +90,8 @@ def find_grid(times: pd.DatetimeIndex, freq: Any) -> Grid:
         return Grid(freq, int(wall[-1]))
     by_utc = times.tz is not None and _follows_utc(times, utc, steady, freq)
     shown = utc if by_utc else wall
-    if freq is None and np.ptp(shown % DAY) and (found := _within_days(times, wall, utc)):
+    varies = freq is None and (np.ptp(shown % DAY) or utc[0] == utc[1])  # by nanoseconds
+    if varies and (found := _within_days(times, wall, utc)):
         return found._replace(settled=found.settled or not open_question)
     days, slot, _ = _nearest_days(shown)
     if freq is None:
@@ -124,6 +128,21 @@ def _nearest_days(shown: Array) -> tuple[Array, int, bool]:
     return days, slot, bool((np.abs(shown - days * DAY - slot) <= SLACK).all())
 
 
+def one_a_day(times: pd.DatetimeIndex, sample: Array) -> pd.DatetimeIndex:
+    """A panel's times with one stamp for each day, if it is daily but for early and late ones.
+
+    Many series have some such stamp on most days, so one series, at ``sample``, must tell.
+    """
+    wall = micros(times)
+    own, slot, near = _nearest_days(wall[sample])
+    days = (wall - slot + DAY // 2) // DAY
+    off = np.abs(wall - days * DAY - slot)
+    if not near or not 0 < off.max() <= SLACK or len(np.unique(own)) < max(len(own), _SEVERAL):
+        return times
+    order = np.lexsort((off, days))
+    return times[order[np.unique(days[order], return_index=True)[1]]]
+
+
 def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | None:
     """None if the times are daily or slower, and only some are early or late."""
     jumps = np.diff(times.asi8)
@@ -151,7 +170,7 @@ def _timetable(times: pd.DatetimeIndex, wall: Array) -> Any:
     pauses = np.diff(slots, prepend=slots[-1] - DAY)
     opening = slots[pauses.argmax()]
     days = np.unique((wall - opening) // DAY)
-    if len(slots) < 2 or len(days) < 2 or count.min() < len(days) // 2:
+    if len(slots) < 2 or len(days) < 2 or count.min() < max(len(days) // 2, 2):
         return None
     mask = _open_days(days, _REPEATS - 1)
     if mask == EVERY_DAY and (weekday(days) < 5).all() and 3 in np.diff(days):
@@ -199,6 +218,7 @@ def _of_days(days: Array, slot: int) -> Any:
             names = [name for name, is_open in zip(_NAMES, mask, strict=True) if is_open == "1"]
             return offsets.CustomBusinessDay(weekmask=" ".join(names))
     doubt.check_spacing(days, step, lambda row: str(dates(days[row])), pd.Timedelta(days=step))
+    doubt.check_months(days, step)
     if step % 7 == 0:
         return offsets.Week(step // 7, weekday=int(weekday(days[0])))
     if step == 1 and len(days) >= _MANY and (weekday(days) < 5).all():

@@ -1,5 +1,6 @@
 """Long frames, with a row for each id and time."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.calendar import Calendar, ClosedTime
 from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._data.rows import Rows, check_one_grid, locate
+from sk_rminar._data.rows import REGRESSORS, Rows, check_one_grid, locate
 from sk_rminar._data.tables import filled_rows, whole_ids
 from sk_rminar._data.values import target_numbers
 
@@ -42,15 +43,33 @@ class LongReader:
     n_jobs: int | None
 
     def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
-        """Wholly empty rows are left out of the order."""
-        ids, times = frame[self.id_col], frame[self.time_col]
+        """Wholly empty rows are left out of the order, as are regressors for closed days."""
         try:
-            return self._locate(ids, times, name, calendar)
-        except MissingLabel:
-            kept = np.flatnonzero(filled_rows(frame))
-            if len(kept) in (0, len(frame)):
+            return self._locate_filled(frame, name, calendar)
+        except ClosedTime:
+            if calendar is None or name not in REGRESSORS:
                 raise
-        rows = self._locate(whole_ids(ids.iloc[kept]), times.iloc[kept], name, calendar)
+            kept = np.flatnonzero(filled_rows(frame))
+            kept = kept[calendar.holds(pd.Index(frame[self.time_col].iloc[kept]))]
+            if not len(kept):
+                raise
+        rows = self._locate_filled(frame.iloc[kept], name, calendar)
+        return replace(rows, order=rows.ordered(kept))
+
+    def _locate_filled(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
+        ids, times = frame[self.id_col], frame[self.time_col]
+        with suppress(MissingLabel):
+            return self._locate(ids, times, name, calendar)
+        kept = np.flatnonzero(filled_rows(frame))
+        if not len(kept):
+            raise ValueError(f"{name} has only empty rows. Pass at least a few observations.")
+        ids, times = whole_ids(ids.iloc[kept]), times.iloc[kept]
+        for at in np.flatnonzero(times.isna() & ids.notna())[:1]:
+            raise ValueError(
+                f"Some times are missing (NaT or NaN), as at row {ids.index[at]} of series "
+                f"{ids.iloc[[at]].tolist()[0]!r}. Fill them, or drop the row if it holds totals."
+            )
+        rows = self._locate(ids, times, name, calendar)
         return replace(rows, order=rows.ordered(kept))
 
     def _locate(
@@ -75,7 +94,8 @@ class LongReader:
             keys = pd.Index(ids.iloc[rows], dtype=ids.dtype)
             if keys.hasnans:
                 raise MissingLabel(
-                    f"{name} has a missing id in column {self.id_col!r}. Drop or fill those rows."
+                    f"{name} has a missing id in column {self.id_col!r}, at row "
+                    f"{ids.index[ids.isna().argmax()]}. Fill it, or drop the row if it holds units or totals."
                 )
             return keys
 
@@ -94,7 +114,7 @@ class LongReader:
         self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None
     ) -> Panel:
         rows = self.locate(frame, "The frame", calendar)
-        check_one_grid(rows, calendar is None)
+        check_one_grid(rows)
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
         values = np.ascontiguousarray(target, dtype=float)[None]

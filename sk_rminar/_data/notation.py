@@ -60,6 +60,10 @@ class Notation:
         items = index.astype(object)
         kind = infer_dtype(items)
         if kind in ("integer", "period"):
+            if kind == "period" and len(found := sorted({item.freqstr for item in items})) > 1:
+                raise ValueError(
+                    f"The times mix periods of the frequencies {found}. Give all one, with asfreq."
+                )
             return pd.Index(list(items), name=index.name), self
         if kind in ("date", "datetime", "datetime64"):
             if len({str(getattr(item, "tzinfo", None)) for item in items}) < 2:

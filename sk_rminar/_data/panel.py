@@ -52,7 +52,7 @@ def locate_data(data: Any, name: str, calendar: Calendar | None = None) -> tuple
             raise ValueError(f"{error} {advice}") from None
         raise
     if name == "y":
-        check_one_grid(rows, calendar is None)
+        check_one_grid(rows)
     return data, rows
 
 

@@ -1,7 +1,8 @@
 """Which series and time step each row of a frame belongs to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._compile import kernel, map_blocks
 from sk_rminar._data import doubt
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.calendar import Calendar, ClosedTime
 from sk_rminar._data.grids import DAY, nanos
 from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.notation import MissingLabel
@@ -18,6 +19,8 @@ from sk_rminar._warnings import warn
 
 # Fewer times than this may be evenly spaced by chance.
 _ENOUGH = 10
+# Regressors may have rows for days on which the series are closed.
+REGRESSORS = ("X", "X_future")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +64,23 @@ def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int
 
 def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -> Rows:
     """For a time index, or a MultiIndex whose last level is time."""
+    try:
+        return _locate_index(index, name, calendar)
+    except ClosedTime:
+        if calendar is None or name not in REGRESSORS:
+            raise
+        kept = np.flatnonzero(calendar.holds(index.get_level_values(-1)))
+        if not len(kept):
+            raise
+    rows = _locate_index(index[kept], name, calendar)
+    return replace(rows, order=rows.ordered(kept))
+
+
+def _locate_index(index: pd.Index, name: str, calendar: Calendar | None) -> Rows:
     if not len(index):
         raise ValueError(f"{name} has no rows. Pass at least a few observations.")
     if not isinstance(index, pd.MultiIndex):
-        calendar, steps = _place(index, calendar, None)
+        calendar, steps = calendar.place(index) if calendar else Calendar.fit(index)
         return _sort(None, calendar, np.array([0, len(index)]), steps, None, name)
     codes = index.codes
     if any(code.min() < 0 for code in codes):
@@ -82,29 +98,19 @@ def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -
         first, last = int(used[0]), int(used[-1])
         return level[first : last + 1] if last - first + 1 == len(used) else level[used]
 
-    def guess(used: pd.Index) -> Calendar:
+    def fit(used: pd.Index, sample: Array | None) -> tuple[Calendar, Array]:
         """A level keeps the times of rows that were dropped, as weekends may have been."""
         if isinstance(level, pd.RangeIndex) and abs(level.step) == 1:
-            return Calendar.infer(level)
+            return Calendar.infer(level).place(used)
         if getattr(level, "freq", None) is None or used.freq is not None:
-            return Calendar.infer(used)
-        try:
-            own = Calendar.infer(used)
-            if len(used) >= _ENOUGH and np.ptp(own.steps(used)) < len(used):
-                return own
-        except ValueError:
-            pass
-        return Calendar.infer(used, level.freq)
+            return Calendar.fit(used, None, sample)
+        with suppress(ValueError):
+            own, steps = Calendar.fit(used)
+            if len(used) >= _ENOUGH and np.ptp(steps) < len(used):
+                return own, steps
+        return Calendar.fit(used, level.freq)
 
-    return locate(codes[:-1], keys, codes[-1], times, name, calendar, guess)
-
-
-def _place(times: pd.Index, calendar: Calendar | None, freq: Any) -> tuple[Calendar, Array]:
-    if calendar is not None:
-        return calendar.place(times)
-    if callable(freq):
-        return freq(times).place(times)
-    return Calendar.fit(times, freq)
+    return locate(codes[:-1], keys, codes[-1], times, name, calendar, fit)
 
 
 def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Array) -> pd.MultiIndex:
@@ -120,11 +126,8 @@ def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Arra
     )
 
 
-def check_one_grid(rows: Rows, fresh: bool) -> None:
-    """Refuse a panel whose series lie on coarser grids than the one that holds them all.
-
-    Unless they are ``fresh``, these rows are only a part of those that gave the calendar.
-    """
+def check_one_grid(rows: Rows) -> None:
+    """Refuse a panel whose series lie on coarser grids than the one that holds them all."""
     calendar = rows.calendar
     if rows.skipping is None or rows.keys is None or not calendar.inferred:
         return
@@ -149,7 +152,7 @@ def check_one_grid(rows: Rows, fresh: bool) -> None:
         f"{'; '.join(examples)}. Give all series one frequency and one first day of the week or "
         f"month, for example with to_period, or forecast them apart. {doubt.FIX}"
     )
-    if usual and (fresh or not nanos(calendar.freq)):
+    if usual:
         raise ValueError(f"The frequency is in doubt: the series {found}")
     warn(f"{len(coarse)} of the series {found}")
 
@@ -166,7 +169,7 @@ def locate(
 ) -> Rows:
     """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``.
 
-    ``freq`` may be a function from the distinct times to their calendar.
+    ``freq`` may be a function that stands in for ``Calendar.fit``.
     """
 
     def changes(lo: int, hi: int) -> Array:
@@ -184,17 +187,25 @@ def locate(
         keys, clock = keys[np.unique(run_key, return_index=True)[1]], clock[order]
         bounds = np.r_[0, np.cumsum(np.bincount(run_key, length))].astype(np.int64)
 
-    if name not in ("X", "X_future"):
+    if name not in REGRESSORS:
         warn_about_twins(keys)
 
     # Most panels are sorted and complete, so every series is a stretch of the longest one's times.
     longest = int(np.diff(bounds).argmax())
     grid = clock[bounds[longest] : bounds[longest + 1]]
     place = _stretches(clock, bounds, grid, n_jobs)
+    sample = None
     if place is None:
-        grid = np.sort(pd.unique(clock))
+        own, grid = grid, np.sort(pd.unique(clock))
+        sample = np.searchsorted(grid, own)
         place = _stretches(clock, bounds, grid, n_jobs)
-    calendar, steps = _place(times_of(grid), calendar, freq)
+    times = times_of(grid)
+    if calendar is not None:
+        calendar, steps = calendar.place(times)
+    else:
+        calendar, steps = (
+            freq(times, sample) if callable(freq) else Calendar.fit(times, freq, sample)
+        )
     if place is not None and (np.diff(steps) == 1).all():
         return Rows(keys, calendar, bounds, steps[place], order)
     return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)

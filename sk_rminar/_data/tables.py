@@ -140,7 +140,11 @@ def misread(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
                 return f"Its header is the one column {names[0]!r}. Read the file with pd.read_csv(..., sep={mark!r})."
     unnamed = sum(map(_is_unnamed, names[1:]))
     spilled = len(names) == 1 and (frame.index.nlevels > 1 or bool(wanted) or not frame.shape[1])
-    return _skip("skiprows=...") if spilled or 0 < 2 * unnamed >= len(names) - 1 else ""
+    return (
+        _skip("skiprows=, the number of lines above the header")
+        if spilled or 0 < 2 * unnamed >= len(names) - 1
+        else ""
+    )
 
 
 def _skip(options: str) -> str:

@@ -106,12 +106,14 @@ def parse(texts: pd.Index, utc: bool, known: str | None) -> tuple[pd.DatetimeInd
         raise _unreadable(texts, choices)
     (times, form), (last, last_form) = readings[0], readings[-1]
     # A short year comes first so rarely that it counts only if it brings the dates closer together.
-    if len(readings) > 1 and (last_form or "").startswith("%y") and _span(last) >= _span(times):
-        readings.pop()
+    agreed = len(readings) == 3 and times.equals(readings[1][0])
+    year_first = len(readings) > 1 and (last_form or "").startswith("%y")
+    if year_first and (agreed or _span(last) >= _span(times)):
+        readings, year_first = readings[:-1], False
     if not all(times.equals(other) for other, _ in readings):
         raise ValueError(
-            f"The times {texts[0]!r} to {texts[-1]!r} could be day first or month first. "
-            "Convert them with pd.to_datetime(..., format=...)."
+            f"The times {texts[0]!r} to {texts[-1]!r} could be day first or month first"
+            f"{', or year first' * year_first}. Convert them with pd.to_datetime(..., format=...)."
         )
     # 01/01/2024 shows no order, so it must not settle that of later rows.
     undecided = len({_day_first(form or "") for _, form in readings}) > 1

@@ -96,7 +96,9 @@ def target_numbers(column: pd.Series) -> pd.Series:
     elif re.fullmatch(r"\d{1,4}([-/.])\d\d?\1\d{2,4}.*", text):
         fix = f"If these are the times, make them the index: y.set_index({column.name!r})."
     elif wrong.sum() == 1 and at == 0:
-        fix += " If the row holds units or a second header, leave it out with skiprows=."
+        fix += " Drop the row if it holds units or a second header."
+    elif wrong.sum() == spelled.notna().sum() and column.name is not None:
+        fix += f" Drop the column {column.name!r} if it is not a series."
     raise TypeError(
         f"y must hold numbers, not categorical or other data, but has {items.iloc[at]!r} at "
         f"{column.index[at]} (type {column.dtype}). {fix}"
