@@ -24,6 +24,8 @@ __all__ = ["Calendar", "ClosedTime", "as_times"]
 _DAY_NANOS = 1000 * DAY
 # pandas cannot make a range of one time with these.
 _NEVER_ONE = (offsets.LastWeekOfMonth, offsets.FY5253, offsets.FY5253Quarter)
+_MONTH_STARTS = (offsets.MonthBegin, offsets.QuarterBegin, offsets.YearBegin)
+_MONTH_ENDS = (offsets.MonthEnd, offsets.QuarterEnd, offsets.YearEnd)
 _OUT_OF_RANGE = (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta)
 
 
@@ -210,6 +212,12 @@ class Calendar:
             count, rest = np.divmod(days, nanos(freq) // _DAY_NANOS)
             return count, off | (rest != 0) | (not self._on_offset)
         shown = self.origin + days * DAY
+        if isinstance(freq, _MONTH_STARTS + _MONTH_ENDS):
+            day = np.append(shown, self.origin) // DAY + isinstance(freq, _MONTH_ENDS)
+            month = grids.month_of(day)
+            count, rest = np.divmod(month[:-1] - month[-1], grids.months(freq))
+            off |= (day != grids.first_day(month))[:-1] | (rest != 0)
+            return count, off | (not self._on_offset)
         if isinstance(freq, MonthDays | offsets.BusinessDay):
             count = (self._table.number(shown) - self._number) // self._table.n
             return count, off | (self._shown(count) != shown) | (not self._on_offset)
@@ -219,12 +227,20 @@ class Calendar:
         return np.searchsorted(grid, shown) - np.searchsorted(grid, self.origin), off
 
     @property
+    def composite(self) -> bool:
+        """Whether the grid is a choice of days or hours, other than plain business days."""
+        dated = isinstance(self.anchor, pd.DatetimeIndex)
+        return dated and type(self.freq) is not offsets.BusinessDay and self._table is not None
+
+    @property
     def name(self) -> str:
+        if isinstance(self.freq, offsets.CustomBusinessDay):
+            return f"{self.freq.freqstr} ({self.freq.weekmask})"
         return str(getattr(self.freq, "freqstr", self.freq or 1))
 
     @property
     def _on_offset(self) -> bool:
-        if isinstance(self.freq, offsets.Week | offsets.BusinessDay):
+        if isinstance(self.freq, offsets.BaseOffset):
             return bool(self.freq.is_on_offset(pd.Timestamp(self.origin, unit="us")))
         return True
 
@@ -282,9 +298,7 @@ class Calendar:
 
     def check_season(self, sp: Any) -> None:
         """Warn if ``sp`` counts days or hours that an inferred grid leaves out."""
-        table = (
-            self._table if self.inferred and type(self.freq) is not offsets.BusinessDay else None
-        )
+        table = self._table if self.inferred and self.composite else None
         if not isinstance(table, Timetable):
             return
         day = DAY // int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
@@ -337,11 +351,15 @@ class Calendar:
 
     def _dates(self, ahead: Array, unit: str) -> pd.DatetimeIndex:
         anchor, freq, low, high = self.anchor, self.freq, int(ahead[0]), int(ahead[-1])
+        if low == high == 0 and anchor.freq is freq:
+            return anchor
         if isinstance(freq, Timetable | MonthDays | offsets.BusinessHour):
             grid = _naive(self._shown(ahead), unit, anchor.name)
         else:
             grid = self._range(low, high, unit)
             grid = grid if len(grid) == len(ahead) else grid[ahead - low]
+        if unit == "ns" and not (is_fixed(freq) and self.utc) and (rest := anchor.asi8[0] % 1000):
+            grid = grid + pd.Timedelta(int(rest), "ns")  # as in 23:59:59.999999999
         if grid.tz is None:
             grid = _localize(grid, anchor, self.utc)
         if grid.freq is None and (len(grid) == 1 or isinstance(freq, offsets.BusinessHour)):

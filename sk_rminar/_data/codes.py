@@ -86,14 +86,27 @@ def week_system(codes: Array, preferred: str = "ISO weeks") -> str:
 
 def recognise(numbers: Array, preferred: str = "ISO weeks") -> str | None:
     """The form of date that these numbers have; None for plain steps."""
-    if len(numbers) < 2 or numbers[0] < 10 * FIRST_YEAR:
+    if len(numbers) < 2 or numbers[0] < 10_000 + FIRST_YEAR:
         return None
+    form = _year_first(numbers, preferred)
+    if form is None and FIRST_YEAR <= numbers[0] % 10_000 <= LAST_YEAR:
+        front, year = np.divmod(numbers, 10_000)
+        dated = year.min() >= FIRST_YEAR and year.max() <= LAST_YEAR and front.max() <= 3112
+        if dated and len(np.unique(front)) > 3:
+            raise ValueError(
+                f"The times {numbers[0]} to {numbers[-1]} look like dates with the year last. Convert "
+                "them with pd.to_datetime(..., format=...), from text that keeps its leading zeros."
+            )
+    return form
+
+
+def _year_first(numbers: Array, preferred: str) -> str | None:
     low, high = int(numbers.min()), int(numbers.max())
     digits = len(str(high)) - 4
     if digits not in DIGITS.values():
         return None
     years = low // 10**digits, high // 10**digits
-    if digits == 2 and years[0] < years[1]:
+    if digits == 2 and years[0] < years[1] and high - low >= len(numbers):
         _refuse_other_periods(np.unique(numbers))
     if years[0] < FIRST_YEAR or years[1] > LAST_YEAR:
         return None

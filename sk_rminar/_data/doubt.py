@@ -42,6 +42,12 @@ def check_spacing(
     places = (numbers - numbers[0]) // step
     jumps = np.diff(places)
     usual = int(np.sort(jumps)[len(jumps) // 2])
+    # A long run of like intervals is a stretch that was recorded at another frequency.
+    alike = (jumps[1:] > 1) & (np.abs(np.diff(jumps)) <= _WOBBLE / 2 * jumps[1:])
+    breaks = np.flatnonzero(np.r_[True, ~alike, True])
+    run = int(np.diff(breaks).argmax())
+    stretch = breaks[run + 1] - breaks[run] >= _IN_ALL
+    usual = int(jumps[breaks[run]]) if stretch else usual
     if usual < 2:
         return
     needed, odd = max(_SHARE * len(jumps), _LEAST), None
@@ -55,7 +61,7 @@ def check_spacing(
     if length is not None and length < pd.Timedelta(days=1):
         regular |= len(jumps) >= 3 * _LEAST and (jumps <= usual / 2).mean() < _SHORT
         regular |= length < pd.Timedelta(minutes=1) and len(places) < _EVENTS * places[-1]
-    if odd is None and not regular:
+    if odd is None and not (regular or stretch):
         return
     odd = int(np.abs(jumps - usual).argmax()) + 1 if odd is None else odd
     apart, fine = (
@@ -65,8 +71,8 @@ def check_spacing(
         for k in (usual, 1)
     )
     raise ValueError(
-        f"The frequency is in doubt: most times are about {apart} apart, but to hold them all, such "
-        f"as {name(odd)}, takes a grid of {fine}, which would be mostly gaps. Put the times on one "
+        f"The frequency is in doubt: many times are about {apart} apart, but to hold them all, such "
+        f"as {name(odd)}, takes a grid of {fine}, which would leave gaps between them. Put the times on one "
         f"grid, for example with round, to_period or resample. {FIX}"
     )
 
@@ -91,11 +97,16 @@ def check_months(days: Array, step: int) -> None:
         )
 
 
-def coarse_series(jumps: Array, bounds: Array) -> tuple[Array, bool]:
+def coarse_series(jumps: Array, bounds: Array, plain: bool) -> tuple[Array, bool]:
     """The series of a panel that skip steps regularly, and whether that is the rule in it.
 
-    ``jumps`` holds the steps between neighbouring rows, and anything between two series.
+    ``jumps`` holds the steps between neighbouring rows, and anything between two series. The
+    grid is ``plain`` if its steps are equal, and so was not made to fit these very times.
     """
+    several, within = np.flatnonzero(np.diff(bounds) > 1), np.delete(jumps, bounds[1:-1] - 1)
+    shared = np.gcd.reduce(within) if len(within) > _EACH and within.min() > 1 else 1
+    if shared > 1 and (not plain or (len(within) - 1) * log(shared) > log(_ODDS)):
+        return several, True
     judged = np.flatnonzero(np.diff(bounds) > _EACH)
     if not len(judged):
         return judged, False

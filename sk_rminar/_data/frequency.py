@@ -88,6 +88,8 @@ def find_grid(times: pd.DatetimeIndex, freq: Any) -> Grid:
         return Grid(freq, int((wall if by_wall else utc)[-1]), not by_wall, not open_question)
     if isinstance(freq, offsets.BusinessHour | Timetable):
         return Grid(freq, int(wall[-1]))
+    if not steady and (gone := _skipped_midnight(times, wall)):
+        return Grid(freq or _of_days(wall // DAY, 0), int(wall[-1]) - gone)
     by_utc = times.tz is not None and _follows_utc(times, utc, steady, freq)
     shown = utc if by_utc else wall
     varies = freq is None and (np.ptp(shown % DAY) or utc[0] == utc[1])  # by nanoseconds
@@ -98,6 +100,15 @@ def find_grid(times: pd.DatetimeIndex, freq: Any) -> Grid:
         freq = _of_days(np.unique(days), slot)
     midnight = not by_utc and slot == 0 and ahead[0] != 0
     return Grid(freq, int(days[-1]) * DAY + slot, by_utc, midnight or not open_question)
+
+
+def _skipped_midnight(times: pd.DatetimeIndex, wall: Array) -> int:
+    """If the times are midnights, but the clocks skipped the last, how late that one is."""
+    late = int(wall[-1] % DAY)
+    if not late or (wall[:-1] % DAY).any():
+        return 0
+    midnight = pd.Timestamp(wall[-1] - late, unit="us")
+    return late * (midnight.tz_localize(times.tz, True, "shift_forward") == times[-1])
 
 
 def _follows_utc(times: pd.DatetimeIndex, utc: Array, steady: bool, freq: Any) -> bool:
@@ -120,7 +131,9 @@ def _nearest_days(shown: Array) -> tuple[Array, int, bool]:
         return days, int(clock[0]), True
     slots, count = np.unique(clock, return_counts=True)
     slot = int(slots[count.argmax()])
-    if count.max() == 1 and slots[0]:  # no two agree, so take the middle one
+    if len(clock) > _REPEATS and not np.ptp(clock[-_REPEATS:]):  # the latest habit
+        slot = int(clock[-1])
+    elif count.max() == 1 and slots[0]:  # no two agree, so take the middle one
         slot = (
             int(slot + np.sort((clock - slot + DAY // 2) % DAY)[len(clock) // 2] - DAY // 2) % DAY
         )

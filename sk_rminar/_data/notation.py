@@ -1,5 +1,6 @@
 """Times as people write them, to those of pandas and back."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
 
@@ -9,10 +10,12 @@ from pandas.api.types import infer_dtype, is_integer_dtype, is_numeric_dtype
 
 from sk_rminar._common import Array
 from sk_rminar._data import codes, text
-from sk_rminar._data.grids import DAY, micros
+from sk_rminar._data.grids import DAY, HOUR, micros
 
 # The most, in seconds, by which summer time moves a clock. A larger change is another zone.
 _SUMMER = 3600
+# What this pandas gives to parsed dates. Under pandas 2, sktime goes wrong with any other.
+_UNIT = pd.to_datetime(["2000-01-01"]).unit
 
 
 class MissingLabel(ValueError):
@@ -60,15 +63,16 @@ class Notation:
         items = index.astype(object)
         kind = infer_dtype(items)
         if kind in ("integer", "period"):
-            if kind == "period" and len(found := sorted({item.freqstr for item in items})) > 1:
-                raise ValueError(
-                    f"The times mix periods of the frequencies {found}. Give all one, with asfreq."
-                )
             return pd.Index(list(items), name=index.name), self
         if kind in ("date", "datetime", "datetime64"):
             if len({str(getattr(item, "tzinfo", None)) for item in items}) < 2:
                 return pd.to_datetime(items), self
             items = items.map(str).astype(object)
+        elif all(isinstance(item, pd.Period) for item in items):
+            raise ValueError(
+                f"The times mix periods of the frequencies {sorted({t.freqstr for t in items})}. "
+                "Give them all one, with asfreq."
+            )
         elif kind != "string":
             raise TypeError(
                 f"Times of type {index.dtype} are not supported. Use dates, periods or whole numbers."
@@ -89,6 +93,8 @@ class Notation:
             return texts.astype(np.int64), self
         if (periods := text.periods(texts)) is not None:
             return periods, self
+        if text.all_match(texts, r"\d{4}-\d\d") and (self.weeks or texts.str[5:].nunique() > 12):
+            texts = texts.str.replace("-", "W")
         if text.all_match(texts, text.WEEK):
             parts = texts.str.extract(text.WEEK)
             year, week, day = (parts[k].fillna("1").to_numpy(dtype=np.int64) for k in (0, 2, 3))
@@ -106,7 +112,9 @@ class Notation:
         utc, kept = micros(times, utc=True), self.offset
         if kept is None and not self.shifts:
             local = utc + offsets * 10**6
-            if len(np.unique(local % DAY)) < len(np.unique(utc % DAY)):
+            by_wall, by_utc = np.unique(local % DAY).tolist(), np.unique(utc % DAY)
+            skipped = by_wall == [0, HOUR] and len(by_utc) == 2  # a day that has no midnight
+            if len(by_wall) < len(by_utc) or (skipped and np.median(local % DAY) == 0):
                 kept = int(offsets[utc.argmax()])
         if kept is not None:
             moved = np.where(np.abs(offsets - kept) <= _SUMMER, offsets - kept, 0)
@@ -133,7 +141,10 @@ def _decode(numbers: Array, form: str, name: object) -> pd.DatetimeIndex:
             f"The times were read as {form}, among which there is no {numbers[right.argmin()]}. "
             "Correct it, or fit again on all the data so that they are read afresh."
         )
-    return pd.DatetimeIndex(codes.decode(numbers, form).view("datetime64[us]"), name=name)
+    times = pd.DatetimeIndex(codes.decode(numbers, form).view("datetime64[us]"), name=name)
+    with suppress(pd.errors.OutOfBoundsDatetime):
+        return times.as_unit(_UNIT)
+    return times
 
 
 def as_times(index: pd.Index) -> pd.Index:

@@ -131,7 +131,8 @@ def check_one_grid(rows: Rows) -> None:
     calendar = rows.calendar
     if rows.skipping is None or rows.keys is None or not calendar.inferred:
         return
-    coarse, usual = doubt.coarse_series(np.diff(rows.skipping), rows.bounds)
+    plain = not calendar.composite
+    coarse, usual = doubt.coarse_series(np.diff(rows.skipping), rows.bounds, plain)
     if not len(coarse):
         return
     starts = rows.skipping[rows.bounds[coarse, None] + np.arange(2)]

@@ -109,7 +109,7 @@ def _write_freq(freq: Any) -> Any:
     if kind.endswith("BusinessHour"):
         given |= {end: [time.strftime("%H:%M") for time in given[end]] for end in _HOURS}
     if kind == "DateOffset":
-        day = given.get("weekday")
+        day: Any = given.get("weekday")
         if hasattr(day, "weekday"):  # dateutil's MO(2)
             given["weekday"] = [day.weekday, day.n or 1]
         if given.keys() - set(_OFFSETS[kind]):

@@ -12,7 +12,8 @@ ZONES = [None, "UTC", "Europe/Berlin", "America/Sao_Paulo", "Asia/Kolkata", "Aus
 # Those that a complete index shows without its freq.
 INFERRED = [
     *("15min", "h", "D", "2D", "B", "W-MON", "2W-SUN", "MS", "ME", "BME", "BMS", "SMS", "SME"),
-    *("QS", "QE", "BQE", "WOM-2TUE", "LWOM-FRI", "bh", "SMS-16"),
+    *("QS", "QE", "BQE", "WOM-2TUE", "bh", "SMS-16"),
+    offsets.LastWeekOfMonth(weekday=4),
     SIX_DAYS,
     offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu"),
     offsets.BusinessHour(start="08:00", end="20:00"),
@@ -20,7 +21,9 @@ INFERRED = [
     pd.DateOffset(months=1),
 ]
 STATED = [
-    *("5h", "24h", "2B", "3bh", "RE-N-DEC-FRI", "REQ-L-JAN-SAT-4"),
+    *("5h", "24h", "2B", "3bh"),
+    offsets.FY5253(weekday=4, startingMonth=12, variation="nearest"),
+    offsets.FY5253Quarter(weekday=5, startingMonth=1, qtr_with_extra_week=4, variation="last"),
     offsets.CustomBusinessDay(holidays=HOLIDAYS),
     offsets.CustomBusinessHour(holidays=HOLIDAYS),
     offsets.BusinessHour(start="09:30", end="16:00"),

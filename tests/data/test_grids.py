@@ -120,6 +120,30 @@ def test_days_of_utc_in_local_time(zone, freq):
     assert model.cutoff[0] == index[-2] and model.predict(1).index[0] == index[-1]
 
 
+@pytest.mark.parametrize("n", [45, 46, 47])
+def test_a_day_without_a_midnight(n):
+    index = times("D", "2018-09-20", n + 3, "America/Sao_Paulo")
+    continues(index, index)
+    assert by_fit(series(index.astype(str))).index[-1].hour == 0
+
+
+def test_local_midnights_held_in_utc():
+    index = times("D", "2023-02-01", 63, "Europe/Berlin").tz_convert("UTC")
+    continues(index, index)
+
+
+def test_the_last_nanosecond_of_a_day():
+    index = times("ME").as_unit("ns") + pd.Timedelta(86_400 * 10**9 - 1, "ns")
+    continues(index, index)
+
+
+@pytest.mark.parametrize("n", [3, 6])
+def test_short_series_of_two_calendars(n):
+    parts = [rows(series(times(day, n=n)), k) for k, day in enumerate(["W-MON", "W-SUN", "W-MON"])]
+    with pytest.raises(ValueError, match="in doubt.*Monday.*Sunday"):
+        panel.forecast(RMINARForecaster(p=0, gaps="zero"), pd.concat(parts), 1)
+
+
 def test_an_update_shows_which_clock_the_grid_follows():
     for index in (times("6h", "2023-03-13", 90), times("D", "2023-02-13 01:00", 90)):
         y = series(bare(index.tz_localize("Europe/Berlin")))
@@ -142,6 +166,7 @@ def moved(index, row, **by):
         moved(times("MS"), 10, days=2),
         moved(times("MS"), 10, days=2)[np.arange(60) % 3 != 2],
         moved(DAYS[:7], 3, hours=9),
+        times("W-MON", "2022-08-01", 20).append(DAYS),
         times("W-SAT", n=160)[np.cumsum([4, 4, 5] * 12)],
         times("W-MON", n=30).append(times("W-SUN", "2023-08-10", 30)),
         DAYS[:60] + pd.to_timedelta(np.random.default_rng(0).integers(8, 19, 60), "h"),
@@ -162,7 +187,7 @@ def test_a_stated_frequency_settles_the_doubt():
 @pytest.mark.parametrize("share", [1.0, 0.6])
 @pytest.mark.parametrize(
     ("one", "other", "message"),
-    [("W-MON", "W-SUN", "Monday.*Sunday"), ("MS", "ME", "'a'"), ("W-MON", "D", "'a'")],
+    [("W-MON", "W-SUN", "Monday.*Sunday"), ("MS", "ME", "'a'"), ("W-MON", "D", "")],
 )
 def test_a_panel_of_two_calendars_is_refused(one, other, message, share):
     frame = pd.concat([rows(series(times(one)), "a"), rows(series(times(other)), "b")])

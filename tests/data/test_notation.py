@@ -61,7 +61,7 @@ def test_evenly_spaced_numbers():
         continues(index, index, [4])
 
 
-@pytest.mark.parametrize("form", ["%G-W%V", "%GW%V", "%G-W%V-1"])
+@pytest.mark.parametrize("form", ["%G-W%V", "%GW%V", "%G-W%V-1", "%G-%V"])
 def test_iso_weeks_come_back_as_mondays(form):
     mondays = times("W-MON", "2020-06-01")
     continues(mondays.strftime(form), mondays)
@@ -92,6 +92,9 @@ def test_the_system_of_weeks_can_be_stated():
         (times("W-MON", "2021-06-01").strftime("%Y%W").astype(int) - 1, "week 0 of"),
         ([y * 100 + p for y in (2022, 2023, 2024) for p in range(1, 14)], "years of 13 periods"),
         (times("D").strftime("%y%m%d").astype(int), "YYMMDD"),
+        (times("D").strftime("%d%m%Y").astype(int), "year last"),
+        (times("MS").strftime("%m%Y").astype(int), "year last"),
+        ([pd.Period("2020", "W-SUN"), pd.Period("2021", "W-SAT")], "mix periods"),
         ([*times("D").strftime("%Y%m%d").astype(int), 20230230], "20230230 is not a date"),
         ([*times("D").astype(str), "Total"], "'Total' is not a date"),
     ],
