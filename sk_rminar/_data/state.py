@@ -15,10 +15,13 @@ from sk_rminar._data.grids import DAY, MonthDays, Timetable
 from sk_rminar._data.notation import Notation
 
 _WORKING, _HOURS = ("weekmask", "holidays"), ("start", "end")
+_TICKS = ("Nano", "Micro", "Milli", "Second", "Minute", "Hour")
+# The largest multiple of any other offset, since pandas adds some of them in a loop.
+_LONGEST = 100_000
 _FISCAL = ("weekday", "startingMonth", "variation")
 # The offsets of pandas 2.2, each with the arguments that it takes besides n and normalize.
 _OFFSETS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("Nano", "Micro", "Milli", "Second", "Minute", "Hour", "Day", "Easter"), ()),
+    **dict.fromkeys((*_TICKS, "Day", "Easter"), ()),
     **dict.fromkeys(("MonthEnd", "MonthBegin", "BusinessMonthEnd", "BusinessMonthBegin"), ()),
     **dict.fromkeys(
         ("QuarterEnd", "QuarterBegin", "BQuarterEnd", "BQuarterBegin"), ("startingMonth",)
@@ -220,7 +223,7 @@ def _read_freq(saved: Any) -> Any:
         return MonthDays(
             _wholes(given["days"], "days", 1, 31), _whole(given["slot"], "slot", 0, DAY)
         )
-    n = _whole(given.pop("n"), "n", 1)
+    n = _whole(given.pop("n"), "n", 1, _INT64 if kind in _TICKS else _LONGEST)
     if "weekmask" in given:
         _require(re.fullmatch("[01]{7}", given["weekmask"]), "weekmask")
         given["holidays"] = _wholes(given["holidays"], "holidays", -(10**6), 10**7)
