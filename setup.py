@@ -12,7 +12,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).parent / "tools"))
-from backend import has_compiler  # noqa: E402
+from backend import has_compiler
 
 KERNELS = Path("sk_rminar", "_kernels")
 MODULES = ("fitting", "forecasting", "probabilities", "processes", "scans")

@@ -10,6 +10,8 @@ import tempfile
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from sk_rminar.estimation._covariance import standard_errors
+from sk_rminar.estimation._fit import fit_local
 from statsmodels.tsa.ar_model import AutoReg
 from threadpoolctl import threadpool_limits
 
@@ -17,8 +19,6 @@ from benchmarks._designs import DESIGNS
 from benchmarks._timing import race, report
 from sk_rminar import RMINARForecaster
 from sk_rminar._data.batch import Batch
-from sk_rminar.estimation._covariance import standard_errors
-from sk_rminar.estimation._fit import fit_local
 
 N_SERIES, LENGTH, LOOPED = 10_000, 1_000, 500
 FIRST_FIT = """

@@ -22,7 +22,8 @@ from benchmarks._designs import DESIGNS
 from benchmarks._timing import race, report
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster
 from sk_rminar._data.batch import Batch
-from sk_rminar.estimation._fit import fit_local
+from sk_rminar._engine.fitting.local import fit_local
+from sk_rminar._model.families import Recipe
 from sk_rminar.evaluation import LogScore, backtest
 
 
@@ -94,7 +95,7 @@ def ingarch(y):
         )
 
     model, batch = INGARCHForecaster(), Batch.from_rows(counts)
-    spec = model._specify(())
+    spec = Recipe("ingarch", model.get_params()).build(batch.context)
     seconds = race(
         20,
         ours=lambda: model.fit(y),

@@ -58,7 +58,9 @@ def map_blocks(
 
 def _map_on_threads(work: Callable[[int, int], T], edges: list[int], threads: int) -> list[T]:
     cancelled = threading.Event()
-    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "cancelled", cancelled))
+    pool = ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_worker, "cancelled", cancelled)
+    )
     try:
         futures = [pool.submit(work, *block) for block in pairwise(edges)]
         for future in futures:

@@ -113,7 +113,9 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         if problem := outside_support(y, self.support):
             raise ValueError("y " + problem[1].format(f"{y[problem[0]]:g} in row {problem[0]}"))
         if spec.variance.non_negative and min(X.min(), y.min()) < 0:
-            raise ValueError(f"X or y has a negative value, but {signed_data_fix(self.get_params())}")
+            raise ValueError(
+                f"X or y has a negative value, but {signed_data_fix(self.get_params())}"
+            )
         if self.support == "auto" and outside_support(X, "counts"):
             spec = replace(spec, support="real")
 

@@ -1,16 +1,16 @@
 """A ragged batch of series, and what one scan of its values tells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.calendar import Calendar
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
-from sk_rminar._data.calendar import Calendar
 
 
 class Context(NamedTuple):

@@ -1,16 +1,27 @@
 """Which series and time step each row of a frame belongs to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data import doubt
+from sk_rminar._data.calendar import Calendar, ClosedTime
+from sk_rminar._data.grids import DAY, nanos
+from sk_rminar._data.ids import warn_about_twins
+from sk_rminar._data.notation import MissingLabel
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
-from sk_rminar._data.calendar import Calendar, as_times
+from sk_rminar._warnings import warn
+
+# Fewer times than this may be evenly spaced by chance.
+_ENOUGH = 10
+# Regressors may have rows for days on which the series are closed.
+REGRESSORS = ("X", "X_future")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +65,98 @@ def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int
 
 def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -> Rows:
     """For a time index, or a MultiIndex whose last level is time."""
+    try:
+        return _locate_index(index, name, calendar)
+    except ClosedTime:
+        if calendar is None or name not in REGRESSORS:
+            raise
+        kept = np.flatnonzero(calendar.holds(index.get_level_values(-1)))
+        if not len(kept):
+            raise
+    rows = _locate_index(index[kept], name, calendar)
+    return replace(rows, order=rows.ordered(kept))
+
+
+def _locate_index(index: pd.Index, name: str, calendar: Calendar | None) -> Rows:
     if not len(index):
         raise ValueError(f"{name} has no rows. Pass at least a few observations.")
     if not isinstance(index, pd.MultiIndex):
-        times = as_times(index)
-        calendar = calendar or Calendar.infer(times)
-        return _sort(None, calendar, np.array([0, len(index)]), calendar.steps(times), None, name)
+        calendar, steps = calendar.place(index) if calendar else Calendar.fit(index)
+        return _sort(None, calendar, np.array([0, len(index)]), steps, None, name)
     codes = index.codes
     if any(code.min() < 0 for code in codes):
-        raise ValueError(f"The index of {name} has missing ids or times. Drop or fill those rows.")
+        raise MissingLabel(
+            f"The index of {name} has missing ids or times. Drop or fill those rows."
+        )
 
     def keys(rows: Array) -> pd.Index:
         return index[rows].droplevel(-1)
 
     level = index.levels[-1]
-    return locate(codes[:-1], keys, codes[-1], lambda used: level[used], name, calendar)
+
+    def times(used: Array) -> pd.Index:
+        """A slice keeps the level's frequency."""
+        first, last = int(used[0]), int(used[-1])
+        return level[first : last + 1] if last - first + 1 == len(used) else level[used]
+
+    def fit(used: pd.Index, sample: Array | None) -> tuple[Calendar, Array]:
+        """A level keeps the times of rows that were dropped, as weekends may have been."""
+        if isinstance(level, pd.RangeIndex) and abs(level.step) == 1:
+            return Calendar.infer(level).place(used)
+        if getattr(level, "freq", None) is None or used.freq is not None:
+            return Calendar.fit(used, None, sample)
+        with suppress(ValueError):
+            own, steps = Calendar.fit(used)
+            if len(used) >= _ENOUGH and np.ptp(steps) < len(used):
+                return own, steps
+        return Calendar.fit(used, level.freq)
+
+    return locate(codes[:-1], keys, codes[-1], times, name, calendar, fit)
+
+
+def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Array) -> pd.MultiIndex:
+    """The labels of rows that are these steps of these instances."""
+    codes, distinct = pd.factorize(steps, sort=True)
+    ids = keys if isinstance(keys, pd.MultiIndex) else pd.MultiIndex.from_arrays([keys])
+    times = calendar.times(distinct)
+    return pd.MultiIndex(
+        [*ids.levels, times],
+        [*(code[instance] for code in ids.codes), codes],
+        names=[*ids.names, times.name],
+        verify_integrity=False,
+    )
+
+
+def check_one_grid(rows: Rows) -> None:
+    """Refuse a panel whose series lie on coarser grids than the one that holds them all."""
+    calendar = rows.calendar
+    if rows.skipping is None or rows.keys is None or not calendar.inferred:
+        return
+    plain = not calendar.composite
+    coarse, usual = doubt.coarse_series(np.diff(rows.skipping), rows.bounds, plain)
+    if not len(coarse):
+        return
+    starts = rows.skipping[rows.bounds[coarse, None] + np.arange(2)]
+    beat = np.gcd.reduce(
+        np.diff(rows.skipping[rows.bounds[coarse[0]] : rows.bounds[coarse[0] + 1]])
+    )
+    other = int(np.argmax((starts[:, 0] - starts[0, 0]) % beat != 0))
+    examples = []
+    for k in dict.fromkeys([0, other]):
+        days = calendar.spans(starts[k, :1]) if nanos(calendar.freq) % (1000 * DAY) == 0 else None
+        first, second = (describe(None, calendar, 0, step) for step in starts[k])
+        weekday = f" (a {pd.Timestamp(days[0][0]).day_name()})" if days else ""
+        examples.append(
+            f"{rows.keys[[coarse[k]]].tolist()[0]!r} has {first}{weekday}, then {second}"
+        )
+    found = (
+        f"keep to a coarser grid than the {calendar.name} that holds all their times: "
+        f"{'; '.join(examples)}. Give all series one frequency and one first day of the week or "
+        f"month, for example with to_period, or forecast them apart. {doubt.FIX}"
+    )
+    if usual:
+        raise ValueError(f"The frequency is in doubt: the series {found}")
+    warn(f"{len(coarse)} of the series {found}")
 
 
 def locate(
@@ -81,7 +169,10 @@ def locate(
     freq: Any = None,
     n_jobs: int | None = None,
 ) -> Rows:
-    """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``."""
+    """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``.
+
+    ``freq`` may be a function that stands in for ``Calendar.fit``.
+    """
 
     def changes(lo: int, hi: int) -> Array:
         lo, hi = lo * 4096, min(hi * 4096, len(clock) - 1)
@@ -98,16 +189,25 @@ def locate(
         keys, clock = keys[np.unique(run_key, return_index=True)[1]], clock[order]
         bounds = np.r_[0, np.cumsum(np.bincount(run_key, length))].astype(np.int64)
 
+    if name not in REGRESSORS:
+        warn_about_twins(keys)
+
     # Most panels are sorted and complete, so every series is a stretch of the longest one's times.
     longest = int(np.diff(bounds).argmax())
     grid = clock[bounds[longest] : bounds[longest + 1]]
     place = _stretches(clock, bounds, grid, n_jobs)
+    sample = None
     if place is None:
-        grid = np.sort(pd.unique(clock))
+        own, grid = grid, np.sort(pd.unique(clock))
+        sample = np.searchsorted(grid, own)
         place = _stretches(clock, bounds, grid, n_jobs)
-    times = as_times(times_of(grid))
-    calendar = calendar or Calendar.infer(times, freq)
-    steps = calendar.steps(times)
+    times = times_of(grid)
+    if calendar is not None:
+        calendar, steps = calendar.place(times)
+    else:
+        calendar, steps = (
+            freq(times, sample) if callable(freq) else Calendar.fit(times, freq, sample)
+        )
     if place is not None and (np.diff(steps) == 1).all():
         return Rows(keys, calendar, bounds, steps[place], order)
     return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)
@@ -124,7 +224,9 @@ def _stretches(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> 
     rows, pattern = (np.ascontiguousarray(a).view(np.uint8) for a in (clock, grid))
 
     def work(lo: int, hi: int) -> bool:
-        return bool(scans.all_stretches(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size))
+        return bool(
+            scans.all_stretches(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size)
+        )
 
     return place if all(map_blocks(work, np.diff(bounds), n_jobs)) else None
 

@@ -46,7 +46,10 @@ class FittedPanel:
         if len(panel.first) > len(self.panel.first):
             raise ValueError("y has series that the fit has not seen. Use update_params=True.")
         batch, members = panel.batch, self.members
-        supports = by_series(members, lambda fit: fit.positive), by_series(members, lambda fit: fit.whole)
+        supports = (
+            by_series(members, lambda fit: fit.positive),
+            by_series(members, lambda fit: fit.whole),
+        )
         for i in np.flatnonzero(leaves_support(batch, *supports))[:1]:
             values = batch.values[batch.start[i] : batch.stop[i]]
             at = batch.start[i] + np.flatnonzero((values < 0) | (values > np.floor(values)))[-1]
@@ -56,10 +59,14 @@ class FittedPanel:
             )
         return replace(self, panel=panel)
 
-    def forecast(self, ahead: Array, future: Array | None = None, n_jobs: int | None = None) -> Predictive:
+    def forecast(
+        self, ahead: Array, future: Array | None = None, n_jobs: int | None = None
+    ) -> Predictive:
         """``ahead`` has the steps of each instance, counted from its own end."""
         steps = self.panel.per_series(ahead)
-        return forecast(self.members, Request.from_ends(self.panel.batch, steps, future, self.seed, n_jobs))
+        return forecast(
+            self.members, Request.from_ends(self.panel.batch, steps, future, self.seed, n_jobs)
+        )
 
     def check_laws(self) -> None:
         report.check_laws(self.members, self.panel.is_single)
@@ -67,7 +74,9 @@ class FittedPanel:
     def position(self, series: Any) -> int:
         labels = self.panel.labels
         if series is None and len(labels) > 1:
-            raise ValueError(f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}.")
+            raise ValueError(
+                f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}."
+            )
         place = 0 if series is None else labels.get_indexer([series])[0]
         if place < 0:
             raise ValueError(f"There is no series {series!r}. The first is {labels[0]!r}.")
@@ -90,7 +99,9 @@ class FittedPanel:
 
     @cached_property
     def stderr(self) -> pd.DataFrame:
-        return self.table(lambda fit, batch: pd.DataFrame(parameter_errors(fit, batch), columns=fit.spec.names))
+        return self.table(
+            lambda fit, batch: pd.DataFrame(parameter_errors(fit, batch), columns=fit.spec.names)
+        )
 
     @cached_property
     def likelihood(self) -> pd.DataFrame:

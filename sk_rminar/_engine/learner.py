@@ -26,7 +26,9 @@ class Census(NamedTuple):
     negative: str = ""  # a negative value and its place, if all the series were refused for one
 
     @classmethod
-    def of_groups(cls, members: Members, batch: Batch, n_groups: int, single: bool) -> list["Census"]:
+    def of_groups(
+        cls, members: Members, batch: Batch, n_groups: int, single: bool
+    ) -> list["Census"]:
         """One for each of so many equal runs of series."""
 
         def grouped(values: Array) -> Array:
@@ -54,7 +56,9 @@ class Census(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Census"]) -> "Census":
         folds = (min, max, any, min, max, max, all, max)
-        return cls._make(fold(column) for fold, column in zip(folds, zip(*parts, strict=True), strict=True))  # type: ignore[operator]
+        return cls._make(
+            fold(column) for fold, column in zip(folds, zip(*parts, strict=True), strict=True)
+        )  # type: ignore[operator]
 
     def all_are(self, status: Status) -> bool:
         return self.best_status == self.worst_status == status
@@ -126,7 +130,9 @@ def learn(learner: Learner, context: Any, parts: Sequence[Any], defer: Defer = a
     return state
 
 
-def run(learner: Learner, context: Any, panels: Sequence[Any], defer: Defer = at_once) -> tuple[list[Any], Any]:
+def run(
+    learner: Learner, context: Any, panels: Sequence[Any], defer: Defer = at_once
+) -> tuple[list[Any], Any]:
     """``(members, verdict)``: the fit of each part, and a step that raises if the whole is refused."""
     panels = [defer(_screened)(learner, panel) for panel in panels]
     state = learn(learner, context, panels, defer)

@@ -44,6 +44,7 @@ class LocalLearner(Learner):
 
     def screen(self, panel: Panel) -> None:
         (spec, method), values = self.recipe.build(panel.context), panel.values.reshape(-1)
+        panel.calendar.check_season(self.recipe.options.get("sp"))
         if problem := outside_support(values, spec.support):
             raise ValueError("y " + problem[1].format(panel.value_at(problem[0])))
         if method.name == "ml" and (problem := outside_support(values, "integers")):
@@ -68,7 +69,11 @@ class LocalLearner(Learner):
         spec = self.recipe.build(context).spec
         if census.all_are(Status.SIGNED):
             return f"y has a negative value ({census.negative}), but {self.signed_data_fix()}"
-        if spec.observation.sampler == "structural" and spec.dynamics.operator == "product" and not census.any_whole:
+        if (
+            spec.observation.sampler == "structural"
+            and spec.dynamics.operator == "product"
+            and not census.any_whole
+        ):
             return "distribution='structural' draws integers, but y is real-valued. Use distribution='moment'."
         if census.single and census.all_are(Status.TOO_SHORT):
             return (
@@ -92,7 +97,9 @@ class PooledLearner(LocalLearner):
     def start(self, context: Context) -> Pool:
         spec, method = self.recipe.build(context)
         if self.pretrained is None:
-            return pooling.start_pool(Model(spec, method if method.pooled else replace(method, pooling="partial")))
+            return pooling.start_pool(
+                Model(spec, method if method.pooled else replace(method, pooling="partial"))
+            )
         if context.regressors != (learned := self.pretrained.spec.regressors.names):
             raise ValueError(
                 f"The model was pretrained with the regressors {list(learned)}, "

@@ -25,7 +25,9 @@ _MAX_LAG_FOR_ROOTS = 64
 def explosive(fit: Fitted) -> Array:
     """Whether each series' mean forecast grows without bound."""
     dynamics, coefs = fit.spec.dynamics, fit.theta[:, 1 : fit.spec.n_dynamic]
-    if dynamics.drifting or fit.method.pooled:  # coefficients sum to at most 1, and at 1 the level holds
+    if (
+        dynamics.drifting or fit.method.pooled
+    ):  # coefficients sum to at most 1, and at 1 the level holds
         return np.zeros(len(fit), dtype=bool)
     rises = fit.theta[:, 0] + dynamics.base != 0
     grows = (fit.persistence > 1 + 1e-9) | ((fit.persistence >= 1 - 1e-9) & rises)
@@ -53,7 +55,9 @@ def fallback_table(members: Members, labels: pd.Index) -> pd.DataFrame:
 
 
 def _below_one(fit: Fitted) -> Array:
-    return fit.modelled & (fit.mean < 1) & (fit.spec.dynamics.multiplicative and not fit.method.pooled)
+    return (
+        fit.modelled & (fit.mean < 1) & (fit.spec.dynamics.multiplicative and not fit.method.pooled)
+    )
 
 
 def _dropping(name: str) -> Callable[[Fitted], Array]:
@@ -77,7 +81,9 @@ def _troubles(members: Members, lone: bool) -> dict[str, Callable[[Fitted], Arra
         "mean forecast grows without bound: prefer quantiles at long horizons.": explosive,
         "the mean is below 1, the least that a multiplicative model can forecast. Use an additive model.": _below_one,
     } | {
-        f"the regressor {name!r} is constant or collinear with others, so it has no effect of its own.": _dropping(name)
+        f"the regressor {name!r} is constant or collinear with others, so it has no effect of its own.": _dropping(
+            name
+        )
         for name in members[0].fit.spec.regressors.names
     }
 
@@ -110,7 +116,9 @@ def _lawless(fit: Fitted) -> Array:
 
 def refuses_laws(members: Members, single: bool) -> bool:
     fits = (member.fit for member in members)
-    return single and any(fit.spec.dynamics.operator == "product" and _lawless(fit).any() for fit in fits)
+    return single and any(
+        fit.spec.dynamics.operator == "product" and _lawless(fit).any() for fit in fits
+    )
 
 
 def check_laws(members: Members, single: bool) -> None:
@@ -119,8 +127,12 @@ def check_laws(members: Members, single: bool) -> None:
         if (missing := _lawless(member.fit)).any():
             cause = explain_impossible(member.fit, int(missing.argmax()))
             if refuses_laws([member], single):
-                raise ValueError(f"{cause} Use distribution='moment', or a tie such as variance='poisson'.")
-            warn(f"{missing.sum():,} series use the two-moment law, not the structural one. {cause}")
+                raise ValueError(
+                    f"{cause} Use distribution='moment', or a tie such as variance='poisson'."
+                )
+            warn(
+                f"{missing.sum():,} series use the two-moment law, not the structural one. {cause}"
+            )
 
 
 def warn_if_not_finite(values: Array, what: str) -> None:

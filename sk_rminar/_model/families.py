@@ -34,9 +34,13 @@ class Model(NamedTuple):
     method: Method
 
 
-def _spec(o: Options, context: Context, dynamics: Dynamics, variance: Structure, inner: bool = False) -> Spec:
+def _spec(
+    o: Options, context: Context, dynamics: Dynamics, variance: Structure, inner: bool = False
+) -> Spec:
     regressors, effects = Regressors(context.regressors, inner), calendar_effects(o, context)
-    return Spec(dynamics, variance, regressors, tuple(effects), _observation(o), o.get("support", "auto"))
+    return Spec(
+        dynamics, variance, regressors, tuple(effects), _observation(o), o.get("support", "auto")
+    )
 
 
 def _observation(o: Options) -> Observation:
@@ -84,7 +88,9 @@ def _rminar_dynamics(o: Options) -> Dynamics:
             "errors='multiplicative' adds 1 at every step, so it cannot drift. Use errors='additive'."
         )
     if drifting and not feedback and len(lags) * cap < 1:
-        raise ValueError("Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1.")
+        raise ValueError(
+            "Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1."
+        )
     return Dynamics(lags, feedback, multiplicative=multiplicative, drifting=drifting, max_coef=cap)
 
 
@@ -93,7 +99,9 @@ def rminar(o: Options, context: Context) -> Model:
     spec = _spec(o, context, dynamics, _random_coefficients(o, dynamics.names))
     check_option("pooling", o["pooling"], ("local", "global", "partial"))
     check_option("parameter_uncertainty", o["parameter_uncertainty"], ("auto", True, False))
-    method = replace(_method(o), pooling=o["pooling"], parameter_uncertainty=o["parameter_uncertainty"])
+    method = replace(
+        _method(o), pooling=o["pooling"], parameter_uncertainty=o["parameter_uncertainty"]
+    )
     if method.pooled and method.name == "2sls":
         raise ValueError(
             "Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'."
@@ -129,7 +137,9 @@ def inar(o: Options, context: Context) -> Model:
     spec = _spec(o, context, dynamics, Structure(tied, parts, non_negative=True))
     method = _method(o, ("4swls", "2sls", "ml"))
     if method.name == "ml" and (o["random_coef"] or not spec.is_autoregression):
-        raise ValueError("method='ml' takes no random_coef, season or regressors. Use method='4swls'.")
+        raise ValueError(
+            "method='ml' takes no random_coef, season or regressors. Use method='4swls'."
+        )
     return Model(spec, method)
 
 
@@ -144,7 +154,9 @@ def ingarch(o: Options, context: Context) -> Model:
 
 
 def mthingarch(o: Options, context: Context) -> Model:
-    check_option("distribution", o["distribution"], [name for name in OBSERVATIONS if name != "structural"])
+    check_option(
+        "distribution", o["distribution"], [name for name in OBSERVATIONS if name != "structural"]
+    )
     trials = np.inf if o["m"] is None else check_whole("m", o["m"], 1, 2**53)
     dynamics = Dynamics(
         *_orders(o), "binomial", multiplicative=True, max_intercept=trials, max_coef=_MAX_CHANCE

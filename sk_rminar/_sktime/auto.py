@@ -1,7 +1,6 @@
 """The automatic forecaster."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -113,13 +112,21 @@ class AutoRMINARForecaster(BaseCountForecaster):
             check_option("families", family, _DEFAULTS)
         check_option("pooling", self.pooling, ("auto", "local", "global", "partial"))
         check_option("scoring", self.scoring, ("auto", *SCORES))
-        if self.pooling in ("global", "partial") and (self.candidates is not None or "rminar" not in families):
-            raise ValueError(f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates.")
+        if self.pooling in ("global", "partial") and (
+            self.candidates is not None or "rminar" not in families
+        ):
+            raise ValueError(
+                f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates."
+            )
         check_period(self.sp)
         space = Space(self.sp or 1, check_whole("max_p", self.max_p, 0, MAX_TERMS), families)
-        horizon = None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
+        horizon = (
+            None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
+        )
         grid = None if self.candidates is None else _read_grid(self.candidates, space.sp)
-        return AutomaticLearner(space, _DEFAULTS, self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
+        return AutomaticLearner(
+            space, _DEFAULTS, self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs
+        )
 
     @property
     def _choices(self) -> list[Choice]:
@@ -133,7 +140,12 @@ class AutoRMINARForecaster(BaseCountForecaster):
         rows = [member.rows for member in fitted.members]
         number = gather(rows, [np.full(len(own), k) for k, own in enumerate(rows)])
         table = pd.DataFrame(params, dtype=object)
-        return table.where(table.notna(), None).iloc[number].set_axis(fitted.panel.labels).infer_objects()
+        return (
+            table.where(table.notna(), None)
+            .iloc[number]
+            .set_axis(fitted.panel.labels)
+            .infer_objects()
+        )
 
     @property
     def cv_results_(self) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Fitting and updating, as all the forecasters do it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.regular import as_panel
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.learner import Learner
@@ -72,11 +72,15 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
             self._keep(self._fitted.update(panel))
         return self
 
+    def pretrain(self, y: Any, X: Any = None, fh: Any = None) -> Any:
+        """Learn from a panel, or from the columns of a wide frame, before ``fit``."""
+        return super().pretrain(*as_panel(y, X), fh)
+
     # sktime's own checks of the input
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
         """Leave pandas objects to ``Panel``, which accepts more than sktime's checks, and sooner."""
-        y, X = tidy_target(y), X.to_frame() if isinstance(X, pd.Series) else X
+        y, X = tidy_target(y, times=False), X.to_frame() if isinstance(X, pd.Series) else X
         if is_flat(y):
             self._y_metadata = _metadata(y)
             self._y_mtype_last_seen = self._y_metadata["mtype"]

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.recursive_learners import LocalLearner
 from sk_rminar._sktime.base import BaseCountForecaster

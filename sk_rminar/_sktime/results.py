@@ -2,13 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from sktime.exceptions import NotFittedError
 
 from sk_rminar._common import Array, check_number, check_option, check_whole
@@ -18,7 +15,12 @@ from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import input_moments
 from sk_rminar._engine.inference import hypotheses, implied
 from sk_rminar._engine.inference.diagnostics import residual_diagnostics
-from sk_rminar._engine.inference.summary import Summary, normal_intervals, summarise_panel, summarise_series
+from sk_rminar._engine.inference.summary import (
+    Summary,
+    normal_intervals,
+    summarise_panel,
+    summarise_series,
+)
 from sk_rminar._engine.members import by_series
 from sk_rminar.process._base import Process
 
@@ -30,7 +32,9 @@ def _labels(fit: Fitted, kind: str) -> tuple[Any, ...]:
 def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
     """The columns of the lags, the feedback or the regressors, with zeros for those not in ``fit``."""
     out = np.zeros((len(fit), len(labels)))
-    out[:, [labels.index(label) for label in _labels(fit, kind)]] = values[:, getattr(fit.spec.layout, kind)]
+    out[:, [labels.index(label) for label in _labels(fit, kind)]] = values[
+        :, getattr(fit.spec.layout, kind)
+    ]
     return out
 
 

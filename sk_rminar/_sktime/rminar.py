@@ -1,10 +1,8 @@
 """The RMINAR forecaster."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sk_rminar._common import check_option

@@ -13,11 +13,11 @@ from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCovera
 from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import Array, check_number
-from sk_rminar._data.values import tidy_target
+from sk_rminar._data.regular import agreed_gaps, read_regular
 from sk_rminar._progress import progress
-from sk_rminar.evaluation._backtest import backtest
-from sk_rminar.evaluation._scorers import Request, array_scorer
 from sk_rminar._warnings import warn
+from sk_rminar.evaluation._backtest import backtest
+from sk_rminar.evaluation._scorers import Demand, array_scorer
 
 
 def compare(
@@ -87,7 +87,7 @@ def compare(
         "coverage"
     ]
     metrics.append(EmpiricalCoverage(coverage=check_number("coverage", coverage, 1e-9, 1 - 1e-9)))
-    y = tidy_target(y)
+    y, X, _ = read_regular(y, X, agreed_gaps(named.values()))
     labels = [label for label, _ in _each_series(y)]
     splits = list(cv.split(next(_each_series(y))[1].index))
     shape = (len(metrics), cv.get_n_splits(y) if len(labels) > 1 else len(splits), len(labels))
@@ -189,9 +189,9 @@ class _Run:
         self.scores, self.failed = np.full(shape, np.nan), np.zeros(shape[1:], dtype=bool)
         self.seconds, self.error = 0.0, ""
         able = forecaster.get_tag("capability:pred_int")
-        self.requests = [Request.of(metric) for metric in metrics]
-        self.wanted = [r for r in dict.fromkeys(self.requests) if able or r.kind == "pred"]
-        if self.requests[0] not in self.wanted:
+        self.demands = [Demand.of(metric) for metric in metrics]
+        self.wanted = [r for r in dict.fromkeys(self.demands) if able or r.kind == "pred"]
+        if self.demands[0] not in self.wanted:
             self.error = "It gives no probabilistic forecasts, so it is not ranked."
 
     def everything(self, y: Any, X: Any) -> None:
@@ -211,16 +211,16 @@ class _Run:
 
     def _attempt(self, y: Any, X: Any, columns: Array, error_score: Any) -> bool:
         try:
-            for request in self.wanted:
-                started, probe = time.perf_counter(), self.metrics[self.requests.index(request)]
+            for demand in self.wanted:
+                started, probe = time.perf_counter(), self.metrics[self.demands.index(demand)]
                 table = backtest(
                     self.forecaster, self.cv, y, X, self.strategy, probe, True, error_score
                 )
-                self.seconds += (time.perf_counter() - started) * (request == self.wanted[0])
-                forecasts = table[f"y_{request.kind}"]
+                self.seconds += (time.perf_counter() - started) * (demand == self.wanted[0])
+                forecasts = table[f"y_{demand.kind}"]
                 for window in range(min(len(table), len(self.failed))):
                     self._score(
-                        request,
+                        demand,
                         table["y_train"][window],
                         table["y_test"][window],
                         forecasts[window],
@@ -235,7 +235,7 @@ class _Run:
         return True
 
     def _score(
-        self, request: Request, train: Any, test: Any, forecast: Any, window: int, columns: Array
+        self, demand: Demand, train: Any, test: Any, forecast: Any, window: int, columns: Array
     ) -> None:
         if not hasattr(forecast, "index"):
             self.failed[window, columns] = True
@@ -243,21 +243,21 @@ class _Run:
         outcomes = np.array([series for _, series in _each_series(test)], dtype=float)
         frame = test.to_frame() if isinstance(test, pd.Series) else test
         values: Any = None
-        if request.kind != "pred_proba":
+        if demand.kind != "pred_proba":
             forecast = forecast.loc[test.index]
             by_column = forecast.to_numpy(dtype=float).reshape(len(frame), frame.shape[1], -1)
             values = by_column.transpose(1, 0, 2).reshape(*outcomes.shape, -1)
             broken = ~np.isfinite(values).all(axis=(1, 2))
             self.failed[window, columns[broken]] = True
             self.error = self.error or "Some forecasts are NaN or infinite." * bool(broken.any())
-            values = values[..., 0] if request.kind == "pred" else values
+            values = values[..., 0] if demand.kind == "pred" else values
 
         def naive(period: int, power: int) -> Array:
             return np.array(
                 [(series.diff(period).abs() ** power).mean() for _, series in _each_series(train)]
             )
 
-        for k in (k for k, own in enumerate(self.requests) if own == request):
+        for k in (k for k, own in enumerate(self.demands) if own == demand):
             scorer = array_scorer(self.metrics[k])
             if scorer and values is not None and not np.isnan(outcomes).any():
                 self.scores[k, window, columns] = scorer(outcomes, values, naive)

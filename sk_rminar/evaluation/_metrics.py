@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sktime.performance_metrics.base import BaseMetric
+from sktime.performance_metrics.forecasting.probabilistic import _BaseProbaForecastingErrorMetric
 
 from sk_rminar._common import Array
-from sk_rminar._sktime.distribution import law_of
 from sk_rminar._engine.prediction.law import Law
+from sk_rminar._sktime.distribution import law_of
 
 _MAX_SUMMED = 2000
 
@@ -47,10 +47,14 @@ class _ForeignLaw:
         return (np.hstack(scores).astype(float).ravel(),)
 
 
-class Score(_BaseDistrForecastingMetric):
+class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore and all
     """A loss for each forecast, averaged over those whose outcome is known."""
 
-    _tags = {"authors": "sk-rminar developers", "maintainers": "sk-rminar developers"}
+    _tags = {
+        "authors": "sk-rminar developers",
+        "maintainers": "sk-rminar developers",
+        "scitype:y_pred": "pred_proba",
+    }
 
     def __init__(self, multioutput: Any = "uniform_average") -> None:
         super().__init__(multioutput=multioutput)

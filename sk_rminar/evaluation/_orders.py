@@ -10,9 +10,9 @@ from sk_rminar._common import check_lags, check_whole
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.values import tidy_target
 from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar._sktime.rminar import RMINARForecaster
-from sk_rminar._sktime.results import fitted_panel_of
 from sk_rminar._engine.inference.diagnostics import error_summary
+from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._sktime.rminar import RMINARForecaster
 
 
 def order_table(

@@ -17,14 +17,14 @@ from sk_rminar.evaluation._metrics import Score
 _EPS = np.finfo(float).eps
 
 
-class Request(NamedTuple):
+class Demand(NamedTuple):
     """The kind of forecast that a metric needs, with its quantile levels or coverages."""
 
     kind: str
     values: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, metric: Any) -> "Request":
+    def of(cls, metric: Any) -> "Demand":
         kind = (
             metric.get_tag("scitype:y_pred", "pred", raise_error=False)
             if hasattr(metric, "get_tag")
@@ -79,7 +79,7 @@ def _point_scorer(metric: Any) -> Scorer | None:
 
 
 def _quantile_scorer(metric: Any) -> Scorer | None:
-    levels = Request.of(metric).levels
+    levels = Demand.of(metric).levels
     kinds: dict[Any, Callable[[Array, Array], Array]] = {
         probabilistic.PinballLoss: lambda y, q: np.maximum(
             levels * (y - q), (levels - 1) * (y - q)

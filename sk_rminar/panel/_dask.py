@@ -13,19 +13,23 @@ import pandas as pd
 from dask import delayed
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch
-from sk_rminar._data.calendar import Calendar, as_times
+from sk_rminar._data.batch import Context
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.ids import warn_about_twins
+from sk_rminar._data.long import LongReader
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, column_levels
 from sk_rminar._data.values import is_plain
-from sk_rminar.estimation._pooling import MAX_ROUNDS, Pool, Tally, add_tallies, advance, tally
+from sk_rminar._engine.learner import run
+from sk_rminar._engine.members import Members
 from sk_rminar.panel._job import Job
 
 _PLACE = "__partition__"
 
 
-class _Glance(NamedTuple):
+class _Keys(NamedTuple):
     ids: Array
+    labels: pd.Index
     times: pd.Index
     seen: dict[Any, pd.Series]  # the distinct past values of the regressors that may be categories
 
@@ -36,67 +40,56 @@ class _Overview(NamedTuple):
     scattered: Array
 
 
-class _Part(NamedTuple):
-    table: Panel
-    X_future: pd.DataFrame | None
-
-
 def forecast_lazily(job: Job, frame: Any, X_future: Any, indexed: bool) -> Any:
     """``indexed`` says that the frame's divisions already keep each id in one partition."""
-    ids, keys = frame._meta[job.id_col], [job.id_col, job.time_col]
-    frame = frame[[*keys, job.target_col, *job.regressors]]
-    doubtful = [name for name in job.regressors if not is_plain(frame._meta[name].dtype)]
-    parts = frame.to_delayed()
-    glances = [
-        delayed(_glance)(job, part, doubtful) for part in frame[keys + doubtful].to_delayed()
+    reader, keys = job.reader, [job.reader.id_col, job.reader.time_col]
+    frame = frame[[*keys, reader.target_col, *reader.regressors]]
+    doubtful = [name for name in reader.regressors if not is_plain(frame._meta[name].dtype)]
+    surveys = [
+        delayed(_keys_of)(reader, part, doubtful) for part in frame[keys + doubtful].to_delayed()
     ]
-    meta = frame._meta
-    if X_future is not None:
+    overview, n = delayed(_overview)(reader, surveys), frame.npartitions
+    parts, futures = _whole_series(reader, overview, frame, X_future, indexed)
+    panels = [delayed(_read)(reader, overview, *part) for part in parts]
+    members, verdict = run(job.learner, delayed(_context)(overview), panels, delayed)
+    forecasts = [delayed(_predict)(job, *own) for own in zip(panels, members, futures, strict=True)]
+    result = _empty_result(job, frame._meta[reader.id_col], frame._meta[reader.time_col])
+    # Only the last partition waits for the verdict on the whole, so the others can be written and let go.
+    outputs = [
+        delayed(_join)(result, forecasts[k::n], verdict if k == n - 1 else None) for k in range(n)
+    ]
+    return dd.from_delayed(outputs, meta=result, verify_meta=False)
+
+
+def _whole_series(
+    reader: LongReader, overview: Any, frame: Any, X_future: Any, indexed: bool
+) -> tuple[list[tuple[Any, bool]], list[Any]]:
+    """Parts that share no id, each with whether to leave out its scattered ids; and their future regressors."""
+    parts, n = frame.to_delayed(), frame.npartitions
+    if X_future is not None:  # past and future rows meet only after a shuffle
         future = (
             X_future
             if hasattr(X_future, "dask")
             else dd.from_pandas(X_future, npartitions=1, sort=False)
         )
-        future = future[keys + job.regressors]
-    overview = delayed(_overview)(job, glances)
-
-    if indexed and X_future is None:
-        pieces = [[delayed(_read)(job, overview, part, None)] for part in parts]
-    else:
-        everything = X_future is not None  # past and future rows meet only after a shuffle
-        strays = [
-            part if everything else delayed(_rows)(job, overview, part, True) for part in parts
-        ]
-        moved = _shuffle(job, strays, meta, len(parts))
-        futures = (
-            _shuffle(job, future.to_delayed(), future._meta, len(parts))
-            if everything
-            else [None] * len(parts)
+        future = future[[reader.id_col, reader.time_col, *reader.regressors]]
+        moved = _shuffle(reader, parts, frame._meta, n)
+        return [(part, False) for part in moved], _shuffle(
+            reader, future.to_delayed(), future._meta, n
         )
-        pieces = [
-            [delayed(_read)(job, overview, *pair)] for pair in zip(moved, futures, strict=True)
-        ]
-        for own, part in zip(pieces, [] if everything else parts, strict=False):
-            own.append(delayed(_read_settled)(job, overview, part))
-
-    pool = None
-    if job.forecaster._pools(np.iinfo(np.int64).max):
-        flat = [piece for own in pieces for piece in own]
-        pool = delayed(_plan)(job, overview, [delayed(_sample)(job, piece) for piece in flat])
-        for _ in range(MAX_ROUNDS):
-            pool = delayed(_advance)(pool, [delayed(_tally)(job, pool, own) for own in pieces])
-    result = _empty_result(job, ids, meta[job.time_col])
-    outputs = [
-        delayed(_join)(result, [delayed(_predict)(job, pool, piece) for piece in own])
-        for own in pieces
-    ]
-    return dd.from_delayed(outputs, meta=result, verify_meta=False)
+    if indexed:
+        return [(part, False) for part in parts], [None] * n
+    moved = _shuffle(
+        reader, [delayed(_rows)(reader, overview, part, True) for part in parts], frame._meta, n
+    )
+    return [(part, False) for part in moved] + [(part, True) for part in parts], [None] * 2 * n
 
 
 def _empty_result(job: Job, ids: pd.Series, times: pd.Series) -> pd.DataFrame:
+    reader = job.reader
     exact = isinstance(times.dtype, pd.PeriodDtype | pd.DatetimeTZDtype) or times.dtype.kind == "M"
     dtype = times.dtype if exact else "int64" if times.dtype.kind in "iuf" else "datetime64[ns]"
-    columns = {job.id_col: ids.reset_index(drop=True), job.time_col: pd.Series(dtype=dtype)}
+    columns = {reader.id_col: ids.reset_index(drop=True), reader.time_col: pd.Series(dtype=dtype)}
     columns |= {name: pd.Series(dtype=float) for name in job.outputs}
     return pd.DataFrame(columns | ({"fallback": pd.Series(dtype=object)} if job.explain else {}))
 
@@ -108,31 +101,35 @@ def _hashes(ids: Any) -> Array:
     )
 
 
-def _glance(job: Job, part: pd.DataFrame, doubtful: list[Any]) -> _Glance:
+def _keys_of(reader: LongReader, part: pd.DataFrame, doubtful: list[Any]) -> _Keys:
     seen = {name: part[name].drop_duplicates() for name in doubtful}
-    return _Glance(_hashes(part[job.id_col].unique()), pd.Index(part[job.time_col].unique()), seen)
+    labels = pd.Index(part[reader.id_col].unique())
+    return _Keys(_hashes(labels), labels, pd.Index(part[reader.time_col].unique()), seen)
 
 
-def _overview(job: Job, glances: list[_Glance]) -> _Overview:
-    filled = [glance for glance in glances if len(glance.ids)]
+def _overview(reader: LongReader, surveys: list[_Keys]) -> _Overview:
+    filled = [found for found in surveys if len(found.ids)]
     if not filled:
         raise ValueError("frame has no rows. Pass at least a few observations.")
-    times = as_times(filled[0].times.append([glance.times for glance in filled[1:]]).unique())
-    levels: dict[Any, Any] = dict.fromkeys(job.regressors)
+    times = filled[0].times.append([found.times for found in filled[1:]]).unique()
+    warn_about_twins(filled[0].labels.append([found.labels for found in filled[1:]]).unique())
+    levels: dict[Any, Any] = dict.fromkeys(reader.regressors)
     for name, first in filled[0].seen.items():
-        values = pd.concat([glance.seen[name].astype(object) for glance in filled])
+        values = pd.concat([found.seen[name].astype(object) for found in filled])
         levels[name] = column_levels(
             values.astype("category") if first.dtype == "category" else values
         )
-    ids, count = np.unique(np.concatenate([glance.ids for glance in filled]), return_counts=True)
-    return _Overview(Calendar.infer(times, job.freq), Encoder(levels), ids[count > 1])
+    ids, count = np.unique(np.concatenate([found.ids for found in filled]), return_counts=True)
+    return _Overview(Calendar.infer(times, reader.freq), Encoder(levels), ids[count > 1])
 
 
-def _rows(job: Job, overview: _Overview, part: pd.DataFrame, scattered: bool) -> pd.DataFrame:
+def _rows(
+    reader: LongReader, overview: _Overview, part: pd.DataFrame, scattered: bool
+) -> pd.DataFrame:
     """The rows of the ids that lie in several partitions, or those of the rest."""
     if not len(overview.scattered):
         return part.iloc[:0].copy() if scattered else part
-    codes, ids = pd.factorize(part[job.id_col], use_na_sentinel=False)
+    codes, ids = pd.factorize(part[reader.id_col], use_na_sentinel=False)
     return part[np.isin(_hashes(ids), overview.scattered)[codes] == scattered]
 
 
@@ -141,47 +138,28 @@ def _address(part: pd.DataFrame, id_col: Any, n: int) -> pd.DataFrame:
     return part.assign(**{_PLACE: (_hashes(ids) % n)[codes]})
 
 
-def _shuffle(job: Job, parts: list[Any], meta: pd.DataFrame, n: int) -> list[Any]:
+def _shuffle(reader: LongReader, parts: list[Any], meta: pd.DataFrame, n: int) -> list[Any]:
     """Bring together the rows of each id. Past and future rows of an id get the same place."""
-    addressed = [delayed(_address)(part, job.id_col, n) for part in parts]
+    addressed = [delayed(_address)(part, reader.id_col, n) for part in parts]
     frame = dd.from_delayed(addressed, meta=meta.assign(**{_PLACE: np.int64(0)}), verify_meta=False)
     return frame.shuffle(_PLACE, npartitions=n, shuffle_method="tasks").to_delayed()
 
 
-def _read(job: Job, overview: _Overview, part: pd.DataFrame, X_future: Any) -> _Part | None:
-    return (
-        _Part(job.read(part, overview.calendar, overview.encoder), X_future) if len(part) else None
-    )
+def _context(overview: _Overview) -> Context:
+    return Context(overview.encoder.names, overview.calendar)
 
 
-def _read_settled(job: Job, overview: _Overview, part: pd.DataFrame) -> _Part | None:
-    return _read(job, overview, _rows(job, overview, part, False), None)
+def _read(
+    reader: LongReader, overview: _Overview, part: pd.DataFrame, settled_only: bool
+) -> Panel | None:
+    part = _rows(reader, overview, part, False) if settled_only else part
+    return reader.read(part, overview.calendar, overview.encoder) if len(part) else None
 
 
-def _sample(job: Job, part: _Part | None) -> Batch | None:
-    return None if part is None else Batch.join([job.forecaster._sample(part.table.batch)])
+def _predict(job: Job, panel: Panel | None, members: Members, X_future: Any) -> pd.DataFrame | None:
+    return panel and job.predict(panel, members, X_future)
 
 
-def _plan(job: Job, overview: _Overview, samples: list[Batch | None]) -> Pool | None:
-    batch = Batch.join([sample for sample in samples if sample is not None])
-    return job.forecaster._plan(batch, overview.encoder.names)
-
-
-def _tally(job: Job, pool: Pool | None, parts: list[_Part | None]) -> Tally:
-    found = [
-        tally(pool, part.table.batch, job.forecaster.n_jobs) for part in parts if pool and part
-    ]
-    return add_tallies(*found)
-
-
-def _advance(pool: Pool | None, tallies: list[Tally]) -> Pool | None:
-    return pool and advance(pool, add_tallies(*tallies))
-
-
-def _predict(job: Job, pool: Pool | None, part: _Part | None) -> pd.DataFrame | None:
-    return part and job.predict(part.table, job.fit(part.table, pool), part.X_future)
-
-
-def _join(empty: pd.DataFrame, frames: list[pd.DataFrame | None]) -> pd.DataFrame:
+def _join(empty: pd.DataFrame, frames: list[pd.DataFrame | None], verdict: None) -> pd.DataFrame:
     found = [frame for frame in frames if frame is not None]
     return dd.methods.concat(found, ignore_index=True) if found else empty

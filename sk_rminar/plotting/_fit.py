@@ -8,11 +8,11 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
-from sk_rminar.plotting._series import plot_acf, plot_tail
 from sk_rminar._engine.prediction.predictive import Request
 from sk_rminar._engine.prediction.recursive import RecursivePredictive
 from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
+from sk_rminar.plotting._series import plot_acf, plot_tail
 
 _EXAMPLE = """
     Parameters
@@ -43,9 +43,7 @@ def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
     """The values with their one-step means, deviations and Pearson residuals, by time."""
     fit, batch = fitted_panel_of(forecaster).one(series)
     seen = run_filter(fit, batch)
-    index = batch.context.calendar.times(
-        fit.trim(batch).phase[0] + np.arange(len(seen.y))
-    )
+    index = batch.context.calendar.times(fit.trim(batch).phase[0] + np.arange(len(seen.y)))
     fitted = {"mean": seen.mean, "sd": np.sqrt(seen.var), "pearson": seen.pearson}
     return pd.DataFrame(
         {"y": seen.y} | {k: np.where(seen.used, v, np.nan) for k, v in fitted.items()}, index

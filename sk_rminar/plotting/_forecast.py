@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from sk_rminar._sktime.predictions import future_of_one
 from sk_rminar._common import check_number
+from sk_rminar._sktime.predictions import future_of_one
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 
 
@@ -56,9 +56,7 @@ def plot_forecast(
     )
     forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
     batch, steps = forecast.request.batch, forecast.steps[0]
-    past = batch.values[batch.start[0] : batch.stop[0]][
-        -(history or max(5 * steps[-1], 40)) :
-    ]
+    past = batch.values[batch.start[0] : batch.stop[0]][-(history or max(5 * steps[-1], 40)) :]
     last, ax = batch.phase[0] + batch.length[0] - 1, prepare(ax, "Forecast")
 
     def x_of(ahead: Any) -> Any:

@@ -44,7 +44,9 @@ def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Ar
     step = len(fit) if fit.method.pooled else 1 + _CELLS_AT_ONCE // size**2
     for first in range(0, len(rest), step):
         rows = rest[first : first + step]
-        out[rows] = np.einsum("nii->ni", parameter_covariance(fit.take(rows), batch.take(rows), n_jobs))
+        out[rows] = np.einsum(
+            "nii->ni", parameter_covariance(fit.take(rows), batch.take(rows), n_jobs)
+        )
     constant = ~fit.modelled & (fit.n_known > 1) & (not fit.spec.dynamics.log_link)
     out[constant, 0] = fit.basis[constant, 0] / fit.n_known[constant]
     return np.sqrt(np.maximum(out, 0.0))
@@ -70,7 +72,9 @@ def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     return out
 
 
-def _sandwiches(fit: Fitted, trimmed: Batch, own: Array | None, n_jobs: int | None) -> tuple[Array, Array]:
+def _sandwiches(
+    fit: Fitted, trimmed: Batch, own: Array | None, n_jobs: int | None
+) -> tuple[Array, Array]:
     """Each series' own; and, given the ``own`` parameters, the summed bread and meat of the others."""
     size, chosen, length = fit.spec.n_estimated, np.flatnonzero(fit.modelled), trimmed.length
     problem = pack_problem(fit)._replace(bounds=fit.spec.bounds())

@@ -69,7 +69,11 @@ class Fitted:
     def absorbing(self) -> slice:
         """The parameters that were fitted times 1 + σ², to keep a multiplicative variance linear."""
         variance = self.spec.layout.variance
-        return slice(variance.start, variance.stop - 1) if self.spec.dynamics.multiplicative else slice(0)
+        return (
+            slice(variance.start, variance.stop - 1)
+            if self.spec.dynamics.multiplicative
+            else slice(0)
+        )
 
     @property
     def params(self) -> Array:

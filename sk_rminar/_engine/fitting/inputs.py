@@ -45,7 +45,9 @@ def impossible_inputs(fit: Fitted) -> Array:
     fraction = mean - np.floor(mean)
     broken = var < fraction * (1 - fraction) * (1 - 1e-9)
     if fit.spec.dynamics.operator != "product":
-        broken[:, 1:] = (fit.spec.dynamics.operator == "binomial") & (var >= mean * (1 - mean))[:, 1:]
+        broken[:, 1:] = (fit.spec.dynamics.operator == "binomial") & (var >= mean * (1 - mean))[
+            :, 1:
+        ]
         broken[:, 1:] &= var[:, 1:] > 0
     return broken | (fit.positive[:, None] & (mean <= 0) & ((var > 0) | (mean < 0)))
 
@@ -98,7 +100,9 @@ def exact_laws(fit: Fitted, series: Array, x: Array) -> tuple[Array, Array]:
     series, buffer = np.ascontiguousarray(series), np.empty((4 * _MAX_ATOMS, 2))
     while done < len(series):
         first = done
-        done = probabilities.list_steps(inputs, series, x, first, _DEPTH, _MAX_ATOMS, buffer, counts)
+        done = probabilities.list_steps(
+            inputs, series, x, first, _DEPTH, _MAX_ATOMS, buffer, counts
+        )
         value, mass = buffer[: counts[first:done].sum()].T
         blocks.append(np.column_stack([mass, value, np.zeros(len(mass))]))
     return counts, np.concatenate([np.empty((0, 3)), *blocks])

@@ -68,7 +68,11 @@ def _bent(curvature: Array, move: Array, slope_change: Array) -> Array:
     expected, observed = move @ pushed, move @ slope_change
     if not observed > 1e-3 * expected > 0:
         return curvature
-    return curvature + np.outer(slope_change, slope_change) / observed - np.outer(pushed, pushed) / expected
+    return (
+        curvature
+        + np.outer(slope_change, slope_change) / observed
+        - np.outer(pushed, pushed) / expected
+    )
 
 
 def _maximise(terms: Terms, point: Array, upper: Array, method: Method) -> tuple[Array, Array, int]:

@@ -119,7 +119,9 @@ def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
         uses_coefficients=table[..., 1:].any(),
         lone_features=np.where(alone, used.argmax(axis=1), -1)[1:].tolist(),
     )
-    return Problem(pack_recursion(spec, running_intercept), variance, spec.bounds(fit.method.pooled))
+    return Problem(
+        pack_recursion(spec, running_intercept), variance, spec.bounds(fit.method.pooled)
+    )
 
 
 def _covered_steps(first: Array, length: Array) -> tuple[Array, Array]:

@@ -85,7 +85,9 @@ class Pool:
         variance, kinds = self.spec.variance, fitting.Ownership
         own = dict.fromkeys(variance.scale, kinds.OWN_SCALE) | {"intercept_var": kinds.OWN_UNITS}
         ownership = np.array([own.get(name, kinds.SHARED) for name in variance.parts], np.int64)
-        return Shared(self.theta, self.lam, self.precision, ownership, self.spec.prior.group, self.pivot)
+        return Shared(
+            self.theta, self.lam, self.precision, ownership, self.spec.prior.group, self.pivot
+        )
 
 
 def start_pool(model: Model) -> Pool:
@@ -93,11 +95,16 @@ def start_pool(model: Model) -> Pool:
     spec, dynamics = model.spec, model.spec.dynamics
     p, q = len(dynamics.lags), len(dynamics.feedback)
     on_feedback = 0.7 if q else 0.0
-    on_lags = min(1.0 - on_feedback if dynamics.drifting else 0.2, p * dynamics.max_coef) if p else 0.0
+    on_lags = (
+        min(1.0 - on_feedback if dynamics.drifting else 0.2, p * dynamics.max_coef) if p else 0.0
+    )
     on_feedback = 1.0 - on_lags if dynamics.drifting and q else on_feedback
     theta, precision, last_step = np.zeros((3, spec.n_mean))
     theta[0] = max(1.0 - on_lags - on_feedback, 0.0)
-    theta[spec.layout.lags], theta[spec.layout.feedback] = on_lags / max(p, 1), on_feedback / max(q, 1)
+    theta[spec.layout.lags], theta[spec.layout.feedback] = (
+        on_lags / max(p, 1),
+        on_feedback / max(q, 1),
+    )
     return Pool(*model, theta, np.zeros(len(spec.variance.parts)), precision, last_step)
 
 
@@ -109,7 +116,9 @@ def reopen(pool: Pool) -> Pool:
 def add_tallies(tallies: Iterable[Tally]) -> Tally:
     totals: Tally = {}
     for part in tallies:
-        totals |= {name: totals[name] + sums if name in totals else sums for name, sums in part.items()}
+        totals |= {
+            name: totals[name] + sums if name in totals else sums for name, sums in part.items()
+        }
     return totals
 
 
@@ -142,14 +151,22 @@ def _tally_equations(pool: Pool, batch: Batch, n_jobs: int | None) -> Tally:
     """Each entry holds a matrix, and in its last row the right side."""
     fit, size = _members(pool, batch, True, n_jobs), pool.spec.n_mean
     batch, chosen, shared = fit.trim(batch), np.flatnonzero(fit.modelled), pool.shared
-    problem, data, length = pack_problem(fit, running_intercept=True), pack_data(fit, batch), batch.length
-    sizes = {"mean": size, "variance": len(pool.lam)} | ({"excess": size} if pool.stage == "spread" else {})
+    problem, data, length = (
+        pack_problem(fit, running_intercept=True),
+        pack_data(fit, batch),
+        batch.length,
+    )
+    sizes = {"mean": size, "variance": len(pool.lam)} | (
+        {"excess": size} if pool.stage == "spread" else {}
+    )
 
     def work(lo: int, hi: int) -> Tally:
         rows, sums = chosen[lo:hi], {name: np.zeros((n + 1, n)) for name, n in sizes.items()}
         outputs = (sums["mean"], sums["variance"], sums.get("excess"))
         opening = pool.stage == "opening"
-        n_rows = fitting.tally_pool(problem, data, rows, length[rows].max(), shared, opening, *outputs)
+        n_rows = fitting.tally_pool(
+            problem, data, rows, length[rows].max(), shared, opening, *outputs
+        )
         return sums | {"rows": np.array(n_rows), "series": np.array(float(len(rows)))}
 
     return add_tallies(map_blocks(work, (length[chosen] + 100) * size, n_jobs))
@@ -159,7 +176,11 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Each series' parameters under the pool."""
     fit = _members(pool, batch, False, n_jobs)
     batch, chosen, shared = fit.trim(batch), np.flatnonzero(fit.modelled), pool.shared
-    problem, data, out = pack_problem(fit, running_intercept=True), pack_data(fit, batch), Estimates.into(fit)
+    problem, data, out = (
+        pack_problem(fit, running_intercept=True),
+        pack_data(fit, batch),
+        Estimates.into(fit),
+    )
     length, partial = batch.length, pool.precision.any()
 
     def work(lo: int, hi: int) -> None:
@@ -169,7 +190,11 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
     map_blocks(work, (length[chosen] + 100) * pool.spec.n_mean, n_jobs)
     fit.theta[:, 0] -= pool.spec.dynamics.base
     fit.freedom += out.shrunk_freedom
-    fit.n_iter[:], fit.dropped[:], fit.law_statistics = pool.steps, pool.dropped, pool.law_statistics
+    fit.n_iter[:], fit.dropped[:], fit.law_statistics = (
+        pool.steps,
+        pool.dropped,
+        pool.law_statistics,
+    )
     if not pool.converged and pool.method.max_iter > 1:
         fit.status[fit.modelled] = Status.NOT_CONVERGED
     finish(fit, batch)
@@ -233,7 +258,9 @@ def _step(pool: Pool, totals: Tally) -> Pool:
     # Done once the step is a tenth of a standard error, or within the tolerance.
     done = pool.steps > 0 and size <= max(0.01, totals["rows"] * max(pool.method.tol, 1e-3) ** 2)
     lam, regressors = _solve_variance(totals["variance"]), spec.layout.regressors
-    dropped = [j + 1 - regressors.start for j in collinear if regressors.start <= j < regressors.stop]
+    dropped = [
+        j + 1 - regressors.start for j in collinear if regressors.start <= j < regressors.stop
+    ]
     return replace(
         pool,
         theta=theta,

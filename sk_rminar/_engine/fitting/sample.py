@@ -31,7 +31,9 @@ def run_filter(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Filtered
     batch, everyone = fit.trim(batch), np.arange(len(fit))
     length, parameters = batch.length, (fit.theta, fit.basis, fit.start_level)
     no_steps = np.zeros((len(fit), 0), dtype=np.int64)
-    cases = Cases(pack_recursion(fit.spec), pack_data(fit, batch), *parameters, everyone, length, no_steps)
+    cases = Cases(
+        pack_recursion(fit.spec), pack_data(fit, batch), *parameters, everyone, length, no_steps
+    )
     first, (mean, var) = np.cumsum(length) - length, np.empty((2, length.sum()))
     used = np.empty(len(mean), dtype=bool)
 
@@ -48,5 +50,7 @@ def law_statistics(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Arra
     seen, pooled = run_filter(fit, batch, n_jobs), fit.method.pooled
     keep = seen.used & fit.modelled[seen.series] & (seen.var > 0)
     owner = seen.series[keep] * (not pooled)
-    residuals = Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], owner, 1 if pooled else len(fit))
+    residuals = Residuals(
+        seen.y[keep], seen.mean[keep], seen.var[keep], owner, 1 if pooled else len(fit)
+    )
     return fit.spec.observation.fit(residuals)

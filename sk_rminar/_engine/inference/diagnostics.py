@@ -76,7 +76,9 @@ def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataF
     seen, spec, n = run_filter(fit, batch, n_jobs), fit.spec, len(fit)
     series, y, mean, var = (a[seen.used] for a in seen[:4])
     terms = Law.of_moments(mean, var, fit.positive[series], fit.whole[series]).log_density(y)
-    exact = fit.whole & fit.modelled & spec.dynamics.marginal_start & (not spec.dynamics.multiplicative)
+    exact = (
+        fit.whole & fit.modelled & spec.dynamics.marginal_start & (not spec.dynamics.multiplicative)
+    )
     if spec.observation.sampler == "structural":
         trimmed = fit.trim(batch)
         position = np.flatnonzero(seen.used) - (np.cumsum(trimmed.length) - trimmed.length)[series]

@@ -148,7 +148,9 @@ def bootstrap(
         )
         weights = rng.exponential(size=(count, len(y)))
         weights /= weights.mean(axis=1, keepdims=True)
-        refit = estimate(Model(fit.spec, fit.method), replace(copies, weights=weights.ravel()), n_jobs)
+        refit = estimate(
+            Model(fit.spec, fit.method), replace(copies, weights=weights.ravel()), n_jobs
+        )
         found.append(refit.params[refit.modelled])
     if not sum(map(len, found)):
         raise ValueError("The series is too short or constant for a bootstrap.")

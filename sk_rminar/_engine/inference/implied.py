@@ -7,10 +7,9 @@ from sk_rminar._common import Array
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inputs, input_moments
 from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
-from sk_rminar.process._base import LinearMoments
-from sk_rminar.process._products import moment_radius
+from sk_rminar.process._base import LinearMoments, Process
 from sk_rminar.process._matching import matching_law
-from sk_rminar.process._base import Process
+from sk_rminar.process._products import moment_radius
 
 _MAX_LAG_FOR_RADIUS = 60
 
@@ -29,7 +28,10 @@ def implied_moments(fit: Fitted) -> pd.Series:
         raise ValueError("With link='log' the moments have no closed form. Simulate to_process().")
     own, fed_back = spec.layout.lags, spec.layout.feedback
     squares, sizes = basis[: spec.n_dynamic], basis[spec.n_terms :][: spec.n_dynamic]
-    coefs, feedback = by_lag(spec.dynamics.lags, theta[own]), by_lag(spec.dynamics.feedback, theta[fed_back])
+    coefs, feedback = (
+        by_lag(spec.dynamics.lags, theta[own]),
+        by_lag(spec.dynamics.feedback, theta[fed_back]),
+    )
     intercept = (
         spec.dynamics.base
         + theta[0]
@@ -76,7 +78,10 @@ def has_random_coefficients(fit: Fitted) -> bool:
     """Whether the variance of this fit of whole numbers is one that random multiplication gives."""
     spec = fit.spec
     return bool(
-        fit.whole[0] and fit.modelled[0] and spec.dynamics.operator == "product" and spec.squares_only
+        fit.whole[0]
+        and fit.modelled[0]
+        and spec.dynamics.operator == "product"
+        and spec.squares_only
     )
 
 
@@ -106,17 +111,26 @@ def to_process(fit: Fitted) -> Process:
         by_lag(spec.dynamics.feedback, theta[own.stop :]).tolist(),
     )
     if spec.variance.carry:
-        trials = int(spec.dynamics.max_intercept) if np.isfinite(spec.dynamics.max_intercept) else None
+        trials = (
+            int(spec.dynamics.max_intercept) if np.isfinite(spec.dynamics.max_intercept) else None
+        )
         return MthINGARCHProcess(
             theta[0], coefs, feedback, matching_law(1.0, fit.error_var[0]), trials
         )
     if spec.dynamics.marginal_start:
         return INGARCHProcess(
-            theta[0], coefs, feedback, fit.basis[0, -1], "log" if spec.dynamics.log_link else "identity"
+            theta[0],
+            coefs,
+            feedback,
+            fit.basis[0, -1],
+            "log" if spec.dynamics.log_link else "identity",
         )
     if impossible_inputs(fit).any():
         raise ValueError(f"{explain_impossible(fit, 0)} Use random_coef=False.")
     var = input_moments(fit)[1][0]
     return INARProcess(
-        coefs, matching_law(theta[0], var[0]), spec.dynamics.operator, by_lag(spec.dynamics.lags, var[own]).tolist()
+        coefs,
+        matching_law(theta[0], var[0]),
+        spec.dynamics.operator,
+        by_lag(spec.dynamics.lags, var[own]).tolist(),
     )

@@ -53,7 +53,10 @@ class Summary:
 def normal_intervals(fit: Fitted, covariance: pd.DataFrame, tails: Array) -> tuple[Array, Array]:
     """``(errors, ends)`` of one series' parameters, cut at 0 for variances."""
     errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    ends, variances = fit.params.T + errors[:, None] * stats.norm.ppf(tails), fit.spec.layout.variance
+    ends, variances = (
+        fit.params.T + errors[:, None] * stats.norm.ppf(tails),
+        fit.spec.layout.variance,
+    )
     ends[variances] = np.maximum(ends[variances], 0.0)
     return errors, ends
 
@@ -70,7 +73,10 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
     errors, ends = normal_intervals(fit, fitted.covariance(series), np.array([0.025, 0.975]))
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
-    found, score = residual_diagnostics(fit, batch, 10, None).iloc[0], likelihood(fit, batch).iloc[0]
+    found, score = (
+        residual_diagnostics(fit, batch, 10, None).iloc[0],
+        likelihood(fit, batch).iloc[0],
+    )
     facts: dict[str, object] = {
         "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
         "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",
@@ -79,11 +85,15 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
     }
     if member.choice is not None:
-        facts["Chosen"] = ", ".join(f"{name}={value!r}" for name, value in member.choice.params.items())
+        facts["Chosen"] = ", ".join(
+            f"{name}={value!r}" for name, value in member.choice.params.items()
+        )
     if not fit.spec.dynamics.log_link and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes([member], None)
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
-        notes.append(f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless.")
+        notes.append(
+            f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
+        )
     return Summary(title, table, facts, notes)

@@ -47,7 +47,12 @@ class Law:
         """One two-moment law in each cell."""
         known = ~np.isnan(mean)
         components = np.column_stack([np.ones(len(mean)), mean, var])
-        return cls.of_runs(known.astype(np.int64), components if known.all() else components[known], positive, whole)
+        return cls.of_runs(
+            known.astype(np.int64),
+            components if known.all() else components[known],
+            positive,
+            whole,
+        )
 
     @classmethod
     def join(cls, laws: list["Law"], cells: Array) -> "Law":
@@ -129,7 +134,9 @@ class Law:
             np.maximum.accumulate(found, axis=1, out=found)
         if ((levels <= 0) | (levels >= 1)).any():
             spread, least = (self.var > 0)[:, None], np.where(self.positive, 0, -np.inf)[:, None]
-            found = np.where(spread & (levels >= 1), np.inf, np.where(spread & (levels <= 0), least, found))
+            found = np.where(
+                spread & (levels >= 1), np.inf, np.where(spread & (levels <= 0), least, found)
+            )
         return np.add(found, 0.0, out=found)  # no negative zeros
 
     def _search(self, cells: Array, level: Array, tolerance: float) -> Array:
@@ -202,5 +209,3 @@ class Law:
         return score, 2 * np.maximum(
             self.mean - low - np.bincount(cell, width * (1 - below) ** 2), 0
         )
-
-

@@ -30,7 +30,12 @@ class Request:
 
     @classmethod
     def from_ends(
-        cls, batch: Batch, steps: Array, future: Array | None = None, seed: int = 0, n_jobs: int | None = None
+        cls,
+        batch: Batch,
+        steps: Array,
+        future: Array | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
     ) -> "Request":
         """One case for each series, from all its points."""
         return cls(batch, np.arange(len(batch)), batch.length, steps, future, seed, n_jobs)
@@ -124,7 +129,11 @@ class Joined(Predictive):
             for place, own, part in zip(places, self.cases, self.parts, strict=True)
             if len(place)
         ]
-        return kept[0][1] if len(kept) == 1 else Joined(self.request.take(cases)[1], *zip(*kept, strict=True))
+        return (
+            kept[0][1]
+            if len(kept) == 1
+            else Joined(self.request.take(cases)[1], *zip(*kept, strict=True))
+        )
 
     def mean(self) -> Array:
         return self._each(lambda part: part.mean())

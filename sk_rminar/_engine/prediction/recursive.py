@@ -21,7 +21,9 @@ from sk_rminar._model.observations import Moment
 from sk_rminar._model.observations.base import COUNTED_PATHS
 from sk_rminar._threads import map_blocks
 
-_TRACE = 1e-15  # of the two-moment law, which keeps the log score finite beyond an exact table's end
+_TRACE = (
+    1e-15  # of the two-moment law, which keeps the log score finite beyond an exact table's end
+)
 _CELLS_AT_ONCE = 20_000
 
 Piece = tuple[Array, Array]  # rows (weight, mean, variance), after the cell of each
@@ -77,11 +79,15 @@ class RecursivePredictive(Predictive):
     def _cases(self) -> Cases:
         fit, request = self.fit, self.request
         steps = np.ascontiguousarray(request.steps, dtype=np.int64)
-        data = pack_data(fit, fit.trim(request.batch), max(int(steps[:, -1].max()), 1), request.future)
+        data = pack_data(
+            fit, fit.trim(request.batch), max(int(steps[:, -1].max()), 1), request.future
+        )
         known = np.maximum(request.known - fit.skip[request.owner], 0)
         basis = fit.basis * self._uncertainty.factor[:, None]
         owner = np.ascontiguousarray(request.owner, dtype=np.int64)
-        return Cases(pack_recursion(fit.spec), data, fit.theta, basis, fit.start_level, owner, known, steps)
+        return Cases(
+            pack_recursion(fit.spec), data, fit.theta, basis, fit.start_level, owner, known, steps
+        )
 
     @cached_property
     def _reach(self) -> Array:
@@ -128,7 +134,10 @@ class RecursivePredictive(Predictive):
 
     def _fill_in_sample(self, mean: Array, var: Array) -> None:
         owner, known = self._cases.owner, self._cases.known
-        seen, (factor, share) = run_filter(self.fit, self.request.batch, self.request.n_jobs), self._uncertainty
+        seen, (factor, share) = (
+            run_filter(self.fit, self.request.batch, self.request.n_jobs),
+            self._uncertainty,
+        )
         mean[self.steps <= 0] = np.nan
         case, column = np.nonzero((self.steps <= 0) & (known > 0)[:, None])
         first = np.searchsorted(seen.series, owner[case])
@@ -163,12 +172,20 @@ class RecursivePredictive(Predictive):
         fit, law = self.fit, self.fit.spec.observation
         if law.sampler == "structural":
             return fit.modelled & fit.whole & ~impossible_inputs(fit).any(axis=1)
-        return fit.modelled & (fit.law_statistics is not None) if law.is_fitted else np.ones(len(fit), bool)
+        return (
+            fit.modelled & (fit.law_statistics is not None)
+            if law.is_fitted
+            else np.ones(len(fit), bool)
+        )
 
     @cached_property
     def _shapes(self) -> Array:
         statistics = self.fit.law_statistics
-        return np.zeros((1, 0, 5)) if statistics is None else self.fit.spec.observation.components(statistics)
+        return (
+            np.zeros((1, 0, 5))
+            if statistics is None
+            else self.fit.spec.observation.components(statistics)
+        )
 
     @cached_property
     def _source(self) -> Source:
@@ -184,7 +201,9 @@ class RecursivePredictive(Predictive):
             intercept_var=self._ahead.intercept_var,
         )
 
-    def _simulate(self, kernel: Callable[..., Any], wanted: Array, n_paths: int, *outputs: Any) -> None:
+    def _simulate(
+        self, kernel: Callable[..., Any], wanted: Array, n_paths: int, *outputs: Any
+    ) -> None:
         self._simulate_blocks(lambda *given: kernel(*given, *outputs), wanted, n_paths)
 
     def _simulate_blocks(self, call: Callable[..., Any], wanted: Array, n_paths: int) -> list[Any]:
@@ -199,16 +218,23 @@ class RecursivePredictive(Predictive):
 
         return map_blocks(work, self.steps[rows, -1] * n_paths, self.request.n_jobs)
 
-    def _condensed(self, kernel: Callable[..., int], wanted: Array, n_paths: int, *given: Array) -> Piece:
+    def _condensed(
+        self, kernel: Callable[..., int], wanted: Array, n_paths: int, *given: Array
+    ) -> Piece:
         """The mixtures of the wanted cells, from a kernel that writes them last case first."""
-        counts, cells = np.zeros(wanted.shape, dtype=np.int64), np.arange(wanted.size).reshape(wanted.shape)
+        counts, cells = (
+            np.zeros(wanted.shape, dtype=np.int64),
+            np.arange(wanted.size).reshape(wanted.shape),
+        )
 
         def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> Piece:
             out = np.empty((int(wanted[rows].sum()) * forecasting.MAX_COMPONENTS, 3))
             used = kernel(cases, source, rows, *sizes, *given, out, counts)
             return np.repeat(cells[rows[::-1]], counts[rows[::-1]].ravel()), out[:used].copy()
 
-        return _joined(self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths)))
+        return _joined(
+            self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
+        )
 
     def paths(self, n_paths: int) -> Array:
         dynamics, out = self.fit.spec.dynamics, np.empty((*self.steps.shape, n_paths))
@@ -226,7 +252,10 @@ class RecursivePredictive(Predictive):
     def _exact_pieces(self, wanted: Array) -> list[Piece]:
         """The convolutions of the first step and the sample, where they can be listed."""
         (mean, var), (case, column) = self._moments, np.nonzero(wanted & (self.steps <= 1))
-        owner, place = self._cases.owner[case], self._cases.known[case] - 1 + self.steps[case, column]
+        owner, place = (
+            self._cases.owner[case],
+            self._cases.known[case] - 1 + self.steps[case, column],
+        )
         x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
         counts, atoms = exact_laws(self.fit, owner[usable], x[usable])
         cells = (case * wanted.shape[1] + column)[usable]
@@ -241,7 +270,9 @@ class RecursivePredictive(Predictive):
         rows = np.minimum(series, len(shapes) - 1)
         counts = np.count_nonzero(shapes[..., 0], axis=1)[rows]
         out = np.empty((counts.sum(), 3))
-        probabilities.shape_components(shapes, rows, mean[wanted], var[wanted], self.fit.positive[series], out)
+        probabilities.shape_components(
+            shapes, rows, mean[wanted], var[wanted], self.fit.positive[series], out
+        )
         return np.repeat(cells, counts), out
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -262,7 +293,9 @@ class RecursivePredictive(Predictive):
                 varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
                 drawn = pending & cases & varied & (self.steps > 0)
                 if drawn.any():
-                    settle(self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var))
+                    settle(
+                        self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var)
+                    )
         if chosen.is_fitted:
             settle(self._shaped_piece(pending & follows))
         supports = (np.repeat(flags, mean.shape[1]) for flags in (self._positive, self.whole))

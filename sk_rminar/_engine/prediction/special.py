@@ -51,5 +51,3 @@ def part_cdf(y: Array, kind: Array, a: Array, b: Array) -> Array:
             if len(rows):
                 out[rows] = function(y[rows], a[rows], b[rows])
     return out
-
-

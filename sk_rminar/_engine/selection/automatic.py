@@ -8,6 +8,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, fingerprints, survey
+from sk_rminar._data.panel import Panel
 from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
 from sk_rminar._engine.learner import Learner
@@ -63,6 +64,9 @@ class AutomaticLearner(Learner):
         for candidate in self.grid or ():
             self.recipe_of(candidate).build(Context())
 
+    def screen(self, panel: Panel) -> None:
+        panel.calendar.check_season(self.space.sp)
+
     def pools(self, n_series: int) -> bool:
         possible = self.pooling == "auto" and self.grid is None and "rminar" in self.space.families
         return self._must_pool or (possible and n_series >= MIN_SERIES_TO_POOL)
@@ -86,15 +90,23 @@ class AutomaticLearner(Learner):
     def fit(self, state: Plan | None, batch: Batch) -> Members:
         if state is None or state.pool is None:
             return self._fit_apart(batch)
-        return [Member(np.arange(len(batch)), pooling.apply(state.pool, batch, self.n_jobs), state.choice)]
+        return [
+            Member(
+                np.arange(len(batch)), pooling.apply(state.pool, batch, self.n_jobs), state.choice
+            )
+        ]
 
-    def _search(self, batch: Batch, together: bool, horizon: int | None = None, folds: int | None = None) -> Search:
+    def _search(
+        self, batch: Batch, together: bool, horizon: int | None = None, folds: int | None = None
+    ) -> Search:
         gaps = survey(batch).leading_gaps
         batch = batch.window(gaps, batch.length - gaps)
         # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
         horizon = horizon or self.horizon or min(int(self.space.sp), 12 if together else 4)
         if self.cv is None:
-            windows = default_windows(batch.length, self.space.sp, horizon, folds or (3 if together else 6))
+            windows = default_windows(
+                batch.length, self.space.sp, horizon, folds or (3 if together else 6)
+            )
         else:
             windows = splitter_windows(batch.length, self.cv)
         kind = self.scoring if self.scoring != "auto" else "quantile" if together else "by_length"
@@ -133,7 +145,9 @@ class AutomaticLearner(Learner):
         if not len(lead):
             return True
         # Series share shocks, so the lead must stand out across time as well as across series.
-        noise = max(np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1)))
+        noise = max(
+            np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1))
+        )
         return bool(lead.sum() > _LOCAL_LEAD * noise)
 
     def _choose_each(self, batch: Batch) -> tuple[list[Candidate], list[Record]]:
@@ -144,7 +158,9 @@ class AutomaticLearner(Learner):
             winners = search.run([lambda _: grid], staged=False)
         trials, scored = list(search.trials.values()), search.counts.any(axis=1)
         chosen = [
-            trials[number].candidate if scored[i] and np.isfinite(trials[number].scores[i]).all() else self.space.fallback
+            trials[number].candidate
+            if scored[i] and np.isfinite(trials[number].scores[i]).all()
+            else self.space.fallback
             for i, number in enumerate(winners)
         ]
         return chosen, search.records(winners)
@@ -162,7 +178,10 @@ class AutomaticLearner(Learner):
         for row, candidate in enumerate(chosen):
             groups.setdefault(key_of(candidate), []).append(row)
         tried = _merged(records)
-        return [self._member(Choice(chosen[rows[0]], tried), np.array(rows), batch) for rows in groups.values()]
+        return [
+            self._member(Choice(chosen[rows[0]], tried), np.array(rows), batch)
+            for rows in groups.values()
+        ]
 
     def _member(self, choice: Choice, rows: Array, batch: Batch) -> Member:
         model = self.recipe_of(choice.params).build(batch.context)

@@ -135,4 +135,8 @@ def laws(leader: Candidate, several_steps: bool) -> list[Candidate]:
     if "model" in leader:
         return [leader]
     default = {name: value for name, value in leader.items() if name != "distribution"}
-    return [default, *[without_paths(default)] * several_steps, default | {"distribution": "empirical"}]
+    return [
+        default,
+        *[without_paths(default)] * several_steps,
+        default | {"distribution": "empirical"},
+    ]

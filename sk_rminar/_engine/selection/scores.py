@@ -53,14 +53,22 @@ SCORES: dict[str, Callable[[Predictive, Array, Array], Array]] = {
 def _score_cases(found: Validation, kind: str, length: Array) -> Array:
     """Summed over each case's steps. "by_length" is the log score, or on long series Dawid-Sebastiani."""
     owner, out = found.forecast.request.owner, np.zeros(len(found.series))
-    status, floor = (by_series(found.members, pick)[owner] for pick in (lambda f: f.status, lambda f: f.floor))
+    status, floor = (
+        by_series(found.members, pick)[owner] for pick in (lambda f: f.status, lambda f: f.floor)
+    )
     long = length[found.series] >= LONG_SERIES
-    for name, chosen in ({"log": ~long, "dss": long} if kind == "by_length" else {kind: long | True}).items():
+    for name, chosen in (
+        {"log": ~long, "dss": long} if kind == "by_length" else {kind: long | True}
+    ).items():
         if chosen.any():
-            forecast = found.forecast if chosen.all() else found.forecast.take(np.flatnonzero(chosen))
+            forecast = (
+                found.forecast if chosen.all() else found.forecast.take(np.flatnonzero(chosen))
+            )
             y = found.outcomes[chosen]
             with np.errstate(over="ignore", invalid="ignore"):
-                out[chosen] = np.where(np.isnan(y), 0.0, SCORES[name](forecast, y, floor[chosen, None])).sum(axis=1)
+                out[chosen] = np.where(
+                    np.isnan(y), 0.0, SCORES[name](forecast, y, floor[chosen, None])
+                ).sum(axis=1)
     out[status == Status.EMPTY] = 0.0
     return np.where((status == Status.SIGNED) | np.isnan(out), np.inf, out)
 
@@ -95,5 +103,8 @@ class Scorer(NamedTuple):
         sums = np.zeros((len(kinds), size))
         for found in cross_validate(learner, self.batch, self.windows, max_paths=self.max_paths):
             slot = found.series * N_BLOCKS + blocks[found.series, found.fold, found.origin]
-            sums += [np.bincount(slot, _score_cases(found, kind, self.batch.length), size) for kind in kinds]
+            sums += [
+                np.bincount(slot, _score_cases(found, kind, self.batch.length), size)
+                for kind in kinds
+            ]
         return sums.reshape(len(kinds), -1, N_BLOCKS)

@@ -1,7 +1,7 @@
 """Choose among candidates by out-of-sample score, for each series or for a panel as one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,7 +37,9 @@ _ROUGH_TOL = 3e-3
 def rough(recipe: Recipe) -> Recipe:
     """Candidates are ranked long before their last digits settle."""
     options, passes = recipe.options, 2 if recipe.options.get("pooling", "local") == "local" else 4
-    return recipe.varied({"max_iter": min(options["max_iter"], passes), "tol": max(options["tol"], _ROUGH_TOL)})
+    return recipe.varied(
+        {"max_iter": min(options["max_iter"], passes), "tol": max(options["tol"], _ROUGH_TOL)}
+    )
 
 
 def size_of(spec: Spec) -> float:
@@ -98,8 +100,12 @@ class Search:
             wanted: dict[str, tuple[Candidate, Array]] = {}
             for leader in np.unique(winners):
                 for candidate in stage(leaders[leader]):
-                    candidate = without_paths(candidate) if staged and self.several_steps else candidate
-                    rows = wanted.setdefault(key_of(candidate), (candidate, np.zeros(self.n_series, bool)))[1]
+                    candidate = (
+                        without_paths(candidate) if staged and self.several_steps else candidate
+                    )
+                    rows = wanted.setdefault(
+                        key_of(candidate), (candidate, np.zeros(self.n_series, bool))
+                    )[1]
                     rows |= winners == leader
             for candidate, rows in wanted.values():
                 self._try(candidate, rows)
@@ -109,7 +115,10 @@ class Search:
     def _trial(self, candidate: Candidate) -> Trial:
         if (key := key_of(candidate)) not in self.trials:
             size = size_of(self.recipe_of(candidate).build(self.scorer.batch.context).spec)
-            scores, flags = np.full((self.n_series, N_BLOCKS), np.inf), np.zeros((2, self.n_series), bool)
+            scores, flags = (
+                np.full((self.n_series, N_BLOCKS), np.inf),
+                np.zeros((2, self.n_series), bool),
+            )
             self.trials[key] = Trial(candidate, size, scores, *flags)
         return self.trials[key]
 
@@ -134,30 +143,44 @@ class Search:
         out = (final.status > Status.CONSTANT) | (grows & (final.n_known < SHORT_SERIES))
         if final.spec.n_mean > final.spec.n_dynamic:  # an effect near zero can inflate the level
             steps = np.tile(np.arange(1, self.scorer.windows.steps[-1] + 1), (len(batch), 1))
-            ahead = RecursivePredictive(Request.from_ends(batch, steps, n_jobs=self.n_jobs), final).mean()
+            ahead = RecursivePredictive(
+                Request.from_ends(batch, steps, n_jobs=self.n_jobs), final
+            ).mean()
             values = np.abs(batch.values[ragged_range(batch.start, batch.length)])
             largest = np.fmax.reduceat(values, np.cumsum(batch.length) - batch.length)
             out |= ~(np.abs(ahead).max(axis=1) <= _MAX_GROWTH * largest)
         return out
 
-    def _best(self, trials: Sequence[Trial], scores: Array, counts: Array, rows: Array, kind: str) -> Array:
+    def _best(
+        self, trials: Sequence[Trial], scores: Array, counts: Array, rows: Array, kind: str
+    ) -> Array:
         """From scores by trial, series of ``rows``, and block."""
         if self.together:
             totals, best = np.nan_to_num(scores.sum(axis=(1, 2)), nan=np.inf, posinf=np.inf), 0
             for number, total in enumerate(totals):
-                best = number if total < totals[best] * (1 - POOLED_GAIN * np.sign(totals[best])) else best
+                best = (
+                    number
+                    if total < totals[best] * (1 - POOLED_GAIN * np.sign(totals[best]))
+                    else best
+                )
             return np.full(len(rows), best)
         unit = np.full(len(rows), np.sqrt(len(self.scorer.windows.steps)))
-        if kind == "quantile":  # in the data's units, where half of one origin's score is worth about 1
+        if (
+            kind == "quantile"
+        ):  # in the data's units, where half of one origin's score is worth about 1
             lowest = np.nan_to_num(scores.sum(axis=2).min(axis=0), posinf=0.0)
             unit = lowest / np.maximum(counts.sum(axis=1), 1) / 2
         penalty = PRICE * np.outer([trial.size for trial in trials], unit)
-        return choose(scores, counts > 0, penalty, np.array([trial.explosive[rows] for trial in trials]))
+        return choose(
+            scores, counts > 0, penalty, np.array([trial.explosive[rows] for trial in trials])
+        )
 
     def winners(self, blocks: slice = slice(None)) -> Array:
         trials = list(self.trials.values())
         scores = np.array([trial.scores[:, blocks] for trial in trials])
-        return self._best(trials, scores, self.counts[:, blocks], np.arange(self.n_series), self.kind)
+        return self._best(
+            trials, scores, self.counts[:, blocks], np.arange(self.n_series), self.kind
+        )
 
     def choose_laws(self, winners: Array, thin: bool) -> Array:
         """By the quantile score, which alone sees a law's shape where it matters."""
@@ -167,18 +190,29 @@ class Search:
             scorer = scorer._replace(windows=scorer.windows.thinned(most))
         for number in np.unique(winners):
             rows, leader = np.flatnonzero(winners == number), leaders[number]
-            rivals = [self._trial(candidate) for candidate in laws(leader.candidate, self.several_steps)]
+            rivals = [
+                self._trial(candidate) for candidate in laws(leader.candidate, self.several_steps)
+            ]
             if len(rivals) > 1:
                 best = self._compare_laws(leader, rivals, scorer.take(rows), rows)
-                final[rows] = np.array([list(self.trials).index(key_of(r.candidate)) for r in rivals])[best]
+                final[rows] = np.array(
+                    [list(self.trials).index(key_of(r.candidate)) for r in rivals]
+                )[best]
         return final
 
-    def _compare_laws(self, leader: Trial, rivals: list[Trial], scorer: Scorer, rows: Array) -> Array:
+    def _compare_laws(
+        self, leader: Trial, rivals: list[Trial], scorer: Scorer, rows: Array
+    ) -> Array:
         """A rival's record is the leader's, moved by their difference on these fewer origins."""
         kinds, counts = list(dict.fromkeys(["quantile", self.kind])), scorer.counts
         scores = np.array([self.score(rival.candidate, scorer, *kinds) for rival in rivals])
-        own, base = scores[[rival is leader for rival in rivals].index(True), -1], leader.scores[rows]
-        weight = self.counts[rows].sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+        own, base = (
+            scores[[rival is leader for rival in rivals].index(True), -1],
+            leader.scores[rows],
+        )
+        weight = self.counts[rows].sum(axis=1, keepdims=True) / np.maximum(
+            counts.sum(axis=1, keepdims=True), 1
+        )
         for rival, found in zip(rivals, scores[:, -1], strict=True):
             with np.errstate(invalid="ignore"):
                 rival.scores[rows] = np.where(np.isfinite(own), base + weight * (found - own), base)

@@ -39,7 +39,9 @@ class Validation:
         request = self.forecast.request
         batch, owner = request.batch, request.owner
         place = (batch.start[owner] + request.known - 1)[:, None] + request.steps
-        return np.where(place < batch.stop[owner, None], batch.values.take(place, mode="clip"), np.nan)
+        return np.where(
+            place < batch.stop[owner, None], batch.values.take(place, mode="clip"), np.nan
+        )
 
 
 def cross_validate(
@@ -57,12 +59,22 @@ def cross_validate(
         repeated = batch.take(np.arange(len(skip)) % n)
         sample = repeated.window(skip, length)
         members = fit_batch(learner, sample) if pooled else learner.fit(None, sample)
-        end = np.minimum(np.maximum(origins.max(axis=1), 0) + windows.steps[-1], repeated.length - skip)
-        seen, stride = repeated.window(skip, end), max(_CELLS_AT_ONCE // (len(skip) * len(windows.steps)), 1)
+        end = np.minimum(
+            np.maximum(origins.max(axis=1), 0) + windows.steps[-1], repeated.length - skip
+        )
+        seen, stride = (
+            repeated.window(skip, end),
+            max(_CELLS_AT_ONCE // (len(skip) * len(windows.steps)), 1),
+        )
         for first in range(0, origins.shape[1], stride):
             owner, origin = np.nonzero(origins[:, first : first + stride] >= 0)
             if len(owner):
-                steps, known = np.tile(windows.steps, (len(owner), 1)), origins[owner, first + origin]
+                steps, known = (
+                    np.tile(windows.steps, (len(owner), 1)),
+                    origins[owner, first + origin],
+                )
                 request = Request(seen, owner, known, steps, None, seed, learner.n_jobs, max_paths)
                 places = (owner % n, first_fold + owner // n, first + origin)
-                yield Validation(sample, members, len(skip) // n, forecast(members, request), *places)
+                yield Validation(
+                    sample, members, len(skip) // n, forecast(members, request), *places
+                )

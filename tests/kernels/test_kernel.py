@@ -6,9 +6,8 @@ from scipy.optimize import lsq_linear
 
 from benchmarks._designs import DESIGNS
 from sk_rminar import RMINARForecaster
-from sk_rminar.estimation._linalg import solver_scratch
-from sk_rminar.estimation._pooling import _solve
-from sk_rminar.estimation._structures import STRUCTURES
+from sk_rminar._kernels import fitting
+from sk_rminar._model.variance import STRUCTURES
 from tests import reference
 from tests.helpers import counts, poisson_process, wide
 
@@ -22,7 +21,7 @@ OPTIONS = [
 
 
 def raw(model):
-    fit = model._result.groups[0].fit
+    fit = model._fitted.members[0].fit
     return fit.theta[0], fit.lam[0]
 
 
@@ -98,7 +97,7 @@ def test_bounded_solver_matches_scipy(seed):
         np.array([np.inf, 0.1, 0, 1, np.inf, 1]),
         np.zeros(6),
     )
-    _solve(np.vstack([x.T @ x, y @ x]), found, lower, upper, np.zeros(6), solver_scratch(6))
+    fitting.bounded_solve(x.T @ x, y @ x, found, lower, upper, np.zeros(6))
     assert_allclose(found, lsq_linear(x, y, (lower, upper), method="bvls").x, atol=1e-10)
 
 

@@ -1,0 +1,129 @@
+"""Telling sparse rows on a fine grid from regular rows on a coarse one.
+
+Sparse sales come at uneven intervals, of which the shortest are the most common. Rows that keep
+to a longer beat are a coarser series with stray stamps, and filling between them would be wrong.
+"""
+
+from collections.abc import Callable
+from math import lgamma, log
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.grids import dates, first_day, month_of
+
+# Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
+# about once in a thousand times at the shortest length, and never at twice that.
+_SHARE, _LEAST = 0.8, 7
+# The odds against chance at which times that share a beat are taken to have it.
+_ODDS = 500
+# Dates keep to one part of the month if their places in it are this concentrated: within days.
+_CONCENTRATED = 0.9
+# An interval within this share of the usual one is on the beat: retail months are 4 or 5 weeks.
+_WOBBLE = 0.25
+# Of random intervals about a third are under half the usual one.
+_SHORT = 0.1
+# Stamps to the second that fill less than this share of their grid are events, not counts.
+_EVENTS = 0.01
+# A panel's series are judged from this many intervals each, and this many in all.
+_EACH, _IN_ALL = 3, 12
+
+FIX = (
+    "If the finer grid is right, say so with freq= in panel.forecast, or give each of its steps a "
+    "row, as y.asfreq('D', fill_value=0) does."
+)
+
+
+def check_spacing(
+    numbers: Array, step: int, name: Callable[[int], str], length: pd.Timedelta | None
+) -> None:
+    """Refuse sorted times that only a grid of ``step`` holds, if they keep to a longer beat."""
+    places = (numbers - numbers[0]) // step
+    jumps = np.diff(places)
+    usual = int(np.sort(jumps)[len(jumps) // 2])
+    # A long run of like intervals is a stretch that was recorded at another frequency.
+    alike = (jumps[1:] > 1) & (np.abs(np.diff(jumps)) <= _WOBBLE / 2 * jumps[1:])
+    breaks = np.flatnonzero(np.r_[True, ~alike, True])
+    run = int(np.diff(breaks).argmax())
+    stretch = breaks[run + 1] - breaks[run] >= _IN_ALL
+    usual = int(jumps[breaks[run]]) if stretch else usual
+    if usual < 2:
+        return
+    needed, odd = max(_SHARE * len(jumps), _LEAST), None
+    sizes, count = np.unique(jumps, return_counts=True)
+    if (beat := int(sizes[count.argmax()])) > 1:
+        phases, count = np.unique(places % beat, return_counts=True)
+        if _beyond_chance(int(count.max()), len(places), beat):
+            usual, odd = beat, int(np.argmax(places % beat != phases[count.argmax()]))
+    on_beat = np.abs(jumps - usual) <= _WOBBLE * usual
+    regular = on_beat.sum() >= needed or (usual >= _LEAST and len(jumps) > _EACH and on_beat.all())
+    if length is not None and length < pd.Timedelta(days=1):
+        regular |= len(jumps) >= 3 * _LEAST and (jumps <= usual / 2).mean() < _SHORT
+        regular |= length < pd.Timedelta(minutes=1) and len(places) < _EVENTS * places[-1]
+    if odd is None and not (regular or stretch):
+        return
+    odd = int(np.abs(jumps - usual).argmax()) + 1 if odd is None else odd
+    apart, fine = (
+        str(k * (step if length is None else length))
+        .removesuffix(" 00:00:00")
+        .removeprefix("0 days ")
+        for k in (usual, 1)
+    )
+    raise ValueError(
+        f"The frequency is in doubt: many times are about {apart} apart, but to hold them all, such "
+        f"as {name(odd)}, takes a grid of {fine}, which would leave gaps between them. Put the times on one "
+        f"grid, for example with round, to_period or resample. {FIX}"
+    )
+
+
+def _beyond_chance(hits: int, n: int, beat: int) -> bool:
+    """Whether so many of ``n`` times are on one beat. The first two only say which."""
+    ways = lgamma(n + 1) - lgamma(hits + 1) - lgamma(n - hits + 1)
+    return hits >= _SHARE * n and (hits - 2) * log(beat) - ways > log(_ODDS)
+
+
+def check_months(days: Array, step: int) -> None:
+    """Refuse dates that are monthly but for a few days, however many months are absent."""
+    if len(days) < _LEAST or step > 7 or np.median(np.diff(days)) < 25:
+        return
+    start, end = first_day(month_of(days)), first_day(month_of(days) + 1)
+    turns = np.exp(2j * np.pi * (days - start) / (end - start))
+    if abs(turns.mean()) > _CONCENTRATED:
+        odd = dates(days[np.abs(turns - turns.mean()).argmax()])
+        raise ValueError(
+            f"The frequency is in doubt: the times are about monthly, but some, such as {odd}, are "
+            f"on another day of the month. Make them months, with to_period('M'). {FIX}"
+        )
+
+
+def coarse_series(jumps: Array, bounds: Array, plain: bool) -> tuple[Array, bool]:
+    """The series of a panel that skip steps regularly, and whether that is the rule in it.
+
+    ``jumps`` holds the steps between neighbouring rows, and anything between two series. The
+    grid is ``plain`` if its steps are equal, and so was not made to fit these very times.
+    """
+    several, within = np.flatnonzero(np.diff(bounds) > 1), np.delete(jumps, bounds[1:-1] - 1)
+    shared = np.gcd.reduce(within) if len(within) > _EACH and within.min() > 1 else 1
+    if shared > 1 and (not plain or (len(within) - 1) * log(shared) > log(_ODDS)):
+        return several, True
+    judged = np.flatnonzero(np.diff(bounds) > _EACH)
+    if not len(judged):
+        return judged, False
+    ends = np.column_stack([bounds[judged], bounds[judged + 1] - 1]).ravel()
+    padded, count = np.append(jumps, 1), np.diff(bounds)[judged] - 1
+    # Each series' mean interval, and the share of its intervals that are near that.
+    beat = np.zeros(len(bounds) - 1, dtype=np.float32)
+    beat[judged] = np.rint(np.add.reduceat(padded, ends)[::2] / count)
+    if beat.max() < 2:
+        return judged[:0], False
+    own = np.repeat(beat, np.diff(bounds))
+    near = np.add.reduceat(np.abs(padded - own) <= _WOBBLE * own, ends, dtype=np.int64)[::2]
+    even, divisor = (
+        (beat[judged] > 1) & (near >= _SHARE * count),
+        np.gcd.reduceat(padded, ends)[::2],
+    )
+    coarse = even | (divisor > 1)
+    if 2 * coarse.sum() >= len(judged) and count[coarse].sum() >= _IN_ALL:
+        return judged[coarse], True
+    return judged[even & (count >= np.where(near == count, _IN_ALL, 2 * _IN_ALL))], False
