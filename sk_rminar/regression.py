@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
+from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
 from sk_rminar._common import MAX_VALUE, Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.regressors import distinct_names
@@ -18,7 +19,6 @@ from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._model.families import Model, regression, signed_data_fix
 from sk_rminar._model.support import outside_support
-from sk_rminar._saving import FORMAT_VERSION, Versioned
 
 __all__ = ["RMINARRegressor"]
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
+from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regular import as_panel
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.learner import Learner
 from sk_rminar._model.families import Recipe
-from sk_rminar._saving import FORMAT_VERSION, Versioned
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._threads import thread_count
 

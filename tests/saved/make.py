@@ -15,7 +15,7 @@ from sk_rminar import (
     RMINARForecaster,
     RMINARRegressor,
 )
-from sk_rminar._saving import FORMAT_VERSION
+from sk_rminar._archive.versioned import FORMAT_VERSION
 from tests.helpers import counts, stacked, wide
 
 FUTURE = pd.DataFrame({"shop": ["a", "b", "a"]}, pd.period_range("2005-01", periods=3, freq="M"))

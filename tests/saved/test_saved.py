@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_rminar import RMINARForecaster, RMINARRegressor
-from sk_rminar._saving import FORMAT_VERSION
+from sk_rminar._archive.versioned import FORMAT_VERSION
 from tests.helpers import counts
 from tests.saved import cases
 from tests.saved.make import answers

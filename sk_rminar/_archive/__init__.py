@@ -1,0 +1,1 @@
+"""Saved models: the format that is written, and the reader of format 1."""
