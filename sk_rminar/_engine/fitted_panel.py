@@ -57,7 +57,8 @@ class FittedPanel:
                 f"y has a value ({panel.value_at(at)}) outside the support that the model was fitted on. "
                 "Use update_params=True, or fit with a wider support."
             )
-        return replace(self, panel=panel)
+        old = self.panel.batch
+        return replace(self, panel=panel, members=[m.update(old, batch) for m in members])
 
     def forecast(
         self, ahead: Array, future: Array | None = None, n_jobs: int | None = None

@@ -1,12 +1,14 @@
 """The fits that together cover a batch, each of some of its series."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.prediction.predictive import Joined, Predictive, Request, gather
 from sk_rminar._engine.prediction.recursive import RecursivePredictive
@@ -30,37 +32,74 @@ class Choice:
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    """The fit of these increasing rows of a batch."""
+class BaseMember(ABC):
+    """The fit of these increasing rows of a batch.
+
+    Every kind of ``fit`` has the arrays ``status``, ``positive``, ``whole`` and ``n_known``, by
+    series, and ``take(rows)``.
+    """
 
     rows: Array
+    fit: Any
+
+    @abstractmethod
+    def forecast(self, request: Request, series: Array) -> Predictive:
+        """Of a request whose batch is these rows of the whole."""
+
+    @property
+    def needs_every_step(self) -> bool:
+        """Whether regressors feed a recursion, so that steps which are not forecast need them too."""
+        return False
+
+    def select(self, rows: Array) -> Self:
+        return replace(self, rows=rows, fit=self.fit.take(np.searchsorted(self.rows, rows)))
+
+    def update(self, old: Batch, new: Batch) -> Self:
+        """The same estimates, now that the whole batch ``old`` has grown or been revised to ``new``."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Member(BaseMember):
+    """A recursive model. It keeps no state, and reads the history at each forecast."""
+
     fit: Fitted
     choice: Choice | None = None
 
     def forecast(self, request: Request, series: Array) -> Predictive:
-        """Of a request whose batch is these rows of the whole."""
         everyone = len(series) == len(self.rows)
         return RecursivePredictive(request, self.fit if everyone else self.select(series).fit)
 
-    def select(self, rows: Array) -> "Member":
-        return replace(self, rows=rows, fit=self.fit.take(np.searchsorted(self.rows, rows)))
+    @property
+    def needs_every_step(self) -> bool:
+        return self.fit.spec.regressors.inner
 
 
-Members = Sequence[Member]
+Members = Sequence[BaseMember]
 
 
-def by_series(members: Members, each: Callable[[Fitted], Array]) -> Array:
+def recursive(members: Members) -> list[Member]:
+    return [member for member in members if isinstance(member, Member)]
+
+
+def by_series(members: Members, each: Callable[[Any], Array]) -> Array:
+    """``each`` gives an array by series from a member's fit."""
     return gather([member.rows for member in members], [each(member.fit) for member in members])
 
 
 def member_of(members: Members, row: int) -> Member:
-    """The fit of one series alone."""
-    return next(member for member in members if row in member.rows).select(np.array([row]))
+    """The recursive fit of one series alone."""
+    for member in recursive(members):
+        if row in member.rows:
+            return member.select(np.array([row]))
+    raise TypeError(
+        "This needs the coefficients of a recursive model, and this forecaster has none. "
+        "Use one that has, such as RMINARForecaster."
+    )
 
 
 def needs_every_step(members: Members) -> bool:
-    """Whether regressors feed a recursion, so that steps which are not forecast need them too."""
-    return any(member.fit.spec.regressors.inner for member in members)
+    return any(member.needs_every_step for member in members)
 
 
 def forecast(members: Members, request: Request) -> Predictive:

@@ -1,6 +1,7 @@
 """What the user must be told about a fit or a forecast."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sk_rminar._common import Array
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inputs
-from sk_rminar._engine.members import Members, by_series
+from sk_rminar._engine.members import Members, by_series, recursive
 from sk_rminar._warnings import warn
 
 REASONS = {
@@ -64,7 +65,11 @@ def _dropping(name: str) -> Callable[[Fitted], Array]:
     return lambda fit: np.array(["", *fit.spec.regressors.names])[fit.dropped] == name
 
 
-def _troubles(members: Members, lone: bool) -> dict[str, Callable[[Fitted], Array]]:
+def _if_recursive(find: Callable[[Fitted], Array]) -> Callable[[Any], Array]:
+    return lambda fit: find(fit) if isinstance(fit, Fitted) else np.zeros(len(fit.status), bool)
+
+
+def _troubles(members: Members, lone: bool) -> dict[str, Callable[[Any], Array]]:
     """What to say, and how to find the series that it is true of."""
     if lone:
         fallback = "the series is too short for a model, so the fit falls back to its mean."
@@ -77,6 +82,11 @@ def _troubles(members: Members, lone: bool) -> dict[str, Callable[[Fitted], Arra
         "the fit did not converge. Raise max_iter or tol, or use fewer terms.": (
             lambda fit: fit.status == Status.NOT_CONVERGED
         ),
+    } | {text: _if_recursive(find) for text, find in _recursive_troubles(members).items()}
+
+
+def _recursive_troubles(members: Members) -> dict[str, Callable[[Fitted], Array]]:
+    return {
         "the coefficients sum to 1 or more, or are otherwise explosive. That is a valid model, but its "
         "mean forecast grows without bound: prefer quantiles at long horizons.": explosive,
         "the mean is below 1, the least that a multiplicative model can forecast. Use an additive model.": _below_one,
@@ -84,7 +94,8 @@ def _troubles(members: Members, lone: bool) -> dict[str, Callable[[Fitted], Arra
         f"the regressor {name!r} is constant or collinear with others, so it has no effect of its own.": _dropping(
             name
         )
-        for name in members[0].fit.spec.regressors.names
+        for member in recursive(members)[:1]
+        for name in member.fit.spec.regressors.names
     }
 
 
@@ -115,7 +126,7 @@ def _lawless(fit: Fitted) -> Array:
 
 
 def refuses_laws(members: Members, single: bool) -> bool:
-    fits = (member.fit for member in members)
+    fits = (member.fit for member in recursive(members))
     return single and any(
         fit.spec.dynamics.operator == "product" and _lawless(fit).any() for fit in fits
     )
@@ -123,7 +134,7 @@ def refuses_laws(members: Members, single: bool) -> bool:
 
 def check_laws(members: Members, single: bool) -> None:
     """Refuse a lone RMINAR series without a structural law; warn of any other."""
-    for member in members:
+    for member in recursive(members):
         if (missing := _lawless(member.fit)).any():
             cause = explain_impossible(member.fit, int(missing.argmax()))
             if refuses_laws([member], single):
