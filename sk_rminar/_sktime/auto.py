@@ -9,7 +9,7 @@ from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
 from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.members import Choice, Record
+from sk_rminar._engine.members import Choice, Record, recursive
 from sk_rminar._engine.prediction.predictive import gather
 from sk_rminar._engine.selection.automatic import AutomaticLearner
 from sk_rminar._engine.selection.candidates import Candidate, Space
@@ -19,6 +19,7 @@ from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
 from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
+from sk_rminar._sktime.results import EstimatesMixin
 from sk_rminar._sktime.rminar import RMINARForecaster
 
 _DEFAULTS = {
@@ -29,7 +30,7 @@ _DEFAULTS = {
 }
 
 
-class AutoRMINARForecaster(BaseCountForecaster):
+class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     """Choose lags, feedback, season, errors, variance, law and pooling by out-of-sample score.
 
     The search refits each candidate on a few growing samples, and scores its forecasts from the
@@ -130,7 +131,7 @@ class AutoRMINARForecaster(BaseCountForecaster):
 
     @property
     def _choices(self) -> list[Choice]:
-        return [member.choice or Choice({}) for member in self._fitted.members]
+        return [member.choice or Choice({}) for member in recursive(self._fitted.members)]
 
     @property
     def best_params_(self) -> Any:

@@ -6,9 +6,10 @@ from typing import Any
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.recursive_learners import LocalLearner
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.results import EstimatesMixin
 
 
-class INARForecaster(BaseCountForecaster):
+class INARForecaster(EstimatesMixin, BaseCountForecaster):
     """Integer autoregression by thinning: some of each past count survives, and new ones arrive.
 
     Non-negative data that are not whole get the same least squares fit and a gamma law.

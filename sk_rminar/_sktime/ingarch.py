@@ -6,9 +6,10 @@ from typing import Any
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.recursive_learners import LocalLearner
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.results import EstimatesMixin
 
 
-class INGARCHForecaster(BaseCountForecaster):
+class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     """A Poisson or negative binomial count whose mean follows past counts and past means.
 
     The fit maximises the Poisson quasi-likelihood by Fisher scoring, with analytic derivatives.

@@ -6,9 +6,10 @@ from typing import Any
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.recursive_learners import LocalLearner
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.results import EstimatesMixin
 
 
-class MthINGARCHForecaster(BaseCountForecaster):
+class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     """Multiplicative thinning-based INGARCH: a thinned intensity times a random count of mean 1.
 
     It is fitted by staged weighted least squares. The intensity is hidden, so with ``q`` above 0

@@ -62,6 +62,22 @@ class ResultsMixin:
             return values
         return values[0] if values.ndim > 1 else values[0].item()
 
+    @property
+    def support_(self) -> Any:
+        """The support that was read from the values."""
+        return self._per_series(
+            lambda f: np.where(f.whole, np.where(f.positive, "counts", "integers"), "real")
+        )
+
+    @property
+    def fallbacks_(self) -> pd.DataFrame:
+        """The series that got a constant mean in place of the model, and why."""
+        return report.fallback_table(self._fitted.members, self._fitted.panel.labels)
+
+
+class EstimatesMixin(ResultsMixin):
+    """What only a recursive model has: coefficients, their errors, a likelihood and a process."""
+
     def _coefficients(self, kind: str, each: Callable[[Fitted], Array]) -> Any:
         found = [label for member in self._fitted.members for label in _labels(member.fit, kind)]
         labels = list(dict.fromkeys(found if kind == "regressors" else sorted(found)))
@@ -111,13 +127,6 @@ class ResultsMixin:
         return self._per_series(lambda fit: fit.n_iter)
 
     @property
-    def support_(self) -> Any:
-        """The support that was read from the values."""
-        return self._per_series(
-            lambda f: np.where(f.whole, np.where(f.positive, "counts", "integers"), "real")
-        )
-
-    @property
     def params_(self) -> Any:
         """The estimated parameters by name. Variances tied to the means are not among them."""
         return self._labelled(self._fitted.params)
@@ -126,11 +135,6 @@ class ResultsMixin:
     def stderr_(self) -> Any:
         """Standard errors of ``params_``; NaN for a parameter that the data do not identify."""
         return self._labelled(self._fitted.stderr)
-
-    @property
-    def fallbacks_(self) -> pd.DataFrame:
-        """The series that got a constant mean in place of the model, and why."""
-        return report.fallback_table(self._fitted.members, self._fitted.panel.labels)
 
     def _likelihood(self, name: str) -> Any:
         values = self._fitted.likelihood[name].to_numpy(copy=True)

@@ -12,9 +12,10 @@ from sk_rminar._engine.inference.hypotheses import Estimate, HypothesisResult
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.recursive_learners import PooledLearner, learner_for
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.results import EstimatesMixin
 
 
-class RMINARForecaster(BaseCountForecaster):
+class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     """An autoregression whose coefficients are random integers, for counts and signed integers.
 
     The conditional mean is linear in the lags, and the conditional variance in their squares.
