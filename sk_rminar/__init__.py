@@ -4,7 +4,10 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from sk_rminar._archive import old_modules as _old_modules
+
 if TYPE_CHECKING:
+    from sk_rminar._archive.files import load, save
     from sk_rminar._sktime.auto import AutoRMINARForecaster
     from sk_rminar._sktime.inar import INARForecaster
     from sk_rminar._sktime.ingarch import INGARCHForecaster
@@ -20,20 +23,33 @@ __all__ = [
     "MthINGARCHForecaster",
     "RMINARForecaster",
     "RMINARRegressor",
+    "load",
+    "save",
 ]
 
 _SUBMODULES = ("evaluation", "laws", "panel", "plotting", "process")
+# The module of each public name.
+_HOMES = {
+    "AutoRMINARForecaster": "_sktime.auto",
+    "INARForecaster": "_sktime.inar",
+    "INGARCHForecaster": "_sktime.ingarch",
+    "MthINGARCHForecaster": "_sktime.mthingarch",
+    "RMINARForecaster": "_sktime.rminar",
+    "RMINARRegressor": "regression",
+    "load": "_archive.files",
+    "save": "_archive.files",
+}
+
+_old_modules.install()
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the laws and processes do not wait for sktime."""
     if name in _SUBMODULES:
         return import_module(f"sk_rminar.{name}")
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'sk_rminar' has no attribute {name!r}")
-    stem = "auto" if name.startswith("Auto") else name.removesuffix("Forecaster").lower()
-    home = "regression" if name.endswith("Regressor") else f"_sktime.{stem}"
-    return getattr(import_module(f"sk_rminar.{home}"), name)
+    return getattr(import_module(f"sk_rminar.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

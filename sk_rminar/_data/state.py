@@ -51,14 +51,14 @@ def write(calendar: Any) -> dict[str, Any]:
     anchor = calendar.anchor
     saved: dict[str, Any] = {"kind": "integer", "name": _write_name(anchor.name)}
     if isinstance(anchor, pd.DatetimeIndex):
-        saved |= {"kind": "datetime", "unit": anchor.unit, "zone": _write_zone(anchor.tz)}
+        saved |= {"kind": "datetime", "unit": anchor.unit, "zone": write_zone(anchor.tz)}
     elif isinstance(anchor, pd.PeriodIndex):
         saved["kind"] = "period"
     shifts = [list(shift) for shift in calendar.notation.shifts]
     return saved | {
         "anchor": int(anchor[0] if saved["kind"] == "integer" else anchor.asi8[0]),
         "anchor_step": int(calendar.anchor_step),
-        "freq": _write_freq(calendar.freq),
+        "freq": write_freq(calendar.freq),
         "origin": int(calendar.origin),
         "notation": asdict(calendar.notation) | {"shifts": shifts},
         **{flag: bool(getattr(calendar, flag)) for flag in _FLAGS},
@@ -72,7 +72,7 @@ def _write_name(name: Any) -> Any:
     return name if isinstance(name, str | int | float | None) else str(name)
 
 
-def _write_zone(zone: Any) -> str | int | None:
+def write_zone(zone: Any) -> str | int | None:
     """A name in the tz database, or a fixed offset in seconds."""
     if zone is None:
         return None
@@ -90,7 +90,7 @@ def _write_zone(zone: Any) -> str | int | None:
     )
 
 
-def _write_freq(freq: Any) -> Any:
+def write_freq(freq: Any) -> Any:
     if freq is None or isinstance(freq, int):
         return freq
     kind = type(freq).__name__
@@ -99,7 +99,7 @@ def _write_freq(freq: Any) -> Any:
         return {"kind": kind} | {k: list(v) if isinstance(v, tuple) else v for k, v in fields}
     if "HalfYear" in kind:  # which pandas 2 lacks
         quarter = getattr(offsets, kind.replace("HalfYear", "Quarter"))
-        return _write_freq(quarter(2 * freq.n, startingMonth=freq.startingMonth))
+        return write_freq(quarter(2 * freq.n, startingMonth=freq.startingMonth))
     given = dict(freq.kwds)
     if kind not in _OFFSETS or given.get("offset") or given.get("method", 3) != 3:
         raise ValueError(
@@ -166,12 +166,12 @@ def _fields(saved: Any) -> dict[str, Any]:
         _require(saved["unit"] in ("s", "ms", "us", "ns"), "unit")
         anchor, freq = (
             pd.DatetimeIndex(value.view(f"datetime64[{saved['unit']}]")),
-            _read_freq(freq),
+            read_freq(freq),
         )
         if saved["zone"] is not None:
-            anchor = anchor.tz_localize("UTC").tz_convert(_read_zone(saved["zone"]))
+            anchor = anchor.tz_localize("UTC").tz_convert(read_zone(saved["zone"]))
     elif saved["kind"] == "period":
-        freq = _read_freq(freq)
+        freq = read_freq(freq)
         anchor = pd.PeriodIndex(pd.arrays.PeriodArray(value, dtype=pd.PeriodDtype(freq)))
     else:
         _require(saved["kind"] == "integer", "kind")
@@ -193,7 +193,7 @@ def _read_name(name: Any) -> Any:
     return name
 
 
-def _read_zone(zone: Any) -> Any:
+def read_zone(zone: Any) -> Any:
     if type(zone) is not str:
         return timezone(timedelta(seconds=_whole(zone, "zone"))) if zone != 0 else UTC
     _require(re.fullmatch(_ZONE_NAME, zone), "zone")
@@ -215,7 +215,7 @@ def _read_notation(saved: Any) -> Notation:
     return Notation(**saved | {"shifts": tuple(zip(when, offset, strict=True))})
 
 
-def _read_freq(saved: Any) -> Any:
+def read_freq(saved: Any) -> Any:
     _require(type(saved) is dict, "freq")
     given = dict(saved)
     kind = given.pop("kind")

@@ -1,4 +1,7 @@
-"""Save one small model of each forecaster in the current format: ``python -m tests.saved.make``."""
+"""Save small models of each forecaster, as a zip and as a pickle: ``python -m tests.saved.make``.
+
+Run it once for each new format, and commit the folder that it makes.
+"""
 
 import json
 import pickle
@@ -6,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
+from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import (
     AutoRMINARForecaster,
@@ -14,6 +19,8 @@ from sk_rminar import (
     MthINGARCHForecaster,
     RMINARForecaster,
     RMINARRegressor,
+    load,
+    save,
 )
 from sk_rminar._archive.versioned import FORMAT_VERSION
 from tests.helpers import counts, stacked, wide
@@ -23,6 +30,8 @@ FUTURE = pd.DataFrame({"shop": ["a", "b", "a"]}, pd.period_range("2005-01", peri
 
 def answers(model):
     """What a saved model must still say."""
+    if not hasattr(model, "format_version_"):  # it was saved before its fit
+        model = model.clone().fit(pd.Series([4, 7, 3, 5, 9, 6, 2, 5, 8, 7, 4, 6, 3, 5, 10, 6]))
     if isinstance(model, RMINARRegressor):
         found = [model.params_, model.stderr_, *model.predict([[1.0], [9.0]], return_std=True)]
     else:
@@ -37,11 +46,13 @@ def answers(model):
     return np.concatenate([np.ravel(values) for values in found])
 
 
-def main():
+def models():
     y = counts(60, index=pd.period_range("2000-01", periods=60, freq="M"))
     X = pd.DataFrame({"shop": ["a", "b", "b"] * 20}, y.index)
     panel, dated = stacked(wide(4, 40)), y.to_timestamp()
-    models = {
+    weekly = wide(12, 30).set_axis(pd.date_range("2021-03-07", periods=30, freq="W", tz="CET"))
+    cv = ExpandingWindowSplitter(initial_window=40, step_length=6, fh=[1, 2])
+    return {
         "rminar": RMINARForecaster(2, sp=4, distribution="empirical").fit(y, X),
         "pretrained": RMINARForecaster(q=1, variance="level", pooling="partial")
         .pretrain(panel)
@@ -51,15 +62,35 @@ def main():
         "mthingarch": MthINGARCHForecaster().fit(y),
         "auto": AutoRMINARForecaster(max_p=1).fit(y),
         "regressor": RMINARRegressor().fit(y.to_numpy()[:-1, None], y.to_numpy()[1:]),
+        "auto_pooled": AutoRMINARForecaster(max_p=1, pooling="global").fit(stacked(weekly)),
+        "auto_grid": AutoRMINARForecaster(candidates={"p": range(2)}, cv=cv).fit(wide(3, 60)),
+        "updated": RMINARForecaster(sp=12, random_state=np.random.default_rng(1))
+        .fit(dated[:-5], fh=[1, 2, 3])
+        .update(dated[-5:], update_params=False),
+        "pretrained_unfitted": RMINARForecaster(distribution="empirical").pretrain(panel),
+        "unfitted": RMINARForecaster((1, 3), max_coef=np.float32(0.5)),
     }
-    folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
+
+
+def write(folder):
     folder.mkdir()  # fails if it exists: a released format is never rewritten
-    for name, model in models.items():
+    found = {}
+    for name, model in models().items():
+        save(model, folder / f"{name}.zip")
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(model))
-    (folder / "answers.json").write_text(
-        json.dumps({name: answers(model).tolist() for name, model in models.items()})
-    )
+        found[name] = answers(model).tolist()
+    (folder / "answers.json").write_text(json.dumps(found))
+
+
+def verify(folder):
+    """Each file gives its answers, and does so again from a new pickle."""
+    for name, expected in json.loads((folder / "answers.json").read_text()).items():
+        found = [pickle.loads((folder / f"{name}.pkl").read_bytes())]
+        if folder.name != "format1":
+            found.append(load(folder / f"{name}.zip"))
+        for model in (*found, pickle.loads(pickle.dumps(found[0]))):
+            assert_allclose(answers(model), expected, rtol=1e-5, atol=1e-9, err_msg=name)
 
 
 if __name__ == "__main__":
-    main()
+    write(Path(__file__).with_name(f"format{FORMAT_VERSION}"))

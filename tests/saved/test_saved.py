@@ -1,5 +1,7 @@
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,15 +9,19 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import sk_rminar
 from sk_rminar import RMINARForecaster, RMINARRegressor
+from sk_rminar._archive.old_modules import MOVED
 from sk_rminar._archive.versioned import FORMAT_VERSION
-from tests.helpers import counts
-from tests.saved import cases
-from tests.saved.make import answers
+from tests.helpers import ROOT, counts
+from tests.saved import cases, make, objects
 
 HERE = Path(__file__).parent
+RELEASED = sorted(folder.name for folder in HERE.glob("format?"))
 FILES = [f"{folder}/{name}" for folder in ("format1", "format1_pandas2") for name in cases.DATA]
 UPDATABLE = [file for file in FILES if "regressor" not in file]
+OLD_PANDAS = pd.__version__.startswith("2.")
+NO_PERIODS = "pandas 2 cannot unpickle the periods of pandas 3"
 EXACT = ("names", "features", "type", "times", "updated_times", "best_params")
 
 
@@ -30,9 +36,9 @@ def opened(file):
         pytest.importorskip("pytz", reason="pandas 2 pickles a time zone as a pytz object")
     data = cases.DATA[path.name]()
     periods = isinstance(getattr(data.y, "index", None), pd.PeriodIndex)
-    newer = file.startswith("format1/") and pd.__version__.startswith("2.")
+    newer = file.startswith("format1/") and OLD_PANDAS
     if periods and newer and path.name not in cases.UNFITTED:
-        pytest.skip("pandas 2 cannot unpickle the periods of pandas 3")
+        pytest.skip(NO_PERIODS)
     model = cases.load(path)
     if path.name in cases.UNFITTED:
         assert not model.is_fitted
@@ -49,18 +55,25 @@ def assert_same(found, expected):
             assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9, err_msg=key)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_saved_models_give_the_same_answers(version):
-    folder = HERE / f"format{version}"
-    for name, expected in json.loads((folder / "answers.json").read_text()).items():
-        model = cases.load(folder / f"{name}.pkl")
-        for each in (model, reopened(model)):
-            assert_allclose(answers(each), expected, rtol=1e-5, atol=1e-9, err_msg=name)
+@pytest.mark.parametrize("folder", [*RELEASED, "now"])
+def test_saved_models_give_the_same_answers(folder, tmp_path):
+    if folder == "format1" and OLD_PANDAS:
+        pytest.skip(NO_PERIODS)
+    if folder == "now":
+        make.write(tmp_path / folder)
+    make.verify((tmp_path if folder == "now" else HERE) / folder)
+
+
+def test_the_models_that_are_saved_include_every_estimator():
+    public = {name for name in sk_rminar.__all__ if name[0].isupper()}
+    assert {type(model).__name__ for model in make.models().values()} == public
 
 
 @pytest.mark.parametrize("update_params", [False, True])
 @pytest.mark.parametrize("name", ["rminar", "pretrained", "inar", "ingarch", "mthingarch", "auto"])
 def test_each_kind_of_saved_forecaster_can_be_updated(name, update_params):
+    if OLD_PANDAS and name not in ("pretrained", "inar"):
+        pytest.skip(NO_PERIODS)
     model = cases.load(HERE / "format1" / f"{name}.pkl")
     months = pd.period_range("2005-01", periods=3, freq="M")
     X = pd.DataFrame({"shop": ["a", "b", "a"]}, months) if name == "rminar" else None
@@ -82,6 +95,39 @@ def test_a_file_gives_its_answers(file, again):
         found |= cases.answers_after_update(model, data)
     assert list(found) == list(expected)
     assert_same(found, expected)
+
+
+@pytest.mark.parametrize("file", [file for file in FILES if "pipeline" not in file])
+def test_a_file_can_be_saved_in_the_current_format(file, tmp_path):
+    model, name, data, expected = opened(file)
+    assert model.format_version_ == FORMAT_VERSION
+    sk_rminar.save(model, tmp_path / "model.zip")
+    assert_same(cases.answers(name, sk_rminar.load(tmp_path / "model.zip"), data), expected)
+
+
+def test_a_file_of_format_1_holds_its_history_once():
+    assert (fitted := opened("format1_pandas2/wide.pkl")[0]._fitted_panel).panel is fitted.sample
+
+
+@pytest.mark.parametrize("folder", ["format1", "format1_pandas2"])
+def test_the_other_objects_of_the_first_release_open(folder):
+    saved = pickle.loads((HERE / folder / objects.FILE).read_bytes())
+    assert list(saved) == list(objects.QUESTIONS)
+    for name, (pickled, expected) in saved.items():
+        found = objects.QUESTIONS[name](pickle.loads(pickled))
+        assert found == (expected if isinstance(found, str) else pytest.approx(expected)), name
+
+
+def test_the_old_modules_are_made_on_demand_and_hide_no_file():
+    code = (
+        "import sys, sk_rminar\n"
+        "assert not {'numpy', 'sk_rminar.forecasting'} & set(sys.modules)\n"
+        "from sk_rminar.estimation._model import Model"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+    for module in MOVED:
+        path = ROOT.joinpath("sk_rminar", *module.split("."))
+        assert not (path.with_suffix(".py").exists() or (path / "__init__.py").exists())
 
 
 @pytest.mark.parametrize("update_params", [False, True])
@@ -108,6 +154,8 @@ def test_a_refit_of_a_file_equals_a_new_fit_to_all_the_data(file):
     else:
         y = pd.concat([data.y, data.new])
     X = None if data.X is None else pd.concat([data.X, data.X_new])
+    if "zoned_hourly" in file:  # format 1 counted hours through a change of the clocks, and still does
+        y = y.tz_convert("UTC")
     expected = model.clone().fit(y, X).params_
     assert_allclose(model.update(data.new, data.X_new).params_, expected, rtol=1e-6, atol=1e-9)
 

@@ -1,0 +1,45 @@
+"""What a kind of saved value is, and the errors of writing and reading one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+Fields = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    """``read(**write(value))`` gives the value back. The fields may be of other kinds."""
+
+    name: str  # in the file, so it never changes
+    matches: type | Callable[[Any], bool]  # a class stands for itself, and not for its subclasses
+    write: Callable[[Any], Fields]
+    read: Callable[..., Any]
+    shared: bool = False  # an object that is met twice is stored once
+
+
+class Unstorable(TypeError, ValueError):
+    """The format has no place for a value. ``path`` holds the names that lead to it."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(what)
+        self.path: list[str] = []
+
+
+class Unreadable(ValueError):
+    """The saved model may be sound, but this installation cannot read it."""
+
+
+def unknown(what: str) -> Unreadable:
+    return Unreadable(
+        f"This model has {what}, which this sk-rminar does not know. It was saved by a newer "
+        "sk-rminar, or is damaged. Upgrade sk-rminar to load it."
+    )
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def attributes(*names: str) -> Callable[[Any], Fields]:
+    """A ``write`` that takes these attributes."""
+    return lambda value: {name: getattr(value, name) for name in names}

@@ -1,0 +1,62 @@
+"""The modules that format 1 pickles name, made when pickle asks for one.
+
+``import sk_rminar`` imports this file, so it imports nothing slow.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PUBLIC, _FORMAT1 = "sk_rminar", "sk_rminar._archive.format1"
+_BAG = f"{_FORMAT1}:Bag"
+_HYPOTHESES = "sk_rminar._engine.inference.hypotheses"
+# By old module and name: the module that has it now, with its new name after a colon.
+MOVED: dict[str, dict[str, str]] = {
+    "_saving": {"check_format": "sk_rminar._archive.versioned"},
+    "estimation": {},
+    "estimation._fitted": {"Fitted": _BAG},
+    "estimation._model": {"Model": _BAG},
+    "estimation._pooling": {"Pool": _BAG},
+    "estimation._structures": {"Structure": _BAG},
+    "forecasting": {},
+    "forecasting._auto": {"AutoRMINARForecaster": _PUBLIC},
+    "forecasting._calendar": {"Calendar": _BAG},
+    "forecasting._distribution": {"PredictiveDistribution": "sk_rminar._sktime.distribution"},
+    "forecasting._inar": {"INARForecaster": _PUBLIC},
+    "forecasting._ingarch": {"INGARCHForecaster": _PUBLIC},
+    "forecasting._mthingarch": {"MthINGARCHForecaster": _PUBLIC},
+    "forecasting._regressors": {"Encoder": _BAG},
+    "forecasting._results": {"Result": _BAG},
+    "forecasting._rminar": {"RMINARForecaster": _PUBLIC},
+    "forecasting._table": {"Table": _BAG},
+    "inference": {},
+    "inference._hypotheses": {"Estimate": _HYPOTHESES, "HypothesisResult": _HYPOTHESES},
+    "inference._summary": {"Summary": "sk_rminar._engine.inference.summary"},
+    "prediction": {},
+    "prediction._groups": {"Group": _FORMAT1},
+    "prediction._law": {"Law": "sk_rminar._engine.prediction.law"},
+}
+_MODULES = {f"sk_rminar.{module}": names for module, names in MOVED.items()}
+
+
+class _Importer:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in _MODULES:
+            return None
+        return ModuleSpec(name, self, is_package=not _MODULES[name])  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python's own kind of module will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name, place in _MODULES[module.__name__].items():
+            home, _, new_name = place.partition(":")
+            setattr(module, name, getattr(import_module(home), new_name or name))
+
+
+def install() -> None:
+    """It goes first, so that files left over from the old release are never found."""
+    if not any(isinstance(finder, _Importer) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Importer())

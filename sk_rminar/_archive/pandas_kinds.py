@@ -1,0 +1,213 @@
+"""pandas' values, taken apart and rebuilt through what pandas 2 and 3 have in common."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray
+
+from sk_rminar._archive.kind import Fields, Kind, Unstorable, attributes, require
+from sk_rminar._archive.numpy_kinds import objects
+from sk_rminar._archive.python_kinds import read_range, write_zone
+from sk_rminar._data import state
+
+_FLAT_INDEXES = (
+    *(pd.Index, pd.CategoricalIndex, pd.IntervalIndex),
+    *(pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex),
+)
+_MASKED = {
+    "b": pd.arrays.BooleanArray,
+    "i": pd.arrays.IntegerArray,
+    "u": pd.arrays.IntegerArray,
+    "f": pd.arrays.FloatingArray,
+}
+
+
+def _values(labelled: pd.Index | pd.Series) -> Any:
+    return labelled.to_numpy() if isinstance(labelled.dtype, np.dtype) else labelled.array
+
+
+def _array(values: Any) -> Any:
+    """pandas would repeat a scalar over an index of any length."""
+    require(isinstance(values, np.ndarray | ExtensionArray), "values are not an array")
+    return values
+
+
+# Times
+
+
+def _write_offset(offset: pd.offsets.BaseOffset) -> Fields:
+    with suppress(ValueError):
+        if offset.n:
+            return {"offset": state.write_freq(offset if offset.n > 0 else -offset)} | (
+                {"backward": True} if offset.n < 0 else {}
+            )
+    raise Unstorable(f"the offset {offset!r}")
+
+
+def _read_offset(offset: Fields, backward: bool = False) -> pd.offsets.BaseOffset:
+    return -state.read_freq(offset) if backward else state.read_freq(offset)
+
+
+def _zoned(utc: Any, zone: Any) -> Any:
+    return utc if zone is None else utc.tz_localize("UTC").tz_convert(state.read_zone(zone))
+
+
+def _write_datetimes(value: Any) -> Fields:
+    utc = value if value.tz is None else value.tz_convert(None)
+    return {"utc": utc.to_numpy(), "zone": write_zone(value.tz)}
+
+
+# Arrays
+
+
+def _write_text(value: Any) -> Fields:
+    return {
+        "items": value.to_numpy(dtype=object, na_value=None).tolist(),
+        "storage": value.dtype.storage,
+        "nullable": value.dtype.na_value is pd.NA,
+    }
+
+
+def _read_text(items: list[Any], storage: str, nullable: bool) -> Any:
+    values, options = objects(items), {} if nullable else {"na_value": np.nan}
+    for each in (storage, "python"):
+        with suppress(ImportError, TypeError):
+            return pd.array(values, dtype=pd.StringDtype(each, **options))
+    values[pd.isna(values)] = np.nan  # pandas 2.2 has no "str" type, and holds text as objects
+    return values
+
+
+def _write_masked(value: Any) -> Fields:
+    kind = value.dtype.numpy_dtype
+    return {"values": value.to_numpy(dtype=kind, na_value=kind.type(0)), "missing": value.isna()}
+
+
+# Indexes and tables
+
+
+def _write_index(index: pd.Index) -> Fields:
+    fields = {"values": _values(index), "name": index.name}
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
+        fields["freq"] = index.freq
+    return fields
+
+
+def _read_index(values: Any, name: Any, freq: Any = None) -> pd.Index:
+    index = pd.Index(_array(values), dtype=values.dtype, name=name, tupleize_cols=False, copy=False)
+    if freq is not None:
+        with suppress(Exception):  # versions of pandas differ on a day in which the clocks change
+            return type(index)(index, freq=freq)
+    return index
+
+
+def _write_levels(index: pd.MultiIndex) -> Fields:
+    return {part: list(getattr(index, part)) for part in ("levels", "codes", "names")}
+
+
+def _read_levels(levels: list[pd.Index], codes: list[Any], names: list[Any]) -> pd.MultiIndex:
+    return pd.MultiIndex(levels, [_array(part) for part in codes], names=names)
+
+
+def _write_series(series: pd.Series) -> Fields:
+    return {"values": _values(series), **attributes("index", "name", "attrs")(series)}
+
+
+def _read_series(values: Any, index: pd.Index, name: Any, attrs: Fields) -> pd.Series:
+    series = pd.Series(_array(values), index, values.dtype, name, copy=True)
+    series.attrs = attrs
+    return series
+
+
+def _write_frame(frame: pd.DataFrame) -> Fields:
+    kinds = set(frame.dtypes)
+    if len(kinds) == 1 and isinstance(kinds.pop(), np.dtype):
+        values = frame.to_numpy()
+    else:
+        values = [_values(column) for _, column in frame.items()]
+    return {"values": values, **attributes("index", "columns", "attrs")(frame)}
+
+
+def _read_frame(values: Any, index: pd.Index, columns: pd.Index, attrs: Fields) -> pd.DataFrame:
+    if isinstance(values, list):
+        parts = {k: pd.Series(_array(v), dtype=v.dtype) for k, v in enumerate(values)}
+        require(all(len(part) == len(index) for part in values), "a frame's columns are ragged")
+        frame = pd.DataFrame(parts, pd.RangeIndex(len(index)))
+        frame.index, frame.columns = index, columns
+    else:
+        frame = pd.DataFrame(_array(values), index, columns, values.dtype, copy=True)
+    frame.attrs = attrs
+    return frame
+
+
+KINDS = (
+    Kind("pandas.NA", type(pd.NA), attributes(), lambda: pd.NA),
+    Kind("pandas.NaT", type(pd.NaT), attributes(), lambda: pd.NaT),
+    Kind(
+        "pandas.Timestamp",
+        pd.Timestamp,
+        lambda value: {"utc": value.to_datetime64(), "zone": write_zone(value.tz)},
+        lambda utc, zone: _zoned(pd.Timestamp(utc), zone),
+    ),
+    Kind("pandas.Timedelta", pd.Timedelta, lambda v: {"value": v.to_timedelta64()}, pd.Timedelta),
+    Kind("pandas.Period", pd.Period, attributes("ordinal", "freq"), pd.Period),
+    Kind("pandas.Interval", pd.Interval, attributes("left", "right", "closed"), pd.Interval),
+    Kind(
+        "pandas.offset", lambda v: isinstance(v, pd.offsets.BaseOffset), _write_offset, _read_offset
+    ),
+    Kind(
+        "pandas.datetimes",
+        pd.arrays.DatetimeArray,
+        _write_datetimes,
+        lambda utc, zone: _zoned(pd.DatetimeIndex(_array(utc)), zone).array,
+    ),
+    Kind(
+        "pandas.periods",
+        pd.arrays.PeriodArray,
+        lambda value: {"ordinals": value.asi8, "freq": value.freq},
+        lambda ordinals, freq: pd.arrays.PeriodArray(_array(ordinals), dtype=pd.PeriodDtype(freq)),
+    ),
+    Kind(
+        "pandas.intervals",
+        pd.arrays.IntervalArray,
+        attributes("left", "right", "closed"),
+        pd.arrays.IntervalArray.from_arrays,
+    ),
+    Kind(
+        "pandas.categorical",
+        pd.Categorical,
+        attributes("codes", "categories", "ordered"),
+        lambda codes, categories, ordered: pd.Categorical.from_codes(
+            _array(codes).copy(), categories, ordered
+        ),
+    ),
+    Kind(
+        "pandas.text",
+        lambda v: isinstance(v, ExtensionArray) and isinstance(v.dtype, pd.StringDtype),
+        _write_text,
+        _read_text,
+    ),
+    Kind(
+        "pandas.nullable",
+        lambda value: type(value) in _MASKED.values(),
+        _write_masked,
+        lambda values, missing: _MASKED[values.dtype.kind](values, missing),
+    ),
+    Kind(
+        "pandas.sparse",
+        pd.arrays.SparseArray,
+        lambda value: {"values": value.to_dense(), "fill": value.fill_value},
+        lambda values, fill: pd.arrays.SparseArray(_array(values), fill_value=fill),
+    ),
+    Kind(
+        "pandas.RangeIndex",
+        pd.RangeIndex,
+        attributes("start", "stop", "step", "name"),
+        lambda name, **ends: pd.RangeIndex.from_range(read_range(**ends), name),
+    ),
+    Kind("pandas.Index", lambda v: type(v) in _FLAT_INDEXES, _write_index, _read_index, True),
+    Kind("pandas.MultiIndex", pd.MultiIndex, _write_levels, _read_levels, shared=True),
+    Kind("pandas.Series", pd.Series, _write_series, _read_series, shared=True),
+    Kind("pandas.DataFrame", pd.DataFrame, _write_frame, _read_frame, shared=True),
+)

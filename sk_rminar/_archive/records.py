@@ -1,0 +1,88 @@
+"""Our own dataclasses and named tuples, stored by the names of their fields.
+
+To store a new class, add it to ``RECORDS``. Give a new field a default, which earlier files take.
+"""
+
+from dataclasses import fields, replace
+from functools import cache, partial
+from typing import Any
+
+from sk_rminar._archive import parameters
+from sk_rminar._archive.kind import Fields, Kind, Unstorable, unknown
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.regressors import Encoder
+from sk_rminar._engine.fitted_panel import FittedPanel
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.pooling import Pool
+from sk_rminar._engine.members import Choice, Member, Record
+from sk_rminar._model.dynamics import Dynamics
+from sk_rminar._model.effects import EFFECTS
+from sk_rminar._model.effects.regressors import Regressors
+from sk_rminar._model.observations import OBSERVATIONS
+from sk_rminar._model.spec import Method, Spec
+from sk_rminar._model.variance import Structure
+
+# A key is the name in files, and stays when its class is renamed.
+RECORDS: dict[str, type] = {
+    "Choice": Choice,
+    "Dynamics": Dynamics,
+    "Encoder": Encoder,
+    "Fitted": Fitted,
+    "FittedPanel": FittedPanel,
+    "Member": Member,
+    "Method": Method,
+    "Panel": Panel,
+    "Pool": Pool,
+    "Record": Record,
+    "Regressors": Regressors,
+    "Spec": Spec,
+    "Structure": Structure,
+}
+_NAMES = "parameter_names"
+
+
+def field_names(cls: Any) -> tuple[str, ...]:
+    return cls._fields if issubclass(cls, tuple) else tuple(f.name for f in fields(cls) if f.init)
+
+
+def _write(record: Any) -> Fields:
+    saved = {name: getattr(record, name) for name in field_names(type(record))}
+    if type(record) in parameters.ARRAYS:
+        saved[_NAMES] = parameters.names_of(record.spec)
+    return saved
+
+
+def _read(cls: type, /, **saved: Any) -> Any:
+    if cls in parameters.ARRAYS:
+        names = saved.pop(_NAMES)
+        saved = parameters.matched(cls, saved, names)
+    if extra := sorted(saved.keys() - set(field_names(cls))):
+        raise unknown(f"the field {extra[0]!r} of {cls.__name__}")
+    return cls(**saved)
+
+
+def _write_calendar(calendar: Calendar) -> Fields:
+    try:
+        return {"grid": calendar.to_state() | {"name": None}, "name": calendar.anchor.name}
+    except ValueError as error:
+        raise Unstorable(f"a calendar that has no plain form ({error})") from None
+
+
+def _read_calendar(grid: Fields, name: Any) -> Calendar:
+    calendar = Calendar.from_state(grid)
+    return replace(calendar, anchor=calendar.anchor.set_names([name]))
+
+
+@cache
+def _kind(name: str, cls: type) -> Kind:
+    return Kind(name, cls, _write, partial(_read, cls), shared=True)
+
+
+def record_kinds() -> list[Kind]:
+    """With the effects and laws that their tables hold now."""
+    tables: dict[str, Any] = {"": RECORDS, "effect.": EFFECTS, "law.": OBSERVATIONS}
+    return [
+        Kind("Calendar", Calendar, _write_calendar, _read_calendar, shared=True),
+        *(_kind(prefix + name, cls) for prefix in tables for name, cls in tables[prefix].items()),
+    ]
