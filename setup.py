@@ -70,7 +70,7 @@ class BuildKernels(build_ext):
     def flags(self, avx2: bool, reordered: bool) -> list[str]:
         if self.compiler.compiler_type == "msvc":
             return ["/O2", *["/arch:AVX2"] * avx2]
-        flags = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+        flags = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-Wno-unused-function"]
         flags += ["-mavx2", "-mfma"] * avx2
         return flags + ["-fassociative-math", "-fno-signed-zeros"] * reordered
 

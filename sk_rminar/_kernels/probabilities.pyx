@@ -6,6 +6,9 @@ include "operators.pxi"
 include "shapes.pxi"
 include "convolution.pxi"
 include "mixtures.pxi"
+include "expansion.pxi"
+include "walk.pxi"
+include "smooth.pxi"
 include "quantiles.pxi"
 
 

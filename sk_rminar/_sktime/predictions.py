@@ -210,7 +210,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
                 else y
             )
         y = tidy_target(y, times=False)
-        y = y.set_axis(self._result.table.calendar.relabel(y.index))
+        y = y.set_axis(self._fitted.panel.calendar.relabel(y.index))
         y = y.sort_index() if y.index.nlevels == 1 else y
         times = y.index.get_level_values(-1)
         forecast, index = self._forecast(

@@ -42,8 +42,10 @@ def test_two_moment_law_is_exact_and_consistent(mean, var, positive):
     )
     assert not (positive and probs[k < 0].any())
     assert_allclose(many.cdf(k), probs.cumsum(), atol=1e-7)
-    assert_array_equal(law.quantiles(LEVELS)[0], k[np.searchsorted(probs.cumsum(), LEVELS)])
-    assert_array_equal(law._bisect(np.zeros(5, int), LEVELS), law.quantiles(LEVELS)[0])
+    assert_array_equal(law.quantiles(LEVELS)[0], k[np.searchsorted(probs.cumsum(), LEVELS - 1e-12)])
+    assert_array_equal(
+        law._bisect(np.zeros(5, int), LEVELS, LEVELS * np.nan), law.quantiles(LEVELS)[0]
+    )
     score, gini = law.distances(np.array([2.0]))
     assert_allclose(score, ((probs.cumsum() - (k >= 2)) ** 2).sum(), rtol=1e-5, atol=1e-6)
     assert_allclose(score + gini / 2, probs @ np.abs(k - 2), rtol=1e-5, atol=1e-6)
@@ -66,3 +68,34 @@ def test_continuous_laws_match_scipy():
     ):
         assert_allclose(law.quantiles(LEVELS)[0], peer.ppf(LEVELS), rtol=1e-9)
         assert_allclose(law.log_density([1.5]), peer.logpdf(1.5))
+
+
+def test_the_expansion_never_gives_a_wrong_count():
+    rng = np.random.default_rng(0)
+    mean, size = 10 ** rng.uniform(-1, 5, 20_000), 10 ** rng.uniform(0, 5, 20_000)
+    flags, levels = np.ones(len(mean), bool), np.r_[0.001, 0.01, np.arange(1, 10) / 10, 0.99, 0.999]
+    for var, peer in (
+        (mean + mean**2 / size, stats.nbinom(size[:, None], (size / (size + mean))[:, None])),
+        (mean, stats.poisson(mean[:, None])),
+    ):
+        found = Law.of_moments(mean, var, flags, flags).quantiles(levels)
+        assert (peer.cdf(found) >= levels - 1e-9).all() and (
+            peer.cdf(found - 1) < levels + 1e-9
+        ).all()
+
+
+@pytest.mark.parametrize(("positive", "whole"), [(True, True), (False, True), (True, False)])
+def test_quantiles_of_mixtures_invert_their_distribution_function(positive, whole):
+    rng, n, levels = np.random.default_rng(0), 600, np.arange(1, 10) / 10
+    means = 10 ** rng.uniform(-1, 5, (n, 1)) * rng.gamma(4, 0.25, (n, 4))
+    variances = means * 10 ** rng.uniform(-1.5, 1, (n, 4)) + means**2 * 10 ** rng.uniform(
+        -4, 0, (n, 4)
+    )
+    components = np.stack([rng.dirichlet(np.ones(4), n), means, variances], axis=-1).reshape(-1, 3)
+    law = Law.of_runs(np.full(n, 4), components, np.full(n, positive), np.full(n, whole))
+    found, cells = law.quantiles(levels), np.repeat(np.arange(n), len(levels))
+    before = found - (1 if whole else 1e-9 * found)
+    assert (law.cdf(found.ravel(), cells).reshape(n, -1) >= levels - 1e-9).all()
+    assert (law.cdf(before.ravel(), cells).reshape(n, -1) <= levels + 1e-9).all()
+    error = np.abs(law.quantiles(levels, tolerance=0.01) - found) / np.sqrt(law.var)[:, None]
+    assert np.quantile(error, 0.99) < 0.02

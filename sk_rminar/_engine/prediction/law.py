@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._engine.prediction.special import GAMMA, NEGBIN, ROUNDED, part_cdf
+from sk_rminar._engine.prediction.special import GAMMA, ROUNDED, part_cdf
 from sk_rminar._kernels import probabilities
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
@@ -125,12 +125,12 @@ class Law:
         return self._ordered_quantiles(np.ascontiguousarray(levels), tolerance)
 
     def _ordered_quantiles(self, levels: Array, tolerance: float) -> Array:
-        found = np.full((len(self), levels.shape[1]), np.nan)
-        probabilities.quick_quantiles(self, levels, special.ndtri(levels), tolerance, found)
+        found, guess = np.full((2, len(self), levels.shape[1]), np.nan)
+        probabilities.quick_quantiles(self, levels, special.ndtri(levels), tolerance, found, guess)
         if np.isnan(found).any():
             cells, columns = np.nonzero(np.isnan(found) & ~np.isnan(self.mean[:, None] + levels))
             wanted = np.broadcast_to(levels, found.shape)[cells, columns]
-            found[cells, columns] = self._search(cells, wanted, tolerance)
+            found[cells, columns] = self._search(cells, wanted, guess[cells, columns])
             np.maximum.accumulate(found, axis=1, out=found)
         if ((levels <= 0) | (levels >= 1)).any():
             spread, least = (self.var > 0)[:, None], np.where(self.positive, 0, -np.inf)[:, None]
@@ -139,18 +139,26 @@ class Law:
             )
         return np.add(found, 0.0, out=found)  # no negative zeros
 
-    def _search(self, cells: Array, level: Array, tolerance: float) -> Array:
-        """A lone gamma law has a closed form, and a very wide negative binomial nearly the same."""
-        kind, out = self.parts[self.first[cells], 1], np.empty(len(cells))
-        wide = (kind == NEGBIN) & (self.var[cells] * tolerance**2 >= 1)
-        closed = (self.count[cells] == 1) & ((kind == GAMMA) | wide)
-        mean, var, whole = (a[cells[closed]] for a in (self.mean, self.var, self.whole))
-        values = var / mean * special.gammaincinv(mean * mean / var, level[closed])
-        out[closed] = np.where(whole, np.rint(values), values)
-        out[~closed] = self._bisect(cells[~closed], level[~closed])
+    def _search(self, cells: Array, level: Array, guess: Array) -> Array:
+        _, kind, shape, scale = self.parts[self.first[cells]].T
+        gamma, out = (self.count[cells] == 1) & (kind == GAMMA), np.empty(len(cells))
+        out[gamma] = scale[gamma] * special.gammaincinv(shape[gamma], level[gamma])
+        out[~gamma] = self._bisect(cells[~gamma], level[~gamma], guess[~gamma])
         return out
 
-    def _bisect(self, cells: Array, level: Array) -> Array:
+    def _close_in(self, cells: Array, level: Array, guess: Array, low: Array, high: Array) -> None:
+        """Narrow the brackets in place, by ever longer steps from a guess that is probably near."""
+        step = np.where(self.whole[cells], 1.0, 1e-3 * np.sqrt(self.var[cells]))
+        active = np.flatnonzero((guess > low) & (guess < high))
+        x = guess[active]
+        while len(active):
+            enough = self.cdf(x, cells[active]) >= level[active]
+            high[active[enough]], low[active[~enough]] = x[enough], x[~enough]
+            x = x + np.where(enough, -step[active], step[active])
+            inside = (x > low[active]) & (x < high[active])
+            active, x, step = active[inside], x[inside], 4 * step
+
+    def _bisect(self, cells: Array, level: Array, guess: Array) -> Array:
         level = np.clip(level, 1e-15, 1 - 1e-15)
         mean, sd, whole = self.mean[cells], np.sqrt(self.var[cells]), self.whole[cells]
         odds = np.sqrt(level / (1 - level))  # Cantelli's inequality brackets the quantile
@@ -158,6 +166,7 @@ class Law:
         low = np.where(self.positive[cells], np.maximum(low, 0.0), low)
         low, high = np.where(whole, np.floor(low) - 1, low), np.where(whole, np.ceil(high), high)
         level = level - np.where(whole, _SLACK, 0.0)
+        self._close_in(cells, level, guess, low, high)
         active = np.flatnonzero(high > low)
         for _ in range(200):
             lo, hi, integer = low[active], high[active], whole[active]

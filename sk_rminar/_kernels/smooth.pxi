@@ -1,0 +1,80 @@
+# Approximate quantiles of any mixture. Each part stands in as the shifted gamma law of its skewness.
+
+from libc.math cimport cbrt, erfc, exp, fabs, lgamma, log, sqrt
+
+cdef double CUBE_ROOT_SKEWNESS = 0.5  # below it, Wilson and Hilferty's form is good to 0.0003
+cdef double ROOT_PRECISION = 1e-5  # in probability
+
+
+cdef struct Curve:
+    double below
+    double density
+
+
+cdef inline Curve normal_curve(double z, double slope) noexcept nogil:
+    return Curve(0.5 * erfc(-z * sqrt(0.5)), slope * exp(-0.5 * z * z - HALF_LOG_2PI))
+
+
+cdef Curve gamma_curve(double shape, double x) noexcept nogil:
+    """By the power series, which is short since the shape is small."""
+    if x <= 0 or x > 3 * shape + 30:
+        return Curve(x > 0, 0.0)
+    cdef double term = 1 / shape, total = term, k = shape, front = exp(shape * log(x) - x - lgamma(shape))
+    while term > 1e-8 * total:
+        k += 1
+        term *= x / k
+        total += term
+    return Curve(front * total, front / x)
+
+
+cdef Curve part_curve(Shape s, double x) noexcept nogil:
+    cdef double z = (x - s.mean) / s.sd, g = s.skewness, root
+    cdef Curve found
+    if g >= CUBE_ROOT_SKEWNESS:
+        found = gamma_curve(4 / (g * g), (2 / g + z) * 2 / g)
+        return Curve(found.below, found.density * 2 / (g * s.sd))
+    if not fabs(z) < 9:
+        return Curve(x >= s.mean, 0.0)
+    if fabs(g) < 1e-6:
+        return normal_curve(z, 1 / s.sd)
+    root = cbrt(1 + g * z / 2)
+    return normal_curve(6 / g * (root - 1) + g / 6, 1 / (s.sd * larger(root * root, 1e-3)))
+
+
+cdef Curve mixture_curve(const Part* parts, const Shape* shapes, size n, double x) noexcept nogil:
+    cdef Curve total = Curve(0, 0)
+    for k in range(n):
+        own = part_curve(shapes[k], x)
+        total = Curve(total.below + parts[k].weight * own.below, total.density + parts[k].weight * own.density)
+    return total
+
+
+cdef double smooth_quantile(
+    const Part* parts, const Shape* shapes, size n, double level, double x, double low, double high
+) noexcept nogil:
+    """Newton's method from ``x``, which halves the bracket whenever it would leave it."""
+    cdef double width = high - low
+    for _ in range(100):
+        if not low < x < high:
+            x = low + (high - low) / 2
+        curve = mixture_curve(parts, shapes, n, x)
+        low, high = (x, high) if curve.below < level else (low, x)
+        if fabs(curve.below - level) < ROOT_PRECISION or high - low < 1e-7 * width:
+            return x
+        x -= (curve.below - level) / curve.density
+    return high
+
+
+cdef int by_smoothing(Shape* shapes, const Mixtures* laws, size c, const double* levels, size n, double* out) except -1 nogil:
+    """Fill the entries of ``out`` that are NaN."""
+    cdef const Part* parts = laws.parts + laws.first[c]
+    cdef double mean = laws.mean[c], sd = sqrt(laws.variance[c]), x = mean, odds, low
+    for k in range(laws.count[c]):
+        shapes[k] = shape_of(law_of(parts[k]))
+    for j in range(n):
+        if is_gap(out[j]) and 0 < levels[j] < 1:
+            odds = sqrt(levels[j] / (1 - levels[j]))  # Cantelli's inequality brackets the quantile
+            low = larger(mean - sd / odds, -0.5 * laws.whole[c] if laws.positive[c] else -INFINITY)
+            x = smooth_quantile(parts, shapes, laws.count[c], levels[j], x, low, mean + sd * odds)
+            out[j] = ceil(x - 0.5) if laws.whole[c] else x
+    return spend(1000 * n * laws.count[c])
