@@ -9,7 +9,7 @@ import sk_rminar
 from sk_rminar._archive.kind import Fields, Kind, require, unknown
 
 # The names of the constructor's parameters, by which a release notices one that it lacks.
-_PARAMETERS = "_parameters"
+_PARAMETERS = "_format_parameters"
 
 
 def is_public(cls: Any) -> bool:

@@ -10,6 +10,8 @@ from sk_rminar._archive.estimators import attributes_of, restore
 from sk_rminar._archive.kind import Unreadable
 
 FORMAT_VERSION = 2
+# The first release would accept any state that has its own key for the number, so that is not reused.
+_KEY, _FORMAT1_KEY = "_format_number", "_format"
 
 
 def check_format(version: int) -> int:
@@ -36,13 +38,15 @@ class Versioned:
     def __getstate__(self) -> dict[str, Any]:
         writer = Writer(for_pickle=True)
         state = {name: writer.write(value) for name, value in attributes_of(self).items()}
-        return {"_format": format_of(self), **state}
+        return {_KEY: format_of(self), **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if check_format(state.pop("_format")) == 1:
+        if _KEY not in state:
+            del state[_FORMAT1_KEY]
             state = format1.convert(state)
         else:
+            check_format(state.pop(_KEY))
             state = Reader().read(state)
         if "format_version_" in state:
             state["format_version_"] = FORMAT_VERSION

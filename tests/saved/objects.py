@@ -30,7 +30,7 @@ def numbers(*parts):
 
 def moments(found):
     assert len(found.simulate(5, 0)) == 5
-    return repr(found).split(" at 0x")[0].split("(")[0]
+    return numbers(found.mean(), found.variance(), found.acf(2))
 
 
 def score(metric):
@@ -73,10 +73,10 @@ def objects():
         "rminar": rminar,
         "inar": process.INARProcess([0.4], laws.poisson(2)),
         "ingarch": process.INGARCHProcess(1.0, [0.3], [0.4]),
-        "mthingarch": process.MthINGARCHProcess(1.0, [0.3], [0.4]),
+        "mthingarch": process.MthINGARCHProcess(1.0, [0.3], [0.4], laws.poisson(1)),
         "stationarity": rminar.stationarity(),
         "law": laws.nb1(2.0, 3.0),
-        "signed_law": laws.difference(laws.geometric(2.0), laws.poisson(1.0)),
+        "signed_law": laws.negbin_difference(2.0, 1.0, 3.0),
         **{name: getattr(evaluation, name)() for name in SCORES},
         "distribution": counts.fit(Y).predict_proba([1, 2]),
         "total": model.predict_total([1, 2, 3]),
