@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sk_rminar._memory import available_bytes
+
 Array = NDArray[Any]
 
 MAX_LAG = 10_000
@@ -15,6 +17,8 @@ MAX_HORIZON = 100_000
 MAX_PATHS = 10_000_000
 MAX_CELLS = 1_000_000_000
 MAX_VALUE = 1e30
+# Below this many bytes, asking the system would cost more than it saves.
+_SMALL = 2**25
 
 
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:
@@ -43,12 +47,25 @@ def check_number(name: str, value: Any, low: float = 0.0, high: float = np.inf) 
     return float(value)
 
 
-def check_cells(count: float, what: str) -> None:
-    """Refuse a result too large to hold, before it is allocated."""
+def check_cells(count: float, what: str, bytes_each: float = 16) -> None:
+    """Refuse a result too large to hold, before it is allocated.
+
+    ``bytes_each`` counts the working copies of a value too.
+    """
     if count > MAX_CELLS:
         raise ValueError(
             f"{what} would be {count:,.0f} values, above the limit of {MAX_CELLS:,}. "
             "Ask for less at a time."
+        )
+    check_memory(count * bytes_each, what)
+
+
+def check_memory(size: float, what: str) -> None:
+    """Refuse to allocate so many bytes if this process cannot get them."""
+    if size > _SMALL and size > (free := available_bytes()):
+        raise ValueError(
+            f"{what} would need about {size / 2**30:,.2f} GiB of memory, above the "
+            f"{free / 2**30:,.2f} GiB that is available. Ask for less at a time."
         )
 
 

@@ -1,6 +1,6 @@
 """The random-coefficient model as a scikit-learn regressor."""
 
-import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
+from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_VALUE, Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.regressors import distinct_names
@@ -19,6 +20,7 @@ from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._model.families import Model, regression, signed_data_fix
 from sk_rminar._model.support import outside_support
+from sk_rminar._warnings import warn
 
 __all__ = ["RMINARRegressor"]
 
@@ -87,6 +89,15 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(ValueError, TypeError):  # ``fit`` reports a wrong option
+            spec = regression(self.get_params(), Context())[0]
+            tags.input_tags.positive_only = bool(spec.variance.non_negative)
+            tags.target_tags.positive_only = spec.variance.non_negative or self.support == "counts"
+        return tags
+
+    @atomic
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "RMINARRegressor":
         """Estimate the means and variances of the coefficients.
 
@@ -114,7 +125,8 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
             raise ValueError("y " + problem[1].format(f"{y[problem[0]]:g} in row {problem[0]}"))
         if spec.variance.non_negative and min(X.min(), y.min()) < 0:
             raise ValueError(
-                f"X or y has a negative value, but {signed_data_fix(self.get_params())}"
+                f"Negative values in data passed to {type(self).__name__}: X or y has a negative value, "
+                f"but {signed_data_fix(self.get_params())}"
             )
         if self.support == "auto" and outside_support(X, "counts"):
             spec = replace(spec, support="real")
@@ -125,7 +137,7 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
             raise ValueError("The fit is not finite. Rescale X and y.")
         if fit.status[0] == Status.NOT_CONVERGED:
             message = f"The fit did not converge in {self.max_iter} passes. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         variances = fit.basis[0, : spec.n_terms] / (1 + fit.error_var[0])
         self.intercept_, self.coef_ = float(fit.theta[0, 0]), fit.theta[0, 1:]
         self.intercept_var_, self.coef_var_ = float(variances[0]), variances[1:]

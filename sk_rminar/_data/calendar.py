@@ -296,19 +296,40 @@ class Calendar:
             return ()
         return seasons.natural_periods(self.freq, self.origin)
 
-    def check_season(self, sp: Any) -> None:
-        """Warn if ``sp`` counts days or hours that an inferred grid leaves out."""
+    def _plain_step(self) -> int:
+        """If this inferred grid leaves out closed times, the length of steps that include them."""
         table = self._table if self.inferred and self.composite else None
         if not isinstance(table, Timetable):
-            return
-        day = DAY // int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
-        for period in sp if isinstance(sp, list | tuple) else [sp]:
-            if period in (day, 7 * day) and period != 1 and period not in self.seasons():
-                warn(
-                    f"sp={period} counts times at which y never has a row. Those are not steps, so "
-                    f"the seasons are {self.seasons()} steps long. Use one of these, or give the "
-                    "closed times rows of 0."
-                )
+            return 0
+        return int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
+
+    def _counts_closed(self, period: float) -> bool:
+        """Whether this is a day, weeks or a year only if the closed times are steps."""
+        return seasons.is_natural(period, self._plain_step()) and period not in self.seasons()
+
+    def counting_closed(self, periods: tuple[float, ...]) -> "Calendar | None":
+        """The plain grid, if one of a model's ``periods`` counts times that this one leaves out."""
+        if not (periods and self.inferred):
+            return None
+        if isinstance(self.freq, int):
+            spaced = any(period % self.freq == 0 for period in periods)
+            return Calendar(self.anchor, int(self.anchor[0])) if spaced else None
+        if not any(map(self._counts_closed, periods)):
+            return None
+        if (step := self._plain_step()) < DAY:
+            freq = to_offset(pd.Timedelta(step, "us"))
+            return replace(self._of_dates(self.anchor, freq, self.notation), inferred=True)
+        local = int(micros(self.anchor)[0]) if self.utc else self.origin
+        return replace(self, freq=offsets.Day(), anchor_step=local // DAY)
+
+    def check_season(self, sp: Any) -> None:
+        """Warn if ``sp`` counts days or hours that an inferred grid leaves out."""
+        for period in filter(self._counts_closed, seasons.named_periods({"sp": sp})):
+            warn(
+                f"sp={period:g} counts times at which y never has a row. Those are not steps, so "
+                f"the seasons are {self.seasons()} steps long. Use one of these, or keep the "
+                "closed times as steps with gaps='zero'."
+            )
 
     def spans(self, steps: Array) -> tuple[Array, Array] | None:
         """The first and last local date that each step covers; None for plain integers."""

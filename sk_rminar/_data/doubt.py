@@ -6,12 +6,15 @@ to a longer beat are a coarser series with stray stamps, and filling between the
 
 from collections.abc import Callable
 from math import lgamma, log
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
-from sk_rminar._data.grids import dates, first_day, month_of
+from sk_rminar._data.grids import DAY, dates, first_day, month_of
+from sk_rminar._data.seasons import Periods, is_natural
 
 # Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
 # about once in a thousand times at the shortest length, and never at twice that.
@@ -33,6 +36,22 @@ FIX = (
     "If the finer grid is right, say so with freq= in panel.forecast, or give each of its steps a "
     "row, as y.asfreq('D', fill_value=0) does."
 )
+
+
+class GridInDoubt(ValueError):
+    """Times keep to a ``beat`` of so many steps of the finer grid that holds them all."""
+
+    beat = 0
+    length: pd.Timedelta | None = None  # of a step; None for whole numbers
+
+    def settled_by(self, periods: Periods) -> Any:
+        """The finer frequency, if a model's ``periods`` make sense only on that grid."""
+        if self.length is None:
+            return 1 if self.beat in periods else None
+        step = self.length // pd.Timedelta(microseconds=1)
+        if not any(is_natural(period, step) for period in periods):
+            return None
+        return pd.offsets.Day() if step == DAY else to_offset(self.length)
 
 
 def check_spacing(
@@ -70,11 +89,15 @@ def check_spacing(
         .removeprefix("0 days ")
         for k in (usual, 1)
     )
-    raise ValueError(
+    error = GridInDoubt(
         f"The frequency is in doubt: many times are about {apart} apart, but to hold them all, such "
         f"as {name(odd)}, takes a grid of {fine}, which would leave gaps between them. Put the times on one "
         f"grid, for example with round, to_period or resample. {FIX}"
     )
+    # Where another stretch has a row at every step, the frequency has changed.
+    if not (stretch and (places[_IN_ALL:] - places[:-_IN_ALL] == _IN_ALL).any()):
+        error.beat, error.length = usual, length
+    raise error
 
 
 def _beyond_chance(hits: int, n: int, beat: int) -> bool:

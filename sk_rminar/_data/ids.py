@@ -1,5 +1,7 @@
 """Ids that differ only in what nobody can see."""
 
+from typing import Any
+
 import pandas as pd
 
 from sk_rminar._data.text import is_clean, squeeze
@@ -38,3 +40,20 @@ def _show(one: str, other: str) -> tuple[str, str]:
     """An accent held as a character of its own shows only when escaped."""
     shows = any(" ".join(text.split()) != text or not text.isprintable() for text in (one, other))
     return (repr(one), repr(other)) if shows else (ascii(one), ascii(other))
+
+
+def in_order_of(keys: pd.Index, like: pd.Index) -> pd.Index:
+    """Ids whose levels have the names of those of ``like``, in that order."""
+    names = list(like.names)
+    if list(keys.names) == names or not len(set(names)) == len(names) == keys.nlevels:
+        return keys
+    return keys.reorder_levels(names) if set(keys.names) == set(names) else keys
+
+
+def in_same_order(data: Any, like: Any) -> Any:
+    """``data`` with its rows and columns in the order of ``like``, where they have the same labels."""
+    for axis, (own, wanted) in enumerate(zip(data.axes, like.axes, strict=False)):
+        comparable = own.is_unique and (len(own), own.nlevels) == (len(wanted), wanted.nlevels)
+        if comparable and not own.equals(wanted) and (at := own.get_indexer(wanted)).min() >= 0:
+            data = data.take(at, axis=axis)
+    return data

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from sk_rminar._data.calendar import Calendar, ClosedTime
 from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._data.rows import REGRESSORS, Rows, check_one_grid, locate
+from sk_rminar._data.rows import REGRESSORS, Rows, check_one_grid, locate, locate_for
+from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import filled_rows, whole_ids
 from sk_rminar._data.values import target_numbers
 
@@ -41,6 +43,7 @@ class LongReader:
     freq: Any
     gaps: str
     n_jobs: int | None
+    periods: Periods = ()  # of the model, if ``gaps`` can fill a finer grid for them
 
     def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
         """Wholly empty rows are left out of the order, as are regressors for closed days."""
@@ -113,8 +116,12 @@ class LongReader:
     def read(
         self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None
     ) -> Panel:
-        rows = self.locate(frame, "The frame", calendar)
-        check_one_grid(rows)
+        find = partial(self.locate, frame, "The frame")
+        if calendar is None:
+            rows = locate_for(self.periods, find, lambda: pd.Index(frame[self.time_col]))
+        else:
+            rows = find(calendar)
+        check_one_grid(rows, self.periods)
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
         values = np.ascontiguousarray(target, dtype=float)[None]

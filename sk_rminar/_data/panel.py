@@ -1,6 +1,7 @@
 """The history that a forecaster holds: a series, the columns of a wide frame, or a panel."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,18 @@ import pandas as pd
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.calendar import Calendar
-from sk_rminar._data.ids import warn_about_twins
+from sk_rminar._data.ids import in_order_of, warn_about_twins
 from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import Rows, check_one_grid, describe, locate_index, panel_index
+from sk_rminar._data.rows import (
+    Rows,
+    check_one_grid,
+    describe,
+    locate_for,
+    locate_index,
+    panel_index,
+)
+from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import misread, without_empty_rows
 from sk_rminar._data.values import first_too_large, screen, warn_about_points
 
@@ -39,20 +48,34 @@ def no_regressors(place: str) -> ValueError:
     )
 
 
-def locate_data(data: Any, name: str, calendar: Calendar | None = None) -> tuple[Any, Rows]:
-    """Data indexed as in sktime without their wholly empty rows, and where the others belong."""
+def locate_data(
+    data: Any, name: str, calendar: Calendar | None = None, periods: Periods = ()
+) -> tuple[Any, Rows]:
+    """Data indexed as in sktime without their wholly empty rows, and where the others belong.
+
+    Without a ``calendar``, a model's ``periods`` help to choose one.
+    """
+
+    def find(data: Any) -> Rows:
+        if calendar is not None:
+            return locate_index(data.index, name, calendar)
+        index = data.index
+        return locate_for(
+            periods, partial(locate_index, index, name), lambda: index.get_level_values(-1)
+        )
+
     try:
         try:
-            rows = locate_index(data.index, name, calendar)
+            rows = find(data)
         except MissingLabel:
             data = without_empty_rows(data)
-            rows = locate_index(data.index, name, calendar)
+            rows = find(data)
     except ValueError as error:
         if advice := misread(data):
             raise ValueError(f"{error} {advice}") from None
         raise
     if name == "y":
-        check_one_grid(rows)
+        check_one_grid(rows, periods)
     return data, rows
 
 
@@ -83,9 +106,10 @@ class Panel:
         like: "Panel | None" = None,
         n_jobs: int | None = None,
         calendar: Calendar | None = None,
+        periods: Periods = (),
     ) -> "Panel":
         """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
-        y, rows = locate_data(y, "y", like.calendar if like else calendar)
+        y, rows = locate_data(y, "y", like.calendar if like else calendar, periods)
         lone = isinstance(y, pd.Series)
         if not lone and like is None:
             warn_about_twins(y.columns)
@@ -237,11 +261,12 @@ class Panel:
             raise ValueError("y must have the columns and index levels that it had in fit.")
         keys, place = self.keys, np.zeros(1, dtype=np.int64)
         if self.keys is not None and new.keys is not None:
-            fresh = new.keys[self.keys.get_indexer(new.keys) < 0]
+            ids = in_order_of(new.keys, self.keys).set_names(self.keys.names)
+            fresh = ids[self.keys.get_indexer(ids) < 0]
             keys = self.keys.append(fresh) if len(fresh) else self.keys
             if len(fresh):
                 warn_about_twins(keys)
-            place = keys.get_indexer(new.keys)
+            place = keys.get_indexer(ids)
         n, old = 1 if keys is None else len(keys), np.arange(len(self.first))
         first, end, last = (
             np.full(n, np.iinfo(np.int64).max),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_TERMS, Array, check_cells
+from sk_rminar._data.ids import in_order_of
 from sk_rminar._data.rows import Rows
 from sk_rminar._data.values import first_too_large, to_numbers
 
@@ -99,7 +100,11 @@ def align(
     """``(regressors, given)`` for ``length[i]`` steps from ``first[i]`` of each series, NaN if absent."""
     if (rows.keys is None) != (keys is None):
         raise ValueError("X and y must have the same index levels: the same ids, then time.")
-    instance = rows.instance if keys is None else keys.get_indexer(rows.keys)[rows.instance]
+    instance = (
+        rows.instance
+        if keys is None
+        else keys.get_indexer(in_order_of(rows.keys, keys))[rows.instance]
+    )
     offset = rows.steps - first[instance]
     inside = (instance >= 0) & (offset >= 0) & (offset < length[instance])
     place = ((np.cumsum(length) - length)[instance] + offset)[inside]

@@ -12,6 +12,7 @@ from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import GAP_FILL, first_gap, locate_data, no_regressors
 from sk_rminar._data.regressors import align
 from sk_rminar._data.rows import Rows, describe, panel_index
+from sk_rminar._data.seasons import Periods, named_periods
 from sk_rminar._data.values import is_flat, tidy_target
 
 
@@ -23,7 +24,7 @@ class Regular(NamedTuple):
     calendar: Calendar | None
 
 
-def read_regular(y: Any, X: Any, gaps: str | None) -> Regular:
+def read_regular(y: Any, X: Any, gaps: str | None, periods: Periods = ()) -> Regular:
     """``y`` and ``X`` with parsed times, sorted, on one complete grid whose frequency is set.
 
     With ``gaps=None`` absent rows stay absent. What is not a flat pandas object is left as it is.
@@ -32,7 +33,7 @@ def read_regular(y: Any, X: Any, gaps: str | None) -> Regular:
     if not is_flat(y):
         return Regular(y, X, None)
     check_option("gaps", gaps, [*GAP_FILL, None])
-    y, rows = locate_data(y, "y")
+    y, rows = locate_data(y, "y", periods=() if gaps in ("error", None) else periods)
     if rows.skipping is not None and gaps == "error":
         raise first_gap(rows)
     # Dates stay dates, since other forecasters would take 20240131 for a count.
@@ -92,6 +93,16 @@ def agreed_gaps(forecasters: Iterable[Any]) -> str | None:
     }
     meanings = said - {"error"}
     return meanings.pop() if len(meanings) == 1 else "error" if said else None
+
+
+def all_periods(forecasters: Iterable[Any]) -> Periods:
+    """The seasons of these forecasters and their parts or, if none has one, their lags."""
+    found: dict[str, list[float]] = {"sp": [], "p": [], "q": []}
+    for forecaster in forecasters:
+        for path, value in getattr(forecaster, "get_params", dict)().items():
+            if (name := path.split("__")[-1]) in found:
+                found[name] += named_periods({name: value})
+    return named_periods(found)
 
 
 def as_panel(y: Any, X: Any) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from sk_rminar._data.calendar import Calendar, ClosedTime
 from sk_rminar._data.grids import DAY, nanos
 from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.notation import MissingLabel
+from sk_rminar._data.seasons import Periods, is_natural
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn
@@ -127,8 +128,36 @@ def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Arra
     )
 
 
-def check_one_grid(rows: Rows) -> None:
-    """Refuse a panel whose series lie on coarser grids than the one that holds them all."""
+def locate_for(
+    periods: Periods, find: Callable[[Calendar | None], Rows], times: Callable[[], pd.Index]
+) -> Rows:
+    """``find(None)``, or the rows on a finer grid if a model's ``periods`` count in its steps."""
+    try:
+        rows = find(None)
+    except doubt.GridInDoubt as error:
+        if not (fine := error.settled_by(periods)):
+            raise
+        return find(Calendar.infer(times().dropna().unique(), fine))
+    plain = rows.calendar.counting_closed(periods)
+    return find(plain) if plain else rows
+
+
+def calendar_for(periods: Periods, times: pd.Index, freq: Any) -> Calendar:
+    """The calendar that ``locate_for`` would take, from distinct times alone."""
+    try:
+        calendar = Calendar.infer(times, freq)
+    except doubt.GridInDoubt as error:
+        if not (fine := error.settled_by(periods)):
+            raise
+        return Calendar.infer(times, fine)
+    return calendar.counting_closed(periods) or calendar
+
+
+def check_one_grid(rows: Rows, periods: Periods = ()) -> None:
+    """Refuse a panel whose series lie on coarser grids than the one that holds them all.
+
+    If a model's ``periods`` count in the steps of that grid, only warn.
+    """
     calendar = rows.calendar
     if rows.skipping is None or rows.keys is None or not calendar.inferred:
         return
@@ -154,7 +183,7 @@ def check_one_grid(rows: Rows) -> None:
         f"{'; '.join(examples)}. Give all series one frequency and one first day of the week or "
         f"month, for example with to_period, or forecast them apart. {doubt.FIX}"
     )
-    if usual:
+    if usual and not any(is_natural(k, nanos(calendar.freq) // 1000) for k in periods):
         raise ValueError(f"The frequency is in doubt: the series {found}")
     warn(f"{len(coarse)} of the series {found}")
 

@@ -1,5 +1,7 @@
 """Where a step stands in the day, the week and the year."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from pandas import offsets
 from sk_rminar._common import Array
 from sk_rminar._data import grids
 from sk_rminar._data.grids import DAY, HOUR, MINUTE, MonthDays, Timetable, first_day, month_of
+
+Periods = tuple[float, ...]
 
 YEAR = 365.25
 # Weeks dated from Friday to Sunday end on their date, as in pandas; the others start on it.
@@ -60,6 +64,24 @@ def natural_periods(freq: Any, origin: int) -> tuple[float, ...]:
     # Four figures are as near as 365.25 days is to a year.
     rounded = (c if c * 4 % 1 == 0 else round(c, max(4 - len(str(int(c))), 0)) for c in cycles)
     return tuple(dict.fromkeys(float(cycle) for cycle in rounded if cycle >= 2))
+
+
+def named_periods(params: Mapping[str, Any]) -> Periods:
+    """The seasons among a forecaster's parameters or, if it has none, the lags that it lists."""
+
+    def lengths(value: Any) -> Periods:
+        listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+        entries = value if listed else []
+        return tuple(float(k) for k in entries if isinstance(k, Real) and float(k) > 1)
+
+    sp = params.get("sp")
+    return lengths([sp]) or lengths(sp) or lengths(params.get("p")) + lengths(params.get("q"))
+
+
+def is_natural(period: float, step: int) -> bool:
+    """Whether so many steps of ``step`` microseconds are a day, a year, or up to 4 or 52 weeks."""
+    days = period * step / DAY
+    return period > 1 and (days in (1, 7, 14, 21, 28) or 364 <= days <= 366)
 
 
 def days_covered(

@@ -1,24 +1,27 @@
 """Fitting and updating, as all the forecasters do it."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
+from sktime.forecasting.base import BaseForecaster
 
 from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
+from sk_rminar._atomic import Snapshot, atomic
+from sk_rminar._data.arrays import continuation, is_unlabelled, label_columns
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regular import as_panel
+from sk_rminar._data.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.learner import Learner
 from sk_rminar._model.families import Recipe
+from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._threads import thread_count
 
 _PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
-_ARRAYS = ("np.ndarray", "numpy3D")
 
 
 class BaseCountForecaster(Versioned, PredictionsMixin):
@@ -53,17 +56,18 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         self._fitted_panel, self.format_version_ = fitted, FORMAT_VERSION
         self._cutoff = fitted.panel.calendar.times(fitted.panel.last.max(keepdims=True))
 
+    def _read(self, y: Frame, X: pd.DataFrame | None) -> Panel:
+        return Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs, periods=periods_of(self))
+
     def _fit(self, y: Frame, X: pd.DataFrame | None, fh: Any) -> "BaseCountForecaster":
+        learner, panel = learner_of(self), self._read(y, X)
         self._series_name = y.name if isinstance(y, pd.Series) else None
-        learner, panel = learner_of(self), Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
         self._keep(FittedPanel.fit(learner, panel, seed_of(self)))
         return self
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
         learner, old = learner_of(self), self._fitted.panel
-        new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs)
-        if self._y_metadata["mtype"] in _ARRAYS:  # an array has no times of its own: it continues
-            new = replace(new, first=old.last + 1)
+        new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
         panel = old.append(new, self.gaps)
         if update_params:
             self._keep(FittedPanel.fit(learner, panel, seed_of(self)))
@@ -72,22 +76,91 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
             self._keep(self._fitted.update(panel))
         return self
 
+    def _update_predict_single(
+        self, y: Frame, fh: Any, X: pd.DataFrame | None = None, update_params: bool = True
+    ) -> Frame:
+        return self._update(y, X, update_params)._predict(fh, X)
+
+    def _predict_moving_cutoff(
+        self,
+        y: Frame,
+        cv: Any,
+        X: pd.DataFrame | None = None,
+        update_params: bool = True,
+        reset_forecaster: bool = True,
+    ) -> Frame:
+        """sktime's loop, on times as the calendar reads them. ``update_predict`` resets."""
+        y = y.set_axis(self._fitted.panel.calendar.relabel(y.index)).sort_index()
+        fh, forecasts, cutoffs = self._check_fh(cv.get_fh()), [], []
+        for window, _ in cv.split(y.index):
+            if len(window):
+                self._update(y.iloc[window], X, update_params)
+            forecasts.append(self._predict(fh, X))
+            cutoffs.append(self.cutoff[0])
+        if not forecasts:
+            return pd.DataFrame()
+        if len(forecasts[0]) == 1:
+            return pd.concat(forecasts).sort_index()
+        return pd.concat(forecasts, axis=1, keys=cutoffs, sort=False).sort_index()
+
+    fit = atomic(BaseForecaster.fit)
+    update = atomic(BaseForecaster.update)
+    update_predict_single = atomic(BaseForecaster.update_predict_single)
+
+    @atomic
+    def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
+        """``fit``, then ``predict`` with the regressors ``X_pred``, or else ``X``."""
+        return self.fit(y, X, fh).predict(X=X if X_pred is None else X_pred)
+
+    @atomic
+    def update_predict(
+        self,
+        y: Any,
+        cv: Any = None,
+        X: Any = None,
+        update_params: bool = True,
+        reset_forecaster: bool = True,
+    ) -> Any:
+        """Update with each window of ``cv`` in turn, and forecast its horizon, as in sktime.
+
+        With ``reset_forecaster`` the forecaster is afterwards as it was before.
+        """
+        before = Snapshot(self)
+        forecasts = super().update_predict(y, cv, X, update_params, False)
+        if reset_forecaster:
+            before.restore()
+        return forecasts
+
+    @atomic
     def pretrain(self, y: Any, X: Any = None, fh: Any = None) -> Any:
         """Learn from a panel, or from the columns of a wide frame, before ``fit``."""
-        return super().pretrain(*as_panel(y, X), fh)
+        y, X = as_panel(y, X)
+        if is_flat(y) and y.index.nlevels == 1:
+            raise TypeError(
+                "pretrain requires Panel or Hierarchical data, but y is a single Series. "
+                "Pass several series, or use fit."
+            )
+        if self.is_fitted:
+            self._reset_at("pretrained")
+        return super().pretrain(y, X, fh)
 
     # sktime's own checks of the input
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
         """Leave pandas objects to ``Panel``, which accepts more than sktime's checks, and sooner."""
         y, X = tidy_target(y, times=False), X.to_frame() if isinstance(X, pd.Series) else X
+        follows, bare = self.is_fitted and is_unlabelled(y), is_unlabelled(X)
         if is_flat(y):
             self._y_metadata = _metadata(y)
             self._y_mtype_last_seen = self._y_metadata["mtype"]
         elif y is not None:
             y = super()._check_X_y(y=y, **options)[1]
         if X is not None and not is_flat(X):
-            X = super()._check_X_y(X=X)[0]
+            X = as_pandas(X, "X")
+        if bare and self.is_fitted:
+            X = label_columns(X, self._fitted.panel)
+        if follows:
+            y, X = continuation(self._fitted.panel, pd.DataFrame(y), X, bare)
         return X, y, None, None
 
     def _set_cutoff_from_y(self, y: Any) -> None:
@@ -111,6 +184,11 @@ def learner_of(forecaster: BaseCountForecaster) -> Learner:
     """What the forecaster's parameters stand for, which is all that backtests and long frames need."""
     thread_count(forecaster.n_jobs)
     return forecaster._learner()
+
+
+def periods_of(forecaster: BaseCountForecaster) -> tuple[float, ...]:
+    """The lengths in steps that the forecaster's parameters name, if it fills gaps."""
+    return () if forecaster.gaps == "error" else named_periods(vars(forecaster))
 
 
 def seed_of(forecaster: BaseCountForecaster) -> int:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_scalar
 from skpro.distributions.base import BaseDistribution
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, check_cells, ragged_range
 from sk_rminar._engine.prediction.law import Law
 
 
@@ -38,10 +39,20 @@ class PredictiveDistribution(BaseDistribution):
         self.cells = cells
         super().__init__(index=index, columns=columns)
         self._own = law.take(np.ravel(cells).astype(np.int64))
-        if not self._own.whole.all():
-            self.set_tags(
-                **{"distr:measuretype": "mixed" if self._own.whole.any() else "continuous"}
-            )
+        whole = self._own.whole if len(self._own) else law.whole
+        if not whole.all():
+            self.set_tags(**{"distr:measuretype": "mixed" if whole.any() else "continuous"})
+
+    def __eq__(self, other: object) -> bool:
+        """Equal labels and equal laws, whatever forecasts they were cut from."""
+        if not isinstance(other, PredictiveDistribution) or self.shape != other.shape:
+            return False
+        if self.ndim and not (
+            self.index.equals(other.index) and self.columns.equals(other.columns)
+        ):
+            return False
+        pairs = zip(_contents(self._own), _contents(other._own), strict=True)
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def __repr__(self) -> str:
         return f"<{self.get_tag('distr:measuretype')} PredictiveDistribution of shape {self.shape}>"
@@ -54,17 +65,40 @@ class PredictiveDistribution(BaseDistribution):
         cells = cells if colidx is None else cells[:, np.atleast_1d(colidx)]
         return {"law": self.law, "cells": cells[0, 0] if coerce_scalar else cells}
 
+    def _iloc(self, rowidx: Any = None, colidx: Any = None) -> Any:
+        rows, columns = (
+            key if key is None or is_scalar(key) else np.arange(size)[_as_positions(key)]
+            for key, size in zip((rowidx, colidx), self.shape, strict=True)
+        )
+        return super()._iloc(rows, columns)
+
     def _loc(self, rowidx: Any = None, colidx: Any = None) -> Any:
-        # On a panel skpro hands over ``loc[:, columns]`` as one row key, which breaks sktime's CRPS.
-        pair = isinstance(rowidx, tuple) and len(rowidx) == 2 and isinstance(rowidx[1], list)
-        if pair and rowidx[0] == slice(None) and pd.Index(rowidx[1]).isin(self.columns).all():
-            rowidx, colidx = None, rowidx[1]
-        for wanted, held in ((rowidx, self.index), (colidx, self.columns)):
-            # skpro would read a label that it cannot find as the last one.
-            alike = isinstance(wanted, pd.Index) and wanted.nlevels == held.nlevels
-            if alike and (absent := held.get_indexer(wanted) < 0).any():
-                raise KeyError(f"The distribution has no entry for {wanted[absent.argmax()]!r}.")
-        return super()._loc(rowidx, colidx)
+        if colidx is None and self._ends_in_columns(rowidx):
+            rowidx, colidx = rowidx
+        labels = all(key is not None and is_scalar(key) for key in (rowidx, colidx))
+        if labels and self.index.nlevels == self.columns.nlevels == 1:
+            rows, columns = _find(self.index, rowidx), _find(self.columns, colidx)
+            if len(rows) == len(columns) == 1:
+                return self._iat(rows[0], columns[0])
+        return self._iloc(_find(self.index, rowidx), _find(self.columns, colidx))
+
+    def _ends_in_columns(self, key: Any) -> bool:
+        """On a panel skpro hands over ``loc[rows, columns]`` as one row key."""
+        if not isinstance(key, tuple) or len(key) != 2 or self.index.nlevels == 1:
+            return False
+        names = key[1] if isinstance(key[1], list) else [key[1]]
+        if not all(is_scalar(name) and name in self.columns for name in names):
+            return False
+        everyone = isinstance(key[0], slice) and key[0] == slice(None) and names is key[1]
+        return everyone or not all(name in self.index.levels[1] for name in names)
+
+    def _at(self, rowidx: Any = None, colidx: Any = None) -> Any:
+        if rowidx is None or colidx is None:
+            return super()._at(rowidx, colidx)
+        rows, columns = _find(self.index, [rowidx]), _find(self.columns, [colidx])
+        if len(rows) > 1 or len(columns) > 1:
+            raise KeyError(f"{(rowidx, colidx)!r} names several entries. Use loc for those.")
+        return self._iat(rows[0], columns[0])
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(self.shape)
@@ -109,6 +143,7 @@ class PredictiveDistribution(BaseDistribution):
     def _sample(self, n_samples: int | None = None) -> Any:
         if n_samples is None:
             return super()._sample()
+        check_cells(float(len(self._own)) * n_samples, "The samples", 80)
         # skpro's convention is NumPy's global generator.
         draws = self._own.quantiles(np.random.uniform(size=(len(self._own), n_samples))).T  # noqa: NPY002
         if not self.ndim:
@@ -118,10 +153,51 @@ class PredictiveDistribution(BaseDistribution):
         index = pd.MultiIndex.from_arrays(
             [np.repeat(np.arange(n_samples), len(self.index)), *levels]
         )
-        return pd.DataFrame(draws.reshape(len(index), -1), index, self.columns)
+        return pd.DataFrame(draws.reshape(len(index), len(self.columns)), index, self.columns)
 
     def _pmf_support(self, lower: float, upper: float, max_points: int = 100) -> Array:
         return np.arange(np.floor(lower), min(np.ceil(upper) + 1, np.floor(lower) + max_points))
+
+
+def _contents(law: Law) -> tuple[Array, ...]:
+    parts = law.parts[ragged_range(law.first, law.count)]
+    return law.count, law.mean, law.var, law.positive, law.whole, parts
+
+
+def _as_positions(key: Any) -> Any:
+    if isinstance(key, slice):
+        return key
+    return np.asarray(key) if len(key) else np.zeros(0, dtype=np.int64)
+
+
+def _find(held: pd.Index, key: Any) -> Any:
+    """Positions by label. skpro would read a label that it cannot find as the last one."""
+    if key is None:
+        return None
+    places = pd.Series(np.arange(len(held)), held)
+    if isinstance(key, slice) or is_scalar(key) or isinstance(key, tuple):
+        several = isinstance(key, tuple) and held.nlevels > 1
+        found = (
+            held.get_locs(key)
+            if several
+            else np.atleast_1d(places.loc[[key] if isinstance(key, tuple) else key])
+        )
+        if not len(found) and not isinstance(key, slice):
+            raise KeyError(f"The distribution has no entry for {key!r}.")
+        return found
+    if not len(key):
+        return np.zeros(0, dtype=np.int64)
+    if isinstance(next(iter(key)), bool | np.bool_) and held.dtype != bool:
+        return places.loc[key].to_numpy()
+    if held.nlevels > 1 and getattr(key, "nlevels", 1) != held.nlevels:
+        return np.concatenate([_find(held, one) for one in key])
+    if isinstance(key, pd.Index) and held.equals(key):
+        return places.to_numpy()
+    found = held.get_indexer_for(key)
+    if (found < 0).any():
+        absent = next(one for one in key if held.get_indexer_for([one])[0] < 0)
+        raise KeyError(f"The distribution has no entry for {absent!r}.")
+    return found
 
 
 def law_of(distribution: Any) -> Law | None:

@@ -1,5 +1,6 @@
 """The ``predict`` methods: from a horizon to the engine, and from its arrays to frames."""
 
+from copy import copy
 from numbers import Integral
 from typing import Any
 
@@ -7,23 +8,49 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_whole
+from sk_rminar._atomic import atomic
+from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_memory, check_whole
+from sk_rminar._data.arrays import future_rows, is_unlabelled, label_target, rows_each
+from sk_rminar._data.ids import in_same_order
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._engine.members import needs_every_step
 from sk_rminar._engine.prediction.predictive import Predictive
 from sk_rminar._engine.report import warn_if_not_finite
+from sk_rminar._sktime.containers import as_pandas, shaped_like
 from sk_rminar._sktime.distribution import PredictiveDistribution
+from sk_rminar._sktime.residuals import residuals
 from sk_rminar._sktime.results import ResultsMixin
 from sk_rminar._warnings import warn
+
+_ARRAYS = ("np.ndarray", "numpy3D")
+# The working memory of one forecast, in bytes: its moments and labels, and its simplest law.
+_MOMENT_BYTES, _LAW_BYTES = 64, 250
 
 
 class PredictionsMixin(ResultsMixin, BaseForecaster):
     """Forecasts from the ``FittedPanel`` that a fit has left."""
 
+    predict = atomic(BaseForecaster.predict)
+    predict_var = atomic(BaseForecaster.predict_var)
+    predict_quantiles = atomic(BaseForecaster.predict_quantiles)
+    predict_interval = atomic(BaseForecaster.predict_interval)
+    predict_proba = atomic(BaseForecaster.predict_proba)
+
+    def _get_varnames(self) -> pd.Index:
+        """Those of the fit, in whatever order an update had them."""
+        return self._fitted.panel.columns
+
+    def _as_series(self, values: Array, index: pd.Index) -> pd.Series:
+        column = self._fitted.panel.columns[0]
+        unnamed = isinstance(column, Integral) and not column
+        return pd.Series(values, index, name=self._series_name if unnamed else column)
+
     def _check_fh(self, fh: Any, pred_int: bool = False) -> ForecastingHorizon:
         if isinstance(fh, Integral | range):  # before sktime spells it out
             _check_horizon(len(fh) if isinstance(fh, range) else int(fh))
+        if isinstance(fh, ForecastingHorizon):  # sktime writes the frequency into it
+            fh = copy(fh)
         return super()._check_fh(fh, pred_int=pred_int)
 
     def _steps_ahead(self, fh: ForecastingHorizon) -> Array:
@@ -31,6 +58,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         panel, wanted = self._fitted.panel, fh.to_pandas()
         if not len(wanted):
             raise ValueError("fh is empty. Ask for at least one step.")
+        check_memory(float(len(panel.first)) * len(wanted) * _MOMENT_BYTES, "The forecasts")
         if fh.is_relative and wanted.dtype.kind in "iu":
             ahead = np.broadcast_to(
                 wanted.to_numpy(dtype=np.int64), (len(panel.first), len(wanted))
@@ -40,31 +68,33 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             ahead = np.tile(panel.calendar.steps(times) - panel.last.max(), (len(panel.first), 1))
         else:
             ahead = panel.calendar.steps(wanted) - panel.last[:, None]
-        _check_horizon(int(ahead.max()))
-        check_cells(float(len(panel.first)) * len(panel.columns) * ahead.max(), "The forecasts")
-        if (panel.last + ahead[:, 0]).max() < panel.first.min():
-            raise ValueError("fh reaches back to before the first observation. Start it later.")
         return ahead
 
     def _forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Predictive, pd.Index]:
-        fitted, ahead, future = self._fitted, self._steps_ahead(fh), None
+        panel, ahead = self._fitted.panel, self._steps_ahead(fh)
+        return self._forecast_at(ahead, X), panel.index(panel.last[:, None] + ahead)
+
+    def _forecast_at(self, ahead: Array, X: pd.DataFrame | None) -> Predictive:
+        fitted, future = self._fitted, None
         panel, regressors = fitted.panel, list(fitted.panel.encoder.levels)
+        n_series, horizon = float(len(panel.first)) * len(panel.columns), int(ahead.max())
+        _check_horizon(horizon)
+        check_cells(n_series * horizon, "The forecasts", 0)  # steps passed over are not kept
+        check_memory(n_series * ahead.shape[1] * _MOMENT_BYTES, "The forecasts")
+        if (panel.last + ahead[:, 0]).max() < panel.first.min():
+            raise ValueError("fh reaches back to before the first observation. Start it later.")
         if X is None and regressors and ahead.max() > 0:
             raise ValueError(
                 f"The model was fitted with regressors {regressors}. Pass their future values as X."
             )
         if X is not None:
-            if self._y_metadata["mtype"] == "np.ndarray" and len(X) in (
-                ahead.shape[1],
-                ahead.max(),
-            ):
-                steps = ahead[0] if len(X) == ahead.shape[1] else np.arange(1, len(X) + 1)
-                X = X.set_axis(panel.last[0] + steps)
+            if self._y_metadata["mtype"] in _ARRAYS:
+                X = future_rows(panel, X, ahead)
             every_step = needs_every_step(fitted.members)
             future = panel.future(locate_index(X.index, "X", panel.calendar), X, ahead, every_step)
-        return fitted.forecast(ahead, future, self.n_jobs), panel.index(panel.last[:, None] + ahead)
+        return fitted.forecast(ahead, future, self.n_jobs)
 
     def _lawful_forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
@@ -77,7 +107,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         mean, columns = self._fitted.panel.by_column(forecast.mean()), self._fitted.panel.columns
         warn_if_not_finite(mean, "means")
         if self._y_metadata["mtype"] == "pd.Series":
-            return pd.Series(mean[:, 0], index, name=self._series_name)
+            return self._as_series(mean[:, 0], index)
         return pd.DataFrame(mean, index, columns)
 
     def _predict_var(
@@ -90,7 +120,9 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             warn_if_not_finite(var, "variances")
             return pd.DataFrame(var, index, panel.columns)
         _require_future(forecast, "cov=True")
-        check_cells(float(len(forecast.steps)) * forecast.steps.shape[1] ** 2, "The covariances")
+        check_cells(
+            float(len(forecast.steps)) * forecast.steps.shape[1] ** 2, "The covariances", 24
+        )
         labels = index if panel.keys is None else fh.to_pandas()
         if len(panel.columns) > 1:
             labels = pd.MultiIndex.from_product([panel.columns, labels])
@@ -102,7 +134,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
         forecast, index = self._lawful_forecast(fh, X)
-        check_cells(float(forecast.steps.size) * len(alpha), "The quantiles")
+        check_cells(float(forecast.steps.size) * len(alpha), "The quantiles", 24)
         quantiles = self._fitted.panel.by_column(forecast.quantiles(np.array(alpha)))
         warn_if_not_finite(quantiles, "quantiles")
         return pd.DataFrame(
@@ -117,6 +149,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
                 "Only marginal laws are offered. Use sample_paths for joint ones."
             )
         forecast, index = self._lawful_forecast(fh, X)
+        check_memory(float(forecast.steps.size) * _LAW_BYTES, "The distributions")
         warn_if_not_finite(forecast.var(), "variances")
         cells = self._fitted.panel.by_column(
             np.arange(forecast.steps.size).reshape(forecast.steps.shape)
@@ -129,6 +162,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         _require_future(forecast, what)
         return forecast
 
+    @atomic
     def predict_total(self, fh: Any = None, X: Any = None) -> PredictiveDistribution:
         """The law of the sum over ``fh``, with the dependence between steps: lead-time demand.
 
@@ -152,6 +186,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             law, panel.by_column(np.arange(len(law))[:, None]), index, panel.columns
         )
 
+    @atomic
     def sample_paths(
         self, fh: Any = None, n_paths: int = 1000, X: Any = None, series: Any = None
     ) -> Array:
@@ -175,7 +210,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         """
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
         forecast = future_of_one(self, fh, X, series, "sample_paths")
-        check_cells(float(n_paths) * forecast.steps.max(), "The paths")
+        check_cells(float(n_paths) * forecast.steps.max(), "The paths", 0)
+        check_memory(float(n_paths) * forecast.steps.size * 17, "The paths")
         paths = np.ascontiguousarray(forecast.paths(n_paths)[0].T)
         warn_if_not_finite(paths, "paths")
         if not forecast.whole[0] or not np.isfinite(paths).all():
@@ -185,44 +221,47 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             return paths
         return paths.astype(np.int64)
 
-    def predict_residuals(self, y: Any = None, X: Any = None) -> Frame:
+    def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
         """Observed values minus their forecasts: one step ahead in the sample, more beyond it.
 
         Parameters
         ----------
-        y : pandas.Series or pandas.DataFrame, optional
-            By default, the data that the forecaster holds.
+        y : pandas.Series, pandas.DataFrame or numpy.ndarray, optional
+            By default, the data that the forecaster holds. An array starts where those do, unless
+            it has the length of the last ``fh`` and not theirs: then it holds those steps.
         X : pandas.DataFrame, optional
             Regressors, if ``y`` runs beyond the cutoff.
 
         Returns
         -------
-        pandas.Series or pandas.DataFrame
+        pandas.Series, pandas.DataFrame or numpy.ndarray
         """
         self.check_is_fitted()
-        if y is not None and not is_flat(y):
-            return super().predict_residuals(y, X)
+        panel, X = self._fitted.panel, self._check_X(X)[0]
         if y is None:
-            y = self._fitted.panel.history()
-            y = (
-                y.iloc[:, 0].rename(self._series_name)
-                if self._y_metadata["mtype"] == "pd.Series"
-                else y
-            )
-        y = tidy_target(y, times=False)
-        y = y.set_axis(self._fitted.panel.calendar.relabel(y.index))
-        y = y.sort_index() if y.index.nlevels == 1 else y
-        times = y.index.get_level_values(-1)
-        forecast, index = self._forecast(
-            ForecastingHorizon(times.unique(), is_relative=False), self._check_X(X)[0]
-        )
-        mean = pd.DataFrame(
-            self._fitted.panel.by_column(forecast.mean()), index, self._fitted.panel.columns
-        )
-        mean = mean.reindex(y.index) if mean.shape[1] == 1 else mean.reindex(y.index)[y.columns]
-        return y - mean.to_numpy().reshape(y.shape)
+            y = panel.history()
+            if self._y_metadata["mtype"] == "pd.Series":
+                y = self._as_series(y.to_numpy()[:, 0], y.index)
+        frame = tidy_target(as_pandas(tidy_target(y, times=False), "y"), times=False)
+        if is_unlabelled(y):
+            length = rows_each(frame, panel, "y")
+            steps = panel.first[:, None] + np.arange(length)
+            if self._fh is not None and len(self._fh) == length != panel.known.max():
+                steps = panel.last[:, None] + self._steps_ahead(self._fh)
+            frame = label_target(frame, panel, steps)
+        found = residuals(panel, frame, lambda ahead: self._forecast_at(ahead, X).mean())
+        return found if is_flat(y) else shaped_like(found, y)
+
+    @atomic
+    def score(self, y: Any, X: Any = None, fh: Any = None) -> Any:
+        """sktime's mean absolute percentage error, with the series of ``y`` matched by label."""
+        if isinstance(y, pd.DataFrame) and is_flat(y):
+            self.check_is_fitted()
+            y = in_same_order(y, self._predict(self._check_fh(fh), self._check_X(X)[0]))
+        return super().score(y, X, fh)
 
 
+@atomic
 def future_of_one(
     forecaster: PredictionsMixin, fh: Any, X: Any, series: Any, what: str
 ) -> Predictive:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sktime.forecasting.model_evaluation import evaluate
-from sktime.utils.validation.forecasting import check_cv
+from sktime.utils.validation.forecasting import check_cv, check_scoring
 
 from sk_rminar._common import check_option
 from sk_rminar._data.regular import read_regular
-from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.base import BaseCountForecaster, periods_of
+from sk_rminar._sktime.containers import as_pandas
 from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable
 from sk_rminar.evaluation._columns import plan_columns
+from sk_rminar.evaluation._matched import Matched
 
 
 def backtest(
@@ -36,6 +38,8 @@ def backtest(
     The forecasters of this package have all their windows fitted as one batch, and each timing is
     the batch's divided among its windows. Anything else goes to ``evaluate``, and so do a window
     that fails, categorical regressors, ``cv_X``, ``cv_global`` and ``return_model``.
+
+    Unknown outcomes are left out of every score, and series are matched by label.
 
     Parameters
     ----------
@@ -75,7 +79,9 @@ def backtest(
     )
     calendar = None
     if ours:
-        y, on_grid, calendar = read_regular(y, X if cv_X is None else None, forecaster.gaps)
+        y, on_grid, calendar = read_regular(
+            y, X if cv_X is None else None, forecaster.gaps, periods_of(forecaster)
+        )
         X = on_grid if cv_X is None else X
     plain = cv_X is None and cv_global is None and not return_model and backend != "dask_lazy"
     if ours and plain and isinstance(y, pd.Series | pd.DataFrame):
@@ -83,9 +89,10 @@ def backtest(
         with suppress(NotBatchable):  # sktime applies error_score to the windows concerned
             run = BatchedBacktest(forecaster, cv, y, X, strategy, calendar)
             return run.score(plan_columns(scoring), return_data)
+    metrics = scoring if isinstance(scoring, list) else [scoring]
     arguments = (
         strategy,
-        scoring,
+        [Matched(check_scoring(metric)) for metric in metrics],
         return_data,
         error_score,
         backend,
@@ -93,4 +100,20 @@ def backtest(
         backend_params,
         return_model,
     )
-    return evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
+    try:
+        table = evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
+    except TypeError as error:  # sktime cannot put a failed window's cutoff among plain integers
+        if "NAType" not in str(error) or error_score == "raise":
+            raise
+        y, X = _nullable(as_pandas(y, "y")), _nullable(as_pandas(X, "X"))
+        table = evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
+    if isinstance(table, pd.DataFrame) and (failed := table["cutoff"].isna()).any():
+        # sktime gives every metric of a failed window the last score that it had computed.
+        for name in table.columns[table.columns.str.startswith("test_")]:
+            table[name] = table[name].mask(failed, error_score)
+    return table
+
+
+def _nullable(data: Any) -> Any:
+    plain = data is not None and data.index.dtype.kind in "iu"
+    return data.set_axis(data.index.astype("Int64")) if plain else data

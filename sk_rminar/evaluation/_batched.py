@@ -21,7 +21,8 @@ from sk_rminar._sktime.base import BaseCountForecaster, learner_of, seed_of
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._columns import Scored, column_order
-from sk_rminar.evaluation._scorers import Demand, array_scorer
+from sk_rminar.evaluation._matched import matched_score
+from sk_rminar.evaluation._scorers import Demand, window_scores
 
 
 class NotBatchable(Exception):
@@ -54,14 +55,18 @@ def _naive_errors(train: Batch, period: int, power: int) -> Array:
     """The mean in-sample error of each window's seasonal naive forecast."""
     errors = np.r_[np.abs(train.values[period:] - train.values[:-period]) ** power, 0.0]
     edges = np.column_stack([train.start, train.stop - period]).ravel().clip(0, len(errors) - 1)
-    return np.where(
-        train.length > period, np.add.reduceat(errors, edges)[::2] / (train.length - period), np.nan
+    total, count = (
+        np.add.reduceat(part, edges, dtype=float)[::2]
+        for part in (np.nan_to_num(errors), ~np.isnan(errors))
     )
+    return total / np.where((train.length > period) & (count > 0), count, np.nan)
 
 
 def _column(values: Any) -> Any:
     """A list of frames or distributions must become one cell each."""
-    if not isinstance(values, list) or np.isscalar(values[0]):
+    if not isinstance(values, list):
+        return pd.Series(values, dtype=values.dtype)
+    if all(map(np.isscalar, values)):
         return pd.Series(values)
     cells = np.empty(len(values), dtype=object)
     for place, value in enumerate(values):
@@ -179,27 +184,23 @@ class BatchedBacktest:
 
     def _scores(self, metric: Any, predicted: Any, outcomes: Array, windows: Array) -> list[Any]:
         """For all the windows at once where the metric has a mirror, and otherwise by calling it."""
-        demand, scorer, scores = (
+        demand, shape = (
             Demand.of(metric),
-            array_scorer(metric),
-            np.full(len(windows), np.nan),
+            (len(windows), len(self.panel.columns), len(self.panel.first)),
         )
-        # On a wide frame sktime's probabilistic metrics have their own order of columns.
-        if (
-            scorer
-            and (demand.kind == "pred" or len(self.panel.columns) == 1)
-            and not np.isnan(outcomes).any()
-        ):
-            found = scorer(
-                outcomes, predicted, lambda *form: _naive_errors(self._training(windows), *form)
-            )
-            scores = found.reshape(len(windows), -1).mean(axis=1)
+        scores = window_scores(
+            metric,
+            outcomes,
+            predicted,
+            lambda *form: _naive_errors(self._training(windows), *form),
+            shape,
+        )
         column = scores.tolist()
         for place in np.flatnonzero(np.isnan(scores)).tolist():
             y_train, y_test = self._data(windows[place])
             forecast = self._as_sktime(demand, predicted, place, y_test.index)
             try:
-                column[place] = metric(y_test, forecast, y_train=y_train)
+                column[place] = matched_score(metric, y_test, forecast, y_train)
             except (
                 Exception
             ) as failure:  # any metric may raise anything, and sktime scores that as an error

@@ -13,10 +13,12 @@ from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCovera
 from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import Array, check_number
-from sk_rminar._data.regular import agreed_gaps, read_regular
+from sk_rminar._data.regular import agreed_gaps, all_periods, read_regular
 from sk_rminar._progress import progress
+from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._backtest import backtest
+from sk_rminar.evaluation._matched import in_order_of_outcomes, matched_score
 from sk_rminar.evaluation._scorers import Demand, array_scorer
 
 
@@ -87,23 +89,26 @@ def compare(
         "coverage"
     ]
     metrics.append(EmpiricalCoverage(coverage=check_number("coverage", coverage, 1e-9, 1 - 1e-9)))
-    y, X, _ = read_regular(y, X, agreed_gaps(named.values()))
+    y, X = as_pandas(y, "y"), as_pandas(X, "X")
+    y, X, _ = read_regular(y, X, agreed_gaps(named.values()), all_periods(named.values()))
     labels = [label for label, _ in _each_series(y)]
     splits = list(cv.split(next(_each_series(y))[1].index))
     shape = (len(metrics), cv.get_n_splits(y) if len(labels) > 1 else len(splits), len(labels))
 
-    scores, facts = [], []
+    scores, facts, unknown = [], [], np.zeros(shape[1:], dtype=bool)
     with progress(len(named), "Comparing") as bar:
         for forecaster in named.values():
             run = _Run(forecaster, cv, metrics, strategy, shape)
             run.everything(y, X)
             scores.append(run.scores)
+            unknown |= run.unknown
             failed = [labels[i] for i in np.flatnonzero(run.failed.any(axis=0))]
             facts.append((run.seconds, len(failed), failed, run.error, run.failed))
             bar.update()
 
     seconds, n_failed, failures, errors, masks = zip(*facts, strict=True)
     common = ~np.any([mask for mask in masks if not mask.all()] or [np.ones(shape[1:])], axis=0)
+    common &= ~unknown
     means = np.array(
         [
             found[:, common].mean(axis=1) if common.any() else found[:, 0, 0] * np.nan
@@ -187,6 +192,7 @@ class _Run:
     ) -> None:
         self.forecaster, self.cv, self.metrics, self.strategy = forecaster, cv, metrics, strategy
         self.scores, self.failed = np.full(shape, np.nan), np.zeros(shape[1:], dtype=bool)
+        self.unknown = np.zeros_like(self.failed)  # no outcome to score
         self.seconds, self.error = 0.0, ""
         able = forecaster.get_tag("capability:pred_int")
         self.demands = [Demand.of(metric) for metric in metrics]
@@ -210,6 +216,7 @@ class _Run:
                     self.failed[:, i] = True
 
     def _attempt(self, y: Any, X: Any, columns: Array, error_score: Any) -> bool:
+        self.ids = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
         try:
             for demand in self.wanted:
                 started, probe = time.perf_counter(), self.metrics[self.demands.index(demand)]
@@ -234,17 +241,25 @@ class _Run:
             return False
         return True
 
+    def _arranged(self, data: Any) -> Any:
+        if self.ids is None:
+            return data
+        return data.iloc[np.argsort(self.ids.get_indexer(data.index.droplevel(-1)), kind="stable")]
+
     def _score(
         self, demand: Demand, train: Any, test: Any, forecast: Any, window: int, columns: Array
     ) -> None:
         if not hasattr(forecast, "index"):
             self.failed[window, columns] = True
             return
+        # sktime's own loop may give the series in another order.
+        test, train = (self._arranged(part) for part in (test, train))
+        forecast = in_order_of_outcomes(forecast, test).loc[test.index]
         outcomes = np.array([series for _, series in _each_series(test)], dtype=float)
         frame = test.to_frame() if isinstance(test, pd.Series) else test
+        self.unknown[window, columns] = np.isnan(outcomes).all(axis=1)
         values: Any = None
         if demand.kind != "pred_proba":
-            forecast = forecast.loc[test.index]
             by_column = forecast.to_numpy(dtype=float).reshape(len(frame), frame.shape[1], -1)
             values = by_column.transpose(1, 0, 2).reshape(*outcomes.shape, -1)
             broken = ~np.isfinite(values).all(axis=(1, 2))
@@ -259,7 +274,7 @@ class _Run:
 
         for k in (k for k, own in enumerate(self.demands) if own == demand):
             scorer = array_scorer(self.metrics[k])
-            if scorer and values is not None and not np.isnan(outcomes).any():
+            if scorer and values is not None:
                 self.scores[k, window, columns] = scorer(outcomes, values, naive)
             else:
                 self.scores[k, window, columns] = list(
@@ -283,7 +298,7 @@ class _Run:
                         _lone(own, np.arange(len(rows))),
                     )
                 yield (
-                    float(np.squeeze(metric(outcome, own, y_train=past.to_frame())))
+                    float(np.squeeze(matched_score(metric, outcome, own, past.to_frame())))
                     if len(rows)
                     else np.nan
                 )

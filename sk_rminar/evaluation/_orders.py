@@ -11,6 +11,7 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._data.values import tidy_target
 from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar._engine.inference.diagnostics import error_summary
+from sk_rminar._sktime.base import periods_of
 from sk_rminar._sktime.results import fitted_panel_of
 from sk_rminar._sktime.rminar import RMINARForecaster
 
@@ -50,7 +51,10 @@ def order_table(
     """
     template = RMINARForecaster() if forecaster is None else forecaster
     table = Panel.from_sktime(
-        tidy_target(pd.Series(y) if np.ndim(y) == 1 else y), None, template.gaps
+        tidy_target(pd.Series(y) if np.ndim(y) == 1 else y),
+        None,
+        template.gaps,
+        periods=periods_of(template),
     )
     if not table.is_single:
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")

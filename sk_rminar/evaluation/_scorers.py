@@ -48,19 +48,31 @@ class Demand(NamedTuple):
 
 
 # A scorer takes outcomes by case and step, the forecast, and the naive in-sample error as a
-# function of the period and the power. It returns a score for each case.
+# function of the period and the power. It returns a score for each case, over its known outcomes.
 Naive = Callable[[int, int], Array]
 Scorer = Callable[[Array, Any, Naive], Array]
 
 
+def _mean(losses: Array, known: Array, axis: int = 1) -> Array:
+    """Over the known places, or with those weights. A NaN among them is not skipped."""
+    with np.errstate(invalid="ignore"):
+        return np.where(known, losses * known, 0.0).sum(axis) / known.sum(axis)
+
+
+def _median(losses: Array, known: Array) -> Array:
+    ordered, count = np.sort(np.where(known, losses, np.inf), axis=1), known.sum(axis=1)
+    middle = np.take_along_axis(ordered, np.column_stack([(count - 1) // 2, count // 2]), axis=1)
+    return np.where(np.isnan(ordered[:, -1]) | (count == 0), np.nan, middle.mean(axis=1))
+
+
 def _point_scorer(metric: Any) -> Scorer | None:
     kinds: dict[Any, tuple[int, Any]] = {
-        point.MeanAbsoluteError: (1, np.mean),
-        point.MeanSquaredError: (2, np.mean),
-        point.MedianAbsoluteError: (1, np.median),
-        point.MeanAbsolutePercentageError: (1, np.mean),
-        point.MeanAbsoluteScaledError: (1, np.mean),
-        point.MeanSquaredScaledError: (2, np.mean),
+        point.MeanAbsoluteError: (1, _mean),
+        point.MeanSquaredError: (2, _mean),
+        point.MedianAbsoluteError: (1, _median),
+        point.MeanAbsolutePercentageError: (1, _mean),
+        point.MeanAbsoluteScaledError: (1, _mean),
+        point.MeanSquaredScaledError: (2, _mean),
     }
     if type(metric) not in kinds:
         return None
@@ -71,7 +83,7 @@ def _point_scorer(metric: Any) -> Scorer | None:
         if hasattr(metric, "symmetric"):
             size = (np.abs(y) + np.abs(mean)) / 2 if metric.symmetric else np.abs(y)
             error = error / np.maximum(size, _EPS / (1 + metric.symmetric))
-        loss = average(error, axis=1)
+        loss = average(error, ~np.isnan(y))
         loss = loss / np.maximum(naive(metric.sp, power), _EPS) if hasattr(metric, "sp") else loss
         return np.sqrt(loss) if getattr(metric, "square_root", False) else loss
 
@@ -91,7 +103,9 @@ def _quantile_scorer(metric: Any) -> Scorer | None:
         ),
     }
     loss = kinds.get(type(metric))
-    return loss and (lambda y, quantiles, _: loss(y[..., None], quantiles).mean(axis=(1, 2)))
+    return loss and (
+        lambda y, quantiles, _: _mean(loss(y[..., None], quantiles).mean(axis=2), ~np.isnan(y))
+    )
 
 
 def array_scorer(metric: Any) -> Scorer | None:
@@ -109,7 +123,36 @@ def array_scorer(metric: Any) -> Scorer | None:
     ):
         return None
     if isinstance(metric, Score):
-        return lambda y, law, _: metric._finite_losses(y.ravel(), law).reshape(y.shape).mean(axis=1)
+        return _law_scorer(metric._finite_losses)
     if type(metric) is probabilistic.CRPS:
-        return lambda y, law, _: law.distances(y.ravel())[0].reshape(y.shape).mean(axis=1)
+        return _law_scorer(lambda y, law: law.distances(y)[0])
     return _point_scorer(metric) or _quantile_scorer(metric)
+
+
+def _law_scorer(losses: Callable[[Array, Any], Array]) -> Scorer:
+    return lambda y, law, _: _mean(
+        losses(np.nan_to_num(y).ravel(), law).reshape(y.shape), ~np.isnan(y)
+    )
+
+
+def window_scores(
+    metric: Any, y: Array, predicted: Any, naive: Naive, shape: tuple[int, int, int]
+) -> Array:
+    """A score for each window, averaged as the metric does it; NaN where it must be called.
+
+    The cases have the ``shape`` of windows, columns and instances.
+    """
+    scorer = array_scorer(metric)
+    if scorer is None:
+        return np.full(shape[0], np.nan)
+    count = (~np.isnan(y)).sum(axis=1).reshape(shape)
+    if Demand.of(metric).kind != "pred":  # these pool the rows of a panel
+        by_column = _mean(scorer(y, predicted, naive).reshape(shape), count, axis=2)
+        return _mean(by_column, count.any(axis=2))
+    if type(metric) is point.MeanSquaredScaledError:  # it averages the columns before it divides
+        errors = _mean((y - predicted) ** 2, ~np.isnan(y)), naive(metric.sp, 2)
+        error, scale = (_mean(part.reshape(shape), count > 0) for part in errors)
+        by_instance = (error / np.maximum(scale, _EPS)) ** (0.5 if metric.square_root else 1)
+    else:
+        by_instance = _mean(scorer(y, predicted, naive).reshape(shape), count > 0)
+    return _mean(by_instance, count.any(axis=1))

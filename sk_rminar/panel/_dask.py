@@ -19,6 +19,7 @@ from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, column_levels
+from sk_rminar._data.rows import calendar_for
 from sk_rminar._data.values import is_plain
 from sk_rminar._engine.learner import run
 from sk_rminar._engine.members import Members
@@ -120,7 +121,8 @@ def _overview(reader: LongReader, surveys: list[_Keys]) -> _Overview:
             values.astype("category") if first.dtype == "category" else values
         )
     ids, count = np.unique(np.concatenate([found.ids for found in filled]), return_counts=True)
-    return _Overview(Calendar.infer(times, reader.freq), Encoder(levels), ids[count > 1])
+    calendar = calendar_for(reader.periods, times, reader.freq)
+    return _Overview(calendar, Encoder(levels), ids[count > 1])
 
 
 def _rows(

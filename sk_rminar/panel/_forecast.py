@@ -11,7 +11,7 @@ from sk_rminar._common import MAX_HORIZON, Array, check_number, check_whole
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar._engine.learner import run
-from sk_rminar._sktime.base import BaseCountForecaster, learner_of, seed_of
+from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of, seed_of
 from sk_rminar._warnings import warn
 from sk_rminar.panel._job import Job
 
@@ -90,7 +90,14 @@ def forecast(
     )
     forecaster = forecaster.clone()
     reader = LongReader(
-        id_col, time_col, target_col, regressors, freq, forecaster.gaps, forecaster.n_jobs
+        id_col,
+        time_col,
+        target_col,
+        regressors,
+        freq,
+        forecaster.gaps,
+        forecaster.n_jobs,
+        periods_of(forecaster),
     )
     job = Job(
         learner_of(forecaster),

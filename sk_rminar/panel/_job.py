@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array, check_cells
+from sk_rminar._common import Array, check_cells, check_memory
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine import report
@@ -48,11 +48,12 @@ class Job:
     def predict(
         self, panel: Panel, members: Members, X_future: pd.DataFrame | None
     ) -> pd.DataFrame:
-        fitted, ahead = (
-            FittedPanel(panel, panel, members, self.seed),
-            np.tile(self.steps, (len(panel.first), 1)),
+        fitted = FittedPanel(panel, panel, members, self.seed)
+        ahead = np.broadcast_to(self.steps, (len(panel.first), len(self.steps)))
+        check_cells(float(len(ahead)) * self.steps[-1] * len(self.outputs), "The forecasts", 0)
+        check_memory(
+            float(len(ahead)) * len(self.steps) * (64 + 24 * len(self.outputs)), "The forecasts"
         )
-        check_cells(float(len(ahead)) * self.steps[-1] * len(self.outputs), "The forecasts")
         forecast = fitted.forecast(
             ahead, self._future(fitted, X_future, ahead), self.learner.n_jobs
         )

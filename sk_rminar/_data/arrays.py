@@ -1,0 +1,73 @@
+"""Arrays have no labels, so they take those of the history that they are given with."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.panel import Panel
+
+
+def is_unlabelled(data: Any) -> bool:
+    """Arrays, and polars frames without sktime's columns for an index."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "columns"):
+        return not any(name.startswith("__index__") for name in data.columns)
+    return isinstance(data, np.ndarray)
+
+
+def rows_each(data: pd.DataFrame, panel: Panel, name: str) -> int:
+    """The length of each instance in the frame that an array became."""
+    found = len(data.index.droplevel(-1).unique()) if data.index.nlevels > 1 else 1
+    if found != len(panel.first):
+        raise ValueError(
+            f"{name} is an array of {found} instances, but the model was fitted on "
+            f"{len(panel.first)}. Pass them all, in the same order, or a frame with their ids."
+        )
+    return len(data) // found
+
+
+def label_target(y: pd.DataFrame, panel: Panel, steps: Array) -> pd.DataFrame:
+    """With the panel's columns, and these steps of each instance."""
+    if y.shape[1] != len(panel.columns):
+        raise ValueError(
+            f"y is an array of {y.shape[1]} columns, but the model was fitted on "
+            f"{len(panel.columns)}. Pass them all, in the same order."
+        )
+    return y.set_axis(panel.index(steps)).set_axis(panel.columns, axis=1)
+
+
+def label_columns(X: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """An array's columns are the fitted regressors, in their order."""
+    names = list(panel.encoder.levels)
+    return X.set_axis(names, axis=1) if len(names) == X.shape[1] else X
+
+
+def continuation(
+    panel: Panel, y: pd.DataFrame, X: pd.DataFrame | None, bare: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """``y`` from the step after each cutoff. So is ``X``, if it is ``bare`` or counts from 0."""
+    start = panel.last[:, None] + 1
+    y = label_target(y, panel, start + np.arange(rows_each(y, panel, "y")))
+    if X is None or not len(X):
+        return y, X
+    times = X.index.get_level_values(-1)
+    counted = times.dtype.kind == "i" and times[0] == 0 and not y.index.isin(X.index).all()
+    if bare or counted:
+        X = X.set_axis(panel.index(start + np.arange(rows_each(X, panel, "X"))))
+    return y, X
+
+
+def future_rows(panel: Panel, X: pd.DataFrame, ahead: Array) -> pd.DataFrame:
+    """Regressors with a row for each step asked for, or each up to the last, get those times."""
+    each, rest = divmod(len(X), len(ahead))
+    if (
+        rest
+        or each not in (ahead.shape[1], ahead.max())
+        or (panel.keys is None) != (X.index.nlevels == 1)
+    ):
+        return X
+    if panel.index(panel.last[:, None] + ahead).isin(X.index).all():
+        return X
+    steps = ahead if each == ahead.shape[1] else np.arange(1, each + 1)
+    return X.set_axis(panel.index(panel.last[:, None] + steps))

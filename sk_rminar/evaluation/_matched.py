@@ -1,0 +1,117 @@
+"""Calling any metric on the known outcomes alone, each matched with its own forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sktime.performance_metrics.base import BaseMetric
+
+from sk_rminar._data.ids import in_same_order
+from sk_rminar.evaluation._scorers import Demand
+
+
+class Matched(BaseMetric):
+    """A metric for sktime's ``evaluate``, which scores through ``matched_score``."""
+
+    def __init__(self, metric: Any) -> None:
+        self.metric = metric
+        super().__init__()
+        self.name = metric.name
+        self.alpha, self.coverage = (getattr(metric, name, None) for name in ("alpha", "coverage"))
+        self.set_tags(**{"scitype:y_pred": Demand.of(metric).kind})
+
+    def evaluate(self, y_true: Any, y_pred: Any, **kwargs: Any) -> Any:
+        return matched_score(self.metric, y_true, y_pred, kwargs["y_train"])
+
+    __call__ = evaluate
+
+
+def matched_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:
+    """What the metric gives without the unknown outcomes; NaN if none is known."""
+    kind = Demand.of(metric).kind
+    tabular = kind in ("pred_quantiles", "pred_interval")
+    test = in_same_order(test, pd.DataFrame(index=forecast.index))
+    forecast = in_order_of_outcomes(forecast, test)
+    known = test.notna().to_numpy().reshape(len(test), -1)
+    if not known.any():
+        return np.nan
+    patchy = (known != known[:, :1]).any() or _lacks_scale(metric, train)
+    # sktime sorts the columns of quantiles and intervals, but not those of the outcomes.
+    # Nor can it average the scores of several columns' distributions.
+    averaged = str(getattr(metric, "multioutput", "")) == "uniform_average"
+    apart = tabular or (averaged and not getattr(metric, "multivariate", True))
+    if known.shape[1] > 1 and (patchy or apart):
+        return _by_column(metric, test, forecast, train)
+    if not known.all():
+        rows = np.flatnonzero(known[:, 0])
+        test, forecast = test.iloc[rows], forecast.iloc[rows]
+        if train.index.nlevels > 1:
+            train = train[train.index.droplevel(-1).isin(test.index.droplevel(-1))]
+            test, train = (_pruned(part) for part in (test, train))
+            forecast = forecast if kind == "pred_proba" else _pruned(forecast)
+    if _lacks_scale(metric, train):
+        train = _known_changes(train, metric.sp)
+    return metric(test, forecast, y_train=train)
+
+
+def _pruned(data: Any) -> Any:
+    return data.set_axis(data.index.remove_unused_levels())
+
+
+def in_order_of_outcomes(forecast: Any, test: Any) -> Any:
+    """With each variable's columns where the outcomes have that variable."""
+    if forecast.ndim < 2 or test.ndim < 2:
+        return forecast
+    wanted, names = test.columns, forecast.columns
+    names = names.unique(0) if names.nlevels > wanted.nlevels else names
+    if len(names) != len(wanted) or names.nlevels != wanted.nlevels or names.equals(wanted):
+        return forecast
+    order, width = names.get_indexer(wanted), forecast.shape[1] // len(names)
+    if order.min() < 0:
+        return forecast
+    return forecast.iloc[:, (order[:, None] * width + np.arange(width)).ravel()]
+
+
+def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFrame) -> Any:
+    how = getattr(metric, "multioutput", "uniform_average")
+    raw = isinstance(how, str) and how == "raw_values"
+    lone = (
+        metric if isinstance(how, str) else metric.clone().set_params(multioutput="uniform_average")
+    )
+    width, scores = forecast.shape[1] // test.shape[1], []
+    for j in range(test.shape[1]):
+        own = forecast.iloc[:, list(range(j * width, (j + 1) * width))]
+        if isinstance(own, pd.DataFrame) and own.columns.nlevels > 1:
+            own = own.set_axis(own.columns.remove_unused_levels(), axis=1)
+        scores.append(matched_score(lone, test.iloc[:, [j]], own, train.iloc[:, [j]]))
+    scored = np.flatnonzero(test.notna().any())
+    if raw and Demand.of(metric).kind == "pred" and np.ndim(scores[scored[0]]) < 2:
+        return np.hstack(scores)
+    if raw and isinstance(scores[scored[0]], pd.Series | pd.DataFrame):
+        return pd.concat([scores[j] for j in scored], axis=scores[scored[0]].ndim - 1)
+    if raw:
+        return pd.Series(scores, test.columns)
+    weights = np.ones(len(scores)) if isinstance(how, str) else np.asarray(how, dtype=float)
+    # sktime's quantile and interval metrics take weights as they are, without dividing by their sum.
+    total = weights.sum() if not isinstance(how, str) and hasattr(metric, "metric_args") else 1.0
+    return sum(scores[j] * weights[j] for j in scored) * (total / weights[scored].sum())
+
+
+def _lacks_scale(metric: Any, train: Any) -> bool:
+    return type(metric).__name__.endswith("ScaledError") and bool(train.isna().to_numpy().any())
+
+
+def _known_changes(train: Any, period: int) -> Any:
+    """A history without NaN whose changes over ``period`` steps are the known ones of this."""
+
+    def rebuilt(part: Any) -> Any:
+        changes = part.diff(period).dropna().to_numpy(dtype=float).ravel()
+        values = pd.Series(np.r_[np.zeros(period), changes])
+        values = values.groupby(values.index % period).cumsum().iloc[: len(part)]
+        values.index = part.index[: len(values)]
+        return values.rename(part.name) if part.ndim == 1 else values.to_frame(part.columns[0])
+
+    if train.index.nlevels == 1:
+        return rebuilt(train)
+    ids = train.index.droplevel(-1).factorize()[0]
+    return pd.concat([rebuilt(part) for _, part in train.groupby(ids)])
