@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 
 from sk_rminar._common import check_option
-from sk_rminar._data.panel import Panel
 from sk_rminar._engine.inference import hypotheses
 from sk_rminar._engine.inference.hypotheses import Estimate, HypothesisResult
 from sk_rminar._engine.learner import Learner
@@ -130,7 +129,7 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     ) -> "RMINARForecaster":
         """Learn shared dynamics; more calls add to them. A local model then pools partially."""
         learner = PooledLearner(self._recipe("rminar"), self.n_jobs, getattr(self, "pool_", None))
-        self.pool_ = learner.pretrain(Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs))
+        self.pool_ = learner.pretrain(self._read(y, X))
         return self
 
     def test_inputs(self, law: str = "poisson", series: Any = None) -> HypothesisResult:
