@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array, check_cells
+from sk_rminar._common import Array, check_cells, check_memory
 from sk_rminar._data.batch import fingerprints
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import Inputs, exact_laws, impossible_inputs, lag_values
@@ -25,6 +25,8 @@ _TRACE = (
     1e-15  # of the two-moment law, which keeps the log score finite beyond an exact table's end
 )
 _CELLS_AT_ONCE = 20_000
+_STEPS_AT_ONCE = 1000  # of paths that are only summed
+_MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
 
 Piece = tuple[Array, Array]  # rows (weight, mean, variance), after the cell of each
 
@@ -159,6 +161,7 @@ class RecursivePredictive(Predictive):
     def covariances(self) -> Array:
         if not self.fit.spec.dynamics.log_link:
             return np.asarray(self._propagate(covariances=True).cov)
+        check_memory(16.0 * self.steps.shape[1] * COUNTED_PATHS, "The covariances' paths")
         cases, sd = range(len(self.request)), np.sqrt(self.var())
         paths = (self.take(slice(c, c + 1)).paths(COUNTED_PATHS)[0] for c in cases)
         correlations = np.array([np.atleast_2d(np.corrcoef(drawn)) for drawn in paths])
@@ -222,13 +225,16 @@ class RecursivePredictive(Predictive):
         self, kernel: Callable[..., int], wanted: Array, n_paths: int, *given: Array
     ) -> Piece:
         """The mixtures of the wanted cells, from a kernel that writes them last case first."""
+        check_memory(float(wanted.sum()) * _MIXTURE_BYTES, "The distributions")
         counts, cells = (
             np.zeros(wanted.shape, dtype=np.int64),
             np.arange(wanted.size).reshape(wanted.shape),
         )
 
         def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> Piece:
-            out = np.empty((int(wanted[rows].sum()) * forecasting.MAX_COMPONENTS, 3))
+            room = int(wanted[rows].sum()) * forecasting.MAX_COMPONENTS
+            check_memory(24.0 * room, "The distributions")
+            out = np.empty((room, 3))
             used = kernel(cases, source, rows, *sizes, *given, out, counts)
             return np.repeat(cells[rows[::-1]], counts[rows[::-1]].ravel()), out[:used].copy()
 
@@ -319,15 +325,29 @@ class RecursivePredictive(Predictive):
         cost = np.maximum(self.steps[:, -1], width) * 200
         return np.concatenate(map_blocks(work, cost, self.request.n_jobs, 200 * _CELLS_AT_ONCE))
 
+    def _drawn_total_var(self) -> float:
+        """The sum of one case's ``covariances``, without holding them or all its paths."""
+        sd, total = np.sqrt(self.var()[0]), np.zeros(COUNTED_PATHS)
+        for lo in range(0, len(sd), _STEPS_AT_ONCE):
+            part = slice(lo, lo + _STEPS_AT_ONCE)
+            request = replace(self.request, steps=self.steps[:, part])
+            drawn = RecursivePredictive(request, self.fit).paths(COUNTED_PATHS)[0]
+            spread = drawn.std(axis=1)
+            varies = np.isfinite(spread) & (spread > 0)
+            total += (sd[part][varies] / spread[varies]) @ drawn[varies]
+        return float(total.var()) if np.isfinite(sd).all() else np.nan
+
     @np.errstate(over="ignore", invalid="ignore")
     def total(self) -> Law:
         if self.steps.shape[1] == 1:
             return self.law()
         mean = self._moments[0].sum(axis=1)
         if self.fit.spec.dynamics.log_link:
-            var = self.covariances().sum(axis=(1, 2))
+            var = np.array(
+                [self.take(slice(c, c + 1))._drawn_total_var() for c in range(len(mean))]
+            )
         else:
-            var = self._propagate(total=True).total_var
+            var = np.asarray(self._propagate(total=True).total_var)
         known = ~np.isnan(mean)[:, None]
         found = self._condensed(forecasting.total_laws, known, COUNTED_PATHS, mean, var)
         return Law.mix(*found, self._positive, self.whole)
