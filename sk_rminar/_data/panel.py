@@ -195,6 +195,9 @@ class Panel:
         return self.first + self.known - 1
 
     def per_series(self, by_instance: Array) -> Array:
+        if len(self.columns) > 1 and by_instance.ndim == 2 and not by_instance.strides[0]:
+            shape = (len(self.columns) * len(by_instance), by_instance.shape[1])
+            return np.broadcast_to(by_instance[0], shape)  # one row, repeated at no cost
         return (
             by_instance
             if len(self.columns) == 1

@@ -58,17 +58,13 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         panel, wanted = self._fitted.panel, fh.to_pandas()
         if not len(wanted):
             raise ValueError("fh is empty. Ask for at least one step.")
-        check_memory(float(len(panel.first)) * len(wanted) * _MOMENT_BYTES, "The forecasts")
         if fh.is_relative and wanted.dtype.kind in "iu":
-            ahead = np.broadcast_to(
-                wanted.to_numpy(dtype=np.int64), (len(panel.first), len(wanted))
-            )
-        elif fh.is_relative:
+            return np.broadcast_to(wanted.to_numpy(dtype=np.int64), (len(panel.first), len(wanted)))
+        check_memory(8.0 * len(panel.first) * len(wanted), "The forecasts")
+        if fh.is_relative:
             times = pd.Index([self.cutoff[0] + delta for delta in wanted])
-            ahead = np.tile(panel.calendar.steps(times) - panel.last.max(), (len(panel.first), 1))
-        else:
-            ahead = panel.calendar.steps(wanted) - panel.last[:, None]
-        return ahead
+            return np.tile(panel.calendar.steps(times) - panel.last.max(), (len(panel.first), 1))
+        return panel.calendar.steps(wanted) - panel.last[:, None]
 
     def _forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
@@ -76,13 +72,17 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         panel, ahead = self._fitted.panel, self._steps_ahead(fh)
         return self._forecast_at(ahead, X), panel.index(panel.last[:, None] + ahead)
 
-    def _forecast_at(self, ahead: Array, X: pd.DataFrame | None) -> Predictive:
+    def _forecast_at(
+        self, ahead: Array, X: pd.DataFrame | None, everyone: bool = True
+    ) -> Predictive:
+        """Nothing is computed yet, so it is cheap unless ``everyone`` will be asked for."""
         fitted, future = self._fitted, None
         panel, regressors = fitted.panel, list(fitted.panel.encoder.levels)
         n_series, horizon = float(len(panel.first)) * len(panel.columns), int(ahead.max())
         _check_horizon(horizon)
         check_cells(n_series * horizon, "The forecasts", 0)  # steps passed over are not kept
-        check_memory(n_series * ahead.shape[1] * _MOMENT_BYTES, "The forecasts")
+        if everyone:
+            check_memory(n_series * ahead.shape[1] * _MOMENT_BYTES, "The forecasts")
         if (panel.last + ahead[:, 0]).max() < panel.first.min():
             raise ValueError("fh reaches back to before the first observation. Start it later.")
         if X is None and regressors and ahead.max() > 0:
@@ -156,9 +156,11 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         )
         return PredictiveDistribution(forecast.law(), cells, index, self._fitted.panel.columns)
 
-    def _future_forecast(self, fh: Any, X: Any, what: str) -> Predictive:
+    def _future_forecast(self, fh: Any, X: Any, what: str, everyone: bool = True) -> Predictive:
         self.check_is_fitted()
-        forecast = self._lawful_forecast(self._check_fh(fh, pred_int=True), self._check_X(X)[0])[0]
+        self._fitted.check_laws()
+        ahead = self._steps_ahead(self._check_fh(fh, pred_int=True))
+        forecast = self._forecast_at(ahead, self._check_X(X)[0], everyone)
         _require_future(forecast, what)
         return forecast
 
@@ -266,7 +268,7 @@ def future_of_one(
     forecaster: PredictionsMixin, fh: Any, X: Any, series: Any, what: str
 ) -> Predictive:
     """The forecast of the named series. ``what`` names the caller, for messages."""
-    everyone = forecaster._future_forecast(fh, X, what)
+    everyone = forecaster._future_forecast(fh, X, what, everyone=False)
     return everyone.take(np.array([forecaster._fitted.position(series)]))
 
 

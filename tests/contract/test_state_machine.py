@@ -95,9 +95,8 @@ class Machine:
         self.model = pickle.loads(pickle.dumps(self.model))
 
     def save(self):
-        if hasattr(sk_rminar, "save"):
-            sk_rminar.save(self.model, self.folder / "model")
-            self.model = sk_rminar.load(self.folder / "model")
+        sk_rminar.save(self.model, self.folder / "model")
+        self.model = sk_rminar.load(self.folder / "model")
 
     def fresh(self):
         form, spans = self.form, [(0, self.learned), (self.learned, self.now)]
