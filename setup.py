@@ -15,9 +15,9 @@ sys.path.insert(0, str(Path(__file__).parent / "tools"))
 from backend import has_compiler
 
 KERNELS = Path("sk_rminar", "_kernels")
-MODULES = ("fitting", "forecasting", "probabilities", "processes", "scans")
+MODULES = ("direct", "fitting", "forecasting", "probabilities", "processes", "scans")
 # Sums in these may be reordered, which lets them use vector registers. Never -ffast-math: NaN marks gaps.
-REORDERED = ("fitting", "scans")
+REORDERED = ("direct", "fitting", "scans")
 SAMPLING = ("forecasting", "processes")
 DIRECTIVES = {
     "language_level": 3,

@@ -9,6 +9,7 @@ from sk_rminar._archive import old_modules as _old_modules
 if TYPE_CHECKING:
     from sk_rminar._archive.files import load, save
     from sk_rminar._sktime.auto import AutoRMINARForecaster
+    from sk_rminar._sktime.direct import DirectRMINARForecaster
     from sk_rminar._sktime.inar import INARForecaster
     from sk_rminar._sktime.ingarch import INGARCHForecaster
     from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __version__ = version("sk-rminar")
 __all__ = [
     "AutoRMINARForecaster",
+    "DirectRMINARForecaster",
     "INARForecaster",
     "INGARCHForecaster",
     "MthINGARCHForecaster",
@@ -31,6 +33,7 @@ _SUBMODULES = ("evaluation", "laws", "panel", "plotting", "process")
 # The module of each public name.
 _HOMES = {
     "AutoRMINARForecaster": "_sktime.auto",
+    "DirectRMINARForecaster": "_sktime.direct",
     "INARForecaster": "_sktime.inar",
     "INGARCHForecaster": "_sktime.ingarch",
     "MthINGARCHForecaster": "_sktime.mthingarch",

@@ -1,0 +1,47 @@
+"""The direct forecaster as a member of a fitted panel."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.direct.fitted import DirectFit
+from sk_rminar._engine.direct.predictive import DirectPredictive
+from sk_rminar._engine.members import BaseMember
+from sk_rminar._engine.prediction.predictive import Predictive, Request
+from sk_rminar._kernels import direct
+
+
+@dataclass(frozen=True, eq=False)
+class DirectMember(BaseMember):
+    """It keeps the state of its filters, so that only new points cost time."""
+
+    fit: DirectFit
+
+    def forecast(self, request: Request, series: Array) -> Predictive:
+        """The batch may run on beyond the fit, as in a backtest. No case sees past its own origin."""
+        fit = self.fit if len(series) == len(self.rows) else self.select(series).fit
+        return DirectPredictive(request, replace(fit, filters=fit.filters.extended(request.batch)))
+
+    def update(self, old: Batch, new: Batch) -> Self:
+        old, new, filters = old.take(self.rows), new.take(self.rows), self.fit.filters
+        filters = filters if _continues(old, new) else filters.restarted()
+        return replace(
+            self, fit=replace(self.fit, filters=filters.extended(new).advanced(new, None))
+        )
+
+
+def _continues(old: Batch, new: Batch) -> bool:
+    """Whether no earlier value or regressor was restated."""
+    if (new.phase != old.phase).any() or (new.length < old.length).any():
+        return False
+    width = old.exog.shape[1]
+    columns = (
+        old.exog,
+        old.exog_start * width,
+        new.exog,
+        new.exog_start * width,
+        old.length * width,
+    )
+    values = (old.values, old.start, new.values, new.start, old.length)
+    return direct.all_same(*values) and (not width or direct.all_same(*columns))

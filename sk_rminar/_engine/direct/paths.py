@@ -1,0 +1,79 @@
+"""Draws from marginal laws, and the law of a total that draws give."""
+
+import numpy as np
+from scipy import special
+
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.prediction.special import BINOMIAL, GAMMA, NEGBIN, NORMAL, POISSON, ROUNDED
+
+_MAX_POISSON_MEAN = 1e15  # NumPy's sampler stops soon after, and the normal law is as good
+# A total's law has a component between each pair of these levels, which are dense in the tails.
+_LEVELS = special.ndtr(np.linspace(-2.8, 2.8, 23))
+_SMOOTH_SHARE = 0.01  # of a law with the total's two moments, so that no count is impossible
+_SHORT_WALK = 1000  # a law of counts whose mean and spread are within it has quick quantiles
+
+
+def _poisson(rng: np.random.Generator, mean: Array) -> Array:
+    huge, out = mean > _MAX_POISSON_MEAN, rng.poisson(np.minimum(mean, _MAX_POISSON_MEAN)) + 0.0
+    out[huge] = np.rint(rng.normal(mean[huge], np.sqrt(mean[huge])))
+    return out
+
+
+_SAMPLERS = {
+    POISSON: lambda rng, a, b: _poisson(rng, a),
+    NEGBIN: lambda rng, a, b: _poisson(rng, rng.gamma(a, b / a)),
+    BINOMIAL: lambda rng, a, b: rng.binomial(a.astype(np.int64), b / a),
+    ROUNDED: lambda rng, a, b: np.floor(rng.normal(a, b) + rng.random(len(a))),
+    GAMMA: lambda rng, a, b: rng.gamma(a, b),
+    NORMAL: lambda rng, a, b: rng.normal(a, b),
+}
+
+
+def sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
+    """By cell, n independent draws in increasing order; NaN for a cell without a law."""
+    out, law = np.full((len(law), n), np.nan), law.take(cells := np.flatnonzero(law.count))
+    if not len(cells):
+        return out
+    parts = law.parts[ragged_range(law.first, law.count)]
+    used = (
+        np.arange(law.count.max())[::-1] < law.count[:, None]
+    )  # the last place takes what is left
+    chances = np.zeros(used.shape)
+    chances[used] = parts[:, 0] * (1 - 1e-12)
+    times, draws = rng.multinomial(n, chances)[used], np.empty(len(cells) * n)
+    kinds = np.repeat(parts[:, 1].astype(np.int8), times)
+    for kind, sampler in _SAMPLERS.items():
+        if (own := parts[:, 1] == kind).any():
+            draws[kinds == kind] = sampler(rng, *np.repeat(parts[own, 2:].T, times[own], axis=1))
+    out[cells] = np.sort(draws.reshape(-1, n), axis=1)
+    return out
+
+
+def even_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
+    """The same for a sum's sake: evenly spaced quantiles where those are quick, for they vary less."""
+    if (law.positive & law.whole & (law.mean + 10 * np.sqrt(law.var) < _SHORT_WALK)).all():
+        return law.quantiles((np.arange(n) + 0.5) / n)
+    return sorted_draws(law, n, rng)
+
+
+def ranks(scores: Array) -> Array:
+    """By row. Sorted draws taken in this order have the scores' dependence, and keep their own law."""
+    out = np.empty(scores.shape, dtype=np.int64)
+    np.put_along_axis(out, scores.argsort(axis=1), np.arange(scores.shape[1]), axis=1)
+    return out
+
+
+def condense(totals: Array, mean: float, least_var: float, positive: bool) -> Array:
+    """Rows (weight, mean, variance) of a mixture that is shaped like these draws, and has this mean."""
+    totals, found = np.sort(totals), totals.mean()
+    smooth = [_SMOOTH_SHARE, mean, max(totals.var(), least_var)]
+    if positive and not found > 0:
+        return np.array([smooth])
+    edges = np.unique(np.r_[0, (_LEVELS * len(totals)).astype(np.int64)])
+    size = np.diff(edges, append=len(totals))
+    means = np.add.reduceat(totals, edges) / size
+    variances = np.add.reduceat((totals - np.repeat(means, size)) ** 2, edges) / size
+    means = means * (mean / found) if positive else means + (mean - found)
+    groups = np.column_stack([(1 - _SMOOTH_SHARE) * size / len(totals), means, variances])
+    return np.vstack([groups, smooth])

@@ -1,0 +1,120 @@
+"""The seasonal periods, and what the filters make of them."""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from sk_rminar._common import Array, check_number
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.seasons import YEAR
+from sk_rminar._kernels import direct
+
+MAX_PERIOD = 100_000  # each phase takes memory in every series
+N_PERIODS = 3
+_HALF_LIVES = np.array([0.25, 1.5, 5, 16, 64, 500])  # from the last value to all of them
+_MIN_HORIZON = 30
+_MAX_SMOOTHING = 4  # phases on each side
+_WEEK = 7
+# Days from 1 March 1968 to 1970. Counted from a leap day, a period of 365.25 gives the date.
+_SINCE_LEAP_DAY = 671
+
+
+def _check_period(name: str, value: Any) -> float:
+    period = check_number(name, value, 1, MAX_PERIOD)
+    if 1 < period < 2:
+        raise ValueError(f"{name} is {value}, shorter than two steps. Use sp=1 for no season.")
+    return period
+
+
+def _natural_periods(calendar: Calendar) -> list[float]:
+    periods = list(calendar.seasons())
+    if periods == [_WEEK, YEAR]:
+        return [_WEEK, YEAR, YEAR / 12]
+    if len(periods) > 2:  # a day and a week: a year of hours has too many phases to learn
+        periods = periods[:-1]
+    return [period for period in periods if period <= MAX_PERIOD][-2:]
+
+
+def find_periods(sp: Any, calendar: Calendar) -> tuple[float, ...]:
+    """The short period, the long one and a third, as far as there are any; ``(1,)`` for none."""
+    if isinstance(sp, str) and sp != "auto":
+        raise ValueError(f"sp={sp!r} is not an option. Use 'auto', a number or a list of numbers.")
+    if isinstance(sp, str):
+        periods = _natural_periods(calendar)
+    elif isinstance(sp, list | tuple | range | np.ndarray):
+        periods = sorted({_check_period("each period in sp", period) for period in sp} - {1})
+    elif (short := _check_period("sp", 1 if sp is None else sp)) > 1:
+        periods = [short, *(p for p in _natural_periods(calendar) if p >= 2 * short)]
+    else:
+        periods = []
+    return tuple(map(float, periods[:N_PERIODS] or [1]))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all the series of one fit share, as the kernel reads it."""
+
+    periods: tuple[float, ...]
+    signed: bool
+
+    @property
+    def phases(self) -> list[int]:
+        """Of each of the three periods; 0 where there is none."""
+        return [*map(int, self.periods), 0, 0][:N_PERIODS]
+
+    @property
+    def widths(self) -> list[int]:
+        """An index is smoothed over about a fortnight of a year, or three days of a month."""
+        short, long, third = self.phases
+        widths = (0 if long else max(short // 26, int(short > 2)), max(long // 26, 1), third // 10)
+        return [min(width, _MAX_SMOOTHING) for width in widths]
+
+    @property
+    def long_lag(self) -> int:
+        short, long, _ = self.phases
+        return short * (round(long / short) or 2)
+
+    @property
+    def day_kinds(self) -> int:
+        """The days of a week, where the short period is a day."""
+        short, long, _ = self.phases
+        return long // short if short < long <= _WEEK * short and long % short == 0 else 1
+
+    @property
+    def horizon(self) -> int:
+        """The furthest that training looks. Forecasts go on beyond it."""
+        short, long, _ = self.phases
+        return max(_MIN_HORIZON, 2 * short if long else short)
+
+    @property
+    def reach(self) -> int:
+        """Prime to the period, so that copies of the levels fall on every phase."""
+        return next(r for r in count(self.horizon * 2 // 3) if math.gcd(r, self.phases[0]) == 1)
+
+    @property
+    def discounts(self) -> list[float]:
+        """Cycles longer than a day of hours need longer memories."""
+        stretch = max(1, self.phases[0] / 24) ** np.linspace(0, 1, len(_HALF_LIVES))
+        return (0.5 ** (1 / (_HALF_LIVES * stretch))).tolist()
+
+    @property
+    def lookback(self) -> int:
+        """The past values that the filters can read."""
+        return max(direct.PAST_CYCLES * self.phases[0], 3 * self.long_lag, *self.phases) + 1
+
+    def moments(self, calendar: Calendar, steps: Array) -> Array:
+        """By step: its phase in each period, and its kind of day."""
+        out = np.zeros((len(steps), N_PERIODS + 1), dtype=np.int64)
+        clock = calendar.clock(steps) if len(steps) else steps
+        for j, period in enumerate(self.periods):
+            phase = clock % int(period) if period % 1 == 0 else _uneven_phase(clock, period)
+            out[:, j] = np.minimum(phase, int(period) - 1)
+        out[:, -1] = clock // self.phases[0] % self.day_kinds
+        return out
+
+
+def _uneven_phase(clock: Array, period: float) -> Array:
+    return (clock + _SINCE_LEAP_DAY + 0.75) % period

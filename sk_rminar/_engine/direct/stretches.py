@@ -1,0 +1,43 @@
+"""The parts of some series that a pass reads, laid along one timeline."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.direct.scaling import Scaling
+
+
+def covered_steps(first: Array, end: Array) -> Array:
+    """The increasing steps that any of these intervals has."""
+    order = np.argsort(first)
+    end = np.maximum.accumulate(end[order])
+    first = np.maximum(first[order], np.r_[first[order[:1]], end[:-1]])
+    return ragged_range(first, np.maximum(end - first, 0))
+
+
+class Stretches(NamedTuple):
+    """Position t of series i is ``values[offset[i] + t]``, at the step ``steps[place[i] + t]``.
+
+    Positions from ``earliest[i]`` can be read, and those from ``begin[i]`` to ``end[i]`` are new.
+    """
+
+    values: Array
+    weights: Array | None
+    offset: Array
+    steps: Array
+    place: Array
+    earliest: Array
+    begin: Array
+    end: Array
+
+    @classmethod
+    def of(cls, batch: Batch, scaling: Scaling, begin: Array, before: int, after: int) -> Self:
+        """With so many points ``before`` the new ones, and so many steps ``after`` them."""
+        earliest, end = np.maximum(begin - before, 0), batch.length
+        values, factors, offset = scaling.adjusted(batch, earliest)
+        steps = covered_steps(batch.phase + earliest, batch.phase + end + after)
+        place = np.searchsorted(steps, batch.phase + earliest) - earliest
+        weights = None if scaling.signed else factors
+        return cls(values, weights, offset, steps, place, earliest, begin, end)

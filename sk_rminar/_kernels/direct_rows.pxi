@@ -1,0 +1,194 @@
+# A row of the regression: the simple forecasts of one target from one origin, and the state there.
+#
+# The constants only put each number near -2..2. The prior is learned on them, so after any change
+# here or in the filters, run tools/direct_prior.py.
+
+cdef enum:
+    # The traits of a forecast: its three records of errors, and its distance from the blend.
+    NEAR, FAR, NOW, DISTANCE, SIGNED_DISTANCE
+    N_TRAIT
+
+cdef enum:
+    N_SHOWN = 28  # forecasts whose distance is also an input
+    N_INPUT = 57
+
+cdef int SHOWN[N_SHOWN]
+SHOWN[:] = [
+    *range(N_LIFE), *range(BASE, BASE + 5), *[shape * N_LIFE + 2 for shape in (POOLED, RECENT, LONG, SMOOTHED)],
+    FIRST_CLIPPED + 3, *range(N_FILTER, N_FORECAST),
+]
+cdef double INPUT_LIMIT = 5.0
+
+
+cdef struct Inputs:
+    double log_horizon
+    double inverse_horizon
+    double age
+    double cycles_seen
+    double long_cycles_seen
+    double period
+    double within_a_day
+    double panel_size
+    double is_signed
+    double log_scale
+    double log_mean
+    double scale_over_mean
+    double errors_now
+    double errors_lately
+    double errors_at_phase
+    double heavy_tails
+    double far_over_near
+    double last_error
+    double bias_now
+    double bias_lately
+    double zeros_now
+    double zeros_lately
+    double zeros_always
+    double zeros_at_phase
+    double run_of_zeros
+    double panel_surge
+    double distances[N_SHOWN]
+    double disagreement
+    double season_gain
+    double intercept
+
+
+cdef struct Row:
+    double blend  # of the forecasts, by their records alone
+    double scale  # of a one-step error
+    double target
+    float weight
+    float is_signed
+    float gap[N_FORECAST]  # each forecast less the blend, over the scale
+    float traits[N_TRAIT][N_FORECAST]
+    float inputs[N_INPUT]
+
+
+ROW = np.dtype(
+    [
+        ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"),
+        ("gap", "f4", N_FORECAST), ("traits", "f4", (N_TRAIT, N_FORECAST)), ("inputs", "f4", N_INPUT),
+    ],
+    align=True,
+)
+
+
+cdef struct Question:
+    size ahead
+    double factor  # known to multiply the target's mean
+    const Moment* target
+    const Outlook* panel
+
+
+cdef struct Setting:
+    # What the inputs say of the whole panel.
+    double n_series
+    bint within_a_day
+
+
+cdef inline Row* rows_of(object rows) except? NULL:
+    return <Row*> flags(rows.view(np.uint8))
+
+
+cdef inline double trusted(const State* state, const double* values) noexcept nogil:
+    cdef double total = 0
+    for k in range(N_FORECAST):
+        total += state.trust[k] * values[k]
+    return total
+
+
+cdef inline void record_trait(const State* state, const double* errors, float gain, float* out) noexcept nogil:
+    cdef double usual = trusted(state, errors), inverse = 1 / usual if usual else 0.0
+    for k in range(N_FORECAST):
+        out[k] = errors[k] * inverse if usual else 1.0
+    for k in range(N_FORECAST):
+        out[k] = gain * quick_log(out[k])
+
+
+cdef void describe_forecasts(const Series* s, size t, Question q, Row* row) noexcept nogil:
+    cdef double values[N_FORECAST]
+    cdef double shape[N_FORECAST]
+    cdef double inverse, gap
+    cdef bint is_signed = s.setup.is_signed
+    copy(values, s.state.level, N_FORECAST)
+    project(s, q.ahead + s.state.gap, values)
+    find_shapes(s, t, q.ahead, q.target, &q.panel.indices, shape)
+    for k in range(N_FORECAST):
+        values[k] = combine(is_signed, values[k], shape[k]) * q.factor
+    row.blend = trusted(s.state, values)
+    row.scale = error_scale(s, q.target.phase[0], row.blend)
+    inverse = 1 / row.scale
+    for k in range(N_FORECAST):
+        gap = clip((values[k] - row.blend) * inverse, -1e15, 1e15)
+        row.gap[k] = gap if fabs(gap) > 1e-12 else 0.0
+    for k in range(N_FORECAST):
+        row.traits[<int> DISTANCE][k] = quick_log(single(1) + fabsf(row.gap[k]))
+        row.traits[<int> SIGNED_DISTANCE][k] = copysignf(row.traits[<int> DISTANCE][k], row.gap[k])
+    record_trait(s.state, s.state.near, 4, row.traits[<int> NEAR])
+    record_trait(s.state, s.state.far, 4, row.traits[<int> FAR])
+    record_trait(s.state, s.state.now, 2, row.traits[<int> NOW])
+
+
+cdef void describe_setting(const Series* s, Setting setting, size ahead, Inputs* z) noexcept nogil:
+    cdef const Setup* setup = s.setup
+    cdef double age = s.state.age
+    cdef double h = smaller(ahead + s.state.gap, 6 * setup.reach)  # about four times the trained range
+    z.log_horizon, z.inverse_horizon = log(h) / 1.5 - 1.3, 2 / h
+    z.age = log(smaller(age, 2000)) / 1.5 - 3
+    z.cycles_seen = log(smaller(age / setup.n[0], 30) + 0.25) - 1.5
+    z.long_cycles_seen = smaller(age / setup.n[1], 4) / 2 if setup.n[1] else 0.0
+    z.period = log(smaller(setup.n[0], 60)) - 2.5
+    z.panel_size = log(clip(setting.n_series, 1, 100)) / 2 - 1
+    z.within_a_day, z.is_signed, z.intercept = setting.within_a_day, setup.is_signed, 1
+
+
+cdef void describe_errors(const Series* s, double mean, double scale, Inputs* z) noexcept nogil:
+    cdef const State* state = s.state
+    z.log_scale = log(smaller(scale, 100) + 0.05) / 2
+    z.log_mean = 0.0 if s.setup.is_signed else log(smaller(mean, 1000) + 0.05) / 3
+    z.scale_over_mean = 0.0 if s.setup.is_signed else log(scale / (mean + scale) + 0.01) + 1.2
+    z.errors_now = 2 * log(noise(state, 0) / noise(state, 1) + 0.1)
+    z.errors_lately = 3 * log(noise(state, 1) / noise(state, 2) + 0.1)
+    z.errors_at_phase = 2 * log(scale / (typical(s.setup, mean) * noise(state, 1) + 0.02))
+    z.heavy_tails = log(state.squares / state.expected[2] / square(noise(state, 2)) + 0.5) - 0.7
+    z.far_over_near = 3 * log((trusted(state, state.far) + 1e-3) / (state.error[2] + 1e-3) + 0.1)
+    z.last_error = asinh(state.last_error)
+    z.bias_now = state.bias[0] / (state.error[0] + 1e-3)
+    z.bias_lately = 3 * state.bias[1] / (state.error[1] + 1e-3)
+
+
+cdef void describe_zeros(const Series* s, size phase, Inputs* z) noexcept nogil:
+    cdef const State* state = s.state
+    cdef double busy = state.busy[2] / state.count[4]
+    z.zeros_now = 2 * (1 - state.busy[0] / state.count[1])
+    z.zeros_lately = 2 * (1 - state.busy[1] / state.count[3])
+    z.zeros_always = 2 * (1 - busy)
+    z.zeros_at_phase = 2 * (1 - shrunk(s.records[phase].busy, busy, 1.0))
+    z.run_of_zeros = log1p(-state.run * log(1 - smaller(state.run_rate, 0.95))) if state.run else 0.0
+
+
+cdef void describe_agreement(const Row* row, Inputs* z) noexcept nogil:
+    cdef float distance = 0
+    for j in range(N_SHOWN):
+        z.distances[j] = 1.5 * row.traits[<int> SIGNED_DISTANCE][SHOWN[j]]
+    for k in range(N_FORECAST):
+        distance += row.traits[<int> DISTANCE][k]
+    z.disagreement = 2 * log(distance / <double> N_FORECAST + 0.1) + 2
+    z.season_gain = row.traits[<int> FAR][FLAT * N_LIFE + 3] - row.traits[<int> FAR][BASE + 3]
+
+
+cdef void fill_row(const Series* s, Setting setting, size t, Question q, Row* row) noexcept nogil:
+    """From the state after position t. Before any value, the blend is NaN."""
+    cdef Inputs z
+    cdef const double* inputs = <double*> &z
+    row.is_signed, row.blend, row.scale = s.setup.is_signed, NAN, NAN
+    if not s.state.age:
+        return
+    describe_forecasts(s, t, q, row)
+    describe_setting(s, setting, q.ahead, &z)
+    describe_errors(s, row.blend, row.scale, &z)
+    describe_zeros(s, q.target.phase[0], &z)
+    describe_agreement(row, &z)
+    z.panel_surge = q.panel.surge
+    for i in range(N_INPUT):
+        row.inputs[i] = clip(inputs[i], -INPUT_LIMIT, INPUT_LIMIT) if fabs(inputs[i]) > 1e-12 else 0.0

@@ -1,0 +1,106 @@
+"""The direct forecaster."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine.direct.learner import DirectLearner
+from sk_rminar._engine.direct.summary import effect_table, summarise
+from sk_rminar._engine.inference.summary import Summary
+from sk_rminar._sktime.base import BaseCountForecaster
+
+
+class DirectRMINARForecaster(BaseCountForecaster):
+    """A regression of each future value on simple forecasts of it, learned across the panel.
+
+    Filters make 72 simple forecasts from levels, seasonal indices and past cycles. Their weights,
+    and the law around their sum, are smooth functions of the horizon and of each series' recent
+    record, and are fitted to the panel's own multi-step errors. The fit starts from weights
+    learned on simulated data, so a short series gets a sensible forecast too.
+
+    ``predict`` gives the mean; quantiles, intervals, distributions and paths are whole numbers.
+
+    Parameters
+    ----------
+    sp : "auto", float or list of float, default "auto"
+        The seasonal periods. "auto" takes them from the calendar. A number also brings in the
+        calendar's longer seasons, and 1 means none. Of a list, the three shortest are used.
+    holidays : str, list of dates or pandas.DataFrame, optional
+        A country code such as "US" or "DE-BY"; or dates; or a frame of dates and names.
+    exposure : label, optional
+        The column of ``X`` that the mean is proportional to. Where it is 0 the forecast is 0, and
+        the value tells the fit nothing.
+    gaps : {"error", "zero", "unknown"}, default "error"
+        What a time without a row means.
+    n_jobs : int, optional
+        Threads for a panel; -1 uses every core. Results do not depend on it.
+    random_state : int, optional
+        The seed of simulated paths and totals. They are repeatable without one too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_rminar import DirectRMINARForecaster
+    >>> days = pd.date_range("2024-01-01", periods=364)
+    >>> y = pd.Series(np.random.default_rng(0).poisson(np.where(days.dayofweek < 5, 20, 5)), days)
+    >>> model = DirectRMINARForecaster().fit(y)
+    >>> (model.predict(fh=range(1, 8)) > 12).tolist()
+    [True, True, True, True, True, False, False]
+    >>> reorder_point = model.predict_total(fh=range(1, 8)).ppf(0.95)
+    """
+
+    _tags = {"capability:pretrain": True}
+
+    def __init__(
+        self,
+        sp: str | float | Sequence[float] = "auto",
+        holidays: Any = None,
+        exposure: Any = None,
+        gaps: str = "error",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.sp = sp
+        self.holidays = holidays
+        self.exposure = exposure
+        self.gaps = gaps
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        super().__init__()
+
+    def _learner(self) -> DirectLearner:
+        pretrained = getattr(self, "prior_", None)
+        return DirectLearner(self.sp, self.holidays, self.exposure, self.n_jobs, pretrained)
+
+    def _pretrain(
+        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
+    ) -> "DirectRMINARForecaster":
+        """Learn the weights that later fits start from; more calls add to them."""
+        panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
+        self.prior_ = self._learner().pretrain(panel)
+        return self
+
+    @property
+    def periods_(self) -> tuple[float, ...]:
+        """The seasonal periods in use."""
+        return tuple(p for p in self._fitted.members[0].fit.filters.setup.periods if p > 1)
+
+    @property
+    def effects_(self) -> Any:
+        """The coefficient of each regressor and holiday: on the log scale, unless the data are signed."""
+        return self._labelled(self._fitted.table(effect_table))
+
+    def summary(self, series: Any = None) -> Summary:
+        """Which levels and seasons the forecasts lean on, as text or in a notebook.
+
+        On a panel it shows the mean over the series, or the named ``series``.
+        """
+        return summarise(" ".join(repr(self).split()), self._fitted, series)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Parameters for sktime's conformance suite."""
+        return [{}, {"sp": [2, 6]}]
