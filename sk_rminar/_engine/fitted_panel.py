@@ -88,7 +88,7 @@ class FittedPanel:
         member = member_of(self.members, self.position(series))
         return member.fit, self.sample.batch.take(member.rows)
 
-    def table(self, each: Callable[[Fitted, Batch], pd.DataFrame]) -> pd.DataFrame:
+    def table(self, each: Callable[[Any, Batch], pd.DataFrame]) -> pd.DataFrame:
         """A row per series, from each member's own columns."""
         batch = self.sample.batch
         parts = [each(m.fit, batch.take(m.rows)).set_axis(m.rows) for m in self.members]

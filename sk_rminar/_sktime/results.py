@@ -62,6 +62,9 @@ class ResultsMixin:
             return values
         return values[0] if values.ndim > 1 else values[0].item()
 
+    def _labelled(self, frame: pd.DataFrame) -> Any:
+        return frame.iloc[0].rename(None) if self._fitted.panel.is_single else frame.copy()
+
     @property
     def support_(self) -> Any:
         """The support that was read from the values."""
@@ -82,9 +85,6 @@ class EstimatesMixin(ResultsMixin):
         found = [label for member in self._fitted.members for label in _labels(member.fit, kind)]
         labels = list(dict.fromkeys(found if kind == "regressors" else sorted(found)))
         return self._per_series(lambda fit: _block(fit, each(fit), kind, labels))
-
-    def _labelled(self, frame: pd.DataFrame) -> Any:
-        return frame.iloc[0].rename(None) if self._fitted.panel.is_single else frame.copy()
 
     @property
     def intercept_(self) -> Any:
