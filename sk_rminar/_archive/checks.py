@@ -13,7 +13,8 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from sk_rminar._archive import parameters
+from sk_rminar._archive import direct_checks, parameters
+from sk_rminar._archive.arrays import check_array, check_range
 from sk_rminar._archive.kind import require
 from sk_rminar._archive.records import field_names
 from sk_rminar._common import MAX_HORIZON, MAX_LAG, MAX_TERMS, MAX_VALUE, Array
@@ -73,18 +74,6 @@ def _is_a(value: Any, annotation: Any) -> bool:
     if outer is Any or not isinstance(outer, type) or getattr(outer, "_is_protocol", False):
         return True
     return isinstance(value, _ALIKE.get(outer, outer))
-
-
-def check_array(name: str, values: Any, dtype: type, *shape: int) -> None:
-    require(isinstance(values, np.ndarray), f"{name} is not an array")
-    require(
-        values.dtype == dtype and values.shape == shape,
-        f"{name} is {values.dtype} of shape {values.shape}, not {np.dtype(dtype)} of shape {shape}",
-    )
-
-
-def check_range(name: str, values: Any, low: Any, high: Any) -> None:
-    require(np.all((low <= values) & (values <= high)), f"{name} is out of range")
 
 
 def _dynamics(dynamics: Dynamics) -> None:
@@ -190,6 +179,7 @@ def _fitted_panel(fitted: FittedPanel) -> None:
     require(np.array_equal(np.sort(rows), np.arange(n)), "the rows do not cover each series once")
     batches = [sample.batch] if panel is sample else [sample.batch, panel.batch]
     for member in fitted.members:
+        direct_checks.check_history(member, batches[-1])
         if isinstance(fit := getattr(member, "fit", None), Fitted):
             same = len(fit.spec.regressors.names) == len(panel.context.regressors)
             require(same, "the model and the data have different regressors")
@@ -208,4 +198,5 @@ CHECKS: dict[type, Callable[[Any], None]] = {
     Pool: _pool,
     Season: _season,
     Spec: _spec,
+    **direct_checks.CHECKS,
 }

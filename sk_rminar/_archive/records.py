@@ -12,6 +12,14 @@ from sk_rminar._archive.kind import Fields, Kind, Unstorable, unknown
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
+from sk_rminar._engine.direct.common import Common
+from sk_rminar._engine.direct.copula import Copula
+from sk_rminar._engine.direct.filters import Filters
+from sk_rminar._engine.direct.fitted import DirectFit
+from sk_rminar._engine.direct.member import DirectMember
+from sk_rminar._engine.direct.periods import Setup
+from sk_rminar._engine.direct.regression import Weights
+from sk_rminar._engine.direct.scaling import Scaling
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.pooling import Pool
@@ -26,6 +34,14 @@ from sk_rminar._model.variance import Structure
 # A key is the name in files, and stays when its class is renamed.
 RECORDS: dict[str, type] = {
     "Choice": Choice,
+    "DirectCommon": Common,
+    "DirectCopula": Copula,
+    "DirectFilters": Filters,
+    "DirectFit": DirectFit,
+    "DirectMember": DirectMember,
+    "DirectScaling": Scaling,
+    "DirectSetup": Setup,
+    "DirectWeights": Weights,
     "Dynamics": Dynamics,
     "Encoder": Encoder,
     "Fitted": Fitted,
