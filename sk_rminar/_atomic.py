@@ -8,16 +8,18 @@ import numpy as np
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+# What sktime changes in place.
+_EDITED = {"_converter_store_y", "_pretrained_attrs"}
+
 
 class Snapshot:
     """An estimator's attributes. Fits are replaced and never edited, so a shallow copy will do."""
 
     def __init__(self, estimator: Any) -> None:
         self.held = vars(estimator)
-        self.saved = {
-            name: (value, value.copy() if type(value) in (dict, list) and name[0] == "_" else None)
-            for name, value in self.held.items()
-        }
+        self.saved = self.held.copy()
+        for name in _EDITED & self.held.keys():
+            self.saved[name] = self.held[name].copy()
         self.random, self.position = self.held.get("random_state"), cast(Any, None)
         if isinstance(self.random, np.random.Generator):
             self.position = self.random.bit_generator.state
@@ -25,9 +27,7 @@ class Snapshot:
             self.position = self.random.get_state(legacy=False)
 
     def restore(self) -> None:
-        self.held.update(
-            {name: value if copy is None else copy for name, (value, copy) in self.saved.items()}
-        )
+        self.held.update(self.saved)
         for name in self.held.keys() - self.saved.keys():
             del self.held[name]
         if isinstance(self.random, np.random.Generator):
