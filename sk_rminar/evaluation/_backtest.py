@@ -74,9 +74,10 @@ def backtest(
     (7,)
     """
     check_option("strategy", strategy, ("refit", "update", "no-update_params"))
-    ours = isinstance(forecaster, BaseCountForecaster) and type(forecaster).__module__.startswith(
-        "sk_rminar."
-    )
+    package = type(forecaster).__module__.partition(".")[
+        0
+    ]  # a user's subclass may differ in anything
+    ours = isinstance(forecaster, BaseCountForecaster) and package == "sk_rminar"
     calendar = None
     if ours:
         y, on_grid, calendar = read_regular(
