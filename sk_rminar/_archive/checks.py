@@ -5,7 +5,6 @@ each other gets a function in ``CHECKS``.
 """
 
 from collections.abc import Callable
-from dataclasses import is_dataclass
 from functools import cache
 from numbers import Integral, Real
 from types import UnionType
@@ -22,7 +21,7 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._engine.members import Member
+from sk_rminar._engine.members import BaseMember, recursive
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
 from sk_rminar._model.effects import CalendarEffect
 from sk_rminar._model.effects.season import Season, check_period
@@ -48,8 +47,8 @@ _FITTED_VECTORS = {
 
 
 def check(value: Any) -> None:
-    cls = type(value)
-    if is_dataclass(cls) or hasattr(cls, "_fields"):
+    cls: Any = type(value)
+    if hasattr(cls, "__dataclass_fields__") or hasattr(cls, "_fields"):
         for name, annotation in _annotations(cls).items():
             fits = _is_a(getattr(value, name), annotation)
             require(fits, f"{name} of {cls.__name__} has a wrong type")
@@ -58,7 +57,7 @@ def check(value: Any) -> None:
 
 
 @cache
-def _annotations(cls: type) -> dict[str, Any]:
+def _annotations(cls: Any) -> dict[str, Any]:
     try:
         hints = get_type_hints(cls)
     except NameError:  # a name that is imported for the type checker alone
@@ -126,7 +125,6 @@ def _fitted(fit: Fitted) -> None:
     if fit.likelihood_cov is not None:
         check_array("likelihood_cov", fit.likelihood_cov, np.float64, n, *[spec.n_estimated] * 2)
     _law_statistics(spec, fit.law_statistics, 1 if fit.method.pooled else n)
-    check_range("status", fit.status, min(Status), max(Status))
     for name in field_names(Fitted):
         if isinstance(values := getattr(fit, name), np.ndarray) and name != "law_statistics":
             require(values.shape[:1] == (n,), f"{name} does not have a row for each series")
@@ -162,38 +160,41 @@ def _panel(panel: Panel) -> None:
         check_range("a value", np.array(ends), -MAX_VALUE, MAX_VALUE)
 
 
-def _member(member: Member) -> None:
-    check_array("rows", member.rows, np.int64, len(member.fit))
+def _member(member: BaseMember) -> None:
+    """What members of every class have."""
+    require(isinstance(member, BaseMember), "a member has a wrong type")
+    check_array("rows", member.rows, np.int64, n := len(member.fit.status))
+    require(n and (np.diff(member.rows) > 0).all(), "rows do not increase")
+    for name in ("positive", "whole", "n_known"):
+        require(getattr(member.fit, name).shape == (n,), f"{name} has a wrong shape")
+    check_range("status", member.fit.status, min(Status), max(Status))
 
 
 def _fitted_panel(fitted: FittedPanel) -> None:
-    """Members of any class have ``rows``."""
     panel, sample = fitted.panel, fitted.sample
     shapes = [(len(p.first), len(p.columns), p.exog.shape[1]) for p in (panel, sample)]
     require(shapes[0] == shapes[1], "the history and the sample have different series")
     check_range("the seed", fitted.seed, 0, _INT64 - 1)
     for member in fitted.members:
-        check_array("rows", member.rows, np.int64, member.rows.size)
-        require(member.rows.size and (np.diff(member.rows) > 0).all(), "rows do not increase")
+        _member(member)
     rows, n = np.concatenate([m.rows for m in fitted.members]), shapes[0][0] * shapes[0][1]
     require(np.array_equal(np.sort(rows), np.arange(n)), "the rows do not cover each series once")
     batches = [sample.batch] if panel is sample else [sample.batch, panel.batch]
     for member in fitted.members:
         direct_checks.check_history(member, batches[-1])
-        if isinstance(fit := getattr(member, "fit", None), Fitted):
-            same = len(fit.spec.regressors.names) == len(panel.context.regressors)
-            require(same, "the model and the data have different regressors")
-            own = [batch.take(member.rows) for batch in batches]
-            check_range("skip", fit.skip, 0, own[0].length)
-            outside = any(leaves_support(batch, fit.positive, fit.whole).any() for batch in own)
-            require(not outside, "a value is outside the model's support")
+    for member in recursive(fitted.members):
+        fit, own = member.fit, [batch.take(member.rows) for batch in batches]
+        same = len(fit.spec.regressors.names) == len(panel.context.regressors)
+        require(same, "the model and the data have different regressors")
+        check_range("skip", fit.skip, 0, own[0].length)
+        outside = any(leaves_support(batch, fit.positive, fit.whole).any() for batch in own)
+        require(not outside, "a value is outside the model's support")
 
 
 CHECKS: dict[type, Callable[[Any], None]] = {
     Dynamics: _dynamics,
     Fitted: _fitted,
     FittedPanel: _fitted_panel,
-    Member: _member,
     Panel: _panel,
     Pool: _pool,
     Season: _season,

@@ -39,7 +39,7 @@ def _write_scalar(value: np.generic) -> Fields:
     return {"dtype": name, "value": (value.astype(np.int64) if kind in "mM" else value).item()}
 
 
-def _read_scalar(dtype: str, value: Any) -> np.generic:
+def _read_scalar(dtype: str, value: Any) -> Any:
     require(re.fullmatch(_SCALAR_TYPE, dtype) and np.isscalar(value), "a scalar has a wrong type")
     return np.array(value).astype(dtype)[()]
 

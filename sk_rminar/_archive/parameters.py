@@ -37,7 +37,9 @@ def _taken(name: str, values: Array, *orders: Array) -> Array:
     """With its last axes in these orders."""
     shape = tuple(map(len, orders))
     require(values.shape[-len(shape) :] == shape, f"{name} does not match its names")
-    return np.ascontiguousarray(values[(..., *np.ix_(*orders))])
+    for axis, order in enumerate(orders, -len(orders)):
+        values = values.take(order, axis)
+    return values
 
 
 def matched(cls: type, saved: Fields, names: dict[str, list[str]]) -> Fields:

@@ -1,7 +1,9 @@
 import json
 import pickle
+import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +23,21 @@ RELEASED = sorted(folder.name for folder in HERE.glob("format?"))
 FILES = [f"{folder}/{name}" for folder in ("format1", "format1_pandas2") for name in cases.DATA]
 UPDATABLE = [file for file in FILES if "regressor" not in file]
 OLD_PANDAS = pd.__version__.startswith("2.")
-NO_PERIODS = "pandas 2 cannot unpickle the periods of pandas 3"
 EXACT = ("names", "features", "type", "times", "updated_times", "best_params")
 
 
 def reopened(model):
     return pickle.loads(pickle.dumps(model))
+
+
+@contextmanager
+def pandas_permitting(folder):
+    try:
+        yield
+    except (NotImplementedError, TypeError) as error:
+        if OLD_PANDAS and folder == "format1" and re.search(r"period\[|StringDtype", str(error)):
+            pytest.skip("pandas 2 cannot unpickle the periods and the text of pandas 3")
+        raise
 
 
 def opened(file):
@@ -35,11 +46,8 @@ def opened(file):
     if file.startswith("format1_pandas2/zoned"):
         pytest.importorskip("pytz", reason="pandas 2 pickles a time zone as a pytz object")
     data = cases.DATA[path.name]()
-    periods = isinstance(getattr(data.y, "index", None), pd.PeriodIndex)
-    newer = file.startswith("format1/") and OLD_PANDAS
-    if periods and newer and path.name not in cases.UNFITTED:
-        pytest.skip(NO_PERIODS)
-    model = cases.load(path)
+    with pandas_permitting(path.parent.name):
+        model = cases.load(path)
     if path.name in cases.UNFITTED:
         assert not model.is_fitted
         model = reopened(model).fit(data.y)
@@ -57,8 +65,6 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("folder", [*RELEASED, "now"])
 def test_saved_models_give_the_same_answers(folder, tmp_path):
-    if folder == "format1" and OLD_PANDAS:
-        pytest.skip(NO_PERIODS)
     if folder == "now":
         make.write(tmp_path / folder)
     make.verify((tmp_path if folder == "now" else HERE) / folder)
@@ -72,8 +78,6 @@ def test_the_models_that_are_saved_include_every_estimator():
 @pytest.mark.parametrize("update_params", [False, True])
 @pytest.mark.parametrize("name", ["rminar", "pretrained", "inar", "ingarch", "mthingarch", "auto"])
 def test_each_kind_of_saved_forecaster_can_be_updated(name, update_params):
-    if OLD_PANDAS and name not in ("pretrained", "inar"):
-        pytest.skip(NO_PERIODS)
     model = cases.load(HERE / "format1" / f"{name}.pkl")
     months = pd.period_range("2005-01", periods=3, freq="M")
     X = pd.DataFrame({"shop": ["a", "b", "a"]}, months) if name == "rminar" else None
@@ -116,7 +120,9 @@ def test_the_other_objects_of_the_first_release_open(folder, name, request):
         reason = "a subclass whose constructor takes other parameters cannot be fitted"
         request.applymarker(pytest.mark.xfail(raises=KeyError, reason=reason))
     pickled, expected = pickle.loads((HERE / folder / objects.FILE).read_bytes())[name]
-    found = objects.QUESTIONS[name](pickle.loads(pickled))
+    with pandas_permitting(folder):
+        opened = pickle.loads(pickled)
+    found = objects.QUESTIONS[name](opened)
     assert found == (expected if isinstance(found, str) else pytest.approx(expected))
 
 
