@@ -20,6 +20,7 @@ from sk_rminar._common import MAX_HORIZON, MAX_LAG, MAX_TERMS, MAX_VALUE, Array
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
 from sk_rminar._engine.fitting.fitted import Fitted, Status
+from sk_rminar._engine.fitting.packing import pack_problem
 from sk_rminar._engine.fitting.pooling import Pool
 from sk_rminar._engine.members import BaseMember, recursive
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
@@ -128,6 +129,7 @@ def _fitted(fit: Fitted) -> None:
     for name in field_names(Fitted):
         if isinstance(values := getattr(fit, name), np.ndarray) and name != "law_statistics":
             require(values.shape[:1] == (n,), f"{name} does not have a row for each series")
+    pack_problem(fit)  # which fails on an option that the kernels lack
 
 
 def _pool(pool: Pool) -> None:

@@ -37,17 +37,30 @@ def _array(values: Any) -> Any:
 # Times
 
 
-def _write_offset(offset: pd.offsets.BaseOffset) -> Fields:
+def _write_offset(offset: Any) -> Fields:
+    """With its spelling: pandas tells apart offsets of the same times, and sktime compares them."""
+    fields: Fields = {"backward": True} if offset.n < 0 else {}
+    if (name := type(offset).__name__).startswith("Custom"):
+        fields["days"] = [offset.weekmask, np.array(offset.holidays, dtype="datetime64[D]")]
+    if "HalfYear" in name:
+        fields["half_year"] = True
     with suppress(ValueError):
         if offset.n:
-            return {"offset": state.write_freq(offset if offset.n > 0 else -offset)} | (
-                {"backward": True} if offset.n < 0 else {}
-            )
+            return fields | {"offset": state.write_freq(offset if offset.n > 0 else -offset)}
     raise Unstorable(f"the offset {offset!r}")
 
 
-def _read_offset(offset: Fields, backward: bool = False) -> pd.offsets.BaseOffset:
-    return -state.read_freq(offset) if backward else state.read_freq(offset)
+def _read_offset(
+    offset: Fields, backward: bool = False, days: Any = None, half_year: bool = False
+) -> pd.offsets.BaseOffset:
+    found = state.read_freq(offset)
+    if days is not None:  # the times come from ``calendar``, whatever these two say
+        spelling = {"weekmask": days[0], "holidays": tuple(_array(days[1]))}
+        found = type(found)(found.n, found.normalize, **found.kwds | spelling)
+    if half_year and hasattr(pd.offsets, "HalfYearEnd"):  # pandas 2 counts two quarters instead
+        kind = getattr(pd.offsets, type(found).__name__.replace("Quarter", "HalfYear"))
+        found = kind(found.n // 2, **found.kwds)
+    return -found if backward else found
 
 
 def _zoned(utc: Any, zone: Any) -> Any:

@@ -7,11 +7,14 @@ from dataclasses import fields, replace
 from functools import cache, partial
 from typing import Any
 
+from pandas.tseries.offsets import BaseOffset
+
 from sk_rminar._archive import parameters
-from sk_rminar._archive.kind import Fields, Kind, Unstorable, unknown
+from sk_rminar._archive.kind import Fields, Kind, Unstorable, require, unknown
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.state import write_freq
 from sk_rminar._engine.direct.common import Common
 from sk_rminar._engine.direct.copula import Copula
 from sk_rminar._engine.direct.filters import Filters
@@ -79,14 +82,20 @@ def _read(cls: type, /, **saved: Any) -> Any:
 
 
 def _write_calendar(calendar: Calendar) -> Fields:
+    """Its own state has the times. The name and the offset are also kept exactly as they were."""
     try:
-        return {"grid": calendar.to_state() | {"name": None}, "name": calendar.anchor.name}
+        grid = calendar.to_state() | {"name": None}
     except ValueError as error:
         raise Unstorable(f"a calendar that has no plain form ({error})") from None
+    offset = calendar.freq if isinstance(calendar.freq, BaseOffset) else None
+    return {"grid": grid, "name": calendar.anchor.name, "offset": offset}
 
 
-def _read_calendar(grid: Fields, name: Any) -> Calendar:
+def _read_calendar(grid: Fields, name: Any, offset: BaseOffset | None) -> Calendar:
     calendar = Calendar.from_state(grid)
+    if offset is not None:
+        require(write_freq(offset) == write_freq(calendar.freq), "a calendar has two frequencies")
+        calendar = replace(calendar, freq=offset)
     return replace(calendar, anchor=calendar.anchor.set_names([name]))
 
 

@@ -142,6 +142,7 @@ DAMAGE = [
     ("Dynamics", "lags", [1], "part of the variance"),
     ("Dynamics", "operator", "sum", "no operator"),
     ("Structure", "tied", lambda a: a[2:], "part of the variance"),
+    ("Structure", "weighting", "even", "EVEN"),
     ("effect.season", "harmonics", 10**12, "harmonics is out"),
     ("Calendar", "grid", {}, "calendar is malformed"),
     ("estimator", "attributes", {"predict": 1}, "hide a method"),

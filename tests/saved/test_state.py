@@ -117,6 +117,24 @@ def test_what_sktime_remembers(fh, again):
     assert_index_equal(found.cutoff, model.cutoff)
 
 
+@pytest.mark.parametrize(
+    "freq",
+    [
+        pd.offsets.CDay(weekmask="Sun Mon Tue", holidays=["2021-01-11", "2021-01-16"]),
+        pd.offsets.CDay(calendar=np.busdaycalendar("1101100", ["2021-01-12"])),
+        pd.offsets.CustomBusinessHour(start="10:00", holidays=["2021-01-05"]),
+        pd.offsets.CustomBusinessMonthEnd(),
+        getattr(pd.offsets, "HalfYearEnd", pd.offsets.QuarterEnd)(),
+    ],
+    ids=str,
+)
+def test_times_of_the_original_frequency_can_still_be_asked_for(freq, again):
+    y = counts(30, index=pd.date_range("2021-01-04", periods=30, freq=freq))
+    model = again(RMINARForecaster().fit(y[:24]))
+    assert model.predict(y.index[26:]).index.equals(y.index[26:])
+    assert model.update(y[24:26]).predict(y.index[26:]).index.equals(y.index[26:])
+
+
 def test_a_pretrained_model_can_be_cloned_and_pretrained_further(again):
     model, y = RMINARForecaster().pretrain(stacked(wide())), counts(15)
     assert_series_equal(again(model).clone().fit(y).params_, model.clone().fit(y).params_)
