@@ -103,21 +103,3 @@ def all_periods(forecasters: Iterable[Any]) -> Periods:
             if (name := path.split("__")[-1]) in found:
                 found[name] += named_periods({name: value})
     return named_periods(found)
-
-
-def as_panel(y: Any, X: Any) -> tuple[Any, Any]:
-    """For pretraining, which needs a panel: the columns of a wide frame become its series."""
-    if not isinstance(y, pd.DataFrame) or not is_flat(y) or y.index.nlevels > 1 or y.shape[1] < 2:
-        return y, X
-    y = tidy_target(y, times=False)
-    X = X.to_frame() if isinstance(X, pd.Series) else X
-
-    def stack(parts: list[Any]) -> Any:
-        times = parts[0].index
-        index = pd.MultiIndex.from_product([y.columns.to_flat_index(), times])
-        if getattr(times, "freq", None) and times.is_monotonic_increasing:
-            index = index.set_levels(times, level=-1)
-        return pd.concat(parts, ignore_index=True).set_axis(index)
-
-    stacked = stack([column for _, column in y.items()]).to_frame("y")
-    return stacked, stack([X] * y.shape[1]) if is_flat(X) else X

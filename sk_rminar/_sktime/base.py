@@ -11,7 +11,6 @@ from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
 from sk_rminar._atomic import Snapshot, atomic
 from sk_rminar._data.arrays import continuation, is_unlabelled, label_columns
 from sk_rminar._data.panel import Panel
-from sk_rminar._data.regular import as_panel
 from sk_rminar._data.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._engine.fitted_panel import FittedPanel
@@ -133,12 +132,11 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     @atomic
     def pretrain(self, y: Any, X: Any = None, fh: Any = None) -> Any:
-        """Learn from a panel, or from the columns of a wide frame, before ``fit``."""
-        y, X = as_panel(y, X)
+        """Learn from a panel, indexed by ids and time, before ``fit``."""
         if is_flat(y) and y.index.nlevels == 1:
             raise TypeError(
-                "pretrain requires Panel or Hierarchical data, but y is a single Series. "
-                "Pass several series, or use fit."
+                "pretrain requires Panel or Hierarchical data, but y has only a time index. Use fit "
+                "for a single Series. For the columns of a wide frame, pass y.unstack()."
             )
         if self.is_fitted:
             self._reset_at("pretrained")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sktime.performance_metrics.base import BaseMetric
+from sktime.performance_metrics.forecasting import MeanSquaredScaledError
 
 from sk_rminar._data.ids import in_same_order
 from sk_rminar.evaluation._scorers import Demand
@@ -40,6 +41,8 @@ def matched_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:
     # Nor can it average the scores of several columns' distributions.
     averaged = str(getattr(metric, "multioutput", "")) == "uniform_average"
     apart = tabular or (averaged and not getattr(metric, "multivariate", True))
+    if known.shape[1] > 1 and patchy and averaged and type(metric) is MeanSquaredScaledError:
+        return _jointly_scaled(metric, test, forecast, train)
     if known.shape[1] > 1 and (patchy or apart):
         return _by_column(metric, test, forecast, train)
     if not known.all():
@@ -95,6 +98,19 @@ def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFra
     # sktime's quantile and interval metrics take weights as they are, without dividing by their sum.
     total = weights.sum() if not isinstance(how, str) and hasattr(metric, "metric_args") else 1.0
     return sum(scores[j] * weights[j] for j in scored) * (total / weights[scored].sum())
+
+
+def _jointly_scaled(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFrame) -> float:
+    """This metric averages the columns before it divides, so they cannot be scored apart."""
+
+    def instances(data: pd.DataFrame) -> Any:
+        ids = list(range(data.index.nlevels - 1))
+        return data.groupby(level=ids, observed=True) if ids else data.groupby(np.zeros(len(data)))
+
+    error = instances((test - forecast.to_numpy()) ** 2).mean()
+    scale = instances(instances(train).diff(metric.sp) ** 2).mean().where(error.notna())
+    ratio = error.mean(axis=1) / scale.mean(axis=1).clip(lower=np.finfo(float).eps)
+    return float((ratio ** (0.5 if metric.square_root else 1)).mean())
 
 
 def _lacks_scale(metric: Any, train: Any) -> bool:

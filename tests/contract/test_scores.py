@@ -121,7 +121,7 @@ def test_unknown_outcomes_are_left_out(shape, slow):
         assert_allclose(found.iloc[window], [s.mean() for s in by_series] + pooled, rtol=1e-5)
 
 
-@pytest.mark.parametrize("shape", ["series", "panel"])
+@pytest.mark.parametrize("shape", ["series", "wide", "panel", "wide panel"])
 def test_scaled_errors_skip_unknown_history(shape):
     y, metrics = shaped(with_holes(), shape), METRICS[0][4:6]
     fast, slow = (scores(backtest, y, metrics, return_model=flag) for flag in (False, True))

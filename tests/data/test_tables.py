@@ -177,7 +177,10 @@ def test_a_backtest_refuses_what_fit_refuses():
 def test_pretraining_on_a_wide_frame():
     model = RMINARForecaster(pooling="global")
     expected = model.clone().pretrain(LONG.set_index(["unique_id", "ds"])).fit(WIDE).predict(2)
-    assert_allclose(model.pretrain(FORMS["day first"](WIDE)).fit(WIDE).predict(2), expected)
+    y = FORMS["day first"](WIDE)
+    with pytest.raises(TypeError, match=r"y\.unstack"):  # sktime's contract
+        model.pretrain(y)
+    assert_allclose(model.pretrain(y.unstack()).fit(WIDE).predict(2), expected)
 
 
 def test_regular_data():
