@@ -15,7 +15,7 @@ def _kind(data: Any, name: str) -> dict[str, Any]:
     valid, _, kind = check_is_scitype(data, list(_FRAMES), return_metadata=[], var_name=name)
     if not valid:
         raise TypeError(
-            f"{name} is a {type(data).__name__} in none of the sktime compatible formats. "
+            f"{name} has the type {type(data).__name__}, and is in no sktime compatible format. "
             "Pass a pandas object indexed by time, or by ids and time, or a NumPy array."
         )
     return kind

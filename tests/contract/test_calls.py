@@ -128,6 +128,12 @@ def test_an_array_continues_labelled_data():
         model.update(VALUES[45:46, :2], PRICES[45:46])
 
 
+@pytest.mark.parametrize("X", [[], ()])
+def test_regressors_of_an_unknown_type(X):
+    with pytest.raises(TypeError, match="type"):
+        RMINARForecaster().fit(MONTHLY.y(0, 40), X)
+
+
 def test_score_matches_by_label():
     form = FORMS["wide"]
     model, y = RMINARForecaster().fit(form.y(0, 40)), form.y(40, 43).reset_index(drop=True) + 1
