@@ -13,7 +13,7 @@ _FRAMES = {"Series": "pd.DataFrame", "Panel": "pd-multiindex", "Hierarchical": "
 
 def _kind(data: Any, name: str) -> dict[str, Any]:
     valid, _, kind = check_is_scitype(data, list(_FRAMES), return_metadata=[], var_name=name)
-    if not valid:
+    if not valid or (isinstance(data, list) and not data):
         raise TypeError(
             f"{name} has the type {type(data).__name__}, and is in no sktime compatible format. "
             "Pass a pandas object indexed by time, or by ids and time, or a NumPy array."

@@ -128,7 +128,7 @@ def test_an_array_continues_labelled_data():
         model.update(VALUES[45:46, :2], PRICES[45:46])
 
 
-@pytest.mark.parametrize("X", [[], ()])
+@pytest.mark.parametrize("X", [[], [1], ()])
 def test_regressors_of_an_unknown_type(X):
     with pytest.raises(TypeError, match="type"):
         RMINARForecaster().fit(MONTHLY.y(0, 40), X)
