@@ -26,6 +26,7 @@ from sk_rminar._engine.members import BaseMember, recursive
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
 from sk_rminar._model.effects import CalendarEffect
 from sk_rminar._model.effects.season import Season, check_period
+from sk_rminar._model.effects.weekend import Weekend
 from sk_rminar._model.observations import Residuals
 from sk_rminar._model.spec import Spec
 from sk_rminar._model.support import SUPPORTS
@@ -89,7 +90,15 @@ def _season(season: Season) -> None:
     check_range("the number of harmonics", season.harmonics, 1, most)
 
 
+def _weekend(weekend: Weekend) -> None:
+    _season(Season(weekend.day, weekend.harmonics))
+
+
 def _spec(spec: Spec) -> None:
+    require(
+        spec.regressors.exposure in (None, *spec.regressors.labels),
+        "the exposure is not a regressor",
+    )
     require(spec.support in SUPPORTS, f"there is no support {spec.support!r}")
     require(all(isinstance(e, CalendarEffect) for e in spec.effects), "an effect has a wrong type")
     require(spec.variance.parts or not spec.dynamics.multiplicative, "the error has no variance")
@@ -122,7 +131,14 @@ def _fitted(fit: Fitted) -> None:
         for name in names:
             check_array(name, getattr(fit, name), dtype, n)
     check_array("basis", fit.basis, np.float64, n, len(spec.variance.tied))
-    check_array("centre", fit.centre, np.float64, n, len(spec.regressors.names))
+    check_array("centre", fit.centre, np.float64, n, len(spec.regressors.labels))
+    for name, dtype in {"length": np.int64, "n_nonzero": np.int64, "dim_scale": np.float64}.items():
+        if getattr(fit, name) is not None:
+            check_array(name, getattr(fit, name), dtype, n)
+    if fit.length is not None:
+        check_range("length", fit.length, fit.skip, _INT64 - 1)
+    if spec.centred.any():
+        check_array("timed_centre", fit.timed_centre, np.float64, n, len(spec.centred))
     if fit.likelihood_cov is not None:
         check_array("likelihood_cov", fit.likelihood_cov, np.float64, n, *[spec.n_estimated] * 2)
     _law_statistics(spec, fit.law_statistics, 1 if fit.method.pooled else n)
@@ -135,6 +151,7 @@ def _fitted(fit: Fitted) -> None:
 def _pool(pool: Pool) -> None:
     require(pool.stage == "done", "a pool is unfinished")
     _parameters(pool)
+    check_range("pinned", np.array(pool.pinned), 0, pool.spec.n_mean - 1)
     names, totals = parameters.names_of(pool.spec), pool.totals or {}
     for name in parameters.EQUATIONS.keys() & totals.keys():
         size = len(names[parameters.EQUATIONS[name]])
@@ -186,7 +203,7 @@ def _fitted_panel(fitted: FittedPanel) -> None:
         direct_checks.check_history(member, batches[-1])
     for member in recursive(fitted.members):
         fit, own = member.fit, [batch.take(member.rows) for batch in batches]
-        same = len(fit.spec.regressors.names) == len(panel.context.regressors)
+        same = len(fit.spec.regressors.labels) == len(panel.context.regressors)
         require(same, "the model and the data have different regressors")
         check_range("skip", fit.skip, 0, own[0].length)
         outside = any(leaves_support(batch, fit.positive, fit.whole).any() for batch in own)
@@ -201,5 +218,6 @@ CHECKS: dict[type, Callable[[Any], None]] = {
     Pool: _pool,
     Season: _season,
     Spec: _spec,
+    Weekend: _weekend,
     **direct_checks.CHECKS,
 }

@@ -108,6 +108,7 @@ class Survey(NamedTuple):
     """Facts about the known values of each window."""
 
     n_known: Array
+    n_nonzero: Array
     leading_gaps: Array
     leading_zeros: Array
     mean: Array
@@ -120,7 +121,7 @@ class Survey(NamedTuple):
 def survey(batch: Batch, n_jobs: int | None = None) -> Survey:
     """Scan every window once."""
     n = len(batch)
-    out = Survey(*np.empty((3, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
+    out = Survey(*np.empty((4, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
     map_blocks(lambda lo, hi: scans.survey(batch, lo, hi, out), batch.length + 50, n_jobs)
     return out
 

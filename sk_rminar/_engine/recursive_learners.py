@@ -7,6 +7,7 @@ import numpy as np
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.by_support import BySupport, split_counts
 from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.likelihood import maximise_likelihood
@@ -15,6 +16,7 @@ from sk_rminar._engine.fitting.pooling import Pool, Tally
 from sk_rminar._engine.fitting.sample import law_statistics
 from sk_rminar._engine.learner import Census, Learner, learn
 from sk_rminar._engine.members import Member, Members
+from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.families import Model, Recipe, signed_data_fix
 from sk_rminar._model.support import outside_support
 from sk_rminar._warnings import warn
@@ -30,13 +32,29 @@ def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     return fit
 
 
+def check_exposure(panel: Panel, regressors: Regressors) -> None:
+    if regressors.exposure is None:
+        return
+    exposure, name = panel.exog[:, regressors.exposure_column], regressors.exposure
+    for at in np.flatnonzero(exposure < 0)[:1]:
+        raise ValueError(
+            f"The exposure {name!r} is negative ({exposure[at]:g}) where y is {panel.value_at(at)}. "
+            "Use 0 where nothing could be counted, or NaN where it is unknown."
+        )
+    for at in np.flatnonzero((exposure == 0) & (np.abs(panel.values) > 0))[:1]:
+        raise ValueError(
+            f"y is not zero ({panel.value_at(at)}) where the exposure {name!r} is zero. "
+            "Correct one of them, or set the exposure to NaN if it is unknown."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class LocalLearner(Learner):
     recipe: Recipe
     n_jobs: int | None = None
 
     def check_options(self) -> None:
-        self.recipe.build(Context())
+        self.recipe.check()
 
     def fit(self, state: None, batch: Batch) -> Members:
         fit = estimate(self.recipe.build(batch.context), batch, self.n_jobs)
@@ -52,6 +70,7 @@ class LocalLearner(Learner):
                 f"y has a non-integer value ({panel.value_at(problem[0])}), which has no likelihood under "
                 "method='ml'. Use method='4swls', or RMINARForecaster."
             )
+        check_exposure(panel, spec.regressors)
         if spec.regressors.inner and not spec.dynamics.log_link and (panel.exog < 0).any():
             warn(
                 "X has negative values, so under link='identity' the mean is cut off at zero and "
@@ -100,7 +119,7 @@ class PooledLearner(LocalLearner):
             return pooling.start_pool(
                 Model(spec, method if method.pooled else replace(method, pooling="partial"))
             )
-        if context.regressors != (learned := self.pretrained.spec.regressors.names):
+        if context.regressors != (learned := self.pretrained.spec.regressors.labels):
             raise ValueError(
                 f"The model was pretrained with the regressors {list(learned)}, "
                 f"but now has {list(context.regressors)}. Pass the same columns."
@@ -120,10 +139,12 @@ class PooledLearner(LocalLearner):
         return [Member(np.arange(len(batch)), pooling.apply(state, batch, self.n_jobs))]
 
     def pretrain(self, panel: Panel) -> Pool:
-        """Add a panel to what the pool has learned."""
+        """Add a panel to what the pool has learned. A few series that are not counts are left out."""
         self.screen(panel)
         adding = replace(self, pretrained=self.pretrained and pooling.reopen(self.pretrained))
-        return learn(adding, panel.context, [panel])
+        counts, others = split_counts(panel.batch, self.n_jobs)
+        mostly_counts = self.recipe.options["support"] == "auto" and len(counts) > len(others)
+        return learn(adding, panel.context, [panel.batch.take(counts) if mostly_counts else panel])
 
     def signed_data_fix(self) -> str:
         if self.pretrained is not None and not self.pretrained.spec.variance.non_negative:
@@ -143,4 +164,7 @@ class PooledLearner(LocalLearner):
 def learner_for(recipe: Recipe, n_jobs: int | None, pretrained: Pool | None = None) -> Learner:
     if pretrained is None and recipe.options.get("pooling", "local") == "local":
         return LocalLearner(recipe, n_jobs)
-    return PooledLearner(recipe, n_jobs, pretrained)
+    pooled = PooledLearner(recipe, n_jobs, pretrained)
+    return (
+        BySupport(pooled) if pretrained is None and recipe.options["support"] == "auto" else pooled
+    )

@@ -8,6 +8,9 @@ cdef struct Cases:
     const double* thetas
     const double* basis_weights
     const double* start_levels
+    const double* dim_scales
+    const double* least_levels  # of a forecast, which never calls a count impossible
+    const double* doubts  # what a forecast's variance has at least, beyond that of rounding
     # By case.
     const int64_t* owner
     const int64_t* n_known
@@ -17,6 +20,7 @@ cdef struct Cases:
     size index  # of its series
     const double* theta
     const double* weights
+    double doubt
     const int64_t* steps
     size known  # the place of step 1
     size first_uncertain
@@ -28,28 +32,27 @@ cdef int open_cases(Cases* c, object given, size capacity, Arena arena) except -
     c.thetas, c.basis_weights, c.start_levels = reals(given.theta), reals(given.basis), reals(given.start_level)
     c.owner, c.n_known = integers(given.owner), integers(given.known)
     c.all_steps, c.n_steps = integers(given.steps), given.steps.shape[1]
-    c.series.fixed_start, c.rewindable = True, -1
+    c.dim_scales, c.least_levels, c.doubts = reals(given.dim_scale), reals(given.least_level), reals(given.doubt)
+    c.series.is_fitted, c.rewindable = True, -1
     return 0
 
 
 cdef void select_series(Cases* c, size i) noexcept nogil:
     cdef const Model* m = &c.series.model
     c.index, c.theta, c.weights = i, c.thetas + i * m.n_mean, c.basis_weights + i * m.n_basis
-    c.series.start_level = c.start_levels[i]
+    c.series.start_level, c.series.dim_scale, c.doubt = c.start_levels[i], c.dim_scales[i], c.doubts[i]
 
 
-cdef size needless_points(const Series* s, size i, size known) noexcept nogil:
-    """Without feedback a forecast needs only the last lags, if those are known."""
-    cdef size first = max(known - s.model.lost, 0)
-    if s.model.n_feedback or s.model.marginal_start:
-        return 0
-    for t in range(first, known):
-        if is_gap(s.data.values[s.data.start[i] + t]):
-            return 0
-        for j in range(s.model.n_regressors):
-            if is_gap(regressor_at(s, i, t, j)):
-                return 0
-    return first
+cdef inline size needless_points(const Model* m, size known) noexcept nogil:
+    """Without feedback a forecast needs only the last lags, if those are fully known."""
+    return 0 if m.n_feedback or m.marginal_start or m.has_trend else max(known - m.lost, 0)
+
+
+cdef bint is_fully_known(const Series* s, size end) noexcept nogil:
+    for t in range(end):
+        if credit_at(s, t) < 1:
+            return False
+    return True
 
 
 cdef size earliest_needed_gap(const Series* s, size known) noexcept nogil:
@@ -66,6 +69,7 @@ cdef size earliest_needed_gap(const Series* s, size known) noexcept nogil:
 cdef int replay(Cases* c, size skip, size known, size horizon) except -1 nogil:
     cdef Series* s = &c.series
     load(s, c.index, skip, known, horizon)
+    s.least_level = larger(s.least_level, c.least_levels[c.index])
     run_filter(s, c.theta)
     if s.model.carry:
         update_term_sizes(s)
@@ -91,8 +95,11 @@ cdef int start_case(Cases* c, size case) except -1 nogil:
     else:
         select_series(c, i)
         if not (case and c.owner[case - 1] == i):
-            skip = needless_points(&c.series, i, known)
+            skip = needless_points(&c.series.model, known)
         replay(c, skip, known, horizon)
+        if skip and not is_fully_known(&c.series, known - skip):
+            skip = 0
+            replay(c, skip, known, horizon)
         c.rewindable = -1 if skip else i
     c.known = known - skip
     c.first_uncertain = earliest_needed_gap(&c.series, c.known)
@@ -112,25 +119,74 @@ def forecast_means(given, size lo, size hi, size capacity, result):
                     out[case * c.n_steps + k] = c.series.mean[c.known + c.steps[k] - 1]
 
 
-def filter_sample(given, size lo, size hi, size capacity, offsets, means, variances, used_rows):
+cdef int replay_sample(Cases* c, size i) except -1 nogil:
+    cdef Series* s = &c.series
+    select_series(c, i)
+    load_sample(s, i)
+    s.least_level = larger(s.least_level, c.least_levels[i])
+    run_filter(s, c.theta)
+    update_term_sizes(s)
+    run_noise(s, c.theta, c.weights)
+    return spend(<double> s.n * (50 + 6 * s.model.n_mean))
+
+
+cdef inline double sample_variance(const Cases* c, size t) noexcept nogil:
+    cdef const Series* s = &c.series
+    cdef double found = step_variance(&s.model, c.weights, s.noise[t], s.mean[t], square(s.mean[t]), s.scale[t])
+    return larger(found, doubted_variance(s.mean[t], c.doubt, s.positive, effects_at(s, t)))
+
+
+cdef inline bint is_used(const Series* s, size t) noexcept nogil:
+    return t >= s.first_row and s.row_weight[t] > 0 and not is_gap(s.value[t])
+
+
+def filter_sample(given, size lo, size hi, size capacity, offsets, out):
     """Write the one-step moments of the series ``lo:hi`` from their offsets on, and which rows a fit uses."""
     cdef Arena arena = Arena()
     cdef Cases c
     open_cases(&c, given, capacity, arena)
-    cdef Series* s = &c.series
     cdef const int64_t* first = integers(offsets)
-    cdef double* mean = reals(means)
-    cdef double* variance = reals(variances)
-    cdef uint8_t* used = flags(used_rows)
+    cdef double* mean = reals(out.mean)
+    cdef double* variance = reals(out.var)
+    cdef double* level = reals(out.level)
+    cdef double* credits = reals(out.credit)
+    cdef uint8_t* used = flags(out.used)
     with nogil:
         for i in range(lo, hi):
-            select_series(&c, i)
-            load_sample(s, i)
-            run_filter(s, c.theta)
-            update_term_sizes(s)
-            run_noise(s, c.theta, c.weights)
+            replay_sample(&c, i)
+            for t in range(c.series.n):
+                mean[first[i] + t], variance[first[i] + t] = c.series.mean[t], sample_variance(&c, t)
+                level[first[i] + t], credits[first[i] + t] = c.series.level[t], credit_at(&c.series, t)
+                used[first[i] + t] = is_used(&c.series, t)
+
+
+cdef struct Fit:
+    # Sums over the rows of a sample, with z the scaled residual.
+    double rows
+    double squares  # of z
+    double capped_squares  # of z, each at most 1
+    double inside  # the normal interval of the given half width, widened to whole numbers
+    double mean
+    double variance
+
+
+def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_credit, result):
+    cdef Arena arena = Arena()
+    cdef Cases c
+    open_cases(&c, given, capacity, arena)
+    cdef const Series* s = &c.series
+    cdef Fit* out = <Fit*> reals(result)
+    cdef double variance, size_squared, rounding
+    with nogil:
+        for i in range(lo, hi):
+            replay_sample(&c, i)
+            sums, rounding = Fit(0, 0, 0, 0, 0, 0), 0.5 * s.data.whole[i]
             for t in range(s.n):
-                found = step_variance(&s.model, c.weights, s.noise[t], s.mean[t], square(s.mean[t]), s.scale[t])
-                mean[first[i] + t], variance[first[i] + t] = s.mean[t], larger(found, 0)
-                used[first[i] + t] = t >= s.first_row and s.row_weight[t] > 0 and not is_gap(s.value[t])
-            spend(<double> s.n * (50 + 6 * s.model.n_mean))
+                variance = sample_variance(&c, t)
+                if is_used(s, t) and variance > 0 and credit_at(s, t) >= least_credit:
+                    size_squared = square(s.error[t]) / variance
+                    sums.rows, sums.squares = sums.rows + 1, sums.squares + size_squared
+                    sums.capped_squares += smaller(size_squared, 1)
+                    sums.inside += square(larger(fabs(s.error[t]) - rounding, 0)) <= square(half_width) * variance
+                    sums.mean, sums.variance = sums.mean + fabs(s.mean[t]), sums.variance + variance
+            out[i] = sums

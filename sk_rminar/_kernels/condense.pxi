@@ -14,6 +14,7 @@ cdef enum:
     GROUPS_IN_THE_BULK = 60
     FREQUENT = 150  # a value that is one in so many draws is kept as it is
 
+cdef double TRACE_PATHS = 0.25  # what an added component weighs at least
 cdef double MAX_ADDED_WEIGHT = 0.07
 
 
@@ -25,13 +26,6 @@ cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
     for k in range(n):
         variance += parts[k].weight * (parts[k].variance + square(parts[k].mean - mean))
     return Component(mass, mean, variance / mass)
-
-
-cdef double average(const double* x, size n) noexcept nogil:
-    cdef double total = 0
-    for j in range(n):
-        total += x[j]
-    return total / n
 
 
 cdef inline size bin_of(double variance_ratio, double scaled_gap) noexcept nogil:
@@ -160,6 +154,24 @@ cdef bint lighten_extreme(Component* parts, size n, Component wanted, double var
     return worst >= 0
 
 
+cdef size add_component(Component* parts, size n, Component added) noexcept nogil:
+    for k in range(n):
+        parts[k].weight *= 1 - added.weight
+    parts[n] = added
+    return n + 1
+
+
+cdef size match_mean(Component* parts, size n, Component wanted, bint positive) noexcept nogil:
+    """Move the mixture to the mean, and add a trace of the two-moment law for the values never drawn."""
+    if n == 0 or not isfinite(wanted.mean + wanted.variance):
+        return n
+    if positive and mixture_moments(parts, n).mean == 0:  # no path drew anything
+        parts[0] = Component(1, wanted.mean, wanted.variance)
+        return 1
+    move_toward(parts, n, wanted.mean, 1e150, positive)
+    return add_component(parts, n, wanted)
+
+
 cdef size match_moments(
     Component* parts, size n, double mean, double variance, bint positive, size n_paths, bint movable
 ) noexcept nogil:
@@ -169,7 +181,7 @@ cdef size match_moments(
     extreme component loses weight. A deficit belongs to paths too rare to be drawn, so it goes to
     one new, light component. If ``movable``, the others first shift by up to their sampling error.
     """
-    cdef Component wanted = Component(0.25 / n_paths, mean, variance), added = wanted, found
+    cdef Component wanted = Component(TRACE_PATHS / n_paths, mean, variance), added = wanted, found
     if n == 0 or not isfinite(mean + variance):
         return n
     for _ in range(200):
@@ -178,7 +190,4 @@ cdef size match_moments(
         added = missing_component(found, wanted, positive)
         if added.weight or not lighten_extreme(parts, n, wanted, found.variance):
             break
-    parts[n] = added if added.weight else wanted
-    for k in range(n):
-        parts[k].weight *= 1 - parts[n].weight
-    return n + 1
+    return add_component(parts, n, added) if added.weight else match_mean(parts, n, wanted, positive)

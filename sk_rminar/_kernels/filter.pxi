@@ -27,40 +27,56 @@ cdef void combine(double* out, size n, double constant, const double* coefs, dou
                 out[t] += c[r] * x[r][t]
 
 
+cdef double average(const double* x, size n) noexcept nogil:
+    cdef double total = 0
+    for j in range(n):
+        total += x[j]
+    return total / n
+
+
 cdef void update_effects(Series* s, const double* theta) noexcept nogil:
     cdef const Model* m = &s.model
-    combine(s.shift, s.n, 0.0, theta + m.n_terms, s.columns + m.n_terms - m.n_dynamic, m.n_mean - m.n_terms)
-    if not s.scaled:
+    combine(s.shift, s.n, 0.0, theta + m.n_terms, s.columns + m.n_terms - m.n_dynamic, m.first_trend - m.n_terms)
+    if s.exposure:
+        copy(s.scale, s.exposure, s.n)
+    else:
         fill(s.scale, s.n, 1.0)
-        return
-    for t in range(s.n):
-        s.scale[t] = exp(clip(s.shift[t], -MAX_EFFECT, MAX_EFFECT))
+    for t in range(s.n if s.scaled else 0):
+        s.scale[t] *= exp(clip(s.shift[t], -MAX_EFFECT, MAX_EFFECT))
         s.shift[t] = 0.0
+    if not s.is_fitted:
+        s.dim_scale = 0.0 if m.log_link else m.dim_share * average(s.scale, s.n)
+
+
+cdef inline double credit_at(const Series* s, size t) noexcept nogil:
+    return 0.0 if is_gap(s.value[t]) else 1.0 if s.scale[t] >= s.dim_scale else s.scale[t] / s.dim_scale
 
 
 cdef size start_span(const Series* s) noexcept nogil:
     """The first points, whose known inputs average to the level before the sample."""
-    cdef size count = 0
-    if s.model.n_feedback:
+    cdef double count = 0
+    if s.model.n_feedback or s.model.has_trend:
         for t in range(s.n):
-            count += not is_gap(s.value[t])
-            if count == s.start_points:
+            count += credit_at(s, t)
+            if count >= s.start_points:
                 return t + 1
     return s.n
 
 
 cdef double mean_input(const Series* s, size end) noexcept nogil:
+    """Of the values with their effects taken out, each counted by its credit."""
     cdef double total = 0, count = 0
     for t in range(end):
-        total += 0.0 if is_gap(s.value[t]) else s.input[t]
-        count += 0.0 if is_gap(s.value[t]) else 1.0
-    return total / larger(count, 1)
+        if not is_gap(s.value[t]):
+            total += observed_input(&s.model, s.value[t], effects_at(s, t))
+            count += credit_at(s, t)
+    return total / count if count else 0.0
 
 
 cdef void update_start(Series* s, const double* theta) noexcept nogil:
     if s.model.marginal_start:
         s.start_level = theta[0] / (1 - persistence(&s.model, theta))
-    elif not s.fixed_start:
+    elif not s.is_fitted:
         s.start_level = mean_input(s, start_span(s))
     for t in range(-s.model.memory, 0):
         s.input[t] = s.level[t] = s.start_level
@@ -76,35 +92,35 @@ cdef double update_running_mean(Series* s) noexcept nogil:
     for t in range(s.n):
         s.running_mean[t] = mean
         if not is_gap(s.value[t]):
-            total += s.input[t]
-            count += 1
-            mean = total / count
+            total += observed_input(&s.model, s.value[t], effects_at(s, t))
+            count += credit_at(s, t)
+            mean = total / count if count >= 1 else total + (1 - count) * s.start_level
     return mean
 
 
 cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
     """From point ``first`` on. A gap takes its forecast."""
     cdef Model m = s.model
-    cdef double level, mean
+    cdef Trend trend = s.trend[first] if m.has_trend else Trend(0, 0)
+    cdef double level, least = s.least_level
     for t in range(first, s.n):
-        s.level[t] = level = step_level(&m, theta, s.terms, t)
-        s.mean[t] = mean = step_mean(&m, level, s.scale[t], s.shift[t])
-        if is_gap(s.value[t]):
-            s.error[t] = 0.0
-            s.input[t] = step_input(&m, mean, 1.0, s.shift[t]) if m.log_link else level
-        else:
-            s.error[t] = s.value[t] - mean
+        at, level = effects_at(s, t), step_level(&m, theta, s.terms, t, trend)
+        s.floored[t] = level < least
+        if level < least:
+            trend, level = halted(trend, least - level) if m.has_trend else trend, least
+        s.level[t], s.mean[t] = level, step_mean(&m, level, at)
+        s.input[t] = step_input(&m, s.value[t], level, at)
+        s.error[t] = 0.0 if is_gap(s.value[t]) else s.value[t] - s.mean[t]
+        if m.has_trend:
+            s.trend[t + 1] = trend = step_trend(&m, theta, trend, s.input[t] - level)
 
 
 cdef void run_filter(Series* s, const double* theta) noexcept nogil:
     """Fill the rows of the input, the level, the mean and the error."""
-    cdef Model m = s.model
-    if m.n_mean > m.n_terms:
+    if s.model.first_trend > s.model.n_terms or s.exposure:
         update_effects(s, theta)
-    for t in range(s.n):
-        s.input[t] = step_input(&m, s.value[t], s.scale[t], s.shift[t])
     update_start(s, theta)
-    s.intercept = theta[0] * (update_running_mean(s) if m.running_intercept else 1.0)
+    s.intercept = theta[0] * (update_running_mean(s) if s.model.running_intercept else 1.0)
     run_level(s, theta, 0)
 
 

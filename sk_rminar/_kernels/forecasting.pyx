@@ -61,7 +61,7 @@ cdef size condense_draws(
 ) noexcept nogil:
     cdef size n = group_draws(scratch[0], sort_finite(draws, w.n_paths, scratch[1], scratch[0]), out)
     if w.sampler[w.cases.index] == SHAPED:  # a shape has a variance of its own
-        return n
+        return match_mean(out, n, Component(TRACE_PATHS / w.n_paths, mean, variance), w.support.positive)
     return match_moments(out, n, mean, variance, w.support.positive, w.n_paths, not w.support.whole)
 
 

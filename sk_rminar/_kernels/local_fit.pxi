@@ -2,6 +2,8 @@
 
 from libc.math cimport INFINITY, log
 
+cdef double PINNED = 1e40  # a prior precision that no data can move
+
 cdef enum:
     OPENING_STEPS = 4  # Gauss-Newton steps in each stage of the first pass; later stages take one
     SINGLE_PASS_STEPS = 50
@@ -16,6 +18,10 @@ cdef struct Settings:
     size n_starts
     const double* prior  # by parameter: the precision before any shrinkage, for data of variance 1
     const int64_t* group  # by parameter: neighbours of one number are shrunk together; -1 is not shrunk
+    const double* most_prior  # by parameter: the precision that shrinkage may reach, likewise
+    const int64_t* needs  # by parameter: a series shorter than this leaves it at zero
+    const double* initial  # by parameter: where those beyond the recursion's terms start
+    bint has_priors
     bint has_groups
     double threshold  # a group keeps the part of its squared size above this many sampling variances
     double least_signal  # and at least this many
@@ -24,7 +30,8 @@ cdef struct Settings:
 cdef Settings read_settings(object given) except *:
     return Settings(
         given.max_iter, given.tol, given.min_rows, reals(given.starts), len(given.starts),
-        reals(given.prior), integers(given.group), given.has_groups, given.threshold, given.least_signal,
+        reals(given.prior), integers(given.group), reals(given.most_prior), integers(given.needs),
+        reals(given.initial), given.has_priors, given.has_groups, given.threshold, given.least_signal,
     )
 
 
@@ -34,6 +41,7 @@ cdef struct Estimates:
     double* lam
     double* prior
     double* start_level
+    double* dim_scale
     double* n_rows
     double* shrunk_freedom  # what the shrunken parameters count for
     int64_t* n_passes
@@ -43,8 +51,9 @@ cdef struct Estimates:
 
 cdef Estimates read_estimates(object given) except *:
     return Estimates(
-        reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level), reals(given.n_rows),
-        reals(given.shrunk_freedom), integers(given.n_passes), integers(given.dropped), flags(given.converged),
+        reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level), reals(given.dim_scale),
+        reals(given.n_rows), reals(given.shrunk_freedom), integers(given.n_passes), integers(given.dropped),
+        flags(given.converged),
     )
 
 
@@ -80,6 +89,12 @@ cdef int choose_start(Stages* w, const Settings* settings, double* theta, double
     cdef Series* s = &w.series
     cdef const double* best = settings.starts
     cdef double level = log(mean) if s.model.log_link else mean, lowest = INFINITY, loss
+    copy(theta, settings.initial, s.model.n_mean)
+    if s.model.has_trend:  # the intercept is where the trend starts from
+        fill(s.scale, s.n, 1.0)
+        fill(s.shift, s.n, 0.0)
+        s.dim_scale = 0.0
+        level = larger(mean_input(s, start_span(s)), s.least_level)
     if not s.model.linear:
         place_start(w, theta, level, best[0], best[1])
     else:
@@ -92,6 +107,8 @@ cdef int choose_start(Stages* w, const Settings* settings, double* theta, double
         start = settings.starts + 2 * trial
         if trial:
             place_start(w, theta, level, start[0], start[1])
+            if not is_admissible(&s.model, theta):
+                continue
             update_mean(s, theta)
         loss = data_loss(w)
         if loss < lowest:
@@ -100,18 +117,19 @@ cdef int choose_start(Stages* w, const Settings* settings, double* theta, double
     return update_mean(s, theta)
 
 
-cdef void set_first_prior(const Series* s, const Settings* settings, double mean, double* prior) noexcept nogil:
+cdef double prior_units(const Series* s, const Settings* settings, double mean) noexcept nogil:
     """Effects that add to the mean are in the units of the data."""
-    cdef double variance = 1
-    if settings.has_groups and not (s.scaled or s.model.log_link):
-        variance = s.floor
-        for t in range(s.n):
-            variance += 0.0 if is_gap(s.value[t]) else square(s.value[t] - mean) / s.n_rows
-    for j in range(s.model.n_mean):
-        prior[j] = settings.prior[j] / variance
+    cdef double variance = s.floor
+    if s.scaled or s.model.log_link or not settings.has_priors:
+        return 1.0
+    for t in range(s.n):
+        variance += 0.0 if is_gap(s.value[t]) else square(s.value[t] - mean) / s.n_rows
+    return variance
 
 
-cdef double shrink_groups(Stages* w, const Settings* settings, const double* theta, double* prior) noexcept nogil:
+cdef double shrink_groups(
+    Stages* w, const Settings* settings, const double* theta, double* prior, double units
+) noexcept nogil:
     """Give each group the prior variance that its estimate shows beyond noise.
 
     Returns the degrees of freedom that the groups then use.
@@ -132,7 +150,7 @@ cdef double shrink_groups(Stages* w, const Settings* settings, const double* the
             end += 1
         signal = larger(larger(squares - settings.threshold * noise, settings.least_signal * noise), 1e-300)
         for j in range(first, end):
-            prior[j] = larger(prior[j], (end - first) / signal)
+            prior[j] = larger(prior[j], smaller((end - first) / signal, settings.most_prior[j] / units))
             freedom += signal / (signal + noise)
         first = max(end, first + 1)
     return freedom
@@ -157,7 +175,7 @@ cdef double variance_stage(Stages* w, const double* theta, double* lam, size sta
     return change / w.series.n_rows if v.weighted else 0.0
 
 
-cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, size i) except -1 nogil:
+cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, size i, double units) except -1 nogil:
     cdef Series* s = &w.series
     cdef const Model* m = &s.model
     cdef size n_steps
@@ -172,7 +190,7 @@ cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, s
         moved = mean_stage(w, theta, prior, n_steps, first_length, settings.tol)
         out.dropped[i] = first_dropped(&w.mean.solver.factor, m.n_dynamic, m.n_regressors)
         if settings.has_groups and stage == 1:
-            out.shrunk_freedom[i], moved = shrink_groups(w, settings, theta, prior), INFINITY
+            out.shrunk_freedom[i], moved = shrink_groups(w, settings, theta, prior, units), INFINITY
         moved = larger(moved, variance_stage(w, theta, lam, stage))
         out.n_passes[i] = stage // 2 + 1
         if (stage and moved < square(settings.tol)) or (m.linear and not w.variance.weighted):
@@ -196,7 +214,9 @@ def fit_each(problem, data, rows, size longest, given_settings, estimates):
             load_sample(&w.series, i)
             out.n_rows[i], w.series.start_level = w.series.n_rows, out.start_level[i]
             if w.series.n_rows >= settings.min_rows:
-                set_first_prior(&w.series, &settings, out.start_level[i], out.prior + i * m)
+                units = prior_units(&w.series, &settings, out.start_level[i])
+                for j in range(m):
+                    out.prior[i * m + j] = (settings.prior[j] if w.series.n >= settings.needs[j] else PINNED) / units
                 choose_start(&w, &settings, out.theta + i * m, out.start_level[i])
-                alternate_stages(&w, &settings, &out, i)
-                out.start_level[i] = w.series.start_level
+                alternate_stages(&w, &settings, &out, i, units)
+                out.start_level[i], out.dim_scale[i] = w.series.start_level, w.series.dim_scale

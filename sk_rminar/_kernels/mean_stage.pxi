@@ -3,6 +3,8 @@
 from libc.math cimport fabs, log
 
 cdef double SUFFICIENT_DECREASE = 0.4  # the share of its promised gain that a step must deliver
+cdef double MAX_PERSISTENCE_UNDER_TREND = 0.95  # at 1 the slope would be summed twice
+cdef double SPARSE_RESIDUAL_VARIANCE = 0.8  # at least: zeros that fit perfectly must not silence the prior
 cdef double SHORTEST_STEP = 1e-5
 cdef double NEGLIGIBLE_CHANGE = 1e-13  # below it the loss has no digits left to judge a step by
 
@@ -95,6 +97,8 @@ cdef bint is_admissible(const Model* m, const double* theta) noexcept nogil:
     cdef double feedback = 0
     for k in range(1 + m.n_lags, m.n_dynamic):
         feedback += fabs(theta[k])
+    if m.has_trend and m.trend_accumulates and persistence(m, theta) > MAX_PERSISTENCE_UNDER_TREND:
+        return False
     return feedback < 1 and not (m.marginal_start and fabs(persistence(m, theta)) >= 1 - 1e-9)
 
 
@@ -103,6 +107,8 @@ cdef double propose_step(Stages* w, const double* theta, const double* prior) ex
     cdef const Series* s = &w.series
     cdef MeanStage* stage = &w.mean
     cdef double squares = mean_equations(w, theta), least = 1e-9 * (1.0 if w.variance.weighted else s.floor)
+    if s.data.whole[s.index] and (s.scaled or s.model.log_link) and w.variance.weighted:
+        least = SPARSE_RESIDUAL_VARIANCE
     stage.residual_variance = 1.0 if s.model.running_intercept else larger(squares / s.n_rows, least)
     for j in range(s.model.n_mean):
         stage.equations.matrix[j][j] += stage.residual_variance * prior[j]

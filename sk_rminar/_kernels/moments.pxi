@@ -15,11 +15,12 @@ cdef struct Response:
     double* level
     double** terms
     size n
+    bint lasting
 
 
 cdef Response new_response(const Model* m, size capacity, Arena arena) except *:
     cdef Response r = Response(
-        arena.padded(m.memory, capacity), arena.padded(m.memory, capacity), arena.pointers(m.n_terms), 0
+        arena.padded(m.memory, capacity), arena.padded(m.memory, capacity), arena.pointers(m.n_terms), 0, False
     )
     point_at_lags(m, r.terms, r.input, r.level)
     return r
@@ -29,13 +30,16 @@ cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcep
     """To a unit innovation at ``first``. A ``lasting`` one moves the intercept; a known value absorbs it."""
     cdef const Series* s = &c.series
     cdef size quiet = 0, lag = 0
+    cdef Trend trend = Trend(0, 0)
     while first + lag < s.n and quiet <= s.model.memory:
-        change = lasting + sum_terms(c.theta, r.terms, 1, s.model.n_dynamic, lag)
+        change = lasting + trend.offset + sum_terms(c.theta, r.terms, 1, s.model.n_dynamic, lag)
         r.level[lag] = change
-        r.input[lag] = 1.0 if lag == 0 else change if is_gap(s.value[first + lag]) else 0.0
-        quiet = quiet + 1 if fabs(change) < FADED and lag else 0
+        r.input[lag] = 1.0 if lag == 0 else change * (1 - credit_at(s, first + lag))
+        if s.model.has_trend:
+            trend = step_trend(&s.model, c.theta, trend, r.input[lag] - change)
+        quiet = quiet + 1 if fabs(change) + fabs(trend.slope) < FADED and lag else 0
         lag += 1
-    r.n = lag
+    r.n, r.lasting = lag, lasting
 
 
 cdef struct Propagation:
@@ -43,7 +47,7 @@ cdef struct Propagation:
     double* input_variance
     double* level_variance
     double* noise  # expected
-    double* innovation_variance
+    double* innovation_variance  # of the value, given the steps before it
     double* variance_spread  # roughly the standard deviation, over paths, of the conditional variance
     double** variances  # by term
     double** carried
@@ -104,16 +108,18 @@ cdef double expect_terms(Propagation* p, const Cases* c, size t) noexcept nogil:
 
 
 cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil:
-    """In the units of the input."""
     cdef const Model* m = &c.series.model
-    cdef double scale = c.series.scale[t], mean = c.series.mean[t], spread = expect_terms(p, c, t)
-    cdef double of_mean = p.level_variance[t] * square(scale), on_mean = 0, variance
+    cdef Effects at = effects_at(&c.series, t)
+    cdef double mean = c.series.mean[t], spread = expect_terms(p, c, t) * square(at.scale), variance
+    cdef double of_mean = p.level_variance[t] * square(at.scale) if at.scale else 0.0
     p.noise[t] = step_noise(m, c.theta, c.weights, p.basis, p.carried, 0)
-    variance = step_variance(m, c.weights, p.noise[t], mean, mean * mean + of_mean, scale) / square(scale)
+    variance = step_variance(m, c.weights, p.noise[t], mean, mean * mean + of_mean, at.scale) if at.scale else 0.0
     if of_mean and (c.weights[m.n_basis - 2] or c.weights[m.n_basis - 1]):
-        on_mean = step_variance(m, c.weights, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), scale)
-    p.innovation_variance[t] = INFINITY if is_gap(variance) and not is_gap(c.theta[0]) else larger(variance, 0)
-    p.variance_spread[t] = spread + on_mean / square(scale)
+        spread += step_variance(m, c.weights, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), at.scale)
+    if is_gap(variance) and not is_gap(c.theta[0]):
+        variance = INFINITY
+    least = doubted_variance(mean, c.doubt, c.series.positive, at)
+    p.innovation_variance[t], p.variance_spread[t] = larger(variance, larger(least - of_mean, 0)), spread
 
 
 cdef void add_jointly(Propagation* p, const Cases* c, const Response* r, size first, double variance) noexcept nogil:
@@ -121,7 +127,9 @@ cdef void add_jointly(Propagation* p, const Cases* c, const Response* r, size fi
     cdef size t
     for k in range(c.n_steps):
         t = c.known + c.steps[k] - 1
-        p.weighted_response[k] = c.series.scale[t] * r.input[t - first] if first <= t < first + r.n else 0.0
+        p.weighted_response[k] = c.series.scale[t] * r.level[t - first] if first <= t < first + r.n else 0.0
+        if t == first and not r.lasting:
+            p.weighted_response[k] = effects_at(&c.series, t).divisor
         total += p.weighted_response[k]
     p.total_variance += variance * total * total
     for a in range(c.n_steps if p.covariance else 0):
@@ -153,12 +161,13 @@ cdef int propagate(Propagation* p, const Cases* c, double intercept_share) excep
         if not is_gap(s.value[t]):
             continue
         expect_variance(p, c, t)
-        if p.innovation_variance[t] and t < c.known:
+        variance = p.innovation_variance[t] / square(effects_at(s, t).divisor)
+        if variance and t < c.known:
             respond(&p.other, c, t, False)
-        if p.innovation_variance[t]:
-            add_innovation(p, c, &p.other if t < c.known else &p.ahead, t, p.innovation_variance[t])
-        if t == c.known and intercept_share and p.innovation_variance[t]:
-            p.intercept_variance = intercept_share * p.innovation_variance[t]
+        if variance:
+            add_innovation(p, c, &p.other if t < c.known else &p.ahead, t, variance)
+        if t == c.known and intercept_share and variance:
+            p.intercept_variance = intercept_share * variance
             respond(&p.other, c, t, True)
             add_innovation(p, c, &p.other, t, p.intercept_variance)
     return spend(30.0 * (s.n - c.first_uncertain) * s.model.n_terms)
@@ -193,7 +202,8 @@ def forecast_moments(given, size lo, size hi, size capacity, intercept_shares, o
                 t, cell = c.known + c.steps[k] - 1, case * c.n_steps + k
                 if t < c.known:
                     continue
-                own, total = p.innovation_variance[t], p.input_variance[t]
-                mean[cell], variance[cell] = c.series.mean[t], total * square(c.series.scale[t])
+                own, scale = p.innovation_variance[t], c.series.scale[t]
+                earlier = p.level_variance[t] * square(scale) if scale else 0.0
+                mean[cell], variance[cell] = c.series.mean[t], own + earlier
                 variation[cell] = p.variance_spread[t] / own if own else 0.0
-                inherited[cell] = p.level_variance[t] / total if total and t > c.first_uncertain else 0.0
+                inherited[cell] = earlier / (own + earlier) if earlier and t > c.first_uncertain else 0.0

@@ -47,8 +47,9 @@ cdef double robust_variance(const Series* s) noexcept nogil:
     """From absolute deviations, which one outlier does not dominate."""
     cdef double mean = mean_input(s, s.n), count = 0, deviation = 0
     for t in range(s.n):
-        count += 0.0 if is_gap(s.value[t]) else 1.0
-        deviation += 0.0 if is_gap(s.value[t]) else fabs(s.input[t] - mean)
+        count += credit_at(s, t)
+        deviation += credit_at(s, t) * fabs(s.input[t] - mean)
+    count = larger(count, 1)
     # One more observation, with a Poisson variance, keeps a few equal values from meaning certainty.
     return larger((M_PI / 2 * square(deviation) / count + fabs(mean)) / count, s.floor)
 
@@ -220,6 +221,7 @@ def apply_pool(problem, data, rows, size longest, shared, bint partial, estimate
                 s.start_points = s.model.start_points
                 update_mean(s, p.theta)
             p.theta[0], out.start_level[i], out.n_rows[i] = s.intercept, s.start_level, s.n_rows
+            out.dim_scale[i] = s.dim_scale
             copy(out.theta + i * m, p.theta, m)
             copy(out.prior + i * m, p.prior, m)
             copy(out.lam + i * n_free, p.lam, n_free)

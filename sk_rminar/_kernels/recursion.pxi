@@ -1,15 +1,34 @@
 # One step of the model. The filter, the forecast moments and the simulator all take it from here.
 #
-#     level    = base + Σ coefficient · term      terms: 1, lagged inputs, lagged levels, regressors
-#     mean     = shift + scale · level            shift and scale carry the effects
+#     level    = base + Σ coefficient · term + trend    terms: 1, lagged inputs and levels, regressors
+#     mean     = scale · (level + shift)                scale and shift carry the effects
 #     input    = the value with the effects taken out
 #     variance = scale² · (noise + terms in the mean),  noise = Σ weight · (term² or |term|)
 #
 # A term is a pointer to a row, read at some place: a time in the filter, a path in the simulator.
 
-from libc.math cimport exp, log1p
+from libc.math cimport exp, fabs, floor, log1p
 
 cdef double MAX_LOG_MEAN = 69.0  # exp of it is the largest value that data may have
+
+
+cdef enum:  # the trend's parameters
+    LEVEL_GAIN
+    SLOPE_GAIN
+    DAMPING
+    N_TREND
+
+
+cdef struct Trend:
+    double offset  # what it adds to the level
+    double slope
+
+
+cdef struct Effects:
+    # At one time.
+    double scale
+    double shift
+    double divisor  # the scale, or more if that is dim: an error then moves the input by less than in full
 
 
 cdef struct Model:
@@ -19,7 +38,8 @@ cdef struct Model:
     size n_terms  # those, and the regressors that enter the recursion
     size n_regressors
     size n_timed  # columns that depend on the time alone
-    size n_mean  # all the mean parameters, in that order
+    size first_trend  # the place of the trend's parameters, which come after all those
+    size n_mean  # all the mean parameters
     size n_basis  # each term's square, each term's size, the mean, and its square
     const int64_t* lag  # by term
     size longest_lag  # of the inputs
@@ -31,6 +51,11 @@ cdef struct Model:
     bint marginal_start  # the past before the sample is the stationary mean
     bint carry  # past noise returns through the squared feedback coefficients
     bint running_intercept  # the intercept multiplies the mean of the inputs so far
+    bint has_trend
+    bint trend_accumulates  # the level would revert, so the trend keeps its own sum of the slopes
+    size exposure  # the regressors' column that multiplies the mean and has no coefficient, or -1
+    const uint8_t* centred  # by timed column: each series takes off its own mean
+    double dim_share  # a scale below this share of the average tells less about the level
     bint linear  # the mean is linear in its parameters
 
 
@@ -39,14 +64,17 @@ cdef Model read_model(object given) except *:
     m.n_lags, m.n_feedback, m.n_terms = given.n_lags, given.n_feedback, len(given.lag)
     m.n_dynamic, m.n_basis = 1 + m.n_lags + m.n_feedback, 2 * m.n_terms + 2
     m.n_regressors, m.n_timed = given.n_regressors, given.n_timed
-    m.n_mean = m.n_dynamic + m.n_regressors + m.n_timed
+    m.has_trend, m.trend_accumulates = given.has_trend, given.trend_accumulates
+    m.exposure, m.centred, m.dim_share = given.exposure, flags(given.centred), given.dim_share
+    m.first_trend = m.n_dynamic + m.n_regressors + m.n_timed
+    m.n_mean = m.first_trend + N_TREND * m.has_trend
     m.lag = integers(given.lag)
     m.longest_lag = m.lag[m.n_lags]
     m.memory = max(m.longest_lag, m.lag[m.n_dynamic - 1])
     m.log_link, m.marginal_start, m.carry = given.log_link, given.marginal_start, given.carry
     m.base, m.running_intercept, m.start_points = given.base, given.running_intercept, given.start_points
     m.lost = 0 if m.marginal_start else max(m.longest_lag, <size> m.running_intercept)
-    m.linear = not (m.n_feedback or m.n_mean > m.n_terms or m.log_link or m.marginal_start)
+    m.linear = not (m.n_feedback or m.n_mean > m.n_terms or m.log_link or m.marginal_start or m.exposure >= 0)
     return m
 
 
@@ -57,20 +85,43 @@ cdef inline double sum_terms(const double* coefs, double** terms, size first, si
     return total
 
 
-cdef inline double step_level(const Model* m, const double* theta, double** terms, size at) noexcept nogil:
-    cdef double level = m.base + sum_terms(theta, terms, 0, m.n_terms, at)
-    if m.marginal_start and not m.log_link and level < 0:  # only a negative regressor does this
-        return 0.0
-    return level
+cdef inline double step_level(const Model* m, const double* theta, double** terms, size at, Trend trend) noexcept nogil:
+    return m.base + trend.offset + sum_terms(theta, terms, 0, m.n_terms, at)
 
 
-cdef inline double step_mean(const Model* m, double level, double scale, double shift) noexcept nogil:
-    cdef double mean = shift + scale * level
-    return exp(smaller(mean, MAX_LOG_MEAN)) if m.log_link else mean
+cdef inline Trend step_trend(const Model* m, const double* theta, Trend last, double innovation) noexcept nogil:
+    cdef const double* gains = theta + m.first_trend
+    cdef double slope = gains[DAMPING] * last.slope + gains[SLOPE_GAIN] * innovation
+    return Trend((last.offset if m.trend_accumulates else 0.0) + slope + gains[LEVEL_GAIN] * innovation, slope)
 
 
-cdef inline double step_input(const Model* m, double value, double scale, double shift) noexcept nogil:
-    return (log1p(value) if m.log_link else value / scale) - shift
+cdef inline Trend halted(Trend trend, double shortfall) noexcept nogil:
+    """After the level has met its floor. A decline that went on below it would delay the recovery."""
+    return Trend(trend.offset + shortfall, larger(trend.slope, 0))
+
+
+cdef inline double step_mean(const Model* m, double level, Effects at) noexcept nogil:
+    return at.scale * (exp(smaller(level + at.shift, MAX_LOG_MEAN)) if m.log_link else level + at.shift)
+
+
+cdef inline double credit(Effects at) noexcept nogil:
+    """How far the input is the value's; the rest is the level's."""
+    return 1.0 if at.scale == at.divisor else at.scale / at.divisor
+
+
+cdef inline double observed_input(const Model* m, double value, Effects at) noexcept nogil:
+    return log1p(value / at.divisor) - at.shift if m.log_link else value / at.divisor - credit(at) * at.shift
+
+
+cdef inline double unknown_input(const Model* m, double level, Effects at) noexcept nogil:
+    return log1p(exp(smaller(level + at.shift, MAX_LOG_MEAN))) - at.shift if m.log_link else level
+
+
+cdef inline double step_input(const Model* m, double value, double level, Effects at) noexcept nogil:
+    if is_gap(value) or at.scale == 0:
+        return unknown_input(m, level, at)
+    cdef double observed = observed_input(m, value, at)
+    return observed if at.scale == at.divisor else observed + (1 - credit(at)) * level
 
 
 cdef inline double step_noise(
@@ -96,6 +147,13 @@ cdef inline double step_variance(
     if weights[m.n_basis - 1]:
         variance += weights[m.n_basis - 1] * mean_squared
     return variance
+
+
+cdef inline double doubted_variance(double mean, double doubt, bint positive, Effects at) noexcept nogil:
+    """The least that a forecast of a whole number may claim: more than any law of two values has."""
+    if not doubt or at.scale == 0 or not fabs(mean) < 1e300:
+        return 0.0
+    return (mean - floor(mean)) * (1 - mean + floor(mean)) + doubt * (smaller(mean, 1) if positive else 1.0)
 
 
 cdef inline double persistence(const Model* m, const double* theta) noexcept nogil:

@@ -16,19 +16,21 @@ cdef struct Counts:
     double total
     double negative
     double fractional
+    double nonzero
     double different  # from the first known value
 
 
 cdef Counts count_values(const double* y, size n, double first) noexcept nogil:
-    cdef double known = 0, total = 0, negative = 0, fractional = 0, different = 0, value
+    cdef double known = 0, total = 0, negative = 0, fractional = 0, nonzero = 0, different = 0, value
     for t in range(n):
         value = first if is_gap(y[t]) else y[t]
         known += 0.0 if is_gap(y[t]) else 1.0
         total += 0.0 if is_gap(y[t]) else y[t]
         negative += 1.0 if value < 0 else 0.0
         fractional += 1.0 if value != floor(value) else 0.0
+        nonzero += 1.0 if fabs(y[t]) > 0 else 0.0
         different += 1.0 if value != first else 0.0
-    return Counts(known, total, negative, fractional, different)
+    return Counts(known, total, negative, fractional, nonzero, different)
 
 
 cdef double geometric_mean(const double* y, const double* weights, size n) noexcept nogil:
@@ -49,6 +51,7 @@ def survey(batch, size lo, size hi, out):
     cdef const int64_t* start = integers(batch.start)
     cdef const int64_t* stop = integers(batch.stop)
     cdef int64_t* n_known = integers(out.n_known)
+    cdef int64_t* n_nonzero = integers(out.n_nonzero)
     cdef int64_t* leading_gaps = integers(out.leading_gaps)
     cdef int64_t* leading_zeros = integers(out.leading_zeros)
     cdef double* mean = reals(out.mean)
@@ -68,6 +71,7 @@ def survey(batch, size lo, size hi, out):
                 zeros += 1
             counts = count_values(y, n, y[gaps] if gaps < n else 0.0)
             n_known[i], leading_gaps[i], leading_zeros[i] = <int64_t> counts.known, gaps, zeros
+            n_nonzero[i] = <int64_t> counts.nonzero
             mean[i] = counts.total / counts.known if counts.known else NAN
             is_signed[i], constant[i] = counts.negative > 0, counts.different == 0
             whole[i], typical[i] = counts.fractional == 0, 1.0

@@ -1,6 +1,6 @@
 # One series at a time, copied from a batch into rows of working memory.
 
-from libc.math cimport NAN
+from libc.math cimport INFINITY, NAN
 
 
 cdef struct Data:
@@ -10,6 +10,7 @@ cdef struct Data:
     const int64_t* start
     const int64_t* stop
     const double* regressors  # by row and column
+    size width
     const int64_t* regressor_start
     const double* centre  # of the regressors, by series and column
     const double* future  # regressors after the series' ends, by series, step and column
@@ -17,7 +18,9 @@ cdef struct Data:
     const double* timed  # by column and time
     size n_times
     const int64_t* timed_start
+    const double* timed_centre  # by series and column, or NULL
     const uint8_t* positive
+    const uint8_t* whole
     const double* floor
 
 
@@ -29,14 +32,16 @@ cdef Data read_data(object given) except *:
     d.centre, d.future = reals(given.centre), reals(given.future)
     d.n_future = 0 if given.future is None else given.future.shape[1]
     d.timed, d.n_times = reals(given.timed), given.timed.shape[1]
-    d.timed_start = integers(given.timed_start)
-    d.positive, d.floor = flags(given.positive), reals(given.floor)
+    d.timed_start, d.timed_centre = integers(given.timed_start), reals(given.timed_centre)
+    d.width = given.centre.shape[1]
+    d.positive, d.whole, d.floor = flags(given.positive), flags(given.whole), reals(given.floor)
     return d
 
 
 cdef struct Series:
     Model model
     Data data
+    size index
     size n  # points loaded, those to forecast included
     size first_row  # the first point that a fit uses
     size start_points
@@ -44,7 +49,9 @@ cdef struct Series:
     double floor  # the least variance that a weight may assume
     double start_level  # the level before the sample
     double intercept  # in the units of the series
-    bint fixed_start  # start_level is given, and not derived from the values
+    double dim_scale  # the least divisor
+    double least_level
+    bint is_fitted  # start_level and dim_scale are given, and not derived from the values
     bint positive
     bint has_gaps
     bint scaled  # the effects multiply the level; otherwise they add to it
@@ -57,6 +64,9 @@ cdef struct Series:
     double* error
     double* scale
     double* shift
+    double* exposure  # over its mean
+    Trend* trend
+    uint8_t* floored  # the level met its floor
     double* running_mean
     double* noise
     double* input_squared
@@ -72,7 +82,7 @@ cdef struct Series:
 cdef int open_series(Series* s, object model, object data, size capacity, Arena arena) except -1:
     """Lay out rows for series of up to ``capacity`` points."""
     s.model, s.data = read_model(model), read_data(data)
-    s.start_level, s.fixed_start = 0.0, False
+    s.start_level, s.dim_scale, s.is_fitted = 0.0, 0.0, False
     cdef Model* m = &s.model
     cdef double* ones = arena.reals(capacity)
     s.value, s.row_weight = arena.reals(capacity), arena.reals(capacity)
@@ -82,7 +92,12 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     s.input, s.level = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
     s.input_squared, s.input_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
     s.level_squared, s.level_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
-    s.columns = arena.rows(m.n_mean - m.n_dynamic, capacity)
+    s.columns = arena.pointers(m.n_regressors + m.n_timed)
+    for j in range(m.n_regressors + m.n_timed):
+        if j < m.n_regressors or m.centred[j - m.n_regressors]:  # the others are read where they are
+            s.columns[j] = arena.reals(capacity)
+    s.exposure, s.floored = arena.reals(capacity) if m.exposure >= 0 else NULL, <uint8_t*> arena.take(capacity)
+    s.trend = <Trend*> arena.take((capacity + 1) * sizeof(Trend)) if m.has_trend else NULL
     s.terms, s.carried = arena.pointers(m.n_terms), arena.pointers(m.n_terms)
     s.basis = arena.pointers(m.n_basis)
     fill(ones, capacity, 1.0)
@@ -104,6 +119,10 @@ cdef inline size length_of(const Series* s, size i) noexcept nogil:
     return s.data.stop[i] - s.data.start[i]
 
 
+cdef inline Effects effects_at(const Series* s, size t) noexcept nogil:
+    return Effects(s.scale[t], s.shift[t], larger(s.scale[t], s.dim_scale) if s.scale[t] else larger(s.dim_scale, 1))
+
+
 cdef bint load_values(Series* s, const double* source, size known) noexcept nogil:
     """Returns whether any is a gap."""
     cdef double gaps = 0
@@ -115,7 +134,7 @@ cdef bint load_values(Series* s, const double* source, size known) noexcept nogi
 
 
 cdef inline double regressor_at(const Series* s, size i, size t, size j) noexcept nogil:
-    cdef size ahead = t - length_of(s, i), width = s.model.n_regressors
+    cdef size ahead = t - length_of(s, i), width = s.data.width
     if ahead < 0:
         return s.data.regressors[(s.data.regressor_start[i] + t) * width + j]
     return s.data.future[(i * s.data.n_future + ahead) * width + j] if ahead < s.data.n_future else NAN
@@ -125,16 +144,37 @@ cdef void load_regressor(Series* s, size i, size skip, size j, bint forecasting)
     """An unknown regressor takes its mean, and makes a gap of the value beside it."""
     cdef const Model* m = &s.model
     cdef double* column = s.columns[j]
-    cdef double centre = s.data.centre[i * m.n_regressors + j], x
+    cdef size source = j + (0 <= m.exposure <= j)
+    cdef double centre = s.data.centre[i * s.data.width + source], x
     cdef bint is_term = m.n_terms > m.n_dynamic, varies = forecasting
     for t in range(s.n):
-        x = regressor_at(s, i, skip + t, j)
+        x = regressor_at(s, i, skip + t, source)
         if is_gap(x):
             s.value[t], s.has_gaps, x = NAN, True, centre
         column[t] = x if is_term else x - centre
         varies |= x != centre
     if is_term and not varies:  # only the start of the series would tell it from the intercept
         fill(column, s.n, 0.0)
+
+
+cdef void load_exposure(Series* s, size i, size skip) noexcept nogil:
+    """A value without exposure is a gap. A fit also gives it the usual exposure, so that it can divide by it."""
+    cdef double usual = s.data.centre[i * s.data.width + s.model.exposure], x
+    for t in range(s.n):
+        x = regressor_at(s, i, skip + t, s.model.exposure)
+        s.exposure[t] = x / usual if x > 0 and usual > 0 else 0.0 if x == 0 and s.is_fitted else 1.0
+        if not x > 0:
+            s.value[t], s.has_gaps = NAN, True
+
+
+cdef void load_timed(Series* s, size i, size skip, size j) noexcept nogil:
+    cdef const Data* d = &s.data
+    cdef double* source = <double*> d.timed + j * d.n_times + d.timed_start[i] + skip
+    if not s.model.centred[j]:
+        s.columns[s.model.n_regressors + j] = source
+        return
+    for t in range(s.n):
+        s.columns[s.model.n_regressors + j][t] = source[t] - d.timed_centre[i * s.model.n_timed + j]
 
 
 cdef void weigh_rows(Series* s, const double* weights) noexcept nogil:
@@ -158,13 +198,18 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
     cdef const Model* m = &s.model
     cdef const Data* d = &s.data
     s.n, s.positive, s.floor = known - skip + horizon, d.positive[i], d.floor[i]
-    s.scaled = s.positive and m.n_mean > m.n_terms and not m.log_link
-    s.start_points = m.start_points
+    s.scaled = s.positive and m.first_trend > m.n_terms and not m.log_link
+    s.least_level = -INFINITY
+    if s.positive and not m.log_link and (m.has_trend or m.marginal_start):  # only these can go below zero
+        s.least_level = smaller(s.floor, 1e-3) if m.has_trend else 0.0
+    s.index, s.start_points = i, m.start_points
     s.has_gaps = load_values(s, d.values + d.start[i] + skip, known - skip)
     for j in range(m.n_regressors):
         load_regressor(s, i, skip, j, horizon > 0)
     for j in range(m.n_timed):
-        s.columns[m.n_regressors + j] = <double*> d.timed + j * d.n_times + d.timed_start[i] + skip
+        load_timed(s, i, skip, j)
+    if m.exposure >= 0:
+        load_exposure(s, i, skip)
 
 
 cdef void load_sample(Series* s, size i) noexcept nogil:
@@ -172,7 +217,7 @@ cdef void load_sample(Series* s, size i) noexcept nogil:
     cdef const Model* m = &s.model
     load(s, i, 0, length_of(s, i), 0)
     s.first_row = min(m.lost, s.n)
-    if m.running_intercept and m.n_feedback:  # short series would favour a level that stays at its start
+    if m.running_intercept and (m.n_feedback or m.has_trend):  # short series would favour a level that stays at its start
         s.start_points = min(max(s.n // 3, 1), m.start_points)
         s.first_row = min(max(m.lost, s.start_points), s.n)
     weigh_rows(s, s.data.weights + s.data.start[i] if s.data.weights else NULL)

@@ -1,6 +1,6 @@
 # Paths of a case, one step for all of them at a time.
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 
 cpdef enum Sampler:
     TWO_MOMENTS  # the law with the step's mean and variance
@@ -36,6 +36,9 @@ cdef struct Simulator:
     size next_place
     # By path.
     double* intercept
+    Trend* trend  # or NULL
+    double* level
+    double* noise
     double* mean
     double* variance
     double* value
@@ -61,6 +64,8 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.seed, w.intercept_variance = integers(given.seed), reals(given.intercept_var)
     w.theta, w.shape = arena.reals(m.n_terms), <ShapePart*> arena.take(w.shape_length * sizeof(ShapePart))
     w.intercept, w.mean = arena.reals(n_paths), arena.reals(n_paths)
+    w.level, w.noise = arena.reals(n_paths), arena.reals(n_paths)
+    w.trend = <Trend*> arena.take(n_paths * sizeof(Trend)) if m.has_trend else NULL
     w.variance, w.value = arena.reals(n_paths), arena.reals(n_paths)
     w.depth = min(m.memory, capacity) + 1
     w.past_input = arena.rows(w.depth, n_paths)
@@ -90,6 +95,8 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     copy(w.theta, c.theta, c.series.model.n_terms)
     w.theta[0] = 1.0
     fill(w.intercept, w.n_paths, c.theta[0])
+    for j in range(w.n_paths if w.trend else 0):
+        w.trend[j] = c.series.trend[c.first_uncertain]
     for j in range(w.n_paths if w.intercept_variance[case] else 0):
         w.intercept[j] = draw(&w.random, c.theta[0], w.intercept_variance[case], Support(c.series.positive, False))
     return 0
@@ -116,19 +123,57 @@ cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil
                 fill(w.carried[k], n, s.carried[k][t])
 
 
-cdef void step_moments(Simulator* w, size t, size first, size n) noexcept nogil:
+cdef void step_levels(Simulator* w, size first, size n) noexcept nogil:
     cdef Model m = w.cases.series.model
-    cdef double scale = w.cases.series.scale[t], shift = w.cases.series.shift[t], level, mean, noise
-    cdef size now = t % w.depth
     for j in range(n):
-        level = step_level(&m, w.theta, w.terms, j)
-        noise = step_noise(&m, w.theta, w.cases.weights, w.basis, w.carried, j)
-        w.mean[first + j] = mean = step_mean(&m, level, scale, shift)
-        w.variance[first + j] = larger(step_variance(&m, w.cases.weights, noise, mean, mean * mean, scale), 0)
-        if w.past_level:
-            w.past_level[now][first + j] = level
-        if w.past_noise:
-            w.past_noise[now][first + j] = noise
+        w.level[first + j] = step_level(&m, w.theta, w.terms, j, w.trend[first + j] if w.trend else Trend(0, 0))
+        w.noise[first + j] = step_noise(&m, w.theta, w.cases.weights, w.basis, w.carried, j)
+
+
+cdef void floor_levels(Simulator* w) noexcept nogil:
+    """Lifting the low paths must not raise the mean, so all are then scaled back to it."""
+    cdef double least = w.cases.series.least_level, lifted = 0, total = 0, ratio, level
+    if least == -INFINITY:
+        return
+    for j in range(w.n_paths):
+        total += w.level[j]
+        lifted += larger(least - w.level[j], 0)
+    if not lifted > 0:
+        return
+    ratio = larger(total, least * w.n_paths) / (total + lifted) if least > 0 and total < INFINITY else 1.0
+    for j in range(w.n_paths):
+        level = ratio * larger(w.level[j], least)
+        if w.trend and w.level[j] < least:
+            w.trend[j] = halted(w.trend[j], 0.0)
+        if w.trend:
+            w.trend[j].offset += level - w.level[j]
+        w.level[j] = level
+
+
+cdef void step_moments(Simulator* w, size t) noexcept nogil:
+    cdef Model m = w.cases.series.model
+    cdef Effects at = effects_at(&w.cases.series, t)
+    cdef double mean, variance
+    for j in range(w.n_paths):
+        w.mean[j] = mean = step_mean(&m, w.level[j], at)
+        variance = step_variance(&m, w.cases.weights, w.noise[j], mean, mean * mean, at.scale)
+        w.variance[j] = variance if variance > 2 else larger(
+            variance, doubted_variance(mean, w.cases.doubt, w.support.positive, at)
+        )
+
+
+cdef void remember(Simulator* w, size t) noexcept nogil:
+    cdef Model m = w.cases.series.model
+    cdef Effects at = effects_at(&w.cases.series, t)
+    cdef double* inputs = w.past_input[t % w.depth]
+    for j in range(w.n_paths):
+        inputs[j] = step_input(&m, w.value[j], w.level[j], at)
+    for j in range(w.n_paths if w.trend else 0):
+        w.trend[j] = step_trend(&m, w.cases.theta, w.trend[j], inputs[j] - w.level[j])
+    if w.past_level:
+        copy(w.past_level[t % w.depth], w.level, w.n_paths)
+    if w.past_noise:
+        copy(w.past_noise[t % w.depth], w.noise, w.n_paths)
 
 
 cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
@@ -143,7 +188,7 @@ cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
         )
     if w.error_variance:
         level *= draw(&w.random, 1.0, w.error_variance[w.cases.index], Support(s.positive, s.positive))
-    return round_at_random(&w.random, step_mean(&s.model, level, s.scale[t], s.shift[t]))
+    return round_at_random(&w.random, step_mean(&s.model, level, effects_at(s, t)))
 
 
 cdef double draw_shaped(Simulator* w, double mean, double variance) noexcept nogil:
@@ -157,31 +202,35 @@ cdef double draw_shaped(Simulator* w, double mean, double variance) noexcept nog
 
 cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
     cdef const Series* s = &w.cases.series
-    cdef double* inputs = w.past_input[t % w.depth]
     cdef int64_t sampler = w.sampler[w.cases.index]
-    for j in range(first, first + n):
-        if not is_gap(s.value[t]):
-            w.value[j] = s.value[t]
-        elif sampler == TWO_MOMENTS:
+    if not is_gap(s.value[t]) or s.scale[t] == 0:
+        fill(w.value + first, n, s.value[t] if s.scale[t] else 0.0)
+    elif sampler == TWO_MOMENTS:
+        for j in range(first, first + n):
             w.value[j] = draw(&w.random, w.mean[j], w.variance[j], w.support)
-        elif sampler == STRUCTURAL:
-            w.value[j] = draw_structural(w, t, j - first)
-        else:
+    elif sampler == STRUCTURAL:
+        lay_out_terms(w, t, first, n)
+        for j in range(n):
+            w.value[first + j] = draw_structural(w, t, j)
+    else:
+        for j in range(first, first + n):
             w.value[j] = draw_shaped(w, w.mean[j], w.variance[j])
-    for j in range(first, first + n):
-        inputs[j] = step_input(&s.model, w.value[j], s.scale[t], s.shift[t])
 
 
 cdef int advance_to(Simulator* w, size step) except -1 nogil:
     """Afterwards the rows by path hold that step's conditional moments, and its draws."""
-    cdef size first, n
+    cdef size n_tiles = (w.n_paths + TILE - 1) // TILE, t
     while w.next_place < w.cases.known + step:
-        for tile in range((w.n_paths + TILE - 1) // TILE):
-            first = tile * TILE
-            n = min(w.n_paths - first, TILE)
-            lay_out_terms(w, w.next_place, first, n)
-            step_moments(w, w.next_place, first, n)
-            step_values(w, w.next_place, first, n)
-            spend(n * (200 + 10 * w.cases.series.model.n_terms + 200 * w.n_inputs))
+        t = w.next_place
+        for tile in range(n_tiles):
+            lay_out_terms(w, t, tile * TILE, min(w.n_paths - tile * TILE, TILE))
+            step_levels(w, tile * TILE, min(w.n_paths - tile * TILE, TILE))
+            spend(10 * TILE * w.cases.series.model.n_terms)
+        floor_levels(w)
+        step_moments(w, t)
+        for tile in range(n_tiles):
+            step_values(w, t, tile * TILE, min(w.n_paths - tile * TILE, TILE))
+            spend(200 * TILE * (1 + w.n_inputs))
+        remember(w, t)
         w.next_place += 1
     return 0

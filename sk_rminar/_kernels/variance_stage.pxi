@@ -9,6 +9,8 @@ cpdef enum Weighting:
     RATIO  # 1/part²
     PEARSON  # 1/(V·part), which matches Pearson's statistic; the mean stage then weighs by 1/mean
 
+cdef double RARE_VARIANCE = 0.25  # of its mean, at least: scaling a count down does not make it that much surer
+
 cdef enum:
     UNDAMPED_STAGES = 4  # two passes
 
@@ -57,6 +59,7 @@ cdef struct VarianceStage:
     const double* table  # by part, basis feature and power; part 0 is tied to the mean
     Weighting weighting
     bint weighted  # otherwise all rows count alike
+    double quiet_share  # a row whose mean is below this share of the average tells less about the variance
     bint has_tie
     bint uses_terms
     bint uses_mean
@@ -77,6 +80,7 @@ cdef struct VarianceStage:
 cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size capacity, Arena arena) except -1:
     table = given.table
     v.n_free, v.table, v.weighting, v.weighted = len(table) - 1, reals(table), given.weighting, given.weighted
+    v.quiet_share = given.quiet_share
     v.has_tie, v.uses_terms, v.uses_mean = given.has_tie, given.uses_terms, given.uses_mean
     v.moves_with_mean = given.uses_coefficients or v.uses_mean or not s.model.linear
     v.basis_weights, v.is_feature = arena.reals(s.model.n_basis), <uint8_t*> arena.take(v.n_free)
@@ -135,9 +139,10 @@ cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
     """Turn the variance into the weights of both kinds of stage."""
     cdef double floor = s.floor, inverse, variance, scale_squared
     cdef bint weighted = v.weighted
+    cdef double rare = RARE_VARIANCE if s.scaled and s.data.whole[s.index] else 0.0
     for t in range(s.n):
         scale_squared = square(s.scale[t])
-        variance = v.variance[t] * scale_squared
+        variance = larger(v.variance[t] * scale_squared, rare * smaller(s.mean[t], 1))
         inverse = 1 / (variance if variance > floor else floor) if weighted else 1.0
         v.mean_weight[t] = s.row_weight[t] * inverse
         v.variance_weight[t] = s.row_weight[t] * square(inverse * scale_squared)
@@ -157,13 +162,21 @@ cdef void update_parts(VarianceStage* v, Series* s, const double* theta) noexcep
             write_variance(v, s, theta, v.parts[r])
 
 
+cdef void discount_quiet_rows(VarianceStage* v, const Series* s) noexcept nogil:
+    """Closed days and stock-outs say that the variance is nothing, and their ends that it is enormous."""
+    cdef const double* row = s.scale if v.weighting == PEARSON else s.mean
+    cdef double quiet = v.quiet_share * average(row, s.n)
+    for t in range(s.n if quiet > 0 else 0):
+        v.variance_weight[t] *= square(smaller(row[t] / quiet, 1))
+
+
 cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) except -1 nogil:
     """Of the squared residuals, less the tied part, on the free parts."""
     cdef double inflation = 1, product
     if v.weighting == PEARSON:
         inflation = s.n_rows / larger(s.n_rows - s.model.n_mean, 1)
     update_parts(v, s, theta)
-    if s.scaled:
+    if s.scaled or s.exposure:
         for t in range(s.n):
             v.target[t] = inflation * square(s.error[t] / s.scale[t]) - v.tied[t]
     else:
@@ -172,5 +185,7 @@ cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) ex
     for t in range(s.n if v.weighted and v.weighting != EFFICIENT else 0):
         product = v.parts[0][t] * (v.variance[t] if v.weighting == PEARSON else v.parts[0][t])
         v.variance_weight[t] = s.row_weight[t] / product if product > 0 else 0.0
+    if v.quiet_share and s.positive:
+        discount_quiet_rows(v, s)
     normal_equations(&v.equations, v.parts, v.target, v.variance_weight, s.first_row, s.n)
     return 0

@@ -23,6 +23,7 @@ class Dynamics:
     drifting: bool = False  # no intercept, and the coefficients sum to 1
     max_intercept: float = np.inf
     max_coef: float = np.inf
+    damped_trend: bool = False  # see trend.py
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sk_rminar._common import check_lags, check_number, check_option, check_whole
 from sk_rminar._data.batch import Context
+from sk_rminar._data.regressors import distinct_names
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
 from sk_rminar._model.effects import calendar_effects
 from sk_rminar._model.effects.regressors import Regressors
@@ -37,10 +38,16 @@ class Model(NamedTuple):
 def _spec(
     o: Options, context: Context, dynamics: Dynamics, variance: Structure, inner: bool = False
 ) -> Spec:
-    regressors, effects = Regressors(context.regressors, inner), calendar_effects(o, context)
+    regressors, effects = Regressors.from_options(o, context, inner), calendar_effects(o, context)
+    dynamics = replace(dynamics, damped_trend=_has_damped_trend(o))
     return Spec(
         dynamics, variance, regressors, tuple(effects), _observation(o), o.get("support", "auto")
     )
+
+
+def _has_damped_trend(o: Options) -> bool:
+    check_option("trend", o.get("trend"), (None, "damped", "linear"))
+    return o.get("trend") == "damped"
 
 
 def _observation(o: Options) -> Observation:
@@ -106,6 +113,10 @@ def rminar(o: Options, context: Context) -> Model:
         raise ValueError(
             "Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'."
         )
+    if spec.observation.sampler == "structural" and spec.dynamics.damped_trend:
+        raise ValueError(
+            "No law of the coefficients gives trend='damped'. Use distribution='moment'."
+        )
     if spec.observation.sampler == "structural" and not spec.squares_only:
         raise ValueError(
             f"No law of the coefficients gives variance={o['variance']!r}. "
@@ -134,11 +145,16 @@ def inar(o: Options, context: Context) -> Model:
     for k in basis.slopes if o["random_coef"] else ():
         parts[f"{basis.terms[k]}_var"] = basis.squares(FIXED, [k]) + basis.sizes(sign * FIXED, [k])
     tied = basis.squares(COEF, [0]) + basis.sizes(COEF + sign * COEF_SQUARED, basis.slopes)
+    if _has_damped_trend(
+        o
+    ):  # the trend adds to the arrivals, so their variance is what the survivors leave of the mean
+        tied = basis.mean() + basis.sizes(sign * COEF_SQUARED, basis.slopes)
+        parts |= {"dispersion": basis.mean_squared()} if "dispersion" in parts else {}
     spec = _spec(o, context, dynamics, Structure(tied, parts, non_negative=True))
     method = _method(o, ("4swls", "2sls", "ml"))
     if method.name == "ml" and (o["random_coef"] or not spec.is_autoregression):
         raise ValueError(
-            "method='ml' takes no random_coef, season or regressors. Use method='4swls'."
+            "method='ml' takes no random_coef, season or regressors, nor any other effect. Use method='4swls'."
         )
     return Model(spec, method)
 
@@ -146,8 +162,15 @@ def inar(o: Options, context: Context) -> Model:
 def ingarch(o: Options, context: Context) -> Model:
     check_option("family", o["family"], ("poisson", "negbin"))
     check_option("link", o["link"], ("identity", "log"))
-    dynamics = Dynamics(*_orders(o), log_link=o["link"] == "log", marginal_start=True)
-    basis = Basis([*dynamics.names, *context.regressors])
+    if o["link"] == "log" and _has_damped_trend(o):
+        raise ValueError(
+            "Under link='log' a damped trend would turn steady growth into exponential. "
+            "Use link='identity', or trend='linear'."
+        )
+    dynamics = Dynamics(
+        *_orders(o), log_link=o["link"] == "log", marginal_start=not _has_damped_trend(o)
+    )
+    basis = Basis([*dynamics.names, *Regressors.from_options(o, context).names])
     parts = {"dispersion": basis.mean_squared()} if o["family"] == "negbin" else {}
     variance = Structure(basis.mean(), parts, weighting="pearson", non_negative=True)
     return Model(_spec(o, context, dynamics, variance, inner=True), _method(o))
@@ -192,6 +215,13 @@ class Recipe:
 
     def build(self, context: Context) -> Model:
         return FAMILIES[self.family](self.options, context)
+
+    def check(self) -> None:
+        """Refuse options that no data could mend."""
+        given = self.options.get("exposure")
+        automatic = isinstance(self.options.get("sp"), str) and self.options["sp"] == "auto"
+        recipe = self.varied({"harmonics": None}) if automatic else self
+        recipe.build(Context(() if given is None else distinct_names([given])))
 
     def varied(self, changes: Options) -> "Recipe":
         return Recipe(self.family, {**self.options, **changes})

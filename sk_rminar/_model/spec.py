@@ -1,5 +1,6 @@
 """A model, as its parts; and apart from it, how it is to be estimated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -9,6 +10,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.calendar import Calendar
+from sk_rminar._model import trend
 from sk_rminar._model.dynamics import Dynamics
 from sk_rminar._model.effects import CalendarEffect, Prior
 from sk_rminar._model.effects.regressors import Regressors
@@ -26,6 +28,7 @@ class Layout(NamedTuple):
     feedback: slice
     regressors: slice
     calendar: slice
+    trend: slice
     variance: slice
     observation: slice
 
@@ -55,7 +58,12 @@ class Spec:
     def names(self) -> list[str]:
         """Of all the parameters: the mean's, the variance's free ones, and the law's own."""
         calendar = [name for effect in self.effects for name in effect.names]
-        mean = [*self.dynamics.names, *self.regressors.names, *calendar]
+        mean = [
+            *self.dynamics.names,
+            *self.regressors.names,
+            *calendar,
+            *trend.NAMES * self.dynamics.damped_trend,
+        ]
         return [*mean, *self.variance.parts, *self.observation.names]
 
     @cached_property
@@ -66,6 +74,7 @@ class Spec:
             len(self.dynamics.feedback),
             len(self.regressors.names),
             sum(len(effect.names) for effect in self.effects),
+            len(trend.NAMES) * self.dynamics.damped_trend,
             len(self.variance.parts),
             len(self.observation.names),
         )
@@ -83,7 +92,7 @@ class Spec:
 
     @property
     def n_mean(self) -> int:
-        return self.layout.calendar.stop
+        return self.layout.trend.stop
 
     @property
     def n_estimated(self) -> int:
@@ -93,7 +102,7 @@ class Spec:
     @property
     def is_autoregression(self) -> bool:
         """Whether the mean is the intercept and the lags, and nothing else."""
-        return self.n_mean == self.layout.lags.stop
+        return self.n_mean == self.layout.lags.stop and self.regressors.exposure is None
 
     @property
     def squares_only(self) -> bool:
@@ -110,12 +119,43 @@ class Spec:
     @cached_property
     def prior(self) -> Prior:
         """By mean parameter, with the groups of different effects numbered apart."""
-        joint = Prior(np.zeros(self.n_mean), np.full(self.n_mean, -1, dtype=np.int64))
+        joint = Prior.of(np.zeros(self.n_mean))
         for effect, place in zip(self.effects, self.effect_slices, strict=True):
             own = effect.prior
-            joint.precision[place] = own.precision
+            joint.precision[place], joint.most[place], joint.pooled[place] = (
+                own.precision,
+                own.most,
+                own.pooled,
+            )
             joint.group[place] = np.where(own.group < 0, -1, own.group + joint.group.max() + 1)
         return joint
+
+    def by_parameter(self, each: Callable[[CalendarEffect], int]) -> Array:
+        """An effect's answer at each of its mean parameters, and 0 at the others."""
+        values = np.zeros(self.n_mean, dtype=np.int64)
+        for effect, place in zip(self.effects, self.effect_slices, strict=True):
+            values[place] = each(effect)
+        return values
+
+    @cached_property
+    def needs(self) -> Array:
+        """By mean parameter, the length below which a series leaves it at zero."""
+        return self.by_parameter(lambda effect: effect.min_length * effect.optional)
+
+    @cached_property
+    def centred(self) -> Array:
+        """By column of the calendar's effects."""
+        return self.by_parameter(lambda effect: effect.centred)[self.layout.calendar] > 0
+
+    @property
+    def initial(self) -> Array:
+        """Where the search for the mean parameters starts, but for the recursion's coefficients."""
+        theta = np.zeros(self.n_mean)
+        if self.dynamics.damped_trend:
+            theta[self.layout.trend] = np.minimum(
+                trend.START, self.bounds().upper[self.layout.trend]
+            )
+        return theta
 
     @cached_property
     def n_shrunk(self) -> int:
@@ -128,7 +168,7 @@ class Spec:
 
     @property
     def min_span(self) -> int:
-        return max((effect.min_length for effect in self.effects), default=0)
+        return max((effect.min_length for effect in self.effects if not effect.optional), default=0)
 
     @property
     def min_length(self) -> int:
@@ -149,6 +189,12 @@ class Spec:
             signed[feedback] = positive[feedback] = -_MAX_FEEDBACK
         else:
             positive[: self.n_terms] = signed[feedback] = 0.0
+        if dynamics.damped_trend:
+            signed[self.layout.trend] = positive[self.layout.trend] = trend.LOWER
+            upper[self.layout.trend] = trend.UPPER
+            upper[
+                self.layout.trend.start
+            ] *= not dynamics.drifting  # its lags already move the level for good
         if dynamics.drifting or dynamics.max_intercept == 0:
             signed[0] = positive[0] = upper[0] = 0.0
         if dynamics.drifting or pooled:

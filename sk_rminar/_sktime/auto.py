@@ -82,7 +82,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
 
     def __init__(
         self,
-        sp: float = 1,
+        sp: Any = 1,
         max_p: int = 5,
         families: Sequence[str] = ("rminar",),
         pooling: str = "auto",
@@ -93,6 +93,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         gaps: str = "error",
         n_jobs: int | None = None,
         random_state: Any = None,
+        trend: str | None = "auto",
+        holidays: Any = None,
+        exposure: Any = None,
     ) -> None:
         self.sp = sp
         self.max_p = max_p
@@ -105,6 +108,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.gaps = gaps
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.trend = trend
+        self.holidays = holidays
+        self.exposure = exposure
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -29,7 +29,7 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         and fixed coefficients, and takes no season or regressors.
     distribution : {"structural", "moment", "empirical", "marginal"}, default "structural"
         "structural" is the model's own law: for one step, the exact convolution.
-    sp, gaps, max_iter, tol, n_jobs, random_state
+    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
         As in :class:`RMINARForecaster`.
 
     Examples
@@ -50,12 +50,15 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         innovation: str = "poisson",
         method: str = "4swls",
         distribution: str = "structural",
-        sp: float = 1,
+        sp: Any = 1,
         gaps: str = "error",
         max_iter: int = 100,
         tol: float = 1e-5,
         n_jobs: int | None = None,
         random_state: Any = None,
+        trend: str | None = None,
+        holidays: Any = None,
+        exposure: Any = None,
     ) -> None:
         self.p = p
         self.thinning = thinning
@@ -69,6 +72,9 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         self.tol = tol
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.trend = trend
+        self.holidays = holidays
+        self.exposure = exposure
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -29,7 +29,7 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         "identity" is for non-negative regressors and keeps their effects non-negative. "log"
         regresses the log mean on ``log(1 + y)``, and allows any sign; its moments beyond one step
         are simulated.
-    sp, gaps, max_iter, tol, n_jobs, random_state
+    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
         As in :class:`RMINARForecaster`.
 
     Examples
@@ -51,12 +51,15 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         q: int | Sequence[int] = 1,
         family: str = "poisson",
         link: str = "identity",
-        sp: float = 1,
+        sp: Any = 1,
         gaps: str = "error",
         max_iter: int = 100,
         tol: float = 1e-5,
         n_jobs: int | None = None,
         random_state: Any = None,
+        trend: str | None = None,
+        holidays: Any = None,
+        exposure: Any = None,
     ) -> None:
         self.p = p
         self.q = q
@@ -68,6 +71,9 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self.tol = tol
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.trend = trend
+        self.holidays = holidays
+        self.exposure = exposure
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -25,7 +25,7 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         The intercept is binomial with this many trials. By default it is Poisson, the limit.
     distribution : {"moment", "empirical", "marginal"}, default "moment"
         The law of one step.
-    sp, gaps, max_iter, tol, n_jobs, random_state
+    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
         As in :class:`RMINARForecaster`.
 
     Examples
@@ -45,12 +45,15 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         q: int | Sequence[int] = 1,
         m: int | None = None,
         distribution: str = "moment",
-        sp: float = 1,
+        sp: Any = 1,
         gaps: str = "error",
         max_iter: int = 100,
         tol: float = 1e-5,
         n_jobs: int | None = None,
         random_state: Any = None,
+        trend: str | None = None,
+        holidays: Any = None,
+        exposure: Any = None,
     ) -> None:
         self.p = p
         self.q = q
@@ -62,6 +65,9 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self.tol = tol
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.trend = trend
+        self.holidays = holidays
+        self.exposure = exposure
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -47,10 +47,12 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     max_coef : float, optional
         A cap on each lag's coefficient. With ``q``, a low one makes the level follow the data
         slowly, which often forecasts better many steps ahead than the best one-step fit does.
-    sp : float, default 1
-        The seasonal period, which need not be whole.
-    harmonics : int, optional
-        The most sine and cosine pairs in the season. By default 6, which is all for ``sp`` up to 13.
+    sp : float, list of float or "auto", default 1
+        The seasonal period, which need not be whole; several, such as ``[24, 168]``; or "auto" for
+        those of the calendar. With a day and a week, weekends get a daily shape of their own.
+    harmonics : int or list of int, optional
+        The most sine and cosine pairs in each season. By default 6, which is all for a period up
+        to 13, and 12 for a season that repeats within another.
     pooling : {"local", "global", "partial"}, default "local"
         On a panel: fit each series alone, share the dynamics, or shrink each toward the shared ones.
     parameter_uncertainty : "auto" or bool, default "auto"
@@ -65,6 +67,14 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         Threads for a panel; -1 uses every core. Results do not depend on it.
     random_state : int, optional
         The seed of simulated paths. They are repeatable without one too.
+    trend : {None, "damped", "linear"}, default None
+        "damped" is a local slope, which follows growth and decline and fades in the forecast.
+        "linear" is a fixed term in time, whose coefficient on counts is the growth rate per step.
+    holidays : str, dates or pandas.DataFrame, optional
+        A country of the ``holidays`` package, such as "US" or "DE-BY"; a list of dates; or a frame
+        of dates and names. The days before and after get effects too.
+    exposure : str, optional
+        The column of ``X`` that the mean is proportional to, such as population or opening hours.
 
     Examples
     --------
@@ -91,8 +101,8 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         q: int | Sequence[int] = 0,
         drifting: bool = False,
         max_coef: float | None = None,
-        sp: float = 1,
-        harmonics: int | None = None,
+        sp: Any = 1,
+        harmonics: Any = None,
         pooling: str = "local",
         parameter_uncertainty: bool | str = "auto",
         gaps: str = "error",
@@ -100,6 +110,9 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         tol: float = 1e-4,
         n_jobs: int | None = None,
         random_state: Any = None,
+        trend: str | None = None,
+        holidays: Any = None,
+        exposure: Any = None,
     ) -> None:
         self.p = p
         self.errors = errors
@@ -119,6 +132,9 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.tol = tol
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.trend = trend
+        self.holidays = holidays
+        self.exposure = exposure
         super().__init__()
 
     def _learner(self) -> Learner:

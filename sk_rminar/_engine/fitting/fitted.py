@@ -48,6 +48,11 @@ class Fitted:
     dropped: Array  # the first regressor that the others explain, counted from 1; else 0
     law_statistics: Array | None = None  # what the observation law learned; one row if pooled
     likelihood_cov: Array | None = None
+    # Fits from format 1 have none of these, and forecast as they did.
+    length: Array | None = None  # of the sample, before it is trimmed
+    n_nonzero: Array | None = None
+    dim_scale: Array | None = None  # below this scale a value tells less about the level
+    timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
 
     def __len__(self) -> int:
         return len(self.theta)

@@ -42,6 +42,8 @@ def input_moments(fit: Fitted) -> tuple[Array, Array]:
 def impossible_inputs(fit: Fitted) -> Array:
     """By series and term, whether no law on the input's support has its two moments."""
     mean, var = input_moments(fit)
+    if fit.spec.dynamics.damped_trend:  # its forecasts use two moments, which need no inputs
+        return np.zeros(mean.shape, dtype=bool)
     fraction = mean - np.floor(mean)
     broken = var < fraction * (1 - fraction) * (1 - 1e-9)
     if fit.spec.dynamics.operator != "product":

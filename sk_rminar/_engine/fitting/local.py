@@ -7,7 +7,13 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Survey, survey
 from sk_rminar._engine.fitting.fitted import Fitted, Status
-from sk_rminar._engine.fitting.packing import Estimates, Problem, pack_data, pack_problem
+from sk_rminar._engine.fitting.packing import (
+    Estimates,
+    Problem,
+    pack_data,
+    pack_problem,
+    timed_centres,
+)
 from sk_rminar._kernels import fitting, scans
 from sk_rminar._model.families import Model
 from sk_rminar._model.variance import basis_weights
@@ -28,6 +34,10 @@ class Settings(NamedTuple):
     min_rows: int
     prior: Array
     group: Array
+    most_prior: Array
+    needs: Array
+    initial: Array
+    has_priors: bool
     has_groups: bool
     starts: Array = _STARTS
     threshold: float = _SHRINKAGE_THRESHOLD
@@ -46,7 +56,7 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
     if not (method.pooled or method.underdetermined):
         status[batch.length - facts.leading_gaps < spec.min_length] = Status.TOO_SHORT
     status[facts.n_known == 0] = Status.EMPTY
-    centre = np.zeros((n, len(spec.regressors.names)))
+    centre = np.zeros((n, len(spec.regressors.labels)))
     if centre.size:
         first = batch.exog_start + facts.leading_gaps
         scans.column_means(batch.exog, first, batch.exog_start + batch.length, centre)
@@ -70,6 +80,14 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
         n_iter=np.zeros(n, dtype=np.int64),
         status=status,
         dropped=np.zeros(n, dtype=np.int64),
+        length=batch.length,
+        n_nonzero=facts.n_nonzero,
+        dim_scale=np.zeros(n),
+        timed_centre=timed_centres(
+            spec, batch.window(facts.leading_gaps, batch.length - facts.leading_gaps)
+        )
+        if spec.centred.any()
+        else None,
     )
 
 
@@ -93,7 +111,15 @@ def fit_local(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     batch, modelled = fit.trim(batch), fit.modelled
     problem, data, out = pack_problem(fit), pack_data(fit, batch), Estimates.into(fit)
     min_rows, length = 0 if method.underdetermined else spec.min_rows, batch.length
-    settings = Settings(method.max_iter, method.tol, min_rows, *spec.prior, spec.n_shrunk > 0)
+    priors = (spec.prior.precision, spec.prior.group, spec.prior.most, spec.needs, spec.initial)
+    settings = Settings(
+        method.max_iter,
+        method.tol,
+        min_rows,
+        *priors,
+        spec.prior.precision.any(),
+        spec.n_shrunk > 0,
+    )
     quick = has_few_lags(fit, problem, batch)
     few, rest = np.flatnonzero(quick), np.flatnonzero(modelled & ~quick)
 

@@ -7,10 +7,14 @@ import numpy as np
 from sk_rminar._common import Array, check_cells, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.safeguards import Floors
 from sk_rminar._kernels import fitting
 from sk_rminar._model.spec import Bounds, Spec
 
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values
+# A step whose scale is below this share of the average, such as a closed day, tells that much less
+# about the level. One whose mean is below the second share tells less about the variance.
+DIM_SHARE, QUIET_SHARE = 0.15, 0.1
 
 
 class Recursion(NamedTuple):
@@ -25,12 +29,18 @@ class Recursion(NamedTuple):
     marginal_start: bool
     carry: bool
     running_intercept: bool
+    has_trend: bool
+    trend_accumulates: bool
+    exposure: int
+    centred: Array
+    dim_share: float = DIM_SHARE
 
 
 class Variance(NamedTuple):
     table: Array
     weighting: int
     weighted: bool
+    quiet_share: float
     has_tie: bool
     uses_terms: bool
     uses_mean: bool
@@ -55,7 +65,9 @@ class Data(NamedTuple):
     future: Array | None
     timed: Array
     timed_start: Array
+    timed_centre: Array | None
     positive: Array
+    whole: Array
     floor: Array
 
 
@@ -64,6 +76,7 @@ class Estimates(NamedTuple):
     lam: Array
     prior: Array
     start_level: Array
+    dim_scale: Array
     n_rows: Array
     n_passes: Array
     dropped: Array
@@ -72,8 +85,17 @@ class Estimates(NamedTuple):
 
     @classmethod
     def into(cls, fit: Fitted) -> "Estimates":
-        own = (fit.theta, fit.lam, fit.prior, fit.start_level, fit.n_rows, fit.n_iter, fit.dropped)
-        return cls(*own, np.zeros(len(fit)), np.zeros(len(fit), dtype=bool))
+        own = (
+            fit.theta,
+            fit.lam,
+            fit.prior,
+            fit.start_level,
+            fit.dim_scale,
+            fit.n_rows,
+            fit.n_iter,
+            fit.dropped,
+        )
+        return cls._make([*own, np.zeros(len(fit)), np.zeros(len(fit), dtype=bool)])
 
 
 class Cases(NamedTuple):
@@ -82,6 +104,9 @@ class Cases(NamedTuple):
     theta: Array
     basis: Array
     start_level: Array
+    dim_scale: Array
+    least_level: Array
+    doubt: Array
     owner: Array
     known: Array
     steps: Array
@@ -102,17 +127,23 @@ def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
         marginal_start=dynamics.marginal_start,
         carry=spec.variance.carry,
         running_intercept=running_intercept,
+        has_trend=dynamics.damped_trend,
+        trend_accumulates=not dynamics.drifting,
+        exposure=spec.regressors.exposure_column,
+        centred=spec.centred,
     )
 
 
 def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
     spec, table = fit.spec, fit.spec.variance.table
     used = table.any(axis=2)
+    is_plain = (spec.is_autoregression and not fit.method.pooled) or fit.method.underdetermined
     alone = (np.count_nonzero(table, axis=(1, 2)) == 1) & (table[..., 0].sum(axis=1) == 1)
     variance = Variance(
         table=table,
         weighting=fitting.Weighting[spec.variance.weighting.upper()],
         weighted=fit.method.name != "2sls",
+        quiet_share=0.0 if is_plain else QUIET_SHARE,
         has_tie=used[0].any(),
         uses_terms=used[:, 1:-2].any(),
         uses_mean=used[:, -2:].any(),
@@ -153,6 +184,37 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         future=None if future is None else np.ascontiguousarray(future, dtype=float),
         timed=timed,
         timed_start=np.ascontiguousarray(timed_start, dtype=np.int64),
+        timed_centre=fit.timed_centre,
         positive=fit.positive,
+        whole=fit.whole,
         floor=fit.floor,
+    )
+
+
+def pack_cases(
+    fit: Fitted,
+    trimmed: Batch,
+    floors: Floors,
+    owner: Array,
+    known: Array,
+    steps: Array,
+    future: Array | None = None,
+) -> Cases:
+    data = pack_data(fit, trimmed, int(steps[:, -1:].max(initial=1)), future)
+    dim_scale = np.zeros(len(fit)) if fit.dim_scale is None else fit.dim_scale
+    parameters = (fit.theta, fit.basis, fit.start_level, dim_scale, *floors)
+    by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))
+    return Cases._make([pack_recursion(fit.spec), data, *parameters, *by_case])
+
+
+def timed_centres(spec: Spec, batch: Batch) -> Array | None:
+    """By series, the means of the calendar's columns that are to be centred."""
+    if not spec.centred.any() or not len(batch):
+        return None
+    steps, first = _covered_steps(batch.phase, np.maximum(batch.length, 1))
+    sums = np.pad(spec.columns(batch.context.calendar, steps).cumsum(axis=1), ((0, 0), (1, 0))).T
+    return np.ascontiguousarray(
+        (sums[first + batch.length] - sums[first])
+        / np.maximum(batch.length, 1)[:, None]
+        * spec.centred
     )

@@ -22,6 +22,7 @@ from sk_rminar._engine.fitting.local import blank_fit, finish
 from sk_rminar._engine.fitting.packing import Estimates, pack_data, pack_problem
 from sk_rminar._engine.fitting.sample import law_statistics
 from sk_rminar._kernels import fitting
+from sk_rminar._model import trend
 from sk_rminar._model.families import Model
 from sk_rminar._model.spec import Method, Spec
 from sk_rminar._threads import map_blocks
@@ -31,6 +32,8 @@ _MAX_STEPS = 30
 MAX_ROUNDS = _MAX_STEPS + 4
 _LONGEST_STEP = 0.3  # of a coefficient; three times that of an effect on the log scale
 _UNDAMPED_STEPS = 6
+_PINNED = 1e40  # a prior precision that no data can move
+_SIGNED_PRIOR = 0.01  # of a coefficient's own information
 
 Tally = dict[str, Array]
 
@@ -69,6 +72,9 @@ class Pool:
     law_statistics: Array | None = None
     totals: Tally | None = None  # kept so that more data can be added later
     earlier: "Pool | None" = None
+    pinned: tuple[
+        int, ...
+    ] = ()  # mean parameters that no series is long enough for, which stay at zero
 
     @property
     def positive(self) -> bool:
@@ -99,7 +105,7 @@ def start_pool(model: Model) -> Pool:
         min(1.0 - on_feedback if dynamics.drifting else 0.2, p * dynamics.max_coef) if p else 0.0
     )
     on_feedback = 1.0 - on_lags if dynamics.drifting and q else on_feedback
-    theta, precision, last_step = np.zeros((3, spec.n_mean))
+    theta, (precision, last_step) = spec.initial, np.zeros((2, spec.n_mean))
     theta[0] = max(1.0 - on_lags - on_feedback, 0.0)
     theta[spec.layout.lags], theta[spec.layout.feedback] = (
         on_lags / max(p, 1),
@@ -128,7 +134,8 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
         return {}
     if pool.stage == "support":
         facts = survey(batch, n_jobs)
-        return {"signed": facts.signed.sum(), "real": (~facts.whole).sum()}
+        seen = ((batch.length - facts.leading_gaps)[:, None] >= pool.spec.needs).sum(axis=0)
+        return {"signed": facts.signed.sum(), "real": (~facts.whole).sum(), "seen": seen}
     if pool.stage == "shape":
         return {"shape": law_statistics(apply(pool, batch, n_jobs), batch, n_jobs)}
     return _tally_equations(pool, batch, n_jobs)
@@ -210,7 +217,18 @@ def advance(pool: Pool, totals: Tally) -> Pool:
     if pool.stage == "support":
         signed = (pool.signed or bool(totals["signed"])) and not pool.spec.variance.non_negative
         stage = "steps" if pool.earlier else "opening"
-        return replace(pool, stage=stage, signed=signed, whole=pool.whole and not totals["real"])
+        unseen = [
+            j
+            for j in np.flatnonzero(totals["seen"] == 0).tolist()
+            if j in pool.pinned or not pool.earlier
+        ]
+        return replace(
+            pool,
+            stage=stage,
+            signed=signed,
+            whole=pool.whole and not totals["real"],
+            pinned=tuple(unseen),
+        )
     totals = add_tallies([totals, _earlier_totals(pool, totals)])
     if pool.stage == "opening":
         return replace(pool, stage="steps", lam=_solve_variance(totals["variance"]))
@@ -248,8 +266,18 @@ def _solve_variance(equations: Array) -> Array:
 
 def _step(pool: Pool, totals: Tally) -> Pool:
     spec, bounds, target = pool.spec, pool.spec.bounds(pooled=True), pool.theta.copy()
-    # A weak prior keeps a season without any sales finite.
-    prior = (spec.prior.group >= 0) * float(pool.positive)
+    # A weak prior keeps a season without any sales finite. Signed data have no scale for one, but a
+    # holiday must still be told from the common effect.
+    prior = (
+        spec.prior.pooled
+        if pool.positive
+        else np.isfinite(spec.prior.most)
+        * _SIGNED_PRIOR
+        * spec.prior.pooled
+        * np.diag(totals["mean"][:-1])
+    )
+    for limit in bounds[:3]:
+        limit[list(pool.pinned)] = 0.0
     metric, slope = totals["mean"][:-1] + np.diag(prior), totals["mean"][-1] - prior * pool.theta
     limits = (bounds.lower(pool.positive), bounds.upper, bounds.summed)
     size, collinear = fitting.bounded_solve(metric, slope, target, *limits)
@@ -281,6 +309,11 @@ def _step_length(pool: Pool, step: Array, metric: Array) -> float:
     damping = float(np.clip(pool.damping / (1 - min(repeated, 0.5)), 0.05, 2.0))
     dynamic = np.abs(step[: pool.spec.n_dynamic]).max()
     effects = np.abs(step[pool.spec.layout.calendar]).max(initial=0.0) / 3 * pool.positive
+    if pool.spec.dynamics.damped_trend:
+        dynamic = max(
+            dynamic,
+            _LONGEST_STEP * np.abs(step[pool.spec.layout.trend][:2] / trend.LONGEST_STEP).max(),
+        )
     return min(damping, _LONGEST_STEP / max(dynamic, effects, 1e-300))
 
 
@@ -306,11 +339,13 @@ def _precision(pool: Pool, totals: Tally) -> Array:
     spread = nnls(overlap / np.outer(scale, scale), excess / scale, maxiter=10_000)[0] / scale
     for place in pool.spec.effect_slices:
         members = place.start + np.flatnonzero(pool.spec.prior.group[place] >= 0)
-        if len(members):  # a group shares one spread, and none is far below the effect's average
+        if (
+            len(members) and members[0] not in pool.pinned
+        ):  # a group shares one spread, and none is far below the effect's average
             group = pool.spec.prior.group[members]
             shared = (np.bincount(group, spread[members]) / np.bincount(group).clip(1))[group]
             spread[members] = np.maximum(shared, shared.mean() / 3)
     typical = scale / np.sqrt(np.maximum(totals["series"], 1.0))
     precision = 1 / np.maximum(spread, 1e-6 / typical.clip(1e-100))
-    precision[pool.pivot] = 0.0
+    precision[pool.pivot], precision[list(pool.pinned)] = 0.0, _PINNED
     return precision

@@ -1,16 +1,20 @@
 """One-step means and variances over the sample."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.packing import Cases, pack_data, pack_recursion
+from sk_rminar._engine.fitting.packing import pack_cases
+from sk_rminar._engine.fitting.safeguards import Floors
 from sk_rminar._kernels import forecasting
 from sk_rminar._model.observations import Residuals
 from sk_rminar._threads import map_blocks
+
+_LEAST_CREDIT = 0.3  # a closed day's residual is no evidence about the shape of the law
 
 
 class Filtered(NamedTuple):
@@ -20,6 +24,8 @@ class Filtered(NamedTuple):
     y: Array
     mean: Array
     var: Array
+    level: Array
+    credit: Array  # how far the value informs the level: 0 at a gap, and little on a closed day
     used: Array
 
     @property
@@ -27,30 +33,81 @@ class Filtered(NamedTuple):
         return (self.y - self.mean) / np.sqrt(np.maximum(self.var, 1e-300))
 
 
-def run_filter(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Filtered:
-    batch, everyone = fit.trim(batch), np.arange(len(fit))
-    length, parameters = batch.length, (fit.theta, fit.basis, fit.start_level)
-    no_steps = np.zeros((len(fit), 0), dtype=np.int64)
-    cases = Cases(
-        pack_recursion(fit.spec), pack_data(fit, batch), *parameters, everyone, length, no_steps
+class ResidualSums(NamedTuple):
+    """By series, over its informative rows, with z the scaled residual."""
+
+    rows: Array
+    squares: Array
+    capped_squares: Array  # of z, each at most 1
+    inside: Array
+    mean: Array
+    var: Array
+
+
+def _over_series(
+    kernel: Callable[..., None],
+    fit: Fitted,
+    trimmed: Batch,
+    floors: Floors | None,
+    n_jobs: int | None,
+    *rest: Any,
+) -> None:
+    length, no_steps = trimmed.length, np.zeros((len(fit), 0), dtype=np.int64)
+    cases = pack_cases(
+        fit, trimmed, floors or Floors.none(len(fit)), np.arange(len(fit)), length, no_steps
     )
-    first, (mean, var) = np.cumsum(length) - length, np.empty((2, length.sum()))
-    used = np.empty(len(mean), dtype=bool)
+    map_blocks(
+        lambda lo, hi: kernel(cases, lo, hi, length[lo:hi].max(), *rest), length + 50, n_jobs
+    )
 
-    def work(lo: int, hi: int) -> None:
-        forecasting.filter_sample(cases, lo, hi, length[lo:hi].max(), first, mean, var, used)
 
-    map_blocks(work, length + 50, n_jobs)
-    series, y = np.repeat(everyone, length), batch.values[ragged_range(batch.start, length)]
-    return Filtered(series, y, mean, var, np.where(fit.modelled[series], used, ~np.isnan(y)))
+def run_filter(
+    fit: Fitted, batch: Batch, n_jobs: int | None = None, floors: Floors | None = None
+) -> Filtered:
+    """Without ``floors`` these are the model's own moments, and with them a forecast's."""
+    batch = fit.trim(batch)
+    length = batch.length
+    series, y = (
+        np.repeat(np.arange(len(fit)), length),
+        batch.values[ragged_range(batch.start, length)],
+    )
+    out = Filtered._make([series, y, *np.empty((4, len(y))), np.empty(len(y), dtype=bool)])
+    _over_series(
+        forecasting.filter_sample, fit, batch, floors, n_jobs, np.cumsum(length) - length, out
+    )
+    return out._replace(used=np.where(fit.modelled[series], out.used, ~np.isnan(y)))
+
+
+def sum_residuals(
+    fit: Fitted, batch: Batch, floors: Floors, half_width: float, n_jobs: int | None
+) -> ResidualSums:
+    out = np.empty((len(fit), len(ResidualSums._fields)))
+    _over_series(
+        forecasting.sum_residuals,
+        fit,
+        fit.trim(batch),
+        floors,
+        n_jobs,
+        half_width,
+        _LEAST_CREDIT,
+        out,
+    )
+    return ResidualSums(*out.T)
+
+
+def informative_residuals(
+    fit: Fitted, batch: Batch, floors: Floors | None, n_jobs: int | None
+) -> Residuals:
+    seen = run_filter(fit, batch, n_jobs, floors)
+    keep = seen.used & (seen.var > 0) & (seen.credit >= _LEAST_CREDIT)
+    return Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], seen.series[keep], len(fit))
 
 
 def law_statistics(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
     """What the observation law learns from the residuals: a row for each series, or one if pooled."""
-    seen, pooled = run_filter(fit, batch, n_jobs), fit.method.pooled
-    keep = seen.used & fit.modelled[seen.series] & (seen.var > 0)
-    owner = seen.series[keep] * (not pooled)
-    residuals = Residuals(
-        seen.y[keep], seen.mean[keep], seen.var[keep], owner, 1 if pooled else len(fit)
+    seen = informative_residuals(fit, batch, Floors.of(fit), n_jobs)
+    y, mean, var, owner = (column[fit.modelled[seen.owner]] for column in seen[:4])
+    pooled = fit.method.pooled
+    return fit.spec.observation.fit(
+        Residuals(y, mean, var, owner * (not pooled), 1 if pooled else len(fit))
     )
-    return fit.spec.observation.fit(residuals)

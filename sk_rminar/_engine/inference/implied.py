@@ -26,16 +26,21 @@ def implied_moments(fit: Fitted) -> pd.Series:
     spec, theta, basis = fit.spec, fit.theta[0], fit.basis[0]
     if spec.dynamics.log_link:
         raise ValueError("With link='log' the moments have no closed form. Simulate to_process().")
+    if spec.dynamics.damped_trend:
+        raise ValueError(
+            "A model with trend='damped' has no stationary law, and so no such moments."
+        )
     own, fed_back = spec.layout.lags, spec.layout.feedback
     squares, sizes = basis[: spec.n_dynamic], basis[spec.n_terms :][: spec.n_dynamic]
     coefs, feedback = (
         by_lag(spec.dynamics.lags, theta[own]),
         by_lag(spec.dynamics.feedback, theta[fed_back]),
     )
+    centre = fit.centre[0, [label in spec.regressors.names for label in spec.regressors.labels]]
     intercept = (
         spec.dynamics.base
         + theta[0]
-        + theta[spec.n_dynamic : spec.n_terms] @ fit.centre[0, : spec.n_terms - spec.n_dynamic]
+        + theta[spec.n_dynamic : spec.n_terms] @ centre[: spec.n_terms - spec.n_dynamic]
     )
     # Write the whole conditional variance as the error around the mean μ, in terms of μ and Y.
     carried = 1 / (1 - (theta[fed_back] ** 2).sum()) if spec.variance.carry else 1.0
@@ -67,8 +72,12 @@ def implied_moments(fit: Fitted) -> pd.Series:
 def require_plain(fit: Fitted, feedback: bool = True) -> None:
     """Refuse a fit that no process class describes."""
     spec = fit.spec
-    if spec.n_mean > spec.n_dynamic or (spec.dynamics.feedback and not feedback):
-        extras = "seasons or regressors" if feedback else "feedback, seasons or regressors"
+    if (
+        spec.n_mean > spec.n_dynamic
+        or spec.regressors.exposure
+        or (spec.dynamics.feedback and not feedback)
+    ):
+        extras = ("" if feedback else "feedback, ") + "trend, seasons or regressors"
         raise ValueError(f"A process has no {extras}. Use sample_paths to simulate this fit.")
     if not (fit.whole[0] and fit.modelled[0]):
         raise ValueError("A process needs a model that was fitted to varying whole numbers.")

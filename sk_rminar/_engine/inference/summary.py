@@ -15,6 +15,7 @@ from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inpu
 from sk_rminar._engine.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._engine.inference.implied import has_random_coefficients, implied_moments
 from sk_rminar._engine.members import member_of
+from sk_rminar._engine.prediction.repair import repair_notes
 
 
 def _number(value: object) -> str:
@@ -88,7 +89,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()
         )
-    if not fit.spec.dynamics.log_link and fit.modelled[0]:
+    if not (fit.spec.dynamics.log_link or fit.spec.dynamics.damped_trend) and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes([member], None)
@@ -96,4 +97,4 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
         )
-    return Summary(title, table, facts, notes)
+    return Summary(title, table, facts, notes + repair_notes(fit, batch))

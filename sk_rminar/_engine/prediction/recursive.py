@@ -11,19 +11,25 @@ from sk_rminar._common import Array, check_cells, check_memory
 from sk_rminar._data.batch import fingerprints
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import Inputs, exact_laws, impossible_inputs, lag_values
-from sk_rminar._engine.fitting.packing import Cases, pack_data, pack_recursion
+from sk_rminar._engine.fitting.packing import Cases, pack_cases
+from sk_rminar._engine.fitting.safeguards import Floors, doubted_basis
 from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._engine.prediction.predictive import Predictive, Request
+from sk_rminar._engine.prediction.repair import Repairs, repair_laws, shaped_components, widening
 from sk_rminar._engine.prediction.uncertainty import Uncertainty, uncertainty
-from sk_rminar._kernels import forecasting, probabilities
-from sk_rminar._model.observations import Moment
+from sk_rminar._kernels import forecasting
+from sk_rminar._model.observations import Moment, Observation
 from sk_rminar._model.observations.base import COUNTED_PATHS
+from sk_rminar._model.observations.outliers import Reshaped
 from sk_rminar._threads import map_blocks
+from sk_rminar._warnings import warn
 
 _TRACE = (
     1e-15  # of the two-moment law, which keeps the log score finite beyond an exact table's end
 )
+# Simulated means: the paths, and the standard error that suffices, relative to the mean or to 1.
+_MOMENT_PATHS = ((COUNTED_PATHS, 0.04), (25 * COUNTED_PATHS, 0.05))
 _CELLS_AT_ONCE = 20_000
 _STEPS_AT_ONCE = 1000  # of paths that are only summed
 _MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
@@ -78,26 +84,61 @@ class RecursivePredictive(Predictive):
         return uncertainty(self.fit)
 
     @cached_property
+    def _floors(self) -> Floors:
+        return Floors.of(self.fit)
+
+    @cached_property
+    def _widening(self) -> Array:
+        return widening(self.fit, self.request.batch, self.request.n_jobs)
+
+    @cached_property
+    def _floored(self) -> Fitted:
+        """A structural law draws its intercept, so that is where the least level must be."""
+        fit, least = self.fit, self._floors.least_level
+        if fit.spec.observation.sampler != "structural" or fit.spec.dynamics.multiplicative:
+            return fit
+        theta, basis, added = (
+            fit.theta.copy(),
+            fit.basis.copy(),
+            np.maximum(least - fit.theta[:, 0], 0),
+        )
+        theta[:, 0], basis[:, 0] = theta[:, 0] + added, basis[:, 0] + added
+        return replace(fit, theta=theta, basis=basis)
+
+    @cached_property
+    def _guarded(self) -> Fitted:
+        """The fit with the variances that forecasts use."""
+        factor = self._uncertainty.factor * self._widening
+        return replace(self._floored, basis=doubted_basis(self._floored) * factor[:, None])
+
+    @cached_property
     def _cases(self) -> Cases:
-        fit, request = self.fit, self.request
-        steps = np.ascontiguousarray(request.steps, dtype=np.int64)
-        data = pack_data(
-            fit, fit.trim(request.batch), max(int(steps[:, -1].max()), 1), request.future
-        )
+        """With the fit's own variances, which is all that means need."""
+        fit, request = self._floored, self.request
         known = np.maximum(request.known - fit.skip[request.owner], 0)
-        basis = fit.basis * self._uncertainty.factor[:, None]
-        owner = np.ascontiguousarray(request.owner, dtype=np.int64)
-        return Cases(
-            pack_recursion(fit.spec), data, fit.theta, basis, fit.start_level, owner, known, steps
+        return pack_cases(
+            fit,
+            fit.trim(request.batch),
+            self._floors,
+            request.owner,
+            known,
+            request.steps,
+            request.future,
         )
+
+    @cached_property
+    def _guarded_cases(self) -> Cases:
+        return self._cases._replace(basis=self._guarded.basis)
 
     @cached_property
     def _reach(self) -> Array:
         """By case, the points up to its last step."""
         return self._cases.known + np.maximum(self.steps[:, -1], 1)
 
-    def _over_cases(self, kernel: Callable[..., None], cost: Array, *outputs: Any) -> None:
-        cases, reach = self._cases, self._reach
+    def _over_cases(
+        self, kernel: Callable[..., None], cases: Cases, cost: Array, *outputs: Any
+    ) -> None:
+        reach = self._reach
         replayed = (np.diff(cases.owner, prepend=-1) != 0) * bool(self.fit.spec.dynamics.feedback)
 
         def work(lo: int, hi: int) -> None:
@@ -116,7 +157,13 @@ class RecursivePredictive(Predictive):
             ]
         )
         cost = np.maximum(self.steps[:, -1], 1.0) ** 2
-        self._over_cases(forecasting.forecast_moments, cost, self._uncertainty.intercept_share, out)
+        self._over_cases(
+            forecasting.forecast_moments,
+            self._guarded_cases,
+            cost,
+            self._uncertainty.intercept_share,
+            out,
+        )
         return out
 
     @cached_property
@@ -127,31 +174,40 @@ class RecursivePredictive(Predictive):
     def _moments(self) -> tuple[Array, Array]:
         mean, var = self._ahead.mean, self._ahead.var
         if self.fit.spec.dynamics.log_link:  # beyond one step it has no closed form
-            wanted = (self._ahead.inherited > 0) & ~np.isnan(mean)
-            self._simulate(forecasting.simulate_moments, wanted, COUNTED_PATHS, wanted, mean, var)
+            self._simulate_moments(mean, var)
         if self.steps[:, 0].min() < 1:
             self._fill_in_sample(mean, var)
         var[np.isnan(mean)] = np.nan
         return mean, var
 
+    @np.errstate(over="ignore", invalid="ignore")
+    def _simulate_moments(self, mean: Array, var: Array) -> None:
+        """More paths follow where a few decide the mean. A search takes the first as they are."""
+        wanted = (self._ahead.inherited > 0) & ~np.isnan(mean)
+        for n_paths, enough in _MOMENT_PATHS[: 1 if self.request.max_paths else None]:
+            self._simulate(forecasting.simulate_moments, wanted, n_paths, wanted, mean, var)
+            wanted = wanted & (var > n_paths * (enough * np.maximum(mean, 1)) ** 2)
+        if wanted.any() and not self.request.max_paths:
+            warn(
+                f"Under link='log', {wanted.any(axis=1).sum():,} series have means that rest on a few rare, huge "
+                "paths, so those are only rough. Prefer quantiles, or use link='identity'."
+            )
+
     def _fill_in_sample(self, mean: Array, var: Array) -> None:
         owner, known = self._cases.owner, self._cases.known
-        seen, (factor, share) = (
-            run_filter(self.fit, self.request.batch, self.request.n_jobs),
-            self._uncertainty,
-        )
+        seen = run_filter(self._guarded, self.request.batch, self.request.n_jobs, self._floors)
         mean[self.steps <= 0] = np.nan
         case, column = np.nonzero((self.steps <= 0) & (known > 0)[:, None])
         first = np.searchsorted(seen.series, owner[case])
         place = first + np.maximum(known[case] - 1 + self.steps[case, column], 0)
         mean[case, column] = seen.mean[place]
-        var[case, column] = seen.var[place] * (factor * (1 + share))[owner[case]]
+        var[case, column] = seen.var[place] * (1 + self._uncertainty.intercept_share[owner[case]])
 
     def mean(self) -> Array:
         if "_ahead" in vars(self) or self.fit.spec.dynamics.log_link or self.steps[:, 0].min() < 1:
             return self._moments[0]
         out = np.empty(self.steps.shape)
-        self._over_cases(forecasting.forecast_means, self.steps[:, -1], out)
+        self._over_cases(forecasting.forecast_means, self._cases, self.steps[:, -1], out)
         return out
 
     def var(self) -> Array:
@@ -170,35 +226,46 @@ class RecursivePredictive(Predictive):
     # Paths
 
     @cached_property
-    def _follows_law(self) -> Array:
-        """By series. The others take the two-moment law, since the chosen one is closed to them."""
-        fit, law = self.fit, self.fit.spec.observation
-        if law.sampler == "structural":
-            return fit.modelled & fit.whole & ~impossible_inputs(fit).any(axis=1)
-        return (
-            fit.modelled & (fit.law_statistics is not None)
-            if law.is_fitted
-            else np.ones(len(fit), bool)
+    def _repairs(self) -> Repairs | None:
+        return repair_laws(self._guarded, self.request.batch, self.request.n_jobs)
+
+    @cached_property
+    def _laws(self) -> list[tuple[Observation, Array]]:
+        """Each law with the series that follow it. Where the chosen one is closed, two moments serve."""
+        fit, chosen = self._floored, self.fit.spec.observation
+        follows = np.ones(len(fit), dtype=bool)
+        if chosen.sampler == "structural":
+            drawable = ~impossible_inputs(fit).any(axis=1) & (self._widening == 1)
+            follows = fit.modelled & fit.whole & drawable & (not fit.spec.dynamics.damped_trend)
+        elif chosen.is_fitted:
+            follows = fit.modelled & (fit.law_statistics is not None)
+        reshaped = (
+            np.zeros(len(fit), dtype=bool) if self._repairs is None else self._repairs.reshaped
         )
+        laws = [
+            (chosen, follows & ~reshaped),
+            (Moment(), ~follows & ~reshaped),
+            (Reshaped(chosen), reshaped),
+        ]
+        return [(law, series) for law, series in laws if series.any()]
 
     @cached_property
     def _shapes(self) -> Array:
         statistics = self.fit.law_statistics
-        return (
-            np.zeros((1, 0, 5))
-            if statistics is None
-            else self.fit.spec.observation.components(statistics)
-        )
+        if statistics is not None:
+            return self.fit.spec.observation.components(statistics)
+        return np.zeros((1, 0, 5)) if self._repairs is None else self._repairs.shapes
 
     @cached_property
     def _source(self) -> Source:
-        fit, request, samplers = self.fit, self.request, forecasting.Sampler
-        chosen = fit.spec.observation.sampler
+        fit, request, sampler = self._floored, self.request, np.zeros(len(self.fit), dtype=np.int64)
+        for law, series in self._laws:
+            sampler[series] = forecasting.Sampler[law.sampler.upper()]
         history = fit.trim(request.batch).take(request.owner).window(0, self._cases.known)
         return Source(
-            sampler=np.where(self._follows_law, samplers[chosen.upper()], samplers.TWO_MOMENTS),
+            sampler=sampler,
             whole=fit.whole,
-            structure=Inputs.of(fit, chosen == "structural"),
+            structure=Inputs.of(fit, fit.spec.observation.sampler == "structural"),
             shapes=self._shapes,
             seed=fingerprints(history, request.seed),
             intercept_var=self._ahead.intercept_var,
@@ -214,7 +281,7 @@ class RecursivePredictive(Predictive):
         rows = np.flatnonzero(wanted.any(axis=1))
         if not len(rows):
             return []
-        cases, source, reach = self._cases, self._source, self._reach
+        cases, source, reach = self._guarded_cases, self._source, self._reach
 
         def work(lo: int, hi: int) -> Any:
             return call(cases, source, rows[lo:hi], reach[rows[lo:hi]].max(), n_paths)
@@ -263,7 +330,7 @@ class RecursivePredictive(Predictive):
             self._cases.known[case] - 1 + self.steps[case, column],
         )
         x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
-        counts, atoms = exact_laws(self.fit, owner[usable], x[usable])
+        counts, atoms = exact_laws(self._floored, owner[usable], x[usable])
         cells = (case * wanted.shape[1] + column)[usable]
         listed = cells[counts > 0]
         trace = np.column_stack([np.full(len(listed), _TRACE), mean.flat[listed], var.flat[listed]])
@@ -273,18 +340,14 @@ class RecursivePredictive(Predictive):
         """The law's own shape, at each cell's mean and variance."""
         (mean, var), cells, shapes = self._moments, np.flatnonzero(wanted), self._shapes
         series = self._cases.owner[cells // wanted.shape[1]]
-        rows = np.minimum(series, len(shapes) - 1)
-        counts = np.count_nonzero(shapes[..., 0], axis=1)[rows]
-        out = np.empty((counts.sum(), 3))
-        probabilities.shape_components(
-            shapes, rows, mean[wanted], var[wanted], self.fit.positive[series], out
-        )
+        rows, positive = np.minimum(series, len(shapes) - 1), self.fit.positive[series]
+        counts, out = shaped_components(shapes, rows, mean[wanted], var[wanted], positive)
         return np.repeat(cells, counts), out
 
     @np.errstate(over="ignore", invalid="ignore")
     def law(self) -> Law:
-        (mean, var), chosen = self._moments, self.fit.spec.observation
-        pending, follows = ~np.isnan(mean), self._follows_law[self._cases.owner, None]
+        mean, var = self._moments
+        pending = ~np.isnan(mean)
         pieces: list[Piece] = []
 
         def settle(*found: Piece) -> None:
@@ -292,18 +355,15 @@ class RecursivePredictive(Predictive):
                 pending.flat[cells] = False
                 pieces.extend([(cells, components)] * bool(len(cells)))
 
-        if chosen.sampler == "structural":
-            settle(*self._exact_pieces(pending & follows))
-        for law, cases in ((chosen, follows), (Moment(), ~follows)):
-            if cases.any():
-                varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
-                drawn = pending & cases & varied & (self.steps > 0)
-                if drawn.any():
-                    settle(
-                        self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var)
-                    )
-        if chosen.is_fitted:
-            settle(self._shaped_piece(pending & follows))
+        for law, series in self._laws:
+            cases = series[self._cases.owner, None]
+            if law.sampler == "structural":
+                settle(*self._exact_pieces(pending & cases))
+            varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
+            if (drawn := pending & cases & varied & (self.steps > 0) & (var > 0)).any():
+                settle(self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var))
+            if law.is_fitted:
+                settle(self._shaped_piece(pending & cases))
         supports = (np.repeat(flags, mean.shape[1]) for flags in (self._positive, self.whole))
         if not pieces:
             return Law.of_moments(mean.ravel(), var.ravel(), *supports)

@@ -5,11 +5,19 @@ from typing import Any
 
 from sk_rminar._data.batch import Context
 from sk_rminar._model.effects.base import CalendarEffect, Effect, Prior
+from sk_rminar._model.effects.holidays import Holidays
+from sk_rminar._model.effects.linear_trend import LinearTrend
 from sk_rminar._model.effects.season import Season
+from sk_rminar._model.effects.weekend import Weekend
 
 __all__ = ["EFFECTS", "CalendarEffect", "Effect", "Prior", "calendar_effects"]
 
-EFFECTS: dict[str, type[CalendarEffect]] = {"season": Season}
+EFFECTS: dict[str, type[CalendarEffect]] = {
+    "linear_trend": LinearTrend,
+    "holidays": Holidays,
+    "season": Season,
+    "weekend": Weekend,
+}
 
 
 def calendar_effects(options: Mapping[str, Any], context: Context) -> list[CalendarEffect]:

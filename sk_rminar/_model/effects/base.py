@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,20 @@ class Prior(NamedTuple):
 
     precision: Array  # on the log scale, or for signed data in units of the series' variance
     group: Array  # neighbours with one number are also shrunk by their own evidence; -1 is not
+    most: Array  # the precision that such shrinkage may reach
+    pooled: Array  # the precision of a coefficient that a panel shares
+
+    @classmethod
+    def of(
+        cls, precision: Array, group: Any = -1, most: Any = np.inf, pooled: Any = 0.0
+    ) -> "Prior":
+        size = len(precision)
+        return cls(
+            np.array(precision, float),
+            np.full(size, group, np.int64),
+            np.full(size, most),
+            np.full(size, pooled),
+        )
 
 
 @dataclass(frozen=True)
@@ -34,12 +48,14 @@ class Effect(ABC):
 
     @property
     def prior(self) -> Prior:
-        return Prior(np.zeros(len(self.names)), np.full(len(self.names), -1))
+        return Prior.of(np.zeros(len(self.names)))
 
 
 @dataclass(frozen=True)
 class CalendarEffect(Effect):
     """An effect whose columns depend on the time alone, so that all series share them."""
+
+    centred: ClassVar[bool] = False  # each series takes off the columns' means over its own sample
 
     @classmethod
     @abstractmethod
@@ -54,3 +70,13 @@ class CalendarEffect(Effect):
     def min_length(self) -> int:
         """The steps that must have been seen before it can be estimated."""
         return 0
+
+    @property
+    def optional(self) -> bool:
+        """Whether a shorter series goes without this effect. Otherwise it cannot have the model."""
+        return False
+
+    @property
+    def title(self) -> str:
+        """Of its component in a plot. Effects of one title are drawn as one."""
+        return self.names[0]

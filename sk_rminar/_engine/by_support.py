@@ -1,0 +1,75 @@
+"""Pool counts apart from other series, so that one return or fraction changes nothing for the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, Context, survey
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine.learner import Census, Learner
+from sk_rminar._engine.members import Members
+
+
+def split_counts(batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
+    """The rows that are counts, and the others."""
+    facts = survey(batch, n_jobs)
+    counts = facts.whole & ~facts.signed
+    return np.flatnonzero(counts), np.flatnonzero(~counts)
+
+
+@dataclass(frozen=True, eq=False)
+class BySupport(Learner):
+    """Runs ``inner`` on each of the two kinds of series. Its state is the pair of theirs."""
+
+    inner: Learner
+
+    def __post_init__(self) -> None:
+        for name in ("n_jobs", "max_rounds", "cost"):
+            object.__setattr__(self, name, getattr(self.inner, name))
+
+    def pools(self, n_series: int) -> bool:
+        return self.inner.pools(n_series)
+
+    def start(self, context: Context) -> Any:
+        state = self.inner.start(context)
+        return None if state is None else (state, state)
+
+    def is_settled(self, state: Any) -> bool:
+        return state is None or all(map(self.inner.is_settled, state))
+
+    def tally(self, state: Any, batch: Batch) -> list[Any]:
+        return [
+            self.inner.tally(own, batch.take(rows))
+            if len(rows) and not self.inner.is_settled(own)
+            else None
+            for own, rows in zip(state, split_counts(batch, self.n_jobs), strict=True)
+        ]
+
+    def advance(self, state: Any, tallies: Sequence[list[Any]]) -> Any:
+        found = ([pair[k] for pair in tallies if pair[k] is not None] for k in range(2))
+        return tuple(
+            own if self.inner.is_settled(own) else self.inner.advance(own, parts)
+            for own, parts in zip(state, found, strict=True)
+        )
+
+    def fit(self, state: Any, batch: Batch) -> Members:
+        if state is None:
+            return self.inner.fit(None, batch)
+        return [
+            replace(member, rows=rows[member.rows])
+            for own, rows in zip(state, split_counts(batch, self.n_jobs), strict=True)
+            if len(rows)
+            for member in self.inner.fit(own, batch.take(rows))
+        ]
+
+    def check_options(self) -> None:
+        self.inner.check_options()
+
+    def screen(self, panel: Panel) -> None:
+        self.inner.screen(panel)
+
+    def objection(self, census: Census, context: Context) -> str | None:
+        return self.inner.objection(census, context)

@@ -1,0 +1,46 @@
+"""What a forecast may not claim, whatever the estimates say."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._engine.fitting.fitted import Fitted
+
+_UNSEEN_EVENTS = 0.5  # Jeffreys' prior: what the next n steps expect after n steps without any
+_FEW_MOVES = 10  # a coefficient that rests on fewer non-zero values than this is not known well
+
+
+class Floors(NamedTuple):
+    """By series."""
+
+    least_level: Array  # so that a count has a positive mean
+    doubt: Array  # variance beyond that of rounding, so that no whole number is impossible
+
+    @classmethod
+    def none(cls, n: int) -> "Floors":
+        return cls(np.full(n, -np.inf), np.zeros(n))
+
+    @classmethod
+    def of(cls, fit: Fitted) -> "Floors":
+        one_in = 1 / (fit.n_known + 1)
+        counts, log_link = fit.positive & fit.whole, fit.spec.dynamics.log_link
+        least = np.log(_UNSEEN_EVENTS * one_in) if log_link else _UNSEEN_EVENTS * one_in
+        return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.whole)
+
+
+def doubted_basis(fit: Fitted) -> Array:
+    """The variance's weights, with each lag's coefficient as unsure as its few informative rows leave it.
+
+    A perfect fit to two points is not certainty.
+    """
+    if fit.n_nonzero is None or fit.method.pooled or fit.spec.dynamics.log_link:
+        return fit.basis
+    share = 1 / np.maximum(fit.n_nonzero - 1, 1) - 1 / _FEW_MOVES
+    if not (share > 0).any() or fit.spec.observation.sampler == "structural":
+        return fit.basis
+    basis, lags = fit.basis.copy(), fit.spec.layout.lags
+    basis[:, lags] = np.maximum(
+        basis[:, lags], np.maximum(share, 0)[:, None] * fit.theta[:, lags] ** 2
+    )
+    return basis

@@ -1,0 +1,129 @@
+"""Hold each series' law to the fit's own residuals, and mend those that are plainly wrong.
+
+Two moments can miss in two ways. A tied variance can be far too small. And one wild value can make
+the variance so large that the law becomes a heap at zero.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.safeguards import Floors
+from sk_rminar._engine.fitting.sample import ResidualSums, informative_residuals, sum_residuals
+from sk_rminar._engine.prediction.law import Law
+from sk_rminar._kernels import probabilities
+from sk_rminar._model.observations import Residuals
+from sk_rminar._model.observations.empirical import Empirical
+from sk_rminar._model.observations.outliers import bulk_and_tail
+
+_INTERVAL, _HALF_WIDTH = np.array([0.1, 0.9]), 1.2816  # the central 80%, and that of a normal law
+_LEAST_COVERAGE = 0.65  # of that interval, in the sample
+# A law is looked at closely if the normal interval holds less than this, or if its variance rests
+# on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
+_DOUBTFUL_COVERAGE, _CONCENTRATED, _OVERDISPERSED = 0.72, 0.25, 2.0
+_LEAST_ROWS = 8
+_LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.1  # of the log-likelihood, for a tail to replace the law
+
+
+class Repairs(NamedTuple):
+    """By series."""
+
+    reshaped: Array
+    shapes: Array  # only read where ``reshaped``
+
+
+def _sample(fit: Fitted, batch: Batch) -> Batch:
+    """Later points must not change a law, or a backtest would see its future."""
+    return batch if fit.length is None else batch.window(0, np.minimum(fit.length, batch.length))
+
+
+def _checked(fit: Fitted) -> bool:
+    """Format 1 fits have no length, and keep their laws. A fitted shape is the residuals' already."""
+    return fit.length is not None and not fit.spec.observation.is_fitted
+
+
+def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+    """By series, the factor on a variance that has no parameter of its own and is much too small."""
+    if fit.spec.variance.parts or not _checked(fit):
+        return np.ones(len(fit))
+    sums = sum_residuals(fit, _sample(fit, batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
+    narrow = (sums.rows >= _LEAST_ROWS) & (sums.inside < _LEAST_COVERAGE * sums.rows)
+    return np.where(narrow, np.maximum(sums.squares / np.maximum(sums.rows, 1), 1.0), 1.0)
+
+
+def _doubtful(sums: ResidualSums) -> Array:
+    heaped = (sums.capped_squares < _CONCENTRATED * sums.rows) & (
+        sums.var > _OVERDISPERSED * sums.mean
+    )
+    return (sums.rows >= _LEAST_ROWS) & (heaped | (sums.inside < _DOUBTFUL_COVERAGE * sums.rows))
+
+
+def shaped_components(
+    shapes: Array, rows: Array, mean: Array, var: Array, positive: Array
+) -> tuple[Array, Array]:
+    """``(counts, components)`` of the cells that have these rows of ``shapes``."""
+    counts = np.count_nonzero(shapes[..., 0], axis=1)[rows]
+    out = np.empty((counts.sum(), 3))
+    probabilities.shape_components(np.ascontiguousarray(shapes), rows, mean, var, positive, out)
+    return counts, out
+
+
+def _coverage(law: Law, seen: Residuals) -> Array:
+    low, high = law.quantiles(_INTERVAL, tolerance=0.01).T
+    return seen.sums((low <= seen.y) & (seen.y <= high)) / np.maximum(seen.sums(1.0), 1)
+
+
+def _log_likelihood(law: Law, seen: Residuals) -> Array:
+    return seen.sums(np.clip(law.log_density(seen.y), -50.0, 50.0))
+
+
+def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
+    """``fit`` has the variances that forecasts use. None if every law stands."""
+    if not _checked(fit):
+        return None
+    batch = _sample(fit, batch)
+    rows = np.flatnonzero(_doubtful(sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs)))
+    if not len(rows):
+        return None
+    own = fit.take(rows)
+    seen = informative_residuals(own, batch.take(rows), Floors.of(own), n_jobs)
+    support = own.positive[seen.owner], own.whole[seen.owner]
+    plain, two_parts = (
+        Law.of_moments(seen.mean, seen.var, *support),
+        bulk_and_tail(seen, own.positive),
+    )
+    tailed = Law.of_runs(
+        *shaped_components(two_parts, seen.owner, seen.mean, seen.var, support[0]), *support
+    )
+    gain = _log_likelihood(tailed, seen) - _log_likelihood(plain, seen)
+    # Drawn coefficients give a lumpy law with a tail of its own, which two moments do not stand for.
+    drawn = fit.spec.observation.sampler == "structural" and fit.spec.dynamics.operator == "product"
+    has_tail = (gain > _LEAST_GAIN + _GAIN_PER_ROW * seen.sums(1.0)) & (not drawn)
+    missed = np.where(has_tail, _coverage(tailed, seen), _coverage(plain, seen)) < _LEAST_COVERAGE
+    if not (has_tail | missed).any():
+        return None
+    empirical = Empirical().components(Empirical().fit(seen)) if missed.any() else two_parts
+    repairs = Repairs(np.zeros(len(fit), dtype=bool), np.zeros((len(fit), *empirical.shape[1:])))
+    repairs.reshaped[rows] = has_tail | missed
+    repairs.shapes[rows, :2] = two_parts
+    repairs.shapes[rows[missed]] = empirical[missed]
+    return repairs
+
+
+def repair_notes(fit: Fitted, batch: Batch) -> list[str]:
+    """What a summary says of one series' repairs."""
+    factor, notes = widening(fit, batch, None), []
+    if factor[0] > 1:
+        notes.append(
+            f"The data vary {factor[0]:.3g} times as much as this model allows, so forecasts are widened by that. "
+            "A variance with a free parameter would fit better."
+        )
+    if repair_laws(replace(fit, basis=fit.basis * factor[:, None]), batch, None):
+        notes.append(
+            "The model's law does not fit the residuals, so forecasts take their shape from those."
+        )
+    return notes
