@@ -107,7 +107,7 @@ cdef double propose_step(Stages* w, const double* theta, const double* prior) ex
     cdef const Series* s = &w.series
     cdef MeanStage* stage = &w.mean
     cdef double squares = mean_equations(w, theta), least = 1e-9 * (1.0 if w.variance.weighted else s.floor)
-    if s.data.whole[s.index] and (s.scaled or s.model.log_link) and w.variance.weighted:
+    if s.data.sparse[s.index] and (s.scaled or s.model.log_link) and w.variance.weighted:
         least = SPARSE_RESIDUAL_VARIANCE
     stage.residual_variance = 1.0 if s.model.running_intercept else larger(squares / s.n_rows, least)
     for j in range(s.model.n_mean):

@@ -11,6 +11,7 @@ from libc.math cimport exp, fabs, floor, log1p
 
 cdef double MAX_LOG_MEAN = 69.0  # exp of it is the largest value that data may have
 
+cdef double STEEPEST_DECLINE = 0.1  # of the level, in one step
 
 cdef enum:  # the trend's parameters
     LEVEL_GAIN
@@ -98,6 +99,12 @@ cdef inline Trend step_trend(const Model* m, const double* theta, Trend last, do
 cdef inline Trend halted(Trend trend, double shortfall) noexcept nogil:
     """After the level has met its floor. A decline that went on below it would delay the recovery."""
     return Trend(trend.offset + shortfall, larger(trend.slope, 0))
+
+
+cdef inline Trend braked(Trend trend, double level) noexcept nogil:
+    """A forecast of a positive series slows its decline as it nears zero."""
+    cdef double excess = larger(-STEEPEST_DECLINE * level - trend.slope, 0)
+    return Trend(trend.offset + excess, trend.slope + excess)
 
 
 cdef inline double step_mean(const Model* m, double level, Effects at) noexcept nogil:

@@ -143,8 +143,6 @@ cdef void floor_levels(Simulator* w) noexcept nogil:
     ratio = larger(total, least * w.n_paths) / (total + lifted) if least > 0 and total < INFINITY else 1.0
     for j in range(w.n_paths):
         level = ratio * larger(w.level[j], least)
-        if w.trend and w.level[j] < least:
-            w.trend[j] = halted(w.trend[j], 0.0)
         if w.trend:
             w.trend[j].offset += level - w.level[j]
         w.level[j] = level
@@ -162,14 +160,24 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
         )
 
 
+cdef void step_trends(Simulator* w, size t, const double* inputs) noexcept nogil:
+    """Whatever brake the mean's trend has, every path gets, so that their average stays with it."""
+    cdef const Series* s = &w.cases.series
+    cdef Trend free = step_trend(&s.model, w.cases.theta, s.trend[t], s.input[t] - s.level[t])
+    cdef double brake = s.trend[t + 1].slope - free.slope
+    for j in range(w.n_paths):
+        own = step_trend(&s.model, w.cases.theta, w.trend[j], inputs[j] - w.level[j])
+        w.trend[j] = Trend(own.offset + brake, own.slope + brake)
+
+
 cdef void remember(Simulator* w, size t) noexcept nogil:
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* inputs = w.past_input[t % w.depth]
     for j in range(w.n_paths):
         inputs[j] = step_input(&m, w.value[j], w.level[j], at)
-    for j in range(w.n_paths if w.trend else 0):
-        w.trend[j] = step_trend(&m, w.cases.theta, w.trend[j], inputs[j] - w.level[j])
+    if w.trend:
+        step_trends(w, t, inputs)
     if w.past_level:
         copy(w.past_level[t % w.depth], w.level, w.n_paths)
     if w.past_noise:

@@ -139,7 +139,7 @@ cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
     """Turn the variance into the weights of both kinds of stage."""
     cdef double floor = s.floor, inverse, variance, scale_squared
     cdef bint weighted = v.weighted
-    cdef double rare = RARE_VARIANCE if s.scaled and s.data.whole[s.index] else 0.0
+    cdef double rare = RARE_VARIANCE if s.scaled and s.data.sparse[s.index] else 0.0
     for t in range(s.n):
         scale_squared = square(s.scale[t])
         variance = larger(v.variance[t] * scale_squared, rare * smaller(s.mean[t], 1))

@@ -8,13 +8,15 @@ import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
+from sk_rminar._data.batch import Context
+from sk_rminar._engine.by_support import BySupport
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Choice, Record, recursive
 from sk_rminar._engine.prediction.predictive import gather
 from sk_rminar._engine.selection.automatic import AutomaticLearner
 from sk_rminar._engine.selection.candidates import Candidate, Space
 from sk_rminar._engine.selection.scores import SCORES
-from sk_rminar._model.effects.season import check_period
+from sk_rminar._model.effects.season import read_periods
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
@@ -125,15 +127,24 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             raise ValueError(
                 f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates."
             )
-        check_period(self.sp)
-        space = Space(self.sp or 1, check_whole("max_p", self.max_p, 0, MAX_TERMS), families)
+        check_option("trend", self.trend, ("auto", None, "damped", "linear"))
+        read_periods(self.sp, Context().calendar)
+        max_p = check_whole("max_p", self.max_p, 0, MAX_TERMS)
+        space = Space(1, max_p, families, trend=self.trend == "auto" and self.cv is None)
+        defaults = {family: options | self._given_effects for family, options in _DEFAULTS.items()}
         horizon = (
             None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
         )
-        grid = None if self.candidates is None else _read_grid(self.candidates, space.sp)
-        return AutomaticLearner(
-            space, _DEFAULTS, self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs
-        )
+        grid = None if self.candidates is None else _read_grid(self.candidates, self.sp or 1)
+        search = (self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
+        return BySupport(AutomaticLearner(space, self.sp, defaults, *search))
+
+    @property
+    def _given_effects(self) -> Candidate:
+        """Those that every candidate has."""
+        trend = None if self.trend == "auto" else self.trend
+        given = {"trend": trend, "holidays": self.holidays, "exposure": self.exposure}
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def _choices(self) -> list[Choice]:
@@ -141,7 +152,10 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
 
     @property
     def best_params_(self) -> Any:
-        fitted, params = self._fitted, [choice.params for choice in self._choices]
+        fitted, params = (
+            self._fitted,
+            [choice.params | self._given_effects for choice in self._choices],
+        )
         if fitted.panel.is_single:
             return dict(params[0])
         rows = [member.rows for member in fitted.members]

@@ -7,14 +7,14 @@ import numpy as np
 from sk_rminar._common import Array, check_cells, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.safeguards import Floors
+from sk_rminar._engine.fitting.safeguards import DIM_SHARE, Floors
 from sk_rminar._kernels import fitting
 from sk_rminar._model.spec import Bounds, Spec
 
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values
-# A step whose scale is below this share of the average, such as a closed day, tells that much less
-# about the level. One whose mean is below the second share tells less about the variance.
-DIM_SHARE, QUIET_SHARE = 0.15, 0.1
+QUIET_SHARE = (
+    0.1  # a step whose mean is below this share of the average tells less about the variance
+)
 
 
 class Recursion(NamedTuple):
@@ -68,6 +68,7 @@ class Data(NamedTuple):
     timed_centre: Array | None
     positive: Array
     whole: Array
+    sparse: Array
     floor: Array
 
 
@@ -187,6 +188,7 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         timed_centre=fit.timed_centre,
         positive=fit.positive,
         whole=fit.whole,
+        sparse=fit.whole & fit.positive & (fit.mean < 1),
         floor=fit.floor,
     )
 

@@ -7,6 +7,9 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._engine.fitting.fitted import Fitted
 
+# A step whose scale is below this share of the average, such as a closed day, tells that much less
+# about the level.
+DIM_SHARE = 0.15
 _UNSEEN_EVENTS = 0.5  # Jeffreys' prior: what the next n steps expect after n steps without any
 _FEW_MOVES = 10  # a coefficient that rests on fewer non-zero values than this is not known well
 
@@ -25,7 +28,15 @@ class Floors(NamedTuple):
     def of(cls, fit: Fitted) -> "Floors":
         one_in = 1 / (fit.n_known + 1)
         counts, log_link = fit.positive & fit.whole, fit.spec.dynamics.log_link
-        least = np.log(_UNSEEN_EVENTS * one_in) if log_link else _UNSEEN_EVENTS * one_in
+        # The level is in units of the average scale, which a dead season makes very large.
+        dim = np.zeros(len(fit)) if fit.dim_scale is None else fit.dim_scale
+        least = (
+            _UNSEEN_EVENTS
+            * one_in
+            * np.where(dim > 0, DIM_SHARE, 1.0)
+            / np.where(dim > 0, dim, 1.0)
+        )
+        least = np.log(least) if log_link else least
         return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.whole)
 
 

@@ -21,12 +21,12 @@ from sk_rminar._model.observations.empirical import Empirical
 from sk_rminar._model.observations.outliers import bulk_and_tail
 
 _INTERVAL, _HALF_WIDTH = np.array([0.1, 0.9]), 1.2816  # the central 80%, and that of a normal law
-_LEAST_COVERAGE = 0.65  # of that interval, in the sample
+_LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
 # A law is looked at closely if the normal interval holds less than this, or if its variance rests
 # on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
 _DOUBTFUL_COVERAGE, _CONCENTRATED, _OVERDISPERSED = 0.72, 0.25, 2.0
 _LEAST_ROWS = 8
-_LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.1  # of the log-likelihood, for a tail to replace the law
+_LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.25  # of the log-likelihood, for a tail to replace the law
 
 
 class Repairs(NamedTuple):

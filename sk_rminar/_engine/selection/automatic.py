@@ -13,11 +13,13 @@ from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Choice, Member, Members, Record
-from sk_rminar._engine.recursive_learners import estimate
+from sk_rminar._engine.recursive_learners import check_exposure, estimate
 from sk_rminar._engine.selection.candidates import Candidate, Space
 from sk_rminar._engine.selection.scores import Scorer
 from sk_rminar._engine.selection.search import Search, key_of
 from sk_rminar._engine.selection.windows import default_windows, splitter_windows
+from sk_rminar._model.effects.regressors import Regressors
+from sk_rminar._model.effects.season import read_periods
 from sk_rminar._model.families import Options, Recipe
 from sk_rminar._model.observations.base import AVERAGED_PATHS
 from sk_rminar._progress import progress
@@ -40,7 +42,8 @@ class Plan(NamedTuple):
 class AutomaticLearner(Learner):
     """Its first round gathers a sample and searches on that. Its state is None if series stay apart."""
 
-    space: Space
+    space: Space  # without its periods, which wait for the calendar
+    sp: Any
     defaults: Mapping[str, Options]  # by family
     pooling: str
     horizon: int | None
@@ -55,17 +58,22 @@ class AutomaticLearner(Learner):
     def _must_pool(self) -> bool:
         return self.pooling in ("global", "partial")
 
+    def _space(self, batch: Batch) -> Space:
+        periods = read_periods(self.sp, batch.context.calendar)
+        return self.space.with_periods(periods, int(batch.length.max()))
+
     def recipe_of(self, candidate: Candidate) -> Recipe:
         options = dict(candidate)
         family = options.pop("model", "rminar")
         return Recipe(family, {**self.defaults[family], **options})
 
     def check_options(self) -> None:
-        for candidate in self.grid or ():
-            self.recipe_of(candidate).build(Context())
+        for candidate in self.grid or [{"sp": self.sp}]:
+            self.recipe_of(candidate).check()
 
     def screen(self, panel: Panel) -> None:
-        panel.calendar.check_season(self.space.sp)
+        panel.calendar.check_season(self.sp)
+        check_exposure(panel, Regressors.from_options(self.defaults["rminar"], panel.context))
 
     def pools(self, n_series: int) -> bool:
         possible = self.pooling == "auto" and self.grid is None and "rminar" in self.space.families
@@ -84,7 +92,7 @@ class AutomaticLearner(Learner):
 
     def advance(self, state: Plan, tallies: Sequence[Any]) -> Plan | None:
         if state.pool is None:
-            return self._plan(_sample(Batch.join(tallies)))
+            return self._plan(_sample(Batch.join(tallies))) if tallies else None
         return state._replace(pool=pooling.advance(state.pool, pooling.add_tallies(tallies)))
 
     def fit(self, state: Plan | None, batch: Batch) -> Members:
@@ -101,11 +109,12 @@ class AutomaticLearner(Learner):
     ) -> Search:
         gaps = survey(batch).leading_gaps
         batch = batch.window(gaps, batch.length - gaps)
+        period = self._space(batch).sp
         # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
-        horizon = horizon or self.horizon or min(int(self.space.sp), 12 if together else 4)
+        horizon = horizon or self.horizon or min(int(period), 12 if together else 4)
         if self.cv is None:
             windows = default_windows(
-                batch.length, self.space.sp, horizon, folds or (3 if together else 6)
+                batch.length, period, horizon, folds or (3 if together else 6)
             )
         else:
             windows = splitter_windows(batch.length, self.cv)
@@ -118,7 +127,8 @@ class AutomaticLearner(Learner):
         if not self.pools(len(sample)):
             return None
         # A season cannot be tried while part of it has never been seen.
-        space = self.space if sample.length.max() > self.space.sp else replace(self.space, sp=1)
+        space = self._space(sample)
+        space = space if sample.length.max() > space.sp else replace(space, sp=1, nested=())
         poolings = (self.pooling,) if self._must_pool else ("partial", "global")
         search = self._search(sample, together=True)
         winners = search.run(space.pooled(bool(survey(sample).signed.any()), poolings))
@@ -137,7 +147,7 @@ class AutomaticLearner(Learner):
         everyone = self._search(sample, together=True, horizon=1)
         shared = everyone.score(pooled, everyone.scorer, "quantile")[0]
         local = self._search(sample.take(slice(_LOCAL_SAMPLE)), together=False, horizon=1, folds=3)
-        local.run(self.space.local()[:1])
+        local.run(self._space(sample).local()[:1])
         alone = local.held_out_scores()
         with np.errstate(invalid="ignore"):
             lead = shared[: len(alone), -alone.shape[1] :] - alone
@@ -153,7 +163,9 @@ class AutomaticLearner(Learner):
     def _choose_each(self, batch: Batch) -> tuple[list[Candidate], list[Record]]:
         search, grid = self._search(batch, together=False), self.grid
         if grid is None:
-            winners = search.choose_laws(search.run(self.space.local()), thin=self.cv is None)
+            winners = search.choose_laws(
+                search.run(self._space(batch).local()), thin=self.cv is None
+            )
         else:
             winners = search.run([lambda _: grid], staged=False)
         trials, scored = list(search.trials.values()), search.counts.any(axis=1)

@@ -4,8 +4,8 @@ A candidate is a dict of a forecaster's parameters, with ``"model"`` naming any 
 Each stage varies one aspect of the best candidate so far.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sk_rminar._model.effects.season import DEFAULT_HARMONICS
@@ -37,6 +37,10 @@ _VARIANCES: list[Candidate] = [
 ]
 
 
+def _plain(period: float) -> float:
+    return int(period) if float(period).is_integer() else period
+
+
 def _order(p: Any) -> Candidate:
     return {"p": p, "q": 0, "drifting": False}
 
@@ -54,18 +58,47 @@ def _varied(changes: list[Candidate]) -> Stage:
     return stage
 
 
+_DAYS_IN_A_WEEK, _FEWEST_STEPS_IN_A_DAY = 7, 12
+
+
 @dataclass(frozen=True)
 class Space:
+    """``sp`` is the main period, and ``nested`` the lists of several periods that are also worth a try."""
+
     sp: float
     max_p: int
     families: tuple[str, ...]
+    nested: tuple[list[float], ...] = ()
+    trend: bool = False
+
+    def with_periods(self, periods: Sequence[float], longest: int) -> "Space":
+        """The first period is the main one. A week of hours, or finer, is known to hold its days."""
+        main, day = periods[0] if periods else 1, periods[0] / _DAYS_IN_A_WEEK if periods else 0
+        seen = [period for period in periods[1:] if longest > period]
+        lists = [sorted([main, *seen[: k + 1]]) for k in range(len(seen))]
+        if day >= _FEWEST_STEPS_IN_A_DAY and float(day).is_integer() and day not in periods:
+            lists = [[day, *own] for own in [[main], *lists]]
+        return replace(
+            self, sp=_plain(main), nested=tuple([_plain(p) for p in own] for own in lists)
+        )
 
     @property
     def _seasons(self) -> list[Candidate]:
         return [{"sp": 1}, {"sp": self.sp}] if self.sp > 1 else [{"sp": 1}]
 
+    @property
+    def _nested(self) -> list[Candidate]:
+        return [{"sp": periods, "harmonics": None} for periods in self.nested]
+
+    def _trends(self, shape: Candidate) -> Stage:
+        """On the leader, and on a drifting level, which is where a trend does best."""
+        vary = _varied([{"trend": "damped"}, shape | {"errors": "additive", "trend": "damped"}])
+        return lambda best: vary(best) if self.trend and self.max_p else []
+
     def _harmonics(self, counts: tuple[int, ...]) -> Stage:
         def stage(best: Candidate) -> list[Candidate]:
+            if isinstance(best["sp"], list):
+                return []
             most = int(best["sp"] // 2)
             others = {min(count, most) for count in counts} - {
                 min(best.get("harmonics", DEFAULT_HARMONICS), most)
@@ -100,9 +133,11 @@ class Space:
             orders.append(_order([1, int(self.sp)]))
         return [
             lambda _: opening,
+            _varied(self._nested),
             self._harmonics((1, 2, 3)),
             _varied(_VARIANCES),
             _varied(orders),
+            self._trends(_SMOOTHING[1]),
             _capped((0.2, 0.1)),
         ]
 
@@ -117,8 +152,10 @@ class Space:
         )
         return [
             lambda _: [start | season for season in [*fine, {"sp": 1}]],
+            _varied(self._nested),
             self._harmonics((3, 6)),
             _varied(shapes + [shape | {"max_coef": None} for shape in smoothing]),
+            self._trends(_SMOOTHING[1]),
             _capped((0.1,)),
             _varied([{"variance": "constant" if signed else "free"}]),
             _varied([{"pooling": pooling} for pooling in poolings]),
