@@ -54,7 +54,9 @@ cdef inline double cornish_fisher(Shape s, double z) noexcept nogil:
     return s.mean + s.sd * (z + g * (z2 - 1) * (1.0 / 6) + second + third)
 
 
-cdef void by_expansion(Law law, bint whole, const double* deviates, size n, double tolerance, double* out) noexcept nogil:
+cdef void by_expansion(
+    Law law, bint whole, const double* deviates, size n, double tolerance, double* out
+) noexcept nogil:
     """Keep a quantile whose error cannot change the whole number, or is within ``tolerance`` deviations."""
     cdef double x, error
     if law.kind == BINOMIAL:

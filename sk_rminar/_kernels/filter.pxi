@@ -113,7 +113,9 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
         s.error[t] = 0.0 if is_gap(s.value[t]) else s.value[t] - s.mean[t]
         if m.has_trend:
             trend = step_trend(&m, theta, trend, s.input[t] - level)
-            s.trend[t + 1] = trend = braked(trend, level) if s.is_fitted and s.positive and is_gap(s.value[t]) else trend
+            s.trend[t + 1] = trend = (
+                braked(trend, level) if s.is_fitted and s.positive and is_gap(s.value[t]) else trend
+            )
 
 
 cdef void run_filter(Series* s, const double* theta) noexcept nogil:

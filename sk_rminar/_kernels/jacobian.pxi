@@ -92,7 +92,9 @@ cdef inline void trend_slopes(
     w.d_slope[m.first_trend + DAMPING] += slope
 
 
-cdef inline void write_slopes(Jacobian* w, const Series* s, size t, const double* d_level, double* d_input) noexcept nogil:
+cdef inline void write_slopes(
+    Jacobian* w, const Series* s, size t, const double* d_level, double* d_input
+) noexcept nogil:
     """Of the mean and of the input. The input at a gap is its own forecast."""
     cdef const Model* m = &s.model
     cdef double by_level = s.mean[t] if m.log_link else s.scale[t], column

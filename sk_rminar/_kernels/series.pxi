@@ -219,7 +219,8 @@ cdef void load_sample(Series* s, size i) noexcept nogil:
     cdef const Model* m = &s.model
     load(s, i, 0, length_of(s, i), 0)
     s.first_row = min(m.lost, s.n)
-    if m.running_intercept and (m.n_feedback or m.has_trend):  # short series would favour a level that stays at its start
+    # short series would favour a level that stays at its start
+    if m.running_intercept and (m.n_feedback or m.has_trend):
         s.start_points = min(max(s.n // 3, 1), m.start_points)
         s.first_row = min(max(m.lost, s.start_points), s.n)
     weigh_rows(s, s.data.weights + s.data.start[i] if s.data.weights else NULL)

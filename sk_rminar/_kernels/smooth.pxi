@@ -65,7 +65,9 @@ cdef double smooth_quantile(
     return high
 
 
-cdef int by_smoothing(Shape* shapes, const Mixtures* laws, size c, const double* levels, size n, double* out) except -1 nogil:
+cdef int by_smoothing(
+    Shape* shapes, const Mixtures* laws, size c, const double* levels, size n, double* out
+) except -1 nogil:
     """Fill the entries of ``out`` that are NaN."""
     cdef const Part* parts = laws.parts + laws.first[c]
     cdef double mean = laws.mean[c], sd = sqrt(laws.variance[c]), x = mean, odds, low

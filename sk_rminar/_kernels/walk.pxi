@@ -52,7 +52,9 @@ cdef bint deposit(Walker* w, double first, const double* inverses, double* mass)
     return True
 
 
-cdef int by_walk(Walker* walkers, const Part* parts, size n_parts, const double* levels, size n, double* out) except -1 nogil:
+cdef int by_walk(
+    Walker* walkers, const Part* parts, size n_parts, const double* levels, size n, double* out
+) except -1 nogil:
     cdef double[STRIDE] mass, inverses
     cdef double total = 0, first = INFINITY, following
     cdef size done = 0, walked = 0
