@@ -101,7 +101,7 @@ cdef double learn_errors(Series* s, size t, double x, const double* shape) noexc
 cdef void add_value(Series* s, double x, double weight, const double* shape, double usual) noexcept nogil:
     """Values and shapes are summed apart, so that closed hours do no harm."""
     cdef State* state = s.state
-    cdef const double* keep = s.setup.filter_keep
+    cdef const double* keep = &s.setup.filter_keep[0]
     cdef bint is_signed = s.setup.is_signed
     cdef double values[N_FILTER]
     fill(values, N_FILTER, x)

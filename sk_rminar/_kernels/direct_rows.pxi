@@ -1,7 +1,7 @@
 # A row of the regression: the simple forecasts of one target from one origin, and the state there.
 #
 # The constants only put each number near -2..2. The prior is learned on them, so after any change
-# here or in the filters, run tools/direct_prior.py.
+# here or in the filters, run benchmarks/direct_prior.py.
 
 cdef enum:
     # The traits of a forecast: its three records of errors, and its distance from the blend.
@@ -90,6 +90,11 @@ cdef inline Row* rows_of(object rows) except? NULL:
     return <Row*> flags(rows.view(np.uint8))
 
 
+cdef inline double steps_ahead(const State* state, size ahead) noexcept nogil:
+    """From the last value. A series says nothing of how it changes over much more than its own length."""
+    return smaller(ahead + state.gap, 2 * state.age + 2)
+
+
 cdef inline double trusted(const State* state, const double* values) noexcept nogil:
     cdef double total = 0
     for k in range(N_FORECAST):
@@ -111,7 +116,7 @@ cdef void describe_forecasts(const Series* s, size t, Question q, Row* row) noex
     cdef double inverse, gap
     cdef bint is_signed = s.setup.is_signed
     copy(values, s.state.level, N_FORECAST)
-    project(s, q.ahead + s.state.gap, values)
+    project(s, steps_ahead(s.state, q.ahead), values)
     find_shapes(s, t, q.ahead, q.target, &q.panel.indices, shape)
     for k in range(N_FORECAST):
         values[k] = combine(is_signed, values[k], shape[k]) * q.factor
@@ -132,7 +137,7 @@ cdef void describe_forecasts(const Series* s, size t, Question q, Row* row) noex
 cdef void describe_setting(const Series* s, Setting setting, size ahead, Inputs* z) noexcept nogil:
     cdef const Setup* setup = s.setup
     cdef double age = s.state.age
-    cdef double h = smaller(ahead + s.state.gap, 6 * setup.reach)  # about four times the trained range
+    cdef double h = smaller(steps_ahead(s.state, ahead), 6 * setup.reach)  # about four times the trained range
     z.log_horizon, z.inverse_horizon = log(h) / 1.5 - 1.3, 2 / h
     z.age = log(smaller(age, 2000)) / 1.5 - 3
     z.cycles_seen = log(smaller(age / setup.n[0], 30) + 0.25) - 1.5

@@ -22,13 +22,13 @@ cdef void learn_index(Series* s, size j, size t) noexcept nogil:
     cdef double value = past(s, t), short_index = neutral(s.setup)
     if is_gap(value):
         return
-    cdef const int64_t* phase = s.moments[t].phase
-    cdef Ratio* index = s.index[j] + phase[j]
+    cdef size short_phase = s.moments[t].phase[0]
+    cdef Ratio* index = s.index[j] + s.moments[t].phase[j]
     if j:
-        short_index = shrunk(s.index[0][phase[0]], short_index, 1.0)
+        short_index = shrunk(s.index[0][short_phase], short_index, 1.0)
     cdef Ratio new = evidence(s, j, value, short_index)
     if j == 0:
-        discount(&s.records[phase[0]].recent, KEEP_FAST, new.top, new.bottom)
+        discount(&s.records[short_phase].recent, KEEP_FAST, new.top, new.bottom)
     if index.bottom > 1e-50 and not s.setup.is_signed:  # the slow index does not believe one spike
         new.top = smaller(new.top, SPIKE * new.bottom * larger(shrunk(index[0], 1.0, 1.0), 1.0) + 3)
     discount(index, KEEP_SLOW, new.top, new.bottom)
@@ -38,6 +38,7 @@ cdef void learn_seasons(Series* s, size t) noexcept nogil:
     """Compare a value with the cycle centred on it, half a cycle late, so that a trend does no harm."""
     cdef double span = t - s.state.first + 1
     cdef size n
+    cdef Ratio* cycle
     for j in range(N_PERIOD):
         n, cycle = s.setup.n[j], &s.state.cycle[j]
         if n == 0:

@@ -69,7 +69,8 @@ def find_scaling(
     places = [place for place, keep in zip(spec.effect_slices, kept, strict=True) if keep]
     coef = np.hstack([fit.theta[:, place] for place in (spec.layout.regressors, *places)])
     n_values = float((pool.totals or {}).get("rows", 0.0))
-    trust = n_values / (n_values + _VALUES_PER_COEF * len(spec.regressors.names) + 1e-9)
+    n_coefs = np.count_nonzero(pool.theta[spec.layout.regressors])
+    trust = n_values / max(n_values + _VALUES_PER_COEF * n_coefs, 1)
     return replace(
         scaling,
         holidays=tuple(effect for effect, keep in zip(spec.effects, kept, strict=True) if keep),

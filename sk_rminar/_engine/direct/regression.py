@@ -49,7 +49,7 @@ class Weights:
 
 @cache
 def prior() -> Weights:
-    """Learned from simulated panels, by tools/direct_prior.py."""
+    """Learned from simulated panels, by benchmarks/direct_prior.py."""
     with files(__package__).joinpath("prior.npy").open("rb") as file:
         return Weights(np.load(file), Copula.prior())
 

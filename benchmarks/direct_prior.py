@@ -1,0 +1,51 @@
+"""Learn the direct forecaster's prior from simulated panels: ``python -m benchmarks.direct_prior``.
+
+The prior belongs to the exact filters and inputs, so run this after any change to them.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks._simulator import simulate
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.direct import regression
+from sk_rminar._engine.direct.filters import Filters
+from sk_rminar._engine.direct.periods import Setup
+from sk_rminar._engine.direct.scaling import Scaling
+from sk_rminar._engine.direct.training import draw_cells, training_rows
+from sk_rminar._kernels import direct
+
+N_PANELS, ROWS_PER_PANEL = 2000, 200
+STEPS, BATCH, RATE, PULL = 8000, 512, 0.006, 1e-3
+REACH, FAR_SHARE = 4, 0.5  # this share of the panels looks so many times further than a fit does
+# The intercepts to start from: trust in good records; then the log weights, shifts and log spreads
+# of a narrow component, a main one, a wide one and a slump.
+START = [-0.5, -0.5, 0, -0.5, 0] + [0, 0, -1.5, -3] + [0, 0, 1, -1.5] + [-0.5, 0.7, 2.5, 1]
+
+
+def panel_rows(rng: np.random.Generator) -> np.ndarray:
+    values, periods = simulate(rng)
+    batch, setup = Batch.from_rows(values.T), Setup(periods, bool((values < 0).any()))
+    scaling = Scaling.plain(batch, setup.signed).centred(batch)
+    filters = Filters.start(setup, scaling, np.arange(len(batch)), len(batch)).extended(batch)
+    cells = draw_cells(batch, setup.horizon * (REACH if rng.random() < FAR_SHARE else 1), ROWS_PER_PANEL, rng)[0]
+    return training_rows(filters, batch, cells, None)
+
+
+def learn_prior(n_panels: int = N_PANELS, steps: int = STEPS, seed: int = 0) -> np.ndarray:
+    rng, used = np.random.default_rng(seed), 0
+    rows = np.empty(n_panels * ROWS_PER_PANEL, direct.ROW)
+    for _ in range(n_panels):
+        new = panel_rows(rng)
+        rows[used : used + len(new)], used = new, used + len(new)
+    start = np.zeros(direct.MATRIX_SHAPE, dtype=np.float32)
+    start[-1, -len(START) :] = START
+    return regression.descend(start, rows, rng.permutation(used), steps, BATCH, RATE, PULL)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", default=Path(regression.__file__).with_name("prior.npy"))
+    np.save(parser.parse_args().output, learn_prior())
