@@ -49,7 +49,7 @@ def continuation(
     """``y`` from the step after each cutoff. So is ``X``, if it is ``bare`` or counts from 0."""
     start = panel.last[:, None] + 1
     y = label_target(y, panel, start + np.arange(rows_each(y, panel, "y")))
-    if X is None or not len(X):
+    if X is None or not len(X) or (X.index.nlevels < y.index.nlevels and not bare):
         return y, X
     times = X.index.get_level_values(-1)
     counted = times.dtype.kind == "i" and times[0] == 0 and not y.index.isin(X.index).all()

@@ -13,7 +13,7 @@ from sk_rminar._data.calendar import Calendar, ClosedTime
 from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._data.rows import REGRESSORS, Rows, check_one_grid, locate, locate_for
+from sk_rminar._data.rows import REGRESSORS, Rows, check_one_grid, locate, locate_for, locate_index
 from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import filled_rows, whole_ids
 from sk_rminar._data.values import target_numbers
@@ -44,6 +44,19 @@ class LongReader:
     gaps: str
     n_jobs: int | None
     periods: Periods = ()  # of the model, if ``gaps`` can fill a finer grid for them
+    common: pd.DataFrame | None = None  # regressors by time alone, for every series
+
+    @property
+    def common_only(self) -> list[Any]:
+        """The regressors whose past the long frame does not hold."""
+        names = [] if self.common is None else self.common.columns
+        return [name for name in names if name not in self.regressors]
+
+    def with_common(self, own: Encoder) -> Encoder:
+        """The encoder of all the regressors, from that of the long frame's."""
+        if self.common is None:
+            return own
+        return Encoder(own.levels | Encoder.learn(self.common[self.common_only]).levels)
 
     def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
         """Wholly empty rows are left out of the order, as are regressors for closed days."""
@@ -127,7 +140,18 @@ class LongReader:
         values = np.ascontiguousarray(target, dtype=float)[None]
         columns = pd.Index([self.target_col])
         panel = Panel.arrange(rows, values, columns, self.gaps, precision, self.n_jobs)
-        if not self.regressors:
+        if self.regressors:
+            X = frame[self.regressors]
+            panel = panel.with_regressors(rows, X, encoder or Encoder.learn(X))
+        if self.common is None or not self.common_only:
             return panel
-        X = frame[self.regressors]
-        return panel.with_regressors(rows, X, encoder or Encoder.learn(X))
+        X = self.common[self.common_only]
+        times, levels = locate_index(X.index, "X_future", panel.calendar), Encoder.learn(X)
+        if times.first[0] > panel.last.max():
+            raise ValueError(
+                f"frame lacks the columns {self.common_only}, and X_future has only their future. "
+                "Add their past values to either."
+            )
+        exog = panel.with_regressors(times, X, levels).exog
+        exog = np.hstack([panel.exog, exog]) if self.regressors else exog
+        return replace(panel, exog=exog, encoder=self.with_common(panel.encoder))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import MAX_TERMS, Array, check_cells
+from sk_rminar._common import MAX_TERMS, Array, check_cells, ragged_range
 from sk_rminar._data.ids import in_order_of
 from sk_rminar._data.rows import Rows
 from sk_rminar._data.values import first_too_large, to_numbers
@@ -97,9 +97,16 @@ class Encoder:
 def align(
     rows: Rows, matrix: Array, keys: pd.Index | None, first: Array, length: Array
 ) -> tuple[Array, Array]:
-    """``(regressors, given)`` for ``length[i]`` steps from ``first[i]`` of each series, NaN if absent."""
-    if (rows.keys is None) != (keys is None):
-        raise ValueError("X and y must have the same index levels: the same ids, then time.")
+    """``(regressors, given)`` for ``length[i]`` steps from ``first[i]`` of each series, NaN if absent.
+
+    Rows that have a time and no id apply to every series.
+    """
+    if rows.keys is None and keys is not None:
+        return _broadcast(rows, matrix, first, length)
+    if rows.keys is not None and keys is None:
+        raise ValueError(
+            "X has ids in its index, but y has none. Give both the same index levels, or index X by time alone."
+        )
     instance = (
         rows.instance
         if keys is None
@@ -113,4 +120,13 @@ def align(
         np.zeros(length.sum(), dtype=bool),
     )
     out[place], given[place] = rows.ordered(matrix)[inside], True
+    return out, given
+
+
+def _broadcast(rows: Rows, matrix: Array, first: Array, length: Array) -> tuple[Array, Array]:
+    check_cells(length.sum(dtype=float) * matrix.shape[1], "The regressors of all the series")
+    held, wanted = rows.steps, ragged_range(first, length)
+    place = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
+    out, given = rows.ordered(matrix).astype(float)[place], held[place] == wanted
+    out[~given] = np.nan
     return out, given

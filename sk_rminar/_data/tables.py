@@ -58,6 +58,22 @@ def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame") -> Any:
     return frame.map_partitions(_filled_part, meta=frame._meta)
 
 
+def by_time_alone(frame: Any, id_col: Any, time_col: Any) -> pd.DataFrame | None:
+    """A pandas or Dask frame without ids, in memory and indexed by its times; None for any other."""
+    meta = getattr(frame, "_meta", frame)
+    if not isinstance(meta, pd.DataFrame):
+        return None
+    labels = {_key(label) for label in (*meta.columns, *meta.index.names)}
+    dated = isinstance(meta.index, pd.DatetimeIndex | pd.PeriodIndex)
+    if _key(id_col) in labels or not (dated or _key(time_col) in labels):
+        return None
+    frame = frame if meta is frame else frame.compute()
+    frame = frame if _key(time_col) in labels else frame.rename_axis(time_col)
+    frame = tidy_long(frame, [time_col], "X_future")
+    frame = frame[filled_rows(frame)].set_index(time_col)
+    return frame if frame.index.is_unique else None  # repeated times mean ids under another name
+
+
 def other_names(names: Sequence[Any], among: Sequence[Any]) -> list[Any]:
     """The ``names`` that are not, even in another case or with other spaces, ``among`` these."""
     taken = {_key(name) for name in among}

@@ -52,7 +52,7 @@ def forecast_lazily(job: Job, frame: Any, X_future: Any, indexed: bool) -> Any:
     overview, n = delayed(_overview)(reader, surveys), frame.npartitions
     parts, futures = _whole_series(reader, overview, frame, X_future, indexed)
     panels = [delayed(_read)(reader, overview, *part) for part in parts]
-    members, verdict = run(job.learner, delayed(_context)(overview), panels, delayed)
+    members, verdict = run(job.learner, delayed(_context)(reader, overview), panels, delayed)
     forecasts = [delayed(_predict)(job, *own) for own in zip(panels, members, futures, strict=True)]
     result = _empty_result(job, frame._meta[reader.id_col], frame._meta[reader.time_col])
     # Only the last partition waits for the verdict on the whole, so the others can be written and let go.
@@ -147,8 +147,8 @@ def _shuffle(reader: LongReader, parts: list[Any], meta: pd.DataFrame, n: int) -
     return frame.shuffle(_PLACE, npartitions=n, shuffle_method="tasks").to_delayed()
 
 
-def _context(overview: _Overview) -> Context:
-    return Context(overview.encoder.names, overview.calendar)
+def _context(reader: LongReader, overview: _Overview) -> Context:
+    return Context(reader.with_common(overview.encoder).names, overview.calendar)
 
 
 def _read(

@@ -9,7 +9,7 @@ from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, Array, check_number, check_whole
 from sk_rminar._data.long import LongReader
-from sk_rminar._data.tables import other_names, tidy_long
+from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
 from sk_rminar._engine.learner import run
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of, seed_of
 from sk_rminar._warnings import warn
@@ -45,7 +45,9 @@ def forecast(
         Levels between 0 and 1.
     X_future : pandas.DataFrame or dask.dataframe.DataFrame, optional
         The id, the time and the regressors over the horizon. The columns of the same names in
-        ``frame`` are their past values.
+        ``frame`` are their past values. Without an id, it has a row for each time and applies to
+        every series; it then also gives the past of the columns that ``frame`` lacks, and is read
+        into memory at once.
     freq : str, optional
         The frequency of the dates, where so few have a row that it cannot be inferred.
     explain : bool, default False
@@ -75,7 +77,13 @@ def forecast(
         raise TypeError(f"frame must be a pandas or Dask DataFrame, got {type(frame).__name__}.")
     indexed = lazy and frame.index.name == id_col and frame.known_divisions
     keys, regressors = [id_col, time_col], []
-    if X_future is not None:
+    common = by_time_alone(X_future, id_col, time_col)
+    if common is not None:
+        names = other_names(common.columns, [target_col])
+        absent = other_names(names, frame.columns)
+        regressors = [name for name in names if name not in absent]
+        X_future, common = None, common[names] if names else None
+    elif X_future is not None:
         X_future = tidy_long(X_future, keys, "X_future")
         regressors = other_names(X_future.columns, [*keys, target_col])
     frame = tidy_long(frame, [*keys, target_col, *regressors])
@@ -98,6 +106,7 @@ def forecast(
         forecaster.gaps,
         forecaster.n_jobs,
         periods_of(forecaster),
+        common,
     )
     job = Job(
         learner_of(forecaster),

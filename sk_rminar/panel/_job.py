@@ -8,6 +8,7 @@ import pandas as pd
 from sk_rminar._common import Array, check_cells, check_memory
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.rows import locate_index
 from sk_rminar._engine import report
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.fitted import Status
@@ -33,9 +34,12 @@ class Job:
     def _future(
         self, fitted: FittedPanel, X_future: pd.DataFrame | None, ahead: Array
     ) -> Array | None:
+        panel, common = fitted.panel, self.reader.common
+        if common is not None:
+            rows = locate_index(common.index, "X_future", panel.calendar)
+            return panel.future(rows, common, ahead, needs_every_step(fitted.members))
         if X_future is None:
             return None
-        panel = fitted.panel
         if not len(X_future):
             raise ValueError(
                 f"X_future has no rows for series {panel.labels[0]!r}. Give each series' future regressors."
