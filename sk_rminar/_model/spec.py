@@ -58,12 +58,8 @@ class Spec:
     def names(self) -> list[str]:
         """Of all the parameters: the mean's, the variance's free ones, and the law's own."""
         calendar = [name for effect in self.effects for name in effect.names]
-        mean = [
-            *self.dynamics.names,
-            *self.regressors.names,
-            *calendar,
-            *trend.NAMES * self.dynamics.damped_trend,
-        ]
+        timed = [*calendar, *trend.NAMES * self.dynamics.damped_trend]
+        mean = [*self.dynamics.names, *self.regressors.names_beside(timed), *timed]
         return [*mean, *self.variance.parts, *self.observation.names]
 
     @cached_property

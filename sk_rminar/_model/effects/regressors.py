@@ -1,6 +1,6 @@
 """The user's own columns as an effect."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,3 +41,13 @@ class Regressors(Effect):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(label for label in self.labels if label != self.exposure)
+
+    def names_beside(self, taken: Collection[str]) -> list[str]:
+        """``names``, with a prefix on those that the model's other effects have."""
+        found = []
+        for own in self.names:
+            name = own
+            while name in taken or (name != own and name in self.labels):
+                name = f"x_{name}"
+            found.append(name)
+        return found
