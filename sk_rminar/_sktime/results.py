@@ -1,6 +1,6 @@
 """What a fitted forecaster shows: estimates, intervals, tests, diagnostics and the summary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from contextlib import suppress
 from typing import Any
 
@@ -40,6 +40,14 @@ def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
 
 def fitted_panel_of(forecaster: "ResultsMixin") -> FittedPanel:
     return forecaster._fitted
+
+
+def title_of(forecaster: Any) -> str:
+    """Its ``repr`` on one line, with a list of holidays counted and not spelled out."""
+    params = forecaster.get_params(deep=False)
+    if isinstance(dates := params.get("holidays"), Sized) and not isinstance(dates, str):
+        forecaster = type(forecaster)(**params | {"holidays": f"<{len(dates)} dates>"})
+    return " ".join(repr(forecaster).split())
 
 
 class ResultsMixin:
@@ -239,7 +247,7 @@ class EstimatesMixin(ResultsMixin):
 
         On a panel it shows how the estimates spread over the series, or the named ``series``.
         """
-        fitted, title = self._fitted, " ".join(repr(self).split())
+        fitted, title = self._fitted, title_of(self)
         if series is None and not fitted.panel.is_single:
             return summarise_panel(title, fitted)
         return summarise_series(title, fitted, series)

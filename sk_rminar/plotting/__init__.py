@@ -1,5 +1,6 @@
 """Figures. Each function takes ``ax`` and returns the axes that it drew on."""
 
+from sk_rminar.plotting._components import plot_components
 from sk_rminar.plotting._fit import (
     plot_diagnostics,
     plot_fit,
@@ -14,6 +15,7 @@ from sk_rminar.plotting._series import plot_acf, plot_pacf, plot_series, plot_ta
 __all__ = [
     "plot_acf",
     "plot_comparison",
+    "plot_components",
     "plot_diagnostics",
     "plot_fit",
     "plot_forecast",

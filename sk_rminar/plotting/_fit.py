@@ -10,7 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar._engine.prediction.predictive import Request
 from sk_rminar._engine.prediction.recursive import RecursivePredictive
-from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._sktime.results import fitted_panel_of, title_of
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 from sk_rminar.plotting._series import plot_acf, plot_tail
 
@@ -124,7 +124,7 @@ def plot_diagnostics(forecaster: Any, ax: Any = None, series: Any = None) -> Arr
     """Draw the sheet of six: mean, volatility, residuals, their autocorrelations, PIT and tail."""
     if ax is None:
         figure, ax = plt.subplots(3, 2, figsize=(12, 9), layout="constrained")
-        figure.suptitle(" ".join(repr(forecaster).split()))
+        figure.suptitle(title_of(forecaster))
     panels = np.ravel(ax)
     if len(panels) != 6:
         raise ValueError("The sheet needs six axes, such as those of plt.subplots(3, 2).")

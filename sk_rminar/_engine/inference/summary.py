@@ -13,8 +13,9 @@ from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inputs
 from sk_rminar._engine.inference.diagnostics import likelihood, residual_diagnostics
+from sk_rminar._engine.inference.effect_facts import effect_facts
 from sk_rminar._engine.inference.implied import has_random_coefficients, implied_moments
-from sk_rminar._engine.members import member_of
+from sk_rminar._engine.members import member_of, recursive
 from sk_rminar._engine.prediction.repair import repair_notes
 
 
@@ -66,6 +67,9 @@ def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
     spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
     why, labels = report.reasons(fitted.members), fitted.panel.labels
     facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
+    for member in recursive(fitted.members)[:1]:
+        if exposure := member.fit.spec.regressors.exposure:
+            facts["Exposure"] = exposure
     return Summary(title, spread, facts, report.fit_notes(fitted.members, labels))
 
 
@@ -85,6 +89,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
         "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
     }
+    facts |= effect_facts(fit, batch)
     if member.choice is not None:
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()

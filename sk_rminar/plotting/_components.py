@@ -1,0 +1,73 @@
+"""The figure of a fit's level and effects."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._engine.inference.components import components
+from sk_rminar._model.effects.season import Season
+from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, time_axis
+
+_CYCLES = 3  # of a season; all those of a long sample would fill the axes with ink
+
+
+def _axes(ax: Any, titles: list[str]) -> Array:
+    if ax is None:
+        size = (9, 1 + 1.8 * len(titles))
+        ax = plt.subplots(len(titles), figsize=size, layout="constrained")[1]
+    if np.size(ax) != len(titles):
+        raise ValueError(
+            f"This fit has {len(titles)} components ({', '.join(titles)}), but ax has {np.size(ax)} "
+            f"axes. Pass those of plt.subplots({len(titles)}), or leave ax out."
+        )
+    return np.ravel(ax)
+
+
+def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Array:
+    """Draw the level with its trend, each season, the holidays, the regressors and the exposure.
+
+    The one-step mean is the level plus the effects labelled "Added", times those labelled
+    "Factor". A season is drawn over its last three cycles, and the rest over the whole sample.
+
+    Parameters
+    ----------
+    forecaster : fitted forecaster of this package
+        One with a recursive model, so not :class:`~sk_rminar.DirectRMINARForecaster`.
+    ax : array of matplotlib axes, optional
+        One for each component that the fit has.
+    series : label, optional
+        On a panel, the series.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib axes
+        From top to bottom.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from sk_rminar import RMINARForecaster, plotting
+    >>> model = RMINARForecaster(sp=12, trend="linear").fit(load_airline())
+    >>> [ax.get_title("left") for ax in plotting.plot_components(model)]
+    ['Level', 'Season 12']
+    """
+    fit, batch = fitted_panel_of(forecaster).one(series)
+    if not fit.n_known[0]:
+        raise ValueError("This series has no known value, so it has no components. Name another.")
+    found = components(fit, batch)
+    periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}
+    axes = _axes(ax, ["level", *found.effects])
+    top = prepare(axes[0], "Level")
+    x = time_axis(top, found.times)
+    top.plot(x, found.y, color="0.75", lw=0.6, label="Observed")
+    top.plot(x, found.level, color=MODEL, lw=1.2, label="Level")
+    legend(top)
+    for panel, (title, effect) in zip(axes[1:], found.effects.items(), strict=True):
+        shown = slice(-int(_CYCLES * periods.get(title, len(x))), None)
+        prepare(panel, title.capitalize(), ylabel="Factor" if effect.multiplies else "Added")
+        panel.plot(time_axis(panel, found.times[shown]), effect.values[shown], color=MODEL, lw=1.0)
+        panel.axhline(float(effect.multiplies), color=GUIDE, lw=0.6, ls="--", zorder=1)
+    return axes
