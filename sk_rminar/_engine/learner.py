@@ -55,10 +55,10 @@ class Census(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Census"]) -> "Census":
-        folds = (min, max, any, min, max, max, all, max)
+        folds: Sequence[Callable[..., Any]] = (min, max, any, min, max, max, all, max)
         return cls._make(
             fold(column) for fold, column in zip(folds, zip(*parts, strict=True), strict=True)
-        )  # type: ignore[operator]
+        )
 
     def all_are(self, status: Status) -> bool:
         return self.best_status == self.worst_status == status
@@ -164,11 +164,11 @@ def _advance(learner: Learner, state: Any, tallies: Sequence[Any]) -> Any:
 
 
 def _fit(learner: Learner, state: Any, panel: Panel | None) -> Members | None:
-    return panel and learner.fit(state, panel.batch)
+    return None if panel is None else learner.fit(state, panel.batch)
 
 
 def _census(members: Members, panel: Panel | None) -> Census | None:
-    return panel and Census.of(members, panel)
+    return None if panel is None else Census.of(members, panel)
 
 
 def _judge(learner: Learner, context: Context, censuses: Sequence[Census | None]) -> None:

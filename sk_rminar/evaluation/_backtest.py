@@ -74,9 +74,8 @@ def backtest(
     (7,)
     """
     check_option("strategy", strategy, ("refit", "update", "no-update_params"))
-    package = type(forecaster).__module__.partition(".")[
-        0
-    ]  # a user's subclass may differ in anything
+    # A user's subclass may differ in anything.
+    package = type(forecaster).__module__.partition(".")[0]
     ours = isinstance(forecaster, BaseCountForecaster) and package == "sk_rminar"
     calendar = None
     if ours:

@@ -201,9 +201,8 @@ class BatchedBacktest:
             forecast = self._as_sktime(demand, predicted, place, y_test.index)
             try:
                 column[place] = matched_score(metric, y_test, forecast, y_train)
-            except (
-                Exception
-            ) as failure:  # any metric may raise anything, and sktime scores that as an error
+            except Exception as failure:
+                # Any metric may raise anything, and sktime scores that as an error.
                 raise NotBatchable from failure
         return column
 

@@ -44,7 +44,8 @@ class Scaling:
     def plain(cls, batch: Batch, signed: bool, exposure: int | None = None) -> Self:
         """Without effects, and before ``centred``."""
         n, width = len(batch), batch.exog.shape[1] - (exposure is not None)
-        return cls(signed, exposure, (), *np.zeros((2, n, width)), np.ones(n), np.ones(n))
+        centre, coef = np.zeros((2, n, width))
+        return cls(signed, exposure, (), centre, coef, np.ones(n), np.ones(n))
 
     def centred(self, batch: Batch) -> Self:
         """With the usual factor and the unit of these series."""
@@ -81,7 +82,7 @@ class Scaling:
         if not self.has_factor:
             return Known(factor, effect, np.ones(len(series), dtype=bool))
         columns = _regressors(batch, series, position, future)
-        complete = ~np.isnan(columns).any(axis=1)
+        complete = ~np.any(np.isnan(columns), axis=1)
         if self.exposure is not None:
             factor = columns[:, self.exposure]
             factor = np.where(np.isnan(factor), self.usual[series], factor)
@@ -99,7 +100,7 @@ class Scaling:
     def _holiday_effect(self, batch: Batch, series: Array, position: Array) -> Array:
         steps, which = np.unique(batch.phase[series] + position, return_inverse=True)
         columns = np.vstack([own.columns(batch.context.calendar, steps) for own in self.holidays])
-        effect, special = np.zeros(len(series)), np.flatnonzero(columns.any(axis=0)[which])
+        effect, special = np.zeros(len(series)), np.flatnonzero(np.any(columns, axis=0)[which])
         for column, coef in zip(columns, self.coef[:, self.centre.shape[1] :].T, strict=True):
             effect[special] += column[which[special]] * coef[series[special]]
         return effect

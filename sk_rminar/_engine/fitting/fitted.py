@@ -95,7 +95,8 @@ class Fitted:
         arrays: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(self)}
         if self.method.pooled:
             del arrays["law_statistics"]
-        return replace(self, **{k: a[rows] for k, a in arrays.items() if isinstance(a, np.ndarray)})
+        arrays = {name: a[rows] for name, a in arrays.items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
 
     def trim(self, batch: Batch) -> Batch:
         if not self.skip.any():

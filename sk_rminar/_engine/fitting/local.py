@@ -117,7 +117,7 @@ def fit_local(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
         method.tol,
         min_rows,
         *priors,
-        spec.prior.precision.any(),
+        bool(spec.prior.precision.any()),
         spec.n_shrunk > 0,
     )
     quick = has_few_lags(fit, problem, batch)

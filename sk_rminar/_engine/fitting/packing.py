@@ -137,7 +137,7 @@ def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
 
 def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
     spec, table = fit.spec, fit.spec.variance.table
-    used = table.any(axis=2)
+    used = np.any(table, axis=2)
     is_plain = (spec.is_autoregression and not fit.method.pooled) or fit.method.underdetermined
     alone = (np.count_nonzero(table, axis=(1, 2)) == 1) & (table[..., 0].sum(axis=1) == 1)
     variance = Variance(
@@ -145,10 +145,10 @@ def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
         weighting=fitting.Weighting[spec.variance.weighting.upper()],
         weighted=fit.method.name != "2sls",
         quiet_share=0.0 if is_plain else QUIET_SHARE,
-        has_tie=used[0].any(),
-        uses_terms=used[:, 1:-2].any(),
-        uses_mean=used[:, -2:].any(),
-        uses_coefficients=table[..., 1:].any(),
+        has_tie=bool(used[0].any()),
+        uses_terms=bool(used[:, 1:-2].any()),
+        uses_mean=bool(used[:, -2:].any()),
+        uses_coefficients=bool(table[..., 1:].any()),
         lone_features=np.where(alone, used.argmax(axis=1), -1)[1:].tolist(),
     )
     return Problem(

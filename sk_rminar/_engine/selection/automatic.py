@@ -168,7 +168,7 @@ class AutomaticLearner(Learner):
             )
         else:
             winners = search.run([lambda _: grid], staged=False)
-        trials, scored = list(search.trials.values()), search.counts.any(axis=1)
+        trials, scored = list(search.trials.values()), np.any(search.counts, axis=1)
         chosen = [
             trials[number].candidate
             if scored[i] and np.isfinite(trials[number].scores[i]).all()

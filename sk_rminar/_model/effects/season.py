@@ -45,7 +45,8 @@ def read_periods(sp: Any, calendar: Calendar) -> list[float]:
 
 def read_seasons(options: Mapping[str, Any], calendar: Calendar) -> list[tuple[float, int]]:
     """Each period with its harmonics, shortest first."""
-    periods, wanted = read_periods(options.get("sp"), calendar), options.get("harmonics")
+    periods = read_periods(options.get("sp"), calendar)
+    wanted: Any = options.get("harmonics")
     counts = list(wanted) if is_list(wanted) else [wanted] * len(periods)
     if len(counts) != len(periods) and (periods or options.get("sp") != "auto"):
         raise ValueError(
