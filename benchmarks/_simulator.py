@@ -34,7 +34,11 @@ class Simulator:
     def draw_length(self) -> float:
         if self.within_day:
             return self.period * self.size(10, 70)
-        return self.size(60, 1200) if self.period == 7 else 15 + max(self.period, 8) * self.size(1.5, 10)
+        return (
+            self.size(60, 1200)
+            if self.period == 7
+            else 15 + max(self.period, 8) * self.size(1.5, 10)
+        )
 
     def chance(self, p: float) -> bool:
         return self.rng.random() < p
@@ -58,7 +62,9 @@ class Simulator:
 
     def events(self, rate: float, centre: float) -> np.ndarray:
         rng, length = self.rng, self.length
-        return self.mix(lambda n: (rng.random((length, n)) < rate) * rng.normal(centre, 1, (length, n)))
+        return self.mix(
+            lambda n: (rng.random((length, n)) < rate) * rng.normal(centre, 1, (length, n))
+        )
 
     def days_off(self) -> np.ndarray:
         """Weekends, and runs of holidays."""
@@ -70,9 +76,13 @@ class Simulator:
         rng, period, hours = self.rng, self.period, self.within_day
         strength = self.size(0.3, 1.5) if hours else self.size(0.03, 1.2) * self.chance(0.85)
         shape = self.wave(period, rng.uniform(1 if hours else 0, 2))
-        season = strength * (shape + self.ramp * self.chance(0.4) * rng.random() * self.wave(period, 1))
+        season = strength * (
+            shape + self.ramp * self.chance(0.4) * rng.random() * self.wave(period, 1)
+        )
         if hours and self.chance(0.85):
-            other = 0.7 * shape[(self.t - period // 16) % period] + rng.uniform(0.2, 0.7) * self.wave(period, 1.5)
+            other = 0.7 * shape[(self.t - period // 16) % period] + rng.uniform(
+                0.2, 0.7
+            ) * self.wave(period, 1.5)
             season = np.where(self.days_off(), strength * other + rng.normal(-0.3, 0.4), season)
             season += self.size(0.02, 0.2) * self.wave(7 * period, 0.5)
         return season
@@ -91,11 +101,19 @@ class Simulator:
             swing = fade(self.mix(lambda n: rng.standard_t(5, (length, n))), keep)
             log += self.chance(0.8) * self.size(0.01, 0.5) * np.sqrt(1 - keep**2) * swing
         log += self.chance(0.4) * self.ramp * self.mix(lambda n: rng.normal(0.1, 0.6, n))
-        if self.period in (1, 4, 12) and self.chance(0.45):  # slow data often grow by more than their noise
-            slope = self.mix(lambda n: rng.normal(0.4, 1, n) + 0.2 * fade(rng.normal(size=(length, n)), 0.95))
+        if self.period in (1, 4, 12) and self.chance(
+            0.45
+        ):  # slow data often grow by more than their noise
+            slope = self.mix(
+                lambda n: rng.normal(0.4, 1, n) + 0.2 * fade(rng.normal(size=(length, n)), 0.95)
+            )
             pace = min(self.size(0.01, 0.08) / self.period, 1.5 / length)
             log = log * self.size(0.1, 1) + np.cumsum(slope, axis=0) * pace
-        log += self.chance(0.3) * self.size(0.1, 0.7) * self.events(self.size(0.5, 4) / length, 0).cumsum(axis=0)
+        log += (
+            self.chance(0.3)
+            * self.size(0.1, 0.7)
+            * self.events(self.size(0.5, 4) / length, 0).cumsum(axis=0)
+        )
         surges = self.events(self.size(0.003, 0.04), rng.choice([-1, 1, 1.5]))
         return log + self.chance(0.4) * self.size(0.2, 1) * fade(surges, rng.uniform(0, 0.9))
 
@@ -113,7 +131,9 @@ class Simulator:
         else:
             log = np.clip(self.level() + self.season(), -8, 5) + rng.uniform(-2, 9)
             if self.chance(0.15):
-                closed = fade(rng.random(log.shape) < 2 / self.length, rng.uniform(0.5, 0.98)) >= 0.5
+                closed = (
+                    fade(rng.random(log.shape) < 2 / self.length, rng.uniform(0.5, 0.98)) >= 0.5
+                )
                 log[closed] = -np.inf
         return np.exp(log + rng.normal(0, rng.uniform(0, 1.2), self.n))
 
@@ -124,7 +144,11 @@ class Simulator:
         size = self.size(0.2, 5) if kind < 0.2 else self.size(5, 5000)
         y = rng.poisson(mean * rng.gamma(size, 1 / size, mean.shape)).astype(float)
         if kind > 0.88:  # a net flow
-            out = np.roll(mean, rng.integers(self.period), axis=0) if self.chance(0.5) else mean.mean(axis=0)
+            out = (
+                np.roll(mean, rng.integers(self.period), axis=0)
+                if self.chance(0.5)
+                else mean.mean(axis=0)
+            )
             y -= rng.poisson(out, mean.shape)
         return y
 

@@ -30,7 +30,9 @@ def panel_rows(rng: np.random.Generator) -> np.ndarray:
     batch, setup = Batch.from_rows(values.T), Setup(periods, bool((values < 0).any()))
     scaling = Scaling.plain(batch, setup.signed).centred(batch)
     filters = Filters.start(setup, scaling, np.arange(len(batch)), len(batch)).extended(batch)
-    cells = draw_cells(batch, setup.horizon * (REACH if rng.random() < FAR_SHARE else 1), ROWS_PER_PANEL, rng)[0]
+    cells = draw_cells(
+        batch, setup.horizon * (REACH if rng.random() < FAR_SHARE else 1), ROWS_PER_PANEL, rng
+    )[0]
     return training_rows(filters, batch, cells, None)
 
 

@@ -149,7 +149,7 @@ cdef void learn_likeness(Series* s, size t, double x, double usual) noexcept nog
     cdef double* like = s.state.like[s.moments[t].day_kind]
     cdef double fast = s.setup.keep[2], slow = s.setup.keep[4]
     for k in range(CYCLES):
-        miss = fabs(x - past(s, t - (k + 1) * s.setup.n[0])) + 0.1 * usual
+        miss = fabs(x - in_phase(s, t - (k + 1) * s.setup.n[0], t - 1, s.moments[t].phase[0])) + 0.1 * usual
         if not is_gap(miss):
             analogue[k] = miss + (fast * (analogue[k] - miss) if analogue[k] else usual)
             like[k] = miss + (slow * (like[k] - miss) if like[k] else usual)

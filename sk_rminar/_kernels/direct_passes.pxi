@@ -47,9 +47,8 @@ def add_up(setup, stretches, running_means, result):
                     discount(running + i, read.keep[4], x, 1.0)
                     usual = running[i].top / running[i].bottom
                     weight = 1.0 if read.is_signed else 1 / sqrt(1 + usual / INFORMATION)
-                    at[0] = Totals(
-                        at.values + weight * x, at.usual + weight * usual, at.levels + usual, at.n_series + 1
-                    )
+                    at.values, at.usual = at.values + weight * x, at.usual + weight * usual
+                    at.levels, at.n_series = at.levels + usual, at.n_series + 1
             spend(20 * (data.end[i] - data.begin[i]))
 
 

@@ -57,10 +57,22 @@ cdef inline size same_phase(size t, size h, size n) noexcept nogil:
     return t + h - (n if h <= n else n * ((h + n - 1) // n))
 
 
-cdef inline Ratio pending(const Series* s, size j, size t, size h, double index) noexcept nogil:
+cdef inline double in_phase(const Series* s, size u, size t, size phase) noexcept nogil:
+    """The value at u; or if the clock has since been changed, the nearest up to t that has this phase."""
+    if u < s.earliest:
+        return NAN
+    cdef size n = s.setup.n[0], shift = phase - s.moments[u].phase[0]
+    if not shift:
+        return s.values[u]
+    u += (shift + n + n // 2) % n - n // 2
+    return past(s, u if u <= t else u - n)
+
+
+cdef inline Ratio pending(const Series* s, size j, size t, size h, size phase, double index) noexcept nogil:
     """The evidence of a value that has been seen, but whose cycle is not yet centred."""
     cdef size n = s.setup.n[j], u = same_phase(t, h, n)
-    if s.state.age and t - s.state.first + 1 >= n and u > t - n // 2 and not is_gap(past(s, u)):
+    cdef bint waiting = s.state.age and t - s.state.first + 1 >= n and u > t - n // 2
+    if waiting and not is_gap(past(s, u)) and s.moments[u].phase[j] == phase:
         return evidence(s, j, past(s, u), index)
     return Ratio(0.0, 0.0)
 
@@ -88,7 +100,7 @@ cdef double find_indices(
             out.plain[j] = out.smoothed[j] = neutral(s.setup)
             continue
         phase = target.phase[j]
-        new = pending(s, j, t, h, out.plain[0] if j else neutral(s.setup))
+        new = pending(s, j, t, h, phase, out.plain[0] if j else neutral(s.setup))
         sums = Ratio(new.top + s.index[j][phase].top, new.bottom + s.index[j][phase].bottom)
         out.plain[j] = shrunk(sums, parent.plain[j], PULL_SLOW)
         out.smoothed[j] = shrunk(with_neighbours(s, j, phase, sums), parent.smoothed[j], PULL_SLOW)
@@ -98,29 +110,35 @@ cdef double find_indices(
     return recent
 
 
-cdef inline double median(const Series* s, size t, size lag, size most, double otherwise) noexcept nogil:
-    """Of the known values at t, t - lag and so on. It sorts without a branch, which the data would defeat."""
+cdef inline double median(const double* values, size most, double otherwise) noexcept nogil:
+    """Of those that are known. It sorts without a branch, which the data would defeat."""
     cdef double ordered[7]
     cdef double value
     cdef size n = 0
     for k in range(most):
-        value = past(s, t - k * lag)
-        n += not is_gap(value)
-        value = INFINITY if is_gap(value) else value
+        n += not is_gap(values[k])
+        value = INFINITY if is_gap(values[k]) else values[k]
         for j in range(k):
             ordered[j], value = smaller(ordered[j], value), larger(value, ordered[j])
         ordered[k] = value
     return 0.5 * (ordered[n // 2] + ordered[(n - 1) // 2]) if n else otherwise
 
 
-cdef void resembling(const Series* s, size t, size h, size day_kind, double* shape) noexcept nogil:
+cdef inline void past_cycles(const Series* s, size t, size h, size phase, size lag, size n, double* out) noexcept nogil:
+    """The last n values that are a whole number of lags before t + h."""
+    cdef size u = same_phase(t, h, lag)
+    for k in range(n):
+        out[k] = in_phase(s, u - k * lag, t, phase)
+
+
+cdef void resembling(const Series* s, size t, size h, const Moment* target, double* shape) noexcept nogil:
     """Means of past cycles at this phase, each weighted by how close it has come to the one it would foretell."""
     cdef size n = s.setup.n[0]
     cdef double values[CYCLES]
     h = h if h <= DAY_KINDS * n else (h - 1) % (DAY_KINDS * n) + 1
     for k in range(CYCLES):
-        values[k] = past(s, t + h - (k + 1) * n) if (k + 1) * n >= h else NAN
-    shape[LIKE] = nearest_mean(values, s.state.like[day_kind], shape[MEDIAN7])
+        values[k] = in_phase(s, t + h - (k + 1) * n, t, target.phase[0]) if (k + 1) * n >= h else NAN
+    shape[LIKE] = nearest_mean(values, s.state.like[target.day_kind], shape[MEDIAN7])
     shape[ANALOGUE] = nearest_mean(values, s.state.analogue, shape[MEDIAN7])
 
 
@@ -157,13 +175,15 @@ cdef void find_shapes(
 ) noexcept nogil:
     """The shape of each forecast of position t + h."""
     cdef double shape[N_SHAPE]
-    cdef size n = s.setup.n[0], lag = s.setup.long_lag, u = same_phase(t, h, n)
+    cdef double cycles[7]
     index_shapes(s, t, h, target, pooled, shape)
-    shape[MEDIAN7] = median(s, u, n, 7, combine(s.setup.is_signed, s.state.level[BASE + 2], shape[OWN]))
-    shape[MEDIAN3] = median(s, u, n, 3, shape[MEDIAN7])
-    shape[LAST] = median(s, u, n, 1, shape[MEDIAN3])
-    shape[MEDIAN_LONG] = median(s, same_phase(t, h, lag), lag, 3, shape[MEDIAN3])
-    shape[LAST_LONG] = median(s, same_phase(t, h, lag), lag, 1, shape[MEDIAN_LONG])
-    resembling(s, t, h, target.day_kind, shape)
+    past_cycles(s, t, h, target.phase[0], s.setup.n[0], 7, cycles)
+    shape[MEDIAN7] = median(cycles, 7, combine(s.setup.is_signed, s.state.level[BASE + 2], shape[OWN]))
+    shape[MEDIAN3] = median(cycles, 3, shape[MEDIAN7])
+    shape[LAST] = median(cycles, 1, shape[MEDIAN3])
+    past_cycles(s, t, h, target.phase[0], s.setup.long_lag, 3, cycles)
+    shape[MEDIAN_LONG] = median(cycles, 3, shape[MEDIAN3])
+    shape[LAST_LONG] = median(cycles, 1, shape[MEDIAN_LONG])
+    resembling(s, t, h, target, shape)
     for k in range(N_FORECAST):
         out[k] = shape[SHAPE_OF[k]]

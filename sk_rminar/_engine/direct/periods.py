@@ -23,7 +23,11 @@ _SINCE_LEAP_DAY = 671
 
 
 def _check_period(name: str, value: Any) -> float:
-    period = check_number(name, value, 1, MAX_PERIOD)
+    period = check_number(name, value, low=1)
+    if period > MAX_PERIOD:
+        raise ValueError(
+            f"{name} is {value}, above the limit of {MAX_PERIOD:,}. Use coarser steps."
+        )
     if 1 < period < 2:
         raise ValueError(f"{name} is {value}, shorter than two steps. Use sp=1 for no season.")
     return period
@@ -103,7 +107,8 @@ class Setup:
     @property
     def lookback(self) -> int:
         """The past values that the filters can read."""
-        return max(direct.PAST_CYCLES * self.phases[0], 3 * self.long_lag, *self.phases) + 1
+        short = self.phases[0]
+        return max(direct.PAST_CYCLES * short, 3 * self.long_lag, *self.phases) + short + 1
 
     def moments(self, calendar: Calendar, steps: Array) -> Array:
         """By step: its phase in each period, and its kind of day."""
