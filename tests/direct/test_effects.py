@@ -1,0 +1,82 @@
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sk_rminar import DirectRMINARForecaster, panel
+from tests.direct.data import draw, true_means
+from tests.helpers import long
+
+MEANS, FH = true_means(6, 314, drift=0.0) * 5, range(1, 15)
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(
+    {"sale": RNG.random(314) < 0.2, "beds": RNG.choice([0, 50, 100, 300], 314)}, MEANS.index
+)
+
+
+def test_regressors_multiply_counts():
+    means, given = MEANS.mul(np.where(X["sale"], 2, 1), axis=0), X[["sale"]]
+    model = DirectRMINARForecaster([7]).fit(draw(means)[:300], given[:300])
+    assert_allclose(model.effects_["sale"], np.log(2), atol=0.06)
+    assert_allclose(model.predict(FH, given[300:]).sum(axis=1), means[300:].sum(axis=1), rtol=0.08)
+    assert "Effect of sale" in repr(model.summary())
+    assert (model.predict(FH, given[300:] * 1e9) < 2000 * means[300:]).all(axis=None)
+
+
+def test_regressors_add_to_signed_values():
+    y = pd.Series(RNG.poisson(3, 314) - 8, X.index) + 10 * X["sale"]
+    model = DirectRMINARForecaster(1).fit(y[:300], X[["sale"]][:300])
+    assert_allclose(model.predict(FH, X[["sale"]][300:]), 10 * X["sale"][300:] - 5, atol=0.8)
+
+
+@pytest.mark.parametrize("shift", [0, 1.5], ids=["counts", "signed"])
+def test_the_mean_is_proportional_to_the_exposure(shift):
+    rate = np.where(X["sale"], 0.6, 0.3)
+    y = draw(rate * X["beds"]) - np.rint(shift * X["beds"])
+    model = DirectRMINARForecaster(1, exposure="beds").fit(y[:300], X[:300])
+    assert_allclose(model.predict(FH, X[300:]), ((rate - shift) * X["beds"])[300:], rtol=0.08)
+    closed = (X["beds"][300:] == 0).to_numpy()
+    assert closed.any() and not model.sample_paths(FH, 50, X[300:])[:, closed].any()
+    assert not model.predict_quantiles(FH, X[300:], [0.999])[closed].any(axis=None)
+
+
+def test_values_without_exposure_or_regressors_tell_nothing():
+    y = draw(X["beds"] / 10)[:300]
+    given = X.astype(float)
+    given.loc[given.index.day == 5, "sale"] = np.nan
+    noisy = y.mask((X["beds"] == 0) | (X.index.day == 5), 1000)
+    future = X[300:].astype(float)
+    found = (DirectRMINARForecaster(exposure="beds").fit(v, given[:300]) for v in (y, noisy))
+    assert_array_equal(*(model.predict(FH, future) for model in found))
+
+
+def test_a_bad_exposure_is_refused():
+    y, model = draw(X["beds"] / 10), DirectRMINARForecaster(exposure="beds")
+    with pytest.raises(ValueError, match="'beds' is not among.*sale"):
+        model.fit(y, X[["sale"]])
+    with pytest.raises(ValueError, match=r"negative value \(-1"):
+        model.fit(y, X - 1.0)
+    with pytest.raises(ValueError, match="future exposure 'beds' has a negative"):
+        model.fit(y[:300], X[:300]).predict(FH, X[300:] - 1.0)
+
+
+def test_holidays():
+    days = MEANS.index[::19].append(MEANS.index[[303]])
+    means = MEANS.mul(np.where(MEANS.index.isin(days), 0.3, 1), axis=0)
+    model = DirectRMINARForecaster([7], holidays=list(days)).fit(draw(means)[:300])
+    assert_allclose(model.predict(FH).sum(axis=1), means[300:].sum(axis=1), rtol=0.12)
+
+
+def test_dask_equals_pandas_with_regressors():
+    frame = long(draw(MEANS.mul(X["beds"] / 100, axis=0))).join(X.astype(float), on="ds")
+    past, future = (
+        frame[frame["ds"] < X.index[300]],
+        frame[frame["ds"] >= X.index[300]].drop(columns="y"),
+    )
+    model = DirectRMINARForecaster(exposure="beds")
+    expected = panel.forecast(model, past, 14, X_future=future)
+    found = panel.forecast(
+        model, dd.from_pandas(past, npartitions=3), 14, X_future=future
+    ).compute()
+    assert_array_equal(found.sort_values(["unique_id", "ds"])["mean"], expected["mean"])
