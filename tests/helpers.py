@@ -9,6 +9,7 @@ import pytest
 
 from sk_rminar import (
     AutoRMINARForecaster,
+    DirectRMINARForecaster,
     INARForecaster,
     INGARCHForecaster,
     MthINGARCHForecaster,
@@ -18,13 +19,14 @@ from sk_rminar import (
 from sk_rminar.process import RMINARProcess
 
 ROOT = Path(__file__).parents[1]
-FORECASTERS = [
+RECURSIVE = [
     RMINARForecaster,
     INARForecaster,
     INGARCHForecaster,
     MthINGARCHForecaster,
     AutoRMINARForecaster,
 ]
+FORECASTERS = [*RECURSIVE, DirectRMINARForecaster]
 
 
 def poisson_process(intercept, *coefs, error=None):

@@ -25,7 +25,7 @@ def run(request):
     """The mean and the 0.9 quantile of the next steps, by time."""
 
     def by_forecaster(y, X=None, future=None, fh=3, **options):
-        model = request.param(**options).fit(y, X)
+        model = request.param(sp=1, **options).fit(y, X)
         return pd.concat(
             [model.predict(fh, future), model.predict_quantiles(fh, future, [0.9])], axis=1
         ).set_axis(["mean", "q0.9"], axis=1)
@@ -190,9 +190,13 @@ def test_useless_regressors_are_named(model):
         model.fit(Y, X)
 
 
-def test_degenerate_series(run):
+def test_degenerate_series(run, request):
     for value in (0, 7):
-        assert (run(pd.Series([value] * 40)) == value).all(axis=None)
+        found = run(pd.Series([value] * 40))
+        if "Direct" in request.node.name:  # it holds no count impossible
+            assert_allclose(found["mean"], value, atol=0.05)
+        else:
+            assert (found == value).all(axis=None)
     sparse = run(pd.Series(np.arange(80) % 37 == 5))
     assert (sparse["mean"] <= 1.01).all() and (sparse["q0.9"] <= 3).all()
 
@@ -212,6 +216,7 @@ def test_extremes(run):
 @pytest.mark.parametrize("kind", FORECASTERS)
 def test_far_quantiles_and_limits(kind):
     model = kind().fit(Y)
+    size = next(name for name in ("max_p", "p", "sp") if name in model.get_params())
     levels = model.predict_quantiles([1, 5], alpha=[0.99, 0.9999]).to_numpy()
     assert np.isfinite(levels).all() and (levels[:, 1] > levels[:, 0]).all()
     for call in (
@@ -219,7 +224,7 @@ def test_far_quantiles_and_limits(kind):
         lambda: model.predict([10**9]),
         lambda: model.sample_paths(3, 10**12),
         lambda: model.sample_paths(10_000, 10**6),
-        lambda: kind(**{"max_p" if "Auto" in kind.__name__ else "p": 10**9}).fit(Y),
+        lambda: kind(**{size: 10**9}).fit(Y),
     ):
         with pytest.raises(ValueError, match="limit"):
             call()

@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_rminar import RMINARForecaster
-from tests.helpers import FORECASTERS, stacked, wide
+from tests.helpers import RECURSIVE, stacked, wide
 
 
-@pytest.mark.parametrize("kind", FORECASTERS)
+@pytest.mark.parametrize("kind", RECURSIVE)
 def test_a_ragged_panel_equals_each_series_alone(kind):
     frame = wide(4).astype(float)
     frame.iloc[:30, 1], frame.iloc[90:, 2], frame["s3"] = np.nan, np.nan, frame["s3"] + 0.5

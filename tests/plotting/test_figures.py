@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from sk_rminar import INARForecaster, RMINARForecaster, laws, plotting
 from sk_rminar.process import INARProcess
-from tests.helpers import FORECASTERS, counts, wide
+from tests.helpers import RECURSIVE, counts, wide
 
 
 def heights(ax):
@@ -27,7 +27,7 @@ def test_the_fan_shows_the_intervals_on_the_given_axes():
     assert set(drawn) == set(model.predict_interval(4, coverage=0.8).to_numpy().ravel())
 
 
-@pytest.mark.parametrize("kind", FORECASTERS)
+@pytest.mark.parametrize("kind", RECURSIVE)
 def test_the_sheet_of_a_panel_member_with_a_gap(kind):
     frame = wide(2).set_axis(pd.period_range("2000", periods=120, freq="M")).astype(float)
     frame.iloc[30, 1] = np.nan
