@@ -45,7 +45,7 @@ def test_values_without_exposure_or_regressors_tell_nothing():
     y = draw(X["beds"] / 10)[:300]
     given = X.astype(float)
     given.loc[given.index.day == 5, "sale"] = np.nan
-    noisy = y.mask((X["beds"] == 0) | (X.index.day == 5), 1000)
+    noisy = y.mask(X["beds"] == 0).mask((X["beds"] > 0) & (X.index.day == 5), 1000)
     future = X[300:].astype(float)
     found = (DirectRMINARForecaster(exposure="beds").fit(v, given[:300]) for v in (y, noisy))
     assert_array_equal(*(model.predict(FH, future) for model in found))
@@ -53,9 +53,9 @@ def test_values_without_exposure_or_regressors_tell_nothing():
 
 def test_a_bad_exposure_is_refused():
     y, model = draw(X["beds"] / 10), DirectRMINARForecaster(exposure="beds")
-    with pytest.raises(ValueError, match="'beds' is not among.*sale"):
+    with pytest.raises(ValueError, match="'beds' must name a column.*sale"):
         model.fit(y, X[["sale"]])
-    with pytest.raises(ValueError, match=r"negative value \(-1"):
+    with pytest.raises(ValueError, match=r"negative \(-1"):
         model.fit(y, X - 1.0)
     with pytest.raises(ValueError, match="future exposure 'beds' has a negative"):
         model.fit(y[:300], X[:300]).predict(FH, X[300:] - 1.0)
@@ -80,3 +80,14 @@ def test_dask_equals_pandas_with_regressors():
         model, dd.from_pandas(past, npartitions=3), 14, X_future=future
     ).compute()
     assert_array_equal(found.sort_values(["unique_id", "ds"])["mean"], expected["mean"])
+
+
+def test_a_country_and_its_refusals():
+    days = pd.date_range("2021-01-01", "2024-07-06")
+    y = draw(pd.Series(np.where((days.month == 7) & (days.day == 4), 10, 100), days))
+    model = DirectRMINARForecaster(holidays="US").fit(y[:"2024-07-01"])
+    assert model.predict([3]).iloc[0] < 50 < model.predict([1]).iloc[0]
+    with pytest.raises(ValueError, match="not a country"):
+        DirectRMINARForecaster(holidays="Atlantis").fit(y)
+    with pytest.raises(ValueError, match="needs dates"):
+        DirectRMINARForecaster(holidays="US").fit(y.reset_index(drop=True))

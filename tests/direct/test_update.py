@@ -64,6 +64,7 @@ def test_updates_equal_one_pass(y, sp, steps_taken):
 def test_updates_with_regressors_equal_one_pass():
     y, rng = sales(), np.random.default_rng(0)
     X = pd.DataFrame({"open": rng.choice([0, 1, 2], 150), "price": rng.random(150)}, y.index)
+    y = y.mul(X["open"], axis=0)
     model = DirectRMINARForecaster([7], exposure="open").fit(y[:120], X[:120])
     model.update(y[120:], X[120:], update_params=False)
     assert_equals_one_pass(model, np.ones((5, 30, 2)))

@@ -9,9 +9,8 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
 from sk_rminar._data.panel import Panel
-from sk_rminar._data.regressors import distinct_names
 from sk_rminar._engine.direct.common import Common
-from sk_rminar._engine.direct.effects import find_scaling, learn_effects
+from sk_rminar._engine.direct.effects import effects_recipe, find_scaling, learn_effects
 from sk_rminar._engine.direct.filters import Filters
 from sk_rminar._engine.direct.fitted import DirectFit
 from sk_rminar._engine.direct.member import DirectMember
@@ -23,6 +22,8 @@ from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.fitting.pooling import Pool
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Members
+from sk_rminar._engine.recursive_learners import check_exposure
+from sk_rminar._model.effects.regressors import Regressors
 
 
 class Lesson(NamedTuple):
@@ -60,28 +61,20 @@ class DirectLearner(Learner):
 
     def check_options(self) -> None:
         find_periods(self.sp, Context().calendar)
+        effects_recipe(self.holidays).check()
 
     def pools(self, n_series: int) -> bool:
         return True
 
+    def _regressors(self, context: Context) -> Regressors:
+        return Regressors.from_options({"exposure": self.exposure}, context)
+
     def _exposure_column(self, context: Context) -> int | None:
-        if self.exposure is None:
-            return None
-        if (name := distinct_names([self.exposure])[0]) not in context.regressors:
-            raise ValueError(
-                f"exposure={self.exposure!r} is not among the numeric columns of X, which are "
-                f"{list(context.regressors)}. Pass X with a column of that name."
-            )
-        return context.regressors.index(name)
+        return None if self.exposure is None else self._regressors(context).exposure_column
 
     def screen(self, panel: Panel) -> None:
         panel.calendar.check_season(self.sp)
-        column = self._exposure_column(panel.context)
-        if column is not None and (negative := panel.exog[:, column] < 0).any():
-            raise ValueError(
-                f"The exposure {self.exposure!r} has a negative value ({panel.exog[negative, column][0]:g}, "
-                f"where y is {panel.value_at(int(negative.argmax()))}). Use 0 where nothing can be counted."
-            )
+        check_exposure(panel, self._regressors(panel.context))
 
     def start(self, context: Context) -> Lessons:
         self.check_options()

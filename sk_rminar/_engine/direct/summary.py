@@ -30,6 +30,7 @@ _LEVELS = (
     + ["that of past cycles", "trend", "trend", "from the panel", "from the panel", "before zeros"]
 )
 _MAX_SERIES = 500  # that the table averages over
+_MAX_EFFECTS = 12  # shown; a country has three for each holiday
 
 
 def _mean_weights(fit: DirectFit, batch: Batch, horizons: Array) -> Array:
@@ -77,7 +78,8 @@ def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
         facts["Error correlation between series"] = f"{copula.common.sum():.2f}"
     if exposure is not None:
         facts["Exposure"] = batch.context.regressors[exposure]
-    for name, coef in effect_table(fit, batch).median().items():
+    effects = effect_table(fit, batch).median()
+    for name, coef in effects[effects.abs().rank(ascending=False) <= _MAX_EFFECTS].items():
         if coef:
             facts[f"Effect of {name}"] = (
                 f"{coef:+.3g}" if setup.signed else f"x {np.exp(min(coef, 99)):.3g}"
