@@ -195,6 +195,8 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
         fitting.apply_pool(problem, data, rows, length[rows].max(), shared, partial, out)
 
     map_blocks(work, (length[chosen] + 100) * pool.spec.n_mean, n_jobs)
+    if pool.spec.dynamics.damped_trend:
+        fit.theta[:, 0] = _intercept_under_trend(fit, length)
     fit.theta[:, 0] -= pool.spec.dynamics.base
     fit.freedom += out.shrunk_freedom
     fit.n_iter[:], fit.dropped[:], fit.law_statistics = (
@@ -206,6 +208,18 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
         fit.status[fit.modelled] = Status.NOT_CONVERGED
     finish(fit, batch)
     return fit
+
+
+def _intercept_under_trend(fit: Fitted, length: Array) -> Array:
+    """From the series' first level, as far as the trend has since taken over from its mean.
+
+    From the whole sample's mean a growing series would start with large errors that the fit never saw.
+    """
+    level_gain, slope_gain, damping = fit.theta[:, fit.spec.layout.trend].T
+    kept = np.exp(-length * (level_gain + slope_gain / (1 - damping)))
+    return (
+        kept * fit.theta[:, 0] + (1 - kept) * np.maximum(1 - fit.persistence, 0) * fit.start_level
+    )
 
 
 def advance(pool: Pool, totals: Tally) -> Pool:
