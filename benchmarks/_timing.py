@@ -1,6 +1,18 @@
 """Timing that survives a noisy machine: rivals take turns, and each keeps its best time."""
 
 import time
+from argparse import ArgumentParser
+from collections.abc import Collection
+
+
+def add_options(parser: ArgumentParser, studies: Collection[str]) -> ArgumentParser:
+    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
+    parser.add_argument("--scale", type=float, default=1.0, help="of the sizes, for a trial run")
+    return parser
+
+
+def scaled(size: int, scale: float, least: int = 2) -> int:
+    return max(round(size * scale), least)
 
 
 def race(repeats=3, warm_up=True, **entries):

@@ -1,35 +1,37 @@
-"""The estimation kernel against statsmodels and batched NumPy, and the cost of compiling.
+"""The estimation kernel against statsmodels and batched NumPy, and the wait for a first forecast.
 
-python -m benchmarks.kernel_speed
+python -m benchmarks.kernel_speed [--only kernel first] [--scale 0.01]
 """
 
-import os
+import argparse
 import subprocess
 import sys
-import tempfile
+from statistics import median
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from sk_rminar.estimation._covariance import standard_errors
-from sk_rminar.estimation._fit import fit_local
 from statsmodels.tsa.ar_model import AutoReg
 from threadpoolctl import threadpool_limits
 
 from benchmarks._designs import DESIGNS
-from benchmarks._timing import race, report
+from benchmarks._timing import add_options, race, report, scaled
 from sk_rminar import RMINARForecaster
 from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.covariance import parameter_errors
+from sk_rminar._engine.fitting.local import fit_local
+from sk_rminar._model.families import Recipe
 
-N_SERIES, LENGTH, LOOPED = 10_000, 1_000, 500
-FIRST_FIT = """
-import time, numpy as np, pandas as pd
-from sk_rminar import RMINARForecaster
-y = pd.Series(np.random.default_rng(0).poisson(3, 200))
-for call in (lambda: model.fit(y), lambda: model.predict(3), lambda: model.predict_interval(3)):
-    model = globals().get("model") or RMINARForecaster({})
-    started = time.perf_counter()
-    call()
-    print(round(time.perf_counter() - started, 2), end=" ")
+N_SERIES, LENGTH, LOOPED, PROCESSES = 10_000, 1_000, 500, 5
+FIRST_FORECAST = """
+import time
+started = time.perf_counter()
+from sktime.datasets import load_PBS_dataset
+from sk_rminar import AutoRMINARForecaster
+imported = time.perf_counter()
+y = load_PBS_dataset()
+loaded = time.perf_counter()
+AutoRMINARForecaster(sp=12).fit(y).predict_interval(fh=range(1, 13), coverage=0.9)
+print(imported - started, time.perf_counter() - loaded)
 """
 
 
@@ -60,13 +62,15 @@ def batched_numpy(rows, block=32):
     return np.vstack(out)
 
 
-def main():
-    rows = DESIGNS["2a"].process.simulate(LENGTH, 0, n_paths=N_SERIES).astype(float)
-    batch, model = Batch.from_rows(rows), RMINARForecaster(3, max_iter=1)._specify(())
+def kernel(scale: float) -> None:
+    n_series, looped = scaled(N_SERIES, scale), scaled(LOOPED, scale)
+    rows = DESIGNS["2a"].process.simulate(LENGTH, 0, n_paths=n_series).astype(float)
+    batch = Batch.from_rows(rows)
+    model = Recipe("rminar", RMINARForecaster(3, max_iter=1).get_params()).build(batch.context)
 
     def ours(n_jobs):
         fit = fit_local(model, batch, n_jobs)
-        return np.hstack([fit.theta, fit.lam, standard_errors(fit, batch, n_jobs)])
+        return np.hstack([fit.theta, fit.lam, parameter_errors(fit, batch, n_jobs)])
 
     agreeing = np.isclose(ours(1), batched_numpy(rows), rtol=1e-8).all(axis=1).mean()
     print(f"The NumPy version agrees on {agreeing:.1%} of the series; the rest meet a constraint.")
@@ -76,25 +80,29 @@ def main():
             one=lambda: ours(1),
             two=lambda: ours(2),
             numpy=lambda: batched_numpy(rows),
-            loop=lambda: [AutoReg(y, 3).fit().bse for y in rows[:LOOPED]],
+            loop=lambda: [AutoReg(y, 3).fit().bse for y in rows[:looped]],
         )
-    report("One thread", seconds["one"], "AutoReg loop", seconds["loop"] * N_SERIES / LOOPED)
+    report("One thread", seconds["one"], "AutoReg loop", seconds["loop"] * n_series / looped)
     report("One thread", seconds["one"], "batched NumPy", seconds["numpy"])
     report("Two threads", seconds["two"], "one thread", seconds["one"])
-    for options in ("p=3", "p=3, q=1, variance='poisson'"):
-        with tempfile.TemporaryDirectory() as cache:
-            for process in ("first", "later"):
-                env = os.environ | {"NUMBA_CACHE_DIR": cache}
-                done = subprocess.run(
-                    [sys.executable, "-c", FIRST_FIT.format(options)],
-                    env=env,
-                    capture_output=True,
-                    text=True,
-                    check=True,
-                )
-                print(
-                    f"{options}, {process} process, seconds for fit, predict, predict_interval: {done.stdout}"
-                )
+
+
+def first(scale: float) -> None:
+    """The medians over fresh processes."""
+    command = [sys.executable, "-c", FIRST_FORECAST]
+    runs = [subprocess.check_output(command).split() for _ in range(scaled(PROCESSES, scale, 1))]
+    imports, work = (median(map(float, column)) for column in zip(*runs, strict=True))
+    print(
+        f"First automatic fit and interval: {work:.3g} s; the imports {imports:.3g} s; "
+        f"{work / imports:.3g} times as long"
+    )
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (kernel, first)}
+    args = add_options(argparse.ArgumentParser(description=__doc__), studies).parse_args()
+    for name in args.only:
+        studies[name](args.scale)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Whole catalogues, from a long frame to a forecast frame.
 
-python -m benchmarks.panel_speed FOLDER [--only m5 scaling auto dask]
+python -m benchmarks.panel_speed FOLDER [--only m5 scaling auto dask] [--scale 0.01]
 """
 
 import argparse
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._data import LEVELS, read_panel
-from benchmarks._timing import race, report
+from benchmarks._timing import add_options, race, report, scaled
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster, laws, panel
 from sk_rminar.process import RMINARProcess
 
@@ -58,11 +58,11 @@ def peak_memory(run):
     return peak
 
 
-def m5(_):
+def m5(_, scale):
     from sktime.forecasting.naive import NaiveForecaster
     from statsforecast.models import AutoRegressive, Naive
 
-    n, length, few = 30_490, 1_941, 100
+    n, length, few = scaled(30_490, scale), 1_941, scaled(100, scale)
     frame, fh = catalogue(n, length), np.arange(1, HORIZON + 1)
     for jobs in (1, 2):
         seconds = race(
@@ -105,11 +105,12 @@ def m5(_):
         print("Time:", ", ".join(f"{key[2]} {entry[2] / found.total_tt:.0%}" for key, entry in top))
 
 
-def scaling(_):
+def scaling(_, scale):
+    n = scaled(5_000, scale)
     frames = {
-        "base": catalogue(5_000, 500),
-        "series": catalogue(50_000, 500),
-        "length": catalogue(5_000, 5_000),
+        "base": catalogue(n, 500),
+        "series": catalogue(10 * n, 500),
+        "length": catalogue(n, 5_000),
     }
     seconds = race(5, **{name: lambda frame=frame: ours(frame) for name, frame in frames.items()})
     memory = {name: peak_memory(lambda frame=frame: ours(frame)) for name, frame in frames.items()}
@@ -120,24 +121,28 @@ def scaling(_):
         )
 
 
-def auto(folder):
+def auto(folder, scale):
     from statsforecast.models import AutoETS
 
-    frame = as_long(read_panel(folder, "hospital").to_numpy()[:72].T, freq="MS")
+    rows = read_panel(folder, "hospital").to_numpy()[:72].T
+    frame = as_long(rows[: scaled(len(rows), scale)], freq="MS")
     seconds = race(ours=lambda: panel.forecast(AutoRMINARForecaster(sp=12), frame, 12))
     seconds |= race(1, False, ets=lambda: peer(AutoETS(12), frame, freq="MS", horizon=12))
     report("Automatic search on hospital", seconds["ours"], "AutoETS", seconds["ets"])
 
 
-def dask(_):
+def dask(_, scale):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
+    n_files = scaled(50, scale)
+    per_file = scaled(20_000, scale)
+    n = n_files * per_file
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder) / "sales"
         source.mkdir()
-        for first in range(0, 1_000_000, 20_000):
-            catalogue(20_000, 100, first).to_parquet(source / f"{first:07}.parquet")
+        for first in range(0, n, per_file):
+            catalogue(per_file, 100, first).to_parquet(source / f"{first:07}.parquet")
         seconds = {}
         for workers in (1, 2):
             options = {
@@ -150,19 +155,18 @@ def dask(_):
                 started, target = time.perf_counter(), Path(folder) / f"forecasts{workers}"
                 ours(dd.read_parquet(source)).to_parquet(target, write_index=False)
                 seconds[workers] = time.perf_counter() - started
-                assert len(dd.read_parquet(target)) == 1_000_000 * HORIZON
-        report("1,000,000 series, two workers", seconds[2], "one worker", seconds[1])
+                assert len(dd.read_parquet(target)) == n * HORIZON
+        report(f"{n:,} series, two workers", seconds[2], "one worker", seconds[1])
 
 
 def main():
     studies = {study.__name__: study for study in (m5, scaling, auto, dask)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
-    args = parser.parse_args()
+    args = add_options(parser, studies).parse_args()
     warnings.simplefilter("ignore")
     for name in args.only:
-        studies[name](args.folder)
+        studies[name](args.folder, args.scale)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """One series: backtests, the automatic search, and an INGARCH fit, each against its peer.
 
-python -m benchmarks.series_speed FOLDER
+python -m benchmarks.series_speed FOLDER [--only ingarch backtests] [--scale 0.01]
 """
 
 import argparse
@@ -19,7 +19,7 @@ from statsforecast.models import AutoARIMA
 
 from benchmarks._data import read_disease
 from benchmarks._designs import DESIGNS
-from benchmarks._timing import race, report
+from benchmarks._timing import add_options, race, report, scaled
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.local import fit_local
@@ -27,12 +27,13 @@ from sk_rminar._model.families import Recipe
 from sk_rminar.evaluation import LogScore, backtest
 
 
-def backtests():
+def backtests(_, scale):
+    n = scaled(200, scale)
     y = pd.Series(
         DESIGNS["2a"].process.simulate(1000, 0), pd.period_range("2000", periods=1000, freq="D")
     )
     cv, model = (
-        ExpandingWindowSplitter(initial_window=800, step_length=1, fh=[1]),
+        ExpandingWindowSplitter(initial_window=1000 - n, step_length=1, fh=[1]),
         RMINARForecaster(3),
     )
     for metric in (MeanAbsoluteError(), PinballLoss()):
@@ -58,16 +59,17 @@ def backtests():
     slow = race(
         1, False, search=lambda: ForecastingGridSearchCV(model, cv, grid, LogScore()).fit(y)
     )
-    report("9 candidates, 200 windows", seconds["grid"], "ForecastingGridSearchCV", slow["search"])
+    report(f"9 candidates, {n} windows", seconds["grid"], "ForecastingGridSearchCV", slow["search"])
     for name, work in (
-        ("grid", "9 candidates, 200 windows"),
-        ("staged", "Staged search, 200 windows"),
+        ("grid", f"9 candidates, {n} windows"),
+        ("staged", f"Staged search, {n} windows"),
         ("default", "Default search"),
     ):
         report(work, seconds[name], "AutoARIMA", seconds["arima"])
 
 
-def ingarch(y):
+def ingarch(folder, scale):
+    y = read_disease(folder, "ecoli")
     counts = y.to_numpy()
 
     def looped(intercept, own, echo):
@@ -97,7 +99,7 @@ def ingarch(y):
     model, batch = INGARCHForecaster(), Batch.from_rows(counts)
     spec = Recipe("ingarch", model.get_params()).build(batch.context)
     seconds = race(
-        20,
+        scaled(20, scale),
         ours=lambda: model.fit(y),
         engine=lambda: fit_local(spec, batch),
         loop=lambda: minimise(looped),
@@ -112,11 +114,13 @@ def ingarch(y):
 
 
 def main():
+    studies = {study.__name__: study for study in (ingarch, backtests)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
+    args = add_options(parser, studies).parse_args()
     warnings.simplefilter("ignore")
-    ingarch(read_disease(parser.parse_args().folder, "ecoli"))
-    backtests()
+    for name in args.only:
+        studies[name](args.folder, args.scale)
 
 
 if __name__ == "__main__":
