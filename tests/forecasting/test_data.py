@@ -196,7 +196,8 @@ def test_degenerate_series(run, request):
         if "Direct" in request.node.name:  # it holds no count impossible
             assert_allclose(found["mean"], value, atol=0.05)
         else:
-            assert (found == value).all(axis=None)
+            assert_allclose(found["mean"], value or 0.5 / 41)  # Jeffreys' prior after 40 zeros
+            assert (found["q0.9"] == value).all()
     sparse = run(pd.Series(np.arange(80) % 37 == 5))
     assert (sparse["mean"] <= 1.01).all() and (sparse["q0.9"] <= 3).all()
 

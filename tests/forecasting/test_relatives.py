@@ -160,4 +160,5 @@ def test_negative_regressors_never_give_a_negative_mean():
     y = pd.Series(np.random.default_rng(1).poisson(10 + 2 * X["x"][:200]))
     with pytest.warns(UserWarning, match="link='log'"):
         model = INGARCHForecaster().fit(y, X[:200])
-    assert model.exog_coef_[0] > 1 and model.predict([1], X[200:]).iloc[0] == 0
+    assert model.exog_coef_[0] > 1
+    assert model.predict([1], X[200:]).iloc[0] == pytest.approx(0.5 / 201)

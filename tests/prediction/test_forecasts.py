@@ -187,7 +187,9 @@ def test_empirical_law_catches_a_floor_with_spikes():
         truth,
         atol=2,
     )
-    assert RMINARForecaster(0).fit(y).predict_quantiles([1], alpha=levels).iloc[0, 0] < 20
+    # The default law puts the spikes' variance in a tail; two moments alone give a 10% point below 20.
+    repaired = RMINARForecaster(0).fit(y).predict_quantiles([1], alpha=levels)
+    assert_allclose(repaired.iloc[0, :2], truth.iloc[:2], atol=2)
 
 
 def test_parameter_uncertainty_improves_short_series():
