@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, ragged_range
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inputs
 from sk_rminar._engine.members import Members, by_series, recursive
+from sk_rminar._engine.prediction.predictive import Predictive
 from sk_rminar._warnings import warn
 
 REASONS = {
@@ -21,6 +22,7 @@ REASONS = {
     Status.EMPTY: "no known value, so its forecast is NaN",
 }
 _MAX_LAG_FOR_ROOTS = 64
+_IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
 
 
 def explosive(fit: Fitted) -> Array:
@@ -151,4 +153,25 @@ def warn_if_not_finite(values: Array, what: str) -> None:
         warn(
             f"Some forecast {what} are infinite or NaN: a series has no known value, or its model "
             "grows so fast that they overflow. Use a shorter horizon, or quantiles."
+        )
+
+
+def warn_if_implausible(forecast: Predictive, values: Array, what: str) -> None:
+    """Judge the forecast itself: ``values``, by case, against the largest that each series has had."""
+    request = forecast.request
+    size = np.abs(values).reshape(len(request), -1).max(axis=1, initial=0.0)
+    batch = request.batch.take(request.owner).window(0, request.known)
+    last = np.abs(batch.values.take(batch.stop - 1, mode="clip"))
+    cases = np.flatnonzero(np.isfinite(size) & (size > _IMPLAUSIBLE * np.fmax(last, 1)))
+    if not len(cases := cases[batch.length[cases] > 0]):
+        return
+    start, length = batch.start[cases], batch.length[cases]
+    seen = np.fmax.reduceat(
+        np.abs(batch.values[ragged_range(start, length)]), np.cumsum(length) - length
+    )
+    growth = size[cases] / np.fmax(seen, 1)
+    if (far := growth > _IMPLAUSIBLE).any():
+        warn(
+            f"The forecast {what} of {far.sum():,} series reach up to {growth.max():.3g} times the largest value seen. "
+            "Check the future regressors, or use a shorter horizon or a simpler model."
         )

@@ -22,6 +22,7 @@ cdef struct Data:
     const uint8_t* positive
     const uint8_t* whole
     const uint8_t* sparse  # counts with a mean below 1
+    const uint8_t* often_zero
     const double* floor
 
 
@@ -36,7 +37,7 @@ cdef Data read_data(object given) except *:
     d.timed_start, d.timed_centre = integers(given.timed_start), reals(given.timed_centre)
     d.width = given.centre.shape[1]
     d.positive, d.whole, d.floor = flags(given.positive), flags(given.whole), reals(given.floor)
-    d.sparse = flags(given.sparse)
+    d.sparse, d.often_zero = flags(given.sparse), flags(given.often_zero)
     return d
 
 

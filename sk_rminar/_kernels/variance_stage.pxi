@@ -146,7 +146,9 @@ cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
         inverse = 1 / (variance if variance > floor else floor) if weighted else 1.0
         v.mean_weight[t] = s.row_weight[t] * inverse
         v.variance_weight[t] = s.row_weight[t] * square(inverse * scale_squared)
-    if v.weighting == PEARSON:  # the Poisson quasi-likelihood, whatever the dispersion
+    # The Poisson quasi-likelihood, whatever the dispersion. Under a scale, other weights let the
+    # zeros of a dead season outvote the values.
+    if v.weighting == PEARSON or (weighted and s.scaled and s.data.often_zero[s.index]):
         floor = 1e-100 if s.model.log_link else 1e-6 * floor
         for t in range(s.n):
             v.mean_weight[t] = s.row_weight[t] / larger(s.mean[t], floor)

@@ -1,5 +1,6 @@
 """Fitting and updating, as all the forecasters do it."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,11 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         raise NotImplementedError
 
     def _recipe(self, family: str) -> Recipe:
-        return Recipe(family, self.get_params(deep=False))
+        """A user's subclass may take other parameters, so ours are read from attributes."""
+        ours = next(
+            cls for cls in type(self).__mro__ if cls.__module__.split(".")[0] == "sk_rminar"
+        )
+        return Recipe(family, {name: getattr(self, name) for name in _parameters_of(ours)})
 
     def _keep(self, fitted: FittedPanel) -> None:
         self._fitted_panel, self.format_version_ = fitted, FORMAT_VERSION
@@ -163,6 +168,11 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     def _set_cutoff_from_y(self, y: Any) -> None:
         """``_keep`` sets the cutoff, from the panel."""
+
+
+@cache
+def _parameters_of(cls: Any) -> list[str]:
+    return cls.get_param_names()
 
 
 def _metadata(y: Frame) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._engine.members import needs_every_step
 from sk_rminar._engine.prediction.predictive import Predictive
-from sk_rminar._engine.report import warn_if_not_finite
+from sk_rminar._engine.report import warn_if_implausible, warn_if_not_finite
 from sk_rminar._sktime.containers import as_pandas, shaped_like
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._sktime.residuals import residuals
@@ -104,7 +104,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Frame:
         forecast, index = self._forecast(fh, X)
-        mean, columns = self._fitted.panel.by_column(forecast.mean()), self._fitted.panel.columns
+        warn_if_implausible(forecast, mean := forecast.mean(), "means")
+        mean, columns = self._fitted.panel.by_column(mean), self._fitted.panel.columns
         warn_if_not_finite(mean, "means")
         if self._y_metadata["mtype"] == "pd.Series":
             return self._as_series(mean[:, 0], index)
@@ -135,7 +136,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     ) -> pd.DataFrame:
         forecast, index = self._lawful_forecast(fh, X)
         check_cells(float(forecast.steps.size) * len(alpha), "The quantiles", 24)
-        quantiles = self._fitted.panel.by_column(forecast.quantiles(np.array(alpha)))
+        warn_if_implausible(forecast, quantiles := forecast.quantiles(np.array(alpha)), "quantiles")
+        quantiles = self._fitted.panel.by_column(quantiles)
         warn_if_not_finite(quantiles, "quantiles")
         return pd.DataFrame(
             quantiles, index, pd.MultiIndex.from_product([self._fitted.panel.columns, alpha])
@@ -151,6 +153,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         forecast, index = self._lawful_forecast(fh, X)
         check_memory(float(forecast.steps.size) * _LAW_BYTES, "The distributions")
         warn_if_not_finite(forecast.var(), "variances")
+        warn_if_implausible(forecast, forecast.mean(), "means")
         cells = self._fitted.panel.by_column(
             np.arange(forecast.steps.size).reshape(forecast.steps.shape)
         )
@@ -183,6 +186,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         forecast, panel = self._future_forecast(fh, X, "predict_total"), self._fitted.panel
         law, n = forecast.total(), len(panel.first)
         warn_if_not_finite(forecast.var(), "variances")
+        warn_if_implausible(forecast, forecast.mean(), "means")
         index = panel.index(panel.last[:, None] + forecast.steps[:n, -1:])
         return PredictiveDistribution(
             law, panel.by_column(np.arange(len(law))[:, None]), index, panel.columns
@@ -216,6 +220,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         check_memory(float(n_paths) * forecast.steps.size * 17, "The paths")
         paths = np.ascontiguousarray(forecast.paths(n_paths)[0].T)
         warn_if_not_finite(paths, "paths")
+        warn_if_implausible(forecast, forecast.mean(), "means")
         if not forecast.whole[0] or not np.isfinite(paths).all():
             return paths
         if np.abs(paths).max() >= 2.0**63:

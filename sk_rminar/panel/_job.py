@@ -67,6 +67,7 @@ class Job:
             fitted.check_laws()
             values = np.concatenate([values, forecast.quantiles(np.array(self.quantiles))], axis=2)
         report.warn_if_not_finite(values[report.statuses(members) != Status.EMPTY], "values")
+        report.warn_if_implausible(forecast, values, "values")
         return self._frame(fitted, values)
 
     def _frame(self, fitted: FittedPanel, values: Array) -> pd.DataFrame:

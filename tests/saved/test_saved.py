@@ -115,10 +115,7 @@ def test_a_file_of_format_1_holds_its_history_once():
 
 @pytest.mark.parametrize("name", objects.QUESTIONS)
 @pytest.mark.parametrize("folder", ["format1", "format1_pandas2"])
-def test_the_other_objects_of_the_first_release_open(folder, name, request):
-    if name == "subclass":
-        reason = "a subclass whose constructor takes other parameters cannot be fitted"
-        request.applymarker(pytest.mark.xfail(raises=KeyError, reason=reason))
+def test_the_other_objects_of_the_first_release_open(folder, name):
     pickled, expected = pickle.loads((HERE / folder / objects.FILE).read_bytes())[name]
     with pandas_permitting(folder):
         opened = pickle.loads(pickled)

@@ -12,9 +12,9 @@ from sk_rminar._kernels import fitting
 from sk_rminar._model.spec import Bounds, Spec
 
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values
-QUIET_SHARE = (
-    0.1  # a step whose mean is below this share of the average tells less about the variance
-)
+# A step whose mean is below this share of the average tells less about the variance.
+QUIET_SHARE = 0.1
+_MANY_ZEROS = 1 / 3  # of a series' values: more than closing at weekends gives
 
 
 class Recursion(NamedTuple):
@@ -69,6 +69,7 @@ class Data(NamedTuple):
     positive: Array
     whole: Array
     sparse: Array
+    often_zero: Array
     floor: Array
 
 
@@ -168,6 +169,12 @@ def _covered_steps(first: Array, length: Array) -> tuple[Array, Array]:
     return steps, np.searchsorted(steps, first)
 
 
+def _often_zero(fit: Fitted) -> Array:
+    if fit.n_nonzero is None or fit.method.pooled:
+        return np.zeros(len(fit), dtype=bool)
+    return fit.whole & fit.positive & (fit.n_nonzero < (1 - _MANY_ZEROS) * fit.n_known)
+
+
 def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | None = None) -> Data:
     timed, timed_start = np.empty((0, 0)), trimmed.start
     if fit.spec.effects and len(trimmed):
@@ -189,6 +196,7 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         positive=fit.positive,
         whole=fit.whole,
         sparse=fit.whole & fit.positive & (fit.mean < 1),
+        often_zero=_often_zero(fit),
         floor=fit.floor,
     )
 

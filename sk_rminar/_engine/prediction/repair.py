@@ -26,6 +26,9 @@ _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% t
 # on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
 _DOUBTFUL_COVERAGE, _CONCENTRATED, _OVERDISPERSED = 0.72, 0.25, 2.0
 _LEAST_ROWS = 8
+_INFLATED = (
+    4.0  # a variance this many times the mean, and the squared residuals, is the scale's doing
+)
 _LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.25  # of the log-likelihood, for a tail to replace the law
 
 
@@ -47,12 +50,20 @@ def _checked(fit: Fitted) -> bool:
 
 
 def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
-    """By series, the factor on a variance that has no parameter of its own and is much too small."""
+    """By series, the factor on a variance that has no parameter of its own and is far off.
+
+    It can be much too small in any model, and much too large where effects multiply it.
+    """
     if fit.spec.variance.parts or not _checked(fit):
         return np.ones(len(fit))
     sums = sum_residuals(fit, _sample(fit, batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
     narrow = (sums.rows >= _LEAST_ROWS) & (sums.inside < _LEAST_COVERAGE * sums.rows)
-    return np.where(narrow, np.maximum(sums.squares / np.maximum(sums.rows, 1), 1.0), 1.0)
+    needed = sums.squares / np.maximum(sums.rows, 1)
+    factor = np.where(narrow, np.maximum(needed, 1.0), 1.0)
+    inflated = (sums.rows >= _LEAST_ROWS) & (sums.var > _INFLATED * sums.mean) & fit.positive
+    inflated &= (needed < 1 / _INFLATED) & bool(fit.spec.effects)
+    poisson = sums.mean / np.where(inflated, sums.var, 1.0)
+    return np.where(inflated, np.maximum(needed, poisson), factor)
 
 
 def _doubtful(sums: ResidualSums) -> Array:
@@ -121,6 +132,10 @@ def repair_notes(fit: Fitted, batch: Batch) -> list[str]:
         notes.append(
             f"The data vary {factor[0]:.3g} times as much as this model allows, so forecasts are widened by that. "
             "A variance with a free parameter would fit better."
+        )
+    elif factor[0] < 1:
+        notes.append(
+            f"The data vary {factor[0]:.3g} times as much as this model implies, so forecasts are narrowed by that."
         )
     if repair_laws(replace(fit, basis=fit.basis * factor[:, None]), batch, None):
         notes.append(

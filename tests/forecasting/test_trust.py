@@ -1,0 +1,130 @@
+"""Awkward but ordinary series must never get a confidently wrong forecast, from any forecaster."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sk_rminar import (
+    AutoRMINARForecaster,
+    DirectRMINARForecaster,
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+)
+
+N, AHEAD, SP = 96, 12, 12
+T = np.arange(N + AHEAD)
+
+FORECASTERS = {
+    "rminar": RMINARForecaster(),
+    "seasonal": RMINARForecaster(sp=SP),
+    "feedback": RMINARForecaster(q=1, sp=SP, variance="level"),
+    "trend": RMINARForecaster(q=1, drifting=True, variance="level", trend="damped"),
+    "multiplicative": RMINARForecaster(errors="multiplicative"),
+    "pooled": RMINARForecaster(q=1, sp=SP, variance="level", pooling="partial"),
+    "inar": INARForecaster(sp=SP),
+    "ingarch": INGARCHForecaster(sp=SP),
+    "log link": INGARCHForecaster(link="log", family="negbin", sp=SP),
+    "mthingarch": MthINGARCHForecaster(sp=SP),
+    "direct": DirectRMINARForecaster(sp=SP),
+    "auto": AutoRMINARForecaster(sp=SP),
+}
+MEANS = {
+    "steady": 5 + 0 * T,
+    "rare": 0.05 + 0 * T,
+    "large": 1e6 + 0 * T,
+    "dead season": 50 * (T % SP < 3),
+    "one month closed": 20 * (T % SP != 7),
+    "old outlier": np.where(T == 20, 100, 3),
+    "long stock-out": np.where((T > 30) & (T < 60), 0, 66),
+    "faded outbreak": np.where(T == N + 3, 3, 200 * np.exp(-(((T - 25) / 4) ** 2))),
+    "first case ever": np.where(T == N + 1, 5, 0),
+    "late launch": np.where(T > 70, 12, 0),
+    "growth": 2 + T,
+    "decline": np.maximum(90 - T, 0.2),
+    "step up": np.where(T > 60, 40, 4),
+    "two spikes": np.where(np.isin(T, [40, 41, N + 5]), 30, 0),
+}
+
+
+def series(shape):
+    return pd.Series(np.random.default_rng(len(shape)).poisson(MEANS[shape]))
+
+
+def fitted(name, y):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return FORECASTERS[name].clone().fit(y)
+
+
+@pytest.mark.parametrize("shape", MEANS)
+@pytest.mark.parametrize("name", FORECASTERS)
+def test_no_forecast_is_confidently_wrong(name, shape):
+    y = series(shape)
+    past, future = y[:N], y[N:]
+    model = fitted(name, past)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        law = model.predict_proba(range(1, AHEAD + 1))
+        largest = model.predict_quantiles(range(1, AHEAD + 1), alpha=[0.5, 0.9]).max().max()
+        largest = max(largest, model.predict(range(1, AHEAD + 1)).max())
+        low, high = model.predict_interval(range(SP + 1 - N, 1), coverage=0.8).to_numpy().T
+    assert ((low <= past[SP:]) & (past[SP:] <= high)).mean() >= 0.6
+    assert np.isfinite(law.log_pmf(future.to_frame()).to_numpy()).all()
+    assert largest <= 100 * max(past.max(), 1) or any("largest" in str(w.message) for w in said)
+
+
+@pytest.mark.parametrize("name", ["seasonal", "feedback", "pooled", "inar", "mthingarch", "direct"])
+def test_a_dead_season_leaves_the_level_and_the_spread_of_the_live_one(name):
+    items = pd.DataFrame(
+        np.random.default_rng(0).poisson(MEANS["dead season"][:48, None], (48, 40))
+    )
+    model = fitted(name, items)
+    assert model.predict([1, 2, 3]).mean(axis=1).to_numpy() == pytest.approx(50, rel=0.05)
+    assert 25 < np.median(model.predict_var([1, 2, 3])) < 1000
+
+
+@pytest.mark.parametrize("shape", ["old outlier", "long stock-out"])
+@pytest.mark.parametrize("name", ["rminar", "feedback", "direct", "auto"])
+def test_one_odd_stretch_does_not_collapse_the_law(name, shape):
+    median = fitted(name, series(shape)[:N]).predict_quantiles([1], alpha=[0.5]).iloc[0, 0]
+    assert median == pytest.approx(MEANS[shape][N], rel=0.35)
+
+
+@pytest.mark.parametrize("shape", ["old outlier", "rare", "dead season"])
+@pytest.mark.parametrize("name", FORECASTERS)
+def test_the_three_means_agree(name, shape):
+    model, fh = fitted(name, series(shape)[:N]), [1, 3]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mean, paths = model.predict(fh).to_numpy(), model.sample_paths(fh, 20_000)
+        of_law = model.predict_proba(fh).mean().to_numpy().ravel()
+        error = np.sqrt(model.predict_var(fh).to_numpy().ravel() / 20_000)
+    assert (np.abs(paths.mean(axis=0) - mean) <= 5 * error + 0.01 * mean).all()
+    assert of_law == pytest.approx(mean, rel=0.02, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "method", ["predict", "predict_quantiles", "predict_proba", "sample_paths"]
+)
+def test_a_forecast_far_beyond_the_data_is_said_to_be(method):
+    x = pd.DataFrame({"price": np.random.default_rng(0).normal(size=N + 1)})
+    y = pd.Series(np.random.default_rng(1).poisson(np.exp(2 + 0.5 * x["price"][:N])))
+    ask = getattr(INGARCHForecaster(link="log").fit(y, x[:N]), method)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ask([1], X=x[N:])
+    with pytest.warns(UserWarning, match="times the largest value seen"):
+        ask([1], X=x[N:] + 20)
+
+
+@pytest.mark.parametrize("name", ["pooled", "direct", "auto"])
+def test_one_negative_value_changes_nothing_for_the_other_series(name):
+    y = pd.DataFrame(np.random.default_rng(0).poisson(0.7, (40, 14)))
+    mixed = y.copy()
+    mixed.loc[5, 13] = -1
+    alone, beside = (fitted(name, data).predict([1, 2]) for data in (y.iloc[:, :13], mixed))
+    pd.testing.assert_frame_equal(beside.iloc[:, :13], alone)
