@@ -22,7 +22,7 @@ from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.packing import pack_problem
 from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._engine.members import BaseMember, recursive
+from sk_rminar._engine.members import Averaged, BaseMember, Members, recursive
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
 from sk_rminar._model.effects import CalendarEffect
 from sk_rminar._model.effects.season import Season, check_period
@@ -189,17 +189,27 @@ def _member(member: BaseMember) -> None:
     check_range("status", member.fit.status, min(Status), max(Status))
 
 
+def _cover(members: Members, n: int) -> None:
+    for member in members:
+        _member(member)
+    rows = np.concatenate([member.rows for member in members])
+    require(np.array_equal(np.sort(rows), np.arange(n)), "the rows do not cover each series once")
+
+
 def _fitted_panel(fitted: FittedPanel) -> None:
     panel, sample = fitted.panel, fitted.sample
     shapes = [(len(p.first), len(p.columns), p.exog.shape[1]) for p in (panel, sample)]
     require(shapes[0] == shapes[1], "the history and the sample have different series")
     check_range("the seed", fitted.seed, 0, _INT64 - 1)
-    for member in fitted.members:
-        _member(member)
-    rows, n = np.concatenate([m.rows for m in fitted.members]), shapes[0][0] * shapes[0][1]
-    require(np.array_equal(np.sort(rows), np.arange(n)), "the rows do not cover each series once")
+    n, partners = shapes[0][0] * shapes[0][1], []
+    _cover(fitted.members, n)
+    if isinstance(fitted.members, Averaged):
+        _cover(partners := fitted.members.partners, n)
+        require(not recursive(partners), "a partner is recursive")
+        check_array("weight", fitted.members.weight, np.float64, n)
+        check_range("weight", fitted.members.weight, 0, 1)
     batches = [sample.batch] if panel is sample else [sample.batch, panel.batch]
-    for member in fitted.members:
+    for member in [*fitted.members, *partners]:
         direct_checks.check_history(member, batches[-1])
     for member in recursive(fitted.members):
         fit, own = member.fit, [batch.take(member.rows) for batch in batches]

@@ -26,7 +26,7 @@ from sk_rminar._engine.direct.scaling import Scaling
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._engine.members import Choice, Member, Record
+from sk_rminar._engine.members import Averaged, Choice, Member, Record
 from sk_rminar._model.dynamics import Dynamics
 from sk_rminar._model.effects import EFFECTS
 from sk_rminar._model.effects.regressors import Regressors
@@ -36,6 +36,7 @@ from sk_rminar._model.variance import Structure
 
 # A key is the name in files, and stays when its class is renamed.
 RECORDS: dict[str, type] = {
+    "Averaged": Averaged,
     "Choice": Choice,
     "DirectCommon": Common,
     "DirectCopula": Copula,

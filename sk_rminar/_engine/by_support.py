@@ -1,7 +1,7 @@
 """Pool counts apart from other series, so that one return or fraction changes nothing for the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.learner import Census, Learner
-from sk_rminar._engine.members import Members
+from sk_rminar._engine.members import Members, placed
 
 
 def split_counts(batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
@@ -58,12 +58,10 @@ class BySupport(Learner):
     def fit(self, state: Any, batch: Batch) -> Members:
         if state is None:
             return self.inner.fit(None, batch)
-        return [
-            replace(member, rows=rows[member.rows])
-            for own, rows in zip(state, split_counts(batch, self.n_jobs), strict=True)
-            if len(rows)
-            for member in self.inner.fit(own, batch.take(rows))
-        ]
+        pairs = zip(state, split_counts(batch, self.n_jobs), strict=True)
+        kinds = [(own, rows) for own, rows in pairs if len(rows)]
+        parts = [self.inner.fit(own, batch.take(rows)) for own, rows in kinds]
+        return placed([rows for _, rows in kinds], parts)
 
     def check_options(self) -> None:
         self.inner.check_options()

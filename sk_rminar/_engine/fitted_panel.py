@@ -16,7 +16,7 @@ from sk_rminar._engine.fitting.covariance import parameter_covariance, parameter
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.inference.diagnostics import likelihood
 from sk_rminar._engine.learner import Learner, run
-from sk_rminar._engine.members import Members, by_series, forecast, member_of
+from sk_rminar._engine.members import Members, by_series, forecast, member_of, updated
 from sk_rminar._engine.prediction.predictive import Predictive, Request
 
 
@@ -58,7 +58,7 @@ class FittedPanel:
                 "Use update_params=True, or fit with a wider support."
             )
         old = self.panel.batch
-        return replace(self, panel=panel, members=[m.update(old, batch) for m in members])
+        return replace(self, panel=panel, members=updated(members, old, batch))
 
     def forecast(
         self, ahead: Array, future: Array | None = None, n_jobs: int | None = None

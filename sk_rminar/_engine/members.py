@@ -10,6 +10,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.prediction.averaged import AveragedPredictive
 from sk_rminar._engine.prediction.predictive import Joined, Predictive, Request, gather
 from sk_rminar._engine.prediction.recursive import RecursivePredictive
 
@@ -78,6 +79,44 @@ class Member(BaseMember):
 Members = Sequence[BaseMember]
 
 
+@dataclass(frozen=True, eq=False)
+class Averaged(Sequence[BaseMember]):
+    """As a sequence it is the members ``own``. Forecasts average those with the ``partners``.
+
+    ``weight``, by series, is that of ``own``.
+    """
+
+    own: list[BaseMember]
+    partners: list[BaseMember]
+    weight: Array
+
+    def __len__(self) -> int:
+        return len(self.own)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self.own[number]
+
+
+def updated(members: Members, old: Batch, new: Batch) -> Members:
+    own = [member.update(old, new) for member in members]
+    if not isinstance(members, Averaged):
+        return own
+    return replace(members, own=own, partners=list(updated(members.partners, old, new)))
+
+
+def placed(rows: Sequence[Array], parts: Sequence[Members]) -> Members:
+    """The members of a whole batch, from those of its parts, which are all averaged or none."""
+    own = [
+        replace(member, rows=place[member.rows])
+        for place, part in zip(rows, parts, strict=True)
+        for member in part
+    ]
+    if not (averaged := [part for part in parts if isinstance(part, Averaged)]):
+        return own
+    partners = placed(rows, [part.partners for part in averaged])
+    return Averaged(own, list(partners), gather(rows, [part.weight for part in averaged]))
+
+
 def recursive(members: Members) -> list[Member]:
     return [member for member in members if isinstance(member, Member)]
 
@@ -103,9 +142,29 @@ def needs_every_step(members: Members) -> bool:
 
 
 def forecast(members: Members, request: Request) -> Predictive:
+    if isinstance(members, Averaged):
+        return _average(members, request)
     if len(members) == 1:
         return members[0].forecast(request, members[0].rows)
     found = [(member, np.flatnonzero(np.isin(request.owner, member.rows))) for member in members]
     cases = [own for _, own in found if len(own)]
     parts = [member.forecast(*request.take(own)[::-1]) for member, own in found if len(own)]
+    return Joined(request, cases, parts)
+
+
+def _average(members: Averaged, request: Request) -> Predictive:
+    """A side without weight is not asked, so it costs nothing and cannot spoil the other."""
+    weight = members.weight[request.owner]
+    cases, parts = [], []
+    own, partners = forecast(members.own, request), forecast(members.partners, request)
+    for chosen, whole in (
+        (weight == 1, own),
+        (weight == 0, partners),
+        ((weight > 0) & (weight < 1), AveragedPredictive(request, own, partners, weight)),
+    ):
+        if chosen.all():
+            return whole
+        if chosen.any():
+            cases.append(np.flatnonzero(chosen))
+            parts.append(whole.take(cases[-1]))
     return Joined(request, cases, parts)

@@ -1,6 +1,7 @@
 """The automatic forecaster."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,16 @@ from sklearn.model_selection import ParameterGrid
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
 from sk_rminar._data.batch import Context
 from sk_rminar._engine.by_support import BySupport
+from sk_rminar._engine.direct.learner import DirectLearner
+from sk_rminar._engine.direct.periods import MAX_PERIOD
 from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.members import Choice, Record, recursive
+from sk_rminar._engine.members import Averaged, Choice, Record, recursive
 from sk_rminar._engine.prediction.predictive import gather
 from sk_rminar._engine.selection.automatic import AutomaticLearner
+from sk_rminar._engine.selection.averaging import AveragingLearner
 from sk_rminar._engine.selection.candidates import Candidate, Space
 from sk_rminar._engine.selection.scores import SCORES
-from sk_rminar._model.effects.season import read_periods
+from sk_rminar._model.effects.season import is_list, read_periods
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
@@ -24,26 +28,32 @@ from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
 from sk_rminar._sktime.results import EstimatesMixin
 from sk_rminar._sktime.rminar import RMINARForecaster
 
-_DEFAULTS = {
-    "rminar": RMINARForecaster.get_param_defaults(),
-    "inar": INARForecaster.get_param_defaults(),
-    "ingarch": INGARCHForecaster.get_param_defaults(),
-    "mthingarch": MthINGARCHForecaster.get_param_defaults(),
+_FAMILIES: dict[str, Any] = {
+    "rminar": RMINARForecaster,
+    "inar": INARForecaster,
+    "ingarch": INGARCHForecaster,
+    "mthingarch": MthINGARCHForecaster,
 }
+_DEFAULTS = {family: cls.get_param_defaults() for family, cls in _FAMILIES.items()}
 
 
 class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
-    """Choose lags, feedback, season, errors, variance, law and pooling by out-of-sample score.
+    """The direct forecaster and the best recursive model, averaged with weights earned out of sample.
 
-    The search refits each candidate on a few growing samples, and scores its forecasts from the
-    points that follow. In a near tie the simpler model wins. On a
-    panel a pooled model is used, unless each series' own forecasts clearly better. A series of fewer than
-    12 points gets its mean, or the pooled model if there is one.
+    A search chooses the recursive model's lags, feedback, seasons, trend, errors, variance, law and
+    pooling. It refits each candidate on a few growing samples, and scores its forecasts from the
+    points that follow. In a near tie the simpler model wins. On a panel a pooled model is used,
+    unless each series' own forecasts clearly better. On large data where typical recursive models
+    are far behind the direct forecaster, the search is skipped.
+
+    ``best_params_``, ``params_``, ``summary()`` and the like describe the recursive model.
 
     Parameters
     ----------
-    sp : float, default 1
-        The seasonal period. A season is used only if it helps.
+    sp : "auto", float or list of float, default "auto"
+        The seasonal periods. "auto" takes them from the calendar. A number also brings in the
+        calendar's longer seasons, and 1 means none. A season is used only if it helps. With
+        ``candidates`` or ``cv``, "auto" means 1 and a number means that period alone.
     max_p : int, default 5
         The highest order to try.
     families : tuple of str, default ("rminar",)
@@ -63,6 +73,13 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         Refit at each of its windows and score its horizon, in place of the default windows.
     gaps, n_jobs, random_state
         As in :class:`RMINARForecaster`.
+    trend : {"auto", None, "damped", "linear"}, default "auto"
+        The recursive model's trend. "auto" tries a damped one.
+    holidays, exposure
+        As in :class:`RMINARForecaster`.
+    combine : bool, default True
+        With False, forecast with the best recursive model alone. That is also what happens with
+        ``candidates``, ``cv`` or ``pooling="local"``.
 
     Attributes
     ----------
@@ -70,6 +87,10 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         The chosen forecaster's parameters; on a panel, a row for each series.
     cv_results_ : pandas.DataFrame
         A row for each candidate, with its mean score and how many series tried and chose it.
+    weights_ : pandas.Series or pandas.DataFrame
+        The weights of "direct" and "recursive"; on a panel, a row for each series.
+    best_forecaster_ : forecaster
+        The recursive model, fitted. On a panel it exists if all the series chose the same one.
 
     Examples
     --------
@@ -82,9 +103,11 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     2
     """
 
+    _tags = {"capability:pretrain": True}
+
     def __init__(
         self,
-        sp: Any = 1,
+        sp: Any = "auto",
         max_p: int = 5,
         families: Sequence[str] = ("rminar",),
         pooling: str = "auto",
@@ -98,6 +121,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         trend: str | None = "auto",
         holidays: Any = None,
         exposure: Any = None,
+        combine: bool = True,
     ) -> None:
         self.sp = sp
         self.max_p = max_p
@@ -113,6 +137,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.trend = trend
         self.holidays = holidays
         self.exposure = exposure
+        self.combine = combine
         super().__init__()
 
     def _learner(self) -> Learner:
@@ -135,9 +160,53 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         horizon = (
             None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
         )
-        grid = None if self.candidates is None else _read_grid(self.candidates, self.sp or 1)
-        search = (self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
-        return BySupport(AutomaticLearner(space, self.sp, defaults, *search))
+        check_option("combine", self.combine, (True, False))
+        by_hand = self.candidates is not None or self.cv is not None
+        sp = 1 if self.sp is None or (by_hand and isinstance(self.sp, str)) else self.sp
+        grid = None if self.candidates is None else _read_grid(self.candidates, sp)
+        options = (self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
+        search = AutomaticLearner(space, sp, defaults, *options, longer_seasons=not by_hand)
+        if by_hand or not self.combine or self.pooling == "local":
+            return BySupport(search)
+        return BySupport(AveragingLearner(search, self._direct_learner(), self.n_jobs))
+
+    def _direct_learner(self) -> DirectLearner:
+        sp = self.sp
+        if not isinstance(sp, str):  # a longer season is left to the recursive model
+            periods = [p for p in read_periods(sp, Context().calendar) if p <= MAX_PERIOD]
+            sp = periods if is_list(sp) or not periods else periods[0]
+        pretrained = getattr(self, "prior_", None)
+        return DirectLearner(sp, self.holidays, self.exposure, self.n_jobs, pretrained)
+
+    def _pretrain(
+        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
+    ) -> "AutoRMINARForecaster":
+        self.prior_ = self._direct_learner().pretrain(self._read(y, X))
+        return self
+
+    @property
+    def weights_(self) -> Any:
+        members, labels = self._fitted.members, self._fitted.panel.labels
+        weight = members.weight if isinstance(members, Averaged) else np.ones(len(labels))
+        return self._labelled(pd.DataFrame({"direct": 1 - weight, "recursive": weight}, labels))
+
+    @property
+    def best_forecaster_(self) -> BaseCountForecaster:
+        fitted, params = self._fitted, [choice.params for choice in self._choices]
+        if any(other != params[0] for other in params):
+            raise AttributeError(
+                "The series chose different models, so there is no one best_forecaster_. "
+                "See best_params_, or use pooling='partial'."
+            )
+        options = params[0] | self._given_effects
+        options |= {"gaps": self.gaps, "n_jobs": self.n_jobs, "random_state": self.random_state}
+        best = _FAMILIES[options.pop("model", "rminar")](**options)
+        best._keep(
+            replace(fitted, members=[replace(m, choice=None) for m in recursive(fitted.members)])
+        )
+        best._y_metadata, best._y_mtype_last_seen = dict(self._y_metadata), self._y_mtype_last_seen
+        best._series_name, best._state = self._series_name, "fitted"
+        return best
 
     @property
     def _given_effects(self) -> Candidate:

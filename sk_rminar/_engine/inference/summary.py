@@ -15,7 +15,7 @@ from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inpu
 from sk_rminar._engine.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._engine.inference.effect_facts import effect_facts
 from sk_rminar._engine.inference.implied import has_random_coefficients, implied_moments
-from sk_rminar._engine.members import member_of, recursive
+from sk_rminar._engine.members import Averaged, member_of, recursive
 from sk_rminar._engine.prediction.repair import repair_notes
 
 
@@ -63,6 +63,15 @@ def normal_intervals(fit: Fitted, covariance: pd.DataFrame, tails: Array) -> tup
     return errors, ends
 
 
+def _averaging_notes(fitted: FittedPanel, rows: Array | slice) -> list[str]:
+    if not isinstance(fitted.members, Averaged):
+        return []
+    weight = fitted.members.weight[rows].mean()
+    return [
+        f"Forecasts give this model the weight {weight:.2f}, and the direct forecaster the rest."
+    ]
+
+
 def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
     spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
     why, labels = report.reasons(fitted.members), fitted.panel.labels
@@ -70,7 +79,8 @@ def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
     for member in recursive(fitted.members)[:1]:
         if exposure := member.fit.spec.regressors.exposure:
             facts["Exposure"] = exposure
-    return Summary(title, spread, facts, report.fit_notes(fitted.members, labels))
+    notes = report.fit_notes(fitted.members, labels) + _averaging_notes(fitted, slice(None))
+    return Summary(title, spread, facts, notes)
 
 
 def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
@@ -97,7 +107,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
     if not (fit.spec.dynamics.log_link or fit.spec.dynamics.damped_trend) and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
-    notes = report.fit_notes([member], None)
+    notes = report.fit_notes([member], None) + _averaging_notes(fitted, member.rows)
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."

@@ -65,6 +65,19 @@ class Law:
         ]
         return cls(np.cumsum(count) - count, count, parts, *rest).take(order)
 
+    def mixed_with(self, other: "Law", weight: Array) -> "Law":
+        """In each cell this law with probability ``weight``, and otherwise the other."""
+        count = self.count + other.count
+        first, parts = np.cumsum(count) - count, np.empty((count.sum(), 4))
+        for law, share, start in ((self, weight, first), (other, 1 - weight, first + self.count)):
+            own = law.parts[ragged_range(law.first, law.count)]
+            own[:, 0] *= np.repeat(share, law.count)
+            parts[ragged_range(start, law.count)] = own
+        gap = self.mean - other.mean
+        var = weight * self.var + (1 - weight) * (other.var + weight * gap**2)
+        supports = self.positive & other.positive, self.whole & other.whole
+        return Law(first, count, parts, other.mean + weight * gap, var, *supports)
+
     def __len__(self) -> int:
         return len(self.first)
 

@@ -14,12 +14,12 @@ from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Choice, Member, Members, Record
 from sk_rminar._engine.recursive_learners import check_exposure, estimate
-from sk_rminar._engine.selection.candidates import Candidate, Space
+from sk_rminar._engine.selection.candidates import Candidate, Space, Stage
 from sk_rminar._engine.selection.scores import Scorer
 from sk_rminar._engine.selection.search import Search, key_of
 from sk_rminar._engine.selection.windows import default_windows, splitter_windows
 from sk_rminar._model.effects.regressors import Regressors
-from sk_rminar._model.effects.season import read_periods
+from sk_rminar._model.effects.season import is_list, read_periods
 from sk_rminar._model.families import Options, Recipe
 from sk_rminar._model.observations.base import AVERAGED_PATHS
 from sk_rminar._progress import progress
@@ -32,7 +32,7 @@ _POINTS_PER_CHUNK = 400_000
 
 
 class Plan(NamedTuple):
-    """The pooled model that was chosen. Before the first round there is none."""
+    """The model that was chosen for all series, with its pool if it has one. At first there is none."""
 
     pool: Pool | None = None
     choice: Choice | None = None
@@ -51,6 +51,7 @@ class AutomaticLearner(Learner):
     grid: list[Candidate] | None
     cv: Any
     n_jobs: int | None
+    longer_seasons: bool = False  # one period also brings in the calendar's longer ones
     max_rounds = 1 + MAX_ROUNDS
     cost = 100
 
@@ -58,8 +59,10 @@ class AutomaticLearner(Learner):
     def _must_pool(self) -> bool:
         return self.pooling in ("global", "partial")
 
-    def _space(self, batch: Batch) -> Space:
+    def space_for(self, batch: Batch) -> Space:
         periods = read_periods(self.sp, batch.context.calendar)
+        if self.longer_seasons and len(periods) == 1 and periods[0] > 1 and not is_list(self.sp):
+            periods += [p for p in batch.context.calendar.seasons() if p >= 2 * periods[0]]
         return self.space.with_periods(periods, int(batch.length.max()))
 
     def recipe_of(self, candidate: Candidate) -> Recipe:
@@ -83,21 +86,25 @@ class AutomaticLearner(Learner):
         return Plan() if self.pools(MIN_SERIES_TO_POOL) else None
 
     def is_settled(self, state: Plan | None) -> bool:
-        return state is None or (state.pool is not None and state.pool.stage == "done")
+        if state is None or state.pool is None:
+            return state is None or state.choice is not None
+        return state.pool.stage == "done"
 
     def tally(self, state: Plan, batch: Batch) -> Any:
         if state.pool is None:
-            return Batch.join([_sample(batch)])
+            return Batch.join([sample_of(batch)])
         return pooling.tally(state.pool, batch, self.n_jobs)
 
     def advance(self, state: Plan, tallies: Sequence[Any]) -> Plan | None:
         if state.pool is None:
-            return self._plan(_sample(Batch.join(tallies))) if tallies else None
+            return self.plan(sample_of(Batch.join(tallies))) if tallies else None
         return state._replace(pool=pooling.advance(state.pool, pooling.add_tallies(tallies)))
 
     def fit(self, state: Plan | None, batch: Batch) -> Members:
-        if state is None or state.pool is None:
+        if state is None or state.choice is None:
             return self._fit_apart(batch)
+        if state.pool is None:
+            return [self._member(state.choice, np.arange(len(batch)), batch)]
         return [
             Member(
                 np.arange(len(batch)), pooling.apply(state.pool, batch, self.n_jobs), state.choice
@@ -109,7 +116,7 @@ class AutomaticLearner(Learner):
     ) -> Search:
         gaps = survey(batch).leading_gaps
         batch = batch.window(gaps, batch.length - gaps)
-        period = self._space(batch).sp
+        period = self.space_for(batch).sp
         # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
         horizon = horizon or self.horizon or min(int(period), 12 if together else 4)
         if self.cv is None:
@@ -123,21 +130,38 @@ class AutomaticLearner(Learner):
         scorer = Scorer(batch, windows, AVERAGED_PATHS if self.cv is None else None)
         return Search(scorer, self.recipe_of, kind, together, self.n_jobs)
 
-    def _plan(self, sample: Batch) -> Plan | None:
+    def plan(self, sample: Batch) -> Plan | None:
         if not self.pools(len(sample)):
             return None
-        # A season cannot be tried while part of it has never been seen.
-        space = self._space(sample)
-        space = space if sample.length.max() > space.sp else replace(space, sp=1, nested=())
-        poolings = (self.pooling,) if self._must_pool else ("partial", "global")
         search = self._search(sample, together=True)
-        winners = search.run(space.pooled(bool(survey(sample).signed.any()), poolings))
+        winners = search.run(self._pooled_stages(sample))
         winners = search.choose_laws(winners, thin=self.cv is None)
         best = list(search.trials.values())[winners[0]].candidate
         if not self._must_pool and self._better_apart(sample, best):
             return None
-        pool = pooling.start_pool(self.recipe_of(best).build(sample.context))
-        return Plan(pool, Choice(best, tuple(search.records(winners))))
+        return self.plan_of(Choice(best, tuple(search.records(winners))), sample.context)
+
+    def _pooled_space(self, sample: Batch) -> Space:
+        """A season cannot be tried while part of it has never been seen."""
+        space = self.space_for(sample)
+        return space if sample.length.max() > space.sp else replace(space, sp=1, nested=())
+
+    def _pooled_stages(self, sample: Batch) -> list[Stage]:
+        poolings = (self.pooling,) if self._must_pool else ("partial", "global")
+        return self._pooled_space(sample).pooled(bool(survey(sample).signed.any()), poolings)
+
+    def plan_of(self, choice: Choice, context: Context) -> Plan:
+        model = self.recipe_of(choice.params).build(context)
+        return Plan(pooling.start_pool(model) if model.method.pooled else None, choice)
+
+    def probes(self, sample: Batch) -> list[Candidate]:
+        """Typical candidates, whose scores show what a search could reach."""
+        if self.space.families != ("rminar",):
+            return []
+        kind = self.pooling if self._must_pool else "partial"
+        shared = {"pooling": kind} if self.pools(len(sample)) else {}
+        probes = self._pooled_space(sample).probes(bool(survey(sample).signed.any()))
+        return [probe | shared for probe in probes]
 
     def _better_apart(self, sample: Batch, pooled: Candidate) -> bool:
         """Whether each series' own choice of model clearly beats the pooled one.
@@ -147,7 +171,7 @@ class AutomaticLearner(Learner):
         everyone = self._search(sample, together=True, horizon=1)
         shared = everyone.score(pooled, everyone.scorer, "quantile")[0]
         local = self._search(sample.take(slice(_LOCAL_SAMPLE)), together=False, horizon=1, folds=3)
-        local.run(self._space(sample).local()[:1])
+        local.run(self.space_for(sample).local()[:1])
         alone = local.held_out_scores()
         with np.errstate(invalid="ignore"):
             lead = shared[: len(alone), -alone.shape[1] :] - alone
@@ -164,7 +188,7 @@ class AutomaticLearner(Learner):
         search, grid = self._search(batch, together=False), self.grid
         if grid is None:
             winners = search.choose_laws(
-                search.run(self._space(batch).local()), thin=self.cv is None
+                search.run(self.space_for(batch).local()), thin=self.cv is None
             )
         else:
             winners = search.run([lambda _: grid], staged=False)
@@ -200,7 +224,7 @@ class AutomaticLearner(Learner):
         return Member(rows, estimate(model, batch.take(rows), self.n_jobs), choice)
 
 
-def _sample(batch: Batch) -> Batch:
+def sample_of(batch: Batch) -> Batch:
     """It depends on the series' values alone, not on their order or partition."""
     keys = (batch.phase, batch.length, np.nan_to_num(survey(batch).mean), fingerprints(batch, 0))
     return batch.take(np.lexsort(keys)[:POOL_SAMPLE])

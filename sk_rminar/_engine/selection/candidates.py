@@ -112,6 +112,15 @@ class Space:
         """For a series too short to compare models on."""
         return _PLAIN | {"sp": 1}
 
+    def probes(self, signed: bool) -> list[Candidate]:
+        """A drifting level and a full autoregression, each with the main season and the next."""
+        season = {"sp": self.nested[0] if self.nested else self.sp}
+        drifting = _SMOOTHING[1] | {"variance": "free" if signed else "level"}
+        return [
+            _PLAIN | shape | season
+            for shape in [drifting] * bool(self.max_p) + [_order(self.max_p)]
+        ]
+
     def local(self) -> list[Stage]:
         orders = [_order(p) for p in range(self.max_p + 1)]
         dynamics = orders[:4] + (_SMOOTHING if self.max_p else [])

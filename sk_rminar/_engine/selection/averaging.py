@@ -1,0 +1,137 @@
+"""The learner that averages the direct forecaster and the best recursive model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.panel import Panel
+from sk_rminar._engine.direct.learner import DirectLearner, Lessons, Part
+from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.members import Averaged, Choice, Members, recursive
+from sk_rminar._engine.recursive_learners import learner_for
+from sk_rminar._engine.selection.automatic import AutomaticLearner, Plan, sample_of
+from sk_rminar._engine.selection.candidates import Candidate, without_paths
+from sk_rminar._engine.selection.search import rough
+from sk_rminar._engine.selection.weighting import NO_EVIDENCE, Evidence, Holdout
+
+_WEIGHING_SERIES, _WEIGHING_SERIES_APART = 100, 20
+_LEAST_HORIZON = 4
+_CHEAP_SEARCH = 5000  # points: up to here the search always runs
+_HOPELESS = 1.06  # a probe's loss over the direct forecaster's, which no search makes up
+
+
+class Blend(NamedTuple):
+    lessons: Lessons  # empty before the first round
+    plan: Plan | None = None
+    weight: float = 0.0  # of the recursive model
+    searched: Members | None = None  # the fit of a small panel, which the first round saw whole
+
+
+class FirstTally(NamedTuple):
+    parts: list[Part]
+    sample: Batch
+
+
+@dataclass(frozen=True, eq=False)
+class AveragingLearner(Learner):
+    """Its first round trains the direct forecaster, searches and weighs. Any others pool."""
+
+    search: AutomaticLearner
+    direct: DirectLearner
+    n_jobs: int | None
+    max_rounds = AutomaticLearner.max_rounds
+    cost = AutomaticLearner.cost
+
+    def check_options(self) -> None:
+        self.search.check_options()
+        self.direct.check_options()
+
+    def screen(self, panel: Panel) -> None:
+        self.search.screen(panel)
+
+    def pools(self, n_series: int) -> bool:
+        return True
+
+    def start(self, context: Context) -> Blend:
+        return Blend(self.direct.start(context))
+
+    def is_settled(self, state: Blend | None) -> bool:
+        return state is None or (bool(state.lessons) and self.search.is_settled(state.plan))
+
+    def tally(self, state: Blend, batch: Batch) -> Any:
+        if state.lessons and state.plan is not None:
+            return self.search.tally(state.plan, batch)
+        sample = batch if len(batch) <= _WEIGHING_SERIES_APART else sample_of(batch)
+        return FirstTally(self.direct.tally({}, batch), Batch.join([sample]))
+
+    def advance(self, state: Blend, tallies: Sequence[Any]) -> Blend | None:
+        if not tallies:
+            return None
+        if state.lessons and state.plan is not None:
+            return state._replace(plan=self.search.advance(state.plan, tallies))
+        lessons = self.direct.advance({}, [tally.parts for tally in tallies])
+        sample = Batch.join([tally.sample for tally in tallies])
+        whole = len(tallies) == 1 and len(sample) <= _WEIGHING_SERIES_APART
+        return self._weigh(Blend(lessons), sample, whole)
+
+    def fit(self, state: Blend, batch: Batch) -> Members:
+        own = state.searched or self.search.fit(state.plan, batch)
+        partners = self.direct.fit(state.lessons, batch)
+        return Averaged(list(own), list(partners), np.full(len(batch), state.weight))
+
+    def _weigh(self, blend: Blend, given: Batch, whole: bool) -> Blend:
+        sample = sample_of(given)
+        horizon = self.search.horizon or max(int(self.search.space_for(sample).sp), _LEAST_HORIZON)
+        holdout = Holdout.of(sample.take(slice(_WEIGHING_SERIES)), horizon)
+        direct = holdout.quantiles(self.direct) if len(holdout.batch) else np.empty(0)
+        costly = len(direct) and sample.length.sum() > _CHEAP_SEARCH
+        if costly and (probe := self._hopeless_probe(sample, holdout, direct)):
+            return blend._replace(plan=self.search.plan_of(Choice(probe), sample.context))
+        plan = self.search.plan(sample)
+        if plan is not None and plan.choice is not None:
+            found = self._evidence(plan.choice.params, holdout, direct)
+            return blend._replace(plan=plan, weight=found.weight)
+        searched = self.search.fit(None, given) if whole else None
+        found = self._evidence_apart(holdout, direct, searched, given)
+        return blend._replace(weight=found.weight, searched=searched)
+
+    def _quantiles(self, candidate: Candidate, holdout: Holdout) -> Array:
+        return holdout.quantiles(learner_for(rough(self.search.recipe_of(candidate)), self.n_jobs))
+
+    def _evidence(self, candidate: Candidate, holdout: Holdout, direct: Array) -> Evidence:
+        if not len(direct):
+            return NO_EVIDENCE
+        return holdout.evidence(self._quantiles(candidate, holdout), direct)
+
+    def _hopeless_probe(self, sample: Batch, holdout: Holdout, direct: Array) -> Candidate | None:
+        """The best of a few typical models, if all of them are too far behind for a search to pay."""
+        losses, probes = [], self.search.probes(sample)
+        for probe in probes:
+            found = self._evidence(without_paths(probe), holdout, direct)
+            if found.weight or found.loss_ratio < _HOPELESS:
+                return None
+            losses.append(found.loss_ratio)
+        return probes[int(np.argmin(losses))] if probes else None
+
+    def _evidence_apart(
+        self, holdout: Holdout, direct: Array, searched: Members | None, given: Batch
+    ) -> Evidence:
+        """Of series that each choose their own model."""
+        if not len(direct):
+            return NO_EVIDENCE
+        rows = np.arange(min(len(direct), _WEIGHING_SERIES_APART))
+        holdout, direct = holdout.take(rows), direct[rows]
+        if searched is None:
+            searched, place = self.search.fit(None, holdout.batch), np.arange(len(direct))
+        else:  # the holdout's windows end where those of the given series do
+            place = np.searchsorted(given.stop, holdout.batch.stop)
+        own = np.full_like(direct, np.nan)
+        for member in recursive(searched):
+            rows = np.flatnonzero(np.isin(place, member.rows))
+            if len(rows) and member.choice is not None:
+                own[rows] = self._quantiles(member.choice.params, holdout.take(rows))
+        return holdout.evidence(own, direct)
