@@ -169,7 +169,7 @@ cdef void discount_quiet_rows(VarianceStage* v, const Series* s) noexcept nogil:
     cdef const double* row = s.scale if v.weighting == PEARSON else s.mean
     cdef double quiet = v.quiet_share * average(row, s.n)
     for t in range(s.n if quiet > 0 else 0):
-        v.variance_weight[t] *= square(smaller(row[t] / quiet, 1))
+        v.variance_weight[t] *= square(square(smaller(row[t] / quiet, 1)))
 
 
 cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) except -1 nogil:

@@ -35,6 +35,15 @@ _FAMILIES: dict[str, Any] = {
     "mthingarch": MthINGARCHForecaster,
 }
 _DEFAULTS = {family: cls.get_param_defaults() for family, cls in _FAMILIES.items()}
+# What sktime's fit leaves in a forecaster, beside the fit itself.
+_FITTED_STATE = (
+    "_state",
+    "_fh",
+    "_is_vectorized",
+    "_y_metadata",
+    "_y_mtype_last_seen",
+    "_series_name",
+)
 
 
 class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
@@ -201,11 +210,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         options = params[0] | self._given_effects
         options |= {"gaps": self.gaps, "n_jobs": self.n_jobs, "random_state": self.random_state}
         best = _FAMILIES[options.pop("model", "rminar")](**options)
-        best._keep(
-            replace(fitted, members=[replace(m, choice=None) for m in recursive(fitted.members)])
-        )
-        best._y_metadata, best._y_mtype_last_seen = dict(self._y_metadata), self._y_mtype_last_seen
-        best._series_name, best._state = self._series_name, "fitted"
+        vars(best).update({name: vars(self)[name] for name in _FITTED_STATE if name in vars(self)})
+        members = [replace(member, choice=None) for member in recursive(fitted.members)]
+        best._keep(replace(fitted, members=members))
         return best
 
     @property

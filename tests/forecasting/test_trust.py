@@ -84,13 +84,17 @@ def test_a_dead_season_leaves_the_level_and_the_spread_of_the_live_one(name):
     )
     model = fitted(name, items)
     assert model.predict([1, 2, 3]).mean(axis=1).to_numpy() == pytest.approx(50, rel=0.05)
-    assert 25 < np.median(model.predict_var([1, 2, 3])) < 1000
+    low, high = np.median(
+        model.predict_interval([1, 2, 3], coverage=0.8).to_numpy().reshape(-1, 2), axis=0
+    )
+    assert 25 < low < 45 and 55 < high < 75  # a Poisson law has 41 and 59
 
 
 @pytest.mark.parametrize("shape", ["old outlier", "long stock-out"])
 @pytest.mark.parametrize("name", ["rminar", "feedback", "direct", "auto"])
 def test_one_odd_stretch_does_not_collapse_the_law(name, shape):
-    median = fitted(name, series(shape)[:N]).predict_quantiles([1], alpha=[0.5]).iloc[0, 0]
+    model = fitted(name, series(shape)[:N])
+    median = model.predict_quantiles(range(1, SP + 1), alpha=[0.5]).to_numpy().mean()
     assert median == pytest.approx(MEANS[shape][N], rel=0.35)
 
 
