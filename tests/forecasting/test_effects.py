@@ -124,7 +124,10 @@ def test_a_damped_trend_recovers_its_gains(name):
 @every_damped_model
 def test_a_damped_trend_follows_linear_growth_and_no_more(name):
     line = 50 + 4.0 * np.arange(650)
-    forecast = ahead(MODELS[name](trend="damped").fit(around(line[:150], name)), 500)
+    y = around(line[:150], name)
+    model = MODELS[name](trend="damped").fit(y)
+    forecast, noise = ahead(model, 500), (y["s0"] - line[:150])[50:].std()
+    assert model.predict_residuals()["s0"][50:].std() < 1.2 * noise  # a random walk has 1.41
     assert_allclose(forecast[:12], line[150:162], rtol=0.05)
     assert forecast[23] - forecast[3] > 0.6 * 4 * 20
     assert (forecast < 1.05 * line[150:]).all()
