@@ -11,17 +11,19 @@ from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.direct.learner import DirectLearner, Lessons, Part
 from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.members import Averaged, Choice, Members, recursive
+from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._engine.recursive_learners import learner_for
 from sk_rminar._engine.selection.automatic import AutomaticLearner, Plan, sample_of
-from sk_rminar._engine.selection.candidates import Candidate, without_paths
+from sk_rminar._engine.selection.candidates import Candidate
 from sk_rminar._engine.selection.search import rough
 from sk_rminar._engine.selection.weighting import NO_EVIDENCE, Evidence, Holdout
 
 _WEIGHING_SERIES, _WEIGHING_SERIES_APART = 100, 20
 _LEAST_HORIZON = 4
-_CHEAP_SEARCH = 5000  # points: up to here the search always runs
-_HOPELESS = 1.06  # a probe's loss over the direct forecaster's, which no search makes up
+_CHEAP_SEARCH = 1500  # points: up to here the search always runs
+# A probe's loss over the direct forecaster's. Below the first, recursive models suit the data. Above
+# the second, no search would catch up.
+_LEADING, _HOPELESS = 0.97, 1.08
 
 
 class Blend(NamedTuple):
@@ -89,8 +91,8 @@ class AveragingLearner(Learner):
         holdout = Holdout.of(sample.take(slice(_WEIGHING_SERIES)), horizon)
         direct = holdout.quantiles(self.direct) if len(holdout.batch) else np.empty(0)
         costly = len(direct) and sample.length.sum() > _CHEAP_SEARCH
-        if costly and (probe := self._hopeless_probe(sample, holdout, direct)):
-            return blend._replace(plan=self.search.plan_of(Choice(probe), sample.context))
+        if costly and (settled := self._without_search(blend, sample, holdout, direct)):
+            return settled
         plan = self.search.plan(sample)
         if plan is not None and plan.choice is not None:
             found = self._evidence(plan.choice.params, holdout, direct)
@@ -107,15 +109,26 @@ class AveragingLearner(Learner):
             return NO_EVIDENCE
         return holdout.evidence(self._quantiles(candidate, holdout), direct)
 
-    def _hopeless_probe(self, sample: Batch, holdout: Holdout, direct: Array) -> Candidate | None:
-        """The best of a few typical models, if all of them are too far behind for a search to pay."""
-        losses, probes = [], self.search.probes(sample)
-        for probe in probes:
-            found = self._evidence(without_paths(probe), holdout, direct)
-            if found.weight or found.loss_ratio < _HOPELESS:
-                return None
-            losses.append(found.loss_ratio)
-        return probes[int(np.argmin(losses))] if probes else None
+    def _without_search(
+        self, blend: Blend, sample: Batch, holdout: Holdout, direct: Array
+    ) -> Blend | None:
+        """The better of two probes, unless they show that a search could pay.
+
+        It could if one leads the direct forecaster, or if the autoregression is the better and
+        within reach, for then its order and variance matter.
+        """
+        if not (probes := self.search.probes(sample)):
+            return None
+        found = [self._evidence(probe, holdout, direct) for probe in probes]
+        best = int(np.argmin([own.loss_ratio for own in found]))
+        if found[best].loss_ratio < (_LEADING if probes[best]["drifting"] else _HOPELESS):
+            return None
+        n = len(holdout.batch)
+        records = [
+            Record(probe, n * found[k].loss, n, n * (k == best)) for k, probe in enumerate(probes)
+        ]
+        plan = self.search.plan_of(Choice(probes[best], tuple(records)), sample.context)
+        return blend._replace(plan=plan, weight=found[best].weight)
 
     def _evidence_apart(
         self, holdout: Holdout, direct: Array, searched: Members | None, given: Batch

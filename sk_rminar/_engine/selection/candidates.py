@@ -115,11 +115,9 @@ class Space:
     def probes(self, signed: bool) -> list[Candidate]:
         """A drifting level and a full autoregression, each with the main season and the next."""
         season = {"sp": self.nested[0] if self.nested else self.sp}
-        drifting = _SMOOTHING[1] | {"variance": "free" if signed else "level"}
-        return [
-            _PLAIN | shape | season
-            for shape in [drifting] * bool(self.max_p) + [_order(self.max_p)]
-        ]
+        drifting = _SMOOTHING[1] | {"variance": "free" if signed else "level", "max_coef": 0.25}
+        shapes = [drifting] * bool(self.max_p) + [_order(self.max_p)]
+        return [without_paths(_PLAIN | shape | season) for shape in shapes]
 
     def local(self) -> list[Stage]:
         orders = [_order(p) for p in range(self.max_p + 1)]

@@ -27,7 +27,8 @@ class Evidence(NamedTuple):
 
     best: float
     error: float
-    loss_ratio: float  # of the first forecaster alone over the second alone
+    loss: float  # the mean score of the first forecaster alone
+    loss_ratio: float  # that, over the second's
 
     @property
     def weight(self) -> float:
@@ -36,7 +37,7 @@ class Evidence(NamedTuple):
         return 0.0 if weight < _LEAST_WEIGHT else 1.0 if weight > 1 - _LEAST_WEIGHT else weight
 
 
-NO_EVIDENCE = Evidence(PRIOR_WEIGHT, np.inf, 1.0)
+NO_EVIDENCE = Evidence(PRIOR_WEIGHT, np.inf, np.nan, 1.0)
 
 
 class Holdout(NamedTuple):
@@ -93,7 +94,8 @@ class Holdout(NamedTuple):
         # Series share shocks, and origins share series: the error is the larger of the two views.
         residual = b - a - 2 * shift * d
         noise = max((residual.sum(axis=axis) ** 2).sum() for axis in (0, 1))
-        return Evidence(0.5 + shift, np.sqrt(noise) / (2 * d.sum()), a.sum() / b.sum())
+        error = np.sqrt(noise) / (2 * d.sum())
+        return Evidence(0.5 + shift, error, a.sum() / known.sum(), a.sum() / b.sum())
 
 
 def _distance(x: Array, y: Array) -> Array:
