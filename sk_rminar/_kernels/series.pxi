@@ -180,17 +180,29 @@ cdef void load_timed(Series* s, size i, size skip, size j) noexcept nogil:
         s.columns[s.model.n_regressors + j][t] = source[t] - d.timed_centre[i * s.model.n_timed + j]
 
 
+cdef bint has_regular_gaps(const Series* s) noexcept nogil:
+    """Whether gaps end at a steady interval, as a weekly closure does."""
+    cdef size last = 0, interval = 0, n_ends = 0, n_repeats = 0
+    for t in range(1, s.n):
+        if is_gap(s.value[t - 1]) and not is_gap(s.value[t]):
+            n_repeats += t - last == interval
+            last, interval, n_ends = t, t - last, n_ends + 1
+    return n_repeats >= 2 and 3 * n_repeats >= n_ends
+
+
 cdef void weigh_rows(Series* s, const double* weights) noexcept nogil:
     cdef const Model* m = &s.model
     s.n_rows = s.n - s.first_row
     fill(s.row_weight, s.n, 1.0)
     if not (s.has_gaps or weights):
         return
+    # A row with an unknown lag is left out, unless a whole phase of the season would go with it.
+    cdef size n_needed = 1 if m.n_timed and has_regular_gaps(s) else 1 + m.n_lags
     s.n_rows = 0
     for t in range(s.first_row, s.n):
         if weights:
             s.row_weight[t] = weights[t]
-        for k in range(1 + m.n_lags):
+        for k in range(n_needed):
             if t >= m.lag[k] and is_gap(s.value[t - m.lag[k]]):
                 s.row_weight[t] = 0.0
         s.n_rows += s.row_weight[t]

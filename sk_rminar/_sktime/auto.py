@@ -16,7 +16,7 @@ from sk_rminar._engine.direct.periods import MAX_PERIOD
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Averaged, Choice, Record, recursive
 from sk_rminar._engine.prediction.predictive import gather
-from sk_rminar._engine.selection.automatic import AutomaticLearner
+from sk_rminar._engine.selection.automatic import AutomaticLearner, Plan
 from sk_rminar._engine.selection.averaging import AveragingLearner
 from sk_rminar._engine.selection.candidates import Candidate, Space
 from sk_rminar._engine.selection.scores import SCORES
@@ -149,7 +149,17 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.combine = combine
         super().__init__()
 
+    @property
+    def _by_hand(self) -> bool:
+        return self.candidates is not None or self.cv is not None
+
     def _learner(self) -> Learner:
+        search = self._search()
+        if self._by_hand or not self.combine or self.pooling == "local":
+            return BySupport(search)
+        return BySupport(AveragingLearner(search, self._direct_learner(), self.n_jobs))
+
+    def _search(self) -> AutomaticLearner:
         families = (self.families,) if isinstance(self.families, str) else tuple(self.families)
         for family in families or [None]:
             check_option("families", family, _DEFAULTS)
@@ -170,14 +180,12 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
         )
         check_option("combine", self.combine, (True, False))
-        by_hand = self.candidates is not None or self.cv is not None
-        sp = 1 if self.sp is None or (by_hand and isinstance(self.sp, str)) else self.sp
+        sp = 1 if self.sp is None or (self._by_hand and isinstance(self.sp, str)) else self.sp
         grid = None if self.candidates is None else _read_grid(self.candidates, sp)
         options = (self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
-        search = AutomaticLearner(space, sp, defaults, *options, longer_seasons=not by_hand)
-        if by_hand or not self.combine or self.pooling == "local":
-            return BySupport(search)
-        return BySupport(AveragingLearner(search, self._direct_learner(), self.n_jobs))
+        pool = getattr(self, "pool_", None)
+        pretrained = None if pool is None else Plan(pool, Choice(self.pool_params_))
+        return AutomaticLearner(space, sp, defaults, *options, not self._by_hand, pretrained)
 
     def _direct_learner(self) -> DirectLearner:
         sp = self.sp
@@ -190,7 +198,13 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     def _pretrain(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "AutoRMINARForecaster":
-        self.prior_ = self._direct_learner().pretrain(self._read(y, X))
+        """Learn a pooled model for short series, and the direct forecaster's starting weights."""
+        search, panel = self._search(), self._read(y, X)
+        search.screen(panel)
+        self.prior_ = self._direct_learner().pretrain(panel)
+        plan = None if self._by_hand else search.pretrain(panel)
+        if plan is not None and plan.choice is not None:
+            self.pool_, self.pool_params_ = plan.pool, plan.choice.params
         return self
 
     @property

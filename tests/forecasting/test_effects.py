@@ -243,15 +243,7 @@ def test_zero_exposure_is_a_certain_zero_and_tells_nothing(name):
     assert_allclose(model.params_, without.params_, rtol=1e-6, atol=1e-9)
 
 
-LOSES_MONDAYS = pytest.mark.xfail(
-    strict=True, reason="a row whose lag has zero exposure is left out of the fit"
-)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[LOSES_MONDAYS] * (n in LOCAL and n != "ingarch")) for n in MODELS],
-)
+@pytest.mark.parametrize("name", MODELS)
 def test_the_day_after_a_weekly_closure_is_learned(name):
     index = days(707)
     X = pd.DataFrame({"hours": np.where(index.dayofweek == 6, 0.0, 8.0)}, index)
@@ -362,3 +354,12 @@ def test_a_regressor_may_have_the_name_of_a_parameter(label, options):
     assert_allclose(found[[f"x_x_{label}", f"x_{label}"]], [0.5, -0.3], atol=0.05)
     alone = RMINARForecaster().fit(y, X.set_axis([label, "other"], axis=1)).params_
     assert alone[label] == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_day_after_a_weekly_gap_is_learned(name):
+    index = days(707)
+    y = pd.Series(np.random.default_rng(0).poisson(np.where(index.dayofweek == 0, 80, 40)), index)
+    model = MODELS[name](sp=7).fit(y.where(index.dayofweek != 6))
+    forecast = model.predict(range(1, 8))
+    assert forecast[forecast.index.dayofweek == 0].item() == pytest.approx(80, rel=0.1)

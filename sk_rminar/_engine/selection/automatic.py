@@ -9,10 +9,11 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, fingerprints, survey
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.by_support import split_counts
 from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
-from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.members import Choice, Member, Members, Record
+from sk_rminar._engine.learner import Learner, learn
+from sk_rminar._engine.members import Choice, Member, Members, Record, placed
 from sk_rminar._engine.recursive_learners import check_exposure, estimate
 from sk_rminar._engine.selection.candidates import Candidate, Space, Stage
 from sk_rminar._engine.selection.scores import Scorer
@@ -28,6 +29,7 @@ MIN_LENGTH, MIN_SERIES_TO_POOL = 12, 10
 # Pooled models are compared on this many series, and against local ones on the first few of those.
 POOL_SAMPLE, _LOCAL_SAMPLE = 300, 60
 _LOCAL_LEAD = 2.0  # standard errors
+_CYCLES_TO_LEARN = 3  # with fewer, a pretrained season beats a series' own
 _POINTS_PER_CHUNK = 400_000
 
 
@@ -52,6 +54,7 @@ class AutomaticLearner(Learner):
     cv: Any
     n_jobs: int | None
     longer_seasons: bool = False  # one period also brings in the calendar's longer ones
+    pretrained: Plan | None = None  # for series too short to learn their seasons from
     max_rounds = 1 + MAX_ROUNDS
     cost = 100
 
@@ -131,7 +134,7 @@ class AutomaticLearner(Learner):
         return Search(scorer, self.recipe_of, kind, together, self.n_jobs)
 
     def plan(self, sample: Batch) -> Plan | None:
-        if not self.pools(len(sample)):
+        if not self.pools(len(sample)) or self._leans_on_pretraining(sample).all():
             return None
         search = self._search(sample, together=True)
         winners = search.run(self._pooled_stages(sample))
@@ -140,6 +143,23 @@ class AutomaticLearner(Learner):
         if not self._must_pool and self._better_apart(sample, best):
             return None
         return self.plan_of(Choice(best, tuple(search.records(winners))), sample.context)
+
+    def pretrain(self, panel: Panel) -> Plan | None:
+        """The best pooled model of the panel's counts, or of its other series if it has none."""
+        if "rminar" not in self.space.families:
+            return None
+        rows = next(rows for rows in split_counts(panel.batch, self.n_jobs) if len(rows))
+        kind = self.pooling if self._must_pool else "partial"
+        return learn(
+            replace(self, pooling=kind, pretrained=None), panel.context, [panel.batch.take(rows)]
+        )
+
+    def _leans_on_pretraining(self, batch: Batch) -> Array:
+        pool = self.pretrained and self.pretrained.pool
+        if pool is None or pool.spec.regressors.labels != batch.context.regressors:
+            return np.zeros(len(batch), dtype=bool)
+        facts, enough = survey(batch), max(MIN_LENGTH, _CYCLES_TO_LEARN * self.space_for(batch).sp)
+        return (facts.n_known < enough) & ~(facts.signed & pool.spec.variance.non_negative)
 
     def _pooled_space(self, sample: Batch) -> Space:
         """A season cannot be tried while part of it has never been seen."""
@@ -202,6 +222,15 @@ class AutomaticLearner(Learner):
         return chosen, search.records(winners)
 
     def _fit_apart(self, batch: Batch) -> Members:
+        leans = self._leans_on_pretraining(batch)
+        if not leans.any():
+            return self._search_each(batch)
+        short, rest = np.flatnonzero(leans), np.flatnonzero(~leans)
+        parts = [self.fit(self.pretrained, batch.take(short))]
+        parts += [self._search_each(batch.take(rest))] if len(rest) else []
+        return placed([short, rest][: len(parts)], parts)
+
+    def _search_each(self, batch: Batch) -> Members:
         searchable = np.flatnonzero(survey(batch).n_known >= MIN_LENGTH)
         chunk = np.cumsum(batch.length[searchable] + 100) // _POINTS_PER_CHUNK
         chosen, records = np.full(len(batch), self.space.fallback, dtype=object), []

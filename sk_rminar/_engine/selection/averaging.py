@@ -83,7 +83,11 @@ class AveragingLearner(Learner):
     def fit(self, state: Blend, batch: Batch) -> Members:
         own = state.searched or self.search.fit(state.plan, batch)
         partners = self.direct.fit(state.lessons, batch)
-        return Averaged(list(own), list(partners), np.full(len(batch), state.weight))
+        weight, pretrained = np.full(len(batch), state.weight), self.search.pretrained
+        for member in recursive(own):
+            if pretrained and member.choice is pretrained.choice:
+                weight[member.rows] = 1.0  # it alone knows the season
+        return Averaged(list(own), list(partners), weight)
 
     def _weigh(self, blend: Blend, given: Batch, whole: bool) -> Blend:
         sample = sample_of(given)

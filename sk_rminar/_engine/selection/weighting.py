@@ -13,6 +13,10 @@ from sk_rminar._model.observations.base import AVERAGED_PATHS
 
 # What a recursive model is worth beside the direct forecaster before the windows have spoken.
 PRIOR_WEIGHT, _PRIOR_DEVIATION = 0.3, 0.3
+# The best weight changes from one stretch of time to the next, which no standard error shows. So
+# only a best weight well outside 0..1 leaves a member out.
+_DRIFT, _OVERSHOOT = 0.2, 0.3
+_FAR_BEHIND = 1.5  # a loss ratio at which even a small weight would spoil the mean
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
 _LEVELS = (np.arange(10) + 0.5) / 10  # each quantile stands for an equal share of its law
 _TOLERANCE = 0.01  # of a quantile, in standard deviations
@@ -32,8 +36,11 @@ class Evidence(NamedTuple):
 
     @property
     def weight(self) -> float:
-        trust = _PRIOR_DEVIATION**2 / (_PRIOR_DEVIATION**2 + self.error**2)
-        weight = round(PRIOR_WEIGHT + trust * (self.best - PRIOR_WEIGHT), 2)
+        if self.loss_ratio > _FAR_BEHIND and self.best < _LEAST_WEIGHT:
+            return 0.0
+        trust = _PRIOR_DEVIATION**2 / (_PRIOR_DEVIATION**2 + self.error**2 + _DRIFT**2)
+        best = min(max(self.best, -_OVERSHOOT), 1 + _OVERSHOOT)
+        weight = round(PRIOR_WEIGHT + trust * (best - PRIOR_WEIGHT), 2)
         return 0.0 if weight < _LEAST_WEIGHT else 1.0 if weight > 1 - _LEAST_WEIGHT else weight
 
 

@@ -1,0 +1,134 @@
+"""The automatic forecaster's average of the direct forecaster and a recursive model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, laws, load, save
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.selection.weighting import Holdout
+from sk_rminar.process import RMINARProcess
+
+FH = [1, 2, 3]
+DAYS = pd.date_range("2024-01-01", periods=140)
+WEEK = np.array([1, 1, 1, 1, 1, 3, 3])[DAYS.dayofweek]
+
+
+def shops(n, seed=0):
+    return pd.DataFrame(np.random.default_rng(seed).poisson(6 * WEEK[:, None], (140, n)), DAYS)
+
+
+@pytest.fixture(scope="module")
+def parts():
+    y = shops(1)[0][:40]
+    auto = AutoRMINARForecaster().fit(y)
+    weight = auto.weights_["recursive"]
+    assert 0 < weight < 1
+    return auto, [(weight, auto.best_forecaster_), (1 - weight, DirectRMINARForecaster().fit(y))]
+
+
+@pytest.mark.parametrize("method", ["predict_proba", "predict_total"])
+def test_the_law_is_the_mixture_of_the_members(parts, method):
+    auto, members = parts
+    law = getattr(auto, method)(FH)
+    for x in (3, 8, 20, 45):
+        at = pd.DataFrame(x, law.index, law.columns)
+        expected = sum(w * getattr(m, method)(FH).cdf(at) for w, m in members)
+        assert_allclose(law.cdf(at), expected, atol=1e-9)
+
+
+def test_moments_quantiles_and_paths_are_those_of_the_mixture(parts):
+    auto, members = parts
+    mean = sum(w * m.predict(FH).to_numpy() for w, m in members)
+    raw = sum(
+        w * (m.predict_var(FH, cov=True) + np.outer(*[m.predict(FH)] * 2)) for w, m in members
+    )
+    covariance = raw.to_numpy() - np.outer(mean, mean)
+    assert_allclose(auto.predict(FH), mean)
+    assert_allclose(auto.predict_var(FH, cov=True), covariance, atol=1e-8)
+    assert_allclose(auto.predict_var(FH).squeeze(), np.diag(covariance))
+    paths = auto.sample_paths(FH, 40_000)
+    assert_allclose(paths.mean(axis=0), mean, rtol=0.02)
+    deciles = auto.predict_quantiles(FH, alpha=[0.1, 0.9]).to_numpy().T
+    assert_allclose(np.quantile(paths, [0.1, 0.9], axis=0), deciles, atol=1)
+
+
+def test_the_weight_is_the_one_that_a_grid_finds():
+    rng = np.random.default_rng(0)
+    holdout = Holdout.of(Batch.from_rows(rng.normal(size=(3, 60))), 1)
+    y = holdout._outcomes()
+    known, atoms = ~np.isnan(y), np.linspace(-1.5, 1.5, 10)
+    first, second = (np.broadcast_to(atoms + bias, (*y.shape, 10)) for bias in (0.5, -1.5))
+    x = np.linspace(-6, 6, 6001)
+
+    def score(w):
+        cdf = sum(s * (atoms[:, None] + b <= x).mean(0) for s, b in ((w, 0.5), (1 - w, -1.5)))
+        return ((cdf - (y[known][:, None] <= x)) ** 2).sum()
+
+    best = min(np.linspace(0, 1, 101), key=score)
+    assert holdout.evidence(first, second).best == pytest.approx(best, abs=0.01)
+
+
+NEAR_TIE = pytest.mark.xfail(strict=True, reason="a pooled order must beat feedback by 1.5%")
+
+
+@pytest.mark.parametrize("n_series", [1, pytest.param(12, marks=NEAR_TIE)])
+def test_a_true_rminar_keeps_its_order_and_most_of_the_weight(n_series):
+    process = RMINARProcess([laws.poisson(0.25)] * 3, laws.poisson(2))
+    y = pd.DataFrame({i: process.simulate(4000 // n_series, i) for i in range(n_series)})
+    model = AutoRMINARForecaster().fit(y.squeeze())
+    assert model.best_forecaster_.get_params()["p"] == 3
+    assert np.mean(model.weights_["recursive"]) > 0.5
+
+
+def test_a_season_that_few_harmonics_cannot_draw_goes_to_the_direct_forecaster():
+    rng = np.random.default_rng(0)
+    y = pd.Series(rng.poisson(np.tile(rng.uniform(5, 100, 48), 40)))
+    model = AutoRMINARForecaster(sp=48).fit(y)
+    assert model.weights_["direct"] == 1
+    assert len(model.cv_results_) == 2  # the probes, and no search
+    assert_allclose(model.predict(FH), DirectRMINARForecaster(sp=48).fit(y).predict(FH))
+
+
+def test_the_season_comes_from_the_calendar_unless_the_search_is_given():
+    y = shops(1)[0]
+    assert AutoRMINARForecaster().fit(y).best_params_["sp"] == 7
+    assert AutoRMINARForecaster(candidates={"p": [0, 1]}).fit(y).best_params_["sp"] == 1
+
+
+@pytest.mark.parametrize(
+    "options", [{"combine": False}, {"pooling": "local"}, {"candidates": {"p": [0, 1]}}]
+)
+def test_the_recursive_model_can_forecast_alone(options):
+    model = AutoRMINARForecaster(**options).fit(shops(1)[0][:40])
+    assert model.weights_.to_dict() == {"direct": 0, "recursive": 1}
+    assert_allclose(model.predict(FH), model.best_forecaster_.predict(FH))
+
+
+def test_an_average_is_saved_and_updated_whole(parts, tmp_path):
+    auto, members = parts
+    save(auto, tmp_path / "auto")
+    new = shops(1)[0][40:50] * 3
+    found = load(tmp_path / "auto").update(new, update_params=False).predict(FH)
+    for number, (_, member) in enumerate(members):
+        save(member, tmp_path / str(number))
+    moved = [load(tmp_path / str(k)).update(new, update_params=False).predict(FH) for k in (0, 1)]
+    assert_allclose(found, members[0][0] * moved[0] + members[1][0] * moved[1])
+
+
+@pytest.mark.parametrize("combine", [True, False])
+def test_pretraining_gives_a_new_series_the_season(combine, tmp_path):
+    history, new = shops(12).unstack().to_frame("y"), pd.Series([6, 5, 7], DAYS[:3])
+    save(AutoRMINARForecaster(combine=combine).pretrain(history), tmp_path / "pretrained")
+    forecast = load(tmp_path / "pretrained").fit(new).predict(range(1, 8))
+    assert_allclose(forecast, 6 * WEEK[3:10], rtol=0.15)
+
+
+def test_pretraining_reaches_the_direct_forecaster():
+    history, new = shops(12).unstack().to_frame("y"), shops(1, seed=1)[0][:28]
+    model = AutoRMINARForecaster().pretrain(history).fit(new)
+    direct = DirectRMINARForecaster().pretrain(history).fit(new).predict(FH)
+    weight, own = model.weights_["direct"], model.best_forecaster_.predict(FH)
+    assert weight > 0
+    assert_allclose(model.predict(FH), weight * direct + (1 - weight) * own)
