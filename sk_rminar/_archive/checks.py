@@ -132,7 +132,12 @@ def _fitted(fit: Fitted) -> None:
             check_array(name, getattr(fit, name), dtype, n)
     check_array("basis", fit.basis, np.float64, n, len(spec.variance.tied))
     check_array("centre", fit.centre, np.float64, n, len(spec.regressors.labels))
-    for name, dtype in {"length": np.int64, "n_nonzero": np.int64, "dim_scale": np.float64}.items():
+    for name, dtype in {
+        "length": np.int64,
+        "n_nonzero": np.int64,
+        "closed": np.int64,
+        "dim_scale": np.float64,
+    }.items():
         if getattr(fit, name) is not None:
             check_array(name, getattr(fit, name), dtype, n)
     if fit.length is not None:

@@ -22,22 +22,24 @@ def warn_about_twins(ids: pd.Index) -> None:
             if is_clean(texts):
                 continue
         except TypeError:
-            texts = [label for label in texts if isinstance(label, str)]
-        first: dict[str, str] = {}
-        twins = ((first.setdefault(squeeze(label), label), label) for label in texts)
+            pass
+        first: dict[str, Any] = {}
+        twins = ((first.setdefault(squeeze(str(label)), label), label) for label in texts)
         pairs += [(one, other) for one, other in twins if one != other]
     if pairs:
         named = "; ".join(" and ".join(_show(*pair)) for pair in pairs[:_SHOWN])
         more = f"; and {len(pairs) - _SHOWN} more pairs" * (len(pairs) > _SHOWN)
         warn(
             f"Some ids look alike but are read as separate series: {named}{more}. They differ in "
-            "spaces or invisible characters. If they are one series, clean them, for example with "
-            ".str.normalize('NFKC').str.strip()."
+            "type, spaces or invisible characters. If they are one series, clean them, for example with "
+            ".astype(str).str.normalize('NFKC').str.strip()."
         )
 
 
-def _show(one: str, other: str) -> tuple[str, str]:
+def _show(one: Any, other: Any) -> tuple[str, str]:
     """An accent held as a character of its own shows only when escaped."""
+    if not (isinstance(one, str) and isinstance(other, str)):
+        return repr(one), repr(other)
     shows = any(" ".join(text.split()) != text or not text.isprintable() for text in (one, other))
     return (repr(one), repr(other)) if shows else (ascii(one), ascii(other))
 

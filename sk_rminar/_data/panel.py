@@ -24,6 +24,7 @@ from sk_rminar._data.rows import (
 from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import misread, without_empty_rows
 from sk_rminar._data.values import first_too_large, screen, warn_about_points
+from sk_rminar._warnings import warn
 
 GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
 
@@ -77,6 +78,9 @@ def locate_data(
     if name == "y":
         check_one_grid(rows, periods)
     return data, rows
+
+
+_LONG_SILENCE = 10  # times the history and the new counts: more likely a wrong year than a pause
 
 
 @dataclass(frozen=True, eq=False)
@@ -308,6 +312,14 @@ class Panel:
         if not given.all() and gaps == "zero" and exog.size:
             raise ValueError(
                 f"X has no row for {merged._place(int(given.argmin()))}. Pass y and X for that time."
+            )
+        added = values.size - self.values.size
+        if gaps == "zero" and added > _LONG_SILENCE * max(
+            self.values.size, new.values.astype(bool).sum()
+        ):
+            warn(
+                f"The update adds {added:,} steps, nearly all zeros, to a history of {self.values.size:,}. "
+                "Check the new dates for a typing error."
             )
         return merged
 

@@ -23,6 +23,9 @@ cdef struct Data:
     const uint8_t* whole
     const uint8_t* sparse  # counts with a mean below 1
     const uint8_t* often_zero
+    const int64_t* closed  # by series: the phases at which it is closed, as bits; or NULL
+    const int64_t* phases  # of the timed steps
+    double closed_share
     const double* floor
 
 
@@ -38,6 +41,8 @@ cdef Data read_data(object given) except *:
     d.width = given.centre.shape[1]
     d.positive, d.whole, d.floor = flags(given.positive), flags(given.whole), reals(given.floor)
     d.sparse, d.often_zero = flags(given.sparse), flags(given.often_zero)
+    d.closed = NULL if given.closed is None else integers(given.closed)
+    d.phases, d.closed_share = integers(given.phases), given.closed_share
     return d
 
 
@@ -99,7 +104,8 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     for j in range(m.n_regressors + m.n_timed):
         if j < m.n_regressors or m.centred[j - m.n_regressors]:  # the others are read where they are
             s.columns[j] = arena.reals(capacity)
-    s.exposure, s.floored = arena.reals(capacity) if m.exposure >= 0 else NULL, <uint8_t*> arena.take(capacity)
+    s.exposure = arena.reals(capacity) if m.exposure >= 0 or s.data.closed else NULL
+    s.floored = <uint8_t*> arena.take(capacity)
     s.trend = <Trend*> arena.take((capacity + 1) * sizeof(Trend)) if m.has_trend else NULL
     s.terms, s.carried = arena.pointers(m.n_terms), arena.pointers(m.n_terms)
     s.basis = arena.pointers(m.n_basis)
@@ -170,6 +176,17 @@ cdef void load_exposure(Series* s, size i, size skip) noexcept nogil:
             s.value[t], s.has_gaps = NAN, True
 
 
+cdef void load_closures(Series* s, size i, size skip) noexcept nogil:
+    """A closed step is a gap, and has next to no exposure."""
+    cdef const int64_t* phase = s.data.phases + s.data.timed_start[i] + skip
+    if s.model.exposure < 0:
+        fill(s.exposure, s.n, 1.0)
+    for t in range(s.n):
+        if s.data.closed[i] >> phase[t] & 1:
+            s.value[t], s.has_gaps = NAN, True
+            s.exposure[t] *= s.data.closed_share if s.is_fitted else 1.0
+
+
 cdef void load_timed(Series* s, size i, size skip, size j) noexcept nogil:
     cdef const Data* d = &s.data
     cdef double* source = <double*> d.timed + j * d.n_times + d.timed_start[i] + skip
@@ -225,6 +242,8 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
         load_timed(s, i, skip, j)
     if m.exposure >= 0:
         load_exposure(s, i, skip)
+    if d.closed:
+        load_closures(s, i, skip)
 
 
 cdef void load_sample(Series* s, size i) noexcept nogil:

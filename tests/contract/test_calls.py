@@ -173,3 +173,20 @@ def test_a_refused_fit_leaves_the_regressor_as_it_was():
     with pytest.raises(ValueError, match="negative"):
         model.fit(pd.DataFrame({"other": y}), -y)
     assert_allclose(model.predict(X), before)
+
+
+def _long(ids, times):
+    rows = pd.DataFrame({"y": np.random.default_rng(0).poisson(20, len(times))}, times)
+    return pd.concat(dict.fromkeys(ids, rows), names=["id", "ds"])
+
+
+@pytest.mark.parametrize(
+    ("ids", "day", "message"),
+    [(["1", "2"], "2024-02-10", "1 and '1'"), ([1, 2], "2042-02-10", "typing error")],
+)
+def test_an_update_that_looks_like_a_slip_is_warned_of(ids, day, message):
+    model = RMINARForecaster(p=0, gaps="zero").fit(
+        _long([1, 2], pd.date_range("2024-01-01", periods=40))
+    )
+    with pytest.warns(UserWarning, match=message):
+        model.update(_long(ids, pd.date_range(day, periods=5)))

@@ -363,3 +363,15 @@ def test_the_day_after_a_weekly_gap_is_learned(name):
     model = MODELS[name](sp=7).fit(y.where(index.dayofweek != 6))
     forecast = model.predict(range(1, 8))
     assert forecast[forecast.index.dayofweek == 0].item() == pytest.approx(80, rel=0.1)
+
+
+def test_a_holiday_that_leaves_the_night_alone_empties_the_working_hours():
+    hours = pd.date_range("2024-01-01", periods=24 * 71, freq="h")
+    dates = ["2024-01-17", "2024-02-13", "2024-03-11"]
+    working = (hours.hour >= 7) & (hours.hour < 19)
+    rng = np.random.default_rng(0)
+    mood = np.exp(np.convolve(rng.normal(0, 0.08, len(hours)), np.ones(12), "same"))
+    factor = np.where(hours.normalize().isin(pd.to_datetime(dates)) & working, 0.2, 1)
+    y = pd.Series(rng.poisson(np.where(working, 900, 300) * mood * factor), hours)
+    params = RMINARForecaster(sp=24, harmonics=12, holidays=dates).fit(y[:-24]).params_
+    assert_allclose(np.exp(params[["holiday", "holiday_night"]]), [0.2, 1], rtol=0.25)

@@ -145,3 +145,29 @@ def test_one_negative_value_changes_nothing_for_the_other_series(name):
     mixed.loc[5, 13] = -1
     alone, beside = (fitted(name, data).predict([1, 2]) for data in (y.iloc[:, :13], mixed))
     pd.testing.assert_frame_equal(beside.iloc[:, :13], alone)
+
+
+def lumpy_sales(seed):
+    """Closed on the sixth day of each week."""
+    sales = np.random.default_rng(seed).negative_binomial(0.6, 0.6 / 30.6, 364)
+    sales[[100, 101, -1]] = 3, 3000, 120
+    return pd.Series(sales * (np.arange(364) % 7 != 5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "name", ["seasonal", "feedback", "inar", "ingarch", "log link", "mthingarch"]
+)
+@pytest.mark.filterwarnings("ignore")
+def test_lumpy_sales_are_not_forecast_on_a_closed_day(name, seed):
+    model = FORECASTERS[name].clone().set_params(sp=7).fit(lumpy_sales(seed))
+    week = model.predict(range(1, 8)).to_numpy()
+    assert 0 < week[5] < 0.03 * np.median(week)
+    assert model.predict_quantiles([1], alpha=[0.9]).iloc[0, 0] > 30
+
+
+def test_zeros_that_fall_at_random_close_no_day():
+    sales = pd.DataFrame(np.random.default_rng(0).poisson(0.4, (70, 300)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert RMINARForecaster(sp=7).fit(sales)._fitted.members[0].fit.closed is None

@@ -30,7 +30,7 @@ _OPTIONS = {
 _VALUES_PER_COEF = 2  # with so few an estimate is halved, for it is mostly noise
 
 
-def effects_recipe(holidays: Any, signed: bool = False, period: float = 1) -> Recipe:
+def effects_recipe(holidays: Any, signed: bool = False, period: Any = 1) -> Recipe:
     own = {"holidays": holidays, "sp": period, "variance": "constant" if signed else "level"}
     return Recipe("rminar", _OPTIONS | own)
 
@@ -52,7 +52,10 @@ def learn_effects(sample: Batch, setup: Setup, holidays: Any, exposure: int | No
     """The season is in the model only so that no regressor is credited with it."""
     if holidays is None and len(sample.context.regressors) == (exposure is not None):
         return None
-    period = setup.periods[0] if sample.length.max() > 2 * setup.periods[0] else 1
+    periods = setup.periods[
+        : 2 if setup.day_kinds > 1 else 1
+    ]  # a holiday must not pass for a weekend
+    period = [own for own in periods if sample.length.max() > 2 * own] or 1
     sample = _per_exposure(sample, setup.signed, exposure)
     learner = PooledLearner(effects_recipe(holidays, setup.signed, period))
     return learn(learner, sample.context, [sample])

@@ -6,6 +6,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Survey, survey
+from sk_rminar._engine.fitting.closures import find_closures
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.packing import (
     Estimates,
@@ -83,6 +84,9 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
         length=batch.length,
         n_nonzero=facts.n_nonzero,
         dim_scale=np.zeros(n),
+        closed=None
+        if method.pooled or spec.regressors.exposure
+        else find_closures(spec, batch, facts),
         timed_centre=timed_centres(
             spec, batch.window(facts.leading_gaps, batch.length - facts.leading_gaps)
         )
@@ -162,4 +166,6 @@ def _fall_back(fit: Fitted, rows: Array, series: Batch) -> None:
     fit.theta[rows, 0], fit.basis[rows, 0] = fit.start_level[rows] - dynamics.base, variance
     if "intercept_var" in fit.spec.variance.parts:
         fit.lam[rows, 0] = variance
+    if fit.closed is not None:
+        fit.closed[rows] = 0
     fit.freedom[rows], fit.n_rows[rows] = 1.0, fit.n_known[rows]

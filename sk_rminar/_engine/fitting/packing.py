@@ -6,6 +6,7 @@ import numpy as np
 
 from sk_rminar._common import Array, check_cells, ragged_range
 from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.closures import CLOSED_SHARE, phases_of
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.safeguards import DIM_SHARE, Floors
 from sk_rminar._kernels import fitting
@@ -70,6 +71,9 @@ class Data(NamedTuple):
     whole: Array
     sparse: Array
     often_zero: Array
+    closed: Array | None
+    phases: Array
+    closed_share: float
     floor: Array
 
 
@@ -177,10 +181,13 @@ def _often_zero(fit: Fitted) -> Array:
 
 def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | None = None) -> Data:
     timed, timed_start = np.empty((0, 0)), trimmed.start
+    closed, phases = None, np.zeros(0, dtype=np.int64)
     if fit.spec.effects and len(trimmed):
         steps, timed_start = _covered_steps(trimmed.phase, trimmed.length + max(horizon, 1))
         check_cells(float(len(steps)) * fit.spec.n_mean, "The seasons' columns")
         timed = np.ascontiguousarray(fit.spec.columns(trimmed.context.calendar, steps), dtype=float)
+        if fit.closed is not None:
+            closed, phases = fit.closed, phases_of(fit.spec, trimmed.context.calendar, steps)
     return Data(
         values=trimmed.values,
         weights=trimmed.weights,
@@ -197,6 +204,9 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         whole=fit.whole,
         sparse=fit.whole & fit.positive & (fit.mean < 1),
         often_zero=_often_zero(fit),
+        closed=closed,
+        phases=phases,
+        closed_share=CLOSED_SHARE,
         floor=fit.floor,
     )
 

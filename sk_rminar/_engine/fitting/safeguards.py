@@ -12,6 +12,7 @@ from sk_rminar._engine.fitting.fitted import Fitted
 DIM_SHARE = 0.15
 _UNSEEN_EVENTS = 0.5  # Jeffreys' prior: what the next n steps expect after n steps without any
 _FEW_MOVES = 10  # a coefficient that rests on fewer non-zero values than this is not known well
+_WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 
 
 class Floors(NamedTuple):
@@ -38,6 +39,23 @@ class Floors(NamedTuple):
         )
         least = np.log(least) if log_link else least
         return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.whole)
+
+
+def tamed_basis(fit: Fitted) -> Array:
+    """The variance's weights, with a wild variance of a lag's coefficient moved to the intercept.
+
+    One large value after a small one makes it. Left there, it would turn the law after every
+    ordinary large value into a heap at zero.
+    """
+    lags = fit.spec.layout.lags
+    wild = fit.basis[:, lags] > _WILD_VARIANCE * np.maximum(fit.theta[:, lags] ** 2, 1)
+    wild &= (fit.positive & fit.whole)[:, None]
+    if fit.length is None or fit.spec.observation.sampler == "structural" or not wild.any():
+        return fit.basis
+    basis = fit.basis.copy()
+    basis[:, 0] += (basis[:, lags] * wild).sum(axis=1) * np.nan_to_num(fit.mean) ** 2
+    basis[:, lags] *= ~wild
+    return basis
 
 
 def doubted_basis(fit: Fitted) -> Array:

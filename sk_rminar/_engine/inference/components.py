@@ -7,6 +7,7 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.closures import CLOSED_SHARE, closure_period, phases_of
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar._model.effects.linear_trend import LinearTrend
@@ -71,6 +72,9 @@ def components(fit: Fitted, batch: Batch) -> Components:
             level = level * np.exp(eta)
             if (added := found.get("regressors")) and not added.multiplies:
                 found["regressors"] = Component(added.values * np.exp(eta), False)
+    if fit.closed is not None and fit.closed[0]:
+        closed = fit.closed[0] >> phases_of(spec, calendar, steps) & 1
+        sums[f"season {closure_period(spec)}"] += np.log(CLOSED_SHARE) * closed
     titles = sorted(sums, key=lambda title: not title.startswith("season"))
     timed = {t: Component(np.exp(sums[t]) if multiply else sums[t], multiply) for t in titles}
     return Components(calendar.times(steps), seen.y, level, timed | found)

@@ -10,6 +10,7 @@ from sk_rminar._model.effects.holidays import Holidays
 from sk_rminar._model.effects.linear_trend import LinearTrend
 
 _SIDES = {"holiday": "", "before_holiday": " the day before", "after_holiday": " the day after"}
+_RECENT_STEPS = 12
 
 
 def _size(value: float, multiplies: bool) -> str:
@@ -38,7 +39,12 @@ def effect_facts(fit: Fitted, batch: Batch) -> dict[str, object]:
         return facts
     if spec.dynamics.damped_trend:
         half_life = np.log(0.5) / np.log(theta[spec.layout.trend][-1])
-        facts["Trend"] = f"damped; a forecast's slope halves in {half_life:.3g} steps"
+        level = components(fit, batch).level
+        back = min(_RECENT_STEPS, len(level) - 1)
+        facts["Trend"] = (
+            f"damped; the level moved {(level[-1] - level[-1 - back]) / back:+.3g} a step over the last {back}, "
+            f"and a forecast's slope halves in {half_life:.3g} steps"
+        )
     for title, (values, _) in components(fit, batch).effects.items() if spec.effects else ():
         if title.startswith("season"):
             low, high = _size(values.min(), multiply), _size(values.max(), multiply)

@@ -12,7 +12,7 @@ from sk_rminar._data.batch import fingerprints
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import Inputs, exact_laws, impossible_inputs, lag_values
 from sk_rminar._engine.fitting.packing import Cases, pack_cases
-from sk_rminar._engine.fitting.safeguards import Floors, doubted_basis
+from sk_rminar._engine.fitting.safeguards import Floors, doubted_basis, tamed_basis
 from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._engine.prediction.predictive import Predictive, Request
@@ -109,7 +109,8 @@ class RecursivePredictive(Predictive):
     def _guarded(self) -> Fitted:
         """The fit with the variances that forecasts use."""
         factor = self._uncertainty.factor * self._widening
-        return replace(self._floored, basis=doubted_basis(self._floored) * factor[:, None])
+        tamed = replace(self._floored, basis=tamed_basis(self._floored))
+        return replace(tamed, basis=doubted_basis(tamed) * factor[:, None])
 
     @cached_property
     def _cases(self) -> Cases:

@@ -19,6 +19,9 @@ MAX_HOLIDAYS = 40
 _SIDES = {"holiday": 0, "before_holiday": -1, "after_holiday": 1}  # days from the holiday
 _NAMED_YEARS = range(2000, 2041)  # a country's holidays of other years get the common effect alone
 _REGULAR = 5  # years in those, for a holiday to get an effect of its own
+# A holiday empties the working hours and leaves the night much as it is. One effect for both would be
+# read off the jumps at midnight, so the other hours get an effect of their own.
+_WORKING_HOURS, _STEPS_IN_A_DAY = range(7, 19), 6
 _COMMON_PRECISION = 0.25
 # A holiday's own difference from the common effect, on the log scale: its standard deviation is
 # first 1, and shrinks to 0.15 if the data show no difference.
@@ -93,9 +96,8 @@ class Holidays(CalendarEffect):
     country: str = ""  # a code of the holidays package; otherwise the dates are listed
     dated: Dated = ()
     named: tuple[str, ...] = ()
-    daily: bool = (
-        True  # steps of a day or less, so that the days before and after are steps of their own
-    )
+    daily: bool = True  # steps of a day or less, so the days on either side are steps of their own
+    hourly: bool = False  # steps of a few hours or less
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], context: Context) -> list[Self]:
@@ -120,7 +122,9 @@ class Holidays(CalendarEffect):
             )
         days = context.calendar.spans(np.array([context.calendar.anchor_step]))
         daily = days is None or bool(days[0] == days[1])
-        return [cls(country, dated, tuple(named) * (len(named) > 1), daily)]
+        run = context.calendar.spans(context.calendar.anchor_step + np.arange(_STEPS_IN_A_DAY))
+        hourly = daily and run is not None and len(np.unique(run[0])) <= 2
+        return [cls(country, dated, tuple(named) * (len(named) > 1), daily, hourly)]
 
     @property
     def _sides(self) -> dict[str, int]:
@@ -128,7 +132,8 @@ class Holidays(CalendarEffect):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self._sides, *(f"{side}[{name}]" for side in self._sides for name in self.named))
+        own = (f"{side}[{name}]" for side in self._sides for name in self.named)
+        return (*self._sides, *own, *(f"{side}_night" for side in self._sides if self.hourly))
 
     @property
     def title(self) -> str:
@@ -137,7 +142,7 @@ class Holidays(CalendarEffect):
     @property
     def prior(self) -> Prior:
         number = np.arange(len(self.names))
-        own = number >= len(self._sides)
+        own = (number >= len(self._sides)) & (number < len(self._sides) * (1 + len(self.named)))
         return Prior.of(
             np.where(own, _OWN_PRECISION, _COMMON_PRECISION),
             np.where(own, number, -1),
@@ -171,4 +176,9 @@ class Holidays(CalendarEffect):
             for offset in self._sides.values()
             for name in self.named
         ]
-        return np.array(common + own, dtype=float)
+        if not self.hourly:
+            return np.array(common + own, dtype=float)
+        working = np.isin(calendar.times(steps).hour, _WORKING_HOURS)
+        return np.vstack([np.array(common + own) * working, np.array(common) * ~working]).astype(
+            float
+        )
