@@ -15,6 +15,7 @@ cdef enum:
     FREQUENT = 150  # a value that is one in so many draws is kept as it is
 
 cdef double TRACE_PATHS = 0.25  # what an added component weighs at least
+cdef double FAINT = 1e-6
 cdef double MAX_ADDED_WEIGHT = 0.07
 
 
@@ -106,7 +107,7 @@ cdef size group_draws(const double* values, size n, Component* out) noexcept nog
     cdef size used = 0, first = 0, end
     cdef double offset, variance
     while first < n:
-        end = group_end(values, n, first) if used < MAX_COMPONENTS - 2 else n
+        end = group_end(values, n, first) if used < MAX_COMPONENTS - 3 else n
         offset = variance = 0
         for j in range(first, end):
             offset += values[j] - values[first]
@@ -190,4 +191,7 @@ cdef size match_moments(
         added = missing_component(found, wanted, positive)
         if added.weight or not lighten_extreme(parts, n, wanted, found.variance):
             break
-    return add_component(parts, n, added) if added.weight else match_mean(parts, n, wanted, positive)
+    if not added.weight:
+        return match_mean(parts, n, wanted, positive)
+    n = add_component(parts, n, added)  # it may be narrow, and so leave large values impossible
+    return add_component(parts, n, Component(FAINT, mean, variance))

@@ -19,7 +19,7 @@ def test_finds_the_true_order(coefs):
 
 
 def test_the_choice_can_be_refitted():
-    model = AutoRMINARForecaster(sp=12).fit(counts())
+    model = AutoRMINARForecaster(sp=12, combine=False).fit(counts())
     assert model.predict_quantiles(3).equals(
         RMINARForecaster(**model.best_params_).fit(counts()).predict_quantiles(3)
     )
@@ -91,7 +91,7 @@ def test_a_pooled_season_needs_a_full_cycle():
 
 def chosen(y, key, **options):
     """What the search chose for ``key``: on a panel, by series. None where it left the default."""
-    best = AutoRMINARForecaster(**options).fit(y).best_params_
+    best = AutoRMINARForecaster(combine=False, **options).fit(y).best_params_
     return best.get(key) if isinstance(best, dict) else best.reindex(columns=[key])[key]
 
 

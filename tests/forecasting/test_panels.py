@@ -11,7 +11,8 @@ from tests.helpers import RECURSIVE, stacked, wide
 def test_a_ragged_panel_equals_each_series_alone(kind):
     frame = wide(4).astype(float)
     frame.iloc[:30, 1], frame.iloc[90:, 2], frame["s3"] = np.nan, np.nan, frame["s3"] + 0.5
-    model = kind(sp=12).fit(stacked(frame))
+    options = {"combine": False} if "combine" in kind.get_param_names() else {}
+    model = kind(sp=12, **options).fit(stacked(frame))
     assert not hasattr(model, "forecasters_")
     found = (
         model.predict([-1, 1, 4]),
@@ -19,7 +20,7 @@ def test_a_ragged_panel_equals_each_series_alone(kind):
         model.predict_total(3).ppf(0.9),
     )
     for name in frame:
-        alone = kind(sp=12).fit(frame[name].dropna())
+        alone = kind(sp=12, **options).fit(frame[name].dropna())
         expected = (
             alone.predict([-1, 1, 4]),
             alone.predict_quantiles([1, 4]),

@@ -171,3 +171,11 @@ def test_zeros_that_fall_at_random_close_no_day():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert RMINARForecaster(sp=7).fit(sales)._fitted.members[0].fit.closed is None
+
+
+def test_a_law_from_paths_gives_every_count_a_chance():
+    sales = pd.DataFrame(np.random.default_rng(0).poisson(0.1, (39, 300)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        law = INARForecaster().fit(sales).predict_proba(range(1, AHEAD + 1))
+    assert np.isfinite(law.log_pmf(pd.DataFrame(9, law.index, law.columns))).all(axis=None)

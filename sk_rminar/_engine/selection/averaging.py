@@ -10,10 +10,11 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.direct.learner import DirectLearner, Lessons, Part
+from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._engine.recursive_learners import learner_for
-from sk_rminar._engine.selection.automatic import AutomaticLearner, Plan, sample_of
+from sk_rminar._engine.selection.automatic import MIN_LENGTH, AutomaticLearner, Plan, sample_of
 from sk_rminar._engine.selection.candidates import Candidate
 from sk_rminar._engine.selection.search import rough
 from sk_rminar._engine.selection.weighting import NO_EVIDENCE, Evidence, Holdout
@@ -87,6 +88,8 @@ class AveragingLearner(Learner):
         for member in recursive(own):
             if pretrained and member.choice is pretrained.choice:
                 weight[member.rows] = 1.0  # it alone knows the season
+            steady = (member.fit.status == Status.CONSTANT) & (member.fit.n_known >= MIN_LENGTH)
+            weight[member.rows[steady]] = 1.0  # there are no errors to earn a weight by
         return Averaged(list(own), list(partners), weight)
 
     def _weigh(self, blend: Blend, given: Batch, whole: bool) -> Blend:
