@@ -156,6 +156,7 @@ def main():
     parser.add_argument("--earlier", type=int, default=0)
     parser.add_argument("--cache")
     parser.add_argument("--peers-only", action="store_true", help="to fill the cache")
+    parser.add_argument("--ours-only", action="store_true", help="without the peers")
     args = parser.parse_args()
     peers, started = Memory(args.cache, verbose=0).cache(peer_forecasts), time.perf_counter()
 
@@ -164,7 +165,11 @@ def main():
             {} if args.peers_only else {"AutoRMINAR": AutoRMINARForecaster(sp=sp), **ablation(sp)}
         )
 
-    options = {"earlier": args.earlier, "peers": peers, "entries": entries}
+    options = {
+        "earlier": args.earlier,
+        "peers": None if args.ours_only else peers,
+        "entries": entries,
+    }
     tables = {name: panel(args.folder, name, **options) for name in PANELS}
     each = pd.concat({name: disease(args.folder, name, **options) for name in DISEASES})
     tables["diseases"] = np.exp(np.log(each).groupby(level=1, sort=False).mean())
@@ -177,7 +182,7 @@ def main():
         print(f"\n{measure}\n{table.to_string(float_format='{:.4g}'.format)}")
     print(f"\nWQL by disease\n{each['WQL'].unstack(0).round(3).to_string()}")
     print(f"\nPIT80 by disease\n{each['PIT80'].xs('AutoRMINAR', level=1).round(3).to_string()}")
-    for measure in ("WQL", "RMSSE"):
+    for measure in () if args.ours_only else ("WQL", "RMSSE"):
         table = results.xs(measure, axis=1, level=1)
         ratio = table.loc["AutoRMINAR"] / table.reindex(PEERS).min()
         mean = np.exp(np.log(ratio[list(PANELS)]).mean())

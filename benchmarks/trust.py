@@ -17,7 +17,7 @@ import pandas as pd
 import sk_rminar
 from benchmarks import _data
 
-LEAST_VALUES, LAST_POINTS = 24, 400
+LEAST_VALUES = 24
 FORECASTERS = {
     "RMINAR": lambda sp: sk_rminar.RMINARForecaster(),
     "RMINAR, season and feedback": lambda sp: sk_rminar.RMINARForecaster(q=1, sp=sp),
@@ -43,7 +43,7 @@ def data_sets(folder):
 
 
 def failures(model, train, test):
-    steps, past = np.arange(1, len(test) + 1), train.iloc[-LAST_POINTS:].iloc[1:].to_numpy()
+    steps, past = np.arange(1, len(test) + 1), train.iloc[1:].to_numpy()
     model.fit(train)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")

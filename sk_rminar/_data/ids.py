@@ -22,7 +22,7 @@ def warn_about_twins(ids: pd.Index) -> None:
             if is_clean(texts):
                 continue
         except TypeError:
-            pass
+            texts = [label for label in texts if isinstance(label, str | int)]
         first: dict[str, Any] = {}
         twins = ((first.setdefault(squeeze(str(label)), label), label) for label in texts)
         pairs += [(one, other) for one, other in twins if one != other]
