@@ -179,3 +179,13 @@ def test_a_law_from_paths_gives_every_count_a_chance():
         warnings.simplefilter("ignore")
         law = INARForecaster().fit(sales).predict_proba(range(1, AHEAD + 1))
     assert np.isfinite(law.log_pmf(pd.DataFrame(9, law.index, law.columns))).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["seasonal", "feedback"])
+def test_sparse_series_with_their_own_seasons_stay_near_their_data(name):
+    rng = np.random.default_rng(0)
+    sales = pd.DataFrame(rng.poisson(np.linspace(0, 0.6, 30)[:, None] ** 3 * 3, (30, 400)))
+    model = fitted(name, sales)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert (model.predict(range(1, AHEAD + 1)).max() <= 10 * sales.max().clip(lower=1)).all()

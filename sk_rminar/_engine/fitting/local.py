@@ -15,6 +15,7 @@ from sk_rminar._engine.fitting.packing import (
     pack_problem,
     timed_centres,
 )
+from sk_rminar._engine.fitting.safeguards import shrink_explosive
 from sk_rminar._kernels import fitting, scans
 from sk_rminar._model.families import Model
 from sk_rminar._model.variance import basis_weights
@@ -139,6 +140,7 @@ def fit_local(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     fit.freedom[:] = spec.n_mean - spec.n_shrunk - 2 * spec.dynamics.drifting + shrunk
     fit.status[modelled & ~out.converged & (method.max_iter > 1)] = Status.NOT_CONVERGED
     fit.status[modelled & (fit.n_rows < min_rows)] = Status.TOO_SHORT
+    shrink_explosive(fit)
     finish(fit, batch)
     return fit
 

@@ -12,6 +12,7 @@ from sk_rminar._engine.fitting.fitted import Fitted
 DIM_SHARE = 0.15
 _UNSEEN_EVENTS = 0.5  # Jeffreys' prior: what the next n steps expect after n steps without any
 _FEW_MOVES = 10  # a coefficient that rests on fewer non-zero values than this is not known well
+_FEW_TO_SHOW_GROWTH, _SAFE_PERSISTENCE = 30, 0.95  # non-zero values; and what is then believed
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 
 
@@ -39,6 +40,24 @@ class Floors(NamedTuple):
         )
         least = np.log(least) if log_link else least
         return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.whole)
+
+
+def shrink_explosive(fit: Fitted) -> None:
+    """In place, bring to just below 1 the coefficients of counts too few to show lasting growth.
+
+    The lags give way first. A plain autoregression keeps the paper's estimates.
+    """
+    spec = fit.spec
+    if spec.is_autoregression or spec.dynamics.log_link or fit.n_nonzero is None:
+        return
+    few = fit.positive & fit.whole & (fit.n_nonzero < _FEW_TO_SHOW_GROWTH)
+    rows = np.flatnonzero(few & (fit.persistence > 1 + 1e-9))
+    for place in (spec.layout.lags, spec.layout.feedback) if len(rows) else ():
+        total, excess = (
+            fit.theta[rows, place].sum(axis=1),
+            fit.persistence[rows] - _SAFE_PERSISTENCE,
+        )
+        fit.theta[rows, place] *= np.clip(1 - excess / np.maximum(total, 1e-300), 0, 1)[:, None]
 
 
 def tamed_basis(fit: Fitted) -> Array:
