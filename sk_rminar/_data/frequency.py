@@ -163,7 +163,7 @@ def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | Non
         if table := _timetable(times, wall):
             return Grid(table, int(wall[-1]))
         days, _, near = _nearest_days(wall)
-        if near and len(np.unique(days)) >= _FULL * len(days):
+        if near and len(np.unique(days)) >= _FULL * len(days) and not _are_sales(wall, days):
             return None
     step = pd.Timedelta(int(np.gcd.reduce(jumps)), unit=times.unit)
     by_wall = pd.Timedelta(int(np.gcd.reduce(np.diff(wall))), unit="us")
@@ -175,6 +175,14 @@ def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | Non
         doubt.check_spacing(numbers, unit, lambda row: str(times[row]), step)
     freq = to_offset(step)
     return Grid(freq, int((utc if by_utc else wall)[-1]), by_utc, 1000 * HOUR % nanos(freq) == 0)
+
+
+def _are_sales(wall: Array, days: Array) -> bool:
+    """Whether stamps keep changing their whole hour, on scattered days. Late reports do neither."""
+    jumps = np.diff(days)
+    scattered = np.mean(jumps > 1) > 1 / 2 and jumps.max() > _REPEATS * max(jumps.min(), 1)
+    changes = np.mean(np.diff(wall % DAY) != 0)
+    return bool(scattered and changes > 1 - _FULL and not (wall % HOUR).any())
 
 
 def _timetable(times: pd.DatetimeIndex, wall: Array) -> Any:

@@ -1,5 +1,7 @@
 """The grid is the one that the data have, or the cause is named."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -288,3 +290,14 @@ def test_a_shift_by_whole_seasons_shifts_the_forecast(freq, seasons, zone):
     found = by_panel(y.set_axis(index[5 * seasons : -5]), 5, p=1, sp=5)
     assert found.index.tolist() == index[-5:].tolist()
     assert_allclose(found, by_fit(y, 5, p=1, sp=5))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rare_sales_in_two_adjacent_hours_are_hourly(seed):
+    hours = pd.date_range("2024-01-01", periods=24 * 150, freq="h")
+    sold = np.isin(hours.hour, [12, 13]) & (np.random.default_rng(seed).random(len(hours)) < 0.12)
+    y = pd.Series(1, pd.DatetimeIndex(hours[sold].to_numpy()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        index = RMINARForecaster(p=0, sp=24, gaps="zero").fit(y).predict([1, 2]).index
+    assert index[1] - index[0] == pd.Timedelta("1h")
