@@ -16,6 +16,12 @@ _FEW_TO_SHOW_GROWTH, _SAFE_PERSISTENCE = 30, 0.95  # non-zero values; and what i
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 
 
+def _as_level(fit: Fitted, mean: Array) -> Array:
+    """The level is in units of the average scale, which a dead season makes very large."""
+    dim = np.zeros(len(fit)) if fit.dim_scale is None else fit.dim_scale
+    return mean * np.where(dim > 0, DIM_SHARE, 1.0) / np.where(dim > 0, dim, 1.0)
+
+
 class Floors(NamedTuple):
     """By series."""
 
@@ -30,14 +36,7 @@ class Floors(NamedTuple):
     def of(cls, fit: Fitted) -> "Floors":
         one_in = 1 / (fit.n_known + 1)
         counts, log_link = fit.positive & fit.whole, fit.spec.dynamics.log_link
-        # The level is in units of the average scale, which a dead season makes very large.
-        dim = np.zeros(len(fit)) if fit.dim_scale is None else fit.dim_scale
-        least = (
-            _UNSEEN_EVENTS
-            * one_in
-            * np.where(dim > 0, DIM_SHARE, 1.0)
-            / np.where(dim > 0, dim, 1.0)
-        )
+        least = _as_level(fit, _UNSEEN_EVENTS * one_in)
         least = np.log(least) if log_link else least
         return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.whole)
 
@@ -45,7 +44,8 @@ class Floors(NamedTuple):
 def shrink_explosive(fit: Fitted) -> None:
     """In place, bring to just below 1 the coefficients of counts too few to show lasting growth.
 
-    The lags give way first. A plain autoregression keeps the paper's estimates.
+    The lags give way first, and the level then returns to the sample's mean, not to zero. A plain
+    autoregression keeps the paper's estimates.
     """
     spec = fit.spec
     if spec.is_autoregression or spec.dynamics.log_link or fit.n_nonzero is None:
@@ -58,6 +58,8 @@ def shrink_explosive(fit: Fitted) -> None:
             fit.persistence[rows] - _SAFE_PERSISTENCE,
         )
         fit.theta[rows, place] *= np.clip(1 - excess / np.maximum(total, 1e-300), 0, 1)[:, None]
+    level = _as_level(fit, fit.mean)[rows]
+    fit.theta[rows, 0] = np.maximum(fit.theta[rows, 0], (1 - _SAFE_PERSISTENCE) * level)
 
 
 def tamed_basis(fit: Fitted) -> Array:
