@@ -17,17 +17,25 @@ from sk_rminar._engine.direct.scaling import Scaling
 from sk_rminar._engine.direct.training import draw_cells, training_rows
 from sk_rminar._kernels import direct
 
-N_PANELS, ROWS_PER_PANEL = 2000, 200
-STEPS, BATCH, RATE, PULL = 8000, 512, 0.006, 1e-3
+N_PANELS, ROWS_PER_PANEL = 10_000, 100
+STEPS, BATCH, RATE, PULL = 4000, 1024, 0.004, 1e-3
+# Real data differ from simulated ones. Noise in the inputs keeps the prior from leaning on fine differences.
+INPUT_NOISE = 0.35
 REACH, FAR_SHARE = 4, 0.5  # this share of the panels looks so many times further than a fit does
 # The intercepts to start from: trust in good records; then the log weights, shifts and log spreads
 # of a narrow component, a main one, a wide one and a slump.
 START = [-0.5, -0.5, 0, -0.5, 0] + [0, 0, -1.5, -3] + [0, 0, 1, -1.5] + [-0.5, 0.7, 2.5, 1]
 
 
+import dataclasses
+@dataclasses.dataclass(frozen=True)
+class NB(Batch):
+    around: object = None
 def panel_rows(rng: np.random.Generator) -> np.ndarray:
-    values, periods = simulate(rng)
+    values, periods, neighbours = simulate(rng)
     batch, setup = Batch.from_rows(values.T), Setup(periods, bool((values < 0).any()))
+    if neighbours is not None:
+        batch = NB(**vars(batch), around=(neighbours @ values.T).ravel())
     scaling = Scaling.plain(batch, setup.signed).centred(batch)
     filters = Filters.start(setup, scaling, np.arange(len(batch)), len(batch)).extended(batch)
     cells = draw_cells(
@@ -41,6 +49,7 @@ def learn_prior(n_panels: int = N_PANELS, steps: int = STEPS, seed: int = 0) -> 
     rows = np.empty(n_panels * ROWS_PER_PANEL, direct.ROW)
     for _ in range(n_panels):
         new = panel_rows(rng)
+        new["inputs"][:, :-1] += INPUT_NOISE * rng.normal(size=new["inputs"][:, :-1].shape)
         rows[used : used + len(new)], used = new, used + len(new)
     start = np.zeros(direct.MATRIX_SHAPE, dtype=np.float32)
     start[-1, -len(START) :] = START

@@ -1,9 +1,10 @@
-"""Accuracy, calibration and CPU time on the twenty panels, beside the peers' recorded losses.
+"""Accuracy, calibration and CPU time on twenty real panels, beside Chronos-2 and classical peers.
 
-    python -m benchmarks.twenty_panels FOLDER [--entries auto direct recursive] [--panels NAME ...]
+    python -m benchmarks.twenty_panels FOLDER [--cache DIR] [--chart FILE]
 
-FOLDER has index.csv, peers.csv and a file for each panel. ``--earlier`` scores windows that end
-before the first test window, which is where defaults are chosen; the peers have no losses there.
+FOLDER has index.csv and a file for each panel. A peer that is not installed is read from peers.csv
+there, if that exists. ``--earlier`` scores windows that end before the first test window, which is
+where defaults are chosen.
 """
 
 import argparse
@@ -13,16 +14,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Memory
+from threadpoolctl import threadpool_limits
 
+from benchmarks import _peers
+from benchmarks._ablation import ABLATION
 from benchmarks._data import LEVELS, pit_share
-from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster
+from sk_rminar import AutoRMINARForecaster
 
-ENTRIES = {
-    "auto": lambda sp: AutoRMINARForecaster(sp=sp),
-    "direct": lambda sp: DirectRMINARForecaster(sp=sp),
-    "recursive": lambda sp: AutoRMINARForecaster(sp=sp, combine=False),
-}
+ENTRIES = {"auto": lambda sp: AutoRMINARForecaster(sp=sp)} | ABLATION
 CLASSICAL = ["ets", "seasonal-naive", "own-quantiles"]
+DEMAND = ("retail", "spare_parts")
 LEAST_TRAINING_VALUES = 3
 EARLIER_WINDOWS = 2
 
@@ -39,63 +41,143 @@ def windows(folder, panel, earlier):
         yield wide[present].iloc[:end], wide[present].iloc[end : end + panel.horizon]
 
 
-def score_window(model, train, test):
-    """Sums over the known test values, and the distribution function just below and at each."""
+def error_sums(y, mean, deciles, floor):
+    """Over the known test values. The deciles are scored as they come, and made whole."""
+
+    def pinball(quantiles):
+        gap = y[..., None] - quantiles
+        return 2 * np.nansum(np.maximum(LEVELS * gap, (LEVELS - 1) * gap)) / len(LEVELS)
+
+    return {
+        "raw": pinball(deciles),
+        "whole": pinball(np.maximum(deciles.round(), floor)),
+        "squares": np.nansum((y - np.maximum(mean, floor)) ** 2),
+        "size": np.nansum(np.abs(y)),
+    }
+
+
+def our_window(model, train, test, floor):
     steps, y = np.arange(1, len(test) + 1), test.to_numpy()
     started = time.process_time()
-    deciles = model.fit(train).predict_quantiles(steps, alpha=list(LEVELS))
-    sums = {"seconds": time.process_time() - started, "size": np.nansum(np.abs(y))}
-    gap = y[..., None] - deciles.to_numpy().reshape(*y.shape, -1)
-    sums["loss"] = 2 * np.nansum(np.maximum(LEVELS * gap, (LEVELS - 1) * gap)) / len(LEVELS)
+    deciles = model.fit(train).predict_quantiles(steps, alpha=list(LEVELS)).to_numpy()
+    sums = {"seconds": time.process_time() - started}
+    sums |= error_sums(y, model.predict(steps).to_numpy(), deciles.reshape(*y.shape, -1), floor)
     complete = ~np.isnan(y).any(axis=0)
     reorder_point = model.predict_total(steps).ppf(0.95).to_numpy()[0]
-    sums["totals held"] = (y.sum(axis=0) <= reorder_point)[complete].sum()
-    sums["totals"] = complete.sum()
-    sums["direct weight"] = np.mean(model.weights_["direct"]) if hasattr(model, "weights_") else 1
+    sums |= {"held": (y.sum(axis=0) <= reorder_point)[complete].sum(), "totals": complete.sum()}
     law, known = model.predict_proba(steps), ~np.isnan(y)
-    return sums, [law.cdf(test.fillna(0) - drop).to_numpy()[known] for drop in (1, 0)]
-
-
-def score_panel(folder, panel, entry, earlier):
-    model = ENTRIES[entry](panel.sp)
-    found = [score_window(model, *pair) for pair in windows(folder, panel, earlier)]
-    total = pd.DataFrame([sums for sums, _ in found]).sum()
-    below, up_to = np.concatenate([ends for _, ends in found], axis=1)
+    below, up_to = (law.cdf(test.fillna(0) - drop).to_numpy()[known] for drop in (1, 0))
     under = np.clip((0.99 - below) / np.maximum(up_to - below, 1e-300), 0, 1)
-    return {
-        "loss": total["loss"] / total["size"],
-        "seconds": total["seconds"],
-        "PIT in 80%": pit_share(below, up_to, 0.8),
-        "PIT below 0.99": under.mean(),
-        "totals held": total["totals held"] / max(total["totals"], 1),
-        "direct weight": total["direct weight"] / len(found),
+    central = pit_share(below, up_to, 0.8) * len(below) if len(below) else 0
+    return sums | {"central": central, "under": under.sum(), "values": len(below)}
+
+
+def peer_window(forecast, name, sp, train, test, floor):
+    found, seconds = forecast(name, train, sp, len(test))
+    return {"seconds": seconds} | error_sums(test.to_numpy(), found[..., 0], found[..., 1:], floor)
+
+
+def score_panel(name, panel, pairs, forecast):
+    floor = -np.inf if panel.domain == "signed" else 0
+    if name in ENTRIES:
+        found = [our_window(ENTRIES[name](panel.sp), *pair, floor) for pair in pairs]
+    else:
+        found = [peer_window(forecast, name, panel.sp, *pair, floor) for pair in pairs]
+    sums = pd.DataFrame(found).sum()
+    return sums.to_dict() | {"loss": min(sums["raw"], sums["whole"]) / sums["size"]}
+
+
+def score(name, args, index):
+    """A row of sums for each panel."""
+    if name not in ENTRIES:
+        try:
+            _peers.load(name)
+        except (ImportError, OSError) as error:
+            recorded = args.folder / "peers.csv"
+            if args.earlier or not recorded.exists():
+                raise SystemExit(f"{name} cannot run ({error}). Leave it out of --peers.") from None
+            print(f"{name} cannot run ({error}), so its losses are those in {recorded.name}.")
+            return pd.read_csv(recorded, index_col="name").loc[index.index, name].to_frame("loss")
+    forecast, rows = Memory(args.cache, verbose=0).cache(_peers.timed_forecast), {}
+    for panel in index.itertuples():
+        pairs = windows(args.folder, panel, args.earlier)
+        rows[panel.Index] = score_panel(name, panel, pairs, forecast)
+        print(f"{name} on {panel.Index}: {rows[panel.Index]['loss']:.5f}", flush=True)
+    return pd.DataFrame(rows).T
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean())
+
+
+def panel_table(own, peers):
+    table = own[["loss", "seconds"]].copy()
+    if "chronos-2" in peers:
+        table["over Chronos-2"] = own["loss"] / peers["chronos-2"]["loss"]
+    if classical := [peers[name]["loss"] for name in CLASSICAL if name in peers]:
+        table["over classical"] = own["loss"] / pd.concat(classical, axis=1).min(axis=1)
+    if squares := [peer["squares"] for peer in peers.values() if "squares" in peer]:
+        table["squared error"] = own["squares"] / pd.concat(squares, axis=1).min(axis=1)
+    table["central 80%"], table["below 0.99"] = (own[k] / own["values"] for k in ("central", "under"))
+    return table.assign(**{"totals held": own["held"] / own["totals"]})
+
+
+def report(name, own, peers, index):
+    table, demand = panel_table(own, peers), own[index["domain"].isin(DEMAND)]
+    central, tail = table["central 80%"].between(0.77, 0.83), table["below 0.99"].between(0.98, 0.995)
+    print(f"\n{name}\n{table.round(4).to_string()}\n\nGeometric means")
+    print(geometric_mean(table.filter(regex="over|error")).round(4).to_string())
+    print(f"In range: central {central.sum()}, tail {tail.sum()}, both {(central & tail).sum()}")
+    if len(demand):
+        print(f"Totals of demand held: {demand['held'].sum() / demand['totals'].sum():.3f}")
+
+
+def overview(results):
+    """Each forecaster's loss, relative to Chronos-2's or else to the first one's, and its time."""
+    base = results.get("chronos-2", next(iter(results.values())))["loss"]
+    rows = {
+        name: (geometric_mean(own["loss"] / base), np.sum(own.get("seconds", np.nan)))
+        for name, own in results.items()
     }
+    return pd.DataFrame(rows, ["relative loss", "CPU seconds"]).T
+
+
+def draw(table, path):
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    for name, (loss, seconds) in table.dropna().iterrows():
+        ax.scatter(seconds, loss, color="tab:blue" if name in ENTRIES else "tab:gray")
+        ax.annotate(name, (seconds, loss), (0, 6), textcoords="offset points", ha="center")
+    ax.axhline(1, color="tab:gray", linewidth=0.5)
+    ax.margins(0.12)
+    ax.set(xscale="log", xlabel="CPU seconds for all twenty panels")
+    ax.set(ylabel="Quantile loss over Chronos-2's (lower is better)")
+    figure.savefig(path, dpi=110)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=["auto"])
+    parser.add_argument("--entries", nargs="*", choices=ENTRIES, default=list(ENTRIES))
+    parser.add_argument("--peers", nargs="*", choices=_peers.PEERS, default=list(_peers.PEERS))
     parser.add_argument("--panels", nargs="+")
     parser.add_argument("--earlier", action="store_true")
+    parser.add_argument("--cache", type=Path, help="keeps the peers' forecasts and times")
+    parser.add_argument("--chart", type=Path)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     index = pd.read_csv(args.folder / "index.csv", index_col="name")
     index = index.loc[args.panels or index.index]
-    peers = pd.read_csv(args.folder / "peers.csv", index_col="name").loc[index.index]
-    for entry in args.entries:
-        rows = [
-            score_panel(args.folder, panel, entry, args.earlier) for panel in index.itertuples()
-        ]
-        table = pd.DataFrame(rows, index.index)
-        if not args.earlier:
-            table["over Chronos-2"] = table["loss"] / peers["chronos-2"]
-            table["over best classical"] = table["loss"] / peers[CLASSICAL].min(axis=1)
-        means = np.exp(np.log(table.filter(regex="loss|over")).mean())
-        print(
-            f"\n{entry}\n{table.round(4).to_string()}\ngeometric means\n{means.round(4).to_string()}"
-        )
-        print(f"CPU seconds {table['seconds'].sum():.0f}", flush=True)
+    with threadpool_limits(1):
+        ours = {name: score(name, args, index) for name in args.entries}
+        peers = {name: score(name, args, index) for name in args.peers}
+    for name, own in ours.items():
+        report(name, own, peers, index)
+    table = overview(ours | peers)
+    print(f"\n{table.round(3).to_string()}")
+    if args.chart:
+        draw(table.filter(["auto", "direct", "recursive", *peers], axis=0), args.chart)
 
 
 if __name__ == "__main__":

@@ -29,27 +29,23 @@ def state_size(setup):
 
 def gradient(matrix, rows, chosen, result):
     """Write the slopes of the chosen rows' summed loss to ``result``, and return their negative log-likelihood."""
-    cdef Arena arena = Arena()
-    cdef const float* weights = padded_matrix(arena, matrix)
-    cdef float* sums = <float*> arena.take(N_INPUT * STRIDE * sizeof(float))
-    cdef float* out = <float*> address(result, b"f", 4)
+    cdef const float* weights = floats(matrix)
+    cdef float* sums = <float*> address(result, b"f", 4)
     cdef const Row* row = rows_of(rows)
     cdef const int64_t* which = integers(chosen)
     cdef size n = len(chosen)
     cdef double loss = 0
     with nogil:
+        memset(sums, 0, N_INPUT * N_OUTPUT * sizeof(float))
         for r in range(n):
             loss += add_gradient(weights, row + which[r], sums)
             spend(ROW_WORK)
-        for i in range(N_INPUT):
-            memcpy(out + i * N_OUTPUT, sums + i * STRIDE, N_OUTPUT * sizeof(float))
     return loss
 
 
 def components(matrix, rows, result):
     """By row and component: its weight, mean and variance."""
-    cdef Arena arena = Arena()
-    cdef const float* weights = padded_matrix(arena, matrix)
+    cdef const float* weights = floats(matrix)
     cdef const Row* row = rows_of(rows)
     cdef Component* out = <Component*> reals(result)
     cdef size n = len(rows)
@@ -61,8 +57,7 @@ def components(matrix, rows, result):
 
 def forecast_weights(matrix, rows, result):
     """By row, the weight of each simple forecast."""
-    cdef Arena arena = Arena()
-    cdef const float* weights = padded_matrix(arena, matrix)
+    cdef const float* weights = floats(matrix)
     cdef const Row* row = rows_of(rows)
     cdef float* out = <float*> address(result, b"f", 4)
     cdef size n = len(rows)

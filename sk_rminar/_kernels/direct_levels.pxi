@@ -16,6 +16,10 @@ cdef inline double noise(const State* state, size j) noexcept nogil:
     return (state.error[j] + 1e-3) / (state.expected[j] + 1e-3)
 
 
+cdef inline double around(const State* state, size j) noexcept nogil:
+    return state.around[j].top / state.around[j].bottom
+
+
 cdef inline double error_scale(const Series* s, size phase, double mean) noexcept nogil:
     """The usual size of a one-step error at this phase and mean."""
     cdef double usual = 0.5 * (noise(s.state, 1) + noise(s.state, 2))
@@ -81,6 +85,17 @@ cdef void score_blend(Series* s, size t, double error, double expected) noexcept
         discount(&s.records[s.moments[t].phase[0]].error, KEEP_SLOW, fabs(error) / noise(state, 2), expected)
 
 
+cdef void score_robustly(Series* s, double error, double expected, double usual) noexcept nogil:
+    """Call it before ``last_error`` moves on."""
+    cdef State* state = s.state
+    cdef double sign = error / (fabs(error) + 0.3 * usual), before = state.last_error
+    cdef double size_of = quick_log(clip((fabs(error) + 0.1 * usual) / expected, 1e-30, 1e30))
+    for j in range(N_NOISE):
+        discount(state.calm + j, memory(s, NOISE_LIVES[j]), size_of, 1.0)
+    state.runs = memory(s, 4) * state.runs + sign * before / (fabs(before) + 0.3) + TINY
+    state.signs = memory(s, 4) * state.signs + sign + TINY
+
+
 cdef double learn_errors(Series* s, size t, double x, const double* shape) noexcept nogil:
     """Returns the usual size of an error here."""
     cdef State* state = s.state
@@ -94,6 +109,7 @@ cdef double learn_errors(Series* s, size t, double x, const double* shape) noexc
     # With a cap, one wild forecast is not held against a filter for ever.
     score_forecasts(s, x, shape, usual, 4 * (usual + fabs(error)))
     score_blend(s, t, error, expected)
+    score_robustly(s, error, expected, usual)
     state.last_error = error / usual
     return usual
 
@@ -167,6 +183,12 @@ cdef void learn_zeros(Series* s, size t, bint busy) noexcept nogil:
     discount(&s.records[s.moments[t].phase[0]].busy, KEEP_SLOW, busy, 1.0)
 
 
+cdef void learn_logs(Series* s, double x) noexcept nogil:
+    cdef double size_of = 0.0 if s.setup.is_signed else quick_log(clip(x, 0, 1e30) + 1)
+    for j in range(N_NOISE):
+        s.state.logs[j] = s.setup.keep[NOISE_LIVES[j]] * s.state.logs[j] + size_of + TINY
+
+
 cdef void restart_levels(State* state) noexcept nogil:
     """Until a cycle is whole the levels have no index, so they then start again from its mean."""
     for k in range(N_LIFE, FIRST_RATIO):
@@ -188,6 +210,7 @@ cdef void take_in(Series* s, size t, double weight, const Indices* pooled) noexc
         learn_levels(s, x, weight, shape, usual)
         learn_likeness(s, t, x, usual)
         learn_zeros(s, t, x != 0)
+        learn_logs(s, x)
         state.age, state.gap = state.age + 1, 0
     if state.age:
         learn_seasons(s, t)
@@ -205,6 +228,23 @@ cdef void lean_on_panel(Series* s, const Outlook* panel) noexcept nogil:
     state.level[COMMON] = state.level[BASE + 3] * (panel.now + 0.5) / (panel.usual + 0.5)
     if not is_gap(panel.mean):
         state.level[PANEL] = (state.top[k] + PANEL_COUNTS) / (state.bottom[k] + PANEL_COUNTS / (panel.mean + 1e-3))
+
+
+cdef void lean_on_neighbours(Series* s, size t) noexcept nogil:
+    """The series keeps its long-run share of what the neighbours now have. Without any, it keeps its level."""
+    cdef State* state = s.state
+    if s.around and not is_gap(s.around[t]):
+        for j in range(N_NOISE):
+            discount(state.around + j, s.setup.keep[AROUND_LIVES[j]], s.around[t], 1.0)
+    if not state.around[0].bottom:
+        state.level[NEARBY] = state.level[1]
+        return
+    cdef double now = 0.5 * (around(state, 0) + around(state, 1)), own = state.level[N_LIFE - 1]
+    if s.setup.is_signed:
+        state.level[NEARBY] = own + now - around(state, 2)
+    else:
+        rare = 1 / state.around[2].bottom  # one count in all that was seen
+        state.level[NEARBY] = larger(now, 0) * (own + rare) / (larger(around(state, 2), 0) + rare)
 
 
 cdef void age_copy(Series* s, size t) noexcept nogil:

@@ -10,6 +10,7 @@ cdef struct Stretches:
     # Positions from ``earliest[i]`` can be read, and those from ``begin[i]`` to ``end[i]`` are new.
     const double* values
     const double* weights  # may be NULL
+    const double* around  # likewise
     const int64_t* offset
     const int64_t* place
     const int64_t* earliest
@@ -19,8 +20,8 @@ cdef struct Stretches:
 
 cdef Stretches read_stretches(object given) except *:
     return Stretches(
-        reals(given.values), reals(given.weights), integers(given.offset), integers(given.place),
-        integers(given.earliest), integers(given.begin), integers(given.end),
+        reals(given.values), reals(given.weights), reals(given.around), integers(given.offset),
+        integers(given.place), integers(given.earliest), integers(given.begin), integers(given.end),
     )
 
 
@@ -87,6 +88,10 @@ cdef void find_outlook(
     find_indices(panel, t, ahead, target, none, &out.indices)
     out.now, out.usual = state.level[BASE + 1], state.level[BASE + 3]
     out.surge = asinh((out.now - out.usual) / (typical(panel.setup, out.usual) * noise(state, 2) + 0.02))
+    out.growth = out.height = 0
+    if not panel.setup.is_signed:
+        out.growth = log((larger(state.level[BASE], 0) + 1) / (larger(out.now, 0) + 1))
+        out.height = log((larger(state.level[1], 0) + 1) / (larger(state.level[N_LIFE - 1], 0) + 1))
 
 
 def run_panel(setup, values, moments, size earliest, size begin, state, asked, result):
@@ -152,6 +157,7 @@ cdef int run_one(const Pass* p, Series* s, size i) except -1 nogil:
     cdef size q = p.asked.bounds[i], offset = p.data.offset[i], end = p.data.end[i]
     cdef const Outlook* track = p.track + p.data.place[i]
     s.values, s.moments, s.earliest = p.data.values + offset, p.timeline + p.data.place[i], p.data.earliest[i]
+    s.around = p.data.around + offset if p.data.around else NULL
     for t in range(p.data.begin[i], end + 1):
         while q < p.asked.bounds[i + 1] and p.asked.known[q] <= t:
             answer(p, s, t - 1, q)
@@ -161,13 +167,14 @@ cdef int run_one(const Pass* p, Series* s, size i) except -1 nogil:
             take_in(s, t, p.data.weights[offset + t] if p.data.weights else 1.0, &track[t].indices)
             if s.state.age:
                 lean_on_panel(s, track + t + 1)
+                lean_on_neighbours(s, t)
                 age_copy(s, t)
         if t % 64 == 0:
             spend(64 * STEP_WORK)
     return 0
 
 
-cdef Pass read_pass(object job, Arena arena) except *:
+cdef Pass read_pass(object job) except *:
     cdef Pass p
     asked = job.questions
     p.data, p.setting = read_stretches(job.stretches), Setting(job.n_series, job.setup.day_kinds > 1)
@@ -181,7 +188,7 @@ cdef Pass read_pass(object job, Arena arena) except *:
     if job.matrix is None:
         p.rows = rows_of(job.answers)
     else:
-        p.matrix, p.components = padded_matrix(arena, job.matrix), <Component*> reals(job.answers)
+        p.matrix, p.components = floats(job.matrix), <Component*> reals(job.answers)
     return p
 
 
@@ -189,7 +196,7 @@ def run_series(job, size lo, size hi):
     """Filter the series ``lo:hi`` and answer their questions. One that begins at 0 needs no state."""
     cdef Arena arena = Arena()
     cdef Setup setup = read_setup(job.setup)
-    cdef Pass p = read_pass(job, arena)
+    cdef Pass p = read_pass(job)
     cdef size length = state_length(&setup)
     cdef double* memory = arena.reals(length)
     cdef const double* before = reals(job.states)

@@ -1,10 +1,9 @@
 # One matrix turns a row's inputs into the weights of the forecasts, and into the law about their sum.
 
 cdef enum:
-    N_OUTPUT = 47
-    STRIDE = 48  # whole vector registers
+    N_OUTPUT = 48  # whole vector registers
 
-cdef double MAX_LOGIT_SLOPE = 5.0  # no one row may throw the fit
+cdef double MAX_LOGIT_SLOPE = 1.0  # no one row may throw the fit
 
 
 cdef struct Outputs:
@@ -13,7 +12,6 @@ cdef struct Outputs:
     float kind[N_KIND]
     float trait[N_TRAIT]
     LawOutputs law
-    float padding
 
 
 cdef struct Weighing:
@@ -22,22 +20,18 @@ cdef struct Weighing:
     float gap  # of the weighted sum
 
 
-cdef float* padded_matrix(Arena arena, object matrix) except NULL:
-    cdef float* out = <float*> arena.take(N_INPUT * STRIDE * sizeof(float))
-    cdef const float* given = <float*> address(matrix, b"f", 4)
-    for i in range(N_INPUT):
-        memcpy(out + i * STRIDE, given + i * N_OUTPUT, N_OUTPUT * sizeof(float))
-    return out
+cdef inline const float* floats(object array) except? NULL:
+    return <float*> address(array, b"f", 4)
 
 
 cdef inline void find_outputs(const float* matrix, const Row* row, Outputs* outputs) noexcept nogil:
-    cdef float sums[STRIDE]
-    for o in range(STRIDE):
+    cdef float sums[N_OUTPUT]
+    for o in range(N_OUTPUT):
         sums[o] = 0
     for i in range(0, N_INPUT, 3):
-        a, b, c, at = row.inputs[i], row.inputs[i + 1], row.inputs[i + 2], matrix + i * STRIDE
-        for o in range(STRIDE):
-            sums[o] += a * at[o] + b * at[STRIDE + o] + c * at[2 * STRIDE + o]
+        a, b, c, at = row.inputs[i], row.inputs[i + 1], row.inputs[i + 2], matrix + i * N_OUTPUT
+        for o in range(N_OUTPUT):
+            sums[o] += a * at[o] + b * at[N_OUTPUT + o] + c * at[2 * N_OUTPUT + o]
     memcpy(outputs, sums, sizeof(Outputs))
 
 
@@ -102,7 +96,7 @@ cdef double add_gradient(const float* matrix, const Row* row, float* gradient) n
     """Returns the row's loss. A row so wild that it has none is left out."""
     cdef Weighing w
     cdef Outputs by_output
-    cdef float slopes[STRIDE]
+    cdef float slopes[N_OUTPUT]
     memset(&by_output, 0, sizeof(Outputs))
     cdef Sloped loss = row_loss(row, weigh(matrix, row, &w), &w.outputs.law, &by_output.law)
     if not (isfinite(loss.value) and isfinite(loss.slope)):
@@ -110,7 +104,7 @@ cdef double add_gradient(const float* matrix, const Row* row, float* gradient) n
     weight_slopes(row, &w, clip(loss.slope * row.scale, -1e15, 1e15), &by_output)
     memcpy(slopes, &by_output, sizeof(Outputs))
     for i in range(N_INPUT):
-        x, at = row.inputs[i], gradient + i * STRIDE
-        for o in range(STRIDE):
+        x, at = row.inputs[i], gradient + i * N_OUTPUT
+        for o in range(N_OUTPUT):
             at[o] += x * slopes[o]
     return loss.value

@@ -9,14 +9,17 @@ cdef enum:
     N_TRAIT
 
 cdef enum:
-    N_SHOWN = 28  # forecasts whose distance is also an input
-    N_INPUT = 57
+    N_SHOWN = 29  # forecasts whose distance is also an input
+    N_RECORDED = 6  # and those whose records are
+    N_INPUT = 87
 
 cdef int SHOWN[N_SHOWN]
 SHOWN[:] = [
     *range(N_LIFE), *range(BASE, BASE + 5), *[shape * N_LIFE + 2 for shape in (POOLED, RECENT, LONG, SMOOTHED)],
     FIRST_CLIPPED + 3, *range(N_FILTER, N_FORECAST),
 ]
+cdef int RECORDED[N_RECORDED]
+RECORDED[:] = [BASE, BASE + 5, POOLED * N_LIFE + 3, N_FILTER, N_FILTER + LAST_LONG - N_INDEX, GROWTH]
 cdef double INPUT_LIMIT = 5.0
 
 
@@ -50,6 +53,22 @@ cdef struct Inputs:
     double distances[N_SHOWN]
     double disagreement
     double season_gain
+    double calm_errors[N_NOISE]
+    double spikes[2]
+    double error_runs
+    double error_signs
+    double near_records[N_RECORDED]
+    double far_records[N_RECORDED]
+    double same_phase
+    double same_cycle
+    double own_index
+    double pooled_index
+    double panel_growth
+    double panel_height
+    double has_neighbours
+    double neighbours_now
+    double neighbours_lately
+    double neighbours_height
     double intercept
 
 
@@ -110,7 +129,7 @@ cdef inline void record_trait(const State* state, const double* errors, float ga
         out[k] = gain * quick_log(out[k])
 
 
-cdef void describe_forecasts(const Series* s, size t, Question q, Row* row) noexcept nogil:
+cdef void describe_forecasts(const Series* s, size t, Question q, Row* row, Inputs* z) noexcept nogil:
     cdef double values[N_FORECAST]
     cdef double shape[N_FORECAST]
     cdef double inverse, gap
@@ -118,6 +137,8 @@ cdef void describe_forecasts(const Series* s, size t, Question q, Row* row) noex
     copy(values, s.state.level, N_FORECAST)
     project(s, steps_ahead(s.state, q.ahead), values)
     find_shapes(s, t, q.ahead, q.target, &q.panel.indices, shape)
+    z.own_index = 0.0 if is_signed else quick_log(smaller(shape[BASE], 1e30))
+    z.pooled_index = 0.0 if is_signed else quick_log(smaller(shape[POOLED * N_LIFE], 1e30))
     for k in range(N_FORECAST):
         values[k] = combine(is_signed, values[k], shape[k]) * q.factor
     row.blend = trusted(s.state, values)
@@ -144,6 +165,8 @@ cdef void describe_setting(const Series* s, Setting setting, size ahead, Inputs*
     z.long_cycles_seen = smaller(age / setup.n[1], 4) / 2 if setup.n[1] else 0.0
     z.period = log(smaller(setup.n[0], 60)) - 2.5
     z.panel_size = log(clip(setting.n_series, 1, 100)) / 2 - 1
+    z.same_phase = setup.n[0] > 1 and ahead % setup.n[0] == 0
+    z.same_cycle = 2 * larger(1 - h / setup.n[0], 0)
     z.within_a_day, z.is_signed, z.intercept = setting.within_a_day, setup.is_signed, 1
 
 
@@ -160,6 +183,31 @@ cdef void describe_errors(const Series* s, double mean, double scale, Inputs* z)
     z.last_error = asinh(state.last_error)
     z.bias_now = state.bias[0] / (state.error[0] + 1e-3)
     z.bias_lately = 3 * state.bias[1] / (state.error[1] + 1e-3)
+
+
+cdef void describe_spikes(const Series* s, Inputs* z) noexcept nogil:
+    """How far the means of errors and values stand above their geometric means."""
+    cdef const State* state = s.state
+    cdef double usual = log(0.5 * (noise(state, 1) + noise(state, 2)))
+    for j in range(N_NOISE):
+        z.calm_errors[j] = 2 * (state.calm[j].top / state.calm[j].bottom - usual) + 0.5 if state.age > 1 else 0.0
+    for j in range(2):
+        life = NOISE_LIVES[j + 1]
+        excess = log(larger(state.level[life], 0) + 1) - state.logs[j + 1] / state.count[life]
+        z.spikes[j] = 0.0 if s.setup.is_signed else 2 * excess
+    z.error_runs, z.error_signs = 5 * state.runs / (state.n_errors + 3), 4 * state.signs / (state.n_errors + 3)
+
+
+cdef void describe_others(const Series* s, const Outlook* panel, Inputs* z) noexcept nogil:
+    cdef const State* state = s.state
+    z.panel_surge, z.panel_growth, z.panel_height = panel.surge, 3 * panel.growth, panel.height
+    z.has_neighbours = state.around[0].bottom > 0
+    z.neighbours_now = z.neighbours_lately = z.neighbours_height = 0
+    if z.has_neighbours and not s.setup.is_signed:
+        lately, own = larger(around(state, 1), 0) + 0.05, larger(state.level[1], 0) + 0.05
+        z.neighbours_now = log((larger(around(state, 0), 0) + 0.05) / lately)
+        z.neighbours_lately = log(lately / own) / 2
+        z.neighbours_height = log(lately / (larger(around(state, 2), 0) + 0.05))
 
 
 cdef void describe_zeros(const Series* s, size phase, Inputs* z) noexcept nogil:
@@ -179,6 +227,9 @@ cdef void describe_agreement(const Row* row, Inputs* z) noexcept nogil:
     for k in range(N_FORECAST):
         distance += row.traits[<int> DISTANCE][k]
     z.disagreement = 2 * log(distance / <double> N_FORECAST + 0.1) + 2
+    for j in range(N_RECORDED):
+        z.near_records[j] = 0.7 * row.traits[<int> NEAR][RECORDED[j]]
+        z.far_records[j] = 0.7 * row.traits[<int> FAR][RECORDED[j]]
     z.season_gain = row.traits[<int> FAR][FLAT * N_LIFE + 3] - row.traits[<int> FAR][BASE + 3]
 
 
@@ -189,11 +240,12 @@ cdef void fill_row(const Series* s, Setting setting, size t, Question q, Row* ro
     row.is_signed, row.blend, row.scale = s.setup.is_signed, NAN, NAN
     if not s.state.age:
         return
-    describe_forecasts(s, t, q, row)
+    describe_forecasts(s, t, q, row, &z)
     describe_setting(s, setting, q.ahead, &z)
     describe_errors(s, row.blend, row.scale, &z)
     describe_zeros(s, q.target.phase[0], &z)
     describe_agreement(row, &z)
-    z.panel_surge = q.panel.surge
+    describe_spikes(s, &z)
+    describe_others(s, q.panel, &z)
     for i in range(N_INPUT):
         row.inputs[i] = clip(inputs[i], -INPUT_LIMIT, INPUT_LIMIT) if fabs(inputs[i]) > 1e-12 else 0.0

@@ -16,7 +16,7 @@ cdef enum:
     CYCLES = 14  # past cycles that a profile may draw on: two weeks of days
     DAY_KINDS = 7
     # The forecasts, in order: each index under each half-life; each profile under two; four
-    # levels that ignore spikes; the plain profiles; and five that derive from the others.
+    # levels that ignore spikes; the plain profiles; and six that derive from the others.
     FIRST_RATIO = 42
     FIRST_CLIPPED = 56
     N_FILTER = 60
@@ -25,22 +25,25 @@ cdef enum:
     COMMON = 69
     PANEL = 70
     BEFORE_ZEROS = 71
-    N_FORECAST = 72
+    NEARBY = 72
+    N_FORECAST = 73
     BASE = 12  # the levels under the own index, which serve the trends and stand in for profiles
-    N_KIND = 16  # of level
+    N_KIND = 17  # of level
 
 cdef int SHAPE_OF[N_FORECAST]
 cdef int LIFE_OF[N_FILTER]
 cdef int KIND_OF[N_FORECAST]
 cdef int NOISE_LIVES[N_NOISE]
+cdef int AROUND_LIVES[N_NOISE]
 SHAPE_OF[:] = (
     [shape for shape in range(N_INDEX) for _ in range(N_LIFE)]
     + [shape for shape in range(N_INDEX, N_SHAPE) for _ in range(2)]
-    + [FLAT, FLAT, LONG, LONG, *range(N_INDEX, N_SHAPE), OWN, OWN, OWN, POOLED, OWN]
+    + [FLAT, FLAT, LONG, LONG, *range(N_INDEX, N_SHAPE), OWN, OWN, OWN, POOLED, OWN, FLAT]
 )
 LIFE_OF[:] = [0, 1, 2, 3, 4, 5] * 7 + [1, 3] * 7 + [2, 3] * 2
-KIND_OF[:] = [0, 1, 2, 3, 4, 5] * 7 + [6, 7] * 7 + [8, 9] * 2 + [10] * 7 + [11, 12, 13, 14, 15]
+KIND_OF[:] = [0, 1, 2, 3, 4, 5] * 7 + [6, 7] * 7 + [8, 9] * 2 + [10] * 7 + [11, 12, 13, 14, 15, 16]
 NOISE_LIVES[:] = [1, 3, 4]
+AROUND_LIVES[:] = [0, 1, 5]
 
 cdef double TINY = 1e-100  # added to what would fade into subnormal numbers, which are slow
 
@@ -73,6 +76,8 @@ cdef struct Outlook:
     double usual  # its slow level
     double mean  # of a series; NaN before any value
     double surge  # now against usual, in error sizes
+    double growth  # the log of its last value over now
+    double height  # the log of now over its long-run level
 
 
 cdef struct Ratio:
@@ -111,6 +116,11 @@ cdef struct State:
     double expected[N_NOISE]  # what is typical of its mean
     double bias[N_NOISE]
     double busy[N_NOISE]
+    Ratio calm[N_NOISE]  # the mean log of the errors over what is typical, which a spike hardly moves
+    double logs[N_NOISE]  # of the values
+    Ratio around[N_NOISE]  # the neighbours' last value, and their recent and long-run means
+    double runs  # products of the signs of successive errors
+    double signs
     double n_errors
     double squares
     double last_error  # over the usual size
@@ -124,6 +134,7 @@ cdef struct Series:
     PhaseRecord* records
     Ratio* index[N_PERIOD]  # by phase
     const double* values  # by position, which can be read from ``earliest`` on
+    const double* around  # the neighbours' values, likewise; NULL if there are none
     const Moment* moments
     size earliest
 
@@ -149,7 +160,7 @@ cdef Series series_in(const Setup* setup, double* memory) noexcept nogil:
     s.index[0] = <Ratio*> (s.records + setup.n[0])
     for j in range(1, N_PERIOD):
         s.index[j] = s.index[j - 1] + setup.n[j - 1]
-    s.values, s.moments, s.earliest = NULL, NULL, 0
+    s.values, s.around, s.moments, s.earliest = NULL, NULL, NULL, 0
     return s
 
 

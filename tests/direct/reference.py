@@ -12,7 +12,8 @@ SHAPE = direct.SHAPES
 LIFE = np.array([0, 1, 2, 3, 4, 5] * 7 + [1, 3] * 7 + [2, 3] * 2)
 NOISE, FADE = [1, 3, 4], np.array([0.7, 0.98])
 SLOW, FAST = 0.5 ** (1 / 10), 0.5 ** (1 / 1.5)
-SHOWN = [0, 1, 2, 3, 4, 5, 12, 13, 14, 15, 16, 8, 20, 26, 32, 59, *range(60, 72)]
+SHOWN = [0, 1, 2, 3, 4, 5, 12, 13, 14, 15, 16, 8, 20, 26, 32, 59, *range(60, 73)]
+RECORDED, AROUND = [12, 17, 9, 60, 63, 68], [0, 1, 5]
 
 
 class Filter:
@@ -23,11 +24,13 @@ class Filter:
         self.x, self.age, self.gap, self.run, self.run_rate, self.last = [], 0, 0, 0, 0.0, 0.0
         self.index = [np.zeros((n, 2)) for n in self.n]
         self.recent, self.phase_error, self.phase_busy = np.zeros((3, self.n[0], 2))
-        self.level, self.now, self.near, self.far = np.zeros((4, 72))
+        self.level, self.now, self.near, self.far = np.zeros((4, 73))
         self.top, self.bottom = np.zeros((2, 60))
         self.count, self.lag = np.zeros((2, 6))
         self.error, self.size, self.bias, self.busy = np.zeros((4, 3))
         self.analogue, self.like, self.squares = np.zeros(14), np.zeros((7, 14)), 0.0
+        self.calm, self.around = np.zeros((2, 2, 3))
+        self.logs, self.runs, self.signs = np.zeros(3), 0.0, 0.0
 
     def past(self, t):
         return np.array([self.x[u] if 0 <= u < len(self.x) else np.nan for u in t])
@@ -100,7 +103,7 @@ class Filter:
         return level
 
     def begin(self, t, x):
-        self.first, self.n_errors, self.trust = t, 1, np.full(72, 1 / 72)
+        self.first, self.n_errors, self.trust = t, 1, np.full(73, 1 / 73)
         self.level = np.where(SHAPE < 7, x, self.none)
         self.stale, self.size[:] = self.level.copy(), self.typical(x)
         self.error[:] = 0.3 * abs(x) + 0.5 if self.signed else 0.7 * self.size
@@ -125,6 +128,9 @@ class Filter:
         if t - self.first >= self.n[0]:
             sums = self.phase_error[self.moments[t, 0]]
             sums[:] = SLOW * sums + [abs(error) / self.noise[2], size]
+        self.calm = keep[NOISE] * self.calm + [[np.log((abs(error) + usual / 10) / size)], [1]]
+        sign, before = (e / (abs(e) + 0.3) for e in (error / usual, self.last))
+        self.runs, self.signs = keep[4] * self.runs + sign * before, keep[4] * self.signs + sign
         self.last = error / usual
         return usual
 
@@ -154,6 +160,7 @@ class Filter:
             (self.like[self.moments[t, 3]], self.keep[4]),
         ):
             old[:] = np.where(np.isnan(miss), old, miss + np.where(old, keep * (old - miss), usual))
+        self.logs = self.keep[NOISE] * self.logs + (0 if self.signed else np.log1p(x))
         if x:
             self.run, self.level[71] = 0, self.level[15]
         else:
@@ -212,10 +219,20 @@ class Filter:
         floor = -np.inf if self.signed else self.stale[12:14] / 4
         self.stale[67:69] = np.maximum(self.stale[67:69] + self.stale_slope, floor)
 
+    def follow_neighbours(self, value):
+        if value == value:
+            self.around = self.keep[AROUND] * self.around + [[value], [1]]
+        self.level[72] = self.level[1]
+        if self.around[1, 0]:
+            means, rare, own = np.divide(*self.around), 1 / self.around[1, 2], self.level[5]
+            now, usual = means[:2].mean(), means[2]
+            self.level[72] = own + now - usual if self.signed else now * (own + rare) / (usual + rare)
+
     def row(self, h, panel, n_series):
         t, held = len(self.x) - 1 + h, min(h + self.gap, 2 * self.age + 2)
         pooled = panel.indices(h, np.full((2, 3), self.none))[0]
-        forecasts = self.join(self.projected(held), self.shapes(h, pooled))
+        shapes = self.shapes(h, pooled)
+        forecasts = self.join(self.projected(held), shapes)
         blend = self.trust @ forecasts
         scale = self.scale(t, blend)
         gap, records = (forecasts - blend) / scale, np.array([self.near, self.far, self.now])
@@ -230,6 +247,12 @@ class Filter:
             *1.5 * traits[4, SHOWN],
             2 * np.log(traits[3].mean() + 0.1) + 2,
             traits[1, 3] - traits[1, 15],
+            *self.spikes(),
+            *0.7 * traits[:2, RECORDED].ravel(),
+            self.n[0] > 1 and h % self.n[0] == 0,
+            2 * max(1 - min(held, 6 * self.setup.reach) / self.n[0], 0),
+            *([0, 0] if self.signed else np.log(shapes[[12, 6]])),
+            *self.others(panel),
             1,
         ]
         return {
@@ -262,6 +285,21 @@ class Filter:
         yield 3 * np.log((self.trust @ self.far + 1e-3) / (self.error[2] + 1e-3) + 0.1)
         yield from (np.arcsinh(self.last), *(self.bias / (self.error + 1e-3))[:2] * [1, 3])
 
+    def spikes(self):
+        yield from 2 * (np.divide(*self.calm) - np.log(self.noise[1:].mean())) + 0.5
+        geometric = (self.logs / self.count[NOISE])[1:]
+        yield from [0, 0] if self.signed else 2 * (np.log1p(self.level[3:5]) - geometric)
+        yield from np.array([5 * self.runs, 4 * self.signs]) / (self.n_errors + 3)
+
+    def others(self, panel):
+        has = self.around[1, 0] > 0
+        if self.signed:
+            return [0, 0, has, 0, 0, 0]
+        last, now, flat, long = np.log1p(panel.level[[12, 13, 1, 5]])
+        near = np.log(np.divide(*self.around) + 0.05) if has else np.zeros(3)
+        own = np.log(self.level[1] + 0.05) * has
+        return [3 * (last - now), flat - long, has, *(near[[0, 1, 1]] - [near[1], own, near[2]]) / [1, 2, 1]]
+
     def zeros(self, t):
         busy, sums = self.busy / self.count[NOISE], self.phase_busy[self.moments[t, 0]]
         yield from 2 * (1 - np.r_[busy, (sums[0] + busy[2]) / (sums[1] + 1)])
@@ -287,16 +325,18 @@ def panel_series(y, setup):
         yield value, usual.mean()
 
 
-def filter_panel(y, setup, moments):
+def filter_panel(y, setup, moments, around=None):
     """The filters of the panel and of its series, after all of ``y``."""
     panel, *series = (Filter(setup, moments) for _ in range(y.shape[1] + 1))
     none = np.full((2, 3), panel.none)
-    for values, (total, mean) in zip(y, panel_series(y, setup), strict=True):
+    around = y * np.nan if around is None else around
+    for values, nearby, (total, mean) in zip(y, around, panel_series(y, setup), strict=True):
         pooled = panel.indices(1, none)[0]
         panel.step(total, none)
-        for own, x in zip(series, values, strict=True):
+        for own, x, near in zip(series, values, nearby, strict=True):
             own.step(x, pooled)
             if own.age:
+                own.follow_neighbours(near)
                 own.follow(panel, mean)
     return panel, series
 
@@ -307,12 +347,12 @@ def components(matrix, rows):
     logits = (
         out[:, SHAPE]
         + out[:, 14 + direct.KINDS]
-        + np.einsum("rj,rjk->rk", out[:, 30:35], rows["traits"])
+        + np.einsum("rj,rjk->rk", out[:, 31:36], rows["traits"])
     )
     blend, scale = rows["blend"][:, None], rows["scale"][:, None]
     centre = blend + scale * (special.softmax(logits, 1) * rows["gap"]).sum(1, keepdims=True)
-    weights, shift = special.softmax(out[:, 35:39].clip(-12, 12), 1), out[:, 39:43].clip(-12, 12)
-    spread = np.exp(out[:, 43:].clip(-12, 8)) * scale**2
+    weights, shift = special.softmax(out[:, 36:40].clip(-12, 12), 1), out[:, 40:44].clip(-12, 12)
+    spread = np.exp(out[:, 44:].clip(-12, 8)) * scale**2
     if rows["signed"].all():
         return weights, centre + shift * scale, spread
     u = shift * scale / (blend + scale) * np.where(shift < 0, [1, 1, 1, 3], 1)

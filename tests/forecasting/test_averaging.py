@@ -70,10 +70,7 @@ def test_the_weight_is_the_one_that_a_grid_finds():
     assert holdout.evidence(first, second).best == pytest.approx(best, abs=0.01)
 
 
-NEAR_TIE = pytest.mark.xfail(strict=True, reason="a pooled order must beat feedback by 1.5%")
-
-
-@pytest.mark.parametrize("n_series", [1, pytest.param(12, marks=NEAR_TIE)])
+@pytest.mark.parametrize("n_series", [1, 12])
 def test_a_true_rminar_keeps_its_order_and_most_of_the_weight(n_series):
     process = RMINARProcess([laws.poisson(0.25)] * 3, laws.poisson(2))
     y = pd.DataFrame({i: process.simulate(4000 // n_series, i) for i in range(n_series)})

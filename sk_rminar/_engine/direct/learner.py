@@ -56,6 +56,7 @@ class DirectLearner(Learner):
     exposure: Any = None
     n_jobs: int | None = None
     pretrained: Weights | None = None
+    trains: bool = True  # or keeps the weights that it starts from
     max_rounds = 1
     cost = 50
 
@@ -111,7 +112,7 @@ class DirectLearner(Learner):
         effects = learn_effects(sample, setup, self.holidays, exposure)
         scaling = find_scaling(sample, signed, exposure, effects, self.n_jobs)
         filters = Filters.start(setup, scaling, keys, len(sample)).extended(sample)
-        weights = train(start, filters, sample, self.n_jobs)
+        weights = train(start, filters, sample, self.n_jobs) if self.trains else start
         return Lesson(setup, effects, filters.common, len(sample), int(keys.max()), weights)
 
     def fit(self, state: Lessons, batch: Batch) -> Members:

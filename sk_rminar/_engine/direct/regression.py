@@ -11,14 +11,14 @@ from sk_rminar._common import Array
 from sk_rminar._engine.direct.copula import Copula
 from sk_rminar._kernels import direct
 
-MAX_ROWS = 12_000
+MAX_ROWS = 10_000
 # Few steps, and fewer on little data, so that a short series keeps the prior.
-_BATCH, _MAX_STEPS, _EPOCHS = 256, 130, 3
-_RATE, _INTERCEPT_RATE = 0.003, 0.018  # every row informs the intercepts, so they move fastest
-_PRIOR_PRECISION = 200.0
-_HALF_WAY = 1500  # with this many values a fit goes half way from the prior: few hold few episodes
+_BATCH, _MAX_STEPS, _EPOCHS = 256, 90, 3
+_RATE, _INTERCEPT_RATE = 0.003, 0.027  # every row informs the intercepts, so they move fastest
+_PRIOR_PRECISION = 400.0
+_HALF_WAY = 2500  # with this many values a fit goes half way from the prior: few hold few episodes
 # New errors exceed fitted ones. These are added to the components' log weights, shifts and log spreads.
-_WIDENING = np.array([0, 0, 0.25, 0] + [0] * 4 + [0.15, 0.15, 0.3, 0.1], dtype=np.float32)
+_WIDENING = np.array([0] * 8 + [0.05, 0.05, 0.3, 0.1], dtype=np.float32)
 _MOMENTUM, _SQUARE_MEMORY, _WARM_UP = 0.9, 0.99, 10  # of Adam
 
 

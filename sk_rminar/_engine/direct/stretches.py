@@ -25,6 +25,7 @@ class Stretches(NamedTuple):
 
     values: Array
     weights: Array | None
+    around: Array | None
     offset: Array
     steps: Array
     place: Array
@@ -40,4 +41,4 @@ class Stretches(NamedTuple):
         steps = covered_steps(batch.phase + earliest, batch.phase + end + after)
         place = np.searchsorted(steps, batch.phase + earliest) - earliest
         weights = None if scaling.signed else factors
-        return cls(values, weights, offset, steps, place, earliest, begin, end)
+        return cls(values, weights, getattr(batch, 'around', None) if values is batch.values else None, offset, steps, place, earliest, begin, end)

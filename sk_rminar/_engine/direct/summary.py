@@ -28,6 +28,7 @@ _LEVELS = (
     + ["that of past cycles"] * 2
     + ["without spikes"] * 2
     + ["that of past cycles", "trend", "trend", "from the panel", "from the panel", "before zeros"]
+    + ["from neighbours"]
 )
 _MAX_SERIES = 500  # that the table averages over
 _MAX_EFFECTS = 12  # shown; a country has three for each holiday

@@ -16,8 +16,8 @@ from sk_rminar._engine.learner import Learner, learn
 from sk_rminar._engine.members import Choice, Member, Members, Record, placed
 from sk_rminar._engine.recursive_learners import check_exposure, estimate
 from sk_rminar._engine.selection.candidates import Candidate, Space, Stage
-from sk_rminar._engine.selection.scores import Scorer
-from sk_rminar._engine.selection.search import Search, key_of
+from sk_rminar._engine.selection.scores import N_BLOCKS, Scorer
+from sk_rminar._engine.selection.search import Search, key_of, leads_clearly
 from sk_rminar._engine.selection.windows import default_windows, splitter_windows
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.effects.season import is_list, read_periods
@@ -28,8 +28,10 @@ from sk_rminar._progress import progress
 MIN_LENGTH, MIN_SERIES_TO_POOL = 12, 10
 # Pooled models are compared on this many series, and against local ones on the first few of those.
 POOL_SAMPLE, _LOCAL_SAMPLE = 300, 60
-_LOCAL_LEAD = 2.0  # standard errors
+# And on about so many points and forecasts: more would not change the choice.
+_POOL_POINTS, _LOCAL_POINTS, _POOL_CELLS = 50_000, 10_000, 10_000
 _CYCLES_TO_LEARN = 3  # with fewer, a pretrained season beats a series' own
+_PROBE_TOL = 0.02  # a further pass over the panel would gain under 0.1%
 _POINTS_PER_CHUNK = 400_000
 
 
@@ -126,6 +128,9 @@ class AutomaticLearner(Learner):
             windows = default_windows(
                 batch.length, period, horizon, folds or (3 if together else 6)
             )
+            if together:
+                most = _POOL_CELLS // (len(batch) * len(windows.steps))
+                windows = windows.thinned(max(most, N_BLOCKS))
         else:
             windows = splitter_windows(batch.length, self.cv)
         kind = self.scoring if self.scoring != "auto" else "quantile" if together else "by_length"
@@ -136,6 +141,7 @@ class AutomaticLearner(Learner):
     def plan(self, sample: Batch) -> Plan | None:
         if not self.pools(len(sample)) or self._leans_on_pretraining(sample).all():
             return None
+        sample = first_series(sample, _POOL_POINTS, MIN_SERIES_TO_POOL)
         search = self._search(sample, together=True)
         winners = search.run(self._pooled_stages(sample))
         winners = search.choose_laws(winners, thin=self.cv is None)
@@ -179,7 +185,7 @@ class AutomaticLearner(Learner):
         if self.space.families != ("rminar",):
             return []
         kind = self.pooling if self._must_pool else "partial"
-        shared = {"pooling": kind} if self.pools(len(sample)) else {}
+        shared = {"pooling": kind, "tol": _PROBE_TOL} if self.pools(len(sample)) else {}
         probes = self._pooled_space(sample).probes(bool(survey(sample).signed.any()))
         return [probe | shared for probe in probes]
 
@@ -188,21 +194,21 @@ class AutomaticLearner(Learner):
 
         The forecasts are one step ahead, so those that judge a choice are not those that made it.
         """
-        everyone = self._search(sample, together=True, horizon=1)
-        shared = everyone.score(pooled, everyone.scorer, "quantile")[0]
-        local = self._search(sample.take(slice(_LOCAL_SAMPLE)), together=False, horizon=1, folds=3)
-        local.run(self.space_for(sample).local()[:1])
-        alone = local.held_out_scores()
-        with np.errstate(invalid="ignore"):
-            lead = shared[: len(alone), -alone.shape[1] :] - alone
-        lead = lead[np.isfinite(lead).all(axis=1)]
-        if not len(lead):
-            return True
-        # Series share shocks, so the lead must stand out across time as well as across series.
-        noise = max(
-            np.sqrt(len(sums) * sums.var()) for sums in (lead.sum(axis=0), lead.sum(axis=1))
-        )
-        return bool(lead.sum() > _LOCAL_LEAD * noise)
+        few = first_series(sample.take(slice(_LOCAL_SAMPLE)), _LOCAL_POINTS, MIN_SERIES_TO_POOL)
+        local = self._search(few, together=False, horizon=1, folds=3)
+        everyone = self._search(sample, together=False, horizon=1, folds=3)
+        shared = everyone.score(pooled, everyone.scorer, "quantile")[0, : len(few)]
+        space, signed = self.space_for(sample), bool(survey(few).signed.any())
+        # Two models each show whether the many are worth a try.
+        for stage in (lambda _: space.probes(signed), space.local()[0]):
+            local.run([stage])
+            alone = local.held_out_scores()
+            with np.errstate(invalid="ignore"):
+                lead = shared[:, -alone.shape[1] :] - alone
+            lead = lead[np.isfinite(lead).all(axis=1)]
+            if lead.sum() < 0:
+                return False
+        return not len(lead) or leads_clearly(lead)
 
     def _choose_each(self, batch: Batch) -> tuple[list[Candidate], list[Record]]:
         search, grid = self._search(batch, together=False), self.grid
@@ -257,6 +263,11 @@ def sample_of(batch: Batch) -> Batch:
     """It depends on the series' values alone, not on their order or partition."""
     keys = (batch.phase, batch.length, np.nan_to_num(survey(batch).mean), fingerprints(batch, 0))
     return batch.take(np.lexsort(keys)[:POOL_SAMPLE])
+
+
+def first_series(sample: Batch, points: int, least: int) -> Batch:
+    """As many as have this many points."""
+    return sample.take(slice(max(np.searchsorted(np.cumsum(sample.length), points) + 1, least)))
 
 
 def _merged(records: Sequence[Record]) -> tuple[Record, ...]:

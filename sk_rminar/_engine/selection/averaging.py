@@ -1,7 +1,7 @@
 """The learner that averages the direct forecaster and the best recursive model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +14,18 @@ from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._engine.recursive_learners import learner_for
-from sk_rminar._engine.selection.automatic import MIN_LENGTH, AutomaticLearner, Plan, sample_of
+from sk_rminar._engine.selection.automatic import MIN_LENGTH, AutomaticLearner, Plan, first_series, sample_of
 from sk_rminar._engine.selection.candidates import Candidate
 from sk_rminar._engine.selection.search import rough
 from sk_rminar._engine.selection.weighting import NO_EVIDENCE, Evidence, Holdout
 
 _WEIGHING_SERIES, _WEIGHING_SERIES_APART = 100, 20
+_WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES = 12_000, 3
 _LEAST_HORIZON = 4
-_CHEAP_SEARCH = 1500  # points: up to here the search always runs
-# A probe's loss over the direct forecaster's. Below the first, recursive models suit the data. Above
-# the second, no search would catch up.
-_LEADING, _HOPELESS = 0.97, 1.08
+_CHEAP_SEARCH = 1500  # points: a lone series up to this long is always searched
+# A probe's loss over the direct forecaster's, below which the search runs: for a drifting level,
+# and for an autoregression. On simulated RMINAR data the latter is below 1.
+_LEADING, _WITHIN_REACH = 0.93, 1.01
 
 
 class Blend(NamedTuple):
@@ -95,9 +96,11 @@ class AveragingLearner(Learner):
     def _weigh(self, blend: Blend, given: Batch, whole: bool) -> Blend:
         sample = sample_of(given)
         horizon = self.search.horizon or max(int(self.search.space_for(sample).sp), _LEAST_HORIZON)
-        holdout = Holdout.of(sample.take(slice(_WEIGHING_SERIES)), horizon)
-        direct = holdout.quantiles(self.direct) if len(holdout.batch) else np.empty(0)
-        costly = len(direct) and sample.length.sum() > _CHEAP_SEARCH
+        few = first_series(sample, _WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES)
+        holdout = Holdout.of(few.take(slice(_WEIGHING_SERIES)), horizon)
+        # Training would double the cost, and the weights that it starts from are nearly as good.
+        direct = holdout.quantiles(replace(self.direct, trains=False)) if len(holdout.batch) else np.empty(0)
+        costly = len(direct) and (len(sample) > 1 or sample.length.sum() > _CHEAP_SEARCH)
         if costly and (settled := self._without_search(blend, sample, holdout, direct)):
             return settled
         plan = self.search.plan(sample)
@@ -128,7 +131,7 @@ class AveragingLearner(Learner):
             return None
         found = [self._evidence(probe, holdout, direct) for probe in probes]
         best = int(np.argmin([own.loss_ratio for own in found]))
-        if found[best].loss_ratio < (_LEADING if probes[best]["drifting"] else _HOPELESS):
+        if found[best].loss_ratio < (_LEADING if probes[best]["drifting"] else _WITHIN_REACH):
             return None
         n = len(holdout.batch)
         records = [

@@ -151,7 +151,8 @@ class Space:
     def pooled(self, signed: bool, poolings: tuple[str, ...]) -> list[Stage]:
         """Start from what suits most real panels: a slowly drifting level and a fine season."""
         smoothing = [shape | {"max_coef": 0.25} for shape in _SMOOTHING[::-1] if self.max_p]
-        orders = [_order(p) | {"max_coef": None} for p in (0, 1, 3) if p <= self.max_p]
+        every_order = [_order(p) | {"max_coef": None} for p in range(self.max_p + 1)]
+        orders = [order for order in every_order if order["p"] in (0, 1, 3)]
         shapes, variance = smoothing + orders, "free" if signed else "level"
         start = _PLAIN | shapes[0] | {"variance": variance, "pooling": poolings[0]}
         fine: list[Candidate] = (
@@ -162,6 +163,7 @@ class Space:
             _varied(self._nested),
             self._harmonics((3, 6)),
             _varied(shapes + [shape | {"max_coef": None} for shape in smoothing]),
+            lambda best: [] if best["q"] else _varied(every_order)(best),
             self._trends(_SMOOTHING[1]),
             _capped((0.1,)),
             _varied([{"variance": "constant" if signed else "free"}]),

@@ -23,22 +23,24 @@ from sk_rminar._model.spec import Spec
 
 # An explosive model must lead the best other by this many standard errors.
 STRONG_EVIDENCE = 3.0
-# A panel's windows overlap and its series share shocks, so its standard errors are no guide.
-# A pooled candidate displaces those tried before it if it lowers the score by this share.
-POOLED_GAIN = 0.015
+# A pooled candidate displaces those tried before it if it leads by so many standard errors. Where the
+# windows are too few to show that, it must lower the score by this share.
+CLEAR_LEAD, POOLED_GAIN = 2.0, 0.015
 # What a parameter must add to the log-likelihood. Within that it is a near tie, and the simpler model wins.
 PRICE = 1.5
 _MAX_GROWTH = 10.0  # of a forecast, over the largest value seen
 # Laws that need paths are compared on this many origins of a series, or of a whole panel.
-_LAW_ORIGINS, _POOLED_LAW_ORIGINS = 36, 1000
-_ROUGH_TOL = 3e-3
+_LAW_ORIGINS, _POOLED_LAW_ORIGINS = 36, 300
+_ROUGH_LOCAL, _ROUGH_POOLED = (2, 3e-3), (4, 2e-2)  # passes, and the tolerance
+_NEGLIGIBLE_GAIN = 0.002  # however sure, it is not worth a less familiar model
 
 
 def rough(recipe: Recipe) -> Recipe:
     """Candidates are ranked long before their last digits settle."""
-    options, passes = recipe.options, 2 if recipe.options.get("pooling", "local") == "local" else 4
+    options = recipe.options
+    passes, tol = _ROUGH_LOCAL if options.get("pooling", "local") == "local" else _ROUGH_POOLED
     return recipe.varied(
-        {"max_iter": min(options["max_iter"], passes), "tol": max(options["tol"], _ROUGH_TOL)}
+        {"max_iter": min(options["max_iter"], passes), "tol": max(options["tol"], tol)}
     )
 
 
@@ -70,6 +72,19 @@ def choose(scores: Array, used: Array, penalty: Array, risky: Array) -> Array:
         error = np.sqrt((centred**2).sum(axis=1) * n / (n - 1))
         convincing = lead.sum(axis=1) > STRONG_EVIDENCE * error
     return np.where(convincing | np.isinf(safe[safest, series]), best, safest)
+
+
+def leads_clearly(lead: Array) -> bool:
+    """From gains by series and block. Series share shocks, so the lead must stand out both ways."""
+    sums = [lead.sum(axis=axis) for axis in (0, 1)]
+    return bool(lead.sum() > CLEAR_LEAD * max(np.sqrt(len(own) * own.var()) for own in sums))
+
+
+def _displaces(new: Array, old: Array) -> bool:
+    if not (np.isfinite(new).all() and np.isfinite(old).all()):
+        return bool(np.isfinite(new).all())
+    gain = (old - new).sum() / max(abs(old.sum()), 1e-300)
+    return bool(gain > POOLED_GAIN or (gain > _NEGLIGIBLE_GAIN and leads_clearly(old - new)))
 
 
 @dataclass
@@ -156,13 +171,9 @@ class Search:
     ) -> Array:
         """From scores by trial, series of ``rows``, and block."""
         if self.together:
-            totals, best = np.nan_to_num(scores.sum(axis=(1, 2)), nan=np.inf, posinf=np.inf), 0
-            for number, total in enumerate(totals):
-                best = (
-                    number
-                    if total < totals[best] * (1 - POOLED_GAIN * np.sign(totals[best]))
-                    else best
-                )
+            best = 0
+            for number in range(1, len(scores)):
+                best = number if _displaces(scores[number], scores[best]) else best
             return np.full(len(rows), best)
         unit = np.full(len(rows), np.sqrt(len(self.scorer.windows.steps)))
         if (

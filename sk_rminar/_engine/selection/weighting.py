@@ -12,18 +12,18 @@ from sk_rminar._engine.selection.windows import Windows
 from sk_rminar._model.observations.base import AVERAGED_PATHS
 
 # What a recursive model is worth beside the direct forecaster before the windows have spoken.
-PRIOR_WEIGHT, _PRIOR_DEVIATION = 0.3, 0.3
+PRIOR_WEIGHT, _PRIOR_DEVIATION = 0.2, 0.4
 # The best weight changes from one stretch of time to the next, which no standard error shows. So
 # only a best weight well outside 0..1 leaves a member out.
-_DRIFT, _OVERSHOOT = 0.2, 0.3
-_FAR_BEHIND = 1.5  # a loss ratio at which even a small weight would spoil the mean
+_DRIFT, _OVERSHOOT = 0.1, 0.3
+_FAR_BEHIND = 1.12  # a loss ratio beyond which, on later windows, a small weight did more harm than good
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
 _LEVELS = (np.arange(10) + 0.5) / 10  # each quantile stands for an equal share of its law
 _TOLERANCE = 0.01  # of a quantile, in standard deviations
 _HELD_OUT = 1 / 3  # of each series
 _LEAST_LENGTH = 12
-_CASES, _FEWEST_ORIGINS, _MOST_ORIGINS = 1000, 8, 48
-_STEPS = 5
+_CASES, _FEWEST_ORIGINS, _MOST_ORIGINS = 600, 6, 300
+_STEPS, _FURTHEST_STEP = 5, 24  # paths further out would cost more than the fits
 
 
 class Evidence(NamedTuple):
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
 
     @property
     def weight(self) -> float:
-        if self.loss_ratio > _FAR_BEHIND and self.best < _LEAST_WEIGHT:
+        if self.loss_ratio > _FAR_BEHIND:
             return 0.0
         trust = _PRIOR_DEVIATION**2 / (_PRIOR_DEVIATION**2 + self.error**2 + _DRIFT**2)
         best = min(max(self.best, -_OVERSHOOT), 1 + _OVERSHOOT)
@@ -63,7 +63,7 @@ class Holdout(NamedTuple):
         offsets = np.arange(count) * np.maximum(held, count) // count
         length = batch.length[:, None] - held
         origins = np.where(offsets < held, length + offsets, -1)[:, None]
-        horizon = min(horizon, held.max(initial=1))
+        horizon = min(horizon, _FURTHEST_STEP, held.max(initial=1))
         steps = np.unique(np.linspace(1, horizon, _STEPS).round().astype(np.int64))
         return cls(batch, Windows(np.zeros_like(length), length, origins, steps))
 
