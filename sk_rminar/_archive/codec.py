@@ -15,6 +15,7 @@ from sk_rminar._archive import (
     numpy_kinds,
     pandas_kinds,
     python_kinds,
+    scipy_kinds,
     sktime_kinds,
 )
 from sk_rminar._archive.kind import Fields, Kind, Unstorable, unknown
@@ -24,7 +25,7 @@ KIND, _ID = "$kind", "$id"
 _SAME = "same"  # as the value that has this id
 _OBJECT = "object"  # a value that is left to pickle, though it looks like plain state
 _PLAIN = {type(None), bool, int, str}
-_LIBRARIES = (python_kinds, numpy_kinds, pandas_kinds, arrow_kinds, sktime_kinds)
+_LIBRARIES = (python_kinds, numpy_kinds, scipy_kinds, pandas_kinds, arrow_kinds, sktime_kinds)
 
 
 def _kinds() -> list[Kind]:

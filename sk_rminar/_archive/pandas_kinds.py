@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
+from scipy import sparse
 
 from sk_rminar._archive.kind import Fields, Kind, Unstorable, attributes, require
 from sk_rminar._archive.numpy_kinds import objects
 from sk_rminar._archive.python_kinds import read_range, write_zone
 from sk_rminar._data import state
+from sk_rminar._data.neighbours import stored_entries
 
 _FLAT_INDEXES = (
     *(pd.Index, pd.CategoricalIndex, pd.IntervalIndex),
@@ -22,6 +24,7 @@ _MASKED = {
     "u": pd.arrays.IntegerArray,
     "f": pd.arrays.FloatingArray,
 }
+_SPARSE_TYPES = ("bool", "int8", "int16", "int32", "int64", "uint8", "float32", "float64")
 
 
 def _values(labelled: pd.Index | pd.Series) -> Any:
@@ -135,14 +138,26 @@ def _read_series(values: Any, index: pd.Index, name: Any, attrs: Fields) -> pd.S
 
 def _write_frame(frame: pd.DataFrame) -> Fields:
     kinds = set(frame.dtypes)
-    if len(kinds) == 1 and isinstance(kinds.pop(), np.dtype):
+    kind = kinds.pop() if len(kinds) == 1 else None
+    if isinstance(kind, np.dtype):
         values = frame.to_numpy()
+    elif isinstance(kind, pd.SparseDtype) and kind.subtype.name in _SPARSE_TYPES:
+        values = {"stored": stored_entries(frame), "fill": kind.fill_value}
     else:
         values = [_values(column) for _, column in frame.items()]
     return {"values": values, **attributes("index", "columns", "attrs")(frame)}
 
 
+def _sparse_columns(stored: sparse.csc_array, fill: Any) -> list[Any]:
+    parts = (column.array for _, column in pd.DataFrame.sparse.from_spmatrix(stored).items())
+    kind = pd.SparseDtype(stored.dtype, fill)
+    return [pd.arrays.SparseArray(a.sp_values, a.sp_index, dtype=kind) for a in parts]
+
+
 def _read_frame(values: Any, index: pd.Index, columns: pd.Index, attrs: Fields) -> pd.DataFrame:
+    if isinstance(values, dict):
+        require(values["stored"].shape == (len(index), len(columns)), "a frame has a wrong shape")
+        values = _sparse_columns(**values)
     if isinstance(values, list):
         parts = {k: pd.Series(_array(v), dtype=v.dtype) for k, v in enumerate(values)}
         require(all(len(part) == len(index) for part in values), "a frame's columns are ragged")

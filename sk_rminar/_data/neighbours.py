@@ -1,0 +1,133 @@
+"""A user's matrix of neighbours, checked against the series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sk_rminar._common import MAX_VALUE, Array
+from sk_rminar._data.ids import in_order_of
+
+_SHOWN = 3
+
+
+def read_neighbours(given: Any, labels: pd.Index, name: str = "neighbours") -> sparse.csr_array:
+    """A new matrix in the order of ``labels``, whose entry (i, j) is the weight of j on i.
+
+    A frame is matched by label; an array or a SciPy matrix is already in order. Only positive
+    weights are stored, and the diagonal is kept.
+    """
+    if isinstance(given, pd.DataFrame):
+        _check_shape(given.shape, None, name)
+        rows = _places(given.index, labels, name, "row")
+        columns = _places(given.columns, labels, name, "column")
+        found = _frame_entries(given, name)
+        place = rows[found.row], columns[found.col]
+    else:
+        found = _entries(given, name)
+        _check_shape(found.shape, len(labels), name)
+        place = found.row, found.col
+    for at in np.flatnonzero(~((found.data >= 0) & (found.data <= MAX_VALUE)))[:1]:
+        target, source = labels[[place[0][at], place[1][at]]].tolist()
+        raise ValueError(
+            f"{name} has the weight {found.data[at]:g} of {source!r} on {target!r}. "
+            "Weights must be finite and not negative; use 0 where there is no link."
+        )
+    matrix = sparse.csr_array((found.data, place), shape=found.shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _check_shape(shape: tuple[int, ...], n_series: int | None, name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"{name} has the shape {shape}, but must be square, with a row and a column for each "
+            "series. If a column holds the labels, make it the index."
+        )
+    if n_series not in (None, shape[0]):
+        raise ValueError(
+            f"{name} has the shape {shape}, but y has {n_series:,} series. "
+            "Give it a row and a column for each series."
+        )
+
+
+def _numbers(values: Any, name: str) -> Array:
+    try:
+        if isinstance(values, pd.DataFrame):
+            if any(kind.kind in "cmM" for kind in values.dtypes):
+                raise TypeError
+            return values.to_numpy(dtype=float, na_value=np.nan)
+        if np.ndim(values) == 0 or np.asarray(values).dtype.kind not in "biufO":
+            raise TypeError
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold real numbers, as a square frame labelled like the series, an array "
+            f"or a SciPy sparse matrix; this {type(values).__name__} does not."
+        ) from None
+
+
+def _entries(given: Any, name: str) -> sparse.coo_array:
+    if not sparse.issparse(given):
+        values = _numbers(given, name)
+        _check_shape(values.shape, None, name)
+        return sparse.coo_array(values)
+    _check_shape(given.shape, None, name)
+    found = sparse.coo_array(given, copy=True)
+    found.data = _numbers(found.data, name)
+    found.sum_duplicates()
+    return found
+
+
+def stored_entries(frame: pd.DataFrame) -> sparse.csc_array:
+    """What a frame of sparse columns stores, whatever it fills the rest with."""
+    columns = [column.array for _, column in frame.items()]
+    values = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
+    ends = np.cumsum([0, *(column.npoints for column in columns)])
+    return sparse.csc_array((values, rows, ends), shape=frame.shape)
+
+
+def _frame_entries(frame: pd.DataFrame, name: str) -> sparse.coo_array:
+    """pandas fills a sparse frame of floats with NaN, so there an entry not stored is no link."""
+    empty = (
+        isinstance(kind, pd.SparseDtype)
+        and kind.subtype.kind in "biuf"
+        and (pd.isna(kind.fill_value) or not kind.fill_value)
+        for kind in frame.dtypes
+    )
+    return _entries(stored_entries(frame) if all(empty) else _numbers(frame, name), name)
+
+
+def _listed(labels: pd.Index) -> str:
+    more = f" and {len(labels) - _SHOWN:,} more" * (len(labels) > _SHOWN)
+    return ", ".join(map(repr, labels[:_SHOWN].tolist())) + more
+
+
+def _places(own: pd.Index, labels: pd.Index, name: str, axis: str) -> Array:
+    """The position among ``labels`` of each of a frame's own."""
+    if not own.is_unique:
+        raise ValueError(
+            f"{name} repeats the {axis} {_listed(own[own.duplicated()])}. Give each series one."
+        )
+    own = in_order_of(own, labels)
+    places = labels.to_flat_index().get_indexer(own.to_flat_index())
+    extra, lacking = own[places < 0], labels.delete(places[places >= 0])
+    if not len(extra) and not len(lacking):
+        return places
+    faults = [f"has no {axis} for {_listed(lacking)}"] * bool(len(lacking))
+    faults += [f"has a {axis} for {_listed(extra)}, which y lacks"] * bool(len(extra))
+    if not len(lacking):
+        fix = f"Keep those of y alone, with {name}.loc[labels, labels]."
+    elif _plain(extra) & _plain(lacking):
+        fix = "They differ in type or spelling: read the codes as text in both, with dtype=str."
+    else:
+        fix = "Label both its axes as the series are, or pass an array in their order."
+    raise ValueError(
+        f"The labels of {name} do not match the series: it {', and '.join(faults)}. {fix}"
+    )
+
+
+def _plain(labels: pd.Index) -> set[str]:
+    return {str(label).strip().lstrip("0") for label in labels}
