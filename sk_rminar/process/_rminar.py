@@ -28,6 +28,17 @@ class Stationarity(NamedTuple):
         return self.stationary
 
 
+def stationarity_of(exponent: float) -> Stationarity:
+    if exponent == -np.inf:
+        return Stationarity(
+            True, "a run of zero coefficients, which is sure to come, erases the past"
+        )
+    stable = exponent < -1e-9
+    return Stationarity(
+        stable, f"the Lyapunov exponent {exponent:.4g} is {'' if stable else 'not '}negative"
+    )
+
+
 def _raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
     values, probs = _tabulate(law)
     moments = probs @ (np.abs(values) if absolute else values)[:, None] ** np.arange(degree + 1)
@@ -174,15 +185,7 @@ class RMINARProcess(Process):
 
     def stationarity(self) -> Stationarity:
         """Whether the process is strictly stationary and ergodic, with the reason."""
-        exponent = self.lyapunov_exponent()
-        if exponent == -np.inf:
-            return Stationarity(
-                True, "a run of zero coefficients, which is sure to come, erases the past"
-            )
-        stable = exponent < -1e-9
-        return Stationarity(
-            stable, f"the Lyapunov exponent {exponent:.4g} is {'' if stable else 'not '}negative"
-        )
+        return stationarity_of(self.lyapunov_exponent())
 
     def tail_index(self) -> float:
         """The power τ in ``P(|Y| > y) ~ c·y^-τ``: moments below τ are finite.

@@ -1,0 +1,1 @@
+"""The vector model: series whose equations read each other's lags."""

@@ -1,0 +1,32 @@
+"""The negative binomial likelihood, whose variance is μ + ψμ²."""
+
+import numpy as np
+from scipy import special
+
+from sk_rminar._common import Array
+from sk_rminar._engine.prediction.law import Law
+
+LEAST_MEAN = 1e-10
+_NEARLY_POISSON = 1e-5  # below this ψ·(y + μ), differences of digammas lose their digits
+_DIFFERENCE = 1e-3  # of ψ, relative, for the second derivative
+
+
+def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
+    """By series and time, with a dispersion for each series."""
+    mean, counts = np.maximum(mean, LEAST_MEAN), np.ones(y.size, dtype=bool)
+    law = Law.of_moments(mean.ravel(), (mean + dispersion * mean**2).ravel(), counts, counts)
+    return law.log_density(y.ravel()).reshape(y.shape)
+
+
+def dispersion_scores(y: Array, mean: Array, dispersion: Array) -> Array:
+    mean = np.maximum(mean, LEAST_MEAN)
+    size = 1 / np.maximum(dispersion, 1e-100)
+    slope = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size)
+    exact = -size * size * (slope + (mean - y) / (size + mean))
+    return np.where(dispersion * (y + mean) < _NEARLY_POISSON, ((y - mean) ** 2 - y) / 2, exact)
+
+
+def dispersion_curvature(y: Array, mean: Array, dispersion: Array, scores: Array) -> Array:
+    """Minus the derivative of these scores."""
+    step = _DIFFERENCE * (dispersion + 1 / (1 + y.max(axis=1, keepdims=True)))
+    return (scores - dispersion_scores(y, mean, dispersion + step)) / step

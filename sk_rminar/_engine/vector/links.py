@@ -1,0 +1,109 @@
+"""Which series each equation reads.
+
+A *source* is a series, or in a network also the weighted sum of a series' neighbours. Every
+equation has the same number of *slots*, each of which reads one source. Slot 0 is its own past.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sk_rminar._common import Array, check_memory, ragged_range
+
+NORMALISATIONS = (None, "source", "target")
+
+
+def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    found = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+    found.eliminate_zeros()
+    found.sort_indices()
+    return found
+
+
+def neighbourhood_orders(adjacent: sparse.csr_array, max_order: int) -> sparse.csr_array:
+    """The fewest links from j to i, where that is between 1 and ``max_order``."""
+    orders = frontier = adjacent = adjacent.sign()
+    for order in range(2, max_order + 1):
+        most = min((frontier @ np.diff(adjacent.indptr)).sum(), float(adjacent.shape[0]) ** 2)
+        check_memory(48 * most, f"The neighbours of order {order} (lower max_order)")
+        reached = without_diagonal(frontier @ adjacent).sign()
+        frontier = without_diagonal(reached - reached.multiply(orders.sign()))
+        if not frontier.nnz:
+            break
+        orders = orders + order * frontier
+    return without_diagonal(orders)
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    reads: Array  # by series and slot, the source
+    used: Array  # by series and slot
+    network: sparse.csr_array | None = None  # the weights; under a decay, the orders
+    normalise: str | None = None
+    decays: bool = False
+
+    @classmethod
+    def full(cls, n_series: int, mask: sparse.csr_array | None) -> "Links":
+        own = np.arange(n_series)
+        check_memory(24.0 * n_series**2 * (mask is None), "Full coefficient matrices")
+        mask = sparse.csr_array(np.ones((n_series, n_series))) if mask is None else mask
+        others = without_diagonal(mask)
+        counts = np.diff(others.indptr)
+        reads = np.tile(own[:, None], 1 + counts.max())
+        used = np.zeros(reads.shape, dtype=bool)
+        place = np.repeat(own, counts), ragged_range(np.ones_like(counts), counts)
+        reads[place], used[place], used[:, 0] = others.indices, True, mask.diagonal() > 0
+        return cls(reads, used)
+
+    @classmethod
+    def of_network(cls, network: sparse.csr_array, normalise: str | None, decays: bool) -> "Links":
+        own, linked = np.arange(network.shape[0]), np.diff(network.indptr) > 0
+        reads, used = np.column_stack([own, len(own) + own]), np.column_stack([own >= 0, linked])
+        return cls(reads, used, network, normalise, decays)
+
+    def __len__(self) -> int:
+        return len(self.reads)
+
+    @property
+    def n_slots(self) -> int:
+        return self.reads.shape[1]
+
+    @property
+    def n_sources(self) -> int:
+        return len(self) * (1 if self.network is None else 2)
+
+    @cached_property
+    def _groups(self) -> Array:
+        """By link, the series whose weights sum to 1."""
+        links = sparse.coo_array(self.network)
+        return links.col if self.normalise == "source" else links.row
+
+    def weights(self, decay: float, slope: bool = False) -> sparse.csr_array | None:
+        """The network's weights, or their derivative in the decay."""
+        if self.network is None:
+            return None
+        data = self.network.data
+        values, rate = (data**-decay, -np.log(data)) if self.decays else (data, 0 * data)
+        if self.normalise:
+            values = values / np.bincount(self._groups, values)[self._groups]
+            rate = rate - np.bincount(self._groups, values * rate)[self._groups]
+        parts = values * rate if slope else values, self.network.indices, self.network.indptr
+        return sparse.csr_array(parts, shape=self.network.shape)
+
+    def matrix(self, by_slot: Array) -> sparse.csr_array:
+        """Series by sources, with these entries."""
+        kept = self.used & (by_slot != 0)
+        place = np.nonzero(kept)[0], self.reads[kept]
+        return sparse.csr_array((by_slot[kept], place), shape=(len(self), self.n_sources))
+
+
+def sources(weights: sparse.csr_array | None, values: Any) -> Any:
+    """From a row for each series, dense or sparse, to a row for each source."""
+    if weights is None:
+        return values
+    if sparse.issparse(values):
+        return sparse.vstack([values, weights @ values], format="csr")
+    return np.concatenate([values, weights @ values])

@@ -1,0 +1,90 @@
+"""Joint paths. Each value has its own two-moment law, and a Gaussian copula joins the shocks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sk_rminar._common import Array, check_memory
+from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.vector.recursion import Origin, Past, Recursion
+from sk_rminar._kernels import condensing, forecasting
+
+_CELLS_AT_ONCE = 200_000
+_TOLERANCE = 0.01  # of a draw from a wide law, in standard deviations
+_EDGE = 1e-12  # a level of exactly 0 or 1 would be an infinite draw
+_LARGEST = 1e140  # beyond it a variance overflows
+
+
+class Drawn(NamedTuple):
+    """By series and path."""
+
+    time: int
+    values: Array
+    mean: Array  # given the path so far
+    var: Array
+
+
+def _linearity(mean: Array, var: Array, positive: bool, whole: Array) -> Array:
+    """About the correlation of a value with its normal score, which skewness and rounding lower."""
+    skewness = (2 * var / np.maximum(mean, 1e-100) - 1) ** 2 / var if positive else 0.0
+    return 1 / np.sqrt(1 + skewness / 18 + whole / (12 * var))
+
+
+def _draw(mean: Array, var: Array, levels: Array, positive: bool, whole: Array) -> Array:
+    out, wholes = mean.ravel().copy(), np.repeat(whole, mean.shape[1])
+    mean, var, levels = mean.ravel(), var.ravel(), levels.ravel().clip(_EDGE, 1 - _EDGE)
+    drawable = np.flatnonzero((np.abs(mean) < _LARGEST) & (var < _LARGEST**2))
+    for first in range(0, len(drawable), _CELLS_AT_ONCE):
+        at = drawable[first : first + _CELLS_AT_ONCE]
+        law = Law.of_moments(mean[at], var[at], np.full(len(at), positive), wholes[at])
+        out[at] = law.quantiles(levels[at, None], _TOLERANCE)[:, 0]
+    return out.reshape(len(whole), -1)
+
+
+def path_steps(
+    run: Recursion, origin: Origin, end: int, n_paths: int, seed: int
+) -> Iterator[Drawn]:
+    fit, spec, rng = run.fit, run.spec, np.random.default_rng(seed)
+    held = min(
+        2 * max(spec.lags, default=0) + max(spec.feedback, default=0), 3 * (end - origin.first)
+    )
+    check_memory(8.0 * len(fit) * n_paths * (held + 16), "The joint paths")
+    shape, loadings, found = (len(fit), n_paths), fit.loadings, {}
+    shared = (loadings**2).sum(axis=1, keepdims=True)
+
+    def outcome(t: int, past: Past, level: Array) -> Array:
+        mean, var = run.moments([t], past, level)
+        found[t] = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
+        if not loadings.size:
+            return _draw(*found[t], rng.random(shape), spec.positive, fit.whole)
+        spread = np.maximum(var, 1e-300)
+        linearity = _linearity(mean, spread, spec.positive, fit.whole[:, None])
+        weight = np.nan_to_num(run.shock_sd(t, var) / np.sqrt(spread) / linearity)
+        weight = np.minimum(weight, 1 / np.sqrt(np.maximum(shared, 1e-12)))
+        scores = weight * (loadings @ rng.standard_normal((loadings.shape[1], n_paths)))
+        scores += np.sqrt(np.maximum(1 - weight**2 * shared, 0)) * rng.standard_normal(shape)
+        return _draw(*found[t], special.ndtr(scores), spec.positive, fit.whole)
+
+    for t, values in run.walk(origin, end, outcome):
+        yield Drawn(t, values, *found.pop(t))
+
+
+def condensed(
+    centres: Array, spreads: Array | None, mean: Array, var: Array, positive: bool, whole: Array
+) -> tuple[Array, Array]:
+    """``(counts, components)`` with these moments, from each row's one-step laws, or plain draws."""
+    counts, parts = np.zeros(len(mean), dtype=np.int64), [np.empty((0, 3))]
+    block = _CELLS_AT_ONCE // forecasting.MAX_COMPONENTS
+    out = np.empty((min(block, len(mean)) * forecasting.MAX_COMPONENTS, 3))
+    for first in range(0, len(mean), block):
+        at = slice(first, first + block)
+        arrays = (
+            a if a is None else np.ascontiguousarray(a[at]) for a in (centres, spreads, mean, var)
+        )
+        used = condensing.condense(
+            *arrays, positive, np.ascontiguousarray(whole[at]), out, counts[at]
+        )
+        parts.append(out[:used].copy())
+    return counts, np.concatenate(parts)

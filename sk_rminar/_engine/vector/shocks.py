@@ -1,0 +1,48 @@
+"""The correlation of the series' shocks, as loadings on common factors."""
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from sk_rminar._common import Array
+
+FEW_SERIES = 30  # up to this many, every pair has a correlation of its own
+_MOST_FACTORS = 5
+_MARGIN = 1.15  # over the largest eigenvalue that independent normal residuals would give
+_WILDEST = 4.0  # in standard deviations; one outbreak in two places is no common factor
+
+
+def shock_loadings(pearson: Array, share: Array, counted: Array) -> Array:
+    """From the weighted cross products of the residuals, by series and time.
+
+    ``share`` is the shock's part of each row's variance. A row of the result has a length of at
+    most 1, and the rest of that shock is the series' own.
+    """
+    n, share = len(pearson), share * counted
+    products = pearson * np.sqrt(share)
+    if n == 1:
+        return np.zeros((1, 0))
+    if n <= FEW_SERIES:
+        matrix = (products @ products.T / np.maximum(share @ share.T, 1e-12)).clip(-1, 1)
+        np.fill_diagonal(matrix, 1.0)
+        values, vectors = np.linalg.eigh(matrix)
+        found = vectors * np.sqrt(np.maximum(values, 0))
+    else:
+        found = _common_factors(products[:, counted.any(axis=0)], share[:, counted.any(axis=0)])
+    return found / np.maximum(np.linalg.norm(found, axis=1, keepdims=True), 1.0)
+
+
+def _common_factors(products: Array, share: Array) -> Array:
+    """The principal components that stand clear of the noise, with the noise's part taken off."""
+    n, length = products.shape
+    if length < 2:
+        return np.zeros((n, 0))
+    size = np.sqrt((products**2).mean(axis=1, keepdims=True))
+    products = products.clip(-_WILDEST * size, _WILDEST * size)
+    size = np.sqrt((products**2).mean(axis=1, keepdims=True))
+    scaled, ratio = products / np.maximum(size, 1e-150) / np.sqrt(length), n / length
+    vectors, values, _ = randomized_svd(scaled, min(_MOST_FACTORS, length), random_state=0)
+    kept = values**2 > _MARGIN * (1 + np.sqrt(ratio)) ** 2
+    values = values[kept] ** 2
+    noise = max(n - values.sum(), 0.0) / (n - len(values))
+    strength = np.sqrt(np.maximum(values - noise * (1 + ratio), 0))
+    return vectors[:, kept] * strength * size / np.maximum(share.mean(axis=1, keepdims=True), 1e-12)

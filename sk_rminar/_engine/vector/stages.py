@@ -1,0 +1,205 @@
+"""The two kinds of stage, for all series at once, and the passes that repeat them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._engine.vector import likelihood
+from sk_rminar._engine.vector.blocks import Blocks, Sharing
+from sk_rminar._engine.vector.equations import Fitting, Sample, combined
+from sk_rminar._engine.vector.spec import MAX_DECAY
+
+_MAX_FEEDBACK = 0.999  # in all: at 1 the level would never forget where it started
+_LONGEST_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
+_HALVINGS = 12
+_LEAST_RELAXATION = 0.05
+_LEAST_CURVATURE = 0.05  # of the squared scores, where the likelihood is not concave in ψ
+
+
+class Equations(NamedTuple):
+    """A stage's columns by series, parameter and time, with its weights and residuals."""
+
+    columns: Array
+    weights: Array
+    residuals: Array
+
+    @property
+    def information(self) -> Array:
+        return (self.columns * self.weights[:, None]) @ self.columns.swapaxes(1, 2)
+
+    @property
+    def score(self) -> Array:
+        return (self.columns @ (self.weights * self.residuals)[..., None])[..., 0]
+
+    @property
+    def scores(self) -> Array:
+        """By time."""
+        return self.columns * (self.weights * self.residuals)[:, None]
+
+
+class Estimates(NamedTuple):
+    """By series."""
+
+    theta: Array
+    lam: Array
+    var: Array  # by time too: what the weights rest on
+    converged: Array
+    n_iter: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    sample: Sample
+    of_mean: Sharing
+    of_variance: Sharing
+    floor: Array  # by series, the least variance that a weight may assume
+    ml: bool
+
+    @property
+    def is_joint(self) -> bool:
+        return self.of_mean.is_joint or self.of_variance.is_joint
+
+    def take(self, rows: Array) -> "Stages":
+        parts = (part.take(rows) for part in (self.sample, self.of_mean, self.of_variance))
+        return Stages(*parts, self.floor[rows], self.ml)  # type: ignore[call-arg, arg-type]
+
+    def variance(self, theta: Array, lam: Array, found: Fitting) -> Array:
+        return np.maximum(self.sample.variance(theta, lam, found), self.floor[:, None])
+
+    def mean_equations(self, theta: Array, found: Fitting, var: Array) -> Equations:
+        sample = self.sample
+        return Equations(sample.jacobian(theta, found), sample.counted / var, sample.y - found.mean)
+
+    def variance_equations(self, theta: Array, lam: Array, found: Fitting, var: Array) -> Equations:
+        sample = self.sample
+        if self.ml:  # as a regression on a constant, with the likelihood's slope and curvature
+            scores = likelihood.dispersion_scores(sample.y, found.mean, lam)
+            curvature = likelihood.dispersion_curvature(sample.y, found.mean, lam, scores)
+            sums = [(part * sample.counted).sum(axis=1) for part in (curvature, scores**2)]
+            if self.of_variance.shared.all():
+                sums = [np.full(len(lam), part.mean()) for part in sums]
+            rows = np.maximum(sample.counted.sum(axis=1), 1)
+            each = (np.maximum(sums[0], _LEAST_CURVATURE * sums[1]) / rows + 1e-100)[:, None]
+            return Equations(np.ones_like(scores)[:, None], sample.counted * each, scores / each)
+        parts = sample.variance_parts(theta, found)
+        excess = (sample.y - found.mean) ** 2 - combined(parts, lam)
+        # A half, since a normal residual's square has the variance 2V².
+        return Equations(parts[:, 1:] / var[:, None], sample.counted / 2, excess / var)
+
+    def _log_loss(self, mean: Array, lam: Array) -> Array:
+        return -(likelihood.log_probabilities(self.sample.y, mean, lam) * self.sample.counted).sum(
+            1
+        )
+
+    def _descend(self, loss: Callable[[Array], Array], before: Array, joint: bool) -> Array:
+        """By series, the share of a step that does not raise the loss. It was the last one tried."""
+        share, slack = np.ones((len(before), 1)), 1e-10 * (np.abs(before) + 1)
+        for halving in range(_HALVINGS + 1):
+            rise = loss(share) - before - slack
+            worse = ~(np.full(len(rise), rise.sum()) <= 0 if joint else rise <= 0)
+            if not worse.any():
+                break
+            share[worse] *= 0.5 * (halving < _HALVINGS - 1)
+        return share
+
+    def _step_bounds(self, theta: Array) -> tuple[Array, Array]:
+        spec, (lower, upper) = self.sample.spec, np.full((2, *theta.shape), np.inf)
+        lower, feedback = -lower, spec.layout.feedback
+        if spec.positive:
+            lower[:, : spec.n_terms] = -theta[:, : spec.n_terms]
+        if self._shrinks_by_ratio:
+            lower[:, 0] *= _LONGEST_LOG_STEP
+        room = np.maximum(_MAX_FEEDBACK - theta[:, feedback].sum(axis=1, keepdims=True), 0)
+        lower[:, feedback], upper[:, feedback] = (
+            -theta[:, feedback],
+            room / len(spec.feedback or [1]),
+        )
+        if spec.links.decays:
+            lower[:, -1] = np.maximum(-theta[:, -1], -_LONGEST_LOG_STEP)
+            upper[:, -1] = np.minimum(MAX_DECAY - theta[:, -1], _LONGEST_LOG_STEP)
+        return lower, upper
+
+    @property
+    def _shrinks_by_ratio(self) -> bool:
+        """At an intercept of 0 the effects on it are lost for good, and a count can be impossible."""
+        spec = self.sample.spec
+        return spec.positive and (spec.has_effects or self.ml)
+
+    def mean_stage(self, now: Estimates, found: Fitting) -> tuple[Array, Fitting]:
+        """A Gauss-Newton step, which for a linear mean is the whole regression."""
+        theta, equations = now.theta, self.mean_equations(now.theta, found, now.var)
+        blocks = Blocks(equations.information, self.of_mean)
+        step = blocks.step(equations.score, theta, *self._step_bounds(theta))
+
+        def loss(values: Array, mean: Array) -> Array:
+            if self.ml:
+                return self._log_loss(mean, now.lam) + self.of_mean.penalty(values)
+            squares = (equations.weights * (self.sample.y - mean) ** 2).sum(axis=1)
+            return squares / 2 + self.of_mean.penalty(values)
+
+        moved = theta
+
+        def loss_after(share: Array) -> Array:
+            nonlocal moved, found
+            moved = theta + share * step
+            if self._shrinks_by_ratio:
+                ratio = np.exp(np.minimum(share * step, 0)[:, 0] / np.maximum(theta[:, 0], 1e-300))
+                moved[:, 0] = np.where(step[:, 0] < 0, theta[:, 0] * ratio, moved[:, 0])
+            found = self.sample.at(moved)
+            return loss(moved, found.mean)
+
+        self._descend(loss_after, loss(theta, found.mean), self.of_mean.is_joint)
+        return moved, found
+
+    def variance_stage(self, now: Estimates, found: Fitting) -> Array:
+        """Non-negative least squares of the squared residuals, or a Newton step in ψ."""
+        lam, sharing = now.lam, self.of_variance
+        if not lam.shape[1]:
+            return lam
+        equations = self.variance_equations(now.theta, lam, found, now.var)
+        blocks = Blocks(equations.information, sharing)
+        step = blocks.step(equations.score, lam, -lam, np.full(lam.shape, np.inf))
+        if not self.ml:
+            return lam + step
+
+        def loss(share: Array | float) -> Array:
+            moved = lam + share * step
+            return self._log_loss(found.mean, moved) + sharing.penalty(moved)
+
+        return lam + self._descend(loss, loss(0.0), sharing.is_joint) * step
+
+    @np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then halved
+    def settle(self, now: Estimates, max_rounds: int, tol: float) -> Estimates:
+        """Alternate the stages. Weights that swing back and forth are moved only part of the way."""
+        counted, found = self.sample.counted, self.sample.at(now.theta)
+        rows = np.maximum(counted.sum(axis=1), 1)
+        relaxation, last = np.ones(len(rows)), np.zeros(counted.shape)
+        for done in range(1, max_rounds + 1):
+            before = found.mean
+            theta, found = self.mean_stage(now, found)
+            lam = self.variance_stage(now._replace(theta=theta), found)
+            var = self.variance(theta, lam, found)
+            change = np.log(var / now.var) * counted
+            moved = np.maximum((found.mean - before) ** 2 / var * counted, change**2).sum(axis=1)
+            if done > 2 and not self.ml:  # Aitken's estimate of the best share
+                turn = change - last
+                best = -relaxation * (last * turn).sum(1) / np.maximum((turn**2).sum(1), 1e-300)
+                relaxation = np.where(best > 0, best, 2 * relaxation).clip(_LEAST_RELAXATION, 1)
+                var = var * np.exp((relaxation[:, None] - 1) * change)
+            now, last = Estimates(theta, lam, var, moved <= rows * tol**2, now.n_iter + 1), change
+            left = np.flatnonzero(~now.converged)
+            if not len(left):
+                break
+            if not self.is_joint and len(left) < len(rows) // 4:
+                rest = Estimates(*(part[left] for part in now[:4]), now.n_iter)  # type: ignore[call-arg, index]
+                rest = self.take(left).settle(rest, max_rounds - done, tol)
+                for whole, part in zip(now[:4], rest[:4], strict=True):
+                    whole[left] = part  # type: ignore[index]
+                return now._replace(n_iter=rest.n_iter)
+        return now
+
+    def with_sharing(self, of_mean: Sharing, of_variance: Sharing) -> "Stages":
+        return replace(self, of_mean=of_mean, of_variance=of_variance)

@@ -1,0 +1,249 @@
+"""The vector RMINAR forecaster."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._atomic import atomic
+from sk_rminar._common import MAX_PATHS, Array, check_cells, check_whole
+from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.report import warn_if_implausible, warn_if_not_finite
+from sk_rminar._engine.vector.learner import VectorLearner
+from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.vector_results import VectorResultsMixin
+from sk_rminar._warnings import warn
+
+
+class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
+    """Series that drive each other: a vector autoregression whose coefficients are random integers.
+
+    Each series' mean is linear in the lags of the others, and its variance in their squares. A few
+    series get full coefficient matrices. With ``neighbours``, each of any number of series has one
+    coefficient on its own lag and one on its neighbours' weighted sum. ``y`` is a wide frame or a panel.
+
+    Parameters
+    ----------
+    p : int or list of int, default 1
+        The order, or the lags to use.
+    neighbours : pandas.DataFrame, array or SciPy sparse matrix, optional
+        Square; entry (i, j) is the weight of series j on series i. A frame, dense or sparse, is
+        matched by label, and anything else is in the order of the series. The diagonal is not used.
+    q : int or list of int, default 0
+        The order, or lags, of feedback from a series' own conditional mean.
+    variance : str, default "free"
+        As for :class:`RMINARForecaster`; or "negbin" for μ + ψμ², as in R's hhh4. For sparse counts
+        use "negbin" or "level".
+    support : {"auto", "counts", "integers", "real"}, default "auto"
+        "auto" reads it from the values. Coefficients are non-negative if all series are counts.
+    method : {"4swls", "ml"}, default "4swls"
+        Four-stage weighted least squares, or with ``variance="negbin"`` maximum likelihood.
+    distribution : {"moment", "marginal"}, default "moment"
+        One step has the law with the model's mean and variance. "moment" mixes those laws over
+        joint paths for later steps; "marginal" gives every step that law, and needs no simulation.
+    pooling : {"auto", "local", "global", "partial"}, default "auto"
+        Whether the series have their own dynamics, effects and variance, share them, or are shrunk
+        toward shared ones. "auto" is "partial" with ``neighbours``, and "local" without. In full
+        matrices, only the coefficients on a series' own past are pooled.
+    shared_intercept : bool, default False
+        Give all series one intercept, per unit of ``exposure``.
+    mask : pandas.DataFrame, array or SciPy sparse matrix, optional
+        For full matrices: entry (i, j) is true if series j may act on series i, at any lag.
+    shrinkage : float or "auto", default 0
+        For full matrices: pull the coefficients between different series toward 0, with about the
+        weight of this many observations. "auto" estimates how much.
+    decay : "fit" or float, optional
+        Let series that are k links apart act with the weight ``k ** -decay``. ``neighbours`` then
+        says only which series are adjacent.
+    max_order : int, default 5
+        With ``decay``, the most links between two series that act on each other.
+    normalise : {None, "source", "target"}, default None
+        Scale the weights to sum to 1 from each source, as in hhh4, or into each target.
+    sp : float, list of float or "auto", default 1
+        The seasonal period, or several, as for :class:`RMINARForecaster`.
+    harmonics : int, list of int or dict, optional
+        The sine and cosine pairs in each season, by default 6; or a dict with a number for each series.
+    trend : {None, "linear"}, default None
+        "linear" is a fixed term in time, whose coefficient on counts is a growth rate per step.
+    holidays : str, dates or pandas.DataFrame, optional
+        A country of the ``holidays`` package, a list of dates, or a frame of dates and names.
+    exposure : str, dict or pandas.Series, optional
+        The column of ``X`` that measures size, such as population; or a fixed size for each series.
+    effects_on : {"intercept", "mean"}, default "intercept"
+        What seasons, trend, holidays, regressors and exposure multiply: the intercept alone, as in
+        hhh4, or the whole mean, as in :class:`RMINARForecaster`. On signed data they always add to
+        the intercept.
+    parameter_uncertainty : "auto" or bool, default "auto"
+        Widen forecasts for the error in the estimates. "auto" does so below 100 observations, or
+        below 20 for each of a series' parameters.
+    gaps : {"error", "zero", "unknown"}, default "error"
+        What a time without a row means.
+    max_iter : int, default 100
+        The most passes of the four stages.
+    tol : float, default 1e-4
+        Passes stop when means and variances change by less than this, relative to the noise.
+    n_jobs : int, optional
+        Threads for reading the data. The series are fitted together, on one thread.
+    random_state : int, optional
+        The seed of simulated paths. They are repeatable without one too.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import VectorRMINARForecaster, laws
+    >>> from sk_rminar.process import VectorRMINARProcess
+    >>> coefs = [[laws.poisson(0.4), 0], [laws.poisson(0.3), laws.poisson(0.2)]]
+    >>> values = VectorRMINARProcess([coefs], laws.poisson(3)).simulate(3000, 0)
+    >>> model = VectorRMINARForecaster(p=1).fit(pd.DataFrame(values, columns=["flu", "sepsis"]))
+    >>> model.coef_[0].round(1)
+    array([[0.4, 0. ],
+           [0.3, 0.2]])
+    >>> model.test_causality("flu", "sepsis").pvalue < 0.001
+    True
+    """
+
+    def __init__(
+        self,
+        p: int | Sequence[int] = 1,
+        neighbours: Any = None,
+        q: int | Sequence[int] = 0,
+        variance: str = "free",
+        support: str = "auto",
+        method: str = "4swls",
+        distribution: str = "moment",
+        pooling: str = "auto",
+        shared_intercept: bool = False,
+        mask: Any = None,
+        shrinkage: float | str = 0.0,
+        decay: float | str | None = None,
+        max_order: int = 5,
+        normalise: str | None = None,
+        sp: Any = 1,
+        harmonics: Any = None,
+        trend: str | None = None,
+        holidays: Any = None,
+        exposure: Any = None,
+        effects_on: str = "intercept",
+        parameter_uncertainty: bool | str = "auto",
+        gaps: str = "error",
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.p = p
+        self.neighbours = neighbours
+        self.q = q
+        self.variance = variance
+        self.support = support
+        self.method = method
+        self.distribution = distribution
+        self.pooling = pooling
+        self.shared_intercept = shared_intercept
+        self.mask = mask
+        self.shrinkage = shrinkage
+        self.decay = decay
+        self.max_order = max_order
+        self.normalise = normalise
+        self.sp = sp
+        self.harmonics = harmonics
+        self.trend = trend
+        self.holidays = holidays
+        self.exposure = exposure
+        self.effects_on = effects_on
+        self.parameter_uncertainty = parameter_uncertainty
+        self.gaps = gaps
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        super().__init__()
+
+    def _learner(self) -> Learner:
+        return VectorLearner(self._recipe("vector").options, self.n_jobs)
+
+    @atomic
+    def predict_covariance(self, fh: Any = None, X: Any = None) -> pd.DataFrame:
+        """The covariance matrix of the series' forecast errors, at each step.
+
+        Parameters
+        ----------
+        fh : int, list or ForecastingHorizon
+            The steps. All series must be forecast at the same times.
+        X : pandas.DataFrame, optional
+            Future regressors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time and series, and a column for each series.
+        """
+        forecast: Any = self._future_forecast(fh, X, "predict_covariance")
+        panel = self._fitted.panel
+        steps, labels = panel.per_series(panel.last)[:, None] + forecast.steps, panel.labels
+        if (steps != steps[0]).any():
+            raise ValueError(
+                "The series end at different times, so their steps ahead are different times too. "
+                "Pass the times as an absolute ForecastingHorizon."
+            )
+        values = forecast.cross_covariances().reshape(-1, len(labels))
+        warn_if_not_finite(values, "covariances")
+        times = panel.calendar.times(steps[0])
+        rows = labels[np.tile(np.arange(len(labels)), len(times))]
+        levels = (rows.get_level_values(level) for level in range(rows.nlevels))
+        return pd.DataFrame(
+            values, pd.MultiIndex.from_arrays([times.repeat(len(labels)), *levels]), labels
+        )
+
+    @atomic
+    def sample_paths(
+        self, fh: Any = None, n_paths: int = 1000, X: Any = None, series: Any = None
+    ) -> Array:
+        """Draw joint future paths of all the series. ``random_state`` decides which.
+
+        Parameters
+        ----------
+        fh : int, list or ForecastingHorizon
+            The steps to return.
+        n_paths : int
+            How many paths.
+        X : pandas.DataFrame, optional
+            Future regressors.
+        series : label, optional
+            Return this series' part of the same paths, without the last axis.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_paths, number of steps, number of series)
+            Of int64 for whole numbers, with the series in the order of ``params_``. A model of one
+            series has no last axis.
+        """
+        if series is not None or self._fitted.panel.is_single:
+            return super().sample_paths(fh, n_paths, X, series)
+        n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
+        forecast = self._future_forecast(fh, X, "sample_paths")
+        check_cells(float(n_paths) * forecast.steps.size, "The paths", 24)
+        paths = np.ascontiguousarray(forecast.paths(n_paths).T)
+        warn_if_not_finite(paths, "paths")
+        warn_if_implausible(forecast, forecast.mean(), "means")
+        if not forecast.whole.all() or not np.isfinite(paths).all():
+            return paths
+        if np.abs(paths).max() >= 2.0**63:
+            warn("Some paths leave the range of int64, so all are returned as floats.")
+            return paths
+        return np.rint(paths).astype(np.int64)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Parameters for sktime's conformance suite."""
+        return [
+            {"distribution": "marginal", "tol": 0.05},
+            {
+                "p": [2],
+                "variance": "constant",
+                "pooling": "global",
+                "shrinkage": 2.0,
+                "max_iter": 1,
+            },
+        ]

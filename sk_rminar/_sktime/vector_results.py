@@ -1,0 +1,212 @@
+"""What a fitted vector model shows."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_number, check_whole
+from sk_rminar._engine.inference.hypotheses import HypothesisResult
+from sk_rminar._engine.inference.summary import Summary
+from sk_rminar._engine.vector import implied
+from sk_rminar._engine.vector.fitted import VectorFit
+from sk_rminar._engine.vector.grid import Grid
+from sk_rminar._engine.vector.inference import Inference
+from sk_rminar._engine.vector.recursion import Recursion
+from sk_rminar._engine.vector.summary import estimates, summarise
+from sk_rminar._sktime.results import ResultsMixin, title_of
+from sk_rminar.process import VectorRMINARProcess
+
+# Standard errors cost as much as a fit. They are kept beside it, so that reading one changes no state.
+_ERRORS: WeakKeyDictionary[VectorFit, Array] = WeakKeyDictionary()
+
+
+class VectorResultsMixin(ResultsMixin):
+    """Arrays have the series in the order of the rows of ``params_``."""
+
+    @property
+    def _vector(self) -> VectorFit:
+        return self._fitted.members[0].fit
+
+    def _inference(self) -> Inference:
+        return Inference(self._vector, self._fitted.sample.batch)
+
+    def _errors(self) -> Array:
+        if self._vector not in _ERRORS:
+            _ERRORS[self._vector] = self._inference().stderr
+        return _ERRORS[self._vector]
+
+    def _matrices(self, by_lag: list[sparse.csr_array]) -> Any:
+        if self._vector.spec.links.network is not None:
+            return by_lag
+        n = len(self._vector)
+        check_cells(float(n) * n * len(by_lag), "The coefficient matrices")
+        return np.array([matrix.toarray() for matrix in by_lag]).reshape(-1, n, n)
+
+    def _positions(self, series: Any) -> Array:
+        several = isinstance(series, list | np.ndarray | pd.Index)
+        places = [self._fitted.position(one) for one in (series if several else [series])]
+        return np.unique(np.array(places, dtype=np.int64))
+
+    @property
+    def coef_(self) -> Any:
+        """``coef_[k][i, j]`` is the mean effect of series j on series i, at the k-th lag from 0.
+
+        It is an array; in the network form, a list of SciPy sparse arrays.
+        """
+        return self._matrices(self._vector.coefs)
+
+    @property
+    def coef_var_(self) -> Any:
+        """The variances of those coefficients. In a network, one draw acts on all neighbours."""
+        return self._matrices(self._vector.coef_variances)
+
+    @property
+    def intercept_(self) -> Array:
+        """The mean of each series' random intercept, at the average exposure of all series."""
+        return self._vector.theta[:, 0].copy()
+
+    @property
+    def intercept_var_(self) -> Array:
+        """The variance of each series' random intercept."""
+        return self._vector.basis[:, 0].copy()
+
+    @property
+    def shock_correlation_(self) -> pd.DataFrame:
+        """The correlations of the random intercepts; under "level" or "negbin", of the whole errors."""
+        loadings, labels = self._vector.loadings, self._fitted.panel.labels
+        check_cells(float(len(labels)) ** 2, "The correlations")
+        np.fill_diagonal(matrix := loadings @ loadings.T, 1.0)
+        return pd.DataFrame(matrix, labels, labels)
+
+    @property
+    def n_iter_(self) -> int:
+        """The passes that the fit took."""
+        return self._vector.n_iter
+
+    @property
+    def params_(self) -> pd.DataFrame:
+        """The parameters of each series' equation. A shared one is the same in every row."""
+        fit = self._vector
+        return fit.spec.table(np.hstack([fit.theta, fit.lam]), self._fitted.panel.labels, 0.0)
+
+    @property
+    def stderr_(self) -> pd.DataFrame:
+        """Standard errors of ``params_``, which allow for shocks that series share.
+
+        They are NaN for a parameter that a series lacks, or whose error the data cannot show.
+        """
+        return self._vector.spec.table(self._errors().copy(), self._fitted.panel.labels, np.nan)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The sum over all series of the one-step log probabilities, as in hhh4."""
+        return self._inference().criteria["log_likelihood"]
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's information criterion. A shrunken parameter counts for less than 1."""
+        return self._inference().criteria["aic"]
+
+    @property
+    def bic_(self) -> float:
+        """The Bayesian information criterion."""
+        return self._inference().criteria["bic"]
+
+    def conf_int(self, level: float = 0.95, series: Any = None) -> pd.DataFrame:
+        """Normal intervals of the named series' parameters, cut at 0 where that is their bound."""
+        level, row = check_number("level", level, 1e-9, 1 - 1e-9), self._fitted.position(series)
+        table = estimates(self._vector, self._errors(), row, self._fitted.panel.labels, level)
+        return table[["lower", "upper"]]
+
+    def summary(self, series: Any = None) -> Summary:
+        """Estimates, errors and intervals of all series or the named one, as text or in a notebook."""
+        row = None if series is None else self._fitted.position(series)
+        params = self.get_params(deep=False)  # type: ignore[attr-defined]
+        tables = {
+            name: f"<{type(value).__name__}>"
+            for name in ("neighbours", "mask", "exposure", "harmonics")
+            if hasattr(value := params.get(name), "shape")
+            or isinstance(value, dict)
+            or (isinstance(value, list) and name != "harmonics")
+        }
+        title = title_of(type(self)(**params | tables))
+        return summarise(title, self._fitted, self._inference(), row)
+
+    def test_causality(self, cause: Any, effect: Any) -> HypothesisResult:
+        """Test that the past of ``cause`` does not help to predict the mean of ``effect``.
+
+        This is Granger's non-causality, by a score test that holds under heavy tails and shared
+        shocks. Any pair can be tested, also one that a mask or the network leaves unlinked.
+
+        Parameters
+        ----------
+        cause, effect : label or list of labels
+            Different series.
+
+        Returns
+        -------
+        HypothesisResult
+            With ``statistic``, ``pvalue``, ``df`` and ``null``.
+        """
+        causes, effects = self._positions(cause), self._positions(effect)
+        if not (len(causes) and len(effects)) or np.isin(causes, effects).any():
+            raise ValueError("cause and effect must each name a series, and different ones.")
+        if not self._vector.spec.lags:
+            raise ValueError("With p=0 no series reads the past. Fit with p=1 or more.")
+        found = self._inference().causality(causes, effects)
+        return HypothesisResult(*found, f"{cause!r} does not drive {effect!r}")
+
+    def impulse_response(self, n_steps: int, series: Any = None) -> pd.DataFrame:
+        """What one more unit in ``series`` adds to every series' mean, 0 to ``n_steps`` steps later.
+
+        Effects are held at their centres. Without ``series``, there is a row for each source and step.
+        """
+        n_steps, labels = check_whole("n_steps", n_steps, 0, MAX_HORIZON), self._fitted.panel.labels
+        chosen = np.arange(len(labels)) if series is None else [self._fitted.position(series)]
+        found = implied.linear_form(self._vector).responses(n_steps, np.array(chosen))
+        index = steps = pd.RangeIndex(n_steps + 1, name="step")
+        if series is None:
+            index = pd.MultiIndex.from_product([labels.to_flat_index().rename("source"), steps])
+        return pd.DataFrame(found.transpose(2, 0, 1).reshape(-1, len(labels)), index, labels)
+
+    def contributions(self, series: Any = None) -> pd.DataFrame:
+        """The one-step means of the history, split by where they come from.
+
+        Parameters
+        ----------
+        series : label or list of labels, optional
+            The series to add up; by default all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By time: ``background``, ``own`` and ``neighbours``, which sum to the mean, and
+            ``observed``. A series counts at the times when it was observed.
+        """
+        fit, panel = self._vector, self._fitted.panel
+        rows, grid = (
+            slice(None) if series is None else self._positions(series),
+            Grid.of(panel.batch),
+        )
+        parts = Recursion(fit, grid).contributions()[:, rows]
+        y = grid.y[rows, : parts.shape[2]]
+        seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= max(fit.spec.lags, default=0))
+        sums = np.where(seen, np.concatenate([parts, y[None]]), 0.0).sum(axis=1)
+        times = panel.calendar.times(grid.first + np.arange(y.shape[1]))
+        columns = ["background", "own", "neighbours", "observed"]
+        return pd.DataFrame(np.where(seen.any(axis=0), sums, np.nan).T, times, columns)
+
+    def implied_moments(self) -> pd.DataFrame:
+        """Each series' stationary mean and variance, with effects at their centres.
+
+        All means are finite if ``mean_radius`` is below 1, and all variances if ``variance_radius``
+        is. Beyond 1,500 series times lags, the variances and their radius are NaN.
+        """
+        return implied.implied_moments(self._vector, self._fitted.panel.labels)
+
+    def to_process(self) -> VectorRMINARProcess:
+        """The process with the fitted moments and independent shocks, or an error that says why not."""
+        return implied.to_process(self._vector, self._fitted.panel.labels)
