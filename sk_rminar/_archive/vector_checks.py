@@ -50,7 +50,7 @@ def _fit(fit: VectorFit) -> None:
     check_array("a centre", fit.centres.regressors, np.float64, n, len(spec.regressors.labels))
     check_array("a centre", fit.centres.calendar, np.float64, len(spec.calendar_names))
     for dtype, names in {
-        np.float64: ("start", "floor", "widening"),
+        np.float64: ("start", "floor", "widening", "seen"),
         np.int64: ("evidence", "n_known"),
         np.bool_: ("whole",),
         np.int8: ("status",),

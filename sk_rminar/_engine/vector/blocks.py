@@ -11,8 +11,6 @@ from sk_rminar._common import Array
 
 _JITTER = 1e-11  # on a unit diagonal, so that collinear columns share their effect
 _RELEASING_ROUNDS, _MAX_ROUNDS = 8, 60  # after the first, bounds are only added, which must end
-_SPREAD_ROUNDS, _SPREAD_SERIES = 25, 1000
-_TIGHTEST = 1e4  # times the data's own precision: such a prior already leaves no spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class Sharing:
         return (own + self.common_pull @ common**2 / len(values)) / 2
 
 
-def _solve(matrix: Array, right: Array, free: Array) -> Array:
+def solve_free(matrix: Array, right: Array, free: Array) -> Array:
     """On the free rows and columns, with 0 for the rest. There may be a leading axis."""
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
     scale = (free / np.sqrt(np.where(free, diagonal, 1.0)))[..., None]
@@ -85,12 +83,12 @@ class Blocks:
         """Right sides have a last axis."""
         n_common = len(self.ours)
         if not n_common:
-            return [_solve(self.own, own, free[0]), common]
-        solved = _solve(self.own, np.concatenate([self.cross, own], axis=2), free[0])
+            return [solve_free(self.own, own, free[0]), common]
+        solved = solve_free(self.own, np.concatenate([self.cross, own], axis=2), free[0])
         taken = np.tensordot(self.cross, solved, ((0, 1), (0, 1)))
         left = self.common - taken[:, :n_common]
         left += _JITTER * np.diag(np.diag(self.common))
-        common = _solve(left, common - taken[:, n_common:], free[1] & (np.diag(left) > 0))
+        common = solve_free(left, common - taken[:, n_common:], free[1] & (np.diag(left) > 0))
         return [solved[..., n_common:] - solved[..., :n_common] @ common, common]
 
     def _spread(self, own: Array, common: Array) -> Array:
@@ -109,7 +107,7 @@ class Blocks:
     def prior_influence(self) -> Array:
         """The same for the priors' own errors. Only products within a series have a meaning."""
         n, n_own, n_common = self.cross.shape
-        alone = _solve(self.own, np.sqrt(self.pull)[..., None] * np.eye(n_own), self.free[0])
+        alone = solve_free(self.own, np.sqrt(self.pull)[..., None] * np.eye(n_own), self.free[0])
         roots = np.diag(np.sqrt(self.sharing.common_pull[self.ours]))
         joint = self._eliminate(np.zeros((n, n_own, n_common)), roots, self.free)
         parts = self._spread(alone, np.zeros((n_common, n_own))), self._spread(*joint)
@@ -118,14 +116,14 @@ class Blocks:
     def inflation(self) -> Array:
         """By series and parameter, the factor by which the other columns raise its variance."""
         n, n_own, n_common = self.cross.shape
-        alone = _solve(self.own, np.broadcast_to(np.eye(n_own), self.own.shape), self.free[0])
+        alone = solve_free(self.own, np.broadcast_to(np.eye(n_own), self.own.shape), self.free[0])
         joint = self._eliminate(np.zeros((n, n_own, n_common)), np.eye(n_common), self.free)[1]
         own = np.diagonal(alone * self.own, axis1=1, axis2=2)
         return self._spread(own[..., None], np.diag(joint * self.common)[:, None])[..., 0]
 
     def freedom(self) -> tuple[Array, int]:
         """The effective number of each series' own parameters, and the number of common ones."""
-        inverse = _solve(self.own, self.pull[..., None] * np.eye(len(self.mine)), self.free[0])
+        inverse = solve_free(self.own, self.pull[..., None] * np.eye(len(self.mine)), self.free[0])
         return self.free[0].sum(axis=1) - np.trace(inverse, axis1=1, axis2=2), self.free[1].sum()
 
     def step(self, score: Array, values: Array, lower: Array, upper: Array) -> Array:
@@ -163,36 +161,3 @@ class Blocks:
             x = [x[k] + moves[k][..., 0] for k in range(2)]
             pushes = [push * held[k] for k, push in enumerate(left(x))]
         return self._spread(x[0][..., None], x[1][:, None])[..., 0].clip(lower, upper)
-
-
-def fitted_pull(
-    information: Array, score: Array, sharing: Sharing, group: Array, unit: Array
-) -> Array:
-    """``sharing.pull``, with the precisions of the groups found by empirical Bayes.
-
-    The scores are taken where these parameters stand at their centres. A parameter of a group
-    (from 0; -1 is none) has the precision ``unit`` over the group's variance, which MacKay's
-    iteration moves to the maximum of the marginal likelihood.
-    """
-    pull, rows = sharing.pull.copy(), slice(None, None, -(-len(score) // _SPREAD_SERIES))
-    information, score, unit_rows = information[rows], score[rows, :, None], unit[rows]
-    own, size = sharing.own[rows], np.diagonal(information, axis1=1, axis2=2)
-    counted = own & (size > 1e-200) & (group >= 0)
-    if not counted.any():
-        return pull
-    member = np.equal.outer(group, np.arange(group.max() + 1)).astype(float)
-    most = (np.where(counted, size / unit_rows, 0).max(axis=0)[:, None] * member).max(axis=0)
-    precision = (
-        (counted * size / unit_rows).sum(0) @ member / np.maximum(counted.sum(0) @ member, 1)
-    )
-    identity = np.broadcast_to(np.eye(len(group)), information.shape)
-    score = score * (group >= 0)[:, None]  # the others are at their best already
-    for _ in range(_SPREAD_ROUNDS):
-        trial = np.where(group >= 0, unit_rows * (member @ precision), pull[rows])
-        free = own & (size + trial > 1e-200)
-        inverse = _solve(information + trial[..., None] * identity, identity, free)
-        seen = counted * (1 - trial * np.diagonal(inverse, axis1=1, axis2=2))
-        squares = counted * unit_rows * (inverse @ score)[..., 0] ** 2
-        precision = seen.sum(axis=0) @ member / np.maximum(squares.sum(axis=0) @ member, 1e-200)
-        precision = precision.clip(1e-12 * most, _TIGHTEST * most)
-    return np.where(group >= 0, unit * (member @ precision), pull)

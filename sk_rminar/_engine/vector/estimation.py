@@ -10,12 +10,13 @@ from sk_rminar._data.batch import Batch, Survey
 from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.prediction.uncertainty import SHORT_SERIES
 from sk_rminar._engine.vector import likelihood
-from sk_rminar._engine.vector.blocks import Blocks, Sharing, fitted_pull
+from sk_rminar._engine.vector.blocks import Blocks, Sharing
 from sk_rminar._engine.vector.equations import START_DECAY, Sample, variance_weights
 from sk_rminar._engine.vector.fitted import VectorFit, shock_variance
 from sk_rminar._engine.vector.grid import Grid
 from sk_rminar._engine.vector.shocks import shock_loadings
 from sk_rminar._engine.vector.spec import Options, VectorSpec
+from sk_rminar._engine.vector.spread import fitted_pull
 from sk_rminar._engine.vector.stages import Estimates, Stages
 from sk_rminar._model.effects.season import Season
 
@@ -59,9 +60,12 @@ def _effect_pull(spec: VectorSpec, ml: bool) -> Array:
 
 
 def _plan(o: Options, active: Array, kind: Array, pull: Array, ratio: Array, lag: Array) -> Plan:
-    """``kind`` is by parameter: "intercept", "cross" for another series' lag, "decay" or "other"."""
+    """``kind`` is by parameter: "intercept", "decay", "cross" for another series' lag, "brief" for a
+    season seen less than twice, which cannot be told from a series' own outbreak, or "other".
+    """
     pooling, cross = pooling_of(o, len(active)), kind == "cross"
     always = (kind == "decay") | ((kind == "intercept") & bool(o["shared_intercept"]))
+    always |= (kind == "brief") & (pooling != "local")
     pooled = (kind == "other") & (pooling != "local")
     shared, none = always | pooled, np.zeros(len(kind), dtype=bool)
     common_pull, pull = pull.min(axis=0) * shared, pull * ~shared
@@ -74,7 +78,7 @@ def _plan(o: Options, active: Array, kind: Array, pull: Array, ratio: Array, lag
         group[pooled] = np.arange(pooled.sum())
     if automatic:
         first = replace(first, active=active & ~cross)
-        group[cross] = group.max() + 1 + np.unique(lag[cross], return_inverse=True)[1]
+        group[cross] = group.max(initial=-1) + 1 + np.unique(lag[cross], return_inverse=True)[1]
     return Plan(first, last, group, np.where(cross, ratio, 1.0))
 
 
@@ -91,6 +95,8 @@ def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
     if links.network is None:
         kind[lags] = (["other"] + ["cross"] * (links.n_slots - 1)) * len(spec.lags)
         ratio[:, lags] = np.tile((size[links.reads] / size[:, None]) ** 2, len(spec.lags))
+    cycles = np.array([e.min_length for e in spec.effects for _ in e.names])
+    kind[spec.layout.calendar] = np.where(2 * (cycles - 1) > sample.y.shape[1], "brief", "other")
     pull = _effect_pull(spec, o["method"] == "ml") * np.ones((len(size), 1))
     if not spec.positive:
         pull /= size[:, None] ** 2
@@ -142,7 +148,7 @@ def _start(stages: Stages, facts: Survey) -> Estimates:
     totals = [a.sum() if pooled else a for a in (sample.y.sum(axis=1), exposure)]
     theta[:, 0] = totals[0] / np.maximum(totals[1], 1e-300) / 2 * sharing.active[:, 0]
     found, size = sample.at(theta), _sizes(sample)
-    if stages.ml:
+    if stages.has_objective:
         lam += _START_DISPERSION
         return Estimates(theta, lam, stages.variance(theta, lam, found), np.zeros(len(lam), bool))
     squares = found.features[:, spec.layout.lags] ** 2 * sharing.active[:, spec.layout.lags, None]
@@ -162,16 +168,9 @@ def _shrunk(stages: Stages, now: Estimates, plans: tuple[Plan, Plan]) -> Stages:
     )
     sharings = []
     for equations, plan in zip(each, plans, strict=True):
-        sharing, noise = plan.last, 1.0
-        if (
-            equations is each[1] and not stages.ml
-        ):  # squares of counts vary far more than normal ones
-            rows = max(stages.sample.counted.sum(), 1)
-            noise = max((equations.weights * equations.residuals**2).sum() / rows, 1.0)
+        sharing = plan.last
         if (plan.group >= 0).any():
-            information, score = equations.information / noise, equations.score / noise
-            pull = fitted_pull(information, score, sharing, plan.group, plan.unit)
-            sharing = replace(sharing, pull=np.where(plan.group >= 0, pull * noise, pull))
+            sharing = replace(sharing, pull=fitted_pull(equations, sharing, plan.group, plan.unit))
         sharings.append(sharing)
     return stages.with_sharing(*sharings)
 
@@ -201,8 +200,9 @@ def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: S
     active[:, spec.layout.decay] = True
     plans = _plans(o, sample, active)
     floor = np.where(facts.whole, _WHOLE_FLOOR, _RELATIVE_FLOOR * facts.typical**2)
-    floor = np.full(len(floor), likelihood.LEAST_MEAN) if ml else np.maximum(floor, 1e-200)
-    stages = Stages(sample, plans[0].first, plans[1].first, floor, ml)
+    if spec.variance == "negbin":
+        floor = np.full(len(floor), likelihood.LEAST_MEAN)
+    stages = Stages(sample, plans[0].first, plans[1].first, floor := np.maximum(floor, 1e-200), ml)
     now, rounds = _start(stages, facts), 2 * o["max_iter"]  # a pass has two stages of each kind
     if any((plan.group >= 0).any() for plan in plans):
         now = stages.settle(now, rounds, max(_ROUGH, o["tol"]))
@@ -214,6 +214,7 @@ def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: S
     carrier = found.factors.base * found.factors.scale
     shock = shock_variance(spec, variance_weights(spec, now.theta, now.lam), carrier, var)
     pearson = (sample.y - found.mean) / np.sqrt(var)
+    seen = (carrier * sample.counted).sum(axis=1)
     theta, lam = now.theta.copy(), now.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)
     return VectorFit(
@@ -228,6 +229,9 @@ def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: S
         floor=floor,
         widening=_widening(o, stages, now),
         evidence=np.where(modelled & stages.of_mean.shared[0], rows.sum(), facts.n_known),
+        seen=np.where(
+            modelled & stages.of_mean.shared[0], seen.sum(), np.where(modelled, seen, np.inf)
+        ),
         whole=facts.whole & (o["support"] != "real"),
         n_known=facts.n_known,
         status=status,

@@ -31,6 +31,7 @@ class VectorFit:
     floor: Array  # least variance that a weight may assume
     widening: Array  # of forecast variances, for the error in the estimates
     evidence: Array  # the rows behind the intercept, which bound how sure a forecast can be
+    seen: Array  # the same rows, each weighed by the effects on the intercept
     whole: Array
     n_known: Array
     status: Array

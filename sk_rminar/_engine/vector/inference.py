@@ -69,16 +69,14 @@ class Inference:
         """
         if not (sharing.is_joint and sharing.own.any()):
             return np.zeros((*sharing.active.shape, 0))
-        times = np.cumsum(self.counted.any(axis=0))
-        total, scores = np.zeros((*sharing.active.shape, 1)), equations.scores
-        scores -= self.counted[:, None] * (
-            scores.sum(axis=2, keepdims=True)
-            / np.maximum(self.counted.sum(axis=1), 1)[:, None, None]
-        )
-        for half in (times <= times[-1] / 2, times > times[-1] / 2):
-            part = equations._replace(weights=equations.weights * half)
-            blocks = Blocks(part.information, replace(sharing, pull=sharing.pull / 2))
-            total += blocks.influence(scores[..., half].sum(axis=2, keepdims=True)) / 2
+        total, rows = np.zeros((*sharing.active.shape, 1)), np.maximum(self.counted.sum(axis=1), 1)
+        for half in equations.halves():
+            share = np.count_nonzero(half.weights, axis=1) / rows
+            score = (
+                half.score - share[:, None] * equations.score
+            )  # less what bounds and priors hold
+            blocks = Blocks(half.information, replace(sharing, pull=sharing.pull / 2))
+            total += blocks.influence(score[..., None]) / 2
         return total * sharing.shared[:, None]
 
     def _withheld(self, equations: Equations, blocks: Blocks) -> Array:

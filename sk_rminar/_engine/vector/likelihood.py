@@ -18,6 +18,20 @@ def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
     return law.log_density(y.ravel()).reshape(y.shape)
 
 
+def mean_part(y: Array, mean: Array, dispersion: Array) -> Array:
+    """The terms of the log-likelihood that hold the mean. They need no whole numbers."""
+    mean, dispersion = np.maximum(mean, LEAST_MEAN), np.maximum(dispersion, 1e-100)
+    return y * np.log(mean) - (y + 1 / dispersion) * np.log1p(dispersion * mean)
+
+
+def mean_curvature(y: Array, mean: Array, dispersion: Array) -> Array:
+    """Minus the second derivative in the mean, where that is positive."""
+    mean = np.maximum(mean, LEAST_MEAN)
+    return np.maximum(
+        y / mean**2 - dispersion * (1 + dispersion * y) / (1 + dispersion * mean) ** 2, 0
+    )
+
+
 def dispersion_scores(y: Array, mean: Array, dispersion: Array) -> Array:
     mean = np.maximum(mean, LEAST_MEAN)
     size = 1 / np.maximum(dispersion, 1e-100)

@@ -41,7 +41,10 @@ class Recursion:
         self.background = fit.theta[:, :1] * factors.base + factors.added
         if spec.positive:
             least = np.where(fit.whole, _UNSEEN / (fit.evidence + 1), 0.0)[:, None]
-            self.background = np.maximum(self.background, least / factors.scale)
+            seasonal = np.where(fit.whole, _UNSEEN / (fit.seen + 1), 0.0)[:, None] * factors.base
+            self.background = np.maximum(
+                self.background, np.maximum(least / factors.scale, seasonal)
+            )
         basis, n_terms = fit.basis, spec.n_terms
         self.coefs = fit.on_sources(fit.theta)
         self.on_squares, self.on_sizes = fit.on_sources(basis), fit.on_sources(basis[:, n_terms:])

@@ -10,12 +10,13 @@ from sk_rminar._common import Array
 from sk_rminar._engine.vector import likelihood
 from sk_rminar._engine.vector.blocks import Blocks, Sharing
 from sk_rminar._engine.vector.equations import Fitting, Sample, combined
+from sk_rminar._engine.vector.relaxation import Relaxation
 from sk_rminar._engine.vector.spec import MAX_DECAY
 
 _MAX_FEEDBACK = 0.999  # in all: at 1 the level would never forget where it started
 _LONGEST_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
 _HALVINGS = 12
-_LEAST_RELAXATION = 0.05
+_ENOUGH = 0.25  # Armijo's constant: a full step that gains less has overshot, and would zigzag
 _LEAST_CURVATURE = 0.05  # of the squared scores, where the likelihood is not concave in ψ
 
 
@@ -38,6 +39,12 @@ class Equations(NamedTuple):
     def scores(self) -> Array:
         """By time."""
         return self.columns * (self.weights * self.residuals)[:, None]
+
+    def halves(self) -> list["Equations"]:
+        """Over the earlier and the later half of the times that count."""
+        times = np.cumsum(self.weights.any(axis=0))
+        cut = int(np.searchsorted(times, times[-1] / 2, "right"))
+        return [Equations(*(a[..., part] for a in self)) for part in (slice(cut), slice(cut, None))]
 
 
 class Estimates(NamedTuple):
@@ -62,6 +69,11 @@ class Stages:
     def is_joint(self) -> bool:
         return self.of_mean.is_joint or self.of_variance.is_joint
 
+    @property
+    def has_objective(self) -> bool:
+        """Under μ + ψμ² the mean stage climbs a likelihood, however ψ is found, so it cannot cycle."""
+        return self.sample.spec.variance == "negbin"
+
     def take(self, rows: Array) -> "Stages":
         parts = (part.take(rows) for part in (self.sample, self.of_mean, self.of_variance))
         return Stages(*parts, self.floor[rows], self.ml)  # type: ignore[call-arg, arg-type]
@@ -79,7 +91,7 @@ class Stages:
             scores = likelihood.dispersion_scores(sample.y, found.mean, lam)
             curvature = likelihood.dispersion_curvature(sample.y, found.mean, lam, scores)
             sums = [(part * sample.counted).sum(axis=1) for part in (curvature, scores**2)]
-            if self.of_variance.shared.all():
+            if self.of_variance.shared.all():  # only the sum must be positive
                 sums = [np.full(len(lam), part.mean()) for part in sums]
             rows = np.maximum(sample.counted.sum(axis=1), 1)
             each = (np.maximum(sums[0], _LEAST_CURVATURE * sums[1]) / rows + 1e-100)[:, None]
@@ -94,11 +106,13 @@ class Stages:
             1
         )
 
-    def _descend(self, loss: Callable[[Array], Array], before: Array, joint: bool) -> Array:
-        """By series, the share of a step that does not raise the loss. It was the last one tried."""
-        share, slack = np.ones((len(before), 1)), 1e-10 * (np.abs(before) + 1)
+    def _descend(
+        self, loss: Callable[[Array], Array], before: Array, promised: Array, joint: bool
+    ) -> Array:
+        """By series, the share of a step that gains enough of its promise. It was the last one tried."""
+        share, slack = np.ones((len(before), 1)), 1e-11 * (np.abs(before) + 1)
         for halving in range(_HALVINGS + 1):
-            rise = loss(share) - before - slack
+            rise = loss(share) - before - slack + _ENOUGH * share[:, 0] * promised
             worse = ~(np.full(len(rise), rise.sum()) <= 0 if joint else rise <= 0)
             if not worse.any():
                 break
@@ -126,17 +140,27 @@ class Stages:
     def _shrinks_by_ratio(self) -> bool:
         """At an intercept of 0 the effects on it are lost for good, and a count can be impossible."""
         spec = self.sample.spec
-        return spec.positive and (spec.has_effects or self.ml)
+        return spec.positive and (spec.has_effects or self.has_objective)
 
     def mean_stage(self, now: Estimates, found: Fitting) -> tuple[Array, Fitting]:
         """A Gauss-Newton step, which for a linear mean is the whole regression."""
         theta, equations = now.theta, self.mean_equations(now.theta, found, now.var)
-        blocks = Blocks(equations.information, self.of_mean)
-        step = blocks.step(equations.score, theta, *self._step_bounds(theta))
+        information = equations.information
+        if (
+            self.has_objective
+        ):  # a rare count bends the likelihood far more than its expectation says
+            bend = (
+                likelihood.mean_curvature(self.sample.y, found.mean, now.lam) * self.sample.counted
+            )
+            information = equations._replace(weights=(equations.weights + bend) / 2).information
+        step = Blocks(information, self.of_mean).step(
+            equations.score, theta, *self._step_bounds(theta)
+        )
 
         def loss(values: Array, mean: Array) -> Array:
-            if self.ml:
-                return self._log_loss(mean, now.lam) + self.of_mean.penalty(values)
+            if self.has_objective:
+                gain = likelihood.mean_part(self.sample.y, mean, now.lam) * self.sample.counted
+                return self.of_mean.penalty(values) - gain.sum(axis=1)
             squares = (equations.weights * (self.sample.y - mean) ** 2).sum(axis=1)
             return squares / 2 + self.of_mean.penalty(values)
 
@@ -151,7 +175,8 @@ class Stages:
             found = self.sample.at(moved)
             return loss(moved, found.mean)
 
-        self._descend(loss_after, loss(theta, found.mean), self.of_mean.is_joint)
+        promised = np.einsum("ip,ipq,iq->i", step, information, step)
+        self._descend(loss_after, loss(theta, found.mean), promised, self.of_mean.is_joint)
         return moved, found
 
     def variance_stage(self, now: Estimates, found: Fitting) -> Array:
@@ -169,27 +194,30 @@ class Stages:
             moved = lam + share * step
             return self._log_loss(found.mean, moved) + sharing.penalty(moved)
 
-        return lam + self._descend(loss, loss(0.0), sharing.is_joint) * step
+        promised = equations.information[:, 0, 0] * step[:, 0] ** 2
+        return lam + self._descend(loss, loss(0.0), promised, sharing.is_joint) * step
 
     @np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then halved
     def settle(self, now: Estimates, max_rounds: int, tol: float) -> Estimates:
         """Alternate the stages. Weights that swing back and forth are moved only part of the way."""
         counted, found = self.sample.counted, self.sample.at(now.theta)
         rows = np.maximum(counted.sum(axis=1), 1)
-        relaxation, last = np.ones(len(rows)), np.zeros(counted.shape)
+        relaxation = Relaxation(len(rows), self.is_joint)
         for done in range(1, max_rounds + 1):
             before = found.mean
             theta, found = self.mean_stage(now, found)
             lam = self.variance_stage(now._replace(theta=theta), found)
             var = self.variance(theta, lam, found)
             change = np.log(var / now.var) * counted
+            if self.has_objective:  # where the mean fades to nothing, its logarithm never settles
+                change *= np.minimum(var, 1.0)
             moved = np.maximum((found.mean - before) ** 2 / var * counted, change**2).sum(axis=1)
-            if done > 2 and not self.ml:  # Aitken's estimate of the best share
-                turn = change - last
-                best = -relaxation * (last * turn).sum(1) / np.maximum((turn**2).sum(1), 1e-300)
-                relaxation = np.where(best > 0, best, 2 * relaxation).clip(_LEAST_RELAXATION, 1)
-                var = var * np.exp((relaxation[:, None] - 1) * change)
-            now, last = Estimates(theta, lam, var, moved <= rows * tol**2, now.n_iter + 1), change
+            if not self.has_objective:
+                var = var * np.exp((relaxation.share(change, moved)[:, None] - 1) * change)
+            elif not self.ml:
+                lam = now.lam + relaxation.share(change, moved)[:, None] * (lam - now.lam)
+                var = self.variance(theta, lam, found)
+            now = Estimates(theta, lam, var, moved <= rows * tol**2, now.n_iter + 1)
             left = np.flatnonzero(~now.converged)
             if not len(left):
                 break

@@ -1,0 +1,153 @@
+"""The vector model: how its cost grows with the links, and the bias and coverage of its estimates.
+
+python -m benchmarks.vector
+"""
+
+import time
+import tracemalloc
+import warnings
+from argparse import ArgumentParser
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from benchmarks._timing import add_options, race, scaled
+from sk_rminar import VectorRMINARForecaster, laws
+from sk_rminar.process import VectorRMINARProcess
+
+LENGTH, HORIZON = 104, 4
+
+
+def lattice(n_series):
+    """Rows of 25 or 100 series, each with up to four neighbours."""
+    width = min(25 if n_series <= 1000 else 100, n_series)
+    along, across = (sparse.eye_array(n, k=1) for n in (width, n_series // width))
+    half = sparse.kronsum(along, across)
+    return sparse.csr_array(half + half.T)
+
+
+def costs(n_series):
+    links = lattice(n_series)
+    process = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05))
+    y = pd.DataFrame(process.simulate(LENGTH, 0, burn_in=20))
+    model, fh = VectorRMINARForecaster(neighbours=links).fit(y), np.arange(1, HORIZON + 1)
+    decaying = model.clone().set_params(decay="fit", max_order=3, pooling="global")
+    work = {
+        "fit": lambda: model.fit(y),
+        "fit, with a decay": lambda: decaying.fit(y),
+        "standard errors": lambda: model.conf_int(series=0),
+        "means": lambda: model.predict(fh),
+        "variances": lambda: model.predict_var(fh),
+        "quantiles": lambda: model.predict_quantiles(fh),
+    }
+    found = {"links": links.nnz} | race(2, False, **work)
+    tracemalloc.start()
+    model.fit(y).predict_var(fh)
+    found["MB to fit, and for variances"] = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return found
+
+
+def speed(scale):
+    sizes = [scaled(size // 25, scale, 4) * 25 for size in (1000, 10_000)]
+    table = pd.DataFrame({size: costs(size) for size in sizes})
+    table["ratio"] = table.iloc[:, -1] / table.iloc[:, 0]
+    print(f"Seconds, for {LENGTH} times and {HORIZON} steps ahead\n{table.round(3).to_string()}")
+
+
+def full(matrix, innovation, law=laws.poisson, common=None):
+    coefs = [[law(mean) for mean in row] for row in matrix]
+    return VectorRMINARProcess([coefs], innovation, common=common)
+
+
+def signed(mean):
+    return laws.skellam(0.1 + max(mean, 0), 0.1 + max(-mean, 0))
+
+
+def designs():
+    """``(process, length, options, truth)``; the truth is of the last series' equation."""
+    light, heavy = [[0.3, 0.1], [0.2, 0.4]], [[0.7, 0.4], [0.5, 0.6]]
+    names = ["intercept", "lag1[0]", "lag1[1]", "intercept_var", "lag1[0]_var", "lag1[1]_var"]
+    links = lattice(100)
+    shocked = VectorRMINARProcess(
+        laws.poisson(0.3), laws.poisson(1), links, laws.poisson(0.05), common=laws.nb2(2, 1)
+    )
+    plain = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(3), links, laws.poisson(0.05))
+    pooled = {"neighbours": links, "pooling": "global"}
+    network = {"lag1": 0.3, "lag1_neighbours": 0.05, "lag1_var": 0.3, "lag1_neighbours_var": 0.05}
+
+    def truth(*values):
+        return dict(zip(names, values, strict=True))
+
+    return {
+        "counts": (full(light, laws.poisson(2)), 1000, {}, truth(2, 0.2, 0.4, 2, 0.2, 0.4)),
+        "no mean": (full(heavy, laws.poisson(1)), 1000, {}, truth(1, 0.5, 0.6, 1, 0.5, 0.6)),
+        "signed": (
+            full([[0.3, 0.1], [-0.2, 0.2]], laws.skellam(2, 1), signed),
+            1000,
+            {},
+            truth(1, -0.2, 0.2, 3, 0.4, 0.4),
+        ),
+        "shared shocks": (
+            shocked,
+            200,
+            pooled | {"shared_intercept": True},
+            {"intercept": 3} | network,
+        ),
+        "own intercepts": (plain, 100, pooled, network),
+    }
+
+
+def replicate(process, length, options, truth, count):
+    rows = []
+    for values in process.simulate(length, 0, n_paths=count, burn_in=50):
+        model = VectorRMINARForecaster(**options).fit(pd.DataFrame(values))
+        rows.append([table.iloc[-1][list(truth)] for table in (model.params_, model.stderr_)])
+    estimates, errors = np.transpose(rows, (1, 0, 2))
+    gaps = estimates - list(truth.values())
+    columns = {
+        "truth": truth.values(),
+        "bias": gaps.mean(axis=0),
+        "sd": estimates.std(axis=0),
+        "se": np.nanmean(errors, axis=0),
+        "coverage": (np.abs(gaps) <= 1.96 * errors).mean(axis=0),
+    }
+    return pd.DataFrame(columns, list(truth))
+
+
+def monte_carlo(scale):
+    for name, (process, length, *rest) in designs().items():
+        count, started = scaled(500 if length == 1000 else 200, scale), time.process_time()
+        table = replicate(process, length, *rest, count).round(3).to_string()
+        seconds, radius = time.process_time() - started, process.moment_radius(1)
+        print(
+            f"{name}: {count} samples, radius {radius:.2f}, {seconds:.0f} s\n{table}\n", flush=True
+        )
+
+
+def causality(scale):
+    """The first series drives the second, and nothing drives the first."""
+    cases = {
+        "counts": ([[0.3, 0], [0.1, 0.4]], None),
+        "shared shocks": ([[0.3, 0], [0.1, 0.4]], laws.nb2(3, 1)),
+        "no mean": ([[1.1, 0], [0.1, 0.4]], None),
+    }
+    for name, (matrix, common) in cases.items():
+        process, found = full(matrix, laws.poisson(2), common=common), []
+        for values in process.simulate(300, 0, n_paths=scaled(500, scale), burn_in=50):
+            model = VectorRMINARForecaster().fit(pd.DataFrame(values))
+            found.append([model.test_causality(*pair).pvalue < 0.05 for pair in ((1, 0), (0, 1))])
+        false, true = np.mean(found, axis=0)
+        print(
+            f"{name}: rejects a true null in {false:.3f}, and a false one in {true:.3f}", flush=True
+        )
+
+
+STUDIES = {"speed": speed, "monte_carlo": monte_carlo, "causality": causality}
+
+if __name__ == "__main__":
+    args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()
+    warnings.simplefilter("ignore")  # one design has no mean, on purpose
+    for study in args.only:
+        STUDIES[study](args.scale)
