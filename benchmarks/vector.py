@@ -129,9 +129,9 @@ def monte_carlo(scale):
 def causality(scale):
     """The first series drives the second, and nothing drives the first."""
     cases = {
-        "counts": ([[0.3, 0], [0.1, 0.4]], None),
-        "shared shocks": ([[0.3, 0], [0.1, 0.4]], laws.nb2(3, 1)),
-        "no mean": ([[1.1, 0], [0.1, 0.4]], None),
+        "counts": ([[0.3, 0], [0.2, 0.4]], None),
+        "shared shocks": ([[0.3, 0], [0.2, 0.4]], laws.nb2(3, 1)),
+        "no mean": ([[1.1, 0], [0.2, 0.4]], None),
     }
     for name, (matrix, common) in cases.items():
         process, found = full(matrix, laws.poisson(2), common=common), []

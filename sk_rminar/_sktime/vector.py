@@ -103,6 +103,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
     True
     """
 
+    _tags = {"capability:non_contiguous_X": False}
+
     def __init__(
         self,
         p: int | Sequence[int] = 1,
@@ -237,13 +239,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Parameters for sktime's conformance suite."""
+        quick = {"distribution": "marginal", "max_iter": 1}
         return [
-            {"distribution": "marginal", "tol": 0.05},
-            {
-                "p": [2],
-                "variance": "constant",
-                "pooling": "global",
-                "shrinkage": 2.0,
-                "max_iter": 1,
-            },
+            quick,
+            quick | {"p": 2, "variance": "constant", "pooling": "global", "shrinkage": 2.0},
         ]

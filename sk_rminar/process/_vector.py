@@ -33,7 +33,7 @@ from sk_rminar.process._vector_moments import (
 _DRAWS_AT_ONCE = 1_000_000
 _INT64_LIMIT = 2.0**63 - 2.0**20  # short of int64 by more than the rounding error of a sum
 _MAX_MONOMIALS = 1000
-_LYAPUNOV_STEPS, _LYAPUNOV_DRAWS = (500, 20_000), 20_000_000
+_LYAPUNOV_STEPS, _LYAPUNOV_DRAWS = (500, 10_000), 20_000_000
 
 Polynomial = dict[tuple[int, ...], float]  # from the sorted variables of a monomial to its weight
 

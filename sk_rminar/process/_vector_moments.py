@@ -16,7 +16,7 @@ Matrix = sparse.csr_array
 MAX_STATE = 1500  # series times lags, for second moments: their matrix is dense
 STABLE = 1 - 1e-12
 _DENSE = 300  # rows up to which all eigenvalues are found
-_SIZE_ROUNDS = 30  # for E|y| of signed series, which depends on the variance that it adds to
+_MAX_ROUNDS = 300  # where the noise is not linear in the variance; beyond them that is not finite
 
 
 def spectral_radius(matrix: Matrix) -> float:
@@ -78,6 +78,9 @@ class VectorMoments:
     shock_var: Array
     loadings: Array
     positive: bool
+    correlated: Array | None = (
+        None  # loadings of the whole noise, in units of its standard deviation
+    )
 
     def __len__(self) -> int:
         return len(self.shock_var)
@@ -97,6 +100,7 @@ class VectorMoments:
             on_sizes=self.on_sizes[series],
             shock_var=self.shock_var[series],
             loadings=self.loadings[series],
+            correlated=None if self.correlated is None else self.correlated[series],
         )
 
     @cached_property
@@ -174,16 +178,26 @@ class VectorMoments:
         size, n = len(self.drift), len(self)
         read = self.readouts @ self._state_mean() + self.offsets
         system = iterative.LinearOperator((size**2,) * 2, lambda v: v - self._carry(v), dtype=float)
-        found, sizes = np.zeros(size**2), np.abs(read)
-        for _ in range(1 if self.positive or not self.on_sizes.nnz else _SIZE_ROUNDS):
-            noise, own = np.zeros((size, size)), self.on_squares @ read**2 + self.on_sizes @ sizes
-            noise[:n, :n] = np.diag(self.shock_var + own) + self.loadings @ self.loadings.T
-            if size * size <= _DENSE:
-                found = np.linalg.solve(system @ np.eye(size**2), noise.ravel())
+        dense = system @ np.eye(size**2) if size * size <= _DENSE else None
+        linear = self.correlated is None and (self.positive or not self.on_sizes.nnz)
+        found, noise = np.zeros((size, size)), np.zeros((size, size))
+        for _ in range(_MAX_ROUNDS):
+            spread, last = self._read(found), found
+            sizes = np.abs(read) if self.positive else expected_size(read, spread)
+            own = self.shock_var + self.on_squares @ read**2 + self.on_sizes @ sizes
+            common = self.loadings
+            if self.correlated is not None:
+                common = np.sqrt(own + self.on_squares @ spread)[:, None] * self.correlated
+                own = own - (common**2).sum(axis=1)
+            noise[:n, :n] = np.diag(own) + common @ common.T
+            if dense is None:
+                found = iterative.lgmres(system, noise.ravel(), last.ravel(), rtol=1e-12)[0]
             else:
-                found = iterative.lgmres(system, noise.ravel(), found, rtol=1e-12, maxiter=300)[0]
-            sizes = expected_size(read, self._read(found.reshape(size, size)))
-        return found.reshape(size, size)
+                found = np.linalg.solve(dense, noise.ravel())
+            found = found.reshape(size, size)
+            if linear or np.allclose(found.diagonal(), last.diagonal(), rtol=1e-7, atol=0):
+                return found
+        return np.full((size, size), np.inf)
 
     def covariance(self, lag: int = 0) -> Array:
         """Of series i with series j ``lag`` steps earlier; infinite where either has no variance."""

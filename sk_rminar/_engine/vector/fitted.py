@@ -64,13 +64,19 @@ class VectorFit:
         by_lag = self.spec.by_lag(by_term).swapaxes(0, 1)
         return [self.spec.links.matrix(values) for values in by_lag]
 
+    @cached_property
+    def operators(self) -> tuple[list[sparse.csr_array], ...]:
+        """By lag, the weights of the sources in the mean, and of their squares and sizes in the variance."""
+        parts = self.theta, self.basis, self.basis[:, self.spec.n_terms :]
+        return tuple(map(self.on_sources, parts))
+
     @property
     def coefs(self) -> list[sparse.csr_array]:
-        return [matrix @ self.readout for matrix in self.on_sources(self.theta)]
+        return [matrix @ self.readout for matrix in self.operators[0]]
 
     @property
     def coef_variances(self) -> list[sparse.csr_array]:
-        return [matrix @ self.readout.power(2) for matrix in self.on_sources(self.basis)]
+        return [matrix @ self.readout.power(2) for matrix in self.operators[1]]
 
     def stages(self, batch: Batch) -> Stages:
         """The equations that were solved, if ``batch`` is the sample."""

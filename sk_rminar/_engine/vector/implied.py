@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sk_rminar._common import Array
 from sk_rminar._engine.vector.fitted import VectorFit
+from sk_rminar._engine.vector.links import sources
 from sk_rminar.process import VectorRMINARProcess
 from sk_rminar.process._matching import matching_law
 from sk_rminar.process._vector_moments import (
@@ -29,9 +30,11 @@ def _transition(fit: VectorFit) -> Matrix:
 
 def is_explosive(fit: VectorFit) -> bool:
     """Without negative coefficients, the sum over the lags has a radius on the same side of 1."""
-    feedback = sparse.diags_array(fit.theta[:, fit.spec.layout.feedback].sum(axis=1))
-    total = Matrix(sum(map(abs, fit.coefs), feedback))
-    if total.sum(axis=1).max() < _UNIT or spectral_radius(total) < _UNIT:
+    spec, feedback = fit.spec, fit.theta[:, fit.spec.layout.feedback].sum(axis=1)
+    reach = sources(fit.weights, np.ones(len(fit)))[spec.links.reads]
+    if (feedback + (np.abs(spec.by_lag(fit.theta)).sum(axis=1) * reach).sum(axis=1)).max() < _UNIT:
+        return False
+    if spectral_radius(Matrix(sum(map(abs, fit.coefs), sparse.diags_array(feedback)))) < _UNIT:
         return False
     return fit.spec.positive or spectral_radius(_transition(fit)) >= _UNIT
 
@@ -76,6 +79,7 @@ def linear_form(fit: VectorFit) -> VectorMoments:
         own * (1 - (fit.loadings**2).sum(axis=1)),
         np.sqrt(own)[:, None] * fit.loadings,
         spec.positive,
+        None if spec.structure.table[:, 0].any() or not fit.loadings.size else fit.loadings,
     )
 
 

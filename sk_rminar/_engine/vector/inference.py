@@ -15,15 +15,16 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._engine.vector import likelihood
-from sk_rminar._engine.vector.blocks import Blocks, Sharing
+from sk_rminar._engine.vector.blocks import Blocks
 from sk_rminar._engine.vector.equations import lagged
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.grid import Grid
 from sk_rminar._engine.vector.recursion import Recursion
-from sk_rminar._engine.vector.stages import Equations
+from sk_rminar._engine.vector.stages import Equations, Estimates
 
 _FEWEST_TIMES = 4.0  # that carry a parameter's information; with fewer, residuals show no error
 _NUDGE = 1e-6  # of a parameter, relative, for the variance's derivative
+_JACKKNIFE = 8, 0.02  # the rounds and tolerance of a refit, which starts near its end
 _COLLINEAR = 1e8  # the inflation of a variance by the other columns
 
 
@@ -62,22 +63,28 @@ class Inference:
             out[..., k] = (weighted @ slope[..., None])[..., 0]
         return out
 
-    def _bias(self, equations: Equations, sharing: Sharing) -> Array:
+    def _bias(self) -> Array:
         """Own parameters that rest on few times bias the shared ones, however many series there are.
 
-        Each half of the sample has twice that bias, which measures it (the split-panel jackknife).
+        A fit to half the sample has twice that bias, which measures it (the split-panel jackknife).
+        Shared effects are held, since half a sample may not show them.
         """
-        if not (sharing.is_joint and sharing.own.any()):
-            return np.zeros((*sharing.active.shape, 0))
-        total, rows = np.zeros((*sharing.active.shape, 1)), np.maximum(self.counted.sum(axis=1), 1)
-        for half in equations.halves():
-            share = np.count_nonzero(half.weights, axis=1) / rows
-            score = (
-                half.score - share[:, None] * equations.score
-            )  # less what bounds and priors hold
-            blocks = Blocks(half.information, replace(sharing, pull=sharing.pull / 2))
-            total += blocks.influence(score[..., None]) / 2
-        return total * sharing.shared[:, None]
+        fit, stages = self.fit, self.stages
+        sharings, whole = (fit.of_mean, fit.of_variance), np.hstack([fit.theta, fit.lam])
+        shared = np.concatenate([sharing.shared for sharing in sharings])
+        common = shared | np.concatenate([sharing.centred for sharing in sharings])
+        if not (common.any() and any(sharing.own.any() for sharing in sharings)):
+            return np.zeros((*whole.shape, 0))
+        held = fit.of_mean.shared & (np.arange(fit.spec.n_mean) >= fit.spec.n_terms)
+        of_mean = replace(fit.of_mean, active=fit.of_mean.active & ~held)
+        stages = stages.with_sharing(*(replace(s, pull=s.pull / 2) for s in (of_mean, sharings[1])))
+        times, total = np.cumsum(self.counted.any(axis=0)), np.zeros(len(shared))
+        start = Estimates(fit.theta, fit.lam, self.var, np.zeros(len(fit), dtype=bool))
+        for half in (times <= times[-1] / 2, times > times[-1] / 2):
+            refit = replace(stages, sample=stages.sample.within(half)).settle(start, *_JACKKNIFE)
+            pairs = zip(sharings, refit[:2], (fit.theta, fit.lam), strict=True)
+            total += np.concatenate([s.common(new) - s.common(old) for s, new, old in pairs]) / 2
+        return np.broadcast_to(total[:, None], (*whole.shape, 1))
 
     def _withheld(self, equations: Equations, blocks: Blocks) -> Array:
         """Parameters that the series lacks, that others explain, or that rest on a few times."""
@@ -107,7 +114,6 @@ class Inference:
         parts = [
             blocks[0].influence(equations[0].scores * correction),
             blocks[0].prior_influence(),
-            self._bias(equations[0], fit.of_mean),
         ]
         of_mean = np.concatenate(parts, axis=2)
         scores = -self._variance_slopes() @ of_mean
@@ -115,7 +121,7 @@ class Inference:
         prior = blocks[1].prior_influence()
         of_variance = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         of_mean = np.pad(of_mean, ((0, 0), (0, 0), (0, prior.shape[2])))
-        out = np.concatenate([of_mean, of_variance], axis=1)
+        out = np.concatenate([np.concatenate([of_mean, of_variance], axis=1), self._bias()], axis=2)
         out[np.hstack([self._withheld(*pair) for pair in zip(equations, blocks, strict=True)])] = (
             np.nan
         )

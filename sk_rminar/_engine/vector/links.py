@@ -48,8 +48,10 @@ class Links:
     @classmethod
     def full(cls, n_series: int, mask: sparse.csr_array | None) -> "Links":
         own = np.arange(n_series)
-        check_memory(24.0 * n_series**2 * (mask is None), "Full coefficient matrices")
-        mask = sparse.csr_array(np.ones((n_series, n_series))) if mask is None else mask
+        if mask is None:
+            check_memory(24.0 * n_series**2, "Full coefficient matrices")
+            others = own[:-1] + (own[:-1] >= own[:, None])
+            return cls(np.column_stack([own, others]), np.ones((n_series, n_series), dtype=bool))
         others = without_diagonal(mask)
         counts = np.diff(others.indptr)
         reads = np.tile(own[:, None], 1 + counts.max())
@@ -96,8 +98,8 @@ class Links:
     def matrix(self, by_slot: Array) -> sparse.csr_array:
         """Series by sources, with these entries."""
         kept = self.used & (by_slot != 0)
-        place = np.nonzero(kept)[0], self.reads[kept]
-        return sparse.csr_array((by_slot[kept], place), shape=(len(self), self.n_sources))
+        parts = by_slot[kept], self.reads[kept], np.r_[0, kept.sum(axis=1).cumsum()]
+        return sparse.csr_array(parts, shape=(len(self), self.n_sources))
 
 
 def sources(weights: sparse.csr_array | None, values: Any) -> Any:

@@ -46,8 +46,7 @@ class Recursion:
                 self.background, np.maximum(least / factors.scale, seasonal)
             )
         basis, n_terms = fit.basis, spec.n_terms
-        self.coefs = fit.on_sources(fit.theta)
-        self.on_squares, self.on_sizes = fit.on_sources(basis), fit.on_sources(basis[:, n_terms:])
+        self.coefs, self.on_squares, self.on_sizes = fit.operators
         self.has_sizes = bool(basis[:, n_terms:-2].any())
         feedback = spec.layout.feedback
         self.feedback = [

@@ -1,0 +1,149 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sktime.forecasting.base import ForecastingHorizon
+
+from sk_rminar import VectorRMINARForecaster
+from sk_rminar._engine.vector import errors
+from tests.helpers import stacked
+from tests.vector.data import negbin_network, ring, three
+
+FH = [1, 2, 4]
+
+
+def test_covariances_follow_the_plain_recursion():
+    y = three()
+    model = VectorRMINARForecaster().fit(y)
+    a, spread, sd = model.coef_[0], model.coef_var_[0], np.sqrt(model.intercept_var_)
+    shocks = model.shock_correlation_.to_numpy() * np.outer(sd, sd)
+    mean, cov, means, covs = y.to_numpy()[-1], np.zeros((3, 3)), [], []
+    for _ in range(60):
+        cov = a @ cov @ a.T + shocks + np.diag(spread @ (mean**2 + cov.diagonal()))
+        means.append(mean := model.intercept_ + a @ mean)
+        covs.append(cov)
+    fh = np.arange(1, 61)
+    assert_allclose(model.predict(fh), means)
+    assert_allclose(model.predict_covariance(fh), np.vstack(covs))
+    assert_allclose(
+        model.predict_var([1, 3], cov=True).loc[300, ("b", 302)], (a @ a @ covs[0])[1, 1]
+    )
+    total = np.diagonal(covs[0] + covs[1] + 2 * a @ covs[0])
+    assert_allclose(model.predict_total([1, 2]).var().iloc[0], total, rtol=1e-4)
+    assert_allclose(
+        model.implied_moments()[["mean", "variance"]].T, [mean, cov.diagonal()], rtol=1e-6
+    )
+
+
+CASES = {
+    "feedback": {"p": [1, 2], "q": 1, "variance": "level", "pooling": "global"},
+    "on the mean": {"sp": 6, "effects_on": "mean", "variance": "mixed", "exposure": "size"},
+    "on the intercept": {"sp": 6, "variance": "negbin", "exposure": "size", "decay": 1.0},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_exact_moments_are_those_of_the_paths(case):
+    X = pd.DataFrame({"size": 1 + np.arange(154) % 3 / 2})
+    y = negbin_network(ring(5), 150, background=3 + np.cos(np.arange(150))[:, None])
+    X = X if "exposure" in CASES[case] else None
+    model = VectorRMINARForecaster(neighbours=ring(5), **CASES[case]).fit(y, X)
+    paths = model.sample_paths(FH, 30_000, X)
+    assert paths.dtype == np.int64 and paths.shape == (30_000, 3, 5) and paths.min() >= 0
+    assert_allclose(paths.mean(axis=0), model.predict(FH, X), rtol=0.02)
+    exact = model.predict_covariance([4], X).to_numpy()
+    scale = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+    assert_allclose(np.cov(paths[:, 2].T) / scale, exact / scale, atol=0.06)
+    law, top = model.predict_proba(FH, X), model.predict_quantiles(FH, X, alpha=0.9).to_numpy()
+    assert_allclose(law.var(), model.predict_var(FH, X), rtol=1e-3)
+    assert_allclose((paths <= top).mean(axis=0), law.cdf(top), atol=0.02)
+
+
+@pytest.mark.parametrize(("effects_on", "variance"), [("intercept", "negbin"), ("mean", "mixed")])
+def test_forecasts_tend_to_the_implied_moments(effects_on, variance):
+    size = dict(enumerate([1, 2, 3, 4]))
+    y = negbin_network(ring(4), 300, background=[1, 2, 3, 4], shocks=0.05)
+    model = VectorRMINARForecaster(
+        [1, 2], ring(4), [2], variance, exposure=size, effects_on=effects_on
+    )
+    model.set_params(pooling="global", parameter_uncertainty=False).fit(y)
+    limit = [model.predict([150]).iloc[0], model.predict_var([150]).iloc[0]]
+    assert_allclose(model.implied_moments()[["mean", "variance"]].T, limit, rtol=1e-4)
+
+
+def test_a_large_network_carries_shared_shocks_in_sparse_form(monkeypatch):
+    y = negbin_network(ring(60), 200, background=10, shocks=0.05)
+    model = VectorRMINARForecaster(1, ring(60), variance="negbin", pooling="global").fit(y)
+    between = model.shock_correlation_.to_numpy()[np.triu_indices(60, 1)].mean()
+    assert abs(between - 0.05 / (0.155 + 1 / 30)) < 0.05
+    dense, total = model.predict_covariance([1, 6]), model.sample_paths([1], 3000).sum(axis=2)
+    assert_allclose(total.var(), dense.loc[200].sum(axis=None), rtol=0.12)
+    monkeypatch.setattr(errors, "_DENSE_CELLS", 0)
+    assert_allclose(model.predict_covariance([1, 6]), dense, rtol=1e-4)
+    apart = model.fit(negbin_network(ring(60), 200, background=10)).shock_correlation_
+    assert_array_equal(apart, np.eye(60))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"variance": "poisson"}, {"variance": "negbin", "method": "ml"}]
+)
+@pytest.mark.parametrize("pooling", ["local", "partial"])
+def test_no_count_is_impossible(options, pooling):
+    y = negbin_network(ring(5), 60, background=0.1)
+    y[1], y[2] = 0, 4
+    model = VectorRMINARForecaster(1, ring(5), pooling=pooling, **options).fit(y)
+    law = model.predict_proba([0, 1, 3])
+    for count in (0, 1, 500):
+        assert np.isfinite(law.log_pmf(law.mean() * 0 + count)).all(axis=None)
+
+
+def test_a_series_that_ends_early_is_forecast_through_its_gap():
+    y = three()
+    model = VectorRMINARForecaster().fit(stacked(y[:298]))
+    model.update(stacked(y[298:][["a", "c"]]), update_params=False)
+    a, c, filled = model.coef_[0], model.intercept_, np.array(y, float)
+    for t in (298, 299):
+        filled[t, 1] = c[1] + a[1] @ filled[t - 1]
+    at_300 = ForecastingHorizon([300], is_relative=False)
+    assert_allclose(model.predict(at_300)["y"], c + a @ filled[299])
+    assert_allclose(model.predict([1]).loc[("b", 298), "y"], filled[298, 1])
+    known = (
+        VectorRMINARForecaster()
+        .fit(y[:298])
+        .update(pd.DataFrame(filled.round(), columns=y.columns), update_params=False)
+    )
+    assert model.predict_var(at_300).iloc[1, 0] > 1.1 * known.predict_var([1]).iloc[0, 1]
+    with pytest.raises(ValueError, match="end at different times"):
+        model.predict_covariance([1])
+
+
+def test_no_exposure_means_no_count():
+    X = pd.DataFrame({"open": [1.0] * 301 + [0, 1]})
+    model = VectorRMINARForecaster(exposure="open").fit(three(), X[:300])
+    assert_array_equal(model.predict([1, 2, 3], X) > 0, [[1] * 3, [0] * 3, [1] * 3])
+    assert not model.predict_var([2], X).any(axis=None) and not model.sample_paths([2], 9, X).any()
+    with pytest.raises(ValueError, match="negative"):
+        model.predict([1], -X)
+
+
+def test_the_contributions_are_the_parts_of_the_mean():
+    y = three()
+    model = VectorRMINARForecaster().fit(y)
+    parts, row = model.contributions("b")[1:], model.coef_[0][1]
+    assert_allclose(parts["own"], row[1] * y["b"][:-1], atol=1e-9)
+    assert_allclose(parts["neighbours"], y[:-1] @ (row * [1, 0, 1]))
+    fed = VectorRMINARForecaster(q=1, sp=4, variance="level").fit(y)
+    whole = fed.contributions()[1:]
+    assert_allclose(whole.iloc[:, :3].sum(axis=1), (y - fed.predict_residuals()).sum(axis=1)[1:])
+    assert_array_equal(whole["observed"], y.sum(axis=1)[1:])
+
+
+def test_the_fitted_process_has_the_fitted_moments():
+    mask = np.eye(3) + np.eye(3, k=-1)
+    for options in ({"mask": mask}, {"neighbours": mask}):
+        model = VectorRMINARForecaster(variance="poisson", **options).fit(three())
+        process, implied = model.to_process(), model.implied_moments()
+        assert_allclose(process.mean(), implied["mean"])
+        assert_allclose(process.moment_radius(2), implied["variance_radius"])
+    with pytest.raises(ValueError, match="random coefficients and nothing else"):
+        VectorRMINARForecaster(sp=4).fit(three()).to_process()
