@@ -31,17 +31,17 @@ def costs(n_series):
     links = lattice(n_series)
     process = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05))
     y = pd.DataFrame(process.simulate(LENGTH, 0, burn_in=20))
-    model, fh = VectorRMINARForecaster(neighbours=links).fit(y), np.arange(1, HORIZON + 1)
+    model, fh = VectorRMINARForecaster(neighbours=links), np.arange(1, HORIZON + 1)
     decaying = model.clone().set_params(decay="fit", max_order=3, pooling="global")
     work = {
         "fit": lambda: model.fit(y),
         "fit, with a decay": lambda: decaying.fit(y),
-        "standard errors": lambda: model.conf_int(series=0),
+        "standard errors": lambda: model.summary(series=0),
         "means": lambda: model.predict(fh),
         "variances": lambda: model.predict_var(fh),
         "quantiles": lambda: model.predict_quantiles(fh),
     }
-    found = {"links": links.nnz} | race(2, False, **work)
+    found = {"links": links.nnz} | race(1 if n_series > 1000 else 3, False, **work)
     tracemalloc.start()
     model.fit(y).predict_var(fh)
     found["MB to fit, and for variances"] = tracemalloc.get_traced_memory()[1] / 1e6

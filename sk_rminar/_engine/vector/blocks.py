@@ -22,6 +22,7 @@ class Sharing:
     centred: Array  # by parameter: own values, drawn toward a common one
     pull: Array  # by series and parameter, the precision around the centre, or else around 0
     common_pull: Array  # by parameter, the precision of a shared value or a centre around 0
+    centre: Array | None = None  # by parameter, where ``pull`` draws to if that is held
 
     @property
     def own(self) -> Array:
@@ -31,11 +32,15 @@ class Sharing:
     def is_joint(self) -> bool:
         return bool((self.shared | self.centred).any())
 
-    def take(self, rows: Array) -> "Sharing":
-        return replace(self, active=self.active[rows], pull=self.pull[rows])
+    def take(self, rows: Array, values: Array) -> "Sharing":
+        """These series alone, with what they share held as it is in ``values``, which has all."""
+        none, centre = np.zeros_like(self.shared), self.common(values) * ~self.shared
+        return Sharing(self.own[rows], none, none, self.pull[rows], 0.0 * none, centre)
 
     def common(self, values: Array) -> Array:
         """By parameter: the shared value, the best centre, or 0."""
+        if self.centre is not None:
+            return self.centre
         pull = self.pull * self.own * self.centred
         centre = (pull * values).sum(axis=0) / np.maximum(pull.sum(0) + self.common_pull, 1e-300)
         held = values[self.active.argmax(axis=0), np.arange(values.shape[1])]

@@ -88,9 +88,19 @@ class Sample:
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, rows: Array) -> "Sample":
-        arrays = (a[rows] for a in (self.y, self.counted, self.x, self.start, self.inputs))
+    def take(self, rows: Array, theta: Array) -> "Sample":
+        """These series alone, with the decay held as it is in ``theta``."""
+        arrays = (a[rows] for a in (self.y, self.counted, self.x, self.start, self._inputs(theta)))
         return Sample(self.spec, self.design.take(rows), *arrays)
+
+    @property
+    def _decays(self) -> bool:
+        return self.spec.links.decays and len(self) == len(self.spec.links)
+
+    def _inputs(self, theta: Array) -> Array:
+        if not self._decays:
+            return self.inputs
+        return np.stack([self.inputs[:, 0], self._neighbours(theta)], axis=1)
 
     def within(self, times: Array) -> "Sample":
         return replace(self, counted=self.counted & times)
@@ -111,9 +121,11 @@ class Sample:
         return fed_back(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
 
     def at(self, theta: Array) -> Fitting:
-        spec, factors, inputs = self.spec, self.design.factors(self.spec, theta), self.inputs
-        if spec.links.decays:
-            inputs = np.stack([inputs[:, 0], self._neighbours(theta)], axis=1)
+        spec, factors, inputs = (
+            self.spec,
+            self.design.factors(self.spec, theta),
+            self._inputs(theta),
+        )
         features = np.zeros((len(self), spec.n_terms, self.y.shape[1]))
         features[:, 0], features[:, spec.layout.lags] = (
             factors.base,
@@ -144,7 +156,7 @@ class Sample:
             parts = np.einsum("iks,ikst->kit", spec.by_lag(theta), by_lag)
             for lag, part in zip(spec.lags, parts, strict=True):
                 out[:, layout.effects] -= part[:, None] * lagged(columns, lag)
-        if spec.links.decays:
+        if self._decays:
             slopes = self.lag_features(self._neighbours(theta, slope=True)[:, None], factors)
             out[:, -1] = (spec.by_lag(theta)[:, None, :, 1] @ slopes)[:, 0]
         out = self.filtered(out, theta)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from sk_rminar._engine.vector.spec import MAX_DECAY
 _MAX_FEEDBACK = 0.999  # in all: at 1 the level would never forget where it started
 _LONGEST_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
 _HALVINGS = 12
+# One series in so many may go on alone. What they share is then fitted again, a few times at most.
+_STRAGGLERS, _JOINT_STRAGGLERS, _MOST_REPRISES = 4, 5, 2
 _ENOUGH = 0.25  # Armijo's constant: a full step that gains less has overshot, and would zigzag
 _LEAST_CURVATURE = 0.05  # of the squared scores, where the likelihood is not concave in ψ
 
@@ -74,9 +76,10 @@ class Stages:
         """Under μ + ψμ² the mean stage climbs a likelihood, however ψ is found, so it cannot cycle."""
         return self.sample.spec.variance == "negbin"
 
-    def take(self, rows: Array) -> "Stages":
-        parts = (part.take(rows) for part in (self.sample, self.of_mean, self.of_variance))
-        return Stages(*parts, self.floor[rows], self.ml)  # type: ignore[call-arg, arg-type]
+    def take(self, rows: Array, now: Estimates) -> "Stages":
+        """These series alone, with what they share held."""
+        sharings = self.of_mean.take(rows, now.theta), self.of_variance.take(rows, now.lam)
+        return Stages(self.sample.take(rows, now.theta), *sharings, self.floor[rows], self.ml)
 
     def variance(self, theta: Array, lam: Array, found: Fitting) -> Array:
         return np.maximum(self.sample.variance(theta, lam, found), self.floor[:, None])
@@ -202,7 +205,7 @@ class Stages:
         """Alternate the stages. Weights that swing back and forth are moved only part of the way."""
         counted, found = self.sample.counted, self.sample.at(now.theta)
         rows = np.maximum(counted.sum(axis=1), 1)
-        relaxation = Relaxation(len(rows), self.is_joint)
+        relaxation, reprises = Relaxation(len(rows), self.is_joint), 0
         for done in range(1, max_rounds + 1):
             before = found.mean
             theta, found = self.mean_stage(now, found)
@@ -221,13 +224,22 @@ class Stages:
             left = np.flatnonzero(~now.converged)
             if not len(left):
                 break
-            if not self.is_joint and len(left) < len(rows) // 4:
-                rest = Estimates(*(part[left] for part in now[:4]), now.n_iter)  # type: ignore[call-arg, index]
-                rest = self.take(left).settle(rest, max_rounds - done, tol)
-                for whole, part in zip(now[:4], rest[:4], strict=True):
-                    whole[left] = part  # type: ignore[index]
-                return now._replace(n_iter=rest.n_iter)
+            if len(left) <= len(rows) // (_JOINT_STRAGGLERS if self.is_joint else _STRAGGLERS):
+                now = self._settle_rest(now, left, max_rounds - done, tol)
+                if not self.is_joint or not now.converged.all() or reprises == _MOST_REPRISES:
+                    break
+                found, reprises = self.sample.at(now.theta), reprises + 1
+                relaxation = Relaxation(len(rows), joint=True)
         return now
+
+    def _settle_rest(self, now: Estimates, rows: Array, max_rounds: int, tol: float) -> Estimates:
+        """A few slow series go on alone, so that they do not cost as much as all."""
+        arrays: list[Any] = list(now[:4])
+        rest = Estimates._make([*(part[rows] for part in arrays), now.n_iter])
+        rest = self.take(rows, now).settle(rest, max_rounds, tol)
+        for whole, part in zip(arrays, rest, strict=False):
+            whole[rows] = part
+        return now._replace(n_iter=now.n_iter if self.is_joint else rest.n_iter)
 
     def with_sharing(self, of_mean: Sharing, of_variance: Sharing) -> "Stages":
         return replace(self, of_mean=of_mean, of_variance=of_variance)
