@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parent / "tools"))
 from backend import has_compiler
 
 KERNELS = Path("sk_rminar", "_kernels")
-MODULES = ("direct", "fitting", "forecasting", "probabilities", "processes", "scans")
+MODULES = ("condensing", "direct", "fitting", "forecasting", "probabilities", "processes", "scans")
 # Sums in these may be reordered, which lets them use vector registers. Never -ffast-math: NaN marks gaps.
 REORDERED = ("direct", "fitting", "scans")
 SAMPLING = ("forecasting", "processes")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sk_rminar._sktime.ingarch import INGARCHForecaster
     from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
     from sk_rminar._sktime.rminar import RMINARForecaster
+    from sk_rminar._sktime.vector import VectorRMINARForecaster
     from sk_rminar.regression import RMINARRegressor
 
 __version__ = version("sk-rminar")
@@ -25,6 +26,7 @@ __all__ = [
     "MthINGARCHForecaster",
     "RMINARForecaster",
     "RMINARRegressor",
+    "VectorRMINARForecaster",
     "load",
     "save",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "MthINGARCHForecaster": "_sktime.mthingarch",
     "RMINARForecaster": "_sktime.rminar",
     "RMINARRegressor": "regression",
+    "VectorRMINARForecaster": "_sktime.vector",
     "load": "_archive.files",
     "save": "_archive.files",
 }

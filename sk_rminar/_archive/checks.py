@@ -12,7 +12,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from sk_rminar._archive import direct_checks, parameters
+from sk_rminar._archive import direct_checks, parameters, vector_checks
 from sk_rminar._archive.arrays import check_array, check_range
 from sk_rminar._archive.kind import require
 from sk_rminar._archive.records import field_names
@@ -216,6 +216,7 @@ def _fitted_panel(fitted: FittedPanel) -> None:
     batches = [sample.batch] if panel is sample else [sample.batch, panel.batch]
     for member in [*fitted.members, *partners]:
         direct_checks.check_history(member, batches[-1])
+        vector_checks.check_history(member, batches[-1])
     for member in recursive(fitted.members):
         fit, own = member.fit, [batch.take(member.rows) for batch in batches]
         same = len(fit.spec.regressors.labels) == len(panel.context.regressors)
@@ -235,4 +236,5 @@ CHECKS: dict[type, Callable[[Any], None]] = {
     Spec: _spec,
     Weekend: _weekend,
     **direct_checks.CHECKS,
+    **vector_checks.CHECKS,
 }

@@ -25,6 +25,7 @@ def _best_build() -> str:
 BUILD = _best_build()
 
 scans: Any = import_module(f"{__name__}.{BUILD}.scans")
+condensing: Any = import_module(f"{__name__}.{BUILD}.condensing")
 direct: Any = import_module(f"{__name__}.{BUILD}.direct")
 fitting: Any = import_module(f"{__name__}.{BUILD}.fitting")
 forecasting: Any = import_module(f"{__name__}.{BUILD}.forecasting")

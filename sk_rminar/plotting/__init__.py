@@ -10,12 +10,14 @@ from sk_rminar.plotting._fit import (
     plot_volatility,
 )
 from sk_rminar.plotting._forecast import plot_comparison, plot_forecast
+from sk_rminar.plotting._network import plot_contributions
 from sk_rminar.plotting._series import plot_acf, plot_pacf, plot_series, plot_tail
 
 __all__ = [
     "plot_acf",
     "plot_comparison",
     "plot_components",
+    "plot_contributions",
     "plot_diagnostics",
     "plot_fit",
     "plot_forecast",

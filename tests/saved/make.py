@@ -20,6 +20,7 @@ from sk_rminar import (
     MthINGARCHForecaster,
     RMINARForecaster,
     RMINARRegressor,
+    VectorRMINARForecaster,
     load,
     save,
 )
@@ -35,7 +36,7 @@ def answers(model):
         model = model.clone().fit(pd.Series([4, 7, 3, 5, 9, 6, 2, 5, 8, 7, 4, 6, 3, 5, 10, 6]))
     if isinstance(model, RMINARRegressor):
         found = [model.params_, model.stderr_, *model.predict([[1.0], [9.0]], return_std=True)]
-    elif isinstance(model, DirectRMINARForecaster):
+    elif isinstance(model, DirectRMINARForecaster | VectorRMINARForecaster):
         found = [model.predict(3), model.predict_var(3), model.predict_quantiles(1)]
     else:
         X = FUTURE if model.exog_coef_.size else None
@@ -68,6 +69,7 @@ def models():
         "auto_pooled": AutoRMINARForecaster(max_p=1, pooling="global").fit(stacked(weekly)),
         "auto_grid": AutoRMINARForecaster(candidates={"p": range(2)}, cv=cv).fit(wide(3, 60)),
         "direct": DirectRMINARForecaster(sp=4).fit(stacked(weekly)),
+        "vector": VectorRMINARForecaster(1, np.eye(4, k=1), sp=4).fit(panel),
         "updated": RMINARForecaster(sp=12, random_state=np.random.default_rng(1))
         .fit(dated[:-5], fh=[1, 2, 3])
         .update(dated[-5:], update_params=False),
