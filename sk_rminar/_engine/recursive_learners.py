@@ -7,13 +7,16 @@ import numpy as np
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.bounded_learner import check_counts, check_upper
 from sk_rminar._engine.by_support import BySupport, split_counts
 from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.fitted import Fitted, Status
+from sk_rminar._engine.fitting.full_likelihood import maximise_full_likelihood
 from sk_rminar._engine.fitting.likelihood import maximise_likelihood
 from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._engine.fitting.pooling import Pool, Tally
 from sk_rminar._engine.fitting.sample import law_statistics
+from sk_rminar._engine.fitting.zeros import fit_with_zeros
 from sk_rminar._engine.learner import Census, Learner, learn
 from sk_rminar._engine.members import Member, Members
 from sk_rminar._model.effects.regressors import Regressors
@@ -24,8 +27,10 @@ from sk_rminar._warnings import warn
 
 def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Each series alone, by the model's method."""
-    fit = fit_local(model, batch, n_jobs)
-    if model.method.name == "ml":
+    fit = (fit_with_zeros if model.spec.zero_inflated else fit_local)(model, batch, n_jobs)
+    if model.method.name == "ml" and model.spec.dynamics.operator == "product":
+        maximise_full_likelihood(fit, batch, n_jobs)
+    elif model.method.name == "ml":
         maximise_likelihood(fit, batch, n_jobs)
     if model.spec.observation.is_fitted:
         fit.law_statistics = law_statistics(fit, batch, n_jobs)
@@ -68,8 +73,11 @@ class LocalLearner(Learner):
         if method.name == "ml" and (problem := outside_support(values, "integers")):
             raise ValueError(
                 f"y has a non-integer value ({panel.value_at(problem[0])}), which has no likelihood under "
-                "method='ml'. Use method='4swls', or RMINARForecaster."
+                "method='ml'. Use the default method, or RMINARForecaster."
             )
+        if spec.zero_inflated:
+            check_counts(panel, "zero_inflated")
+        check_upper(panel, spec.upper)
         check_exposure(panel, spec.regressors)
         if spec.regressors.inner and not spec.dynamics.log_link and (panel.exog < 0).any():
             warn(

@@ -133,6 +133,7 @@ cdef int replay_sample(Cases* c, size i) except -1 nogil:
 cdef inline double sample_variance(const Cases* c, size t) noexcept nogil:
     cdef const Series* s = &c.series
     cdef double found = step_variance(&s.model, c.weights, s.noise[t], s.mean[t], square(s.mean[t]), s.scale[t])
+    found = observed_variance(s, t, found, s.mean[t], square(s.mean[t]))
     return larger(found, doubted_variance(s.mean[t], c.doubt, s.positive, effects_at(s, t)))
 
 

@@ -79,7 +79,7 @@ cdef void update_start(Series* s, const double* theta) noexcept nogil:
     elif not s.is_fitted:
         s.start_level = mean_input(s, start_span(s))
     for t in range(-s.model.memory, 0):
-        s.input[t] = s.level[t] = s.start_level
+        s.input[t] = s.level[t] = s.fed_back[t] = s.start_level
 
 
 cdef double update_running_mean(Series* s) noexcept nogil:
@@ -109,6 +109,8 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
         if level < least:
             trend, level = halted(trend, least - level) if m.has_trend else trend, least
         s.level[t], s.mean[t] = level, step_mean(&m, level, at)
+        if m.has_external:
+            s.fed_back[t] = level - external_sum(&m, theta, s.terms, t)
         s.input[t] = step_input(&m, s.value[t], level, at)
         s.error[t] = 0.0 if is_gap(s.value[t]) else s.value[t] - s.mean[t]
         if m.has_trend:

@@ -12,6 +12,8 @@ include "local_fit.pxi"
 include "few_lags.pxi"
 include "pooled_fit.pxi"
 include "covariance.pxi"
+include "linearisation.pxi"
+include "interventions.pxi"
 
 
 def bounded_solve(matrix, right, point, lower, upper, summed):

@@ -48,6 +48,8 @@ cdef void start_jacobian(Jacobian* w, const Series* s, const double* theta) noex
     for place in range(w.ring_mask + 1):
         copy(w.d_input + place * m.n_mean, w.d_total, m.n_mean)
         copy(w.d_level + place * m.n_mean, w.d_total, m.n_mean)
+        if m.fixed_first_inputs and m.marginal_start:
+            fill(w.d_input + place * m.n_mean, m.n_mean, 0.0)
     fill(w.d_offset, m.n_mean, 0.0)
     fill(w.d_slope, m.n_mean, 0.0)
 
@@ -136,6 +138,8 @@ cdef void update_jacobian(Jacobian* w, const Series* s, const double* theta) noe
         write_slopes(w, s, t, d_level, d_input)
         if m.has_trend:
             trend_slopes(w, s, theta, t, d_level, d_input)
+        for j in range(m.n_dynamic, m.n_terms if m.has_external else 0):
+            d_level[j] -= s.terms[j][t] * m.external[j]
         if m.running_intercept:
             add_to_running_mean(w, s, t, n_known)
             n_known += credit_at(s, t)

@@ -76,7 +76,7 @@ cdef double mean_equations(Stages* w, const double* theta) except? -1 nogil:
 cdef double data_loss(const Stages* w) noexcept nogil:
     cdef const Series* s = &w.series
     cdef double total = 0, y
-    if w.variance.weighting != PEARSON:
+    if not w.variance.quasi_poisson:
         for t in range(s.first_row, s.n):
             total += w.variance.mean_weight[t] * square(s.error[t])
         return total

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, NAN, floor, log
 
 cdef struct Part:
     double weight
-    double kind
+    double kind  # a Kind; or minus the trials of a beta-binomial law, whose shapes are a and b
     double a
     double b
 
@@ -30,6 +30,10 @@ cdef Mixtures read_mixtures(object given) except *:
 
 cdef inline Law law_of(Part part) noexcept nogil:
     return Law(<Kind> <int> part.kind, part.a, part.b)
+
+
+cdef inline double part_log_density(double y, Part part) noexcept nogil:
+    return log_beta_binomial(y, -part.kind, part.a, part.b) if part.kind < 0 else log_density(y, law_of(part))
 
 
 cdef double LARGEST = 1e140  # so that squares stay finite
@@ -83,7 +87,7 @@ def log_densities(mixtures, outcomes, result):
         for c in range(laws.n_cells):
             out[c] = -INFINITY if laws.count[c] else NAN
             for k in range(laws.first[c], laws.first[c] + laws.count[c]):
-                out[c] = log_add(out[c], log(laws.parts[k].weight) + log_density(y[c], law_of(laws.parts[k])))
+                out[c] = log_add(out[c], log(laws.parts[k].weight) + part_log_density(y[c], laws.parts[k]))
             spend(300 * laws.count[c])
 
 

@@ -116,6 +116,9 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
     variance = step_variance(m, c.weights, p.noise[t], mean, mean * mean + of_mean, at.scale) if at.scale else 0.0
     if of_mean and (c.weights[m.n_basis - 2] or c.weights[m.n_basis - 1]):
         spread += step_variance(m, c.weights, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), at.scale)
+    variance = observed_variance(&c.series, t, variance, mean, mean * mean + of_mean)
+    if c.series.kept < 1:
+        spread += zero_odds(&c.series) * spread_of_square(mean, of_mean)
     if is_gap(variance) and not is_gap(c.theta[0]):
         variance = INFINITY
     least = doubted_variance(mean, c.doubt, c.series.positive, at)

@@ -8,6 +8,13 @@ cdef inline size last_unknown(const double* found, size n) noexcept nogil:
     return -1
 
 
+cdef inline bint has_beta_binomial(const Part* parts, size n) noexcept nogil:
+    for k in range(n):
+        if parts[k].kind < 0:
+            return True
+    return False
+
+
 def quick_quantiles(mixtures, increasing_levels, normal_deviates, double tolerance, result, guesses):
     """The levels are one row for all the cells, or a row for each. Both outputs arrive holding NaN.
 
@@ -28,6 +35,9 @@ def quick_quantiles(mixtures, increasing_levels, normal_deviates, double toleran
             parts, out, levels = laws.parts + laws.first[c], found + c * n, all_levels + c * stride
             spend(20 * n)
             if not 0 < laws.count[c] <= MAX_WALKED_PARTS:
+                continue
+            if has_beta_binomial(parts, laws.count[c]):
+                by_walk(walkers, parts, laws.count[c], levels, n, out)
                 continue
             if laws.count[c] == 1:
                 by_expansion(law_of(parts[0]), laws.whole[c], deviates + c * stride, n, tolerance, out)

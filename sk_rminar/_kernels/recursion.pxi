@@ -5,9 +5,11 @@
 #     input    = the value with the effects taken out
 #     variance = scale² · (noise + terms in the mean),  noise = Σ weight · (term² or |term|)
 #
+# Under an upper bound the variance shrinks as the mean nears it, and extra zeros add to it.
+#
 # A term is a pointer to a row, read at some place: a time in the filter, a path in the simulator.
 
-from libc.math cimport exp, fabs, floor, log1p
+from libc.math cimport INFINITY, exp, fabs, floor, log1p
 
 cdef double MAX_LOG_MEAN = 69.0  # exp of it is the largest value that data may have
 
@@ -56,6 +58,13 @@ cdef struct Model:
     bint trend_accumulates  # the level would revert, so the trend keeps its own sum of the slopes
     size exposure  # the regressors' column that multiplies the mean and has no coefficient, or -1
     const uint8_t* centred  # by timed column: each series takes off its own mean
+    const uint8_t* external  # by term: a regressor that adds to the level, and is not fed back with it
+    bint has_external
+    double upper  # of the values, at the usual exposure; infinite if they have no bound
+    bint upper_is_exposure
+    bint bounded
+    double least_room  # the share of a variance that is left at the bound
+    bint fixed_first_inputs  # derivatives take the inputs before the sample as constants
     double dim_share  # a scale below this share of the average tells less about the level
     bint linear  # the mean is linear in its parameters
 
@@ -67,6 +76,9 @@ cdef Model read_model(object given) except *:
     m.n_regressors, m.n_timed = given.n_regressors, given.n_timed
     m.has_trend, m.trend_accumulates = given.has_trend, given.trend_accumulates
     m.exposure, m.centred, m.dim_share = given.exposure, flags(given.centred), given.dim_share
+    m.external, m.has_external = flags(given.external), given.external.any()
+    m.upper, m.upper_is_exposure, m.least_room = given.upper, given.upper_is_exposure, given.least_room
+    m.bounded, m.fixed_first_inputs = m.upper_is_exposure or m.upper < INFINITY, given.fixed_first_inputs
     m.first_trend = m.n_dynamic + m.n_regressors + m.n_timed
     m.n_mean = m.first_trend + N_TREND * m.has_trend
     m.lag = integers(given.lag)
@@ -88,6 +100,13 @@ cdef inline double sum_terms(const double* coefs, double** terms, size first, si
 
 cdef inline double step_level(const Model* m, const double* theta, double** terms, size at, Trend trend) noexcept nogil:
     return m.base + trend.offset + sum_terms(theta, terms, 0, m.n_terms, at)
+
+
+cdef inline double external_sum(const Model* m, const double* theta, double** terms, size at) noexcept nogil:
+    cdef double total = 0
+    for k in range(m.n_dynamic, m.n_terms):
+        total += theta[k] * terms[k][at] if m.external[k] else 0.0
+    return total
 
 
 cdef inline Trend step_trend(const Model* m, const double* theta, Trend last, double innovation) noexcept nogil:

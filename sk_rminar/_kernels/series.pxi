@@ -27,6 +27,7 @@ cdef struct Data:
     const int64_t* phases  # of the timed steps
     double closed_share
     const double* floor
+    const double* zero_share  # by series: the chance of an extra zero; or NULL
 
 
 cdef Data read_data(object given) except *:
@@ -43,6 +44,7 @@ cdef Data read_data(object given) except *:
     d.sparse, d.often_zero = flags(given.sparse), flags(given.often_zero)
     d.closed = NULL if given.closed is None else integers(given.closed)
     d.phases, d.closed_share = integers(given.phases), given.closed_share
+    d.zero_share = reals(given.zero_share)
     return d
 
 
@@ -59,6 +61,7 @@ cdef struct Series:
     double intercept  # in the units of the series
     double dim_scale  # the least divisor
     double least_level
+    double kept  # the chance that a value is no extra zero
     bint is_fitted  # start_level and dim_scale are given, and not derived from the values
     bint positive
     bint has_gaps
@@ -68,6 +71,7 @@ cdef struct Series:
     double* row_weight  # 0 where the value, or one of its lags, is unknown
     double* input
     double* level
+    double* fed_back  # the level without its external terms
     double* mean
     double* error
     double* scale
@@ -98,6 +102,7 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     s.scale, s.shift = arena.reals(capacity), arena.reals(capacity)
     s.running_mean, s.noise = arena.reals(capacity), arena.padded(m.memory, capacity)
     s.input, s.level = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    s.fed_back = arena.padded(m.memory, capacity) if m.has_external else s.level
     s.input_squared, s.input_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
     s.level_squared, s.level_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
     s.columns = arena.pointers(m.n_regressors + m.n_timed)
@@ -113,7 +118,7 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     fill(s.scale, capacity, 1.0)
     s.terms[0] = s.running_mean if m.running_intercept else ones
     s.basis[0] = s.basis[m.n_terms] = ones
-    point_at_lags(m, s.terms, s.input, s.level)
+    point_at_lags(m, s.terms, s.input, s.fed_back)
     point_at_lags(m, s.basis, s.input_squared, s.level_squared)
     point_at_lags(m, s.basis + m.n_terms, s.input_size, s.level_size)
     point_at_lags(m, s.carried, s.noise, s.noise)
@@ -130,6 +135,35 @@ cdef inline size length_of(const Series* s, size i) noexcept nogil:
 
 cdef inline Effects effects_at(const Series* s, size t) noexcept nogil:
     return Effects(s.scale[t], s.shift[t], larger(s.scale[t], s.dim_scale) if s.scale[t] else larger(s.dim_scale, 1))
+
+
+cdef inline double upper_at(const Series* s, size t) noexcept nogil:
+    if not s.model.upper_is_exposure:
+        return s.model.upper
+    return s.exposure[t] * s.data.centre[s.index * s.data.width + s.model.exposure]
+
+
+cdef inline double room_at(const Series* s, size t, double mean, double mean_squared) noexcept nogil:
+    """The factor 1 - mean/upper, which makes a Poisson variance a binomial one.
+
+    Where the mean is itself uncertain, it is the factor that gives that variance's expectation.
+    """
+    cdef double full = mean * upper_at(s, t) * s.kept
+    return larger(1 - mean_squared / full, s.model.least_room) if full > 0 else 1.0
+
+
+cdef inline double zero_odds(const Series* s) noexcept nogil:
+    """Extra zeros add this times the squared mean to the variance."""
+    return 1 / s.kept - 1
+
+
+cdef inline double observed_variance(
+    const Series* s, size t, double variance, double mean, double mean_squared
+) noexcept nogil:
+    """From that of ``step_variance``, which knows of no bound and no extra zeros."""
+    if s.model.bounded:
+        variance *= room_at(s, t, mean, mean_squared)
+    return larger(variance, 0) + zero_odds(s) * mean_squared if s.kept < 1 else variance
 
 
 cdef bint load_values(Series* s, const double* source, size known) noexcept nogil:
@@ -235,6 +269,7 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
     if s.positive and not m.log_link and (m.has_trend or m.marginal_start):  # only these can go below zero
         s.least_level = smaller(s.floor, 1e-3) if m.has_trend else 0.0
     s.index, s.start_points = i, m.start_points
+    s.kept = 1 - d.zero_share[i] if d.zero_share else 1.0
     s.has_gaps = load_values(s, d.values + d.start[i] + skip, known - skip)
     for j in range(m.n_regressors):
         load_regressor(s, i, skip, j, horizon > 0)

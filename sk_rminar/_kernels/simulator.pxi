@@ -152,9 +152,12 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double mean, variance
+    cdef bint adjusted = m.bounded or w.cases.series.kept < 1
     for j in range(w.n_paths):
         w.mean[j] = mean = step_mean(&m, w.level[j], at)
         variance = step_variance(&m, w.cases.weights, w.noise[j], mean, mean * mean, at.scale)
+        if adjusted:
+            variance = observed_variance(&w.cases.series, t, variance, mean, mean * mean)
         w.variance[j] = variance if variance > 2 else larger(
             variance, doubted_variance(mean, w.cases.doubt, w.support.positive, at)
         )
@@ -180,6 +183,10 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
         step_trends(w, t, inputs)
     if w.past_level:
         copy(w.past_level[t % w.depth], w.level, w.n_paths)
+    if w.past_level and m.has_external:
+        external = external_sum(&m, w.cases.theta, w.cases.series.terms, t)
+        for j in range(w.n_paths):
+            w.past_level[t % w.depth][j] -= external
     if w.past_noise:
         copy(w.past_noise[t % w.depth], w.noise, w.n_paths)
 

@@ -2,12 +2,12 @@
 #
 # A part gives each basis feature a weight that is a quadratic in that feature's coefficient.
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, pow
 
 cpdef enum Weighting:
     EFFICIENT  # 1/V²
     RATIO  # 1/part²
-    PEARSON  # 1/(V·part), which matches Pearson's statistic; the mean stage then weighs by 1/mean
+    PEARSON  # 1/(V·part), which matches Pearson's statistic
 
 cdef double RARE_VARIANCE = 0.25  # of its mean, at least: scaling a count down does not make it that much surer
 
@@ -57,7 +57,9 @@ cdef double variance_step(Damping* w, Equations* eq, double* lam, size stage) ex
 cdef struct VarianceStage:
     size n_free
     const double* table  # by part, basis feature and power; part 0 is tied to the mean
+    const double* kept_powers  # by basis feature and power: how the chance of no extra zero enters
     Weighting weighting
+    bint quasi_poisson  # the mean stage weighs by 1/mean
     bint weighted  # otherwise all rows count alike
     double quiet_share  # a row whose mean is below this share of the average tells less about the variance
     bint has_tie
@@ -80,7 +82,7 @@ cdef struct VarianceStage:
 cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size capacity, Arena arena) except -1:
     table = given.table
     v.n_free, v.table, v.weighting, v.weighted = len(table) - 1, reals(table), given.weighting, given.weighted
-    v.quiet_share = given.quiet_share
+    v.quiet_share, v.quasi_poisson, v.kept_powers = given.quiet_share, given.quasi_poisson, reals(given.kept_powers)
     v.has_tie, v.uses_terms, v.uses_mean = given.has_tie, given.uses_terms, given.uses_mean
     v.moves_with_mean = given.uses_coefficients or v.uses_mean or not s.model.linear
     v.basis_weights, v.is_feature = arena.reals(s.model.n_basis), <uint8_t*> arena.take(v.n_free)
@@ -113,7 +115,14 @@ cdef void add_part(VarianceStage* v, const Series* s, size part, const double* t
         k = b if b < m.n_terms else b - m.n_terms
         coef = 0.0 if k >= m.n_terms else theta[k] if k else s.intercept
         powers = v.table + 3 * (part * m.n_basis + b)
-        v.basis_weights[b] += amount * (powers[0] + coef * (powers[1] + coef * powers[2]))
+        if s.kept == 1:
+            v.basis_weights[b] += amount * (powers[0] + coef * (powers[1] + coef * powers[2]))
+            continue
+        for power in range(3):
+            if powers[power]:
+                v.basis_weights[b] += (
+                    amount * powers[power] * pow(coef, power) * pow(s.kept, v.kept_powers[3 * b + power])
+                )
 
 
 cdef void write_variance(VarianceStage* v, Series* s, const double* theta, double* out) noexcept nogil:
@@ -126,13 +135,21 @@ cdef void write_variance(VarianceStage* v, Series* s, const double* theta, doubl
             out[t] += s.noise[t]
     else:
         combine(out, s.n, 0.0, v.basis_weights, s.basis, m.n_basis)
+    for t in range(s.n if m.bounded else 0):
+        out[t] *= room_at(s, t, s.mean[t], square(s.mean[t]))
     fill(v.basis_weights, m.n_basis, 0.0)
+
+
+cdef void add_extra_zeros(const Series* s, double* out) noexcept nogil:
+    for t in range(s.n if s.kept < 1 else 0):
+        out[t] += zero_odds(s) * square(s.mean[t] / s.scale[t])
 
 
 cdef void update_variance(VarianceStage* v, Series* s, const double* theta, const double* lam) noexcept nogil:
     for part in range(1 + v.n_free):
         add_part(v, s, part, theta, lam[part - 1] if part else 1.0)
     write_variance(v, s, theta, v.variance)
+    add_extra_zeros(s, v.variance)
 
 
 cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
@@ -148,7 +165,7 @@ cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
         v.variance_weight[t] = s.row_weight[t] * square(inverse * scale_squared)
     # The Poisson quasi-likelihood, whatever the dispersion. Under a scale, other weights let the
     # zeros of a dead season outvote the values.
-    if v.weighting == PEARSON or (weighted and s.scaled and s.data.often_zero[s.index]):
+    if v.quasi_poisson or (weighted and s.scaled and s.data.often_zero[s.index]):
         floor = 1e-100 if s.model.log_link else 1e-6 * floor
         for t in range(s.n):
             v.mean_weight[t] = s.row_weight[t] / larger(s.mean[t], floor)
@@ -158,6 +175,7 @@ cdef void update_parts(VarianceStage* v, Series* s, const double* theta) noexcep
     if v.has_tie:
         add_part(v, s, 0, theta, 1.0)
         write_variance(v, s, theta, v.tied)
+        add_extra_zeros(s, v.tied)
     for r in range(v.n_free):
         if not v.is_feature[r]:
             add_part(v, s, 1 + r, theta, 1.0)

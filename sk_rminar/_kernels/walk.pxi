@@ -14,6 +14,7 @@ cdef double NEGLIGIBLE = 1e-22
 cdef struct Walker:
     # One part, which joins the walk where its mass begins and leaves where that ends.
     Law law
+    double trials  # of a beta-binomial law; otherwise 0
     double weight
     double mean
     double next_count  # infinite once it has left
@@ -22,18 +23,35 @@ cdef struct Walker:
 
 
 cdef Walker new_walker(Part part) noexcept nogil:
+    if part.kind < 0:
+        return Walker(Law(BINOMIAL, part.a, part.b), -part.kind, part.weight, 0.0, 0.0, NAN, Recurrence(0, 0))
     cdef Law law = law_of(part)
     cdef double mean = law.a if law.kind == POISSON or law.kind == ROUNDED else law.b, variance = mean
     if law.kind == ROUNDED:
-        return Walker(law, part.weight, mean, floor(mean), NAN, Recurrence(0, 0))
+        return Walker(law, 0.0, part.weight, mean, floor(mean), NAN, Recurrence(0, 0))
     if law.kind != POISSON:
         variance += mean * mean / law.a * (1 if law.kind == NEGBIN else -1)
-    return Walker(law, part.weight, mean, larger(floor(mean - 9 * sqrt(variance) - 25), 0), NAN, recurrence(law))
+    return Walker(law, 0.0, part.weight, mean, larger(floor(mean - 9 * sqrt(variance) - 25), 0), NAN, recurrence(law))
+
+
+cdef bint deposit_beta_binomial(Walker* w, double first, double* mass) noexcept nogil:
+    """It walks all its counts, since it may have mass at both ends."""
+    if is_gap(w.probability):
+        w.probability = w.weight * exp(log_beta_binomial(0, w.trials, w.law.a, w.law.b))
+        if w.probability < 1e-280:
+            return False
+    for j in range(<size> smaller(w.trials + 1 - first, STRIDE)):
+        mass[j] += w.probability
+        w.probability *= beta_binomial_ratio(first + j, w.trials, w.law.a, w.law.b)
+    w.next_count = first + STRIDE if first + STRIDE <= w.trials else INFINITY
+    return True
 
 
 cdef bint deposit(Walker* w, double first, const double* inverses, double* mass) noexcept nogil:
     """Add the part's probabilities of the counts from ``first`` on. Returns whether that can be done."""
     cdef size start = <size> (w.next_count - first)
+    if w.trials:
+        return deposit_beta_binomial(w, first, mass)
     if w.law.kind == ROUNDED:
         for j in range(start, min(start + 2, STRIDE)):
             mass[j] += w.weight * larger(1 - fabs(first + j - w.mean), 0)

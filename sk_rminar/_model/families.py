@@ -11,10 +11,11 @@ from sk_rminar._data.batch import Context
 from sk_rminar._data.regressors import distinct_names
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
 from sk_rminar._model.effects import calendar_effects
-from sk_rminar._model.effects.regressors import Regressors
-from sk_rminar._model.observations import OBSERVATIONS, Observation
+from sk_rminar._model.effects.regressors import Regressors, external_columns
+from sk_rminar._model.observations import OBSERVATIONS, Moment, Observation
 from sk_rminar._model.spec import Method, Spec
 from sk_rminar._model.support import SUPPORTS
+from sk_rminar._model.upper import exposure_of, read_upper
 from sk_rminar._model.variance import (
     COEF,
     COEF_SQUARED,
@@ -40,9 +41,29 @@ def _spec(
 ) -> Spec:
     regressors, effects = Regressors.from_options(o, context, inner), calendar_effects(o, context)
     dynamics = replace(dynamics, damped_trend=_has_damped_trend(o))
-    return Spec(
-        dynamics, variance, regressors, tuple(effects), _observation(o), o.get("support", "auto")
-    )
+    check_option("zero_inflated", o.get("zero_inflated", False), (False, True))
+    law = (_observation(o), o.get("support", "auto"), read_upper(o.get("upper")))
+    spec = Spec(dynamics, variance, regressors, tuple(effects), *law, bool(o.get("zero_inflated")))
+    return spec if spec.is_plain_law else _with_count_law(spec)
+
+
+def _with_count_law(spec: Spec) -> Spec:
+    """Check the options that stand beside a bound or extra zeros."""
+    asked = "zero_inflated=True" if spec.zero_inflated else "upper"
+    if spec.support in ("integers", "real"):
+        raise ValueError(
+            f"{asked} is for counts, but support={spec.support!r}. Use support='auto'."
+        )
+    if spec.zero_inflated and spec.observation.is_fitted:
+        raise ValueError(
+            "zero_inflated=True gives the law a shape, so it cannot also take that of the residuals. "
+            "Use distribution='moment'."
+        )
+    if spec.observation.sampler != "structural":
+        return spec
+    if spec.dynamics.operator == "product":
+        raise ValueError(f"No law of the coefficients gives {asked}. Use distribution='moment'.")
+    return replace(spec, observation=Moment())  # the structural law is only INAR's default
 
 
 def _has_damped_trend(o: Options) -> bool:
@@ -156,6 +177,8 @@ def inar(o: Options, context: Context) -> Model:
         raise ValueError(
             "method='ml' takes no random_coef, season or regressors, nor any other effect. Use method='4swls'."
         )
+    if method.name == "ml" and not spec.is_plain_law:
+        raise ValueError("method='ml' takes no upper or zero_inflated. Use method='4swls'.")
     return Model(spec, method)
 
 
@@ -173,7 +196,9 @@ def ingarch(o: Options, context: Context) -> Model:
     basis = Basis([*dynamics.names, *Regressors.from_options(o, context).names])
     parts = {"dispersion": basis.mean_squared()} if o["family"] == "negbin" else {}
     variance = Structure(basis.mean(), parts, weighting="pearson", non_negative=True)
-    return Model(_spec(o, context, dynamics, variance, inner=True), _method(o))
+    check_option("method", o.get("method", "qml"), ("qml", "ml"))
+    method = _method({**o, "method": "ml" if o.get("method") == "ml" else "4swls"}, ("4swls", "ml"))
+    return Model(_spec(o, context, dynamics, variance, inner=True), method)
 
 
 def mthingarch(o: Options, context: Context) -> Model:
@@ -218,10 +243,13 @@ class Recipe:
 
     def check(self) -> None:
         """Refuse options that no data could mend."""
-        given = self.options.get("exposure")
+        given = exposure_of(self.options.get("exposure"), self.options.get("upper"))
+        named = [given] * (given is not None) + external_columns(
+            self.options.get("external", False)
+        )
         automatic = isinstance(self.options.get("sp"), str) and self.options["sp"] == "auto"
         recipe = self.varied({"harmonics": None}) if automatic else self
-        recipe.build(Context(() if given is None else distinct_names([given])))
+        recipe.build(Context(distinct_names(named)))
 
     def varied(self, changes: Options) -> "Recipe":
         return Recipe(self.family, {**self.options, **changes})

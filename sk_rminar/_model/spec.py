@@ -53,14 +53,19 @@ class Spec:
     effects: tuple[CalendarEffect, ...] = ()
     observation: Observation = Moment()
     support: str = "auto"
+    upper: float | str | None = None  # of the counts: a number, or the name of the exposure
+    # Some values are zeros, whatever the model says. The mean parameters are those of the whole
+    # mean, extra zeros included, so that the recursion and its conditions stay as they are.
+    zero_inflated: bool = False
 
     @cached_property
     def names(self) -> list[str]:
         """Of all the parameters: the mean's, the variance's free ones, and the law's own."""
         calendar = [name for effect in self.effects for name in effect.names]
         timed = [*calendar, *trend.NAMES * self.dynamics.damped_trend]
-        mean = [*self.dynamics.names, *self.regressors.names_beside(timed), *timed]
-        return [*mean, *self.variance.parts, *self.observation.names]
+        zeros = ["zero_share"] * self.zero_inflated
+        mean = [*self.dynamics.names, *self.regressors.names_beside(timed + zeros), *timed]
+        return [*mean, *self.variance.parts, *zeros, *self.observation.names]
 
     @cached_property
     def layout(self) -> Layout:
@@ -72,7 +77,7 @@ class Spec:
             sum(len(effect.names) for effect in self.effects),
             len(trend.NAMES) * self.dynamics.damped_trend,
             len(self.variance.parts),
-            len(self.observation.names),
+            self.zero_inflated + len(self.observation.names),
         )
         ends = accumulate(sizes)
         return Layout._make(slice(end - size, end) for size, end in zip(sizes, ends, strict=True))
@@ -99,6 +104,24 @@ class Spec:
     def is_autoregression(self) -> bool:
         """Whether the mean is the intercept and the lags, and nothing else."""
         return self.n_mean == self.layout.lags.stop and self.regressors.exposure is None
+
+    @property
+    def is_plain_law(self) -> bool:
+        """Whether the values have no bound and no extra zeros."""
+        return self.upper is None and not self.zero_inflated
+
+    @cached_property
+    def kept_powers(self) -> Array:
+        """By basis feature and power of its coefficient, the power of 1 - zero_share in its weight.
+
+        The variance's structure and parameters are those of the values that are no extra zeros,
+        whose mean is the whole mean over 1 - zero_share. Under a multiplicative error the extra
+        zeros are part of that error, which keeps its mean of 1.
+        """
+        powers = np.tile([1.0, 0.0, -1.0], (len(self.variance.tied), 1))
+        squares, sizes, feedback = powers, powers[self.n_terms :], self.layout.feedback
+        squares[feedback], sizes[feedback], powers[-2], powers[-1] = -1.0, 0.0, 0.0, -1.0
+        return np.full_like(powers, -1.0) if self.dynamics.multiplicative else powers
 
     @property
     def squares_only(self) -> bool:

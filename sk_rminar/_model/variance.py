@@ -117,12 +117,18 @@ def with_multiplicative_error(inner: Structure, basis: Basis) -> Structure:
     return replace(inner, parts=parts, weighting=weighting, non_negative=True)
 
 
-def basis_weights(table: Array, terms: Array, lam: Array) -> Array:
-    """The weight of each basis feature in V, per series, from its coefficients and parameters."""
+def basis_weights(table: Array, terms: Array, lam: Array, factors: Array | None = None) -> Array:
+    """The weight of each basis feature in V, per series, from its coefficients and parameters.
+
+    ``factors``, by series, feature and power, multiply the table.
+    """
     weights = np.zeros((len(terms), table.shape[1]))
     for part, feature in np.argwhere(table.any(axis=2)).tolist():
         weight, on_coef, on_square = table[part, feature].tolist()
-        if on_coef or on_square:
+        moves = on_coef or on_square
+        if factors is not None:
+            weight, on_coef, on_square = (table[part, feature] * factors[:, feature]).T
+        if moves:
             coef = np.maximum(terms[:, feature % terms.shape[1]], 0.0)
             weight = weight + coef * (on_coef + coef * on_square)
         weights[:, feature] += weight * lam[:, part - 1] if part else weight

@@ -31,6 +31,8 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         "structural" is the model's own law: for one step, the exact convolution.
     sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
         As in :class:`RMINARForecaster`.
+    upper, zero_inflated
+        As in :class:`RMINARForecaster`. With either, "structural" stands for "moment".
 
     Examples
     --------
@@ -59,6 +61,8 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         trend: str | None = None,
         holidays: Any = None,
         exposure: Any = None,
+        upper: Any = None,
+        zero_inflated: bool = False,
     ) -> None:
         self.p = p
         self.thinning = thinning
@@ -75,6 +79,8 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         self.trend = trend
         self.holidays = holidays
         self.exposure = exposure
+        self.upper = upper
+        self.zero_inflated = zero_inflated
         super().__init__()
 
     def _learner(self) -> Learner:

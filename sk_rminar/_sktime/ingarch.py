@@ -12,7 +12,7 @@ from sk_rminar._sktime.results import EstimatesMixin
 class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     """A Poisson or negative binomial count whose mean follows past counts and past means.
 
-    The fit maximises the Poisson quasi-likelihood by Fisher scoring, with analytic derivatives.
+    By default the fit maximises the Poisson quasi-likelihood by Fisher scoring, with analytic derivatives.
     As in R's tscount, the past before the sample is the marginal mean, regressors enter the
     recursion, and the dispersion makes Pearson's statistic equal its degrees of freedom.
     Non-negative data that are not whole get the same fit and a gamma law.
@@ -31,6 +31,16 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         are simulated.
     sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
         As in :class:`RMINARForecaster`.
+    external : bool or list of str, default False
+        Whether regressors stay out of the feedback from the mean, so that their effect returns
+        through the observations alone; or the columns of ``X`` that do.
+    harmonics : int or list of int, optional
+        As in :class:`RMINARForecaster`.
+    method : {"qml", "ml"}, default "qml"
+        The quasi-likelihood, or the family's full likelihood in all the parameters together.
+        "ml" needs counts.
+    upper, zero_inflated
+        As in :class:`RMINARForecaster`. Under ``upper`` the families are binomial and beta-binomial.
 
     Examples
     --------
@@ -60,6 +70,11 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         trend: str | None = None,
         holidays: Any = None,
         exposure: Any = None,
+        external: Any = False,
+        harmonics: Any = None,
+        method: str = "qml",
+        upper: Any = None,
+        zero_inflated: bool = False,
     ) -> None:
         self.p = p
         self.q = q
@@ -74,6 +89,11 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self.trend = trend
         self.holidays = holidays
         self.exposure = exposure
+        self.external = external
+        self.harmonics = harmonics
+        self.method = method
+        self.upper = upper
+        self.zero_inflated = zero_inflated
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -25,7 +25,7 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         The intercept is binomial with this many trials. By default it is Poisson, the limit.
     distribution : {"moment", "empirical", "marginal"}, default "moment"
         The law of one step.
-    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
+    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure, upper, zero_inflated
         As in :class:`RMINARForecaster`.
 
     Examples
@@ -54,6 +54,8 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         trend: str | None = None,
         holidays: Any = None,
         exposure: Any = None,
+        upper: Any = None,
+        zero_inflated: bool = False,
     ) -> None:
         self.p = p
         self.q = q
@@ -68,6 +70,8 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self.trend = trend
         self.holidays = holidays
         self.exposure = exposure
+        self.upper = upper
+        self.zero_inflated = zero_inflated
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -15,13 +15,15 @@ from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import input_moments
 from sk_rminar._engine.inference import hypotheses, implied
 from sk_rminar._engine.inference.diagnostics import residual_diagnostics
+from sk_rminar._engine.inference.intervals import widen_percentiles, withheld_notes
 from sk_rminar._engine.inference.summary import (
     Summary,
-    normal_intervals,
+    errors_and_intervals,
     summarise_panel,
     summarise_series,
 )
 from sk_rminar._engine.members import by_series
+from sk_rminar._warnings import warn
 from sk_rminar.process._base import Process
 
 
@@ -97,12 +99,12 @@ class EstimatesMixin(ResultsMixin):
     @property
     def intercept_(self) -> Any:
         """The mean of the random intercept."""
-        return self._per_series(lambda fit: fit.theta[:, 0])
+        return self._per_series(lambda fit: fit.coefficients[:, 0])
 
     @property
     def coef_(self) -> Array:
         """The mean coefficient of each lag, from the smallest lag to the largest."""
-        return self._coefficients("lags", lambda fit: fit.theta)
+        return self._coefficients("lags", lambda fit: fit.coefficients)
 
     @property
     def feedback_coef_(self) -> Array:
@@ -112,7 +114,7 @@ class EstimatesMixin(ResultsMixin):
     @property
     def exog_coef_(self) -> Array:
         """The effect of each regressor."""
-        return self._coefficients("regressors", lambda fit: fit.theta)
+        return self._coefficients("regressors", lambda fit: fit.coefficients)
 
     @property
     def intercept_var_(self) -> Any:
@@ -170,15 +172,20 @@ class EstimatesMixin(ResultsMixin):
     def conf_int(
         self, level: float = 0.95, method: str = "sandwich", n_boot: int = 999, series: Any = None
     ) -> pd.DataFrame:
-        """Confidence intervals of ``params_``, cut at 0 for variances.
+        """Confidence intervals of ``params_``.
+
+        That of a variance is cut at 0, and reaches further above the estimate than below it.
+        Those of a pooled fit allow for the bias that short series give it, and are NaN for a
+        shared variance.
 
         Parameters
         ----------
         level : float
             The confidence level.
         method : {"sandwich", "bootstrap"}
-            Normal intervals, or percentiles of refits under random row weights. The
-            bootstrap is the alternative for a variance near 0, whose estimate is not normal.
+            From the standard errors, or percentiles of refits under random row weights. Those
+            are widened to the first method's for an effect that rests on few rows, and at the
+            upper end of a variance.
         n_boot : int
             The number of refits.
         series : label, optional
@@ -190,15 +197,16 @@ class EstimatesMixin(ResultsMixin):
             The columns ``lower`` and ``upper``.
         """
         check_option("method", method, ("sandwich", "bootstrap"))
-        half = check_number("level", level, 1e-9, 1 - 1e-9) / 2
-        tails = np.array([0.5 - half, 0.5 + half])
+        level = check_number("level", level, 1e-9, 1 - 1e-9)
         fit, batch = self._fitted.one(series)
+        ends = errors_and_intervals(self._fitted, series, level)[1]
         if method == "bootstrap":
             n_boot = check_whole("n_boot", n_boot, 2, 1_000_000)
             refits = hypotheses.bootstrap(fit, batch, n_boot, self._fitted.seed, self.n_jobs)
-            ends = np.quantile(refits, tails, axis=0).T
-        else:
-            ends = normal_intervals(fit, self._fitted.covariance(series), tails)[1]
+            percentiles = np.quantile(refits, [(1 - level) / 2, (1 + level) / 2], axis=0).T
+            ends = widen_percentiles(fit, batch, percentiles, ends)
+        for note in withheld_notes(fit):
+            warn(note)
         return pd.DataFrame(ends, fit.spec.names, ["lower", "upper"])
 
     def implied_moments(self, series: Any = None) -> pd.Series:

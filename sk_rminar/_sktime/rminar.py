@@ -75,6 +75,12 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         of dates and names. The days before and after get effects too.
     exposure : str, optional
         The column of ``X`` that the mean is proportional to, such as population or opening hours.
+    upper : int or str, optional
+        The counts are out of this many: a number, or a column of ``X``, which is then also the
+        exposure. The variance shrinks near the bound, and no forecast has any probability above it.
+    zero_inflated : bool, default False
+        Each value is an extra zero with a chance that is estimated, as ``zero_share`` in
+        ``params_``. The other parameters describe the remaining values. A pooled fit has one share.
 
     Examples
     --------
@@ -113,6 +119,8 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         trend: str | None = None,
         holidays: Any = None,
         exposure: Any = None,
+        upper: Any = None,
+        zero_inflated: bool = False,
     ) -> None:
         self.p = p
         self.errors = errors
@@ -135,6 +143,8 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.trend = trend
         self.holidays = holidays
         self.exposure = exposure
+        self.upper = upper
+        self.zero_inflated = zero_inflated
         super().__init__()
 
     def _learner(self) -> Learner:

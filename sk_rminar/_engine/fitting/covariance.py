@@ -1,32 +1,54 @@
 """Sandwich covariances of the mean and variance parameters together."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.equations import equations, is_staged, stage_sandwich
+from sk_rminar._engine.fitting.few_rows import may_be_brief, own_covariance
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.local import has_few_lags
 from sk_rminar._engine.fitting.packing import pack_data, pack_problem
+from sk_rminar._engine.fitting.rows import map_modelled
+from sk_rminar._engine.fitting.shared_errors import SharedErrors, shared_errors
 from sk_rminar._kernels import fitting
+from sk_rminar._model.spec import Spec
 from sk_rminar._threads import map_blocks
 
 _CELLS_AT_ONCE = 10_000_000
 
 
-def parameter_covariance(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
-    """By series, that of ``fit.params``; NaN for a parameter that is not identified."""
-    size, own = fit.spec.n_estimated, len(fit.spec.observation.names)
-    cov = _covariance(fit, batch, n_jobs)
-    if fit.spec.dynamics.multiplicative:  # by the delta method
-        factor, known = 1 + fit.error_var[:, None], ~np.isnan(cov)
-        slopes = np.tile(np.eye(size), (len(fit), 1, 1))
-        slopes[:, fit.absorbing] /= factor[:, None]
-        slopes[:, fit.absorbing, -1] = -fit.params[:, fit.absorbing] / factor
+def parameter_covariance(
+    fit: Fitted, batch: Batch, n_jobs: int | None = None, pool: SharedErrors | None = None
+) -> Array:
+    """By series, that of ``fit.params``; NaN for a parameter that is not identified.
+
+    A pooled fit needs all its series, or else their ``pool_errors``.
+    """
+    cov, own = _covariance(fit, batch, n_jobs, pool), len(fit.spec.observation.names)
+    if fit.spec.dynamics.multiplicative or fit.spec.zero_inflated:  # by the delta method
+        slopes, known = reported_slopes(fit), ~np.isnan(cov)
         cov = np.where(known, slopes @ np.where(known, cov, 0.0) @ slopes.mT, np.nan)
     return np.pad(cov, ((0, 0), (0, own), (0, own)), constant_values=np.nan) if own else cov
+
+
+def reported_slopes(fit: Fitted) -> Array:
+    """By series, the derivatives of ``fit.params`` in the parameters as they are estimated."""
+    spec, kept, feedback = fit.spec, fit.kept[:, None], fit.spec.layout.feedback
+    slopes = np.tile(np.eye(spec.n_estimated + spec.zero_inflated), (len(fit), 1, 1))
+    if spec.dynamics.multiplicative:
+        factor = 1 + fit.error_var[:, None]
+        slopes[:, fit.absorbing] /= factor[:, None]
+        slopes[:, fit.absorbing, spec.n_estimated - 1] = -fit.params[:, fit.absorbing] / factor
+    elif spec.zero_inflated and spec.dynamics.log_link:
+        slopes[:, 0, feedback] = np.log(kept)
+        slopes[:, 0, -1] = (1 - fit.theta[:, feedback].sum(axis=1)) / fit.kept
+    elif spec.zero_inflated:
+        scaled = np.r_[: feedback.start, feedback.stop : spec.n_terms]
+        slopes[:, scaled, scaled], slopes[:, scaled, -1] = 1 / kept, fit.theta[:, scaled] / kept**2
+    return slopes
 
 
 def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
@@ -40,7 +62,7 @@ def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Ar
         fitting.few_lags_variances(problem, data, few[lo:hi], fit.theta, fit.lam, out)
 
     map_blocks(work, trimmed.length[few] + 100, n_jobs)
-    out = np.hstack([out, np.full((len(fit), len(fit.spec.observation.names)), np.nan)])
+    out = np.hstack([out, np.full((len(fit), len(fit.spec.names) - size), np.nan)])
     step = len(fit) if fit.method.pooled else 1 + _CELLS_AT_ONCE // size**2
     for first in range(0, len(rest), step):
         rows = rest[first : first + step]
@@ -52,55 +74,47 @@ def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Ar
     return np.sqrt(np.maximum(out, 0.0))
 
 
-def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+def own_parameters(spec: Spec) -> Array:
+    """Those that each series keeps to itself under global pooling."""
+    names = spec.names[: spec.n_estimated + spec.zero_inflated]
+    return np.isin(names, ["intercept", *spec.variance.scale])
+
+
+def pool_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> SharedErrors:
+    """Of the other parameters of a pooled fit that has a modelled series."""
+    if fit.method.pooling == "partial":
+        fit = replace(fit, method=replace(fit.method, pooling="global"), prior=0 * fit.prior)
+    return shared_errors(fit, batch, own_parameters(fit.spec), n_jobs)
+
+
+def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedErrors | None) -> Array:
     """Of the parameters as the stages estimate them."""
     if fit.likelihood_cov is not None:
         return fit.likelihood_cov
-    spec, pooling = fit.spec, fit.method.pooling
-    own = np.isin(spec.names[: spec.n_estimated], ["intercept", *spec.variance.scale])
-    out, shared = _sandwiches(fit, fit.trim(batch), own if pooling == "global" else None, n_jobs)
-    if pooling == "global" and fit.modelled.any():
-        (bread, meat), chosen = shared, np.flatnonzero(fit.modelled)
-        inverse = _scaled_inverse(bread)
-        out[np.ix_(chosen, ~own, own)] = out[np.ix_(chosen, own, ~own)] = 0.0
-        out[np.ix_(chosen, ~own, ~own)] = inverse @ meat @ inverse.T
-    if pooling == "partial":  # each series also inherits the error of what is shared
-        as_one = replace(fit, method=replace(fit.method, pooling="global"), prior=0 * fit.prior)
-        dispersion = ~own & (np.arange(len(own)) >= spec.n_mean)
-        out[:, dispersion] = out[:, :, dispersion] = 0.0
-        out += _covariance(as_one, batch, n_jobs) * np.outer(~own, ~own)
+    out, own = _own_covariances(fit, batch, n_jobs), own_parameters(fit.spec)
+    if not (fit.method.pooled and fit.modelled.any()):
+        return out
+    # Under partial pooling each series has its own mean parameters, and inherits the pool's error.
+    replaced = ~own & (np.arange(len(own)) >= fit.spec.n_mean * (fit.method.pooling == "partial"))
+    chosen, shared = np.flatnonzero(fit.modelled), np.zeros(out.shape[1:])
+    shared[np.ix_(~own, ~own)] = (pool or pool_errors(fit, batch, n_jobs)).cov
+    out[chosen] = np.where(replaced | replaced[:, None], 0.0, out[chosen]) + shared
     return out
 
 
-def _sandwiches(
-    fit: Fitted, trimmed: Batch, own: Array | None, n_jobs: int | None
-) -> tuple[Array, Array]:
-    """Each series' own; and, given the ``own`` parameters, the summed bread and meat of the others."""
-    size, chosen, length = fit.spec.n_estimated, np.flatnonzero(fit.modelled), trimmed.length
-    problem = pack_problem(fit)._replace(bounds=fit.spec.bounds())
-    data, out = pack_data(fit, trimmed), np.full((len(fit), size, size), np.nan)
+def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+    """Of each series, as if it were alone."""
+    size = fit.spec.n_estimated + fit.spec.zero_inflated
+    out, plain = (
+        np.full((len(fit), size, size), np.nan),
+        is_staged(fit) and not may_be_brief(fit.spec).any(),
+    )
 
-    def work(lo: int, hi: int) -> Array:
-        rows = chosen[lo:hi]
-        found = np.zeros((len(rows), size, size))
-        bread, meat = (None, None) if own is None else np.zeros((2, *found.shape))
-        fitting.covariances(problem, data, rows, length[rows].max(), fit, found, bread, meat)
-        out[rows] = found
-        return np.zeros(0) if own is None else _concentrate(bread, meat, own)
+    def work(places: Array, own: Fitted, trimmed: Batch) -> None:
+        if plain:
+            out[places] = stage_sandwich(own, trimmed).cov
+        else:
+            out[places] = own_covariance(fit.spec, equations(own, trimmed))
 
-    return out, np.sum(map_blocks(work, length[chosen] + 20 * size, n_jobs), axis=0)
-
-
-def _scaled_inverse(matrix: Array) -> Array:
-    scale = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
-    scale = np.where(scale > 0, scale, 1.0)
-    outer = scale[..., None] * scale[..., None, :]
-    return np.linalg.pinv(matrix / outer) / outer
-
-
-def _concentrate(bread: Any, meat: Any, own: Array) -> Array:
-    """Sum bread and meat over series for the shared parameters, partialling out each one's own."""
-    shared = np.eye(len(own))[~own]
-    slopes = bread[:, ~own][:, :, own] @ _scaled_inverse(bread[:, own][:, :, own])
-    project = shared - slopes @ np.eye(len(own))[own]
-    return np.stack([project @ bread @ shared.T, project @ meat @ project.mT]).sum(axis=1)
+    map_modelled(work, fit, batch, n_jobs)
+    return out

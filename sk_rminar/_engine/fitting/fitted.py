@@ -56,6 +56,7 @@ class Fitted:
         None  # the phases of the shortest season that never have a count, as bits
     )
     timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
+    zero_share: Array | None = None  # the chance of an extra zero, if the model has those
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -84,13 +85,33 @@ class Fitted:
         )
 
     @property
+    def kept(self) -> Array:
+        """The chance that a value is no extra zero."""
+        return np.ones(len(self)) if self.zero_share is None else 1 - self.zero_share
+
+    @property
+    def coefficients(self) -> Array:
+        """The mean parameters as users know them: those of the values that are no extra zeros."""
+        dynamics, feedback = self.spec.dynamics, self.spec.layout.feedback
+        if self.zero_share is None or dynamics.multiplicative:
+            return self.theta
+        theta = self.theta.copy()
+        if dynamics.log_link:
+            theta[:, 0] -= (1 - theta[:, feedback].sum(axis=1)) * np.log(self.kept)
+        else:
+            theta[:, : self.spec.n_terms] /= self.kept[:, None]
+            theta[:, feedback] = self.theta[:, feedback]
+        return theta
+
+    @property
     def params(self) -> Array:
         """As users know them, in the order of ``spec.names``."""
         law = self.spec.observation
         own = np.full((len(self), len(law.names)), np.nan)
         if self.law_statistics is not None:
             own[:] = law.parameters(self.law_statistics)
-        values = np.hstack([self.theta, self.lam, own])
+        zeros = [] if self.zero_share is None else [self.zero_share[:, None]]
+        values = np.hstack([self.coefficients, self.lam, *zeros, own])
         values[:, self.absorbing] /= 1 + self.error_var[:, None]
         return values
 

@@ -36,7 +36,10 @@ def operator_of(fit: Fitted) -> int:
 def input_moments(fit: Fitted) -> tuple[Array, Array]:
     """Mean and variance of the random input of each term."""
     k = fit.spec.n_dynamic
-    return fit.theta[:, :k], fit.basis[:, :k] / (1 + fit.error_var[:, None])
+    var = fit.basis[:, :k] / (1 + fit.error_var[:, None])
+    if fit.zero_share is not None:
+        var = var / fit.kept[:, None] ** fit.spec.kept_powers[:k, 0]
+    return fit.coefficients[:, :k], var
 
 
 def impossible_inputs(fit: Fitted) -> Array:

@@ -9,6 +9,7 @@ from sk_rminar._data.batch import Batch, Survey, survey
 from sk_rminar._engine.fitting.closures import find_closures
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.packing import (
+    LEAST_ROOM,
     Estimates,
     Problem,
     pack_data,
@@ -93,6 +94,7 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
         )
         if spec.centred.any()
         else None,
+        zero_share=np.zeros(n) if spec.zero_inflated else None,
     )
 
 
@@ -106,13 +108,18 @@ def has_few_lags(fit: Fitted, problem: Problem, trimmed: Batch) -> Array:
         and not (problem.variance.has_tie or problem.bounds.summed.any())
         and method.name == "4swls"
         and trimmed.weights is None
+        and spec.is_plain_law
     )
     return fit.modelled & (fit.n_known == trimmed.length) & suits
 
 
-def fit_local(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
+def fit_local(
+    model: Model, batch: Batch, n_jobs: int | None = None, zero_share: Array | None = None
+) -> Fitted:
     """Staged least squares. A series that cannot carry the model gets a constant mean instead."""
     (spec, method), fit = model, blank_fit(model, batch, survey(batch, n_jobs))
+    if zero_share is not None:
+        fit.zero_share = zero_share.copy()
     batch, modelled = fit.trim(batch), fit.modelled
     problem, data, out = pack_problem(fit), pack_data(fit, batch), Estimates.into(fit)
     min_rows, length = 0 if method.underdetermined else spec.min_rows, batch.length
@@ -148,7 +155,8 @@ def fit_local(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
 def finish(fit: Fitted, trimmed: Batch) -> None:
     """Derive the variance from the parameters, and fill in the series that fell back."""
     spec = fit.spec
-    fit.basis = basis_weights(spec.variance.table, fit.theta[:, : spec.n_terms], fit.lam)
+    factors = fit.kept[:, None, None] ** spec.kept_powers if spec.zero_inflated else None
+    fit.basis = basis_weights(spec.variance.table, fit.theta[:, : spec.n_terms], fit.lam, factors)
     finite = np.isfinite(fit.theta.sum(axis=1) + fit.basis.sum(axis=1))
     fit.status[fit.modelled & ~finite] = Status.FAILED
     rows = np.flatnonzero(~fit.modelled)
@@ -163,6 +171,15 @@ def _fall_back(fit: Fitted, rows: Array, series: Batch) -> None:
     # A few equal counts do not show that the next is certain.
     unsure = (fit.status[rows] == Status.TOO_SHORT) & fit.whole[rows]
     variance[unsure] = np.maximum(variance, np.abs(mean))[unsure]
+    if (upper := fit.spec.upper) is not None:  # forecasts multiply it by the room again
+        usual = (
+            fit.centre[rows, fit.spec.regressors.exposure_column]
+            if isinstance(upper, str)
+            else upper
+        )
+        variance /= np.maximum(1 - mean / np.maximum(usual, 1e-300), LEAST_ROOM)
+    if fit.zero_share is not None:
+        fit.zero_share[rows] = 0.0
     fit.theta[rows] = fit.lam[rows] = fit.basis[rows] = 0.0
     fit.start_level[rows] = np.log(np.maximum(mean, 1e-300)) if dynamics.log_link else mean
     fit.theta[rows, 0], fit.basis[rows, 0] = fit.start_level[rows] - dynamics.base, variance

@@ -15,6 +15,9 @@ from sk_rminar._model.spec import Bounds, Spec
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values
 # A step whose mean is below this share of the average tells less about the variance.
 QUIET_SHARE = 0.1
+# A linear mean can pass an upper bound, where a binomial variance would be negative. This share of
+# the variance is always left.
+LEAST_ROOM = 0.01
 _MANY_ZEROS = 1 / 3  # of a series' values: more than closing at weekends gives
 
 
@@ -34,7 +37,12 @@ class Recursion(NamedTuple):
     trend_accumulates: bool
     exposure: int
     centred: Array
+    external: Array
+    upper: float
+    upper_is_exposure: bool
     dim_share: float = DIM_SHARE
+    least_room: float = LEAST_ROOM
+    fixed_first_inputs: bool = False
 
 
 class Variance(NamedTuple):
@@ -47,6 +55,8 @@ class Variance(NamedTuple):
     uses_mean: bool
     uses_coefficients: bool
     lone_features: list[int]  # by free part: the basis feature that it is, or -1
+    quasi_poisson: bool
+    kept_powers: Array
 
 
 class Problem(NamedTuple):
@@ -75,6 +85,7 @@ class Data(NamedTuple):
     phases: Array
     closed_share: float
     floor: Array
+    zero_share: Array | None = None
 
 
 class Estimates(NamedTuple):
@@ -121,6 +132,9 @@ class Cases(NamedTuple):
 def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
     dynamics, layout = spec.dynamics, spec.layout
     lag = [0, *dynamics.lags, *dynamics.feedback, *[0] * (spec.n_terms - spec.n_dynamic)]
+    external = np.zeros(spec.n_terms, dtype=bool)
+    if spec.regressors.external:
+        external[layout.regressors] = np.isin(spec.regressors.names, spec.regressors.external)
     return Recursion(
         lag=np.array(lag, dtype=np.int64),
         n_lags=len(dynamics.lags),
@@ -137,6 +151,9 @@ def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
         trend_accumulates=not dynamics.drifting,
         exposure=spec.regressors.exposure_column,
         centred=spec.centred,
+        external=external,
+        upper=np.inf if spec.upper is None or isinstance(spec.upper, str) else spec.upper,
+        upper_is_exposure=isinstance(spec.upper, str),
     )
 
 
@@ -145,16 +162,22 @@ def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
     used = np.any(table, axis=2)
     is_plain = (spec.is_autoregression and not fit.method.pooled) or fit.method.underdetermined
     alone = (np.count_nonzero(table, axis=(1, 2)) == 1) & (table[..., 0].sum(axis=1) == 1)
+    alone &= spec.is_plain_law
+    pearson = spec.variance.weighting == "pearson"
     variance = Variance(
         table=table,
         weighting=fitting.Weighting[spec.variance.weighting.upper()],
         weighted=fit.method.name != "2sls",
         quiet_share=0.0 if is_plain else QUIET_SHARE,
-        has_tie=bool(used[0].any()),
+        has_tie=bool(used[0].any()) or spec.zero_inflated,
         uses_terms=bool(used[:, 1:-2].any()),
-        uses_mean=bool(used[:, -2:].any()),
+        uses_mean=bool(used[:, -2:].any()) or not spec.is_plain_law,
         uses_coefficients=bool(table[..., 1:].any()),
         lone_features=np.where(alone, used.argmax(axis=1), -1)[1:].tolist(),
+        quasi_poisson=pearson
+        and spec.is_plain_law
+        and not (fit.method.name == "ml" and spec.variance.parts),
+        kept_powers=spec.kept_powers,
     )
     return Problem(
         pack_recursion(spec, running_intercept), variance, spec.bounds(fit.method.pooled)
@@ -208,6 +231,7 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         phases=phases,
         closed_share=CLOSED_SHARE,
         floor=fit.floor,
+        zero_share=fit.zero_share,
     )
 
 

@@ -21,6 +21,13 @@ from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.local import blank_fit, finish
 from sk_rminar._engine.fitting.packing import Estimates, pack_data, pack_problem
 from sk_rminar._engine.fitting.sample import law_statistics
+from sk_rminar._engine.fitting.zeros import (
+    ShareSearch,
+    moved_equations,
+    next_share,
+    reported_share,
+    zero_equations,
+)
 from sk_rminar._kernels import fitting
 from sk_rminar._model import trend
 from sk_rminar._model.families import Model
@@ -33,6 +40,7 @@ MAX_ROUNDS = _MAX_STEPS + 4
 _LONGEST_STEP = 0.3  # of a coefficient; three times that of an effect on the log scale
 _UNDAMPED_STEPS = 6
 _PINNED = 1e40  # a prior precision that no data can move
+_FIRST_ZERO_SHARE, _SHARE_TOL = 0.3, 5e-4
 _SIGNED_PRIOR = 0.01  # of a coefficient's own information
 
 Tally = dict[str, Array]
@@ -75,6 +83,7 @@ class Pool:
     pinned: tuple[
         int, ...
     ] = ()  # mean parameters that no series is long enough for, which stay at zero
+    zero_search: tuple[float, ...] = ()  # the fields of a ShareSearch, if the model has extra zeros
 
     @property
     def positive(self) -> bool:
@@ -111,7 +120,8 @@ def start_pool(model: Model) -> Pool:
         on_lags / max(p, 1),
         on_feedback / max(q, 1),
     )
-    return Pool(*model, theta, np.zeros(len(spec.variance.parts)), precision, last_step)
+    pool = Pool(*model, theta, np.zeros(len(spec.variance.parts)), precision, last_step)
+    return replace(pool, zero_search=(_FIRST_ZERO_SHARE, 0.0, 1.0) * spec.zero_inflated)
 
 
 def reopen(pool: Pool) -> Pool:
@@ -138,7 +148,10 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
         return {"signed": facts.signed.sum(), "real": (~facts.whole).sum(), "seen": seen}
     if pool.stage == "shape":
         return {"shape": law_statistics(apply(pool, batch, n_jobs), batch, n_jobs)}
-    return _tally_equations(pool, batch, n_jobs)
+    sums = _tally_equations(pool, batch, n_jobs)
+    if sums and pool.zero_search and pool.stage == "steps":
+        sums["zeros"] = zero_equations(apply(pool, batch, n_jobs), batch, n_jobs).sum(axis=1)
+    return sums
 
 
 def _members(pool: Pool, batch: Batch, teaching: bool, n_jobs: int | None) -> Fitted:
@@ -147,6 +160,9 @@ def _members(pool: Pool, batch: Batch, teaching: bool, n_jobs: int | None) -> Fi
     fit.whole &= pool.whole
     fit.positive[:] = pool.positive & ~facts.signed
     fit.status[facts.signed & pool.positive] = Status.SIGNED
+    if pool.zero_search:
+        share = np.full(len(fit), pool.zero_search[0])
+        fit.zero_share = reported_share(share) if pool.stage == "done" else share
     if teaching:
         fit.status[facts.constant & (facts.mean == 0)] = Status.CONSTANT
     if teaching and pool.positive:  # zeros before the first sale say nothing of the dynamics
@@ -269,6 +285,10 @@ def _earlier_totals(pool: Pool, wanted: Tally) -> Tally:
     old = {name: np.array(sums) for name, sums in pool.earlier.totals.items() if name in wanted}
     if "mean" in old:
         old["mean"][-1] += old["mean"][:-1] @ (pool.earlier.theta - pool.theta)
+    if "zeros" in old:
+        old["zeros"] = moved_equations(
+            old["zeros"], pool.zero_search[0] - pool.earlier.zero_search[0]
+        )
     return old
 
 
@@ -303,6 +323,11 @@ def _step(pool: Pool, totals: Tally) -> Pool:
     dropped = [
         j + 1 - regressors.start for j in collinear if regressors.start <= j < regressors.stop
     ]
+    if pool.zero_search:
+        search, settled = next_share(
+            ShareSearch(*np.array(pool.zero_search)), totals["zeros"], _SHARE_TOL
+        )
+        pool, done = replace(pool, zero_search=tuple(map(float, search))), done and settled
     return replace(
         pool,
         theta=theta,

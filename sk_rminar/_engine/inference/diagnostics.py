@@ -9,6 +9,8 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.inputs import Inputs, impossible_inputs, lag_values, log_transitions
 from sk_rminar._engine.fitting.sample import Filtered, run_filter
+from sk_rminar._engine.prediction.bounded import upper_limits
+from sk_rminar._engine.prediction.count_law import log_probabilities
 from sk_rminar._engine.prediction.law import Law
 
 
@@ -75,13 +77,17 @@ def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataF
     """The conditional log-likelihood of each series under its one-step law, with AIC and BIC."""
     seen, spec, n = run_filter(fit, batch, n_jobs), fit.spec, len(fit)
     series, y, mean, var = (a[seen.used] for a in seen[:4])
-    terms = Law.of_moments(mean, var, fit.positive[series], fit.whole[series]).log_density(y)
+    trimmed = fit.trim(batch)
+    position = np.flatnonzero(seen.used) - (np.cumsum(trimmed.length) - trimmed.length)[series]
+    if spec.is_plain_law:
+        terms = Law.of_moments(mean, var, fit.positive[series], fit.whole[series]).log_density(y)
+    else:
+        upper = upper_limits(spec.upper, trimmed, series, position)
+        terms = log_probabilities(y, mean, var, 1 - fit.kept[series], upper)
     exact = (
         fit.whole & fit.modelled & spec.dynamics.marginal_start & (not spec.dynamics.multiplicative)
     )
     if spec.observation.sampler == "structural":
-        trimmed = fit.trim(batch)
-        position = np.flatnonzero(seen.used) - (np.cumsum(trimmed.length) - trimmed.length)[series]
         x, usable = lag_values(fit, trimmed, series, position)
         usable &= (fit.whole & fit.modelled & ~impossible_inputs(fit).any(axis=1))[series]
         found = np.full(len(y), np.nan)

@@ -56,6 +56,8 @@ def effect_facts(fit: Fitted, batch: Batch) -> dict[str, object]:
             facts["Trend"] = f"linear; {change} a step"
         elif isinstance(effect, Holidays):
             facts |= _holiday_facts(effect, theta[place], multiply)
+    if spec.zero_inflated:
+        facts["Extra zeros"] = f"{1 - fit.kept[0]:.1%} of the steps"
     if spec.regressors.exposure is not None:
         usual = fit.centre[0, spec.regressors.exposure_column]
         facts["Exposure"] = (

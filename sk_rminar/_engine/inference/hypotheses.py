@@ -48,9 +48,10 @@ class Estimate(NamedTuple):
 def _refit(fit: Fitted, batch: Batch, variance: str) -> Fitted:
     """The series under the same lags and another variance structure."""
     old, dynamics = fit.spec.dynamics, Dynamics(fit.spec.dynamics.lags)
-    if not fit.spec.is_autoregression or old.multiplicative or old.operator != "product":
+    plain = fit.spec.is_autoregression and fit.spec.is_plain_law
+    if not plain or old.multiplicative or old.operator != "product":
         raise ValueError(
-            "This test is for additive RMINAR without feedback, seasons or regressors. "
+            "This test is for additive RMINAR without feedback, seasons or regressors, a bound or extra zeros. "
             "Fit RMINARForecaster(p=...) and ask that."
         )
     spec = Spec(dynamics, STRUCTURES[variance](Basis(dynamics.names)), support=fit.spec.support)

@@ -30,6 +30,11 @@ def implied_moments(fit: Fitted) -> pd.Series:
         raise ValueError(
             "A model with trend='damped' has no stationary law, and so no such moments."
         )
+    if spec.upper is not None:
+        raise ValueError("Under upper the moments have no closed form. Forecast far ahead instead.")
+    basis = np.r_[
+        basis[:-1], basis[-1] + 1 / fit.kept[0] - 1
+    ]  # extra zeros add to the squared mean's
     own, fed_back = spec.layout.lags, spec.layout.feedback
     squares, sizes = basis[: spec.n_dynamic], basis[spec.n_terms :][: spec.n_dynamic]
     coefs, feedback = (
@@ -37,6 +42,8 @@ def implied_moments(fit: Fitted) -> pd.Series:
         by_lag(spec.dynamics.feedback, theta[fed_back]),
     )
     centre = fit.centre[0, [label in spec.regressors.names for label in spec.regressors.labels]]
+    # An external term is not fed back, so it lasts as a smaller one that is.
+    centre *= 1 - np.isin(spec.regressors.names, spec.regressors.external) * feedback.sum()
     intercept = (
         spec.dynamics.base
         + theta[0]
@@ -79,6 +86,10 @@ def require_plain(fit: Fitted, feedback: bool = True) -> None:
     ):
         extras = ("" if feedback else "feedback, ") + "trend, seasons or regressors"
         raise ValueError(f"A process has no {extras}. Use sample_paths to simulate this fit.")
+    if not spec.is_plain_law:
+        raise ValueError(
+            "A process has no upper or zero_inflated. Use sample_paths to simulate this fit."
+        )
     if not (fit.whole[0] and fit.modelled[0]):
         raise ValueError("A process needs a model that was fitted to varying whole numbers.")
 
@@ -91,6 +102,7 @@ def has_random_coefficients(fit: Fitted) -> bool:
         and fit.modelled[0]
         and spec.dynamics.operator == "product"
         and spec.squares_only
+        and spec.is_plain_law
     )
 
 

@@ -5,17 +5,17 @@ from html import escape
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from sk_rminar._common import Array
 from sk_rminar._engine import report
 from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.covariance import parameter_covariance, pool_errors
 from sk_rminar._engine.fitting.inputs import explain_impossible, impossible_inputs
 from sk_rminar._engine.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._engine.inference.effect_facts import effect_facts
 from sk_rminar._engine.inference.implied import has_random_coefficients, implied_moments
-from sk_rminar._engine.members import Averaged, member_of, recursive
+from sk_rminar._engine.inference.intervals import error_notes, intervals
+from sk_rminar._engine.members import Averaged, member_of, recursive, upper_of
 from sk_rminar._engine.prediction.repair import repair_notes
 
 
@@ -52,15 +52,14 @@ class Summary:
         )
 
 
-def normal_intervals(fit: Fitted, covariance: pd.DataFrame, tails: Array) -> tuple[Array, Array]:
-    """``(errors, ends)`` of one series' parameters, cut at 0 for variances."""
-    errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    ends, variances = (
-        fit.params.T + errors[:, None] * stats.norm.ppf(tails),
-        fit.spec.layout.variance,
-    )
-    ends[variances] = np.maximum(ends[variances], 0.0)
-    return errors, ends
+def errors_and_intervals(fitted: FittedPanel, series: object, level: float) -> tuple[Array, Array]:
+    """``(errors, ends)`` of one series' parameters."""
+    (fit, batch), place, pool = fitted.one(series), fitted.position(series), None
+    if fit.method.pooled and fit.modelled[0]:
+        member = next(member for member in fitted.members if place in member.rows)
+        pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
+    errors = np.sqrt(np.maximum(np.diag(parameter_covariance(fit, batch, pool=pool)[0]), 0.0))
+    return errors, intervals(fit, batch, errors, level, pool)
 
 
 def _averaging_notes(fitted: FittedPanel, rows: Array | slice) -> list[str]:
@@ -72,6 +71,12 @@ def _averaging_notes(fitted: FittedPanel, rows: Array | slice) -> list[str]:
     ]
 
 
+def upper_facts(fitted: FittedPanel) -> dict[str, object]:
+    if (upper := upper_of(fitted.members)) is None:
+        return {}
+    return {"Counts out of": upper if isinstance(upper, str) else f"{upper:.0f}"}
+
+
 def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
     spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
     why, labels = report.reasons(fitted.members), fitted.panel.labels
@@ -80,12 +85,12 @@ def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
         if exposure := member.fit.spec.regressors.exposure:
             facts["Exposure"] = exposure
     notes = report.fit_notes(fitted.members, labels) + _averaging_notes(fitted, slice(None))
-    return Summary(title, spread, facts, notes)
+    return Summary(title, spread, facts | upper_facts(fitted), notes)
 
 
 def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
     (fit, batch), member = fitted.one(series), member_of(fitted.members, fitted.position(series))
-    errors, ends = normal_intervals(fit, fitted.covariance(series), np.array([0.025, 0.975]))
+    errors, ends = errors_and_intervals(fitted, series, 0.95)
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
     found, score = (
@@ -99,12 +104,13 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
         "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
     }
-    facts |= effect_facts(fit, batch)
+    facts |= effect_facts(fit, batch) | upper_facts(fitted)
     if member.choice is not None:
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()
         )
-    if not (fit.spec.dynamics.log_link or fit.spec.dynamics.damped_trend) and fit.modelled[0]:
+    dynamics, bounded = fit.spec.dynamics, fit.spec.upper is not None
+    if not (dynamics.log_link or dynamics.damped_trend or bounded) and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes([member], None) + _averaging_notes(fitted, member.rows)
@@ -112,4 +118,4 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
         )
-    return Summary(title, table, facts, notes + repair_notes(fit, batch))
+    return Summary(title, table, facts, notes + error_notes(fit, batch) + repair_notes(fit, batch))

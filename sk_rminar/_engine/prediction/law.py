@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._engine.prediction.special import GAMMA, ROUNDED, part_cdf
+from sk_rminar._engine.prediction.special import BINOMIAL, GAMMA, ROUNDED, part_cdf
 from sk_rminar._kernels import probabilities
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
@@ -147,10 +147,21 @@ class Law:
             np.maximum.accumulate(found, axis=1, out=found)
         if ((levels <= 0) | (levels >= 1)).any():
             spread, least = (self.var > 0)[:, None], np.where(self.positive, 0, -np.inf)[:, None]
-            found = np.where(
-                spread & (levels >= 1), np.inf, np.where(spread & (levels <= 0), least, found)
-            )
+            found = np.where(spread & (levels <= 0), least, found)
+            found = np.where(spread & (levels >= 1), self._largest()[:, None], found)
         return np.add(found, 0.0, out=found)  # no negative zeros
+
+    def _largest(self) -> Array:
+        """By cell, the end of the support."""
+        _, kind, a, b = self.parts[ragged_range(self.first, self.count)].T
+        ends = np.select(
+            [kind < 0, kind == BINOMIAL, (kind == ROUNDED) & (b == 0)],
+            [-kind, a, np.ceil(a)],
+            np.inf,
+        )
+        out = np.full(len(self), -np.inf)
+        np.maximum.at(out, np.repeat(np.arange(len(self)), self.count), ends)
+        return out
 
     def _search(self, cells: Array, level: Array, guess: Array) -> Array:
         _, kind, shape, scale = self.parts[self.first[cells]].T

@@ -22,6 +22,7 @@ from sk_rminar._kernels import forecasting
 from sk_rminar._model.observations import Moment, Observation
 from sk_rminar._model.observations.base import COUNTED_PATHS
 from sk_rminar._model.observations.outliers import Reshaped
+from sk_rminar._model.observations.zeros import ZeroInflated, zeros_and_rest
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn
 
@@ -235,7 +236,9 @@ class RecursivePredictive(Predictive):
         """Each law with the series that follow it. Where the chosen one is closed, two moments serve."""
         fit, chosen = self._floored, self.fit.spec.observation
         follows = np.ones(len(fit), dtype=bool)
-        if chosen.sampler == "structural":
+        if fit.zero_share is not None:
+            chosen, follows = ZeroInflated(chosen), fit.zero_share > 0
+        elif chosen.sampler == "structural":
             drawable = ~impossible_inputs(fit).any(axis=1) & (self._widening == 1)
             follows = fit.modelled & fit.whole & drawable & (not fit.spec.dynamics.damped_trend)
         elif chosen.is_fitted:
@@ -253,6 +256,8 @@ class RecursivePredictive(Predictive):
     @cached_property
     def _shapes(self) -> Array:
         statistics = self.fit.law_statistics
+        if self.fit.zero_share is not None:
+            return zeros_and_rest(self.fit.zero_share)
         if statistics is not None:
             return self.fit.spec.observation.components(statistics)
         return np.zeros((1, 0, 5)) if self._repairs is None else self._repairs.shapes

@@ -94,7 +94,7 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
 
 def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
     """``fit`` has the variances that forecasts use. None if every law stands."""
-    if not _checked(fit):
+    if not (_checked(fit) and fit.spec.is_plain_law):
         return None
     batch = _sample(fit, batch)
     rows = np.flatnonzero(_doubtful(sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs)))

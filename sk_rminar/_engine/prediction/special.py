@@ -8,7 +8,9 @@ from scipy import special
 from sk_rminar._common import Array
 from sk_rminar._kernels import probabilities
 
+# A negative kind is a beta-binomial law of minus so many trials, with the shapes a and b.
 POISSON, NEGBIN, BINOMIAL, ROUNDED, GAMMA, NORMAL = map(int, probabilities.Kind)
+_WIDEST_SUMMED = 1e7  # a beta-binomial variance; beyond it the steps between counts do not show
 
 
 def _ramp(z: Array) -> Array:
@@ -32,6 +34,20 @@ def _negbin_cdf(y: Array, size: Array, mean: Array) -> Array:
     return out
 
 
+def beta_binomial_moments(n: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    size = a + b
+    return n * (a / size), n * (a / size) * (b / size) * (size + n) / (size + 1)
+
+
+def _beta_binomial_cdf(y: Array, n: Array, a: Array, b: Array) -> Array:
+    out, wide = np.empty(len(y)), beta_binomial_moments(n, a, b)[1] > _WIDEST_SUMMED
+    probabilities.beta_binomial_cdf(np.where(wide, n, y), n, a, b, out)
+    y, n, a, b = y[wide], n[wide], a[wide], b[wide]
+    ratio = (n - 1) / (n + a + b)  # gives a beta law the same variance
+    out[wide] = special.betainc(a * ratio, b * ratio, np.minimum((y + 0.5) / n, 1.0))
+    return out
+
+
 _CDFS = {
     POISSON: lambda y, a, b: special.gammaincc(y + 1, a),
     NEGBIN: _negbin_cdf,
@@ -50,4 +66,6 @@ def part_cdf(y: Array, kind: Array, a: Array, b: Array) -> Array:
             rows = np.flatnonzero((kind == code) & possible)
             if len(rows):
                 out[rows] = function(y[rows], a[rows], b[rows])
+    if len(rows := np.flatnonzero((kind < 0) & possible)):
+        out[rows] = _beta_binomial_cdf(y[rows], -kind[rows], a[rows], b[rows])
     return out
