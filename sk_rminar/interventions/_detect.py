@@ -1,0 +1,308 @@
+"""The search for interventions at unknown times."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import MAX_TERMS, Array, check_number, check_whole
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._engine.fitting.sample import run_filter
+from sk_rminar._warnings import warn
+from sk_rminar.interventions._score_test import MAX_BOOT
+from sk_rminar.interventions._statistics import (
+    Candidates,
+    bootstrap_pvalue,
+    loss_scores,
+    scaled_scores,
+)
+from sk_rminar.interventions._subject import Intervention, Subject, kind_of, read_deltas
+
+# Each kind's largest statistic is measured against this quantile of its own, so that the kinds share
+# the false alarms about equally.
+_YARDSTICK = 0.9
+_REVISED_STEPS = 5  # further away, a find would move to another event
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Detection:
+    """What :func:`detect` found.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each intervention, in the order found: its ``time``, ``kind`` and ``delta``, its
+        ``effect`` in the fit with all of them, and the ``statistic`` and ``pvalue`` of the search
+        that found it.
+        An effect is in the units of a regressor's coefficient.
+    pvalue_left : float
+        Of the strongest candidate in the last search.
+    statistics : pandas.DataFrame
+        Those of the first search, by time and ``delta``.
+    thresholds : pandas.Series
+        By ``delta``, what a statistic had to exceed in the first search.
+    means : pandas.DataFrame
+        By time: ``y``, and the one-step means ``before`` and ``after`` adding the interventions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_rminar import INGARCHForecaster, interventions
+    >>> y = pd.Series(np.random.default_rng(0).poisson([5] * 60 + [12] * 40))
+    >>> found = interventions.detect(INGARCHForecaster(q=0).fit(y))
+    >>> X = found.regressors(range(103))
+    >>> INGARCHForecaster(q=0).fit(y, X).predict([1, 2, 3], X).gt(10).all().item()
+    True
+    """
+
+    table: pd.DataFrame
+    pvalue_left: float
+    statistics: pd.DataFrame
+    thresholds: pd.Series
+    means: pd.DataFrame
+    _signs: Array = field(default_factory=lambda: np.zeros(0))
+    _calendar: Calendar = Calendar(pd.Index([0]), 0)
+
+    def __repr__(self) -> str:
+        found = self.table.to_string(index=False, float_format="{:.4g}".format)
+        left = f"The strongest candidate left has the p-value {self.pvalue_left:.3g}."
+        return f"{found if len(self.table) else 'No interventions.'}\n{left}"
+
+    def regressors(self, times: Any = None) -> pd.DataFrame:
+        """A column for each intervention, as ``X`` for a new fit and its forecasts.
+
+        INGARCH with ``link="identity"`` has no negative coefficients, so there the column of a
+        drop is negative.
+
+        Parameters
+        ----------
+        times : index, optional
+            Past or future times. By default, those of the fit.
+        """
+        index = self.means.index if times is None else pd.Index(times)
+        steps, columns = self._calendar.steps(index), {}
+        for time, delta, sign in zip(
+            self.table["time"], self.table["delta"], self._signs, strict=True
+        ):
+            name = (
+                kind_of(delta)
+                + f" {delta:g}" * (0 < delta < 1)
+                + f" at {pd.Index([time]).astype(str)[0]}"
+            )
+            columns[name] = Intervention(
+                self._calendar.steps(pd.Index([time]))[0], delta, sign
+            ).column(steps)
+        return pd.DataFrame(columns, index)
+
+
+class _Search(NamedTuple):
+    """One search over all the candidates."""
+
+    statistics: Array  # by delta and place
+    thresholds: Array
+    best: Intervention
+    statistic: float
+    pvalue: float
+
+
+def _grid(subject: Subject, places: Array, deltas: Array) -> Candidates:
+    return Candidates(
+        np.tile(places, len(deltas)), np.repeat(deltas, len(places)), subject.external
+    )
+
+
+def _chosen(subject: Subject, tried: Candidates, at: int, score: float) -> Intervention:
+    """Where a coefficient cannot be negative, a drop needs a negative regressor."""
+    spec = subject.fit.spec
+    is_drop = score < 0 and spec.regressors.inner and not spec.dynamics.log_link
+    return Intervention(int(tried.places[at]), float(tried.deltas[at]), -1.0 if is_drop else 1.0)
+
+
+def _search(
+    subject: Subject,
+    places: Array,
+    deltas: Array,
+    found: list[Intervention],
+    n_boot: int,
+    level: float,
+) -> _Search:
+    tried, copies = _grid(subject, places, deltas), subject.replicates(n_boot, len(found))
+    scores = np.vstack(
+        [
+            scaled_scores(subject.fit, subject.batch, tried),
+            scaled_scores(*copies, tried, subject.n_jobs),
+        ]
+    )
+    for one in found:  # an effect at its bound keeps a score
+        scores[:, (tried.places == one.place) & (tried.deltas == one.delta)] = 0.0
+    scores = np.nan_to_num(scores).reshape(len(scores), len(deltas), len(places))
+    largest = (scores**2).max(axis=2)
+    yardstick = np.maximum(np.quantile(largest, _YARDSTICK, axis=0), 1e-300)
+    simulated = np.sort((largest[1:] / yardstick).max(axis=1))
+    pvalues = bootstrap_pvalue(largest[0] / yardstick, simulated)
+    # Of the kinds that are significant, the one with the largest statistic explains the data best.
+    kind = int(np.argmax(np.where(pvalues <= max(level, pvalues.min()), largest[0], -1.0)))
+    needed = np.r_[simulated, np.inf][len(simulated) - int(level * (len(simulated) + 1) + 1e-9)]
+    # Its time is the significant one that the fit gains most from.
+    is_open = scores[0, kind] ** 2 >= min(needed * yardstick[kind], largest[0, kind])
+    own = _grid(subject, places[is_open], deltas[[kind]])
+    gains = loss_scores(subject.fit, subject.batch, own)
+    best = _chosen(subject, own, at := int(np.abs(gains).argmax()), gains[at])
+    return _Search(scores[0] ** 2, needed * yardstick, best, largest[0, kind], pvalues[kind])
+
+
+def _places(subject: Subject, times: Any) -> Array:
+    """A step at the first row of a fit is its intercept, and a gap shows nothing."""
+    usable = np.flatnonzero(run_filter(subject.fit, subject.batch).used)[1:]
+    places = usable if times is None else np.intersect1d(usable, subject.places(times))
+    if not len(places):
+        raise ValueError("The fit uses no value at these times but its first. Give later times.")
+    return places
+
+
+def detect(
+    forecaster: Any,
+    delta: Any = (0.0, 0.8, 1.0),
+    times: Any = None,
+    external: bool | None = None,
+    level: float = 0.05,
+    n_boot: int = 199,
+    max_interventions: int = 20,
+    series: Any = None,
+) -> Detection:
+    """Find spikes, fading shifts and steps at unknown times, one after another until none is left.
+
+    Each search takes the largest score statistic over all times and kinds. Its p-value comes from
+    the same search on series simulated from the fit. If it is significant, the model is refitted
+    with that intervention as a regressor, and searched again. Earlier finds are revised beside each new
+    one, and dropped at the end if they have become needless. The forecaster is not changed, and its
+    ``random_state`` decides the simulations.
+
+    Parameters
+    ----------
+    forecaster : fitted forecaster of this package
+        One with a recursive model.
+    delta : float or list of float, default (0, 0.8, 1)
+        The kinds to look for: 0 is a spike, 1 a step, and a number between them a shift that is
+        multiplied by it at each step.
+    times : slice or list of labels, optional
+        When an intervention may begin. By default, at any time.
+    external : bool, optional
+        As in :func:`score_test`.
+    level : float, default 0.05
+        The chance of finding anything in a series that follows the model, over all times and kinds.
+    n_boot : int, default 199
+        The simulated series in each search. The least p-value is 1 / (n_boot + 1).
+    max_interventions : int, default 20
+        The most to find.
+    series : label, optional
+        On a panel, the series. One of a pooled fit is first fitted alone.
+
+    Returns
+    -------
+    Detection
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_rminar import INGARCHForecaster, interventions
+    >>> y = pd.Series(np.random.default_rng(0).poisson([5] * 60 + [12] * 40))
+    >>> y[30] = 25
+    >>> found = interventions.detect(INGARCHForecaster(q=0).fit(y))
+    >>> found.table.sort_values("time")[["time", "kind"]].to_numpy().tolist()
+    [[30, 'spike'], [60, 'step']]
+    """
+    first = subject = Subject.of(forecaster, series, external)
+    level, n_boot = (
+        check_number("level", level, 1e-9, 0.5),
+        check_whole("n_boot", n_boot, 1, MAX_BOOT),
+    )
+    if level * (n_boot + 1) < 1 - 1e-9:
+        raise ValueError(
+            f"With n_boot={n_boot} no p-value can reach level={level}. Use n_boot of at least {np.ceil(1 / level - 1):.0f}."
+        )
+    most = check_whole("max_interventions", max_interventions, 1, MAX_TERMS)
+    places, deltas = _places(subject, times), np.unique(read_deltas(delta))
+    finds: list[_Search] = []
+    opening = last = _search(subject, places, deltas, [], n_boot, level)
+    while last.pvalue <= level and len(finds) < most:
+        revised = _revised(first, [*finds, last], places, deltas)
+        refitted = first.with_interventions(_found(revised))
+        if not refitted.fit.modelled[0]:
+            break
+        subject, finds = refitted, revised
+        last = _search(subject, places, deltas, _found(finds), n_boot, level)
+    if last.pvalue <= level:
+        warn(
+            f"The search stopped after {len(finds)} interventions, with more still significant. Raise "
+            "max_interventions, or check the model: with too small a variance, noise looks like spikes."
+        )
+    if len(kept := _still_needed(first, finds, deltas)) < len(finds):
+        subject = first.with_interventions(_found(kept))
+    kinds = pd.Index(deltas, name="delta")
+    before, after = (run_filter(one.fit, one.batch).mean for one in (first, subject))
+    return Detection(
+        _table(subject, kept),
+        float(last.pvalue),
+        pd.DataFrame(opening.statistics.T, first.times[places], kinds),
+        pd.Series(opening.thresholds, kinds),
+        pd.DataFrame({"y": first.batch.values, "before": before, "after": after}, first.times),
+        np.array([one.sign for one in _found(kept)]),
+        first.batch.context.calendar,
+    )
+
+
+def _found(finds: list[_Search]) -> list[Intervention]:
+    return [find.best for find in finds]
+
+
+def _without(first: Subject, finds: list[_Search], k: int) -> Subject:
+    return first.with_interventions(_found(finds[:k] + finds[k + 1 :]))
+
+
+def _revised(first: Subject, finds: list[_Search], places: Array, deltas: Array) -> list[_Search]:
+    """An early find was made under a fit that the later ones distorted. So its kind, and its time
+    within a few steps, are chosen again beside them."""
+    for k in range(len(finds) - 1):
+        rest, old = _without(first, finds, k), finds[k].best
+        if rest.fit.modelled[0]:
+            tried = _grid(first, places[np.abs(places - old.place) <= _REVISED_STEPS], deltas)
+            scores = loss_scores(rest.fit, rest.batch, tried)
+            at = int(np.abs(scores).argmax())
+            finds[k] = finds[k]._replace(best=_chosen(first, tried, at, scores[at]))
+    return finds
+
+
+def _still_needed(first: Subject, finds: list[_Search], deltas: Array) -> list[_Search]:
+    """An early find may only have stood in for later ones. Each must pass its threshold beside the others."""
+
+    def margin(k: int) -> float:
+        rest, own = _without(first, finds, k), finds[k].best
+        if not rest.fit.modelled[0]:
+            return np.inf
+        tried = _grid(first, np.array([own.place]), np.array([own.delta]))
+        threshold = finds[k].thresholds[np.searchsorted(deltas, own.delta)]
+        return scaled_scores(rest.fit, rest.batch, tried)[0, 0] ** 2 / threshold
+
+    while len(finds) > 1 and min(margins := [margin(k) for k in range(len(finds) - 1)]) < 1:
+        finds = [find for k, find in enumerate(finds) if k != np.argmin(margins)]
+    return finds
+
+
+def _table(subject: Subject, finds: list[_Search]) -> pd.DataFrame:
+    """``subject`` is the fit with all of them."""
+    found, end = _found(finds), subject.fit.spec.layout.regressors.stop
+    effects = subject.fit.coefficients[0, end - len(found) : end] * [one.sign for one in found]
+    return pd.DataFrame(
+        {
+            "time": subject.times[[one.place for one in found]],
+            "kind": pd.Series([kind_of(one.delta) for one in found], dtype=str),
+            "delta": np.array([one.delta for one in found]),
+            "effect": effects,
+            "statistic": np.array([find.statistic for find in finds]),
+            "pvalue": np.array([find.pvalue for find in finds]),
+        }
+    )

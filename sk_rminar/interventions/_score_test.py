@@ -1,0 +1,92 @@
+"""The test of interventions at known times."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sk_rminar._common import MAX_TERMS, check_whole
+from sk_rminar._engine.inference.hypotheses import HypothesisResult
+from sk_rminar.interventions._statistics import Candidates, bootstrap_pvalue, joint_statistics
+from sk_rminar.interventions._subject import Subject, kind_of, read_deltas
+
+MAX_BOOT = 100_000
+
+
+def score_test(
+    forecaster: Any,
+    times: Any,
+    delta: Any = 1.0,
+    external: bool | None = None,
+    n_boot: int = 0,
+    params: Any = None,
+    series: Any = None,
+) -> HypothesisResult:
+    """Test that nothing happened at known times.
+
+    An intervention is a regressor that is 1 at its time, and is multiplied by ``delta`` at each
+    later step. It acts as any regressor does in the forecaster's model. Several are tested together.
+
+    Parameters
+    ----------
+    forecaster : fitted forecaster of this package
+        One with a recursive model, fitted without these interventions.
+    times : label or list of labels
+        When each begins, as in the index of ``y``.
+    delta : float or list of float, default 1
+        0 is a spike, 1 a step, and a number between them a shift that fades. One for all, or for each.
+    external : bool, optional
+        For INGARCH: whether the effects stay out of the feedback from the mean. By default they do
+        if the forecaster has ``external=True``. In the other models regressors are outside the recursion.
+    n_boot : int, default 0
+        With more than 0, the p-value is from this many series simulated from the fit, and not from
+        the chi-square law. That is better for a spike, which rests on a single value.
+    params : dict or pandas.Series, optional
+        Values to test at in place of the estimates, by their names in ``params_``.
+    series : label, optional
+        On a panel, the series. One of a pooled fit is first fitted alone.
+
+    Returns
+    -------
+    HypothesisResult
+        With ``statistic``, ``pvalue``, ``df`` and ``null``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import INGARCHForecaster, interventions
+    >>> from sk_rminar.process import INGARCHProcess
+    >>> y = pd.Series(INGARCHProcess(3.0, [0.4], []).simulate(200, 0))
+    >>> y[120:] += 4
+    >>> model = INGARCHForecaster(q=0).fit(y)
+    >>> interventions.score_test(model, 120, delta=1).pvalue < 0.001
+    True
+    """
+    subject, n_boot = (
+        Subject.of(forecaster, series, external),
+        check_whole("n_boot", n_boot, 0, MAX_BOOT),
+    )
+    subject = subject if params is None else subject.at(params)
+    places, deltas = subject.places(times), read_deltas(delta)
+    check_whole("the number of times", len(places), 1, MAX_TERMS)
+    if len(deltas) not in (1, len(places)):
+        raise ValueError(
+            f"There are {len(places)} times and {len(deltas)} values of delta. Give one delta, or one for each time."
+        )
+    tried = Candidates(places, np.resize(deltas, len(places)), subject.external)
+    named = " or ".join(
+        f"{kind_of(decay)} at {time}"
+        for time, decay in zip(subject.times[places], tried.deltas, strict=True)
+    )
+    statistic = float(joint_statistics(subject.fit, subject.batch, tried)[0])
+    if np.isnan(statistic):
+        raise ValueError(
+            f"A {named} cannot be tested: it is repeated, or the model already has it, or the fit uses "
+            "no value that it would change. Leave it out."
+        )
+    if n_boot:
+        simulated = joint_statistics(*subject.replicates(n_boot), tried, subject.n_jobs)
+        pvalue = bootstrap_pvalue(statistic, simulated[~np.isnan(simulated)])
+    else:
+        pvalue = stats.chi2.sf(statistic, len(places))
+    return HypothesisResult(statistic, float(pvalue), len(places), f"there is no {named}")

@@ -1,0 +1,150 @@
+"""Score statistics of regressors that a fit does not have.
+
+With d the mean's derivatives, e the errors, w the fit's weights and V the variances, the score is
+Σ w·e·d. Its variance follows from G = Σ w·dd′ and H = Σ w²·V·dd′, less what the fit's own
+parameters absorb.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.full_likelihood import needs_full_likelihood
+from sk_rminar._engine.fitting.packing import pack_data
+from sk_rminar._engine.fitting.rows import linearise, map_modelled, own_problem, scaled_inverse
+from sk_rminar._kernels import fitting
+
+_ABSORBED = (
+    1e-7  # with less than this share of its variance left, a regressor is one of the fit's own
+)
+_RIGID = 1e7  # a sum that is fixed counts as this many times the best known coefficient
+
+
+class Candidates(NamedTuple):
+    places: Array
+    deltas: Array
+    external: bool
+
+
+class _Null(NamedTuple):
+    """By series, the fit's own equations."""
+
+    against: Array  # the rows w·e, then w·d and w²·V·d for each parameter
+    noise: Array  # w²·V
+    inverse: Array  # of G
+    meat: Array  # H
+    score: Array  # of its parameters, where the fit has solved other equations than these
+
+
+def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
+    """``by_weights`` takes the weights for the inverses of the variances."""
+    problem = own_problem(fit)
+    # As tscount, which differentiates the means before the sample but not the values.
+    problem = problem._replace(model=problem.model._replace(fixed_first_inputs=True))
+    rows, bounds = linearise(fit, trimmed, problem=problem), problem.bounds
+    lower = np.where(fit.positive[:, None], bounds.lower_positive, bounds.lower_signed)
+    slopes = rows.slopes * ((fit.theta > lower) & (fit.theta < bounds.upper))[..., None]
+    weight, noise = rows.mean_weight, rows.mean_weight**2 * np.maximum(rows.var, fit.floor[:, None])
+    noise = weight if by_weights else noise
+    on_bread, on_meat = slopes * weight[:, None], slopes * noise[:, None]
+    dispersion = ((weight * rows.error**2).sum(axis=1) / fit.n_rows)[:, None]
+    prior, unit = fit.prior * dispersion, np.eye(fit.spec.n_mean)
+    bread = on_bread @ slopes.mT
+    summed = bounds.summed * slopes.any(axis=2)
+    rigid = _RIGID * (np.einsum("nii->ni", bread) * summed).max(axis=1)
+    bread += prior[:, None] * unit + rigid[:, None, None] * summed[:, None] * summed[..., None]
+    score = np.einsum("nkt,nt->nk", on_bread, rows.error) - prior * fit.theta
+    return _Null(
+        np.hstack([(weight * rows.error)[:, None], on_bread, on_meat]),
+        noise,
+        scaled_inverse(bread),
+        on_meat @ slopes.mT + (prior * dispersion)[:, None] * unit,
+        score * needs_full_likelihood(fit),
+    )
+
+
+def _sums(
+    fit: Fitted, trimmed: Batch, tried: Candidates, against: Array | None, noise: Array
+) -> tuple[Array, Array]:
+    """By series and candidate, its derivative's products with ``against``, or itself; and H."""
+    entry = fitting.Entry.EXTERNAL if tried.external else fitting.Entry.INTERNAL
+    entries = np.full(
+        len(tried.places), entry if fit.spec.regressors.inner else fitting.Entry.OUTSIDE, np.int64
+    )
+    products = np.zeros((len(fit), len(entries), (noise if against is None else against).shape[1]))
+    squares, data = np.zeros(products.shape[:2]), pack_data(fit, trimmed)
+    given = (tried.places, tried.deltas, entries, against, noise)
+    fitting.scan_interventions(
+        own_problem(fit), data, np.arange(len(fit)), fit, *given, products, squares
+    )
+    return products, squares
+
+
+def _split(null: _Null, products: Array) -> tuple[Array, Array, Array]:
+    """By candidate: its score, the parameters' share in it, and its H with those."""
+    on_bread, on_meat = np.split(products[..., 1:], 2, axis=-1)
+    absorbed = on_bread @ null.inverse
+    return products[..., 0] - np.einsum("nck,nk->nc", absorbed, null.score), absorbed, on_meat
+
+
+def _each_alone(fit: Fitted, trimmed: Batch, tried: Candidates, by_weights: bool = False) -> Array:
+    null = _null(fit, trimmed, by_weights)
+    products, squares = _sums(fit, trimmed, tried, null.against, null.noise)
+    score, absorbed, on_meat = _split(null, products)
+    var = squares + (absorbed * (absorbed @ null.meat - 2 * on_meat)).sum(axis=-1)
+    return score / np.sqrt(np.where(var > _ABSORBED * squares, var, np.inf))
+
+
+def _together(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
+    null = _null(fit, trimmed)
+    slopes, squares = _sums(fit, trimmed, tried, None, null.noise)
+    score, absorbed, on_meat = _split(null, slopes @ null.against.mT)
+    cross = absorbed @ on_meat.mT
+    cov = (
+        (slopes * null.noise[:, None]) @ slopes.mT
+        - cross
+        - cross.mT
+        + absorbed @ null.meat @ absorbed.mT
+    )
+    scale = np.sqrt(np.where(squares > 0, squares, np.inf))
+    sizes, directions = np.linalg.eigh(cov / scale[:, None] / scale[..., None])
+    turned = np.einsum("nc,ncd->nd", score / scale, directions)
+    return (turned**2 / np.where(sizes > _ABSORBED, sizes, np.nan)).sum(axis=1)
+
+
+def _over_series(
+    find: Callable[[Fitted, Batch, Candidates], Array],
+    fit: Fitted,
+    batch: Batch,
+    tried: Candidates,
+    n_jobs: int | None,
+) -> Array:
+    return np.concatenate(
+        map_modelled(lambda _, own, trimmed: find(own, trimmed, tried), fit, batch, n_jobs)
+    )
+
+
+def scaled_scores(fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None) -> Array:
+    """By modelled series and candidate, the signed root of its statistic; 0 if the fit absorbs it."""
+    return _over_series(_each_alone, fit, batch, tried, n_jobs)
+
+
+def loss_scores(fit: Fitted, batch: Batch, tried: Candidates) -> Array:
+    """By candidate, the signed root of about how much it would lower the loss of one series' fit."""
+    return _each_alone(fit, batch, tried, by_weights=True)[0]
+
+
+def joint_statistics(
+    fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None
+) -> Array:
+    """By modelled series, of all the candidates at once; NaN if they cannot be told apart."""
+    return _over_series(_together, fit, batch, tried, n_jobs)
+
+
+def bootstrap_pvalue(statistic: Array | float, simulated: Array) -> Array:
+    """The observed series counts as one more draw, so a p-value is never 0."""
+    return (1 + (simulated >= np.asarray(statistic)[..., None]).sum(axis=-1)) / (1 + len(simulated))

@@ -1,0 +1,184 @@
+"""One fitted series, as a model to test: refitted with interventions, or to simulated copies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import MAX_VALUE, Array, check_cells, check_number, check_option
+from sk_rminar._data.batch import Batch, fingerprints
+from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.local import finish
+from sk_rminar._engine.members import Member, forecast
+from sk_rminar._engine.prediction.predictive import Request
+from sk_rminar._engine.recursive_learners import estimate
+from sk_rminar._engine.report import REASONS
+from sk_rminar._model.families import Model
+from sk_rminar._model.observations import Moment
+from sk_rminar._model.spec import Spec
+from sk_rminar._sktime.results import ResultsMixin, fitted_panel_of
+
+
+class Intervention(NamedTuple):
+    place: int  # in the sample
+    delta: float
+    sign: float = 1.0  # of its regressor
+
+    def column(self, places: Array) -> Array:
+        lag = places - self.place
+        return np.where(lag >= 0, self.sign * self.delta ** np.maximum(lag, 0), 0.0)
+
+
+def kind_of(delta: float) -> str:
+    return {0.0: "spike", 1.0: "step"}.get(delta, "fading shift")
+
+
+def read_deltas(delta: Any) -> Array:
+    given = list(delta) if np.ndim(delta) else [delta]
+    if not given:
+        raise ValueError("delta is empty. Use 0 for a spike, 1 for a step, or a number between.")
+    return np.array([check_number("delta", value, 0.0, 1.0) for value in given])
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """``batch`` holds just this series, from its first known value."""
+
+    fit: Fitted
+    batch: Batch
+    external: bool
+    n_jobs: int | None
+    seed: int
+
+    @classmethod
+    def of(cls, forecaster: Any, series: Any, external: bool | None) -> "Subject":
+        if not isinstance(forecaster, ResultsMixin):
+            raise TypeError(
+                f"This tests a fitted forecaster of this package, not a {type(forecaster).__name__}. "
+                "Pass one such as INGARCHForecaster().fit(y)."
+            )
+        check_option("external", external, (None, False, True))
+        fitted = fitted_panel_of(forecaster)
+        fit, batch = fitted.one(series)
+        batch = Batch.join([fit.trim(batch)])
+        fit = replace(fit, skip=0 * fit.skip, length=batch.length)
+        if fit.method.pooled:
+            fit = estimate(Model(fit.spec, replace(fit.method, pooling="local")), batch)
+        if not fit.modelled[0]:
+            raise ValueError(
+                f"This series has no model to test against ({REASONS[fit.status[0]]}). Use another series, "
+                "or a simpler model."
+            )
+        if external is None:
+            external = getattr(forecaster, "external", False) is True
+        return cls(fit, batch, bool(external), forecaster.n_jobs, fitted.seed)
+
+    def __len__(self) -> int:
+        return len(self.batch.values)
+
+    @property
+    def times(self) -> pd.Index:
+        return self.batch.context.calendar.times(self.batch.phase[0] + np.arange(len(self)))
+
+    def places(self, times: Any) -> Array:
+        """Of a label, a list of labels, or a slice of them."""
+        held, places = self.times, pd.Series(np.arange(len(self)), self.times)
+        found = []
+        for label in list(times) if np.ndim(times) else [times]:
+            try:
+                own = np.atleast_1d(places.loc[label])
+            except (KeyError, TypeError, ValueError):
+                own = np.zeros(0)
+            if not len(own) or (len(own) > 1 and not isinstance(label, slice)):
+                raise ValueError(
+                    f"{label!r} is not one of the times of the fit, which run from {held[0]} to {held[-1]}. "
+                    "Use labels of y's index."
+                )
+            found += own.tolist()
+        if not found:
+            raise ValueError("times is empty. Give at least one label of y's index.")
+        return np.array(found, dtype=np.int64)
+
+    def at(self, params: Any) -> "Subject":
+        """With these values in place of the estimates of the same names."""
+        spec, given = self.fit.spec, dict(params)
+        if spec.zero_inflated or spec.dynamics.multiplicative:
+            raise ValueError(
+                "params is not for multiplicative or zero-inflated models. Leave it out."
+            )
+        names, point = spec.names[: spec.n_estimated], self.fit.params[:, : spec.n_estimated]
+        lower = np.r_[spec.bounds().lower(self.fit.positive[0]), np.zeros(len(spec.variance.parts))]
+        for name, value in given.items():
+            check_option("a name in params", name, names)
+            point[0, names.index(name)] = check_number(name, value, lower[names.index(name)])
+        theta, lam = (part.copy() for part in np.split(point, [spec.n_mean], axis=1))
+        fit = replace(self.fit, theta=theta, lam=lam, status=self.fit.status.copy())
+        if spec.dynamics.marginal_start and abs(fit.persistence[0]) >= 1:
+            raise ValueError("The coefficients in params must sum to less than 1 in this model.")
+        finish(fit, self.batch)
+        return replace(self, fit=fit)
+
+    def with_interventions(self, found: Sequence[Intervention]) -> "Subject":
+        """Refitted, with a regressor for each. Those come last among the regressors."""
+        spec = _with_regressors(self.fit.spec, len(found), self.external)
+        old = self.batch.exog if self.batch.exog.size else np.empty((len(self), 0))
+        exog = np.column_stack([old, *(one.column(np.arange(len(self))) for one in found)])
+        context = self.batch.context._replace(regressors=spec.regressors.labels)
+        batch = replace(self.batch, exog=exog, context=context)
+        return replace(self, fit=estimate(Model(spec, self.fit.method), batch), batch=batch)
+
+    def replicates(self, n_boot: int, turn: int = 0) -> tuple[Fitted, Batch]:
+        """Fits to series drawn from this one's fit, with its first values, regressors and gaps."""
+        check_cells(float(n_boot) * len(self), "The simulated series")
+        y, lost = self.batch.values, self.fit.spec.dynamics.lost
+        seed = int(fingerprints(self.batch, self.seed + turn)[0] % 2**31)
+        steps = np.arange(1, len(self) - lost + 1)[None]
+        request = Request(self.batch, np.zeros(1, np.int64), np.array([lost]), steps, seed=seed)
+        values = np.tile(y, (n_boot, 1))
+        values[:, lost:] = (
+            forecast([Member(request.owner, self._generator)], request).paths(n_boot)[0].T
+        )
+        values = values[(np.abs(values[:, ~np.isnan(y)]) < MAX_VALUE).all(axis=1)]
+        values[:, np.isnan(y)] = np.nan
+        start = np.arange(len(values)) * len(self)
+        batch = replace(
+            self.batch.take(0 * start), values=values.ravel(), start=start, stop=start + len(self)
+        )
+        fit = (
+            estimate(Model(self._generator.spec, self.fit.method), batch, self.n_jobs)
+            if len(start)
+            else None
+        )
+        if fit is None or fit.modelled.sum() < n_boot / 2:
+            raise ValueError(
+                "Most series simulated from this fit are constant or overflow, so there is no bootstrap. "
+                "Use a simpler model, or more data."
+            )
+        return fit, batch
+
+    @property
+    def _generator(self) -> Fitted:
+        """The model alone. A law that was shaped by the residuals would hold the very spikes that are sought."""
+        spec, method = self.fit.spec, replace(self.fit.method, parameter_uncertainty=False)
+        if spec.observation.is_fitted:
+            spec = replace(spec, observation=Moment())
+        return replace(self.fit, spec=spec, method=method, length=None, law_statistics=None)
+
+
+def _with_regressors(spec: Spec, count: int, external: bool) -> Spec:
+    old, variance = spec.regressors, spec.variance
+    prefix = "_" * max(map(len, old.labels), default=0) + "intervention"  # no label is as long
+    names = tuple(f"{prefix}{k}" for k in range(count))
+    regressors = replace(old, labels=old.labels + names)
+    if old.inner:  # they are terms, which have a square and a size among the variance's features
+        places = np.repeat([spec.n_terms, 2 * spec.n_terms], count)
+        parts = {
+            name: np.insert(part, places, 0.0, axis=0) for name, part in variance.parts.items()
+        }
+        variance = replace(
+            variance, tied=np.insert(variance.tied, places, 0.0, axis=0), parts=parts
+        )
+        regressors = replace(regressors, external=old.external + names * external)
+    return replace(spec, regressors=regressors, variance=variance)

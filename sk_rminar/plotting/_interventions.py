@@ -1,0 +1,86 @@
+"""The figure of a search for interventions."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar.interventions import Detection
+from sk_rminar.interventions._subject import kind_of
+from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
+
+_COLOURS = (MODEL, "#d99a2b", "#3a9a6b", "#8a5fb0", "0.45")
+
+
+def plot_interventions(detection: Detection, ax: Any = None) -> Array:
+    """Draw a series with the interventions found in it, and below it the first search's statistics.
+
+    A dashed line is what the statistics of its colour had to exceed.
+
+    Parameters
+    ----------
+    detection : Detection
+        From :func:`sk_rminar.interventions.detect`.
+    ax : array of two matplotlib axes, optional
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib axes
+        From top to bottom.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_rminar import INGARCHForecaster, interventions, plotting
+    >>> y = pd.Series(np.random.default_rng(0).poisson([5] * 60 + [12] * 40))
+    >>> axes = plotting.plot_interventions(interventions.detect(INGARCHForecaster(q=0).fit(y)))
+    >>> [text.get_text() for text in axes[0].texts]
+    ['step']
+    """
+    if not isinstance(detection, Detection):
+        raise TypeError(
+            f"This draws the result of interventions.detect, not a {type(detection).__name__}. Call that first."
+        )
+    if ax is None:
+        ax = plt.subplots(2, figsize=(9, 5.4), layout="constrained", sharex=True)[1]
+    if np.size(ax) != 2:
+        raise ValueError(
+            f"ax has {np.size(ax)} axes. Pass those of plt.subplots(2), or leave ax out."
+        )
+    top, bottom = axes = np.ravel(ax)
+    _draw_series(prepare(top, "Interventions"), detection)
+    _draw_statistics(prepare(bottom, "Score statistics"), detection)
+    return axes
+
+
+def _draw_series(ax: Any, detection: Detection) -> None:
+    means, table = detection.means, detection.table
+    x = time_axis(ax, means.index)
+    ax.plot(x, means["y"], color=DATA, lw=0.7, label="Observed")
+    ax.plot(x, means["after"], color=MODEL, lw=1.2, label="One-step mean")
+    for at, kind in zip(x[means.index.get_indexer(table["time"])], table["kind"], strict=True):
+        ax.axvline(at, color=GUIDE, lw=0.9, ls=":")
+        place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+        ax.annotate(
+            kind,
+            (at, 1),
+            (-3, -2),
+            rotation=90,
+            ha="right",
+            va="top",
+            color=GUIDE,
+            fontsize=9,
+            **place,
+        )
+    legend(ax)
+
+
+def _draw_statistics(ax: Any, detection: Detection) -> None:
+    x = time_axis(ax, detection.statistics.index)
+    for number, (delta, values) in enumerate(detection.statistics.items()):
+        colour, label = _COLOURS[number % len(_COLOURS)], kind_of(delta).capitalize()
+        ax.plot(x, values, color=colour, lw=1.0, label=label + f" ({delta:g})" * (0 < delta < 1))
+        ax.axhline(detection.thresholds[delta], color=colour, lw=0.7, ls="--")
+    legend(ax)
