@@ -25,6 +25,7 @@ LAYERS = [
     "regression",
     "evaluation",
     "panel",
+    "interventions",
     "plotting",
 ]
 # The first layer that may import each library.
@@ -112,7 +113,7 @@ def test_imports_go_one_way():
 
 def test_the_faces_use_no_private_attribute_of_another_layer():
     wrong = []
-    for face in ("evaluation", "panel", "plotting"):
+    for face in ("evaluation", "panel", "interventions", "plotting"):
         files = list(sources(face))
         functions = (n for _, _, nodes in files for n in nodes if isinstance(n, ast.FunctionDef))
         allowed = {function.name for function in functions} | NAMED_TUPLE | {DASK_META}

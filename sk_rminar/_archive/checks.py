@@ -22,6 +22,7 @@ from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.packing import pack_problem
 from sk_rminar._engine.fitting.pooling import Pool
+from sk_rminar._engine.fitting.zeros import MOST_SHARE
 from sk_rminar._engine.members import Averaged, BaseMember, Members, recursive
 from sk_rminar._model.dynamics import OPERATORS, Dynamics
 from sk_rminar._model.effects import CalendarEffect
@@ -30,6 +31,7 @@ from sk_rminar._model.effects.weekend import Weekend
 from sk_rminar._model.observations import Residuals
 from sk_rminar._model.spec import Spec
 from sk_rminar._model.support import SUPPORTS
+from sk_rminar._model.upper import read_upper
 
 _INT64 = 2**63
 # What may stand where an annotation names the key.
@@ -99,6 +101,11 @@ def _spec(spec: Spec) -> None:
         spec.regressors.exposure in (None, *spec.regressors.labels),
         "the exposure is not a regressor",
     )
+    require(
+        spec.upper == spec.regressors.exposure or not isinstance(spec.upper, str),
+        "upper is not the exposure",
+    )
+    require(spec.upper == read_upper(spec.upper), "upper is out of range")
     require(spec.support in SUPPORTS, f"there is no support {spec.support!r}")
     require(all(isinstance(e, CalendarEffect) for e in spec.effects), "an effect has a wrong type")
     require(spec.variance.parts or not spec.dynamics.multiplicative, "the error has no variance")
@@ -142,6 +149,12 @@ def _fitted(fit: Fitted) -> None:
             check_array(name, getattr(fit, name), dtype, n)
     if fit.length is not None:
         check_range("length", fit.length, fit.skip, _INT64 - 1)
+    require(
+        (fit.zero_share is not None) == spec.zero_inflated, "zero_share does not match the model"
+    )
+    if fit.zero_share is not None:
+        check_array("zero_share", fit.zero_share, np.float64, n)
+        check_range("zero_share", fit.zero_share, 0, MOST_SHARE + 1e-9)
     if spec.centred.any():
         check_array("timed_centre", fit.timed_centre, np.float64, n, len(spec.centred))
     if fit.likelihood_cov is not None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.prediction.averaged import AveragedPredictive
+from sk_rminar._engine.prediction.bounded import BoundedPredictive
 from sk_rminar._engine.prediction.predictive import Joined, Predictive, Request, gather
 from sk_rminar._engine.prediction.recursive import RecursivePredictive
 
@@ -42,6 +43,7 @@ class BaseMember(ABC):
 
     rows: Array
     fit: Any
+    upper: float | str | None = field(default=None, kw_only=True)  # as in Spec
 
     @abstractmethod
     def forecast(self, request: Request, series: Array) -> Predictive:
@@ -141,7 +143,17 @@ def needs_every_step(members: Members) -> bool:
     return any(member.needs_every_step for member in members)
 
 
+def upper_of(members: Members) -> float | str | None:
+    first = members[0]
+    return first.fit.spec.upper if isinstance(first, Member) else first.upper
+
+
 def forecast(members: Members, request: Request) -> Predictive:
+    found, upper = _unbounded(members, request), upper_of(members)
+    return found if upper is None else BoundedPredictive(request, found, upper)
+
+
+def _unbounded(members: Members, request: Request) -> Predictive:
     if isinstance(members, Averaged):
         return _average(members, request)
     if len(members) == 1:
@@ -156,7 +168,7 @@ def _average(members: Averaged, request: Request) -> Predictive:
     """A side without weight is not asked, so it costs nothing and cannot spoil the other."""
     weight = members.weight[request.owner]
     cases, parts = [], []
-    own, partners = forecast(members.own, request), forecast(members.partners, request)
+    own, partners = _unbounded(members.own, request), _unbounded(members.partners, request)
     for chosen, whole in (
         (weight == 1, own),
         (weight == 0, partners),

@@ -10,6 +10,7 @@ from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
 from sk_rminar._data.batch import Context
+from sk_rminar._engine.bounded_learner import with_upper
 from sk_rminar._engine.by_support import BySupport
 from sk_rminar._engine.direct.learner import DirectLearner
 from sk_rminar._engine.direct.periods import MAX_PERIOD
@@ -21,6 +22,7 @@ from sk_rminar._engine.selection.averaging import AveragingLearner
 from sk_rminar._engine.selection.candidates import Candidate, Space
 from sk_rminar._engine.selection.scores import SCORES
 from sk_rminar._model.effects.season import is_list, read_periods
+from sk_rminar._model.upper import exposure_of
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
@@ -89,6 +91,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     combine : bool, default True
         With False, forecast with the best recursive model alone. That is also what happens with
         ``candidates``, ``cv`` or ``pooling="local"``.
+    upper, zero_inflated
+        As in :class:`RMINARForecaster`. The direct forecaster learns the zeros by itself.
 
     Attributes
     ----------
@@ -131,6 +135,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         holidays: Any = None,
         exposure: Any = None,
         combine: bool = True,
+        upper: Any = None,
+        zero_inflated: bool = False,
     ) -> None:
         self.sp = sp
         self.max_p = max_p
@@ -147,6 +153,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.holidays = holidays
         self.exposure = exposure
         self.combine = combine
+        self.upper = upper
+        self.zero_inflated = zero_inflated
         super().__init__()
 
     @property
@@ -156,8 +164,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     def _learner(self) -> Learner:
         search = self._search()
         if self._by_hand or not self.combine or self.pooling == "local":
-            return BySupport(search)
-        return BySupport(AveragingLearner(search, self._direct_learner(), self.n_jobs))
+            return with_upper(BySupport(search), self.upper)
+        averaging = AveragingLearner(search, self._direct_learner(), self.n_jobs)
+        return with_upper(BySupport(averaging), self.upper)
 
     def _search(self) -> AutomaticLearner:
         families = (self.families,) if isinstance(self.families, str) else tuple(self.families)
@@ -193,7 +202,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             periods = [p for p in read_periods(sp, Context().calendar) if p <= MAX_PERIOD]
             sp = periods if is_list(sp) or not periods else periods[0]
         pretrained = getattr(self, "prior_", None)
-        return DirectLearner(sp, self.holidays, self.exposure, self.n_jobs, pretrained)
+        exposure = exposure_of(self.exposure, self.upper)
+        return DirectLearner(sp, self.holidays, exposure, self.n_jobs, pretrained)
 
     def _pretrain(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
@@ -234,6 +244,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         """Those that every candidate has."""
         trend = None if self.trend == "auto" else self.trend
         given = {"trend": trend, "holidays": self.holidays, "exposure": self.exposure}
+        given |= {"upper": self.upper, "zero_inflated": self.zero_inflated or None}
         return {name: value for name, value in given.items() if value is not None}
 
     @property

@@ -6,9 +6,12 @@ from typing import Any
 import pandas as pd
 
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.bounded_learner import with_upper
 from sk_rminar._engine.direct.learner import DirectLearner
 from sk_rminar._engine.direct.summary import effect_table, summarise
 from sk_rminar._engine.inference.summary import Summary
+from sk_rminar._engine.learner import Learner
+from sk_rminar._model.upper import exposure_of
 from sk_rminar._sktime.base import BaseCountForecaster
 
 
@@ -38,6 +41,9 @@ class DirectRMINARForecaster(BaseCountForecaster):
         Threads for a panel; -1 uses every core. Results do not depend on it.
     random_state : int, optional
         The seed of simulated paths and totals. They are repeatable without one too.
+    upper : int or str, optional
+        The counts are out of this many: a number, or a column of ``X``, which is then also the
+        exposure. No forecast has any probability above it.
 
     Examples
     --------
@@ -62,6 +68,7 @@ class DirectRMINARForecaster(BaseCountForecaster):
         gaps: str = "error",
         n_jobs: int | None = None,
         random_state: Any = None,
+        upper: Any = None,
     ) -> None:
         self.sp = sp
         self.holidays = holidays
@@ -69,18 +76,22 @@ class DirectRMINARForecaster(BaseCountForecaster):
         self.gaps = gaps
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.upper = upper
         super().__init__()
 
-    def _learner(self) -> DirectLearner:
-        pretrained = getattr(self, "prior_", None)
-        return DirectLearner(self.sp, self.holidays, self.exposure, self.n_jobs, pretrained)
+    def _learner(self) -> Learner:
+        return with_upper(self._direct_learner(), self.upper)
+
+    def _direct_learner(self) -> DirectLearner:
+        pretrained, exposure = getattr(self, "prior_", None), exposure_of(self.exposure, self.upper)
+        return DirectLearner(self.sp, self.holidays, exposure, self.n_jobs, pretrained)
 
     def _pretrain(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "DirectRMINARForecaster":
         """Learn the weights that later fits start from; more calls add to them."""
         panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
-        self.prior_ = self._learner().pretrain(panel)
+        self.prior_ = self._direct_learner().pretrain(panel)
         return self
 
     @property

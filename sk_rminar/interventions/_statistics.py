@@ -21,6 +21,9 @@ from sk_rminar._kernels import fitting
 _ABSORBED = (
     1e-7  # with less than this share of its variance left, a regressor is one of the fit's own
 )
+# A step before this place is nearly the intercept, whose score under tscount's derivatives is not
+# quite 0. Left in, that remainder would be most of the statistic.
+_EARLY = 20
 _RIGID = 1e7  # a sum that is fixed counts as this many times the best known coefficient
 
 
@@ -37,7 +40,7 @@ class _Null(NamedTuple):
     noise: Array  # w²·V
     inverse: Array  # of G
     meat: Array  # H
-    score: Array  # of its parameters, where the fit has solved other equations than these
+    score: Array  # of its parameters: not 0 where the fit has solved other equations than these
 
 
 def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
@@ -63,7 +66,7 @@ def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
         noise,
         scaled_inverse(bread),
         on_meat @ slopes.mT + (prior * dispersion)[:, None] * unit,
-        score * needs_full_likelihood(fit),
+        score,
     )
 
 
@@ -84,17 +87,19 @@ def _sums(
     return products, squares
 
 
-def _split(null: _Null, products: Array) -> tuple[Array, Array, Array]:
+def _split(fit: Fitted, null: _Null, tried: Candidates, products: Array) -> tuple[Array, Array, Array]:
     """By candidate: its score, the parameters' share in it, and its H with those."""
     on_bread, on_meat = np.split(products[..., 1:], 2, axis=-1)
     absorbed = on_bread @ null.inverse
-    return products[..., 0] - np.einsum("nck,nk->nc", absorbed, null.score), absorbed, on_meat
+    adjusted = needs_full_likelihood(fit) | ((tried.deltas == 1) & (tried.places < _EARLY))
+    own = np.einsum("nck,nk->nc", absorbed, null.score)
+    return products[..., 0] - adjusted * own, absorbed, on_meat
 
 
 def _each_alone(fit: Fitted, trimmed: Batch, tried: Candidates, by_weights: bool = False) -> Array:
     null = _null(fit, trimmed, by_weights)
     products, squares = _sums(fit, trimmed, tried, null.against, null.noise)
-    score, absorbed, on_meat = _split(null, products)
+    score, absorbed, on_meat = _split(fit, null, tried, products)
     var = squares + (absorbed * (absorbed @ null.meat - 2 * on_meat)).sum(axis=-1)
     return score / np.sqrt(np.where(var > _ABSORBED * squares, var, np.inf))
 
@@ -102,7 +107,7 @@ def _each_alone(fit: Fitted, trimmed: Batch, tried: Candidates, by_weights: bool
 def _together(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
     null = _null(fit, trimmed)
     slopes, squares = _sums(fit, trimmed, tried, None, null.noise)
-    score, absorbed, on_meat = _split(null, slopes @ null.against.mT)
+    score, absorbed, on_meat = _split(fit, null, tried, slopes @ null.against.mT)
     cross = absorbed @ on_meat.mT
     cov = (
         (slopes * null.noise[:, None]) @ slopes.mT

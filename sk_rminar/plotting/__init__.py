@@ -10,6 +10,7 @@ from sk_rminar.plotting._fit import (
     plot_volatility,
 )
 from sk_rminar.plotting._forecast import plot_comparison, plot_forecast
+from sk_rminar.plotting._interventions import plot_interventions
 from sk_rminar.plotting._series import plot_acf, plot_pacf, plot_series, plot_tail
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "plot_diagnostics",
     "plot_fit",
     "plot_forecast",
+    "plot_interventions",
     "plot_pacf",
     "plot_pit",
     "plot_residual_acf",

@@ -113,6 +113,11 @@ def test_false_alarms_are_near_the_level(model, frame):
     assert 0.08 < np.mean([score_test(model, 70, series=i).pvalue < 0.2 for i in frame]) < 0.32
 
 
+def test_a_step_at_the_second_value_has_the_statistic_of_any_other():
+    model = INGARCHForecaster().fit(ingarch(100, 80, 3, 0.3, 0.3))
+    assert 0.6 < np.mean([score_test(model, 1, series=i).statistic for i in range(80)]) < 1.7
+
+
 def disturbed():
     """A drop, and before it a spike."""
     mean = np.where(np.arange(160) < 100, 30, 15) + 60 * (np.arange(160) == 40)

@@ -13,7 +13,7 @@ from sk_rminar._engine.direct.filters import Cells
 from sk_rminar._engine.direct.fitted import DirectFit
 from sk_rminar._engine.direct.member import DirectMember
 from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.inference.summary import Summary
+from sk_rminar._engine.inference.summary import Summary, upper_facts
 from sk_rminar._kernels import direct
 
 # In the order of the kernel's shapes and kinds of level.
@@ -104,4 +104,6 @@ def summarise(title: str, fitted: FittedPanel, series: Any) -> Summary:
     if fit.filters.setup.signed:
         notes = [notes[0].replace("times", "plus")]
     notes += report.fit_notes(fitted.members, labels)
-    return Summary(title, weight_table(fit, batch), facts | _facts(fit, batch), notes)
+    return Summary(
+        title, weight_table(fit, batch), facts | _facts(fit, batch) | upper_facts(fitted), notes
+    )

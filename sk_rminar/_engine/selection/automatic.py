@@ -9,6 +9,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, fingerprints, survey
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.bounded_learner import check_counts
 from sk_rminar._engine.by_support import split_counts
 from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
@@ -71,6 +72,8 @@ class AutomaticLearner(Learner):
     def recipe_of(self, candidate: Candidate) -> Recipe:
         options = dict(candidate)
         family = options.pop("model", "rminar")
+        if self.defaults[family]["zero_inflated"] and options.get("distribution") == "empirical":
+            del options["distribution"]  # the extra zeros are the law's shape
         return Recipe(family, {**self.defaults[family], **options})
 
     def check_options(self) -> None:
@@ -80,6 +83,8 @@ class AutomaticLearner(Learner):
     def screen(self, panel: Panel) -> None:
         panel.calendar.check_season(self.sp)
         check_exposure(panel, Regressors.from_options(self.defaults["rminar"], panel.context))
+        if self.defaults["rminar"]["zero_inflated"]:
+            check_counts(panel, "zero_inflated")
 
     def pools(self, n_series: int) -> bool:
         possible = self.pooling == "auto" and self.grid is None and "rminar" in self.space.families
