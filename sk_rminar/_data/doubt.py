@@ -6,7 +6,7 @@ to a longer beat are a coarser series with stray stamps, and filling between the
 
 from collections.abc import Callable
 from math import lgamma, log
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -120,32 +120,44 @@ def check_months(days: Array, step: int) -> None:
         )
 
 
-def coarse_series(jumps: Array, bounds: Array, plain: bool) -> tuple[Array, bool]:
+class Spacing(NamedTuple):
+    """By series, of the intervals between its rows."""
+
+    n_intervals: Array
+    divisor: Array  # the greatest that they share; 0 if there are none
+    beat: Array  # their mean, rounded
+    near: Array  # how many are near that
+
+    @classmethod
+    def of(cls, steps: Array | None, bounds: Array) -> "Spacing":
+        """From the step of each row, or None if no series leaves one out."""
+        count = np.diff(bounds) - 1
+        if steps is None:
+            return cls(count, np.minimum(count, 1), np.ones(len(count), np.float32), count)
+        jumps, starts = np.diff(steps, append=0), bounds[:-1]
+        jumps[bounds[1:] - 1] = 0
+        beat = np.rint(np.add.reduceat(jumps, starts) / np.maximum(count, 1)).astype(np.float32)
+        near = count
+        if beat.max() > 1:
+            own = np.repeat(beat, count + 1)
+            near = np.add.reduceat(np.abs(jumps - own) <= _WOBBLE * own, starts, dtype=np.int64)
+        return cls(count, np.gcd.reduceat(jumps, starts), beat, near)
+
+
+def coarse_series(spacing: Spacing, plain: bool) -> tuple[Array, bool]:
     """The series of a panel that skip steps regularly, and whether that is the rule in it.
 
-    ``jumps`` holds the steps between neighbouring rows, and anything between two series. The
-    grid is ``plain`` if its steps are equal, and so was not made to fit these very times.
+    The grid is ``plain`` if its steps are equal, and so was not made to fit these very times.
     """
-    several, within = np.flatnonzero(np.diff(bounds) > 1), np.delete(jumps, bounds[1:-1] - 1)
-    shared = np.gcd.reduce(within) if len(within) > _EACH and within.min() > 1 else 1
-    if shared > 1 and (not plain or (len(within) - 1) * log(shared) > log(_ODDS)):
-        return several, True
-    judged = np.flatnonzero(np.diff(bounds) > _EACH)
-    if not len(judged):
-        return judged, False
-    ends = np.column_stack([bounds[judged], bounds[judged + 1] - 1]).ravel()
-    padded, count = np.append(jumps, 1), np.diff(bounds)[judged] - 1
-    # Each series' mean interval, and the share of its intervals that are near that.
-    beat = np.zeros(len(bounds) - 1, dtype=np.float32)
-    beat[judged] = np.rint(np.add.reduceat(padded, ends)[::2] / count)
-    if beat.max() < 2:
+    n_within = spacing.n_intervals.sum()
+    shared = np.gcd.reduce(spacing.divisor) if n_within > _EACH else 1
+    if shared > 1 and (not plain or (n_within - 1) * log(shared) > log(_ODDS)):
+        return np.flatnonzero(spacing.n_intervals), True
+    judged = np.flatnonzero(spacing.n_intervals >= _EACH)
+    count, divisor, beat, near = (values[judged] for values in spacing)
+    if beat.max(initial=0) < 2:
         return judged[:0], False
-    own = np.repeat(beat, np.diff(bounds))
-    near = np.add.reduceat(np.abs(padded - own) <= _WOBBLE * own, ends, dtype=np.int64)[::2]
-    even, divisor = (
-        (beat[judged] > 1) & (near >= _SHARE * count),
-        np.gcd.reduceat(padded, ends)[::2],
-    )
+    even = (beat > 1) & (near >= _SHARE * count)
     coarse = even | (divisor > 1)
     if 2 * coarse.sum() >= len(judged) and count[coarse].sum() >= _IN_ALL:
         return judged[coarse], True

@@ -44,6 +44,20 @@ def _show(one: Any, other: Any) -> tuple[str, str]:
     return (repr(one), repr(other)) if shows else (ascii(one), ascii(other))
 
 
+def is_arrow_coded(dtype: Any) -> bool:
+    """Whether this is Arrow's kind of categorical."""
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
+def plain_ids(ids: Any) -> pd.Index:
+    """As values and not codes, so that ids from different frames can be matched and joined."""
+    if is_arrow_coded(ids.dtype):
+        ids = ids.astype(pd.ArrowDtype(ids.dtype.pyarrow_dtype.value_type))
+    elif isinstance(ids.dtype, pd.CategoricalDtype):
+        ids = ids.astype(object if ids.hasnans else ids.dtype.categories.dtype)
+    return pd.Index(ids, dtype=ids.dtype)
+
+
 def in_order_of(keys: pd.Index, like: pd.Index) -> pd.Index:
     """Ids whose levels have the names of those of ``like``, in that order."""
     names = list(like.names)

@@ -10,13 +10,15 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.calendar import Calendar, ClosedTime
+from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.panel import Panel
-from sk_rminar._data.regressors import Encoder
-from sk_rminar._data.rows import REGRESSORS, Rows, check_one_grid, locate, locate_for, locate_index
+from sk_rminar._data.regressors import Encoder, align
+from sk_rminar._data.rows import REGRESSORS, Rows, locate, locate_for, locate_index
+from sk_rminar._data.sales import Sales
 from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import filled_rows, whole_ids
-from sk_rminar._data.values import target_numbers
+from sk_rminar._data.values import read_shares, target_numbers
 
 
 def _comparable(ids: pd.Series) -> Array:
@@ -39,24 +41,18 @@ class LongReader:
     id_col: Any
     time_col: Any
     target_col: Any
-    regressors: list[Any]
+    regressors: list[Any]  # those that the frame holds
     freq: Any
     gaps: str
     n_jobs: int | None
     periods: Periods = ()  # of the model, if ``gaps`` can fill a finer grid for them
-    common: pd.DataFrame | None = None  # regressors by time alone, for every series
+    available_col: Any = None
 
     @property
-    def common_only(self) -> list[Any]:
-        """The regressors whose past the long frame does not hold."""
-        names = [] if self.common is None else self.common.columns
-        return [name for name in names if name not in self.regressors]
-
-    def with_common(self, own: Encoder) -> Encoder:
-        """The encoder of all the regressors, from that of the long frame's."""
-        if self.common is None:
-            return own
-        return Encoder(own.levels | Encoder.learn(self.common[self.common_only]).levels)
+    def columns(self) -> list[Any]:
+        """Those of the long frame that are read."""
+        available = [] if self.available_col is None else [self.available_col]
+        return [self.id_col, self.time_col, self.target_col, *self.regressors, *available]
 
     def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
         """Wholly empty rows are left out of the order, as are regressors for closed days."""
@@ -107,7 +103,7 @@ class LongReader:
             decode = distinct.take
 
         def keys_at(rows: Array) -> pd.Index:
-            keys = pd.Index(ids.iloc[rows], dtype=ids.dtype)
+            keys = plain_ids(ids.iloc[rows])
             if keys.hasnans:
                 raise MissingLabel(
                     f"{name} has a missing id in column {self.id_col!r}, at row "
@@ -126,32 +122,49 @@ class LongReader:
             self.n_jobs,
         )
 
-    def read(
-        self, frame: pd.DataFrame, calendar: Calendar | None = None, encoder: Encoder | None = None
-    ) -> Panel:
+    def find_rows(self, frame: pd.DataFrame, calendar: Calendar | None) -> Rows:
         find = partial(self.locate, frame, "The frame")
-        if calendar is None:
-            rows = locate_for(self.periods, find, lambda: pd.Index(frame[self.time_col]))
-        else:
-            rows = find(calendar)
-        check_one_grid(rows, self.periods)
+        if calendar is not None:
+            return find(calendar)
+        return locate_for(self.periods, find, lambda: pd.Index(frame[self.time_col]))
+
+    def read(self, frame: pd.DataFrame, rows: Rows, encoder: Encoder) -> Sales:
+        """The regressors that the frame does not hold are left NaN."""
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
         values = np.ascontiguousarray(target, dtype=float)[None]
         columns = pd.Index([self.target_col])
         panel = Panel.arrange(rows, values, columns, self.gaps, precision, self.n_jobs)
-        if self.regressors:
-            X = frame[self.regressors]
-            panel = panel.with_regressors(rows, X, encoder or Encoder.learn(X))
-        if self.common is None or not self.common_only:
-            return panel
-        X = self.common[self.common_only]
-        times, levels = locate_index(X.index, "X_future", panel.calendar), Encoder.learn(X)
-        if times.first[0] > panel.last.max():
+        at = None if rows.skipping is None else panel.positions(rows.instance, rows.skipping)
+        if encoder.levels:
+            exog = rows.ordered(encoder.encode_some(frame[self.regressors]))
+            if at is not None:
+                exog, own = np.full((panel.offsets[-1], exog.shape[1]), np.nan), exog
+                exog[at] = own
+            panel = replace(panel, exog=exog, encoder=encoder)
+        if self.available_col is None:
+            return Sales(panel, at, None)
+        available = rows.ordered(read_shares(frame[self.available_col]))
+        for row in np.flatnonzero(~((available >= 0) & (available <= 1)))[:1]:
             raise ValueError(
-                f"frame lacks the columns {self.common_only}, and X_future has only their future. "
-                "Add their past values to either."
+                f"The column {self.available_col!r} has a value that is not true, false or a share "
+                f"between 0 and 1, at {panel.place(row if at is None else at[row])}. "
+                "If it holds units in stock, pass whether they are above 0."
             )
-        exog = panel.with_regressors(times, X, levels).exog
-        exog = np.hstack([panel.exog, exog]) if self.regressors else exog
-        return replace(panel, exog=exog, encoder=self.with_common(panel.encoder))
+        return Sales(panel, at, available)
+
+    def look_up(
+        self, X: pd.DataFrame, panel: Panel, first: Array, length: Array
+    ) -> tuple[Array, Array]:
+        """``(regressors, given)`` for ``length[i]`` steps from ``first[i]`` of each series.
+
+        ``X`` is a long frame, or else is indexed by time and holds for every series.
+        """
+        if not len(X):
+            given = np.zeros(length.sum(), dtype=bool)
+            return np.full((len(given), len(panel.encoder.names)), np.nan), given
+        if self.id_col in X.columns:
+            rows = self.locate(X, "X_future", panel.calendar)
+        else:
+            rows = locate_index(X.index, "X_future", panel.calendar)
+        return align(rows, panel.encoder.encode_some(X), panel.keys, first, length)

@@ -29,7 +29,7 @@ from sk_rminar._warnings import warn
 GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
 
 
-def _gap_error(place: str) -> ValueError:
+def gap_error(place: str) -> ValueError:
     return ValueError(
         f"y has a gap in time: there is no row for {place}. Say what a missing row means: "
         "gaps='zero' if it is a zero, as in a sales table, or gaps='unknown' if it was not observed."
@@ -39,7 +39,7 @@ def _gap_error(place: str) -> ValueError:
 def first_gap(rows: Rows) -> ValueError:
     steps, instance = rows.steps, rows.instance
     row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
-    return _gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
+    return gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
 
 
 def no_regressors(place: str) -> ValueError:
@@ -78,6 +78,11 @@ def locate_data(
     if name == "y":
         check_one_grid(rows, periods)
     return data, rows
+
+
+def _whole_rows(matrix: Array) -> Array:
+    """A view with an item for each row, which a mask copies far sooner than rows."""
+    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]
 
 
 _LONG_SILENCE = 10  # times the history and the new counts: more likely a wrong year than a pause
@@ -176,10 +181,11 @@ class Panel:
     def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Panel":
         exog, given = align(rows, encoder.encode(X), self.keys, self.first, self.known)
         if (lacking := ~given & ~np.isnan(self.values).all(axis=0)).any():
-            raise no_regressors(self._place(int(lacking.argmax())))
+            raise no_regressors(self.place(int(lacking.argmax())))
         return replace(self, exog=exog, encoder=encoder)
 
-    def _place(self, row: int) -> str:
+    def place(self, row: int) -> str:
+        """Where a point stands, for a message."""
         i = int(np.searchsorted(self.offsets, row, "right")) - 1
         return describe(self.keys, self.calendar, i, self.first[i] + row - self.offsets[i])
 
@@ -187,7 +193,7 @@ class Panel:
         """A value of the batch and where it stands, for a message."""
         column, row = divmod(at, self.values.shape[1])
         named = f" in column {self.columns[column]!r}" if len(self.columns) > 1 else ""
-        return f"{self.values.flat[at]:.15g} at {self._place(row)}{named}"
+        return f"{self.values.flat[at]:.15g} at {self.place(row)}{named}"
 
     @property
     def is_single(self) -> bool:
@@ -260,58 +266,92 @@ class Panel:
             values.T, self.index(ragged_range(self.first, self.known), instance), self.columns
         )
 
+    def points(self, at: Array) -> tuple[Array, Array]:
+        """``(instance, step)`` of these points."""
+        instance = np.searchsorted(self.offsets, at, "right") - 1
+        return instance, self.first[instance] + at - self.offsets[instance]
+
+    def positions(self, instance: Array, steps: Array) -> Array:
+        """The inverse of ``points``."""
+        return self.offsets[instance] + steps - self.first[instance]
+
+    def cut(self, instances: Array, first: Array, end: Array) -> tuple["Panel", Array]:
+        """A copy of these instances from step ``first`` to before ``end``, and the points it has."""
+        length = end - first
+        at = ragged_range(self.positions(instances, first), length)
+        return replace(
+            self,
+            keys=None if self.keys is None else self.keys[instances],
+            first=first,
+            offsets=np.r_[0, np.cumsum(length)],
+            known=length,
+            values=self.values.take(at, axis=1),
+            exog=self.exog[at] if self.exog.size else self.exog,
+        ), at
+
+    def widened(self, first: Array, end: Array) -> tuple["Panel", Array]:
+        """A copy that spans these steps, and the points that it adds, which are NaN.
+
+        Instances beyond the present ones are new. The history moves in runs, without an index.
+        """
+        check_cells((end - first).sum(dtype=float) * len(self.values), "With its gaps filled, y")
+        length, n = end - first, len(self.first)
+        offsets, before, after = np.r_[0, np.cumsum(length)], length.copy(), np.zeros_like(length)
+        before[:n] = self.first - first[:n]
+        after[:n] = length[:n] - before[:n] - np.diff(self.offsets)
+        edges = np.column_stack([offsets[:-1], offsets[1:] - after]).ravel()
+        added = ragged_range(edges, np.column_stack([before, after]).ravel())
+        kept = np.ones(offsets[-1], dtype=bool)
+        kept[added] = False
+        values = np.empty((len(self.values), len(kept)))
+        values[np.broadcast_to(kept, values.shape)], values[:, added] = self.values.ravel(), np.nan
+        exog = np.empty((len(kept), self.exog.shape[1]))
+        if exog.size:
+            _whole_rows(exog)[kept], exog[added] = _whole_rows(self.exog), np.nan
+        parts = {"first": first, "offsets": offsets, "values": values, "exog": exog}
+        return replace(self, known=length, **parts), added
+
+    def with_room_for(self, new: "Panel") -> tuple["Panel", Array, Array]:
+        """``widened`` to hold ``new`` too, and the place of each instance of that."""
+        keys, place = self.keys, np.zeros(1, dtype=np.int64)
+        if self.keys is not None and new.keys is not None:
+            ids = in_order_of(new.keys, self.keys).set_names(self.keys.names)
+            place = self.keys.get_indexer(ids)
+            if (fresh := place < 0).any():
+                keys = self.keys.append(ids[fresh])
+                place[fresh] = np.arange(len(self.keys), len(keys))
+                warn_about_twins(keys)
+        n, limits = 1 if keys is None else len(keys), np.iinfo(np.int64)
+        first, end = np.full(n, limits.max), np.full(n, limits.min)
+        for table, at in ((self, np.arange(len(self.first))), (new, place)):
+            first[at] = np.minimum(first[at], table.first)
+            end[at] = np.maximum(end[at], table.first + np.diff(table.offsets))
+        wider, added = self.widened(first, end)
+        return replace(wider, keys=keys, calendar=new.calendar), added, place
+
     def append(self, new: "Panel", gaps: str) -> "Panel":
         """With the values of ``new`` added or revised, and the cutoffs of its instances at its ends."""
         order = new.columns.get_indexer(self.columns) if len(self.columns) > 1 else np.zeros(1, int)
         shapes = [(len(t.columns), None if t.keys is None else t.keys.nlevels) for t in (self, new)]
         if shapes[0] != shapes[1] or (order < 0).any():
             raise ValueError("y must have the columns and index levels that it had in fit.")
-        keys, place = self.keys, np.zeros(1, dtype=np.int64)
-        if self.keys is not None and new.keys is not None:
-            ids = in_order_of(new.keys, self.keys).set_names(self.keys.names)
-            fresh = ids[self.keys.get_indexer(ids) < 0]
-            keys = self.keys.append(fresh) if len(fresh) else self.keys
-            if len(fresh):
-                warn_about_twins(keys)
-            place = keys.get_indexer(ids)
-        n, old = 1 if keys is None else len(keys), np.arange(len(self.first))
-        first, end, last = (
-            np.full(n, np.iinfo(np.int64).max),
-            np.full(n, np.iinfo(np.int64).min),
-            np.zeros(n, np.int64),
-        )
-        for table, at in ((self, old), (new, place)):
-            first[at] = np.minimum(first[at], table.first)
-            end[at] = np.maximum(end[at], table.first + np.diff(table.offsets))
-            last[at] = table.last
-        check_cells((end - first).sum(dtype=float) * len(order), "With its gaps filled, y")
-        offsets = np.r_[0, np.cumsum(end - first)]
-        values, given = (
-            np.full((len(order), offsets[-1]), np.nan),
-            np.zeros(offsets[-1], dtype=bool),
-        )
-        exog = np.full((offsets[-1], self.exog.shape[1]), np.nan)
-        for table, at, source in ((self, old, self.values), (new, place, new.values[order])):
-            rows = ragged_range(offsets[at] + table.first - first[at], np.diff(table.offsets))
-            values[:, rows], given[rows] = np.where(np.isnan(source), values[:, rows], source), True
-            if exog.size:
-                exog[rows] = np.where(np.isnan(table.exog), exog[rows], table.exog)
-        values[:, ~given] = GAP_FILL[gaps]
-        merged = replace(
-            self,
-            keys=keys,
-            calendar=new.calendar,
-            first=first,
-            offsets=offsets,
-            known=last - first + 1,
-            values=values,
-            exog=exog,
-        )
-        if not given.all() and gaps == "error":
-            raise _gap_error(merged._place(int(given.argmin())))
-        if not given.all() and gaps == "zero" and exog.size:
+        merged, added, place = self.with_room_for(new)
+        values, exog, source = merged.values, merged.exog, new.values[order]
+        rows = ragged_range(merged.positions(place, new.first), np.diff(new.offsets))
+        values[:, rows] = np.where(np.isnan(source), values[:, rows], source)
+        if exog.size:
+            exog[rows] = np.where(np.isnan(new.exog), exog[rows], new.exog)
+        holes = added[~np.isin(added, rows)]
+        values[:, holes] = GAP_FILL[gaps]
+        last = merged.last
+        last[: len(self.first)] = self.last
+        last[place] = new.last
+        merged = replace(merged, known=last - merged.first + 1)
+        if len(holes) and gaps == "error":
+            raise gap_error(merged.place(holes[0]))
+        if len(holes) and gaps == "zero" and exog.size:
             raise ValueError(
-                f"X has no row for {merged._place(int(given.argmin()))}. Pass y and X for that time."
+                f"X has no row for {merged.place(holes[0])}. Pass y and X for that time."
             )
         added = values.size - self.values.size
         if gaps == "zero" and added > _LONG_SILENCE * max(

@@ -67,6 +67,10 @@ class Encoder:
         blocks = [self._column(X[name], levels) for name, levels in self.levels.items()]
         return np.hstack([np.empty((len(X), 0)), *blocks])
 
+    def encode_some(self, X: pd.DataFrame) -> Array:
+        """With NaN for the columns that ``X`` lacks, and without those that the model does."""
+        return self.encode(X.reindex(columns=list(self.levels)))
+
     @staticmethod
     def _column(column: pd.Series, levels: list[Any] | None) -> Array:
         if levels is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -153,31 +153,48 @@ def calendar_for(periods: Periods, times: pd.Index, freq: Any) -> Calendar:
     return calendar.counting_closed(periods) or calendar
 
 
+class GridUse(NamedTuple):
+    """How the series of some part of a panel use its grid."""
+
+    keys: pd.Index
+    starts: Array  # the steps of each series' first two rows
+    spacing: doubt.Spacing
+
+    @classmethod
+    def of(cls, rows: Rows) -> "GridUse":
+        starts = rows.first[:, None] + np.arange(2)
+        if rows.skipping is not None:
+            starts = rows.skipping.take(rows.bounds[:-1, None] + np.arange(2), mode="clip")
+        return cls(rows.keys, starts, doubt.Spacing.of(rows.skipping, rows.bounds))
+
+
 def check_one_grid(rows: Rows, periods: Periods = ()) -> None:
+    if rows.skipping is not None and rows.keys is not None and rows.calendar.inferred:
+        check_grid_use([GridUse.of(rows)], rows.calendar, periods)
+
+
+def check_grid_use(parts: Sequence[GridUse], calendar: Calendar, periods: Periods) -> None:
     """Refuse a panel whose series lie on coarser grids than the one that holds them all.
 
     If a model's ``periods`` count in the steps of that grid, only warn.
     """
-    calendar = rows.calendar
-    if rows.skipping is None or rows.keys is None or not calendar.inferred:
+    if not (calendar.inferred and parts):
         return
-    plain = not calendar.composite
-    coarse, usual = doubt.coarse_series(np.diff(rows.skipping), rows.bounds, plain)
+    columns = zip(*(part.spacing for part in parts), strict=True)
+    spacing = doubt.Spacing._make(map(np.concatenate, columns))
+    coarse, usual = doubt.coarse_series(spacing, not calendar.composite)
     if not len(coarse):
         return
-    starts = rows.skipping[rows.bounds[coarse, None] + np.arange(2)]
-    beat = np.gcd.reduce(
-        np.diff(rows.skipping[rows.bounds[coarse[0]] : rows.bounds[coarse[0] + 1]])
-    )
+    keys = parts[0].keys.append([part.keys for part in parts[1:]])
+    starts = np.concatenate([part.starts for part in parts])[coarse]
+    beat = spacing.divisor[coarse[0]]
     other = int(np.argmax((starts[:, 0] - starts[0, 0]) % beat != 0))
     examples = []
     for k in dict.fromkeys([0, other]):
         days = calendar.spans(starts[k, :1]) if nanos(calendar.freq) % (1000 * DAY) == 0 else None
         first, second = (describe(None, calendar, 0, step) for step in starts[k])
         weekday = f" (a {pd.Timestamp(days[0][0]).day_name()})" if days else ""
-        examples.append(
-            f"{rows.keys[[coarse[k]]].tolist()[0]!r} has {first}{weekday}, then {second}"
-        )
+        examples.append(f"{keys[[coarse[k]]].tolist()[0]!r} has {first}{weekday}, then {second}")
     found = (
         f"keep to a coarser grid than the {calendar.name} that holds all their times: "
         f"{'; '.join(examples)}. Give all series one frequency and one first day of the week or "

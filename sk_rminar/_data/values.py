@@ -21,6 +21,9 @@ Frame: TypeAlias = pd.Series | pd.DataFrame
 _GROUPED = re.compile(r"[-+]?([1-9]\d{0,2}([, '’])\d{3}(\2\d{3})*|[1-9]\d?(,\d\d)+,\d{3})(\.\d+)?")
 # A look at this many values finds thousands read as decimals, at no cost to a large panel.
 _SAMPLE = 2048
+_TRUTHS = dict.fromkeys(["true", "t", "yes", "y", ""], 1) | dict.fromkeys(
+    ["false", "f", "no", "n"], 0
+)
 
 
 def is_plain(dtype: Any) -> bool:
@@ -103,6 +106,20 @@ def target_numbers(column: pd.Series) -> pd.Series:
         f"y must hold numbers, not categorical or other data, but has {items.iloc[at]!r} at "
         f"{column.index[at]} (type {column.dtype}). {fix}"
     )
+
+
+def read_shares(column: pd.Series) -> Array:
+    """True and false, in any spelling, as 1 and 0. What is missing is 1, and other text is NaN."""
+
+    def share(item: Any) -> Any:
+        text = squeeze(str(item)).casefold()
+        return _TRUTHS[text] if text in _TRUTHS else pd.to_numeric(text, errors="coerce")
+
+    if is_numeric_dtype(column) or column.dtype.kind == "b":
+        shares = column.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isnan(shares), 1.0, shares)
+    which, distinct = pd.factorize(column.astype(object))
+    return np.array([*map(share, distinct), 1.0], dtype=float)[which]
 
 
 def is_flat(data: Any) -> bool:

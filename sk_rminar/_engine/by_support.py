@@ -9,8 +9,8 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.learner import Census, Learner
-from sk_rminar._engine.members import Members, placed
+from sk_rminar._engine.learner import Census, Defer, Learner
+from sk_rminar._engine.members import Members, placed, selected
 
 
 def split_counts(batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
@@ -18,6 +18,16 @@ def split_counts(batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
     facts = survey(batch, n_jobs)
     counts = facts.whole & ~facts.signed
     return np.flatnonzero(counts), np.flatnonzero(~counts)
+
+
+def _of_kind(batch: Batch | None, kind: int, n_jobs: int | None) -> Batch | None:
+    if batch is None or not len(rows := split_counts(batch, n_jobs)[kind]):
+        return None
+    return batch.take(rows)
+
+
+def _pair(counts: Any, others: Any) -> tuple[Any, Any]:
+    return counts, others
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +71,28 @@ class BySupport(Learner):
         pairs = zip(state, split_counts(batch, self.n_jobs), strict=True)
         kinds = [(own, rows) for own, rows in pairs if len(rows)]
         parts = [self.inner.fit(own, batch.take(rows)) for own, rows in kinds]
+        return placed([rows for _, rows in kinds], parts)
+
+    def lasting(self, state: Any) -> Any:
+        return state and tuple(own and self.inner.lasting(own) for own in state)
+
+    def relearn(self, state: Any, context: Context, parts: Sequence[Any], defer: Defer) -> Any:
+        return state and defer(_pair)(
+            *(
+                own and self.inner.relearn(own, context, self._of_kind(k, parts, defer), defer)
+                for k, own in enumerate(state)
+            )
+        )
+
+    def _of_kind(self, kind: int, parts: Sequence[Any], defer: Defer) -> list[Any]:
+        return [defer(_of_kind)(part, kind, self.n_jobs) for part in parts]
+
+    def refit(self, state: Any, batch: Batch, old: Members) -> Members:
+        pairs = zip(state or (None, None), split_counts(batch, self.n_jobs), strict=True)
+        kinds = [(own, rows) for own, rows in pairs if len(rows)]
+        parts = [
+            self.inner.refit(own, batch.take(rows), selected(old, rows)) for own, rows in kinds
+        ]
         return placed([rows for _, rows in kinds], parts)
 
     def check_options(self) -> None:

@@ -37,7 +37,7 @@ class FittedPanel:
 
     @classmethod
     def fit(cls, learner: Learner, panel: Panel, seed: int) -> "FittedPanel":
-        members = run(learner, panel.context, [panel])[0][0]
+        members = run(learner, panel)
         report.warn_about_fit(members, None if panel.is_single else panel.labels)
         return cls(panel, panel, members, seed)
 

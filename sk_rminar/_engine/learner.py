@@ -94,6 +94,18 @@ class Learner(ABC):
     @abstractmethod
     def fit(self, state: Any, batch: Batch) -> Members: ...
 
+    def lasting(self, state: Any) -> Any:
+        """The last state, without what holds only for the series that it was learned from."""
+        return state
+
+    def relearn(self, state: Any, context: Context, parts: Sequence[Any], defer: "Defer") -> Any:
+        """As ``learn`` from batches, but keeping whatever a search chose for ``state``."""
+        return learn(self, context, parts, defer)
+
+    def refit(self, state: Any, batch: Batch, old: Members) -> Members:
+        """As ``fit``, but keeping whatever a search chose for the batch's ``old`` members."""
+        return self.fit(state, batch)
+
     @abstractmethod
     def check_options(self) -> None:
         """Refuse parameters that no data could mend."""
@@ -115,13 +127,15 @@ def at_once(function: Callable[..., Any]) -> Callable[..., Any]:
 Defer = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def learn(learner: Learner, context: Any, parts: Sequence[Any], defer: Defer = at_once) -> Any:
+def learn(
+    learner: Learner, context: Any, parts: Sequence[Any], defer: Defer = at_once, start: Any = None
+) -> Any:
     """The last state, from parts that are each a panel, a batch or None.
 
     ``defer`` wraps every call. With Dask's ``delayed`` the result is lazy, and has all the rounds
     that could be needed; those after the state has settled cost nothing.
     """
-    state = defer(learner.start)(context)
+    state = defer(learner.start)(context) if start is None else start
     for _ in range(learner.max_rounds):
         if defer is at_once and learner.is_settled(state):
             break
@@ -130,25 +144,16 @@ def learn(learner: Learner, context: Any, parts: Sequence[Any], defer: Defer = a
     return state
 
 
-def run(
-    learner: Learner, context: Any, panels: Sequence[Any], defer: Defer = at_once
-) -> tuple[list[Any], Any]:
-    """``(members, verdict)``: the fit of each part, and a step that raises if the whole is refused."""
-    panels = [defer(_screened)(learner, panel) for panel in panels]
-    state = learn(learner, context, panels, defer)
-    members = [defer(_fit)(learner, state, panel) for panel in panels]
-    censuses = [defer(_census)(*pair) for pair in zip(members, panels, strict=True)]
-    return members, defer(_judge)(learner, context, censuses)
+def run(learner: Learner, panel: Panel) -> Members:
+    """The fit of a panel that is in memory, or else its refusal."""
+    learner.screen(panel)
+    members = fit_batch(learner, panel.batch)
+    judge(learner, panel.context, [Census.of(members, panel)])
+    return members
 
 
 def fit_batch(learner: Learner, batch: Batch) -> Members:
     return learner.fit(learn(learner, batch.context, [batch]), batch)
-
-
-def _screened(learner: Learner, panel: Panel | None) -> Panel | None:
-    if panel is not None:
-        learner.screen(panel)
-    return panel
 
 
 def _tally(learner: Learner, state: Any, part: Panel | Batch | None) -> Any:
@@ -163,14 +168,7 @@ def _advance(learner: Learner, state: Any, tallies: Sequence[Any]) -> Any:
     return learner.advance(state, [tally for tally in tallies if tally is not None])
 
 
-def _fit(learner: Learner, state: Any, panel: Panel | None) -> Members | None:
-    return None if panel is None else learner.fit(state, panel.batch)
-
-
-def _census(members: Members, panel: Panel | None) -> Census | None:
-    return None if panel is None else Census.of(members, panel)
-
-
-def _judge(learner: Learner, context: Context, censuses: Sequence[Census | None]) -> None:
+def judge(learner: Learner, context: Context, censuses: Sequence[Census | None]) -> None:
+    """Raise if the fit of all the parts together is refused."""
     if objection := learner.objection(Census.joined([c for c in censuses if c]), context):
         raise ValueError(objection)

@@ -59,6 +59,20 @@ class BaseMember(ABC):
         """The same estimates, now that the whole batch ``old`` has grown or been revised to ``new``."""
         return self
 
+    # A panel in parts is updated in two passes, since a fit may lean on how the whole has moved.
+
+    def news(self, batch: Batch) -> dict[Any, Any]:
+        """What its rows of the whole ``batch`` tell the fits with the same key, in any part."""
+        return {}
+
+    def follow(self, batch: Batch, restated: Array, news: dict[Any, list[Any]]) -> Self:
+        """As ``update``, given all the ``news``, and by series whether its past has changed."""
+        return self
+
+    def latecomer(self) -> Self:
+        """For series that the state was not learned from, and which so have no ``news``."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Member(BaseMember):
@@ -97,11 +111,31 @@ class Averaged(Sequence[BaseMember]):
         return self.own[number]
 
 
-def updated(members: Members, old: Batch, new: Batch) -> Members:
-    own = [member.update(old, new) for member in members]
+def every_member(members: Members) -> list[BaseMember]:
+    return [*members, *(members.partners if isinstance(members, Averaged) else [])]
+
+
+def mapped(members: Members, change: Callable[[BaseMember], BaseMember]) -> Members:
+    own = [change(member) for member in members]
     if not isinstance(members, Averaged):
         return own
-    return replace(members, own=own, partners=list(updated(members.partners, old, new)))
+    return replace(members, own=own, partners=list(map(change, members.partners)))
+
+
+def updated(members: Members, old: Batch, new: Batch) -> Members:
+    return mapped(members, lambda member: member.update(old, new))
+
+
+def selected(members: Members, rows: Array) -> Members:
+    """The members of the batch that has just these increasing rows."""
+    own = []
+    for member in members:
+        if len(kept := member.rows[np.isin(member.rows, rows)]):
+            part = member if len(kept) == len(member.rows) else member.select(kept)
+            own.append(replace(part, rows=np.searchsorted(rows, kept)))
+    if not isinstance(members, Averaged):
+        return own
+    return Averaged(own, list(selected(members.partners, rows)), members.weight[rows])
 
 
 def placed(rows: Sequence[Array], parts: Sequence[Members]) -> Members:

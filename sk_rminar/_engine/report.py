@@ -101,6 +101,12 @@ def _recursive_troubles(members: Members) -> dict[str, Callable[[Fitted], Array]
     }
 
 
+def troubled(members: Members) -> dict[str, Array]:
+    """By kind of trouble other than a fallback, whether each series has it."""
+    kinds = list(_troubles(members, False).items())[1:]
+    return {text: by_series(members, find) for text, find in kinds}
+
+
 def fit_notes(members: Members, labels: pd.Index | None) -> list[str]:
     """One sentence for each kind of trouble. ``labels`` is None for a lone series."""
     notes = []

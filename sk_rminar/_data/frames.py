@@ -1,0 +1,91 @@
+"""Frames of other libraries, such as polars, to pandas and back."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from sk_rminar._data.ids import plain_ids
+
+
+def is_dask(frame: Any) -> bool:
+    return type(frame).__module__.startswith("dask")
+
+
+def _wrapped(frame: Any, name: str) -> Any:
+    found = nw.from_native(frame, pass_through=True)
+    if not isinstance(found, nw.DataFrame | nw.LazyFrame):
+        raise TypeError(
+            f"{name} must be a pandas, polars or Dask DataFrame, got {type(frame).__name__}."
+        )
+    return found
+
+
+def as_table(frame: Any, name: str) -> Any:
+    """A pandas or a Dask frame."""
+    if isinstance(frame, pd.DataFrame) or (is_dask(frame) and hasattr(frame, "columns")):
+        return frame
+    found = _wrapped(frame, name)
+    found = found.collect() if isinstance(found, nw.LazyFrame) else found
+    try:
+        return found.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which it does not require
+        return pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
+
+
+def _column(column: Any) -> pd.Series:
+    values = pd.Series(column.to_numpy())
+    zone = getattr(column.dtype, "time_zone", None)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
+
+
+def in_memory(frame: Any, name: str) -> pd.DataFrame:
+    frame = as_table(frame, name)
+    return frame.compute() if is_dask(frame) else frame
+
+
+def origin_of(frame: Any) -> dict[str, Any] | None:
+    """What ``like`` needs to give a frame of this kind, in plain values; None for pandas and Dask."""
+    if isinstance(frame, pd.DataFrame) or is_dask(frame):
+        return None
+    found = _wrapped(frame, "frame")
+    types = {name: type(dtype).__name__ for name, dtype in found.collect_schema().items()}
+    lazy = isinstance(found, nw.LazyFrame)
+    return {"library": found.implementation.value, "lazy": lazy, "types": types}
+
+
+def like(table: pd.DataFrame, origin: dict[str, Any] | None, keys: dict[Any, Any]) -> Any:
+    """``keys`` names the columns that take the type of some column of the frame that came in."""
+    if origin is None:
+        return table
+    columns = {
+        str(name): _series(table[name], origin["library"], origin["types"].get(keys.get(name)))
+        for name in table.columns
+    }
+    frame = nw.from_dict(columns, backend=origin["library"])
+    return (frame.lazy() if origin["lazy"] else frame).to_native()
+
+
+def _series(column: pd.Series, library: Any, kind: str | None) -> Any:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        zone, column = column.dt.tz, column.dt.as_unit("ms") if column.dt.unit == "s" else column
+        naive = column.dt.tz_convert(None) if zone else column
+        out = nw.new_series("", naive.to_numpy(), backend=library)
+        out = out.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone)) if zone else out
+        return out.cast(nw.Date) if kind == "Date" else out
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        out = nw.new_series("", column.to_numpy(), backend=library)
+        if kind and kind.startswith(("Int", "UInt")) and column.dtype.kind in "iu":
+            return out.cast(getattr(nw, kind))
+        return out.fill_nan(None) if column.dtype.kind == "f" else out
+    codes, distinct = pd.factorize(column)
+    labels = plain_ids(distinct).tolist()
+    out = nw.new_series("", labels, None if labels else nw.String, backend=library)
+    if kind == "Enum" and isinstance(column.dtype, pd.CategoricalDtype):
+        out = out.cast(nw.Enum(column.dtype.categories.tolist()))
+    elif kind == "Categorical" or (kind == "Enum" and out.dtype == nw.String):
+        out = out.cast(nw.Categorical) if out.dtype == nw.String else out
+    return out[codes]

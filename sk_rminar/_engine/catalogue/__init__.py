@@ -1,0 +1,1 @@
+"""A panel that lives on from night to night, in parts that share no series."""

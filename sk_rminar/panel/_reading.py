@@ -1,0 +1,183 @@
+"""From a long frame to the sales of each part, with the series that cannot be read set aside."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.ids import plain_ids, warn_about_twins
+from sk_rminar._data.long import LongReader
+from sk_rminar._data.regressors import Encoder, column_levels
+from sk_rminar._data.rows import GridUse, calendar_for, check_grid_use
+from sk_rminar._data.sales import Sales
+from sk_rminar._data.values import is_plain
+from sk_rminar._engine.catalogue.streams import id_hashes
+from sk_rminar.panel._rules import Rules
+from sk_rminar.panel._site import Site
+
+T = TypeVar("T")
+Refusals = dict[Any, str]  # by id, why its rows were left out
+
+NO_ROWS = "frame has no rows. Pass at least a few observations."
+_BRANCHES = 4  # of the search for bad series
+_SHARED_TIMES = 0.9  # the share of rows whose times others have too, above which those set the grid
+
+
+def without_bad_series(
+    frame: pd.DataFrame, id_col: Any, attempt: Callable[[pd.DataFrame], T]
+) -> tuple[T | None, Refusals]:
+    """The attempt on all the series for which it does not raise; None if there is none.
+
+    Trying ever smaller sets of series gives each the very error that it would have raised.
+    """
+    with suppress(ValueError, TypeError):
+        return attempt(frame), {}
+    codes, ids = pd.factorize(frame[id_col], use_na_sentinel=False)
+    order, labels = np.argsort(codes, kind="stable"), plain_ids(ids).tolist()
+    bounds, bad = np.r_[0, np.cumsum(np.bincount(codes))], {}
+
+    def search(low: int, high: int) -> None:
+        for lo, hi in pairwise(np.unique(np.linspace(low, high, _BRANCHES + 1).astype(int))):
+            try:
+                attempt(frame.iloc[order[bounds[lo] : bounds[hi]]])
+            except (ValueError, TypeError) as error:
+                if hi - lo > 1:
+                    search(lo, hi)
+                else:
+                    bad[lo] = str(error)
+
+    search(0, len(labels))
+    rest = frame[~np.isin(codes, list(bad))]
+    return attempt(rest) if len(rest) else None, {labels[k]: why for k, why in bad.items()}
+
+
+class Reading(NamedTuple):
+    sales: Sales | None
+    refused: Refusals
+    grid: GridUse | None = None
+
+
+def read_part(
+    rules: Rules, frame: pd.DataFrame, calendar: Calendar | None, encoder: Encoder, first: bool
+) -> Reading:
+    """Rows that are not the ``first`` may leave out times that the history has."""
+    reader = rules.reader if first else replace(rules.reader, gaps="unknown")
+
+    def attempt(part: pd.DataFrame) -> Reading:
+        rows = reader.find_rows(part, calendar)
+        grid = GridUse.of(rows) if first else None
+        if calendar is None and grid is not None:  # the doubt explains the gaps, so it comes first
+            check_grid_use([grid], rows.calendar, reader.periods)
+        sales = reader.read(part, rows, encoder)
+        panel = sales.panel
+        rules.learner.screen(replace(panel, values=panel.values.clip(0)) if rules.clip else panel)
+        return Reading(sales, {}, None if calendar is None else grid)
+
+    if not len(frame):
+        return Reading(None, {})
+    if not rules.skip:
+        return attempt(frame)
+    found, refused = without_bad_series(frame, reader.id_col, attempt)
+    return (found or Reading(None, {}))._replace(refused=refused)
+
+
+class _Keys(NamedTuple):
+    ids: pd.Index
+    times: pd.Series  # the rows at each
+    seen: dict[Any, pd.Series]  # the distinct values of the regressors that may be categories
+
+
+class Overview(NamedTuple):
+    calendar: Calendar | None
+    encoder: Encoder
+    scattered: Array  # the hashes of the ids that lie in several pieces
+
+
+def _keys_of(reader: LongReader, piece: pd.DataFrame) -> _Keys:
+    seen = {name: piece[name].drop_duplicates() for name in reader.regressors if name in piece}
+    times = piece[reader.time_col].value_counts(sort=False, dropna=False)
+    return _Keys(plain_ids(piece[reader.id_col].drop_duplicates()), times[times > 0], seen)
+
+
+def _calendar(rules: Rules, rows: pd.Series) -> Calendar:
+    """When bad series are skipped, the odd times of a few do not decide the grid."""
+    reader = rules.reader
+    if not rules.skip:
+        return calendar_for(reader.periods, rows.index, reader.freq)
+    rows, usual = rows[rows.index.notna()], None
+    if _SHARED_TIMES * rows.sum() <= rows[rows > 1].sum() < rows.sum():
+        with suppress(ValueError, TypeError):
+            usual = calendar_for(reader.periods, rows.index[rows > 1], reader.freq)
+    try:
+        calendar = calendar_for(reader.periods, rows.index, reader.freq)
+    except (ValueError, TypeError):
+        if usual is None:
+            raise
+        return usual
+    return calendar if usual is None or usual.name == calendar.name else usual
+
+
+def _overview(rules: Rules, surveys: list[_Keys], common: Encoder) -> Overview:
+    filled = [found for found in surveys if len(found.ids)]
+    if not filled:
+        raise ValueError(NO_ROWS)
+    times = pd.concat([found.times for found in filled])
+    codes, distinct = pd.factorize(times.index, use_na_sentinel=False)
+    calendar = _calendar(rules, pd.Series(np.bincount(codes, times), distinct))
+    levels: dict[Any, Any] = dict.fromkeys(rules.reader.regressors)
+    for name, first in filled[0].seen.items():
+        values = pd.concat([found.seen[name].astype(object) for found in filled])
+        exact = first.dtype == "category" or first.dtype.kind in "mMc"
+        kind = "category" if first.dtype == "category" else first.dtype
+        levels[name] = column_levels(values.astype(kind) if exact else values)
+    hashes, count = np.unique(
+        np.concatenate([id_hashes(found.ids) for found in filled]), return_counts=True
+    )
+    if len(filled) > 1:
+        warn_about_twins(filled[0].ids.append([found.ids for found in filled[1:]]).unique())
+    return Overview(calendar, Encoder(levels | common.levels), hashes[count > 1])
+
+
+def overview(site: Site, rules: Rules, frame: Any, common: Encoder) -> Any:
+    """A first look at the ids and times alone. One frame that must be right needs none."""
+    reader = rules.reader
+    if not (site.is_lazy or rules.skip):
+        if not len(frame):
+            raise ValueError(NO_ROWS)
+        levels = Encoder.learn(frame[reader.regressors]).levels
+        return Overview(None, Encoder(levels | common.levels), np.zeros(0))
+    doubtful = [name for name in reader.regressors if not is_plain(frame.dtypes[name])]
+    pieces = site.pieces(frame[[reader.id_col, reader.time_col, *doubtful]])
+    return site.defer(_overview)(rules, [site.defer(_keys_of)(reader, p) for p in pieces], common)
+
+
+def _attributes(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dict[Any, Any]:
+    """By column, its value for each id; None if some id has several."""
+    found = {name: piece[[id_col, name]].dropna().drop_duplicates() for name in names}
+    return {name: pairs if pairs[id_col].is_unique else None for name, pairs in found.items()}
+
+
+def _varying(id_col: Any, names: Sequence[Any], found: list[dict[Any, Any]]) -> tuple[Any, ...]:
+    def varies(pairs: list[Any]) -> bool:
+        if any(own is None for own in pairs):
+            return True
+        return (
+            not pd.concat([own.astype(object) for own in pairs]).drop_duplicates()[id_col].is_unique
+        )
+
+    return tuple(name for name in names if varies([own[name] for own in found]))
+
+
+def varying_columns(site: Site, frame: Any, id_col: Any, names: list[Any]) -> list[Any]:
+    """Those that change within some series, and so do not just describe it."""
+    if not names:
+        return []
+    pieces = site.pieces(frame[[id_col, *names]])
+    found = [site.defer(_attributes)(piece, id_col, names) for piece in pieces]
+    return list(site.get(site.defer(_varying)(id_col, names, found))[0])

@@ -1,0 +1,161 @@
+"""What happened to each series, as a table and as warnings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import survey
+from sk_rminar._engine import report
+from sk_rminar._engine.catalogue.marks import Mark
+from sk_rminar._engine.catalogue.shard import Commons, Shard
+from sk_rminar._engine.members import Averaged, Member, by_series
+from sk_rminar._warnings import warn
+from sk_rminar.panel._reading import Refusals
+from sk_rminar.panel._results import in_order, times_at
+
+Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
+
+_COUNTS = ["n_obs", "n_stockouts", "n_returns"]
+_AHEAD = "its last row is far beyond those of the other series. Check its dates."
+_SIGNED = (
+    "it has negative values, so it is not forecast as counts. returns='clip' sets them to zero."
+)
+_REAL = "it has values that are not whole, so it is not forecast as counts."
+_CARRIED = (
+    "times without a row took the regressors of the rows around them. Pass X to give their own."
+)
+_SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
+_MOSTLY = 0.8  # of a series' sales on stock-outs, above which the rest say too little
+
+
+def _troubles(shard: Shard, commons: Commons) -> dict[str, Array]:
+    """By remark, the series that it is true of."""
+    history, n = shard.history, len(shard.late)
+    own, reasons = ~shard.borrowers(commons.peers), report.reasons(shard.members)
+    own &= _recursive_weight(shard) > 0
+    found = {
+        f"the fit falls back to a constant mean ({why}).": own & (reasons == why)
+        for why in report.REASONS.values()
+    }
+    found |= {text: own & series for text, series in report.troubled(shard.members).items()}
+    cut_off = history.marks.take((history.marks.sold > 0) & (history.marks.available == 0))
+    n_sales = survey(history.panel.batch).n_nonzero if len(cut_off) else np.zeros(n)
+    return found | {
+        _CARRIED: history.marks.count(Mark.CARRIED, n) > 0,
+        _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY * n_sales,
+        _AHEAD: history.last_row > commons.latest,
+    }
+
+
+def _recursive_weight(shard: Shard) -> Array:
+    """Of the members that are not partners."""
+    members = shard.members
+    return members.weight if isinstance(members, Averaged) else np.ones(len(shard.late))
+
+
+def _notices(shard: Shard, remarks: dict[str, Array]) -> Notices:
+    ids = shard.history.panel.labels
+    return {text: (int(s.sum()), ids[s][:1].tolist()[0]) for text, s in remarks.items() if s.any()}
+
+
+def fit_notices(shard: Shard | None, commons: Commons) -> Notices:
+    return {} if shard is None else _notices(shard, _troubles(shard, commons))
+
+
+def update_notices(old: Shard | None, shard: Shard | None, commons: Commons) -> Notices:
+    """Only of what this update has brought."""
+    if shard is None:
+        return {}
+    remarks = {_AHEAD: shard.history.last_row > commons.latest}
+    if old is not None:
+        rows = np.flatnonzero(_is_counts(old) & ~_is_counts(shard)[: len(old.late)])
+        facts = survey(shard.history.panel.batch.take(rows))
+        for text, found in ((_SIGNED, facts.signed), (_REAL, ~facts.whole & ~facts.signed)):
+            remarks[text] = np.isin(np.arange(len(shard.late)), rows[found])
+    return _notices(shard, remarks)
+
+
+def _is_counts(shard: Shard) -> Array:
+    return by_series(shard.members, lambda fit: fit.positive & fit.whole)
+
+
+def warn_about(parts: list[Notices], refused: Refusals, more: str = " See report_.") -> None:
+    sentences = []
+    for label, why in list(refused.items())[:1]:
+        sentences.append(
+            f"The rows of {len(refused):,} series were skipped (first {label!r}): {why}"
+        )
+    for text in dict.fromkeys(text for part in parts for text in part):
+        found = [part[text] for part in parts if text in part]
+        sentences.append(f"In {sum(n for n, _ in found):,} series (first {found[0][1]!r}) {text}")
+    if sentences:
+        warn(" ".join(sentences) + more)
+
+
+def _models(shard: Shard, name: str) -> Array:
+    out, weight = np.full(len(shard.late), name, dtype=object), _recursive_weight(shard)
+    for member in shard.members:
+        if isinstance(member, Member) and member.choice is not None:
+            options = dict(member.choice.params)
+            family = options.pop("model", "rminar")
+            out[member.rows] = f"{family}({', '.join(f'{k}={v!r}' for k, v in options.items())})"
+    for share in np.unique(weight[weight < 1]):
+        rows = weight == share
+        out[rows] = f"{1 - share:.2f} direct + {share:.2f} " + out[rows] if share else "direct"
+    return out
+
+
+def part_report(shard: Shard | None, commons: Commons, name: str) -> pd.DataFrame | None:
+    if shard is None:
+        return None
+    history, n = shard.history, len(shard.late)
+    panel, borrows, stopped = (
+        history.panel,
+        shard.borrowers(commons.peers),
+        history.stopped(commons.latest),
+    )
+    facts, stockouts, clipped = (
+        survey(panel.batch),
+        *(history.marks.count(kind, n) for kind in (Mark.STOCKOUT, Mark.RETURN)),
+    )
+    troubles = _troubles(shard, commons)
+    remarks = {
+        "it has had no row for so long that it is not forecast from the catalogue's date.": stopped,
+        "it has too little history, so it borrows from the other series.": borrows,
+        "it came after the last full fit.": shard.late,
+        "the last update restated its past.": shard.restated,
+        "its returns were set to zero.": clipped > 0,
+        "its demand on stock-outs was estimated, or left unknown.": stockouts > 0,
+        _SIGNED: facts.signed,
+        _REAL: ~facts.whole & ~facts.signed,
+    }
+    reason = np.full(n, "", dtype=object)
+    for text, series in (remarks | troubles).items():
+        reason[series] += text[0].upper() + text[1:] + " "
+    fell_back = np.any(list(troubles.values())[: len(report.REASONS)], axis=0)
+    statuses = {"stopped": stopped, "borrowed": borrows, "fallback": fell_back, "new": shard.late}
+    negative = np.bincount(panel.points(np.flatnonzero(panel.values[0] < 0))[0], minlength=n)
+    columns = {
+        "status": np.select(list(statuses.values()), list(statuses), "ok"),
+        "model": np.where(borrows, "pool", _models(shard, name)),
+        "last_row": times_at(panel.calendar, history.last_row),
+        **dict(zip(_COUNTS, (facts.n_known, stockouts, clipped + negative), strict=True)),
+        "reason": [text.strip() for text in reason],
+    }
+    return pd.DataFrame(columns).set_axis(panel.labels)
+
+
+def whole_report(parts: list[pd.DataFrame | None], refused: Refusals, id_col: Any) -> pd.DataFrame:
+    table = pd.concat([part for part in parts if part is not None])
+    if refused:
+        ids = pd.Index(list(refused), tupleize_cols=False)
+        if len(absent := ids[~ids.isin(table.index)]):
+            table = table.reindex(table.index.append(absent))
+            table[_COUNTS] = table[_COUNTS].fillna(0).astype(np.int64)
+            table["model"] = table["model"].fillna("")
+        at = table.index.get_indexer(ids)
+        table.iloc[at, table.columns.get_loc("status")] = "skipped"
+        table.iloc[at, table.columns.get_loc("reason")] = list(refused.values())
+    return table.iloc[in_order(table.index)].rename_axis(id_col)

@@ -1,0 +1,35 @@
+"""What a ``PanelForecaster``'s parameters stand for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.long import LongReader
+from sk_rminar._data.seasons import named_periods
+from sk_rminar._engine.catalogue.stockouts import Imputer
+from sk_rminar._engine.learner import Learner
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    learner: Learner
+    reader: LongReader
+    options: dict[str, Any]  # the forecaster's
+    clip: bool
+    skip: bool
+    lasting: bool  # False for one forecast, which takes each series as it stands
+    now: int | None = None  # the latest step, where the rows do not tell it
+
+    def period(self, calendar: Calendar) -> float:
+        """The shortest season that the forecaster names, or else that the calendar has."""
+        periods = named_periods({"sp": self.options.get("sp")}) or calendar.seasons()
+        return min((period for period in periods if period >= 2), default=1)
+
+    def whole_period(self, calendar: Calendar) -> int:
+        return int(np.rint(self.period(calendar)))
+
+    def imputer(self, calendar: Calendar) -> Imputer:
+        effects = (self.options.get(name) for name in ("holidays", "exposure"))
+        return Imputer(self.period(calendar), *effects, n_jobs=self.reader.n_jobs)  # type: ignore[misc]
