@@ -63,7 +63,8 @@ def like(table: pd.DataFrame, origin: dict[str, Any] | None, keys: dict[Any, Any
         str(name): _series(table[name], origin["library"], origin["types"].get(keys.get(name)))
         for name in table.columns
     }
-    frame = nw.from_dict(columns, backend=origin["library"])
+    first, *rest = (column.alias(name) for name, column in columns.items())
+    frame = first.to_frame().with_columns(*rest)
     return (frame.lazy() if origin["lazy"] else frame).to_native()
 
 

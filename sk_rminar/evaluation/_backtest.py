@@ -10,8 +10,9 @@ from sktime.utils.validation.forecasting import check_cv, check_scoring
 
 from sk_rminar._common import check_option
 from sk_rminar._data.regular import read_regular
-from sk_rminar._sktime.base import BaseCountForecaster, periods_of
+from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
 from sk_rminar._sktime.containers import as_pandas
+from sk_rminar._warnings import warn
 from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable
 from sk_rminar.evaluation._columns import plan_columns
 from sk_rminar.evaluation._matched import Matched
@@ -39,7 +40,8 @@ def backtest(
     the batch's divided among its windows. Anything else goes to ``evaluate``, and so do a window
     that fails, categorical regressors, ``cv_X``, ``cv_global`` and ``return_model``.
 
-    Unknown outcomes are left out of every score, and series are matched by label.
+    Unknown outcomes are left out of every score, and series are matched by label. If series start
+    or end at different times, a pooled fit may see the future of some; that gives a warning.
 
     Parameters
     ----------
@@ -83,6 +85,7 @@ def backtest(
             y, X if cv_X is None else None, forecaster.gaps, periods_of(forecaster)
         )
         X = on_grid if cv_X is None else X
+        _warn_about_lookahead(forecaster, cv, y)
     plain = cv_X is None and cv_global is None and not return_model and backend != "dask_lazy"
     if ours and plain and isinstance(y, pd.Series | pd.DataFrame):
         cv = check_cv(cv, enforce_start_with_window=True)
@@ -112,6 +115,37 @@ def backtest(
         for name in table.columns[table.columns.str.startswith("test_")]:
             table[name] = table[name].mask(failed, error_score)
     return table
+
+
+def _warn_about_lookahead(forecaster: BaseCountForecaster, cv: Any, y: Any) -> None:
+    """A splitter counts each series' windows from its own ends, which may be different times."""
+    if not isinstance(getattr(y, "index", None), pd.MultiIndex):
+        return
+    rank, times = y.index.get_level_values(-1).factorize(sort=True)
+    spans = pd.Series(rank, y.index).groupby(level=list(range(y.index.nlevels - 1)), observed=True)
+    ends = spans.agg(["min", "max"]).to_numpy()
+    distinct = np.unique(ends, axis=0)
+    try:
+        temporal = cv.get_tag("split_type") == "temporal" and not cv.get_tag("split_hierarchical")
+        pooled = learner_of(forecaster).pools(len(ends) * y.size // len(y))
+        if len(distinct) < 2 or not (temporal and pooled):
+            return
+        windows = [
+            [(a + train.max(), a + test.min()) for train, test in cv.split(times[a : b + 1])]
+            for a, b in distinct
+        ]
+    except (ValueError, TypeError, AttributeError):  # the backtest itself reports these
+        return
+    seen = [(max(t for t, _ in own), min(t for _, t in own)) for own in zip(*windows, strict=False)]
+    if not (ahead := [(trained, tested) for trained, tested in seen if trained >= tested]):
+        return
+    trained, tested = (str(times[k]).removesuffix(" 00:00:00") for k in ahead[0])
+    warn(
+        f"The pooled fit sees the future in {len(ahead)} of {len(seen)} windows, so the scores may be "
+        f"too good: one trains on a series up to {trained}, and tests another from {tested}. The "
+        "splitter counts from each series' own ends. Use PanelForecaster.cross_validate, whose "
+        "cutoffs are the same for all."
+    )
 
 
 def _nullable(data: Any) -> Any:

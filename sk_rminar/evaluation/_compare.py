@@ -18,27 +18,35 @@ from sk_rminar._progress import progress
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._backtest import backtest
+from sk_rminar.evaluation._frames import Scores, is_frames, score_frames
 from sk_rminar.evaluation._matched import in_order_of_outcomes, matched_score
 from sk_rminar.evaluation._scorers import Demand, array_scorer
 
 
 def compare(
     forecasters: Any,
-    cv: Any,
-    y: Any,
+    cv: Any = None,
+    y: Any = None,
     X: Any = None,
     scoring: Any = None,
     coverage: float = 0.8,
     strategy: str = "refit",
+    id_col: Any = "unique_id",
+    time_col: Any = "ds",
+    target_col: Any = "y",
 ) -> pd.DataFrame:
     """Backtest any sktime forecasters on the same windows, and test each against the best.
 
     A forecaster that fails on some series is counted and named, with a warning. Scores are then
     means over the series and windows that every partly successful forecaster completed.
 
+    Without ``cv`` and ``y`` it scores forecasts that were made already: the long frames of
+    ``PanelForecaster.cross_validate`` or of statsforecast, on the rows that they share.
+
     Parameters
     ----------
-    forecasters : dict or list of (name, forecaster)
+    forecasters : dict or list of (name, forecaster), or frames of forecasts
+        Frames come alone, in a list or in a dict by name, and each may hold several models.
     cv : sktime splitter
     y : pandas.Series or pandas.DataFrame
         A series, a wide frame or a panel.
@@ -46,16 +54,19 @@ def compare(
         Regressors.
     scoring : sktime metric or list of them, optional
         The first ranks the forecasters. By default the pinball loss at the nine deciles, then the
-        mean absolute and the mean squared error.
+        mean absolute and the mean squared error. For frames the pinball loss is at the levels that
+        the models share; with none, the squared error ranks them.
     coverage : float, default 0.8
         The nominal coverage of the interval whose real coverage is shown.
     strategy : {"refit", "update", "no-update_params"}, default "refit"
         As in :func:`backtest`.
+    id_col, time_col, target_col : str
+        The names of the columns in frames of forecasts.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each forecaster, best first: the scores, ``coverage``, ``time`` in seconds,
+        A row for each forecaster, best first: the scores, ``coverage``, ``time`` of a backtest,
         ``dm_statistic`` and the two-sided ``dm_pvalue`` of the Diebold-Mariano test against the
         best, ``n_failed`` series, the list of those ``failed``, and the last ``error``. The test
         is over windows; with fewer than three, it treats a panel's series as independent.
@@ -72,72 +83,73 @@ def compare(
     >>> compare(models, cv, load_PBS_dataset()).index[0]
     'rminar'
     """
+    coverage = check_number("coverage", coverage, 1e-9, 1 - 1e-9)
+    given = None if scoring is None else scoring if isinstance(scoring, list) else [scoring]
+    metrics = given and [check_scoring(metric) for metric in given]
+    if is_frames(forecasters):
+        if not (cv is None and y is None and X is None):
+            raise ValueError(
+                "Frames of forecasts have their windows and outcomes. Leave out cv, y and X."
+            )
+        found = score_frames(forecasters, metrics, coverage, id_col, time_col, target_col)
+        return _table(found, None)
     named = dict(forecasters) if isinstance(forecasters, Mapping | list | tuple) else {}
     if not named or len(named) < len(forecasters):
         raise ValueError("forecasters must be a dict from distinct names to sktime forecasters.")
-    if scoring is None:
-        scoring = [
-            PinballLoss(alpha=[k / 10 for k in range(1, 10)]),
-            MeanAbsoluteError(),
-            MeanSquaredError(),
-        ]
-    metrics = [
-        check_scoring(metric) for metric in (scoring if isinstance(scoring, list) else [scoring])
-    ]
-    names = [metric.name for metric in metrics]
-    names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)] + [
-        "coverage"
-    ]
-    metrics.append(EmpiricalCoverage(coverage=check_number("coverage", coverage, 1e-9, 1 - 1e-9)))
+    if cv is None or y is None:
+        raise TypeError("compare needs cv and y to backtest forecasters.")
+    deciles = PinballLoss(alpha=[k / 10 for k in range(1, 10)])
+    metrics = metrics or [deciles, MeanAbsoluteError(), MeanSquaredError()]
+    metrics.append(EmpiricalCoverage(coverage=coverage))
     y, X = as_pandas(y, "y"), as_pandas(X, "X")
     y, X, _ = read_regular(y, X, agreed_gaps(named.values()), all_periods(named.values()))
     labels = [label for label, _ in _each_series(y)]
     splits = list(cv.split(next(_each_series(y))[1].index))
     shape = (len(metrics), cv.get_n_splits(y) if len(labels) > 1 else len(splits), len(labels))
 
-    scores, facts, unknown = [], [], np.zeros(shape[1:], dtype=bool)
+    runs = [_Run(forecaster, cv, metrics, strategy, shape) for forecaster in named.values()]
     with progress(len(named), "Comparing") as bar:
-        for forecaster in named.values():
-            run = _Run(forecaster, cv, metrics, strategy, shape)
+        for run in runs:
             run.everything(y, X)
-            scores.append(run.scores)
-            unknown |= run.unknown
-            failed = [labels[i] for i in np.flatnonzero(run.failed.any(axis=0))]
-            facts.append((run.seconds, len(failed), failed, run.error, run.failed))
             bar.update()
+    overlap = 0
+    if len(splits) > 1:
+        (train, test), stride = splits[0], max(splits[1][0][-1] - splits[0][0][-1], 1)
+        overlap = int(np.ceil((test[-1] - train[-1]) / stride)) - 1
+    found = Scores(
+        list(named),
+        metrics,
+        np.array([run.scores for run in runs]),
+        np.array([run.failed for run in runs]),
+        np.any([run.unknown for run in runs], axis=0),
+        labels,
+        overlap,
+        [run.error for run in runs],
+    )
+    return _table(found, [run.seconds for run in runs])
 
-    seconds, n_failed, failures, errors, masks = zip(*facts, strict=True)
-    common = ~np.any([mask for mask in masks if not mask.all()] or [np.ones(shape[1:])], axis=0)
-    common &= ~unknown
-    means = np.array(
-        [
-            found[:, common].mean(axis=1) if common.any() else found[:, 0, 0] * np.nan
-            for found in scores
-        ]
-    )
-    table = pd.DataFrame(means, list(named), names).rename_axis("forecaster")
-    sign = 1 if metrics[0].get_tag("lower_is_better", True, raise_error=False) else -1
+
+def _table(found: Scores, seconds: list[float] | None) -> pd.DataFrame:
+    scores, names = found.scores, [metric.name for metric in found.metrics[:-1]]
+    names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)]
+    partly = [mask for mask in found.failed if not (mask | found.unknown).all()]
+    common = ~np.any(partly or [np.ones_like(found.unknown)], axis=0) & ~found.unknown
+    means = scores[:, :, common].mean(axis=2) if common.any() else scores[:, :, 0, 0] * np.nan
+    table = pd.DataFrame(means, found.names, [*names, "coverage"]).rename_axis("forecaster")
+    sign = 1 if found.metrics[0].get_tag("lower_is_better", True, raise_error=False) else -1
     ranked = np.argsort(sign * means[:, 0], kind="stable")
-    overlap = (
-        0
-        if len(splits) < 2
-        else int(
-            np.ceil(
-                (splits[0][1][-1] - splits[0][0][-1]) / max(splits[1][0][-1] - splits[0][0][-1], 1)
-            )
-        )
-        - 1
-    )
     with np.errstate(invalid="ignore"):
-        tests = [
-            _against(sign * (found[0] - scores[ranked[0]][0]), common, overlap) for found in scores
-        ]
-    table["time"], table[["dm_statistic", "dm_pvalue"]] = seconds, tests
-    table["n_failed"], table["failed"], table["error"] = n_failed, failures, errors
-    if any(n_failed):
-        listed = ", ".join(f"{name} on {n}" for name, n in zip(named, n_failed, strict=True) if n)
+        leads = sign * (scores[:, 0] - scores[ranked[0], 0])
+        tests = [_against(lead, common, found.overlap) for lead in leads]
+    if seconds is not None:
+        table["time"] = seconds
+    table[["dm_statistic", "dm_pvalue"]] = tests
+    failures = [[found.ids[i] for i in np.flatnonzero(mask.any(axis=0))] for mask in found.failed]
+    table["n_failed"], table["failed"] = list(map(len, failures)), pd.Series(failures, table.index)
+    table["error"] = found.errors
+    if listed := ", ".join(f"{name} on {n}" for name, n in table["n_failed"].items() if n):
         warn(
-            f"Some forecasters failed, of {len(labels)} series: {listed}. See the columns 'failed' and 'error'."
+            f"Some forecasters failed, of {len(found.ids)} series: {listed}. See the columns 'failed' and 'error'."
         )
     return table.iloc[ranked]
 

@@ -31,38 +31,33 @@ class _Sealed:
         self.value = value
 
 
-def _sealed(value: Any) -> Any:
+def _call(sealed: _Sealed, *done: Any) -> Any:
+    function, arguments = sealed.value
+    results = iter(done)
+    return function(*_replaced(arguments, _Sealed, lambda _: next(results)))
+
+
+def _replaced(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """With each item of this kind changed, in lists of any depth."""
     if type(value) is list:
-        return [_sealed(item) for item in value]
-    return value if value is None or isinstance(value, Delayed) else _Sealed(value)
-
-
-def _opened(value: Any) -> Any:
-    if type(value) is list:
-        return [_opened(item) for item in value]
-    return value.value if isinstance(value, _Sealed) else value
-
-
-def _call(function: _Sealed, *arguments: Any) -> Any:
-    return function.value(*map(_opened, arguments))
+        return [_replaced(item, kind, change) for item in value]
+    return change(value) if isinstance(value, kind) else value
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The tasks that it waits for are passed one by one. Dask optimises the graph of each list."""
+    waits: list[Delayed] = []
+    blanks = _replaced(list(arguments), Delayed, lambda task: _Sealed(waits.append(task)))  # type: ignore[func-returns-value]
     name = getattr(function, "__name__", "task").strip("_")
-    return delayed(_call, name=name, pure=False)(_Sealed(function), *map(_sealed, arguments))
+    return delayed(_call, name=name, pure=False)(_Sealed((function, blanks)), *waits)
 
 
 def _each(values: Any, work: Callable[..., Any]) -> Any:
     """``work`` on all the tasks among these values and lists of values, in one call."""
-    flat = [item for value in values for item in (value if type(value) is list else [value])]
-    done = iter(work(*(item for item in flat if isinstance(item, Delayed))))
-
-    def back(item: Any) -> Any:
-        if type(item) is list:
-            return [next(done) if isinstance(own, Delayed) else own for own in item]
-        return next(done) if isinstance(item, Delayed) else item
-
-    return tuple(map(back, values))
+    tasks: list[Delayed] = []
+    _replaced(list(values), Delayed, tasks.append)
+    done = iter(work(*tasks))
+    return tuple(_replaced(list(values), Delayed, lambda _: next(done)))
 
 
 class DaskSite(Site):

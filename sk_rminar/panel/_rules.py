@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.seasons import named_periods
@@ -22,14 +20,10 @@ class Rules:
     lasting: bool  # False for one forecast, which takes each series as it stands
     now: int | None = None  # the latest step, where the rows do not tell it
 
-    def period(self, calendar: Calendar) -> float:
-        """The shortest season that the forecaster names, or else that the calendar has."""
-        periods = named_periods({"sp": self.options.get("sp")}) or calendar.seasons()
-        return min((period for period in periods if period >= 2), default=1)
-
-    def whole_period(self, calendar: Calendar) -> int:
-        return int(np.rint(self.period(calendar)))
+    def period(self, calendar: Calendar) -> int:
+        """The shortest season that the forecaster names, or else that the calendar has, rounded."""
+        periods = named_periods({"sp": self.options["sp"]}) or calendar.seasons()
+        return round(min((period for period in periods if period >= 2), default=1))
 
     def imputer(self, calendar: Calendar) -> Imputer:
-        effects = (self.options.get(name) for name in ("holidays", "exposure"))
-        return Imputer(self.period(calendar), *effects, n_jobs=self.reader.n_jobs)  # type: ignore[misc]
+        return Imputer(self.period(calendar), self.options["holidays"], self.options["exposure"])

@@ -10,6 +10,7 @@ from sk_rminar.plotting._fit import (
     plot_volatility,
 )
 from sk_rminar.plotting._forecast import plot_comparison, plot_forecast
+from sk_rminar.plotting._grid import plot_panel
 from sk_rminar.plotting._series import plot_acf, plot_pacf, plot_series, plot_tail
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "plot_fit",
     "plot_forecast",
     "plot_pacf",
+    "plot_panel",
     "plot_pit",
     "plot_residual_acf",
     "plot_residuals",

@@ -1,5 +1,3 @@
-import time
-
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -9,8 +7,8 @@ from distributed import Client, LocalCluster, futures_of
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster, panel
-from sk_rminar.panel import _dask
+from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster, load, panel, save
+from sk_rminar.panel import PanelForecaster, _dask
 from tests.helpers import long, wide
 
 WIDE = wide(24, 60).set_axis(pd.date_range("2020-01-01", periods=60, freq="MS"))
@@ -104,31 +102,24 @@ def test_explains_fallbacks():
     assert len(caught) == 1 and found[found != ""].to_dict() == {"new": "too short for the model"}
 
 
-def slowly(part):
-    time.sleep(0.3)
-    return part
-
-
 def test_a_cluster_that_loses_a_worker(tmp_path):
-    dd.from_pandas(FRAME, npartitions=10).to_parquet(tmp_path / "sales", write_index=False)
-    expected = tidy(panel.forecast(MODELS[1], FRAME, 3, quantiles=[0.9]))
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(processes=True, **options) as cluster, Client(cluster) as client:
-        sales = dd.read_parquet(tmp_path / "sales")
-        result = panel.forecast(
-            MODELS[1], sales.map_partitions(slowly, meta=sales._meta), 3, quantiles=[0.9]
-        ).persist()
-        victim, deadline = cluster.workers[0], time.monotonic() + 120
-        while not client.has_what().get(victim.worker_address) and time.monotonic() < deadline:
-            time.sleep(0.05)
-        assert not all(future.done() for future in futures_of(result))
-        victim.process.process._process.kill()
-        result.to_parquet(tmp_path / "forecasts", write_index=False)
-    assert_frame_equal(
-        tidy(pd.read_parquet(tmp_path / "forecasts")), expected, rtol=1e-9, check_dtype=False
-    )
+    """A worker goes without handing its results on, after a fit, an update and a load."""
+    old, forecaster = FRAME["ds"] < "2024-12", RMINARForecaster(2)
+    dd.from_pandas(FRAME[old], npartitions=4).to_parquet(tmp_path / "sales", write_index=False)
+    here = PanelForecaster(forecaster).fit(FRAME[old]).update(FRAME[~old])
+    options = {"n_workers": 3, "threads_per_worker": 1, "dashboard_address": None}
+    options |= {"host": "127.0.0.1", "protocol": "tcp://", "processes": False}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+
+        def lose_a_holder(model):
+            holders = {w for own in client.who_has(futures_of(model._shards)).values() for w in own}
+            client.sync(cluster.scheduler.remove_worker, min(holders), stimulus_id="lost")
+
+        model = PanelForecaster(forecaster).fit(dd.read_parquet(tmp_path / "sales"))
+        lose_a_holder(model.update(FRAME[~old]))
+        save(model, tmp_path / "model")
+        model = load(tmp_path / "model")
+        save(model, tmp_path / "model")
+        lose_a_holder(model)
+        found = tidy(model.predict(3, quantiles=[0.9]))
+    assert_frame_equal(found, tidy(here.predict(3, quantiles=[0.9])), rtol=1e-9)

@@ -73,7 +73,7 @@ class Peers:
         return chance, level, dispersion
 
 
-def _phases(batch: Batch, steps: Array, period: int) -> Array:
+def phases_of(batch: Batch, steps: Array, period: int) -> Array:
     distinct, which = np.unique(steps, return_inverse=True)
     clock = batch.context.calendar.clock(distinct) if len(distinct) else distinct
     return (np.floor(clock).astype(np.int64) % period)[which].reshape(steps.shape)
@@ -84,7 +84,7 @@ def _known_points(batch: Batch, period: int) -> tuple[Array, Array, Array]:
     y = batch.values[ragged_range(batch.start, batch.length)]
     known, owner = ~np.isnan(y), np.repeat(np.arange(len(batch)), batch.length)
     steps = ragged_range(batch.phase, batch.length)[known]
-    return owner[known], _phases(batch, steps, period), y[known]
+    return owner[known], phases_of(batch, steps, period), y[known]
 
 
 @dataclass(eq=False)
@@ -124,7 +124,7 @@ class BorrowedPredictive(Predictive):
         """By case, step and class."""
         (_, level, dispersion), indices, past = self.peers.laws(), self.peers.indices, self._past
         steps = (past.phase + past.length - 1)[:, None] + self.steps
-        mean = indices[_phases(past, steps, len(indices)), None] * level
+        mean = indices[phases_of(past, steps, len(indices)), None] * level
         return mean, mean + dispersion * mean**2
 
     def _mixture(self, mean: Array, var: Array) -> Law:

@@ -1,52 +1,86 @@
-"""Demand at the times when an item sold out, by stochastic EM on each series alone.
+"""Demand at the times when an item sold out, from the censored likelihood of each series alone.
 
-A model with a drifting level is fitted, and each censored value is drawn from its one-step law,
-given that demand was at least the sales. That is repeated with the same random numbers until the
-draws settle. Draws, unlike their means, keep the spread that a forecaster must learn.
+Demand is negative binomial. Its mean is a smooth level, times a seasonal index, times the effects
+of regressors and holidays. EM fits that: each stock-out counts as the demand expected given its
+sales. A point is left out of its own level and index, which keeps the dispersion honest. Each
+stock-out is then drawn from its law, for draws keep the spread that a forecaster must learn.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import signal, special
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, survey
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.catalogue.borrowing import phases_of
 from sk_rminar._engine.catalogue.marks import Marks
 from sk_rminar._engine.catalogue.streams import id_hashes, uniforms
-from sk_rminar._engine.fitting.fitted import Status
-from sk_rminar._engine.fitting.local import fit_local
-from sk_rminar._engine.fitting.sample import run_filter
 from sk_rminar._engine.prediction.law import Law
-from sk_rminar._model.families import Recipe
+from sk_rminar._model.effects import calendar_effects
+from sk_rminar._model.effects.regressors import Regressors
 
-_OPTIONS = {
-    "p": 1,
-    "q": 1,
-    "drifting": True,
-    "errors": "additive",
-    "variance": "level",
-    "support": "auto",
-    "max_coef": 0.5,
-    "pooling": "local",
-    "parameter_uncertainty": False,
-    "max_iter": 3,
-    "tol": 3e-3,
-}
-_MAX_ROUNDS = 15
-_SETTLED = 1e-3  # the change in a series' draws, as a share of its demand
-_WINDOW = 730  # points before a series' first open stock-out that its model is fitted on
-_POINTS_AT_ONCE = 1_000_000
-_FAR_TAIL = 1 - 1e-6  # sales beyond this level of the law are left as they are
+_ROUNDS = 20  # enough for demand that is cut off on two days in three
+_NEW_POINT_ROUNDS = 4  # what the effects need to settle, however few the stock-outs
+_HALF_LIVES = (5.0, 20.0, 80.0, 1e4)  # of the level; a series takes the one that predicts it best
+_WINDOW = 400  # points before a series' first open stock-out that its model is fitted on
+_CELLS_AT_ONCE = 200_000
+_LEVEL_PRIOR, _INDEX_PRIOR = 0.1, 1.0  # in points: the pull toward the series' mean, and toward 1
+_EFFECT_PRIOR = 4.0  # the precision of an effect on the log scale, over its column's range
+_LONGEST_STEP, _LARGEST_EFFECT = 0.5, 3.0
+_DISPERSIONS = (1e-6, 4.0)
+_REAL_UNITS = 100.0  # values that are not whole are taken as counts with this mean
+_FAR_TAIL = 1e-6  # sales that demand reaches with a smaller chance are left as they are
+
+
+class _Censored(NamedTuple):
+    """Stock-outs in a matrix by series and point."""
+
+    row: Array
+    column: Array
+    sold: Array
+    share: Array  # of the step in stock; 0 if it is not known
+
+    def rest(self, mean: Array, dispersion: Array) -> tuple[Array, Array]:
+        """The mean and variance of the demand in the rest of the step, where the share is known."""
+        learned = 1 + dispersion * self.sold
+        rest = (1 - self.share) * mean * learned / (1 + dispersion * self.share * mean)
+        return rest, rest + rest**2 * dispersion / learned
+
+    def tail(self, mean: Array, dispersion: Array) -> Array:
+        """The chance that demand reaches the sales."""
+        odds = dispersion * mean
+        return special.betainc(np.maximum(self.sold, 1e-9), 1 / dispersion, odds / (1 + odds))
+
+    def expected(self, mean: Array, dispersion: Array) -> tuple[Array, Array]:
+        """The mean and variance of demand, given the sales."""
+        sold, size, odds = np.maximum(self.sold, 1e-9), 1 / dispersion, dispersion * mean
+        log_edge = (
+            sold * np.log(odds) - (sold + size - 1) * np.log1p(odds) - special.betaln(sold, size)
+        )
+        tail = self.tail(mean, dispersion)
+        rise = np.exp(log_edge) / np.maximum(tail, _FAR_TAIL)
+        var = mean * (1 + odds) + rise * (sold - mean + odds - rise)
+        rest, rest_var = self.rest(mean, dispersion)
+        cases = [self.share > 0, tail > _FAR_TAIL]
+        return np.select(cases, [sold + rest, mean + rise], sold), np.select(cases, [rest_var, var])
+
+    def drawn(self, mean: Array, dispersion: Array, chance: Array) -> Array:
+        timed, counts = self.share > 0, np.ones(len(mean), dtype=bool)
+        moments = np.where(timed, self.rest(mean, dispersion), (mean, mean + dispersion * mean**2))
+        tail = np.where(timed, 1.0, self.tail(mean, dispersion))
+        level = 1 - np.maximum(tail * chance, _FAR_TAIL)
+        drawn = Law.of_moments(*moments, counts, counts).quantiles(level[:, None])[:, 0]  # type: ignore[call-arg]
+        return np.fmax(drawn + timed * self.sold, self.sold)
 
 
 @dataclass(frozen=True, eq=False)
 class Imputer:
-    period: float
+    period: int
     holidays: Any
     exposure: Any
-    n_jobs: int | None
 
     def settle(self, panel: Panel, marks: Marks) -> None:
         """Write demand at the ``marks`` into the panel's values."""
@@ -59,62 +93,128 @@ class Imputer:
         skip = np.maximum(marks.step[starts] - panel.first[series] - _WINDOW, 0)
         panel.values[0, at] = marks.sold
         batch = panel.batch.take(series).window(skip, panel.known[series] - skip)
-        chance = uniforms(id_hashes(panel.keys[series])[owner], marks.step)
-        chunk = np.cumsum(batch.length) // _POINTS_AT_ONCE
-        for number in np.unique(chunk):
-            moving = chunk == number
-            for turn in range(_MAX_ROUNDS):
-                if not len(rows := np.flatnonzero(moving & (count > turn))):
-                    break
-                own = np.flatnonzero(np.isin(owner, rows))
-                part, which = batch.take(rows), np.searchsorted(rows, owner[own])
-                facts = survey(part, self.n_jobs)
-                mean, var = self._moments(part, which, at[own] - part.start[which])
-                mean = np.where(np.isfinite(mean), mean, facts.mean[which])
-                supports = ~facts.signed[which], facts.whole[which]
-                drawn = _draw(marks.take(own), mean, var, *supports, chance[own])
-                change = np.bincount(which, np.abs(drawn - panel.values[0, at[own]]))
-                panel.values[0, at[own]] = drawn
-                moving[rows] = change > _SETTLED * np.abs(facts.mean) * facts.n_known
+        facts, chance = survey(batch), uniforms(id_hashes(panel.keys[series])[owner], marks.step)
+        unit = np.where(facts.whole, 1.0, _REAL_UNITS / np.maximum(np.abs(facts.mean), 1e-100))
+        rounds = np.where(count < _NEW_POINT_ROUNDS, _NEW_POINT_ROUNDS, _ROUNDS)
+        for rows in _chunks(batch.length, rounds):
+            own = np.flatnonzero(np.isin(owner, rows))
+            series, sold = owner[own], marks.sold[own] * unit[owner[own]]
+            places = np.searchsorted(rows, series), at[own] - batch.start[series]
+            censored = _Censored(*places, np.rint(sold), marks.available[own])
+            law = self._fit(batch.take(rows), unit[rows], censored, rounds[rows[0]])
+            more = censored.drawn(*law, chance[own]) - censored.sold
+            panel.values[0, at[own]] += more / unit[series]
 
-    def _moments(self, batch: Batch, series: Array, position: Array) -> tuple[Array, Array]:
-        """One step ahead of each point. A series too short for the season goes without it."""
-        mean, var = np.full((2, len(series)), np.nan)
-        left, options = (
-            np.arange(len(batch)),
-            {"holidays": self.holidays, "exposure": self.exposure},
-        )
-        for period in dict.fromkeys([self.period, 1]):
-            part = batch.take(left)
-            model = Recipe("rminar", _OPTIONS | options | {"sp": period}).build(batch.context)
-            fit = fit_local(model, part, self.n_jobs)
-            seen = run_filter(fit, part, self.n_jobs)
-            own = np.flatnonzero(np.isin(series, left))
-            row = np.searchsorted(left, series[own])
-            at = np.searchsorted(seen.series, row) + np.maximum(position[own] - fit.skip[row], 0)
-            mean[own], var[own] = seen.mean.take(at, mode="clip"), seen.var.take(at, mode="clip")
-            if not len(left := left[fit.status == Status.TOO_SHORT]):
-                break
-        return mean, var
+    def _design(self, batch: Batch, places: Array, inside: Array) -> tuple[Array, list[Array]]:
+        """By series and point: the exposure, and the columns that have an effect."""
+        context, exposure = batch.context, inside.astype(float)
+        rows = batch.exog_start[:, None] + places
+        columns = [column[rows] for column in batch.exog.T]
+        if self.exposure is not None:
+            named = Regressors.from_options({"exposure": self.exposure}, context)
+            exposure *= np.nan_to_num(columns.pop(named.exposure_column))
+        steps, which = np.unique(batch.phase[:, None] + places, return_inverse=True)
+        for effect in calendar_effects({"holidays": self.holidays}, context):
+            columns += [
+                own[which.reshape(places.shape)] for own in effect.columns(context.calendar, steps)
+            ]
+        return exposure, [_standardised(column, inside) for column in columns]
+
+    def _fit(
+        self, batch: Batch, unit: Array, censored: _Censored, rounds: int
+    ) -> tuple[Array, Array]:
+        """The mean and the dispersion at each stock-out."""
+        n, width, at = len(batch), batch.length.max(), (censored.row, censored.column)
+        places = np.minimum(np.arange(width), batch.length[:, None] - 1)
+        y = batch.values[batch.start[:, None] + places] * unit[:, None]
+        exposure, columns = self._design(batch, places, np.arange(width) < batch.length[:, None])
+        known = ~np.isnan(y) & (exposure > 0)
+        y, exposure, hidden = np.where(known, y, 0).clip(0), exposure * known, np.zeros(y.shape)
+        phase = phases_of(batch, batch.phase[:, None] + places, self.period)
+        phase += self.period * np.arange(n)[:, None]
+        index, coefs = np.ones(y.shape), np.zeros((len(columns), n, 1))
+        factor, n_known = exposure / _ratio(_sums(exposure), _sums(known)), _sums(known)
+        for turn in range(rounds):
+            usual = _ratio(_sums(y), _sums(factor * index))
+            if turn % _NEW_POINT_ROUNDS == 1 or not turn:
+                half_life = (
+                    _best_half_life(y, factor * index, usual)
+                    if turn
+                    else np.full(n, _HALF_LIVES[1])
+                )
+            level = _level(y, factor * index, usual, half_life)
+            if self.period > 1:
+                index = _index(y, level * factor, phase, _INDEX_PRIOR * usual)
+            for column, coef in zip(columns, coefs, strict=True):
+                factor = factor * np.exp(
+                    _effect_step(y, level * factor * index, column, coef) * column
+                )
+            mean = level * factor * index
+            excess = _sums(_ratio((y - mean) ** 2 + hidden - mean, mean + usual) * known)
+            dispersion = _ratio(excess, _sums(_ratio(mean**2, mean + usual))).clip(*_DISPERSIONS)
+            dispersion = np.where(n_known > 2, dispersion, _DISPERSIONS[0])
+            law = np.maximum(mean[at], 1e-9), dispersion[censored.row, 0]
+            y[at], hidden[at] = (own * known[at] for own in censored.expected(*law))
+        return law
 
 
-def _draw(
-    marks: Marks, mean: Array, var: Array, positive: Array, whole: Array, chance: Array
-) -> Array:
-    """Where the share of the step in stock is known, the sales plus the demand of the rest of it."""
-    mean = np.where(positive, np.maximum(mean, 1e-9), mean)
-    # Sales that a fixed stock cuts off look steadier than any demand is.
-    var = np.fmax(var, np.where(whole, np.abs(mean), 1e-12 * mean**2))
-    marks = replace(marks, available=marks.available * positive)
-    share, timed = marks.available, marks.available > 0
-    # A gamma law for the step's own rate, with this squared coefficient of variation.
-    spread = np.maximum(var - whole * mean, 0) / np.maximum(mean**2, 1e-300)
-    learned = 1 + spread * marks.sold
-    rest = (1 - share) * mean * learned / (1 + spread * share * mean)
-    mean = np.where(timed, rest, mean)
-    var = np.where(timed, rest + rest**2 * spread / learned, var)
-    law = Law.of_moments(mean, var, positive, whole)
-    below = np.where(timed, 0.0, law.cdf(marks.sold - whole))
-    level = np.minimum(below + (1 - below) * chance, _FAR_TAIL)
-    drawn = law.quantiles(level[:, None])[:, 0]
-    return np.fmax(drawn + timed * marks.sold, marks.sold)
+def _chunks(length: Array, rounds: Array) -> list[Array]:
+    """Of series that have equal rounds and like lengths."""
+    size = np.ceil(np.log2(length)).astype(np.int64)
+    chunks = []
+    for power, own in np.unique(np.column_stack([size, rounds]), axis=0):
+        rows = np.flatnonzero((size == power) & (rounds == own))
+        chunks += np.array_split(rows, min((len(rows) << power) // _CELLS_AT_ONCE + 1, len(rows)))
+    return chunks
+
+
+def _sums(values: Array) -> Array:
+    return values.sum(axis=1, keepdims=True)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return above / np.maximum(below, 1e-100)
+
+
+def _standardised(column: Array, inside: Array) -> Array:
+    """With a mean of 0, which an unknown value takes, and a range of 1."""
+    known = inside & ~np.isnan(column)
+    column = np.where(known, column - _ratio(_sums(np.where(known, column, 0)), _sums(known)), 0)
+    span = np.ptp(column, axis=1, keepdims=True)
+    return np.where(span > 1e-9, _ratio(column, span), 0)
+
+
+def _around(values: Array, half_life: float) -> Array:
+    """The discounted sum of the points before and after each."""
+    keep = 0.5 ** (1 / half_life)
+    before, after = (signal.lfilter([0, keep], [1, -keep], v) for v in (values, values[:, ::-1]))
+    return before + after[:, ::-1]
+
+
+def _level(y: Array, weight: Array, usual: Array, half_life: Array) -> Array:
+    out = np.empty(y.shape)
+    for own in np.unique(half_life):
+        rows = half_life == own
+        sales = _around(y[rows], own) + _LEVEL_PRIOR * usual[rows]
+        out[rows] = sales / (_around(weight[rows], own) + _LEVEL_PRIOR)
+    return out
+
+
+def _best_half_life(y: Array, weight: Array, usual: Array) -> Array:
+    means = (_level(y, weight, usual, np.full(len(y), own)) * weight for own in _HALF_LIVES)
+    losses = [_sums(mean - special.xlogy(y, np.maximum(mean, 1e-100)))[:, 0] for mean in means]
+    return np.array(_HALF_LIVES)[np.argmin(losses, axis=0)]
+
+
+def _index(y: Array, mean: Array, phase: Array, prior: Array) -> Array:
+    sales, expected = (np.bincount(phase.ravel(), v.ravel())[phase] - v + prior for v in (y, mean))
+    return _ratio(sales, expected)
+
+
+def _effect_step(y: Array, mean: Array, column: Array, coef: Array) -> Array:
+    """One Newton step of a Poisson regression, which is also added to ``coef``."""
+    slope = _sums(column * (y - mean)) - _EFFECT_PRIOR * coef
+    step = (slope / (_sums(column**2 * mean) + _EFFECT_PRIOR)).clip(-_LONGEST_STEP, _LONGEST_STEP)
+    step = (coef + step).clip(-_LARGEST_EFFECT, _LARGEST_EFFECT) - coef
+    coef += step
+    return step

@@ -1,0 +1,222 @@
+"""The targets of a catalogue: nightly cost, stock-outs, reorder points and totals.
+
+    python -m benchmarks.catalogue FOLDER [--only nightly stockouts reorder totals] [--model auto]
+
+FOLDER has index.csv and a file for each of the twenty panels. ``--earlier`` uses windows that end
+before the first test window, which is where defaults are chosen.
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from benchmarks._timing import add_options, scaled
+from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, RMINARForecaster, load, save
+from sk_rminar.panel import PanelForecaster
+
+MODELS = {
+    "auto": lambda sp: AutoRMINARForecaster(sp=sp),
+    "direct": lambda sp: DirectRMINARForecaster(sp=sp),
+    "pooled": lambda sp: RMINARForecaster(
+        q=1, drifting=True, variance="level", sp=sp, pooling="partial"
+    ),
+}
+# By panel: the lead time, and the number of lead times that are tested.
+LEAD_TIMES = {
+    "m5_tiny": (7, 16),
+    "online_retail": (7, 12),
+    "jewelry": (4, 9),
+    "carparts": (3, 8),
+    "raf_spares": (3, 12),
+}
+TOTALS = [
+    "m5_tiny",
+    "online_retail",
+    "jewelry",
+    "carparts",
+    "raf_spares",
+    "hospital",
+    "pbs_scripts",
+]
+NOMINAL = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9999])
+WEEK = np.array([0.8, 0.8, 0.9, 0.9, 1.1, 1.4, 1.1])
+GROUP_SIZE = 20
+LONGEST_FIT = 730  # of the peers
+
+
+def long_frame(days, **columns):
+    """From arrays by item and day."""
+    n = len(columns["y"])
+    keys = {"unique_id": np.repeat(np.arange(n), len(days)), "ds": np.tile(days, n)}
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+
+
+def simulated(n_items, n_days, rng, dispersion=0.1):
+    """``(days, mean, demand)``."""
+    days = pd.date_range("2022-01-03", periods=n_days)
+    mean = rng.lognormal(1.5, 0.8, (n_items, 1)) * WEEK[days.dayofweek]
+    return days, mean, rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, mean.shape))
+
+
+def nightly(options):
+    n_items, n_days = scaled(10_000, options.scale), 730
+    days, _, demand = simulated(n_items, n_days + 1, np.random.default_rng(0))
+    frame = long_frame(days, y=demand)
+    past, tonight = frame[frame["ds"] < days[-1]], frame[frame["ds"] == days[-1]]
+    tonight = pd.concat([tonight, tonight[:10].assign(unique_id=-1 - np.arange(10))])
+    seconds = {}
+
+    def timed(name, work):
+        started = time.perf_counter()
+        found = work()
+        seconds[name] = time.perf_counter() - started
+        return found
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.zip")
+        save(timed("fit", lambda: PanelForecaster(MODELS[options.model](7)).fit(past)), path)
+        model = timed("load", lambda: load(path))
+        timed("update", lambda: model.update(tonight))
+        timed("means", lambda: model.predict(28))
+        timed("save", lambda: save(model, path))
+        timed("with quantiles", lambda: model.predict(28, quantiles=[0.5, 0.9]))
+    print(f"{n_items:,} items of {n_days} days:", *(f"{k} {s:.2f} s;" for k, s in seconds.items()))
+    for forecast in ("means", "with quantiles"):
+        night = sum(seconds[name] for name in ("load", "update", forecast, "save"))
+        print(f"a night over a fit, {forecast}: {night / seconds['fit']:.2f}")
+
+
+def stockouts(options):
+    rng = np.random.default_rng(0)
+    days, mean, demand = simulated(scaled(100, options.scale), 364 + 28, rng)
+    truth, days, mean, demand = mean[:, -28:].sum(), days[:-28], mean[:, :-28], demand[:, :-28]
+    spells = np.repeat(rng.random((len(mean), 52)) < 0.2, 7, axis=1)
+    spells[:, -10:] = True
+    share = np.where(rng.random(mean.shape) < 0.3, rng.random(mean.shape), 1.0)
+    thinned = rng.binomial(demand, share)
+    cases = {
+        "whole days": (demand * ~spells, ~spells),
+        "part days at random, flagged": (thinned, share == 1),
+        "part days at random, with their share": (thinned, share),
+    }
+    for cover in (1.5, 1.0):
+        stock = np.ceil(cover * mean.mean(axis=1, keepdims=True))
+        cases[f"a daily stock of {cover} times the mean"] = (
+            np.minimum(demand, stock),
+            demand < stock,
+        )
+    for name, (sales, flag) in cases.items():
+        frame, forecaster = long_frame(days, y=sales, in_stock=flag), MODELS[options.model](7)
+        models = [
+            PanelForecaster(forecaster, available_col=c, regressors=[]) for c in ("in_stock", None)
+        ]
+        ours, naive = (m.fit(frame).predict(28)["mean"].sum() / truth for m in models)
+        print(
+            f"{name}: {np.mean(flag < 1):.0%} of days; forecast over truth {ours:.3f}, from sales {naive:.3f}"
+        )
+
+
+def real_panel(options, name):
+    panel = pd.read_csv(options.folder / "index.csv", index_col=0).loc[name]
+    wide = pd.read_csv(options.folder / f"{name}.csv.gz", index_col=0, parse_dates=True)
+    if options.earlier:
+        wide = wide[: -(panel["horizon"] + panel["step"] * (panel["windows"] - 1))]
+    return panel, wide.rename_axis(index="ds", columns="unique_id")
+
+
+def as_rows(wide):
+    rows = wide.unstack().rename("y").reset_index()
+    return rows[wide.notna().cummax().unstack().to_numpy()]
+
+
+def normal_formula(model, y, ends, lead):
+    """By window and level: the lead time's forecast, plus z times the one-step error times its root."""
+    y = y[max(ends[0] - LONGEST_FIT, 0) :]
+    pasts = [y[: len(y) - ends[-1] - lead + end].dropna().to_numpy(dtype=float) for end in ends]
+    step = model.fit(pasts[0]).forward if hasattr(model, "forward") else model.forecast
+    for past in pasts:
+        found = step(y=past, h=lead, fitted=True)
+        error = np.sqrt(np.nanmean((past - found["fitted"]) ** 2) * lead)
+        yield np.ceil(found["mean"].sum() + stats.norm.ppf(NOMINAL) * error - 1e-9).clip(0)
+
+
+def reorder(options):
+    from statsforecast.models import AutoETS, CrostonClassic
+
+    for name in options.panels or LEAD_TIMES:
+        (panel, wide), (lead, n_windows) = real_panel(options, name), LEAD_TIMES[name]
+        ends = len(wide) - lead * np.arange(n_windows, 0, -1)
+        wide = wide.loc[:, (wide[: ends[0]].count() >= 12) & wide[ends[0] :].notna().all()]
+        wide = wide.iloc[:, : scaled(wide.shape[1], options.scale)].sort_index(axis=1)
+        sp, points = panel["sp"], {"ours": []}
+        rows, model = as_rows(wide), PanelForecaster(MODELS[options.model](sp))
+        model.fit(rows[rows["ds"] < wide.index[ends[0]]])
+        for end in ends:
+            ours = [model.reorder_points(lead, level)["reorder_point"] for level in NOMINAL]
+            points["ours"].append(np.column_stack(ours))
+            model.update(rows[rows["ds"].isin(wide.index[end : end + lead])])
+        for method, peer in {
+            "ETS": AutoETS(sp if sp <= 24 else 1),
+            "Croston": CrostonClassic(),
+        }.items():
+            found = [list(normal_formula(peer, wide[item], ends, lead)) for item in wide]
+            points[method] = np.swapaxes(found, 0, 1)
+        demand = np.concatenate([wide[end : end + lead].sum() for end in ends])[:, None]
+        for method, found in points.items():
+            found = np.concatenate(found)
+            service, stock = (demand <= found).mean(axis=0), (found - demand).clip(0).mean(axis=0)
+            stock, at = stock / demand.mean(), list(NOMINAL).index(0.95)
+            same = np.interp([0.9, 0.95], service, stock, np.nan, np.nan)
+            print(
+                f"{name}, {method}: asked for 95%, reached {service[at]:.1%} with stock {stock[at]:.2f}; "
+                f"stock at a reached 90% {same[0]:.2f} and 95% {same[1]:.2f}",
+                flush=True,
+            )
+
+
+def totals(options):
+    for name in options.panels or TOTALS:
+        panel, wide = real_panel(options, name)
+        h, held = panel["horizon"], {"groups": [], "all": []}
+        for end in len(wide) - h - panel["step"] * np.arange(panel["windows"]):
+            if end < h:
+                continue
+            own = wide.loc[:, (wide[:end].count() >= 3) & wide[end : end + h].notna().all()]
+            model = PanelForecaster(MODELS[options.model](panel["sp"])).fit(as_rows(own[:end]))
+            ids = own.columns.sort_values()
+            number = np.arange(len(ids)) * max(len(ids) // GROUP_SIZE, 1) // len(ids)
+            groups = pd.DataFrame(
+                {"unique_id": ids.append(ids), "group": np.r_[number, 0 * number - 1]}
+            )
+            found = model.aggregate(groups, h, quantiles=[0.05, 0.95])
+            y = own[end : end + h][groups["unique_id"]].T.groupby(groups["group"].to_numpy()).sum()
+            y = y.to_numpy().ravel()
+            inside = ((found["q0.05"] <= y) & (y <= found["q0.95"])).to_numpy()
+            held["all"].append(inside[:h])
+            held["groups"].append(inside[h:])
+        shares = {kind: np.concatenate(own) for kind, own in held.items()}
+        print(
+            name,
+            *(f"{k}: {own.mean():.1%} of {len(own)};" for k, own in shares.items()),
+            flush=True,
+        )
+
+
+STUDIES = {"nightly": nightly, "stockouts": stockouts, "reorder": reorder, "totals": totals}
+
+if __name__ == "__main__":
+    parser = add_options(argparse.ArgumentParser(description=__doc__), STUDIES)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--model", choices=MODELS, default="auto")
+    parser.add_argument("--panels", nargs="+")
+    parser.add_argument("--earlier", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for study in arguments.only:
+        STUDIES[study](arguments)

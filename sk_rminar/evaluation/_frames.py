@@ -1,0 +1,158 @@
+"""The table of ``compare``, from long frames of forecasts that were made already."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sktime.performance_metrics.forecasting import MeanAbsoluteError, MeanSquaredError
+from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
+
+from sk_rminar._common import Array
+from sk_rminar._data.frames import in_memory
+from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.tables import tidy_long
+from sk_rminar.evaluation._scorers import Demand, array_scorer
+
+_QUANTILE = re.compile(r"q(0\.\d+|\d(\.\d+)?e-\d+)")
+_INTERVAL = re.compile(r"(.+)-(lo|hi)-(\d+(\.\d+)?)")
+_DIGITS = 10  # to which two levels must agree
+_MEAN = -1.0  # stands for the mean among a model's levels
+
+
+class Scores(NamedTuple):
+    names: list[Any]
+    metrics: list[Any]  # the last is the coverage
+    scores: Array  # by model, metric, window and series
+    failed: Array  # by model, window and series
+    unknown: Array  # by window and series: there is no outcome
+    ids: list[Any]
+    overlap: int  # the later windows that one reaches into
+    errors: list[str]
+
+
+def is_frames(given: Any) -> bool:
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    items = given if isinstance(given, list | tuple) else [given]
+    return bool(items) and all(
+        hasattr(item, "columns") or hasattr(item, "schema") for item in items
+    )
+
+
+def _models(frame: pd.DataFrame) -> dict[Any, dict[float, Any]]:
+    """By model, the column of each level."""
+    named = {c: _INTERVAL.fullmatch(str(c)) or _QUANTILE.fullmatch(str(c)) for c in frame.columns}
+    numbers = frame.select_dtypes("number").columns
+    models = {c: {_MEAN: c} for c, found in named.items() if not found and c in numbers}
+    for column, found in named.items():
+        if found and found.re is _INTERVAL and found[1] in models:
+            level = 0.5 + float(found[3]) / (200 if found[2] == "hi" else -200)
+            models[found[1]][round(level, _DIGITS)] = column
+        elif found and found.re is _QUANTILE:
+            if "mean" not in models and len(models) != 1:
+                raise ValueError(
+                    f"The column {column!r} could be of any of {list(models)}. Pass each model's "
+                    "frame on its own, in a dict by name."
+                )
+            owner = "mean" if "mean" in models else next(iter(models))
+            models[owner][round(float(found[1]), _DIGITS)] = column
+    return models
+
+
+def _joined(given: Any, keys: list[Any], target: Any) -> tuple[pd.Series, dict[Any, pd.DataFrame]]:
+    """The outcomes; and by model, its columns by level. All have the rows that every frame has."""
+    frames = given if isinstance(given, list | tuple) else [given]
+    outcomes, models = [], {}
+    for label, frame in (
+        given.items() if isinstance(given, Mapping) else ((None, f) for f in frames)
+    ):
+        frame = tidy_long(in_memory(frame, "forecasters"), [*keys, target], "A frame of forecasts")
+        index = pd.MultiIndex.from_arrays([plain_ids(frame[key]) for key in keys])
+        if not index.is_unique:
+            raise ValueError(
+                f"A frame of forecasts has two rows for {index[index.duplicated()][0]}."
+            )
+        frame = frame.drop(columns=keys).set_axis(index)
+        outcomes.append(frame.pop(target).astype(float))
+        for name, columns in (found := _models(frame)).items():
+            name = label if label is not None and len(found) == 1 else name
+            if name in models:
+                raise ValueError(
+                    f"Two models are named {name!r}. Pass the frames in a dict by name."
+                )
+            models[name] = frame[list(columns.values())].set_axis(list(columns), axis=1)
+    y = pd.concat(outcomes, axis=1, join="inner")
+    if not models or not len(y):
+        raise ValueError(
+            "The frames share no forecasts. Give them the same ids, times and cutoffs."
+        )
+    if (differs := ~np.isclose(y.min(axis=1), y.max(axis=1), 1e-5, equal_nan=True)).any():
+        raise ValueError(
+            f"The frames disagree on {target!r} at {y.index[differs][0]}. Use the same data."
+        )
+    known = y.iloc[:, 0].where(y.notna().all(axis=1)).sort_index()
+    return known, {name: own.reindex(known.index) for name, own in models.items()}
+
+
+def _default_metrics(models: Mapping[Any, pd.DataFrame]) -> list[Any]:
+    levels = [set(own.columns) - {_MEAN} for own in models.values() if own.shape[1] > 1]
+    if not (shared := sorted(set.intersection(*levels)) if levels else []):
+        return [MeanSquaredError(), MeanAbsoluteError()]
+    return [PinballLoss(alpha=shared), MeanAbsoluteError(), MeanSquaredError()]
+
+
+def _no_history(*form: int) -> Array:
+    raise ValueError("A scaled error needs the training data, which a frame of forecasts lacks.")
+
+
+def score_frames(
+    given: Any,
+    metrics: list[Any] | None,
+    coverage: float,
+    id_col: Any,
+    time_col: Any,
+    target_col: Any,
+) -> Scores:
+    y, models = _joined(given, [id_col, "cutoff", time_col], target_col)
+    metrics = [*(metrics or _default_metrics(models)), EmpiricalCoverage(coverage=coverage)]
+    (series, ids), (window, cutoffs) = (
+        y.index.get_level_values(k).factorize(sort=True) for k in (0, 1)
+    )
+    cases, first, case = np.unique(
+        series * len(cutoffs) + window, return_index=True, return_inverse=True
+    )
+    step, where = y.groupby(case).cumcount().to_numpy(), (window[first], series[first])
+
+    def by_case(values: Any) -> Array:
+        out = np.full((len(cases), step.max() + 1, *values.shape[1:]), np.nan)
+        out[case, step] = values.to_numpy(dtype=float, na_value=np.nan)
+        return out
+
+    outcomes, shape, errors = by_case(y), (len(cutoffs), len(ids)), [""] * len(models)
+    scores, failed = (
+        np.full((len(models), len(metrics), *shape), np.nan),
+        np.zeros((len(models), *shape), bool),
+    )
+    for k, own in enumerate(models.values()):
+        broken = ~np.isfinite(by_case(own)).all(axis=2) & ~np.isnan(outcomes)
+        failed[k][where] = broken.any(axis=1)
+        errors[k] = "Some forecasts are NaN or infinite." * bool(broken.any())
+        for j, metric in enumerate(metrics):
+            demand, scorer = Demand.of(metric), array_scorer(metric)
+            if scorer is None or demand.kind == "pred_proba":
+                raise ValueError(
+                    f"{metric.name} cannot be computed from a frame of forecasts. Use absolute, "
+                    "squared or percentage errors, the pinball loss, or a score of intervals."
+                )
+            levels = [_MEAN] if demand.kind == "pred" else demand.levels.round(_DIGITS).tolist()
+            if set(levels) <= set(own.columns):
+                values = by_case(own[_MEAN] if demand.kind == "pred" else own[levels])
+                scores[k, j][where] = scorer(outcomes, values, _no_history)
+            elif j == 0:
+                errors[k] = f"It lacks some of the quantiles {levels}, so it is not ranked."
+    unknown = np.ones(shape, dtype=bool)
+    unknown[where] = np.isnan(outcomes).all(axis=1)
+    overlap = int(y.groupby(level=[0, 2]).size().max()) - 1
+    return Scores(list(models), metrics, scores, failed, unknown, ids.tolist(), overlap, errors)

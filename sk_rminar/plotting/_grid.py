@@ -1,0 +1,151 @@
+"""A grid of the items of a long frame."""
+
+import re
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from sk_rminar._common import check_whole
+from sk_rminar._data.frames import as_table, is_dask
+from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.notation import learn
+from sk_rminar._data.tables import tidy_long
+from sk_rminar._data.values import read_shares, target_numbers
+from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
+
+_SHOWN, _MOST = 6, 100
+_QUANTILE, _INTERVAL = re.compile(r"q(0\.\d+)"), re.compile(r"(.+)-(lo|hi)-([\d.]+)")
+
+
+def plot_panel(
+    frame: Any,
+    forecasts: Any = None,
+    ids: Any = None,
+    history: int | None = None,
+    n_columns: int = 2,
+    id_col: Any = "unique_id",
+    time_col: Any = "ds",
+    target_col: Any = "y",
+    available_col: Any = None,
+    mean_col: Any = "mean",
+    ax: Any = None,
+) -> Any:
+    """Draw some items of a long frame side by side, each with its forecast.
+
+    Parameters
+    ----------
+    frame : pandas, polars or Dask DataFrame
+        The history. Of a Dask frame, only the chosen items are gathered.
+    forecasts : pandas, polars or Dask DataFrame, optional
+        From ``predict`` or ``cross_validate``. Pairs of quantiles are shaded; a lone one is a line.
+    ids : list, optional
+        The items to draw. By default the first six.
+    history : int, optional
+        How many past rows to show. By default all, or five times as many as are forecast.
+    n_columns : int, default 2
+    id_col, time_col, target_col, available_col, mean_col : str
+        The names of the columns. Stock-outs are marked if ``available_col`` is given.
+    ax : array of matplotlib axes, optional
+        One for each item.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib axes
+        One for each item.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sk_rminar import RMINARForecaster, panel
+    >>> from sk_rminar.plotting import plot_panel
+    >>> sales = pd.DataFrame({"unique_id": "a", "ds": range(8), "y": [3, 1, 4, 1, 5, 9, 2, 6]})
+    >>> forecasts = panel.forecast(RMINARForecaster(p=0), sales, 3, quantiles=[0.1, 0.9])
+    >>> axes = plot_panel(sales, forecasts)
+    """
+    keys, marks = [id_col, time_col], [] if available_col is None else [available_col]
+    frame = tidy_long(as_table(frame, "frame"), [*keys, target_col, *marks])
+    if forecasts is not None:
+        forecasts = tidy_long(as_table(forecasts, "forecasts"), [*keys, mean_col], "forecasts")
+    if ids is None:
+        distinct = (frame if forecasts is None else forecasts)[id_col].drop_duplicates()
+        ids = (distinct.compute() if is_dask(distinct) else distinct).tolist()[:_SHOWN]
+    ids = list(ids) if pd.api.types.is_list_like(ids) else [ids]
+    check_whole("the number of ids", len(ids), 1, _MOST)
+    history = history if history is None else check_whole("history", history, 1, 2**62)
+    past = _items(frame, ids, *keys)
+    ahead = {} if forecasts is None else _items(forecasts, ids, *keys)
+    for label in (label for label in ids if label not in past and label not in ahead):
+        raise ValueError(f"There is no series {label!r} in column {id_col!r}.")
+    axes = _axes(ax, len(ids), check_whole("n_columns", n_columns, 1, _MOST))
+    for label, own in zip(ids, axes, strict=True):
+        prepare(own, str(label))
+        if label in past:
+            rows = past[label]
+            rows = rows.tail(
+                history or (max(5 * len(ahead[label]), 40) if label in ahead else len(rows))
+            )
+            _draw_history(own, rows, target_col, available_col)
+        if label in ahead:
+            rows = ahead[label]
+            for _, window in rows.groupby("cutoff") if "cutoff" in rows else [(None, rows)]:
+                _draw_forecast(own, window, mean_col)
+        own.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    entries = {k: h for own in axes for h, k in zip(*own.get_legend_handles_labels(), strict=True)}
+    place = "outside upper right" if ax is None else "upper right"
+    axes[0].figure.legend(entries.values(), entries, loc=place, ncols=7, frameon=False, fontsize=9)
+    return axes
+
+
+def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, pd.DataFrame]:
+    """Each in order of time. Text is read as one column, for one item may not show its format."""
+    rows = frame[frame[id_col].isin(ids)]
+    rows = rows.compute() if is_dask(rows) else rows
+    if not len(rows):
+        return {}
+    which, distinct = pd.factorize(rows[time_col])
+    rows = rows.set_axis(learn(distinct)[0][which].rename(None)).sort_index(kind="stable")
+    return dict(list(rows.groupby(plain_ids(rows[id_col]).to_numpy(), sort=False)))
+
+
+def _axes(given: Any, n: int, n_columns: int) -> Any:
+    if given is not None:
+        if (axes := np.ravel(given)).size < n:
+            raise ValueError(f"ax has {axes.size} axes for {n} items. Pass one for each.")
+        return axes[:n]
+    shape = -(-n // n_columns), min(n, n_columns)
+    size = 5 * shape[1], 2.2 * shape[0] + 0.4
+    axes = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for spare in axes[n:]:
+        spare.remove()
+    return axes[:n]
+
+
+def _draw_history(ax: Any, rows: pd.DataFrame, target_col: Any, available_col: Any) -> None:
+    x, y = time_axis(ax, rows.index), target_numbers(rows[target_col]).to_numpy()
+    ax.plot(x, y, color=DATA, lw=1, drawstyle="steps-mid", label="Observed")
+    if available_col is not None and (out := read_shares(rows[available_col]) < 1).any():
+        ax.plot(x[out], y[out], "x", color=GUIDE, ms=4, label="Out of stock")
+
+
+def _draw_forecast(ax: Any, rows: pd.DataFrame, mean_col: Any) -> None:
+    x, levels = time_axis(ax, rows.index), {}
+    for name in rows.columns:
+        if found := _QUANTILE.fullmatch(str(name)):
+            levels[round(float(found[1]), 10)] = rows[name]
+        elif (found := _INTERVAL.fullmatch(str(name))) and found[1] == mean_col:
+            levels[round(0.5 + float(found[3]) / (200 if found[2] == "hi" else -200), 10)] = rows[
+                name
+            ]
+    for level, values in sorted(levels.items()):
+        other = round(1 - level, 10)
+        if other == level or other not in levels:
+            ax.plot(
+                x, values, color=MODEL, lw=0.8, ls="--", drawstyle="steps-mid", label=f"q{level:g}"
+            )
+        elif level < other:
+            style = {"color": MODEL, "alpha": 0.2, "lw": 0, "step": "mid"}
+            ax.fill_between(x, values, levels[other], label=f"{other - level:.0%}", **style)
+    ax.plot(x, rows[mean_col], color=MODEL, lw=1.5, marker="." * (len(x) == 1), label="Mean")
