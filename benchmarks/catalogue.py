@@ -181,6 +181,7 @@ def reorder(options):
 
 
 def totals(options):
+    every = []
     for name in options.panels or TOTALS:
         panel, wide = real_panel(options, name)
         h, held = panel["horizon"], {"groups": [], "all": []}
@@ -206,6 +207,8 @@ def totals(options):
             *(f"{k}: {own.mean():.1%} of {len(own)};" for k, own in shares.items()),
             flush=True,
         )
+        every.append([own.mean() for own in shares.values()])
+    print("mean over panels: groups {:.1%}; all {:.1%}".format(*np.mean(every, axis=0)))
 
 
 STUDIES = {"nightly": nightly, "stockouts": stockouts, "reorder": reorder, "totals": totals}

@@ -29,7 +29,7 @@ __all__ = [
     "save",
 ]
 
-_SUBMODULES = ("evaluation", "laws", "panel", "plotting", "process")
+_SUBMODULES = ("adapters", "evaluation", "laws", "panel", "plotting", "process")
 # The module of each public name.
 _HOMES = {
     "AutoRMINARForecaster": "_sktime.auto",

@@ -6,7 +6,7 @@ from importlib import import_module
 from tests.helpers import ROOT
 
 SNAPSHOT = ROOT / "tests" / "api.txt"
-MODULES = ["", ".laws", ".process", ".evaluation", ".panel", ".plotting"]
+MODULES = ["", ".laws", ".process", ".evaluation", ".panel", ".adapters", ".plotting"]
 
 
 def signature(function):

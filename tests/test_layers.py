@@ -25,6 +25,7 @@ LAYERS = [
     "regression",
     "evaluation",
     "panel",
+    "adapters",
     "plotting",
 ]
 # The first layer that may import each library.
@@ -39,6 +40,7 @@ FIRST_USE = {
     "pyarrow": "_archive",
     "skpro": "_sktime",
     "sktime": "_sktime",
+    "narwhals": "_data",
     "dask": "panel",
     "matplotlib": "plotting",
 }

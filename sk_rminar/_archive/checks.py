@@ -12,12 +12,13 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from sk_rminar._archive import direct_checks, parameters
+from sk_rminar._archive import catalogue_checks, direct_checks, parameters
 from sk_rminar._archive.arrays import check_array, check_range
 from sk_rminar._archive.kind import require
 from sk_rminar._archive.records import field_names
 from sk_rminar._common import MAX_HORIZON, MAX_LAG, MAX_TERMS, MAX_VALUE, Array
 from sk_rminar._data.panel import Panel
+from sk_rminar._engine.catalogue.shard import Shard
 from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.fitting.packing import pack_problem
@@ -225,6 +226,11 @@ def _fitted_panel(fitted: FittedPanel) -> None:
         require(not outside, "a value is outside the model's support")
 
 
+def _shard(shard: Shard) -> None:
+    catalogue_checks.check_shard(shard)
+    _fitted_panel(FittedPanel(shard.history.panel, shard.history.panel, shard.members, 0))
+
+
 CHECKS: dict[type, Callable[[Any], None]] = {
     Dynamics: _dynamics,
     Fitted: _fitted,
@@ -232,7 +238,9 @@ CHECKS: dict[type, Callable[[Any], None]] = {
     Panel: _panel,
     Pool: _pool,
     Season: _season,
+    Shard: _shard,
     Spec: _spec,
     Weekend: _weekend,
+    **catalogue_checks.CHECKS,
     **direct_checks.CHECKS,
 }

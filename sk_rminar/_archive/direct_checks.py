@@ -13,6 +13,7 @@ from sk_rminar._engine.direct.common import Common
 from sk_rminar._engine.direct.copula import KINDS, Copula
 from sk_rminar._engine.direct.filters import Filters
 from sk_rminar._engine.direct.fitted import DirectFit
+from sk_rminar._engine.direct.learner import Lesson
 from sk_rminar._engine.direct.member import DirectMember
 from sk_rminar._engine.direct.periods import MAX_PERIOD, N_PERIODS, Setup
 from sk_rminar._engine.direct.regression import Weights
@@ -87,6 +88,11 @@ def _fit(fit: DirectFit) -> None:
     require((fit.positive != fit.filters.setup.signed).all(), "the fit disagrees on the sign")
 
 
+def _lesson(lesson: Lesson) -> None:
+    size = direct.state_size(lesson.setup)
+    check_array("the panel's state", lesson.common.state, np.float64, size)
+
+
 def _member(member: DirectMember) -> None:
     check_array("rows", member.rows, np.int64, len(member.fit))
 
@@ -112,6 +118,7 @@ CHECKS: dict[type, Callable[[Any], None]] = {
     DirectFit: _fit,
     DirectMember: _member,
     Filters: _filters,
+    Lesson: _lesson,
     Scaling: _scaling,
     Setup: _setup,
     Weights: _weights,

@@ -14,7 +14,7 @@ _PARAMETERS = "_format_parameters"
 
 def is_public(cls: Any) -> bool:
     """Whether it is one of our estimators, and not a user's subclass."""
-    return isinstance(cls, type) and cls.__module__ == sk_rminar.__name__
+    return isinstance(cls, type) and cls.__module__ in ("sk_rminar", "sk_rminar.panel")
 
 
 @cache
@@ -49,6 +49,7 @@ def restore(model: Any, saved: Fields) -> None:
 
 def _read(name: str, attributes: Fields) -> Any:
     cls: Any = getattr(sk_rminar, name) if name in sk_rminar.__all__ else None
+    cls = sk_rminar.panel.PanelForecaster if name == "PanelForecaster" else cls
     if not is_public(cls):
         raise unknown(f"the class {name!r}")
     for key in attributes:

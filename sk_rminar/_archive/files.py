@@ -13,6 +13,7 @@ from sk_rminar._archive.estimators import is_public
 from sk_rminar._archive.kind import Unreadable, Unstorable, require
 from sk_rminar._archive.versioned import check_format, format_of
 
+HEAD = "model.zip"  # in the folder of a model that is saved in parts
 _MARK = "sk-rminar"
 _ZIP_START = b"PK\x03\x04"
 
@@ -25,11 +26,11 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    model : forecaster or RMINARRegressor
+    model : forecaster, RMINARRegressor or PanelForecaster
         One of this package's estimators: fitted, pretrained or new.
     path : str or os.PathLike
         The file's whole name; no suffix is added. A file that is there is replaced, and is left
-        as it was if saving fails.
+        as it was if saving fails. A ``PanelForecaster`` that was fitted on Dask becomes a folder.
 
     Raises
     ------
@@ -60,6 +61,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
             f"save takes a forecaster or regressor of sk_rminar, and then a path; got a "
             f"{cls.__module__}.{cls.__qualname__}. Use pickle for a pipeline or a subclass."
         )
+    if getattr(model, "_is_in_parts", False):
+        return model._save_parts(Path(path))
     try:
         state = Writer(for_pickle=False).write(model)
     except Unstorable as error:
@@ -106,6 +109,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     sk_rminar.load(path)
     INARForecaster(p=2)
     """
+    if Path(path, HEAD).is_file():
+        return load(Path(path, HEAD))._load_parts(Path(path))
     with Path(path).open("rb") as file:
         try:
             return _read(file)

@@ -15,10 +15,15 @@ from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.state import write_freq
+from sk_rminar._engine.catalogue.borrowing import Peers
+from sk_rminar._engine.catalogue.history import History
+from sk_rminar._engine.catalogue.marks import Marks
+from sk_rminar._engine.catalogue.shard import Commons, Shard
 from sk_rminar._engine.direct.common import Common
 from sk_rminar._engine.direct.copula import Copula
 from sk_rminar._engine.direct.filters import Filters
 from sk_rminar._engine.direct.fitted import DirectFit
+from sk_rminar._engine.direct.learner import Lesson
 from sk_rminar._engine.direct.member import DirectMember
 from sk_rminar._engine.direct.periods import Setup
 from sk_rminar._engine.direct.regression import Weights
@@ -27,6 +32,8 @@ from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.pooling import Pool
 from sk_rminar._engine.members import Averaged, Choice, Member, Record
+from sk_rminar._engine.selection.automatic import Plan
+from sk_rminar._engine.selection.averaging import Blend
 from sk_rminar._model.dynamics import Dynamics
 from sk_rminar._model.effects import EFFECTS
 from sk_rminar._model.effects.regressors import Regressors
@@ -37,11 +44,18 @@ from sk_rminar._model.variance import Structure
 # A key is the name in files, and stays when its class is renamed.
 RECORDS: dict[str, type] = {
     "Averaged": Averaged,
+    "Blend": Blend,
+    "CatalogueCommons": Commons,
+    "CatalogueHistory": History,
+    "CatalogueMarks": Marks,
+    "CataloguePeers": Peers,
+    "CatalogueShard": Shard,
     "Choice": Choice,
     "DirectCommon": Common,
     "DirectCopula": Copula,
     "DirectFilters": Filters,
     "DirectFit": DirectFit,
+    "DirectLesson": Lesson,
     "DirectMember": DirectMember,
     "DirectScaling": Scaling,
     "DirectSetup": Setup,
@@ -53,6 +67,7 @@ RECORDS: dict[str, type] = {
     "Member": Member,
     "Method": Method,
     "Panel": Panel,
+    "Plan": Plan,
     "Pool": Pool,
     "Record": Record,
     "Regressors": Regressors,

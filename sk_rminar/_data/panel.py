@@ -353,12 +353,12 @@ class Panel:
             raise ValueError(
                 f"X has no row for {merged.place(holes[0])}. Pass y and X for that time."
             )
-        added = values.size - self.values.size
-        if gaps == "zero" and added > _LONG_SILENCE * max(
+        n_added = values.size - self.values.size
+        if gaps == "zero" and n_added > _LONG_SILENCE * max(
             self.values.size, new.values.astype(bool).sum()
         ):
             warn(
-                f"The update adds {added:,} steps, nearly all zeros, to a history of {self.values.size:,}. "
+                f"The update adds {n_added:,} steps, nearly all zeros, to a history of {self.values.size:,}. "
                 "Check the new dates for a typing error."
             )
         return merged

@@ -119,7 +119,8 @@ def aggregate(
     parts: list[tuple[Any, Any]],
 ) -> pd.DataFrame:
     """``parts`` pairs each shard with its future regressors. A few groups are held at a time."""
-    width, n, found = len(question.steps), len(groups.labels), []
+    width, n = len(question.steps), len(groups.labels)
+    found: list[Array] = []
     check_memory(48.0 * width * n_paths, "The paths")
     size = max(_TOTALS_AT_ONCE // (width * n_paths), 1)
     for first in range(0, n, size):

@@ -16,7 +16,7 @@ from sk_rminar.panel._outlook import Outlook, live_series, outlook_of, warn_left
 from sk_rminar.panel._results import Layout
 from sk_rminar.panel._rules import Rules
 
-_CELLS_AT_ONCE = 200_000
+_CELLS_AT_ONCE = 1_000_000  # each block copies the states of its series
 _TOTALS_AT_ONCE = 1000
 REORDER_COLUMNS = {
     "lead_time": np.int64,

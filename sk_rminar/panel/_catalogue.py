@@ -109,7 +109,8 @@ def update(
         supports = old.commons.supports  # a kind of series that was new still has no search
         commons = defer(_with_supports)(_learned(site, rules, commons, state, drafts), supports)
     roles = [
-        defer(_stages.roles_of)(*pair, commons) for pair in zip(old.shards, drafts, strict=True)
+        defer(_stages.roles_of)(*pair, commons, bool(refit))
+        for pair in zip(old.shards, drafts, strict=True)
     ]
     strangers = [defer(_stages.strangers_of)(*pair) for pair in zip(drafts, roles, strict=True)]
     commons, drafts, refused, roles, strangers = site.keep(

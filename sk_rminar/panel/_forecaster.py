@@ -101,6 +101,7 @@ class PanelForecaster(Versioned, BaseEstimator):
     """
 
     __module__ = "sk_rminar.panel"  # the name that saved models hold
+    _skipped: dict[Any, str]
 
     def __init__(
         self,
@@ -273,7 +274,7 @@ class PanelForecaster(Versioned, BaseEstimator):
             for (label, why), has in zip(self._skipped.items(), held, strict=True)
             if not has
         }
-        self._skipped: dict[Any, str] = still | found.refused
+        self._skipped = still | found.refused
         _report.warn_about(found.notices, found.refused)
         return self
 
@@ -524,13 +525,13 @@ class PanelForecaster(Versioned, BaseEstimator):
         shards = self._site.get(self._shards)[0] if self._is_in_parts else None
         model = copy(self)
         if shards is not None:
-            vars(model).update(_shards=shards, _folder=None)
+            model.__dict__.update(_shards=shards, _folder=None)
         return Versioned.__getstate__(model)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Shards are replaced and never edited, so a copy can share them."""
         model = copy(self)
-        vars(model).update(deepcopy(self.get_params(deep=False), memo))
+        model.__dict__.update(deepcopy(self.get_params(deep=False), memo))
         return model
 
     @property
@@ -540,7 +541,7 @@ class PanelForecaster(Versioned, BaseEstimator):
 
     def _holding(self, shards: list[Any], names: list[str] | None = None) -> Self:
         model = copy(self)
-        vars(model).update(_shards=shards, _part_names=names, _folder=None)
+        model.__dict__.update(_shards=shards, _part_names=names, _folder=None)
         return model
 
     def _save_parts(self, folder: Path) -> None:
@@ -555,7 +556,7 @@ class PanelForecaster(Versioned, BaseEstimator):
         return self._shards[0]
 
     def _load_parts(self, folder: Path) -> Self:
-        names = vars(self).pop("_part_names", None) or []
+        names = self.__dict__.pop("_part_names", None) or []
         self._shards = _storage.read_parts(
             _dask_site(len(names)), PanelForecaster._only_shard, names, folder
         )

@@ -44,7 +44,7 @@ def enter(rules: Rules, old: Shard | None, reading: Reading) -> Entered:
             refused[label] = str(gap_error(panel.place(hole)))
         own = sales.panel
         sales = sales.between(own.first.min(), own.last.max(), ~own.labels.isin(ids))
-    return Entered(old and Draft.of(old.history), refused, reading.grid)
+    return Entered(None if old is None else Draft.of(old.history), refused, reading.grid)
 
 
 class Ends(NamedTuple):
@@ -139,8 +139,10 @@ def strangers_of(draft: Draft | None, roles: Roles | None) -> Batch | None:
     return draft.history.panel.batch.take(roles.strangers)
 
 
-def roles_of(old: Shard | None, draft: Draft | None, commons: Commons) -> Roles | None:
-    return None if draft is None else shard.roles_of(old, draft, commons.supports)
+def roles_of(
+    old: Shard | None, draft: Draft | None, commons: Commons, reestimate: bool
+) -> Roles | None:
+    return None if draft is None else shard.roles_of(old, draft, commons.supports, reestimate)
 
 
 def fit_part(rules: Rules, draft: Draft | None, state: object) -> Shard | None:
@@ -151,7 +153,7 @@ def fit_part(rules: Rules, draft: Draft | None, state: object) -> Shard | None:
 
 
 def census_of(part: Shard | None) -> Census | None:
-    return part and Census.of(part.members, part.history.panel)
+    return None if part is None else Census.of(part.members, part.history.panel)
 
 
 def character_of(rules: Rules, draft: Draft | None) -> tuple[set[int], Peers] | None:
@@ -190,8 +192,8 @@ def refresh_part(
 
 
 def news_of(part: Shard | None) -> list[dict[object, object]] | None:
-    return part and shard.news_of(part)
+    return None if part is None else shard.news_of(part)
 
 
 def follow(part: Shard | None, news: dict[object, list[object]]) -> Shard | None:
-    return part and shard.following(part, news)
+    return None if part is None else shard.following(part, news)

@@ -130,7 +130,8 @@ def cross_validate(
     truths = site.keep(
         [defer(_outcomes)(rules, r, commons, x) for r, x in zip(readings, X, strict=True)]
     )[0]
-    windows, fitted, seen = [], None, _BEFORE_ANY
+    windows: list[list[Any]] = []
+    fitted, seen = None, _BEFORE_ANY
     with progress(len(cutoffs), "Cross-validating") as bar:
         for cutoff in cutoffs.tolist():
             anew, at = fitted is None or refit is True, replace(rules, now=cutoff)

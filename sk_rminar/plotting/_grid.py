@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from sk_rminar._common import check_whole
+from sk_rminar._common import check_option, check_whole
+from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.frames import as_table, is_dask
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.notation import learn
@@ -31,6 +32,7 @@ def plot_panel(
     target_col: Any = "y",
     available_col: Any = None,
     mean_col: Any = "mean",
+    gaps: str = "unknown",
     ax: Any = None,
 ) -> Any:
     """Draw some items of a long frame side by side, each with its forecast.
@@ -48,6 +50,8 @@ def plot_panel(
     n_columns : int, default 2
     id_col, time_col, target_col, available_col, mean_col : str
         The names of the columns. Stock-outs are marked if ``available_col`` is given.
+    gaps : {"unknown", "zero"}, default "unknown"
+        Whether a time without a row is passed over, or drawn as a zero.
     ax : array of matplotlib axes, optional
         One for each item.
 
@@ -75,7 +79,10 @@ def plot_panel(
     ids = list(ids) if pd.api.types.is_list_like(ids) else [ids]
     check_whole("the number of ids", len(ids), 1, _MOST)
     history = history if history is None else check_whole("history", history, 1, 2**62)
-    past = _items(frame, ids, *keys)
+    check_option("gaps", gaps, ("unknown", "zero"))
+    past = _items(frame, ids, id_col, time_col)
+    if gaps == "zero" and past:
+        past = _with_zeros(past, target_col)
     ahead = {} if forecasts is None else _items(forecasts, ids, *keys)
     for label in (label for label in ids if label not in past and label not in ahead):
         raise ValueError(f"There is no series {label!r} in column {id_col!r}.")
@@ -108,6 +115,19 @@ def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, 
     which, distinct = pd.factorize(rows[time_col])
     rows = rows.set_axis(learn(distinct)[0][which].rename(None)).sort_index(kind="stable")
     return dict(list(rows.groupby(plain_ids(rows[id_col]).to_numpy(), sort=False)))
+
+
+def _with_zeros(items: dict[Any, pd.DataFrame], target_col: Any) -> dict[Any, pd.DataFrame]:
+    """From each item's first row to the last that any has."""
+    first, *rest = (rows.index for rows in items.values())
+    calendar, steps = Calendar.fit(first.append(rest).unique())
+    grid, filled = calendar.times(np.arange(steps.min(), steps.max() + 1)), {}
+    for label, rows in items.items():
+        times = grid[grid >= rows.index[0]].union(rows.index)
+        zeros = target_numbers(rows[target_col]).reindex(times, fill_value=0)
+        filled[label] = rows.reindex(times)
+        filled[label][target_col] = zeros
+    return filled
 
 
 def _axes(given: Any, n: int, n_columns: int) -> Any:

@@ -1,12 +1,15 @@
 """One origin, cross-validation, reorder points and totals."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from tqdm import tqdm
 
-from sk_rminar import DirectRMINARForecaster, INGARCHForecaster, RMINARForecaster, panel
+from sk_rminar import DirectRMINARForecaster, INGARCHForecaster, RMINARForecaster, _progress, panel
 from sk_rminar.panel import PanelForecaster, _aggregate
 from sk_rminar.plotting import plot_panel
 from tests.panel.catalogues import DAYS, POOLED, days, item, means, of, rows, sales
@@ -175,7 +178,20 @@ def test_the_grid_draws_the_chosen_items():
     assert_array_equal(axes[0].lines[0].get_ydata(), of(FRAME, "i02")["y"][-30:])
     assert_array_equal(axes[0].lines[-1].get_ydata(), of(found, "i02")["mean"])
     assert len(axes[1].collections) == 1 and len(axes[0].figure.axes) == 3
+    drawn = plot_panel(FRAME.query("y > 2"), gaps="zero")[3].lines[0].get_ydata()
+    assert_array_equal(drawn, of(FRAME, "i03")["y"].where(lambda y: y > 2, 0))
     windows = PanelForecaster(POOLED).cross_validate(FRAME, 5, 2, level=[80])
     assert [len(ax.collections) for ax in plot_panel(FRAME, windows)] == [2] * 4
     with pytest.raises(ValueError, match="no series 'x'"):
         plot_panel(FRAME, ids=["x"])
+
+
+def test_long_calls_show_progress(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(_progress, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    model = PanelForecaster(RMINARForecaster())
+    model.cross_validate(FRAME, 2)
+    model.fit(FRAME).reorder_points(2)
+    model.aggregate(FRAME[["unique_id"]], 1)
+    shown = capsys.readouterr().err
+    assert all(word in shown for word in ("Cross", "Fitting", "Forecasting", "Reorder", "Adding"))

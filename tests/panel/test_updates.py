@@ -88,7 +88,7 @@ def test_there_is_no_new_search_unless_asked(n, monkeypatch, tmp_path):
     assert model.report_["model"][chosen.index].equals(chosen)
     assert not np.allclose(forecasts(model)["mean"], kept["mean"], rtol=1e-6)
     monkeypatch.undo()
-    model.update(item("i00", 42, [-2]))
+    model.update(item("i00", 42, [-2])).update(item("i00", 43, [3]), refit="params")
     assert np.isfinite(forecasts(model)["mean"]).all()
 
 

@@ -92,11 +92,13 @@ class Roles(NamedTuple):
     strangers: Array  # a state of their own, for the catalogue had no series of their support
 
 
-def roles_of(old: Shard | None, draft: Draft, supports: Sequence[int]) -> Roles:
+def roles_of(old: Shard | None, draft: Draft, supports: Sequence[int], reestimate: bool) -> Roles:
     batch = draft.history.panel.batch
     stale = np.ones(len(batch), dtype=bool)
     if old is not None:
         stale[: len(old.late)] = _outgrown(old, draft)
+    if reestimate:
+        stale |= ~np.isin(supports_of(batch), supports)
     rows = np.flatnonzero(stale)
     known = np.isin(supports_of(batch.take(rows)), supports)
     return Roles(np.flatnonzero(~stale), rows[known], rows[~known])

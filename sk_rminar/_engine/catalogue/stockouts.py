@@ -93,7 +93,7 @@ class Imputer:
         skip = np.maximum(marks.step[starts] - panel.first[series] - _WINDOW, 0)
         panel.values[0, at] = marks.sold
         batch = panel.batch.take(series).window(skip, panel.known[series] - skip)
-        facts, chance = survey(batch), uniforms(id_hashes(panel.keys[series])[owner], marks.step)
+        facts, chance = survey(batch), uniforms(id_hashes(panel.labels[series])[owner], marks.step)
         unit = np.where(facts.whole, 1.0, _REAL_UNITS / np.maximum(np.abs(facts.mean), 1e-100))
         rounds = np.where(count < _NEW_POINT_ROUNDS, _NEW_POINT_ROUNDS, _ROUNDS)
         for rows in _chunks(batch.length, rounds):

@@ -45,7 +45,7 @@ def _ranks(shard: Shard, series: Array, origin: int, ahead: int, seed: int, n_pa
     """By series, the order of its paths."""
     shared = np.random.default_rng([seed, ahead]).standard_normal((_ORIGINS, n_paths))
     scores = _past_errors(shard, series, origin, ahead) @ shared
-    for own, key in zip(scores, id_hashes(shard.history.panel.keys[series]), strict=True):
+    for own, key in zip(scores, id_hashes(shard.history.panel.labels[series]), strict=True):
         noise = np.random.default_rng([seed, ahead, int(key)]).standard_normal(n_paths)
         own += np.sqrt(_OWN_ERRORS) * noise
     return scores.argsort(axis=1).argsort(axis=1)

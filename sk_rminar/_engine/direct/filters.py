@@ -121,6 +121,23 @@ class Filters:
             return self.restarted().extended(batch)
         return replace(moved, common=self.common.extended(self.setup, steps, sums))
 
+    def common_sums(self, batch: Batch) -> tuple[Array, Array]:
+        """``(steps, sums)`` over all the points of those of these series that are in the sample."""
+        return self.restarted()._sums(batch)[:2]
+
+    def following(self, batch: Batch, restated: Array, parts: list[tuple[Array, Array]]) -> Self:
+        """With the ``common`` of all the parts' sums. States are kept unless their past changed."""
+        steps, old = np.unique(np.concatenate([own for own, _ in parts])), self.common
+        sums = np.zeros((len(steps), parts[0][1].shape[1]))
+        for own, part in parts:
+            sums[np.searchsorted(steps, own)] += part
+        common = Common.empty(self.setup).extended(self.setup, steps, sums) if len(steps) else old
+        continues = np.array_equal(common.steps[: len(old.steps)], old.steps) and np.allclose(
+            common.values[: len(old.steps)], old.values, 1e-11, 0, equal_nan=True
+        )
+        done = self.done * (continues & ~restated)
+        return replace(self, common=common, counted=batch.length, done=done)
+
     def advanced(self, batch: Batch, n_jobs: int | None) -> Self:
         """With the states at the end of the batch."""
         shape = len(batch), direct.state_size(self.setup)

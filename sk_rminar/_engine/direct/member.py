@@ -1,7 +1,10 @@
 """The direct forecaster as a member of a fitted panel."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
+from zlib import crc32
+
+import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
@@ -29,6 +32,23 @@ class DirectMember(BaseMember):
         return replace(
             self, fit=replace(self.fit, filters=filters.extended(new).advanced(new, None))
         )
+
+    @property
+    def _lesson(self) -> tuple[bool, int]:
+        """Equal for the fits that were made from one lesson, in any part of the panel."""
+        return self.fit.filters.setup.signed, crc32(self.fit.weights.matrix.tobytes())
+
+    def news(self, batch: Batch) -> dict[Any, Any]:
+        return {self._lesson: self.fit.filters.common_sums(batch.take(self.rows))}
+
+    def follow(self, batch: Batch, restated: Array, news: dict[Any, list[Any]]) -> Self:
+        batch, sums = batch.take(self.rows), news[self._lesson]
+        filters = self.fit.filters.following(batch, restated[self.rows], sums)
+        return replace(self, fit=replace(self.fit, filters=filters.advanced(batch, None)))
+
+    def latecomer(self) -> Self:
+        filters = replace(self.fit.filters, key=np.full(len(self.rows), -1), done=0 * self.rows)
+        return replace(self, fit=replace(self.fit, filters=filters))
 
 
 def _continues(old: Batch, new: Batch) -> bool:

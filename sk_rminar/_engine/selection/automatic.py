@@ -12,8 +12,8 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._engine.by_support import split_counts
 from sk_rminar._engine.fitting import pooling
 from sk_rminar._engine.fitting.pooling import MAX_ROUNDS, Pool
-from sk_rminar._engine.learner import Learner, learn
-from sk_rminar._engine.members import Choice, Member, Members, Record, placed
+from sk_rminar._engine.learner import Defer, Learner, learn
+from sk_rminar._engine.members import Choice, Member, Members, Record, placed, recursive
 from sk_rminar._engine.recursive_learners import check_exposure, estimate
 from sk_rminar._engine.selection.candidates import Candidate, Space, Stage
 from sk_rminar._engine.selection.scores import Scorer
@@ -113,6 +113,24 @@ class AutomaticLearner(Learner):
                 np.arange(len(batch)), pooling.apply(state.pool, batch, self.n_jobs), state.choice
             )
         ]
+
+    def relearn(
+        self, state: Plan | None, context: Context, parts: Sequence[Any], defer: Defer
+    ) -> Any:
+        if state is None or state.choice is None:
+            return None
+        return learn(self, context, parts, defer, self.plan_of(state.choice, context))
+
+    def refit(self, state: Plan | None, batch: Batch, old: Members) -> Members:
+        if state is not None and state.choice is not None:
+            return self.fit(state, batch)
+        parts = [
+            [self._member(m.choice, np.arange(len(m.rows)), batch.take(m.rows))]
+            if m.choice and not m.fit.method.pooled
+            else self.fit(self.pretrained, batch.take(m.rows))
+            for m in recursive(old)
+        ]
+        return placed([member.rows for member in old], parts)
 
     def _search(
         self, batch: Batch, together: bool, horizon: int | None = None, folds: int | None = None

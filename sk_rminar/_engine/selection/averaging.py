@@ -11,7 +11,7 @@ from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.direct.learner import DirectLearner, Lessons, Part
 from sk_rminar._engine.fitting.fitted import Status
-from sk_rminar._engine.learner import Learner
+from sk_rminar._engine.learner import Defer, Learner, learn
 from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._engine.recursive_learners import learner_for
 from sk_rminar._engine.selection.automatic import MIN_LENGTH, AutomaticLearner, Plan, sample_of
@@ -91,6 +91,16 @@ class AveragingLearner(Learner):
             steady = (member.fit.status == Status.CONSTANT) & (member.fit.n_known >= MIN_LENGTH)
             weight[member.rows[steady]] = 1.0  # there are no errors to earn a weight by
         return Averaged(list(own), list(partners), weight)
+
+    def lasting(self, state: Blend) -> Blend:
+        return state._replace(searched=None)
+
+    def relearn(self, state: Blend, context: Context, parts: Sequence[Any], defer: Defer) -> Any:
+        plan = self.search.relearn(state.plan, context, parts, defer)
+        return defer(Blend)(learn(self.direct, context, parts, defer), plan, state.weight)
+
+    def refit(self, state: Blend, batch: Batch, old: Members) -> Members:
+        return self.fit(state._replace(searched=self.search.refit(state.plan, batch, old)), batch)
 
     def _weigh(self, blend: Blend, given: Batch, whole: bool) -> Blend:
         sample = sample_of(given)
