@@ -26,6 +26,7 @@ LAYERS = [
     "evaluation",
     "panel",
     "interventions",
+    "adapters",
     "plotting",
 ]
 # The first layer that may import each library.
@@ -40,6 +41,7 @@ FIRST_USE = {
     "pyarrow": "_archive",
     "skpro": "_sktime",
     "sktime": "_sktime",
+    "narwhals": "_data",
     "dask": "panel",
     "matplotlib": "plotting",
 }
