@@ -48,9 +48,7 @@ class Simulator:
         if self.within_day:
             return self.period * self.size(10, 70)
         return (
-            self.size(60, 1200)
-            if self.period == 7
-            else 12 + max(self.period, 8) * self.size(1, 12)
+            self.size(60, 1200) if self.period == 7 else 12 + max(self.period, 8) * self.size(1, 12)
         )
 
     def chance(self, p: float) -> bool:
@@ -116,7 +114,9 @@ class Simulator:
         rng, year = self.rng, {7: self.rng.choice([364, 365.25]), 52: 52}.get(self.period)
         if year is None or not self.chance(0.4):
             return np.zeros((self.length, 1))
-        special = (rng.random(366) < self.size(1, 10) / year) * rng.normal(rng.choice([-1, 1]), 0.6, 366)
+        special = (rng.random(366) < self.size(1, 10) / year) * rng.normal(
+            rng.choice([-1, 1]), 0.6, 366
+        )
         special = fade(special, rng.uniform(0, 0.6))[(self.t % year).astype(int), None]
         return self.size(0.15, 1) * special * (1 + 0.3 * rng.normal(size=self.n))
 
@@ -168,7 +168,12 @@ class Simulator:
         elif kind < STEADY_SHARE + LINE_SHARE and self.period in (1, 4, 12):
             log = self.line() + self.season() * self.chance(0.5) + rng.uniform(3, 9)
         else:
-            log = self.calm * self.level() + self.season() * self.calm**0.5 + self.dates() + self.accidents()
+            log = (
+                self.calm * self.level()
+                + self.season() * self.calm**0.5
+                + self.dates()
+                + self.accidents()
+            )
             log = np.clip(log, -8, 6) + rng.uniform(-2 if self.calm == 1 else 3, 10)
             if self.chance(0.1):  # launches, and items that fade away
                 age = (self.ramp - rng.random(self.n)) * rng.choice([-1, 1, 1, 1], self.n)
@@ -193,7 +198,9 @@ class Simulator:
         y, infectious, immune = np.empty(rate.shape), np.zeros(n), np.zeros(n)
         for t in self.t:
             force = (1 - away) * infectious + away * links @ infectious + imported
-            y[t] = rng.poisson(np.minimum(rate[t] * force * np.exp(-immune / people), people) * noise[t])
+            y[t] = rng.poisson(
+                np.minimum(rate[t] * force * np.exp(-immune / people), people) * noise[t]
+            )
             infectious += (1 - delay) * (y[t] - infectious)
             immune += y[t] - waning * immune
         return y

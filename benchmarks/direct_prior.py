@@ -28,9 +28,13 @@ START = [-0.5, -0.5, 0, -0.5, 0] + [0, 0, -1.5, -3] + [0, 0, 1, -1.5] + [-0.5, 0
 
 
 import dataclasses
+
+
 @dataclasses.dataclass(frozen=True)
 class NB(Batch):
     around: object = None
+
+
 def panel_rows(rng: np.random.Generator) -> np.ndarray:
     values, periods, neighbours = simulate(rng)
     batch, setup = Batch.from_rows(values.T), Setup(periods, bool((values < 0).any()))

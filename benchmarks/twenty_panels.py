@@ -118,13 +118,18 @@ def panel_table(own, peers):
         table["over classical"] = own["loss"] / pd.concat(classical, axis=1).min(axis=1)
     if squares := [peer["squares"] for peer in peers.values() if "squares" in peer]:
         table["squared error"] = own["squares"] / pd.concat(squares, axis=1).min(axis=1)
-    table["central 80%"], table["below 0.99"] = (own[k] / own["values"] for k in ("central", "under"))
+    table["central 80%"], table["below 0.99"] = (
+        own[k] / own["values"] for k in ("central", "under")
+    )
     return table.assign(**{"totals held": own["held"] / own["totals"]})
 
 
 def report(name, own, peers, index):
     table, demand = panel_table(own, peers), own[index["domain"].isin(DEMAND)]
-    central, tail = table["central 80%"].between(0.77, 0.83), table["below 0.99"].between(0.98, 0.995)
+    central, tail = (
+        table["central 80%"].between(0.77, 0.83),
+        table["below 0.99"].between(0.98, 0.995),
+    )
     print(f"\n{name}\n{table.round(4).to_string()}\n\nGeometric means")
     print(geometric_mean(table.filter(regex="over|error")).round(4).to_string())
     print(f"In range: central {central.sum()}, tail {tail.sum()}, both {(central & tail).sum()}")

@@ -6,7 +6,16 @@ from importlib import import_module
 from tests.helpers import ROOT
 
 SNAPSHOT = ROOT / "tests" / "api.txt"
-MODULES = ["", ".laws", ".process", ".evaluation", ".panel", ".interventions", ".adapters", ".plotting"]
+MODULES = [
+    "",
+    ".laws",
+    ".process",
+    ".evaluation",
+    ".panel",
+    ".interventions",
+    ".adapters",
+    ".plotting",
+]
 
 
 def signature(function):

@@ -32,14 +32,14 @@ from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.pooling import Pool
 from sk_rminar._engine.members import Averaged, Choice, Member, Record
+from sk_rminar._engine.selection.automatic import Plan
+from sk_rminar._engine.selection.averaging import Blend
 from sk_rminar._engine.vector.blocks import Sharing
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.grid import Centres
 from sk_rminar._engine.vector.learner import VectorMember
 from sk_rminar._engine.vector.links import Links
 from sk_rminar._engine.vector.spec import VectorSpec
-from sk_rminar._engine.selection.automatic import Plan
-from sk_rminar._engine.selection.averaging import Blend
 from sk_rminar._model.dynamics import Dynamics
 from sk_rminar._model.effects import EFFECTS
 from sk_rminar._model.effects.regressors import Regressors

@@ -87,7 +87,9 @@ def _sums(
     return products, squares
 
 
-def _split(fit: Fitted, null: _Null, tried: Candidates, products: Array) -> tuple[Array, Array, Array]:
+def _split(
+    fit: Fitted, null: _Null, tried: Candidates, products: Array
+) -> tuple[Array, Array, Array]:
     """By candidate: its score, the parameters' share in it, and its H with those."""
     on_bread, on_meat = np.split(products[..., 1:], 2, axis=-1)
     absorbed = on_bread @ null.inverse

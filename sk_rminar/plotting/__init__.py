@@ -10,9 +10,9 @@ from sk_rminar.plotting._fit import (
     plot_volatility,
 )
 from sk_rminar.plotting._forecast import plot_comparison, plot_forecast
-from sk_rminar.plotting._network import plot_contributions
-from sk_rminar.plotting._interventions import plot_interventions
 from sk_rminar.plotting._grid import plot_panel
+from sk_rminar.plotting._interventions import plot_interventions
+from sk_rminar.plotting._network import plot_contributions
 from sk_rminar.plotting._series import plot_acf, plot_pacf, plot_series, plot_tail
 
 __all__ = [

@@ -226,7 +226,9 @@ class Filter:
         if self.around[1, 0]:
             means, rare, own = np.divide(*self.around), 1 / self.around[1, 2], self.level[5]
             now, usual = means[:2].mean(), means[2]
-            self.level[72] = own + now - usual if self.signed else now * (own + rare) / (usual + rare)
+            self.level[72] = (
+                own + now - usual if self.signed else now * (own + rare) / (usual + rare)
+            )
 
     def row(self, h, panel, n_series):
         t, held = len(self.x) - 1 + h, min(h + self.gap, 2 * self.age + 2)
@@ -298,7 +300,12 @@ class Filter:
         last, now, flat, long = np.log1p(panel.level[[12, 13, 1, 5]])
         near = np.log(np.divide(*self.around) + 0.05) if has else np.zeros(3)
         own = np.log(self.level[1] + 0.05) * has
-        return [3 * (last - now), flat - long, has, *(near[[0, 1, 1]] - [near[1], own, near[2]]) / [1, 2, 1]]
+        return [
+            3 * (last - now),
+            flat - long,
+            has,
+            *(near[[0, 1, 1]] - [near[1], own, near[2]]) / [1, 2, 1],
+        ]
 
     def zeros(self, t):
         busy, sums = self.busy / self.count[NOISE], self.phase_busy[self.moments[t, 0]]

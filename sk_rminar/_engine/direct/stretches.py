@@ -41,4 +41,14 @@ class Stretches(NamedTuple):
         steps = covered_steps(batch.phase + earliest, batch.phase + end + after)
         place = np.searchsorted(steps, batch.phase + earliest) - earliest
         weights = None if scaling.signed else factors
-        return cls(values, weights, getattr(batch, 'around', None) if values is batch.values else None, offset, steps, place, earliest, begin, end)
+        return cls(
+            values,
+            weights,
+            getattr(batch, "around", None) if values is batch.values else None,
+            offset,
+            steps,
+            place,
+            earliest,
+            begin,
+            end,
+        )

@@ -14,7 +14,13 @@ from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.learner import Defer, Learner, learn
 from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._engine.recursive_learners import learner_for
-from sk_rminar._engine.selection.automatic import MIN_LENGTH, AutomaticLearner, Plan, first_series, sample_of
+from sk_rminar._engine.selection.automatic import (
+    MIN_LENGTH,
+    AutomaticLearner,
+    Plan,
+    first_series,
+    sample_of,
+)
 from sk_rminar._engine.selection.candidates import Candidate
 from sk_rminar._engine.selection.search import rough
 from sk_rminar._engine.selection.weighting import NO_EVIDENCE, Evidence, Holdout
@@ -109,7 +115,11 @@ class AveragingLearner(Learner):
         few = first_series(sample, _WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES)
         holdout = Holdout.of(few.take(slice(_WEIGHING_SERIES)), horizon)
         # Training would double the cost, and the weights that it starts from are nearly as good.
-        direct = holdout.quantiles(replace(self.direct, trains=False)) if len(holdout.batch) else np.empty(0)
+        direct = (
+            holdout.quantiles(replace(self.direct, trains=False))
+            if len(holdout.batch)
+            else np.empty(0)
+        )
         costly = len(direct) and (len(sample) > 1 or sample.length.sum() > _CHEAP_SEARCH)
         if costly and (settled := self._without_search(blend, sample, holdout, direct)):
             return settled
