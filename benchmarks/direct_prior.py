@@ -4,6 +4,7 @@ The prior belongs to the exact filters and inputs, so run this after any change 
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,19 +28,11 @@ REACH, FAR_SHARE = 4, 0.5  # this share of the panels looks so many times furthe
 START = [-0.5, -0.5, 0, -0.5, 0] + [0, 0, -1.5, -3] + [0, 0, 1, -1.5] + [-0.5, 0.7, 2.5, 1]
 
 
-import dataclasses
-
-
-@dataclasses.dataclass(frozen=True)
-class NB(Batch):
-    around: object = None
-
-
 def panel_rows(rng: np.random.Generator) -> np.ndarray:
     values, periods, neighbours = simulate(rng)
     batch, setup = Batch.from_rows(values.T), Setup(periods, bool((values < 0).any()))
     if neighbours is not None:
-        batch = NB(**vars(batch), around=(neighbours @ values.T).ravel())
+        batch = replace(batch, around=(neighbours @ values.T).ravel())
     scaling = Scaling.plain(batch, setup.signed).centred(batch)
     filters = Filters.start(setup, scaling, np.arange(len(batch)), len(batch)).extended(batch)
     cells = draw_cells(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pandas as pd
 from sktime.split import ExpandingWindowSplitter
 
-from sk_rminar import VectorRMINARForecaster
+from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, VectorRMINARForecaster
 from sk_rminar.evaluation import LogScore, RankedProbabilityScore, backtest
 
 
@@ -65,6 +65,9 @@ def network(data, **options):
 POWER_LAW = {"decay": "fit", "normalise": "source"}
 # Each gives a forecaster for the data. It is fitted to the wide frame, without regressors.
 ENTRIES = {
+    "automatic": lambda data: AutoRMINARForecaster(sp=52, neighbours=data.adjacent),
+    "automatic, no neighbours": lambda data: AutoRMINARForecaster(sp=52),
+    "direct": lambda data: DirectRMINARForecaster(sp=52, neighbours=data.adjacent),
     "vector, hhh4's model": as_hhh4,
     "vector, with a power law": lambda data: as_hhh4(data, **POWER_LAW),
     "vector, and two lags": lambda data: as_hhh4(data, **POWER_LAW, p=2),

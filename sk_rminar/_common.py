@@ -88,3 +88,11 @@ def check_lags(name: str, value: Any) -> tuple[int, ...]:
 def ragged_range(start: Array, length: Array) -> Array:
     """Concatenate ``arange(start[i], start[i] + length[i])`` over all ``i``."""
     return np.repeat(start - np.cumsum(length) + length, length) + np.arange(length.sum())
+
+
+def covered_steps(first: Array, end: Array) -> Array:
+    """The increasing steps that any of these intervals has."""
+    order = np.argsort(first)
+    end = np.maximum.accumulate(end[order])
+    first = np.maximum(first[order], np.r_[first[order[:1]], end[:-1]])
+    return ragged_range(first, np.maximum(end - first, 0))

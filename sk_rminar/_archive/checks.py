@@ -196,6 +196,9 @@ def _panel(panel: Panel) -> None:
     for values in (panel.values, panel.exog):
         ends = [pick.reduce(values, axis=None, initial=0.0) for pick in (np.fmin, np.fmax)]
         check_range("a value", np.array(ends), -MAX_VALUE, MAX_VALUE)
+    if panel.neighbours is not None:
+        require(panel.neighbours.shape == (n * len(panel.columns),) * 2, "neighbours do not fit")
+        check_range("a neighbour's weight", panel.neighbours.data, 0, MAX_VALUE)
 
 
 def _member(member: BaseMember) -> None:

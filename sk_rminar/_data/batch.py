@@ -25,7 +25,8 @@ class Batch:
     """Windows ``values[start[i]:stop[i]]``. They may overlap, so a backtest copies nothing.
 
     NaN is an unknown value. ``phase`` is the time step of each window's first point, and
-    ``exog_start`` its first row in ``exog``. ``weights``, if any, are aligned with ``values``.
+    ``exog_start`` its first row in ``exog``. ``weights``, if any, are aligned with ``values``, and so
+    is ``around``, the mean of each series' neighbours at the same time.
     """
 
     values: Array
@@ -36,6 +37,7 @@ class Batch:
     exog_start: Array
     weights: Array | None = None
     context: Context = Context()
+    around: Array | None = None
 
     def __post_init__(self) -> None:
         """Kernels take contiguous arrays of one type."""
@@ -56,7 +58,9 @@ class Batch:
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
         """A compact copy of all these batches' windows."""
         length = np.concatenate([batch.length for batch in batches])
-        values = [batch.values[ragged_range(batch.start, batch.length)] for batch in batches]
+        points = [(batch, ragged_range(batch.start, batch.length)) for batch in batches]
+        values = [batch.values[at] for batch, at in points]
+        around = [batch.around[at] for batch, at in points if batch.around is not None]
         exog = [
             b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0]
             for b in batches
@@ -73,6 +77,7 @@ class Batch:
             np.concatenate(exog),
             start,
             context=batches[0].context,
+            around=np.concatenate(around) if around else None,
         )
 
     def __len__(self) -> int:

@@ -1,4 +1,4 @@
-"""A user's matrix of neighbours, checked against the series."""
+"""A user's matrix of neighbours, checked against the series, and the neighbours' mean."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sk_rminar._common import MAX_VALUE, Array
+from sk_rminar._common import MAX_VALUE, Array, check_cells, covered_steps, ragged_range
+from sk_rminar._data.batch import Batch
 from sk_rminar._data.ids import in_order_of
 
 _SHOWN = 3
@@ -37,6 +38,26 @@ def read_neighbours(given: Any, labels: pd.Index, name: str = "neighbours") -> s
     matrix = sparse.csr_array((found.data, place), shape=found.shape)
     matrix.eliminate_zeros()
     return matrix
+
+
+def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    found = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+    found.eliminate_zeros()
+    found.sort_indices()
+    return found
+
+
+def mean_around(links: sparse.csr_array, batch: Batch) -> Array:
+    """Beside each value, the weighted mean of the neighbours' values that are known at its time."""
+    steps = covered_steps(batch.phase, batch.phase + batch.length)
+    check_cells(float(len(batch)) * len(steps), "With neighbours, the table of series by times")
+    first = np.arange(len(batch)) * len(steps) + np.searchsorted(steps, batch.phase)
+    at, cells = ragged_range(batch.start, batch.length), ragged_range(first, batch.length)
+    table, around = np.full((len(batch), len(steps)), np.nan), np.full(len(batch.values), np.nan)
+    table.flat[cells] = batch.values[at]
+    with np.errstate(invalid="ignore"):
+        around[at] = (links @ np.nan_to_num(table) / (links @ np.isfinite(table))).flat[cells]
+    return around
 
 
 def _check_shape(shape: tuple[int, ...], n_series: int | None, name: str) -> None:

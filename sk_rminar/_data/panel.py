@@ -1,16 +1,18 @@
 """The history that a forecaster holds: a series, the columns of a wide frame, or a panel."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.ids import in_order_of, warn_about_twins
+from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
 from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.regressors import Encoder, align
 from sk_rminar._data.rows import (
@@ -105,6 +107,7 @@ class Panel:
     values: Array
     exog: Array
     encoder: Encoder
+    neighbours: sparse.csr_array | None = None  # the weight of series j on another, i
 
     @classmethod
     def from_sktime(
@@ -184,6 +187,11 @@ class Panel:
             raise no_regressors(self.place(int(lacking.argmax())))
         return replace(self, exog=exog, encoder=encoder)
 
+    def with_neighbours(self, given: Any) -> "Panel":
+        """From a user's matrix, or None."""
+        links = None if given is None else without_diagonal(read_neighbours(given, self.labels))
+        return replace(self, neighbours=links)
+
     def place(self, row: int) -> str:
         """Where a point stands, for a message."""
         i = int(np.searchsorted(self.offsets, row, "right")) - 1
@@ -220,6 +228,14 @@ class Panel:
 
     @property
     def batch(self) -> Batch:
+        return self._batch_alone() if self.neighbours is None else self._batch_with_neighbours
+
+    @cached_property
+    def _batch_with_neighbours(self) -> Batch:
+        batch = self._batch_alone()
+        return replace(batch, around=mean_around(self.neighbours, batch))
+
+    def _batch_alone(self) -> Batch:
         rows = self.offsets[:-1]
         start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
         stop, phase = start + self.per_series(self.known), self.per_series(self.first)

@@ -93,6 +93,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         ``candidates``, ``cv`` or ``pooling="local"``.
     upper, zero_inflated
         As in :class:`RMINARForecaster`. The direct forecaster learns the zeros by itself.
+    neighbours : pandas.DataFrame, array or SciPy sparse matrix, optional
+        As in :class:`DirectRMINARForecaster`, which is the member that uses it.
 
     Attributes
     ----------
@@ -137,6 +139,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         combine: bool = True,
         upper: Any = None,
         zero_inflated: bool = False,
+        neighbours: Any = None,
     ) -> None:
         self.sp = sp
         self.max_p = max_p
@@ -155,6 +158,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self.combine = combine
         self.upper = upper
         self.zero_inflated = zero_inflated
+        self.neighbours = neighbours
         super().__init__()
 
     @property
@@ -164,9 +168,17 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     def _learner(self) -> Learner:
         search = self._search()
         if self._by_hand or not self.combine or self.pooling == "local":
+            if self.neighbours is not None:
+                raise ValueError(
+                    "neighbours are used by the direct forecaster, which combine=False, candidates, cv "
+                    "and pooling='local' leave out. Drop those, or use VectorRMINARForecaster."
+                )
             return with_upper(BySupport(search), self.upper)
         averaging = AveragingLearner(search, self._direct_learner(), self.n_jobs)
         return with_upper(BySupport(averaging), self.upper)
+
+    def _neighbours(self) -> Any:
+        return self.neighbours
 
     def _search(self) -> AutomaticLearner:
         families = (self.families,) if isinstance(self.families, str) else tuple(self.families)

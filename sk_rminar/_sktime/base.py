@@ -63,8 +63,12 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     def _read(self, y: Frame, X: pd.DataFrame | None) -> Panel:
         return Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs, periods=periods_of(self))
 
+    def _neighbours(self) -> Any:
+        """The matrix of neighbours, if the learner reads their mean from the panel."""
+        return None
+
     def _fit(self, y: Frame, X: pd.DataFrame | None, fh: Any) -> "BaseCountForecaster":
-        learner, panel = learner_of(self), self._read(y, X)
+        learner, panel = learner_of(self), linked_for(self, self._read(y, X))
         self._series_name = y.name if isinstance(y, pd.Series) else None
         self._keep(FittedPanel.fit(learner, panel, seed_of(self)))
         return self
@@ -74,7 +78,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
         panel = old.append(new, self.gaps)
         if update_params:
-            self._keep(FittedPanel.fit(learner, panel, seed_of(self)))
+            self._keep(FittedPanel.fit(learner, linked_for(self, panel), seed_of(self)))
         else:
             learner.screen(new)
             self._keep(self._fitted.update(panel))
@@ -192,6 +196,10 @@ def learner_of(forecaster: BaseCountForecaster) -> Learner:
     """What the forecaster's parameters stand for, which is all that backtests and long frames need."""
     thread_count(forecaster.n_jobs)
     return forecaster._learner()
+
+
+def linked_for(forecaster: BaseCountForecaster, panel: Panel) -> Panel:
+    return panel.with_neighbours(forecaster._neighbours())
 
 
 def periods_of(forecaster: BaseCountForecaster) -> tuple[float, ...]:

@@ -18,7 +18,7 @@ from sk_rminar._sktime.base import BaseCountForecaster
 class DirectRMINARForecaster(BaseCountForecaster):
     """A regression of each future value on simple forecasts of it, learned across the panel.
 
-    Filters make 72 simple forecasts from levels, seasonal indices and past cycles. Their weights,
+    Filters make 73 simple forecasts from levels, seasonal indices and past cycles. Their weights,
     and the law around their sum, are smooth functions of the horizon and of each series' recent
     record, and are fitted to the panel's own multi-step errors. The fit starts from weights
     learned on simulated data, so a short series gets a sensible forecast too.
@@ -44,6 +44,10 @@ class DirectRMINARForecaster(BaseCountForecaster):
     upper : int or str, optional
         The counts are out of this many: a number, or a column of ``X``, which is then also the
         exposure. No forecast has any probability above it.
+    neighbours : pandas.DataFrame, array or SciPy sparse matrix, optional
+        A square matrix whose entry (i, j) is the weight of series j on series i. A frame is
+        matched by label. Each forecast then also draws on the recent mean of the series'
+        neighbours. ``pretrain`` does not use it.
 
     Examples
     --------
@@ -69,6 +73,7 @@ class DirectRMINARForecaster(BaseCountForecaster):
         n_jobs: int | None = None,
         random_state: Any = None,
         upper: Any = None,
+        neighbours: Any = None,
     ) -> None:
         self.sp = sp
         self.holidays = holidays
@@ -77,10 +82,14 @@ class DirectRMINARForecaster(BaseCountForecaster):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.upper = upper
+        self.neighbours = neighbours
         super().__init__()
 
     def _learner(self) -> Learner:
         return with_upper(self._direct_learner(), self.upper)
+
+    def _neighbours(self) -> Any:
+        return self.neighbours
 
     def _direct_learner(self) -> DirectLearner:
         pretrained, exposure = getattr(self, "prior_", None), exposure_of(self.exposure, self.upper)

@@ -17,7 +17,7 @@ from sk_rminar._engine.members import by_series, needs_every_step
 from sk_rminar._engine.selection.validation import Validation, cross_validate
 from sk_rminar._engine.selection.windows import Windows
 from sk_rminar._progress import progress
-from sk_rminar._sktime.base import BaseCountForecaster, learner_of, seed_of
+from sk_rminar._sktime.base import BaseCountForecaster, learner_of, linked_for, seed_of
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._columns import Scored, column_order
@@ -90,7 +90,8 @@ class BatchedBacktest:
             raise NotBatchable
         try:  # a refused option or value fails the windows that have it, and sktime scores the others
             self.learner, self.seed = learner_of(forecaster), seed_of(forecaster)
-            self.panel = Panel.from_sktime(y, X, forecaster.gaps, calendar=calendar)
+            panel = Panel.from_sktime(y, X, forecaster.gaps, calendar=calendar)
+            self.panel = linked_for(forecaster, panel)
             self.learner.check_options()
             self.learner.screen(self.panel)
             self.learner.start(self.panel.context)

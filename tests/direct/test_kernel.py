@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,8 +18,8 @@ PERIODS = [(1.0,), (7.0,), (4.0, 28.0), (7.0, 52.18, 30.4)]
 BOTH_SIGNS = pytest.mark.parametrize("signed", [False, True])
 
 
-def filters_of(y, setup):
-    batch = Batch.from_rows(y.T)
+def filters_of(y, setup, around=None):
+    batch = replace(Batch.from_rows(y.T), around=None if around is None else around.T.ravel())
     start = Filters.start(
         setup, Scaling.plain(batch, setup.signed), np.arange(len(batch)), len(batch)
     )
@@ -32,13 +34,15 @@ def drawn_rows(signed, count=300):
 
 @BOTH_SIGNS
 @pytest.mark.parametrize("periods", PERIODS)
-def test_rows_equal_the_plain_filters(periods, signed):
+@pytest.mark.parametrize("linked", [False, True])
+def test_rows_equal_the_plain_filters(periods, signed, linked):
     y, setup = ragged(signed).to_numpy()[:, 1:], Setup(periods, signed)
-    filters, batch = filters_of(y, setup)
+    around = np.roll(y, 1, axis=1) / 2 if linked else None
+    filters, batch = filters_of(y, setup, around)
     series, ahead = (grid.ravel() for grid in np.meshgrid(np.arange(4), [1, 2, 9, 60, 400]))
     cells = Cells(series, np.full(20, len(y)), len(y) + ahead - 1, np.ones(20))
     moments = setup.moments(batch.context.calendar, np.arange(len(y) + 400))
-    panel, plain = reference.filter_panel(y, setup, moments)
+    panel, plain = reference.filter_panel(y, setup, moments, around)
     for row, i, h in zip(filters.rows(batch, cells, None), series, ahead, strict=True):
         for name, expected in plain[i].row(h, panel, 4).items():
             assert_allclose(row[name], expected, rtol=1e-5, atol=1e-5, err_msg=name)

@@ -52,7 +52,7 @@ class DirectMember(BaseMember):
 
 
 def _continues(old: Batch, new: Batch) -> bool:
-    """Whether no earlier value or regressor was restated."""
+    """Whether no earlier value, regressor or neighbour's value was restated."""
     if (new.phase != old.phase).any() or (new.length < old.length).any():
         return False
     width = old.exog.shape[1]
@@ -64,4 +64,8 @@ def _continues(old: Batch, new: Batch) -> bool:
         old.length * width,
     )
     values = (old.values, old.start, new.values, new.start, old.length)
+    if old.around is not None and not direct.all_same(
+        old.around, old.start, new.around, new.start, old.length
+    ):
+        return False
     return direct.all_same(*values) and (not width or direct.all_same(*columns))

@@ -26,6 +26,15 @@ class Known(NamedTuple):
     complete: Array  # none of its regressors is unknown
 
 
+class Adjusted(NamedTuple):
+    """Position t of series i is at ``offset[i] + t`` of the other arrays."""
+
+    values: Array
+    around: Array | None
+    factors: Array | None
+    offset: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """The arrays are by series. The effects multiply counts, and are added to signed values."""
@@ -105,23 +114,26 @@ class Scaling:
             effect[special] += column[which[special]] * coef[series[special]]
         return effect
 
-    def adjusted(self, batch: Batch, first: Array) -> tuple[Array, Array | None, Array]:
-        """``(values, factors, offset)``: position t of series i, from ``first[i]``, is at ``offset[i] + t``.
-
-        A value is unknown where its factor is zero or unknown.
-        """
+    def adjusted(self, batch: Batch, first: Array) -> Adjusted:
+        """From position ``first`` of each series. A value is unknown where its factor is zero or unknown."""
         if not self.has_factor and (self.unit == 1).all():
-            return batch.values, None, batch.start
+            return Adjusted(batch.values, batch.around, None, batch.start)
         series, position = points(first, batch.length)
         known, length = self.known(batch, series, position), batch.length - first
         divisor = np.where(known.complete & (known.factor > 0), known.factor, np.nan)
-        values = batch.values[batch.start[series] + position] / divisor - known.offset
-        values = (values * self.unit[series]).clip(-MAX_VALUE, MAX_VALUE)
-        return values, known.factor, np.cumsum(length) - length - first
+
+        def adjust(given: Array) -> Array:
+            values = given[batch.start[series] + position] / divisor - known.offset
+            return (values * self.unit[series]).clip(-MAX_VALUE, MAX_VALUE)
+
+        # Holidays and the like are taken to move a series' neighbours as they move the series.
+        around = None if batch.around is None else adjust(batch.around)
+        offset = np.cumsum(length) - length - first
+        return Adjusted(adjust(batch.values), around, known.factor, offset)
 
     def adjusted_batch(self, batch: Batch) -> Batch:
-        values, _, start = self.adjusted(batch, np.zeros_like(batch.length))
-        return replace(batch, values=values, start=start, stop=start + batch.length)
+        values, around, _, start = self.adjusted(batch, np.zeros_like(batch.length))
+        return replace(batch, values=values, around=around, start=start, stop=start + batch.length)
 
 
 def points(first: Array, end: Array) -> tuple[Array, Array]:

@@ -4,17 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sk_rminar._common import Array, ragged_range
+from sk_rminar._common import Array, covered_steps
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.direct.scaling import Scaling
-
-
-def covered_steps(first: Array, end: Array) -> Array:
-    """The increasing steps that any of these intervals has."""
-    order = np.argsort(first)
-    end = np.maximum.accumulate(end[order])
-    first = np.maximum(first[order], np.r_[first[order[:1]], end[:-1]])
-    return ragged_range(first, np.maximum(end - first, 0))
 
 
 class Stretches(NamedTuple):
@@ -37,18 +29,8 @@ class Stretches(NamedTuple):
     def of(cls, batch: Batch, scaling: Scaling, begin: Array, before: int, after: int) -> Self:
         """With so many points ``before`` the new ones, and so many steps ``after`` them."""
         earliest, end = np.maximum(begin - before, 0), batch.length
-        values, factors, offset = scaling.adjusted(batch, earliest)
+        values, around, factors, offset = scaling.adjusted(batch, earliest)
         steps = covered_steps(batch.phase + earliest, batch.phase + end + after)
         place = np.searchsorted(steps, batch.phase + earliest) - earliest
         weights = None if scaling.signed else factors
-        return cls(
-            values,
-            weights,
-            getattr(batch, "around", None) if values is batch.values else None,
-            offset,
-            steps,
-            place,
-            earliest,
-            begin,
-            end,
-        )
+        return cls(values, weights, around, offset, steps, place, earliest, begin, end)

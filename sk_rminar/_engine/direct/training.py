@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, covered_steps
 from sk_rminar._data.batch import Batch, survey
 from sk_rminar._engine.direct.copula import normal_scores
 from sk_rminar._engine.direct.filters import Cells, Filters
 from sk_rminar._engine.direct.regression import MAX_ROWS, Weights, with_rounding
 from sk_rminar._engine.direct.scaling import points
-from sk_rminar._engine.direct.stretches import covered_steps
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._kernels import direct
 

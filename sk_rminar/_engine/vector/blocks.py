@@ -3,7 +3,7 @@
 The own blocks are eliminated first, so the cost is in proportion to the number of series.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 

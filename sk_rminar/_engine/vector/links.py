@@ -12,15 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from sk_rminar._common import Array, check_memory, ragged_range
+from sk_rminar._data.neighbours import without_diagonal
 
 NORMALISATIONS = (None, "source", "target")
-
-
-def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
-    found = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
-    found.eliminate_zeros()
-    found.sort_indices()
-    return found
 
 
 def neighbourhood_orders(adjacent: sparse.csr_array, max_order: int) -> sparse.csr_array:

@@ -19,12 +19,11 @@ from sk_rminar._common import (
     check_whole,
 )
 from sk_rminar._data.batch import Context
-from sk_rminar._data.neighbours import read_neighbours
+from sk_rminar._data.neighbours import read_neighbours, without_diagonal
 from sk_rminar._engine.vector.links import (
     NORMALISATIONS,
     Links,
     neighbourhood_orders,
-    without_diagonal,
 )
 from sk_rminar._model.effects import CalendarEffect, calendar_effects
 from sk_rminar._model.effects.regressors import Regressors
