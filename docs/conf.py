@@ -1,9 +1,16 @@
-"""Build with ``sphinx-build -W docs docs/_build``."""
+"""Build with ``sphinx-build -W docs docs/_build``, which also runs every example."""
+
+import sys
+from importlib.metadata import version as installed_version
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tools"))
 
 project = "sk-rminar"
 author = "the sk-rminar developers"
 copyright = f"2026, {author}"
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+release = installed_version(project)
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "manual"]
 myst_heading_anchors = 3
 exclude_patterns = ["_build"]
 html_theme = "furo"

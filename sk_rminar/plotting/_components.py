@@ -6,7 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._engine.inference.components import components
+from sk_rminar._engine.inference.components import Component, Components, components
+from sk_rminar._engine.members import recursive
 from sk_rminar._model.effects.season import Season
 from sk_rminar._sktime.results import fitted_panel_of
 from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, time_axis
@@ -26,11 +27,41 @@ def _axes(ax: Any, titles: list[str]) -> Array:
     return np.ravel(ax)
 
 
+def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
+    """A season that repeats within a longer one is drawn with it, under that one's title.
+
+    Apart they mislead: the weekend's own shape is spent on undoing that of the working day.
+    """
+    effects = dict(found.effects)
+    for title in sorted(periods, key=periods.__getitem__):
+        longer = [t for t, p in periods.items() if p > periods[title] and p % periods[title] == 0]
+        if longer:
+            (inner, multiplies), outer = effects.pop(title), effects[longer[0]].values
+            effects[longer[0]] = Component(
+                inner * outer if multiplies else inner + outer, multiplies
+            )
+    return found._replace(effects=effects)
+
+
+def _through_the_data(found: Components, periods: dict[str, float]) -> Components:
+    """Seasonal factors that average 1. The fit centres their logs, which quiet hours pull far down."""
+    effects, scale = dict(found.effects), 1.0
+    for title, (values, multiplies) in found.effects.items():
+        if title in periods and multiplies:
+            effects[title], scale = Component(values / values.mean(), True), scale * values.mean()
+    for title, (values, multiplies) in found.effects.items():
+        if not multiplies:
+            effects[title] = Component(values * scale, False)
+    return found._replace(level=found.level * scale, effects=effects)
+
+
 def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Array:
     """Draw the level with its trend, each season, the holidays, the regressors and the exposure.
 
     The one-step mean is the level plus the effects labelled "Added", times those labelled
     "Factor". A season is drawn over its last three cycles, and the rest over the whole sample.
+    A season's factors average 1. One that repeats within a longer one, as the day does within the
+    week, is drawn as part of that.
 
     Parameters
     ----------
@@ -54,11 +85,17 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     >>> [ax.get_title("left") for ax in plotting.plot_components(model)]
     ['Level', 'Season 12']
     """
-    fit, batch = fitted_panel_of(forecaster).one(series)
+    fitted = fitted_panel_of(forecaster)
+    if not recursive(fitted.members):
+        raise TypeError(
+            f"Components are those of a recursive model, and {type(forecaster).__name__} has none. "
+            "Use its summary() or plot_fit, or fit RMINARForecaster with the same effects."
+        )
+    fit, batch = fitted.one(series)
     if not fit.n_known[0]:
         raise ValueError("This series has no known value, so it has no components. Name another.")
-    found = components(fit, batch)
     periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}
+    found = _through_the_data(_nested_joined(components(fit, batch), periods), periods)
     axes = _axes(ax, ["level", *found.effects])
     top = prepare(axes[0], "Level")
     x = time_axis(top, found.times)

@@ -1,5 +1,6 @@
 """Figures of a fitted forecaster against its own sample."""
 
+from inspect import cleandoc
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -7,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar._engine.prediction.predictive import Request
-from sk_rminar._engine.prediction.recursive import RecursivePredictive
+from sk_rminar._engine.members import Averaged, forecast, recursive, selected
+from sk_rminar._engine.prediction.predictive import Predictive, Request
 from sk_rminar._sktime.results import fitted_panel_of, title_of
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 from sk_rminar.plotting._series import plot_acf, plot_tail
@@ -18,6 +21,7 @@ _EXAMPLE = """
     Parameters
     ----------
     forecaster : fitted forecaster of this package
+        For the automatic one, the figure is of the average that it forecasts with.
     ax : matplotlib axes, optional
     series : label, optional
         On a panel, the series.
@@ -35,19 +39,50 @@ _EXAMPLE = """
 
 
 def _documented(function: Any) -> Any:
-    function.__doc__ = f"{function.__doc__}\n{_EXAMPLE.format(name=function.__name__)}"
+    function.__doc__ = f"{cleandoc(function.__doc__)}\n\n{cleandoc(_EXAMPLE)}".format(
+        name=function.__name__
+    )
     return function
+
+
+def _is_recursive(fitted: FittedPanel, place: int) -> bool:
+    """Whether a recursive model alone makes this series' forecasts."""
+    members = fitted.members
+    alone = not isinstance(members, Averaged) or members.weight[place] == 1
+    return alone and any(place in member.rows for member in recursive(members))
+
+
+def _one_step(fitted: FittedPanel, place: int, steps: Array) -> Predictive:
+    """The forecasts at these steps of a series' history, of which the last is 0."""
+    rows = np.array([place])
+    if _is_recursive(fitted, place):
+        request = Request.from_ends(fitted.sample.batch.take(rows), steps[None])
+        return forecast(selected(fitted.members, rows), request)
+    return fitted.forecast(np.tile(steps, (len(fitted.panel.first), 1))).take(rows)
+
+
+def _frame(batch: Batch, y: Array, mean: Array, var: Array, used: Array) -> pd.DataFrame:
+    index = batch.context.calendar.times(batch.phase[0] + batch.length[0] + np.arange(-len(y), 0))
+    mean, sd = np.where(used, mean, np.nan), np.sqrt(np.where(used, var, np.nan))
+    return pd.DataFrame({"y": y, "mean": mean, "sd": sd}, index)
 
 
 def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
     """The values with their one-step means, deviations and Pearson residuals, by time."""
-    fit, batch = fitted_panel_of(forecaster).one(series)
-    seen = run_filter(fit, batch)
-    index = batch.context.calendar.times(fit.trim(batch).phase[0] + np.arange(len(seen.y)))
-    fitted = {"mean": seen.mean, "sd": np.sqrt(seen.var), "pearson": seen.pearson}
-    return pd.DataFrame(
-        {"y": seen.y} | {k: np.where(seen.used, v, np.nan) for k, v in fitted.items()}, index
-    )
+    fitted = fitted_panel_of(forecaster)
+    place = fitted.position(series)
+    if _is_recursive(fitted, place):
+        fit, batch = fitted.one(series)
+        seen = run_filter(fit, batch)
+        frame = _frame(batch, seen.y, seen.mean, seen.var, seen.used)
+        return frame.assign(pearson=np.where(seen.used, seen.pearson, np.nan))
+    batch = fitted.panel.batch.take(np.array([place]))
+    y = batch.values[batch.start[0] : batch.stop[0]]
+    found, known = _one_step(fitted, place, np.arange(1 - len(y), 1)), ~np.isnan(y)
+    mean, var = found.mean()[0], found.var()[0]
+    # The first value has no past to be forecast from, and a certain zero has no error to judge.
+    frame = _frame(batch, y, mean, var, known & (known.cumsum() > 1) & (var > 0))
+    return frame.assign(pearson=(frame["y"] - frame["mean"]) / frame["sd"])
 
 
 def _against_data(
@@ -78,7 +113,10 @@ def plot_volatility(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
 
 @_documented
 def plot_residuals(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
-    """Draw the Pearson residuals, which should have mean 0 and variance 1 throughout."""
+    """Draw the Pearson residuals: each one-step error over its forecast's standard deviation.
+
+    They should have mean 0 and variance 1 throughout.
+    """
     residuals, ax = _sample(forecaster, series)["pearson"], prepare(ax, "Pearson residuals")
     ax.axhspan(-2, 2, color=MODEL, alpha=0.12, lw=0)
     ax.axhline(0, color=MODEL, lw=0.6)
@@ -95,12 +133,19 @@ def plot_residual_acf(forecaster: Any, ax: Any = None, series: Any = None) -> An
 
 @_documented
 def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
-    """Draw the non-randomised PIT histogram: flat if right, a U if too narrow, a hump if too wide."""
-    fit, batch = fitted_panel_of(forecaster).one(series)
-    seen = run_filter(fit, batch)
-    y, steps = seen.y[seen.used], np.flatnonzero(seen.used) - len(seen.y) + 1
-    law = RecursivePredictive(Request.from_ends(batch, steps[None]), fit).law()
-    below, up_to, edges = law.cdf(y - fit.whole[0]), law.cdf(y), np.linspace(0, 1, 11)
+    """Draw where the outcomes fell within their one-step forecasts, by tenths of probability.
+
+    This is the histogram of the probability integral transform (PIT), in its form for counts. It is
+    flat if the forecasts are right, a U if they are too narrow, and a hump if they are too wide.
+    """
+    seen, fitted = _sample(forecaster, series), fitted_panel_of(forecaster)
+    used = seen["mean"].notna().to_numpy()
+    if not used.any():
+        raise ValueError("This series has no value that was forecast. Fit a longer one.")
+    y, steps = seen["y"].to_numpy()[used], np.flatnonzero(used) - len(used) + 1
+    found = _one_step(fitted, fitted.position(series), steps)
+    law, edges = found.law(), np.linspace(0, 1, 11)
+    below, up_to = law.cdf(y - found.whole[0]), law.cdf(y)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
     covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(
         axis=1
@@ -134,9 +179,8 @@ def plot_diagnostics(forecaster: Any, ax: Any = None, series: Any = None) -> Arr
         strict=False,
     ):
         draw(forecaster, panel, series)
-    plot_tail(
-        _sample(forecaster, series)["y"],
-        forecaster.diagnostics(series=series)["tail_index_model"],
-        panels[5],
-    )
+    fitted, tail_index = fitted_panel_of(forecaster), None
+    if _is_recursive(fitted, fitted.position(series)):
+        tail_index = forecaster.diagnostics(series=series)["tail_index_model"]
+    plot_tail(_sample(forecaster, series)["y"], tail_index, panels[5])
     return np.asarray(ax)

@@ -12,6 +12,22 @@ from sk_rminar._sktime.predictions import future_of_one
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 
 
+def _outcomes(actual: Any, series: Any) -> pd.Series:
+    if not isinstance(actual, pd.Series | pd.DataFrame):
+        raise TypeError(f"actual is a {type(actual).__name__}. Pass a pandas Series, by time.")
+    # A series is named by its ids, and then by its column if there are several.
+    label = series if isinstance(series, tuple) else (series,)
+    n_ids, n_columns = actual.index.nlevels - 1, pd.DataFrame(actual).shape[1]
+    try:
+        rows = actual.xs(label[:n_ids]) if n_ids else actual
+        found = rows[label[-1] if n_ids else series] if n_columns > 1 else rows
+    except KeyError:
+        raise ValueError(
+            f"actual has several series, and none is {series!r}. Pass that series' values alone."
+        ) from None
+    return found.iloc[:, 0] if isinstance(found, pd.DataFrame) else found
+
+
 def plot_forecast(
     forecaster: Any,
     fh: Any,
@@ -34,8 +50,8 @@ def plot_forecast(
         The central intervals to shade.
     history : int, optional
         How many past points to show. By default five horizons, and at least 40.
-    actual : pandas.Series, optional
-        What happened, to draw over the fan.
+    actual : pandas.Series or pandas.DataFrame, optional
+        What happened, to draw over the fan. Of a panel, the rows or the column of ``series``.
     ax : matplotlib axes, optional
     series : label, optional
         On a panel, the series.
@@ -55,6 +71,7 @@ def plot_forecast(
         check_number("coverage", share, 1e-9, 1 - 1e-9) for share in np.atleast_1d(coverage)
     )
     forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
+    outcomes = None if actual is None else _outcomes(actual, series)
     batch, steps = forecast.request.batch, forecast.steps[0]
     past = batch.values[batch.start[0] : batch.stop[0]][-(history or max(5 * steps[-1], 40)) :]
     last, ax = batch.phase[0] + batch.length[0] - 1, prepare(ax, "Forecast")
@@ -87,10 +104,9 @@ def plot_forecast(
         marker="." if len(x) == 1 else "",
         label="Mean",
     )
-    if actual is not None:
-        ax.plot(
-            time_axis(ax, actual.index), actual.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual"
-        )
+    if outcomes is not None:
+        x = time_axis(ax, batch.context.calendar.relabel(outcomes.index))
+        ax.plot(x, outcomes.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual")
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.whole[0])))
     legend(ax)
     return ax

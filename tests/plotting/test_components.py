@@ -18,8 +18,8 @@ WEEK = np.exp(0.4 * np.sin(2 * np.pi * np.arange(700) / 7))
 HOLIDAY = np.arange(700) % 45 == 20
 X = pd.DataFrame({"promo": RNG.integers(0, 2, 700), "hours": RNG.uniform(4, 12, 700)}, DAYS)
 TRUTH = {
-    "Level": 200 * np.exp(0.001 * np.arange(700)),
-    "Season 7": WEEK,
+    "Level": 200 * WEEK.mean() * np.exp(0.001 * np.arange(700)),
+    "Season 7": WEEK / WEEK.mean(),
     "Holidays": np.where(HOLIDAY, 2.0, 1.0),
     "Regressors": np.exp(0.3 * (X["promo"] - X["promo"].mean())).to_numpy(),
     "Exposure": (X["hours"] / X["hours"].mean()).to_numpy(),
@@ -69,3 +69,14 @@ def test_given_axes_and_refusals():
         plotting.plot_components(model, axes[0])
     with pytest.raises(TypeError, match="recursive model"):
         plotting.plot_components(DirectRMINARForecaster().fit(Y))
+
+
+def test_hourly_data_get_one_weekly_profile_and_a_level_through_the_data():
+    hours = pd.date_range("2024-01-01", periods=12 * 168, freq="h")
+    peak = np.where(hours.dayofweek < 5, 8, 14)
+    mean = (5 + 200 * np.exp(-((hours.hour - peak) ** 2) / 8)).to_numpy()
+    y = pd.Series(np.random.default_rng(0).poisson(mean), hours)
+    level, week = plotting.plot_components(RMINARForecaster(p=0, sp=[24, 168]).fit(y))
+    assert week.get_title("left") == "Season 168"
+    assert_allclose(drawn(level), mean.mean(), rtol=0.02)
+    assert_allclose(drawn(week), mean[-3 * 168 :] / mean.mean(), rtol=0.1, atol=0.05)

@@ -4,7 +4,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sk_rminar import INARForecaster, RMINARForecaster, laws, plotting
+from sk_rminar import (
+    AutoRMINARForecaster,
+    DirectRMINARForecaster,
+    INARForecaster,
+    RMINARForecaster,
+    VectorRMINARForecaster,
+    laws,
+    plotting,
+)
 from sk_rminar.process import INARProcess
 from tests.helpers import RECURSIVE, counts, wide
 
@@ -35,3 +43,47 @@ def test_the_sheet_of_a_panel_member_with_a_gap(kind):
     assert_allclose(axes[0, 0].lines[0].get_ydata(), frame["s1"])
     assert all(ax.has_data() for ax in axes.flat)
     axes[0, 0].figure.canvas.draw()
+
+
+@pytest.mark.parametrize(
+    "kind", [DirectRMINARForecaster, AutoRMINARForecaster, VectorRMINARForecaster]
+)
+def test_the_sheet_shows_the_forecasts_that_are_made(kind):
+    frame = wide(2).astype(float)
+    frame.iloc[30, 1] = np.nan
+    model = kind().fit(frame)
+    axes = plotting.plot_diagnostics(model, series="s1")
+    last = np.arange(-49, 1)
+    assert_allclose(axes[0, 0].lines[1].get_ydata()[-50:], model.predict(last)["s1"], rtol=1e-6)
+    variances = model.predict_var(last)["s1"]
+    assert_allclose(axes[0, 1].lines[1].get_ydata()[-50:] ** 2, variances, rtol=1e-6)
+    assert np.isnan(axes[0, 0].lines[1].get_ydata()[[0, 30]]).all()
+    assert all(ax.has_data() for ax in axes.flat)
+
+
+def test_the_pit_is_of_the_bounded_law():
+    y = pd.Series(np.random.default_rng(0).binomial(4, 0.7, 3000))
+    assert_allclose(heights(plotting.plot_pit(RMINARForecaster(p=0, upper=4).fit(y))), 1, atol=0.15)
+
+
+def test_the_pit_of_the_direct_forecaster_is_that_of_randomised_outcomes():
+    y = counts()
+    model = DirectRMINARForecaster().fit(y)
+    law, seen = model.predict_proba(np.arange(2 - len(y), 1)), y.to_numpy()[1:, None]
+    draws = np.random.default_rng(0).uniform(law.cdf(seen - 1), law.cdf(seen), (len(seen), 2000))
+    expected = np.histogram(draws, 10, (0, 1), density=True)[0]
+    assert_allclose(heights(plotting.plot_pit(model)), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_the_fan_takes_its_outcomes_from_a_panel(long):
+    frame = wide(2)
+    train, test = (
+        part.unstack().to_frame("y") if long else part for part in (frame[:-3], frame[-3:])
+    )
+    model = RMINARForecaster().fit(train)
+    ax = plotting.plot_forecast(model, 3, actual=test, series="s1")
+    assert_allclose(ax.lines[-1].get_xydata(), frame["s1"][-3:].reset_index())
+    others = test.rename(index={"s1": "s2"}, columns={"s1": "s2"})
+    with pytest.raises(ValueError, match="none is 's1'"):
+        plotting.plot_forecast(model, 3, actual=others, series="s1")
