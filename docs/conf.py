@@ -17,3 +17,12 @@ html_theme = "furo"
 numpydoc_show_class_members = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+
+
+def _skip_routing(app, what, name, *_):
+    """scikit-learn adds these methods to every estimator, with links into its own manual."""
+    return True if name.startswith("set_") and name.endswith("_request") else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", _skip_routing)

@@ -101,23 +101,28 @@ def _identity(path):
     return getattr(thing, "__func__", thing)
 
 
+def _members_shown(path, options):
+    """By autodoc's rules, and those in the Attributes section of the object's own docstring."""
+    thing = pkgutil.resolve_name(path)
+    attributes = (inspect.getdoc(thing) or "").partition("\nAttributes\n")[2]
+    names = re.findall(r"\w+", "".join(re.findall(r":members:([^:]*)", options)))
+    if ":members:" in options and not names:
+        found = dir(thing) if ":inherited-members:" in options else vars(thing)
+        names = [n for n in found if not n.startswith("_") and inspect.getdoc(getattr(thing, n))]
+    return names + [n for n in re.findall(r"^(\w+_) :", attributes, re.M) if hasattr(thing, n)]
+
+
 def _on_the_api_page():
-    """The paths that the directives of the page describe, by autodoc's rules."""
     directives = r"^\.\. auto(\w+):: (\S+)\n((?: +\S.*\n)*)"
     for kind, path, options in re.findall(directives, read(DOCS / "reference" / "api.md"), re.M):
-        thing = pkgutil.resolve_name(path)
-        owners = [f"{path}.{name}" for name in thing.__all__] if kind == "module" else [path]
-        yield from owners
-        named = re.findall(r"\w+", "".join(re.findall(r":members:([^:]*)", options)))
-        yield from (f"{path}.{name}" for name in named)
-        for owner in owners if ":members:" in options and not named else ():
-            cls = pkgutil.resolve_name(owner)
-            names = dir(cls) if ":inherited-members:" in options else vars(cls)
-            yield from (f"{owner}.{n}" for n in names if inspect.getdoc(getattr(cls, n, None)))
+        names = pkgutil.resolve_name(path).__all__ if kind == "module" else []
+        for own in [f"{path}.{name}" for name in names] or [path]:
+            yield own
+            yield from (f"{own}.{name}" for name in _members_shown(own, options))
 
 
 def test_the_api_page_lists_everything_public():
-    listed = [_identity(path) for path in _on_the_api_page() if "._" not in path]
+    listed = [_identity(path) for path in _on_the_api_page()]
     public = [line.partition("(")[0] for line in read(ROOT / "tests" / "api.txt").splitlines()]
     for_users = [path for path in public if not path.endswith(".get_test_params")]
     assert [path for path in for_users if _identity(path) not in listed] == []
