@@ -20,6 +20,7 @@ from sk_rminar._engine.direct.regression import Weights
 from sk_rminar._engine.direct.scaling import Scaling
 from sk_rminar._engine.fitted_panel import leaves_support
 from sk_rminar._engine.fitting.fitted import Status
+from sk_rminar._engine.fitting.pooling import Pool
 from sk_rminar._kernels import direct
 from sk_rminar._model.effects import CalendarEffect
 
@@ -41,6 +42,7 @@ def _copula(copula: Copula) -> None:
 def _weights(weights: Weights) -> None:
     check_array("matrix", weights.matrix, np.float32, *direct.MATRIX_SHAPE)
     require(np.isfinite(weights.matrix).all(), "matrix is not finite")
+    require(isinstance(weights.effects, Pool | None), "effects has a wrong type")
 
 
 def _scaling(scaling: Scaling) -> None:

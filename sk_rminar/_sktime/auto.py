@@ -15,7 +15,7 @@ from sk_rminar._engine.by_support import BySupport
 from sk_rminar._engine.direct.learner import DirectLearner
 from sk_rminar._engine.direct.periods import MAX_PERIOD
 from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.members import Averaged, Choice, Record, recursive
+from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._engine.prediction.predictive import gather
 from sk_rminar._engine.selection.automatic import AutomaticLearner, Plan
 from sk_rminar._engine.selection.averaging import AveragingLearner
@@ -24,6 +24,7 @@ from sk_rminar._engine.selection.scores import SCORES
 from sk_rminar._model.effects.season import is_list, read_periods
 from sk_rminar._model.upper import exposure_of
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.direct import DirectRMINARForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
 from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
@@ -106,6 +107,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         The weights of "direct" and "recursive"; on a panel, a row for each series.
     best_forecaster_ : forecaster
         The recursive model, fitted. On a panel it exists if all the series chose the same one.
+    direct_forecaster_ : DirectRMINARForecaster
+        The other member, fitted.
 
     Examples
     --------
@@ -246,10 +249,22 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         options = params[0] | self._given_effects
         options |= {"gaps": self.gaps, "n_jobs": self.n_jobs, "random_state": self.random_state}
         best = _FAMILIES[options.pop("model", "rminar")](**options)
-        vars(best).update({name: vars(self)[name] for name in _FITTED_STATE if name in vars(self)})
-        members = [replace(member, choice=None) for member in recursive(fitted.members)]
-        best._keep(replace(fitted, members=members))
-        return best
+        return self._fitted_as(best, [replace(m, choice=None) for m in recursive(fitted.members)])
+
+    @property
+    def direct_forecaster_(self) -> BaseCountForecaster:
+        if not isinstance(members := self._fitted.members, Averaged):
+            raise AttributeError(
+                "There is no direct_forecaster_ with combine=False, candidates, cv or pooling='local'."
+            )
+        options = {name: getattr(self, name) for name in DirectRMINARForecaster.get_param_names()}
+        direct = DirectRMINARForecaster(**options | {"sp": self._direct_learner().sp})
+        return self._fitted_as(direct, members.partners)
+
+    def _fitted_as(self, other: BaseCountForecaster, members: Members) -> BaseCountForecaster:
+        vars(other).update({name: vars(self)[name] for name in _FITTED_STATE if name in vars(self)})
+        other._keep(replace(self._fitted, members=members))
+        return other
 
     @property
     def _given_effects(self) -> Candidate:

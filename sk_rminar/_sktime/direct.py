@@ -13,6 +13,7 @@ from sk_rminar._engine.inference.summary import Summary
 from sk_rminar._engine.learner import Learner
 from sk_rminar._model.upper import exposure_of
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.results import title_of
 
 
 class DirectRMINARForecaster(BaseCountForecaster):
@@ -98,7 +99,7 @@ class DirectRMINARForecaster(BaseCountForecaster):
     def _pretrain(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "DirectRMINARForecaster":
-        """Learn the weights that later fits start from; more calls add to them."""
+        """Learn the weights that later fits start from, and the effects that short series borrow."""
         panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
         self.prior_ = self._direct_learner().pretrain(panel)
         return self
@@ -118,7 +119,7 @@ class DirectRMINARForecaster(BaseCountForecaster):
 
         On a panel it shows the mean over the series, or the named ``series``.
         """
-        return summarise(" ".join(repr(self).split()), self._fitted, series)
+        return summarise(title_of(self), self._fitted, series)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -127,6 +127,18 @@ class PredictiveDistribution(BaseDistribution):
     def _cdf(self, x: Any) -> Array:
         return self._shaped(self._own.cdf(np.ravel(x).astype(float)))
 
+    def ppf(self, p: Any) -> Any:
+        """The quantile of each entry, at one level or at a level of its own."""
+        try:
+            return super().ppf(p)
+        except ValueError as error:
+            if "broadcast" not in str(error):
+                raise
+            raise ValueError(
+                f"ppf takes one level, or one for each entry of the shape {self.shape}. "
+                "For several levels of every entry, use quantile([...])."
+            ) from None
+
     def _ppf(self, p: Any) -> Array:
         return self._shaped(self._own.quantiles(np.reshape(p, (-1, 1))))
 

@@ -48,8 +48,10 @@ def title_of(forecaster: Any) -> str:
     """Its ``repr`` on one line, with a list of holidays counted and not spelled out."""
     params = forecaster.get_params(deep=False)
     if isinstance(dates := params.get("holidays"), Sized) and not isinstance(dates, str):
-        forecaster = type(forecaster)(**params | {"holidays": f"<{len(dates)} dates>"})
-    return " ".join(repr(forecaster).split())
+        params["holidays"] = f"<{len(dates)} dates>"
+    if params.get("neighbours") is not None:
+        params["neighbours"] = "<matrix>"
+    return " ".join(repr(type(forecaster)(**params)).split())
 
 
 class ResultsMixin:

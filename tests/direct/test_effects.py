@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sk_rminar import DirectRMINARForecaster, panel
+from sk_rminar import DirectRMINARForecaster, load, panel, save
 from tests.direct.data import draw, true_means
 from tests.helpers import long
 
@@ -91,3 +91,21 @@ def test_a_country_and_its_refusals():
         DirectRMINARForecaster(holidays="Atlantis").fit(y)
     with pytest.raises(ValueError, match="needs dates"):
         DirectRMINARForecaster(holidays="US").fit(y.reset_index(drop=True))
+
+
+def test_a_short_series_borrows_a_holiday_from_pretraining(tmp_path):
+    days = MEANS.index[[30, 100, 170, 240, 303]]
+    means = MEANS.mul(np.where(MEANS.index.isin(days), 0.4, 1), axis=0)
+    y, model = draw(10 * means), DirectRMINARForecaster([7], holidays=days)
+    save(model.pretrain(y.iloc[:300, 1:].unstack().to_frame("y")), tmp_path / "model")
+    found = load(tmp_path / "model").fit(y.iloc[270:300, 0]).predict([4])
+    assert_allclose(found, 10 * means.iloc[303, 0], rtol=0.2)
+
+
+def test_the_summary_gives_each_holiday_its_whole_effect():
+    days = pd.DataFrame({"day": MEANS.index[10:300:15], "name": ["fair", "feast"] * 10})
+    factor = days.set_index("day")["name"].map({"fair": 1.5, "feast": 2.5}).reindex(MEANS.index)
+    y = draw(10 * MEANS.mul(factor.fillna(1), axis=0))
+    facts = DirectRMINARForecaster([7], holidays=days).fit(y).summary().facts
+    found = [float(facts[f"Effect of holiday[{name}]"][1:]) for name in ("fair", "feast")]
+    assert_allclose(found, [1.5, 2.5], rtol=0.08)

@@ -129,3 +129,25 @@ def test_pretraining_reaches_the_direct_forecaster():
     weight, own = model.weights_["direct"], model.best_forecaster_.predict(FH)
     assert weight > 0
     assert_allclose(model.predict(FH), weight * direct + (1 - weight) * own)
+
+
+def test_both_members_are_at_hand(parts):
+    auto, (_, (weight, direct)) = parts
+    assert_allclose(auto.direct_forecaster_.predict(FH), direct.predict(FH))
+    assert auto.summary().title.endswith(f"of weight {1 - weight:.2f}")
+
+
+def test_paths_of_the_average_share_the_shocks_of_the_panel():
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.poisson(50 * rng.gamma(10, 0.1, (300, 1)), (300, 3)))
+    auto = AutoRMINARForecaster().fit(y)
+    assert 0.2 < auto.weights_["recursive"].mean() < 1
+    paths = [auto.sample_paths([1], 4000, series=k)[:, 0] for k in y]
+    assert_allclose(np.corrcoef(paths), y.corr(), atol=0.1)
+
+
+def test_a_variance_that_is_far_off_is_not_chosen():
+    y = pd.Series(np.random.default_rng(0).poisson(800 * WEEK * np.linspace(1, 1.3, 140)), DAYS)
+    level = {"q": [1], "drifting": [True], "sp": [7], "max_coef": [0.1]}
+    auto = AutoRMINARForecaster(candidates=level | {"variance": ["poisson", "proportional"]})
+    assert 0.5 < auto.fit(y).diagnostics()["MSPR"] < 2

@@ -14,6 +14,7 @@ from sk_rminar._engine.learner import learn
 from sk_rminar._engine.recursive_learners import PooledLearner
 from sk_rminar._model.effects.season import Season
 from sk_rminar._model.families import Recipe
+from sk_rminar._model.spec import Spec
 
 _OPTIONS = {
     "p": 1,
@@ -48,17 +49,39 @@ def _per_exposure(batch: Batch, signed: bool, exposure: int | None) -> Batch:
     )
 
 
-def learn_effects(sample: Batch, setup: Setup, holidays: Any, exposure: int | None) -> Pool | None:
-    """The season is in the model only so that no regressor is credited with it."""
+def _rows(pool: Pool) -> float:
+    return float((pool.totals or {}).get("rows", 0.0))
+
+
+def _suits(pool: Pool, spec: Spec, setup: Setup) -> bool:
+    """Whether it has the same regressors and holidays, and no season that the data lack."""
+
+    def named(own: Spec) -> tuple[Any, ...]:
+        effects = [effect for effect in own.effects if not isinstance(effect, Season)]
+        return own.regressors, own.variance.non_negative, effects
+
+    seasons = {effect.period for effect in pool.spec.effects if isinstance(effect, Season)}
+    return named(pool.spec) == named(spec) and seasons <= set(setup.periods)
+
+
+def learn_effects(
+    sample: Batch, setup: Setup, holidays: Any, exposure: int | None, pretrained: Pool | None
+) -> Pool | None:
+    """The pretrained pool serves if it has seen more; each series departs from it as its data show.
+
+    The season is in the model only so that no regressor is credited with it.
+    """
     if holidays is None and len(sample.context.regressors) == (exposure is not None):
         return None
-    periods = setup.periods[
-        : 2 if setup.day_kinds > 1 else 1
-    ]  # a holiday must not pass for a weekend
+    # A holiday must not pass for a weekend.
+    periods = setup.periods[: 2 if setup.day_kinds > 1 else 1]
     period = [own for own in periods if sample.length.max() > 2 * own] or 1
     sample = _per_exposure(sample, setup.signed, exposure)
     learner = PooledLearner(effects_recipe(holidays, setup.signed, period))
-    return learn(learner, sample.context, [sample])
+    pool = learn(learner, sample.context, [sample])
+    if pretrained and _rows(pretrained) > _rows(pool) and _suits(pretrained, pool.spec, setup):
+        return pretrained
+    return pool
 
 
 def find_scaling(
@@ -71,7 +94,7 @@ def find_scaling(
     kept = [not isinstance(effect, Season) for effect in spec.effects]
     places = [place for place, keep in zip(spec.effect_slices, kept, strict=True) if keep]
     coef = np.hstack([fit.theta[:, place] for place in (spec.layout.regressors, *places)])
-    n_values = float((pool.totals or {}).get("rows", 0.0))
+    n_values = _rows(pool)
     n_coefs = np.count_nonzero(pool.theta[spec.layout.regressors])
     trust = n_values / max(n_values + _VALUES_PER_COEF * n_coefs, 1)
     return replace(

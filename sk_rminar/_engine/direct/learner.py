@@ -1,7 +1,7 @@
 """The learner of the direct forecaster: one round on a sample of the series, then each part alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,13 +103,14 @@ class DirectLearner(Learner):
         self.screen(panel)
         weights = self.pretrained or prior()
         for signed, sample in _samples(self.tally({}, panel.batch)).items():
-            weights = self._learn(sample, signed, weights).weights
+            lesson = self._learn(sample, signed, weights)
+            weights = replace(lesson.weights, effects=lesson.effects)
         return weights
 
     def _learn(self, sample: Batch, signed: bool, start: Weights) -> Lesson:
         setup = Setup(find_periods(self.sp, sample.context.calendar), signed)
         exposure, keys = self._exposure_column(sample.context), sample_keys(sample)
-        effects = learn_effects(sample, setup, self.holidays, exposure)
+        effects = learn_effects(sample, setup, self.holidays, exposure, start.effects)
         scaling = find_scaling(sample, signed, exposure, effects, self.n_jobs)
         filters = Filters.start(setup, scaling, keys, len(sample)).extended(sample)
         weights = train(start, filters, sample, self.n_jobs) if self.trains else start

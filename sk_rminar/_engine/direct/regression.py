@@ -9,6 +9,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._engine.direct.copula import Copula
+from sk_rminar._engine.fitting.pooling import Pool
 from sk_rminar._kernels import direct
 
 MAX_ROWS = 10_000
@@ -29,6 +30,7 @@ class Weights:
     matrix: Array  # by input and output; the last input is the constant 1
     copula: Copula
     n_values: int = 0  # that it has seen, beyond the simulated ones
+    effects: Pool | None = None  # of regressors and holidays, after pretraining
 
     @property
     def widened(self) -> Array:

@@ -30,6 +30,9 @@ _LEVELS = (
     + ["that of past cycles", "trend", "trend", "from the panel", "from the panel", "before zeros"]
     + ["from neighbours"]
 )
+# What those forecasts are where there is nothing to borrow from.
+_WITHOUT_NEIGHBOURS = {"from neighbours": "last few values"}
+_WITHOUT_PANEL = {"the panel's": "own", "from the panel": "long run"}
 _MAX_SERIES = 500  # that the table averages over
 _MAX_EFFECTS = 12  # shown; a country has three for each holiday
 
@@ -55,7 +58,13 @@ def weight_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
         _mean_weights(fit, batch, horizons).T, columns=[f"h={h}" for h in horizons]
     )
     groups = {"level": np.array(_LEVELS)[direct.KINDS], "season": np.array(_SHAPES)[direct.SHAPES]}
-    sums = {name: weights.groupby(own, sort=False).sum(min_count=1) for name, own in groups.items()}
+    absent = (_WITHOUT_NEIGHBOURS if batch.around is None else {}) | (
+        _WITHOUT_PANEL if fit.filters.n_series == 1 else {}
+    )
+    sums = {
+        name: weights.groupby(pd.Series(own).replace(absent), sort=False).sum(min_count=1)
+        for name, own in groups.items()
+    }
     return pd.concat(sums).round(2)
 
 
@@ -80,11 +89,14 @@ def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
     if exposure is not None:
         facts["Exposure"] = batch.context.regressors[exposure]
     effects = effect_table(fit, batch).median()
+    # A named holiday's coefficient is its difference from all holidays'.
+    for effect in fit.filters.scaling.holidays:
+        for name in (own for own in effect.names if "[" in own and effects[own]):
+            effects[name] += effects[name.partition("[")[0]]
     for name, coef in effects[effects.abs().rank(ascending=False) <= _MAX_EFFECTS].items():
         if coef:
-            facts[f"Effect of {name}"] = (
-                f"{coef:+.3g}" if setup.signed else f"x {np.exp(min(coef, 99)):.3g}"
-            )
+            size = f"{coef:+.3g}" if setup.signed else f"x {np.exp(min(coef, 99)):.3g}"
+            facts[f"Effect of {name}"] = size
     return facts
 
 

@@ -62,13 +62,15 @@ def errors_and_intervals(fitted: FittedPanel, series: object, level: float) -> t
     return errors, intervals(fit, batch, errors, level, pool)
 
 
-def _averaging_notes(fitted: FittedPanel, rows: Array | slice) -> list[str]:
+def _weighted(title: str, fitted: FittedPanel, rows: Array | slice) -> str:
     if not isinstance(fitted.members, Averaged):
-        return []
-    weight = fitted.members.weight[rows].mean()
-    return [
-        f"Forecasts give this model the weight {weight:.2f}, and the direct forecaster the rest."
-    ]
+        return title
+    return f"{title}: the recursive model, of weight {fitted.members.weight[rows].mean():.2f}"
+
+
+def _averaging_notes(fitted: FittedPanel) -> list[str]:
+    note = "The direct forecaster has the rest of the weight. See direct_forecaster_.summary()."
+    return [note] * isinstance(fitted.members, Averaged)
 
 
 def upper_facts(fitted: FittedPanel) -> dict[str, object]:
@@ -84,8 +86,10 @@ def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
     for member in recursive(fitted.members)[:1]:
         if exposure := member.fit.spec.regressors.exposure:
             facts["Exposure"] = exposure
-    notes = report.fit_notes(fitted.members, labels) + _averaging_notes(fitted, slice(None))
-    return Summary(title, spread, facts | upper_facts(fitted), notes)
+    notes = report.fit_notes(fitted.members, labels) + _averaging_notes(fitted)
+    return Summary(
+        _weighted(title, fitted, slice(None)), spread, facts | upper_facts(fitted), notes
+    )
 
 
 def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
@@ -113,7 +117,8 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
     if not (dynamics.log_link or dynamics.damped_trend or bounded) and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
-    notes = report.fit_notes([member], None) + _averaging_notes(fitted, member.rows)
+    notes = report.fit_notes([member], None) + _averaging_notes(fitted)
+    title = _weighted(title, fitted, member.rows)
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."

@@ -64,8 +64,15 @@ class AveragedPredictive(Predictive):
         return self.first.total().mixed_with(self.second.total(), self.weight)
 
     def paths(self, n_paths: int) -> Array:
-        """Path j takes the same side in every series, so that it stays one future of the panel."""
+        """Path j takes the same side in every series, so that it stays one future of the panel.
+
+        Only the second's paths move with other series, so the first's are put in their order.
+        """
         rng = np.random.default_rng([self.request.seed, 2])
         chance = (rng.permutation(n_paths) + rng.random()) / n_paths
         is_first = chance < self.weight[:, None, None]
-        return np.where(is_first, self.first.paths(n_paths), self.second.paths(n_paths))
+        first, second = self.first.paths(n_paths), self.second.paths(n_paths)
+        size = first.sum(axis=1)  # it also breaks ties, in an order that no other series shares
+        rank = np.lexsort((size, second.sum(axis=1))).argsort()
+        order = np.take_along_axis(size.argsort(), rank, axis=1)
+        return np.where(is_first, np.take_along_axis(first, order[:, None], axis=2), second)

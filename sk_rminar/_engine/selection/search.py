@@ -12,6 +12,7 @@ from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._engine.members import Record
 from sk_rminar._engine.prediction.predictive import Request
 from sk_rminar._engine.prediction.recursive import RecursivePredictive
+from sk_rminar._engine.prediction.repair import widening
 from sk_rminar._engine.prediction.uncertainty import SHORT_SERIES
 from sk_rminar._engine.recursive_learners import learner_for
 from sk_rminar._engine.report import explosive
@@ -28,6 +29,7 @@ STRONG_EVIDENCE = 3.0
 CLEAR_LEAD, POOLED_GAIN = 2.0, 0.015
 # What a parameter must add to the log-likelihood. Within that it is a near tie, and the simpler model wins.
 PRICE = 1.5
+_MAX_RESCALING = 10.0  # that forecasts need of a fixed variance, which is then no model of the data
 _MAX_GROWTH = 10.0  # of a forecast, over the largest value seen
 # Laws that need paths are compared on this many origins of a series, or of a whole panel.
 _LAW_ORIGINS, _POOLED_LAW_ORIGINS = 36, 300
@@ -164,6 +166,7 @@ class Search:
             values = np.abs(batch.values[ragged_range(batch.start, batch.length)])
             largest = np.fmax.reduceat(values, np.cumsum(batch.length) - batch.length)
             out |= ~(np.abs(ahead).max(axis=1) <= _MAX_GROWTH * largest)
+            out |= widening(final, batch, self.n_jobs) < 1 / _MAX_RESCALING
         return out
 
     def _best(
