@@ -12,6 +12,8 @@ CALENDARS = [(1,), (4,), (12,), DAILY, (52,), HOURLY] * 2 + [HALF_HOURLY]
 STEADY_SHARE, LINE_SHARE = 0.2, 0.1
 # Of slow panels with spare parts and the like, which fade more often than they grow; and with epidemics.
 ORDERS_SHARE, CONTAGION_SHARE = 0.17, 0.07
+LINKED_CONTAGION_SHARE = 0.3  # who names neighbours often has an epidemic
+STOCK_SHARE = 0.06  # of slow panels that count members, or all cases so far
 
 
 class Simulated(NamedTuple):
@@ -193,7 +195,7 @@ class Simulator:
         forcing = self.chance(0.7) * self.size(0.1, 0.6) * self.wave(self.period, 3)
         rate = self.size(0.5, 1.5) * np.exp(forcing + self.size(0.02, 0.2) * self.swing(0.9))
         links = np.full((n, n), 1 / n) if self.neighbours is None else self.neighbours
-        away, shape, delay = self.size(0.01, 0.4), self.size(1, 20), rng.uniform(0, 0.5)
+        away, shape, delay = self.size(0.03, 0.9), self.size(1, 20), rng.uniform(0, 0.5)
         waning, noise = self.size(0.005, 0.1), rng.gamma(shape, 1 / shape, rate.shape)
         y, infectious, immune = np.empty(rate.shape), np.zeros(n), np.zeros(n)
         for t in self.t:
@@ -219,11 +221,25 @@ class Simulator:
         sizes *= self.size(0.5, 10) * rng.lognormal(0, rng.random(), self.n)
         return np.ceil(count * sizes) if self.chance(0.7) else count.astype(float)
 
+    def stock(self) -> np.ndarray:
+        """The running sum of a net inflow, which changes slowly."""
+        rng, pace = self.rng, self.size(1, 300) * self.rng.lognormal(0, 0.7, self.n)
+        inflow = self.mix(lambda n: rng.normal(0.8, 0.7, n)) + self.size(0.02, 0.5) * self.swing(
+            0.95
+        )
+        inflow += self.size(0.01, 1) * rng.normal(size=inflow.shape)
+        total = np.cumsum(inflow, axis=0)
+        return np.round(pace * (total - total.min(axis=0) + self.size(3, 200)))
+
     def values(self) -> np.ndarray:
         if not self.within_day and self.chance(ORDERS_SHARE):
             return self.orders()
-        if not self.within_day and self.chance(CONTAGION_SHARE):
+        if not self.within_day and self.chance(
+            CONTAGION_SHARE if self.neighbours is None else LINKED_CONTAGION_SHARE
+        ):
             return self.contagion()
+        if self.period in (1, 4, 12) and self.chance(STOCK_SHARE):
+            return self.stock()
         rng, mean, kind = self.rng, self.mean(), self.rng.random()
         if kind < 0.1:  # a stock, which is less noisy than Poisson's law
             return np.round(mean)

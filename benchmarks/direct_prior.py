@@ -19,7 +19,12 @@ from sk_rminar._engine.direct.training import draw_cells, training_rows
 from sk_rminar._kernels import direct
 
 N_PANELS, ROWS_PER_PANEL = 10_000, 100
-STEPS, BATCH, RATE, PULL = 4000, 1024, 0.004, 1e-3
+STEPS, BATCH, RATE, PULL = (
+    2500,
+    1024,
+    0.004,
+    2e-4,
+)  # longer training fits the simulator, not real data
 # Real data differ from simulated ones. Noise in the inputs keeps the prior from leaning on fine differences.
 INPUT_NOISE = 0.35
 REACH, FAR_SHARE = 4, 0.5  # this share of the panels looks so many times further than a fit does

@@ -72,6 +72,15 @@ cdef void find_components(
         out[j].weight /= total
 
 
+cdef void limit_tail(const Row* row, Component* parts) noexcept nogil:
+    """The likelihood hardly sees the size of rare bursts, which would decide a calm series' variance."""
+    cdef double others = 0, least = 0.0 if row.is_signed else parts[<int> WIDE].mean
+    cdef Component* wide = parts + <int> WIDE
+    for j in range(N_COMPONENT):
+        others += parts[j].weight * parts[j].variance * (j != WIDE)
+    wide.variance = smaller(wide.variance, larger(row.tail_room * others / wide.weight, least))
+
+
 cdef inline Sloped log_rising(double y, double mean, double d) noexcept nogil:
     """The log of mean·(mean + d)·… with y terms; and the sum of 1 / (mean/d + j) over them."""
     cdef double shape = mean / d, product = 1, slope = 0

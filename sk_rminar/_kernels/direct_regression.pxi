@@ -73,6 +73,7 @@ cdef void forecast_row(const float* matrix, const Row* row, Component* out) noex
         fill(<double*> out, 3 * N_COMPONENT, NAN)
     else:
         find_components(row, weigh(matrix, row, &w), &w.outputs.law, out, unused)
+        limit_tail(row, out)
 
 
 cdef void weight_slopes(const Row* row, const Weighing* w, float by_gap, Outputs* out) noexcept nogil:

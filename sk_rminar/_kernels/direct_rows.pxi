@@ -78,6 +78,7 @@ cdef struct Row:
     double target
     float weight
     float is_signed
+    float tail_room  # the most variance that the wide component may add, over the others'
     float gap[N_FORECAST]  # each forecast less the blend, over the scale
     float traits[N_TRAIT][N_FORECAST]
     float inputs[N_INPUT]
@@ -85,7 +86,8 @@ cdef struct Row:
 
 ROW = np.dtype(
     [
-        ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"),
+        ("blend", "f8"), ("scale", "f8"), ("target", "f8"),
+        ("weight", "f4"), ("signed", "f4"), ("tail_room", "f4"),
         ("gap", "f4", N_FORECAST), ("traits", "f4", (N_TRAIT, N_FORECAST)), ("inputs", "f4", N_INPUT),
     ],
     align=True,
@@ -233,6 +235,11 @@ cdef void describe_agreement(const Row* row, Inputs* z) noexcept nogil:
     z.season_gain = row.traits[<int> FAR][FLAT * N_LIFE + 3] - row.traits[<int> FAR][BASE + 3]
 
 
+cdef inline double tail_room(double age, double heavy_tails) noexcept nogil:
+    """Little for a long record of errors as light-tailed as normal ones, whose ``heavy_tails`` is near 0."""
+    return (0.2 + 10 / age) * exp(8 * clip(heavy_tails - 0.1, 0, INPUT_LIMIT))
+
+
 cdef void fill_row(const Series* s, Setting setting, size t, Question q, Row* row) noexcept nogil:
     """From the state after position t. Before any value, the blend is NaN."""
     cdef Inputs z
@@ -247,5 +254,6 @@ cdef void fill_row(const Series* s, Setting setting, size t, Question q, Row* ro
     describe_agreement(row, &z)
     describe_spikes(s, &z)
     describe_others(s, q.panel, &z)
+    row.tail_room = tail_room(s.state.age, z.heavy_tails)
     for i in range(N_INPUT):
         row.inputs[i] = clip(inputs[i], -INPUT_LIMIT, INPUT_LIMIT) if fabs(inputs[i]) > 1e-12 else 0.0

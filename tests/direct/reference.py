@@ -263,6 +263,7 @@ class Filter:
             "gap": gap,
             "traits": traits,
             "inputs": np.clip(inputs, -5, 5),
+            "tail_room": (0.2 + 10 / self.age) * np.exp(8 * np.clip(inputs[15] - 0.1, 0, 5)),
         }
 
     def setting(self, h, n_series):
@@ -366,6 +367,12 @@ def components(matrix, rows):
     mean = (centre + 0.003) * np.where(u < 0, np.exp(u), 1 + u + u * u / 2)
     least = mean * np.where([True, True, False, False], 3 / (mean + 3), 1)
     return weights, mean, least + spread * ((mean + 0.05) / (blend + 0.05)) ** 1.5
+
+
+def with_limited_tail(rows, weights, mean, var):
+    most = rows["tail_room"] * np.delete(weights * var, 2, 1).sum(1) / weights[:, 2]
+    wide = np.minimum(var[:, 2], np.maximum(most, mean[:, 2] * (1 - rows["signed"])))
+    return weights, mean, np.column_stack([var[:, :2], wide, var[:, 3]])
 
 
 def log_likelihood(matrix, rows):

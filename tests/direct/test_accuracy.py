@@ -95,3 +95,9 @@ def test_the_script_learns_a_prior_like_the_shipped_one():
         for matrix in (prior().matrix, learn_prior(100, 400), learn_prior(1, 0))
     )
     assert shipped < quick < start - 0.05
+
+
+@pytest.mark.parametrize("mean", [50, 800])
+def test_rare_bursts_do_not_decide_the_variance_of_a_calm_series(mean):
+    y = pd.Series(np.random.default_rng(0).poisson(mean, 500))
+    assert 0.7 < DirectRMINARForecaster().fit(y).predict_var([1]).squeeze() / mean < 2

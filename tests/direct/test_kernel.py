@@ -64,7 +64,7 @@ def test_no_row_sees_past_its_origin(periods, signed):
 def test_components_equal_the_plain_regression(signed):
     rows, found = drawn_rows(signed), np.empty((300, direct.N_COMPONENTS, 3))
     direct.components(prior().matrix, rows, found)
-    expected = reference.components(prior().matrix, rows)
+    expected = reference.with_limited_tail(rows, *reference.components(prior().matrix, rows))
     assert_allclose(found, np.stack(expected, axis=-1), rtol=2e-4, atol=1e-4)
 
 

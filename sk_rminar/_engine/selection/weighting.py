@@ -9,7 +9,6 @@ from sk_rminar._data.batch import Batch, survey
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.selection.validation import cross_validate
 from sk_rminar._engine.selection.windows import Windows
-from sk_rminar._model.observations.base import AVERAGED_PATHS
 
 # What a recursive model is worth beside the direct forecaster before the windows have spoken.
 PRIOR_WEIGHT, _PRIOR_DEVIATION = 0.2, 0.4
@@ -22,6 +21,7 @@ _FAR_BEHIND = (
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
 _LEVELS = (np.arange(10) + 0.5) / 10  # each quantile stands for an equal share of its law
 _TOLERANCE = 0.01  # of a quantile, in standard deviations
+_PATHS = 100  # for each of hundreds of forecasts, of which ten quantiles are read
 _HELD_OUT = 1 / 3  # of each series
 _LEAST_LENGTH = 12
 _CASES, _FEWEST_ORIGINS, _MOST_ORIGINS = 600, 6, 300
@@ -76,7 +76,7 @@ class Holdout(NamedTuple):
         """By series, origin, step and level; NaN where there is no forecast."""
         n, _, n_origins = self.windows.origins.shape
         out = np.full((n, n_origins, len(self.windows.steps), len(_LEVELS)), np.nan)
-        for found in cross_validate(learner, self.batch, self.windows, max_paths=AVERAGED_PATHS):
+        for found in cross_validate(learner, self.batch, self.windows, max_paths=_PATHS):
             out[found.series, found.origin] = found.forecast.quantiles(_LEVELS, _TOLERANCE)
         return out
 

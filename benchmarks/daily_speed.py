@@ -1,0 +1,136 @@
+"""Daily sales from a long frame to a forecast frame, beside statsforecast and mlforecast.
+
+python -m benchmarks.daily_speed FOLDER [--only means quantiles auto full threads growth] [--scale 0.1]
+
+FOLDER is that of ``twenty_panels``. Its M5 items are repeated to size, each copy turned by some
+weeks, since simulated and real series stress different code.
+"""
+
+import argparse
+import resource
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks._data import LEVELS
+from benchmarks._timing import add_options, race, report, scaled
+from benchmarks.panel_speed import HORIZON, as_long, catalogue, ours, peak_memory, peer
+from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, panel
+
+LENGTH, FEW, ALL = 1_941, 6_000, 30_490
+COVERAGES = [20, 40, 60, 80]
+
+
+def sales(folder, n, length=LENGTH):
+    items = pd.read_csv(folder / "m5_tiny.csv.gz", index_col=0)
+    items = [
+        np.resize(own[: len(own) // 7 * 7], length) for own in (items[c].dropna() for c in items)
+    ]
+    turned = (np.roll(items[i % len(items)], 7 * (i // len(items))) for i in range(n))
+    return as_long(np.fromiter(turned, (np.float32, length), n))
+
+
+def both_kinds(folder, n):
+    yield f"{n:,} simulated series", catalogue(n, LENGTH)
+    yield f"{n:,} real series", sales(folder, n)
+
+
+def means(folder, scale):
+    from statsforecast.models import Naive
+
+    for n in (FEW, ALL):
+        for name, frame in both_kinds(folder, scaled(n, scale)):
+            seconds = race(ours=partial(ours, frame), naive=partial(peer, Naive(), frame))
+            report(f"Means, {name}", seconds["ours"], "Naive", seconds["naive"])
+
+
+def quantiles(folder, scale):
+    from statsforecast.models import Naive
+
+    for name, frame in both_kinds(folder, scaled(FEW, scale)):
+        naive = partial(peer, Naive(), frame, level=COVERAGES)
+        seconds = race(2, False, ours=partial(ours, frame, quantiles=LEVELS), naive=naive)
+        report(f"Nine quantiles, {name}", seconds["ours"], "Naive", seconds["naive"])
+
+
+def automatic(frame, horizon=HORIZON, kind=AutoRMINARForecaster, **options):
+    return panel.forecast(kind(**options), frame, horizon, quantiles=LEVELS)
+
+
+def boosted(frame):
+    """One model with the usual lags, and conformal intervals, which mlforecast gives from two more fits."""
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.lag_transforms import RollingMean
+    from mlforecast.utils import PredictionIntervals
+
+    model = MLForecast(
+        [LGBMRegressor(n_jobs=1, verbose=-1)],
+        "D",
+        lags=[1, 7, 14, 28],
+        lag_transforms={1: [RollingMean(7), RollingMean(28)]},
+        date_features=["dayofweek"],
+    )
+    model.fit(frame, prediction_intervals=PredictionIntervals(2, HORIZON))
+    return model.predict(HORIZON, level=COVERAGES)
+
+
+def auto(folder, scale):
+    from statsforecast.models import AutoETS
+
+    n, few = scaled(1_000, scale), scaled(30, scale)
+    frame = sales(folder, n)
+    ets = partial(peer, AutoETS(7), frame[: few * LENGTH], level=COVERAGES)
+    seconds = race(1, False, ours=partial(automatic, frame), ets=ets, trees=partial(boosted, frame))
+    report(f"Automatic, {n:,} series", seconds["ours"], "AutoETS", seconds["ets"] * n / few)
+    report(f"Automatic, {n:,} series", seconds["ours"], "LightGBM", seconds["trees"])
+
+
+def full(folder, scale):
+    """Run it alone: the peak is that of the whole process."""
+    frame, started = sales(folder, scaled(ALL, scale)), time.perf_counter()
+    automatic(frame)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"Automatic, all series: {time.perf_counter() - started:.0f} s, peak {peak:.2f} GiB")
+
+
+def threads(folder, scale):
+    frame = sales(folder, scaled(FEW, scale))
+    for name, run in {
+        "Nine quantiles": lambda jobs: ours(frame, jobs, quantiles=LEVELS),
+        "Automatic": lambda jobs: automatic(frame, n_jobs=jobs),
+    }.items():
+        seconds = race(1, False, one=partial(run, 1), two=partial(run, 2))
+        report(f"{name}, two threads", seconds["two"], "one", seconds["one"])
+
+
+def growth(folder, scale):
+    base = np.array([scaled(500, scale), 400, HORIZON])
+    for kind in (DirectRMINARForecaster, AutoRMINARForecaster):
+        costs = []
+        for n, length, horizon in [base, *(base * (1 + 9 * np.eye(3, dtype=int)))]:
+            run = partial(automatic, sales(folder, n, length), horizon, kind)
+            costs.append([race(1, False, run=run)["run"], peak_memory(run)])
+        ratios = np.divide(costs[1:], costs[0])
+        table = pd.DataFrame(ratios, ["series", "length", "horizon"], ["time", "memory"])
+        print(f"{kind.__name__}, with ten times the\n{table.round(1)}")
+
+
+def main():
+    studies = {study.__name__: study for study in (means, quantiles, auto, full, threads, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    args = add_options(parser, studies).parse_args()
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        for name in args.only:
+            studies[name](args.folder, args.scale)
+
+
+if __name__ == "__main__":
+    main()
