@@ -10,7 +10,7 @@ cdef double LEAST_MEAN = 0.003  # so that no count is impossible
 cdef double MEAN_WEIGHT = 0.5  # of a squared error: the likelihood alone leaves the wide component's mean too free
 cdef double MAX_SLOPE = 10.0  # no one row may throw the fit
 cdef double MAX_OUTPUT = 12.0  # in size, of a log weight, a shift or a log spread
-cdef double MAX_SPREAD = 8.0
+cdef double MAX_SPREAD = 8.0  # slopes ignore these two limits, so that an output beyond one can come back
 
 
 cdef struct LawOutputs:

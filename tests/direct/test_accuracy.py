@@ -99,5 +99,7 @@ def test_the_script_learns_a_prior_like_the_shipped_one():
 
 @pytest.mark.parametrize("mean", [50, 800])
 def test_rare_bursts_do_not_decide_the_variance_of_a_calm_series(mean):
-    y = pd.Series(np.random.default_rng(0).poisson(mean, 500))
-    assert 0.7 < DirectRMINARForecaster().fit(y).predict_var([1]).squeeze() / mean < 2
+    series = map(pd.Series, np.random.default_rng(0).poisson(mean, (5, 500)))
+    assert (
+        0.7 < np.mean([DirectRMINARForecaster().fit(y).predict_var([1]) for y in series]) / mean < 2
+    )

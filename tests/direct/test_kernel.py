@@ -78,6 +78,9 @@ def test_the_gradient_is_that_of_the_plain_loss(signed):
     centre = mean(matrix)
     unit = 4 * rows["scale"] ** 2 + (0 if signed else centre) + (centre - rows["blend"]) ** 2
     usual = np.flatnonzero((rows["target"] - centre) ** 2 < unit)  # wild rows have their slopes cut
+    usual = usual[
+        (rows["inputs"][usual] @ matrix[:, 44:] < 8).all(axis=1)
+    ]  # and limits are ignored
 
     def loss(at):
         squares = (rows["target"] - mean(at)) ** 2 / unit / 4

@@ -21,7 +21,7 @@ def shops(n, seed=0):
 
 @pytest.fixture(scope="module")
 def parts():
-    y = shops(1)[0][:40]
+    y = shops(1)[0][:60]
     auto = AutoRMINARForecaster().fit(y)
     weight = auto.weights_["recursive"]
     assert 0 < weight < 1

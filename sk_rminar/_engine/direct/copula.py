@@ -13,6 +13,7 @@ KINDS = ("wrong level", "random walk", "slow swing", "quick swing", "noise")
 _SLOW, _QUICK = 0.9, 0.5  # the swings' correlations from one step to the next
 _PRIOR_SHARES = (0.05, 0.1, 0.1, 0.1, 0.65)
 _PRIOR_PAIRS = 100.0  # what the shares so far are worth
+_LEAST_VARIANCE = 0.5  # of scores; with less the series is nearly constant, and says little
 _LEAST_LEVEL = 1e-4  # so that one wild error does not decide a correlation
 
 
@@ -62,6 +63,10 @@ class Copula:
 
     def taught(self, scores: Array, kept: Array, ahead: Array) -> Self:
         """From ``normal_scores`` by block, series and horizon, 0 where unknown; and the blocks' horizons."""
+        # Under a law that is too wide the scores vary less, which must not pass for weaker dependence.
+        scores = scores / np.sqrt(
+            np.clip((scores**2).sum() / max(kept.sum(), 1), _LEAST_VARIANCE, 1)
+        )
         own, across = [], []
         for values in (scores, kept):
             total = values.sum(axis=1)
@@ -75,6 +80,7 @@ class Copula:
         shares /= max(shares.sum(), 1)
         shares = np.append(shares, max(1 - shares.sum(), 0))
         common = _least_squares(basis.reshape(-1, len(KINDS)), across[0], across[1], self.common)
+        common[-1] += np.maximum(common - shares, 0)[:-1].sum()  # keeps the correlation at one step
         return type(self)(shares, np.minimum(common, shares))
 
     def scores(

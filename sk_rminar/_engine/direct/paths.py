@@ -53,7 +53,9 @@ def sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
 def even_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
     """The same for a sum's sake: evenly spaced quantiles where those are quick, for they vary less."""
     if (law.positive & law.whole & (law.mean + 10 * np.sqrt(law.var) < _SHORT_WALK)).all():
-        return law.quantiles((np.arange(n) + 0.5) / n)
+        draws = law.quantiles((np.arange(n) + 0.5) / n)
+        draws[:, -1] += np.rint(n * law.mean - draws.sum(axis=1)).clip(0)  # the tail's mean
+        return draws
     return sorted_draws(law, n, rng)
 
 
