@@ -64,7 +64,7 @@ def test_no_row_sees_past_its_origin(periods, signed):
 def test_components_equal_the_plain_regression(signed):
     rows, found = drawn_rows(signed), np.empty((300, direct.N_COMPONENTS, 3))
     direct.components(prior().matrix, rows, found)
-    expected = reference.components(prior().matrix, rows)
+    expected = reference.with_limited_tail(rows, *reference.components(prior().matrix, rows))
     assert_allclose(found, np.stack(expected, axis=-1), rtol=2e-4, atol=1e-4)
 
 
@@ -78,6 +78,9 @@ def test_the_gradient_is_that_of_the_plain_loss(signed):
     centre = mean(matrix)
     unit = 4 * rows["scale"] ** 2 + (0 if signed else centre) + (centre - rows["blend"]) ** 2
     usual = np.flatnonzero((rows["target"] - centre) ** 2 < unit)  # wild rows have their slopes cut
+    usual = usual[
+        (rows["inputs"][usual] @ matrix[:, 44:] < 8).all(axis=1)
+    ]  # and limits are ignored
 
     def loss(at):
         squares = (rows["target"] - mean(at)) ** 2 / unit / 4
