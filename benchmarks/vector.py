@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from benchmarks._timing import add_options, race, scaled
+from benchmarks._timing import add_options, scaled
 from sk_rminar import VectorRMINARForecaster, laws
 from sk_rminar.process import VectorRMINARProcess
 
@@ -21,39 +21,68 @@ LENGTH, HORIZON = 104, 4
 
 def lattice(n_series):
     """Rows of 25 or 100 series, each with up to four neighbours."""
-    width = min(25 if n_series <= 1000 else 100, n_series)
+    width = 100 if n_series > 1000 and n_series % 100 == 0 else min(25, n_series)
     along, across = (sparse.eye_array(n, k=1) for n in (width, n_series // width))
     half = sparse.kronsum(along, across)
     return sparse.csr_array(half + half.T)
 
 
-def costs(n_series):
+def cpu_seconds(run):
+    """The best of up to five runs, which stop after three seconds."""
+    times = []
+    while len(times) < 5 and sum(times) < 3:
+        started = time.process_time()
+        run()
+        times.append(time.process_time() - started)
+    return min(times)
+
+
+def peak_megabytes(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def costs(n_series, length=LENGTH, horizon=HORIZON, fits=True):
     links = lattice(n_series)
     process = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05))
-    y = pd.DataFrame(process.simulate(LENGTH, 0, burn_in=20))
-    model, fh = VectorRMINARForecaster(neighbours=links), np.arange(1, HORIZON + 1)
+    y = pd.DataFrame(process.simulate(length, 0, burn_in=20))
+    model, fh = VectorRMINARForecaster(neighbours=links), np.arange(1, horizon + 1)
     decaying = model.clone().set_params(decay="fit", max_order=3, pooling="global")
     work = {
         "fit": lambda: model.fit(y),
         "fit, with a decay": lambda: decaying.fit(y),
         "standard errors": lambda: model.summary(series=0),
+    }
+    if not fits:
+        work = {}
+        model.fit(y)
+    work |= {
         "means": lambda: model.predict(fh),
         "variances": lambda: model.predict_var(fh),
         "quantiles": lambda: model.predict_quantiles(fh),
     }
-    found = {"links": links.nnz} | race(1 if n_series > 1000 else 3, False, **work)
-    tracemalloc.start()
-    model.fit(y).predict_var(fh)
-    found["MB to fit, and for variances"] = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    return found
+    found = {("CPU seconds", name): cpu_seconds(run) for name, run in work.items()}
+    found |= {("peak MB", name): peak_megabytes(run) for name, run in work.items()}
+    return pd.Series(found)
 
 
 def speed(scale):
-    sizes = [scaled(size // 25, scale, 4) * 25 for size in (1000, 10_000)]
-    table = pd.DataFrame({size: costs(size) for size in sizes})
-    table["ratio"] = table.iloc[:, -1] / table.iloc[:, 0]
-    print(f"Seconds, for {LENGTH} times and {HORIZON} steps ahead\n{table.round(3).to_string()}")
+    """A base case, and then ten times its series, its length and its horizon."""
+    n = scaled(40, scale, 4) * 25
+    base = costs(n)
+    larger = {
+        "series": costs(10 * n),
+        "length": costs(n, length=10 * LENGTH),
+        "horizon": costs(n, horizon=10 * HORIZON, fits=False),
+    }
+    table = pd.DataFrame({"base": base})
+    for name, found in larger.items():
+        table[f"10 x {name}"], table[f"{name} ratio"] = found, found / base
+    print(f"Base: {n} series, {lattice(n).nnz} links, {LENGTH} times, {HORIZON} steps ahead")
+    print(table.round(3).to_string(na_rep=""), flush=True)
 
 
 def full(matrix, innovation, law=laws.poisson, common=None):
@@ -82,6 +111,7 @@ def designs():
 
     return {
         "counts": (full(light, laws.poisson(2)), 1000, {}, truth(2, 0.2, 0.4, 2, 0.2, 0.4)),
+        "short": (full(light, laws.poisson(2)), 200, {}, truth(2, 0.2, 0.4, 2, 0.2, 0.4)),
         "no mean": (full(heavy, laws.poisson(1)), 1000, {}, truth(1, 0.5, 0.6, 1, 0.5, 0.6)),
         "signed": (
             full([[0.3, 0.1], [-0.2, 0.2]], laws.skellam(2, 1), signed),
@@ -103,22 +133,27 @@ def replicate(process, length, options, truth, count):
     rows = []
     for values in process.simulate(length, 0, n_paths=count, burn_in=50):
         model = VectorRMINARForecaster(**options).fit(pd.DataFrame(values))
-        rows.append([table.iloc[-1][list(truth)] for table in (model.params_, model.stderr_)])
-    estimates, errors = np.transpose(rows, (1, 0, 2))
-    gaps = estimates - list(truth.values())
+        last, names = values.shape[1] - 1, list(truth)
+        ends = model.conf_int(series=last).loc[names]
+        rows.append(
+            [model.params_.loc[last, names], model.stderr_.loc[last, names], *ends.T.values]
+        )
+    (estimates, errors, lower, upper), true = np.transpose(rows, (1, 0, 2)), list(truth.values())
+    given = (~np.isnan(upper)).sum(axis=0)
     columns = {
         "truth": truth.values(),
-        "bias": gaps.mean(axis=0),
+        "bias": estimates.mean(axis=0) - true,
         "sd": estimates.std(axis=0),
         "se": np.nanmean(errors, axis=0),
-        "coverage": (np.abs(gaps) <= 1.96 * errors).mean(axis=0),
+        "coverage": ((lower <= true) & (true <= upper)).sum(axis=0) / given,
+        "withheld": 1 - given / count,
     }
     return pd.DataFrame(columns, list(truth))
 
 
 def monte_carlo(scale):
     for name, (process, length, *rest) in designs().items():
-        count, started = scaled(500 if length == 1000 else 200, scale), time.process_time()
+        count, started = scaled(200 if "neighbours" in rest[0] else 500, scale), time.process_time()
         table = replicate(process, length, *rest, count).round(3).to_string()
         seconds, radius = time.process_time() - started, process.moment_radius(1)
         print(
@@ -144,7 +179,30 @@ def causality(scale):
         )
 
 
-STUDIES = {"speed": speed, "monte_carlo": monte_carlo, "causality": causality}
+def brief(scale):
+    """How often the interval of an event without any effect holds 0, by the steps that it lasts."""
+    links, rows = lattice(25), {}
+    process = VectorRMINARProcess(
+        laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05), common=laws.nb2(2, 1)
+    )
+    pooled = {"neighbours": links, "pooling": "global", "shared_intercept": True}
+    for name, (process, options) in {
+        "two series": (full([[0.3, 0.1], [0.2, 0.4]], laws.poisson(4)), {}),
+        "25 with shared shocks": (process, pooled),
+    }.items():
+        samples, rows[name] = process.simulate(200, 0, n_paths=scaled(200, scale), burn_in=50), {}
+        for steps in (3, 5, 10, 20):
+            X = pd.DataFrame({"event": (np.arange(200) - 100) // steps == 0})
+            model = VectorRMINARForecaster(tol=0.01, **options)
+            ends = pd.DataFrame(
+                model.fit(pd.DataFrame(y), X).conf_int(series=1).loc["event"] for y in samples
+            ).dropna()
+            held = ((ends["lower"] <= 0) & (ends["upper"] >= 0)).mean()
+            rows[name][steps] = f"{held:.3f} of {len(ends)}"
+    print(pd.DataFrame(rows).T.to_string(), flush=True)
+
+
+STUDIES = {"speed": speed, "monte_carlo": monte_carlo, "causality": causality, "brief": brief}
 
 if __name__ == "__main__":
     args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()

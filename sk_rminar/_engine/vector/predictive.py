@@ -6,13 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sk_rminar._common import Array, check_cells, check_memory, ragged_range
 from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._engine.prediction.predictive import Predictive, Request, gather
-from sk_rminar._engine.vector.errors import error_steps, row_products
+from sk_rminar._engine.vector.errors import Step, Trace, error_steps
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.grid import Grid
 from sk_rminar._engine.vector.paths import condensed, path_steps
@@ -47,10 +46,21 @@ class Joint:
 
     def _wanted(self, steps: Iterator[Any]) -> Iterator[tuple[Any, tuple[Array, ...]]]:
         """Each step that some cell is at, with those cells."""
-        wanted = set(np.unique(self.times[self._ahead]).tolist())
-        for step in steps if wanted else ():
-            if step[0] in wanted:
-                yield step, np.nonzero((self.times == step[0]) & self._ahead)
+        for step in steps if self._end else ():
+            if len((cells := self._cells(step[0]))[0]):
+                yield step, cells
+
+    def _cells(self, time: int) -> tuple[Array, ...]:
+        """The series that have a cell at this time, and its column. A series has at most one."""
+        times, *cells = self._by_time
+        at = slice(*np.searchsorted(times, [time, time + 1]))
+        return tuple(part[at] for part in cells)
+
+    @cached_property
+    def _by_time(self) -> tuple[Array, ...]:
+        rows, columns = np.nonzero(self._ahead)
+        order = np.argsort(times := self.times[rows, columns], kind="stable")
+        return times[order], rows[order], columns[order]
 
     def _in_sample(self, which: int) -> Array:
         out = np.full(self.times.shape, np.nan)
@@ -67,42 +77,50 @@ class Joint:
             out[cells] = values[cells[0], 0]
         return out
 
-    def _errors(self) -> Iterator[tuple[Any, tuple[Array, ...]]]:
-        return self._wanted(error_steps(self.run, self.origin, self._end))
+    def _errors(self) -> Iterator[tuple[Step, Array]]:
+        """Every step, with the column of each series' cell at it, or -1."""
+        for step in error_steps(self.run, self.origin, self._end) if self._end else ():
+            (rows, columns), column = self._cells(step.time), np.full(len(self.times), -1)
+            column[rows] = columns
+            yield step, column
 
     @cached_property
     def var(self) -> Array:
         out = self._in_sample(1)
-        for step, cells in self._errors():
-            out[cells] = step.var[cells[0]]
+        for step, column in self._errors():
+            out[column >= 0, column[column >= 0]] = step.var[column >= 0]
         return out
 
-    def _errors_by_column(self) -> list[Any]:
-        """For each column of ``times``, the errors of all series."""
-        found: list[Any] = [0] * self.times.shape[1]
-        for step, (rows, columns) in self._errors():
-            if not sparse.issparse(step.error):
-                check_memory(
-                    8.0 * step.error.size * sum(map(np.isscalar, found)), "The covariances"
-                )
-            for column in np.unique(columns).tolist():
-                chosen = np.bincount(rows[columns == column], minlength=len(self.times))
-                found[column] = found[column] + sparse.diags_array(1.0 * chosen) @ step.error
-        return [np.zeros((len(self.times), 1)) if np.isscalar(e) else e for e in found]
-
     def covariances(self) -> Array:
-        errors = self._errors_by_column()
-        out = np.empty((*self.times.shape, len(errors)))
-        for a, b in zip(*np.tril_indices(len(errors)), strict=True):
-            out[:, a, b] = out[:, b, a] = row_products(errors[a], errors[b])
+        """By series, the covariance matrix of its steps."""
+        out = np.zeros((*self.times.shape, self.times.shape[1]))
+        traces: list[tuple[Trace, Array]] = []
+        for step, column in self._errors():
+            traces = [(trace.moved(step), earlier) for trace, earlier in traces]
+            if (column >= 0).any():
+                traces.append((Trace.of(step, column >= 0), column))
+                check_memory(12.0 * sum(trace.own.size for trace, _ in traces), "The covariances")
+                for trace, earlier in traces:
+                    rows = np.flatnonzero((column >= 0) & (earlier >= 0))
+                    a, b = column[rows], earlier[rows]
+                    out[rows, a, b] = out[rows, b, a] = trace.with_errors(step)[rows]
         return np.where(self._empty[..., None], np.nan, out)
 
     def cross_covariances(self) -> Array:
-        """By step, the covariance matrix of the series."""
-        check_cells(float(self.times.size) * len(self.times), "The covariances", 24)
-        products = (error @ error.T for error in self._errors_by_column())
-        out = np.array([p.toarray() if sparse.issparse(p) else p for p in products])
+        """By step, the covariance matrix of the series, which must all be at the same times."""
+        n, width = self.times.shape
+        check_cells(float(width) * n * n, "The covariances", 24)
+        out = np.zeros((width, n, n))
+        for step, column in self._errors():
+            if (column >= 0).any():
+                out[column.max()] = step.between_series()
         return np.where(self._empty | self._empty.T, np.nan, out)
+
+    def _total_var(self) -> Array:
+        total = None
+        for step, column in self._errors():
+            total = Trace.of(step, column >= 0, total and total.moved(step))
+        return np.zeros(len(self.times)) if total is None else total.var
 
     def _draws(self, n_paths: int) -> Iterator[tuple[Any, tuple[Array, ...]]]:
         return self._wanted(path_steps(self.run, self.origin, self._end, n_paths, self.seed))
@@ -147,11 +165,7 @@ class Joint:
         fit, n = self.run.fit, len(self.times)
         if self.times.shape[1] == 1:
             return self.law()
-        error: Any = 0
-        for step, (rows, _) in self._errors():
-            error = error + sparse.diags_array(1.0 * np.bincount(rows, minlength=n)) @ step.error
-        mean = self.mean.sum(axis=1)
-        var = mean * 0 if np.isscalar(error) else row_products(error, error)
+        mean, var = self.mean.sum(axis=1), self._total_var()
         sums = np.zeros((n, int(np.clip(_TOTAL_CELLS // n, AVERAGED_PATHS, COUNTED_PATHS))))
         for step, (rows, _) in self._draws(sums.shape[1]):
             sums[rows] += step.values[rows]
