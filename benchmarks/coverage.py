@@ -81,6 +81,7 @@ def variance_cases():
     yield "Geometric inputs", RMINARForecaster(), geometric, [6, 0.39]
     process = INGARCHProcess(3, [0.3], [0.3], dispersion=0.3)
     yield "INGARCH dispersion", INGARCHForecaster(family="negbin"), process, [0.3]
+    yield "The same by likelihood", INGARCHForecaster(family="negbin", method="ml"), process, [0.3]
     process = INARProcess([0.5], laws.nb2(3, 2))
     yield "INAR dispersion", INARForecaster(innovation="negbin"), process, [0.5]
 

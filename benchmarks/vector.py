@@ -182,13 +182,13 @@ def causality(scale):
 def brief(scale):
     """How often the interval of an event without any effect holds 0, by the steps that it lasts."""
     links, rows = lattice(25), {}
-    process = VectorRMINARProcess(
+    shocked = VectorRMINARProcess(
         laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05), common=laws.nb2(2, 1)
     )
     pooled = {"neighbours": links, "pooling": "global", "shared_intercept": True}
     for name, (process, options) in {
         "two series": (full([[0.3, 0.1], [0.2, 0.4]], laws.poisson(4)), {}),
-        "25 with shared shocks": (process, pooled),
+        "25 with shared shocks": (shocked, pooled),
     }.items():
         samples, rows[name] = process.simulate(200, 0, n_paths=scaled(200, scale), burn_in=50), {}
         for steps in (3, 5, 10, 20):
@@ -202,7 +202,22 @@ def brief(scale):
     print(pd.DataFrame(rows).T.to_string(), flush=True)
 
 
-STUDIES = {"speed": speed, "monte_carlo": monte_carlo, "causality": causality, "brief": brief}
+def partial(scale):
+    """Coverage over series whose coefficients differ, under the default partial pooling."""
+    rng, links, held = np.random.default_rng(0), lattice(50), []
+    for _ in range(scaled(20, scale)):
+        own, others = rng.uniform(0.1, 0.5, 50), rng.uniform(0.02, 0.08, 50)
+        inputs = [[[laws.poisson(mean) for mean in means]] for means in (own, others)]
+        process = VectorRMINARProcess(inputs[0], laws.poisson(3), links, inputs[1])
+        y = pd.DataFrame(process.simulate(200, rng, burn_in=50))
+        model = VectorRMINARForecaster(neighbours=links).fit(y)
+        truth = {"intercept": 3, "lag1": own, "lag1_neighbours": others}
+        truth = pd.DataFrame(truth | {"lag1_var": own, "lag1_neighbours_var": others})
+        held.append((model.params_ - truth).abs().le(1.96 * model.stderr_)[truth.columns].mean())
+    print(pd.DataFrame(held).mean().round(3).to_string(), flush=True)
+
+
+STUDIES = {study.__name__: study for study in (speed, monte_carlo, partial, causality, brief)}
 
 if __name__ == "__main__":
     args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()

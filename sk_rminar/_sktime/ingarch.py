@@ -35,7 +35,8 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         Whether regressors stay out of the feedback from the mean, so that their effect returns
         through the observations alone; or the columns of ``X`` that do.
     harmonics : int or list of int, optional
-        As in :class:`RMINARForecaster`.
+        The sine and cosine pairs in each season of ``sp``, as in :class:`RMINARForecaster`. Without
+        ``sp`` there is no season.
     method : {"qml", "ml"}, default "qml"
         The quasi-likelihood, or the family's full likelihood in all the parameters together.
         "ml" needs counts.

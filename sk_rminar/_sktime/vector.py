@@ -30,6 +30,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
     neighbours : pandas.DataFrame, array or SciPy sparse matrix, optional
         Square; entry (i, j) is the weight of series j on series i. A frame, dense or sparse, is
         matched by label, and anything else is in the order of the series. The diagonal is not used.
+        For a matrix of neighbourhood orders, pass ``orders == 1``.
     q : int or list of int, default 0
         The order, or lags, of feedback from a series' own conditional mean.
     variance : str, default "free"
@@ -63,7 +64,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
     sp : float, list of float or "auto", default 1
         The seasonal period, or several, as for :class:`RMINARForecaster`.
     harmonics : int, list of int or dict, optional
-        The sine and cosine pairs in each season, by default 6; or a dict with a number for each series.
+        The sine and cosine pairs in each season, by default 6; or a dict with a number for each
+        series. It needs ``sp``.
     trend : {None, "linear"}, default None
         "linear" is a fixed term in time, whose coefficient on counts is a growth rate per step.
     holidays : str, dates or pandas.DataFrame, optional
@@ -87,6 +89,19 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         Threads for reading the data. The series are fitted together, on one thread.
     random_state : int, optional
         The seed of simulated paths. They are repeatable without one too.
+
+    Attributes
+    ----------
+    params_, stderr_ : pandas.DataFrame
+        A row for each series' equation. ``lag1[a]`` is the effect of series a one step later.
+    coef_, coef_var_ : array, or list of SciPy sparse arrays
+        By lag, the means and variances of the coefficients; entry (i, j) acts from j on i.
+    intercept_, intercept_var_ : numpy.ndarray
+        By series.
+    shock_correlation_ : pandas.DataFrame
+        Between the series, at one time.
+    log_likelihood_, aic_, bic_ : float
+        Of all the series together.
 
     Examples
     --------

@@ -8,9 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_number, check_whole
+from sk_rminar._engine.inference.diagnostics import diagnose
 from sk_rminar._engine.inference.hypotheses import HypothesisResult
 from sk_rminar._engine.inference.summary import Summary
 from sk_rminar._engine.vector import implied
+from sk_rminar._engine.vector.causality import causality
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.grid import Grid
 from sk_rminar._engine.vector.inference import Inference
@@ -115,11 +117,60 @@ class VectorResultsMixin(ResultsMixin):
         """The Bayesian information criterion."""
         return self._inference().criteria["bic"]
 
+    def _row(self, series: Any) -> int:
+        """If all series share every parameter, none need be named."""
+        sharings = self._vector.of_mean, self._vector.of_variance
+        if series is None and not any(sharing.own.any() for sharing in sharings):
+            return int(sharings[0].active.sum(axis=1).argmax())
+        return self._fitted.position(series)
+
     def conf_int(self, level: float = 0.95, series: Any = None) -> pd.DataFrame:
-        """Normal intervals of the named series' parameters, cut at 0 where that is their bound."""
-        level, row = check_number("level", level, 1e-9, 1 - 1e-9), self._fitted.position(series)
-        table = estimates(self._vector, self._errors(), row, self._fitted.panel.labels, level)
+        """Confidence intervals of one series' parameters, cut at 0 where that is their bound.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        series : label, optional
+            The series. It can be left out if all series share every parameter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``lower`` and ``upper``. The interval of a series' own variance parameter
+            reaches further above the estimate than below it.
+        """
+        level, row = check_number("level", level, 1e-9, 1 - 1e-9), self._row(series)
+        table = estimates(self._inference(), self._errors(), row, self._fitted.panel.labels, level)
         return table[["lower", "upper"]]
+
+    def cov_params(self, series: Any = None) -> pd.DataFrame:
+        """The covariance matrix of one series' parameters, named as in :meth:`conf_int`."""
+        fit, row = self._vector, self._row(series)
+        has = np.flatnonzero(np.r_[fit.of_mean.active[row], fit.of_variance.active[row]])
+        names = [fit.spec.label(fit.spec.names[k], row, self._fitted.panel.labels) for k in has]
+        influence = self._inference().influence[row, has]
+        return pd.DataFrame(influence @ influence.T, names, names)
+
+    def diagnostics(self, lags: int = 10, series: Any = None) -> Any:
+        """Residual summaries, Ljung-Box tests and tail indices, of the one-step forecasts.
+
+        Parameters
+        ----------
+        lags : int
+            The lags in the tests of the Pearson residuals and of their squares.
+        series : label, optional
+            One series. Without it there is a row for each.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            As from :meth:`RMINARForecaster.diagnostics`, without ``tail_index_model``.
+        """
+        lags, spec = check_whole("lags", lags, 1, 10_000), self._vector.spec
+        labels, own = self._fitted.panel.labels, len(spec.lags) + len(spec.feedback)
+        table = diagnose(self._inference().one_step, len(labels), lags, own).set_axis(labels)
+        return table if series is None else table.iloc[self._fitted.position(series)].rename(None)
 
     def summary(self, series: Any = None) -> Summary:
         """Estimates, errors and intervals of all series or the named one, as text or in a notebook."""
@@ -156,7 +207,7 @@ class VectorResultsMixin(ResultsMixin):
             raise ValueError("cause and effect must each name a series, and different ones.")
         if not self._vector.spec.lags:
             raise ValueError("With p=0 no series reads the past. Fit with p=1 or more.")
-        found = self._inference().causality(causes, effects)
+        found = causality(self._inference(), causes, effects)
         return HypothesisResult(*found, f"{cause!r} does not drive {effect!r}")
 
     def impulse_response(self, n_steps: int, series: Any = None) -> pd.DataFrame:

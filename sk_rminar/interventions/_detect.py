@@ -23,6 +23,8 @@ from sk_rminar.interventions._subject import Intervention, Subject, kind_of, rea
 # the false alarms about equally.
 _YARDSTICK = 0.9
 _REVISED_STEPS = 5  # further away, a find would move to another event
+_SHORTLIST = 20  # times of each kind that are refitted; the scores rank them well enough for that
+_CLEAR_GAIN = 1.92  # in log-likelihood: half the 95% quantile of a chi-square of one degree
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,11 +115,23 @@ def _grid(subject: Subject, places: Array, deltas: Array) -> Candidates:
     )
 
 
-def _chosen(subject: Subject, tried: Candidates, at: int, score: float) -> Intervention:
-    """Where a coefficient cannot be negative, a drop needs a negative regressor."""
-    spec = subject.fit.spec
-    is_drop = score < 0 and spec.regressors.inner and not spec.dynamics.log_link
-    return Intervention(int(tried.places[at]), float(tried.deltas[at]), -1.0 if is_drop else 1.0)
+def _best_of(subject: Subject, places: Array, deltas: Array) -> Intervention:
+    """The candidate with the largest score, as in tscount, unless another's refit is clearly better.
+
+    A score holds only near the fit, which a large intervention has distorted.
+    """
+    spec, tried = subject.fit.spec, _grid(subject, places, deltas)
+    scores = np.nan_to_num(loss_scores(subject.fit, subject.batch, tried))
+    ranks = np.argsort(-np.abs(scores).reshape(len(deltas), -1), kind="stable")[:, :_SHORTLIST]
+    chosen = (ranks + len(places) * np.arange(len(deltas))[:, None]).ravel()
+    # Where a coefficient cannot be negative, a drop needs a negative regressor.
+    is_drop = (scores < 0) & (spec.regressors.inner and not spec.dynamics.log_link)
+    shortlist = [
+        Intervention(int(tried.places[at]), float(tried.deltas[at]), -1.0 if is_drop[at] else 1.0)
+        for at in chosen
+    ]
+    found, top = subject.likelihoods(shortlist), int(np.abs(scores[chosen]).argmax())
+    return shortlist[int(found.argmax()) if found.max() > found[top] + _CLEAR_GAIN else top]
 
 
 def _search(
@@ -142,14 +156,12 @@ def _search(
     yardstick = np.maximum(np.quantile(largest, _YARDSTICK, axis=0), 1e-300)
     simulated = np.sort((largest[1:] / yardstick).max(axis=1))
     pvalues = bootstrap_pvalue(largest[0] / yardstick, simulated)
-    # Of the kinds that are significant, the one with the largest statistic explains the data best.
-    kind = int(np.argmax(np.where(pvalues <= max(level, pvalues.min()), largest[0], -1.0)))
     needed = np.r_[simulated, np.inf][len(simulated) - int(level * (len(simulated) + 1) + 1e-9)]
-    # Its time is the significant one that the fit gains most from.
-    is_open = scores[0, kind] ** 2 >= min(needed * yardstick[kind], largest[0, kind])
-    own = _grid(subject, places[is_open], deltas[[kind]])
-    gains = loss_scores(subject.fit, subject.batch, own)
-    best = _chosen(subject, own, at := int(np.abs(gains).argmax()), gains[at])
+    kind, significant = int(pvalues.argmin()), pvalues <= level
+    best = Intervention(int(places[np.abs(scores[0, kind]).argmax()]), float(deltas[kind]))
+    if significant.any():
+        best = _best_of(subject, places, deltas[significant])
+        kind = int(np.searchsorted(deltas, best.delta))
     return _Search(scores[0] ** 2, needed * yardstick, best, largest[0, kind], pvalues[kind])
 
 
@@ -175,10 +187,10 @@ def detect(
     """Find spikes, fading shifts and steps at unknown times, one after another until none is left.
 
     Each search takes the largest score statistic over all times and kinds. Its p-value comes from
-    the same search on series simulated from the fit. If it is significant, the model is refitted
-    with that intervention as a regressor, and searched again. Earlier finds are revised beside each new
-    one, and dropped at the end if they have become needless. The forecaster is not changed, and its
-    ``random_state`` decides the simulations.
+    the same search on series simulated from the fit. If it is significant, that intervention joins
+    the model as a regressor, or a rival whose refit is clearly likelier does, and the search runs
+    again. Earlier finds are revised beside each new one, and dropped at the end if they have become
+    needless. The forecaster is not changed, and its ``random_state`` decides the simulations.
 
     Parameters
     ----------
@@ -222,7 +234,8 @@ def detect(
     )
     if level * (n_boot + 1) < 1 - 1e-9:
         raise ValueError(
-            f"With n_boot={n_boot} no p-value can reach level={level}. Use n_boot of at least {np.ceil(1 / level - 1):.0f}."
+            f"With n_boot={n_boot} no p-value can reach level={level}. "
+            f"Use n_boot of at least {np.ceil(1 / level - 1):.0f}."
         )
     most = check_whole("max_interventions", max_interventions, 1, MAX_TERMS)
     places, deltas = _places(subject, times), np.unique(read_deltas(delta))
@@ -240,7 +253,7 @@ def detect(
             f"The search stopped after {len(finds)} interventions, with more still significant. Raise "
             "max_interventions, or check the model: with too small a variance, noise looks like spikes."
         )
-    if len(kept := _still_needed(first, finds, deltas)) < len(finds):
+    if len(kept := _still_needed(first, finds, places, deltas)) < len(finds):
         subject = first.with_interventions(_found(kept))
     kinds = pd.Index(deltas, name="delta")
     before, after = (run_filter(one.fit, one.batch).mean for one in (first, subject))
@@ -269,23 +282,24 @@ def _revised(first: Subject, finds: list[_Search], places: Array, deltas: Array)
     for k in range(len(finds) - 1):
         rest, old = _without(first, finds, k), finds[k].best
         if rest.fit.modelled[0]:
-            tried = _grid(first, places[np.abs(places - old.place) <= _REVISED_STEPS], deltas)
-            scores = loss_scores(rest.fit, rest.batch, tried)
-            at = int(np.abs(scores).argmax())
-            finds[k] = finds[k]._replace(best=_chosen(first, tried, at, scores[at]))
+            near = places[np.abs(places - old.place) <= _REVISED_STEPS]
+            finds[k] = finds[k]._replace(best=_best_of(rest, near, deltas))
     return finds
 
 
-def _still_needed(first: Subject, finds: list[_Search], deltas: Array) -> list[_Search]:
-    """An early find may only have stood in for later ones. Each must pass its threshold beside the others."""
+def _still_needed(
+    first: Subject, finds: list[_Search], places: Array, deltas: Array
+) -> list[_Search]:
+    """An early find may only have stood in for later ones. Without it, and beside the others,
+    its kind must pass the threshold again."""
 
     def margin(k: int) -> float:
         rest, own = _without(first, finds, k), finds[k].best
         if not rest.fit.modelled[0]:
             return np.inf
-        tried = _grid(first, np.array([own.place]), np.array([own.delta]))
+        tried = _grid(first, places, np.array([own.delta]))
         threshold = finds[k].thresholds[np.searchsorted(deltas, own.delta)]
-        return scaled_scores(rest.fit, rest.batch, tried)[0, 0] ** 2 / threshold
+        return (scaled_scores(rest.fit, rest.batch, tried)[0] ** 2).max() / threshold
 
     while len(finds) > 1 and min(margins := [margin(k) for k in range(len(finds) - 1)]) < 1:
         finds = [find for k, find in enumerate(finds) if k != np.argmin(margins)]

@@ -79,7 +79,8 @@ def score_test(
         for time, decay in zip(subject.times[places], tried.deltas, strict=True)
     )
     statistic = float(joint_statistics(subject.fit, subject.batch, tried)[0])
-    if np.isnan(statistic):
+    # A step at the first value is the intercept, but for the means before the sample.
+    if np.isnan(statistic) or ((places == 0) & (tried.deltas == 1)).any():
         raise ValueError(
             f"A {named} cannot be tested: it is repeated, or the model already has it, or the fit uses "
             "no value that it would change. Leave it out."

@@ -11,6 +11,8 @@ from sk_rminar._common import MAX_VALUE, Array, check_cells, check_number, check
 from sk_rminar._data.batch import Batch, fingerprints
 from sk_rminar._engine.fitting.fitted import Fitted
 from sk_rminar._engine.fitting.local import finish
+from sk_rminar._engine.fitting.sample import run_filter
+from sk_rminar._engine.inference.diagnostics import likelihood
 from sk_rminar._engine.members import Member, forecast
 from sk_rminar._engine.prediction.predictive import Request
 from sk_rminar._engine.recursive_learners import estimate
@@ -19,6 +21,11 @@ from sk_rminar._model.families import Model
 from sk_rminar._model.observations import Moment
 from sk_rminar._model.spec import Spec
 from sk_rminar._sktime.results import ResultsMixin, fitted_panel_of
+from sk_rminar._sktime.vector_results import VectorResultsMixin
+from sk_rminar._warnings import warn
+
+# Chance seldom takes the mean squared Pearson residual of so many rows below this.
+_FEWEST_ROWS, _LEAST_PEARSON = 30, 0.5
 
 
 class Intervention(NamedTuple):
@@ -61,6 +68,11 @@ class Subject:
             )
         check_option("external", external, (None, False, True))
         fitted = fitted_panel_of(forecaster)
+        if isinstance(forecaster, VectorResultsMixin):
+            raise TypeError(
+                "Interventions are tested in a model of one series. Fit INGARCHForecaster or "
+                "RMINARForecaster to that series, with the lags of the others as regressors."
+            )
         fit, batch = fitted.one(series)
         batch = Batch.join([fit.trim(batch)])
         fit = replace(fit, skip=0 * fit.skip, length=batch.length)
@@ -71,6 +83,7 @@ class Subject:
                 f"This series has no model to test against ({REASONS[fit.status[0]]}). Use another series, "
                 "or a simpler model."
             )
+        _warn_if_too_wide(fit, batch)
         if external is None:
             external = getattr(forecaster, "external", False) is True
         return cls(fit, batch, bool(external), forecaster.n_jobs, fitted.seed)
@@ -129,6 +142,22 @@ class Subject:
         batch = replace(self.batch, exog=exog, context=context)
         return replace(self, fit=estimate(Model(spec, self.fit.method), batch), batch=batch)
 
+    def likelihoods(self, tried: Sequence[Intervention]) -> Array:
+        """Of a refit with each of these alone; -inf where there is no such fit."""
+        spec, n = _with_regressors(self.fit.spec, 1, self.external), len(self)
+        old = self.batch.exog if self.batch.exog.size else np.empty((n, 0))
+        check_cells(float(len(tried)) * n * (old.shape[1] + 1), "The refits")
+        added = np.concatenate([one.column(np.arange(n)) for one in tried])
+        batch = replace(
+            self.batch.take(np.zeros(len(tried), np.int64)),
+            exog=np.column_stack([np.tile(old, (len(tried), 1)), added]),
+            exog_start=np.arange(len(tried)) * n,
+            context=self.batch.context._replace(regressors=spec.regressors.labels),
+        )
+        fit = estimate(Model(spec, self.fit.method), batch, self.n_jobs)
+        found = likelihood(fit, batch, self.n_jobs)["log_likelihood"].to_numpy()
+        return np.where(fit.modelled & ~np.isnan(found), found, -np.inf)
+
     def replicates(self, n_boot: int, turn: int = 0) -> tuple[Fitted, Batch]:
         """Fits to series drawn from this one's fit, with its first values, regressors and gaps."""
         check_cells(float(n_boot) * len(self), "The simulated series")
@@ -165,6 +194,18 @@ class Subject:
         if spec.observation.is_fitted:
             spec = replace(spec, observation=Moment())
         return replace(self.fit, spec=spec, method=method, length=None, law_statistics=None)
+
+
+def _warn_if_too_wide(fit: Fitted, batch: Batch) -> None:
+    seen = run_filter(fit, batch)
+    if seen.used.sum() < _FEWEST_ROWS or not fit.spec.is_plain_law:
+        return
+    if 0 < (pearson := np.mean(seen.pearson[seen.used] ** 2)) < _LEAST_PEARSON:
+        warn(
+            f"The model's variance is {1 / pearson:.1f} times that of its residuals, so the test will "
+            "miss most interventions. Use a model with a free variance, such as "
+            "INGARCHForecaster(family='negbin') or RMINARForecaster(variance='level')."
+        )
 
 
 def _with_regressors(spec: Spec, count: int, external: bool) -> Spec:

@@ -1,11 +1,6 @@
 """The vector RMINAR process."""
 
-import math
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import combinations_with_replacement
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -17,11 +12,10 @@ from sk_rminar._common import (
     MAX_PATHS,
     Array,
     check_cells,
-    check_lags,
     check_whole,
 )
-from sk_rminar.process._operators import check_law
 from sk_rminar.process._rminar import Stationarity, _raw_moments, stationarity_of
+from sk_rminar.process._vector_inputs import Draws, for_each_series, read_terms
 from sk_rminar.process._vector_moments import (
     STABLE,
     Matrix,
@@ -29,78 +23,10 @@ from sk_rminar.process._vector_moments import (
     companion,
     spectral_radius,
 )
+from sk_rminar.process._vector_powers import check_monomials, moment_matrix
 
-_DRAWS_AT_ONCE = 1_000_000
 _INT64_LIMIT = 2.0**63 - 2.0**20  # short of int64 by more than the rounding error of a sum
-_MAX_MONOMIALS = 1000
 _LYAPUNOV_STEPS, _LYAPUNOV_DRAWS = (500, 10_000), 20_000_000
-
-Polynomial = dict[tuple[int, ...], float]  # from the sorted variables of a monomial to its weight
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
-
-
-def _is_absent(law: Any) -> bool:
-    return law is None or (isinstance(law, Number) and law == 0)
-
-
-def _each(name: str, laws: Any, n: int) -> list[Any]:
-    """One law for each series, from a list or from one law for all."""
-    if not _is_list(laws):
-        return [laws] * n
-    if len(laws) != n:
-        raise ValueError(
-            f"{name} has {len(laws)} entries, but there are {n} series. Give one each."
-        )
-    return list(laws)
-
-
-def _by_lag(name: str, given: Any) -> dict[int, Any]:
-    if not isinstance(given, Mapping):
-        given = dict(enumerate(given if _is_list(given) else [given], 1))
-    return {lag: given[lag] for lag in check_lags(name, list(given))}
-
-
-def _whole_weights(neighbours: Any) -> Matrix:
-    weights = Matrix(neighbours if sparse.issparse(neighbours) else np.asarray(neighbours, float))
-    if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
-        raise ValueError(f"neighbours has the shape {weights.shape}, but must be square.")
-    values = weights.data.astype(float)
-    if not ((values >= 0) & (values < 2**31) & (values == np.floor(values))).all():
-        raise ValueError(
-            "neighbours must hold whole numbers that are not negative, or the series would not be "
-            "whole. Use 0 and 1, and a smaller mean in neighbour_coefs."
-        )
-    weights = weights.astype(np.int64)
-    return Matrix(weights - sparse.diags_array(weights.diagonal(), dtype=np.int64))
-
-
-class _Draws:
-    """A list of independent laws. Those that are one object are drawn together."""
-
-    def __init__(self, laws: list[Any], name: str) -> None:
-        places = defaultdict(list)
-        for place, law in enumerate(laws):
-            places[id(law)].append(place)
-        self.laws = laws
-        self.groups = [(check_law(name, laws[at[0]]), np.array(at)) for at in places.values()]
-
-    def each(self, ask: Any) -> Array:
-        out = np.zeros(len(self.laws))
-        for law, places in self.groups:
-            out[places] = ask(law)
-        return out
-
-    def stream(self, length: int, n_paths: int, rng: np.random.Generator) -> Iterator[Array]:
-        """For each step, draws by law and path."""
-        block = max(_DRAWS_AT_ONCE // (max(len(self.laws), 1) * n_paths), 1)
-        for first in range(0, length, block):
-            out = np.empty((min(block, length - first), len(self.laws), n_paths), dtype=np.int64)
-            for law, places in self.groups:
-                out[:, places] = law.rvs(size=(len(out), len(places), n_paths), random_state=rng)
-            yield from out
 
 
 class VectorRMINARProcess:
@@ -145,47 +71,15 @@ class VectorRMINARProcess:
         neighbour_coefs: Any = None,
         common: Any = None,
     ) -> None:
-        if (neighbours is None) != (neighbour_coefs is None):
-            raise ValueError("neighbours and neighbour_coefs go together. Pass both, or neither.")
-        by_lag = _by_lag("coefs", coefs)
-        if neighbours is None:
-            n, terms = self._full_terms(by_lag, innovation)
-            self._sources = Matrix(sparse.eye_array(n, dtype=np.int64))
-        else:
-            n = (weights := _whole_weights(neighbours)).shape[0]
-            self._sources = Matrix(sparse.vstack([sparse.eye_array(n, dtype=np.int64), weights]))
-            tables = {
-                "coefs": by_lag,
-                "neighbour_coefs": _by_lag("neighbour_coefs", neighbour_coefs),
-            }
-            terms = [
-                (lag, i, side * n + i, law)
-                for side, (name, table) in enumerate(tables.items())
-                for lag, laws in table.items()
-                for i, law in enumerate(_each(f"Lag {lag} of {name}", laws, n))
-            ]
-        terms = [term for term in terms if not _is_absent(term[3])]
+        self._sources, terms = read_terms(coefs, innovation, neighbours, neighbour_coefs)
+        n = self._sources.shape[1]
         self._lag, self._target, self._source = (
             np.array([term[k] for term in terms], dtype=np.int64) for k in range(3)
         )
-        self._coefs = _Draws([term[3] for term in terms], "Each coefficient")
-        self._innovation = _Draws(_each("innovation", innovation, n), "innovation")
-        self._common = _Draws([] if common is None else [common], "common")
+        self._coefs = Draws([term.law for term in terms], "Each coefficient")
+        self._innovation = Draws(for_each_series("innovation", innovation, n), "innovation")
+        self._common = Draws([] if common is None else [common], "common")
         self._n, self._order = n, int(self._lag.max(initial=1))
-
-    @staticmethod
-    def _full_terms(by_lag: dict[int, Any], innovation: Any) -> tuple[int, list[Any]]:
-        first = next(iter(by_lag.values()), innovation)
-        n = len(first) if _is_list(first) else 0
-        for matrix in by_lag.values() if n else [None]:
-            rows = matrix if _is_list(matrix) and len(matrix) == n else [None]
-            if not all(_is_list(row) and len(row) == n for row in rows):
-                raise ValueError(
-                    "coefs must have a square matrix of laws for each lag, all of one size. "
-                    "For one lag, pass a list of one matrix: [[[a, b], [c, d]]]."
-                )
-        cells = [(i, j) for i in range(n) for j in range(n)]
-        return n, [(lag, i, j, matrix[i][j]) for lag, matrix in by_lag.items() for i, j in cells]
 
     def __repr__(self) -> str:
         lags = np.unique(self._lag).tolist()
@@ -312,7 +206,7 @@ class VectorRMINARProcess:
         return self._radius(m, absolute=False)
 
     def _radius(self, m: int, absolute: bool) -> float:
-        """On the monomials of degree m in the state. The rows of C are independent."""
+        """With ``absolute``, as if every coefficient were its size."""
         n, size = self._n, self._n * self._order
         if m == 1:
             sizes = self._coefs.each(lambda law: _raw_moments(law, 1, absolute)[1])
@@ -320,39 +214,11 @@ class VectorRMINARProcess:
             return spectral_radius(
                 Matrix(sparse.vstack([self._sums(sizes) @ self._features, shift]))
             )
-        if math.comb(size + m - 1, m) > _MAX_MONOMIALS:
-            raise ValueError(
-                f"Moment {m} of {n:,} series with {self._order} lags needs a matrix of over "
-                f"{_MAX_MONOMIALS:,} rows. Ask for the first or the second."
-            )
+        check_monomials(n, self._order, m)
         moments = np.array([_raw_moments(law, m, absolute) for law in self._coefs.laws])
         if not np.isfinite(moments).all():
             return np.inf
-        powers = [self._row_powers(i, moments, m) for i in range(n)]
-        place = {key: k for k, key in enumerate(combinations_with_replacement(range(size), m))}
-        matrix = np.zeros((len(place), len(place)))
-        for key, k in place.items():
-            found: Polynomial = {tuple(j - n for j in key if j >= n): 1.0}
-            for i in {j for j in key if j < n}:
-                found = _product(found, powers[i][key.count(i)])
-            matrix[k, [place[monomial] for monomial in found]] = list(found.values())
-        return spectral_radius(Matrix(matrix))
-
-    def _row_powers(self, i: int, moments: Array, m: int) -> list[Polynomial]:
-        """The expected powers, from 0 to m, of the random part of series i's next value."""
-        powers: list[Polynomial] = [{(): 1.0}, *({} for _ in range(m))]
-        for term in np.flatnonzero(self._target == i):
-            row = self._features[[term]]
-            linear = {(int(j),): float(w) for j, w in zip(row.indices, row.data, strict=True)}
-            own: Polynomial = {(): 1.0}
-            grown: list[Polynomial] = [defaultdict(float) for _ in powers]
-            for k in range(m + 1):
-                for total in range(k, m + 1):
-                    for monomial, weight in _product(own, powers[total - k]).items():
-                        grown[total][monomial] += math.comb(total, k) * moments[term, k] * weight
-                own = _product(own, linear)
-            powers = grown
-        return powers
+        return spectral_radius(moment_matrix(self._features, self._target, moments, n, m))
 
     def has_moment(self, m: int) -> bool:
         """Whether ``E|Y|^m`` is finite in every series.
@@ -401,11 +267,3 @@ class VectorRMINARProcess:
     def stationarity(self) -> Stationarity:
         """Whether the process is strictly stationary and ergodic, with the reason."""
         return stationarity_of(self.lyapunov_exponent())
-
-
-def _product(one: Polynomial, other: Polynomial) -> Polynomial:
-    found: Polynomial = defaultdict(float)
-    for left, a in one.items():
-        for right, b in other.items():
-            found[tuple(sorted(left + right))] += a * b
-    return found

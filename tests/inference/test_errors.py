@@ -94,3 +94,11 @@ def test_intervals_of_variances_reach_the_truth_in_short_samples():
 def test_intervals_of_variances_become_the_normal_ones():
     model = RMINARForecaster().fit(pd.Series(poisson_process(4, 0.3).simulate(100_000, 0)))
     assert_allclose(model.conf_int()["upper"] - model.params_, 1.96 * model.stderr_, rtol=0.1)
+
+
+def test_one_wild_value_does_not_blow_up_the_interval_of_a_likelihoods_dispersion():
+    y = ingarch(150, 1, 3, 0.3, 0, dispersion=0.3)[0]
+    y[70] = 60
+    model = INGARCHForecaster(q=0, family="negbin", method="ml").fit(y)
+    reach = (model.conf_int()["upper"] - model.params_) / model.stderr_
+    assert 1.96 < reach["dispersion"] < 4

@@ -11,6 +11,7 @@ from sk_rminar import (
     INARForecaster,
     INGARCHForecaster,
     RMINARForecaster,
+    VectorRMINARForecaster,
     plotting,
 )
 from sk_rminar._engine.fitting.rows import linearise
@@ -154,6 +155,7 @@ def test_what_is_found_goes_into_a_new_fit(model):
         assert_allclose(refit.predict(np.arange(-99, 1)), found.means["after"][60:])
 
 
+@pytest.mark.filterwarnings("ignore:The model's variance")
 def test_limits_on_the_search():
     model = INGARCHForecaster(q=0).fit(disturbed())
     found = detect(model, 1, slice("2015-01", "2019-12"), n_boot=19)
@@ -201,8 +203,16 @@ def test_the_figure():
         (lambda m: detect(m.clone().fit(counts() * 0)), "constant"),
         (lambda m: detect(counts()), "fitted forecaster"),
         (lambda m: detect(DirectRMINARForecaster().fit(counts())), "recursive model"),
+        (lambda m: detect(VectorRMINARForecaster().fit(counts())), "model of one series"),
+        (lambda m: score_test(INGARCHForecaster(1, [13]).fit(counts()), 0), "cannot be tested"),
     ],
 )
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(RMINARForecaster().fit(counts()))
+
+
+def test_a_variance_that_hides_interventions_is_named():
+    model = RMINARForecaster(variance="geometric").fit(ingarch(100, 1, 20, 0.3, 0)[0])
+    with pytest.warns(UserWarning, match="will miss most interventions"):
+        score_test(model, 50)

@@ -55,6 +55,7 @@ def models():
     X = pd.DataFrame({"shop": ["a", "b", "b"] * 20}, y.index)
     panel, dated = stacked(wide(4, 40)), y.to_timestamp()
     weekly = wide(12, 30).set_axis(pd.date_range("2021-03-07", periods=30, freq="W", tz="CET"))
+    with_zeros = y * (np.arange(60) % 7 > 1)
     cv = ExpandingWindowSplitter(initial_window=40, step_length=6, fh=[1, 2])
     return {
         "rminar": RMINARForecaster(2, sp=4, distribution="empirical").fit(y, X),
@@ -70,6 +71,22 @@ def models():
         "auto_grid": AutoRMINARForecaster(candidates={"p": range(2)}, cv=cv).fit(wide(3, 60)),
         "direct": DirectRMINARForecaster(sp=4).fit(stacked(weekly)),
         "vector": VectorRMINARForecaster(1, np.eye(4, k=1), sp=4).fit(panel),
+        "vector_full": VectorRMINARForecaster(2, q=1, mask=np.tri(3)).fit(wide(3, 60)),
+        "vector_hhh4": VectorRMINARForecaster(
+            neighbours=np.eye(4, k=1) + np.eye(4, k=-1),
+            variance="negbin",
+            method="ml",
+            pooling="global",
+            shared_intercept=True,
+            decay="fit",
+            normalise="source",
+            exposure={"s0": 1, "s1": 2, "s2": 1, "s3": 3},
+        ).fit(wide(4, 40)),
+        "upper": RMINARForecaster(upper=40).fit(y),
+        "zero_inflated": INGARCHForecaster(q=0, zero_inflated=True, upper=40).fit(with_zeros),
+        "ingarch_ml": INGARCHForecaster(
+            family="negbin", link="log", sp=4, harmonics=1, external=True, method="ml"
+        ).fit(y, X),
         "updated": RMINARForecaster(sp=12, random_state=np.random.default_rng(1))
         .fit(dated[:-5], fh=[1, 2, 3])
         .update(dated[-5:], update_params=False),

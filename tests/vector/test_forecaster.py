@@ -133,3 +133,10 @@ def test_refusals(options, message):
 def test_signed_values_are_refused_by_a_variance_for_counts():
     with pytest.raises(ValueError, match="Use variance='free' for signed data"):
         VectorRMINARForecaster(variance="negbin").fit(three() - 3)
+
+
+def test_a_matrix_of_orders_is_not_silently_taken_for_weights():
+    orders = np.abs(np.subtract.outer(range(3), range(3)))
+    with pytest.warns(UserWarning, match="Pass orders == 1"):
+        VectorRMINARForecaster(neighbours=orders).fit(three())
+    VectorRMINARForecaster(neighbours=2 * (orders == 1) + (orders == 2)).fit(three())

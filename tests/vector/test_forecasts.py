@@ -147,3 +147,24 @@ def test_the_fitted_process_has_the_fitted_moments():
         assert_allclose(process.moment_radius(2), implied["variance_radius"])
     with pytest.raises(ValueError, match="random coefficients and nothing else"):
         VectorRMINARForecaster(sp=4).fit(three()).to_process()
+
+
+def test_sparse_covariances_over_many_steps_are_the_dense_ones(monkeypatch):
+    y = negbin_network(ring(120), 80, 0.3, 0.1, 10, shocks=0.05).astype(float)
+    y.iloc[-2:, 3] = np.nan
+    model = VectorRMINARForecaster(2, ring(120), 1, "negbin", pooling="global").fit(y)
+    found, fh = [], [1, 2, 30, 31]
+    for rows in (0, 1000):
+        monkeypatch.setattr(errors, "_DENSE_ROWS", rows)
+        forecast = model._future_forecast(fh, None, "this test")
+        found.append(forecast.covariances())
+        assert_allclose(forecast.joints[0]._total_var(), found[-1].sum(axis=(1, 2)), rtol=1e-4)
+    assert_allclose(*found, rtol=1e-4, atol=1e-4 * found[1].max())
+
+
+def test_what_a_step_carries_stops_growing():
+    y = negbin_network(ring(400), 60, 0.3, 0.1, 10, shocks=0.05)
+    model = VectorRMINARForecaster(1, ring(400), variance="negbin", pooling="global").fit(y)
+    joint = model._future_forecast([80], None, "this test").joints[0]
+    sizes = [(step.own.nnz, step.common.size) for step, _ in joint._errors()]
+    assert min(sizes[-1]) > 0 and (np.array(sizes[-1]) <= 1.1 * np.array(sizes[40])).all()

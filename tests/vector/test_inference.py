@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from sk_rminar import VectorRMINARForecaster
+from sk_rminar import RMINARForecaster, VectorRMINARForecaster
 from tests.vector.data import negbin_network, poisson_process, ring, three
 
 POOLED = {"variance": "negbin", "pooling": "global", "shared_intercept": True}
@@ -77,3 +78,44 @@ def test_the_summary_and_intervals_name_the_series():
     )
     assert model.summary().table.loc[row, "estimate"] == model.params_.loc[row]
     assert model.summary("b").table.loc["lag1[a]", "std err"] == model.stderr_.loc[row]
+    assert_allclose(np.diag(cov := model.cov_params("b")), model.stderr_.loc["b", cov.index] ** 2)
+
+
+def test_a_model_that_shares_everything_needs_no_series_named():
+    model = VectorRMINARForecaster(1, ring(4), **POOLED).fit(negbin_network(ring(4), 80))
+    assert model.conf_int().equals(model.conf_int(series=2))
+    assert max(map(len, str(model.summary()).splitlines())) <= 100
+    with pytest.raises(ValueError, match="Name it"):
+        model.set_params(shared_intercept=False).fit(negbin_network(ring(4), 80)).cov_params()
+
+
+def test_one_series_has_the_intervals_and_diagnostics_of_rminar():
+    y = three()["a"]
+    vector, alone = VectorRMINARForecaster(tol=1e-8).fit(y), RMINARForecaster(tol=1e-8).fit(y)
+    assert_allclose(vector.conf_int(), alone.conf_int(), rtol=0.02)
+    assert_allclose(vector.diagnostics(series="a"), alone.diagnostics()[:-1], rtol=1e-4)
+
+
+def test_diagnostics_are_those_of_the_one_step_errors():
+    y = three().astype(float).mask(lambda y: (y.index == 50)[:, None] & (y.columns == "c"))
+    model = VectorRMINARForecaster().fit(y)
+    errors = (y - model.intercept_ - y.shift().to_numpy() @ model.coef_[0].T).abs()
+    assert_allclose(model.diagnostics()["MAR"], errors.mean())
+
+
+def test_a_brief_event_has_students_interval():
+    y = pd.Series(np.random.default_rng(0).normal(size=2000))
+    X = pd.DataFrame({"event": y.index < 6})
+    model = VectorRMINARForecaster(0, variance="constant").fit(y, X)
+    lower, upper = model.conf_int().loc["event"]
+    assert_allclose((upper - lower) / 2, stats.t.ppf(0.975, 5) * y[:6].sem(), rtol=0.01)
+
+
+def test_a_series_without_cases_is_neither_driven_nor_correlated():
+    y = negbin_network(ring(4), 100, 0.2, 0.05, 10, shocks=0.1)
+    y[2] = 0
+    model = VectorRMINARForecaster(1, ring(4), **POOLED).fit(y)
+    assert_allclose(model.shock_correlation_[2], [0, 0, 1, 0], atol=1e-12)
+    assert model.shock_correlation_.loc[0, 1] > 0.2
+    with pytest.raises(ValueError, match="nothing to test"):
+        model.test_causality(1, 2)

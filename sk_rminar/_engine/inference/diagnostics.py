@@ -55,13 +55,17 @@ def hill_index(series: Array, values: Array, n: int) -> Array:
 def residual_diagnostics(
     fit: Fitted, batch: Batch, n_lags: int, n_jobs: int | None
 ) -> pd.DataFrame:
-    seen, n = run_filter(fit, batch, n_jobs), len(fit)
+    return diagnose(run_filter(fit, batch, n_jobs), len(fit), n_lags, fit.spec.n_dynamic - 1)
+
+
+def diagnose(seen: Filtered, n: int, n_lags: int, n_fitted: int) -> pd.DataFrame:
+    """A row for each of ``n`` series, which has ``n_fitted`` coefficients on its own past."""
     table = error_summary(seen, seen.used, n)
     rows = np.bincount(seen.series[seen.used], minlength=n).astype(float)
     left = rows - np.arange(1, n_lags + 1)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
         for name, power, spent in (
-            ("ljung_box", 1, fit.spec.n_dynamic - 1),
+            ("ljung_box", 1, n_fitted),
             ("ljung_box_squared", 2, 0),
         ):
             found = autocorrelations(seen.series, seen.pearson**power, seen.used, n, n_lags)

@@ -1,5 +1,7 @@
 """Confidence intervals of one series' parameters, and what a reader should know about them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
@@ -9,6 +11,7 @@ from sk_rminar._engine.fitting.covariance import own_parameters, reported_slopes
 from sk_rminar._engine.fitting.equations import equations
 from sk_rminar._engine.fitting.few_rows import brief_shares, may_be_brief
 from sk_rminar._engine.fitting.fitted import Fitted
+from sk_rminar._engine.fitting.full_likelihood import needs_full_likelihood
 from sk_rminar._engine.fitting.packing import pack_problem
 from sk_rminar._engine.fitting.rows import linearise, scaled_inverse
 from sk_rminar._engine.fitting.shared_errors import SharedErrors
@@ -72,28 +75,48 @@ def _wilson(share: float, error: float, z: float, n: float) -> Array:
 
 
 def _reach_above(fit: Fitted, batch: Batch, errors: Array, z: float) -> Array:
-    """How far above its estimate each variance parameter may lie.
-
-    A sample that misses the rare large errors gives a low estimate, and a low standard error with
-    it. So the end is ``z`` of those standard errors above the estimate that would hold *at* that
-    end, to first order, with the fourth moments that the model implies.
-    """
     spec, rows = fit.spec, linearise(fit, fit.trim(batch))
     used, lam = rows.used[0], fit.params[0, spec.layout.variance]
     var, squares = np.maximum(rows.var[0, used], fit.floor[0]), rows.error[0, used] ** 2
     parts = rows.parts[0][:, used]
     parts[: -1 if spec.dynamics.multiplicative else 0] *= 1 + fit.error_var[0]
-    weighted = parts * rows.variance_weight[0, used]
-    influence = (scaled_inverse(weighted @ parts.T) @ weighted) ** 2  # of each squared error
-    # An integer coefficient of small variance is mostly one value, and now and then another. Its
-    # fourth cumulant is then about that variance.
     features = np.array(pack_problem(fit).variance.lone_features)
-    jumps = parts**2 * ((features >= 0) & (features < spec.n_terms) & fit.whole[0])[:, None]
-    spread = max(np.mean(((squares - var) ** 2 - lam @ jumps) / var**2), _NORMAL_SPREAD)
-    here = np.maximum(errors**2, influence @ (spread * var**2 + lam @ jumps))
-    growth = (influence * (2 * spread * var * parts + jumps)).sum(axis=1)
-    half = z * z * growth / 2
-    return half + np.sqrt(half**2 + z * z * here)
+    integer = (features >= 0) & (features < spec.n_terms) & fit.whole[0]
+    stage = VarianceStage(lam, parts, rows.variance_weight[0, used], var, squares, integer)
+    return stage.reach_above(errors, z, needs_full_likelihood(fit))
+
+
+class VarianceStage(NamedTuple):
+    """One series' regression of its squared errors, over the rows that count."""
+
+    lam: Array
+    parts: Array  # by parameter and row
+    weights: Array
+    var: Array
+    squares: Array
+    integer: Array  # by parameter: it is the variance of an integer coefficient
+
+    def reach_above(self, errors: Array, z: float, by_likelihood: bool) -> Array:
+        """How far above its estimate each variance parameter may lie.
+
+        A sample that misses the rare large errors gives a low estimate, and a low standard error
+        with it. So the end is ``z`` of those standard errors above the estimate that would hold
+        *at* that end, to first order, with the fourth moments that the model implies.
+        """
+        lam, parts, weights, var, squares, integer = self
+        weighted = parts * weights
+        influence = (scaled_inverse(weighted @ parts.T) @ weighted) ** 2  # of each squared error
+        # An integer coefficient of small variance is mostly one value, and now and then another.
+        # Its fourth cumulant is then about that variance.
+        jumps = parts**2 * integer[:, None]
+        spread = max(np.mean(((squares - var) ** 2 - lam @ jumps) / var**2), _NORMAL_SPREAD)
+        if by_likelihood:  # whose estimate a wild value sways far less than it does a square
+            least = np.maximum(influence @ var**2, 1e-300)
+            spread = np.maximum(errors**2 / least, _NORMAL_SPREAD)[:, None]
+        here = np.maximum(errors**2, (influence * (spread * var**2 + lam @ jumps)).sum(axis=1))
+        growth = (influence * (2 * spread * var * parts + jumps)).sum(axis=1)
+        half = z * z * growth / 2
+        return half + np.sqrt(half**2 + z * z * here)
 
 
 def brief_effects(fit: Fitted, batch: Batch) -> Array:

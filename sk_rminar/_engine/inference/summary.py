@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from html import escape
+from textwrap import wrap
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from sk_rminar._engine.inference.implied import has_random_coefficients, implied
 from sk_rminar._engine.inference.intervals import error_notes, intervals
 from sk_rminar._engine.members import Averaged, member_of, recursive, upper_of
 from sk_rminar._engine.prediction.repair import repair_notes
+
+_TITLE_WIDTH = 100  # a longer title takes several lines
 
 
 def _number(value: object) -> str:
@@ -38,9 +41,10 @@ class Summary:
         body = self.table.to_string(float_format=_number, na_rep="-").splitlines()
         width = max(map(len, self.facts))
         facts = [f"{name:<{width}}  {_number(value)}" for name, value in self.facts.items()]
-        rule = max(map(len, [self.title, *body]))
+        title = wrap(self.title, _TITLE_WIDTH, subsequent_indent="    ")
+        rule = max(map(len, [*title, *body]))
         notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([self.title, "=" * rule, *body, "-" * rule, *facts, *notes])
+        return "\n".join([*title, "=" * rule, *body, "-" * rule, *facts, *notes])
 
     def _repr_html_(self) -> str:
         facts = pd.Series({name: _number(value) for name, value in self.facts.items()}).to_frame()

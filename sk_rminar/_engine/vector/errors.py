@@ -24,6 +24,7 @@ _FILLED = 0.25  # a sparse matrix with more entries than this share is slower th
 # A sparse matrix drops a smaller correlation. The way back to a variance is as long as the way out,
 # so that changes by about the square of this.
 _NEGLIGIBLE = 1e-4
+_NEGLIGIBLE_IF_SHOWN = 1e-6  # where the covariances between series are the result
 
 
 def _row_products(one: Any, other: Any) -> Array:
@@ -50,11 +51,11 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _pruned(cov: Any, row_sd: Array, column_sd: Array) -> Any:
+def _pruned(cov: Any, row_sd: Array, column_sd: Array, least: float = _NEGLIGIBLE) -> Any:
     if not sparse.issparse(cov):
         return cov
-    least = np.repeat(_NEGLIGIBLE * row_sd, np.diff(cov.indptr)) * column_sd[cov.indices]
-    kept = np.flatnonzero(~(np.abs(cov.data) < least) & (cov.data != 0))
+    limit = np.repeat(least * row_sd, np.diff(cov.indptr)) * column_sd[cov.indices]
+    kept = np.flatnonzero(~(np.abs(cov.data) < limit) & (cov.data != 0))
     ends = np.searchsorted(kept, cov.indptr).astype(cov.indptr.dtype)
     return sparse.csr_array((cov.data[kept], cov.indices[kept], ends), shape=cov.shape)
 
@@ -153,7 +154,8 @@ class Trace:
 class _Errors:
     """The covariance of the state, and the variances of what the recursion reads."""
 
-    def __init__(self, run: Recursion, origin: Origin, end: int) -> None:
+    def __init__(self, run: Recursion, origin: Origin, end: int, negligible: float) -> None:
+        self.negligible = negligible
         self.run, self.origin, spec, n = run, origin, run.spec, len(run.fit)
         span = end - origin.first  # no error is older
         self.lags = [k for k, lag in enumerate(spec.lags) if lag < span]
@@ -220,8 +222,8 @@ class _Errors:
         self.own = self.own + sparse.diags_array(np.pad(own, (0, size - n)), format="csr")
         self.common = np.hstack([self.common, np.pad(common, ((0, size - n), (0, 0)))])
         sd = np.sqrt(np.maximum(self.own.diagonal(), 0) + _row_products(self.common, self.common))
-        self.own = _pruned(self.own, sd, sd)
-        lasting = ~(np.abs(self.common) <= _NEGLIGIBLE * sd[:, None]).all(axis=0)
+        self.own = _pruned(self.own, sd, sd, self.negligible)
+        lasting = ~(np.abs(self.common) <= self.negligible * sd[:, None]).all(axis=0)
         faded = int(np.argmax([*lasting, True]))
         self.common, self.n_faded = self.common[:, faded:], self.n_faded + faded
         if self.own.nnz > _FILLED * size * size:
@@ -254,8 +256,9 @@ class _Errors:
         return Step(t, move, self.own, self.common, self.n_faded, unit * is_open)
 
 
-def error_steps(run: Recursion, origin: Origin, end: int) -> Iterator[Step]:
-    errors, found = _Errors(run, origin, end), []
+def error_steps(run: Recursion, origin: Origin, end: int, between_series: bool) -> Iterator[Step]:
+    errors = _Errors(run, origin, end, _NEGLIGIBLE_IF_SHOWN if between_series else _NEGLIGIBLE)
+    found = []
 
     def outcome(t: int, past: Past, level: Array) -> Array:
         mean = level * run.factors.scale[:, [t]]

@@ -213,7 +213,8 @@ def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: S
     var = stages.variance(now.theta, now.lam, found)
     carrier = found.factors.base * found.factors.scale
     shock = shock_variance(spec, variance_weights(spec, now.theta, now.lam), carrier, var)
-    pearson = (sample.y - found.mean) / np.sqrt(var)
+    # A constant series has no shocks: its residuals only mirror the means that others lend it.
+    pearson = (sample.y - found.mean) / np.sqrt(var) * ~facts.constant[:, None]
     seen = (carrier * sample.counted).sum(axis=1)
     theta, lam = now.theta.copy(), now.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)

@@ -1,4 +1,4 @@
-"""Standard errors, the likelihood and the test of non-causality.
+"""Standard errors, intervals and the likelihood.
 
 Scores are summed over the series at each time before they are squared, so a shock that series
 share counts once. Over time they are uncorrelated, as errors of one-step forecasts are.
@@ -8,21 +8,23 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.fitted import Status
+from sk_rminar._engine.fitting.sample import Filtered
+from sk_rminar._engine.inference.intervals import VarianceStage
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._engine.vector import likelihood
 from sk_rminar._engine.vector.blocks import Blocks
-from sk_rminar._engine.vector.equations import lagged
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.grid import Grid
 from sk_rminar._engine.vector.recursion import Recursion
 from sk_rminar._engine.vector.stages import Equations, Estimates
 
 _FEWEST_TIMES = 4.0  # that carry a parameter's information; with fewer, residuals show no error
+_UPPER_TAIL = 0.975  # errors are widened so that this normal quantile reaches Student's
 _NUDGE = 1e-6  # of a parameter, relative, for the variance's derivative
 _JACKKNIFE = 8, 0.02  # the rounds and tolerance of a refit, which starts near its end
 _COLLINEAR = 1e8  # the inflation of a variance by the other columns
@@ -86,19 +88,24 @@ class Inference:
             total += np.concatenate([s.common(new) - s.common(old) for s, new, old in pairs]) / 2
         return np.broadcast_to(total[:, None], (*whole.shape, 1))
 
-    def _withheld(self, equations: Equations, blocks: Blocks) -> Array:
-        """Parameters that the series lacks, that others explain, or that rest on a few times."""
+    def _allowance(self, equations: Equations, blocks: Blocks, may_be_brief: Array) -> Array:
+        """By series and parameter, a factor on its error.
+
+        It is NaN for one that the series lacks, that others explain, or that rests on a few times.
+        An effect that rests on not many more is widened, so that its interval is Student's.
+        """
         sharing, by_time = blocks.sharing, equations.columns**2 * equations.weights[:, None]
         by_time *= sharing.active[..., None]
         by_time[:, sharing.shared] = by_time[:, sharing.shared].sum(axis=0)
         total = by_time.sum(axis=2)
         times = total**2 / np.maximum((by_time**2).sum(axis=2), 1e-300)
         has_prior = (sharing.pull > 0) & (sharing.centred | (total == 0))
-        return (
-            ~sharing.active
-            | ((times < _FEWEST_TIMES) & ~has_prior)
-            | (blocks.inflation() > _COLLINEAR)
-        )
+        freedom, factor = np.maximum(times[:, may_be_brief] - 1, 1), np.ones(times.shape)
+        student = special.stdtrit(freedom, _UPPER_TAIL) / special.ndtri(_UPPER_TAIL)
+        factor[:, may_be_brief] = student * np.sqrt(1 + 1 / freedom)
+        factor[has_prior & (times < _FEWEST_TIMES)] = 1.0
+        few, explained = (times < _FEWEST_TIMES) & ~has_prior, blocks.inflation() > _COLLINEAR
+        return np.where(~sharing.active | few | explained, np.nan, factor)
 
     @cached_property
     def influence(self) -> Array:
@@ -122,14 +129,49 @@ class Inference:
         of_variance = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         of_mean = np.pad(of_mean, ((0, 0), (0, 0), (0, prior.shape[2])))
         out = np.concatenate([np.concatenate([of_mean, of_variance], axis=1), self._bias()], axis=2)
-        out[np.hstack([self._withheld(*pair) for pair in zip(equations, blocks, strict=True)])] = (
-            np.nan
-        )
-        return out
+        brief = fit.spec.may_be_brief, np.zeros(fit.lam.shape[1], dtype=bool)
+        factors = [self._allowance(*each) for each in zip(equations, blocks, brief, strict=True)]
+        return out * np.hstack(factors)[..., None]
 
     @property
     def stderr(self) -> Array:
         return np.sqrt(np.einsum("ipt,ipt->ip", self.influence, self.influence))
+
+    def intervals(self, errors: Array, row: int, level: float) -> Array:
+        """By parameter of one series, the two ends, cut at 0 where that is a bound.
+
+        A variance that the series alone informs reaches further up than down, as for one series.
+        """
+        fit, spec, z = self.fit, self.fit.spec, stats.norm.isf((1 - level) / 2)
+        values = np.r_[fit.theta[row], fit.lam[row]]
+        ends = values[:, None] + np.outer(errors, [-z, z])
+        alone = fit.of_variance.own[row] & (fit.of_variance.pull[row] == 0)
+        if alone.any() and (used := self.counted[row]).any():
+            places, var = spec.n_mean + np.flatnonzero(alone), self.var[row, used]
+            one = self.stages.sample.take(np.array([row]), fit.theta)
+            parts = one.variance_parts(fit.theta[[row]], one.at(fit.theta[[row]]))[0, 1:]
+            integer = spec.structure.table[1:, : spec.n_terms].any(axis=(1, 2)) & fit.whole[row]
+            squares = (one.y[0] - self.found.mean[row])[used] ** 2
+            stage = VarianceStage(
+                values[places], parts[alone][:, used], var**-2.0, var, squares, integer[alone]
+            )
+            ends[places, 1] = values[places] + stage.reach_above(errors[places], z, fit.ml)
+        bounded = np.arange(len(values)) >= spec.layout.decay.start
+        bounded[: spec.n_terms] = spec.positive
+        ends[bounded] = np.maximum(ends[bounded], 0.0)
+        return ends
+
+    @cached_property
+    def one_step(self) -> Filtered:
+        """The forecasts of the sample, without widening: each series in turn, at all the times."""
+        fit, grid = self.fit, Grid.of(self.batch)
+        run, (n, length) = Recursion(replace(fit, widening=np.ones(len(fit))), grid), grid.y.shape
+        mean, var = np.full((2, n, length), np.nan)
+        for whole, part in zip((mean, var), run.one_step, strict=True):
+            whole[:, : part.shape[1]] = part
+        level, seen = mean / run.factors.scale, 1.0 * ~np.isnan(run.x)
+        cells = (np.ravel(part) for part in (grid.y, mean, var, level, seen, self.counted))
+        return Filtered(np.repeat(np.arange(n), length), *cells)
 
     @cached_property
     def criteria(self) -> dict[str, float]:
@@ -138,9 +180,8 @@ class Inference:
         if fit.ml:
             total = likelihood.log_probabilities(y, self.found.mean, fit.lam)[counted].sum()
         else:
-            run = Recursion(replace(fit, widening=np.ones(len(fit))), Grid.of(self.batch))
-            rows, times = np.nonzero(counted)
-            mean, var = (part[rows, times] for part in run.one_step)
+            seen = self.one_step
+            rows, mean, var = (part[seen.used] for part in (seen.series, seen.mean, seen.var))
             law = Law.of_moments(mean, var, fit.positive[rows], fit.whole[rows])
             total = law.log_density(y[counted]).sum()
         pairs = (self.of_mean, fit.of_mean), (self.of_variance, fit.of_variance)
@@ -152,52 +193,3 @@ class Inference:
             "bic": float(np.log(n) * k - 2 * total),
             "n_rows": int(n),
         }
-
-    def _causal_scores(self, effect: int, causes: Array) -> Array:
-        """By added column and time: the scores of the causes' lags, in the regression without them."""
-        fit, spec, sample, factors = self.fit, self.fit.spec, self.stages.sample, self.found.factors
-        own, links, rows = [effect], spec.links, self.counted[effect]
-        theta, values = fit.theta[own], np.column_stack([sample.x, sample.start])[causes]
-        deflator = factors.deflator[effect]
-        lags = [lagged(values[:, :-1] / deflator, lag, values[:, -1:]) for lag in spec.lags]
-        added = sample.filtered(np.array(lags)[None], theta)[0] * factors.scale[effect]
-        # What the causes contribute now goes back into the residual, and out of the other columns.
-        shares = fit.readout[links.reads[effect]][:, causes].toarray() * links.used[effect, :, None]
-        inside = (shares @ added).reshape(-1, added.shape[-1])
-        residual = self.of_mean.residuals[effect] + theta[0, spec.layout.lags] @ inside
-        others = self.of_mean.columns[effect].copy()
-        others[spec.layout.lags] -= inside
-        kept = fit.of_mean.active[effect].copy()
-        if links.network is None:
-            kept[spec.layout.lags] &= np.tile(~shares.any(axis=1), len(spec.lags))
-        root = np.sqrt(self.of_mean.weights[effect, rows])
-        others, added = others[kept][:, rows] * root, added.reshape(-1, len(rows))[:, rows] * root
-        if rows.sum() < len(others) + len(added) + 2:
-            raise ValueError(
-                f"The test needs more than {len(others) + len(added) + 1} rows, one for each "
-                f"parameter, and has {rows.sum()}. Name fewer causes, or fit with a mask."
-            )
-        others /= np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-300)
-        targets = np.vstack([added, residual[rows] * root]).T
-        left = (targets - others.T @ np.linalg.lstsq(others.T, targets, rcond=1e-10)[0]).T
-        varies = np.linalg.norm(left[:-1], axis=1) > 1e-8 * np.linalg.norm(added, axis=1)
-        out = np.zeros((varies.sum(), len(rows)))
-        out[:, rows] = left[:-1][varies] * left[-1]
-        return out
-
-    def causality(self, causes: Array, effects: Array) -> tuple[float, float, int]:
-        """``(statistic, p-value, degrees of freedom)`` of the score test that is robust to the law."""
-        scores = np.vstack([self._causal_scores(effect, causes) for effect in effects.tolist()])
-        if not len(scores):
-            raise ValueError(
-                "The cause is constant, or explained by the other terms, so there is nothing to test."
-            )
-        scores = scores.T / np.maximum(np.linalg.norm(scores, axis=1), 1e-300)
-        if scores.shape[1] > (times := self.counted[effects].any(axis=0).sum()) / 2:
-            raise ValueError(
-                f"The test has {scores.shape[1]} coefficients, too many for {times} times. "
-                "Name fewer series."
-            )
-        weights, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-10)
-        statistic = float(scores.sum(axis=0) @ weights)
-        return statistic, float(stats.chi2.sf(statistic, rank)), int(rank)

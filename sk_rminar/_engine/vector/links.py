@@ -31,6 +31,14 @@ def neighbourhood_orders(adjacent: sparse.csr_array, max_order: int) -> sparse.c
     return without_diagonal(orders)
 
 
+def holds_orders(network: sparse.csr_array) -> bool:
+    """Whether the weights of 2 join exactly the series that are two weights of 1 apart."""
+    first, second = (sparse.csr_array(network == order).astype(float) for order in (1, 2))
+    if not second.nnz or (network.data != np.floor(network.data)).any():
+        return False
+    return not ((neighbourhood_orders(first, 2) == 2) != (second > 0)).nnz
+
+
 @dataclass(frozen=True, eq=False)
 class Links:
     reads: Array  # by series and slot, the source

@@ -77,9 +77,11 @@ class Joint:
             out[cells] = values[cells[0], 0]
         return out
 
-    def _errors(self) -> Iterator[tuple[Step, Array]]:
+    def _errors(self, between_series: bool = False) -> Iterator[tuple[Step, Array]]:
         """Every step, with the column of each series' cell at it, or -1."""
-        for step in error_steps(self.run, self.origin, self._end) if self._end else ():
+        if not self._end:
+            return
+        for step in error_steps(self.run, self.origin, self._end, between_series):
             (rows, columns), column = self._cells(step.time), np.full(len(self.times), -1)
             column[rows] = columns
             yield step, column
@@ -111,7 +113,7 @@ class Joint:
         n, width = self.times.shape
         check_cells(float(width) * n * n, "The covariances", 24)
         out = np.zeros((width, n, n))
-        for step, column in self._errors():
+        for step, column in self._errors(between_series=True):
             if (column >= 0).any():
                 out[column.max()] = step.between_series()
         return np.where(self._empty | self._empty.T, np.nan, out)

@@ -23,13 +23,16 @@ from sk_rminar._data.neighbours import read_neighbours, without_diagonal
 from sk_rminar._engine.vector.links import (
     NORMALISATIONS,
     Links,
+    holds_orders,
     neighbourhood_orders,
 )
 from sk_rminar._model.effects import CalendarEffect, calendar_effects
+from sk_rminar._model.effects.holidays import Holidays
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.effects.season import Season
 from sk_rminar._model.support import SUPPORTS
 from sk_rminar._model.variance import STRUCTURES, Basis, Structure
+from sk_rminar._warnings import warn
 
 Options = Mapping[str, Any]
 
@@ -99,6 +102,16 @@ class VectorSpec:
     @property
     def has_effects(self) -> bool:
         return self.layout.effects.stop > self.layout.effects.start
+
+    @property
+    def may_be_brief(self) -> Array:
+        """By mean parameter, whether it belongs to a regressor or a holiday."""
+        found = np.zeros(self.n_mean, dtype=bool)
+        found[self.layout.regressors] = True
+        found[self.layout.calendar] = [
+            isinstance(e, Holidays) for e in self.effects for _ in e.names
+        ]
+        return found
 
     @cached_property
     def terms(self) -> list[str]:
@@ -214,6 +227,11 @@ def _links(o: Options, labels: pd.Index) -> Links:
         return Links.full(len(labels), mask)
     network = without_diagonal(read_neighbours(o["neighbours"], labels))
     if o["decay"] is None:
+        if holds_orders(network):
+            warn(
+                "neighbours looks like a matrix of neighbourhood orders, but is read as weights, so "
+                "the furthest series count the most. Pass orders == 1, and decay='fit' to reach further."
+            )
         return Links.of_network(network, o["normalise"], False)
     if len(np.unique(network.data)) > 1:
         raise ValueError(

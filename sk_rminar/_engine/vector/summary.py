@@ -2,13 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from sk_rminar._common import Array
 from sk_rminar._engine import report
 from sk_rminar._engine.fitted_panel import FittedPanel
 from sk_rminar._engine.inference.summary import Summary
-from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.implied import is_explosive, linear_form
 from sk_rminar._engine.vector.inference import Inference
 from sk_rminar._engine.vector.learner import EXPLOSIVE
@@ -17,16 +15,11 @@ _LISTED_ROWS = 60  # more estimates than this are shown by their spread over the
 
 
 def estimates(
-    fit: VectorFit, errors: Array, row: int, labels: pd.Index, level: float
+    inference: Inference, errors: Array, row: int, labels: pd.Index, level: float
 ) -> pd.DataFrame:
-    """One series' parameters, with normal intervals that are cut at their bounds."""
+    """One series' parameters, with their errors and intervals."""
+    fit, ends = inference.fit, inference.intervals(errors[row], row, level)
     spec, values = fit.spec, np.r_[fit.theta[row], fit.lam[row]]
-    ends = values[:, None] + np.outer(
-        errors[row], stats.norm.ppf([0.5 - level / 2, 0.5 + level / 2])
-    )
-    bounded = np.arange(len(values)) >= spec.layout.decay.start
-    bounded[: spec.n_terms] = spec.positive
-    ends[bounded] = np.maximum(ends[bounded], 0.0)
     names = [spec.label(name, row, labels) for name in spec.names]
     columns = ["estimate", "std err", "lower", "upper"]
     table = pd.DataFrame(np.column_stack([values, errors[row], ends]), names, columns)
@@ -34,21 +27,22 @@ def estimates(
     return table[has if has.any() else values != 0]
 
 
-def _all_series(fit: VectorFit, errors: Array, labels: pd.Index) -> pd.DataFrame:
+def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.DataFrame:
     """Shared parameters once, and then each series' own, or their spread if they are many."""
+    fit = inference.fit
     spec, shared = fit.spec, np.r_[fit.of_mean.shared, fit.of_variance.shared]
     active = np.hstack([fit.of_mean.active, fit.of_variance.active])
     parts = {}
     for k in np.flatnonzero(shared & active.any(axis=0)):
         row = int(active[:, k].argmax())
-        table = estimates(fit, errors, row, labels, 0.95)
+        table = estimates(inference, errors, row, labels, 0.95)
         parts["all", spec.names[k].replace("[0]", "")] = table.loc[
             spec.label(spec.names[k], row, labels)
         ]
     own = active & ~shared
     if own.sum() <= _LISTED_ROWS:
         for row in np.flatnonzero(own.any(axis=1)):
-            table = estimates(fit, errors, row, labels, 0.95)[own[row, active[row]]]
+            table = estimates(inference, errors, row, labels, 0.95)[own[row, active[row]]]
             parts |= {(str(labels[row]), name): line for name, line in table.iterrows()}
     else:
         values, kinds = np.hstack([fit.theta, fit.lam]), pd.Index(spec.names)
@@ -68,9 +62,9 @@ def summarise(title: str, fitted: FittedPanel, inference: Inference, row: int | 
         inference.criteria,
     )
     if row is None:
-        table = _all_series(fit, errors, labels)
+        table = _all_series(inference, errors, labels)
     else:
-        table = estimates(fit, errors, row, labels, 0.95)
+        table = estimates(inference, errors, row, labels, 0.95)
     network = fit.spec.links.network
     facts: dict[str, object] = {
         "Series": len(fit) if network is None else f"{len(fit)}, with {network.nnz} links",
