@@ -1,15 +1,16 @@
 """How often 95% intervals hold the truth: for brief effects, in pooled fits, and for variances.
 
-python -m benchmarks.coverage [brief] [pooled] [variances]
+python -m benchmarks.coverage [--only STUDY ...] [--scale SHARE]
 """
 
-import sys
 import warnings
+from argparse import ArgumentParser
 
 import numpy as np
 import pandas as pd
 
 from benchmarks._designs import DESIGNS
+from benchmarks._timing import add_options, scaled
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
@@ -20,7 +21,7 @@ def covered(model, name, truth):
     return (gap <= 1.96 * error).astype(float).where(error.notna())
 
 
-def brief_table(n_series=1000, length=200):
+def brief_table(n_series, length=200):
     """An event without any effect, which lasts so many steps."""
     ingarch = INGARCHProcess(3, [0.4], [], dispersion=0.05)
     rminar = RMINARProcess([laws.poisson(0.3)], laws.poisson(4))
@@ -49,7 +50,7 @@ def shocked_panel(rng, n_series, length, sd, n_groups=1):
     return pd.DataFrame(y[20:])
 
 
-def pooled_table(n_panels=300):
+def pooled_table(n_panels):
     """The lag's coefficient; and an event of one step and a regressor, both common and without effect."""
     rows = {}
     for name, design in {
@@ -86,7 +87,7 @@ def variance_cases():
     yield "INAR dispersion", INARForecaster(innovation="negbin"), process, [0.5]
 
 
-def variance_table(n_series=400):
+def variance_table(n_series):
     """The lowest and the highest coverage among a model's variance parameters."""
     rows = {}
     for name, model, process, truth in variance_cases():
@@ -100,11 +101,20 @@ def variance_table(n_series=400):
     return pd.DataFrame(rows).T
 
 
+# Each with its number of replications.
+STUDIES = {
+    "brief": (brief_table, 1000),
+    "pooled": (pooled_table, 300),
+    "variances": (variance_table, 400),
+}
+
+
 def main():
+    args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()
     warnings.simplefilter("ignore")
-    tables = {"brief": brief_table, "pooled": pooled_table, "variances": variance_table}
-    for name in sys.argv[1:] or tables:
-        print(f"{name}\n{tables[name]().round(3).to_string()}\n", flush=True)
+    for name in args.only:
+        table, count = STUDIES[name][0], scaled(STUDIES[name][1], args.scale)
+        print(f"{name}, {count} replications\n{table(count).round(3).to_string()}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,15 @@
 """False alarms and power of the tests for interventions, on simulated series.
 
-python -m benchmarks.interventions [alarms] [known] [power]
+python -m benchmarks.interventions [--only STUDY ...] [--scale SHARE]
 """
 
-import sys
 import warnings
+from argparse import ArgumentParser
 
 import numpy as np
 import pandas as pd
 
+from benchmarks._timing import add_options, scaled
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, interventions, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
@@ -33,7 +34,7 @@ def simulate(process, n_series):
     return pd.DataFrame(process.simulate(LENGTH, 3, n_paths=n_series).T)
 
 
-def alarm_table(n_series=400):
+def alarm_table(n_series):
     """The share of series without interventions in which ``detect`` finds one."""
     rows = {}
     for name, (model, process) in CASES.items():
@@ -46,7 +47,7 @@ def alarm_table(n_series=400):
     return pd.Series(rows)
 
 
-def known_table(n_series=600):
+def known_table(n_series):
     """The share that ``score_test`` rejects at 5%, by delta."""
     rows = {}
     for name, (model, process) in CASES.items():
@@ -74,7 +75,7 @@ def disturbed(rng, random_coefficient, delta, size):
     return pd.Series(y)
 
 
-def power_table(n_series=100):
+def power_table(n_series):
     """The share in which one is found within three steps of the truth, and of its kind too."""
     rows, rng = {}, np.random.default_rng(0)
     for name in ("Poisson INGARCH", "RMINAR"):
@@ -89,11 +90,16 @@ def power_table(n_series=100):
     return pd.DataFrame(rows, ["anything", "time", "time and kind"]).T
 
 
+# Each with its number of replications.
+STUDIES = {"alarms": (alarm_table, 400), "known": (known_table, 1000), "power": (power_table, 100)}
+
+
 def main():
+    args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()
     warnings.simplefilter("ignore")
-    tables = {"alarms": alarm_table, "known": known_table, "power": power_table}
-    for name in sys.argv[1:] or tables:
-        print(f"{name}\n{tables[name]().round(3).to_string()}\n", flush=True)
+    for name in args.only:
+        table, count = STUDIES[name][0], scaled(STUDIES[name][1], args.scale)
+        print(f"{name}, {count} replications\n{table(count).round(3).to_string()}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The vector model: how its cost grows with the links, and the bias and coverage of its estimates.
 
-python -m benchmarks.vector
+python -m benchmarks.vector [--only STUDY ...] [--scale SHARE]
 """
 
 import time
@@ -17,6 +17,7 @@ from sk_rminar import VectorRMINARForecaster, laws
 from sk_rminar.process import VectorRMINARProcess
 
 LENGTH, HORIZON = 104, 4
+MEMORY = ("fit", "variances", "quantiles")
 
 
 def lattice(n_series):
@@ -65,7 +66,7 @@ def costs(n_series, length=LENGTH, horizon=HORIZON, fits=True):
         "quantiles": lambda: model.predict_quantiles(fh),
     }
     found = {("CPU seconds", name): cpu_seconds(run) for name, run in work.items()}
-    found |= {("peak MB", name): peak_megabytes(run) for name, run in work.items()}
+    found |= {("peak MB", name): peak_megabytes(work[name]) for name in MEMORY if name in work}
     return pd.Series(found)
 
 

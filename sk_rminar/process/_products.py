@@ -18,6 +18,7 @@ Table = tuple[Array, Array]  # a law's values and their probabilities
 _MAX_MONOMIALS = 3000
 _PARTICLES, _STEPS, _WARM_UP = 20_000, 60, 20
 _MAX_INDEX = 64.0
+_GUIDE = 1024  # bins of a table that spares most draws a search
 
 
 def moment_radius(moments: Array, error_moments: Array) -> float:
@@ -65,6 +66,25 @@ def _log_size_moment(table: Table, power: float) -> float:
     return float(logsumexp(power * np.log(np.abs(values[nonzero])), b=probs[nonzero]))
 
 
+class _Tilted:
+    """Draws from a law with its large values favoured, and their corrections to a log weight."""
+
+    def __init__(self, table: Table, tilt: float) -> None:
+        self.values, probs = table
+        boost = tilt * np.log1p(np.abs(self.values))
+        proposal = (probs * np.exp(boost - logsumexp(boost, b=probs)) + probs) / 2
+        self.corrections, self.cdf = np.log(probs / proposal), np.cumsum(proposal)
+        self.cdf /= self.cdf[-1]
+        self.guide = self.cdf.searchsorted(np.arange(_GUIDE) / _GUIDE, "right")
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        levels = rng.random(_PARTICLES)
+        index = self.guide.take((levels * _GUIDE).astype(np.int64))
+        beyond = np.flatnonzero(self.cdf.take(index) <= levels)
+        index[beyond] = self.cdf.searchsorted(levels[beyond], "right")
+        return self.values.take(index), self.corrections.take(index)
+
+
 def log_growth(coefs: Sequence[Table], error: Table, power: float, seed: int = 0) -> float:
     """lim log E‖A₁…Aₙ‖^power / n, and at power 0 the Lyapunov exponent. Exact for one lag.
 
@@ -75,23 +95,16 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, seed: int = 0
         return _log_size_moment(coefs[0], power) + _log_size_moment(error, power)
     rng = np.random.default_rng(seed)
     state = np.full((len(coefs), _PARTICLES), 1 / len(coefs))
-
-    def pick(table: Table, tilt: float) -> tuple[Array, Array]:
-        values, probs = table
-        boost = tilt * np.log1p(np.abs(values))
-        mass = probs * np.exp(boost - logsumexp(boost, b=probs))
-        proposal = (mass + probs) / 2
-        index = rng.choice(len(values), _PARTICLES, p=proposal / proposal.sum())
-        return values[index], np.log(probs / proposal)[index]
-
+    picks = [_Tilted(table, power) if table[0].any() else None for table in coefs]
+    pick_error = _Tilted(error, power)
     rates = []
     for _ in range(_WARM_UP + len(coefs) + _STEPS):
         first, log_weight = np.zeros(_PARTICLES), np.zeros(_PARTICLES)
-        for lag, table in enumerate(coefs):
-            if table[0].any():
-                value, correction = pick(table, power)
+        for lag, pick in enumerate(picks):
+            if pick is not None:
+                value, correction = pick.draw(rng)
                 first, log_weight = first + value * state[lag], log_weight + correction
-        value, correction = pick(error, power)
+        value, correction = pick_error.draw(rng)
         state = np.vstack([first * value, state[:-1]])
         size = np.abs(state).sum(axis=0)
         if not size.any() or (power == 0 and not size.all()):
@@ -102,11 +115,12 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, seed: int = 0
             continue
         with np.errstate(divide="ignore"):
             log_weight += correction + power * np.log(size)
-        total = logsumexp(log_weight)
-        rates.append(total - math.log(_PARTICLES))
-        ladder = (np.arange(_PARTICLES) + rng.random()) / _PARTICLES
-        survivors = np.searchsorted(np.cumsum(np.exp(log_weight - total)), ladder)
-        state = state[:, np.minimum(survivors, _PARTICLES - 1)]
+        mass = np.cumsum(np.exp(log_weight - (top := log_weight.max())))
+        rates.append(top + math.log(mass[-1] / _PARTICLES))
+        # Systematic resampling: each particle has as many copies as rungs of a ladder fall on it.
+        rungs = np.floor(mass * (_PARTICLES / mass[-1]) + 1 - rng.random()).astype(np.int64)
+        passed = np.bincount(rungs[:-1], minlength=_PARTICLES)[:_PARTICLES]
+        state = state.take(np.cumsum(passed), axis=1)
     return float(np.mean(rates[-_STEPS:]))
 
 

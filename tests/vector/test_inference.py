@@ -114,7 +114,7 @@ def test_a_brief_event_has_students_interval():
 def test_a_series_without_cases_is_neither_driven_nor_correlated():
     y = negbin_network(ring(4), 100, 0.2, 0.05, 10, shocks=0.1)
     y[2] = 0
-    model = VectorRMINARForecaster(1, ring(4), **POOLED).fit(y)
+    model = VectorRMINARForecaster(1, ring(4), variance="negbin", pooling="global").fit(y)
     assert_allclose(model.shock_correlation_[2], [0, 0, 1, 0], atol=1e-12)
     assert model.shock_correlation_.loc[0, 1] > 0.2
     with pytest.raises(ValueError, match="nothing to test"):
