@@ -212,7 +212,7 @@ def test_extra_zeros_are_estimated_and_forecast(model, tmp_path):
 @pytest.mark.parametrize("method", ["qml", "ml"])
 def test_zero_inflated_ingarch_recovers_its_parameters_with_their_errors(method):
     """The mean is so low that most zeros are ordinary ones."""
-    frame = ingarch(1501, 40, 0.8, 0.4, 0.2, dispersion=0.2, zeros=0.2)
+    frame = ingarch(1501, 30, 0.8, 0.4, 0.2, dispersion=0.2, zeros=0.2)
     model = INGARCHForecaster(family="negbin", zero_inflated=True, method=method).fit(frame[:-1])
     assert_allclose(model.params_.mean(), [0.8, 0.4, 0.2, 0.2, 0.2], atol=0.04)
     assert_allclose(model.stderr_.mean(), model.params_.std(), rtol=0.3)

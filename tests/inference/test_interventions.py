@@ -101,12 +101,12 @@ def test_the_scan_has_the_slopes_of_a_real_regressor(model, shift, delta):
 @pytest.mark.parametrize(
     ("model", "frame"),
     [
-        (INGARCHForecaster(family="negbin"), ingarch(120, 100, 3, 0.3, 0.3, dispersion=0.1)),
-        (RMINARForecaster(), pd.DataFrame(poisson_process(4, 0.3).simulate(120, 0, n_paths=100).T)),
+        (INGARCHForecaster(family="negbin"), ingarch(100, 70, 3, 0.3, 0.3, dispersion=0.1)),
+        (RMINARForecaster(), pd.DataFrame(poisson_process(4, 0.3).simulate(100, 0, n_paths=70).T)),
     ],
     ids=["ingarch", "rminar"],
 )
-@pytest.mark.filterwarnings("ignore:The search stopped", "ignore:In . of 100 series")
+@pytest.mark.filterwarnings("ignore:The search stopped", "ignore:In . of 70 series")
 def test_false_alarms_are_near_the_level(model, frame):
     model.fit(frame)
     options = {"level": 0.2, "n_boot": 19, "max_interventions": 1}

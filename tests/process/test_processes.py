@@ -105,7 +105,8 @@ def test_simulated_growth_matches_the_exact_radii():
         assert_allclose(
             np.exp(log_growth(*process._tables, m)), process.moment_radius(m), rtol=0.01
         )
-    assert_allclose(DESIGNS["1b"].process.tail_index(), 1, atol=0.015)
+    below, above = (log_growth(*DESIGNS["1b"].process._tables, power) for power in (0.985, 1.015))
+    assert below < 0 < above  # its tail index is 1
     assert_allclose(DESIGNS["3a"].process.moment_radius(1), 0.5892, atol=1e-4)
 
 

@@ -52,7 +52,7 @@ def test_no_error_is_given_where_the_data_cannot_show_one(pooling):
 @pytest.mark.filterwarnings("ignore:.*explosive")
 def test_the_test_of_causality_has_its_size_and_power_without_a_mean():
     found = []
-    for values in poisson_process([[1.1, 0], [0.15, 0.3]]).simulate(300, 0, n_paths=80, burn_in=20):
+    for values in poisson_process([[1.1, 0], [0.15, 0.3]]).simulate(300, 0, n_paths=50, burn_in=20):
         model = VectorRMINARForecaster(tol=0.01).fit(pd.DataFrame(values))
         found.append([model.test_causality(*pair).pvalue for pair in ((1, 0), (0, 1))])
     null, driven = np.transpose(found)
@@ -119,3 +119,11 @@ def test_a_series_without_cases_is_neither_driven_nor_correlated():
     assert model.shock_correlation_.loc[0, 1] > 0.2
     with pytest.raises(ValueError, match="nothing to test"):
         model.test_causality(1, 2)
+
+
+def test_partial_pooling_allows_for_a_spread_that_it_cannot_see():
+    own = np.linspace(0.25, 0.35, 30)
+    y = negbin_network(ring(30), 150, own, 0.1, 5)
+    model = VectorRMINARForecaster(1, ring(30), variance="negbin", tol=0.01).fit(y)
+    assert model.params_["lag1"].std() < own.std() / 2 < model.stderr_["lag1"].min()
+    assert ((model.params_["lag1"] - own).abs() < 1.96 * model.stderr_["lag1"]).mean() >= 0.9

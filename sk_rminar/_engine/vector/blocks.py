@@ -109,10 +109,14 @@ class Blocks:
         """How the estimates move with these scores, by series, parameter and a last axis."""
         return self._spread(*self._eliminate(*self._gather(scores), self.free))
 
-    def prior_influence(self) -> Array:
-        """The same for the priors' own errors. Only products within a series have a meaning."""
+    def prior_influence(self, spread: Array) -> Array:
+        """The same for the priors' own errors, which have the variance ``spread``.
+
+        Only products within a series have a meaning.
+        """
         n, n_own, n_common = self.cross.shape
-        alone = solve_free(self.own, np.sqrt(self.pull)[..., None] * np.eye(n_own), self.free[0])
+        scores = self.pull * np.sqrt(spread[:, self.mine])
+        alone = solve_free(self.own, scores[..., None] * np.eye(n_own), self.free[0])
         roots = np.diag(np.sqrt(self.sharing.common_pull[self.ours]))
         joint = self._eliminate(np.zeros((n, n_own, n_common)), roots, self.free)
         parts = self._spread(alone, np.zeros((n_common, n_own))), self._spread(*joint)

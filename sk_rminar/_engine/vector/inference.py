@@ -21,6 +21,7 @@ from sk_rminar._engine.vector.blocks import Blocks
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.grid import Grid
 from sk_rminar._engine.vector.recursion import Recursion
+from sk_rminar._engine.vector.spread import likely_spread
 from sk_rminar._engine.vector.stages import Equations, Estimates
 
 _FEWEST_TIMES = 4.0  # that carry a parameter's information; with fewer, residuals show no error
@@ -120,12 +121,12 @@ class Inference:
         correction = np.sqrt(rows / np.maximum(rows - used, 1))[:, None, None]
         parts = [
             blocks[0].influence(equations[0].scores * correction),
-            blocks[0].prior_influence(),
+            blocks[0].prior_influence(likely_spread(equations[0], fit.of_mean)),
         ]
         of_mean = np.concatenate(parts, axis=2)
         scores = -self._variance_slopes() @ of_mean
         scores[..., : self.var.shape[1]] += equations[1].scores * correction
-        prior = blocks[1].prior_influence()
+        prior = blocks[1].prior_influence(likely_spread(equations[1], fit.of_variance))
         of_variance = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         of_mean = np.pad(of_mean, ((0, 0), (0, 0), (0, prior.shape[2])))
         out = np.concatenate([np.concatenate([of_mean, of_variance], axis=1), self._bias()], axis=2)
