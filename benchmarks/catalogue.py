@@ -73,9 +73,9 @@ def nightly(options):
     seconds = {}
 
     def timed(name, work):
-        started = time.perf_counter()
+        started = time.process_time()
         found = work()
-        seconds[name] = time.perf_counter() - started
+        seconds[name] = time.process_time() - started
         return found
 
     with tempfile.TemporaryDirectory() as folder:
@@ -90,6 +90,13 @@ def nightly(options):
     for forecast in ("means", "with quantiles"):
         night = sum(seconds[name] for name in ("load", "update", forecast, "save"))
         print(f"a night over a fit, {forecast}: {night / seconds['fit']:.2f}")
+
+
+def weekly_deliveries(demand, level):
+    """``(sales, in stock)`` for a shelf that is filled to the level on Mondays."""
+    weeks, level = demand.reshape(len(demand), -1, 7).cumsum(axis=2), np.ceil(level)[:, None, None]
+    sales = np.diff(np.minimum(weeks, level), prepend=0)
+    return sales.reshape(demand.shape), (weeks < level).reshape(demand.shape)
 
 
 def stockouts(options):
@@ -111,6 +118,11 @@ def stockouts(options):
             np.minimum(demand, stock),
             demand < stock,
         )
+    stock = np.ceil(3 * rng.random(mean.shape) * mean.mean(axis=1, keepdims=True))
+    cases["a random stock of up to 3 times the mean"] = np.minimum(demand, stock), demand < stock
+    stock = np.ceil(rng.exponential(2, mean.shape) * mean.mean(axis=1, keepdims=True))
+    cases["an exponential stock of twice the mean"] = np.minimum(demand, stock), demand < stock
+    cases["a weekly delivery of 6 days' demand"] = weekly_deliveries(demand, 6 * mean.mean(axis=1))
     for name, (sales, flag) in cases.items():
         frame, forecaster = long_frame(days, y=sales, in_stock=flag), MODELS[options.model](7)
         models = [

@@ -22,7 +22,7 @@ def _is_unnamed(name: Any) -> bool:
     return isinstance(name, str) and bool(_UNNAMED.fullmatch(name))
 
 
-def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame") -> Any:
+def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame", advice: str = "") -> Any:
     """A pandas or Dask frame with these columns, the id and the time first among them.
 
     They may be in the index, or differ in case and spaces. Dask drops its empty rows as it goes.
@@ -48,7 +48,11 @@ def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame") -> Any:
     if absent:
         raise ValueError(
             f"{name} lacks the columns {absent}; it has {list(frame.columns)}. "
-            + (misread(meta, columns) or "Name yours with id_col, time_col and target_col.")
+            + (
+                misread(meta, columns)
+                or advice
+                or "Name yours with id_col, time_col and target_col."
+            )
         )
     frame = frame.rename(columns=renamed) if renamed else frame
     if isinstance(frame, pd.DataFrame):

@@ -8,8 +8,8 @@ import numpy as np
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.learner import Census, Learner
-from sk_rminar._engine.members import Members
+from sk_rminar._engine.learner import Census, Defer, Learner
+from sk_rminar._engine.members import Averaged, Members
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.upper import read_upper
 
@@ -74,8 +74,19 @@ class BoundedLearner(Learner):
         return self.inner.advance(state, tallies)
 
     def fit(self, state: Any, batch: Batch) -> Members:
-        members = self.inner.fit(state, batch)
-        if not isinstance(members, list):  # an average, whose own members are recursive
+        return self._marked(self.inner.fit(state, batch))
+
+    def lasting(self, state: Any) -> Any:
+        return self.inner.lasting(state)
+
+    def relearn(self, state: Any, context: Context, parts: Sequence[Any], defer: Defer) -> Any:
+        return self.inner.relearn(state, context, parts, defer)
+
+    def refit(self, state: Any, batch: Batch, old: Members) -> Members:
+        return self._marked(self.inner.refit(state, batch, old))
+
+    def _marked(self, members: Members) -> Members:
+        if isinstance(members, Averaged):  # its own members are recursive
             return members
         return [replace(member, upper=self.upper) for member in members]
 

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from sk_rminar._common import Array, check_memory
+from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._engine import report
@@ -31,8 +32,15 @@ class Groups(NamedTuple):
     number: Array
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, id_col: Any, taken: list[Any]) -> "Groups":
-        frame = tidy_long(frame, [id_col], "groups").drop_duplicates()
+    def read(cls, given: Any, id_col: Any, taken: list[Any]) -> "Groups":
+        if isinstance(given, str | list):
+            names = [id_col, *([given] if isinstance(given, str) else given[:3])]
+            raise TypeError(
+                "groups must be a frame, for the model keeps no column that only describes an id. "
+                f"Pass the id with the columns to group by, as in frame[{names!r}]."
+            )
+        advice = "Give it the id, and the columns to group by."
+        frame = tidy_long(in_memory(given, "groups"), [id_col], "groups", advice).drop_duplicates()
         names = [name for name in frame.columns if name != id_col]
         if not len(frame):
             raise ValueError("groups has no rows. Give a row for each id, with its group.")

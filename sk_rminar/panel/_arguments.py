@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
-from sk_rminar._common import MAX_HORIZON, Array, check_number, check_whole
+from sk_rminar._common import MAX_HORIZON, Array, check_number, check_option, check_whole
 from sk_rminar._data.frames import as_table, in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
@@ -40,6 +40,11 @@ def _listed(values: Any) -> Any:
     return np.atleast_1d([] if values is None else values)
 
 
+def read_refit(refit: Any) -> bool | str:
+    check_option("refit", refit, (False, "params", True))
+    return refit if refit == "params" else bool(refit)
+
+
 def read_origin(origin: Any, commons: Commons) -> int:
     if isinstance(origin, str) and origin == "latest":
         return commons.latest
@@ -64,7 +69,8 @@ def read_by_id(name: str, value: Any, id_col: Any) -> Any:
     if isinstance(value, Mapping):
         value = pd.Series(value)
     elif hasattr(value, "columns"):
-        frame = tidy_long(in_memory(value, name), [id_col], name).set_index(id_col)
+        frame = tidy_long(in_memory(value, name), [id_col], name, "Add the ids.")
+        frame = frame.set_index(id_col)
         if name not in frame.columns and frame.shape[1] != 1:
             raise ValueError(f"{name} is a frame, so it needs the columns {id_col!r} and {name!r}.")
         value = frame[name] if name in frame.columns else frame.iloc[:, 0]

@@ -1,10 +1,13 @@
 """One forecast of a long frame."""
 
+from functools import partial
 from typing import Any
 
-from sk_rminar.panel._answers import Question
+from sk_rminar.panel import _catalogue
+from sk_rminar.panel._answers import Question, predict_part
 from sk_rminar.panel._arguments import read_quantiles, read_steps
 from sk_rminar.panel._forecaster import PanelForecaster
+from sk_rminar.panel._opening import given_back, layout_of, open_frame
 
 
 def forecast(
@@ -39,9 +42,8 @@ def forecast(
     X_future : pandas, polars or Dask DataFrame, optional
         The id, the time and the regressors over the horizon. The columns of the same names in
         ``frame`` are their past values, and ``X_future`` may give those of times that have no row.
-        Without an id, it has a row for each time and applies to
-        every series; it then also gives the past of the columns that ``frame`` lacks, and is read
-        into memory at once.
+        Without an id, it has a row for each time and applies to every series; it then also gives
+        the past of the columns that ``frame`` lacks, and is read into memory at once.
     freq : str, optional
         The frequency of the dates, where so few have a row that it cannot be inferred.
     explain : bool, default False
@@ -63,5 +65,11 @@ def forecast(
     1         a   9  3.875   3.0
     """
     question = Question(read_steps(fh), read_quantiles(quantiles), explain=explain)
-    model = PanelForecaster(forecaster, id_col, time_col, target_col, freq)
-    return model._forecast_once(frame, X_future, question)
+    params = PanelForecaster(forecaster, id_col, time_col, target_col, freq).get_params(deep=False)
+    # Nothing is kept, so on Dask the whole of it stays lazy.
+    site, rules, form, commons, readings, X, times = open_frame(params, frame, X_future, False)
+    found, layout = _catalogue.fit(site, rules, commons, readings, X), layout_of(form)
+    work = site.defer(partial(predict_part, rules, layout, question))
+    parts = [work(shard, found.commons, own) for shard, own in zip(found.shards, X, strict=True)]
+    empty = partial(layout.empty, times, question.columns)
+    return given_back(site.frame(parts, empty, found.verdict), form)

@@ -8,6 +8,7 @@ from sk_rminar._data.long import LongReader
 from sk_rminar._data.seasons import named_periods
 from sk_rminar._engine.catalogue.stockouts import Imputer
 from sk_rminar._engine.learner import Learner
+from sk_rminar._model.upper import exposure_of, read_upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,4 +27,6 @@ class Rules:
         return round(min((period for period in periods if period >= 2), default=1))
 
     def imputer(self, calendar: Calendar) -> Imputer:
-        return Imputer(self.period(calendar), self.options["holidays"], self.options["exposure"])
+        upper = read_upper(self.options["upper"])
+        exposure = exposure_of(self.options["exposure"], upper)
+        return Imputer(self.period(calendar), self.options["holidays"], exposure, upper)

@@ -43,3 +43,10 @@ class Site:
         if len(found) < 2:
             return found[0] if found else empty()
         return pd.concat(found, ignore_index=True)
+
+
+def dask_site(n_parts: int, indexed: bool = False) -> Site:
+    """Dask is optional, so it is imported only when a frame or a model needs it."""
+    from sk_rminar.panel._dask import DaskSite
+
+    return DaskSite(n_parts, indexed)

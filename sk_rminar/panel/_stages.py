@@ -101,7 +101,10 @@ def complete(
     if regressors:
         _look_up_regressors(rules, draft, X)
         draft = history.with_carried_regressors(draft)
-    rules.imputer(commons.calendar).settle(draft.history.panel, unsettled)
+    rules.imputer(commons.calendar).settle(draft.history.panel, unsettled, draft.history.marks)
+    if (neighbours := rules.options["neighbours"]) is not None:
+        linked = draft.history.panel.with_neighbours(neighbours)
+        draft = draft._replace(history=replace(draft.history, panel=linked))
     return draft
 
 

@@ -4,6 +4,9 @@ Demand is negative binomial. Its mean is a smooth level, times a seasonal index,
 of regressors and holidays. EM fits that: each stock-out counts as the demand expected given its
 sales. A point is left out of its own level and index, which keeps the dispersion honest. Each
 stock-out is then drawn from its law, for draws keep the spread that a forecaster must learn.
+
+That holds if demand emptied the shelf. A flag may also mean an outage at some time that had nothing
+to do with demand. Such days sell less than days that sell out, and are left unknown.
 """
 
 from dataclasses import dataclass
@@ -18,6 +21,7 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._engine.catalogue.borrowing import phases_of
 from sk_rminar._engine.catalogue.marks import Marks
 from sk_rminar._engine.catalogue.streams import id_hashes, uniforms
+from sk_rminar._engine.prediction.bounded import upper_limits
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._model.effects import calendar_effects
 from sk_rminar._model.effects.regressors import Regressors
@@ -34,6 +38,10 @@ _DISPERSIONS = (1e-6, 4.0)
 _REAL_UNITS = 100.0  # values that are not whole are taken as counts with this mean
 _FAR_TAIL = 1e-6  # sales that demand reaches with a smaller chance are left as they are
 
+# Outages are believed if their sales are within this share of the way to those of selling out, and
+# so many standard errors short of them. Stock that is often low also sells little, hence under half.
+_BETWEEN, _CLEARLY = 0.25, 2.0
+
 
 class _Censored(NamedTuple):
     """Stock-outs in a matrix by series and point."""
@@ -42,6 +50,12 @@ class _Censored(NamedTuple):
     column: Array
     sold: Array
     share: Array  # of the step in stock; 0 if it is not known
+
+    @classmethod
+    def of(cls, marks: Marks, row: Array, batch: Batch, unit: Array) -> "_Censored":
+        """``row`` is each mark's series in the batch, whose values times ``unit`` are counts."""
+        sold = np.rint(marks.sold * unit[row])
+        return cls(row, marks.step - batch.phase[row], sold, marks.available)
 
     def rest(self, mean: Array, dispersion: Array) -> tuple[Array, Array]:
         """The mean and variance of the demand in the rest of the step, where the share is known."""
@@ -76,14 +90,57 @@ class _Censored(NamedTuple):
         return np.fmax(drawn + timed * self.sold, self.sold)
 
 
+class _Demand(NamedTuple):
+    """The fitted law, and the values with the stock-outs filled in, by series and point."""
+
+    y: Array
+    known: Array
+    mean: Array
+    dispersion: Array  # a column
+
+    def at(self, points: _Censored) -> tuple[Array, Array]:
+        mean = self.mean[points.row, points.column]
+        return np.maximum(mean, 1e-9), self.dispersion[points.row, 0]
+
+    def has_outages(self, out: _Censored) -> Array:
+        """By series, whether the flagged days sold what they would if cut short at random times.
+
+        Either way sales are about uniform up to the demand. But a busy day is the likelier to sell
+        out, so those sell more. The measure of both is the days in stock.
+        """
+        stocked = self.known.copy()
+        stocked[out.row, out.column] = False
+        scale = _ratio(_sums(self.y * stocked), _sums(self.mean * stocked))[out.row, 0]
+        mean, dispersion = self.at(out)
+        usual = np.maximum(mean * scale, 1e-9)
+        on_outage = usual / 2 / np.maximum(1 - _chance_of_no_sale(usual, dispersion), 1e-9)
+
+        def on_selling_out(mean: Array) -> Array:
+            return 1 + mean * (1 + dispersion) / 2
+
+        def total(values: Array) -> Array:
+            return np.bincount(out.row, values * (out.share == 0), len(self.y))
+
+        nearer = total(out.sold - on_outage) < _BETWEEN * total(on_selling_out(usual) - on_outage)
+        short = on_selling_out(mean) - out.sold
+        return nearer & (total(short) > _CLEARLY * np.sqrt(total(short**2)))
+
+
+def _chance_of_no_sale(mean: Array, dispersion: Array) -> Array:
+    """In a uniform share of the step. It is the expectation of 1 / (demand + 1)."""
+    spread = np.log1p(dispersion * mean) / dispersion
+    return spread * special.exprel((dispersion - 1) * spread) / mean
+
+
 @dataclass(frozen=True, eq=False)
 class Imputer:
     period: int
     holidays: Any
     exposure: Any
+    upper: float | str | None = None
 
-    def settle(self, panel: Panel, marks: Marks) -> None:
-        """Write demand at the ``marks`` into the panel's values."""
+    def settle(self, panel: Panel, marks: Marks, every: Marks) -> None:
+        """Write demand at the ``marks`` into the panel's values. ``every`` has the settled ones too."""
         if not len(marks):
             return
         marks = marks.take(np.lexsort((marks.step, marks.series)))
@@ -96,14 +153,23 @@ class Imputer:
         facts, chance = survey(batch), uniforms(id_hashes(panel.labels[series])[owner], marks.step)
         unit = np.where(facts.whole, 1.0, _REAL_UNITS / np.maximum(np.abs(facts.mean), 1e-100))
         rounds = np.where(count < _NEW_POINT_ROUNDS, _NEW_POINT_ROUNDS, _ROUNDS)
+        every = every.take(every.informative & np.isin(every.series, series))
+        whose = np.searchsorted(series, every.series)
         for rows in _chunks(batch.length, rounds):
-            own = np.flatnonzero(np.isin(owner, rows))
-            series, sold = owner[own], marks.sold[own] * unit[owner[own]]
-            places = np.searchsorted(rows, series), at[own] - batch.start[series]
-            censored = _Censored(*places, np.rint(sold), marks.available[own])
-            law = self._fit(batch.take(rows), unit[rows], censored, rounds[rows[0]])
-            more = censored.drawn(*law, chance[own]) - censored.sold
-            panel.values[0, at[own]] += more / unit[series]
+            own, part = np.flatnonzero(np.isin(owner, rows)), batch.take(rows)
+            row = np.searchsorted(rows, owner[own])
+            censored = _Censored.of(marks.take(own), row, part, unit[rows])
+            demand = self._fit(part, unit[rows], censored, rounds[rows[0]])
+            more = censored.drawn(*demand.at(censored), chance[own]) - censored.sold
+            seen = np.isin(whose, rows) & (every.step >= batch.phase[whose])
+            out = _Censored.of(
+                every.take(seen), np.searchsorted(rows, whose[seen]), part, unit[rows]
+            )
+            more[demand.has_outages(out)[row] & (censored.share == 0)] = np.nan
+            panel.values[0, at[own]] += more / unit[owner[own]]
+        position = marks.step - panel.first[marks.series]
+        if (limit := upper_limits(self.upper, panel.batch, marks.series, position)) is not None:
+            panel.values[0, at] = np.minimum(panel.values[0, at], limit)
 
     def _design(self, batch: Batch, places: Array, inside: Array) -> tuple[Array, list[Array]]:
         """By series and point: the exposure, and the columns that have an effect."""
@@ -120,20 +186,19 @@ class Imputer:
             ]
         return exposure, [_standardised(column, inside) for column in columns]
 
-    def _fit(
-        self, batch: Batch, unit: Array, censored: _Censored, rounds: int
-    ) -> tuple[Array, Array]:
-        """The mean and the dispersion at each stock-out."""
+    def _fit(self, batch: Batch, unit: Array, censored: _Censored, rounds: int) -> _Demand:
         n, width, at = len(batch), batch.length.max(), (censored.row, censored.column)
         places = np.minimum(np.arange(width), batch.length[:, None] - 1)
         y = batch.values[batch.start[:, None] + places] * unit[:, None]
         exposure, columns = self._design(batch, places, np.arange(width) < batch.length[:, None])
         known = ~np.isnan(y) & (exposure > 0)
-        y, exposure, hidden = np.where(known, y, 0).clip(0), exposure * known, np.zeros(y.shape)
+        y, hidden = np.where(known, y, 0).clip(0), np.zeros(y.shape)
         phase = phases_of(batch, batch.phase[:, None] + places, self.period)
         phase += self.period * np.arange(n)[:, None]
         index, coefs = np.ones(y.shape), np.zeros((len(columns), n, 1))
-        factor, n_known = exposure / _ratio(_sums(exposure), _sums(known)), _sums(known)
+        n_known = _sums(known)
+        exposure /= _ratio(_sums(exposure * known), n_known).clip(1e-100)
+        factor = exposure * known
         for turn in range(rounds):
             usual = _ratio(_sums(y), _sums(factor * index))
             if turn % _NEW_POINT_ROUNDS == 1 or not turn:
@@ -153,9 +218,10 @@ class Imputer:
             excess = _sums(_ratio((y - mean) ** 2 + hidden - mean, mean + usual) * known)
             dispersion = _ratio(excess, _sums(_ratio(mean**2, mean + usual))).clip(*_DISPERSIONS)
             dispersion = np.where(n_known > 2, dispersion, _DISPERSIONS[0])
-            law = np.maximum(mean[at], 1e-9), dispersion[censored.row, 0]
+            law = _Demand(y, known, mean, dispersion).at(censored)
             y[at], hidden[at] = (own * known[at] for own in censored.expected(*law))
-        return law
+        effects = sum(coef * column for coef, column in zip(coefs, columns, strict=True))
+        return _Demand(y, known, level * index * exposure * np.exp(effects), dispersion)
 
 
 def _chunks(length: Array, rounds: Array) -> list[Array]:
