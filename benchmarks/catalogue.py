@@ -44,7 +44,9 @@ TOTALS = [
     "hospital",
     "pbs_scripts",
 ]
-NOMINAL = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9999])
+NOMINAL = np.array(
+    [0.2, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.96, 0.97, 0.98, 0.99, 0.999, 0.99999]
+)
 WEEK = np.array([0.8, 0.8, 0.9, 0.9, 1.1, 1.4, 1.1])
 GROUP_SIZE = 20
 LONGEST_FIT = 730  # of the peers
@@ -148,14 +150,14 @@ def as_rows(wide):
 
 
 def normal_formula(model, y, ends, lead):
-    """By window and level: the lead time's forecast, plus z times the one-step error times its root."""
+    """By window: the lead time's forecast, and the one-step error times the root of its length."""
     y = y[max(ends[0] - LONGEST_FIT, 0) :]
     pasts = [y[: len(y) - ends[-1] - lead + end].dropna().to_numpy(dtype=float) for end in ends]
     step = model.fit(pasts[0]).forward if hasattr(model, "forward") else model.forecast
     for past in pasts:
         found = step(y=past, h=lead, fitted=True)
         error = np.sqrt(np.nanmean((past - found["fitted"]) ** 2) * lead)
-        yield np.ceil(found["mean"].sum() + stats.norm.ppf(NOMINAL) * error - 1e-9).clip(0)
+        yield found["mean"].sum(), error
 
 
 def reorder(options):
@@ -178,7 +180,8 @@ def reorder(options):
             "Croston": CrostonClassic(),
         }.items():
             found = [list(normal_formula(peer, wide[item], ends, lead)) for item in wide]
-            points[method] = np.swapaxes(found, 0, 1)
+            mean, error = np.transpose(found)[..., None]
+            points[method] = np.ceil(mean + stats.norm.ppf(NOMINAL) * error - 1e-9).clip(0)
         demand = np.concatenate([wide[end : end + lead].sum() for end in ends])[:, None]
         for method, found in points.items():
             found = np.concatenate(found)

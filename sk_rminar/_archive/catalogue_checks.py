@@ -32,6 +32,8 @@ def _history(history: History) -> None:
 def _peers(peers: Peers) -> None:
     check_array("classes", peers.classes, np.float64, 3, len(LEVELS))
     check_array("phases", peers.phases, np.float64, 2, max(peers.phases.shape[-1], 1))
+    if peers.exposure is not None:
+        check_array("exposures", peers.exposures, np.float64, len(LEVELS))
 
 
 def check_shard(shard: Shard) -> None:

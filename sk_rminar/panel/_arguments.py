@@ -68,7 +68,7 @@ def read_by_id(name: str, value: Any, id_col: Any) -> Any:
     """A number; or a Series by id, from that, a dict, or a frame of the id and the values."""
     if isinstance(value, Mapping):
         value = pd.Series(value)
-    elif hasattr(value, "columns"):
+    elif hasattr(type(value), "columns"):
         frame = tidy_long(in_memory(value, name), [id_col], name, "Add the ids.")
         frame = frame.set_index(id_col)
         if name not in frame.columns and frame.shape[1] != 1:

@@ -5,6 +5,7 @@ from typing import Any
 
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.long import LongReader
+from sk_rminar._data.regressors import distinct_names
 from sk_rminar._data.seasons import named_periods
 from sk_rminar._engine.catalogue.stockouts import Imputer
 from sk_rminar._engine.learner import Learner
@@ -26,7 +27,12 @@ class Rules:
         periods = named_periods({"sp": self.options["sp"]}) or calendar.seasons()
         return round(min((period for period in periods if period >= 2), default=1))
 
+    @property
+    def exposure(self) -> str | None:
+        """The regressor that means are proportional to."""
+        given = exposure_of(self.options["exposure"], self.options["upper"])
+        return None if given is None else distinct_names([given])[0]
+
     def imputer(self, calendar: Calendar) -> Imputer:
         upper = read_upper(self.options["upper"])
-        exposure = exposure_of(self.options["exposure"], upper)
-        return Imputer(self.period(calendar), self.options["holidays"], exposure, upper)
+        return Imputer(self.period(calendar), self.options["holidays"], self.exposure, upper)

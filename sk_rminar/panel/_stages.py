@@ -163,7 +163,7 @@ def character_of(rules: Rules, draft: Draft | None) -> tuple[set[int], Peers] | 
     if draft is None:
         return None
     panel = draft.history.panel
-    peers = Peers.of(panel.batch, rules.period(panel.calendar))
+    peers = Peers.of(panel.batch, rules.period(panel.calendar), rules.exposure)
     return set(shard.supports_of(panel.batch).tolist()), peers
 
 

@@ -59,6 +59,9 @@ class HeldInParts(Versioned):
         model.__dict__.update(_shards=shards, _part_names=names, _folder=None)
         return model
 
+    def _only_shard(self) -> Any:
+        return self._shards[0]
+
     def _save_parts(self, folder: Path) -> None:
         site = self._site
         names = _write_parts(site, self._holding([])._holding, self._shards, folder)
@@ -111,7 +114,7 @@ def _write_parts(
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise ValueError(f"Cannot load {str(path.parent)!r}. Its part {path.name} is missing.")
-    return load(path)._shards[0]
+    return load(path)._only_shard()
 
 
 def _read_parts(site: Site, names: list[str], folder: Path) -> list[Any]:

@@ -18,6 +18,7 @@ from sk_rminar._data.values import read_shares, target_numbers
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
 
 _SHOWN, _MOST = 6, 100
+_LEAST_TOP = 1.05  # of the axis of a count
 _QUANTILE, _INTERVAL = re.compile(r"q(0\.\d+)"), re.compile(r"(.+)-(lo|hi)-([\d.]+)")
 
 
@@ -31,7 +32,7 @@ def plot_panel(
     time_col: Any = "ds",
     target_col: Any = "y",
     available_col: Any = None,
-    mean_col: Any = "mean",
+    mean_col: Any = None,
     gaps: str = "unknown",
     ax: Any = None,
 ) -> Any:
@@ -44,12 +45,14 @@ def plot_panel(
     forecasts : pandas, polars or Dask DataFrame, optional
         From ``predict`` or ``cross_validate``. Pairs of quantiles are shaded; a lone one is a line.
     ids : list, optional
-        The items to draw. By default the first six.
+        The items to draw. By default the first six in the order of the ids.
     history : int, optional
         How many past rows to show. By default all, or five times as many as are forecast.
     n_columns : int, default 2
-    id_col, time_col, target_col, available_col, mean_col : str
+    id_col, time_col, target_col, available_col : str
         The names of the columns. Stock-outs are marked if ``available_col`` is given.
+    mean_col : str, optional
+        The forecast to draw. By default "mean", or the only model that ``forecasts`` has.
     gaps : {"unknown", "zero"}, default "unknown"
         Whether a time without a row is passed over, or drawn as a zero.
     ax : array of matplotlib axes, optional
@@ -72,10 +75,12 @@ def plot_panel(
     keys, marks = [id_col, time_col], [] if available_col is None else [available_col]
     frame = tidy_long(as_table(frame, "frame"), [*keys, target_col, *marks])
     if forecasts is not None:
-        forecasts = tidy_long(as_table(forecasts, "forecasts"), [*keys, mean_col], "forecasts")
+        forecasts = tidy_long(as_table(forecasts, "forecasts"), keys, "forecasts")
+        mean_col = _mean_column(forecasts, mean_col, [*keys, target_col, "cutoff"])
     if ids is None:
         distinct = (frame if forecasts is None else forecasts)[id_col].drop_duplicates()
-        ids = (distinct.compute() if is_dask(distinct) else distinct).tolist()[:_SHOWN]
+        ids = plain_ids(distinct.compute() if is_dask(distinct) else distinct).dropna()
+        ids = ids[(ids.astype(str) if ids.dtype == object else ids).argsort()[:_SHOWN]].tolist()
     ids = list(ids) if pd.api.types.is_list_like(ids) else [ids]
     check_whole("the number of ids", len(ids), 1, _MOST)
     history = history if history is None else check_whole("history", history, 1, 2**62)
@@ -99,11 +104,32 @@ def plot_panel(
             rows = ahead[label]
             for _, window in rows.groupby("cutoff") if "cutoff" in rows else [(None, rows)]:
                 _draw_forecast(own, window, mean_col)
+        if _is_counts(past.get(label), target_col) and own.get_ylim()[1] < _LEAST_TOP:
+            own.set_ylim(1 - _LEAST_TOP, _LEAST_TOP)  # or a mean of 0.01 would look like a surge
         own.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     entries = {k: h for own in axes for h, k in zip(*own.get_legend_handles_labels(), strict=True)}
     place = "outside upper right" if ax is None else "upper right"
     axes[0].figure.legend(entries.values(), entries, loc=place, ncols=7, frameon=False, fontsize=9)
     return axes
+
+
+def _mean_column(forecasts: Any, given: Any, others: list[Any]) -> Any:
+    models = [
+        name
+        for name in forecasts.columns
+        if name not in others and not any(p.fullmatch(str(name)) for p in (_QUANTILE, _INTERVAL))
+    ]
+    name = given if given is not None else models[0] if len(models) == 1 else "mean"
+    if name not in forecasts.columns:
+        raise ValueError(
+            f"forecasts has no column {name!r}. Name the one to draw with mean_col, among {models}."
+        )
+    return name
+
+
+def _is_counts(rows: pd.DataFrame | None, target_col: Any) -> bool:
+    y = pd.Series([-1]) if rows is None else target_numbers(rows[target_col]).dropna()
+    return bool(((y >= 0) & (y % 1 == 0)).all())
 
 
 def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, pd.DataFrame]:

@@ -167,6 +167,8 @@ def test_totals_hold_their_level_and_agree_with_each_other(monkeypatch):
     assert_frame_equal(model.aggregate(groups, 3, [0.05, 0.95]), stores)
     with pytest.raises(ValueError, match="does not have .first 'x'"):
         model.aggregate(groups.replace("i00", "x"), 3)
+    with pytest.raises(TypeError, match=r"frame\[\['unique_id', 'store'\]\]"):
+        model.aggregate("store", 3)
 
 
 def test_the_grid_draws_the_chosen_items():
@@ -180,8 +182,12 @@ def test_the_grid_draws_the_chosen_items():
     assert len(axes[1].collections) == 1 and len(axes[0].figure.axes) == 3
     drawn = plot_panel(FRAME.query("y > 2"), gaps="zero")[3].lines[0].get_ydata()
     assert_array_equal(drawn, of(FRAME, "i03")["y"].where(lambda y: y > 2, 0))
-    windows = PanelForecaster(POOLED).cross_validate(FRAME, 5, 2, level=[80])
+    windows = PanelForecaster(POOLED).cross_validate(FRAME, 5, 2, level=[80], alias="pooled")
     assert [len(ax.collections) for ax in plot_panel(FRAME, windows)] == [2] * 4
+    with pytest.raises(ValueError, match=r"mean_col, among \['pooled', 'rival'\]"):
+        plot_panel(FRAME, windows.assign(rival=1.0))
+    idle = plot_panel(FRAME[::-1].assign(y=0), found[["unique_id", "ds"]][::-1].assign(mean=0.01))
+    assert idle[0].get_title("left") == "i00" and idle[0].get_ylim()[1] >= 1
     with pytest.raises(ValueError, match="no series 'x'"):
         plot_panel(FRAME, ids=["x"])
 

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from sk_rminar import DirectRMINARForecaster, RMINARForecaster
-from sk_rminar._engine.catalogue.stockouts import _Censored
+from sk_rminar._engine.catalogue.stockouts import _Censored, _chance_of_no_sale
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import POOLED, days, item, means, rows
 
@@ -16,10 +16,13 @@ DEMAND = RNG.poisson(MEAN * RNG.gamma(10, 0.1, MEAN.shape))
 OPEN = (RNG.random(MEAN.shape) > 0.2) & (np.arange(210) < 200)
 SHARE = np.where(RNG.random(MEAN.shape) < 0.4, RNG.random(MEAN.shape), 1.0)
 STOCK = np.ceil(MEAN.mean(axis=1, keepdims=True))
+LEFT = np.ceil(3 * STOCK * np.random.default_rng(1).random(MEAN.shape))
 CASES = {
     "whole days": rows(DEMAND * OPEN, in_stock=OPEN),
     "sold out": rows(np.minimum(DEMAND, STOCK), in_stock=DEMAND < STOCK),
     "share of the day": rows(RNG.binomial(DEMAND, SHARE), in_stock=SHARE),
+    "outages": rows(RNG.binomial(DEMAND, SHARE), in_stock=SHARE == 1),
+    "random stock": rows(np.minimum(DEMAND, LEFT), in_stock=DEMAND < LEFT),
 }
 
 
@@ -37,6 +40,7 @@ def test_censored_moments_match_enumeration():
         wanted = (weight * k).sum(axis=0)
         found = _Censored(None, None, sold, np.full(3, share)).expected(mean, dispersion)
         assert_allclose(found, [wanted, (weight * (k - wanted) ** 2).sum(axis=0)], rtol=1e-5)
+    assert_allclose(_chance_of_no_sale(mean, dispersion), (chance / (k + 1)).sum(axis=0), rtol=1e-5)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -59,6 +63,16 @@ def test_nightly_stockouts_are_demand_too_and_may_be_sent_twice():
     assert_frame_equal(model.update(days(frame, 200, 209)).predict(3), before)
     fresh = PanelForecaster(POOLED, available_col="in_stock").fit(frame)
     assert_frame_equal(model.update(frame[:0], refit=True).predict(3), fresh.predict(3))
+
+
+def test_nightly_outages_are_judged_with_the_earlier_ones():
+    frame = CASES["outages"]
+    model = PanelForecaster(POOLED, available_col="in_stock").fit(days(frame, 0, 205))
+    for night in range(206, 210):
+        model.update(days(frame, night, night))
+    history = model._shards[0].history.panel.values.reshape(MEAN.shape)
+    unknown = np.isnan(history[:, 206:])
+    assert unknown[SHARE[:, 206:] < 1].mean() > 0.6 and not unknown[SHARE[:, 206:] == 1].any()
 
 
 def test_a_promotion_that_sells_out_keeps_its_effect():

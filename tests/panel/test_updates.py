@@ -193,6 +193,14 @@ def test_all_bad_is_an_error_and_so_is_an_unfitted_model():
         PanelForecaster(POOLED).predict(1)
 
 
+def test_a_missing_column_is_named_with_its_role():
+    model = PanelForecaster(RMINARForecaster(), available_col="up")
+    with pytest.raises(ValueError, match="'up'.*available_col"):
+        model.fit(PAST)
+    with pytest.raises(ValueError, match="'up'.*the columns that fit used"):
+        model.fit(PAST.assign(up=True)).update(TONIGHT)
+
+
 def test_a_mistyped_year_does_not_stop_the_others():
     frame = sales(30, 30)
     model = PanelForecaster(RMINARForecaster(gaps="zero")).fit(frame)

@@ -1,7 +1,8 @@
 """The forecast of an item with next to no history: it sells as some item of the catalogue does.
 
 The catalogue's items of counts are sorted into classes by their level. A new item's few values
-reweigh the classes, by Bayes' rule, and its forecast is the mixture of their laws.
+reweigh the classes, by Bayes' rule, and its forecast is the mixture of their laws. Under an
+exposure, a class has its level at the mean exposure of its items.
 """
 
 from collections.abc import Sequence
@@ -33,24 +34,36 @@ class Peers:
 
     classes: Array  # by class: the series, their levels, and the squared errors beyond Poisson's
     phases: Array  # by phase of the season: the sales, and those expected without a season
+    exposure: str | None = None  # the regressor that means are proportional to
+    exposures: Array | None = None  # by class, the sum of its series' means of that
 
     @classmethod
-    def of(cls, batch: Batch, period: int) -> Self:
+    def of(cls, batch: Batch, period: int, exposure: str | None = None) -> Self:
         length = np.minimum(batch.length, max(_RECENT_STEPS, _RECENT_CYCLES * period))
         batch = batch.window(batch.length - length, length)
         facts = survey(batch)
-        rows = np.flatnonzero(facts.whole & ~facts.signed & (facts.n_nonzero > 0))
-        level = facts.mean[rows]
-        owner, phase, y = _known_points(batch.take(rows), period)
-        phases = np.array([np.bincount(phase, own, period) for own in (y, level[owner])], float)
-        squares = np.bincount(owner, (y - level[owner]) ** 2, len(rows)) / facts.n_known[rows]
-        kind = np.searchsorted(LEVELS[:-1] * 2**0.25, level)
-        sums = (None, level, (squares - level) / level**2)
-        return cls(np.array([np.bincount(kind, own, len(LEVELS)) for own in sums], float), phases)
+        batch = batch.take(np.flatnonzero(facts.whole & ~facts.signed & (facts.n_nonzero > 0)))
+        owner, phase, y, size = _known_points(batch, period, exposure)
+
+        def mean_of(values: Array) -> Array:
+            count = np.bincount(owner, minlength=len(batch))
+            return np.bincount(owner, values, len(batch)) / np.maximum(count, 1)
+
+        level, usual = mean_of(y), mean_of(size)
+        expected = level[owner] * size / usual[owner]
+        phases = np.array([np.bincount(phase, own, period) for own in (y, expected)], float)
+        kind, sold = np.searchsorted(LEVELS[:-1] * 2**0.25, level), level > 0
+        excess = (mean_of((y - expected) ** 2) - level) / np.where(sold, mean_of(expected**2), 1)
+        sums = np.array(
+            [np.bincount(kind, own * sold, len(LEVELS)) for own in (1, level, excess, usual)], float
+        )
+        return cls(sums[:3], phases, exposure, None if exposure is None else sums[3])
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(np.sum([p.classes for p in parts], 0), np.sum([p.phases for p in parts], 0))
+        names = ["classes", "phases"] + ["exposures"] * (parts[0].exposure is not None)
+        sums = {name: np.sum([getattr(part, name) for part in parts], 0) for name in names}
+        return replace(parts[0], **sums)
 
     def __bool__(self) -> bool:
         return bool(self.classes[0].any())
@@ -61,7 +74,7 @@ class Peers:
         return np.maximum(sales / expected, _LEAST_INDEX)
 
     def laws(self) -> tuple[Array, Array, Array]:
-        """By class: its chance, its level, and its dispersion once the season is taken out."""
+        """By class: its chance, its level for a unit of exposure, and its dispersion within a phase."""
         count, levels, excess = self.classes
         level = np.where(count > 0, levels / np.maximum(count, 1), LEVELS)
         excess = (excess + excess.sum() / count.sum()) / (count + 1)
@@ -70,6 +83,9 @@ class Peers:
         apart = np.log(LEVELS * count.sum() / levels.sum())
         stray = np.exp(np.where(apart > 0, -3 * apart, apart / 2))
         chance = (1 - _UNLIKE_ANY) * count / count.sum() + _UNLIKE_ANY * stray / stray.sum()
+        if self.exposures is not None:
+            usual = self.exposures.sum() / count.sum()
+            level = level / np.where(count > 0, self.exposures / np.maximum(count, 1), usual)
         return chance, level, dispersion
 
 
@@ -79,12 +95,16 @@ def phases_of(batch: Batch, steps: Array, period: int) -> Array:
     return (np.floor(clock).astype(np.int64) % period)[which].reshape(steps.shape)
 
 
-def _known_points(batch: Batch, period: int) -> tuple[Array, Array, Array]:
-    """``(series, phase, value)``."""
+def _known_points(batch: Batch, period: int, exposure: str | None) -> tuple[Array, ...]:
+    """``(series, phase, value, exposure)``."""
     y = batch.values[ragged_range(batch.start, batch.length)]
-    known, owner = ~np.isnan(y), np.repeat(np.arange(len(batch)), batch.length)
+    size, owner = np.ones(len(y)), np.repeat(np.arange(len(batch)), batch.length)
+    if exposure is not None:
+        column = batch.context.regressors.index(exposure)
+        size = batch.exog[ragged_range(batch.exog_start, batch.length), column]
+    known = ~np.isnan(y) & (size > 0)
     steps = ragged_range(batch.phase, batch.length)[known]
-    return owner[known], phases_of(batch, steps, period), y[known]
+    return owner[known], phases_of(batch, steps, period), y[known], size[known]
 
 
 @dataclass(eq=False)
@@ -109,8 +129,8 @@ class BorrowedPredictive(Predictive):
     def _weights(self) -> Array:
         """By case and class."""
         (chance, level, dispersion), indices = self.peers.laws(), self.peers.indices
-        owner, phase, y = _known_points(self._past, len(indices))
-        mean = indices[phase, None] * level
+        owner, phase, y, size = _known_points(self._past, len(indices), self.peers.exposure)
+        mean = (indices[phase] * size)[:, None] * level
         logs = _counts(mean, mean + dispersion * mean**2).log_density(np.repeat(y, len(level)))
         logs, sold = logs.reshape(mean.shape), np.cumsum(y > 0)
         waiting = sold == np.r_[0, sold][np.searchsorted(owner, owner)]
@@ -124,8 +144,21 @@ class BorrowedPredictive(Predictive):
         """By case, step and class."""
         (_, level, dispersion), indices, past = self.peers.laws(), self.peers.indices, self._past
         steps = (past.phase + past.length - 1)[:, None] + self.steps
-        mean = indices[phases_of(past, steps, len(indices)), None] * level
+        mean = (indices[phases_of(past, steps, len(indices))] * self._exposure())[..., None] * level
         return mean, mean + dispersion * mean**2
+
+    def _exposure(self) -> Array | float:
+        """By case and step."""
+        if self.peers.exposure is None:
+            return 1.0
+        request, batch = self.request, self.request.batch
+        column = batch.context.regressors.index(self.peers.exposure)
+        owner, position = request.owner[:, None], request.known[:, None] + self.steps - 1
+        ahead = position - batch.length[owner]
+        held = batch.exog[batch.exog_start[owner] + position - (ahead + 1).clip(0), column]
+        if request.future is None:
+            return held
+        return np.where(ahead < 0, held, request.future[owner, ahead.clip(0), column])
 
     def _mixture(self, mean: Array, var: Array) -> Law:
         weights = np.broadcast_to(self._weights[:, None], mean.shape)

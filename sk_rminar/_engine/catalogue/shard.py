@@ -18,6 +18,7 @@ from sk_rminar._engine.fitted_panel import leaves_support
 from sk_rminar._engine.fitting.fitted import Fitted, Status
 from sk_rminar._engine.learner import Learner
 from sk_rminar._engine.members import Averaged, Members, by_series
+from sk_rminar._engine.prediction.bounded import BoundedPredictive
 from sk_rminar._engine.prediction.predictive import Joined, Predictive, Request
 
 # An item that came after the fit is fitted again each night until it has this many values, and
@@ -74,9 +75,12 @@ class Shard:
         if peers is None or not borrows.any():
             return fits.forecast(self.members, request)
         cases = [np.flatnonzero(~borrows), np.flatnonzero(borrows)]
-        whole = [fits.forecast(self.members, request), BorrowedPredictive(request, peers)]
+        borrowed: Predictive = BorrowedPredictive(request, peers)
+        if (upper := fits.upper_of(self.members)) is not None:
+            borrowed = BoundedPredictive(request, borrowed, upper)
         if borrows.all():
-            return whole[1]
+            return borrowed
+        whole = [fits.forecast(self.members, request), borrowed]
         return Joined(request, cases, [own.take(at) for own, at in zip(whole, cases, strict=True)])
 
 

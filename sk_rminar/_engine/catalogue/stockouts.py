@@ -24,7 +24,6 @@ from sk_rminar._engine.catalogue.streams import id_hashes, uniforms
 from sk_rminar._engine.prediction.bounded import upper_limits
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._model.effects import calendar_effects
-from sk_rminar._model.effects.regressors import Regressors
 
 _ROUNDS = 20  # enough for demand that is cut off on two days in three
 _NEW_POINT_ROUNDS = 4  # what the effects need to settle, however few the stock-outs
@@ -136,7 +135,7 @@ def _chance_of_no_sale(mean: Array, dispersion: Array) -> Array:
 class Imputer:
     period: int
     holidays: Any
-    exposure: Any
+    exposure: str | None
     upper: float | str | None = None
 
     def settle(self, panel: Panel, marks: Marks, every: Marks) -> None:
@@ -177,8 +176,7 @@ class Imputer:
         rows = batch.exog_start[:, None] + places
         columns = [column[rows] for column in batch.exog.T]
         if self.exposure is not None:
-            named = Regressors.from_options({"exposure": self.exposure}, context)
-            exposure *= np.nan_to_num(columns.pop(named.exposure_column))
+            exposure *= np.nan_to_num(columns.pop(context.regressors.index(self.exposure)))
         steps, which = np.unique(batch.phase[:, None] + places, return_inverse=True)
         for effect in calendar_effects({"holidays": self.holidays}, context):
             columns += [
