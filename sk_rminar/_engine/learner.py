@@ -127,20 +127,33 @@ def at_once(function: Callable[..., Any]) -> Callable[..., Any]:
 Defer = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
+class Stepwise(NamedTuple):
+    """A ``Defer`` for parts that are held elsewhere. ``result`` works a task out and brings it here."""
+
+    defer: Defer
+    result: Callable[[Any], Any]
+
+    def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return self.defer(function)
+
+
 def learn(
     learner: Learner, context: Any, parts: Sequence[Any], defer: Defer = at_once, start: Any = None
 ) -> Any:
     """The last state, from parts that are each a panel, a batch or None.
 
     ``defer`` wraps every call. With Dask's ``delayed`` the result is lazy, and has all the rounds
-    that could be needed; those after the state has settled cost nothing.
+    that could be needed; those after the state has settled cost nothing but their tasks. With a
+    ``Stepwise`` each round is worked out in turn, so there are none of those.
     """
-    state = defer(learner.start)(context) if start is None else start
+    stepwise = isinstance(defer, Stepwise)
+    result = defer.result if isinstance(defer, Stepwise) else lambda task: task
+    state = result(defer(learner.start)(context)) if start is None else start
     for _ in range(learner.max_rounds):
-        if defer is at_once and learner.is_settled(state):
+        if (stepwise or defer is at_once) and learner.is_settled(state):
             break
         tallies = [defer(_tally)(learner, state, part) for part in parts]
-        state = defer(_advance)(learner, state, tallies)
+        state = result(defer(_advance)(learner, state, tallies))
     return state
 
 

@@ -71,6 +71,10 @@ class BaseMember(ABC):
         """As ``update``, given all the ``news``, and by series whether its past has changed."""
         return self
 
+    def lean(self, batch: Batch, n_parts: int) -> Self:
+        """Without what only saves time, if a panel of so many such batches is too large for it."""
+        return self
+
     def latecomer(self) -> Self:
         """For series that the state was not learned from, and which so have no ``news``."""
         return self

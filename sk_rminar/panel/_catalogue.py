@@ -83,11 +83,14 @@ def fit(
     defer, before = site.defer, Catalogue(commons, old or [None] * len(readings), {})
     with progress(3, "Fitting") as bar:
         commons, drafts, refused = _drafts(site, rules, before, readings, X, old is not None)
+        if rules.lasting:
+            commons, drafts, refused = site.keep(commons, drafts, refused)
         bar.update()
         context = defer(attrgetter("context"))(commons)
-        state = learn(rules.learner, context, [defer(_stages.batch_of)(d) for d in drafts], defer)
+        batches = [defer(_stages.batch_of)(draft) for draft in drafts]
+        state = learn(rules.learner, context, batches, site.stepwise if rules.lasting else defer)
         bar.update()
-        shards = [defer(_stages.fit_part)(rules, draft, state) for draft in drafts]
+        shards = [defer(_stages.fit_part)(rules, draft, state, len(drafts)) for draft in drafts]
     verdict = defer(judge)(rules.learner, context, [defer(_stages.census_of)(s) for s in shards])
     if not rules.lasting:
         return Catalogue(commons, shards, refused, verdict)
@@ -104,8 +107,9 @@ def update(
     defer, learner, context = site.defer, rules.learner, old.commons.context
     commons, drafts, refused = _drafts(site, rules, old, readings, X, bool(refit))
     if refit:
+        commons, drafts, refused = site.keep(commons, drafts, refused)
         batches = [defer(_stages.batch_of)(draft) for draft in drafts]
-        state = learner.relearn(old.commons.state, context, batches, defer)
+        state = learner.relearn(old.commons.state, context, batches, site.stepwise)
         supports = old.commons.supports  # a kind of series that was new still has no search
         commons = defer(_with_supports)(_learned(site, rules, commons, state, drafts), supports)
     roles = [
@@ -118,9 +122,9 @@ def update(
     )
     other = None
     if any(site.get([defer(bool)(own) for own in strangers])[0]):
-        other = learn(learner, context, strangers, defer)
+        other = learn(learner, context, strangers, site.stepwise)
     shards = [
-        defer(_stages.refresh_part)(rules, *own, commons, other, bool(refit))
+        defer(_stages.refresh_part)(rules, *own, commons, other, bool(refit), len(drafts))
         for own in zip(old.shards, drafts, roles, strict=True)
     ]
     news = defer(gathered)([defer(_stages.news_of)(own) for own in shards])

@@ -5,6 +5,7 @@ kept stay on the workers with the tasks that made them, which is how a lost one 
 """
 
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from functools import partial
 from typing import Any
 
@@ -14,14 +15,27 @@ import numpy as np
 import pandas as pd
 from dask import delayed
 from dask.delayed import Delayed
+from dask.sizeof import sizeof
 
 from sk_rminar._common import Array
 from sk_rminar._data.frames import is_dask
 from sk_rminar._data.long import LongReader
+from sk_rminar._data.sales import Sales
+from sk_rminar._engine.catalogue.history import History
+from sk_rminar._engine.catalogue.shard import Shard
 from sk_rminar._engine.catalogue.streams import id_hashes
+from sk_rminar._engine.learner import Defer, Stepwise
 from sk_rminar.panel._site import Site
 
 _PLACE = "__partition__"
+
+
+@sizeof.register((History, Sales, Shard))
+def _bytes_held(value: Any) -> int:
+    """Dask spills and moves results by their size, and would take a record for a few bytes."""
+    if is_dataclass(value):
+        value = list(vars(value).values())
+    return sum(map(_bytes_held, value)) if isinstance(value, list | tuple) else sizeof(value)
 
 
 class _Sealed:
@@ -70,6 +84,10 @@ class DaskSite(Site):
     @staticmethod
     def defer(function: Callable[..., Any]) -> Callable[..., Any]:
         return partial(_task, function)
+
+    @property
+    def stepwise(self) -> Defer:
+        return Stepwise(self.defer, lambda task: self.get(task)[0])
 
     def pieces(self, frame: Any) -> list[Any]:
         return list(frame.to_delayed())

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.long import LongReader
-from sk_rminar._engine.learner import at_once
+from sk_rminar._engine.learner import Defer, at_once
 
 
 class Site:
@@ -16,6 +16,11 @@ class Site:
     n_parts = 1
     is_lazy = False
     defer = staticmethod(at_once)
+
+    @property
+    def stepwise(self) -> Defer:
+        """For learning from parts that are kept: its rounds end as soon as the state has settled."""
+        return at_once
 
     def pieces(self, frame: Any) -> list[Any]:
         """The frame as it is held, where a series may lie in several pieces."""

@@ -148,11 +148,12 @@ def roles_of(
     return None if draft is None else shard.roles_of(old, draft, commons.supports, reestimate)
 
 
-def fit_part(rules: Rules, draft: Draft | None, state: object) -> Shard | None:
+def fit_part(rules: Rules, draft: Draft | None, state: object, n_parts: int) -> Shard | None:
     if draft is None:
         return None
     members = rules.learner.fit(state, draft.history.panel.batch)
-    return Shard(draft.history, members, np.zeros_like(draft.touched), draft.restated)
+    part = Shard(draft.history, members, np.zeros_like(draft.touched), draft.restated)
+    return part.lean(n_parts) if rules.lasting else part
 
 
 def census_of(part: Shard | None) -> Census | None:
@@ -187,11 +188,12 @@ def refresh_part(
     commons: Commons,
     other_state: object,
     reestimate: bool,
+    n_parts: int,
 ) -> Shard | None:
     if draft is None or roles is None:
         return None
     states = commons.state, other_state and rules.learner.lasting(other_state)
-    return shard.refreshed(rules.learner, old, draft, roles, states, reestimate)
+    return shard.refreshed(rules.learner, old, draft, roles, states, reestimate).lean(n_parts)
 
 
 def news_of(part: Shard | None) -> list[dict[object, object]] | None:

@@ -31,6 +31,7 @@ from tests.reference import lag_matrix
 EXPANDING = ExpandingWindowSplitter(initial_window=80, step_length=12, fh=[1, 3])
 SLIDING = SlidingWindowSplitter(window_length=80, step_length=12, fh=[1, 2, 3])
 Y = counts(120, index=pd.period_range("2000-01", periods=120, freq="M"))
+PAIR = stacked(wide(2)[:110])  # sktime's own loops are slow in series and in windows
 METRICS = [
     point.MeanAbsoluteError(),
     point.MeanSquaredError(square_root=True),
@@ -58,9 +59,16 @@ def same(monkeypatch, *args, **options):
 
 @pytest.mark.parametrize("strategy", ["refit", "update", "no-update_params"])
 @pytest.mark.parametrize("cv", [EXPANDING, SLIDING])
-@pytest.mark.parametrize("y", [Y, stacked(wide(3))], ids=["series", "panel"])
+@pytest.mark.parametrize("y", [Y[:110], PAIR], ids=["series", "panel"])
 def test_backtest_equals_evaluate(monkeypatch, y, cv, strategy):
-    same(monkeypatch, RMINARForecaster(2), cv, y, strategy=strategy, scoring=METRICS)
+    """A scaled error reads the training window, and a pinball loss the law."""
+    scoring = [METRICS[4], METRICS[7]]
+    same(monkeypatch, RMINARForecaster(2), cv, y, strategy=strategy, scoring=scoring)
+
+
+@pytest.mark.parametrize(("y", "cv"), [(Y, EXPANDING), (PAIR, SLIDING)], ids=["series", "panel"])
+def test_every_metric_equals_that_of_evaluate(monkeypatch, y, cv):
+    same(monkeypatch, RMINARForecaster(2), cv, y, scoring=METRICS)
 
 
 @pytest.mark.parametrize("strategy", ["refit", "no-update_params"])
@@ -75,7 +83,7 @@ def test_backtest_equals_evaluate(monkeypatch, y, cv, strategy):
     ids=repr,
 )
 def test_backtest_with_regressors_and_every_kind_of_model(monkeypatch, model, strategy):
-    y = stacked(wide(3))
+    y = stacked(wide(2)[:100])
     X = y.assign(y=np.random.default_rng(0).random(len(y))).add_prefix("x")
     twins = [
         probabilistic.ConstraintViolation(),
@@ -120,7 +128,7 @@ def test_other_forecasters_and_failures_fall_through():
     ids=repr,
 )
 def test_the_future_never_changes_an_earlier_forecast(model, strategy):
-    frame = wide(3)
+    frame = wide(2)[:110]
     changed = frame.mask(frame.index.to_series() >= 92, frame * 50 + 1, axis=0)
     runs = [
         backtest(model, EXPANDING, y, strategy=strategy, scoring=METRICS[7], return_data=True)[
@@ -128,7 +136,7 @@ def test_the_future_never_changes_an_earlier_forecast(model, strategy):
         ]
         for y in (frame, changed)
     ]
-    assert [a.equals(b) for a, b in zip(*runs, strict=True)] == [True, True, False, False]
+    assert [a.equals(b) for a, b in zip(*runs, strict=True)] == [True, True, False]
 
 
 def test_scores_of_other_distributions():
@@ -155,13 +163,14 @@ def test_order_table_scores_all_orders_on_the_same_points():
         (error**2 / (x**2 @ model.params_[2:])).mean(),
     ]
     assert_allclose(table.loc[1, ["MAFE_80", "MSFE_80", "MSPFE_80"]].astype(float), expected)
-    assert_allclose(
-        table["MSR"], [RMINARForecaster(p).fit(Y[3 - p :]).diagnostics()["MSR"] for p in (1, 3)]
-    )
+    for p in (1, 3):
+        x, target = lag_matrix(Y[3 - p :], range(1, p + 1))
+        error = target - x @ RMINARForecaster(p).fit(Y[3 - p :]).params_[: p + 1]
+        assert_allclose(table.loc[p, "MSR"], (error**2).mean())
     assert np.isnan(table.loc[1, "lag3"]) and table["sample_mean"].eq(Y.mean()).all()
 
 
-@pytest.mark.parametrize("y", [Y, stacked(wide(3)), wide(3)], ids=["series", "panel", "wide"])
+@pytest.mark.parametrize("y", [Y, PAIR, wide(2)[:110]], ids=["series", "panel", "wide"])
 def test_compare_gives_the_scores_of_a_backtest(y):
     models, metrics = (
         {"ours": RMINARForecaster(), "naive": NaiveForecaster()},
@@ -177,7 +186,7 @@ def test_compare_gives_the_scores_of_a_backtest(y):
 
 
 def test_compare_reports_failures():
-    frame = wide(3).astype(float)
+    frame = wide(3)[:100].astype(float)
     frame.iloc[5, 1] = -1.0
     models = {
         "free": RMINARForecaster(),

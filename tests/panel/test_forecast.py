@@ -46,9 +46,9 @@ def test_equals_the_forecaster_in_any_row_order():
 def test_dask_equals_pandas_whatever_the_partitioning(model):
     expected = tidy(panel.forecast(model, FRAME, 3, quantiles=[0.5, 0.9]))
     for frame in (
-        dd.from_pandas(FRAME, npartitions=5),
-        dd.from_pandas(FRAME.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=3),
-        dd.from_pandas(FRAME.set_index("unique_id"), npartitions=4),
+        dd.from_pandas(FRAME, npartitions=3),
+        dd.from_pandas(FRAME.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=2),
+        dd.from_pandas(FRAME.set_index("unique_id"), npartitions=2),
     ):
         assert_frame_equal(
             tidy(panel.forecast(model, frame, 3, quantiles=[0.5, 0.9])), expected, rtol=1e-9

@@ -8,12 +8,14 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.sizeof import sizeof
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from sk_rminar import DirectRMINARForecaster, INARForecaster, RMINARForecaster, load, panel, save
+from sk_rminar._engine.direct import filters
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import DAYS, POOLED, days, item, sales, tidy
 
@@ -154,6 +156,19 @@ def test_a_catalogue_on_dask_lives_as_it_does_on_pandas(forecaster, tmp_path):
     next((tmp_path / "model").glob("part*")).unlink()
     with pytest.raises(ValueError, match="is missing"):
         load(tmp_path / "model")
+
+
+def test_a_large_catalogue_keeps_no_filter_states_and_dask_knows_its_size(monkeypatch):
+    past, night = days(FRAME, 0, 38), days(FRAME, 39, 39)
+    kept = PanelForecaster(DirectRMINARForecaster()).fit(past)
+    states = kept._shards[0].members[0].fit.filters.states
+    monkeypatch.setattr(filters, "_STATE_BYTES", 0.7 * states.nbytes)  # which each part is within
+    lean = PanelForecaster(DirectRMINARForecaster()).fit(scattered(past, 2, 0)).update(night)
+    assert sizeof(kept._shards[0]) > states.nbytes + past["y"].nbytes
+    assert all(s.members[0].fit.filters.states is None for s in dask.compute(*lean._shards))
+    assert_frame_equal(
+        tidy(lean.predict(2, [0.9])), tidy(kept.update(night).predict(2, [0.9])), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", ["String", "Categorical", "Enum", "UInt16", "lazy", "arrow"])

@@ -57,6 +57,11 @@ class Shard:
     late: Array  # by series, whether it came after the state was learned
     restated: Array  # and whether the last update changed its past
 
+    def lean(self, n_parts: int) -> "Shard":
+        """Without the states that a catalogue of so many parts like this cannot afford to keep."""
+        batch = self.history.panel.batch
+        return replace(self, members=fits.mapped(self.members, lambda m: m.lean(batch, n_parts)))
+
     def borrowers(self, peers: Peers | None) -> Array:
         """The young series that have no sale yet, or that came late and have no pooled fit."""
         out, members = np.zeros(len(self.late), dtype=bool), self.members

@@ -138,13 +138,22 @@ class Filters:
         done = self.done * (continues & ~restated)
         return replace(self, common=common, counted=batch.length, done=done)
 
+    def _affords_states(self, batch: Batch, n_parts: int = 1) -> bool:
+        size = 8 * len(batch) * direct.state_size(self.setup)
+        return size <= max(_STATE_BYTES / n_parts, _STATE_BYTES_PER_POINT * batch.length.sum())
+
+    def affordable(self, batch: Batch, n_parts: int = 1) -> Self:
+        """Without its states, if a panel of so many such batches could not keep them."""
+        if self._affords_states(batch, n_parts):
+            return self
+        return replace(self, states=None, done=np.zeros_like(self.done))
+
     def advanced(self, batch: Batch, n_jobs: int | None) -> Self:
         """With the states at the end of the batch."""
-        shape = len(batch), direct.state_size(self.setup)
-        if 8 * shape[0] * shape[1] > max(_STATE_BYTES, _STATE_BYTES_PER_POINT * batch.length.sum()):
-            return replace(self, states=None, done=np.zeros_like(self.done))
+        if not self._affords_states(batch):
+            return self.affordable(batch)
         job, common = self._job(batch, Cells.none())
-        states = np.empty(shape)
+        states = np.empty((len(batch), direct.state_size(self.setup)))
         _run(job._replace(new_states=states), n_jobs)
         return replace(self, common=common, states=states, done=batch.length)
 

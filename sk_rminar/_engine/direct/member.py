@@ -44,7 +44,12 @@ class DirectMember(BaseMember):
     def follow(self, batch: Batch, restated: Array, news: dict[Any, list[Any]]) -> Self:
         batch, sums = batch.take(self.rows), news[self._lesson]
         filters = self.fit.filters.following(batch, restated[self.rows], sums)
-        return replace(self, fit=replace(self.fit, filters=filters.advanced(batch, None)))
+        filters = filters if filters.states is None else filters.advanced(batch, None)
+        return replace(self, fit=replace(self.fit, filters=filters))
+
+    def lean(self, batch: Batch, n_parts: int) -> Self:
+        filters = self.fit.filters.affordable(batch.take(self.rows), n_parts)
+        return replace(self, fit=replace(self.fit, filters=filters))
 
     def latecomer(self) -> Self:
         filters = replace(self.fit.filters, key=np.full(len(self.rows), -1), done=0 * self.rows)

@@ -1,0 +1,106 @@
+"""A million short daily series on two local Dask workers, each with 2 GiB.
+
+    python -m benchmarks.million [--series 1000000] [--days 90] [--per-file 10000]
+
+The sales are simulated into Parquet files. The catalogue is then fitted, forecast, saved, loaded,
+updated by a day, and forecast again. Each step prints its time, the CPU time of all processes, and
+the most memory that any worker has had so far. It fails if a worker is restarted or a row is missing.
+"""
+
+import argparse
+import resource
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+
+from benchmarks.catalogue import WEEK, long_frame
+from sk_rminar import AutoRMINARForecaster, load, save
+from sk_rminar.panel import PanelForecaster
+
+HORIZON, QUANTILES = 28, [0.5, 0.9]
+MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
+
+
+def write_sales(folder, first, n_items, n_days):
+    """Slow and fast sellers whose levels wander. The last day goes to a folder of its own."""
+    rng, days = np.random.default_rng(first), pd.date_range("2025-01-06", periods=n_days + 1)
+    level = rng.normal(0.0, 1.2, (n_items, 1)) + rng.normal(0, 0.03, (n_items, len(days))).cumsum(1)
+    mean = np.exp(level) * WEEK[days.dayofweek]
+    frame = long_frame(days, y=rng.poisson(mean * rng.gamma(5, 0.2, mean.shape)))
+    frame["unique_id"] += first
+    for name, rows in (("past", frame["ds"] < days[-1]), ("night", frame["ds"] == days[-1])):
+        (folder / name).mkdir(exist_ok=True)
+        frame[rows].to_parquet(folder / name / f"{first}.parquet", index=False)
+
+
+def usage():
+    """Of this process: its CPU seconds, and its peak memory in GiB."""
+    return time.process_time(), resource.getrusage(
+        resource.RUSAGE_SELF
+    ).ru_maxrss * MAXRSS_UNIT / 2**30
+
+
+@contextmanager
+def step(client, name):
+    before, started, own = client.run(usage), time.perf_counter(), time.process_time()
+    yield
+    after = client.run(usage)
+    if after.keys() != before.keys():
+        raise SystemExit(f"A worker was restarted during the step {name!r}.")
+    cpu = time.process_time() - own + sum(after[k][0] - before[k][0] for k in after)
+    print(
+        f"{name}: {time.perf_counter() - started:.1f} s, {cpu:.1f} CPU s; peak GiB of a worker "
+        f"{max(peak for _, peak in after.values()):.2f}, of the client {usage()[1]:.2f}",
+        flush=True,
+    )
+
+
+def forecast(model, folder, n_series):
+    model.predict(HORIZON, QUANTILES).to_parquet(folder, write_index=False)
+    written = dd.read_parquet(folder, columns=["mean"])["mean"].count().compute()
+    if written != n_series * HORIZON:
+        raise SystemExit(f"There are {written:,} forecasts, not {n_series * HORIZON:,}.")
+
+
+def run(options, client, folder):
+    n = options.series
+    with step(client, "simulate"):
+        for first in range(0, n, options.per_file):
+            write_sales(folder, first, min(options.per_file, n - first), options.days)
+    with step(client, "fit"):
+        model = PanelForecaster(AutoRMINARForecaster()).fit(dd.read_parquet(folder / "past"))
+    with step(client, "forecast"):
+        forecast(model, folder / "first", n)
+    with step(client, "save"):
+        save(model, folder / "model")
+    del model
+    with step(client, "load"):
+        model = load(folder / "model")
+    with step(client, "update"):
+        model.update(dd.read_parquet(folder / "night"))
+    with step(client, "forecast again"):
+        forecast(model, folder / "second", n)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, default=1_000_000)
+    parser.add_argument("--days", type=int, default=90)
+    parser.add_argument("--per-file", type=int, default=10_000, help="series in each partition")
+    arguments = parser.parse_args()
+    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GiB"}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        LocalCluster(
+            **settings, host="127.0.0.1", dashboard_address=None, local_directory=scratch
+        ) as cluster,
+        Client(cluster) as connection,
+    ):
+        run(arguments, connection, Path(scratch))
