@@ -10,7 +10,7 @@ cdef double LEAST_MEAN = 0.003  # so that no count is impossible
 cdef double MEAN_WEIGHT = 0.5  # of a squared error: the likelihood alone leaves the wide component's mean too free
 cdef double MAX_SLOPE = 10.0  # no one row may throw the fit
 cdef double MAX_OUTPUT = 12.0  # in size, of a log weight, a shift or a log spread
-cdef double MAX_SPREAD = 8.0
+cdef double MAX_SPREAD = 8.0  # slopes ignore these two limits, so that an output beyond one can come back
 
 
 cdef struct LawOutputs:
@@ -70,6 +70,15 @@ cdef void find_components(
             slopes[j] = count_component(j, row, centre, shift, spread, out + j)
     for j in range(N_COMPONENT):
         out[j].weight /= total
+
+
+cdef void limit_tail(const Row* row, Component* parts) noexcept nogil:
+    """The likelihood hardly sees the size of rare bursts, which would decide a calm series' variance."""
+    cdef double others = 0, least = 0.0 if row.is_signed else parts[<int> WIDE].mean
+    cdef Component* wide = parts + <int> WIDE
+    for j in range(N_COMPONENT):
+        others += parts[j].weight * parts[j].variance * (j != WIDE)
+    wide.variance = smaller(wide.variance, larger(row.tail_room * others / wide.weight, least))
 
 
 cdef inline Sloped log_rising(double y, double mean, double d) noexcept nogil:
