@@ -76,6 +76,8 @@ def run(options, client, folder):
             write_sales(folder, first, min(options.per_file, n - first), options.days)
     with step(client, "fit"):
         model = PanelForecaster(AutoRMINARForecaster()).fit(dd.read_parquet(folder / "past"))
+    with step(client, "report"):
+        print("model:", model.report_["model"].mode()[0])
     with step(client, "forecast"):
         forecast(model, folder / "first", n)
     with step(client, "save"):
