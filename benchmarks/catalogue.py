@@ -44,7 +44,9 @@ TOTALS = [
     "hospital",
     "pbs_scripts",
 ]
-NOMINAL = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 0.9999])
+NOMINAL = np.array(
+    [0.2, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.96, 0.97, 0.98, 0.99, 0.999, 0.99999]
+)
 WEEK = np.array([0.8, 0.8, 0.9, 0.9, 1.1, 1.4, 1.1])
 GROUP_SIZE = 20
 LONGEST_FIT = 730  # of the peers
@@ -73,9 +75,9 @@ def nightly(options):
     seconds = {}
 
     def timed(name, work):
-        started = time.perf_counter()
+        started = time.process_time()
         found = work()
-        seconds[name] = time.perf_counter() - started
+        seconds[name] = time.process_time() - started
         return found
 
     with tempfile.TemporaryDirectory() as folder:
@@ -90,6 +92,13 @@ def nightly(options):
     for forecast in ("means", "with quantiles"):
         night = sum(seconds[name] for name in ("load", "update", forecast, "save"))
         print(f"a night over a fit, {forecast}: {night / seconds['fit']:.2f}")
+
+
+def weekly_deliveries(demand, level):
+    """``(sales, in stock)`` for a shelf that is filled to the level on Mondays."""
+    weeks, level = demand.reshape(len(demand), -1, 7).cumsum(axis=2), np.ceil(level)[:, None, None]
+    sales = np.diff(np.minimum(weeks, level), prepend=0)
+    return sales.reshape(demand.shape), (weeks < level).reshape(demand.shape)
 
 
 def stockouts(options):
@@ -111,6 +120,11 @@ def stockouts(options):
             np.minimum(demand, stock),
             demand < stock,
         )
+    stock = np.ceil(3 * rng.random(mean.shape) * mean.mean(axis=1, keepdims=True))
+    cases["a random stock of up to 3 times the mean"] = np.minimum(demand, stock), demand < stock
+    stock = np.ceil(rng.exponential(2, mean.shape) * mean.mean(axis=1, keepdims=True))
+    cases["an exponential stock of twice the mean"] = np.minimum(demand, stock), demand < stock
+    cases["a weekly delivery of 6 days' demand"] = weekly_deliveries(demand, 6 * mean.mean(axis=1))
     for name, (sales, flag) in cases.items():
         frame, forecaster = long_frame(days, y=sales, in_stock=flag), MODELS[options.model](7)
         models = [
@@ -136,14 +150,14 @@ def as_rows(wide):
 
 
 def normal_formula(model, y, ends, lead):
-    """By window and level: the lead time's forecast, plus z times the one-step error times its root."""
+    """By window: the lead time's forecast, and the one-step error times the root of its length."""
     y = y[max(ends[0] - LONGEST_FIT, 0) :]
     pasts = [y[: len(y) - ends[-1] - lead + end].dropna().to_numpy(dtype=float) for end in ends]
     step = model.fit(pasts[0]).forward if hasattr(model, "forward") else model.forecast
     for past in pasts:
         found = step(y=past, h=lead, fitted=True)
         error = np.sqrt(np.nanmean((past - found["fitted"]) ** 2) * lead)
-        yield np.ceil(found["mean"].sum() + stats.norm.ppf(NOMINAL) * error - 1e-9).clip(0)
+        yield found["mean"].sum(), error
 
 
 def reorder(options):
@@ -166,7 +180,8 @@ def reorder(options):
             "Croston": CrostonClassic(),
         }.items():
             found = [list(normal_formula(peer, wide[item], ends, lead)) for item in wide]
-            points[method] = np.swapaxes(found, 0, 1)
+            mean, error = np.transpose(found)[..., None]
+            points[method] = np.ceil(mean + stats.norm.ppf(NOMINAL) * error - 1e-9).clip(0)
         demand = np.concatenate([wide[end : end + lead].sum() for end in ends])[:, None]
         for method, found in points.items():
             found = np.concatenate(found)
