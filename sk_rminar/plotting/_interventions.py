@@ -65,7 +65,7 @@ def _draw_series(ax: Any, detection: Detection) -> None:
         place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
         ax.annotate(
             kind,
-            (at, 1),
+            (ax.convert_xunits(at), 1),
             (-3, -2),
             rotation=90,
             ha="right",

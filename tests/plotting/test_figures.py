@@ -10,6 +10,7 @@ from sk_rminar import (
     INARForecaster,
     RMINARForecaster,
     VectorRMINARForecaster,
+    interventions,
     laws,
     plotting,
 )
@@ -87,3 +88,12 @@ def test_the_fan_takes_its_outcomes_from_a_panel(long):
     others = test.rename(index={"s1": "s2"}, columns={"s1": "s2"})
     with pytest.raises(ValueError, match="none is 's1'"):
         plotting.plot_forecast(model, 3, actual=others, series="s1")
+
+
+def test_an_intervention_is_labelled_at_its_date():
+    y = pd.Series(np.random.default_rng(0).poisson(np.repeat([5, 25], 40)))
+    y.index = pd.period_range("2000", periods=80, freq="M")
+    found = interventions.detect(RMINARForecaster(p=0).fit(y), n_boot=39)
+    top = plotting.plot_interventions(found)[0]
+    top.figure.canvas.draw()
+    assert top.bbox.containsx(top.texts[0].get_window_extent().x1)
