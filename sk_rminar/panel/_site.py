@@ -7,7 +7,7 @@ import pandas as pd
 
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.long import LongReader
-from sk_rminar._engine.learner import at_once
+from sk_rminar._engine.learner import Defer, at_once
 
 
 class Site:
@@ -16,6 +16,11 @@ class Site:
     n_parts = 1
     is_lazy = False
     defer = staticmethod(at_once)
+
+    @property
+    def stepwise(self) -> Defer:
+        """For learning from parts that are kept: its rounds end as soon as the state has settled."""
+        return at_once
 
     def pieces(self, frame: Any) -> list[Any]:
         """The frame as it is held, where a series may lie in several pieces."""
@@ -43,3 +48,10 @@ class Site:
         if len(found) < 2:
             return found[0] if found else empty()
         return pd.concat(found, ignore_index=True)
+
+
+def dask_site(n_parts: int, indexed: bool = False) -> Site:
+    """Dask is optional, so it is imported only when a frame or a model needs it."""
+    from sk_rminar.panel._dask import DaskSite
+
+    return DaskSite(n_parts, indexed)

@@ -101,7 +101,10 @@ def complete(
     if regressors:
         _look_up_regressors(rules, draft, X)
         draft = history.with_carried_regressors(draft)
-    rules.imputer(commons.calendar).settle(draft.history.panel, unsettled)
+    rules.imputer(commons.calendar).settle(draft.history.panel, unsettled, draft.history.marks)
+    if (neighbours := rules.options["neighbours"]) is not None:
+        linked = draft.history.panel.with_neighbours(neighbours)
+        draft = draft._replace(history=replace(draft.history, panel=linked))
     return draft
 
 
@@ -145,11 +148,12 @@ def roles_of(
     return None if draft is None else shard.roles_of(old, draft, commons.supports, reestimate)
 
 
-def fit_part(rules: Rules, draft: Draft | None, state: object) -> Shard | None:
+def fit_part(rules: Rules, draft: Draft | None, state: object, n_parts: int) -> Shard | None:
     if draft is None:
         return None
     members = rules.learner.fit(state, draft.history.panel.batch)
-    return Shard(draft.history, members, np.zeros_like(draft.touched), draft.restated)
+    part = Shard(draft.history, members, np.zeros_like(draft.touched), draft.restated)
+    return part.lean(n_parts) if rules.lasting else part
 
 
 def census_of(part: Shard | None) -> Census | None:
@@ -160,7 +164,7 @@ def character_of(rules: Rules, draft: Draft | None) -> tuple[set[int], Peers] | 
     if draft is None:
         return None
     panel = draft.history.panel
-    peers = Peers.of(panel.batch, rules.period(panel.calendar))
+    peers = Peers.of(panel.batch, rules.period(panel.calendar), rules.exposure)
     return set(shard.supports_of(panel.batch).tolist()), peers
 
 
@@ -184,11 +188,12 @@ def refresh_part(
     commons: Commons,
     other_state: object,
     reestimate: bool,
+    n_parts: int,
 ) -> Shard | None:
     if draft is None or roles is None:
         return None
     states = commons.state, other_state and rules.learner.lasting(other_state)
-    return shard.refreshed(rules.learner, old, draft, roles, states, reestimate)
+    return shard.refreshed(rules.learner, old, draft, roles, states, reestimate).lean(n_parts)
 
 
 def news_of(part: Shard | None) -> list[dict[object, object]] | None:
