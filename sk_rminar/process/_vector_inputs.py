@@ -92,8 +92,9 @@ class Draws:
 def _full_terms(by_lag: dict[int, Any], innovation: Any) -> tuple[int, list[Term]]:
     first = next(iter(by_lag.values()), innovation)
     n = len(first) if _is_list(first) else 0
-    for matrix in by_lag.values() if n else [None]:
-        rows = matrix if _is_list(matrix) and len(matrix) == n else [None]
+    matrices: Any = by_lag.values() if n else [None]
+    for matrix in matrices:
+        rows: Any = matrix if _is_list(matrix) and len(matrix) == n else [None]
         if not all(_is_list(row) and len(row) == n for row in rows):
             raise ValueError(
                 "coefs must have a square matrix of laws for each lag, all of one size. "

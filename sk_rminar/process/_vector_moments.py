@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse, special
@@ -11,7 +12,7 @@ from scipy.sparse import linalg as iterative
 
 from sk_rminar._common import Array, check_cells
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 MAX_STATE = 1500  # series times lags, for second moments: their matrix is dense
 STABLE = 1 - 1e-12
@@ -141,7 +142,7 @@ class VectorMoments:
         found = iterative.eigs(shifted, 1, which="LR", v0=np.eye(n).ravel(), tol=1e-12)[0]
         return float(abs(found[0].real - 1))
 
-    def _finite(self, holds: Callable[["VectorMoments"], bool], variances: bool) -> Array:
+    def _finite(self, holds: Callable[["VectorMoments"], Any], variances: bool) -> Array:
         """The series that no group which fails the condition drives, however indirectly."""
         n = len(self)
         if holds(self):

@@ -46,7 +46,9 @@ def _row_powers(features: Matrix, moments: Array, m: int) -> list[Polynomial]:
     powers: list[Polynomial] = [{(): 1.0}, *({} for _ in range(m))]
     for term in range(features.shape[0]):
         row = features[[term]]
-        linear = {(int(j),): float(w) for j, w in zip(row.indices, row.data, strict=True)}
+        linear: Polynomial = {
+            (int(j),): float(w) for j, w in zip(row.indices, row.data, strict=True)
+        }
         own: Polynomial = {(): 1.0}
         grown: list[Polynomial] = [defaultdict(float) for _ in powers]
         for k in range(m + 1):

@@ -133,5 +133,5 @@ class Grid:
             self._columns(spec) - centres.calendar[:, None],
             exposure / centres.exposure,
             closed,
-            ~np.isnan(exog).any(axis=1),
+            np.asarray(~np.isnan(exog).any(axis=1)),
         )

@@ -172,7 +172,9 @@ class Recursion:
         ends = np.where(has, seen.shape[1] - seen[:, ::-1].argmax(axis=1), 0)
         first = int(ends[has].min())
         reach = max(first - max(self.spec.lags, default=0), 0)
-        return Origin(reach + int(np.argmin([*seen[has, reach:first].all(axis=0), False])), ends)
+        return Origin(
+            reach + int(np.argmin(np.append(seen[has, reach:first].all(axis=0), False))), ends
+        )
 
     def given(self, origin: Origin, t: int) -> Array:
         """By series, whether the value at this time is known."""

@@ -41,7 +41,7 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
         ]
     own = active & ~shared
     if own.sum() <= _LISTED_ROWS:
-        for row in np.flatnonzero(own.any(axis=1)):
+        for row in np.flatnonzero(own.any(axis=1)).tolist():
             table = estimates(inference, errors, row, labels, 0.95)[own[row, active[row]]]
             parts |= {(str(labels[row]), name): line for name, line in table.iterrows()}
     else:
