@@ -39,6 +39,7 @@ def test_paths_of_one_series_ignore_the_others():
 
 def test_a_simulated_total_holds_no_covariance_matrix(monkeypatch):
     monkeypatch.setattr(recursive, "_STEPS_AT_ONCE", 50)
+    monkeypatch.setattr(recursive, "_MOMENT_PATHS", ((500, np.inf),))
     model = INGARCHForecaster(link="log").fit(counts())
     assert peak(lambda: model.predict_total(300)) < 8 * MIB
     expected = model.predict_var(120, cov=True).to_numpy().sum()

@@ -15,6 +15,7 @@ import sk_rminar
 from sk_rminar import RMINARForecaster, RMINARRegressor
 from sk_rminar._archive.old_modules import MOVED
 from sk_rminar._archive.versioned import FORMAT_VERSION
+from sk_rminar._engine.fitting import few_rows
 from tests.helpers import ROOT, counts
 from tests.saved import cases, make, objects
 
@@ -24,6 +25,12 @@ FILES = [f"{folder}/{name}" for folder in ("format1", "format1_pandas2") for nam
 UPDATABLE = [file for file in FILES if "regressor" not in file]
 OLD_PANDAS = pd.__version__.startswith("2.")
 EXACT = ("names", "features", "type", "times", "updated_times", "best_params")
+
+
+@pytest.fixture
+def sandwich_errors(monkeypatch):
+    """Format 1's answers have the sandwich's errors also for effects that rest on a few rows."""
+    monkeypatch.setattr(few_rows, "model_share", lambda variances, _: np.zeros_like(variances))
 
 
 def reopened(model):
@@ -90,7 +97,7 @@ def test_each_kind_of_saved_forecaster_can_be_updated(name, update_params):
 
 @pytest.mark.parametrize("again", [False, True], ids=["as_saved", "pickled_again"])
 @pytest.mark.parametrize("file", FILES)
-def test_a_file_gives_its_answers(file, again):
+def test_a_file_gives_its_answers(file, again, sandwich_errors):
     model, name, data, expected = opened(file)
     model = reopened(model) if again else model
     found = cases.answers(name, model, data)
@@ -102,7 +109,7 @@ def test_a_file_gives_its_answers(file, again):
 
 
 @pytest.mark.parametrize("file", [file for file in FILES if "pipeline" not in file])
-def test_a_file_can_be_saved_in_the_current_format(file, tmp_path):
+def test_a_file_can_be_saved_in_the_current_format(file, tmp_path, sandwich_errors):
     model, name, data, expected = opened(file)
     assert model.format_version_ == FORMAT_VERSION
     sk_rminar.save(model, tmp_path / "model.zip")
