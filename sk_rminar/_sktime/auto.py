@@ -262,7 +262,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         return self._fitted_as(direct, members.partners)
 
     def _fitted_as(self, other: BaseCountForecaster, members: Members) -> BaseCountForecaster:
-        vars(other).update({name: vars(self)[name] for name in _FITTED_STATE if name in vars(self)})
+        for name in vars(self).keys() & _FITTED_STATE:
+            setattr(other, name, getattr(self, name))
         other._keep(replace(self._fitted, members=members))
         return other
 

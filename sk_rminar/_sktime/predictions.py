@@ -31,11 +31,20 @@ _MOMENT_BYTES, _LAW_BYTES = 64, 250
 class PredictionsMixin(ResultsMixin, BaseForecaster):
     """Forecasts from the ``FittedPanel`` that a fit has left."""
 
-    predict = atomic(BaseForecaster.predict)
     predict_var = atomic(BaseForecaster.predict_var)
     predict_quantiles = atomic(BaseForecaster.predict_quantiles)
     predict_interval = atomic(BaseForecaster.predict_interval)
     predict_proba = atomic(BaseForecaster.predict_proba)
+
+    @atomic
+    def predict(self, fh: Any = None, X: Any = None) -> Any:
+        """The mean of each series at the steps ``fh``, in the container that ``y`` had."""
+        self.check_is_fitted()
+        if self._y_metadata["mtype"] != "pd.DataFrame":
+            return BaseForecaster.predict(self, fh, X)
+        # sktime would convert the frame to a frame, in a time that grows with its width squared.
+        X = self._check_X(X=X)[0]
+        return self._predict(self._check_fh(fh), X)
 
     def _get_varnames(self) -> pd.Index:
         """Those of the fit, in whatever order an update had them."""

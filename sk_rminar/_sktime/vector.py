@@ -181,16 +181,6 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         return VectorLearner(self._recipe("vector").options, self.n_jobs)
 
     @atomic
-    def predict(self, fh: Any = None, X: Any = None) -> Any:
-        """The mean of each series at the steps ``fh``, in the container that ``y`` had."""
-        self.check_is_fitted()
-        if self._y_metadata["mtype"] != "pd.DataFrame":
-            return super().predict(fh, X)
-        # sktime would convert the frame to a frame, in a time that grows with its width squared.
-        X = self._check_X(X=X)[0]
-        return self._predict(self._check_fh(fh), X)
-
-    @atomic
     def predict_covariance(self, fh: Any = None, X: Any = None) -> pd.DataFrame:
         """The covariance matrix of the series' forecast errors, at each step.
 

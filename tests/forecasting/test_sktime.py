@@ -19,17 +19,28 @@ from sktime.transformations.exponent import ExponentTransformer
 from sktime.transformations.hierarchical.aggregate import Aggregator
 from sktime.utils.estimator_checks import check_estimator
 
-from sk_rminar import INARForecaster, RMINARForecaster
+from sk_rminar import INARForecaster, RMINARForecaster, VectorRMINARForecaster
 from sk_rminar.evaluation import RankedProbabilityScore
 from tests.helpers import FORECASTERS, counts, stacked, wide
 
 CV = ExpandingWindowSplitter(initial_window=120, step_length=24, fh=[1, 2, 3])
+INDEX_CHECKS = [
+    "test_predict_time_index",
+    "test_predict_time_index_with_X",
+    "test_predict_time_index_in_sample_full",
+    "test_update_predict_predicted_index",
+]
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", FORECASTERS)
+@pytest.mark.parametrize("kind", [*FORECASTERS, VectorRMINARForecaster])
 def test_conformance(kind):
-    results = check_estimator(kind, verbose=False)
+    """No parameter touches the handling of time indexes, so one instance takes those checks."""
+    results = check_estimator(kind, tests_to_exclude=INDEX_CHECKS, verbose=False)
+    results |= check_estimator(
+        kind.create_test_instance(), tests_to_run=INDEX_CHECKS, verbose=False
+    )
+    assert {name.split("[")[0] for name in results} > set(INDEX_CHECKS)
     assert len(results) > 500
     assert {name: result for name, result in results.items() if result != "PASSED"} == {}
 

@@ -106,8 +106,10 @@ def test_every_method_agrees_with_the_paths(model, gap):
     ],
 )
 def test_pit_holds_its_share(process, options):
-    frame = pd.DataFrame(process.simulate(612, 0, n_paths=3000).T)
-    fh = np.array([1, 2, 4] if options else [1, 3, 12])  # a structural law draws many paths
+    n, fh = (
+        (1500, np.array([1, 2, 4])) if options else (3000, np.array([1, 3, 12]))
+    )  # by their cost
+    frame = pd.DataFrame(process.simulate(612, 0, n_paths=n).T)
     law = RMINARForecaster(len(process.coefs), **options).fit(frame[:600]).predict_proba(fh)
     for share in (0.5, 0.8, 0.95):
         assert_allclose(central_share(law, frame.loc[599 + fh], share), share, atol=0.03)

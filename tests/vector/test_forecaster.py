@@ -11,7 +11,6 @@ from scipy import sparse
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
-from sktime.utils.estimator_checks import check_estimator
 
 from sk_rminar import RMINARForecaster, VectorRMINARForecaster, load, panel, plotting, save
 from sk_rminar.evaluation import LogScore, backtest
@@ -19,26 +18,7 @@ from tests.helpers import long, stacked
 from tests.vector.data import negbin_network, ring, three
 
 CV = ExpandingWindowSplitter(initial_window=240, step_length=20, fh=[1, 2])
-INDEX_CHECKS = [
-    "test_predict_time_index",
-    "test_predict_time_index_with_X",
-    "test_predict_time_index_in_sample_full",
-    "test_update_predict_predicted_index",
-]
 LINKS = pd.DataFrame(np.eye(3, k=-1), [*"abc"], [*"abc"])
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_conformance():
-    """No parameter touches the handling of time indexes, so one instance takes those checks."""
-    kind = VectorRMINARForecaster
-    results = check_estimator(kind, tests_to_exclude=INDEX_CHECKS, verbose=False)
-    results |= check_estimator(
-        kind.create_test_instance(), tests_to_run=INDEX_CHECKS, verbose=False
-    )
-    assert {name.split("[")[0] for name in results} > set(INDEX_CHECKS)
-    assert len(results) > 500
-    assert {name: result for name, result in results.items() if result != "PASSED"} == {}
 
 
 @pytest.mark.parametrize("strategy", ["refit", "no-update_params"])
