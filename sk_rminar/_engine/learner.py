@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,7 +128,8 @@ def at_once(function: Callable[..., Any]) -> Callable[..., Any]:
 Defer = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-class Stepwise(NamedTuple):
+@dataclass(frozen=True)
+class Stepwise:
     """A ``Defer`` for parts that are held elsewhere. ``result`` works a task out and brings it here."""
 
     defer: Defer

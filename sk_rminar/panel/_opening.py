@@ -61,7 +61,7 @@ def open_frame(params: dict[str, Any], frame: Any, X: Any, lasting: bool) -> Ope
         warn(
             f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
         )
-    form = params | {
+    form: Form = params | {
         "forecaster": params["forecaster"].clone(),
         "regressors": [column for column in frame.columns if column in held],
         "ids": pd.Index(getattr(frame, "_meta", frame)[id_col].iloc[:0]).rename(None),
