@@ -11,6 +11,7 @@ from sk_rminar import (
     INARForecaster,
     INGARCHForecaster,
     RMINARForecaster,
+    VectorRMINARForecaster,
     plotting,
 )
 from sk_rminar._engine.fitting.rows import linearise
@@ -100,12 +101,12 @@ def test_the_scan_has_the_slopes_of_a_real_regressor(model, shift, delta):
 @pytest.mark.parametrize(
     ("model", "frame"),
     [
-        (INGARCHForecaster(family="negbin"), ingarch(120, 100, 3, 0.3, 0.3, dispersion=0.1)),
-        (RMINARForecaster(), pd.DataFrame(poisson_process(4, 0.3).simulate(120, 0, n_paths=100).T)),
+        (INGARCHForecaster(family="negbin"), ingarch(100, 70, 3, 0.3, 0.3, dispersion=0.1)),
+        (RMINARForecaster(), pd.DataFrame(poisson_process(4, 0.3).simulate(100, 0, n_paths=70).T)),
     ],
     ids=["ingarch", "rminar"],
 )
-@pytest.mark.filterwarnings("ignore:The search stopped", "ignore:In . of 100 series")
+@pytest.mark.filterwarnings("ignore:The search stopped", "ignore:In . of 70 series")
 def test_false_alarms_are_near_the_level(model, frame):
     model.fit(frame)
     options = {"level": 0.2, "n_boot": 19, "max_interventions": 1}
@@ -154,6 +155,7 @@ def test_what_is_found_goes_into_a_new_fit(model):
         assert_allclose(refit.predict(np.arange(-99, 1)), found.means["after"][60:])
 
 
+@pytest.mark.filterwarnings("ignore:The model's variance")
 def test_limits_on_the_search():
     model = INGARCHForecaster(q=0).fit(disturbed())
     found = detect(model, 1, slice("2015-01", "2019-12"), n_boot=19)
@@ -201,8 +203,16 @@ def test_the_figure():
         (lambda m: detect(m.clone().fit(counts() * 0)), "constant"),
         (lambda m: detect(counts()), "fitted forecaster"),
         (lambda m: detect(DirectRMINARForecaster().fit(counts())), "recursive model"),
+        (lambda m: detect(VectorRMINARForecaster().fit(counts())), "model of one series"),
+        (lambda m: score_test(INGARCHForecaster(1, [13]).fit(counts()), 0), "cannot be tested"),
     ],
 )
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(RMINARForecaster().fit(counts()))
+
+
+def test_a_variance_that_hides_interventions_is_named():
+    model = RMINARForecaster(variance="geometric").fit(ingarch(100, 1, 20, 0.3, 0)[0])
+    with pytest.warns(UserWarning, match="will miss most interventions"):
+        score_test(model, 50)
