@@ -65,10 +65,10 @@ class PanelForecaster(HeldInParts, BaseEstimator):
     >>> sales = pd.DataFrame({"unique_id": "a", "ds": range(8), "y": [3, 1, 4, 1, 5, 9, 2, 6]})
     >>> model = PanelForecaster(RMINARForecaster(p=0)).fit(sales)
     >>> tonight = pd.DataFrame({"unique_id": ["a"], "ds": [8], "y": [5]})
-    >>> model.update(tonight, refit="params").predict(2, quantiles=[0.5])
-      unique_id  ds  mean  q0.5
-    0         a   9   4.0   4.0
-    1         a  10   4.0   4.0
+    >>> model.update(tonight, refit="params").predict(2, quantiles=[0.9])
+      unique_id  ds  mean  q0.9
+    0         a   9   4.0   8.0
+    1         a  10   4.0   8.0
     """
 
     __module__ = "sk_rminar.panel"  # the name that saved models hold
