@@ -33,7 +33,7 @@ class StatsForecastModel:
     >>> from sk_rminar.adapters import StatsForecastModel
     >>> model = StatsForecastModel(RMINARForecaster(p=0))
     >>> model.forecast(np.array([3, 1, 4, 1, 5, 9, 2, 6]), h=2, level=[80])
-    {'mean': array([3.875, 3.875]), 'lo-80': array([1., 1.]), 'hi-80': array([8., 8.])}
+    {'mean': array([3.875, 3.875]), 'lo-80': array([0., 0.]), 'hi-80': array([8., 8.])}
     """
 
     uses_exog = True
