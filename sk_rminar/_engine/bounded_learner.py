@@ -87,7 +87,7 @@ class BoundedLearner(Learner):
 
     def _marked(self, members: Members) -> Members:
         if isinstance(members, Averaged):  # its own members are recursive
-            return members
+            return replace(members, partners=list(self._marked(members.partners)))
         return [replace(member, upper=self.upper) for member in members]
 
     def check_options(self) -> None:

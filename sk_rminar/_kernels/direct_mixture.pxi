@@ -6,6 +6,7 @@ cdef enum:
 
 cdef double SLUMP_REACH = 3.0  # that component's downward shifts go this much further, to reach zero
 cdef double UNDER = 3.0  # a narrow component's variance may be as low as mean·UNDER / (mean + UNDER)
+UNDERDISPERSION = UNDER
 cdef double LEAST_MEAN = 0.003  # so that no count is impossible
 cdef double MEAN_WEIGHT = 0.5  # of a squared error: the likelihood alone leaves the wide component's mean too free
 cdef double MAX_SLOPE = 10.0  # no one row may throw the fit

@@ -288,3 +288,9 @@ def test_pretraining_adds_to_the_share_of_zeros():
 def test_refusals(model, change, message):
     with pytest.raises(ValueError, match=message):
         model.fit(ingarch(50, 1, 3, 0.3, 0.35, upper=10)[0] + change)
+
+
+@pytest.mark.parametrize("kind", [DirectRMINARForecaster, AutoRMINARForecaster])
+def test_counts_near_a_small_bound_keep_a_binomial_spread(kind):
+    y = pd.Series(np.random.default_rng(0).binomial(4, 0.7, 1000))
+    assert_allclose(kind(upper=4).fit(y).predict_var([1]), 0.84, rtol=0.35)

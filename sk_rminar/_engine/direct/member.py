@@ -24,7 +24,8 @@ class DirectMember(BaseMember):
     def forecast(self, request: Request, series: Array) -> Predictive:
         """The batch may run on beyond the fit, as in a backtest. No case sees past its own origin."""
         fit = self.fit if len(series) == len(self.rows) else self.select(series).fit
-        return DirectPredictive(request, replace(fit, filters=fit.filters.extended(request.batch)))
+        fit = replace(fit, filters=fit.filters.extended(request.batch))
+        return DirectPredictive(request, fit, self.upper)
 
     def update(self, old: Batch, new: Batch) -> Self:
         old, new, filters = old.take(self.rows), new.take(self.rows), self.fit.filters

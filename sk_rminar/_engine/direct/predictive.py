@@ -12,8 +12,10 @@ from sk_rminar._engine.direct import paths
 from sk_rminar._engine.direct.filters import Cells
 from sk_rminar._engine.direct.fitted import DirectFit
 from sk_rminar._engine.direct.regression import with_rounding
+from sk_rminar._engine.prediction.bounded import upper_limits
 from sk_rminar._engine.prediction.law import Law
 from sk_rminar._engine.prediction.predictive import Predictive, Request
+from sk_rminar._kernels import direct
 from sk_rminar._model.observations.base import COUNTED_PATHS
 from sk_rminar._threads import map_blocks
 
@@ -24,10 +26,19 @@ _LEAST_DRAWS = 1000
 _MAX_DRAWN_CELLS = 20_000_000  # unless the horizon is very long
 
 
+def _narrow_near(upper: Array, components: Array) -> None:
+    """The least variance of a component is that of an unbounded count. It becomes a binomial's."""
+    mean = components[..., 1]
+    least = mean * direct.UNDERDISPERSION / (mean + direct.UNDERDISPERSION)
+    share = (mean / np.maximum(upper, 1)[:, None]).clip(0, 1)
+    components[..., 2] -= np.minimum(least, components[..., 2]) * share
+
+
 @dataclass(eq=False)
 class DirectPredictive(Predictive):
     request: Request
     fit: DirectFit
+    upper: float | str | None = None
 
     @property
     def whole(self) -> Array:
@@ -39,7 +50,7 @@ class DirectPredictive(Predictive):
 
     def take(self, cases: Array) -> "DirectPredictive":
         series, request = self.request.take(cases)
-        part = DirectPredictive(request, self.fit.take(series))
+        part = DirectPredictive(request, self.fit.take(series), self.upper)
         if "components" in vars(self):
             part.components = self.components[cases]
         return part
@@ -83,6 +94,9 @@ class DirectPredictive(Predictive):
             out[..., 1] += given.offset[:, None]
             out[..., 1:] *= given.factor[:, None, None]
             out[self.fit.whole[series]] = with_rounding(out[self.fit.whole[series]])
+        if self.upper is not None:
+            limit = upper_limits(self.upper, request.batch, series, position, request.future)
+            _narrow_near(limit, out)
         out[given.factor == 0] = [1 / out.shape[1], 0, 0]
         return out.reshape(*self.steps.shape, -1, 3)
 
