@@ -36,6 +36,8 @@ def ets(train: pd.DataFrame, sp: int, horizon: int) -> np.ndarray:
     from statsforecast.models import MSTL, AutoETS
 
     def model(y: np.ndarray):
+        if train.index[1] - train.index[0] < pd.Timedelta(days=1) and len(y) > 14 * sp:
+            return MSTL(season_length=[sp, 7 * sp])
         if sp <= _LONGEST_ETS_SEASON:
             return AutoETS(season_length=sp)
         return MSTL(season_length=sp) if len(y) > 2 * sp else AutoETS()
