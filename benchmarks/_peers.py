@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from joblib import Memory
 
 from benchmarks._data import LEVELS
 
@@ -111,3 +112,18 @@ def timed_forecast(name: str, train: pd.DataFrame, sp: int, horizon: int):
         warnings.simplefilter("ignore")
         started = time.process_time()
         return PEERS[name](train, sp, horizon), time.process_time() - started
+
+
+def _keyed_forecast(name: str, train: pd.DataFrame, sp: int, horizon: int, key: tuple):
+    return timed_forecast(name, train, sp, horizon)
+
+
+def cached_forecast(folder):
+    """``timed_forecast``, kept by the frame's bytes: a frame's own hash differs between runs."""
+    kept = Memory(folder, verbose=0).cache(_keyed_forecast, ignore=["train"])
+
+    def forecast(name: str, train: pd.DataFrame, sp: int, horizon: int):
+        key = train.to_numpy().tobytes(), train.index.to_numpy().tobytes()
+        return kept(name, train, sp, horizon, key)
+
+    return forecast

@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Memory
 from threadpoolctl import threadpool_limits
 
 from benchmarks import _peers
@@ -98,7 +97,7 @@ def score(name, args, index):
                 raise SystemExit(f"{name} cannot run ({error}). Leave it out of --peers.") from None
             print(f"{name} cannot run ({error}), so its losses are those in {recorded.name}.")
             return pd.read_csv(recorded, index_col="name").loc[index.index, name].to_frame("loss")
-    forecast, rows = Memory(args.cache, verbose=0).cache(_peers.timed_forecast), {}
+    forecast, rows = _peers.cached_forecast(args.cache), {}
     for panel in index.itertuples():
         pairs = windows(args.folder, panel, args.earlier)
         rows[panel.Index] = score_panel(name, panel, pairs, forecast)
