@@ -1,6 +1,7 @@
 """Timing that survives a noisy machine: rivals take turns, and each keeps its best time."""
 
 import time
+import warnings
 from argparse import ArgumentParser
 from collections.abc import Collection
 
@@ -13,6 +14,15 @@ def add_options(parser: ArgumentParser, studies: Collection[str]) -> ArgumentPar
 
 def scaled(size: int, scale: float, least: int = 2) -> int:
     return max(round(size * scale), least)
+
+
+def run_studies(description, studies):
+    """The command line of studies that are each a table's function and its number of replications."""
+    args = add_options(ArgumentParser(description=description), studies).parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.only:
+        table, count = studies[name][0], scaled(studies[name][1], args.scale)
+        print(f"{name}, {count} replications\n{table(count).round(3).to_string()}\n", flush=True)
 
 
 def race(repeats=3, warm_up=True, **entries):

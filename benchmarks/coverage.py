@@ -3,14 +3,11 @@
 python -m benchmarks.coverage [--only STUDY ...] [--scale SHARE]
 """
 
-import warnings
-from argparse import ArgumentParser
-
 import numpy as np
 import pandas as pd
 
 from benchmarks._designs import DESIGNS
-from benchmarks._timing import add_options, scaled
+from benchmarks._timing import run_studies
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
@@ -109,13 +106,5 @@ STUDIES = {
 }
 
 
-def main():
-    args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        table, count = STUDIES[name][0], scaled(STUDIES[name][1], args.scale)
-        print(f"{name}, {count} replications\n{table(count).round(3).to_string()}\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, STUDIES)

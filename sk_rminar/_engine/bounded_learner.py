@@ -8,7 +8,7 @@ import numpy as np
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.learner import Census, Defer, Learner
+from sk_rminar._engine.learner import Census, Defer, Learner, Wrapper
 from sk_rminar._engine.members import Averaged, Members
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.upper import read_upper
@@ -44,22 +44,14 @@ def check_upper(panel: Panel, upper: float | str | None) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class BoundedLearner(Learner):
+class BoundedLearner(Wrapper):
     """Marks the members of ``inner`` with the bound, which their forecasts then keep.
 
     If ``upper`` is a column, ``inner`` must have it as its exposure. A recursive model needs no
     mark, since its ``Spec`` has the bound.
     """
 
-    inner: Learner
     upper: float | str
-
-    def __post_init__(self) -> None:
-        for name in ("n_jobs", "max_rounds", "cost"):
-            object.__setattr__(self, name, getattr(self.inner, name))
-
-    def pools(self, n_series: int) -> bool:
-        return self.inner.pools(n_series)
 
     def start(self, context: Context) -> Any:
         return self.inner.start(context)

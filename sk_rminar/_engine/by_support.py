@@ -9,7 +9,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.learner import Census, Defer, Learner
+from sk_rminar._engine.learner import Census, Defer, Wrapper
 from sk_rminar._engine.members import Members, placed, selected
 
 
@@ -31,17 +31,8 @@ def _pair(counts: Any, others: Any) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class BySupport(Learner):
+class BySupport(Wrapper):
     """Runs ``inner`` on each of the two kinds of series. Its state is the pair of theirs."""
-
-    inner: Learner
-
-    def __post_init__(self) -> None:
-        for name in ("n_jobs", "max_rounds", "cost"):
-            object.__setattr__(self, name, getattr(self.inner, name))
-
-    def pools(self, n_series: int) -> bool:
-        return self.inner.pools(n_series)
 
     def start(self, context: Context) -> Any:
         state = self.inner.start(context)

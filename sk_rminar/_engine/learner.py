@@ -121,6 +121,20 @@ class Learner(ABC):
         return None
 
 
+@dataclass(frozen=True, eq=False)
+class Wrapper(Learner):
+    """A learner around another, whose threads, rounds, cost and pooling it shares."""
+
+    inner: Learner
+
+    def __post_init__(self) -> None:
+        for name in ("n_jobs", "max_rounds", "cost"):
+            object.__setattr__(self, name, getattr(self.inner, name))
+
+    def pools(self, n_series: int) -> bool:
+        return self.inner.pools(n_series)
+
+
 def at_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 

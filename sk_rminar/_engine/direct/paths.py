@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.prediction.law import Law, group_draws
 from sk_rminar._engine.prediction.special import BINOMIAL, GAMMA, NEGBIN, NORMAL, POISSON, ROUNDED
 
 _MAX_POISSON_MEAN = 1e15  # NumPy's sampler stops soon after, and the normal law is as good
@@ -72,10 +72,7 @@ def condense(totals: Array, mean: float, least_var: float, positive: bool) -> Ar
     smooth = [_SMOOTH_SHARE, mean, max(totals.var(), least_var)]
     if positive and not found > 0:
         return np.array([smooth])
-    edges = np.unique(np.r_[0, (_LEVELS * len(totals)).astype(np.int64)])
-    size = np.diff(edges, append=len(totals))
-    means = np.add.reduceat(totals, edges) / size
-    variances = np.add.reduceat((totals - np.repeat(means, size)) ** 2, edges) / size
+    size, means, variances = group_draws(totals, _LEVELS)
     means = means * (mean / found) if positive else means + (mean - found)
     groups = np.column_stack([(1 - _SMOOTH_SHARE) * size / len(totals), means, variances])
     return np.vstack([groups, smooth])

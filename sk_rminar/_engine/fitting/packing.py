@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array, check_cells, ragged_range
+from sk_rminar._common import Array, check_cells, covered_steps
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.fitting.closures import CLOSED_SHARE, phases_of
 from sk_rminar._engine.fitting.fitted import Fitted
@@ -189,10 +189,7 @@ def _covered_steps(first: Array, length: Array) -> tuple[Array, Array]:
     low, high = first.min(), (first + length).max()
     if high - low <= 4 * length.max():
         return np.arange(low, high), first - low
-    order = np.argsort(first)
-    reached = np.maximum.accumulate((first + length)[order])
-    fresh = np.maximum(first[order], np.r_[low, reached[:-1]])
-    steps = ragged_range(fresh, reached - fresh)
+    steps = covered_steps(first, first + length)
     return steps, np.searchsorted(steps, first)
 
 

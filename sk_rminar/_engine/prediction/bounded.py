@@ -15,7 +15,7 @@ from scipy import special
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch, fingerprints
 from sk_rminar._engine.prediction.count_law import bounded_law, components_of
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.prediction.law import Law, group_draws
 from sk_rminar._engine.prediction.predictive import Predictive, Request
 from sk_rminar._engine.prediction.special import BINOMIAL
 from sk_rminar._model.observations.base import COUNTED_PATHS
@@ -107,10 +107,7 @@ def _sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
 def _condensed(totals: Array, least_var: float) -> Array:
     """Rows (weight, mean, variance) of a mixture that is shaped like these draws."""
     totals = np.sort(totals)
-    edges = np.unique(np.r_[0, (_LEVELS * len(totals)).astype(np.int64)])
-    size = np.diff(edges, append=len(totals))
-    means = np.add.reduceat(totals, edges) / size
-    variances = np.add.reduceat((totals - np.repeat(means, size)) ** 2, edges) / size
+    size, means, variances = group_draws(totals, _LEVELS)
     groups = np.column_stack([(1 - _SMOOTH_SHARE) * size / len(totals), means, variances])
     return np.vstack([groups, [_SMOOTH_SHARE, totals.mean(), max(totals.var(), least_var)]])
 

@@ -242,3 +242,11 @@ class Law:
         return score, 2 * np.maximum(
             self.mean - low - np.bincount(cell, width * (1 - below) ** 2), 0
         )
+
+
+def group_draws(draws: Array, levels: Array) -> tuple[Array, Array, Array]:
+    """``(sizes, means, variances)`` of the increasing draws between each pair of these levels."""
+    edges = np.unique(np.r_[0, (levels * len(draws)).astype(np.int64)])
+    size = np.diff(edges, append=len(draws))
+    means = np.add.reduceat(draws, edges) / size
+    return size, means, np.add.reduceat((draws - np.repeat(means, size)) ** 2, edges) / size
