@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from sk_rminar._warnings import warn
 
 # Fewer times than this may be evenly spaced by chance.
 _ENOUGH = 10
+_IN_CACHE = 500_000  # rows whose comparisons are searched before they leave the cache
 # Regressors may have rows for days on which the series are closed.
 REGRESSORS = ("X", "X_future")
 
@@ -223,9 +225,9 @@ def locate(
     def changes(lo: int, hi: int) -> Array:
         lo, hi = lo * 4096, min(hi * 4096, len(clock) - 1)
         differs = [column[lo + 1 : hi + 1] != column[lo:hi] for column in ids]
-        return np.flatnonzero(np.logical_or.reduce(differs)) + lo + 1
+        return np.flatnonzero(reduce(np.logical_or, differs)) + lo + 1
 
-    blocks = map_blocks(changes, np.full(-(-len(clock) // 4096), 4096), n_jobs)
+    blocks = map_blocks(changes, np.full(-(-len(clock) // 4096), 4096), n_jobs, _IN_CACHE)
     bounds, order = np.concatenate([[0], *blocks, [len(clock)]]), None
     keys = keys_at(bounds[:-1])
     if not keys.is_unique:

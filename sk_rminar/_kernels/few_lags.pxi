@@ -1,77 +1,79 @@
-# The commonest fit, in registers: free variances, one to three lags, and no gaps.
+# The commonest fit: free variances, one to three lags, and no gaps.
 #
-# The general stages write rows for the mean, the error, the variance and the weights, which do
-# not fit in the first-level cache together. Not writing them halves the time, with the same results.
-
-cdef enum:
-    FEW = 4  # the intercept and three lags
+# It has the results of the general stages, but sweeps patterns of lags and writes a single row.
 
 
 cdef struct FewLags:
-    size n
-    const double* value
-    const double* lagged[FEW]  # a spare place repeats the first lag, with coefficient 0
-    double theta[FEW]
+    double theta[FEW]  # a spare place has the coefficient 0
     double lam[FEW]
     double floor
 
 
 cdef struct Row:
     double b, c, d  # the lags
-    double error, variance, weight
+    double error  # of the pattern's mean value
 
 
-cdef void load_few_lags(FewLags* s, const Model* m, const Data* data, size i) noexcept nogil:
-    s.n, s.floor = data.stop[i] - data.start[i] - m.lost, data.floor[i]
-    s.value = data.values + data.start[i] + m.lost
+cdef FewLags first_estimates(const Model* m, double floor) noexcept nogil:
+    cdef FewLags s
+    s.floor = floor
     for k in range(FEW):
-        s.lagged[k] = s.value - m.lag[k if k < m.n_terms else 1]
         s.theta[k], s.lam[k] = 0.0, k < m.n_terms
+    return s
 
 
-cdef inline Row row_at(const FewLags* s, size t) noexcept nogil:
-    cdef double b = s.lagged[1][t], c = s.lagged[2][t], d = s.lagged[3][t]
-    cdef double error = s.value[t] - s.theta[0] - s.theta[1] * b - s.theta[2] * c - s.theta[3] * d
-    cdef double variance = s.lam[0] + s.lam[1] * (b * b) + s.lam[2] * (c * c) + s.lam[3] * (d * d)
-    return Row(b, c, d, error, variance, 1 / (variance if variance > s.floor else s.floor))
+cdef inline Row row_at(const FewLags* s, const Patterns* p, size t) noexcept nogil:
+    cdef double b = p.lagged[1][t], c = p.lagged[2][t], d = p.lagged[3][t]
+    return Row(b, c, d, p.mean[t] - s.theta[0] - s.theta[1] * b - s.theta[2] * c - s.theta[3] * d)
 
 
-cdef void few_mean_equations(const FewLags* s, Equations* out) noexcept nogil:
+cdef inline double variance_at(const FewLags* s, Row r) noexcept nogil:
+    return s.lam[0] + s.lam[1] * square(r.b) + s.lam[2] * square(r.c) + s.lam[3] * square(r.d)
+
+
+cdef void write_weights(FewLags s, Patterns p, double* weight) noexcept nogil:
+    """The two stages share them. Apart from the sums, the divisions hold nothing up."""
+    for t in range(p.n):
+        weight[t] = 1 / larger(s.floor, variance_at(&s, row_at(&s, &p, t)))
+
+
+cdef void few_mean_equations(FewLags s, Patterns p, const double* weight, Equations* out) noexcept nogil:
     cdef Block sums = empty_block()
-    for t in range(s.n):
-        r = row_at(s, t)
-        add_to_block(&sums, r.weight, 1.0, r.b, r.c, r.d, r.error)
+    for t in range(p.n):
+        r = row_at(&s, &p, t)
+        add_to_block(&sums, p.count[t] * weight[t], 1.0, r.b, r.c, r.d, r.error)
     sums.yy = 0  # unused, so the compiler drops its sum
     store_block(out, 0, sums)
 
 
-cdef void few_variance_equations(const FewLags* s, Equations* out) noexcept nogil:
+cdef void few_variance_equations(FewLags s, Patterns p, const double* weight, Equations* out) noexcept nogil:
     cdef Block sums = empty_block()
-    for t in range(s.n):
-        r = row_at(s, t)
-        add_to_block(&sums, square(r.weight), 1.0, square(r.b), square(r.c), square(r.d), square(r.error))
+    for t in range(p.n):
+        r = row_at(&s, &p, t)
+        mass, target = p.count[t] * square(weight[t]), square(r.error) + p.variance[t]
+        add_to_block(&sums, mass, 1.0, square(r.b), square(r.c), square(r.d), target)
     sums.yy = 0
     store_block(out, 0, sums)
 
 
-cdef void few_mean_scores(const FewLags* s, Equations* out) noexcept nogil:
+cdef void few_mean_scores(FewLags s, Patterns single, const double* weight, Equations* out) noexcept nogil:
     cdef Block sums = empty_block()
-    for t in range(s.n):
-        r = row_at(s, t)
-        add_to_block(&sums, square(r.weight * r.error), 1.0, r.b, r.c, r.d, 0.0)
+    for t in range(single.n):
+        r = row_at(&s, &single, t)
+        add_to_block(&sums, square(weight[t] * r.error), 1.0, r.b, r.c, r.d, 0.0)
     store_block(out, 0, sums)
 
 
-cdef void few_variance_scores(const FewLags* s, Equations* out) noexcept nogil:
+cdef void few_variance_scores(FewLags s, Patterns single, const double* weight, Equations* out) noexcept nogil:
     cdef Block sums = empty_block()
-    for t in range(s.n):
-        r = row_at(s, t)
-        score = square(r.weight) * (square(r.error) - r.variance)
+    for t in range(single.n):
+        r = row_at(&s, &single, t)
+        score = square(weight[t]) * (square(r.error) - variance_at(&s, r))
         add_to_block(&sums, square(score), 1.0, square(r.b), square(r.c), square(r.d), 0.0)
     store_block(out, 0, sums)
 
 
-def fit_few_lags(problem, given_data, rows, given_settings, estimates):
+def fit_few_lags(problem, given_data, rows, size longest, given_settings, estimates):
     """As ``fit_each``."""
     cdef Arena arena = Arena()
     cdef Model m = read_model(problem.model)
@@ -84,28 +86,31 @@ def fit_few_lags(problem, given_data, rows, given_settings, estimates):
     cdef Limits limits = read_limits(problem.bounds)
     cdef const int64_t* chosen = integers(rows)
     cdef size n_chosen = len(rows), i
-    cdef FewLags s
+    cdef Merger merger = new_merger(longest, arena)
+    cdef double* weight = arena.reals(longest)
     cdef double moved
     with nogil:
         for number in range(n_chosen):
             i = chosen[number]
-            load_few_lags(&s, &m, &data, i)
-            out.n_rows[i], bounds = s.n, limits.on_positive if data.positive[i] else limits.on_signed
+            s, single = first_estimates(&m, data.floor[i]), single_rows(&merger, &m, &data, i)
+            patterns = merged(&merger, single, m.lost) if data.whole[i] else single
+            out.n_rows[i], bounds = single.n, limits.on_positive if data.positive[i] else limits.on_signed
             for stage in range(2 * settings.max_iter):
-                few_mean_equations(&s, &equations)
+                write_weights(s, patterns, weight)
+                few_mean_equations(s, patterns, weight, &equations)
                 moved = solve(&solver, &equations, bounds, s.theta)
-                few_variance_equations(&s, &equations)
+                few_variance_equations(s, patterns, weight, &equations)
                 moved = larger(moved, variance_step(&damping, &equations, out.lam + i * m.n_mean, stage))
                 copy(s.lam, out.lam + i * m.n_mean, m.n_mean)
                 out.n_passes[i] = stage // 2 + 1
-                spend(10 * s.n + 500)
-                if stage and moved < s.n * square(settings.tol):
+                spend(10 * single.n + 500)
+                if stage and moved < single.n * square(settings.tol):
                     out.converged[i] = True
                     break
             copy(out.theta + i * m.n_mean, s.theta, m.n_mean)
 
 
-def few_lags_variances(problem, given_data, rows, thetas, lams, result):
+def few_lags_variances(problem, given_data, rows, size longest, thetas, lams, result):
     """The diagonal of ``covariances``: with free variances each stage has a sandwich of its own."""
     cdef Arena arena = Arena()
     cdef Model model = read_model(problem.model)
@@ -119,19 +124,25 @@ def few_lags_variances(problem, given_data, rows, thetas, lams, result):
     cdef const double* theta = reals(thetas)
     cdef const double* lam = reals(lams)
     cdef double* out = reals(result)
-    cdef FewLags s
+    cdef Merger merger = new_merger(longest, arena)
+    cdef double* weight = arena.reals(longest)
     with nogil:
         for j in range(m):
             sandwich.factor.free[j] = True
         for number in range(n_chosen):
             i = chosen[number]
-            load_few_lags(&s, &model, &data, i)
+            s, single = first_estimates(&model, data.floor[i]), single_rows(&merger, &model, &data, i)
             copy(s.theta, theta + i * m, m)
             copy(s.lam, lam + i * m, m)
+            write_weights(s, single, weight)
             for half in range(2):
-                (few_variance_equations if half else few_mean_equations)(&s, &bread)
-                (few_variance_scores if half else few_mean_scores)(&s, &meat)
+                if half:
+                    few_variance_equations(s, single, weight, &bread)
+                    few_variance_scores(s, single, weight, &meat)
+                else:
+                    few_mean_equations(s, single, weight, &bread)
+                    few_mean_scores(s, single, weight, &meat)
                 write_sandwich(&sandwich, covariance)
                 for j in range(m):
                     out[(2 * i + half) * m + j] = covariance[j * m + j]
-            spend(20 * s.n)
+            spend(20 * single.n)

@@ -106,3 +106,24 @@ def test_threads_do_not_change_the_numbers():
     one, two = (RMINARForecaster(2, q=1, n_jobs=n).fit(frame) for n in (1, 2))
     assert_array_equal(one.params_, two.params_)
     assert_array_equal(one.predict_quantiles([1, 3]), two.predict_quantiles([1, 3]))
+
+
+@pytest.mark.parametrize("lags", [[1], [2, 7], [1, 2, 3]])
+@pytest.mark.parametrize(
+    ("length", "intercept", "shift"),
+    [(3000, 0.2, 0), (3000, 4, 0), (3000, 30, 0), (3000, 3, -1), (3000, 1, 0.5), (140_000, 5, 0)],
+    ids=["sparse", "some large", "mostly large", "some negative", "fractions", "long"],
+)
+def test_merging_equal_rows_changes_nothing(length, intercept, shift, lags):
+    coefs = [0.25 * (lag in lags) for lag in range(1, max(lags) + 1)]
+    y = pd.Series(poisson_process(intercept, *coefs).simulate(length, 0) + shift)
+    found = raw(RMINARForecaster(lags, max_iter=1).fit(y))
+    expected = reference.four_stages(y, lags)
+    assert_allclose(np.concatenate(found), np.concatenate(expected), rtol=1e-8, atol=1e-10)
+
+
+def test_a_tally_holds_the_longest_series_that_is_merged():
+    rng = np.random.default_rng(0)
+    y = pd.Series(15.0 - rng.binomial(3, 0.01, 131_000))
+    found = raw(RMINARForecaster(1, support="integers", max_iter=1).fit(y))[0]
+    assert_allclose(found, reference.four_stages(y, [1])[0], rtol=1e-6)

@@ -59,7 +59,8 @@ def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Ar
     data = pack_data(fit, trimmed) if len(few) else None
 
     def work(lo: int, hi: int) -> None:
-        fitting.few_lags_variances(problem, data, few[lo:hi], fit.theta, fit.lam, out)
+        longest = trimmed.length[few[lo:hi]].max()
+        fitting.few_lags_variances(problem, data, few[lo:hi], longest, fit.theta, fit.lam, out)
 
     map_blocks(work, trimmed.length[few] + 100, n_jobs)
     out = np.hstack([out, np.full((len(fit), len(fit.spec.names) - size), np.nan)])

@@ -136,7 +136,7 @@ def fit_local(
     few, rest = np.flatnonzero(quick), np.flatnonzero(modelled & ~quick)
 
     def fit_few(lo: int, hi: int) -> None:
-        fitting.fit_few_lags(problem, data, few[lo:hi], settings, out)
+        fitting.fit_few_lags(problem, data, few[lo:hi], length[few[lo:hi]].max(), settings, out)
 
     def fit_rest(lo: int, hi: int) -> None:
         fitting.fit_each(problem, data, rest[lo:hi], length[rest[lo:hi]].max(), settings, out)
