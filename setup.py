@@ -17,7 +17,7 @@ from backend import has_compiler
 KERNELS = Path("sk_rminar", "_kernels")
 MODULES = ("condensing", "direct", "fitting", "forecasting", "probabilities", "processes", "scans")
 # Sums in these may be reordered, which lets them use vector registers. Never -ffast-math: NaN marks gaps.
-REORDERED = ("direct", "fitting", "scans")
+REORDERED = ("direct", "fitting", "forecasting", "scans")
 SAMPLING = ("forecasting", "processes")
 DIRECTIVES = {
     "language_level": 3,

@@ -130,11 +130,19 @@ cdef int replay_sample(Cases* c, size i) except -1 nogil:
     return spend(<double> s.n * (50 + 6 * s.model.n_mean))
 
 
-cdef inline double sample_variance(const Cases* c, size t) noexcept nogil:
+cdef void write_sample_variances(const Cases* c, double* out) noexcept nogil:
     cdef const Series* s = &c.series
-    cdef double found = step_variance(&s.model, c.weights, s.noise[t], s.mean[t], square(s.mean[t]), s.scale[t])
-    found = observed_variance(s, t, found, s.mean[t], square(s.mean[t]))
-    return larger(found, doubted_variance(s.mean[t], c.doubt, s.positive, effects_at(s, t)))
+    cdef const double* mean = s.mean
+    cdef const double* scale = s.scale
+    cdef double doubt = c.doubt
+    cdef bint positive = s.positive
+    on_mean = mean_weights(&s.model, c.weights)
+    for t in range(s.n):
+        out[t] = step_variance(on_mean, s.noise[t], mean[t], square(mean[t]), scale[t])
+    for t in range(s.n if s.model.bounded or s.kept < 1 else 0):
+        out[t] = observed_variance(s, t, out[t], mean[t], square(mean[t]))
+    for t in range(s.n):
+        out[t] = larger(out[t], doubted_variance(mean[t], doubt, positive, Effects(scale[t], 0, 1)))
 
 
 cdef inline bint is_used(const Series* s, size t) noexcept nogil:
@@ -155,8 +163,9 @@ def filter_sample(given, size lo, size hi, size capacity, offsets, out):
     with nogil:
         for i in range(lo, hi):
             replay_sample(&c, i)
+            write_sample_variances(&c, variance + first[i])
             for t in range(c.series.n):
-                mean[first[i] + t], variance[first[i] + t] = c.series.mean[t], sample_variance(&c, t)
+                mean[first[i] + t] = c.series.mean[t]
                 level[first[i] + t], credits[first[i] + t] = c.series.level[t], credit_at(&c.series, t)
                 used[first[i] + t] = is_used(&c.series, t)
 
@@ -171,23 +180,43 @@ cdef struct Fit:
     double variance
 
 
+cdef void mark_informative(const Series* s, double least_credit, double* variance, double* used) noexcept nogil:
+    """Write 1 or 0, and give the other rows a harmless variance. The loops are apart so that they vectorise."""
+    cdef double least_scale = least_credit * s.dim_scale
+    for t in range(s.n):
+        used[t] = 1.0 if s.row_weight[t] + 0 * s.value[t] > 0 else 0.0  # not at a gap
+    for t in range(s.n):
+        used[t] *= 1.0 if s.scale[t] >= least_scale else 0.0
+    for t in range(s.n):
+        used[t] *= 1.0 if variance[t] > 0 else 0.0
+    for t in range(s.n):
+        own = variance[t]
+        variance[t] = own if used[t] > 0 else 1.0
+
+
+cdef Fit residual_sums(const Series* s, const double* variance, const double* used, double half_width) noexcept nogil:
+    cdef double rows = 0, squares = 0, capped = 0, inside = 0, means = 0, variances = 0, size_squared
+    cdef double rounding = 0.5 * s.data.whole[s.index]
+    for t in range(s.first_row, s.n):
+        size_squared = square(used[t] * s.error[t]) / variance[t]
+        rows, squares, capped = rows + used[t], squares + size_squared, capped + smaller(size_squared, 1)
+        means, variances = means + used[t] * fabs(s.mean[t]), variances + used[t] * variance[t]
+    for t in range(s.first_row, s.n):
+        beyond, counted = fabs(s.error[t]) - rounding, used[t]
+        inside += counted if beyond * fabs(beyond) <= square(half_width) * variance[t] else 0.0
+    return Fit(rows, squares, capped, inside, means, variances)
+
+
 def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_credit, result):
     cdef Arena arena = Arena()
     cdef Cases c
     open_cases(&c, given, capacity, arena)
-    cdef const Series* s = &c.series
     cdef Fit* out = <Fit*> reals(result)
-    cdef double variance, size_squared, rounding
+    cdef double* variance = arena.reals(capacity)
+    cdef double* used = arena.reals(capacity)
     with nogil:
         for i in range(lo, hi):
             replay_sample(&c, i)
-            sums, rounding = Fit(0, 0, 0, 0, 0, 0), 0.5 * s.data.whole[i]
-            for t in range(s.n):
-                variance = sample_variance(&c, t)
-                if is_used(s, t) and variance > 0 and credit_at(s, t) >= least_credit:
-                    size_squared = square(s.error[t]) / variance
-                    sums.rows, sums.squares = sums.rows + 1, sums.squares + size_squared
-                    sums.capped_squares += smaller(size_squared, 1)
-                    sums.inside += square(larger(fabs(s.error[t]) - rounding, 0)) <= square(half_width) * variance
-                    sums.mean, sums.variance = sums.mean + fabs(s.mean[t]), sums.variance + variance
-            out[i] = sums
+            write_sample_variances(&c, variance)
+            mark_informative(&c.series, least_credit, variance, used)
+            out[i] = residual_sums(&c.series, variance, used, half_width)

@@ -1,8 +1,9 @@
 # Condense simulated paths into a short mixture of two-moment laws. Unlike the draws themselves it
 # gives every value some probability, reaches far quantiles, and can be given the exact moments.
 
-from libc.math cimport fabs, floor, frexp, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, floor, isfinite, sqrt
 from libc.stdlib cimport qsort
+from libc.string cimport memcpy
 
 cpdef enum:
     MAX_COMPONENTS = 401
@@ -11,6 +12,7 @@ cdef enum:
     VARIANCE_BINS = 20  # octaves
     OCTAVES_BELOW_TYPICAL = 6
     MEAN_BINS = 5  # each one mean absolute deviation wide
+    N_BINS = VARIANCE_BINS * MEAN_BINS
     GROUPS_IN_THE_BULK = 60
     FREQUENT = 150  # a value that is one in so many draws is kept as it is
 
@@ -29,33 +31,41 @@ cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
     return Component(mass, mean, variance / mass)
 
 
-cdef inline size bin_of(double variance_ratio, double scaled_gap) noexcept nogil:
-    cdef int octave = -99
-    if variance_ratio > 0:
-        frexp(variance_ratio, &octave)
-    cdef size row = min(max(octave + OCTAVES_BELOW_TYPICAL, 0), VARIANCE_BINS - 1)
-    return row * MEAN_BINS + <size> clip(scaled_gap + MEAN_BINS / 2.0, 0, MEAN_BINS - 1)
+cdef inline int clip_bin(int k, int n) noexcept nogil:
+    return min(max(k, 0), n - 1)
 
 
-cdef size group_steps(const double* means, const double* variances, size n, Component* out) noexcept nogil:
-    """Merge the paths' one-step laws that have about the same mean and variance."""
-    cdef double centre = average(means, n), typical_sd = 0, typical_gap = 0, step
+cdef inline int bin_of(double variance_ratio, double scaled_gap) noexcept nogil:
+    """``N_BINS`` where either is not finite."""
+    cdef float ratio = variance_ratio, column = scaled_gap + MEAN_BINS / 2.0
+    cdef int bits, row
+    memcpy(&bits, &ratio, 4)
+    row = (bits >> 23) - 126 + OCTAVES_BELOW_TYPICAL
+    cdef int found = clip_bin(row, VARIANCE_BINS) * MEAN_BINS + clip_bin(<int> column, MEAN_BINS)
+    return found if fabs(ratio + column) < INFINITY else <int> N_BINS
+
+
+cdef size group_steps(const double* means, const double* variances, size n, int* bins, Component* out) noexcept nogil:
+    """Merge the paths' one-step laws that have about the same mean and variance. ``bins`` is scratch."""
+    cdef double centre = average(means, n), typical_sd = 0, typical_gap = 0, gap
+    cdef double[N_BINS + 1] origin  # one mean of each group, so that no digits are lost
     cdef size used = 0
     for j in range(n):
         typical_sd += sqrt(variances[j])
         typical_gap += fabs(means[j] - centre)
     cdef double per_variance = 1 / larger(square(typical_sd / n), 1e-300), per_gap = 1 / larger(typical_gap / n, 1e-300)
-    fill(<double*> out, 3 * VARIANCE_BINS * MEAN_BINS, 0.0)
+    fill(<double*> out, 3 * (N_BINS + 1), 0.0)
     for j in range(n):
-        if isfinite(variances[j] * per_variance + means[j] - centre):
-            group = out + bin_of(variances[j] * per_variance, (means[j] - centre) * per_gap)
-            group.weight += 1
-            step = means[j] - group.mean
-            group.mean += step / group.weight
-            group.variance += variances[j] + step * (means[j] - group.mean)
-    for k in range(VARIANCE_BINS * MEAN_BINS):
+        bins[j] = bin_of(variances[j] * per_variance, (means[j] - centre) * per_gap)
+    for j in range(n):
+        origin[bins[j]] = means[j]
+    for j in range(n):
+        group, gap = out + bins[j], means[j] - origin[bins[j]]
+        group[0] = Component(group.weight + 1, group.mean + gap, group.variance + variances[j] + gap * gap)
+    for k in range(N_BINS):
         if out[k].weight:
-            out[used] = Component(out[k].weight / n, out[k].mean, out[k].variance / out[k].weight)
+            gap = out[k].mean / out[k].weight
+            out[used] = Component(out[k].weight / n, origin[k] + gap, out[k].variance / out[k].weight - gap * gap)
             used += 1
     return used
 

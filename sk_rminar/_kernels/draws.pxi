@@ -96,12 +96,12 @@ cdef inline double draw_negbin(Random* r, Law law) noexcept nogil:
     return draw_poisson(r, excess * random_standard_gamma(&r.generator, law.a))
 
 
-cdef inline double draw(Random* r, double mean, double variance, Support on) noexcept nogil:
-    """From the law with these two moments."""
-    if not isfinite(mean + variance):
-        return mean
+cdef inline Law pick_law(Random* r, double mean, double variance, Support on) noexcept nogil:
     cdef Blend blend = match(mean, variance, on)
-    cdef Law law = blend.wider if blend.share > 0 and uniform(r) < blend.share else blend.main
+    return blend.wider if blend.share > 0 and uniform(r) < blend.share else blend.main
+
+
+cdef inline double draw_law(Random* r, Law law, Support on) noexcept nogil:
     if law.kind == NEGBIN:
         return draw_negbin(r, law)
     if law.kind == POISSON:
@@ -112,6 +112,11 @@ cdef inline double draw(Random* r, double mean, double variance, Support on) noe
         return draw_binomial(r, law.a, law.b / law.a)
     cdef double value = law.a + law.b * random_standard_normal(&r.generator) if law.b else law.a
     return round_at_random(r, value) if on.whole else value
+
+
+cdef inline double draw(Random* r, double mean, double variance, Support on) noexcept nogil:
+    """From the law with these two moments."""
+    return draw_law(r, pick_law(r, mean, variance, on), on) if isfinite(mean + variance) else mean
 
 
 cdef double draw_action(Random* r, Operator acts, double mean, double variance, double x) noexcept nogil:

@@ -1,30 +1,9 @@
 # Run the recursion over the loaded series.
 
 from libc.math cimport exp, fabs
+from libc.string cimport memset
 
 cdef double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square, finite
-
-
-cdef void combine(double* out, size n, double constant, const double* coefs, double** rows, size m) noexcept nogil:
-    """Write ``constant + Σ coefs[j]·rows[j]``, adding up to four rows in each sweep."""
-    cdef double[4] c
-    cdef (double*)[4] x
-    cdef size j = 0, taken
-    fill(out, n, constant)
-    while j < m:
-        taken = 0
-        while j < m and taken < 4:
-            if coefs[j]:
-                c[taken], x[taken] = coefs[j], rows[j]
-                taken += 1
-            j += 1
-        if taken == 4:
-            for t in range(n):
-                out[t] += c[0] * x[0][t] + c[1] * x[1][t] + c[2] * x[2][t] + c[3] * x[3][t]
-            continue
-        for r in range(taken):
-            for t in range(n):
-                out[t] += c[r] * x[r][t]
 
 
 cdef double average(const double* x, size n) noexcept nogil:
@@ -120,13 +99,40 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
             )
 
 
+cdef bint is_regression(const Series* s) noexcept nogil:
+    """Whether no level depends on an earlier one."""
+    cdef const Model* m = &s.model
+    cdef double dim = 0
+    if s.has_gaps or m.n_feedback or m.has_trend or m.log_link or m.has_external:
+        return False
+    for t in range(s.n):
+        dim += 0.0 if (s.scale[t] >= s.dim_scale) & (s.scale[t] > 0) else 1.0
+    return dim == 0
+
+
+cdef bint run_regression(Series* s, const double* theta) noexcept nogil:
+    """As ``run_level``, a row at a time. Returns whether that holds, with no level below its floor."""
+    cdef double least = s.least_level, floored = 0
+    for t in range(s.n):
+        s.input[t] = plain_input(s.value[t], Effects(s.scale[t], s.shift[t], s.scale[t]))
+    write_levels(&s.model, theta, s.terms, s.n, s.level)
+    for t in range(s.n):
+        s.mean[t] = s.scale[t] * (s.level[t] + s.shift[t])
+    for t in range(s.n):
+        s.error[t] = s.value[t] - s.mean[t]
+        floored += 1.0 if s.level[t] < least else 0.0
+    memset(s.floored, 0, s.n)
+    return floored == 0
+
+
 cdef void run_filter(Series* s, const double* theta) noexcept nogil:
     """Fill the rows of the input, the level, the mean and the error."""
     if s.model.first_trend > s.model.n_terms or s.exposure:
         update_effects(s, theta)
     update_start(s, theta)
     s.intercept = theta[0] * (update_running_mean(s) if s.model.running_intercept else 1.0)
-    run_level(s, theta, 0)
+    if not (is_regression(s) and run_regression(s, theta)):
+        run_level(s, theta, 0)
 
 
 cdef void write_sizes(const double* x, double* squares, double* sizes, size first, size end) noexcept nogil:
@@ -146,5 +152,6 @@ cdef void update_term_sizes(Series* s) noexcept nogil:
 
 cdef void run_noise(Series* s, const double* theta, const double* weights) noexcept nogil:
     """Fill the row of the noise, after ``update_term_sizes``."""
-    for t in range(s.n):
-        s.noise[t] = step_noise(&s.model, theta, weights, s.basis, s.carried, t)
+    write_noise(&s.model, weights, s.basis, s.n, s.noise)
+    for t in range(s.n if s.model.carry and s.model.n_feedback else 0):
+        s.noise[t] += carried_noise(&s.model, theta, s.carried, t)

@@ -14,8 +14,10 @@ include "two_moment.pxi"
 include "operators.pxi"
 include "shapes.pxi"
 include "draws.pxi"
+include "row_draws.pxi"
 include "simulator.pxi"
 include "condense.pxi"
+include "settling.pxi"
 
 
 def draw_paths(cases, source, rows, size capacity, size n_paths, result):
@@ -69,27 +71,34 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
     """The law of each wanted cell, with its exact moments."""
     cdef Arena arena = Arena()
     cdef Simulator w
+    cdef Grouping g
     open_simulator(&w, cases, source, capacity, n_paths, arena)
+    open_grouping(&g, &w, capacity, arena)
     cdef double** scratch = arena.rows(2, n_paths)
     cdef const int64_t* chosen = integers(rows)
     cdef const uint8_t* wanted = flags(wanted_cells)
     cdef const double* mean = reals(means)
     cdef const double* variance = reals(variances)
+    cdef const double* intercept_share = reals(source.intercept_share)
     cdef Component* out = <Component*> reals(result)
     cdef int64_t* count = integers(counts_out)
     cdef size n_chosen = len(rows), used = 0, cell, n
+    cdef bint averaged
     with nogil:
         for number in range(n_chosen - 1, -1, -1):
             start_paths(&w, chosen[number])
+            averaged = w.sampler[w.cases.index] == TWO_MOMENTS
+            if averaged:
+                start_grouping(&g, &w, intercept_share[w.cases.index])
             for k in range(w.cases.n_steps):
                 cell = chosen[number] * w.cases.n_steps + k
                 if not wanted[cell]:
                     continue
-                advance_to(&w, w.cases.steps[k])
-                if w.sampler[w.cases.index] == TWO_MOMENTS:
-                    n = group_steps(w.mean, w.variance, n_paths, out + used)
+                if averaged:
+                    n = grouped_step(&g, &w, w.cases.steps[k], out + used)
                     n = match_moments(out + used, n, mean[cell], variance[cell], w.support.positive, n_paths, True)
                 else:
+                    advance_to(&w, w.cases.steps[k])
                     n = condense_draws(&w, w.value, scratch, mean[cell], variance[cell], out + used)
                 count[cell], used = n, used + n
     return used

@@ -112,10 +112,12 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
     cdef Effects at = effects_at(&c.series, t)
     cdef double mean = c.series.mean[t], spread = expect_terms(p, c, t) * square(at.scale), variance
     cdef double of_mean = p.level_variance[t] * square(at.scale) if at.scale else 0.0
-    p.noise[t] = step_noise(m, c.theta, c.weights, p.basis, p.carried, 0)
-    variance = step_variance(m, c.weights, p.noise[t], mean, mean * mean + of_mean, at.scale) if at.scale else 0.0
-    if of_mean and (c.weights[m.n_basis - 2] or c.weights[m.n_basis - 1]):
-        spread += step_variance(m, c.weights, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), at.scale)
+    on_mean = mean_weights(m, c.weights)
+    write_noise(m, c.weights, p.basis, 1, p.noise + t)
+    p.noise[t] += carried_noise(m, c.theta, p.carried, 0)
+    variance = step_variance(on_mean, p.noise[t], mean, mean * mean + of_mean, at.scale) if at.scale else 0.0
+    if of_mean and (on_mean.of_mean or on_mean.of_square):
+        spread += step_variance(on_mean, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), at.scale)
     variance = observed_variance(&c.series, t, variance, mean, mean * mean + of_mean)
     if c.series.kept < 1:
         spread += zero_odds(&c.series) * spread_of_square(mean, of_mean)

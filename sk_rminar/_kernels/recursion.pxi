@@ -9,7 +9,7 @@
 #
 # A term is a pointer to a row, read at some place: a time in the filter, a path in the simulator.
 
-from libc.math cimport INFINITY, exp, fabs, floor, log1p
+from libc.math cimport INFINITY, exp, fabs, floor, log1p, rint
 
 cdef double MAX_LOG_MEAN = 69.0  # exp of it is the largest value that data may have
 
@@ -91,6 +91,28 @@ cdef Model read_model(object given) except *:
     return m
 
 
+cdef void combine(double* out, size n, double constant, const double* coefs, double** rows, size m) noexcept nogil:
+    """Write ``constant + Σ coefs[j]·rows[j]``, adding up to four rows in each sweep."""
+    cdef double[4] c
+    cdef (double*)[4] x
+    cdef size j = 0, taken
+    fill(out, n, constant)
+    while j < m:
+        taken = 0
+        while j < m and taken < 4:
+            if coefs[j]:
+                c[taken], x[taken] = coefs[j], rows[j]
+                taken += 1
+            j += 1
+        if taken == 4:
+            for t in range(n):
+                out[t] += c[0] * x[0][t] + c[1] * x[1][t] + c[2] * x[2][t] + c[3] * x[3][t]
+            continue
+        for r in range(taken):
+            for t in range(n):
+                out[t] += c[r] * x[r][t]
+
+
 cdef inline double sum_terms(const double* coefs, double** terms, size first, size end, size at) noexcept nogil:
     cdef double total = 0
     for k in range(first, end):
@@ -135,6 +157,11 @@ cdef inline double credit(Effects at) noexcept nogil:
     return 1.0 if at.scale == at.divisor else at.scale / at.divisor
 
 
+cdef inline double plain_input(double value, Effects at) noexcept nogil:
+    """``observed_input`` under the identity link and with full credit, in a form that vectorises."""
+    return value / at.scale - at.shift
+
+
 cdef inline double observed_input(const Model* m, double value, Effects at) noexcept nogil:
     return log1p(value / at.divisor) - at.shift if m.log_link else value / at.divisor - credit(at) * at.shift
 
@@ -150,36 +177,46 @@ cdef inline double step_input(const Model* m, double value, double level, Effect
     return observed if at.scale == at.divisor else observed + (1 - credit(at)) * level
 
 
-cdef inline double step_noise(
-    const Model* m, const double* theta, const double* weights, double** basis, double** carried, size at
-) noexcept nogil:
+cdef inline double carried_noise(const Model* m, const double* theta, double** carried, size at) noexcept nogil:
     """``carried`` is, by term, the noise as many steps back as that term's lag."""
     cdef double noise = 0
-    for b in range(2 * m.n_terms):
-        if weights[b]:  # an unused feature may be infinite
-            noise += weights[b] * basis[b][at]
-    if m.carry:
-        for k in range(1 + m.n_lags, m.n_dynamic):
-            noise += square(theta[k]) * carried[k][at]
+    for k in range(1 + m.n_lags, m.n_dynamic if m.carry else 0):
+        noise += square(theta[k]) * carried[k][at]
     return noise
 
 
+cdef inline void write_levels(const Model* m, const double* theta, double** terms, size n, double* out) noexcept nogil:
+    """Of ``n`` places whose terms are all at hand, without the trend."""
+    combine(out, n, m.base, theta, terms, m.n_terms)
+
+
+cdef inline void write_noise(const Model* m, const double* weights, double** basis, size n, double* out) noexcept nogil:
+    """Of ``n`` places, without what is carried. A feature of no weight may be infinite."""
+    combine(out, n, 0.0, weights, basis, 2 * m.n_terms)
+
+
+cdef struct MeanWeights:
+    # In the variance.
+    double of_mean
+    double of_square
+
+
+cdef inline MeanWeights mean_weights(const Model* m, const double* weights) noexcept nogil:
+    return MeanWeights(weights[m.n_basis - 2], weights[m.n_basis - 1])
+
+
 cdef inline double step_variance(
-    const Model* m, const double* weights, double noise, double mean, double mean_squared, double scale
+    MeanWeights weight, double noise, double mean, double mean_squared, double scale
 ) noexcept nogil:
-    cdef double variance = noise * square(scale)
-    if weights[m.n_basis - 2]:
-        variance += weights[m.n_basis - 2] * mean
-    if weights[m.n_basis - 1]:
-        variance += weights[m.n_basis - 1] * mean_squared
-    return variance
+    cdef double linear = weight.of_mean * mean, quadratic = weight.of_square * mean_squared
+    return noise * square(scale) + (linear if weight.of_mean else 0.0) + (quadratic if weight.of_square else 0.0)
 
 
 cdef inline double doubted_variance(double mean, double doubt, bint positive, Effects at) noexcept nogil:
     """The least that a forecast of a whole number may claim: more than any law of two values has."""
-    if not doubt or at.scale == 0 or not fabs(mean) < 1e300:
-        return 0.0
-    return (mean - floor(mean)) * (1 - mean + floor(mean)) + doubt * (smaller(mean, 1) if positive else 1.0)
+    cdef double fraction = fabs(mean - rint(mean))
+    cdef double least = fraction * (1 - fraction) + doubt * (smaller(mean, 1) if positive else 1.0)
+    return least if (doubt != 0) & (at.scale != 0) & (fabs(mean) < 1e300) else 0.0
 
 
 cdef inline double persistence(const Model* m, const double* theta) noexcept nogil:

@@ -51,6 +51,8 @@ cdef struct Simulator:
     double** terms
     double** basis
     double** carried
+    double** picked  # the mean and variance of each path's part of the shape
+    Searches searches
 
 
 cdef int open_simulator(Simulator* w, object cases, object given, size capacity, size n_paths, Arena arena) except -1:
@@ -72,6 +74,7 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.past_level = arena.rows(w.depth, n_paths) if m.n_feedback else NULL
     w.past_noise = arena.rows(w.depth, n_paths) if m.n_feedback and m.carry else NULL
     w.terms, w.basis, w.carried = arena.rows(m.n_terms, TILE), arena.rows(m.n_basis, TILE), arena.rows(m.n_terms, TILE)
+    w.picked, w.searches = arena.rows(2, TILE), new_searches(TILE, arena)
     fill(w.basis[0], TILE, 1.0)
     fill(w.basis[m.n_terms], TILE, 1.0)
     return 0
@@ -115,7 +118,8 @@ cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil
             copy(w.terms[k], (w.past_input if k <= m.n_lags else w.past_level)[slot] + first, n)
         else:
             fill(w.terms[k], n, s.terms[k][t])
-        write_sizes(w.terms[k], w.basis[k], w.basis[m.n_terms + k], 0, n)
+        if w.cases.weights[k] or w.cases.weights[m.n_terms + k]:
+            write_sizes(w.terms[k], w.basis[k], w.basis[m.n_terms + k], 0, n)
         if w.past_noise and m.n_lags < k < m.n_dynamic:
             if varies:
                 copy(w.carried[k], w.past_noise[slot] + first, n)
@@ -124,10 +128,13 @@ cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil
 
 
 cdef void step_levels(Simulator* w, size first, size n) noexcept nogil:
-    cdef Model m = w.cases.series.model
-    for j in range(n):
-        w.level[first + j] = step_level(&m, w.theta, w.terms, j, w.trend[first + j] if w.trend else Trend(0, 0))
-        w.noise[first + j] = step_noise(&m, w.theta, w.cases.weights, w.basis, w.carried, j)
+    cdef const Model* m = &w.cases.series.model
+    write_levels(m, w.theta, w.terms, n, w.level + first)
+    for j in range(first, first + n if w.trend else 0):
+        w.level[j] += w.trend[j].offset
+    write_noise(m, w.cases.weights, w.basis, n, w.noise + first)
+    for j in range(n if m.carry and m.n_feedback else 0):
+        w.noise[first + j] += carried_noise(m, w.theta, w.carried, j)
 
 
 cdef void floor_levels(Simulator* w) noexcept nogil:
@@ -151,16 +158,19 @@ cdef void floor_levels(Simulator* w) noexcept nogil:
 cdef void step_moments(Simulator* w, size t) noexcept nogil:
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
-    cdef double mean, variance
-    cdef bint adjusted = m.bounded or w.cases.series.kept < 1
+    cdef double* mean = w.mean
+    cdef double* variance = w.variance
+    cdef double doubt = w.cases.doubt
+    cdef bint positive = w.support.positive
     for j in range(w.n_paths):
-        w.mean[j] = mean = step_mean(&m, w.level[j], at)
-        variance = step_variance(&m, w.cases.weights, w.noise[j], mean, mean * mean, at.scale)
-        if adjusted:
-            variance = observed_variance(&w.cases.series, t, variance, mean, mean * mean)
-        w.variance[j] = variance if variance > 2 else larger(
-            variance, doubted_variance(mean, w.cases.doubt, w.support.positive, at)
-        )
+        mean[j] = step_mean(&m, w.level[j], at)
+    on_mean = mean_weights(&m, w.cases.weights)
+    for j in range(w.n_paths):
+        variance[j] = step_variance(on_mean, w.noise[j], mean[j], square(mean[j]), at.scale)
+    for j in range(w.n_paths if m.bounded or w.cases.series.kept < 1 else 0):
+        variance[j] = observed_variance(&w.cases.series, t, variance[j], mean[j], square(mean[j]))
+    for j in range(w.n_paths):
+        variance[j] = larger(variance[j], doubted_variance(mean[j], doubt, positive, at))
 
 
 cdef void step_trends(Simulator* w, size t, const double* inputs) noexcept nogil:
@@ -177,8 +187,12 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* inputs = w.past_input[t % w.depth]
-    for j in range(w.n_paths):
-        inputs[j] = step_input(&m, w.value[j], w.level[j], at)
+    if m.log_link or at.scale != at.divisor:
+        for j in range(w.n_paths):
+            inputs[j] = step_input(&m, w.value[j], w.level[j], at)
+    else:
+        for j in range(w.n_paths):
+            inputs[j] = w.level[j] if is_gap(w.value[j]) else plain_input(w.value[j], at)
     if w.trend:
         step_trends(w, t, inputs)
     if w.past_level:
@@ -206,13 +220,12 @@ cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
     return round_at_random(&w.random, step_mean(&s.model, level, effects_at(s, t)))
 
 
-cdef double draw_shaped(Simulator* w, double mean, double variance) noexcept nogil:
+cdef Component pick_part(Simulator* w, double mean, double variance) noexcept nogil:
     cdef double left = uniform(&w.random), sd = sqrt(variance)
     cdef size pick = 0
     while pick < w.n_shape_parts - 1 and left >= w.shape[pick].weight:
         left, pick = left - w.shape[pick].weight, pick + 1
-    part = shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.positive))
-    return draw(&w.random, part.mean, part.variance, w.support)
+    return shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.positive))
 
 
 cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
@@ -221,15 +234,16 @@ cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
     if not is_gap(s.value[t]) or s.scale[t] == 0:
         fill(w.value + first, n, s.value[t] if s.scale[t] else 0.0)
     elif sampler == TWO_MOMENTS:
-        for j in range(first, first + n):
-            w.value[j] = draw(&w.random, w.mean[j], w.variance[j], w.support)
+        draw_each(&w.random, w.searches, w.mean + first, w.variance + first, n, w.support, w.value + first)
     elif sampler == STRUCTURAL:
         lay_out_terms(w, t, first, n)
         for j in range(n):
             w.value[first + j] = draw_structural(w, t, j)
     else:
-        for j in range(first, first + n):
-            w.value[j] = draw_shaped(w, w.mean[j], w.variance[j])
+        for j in range(n):
+            part = pick_part(w, w.mean[first + j], w.variance[first + j])
+            w.picked[0][j], w.picked[1][j] = part.mean, part.variance
+        draw_each(&w.random, w.searches, w.picked[0], w.picked[1], n, w.support, w.value + first)
 
 
 cdef int advance_to(Simulator* w, size step) except -1 nogil:

@@ -57,6 +57,7 @@ class Source(NamedTuple):
     whole: Array
     structure: Inputs
     shapes: Array
+    intercept_share: Array
     seed: Array
     intercept_var: Array
 
@@ -273,6 +274,7 @@ class RecursivePredictive(Predictive):
             whole=fit.whole,
             structure=Inputs.of(fit, fit.spec.observation.sampler == "structural"),
             shapes=self._shapes,
+            intercept_share=self._uncertainty.intercept_share,
             seed=fingerprints(history, request.seed),
             intercept_var=self._ahead.intercept_var,
         )

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
@@ -30,6 +31,7 @@ _INFLATED = (
     4.0  # a variance this many times the mean, and the squared residuals, is the scale's doing
 )
 _LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.25  # of the log-likelihood, for a tail to replace the law
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
 
 
 class Repairs(NamedTuple):
@@ -83,6 +85,18 @@ def shaped_components(
     return counts, out
 
 
+def _merged(seen: Residuals) -> Residuals:
+    """Most doubtful series are sparse, and repeat a few rows many times."""
+    key = seen.owner.astype(np.uint64)
+    for column in (seen.y, seen.mean, seen.var):
+        key = (key ^ (key >> np.uint64(29)) ^ column.view(np.uint64)) * _HASH_MULTIPLIER
+    codes, distinct = pd.factorize(key)
+    rows = np.empty(len(distinct), dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    y, mean, var, owner = (column[rows] for column in seen[:4])
+    return Residuals(y, mean, var, owner, seen.n_laws, np.bincount(codes))
+
+
 def _coverage(law: Law, seen: Residuals) -> Array:
     low, high = law.quantiles(_INTERVAL, tolerance=0.01).T
     return seen.sums((low <= seen.y) & (seen.y <= high)) / np.maximum(seen.sums(1.0), 1)
@@ -101,7 +115,7 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
     if not len(rows):
         return None
     own = fit.take(rows)
-    seen = informative_residuals(own, batch.take(rows), Floors.of(own), n_jobs)
+    seen = _merged(informative_residuals(own, batch.take(rows), Floors.of(own), n_jobs))
     support = own.positive[seen.owner], own.whole[seen.owner]
     plain, two_parts = (
         Law.of_moments(seen.mean, seen.var, *support),

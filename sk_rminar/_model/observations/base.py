@@ -20,9 +20,11 @@ class Residuals(NamedTuple):
     var: Array
     owner: Array
     n_laws: int  # one for each series, or one in all if they are pooled
+    copies: Array | float = 1.0  # the equal rows that each stands for
 
     def sums(self, values: ArrayLike) -> Array:
-        return np.bincount(self.owner, np.broadcast_to(values, self.y.shape), self.n_laws)
+        weights = np.broadcast_to(np.multiply(values, self.copies), self.y.shape)
+        return np.bincount(self.owner, weights, self.n_laws)
 
 
 def shape_parts(

@@ -21,7 +21,7 @@ class Empirical(Observation):
         z = np.clip(z, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         bins = np.clip(np.floor(np.arcsinh(2 * z) / _BIN_WIDTH) - _FIRST_BIN, 0, _N_BINS - 1)
         slot, size = bins.astype(int) + _N_BINS * residuals.owner, residuals.n_laws * _N_BINS
-        sums = [np.bincount(slot, z**power, size) for power in range(3)]
+        sums = [np.bincount(slot, residuals.copies * z**power, size) for power in range(3)]
         return np.stack(sums, axis=-1).reshape(residuals.n_laws, _N_BINS, 3).astype(float)
 
     def components(self, statistics: Array) -> Array:

@@ -31,7 +31,7 @@ class Reshaped(Observation):
 
 def bulk_and_tail(residuals: Residuals, positive: Array) -> Array:
     """Two parts for each law: what the other rows show, and a tail with the rest of the mean and variance."""
-    y, mean, var, owner, _ = residuals
+    y, mean, var, owner = residuals[:4]
     n, sd = np.maximum(residuals.sums(1.0), 1), np.sqrt(var)
     bulk = np.ones(len(y), dtype=bool)
     for turn in range(_TRIMMINGS + 1):
