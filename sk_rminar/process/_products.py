@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 from scipy.sparse.linalg import eigs
 from scipy.special import logsumexp
 
@@ -17,7 +17,10 @@ Table = tuple[Array, Array]  # a law's values and their probabilities
 
 _MAX_MONOMIALS = 3000
 _PARTICLES, _STEPS, _WARM_UP = 20_000, 60, 20
-_MAX_INDEX = 64.0
+_TURNS = 3  # times the longest lag: the least warm-up, and the least steps that count
+_LEAST_INDEX, _MAX_INDEX = 1e-6, 64.0
+_SCOUTS, _ROUGH = 1000, 0.04  # the particles of a first search, and about its relative error
+_STRAIGHT = 1.1  # between powers in this ratio, a line finds the root to a thousandth
 _GUIDE = 1024  # bins of a table that spares most draws a search
 
 
@@ -77,67 +80,93 @@ class _Tilted:
         self.cdf /= self.cdf[-1]
         self.guide = self.cdf.searchsorted(np.arange(_GUIDE) / _GUIDE, "right")
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        levels = rng.random(_PARTICLES)
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        if len(self.values) == 1:  # as the error of an additive process
+            return self.values, self.corrections
+        levels = rng.random(size)
         index = self.guide.take((levels * _GUIDE).astype(np.int64))
         beyond = np.flatnonzero(self.cdf.take(index) <= levels)
         index[beyond] = self.cdf.searchsorted(levels[beyond], "right")
         return self.values.take(index), self.corrections.take(index)
 
 
-def log_growth(coefs: Sequence[Table], error: Table, power: float, seed: int = 0) -> float:
-    """lim log E‖A₁…Aₙ‖^power / n, and at power 0 the Lyapunov exponent. Exact for one lag.
+def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PARTICLES) -> float:
+    """lim log E‖A₁…Aₜ‖^power / t, and at power 0 the Lyapunov exponent. Exact for one lag.
 
-    The expectation rests on rare, huge products. So a population of directions is resampled by
-    its growth at every step, and the coefficients are drawn with their large values favoured.
+    The expectation rests on rare, huge products. So a population of ``n`` directions is resampled
+    by its growth at every step, and the coefficients are drawn with their large values favoured.
     """
-    if len(coefs) == 1:
+    if (order := len(coefs)) == 1:
         return _log_size_moment(coefs[0], power) + _log_size_moment(error, power)
-    rng = np.random.default_rng(seed)
-    state = np.full((len(coefs), _PARTICLES), 1 / len(coefs))
-    picks = [_Tilted(table, power) if table[0].any() else None for table in coefs]
-    pick_error = _Tilted(error, power)
-    rates = []
-    for _ in range(_WARM_UP + len(coefs) + _STEPS):
-        first, log_weight = np.zeros(_PARTICLES), np.zeros(_PARTICLES)
-        for lag, pick in enumerate(picks):
-            if pick is not None:
-                value, correction = pick.draw(rng)
-                first, log_weight = first + value * state[lag], log_weight + correction
-        value, correction = pick_error.draw(rng)
-        state = np.vstack([first * value, state[:-1]])
-        size = np.abs(state).sum(axis=0)
+    rng, pick_error = np.random.default_rng(0), _Tilted(error, power)
+    picks = {lag: _Tilted(table, power) for lag, table in enumerate(coefs, 1) if table[0].any()}
+    signed = any((values < 0).any() for values, _ in (*coefs, error))
+    # Each particle is a ring, in which time t has the place t modulo the order. A huge product has
+    # its size in few places, and from an even spread it would take many turns to get there.
+    state = np.zeros((n, order), np.float32) if power else np.full((n, order), 1 / order)
+    if power:
+        state[np.arange(n), np.arange(n) % order] = 1.0
+    spare, ones, rates = np.empty_like(state), np.ones(order, state.dtype), []
+    n_counted = order * max(_TURNS, -(-_STEPS // order))
+    for t in range(_WARM_UP + _TURNS * order + n_counted):
+        first, log_weight = np.zeros(n), np.zeros(n)
+        for lag, pick in picks.items():
+            value, correction = pick.draw(rng, n)
+            first += value * state[:, (t - lag) % order]
+            log_weight += correction
+        value, correction = pick_error.draw(rng, n)
+        state[:, t % order] = first * value
+        size = (np.abs(state, out=spare) if signed else state) @ ones
         if not size.any() or (power == 0 and not size.all()):
             return -np.inf
-        state /= np.where(size > 0, size, 1.0)
+        state /= np.where(size > 0, size, 1.0)[:, None]
         if power == 0:
             rates.append(np.log(size).mean())
             continue
         with np.errstate(divide="ignore"):
             log_weight += correction + power * np.log(size)
         mass = np.cumsum(np.exp(log_weight - (top := log_weight.max())))
-        rates.append(top + math.log(mass[-1] / _PARTICLES))
+        rates.append(top + math.log(mass[-1] / n))
         # Systematic resampling: each particle has as many copies as rungs of a ladder fall on it.
-        rungs = np.floor(mass * (_PARTICLES / mass[-1]) + 1 - rng.random()).astype(np.int64)
-        passed = np.bincount(rungs[:-1], minlength=_PARTICLES)[:_PARTICLES]
-        state = state.take(np.cumsum(passed), axis=1)
-    return float(np.mean(rates[-_STEPS:]))
+        rungs = np.floor(mass * (n / mass[-1]) + 1 - rng.random()).astype(np.int64)
+        passed = np.bincount(rungs[:-1], minlength=n)[:n]
+        state, spare = state.take(np.cumsum(passed), axis=0, out=spare, mode="clip"), state
+    return float(np.mean(rates[-n_counted:]))
+
+
+def _root(growth: Callable[[float], float], start: float, ratio: float, straight: float) -> float:
+    """Where ``growth`` turns positive. The bracket widens from ``start`` by ever larger ratios.
+
+    It is then halved until its ends are in the ratio ``straight``, within which a line will do.
+    """
+    low = high = start
+    while growth(high) <= 1e-12:
+        if high == _MAX_INDEX:
+            return np.inf
+        low, high, ratio = high, min(high * ratio, _MAX_INDEX), min(ratio**2, 2.0)
+    while growth(low) > 0:
+        if low < _LEAST_INDEX:
+            return 0.0
+        low, high, ratio = low / ratio, low, min(ratio**2, 2.0)
+    while high > low * straight:
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if growth(middle) > 0 else (middle, high)
+    return low + (high - low) * growth(low) / (growth(low) - growth(high))
 
 
 def tail_index(coefs: Sequence[Table], error: Table) -> float:
-    """The power at which ``log_growth`` is zero; infinite if all moments up to 64 are finite."""
+    """The power at which ``log_growth`` is zero; infinite if all moments up to 64 are finite.
 
-    @cache
-    def growth(power: float) -> float:
-        return max(log_growth(coefs, error, power), -1e3)
+    A small population finds it roughly, so that the full one need only run on either side of it.
+    """
 
-    low = high = 1.0
-    while growth(high) <= 1e-12:
-        low, high = high, high * 2
-        if high > _MAX_INDEX:
-            return np.inf
-    while growth(low) > 0:
-        low /= 2
-        if low < 1e-6:
-            return 0.0
-    return float(optimize.brentq(growth, low, high, xtol=1e-12 if len(coefs) == 1 else 2e-3))
+    def growth(n: int) -> Callable[[float], float]:
+        return cache(lambda power: max(log_growth(coefs, error, power, n), -1e3))
+
+    # Lags with a common divisor make so many interleaved copies of one shorter process.
+    stride = math.gcd(*(lag for lag, table in enumerate(coefs, 1) if table[0].any())) or 1
+    coefs = coefs[stride - 1 :: stride]
+    if len(coefs) == 1:
+        return _root(growth(1), 1.0, 2.0, 1 + 1e-7)
+    rough = np.clip(_root(growth(_SCOUTS), 1.0, 2.0, _STRAIGHT**2), _LEAST_INDEX, _MAX_INDEX)
+    return _root(growth(_PARTICLES), float(rough), 1 + _ROUGH, _STRAIGHT)

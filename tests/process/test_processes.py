@@ -4,7 +4,7 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, signal, stats
 
 from benchmarks._designs import DESIGNS
 from sk_rminar import laws
@@ -166,3 +166,16 @@ def test_seeds_and_bad_laws():
         assert (process.simulate(50, 3) != process.simulate(50, 4)).any()
     with pytest.raises(TypeError, match="discrete"):
         RMINARProcess([stats.norm()], laws.poisson(1))
+
+
+def test_tail_index_with_a_long_lag():
+    """The index is 2 where the variance is just infinite, which the impulse responses tell."""
+
+    def gain(coef):
+        responses = signal.lfilter([1], np.r_[1, -coef, np.zeros(22), -coef], np.eye(2000)[0])
+        return 2 * coef * (responses**2).sum() - 1
+
+    law = laws.poisson(optimize.brentq(gain, 0.1, 0.45))
+    assert_allclose(RMINARProcess({1: law, 24: law}, laws.poisson(1)).tail_index(), 2, rtol=0.015)
+    alone = RMINARProcess({52: laws.poisson(0.5)}, laws.poisson(1))
+    assert_allclose(alone.tail_index(), 2.5169, rtol=1e-4)
