@@ -16,10 +16,7 @@ from sk_rminar._common import Array
 from sk_rminar._data import codes, grids, seasons, state
 from sk_rminar._data.frequency import SLACK, find_grid, one_a_day, stride, zone_offsets
 from sk_rminar._data.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
-from sk_rminar._data.notation import PLAIN, Notation, as_times, learn
-from sk_rminar._warnings import warn
-
-__all__ = ["Calendar", "ClosedTime", "as_times"]
+from sk_rminar._data.notation import PLAIN, Notation, learn
 
 _DAY_NANOS = 1000 * DAY
 # pandas cannot make a range of one time with these.
@@ -77,7 +74,7 @@ class Calendar:
         if isinstance(times, pd.PeriodIndex):
             return cls(anchor, int(anchor.asi8[0]) // times.freq.n, times.freq)
         if isinstance(times, pd.DatetimeIndex):
-            return cls._of_dates(ordered, _stated(freq or times.freq, notation), notation)
+            return cls.of_dates(ordered, _stated(freq or times.freq, notation), notation)
         if freq is None:
             step = 1 if ordered[-1] - ordered[0] < len(times) else stride(np.unique(ordered))
         else:
@@ -85,7 +82,8 @@ class Calendar:
         return cls(anchor, int(anchor[0]) // step, step if step > 1 else None, inferred=not freq)
 
     @classmethod
-    def _of_dates(cls, times: pd.DatetimeIndex, stated: Any, notation: Notation) -> "Calendar":
+    def of_dates(cls, times: pd.DatetimeIndex, stated: Any, notation: Notation) -> "Calendar":
+        """From sorted dates, with the frequency that was ``stated``, or None."""
         freq, origin, utc, settled = find_grid(times if times.freq else times.unique(), stated)
         anchor = times[-1:]
         if is_fixed(freq):
@@ -295,41 +293,6 @@ class Calendar:
         if self.anchor.dtype.kind == "i":
             return ()
         return seasons.natural_periods(self.freq, self.origin)
-
-    def _plain_step(self) -> int:
-        """If this inferred grid leaves out closed times, the length of steps that include them."""
-        table = self._table if self.inferred and self.composite else None
-        if not isinstance(table, Timetable):
-            return 0
-        return int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
-
-    def _counts_closed(self, period: float) -> bool:
-        """Whether this is a day, weeks or a year only if the closed times are steps."""
-        return seasons.is_natural(period, self._plain_step()) and period not in self.seasons()
-
-    def counting_closed(self, periods: tuple[float, ...]) -> "Calendar | None":
-        """The plain grid, if one of a model's ``periods`` counts times that this one leaves out."""
-        if not (periods and self.inferred):
-            return None
-        if isinstance(self.freq, int):
-            spaced = any(period % self.freq == 0 for period in periods)
-            return Calendar(self.anchor, int(self.anchor[0])) if spaced else None
-        if not any(map(self._counts_closed, periods)):
-            return None
-        if (step := self._plain_step()) < DAY:
-            freq = to_offset(pd.Timedelta(step, "us"))
-            return replace(self._of_dates(self.anchor, freq, self.notation), inferred=True)
-        local = int(micros(self.anchor)[0]) if self.utc else self.origin
-        return replace(self, freq=offsets.Day(), anchor_step=local // DAY)
-
-    def check_season(self, sp: Any) -> None:
-        """Warn if ``sp`` counts days or hours that an inferred grid leaves out."""
-        for period in filter(self._counts_closed, seasons.named_periods({"sp": sp})):
-            warn(
-                f"sp={period:g} counts times at which y never has a row. Those are not steps, so "
-                f"the seasons are {self.seasons()} steps long. Use one of these, or keep the "
-                "closed times as steps with gaps='zero'."
-            )
 
     def spans(self, steps: Array) -> tuple[Array, Array] | None:
         """The first and last local date that each step covers; None for plain integers."""

@@ -11,6 +11,7 @@ import pandas as pd
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data import doubt
 from sk_rminar._data.calendar import Calendar, ClosedTime
+from sk_rminar._data.closed_times import counting_closed
 from sk_rminar._data.grids import DAY, nanos
 from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.notation import MissingLabel
@@ -138,7 +139,7 @@ def locate_for(
         if not (fine := error.settled_by(periods)):
             raise
         return find(Calendar.infer(times().dropna().unique(), fine))
-    plain = rows.calendar.counting_closed(periods)
+    plain = counting_closed(rows.calendar, periods)
     return find(plain) if plain else rows
 
 
@@ -150,7 +151,7 @@ def calendar_for(periods: Periods, times: pd.Index, freq: Any) -> Calendar:
         if not (fine := error.settled_by(periods)):
             raise
         return Calendar.infer(times, fine)
-    return calendar.counting_closed(periods) or calendar
+    return counting_closed(calendar, periods) or calendar
 
 
 class GridUse(NamedTuple):

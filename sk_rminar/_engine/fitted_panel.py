@@ -20,6 +20,11 @@ from sk_rminar._engine.members import Members, by_series, forecast, member_of, u
 from sk_rminar._engine.prediction.predictive import Predictive, Request
 
 
+def fitted_supports(members: Members) -> tuple[Array, Array]:
+    """By series, whether its model's values are not negative, and whether they are whole."""
+    return by_series(members, lambda fit: fit.positive), by_series(members, lambda fit: fit.whole)
+
+
 def leaves_support(batch: Batch, positive: Array, whole: Array) -> Array:
     """The windows that hold values which a model of these supports cannot have."""
     facts = survey(batch)
@@ -46,13 +51,11 @@ class FittedPanel:
         if len(panel.first) > len(self.panel.first):
             raise ValueError("y has series that the fit has not seen. Use update_params=True.")
         batch, members = panel.batch, self.members
-        supports = (
-            by_series(members, lambda fit: fit.positive),
-            by_series(members, lambda fit: fit.whole),
-        )
-        for i in np.flatnonzero(leaves_support(batch, *supports))[:1]:
+        positive, whole = fitted_supports(members)
+        for i in np.flatnonzero(leaves_support(batch, positive, whole))[:1]:
             values = batch.values[batch.start[i] : batch.stop[i]]
-            at = batch.start[i] + np.flatnonzero((values < 0) | (values > np.floor(values)))[-1]
+            outside = (positive[i] & (values < 0)) | (whole[i] & (values > np.floor(values)))
+            at = batch.start[i] + np.flatnonzero(outside)[-1]
             raise ValueError(
                 f"y has a value ({panel.value_at(at)}) outside the support that the model was fitted on. "
                 "Use update_params=True, or fit with a wider support."

@@ -20,6 +20,7 @@ from sk_rminar._engine.fitting.zeros import fit_with_zeros
 from sk_rminar._engine.learner import Census, Learner, learn
 from sk_rminar._engine.members import Member, Members
 from sk_rminar._model.effects.regressors import Regressors
+from sk_rminar._model.effects.season import warn_about_seasons
 from sk_rminar._model.families import Model, Recipe, signed_data_fix
 from sk_rminar._model.support import outside_support
 from sk_rminar._warnings import warn
@@ -67,7 +68,7 @@ class LocalLearner(Learner):
 
     def screen(self, panel: Panel) -> None:
         (spec, method), values = self.recipe.build(panel.context), panel.values.reshape(-1)
-        panel.calendar.check_season(self.recipe.options.get("sp"))
+        warn_about_seasons(self.recipe.options, panel.calendar)
         if problem := outside_support(values, spec.support):
             raise ValueError("y " + problem[1].format(panel.value_at(problem[0])))
         if method.name == "ml" and (problem := outside_support(values, "integers")):

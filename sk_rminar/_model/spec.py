@@ -110,6 +110,11 @@ class Spec:
         """Whether the values have no bound and no extra zeros."""
         return self.upper is None and not self.zero_inflated
 
+    @property
+    def has_moments(self) -> bool:
+        """Whether it can have a stationary mean and variance in closed form."""
+        return not (self.dynamics.log_link or self.dynamics.damped_trend) and self.upper is None
+
     @cached_property
     def kept_powers(self) -> Array:
         """By basis feature and power of its coefficient, the power of 1 - zero_share in its weight.

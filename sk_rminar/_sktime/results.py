@@ -1,6 +1,6 @@
 """What a fitted forecaster shows: estimates, intervals, tests, diagnostics and the summary."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from contextlib import suppress
 from typing import Any
 
@@ -45,12 +45,15 @@ def fitted_panel_of(forecaster: "ResultsMixin") -> FittedPanel:
 
 
 def title_of(forecaster: Any) -> str:
-    """Its ``repr`` on one line, with a list of holidays counted and not spelled out."""
+    """Its ``repr`` on one line, with tables and lists of holidays named and not spelled out."""
     params = forecaster.get_params(deep=False)
     if isinstance(dates := params.get("holidays"), Sized) and not isinstance(dates, str):
         params["holidays"] = f"<{len(dates)} dates>"
-    if params.get("neighbours") is not None:
-        params["neighbours"] = "<matrix>"
+    for name, value in params.items():
+        if name in ("neighbours", "mask") and value is not None:
+            params[name] = "<matrix>"
+        elif name in ("exposure", "harmonics") and isinstance(value, Mapping | pd.Series):
+            params[name] = "<by series>"
     return " ".join(repr(type(forecaster)(**params)).split())
 
 

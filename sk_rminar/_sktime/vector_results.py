@@ -175,16 +175,7 @@ class VectorResultsMixin(ResultsMixin):
     def summary(self, series: Any = None) -> Summary:
         """Estimates, errors and intervals of all series or the named one, as text or in a notebook."""
         row = None if series is None else self._fitted.position(series)
-        params = self.get_params(deep=False)  # type: ignore[attr-defined]
-        tables = {
-            name: f"<{type(value).__name__}>"
-            for name in ("neighbours", "mask", "exposure", "harmonics")
-            if hasattr(value := params.get(name), "shape")
-            or isinstance(value, dict)
-            or (isinstance(value, list) and name != "harmonics")
-        }
-        title = title_of(type(self)(**params | tables))
-        return summarise(title, self._fitted, self._inference(), row)
+        return summarise(title_of(self), self._fitted, self._inference(), row)
 
     def test_causality(self, cause: Any, effect: Any) -> HypothesisResult:
         """Test that the past of ``cause`` does not help to predict the mean of ``effect``.

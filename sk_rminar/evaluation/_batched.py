@@ -11,9 +11,9 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine import report
-from sk_rminar._engine.fitted_panel import leaves_support
+from sk_rminar._engine.fitted_panel import fitted_supports, leaves_support
 from sk_rminar._engine.learner import Census
-from sk_rminar._engine.members import by_series, needs_every_step
+from sk_rminar._engine.members import needs_every_step
 from sk_rminar._engine.selection.validation import Validation, cross_validate
 from sk_rminar._engine.selection.windows import Windows
 from sk_rminar._progress import progress
@@ -120,11 +120,8 @@ class BatchedBacktest:
             raise NotBatchable
         history = request.batch.take(request.owner).window(0, request.known)
         if self.strategy == "no-update_params":
-            supports = (
-                by_series(members, lambda fit: fit.positive),
-                by_series(members, lambda fit: fit.whole),
-            )
-            if leaves_support(history, *(flags[request.owner] for flags in supports)).any():
+            supports = (flags[request.owner] for flags in fitted_supports(members))
+            if leaves_support(history, *supports).any():
                 raise NotBatchable
         needed = np.arange(1, self.steps[-1] + 1) if needs_every_step(members) else self.steps
         if (

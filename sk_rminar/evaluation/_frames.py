@@ -1,6 +1,5 @@
 """The table of ``compare``, from long frames of forecasts that were made already."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,14 +9,12 @@ from sktime.performance_metrics.forecasting import MeanAbsoluteError, MeanSquare
 from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
 
 from sk_rminar._common import Array
+from sk_rminar._data.forecast_columns import LEVEL_DIGITS, quantile_of
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar.evaluation._scorers import Demand, array_scorer
 
-_QUANTILE = re.compile(r"q(0\.\d+|\d(\.\d+)?e-\d+)")
-_INTERVAL = re.compile(r"(.+)-(lo|hi)-(\d+(\.\d+)?)")
-_DIGITS = 10  # to which two levels must agree
 _MEAN = -1.0  # stands for the mean among a model's levels
 
 
@@ -43,21 +40,20 @@ def is_frames(given: Any) -> bool:
 
 def _models(frame: pd.DataFrame) -> dict[Any, dict[float, Any]]:
     """By model, the column of each level."""
-    named = {c: _INTERVAL.fullmatch(str(c)) or _QUANTILE.fullmatch(str(c)) for c in frame.columns}
+    named = {c: quantile_of(c) for c in frame.columns}
     numbers = frame.select_dtypes("number").columns
     models = {c: {_MEAN: c} for c, found in named.items() if not found and c in numbers}
     for column, found in named.items():
-        if found and found.re is _INTERVAL and found[1] in models:
-            level = 0.5 + float(found[3]) / (200 if found[2] == "hi" else -200)
-            models[found[1]][round(level, _DIGITS)] = column
-        elif found and found.re is _QUANTILE:
+        if found and found.model is not None and found.model in models:
+            models[found.model][found.level] = column
+        elif found and found.model is None:
             if "mean" not in models and len(models) != 1:
                 raise ValueError(
                     f"The column {column!r} could be of any of {list(models)}. Pass each model's "
                     "frame on its own, in a dict by name."
                 )
             owner = "mean" if "mean" in models else next(iter(models))
-            models[owner][round(float(found[1]), _DIGITS)] = column
+            models[owner][found.level] = column
     return models
 
 
@@ -146,7 +142,9 @@ def score_frames(
                     f"{metric.name} cannot be computed from a frame of forecasts. Use absolute, "
                     "squared or percentage errors, the pinball loss, or a score of intervals."
                 )
-            levels = [_MEAN] if demand.kind == "pred" else demand.levels.round(_DIGITS).tolist()
+            levels = (
+                [_MEAN] if demand.kind == "pred" else demand.levels.round(LEVEL_DIGITS).tolist()
+            )
             if set(levels) <= set(own.columns):
                 values = by_case(own[_MEAN] if demand.kind == "pred" else own[levels])
                 scores[k, j][where] = scorer(outcomes, values, _no_history)

@@ -70,7 +70,7 @@ def order_table(
         model.fit(series.iloc[skip:])
         estimates.append(pd.concat([model.params_, model.stderr_.add_suffix("_stderr")]))
         fit, whole = fitted_panel_of(model).one(None)
-        implied = {} if fit.spec.dynamics.log_link else model.implied_moments()
+        implied = model.implied_moments() if fit.spec.has_moments else {}
         row = {f"model_{name}": implied.get(name) for name in ("mean", "variance")}
         row |= {"sample_mean": series.mean(), "sample_variance": series.var()}
         row |= {name: implied.get(name) for name in ("variance_radius", "finite_variance")}

@@ -1,6 +1,5 @@
 """A grid of the items of a long frame."""
 
-import re
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sk_rminar._common import check_option, check_whole
 from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.forecast_columns import LEVEL_DIGITS, quantile_of
 from sk_rminar._data.frames import as_table, is_dask
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.notation import learn
@@ -19,7 +19,6 @@ from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
 
 _SHOWN, _MOST = 6, 100
 _LEAST_TOP = 1.05  # of the axis of a count
-_QUANTILE, _INTERVAL = re.compile(r"q(0\.\d+)"), re.compile(r"(.+)-(lo|hi)-([\d.]+)")
 
 
 def plot_panel(
@@ -114,11 +113,7 @@ def plot_panel(
 
 
 def _mean_column(forecasts: Any, given: Any, others: list[Any]) -> Any:
-    models = [
-        name
-        for name in forecasts.columns
-        if name not in others and not any(p.fullmatch(str(name)) for p in (_QUANTILE, _INTERVAL))
-    ]
+    models = [name for name in forecasts.columns if name not in others and not quantile_of(name)]
     name = given if given is not None else models[0] if len(models) == 1 else "mean"
     if name not in forecasts.columns:
         raise ValueError(
@@ -179,14 +174,10 @@ def _draw_history(ax: Any, rows: pd.DataFrame, target_col: Any, available_col: A
 def _draw_forecast(ax: Any, rows: pd.DataFrame, mean_col: Any) -> None:
     x, levels = time_axis(ax, rows.index), {}
     for name in rows.columns:
-        if found := _QUANTILE.fullmatch(str(name)):
-            levels[round(float(found[1]), 10)] = rows[name]
-        elif (found := _INTERVAL.fullmatch(str(name))) and found[1] == mean_col:
-            levels[round(0.5 + float(found[3]) / (200 if found[2] == "hi" else -200), 10)] = rows[
-                name
-            ]
+        if (found := quantile_of(name)) and found.model in (None, mean_col):
+            levels[found.level] = rows[name]
     for level, values in sorted(levels.items()):
-        other = round(1 - level, 10)
+        other = round(1 - level, LEVEL_DIGITS)
         if other == level or other not in levels:
             ax.plot(
                 x, values, color=MODEL, lw=0.8, ls="--", drawstyle="steps-mid", label=f"q{level:g}"

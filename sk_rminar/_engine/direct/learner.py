@@ -8,6 +8,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
+from sk_rminar._data.closed_times import check_season
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.direct.common import Common
 from sk_rminar._engine.direct.effects import effects_recipe, find_scaling, learn_effects
@@ -74,7 +75,7 @@ class DirectLearner(Learner):
         return None if self.exposure is None else self._regressors(context).exposure_column
 
     def screen(self, panel: Panel) -> None:
-        panel.calendar.check_season(self.sp)
+        check_season(panel.calendar, self.sp)
         check_exposure(panel, self._regressors(panel.context))
 
     def start(self, context: Context) -> Lessons:

@@ -117,8 +117,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()
         )
-    dynamics, bounded = fit.spec.dynamics, fit.spec.upper is not None
-    if not (dynamics.log_link or dynamics.damped_trend or bounded) and fit.modelled[0]:
+    if fit.spec.has_moments and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes([member], None) + _averaging_notes(fitted)

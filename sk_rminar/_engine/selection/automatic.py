@@ -8,6 +8,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, fingerprints, survey
+from sk_rminar._data.closed_times import check_season
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.bounded_learner import check_counts
 from sk_rminar._engine.by_support import split_counts
@@ -83,7 +84,7 @@ class AutomaticLearner(Learner):
             self.recipe_of(candidate).check()
 
     def screen(self, panel: Panel) -> None:
-        panel.calendar.check_season(self.sp)
+        check_season(panel.calendar, self.sp)
         check_exposure(panel, Regressors.from_options(self.defaults["rminar"], panel.context))
         if self.defaults["rminar"]["zero_inflated"]:
             check_counts(panel, "zero_inflated")

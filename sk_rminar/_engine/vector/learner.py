@@ -21,6 +21,7 @@ from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.implied import is_explosive
 from sk_rminar._engine.vector.predictive import VectorPredictive
 from sk_rminar._model.effects.regressors import Regressors
+from sk_rminar._model.effects.season import warn_about_seasons
 from sk_rminar._model.support import outside_support
 from sk_rminar._warnings import warn
 
@@ -80,7 +81,7 @@ class VectorLearner(Learner):
     def screen(self, panel: Panel) -> None:
         self.check_options()
         o, values, self.labels = self.options, panel.values.reshape(-1), panel.labels
-        panel.calendar.check_season(o["sp"])
+        warn_about_seasons(o, panel.calendar)
         if problem := outside_support(values, o["support"]):
             raise ValueError("y " + problem[1].format(panel.value_at(problem[0])))
         if specs.structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():

@@ -9,7 +9,9 @@ import numpy as np
 from sk_rminar._common import MAX_TERMS, Array, check_number, check_whole
 from sk_rminar._data.batch import Context
 from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.closed_times import check_season
 from sk_rminar._model.effects.base import CalendarEffect, Prior
+from sk_rminar._warnings import warn
 
 DEFAULT_HARMONICS = 6
 INNER_HARMONICS = 12  # a day inside a week is seen so often that it can afford a sharp shape
@@ -60,6 +62,18 @@ def read_seasons(options: Mapping[str, Any], calendar: Calendar) -> list[tuple[f
             (period, min(check_whole("harmonics", count, 0, MAX_TERMS // 2), int(period // 2)))
         )
     return [season for season in seasons if season[1]]
+
+
+def warn_about_seasons(options: Mapping[str, Any], calendar: Calendar) -> None:
+    """Of values of ``sp`` and ``harmonics`` that are valid, but do not do what they seem to."""
+    sp, harmonics = options.get("sp"), options.get("harmonics")
+    check_season(calendar, sp)
+    wanted = harmonics is not None and not np.array_equal(harmonics, 0)
+    if wanted and max(read_periods(sp, calendar), default=1) == 1:
+        warn(
+            f"harmonics is not used, since sp={sp!r} gives no season. "
+            "Set sp to the seasonal period, or leave out harmonics."
+        )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,56 @@
+"""A model's periods against an inferred grid that leaves out closed days or hours."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas import offsets
+from pandas.tseries.frequencies import to_offset
+
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.grids import DAY, Timetable, micros, table_of
+from sk_rminar._data.seasons import Periods, is_natural, named_periods
+from sk_rminar._warnings import warn
+
+
+def _plain_step(calendar: Calendar) -> int:
+    """If the grid leaves out closed times, the length of steps that include them; otherwise 0."""
+    if not (calendar.inferred and calendar.composite):
+        return 0
+    if not isinstance(table := table_of(calendar.freq, calendar.origin), Timetable):
+        return 0
+    return int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
+
+
+def _counts_closed(calendar: Calendar, period: float) -> bool:
+    """Whether this is a day, weeks or a year only if the closed times are steps."""
+    return is_natural(period, _plain_step(calendar)) and period not in calendar.seasons()
+
+
+def counting_closed(calendar: Calendar, periods: Periods) -> Calendar | None:
+    """The plain grid, if one of a model's ``periods`` counts times that this one leaves out."""
+    anchor = calendar.anchor
+    if not (periods and calendar.inferred):
+        return None
+    if isinstance(calendar.freq, int):
+        spaced = any(period % calendar.freq == 0 for period in periods)
+        return Calendar(anchor, int(anchor[0])) if spaced else None
+    if not any(_counts_closed(calendar, period) for period in periods):
+        return None
+    if (step := _plain_step(calendar)) < DAY:
+        freq = to_offset(pd.Timedelta(step, "us"))
+        return replace(Calendar.of_dates(anchor, freq, calendar.notation), inferred=True)
+    local = int(micros(anchor)[0]) if calendar.utc else calendar.origin
+    return replace(calendar, freq=offsets.Day(), anchor_step=local // DAY)
+
+
+def check_season(calendar: Calendar, sp: Any) -> None:
+    """Warn if ``sp`` counts days or hours that the grid leaves out."""
+    for period in named_periods({"sp": sp}):
+        if _counts_closed(calendar, period):
+            warn(
+                f"sp={period:g} counts times at which y never has a row. Those are not steps, so "
+                f"the seasons are {calendar.seasons()} steps long. Use one of these, or keep the "
+                "closed times as steps with gaps='zero'."
+            )
