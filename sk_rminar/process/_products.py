@@ -112,8 +112,8 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PAR
         first, log_weight = np.zeros(n), np.zeros(n)
         for lag, pick in picks.items():
             value, correction = pick.draw(rng, n)
-            first += value * state[:, (t - lag) % order]
-            log_weight += correction
+            first += value * (past := state[:, (t - lag) % order].astype(float))
+            log_weight += correction * (past != 0)  # on a zero it has mean 1, and only adds noise
         value, correction = pick_error.draw(rng, n)
         state[:, t % order] = first * value
         size = (np.abs(state, out=spare) if signed else state) @ ones
