@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, check_number
-from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.base import require_ours
 
 __all__ = ["StatsForecastModel"]
 
@@ -39,10 +39,7 @@ class StatsForecastModel:
     uses_exog = True
 
     def __init__(self, forecaster: Any, alias: str | None = None) -> None:
-        if not isinstance(forecaster, BaseCountForecaster):
-            raise TypeError(
-                f"forecaster must be one from sk_rminar, such as RMINARForecaster(); got {forecaster!r}."
-            )
+        require_ours(forecaster)
         self.forecaster = forecaster
         self.alias = (
             type(forecaster).__name__.removesuffix("Forecaster") if alias is None else alias

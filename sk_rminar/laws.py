@@ -13,6 +13,8 @@ from sk_rminar._common import Array, check_number, check_whole
 
 __all__ = ["binomial", "geometric", "nb1", "nb2", "negbin_difference", "poisson", "skellam"]
 
+_NEGLIGIBLE = 1e-40  # a probability that a table leaves out, though high moments magnify it
+
 
 def _check_size(r: float) -> float:
     if check_number("r", r) == 0:
@@ -180,17 +182,17 @@ def negbin_difference(a: float, b: float, r: float, s: float | None = None) -> A
     return _Difference(nb2(a, r), nb2(b, r if s is None else s)).freeze()
 
 
-def _tabulate(law: Any, tail: float = 1e-40) -> tuple[Array, Array]:
-    """The values of a law and their probabilities, out to where those fall below ``tail``."""
+def _tabulate(law: Any) -> tuple[Array, Array]:
+    """The values of a law and their probabilities, out to where those are negligible."""
     low, high = law.support()
     centre, reach = float(law.median()), 16.0
     while True:
         values = np.arange(max(centre - reach, low), min(centre + reach, high) + 1)
         probs = law.pmf(values)
         closed = np.array([values[0] <= low, values[-1] >= high])
-        complete = (closed | (probs[[0, -1]] < tail)).all() and probs.sum() > 1 - 1e-9
+        complete = (closed | (probs[[0, -1]] < _NEGLIGIBLE)).all() and probs.sum() > 1 - 1e-9
         if complete or reach > 2e6:
-            return values[probs > tail], probs[probs > tail]
+            return values[probs > _NEGLIGIBLE], probs[probs > _NEGLIGIBLE]
         reach *= 4
 
 

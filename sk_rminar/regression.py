@@ -19,7 +19,7 @@ from sk_rminar._engine.fitting.covariance import parameter_errors
 from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._model.families import Model, regression, signed_data_fix
-from sk_rminar._model.support import outside_support
+from sk_rminar._model.support import check_support
 from sk_rminar._warnings import warn
 
 __all__ = ["RMINARRegressor"]
@@ -121,14 +121,13 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
             raise ValueError(f"The data have values above {MAX_VALUE:g}. Rescale them.")
         given = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         spec, method = regression(self.get_params(), Context(distinct_names(given)))
-        if problem := outside_support(y, self.support):
-            raise ValueError("y " + problem[1].format(f"{y[problem[0]]:g} in row {problem[0]}"))
+        check_support(y, self.support, lambda row: f"{y[row]:g} in row {row}")
         if spec.variance.non_negative and min(X.min(), y.min()) < 0:
             raise ValueError(
                 f"Negative values in data passed to {type(self).__name__}: X or y has a negative value, "
                 f"but {signed_data_fix(self.get_params())}"
             )
-        if self.support == "auto" and outside_support(X, "counts"):
+        if self.support == "auto" and ((X < 0) | (X % 1 > 0)).any():
             spec = replace(spec, support="real")
 
         batch = replace(Batch.from_rows(y, X), weights=np.ascontiguousarray(weights))

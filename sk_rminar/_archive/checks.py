@@ -13,10 +13,10 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from sk_rminar._archive import catalogue_checks, direct_checks, parameters, vector_checks
-from sk_rminar._archive.arrays import check_array, check_range
+from sk_rminar._archive.arrays import check_array, check_range, check_saved_lags
 from sk_rminar._archive.kind import require
 from sk_rminar._archive.records import field_names
-from sk_rminar._common import MAX_HORIZON, MAX_LAG, MAX_TERMS, MAX_VALUE, Array
+from sk_rminar._common import MAX_HORIZON, MAX_TERMS, MAX_VALUE, Array
 from sk_rminar._data.panel import Panel
 from sk_rminar._engine.catalogue.shard import Shard
 from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
@@ -48,6 +48,12 @@ _FITTED_VECTORS = {
     np.int64: ("skip", "n_known", "n_iter", "dropped"),
     np.bool_: ("positive", "whole"),
     np.int8: ("status",),
+}
+_OPTIONAL_VECTORS = {
+    "length": np.int64,
+    "n_nonzero": np.int64,
+    "closed": np.int64,
+    "dim_scale": np.float64,
 }
 
 
@@ -82,10 +88,8 @@ def _is_a(value: Any, annotation: Any) -> bool:
 
 def _dynamics(dynamics: Dynamics) -> None:
     require(dynamics.operator in OPERATORS, f"there is no operator {dynamics.operator!r}")
-    for lags in (dynamics.lags, dynamics.feedback):
-        valid = all(isinstance(lag, Integral) and 1 <= lag <= MAX_LAG for lag in lags)
-        require(valid and len(lags) <= MAX_TERMS, "a lag is out of range")
-        require(list(lags) == sorted(set(lags)), "the lags do not increase")
+    check_saved_lags(dynamics.lags)
+    check_saved_lags(dynamics.feedback)
 
 
 def _season(season: Season) -> None:
@@ -140,12 +144,7 @@ def _fitted(fit: Fitted) -> None:
             check_array(name, getattr(fit, name), dtype, n)
     check_array("basis", fit.basis, np.float64, n, len(spec.variance.tied))
     check_array("centre", fit.centre, np.float64, n, len(spec.regressors.labels))
-    for name, dtype in {
-        "length": np.int64,
-        "n_nonzero": np.int64,
-        "closed": np.int64,
-        "dim_scale": np.float64,
-    }.items():
+    for name, dtype in _OPTIONAL_VECTORS.items():
         if getattr(fit, name) is not None:
             check_array(name, getattr(fit, name), dtype, n)
     if fit.length is not None:

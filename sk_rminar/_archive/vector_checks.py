@@ -1,14 +1,13 @@
 """What must hold of a saved vector model."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from sk_rminar._archive.arrays import check_array, check_range
+from sk_rminar._archive.arrays import check_array, check_range, check_saved_lags
 from sk_rminar._archive.kind import require
-from sk_rminar._common import MAX_LAG, MAX_TERMS
+from sk_rminar._common import MAX_TERMS
 from sk_rminar._data.batch import Batch
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.learner import VectorMember
@@ -31,10 +30,8 @@ def _links(links: Links) -> None:
 
 
 def _spec(spec: VectorSpec) -> None:
-    for lags in (spec.lags, spec.feedback):
-        valid = all(isinstance(lag, Integral) and 1 <= lag <= MAX_LAG for lag in lags)
-        require(valid and len(lags) <= MAX_TERMS, "a lag is out of range")
-        require(list(lags) == sorted(set(lags)), "the lags do not increase")
+    check_saved_lags(spec.lags)
+    check_saved_lags(spec.feedback)
     require(spec.variance in VARIANCES, f"there is no variance {spec.variance!r}")
     require(all(isinstance(e, CalendarEffect) for e in spec.effects), "an effect has a wrong type")
     regressors = spec.regressors

@@ -39,6 +39,7 @@ _MANY = 10
 _SEVERAL = 5
 _MOST_DAYS_A_MONTH = 4
 _NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_ONE_DATE = "One date does not show a frequency. Set the index's freq, or pass freq."
 
 
 class Grid(NamedTuple):
@@ -72,7 +73,7 @@ def stride(numbers: Array) -> int:
 def find_grid(times: pd.DatetimeIndex, freq: Any) -> Grid:
     """The grid of sorted, distinct times, whose frequency is inferred if it is None."""
     if freq is None and len(times) < 2:
-        raise ValueError("One date does not show a frequency. Set the index's freq, or pass freq.")
+        raise ValueError(_ONE_DATE)
     utc = micros(times, utc=True)
     if times.tz is None and times.freq is not None and times.freq == freq:
         return Grid(freq, int(utc[-1]), is_fixed(freq))
@@ -160,7 +161,7 @@ def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | Non
     """None if the times are daily or slower, and only some are early or late."""
     jumps = np.diff(times.asi8)
     if np.ptp(jumps):
-        if table := _timetable(times, wall):
+        if table := _timetable(wall):
             return Grid(table, int(wall[-1]))
         days, _, near = _nearest_days(wall)
         if near and len(np.unique(days)) >= _FULL * len(days) and not _are_sales(wall, days):
@@ -185,7 +186,7 @@ def _are_sales(wall: Array, days: Array) -> bool:
     return bool(scattered and changes > 1 - _FULL and not (wall % HOUR).any())
 
 
-def _timetable(times: pd.DatetimeIndex, wall: Array) -> Any:
+def _timetable(wall: Array) -> Any:
     """Opening hours, if nearly every open day has a row at each of them."""
     slots, count = np.unique(wall % DAY, return_counts=True)
     pauses = np.diff(slots, prepend=slots[-1] - DAY)
@@ -220,7 +221,7 @@ def _open_days(days: Array, repeats: int) -> str:
 
 def _of_days(days: Array, slot: int) -> Any:
     if len(days) < 2:
-        raise ValueError("One date does not show a frequency. Set the index's freq, or pass freq.")
+        raise ValueError(_ONE_DATE)
     jumps = np.diff(days)
     if jumps.max() == 1:
         return offsets.Day()

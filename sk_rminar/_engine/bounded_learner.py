@@ -8,7 +8,7 @@ import numpy as np
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.learner import Census, Defer, Learner, Wrapper
+from sk_rminar._engine.learner import Defer, Learner, Wrapper
 from sk_rminar._engine.members import Averaged, Members
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.upper import read_upper
@@ -82,16 +82,10 @@ class BoundedLearner(Wrapper):
             return replace(members, partners=list(self._marked(members.partners)))
         return [replace(member, upper=self.upper) for member in members]
 
-    def check_options(self) -> None:
-        self.inner.check_options()
-
     def screen(self, panel: Panel) -> None:
         Regressors.from_options({"upper": self.upper}, panel.context)
         check_upper(panel, self.upper)
         self.inner.screen(panel)
-
-    def objection(self, census: Census, context: Context) -> str | None:
-        return self.inner.objection(census, context)
 
 
 def with_upper(learner: Learner, upper: Any) -> Learner:

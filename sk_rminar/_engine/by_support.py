@@ -8,8 +8,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
-from sk_rminar._data.panel import Panel
-from sk_rminar._engine.learner import Census, Defer, Wrapper
+from sk_rminar._engine.learner import Defer, Wrapper
 from sk_rminar._engine.members import Members, placed, selected
 
 
@@ -85,12 +84,3 @@ class BySupport(Wrapper):
             self.inner.refit(own, batch.take(rows), selected(old, rows)) for own, rows in kinds
         ]
         return placed([rows for _, rows in kinds], parts)
-
-    def check_options(self) -> None:
-        self.inner.check_options()
-
-    def screen(self, panel: Panel) -> None:
-        self.inner.screen(panel)
-
-    def objection(self, census: Census, context: Context) -> str | None:
-        return self.inner.objection(census, context)

@@ -123,7 +123,7 @@ class Learner(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Wrapper(Learner):
-    """A learner around another, whose threads, rounds, cost and pooling it shares."""
+    """A learner around another, whose threads, rounds, cost, pooling and refusals it shares."""
 
     inner: Learner
 
@@ -133,6 +133,15 @@ class Wrapper(Learner):
 
     def pools(self, n_series: int) -> bool:
         return self.inner.pools(n_series)
+
+    def check_options(self) -> None:
+        self.inner.check_options()
+
+    def screen(self, panel: Panel) -> None:
+        self.inner.screen(panel)
+
+    def objection(self, census: Census, context: Context) -> str | None:
+        return self.inner.objection(census, context)
 
 
 def at_once(function: Callable[..., Any]) -> Callable[..., Any]:

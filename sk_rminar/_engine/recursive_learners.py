@@ -22,7 +22,7 @@ from sk_rminar._engine.members import Member, Members
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.effects.season import warn_about_seasons
 from sk_rminar._model.families import Model, Recipe, signed_data_fix
-from sk_rminar._model.support import outside_support
+from sk_rminar._model.support import check_likelihood, check_support
 from sk_rminar._warnings import warn
 
 
@@ -69,13 +69,9 @@ class LocalLearner(Learner):
     def screen(self, panel: Panel) -> None:
         (spec, method), values = self.recipe.build(panel.context), panel.values.reshape(-1)
         warn_about_seasons(self.recipe.options, panel.calendar)
-        if problem := outside_support(values, spec.support):
-            raise ValueError("y " + problem[1].format(panel.value_at(problem[0])))
-        if method.name == "ml" and (problem := outside_support(values, "integers")):
-            raise ValueError(
-                f"y has a non-integer value ({panel.value_at(problem[0])}), which has no likelihood under "
-                "method='ml'. Use the default method, or RMINARForecaster."
-            )
+        check_support(values, spec.support, panel.value_at)
+        if method.name == "ml":
+            check_likelihood(values, panel.value_at, "Use the default method, or RMINARForecaster.")
         if spec.zero_inflated:
             check_counts(panel, "zero_inflated")
         check_upper(panel, spec.upper)

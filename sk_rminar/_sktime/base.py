@@ -192,6 +192,13 @@ def _metadata(y: Frame) -> dict[str, Any]:
     return {"mtype": mtype, "scitype": scitype, "feature_names": names, "n_features": len(names)}
 
 
+def require_ours(forecaster: Any) -> None:
+    if not isinstance(forecaster, BaseCountForecaster):
+        raise TypeError(
+            f"forecaster must be one from sk_rminar, such as RMINARForecaster(); got {forecaster!r}."
+        )
+
+
 def learner_of(forecaster: BaseCountForecaster) -> Learner:
     """What the forecaster's parameters stand for, which is all that backtests and long frames need."""
     thread_count(forecaster.n_jobs)

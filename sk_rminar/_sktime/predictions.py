@@ -227,15 +227,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         forecast = future_of_one(self, fh, X, series, "sample_paths")
         check_cells(float(n_paths) * forecast.steps.max(), "The paths", 0)
         check_memory(float(n_paths) * forecast.steps.size * 17, "The paths")
-        paths = np.ascontiguousarray(forecast.paths(n_paths)[0].T)
-        warn_if_not_finite(paths, "paths")
-        warn_if_implausible(forecast, forecast.mean(), "means")
-        if not forecast.whole[0] or not np.isfinite(paths).all():
-            return paths
-        if np.abs(paths).max() >= 2.0**63:
-            warn("Some paths leave the range of int64, so all are returned as floats.")
-            return paths
-        return paths.astype(np.int64)
+        return checked_paths(forecast, forecast.paths(n_paths)[0].T)
 
     def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
         """Observed values minus their forecasts: one step ahead in the sample, more beyond it.
@@ -284,6 +276,19 @@ def future_of_one(
     """The forecast of the named series. ``what`` names the caller, for messages."""
     everyone = forecaster._future_forecast(fh, X, what, everyone=False)
     return everyone.take(np.array([forecaster._fitted.position(series)]))
+
+
+def checked_paths(forecast: Predictive, paths: Array) -> Array:
+    """With the warnings that they call for, and as integers if all the series are whole."""
+    paths = np.ascontiguousarray(paths)
+    warn_if_not_finite(paths, "paths")
+    warn_if_implausible(forecast, forecast.mean(), "means")
+    if not forecast.whole.all() or not np.isfinite(paths).all():
+        return paths
+    if np.abs(paths).max() >= 2.0**63:
+        warn("Some paths leave the range of int64, so all are returned as floats.")
+        return paths
+    return np.rint(paths, out=paths).astype(np.int64)
 
 
 def _check_horizon(steps: int) -> None:

@@ -9,11 +9,11 @@ import pandas as pd
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_PATHS, Array, check_cells, check_whole
 from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.report import warn_if_implausible, warn_if_not_finite
+from sk_rminar._engine.report import warn_if_not_finite
 from sk_rminar._engine.vector.learner import VectorLearner
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.predictions import checked_paths
 from sk_rminar._sktime.vector_results import VectorResultsMixin
-from sk_rminar._warnings import warn
 
 
 class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
@@ -241,15 +241,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
         forecast = self._future_forecast(fh, X, "sample_paths")
         check_cells(float(n_paths) * forecast.steps.size, "The paths", 24)
-        paths = np.ascontiguousarray(forecast.paths(n_paths).T)
-        warn_if_not_finite(paths, "paths")
-        warn_if_implausible(forecast, forecast.mean(), "means")
-        if not forecast.whole.all() or not np.isfinite(paths).all():
-            return paths
-        if np.abs(paths).max() >= 2.0**63:
-            warn("Some paths leave the range of int64, so all are returned as floats.")
-            return paths
-        return np.rint(paths).astype(np.int64)
+        return checked_paths(forecast, forecast.paths(n_paths).T)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

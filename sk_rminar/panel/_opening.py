@@ -12,7 +12,13 @@ from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar._data.values import is_plain
 from sk_rminar._engine.vector.learner import VectorLearner
-from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of, seed_of
+from sk_rminar._sktime.base import (
+    BaseCountForecaster,
+    learner_of,
+    periods_of,
+    require_ours,
+    seed_of,
+)
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _arguments, _catalogue, _reading
 from sk_rminar.panel._results import Layout, times_at
@@ -82,10 +88,7 @@ def open_frame(params: dict[str, Any], frame: Any, X: Any, lasting: bool) -> Ope
 
 def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
     """The id and the time; and the target, with any column of stock."""
-    if not isinstance(forecaster := params["forecaster"], BaseCountForecaster):
-        raise TypeError(
-            f"forecaster must be one from sk_rminar, such as RMINARForecaster(); got {forecaster!r}."
-        )
+    require_ours(params["forecaster"])
     check_option("errors", params["errors"], ("raise", "skip"))
     check_option("returns", params["returns"], ("keep", "clip"))
     keys, stock = [params["id_col"], params["time_col"]], params["available_col"]

@@ -152,7 +152,7 @@ def fit_part(rules: Rules, draft: Draft | None, state: object, n_parts: int) -> 
     if draft is None:
         return None
     members = rules.learner.fit(state, draft.history.panel.batch)
-    part = Shard(draft.history, members, np.zeros_like(draft.touched), draft.restated)
+    part = Shard(draft.history, members, np.zeros_like(draft.restated), draft.restated)
     return part.lean(n_parts) if rules.lasting else part
 
 

@@ -64,7 +64,6 @@ class Draft(NamedTuple):
 
     history: History
     restated: Array  # by series, whether its past has changed
-    touched: Array  # by series, whether it had rows
     unsettled: Marks  # stock-outs whose value is still the sales
     since: Array  # by series, the first step that is new or had a row
     holes: Array  # the new points that no row gave
@@ -73,7 +72,7 @@ class Draft(NamedTuple):
     def of(cls, old: History) -> "Draft":
         """Without any new row."""
         untouched, none = np.zeros(len(old.last_row), dtype=bool), Marks.none()
-        return cls(old, untouched, untouched, none, old.panel.last + 1, none.series).copied()
+        return cls(old, untouched, none, old.panel.last + 1, none.series).copied()
 
     def copied(self) -> "Draft":
         panel = self.history.panel
@@ -97,10 +96,10 @@ def _demand(sales: Sales, clip: bool) -> tuple[Array, Marks]:
 
 def first_draft(sales: Sales, clip: bool, gaps: str, own: bool = True) -> Draft:
     """Unless it must have its ``own`` arrays, a plain panel is taken as it is."""
-    panel, everyone, marks = sales.panel, np.ones(len(sales.panel.first), dtype=bool), Marks.none()
+    panel, restated, marks = sales.panel, np.zeros(len(sales.panel.first), dtype=bool), Marks.none()
     if sales.at is None and sales.available is None and not clip:
         history = History(panel, panel.last, marks)
-        draft = Draft(history, ~everyone, everyone, marks, panel.first, marks.series)
+        draft = Draft(history, restated, marks, panel.first, marks.series)
         return draft.copied() if own else draft
     at, (demand, marks) = sales.row_points, _demand(sales, clip)
     absent = np.ones(panel.offsets[-1], dtype=bool)
@@ -108,7 +107,7 @@ def first_draft(sales: Sales, clip: bool, gaps: str, own: bool = True) -> Draft:
     values[0, at] = demand
     history = History(replace(panel, values=values, exog=panel.exog.copy()), panel.last, marks)
     unsettled = marks.take(marks.informative)
-    return Draft(history, ~everyone, everyone, unsettled, panel.first, np.flatnonzero(absent))
+    return Draft(history, restated, unsettled, panel.first, np.flatnonzero(absent))
 
 
 def _differ(one: Array, other: Array) -> Array:
@@ -142,14 +141,14 @@ def next_draft(old: History, sales: Sales, clip: bool, gaps: str) -> Draft:
     end, last_row = panel.first - 1, panel.first - 1
     end[:n_old], last_row[:n_old] = old.panel.last, old.last_row
     last_row[place] = np.maximum(last_row[place], sales.panel.last)
-    restated, touched = np.zeros((2, len(end)), dtype=bool)
+    restated = np.zeros(len(end), dtype=bool)
     unsettled = marks.take(marks.informative & ~repeated)
-    restated[series[changed & (steps <= end[series])]] = touched[place] = True
+    restated[series[changed & (steps <= end[series])]] = True
     restated[unsettled.series[unsettled.step <= end[unsettled.series]]] = True
     history = History(panel, last_row, old.marks.take(~outdated) + marks)
     since = end + 1
     since[place] = np.minimum(since[place], sales.panel.first)
-    return Draft(history, restated, touched, unsettled, since, holes)
+    return Draft(history, restated, unsettled, since, holes)
 
 
 def _repeated(panel: Panel, old: Marks, new: Marks) -> Array:

@@ -99,6 +99,12 @@ def _sum_by_time(
     )
 
 
+def _effective_times(by_time: Array, n_times: int) -> Array:
+    """By parameter, Satterthwaite's number of times, from what each adds to its variance."""
+    spread = (by_time**2).sum(axis=1)
+    return np.where(spread > 0, by_time.sum(axis=1) ** 2 / np.maximum(spread, 1e-300), n_times)
+
+
 def _has_shared_shocks(sums: _Sums, independent: Array, n_times: int) -> bool:
     pairs = sums.rows * (sums.rows - 1)
     if not pairs.any():
@@ -109,10 +115,7 @@ def _has_shared_shocks(sums: _Sums, independent: Array, n_times: int) -> bool:
     correlated = freedom + excess * np.sqrt(2 * freedom) > stats.chi2.isf(
         _FALSE_CORRELATION, freedom
     )
-    variances, spread = np.diag(independent), (sums.expected_squares**2).sum(axis=1)
-    times = np.where(
-        spread > 0, sums.expected_squares.sum(axis=1) ** 2 / np.maximum(spread, 1e-300), n_times
-    )
+    variances, times = np.diag(independent), _effective_times(sums.expected_squares, n_times)
     most = variances * stats.chi2.isf(_FALSE_EXCESS / len(variances), times) / times
     return bool(correlated or ((sums.observed**2).sum(axis=1) > most).any())
 
@@ -151,8 +154,7 @@ def _with_shocks(sums: _Sums, independent: Array, correlation: float, n_times: i
     share = model_share(by_time.sum(axis=1), (by_time**2).sum(axis=1))
     model = (1 - correlation) * sums.expected_cov + correlation * sums.expected @ sums.expected.T
     cov = blend(sums.observed @ sums.observed.T, model, share)
-    spread = (by_time**2).sum(axis=1)
-    times = np.where(spread > 0, by_time.sum(axis=1) ** 2 / np.maximum(spread, 1e-300), n_times)
+    times = _effective_times(by_time, n_times)
     freedom = np.maximum(share * n_times + (1 - share) * times - 2, 1)
     widening = (stats.t.ppf(_UPPER_TAIL, freedom) / stats.norm.ppf(_UPPER_TAIL)) ** 2 * (
         1 + 2 / freedom

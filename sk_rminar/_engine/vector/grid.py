@@ -1,6 +1,6 @@
 """A batch on one time axis, with a row for each series."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -91,9 +91,6 @@ class Grid:
             inside = times < length
             exog[np.nonzero(inside)[0], times[inside]] = future[inside]
         return cls(y, exog, int(batch.phase.min()), offset, batch.context.calendar)
-
-    def until(self, end: int) -> "Grid":
-        return replace(self, y=self.y[:, :end], exog=self.exog[:, :end])
 
     def _columns(self, spec: VectorSpec) -> Array:
         steps = self.first + np.arange(self.y.shape[1])

@@ -22,7 +22,7 @@ from sk_rminar._engine.vector.implied import is_explosive
 from sk_rminar._engine.vector.predictive import VectorPredictive
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.effects.season import warn_about_seasons
-from sk_rminar._model.support import outside_support
+from sk_rminar._model.support import check_likelihood, check_support
 from sk_rminar._warnings import warn
 
 EXPLOSIVE = (
@@ -82,18 +82,14 @@ class VectorLearner(Learner):
         self.check_options()
         o, values, self.labels = self.options, panel.values.reshape(-1), panel.labels
         warn_about_seasons(o, panel.calendar)
-        if problem := outside_support(values, o["support"]):
-            raise ValueError("y " + problem[1].format(panel.value_at(problem[0])))
+        check_support(values, o["support"], panel.value_at)
         if specs.structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
             raise ValueError(
                 f"y has a negative value ({panel.value_at(int(np.argmax(values < 0)))}), but "
                 f"variance={o['variance']!r} needs non-negative data. Use variance='free' for signed data."
             )
-        if o["method"] == "ml" and (problem := outside_support(values, "integers")):
-            raise ValueError(
-                f"y has a non-integer value ({panel.value_at(problem[0])}), which has no likelihood "
-                "under method='ml'. Use method='4swls'."
-            )
+        if o["method"] == "ml":
+            check_likelihood(values, panel.value_at, "Use method='4swls'.")
         if not specs.is_by_series(o["exposure"]):
             check_exposure(panel, Regressors.from_options(o, panel.context))
 

@@ -23,7 +23,7 @@ class Past(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Where forecasts start: from time ``first`` on, only the ``known`` values are given."""
+    """Where forecasts start: from time ``first`` on, only the values before ``ends`` are given."""
 
     first: int
     ends: Array  # by series, the time after its last value
