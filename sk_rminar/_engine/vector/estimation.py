@@ -14,8 +14,9 @@ from sk_rminar._engine.vector.blocks import Blocks, Sharing
 from sk_rminar._engine.vector.equations import START_DECAY, Sample, variance_weights
 from sk_rminar._engine.vector.fitted import VectorFit, shock_variance
 from sk_rminar._engine.vector.grid import Grid
+from sk_rminar._engine.vector.options import Options
 from sk_rminar._engine.vector.shocks import shock_loadings
-from sk_rminar._engine.vector.spec import Options, VectorSpec
+from sk_rminar._engine.vector.spec import VectorSpec
 from sk_rminar._engine.vector.spread import fitted_pull
 from sk_rminar._engine.vector.stages import Estimates, Stages
 from sk_rminar._model.effects.season import Season

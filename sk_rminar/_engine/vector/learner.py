@@ -15,11 +15,12 @@ from sk_rminar._engine.learner import Census, Learner
 from sk_rminar._engine.members import BaseMember, Members
 from sk_rminar._engine.prediction.predictive import Predictive, Request
 from sk_rminar._engine.recursive_learners import check_exposure
-from sk_rminar._engine.vector import spec as specs
 from sk_rminar._engine.vector.estimation import estimate
 from sk_rminar._engine.vector.fitted import VectorFit
 from sk_rminar._engine.vector.implied import is_explosive
+from sk_rminar._engine.vector.options import Options, build, check_options, is_by_series
 from sk_rminar._engine.vector.predictive import VectorPredictive
+from sk_rminar._engine.vector.spec import structure_of
 from sk_rminar._model.effects.regressors import Regressors
 from sk_rminar._model.effects.season import warn_about_seasons
 from sk_rminar._model.support import check_likelihood, check_support
@@ -51,7 +52,7 @@ class VectorMember(BaseMember):
 
 @dataclass(eq=False)
 class VectorLearner(Learner):
-    options: specs.Options
+    options: Options
     n_jobs: int | None = None
     # A batch has no labels, and matrices are matched by them. So ``screen``, which sees every panel
     # before it is fitted, keeps them.
@@ -62,7 +63,7 @@ class VectorLearner(Learner):
         return True
 
     def check_options(self) -> None:
-        specs.check_options(self.options)
+        check_options(self.options)
 
     def start(self, context: Context) -> bool:
         return False
@@ -83,14 +84,14 @@ class VectorLearner(Learner):
         o, values, self.labels = self.options, panel.values.reshape(-1), panel.labels
         warn_about_seasons(o, panel.calendar)
         check_support(values, o["support"], panel.value_at)
-        if specs.structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
+        if structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
             raise ValueError(
                 f"y has a negative value ({panel.value_at(int(np.argmax(values < 0)))}), but "
                 f"variance={o['variance']!r} needs non-negative data. Use variance='free' for signed data."
             )
         if o["method"] == "ml":
             check_likelihood(values, panel.value_at, "Use method='4swls'.")
-        if not specs.is_by_series(o["exposure"]):
+        if not is_by_series(o["exposure"]):
             check_exposure(panel, Regressors.from_options(o, panel.context))
 
     def fit(self, state: Any, batch: Batch) -> Members:
@@ -98,7 +99,7 @@ class VectorLearner(Learner):
             raise ValueError(_IN_PARTS)
         o, facts = self.options, survey(batch)
         counts = o["support"] in ("auto", "counts") and (facts.whole & ~facts.signed).all()
-        fit = estimate(o, *specs.build(o, batch.context, self.labels, bool(counts)), batch, facts)
+        fit = estimate(o, *build(o, batch.context, self.labels, bool(counts)), batch, facts)
         if is_explosive(fit):
             warn(EXPLOSIVE)
         return [VectorMember(np.arange(len(batch)), fit)]
