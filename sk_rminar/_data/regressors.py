@@ -86,10 +86,8 @@ class Encoder:
                     f"{column.index[at]}). Replace it, with NaN if it is unknown."
                 )
             return values[:, None]
-        codes, missing = (
-            pd.Index(levels, dtype=object).get_indexer(column.astype(object)),
-            column.isna(),
-        )
+        codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
+        missing = column.isna()
         if (unseen := (codes < 0) & ~missing.to_numpy()).any():
             raise ValueError(
                 f"Column {column.name!r} of X has the category {column.iloc[unseen.argmax()]!r}, "
@@ -119,10 +117,8 @@ def align(
     offset = rows.steps - first[instance]
     inside = (instance >= 0) & (offset >= 0) & (offset < length[instance])
     place = ((np.cumsum(length) - length)[instance] + offset)[inside]
-    out, given = (
-        np.full((length.sum(), matrix.shape[1]), np.nan),
-        np.zeros(length.sum(), dtype=bool),
-    )
+    out = np.full((length.sum(), matrix.shape[1]), np.nan)
+    given = np.zeros(length.sum(), dtype=bool)
     out[place], given[place] = rows.ordered(matrix)[inside], True
     return out, given
 

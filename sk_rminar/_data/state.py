@@ -164,10 +164,8 @@ def _fields(saved: Any) -> dict[str, Any]:
     notation = _read_notation(saved["notation"])
     if saved["kind"] == "datetime":
         _require(saved["unit"] in ("s", "ms", "us", "ns"), "unit")
-        anchor, freq = (
-            pd.DatetimeIndex(value.view(f"datetime64[{saved['unit']}]")),
-            read_freq(freq),
-        )
+        anchor = pd.DatetimeIndex(value.view(f"datetime64[{saved['unit']}]"))
+        freq = read_freq(freq)
         if saved["zone"] is not None:
             anchor = anchor.tz_localize("UTC").tz_convert(read_zone(saved["zone"]))
     elif saved["kind"] == "period":

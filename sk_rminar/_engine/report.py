@@ -28,9 +28,8 @@ _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's f
 def explosive(fit: Fitted) -> Array:
     """Whether each series' mean forecast grows without bound."""
     dynamics, coefs = fit.spec.dynamics, fit.theta[:, 1 : fit.spec.n_dynamic]
-    if (
-        dynamics.drifting or fit.method.pooled
-    ):  # coefficients sum to at most 1, and at 1 the level holds
+    # Their coefficients sum to at most 1, and at 1 the level holds.
+    if dynamics.drifting or fit.method.pooled:
         return np.zeros(len(fit), dtype=bool)
     rises = fit.theta[:, 0] + dynamics.base != 0
     grows = (fit.persistence > 1 + 1e-9) | ((fit.persistence >= 1 - 1e-9) & rises)

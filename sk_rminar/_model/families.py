@@ -166,9 +166,8 @@ def inar(o: Options, context: Context) -> Model:
     for k in basis.slopes if o["random_coef"] else ():
         parts[f"{basis.terms[k]}_var"] = basis.squares(FIXED, [k]) + basis.sizes(sign * FIXED, [k])
     tied = basis.squares(COEF, [0]) + basis.sizes(COEF + sign * COEF_SQUARED, basis.slopes)
-    if _has_damped_trend(
-        o
-    ):  # the trend adds to the arrivals, so their variance is what the survivors leave of the mean
+    # The trend adds to the arrivals, so their variance is what the survivors leave of the mean.
+    if _has_damped_trend(o):
         tied = basis.mean() + basis.sizes(sign * COEF_SQUARED, basis.slopes)
         parts |= {"dispersion": basis.mean_squared()} if "dispersion" in parts else {}
     spec = _spec(o, context, dynamics, Structure(tied, parts, non_negative=True))

@@ -146,11 +146,9 @@ class Spec:
         joint = Prior.of(np.zeros(self.n_mean))
         for effect, place in zip(self.effects, self.effect_slices, strict=True):
             own = effect.prior
-            joint.precision[place], joint.most[place], joint.pooled[place] = (
-                own.precision,
-                own.most,
-                own.pooled,
-            )
+            joint.precision[place] = own.precision
+            joint.most[place] = own.most
+            joint.pooled[place] = own.pooled
             joint.group[place] = np.where(own.group < 0, -1, own.group + joint.group.max() + 1)
         return joint
 
@@ -216,9 +214,8 @@ class Spec:
         if dynamics.damped_trend:
             signed[self.layout.trend] = positive[self.layout.trend] = trend.LOWER
             upper[self.layout.trend] = trend.UPPER
-            upper[
-                self.layout.trend.start
-            ] *= not dynamics.drifting  # its lags already move the level for good
+            # The lags of a drifting model already move the level for good.
+            upper[self.layout.trend.start] *= not dynamics.drifting
         if dynamics.drifting or dynamics.max_intercept == 0:
             signed[0] = positive[0] = upper[0] = 0.0
         if dynamics.drifting or pooled:

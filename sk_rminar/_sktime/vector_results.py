@@ -229,10 +229,8 @@ class VectorResultsMixin(ResultsMixin):
             ``observed``. A series counts at the times when it was observed.
         """
         fit, panel = self._vector, self._fitted.panel
-        rows, grid = (
-            slice(None) if series is None else self._positions(series),
-            Grid.of(panel.batch),
-        )
+        rows = slice(None) if series is None else self._positions(series)
+        grid = Grid.of(panel.batch)
         parts = Recursion(fit, grid).contributions()[:, rows]
         y = grid.y[rows, : parts.shape[2]]
         seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= max(fit.spec.lags, default=0))

@@ -182,10 +182,8 @@ class BatchedBacktest:
 
     def _scores(self, metric: Any, predicted: Any, outcomes: Array, windows: Array) -> list[Any]:
         """For all the windows at once where the metric has a mirror, and otherwise by calling it."""
-        demand, shape = (
-            Demand.of(metric),
-            (len(windows), len(self.panel.columns), len(self.panel.first)),
-        )
+        demand = Demand.of(metric)
+        shape = (len(windows), len(self.panel.columns), len(self.panel.first))
         scores = window_scores(
             metric,
             outcomes,

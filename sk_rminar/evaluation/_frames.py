@@ -127,10 +127,8 @@ def score_frames(
         return out
 
     outcomes, shape, errors = by_case(y), (len(cutoffs), len(ids)), [""] * len(models)
-    scores, failed = (
-        np.full((len(models), len(metrics), *shape), np.nan),
-        np.zeros((len(models), *shape), bool),
-    )
+    scores = np.full((len(models), len(metrics), *shape), np.nan)
+    failed = np.zeros((len(models), *shape), bool)
     for k, own in enumerate(models.values()):
         broken = ~np.isfinite(by_case(own)).all(axis=2) & ~np.isnan(outcomes)
         failed[k][where] = broken.any(axis=1)

@@ -47,10 +47,8 @@ def matched_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:
         return _by_column(metric, test, forecast, train)
     if not known.all():
         rows = np.flatnonzero(known[:, 0])
-        test, forecast = (
-            test.take(rows),
-            forecast.take(rows) if kind != "pred_proba" else forecast.iloc[rows],
-        )
+        test = test.take(rows)
+        forecast = forecast.take(rows) if kind != "pred_proba" else forecast.iloc[rows]
         if train.index.nlevels > 1:
             train = train[train.index.droplevel(-1).isin(test.index.droplevel(-1))]
             test, train = (_pruned(part) for part in (test, train))

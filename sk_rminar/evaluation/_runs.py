@@ -139,15 +139,11 @@ class Run:
         for j in range(test.shape[1]):
             for _, rows in _instances(test.index):
                 rows, past = rows[test.iloc[rows, j].notna()], next(pasts)[1]
-                outcome, own = (
-                    test.iloc[rows, [j]],
-                    forecast.iloc[rows, list(range(j * width, (j + 1) * width))],
-                )
+                outcome = test.iloc[rows, [j]]
+                own = forecast.iloc[rows, list(range(j * width, (j + 1) * width))]
                 if isinstance(own, pd.DataFrame):
-                    outcome, own = (
-                        _lone(outcome, np.arange(len(rows))),
-                        _lone(own, np.arange(len(rows))),
-                    )
+                    outcome = _lone(outcome, np.arange(len(rows)))
+                    own = _lone(own, np.arange(len(rows)))
                 yield (
                     float(np.squeeze(matched_score(metric, outcome, own, past.to_frame())))
                     if len(rows)

@@ -112,10 +112,8 @@ def array_scorer(metric: Any) -> Scorer | None:
     """The mirror of this metric, if it has one."""
     if not hasattr(metric, "get_param_defaults"):
         return None
-    mirrored, defaults = (
-        ("square_root", "symmetric", "sp", "alpha", "coverage"),
-        metric.get_param_defaults(),
-    )
+    mirrored = ("square_root", "symmetric", "sp", "alpha", "coverage")
+    defaults = metric.get_param_defaults()
     options = metric.get_params(deep=False).items()
     if any(
         name not in mirrored and not np.array_equal(value, defaults.get(name))

@@ -228,10 +228,8 @@ def detect(
     [[30, 'spike'], [60, 'step']]
     """
     first = subject = Subject.of(forecaster, series, external)
-    level, n_boot = (
-        check_number("level", level, 1e-9, 0.5),
-        check_whole("n_boot", n_boot, 1, MAX_BOOT),
-    )
+    level = check_number("level", level, 1e-9, 0.5)
+    n_boot = check_whole("n_boot", n_boot, 1, MAX_BOOT)
     if level * (n_boot + 1) < 1 - 1e-9:
         raise ValueError(
             f"With n_boot={n_boot} no p-value can reach level={level}. "

@@ -62,10 +62,8 @@ def score_test(
     >>> interventions.score_test(model, 120, delta=1).pvalue < 0.001
     True
     """
-    subject, n_boot = (
-        Subject.of(forecaster, series, external),
-        check_whole("n_boot", n_boot, 0, MAX_BOOT),
-    )
+    subject = Subject.of(forecaster, series, external)
+    n_boot = check_whole("n_boot", n_boot, 0, MAX_BOOT)
     subject = subject if params is None else subject.at(params)
     places, deltas = subject.places(times), read_deltas(delta)
     check_whole("the number of times", len(places), 1, MAX_TERMS)

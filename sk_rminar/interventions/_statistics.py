@@ -18,9 +18,8 @@ from sk_rminar._engine.fitting.packing import pack_data
 from sk_rminar._engine.fitting.rows import linearise, map_modelled, own_problem, scaled_inverse
 from sk_rminar._kernels import fitting
 
-_ABSORBED = (
-    1e-7  # with less than this share of its variance left, a regressor is one of the fit's own
-)
+# With less than this share of its variance left, a regressor is one of the fit's own.
+_ABSORBED = 1e-7
 # A step before this place is nearly the intercept, whose score under tscount's derivatives is not
 # quite 0. Left in, that remainder would be most of the statistic.
 _EARLY = 20

@@ -111,11 +111,9 @@ def part_report(shard: Shard | None, commons: Commons, name: str) -> pd.DataFram
     if shard is None:
         return None
     history, n = shard.history, len(shard.late)
-    panel, borrows, stopped = (
-        history.panel,
-        shard.borrowers(commons.peers),
-        history.stopped(commons.latest),
-    )
+    panel = history.panel
+    borrows = shard.borrowers(commons.peers)
+    stopped = history.stopped(commons.latest)
     facts, stockouts, clipped = (
         survey(panel.batch),
         *(history.marks.count(kind, n) for kind in (Mark.STOCKOUT, Mark.RETURN)),

@@ -142,19 +142,11 @@ def plot_comparison(table: pd.DataFrame, score: str | None = None, ax: Any = Non
     )
     labels = []
     for value, pvalue, failed in zip(values, table["dm_pvalue"], table["n_failed"], strict=True):
-        tested = pd.notna(pvalue) and score == table.columns[0]
-        test = (
-            ""
-            if not tested
-            else "  (p < 0.001 against the best)"
-            if pvalue < 1e-3
-            else f"  (p = {pvalue:.3f} against the best)"
-        )
-        labels.append(
-            ("no score" if np.isnan(value) else f"{value:.4g}")
-            + test
-            + (f", failed on {failed} series" if failed else "")
-        )
+        label = "no score" if np.isnan(value) else f"{value:.4g}"
+        if pd.notna(pvalue) and score == table.columns[0]:
+            test = "p < 0.001" if pvalue < 1e-3 else f"p = {pvalue:.3f}"
+            label += f"  ({test} against the best)"
+        labels.append(label + (f", failed on {failed} series" if failed else ""))
     ax.bar_label(bars, labels, padding=4, fontsize=9)
     ax.invert_yaxis()
     ax.margins(x=0.65)

@@ -79,9 +79,8 @@ class VectorMoments:
     shock_var: Array
     loadings: Array
     positive: bool
-    correlated: Array | None = (
-        None  # loadings of the whole noise, in units of its standard deviation
-    )
+    # Loadings of the whole noise, in units of its standard deviation.
+    correlated: Array | None = None
 
     def __len__(self) -> int:
         return len(self.shock_var)

@@ -116,10 +116,8 @@ def _differ(one: Array, other: Array) -> Array:
 
 def next_draft(old: History, sales: Sales, clip: bool, gaps: str) -> Draft:
     """A row replaces what its series had at that time. Times without a row keep what they had."""
-    (panel, added, place), (demand, marks) = (
-        old.panel.with_room_for(sales.panel),
-        _demand(sales, clip),
-    )
+    panel, added, place = old.panel.with_room_for(sales.panel)
+    demand, marks = _demand(sales, clip)
     own, steps = sales.panel.points(sales.row_points)
     series, values, n_old = place[own], panel.values[0], len(old.last_row)
     at, marks = panel.positions(series, steps), replace(marks, series=place[marks.series])

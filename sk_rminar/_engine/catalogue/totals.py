@@ -66,10 +66,8 @@ def group_totals(
     ahead = first[request.owner[0]] + request.known[0] - 1 + request.steps[0] - origin
     bands = _BAND ** np.rint(np.log(ahead) / np.log(_BAND)).astype(np.int64)
     out = np.zeros((membership.shape[0], len(ahead), n_paths + 1))
-    levels, size = (
-        (np.arange(n_paths) + 0.5) / n_paths,
-        _DRAWS_AT_ONCE // (len(ahead) * n_paths) + 1,
-    )
+    levels = (np.arange(n_paths) + 0.5) / n_paths
+    size = _DRAWS_AT_ONCE // (len(ahead) * n_paths) + 1
     with progress(len(request), "Adding up") as bar:
         for cases in np.split(np.arange(len(request)), np.arange(size, len(request), size)):
             part, series = forecast.take(cases), request.owner[cases]

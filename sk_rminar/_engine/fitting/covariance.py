@@ -105,10 +105,8 @@ def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedError
 def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     """Of each series, as if it were alone."""
     size = fit.spec.n_estimated + fit.spec.zero_inflated
-    out, plain = (
-        np.full((len(fit), size, size), np.nan),
-        is_staged(fit) and not may_be_brief(fit.spec).any(),
-    )
+    out = np.full((len(fit), size, size), np.nan)
+    plain = is_staged(fit) and not may_be_brief(fit.spec).any()
 
     def work(places: Array, own: Fitted, trimmed: Batch) -> None:
         if plain:

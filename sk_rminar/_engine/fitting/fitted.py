@@ -52,9 +52,8 @@ class Fitted:
     length: Array | None = None  # of the sample, before it is trimmed
     n_nonzero: Array | None = None
     dim_scale: Array | None = None  # below this scale a value tells less about the level
-    closed: Array | None = (
-        None  # the phases of the shortest season that never have a count, as bits
-    )
+    # The phases of the shortest season that never have a count, as bits.
+    closed: Array | None = None
     timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
     zero_share: Array | None = None  # the chance of an extra zero, if the model has those
 

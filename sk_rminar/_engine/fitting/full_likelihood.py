@@ -90,10 +90,8 @@ def _row_derivatives(fit: Fitted, rows: Rows, free: list[int]) -> tuple[Array, A
         return _log_terms(y, upper, centre + move)
 
     middle, up, down = terms(0.0), [terms(unit[j]) for j in free], [terms(-unit[j]) for j in free]
-    first, second = (
-        np.zeros((len(free), *rows.y.shape)),
-        np.zeros((len(free), len(free), *rows.y.shape)),
-    )
+    first = np.zeros((len(free), *rows.y.shape))
+    second = np.zeros((len(free), len(free), *rows.y.shape))
     for a, j in enumerate(free):
         first[a, rows.used] = (up[a] - down[a]) / (2 * nudge[j])
         second[a, a, rows.used] = (up[a] - 2 * middle + down[a]) / nudge[j] ** 2

@@ -67,10 +67,8 @@ def run_filter(
     """Without ``floors`` these are the model's own moments, and with them a forecast's."""
     batch = fit.trim(batch)
     length = batch.length
-    series, y = (
-        np.repeat(np.arange(len(fit)), length),
-        batch.values[ragged_range(batch.start, length)],
-    )
+    series = np.repeat(np.arange(len(fit)), length)
+    y = batch.values[ragged_range(batch.start, length)]
     out = Filtered._make([series, y, *np.empty((4, len(y))), np.empty(len(y), dtype=bool)])
     _over_series(
         forecasting.filter_sample, fit, batch, floors, n_jobs, np.cumsum(length) - length, out

@@ -51,10 +51,8 @@ def components(fit: Fitted, batch: Batch) -> Components:
     """Over the sample of a fit of one series."""
     spec, trimmed, seen = fit.spec, fit.trim(batch), run_filter(fit, batch)
     calendar, steps = batch.context.calendar, trimmed.phase[0] + np.arange(len(seen.y))
-    level, multiply = (
-        np.exp(seen.level) if spec.dynamics.log_link else seen.level,
-        effects_multiply(fit),
-    )
+    level = np.exp(seen.level) if spec.dynamics.log_link else seen.level
+    multiply = effects_multiply(fit)
     found = _regressor_components(fit, trimmed)
     if spec.regressors.inner and (inner := found.get("regressors")):  # the filter's level has them
         level = level / inner.values if inner.multiplies else level - inner.values

@@ -89,10 +89,8 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
     cov += (correction * var[:, None]).T @ correction
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
     cov, score = cov / np.outer(scale, scale), score / scale
-    statistic, df = (
-        float(score @ np.linalg.pinv(cov, 1e-10) @ score),
-        int(np.linalg.matrix_rank(cov, 1e-10)),
-    )
+    statistic = float(score @ np.linalg.pinv(cov, 1e-10) @ score)
+    df = int(np.linalg.matrix_rank(cov, 1e-10))
     return HypothesisResult(
         statistic, float(stats.chi2.sf(statistic, df)), df, f"all inputs are {law}"
     )

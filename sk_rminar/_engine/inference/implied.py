@@ -32,15 +32,12 @@ def implied_moments(fit: Fitted) -> pd.Series:
         )
     if spec.upper is not None:
         raise ValueError("Under upper the moments have no closed form. Forecast far ahead instead.")
-    basis = np.r_[
-        basis[:-1], basis[-1] + 1 / fit.kept[0] - 1
-    ]  # extra zeros add to the squared mean's
+    # Extra zeros add to the weight of the squared mean.
+    basis = np.r_[basis[:-1], basis[-1] + 1 / fit.kept[0] - 1]
     own, fed_back = spec.layout.lags, spec.layout.feedback
     squares, sizes = basis[: spec.n_dynamic], basis[spec.n_terms :][: spec.n_dynamic]
-    coefs, feedback = (
-        by_lag(spec.dynamics.lags, theta[own]),
-        by_lag(spec.dynamics.feedback, theta[fed_back]),
-    )
+    coefs = by_lag(spec.dynamics.lags, theta[own])
+    feedback = by_lag(spec.dynamics.feedback, theta[fed_back])
     centre = fit.centre[0, [label in spec.regressors.names for label in spec.regressors.labels]]
     # An external term is not fed back, so it lasts as a smaller one that is.
     centre *= 1 - np.isin(spec.regressors.names, spec.regressors.external) * feedback.sum()
@@ -127,10 +124,8 @@ def to_process(fit: Fitted) -> Process:
         return rminar_process(fit)
     require_plain(fit)
     own = spec.layout.lags
-    coefs, feedback = (
-        by_lag(spec.dynamics.lags, theta[own]).tolist(),
-        by_lag(spec.dynamics.feedback, theta[own.stop :]).tolist(),
-    )
+    coefs = by_lag(spec.dynamics.lags, theta[own]).tolist()
+    feedback = by_lag(spec.dynamics.feedback, theta[own.stop :]).tolist()
     if spec.variance.carry:
         trials = (
             int(spec.dynamics.max_intercept) if np.isfinite(spec.dynamics.max_intercept) else None

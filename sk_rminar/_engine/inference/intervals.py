@@ -23,11 +23,9 @@ def intervals(
     fit: Fitted, batch: Batch, errors: Array, level: float, pool: SharedErrors | None
 ) -> Array:
     """By parameter, the two ends."""
-    z, estimates, variances = (
-        stats.norm.isf((1 - level) / 2),
-        fit.params[0],
-        fit.spec.layout.variance,
-    )
+    z = stats.norm.isf((1 - level) / 2)
+    estimates = fit.params[0]
+    variances = fit.spec.layout.variance
     ends = estimates[:, None] + z * errors[:, None] * [-1, 1]
     if fit.modelled[0] and fit.spec.variance.parts and not fit.method.pooled:
         ends[variances, 1] = estimates[variances] + _reach_above(fit, batch, errors[variances], z)

@@ -101,10 +101,8 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
     errors, ends = errors_and_intervals(fitted, series, 0.95)
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
-    found, score = (
-        residual_diagnostics(fit, batch, 10, None).iloc[0],
-        likelihood(fit, batch).iloc[0],
-    )
+    found = residual_diagnostics(fit, batch, 10, None).iloc[0]
+    score = likelihood(fit, batch).iloc[0]
     facts: dict[str, object] = {
         "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
         "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",

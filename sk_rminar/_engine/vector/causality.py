@@ -10,12 +10,10 @@ from sk_rminar._engine.vector.inference import Inference
 
 def _causal_scores(inference: Inference, effect: int, causes: Array) -> Array:
     """By added column and time: the scores of the causes' lags, in the regression without them."""
-    fit, spec, sample, factors = (
-        inference.fit,
-        inference.fit.spec,
-        inference.stages.sample,
-        inference.found.factors,
-    )
+    fit = inference.fit
+    spec = inference.fit.spec
+    sample = inference.stages.sample
+    factors = inference.found.factors
     own, links, rows = [effect], spec.links, inference.counted[effect]
     if rows.any() and not np.ptp(sample.y[effect, rows]):
         return np.zeros((0, len(rows)))

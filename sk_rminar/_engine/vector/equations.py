@@ -121,16 +121,12 @@ class Sample:
         return fed_back(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
 
     def at(self, theta: Array) -> Fitting:
-        spec, factors, inputs = (
-            self.spec,
-            self.design.factors(self.spec, theta),
-            self._inputs(theta),
-        )
+        spec = self.spec
+        factors = self.design.factors(self.spec, theta)
+        inputs = self._inputs(theta)
         features = np.zeros((len(self), spec.n_terms, self.y.shape[1]))
-        features[:, 0], features[:, spec.layout.lags] = (
-            factors.base,
-            self.lag_features(inputs, factors),
-        )
+        features[:, 0] = factors.base
+        features[:, spec.layout.lags] = self.lag_features(inputs, factors)
         places = list(enumerate(spec.feedback, spec.layout.feedback.start))
         for term, lag in places:
             features[:, term, :lag] = self.start[:, None]

@@ -251,9 +251,8 @@ def _fall_back(spec: VectorSpec, theta: Array, lam: Array, rows: Array, rates: A
     theta[rows, 0] = mean
     if lam.size and rows.any():
         tied, first = spec.structure.table[:2, [0, -2, -1]]
-        powers = mean[:, None] ** np.arange(
-            3
-        )  # of the features 1, μ and μ², and of the coefficient
+        # These are both the features 1, μ and μ², and the powers of the coefficient.
+        powers = mean[:, None] ** np.arange(3)
         given, unit = (np.einsum("ib,bp,ip->i", powers, part, powers) for part in (tied, first))
         lam[rows, 0] = np.maximum(np.maximum(var, np.abs(mean)) - given, 0) / np.maximum(
             unit, 1e-12

@@ -124,12 +124,10 @@ class Recursion:
         """``(values, levels)`` up to the last known value, with each gap filled by its mean."""
         gap = np.isnan(self.x)
         end = int(np.flatnonzero(~gap.all(axis=0)).max(initial=0)) + 1
-        x, gap, spec, start = (
-            self.x[:, :end].copy(),
-            gap[:, :end],
-            self.spec,
-            self.fit.start[:, None],
-        )
+        x = self.x[:, :end].copy()
+        gap = gap[:, :end]
+        spec = self.spec
+        start = self.fit.start[:, None]
         levels = np.zeros(x.shape)
         gaps = np.flatnonzero(gap.any(axis=0))
         for t in range(gaps[-1] + 1) if spec.feedback and len(gaps) else gaps.tolist():

@@ -59,10 +59,8 @@ def fitted_pull(equations: Equations, sharing: Sharing, group: Array, unit: Arra
     (one, first), (other, second) = (
         _profiled(half, sharing, grouped) for half in equations.halves()
     )
-    member, unit = (
-        np.equal.outer(group[grouped], np.arange(group.max() + 1)) * 1.0,
-        unit[:, grouped],
-    )
+    member = np.equal.outer(group[grouped], np.arange(group.max() + 1)) * 1.0
+    unit = unit[:, grouped]
     products = (first * second / unit).sum(axis=0) @ member
     matrix = member.T @ (one * other / unit[:, None] / unit[..., None]).sum(axis=0) @ member
     scale = np.sqrt(np.maximum(np.diag(matrix), 1e-200))

@@ -130,10 +130,8 @@ class Stages:
         if self._shrinks_by_ratio:
             lower[:, 0] *= _LONGEST_LOG_STEP
         room = np.maximum(_MAX_FEEDBACK - theta[:, feedback].sum(axis=1, keepdims=True), 0)
-        lower[:, feedback], upper[:, feedback] = (
-            -theta[:, feedback],
-            room / len(spec.feedback or [1]),
-        )
+        lower[:, feedback] = -theta[:, feedback]
+        upper[:, feedback] = room / len(spec.feedback or [1])
         if spec.links.decays:
             lower[:, -1] = np.maximum(-theta[:, -1], -_LONGEST_LOG_STEP)
             upper[:, -1] = np.minimum(MAX_DECAY - theta[:, -1], _LONGEST_LOG_STEP)
@@ -149,9 +147,8 @@ class Stages:
         """A Gauss-Newton step, which for a linear mean is the whole regression."""
         theta, equations = now.theta, self.mean_equations(now.theta, found, now.var)
         information = equations.information
-        if (
-            self.has_objective
-        ):  # a rare count bends the likelihood far more than its expectation says
+        # A rare count bends the likelihood far more than its expectation says.
+        if self.has_objective:
             bend = (
                 likelihood.mean_curvature(self.sample.y, found.mean, now.lam) * self.sample.counted
             )

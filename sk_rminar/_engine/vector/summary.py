@@ -55,12 +55,10 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
 
 
 def summarise(title: str, fitted: FittedPanel, inference: Inference, row: int | None) -> Summary:
-    fit, labels, errors, score = (
-        inference.fit,
-        fitted.panel.labels,
-        inference.stderr,
-        inference.criteria,
-    )
+    fit = inference.fit
+    labels = fitted.panel.labels
+    errors = inference.stderr
+    score = inference.criteria
     if row is None:
         table = _all_series(inference, errors, labels)
     else:

@@ -18,9 +18,8 @@ class Regressors(Effect):
 
     labels: tuple[str, ...] = ()
     inner: bool = False  # they are terms of the recursion, so that they also act on later steps
-    exposure: str | None = (
-        None  # the column that the mean is proportional to, which has no coefficient
-    )
+    # The column that the mean is proportional to, which has no coefficient.
+    exposure: str | None = None
     external: tuple[str, ...] = ()  # the terms that feedback leaves out
 
     @classmethod

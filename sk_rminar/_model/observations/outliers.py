@@ -10,9 +10,8 @@ from sk_rminar._model.observations.base import Observation, Residuals, shape_par
 _WILD = 16.0  # times the mean square of the other scaled residuals
 _MOST_WILD = 0.1  # of the rows
 _TRIMMINGS = 6
-_TAIL_WEIGHT = (
-    2.0  # times the share of wild values, which makes the tail smooth and not a second peak
-)
+# Times the share of wild values, which makes the tail smooth and not a second peak.
+_TAIL_WEIGHT = 2.0
 _LEAST_TAIL = 0.05  # of the variance
 
 
@@ -37,10 +36,8 @@ def bulk_and_tail(residuals: Residuals, positive: Array) -> Array:
     for turn in range(_TRIMMINGS + 1):
         count = np.maximum(residuals.sums(bulk), 1)
         times = residuals.sums(y * bulk) / np.maximum(residuals.sums(mean * bulk), 1e-300)
-        times, moved = (
-            np.where(positive, times, 1.0),
-            np.where(positive, 0.0, residuals.sums((y - mean) / sd * bulk) / count),
-        )
+        times = np.where(positive, times, 1.0)
+        moved = np.where(positive, 0.0, residuals.sums((y - mean) / sd * bulk) / count)
         squares = (y - times[owner] * mean - moved[owner] * sd) ** 2 / var
         width = residuals.sums(squares * bulk) / count
         tame = squares <= _WILD * width[owner]
@@ -48,9 +45,8 @@ def bulk_and_tail(residuals: Residuals, positive: Array) -> Array:
             bulk = np.where((residuals.sums(~tame) <= _MOST_WILD * n)[owner], tame, bulk)
     tail = _TAIL_WEIGHT * np.maximum(n - count, 1) / (n + _TAIL_WEIGHT)
     times, odds = np.minimum(times, 1.0), (1 - tail) / tail
-    between = odds * (
-        1 + odds
-    )  # the variance between the parts, over the tail's weight and the bulk's squared move
+    # The variance between the parts, over the tail's weight and the bulk's squared move.
+    between = odds * (1 + odds)
     room = np.maximum(1 - (1 - tail) * width, _LEAST_TAIL) / tail
     typical = residuals.sums(mean * mean / var) / n
     room = np.maximum(room - between * (moved**2 + (1 - times) ** 2 * typical), room / 4)
