@@ -22,6 +22,6 @@ def check_range(name: str, values: Any, low: Any, high: Any) -> None:
 
 
 def check_saved_lags(lags: Any) -> None:
-    valid = all(isinstance(lag, Integral) and 1 <= lag <= MAX_LAG for lag in lags)
+    valid = all(isinstance(lag, Integral) and 1 <= int(lag) <= MAX_LAG for lag in lags)
     require(valid and len(lags) <= MAX_TERMS, "a lag is out of range")
     require(list(lags) == sorted(set(lags)), "the lags do not increase")
