@@ -185,7 +185,9 @@ def test_the_version_is_the_same_everywhere():
     assert re.findall(r"^## (\d\S+)", read(DOCS / "changelog.md"), re.M)[0] == version
 
 
-def test_the_links_of_the_readme_lead_to_files():
+def test_the_readme_links_to_every_page_and_to_no_missing_file():
     links = re.findall(r"\]\((?!http)([^)#]+)", read(ROOT / "README.md"))
     assert links
     assert [link for link in links if not (ROOT / link).exists()] == []
+    pages = [*DOCS.glob("guides/*.md"), *DOCS.glob("reference/*.md")]
+    assert [page.name for page in pages if page.relative_to(ROOT).as_posix() not in links] == []
