@@ -110,6 +110,11 @@ class Spec:
         """Whether the values have no bound and no extra zeros."""
         return self.upper is None and not self.zero_inflated
 
+    @property
+    def has_moments(self) -> bool:
+        """Whether it can have a stationary mean and variance in closed form."""
+        return not (self.dynamics.log_link or self.dynamics.damped_trend) and self.upper is None
+
     @cached_property
     def kept_powers(self) -> Array:
         """By basis feature and power of its coefficient, the power of 1 - zero_share in its weight.
@@ -141,11 +146,9 @@ class Spec:
         joint = Prior.of(np.zeros(self.n_mean))
         for effect, place in zip(self.effects, self.effect_slices, strict=True):
             own = effect.prior
-            joint.precision[place], joint.most[place], joint.pooled[place] = (
-                own.precision,
-                own.most,
-                own.pooled,
-            )
+            joint.precision[place] = own.precision
+            joint.most[place] = own.most
+            joint.pooled[place] = own.pooled
             joint.group[place] = np.where(own.group < 0, -1, own.group + joint.group.max() + 1)
         return joint
 
@@ -211,9 +214,8 @@ class Spec:
         if dynamics.damped_trend:
             signed[self.layout.trend] = positive[self.layout.trend] = trend.LOWER
             upper[self.layout.trend] = trend.UPPER
-            upper[
-                self.layout.trend.start
-            ] *= not dynamics.drifting  # its lags already move the level for good
+            # The lags of a drifting model already move the level for good.
+            upper[self.layout.trend.start] *= not dynamics.drifting
         if dynamics.drifting or dynamics.max_intercept == 0:
             signed[0] = positive[0] = upper[0] = 0.0
         if dynamics.drifting or pooled:

@@ -175,16 +175,7 @@ class VectorResultsMixin(ResultsMixin):
     def summary(self, series: Any = None) -> Summary:
         """Estimates, errors and intervals of all series or the named one, as text or in a notebook."""
         row = None if series is None else self._fitted.position(series)
-        params = self.get_params(deep=False)  # type: ignore[attr-defined]
-        tables = {
-            name: f"<{type(value).__name__}>"
-            for name in ("neighbours", "mask", "exposure", "harmonics")
-            if hasattr(value := params.get(name), "shape")
-            or isinstance(value, dict)
-            or (isinstance(value, list) and name != "harmonics")
-        }
-        title = title_of(type(self)(**params | tables))
-        return summarise(title, self._fitted, self._inference(), row)
+        return summarise(title_of(self), self._fitted, self._inference(), row)
 
     def test_causality(self, cause: Any, effect: Any) -> HypothesisResult:
         """Test that the past of ``cause`` does not help to predict the mean of ``effect``.
@@ -238,10 +229,8 @@ class VectorResultsMixin(ResultsMixin):
             ``observed``. A series counts at the times when it was observed.
         """
         fit, panel = self._vector, self._fitted.panel
-        rows, grid = (
-            slice(None) if series is None else self._positions(series),
-            Grid.of(panel.batch),
-        )
+        rows = slice(None) if series is None else self._positions(series)
+        grid = Grid.of(panel.batch)
         parts = Recursion(fit, grid).contributions()[:, rows]
         y = grid.y[rows, : parts.shape[2]]
         seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= max(fit.spec.lags, default=0))

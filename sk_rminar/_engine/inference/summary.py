@@ -101,10 +101,8 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
     errors, ends = errors_and_intervals(fitted, series, 0.95)
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
-    found, score = (
-        residual_diagnostics(fit, batch, 10, None).iloc[0],
-        likelihood(fit, batch).iloc[0],
-    )
+    found = residual_diagnostics(fit, batch, 10, None).iloc[0]
+    score = likelihood(fit, batch).iloc[0]
     facts: dict[str, object] = {
         "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
         "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",
@@ -117,8 +115,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()
         )
-    dynamics, bounded = fit.spec.dynamics, fit.spec.upper is not None
-    if not (dynamics.log_link or dynamics.damped_trend or bounded) and fit.modelled[0]:
+    if fit.spec.has_moments and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes([member], None) + _averaging_notes(fitted)
