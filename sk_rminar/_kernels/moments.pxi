@@ -54,7 +54,7 @@ cdef struct Propagation:
     # The expected basis features of the step in hand.
     double* expected
     double** basis
-    Response ahead  # the same for every innovation after the origin
+    Response ahead  # the same for every innovation after the last known value
     Response other
     # What is wanted of the case's steps together.
     double* weighted_response
@@ -156,21 +156,23 @@ cdef int add_innovation(Propagation* p, const Cases* c, const Response* r, size 
 cdef int propagate(Propagation* p, const Cases* c, double intercept_share) except -1 nogil:
     """The intercept's own error has ``intercept_share`` of the first step's variance, and lasts."""
     cdef const Series* s = &c.series
-    cdef size first = c.first_uncertain - s.model.memory
+    cdef size first = c.first_uncertain - s.model.memory, unseen = c.known
     fill(p.input_variance + first, s.n - first, 0.0)
     fill(p.level_variance + first, s.n - first, 0.0)
     copy(p.noise + first, s.noise + first, c.known - first)
     p.total_variance = p.intercept_variance = 0
-    respond(&p.ahead, c, c.known, False)
+    while unseen > c.first_uncertain and is_gap(s.value[unseen - 1]):
+        unseen -= 1
+    respond(&p.ahead, c, unseen, False)
     for t in range(c.first_uncertain, s.n):
         if not is_gap(s.value[t]):
             continue
         expect_variance(p, c, t)
         variance = p.innovation_variance[t] / square(effects_at(s, t).divisor)
-        if variance and t < c.known:
+        if variance and t < unseen:
             respond(&p.other, c, t, False)
         if variance:
-            add_innovation(p, c, &p.other if t < c.known else &p.ahead, t, variance)
+            add_innovation(p, c, &p.other if t < unseen else &p.ahead, t, variance)
         if t == c.known and intercept_share and variance:
             p.intercept_variance = intercept_share * variance
             respond(&p.other, c, t, True)

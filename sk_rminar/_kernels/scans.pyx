@@ -94,6 +94,29 @@ def survey(batch, size lo, size hi, out):
             spend(n)
 
 
+def largest_sizes(batch, place_out, next_out, nonzero_out):
+    """By window: the place of its largest value in size, the next largest size, and how many are not zero."""
+    cdef const double* values = reals(batch.values)
+    cdef const int64_t* start = integers(batch.start)
+    cdef const int64_t* stop = integers(batch.stop)
+    cdef int64_t* place = integers(place_out)
+    cdef double* following = reals(next_out)
+    cdef double* nonzero = reals(nonzero_out)
+    cdef size n_windows = len(place_out), count
+    cdef double first, second
+    with nogil:
+        for i in range(n_windows):
+            first, second, count, place[i] = 0.0, 0.0, 0, 0
+            for t in range(start[i], stop[i]):
+                count += fabs(values[t]) > 0
+                if fabs(values[t]) > first:
+                    first, second, place[i] = fabs(values[t]), first, t
+                elif fabs(values[t]) > second:
+                    second = fabs(values[t])
+            following[i], nonzero[i] = second, count
+            spend(2 * (stop[i] - start[i]))
+
+
 def sample_moments(batch, mean_out, variance_out):
     """The mean and the variance of each window's known values."""
     cdef const double* values = reals(batch.values)

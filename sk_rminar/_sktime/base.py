@@ -20,6 +20,7 @@ from sk_rminar._model.families import Recipe
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._threads import thread_count
+from sk_rminar._warnings import warn
 
 _PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
 
@@ -141,11 +142,19 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     @atomic
     def pretrain(self, y: Any, X: Any = None, fh: Any = None) -> Any:
-        """Learn from a panel, indexed by ids and time, before ``fit``."""
+        """Learn from a panel, indexed by ids and time, before ``fit``.
+
+        The RMINAR, direct and automatic forecasters learn from it. The others warn, and ignore it.
+        """
         if is_flat(y) and y.index.nlevels == 1:
             raise TypeError(
                 "pretrain requires Panel or Hierarchical data, but y has only a time index. Use fit "
                 "for a single Series. For the columns of a wide frame, pass y.unstack()."
+            )
+        if not self.get_tag("capability:pretrain", False, raise_error=False):
+            warn(
+                f"{type(self).__name__} learns nothing from pretrain. RMINARForecaster, "
+                "DirectRMINARForecaster and AutoRMINARForecaster do."
             )
         if self.is_fitted:
             self._reset_at("pretrained")

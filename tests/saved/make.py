@@ -40,11 +40,13 @@ def answers(model):
         found = [model.predict(3), model.predict_var(3), model.predict_quantiles(1)]
     else:
         X = FUTURE if model.exog_coef_.size else None
+        options = model.get_params()  # the later steps of these are simulated, so not promised
+        horizon = 1 if options.get("upper") or options.get("link") == "log" else 3
         found = [
             model.params_,
             model.stderr_,
-            model.predict(3, X),
-            model.predict_var(3, X),
+            model.predict(horizon, X),
+            model.predict_var(horizon, X),
             model.predict_quantiles(1, X),
         ]
     return np.concatenate([np.ravel(values) for values in found])

@@ -10,6 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, survey
 from sk_rminar._data.closed_times import check_season
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.wild import warn_about_wild_values
 from sk_rminar._engine.direct.common import Common
 from sk_rminar._engine.direct.effects import effects_recipe, find_scaling, learn_effects
 from sk_rminar._engine.direct.filters import Filters
@@ -77,6 +78,7 @@ class DirectLearner(Learner):
     def screen(self, panel: Panel) -> None:
         check_season(panel.calendar, self.sp)
         check_exposure(panel, self._regressors(panel.context))
+        warn_about_wild_values(panel)
 
     def start(self, context: Context) -> Lessons:
         self.check_options()

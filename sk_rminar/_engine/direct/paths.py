@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._engine.prediction.law import Law, group_draws
+from sk_rminar._engine.prediction.law import Law, mixture_like
 from sk_rminar._engine.prediction.special import BINOMIAL, GAMMA, NEGBIN, NORMAL, POISSON, ROUNDED
 
 _MAX_POISSON_MEAN = 1e15  # NumPy's sampler stops soon after, and the normal law is as good
@@ -36,9 +36,8 @@ def sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
     if not len(cells):
         return out
     parts = law.parts[ragged_range(law.first, law.count)]
-    used = (
-        np.arange(law.count.max())[::-1] < law.count[:, None]
-    )  # the last place takes what is left
+    # The last place takes what is left.
+    used = np.arange(law.count.max())[::-1] < law.count[:, None]
     chances = np.zeros(used.shape)
     chances[used] = parts[:, 0] * (1 - 1e-12)
     times, draws = rng.multinomial(n, chances)[used], np.empty(len(cells) * n)
@@ -68,11 +67,9 @@ def ranks(scores: Array) -> Array:
 
 def condense(totals: Array, mean: float, least_var: float, positive: bool) -> Array:
     """Rows (weight, mean, variance) of a mixture that is shaped like these draws, and has this mean."""
-    totals, found = np.sort(totals), totals.mean()
-    smooth = [_SMOOTH_SHARE, mean, max(totals.var(), least_var)]
+    found, smooth = totals.mean(), (_SMOOTH_SHARE, mean, max(totals.var(), least_var))
     if positive and not found > 0:
         return np.array([smooth])
-    size, means, variances = group_draws(totals, _LEVELS)
-    means = means * (mean / found) if positive else means + (mean - found)
-    groups = np.column_stack([(1 - _SMOOTH_SHARE) * size / len(totals), means, variances])
-    return np.vstack([groups, smooth])
+    rows = mixture_like(totals, _LEVELS, smooth)
+    rows[:-1, 1] = rows[:-1, 1] * (mean / found) if positive else rows[:-1, 1] + (mean - found)
+    return rows

@@ -11,6 +11,7 @@ from sk_rminar._common import Array, check_number
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.seasons import YEAR
 from sk_rminar._kernels import direct
+from sk_rminar._warnings import warn
 
 MAX_PERIOD = 100_000  # each phase takes memory in every series
 N_PERIODS = 3
@@ -50,6 +51,11 @@ def find_periods(sp: Any, calendar: Calendar) -> tuple[float, ...]:
         periods = _natural_periods(calendar)
     elif isinstance(sp, list | tuple | range | np.ndarray):
         periods = sorted({_check_period("each period in sp", period) for period in sp} - {1})
+        if len(periods) > N_PERIODS:
+            warn(
+                f"The direct forecaster follows at most {N_PERIODS} periods, so it leaves out "
+                f"{', '.join(f'{period:g}' for period in periods[N_PERIODS:])}. Pass those that matter most."
+            )
     elif (short := _check_period("sp", 1 if sp is None else sp)) > 1:
         periods = [short, *(p for p in _natural_periods(calendar) if p >= 2 * short)]
     else:

@@ -80,9 +80,8 @@ class Pool:
     law_statistics: Array | None = None
     totals: Tally | None = None  # kept so that more data can be added later
     earlier: "Pool | None" = None
-    pinned: tuple[
-        int, ...
-    ] = ()  # mean parameters that no series is long enough for, which stay at zero
+    # Mean parameters that no series is long enough for, which stay at zero.
+    pinned: tuple[int, ...] = ()
     zero_search: tuple[float, ...] = ()  # the fields of a ShareSearch, if the model has extra zeros
 
     @property
@@ -378,9 +377,8 @@ def _precision(pool: Pool, totals: Tally) -> Array:
     spread = nnls(overlap / np.outer(scale, scale), excess / scale, maxiter=10_000)[0] / scale
     for place in pool.spec.effect_slices:
         members = place.start + np.flatnonzero(pool.spec.prior.group[place] >= 0)
-        if (
-            len(members) and members[0] not in pool.pinned
-        ):  # a group shares one spread, and none is far below the effect's average
+        # A group shares one spread, and none is far below the effect's average.
+        if len(members) and members[0] not in pool.pinned:
             group = pool.spec.prior.group[members]
             shared = (np.bincount(group, spread[members]) / np.bincount(group).clip(1))[group]
             spread[members] = np.maximum(shared, shared.mean() / 3)

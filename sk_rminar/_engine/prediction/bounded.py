@@ -15,7 +15,7 @@ from scipy import special
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch, fingerprints
 from sk_rminar._engine.prediction.count_law import bounded_law, components_of
-from sk_rminar._engine.prediction.law import Law, group_draws
+from sk_rminar._engine.prediction.law import Law, mixture_like
 from sk_rminar._engine.prediction.predictive import Predictive, Request
 from sk_rminar._engine.prediction.special import BINOMIAL
 from sk_rminar._model.observations.base import COUNTED_PATHS
@@ -106,10 +106,9 @@ def _sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
 
 def _condensed(totals: Array, least_var: float) -> Array:
     """Rows (weight, mean, variance) of a mixture that is shaped like these draws."""
-    totals = np.sort(totals)
-    size, means, variances = group_draws(totals, _LEVELS)
-    groups = np.column_stack([(1 - _SMOOTH_SHARE) * size / len(totals), means, variances])
-    return np.vstack([groups, [_SMOOTH_SHARE, totals.mean(), max(totals.var(), least_var)]])
+    return mixture_like(
+        totals, _LEVELS, (_SMOOTH_SHARE, totals.mean(), max(totals.var(), least_var))
+    )
 
 
 @dataclass(eq=False)

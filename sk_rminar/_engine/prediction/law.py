@@ -244,9 +244,15 @@ class Law:
         )
 
 
-def group_draws(draws: Array, levels: Array) -> tuple[Array, Array, Array]:
-    """``(sizes, means, variances)`` of the increasing draws between each pair of these levels."""
+def mixture_like(draws: Array, levels: Array, smooth: tuple[float, float, float]) -> Array:
+    """Rows (weight, mean, variance): one for the draws between each pair of levels, and ``smooth``.
+
+    That last one makes no value impossible.
+    """
+    draws = np.sort(draws)
     edges = np.unique(np.r_[0, (levels * len(draws)).astype(np.int64)])
     size = np.diff(edges, append=len(draws))
     means = np.add.reduceat(draws, edges) / size
-    return size, means, np.add.reduceat((draws - np.repeat(means, size)) ** 2, edges) / size
+    variances = np.add.reduceat((draws - np.repeat(means, size)) ** 2, edges) / size
+    groups = np.column_stack([(1 - smooth[0]) * size / len(draws), means, variances])
+    return np.vstack([groups, smooth])

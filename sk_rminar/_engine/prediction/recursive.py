@@ -26,9 +26,8 @@ from sk_rminar._model.observations.zeros import ZeroInflated, zeros_and_rest
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn
 
-_TRACE = (
-    1e-15  # of the two-moment law, which keeps the log score finite beyond an exact table's end
-)
+# The weight of the two-moment law, which keeps the log score finite beyond an exact table's end.
+_TRACE = 1e-15
 # Simulated means: the paths, and the standard error that suffices, relative to the mean or to 1.
 _MOMENT_PATHS = ((COUNTED_PATHS, 0.04), (25 * COUNTED_PATHS, 0.05))
 _CELLS_AT_ONCE = 20_000

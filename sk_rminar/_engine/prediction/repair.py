@@ -27,9 +27,8 @@ _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% t
 # on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
 _DOUBTFUL_COVERAGE, _CONCENTRATED, _OVERDISPERSED = 0.72, 0.25, 2.0
 _LEAST_ROWS = 8
-_INFLATED = (
-    4.0  # a variance this many times the mean, and the squared residuals, is the scale's doing
-)
+# A variance this many times the mean, and the squared residuals, is the scale's doing.
+_INFLATED = 4.0
 _LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.25  # of the log-likelihood, for a tail to replace the law
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
 

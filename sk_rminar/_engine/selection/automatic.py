@@ -103,12 +103,12 @@ class AutomaticLearner(Learner):
 
     def tally(self, state: Plan, batch: Batch) -> Any:
         if state.pool is None:
-            return Batch.join([sample_of(batch)])
+            return Batch.join([search_sample(batch)])
         return pooling.tally(state.pool, batch, self.n_jobs)
 
     def advance(self, state: Plan, tallies: Sequence[Any]) -> Plan | None:
         if state.pool is None:
-            return self.plan(sample_of(Batch.join(tallies))) if tallies else None
+            return self.plan(search_sample(Batch.join(tallies))) if tallies else None
         return state._replace(pool=pooling.advance(state.pool, pooling.add_tallies(tallies)))
 
     def fit(self, state: Plan | None, batch: Batch) -> Members:
@@ -283,7 +283,7 @@ class AutomaticLearner(Learner):
         return Member(rows, estimate(model, batch.take(rows), self.n_jobs), choice)
 
 
-def sample_of(batch: Batch) -> Batch:
+def search_sample(batch: Batch) -> Batch:
     """It depends on the series' values alone, not on their order or partition."""
     keys = (batch.phase, batch.length, np.nan_to_num(survey(batch).mean), fingerprints(batch, 0))
     return batch.take(np.lexsort(keys)[:POOL_SAMPLE])

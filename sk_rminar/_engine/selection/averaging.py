@@ -9,6 +9,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.wild import warn_about_wild_values
 from sk_rminar._engine.direct.learner import DirectLearner, Lessons, Part
 from sk_rminar._engine.fitting.fitted import Status
 from sk_rminar._engine.learner import Defer, Learner, learn
@@ -19,7 +20,7 @@ from sk_rminar._engine.selection.automatic import (
     AutomaticLearner,
     Plan,
     first_series,
-    sample_of,
+    search_sample,
 )
 from sk_rminar._engine.selection.candidates import Candidate
 from sk_rminar._engine.selection.search import rough
@@ -62,6 +63,7 @@ class AveragingLearner(Learner):
 
     def screen(self, panel: Panel) -> None:
         self.search.screen(panel)
+        warn_about_wild_values(panel)
 
     def pools(self, n_series: int) -> bool:
         return True
@@ -75,7 +77,7 @@ class AveragingLearner(Learner):
     def tally(self, state: Blend, batch: Batch) -> Any:
         if state.lessons and state.plan is not None:
             return self.search.tally(state.plan, batch)
-        sample = batch if len(batch) <= _WEIGHING_SERIES_APART else sample_of(batch)
+        sample = batch if len(batch) <= _WEIGHING_SERIES_APART else search_sample(batch)
         return FirstTally(self.direct.tally({}, batch), Batch.join([sample]))
 
     def advance(self, state: Blend, tallies: Sequence[Any]) -> Blend | None:
@@ -110,7 +112,7 @@ class AveragingLearner(Learner):
         return self.fit(state._replace(searched=self.search.refit(state.plan, batch, old)), batch)
 
     def _weigh(self, blend: Blend, given: Batch, whole: bool) -> Blend:
-        sample = sample_of(given)
+        sample = search_sample(given)
         horizon = self.search.horizon or max(int(self.search.space_for(sample).sp), _LEAST_HORIZON)
         few = first_series(sample, _WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES)
         holdout = Holdout.of(few.take(slice(_WEIGHING_SERIES)), horizon)

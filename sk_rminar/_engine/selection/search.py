@@ -179,9 +179,8 @@ class Search:
                 best = number if _displaces(scores[number], scores[best]) else best
             return np.full(len(rows), best)
         unit = np.full(len(rows), np.sqrt(len(self.scorer.windows.steps)))
-        if (
-            kind == "quantile"
-        ):  # in the data's units, where half of one origin's score is worth about 1
+        # In the data's units, where half of one origin's score is worth about 1.
+        if kind == "quantile":
             lowest = np.nan_to_num(scores.sum(axis=2).min(axis=0), posinf=0.0)
             unit = lowest / np.maximum(counts.sum(axis=1), 1) / 2
         penalty = PRICE * np.outer([trial.size for trial in trials], unit)

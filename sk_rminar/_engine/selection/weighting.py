@@ -15,9 +15,8 @@ PRIOR_WEIGHT, _PRIOR_DEVIATION = 0.2, 0.4
 # The best weight changes from one stretch of time to the next, which no standard error shows. So
 # only a best weight well outside 0..1 leaves a member out.
 _DRIFT, _OVERSHOOT = 0.1, 0.3
-_FAR_BEHIND = (
-    1.12  # a loss ratio beyond which, on later windows, a small weight did more harm than good
-)
+# A loss ratio beyond which, on later windows, a small weight did more harm than good.
+_FAR_BEHIND = 1.12
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
 _LEVELS = (np.arange(10) + 0.5) / 10  # each quantile stands for an equal share of its law
 _TOLERANCE = 0.01  # of a quantile, in standard deviations
