@@ -1,6 +1,6 @@
 """The estimation kernel against statsmodels and batched NumPy, and the wait for a first forecast.
 
-python -m benchmarks.kernel_speed [--only kernel first] [--scale 0.01]
+python -m benchmarks.kernel_speed [--only kernel limits first] [--scale 0.01]
 """
 
 import argparse
@@ -22,6 +22,7 @@ from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._model.families import Recipe
 
 N_SERIES, LENGTH, LOOPED, PROCESSES = 10_000, 1_000, 500, 5
+OPERATIONS_PER_ROW = 330  # additions, products and divisions, in one pass with standard errors
 FIRST_FORECAST = """
 import time
 started = time.perf_counter()
@@ -87,6 +88,25 @@ def kernel(scale: float) -> None:
     report("Two threads", seconds["two"], "one thread", seconds["one"])
 
 
+def limits(scale: float) -> None:
+    """Beside what the machine can do: a matrix product, and a sum of more than its cache holds."""
+    rows = DESIGNS["2a"].process.simulate(LENGTH, 0, n_paths=scaled(N_SERIES, scale)) + 100.0
+    batch, square = Batch.from_rows(rows), np.ones((1000, 1000))  # large counts are never merged
+    model = Recipe("rminar", RMINARForecaster(3, max_iter=1).get_params()).build(batch.context)
+    with threadpool_limits(1):
+        seconds = race(
+            7,
+            ours=lambda: parameter_errors(fit_local(model, batch), batch),
+            product=lambda: square @ square,
+            memory=rows.sum,
+        )
+    ours, most = OPERATIONS_PER_ROW * rows.size / seconds["ours"], 2e9 / seconds["product"]
+    print(
+        f"The kernel does {ours / 1e9:.1f} GFLOP/s, {ours / most:.0%} of a matrix product's {most / 1e9:.1f}. "
+        f"One reading of its data is {seconds['memory'] / seconds['ours']:.0%} of its time."
+    )
+
+
 def first(scale: float) -> None:
     """The medians over fresh processes."""
     command = [sys.executable, "-c", FIRST_FORECAST]
@@ -99,7 +119,7 @@ def first(scale: float) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (kernel, first)}
+    studies = {study.__name__: study for study in (kernel, limits, first)}
     args = add_options(argparse.ArgumentParser(description=__doc__), studies).parse_args()
     for name in args.only:
         studies[name](args.scale)

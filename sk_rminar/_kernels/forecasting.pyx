@@ -52,7 +52,7 @@ def simulate_moments(cases, source, rows, size capacity, size n_paths, wanted_ce
             for k in range(w.cases.n_steps):
                 cell = chosen[number] * w.cases.n_steps + k
                 if wanted[cell]:
-                    advance_to(&w, w.cases.steps[k])
+                    approach(&w, w.cases.steps[k])
                     mean[cell], variance[cell] = average(w.mean, n_paths), average(w.variance, n_paths)
                     for j in range(n_paths):
                         variance[cell] += square(w.mean[j] - mean[cell]) / n_paths

@@ -84,7 +84,7 @@ cdef size grouped_step(Grouping* g, Simulator* w, size step, Component* out) exc
     cdef size t = w.cases.known + step - 1
     if g.place != g.stand_in[t]:
         g.place = g.stand_in[t]
-        advance_to(w, g.place - w.cases.known + 1)
+        approach(w, g.place - w.cases.known + 1)
         g.n_groups = group_steps(w.mean, w.variance, w.n_paths, g.bins, g.groups)
     if g.place == t:
         copy(<double*> out, <double*> g.groups, 3 * g.n_groups)

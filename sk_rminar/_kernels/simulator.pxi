@@ -34,6 +34,7 @@ cdef struct Simulator:
     ShapePart* shape  # the parts that have weight
     size n_shape_parts
     size next_place
+    bint prepared  # the rows by path hold the moments of that place
     # By path.
     double* intercept
     Trend* trend  # or NULL
@@ -94,6 +95,7 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     start_case(c, case)
     seed_random(&w.random, w.seed[case])
     select_shape(w)
+    w.prepared = False
     w.support, w.next_place = Support(c.series.positive, w.whole[c.index]), c.first_uncertain
     copy(w.theta, c.theta, c.series.model.n_terms)
     w.theta[0] = 1.0
@@ -246,20 +248,33 @@ cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
         draw_each(&w.random, w.searches, w.picked[0], w.picked[1], n, w.support, w.value + first)
 
 
+cdef int prepare_step(Simulator* w) except -1 nogil:
+    """Write the conditional moments of the next place, unless that is done."""
+    if w.prepared:
+        return 0
+    for tile in range((w.n_paths + TILE - 1) // TILE):
+        lay_out_terms(w, w.next_place, tile * TILE, min(w.n_paths - tile * TILE, TILE))
+        step_levels(w, tile * TILE, min(w.n_paths - tile * TILE, TILE))
+        spend(10 * TILE * w.cases.series.model.n_terms)
+    floor_levels(w)
+    step_moments(w, w.next_place)
+    w.prepared = True
+    return 0
+
+
 cdef int advance_to(Simulator* w, size step) except -1 nogil:
     """Afterwards the rows by path hold that step's conditional moments, and its draws."""
-    cdef size n_tiles = (w.n_paths + TILE - 1) // TILE, t
     while w.next_place < w.cases.known + step:
-        t = w.next_place
-        for tile in range(n_tiles):
-            lay_out_terms(w, t, tile * TILE, min(w.n_paths - tile * TILE, TILE))
-            step_levels(w, tile * TILE, min(w.n_paths - tile * TILE, TILE))
-            spend(10 * TILE * w.cases.series.model.n_terms)
-        floor_levels(w)
-        step_moments(w, t)
-        for tile in range(n_tiles):
-            step_values(w, t, tile * TILE, min(w.n_paths - tile * TILE, TILE))
+        prepare_step(w)
+        for tile in range((w.n_paths + TILE - 1) // TILE):
+            step_values(w, w.next_place, tile * TILE, min(w.n_paths - tile * TILE, TILE))
             spend(200 * TILE * (1 + w.n_inputs))
-        remember(w, t)
-        w.next_place += 1
+        remember(w, w.next_place)
+        w.next_place, w.prepared = w.next_place + 1, False
     return 0
+
+
+cdef int approach(Simulator* w, size step) except -1 nogil:
+    """The same without that step's draws."""
+    advance_to(w, step - 1)
+    return prepare_step(w)

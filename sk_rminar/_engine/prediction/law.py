@@ -31,7 +31,8 @@ class Law:
     def mix(cls, cell: Array, components: Array, positive: Array, whole: Array) -> "Law":
         """From rows (weight, mean, variance), each of some ``cell``. NaN moments give NaN answers."""
         counts = np.bincount(cell, minlength=len(positive))
-        return cls.of_runs(counts, components[np.argsort(cell, kind="stable")], positive, whole)
+        ordered = components.take(np.argsort(cell, kind="stable"), axis=0)
+        return cls.of_runs(counts, ordered, positive, whole)
 
     @classmethod
     def of_runs(cls, counts: Array, components: Array, positive: Array, whole: Array) -> "Law":

@@ -359,7 +359,7 @@ class RecursivePredictive(Predictive):
 
         def settle(*found: Piece) -> None:
             for cells, components in found:
-                pending.flat[cells] = False
+                np.put(pending, cells, False)
                 pieces.extend([(cells, components)] * bool(len(cells)))
 
         for law, series in self._laws:
