@@ -155,7 +155,8 @@ def _rows(part: pd.DataFrame, id_col: Any, scattered: Array, wanted: bool) -> pd
     if not len(scattered):
         return part.iloc[:0].copy() if wanted else part
     codes, ids = pd.factorize(part[id_col], use_na_sentinel=False)
-    return part[np.isin(id_hashes(ids), scattered)[codes] == wanted]
+    # NumPy 2.0's look-up table, which it would choose for a single hash, overflows above 2**63.
+    return part[np.isin(id_hashes(ids), scattered, kind="sort")[codes] == wanted]
 
 
 def _join(empty: pd.DataFrame, frames: list[pd.DataFrame | None], after: Any) -> pd.DataFrame:
