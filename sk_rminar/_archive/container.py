@@ -64,8 +64,10 @@ def _write_zip(document: Fields, file: IO[bytes]) -> None:
             _entry(DOCUMENT), json.dumps(document, default=name_array, allow_nan=False)
         )
         for name, array in arrays.values():
+            # The dtype is made anew: NumPy 2.0 cannot write times that a later NumPy pickled.
+            plain = np.asarray(array, order="C").view(array.dtype.str)
             with archive.open(_entry(name), "w", force_zip64=True) as entry:
-                npy.write_array(entry, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+                npy.write_array(entry, plain, (1, 0), allow_pickle=False)
 
 
 def check_sizes(archive: ZipFile, n_bytes: int) -> None:
