@@ -68,6 +68,12 @@ def like(table: pd.DataFrame, origin: dict[str, Any] | None, keys: dict[Any, Any
     return (frame.lazy() if origin["lazy"] else frame).to_native()
 
 
+def _nan_as_null(values: Any) -> Any:
+    """narwhals 2.0 has no ``fill_nan``."""
+    own = nw.col("values")
+    return values.alias("values").to_frame().select(nw.when(~own.is_nan()).then(own))["values"]
+
+
 def _series(column: pd.Series, library: Any, kind: str | None) -> Any:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -81,7 +87,7 @@ def _series(column: pd.Series, library: Any, kind: str | None) -> Any:
         out = nw.new_series("", column.to_numpy(), backend=library)
         if kind and kind.startswith(("Int", "UInt")) and column.dtype.kind in "iu":
             return out.cast(getattr(nw, kind))
-        return out.fill_nan(None) if column.dtype.kind == "f" else out
+        return _nan_as_null(out) if column.dtype.kind == "f" else out
     codes, distinct = pd.factorize(column)
     labels = plain_ids(distinct).tolist()
     out = nw.new_series("", labels, None if labels else nw.String, backend=library)
