@@ -38,7 +38,7 @@ def test_the_loss_is_near_that_of_knowing_the_future_means(shop):
     model, means, y = shop
     oracle = stats.poisson.ppf(DECILES, means[200:].to_numpy()[..., None])
     assert loss(model, y[200:]) < 1.16 * pinball(y[200:], oracle)
-    assert model.predict(FH).sum(axis=None) == pytest.approx(means[200:].values.sum(), rel=0.02)
+    assert model.predict(FH).values.sum() == pytest.approx(means[200:].values.sum(), rel=0.02)
 
 
 def test_intervals_and_totals_are_calibrated(shop):

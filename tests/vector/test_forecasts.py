@@ -77,7 +77,7 @@ def test_a_large_network_carries_shared_shocks_in_sparse_form(monkeypatch):
     between = model.shock_correlation_.to_numpy()[np.triu_indices(60, 1)].mean()
     assert abs(between - 0.05 / (0.155 + 1 / 30)) < 0.05
     dense, total = model.predict_covariance([1, 6]), model.sample_paths([1], 3000).sum(axis=2)
-    assert_allclose(total.var(), dense.loc[200].sum(axis=None), rtol=0.12)
+    assert_allclose(total.var(), dense.loc[200].to_numpy().sum(), rtol=0.12)
     monkeypatch.setattr(errors, "_DENSE_ROWS", 0)
     assert_allclose(model.predict_covariance([1, 6]), dense, rtol=1e-4)
     apart = model.fit(negbin_network(ring(60), 200, background=10)).shock_correlation_
