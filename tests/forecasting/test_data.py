@@ -19,7 +19,9 @@ Y = counts(60).clip(upper=120)
 
 
 @pytest.fixture(
-    params=[*FORECASTERS, "long frame"], ids=lambda kind: getattr(kind, "__name__", kind)
+    scope="module",
+    params=[*FORECASTERS, "long frame"],
+    ids=lambda kind: getattr(kind, "__name__", kind),
 )
 def run(request):
     """The mean and the 0.9 quantile of the next steps, by time."""
@@ -47,8 +49,12 @@ def run(request):
     return by_frame if request.param == "long frame" else by_forecaster
 
 
-def test_types(run):
-    expected = run(Y)
+@pytest.fixture(scope="module")
+def clean(run):
+    return run(Y)
+
+
+def test_types(run, clean):
     kinds = [
         "int8",
         "uint8",
@@ -73,7 +79,7 @@ def test_types(run):
         Y.astype("float32") * np.float32(0.1) / np.float32(0.1),
     ]:
         before = y.copy()
-        assert_array_equal(run(y), expected, err_msg=str(y.dtype))
+        assert_array_equal(run(y), clean, err_msg=str(y.dtype))
         assert y.equals(before)
     assert_array_equal(run(Y > 4), run((Y > 4).astype(int)))
     assert_array_equal(run(Y.astype("Int64").mask(Y.index == 9)), run(Y.mask(Y.index == 9)))
@@ -102,11 +108,11 @@ TIMES = [
 @pytest.mark.parametrize(
     "times", TIMES, ids=lambda times: f"{times.dtype}-{getattr(times, 'freqstr', '')}"
 )
-def test_times(run, times):
+def test_times(run, clean, times):
     y = Y.set_axis(pd.Index(list(times[:60])))  # without a freq
     for found in (run(y), run(y[::-1]), run(Y.set_axis(times[:60]))):
         assert found.index.tolist() == times[60:].tolist()
-        assert_array_equal(found, run(Y))
+        assert_array_equal(found, clean)
 
 
 def test_dates_as_strings(run):
