@@ -5,13 +5,6 @@ include "two_moment.pxi"
 include "condense.pxi"
 
 
-cdef double average(const double* x, size n) noexcept nogil:
-    cdef double total = 0
-    for j in range(n):
-        total += x[j]
-    return total / n
-
-
 def condense(path_means, path_variances, means, variances, bint positive, wholes, result, counts_out):
     """Write each cell's rows (weight, mean, variance), with its exact moments. Returns how many.
 
@@ -20,6 +13,7 @@ def condense(path_means, path_variances, means, variances, bint positive, wholes
     cdef Arena arena = Arena()
     cdef size n_cells = path_means.shape[0], n_paths = path_means.shape[1], used = 0, n
     cdef double** scratch = arena.rows(2, n_paths)
+    cdef int* bins = <int*> arena.take(n_paths * sizeof(int))
     cdef const double* centres = reals(path_means)
     cdef const double* spreads = reals(path_variances)
     cdef const double* mean = reals(means)
@@ -30,7 +24,7 @@ def condense(path_means, path_variances, means, variances, bint positive, wholes
     with nogil:
         for c in range(n_cells):
             if spreads:
-                n = group_steps(centres + c * n_paths, spreads + c * n_paths, n_paths, out + used)
+                n = group_steps(centres + c * n_paths, spreads + c * n_paths, n_paths, bins, out + used)
             else:
                 n = sort_finite(centres + c * n_paths, n_paths, scratch[1], scratch[0])
                 n = group_draws(scratch[0], n, out + used)

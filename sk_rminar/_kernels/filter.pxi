@@ -6,13 +6,6 @@ from libc.string cimport memset
 cdef double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square, finite
 
 
-cdef double average(const double* x, size n) noexcept nogil:
-    cdef double total = 0
-    for j in range(n):
-        total += x[j]
-    return total / n
-
-
 cdef void update_effects(Series* s, const double* theta) noexcept nogil:
     cdef const Model* m = &s.model
     combine(s.shift, s.n, 0.0, theta + m.n_terms, s.columns + m.n_terms - m.n_dynamic, m.first_trend - m.n_terms)

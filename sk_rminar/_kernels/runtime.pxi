@@ -118,6 +118,13 @@ cdef inline void copy(double* to, const double* source, size n) noexcept nogil:
         to[i] = source[i]
 
 
+cdef inline double average(const double* x, size n) noexcept nogil:
+    cdef double total = 0
+    for j in range(n):
+        total += x[j]
+    return total / n
+
+
 cdef inline double larger(double a, double b) noexcept nogil:
     """The larger, or ``a`` if it is NaN."""
     return b if b > a else a
