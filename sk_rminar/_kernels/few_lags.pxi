@@ -31,29 +31,43 @@ cdef inline double variance_at(const FewLags* s, Row r) noexcept nogil:
     return s.lam[0] + s.lam[1] * square(r.b) + s.lam[2] * square(r.c) + s.lam[3] * square(r.d)
 
 
-cdef void write_weights(FewLags s, Patterns p, double* weight) noexcept nogil:
-    """The two stages share them. Apart from the sums, the divisions hold nothing up."""
-    for t in range(p.n):
-        weight[t] = 1 / larger(s.floor, variance_at(&s, row_at(&s, &p, t)))
+# A sweep fills a matrix or a right side, never both: together their sums outnumber the registers.
 
-
-cdef void few_mean_equations(FewLags s, Patterns p, const double* weight, Equations* out) noexcept nogil:
+cdef void few_mean_right(FewLags s, Patterns p, double* weight, Equations* out) noexcept nogil:
+    """Also writes the weight of each pattern's rows."""
     cdef Block sums = empty_block()
     for t in range(p.n):
         r = row_at(&s, &p, t)
-        add_to_block(&sums, p.count[t] * weight[t], 1.0, r.b, r.c, r.d, r.error)
-    sums.yy = 0  # unused, so the compiler drops its sum
-    store_block(out, 0, sums)
+        inverse = 1 / larger(s.floor, variance_at(&s, r))
+        add_to_block(&sums, p.count[t] * r.error * inverse, 1.0, r.b, r.c, r.d, 1.0)
+        weight[t] = inverse
+    store_right(out, 0, sums)
 
 
-cdef void few_variance_equations(FewLags s, Patterns p, const double* weight, Equations* out) noexcept nogil:
+cdef void few_variance_right(FewLags s, Patterns p, double* weight, Equations* out) noexcept nogil:
+    """Also replaces the mean stage's weights by its own, of whole patterns."""
     cdef Block sums = empty_block()
     for t in range(p.n):
         r = row_at(&s, &p, t)
         mass, target = p.count[t] * square(weight[t]), square(r.error) + p.variance[t]
-        add_to_block(&sums, mass, 1.0, square(r.b), square(r.c), square(r.d), target)
-    sums.yy = 0
-    store_block(out, 0, sums)
+        add_to_block(&sums, mass * target, 1.0, square(r.b), square(r.c), square(r.d), 1.0)
+        weight[t] = mass
+    store_right(out, 0, sums)
+
+
+cdef void few_mean_matrix(Patterns p, const double* weight, Equations* out) noexcept nogil:
+    cdef Block sums = empty_block()
+    for t in range(p.n):
+        add_to_block(&sums, p.count[t] * weight[t], 1.0, p.lagged[1][t], p.lagged[2][t], p.lagged[3][t], 0.0)
+    store_matrix(out, 0, sums)
+
+
+cdef void few_variance_matrix(Patterns p, const double* weight, Equations* out) noexcept nogil:
+    cdef Block sums = empty_block()
+    for t in range(p.n):
+        b, c, d = square(p.lagged[1][t]), square(p.lagged[2][t]), square(p.lagged[3][t])
+        add_to_block(&sums, weight[t], 1.0, b, c, d, 0.0)
+    store_matrix(out, 0, sums)
 
 
 cdef void few_mean_scores(FewLags s, Patterns single, const double* weight, Equations* out) noexcept nogil:
@@ -61,16 +75,16 @@ cdef void few_mean_scores(FewLags s, Patterns single, const double* weight, Equa
     for t in range(single.n):
         r = row_at(&s, &single, t)
         add_to_block(&sums, square(weight[t] * r.error), 1.0, r.b, r.c, r.d, 0.0)
-    store_block(out, 0, sums)
+    store_matrix(out, 0, sums)
 
 
 cdef void few_variance_scores(FewLags s, Patterns single, const double* weight, Equations* out) noexcept nogil:
     cdef Block sums = empty_block()
     for t in range(single.n):
         r = row_at(&s, &single, t)
-        score = square(weight[t]) * (square(r.error) - variance_at(&s, r))
+        score = weight[t] * (square(r.error) - variance_at(&s, r))
         add_to_block(&sums, square(score), 1.0, square(r.b), square(r.c), square(r.d), 0.0)
-    store_block(out, 0, sums)
+    store_matrix(out, 0, sums)
 
 
 def fit_few_lags(problem, given_data, rows, size longest, given_settings, estimates):
@@ -96,10 +110,11 @@ def fit_few_lags(problem, given_data, rows, size longest, given_settings, estima
             patterns = merged(&merger, single, m.lost) if data.whole[i] else single
             out.n_rows[i], bounds = single.n, limits.on_positive if data.positive[i] else limits.on_signed
             for stage in range(2 * settings.max_iter):
-                write_weights(s, patterns, weight)
-                few_mean_equations(s, patterns, weight, &equations)
+                few_mean_right(s, patterns, weight, &equations)
+                few_mean_matrix(patterns, weight, &equations)
                 moved = solve(&solver, &equations, bounds, s.theta)
-                few_variance_equations(s, patterns, weight, &equations)
+                few_variance_right(s, patterns, weight, &equations)
+                few_variance_matrix(patterns, weight, &equations)
                 moved = larger(moved, variance_step(&damping, &equations, out.lam + i * m.n_mean, stage))
                 copy(s.lam, out.lam + i * m.n_mean, m.n_mean)
                 out.n_passes[i] = stage // 2 + 1
@@ -134,13 +149,14 @@ def few_lags_variances(problem, given_data, rows, size longest, thetas, lams, re
             s, single = first_estimates(&model, data.floor[i]), single_rows(&merger, &model, &data, i)
             copy(s.theta, theta + i * m, m)
             copy(s.lam, lam + i * m, m)
-            write_weights(s, single, weight)
+            few_mean_right(s, single, weight, &bread)
             for half in range(2):
                 if half:
-                    few_variance_equations(s, single, weight, &bread)
+                    few_variance_right(s, single, weight, &bread)
+                    few_variance_matrix(single, weight, &bread)
                     few_variance_scores(s, single, weight, &meat)
                 else:
-                    few_mean_equations(s, single, weight, &bread)
+                    few_mean_matrix(single, weight, &bread)
                     few_mean_scores(s, single, weight, &meat)
                 write_sandwich(&sandwich, covariance)
                 for j in range(m):

@@ -114,7 +114,7 @@ cdef bint run_regression(Series* s, const double* theta) noexcept nogil:
     for t in range(s.n):
         s.error[t] = s.value[t] - s.mean[t]
         floored += 1.0 if s.level[t] < least else 0.0
-    memset(s.floored, 0, s.n)
+    memset(s.floored, 0, max(s.n, 0))
     return floored == 0
 
 

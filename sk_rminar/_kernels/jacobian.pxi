@@ -159,7 +159,7 @@ cdef void run_lanes(Jacobian* w, const Series* s, const double* theta, size firs
     find_roles(&r, w, s, first)
     start_lanes(w, s, theta, &r, first, each(&started))
     memset(&d_trend, 0, sizeof(TrendLanes))
-    d_total = started
+    x = d_total = started
     for k in range(LANES):
         rows[k] = w.rows[first + k]
     for t in range(s.n):

@@ -34,16 +34,26 @@ cdef inline Block empty_block() noexcept nogil:
     return Block(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
 
 
-cdef void store_block(Equations* out, size first, Block s) noexcept nogil:
+cdef inline void store_matrix(Equations* out, size first, Block s) noexcept nogil:
+    """Inlined, so that the compiler drops the sums that are not stored."""
     cdef double[4][4] matrix = [
         [s.aa, s.ab, s.ac, s.ad], [s.ab, s.bb, s.bc, s.bd], [s.ac, s.bc, s.cc, s.cd], [s.ad, s.bd, s.cd, s.dd]
     ]
-    cdef double[4] right = [s.ay, s.by, s.cy, s.dy]
     cdef size width = min(out.n - first, 4)
     for j in range(width):
-        out.right[first + j] = right[j]
         for k in range(width):
             out.matrix[first + j][first + k] = matrix[j][k]
+
+
+cdef inline void store_right(Equations* out, size first, Block s) noexcept nogil:
+    cdef double[4] right = [s.ay, s.by, s.cy, s.dy]
+    for j in range(min(out.n - first, 4)):
+        out.right[first + j] = right[j]
+
+
+cdef void store_block(Equations* out, size first, Block s) noexcept nogil:
+    store_matrix(out, first, s)
+    store_right(out, first, s)
 
 
 cdef void cross_block(

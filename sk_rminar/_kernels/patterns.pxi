@@ -10,6 +10,7 @@ cdef enum:
     FEW = 4  # the intercept and three lags
     SMALL = 16  # rows of counts below this are merged; their table then fits the first-level cache
     N_KEYS = SMALL * SMALL * SMALL
+    BATCH = 8  # rows that are tallied before their keys are listed
     RUN = 32  # rows that are passed over together in the search for those that stay alone
     # A tally holds the count, the sum and the sum of squares side by side in one word.
     SUM_SHIFT = 17
@@ -19,7 +20,7 @@ cdef enum:
 
 cdef struct Patterns:
     size n
-    const double* lagged[FEW]  # from place 1; a spare place repeats the first lag
+    const double* lagged[FEW]  # after the intercept; a spare place repeats the first lag
     const double* mean
     const double* count
     const double* variance
@@ -50,6 +51,7 @@ cdef Merger new_merger(size capacity, Arena arena) except *:
 cdef Patterns single_rows(const Merger* w, const Model* m, const Data* data, size i) noexcept nogil:
     """Each row of series ``i`` as a pattern of its own, read where it is."""
     cdef Patterns p
+    p.lagged[0] = w.ones
     p.n, p.mean = data.stop[i] - data.start[i] - m.lost, data.values + data.start[i] + m.lost
     p.count, p.variance = w.ones, w.zeros
     for k in range(1, FEW):
@@ -85,19 +87,35 @@ cdef size write_keys(Merger* w, const Patterns* single, size lost) noexcept nogi
     return n_alone
 
 
+cdef inline bint add_to_tally(uint64_t* tally, uint64_t y) noexcept nogil:
+    """Returns whether it was empty."""
+    cdef uint64_t before = tally[0]
+    tally[0] = before + 1 + (y << SUM_SHIFT) + (y * y << SQUARES_SHIFT)
+    return before == 0
+
+
 cdef size tally_rows(Merger* w, const int32_t* values, size n) noexcept nogil:
-    """Lists the keys that occur, without a branch, which could not be predicted. Returns how many."""
+    """Lists the keys that occur, without a branch, which could not be predicted. Returns how many.
+
+    A read may have to wait until the places of earlier writes are known, so the reads come in batches.
+    """
     cdef uint64_t* tally = w.tally
     cdef const int32_t* keys = w.key
     cdef int32_t* listed = w.listed
-    cdef uint64_t y
-    cdef size n_listed = 0, key
+    cdef int32_t[BATCH] key
+    cdef size[BATCH] is_new
+    cdef size n_listed = 0
     tally[N_KEYS] = 1  # never new, so never listed
-    for t in range(n):
-        key, y = keys[t], values[t]
-        listed[n_listed] = key
-        n_listed += tally[key] == 0
-        tally[key] += 1 + (y << SUM_SHIFT) + (y * y << SQUARES_SHIFT)
+    for batch in range(n // BATCH):
+        for j in range(BATCH):
+            key[j] = keys[batch * BATCH + j]
+            is_new[j] = add_to_tally(tally + key[j], values[batch * BATCH + j])
+        for j in range(BATCH):
+            listed[n_listed] = key[j]
+            n_listed += is_new[j]
+    for t in range(n - n % BATCH, n):
+        listed[n_listed] = keys[t]
+        n_listed += add_to_tally(tally + keys[t], values[t])
     return n_listed
 
 
@@ -152,7 +170,7 @@ cdef Patterns merged(Merger* w, Patterns single, size lost) noexcept nogil:
     if 2 * n_alone > single.n:
         return single
     cdef size n_merged = tally_rows(w, w.code + lost, single.n)
-    cdef Patterns p
+    cdef Patterns p = single
     write_merged(w, n_merged)
     if n_alone:
         append_alone(w, &single, n_merged, n_alone)

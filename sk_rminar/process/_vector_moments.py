@@ -195,7 +195,7 @@ class VectorMoments:
                 own = own - (common**2).sum(axis=1)
             noise[:n, :n] = np.diag(own) + common @ common.T
             if dense is None:
-                found = iterative.lgmres(system, noise.ravel(), last.ravel(), rtol=1e-12)[0]
+                found = iterative.lgmres(system, noise.ravel(), last.ravel(), rtol=1e-12, atol=0)[0]
             else:
                 found = np.linalg.solve(dense, noise.ravel())
             found = found.reshape(size, size)
