@@ -57,25 +57,29 @@ cdef inline size add_part(Part* out, double weight, Law law) noexcept nogil:
     return weight > 0
 
 
-def expand(components, component_counts, result):
-    """Fill ``result`` from rows (weight, mean, variance), so many for each cell. Returns the parts used."""
+def expand(piece, result, size used):
+    """Fill the piece's cells of ``result``, after the parts ``used``. Returns how many are used then."""
     cdef Mixtures out = read_mixtures(result)
-    cdef const Component* given = <Component*> reals(components)
-    cdef const int64_t* n = integers(component_counts)
-    cdef size used = 0
+    cdef const Component* given = <Component*> reals(piece.components)
+    cdef const int64_t* cells = integers(piece.cells)
+    cdef const int64_t* counts = integers(piece.counts)
+    cdef size n_cells = len(piece.cells)
     with nogil:
-        for c in range(out.n_cells):
+        for number in range(n_cells):
+            c, n = cells[number], counts[number]
+            if not n:
+                continue
             on = Support(out.positive[c], out.whole[c])
-            total = mixed_moments(given, n[c], on)
+            total = mixed_moments(given, n, on)
             out.first[c], out.mean[c], out.variance[c] = used, total.mean, total.variance
-            for k in range(n[c]):
+            for k in range(n):
                 blend = match(clip(given[k].mean, -LARGEST, LARGEST), smaller(given[k].variance, LARGEST), on)
                 weight = given[k].weight / total.weight
                 used += add_part(out.parts + used, weight * (1 - blend.share), blend.main)
                 used += add_part(out.parts + used, weight * blend.share, blend.wider)
             out.count[c] = used - out.first[c]
-            given += n[c]
-            spend(50 * n[c])
+            given += n
+            spend(50 * n)
     return used
 
 

@@ -67,11 +67,14 @@ cdef void settle_others(Random* r, Searches s, const double* variances, size n, 
     """A law narrower than Poisson's is a blend, of which one part is picked. The rest are drawn one by one."""
     cdef double* mean = s.over_k
     cdef double* narrowness = s.constant
+    cdef size n_others = 0
     for j in range(n):
         s.passed[j] = search_margin(mean[j], narrowness[j], 1 + 1e-9)
-    for j in range(n):
-        if s.passed[j] > 0:
-            continue
+    for j in range(n):  # without a branch, which could not be predicted
+        s.place[n_others] = j
+        n_others += not s.passed[j] > 0
+    for k in range(n_others):
+        j = s.place[k]
         if isfinite(mean[j] + variances[j]):
             law = pick_law(r, mean[j], variances[j], counts())
             narrowness[j] = law.a / (law.a - law.b) if law.kind == BINOMIAL else law.kind == POISSON
@@ -84,10 +87,12 @@ cdef void settle_others(Random* r, Searches s, const double* variances, size n, 
 cdef void start_searches(Searches s, size n) noexcept nogil:
     """``over_k`` arrives holding the means, and ``constant`` their ratios to the variances."""
     cdef double mean, q
+    for j in range(n):  # short loops overlap their turns better than one long one
+        s.constant[j] = NEARLY_POISSON if fabs(s.constant[j] - 1) < 1 - NEARLY_POISSON else s.constant[j]
+        s.probability[j] = row_log(s.constant[j])
     for j in range(n):
         mean, q = s.over_k[j], s.constant[j]
-        q = NEARLY_POISSON if fabs(q - 1) < 1 - NEARLY_POISSON else q
-        s.probability[j] = mean * q * row_log(q) / (1 - q)
+        s.probability[j] *= mean * q / (1 - q)
         s.constant[j], s.over_k[j] = 1 - q, (mean + 1) * q - 1
     for j in range(n):
         s.probability[j] = row_exp(s.probability[j])
@@ -131,9 +136,10 @@ cdef void finish_searches(Searches s, size n, double* out) noexcept nogil:
     for j in range(n):
         out[j] += s.passed[j]
     for j in range(n):
-        if s.left[j] > 0:
-            move_search(s, j, pending, j)
-            pending += 1
+        s.place[pending] = j
+        pending += s.left[j] > 0
+    for j in range(pending):
+        move_search(s, s.place[j], j, s.place[j])
     while pending:
         pass_counts(s, pending, first)
         n, pending, first = pending, 0, first + TERMS_AT_ONCE

@@ -1,6 +1,6 @@
 # Paths of a case, one step for all of them at a time.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 cpdef enum Sampler:
     TWO_MOMENTS  # the law with the step's mean and variance
@@ -49,7 +49,8 @@ cdef struct Simulator:
     double** past_level
     double** past_noise
     # By term, and path of the tile.
-    double** terms
+    double** terms  # each lies in a ring, or in its row of ``certain``
+    double** certain
     double** basis
     double** carried
     double** picked  # the mean and variance of each path's part of the shape
@@ -74,7 +75,8 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.past_input = arena.rows(w.depth, n_paths)
     w.past_level = arena.rows(w.depth, n_paths) if m.n_feedback else NULL
     w.past_noise = arena.rows(w.depth, n_paths) if m.n_feedback and m.carry else NULL
-    w.terms, w.basis, w.carried = arena.rows(m.n_terms, TILE), arena.rows(m.n_basis, TILE), arena.rows(m.n_terms, TILE)
+    w.terms, w.certain = arena.pointers(m.n_terms), arena.rows(m.n_terms, TILE)
+    w.basis, w.carried = arena.rows(m.n_basis, TILE), arena.rows(m.n_terms, TILE)
     w.picked, w.searches = arena.rows(2, TILE), new_searches(TILE, arena)
     fill(w.basis[0], TILE, 1.0)
     fill(w.basis[m.n_terms], TILE, 1.0)
@@ -112,16 +114,20 @@ cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil
     cdef const Series* s = &w.cases.series
     cdef const Model* m = &s.model
     cdef bint varies
-    copy(w.terms[0], w.intercept + first, n)
+    w.terms[0] = w.intercept + first
     for k in range(1, m.n_terms):
         varies = k < m.n_dynamic and t - m.lag[k] >= w.cases.first_uncertain
         slot = (t - m.lag[k]) % w.depth
         if varies:
-            copy(w.terms[k], (w.past_input if k <= m.n_lags else w.past_level)[slot] + first, n)
+            w.terms[k] = (w.past_input if k <= m.n_lags else w.past_level)[slot] + first
         else:
+            w.terms[k] = w.certain[k]
             fill(w.terms[k], n, s.terms[k][t])
-        if w.cases.weights[k] or w.cases.weights[m.n_terms + k]:
-            write_sizes(w.terms[k], w.basis[k], w.basis[m.n_terms + k], 0, n)
+        term, squares, sizes = w.terms[k], w.basis[k], w.basis[m.n_terms + k]
+        for j in range(n if w.cases.weights[k] else 0):
+            squares[j] = square(term[j])
+        for j in range(n if w.cases.weights[m.n_terms + k] else 0):
+            sizes[j] = fabs(term[j])
         if w.past_noise and m.n_lags < k < m.n_dynamic:
             if varies:
                 copy(w.carried[k], w.past_noise[slot] + first, n)
@@ -189,12 +195,14 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* inputs = w.past_input[t % w.depth]
+    cdef double level, seen
     if m.log_link or at.scale != at.divisor:
         for j in range(w.n_paths):
             inputs[j] = step_input(&m, w.value[j], w.level[j], at)
     else:
         for j in range(w.n_paths):
-            inputs[j] = w.level[j] if is_gap(w.value[j]) else plain_input(w.value[j], at)
+            level, seen = w.level[j], plain_input(w.value[j], at)  # read before the choice, so that it vectorises
+            inputs[j] = level if is_gap(w.value[j]) else seen
     if w.trend:
         step_trends(w, t, inputs)
     if w.past_level:

@@ -9,9 +9,7 @@ LEVELS = np.array([1e-4, 0.05, 0.5, 0.9, 0.9999])
 
 
 def law_of(mean, var, positive=True, whole=True):
-    return Law.mix(
-        np.zeros(1, int), np.array([[1.0, mean, var]]), np.array([positive]), np.array([whole])
-    )
+    return Law.of_moments(*(np.array([given]) for given in (mean, var, positive, whole)))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """A batch of predictive laws, each a finite mixture of two-moment laws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,6 +15,18 @@ from sk_rminar._kernels import probabilities
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
 _NODES = 4096
 _CHUNK = 200_000  # parts in one call of SciPy, which cannot be interrupted
+
+
+class Piece(NamedTuple):
+    """The mixtures of some cells: for each in turn, so many rows (weight, mean, variance)."""
+
+    cells: Array
+    counts: Array
+    components: Array
+
+    @property
+    def filled(self) -> Array:
+        return self.cells[self.counts > 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,32 +42,34 @@ class Law:
     whole: Array
 
     @classmethod
-    def mix(cls, cell: Array, components: Array, positive: Array, whole: Array) -> "Law":
-        """From rows (weight, mean, variance), each of some ``cell``. NaN moments give NaN answers."""
-        counts = np.bincount(cell, minlength=len(positive))
-        ordered = components.take(np.argsort(cell, kind="stable"), axis=0)
-        return cls.of_runs(counts, ordered, positive, whole)
-
-    @classmethod
-    def of_runs(cls, counts: Array, components: Array, positive: Array, whole: Array) -> "Law":
-        """The same, where the rows are in order of cell, and each cell has ``counts`` of them."""
-        n, parts = len(counts), np.empty((2 * len(components), 4))
+    def _expanded(cls, pieces: Sequence[Piece], positive: Array, whole: Array) -> "Law":
+        """A cell that no piece fills has NaN answers."""
+        n, parts = len(positive), np.empty((2 * sum(len(piece.components) for piece in pieces), 4))
         supports = (np.ascontiguousarray(flags, dtype=bool) for flags in (positive, whole))
-        law = cls(*np.empty((2, n), dtype=np.int64), parts, *np.empty((2, n)), *supports)  # type: ignore[call-arg]
-        used = probabilities.expand(np.ascontiguousarray(components, dtype=float), counts, law)
+        places, moments = np.zeros((2, n), dtype=np.int64), np.full((2, n), np.nan)
+        law = cls(*places, parts, *moments, *supports)  # type: ignore[call-arg]
+        used = 0
+        for piece in pieces:
+            packed = Piece(*map(np.ascontiguousarray, piece, (np.int64, np.int64, float)))
+            used = probabilities.expand(packed, law, used)
         return replace(law, parts=parts[:used])
 
     @classmethod
-    def of_moments(cls, mean: Array, var: Array, positive: Array, whole: Array) -> "Law":
-        """One two-moment law in each cell."""
-        known = ~np.isnan(mean)
-        components = np.column_stack([np.ones(len(mean)), mean, var])
-        return cls.of_runs(
-            known.astype(np.int64),
-            components if known.all() else components[known],
-            positive,
-            whole,
-        )
+    def of_runs(cls, counts: Array, components: Array, positive: Array, whole: Array) -> "Law":
+        """From rows (weight, mean, variance), ``counts`` of them for each cell."""
+        return cls._expanded([Piece(np.arange(len(counts)), counts, components)], positive, whole)
+
+    @classmethod
+    def of_moments(
+        cls, mean: Array, var: Array, positive: Array, whole: Array, pieces: Sequence[Piece] = ()
+    ) -> "Law":
+        """One two-moment law in each cell that none of the pieces fills. A NaN mean gives NaN answers."""
+        plain = ~np.isnan(mean)
+        for piece in pieces:
+            plain[piece.filled] = False
+        ones = np.ones(plain.sum())
+        rest = Piece(np.flatnonzero(plain), ones, np.column_stack([ones, mean[plain], var[plain]]))
+        return cls._expanded([*pieces, rest], positive, whole)
 
     @classmethod
     def join(cls, laws: list["Law"], cells: Array) -> "Law":

@@ -14,7 +14,7 @@ from sk_rminar._engine.fitting.inputs import Inputs, exact_laws, impossible_inpu
 from sk_rminar._engine.fitting.packing import Cases, pack_cases
 from sk_rminar._engine.fitting.safeguards import Floors, doubted_basis, tamed_basis
 from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.prediction.law import Law, Piece
 from sk_rminar._engine.prediction.predictive import Predictive, Request
 from sk_rminar._engine.prediction.repair import Repairs, repair_laws, shaped_components, widening
 from sk_rminar._engine.prediction.uncertainty import Uncertainty, uncertainty
@@ -33,8 +33,6 @@ _MOMENT_PATHS = ((COUNTED_PATHS, 0.04), (25 * COUNTED_PATHS, 0.05))
 _CELLS_AT_ONCE = 20_000
 _STEPS_AT_ONCE = 1000  # of paths that are only summed
 _MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
-
-Piece = tuple[Array, Array]  # rows (weight, mean, variance), after the cell of each
 
 
 class Moments(NamedTuple):
@@ -297,7 +295,7 @@ class RecursivePredictive(Predictive):
 
     def _condensed(
         self, kernel: Callable[..., int], wanted: Array, n_paths: int, *given: Array
-    ) -> Piece:
+    ) -> list[Piece]:
         """The mixtures of the wanted cells, from a kernel that writes them last case first."""
         check_memory(float(wanted.sum()) * _MIXTURE_BYTES, "The distributions")
         counts, cells = (
@@ -310,11 +308,10 @@ class RecursivePredictive(Predictive):
             check_memory(24.0 * room, "The distributions")
             out = np.empty((room, 3))
             used = kernel(cases, source, rows, *sizes, *given, out, counts)
-            return np.repeat(cells[rows[::-1]], counts[rows[::-1]].ravel()), out[:used].copy()
+            out.resize((used, 3), refcheck=False)
+            return Piece(cells[rows[::-1]].ravel(), counts[rows[::-1]].ravel(), out)
 
-        return _joined(
-            self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
-        )
+        return self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
 
     def paths(self, n_paths: int) -> Array:
         dynamics, out = self.fit.spec.dynamics, np.empty((*self.steps.shape, n_paths))
@@ -329,7 +326,7 @@ class RecursivePredictive(Predictive):
 
     # Laws
 
-    def _exact_pieces(self, wanted: Array) -> list[Piece]:
+    def _exact_piece(self, wanted: Array) -> Piece:
         """The convolutions of the first step and the sample, where they can be listed."""
         (mean, var), (case, column) = self._moments, np.nonzero(wanted & (self.steps <= 1))
         owner, place = (
@@ -339,9 +336,9 @@ class RecursivePredictive(Predictive):
         x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
         counts, atoms = exact_laws(self._floored, owner[usable], x[usable])
         cells = (case * wanted.shape[1] + column)[usable]
-        listed = cells[counts > 0]
+        listed, counts = cells[counts > 0], counts[counts > 0]
         trace = np.column_stack([np.full(len(listed), _TRACE), mean.flat[listed], var.flat[listed]])
-        return [(np.repeat(cells, counts), atoms), (listed, trace)]
+        return Piece(listed, counts + 1, np.insert(atoms, np.cumsum(counts), trace, axis=0))
 
     def _shaped_piece(self, wanted: Array) -> Piece:
         """The law's own shape, at each cell's mean and variance."""
@@ -349,7 +346,7 @@ class RecursivePredictive(Predictive):
         series = self._cases.owner[cells // wanted.shape[1]]
         rows, positive = np.minimum(series, len(shapes) - 1), self.fit.positive[series]
         counts, out = shaped_components(shapes, rows, mean[wanted], var[wanted], positive)
-        return np.repeat(cells, counts), out
+        return Piece(cells, counts, out)
 
     @np.errstate(over="ignore", invalid="ignore")
     def law(self) -> Law:
@@ -358,24 +355,25 @@ class RecursivePredictive(Predictive):
         pieces: list[Piece] = []
 
         def settle(*found: Piece) -> None:
-            for cells, components in found:
-                np.put(pending, cells, False)
-                pieces.extend([(cells, components)] * bool(len(cells)))
+            for piece in found:
+                np.put(pending, piece.filled, False)
+                pieces.append(piece)
 
         for law, series in self._laws:
             cases = series[self._cases.owner, None]
             if law.sampler == "structural":
-                settle(*self._exact_pieces(pending & cases))
+                settle(self._exact_piece(pending & cases))
             varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
             if (drawn := pending & cases & varied & (self.steps > 0) & (var > 0)).any():
-                settle(self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var))
+                settle(
+                    *self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var)
+                )
             if law.is_fitted:
                 settle(self._shaped_piece(pending & cases))
-        supports = (np.repeat(flags, mean.shape[1]) for flags in (self._positive, self.whole))
-        if not pieces:
-            return Law.of_moments(mean.ravel(), var.ravel(), *supports)
-        plain = np.column_stack([np.ones(pending.sum()), mean[pending], var[pending]])
-        return Law.mix(*_joined([*pieces, (np.flatnonzero(pending), plain)]), *supports)
+        positive, whole = (
+            np.repeat(flags, mean.shape[1]) for flags in (self._positive, self.whole)
+        )
+        return Law.of_moments(mean.ravel(), var.ravel(), positive, whole, pieces)
 
     @np.errstate(over="ignore", invalid="ignore")
     def quantiles(self, levels: Array, tolerance: float = 0.0) -> Array:
@@ -417,9 +415,5 @@ class RecursivePredictive(Predictive):
             var = np.asarray(self._propagate(total=True).total_var)
         known = ~np.isnan(mean)[:, None]
         found = self._condensed(forecasting.total_laws, known, COUNTED_PATHS, mean, var)
-        return Law.mix(*found, self._positive, self.whole)
-
-
-def _joined(pieces: list[Piece]) -> Piece:
-    cells, components = zip((np.zeros(0, dtype=np.int64), np.zeros((0, 3))), *pieces, strict=True)
-    return np.concatenate(cells), np.concatenate(components)
+        unknown = np.full(len(mean), np.nan)
+        return Law.of_moments(unknown, unknown, self._positive, self.whole, found)

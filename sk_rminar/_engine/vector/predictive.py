@@ -9,7 +9,7 @@ import numpy as np
 
 from sk_rminar._common import Array, check_cells, check_memory, ragged_range
 from sk_rminar._engine.fitting.fitted import Status
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._engine.prediction.law import Law, Piece
 from sk_rminar._engine.prediction.predictive import Predictive, Request, gather
 from sk_rminar._engine.vector.errors import Step, Trace, error_steps
 from sk_rminar._engine.vector.fitted import VectorFit
@@ -135,18 +135,10 @@ class Joint:
             out[np.searchsorted(series, rows[kept]), columns[kept]] = step.values[rows[kept]]
         return out
 
-    def _mixed(self, pieces: list[tuple[Array, Array, Array]], mean: Array, var: Array) -> Law:
-        """From ``(cells, counts, components)``. Any other cell gets the law of its two moments."""
-        fit, plain = self.run.fit, ~np.isnan(mean.ravel())
-        supports = (np.repeat(flags, mean.shape[1]) for flags in (fit.positive, fit.whole))
-        cells, components = [], []
-        for own, counts, parts in pieces:
-            plain[own[counts > 0]] = False
-            cells.append(np.repeat(own, counts))
-            components.append(parts)
-        rest = np.column_stack([np.ones(plain.sum()), mean.ravel()[plain], var.ravel()[plain]])
-        every = np.concatenate([*cells, np.flatnonzero(plain)])
-        return Law.mix(every, np.concatenate([*components, rest]), *supports)
+    def _mixed(self, pieces: list[Piece], mean: Array, var: Array) -> Law:
+        fit = self.run.fit
+        positive, whole = (np.repeat(flags, mean.shape[1]) for flags in (fit.positive, fit.whole))
+        return Law.of_moments(mean.ravel(), var.ravel(), positive, whole, pieces)
 
     def law(self) -> Law:
         """A later step mixes the one-step laws of its paths."""
@@ -160,7 +152,7 @@ class Joint:
                 exact = self.mean[rows, columns], self.var[rows, columns]
                 drawn = step.mean[rows], step.var[rows]
                 found = condensed(*drawn, *exact, fit.spec.positive, fit.whole[rows])
-                pieces.append((rows * later.shape[1] + columns, *found))
+                pieces.append(Piece(rows * later.shape[1] + columns, *found))
         return self._mixed(pieces, self.mean, self.var)
 
     def total(self) -> Law:
@@ -175,7 +167,7 @@ class Joint:
         found = condensed(
             sums[rows], None, mean[rows], var[rows], fit.spec.positive, fit.whole[rows]
         )
-        return self._mixed([(rows, *found)], mean[:, None], var[:, None])
+        return self._mixed([Piece(rows, *found)], mean[:, None], var[:, None])
 
 
 def joints_of(fit: VectorFit, request: Request) -> tuple[list[Joint], Array]:
