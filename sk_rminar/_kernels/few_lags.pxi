@@ -103,11 +103,13 @@ def fit_few_lags(problem, given_data, rows, size longest, given_settings, estima
     cdef Merger merger = new_merger(longest, arena)
     cdef double* weight = arena.reals(longest)
     cdef double moved
+    cdef bint pays
     with nogil:
         for number in range(n_chosen):
             i = chosen[number]
             s, single = first_estimates(&m, data.floor[i]), single_rows(&merger, &m, &data, i)
-            patterns = merged(&merger, single, m.lost) if data.whole[i] else single
+            pays = data.whole[i] and settings.max_iter > 1  # merging costs about as much as a pass
+            patterns = merged(&merger, single, m.lost) if pays else single
             out.n_rows[i], bounds = single.n, limits.on_positive if data.positive[i] else limits.on_signed
             for stage in range(2 * settings.max_iter):
                 few_mean_right(s, patterns, weight, &equations)

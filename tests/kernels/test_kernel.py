@@ -1,8 +1,11 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks._designs import DESIGNS
 from sk_rminar import RMINARForecaster
@@ -108,6 +111,12 @@ def test_threads_do_not_change_the_numbers():
     assert_array_equal(one.predict_quantiles([1, 3]), two.predict_quantiles([1, 3]))
 
 
+def in_two_passes(model, y):
+    """Rows are not merged for a single pass."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return model.set_params(max_iter=2, tol=1e-14).fit(y)
+
+
 @pytest.mark.parametrize("lags", [[1], [2, 7], [1, 2, 3]])
 @pytest.mark.parametrize(
     ("length", "intercept", "shift"),
@@ -117,13 +126,13 @@ def test_threads_do_not_change_the_numbers():
 def test_merging_equal_rows_changes_nothing(length, intercept, shift, lags):
     coefs = [0.25 * (lag in lags) for lag in range(1, max(lags) + 1)]
     y = pd.Series(poisson_process(intercept, *coefs).simulate(length, 0) + shift)
-    found = raw(RMINARForecaster(lags, max_iter=1).fit(y))
-    expected = reference.four_stages(y, lags)
+    found = raw(in_two_passes(RMINARForecaster(lags), y))
+    expected = reference.four_stages(y, lags, passes=2)
     assert_allclose(np.concatenate(found), np.concatenate(expected), rtol=1e-8, atol=1e-10)
 
 
 def test_a_tally_holds_the_longest_series_that_is_merged():
     rng = np.random.default_rng(0)
     y = pd.Series(15.0 - rng.binomial(3, 0.01, 131_000))
-    found = raw(RMINARForecaster(1, support="integers", max_iter=1).fit(y))[0]
-    assert_allclose(found, reference.four_stages(y, [1])[0], rtol=1e-6)
+    found = raw(in_two_passes(RMINARForecaster(1, support="integers"), y))[0]
+    assert_allclose(found, reference.four_stages(y, [1], passes=2)[0], rtol=1e-6)
