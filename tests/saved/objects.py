@@ -1,10 +1,9 @@
-"""What else a user of the first release may have pickled: ``python -m tests.saved.objects``.
+"""What else a user of a release may have pickled: ``python -m tests.saved.objects``.
 
-Like ``make_format1.py``, it writes its file only at b0f75c3.
+Run it once for each new format.
 """
 
 import pickle
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -89,10 +88,8 @@ def objects():
 
 
 def main():
-    if RMINARForecaster().fit(Y).format_version_ != 1:
-        sys.exit("This version does not write format 1. Run this at b0f75c3.")
+    folder = f"format{RMINARForecaster().fit(Y).format_version_}"
     saved = {name: (pickle.dumps(v), QUESTIONS[name](v)) for name, v in objects().items()}
-    folder = "format1_pandas2" if pd.__version__.startswith("2.") else "format1"
     with (Path(__file__).with_name(folder) / FILE).open("xb") as file:
         pickle.dump(saved, file)
 

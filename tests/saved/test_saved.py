@@ -42,7 +42,7 @@ def pandas_permitting(folder):
     try:
         yield
     except (NotImplementedError, TypeError) as error:
-        if OLD_PANDAS and folder == "format1" and re.search(r"period\[|StringDtype", str(error)):
+        if OLD_PANDAS and "pandas2" not in folder and re.search(r"period\[|StringDtype", str(error)):
             pytest.skip("pandas 2 cannot unpickle the periods and the text of pandas 3")
         raise
 
@@ -121,8 +121,8 @@ def test_a_file_of_format_1_holds_its_history_once():
 
 
 @pytest.mark.parametrize("name", objects.QUESTIONS)
-@pytest.mark.parametrize("folder", ["format1", "format1_pandas2"])
-def test_the_other_objects_of_the_first_release_open(folder, name):
+@pytest.mark.parametrize("folder", [*RELEASED, "format1_pandas2"])
+def test_the_other_objects_of_a_release_open(folder, name):
     pickled, expected = pickle.loads((HERE / folder / objects.FILE).read_bytes())[name]
     with pandas_permitting(folder):
         opened = pickle.loads(pickled)
