@@ -37,7 +37,8 @@ def rmsse(y, mean, histories):
 
 def pit_share(below, up_to, share):
     """The expected share of the randomised PIT that falls in its central range."""
-    low, high = 0.5 - share / 2, 0.5 + share / 2
+    low = 0.5 - share / 2
+    high = 0.5 + share / 2
     overlap = np.clip(np.minimum(up_to, high) - np.maximum(below, low), 0, None)
     width = up_to - below
     point = (below >= low) & (below <= high)

@@ -24,7 +24,8 @@ class Design(NamedTuple):
 
     @property
     def truth(self):
-        inputs, error = [self.process.innovation, *self.process.coefs], self.process.error
+        inputs = [self.process.innovation, *self.process.coefs]
+        error = self.process.error
         return [law.mean() for law in inputs] + [
             law.var() for law in (inputs if error is None else [error])
         ]

@@ -10,8 +10,10 @@ from joblib import Memory
 
 from benchmarks._data import LEVELS
 
-_LAST_VALUES, _LONGEST_ETS_SEASON = 1500, 24
-_SAME_PHASE, _YEARS = 20, 2
+_LAST_VALUES = 1500
+_LONGEST_ETS_SEASON = 24
+_SAME_PHASE = 20
+_YEARS = 2
 _COVERAGES = (80, 60, 40, 20)
 
 

@@ -5,13 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-DAILY, HOURLY, HALF_HOURLY = (7, 365.25, 365.25 / 12), (24, 168), (48, 336)
+DAILY = (7, 365.25, 365.25 / 12)
+HOURLY = (24, 168)
+HALF_HOURLY = (48, 336)
 CALENDARS = [(1,), (4,), (12,), DAILY, (52,), HOURLY] * 2 + [HALF_HOURLY]
 # Of panels whose level never moves, and of slow ones on a line. Without the first, a steady series
 # is forecast to rise, for the mean of a wandering level does.
-STEADY_SHARE, LINE_SHARE = 0.2, 0.1
+STEADY_SHARE = 0.2
+LINE_SHARE = 0.1
 # Of slow panels with spare parts and the like, which fade more often than they grow; and with epidemics.
-ORDERS_SHARE, CONTAGION_SHARE = 0.17, 0.07
+ORDERS_SHARE = 0.17
+CONTAGION_SHARE = 0.07
 LINKED_CONTAGION_SHARE = 0.3  # who names neighbours often has an epidemic
 STOCK_SHARE = 0.06  # of slow panels that count members, or all cases so far
 
@@ -30,11 +34,15 @@ class Simulator:
     """One panel. Its parts are added on the log scale, and each is partly common to the series."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self.rng, self.periods = rng, CALENDARS[rng.integers(len(CALENDARS))]
-        self.period, self.within_day = int(self.periods[0]), self.periods in (HOURLY, HALF_HOURLY)
-        self.length, self.n = int(self.draw_length()), rng.choice([1, 3, 10, 25])
+        self.rng = rng
+        self.periods = CALENDARS[rng.integers(len(CALENDARS))]
+        self.period = int(self.periods[0])
+        self.within_day = self.periods in (HOURLY, HALF_HOURLY)
+        self.length = int(self.draw_length())
+        self.n = rng.choice([1, 3, 10, 25])
         self.n = min(self.n, 10) if self.length > 600 else self.n
-        self.t, self.shared = np.arange(self.length), np.sqrt(rng.random())
+        self.t = np.arange(self.length)
+        self.shared = np.sqrt(rng.random())
         self.ramp = np.linspace(0, 1, self.length)[:, None]
         self.neighbours = self.draw_neighbours() if self.n >= 10 and self.chance(0.4) else None
         self.spill = rng.uniform(0, 1.2) * (self.neighbours is not None)
@@ -77,19 +85,23 @@ class Simulator:
         return self.mix(draw)[self.t % period] if period > 1 else np.zeros((self.length, self.n))
 
     def events(self, rate: float, centre: float) -> np.ndarray:
-        rng, length = self.rng, self.length
+        rng = self.rng
+        length = self.length
         return self.mix(
             lambda n: (rng.random((length, n)) < rate) * rng.normal(centre, 1, (length, n))
         )
 
     def days_off(self) -> np.ndarray:
         """Weekends, and runs of holidays."""
-        rng, day = self.rng, np.arange(self.length // self.period + 1)
+        rng = self.rng
+        day = np.arange(self.length // self.period + 1)
         holiday = fade(rng.random(len(day)) < rng.uniform(0, 0.05), rng.uniform(0, 0.85)) > 0.5
         return (((day + rng.integers(7)) % 7 > 4) | holiday)[self.t // self.period, None]
 
     def season(self) -> np.ndarray:
-        rng, period, hours = self.rng, self.period, self.within_day
+        rng = self.rng
+        period = self.period
+        hours = self.within_day
         strength = self.size(0.3, 1.5) if hours else self.size(0.03, 1.2) * self.chance(0.85)
         shape = self.wave(period, rng.uniform(1 if hours else 0, 2))
         season = strength * (
@@ -113,7 +125,8 @@ class Simulator:
 
     def dates(self) -> np.ndarray:
         """Days or weeks of the year that stand out each time: feasts, sales and closures."""
-        rng, year = self.rng, {7: self.rng.choice([364, 365.25]), 52: 52}.get(self.period)
+        rng = self.rng
+        year = {7: self.rng.choice([364, 365.25]), 52: 52}.get(self.period)
         if year is None or not self.chance(0.4):
             return np.zeros((self.length, 1))
         special = (rng.random(366) < self.size(1, 10) / year) * rng.normal(
@@ -124,7 +137,8 @@ class Simulator:
 
     def accidents(self) -> np.ndarray:
         """Rare and large, and soon over: bursts of attention, promotions, storms and outages."""
-        rng, log = self.rng, np.zeros((self.length, self.n))
+        rng = self.rng
+        log = np.zeros((self.length, self.n))
         width = self.n if self.chance(0.6) else 1
         if self.chance(0.25):
             starts = rng.random((self.length, width)) < self.size(0.003, 0.08)
@@ -138,7 +152,9 @@ class Simulator:
         return log
 
     def level(self) -> np.ndarray:
-        rng, length, log = self.rng, self.length, self.long_seasons()
+        rng = self.rng
+        length = self.length
+        log = self.long_seasons()
         for keep in rng.uniform(0, 0.9), 1 - self.size(0.002, 0.1):
             log += self.chance(0.8) * self.size(0.01, 0.5) * self.swing(keep)
         log += self.chance(0.4) * self.ramp * self.mix(lambda n: rng.normal(0.1, 0.6, n))
@@ -164,7 +180,8 @@ class Simulator:
         return np.log(1 + self.ramp * (ends - 1))
 
     def mean(self) -> np.ndarray:
-        rng, kind = self.rng, self.rng.random()
+        rng = self.rng
+        kind = self.rng.random()
         if kind < STEADY_SHARE:
             log = self.season() * (self.within_day or self.chance(0.5)) + rng.uniform(-3, 6)
         elif kind < STEADY_SHARE + LINE_SHARE and self.period in (1, 4, 12):
@@ -189,15 +206,21 @@ class Simulator:
 
     def contagion(self) -> np.ndarray:
         """Cases that cause cases, here and next door, until few are left to catch it."""
-        rng, n = self.rng, self.n
+        rng = self.rng
+        n = self.n
         people = self.size(30, 1e5) * rng.lognormal(0, 0.8, n)
         imported = self.size(0.003, 3) * people / people.mean()
         forcing = self.chance(0.7) * self.size(0.1, 0.6) * self.wave(self.period, 3)
         rate = self.size(0.5, 1.5) * np.exp(forcing + self.size(0.02, 0.2) * self.swing(0.9))
         links = np.full((n, n), 1 / n) if self.neighbours is None else self.neighbours
-        away, shape, delay = self.size(0.03, 0.9), self.size(1, 20), rng.uniform(0, 0.5)
-        waning, noise = self.size(0.005, 0.1), rng.gamma(shape, 1 / shape, rate.shape)
-        y, infectious, immune = np.empty(rate.shape), np.zeros(n), np.zeros(n)
+        away = self.size(0.03, 0.9)
+        shape = self.size(1, 20)
+        delay = rng.uniform(0, 0.5)
+        waning = self.size(0.005, 0.1)
+        noise = rng.gamma(shape, 1 / shape, rate.shape)
+        y = np.empty(rate.shape)
+        infectious = np.zeros(n)
+        immune = np.zeros(n)
         for t in self.t:
             force = (1 - away) * infectious + away * links @ infectious + imported
             y[t] = rng.poisson(
@@ -213,17 +236,20 @@ class Simulator:
 
     def orders(self) -> np.ndarray:
         """A few orders a step, of very different sizes."""
-        rng, log = self.rng, self.chance(0.5) * self.size(0.1, 1) * (self.level() + self.season())
+        rng = self.rng
+        log = self.chance(0.5) * self.size(0.1, 1) * (self.level() + self.season())
         log = log - self.chance(0.6) * self.ramp * rng.exponential(self.size(0.1, 1.5), self.n)
         rate = self.size(0.05, 5) * rng.lognormal(0, rng.uniform(0.2, 1), self.n)
-        count, spread = rng.poisson(rate * np.exp(log.clip(-8, 2))), self.size(0.2, 1.3)
+        count = rng.poisson(rate * np.exp(log.clip(-8, 2)))
+        spread = self.size(0.2, 1.3)
         sizes = rng.lognormal(0, spread / np.maximum(count, 1) ** 0.25)
         sizes *= self.size(0.5, 10) * rng.lognormal(0, rng.random(), self.n)
         return np.ceil(count * sizes) if self.chance(0.7) else count.astype(float)
 
     def stock(self) -> np.ndarray:
         """The running sum of a net inflow, which changes slowly."""
-        rng, pace = self.rng, self.size(1, 300) * self.rng.lognormal(0, 0.7, self.n)
+        rng = self.rng
+        pace = self.size(1, 300) * self.rng.lognormal(0, 0.7, self.n)
         inflow = self.mix(lambda n: rng.normal(0.8, 0.7, n)) + self.size(0.02, 0.5) * self.swing(
             0.95
         )
@@ -240,7 +266,9 @@ class Simulator:
             return self.contagion()
         if self.period in (1, 4, 12) and self.chance(STOCK_SHARE):
             return self.stock()
-        rng, mean, kind = self.rng, self.mean(), self.rng.random()
+        rng = self.rng
+        mean = self.mean()
+        kind = self.rng.random()
         if kind < 0.1:  # a stock, which is less noisy than Poisson's law
             return np.round(mean)
         size = self.size(0.2, 5) if kind < 0.2 else self.size(5, 5000) / self.calm**2

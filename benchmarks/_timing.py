@@ -21,7 +21,8 @@ def run_studies(description, studies):
     args = add_options(ArgumentParser(description=description), studies).parse_args()
     warnings.simplefilter("ignore")
     for name in args.only:
-        table, count = studies[name][0], scaled(studies[name][1], args.scale)
+        table = studies[name][0]
+        count = scaled(studies[name][1], args.scale)
         print(f"{name}, {count} replications\n{table(count).round(3).to_string()}\n", flush=True)
 
 

@@ -115,8 +115,10 @@ def panel(folder, name, earlier, peers, entries):
     frame = _data.read_panel(folder, name)
     complete = frame.notna().all().to_numpy()
     frame = frame.iloc[: len(frame) - earlier * horizon]
-    train, test = frame.iloc[:-horizon], frame.iloc[-horizon:]
-    histories, y = train.to_numpy().T[complete], test.to_numpy().T[complete]
+    train = frame.iloc[:-horizon]
+    test = frame.iloc[-horizon:]
+    histories = train.to_numpy().T[complete]
+    y = test.to_numpy().T[complete]
 
     def run_ours(forecaster):
         forecasts = our_forecasts(forecaster, train, test)
@@ -128,14 +130,14 @@ def panel(folder, name, earlier, peers, entries):
 
 
 def disease(folder, name, earlier, peers, entries):
-    series, horizon = _data.read_disease(folder, name).to_frame(), _data.DISEASE_HORIZON
+    series = _data.read_disease(folder, name).to_frame()
+    horizon = _data.DISEASE_HORIZON
     for _ in range(earlier):
         series = series.iloc[: len(series) - len(series) // 4]
-    cutoffs, values = _data.disease_cutoffs(len(series)), series["cases"].to_numpy()
-    histories, y = (
-        [values[:c] for c in cutoffs],
-        np.array([values[c : c + horizon] for c in cutoffs]),
-    )
+    cutoffs = _data.disease_cutoffs(len(series))
+    values = series["cases"].to_numpy()
+    histories = [values[:c] for c in cutoffs]
+    y = np.array([values[c : c + horizon] for c in cutoffs])
 
     def run_ours(forecaster):
         parts = [
@@ -158,7 +160,8 @@ def main():
     parser.add_argument("--peers-only", action="store_true", help="to fill the cache")
     parser.add_argument("--ours-only", action="store_true", help="without the peers")
     args = parser.parse_args()
-    peers, started = Memory(args.cache, verbose=0).cache(peer_forecasts), time.perf_counter()
+    peers = Memory(args.cache, verbose=0).cache(peer_forecasts)
+    started = time.perf_counter()
 
     def entries(sp):
         return (

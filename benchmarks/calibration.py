@@ -13,8 +13,10 @@ from benchmarks._designs import DESIGNS
 from sk_rminar import RMINARForecaster, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
-SHARES, HORIZONS = (0.5, 0.8, 0.95), (1, 3, 12)
-POISSON, TIED = laws.poisson, {"variance": "poisson"}
+SHARES = (0.5, 0.8, 0.95)
+HORIZONS = (1, 3, 12)
+POISSON = laws.poisson
+TIED = {"variance": "poisson"}
 # A process, and the options under which its fit has a structural law.
 LAWS = {
     "Poisson .3 .2, intercept 2": (RMINARProcess([POISSON(0.3), POISSON(0.2)], POISSON(2)), TIED),
@@ -43,7 +45,8 @@ def coverage(process, length, horizons, n_series=4000, **options):
     frame = pd.DataFrame(process.simulate(length + max(horizons), 0, n_paths=n_series).T)
     law = RMINARForecaster(n_jobs=-1, **options).fit(frame[:length]).predict_proba(list(horizons))
     y = frame.loc[law.index]
-    below, up_to = law.cdf(y - 1).to_numpy(), law.cdf(y).to_numpy()
+    below = law.cdf(y - 1).to_numpy()
+    up_to = law.cdf(y).to_numpy()
     return {
         f"h={h}": " ".join(f"{100 * pit_share(below[k], up_to[k], share):.1f}" for share in SHARES)
         for k, h in enumerate(horizons)

@@ -67,10 +67,12 @@ def simulated(n_items, n_days, rng, dispersion=0.1):
 
 
 def nightly(options):
-    n_items, n_days = scaled(10_000, options.scale), 730
+    n_items = scaled(10_000, options.scale)
+    n_days = 730
     days, _, demand = simulated(n_items, n_days + 1, np.random.default_rng(0))
     frame = long_frame(days, y=demand)
-    past, tonight = frame[frame["ds"] < days[-1]], frame[frame["ds"] == days[-1]]
+    past = frame[frame["ds"] < days[-1]]
+    tonight = frame[frame["ds"] == days[-1]]
     tonight = pd.concat([tonight, tonight[:10].assign(unique_id=-1 - np.arange(10))])
     seconds = {}
 
@@ -96,7 +98,8 @@ def nightly(options):
 
 def weekly_deliveries(demand, level):
     """``(sales, in stock)`` for a shelf that is filled to the level on Mondays."""
-    weeks, level = demand.reshape(len(demand), -1, 7).cumsum(axis=2), np.ceil(level)[:, None, None]
+    weeks = demand.reshape(len(demand), -1, 7).cumsum(axis=2)
+    level = np.ceil(level)[:, None, None]
     sales = np.diff(np.minimum(weeks, level), prepend=0)
     return sales.reshape(demand.shape), (weeks < level).reshape(demand.shape)
 
@@ -104,7 +107,10 @@ def weekly_deliveries(demand, level):
 def stockouts(options):
     rng = np.random.default_rng(0)
     days, mean, demand = simulated(scaled(100, options.scale), 364 + 28, rng)
-    truth, days, mean, demand = mean[:, -28:].sum(), days[:-28], mean[:, :-28], demand[:, :-28]
+    truth = mean[:, -28:].sum()
+    days = days[:-28]
+    mean = mean[:, :-28]
+    demand = demand[:, :-28]
     spells = np.repeat(rng.random((len(mean), 52)) < 0.2, 7, axis=1)
     spells[:, -10:] = True
     share = np.where(rng.random(mean.shape) < 0.3, rng.random(mean.shape), 1.0)
@@ -126,7 +132,8 @@ def stockouts(options):
     cases["an exponential stock of twice the mean"] = np.minimum(demand, stock), demand < stock
     cases["a weekly delivery of 6 days' demand"] = weekly_deliveries(demand, 6 * mean.mean(axis=1))
     for name, (sales, flag) in cases.items():
-        frame, forecaster = long_frame(days, y=sales, in_stock=flag), MODELS[options.model](7)
+        frame = long_frame(days, y=sales, in_stock=flag)
+        forecaster = MODELS[options.model](7)
         models = [
             PanelForecaster(forecaster, available_col=c, regressors=[]) for c in ("in_stock", None)
         ]
@@ -164,12 +171,15 @@ def reorder(options):
     from statsforecast.models import AutoETS, CrostonClassic
 
     for name in options.panels or LEAD_TIMES:
-        (panel, wide), (lead, n_windows) = real_panel(options, name), LEAD_TIMES[name]
+        panel, wide = real_panel(options, name)
+        lead, n_windows = LEAD_TIMES[name]
         ends = len(wide) - lead * np.arange(n_windows, 0, -1)
         wide = wide.loc[:, (wide[: ends[0]].count() >= 12) & wide[ends[0] :].notna().all()]
         wide = wide.iloc[:, : scaled(wide.shape[1], options.scale)].sort_index(axis=1)
-        sp, points = panel["sp"], {"ours": []}
-        rows, model = as_rows(wide), PanelForecaster(MODELS[options.model](sp))
+        sp = panel["sp"]
+        points = {"ours": []}
+        rows = as_rows(wide)
+        model = PanelForecaster(MODELS[options.model](sp))
         model.fit(rows[rows["ds"] < wide.index[ends[0]]])
         for end in ends:
             ours = [model.reorder_points(lead, level)["reorder_point"] for level in NOMINAL]
@@ -185,8 +195,10 @@ def reorder(options):
         demand = np.concatenate([wide[end : end + lead].sum() for end in ends])[:, None]
         for method, found in points.items():
             found = np.concatenate(found)
-            service, stock = (demand <= found).mean(axis=0), (found - demand).clip(0).mean(axis=0)
-            stock, at = stock / demand.mean(), list(NOMINAL).index(0.95)
+            service = (demand <= found).mean(axis=0)
+            stock = (found - demand).clip(0).mean(axis=0)
+            stock = stock / demand.mean()
+            at = list(NOMINAL).index(0.95)
             same = np.interp([0.9, 0.95], service, stock, np.nan, np.nan)
             print(
                 f"{name}, {method}: asked for 95%, reached {service[at]:.1%} with stock {stock[at]:.2f}; "
@@ -199,7 +211,8 @@ def totals(options):
     every = []
     for name in options.panels or TOTALS:
         panel, wide = real_panel(options, name)
-        h, held = panel["horizon"], {"groups": [], "all": []}
+        h = panel["horizon"]
+        held = {"groups": [], "all": []}
         for end in len(wide) - h - panel["step"] * np.arange(panel["windows"]):
             if end < h:
                 continue

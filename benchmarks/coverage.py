@@ -14,7 +14,8 @@ from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
 def covered(model, name, truth):
     """By series. An error that is withheld is NaN, and counts as no claim."""
-    gap, error = (model.params_[name] - truth).abs(), model.stderr_[name]
+    gap = (model.params_[name] - truth).abs()
+    error = model.stderr_[name]
     return (gap <= 1.96 * error).astype(float).where(error.notna())
 
 
@@ -31,7 +32,8 @@ def brief_table(n_series, length=200):
     }
     rows = {}
     for name, (model, process, shift) in cases.items():
-        y, rows[name] = pd.DataFrame(process.simulate(length, 2, n_paths=n_series).T) - shift, {}
+        y = pd.DataFrame(process.simulate(length, 2, n_paths=n_series).T) - shift
+        rows[name] = {}
         for steps in (1, 3, 10, 20, 40):
             X = pd.DataFrame({"event": (y.index >= 100) & (y.index < 100 + steps)})
             rows[name][steps] = covered(model.fit(y, X), "event", 0).mean()
@@ -40,7 +42,8 @@ def brief_table(n_series, length=200):
 
 def shocked_panel(rng, n_series, length, sd, n_groups=1):
     """Counts with the mean 4 + 0.5·y, times a shock of mean 1 that a group of series shares."""
-    y, size = np.full((length + 20, n_series), 8.0), (length + 20, n_groups)
+    y = np.full((length + 20, n_series), 8.0)
+    size = (length + 20, n_groups)
     shock = rng.gamma(sd**-2, sd**2, size) if sd else np.ones(size)
     for t in range(1, len(y)):
         y[t] = rng.poisson((4 + 0.5 * y[t - 1]) * shock[t, np.arange(n_series) % n_groups])
@@ -58,7 +61,8 @@ def pooled_table(n_panels):
         "100 series of 30, independent": (100, 30, 0.0),
         "100 series of 30, large shocks": (100, 30, 0.3),
     }.items():
-        rng, found = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        found = []
         for _ in range(n_panels):
             y = shocked_panel(rng, *design)
             X = pd.DataFrame({"event": y.index == len(y) // 2, "price": rng.normal(size=len(y))})

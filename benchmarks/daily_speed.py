@@ -22,7 +22,9 @@ from benchmarks._timing import add_options, race, report, scaled
 from benchmarks.panel_speed import HORIZON, as_long, catalogue, ours, peak_memory, peer
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, panel
 
-LENGTH, FEW, ALL = 1_941, 6_000, 30_490
+LENGTH = 1_941
+FEW = 6_000
+ALL = 30_490
 COVERAGES = [20, 40, 60, 80]
 
 
@@ -83,7 +85,8 @@ def boosted(frame):
 def auto(folder, scale):
     from statsforecast.models import AutoETS
 
-    n, few = scaled(1_000, scale), scaled(30, scale)
+    n = scaled(1_000, scale)
+    few = scaled(30, scale)
     frame = sales(folder, n)
     ets = partial(peer, AutoETS(7), frame[: few * LENGTH], level=COVERAGES)
     seconds = race(1, False, ours=partial(automatic, frame), ets=ets, trees=partial(boosted, frame))
@@ -93,7 +96,8 @@ def auto(folder, scale):
 
 def full(folder, scale):
     """Run it alone: the peak is that of the whole process."""
-    frame, started = sales(folder, scaled(ALL, scale)), time.perf_counter()
+    frame = sales(folder, scaled(ALL, scale))
+    started = time.perf_counter()
     automatic(frame)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"Automatic, all series: {time.perf_counter() - started:.0f} s, peak {peak:.2f} GiB")

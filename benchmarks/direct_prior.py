@@ -18,16 +18,18 @@ from sk_rminar._engine.direct.scaling import Scaling
 from sk_rminar._engine.direct.training import draw_cells, training_rows
 from sk_rminar._kernels import direct
 
-N_PANELS, ROWS_PER_PANEL = 10_000, 100
-STEPS, BATCH, RATE, PULL = (
-    2500,
-    1024,
-    0.004,
-    2e-4,
-)  # longer training fits the simulator, not real data
+N_PANELS = 10_000
+ROWS_PER_PANEL = 100
+# longer training fits the simulator, not real data
+STEPS = 2500
+BATCH = 1024
+RATE = 0.004
+PULL = 2e-4
 # Real data differ from simulated ones. Noise in the inputs keeps the prior from leaning on fine differences.
 INPUT_NOISE = 0.35
-REACH, FAR_SHARE = 4, 0.5  # this share of the panels looks so many times further than a fit does
+# this share of the panels looks so many times further than a fit does
+REACH = 4
+FAR_SHARE = 0.5
 # The intercepts to start from: trust in good records; then the log weights, shifts and log spreads
 # of a narrow component, a main one, a wide one and a slump.
 START = [-0.5, -0.5, 0, -0.5, 0] + [0, 0, -1.5, -3] + [0, 0, 1, -1.5] + [-0.5, 0.7, 2.5, 1]
@@ -35,7 +37,8 @@ START = [-0.5, -0.5, 0, -0.5, 0] + [0, 0, -1.5, -3] + [0, 0, 1, -1.5] + [-0.5, 0
 
 def panel_rows(rng: np.random.Generator) -> np.ndarray:
     values, periods, neighbours = simulate(rng)
-    batch, setup = Batch.from_rows(values.T), Setup(periods, bool((values < 0).any()))
+    batch = Batch.from_rows(values.T)
+    setup = Setup(periods, bool((values < 0).any()))
     if neighbours is not None:
         batch = replace(batch, around=(neighbours @ values.T).ravel())
     scaling = Scaling.plain(batch, setup.signed).centred(batch)
@@ -47,12 +50,14 @@ def panel_rows(rng: np.random.Generator) -> np.ndarray:
 
 
 def learn_prior(n_panels: int = N_PANELS, steps: int = STEPS, seed: int = 0) -> np.ndarray:
-    rng, used = np.random.default_rng(seed), 0
+    rng = np.random.default_rng(seed)
+    used = 0
     rows = np.empty(n_panels * ROWS_PER_PANEL, direct.ROW)
     for _ in range(n_panels):
         new = panel_rows(rng)
         new["inputs"][:, :-1] += INPUT_NOISE * rng.normal(size=new["inputs"][:, :-1].shape)
-        rows[used : used + len(new)], used = new, used + len(new)
+        rows[used : used + len(new)] = new
+        used = used + len(new)
     start = np.zeros(direct.MATRIX_SHAPE, dtype=np.float32)
     start[-1, -len(START) :] = START
     return regression.descend(start, rows, rng.permutation(used), steps, BATCH, RATE, PULL)

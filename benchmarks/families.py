@@ -58,17 +58,18 @@ def working_moments():
     rows = {}
     for own, echo in ((0.3, 0.0), (0.25, 0.5), (0.1, 0.8)):
         y = pd.Series(MthINGARCHProcess(1, [own], [echo], laws.poisson(1)).simulate(1_000_000, 0))
-        mean, thinned, means, variances = 2 / (1 - own - echo), 0.0, [], []
+        mean = 2 / (1 - own - echo)
+        thinned = 0.0
+        means = []
+        variances = []
         for past in y.shift(fill_value=0):
             thinned = 1 + own * (1 - own) * past + echo * (1 - echo) * mean + echo**2 * thinned
             mean = 2 + own * past + echo * mean
             means.append(mean)
             variances.append(2 * thinned + mean**2)
         group = pd.qcut(pd.Series(means).rank(method="first"), 5, labels=False)
-        bias, pearson = (
-            (y / means).groupby(group).mean(),
-            ((y - means) ** 2 / variances).groupby(group).mean(),
-        )
+        bias = (y / means).groupby(group).mean()
+        pearson = ((y - means) ** 2 / variances).groupby(group).mean()
         fitted = MthINGARCHForecaster().fit(y).params_
         rows[own, echo] = {
             "y/mean low": bias.min(),
@@ -92,7 +93,8 @@ def main():
     }
     for name in _data.DISEASES:
         y = _data.read_disease(folder, name)
-        first, horizon = _data.disease_cutoffs(len(y))[0], _data.DISEASE_HORIZON
+        first = _data.disease_cutoffs(len(y))[0]
+        horizon = _data.DISEASE_HORIZON
         table[name] = scores(y, ExpandingWindowSplitter(np.arange(1, horizon + 1), first, horizon))
     print(
         f"Ranked probability score, percent above the best\n{pd.DataFrame(table).round(1).to_string()}"

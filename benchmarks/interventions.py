@@ -10,7 +10,9 @@ from benchmarks._timing import run_studies
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, interventions, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
-LENGTH, AT, N_BOOT = 150, 90, 99
+LENGTH = 150
+AT = 90
+N_BOOT = 99
 POISSON = INGARCHProcess(3, [0.3], [0.3])
 NEGBIN = INGARCHProcess(3, [0.3], [0.3], dispersion=0.1)
 PRODUCTS = RMINARProcess([laws.poisson(0.3)], laws.poisson(4))
@@ -63,7 +65,8 @@ def known_table(n_series):
 
 def disturbed(rng, random_coefficient, delta, size):
     """The intervention adds to the intercept."""
-    y, mean = [6], 7.5
+    y = [6]
+    mean = 7.5
     for t in range(1, LENGTH):
         added = size * delta ** (t - AT) if t >= AT else 0.0
         mean = 3 + 0.3 * y[-1] + 0.3 * mean + added
@@ -74,7 +77,8 @@ def disturbed(rng, random_coefficient, delta, size):
 
 def power_table(n_series):
     """The share in which one is found within three steps of the truth, and of its kind too."""
-    rows, rng = {}, np.random.default_rng(0)
+    rows = {}
+    rng = np.random.default_rng(0)
     for name in ("Poisson INGARCH", "RMINAR"):
         for delta, size in ((0.0, 20), (0.8, 12), (1.0, 3)):
             hits = []

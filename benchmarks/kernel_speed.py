@@ -21,7 +21,10 @@ from sk_rminar._engine.fitting.covariance import parameter_errors
 from sk_rminar._engine.fitting.local import fit_local
 from sk_rminar._model.families import Recipe
 
-N_SERIES, LENGTH, LOOPED, PROCESSES = 10_000, 1_000, 500, 5
+N_SERIES = 10_000
+LENGTH = 1_000
+LOOPED = 500
+PROCESSES = 5
 OPERATIONS_PER_ROW = 330  # additions, products and divisions, in one pass with standard errors
 FIRST_FORECAST = """
 import time
@@ -57,14 +60,16 @@ def batched_numpy(rows, block=32):
         errors = []
         for features, weight, residual in ((x, w, error), (z, w * w, error * error - v)):
             weighted = features * weight
-            inverse, scores = np.linalg.inv(weighted @ features.mT), weighted * residual
+            inverse = np.linalg.inv(weighted @ features.mT)
+            scores = weighted * residual
             errors.append(np.sqrt(np.einsum("nii->ni", inverse @ (scores @ scores.mT) @ inverse)))
         out.append(np.hstack([theta[..., 0], lam[..., 0], *errors]))
     return np.vstack(out)
 
 
 def kernel(scale: float) -> None:
-    n_series, looped = scaled(N_SERIES, scale), scaled(LOOPED, scale)
+    n_series = scaled(N_SERIES, scale)
+    looped = scaled(LOOPED, scale)
     rows = DESIGNS["2a"].process.simulate(LENGTH, 0, n_paths=n_series).astype(float)
     batch = Batch.from_rows(rows)
     model = Recipe("rminar", RMINARForecaster(3, max_iter=1).get_params()).build(batch.context)
@@ -91,7 +96,9 @@ def kernel(scale: float) -> None:
 def limits(scale: float) -> None:
     """Beside what the machine can do: a matrix product, and a sum of more than its cache holds."""
     rows = DESIGNS["2a"].process.simulate(LENGTH, 0, n_paths=scaled(N_SERIES, scale)) + 100.0
-    batch, square = Batch.from_rows(rows), np.ones((1000, 1000))  # large counts are never merged
+    # large counts are never merged
+    batch = Batch.from_rows(rows)
+    square = np.ones((1000, 1000))
     model = Recipe("rminar", RMINARForecaster(3, max_iter=1).get_params()).build(batch.context)
     with threadpool_limits(1):
         seconds = race(
@@ -100,7 +107,8 @@ def limits(scale: float) -> None:
             product=lambda: square @ square,
             memory=rows.sum,
         )
-    ours, most = OPERATIONS_PER_ROW * rows.size / seconds["ours"], 2e9 / seconds["product"]
+    ours = OPERATIONS_PER_ROW * rows.size / seconds["ours"]
+    most = 2e9 / seconds["product"]
     print(
         f"The kernel does {ours / 1e9:.1f} GFLOP/s, {ours / most:.0%} of a matrix product's {most / 1e9:.1f}. "
         f"One reading of its data is {seconds['memory'] / seconds['ours']:.0%} of its time."

@@ -24,13 +24,15 @@ from benchmarks.catalogue import WEEK, long_frame
 from sk_rminar import AutoRMINARForecaster, load, save
 from sk_rminar.panel import PanelForecaster
 
-HORIZON, QUANTILES = 28, [0.5, 0.9]
+HORIZON = 28
+QUANTILES = [0.5, 0.9]
 MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
 
 
 def write_sales(folder, first, n_items, n_days):
     """Slow and fast sellers whose levels wander. The last day goes to a folder of its own."""
-    rng, days = np.random.default_rng(first), pd.date_range("2025-01-06", periods=n_days + 1)
+    rng = np.random.default_rng(first)
+    days = pd.date_range("2025-01-06", periods=n_days + 1)
     level = rng.normal(0.0, 1.2, (n_items, 1)) + rng.normal(0, 0.03, (n_items, len(days))).cumsum(1)
     mean = np.exp(level) * WEEK[days.dayofweek]
     frame = long_frame(days, y=rng.poisson(mean * rng.gamma(5, 0.2, mean.shape)))
@@ -49,7 +51,9 @@ def usage():
 
 @contextmanager
 def step(client, name):
-    before, started, own = client.run(usage), time.perf_counter(), time.process_time()
+    before = client.run(usage)
+    started = time.perf_counter()
+    own = time.process_time()
     yield
     after = client.run(usage)
     if after.keys() != before.keys():

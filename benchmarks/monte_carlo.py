@@ -13,7 +13,8 @@ from benchmarks._designs import DESIGNS
 from sk_rminar import RMINARForecaster, laws
 from sk_rminar.process import RMINARProcess
 
-REPLICATIONS, LENGTH = 1000, 1000
+REPLICATIONS = 1000
+LENGTH = 1000
 
 
 def replicate(process):
@@ -28,8 +29,10 @@ def design_table(design, max_iter):
     model = RMINARForecaster(**design.options, max_iter=max_iter).fit(replicate(design.process))
     table = pd.DataFrame({"mean": model.params_.mean(), "paper mean": design.paper_mean})
     table.insert(0, "truth", design.truth)
-    table["sd"], table["paper sd"] = model.params_.std(), design.paper_sd
-    table["se"], table["paper se"] = model.stderr_.mean(), design.paper_se
+    table["sd"] = model.params_.std()
+    table["paper sd"] = design.paper_sd
+    table["se"] = model.stderr_.mean()
+    table["paper se"] = design.paper_se
     table["coverage"] = covered(model, design.truth)
     table["sd/plain"] = (
         table["sd"] / np.r_[design.plain_sd, [np.nan] * (len(table) - len(design.plain_sd))]
@@ -41,7 +44,8 @@ def stages_table():
     rows = {}
     for coef in (0.1, 0.3, 0.5, 0.7, 1.0, 1.2):
         process = RMINARProcess([laws.poisson(coef)], laws.poisson(2))
-        frame, row = replicate(process), {"tail index": process.tail_index()}
+        frame = replicate(process)
+        row = {"tail index": process.tail_index()}
         for method in ("4swls", "2sls"):
             model = RMINARForecaster(method=method).fit(frame)
             for name in ("lag1", "lag1_var"):

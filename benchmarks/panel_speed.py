@@ -62,8 +62,11 @@ def m5(_, scale):
     from sktime.forecasting.naive import NaiveForecaster
     from statsforecast.models import AutoRegressive, Naive
 
-    n, length, few = scaled(30_490, scale), 1_941, scaled(100, scale)
-    frame, fh = catalogue(n, length), np.arange(1, HORIZON + 1)
+    n = scaled(30_490, scale)
+    length = 1_941
+    few = scaled(100, scale)
+    frame = catalogue(n, length)
+    fh = np.arange(1, HORIZON + 1)
     for jobs in (1, 2):
         seconds = race(
             ours=lambda jobs=jobs: ours(frame, jobs),
@@ -152,7 +155,8 @@ def dask(_, scale):
                 "dashboard_address": None,
             }
             with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
-                started, target = time.perf_counter(), Path(folder) / f"forecasts{workers}"
+                started = time.perf_counter()
+                target = Path(folder) / f"forecasts{workers}"
                 ours(dd.read_parquet(source)).to_parquet(target, write_index=False)
                 seconds[workers] = time.perf_counter() - started
                 assert len(dd.read_parquet(target)) == n * HORIZON

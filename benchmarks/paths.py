@@ -17,8 +17,10 @@ from benchmarks.panel_speed import PROCESS
 from sk_rminar import RMINARForecaster, laws
 from sk_rminar.process import RMINARProcess
 
-STEPS, TAILS = [2, 3, 5, 10, 28], np.array([0.5, 0.9, 0.99, 0.999])
-N_SERIES, N_PATHS = 60, 100_000
+STEPS = [2, 3, 5, 10, 28]
+TAILS = np.array([0.5, 0.9, 0.99, 0.999])
+N_SERIES = 60
+N_PATHS = 100_000
 HEAVY = RMINARProcess([laws.geometric(0.35), laws.geometric(0.2)], laws.poisson(5))
 EXPLOSIVE = 10  # the last step's variance, over the series' own
 
@@ -26,7 +28,8 @@ EXPLOSIVE = 10  # the last step's variance, over the series' own
 def tail_ratios(y, n_paths):
     """By step and level: the law's chance of exceeding a quantile of the paths, over theirs."""
     model = RMINARForecaster(3).fit(pd.Series(y))
-    paths, law = np.asarray(model.sample_paths(STEPS, n_paths)), model.predict_proba(STEPS)
+    paths = np.asarray(model.sample_paths(STEPS, n_paths))
+    law = model.predict_proba(STEPS)
     ratios = []
     for edge in np.quantile(paths, TAILS, axis=0, method="lower"):
         beyond = 1 - law.cdf(pd.DataFrame(edge, law.index, law.columns)).to_numpy()[:, 0]
@@ -35,7 +38,8 @@ def tail_ratios(y, n_paths):
 
 
 def tails(args):
-    n, n_paths = scaled(N_SERIES, args.scale), scaled(N_PATHS, args.scale, 1000)
+    n = scaled(N_SERIES, args.scale)
+    n_paths = scaled(N_PATHS, args.scale, 1000)
     panels = {
         "light tails": PROCESS.simulate(1000, 0, n_paths=n),
         "heavy tails": HEAVY.simulate(1000, 0, n_paths=n),
@@ -50,7 +54,9 @@ def tails(args):
 def carparts(args):
     wide = read_panel(args.data, "carparts").dropna(axis=1)
     wide = wide.iloc[:, : scaled(wide.shape[1], args.scale)]
-    train, test, steps = wide[:-12], wide[-12:].to_numpy(), np.arange(1, 13)
+    train = wide[:-12]
+    test = wide[-12:].to_numpy()
+    steps = np.arange(1, 13)
     for distribution in ("moment", "marginal"):
         model = RMINARForecaster(2, distribution=distribution).fit(train)
         deciles = model.predict_quantiles(steps, alpha=list(LEVELS)).to_numpy()

@@ -42,7 +42,8 @@ def main():
         found["errors"].map({"additive": "", "multiplicative": "multiplicative "})
         + found["variance"]
     )
-    rminar, lagged = found["inputs"] != "thinning", found["order"] > 0
+    rminar = found["inputs"] != "thinning"
+    lagged = found["order"] > 0
     print(f"True order found in {found['right'][rminar].mean():.1%} of the RMINAR series")
     for table in (
         pd.crosstab(found["order"][rminar], found["chosen"], normalize="index"),

@@ -32,10 +32,8 @@ def backtests(_, scale):
     y = pd.Series(
         DESIGNS["2a"].process.simulate(1000, 0), pd.period_range("2000", periods=1000, freq="D")
     )
-    cv, model = (
-        ExpandingWindowSplitter(initial_window=1000 - n, step_length=1, fh=[1]),
-        RMINARForecaster(3),
-    )
+    cv = ExpandingWindowSplitter(initial_window=1000 - n, step_length=1, fh=[1])
+    model = RMINARForecaster(3)
     for metric in (MeanAbsoluteError(), PinballLoss()):
         seconds = race(
             ours=lambda metric=metric: backtest(model, cv, y, scoring=metric),
@@ -96,7 +94,8 @@ def ingarch(folder, scale):
             loss, [0.4 * counts.mean(), 0.3, 0.3], bounds=[(1e-6, None), (0, 1), (0, 1)]
         )
 
-    model, batch = INGARCHForecaster(), Batch.from_rows(counts)
+    model = INGARCHForecaster()
+    batch = Batch.from_rows(counts)
     spec = Recipe("ingarch", model.get_params()).build(batch.context)
     seconds = race(
         scaled(20, scale),

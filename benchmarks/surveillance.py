@@ -98,9 +98,13 @@ def scores(forecaster, y, n_train):
 
 def compare(folder, name, entries=ENTRIES, earlier=False):
     data = read(folder, name)
-    y, n_train, rows = data.y, data.study.n_train, dict(data.study.hhh4_scores)
+    y = data.y
+    n_train = data.study.n_train
+    rows = dict(data.study.hhh4_scores)
     if earlier:
-        y, n_train, rows = y[:n_train], data.study.n_earlier, {}
+        y = y[:n_train]
+        n_train = data.study.n_earlier
+        rows = {}
     table = pd.DataFrame(rows.values(), list(rows), ["log score", "RPS"]).assign(seconds=None)
     for entry, make in entries.items():
         started = time.perf_counter()

@@ -16,7 +16,11 @@ from benchmarks.selection import INPUTS
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster
 from sk_rminar.evaluation import backtest
 
-N_SERIES, N_LONG, N_SEEN, N_TEST, FH = 10, 50_000, 1000, 600, [1, 2, 3, 4]
+N_SERIES = 10
+N_LONG = 50_000
+N_SEEN = 1000
+N_TEST = 600
+FH = [1, 2, 3, 4]
 COEFS = [[0.4], [0.3, 0.2], [0.3, 0.2, 0.15]]
 TRUE_OPTIONS = {
     "poisson": {"variance": "poisson"},
@@ -35,7 +39,8 @@ def loss(forecaster, y, n_seen):
 
 def trial(inputs, coefs, seed):
     y = INPUTS[inputs](coefs).simulate(N_LONG + N_TEST, seed)
-    true, auto = RMINARForecaster(len(coefs), **TRUE_OPTIONS[inputs]), AutoRMINARForecaster()
+    true = RMINARForecaster(len(coefs), **TRUE_OPTIONS[inputs])
+    auto = AutoRMINARForecaster()
     best = auto.clone().fit(pd.Series(y[-N_SEEN - N_TEST : -N_TEST])).best_params_
     return {
         "inputs": inputs,

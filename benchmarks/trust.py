@@ -43,7 +43,8 @@ def data_sets(folder):
 
 
 def failures(model, train, test):
-    steps, past = np.arange(1, len(test) + 1), train.iloc[1:].to_numpy()
+    steps = np.arange(1, len(test) + 1)
+    past = train.iloc[1:].to_numpy()
     model.fit(train)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
@@ -65,7 +66,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=FORECASTERS, default=list(FORECASTERS))
-    args, rows = parser.parse_args(), {}
+    args = parser.parse_args()
+    rows = {}
     warnings.simplefilter("ignore")
     for name, wide, sp, horizon in data_sets(args.folder):
         wide = wide.loc[:, wide.iloc[:-horizon].count() >= LEAST_VALUES]

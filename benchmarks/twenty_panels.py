@@ -56,7 +56,8 @@ def error_sums(y, mean, deciles, floor):
 
 
 def our_window(model, train, test, floor):
-    steps, y = np.arange(1, len(test) + 1), test.to_numpy()
+    steps = np.arange(1, len(test) + 1)
+    y = test.to_numpy()
     started = time.process_time()
     deciles = model.fit(train).predict_quantiles(steps, alpha=list(LEVELS)).to_numpy()
     sums = {"seconds": time.process_time() - started}
@@ -64,7 +65,8 @@ def our_window(model, train, test, floor):
     complete = ~np.isnan(y).any(axis=0)
     reorder_point = model.predict_total(steps).ppf(0.95).to_numpy()[0]
     sums |= {"held": (y.sum(axis=0) <= reorder_point)[complete].sum(), "totals": complete.sum()}
-    law, known = model.predict_proba(steps), ~np.isnan(y)
+    law = model.predict_proba(steps)
+    known = ~np.isnan(y)
     below, up_to = (law.cdf(test.fillna(0) - drop).to_numpy()[known] for drop in (1, 0))
     under = np.clip((0.99 - below) / np.maximum(up_to - below, 1e-300), 0, 1)
     central = pit_share(below, up_to, 0.8) * len(below) if len(below) else 0
@@ -97,7 +99,8 @@ def score(name, args, index):
                 raise SystemExit(f"{name} cannot run ({error}). Leave it out of --peers.") from None
             print(f"{name} cannot run ({error}), so its losses are those in {recorded.name}.")
             return pd.read_csv(recorded, index_col="name").loc[index.index, name].to_frame("loss")
-    forecast, rows = _peers.cached_forecast(args.cache), {}
+    forecast = _peers.cached_forecast(args.cache)
+    rows = {}
     for panel in index.itertuples():
         pairs = windows(args.folder, panel, args.earlier)
         rows[panel.Index] = score_panel(name, panel, pairs, forecast)
@@ -124,11 +127,10 @@ def panel_table(own, peers):
 
 
 def report(name, own, peers, index):
-    table, demand = panel_table(own, peers), own[index["domain"].isin(DEMAND)]
-    central, tail = (
-        table["central 80%"].between(0.77, 0.83),
-        table["below 0.99"].between(0.98, 0.995),
-    )
+    table = panel_table(own, peers)
+    demand = own[index["domain"].isin(DEMAND)]
+    central = table["central 80%"].between(0.77, 0.83)
+    tail = table["below 0.99"].between(0.98, 0.995)
     print(f"\n{name}\n{table.round(4).to_string()}\n\nGeometric means")
     print(geometric_mean(table.filter(regex="over|error")).round(4).to_string())
     print(f"In range: central {central.sum()}, tail {tail.sum()}, both {(central & tail).sum()}")

@@ -16,7 +16,8 @@ from benchmarks._timing import add_options, scaled
 from sk_rminar import VectorRMINARForecaster, laws
 from sk_rminar.process import VectorRMINARProcess
 
-LENGTH, HORIZON = 104, 4
+LENGTH = 104
+HORIZON = 4
 MEMORY = ("fit", "variances", "quantiles")
 
 
@@ -50,7 +51,8 @@ def costs(n_series, length=LENGTH, horizon=HORIZON, fits=True):
     links = lattice(n_series)
     process = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05))
     y = pd.DataFrame(process.simulate(length, 0, burn_in=20))
-    model, fh = VectorRMINARForecaster(neighbours=links), np.arange(1, horizon + 1)
+    model = VectorRMINARForecaster(neighbours=links)
+    fh = np.arange(1, horizon + 1)
     decaying = model.clone().set_params(decay="fit", max_order=3, pooling="global")
     work = {
         "fit": lambda: model.fit(y),
@@ -81,7 +83,8 @@ def speed(scale):
     }
     table = pd.DataFrame({"base": base})
     for name, found in larger.items():
-        table[f"10 x {name}"], table[f"{name} ratio"] = found, found / base
+        table[f"10 x {name}"] = found
+        table[f"{name} ratio"] = found / base
     print(f"Base: {n} series, {lattice(n).nnz} links, {LENGTH} times, {HORIZON} steps ahead")
     print(table.round(3).to_string(na_rep=""), flush=True)
 
@@ -97,7 +100,8 @@ def signed(mean):
 
 def designs():
     """``(process, length, options, truth)``; the truth is of the last series' equation."""
-    light, heavy = [[0.3, 0.1], [0.2, 0.4]], [[0.7, 0.4], [0.5, 0.6]]
+    light = [[0.3, 0.1], [0.2, 0.4]]
+    heavy = [[0.7, 0.4], [0.5, 0.6]]
     names = ["intercept", "lag1[0]", "lag1[1]", "intercept_var", "lag1[0]_var", "lag1[1]_var"]
     links = lattice(100)
     shocked = VectorRMINARProcess(
@@ -134,12 +138,14 @@ def replicate(process, length, options, truth, count):
     rows = []
     for values in process.simulate(length, 0, n_paths=count, burn_in=50):
         model = VectorRMINARForecaster(**options).fit(pd.DataFrame(values))
-        last, names = values.shape[1] - 1, list(truth)
+        last = values.shape[1] - 1
+        names = list(truth)
         ends = model.conf_int(series=last).loc[names]
         rows.append(
             [model.params_.loc[last, names], model.stderr_.loc[last, names], *ends.T.values]
         )
-    (estimates, errors, lower, upper), true = np.transpose(rows, (1, 0, 2)), list(truth.values())
+    estimates, errors, lower, upper = np.transpose(rows, (1, 0, 2))
+    true = list(truth.values())
     given = (~np.isnan(upper)).sum(axis=0)
     columns = {
         "truth": truth.values(),
@@ -154,9 +160,11 @@ def replicate(process, length, options, truth, count):
 
 def monte_carlo(scale):
     for name, (process, length, *rest) in designs().items():
-        count, started = scaled(200 if "neighbours" in rest[0] else 500, scale), time.process_time()
+        count = scaled(200 if "neighbours" in rest[0] else 500, scale)
+        started = time.process_time()
         table = replicate(process, length, *rest, count).round(3).to_string()
-        seconds, radius = time.process_time() - started, process.moment_radius(1)
+        seconds = time.process_time() - started
+        radius = process.moment_radius(1)
         print(
             f"{name}: {count} samples, radius {radius:.2f}, {seconds:.0f} s\n{table}\n", flush=True
         )
@@ -170,7 +178,8 @@ def causality(scale):
         "no mean": ([[1.1, 0], [0.2, 0.4]], None),
     }
     for name, (matrix, common) in cases.items():
-        process, found = full(matrix, laws.poisson(2), common=common), []
+        process = full(matrix, laws.poisson(2), common=common)
+        found = []
         for values in process.simulate(300, 0, n_paths=scaled(500, scale), burn_in=50):
             model = VectorRMINARForecaster().fit(pd.DataFrame(values))
             found.append([model.test_causality(*pair).pvalue < 0.05 for pair in ((1, 0), (0, 1))])
@@ -182,7 +191,8 @@ def causality(scale):
 
 def brief(scale):
     """How often the interval of an event without any effect holds 0, by the steps that it lasts."""
-    links, rows = lattice(25), {}
+    links = lattice(25)
+    rows = {}
     shocked = VectorRMINARProcess(
         laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05), common=laws.nb2(2, 1)
     )
@@ -191,7 +201,8 @@ def brief(scale):
         "two series": (full([[0.3, 0.1], [0.2, 0.4]], laws.poisson(4)), {}),
         "25 with shared shocks": (shocked, pooled),
     }.items():
-        samples, rows[name] = process.simulate(200, 0, n_paths=scaled(200, scale), burn_in=50), {}
+        samples = process.simulate(200, 0, n_paths=scaled(200, scale), burn_in=50)
+        rows[name] = {}
         for steps in (3, 5, 10, 20):
             X = pd.DataFrame({"event": (np.arange(200) - 100) // steps == 0})
             model = VectorRMINARForecaster(tol=0.01, **options)
@@ -205,9 +216,12 @@ def brief(scale):
 
 def partial(scale):
     """Coverage over series whose coefficients differ, under the default partial pooling."""
-    rng, links, held = np.random.default_rng(0), lattice(50), []
+    rng = np.random.default_rng(0)
+    links = lattice(50)
+    held = []
     for _ in range(scaled(20, scale)):
-        own, others = rng.uniform(0.1, 0.5, 50), rng.uniform(0.02, 0.08, 50)
+        own = rng.uniform(0.1, 0.5, 50)
+        others = rng.uniform(0.02, 0.08, 50)
         inputs = [[[laws.poisson(mean) for mean in means]] for means in (own, others)]
         process = VectorRMINARProcess(inputs[0], laws.poisson(3), links, inputs[1])
         y = pd.DataFrame(process.simulate(200, rng, burn_in=50))

@@ -20,7 +20,8 @@ class Snapshot:
         self.saved = self.held.copy()
         for name in _EDITED & self.held.keys():
             self.saved[name] = self.held[name].copy()
-        self.random, self.position = self.held.get("random_state"), cast(Any, None)
+        self.random = self.held.get("random_state")
+        self.position = cast(Any, None)
         if isinstance(self.random, np.random.Generator):
             self.position = self.random.bit_generator.state
         elif isinstance(self.random, np.random.RandomState):

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
 # By the controllers of a cgroup, none in version 2: its limit, its use, and its cache of files.
 _FILES = {
     "": ("memory.max", "memory.current", "(?:in)?active_file"),
@@ -52,7 +53,8 @@ def _container() -> Iterator[int]:
 
 
 def _process() -> Iterator[int]:
-    limits, status = _read(_PROC / "self/limits"), _read(_PROC / "self/status")
+    limits = _read(_PROC / "self/limits")
+    status = _read(_PROC / "self/status")
     for limit, used in (("Max address space", "VmSize"), ("Max data size", "VmData")):
         for most in _numbers(limits, limit):
             yield most - 1024 * sum(_numbers(status, used))

@@ -94,8 +94,11 @@ class StatsForecastModel:
         fitted: bool = False,
     ) -> dict[str, Array]:
         """As ``forecast``, with the estimates of ``fit``, from a later window of that series."""
-        moved, start = self.new(), _overlap_start(self._fitted_to, np.asarray(y, dtype=float))
-        moved.model_, moved._y, moved._start = copy(self.model_), np.array(y, dtype=float), start
+        moved = self.new()
+        start = _overlap_start(self._fitted_to, np.asarray(y, dtype=float))
+        moved.model_ = copy(self.model_)
+        moved._y = np.array(y, dtype=float)
+        moved._start = start
         series = pd.Series(np.array(y), pd.RangeIndex(start, start + len(y)))
         moved.model_.update(series, _frame(X, start), update_params=False)
         return moved._both(h, X_future, level, fitted)

@@ -185,7 +185,8 @@ def negbin_difference(a: float, b: float, r: float, s: float | None = None) -> A
 def _tabulate(law: Any) -> tuple[Array, Array]:
     """The values of a law and their probabilities, out to where those are negligible."""
     low, high = law.support()
-    centre, reach = float(law.median()), 16.0
+    centre = float(law.median())
+    reach = 16.0
     while True:
         values = np.arange(max(centre - reach, low), min(centre + reach, high) + 1)
         probs = law.pmf(values)
@@ -203,7 +204,8 @@ class _Difference(stats.rv_discrete):
         return super().__new__(cls)
 
     def __init__(self, plus: Any, minus: Any, **kwargs: Any) -> None:
-        self.plus, self.minus = plus, minus
+        self.plus = plus
+        self.minus = minus
         self._subtracted = _tabulate(minus)
         super().__init__(**{**kwargs, "a": -np.inf, "name": "difference"})
 

@@ -138,13 +138,17 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
             message = f"The fit did not converge in {self.max_iter} passes. Raise max_iter or tol."
             warn(message, ConvergenceWarning)
         variances = fit.basis[0, : spec.n_terms] / (1 + fit.error_var[0])
-        self.intercept_, self.coef_ = float(fit.theta[0, 0]), fit.theta[0, 1:]
-        self.intercept_var_, self.coef_var_ = float(variances[0]), variances[1:]
-        self.error_var_, self.n_iter_ = float(fit.error_var[0]), int(fit.n_iter[0])
+        self.intercept_ = float(fit.theta[0, 0])
+        self.coef_ = fit.theta[0, 1:]
+        self.intercept_var_ = float(variances[0])
+        self.coef_var_ = variances[1:]
+        self.error_var_ = float(fit.error_var[0])
+        self.n_iter_ = int(fit.n_iter[0])
         self.params_ = pd.Series(fit.params[0], spec.names)
         self.stderr_ = pd.Series(parameter_errors(fit, batch)[0], spec.names)
         self.format_version_ = FORMAT_VERSION
-        self._base, self._basis = spec.dynamics.base, fit.basis[0]
+        self._base = spec.dynamics.base
+        self._basis = fit.basis[0]
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:

@@ -36,7 +36,9 @@ _IMAGE = re.compile(r"(?<=\]\()[^)]*(?=\)\n)")
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 # Processors round differently, which can move a last digit, or a simulated quantile a little.
 _TOLERANCE = 0.02
-_WIDTH, _DPI = 100, 100  # of printed tables, in characters, and of figures
+# of printed tables, in characters, and of figures
+_WIDTH = 100
+_DPI = 100
 
 
 class ExampleError(Exception):
@@ -50,7 +52,8 @@ class Result(NamedTuple):
 
 def agrees(shown: str, printed: str) -> bool:
     """Whether two outputs have the same words, and the same numbers but for rounding."""
-    old, new = _NUMBER.split(shown), _NUMBER.split(printed)
+    old = _NUMBER.split(shown)
+    new = _NUMBER.split(printed)
     if [part.split() for part in old[::2]] != [part.split() for part in new[::2]]:
         return False
     for a, b in zip(old[1::2], new[1::2], strict=True):
@@ -80,7 +83,9 @@ def _run_example(example: re.Match[str], page: Path, namespace: dict[str, Any]) 
             exec(compile(code, str(page), "exec"), namespace)
         except Exception:
             raise ExampleError(traceback.format_exc()) from None
-    links, drawn, figures = _IMAGE.findall(example["images"]), plt.get_fignums(), {}
+    links = _IMAGE.findall(example["images"])
+    drawn = plt.get_fignums()
+    figures = {}
     if links and len(links) != len(drawn):
         raise ExampleError(
             f"{page}:{line_of(example)} draws {len(drawn)} figures, but {len(links)} are shown."
@@ -139,7 +144,8 @@ def refresh(page: Path) -> None:
 
 
 def _fill_page(app: Any, name: str, source: list[str]) -> None:
-    page, text = Path(app.env.doc2path(name)), source[0]
+    page = Path(app.env.doc2path(name))
+    text = source[0]
     if not EXAMPLE.search(text):
         return
     log = import_module("sphinx.util.logging").getLogger(__name__)
@@ -151,7 +157,8 @@ def _fill_page(app: Any, name: str, source: list[str]) -> None:
     for line, printed in stale(text, results):
         advice = "This example's output is out of date. Run tools/manual.py. It now prints:\n%s"
         log.warning(advice, printed, location=(name, line))
-    text, folder = with_output(text, results), Path(app.srcdir, "generated")
+    text = with_output(text, results)
+    folder = Path(app.srcdir, "generated")
     folder.mkdir(exist_ok=True)
     for result in results:
         for link, image in result.figures.items():

@@ -56,8 +56,10 @@ def _storage(kind: Any) -> Any:
 
 
 def _write(value: Any) -> Fields:
-    pa, kind = _pyarrow(), value.dtype.pyarrow_dtype
-    fields, array = {"type": _write_type(kind)}, pa.array(value)
+    pa = _pyarrow()
+    kind = value.dtype.pyarrow_dtype
+    fields = {"type": _write_type(kind)}
+    array = pa.array(value)
     if (storage := _storage(kind)) is None:
         return fields | {"values": array.to_pylist()}
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
@@ -65,7 +67,8 @@ def _write(value: Any) -> Fields:
 
 
 def _read(type: Any, values: Any, missing: Any = None) -> Any:
-    pa, kind = _pyarrow(), _read_type(type)
+    pa = _pyarrow()
+    kind = _read_type(type)
     require(isinstance(values, list) or is_raw(values), "Arrow values are not a list")
     if (storage := _storage(kind)) is not None:
         array = pa.array(values, storage, mask=missing).view(kind)

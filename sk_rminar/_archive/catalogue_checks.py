@@ -20,7 +20,8 @@ def _marks(marks: Marks) -> None:
 
 
 def _history(history: History) -> None:
-    panel, marks = history.panel, history.marks
+    panel = history.panel
+    marks = history.marks
     require(panel.keys is not None and len(panel.columns) == 1, "a history is not of a long frame")
     require(np.array_equal(panel.known, np.diff(panel.offsets)), "a history has a cutoff")
     check_array("last_row", history.last_row, np.int64, len(panel.first))

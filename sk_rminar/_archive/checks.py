@@ -137,7 +137,8 @@ def _law_statistics(spec: Spec, statistics: Array | None, n_laws: int) -> None:
 
 
 def _fitted(fit: Fitted) -> None:
-    spec, n = fit.spec, len(fit)
+    spec = fit.spec
+    n = len(fit)
     _parameters(fit, n)
     for dtype, names in _FITTED_VECTORS.items():
         for name in names:
@@ -170,7 +171,8 @@ def _pool(pool: Pool) -> None:
     require(pool.stage == "done", "a pool is unfinished")
     _parameters(pool)
     check_range("pinned", np.array(pool.pinned), 0, pool.spec.n_mean - 1)
-    names, totals = parameters.names_of(pool.spec), pool.totals or {}
+    names = parameters.names_of(pool.spec)
+    totals = pool.totals or {}
     for name in parameters.EQUATIONS.keys() & totals.keys():
         size = len(names[parameters.EQUATIONS[name]])
         check_array(f"the pool's sums of the {name}", totals[name], np.float64, size + 1, size)
@@ -183,12 +185,14 @@ def _panel(panel: Panel) -> None:
     require(n and len(panel.columns), "a panel has no series")
     for name, size in {"first": n, "known": n, "offsets": n + 1}.items():
         check_array(name, getattr(panel, name), np.int64, size)
-    n_rows, n_regressors = int(panel.offsets[-1]), len(panel.encoder.names)
+    n_rows = int(panel.offsets[-1])
+    n_regressors = len(panel.encoder.names)
     check_array("values", panel.values, np.float64, len(panel.columns), n_rows)
     require(panel.offsets[0] == 0, "the offsets do not start at 0")
     check_range("an offset", panel.offsets, 0, n_rows)
     check_range("known", panel.known, 1, np.diff(panel.offsets))
-    low, high = int(panel.first.min()), int(panel.first.max()) + n_rows + MAX_HORIZON
+    low = int(panel.first.min())
+    high = int(panel.first.max()) + n_rows + MAX_HORIZON
     require(max(high, high - low) < _INT64, "first is out of range")
     rows = n_rows if n_regressors else len(panel.exog)
     check_array("exog", panel.exog, np.float64, rows, n_regressors)
@@ -218,11 +222,13 @@ def _cover(members: Members, n: int) -> None:
 
 
 def _fitted_panel(fitted: FittedPanel) -> None:
-    panel, sample = fitted.panel, fitted.sample
+    panel = fitted.panel
+    sample = fitted.sample
     shapes = [(len(p.first), len(p.columns), p.exog.shape[1]) for p in (panel, sample)]
     require(shapes[0] == shapes[1], "the history and the sample have different series")
     check_range("the seed", fitted.seed, 0, _INT64 - 1)
-    n, partners = shapes[0][0] * shapes[0][1], []
+    n = shapes[0][0] * shapes[0][1]
+    partners = []
     _cover(fitted.members, n)
     if isinstance(fitted.members, Averaged):
         _cover(partners := fitted.members.partners, n)
@@ -234,7 +240,8 @@ def _fitted_panel(fitted: FittedPanel) -> None:
         direct_checks.check_history(member, batches[-1])
         vector_checks.check_history(member, batches[-1])
     for member in recursive(fitted.members):
-        fit, own = member.fit, [batch.take(member.rows) for batch in batches]
+        fit = member.fit
+        own = [batch.take(member.rows) for batch in batches]
         same = len(fit.spec.regressors.labels) == len(panel.context.regressors)
         require(same, "the model and the data have different regressors")
         check_range("skip", fit.skip, 0, own[0].length)

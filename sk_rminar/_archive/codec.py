@@ -21,7 +21,8 @@ from sk_rminar._archive import (
 from sk_rminar._archive.kind import Fields, Kind, Unstorable, unknown
 from sk_rminar._archive.records import record_kinds
 
-KIND, _ID = "$kind", "$id"
+KIND = "$kind"
+_ID = "$id"
 _SAME = "same"  # as the value that has this id
 _OBJECT = "object"  # a value that is left to pickle, though it looks like plain state
 _PLAIN = {type(None), bool, int, str}
@@ -39,7 +40,8 @@ class Writer:
         kinds = _kinds() if for_pickle else [*_kinds(), estimators.KIND]
         self._by_type = {kind.matches: kind for kind in kinds if isinstance(kind.matches, type)}
         self._by_test = [kind for kind in kinds if not isinstance(kind.matches, type)]
-        self._for_pickle, self._ids = for_pickle, count()
+        self._for_pickle = for_pickle
+        self._ids = count()
         self._seen: dict[int, tuple[Any, Fields]] = {}  # holding a value keeps its id unique
 
     def write(self, value: Any) -> Any:

@@ -49,7 +49,8 @@ def _scaling(scaling: Scaling) -> None:
     require(
         all(isinstance(e, CalendarEffect) for e in scaling.holidays), "an effect has a wrong type"
     )
-    n, width = len(scaling.unit), scaling.centre.shape[-1]
+    n = len(scaling.unit)
+    width = scaling.centre.shape[-1]
     for name in ("unit", "usual"):
         check_array(name, getattr(scaling, name), np.float64, n)
         require((getattr(scaling, name) > 0).all(), f"{name} is not positive")
@@ -70,7 +71,8 @@ def _common(common: Common) -> None:
 
 
 def _filters(filters: Filters) -> None:
-    n, size = len(filters.scaling.unit), direct.state_size(filters.setup)
+    n = len(filters.scaling.unit)
+    size = direct.state_size(filters.setup)
     require(filters.setup.signed == filters.scaling.signed, "the filters disagree on the sign")
     for name in ("key", "counted", "done"):
         check_array(name, getattr(filters, name), np.int64, n)
@@ -103,7 +105,9 @@ def check_history(member: Any, batch: Batch) -> None:
     """Whether a member, if it is a direct one, can belong to this history."""
     if not isinstance(member, DirectMember):
         return
-    fit, filters, batch = member.fit, member.fit.filters, batch.take(member.rows)
+    fit = member.fit
+    filters = member.fit.filters
+    batch = batch.take(member.rows)
     width = filters.scaling.centre.shape[1] + (filters.scaling.exposure is not None)
     require(
         width == len(batch.context.regressors), "the model and the data have different regressors"

@@ -50,7 +50,8 @@ def _pick(old: Any, names: str, **renamed: str) -> dict[str, Any]:
 
 
 def _fitted_panel(old: Any) -> FittedPanel:
-    panel, table = cache(_panel), old.groups[0].notes and old.groups[0].notes[1]
+    panel = cache(_panel)
+    table = old.groups[0].notes and old.groups[0].notes[1]
     records = () if table is None else _records(table)  # all groups had the same table
     members = [
         Member(

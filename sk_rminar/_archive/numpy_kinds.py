@@ -16,7 +16,8 @@ _SCALAR_TYPE = (
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }
-_MT19937_WORDS, _PHILOX_WORDS = 624, 4
+_MT19937_WORDS = 624
+_PHILOX_WORDS = 4
 _LARGEST_SEED_POOL = 1024  # NumPy's default is 4
 
 

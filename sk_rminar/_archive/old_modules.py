@@ -9,7 +9,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_PUBLIC, _FORMAT1 = "sk_rminar", "sk_rminar._archive.format1"
+_PUBLIC = "sk_rminar"
+_FORMAT1 = "sk_rminar._archive.format1"
 _BAG = f"{_FORMAT1}:Bag"
 _HYPOTHESES = "sk_rminar._engine.inference.hypotheses"
 # By old module and name: the module that has it now, with its new name after a colon.

@@ -87,7 +87,8 @@ def _write_text(value: Any) -> Fields:
 
 
 def _read_text(items: list[Any], storage: str, nullable: bool) -> Any:
-    values, options = objects(items), {} if nullable else {"na_value": np.nan}
+    values = objects(items)
+    options = {} if nullable else {"na_value": np.nan}
     for each in (storage, "python"):
         with suppress(ImportError, TypeError):
             return pd.array(values, dtype=pd.StringDtype(each, **options))
@@ -162,7 +163,8 @@ def _read_frame(values: Any, index: pd.Index, columns: pd.Index, attrs: Fields) 
         parts = {k: pd.Series(_array(v), dtype=v.dtype) for k, v in enumerate(values)}
         require(all(len(part) == len(index) for part in values), "a frame's columns are ragged")
         frame = pd.DataFrame(parts, pd.RangeIndex(len(index)))
-        frame.index, frame.columns = index, columns
+        frame.index = index
+        frame.columns = columns
     else:
         frame = pd.DataFrame(_array(values), index, columns, values.dtype, copy=True)
     frame.attrs = attrs

@@ -40,7 +40,8 @@ def _spec(spec: VectorSpec) -> None:
 
 
 def _fit(fit: VectorFit) -> None:
-    spec, n = fit.spec, len(fit.spec.links)
+    spec = fit.spec
+    n = len(fit.spec.links)
     check_array("theta", fit.theta, np.float64, n, spec.n_mean)
     check_array("lam", fit.lam, np.float64, n, len(spec.structure.parts))
     check_array("loadings", fit.loadings, np.float64, n, fit.loadings.shape[-1])

@@ -11,7 +11,8 @@ from sk_rminar._archive.kind import Unreadable
 
 FORMAT_VERSION = 2
 # The first release would accept any state that has its own key for the number, so that is not reused.
-_KEY, _FORMAT1_KEY = "_format_number", "_format"
+_KEY = "_format_number"
+_FORMAT1_KEY = "_format"
 
 
 def check_format(version: int) -> int:

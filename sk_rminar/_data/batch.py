@@ -65,10 +65,8 @@ class Batch:
             b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0]
             for b in batches
         ]
-        start, phase = (
-            np.cumsum(length) - length,
-            np.concatenate([batch.phase for batch in batches]),
-        )
+        start = np.cumsum(length) - length
+        phase = np.concatenate([batch.phase for batch in batches])
         return cls(
             np.concatenate(values),
             start,

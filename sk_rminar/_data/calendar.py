@@ -185,7 +185,8 @@ class Calendar:
 
     def _count(self, times: pd.Index, slack: int) -> tuple[Array, Array]:
         """Steps from the anchor, and which times are off the grid."""
-        anchor, freq = self.anchor, self.freq
+        anchor = self.anchor
+        freq = self.freq
         if isinstance(freq, int):
             return np.divmod(times.to_numpy() - anchor[0], freq)
         if isinstance(anchor, pd.PeriodIndex):
@@ -262,7 +263,8 @@ class Calendar:
 
     def clock(self, steps: Array) -> Array:
         """Where these steps stand in a season: the phase of period ``sp`` is this modulo ``sp``."""
-        anchor, freq = self.anchor, self.freq
+        anchor = self.anchor
+        freq = self.freq
         if self.counting or not isinstance(anchor, pd.DatetimeIndex):
             return steps
         if is_fixed(freq):
@@ -275,7 +277,8 @@ class Calendar:
         return steps + (seasons.absolute_step(freq, self.origin) - self.anchor_step)
 
     def _wall_clock(self, ahead: Array) -> Array:
-        length, shown = nanos(self.freq), self._shown(ahead)
+        length = nanos(self.freq)
+        shown = self._shown(ahead)
         if not self.utc:
             return ahead + self.origin * 1000 // length
         offset = self._local(shown) - shown
@@ -322,7 +325,9 @@ class Calendar:
 
     def times(self, steps: Array) -> pd.Index:
         """The times of these increasing steps."""
-        anchor, freq, ahead = self.anchor, self.freq, steps - self.anchor_step
+        anchor = self.anchor
+        freq = self.freq
+        ahead = steps - self.anchor_step
         if freq is None or isinstance(freq, int):
             return pd.Index(anchor[0] + ahead * freq if freq else steps, name=anchor.name)
         if isinstance(anchor, pd.PeriodIndex):
@@ -334,7 +339,10 @@ class Calendar:
             return self.notation.write(self._dates(ahead, "s"))
 
     def _dates(self, ahead: Array, unit: str) -> pd.DatetimeIndex:
-        anchor, freq, low, high = self.anchor, self.freq, int(ahead[0]), int(ahead[-1])
+        anchor = self.anchor
+        freq = self.freq
+        low = int(ahead[0])
+        high = int(ahead[-1])
         if low == high == 0 and anchor.freq is freq:
             return anchor
         if isinstance(freq, Timetable | MonthDays | offsets.BusinessHour):
@@ -351,7 +359,8 @@ class Calendar:
         return grid
 
     def _range(self, low: int, high: int, unit: str) -> pd.DatetimeIndex:
-        freq, name = self.freq, self.anchor.name
+        freq = self.freq
+        name = self.anchor.name
         if is_fixed(freq) and self.utc:
             origin = self.anchor[0].as_unit(unit)
         else:
@@ -382,7 +391,8 @@ def _stated(freq: Any, notation: Notation) -> Any:
     """The frequency that the user gave, for the dates that stand for their times."""
     if not freq:
         return None
-    freq, weeks = to_offset(freq), notation.weeks or notation.code
+    freq = to_offset(freq)
+    weeks = notation.weeks or notation.code
     if weeks in codes.WEEK_STARTS and isinstance(freq, offsets.Week):
         return offsets.Week(freq.n, weekday=codes.WEEK_STARTS[weeks])
     if notation.code in ("YYYYMM", "YYYYQ") and grids.months(freq):

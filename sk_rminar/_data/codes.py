@@ -19,7 +19,8 @@ DIGITS = {
 }
 WEEK_STARTS = {"ISO weeks": 0, "epidemiological weeks": 6}
 # Outside these years a number is far more likely to be a count than a date.
-FIRST_YEAR, LAST_YEAR = 1900, 2099
+FIRST_YEAR = 1900
+LAST_YEAR = 2099
 # So many numbers do not all end in 00 to 53 by chance.
 _TELLING = 20
 _CLOCK = (HOUR, MINUTE, MINUTE // 60)
@@ -56,7 +57,8 @@ def encode(wall: Array, form: str) -> Array:
         year = month_of(day - (weekday(day) - WEEK_STARTS[form]) % 7 + 3) // 12 + 1970
         return year * 100 + (day - _week_one(year, form)) // 7 + 1
     months = month_of(day)
-    year, month = months // 12 + 1970, months % 12
+    year = months // 12 + 1970
+    month = months % 12
     if form == "YYYYDDD":
         return year * 1000 + day - _new_year(year) + 1
     if form == "YYYYQ":
@@ -101,7 +103,8 @@ def recognise(numbers: Array, preferred: str = "ISO weeks") -> str | None:
 
 
 def _year_first(numbers: Array, preferred: str) -> str | None:
-    low, high = int(numbers.min()), int(numbers.max())
+    low = int(numbers.min())
+    high = int(numbers.max())
     digits = len(str(high)) - 4
     if digits not in DIGITS.values():
         return None
@@ -116,7 +119,8 @@ def _year_first(numbers: Array, preferred: str) -> str | None:
         if digits in (1, 3) and (years[0] == years[1] or len(np.unique(numbers)) < 2 * digits + 4):
             return None
         return form
-    rest, many = numbers % 100, len(numbers) >= _TELLING and years[0] < years[1]
+    rest = numbers % 100
+    many = len(numbers) >= _TELLING and years[0] < years[1]
     if digits == 2 and rest.max() <= 53:
         if many or any(valid(numbers, form).all() for form in WEEK_STARTS):
             return week_system(numbers, preferred)
@@ -133,16 +137,19 @@ def _year_first(numbers: Array, preferred: str) -> str | None:
 
 def _refuse_other_periods(numbers: Array) -> None:
     """Six digits that roll over, but not as months or weeks do."""
-    rest, jumps = numbers % 100, np.diff(numbers)
+    rest = numbers % 100
+    jumps = np.diff(numbers)
     top = int(rest.max())
     if (
         28 <= top <= 31
         and len(numbers) >= _TELLING
         and valid(numbers + 20_000_000, "YYYYMMDD").all()
     ):
-        found, fix = "dates of the form YYMMDD", "pd.to_datetime(..., format='%y%m%d')"
+        found = "dates of the form YYMMDD"
+        fix = "pd.to_datetime(..., format='%y%m%d')"
     elif 3 < top < 52 and top != 12 and len(numbers) > top and np.isin(jumps, (1, 101 - top)).all():
-        found, fix = f"years of {top} periods", f"year * {top} + period, which counts up by one"
+        found = f"years of {top} periods"
+        fix = f"year * {top} + period, which counts up by one"
     else:
         return
     raise ValueError(

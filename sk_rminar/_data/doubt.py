@@ -18,7 +18,8 @@ from sk_rminar._data.seasons import Periods, is_natural
 
 # Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
 # about once in a thousand times at the shortest length, and never at twice that.
-_SHARE, _LEAST = 0.8, 7
+_SHARE = 0.8
+_LEAST = 7
 # The odds against chance at which times that share a beat are taken to have it.
 _ODDS = 500
 # Dates keep to one part of the month if their places in it are this concentrated: within days.
@@ -30,7 +31,8 @@ _SHORT = 0.1
 # Stamps to the second that fill less than this share of their grid are events, not counts.
 _EVENTS = 0.01
 # A panel's series are judged from this many intervals each, and this many in all.
-_EACH, _IN_ALL = 3, 12
+_EACH = 3
+_IN_ALL = 12
 
 FIX = (
     "If the finer grid is right, say so with freq= in panel.forecast, or give each of its steps a "
@@ -69,12 +71,14 @@ def check_spacing(
     usual = int(jumps[breaks[run]]) if stretch else usual
     if usual < 2:
         return
-    needed, odd = max(_SHARE * len(jumps), _LEAST), None
+    needed = max(_SHARE * len(jumps), _LEAST)
+    odd = None
     sizes, count = np.unique(jumps, return_counts=True)
     if (beat := int(sizes[count.argmax()])) > 1:
         phases, count = np.unique(places % beat, return_counts=True)
         if _beyond_chance(int(count.max()), len(places), beat):
-            usual, odd = beat, int(np.argmax(places % beat != phases[count.argmax()]))
+            usual = beat
+            odd = int(np.argmax(places % beat != phases[count.argmax()]))
     on_beat = np.abs(jumps - usual) <= _WOBBLE * usual
     regular = on_beat.sum() >= needed or (usual >= _LEAST and len(jumps) > _EACH and on_beat.all())
     if length is not None and length < pd.Timedelta(days=1):
@@ -96,7 +100,8 @@ def check_spacing(
     )
     # Where another stretch has a row at every step, the frequency has changed.
     if not (stretch and (places[_IN_ALL:] - places[:-_IN_ALL] == _IN_ALL).any()):
-        error.beat, error.length = usual, length
+        error.beat = usual
+        error.length = length
     raise error
 
 
@@ -110,7 +115,8 @@ def check_months(days: Array, step: int) -> None:
     """Refuse dates that are monthly but for a few days, however many months are absent."""
     if len(days) < _LEAST or step > 7 or np.median(np.diff(days)) < 25:
         return
-    start, end = first_day(month_of(days)), first_day(month_of(days) + 1)
+    start = first_day(month_of(days))
+    end = first_day(month_of(days) + 1)
     turns = np.exp(2j * np.pi * (days - start) / (end - start))
     if abs(turns.mean()) > _CONCENTRATED:
         odd = dates(days[np.abs(turns - turns.mean()).argmax()])
@@ -134,7 +140,8 @@ class Spacing(NamedTuple):
         count = np.diff(bounds) - 1
         if steps is None:
             return cls(count, np.minimum(count, 1), np.ones(len(count), np.float32), count)
-        jumps, starts = np.diff(steps, append=0), bounds[:-1]
+        jumps = np.diff(steps, append=0)
+        starts = bounds[:-1]
         jumps[bounds[1:] - 1] = 0
         beat = np.rint(np.add.reduceat(jumps, starts) / np.maximum(count, 1)).astype(np.float32)
         near = count

@@ -78,7 +78,8 @@ def _series(column: pd.Series, library: Any, kind: str | None) -> Any:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
-        zone, column = column.dt.tz, column.dt.as_unit("ms") if column.dt.unit == "s" else column
+        zone = column.dt.tz
+        column = column.dt.as_unit("ms") if column.dt.unit == "s" else column
         naive = column.dt.tz_convert(None) if zone else column
         out = nw.new_series("", naive.to_numpy(), backend=library)
         out = out.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone)) if zone else out

@@ -168,9 +168,11 @@ def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | Non
             return None
     step = pd.Timedelta(int(np.gcd.reduce(jumps)), unit=times.unit)
     by_wall = pd.Timedelta(int(np.gcd.reduce(np.diff(wall))), unit="us")
-    numbers, by_utc = times.asi8, by_wall <= step or bool((np.diff(wall) <= 0).any())
+    numbers = times.asi8
+    by_utc = by_wall <= step or bool((np.diff(wall) <= 0).any())
     if not by_utc:
-        numbers, step = wall, by_wall
+        numbers = wall
+        step = by_wall
     if np.ptp(jumps):
         unit = int(np.gcd.reduce(np.diff(numbers)))
         doubt.check_spacing(numbers, unit, lambda row: str(times[row]), step)
@@ -252,7 +254,9 @@ def _monthly(index: pd.DatetimeIndex, days: Array) -> Any:
     month = month_of(days)
     if not np.diff(month).all():
         return None
-    n, start, end = int(np.gcd.reduce(np.diff(month))), first_day(month), first_day(month + 1) - 1
+    n = int(np.gcd.reduce(np.diff(month)))
+    start = first_day(month)
+    end = first_day(month + 1) - 1
     if (days == end).all():
         return offsets.MonthEnd(n)
     if not np.ptp(days - start) and index.day[0] <= 28:
@@ -265,7 +269,8 @@ def _monthly(index: pd.DatetimeIndex, days: Array) -> Any:
         return offsets.BusinessMonthBegin(n)
     if np.ptp(weekday(days)):
         return None
-    week, day = (days - start) // 7, int(weekday(days[0]))
+    week = (days - start) // 7
+    day = int(weekday(days[0]))
     if (end - days < 7).all():
         return offsets.LastWeekOfMonth(n, weekday=day)
     return None if np.ptp(week) else offsets.WeekOfMonth(n, week=int(week[0]), weekday=day)
@@ -274,7 +279,8 @@ def _monthly(index: pd.DatetimeIndex, days: Array) -> Any:
 def _days_of_month(days: Array, slot: int) -> Any:
     """Twice a month, every ten days, or on a day that February lacks."""
     month = month_of(days)
-    within, last = days - first_day(month) + 1, days + 1 == first_day(month + 1)
+    within = days - first_day(month) + 1
+    last = days + 1 == first_day(month + 1)
     used = np.unique(within[~last]).tolist()
     if last.any() and (not used or within[last].max() > used[-1]):
         used.append(31)

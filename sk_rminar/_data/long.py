@@ -69,13 +69,15 @@ class LongReader:
         return replace(rows, order=rows.ordered(kept))
 
     def _locate_filled(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
-        ids, times = frame[self.id_col], frame[self.time_col]
+        ids = frame[self.id_col]
+        times = frame[self.time_col]
         with suppress(MissingLabel):
             return self._locate(ids, times, name, calendar)
         kept = np.flatnonzero(filled_rows(frame))
         if not len(kept):
             raise ValueError(f"{name} has only empty rows. Pass at least a few observations.")
-        ids, times = whole_ids(ids.iloc[kept]), times.iloc[kept]
+        ids = whole_ids(ids.iloc[kept])
+        times = times.iloc[kept]
         for at in np.flatnonzero(times.isna() & ids.notna())[:1]:
             raise ValueError(
                 f"Some times are missing (NaT or NaN), as at row {ids.index[at]} of series "
@@ -88,7 +90,8 @@ class LongReader:
         self, ids: pd.Series, times: pd.Series, name: str, calendar: Calendar | None
     ) -> Rows:
         if times.dtype == np.int64:
-            clock, decode = times.to_numpy(), pd.Index
+            clock = times.to_numpy()
+            decode = pd.Index
         elif isinstance(times.array, pd.arrays.DatetimeArray | pd.arrays.PeriodArray):
             clock = times.array.asi8
 

@@ -52,8 +52,10 @@ def mean_around(links: sparse.csr_array, batch: Batch) -> Array:
     steps = covered_steps(batch.phase, batch.phase + batch.length)
     check_cells(float(len(batch)) * len(steps), "With neighbours, the table of series by times")
     first = np.arange(len(batch)) * len(steps) + np.searchsorted(steps, batch.phase)
-    at, cells = ragged_range(batch.start, batch.length), ragged_range(first, batch.length)
-    table, around = np.full((len(batch), len(steps)), np.nan), np.full(len(batch.values), np.nan)
+    at = ragged_range(batch.start, batch.length)
+    cells = ragged_range(first, batch.length)
+    table = np.full((len(batch), len(steps)), np.nan)
+    around = np.full(len(batch.values), np.nan)
     table.flat[cells] = batch.values[at]
     with np.errstate(invalid="ignore"):
         around[at] = (links @ np.nan_to_num(table) / (links @ np.isfinite(table))).flat[cells]
@@ -134,7 +136,8 @@ def _places(own: pd.Index, labels: pd.Index, name: str, axis: str) -> Array:
         )
     own = in_order_of(own, labels)
     places = labels.to_flat_index().get_indexer(own.to_flat_index())
-    extra, lacking = own[places < 0], labels.delete(places[places >= 0])
+    extra = own[places < 0]
+    lacking = labels.delete(places[places >= 0])
     if not len(extra) and not len(lacking):
         return places
     faults = [f"has no {axis} for {_listed(lacking)}"] * bool(len(lacking))

@@ -109,10 +109,12 @@ class Notation:
         return (times, notation) if offsets is None else notation._with_offsets(times, offsets)
 
     def _with_offsets(self, times: pd.Index, offsets: Array) -> tuple[pd.Index, "Notation"]:
-        utc, kept = micros(times, utc=True), self.offset
+        utc = micros(times, utc=True)
+        kept = self.offset
         if kept is None and not self.shifts:
             local = utc + offsets * 10**6
-            by_wall, by_utc = np.unique(local % DAY).tolist(), np.unique(utc % DAY)
+            by_wall = np.unique(local % DAY).tolist()
+            by_utc = np.unique(utc % DAY)
             skipped = by_wall == [0, HOUR] and len(by_utc) == 2  # a day that has no midnight
             if len(by_wall) < len(by_utc) or (skipped and np.median(local % DAY) == 0):
                 kept = int(offsets[utc.argmax()])
@@ -122,7 +124,8 @@ class Notation:
                 timezone(timedelta(seconds=kept))
             )
             return shown, replace(self, offset=kept)
-        order, shifts = np.argsort(utc), list(self.shifts)
+        order = np.argsort(utc)
+        shifts = list(self.shifts)
         if shifts:
             order = order[utc[order] // 10**6 > shifts[-1][0]]
             order = order[np.abs(offsets[order] - shifts[-1][1]) <= _SUMMER]

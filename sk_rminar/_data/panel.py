@@ -39,7 +39,8 @@ def gap_error(place: str) -> ValueError:
 
 
 def first_gap(rows: Rows) -> ValueError:
-    steps, instance = rows.steps, rows.instance
+    steps = rows.steps
+    instance = rows.instance
     row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
     return gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
 
@@ -155,14 +156,17 @@ class Panel:
     ) -> "Panel":
         """``precision`` is that of the values' original float type, or 0 for integers."""
         check_option("gaps", gaps, GAP_FILL)
-        values, offsets = rows.ordered(values, axis=1), rows.bounds
+        values = rows.ordered(values, axis=1)
+        offsets = rows.bounds
         if rows.skipping is not None:
-            steps, instance = rows.skipping, rows.instance
+            steps = rows.skipping
+            instance = rows.instance
             if gaps == "error":
                 raise first_gap(rows)
             length = steps[offsets[1:] - 1] - rows.first + 1
             check_cells(length.sum(dtype=float) * len(values), "With its gaps filled, y")
-            offsets, given = np.r_[0, np.cumsum(length)], values
+            offsets = np.r_[0, np.cumsum(length)]
+            given = values
             values = np.full((len(given), offsets[-1]), GAP_FILL[gaps])
             values[:, offsets[instance] + steps - rows.first[instance]] = given
         parts = (rows.first, offsets, np.diff(offsets), values, np.empty((0, 0)), Encoder({}))
@@ -238,7 +242,8 @@ class Panel:
     def _batch_alone(self) -> Batch:
         rows = self.offsets[:-1]
         start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
-        stop, phase = start + self.per_series(self.known), self.per_series(self.first)
+        stop = start + self.per_series(self.known)
+        phase = self.per_series(self.first)
         return Batch(
             self.values.reshape(-1),
             start,
@@ -311,8 +316,11 @@ class Panel:
         Instances beyond the present ones are new. The history moves in runs, without an index.
         """
         check_cells((end - first).sum(dtype=float) * len(self.values), "With its gaps filled, y")
-        length, n = end - first, len(self.first)
-        offsets, before, after = np.r_[0, np.cumsum(length)], length.copy(), np.zeros_like(length)
+        length = end - first
+        n = len(self.first)
+        offsets = np.r_[0, np.cumsum(length)]
+        before = length.copy()
+        after = np.zeros_like(length)
         before[:n] = self.first - first[:n]
         after[:n] = length[:n] - before[:n] - np.diff(self.offsets)
         edges = np.column_stack([offsets[:-1], offsets[1:] - after]).ravel()
@@ -320,16 +328,19 @@ class Panel:
         kept = np.ones(offsets[-1], dtype=bool)
         kept[added] = False
         values = np.empty((len(self.values), len(kept)))
-        values[np.broadcast_to(kept, values.shape)], values[:, added] = self.values.ravel(), np.nan
+        values[np.broadcast_to(kept, values.shape)] = self.values.ravel()
+        values[:, added] = np.nan
         exog = np.empty((len(kept), self.exog.shape[1]))
         if exog.size:
-            _whole_rows(exog)[kept], exog[added] = _whole_rows(self.exog), np.nan
+            _whole_rows(exog)[kept] = _whole_rows(self.exog)
+            exog[added] = np.nan
         parts = {"first": first, "offsets": offsets, "values": values, "exog": exog}
         return replace(self, known=length, **parts), added
 
     def with_room_for(self, new: "Panel") -> tuple["Panel", Array, Array]:
         """``widened`` to hold ``new`` too, and the place of each instance of that."""
-        keys, place = self.keys, np.zeros(1, dtype=np.int64)
+        keys = self.keys
+        place = np.zeros(1, dtype=np.int64)
         if self.keys is not None and new.keys is not None:
             ids = in_order_of(new.keys, self.keys).set_names(self.keys.names)
             place = self.keys.get_indexer(ids)
@@ -337,8 +348,10 @@ class Panel:
                 keys = self.keys.append(ids[fresh])
                 place[fresh] = np.arange(len(self.keys), len(keys))
                 warn_about_twins(keys)
-        n, limits = 1 if keys is None else len(keys), np.iinfo(np.int64)
-        first, end = np.full(n, limits.max), np.full(n, limits.min)
+        n = 1 if keys is None else len(keys)
+        limits = np.iinfo(np.int64)
+        first = np.full(n, limits.max)
+        end = np.full(n, limits.min)
         for table, at in ((self, np.arange(len(self.first))), (new, place)):
             first[at] = np.minimum(first[at], table.first)
             end[at] = np.maximum(end[at], table.first + np.diff(table.offsets))
@@ -352,7 +365,9 @@ class Panel:
         if shapes[0] != shapes[1] or (order < 0).any():
             raise ValueError("y must have the columns and index levels that it had in fit.")
         merged, added, place = self.with_room_for(new)
-        values, exog, source = merged.values, merged.exog, new.values[order]
+        values = merged.values
+        exog = merged.exog
+        source = new.values[order]
         rows = ragged_range(merged.positions(place, new.first), np.diff(new.offsets))
         values[:, rows] = np.where(np.isnan(source), values[:, rows], source)
         if exog.size:
@@ -384,7 +399,8 @@ class Panel:
 
         Steps that are not forecast may lack them, unless ``every_step`` is needed.
         """
-        horizon, n = max(int(ahead.max()), 1), len(self.first)
+        horizon = max(int(ahead.max()), 1)
+        n = len(self.first)
         check_cells(float(n) * horizon * len(self.encoder.names), "The future regressors")
         matrix = align(rows, self.encoder.encode(X), self.keys, self.last + 1, np.full(n, horizon))[
             0

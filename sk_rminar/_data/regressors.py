@@ -119,14 +119,17 @@ def align(
     place = ((np.cumsum(length) - length)[instance] + offset)[inside]
     out = np.full((length.sum(), matrix.shape[1]), np.nan)
     given = np.zeros(length.sum(), dtype=bool)
-    out[place], given[place] = rows.ordered(matrix)[inside], True
+    out[place] = rows.ordered(matrix)[inside]
+    given[place] = True
     return out, given
 
 
 def _broadcast(rows: Rows, matrix: Array, first: Array, length: Array) -> tuple[Array, Array]:
     check_cells(length.sum(dtype=float) * matrix.shape[1], "The regressors of all the series")
-    held, wanted = rows.steps, ragged_range(first, length)
+    held = rows.steps
+    wanted = ragged_range(first, length)
     place = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
-    out, given = rows.ordered(matrix).astype(float)[place], held[place] == wanted
+    out = rows.ordered(matrix).astype(float)[place]
+    given = held[place] == wanted
     out[~given] = np.nan
     return out, given

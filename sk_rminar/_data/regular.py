@@ -29,7 +29,8 @@ def read_regular(y: Any, X: Any, gaps: str | None, periods: Periods = ()) -> Reg
 
     With ``gaps=None`` absent rows stay absent. What is not a flat pandas object is left as it is.
     """
-    y, X = tidy_target(y, times=False), X.to_frame() if isinstance(X, pd.Series) else X
+    y = tidy_target(y, times=False)
+    X = X.to_frame() if isinstance(X, pd.Series) else X
     if not is_flat(y):
         return Regular(y, X, None)
     check_option("gaps", gaps, [*GAP_FILL, None])
@@ -38,11 +39,14 @@ def read_regular(y: Any, X: Any, gaps: str | None, periods: Periods = ()) -> Reg
         raise first_gap(rows)
     # Dates stay dates, since other forecasters would take 20240131 for a count.
     calendar = replace(rows.calendar, notation=replace(rows.calendar.notation, code=None))
-    steps, length = rows.steps, np.diff(rows.bounds)
-    span, same = steps[rows.bounds[1:] - 1] - rows.first + 1, is_flat(X) and X.index.equals(y.index)
+    steps = rows.steps
+    length = np.diff(rows.bounds)
+    span = steps[rows.bounds[1:] - 1] - rows.first + 1
+    same = is_flat(X) and X.index.equals(y.index)
     if rows.skipping is not None and gaps is not None:
         check_cells(span.sum(dtype=float) * y.size / len(y), "With its gaps filled, y")
-        steps, length = ragged_range(rows.first, span), span
+        steps = ragged_range(rows.first, span)
+        length = span
     instance = np.repeat(np.arange(len(length)), length)
     cells = (np.cumsum(span) - span - rows.first)[instance] + steps
 

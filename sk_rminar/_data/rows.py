@@ -100,7 +100,8 @@ def _locate_index(index: pd.Index, name: str, calendar: Calendar | None) -> Rows
 
     def times(used: Array) -> pd.Index:
         """A slice keeps the level's frequency."""
-        first, last = int(used[0]), int(used[-1])
+        first = int(used[0])
+        last = int(used[-1])
         return level[first : last + 1] if last - first + 1 == len(used) else level[used]
 
     def fit(used: pd.Index, sample: Array | None) -> tuple[Calendar, Array]:
@@ -224,18 +225,22 @@ def locate(
     """
 
     def changes(lo: int, hi: int) -> Array:
-        lo, hi = lo * 4096, min(hi * 4096, len(clock) - 1)
+        lo = lo * 4096
+        hi = min(hi * 4096, len(clock) - 1)
         differs = [column[lo + 1 : hi + 1] != column[lo:hi] for column in ids]
         return np.flatnonzero(reduce(np.logical_or, differs)) + lo + 1
 
     blocks = map_blocks(changes, np.full(-(-len(clock) // 4096), 4096), n_jobs, _IN_CACHE)
-    bounds, order = np.concatenate([[0], *blocks, [len(clock)]]), None
+    bounds = np.concatenate([[0], *blocks, [len(clock)]])
+    order = None
     keys = keys_at(bounds[:-1])
     if not keys.is_unique:
         run_key, _ = keys.factorize()
-        runs, length = np.argsort(run_key, kind="stable"), np.diff(bounds)
+        runs = np.argsort(run_key, kind="stable")
+        length = np.diff(bounds)
         order = ragged_range(bounds[runs], length[runs])
-        keys, clock = keys[np.unique(run_key, return_index=True)[1]], clock[order]
+        keys = keys[np.unique(run_key, return_index=True)[1]]
+        clock = clock[order]
         bounds = np.r_[0, np.cumsum(np.bincount(run_key, length))].astype(np.int64)
 
     if name not in REGRESSORS:
@@ -247,7 +252,8 @@ def locate(
     place = _stretches(clock, bounds, grid, n_jobs)
     sample = None
     if place is None:
-        own, grid = grid, np.sort(pd.unique(clock))
+        own = grid
+        grid = np.sort(pd.unique(clock))
         sample = np.searchsorted(grid, own)
         place = _stretches(clock, bounds, grid, n_jobs)
     times = times_of(grid)
@@ -292,7 +298,8 @@ def _sort(
     within[bounds[1:-1] - 1] = False
     if (np.diff(steps)[within] < 0).any():
         by_time = np.lexsort((steps, np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))))
-        steps, order = steps[by_time], by_time if order is None else order[by_time]
+        steps = steps[by_time]
+        order = by_time if order is None else order[by_time]
     jumps = np.where(within, np.diff(steps), 1)
     if (jumps == 0).any():
         at = int(np.argmax(jumps == 0))

@@ -22,13 +22,15 @@ class Sales:
 
     def between(self, first: int, last: int, kept: Array | None = None) -> "Sales | None":
         """The rows from step ``first`` to ``last``, of the series that are ``kept``; None if none."""
-        panel, at = self.panel, self.row_points
+        panel = self.panel
+        at = self.row_points
         ends = (np.clip(step, panel.first, panel.last + 1) for step in (first, last + 1))
         low, high = (np.searchsorted(at, panel.offsets[:-1] + end - panel.first) for end in ends)
         series = np.flatnonzero((high > low) & (True if kept is None else kept))
         if not len(series):
             return None
-        low, high = low[series], high[series]
+        low = low[series]
+        high = high[series]
         part, points = panel.cut(
             series, panel.points(at[low])[1], panel.points(at[high - 1])[1] + 1
         )

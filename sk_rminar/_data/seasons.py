@@ -50,7 +50,8 @@ def counts_from_1970(freq: Any) -> bool:
 
 
 def natural_periods(freq: Any, origin: int) -> tuple[float, ...]:
-    table, cycles = grids.table_of(freq, origin), []
+    table = grids.table_of(freq, origin)
+    cycles = []
     if isinstance(table, Timetable):
         day = len(table.slots) / table.n
         week = day * table.weekmask.count("1")
@@ -91,7 +92,8 @@ def days_covered(
 
     ``opens`` says that weeks start on their date, whichever day that is.
     """
-    day, name = now // DAY, type(freq).__name__
+    day = now // DAY
+    name = type(freq).__name__
     if isinstance(freq, Timetable | offsets.BusinessHour):
         return day, day
     if isinstance(freq, offsets.BusinessDay):

@@ -14,7 +14,8 @@ from sk_rminar._data import codes, grids
 from sk_rminar._data.grids import DAY, MonthDays, Timetable
 from sk_rminar._data.notation import Notation
 
-_WORKING, _HOURS = ("weekmask", "holidays"), ("start", "end")
+_WORKING = ("weekmask", "holidays")
+_HOURS = ("start", "end")
 _TICKS = ("Nano", "Micro", "Milli", "Second", "Minute", "Hour")
 # The largest multiple of any other offset, since pandas adds some of them in a loop.
 _LONGEST = 100_000
@@ -160,7 +161,8 @@ def _fields(saved: Any) -> dict[str, Any]:
     _require(type(saved) is dict and all(type(saved[flag]) is bool for flag in _FLAGS), "flags")
     known = {"kind", "name", "unit", "zone", "anchor", "anchor_step", "freq", "origin", "notation"}
     _require(saved.keys() <= known | set(_FLAGS), "fields")
-    value, freq = np.array([_whole(saved["anchor"], "anchor")]), saved["freq"]
+    value = np.array([_whole(saved["anchor"], "anchor")])
+    freq = saved["freq"]
     notation = _read_notation(saved["notation"])
     if saved["kind"] == "datetime":
         _require(saved["unit"] in ("s", "ms", "us", "ns"), "unit")
@@ -173,7 +175,8 @@ def _fields(saved: Any) -> dict[str, Any]:
         anchor = pd.PeriodIndex(pd.arrays.PeriodArray(value, dtype=pd.PeriodDtype(freq)))
     else:
         _require(saved["kind"] == "integer", "kind")
-        anchor, freq = pd.Index(value), None if freq is None else _whole(freq, "freq", 2)
+        anchor = pd.Index(value)
+        freq = None if freq is None else _whole(freq, "freq", 2)
     return {
         "anchor": anchor.set_names([_read_name(saved["name"])]),
         "anchor_step": _whole(saved["anchor_step"], "anchor_step"),

@@ -32,7 +32,8 @@ def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame", advice: s
     held, levels = ({_key(label) for label in part} for part in (meta.columns, meta.index.names))
     if any(_key(column) in levels - held for column in columns[:2]):
         frame = frame.reset_index()
-    renamed, absent = {}, []
+    renamed = {}
+    absent = []
     for column in columns:
         found = [own for own in frame.columns if own == column] or [
             own for own in frame.columns if _key(own) == _key(column) and own not in columns
@@ -147,7 +148,8 @@ def misread(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
         return _skip(f"skiprows=1, sep={told[1] or ','!r}")
     if names and str(names[0]) == "sep=":
         return _skip("skiprows=1")
-    top, keys = frame.head(20), {_key(name) for name in wanted}
+    top = frame.head(20)
+    keys = {_key(name) for name in wanted}
     for row, (label, cells) in enumerate(zip(top.index, top.to_numpy(dtype=object), strict=True)):
         cells = [*(label if isinstance(label, tuple) else [label]), *cells]
         if keys and keys <= {_key(cell) for cell in cells if isinstance(cell, str)}:

@@ -104,12 +104,14 @@ def parse(texts: pd.Index, utc: bool, known: str | None) -> tuple[pd.DatetimeInd
     readings = [(times, form) for times, form in tried if times is not None]
     if not readings:
         raise _unreadable(texts, choices)
-    (times, form), (last, last_form) = readings[0], readings[-1]
+    times, form = readings[0]
+    last, last_form = readings[-1]
     # A short year comes first so rarely that it counts only if it brings the dates closer together.
     agreed = len(readings) == 3 and times.equals(readings[1][0])
     year_first = len(readings) > 1 and (last_form or "").startswith("%y")
     if year_first and (agreed or _span(last) >= _span(times)):
-        readings, year_first = readings[:-1], False
+        readings = readings[:-1]
+        year_first = False
     if not all(times.equals(other) for other, _ in readings):
         raise ValueError(
             f"The times {texts[0]!r} to {texts[-1]!r} could be day first or month first"

@@ -93,7 +93,8 @@ def target_numbers(column: pd.Series) -> pd.Series:
         spelled = items.map(str)
     wrong = pd.to_numeric(spelled, errors="coerce").isna() & spelled.notna()
     at = int(wrong.to_numpy().argmax())
-    text, fix = str(items.iloc[at]).strip(), "Convert it, with NaN for unknown values."
+    text = str(items.iloc[at]).strip()
+    fix = "Convert it, with NaN for unknown values."
     if re.fullmatch(r"-?[\d. ]+,\d+", text):
         fix = "If the comma is a decimal one, read the file with pd.read_csv(..., decimal=',')."
     elif re.fullmatch(r"\d{1,4}([-/.])\d\d?\1\d{2,4}.*", text):
@@ -179,7 +180,8 @@ def screen(
 
     map_blocks(work, stop - start + 20, n_jobs)
     if near.any():
-        values, places = values.copy(), ragged_range(start[near], (stop - start)[near])
+        values = values.copy()
+        places = ragged_range(start[near], (stop - start)[near])
         values[places] = np.rint(values[places])
     return values, bool(huge.any())
 

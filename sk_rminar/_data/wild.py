@@ -13,7 +13,8 @@ _LEAST_NONZERO = 20  # with fewer, as for a spare part, the next largest says li
 
 def warn_about_wild_values(panel: Panel) -> None:
     batch = panel.batch
-    place, (rest, n_nonzero) = np.empty(len(batch), dtype=np.int64), np.empty((2, len(batch)))
+    place = np.empty(len(batch), dtype=np.int64)
+    rest, n_nonzero = np.empty((2, len(batch)))
     scans.largest_sizes(batch, place, rest, n_nonzero)
     judged = np.flatnonzero(n_nonzero >= _LEAST_NONZERO)
     wild = judged[np.abs(batch.values[place[judged]]) > _WILD * rest[judged]]

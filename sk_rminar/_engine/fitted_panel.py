@@ -50,7 +50,8 @@ class FittedPanel:
         """The same estimates, forecasting from a longer or revised history."""
         if len(panel.first) > len(self.panel.first):
             raise ValueError("y has series that the fit has not seen. Use update_params=True.")
-        batch, members = panel.batch, self.members
+        batch = panel.batch
+        members = self.members
         positive, whole = fitted_supports(members)
         for i in np.flatnonzero(leaves_support(batch, positive, whole))[:1]:
             values = batch.values[batch.start[i] : batch.stop[i]]
@@ -113,9 +114,11 @@ class FittedPanel:
 
     def covariance(self, series: Any) -> pd.DataFrame:
         """Of the named series' parameters. Pooled ones rest on the whole sample."""
-        (fit, batch), row = self.one(series), 0
+        fit, batch = self.one(series)
+        row = 0
         if fit.method.pooled:
             member = next(m for m in self.members if self.position(series) in m.rows)
-            fit, batch = member.fit, self.sample.batch.take(member.rows)
+            fit = member.fit
+            batch = self.sample.batch.take(member.rows)
             row = int(np.searchsorted(member.rows, self.position(series)))
         return pd.DataFrame(parameter_covariance(fit, batch)[row], fit.spec.names, fit.spec.names)

@@ -187,7 +187,8 @@ def upper_of(members: Members) -> float | str | None:
 
 
 def forecast(members: Members, request: Request) -> Predictive:
-    found, upper = _unbounded(members, request), upper_of(members)
+    found = _unbounded(members, request)
+    upper = upper_of(members)
     return found if upper is None else BoundedPredictive(request, found, upper)
 
 
@@ -205,8 +206,10 @@ def _unbounded(members: Members, request: Request) -> Predictive:
 def _average(members: Averaged, request: Request) -> Predictive:
     """A side without weight is not asked, so it costs nothing and cannot spoil the other."""
     weight = members.weight[request.owner]
-    cases, parts = [], []
-    own, partners = _unbounded(members.own, request), _unbounded(members.partners, request)
+    cases = []
+    parts = []
+    own = _unbounded(members.own, request)
+    partners = _unbounded(members.partners, request)
     for chosen, whole in (
         (weight == 1, own),
         (weight == 0, partners),

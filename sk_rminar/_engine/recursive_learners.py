@@ -41,7 +41,8 @@ def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
 def check_exposure(panel: Panel, regressors: Regressors) -> None:
     if regressors.exposure is None:
         return
-    exposure, name = panel.exog[:, regressors.exposure_column], regressors.exposure
+    exposure = panel.exog[:, regressors.exposure_column]
+    name = regressors.exposure
     for at in np.flatnonzero(exposure < 0)[:1]:
         raise ValueError(
             f"The exposure {name!r} is negative ({exposure[at]:g}) where y is {panel.value_at(at)}. "
@@ -67,7 +68,8 @@ class LocalLearner(Learner):
         return [Member(np.arange(len(batch)), fit)]
 
     def screen(self, panel: Panel) -> None:
-        (spec, method), values = self.recipe.build(panel.context), panel.values.reshape(-1)
+        spec, method = self.recipe.build(panel.context)
+        values = panel.values.reshape(-1)
         warn_about_seasons(self.recipe.options, panel.calendar)
         check_support(values, spec.support, panel.value_at)
         if method.name == "ml":
@@ -157,7 +159,8 @@ class PooledLearner(LocalLearner):
         return super().signed_data_fix()
 
     def objection(self, census: Census, context: Context) -> str | None:
-        span, found = census.end_step - census.first_step, super().objection(census, context)
+        span = census.end_step - census.first_step
+        found = super().objection(census, context)
         if found or self.pretrained is not None or span >= self.recipe.build(context).spec.min_span:
             return found
         return (

@@ -27,7 +27,8 @@ _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's f
 
 def explosive(fit: Fitted) -> Array:
     """Whether each series' mean forecast grows without bound."""
-    dynamics, coefs = fit.spec.dynamics, fit.theta[:, 1 : fit.spec.n_dynamic]
+    dynamics = fit.spec.dynamics
+    coefs = fit.theta[:, 1 : fit.spec.n_dynamic]
     # Their coefficients sum to at most 1, and at 1 the level holds.
     if dynamics.drifting or fit.method.pooled:
         return np.zeros(len(fit), dtype=bool)
@@ -52,7 +53,8 @@ def reasons(members: Members) -> Array:
 
 
 def fallback_table(members: Members, labels: pd.Index) -> pd.DataFrame:
-    why, n_known = reasons(members), by_series(members, lambda fit: fit.n_known)
+    why = reasons(members)
+    n_known = by_series(members, lambda fit: fit.n_known)
     return pd.DataFrame({"reason": why[why != ""], "n_obs": n_known[why != ""]}, labels[why != ""])
 
 
@@ -170,7 +172,8 @@ def warn_if_implausible(forecast: Predictive, values: Array, what: str) -> None:
     cases = np.flatnonzero(np.isfinite(size) & (size > _IMPLAUSIBLE * np.fmax(last, 1)))
     if not len(cases := cases[batch.length[cases] > 0]):
         return
-    start, length = batch.start[cases], batch.length[cases]
+    start = batch.start[cases]
+    length = batch.length[cases]
     seen = np.fmax.reduceat(
         np.abs(batch.values[ragged_range(start, length)]), np.cumsum(length) - length
     )

@@ -29,18 +29,29 @@ cdef struct Cases:
 
 cdef int open_cases(Cases* c, object given, size capacity, Arena arena) except -1:
     open_series(&c.series, given.model, given.data, capacity, arena)
-    c.thetas, c.basis_weights, c.start_levels = reals(given.theta), reals(given.basis), reals(given.start_level)
-    c.owner, c.n_known = integers(given.owner), integers(given.known)
-    c.all_steps, c.n_steps = integers(given.steps), given.steps.shape[1]
-    c.dim_scales, c.least_levels, c.doubts = reals(given.dim_scale), reals(given.least_level), reals(given.doubt)
-    c.series.is_fitted, c.rewindable = True, -1
+    c.thetas = reals(given.theta)
+    c.basis_weights = reals(given.basis)
+    c.start_levels = reals(given.start_level)
+    c.owner = integers(given.owner)
+    c.n_known = integers(given.known)
+    c.all_steps = integers(given.steps)
+    c.n_steps = given.steps.shape[1]
+    c.dim_scales = reals(given.dim_scale)
+    c.least_levels = reals(given.least_level)
+    c.doubts = reals(given.doubt)
+    c.series.is_fitted = True
+    c.rewindable = -1
     return 0
 
 
 cdef void select_series(Cases* c, size i) noexcept nogil:
     cdef const Model* m = &c.series.model
-    c.index, c.theta, c.weights = i, c.thetas + i * m.n_mean, c.basis_weights + i * m.n_basis
-    c.series.start_level, c.series.dim_scale, c.doubt = c.start_levels[i], c.dim_scales[i], c.doubts[i]
+    c.index = i
+    c.theta = c.thetas + i * m.n_mean
+    c.weights = c.basis_weights + i * m.n_basis
+    c.series.start_level = c.start_levels[i]
+    c.series.dim_scale = c.dim_scales[i]
+    c.doubt = c.doubts[i]
 
 
 cdef inline size needless_points(const Model* m, size known) noexcept nogil:
@@ -199,10 +210,14 @@ cdef Fit residual_sums(const Series* s, const double* variance, const double* us
     cdef double rounding = 0.5 * s.data.whole[s.index]
     for t in range(s.first_row, s.n):
         size_squared = square(used[t] * s.error[t]) / variance[t]
-        rows, squares, capped = rows + used[t], squares + size_squared, capped + smaller(size_squared, 1)
-        means, variances = means + used[t] * fabs(s.mean[t]), variances + used[t] * variance[t]
+        rows = rows + used[t]
+        squares = squares + size_squared
+        capped = capped + smaller(size_squared, 1)
+        means = means + used[t] * fabs(s.mean[t])
+        variances = variances + used[t] * variance[t]
     for t in range(s.first_row, s.n):
-        beyond, counted = fabs(s.error[t]) - rounding, used[t]
+        beyond = fabs(s.error[t]) - rounding
+        counted = used[t]
         inside += counted if beyond * fabs(beyond) <= square(half_width) * variance[t] else 0.0
     return Fit(rows, squares, capped, inside, means, variances)
 

@@ -24,7 +24,8 @@ cdef double MAX_ADDED_WEIGHT = 0.07
 cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
     cdef double mass = 0, mean = 0, variance = 0
     for k in range(n):
-        mass, mean = mass + parts[k].weight, mean + parts[k].weight * parts[k].mean
+        mass = mass + parts[k].weight
+        mean = mean + parts[k].weight * parts[k].mean
     mean /= mass
     for k in range(n):
         variance += parts[k].weight * (parts[k].variance + square(parts[k].mean - mean))
@@ -60,7 +61,8 @@ cdef size group_steps(const double* means, const double* variances, size n, int*
     for j in range(n):
         origin[bins[j]] = means[j]
     for j in range(n):
-        group, gap = out + bins[j], means[j] - origin[bins[j]]
+        group = out + bins[j]
+        gap = means[j] - origin[bins[j]]
         group[0] = Component(group.weight + 1, group.mean + gap, group.variance + variances[j] + gap * gap)
     for k in range(N_BINS):
         if out[k].weight:
@@ -125,7 +127,8 @@ cdef size group_draws(const double* values, size n, Component* out) noexcept nog
         for j in range(first, end):
             variance += square(values[j] - values[first] - offset)
         out[used] = Component(<double> (end - first) / n, values[first] + offset, variance / (end - first))
-        used, first = used + 1, end
+        used = used + 1
+        first = end
     return used
 
 
@@ -159,7 +162,8 @@ cdef bint lighten_extreme(Component* parts, size n, Component wanted, double var
     for k in range(n):
         distance = parts[k].variance + square(parts[k].mean - wanted.mean)
         if distance > largest and parts[k].weight * distance > 1e-4 * variance:
-            worst, largest = k, distance
+            worst = k
+            largest = distance
     if worst >= 0:
         parts[worst].weight *= 0.75
     return worst >= 0

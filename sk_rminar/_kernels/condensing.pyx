@@ -29,6 +29,7 @@ def condense(path_means, path_variances, means, variances, bint positive, wholes
                 n = sort_finite(centres + c * n_paths, n_paths, scratch[1], scratch[0])
                 n = group_draws(scratch[0], n, out + used)
             n = match_moments(out + used, n, mean[c], variance[c], positive, n_paths, spreads != NULL or not whole[c])
-            count[c], used = n, used + n
+            count[c] = n
+            used = used + n
             spend(30 * n_paths)
     return used

@@ -83,7 +83,8 @@ cdef int tabulate(Table* out, Operator acts, Input given, double x, double upper
     """One input's counts up to ``upper``, down to exp(-depth) of the likeliest."""
     cdef double centre = smaller(floor(sum_moments(acts, given.mean, given.variance, x).mean), upper)
     cdef double peak = log_action(centre, acts, given, x), step, k, found
-    out.n, out.log_scale = 0, NAN
+    out.n = 0
+    out.log_scale = NAN
     append(out, centre, peak)
     for side in range(2):
         step = 2 * side - 1
@@ -95,7 +96,8 @@ cdef int tabulate(Table* out, Operator acts, Input given, double x, double upper
             if fabs(k - centre) > MAX_TABLE or k == k + step:
                 return spend(200.0 * out.n)
             append(out, k, found)
-            peak, k = larger(peak, found), k + step
+            peak = larger(peak, found)
+            k = k + step
         if step < 0:
             reverse(out)
     for j in range(out.n):
@@ -115,7 +117,8 @@ cdef int pair_on_lattice(Convolution* c, double stretch, double low, size width)
     for slot in range(width):
         c.pairs.atoms[slot] = Atom(low + slot, 0.0)
     for j in range(c.term.n):
-        offset, mass = c.term.atoms[j].value * stretch - low, c.term.atoms[j].mass
+        offset = c.term.atoms[j].value * stretch - low
+        mass = c.term.atoms[j].mass
         for i in range(c.total.n):  # the clip only matters beyond 2**53, where sums are rounded
             c.pairs.atoms[<size> clip(c.total.atoms[i].value + offset, 0, width - 1)].mass += (
                 c.total.atoms[i].mass * mass
@@ -127,7 +130,8 @@ cdef int pair_by_sorting(Convolution* c, double stretch) except -1 nogil:
     c.pairs.n = 0
     for j in range(c.term.n):
         for i in range(c.total.n):
-            mine, other = c.total.atoms[i], c.term.atoms[j]
+            mine = c.total.atoms[i]
+            other = c.term.atoms[j]
             append(&c.pairs, mine.value + other.value * stretch, mine.mass * other.mass)
     qsort(c.pairs.atoms, c.pairs.n, sizeof(Atom), by_value)
     return spend(300.0 * c.pairs.n)
@@ -170,7 +174,8 @@ cdef bint convolve(
 ) except -1 nogil:
     """Fill ``total``. A finite ``upper`` drops larger values, which is exact only if no input is negative."""
     cdef Operator own
-    c.total.n, c.total.log_scale = 0, 0.0
+    c.total.n = 0
+    c.total.log_scale = 0.0
     append(&c.total, 0.0, 1.0)
     for f in range(n_inputs):
         value, own = x[<size> inputs[f].term], acts if inputs[f].term else PRODUCT
@@ -246,7 +251,8 @@ cdef size list_step(Convolution* c, const Steps* s, size cell, double depth, Ato
         return 0
     for a in range(c.total.n):
         for b in range(c.term.n):
-            level, error = c.total.atoms[a], c.term.atoms[b]
+            level = c.total.atoms[a]
+            error = c.term.atoms[b]
             out[n] = Atom((base + level.value) * error.value, level.mass * error.mass * scale)
             n += 1
     return n
@@ -262,5 +268,6 @@ def list_steps(model, series, terms, size first, double depth, size most, result
     with nogil:
         while cell < steps.n_cells and used + most <= room:
             n_atoms[cell] = list_step(&tables.held, &steps, cell, depth, out + used, most)
-            used, cell = used + n_atoms[cell], cell + 1
+            used = used + n_atoms[cell]
+            cell = cell + 1
     return cell

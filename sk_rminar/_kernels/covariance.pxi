@@ -145,7 +145,9 @@ def covariances(problem, data, rows, size longest, fit, result, breads, meats):
     with nogil:
         for number in range(n_chosen):
             i = chosen[number]
-            theta, lam, prior = thetas + i * m, lams + i * n_free, priors + i * m
+            theta = thetas + i * m
+            lam = lams + i * n_free
+            prior = priors + i * m
             load_sample(&w.series, i)
             if coupled:
                 nudge_variances(&c, &w, theta, lam)

@@ -19,7 +19,8 @@ MATRIX_SHAPE = (N_INPUT, N_OUTPUT)
 N_COMPONENTS = N_COMPONENT
 OUTLOOK_LENGTH = sizeof(Outlook) // sizeof(double)
 PAST_CYCLES = CYCLES
-SHAPES, KINDS = np.array(SHAPE_OF), np.array(KIND_OF)
+SHAPES = np.array(SHAPE_OF)
+KINDS = np.array(KIND_OF)
 
 
 def state_size(setup):

@@ -41,7 +41,8 @@ cdef inline void project(const Series* s, double h, double* level) noexcept nogi
 
 cdef void begin(Series* s, size t, double x) noexcept nogil:
     cdef State* state = s.state
-    state.first, state.n_errors = t, 1
+    state.first = t
+    state.n_errors = 1
     for k in range(N_FORECAST):
         state.level[k] = state.stale[k] = x if SHAPE_OF[k] < N_INDEX else neutral(s.setup)
         state.trust[k] = 1.0 / N_FORECAST
@@ -157,7 +158,8 @@ cdef void learn_levels(Series* s, double x, double weight, const double* shape, 
         state.level[k] = state.top[k] / state.bottom[k]
     if not s.setup.is_signed:
         steady_levels(state, weight)
-    state.slope[0], state.slope[1] = slope_between(state, 0, 1), slope_between(state, 2, 4)
+    state.slope[0] = slope_between(state, 0, 1)
+    state.slope[1] = slope_between(state, 2, 4)
 
 
 cdef void learn_likeness(Series* s, size t, double x, double usual) noexcept nogil:
@@ -174,7 +176,8 @@ cdef void learn_likeness(Series* s, size t, double x, double usual) noexcept nog
 cdef void learn_zeros(Series* s, size t, bint busy) noexcept nogil:
     cdef State* state = s.state
     if busy:
-        state.run, state.level[BEFORE_ZEROS] = 0, state.level[BASE + 3]
+        state.run = 0
+        state.level[BEFORE_ZEROS] = state.level[BASE + 3]
     else:
         state.run_rate = state.run_rate if state.run else state.busy[1] / state.count[3]
         state.run += 1
@@ -211,7 +214,8 @@ cdef void take_in(Series* s, size t, double weight, const Indices* pooled) noexc
         learn_likeness(s, t, x, usual)
         learn_zeros(s, t, x != 0)
         learn_logs(s, x)
-        state.age, state.gap = state.age + 1, 0
+        state.age = state.age + 1
+        state.gap = 0
     if state.age:
         learn_seasons(s, t)
         if t - state.first + 1 == s.setup.n[0] > 1:

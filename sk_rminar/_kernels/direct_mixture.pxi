@@ -51,7 +51,8 @@ cdef inline Slopes count_component(
     cdef double excess = spread * ratio * sqrt(ratio)
     # The last two are no narrower than Poisson's law, so that no count is impossible.
     cdef double share = UNDER / (mean + UNDER) if j < WIDE else 1.0
-    out.mean, out.variance = mean, mean * share + excess
+    out.mean = mean
+    out.variance = mean * share + excess
     return Slopes(gain, base * reach * (gain if u < 0 else 1 + u), share * share + excess * 1.5 / (mean + 0.05), excess)
 
 
@@ -65,7 +66,8 @@ cdef void find_components(
         shift = clip(law.shift[j], -MAX_OUTPUT, MAX_OUTPUT)
         spread = expf(clip(law.log_spread[j], -MAX_OUTPUT, MAX_SPREAD)) * square(row.scale)
         if row.is_signed:
-            out[j].mean, out[j].variance = centre + shift * row.scale, spread
+            out[j].mean = centre + shift * row.scale
+            out[j].variance = spread
             slopes[j] = Slopes(1.0, row.scale, 0.0, spread)
         else:
             slopes[j] = count_component(j, row, centre, shift, spread, out + j)
@@ -88,9 +90,11 @@ cdef inline Sloped log_rising(double y, double mean, double d) noexcept nogil:
     cdef Sloped high, low
     if y < 12 and y == <int> y:
         for j in range(<int> y):
-            product, slope = product * (mean + j * d), slope * (mean + j * d) + product * d
+            slope = slope * (mean + j * d) + product * d
+            product = product * (mean + j * d)
         return Sloped(log(product), slope / product) if y else Sloped(0.0, 0.0)
-    high, low = log_gamma(shape + y if d > 0 else 1 - shape), log_gamma(shape if d > 0 else 1 - shape - y)
+    high = log_gamma(shape + y if d > 0 else 1 - shape)
+    low = log_gamma(shape if d > 0 else 1 - shape - y)
     return Sloped(high.value - low.value + y * log(fabs(d)), (high.slope - low.slope) * (1 if d > 0 else -1))
 
 

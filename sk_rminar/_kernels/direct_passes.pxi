@@ -43,13 +43,16 @@ def add_up(setup, stretches, running_means, result):
     with nogil:
         for i in range(n):
             for t in range(data.begin[i], data.end[i]):
-                x, at = data.values[data.offset[i] + t], totals + data.place[i] + t
+                x = data.values[data.offset[i] + t]
+                at = totals + data.place[i] + t
                 if not is_gap(x):
                     discount(running + i, read.keep[4], x, 1.0)
                     usual = running[i].top / running[i].bottom
                     weight = 1.0 if read.is_signed else 1 / sqrt(1 + usual / INFORMATION)
-                    at.values, at.usual = at.values + weight * x, at.usual + weight * usual
-                    at.levels, at.n_series = at.levels + usual, at.n_series + 1
+                    at.values = at.values + weight * x
+                    at.usual = at.usual + weight * usual
+                    at.levels = at.levels + usual
+                    at.n_series = at.n_series + 1
             spend(20 * (data.end[i] - data.begin[i]))
 
 
@@ -86,7 +89,8 @@ cdef void find_outlook(
 ) noexcept nogil:
     cdef const State* state = panel.state
     find_indices(panel, t, ahead, target, none, &out.indices)
-    out.now, out.usual = state.level[BASE + 1], state.level[BASE + 3]
+    out.now = state.level[BASE + 1]
+    out.usual = state.level[BASE + 3]
     out.surge = asinh((out.now - out.usual) / (typical(panel.setup, out.usual) * noise(state, 2) + 0.02))
     out.growth = out.height = 0
     if not panel.setup.is_signed:
@@ -156,7 +160,9 @@ cdef inline void answer(const Pass* p, const Series* s, size t, size q) noexcept
 cdef int run_one(const Pass* p, Series* s, size i) except -1 nogil:
     cdef size q = p.asked.bounds[i], offset = p.data.offset[i], end = p.data.end[i]
     cdef const Outlook* track = p.track + p.data.place[i]
-    s.values, s.moments, s.earliest = p.data.values + offset, p.timeline + p.data.place[i], p.data.earliest[i]
+    s.values = p.data.values + offset
+    s.moments = p.timeline + p.data.place[i]
+    s.earliest = p.data.earliest[i]
     s.around = p.data.around + offset if p.data.around else NULL
     for t in range(p.data.begin[i], end + 1):
         while q < p.asked.bounds[i + 1] and p.asked.known[q] <= t:
@@ -177,14 +183,17 @@ cdef int run_one(const Pass* p, Series* s, size i) except -1 nogil:
 cdef Pass read_pass(object job) except *:
     cdef Pass p
     asked = job.questions
-    p.data, p.setting = read_stretches(job.stretches), Setting(job.n_series, job.setup.day_kinds > 1)
+    p.data = read_stretches(job.stretches)
+    p.setting = Setting(job.n_series, job.setup.day_kinds > 1)
     p.asked = Questions(
         integers(asked.bounds), integers(asked.known), integers(asked.ahead), reals(asked.factor),
         integers(asked.outlook), integers(asked.slot),
     )
     p.timeline, p.track = <Moment*> integers(job.timeline), <Outlook*> reals(job.track)
     p.moments, p.outlooks = <Moment*> integers(job.moments), <Outlook*> reals(job.outlooks)
-    p.matrix, p.components, p.rows = NULL, NULL, NULL
+    p.matrix = NULL
+    p.components = NULL
+    p.rows = NULL
     if job.matrix is None:
         p.rows = rows_of(job.answers)
     else:

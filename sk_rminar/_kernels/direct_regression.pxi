@@ -29,7 +29,10 @@ cdef inline void find_outputs(const float* matrix, const Row* row, Outputs* outp
     for o in range(N_OUTPUT):
         sums[o] = 0
     for i in range(0, N_INPUT, 3):
-        a, b, c, at = row.inputs[i], row.inputs[i + 1], row.inputs[i + 2], matrix + i * N_OUTPUT
+        a = row.inputs[i]
+        b = row.inputs[i + 1]
+        c = row.inputs[i + 2]
+        at = matrix + i * N_OUTPUT
         for o in range(N_OUTPUT):
             sums[o] += a * at[o] + b * at[N_OUTPUT + o] + c * at[2 * N_OUTPUT + o]
     memcpy(outputs, sums, sizeof(Outputs))
@@ -105,7 +108,8 @@ cdef double add_gradient(const float* matrix, const Row* row, float* gradient) n
     weight_slopes(row, &w, clip(loss.slope * row.scale, -1e15, 1e15), &by_output)
     memcpy(slopes, &by_output, sizeof(Outputs))
     for i in range(N_INPUT):
-        x, at = row.inputs[i], gradient + i * N_OUTPUT
+        x = row.inputs[i]
+        at = gradient + i * N_OUTPUT
         for o in range(N_OUTPUT):
             at[o] += x * slopes[o]
     return loss.value

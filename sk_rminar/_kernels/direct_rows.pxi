@@ -161,7 +161,8 @@ cdef void describe_setting(const Series* s, Setting setting, size ahead, Inputs*
     cdef const Setup* setup = s.setup
     cdef double age = s.state.age
     cdef double h = smaller(steps_ahead(s.state, ahead), 6 * setup.reach)  # about four times the trained range
-    z.log_horizon, z.inverse_horizon = log(h) / 1.5 - 1.3, 2 / h
+    z.log_horizon = log(h) / 1.5 - 1.3
+    z.inverse_horizon = 2 / h
     z.age = log(smaller(age, 2000)) / 1.5 - 3
     z.cycles_seen = log(smaller(age / setup.n[0], 30) + 0.25) - 1.5
     z.long_cycles_seen = smaller(age / setup.n[1], 4) / 2 if setup.n[1] else 0.0
@@ -169,7 +170,9 @@ cdef void describe_setting(const Series* s, Setting setting, size ahead, Inputs*
     z.panel_size = log(clip(setting.n_series, 1, 100)) / 2 - 1
     z.same_phase = setup.n[0] > 1 and ahead % setup.n[0] == 0
     z.same_cycle = 2 * larger(1 - h / setup.n[0], 0)
-    z.within_a_day, z.is_signed, z.intercept = setting.within_a_day, setup.is_signed, 1
+    z.within_a_day = setting.within_a_day
+    z.is_signed = setup.is_signed
+    z.intercept = 1
 
 
 cdef void describe_errors(const Series* s, double mean, double scale, Inputs* z) noexcept nogil:
@@ -197,16 +200,20 @@ cdef void describe_spikes(const Series* s, Inputs* z) noexcept nogil:
         life = NOISE_LIVES[j + 1]
         excess = log(larger(state.level[life], 0) + 1) - state.logs[j + 1] / state.count[life]
         z.spikes[j] = 0.0 if s.setup.is_signed else 2 * excess
-    z.error_runs, z.error_signs = 5 * state.runs / (state.n_errors + 3), 4 * state.signs / (state.n_errors + 3)
+    z.error_runs = 5 * state.runs / (state.n_errors + 3)
+    z.error_signs = 4 * state.signs / (state.n_errors + 3)
 
 
 cdef void describe_others(const Series* s, const Outlook* panel, Inputs* z) noexcept nogil:
     cdef const State* state = s.state
-    z.panel_surge, z.panel_growth, z.panel_height = panel.surge, 3 * panel.growth, panel.height
+    z.panel_surge = panel.surge
+    z.panel_growth = 3 * panel.growth
+    z.panel_height = panel.height
     z.has_neighbours = state.around[0].bottom > 0
     z.neighbours_now = z.neighbours_lately = z.neighbours_height = 0
     if z.has_neighbours and not s.setup.is_signed:
-        lately, own = larger(around(state, 1), 0) + 0.05, larger(state.level[1], 0) + 0.05
+        lately = larger(around(state, 1), 0) + 0.05
+        own = larger(state.level[1], 0) + 0.05
         z.neighbours_now = log((larger(around(state, 0), 0) + 0.05) / lately)
         z.neighbours_lately = log(lately / own) / 2
         z.neighbours_height = log(lately / (larger(around(state, 2), 0) + 0.05))
@@ -244,7 +251,9 @@ cdef void fill_row(const Series* s, Setting setting, size t, Question q, Row* ro
     """From the state after position t. Before any value, the blend is NaN."""
     cdef Inputs z
     cdef const double* inputs = <double*> &z
-    row.is_signed, row.blend, row.scale = s.setup.is_signed, NAN, NAN
+    row.is_signed = s.setup.is_signed
+    row.blend = NAN
+    row.scale = NAN
     if not s.state.age:
         return
     describe_forecasts(s, t, q, row, &z)

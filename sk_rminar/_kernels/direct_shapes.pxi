@@ -44,9 +44,11 @@ cdef void learn_seasons(Series* s, size t) noexcept nogil:
         if n == 0:
             break
         if not is_gap(past(s, t)):
-            cycle.top, cycle.bottom = cycle.top + past(s, t), cycle.bottom + 1
+            cycle.top = cycle.top + past(s, t)
+            cycle.bottom = cycle.bottom + 1
         if not is_gap(past(s, t - n)):
-            cycle.top, cycle.bottom = cycle.top - past(s, t - n), cycle.bottom - 1
+            cycle.top = cycle.top - past(s, t - n)
+            cycle.bottom = cycle.bottom - 1
         if span >= n:  # the first cycle is learned at once, when it is whole
             for u in range(t - n + 1 if span == n else t - n // 2, t - n // 2 + 1):
                 learn_index(s, j, u)
@@ -145,7 +147,8 @@ cdef void resembling(const Series* s, size t, size h, const Moment* target, doub
 cdef inline double nearest_mean(const double* values, const double* distance, double otherwise) noexcept nogil:
     cdef double top = 0, bottom = 0, weight, value
     for k in range(CYCLES):
-        value, weight = values[k], 1 / square(square(larger(distance[k], 1e-50)))
+        value = values[k]
+        weight = 1 / square(square(larger(distance[k], 1e-50)))
         weight = weight if distance[k] > 0 else 0.0
         top += 0.0 if is_gap(value) else weight * value
         bottom += 0.0 if is_gap(value) else weight
@@ -158,13 +161,15 @@ cdef void index_shapes(
     cdef bint is_signed = s.setup.is_signed
     cdef Indices own
     shape[RECENT] = find_indices(s, t, h, target, pooled, &own)
-    shape[FLAT], shape[OWN] = neutral(s.setup), own.plain[0]
+    shape[FLAT] = neutral(s.setup)
+    shape[OWN] = own.plain[0]
     shape[POOLED] = combine(is_signed, pooled.plain[0], pooled.plain[1])
     if s.setup.n[1]:
         shape[LONG] = combine(is_signed, own.plain[0], own.plain[1])
         shape[SMOOTHED] = combine(is_signed, own.plain[0], own.smoothed[1])
     else:  # with one period, the long index's place goes to the pooled one, smoothed
-        shape[LONG], shape[SMOOTHED] = pooled.smoothed[0], own.smoothed[0]
+        shape[LONG] = pooled.smoothed[0]
+        shape[SMOOTHED] = own.smoothed[0]
     shape[THIRD] = combine(is_signed, shape[LONG if s.setup.n[2] > s.setup.n[1] else OWN], own.smoothed[2])
     for k in range(0 if is_signed else N_INDEX):
         shape[k] = larger(shape[k], INDEX_FLOOR)

@@ -141,8 +141,12 @@ cdef struct Series:
 
 cdef Setup read_setup(object given) except *:
     cdef Setup setup
-    setup.is_signed, setup.long_lag, setup.reach = given.signed, given.long_lag, given.reach
-    setup.n, setup.width, setup.keep = given.phases, given.widths, given.discounts
+    setup.is_signed = given.signed
+    setup.long_lag = given.long_lag
+    setup.reach = given.reach
+    setup.n = given.phases
+    setup.width = given.widths
+    setup.keep = given.discounts
     for k in range(N_FILTER):
         setup.filter_keep[k] = setup.keep[LIFE_OF[k]]
     return setup
@@ -160,7 +164,10 @@ cdef Series series_in(const Setup* setup, double* memory) noexcept nogil:
     s.index[0] = <Ratio*> (s.records + setup.n[0])
     for j in range(1, N_PERIOD):
         s.index[j] = s.index[j - 1] + setup.n[j - 1]
-    s.values, s.around, s.moments, s.earliest = NULL, NULL, NULL, 0
+    s.values = NULL
+    s.around = NULL
+    s.moments = NULL
+    s.earliest = 0
     return s
 
 
@@ -178,7 +185,8 @@ cdef inline double neutral(const Setup* setup) noexcept nogil:
 
 
 cdef inline void discount(Ratio* sums, double keep, double top, double bottom) noexcept nogil:
-    sums.top, sums.bottom = keep * sums.top + top + TINY, keep * sums.bottom + bottom + TINY
+    sums.top = keep * sums.top + top + TINY
+    sums.bottom = keep * sums.bottom + bottom + TINY
 
 
 cdef inline double shrunk(Ratio sums, double parent, double pull) noexcept nogil:

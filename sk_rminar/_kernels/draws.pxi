@@ -72,9 +72,12 @@ cdef double draw_binomial(Random* r, double trials, double p) noexcept nogil:
         half = floor(trials / 2) + 1
         cut = random_beta(&r.generator, half, trials + 1 - half)
         if cut < p:
-            hits, trials, p = hits + half, trials - half, (p - cut) / (1 - cut)
+            hits = hits + half
+            trials = trials - half
+            p = (p - cut) / (1 - cut)
         else:
-            trials, p = half - 1, p / cut
+            trials = half - 1
+            p = p / cut
     for _ in range(<int> trials):
         hits += uniform(r) < p
     return hits
@@ -84,7 +87,8 @@ cdef inline double draw_by_inversion(Random* r, Law law, double chance_of_zero) 
     cdef Recurrence ratio = recurrence(law)
     cdef double left = uniform(r), k = 0, p = chance_of_zero
     while left > p > 1e-300:
-        left, k = left - p, k + 1
+        left = left - p
+        k = k + 1
         p *= ratio.constant + ratio.over_k / k
     return k
 

@@ -30,7 +30,8 @@ cdef Shape shape_of(Law law) noexcept nogil:
     if law.kind == ROUNDED:
         return standardised(mean, law.b * law.b + 1.0 / 12, 0, -1.0 / 120, 0, True)
     if law.kind == BINOMIAL:
-        k2, d = law.b * (1 - law.b / law.a), law.b / law.a
+        k2 = law.b * (1 - law.b / law.a)
+        d = law.b / law.a
         return standardised(law.b, k2, k2 * (1 - 2 * d), 0, 0, True)  # too rough for the expansion
     if law.kind == GAMMA:
         k2 = law.a * law.b * law.b

@@ -18,7 +18,8 @@ cdef FewLags first_estimates(const Model* m, double floor) noexcept nogil:
     cdef FewLags s
     s.floor = floor
     for k in range(FEW):
-        s.theta[k], s.lam[k] = 0.0, k < m.n_terms
+        s.theta[k] = 0.0
+        s.lam[k] = k < m.n_terms
     return s
 
 
@@ -49,7 +50,8 @@ cdef void few_variance_right(FewLags s, Patterns p, double* weight, Equations* o
     cdef Block sums = empty_block()
     for t in range(p.n):
         r = row_at(&s, &p, t)
-        mass, target = p.count[t] * square(weight[t]), square(r.error) + p.variance[t]
+        mass = p.count[t] * square(weight[t])
+        target = square(r.error) + p.variance[t]
         add_to_block(&sums, mass * target, 1.0, square(r.b), square(r.c), square(r.d), 1.0)
         weight[t] = mass
     store_right(out, 0, sums)
@@ -65,7 +67,9 @@ cdef void few_mean_matrix(Patterns p, const double* weight, Equations* out) noex
 cdef void few_variance_matrix(Patterns p, const double* weight, Equations* out) noexcept nogil:
     cdef Block sums = empty_block()
     for t in range(p.n):
-        b, c, d = square(p.lagged[1][t]), square(p.lagged[2][t]), square(p.lagged[3][t])
+        b = square(p.lagged[1][t])
+        c = square(p.lagged[2][t])
+        d = square(p.lagged[3][t])
         add_to_block(&sums, weight[t], 1.0, b, c, d, 0.0)
     store_matrix(out, 0, sums)
 
@@ -110,7 +114,8 @@ def fit_few_lags(problem, given_data, rows, size longest, given_settings, estima
             s, single = first_estimates(&m, data.floor[i]), single_rows(&merger, &m, &data, i)
             pays = data.whole[i] and settings.max_iter > 1  # merging costs about as much as a pass
             patterns = merged(&merger, single, m.lost) if pays else single
-            out.n_rows[i], bounds = single.n, limits.on_positive if data.positive[i] else limits.on_signed
+            out.n_rows[i] = single.n
+            bounds = limits.on_positive if data.positive[i] else limits.on_signed
             for stage in range(2 * settings.max_iter):
                 few_mean_right(s, patterns, weight, &equations)
                 few_mean_matrix(patterns, weight, &equations)

@@ -79,7 +79,8 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
         at, level = effects_at(s, t), step_level(&m, theta, s.terms, t, trend)
         s.floored[t] = level < least
         if level < least:
-            trend, level = halted(trend, least - level) if m.has_trend else trend, least
+            trend = halted(trend, least - level) if m.has_trend else trend
+            level = least
         s.level[t], s.mean[t] = level, step_mean(&m, level, at)
         if m.has_external:
             s.fed_back[t] = level - external_sum(&m, theta, s.terms, t)
@@ -130,7 +131,8 @@ cdef void run_filter(Series* s, const double* theta) noexcept nogil:
 
 cdef void write_sizes(const double* x, double* squares, double* sizes, size first, size end) noexcept nogil:
     for t in range(first, end):
-        squares[t], sizes[t] = x[t] * x[t], fabs(x[t])
+        squares[t] = x[t] * x[t]
+        sizes[t] = fabs(x[t])
 
 
 cdef void update_term_sizes(Series* s) noexcept nogil:

@@ -53,7 +53,8 @@ def simulate_moments(cases, source, rows, size capacity, size n_paths, wanted_ce
                 cell = chosen[number] * w.cases.n_steps + k
                 if wanted[cell]:
                     approach(&w, w.cases.steps[k])
-                    mean[cell], variance[cell] = average(w.mean, n_paths), average(w.variance, n_paths)
+                    mean[cell] = average(w.mean, n_paths)
+                    variance[cell] = average(w.variance, n_paths)
                     for j in range(n_paths):
                         variance[cell] += square(w.mean[j] - mean[cell]) / n_paths
 
@@ -100,7 +101,8 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
                 else:
                     advance_to(&w, w.cases.steps[k])
                     n = condense_draws(&w, w.value, scratch, mean[cell], variance[cell], out + used)
-                count[cell], used = n, used + n
+                count[cell] = n
+                used = used + n
     return used
 
 

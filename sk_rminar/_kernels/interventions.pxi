@@ -31,10 +31,12 @@ cdef size intervention_slopes(
     fill(d.level + first - m.memory, m.memory, 0.0)
     while t < s.n and quiet <= m.memory:
         level = trend.offset + sum_terms(theta, d.terms, 1, m.n_dynamic, t) + (0.0 if entry == OUTSIDE else x)
-        kept, moved = 1 - credit_at(s, t), by_effect_of_input(s, t, s.level[t])
+        kept = 1 - credit_at(s, t)
+        moved = by_effect_of_input(s, t, s.level[t])
         if m.log_link and is_gap(s.value[t]):
             kept = s.mean[t] / (s.scale[t] + s.mean[t])
-        d.mean[t], d.input[t] = (s.mean[t] if m.log_link else s.scale[t]) * level, kept * level
+        d.mean[t] = (s.mean[t] if m.log_link else s.scale[t]) * level
+        d.input[t] = kept * level
         if entry == OUTSIDE:  # on counts a new regressor multiplies the mean, even if nothing did before
             d.mean[t] += x * (s.mean[t] if s.positive else s.scale[t])
             d.input[t] += x * moved * (s.input[t] if s.positive and not s.scaled else 1.0)
@@ -42,7 +44,8 @@ cdef size intervention_slopes(
         if m.has_trend:
             trend = step_trend(m, theta, trend, d.input[t] - level)
         quiet = quiet + 1 if x + fabs(level) + fabs(trend.slope) < FADED_SLOPE else 0
-        x, t = x * decay if x > FADED_SLOPE else 0.0, t + 1
+        x = x * decay if x > FADED_SLOPE else 0.0
+        t = t + 1
     return t
 
 
@@ -79,7 +82,9 @@ def scan_interventions(problem, data, rows, fit, firsts, decays, entries, agains
             load_sample(&w.series, i)
             run_filter(&w.series, theta)
             for k in range(n_firsts):
-                cell, lo, total = number * n_firsts + k, first[k], 0.0
+                cell = number * n_firsts + k
+                lo = first[k]
+                total = 0.0
                 end = intervention_slopes(&d, &w.series, theta, lo, decay[k], <Entry> entry[k])
                 for t in range(lo, end):
                     total += weight[number * stride + t] * square(d.mean[t])

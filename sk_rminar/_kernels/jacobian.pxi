@@ -80,15 +80,18 @@ cdef void write_passages(Passage* out, const Series* s, double intercept) noexce
     cdef const Model* m = &s.model
     cdef double n_known = 0, share
     for t in range(s.n):
-        at, share = out + t, credit_at(s, t)
+        at = out + t
+        share = credit_at(s, t)
         at.by_level = s.mean[t] if m.log_link else s.scale[t]
         at.by_effect = s.mean[t] if m.log_link or s.scaled else s.scale[t]
-        at.kept, at.moved = 1 - share, by_effect_of_input(s, t, s.level[t])
+        at.kept = 1 - share
+        at.moved = by_effect_of_input(s, t, s.level[t])
         if m.log_link and is_gap(s.value[t]):
             at.kept = s.mean[t] / (s.scale[t] + s.mean[t])
             at.moved = at.kept - 1
         if m.running_intercept:
-            at.share, at.total_moved = intercept / larger(n_known, 1), by_effect_of_input(s, t, s.running_mean[t])
+            at.share = intercept / larger(n_known, 1)
+            at.total_moved = by_effect_of_input(s, t, s.running_mean[t])
             at.total_kept = 1.0 if n_known >= 1 else larger(1 - n_known - share, 0) / (1 - n_known)
             n_known += share
 
@@ -117,7 +120,8 @@ cdef void start_lanes(
     cdef double count = 0, moved, before
     fill(d_total, LANES, 0.0)
     for t in range(start_span(s) if m.first_trend > m.n_terms and not m.marginal_start else 0):
-        moved, count = by_effect_of_input(s, t, s.start_level), count + credit_at(s, t)
+        moved = by_effect_of_input(s, t, s.start_level)
+        count = count + credit_at(s, t)
         for k in range(LANES):
             d_total[k] += moved * r.source[k][t]
     for k in range(LANES):

@@ -24,10 +24,21 @@ cdef struct Block:
 
 cdef inline void add_to_block(Block* s, double w, double a, double b, double c, double d, double y) noexcept nogil:
     cdef double wa = w * a, wb = w * b, wc = w * c, wd = w * d
-    s.aa, s.ab, s.ac, s.ad, s.ay = s.aa + wa * a, s.ab + wa * b, s.ac + wa * c, s.ad + wa * d, s.ay + wa * y
-    s.bb, s.bc, s.bd, s.by = s.bb + wb * b, s.bc + wb * c, s.bd + wb * d, s.by + wb * y
-    s.cc, s.cd, s.cy = s.cc + wc * c, s.cd + wc * d, s.cy + wc * y
-    s.dd, s.dy, s.yy = s.dd + wd * d, s.dy + wd * y, s.yy + w * y * y
+    s.aa = s.aa + wa * a
+    s.ab = s.ab + wa * b
+    s.ac = s.ac + wa * c
+    s.ad = s.ad + wa * d
+    s.ay = s.ay + wa * y
+    s.bb = s.bb + wb * b
+    s.bc = s.bc + wb * c
+    s.bd = s.bd + wb * d
+    s.by = s.by + wb * y
+    s.cc = s.cc + wc * c
+    s.cd = s.cd + wc * d
+    s.cy = s.cy + wc * y
+    s.dd = s.dd + wd * d
+    s.dy = s.dy + wd * y
+    s.yy = s.yy + w * y * y
 
 
 cdef inline Block empty_block() noexcept nogil:
@@ -68,14 +79,37 @@ cdef void cross_block(
     cdef double a0 = 0, a1 = 0, a2 = 0, a3 = 0, b0 = 0, b1 = 0, b2 = 0, b3 = 0, c0 = 0, c1 = 0, c2 = 0, c3 = 0
     cdef double a, b, c, e, f, g, h
     for t in range(lo, hi):
-        a, b, c = weight[t] * features[i][t], weight[t] * features[i1][t], weight[t] * features[i2][t]
-        e, f, g, h = features[j][t], features[j1][t], features[j2][t], features[j3][t]
-        a0, a1, a2, a3 = a0 + a * e, a1 + a * f, a2 + a * g, a3 + a * h
-        b0, b1, b2, b3 = b0 + b * e, b1 + b * f, b2 + b * g, b3 + b * h
-        c0, c1, c2, c3 = c0 + c * e, c1 + c * f, c2 + c * g, c3 + c * h
-    out[i][j], out[i][j1], out[i][j2], out[i][j3] = a0, a1, a2, a3
-    out[i1][j], out[i1][j1], out[i1][j2], out[i1][j3] = b0, b1, b2, b3
-    out[i2][j], out[i2][j1], out[i2][j2], out[i2][j3] = c0, c1, c2, c3
+        a = weight[t] * features[i][t]
+        b = weight[t] * features[i1][t]
+        c = weight[t] * features[i2][t]
+        e = features[j][t]
+        f = features[j1][t]
+        g = features[j2][t]
+        h = features[j3][t]
+        a0 = a0 + a * e
+        a1 = a1 + a * f
+        a2 = a2 + a * g
+        a3 = a3 + a * h
+        b0 = b0 + b * e
+        b1 = b1 + b * f
+        b2 = b2 + b * g
+        b3 = b3 + b * h
+        c0 = c0 + c * e
+        c1 = c1 + c * f
+        c2 = c2 + c * g
+        c3 = c3 + c * h
+    out[i][j] = a0
+    out[i][j1] = a1
+    out[i][j2] = a2
+    out[i][j3] = a3
+    out[i1][j] = b0
+    out[i1][j1] = b1
+    out[i1][j2] = b2
+    out[i1][j3] = b3
+    out[i2][j] = c0
+    out[i2][j1] = c1
+    out[i2][j2] = c2
+    out[i2][j3] = c3
 
 
 cdef double normal_equations(
@@ -85,8 +119,10 @@ cdef double normal_equations(
     cdef size m = out.n, last = out.n - 1, i, j
     cdef Block block = empty_block()
     for i in range(0, m, 4):
-        a, b = features[i], features[min(i + 1, last)]
-        c, d = features[min(i + 2, last)], features[min(i + 3, last)]
+        a = features[i]
+        b = features[min(i + 1, last)]
+        c = features[min(i + 2, last)]
+        d = features[min(i + 3, last)]
         block = empty_block()
         for t in range(lo, hi):
             add_to_block(&block, weight[t], a[t], b[t], c[t], d[t], target[t])
@@ -210,7 +246,8 @@ cdef bint step_to_bound(Solver* w, Equations* eq, Bounds bounds, double* x) noex
         if w.step[j]:
             reach = ((bounds.upper[j] if w.step[j] > 0 else bounds.lower[j]) - x[j]) / w.step[j]
             if reach < length:
-                length, blocker = larger(reach, 0), j
+                length = larger(reach, 0)
+                blocker = j
     for j in range(eq.n):
         x[j] = clip(x[j] + length * w.step[j], bounds.lower[j], bounds.upper[j])
         w.moved[j] += length * w.step[j]
@@ -229,7 +266,8 @@ cdef bint release_bound(Solver* w, Equations* eq, Bounds bounds, const double* x
         if not w.factor.free[j] and bounds.lower[j] < bounds.upper[j] and eq.matrix[j][j] > 0:
             pull = (w.slope[j] - price * bounds.summed[j]) * (1 if x[j] <= bounds.lower[j] else -1)
             if pull > 1e-13 * fabs(eq.right[j]) and pull * pull / eq.matrix[j][j] > best:
-                best, entering = pull * pull / eq.matrix[j][j], j
+                best = pull * pull / eq.matrix[j][j]
+                entering = j
     if entering >= 0:
         w.factor.free[entering] = True
     return entering >= 0
@@ -242,7 +280,8 @@ cdef double solve(Solver* w, Equations* eq, Bounds bounds, double* x) except? -1
     """
     cdef double price, length = 0
     for j in range(eq.n):
-        w.slope[j], w.moved[j] = eq.right[j], 0.0
+        w.slope[j] = eq.right[j]
+        w.moved[j] = 0.0
         w.factor.free[j] = bounds.lower[j] < bounds.upper[j] and not (
             (x[j] <= bounds.lower[j] and w.slope[j] < 0) or (x[j] >= bounds.upper[j] and w.slope[j] > 0)
         )

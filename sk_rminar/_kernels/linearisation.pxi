@@ -28,7 +28,8 @@ cdef void write_rows(const Stages* w, double* out, size stride, size n_features)
     cdef size m = s.model.n_mean
     cdef double count, scale_squared
     for t in range(s.first_row, s.n):
-        count, scale_squared = s.row_weight[t], square(s.scale[t])
+        count = s.row_weight[t]
+        scale_squared = square(s.scale[t])
         if count > 0 and not is_gap(s.value[t]):
             out[<size> COUNT * stride + t], out[<size> VALUE * stride + t] = count, s.value[t]
             out[<size> MEAN * stride + t], out[<size> UPPER * stride + t] = s.mean[t], upper_at(s, t)
@@ -60,4 +61,5 @@ def linearise(problem, data, rows, fit, result, starts):
             i = chosen[number]
             linearise_series(&w, i, thetas + i * w.series.model.n_mean, lams + i * w.variance.n_free, n_features > 0)
             write_rows(&w, out + number * n_columns * stride, stride, n_features)
-            start[2 * number], start[2 * number + 1] = w.series.start_level, w.series.dim_scale
+            start[2 * number] = w.series.start_level
+            start[2 * number + 1] = w.series.dim_scale

@@ -61,7 +61,8 @@ cdef void place_start(const Stages* w, double* theta, double level, double on_la
     """Set coefficients with these sums, and the intercept that gives them the mean ``level``."""
     cdef const Model* m = &w.series.model
     cdef Bounds bounds = bounds_of(w)
-    on_lags, on_feedback = on_lags if m.n_lags else 0.0, on_feedback if m.n_feedback else 0.0
+    on_lags = on_lags if m.n_lags else 0.0
+    on_feedback = on_feedback if m.n_feedback else 0.0
     if bounds.summed[0]:
         on_lags = 1 - on_feedback
     if m.n_lags and on_lags > m.n_lags * bounds.upper[1]:
@@ -112,7 +113,8 @@ cdef int choose_start(Stages* w, const Settings* settings, double* theta, double
             update_mean(s, theta)
         loss = data_loss(w)
         if loss < lowest:
-            best, lowest = start, loss
+            best = start
+            lowest = loss
     place_start(w, theta, level, best[0], best[1])
     return update_mean(s, theta)
 
@@ -142,7 +144,9 @@ cdef double shrink_groups(
         factor.free[j] = bounds.lower[j] < bounds.upper[j]
     factorise(factor, w.mean.equations.matrix)
     while first < m:
-        end, squares, noise = first, 0.0, 0.0
+        end = first
+        squares = 0.0
+        noise = 0.0
         while end < m and settings.group[end] == settings.group[first] >= 0:
             inverse_column(factor, end, w.mean.target)
             squares += square(theta[end])
@@ -180,7 +184,9 @@ cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, s
     cdef const Model* m = &s.model
     cdef size n_steps
     cdef double moved, first_length
-    theta, prior, lam = out.theta + i * m.n_mean, out.prior + i * m.n_mean, out.lam + i * w.variance.n_free
+    theta = out.theta + i * m.n_mean
+    prior = out.prior + i * m.n_mean
+    lam = out.lam + i * w.variance.n_free
     for stage in range(2 * settings.max_iter):
         if stage:
             update_variance(&w.variance, s, theta, lam)
@@ -190,7 +196,8 @@ cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, s
         moved = mean_stage(w, theta, prior, n_steps, first_length, settings.tol)
         out.dropped[i] = first_dropped(&w.mean.solver.factor, m.n_dynamic, m.n_regressors)
         if settings.has_groups and stage == 1:
-            out.shrunk_freedom[i], moved = shrink_groups(w, settings, theta, prior, units), INFINITY
+            out.shrunk_freedom[i] = shrink_groups(w, settings, theta, prior, units)
+            moved = INFINITY
         moved = larger(moved, variance_stage(w, theta, lam, stage))
         out.n_passes[i] = stage // 2 + 1
         if (stage and moved < square(settings.tol)) or (m.linear and not w.variance.weighted):
@@ -212,11 +219,13 @@ def fit_each(problem, data, rows, size longest, given_settings, estimates):
         for number in range(n_chosen):
             i = chosen[number]
             load_sample(&w.series, i)
-            out.n_rows[i], w.series.start_level = w.series.n_rows, out.start_level[i]
+            out.n_rows[i] = w.series.n_rows
+            w.series.start_level = out.start_level[i]
             if w.series.n_rows >= settings.min_rows:
                 units = prior_units(&w.series, &settings, out.start_level[i])
                 for j in range(m):
                     out.prior[i * m + j] = (settings.prior[j] if w.series.n >= settings.needs[j] else PINNED) / units
                 choose_start(&w, &settings, out.theta + i * m, out.start_level[i])
                 alternate_stages(&w, &settings, &out, i, units)
-                out.start_level[i], out.dim_scale[i] = w.series.start_level, w.series.dim_scale
+                out.start_level[i] = w.series.start_level
+                out.dim_scale[i] = w.series.dim_scale

@@ -15,7 +15,8 @@ cdef struct Limits:
 
 
 cdef Limits read_limits(object given) except *:
-    upper, summed = reals(given.upper), reals(given.summed)
+    upper = reals(given.upper)
+    summed = reals(given.summed)
     return Limits(Bounds(reals(given.lower_signed), upper, summed), Bounds(reals(given.lower_positive), upper, summed))
 
 
@@ -42,9 +43,12 @@ cdef int open_stages(Stages* w, object problem, object data, size capacity, Aren
     cdef MeanStage* stage = &w.mean
     cdef size m = w.series.model.n_mean
     stage.limits = read_limits(problem.bounds)
-    stage.prior_mean, stage.before, stage.target = arena.reals(m), arena.reals(m), arena.reals(m)
+    stage.prior_mean = arena.reals(m)
+    stage.before = arena.reals(m)
+    stage.target = arena.reals(m)
     stage.jacobian = new_jacobian(&w.series, capacity, arena)
-    stage.equations, stage.solver = new_equations(m, arena), new_solver(m, arena)
+    stage.equations = new_equations(m, arena)
+    stage.solver = new_solver(m, arena)
     return 0
 
 

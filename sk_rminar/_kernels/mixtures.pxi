@@ -44,7 +44,8 @@ cdef Component mixed_moments(const Component* given, size n, Support on) noexcep
     cdef double mass = 0, mean = 0, squares = 0, centre, step, width
     for k in range(n):
         centre = clip(given[k].mean, 0.0 if on.positive else -LARGEST, LARGEST)
-        mass, step = mass + given[k].weight, centre - mean
+        mass = mass + given[k].weight
+        step = centre - mean
         mean += step * (given[k].weight / mass) if given[k].weight else 0.0
         width = clip(given[k].variance, least_variance(centre) if on.whole else 0.0, LARGEST)
         squares += given[k].weight * ((width if centre or not on.positive else 0.0) + step * (centre - mean))
@@ -66,12 +67,15 @@ def expand(piece, result, size used):
     cdef size n_cells = len(piece.cells)
     with nogil:
         for number in range(n_cells):
-            c, n = cells[number], counts[number]
+            c = cells[number]
+            n = counts[number]
             if not n:
                 continue
             on = Support(out.positive[c], out.whole[c])
             total = mixed_moments(given, n, on)
-            out.first[c], out.mean[c], out.variance[c] = used, total.mean, total.variance
+            out.first[c] = used
+            out.mean[c] = total.mean
+            out.variance[c] = total.variance
             for k in range(n):
                 blend = match(clip(given[k].mean, -LARGEST, LARGEST), smaller(given[k].variance, LARGEST), on)
                 weight = given[k].weight / total.weight
@@ -117,7 +121,8 @@ def atom_cdf(cell_bounds, atom_values, masses_up_to, cells, outcomes, result):
     cdef size n = len(result), low, high, middle
     with nogil:
         for i in range(n):
-            low, high = bounds[cell[i]], bounds[cell[i] + 1]
+            low = bounds[cell[i]]
+            high = bounds[cell[i] + 1]
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if values[middle] <= y[i] else (low, middle)

@@ -39,7 +39,8 @@ cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcep
             trend = step_trend(&s.model, c.theta, trend, r.input[lag] - change)
         quiet = quiet + 1 if fabs(change) + fabs(trend.slope) < FADED and lag else 0
         lag += 1
-    r.n, r.lasting = lag, lasting
+    r.n = lag
+    r.lasting = lasting
 
 
 cdef struct Propagation:
@@ -66,16 +67,23 @@ cdef struct Propagation:
 
 cdef int open_propagation(Propagation* p, const Cases* c, size capacity, Arena arena) except -1:
     cdef const Model* m = &c.series.model
-    p.input_variance, p.level_variance = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    p.input_variance = arena.padded(m.memory, capacity)
+    p.level_variance = arena.padded(m.memory, capacity)
     p.noise = arena.padded(m.memory, capacity)
-    p.innovation_variance, p.variance_spread = arena.reals(capacity), arena.reals(capacity)
-    p.variances, p.carried = arena.pointers(m.n_terms), arena.pointers(m.n_terms)
+    p.innovation_variance = arena.reals(capacity)
+    p.variance_spread = arena.reals(capacity)
+    p.variances = arena.pointers(m.n_terms)
+    p.carried = arena.pointers(m.n_terms)
     point_at_lags(m, p.variances, p.input_variance, p.level_variance)
-    p.expected, p.basis = arena.reals(m.n_basis), arena.pointers(m.n_basis)
+    p.expected = arena.reals(m.n_basis)
+    p.basis = arena.pointers(m.n_basis)
     for b in range(m.n_basis):
         p.basis[b] = p.expected + b
-    p.ahead, p.other = new_response(m, capacity, arena), new_response(m, capacity, arena)
-    p.weighted_response, p.covariance, p.wants_total = arena.reals(c.n_steps), NULL, False
+    p.ahead = new_response(m, capacity, arena)
+    p.other = new_response(m, capacity, arena)
+    p.weighted_response = arena.reals(c.n_steps)
+    p.covariance = NULL
+    p.wants_total = False
     return 0
 
 
@@ -96,7 +104,8 @@ cdef double expect_terms(Propagation* p, const Cases* c, size t) noexcept nogil:
     cdef const Model* m = &c.series.model
     cdef double spread = 0, x, variance
     for k in range(m.n_terms):
-        x, variance = c.series.terms[k][t], p.variances[k][t] if 0 < k < m.n_dynamic else 0.0
+        x = c.series.terms[k][t]
+        variance = p.variances[k][t] if 0 < k < m.n_dynamic else 0.0
         p.carried[k] = p.noise + t - m.lag[k]
         if c.weights[k]:
             p.expected[k] = x * x + variance
@@ -124,7 +133,8 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
     if is_gap(variance) and not is_gap(c.theta[0]):
         variance = INFINITY
     least = doubted_variance(mean, c.doubt, c.series.positive, at)
-    p.innovation_variance[t], p.variance_spread[t] = larger(variance, larger(least - of_mean, 0)), spread
+    p.innovation_variance[t] = larger(variance, larger(least - of_mean, 0))
+    p.variance_spread[t] = spread
 
 
 cdef void add_jointly(Propagation* p, const Cases* c, const Response* r, size first, double variance) noexcept nogil:
@@ -206,11 +216,14 @@ def forecast_moments(given, size lo, size hi, size capacity, intercept_shares, o
             if total_variance:
                 total_variance[case] = p.total_variance
             for k in range(c.n_steps):
-                t, cell = c.known + c.steps[k] - 1, case * c.n_steps + k
+                t = c.known + c.steps[k] - 1
+                cell = case * c.n_steps + k
                 if t < c.known:
                     continue
-                own, scale = p.innovation_variance[t], c.series.scale[t]
+                own = p.innovation_variance[t]
+                scale = c.series.scale[t]
                 earlier = p.level_variance[t] * square(scale) if scale else 0.0
-                mean[cell], variance[cell] = c.series.mean[t], own + earlier
+                mean[cell] = c.series.mean[t]
+                variance[cell] = own + earlier
                 variation[cell] = p.variance_spread[t] / own if own else 0.0
                 inherited[cell] = earlier / (own + earlier) if earlier and t > c.first_uncertain else 0.0

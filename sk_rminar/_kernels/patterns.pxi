@@ -40,9 +40,12 @@ cdef struct Merger:
 
 cdef Merger new_merger(size capacity, Arena arena) except *:
     cdef Merger w
-    w.ones, w.zeros = arena.reals(capacity), arena.reals(capacity)
+    w.ones = arena.reals(capacity)
+    w.zeros = arena.reals(capacity)
     fill(w.ones, capacity, 1.0)
-    w.rows, w.count, w.variance = arena.rows(FEW, capacity), arena.reals(capacity), arena.reals(capacity)
+    w.rows = arena.rows(FEW, capacity)
+    w.count = arena.reals(capacity)
+    w.variance = arena.reals(capacity)
     w.code, w.key = <int32_t*> arena.take(4 * capacity), <int32_t*> arena.take(4 * capacity)
     w.listed, w.tally = <int32_t*> arena.take(4 * capacity), <uint64_t*> arena.take(8 * (N_KEYS + 1))
     return w
@@ -52,8 +55,10 @@ cdef Patterns single_rows(const Merger* w, const Model* m, const Data* data, siz
     """Each row of series ``i`` as a pattern of its own, read where it is."""
     cdef Patterns p
     p.lagged[0] = w.ones
-    p.n, p.mean = data.stop[i] - data.start[i] - m.lost, data.values + data.start[i] + m.lost
-    p.count, p.variance = w.ones, w.zeros
+    p.n = data.stop[i] - data.start[i] - m.lost
+    p.mean = data.values + data.start[i] + m.lost
+    p.count = w.ones
+    p.variance = w.zeros
     for k in range(1, FEW):
         p.lagged[k] = p.mean - m.lag[k if k < m.n_terms else 1]
     return p
@@ -127,14 +132,17 @@ cdef void write_merged(Merger* w, size n) noexcept nogil:
     cdef double count, total
     for j in range(n):
         key = w.listed[j]
-        found, w.tally[key] = w.tally[key], 0
+        found = w.tally[key]
+        w.tally[key] = 0
         w.rows[1][j], w.rows[2][j] = <int> (key // (SMALL * SMALL)), <int> (key // SMALL % SMALL)
         w.rows[3][j], w.count[j] = <int> (key % SMALL), <int> (found & ((1ULL << SUM_SHIFT) - 1))
         mean[j] = <int> ((found & ((1ULL << SQUARES_SHIFT) - 1)) >> SUM_SHIFT)
         w.variance[j] = <int> (found >> SQUARES_SHIFT)
     for j in range(n):  # whole numbers up to the division, so nothing cancels
-        count, total = w.count[j], mean[j]
-        mean[j], w.variance[j] = total / count, (w.variance[j] * count - total * total) / (count * count)
+        count = w.count[j]
+        total = mean[j]
+        mean[j] = total / count
+        w.variance[j] = (w.variance[j] * count - total * total) / (count * count)
 
 
 cdef inline bint has_alone(const int32_t* keys) noexcept nogil:
@@ -155,7 +163,8 @@ cdef void append_alone(Merger* w, const Patterns* single, size first, size n) no
                 listed[found] = t
                 found += keys[t] == N_KEYS
     for k in range(FEW):
-        source, out = single.lagged[k] if k else single.mean, w.rows[k] + first
+        source = single.lagged[k] if k else single.mean
+        out = w.rows[k] + first
         for j in range(n):
             out[j] = source[listed[j]]
     fill(w.count + first, n, 1.0)
@@ -174,7 +183,10 @@ cdef Patterns merged(Merger* w, Patterns single, size lost) noexcept nogil:
     write_merged(w, n_merged)
     if n_alone:
         append_alone(w, &single, n_merged, n_alone)
-    p.n, p.count, p.mean, p.variance = n_merged + n_alone, w.count, w.rows[0], w.variance
+    p.n = n_merged + n_alone
+    p.count = w.count
+    p.mean = w.rows[0]
+    p.variance = w.variance
     for k in range(1, FEW):
         p.lagged[k] = w.rows[k]
     return p

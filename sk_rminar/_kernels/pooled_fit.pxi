@@ -130,7 +130,8 @@ cdef inline bint is_movable(const Member* p, size j) noexcept nogil:
 
 cdef inline double pivoted(const Stages* w, const Member* p, size j, size k) noexcept nogil:
     """The information, given that moving a coefficient of the sum moves the pivot the other way."""
-    matrix, summed = w.mean.equations.matrix, bounds_of(w).summed
+    matrix = w.mean.equations.matrix
+    summed = bounds_of(w).summed
     cdef double on_pivot = matrix[j][p.pivot] - summed[j] * matrix[p.pivot][p.pivot]
     return matrix[j][k] - summed[j] * matrix[p.pivot][k] - summed[k] * on_pivot
 
@@ -140,10 +141,12 @@ cdef void add_excess(const Stages* w, const Member* p, double* matrix, double* r
     cdef const Series* s = &w.series
     cdef size m = s.model.n_mean
     cdef double noise
-    rows, score = w.mean.jacobian.rows, w.mean.equations.right
+    rows = w.mean.jacobian.rows
+    score = w.mean.equations.right
     for j in range(m):
         if is_movable(p, j):
-            noise, in_sum = 0.0, bounds_of(w).summed[j]
+            noise = 0.0
+            in_sum = bounds_of(w).summed[j]
             for t in range(s.first_row, s.n):
                 noise += square(w.variance.mean_weight[t] * s.error[t] * (rows[j][t] - in_sum * rows[p.pivot][t]))
             right[j] += square(score[j] - in_sum * score[p.pivot]) - noise
@@ -220,7 +223,9 @@ def apply_pool(problem, data, rows, size longest, shared, bint partial, estimate
             if s.start_points < s.model.start_points:  # forecasts start from all the first points
                 s.start_points = s.model.start_points
                 update_mean(s, p.theta)
-            p.theta[0], out.start_level[i], out.n_rows[i] = s.intercept, s.start_level, s.n_rows
+            p.theta[0] = s.intercept
+            out.start_level[i] = s.start_level
+            out.n_rows[i] = s.n_rows
             out.dim_scale[i] = s.dim_scale
             copy(out.theta + i * m, p.theta, m)
             copy(out.prior + i * m, p.prior, m)

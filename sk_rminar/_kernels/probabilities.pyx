@@ -28,7 +28,8 @@ def shape_components(shapes, rows, means, variances, positives, result):
     cdef size n_cells = len(rows), n = shapes.shape[1], used = 0
     with nogil:
         for c in range(n_cells):
-            shape, sd = table + row[c] * n, sqrt(variance[c])
+            shape = table + row[c] * n
+            sd = sqrt(variance[c])
             ratio = cut_ratio(shape, n, mean[c], sd, positive[c])
             for k in range(n):
                 if shape[k].weight:

@@ -21,7 +21,8 @@ cdef inline bint product_step(Lags lags, const int64_t* errors, int64_t* y, size
     cdef double rough = y[at]
     for k in range(lags.n):
         if t >= lags.lag[k]:
-            coef, past = lags.coefs[k * lags.stride + at], y[at - lags.lag[k]]
+            coef = lags.coefs[k * lags.stride + at]
+            past = y[at - lags.lag[k]]
             exact += <uint64_t> coef * <uint64_t> past
             rough += <double> coef * past
     if errors:

@@ -32,7 +32,9 @@ def quick_quantiles(mixtures, increasing_levels, normal_deviates, double toleran
     cdef bint smooth_suffices
     with nogil:
         for c in range(laws.n_cells):
-            parts, out, levels = laws.parts + laws.first[c], found + c * n, all_levels + c * stride
+            parts = laws.parts + laws.first[c]
+            out = found + c * n
+            levels = all_levels + c * stride
             spend(20 * n)
             if not 0 < laws.count[c] <= MAX_WALKED_PARTS:
                 continue

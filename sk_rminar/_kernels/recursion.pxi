@@ -71,21 +71,36 @@ cdef struct Model:
 
 cdef Model read_model(object given) except *:
     cdef Model m
-    m.n_lags, m.n_feedback, m.n_terms = given.n_lags, given.n_feedback, len(given.lag)
-    m.n_dynamic, m.n_basis = 1 + m.n_lags + m.n_feedback, 2 * m.n_terms + 2
-    m.n_regressors, m.n_timed = given.n_regressors, given.n_timed
-    m.has_trend, m.trend_accumulates = given.has_trend, given.trend_accumulates
-    m.exposure, m.centred, m.dim_share = given.exposure, flags(given.centred), given.dim_share
-    m.external, m.has_external = flags(given.external), given.external.any()
-    m.upper, m.upper_is_exposure, m.least_room = given.upper, given.upper_is_exposure, given.least_room
-    m.bounded, m.fixed_first_inputs = m.upper_is_exposure or m.upper < INFINITY, given.fixed_first_inputs
+    m.n_lags = given.n_lags
+    m.n_feedback = given.n_feedback
+    m.n_terms = len(given.lag)
+    m.n_dynamic = 1 + m.n_lags + m.n_feedback
+    m.n_basis = 2 * m.n_terms + 2
+    m.n_regressors = given.n_regressors
+    m.n_timed = given.n_timed
+    m.has_trend = given.has_trend
+    m.trend_accumulates = given.trend_accumulates
+    m.exposure = given.exposure
+    m.centred = flags(given.centred)
+    m.dim_share = given.dim_share
+    m.external = flags(given.external)
+    m.has_external = given.external.any()
+    m.upper = given.upper
+    m.upper_is_exposure = given.upper_is_exposure
+    m.least_room = given.least_room
+    m.bounded = m.upper_is_exposure or m.upper < INFINITY
+    m.fixed_first_inputs = given.fixed_first_inputs
     m.first_trend = m.n_dynamic + m.n_regressors + m.n_timed
     m.n_mean = m.first_trend + N_TREND * m.has_trend
     m.lag = integers(given.lag)
     m.longest_lag = m.lag[m.n_lags]
     m.memory = max(m.longest_lag, m.lag[m.n_dynamic - 1])
-    m.log_link, m.marginal_start, m.carry = given.log_link, given.marginal_start, given.carry
-    m.base, m.running_intercept, m.start_points = given.base, given.running_intercept, given.start_points
+    m.log_link = given.log_link
+    m.marginal_start = given.marginal_start
+    m.carry = given.carry
+    m.base = given.base
+    m.running_intercept = given.running_intercept
+    m.start_points = given.start_points
     m.lost = 0 if m.marginal_start else max(m.longest_lag, <size> m.running_intercept)
     m.linear = not (m.n_feedback or m.n_mean > m.n_terms or m.log_link or m.marginal_start or m.exposure >= 0)
     return m
@@ -101,7 +116,8 @@ cdef void combine(double* out, size n, double constant, const double* coefs, dou
         taken = 0
         while j < m and taken < 4:
             if coefs[j]:
-                c[taken], x[taken] = coefs[j], rows[j]
+                c[taken] = coefs[j]
+                x[taken] = rows[j]
                 taken += 1
             j += 1
         if taken == 4:

@@ -81,7 +81,10 @@ cdef void settle_others(Random* r, Searches s, const double* variances, size n, 
             if search_margin(mean[j], narrowness[j], MAX_ROW_NARROWNESS) > 0:
                 continue
             mean[j] = draw_law(r, law, counts())
-        out[j], mean[j], narrowness[j] = mean[j], 0.0, 0.5  # a search that ends at once
+        # a search that ends at once
+        out[j] = mean[j]
+        mean[j] = 0.0
+        narrowness[j] = 0.5
 
 
 cdef void start_searches(Searches s, size n) noexcept nogil:
@@ -91,9 +94,11 @@ cdef void start_searches(Searches s, size n) noexcept nogil:
         s.constant[j] = NEARLY_POISSON if fabs(s.constant[j] - 1) < 1 - NEARLY_POISSON else s.constant[j]
         s.probability[j] = row_log(s.constant[j])
     for j in range(n):
-        mean, q = s.over_k[j], s.constant[j]
+        mean = s.over_k[j]
+        q = s.constant[j]
         s.probability[j] *= mean * q / (1 - q)
-        s.constant[j], s.over_k[j] = 1 - q, (mean + 1) * q - 1
+        s.constant[j] = 1 - q
+        s.over_k[j] = (mean + 1) * q - 1
     for j in range(n):
         s.probability[j] = row_exp(s.probability[j])
 
@@ -115,17 +120,24 @@ cdef void pass_counts(Searches s, size n, double first) noexcept nogil:
     for k in range(TERMS_AT_ONCE):
         inverse[k] = 1 / (first + k + 1)
     for j in range(n):
-        left, p, passed = s.left[j], s.probability[j], 0.0
+        left = s.left[j]
+        p = s.probability[j]
+        passed = 0.0
         for k in range(TERMS_AT_ONCE):
             left -= p
             passed += 1.0 if left > 0 else 0.0
             p *= fabs(s.constant[j] + s.over_k[j] * inverse[k])  # past a binomial's end it is next to 0
-        s.left[j], s.probability[j], s.passed[j] = left if p > 1e-300 else 0.0, p, passed
+        s.left[j] = left if p > 1e-300 else 0.0
+        s.probability[j] = p
+        s.passed[j] = passed
 
 
 cdef inline void move_search(Searches s, size source, size to, size place) noexcept nogil:
-    s.place[to], s.left[to], s.probability[to] = place, s.left[source], s.probability[source]
-    s.constant[to], s.over_k[to] = s.constant[source], s.over_k[source]
+    s.place[to] = place
+    s.left[to] = s.left[source]
+    s.probability[to] = s.probability[source]
+    s.constant[to] = s.constant[source]
+    s.over_k[to] = s.over_k[source]
 
 
 cdef void finish_searches(Searches s, size n, double* out) noexcept nogil:
@@ -142,7 +154,9 @@ cdef void finish_searches(Searches s, size n, double* out) noexcept nogil:
         move_search(s, s.place[j], j, s.place[j])
     while pending:
         pass_counts(s, pending, first)
-        n, pending, first = pending, 0, first + TERMS_AT_ONCE
+        n = pending
+        pending = 0
+        first = first + TERMS_AT_ONCE
         for j in range(n):
             out[s.place[j]] += s.passed[j]
             unfinished = s.left[j] > 0
@@ -159,7 +173,8 @@ cdef void draw_each(
             out[j] = draw(r, means[j], variances[j], on)
         return
     for j in range(n):
-        s.over_k[j], s.constant[j] = means[j], means[j] / variances[j]
+        s.over_k[j] = means[j]
+        s.constant[j] = means[j] / variances[j]
     fill(out, n, 0.0)
     settle_others(r, s, variances, n, out)
     fill_uniform(r, s.left, n)

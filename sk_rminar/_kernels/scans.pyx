@@ -77,7 +77,9 @@ def survey(batch, size lo, size hi, out):
     cdef Counts counts
     with nogil:
         for i in range(lo, hi):
-            y, n, gaps = values + start[i], stop[i] - start[i], 0
+            y = values + start[i]
+            n = stop[i] - start[i]
+            gaps = 0
             while gaps < n and is_gap(y[gaps]):
                 gaps += 1
             zeros = gaps
@@ -87,8 +89,10 @@ def survey(batch, size lo, size hi, out):
             n_known[i], leading_gaps[i], leading_zeros[i] = <int64_t> counts.known, gaps, zeros
             n_nonzero[i] = <int64_t> counts.nonzero
             mean[i] = counts.total / counts.known if counts.known else NAN
-            is_signed[i], constant[i] = counts.negative > 0, counts.different == 0
-            whole[i], typical[i] = counts.fractional == 0, 1.0
+            is_signed[i] = counts.negative > 0
+            constant[i] = counts.different == 0
+            whole[i] = counts.fractional == 0
+            typical[i] = 1.0
             if not whole[i]:
                 typical[i] = geometric_mean(y, weights + start[i] if weights else NULL, n)
             spend(n)
@@ -106,14 +110,18 @@ def largest_sizes(batch, place_out, next_out, nonzero_out):
     cdef double first, second
     with nogil:
         for i in range(n_windows):
-            first, second, count, place[i] = 0.0, 0.0, 0, 0
+            first = 0.0
+            second = 0.0
+            count = 0
+            place[i] = 0
             for t in range(start[i], stop[i]):
                 count += fabs(values[t]) > 0
                 if fabs(values[t]) > first:
                     first, second, place[i] = fabs(values[t]), first, t
                 elif fabs(values[t]) > second:
                     second = fabs(values[t])
-            following[i], nonzero[i] = second, count
+            following[i] = second
+            nonzero[i] = count
             spend(2 * (stop[i] - start[i]))
 
 
@@ -189,7 +197,8 @@ def screen(series, first, end, double slack, double most, double limit, near_out
                 far += 1.0 if error > clip(slack * fabs(y[t]), slack, most) else 0.0
                 nonzero += 1.0 if fabs(y[t]) > 0.5 else 0.0
                 beyond += 1.0 if fabs(y[t]) > limit else 0.0
-            near[i], huge[i] = inexact > 0 and far == 0 and nonzero > 0, beyond > 0
+            near[i] = inexact > 0 and far == 0 and nonzero > 0
+            huge[i] = beyond > 0
             spend(stop[i] - start[i])
 
 

@@ -32,18 +32,28 @@ cdef struct Data:
 
 cdef Data read_data(object given) except *:
     cdef Data d
-    d.values, d.weights = reals(given.values), reals(given.weights)
-    d.start, d.stop = integers(given.start), integers(given.stop)
-    d.regressors, d.regressor_start = reals(given.regressors), integers(given.regressor_start)
-    d.centre, d.future = reals(given.centre), reals(given.future)
+    d.values = reals(given.values)
+    d.weights = reals(given.weights)
+    d.start = integers(given.start)
+    d.stop = integers(given.stop)
+    d.regressors = reals(given.regressors)
+    d.regressor_start = integers(given.regressor_start)
+    d.centre = reals(given.centre)
+    d.future = reals(given.future)
     d.n_future = 0 if given.future is None else given.future.shape[1]
-    d.timed, d.n_times = reals(given.timed), given.timed.shape[1]
-    d.timed_start, d.timed_centre = integers(given.timed_start), reals(given.timed_centre)
+    d.timed = reals(given.timed)
+    d.n_times = given.timed.shape[1]
+    d.timed_start = integers(given.timed_start)
+    d.timed_centre = reals(given.timed_centre)
     d.width = given.centre.shape[1]
-    d.positive, d.whole, d.floor = flags(given.positive), flags(given.whole), reals(given.floor)
-    d.sparse, d.often_zero = flags(given.sparse), flags(given.often_zero)
+    d.positive = flags(given.positive)
+    d.whole = flags(given.whole)
+    d.floor = reals(given.floor)
+    d.sparse = flags(given.sparse)
+    d.often_zero = flags(given.often_zero)
     d.closed = NULL if given.closed is None else integers(given.closed)
-    d.phases, d.closed_share = integers(given.phases), given.closed_share
+    d.phases = integers(given.phases)
+    d.closed_share = given.closed_share
     d.zero_share = reals(given.zero_share)
     return d
 
@@ -93,18 +103,28 @@ cdef struct Series:
 
 cdef int open_series(Series* s, object model, object data, size capacity, Arena arena) except -1:
     """Lay out rows for series of up to ``capacity`` points."""
-    s.model, s.data = read_model(model), read_data(data)
-    s.start_level, s.dim_scale, s.is_fitted = 0.0, 0.0, False
+    s.model = read_model(model)
+    s.data = read_data(data)
+    s.start_level = 0.0
+    s.dim_scale = 0.0
+    s.is_fitted = False
     cdef Model* m = &s.model
     cdef double* ones = arena.reals(capacity)
-    s.value, s.row_weight = arena.reals(capacity), arena.reals(capacity)
-    s.mean, s.error = arena.reals(capacity), arena.reals(capacity)
-    s.scale, s.shift = arena.reals(capacity), arena.reals(capacity)
-    s.running_mean, s.noise = arena.reals(capacity), arena.padded(m.memory, capacity)
-    s.input, s.level = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    s.value = arena.reals(capacity)
+    s.row_weight = arena.reals(capacity)
+    s.mean = arena.reals(capacity)
+    s.error = arena.reals(capacity)
+    s.scale = arena.reals(capacity)
+    s.shift = arena.reals(capacity)
+    s.running_mean = arena.reals(capacity)
+    s.noise = arena.padded(m.memory, capacity)
+    s.input = arena.padded(m.memory, capacity)
+    s.level = arena.padded(m.memory, capacity)
     s.fed_back = arena.padded(m.memory, capacity) if m.has_external else s.level
-    s.input_squared, s.input_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
-    s.level_squared, s.level_size = arena.padded(m.memory, capacity), arena.padded(m.memory, capacity)
+    s.input_squared = arena.padded(m.memory, capacity)
+    s.input_size = arena.padded(m.memory, capacity)
+    s.level_squared = arena.padded(m.memory, capacity)
+    s.level_size = arena.padded(m.memory, capacity)
     s.columns = arena.pointers(m.n_regressors + m.n_timed)
     for j in range(m.n_regressors + m.n_timed):
         if j < m.n_regressors or m.centred[j - m.n_regressors]:  # the others are read where they are
@@ -112,7 +132,8 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     s.exposure = arena.reals(capacity) if m.exposure >= 0 or s.data.closed else NULL
     s.floored = <uint8_t*> arena.take(capacity)
     s.trend = <Trend*> arena.take((capacity + 1) * sizeof(Trend)) if m.has_trend else NULL
-    s.terms, s.carried = arena.pointers(m.n_terms), arena.pointers(m.n_terms)
+    s.terms = arena.pointers(m.n_terms)
+    s.carried = arena.pointers(m.n_terms)
     s.basis = arena.pointers(m.n_basis)
     fill(ones, capacity, 1.0)
     fill(s.scale, capacity, 1.0)
@@ -124,8 +145,10 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     point_at_lags(m, s.carried, s.noise, s.noise)
     for k in range(m.n_dynamic, m.n_terms):
         s.terms[k] = s.columns[k - m.n_dynamic]
-        s.basis[k], s.basis[m.n_terms + k] = arena.reals(capacity), arena.reals(capacity)
-    s.basis[m.n_basis - 2], s.basis[m.n_basis - 1] = arena.reals(capacity), arena.reals(capacity)
+        s.basis[k] = arena.reals(capacity)
+        s.basis[m.n_terms + k] = arena.reals(capacity)
+    s.basis[m.n_basis - 2] = arena.reals(capacity)
+    s.basis[m.n_basis - 1] = arena.reals(capacity)
     return 0
 
 
@@ -193,7 +216,9 @@ cdef void load_regressor(Series* s, size i, size skip, size j, bint forecasting)
     for t in range(s.n):
         x = regressor_at(s, i, skip + t, source)
         if is_gap(x):
-            s.value[t], s.has_gaps, x = NAN, True, centre
+            s.value[t] = NAN
+            s.has_gaps = True
+            x = centre
         column[t] = x if is_term else x - centre
         varies |= x != centre
     if is_term and not varies:  # only the start of the series would tell it from the intercept
@@ -207,7 +232,8 @@ cdef void load_exposure(Series* s, size i, size skip) noexcept nogil:
         x = regressor_at(s, i, skip + t, s.model.exposure)
         s.exposure[t] = x / usual if x > 0 and usual > 0 else 0.0 if x == 0 and s.is_fitted else 1.0
         if not x > 0:
-            s.value[t], s.has_gaps = NAN, True
+            s.value[t] = NAN
+            s.has_gaps = True
 
 
 cdef void load_closures(Series* s, size i, size skip) noexcept nogil:
@@ -217,7 +243,8 @@ cdef void load_closures(Series* s, size i, size skip) noexcept nogil:
         fill(s.exposure, s.n, 1.0)
     for t in range(s.n):
         if s.data.closed[i] >> phase[t] & 1:
-            s.value[t], s.has_gaps = NAN, True
+            s.value[t] = NAN
+            s.has_gaps = True
             s.exposure[t] *= s.data.closed_share if s.is_fitted else 1.0
 
 
@@ -237,7 +264,9 @@ cdef bint has_regular_gaps(const Series* s) noexcept nogil:
     for t in range(1, s.n):
         if is_gap(s.value[t - 1]) and not is_gap(s.value[t]):
             n_repeats += t - last == interval
-            last, interval, n_ends = t, t - last, n_ends + 1
+            n_ends = n_ends + 1
+            interval = t - last
+            last = t
     return n_repeats >= 2 and 3 * n_repeats >= n_ends
 
 
@@ -263,12 +292,15 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
     """Copy the points ``skip:known`` of series ``i``, and append ``horizon`` unknown ones."""
     cdef const Model* m = &s.model
     cdef const Data* d = &s.data
-    s.n, s.positive, s.floor = known - skip + horizon, d.positive[i], d.floor[i]
+    s.n = known - skip + horizon
+    s.positive = d.positive[i]
+    s.floor = d.floor[i]
     s.scaled = s.positive and m.first_trend > m.n_terms and not m.log_link
     s.least_level = -INFINITY
     if s.positive and not m.log_link and (m.has_trend or m.marginal_start):  # only these can go below zero
         s.least_level = smaller(s.floor, 1e-3) if m.has_trend else 0.0
-    s.index, s.start_points = i, m.start_points
+    s.index = i
+    s.start_points = m.start_points
     s.kept = 1 - d.zero_share[i] if d.zero_share else 1.0
     s.has_gaps = load_values(s, d.values + d.start[i] + skip, known - skip)
     for j in range(m.n_regressors):

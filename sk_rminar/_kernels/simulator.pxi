@@ -60,24 +60,34 @@ cdef struct Simulator:
 cdef int open_simulator(Simulator* w, object cases, object given, size capacity, size n_paths, Arena arena) except -1:
     open_cases(&w.cases, cases, capacity, arena)
     cdef const Model* m = &w.cases.series.model
-    w.n_paths, w.sampler, w.whole = n_paths, integers(given.sampler), flags(given.whole)
+    w.n_paths = n_paths
+    w.sampler = integers(given.sampler)
+    w.whole = flags(given.whole)
     structure = given.structure
     w.inputs, w.n_inputs = <Input*> reals(structure.inputs), structure.inputs.shape[1]
-    w.acts, w.error_variance = structure.operator, reals(structure.error_var)
+    w.acts = structure.operator
+    w.error_variance = reals(structure.error_var)
     w.shapes, w.n_shapes, w.shape_length = <ShapePart*> reals(given.shapes), len(given.shapes), given.shapes.shape[1]
-    w.seed, w.intercept_variance = integers(given.seed), reals(given.intercept_var)
+    w.seed = integers(given.seed)
+    w.intercept_variance = reals(given.intercept_var)
     w.theta, w.shape = arena.reals(m.n_terms), <ShapePart*> arena.take(w.shape_length * sizeof(ShapePart))
-    w.intercept, w.mean = arena.reals(n_paths), arena.reals(n_paths)
-    w.level, w.noise = arena.reals(n_paths), arena.reals(n_paths)
+    w.intercept = arena.reals(n_paths)
+    w.mean = arena.reals(n_paths)
+    w.level = arena.reals(n_paths)
+    w.noise = arena.reals(n_paths)
     w.trend = <Trend*> arena.take(n_paths * sizeof(Trend)) if m.has_trend else NULL
-    w.variance, w.value = arena.reals(n_paths), arena.reals(n_paths)
+    w.variance = arena.reals(n_paths)
+    w.value = arena.reals(n_paths)
     w.depth = min(m.memory, capacity) + 1
     w.past_input = arena.rows(w.depth, n_paths)
     w.past_level = arena.rows(w.depth, n_paths) if m.n_feedback else NULL
     w.past_noise = arena.rows(w.depth, n_paths) if m.n_feedback and m.carry else NULL
-    w.terms, w.certain = arena.pointers(m.n_terms), arena.rows(m.n_terms, TILE)
-    w.basis, w.carried = arena.rows(m.n_basis, TILE), arena.rows(m.n_terms, TILE)
-    w.picked, w.searches = arena.rows(2, TILE), new_searches(TILE, arena)
+    w.terms = arena.pointers(m.n_terms)
+    w.certain = arena.rows(m.n_terms, TILE)
+    w.basis = arena.rows(m.n_basis, TILE)
+    w.carried = arena.rows(m.n_terms, TILE)
+    w.picked = arena.rows(2, TILE)
+    w.searches = new_searches(TILE, arena)
     fill(w.basis[0], TILE, 1.0)
     fill(w.basis[m.n_terms], TILE, 1.0)
     return 0
@@ -98,7 +108,8 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     seed_random(&w.random, w.seed[case])
     select_shape(w)
     w.prepared = False
-    w.support, w.next_place = Support(c.series.positive, w.whole[c.index]), c.first_uncertain
+    w.support = Support(c.series.positive, w.whole[c.index])
+    w.next_place = c.first_uncertain
     copy(w.theta, c.theta, c.series.model.n_terms)
     w.theta[0] = 1.0
     fill(w.intercept, w.n_paths, c.theta[0])
@@ -123,7 +134,9 @@ cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil
         else:
             w.terms[k] = w.certain[k]
             fill(w.terms[k], n, s.terms[k][t])
-        term, squares, sizes = w.terms[k], w.basis[k], w.basis[m.n_terms + k]
+        term = w.terms[k]
+        squares = w.basis[k]
+        sizes = w.basis[m.n_terms + k]
         for j in range(n if w.cases.weights[k] else 0):
             squares[j] = square(term[j])
         for j in range(n if w.cases.weights[m.n_terms + k] else 0):
@@ -201,7 +214,9 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
             inputs[j] = step_input(&m, w.value[j], w.level[j], at)
     else:
         for j in range(w.n_paths):
-            level, seen = w.level[j], plain_input(w.value[j], at)  # read before the choice, so that it vectorises
+            # read before the choice, so that it vectorises
+            level = w.level[j]
+            seen = plain_input(w.value[j], at)
             inputs[j] = level if is_gap(w.value[j]) else seen
     if w.trend:
         step_trends(w, t, inputs)
@@ -234,7 +249,8 @@ cdef Component pick_part(Simulator* w, double mean, double variance) noexcept no
     cdef double left = uniform(&w.random), sd = sqrt(variance)
     cdef size pick = 0
     while pick < w.n_shape_parts - 1 and left >= w.shape[pick].weight:
-        left, pick = left - w.shape[pick].weight, pick + 1
+        left = left - w.shape[pick].weight
+        pick = pick + 1
     return shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.positive))
 
 
@@ -252,7 +268,8 @@ cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
     else:
         for j in range(n):
             part = pick_part(w, w.mean[first + j], w.variance[first + j])
-            w.picked[0][j], w.picked[1][j] = part.mean, part.variance
+            w.picked[0][j] = part.mean
+            w.picked[1][j] = part.variance
         draw_each(&w.random, w.searches, w.picked[0], w.picked[1], n, w.support, w.value + first)
 
 
@@ -278,7 +295,8 @@ cdef int advance_to(Simulator* w, size step) except -1 nogil:
             step_values(w, w.next_place, tile * TILE, min(w.n_paths - tile * TILE, TILE))
             spend(200 * TILE * (1 + w.n_inputs))
         remember(w, w.next_place)
-        w.next_place, w.prepared = w.next_place + 1, False
+        w.next_place = w.next_place + 1
+        w.prepared = False
     return 0
 
 

@@ -53,7 +53,8 @@ cdef Blend narrow_counts(double mean, double variance) noexcept nogil:
     cdef double trials = floor(mean * mean / (mean - 0.95 * variance)), least = least_variance(mean)
     cdef Law main = Law(ROUNDED, mean, 0.0)
     if trials > mean:
-        main, least = Law(BINOMIAL, trials, mean), mean * (1 - mean / trials)
+        main = Law(BINOMIAL, trials, mean)
+        least = mean * (1 - mean / trials)
     return Blend(main, (variance - least) / (mean - least), Law(POISSON, mean, 1.0))
 
 

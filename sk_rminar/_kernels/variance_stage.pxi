@@ -81,18 +81,29 @@ cdef struct VarianceStage:
 
 cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size capacity, Arena arena) except -1:
     table = given.table
-    v.n_free, v.table, v.weighting, v.weighted = len(table) - 1, reals(table), given.weighting, given.weighted
-    v.quiet_share, v.quasi_poisson, v.kept_powers = given.quiet_share, given.quasi_poisson, reals(given.kept_powers)
-    v.has_tie, v.uses_terms, v.uses_mean = given.has_tie, given.uses_terms, given.uses_mean
+    v.n_free = len(table) - 1
+    v.table = reals(table)
+    v.weighting = given.weighting
+    v.weighted = given.weighted
+    v.quiet_share = given.quiet_share
+    v.quasi_poisson = given.quasi_poisson
+    v.kept_powers = reals(given.kept_powers)
+    v.has_tie = given.has_tie
+    v.uses_terms = given.uses_terms
+    v.uses_mean = given.uses_mean
     v.moves_with_mean = given.uses_coefficients or v.uses_mean or not s.model.linear
     v.basis_weights, v.is_feature = arena.reals(s.model.n_basis), <uint8_t*> arena.take(v.n_free)
-    v.variance, v.tied, v.target = arena.reals(capacity), arena.reals(capacity), arena.reals(capacity)
-    v.mean_weight, v.variance_weight = arena.reals(capacity), arena.reals(capacity)
+    v.variance = arena.reals(capacity)
+    v.tied = arena.reals(capacity)
+    v.target = arena.reals(capacity)
+    v.mean_weight = arena.reals(capacity)
+    v.variance_weight = arena.reals(capacity)
     v.parts = arena.pointers(v.n_free)
     for r, feature in enumerate(given.lone_features):
         v.is_feature[r] = feature >= 0
         v.parts[r] = s.basis[<size> feature] if feature >= 0 else arena.reals(capacity)
-    v.equations, v.damping = new_equations(v.n_free, arena), new_damping(v.n_free, arena)
+    v.equations = new_equations(v.n_free, arena)
+    v.damping = new_damping(v.n_free, arena)
     return 0
 
 

@@ -81,7 +81,8 @@ cdef int by_walk(
         first = smaller(first, walkers[k].next_count)
     while done < n and walked < MAX_WALK and first < 1e15:
         for j in range(STRIDE):
-            mass[j], inverses[j] = 0.0, 1 / (first + j + 1)
+            mass[j] = 0.0
+            inverses[j] = 1 / (first + j + 1)
         following = INFINITY
         for k in range(n_parts):
             if walkers[k].next_count < first + STRIDE and not deposit(walkers + k, first, inverses, mass):
@@ -92,5 +93,6 @@ cdef int by_walk(
             while done < n and total >= larger(levels[done] - SLACK, 1e-300):
                 out[done] = first + j
                 done += 1
-        first, walked = following, walked + STRIDE
+        first = following
+        walked = walked + STRIDE
     return spend((200 + 4 * walked) * n_parts)

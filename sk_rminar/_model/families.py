@@ -39,7 +39,8 @@ class Model(NamedTuple):
 def _spec(
     o: Options, context: Context, dynamics: Dynamics, variance: Structure, inner: bool = False
 ) -> Spec:
-    regressors, effects = Regressors.from_options(o, context, inner), calendar_effects(o, context)
+    regressors = Regressors.from_options(o, context, inner)
+    effects = calendar_effects(o, context)
     dynamics = replace(dynamics, damped_trend=_has_damped_trend(o))
     check_option("zero_inflated", o.get("zero_inflated", False), (False, True))
     law = (_observation(o), o.get("support", "auto"), read_upper(o.get("upper")))
@@ -84,7 +85,8 @@ def _method(o: Options, names: tuple[str, ...] = ("4swls", "2sls")) -> Method:
 
 
 def _orders(o: Options, fix: str = "With p=0, use q=0.") -> tuple[tuple[int, ...], tuple[int, ...]]:
-    lags, feedback = check_lags("p", o["p"]), check_lags("q", o["q"])
+    lags = check_lags("p", o["p"])
+    feedback = check_lags("q", o["q"])
     if not lags and (feedback or o.get("drifting")):
         raise ValueError(f"A level that sees no observations cannot move. {fix}")
     return lags, feedback
@@ -110,7 +112,8 @@ def _rminar_dynamics(o: Options) -> Dynamics:
     check_option("drifting", o["drifting"], (False, True))
     lags, feedback = _orders(o, "With q or drifting, use p of at least 1.")
     cap = np.inf if o["max_coef"] is None else check_number("max_coef", o["max_coef"], low=0.002)
-    multiplicative, drifting = o["errors"] == "multiplicative", bool(o["drifting"])
+    multiplicative = o["errors"] == "multiplicative"
+    drifting = bool(o["drifting"])
     if drifting and multiplicative:
         raise ValueError(
             "errors='multiplicative' adds 1 at every step, so it cannot drift. Use errors='additive'."
@@ -161,7 +164,8 @@ def inar(o: Options, context: Context) -> Model:
     cap = _MAX_CHANCE if o["thinning"] == "binomial" else np.inf
     dynamics = Dynamics(check_lags("p", o["p"]), operator=o["thinning"], max_coef=cap)
     # One unit leaves a count of variance α + sign·α².
-    basis, sign = Basis(dynamics.names), {"binomial": -1, "poisson": 0, "negbin": 1}[o["thinning"]]
+    basis = Basis(dynamics.names)
+    sign = {"binomial": -1, "poisson": 0, "negbin": 1}[o["thinning"]]
     parts = {"dispersion": basis.squares(COEF_SQUARED, [0])} if o["innovation"] == "negbin" else {}
     for k in basis.slopes if o["random_coef"] else ():
         parts[f"{basis.terms[k]}_var"] = basis.squares(FIXED, [k]) + basis.sizes(sign * FIXED, [k])

@@ -124,8 +124,13 @@ class Spec:
         zeros are part of that error, which keeps its mean of 1.
         """
         powers = np.tile([1.0, 0.0, -1.0], (len(self.variance.tied), 1))
-        squares, sizes, feedback = powers, powers[self.n_terms :], self.layout.feedback
-        squares[feedback], sizes[feedback], powers[-2], powers[-1] = -1.0, 0.0, 0.0, -1.0
+        squares = powers
+        sizes = powers[self.n_terms :]
+        feedback = self.layout.feedback
+        squares[feedback] = -1.0
+        sizes[feedback] = 0.0
+        powers[-2] = 0.0
+        powers[-1] = -1.0
         return np.full_like(powers, -1.0) if self.dynamics.multiplicative else powers
 
     @property
@@ -202,10 +207,14 @@ class Spec:
 
     def bounds(self, pooled: bool = False) -> Bounds:
         """A pooled intercept is a share of the series' mean, and sums to 1 with the coefficients."""
-        dynamics, feedback, size = self.dynamics, self.layout.feedback, self.n_mean
+        dynamics = self.dynamics
+        feedback = self.layout.feedback
+        size = self.n_mean
         signed, positive = np.full((2, size), -np.inf)
-        upper, summed = np.full(size, np.inf), np.zeros(size)
-        upper[0], upper[self.layout.lags] = dynamics.max_intercept, dynamics.max_coef
+        upper = np.full(size, np.inf)
+        summed = np.zeros(size)
+        upper[0] = dynamics.max_intercept
+        upper[self.layout.lags] = dynamics.max_coef
         upper[feedback] = _MAX_FEEDBACK
         if dynamics.log_link:
             signed[feedback] = positive[feedback] = -_MAX_FEEDBACK

@@ -224,23 +224,27 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "AutoRMINARForecaster":
         """Learn a pooled model for short series, and the direct forecaster's starting weights."""
-        search, panel = self._search(), self._read(y, X)
+        search = self._search()
+        panel = self._read(y, X)
         search.screen(panel)
         self.prior_ = self._direct_learner().pretrain(panel)
         plan = None if self._by_hand else search.pretrain(panel)
         if plan is not None and plan.choice is not None:
-            self.pool_, self.pool_params_ = plan.pool, plan.choice.params
+            self.pool_ = plan.pool
+            self.pool_params_ = plan.choice.params
         return self
 
     @property
     def weights_(self) -> Any:
-        members, labels = self._fitted.members, self._fitted.panel.labels
+        members = self._fitted.members
+        labels = self._fitted.panel.labels
         weight = members.weight if isinstance(members, Averaged) else np.ones(len(labels))
         return self._labelled(pd.DataFrame({"direct": 1 - weight, "recursive": weight}, labels))
 
     @property
     def best_forecaster_(self) -> BaseCountForecaster:
-        fitted, params = self._fitted, [choice.params for choice in self._choices]
+        fitted = self._fitted
+        params = [choice.params for choice in self._choices]
         if any(other != params[0] for other in params):
             raise AttributeError(
                 "The series chose different models, so there is no one best_forecaster_. "
@@ -281,10 +285,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
 
     @property
     def best_params_(self) -> Any:
-        fitted, params = (
-            self._fitted,
-            [choice.params | self._given_effects for choice in self._choices],
-        )
+        fitted = self._fitted
+        params = [choice.params | self._given_effects for choice in self._choices]
         if fitted.panel.is_single:
             return dict(params[0])
         rows = [member.rows for member in fitted.members]

@@ -58,7 +58,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         return Recipe(family, {name: getattr(self, name) for name in _parameters_of(ours)})
 
     def _keep(self, fitted: FittedPanel) -> None:
-        self._fitted_panel, self.format_version_ = fitted, FORMAT_VERSION
+        self._fitted_panel = fitted
+        self.format_version_ = FORMAT_VERSION
         self._cutoff = fitted.panel.calendar.times(fitted.panel.last.max(keepdims=True))
 
     def _read(self, y: Frame, X: pd.DataFrame | None) -> Panel:
@@ -69,13 +70,15 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         return None
 
     def _fit(self, y: Frame, X: pd.DataFrame | None, fh: Any) -> "BaseCountForecaster":
-        learner, panel = learner_of(self), linked_for(self, self._read(y, X))
+        learner = learner_of(self)
+        panel = linked_for(self, self._read(y, X))
         self._series_name = y.name if isinstance(y, pd.Series) else None
         self._keep(FittedPanel.fit(learner, panel, seed_of(self)))
         return self
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
-        learner, old = learner_of(self), self._fitted.panel
+        learner = learner_of(self)
+        old = self._fitted.panel
         new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
         panel = old.append(new, self.gaps)
         if update_params:
@@ -100,7 +103,9 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     ) -> Frame:
         """sktime's loop, on times as the calendar reads them. ``update_predict`` resets."""
         y = y.set_axis(self._fitted.panel.calendar.relabel(y.index)).sort_index()
-        fh, forecasts, cutoffs = self._check_fh(cv.get_fh()), [], []
+        fh = self._check_fh(cv.get_fh())
+        forecasts = []
+        cutoffs = []
         for window, _ in cv.split(y.index):
             if len(window):
                 self._update(y.iloc[window], X, update_params)
@@ -164,8 +169,10 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
         """Leave pandas objects to ``Panel``, which accepts more than sktime's checks, and sooner."""
-        y, X = tidy_target(y, times=False), X.to_frame() if isinstance(X, pd.Series) else X
-        follows, bare = self.is_fitted and is_unlabelled(y), is_unlabelled(X)
+        y = tidy_target(y, times=False)
+        X = X.to_frame() if isinstance(X, pd.Series) else X
+        follows = self.is_fitted and is_unlabelled(y)
+        bare = is_unlabelled(X)
         if is_flat(y):
             self._y_metadata = _metadata(y)
             self._y_mtype_last_seen = self._y_metadata["mtype"]
@@ -190,7 +197,8 @@ def _parameters_of(cls: Any) -> list[str]:
 
 def _metadata(y: Frame) -> dict[str, Any]:
     """What sktime's own checks would record about ``y``."""
-    lone, depth = isinstance(y, pd.Series), min(y.index.nlevels, 3)
+    lone = isinstance(y, pd.Series)
+    depth = min(y.index.nlevels, 3)
     if not lone and not (len(y.columns) and y.columns.is_unique):
         raise ValueError("y must have at least one column, and no two of the same name.")
     names = [0 if y.name is None else y.name] if lone else y.columns.tolist()

@@ -93,7 +93,8 @@ class DirectRMINARForecaster(BaseCountForecaster):
         return self.neighbours
 
     def _direct_learner(self) -> DirectLearner:
-        pretrained, exposure = getattr(self, "prior_", None), exposure_of(self.exposure, self.upper)
+        pretrained = getattr(self, "prior_", None)
+        exposure = exposure_of(self.exposure, self.upper)
         return DirectLearner(self.sp, self.holidays, exposure, self.n_jobs, pretrained)
 
     def _pretrain(

@@ -77,7 +77,8 @@ class PredictiveDistribution(BaseDistribution):
             rowidx, colidx = rowidx
         labels = all(key is not None and is_scalar(key) for key in (rowidx, colidx))
         if labels and self.index.nlevels == self.columns.nlevels == 1:
-            rows, columns = _find(self.index, rowidx), _find(self.columns, colidx)
+            rows = _find(self.index, rowidx)
+            columns = _find(self.columns, colidx)
             if len(rows) == len(columns) == 1:
                 return self._iat(rows[0], columns[0])
         return self._iloc(_find(self.index, rowidx), _find(self.columns, colidx))
@@ -95,7 +96,8 @@ class PredictiveDistribution(BaseDistribution):
     def _at(self, rowidx: Any = None, colidx: Any = None) -> Any:
         if rowidx is None or colidx is None:
             return super()._at(rowidx, colidx)
-        rows, columns = _find(self.index, [rowidx]), _find(self.columns, [colidx])
+        rows = _find(self.index, [rowidx])
+        columns = _find(self.columns, [colidx])
         if len(rows) > 1 or len(columns) > 1:
             raise KeyError(f"{(rowidx, colidx)!r} names several entries. Use loc for those.")
         return self._iat(rows[0], columns[0])

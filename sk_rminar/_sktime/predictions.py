@@ -25,7 +25,8 @@ from sk_rminar._warnings import warn
 
 _ARRAYS = ("np.ndarray", "numpy3D")
 # The working memory of one forecast, in bytes: its moments and labels, and its simplest law.
-_MOMENT_BYTES, _LAW_BYTES = 64, 250
+_MOMENT_BYTES = 64
+_LAW_BYTES = 250
 
 
 class PredictionsMixin(ResultsMixin, BaseForecaster):
@@ -64,7 +65,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
 
     def _steps_ahead(self, fh: ForecastingHorizon) -> Array:
         """By instance: a relative horizon counts from each one's own end."""
-        panel, wanted = self._fitted.panel, fh.to_pandas()
+        panel = self._fitted.panel
+        wanted = fh.to_pandas()
         if not len(wanted):
             raise ValueError("fh is empty. Ask for at least one step.")
         if fh.is_relative and wanted.dtype.kind in "iu":
@@ -78,16 +80,20 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Predictive, pd.Index]:
-        panel, ahead = self._fitted.panel, self._steps_ahead(fh)
+        panel = self._fitted.panel
+        ahead = self._steps_ahead(fh)
         return self._forecast_at(ahead, X), panel.index(panel.last[:, None] + ahead)
 
     def _forecast_at(
         self, ahead: Array, X: pd.DataFrame | None, everyone: bool = True
     ) -> Predictive:
         """Nothing is computed yet, so it is cheap unless ``everyone`` will be asked for."""
-        fitted, future = self._fitted, None
-        panel, regressors = fitted.panel, list(fitted.panel.encoder.levels)
-        n_series, horizon = float(len(panel.first)) * len(panel.columns), int(ahead.max())
+        fitted = self._fitted
+        future = None
+        panel = fitted.panel
+        regressors = list(fitted.panel.encoder.levels)
+        n_series = float(len(panel.first)) * len(panel.columns)
+        horizon = int(ahead.max())
         _check_horizon(horizon)
         check_cells(n_series * horizon, "The forecasts", 0)  # steps passed over are not kept
         if everyone:
@@ -114,7 +120,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Frame:
         forecast, index = self._forecast(fh, X)
         warn_if_implausible(forecast, mean := forecast.mean(), "means")
-        mean, columns = self._fitted.panel.by_column(mean), self._fitted.panel.columns
+        mean = self._fitted.panel.by_column(mean)
+        columns = self._fitted.panel.columns
         warn_if_not_finite(mean, "means")
         if self._y_metadata["mtype"] == "pd.Series":
             return self._as_series(mean[:, 0], index)
@@ -192,8 +199,10 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         skpro distribution
             One row for each series, indexed by the last time in the sum.
         """
-        forecast, panel = self._future_forecast(fh, X, "predict_total"), self._fitted.panel
-        law, n = forecast.total(), len(panel.first)
+        forecast = self._future_forecast(fh, X, "predict_total")
+        panel = self._fitted.panel
+        law = forecast.total()
+        n = len(panel.first)
         warn_if_not_finite(forecast.var(), "variances")
         warn_if_implausible(forecast, forecast.mean(), "means")
         index = panel.index(panel.last[:, None] + forecast.steps[:n, -1:])
@@ -245,7 +254,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         pandas.Series, pandas.DataFrame or numpy.ndarray
         """
         self.check_is_fitted()
-        panel, X = self._fitted.panel, self._check_X(X)[0]
+        panel = self._fitted.panel
+        X = self._check_X(X)[0]
         if y is None:
             y = panel.history()
             if self._y_metadata["mtype"] == "pd.Series":

@@ -42,7 +42,8 @@ def residuals(panel: Panel, y: Frame, means: Callable[[Array], Array]) -> Frame:
         raise ValueError("y has no rows. Pass at least one observation.")
     y = y.set_axis(panel.calendar.relabel(y.index))
     y = y.sort_index() if y.index.nlevels == 1 else y
-    columns, instance = _columns(panel, y), _instances(panel, y)
+    columns = _columns(panel, y)
+    instance = _instances(panel, y)
     which, times = pd.factorize(y.index.get_level_values(-1))
     ahead = panel.calendar.steps(times)[which] - panel.last[instance]
     # Counted back from its own last row, no instance is forecast further than it was observed.

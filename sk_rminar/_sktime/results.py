@@ -260,7 +260,8 @@ class EstimatesMixin(ResultsMixin):
 
         On a panel it shows how the estimates spread over the series, or the named ``series``.
         """
-        fitted, title = self._fitted, title_of(self)
+        fitted = self._fitted
+        title = title_of(self)
         if series is None and not fitted.panel.is_single:
             return summarise_panel(title, fitted)
         return summarise_series(title, fitted, series)

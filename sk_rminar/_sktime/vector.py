@@ -198,7 +198,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         """
         forecast: Any = self._future_forecast(fh, X, "predict_covariance")
         panel = self._fitted.panel
-        steps, labels = panel.per_series(panel.last)[:, None] + forecast.steps, panel.labels
+        steps = panel.per_series(panel.last)[:, None] + forecast.steps
+        labels = panel.labels
         if (steps != steps[0]).any():
             raise ValueError(
                 "The series end at different times, so their steps ahead are different times too. "

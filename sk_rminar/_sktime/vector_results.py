@@ -78,7 +78,8 @@ class VectorResultsMixin(ResultsMixin):
     @property
     def shock_correlation_(self) -> pd.DataFrame:
         """The correlations of the random intercepts; under "level" or "negbin", of the whole errors."""
-        loadings, labels = self._vector.loadings, self._fitted.panel.labels
+        loadings = self._vector.loadings
+        labels = self._fitted.panel.labels
         check_cells(float(len(labels)) ** 2, "The correlations")
         np.fill_diagonal(matrix := loadings @ loadings.T, 1.0)
         return pd.DataFrame(matrix, labels, labels)
@@ -140,13 +141,15 @@ class VectorResultsMixin(ResultsMixin):
             The columns ``lower`` and ``upper``. The interval of a series' own variance parameter
             reaches further above the estimate than below it.
         """
-        level, row = check_number("level", level, 1e-9, 1 - 1e-9), self._row(series)
+        level = check_number("level", level, 1e-9, 1 - 1e-9)
+        row = self._row(series)
         table = estimates(self._inference(), self._errors(), row, self._fitted.panel.labels, level)
         return table[["lower", "upper"]]
 
     def cov_params(self, series: Any = None) -> pd.DataFrame:
         """The covariance matrix of one series' parameters, named as in :meth:`conf_int`."""
-        fit, row = self._vector, self._row(series)
+        fit = self._vector
+        row = self._row(series)
         has = np.flatnonzero(np.r_[fit.of_mean.active[row], fit.of_variance.active[row]])
         names = [fit.spec.label(fit.spec.names[k], row, self._fitted.panel.labels) for k in has]
         influence = self._inference().influence[row, has]
@@ -167,8 +170,10 @@ class VectorResultsMixin(ResultsMixin):
         pandas.Series or pandas.DataFrame
             As from :meth:`RMINARForecaster.diagnostics`, without ``tail_index_model``.
         """
-        lags, spec = check_whole("lags", lags, 1, 10_000), self._vector.spec
-        labels, own = self._fitted.panel.labels, len(spec.lags) + len(spec.feedback)
+        lags = check_whole("lags", lags, 1, 10_000)
+        spec = self._vector.spec
+        labels = self._fitted.panel.labels
+        own = len(spec.lags) + len(spec.feedback)
         table = diagnose(self._inference().one_step, len(labels), lags, own).set_axis(labels)
         return table if series is None else table.iloc[self._fitted.position(series)].rename(None)
 
@@ -193,7 +198,8 @@ class VectorResultsMixin(ResultsMixin):
         HypothesisResult
             With ``statistic``, ``pvalue``, ``df`` and ``null``.
         """
-        causes, effects = self._positions(cause), self._positions(effect)
+        causes = self._positions(cause)
+        effects = self._positions(effect)
         if not (len(causes) and len(effects)) or np.isin(causes, effects).any():
             raise ValueError("cause and effect must each name a series, and different ones.")
         if not self._vector.spec.lags:
@@ -206,7 +212,8 @@ class VectorResultsMixin(ResultsMixin):
 
         Effects are held at their centres. Without ``series``, there is a row for each source and step.
         """
-        n_steps, labels = check_whole("n_steps", n_steps, 0, MAX_HORIZON), self._fitted.panel.labels
+        n_steps = check_whole("n_steps", n_steps, 0, MAX_HORIZON)
+        labels = self._fitted.panel.labels
         chosen = np.arange(len(labels)) if series is None else [self._fitted.position(series)]
         found = implied.linear_form(self._vector).responses(n_steps, np.array(chosen))
         index = steps = pd.RangeIndex(n_steps + 1, name="step")
@@ -228,7 +235,8 @@ class VectorResultsMixin(ResultsMixin):
             By time: ``background``, ``own`` and ``neighbours``, which sum to the mean, and
             ``observed``. A series counts at the times when it was observed.
         """
-        fit, panel = self._vector, self._fitted.panel
+        fit = self._vector
+        panel = self._fitted.panel
         rows = slice(None) if series is None else self._positions(series)
         grid = Grid.of(panel.batch)
         parts = Recursion(fit, grid).contributions()[:, rows]

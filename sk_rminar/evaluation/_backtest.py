@@ -108,7 +108,8 @@ def backtest(
     except TypeError as error:  # sktime cannot put a failed window's cutoff among plain integers
         if "NAType" not in str(error) or error_score == "raise":
             raise
-        y, X = _nullable(as_pandas(y, "y")), _nullable(as_pandas(X, "X"))
+        y = _nullable(as_pandas(y, "y"))
+        X = _nullable(as_pandas(X, "X"))
         table = evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
     if isinstance(table, pd.DataFrame) and (failed := table["cutoff"].isna()).any():
         # sktime gives every metric of a failed window the last score that it had computed.

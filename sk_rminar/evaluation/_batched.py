@@ -36,7 +36,8 @@ def _split(cv: Any, panel: Panel) -> tuple[Array, Array, Array]:
     spans, kind = np.unique(
         np.column_stack([panel.first, panel.known]), axis=0, return_inverse=True
     )
-    found, tested = [], set()
+    found = []
+    tested = set()
     for first, length in spans:
         ends = []
         for train, test in cv.split(panel.calendar.times(first + np.arange(length))):
@@ -89,7 +90,8 @@ class BatchedBacktest:
         if not (X is None or (isinstance(X, pd.DataFrame) and X.index.equals(y.index))):
             raise NotBatchable
         try:  # a refused option or value fails the windows that have it, and sktime scores the others
-            self.learner, self.seed = learner_of(forecaster), seed_of(forecaster)
+            self.learner = learner_of(forecaster)
+            self.seed = seed_of(forecaster)
             panel = Panel.from_sktime(y, X, forecaster.gaps, calendar=calendar)
             self.panel = linked_for(forecaster, panel)
             self.learner.check_options()
@@ -97,7 +99,9 @@ class BatchedBacktest:
             self.learner.start(self.panel.context)
         except ValueError as refusal:
             raise NotBatchable from refusal
-        self.y, self.strategy, self.notes = y, strategy, ""
+        self.y = y
+        self.strategy = strategy
+        self.notes = ""
         self.start, self.stop, self.steps = start, stop, _ = _split(cv, self.panel)
         broken = (start[1:] > stop[:-1]) | (start[1:] < start[0]) | (stop[1:] < stop[:-1])
         if any(self.panel.encoder.levels.values()) or (strategy != "refit" and broken.any()):
@@ -114,7 +118,9 @@ class BatchedBacktest:
 
     def _check(self, found: Validation) -> None:
         """Leave to sktime the windows in which the forecaster would raise."""
-        panel, members, request = self.panel, found.members, found.forecast.request
+        panel = self.panel
+        members = found.members
+        request = found.forecast.request
         censuses = Census.of_groups(members, found.sample, found.n_folds, panel.is_single)
         if any(self.learner.objection(census, self.batch.context) for census in censuses):
             raise NotBatchable
@@ -152,7 +158,9 @@ class BatchedBacktest:
         return found.forecast.quantiles(demand.levels)[order]
 
     def _data(self, window: int) -> tuple[Any, Any]:
-        rows, start, stop = self.panel.offsets[:-1], self.start[window], self.stop[window]
+        rows = self.panel.offsets[:-1]
+        start = self.start[window]
+        stop = self.stop[window]
         test = ((rows + stop - 1)[:, None] + self.steps).ravel()
         return self.y.iloc[ragged_range(rows + start, stop - start)], self.y.iloc[test]
 
@@ -166,7 +174,8 @@ class BatchedBacktest:
 
     def _as_sktime(self, demand: Demand, predicted: Any, place: int, index: pd.Index) -> Any:
         """The forecast of the window at this place among those predicted, as the forecaster would return it."""
-        cases, panel = np.arange(len(self.batch)) + place * len(self.batch), self.panel
+        cases = np.arange(len(self.batch)) + place * len(self.batch)
+        panel = self.panel
         if demand.kind == "pred_proba":
             cells = cases[:, None] * len(self.steps) + np.arange(len(self.steps))
             return PredictiveDistribution(predicted, panel.by_column(cells), index, panel.columns)
@@ -206,7 +215,8 @@ class BatchedBacktest:
         self, found: Validation, planned: list[Scored], return_data: bool
     ) -> dict[str, list[Any]]:
         window = found.fold + found.origin  # one of the two is always 0
-        order, windows = np.lexsort((found.series, window)), np.unique(window)
+        order = np.lexsort((found.series, window))
+        windows = np.unique(window)
         columns: dict[str, list[Any]] = {}
         made: dict[Demand, tuple[Any, float]] = {}
         if return_data:
@@ -214,7 +224,8 @@ class BatchedBacktest:
                 list, zip(*map(self._data, windows), strict=True)
             )
         for metric, name, label in planned:
-            demand, started = Demand.of(metric), time.perf_counter()
+            demand = Demand.of(metric)
+            started = time.perf_counter()
             if demand not in made:
                 made[demand] = self._predict(found, demand, order), time.perf_counter() - started
             predicted, seconds = made[demand]
@@ -228,7 +239,8 @@ class BatchedBacktest:
         return columns
 
     def _window_columns(self) -> dict[str, Any]:
-        first, length = self.panel.first + self.start, self.stop - self.start
+        first = self.panel.first + self.start
+        length = self.stop - self.start
         if self.panel.keys is None:
             lengths = length[:, 0].tolist()
         else:

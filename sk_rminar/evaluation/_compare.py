@@ -97,7 +97,8 @@ def compare(
     deciles = PinballLoss(alpha=[k / 10 for k in range(1, 10)])
     metrics = metrics or [deciles, MeanAbsoluteError(), MeanSquaredError()]
     metrics.append(EmpiricalCoverage(coverage=coverage))
-    y, X = as_pandas(y, "y"), as_pandas(X, "X")
+    y = as_pandas(y, "y")
+    X = as_pandas(X, "X")
     y, X, _ = read_regular(y, X, agreed_gaps(named.values()), all_periods(named.values()))
     labels = [label for label, _ in each_series(y)]
     splits = list(cv.split(next(each_series(y))[1].index))
@@ -110,7 +111,8 @@ def compare(
             bar.update()
     overlap = 0
     if len(splits) > 1:
-        (train, test), stride = splits[0], max(splits[1][0][-1] - splits[0][0][-1], 1)
+        train, test = splits[0]
+        stride = max(splits[1][0][-1] - splits[0][0][-1], 1)
         overlap = int(np.ceil((test[-1] - train[-1]) / stride)) - 1
     found = Scores(
         list(named),
@@ -126,7 +128,8 @@ def compare(
 
 
 def _table(found: Scores, seconds: list[float] | None) -> pd.DataFrame:
-    scores, names = found.scores, [metric.name for metric in found.metrics[:-1]]
+    scores = found.scores
+    names = [metric.name for metric in found.metrics[:-1]]
     names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)]
     partly = [mask for mask in found.failed if not (mask | found.unknown).all()]
     common = ~np.any(partly or [np.ones_like(found.unknown)], axis=0) & ~found.unknown
@@ -162,7 +165,8 @@ def diebold_mariano(difference: Array, overlap: int) -> tuple[float, float]:
     n = len(difference)
     if n < 3 or not np.isfinite(difference).all() or not np.ptp(difference):
         return np.nan, np.nan
-    h, centred = min(overlap + 1, n // 2), difference - difference.mean()
+    h = min(overlap + 1, n // 2)
+    centred = difference - difference.mean()
     covariances = np.array([centred[k:] @ centred[: n - k] / n for k in range(h)])
     variance = 2 * covariances.sum() - covariances[0]
     if variance <= 0:  # Bartlett's weights cannot give that

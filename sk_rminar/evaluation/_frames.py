@@ -60,7 +60,8 @@ def _models(frame: pd.DataFrame) -> dict[Any, dict[float, Any]]:
 def _joined(given: Any, keys: list[Any], target: Any) -> tuple[pd.Series, dict[Any, pd.DataFrame]]:
     """The outcomes; and by model, its columns by level. All have the rows that every frame has."""
     frames = given if isinstance(given, list | tuple) else [given]
-    outcomes, models = [], {}
+    outcomes = []
+    models = {}
     for label, frame in (
         given.items() if isinstance(given, Mapping) else ((None, f) for f in frames)
     ):
@@ -119,14 +120,17 @@ def score_frames(
     cases, first, case = np.unique(
         series * len(cutoffs) + window, return_index=True, return_inverse=True
     )
-    step, where = y.groupby(case).cumcount().to_numpy(), (window[first], series[first])
+    step = y.groupby(case).cumcount().to_numpy()
+    where = (window[first], series[first])
 
     def by_case(values: Any) -> Array:
         out = np.full((len(cases), step.max() + 1, *values.shape[1:]), np.nan)
         out[case, step] = values.to_numpy(dtype=float, na_value=np.nan)
         return out
 
-    outcomes, shape, errors = by_case(y), (len(cutoffs), len(ids)), [""] * len(models)
+    outcomes = by_case(y)
+    shape = (len(cutoffs), len(ids))
+    errors = [""] * len(models)
     scores = np.full((len(models), len(metrics), *shape), np.nan)
     failed = np.zeros((len(models), *shape), bool)
     for k, own in enumerate(models.values()):
@@ -134,7 +138,8 @@ def score_frames(
         failed[k][where] = broken.any(axis=1)
         errors[k] = "Some forecasts are NaN or infinite." * bool(broken.any())
         for j, metric in enumerate(metrics):
-            demand, scorer = Demand.of(metric), array_scorer(metric)
+            demand = Demand.of(metric)
+            scorer = array_scorer(metric)
             if scorer is None or demand.kind == "pred_proba":
                 raise ValueError(
                     f"{metric.name} cannot be computed from a frame of forecasts. Use absolute, "

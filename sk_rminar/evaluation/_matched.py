@@ -66,11 +66,13 @@ def in_order_of_outcomes(forecast: Any, test: Any) -> Any:
     """With each variable's columns where the outcomes have that variable."""
     if forecast.ndim < 2 or test.ndim < 2:
         return forecast
-    wanted, names = test.columns, forecast.columns
+    wanted = test.columns
+    names = forecast.columns
     names = names.unique(0) if names.nlevels > wanted.nlevels else names
     if len(names) != len(wanted) or names.nlevels != wanted.nlevels or names.equals(wanted):
         return forecast
-    order, width = names.get_indexer(wanted), forecast.shape[1] // len(names)
+    order = names.get_indexer(wanted)
+    width = forecast.shape[1] // len(names)
     if order.min() < 0:
         return forecast
     return forecast.iloc[:, (order[:, None] * width + np.arange(width)).ravel()]
@@ -82,7 +84,8 @@ def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFra
     lone = (
         metric if isinstance(how, str) else metric.clone().set_params(multioutput="uniform_average")
     )
-    width, scores = forecast.shape[1] // test.shape[1], []
+    width = forecast.shape[1] // test.shape[1]
+    scores = []
     for j in range(test.shape[1]):
         own = forecast.iloc[:, list(range(j * width, (j + 1) * width))]
         if isinstance(own, pd.DataFrame) and own.columns.nlevels > 1:

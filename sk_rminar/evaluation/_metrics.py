@@ -33,7 +33,8 @@ class _ForeignLaw:
         return method(y.reshape(self.distribution.shape)).to_numpy(dtype=float).ravel()
 
     def distances(self, y: Array) -> tuple[Array]:
-        law, y = self.distribution, y.reshape(self.distribution.shape)
+        law = self.distribution
+        y = y.reshape(self.distribution.shape)
         if self.discrete and "energy" not in law.get_tag(
             "capabilities:exact", [], raise_error=False
         ):

@@ -58,15 +58,18 @@ def order_table(
     )
     if not table.is_single:
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
-    series, orders = table.history().iloc[:, 0], list(p) if np.iterable(p) else [p]
+    series = table.history().iloc[:, 0]
+    orders = list(p) if np.iterable(p) else [p]
     reach = [max(check_lags("p", order), default=0) for order in orders]
     sizes = [
         check_whole("each of train_sizes", size, max(reach) + 1, len(series) - 1)
         for size in train_sizes
     ]
-    estimates, measures = [], []
+    estimates = []
+    measures = []
     for order, own in zip(orders, reach, strict=True):
-        skip, model = max(reach) - own, template.clone().set_params(p=order)
+        skip = max(reach) - own
+        model = template.clone().set_params(p=order)
         model.fit(series.iloc[skip:])
         estimates.append(pd.concat([model.params_, model.stderr_.add_suffix("_stderr")]))
         fit, whole = fitted_panel_of(model).one(None)

@@ -41,10 +41,15 @@ class Run:
     def __init__(
         self, forecaster: Any, cv: Any, metrics: list[Any], strategy: str, shape: tuple[int, ...]
     ) -> None:
-        self.forecaster, self.cv, self.metrics, self.strategy = forecaster, cv, metrics, strategy
-        self.scores, self.failed = np.full(shape, np.nan), np.zeros(shape[1:], dtype=bool)
+        self.forecaster = forecaster
+        self.cv = cv
+        self.metrics = metrics
+        self.strategy = strategy
+        self.scores = np.full(shape, np.nan)
+        self.failed = np.zeros(shape[1:], dtype=bool)
         self.unknown = np.zeros_like(self.failed)  # no outcome to score
-        self.seconds, self.error = 0.0, ""
+        self.seconds = 0.0
+        self.error = ""
         able = forecaster.get_tag("capability:pred_int")
         self.demands = [Demand.of(metric) for metric in metrics]
         self.wanted = [r for r in dict.fromkeys(self.demands) if able or r.kind == "pred"]
@@ -70,7 +75,8 @@ class Run:
         self.ids = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
         try:
             for demand in self.wanted:
-                started, probe = time.perf_counter(), self.metrics[self.demands.index(demand)]
+                started = time.perf_counter()
+                probe = self.metrics[self.demands.index(demand)]
                 table = backtest(
                     self.forecaster, self.cv, y, X, self.strategy, probe, True, error_score
                 )
@@ -135,10 +141,12 @@ class Run:
     @staticmethod
     def _call_each(metric: Any, train: Any, test: pd.DataFrame, forecast: Any) -> Iterator[float]:
         forecast = forecast.to_frame() if isinstance(forecast, pd.Series) else forecast
-        width, pasts = forecast.shape[1] // test.shape[1], each_series(train)
+        width = forecast.shape[1] // test.shape[1]
+        pasts = each_series(train)
         for j in range(test.shape[1]):
             for _, rows in _instances(test.index):
-                rows, past = rows[test.iloc[rows, j].notna()], next(pasts)[1]
+                rows = rows[test.iloc[rows, j].notna()]
+                past = next(pasts)[1]
                 outcome = test.iloc[rows, [j]]
                 own = forecast.iloc[rows, list(range(j * width, (j + 1) * width))]
                 if isinstance(own, pd.DataFrame):

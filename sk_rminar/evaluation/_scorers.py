@@ -60,7 +60,8 @@ def _mean(losses: Array, known: Array, axis: int = 1) -> Array:
 
 
 def _median(losses: Array, known: Array) -> Array:
-    ordered, count = np.sort(np.where(known, losses, np.inf), axis=1), known.sum(axis=1)
+    ordered = np.sort(np.where(known, losses, np.inf), axis=1)
+    count = known.sum(axis=1)
     middle = np.take_along_axis(ordered, np.column_stack([(count - 1) // 2, count // 2]), axis=1)
     return np.where(np.isnan(ordered[:, -1]) | (count == 0), np.nan, middle.mean(axis=1))
 

@@ -84,7 +84,8 @@ class Detection:
             Past or future times. By default, those of the fit.
         """
         index = self.means.index if times is None else pd.Index(times)
-        steps, columns = self._calendar.steps(index), {}
+        steps = self._calendar.steps(index)
+        columns = {}
         for time, delta, sign in zip(
             self.table["time"], self.table["delta"], self._signs, strict=True
         ):
@@ -120,7 +121,8 @@ def _best_of(subject: Subject, places: Array, deltas: Array) -> Intervention:
 
     A score holds only near the fit, which a large intervention has distorted.
     """
-    spec, tried = subject.fit.spec, _grid(subject, places, deltas)
+    spec = subject.fit.spec
+    tried = _grid(subject, places, deltas)
     scores = np.nan_to_num(loss_scores(subject.fit, subject.batch, tried))
     ranks = np.argsort(-np.abs(scores).reshape(len(deltas), -1), kind="stable")[:, :_SHORTLIST]
     chosen = (ranks + len(places) * np.arange(len(deltas))[:, None]).ravel()
@@ -130,7 +132,8 @@ def _best_of(subject: Subject, places: Array, deltas: Array) -> Intervention:
         Intervention(int(tried.places[at]), float(tried.deltas[at]), -1.0 if is_drop[at] else 1.0)
         for at in chosen
     ]
-    found, top = subject.likelihoods(shortlist), int(np.abs(scores[chosen]).argmax())
+    found = subject.likelihoods(shortlist)
+    top = int(np.abs(scores[chosen]).argmax())
     return shortlist[int(found.argmax()) if found.max() > found[top] + _CLEAR_GAIN else top]
 
 
@@ -142,7 +145,8 @@ def _search(
     n_boot: int,
     level: float,
 ) -> _Search:
-    tried, copies = _grid(subject, places, deltas), subject.replicates(n_boot, len(found))
+    tried = _grid(subject, places, deltas)
+    copies = subject.replicates(n_boot, len(found))
     scores = np.vstack(
         [
             scaled_scores(subject.fit, subject.batch, tried),
@@ -157,7 +161,8 @@ def _search(
     simulated = np.sort((largest[1:] / yardstick).max(axis=1))
     pvalues = bootstrap_pvalue(largest[0] / yardstick, simulated)
     needed = np.r_[simulated, np.inf][len(simulated) - int(level * (len(simulated) + 1) + 1e-9)]
-    kind, significant = int(pvalues.argmin()), pvalues <= level
+    kind = int(pvalues.argmin())
+    significant = pvalues <= level
     best = Intervention(int(places[np.abs(scores[0, kind]).argmax()]), float(deltas[kind]))
     if significant.any():
         best = _best_of(subject, places, deltas[significant])
@@ -236,7 +241,8 @@ def detect(
             f"Use n_boot of at least {np.ceil(1 / level - 1):.0f}."
         )
     most = check_whole("max_interventions", max_interventions, 1, MAX_TERMS)
-    places, deltas = _places(subject, times), np.unique(read_deltas(delta))
+    places = _places(subject, times)
+    deltas = np.unique(read_deltas(delta))
     finds: list[_Search] = []
     opening = last = _search(subject, places, deltas, [], n_boot, level)
     while last.pvalue <= level and len(finds) < most:
@@ -244,7 +250,8 @@ def detect(
         refitted = first.with_interventions(_found(revised))
         if not refitted.fit.modelled[0]:
             break
-        subject, finds = refitted, revised
+        subject = refitted
+        finds = revised
         last = _search(subject, places, deltas, _found(finds), n_boot, level)
     if last.pvalue <= level:
         warn(
@@ -278,7 +285,8 @@ def _revised(first: Subject, finds: list[_Search], places: Array, deltas: Array)
     """An early find was made under a fit that the later ones distorted. So its kind, and its time
     within a few steps, are chosen again beside them."""
     for k in range(len(finds) - 1):
-        rest, old = _without(first, finds, k), finds[k].best
+        rest = _without(first, finds, k)
+        old = finds[k].best
         if rest.fit.modelled[0]:
             near = places[np.abs(places - old.place) <= _REVISED_STEPS]
             finds[k] = finds[k]._replace(best=_best_of(rest, near, deltas))
@@ -292,7 +300,8 @@ def _still_needed(
     its kind must pass the threshold again."""
 
     def margin(k: int) -> float:
-        rest, own = _without(first, finds, k), finds[k].best
+        rest = _without(first, finds, k)
+        own = finds[k].best
         if not rest.fit.modelled[0]:
             return np.inf
         tried = _grid(first, places, np.array([own.delta]))
@@ -306,7 +315,8 @@ def _still_needed(
 
 def _table(subject: Subject, finds: list[_Search]) -> pd.DataFrame:
     """``subject`` is the fit with all of them."""
-    found, end = _found(finds), subject.fit.spec.layout.regressors.stop
+    found = _found(finds)
+    end = subject.fit.spec.layout.regressors.stop
     effects = subject.fit.coefficients[0, end - len(found) : end] * [one.sign for one in found]
     return pd.DataFrame(
         {

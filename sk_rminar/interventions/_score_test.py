@@ -65,7 +65,8 @@ def score_test(
     subject = Subject.of(forecaster, series, external)
     n_boot = check_whole("n_boot", n_boot, 0, MAX_BOOT)
     subject = subject if params is None else subject.at(params)
-    places, deltas = subject.places(times), read_deltas(delta)
+    places = subject.places(times)
+    deltas = read_deltas(delta)
     check_whole("the number of times", len(places), 1, MAX_TERMS)
     if len(deltas) not in (1, len(places)):
         raise ValueError(

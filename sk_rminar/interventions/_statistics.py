@@ -47,14 +47,18 @@ def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
     problem = own_problem(fit)
     # As tscount, which differentiates the means before the sample but not the values.
     problem = problem._replace(model=problem.model._replace(fixed_first_inputs=True))
-    rows, bounds = linearise(fit, trimmed, problem=problem), problem.bounds
+    rows = linearise(fit, trimmed, problem=problem)
+    bounds = problem.bounds
     lower = np.where(fit.positive[:, None], bounds.lower_positive, bounds.lower_signed)
     slopes = rows.slopes * ((fit.theta > lower) & (fit.theta < bounds.upper))[..., None]
-    weight, noise = rows.mean_weight, rows.mean_weight**2 * np.maximum(rows.var, fit.floor[:, None])
+    weight = rows.mean_weight
+    noise = rows.mean_weight**2 * np.maximum(rows.var, fit.floor[:, None])
     noise = weight if by_weights else noise
-    on_bread, on_meat = slopes * weight[:, None], slopes * noise[:, None]
+    on_bread = slopes * weight[:, None]
+    on_meat = slopes * noise[:, None]
     dispersion = ((weight * rows.error**2).sum(axis=1) / fit.n_rows)[:, None]
-    prior, unit = fit.prior * dispersion, np.eye(fit.spec.n_mean)
+    prior = fit.prior * dispersion
+    unit = np.eye(fit.spec.n_mean)
     bread = on_bread @ slopes.mT
     summed = bounds.summed * slopes.any(axis=2)
     rigid = _RIGID * (np.einsum("nii->ni", bread) * summed).max(axis=1)
@@ -78,7 +82,8 @@ def _sums(
         len(tried.places), entry if fit.spec.regressors.inner else fitting.Entry.OUTSIDE, np.int64
     )
     products = np.zeros((len(fit), len(entries), (noise if against is None else against).shape[1]))
-    squares, data = np.zeros(products.shape[:2]), pack_data(fit, trimmed)
+    squares = np.zeros(products.shape[:2])
+    data = pack_data(fit, trimmed)
     given = (tried.places, tried.deltas, entries, against, noise)
     fitting.scan_interventions(
         own_problem(fit), data, np.arange(len(fit)), fit, *given, products, squares

@@ -25,7 +25,8 @@ from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar._warnings import warn
 
 # Chance seldom takes the mean squared Pearson residual of so many rows below this.
-_FEWEST_ROWS, _LEAST_PEARSON = 30, 0.5
+_FEWEST_ROWS = 30
+_LEAST_PEARSON = 0.5
 
 
 class Intervention(NamedTuple):
@@ -97,7 +98,8 @@ class Subject:
 
     def places(self, times: Any) -> Array:
         """Of a label, a list of labels, or a slice of them."""
-        held, places = self.times, pd.Series(np.arange(len(self)), self.times)
+        held = self.times
+        places = pd.Series(np.arange(len(self)), self.times)
         found = []
         for label in list(times) if np.ndim(times) else [times]:
             try:
@@ -116,12 +118,14 @@ class Subject:
 
     def at(self, params: Any) -> "Subject":
         """With these values in place of the estimates of the same names."""
-        spec, given = self.fit.spec, dict(params)
+        spec = self.fit.spec
+        given = dict(params)
         if spec.zero_inflated or spec.dynamics.multiplicative:
             raise ValueError(
                 "params is not for multiplicative or zero-inflated models. Leave it out."
             )
-        names, point = spec.names[: spec.n_estimated], self.fit.params[:, : spec.n_estimated]
+        names = spec.names[: spec.n_estimated]
+        point = self.fit.params[:, : spec.n_estimated]
         lower = np.r_[spec.bounds().lower(self.fit.positive[0]), np.zeros(len(spec.variance.parts))]
         for name, value in given.items():
             check_option("a name in params", name, names)
@@ -144,7 +148,8 @@ class Subject:
 
     def likelihoods(self, tried: Sequence[Intervention]) -> Array:
         """Of a refit with each of these alone; -inf where there is no such fit."""
-        spec, n = _with_regressors(self.fit.spec, 1, self.external), len(self)
+        spec = _with_regressors(self.fit.spec, 1, self.external)
+        n = len(self)
         old = self.batch.exog if self.batch.exog.size else np.empty((n, 0))
         check_cells(float(len(tried)) * n * (old.shape[1] + 1), "The refits")
         added = np.concatenate([one.column(np.arange(n)) for one in tried])
@@ -161,7 +166,8 @@ class Subject:
     def replicates(self, n_boot: int, turn: int = 0) -> tuple[Fitted, Batch]:
         """Fits to series drawn from this one's fit, with its first values, regressors and gaps."""
         check_cells(float(n_boot) * len(self), "The simulated series")
-        y, lost = self.batch.values, self.fit.spec.dynamics.lost
+        y = self.batch.values
+        lost = self.fit.spec.dynamics.lost
         seed = int(fingerprints(self.batch, self.seed + turn)[0] % 2**31)
         steps = np.arange(1, len(self) - lost + 1)[None]
         request = Request(self.batch, np.zeros(1, np.int64), np.array([lost]), steps, seed=seed)
@@ -190,7 +196,8 @@ class Subject:
     @property
     def _generator(self) -> Fitted:
         """The model alone. A law that was shaped by the residuals would hold the very spikes that are sought."""
-        spec, method = self.fit.spec, replace(self.fit.method, parameter_uncertainty=False)
+        spec = self.fit.spec
+        method = replace(self.fit.method, parameter_uncertainty=False)
         if spec.observation.is_fitted:
             spec = replace(spec, observation=Moment())
         return replace(self.fit, spec=spec, method=method, length=None, law_statistics=None)
@@ -209,7 +216,8 @@ def _warn_if_too_wide(fit: Fitted, batch: Batch) -> None:
 
 
 def _with_regressors(spec: Spec, count: int, external: bool) -> Spec:
-    old, variance = spec.regressors, spec.variance
+    old = spec.regressors
+    variance = spec.variance
     prefix = "_" * max(map(len, old.labels), default=0) + "intervention"  # no label is as long
     names = tuple(f"{prefix}{k}" for k in range(count))
     regressors = replace(old, labels=old.labels + names)

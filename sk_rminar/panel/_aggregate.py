@@ -90,7 +90,8 @@ def _part_totals(
 ) -> Array | None:
     if shard is None or question.origin is None:
         return None
-    series, n = shard.history.panel.labels.get_indexer(groups.ids), len(shard.late)
+    series = shard.history.panel.labels.get_indexer(groups.ids)
+    n = len(shard.late)
     pairs = groups.number[series >= 0], series[series >= 0]
     membership = sparse.csc_array((np.ones(len(pairs[0])), pairs), (len(groups.labels), n))
     live = live_series(shard, commons, question.origin) & (np.diff(membership.indptr) > 0)
@@ -127,7 +128,8 @@ def aggregate(
     parts: list[tuple[Any, Any]],
 ) -> pd.DataFrame:
     """``parts`` pairs each shard with its future regressors. A few groups are held at a time."""
-    width, n = len(question.steps), len(groups.labels)
+    width = len(question.steps)
+    n = len(groups.labels)
     found: list[Array] = []
     check_memory(48.0 * width * n_paths, "The paths")
     size = max(_TOTALS_AT_ONCE // (width * n_paths), 1)

@@ -53,10 +53,13 @@ def _blocks(n: int, size: int, description: str) -> Iterator[Array]:
 
 def forecast_columns(outlook: Outlook, question: Question) -> dict[Any, Array]:
     """Each by case and step."""
-    n, steps, levels = len(outlook.series), question.steps, np.array([*question.quantiles.values()])
+    n = len(outlook.series)
+    steps = question.steps
+    levels = np.array([*question.quantiles.values()])
     check_cells(float(n) * steps[-1] * (1 + len(levels)), "The forecasts", 0)
     check_memory(float(n) * len(steps) * (88 + 24 * len(levels)), "The forecasts")
-    forecast, values = outlook.forecast(steps), np.empty((n, len(steps), 1 + len(levels)))
+    forecast = outlook.forecast(steps)
+    values = np.empty((n, len(steps), 1 + len(levels)))
     if len(levels):
         report.check_laws(outlook.shard.members, False)
     for cases in _blocks(n, _CELLS_AT_ONCE // len(steps) + 1, "Forecasting"):
@@ -75,7 +78,8 @@ def predict_part(
 ) -> pd.DataFrame | None:
     if shard is None:
         return None
-    panel, live = shard.history.panel, live_series(shard, commons, question.origin)
+    panel = shard.history.panel
+    live = live_series(shard, commons, question.origin)
     outlook = outlook_of(rules, shard, commons, live, question.origin, question.wanted, X)
     if outlook is None:
         return None
@@ -86,7 +90,8 @@ def predict_part(
             f"{stopped.sum():,} series (first {panel.labels[stopped][:1].tolist()[0]!r}) stopped long "
             "ago, and are forecast from their own ends. Pass origin='latest' to leave them out."
         )
-    steps, columns = outlook.origins[:, None] + question.steps, forecast_columns(outlook, question)
+    steps = outlook.origins[:, None] + question.steps
+    columns = forecast_columns(outlook, question)
     if question.explain:
         reasons = report.reasons(shard.members)[outlook.series]
         columns["fallback"] = np.broadcast_to(reasons[:, None], steps.shape)
@@ -111,7 +116,8 @@ def reorder_part(
 ) -> pd.DataFrame | None:
     if shard is None:
         return None
-    panel, live = shard.history.panel, live_series(shard, commons, origin)
+    panel = shard.history.panel
+    live = live_series(shard, commons, origin)
     values = {name: by_id(value, panel.labels) for name, value in terms.items()}
     for name, own in values.items():
         if len(ids := panel.labels[live & np.isnan(own)]) and not rules.skip:
@@ -126,14 +132,17 @@ def reorder_part(
     if outlook is None:
         return None
     report.check_laws(shard.members, False)
-    lead, service = lead[outlook.series], values["service_level"][outlook.series]
-    (mean, point), order = np.empty((2, len(lead))), np.argsort(lead, kind="stable")
+    lead = lead[outlook.series]
+    service = values["service_level"][outlook.series]
+    mean, point = np.empty((2, len(lead)))
+    order = np.argsort(lead, kind="stable")
     for block in _blocks(len(lead), _TOTALS_AT_ONCE, "Reorder points"):
         for length in np.unique(lead[order[block]]):
             cases = order[block][lead[order[block]] == length]
             forecast = outlook.forecast(np.arange(1, length + 1), cases)
             total = forecast.total()
-            mean[cases], point[cases] = total.mean, total.quantiles(service[cases, None])[:, 0]
+            mean[cases] = total.mean
+            point[cases] = total.quantiles(service[cases, None])[:, 0]
             report.warn_if_implausible(forecast, total.mean / length, "means")
     report.warn_if_not_finite(point, "reorder points")
     found = zip(REORDER_COLUMNS, (lead, service, mean, point - mean, point), strict=True)

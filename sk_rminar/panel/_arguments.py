@@ -52,7 +52,8 @@ def read_origin(origin: Any, commons: Commons) -> int:
     try:
         if np.ndim(origin):
             raise ValueError("It must be one time.")
-        time, anchor = pd.Index([origin]), calendar.anchor
+        time = pd.Index([origin])
+        anchor = calendar.anchor
         if isinstance(anchor, pd.PeriodIndex) and not isinstance(origin, Real):
             time = pd.PeriodIndex([origin], freq=anchor.freq)
         elif getattr(anchor, "tz", None) and (stamp := pd.Timestamp(origin)).tz is None:

@@ -38,7 +38,8 @@ def read_first(
     site: Site, rules: Rules, frame: Any, found: Any, seed: int, routed: bool
 ) -> tuple[Any, list[Any]]:
     """``(commons, readings)``. If ``routed``, each series is in the part that ``split`` gives it."""
-    defer, reader = site.defer, rules.reader
+    defer = site.defer
+    reader = rules.reader
     calendar, encoder, scattered = (defer(attrgetter(name))(found) for name in Overview._fields)
     parts = (
         site.split(frame, reader.id_col) if routed else site.whole_series(frame, reader, scattered)
@@ -80,7 +81,8 @@ def fit(
     site: Site, rules: Rules, commons: Any, readings: list[Any], X: list[Any], old: Any = None
 ) -> Catalogue:
     """Of the readings, after the histories of the ``old`` shards if there are any."""
-    defer, before = site.defer, Catalogue(commons, old or [None] * len(readings), {})
+    defer = site.defer
+    before = Catalogue(commons, old or [None] * len(readings), {})
     with progress(3, "Fitting") as bar:
         commons, drafts, refused = _drafts(site, rules, before, readings, X, old is not None)
         if rules.lasting:
@@ -104,7 +106,9 @@ def update(
 ) -> Catalogue:
     if refit is True:
         return fit(site, rules, replace(old.commons, state=None), readings, X, old.shards)
-    defer, learner, context = site.defer, rules.learner, old.commons.context
+    defer = site.defer
+    learner = rules.learner
+    context = old.commons.context
     commons, drafts, refused = _drafts(site, rules, old, readings, X, bool(refit))
     if refit:
         commons, drafts, refused = site.keep(commons, drafts, refused)

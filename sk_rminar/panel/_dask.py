@@ -79,7 +79,8 @@ class DaskSite(Site):
 
     def __init__(self, n_parts: int, indexed: bool = False) -> None:
         """``indexed`` says that the frame's divisions already keep each id in one partition."""
-        self.n_parts, self.indexed = n_parts, indexed
+        self.n_parts = n_parts
+        self.indexed = indexed
 
     @staticmethod
     def defer(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,7 +103,8 @@ class DaskSite(Site):
 
     def whole_series(self, frame: Any, reader: LongReader, scattered: Any) -> list[Any]:
         """Only the rows of the ids that lie in more than one partition are moved."""
-        pieces, rows = self.pieces(frame), self.defer(_rows)
+        pieces = self.pieces(frame)
+        rows = self.defer(_rows)
         if self.indexed:
             return pieces
         moving = [rows(piece, reader.id_col, scattered, True) for piece in pieces]
@@ -128,7 +130,8 @@ class DaskSite(Site):
 
     def frame(self, parts: list[Any], empty: Callable[[], pd.DataFrame], after: Any = None) -> Any:
         """Only the last partition waits for ``after``, so the others can be written and let go."""
-        meta, n = empty(), min(self.n_parts, len(parts))
+        meta = empty()
+        n = min(self.n_parts, len(parts))
         joined = [
             self.defer(_join)(meta, parts[k::n], after if k == n - 1 else None) for k in range(n)
         ]

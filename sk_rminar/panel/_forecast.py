@@ -68,7 +68,8 @@ def forecast(
     params = PanelForecaster(forecaster, id_col, time_col, target_col, freq).get_params(deep=False)
     # Nothing is kept, so on Dask the whole of it stays lazy.
     site, rules, form, commons, readings, X, times = open_frame(params, frame, X_future, False)
-    found, layout = _catalogue.fit(site, rules, commons, readings, X), layout_of(form)
+    found = _catalogue.fit(site, rules, commons, readings, X)
+    layout = layout_of(form)
     work = site.defer(partial(predict_part, rules, layout, question))
     parts = [work(shard, found.commons, own) for shard, own in zip(found.shards, X, strict=True)]
     empty = partial(layout.empty, times, question.columns)

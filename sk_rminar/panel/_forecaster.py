@@ -116,7 +116,8 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         """
         site, rules, form, commons, readings, X, _ = self._open(frame, X)
         found = _catalogue.fit(site, rules, commons, readings, X)
-        self._form, self._skipped = form, {}
+        self._form = form
+        self._skipped = {}
         return self._hold(found)
 
     @atomic
@@ -138,8 +139,11 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         PanelForecaster
         """
         refit = _arguments.read_refit(refit)
-        site, rules, commons = self._site, rules_of(self._form), self._commons
-        reader, names = rules.reader, list(commons.encoder.levels)
+        site = self._site
+        rules = rules_of(self._form)
+        commons = self._commons
+        reader = rules.reader
+        names = list(commons.encoder.levels)
         frame = tidy_long(frames.as_table(frame, "frame"), reader.columns, advice=_AS_IN_FIT)
         frame = frame[reader.columns]
         if X is None and (absent := other_names(names, reader.regressors)):
@@ -156,7 +160,8 @@ class PanelForecaster(HeldInParts, BaseEstimator):
 
     def _hold(self, found: Catalogue) -> Self:
         """A series that was skipped stays in the report until it has rows that can be used."""
-        self._commons, self._shards = found.commons, found.shards
+        self._commons = found.commons
+        self._shards = found.shards
         earlier = pd.Index(list(self._skipped), tupleize_cols=False)
         held = earlier.isin(self._ids()) if len(earlier) else []
         still = {
@@ -179,7 +184,8 @@ class PanelForecaster(HeldInParts, BaseEstimator):
 
     @property
     def report_(self) -> pd.DataFrame:
-        site, name = self._site, " ".join(repr(self._form["forecaster"]).split())
+        site = self._site
+        name = " ".join(repr(self._form["forecaster"]).split())
         parts = [site.defer(_report.part_report)(own, self._commons, name) for own in self._shards]
         return _report.whole_report(site.get(parts)[0], self._skipped, self._form["id_col"])
 
@@ -187,7 +193,8 @@ class PanelForecaster(HeldInParts, BaseEstimator):
 
     def _parts(self, X_future: Any) -> list[tuple[Any, Any]]:
         """Each shard, with its future regressors."""
-        site, names = self._site, list(self._commons.encoder.levels)
+        site = self._site
+        names = list(self._commons.encoder.levels)
         keys = [self._form["id_col"], self._form["time_col"]]
         if X_future is not None and not names:
             warn("X_future is not used, since the model was fitted without regressors.")
@@ -201,7 +208,8 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         return step
 
     def _answer(self, work: Any, X_future: Any, columns: dict[str, Any]) -> Any:
-        site, commons = self._site, self._commons
+        site = self._site
+        commons = self._commons
         parts = [site.defer(work)(shard, commons, X) for shard, X in self._parts(X_future)]
         empty = partial(
             layout_of(self._form).empty, times_at(commons.calendar, np.zeros(0)), columns
@@ -270,7 +278,8 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         self._check_fitted()
         given = {"lead_time": lead_time, "service_level": service_level}
         terms = {k: _arguments.read_by_id(k, v, self._form["id_col"]) for k, v in given.items()}
-        rules, step = rules_of(self._form), self._origin("latest" if origin is None else origin)
+        rules = rules_of(self._form)
+        step = self._origin("latest" if origin is None else origin)
         work = partial(_answers.reorder_part, rules, layout_of(self._form), terms, step)
         return self._answer(work, X_future, _answers.REORDER_COLUMNS)
 
@@ -303,7 +312,9 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         DataFrame
             A row for each group and time, with ``mean`` and the quantiles.
         """
-        site, form, rules = self._site, self._form, rules_of(self._form)
+        site = self._site
+        form = self._form
+        rules = rules_of(self._form)
         step = self._origin("latest" if origin is None else origin)
         question = Question(_arguments.read_steps(fh), _arguments.read_quantiles(quantiles), step)
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)

@@ -48,8 +48,10 @@ class Opened(NamedTuple):
 def open_frame(params: dict[str, Any], frame: Any, X: Any, lasting: bool) -> Opened:
     """``params`` are those of a ``PanelForecaster``. One forecast is not ``lasting``."""
     keys, own = _checked_columns(params)
-    origin, frame = frames.origin_of(frame), frames.as_table(frame, "frame")
-    site, id_col = Site(), keys[0]
+    origin = frames.origin_of(frame)
+    frame = frames.as_table(frame, "frame")
+    site = Site()
+    id_col = keys[0]
     if frames.is_dask(frame):
         site = dask_site(frame.npartitions, frame.index.name == id_col and frame.known_divisions)
     _check_links(params["forecaster"], lasting, site.is_lazy)
@@ -74,9 +76,12 @@ def open_frame(params: dict[str, Any], frame: Any, X: Any, lasting: bool) -> Ope
         "origin": origin,
         "on_dask": site.is_lazy,
     }
-    rules, seed = rules_of(form, lasting), seed_of(form["forecaster"])
+    rules = rules_of(form, lasting)
+    seed = seed_of(form["forecaster"])
     rules.learner.check_options()
-    frame, X, times = frame[rules.reader.columns], X if names else None, None
+    frame = frame[rules.reader.columns]
+    X = X if names else None
+    times = None
     found = _reading.overview(site, rules, frame, Encoder.learn(X[absent] if absent else None))
     if site.is_lazy and not lasting:
         found, times = _result_times(site, found, frame._meta[keys[1]])
@@ -91,7 +96,8 @@ def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
     require_ours(params["forecaster"])
     check_option("errors", params["errors"], ("raise", "skip"))
     check_option("returns", params["returns"], ("keep", "clip"))
-    keys, stock = [params["id_col"], params["time_col"]], params["available_col"]
+    keys = [params["id_col"], params["time_col"]]
+    stock = params["available_col"]
     own = [params["target_col"], *([] if stock is None else [stock])]
     if len({*keys, *own}) < len(keys + own):
         raise ValueError("id_col, time_col, target_col and available_col must all differ.")
@@ -171,7 +177,8 @@ def rules_of(form: Form, lasting: bool = True) -> Rules:
     options = {name: getattr(forecaster, name, None) for name in names}
     if isinstance(learner, VectorLearner):  # which reads its own
         options["neighbours"] = None
-    clip, skip = form["returns"] == "clip", form["errors"] == "skip"
+    clip = form["returns"] == "clip"
+    skip = form["errors"] == "skip"
     return Rules(learner, reader, options, clip, skip, lasting)
 
 

@@ -31,13 +31,16 @@ class Outlook:
         return self.shard.history.panel.labels[self.series]
 
     def forecast(self, steps: Array, cases: Array | slice = slice(None)) -> Predictive:
-        panel, series, origins = self.shard.history.panel, self.series[cases], self.origins[cases]
+        panel = self.shard.history.panel
+        series = self.series[cases]
+        origins = self.origins[cases]
         last = np.minimum(panel.last[series], origins)
         behind = (origins - last)[:, None]
         ahead = (
             behind + steps if behind.any() else np.broadcast_to(steps, (len(series), len(steps)))
         )
-        known, seed = last - panel.first[series] + 1, self.commons.seed
+        known = last - panel.first[series] + 1
+        seed = self.commons.seed
         request = Request(
             panel.batch, series, known, ahead, self.future, seed, self.rules.reader.n_jobs
         )
@@ -70,7 +73,8 @@ def outlook_of(
     X: pd.DataFrame | None,
 ) -> Outlook | None:
     """``wanted`` says which steps after the origin are forecast: one row, or one for each series."""
-    panel, future = shard.history.panel, None
+    panel = shard.history.panel
+    future = None
     origins = panel.last if origin is None else np.full(len(live), origin)
     if not live.any():
         return None
@@ -96,7 +100,9 @@ def _future(
     X: pd.DataFrame | None,
 ) -> tuple[Array, Array]:
     """The regressors by series and step after its end, and the series that have all they need."""
-    panel, reader, n = shard.history.panel, rules.reader, len(live)
+    panel = shard.history.panel
+    reader = rules.reader
+    n = len(live)
     check_cells(float(n) * reach * len(panel.encoder.names), "The future regressors")
     future = _looked_up(rules, shard, live, reach, X)
     every_step = needs_every_step(every_member(shard.members))
@@ -129,7 +135,9 @@ def _future(
 def _looked_up(
     rules: Rules, shard: Shard, live: Array, reach: int, X: pd.DataFrame | None
 ) -> Array:
-    panel, id_col, found = shard.history.panel, rules.reader.id_col, None
+    panel = shard.history.panel
+    id_col = rules.reader.id_col
+    found = None
     shape = len(live), reach, len(panel.encoder.names)
 
     def attempt(rows: pd.DataFrame) -> Array:

@@ -39,8 +39,10 @@ def without_bad_series(
     with suppress(ValueError, TypeError):
         return attempt(frame), {}
     codes, ids = pd.factorize(frame[id_col], use_na_sentinel=False)
-    order, labels = np.argsort(codes, kind="stable"), plain_ids(ids).tolist()
-    bounds, bad = np.r_[0, np.cumsum(np.bincount(codes))], {}
+    order = np.argsort(codes, kind="stable")
+    labels = plain_ids(ids).tolist()
+    bounds = np.r_[0, np.cumsum(np.bincount(codes))]
+    bad = {}
 
     def search(low: int, high: int) -> None:
         for lo, hi in pairwise(np.unique(np.linspace(low, high, _BRANCHES + 1).astype(int))):
@@ -110,7 +112,8 @@ def _calendar(rules: Rules, rows: pd.Series) -> Calendar:
     reader = rules.reader
     if not rules.skip:
         return calendar_for(reader.periods, rows.index, reader.freq)
-    rows, usual = rows[rows.index.notna()], None
+    rows = rows[rows.index.notna()]
+    usual = None
     if _SHARED_TIMES * rows.sum() <= rows[rows > 1].sum() < rows.sum():
         with suppress(ValueError, TypeError):
             usual = calendar_for(reader.periods, rows.index[rows > 1], reader.freq)

@@ -32,8 +32,10 @@ _MOSTLY = 0.8  # of a series' sales on stock-outs, above which the rest say too 
 
 def _troubles(shard: Shard, commons: Commons) -> dict[str, Array]:
     """By remark, the series that it is true of."""
-    history, n = shard.history, len(shard.late)
-    own, reasons = ~shard.borrowers(commons.peers), report.reasons(shard.members)
+    history = shard.history
+    n = len(shard.late)
+    own = ~shard.borrowers(commons.peers)
+    reasons = report.reasons(shard.members)
     own &= _recursive_weight(shard) > 0
     found = {
         f"the fit falls back to a constant mean ({why}).": own & (reasons == why)
@@ -95,7 +97,8 @@ def warn_about(parts: list[Notices], refused: Refusals, more: str = " See report
 
 
 def _models(shard: Shard, name: str) -> Array:
-    out, weight = np.full(len(shard.late), name, dtype=object), _recursive_weight(shard)
+    out = np.full(len(shard.late), name, dtype=object)
+    weight = _recursive_weight(shard)
     for member in shard.members:
         if isinstance(member, Member) and member.choice is not None:
             options = dict(member.choice.params)
@@ -110,7 +113,8 @@ def _models(shard: Shard, name: str) -> Array:
 def part_report(shard: Shard | None, commons: Commons, name: str) -> pd.DataFrame | None:
     if shard is None:
         return None
-    history, n = shard.history, len(shard.late)
+    history = shard.history
+    n = len(shard.late)
     panel = history.panel
     borrows = shard.borrowers(commons.peers)
     stopped = history.stopped(commons.latest)

@@ -27,7 +27,9 @@ class Entered(NamedTuple):
 
 
 def enter(rules: Rules, old: Shard | None, reading: Reading) -> Entered:
-    sales, refused, gaps = reading.sales, dict(reading.refused), rules.reader.gaps
+    sales = reading.sales
+    refused = dict(reading.refused)
+    gaps = rules.reader.gaps
     while sales is not None:
         if old is None:
             draft = history.first_draft(sales, rules.clip, gaps, rules.lasting)
@@ -76,7 +78,8 @@ def present(rules: Rules, commons: Commons, parts: list[Ends]) -> Commons:
     calendar = next((own for own in calendars if own is not commons.calendar), calendars[0])
     check_grid_use([p.grid for p in parts if p.grid is not None], calendar, rules.reader.periods)
     latest = history.latest_step([part.last_rows for part in parts], calendar)
-    latest, earliest = latest if rules.now is None else rules.now, min(p.earliest for p in parts)
+    latest = latest if rules.now is None else rules.now
+    earliest = min(p.earliest for p in parts)
     return replace(commons, calendar=calendar, earliest=int(earliest), latest=latest)
 
 
@@ -110,7 +113,8 @@ def complete(
 
 def _look_up_regressors(rules: Rules, draft: Draft, X: pd.DataFrame | None) -> None:
     """Those that the frame lacks, and those of the zeros that have no row."""
-    panel, reader = draft.history.panel, rules.reader
+    panel = draft.history.panel
+    reader = rules.reader
     absent = [name for name in panel.encoder.levels if name not in reader.regressors]
     if X is None or not (absent or (reader.gaps == "zero" and len(draft.holes))):
         return

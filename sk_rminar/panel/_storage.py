@@ -92,7 +92,8 @@ def _write_parts(
             "something else. Give the name of a new folder, or of one that it was saved to."
         )
     folder.mkdir(exist_ok=True)
-    stamp, before = uuid4().hex, [path for path in folder.iterdir() if _PART.fullmatch(path.name)]
+    stamp = uuid4().hex
+    before = [path for path in folder.iterdir() if _PART.fullmatch(path.name)]
     names = [f"part-{stamp}-{k}.zip" for k in range(len(shards))]
     try:
         pairs = zip(shards, names, strict=True)

@@ -116,12 +116,14 @@ def cross_validate(
     refit: Any,
 ) -> tuple[Commons, list[Any]]:
     """With a frame for each part. The cutoffs lie so many steps ``back`` from the latest."""
-    defer, (commons, readings, X) = site.defer, site.keep(commons, readings, X)
+    defer = site.defer
+    commons, readings, X = site.keep(commons, readings, X)
     ends = [defer(_stages.ends_of)(defer(_stages.enter)(rules, None, own)) for own in readings]
     commons, refused = site.get(
         defer(_stages.present)(rules, commons, ends), defer(_catalogue.refusals)(ends)
     )
-    cutoffs, span = commons.latest - back, commons.latest + 1 - commons.earliest
+    cutoffs = commons.latest - back
+    span = commons.latest + 1 - commons.earliest
     if back[0] >= span:
         raise ValueError(
             f"The windows reach back {back[0]:,} steps, but the frame spans {span:,}. "
@@ -131,10 +133,12 @@ def cross_validate(
         [defer(_outcomes)(rules, r, commons, x) for r, x in zip(readings, X, strict=True)]
     )[0]
     windows: list[list[Any]] = []
-    fitted, seen = None, _BEFORE_ANY
+    fitted = None
+    seen = _BEFORE_ANY
     with progress(len(cutoffs), "Cross-validating") as bar:
         for cutoff in cutoffs.tolist():
-            anew, at = fitted is None or refit is True, replace(rules, now=cutoff)
+            anew = fitted is None or refit is True
+            at = replace(rules, now=cutoff)
             rows = [
                 defer(_between)(own, _BEFORE_ANY if anew else seen + 1, cutoff) for own in readings
             ]
@@ -142,7 +146,8 @@ def cross_validate(
                 fitted = _catalogue.fit(site, at, commons, rows, X)
             else:
                 fitted = _catalogue.update(site, at, fitted, rows, X, refit)
-            asked, seen = question._replace(origin=cutoff), cutoff
+            asked = question._replace(origin=cutoff)
+            seen = cutoff
             pairs = zip(fitted.shards, truths, strict=True)
             windows += site.keep(
                 [defer(_window)(rules, layout, asked, s, fitted.commons, t) for s, t in pairs]

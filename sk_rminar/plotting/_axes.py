@@ -7,7 +7,9 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-DATA, MODEL, GUIDE = "0.3", "#1f6fb4", "#c8553d"
+DATA = "0.3"
+MODEL = "#1f6fb4"
+GUIDE = "#c8553d"
 
 
 def prepare(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:

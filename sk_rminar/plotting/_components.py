@@ -36,7 +36,8 @@ def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
     for title in sorted(periods, key=periods.__getitem__):
         longer = [t for t, p in periods.items() if p > periods[title] and p % periods[title] == 0]
         if longer:
-            (inner, multiplies), outer = effects.pop(title), effects[longer[0]].values
+            inner, multiplies = effects.pop(title)
+            outer = effects[longer[0]].values
             effects[longer[0]] = Component(
                 inner * outer if multiplies else inner + outer, multiplies
             )
@@ -45,10 +46,12 @@ def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
 
 def _through_the_data(found: Components, periods: dict[str, float]) -> Components:
     """Seasonal factors that average 1. The fit centres their logs, which quiet hours pull far down."""
-    effects, scale = dict(found.effects), 1.0
+    effects = dict(found.effects)
+    scale = 1.0
     for title, (values, multiplies) in found.effects.items():
         if title in periods and multiplies:
-            effects[title], scale = Component(values / values.mean(), True), scale * values.mean()
+            effects[title] = Component(values / values.mean(), True)
+            scale = scale * values.mean()
     for title, (values, multiplies) in found.effects.items():
         if not multiplies:
             effects[title] = Component(values * scale, False)

@@ -63,7 +63,8 @@ def _one_step(fitted: FittedPanel, place: int, steps: Array) -> Predictive:
 
 def _frame(batch: Batch, y: Array, mean: Array, var: Array, used: Array) -> pd.DataFrame:
     index = batch.context.calendar.times(batch.phase[0] + batch.length[0] + np.arange(-len(y), 0))
-    mean, sd = np.where(used, mean, np.nan), np.sqrt(np.where(used, var, np.nan))
+    mean = np.where(used, mean, np.nan)
+    sd = np.sqrt(np.where(used, var, np.nan))
     return pd.DataFrame({"y": y, "mean": mean, "sd": sd}, index)
 
 
@@ -78,8 +79,10 @@ def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
         return frame.assign(pearson=np.where(seen.used, seen.pearson, np.nan))
     batch = fitted.panel.batch.take(np.array([place]))
     y = batch.values[batch.start[0] : batch.stop[0]]
-    found, known = _one_step(fitted, place, np.arange(1 - len(y), 1)), ~np.isnan(y)
-    mean, var = found.mean()[0], found.var()[0]
+    found = _one_step(fitted, place, np.arange(1 - len(y), 1))
+    known = ~np.isnan(y)
+    mean = found.mean()[0]
+    var = found.var()[0]
     # The first value has no past to be forecast from, and a certain zero has no error to judge.
     frame = _frame(batch, y, mean, var, known & (known.cumsum() > 1) & (var > 0))
     return frame.assign(pearson=(frame["y"] - frame["mean"]) / frame["sd"])
@@ -117,7 +120,8 @@ def plot_residuals(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
 
     They should have mean 0 and variance 1 throughout.
     """
-    residuals, ax = _sample(forecaster, series)["pearson"], prepare(ax, "Pearson residuals")
+    residuals = _sample(forecaster, series)["pearson"]
+    ax = prepare(ax, "Pearson residuals")
     ax.axhspan(-2, 2, color=MODEL, alpha=0.12, lw=0)
     ax.axhline(0, color=MODEL, lw=0.6)
     ax.plot(time_axis(ax, residuals.index), residuals.to_numpy(), ".", color=DATA, ms=3)
@@ -138,14 +142,18 @@ def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     This is the histogram of the probability integral transform (PIT), in its form for counts. It is
     flat if the forecasts are right, a U if they are too narrow, and a hump if they are too wide.
     """
-    seen, fitted = _sample(forecaster, series), fitted_panel_of(forecaster)
+    seen = _sample(forecaster, series)
+    fitted = fitted_panel_of(forecaster)
     used = seen["mean"].notna().to_numpy()
     if not used.any():
         raise ValueError("This series has no value that was forecast. Fit a longer one.")
-    y, steps = seen["y"].to_numpy()[used], np.flatnonzero(used) - len(used) + 1
+    y = seen["y"].to_numpy()[used]
+    steps = np.flatnonzero(used) - len(used) + 1
     found = _one_step(fitted, fitted.position(series), steps)
-    law, edges = found.law(), np.linspace(0, 1, 11)
-    below, up_to = law.cdf(y - found.whole[0]), law.cdf(y)
+    law = found.law()
+    edges = np.linspace(0, 1, 11)
+    below = law.cdf(y - found.whole[0])
+    up_to = law.cdf(y)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
     covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(
         axis=1
@@ -179,7 +187,8 @@ def plot_diagnostics(forecaster: Any, ax: Any = None, series: Any = None) -> Arr
         strict=False,
     ):
         draw(forecaster, panel, series)
-    fitted, tail_index = fitted_panel_of(forecaster), None
+    fitted = fitted_panel_of(forecaster)
+    tail_index = None
     if _is_recursive(fitted, fitted.position(series)):
         tail_index = forecaster.diagnostics(series=series)["tail_index_model"]
     plot_tail(_sample(forecaster, series)["y"], tail_index, panels[5])

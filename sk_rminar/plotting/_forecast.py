@@ -17,7 +17,8 @@ def _outcomes(actual: Any, series: Any) -> pd.Series:
         raise TypeError(f"actual is a {type(actual).__name__}. Pass a pandas Series, by time.")
     # A series is named by its ids, and then by its column if there are several.
     label = series if isinstance(series, tuple) else (series,)
-    n_ids, n_columns = actual.index.nlevels - 1, pd.DataFrame(actual).shape[1]
+    n_ids = actual.index.nlevels - 1
+    n_columns = pd.DataFrame(actual).shape[1]
     try:
         rows = actual.xs(label[:n_ids]) if n_ids else actual
         found = rows[label[-1] if n_ids else series] if n_columns > 1 else rows
@@ -72,9 +73,11 @@ def plot_forecast(
     )
     forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
     outcomes = None if actual is None else _outcomes(actual, series)
-    batch, steps = forecast.request.batch, forecast.steps[0]
+    batch = forecast.request.batch
+    steps = forecast.steps[0]
     past = batch.values[batch.start[0] : batch.stop[0]][-(history or max(5 * steps[-1], 40)) :]
-    last, ax = batch.phase[0] + batch.length[0] - 1, prepare(ax, "Forecast")
+    last = batch.phase[0] + batch.length[0] - 1
+    ax = prepare(ax, "Forecast")
 
     def x_of(ahead: Any) -> Any:
         return time_axis(ax, batch.context.calendar.times(last + ahead))
@@ -135,7 +138,8 @@ def plot_comparison(table: pd.DataFrame, score: str | None = None, ax: Any = Non
     >>> ax = plot_comparison(table)
     """
     score = score or table.columns[0]
-    ax, values = prepare(ax, "Comparison", str(score)), table[score].to_numpy(dtype=float)
+    ax = prepare(ax, "Comparison", str(score))
+    values = table[score].to_numpy(dtype=float)
     colours = [MODEL] + ["0.65"] * (len(table) - 1)
     bars = ax.barh(
         table.index.astype(str), np.where(np.isfinite(values), values, 0), color=colours, height=0.6

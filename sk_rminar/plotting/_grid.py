@@ -17,7 +17,8 @@ from sk_rminar._data.tables import tidy_long
 from sk_rminar._data.values import read_shares, target_numbers
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
 
-_SHOWN, _MOST = 6, 100
+_SHOWN = 6
+_MOST = 100
 _LEAST_TOP = 1.05  # of the axis of a count
 
 
@@ -71,7 +72,8 @@ def plot_panel(
     >>> forecasts = panel.forecast(RMINARForecaster(p=0), sales, 3, quantiles=[0.1, 0.9])
     >>> axes = plot_panel(sales, forecasts)
     """
-    keys, marks = [id_col, time_col], [] if available_col is None else [available_col]
+    keys = [id_col, time_col]
+    marks = [] if available_col is None else [available_col]
     frame = tidy_long(as_table(frame, "frame"), [*keys, target_col, *marks])
     if forecasts is not None:
         forecasts = tidy_long(as_table(forecasts, "forecasts"), keys, "forecasts")
@@ -142,7 +144,8 @@ def _with_zeros(items: dict[Any, pd.DataFrame], target_col: Any) -> dict[Any, pd
     """From each item's first row to the last that any has."""
     first, *rest = (rows.index for rows in items.values())
     calendar, steps = Calendar.fit(first.append(rest).unique())
-    grid, filled = calendar.times(np.arange(steps.min(), steps.max() + 1)), {}
+    grid = calendar.times(np.arange(steps.min(), steps.max() + 1))
+    filled = {}
     for label, rows in items.items():
         times = grid[grid >= rows.index[0]].union(rows.index)
         zeros = target_numbers(rows[target_col]).reindex(times, fill_value=0)
@@ -165,14 +168,16 @@ def _axes(given: Any, n: int, n_columns: int) -> Any:
 
 
 def _draw_history(ax: Any, rows: pd.DataFrame, target_col: Any, available_col: Any) -> None:
-    x, y = time_axis(ax, rows.index), target_numbers(rows[target_col]).to_numpy()
+    x = time_axis(ax, rows.index)
+    y = target_numbers(rows[target_col]).to_numpy()
     ax.plot(x, y, color=DATA, lw=1, drawstyle="steps-mid", label="Observed")
     if available_col is not None and (out := read_shares(rows[available_col]) < 1).any():
         ax.plot(x[out], y[out], "x", color=GUIDE, ms=4, label="Out of stock")
 
 
 def _draw_forecast(ax: Any, rows: pd.DataFrame, mean_col: Any) -> None:
-    x, levels = time_axis(ax, rows.index), {}
+    x = time_axis(ax, rows.index)
+    levels = {}
     for name in rows.columns:
         if (found := quantile_of(name)) and found.model in (None, mean_col):
             levels[found.level] = rows[name]

@@ -56,7 +56,8 @@ def plot_interventions(detection: Detection, ax: Any = None) -> Array:
 
 
 def _draw_series(ax: Any, detection: Detection) -> None:
-    means, table = detection.means, detection.table
+    means = detection.means
+    table = detection.table
     x = time_axis(ax, means.index)
     ax.plot(x, means["y"], color=DATA, lw=0.7, label="Observed")
     ax.plot(x, means["after"], color=MODEL, lw=1.2, label="One-step mean")
@@ -80,7 +81,8 @@ def _draw_series(ax: Any, detection: Detection) -> None:
 def _draw_statistics(ax: Any, detection: Detection) -> None:
     x = time_axis(ax, detection.statistics.index)
     for number, (delta, values) in enumerate(detection.statistics.items()):
-        colour, label = _COLOURS[number % len(_COLOURS)], kind_of(delta).capitalize()
+        colour = _COLOURS[number % len(_COLOURS)]
+        label = kind_of(delta).capitalize()
         ax.plot(x, values, color=colour, lw=1.0, label=label + f" ({delta:g})" * (0 < delta < 1))
         ax.axhline(detection.thresholds[delta], color=colour, lw=0.7, ls="--")
     legend(ax)

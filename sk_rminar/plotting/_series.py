@@ -33,7 +33,8 @@ def _correlations(y: Any, lags: int | None) -> tuple[Array, int]:
 
 
 def _stems(ax: Any, title: str, values: Array, n: int) -> Any:
-    ax, lags = prepare(ax, title, "Lag"), np.arange(1, len(values) + 1)
+    ax = prepare(ax, title, "Lag")
+    lags = np.arange(1, len(values) + 1)
     ax.axhspan(-1.96 / np.sqrt(n), 1.96 / np.sqrt(n), color=MODEL, alpha=0.15, lw=0)
     ax.axhline(0, color=DATA, lw=0.6)
     ax.bar(lags, values, width=0.4, color=DATA)
@@ -145,7 +146,8 @@ def plot_tail(y: Any, tail_index: float | None = None, ax: Any = None) -> Any:
     ax.loglog(sizes, share, ".", color=DATA, ms=4)
     start = min(int(np.searchsorted(-share, -0.05)), max(len(sizes) - 3, 0))
     hill = hill_index(np.zeros(len(values), int), values, 1)[0]
-    limits, ends = ax.get_ylim(), sizes[[start, -1]]
+    limits = ax.get_ylim()
+    ends = sizes[[start, -1]]
     for name, index, colour in (("Hill", hill, GUIDE), ("Model", tail_index, MODEL)):
         if index is not None and np.isfinite(index):
             ax.plot(

@@ -60,7 +60,8 @@ class LinearMoments:
         system = np.eye(size + 1)
         for i in np.flatnonzero(ar):
             system[np.arange(size + 1), np.abs(np.arange(size + 1) - i - 1)] -= ar[i]
-        head, poly = linalg.solve(system, np.eye(size + 1)[0]), np.r_[1.0, -ar]
+        head = linalg.solve(system, np.eye(size + 1)[0])
+        poly = np.r_[1.0, -ar]
         start = signal.lfiltic([1.0], poly, head[:0:-1])
         pure = np.r_[head, signal.lfilter([1.0], poly, np.zeros(n_lags + 1), zi=start)[0]]
         shifts = np.arange(1 - len(average), len(average))
@@ -77,7 +78,8 @@ class LinearMoments:
         direct, level, series = (
             self._covariances(a, 0)[0] for a in (np.ones(1), to_level, to_series)
         )
-        of_series, of_level = np.array([direct, series]), np.array([direct, level])
+        of_series = np.array([direct, series])
+        of_level = np.array([direct, level])
         return np.array([self.on_squares * of_series, self.error_square * of_level])
 
     def autocovariances(self, n_lags: int) -> Array:
@@ -136,7 +138,8 @@ class Process(ABC):
         length = check_whole("n", n, 1, MAX_CELLS) + check_whole("burn_in", burn_in, 0, MAX_CELLS)
         count = 1 if n_paths is None else check_whole("n_paths", n_paths, 1, MAX_PATHS)
         check_cells(float(count) * length, "The paths, with their burn-in,")
-        rng, out = np.random.default_rng(random_state), np.empty((count, n), dtype=np.int64)
+        rng = np.random.default_rng(random_state)
+        out = np.empty((count, n), dtype=np.int64)
         block = max(_DRAWS_PER_BLOCK // length, 1)
         for first in range(0, count, block):
             paths, failed = self._paths(min(block, count - first), length, rng)

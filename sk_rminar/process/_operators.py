@@ -54,7 +54,8 @@ def random_multiplication(law: Any, x: Any, random_state: Any = None) -> Array:
     >>> random_multiplication(laws.poisson(1.5), [10, 10, 10], random_state=0) % 10
     array([0, 0, 0])
     """
-    values, rng = _integers(x), np.random.default_rng(random_state)
+    values = _integers(x)
+    rng = np.random.default_rng(random_state)
     factors = np.asarray(check_law("law", law).rvs(size=values.shape, random_state=rng))
     if (np.abs(factors.astype(float) * values) >= 2.0**63).any():
         raise OverflowError("A product leaves the range of int64. Use smaller values of x.")
@@ -87,7 +88,8 @@ def random_sum(coef: float, x: Any, thinning: str = "binomial", random_state: An
     """
     check_option("thinning", thinning, THINNINGS)
     check_number("coef", coef, high=1.0 if thinning == "binomial" else np.inf)
-    values, rng = _integers(x), np.random.default_rng(random_state)
+    values = _integers(x)
+    rng = np.random.default_rng(random_state)
     if (values < 0).any():
         raise ValueError("x has a negative value. Use random_multiplication for signed data.")
     if thinning == "binomial":

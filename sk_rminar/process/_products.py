@@ -16,10 +16,15 @@ from sk_rminar._common import Array
 Table = tuple[Array, Array]  # a law's values and their probabilities
 
 _MAX_MONOMIALS = 3000
-_PARTICLES, _STEPS, _WARM_UP = 20_000, 60, 20
+_PARTICLES = 20_000
+_STEPS = 60
+_WARM_UP = 20
 _TURNS = 3  # times the longest lag: the least warm-up, and the least steps that count
-_LEAST_INDEX, _MAX_INDEX = 1e-6, 64.0
-_SCOUTS, _ROUGH = 1000, 0.04  # the particles of a first search, and about its relative error
+_LEAST_INDEX = 1e-6
+_MAX_INDEX = 64.0
+# the particles of a first search, and about its relative error
+_SCOUTS = 1000
+_ROUGH = 0.04
 _STRAIGHT = 1.1  # between powers in this ratio, a line finds the root to a thousandth
 _GUIDE = 1024  # bins of a table that spares most draws a search
 
@@ -29,7 +34,8 @@ def moment_radius(moments: Array, error_moments: Array) -> float:
 
     It is found on the monomials of degree m in the state, a far smaller space than the tensors.
     """
-    order, degree = len(moments), moments.shape[1] - 1
+    order = len(moments)
+    degree = moments.shape[1] - 1
     if order == 0:
         return 0.0
     if not np.isfinite(moments).all() or not np.isfinite(error_moments).all():
@@ -76,7 +82,8 @@ class _Tilted:
         self.values, probs = table
         boost = tilt * np.log1p(np.abs(self.values))
         proposal = (probs * np.exp(boost - logsumexp(boost, b=probs)) + probs) / 2
-        self.corrections, self.cdf = np.log(probs / proposal), np.cumsum(proposal)
+        self.corrections = np.log(probs / proposal)
+        self.cdf = np.cumsum(proposal)
         self.cdf /= self.cdf[-1]
         self.guide = self.cdf.searchsorted(np.arange(_GUIDE) / _GUIDE, "right")
 
@@ -98,7 +105,8 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PAR
     """
     if (order := len(coefs)) == 1:
         return _log_size_moment(coefs[0], power) + _log_size_moment(error, power)
-    rng, pick_error = np.random.default_rng(0), _Tilted(error, power)
+    rng = np.random.default_rng(0)
+    pick_error = _Tilted(error, power)
     picks = {lag: _Tilted(table, power) for lag, table in enumerate(coefs, 1) if table[0].any()}
     signed = any((values < 0).any() for values, _ in (*coefs, error))
     # Each particle is a ring, in which time t has the place t modulo the order. A huge product has
@@ -106,10 +114,13 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PAR
     state = np.zeros((n, order), np.float32) if power else np.full((n, order), 1 / order)
     if power:
         state[np.arange(n), np.arange(n) % order] = 1.0
-    spare, ones, rates = np.empty_like(state), np.ones(order, state.dtype), []
+    spare = np.empty_like(state)
+    ones = np.ones(order, state.dtype)
+    rates = []
     n_counted = order * max(_TURNS, -(-_STEPS // order))
     for t in range(_WARM_UP + _TURNS * order + n_counted):
-        first, log_weight = np.zeros(n), np.zeros(n)
+        first = np.zeros(n)
+        log_weight = np.zeros(n)
         for lag, pick in picks.items():
             value, correction = pick.draw(rng, n)
             first += value * (past := state[:, (t - lag) % order].astype(float))
@@ -143,7 +154,9 @@ def _root(growth: Callable[[float], float], start: float, ratio: float, straight
     while growth(high) <= 1e-12:
         if high == _MAX_INDEX:
             return np.inf
-        low, high, ratio = high, min(high * ratio, _MAX_INDEX), min(ratio**2, 2.0)
+        low = high
+        high = min(high * ratio, _MAX_INDEX)
+        ratio = min(ratio**2, 2.0)
     while growth(low) > 0:
         if low < _LEAST_INDEX:
             return 0.0

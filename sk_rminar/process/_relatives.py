@@ -58,7 +58,8 @@ class INARProcess(Process):
         coef_var: Sequence[float] | None = None,
     ) -> None:
         check_option("thinning", thinning, THINNINGS)
-        self.thinning, self.innovation = thinning, _count_law("innovation", innovation)
+        self.thinning = thinning
+        self.innovation = _count_law("innovation", innovation)
         self.coefs = _coefficients("coefs", coefs, high=1.0 if thinning == "binomial" else np.inf)
         self.coef_var = 0 * self.coefs if coef_var is None else _coefficients("coef_var", coef_var)
         if len(self.coef_var) != len(self.coefs):
@@ -123,7 +124,8 @@ class INGARCHProcess(Process):
     ) -> None:
         check_option("link", link, ("identity", "log"))
         low = -np.inf if link == "log" else 0.0
-        self.intercept, self.link = check_number("intercept", intercept, low), link
+        self.intercept = check_number("intercept", intercept, low)
+        self.link = link
         self.coefs = _coefficients("coefs", coefs, low)
         self.feedback = _coefficients("feedback", feedback, low)
         self.dispersion = check_number("dispersion", dispersion)
@@ -191,7 +193,8 @@ class MthINGARCHProcess(Process):
             )
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
-        size, mean = (n_paths, length), self.intercept
+        size = (n_paths, length)
+        mean = self.intercept
         paths = 1 + (
             rng.binomial(self.m, mean / self.m, size) if self.m else rng.poisson(mean, size)
         )

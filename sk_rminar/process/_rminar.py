@@ -111,7 +111,8 @@ class RMINARProcess(Process):
 
     @property
     def _by_lag(self) -> list[Any]:
-        given, absent = dict(zip(self.lags, self.coefs, strict=True)), stats.randint(0, 1)
+        given = dict(zip(self.lags, self.coefs, strict=True))
+        absent = stats.randint(0, 1)
         return [given.get(lag, absent) for lag in range(1, max(self.lags, default=0) + 1)]
 
     @cached_property
@@ -125,7 +126,8 @@ class RMINARProcess(Process):
             draws = [law.rvs(size=(n_paths, length), random_state=rng) for law in laws]
             return np.array(draws, dtype=np.int64).reshape(len(laws), n_paths, length)
 
-        coefs, paths = sample(self.coefs), sample([self.innovation])[0]
+        coefs = sample(self.coefs)
+        paths = sample([self.innovation])[0]
         errors = None if self.error is None else sample([self.error])
         return paths, processes.random_products(
             np.array(self.lags, dtype=np.int64), coefs, errors, paths
@@ -209,7 +211,8 @@ class RMINARProcess(Process):
             raise ValueError("Only a process of order 1 is a Markov chain on the integers.")
         top = check_whole("max_state", max_state, 0, _MAX_STATES // (1 + self._signed))
         states = np.arange(-top if self._signed else 0, top + 1)
-        (values, probs), errors = self._tables[0][0], self._tables[1]
+        values, probs = self._tables[0][0]
+        errors = self._tables[1]
         lift = int(self.error is not None)
         reach = int(np.abs(values).max() + 1) * top + 1
         innovation = self.innovation.pmf(np.arange(-reach, reach + 1))

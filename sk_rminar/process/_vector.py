@@ -26,7 +26,8 @@ from sk_rminar.process._vector_moments import (
 from sk_rminar.process._vector_powers import check_monomials, moment_matrix
 
 _INT64_LIMIT = 2.0**63 - 2.0**20  # short of int64 by more than the rounding error of a sum
-_LYAPUNOV_STEPS, _LYAPUNOV_DRAWS = (500, 10_000), 20_000_000
+_LYAPUNOV_STEPS = (500, 10_000)
+_LYAPUNOV_DRAWS = 20_000_000
 
 
 class VectorRMINARProcess:
@@ -79,7 +80,8 @@ class VectorRMINARProcess:
         self._coefs = Draws([term.law for term in terms], "Each coefficient")
         self._innovation = Draws(for_each_series("innovation", innovation, n), "innovation")
         self._common = Draws([] if common is None else [common], "common")
-        self._n, self._order = n, int(self._lag.max(initial=1))
+        self._n = n
+        self._order = int(self._lag.max(initial=1))
 
     def __repr__(self) -> str:
         lags = np.unique(self._lag).tolist()
@@ -103,7 +105,8 @@ class VectorRMINARProcess:
 
     @cached_property
     def _moments(self) -> VectorMoments:
-        n, inputs = self._n, (self._coefs, self._innovation, self._common)
+        n = self._n
+        inputs = (self._coefs, self._innovation, self._common)
         coefs, own, common = (draws.each(lambda law: law.mean()) for draws in inputs)
         spread, own_var, common_var = (draws.each(lambda law: law.var()) for draws in inputs)
         top = Matrix(self._sums(coefs) @ self._features)
@@ -150,9 +153,11 @@ class VectorRMINARProcess:
         count = 1 if n_paths is None else check_whole("n_paths", n_paths, 1, MAX_PATHS)
         held = self._n * (n + self._order) + len(self._lag)
         check_cells(float(count) * held, "The paths")
-        rng, out = np.random.default_rng(random_state), np.empty((count, n, self._n), np.int64)
+        rng = np.random.default_rng(random_state)
+        out = np.empty((count, n, self._n), np.int64)
         state = np.zeros((self._n * self._order, count), dtype=np.int64)
-        features, sums = self._features, self._sums(np.ones(len(self._lag), dtype=np.int64))
+        features = self._features
+        sums = self._sums(np.ones(len(self._lag), dtype=np.int64))
         reach = float((sums @ features).sum(axis=1).max(initial=0))
         inputs = (self._coefs, self._innovation, self._common)
         streams = zip(*(draws.stream(length, count, rng) for draws in inputs), strict=True)
@@ -207,7 +212,8 @@ class VectorRMINARProcess:
 
     def _radius(self, m: int, absolute: bool) -> float:
         """With ``absolute``, as if every coefficient were its size."""
-        n, size = self._n, self._n * self._order
+        n = self._n
+        size = self._n * self._order
         if m == 1:
             sizes = self._coefs.each(lambda law: _raw_moments(law, 1, absolute)[1])
             shift = sparse.eye_array(size, k=-n).tocsr()[n:]
@@ -226,7 +232,8 @@ class VectorRMINARProcess:
         An odd moment of a signed process is decided by bounds on it, and raises a ValueError where
         those leave it open.
         """
-        m, shocks = check_whole("m", m, 1, 100), [*self._innovation.groups, *self._common.groups]
+        m = check_whole("m", m, 1, 100)
+        shocks = [*self._innovation.groups, *self._common.groups]
         if any(np.isinf(_raw_moments(law, m)[-1]) for law, _ in shocks):
             return False
         holds = self.moment_radius(m) < STABLE
@@ -254,8 +261,10 @@ class VectorRMINARProcess:
         if not spectral_radius(graph):  # no cycle is left once all that can be zero are
             return -np.inf
         steps = int(np.clip(_LYAPUNOV_DRAWS // len(self._lag), *_LYAPUNOV_STEPS))
-        rng, sums = np.random.default_rng(0), self._sums(np.ones(len(self._lag)))
-        state, rates = 1 + rng.random((self._n * self._order, 1)), []
+        rng = np.random.default_rng(0)
+        sums = self._sums(np.ones(len(self._lag)))
+        state = 1 + rng.random((self._n * self._order, 1))
+        rates = []
         for coefs in self._coefs.stream(steps, 1, rng):
             state = np.concatenate([sums @ (coefs * (self._features @ state)), state[: -self._n]])
             if not (size := np.abs(state).max()):

@@ -26,7 +26,8 @@ def spectral_radius(matrix: Matrix) -> float:
     sizes = np.bincount(part)
     found = np.abs(matrix.diagonal()[sizes[part] == 1]).max(initial=0.0)
     order = np.argsort(part, kind="stable")
-    matrix, ends = matrix[order][:, order], np.cumsum(sizes)
+    matrix = matrix[order][:, order]
+    ends = np.cumsum(sizes)
     for end, size in zip(ends[sizes > 1], sizes[sizes > 1], strict=True):
         block = matrix[end - size : end, end - size : end]
         if abs(block).sum(axis=1).max() <= found:
@@ -51,12 +52,14 @@ def expected_size(mean: Array, var: Array) -> Array:
 
 def companion(coefs: Mapping[int, Matrix], feedback: Mapping[int, Array], n: int) -> Matrix:
     """Its state is the lags of the values, then those of their conditional means."""
-    p, q = max(coefs, default=1), max(feedback, default=0)
+    p = max(coefs, default=1)
+    q = max(feedback, default=0)
     check_cells(float(n) * (p + q), "The state of all series and lags", 64)
     empty = Matrix((n, n))
     blocks = [coefs.get(lag, empty) for lag in range(1, p + 1)]
     blocks += [sparse.diags_array(feedback.get(lag, np.zeros(n))) for lag in range(1, q + 1)]
-    top, size = sparse.hstack(blocks), n * (p + q)
+    top = sparse.hstack(blocks)
+    size = n * (p + q)
     older = sparse.eye_array(size, format="csr")
     rows = [top, older[: n * (p - 1)], *[top, older[n * p : size - n]] * (q > 0)]
     return Matrix(sparse.vstack(rows))
@@ -121,7 +124,8 @@ class VectorMoments:
     def _carry(self, flat: Array) -> Array:
         """E[C·P·C'] for the random companion matrix C, which is E[C⊗C] on the entries of P."""
         matrix = flat.reshape(len(self.drift), -1)
-        out, own = self.transition @ (self.transition @ matrix.T).T, np.arange(len(self))
+        out = self.transition @ (self.transition @ matrix.T).T
+        own = np.arange(len(self))
         out[own, own] += self.on_squares @ self._read(matrix)
         return out.reshape(flat.shape)
 
@@ -179,14 +183,17 @@ class VectorMoments:
         return out
 
     def _state_covariance(self) -> Array:
-        size, n = len(self.drift), len(self)
+        size = len(self.drift)
+        n = len(self)
         read = self.readouts @ self._state_mean() + self.offsets
         system = iterative.LinearOperator((size**2,) * 2, lambda v: v - self._carry(v), dtype=float)
         dense = system @ np.eye(size**2) if size * size <= _DENSE else None
         linear = self.correlated is None and (self.positive or not self.on_sizes.nnz)
-        found, noise = np.zeros((size, size)), np.zeros((size, size))
+        found = np.zeros((size, size))
+        noise = np.zeros((size, size))
         for _ in range(_MAX_ROUNDS):
-            spread, last = self._read(found), found
+            spread = self._read(found)
+            last = found
             sizes = np.abs(read) if self.positive else expected_size(read, spread)
             own = self.shock_var + self.on_squares @ read**2 + self.on_sizes @ sizes
             common = self.loadings
@@ -221,7 +228,8 @@ class VectorMoments:
     def responses(self, n_steps: int, sources: Array) -> Array:
         """By step from 0, series and source: how the mean moves after one more unit in the source."""
         check_cells((n_steps + 1.0) * len(self) * len(sources), "The responses")
-        state, out = np.zeros((len(self.drift), len(sources))), []
+        state = np.zeros((len(self.drift), len(sources)))
+        out = []
         state[sources, np.arange(len(sources))] = 1.0
         for _ in range(n_steps + 1):
             out.append(state[: len(self)].copy())

@@ -42,7 +42,11 @@ def pandas_permitting(folder):
     try:
         yield
     except (NotImplementedError, TypeError) as error:
-        if OLD_PANDAS and "pandas2" not in folder and re.search(r"period\[|StringDtype", str(error)):
+        if (
+            OLD_PANDAS
+            and "pandas2" not in folder
+            and re.search(r"period\[|StringDtype", str(error))
+        ):
             pytest.skip("pandas 2 cannot unpickle the periods and the text of pandas 3")
         raise
 

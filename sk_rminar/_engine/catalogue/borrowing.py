@@ -20,7 +20,9 @@ from sk_rminar._engine.prediction.predictive import Predictive, Request
 
 YOUNG = 14  # with fewer known values, an item's own fit says less than the catalogue does
 LEVELS = 2.0 ** np.arange(-8, 24, 0.5)  # the middle of each class
-_RECENT_STEPS, _RECENT_CYCLES = 100, 4  # the longer of these is what an item is judged on
+# the longer of these is what an item is judged on
+_RECENT_STEPS = 100
+_RECENT_CYCLES = 4
 _UNLIKE_ANY = 0.02  # the chance that an item is far from all the others
 _NOT_YET_ON_SALE = 0.5  # for each zero before the first sale, the least chance that it has
 _LEAST_INDEX = 0.01  # of a phase of the season, so that no count is impossible
@@ -49,10 +51,12 @@ class Peers:
             count = np.bincount(owner, minlength=len(batch))
             return np.bincount(owner, values, len(batch)) / np.maximum(count, 1)
 
-        level, usual = mean_of(y), mean_of(size)
+        level = mean_of(y)
+        usual = mean_of(size)
         expected = level[owner] * size / usual[owner]
         phases = np.array([np.bincount(phase, own, period) for own in (y, expected)], float)
-        kind, sold = np.searchsorted(LEVELS[:-1] * 2**0.25, level), level > 0
+        kind = np.searchsorted(LEVELS[:-1] * 2**0.25, level)
+        sold = level > 0
         excess = (mean_of((y - expected) ** 2) - level) / np.where(sold, mean_of(expected**2), 1)
         sums = np.array(
             [np.bincount(kind, own * sold, len(LEVELS)) for own in (1, level, excess, usual)], float
@@ -98,7 +102,8 @@ def phases_of(batch: Batch, steps: Array, period: int) -> Array:
 def _known_points(batch: Batch, period: int, exposure: str | None) -> tuple[Array, ...]:
     """``(series, phase, value, exposure)``."""
     y = batch.values[ragged_range(batch.start, batch.length)]
-    size, owner = np.ones(len(y)), np.repeat(np.arange(len(batch)), batch.length)
+    size = np.ones(len(y))
+    owner = np.repeat(np.arange(len(batch)), batch.length)
     if exposure is not None:
         column = batch.context.regressors.index(exposure)
         size = batch.exog[ragged_range(batch.exog_start, batch.length), column]
@@ -128,11 +133,13 @@ class BorrowedPredictive(Predictive):
     @cached_property
     def _weights(self) -> Array:
         """By case and class."""
-        (chance, level, dispersion), indices = self.peers.laws(), self.peers.indices
+        chance, level, dispersion = self.peers.laws()
+        indices = self.peers.indices
         owner, phase, y, size = _known_points(self._past, len(indices), self.peers.exposure)
         mean = (indices[phase] * size)[:, None] * level
         logs = _counts(mean, mean + dispersion * mean**2).log_density(np.repeat(y, len(level)))
-        logs, sold = logs.reshape(mean.shape), np.cumsum(y > 0)
+        logs = logs.reshape(mean.shape)
+        sold = np.cumsum(y > 0)
         waiting = sold == np.r_[0, sold][np.searchsorted(owner, owner)]
         logs[waiting] = np.maximum(logs[waiting], np.log(_NOT_YET_ON_SALE))
         total = np.tile(np.log(chance), (len(self.request), 1))
@@ -142,7 +149,9 @@ class BorrowedPredictive(Predictive):
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
         """By case, step and class."""
-        (_, level, dispersion), indices, past = self.peers.laws(), self.peers.indices, self._past
+        _, level, dispersion = self.peers.laws()
+        indices = self.peers.indices
+        past = self._past
         steps = (past.phase + past.length - 1)[:, None] + self.steps
         mean = (indices[phases_of(past, steps, len(indices))] * self._exposure())[..., None] * level
         return mean, mean + dispersion * mean**2
@@ -151,9 +160,11 @@ class BorrowedPredictive(Predictive):
         """By case and step."""
         if self.peers.exposure is None:
             return 1.0
-        request, batch = self.request, self.request.batch
+        request = self.request
+        batch = self.request.batch
         column = batch.context.regressors.index(self.peers.exposure)
-        owner, position = request.owner[:, None], request.known[:, None] + self.steps - 1
+        owner = request.owner[:, None]
+        position = request.known[:, None] + self.steps - 1
         ahead = position - batch.length[owner]
         held = batch.exog[batch.exog_start[owner] + position - (ahead + 1).clip(0), column]
         if request.future is None:
@@ -177,7 +188,8 @@ class BorrowedPredictive(Predictive):
 
     def covariances(self) -> Array:
         apart = self._moments[0] - self.mean()[..., None]
-        out, steps = np.einsum("csk,ctk,ck->cst", apart, apart, self._weights), range(len(apart[0]))
+        out = np.einsum("csk,ctk,ck->cst", apart, apart, self._weights)
+        steps = range(len(apart[0]))
         out[:, steps, steps] = self.var()
         return out
 

@@ -15,7 +15,9 @@ from sk_rminar._engine.catalogue.marks import Mark, Marks
 
 # An item has stopped if it has had no row for longer than all of these. Sales at random times leave
 # so many mean intervals empty once in a thousand.
-_QUIET_DAYS, _QUIET_STEPS, _QUIET_INTERVALS = 28, 6, 7
+_QUIET_DAYS = 28
+_QUIET_STEPS = 6
+_QUIET_INTERVALS = 7
 _STRAY_SHARE = 0.05  # fewer series than this, far beyond all others, have a mistyped date
 
 
@@ -35,7 +37,8 @@ class History:
     def patience(self, silence: Array) -> Array:
         """By series, the steps that it may go without a row, where its ``silence`` puts that in doubt."""
         least = least_patience(self.panel.calendar)
-        out, rows = np.full(len(silence), least), np.flatnonzero(silence > least)
+        out = np.full(len(silence), least)
+        rows = np.flatnonzero(silence > least)
         if len(rows):
             span = (self.last_row - self.panel.first + 1)[rows]
             n_sales = survey(self.panel.batch.take(rows).window(0, span)).n_nonzero
@@ -71,7 +74,8 @@ class Draft(NamedTuple):
     @classmethod
     def of(cls, old: History) -> "Draft":
         """Without any new row."""
-        untouched, none = np.zeros(len(old.last_row), dtype=bool), Marks.none()
+        untouched = np.zeros(len(old.last_row), dtype=bool)
+        none = Marks.none()
         return cls(old, untouched, none, old.panel.last + 1, none.series).copied()
 
     def copied(self) -> "Draft":
@@ -82,28 +86,36 @@ class Draft(NamedTuple):
 
 def _demand(sales: Sales, clip: bool) -> tuple[Array, Marks]:
     """By row; and its marks, in the series' numbers of ``sales``."""
-    panel, at, marks = sales.panel, sales.row_points, Marks.none()
+    panel = sales.panel
+    at = sales.row_points
+    marks = Marks.none()
     values = panel.values[0, at]
     if clip:
         rows = np.flatnonzero(values < 0)
-        marks, values[rows] = Marks.of(Mark.RETURN, *panel.points(at[rows]), values[rows]), 0.0
+        marks = Marks.of(Mark.RETURN, *panel.points(at[rows]), values[rows])
+        values[rows] = 0.0
     if sales.available is not None:
         rows = np.flatnonzero(sales.available < 1)
         out = Marks.of(Mark.STOCKOUT, *panel.points(at[rows]), values[rows], sales.available[rows])
-        marks, values[rows[~out.informative]] = marks + out, np.nan
+        marks = marks + out
+        values[rows[~out.informative]] = np.nan
     return values, marks
 
 
 def first_draft(sales: Sales, clip: bool, gaps: str, own: bool = True) -> Draft:
     """Unless it must have its ``own`` arrays, a plain panel is taken as it is."""
-    panel, restated, marks = sales.panel, np.zeros(len(sales.panel.first), dtype=bool), Marks.none()
+    panel = sales.panel
+    restated = np.zeros(len(sales.panel.first), dtype=bool)
+    marks = Marks.none()
     if sales.at is None and sales.available is None and not clip:
         history = History(panel, panel.last, marks)
         draft = Draft(history, restated, marks, panel.first, marks.series)
         return draft.copied() if own else draft
-    at, (demand, marks) = sales.row_points, _demand(sales, clip)
+    at = sales.row_points
+    demand, marks = _demand(sales, clip)
     absent = np.ones(panel.offsets[-1], dtype=bool)
-    values, absent[at] = np.full(panel.values.shape, GAP_FILL[gaps]), False
+    values = np.full(panel.values.shape, GAP_FILL[gaps])
+    absent[at] = False
     values[0, at] = demand
     history = History(replace(panel, values=values, exog=panel.exog.copy()), panel.last, marks)
     unsettled = marks.take(marks.informative)
@@ -119,15 +131,20 @@ def next_draft(old: History, sales: Sales, clip: bool, gaps: str) -> Draft:
     panel, added, place = old.panel.with_room_for(sales.panel)
     demand, marks = _demand(sales, clip)
     own, steps = sales.panel.points(sales.row_points)
-    series, values, n_old = place[own], panel.values[0], len(old.last_row)
-    at, marks = panel.positions(series, steps), replace(marks, series=place[marks.series])
+    series = place[own]
+    values = panel.values[0]
+    n_old = len(old.last_row)
+    at = panel.positions(series, steps)
+    marks = replace(marks, series=place[marks.series])
     given = np.zeros(len(values), dtype=bool)
     given[at] = True
     outdated = given[panel.positions(old.marks.series, old.marks.step)]
     repeated = _repeated(panel, old.marks.take(outdated), marks)
     before = values[at]
     held = panel.positions(marks.series[repeated], marks.step[repeated])
-    values[at], values[held] = demand, values[held]  # a stock-out sent twice keeps its estimate
+    estimates = values[held]  # a stock-out sent twice keeps its estimate
+    values[at] = demand
+    values[held] = estimates
     changed = _differ(before, values[at])
     if panel.exog.size:
         exog = sales.panel.exog[sales.row_points]
@@ -136,8 +153,10 @@ def next_draft(old: History, sales: Sales, clip: bool, gaps: str) -> Draft:
         panel.exog[at] = exog
     holes = added[~given[added]]
     values[holes] = GAP_FILL[gaps]
-    end, last_row = panel.first - 1, panel.first - 1
-    end[:n_old], last_row[:n_old] = old.panel.last, old.last_row
+    end = panel.first - 1
+    last_row = panel.first - 1
+    end[:n_old] = old.panel.last
+    last_row[:n_old] = old.last_row
     last_row[place] = np.maximum(last_row[place], sales.panel.last)
     restated = np.zeros(len(end), dtype=bool)
     unsettled = marks.take(marks.informative & ~repeated)
@@ -166,7 +185,8 @@ def up_to_date(draft: Draft, latest: int, gaps: str, refused: Array) -> Draft:
 
     Those whose rows were ``refused`` get unknown values, so that later rows can follow on.
     """
-    history, old = draft.history, draft.history.panel
+    history = draft.history
+    old = draft.history.panel
     silence = latest - history.last_row
     reach = history.last_row + np.minimum(silence, history.patience(silence))
     last = np.maximum(old.last, np.where(refused, latest, reach if gaps == "zero" else old.last))
@@ -192,9 +212,11 @@ def with_carried_regressors(draft: Draft) -> Draft:
     series, steps = panel.points(holes)
     opens = (np.diff(holes, prepend=-2) > 1) | (np.diff(series, prepend=-1) > 0)
     run = np.cumsum(opens) - 1
-    before, after = holes[opens][run] - 1, holes[np.r_[opens[1:], True]][run] + 1
+    before = holes[opens][run] - 1
+    after = holes[np.r_[opens[1:], True]][run] + 1
     after = np.where(after < panel.offsets[series + 1], after, before)
-    earlier, later = panel.exog[before], panel.exog[after]
+    earlier = panel.exog[before]
+    later = panel.exog[after]
     carried = np.where(np.isnan(earlier) | ((earlier == 1) & (later == 0)), later, earlier)
     panel.exog[holes] = np.where(np.isnan(panel.exog[holes]), carried, panel.exog[holes])
     marks = draft.history.marks + Marks.of(Mark.CARRIED, series, steps)

@@ -23,7 +23,8 @@ from sk_rminar._engine.prediction.predictive import Joined, Predictive, Request
 
 # An item that came after the fit is fitted again each night until it has this many values, and
 # from then on whenever it has grown by this factor.
-_GROWN_UP, _GROWTH = 28, 1.5
+_GROWN_UP = 28
+_GROWTH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ class Shard:
 
     def borrowers(self, peers: Peers | None) -> Array:
         """The young series that have no sale yet, or that came late and have no pooled fit."""
-        out, members = np.zeros(len(self.late), dtype=bool), self.members
+        out = np.zeros(len(self.late), dtype=bool)
+        members = self.members
         rows = np.flatnonzero(by_series(members, lambda fit: fit.n_known) < YOUNG)
         if peers and len(rows):
             facts = survey(self.history.panel.batch.take(rows))
@@ -115,18 +117,25 @@ def roles_of(old: Shard | None, draft: Draft, supports: Sequence[int], reestimat
 
 def _outgrown(old: Shard, draft: Draft) -> Array:
     """By series of ``old``, whether its estimates cannot serve its new history."""
-    before, n, members = old.history.panel, len(old.late), old.members
+    before = old.history.panel
+    n = len(old.late)
+    members = old.members
     batch = draft.history.panel.batch.take(slice(n))
-    status, n_known = report.statuses(members), by_series(members, lambda fit: fit.n_known)
+    status = report.statuses(members)
+    n_known = by_series(members, lambda fit: fit.n_known)
     restated = draft.restated[:n]
     skip = np.where(restated, 0, before.known)
-    fresh, stale = batch.window(skip, batch.length - skip), batch.phase != before.first
+    fresh = batch.window(skip, batch.length - skip)
+    stale = batch.phase != before.first
     for member in fits.every_member(members):
-        rows, fit = member.rows, member.fit
+        rows = member.rows
+        fit = member.fit
         stale[rows] |= leaves_support(fresh.take(rows), fit.positive, fit.whole)
     changed = (fresh.length > 0) & (old.late | (status >= Status.CONSTANT) | (n_known < YOUNG))
     rows = np.flatnonzero(changed)
-    facts, status, n_known = survey(batch.take(rows)), status[rows], n_known[rows]
+    facts = survey(batch.take(rows))
+    status = status[rows]
+    n_known = n_known[rows]
     grown = (n_known < _GROWN_UP) | (facts.n_known >= _GROWTH * n_known)
     mended = np.select(
         [status == Status.CONSTANT, status == Status.SIGNED],
@@ -146,7 +155,8 @@ def refreshed(
     reestimate: bool,
 ) -> Shard:
     """With each series fitted as its role says. ``states`` are the catalogue's and the strangers'."""
-    batch, parts = draft.history.panel.batch, []
+    batch = draft.history.panel.batch
+    parts = []
     late = np.ones(len(batch), dtype=bool)
     if old is not None:
         late[: len(old.late)] = old.late

@@ -30,16 +30,20 @@ _NEW_POINT_ROUNDS = 4  # what the effects need to settle, however few the stock-
 _HALF_LIVES = (5.0, 20.0, 80.0, 1e4)  # of the level; a series takes the one that predicts it best
 _WINDOW = 400  # points before a series' first open stock-out that its model is fitted on
 _CELLS_AT_ONCE = 200_000
-_LEVEL_PRIOR, _INDEX_PRIOR = 0.1, 1.0  # in points: the pull toward the series' mean, and toward 1
+# in points: the pull toward the series' mean, and toward 1
+_LEVEL_PRIOR = 0.1
+_INDEX_PRIOR = 1.0
 _EFFECT_PRIOR = 4.0  # the precision of an effect on the log scale, over its column's range
-_LONGEST_STEP, _LARGEST_EFFECT = 0.5, 3.0
+_LONGEST_STEP = 0.5
+_LARGEST_EFFECT = 3.0
 _DISPERSIONS = (1e-6, 4.0)
 _REAL_UNITS = 100.0  # values that are not whole are taken as counts with this mean
 _FAR_TAIL = 1e-6  # sales that demand reaches with a smaller chance are left as they are
 
 # Outages are believed if their sales are within this share of the way to those of selling out, and
 # so many standard errors short of them. Stock that is often low also sells little, hence under half.
-_BETWEEN, _CLEARLY = 0.25, 2.0
+_BETWEEN = 0.25
+_CLEARLY = 2.0
 
 
 class _Censored(NamedTuple):
@@ -69,7 +73,9 @@ class _Censored(NamedTuple):
 
     def expected(self, mean: Array, dispersion: Array) -> tuple[Array, Array]:
         """The mean and variance of demand, given the sales."""
-        sold, size, odds = np.maximum(self.sold, 1e-9), 1 / dispersion, dispersion * mean
+        sold = np.maximum(self.sold, 1e-9)
+        size = 1 / dispersion
+        odds = dispersion * mean
         log_edge = (
             sold * np.log(odds) - (sold + size - 1) * np.log1p(odds) - special.betaln(sold, size)
         )
@@ -81,7 +87,8 @@ class _Censored(NamedTuple):
         return np.select(cases, [sold + rest, mean + rise], sold), np.select(cases, [rest_var, var])
 
     def drawn(self, mean: Array, dispersion: Array, chance: Array) -> Array:
-        timed, counts = self.share > 0, np.ones(len(mean), dtype=bool)
+        timed = self.share > 0
+        counts = np.ones(len(mean), dtype=bool)
         moments = np.where(timed, self.rest(mean, dispersion), (mean, mean + dispersion * mean**2))
         tail = np.where(timed, 1.0, self.tail(mean, dispersion))
         level = 1 - np.maximum(tail * chance, _FAR_TAIL)
@@ -149,13 +156,15 @@ class Imputer:
         skip = np.maximum(marks.step[starts] - panel.first[series] - _WINDOW, 0)
         panel.values[0, at] = marks.sold
         batch = panel.batch.take(series).window(skip, panel.known[series] - skip)
-        facts, chance = survey(batch), uniforms(id_hashes(panel.labels[series])[owner], marks.step)
+        facts = survey(batch)
+        chance = uniforms(id_hashes(panel.labels[series])[owner], marks.step)
         unit = np.where(facts.whole, 1.0, _REAL_UNITS / np.maximum(np.abs(facts.mean), 1e-100))
         rounds = np.where(count < _NEW_POINT_ROUNDS, _NEW_POINT_ROUNDS, _ROUNDS)
         every = every.take(every.informative & np.isin(every.series, series))
         whose = np.searchsorted(series, every.series)
         for rows in _chunks(batch.length, rounds):
-            own, part = np.flatnonzero(np.isin(owner, rows)), batch.take(rows)
+            own = np.flatnonzero(np.isin(owner, rows))
+            part = batch.take(rows)
             row = np.searchsorted(rows, owner[own])
             censored = _Censored.of(marks.take(own), row, part, unit[rows])
             demand = self._fit(part, unit[rows], censored, rounds[rows[0]])
@@ -172,7 +181,8 @@ class Imputer:
 
     def _design(self, batch: Batch, places: Array, inside: Array) -> tuple[Array, list[Array]]:
         """By series and point: the exposure, and the columns that have an effect."""
-        context, exposure = batch.context, inside.astype(float)
+        context = batch.context
+        exposure = inside.astype(float)
         rows = batch.exog_start[:, None] + places
         columns = [column[rows] for column in batch.exog.T]
         if self.exposure is not None:
@@ -185,7 +195,9 @@ class Imputer:
         return exposure, [_standardised(column, inside) for column in columns]
 
     def _fit(self, batch: Batch, unit: Array, censored: _Censored, rounds: int) -> _Demand:
-        n, width, at = len(batch), batch.length.max(), (censored.row, censored.column)
+        n = len(batch)
+        width = batch.length.max()
+        at = (censored.row, censored.column)
         places = np.minimum(np.arange(width), batch.length[:, None] - 1)
         y = batch.values[batch.start[:, None] + places] * unit[:, None]
         exposure, columns = self._design(batch, places, np.arange(width) < batch.length[:, None])
@@ -193,7 +205,8 @@ class Imputer:
         y, hidden = np.where(known, y, 0).clip(0), np.zeros(y.shape)
         phase = phases_of(batch, batch.phase[:, None] + places, self.period)
         phase += self.period * np.arange(n)[:, None]
-        index, coefs = np.ones(y.shape), np.zeros((len(columns), n, 1))
+        index = np.ones(y.shape)
+        coefs = np.zeros((len(columns), n, 1))
         n_known = _sums(known)
         exposure /= _ratio(_sums(exposure * known), n_known).clip(1e-100)
         factor = exposure * known

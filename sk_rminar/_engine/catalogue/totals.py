@@ -27,12 +27,14 @@ _DRAWS_AT_ONCE = 2_000_000
 
 def _past_errors(shard: Shard, series: Array, origin: int, ahead: int) -> Array:
     """By series and recent step: the scaled error of its forecast from so far before; 0 if unknown."""
-    panel, out = shard.history.panel, np.zeros((len(series), _ORIGINS))
+    panel = shard.history.panel
+    out = np.zeros((len(series), _ORIGINS))
     position = origin - np.arange(_ORIGINS)[::-1] - panel.first[series, None]
     known = position + 1 - ahead
     row, column = np.nonzero((known >= _LEAST_KNOWN) & (position < panel.known[series, None]))
     if len(row):
-        owner, steps = series[row], np.full((len(row), 1), ahead)
+        owner = series[row]
+        steps = np.full((len(row), 1), ahead)
         request = Request(panel.batch, owner, known[row, column], steps, max_paths=_ROUGH_PATHS)
         forecast = shard.forecast(request, None)
         y = panel.values[0, panel.offsets[owner] + position[row, column]]
@@ -62,7 +64,8 @@ def group_totals(
 
     ``membership`` is by group and series. Every case of the forecast is of the same times.
     """
-    request, first = forecast.request, shard.history.panel.first
+    request = forecast.request
+    first = shard.history.panel.first
     ahead = first[request.owner[0]] + request.known[0] - 1 + request.steps[0] - origin
     bands = _BAND ** np.rint(np.log(ahead) / np.log(_BAND)).astype(np.int64)
     out = np.zeros((membership.shape[0], len(ahead), n_paths + 1))
@@ -70,7 +73,8 @@ def group_totals(
     size = _DRAWS_AT_ONCE // (len(ahead) * n_paths) + 1
     with progress(len(request), "Adding up") as bar:
         for cases in np.split(np.arange(len(request)), np.arange(size, len(request), size)):
-            part, series = forecast.take(cases), request.owner[cases]
+            part = forecast.take(cases)
+            series = request.owner[cases]
             draws = np.concatenate([part.quantiles(levels, _TOLERANCE), part.mean()[..., None]], 2)
             for band in np.unique(bands).tolist():
                 ranks = _ranks(shard, series, origin, band, request.seed, n_paths)[:, None]

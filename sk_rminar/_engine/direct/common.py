@@ -39,12 +39,15 @@ class Common:
 
     @classmethod
     def empty(cls, setup: Setup) -> Self:
-        steps, state = np.zeros(0, dtype=np.int64), np.zeros(direct.state_size(setup))
+        steps = np.zeros(0, dtype=np.int64)
+        state = np.zeros(direct.state_size(setup))
         return cls(steps, np.zeros(0), np.zeros(0), np.zeros(2), state, 0)
 
     def extended(self, setup: Setup, steps: Array, sums: Array) -> Self:
         """With these later steps."""
-        running, values, (*_, levels, n_series) = self.running.copy(), np.empty(len(steps)), sums.T
+        running = self.running.copy()
+        values = np.empty(len(steps))
+        *_, levels, n_series = sums.T
         direct.chain(setup, sums, running, values)
         means = np.r_[self.means[-1] if len(self.means) else np.nan, levels / n_series.clip(1)]
         last_seen = np.maximum.accumulate(np.arange(1, len(means)) * (n_series > 0))
@@ -62,19 +65,17 @@ class Common:
         """What it knew of each target's step at the origin's; and itself, filtered to its end."""
         known = np.searchsorted(self.steps, origins, "right")
         order = np.argsort(known, kind="stable")
-        known, last = known[order], known[order] - 1
-        ahead, means = np.ones_like(known), np.full(len(known), np.nan)
+        last = known[order] - 1
+        known = known[order]
+        ahead = np.ones_like(known)
+        means = np.full(len(known), np.nan)
         seen = last >= 0
-        ahead[seen], means[seen] = (
-            targets[order][seen] - self.steps[last[seen]],
-            self.means[last[seen]],
-        )
+        ahead[seen] = targets[order][seen] - self.steps[last[seen]]
+        means[seen] = self.means[last[seen]]
         begin = self.done if known.min(initial=self.done) >= self.done else 0
         state = self.state.copy() if begin else np.zeros_like(self.state)
-        earliest, found = (
-            max(begin - setup.lookback, 0),
-            np.empty((len(known), direct.OUTLOOK_LENGTH)),
-        )
+        earliest = max(begin - setup.lookback, 0)
+        found = np.empty((len(known), direct.OUTLOOK_LENGTH))
         own = setup.moments(calendar, self.steps[earliest:])
         questions = _Questions(known, ahead, means, moments[order])
         direct.run_panel(setup, self.values, own, earliest, begin, state, questions, found)

@@ -10,7 +10,9 @@ from sk_rminar._common import Array
 from sk_rminar._engine.prediction.law import Law
 
 KINDS = ("wrong level", "random walk", "slow swing", "quick swing", "noise")
-_SLOW, _QUICK = 0.9, 0.5  # the swings' correlations from one step to the next
+# the swings' correlations from one step to the next
+_SLOW = 0.9
+_QUICK = 0.5
 _PRIOR_SHARES = (0.05, 0.1, 0.1, 0.1, 0.65)
 _PRIOR_PAIRS = 100.0  # what the shares so far are worth
 _LEAST_VARIANCE = 0.5  # of scores; with less the series is nearly constant, and says little
@@ -19,7 +21,8 @@ _LEAST_LEVEL = 1e-4  # so that one wild error does not decide a correlation
 
 def correlations(h: Array, g: Array) -> Array:
     """Of each kind of error at the horizons h and g, along a new last axis."""
-    apart, walk = np.abs(h - g), np.sqrt(np.minimum(h, g) / np.maximum(h, g))
+    apart = np.abs(h - g)
+    walk = np.sqrt(np.minimum(h, g) / np.maximum(h, g))
     return np.stack([np.ones(apart.shape), walk, _SLOW**apart, _QUICK**apart, apart == 0], axis=-1)
 
 
@@ -43,10 +46,8 @@ def _least_squares(basis: Array, products: Array, weights: Array, prior: Array) 
     gram = np.einsum("pi,pj->ij", basis * weights[:, None], basis) + _PRIOR_PAIRS * np.eye(
         len(prior)
     )
-    root, side = (
-        np.linalg.cholesky(gram),
-        np.einsum("pi,p->i", basis, products) + _PRIOR_PAIRS * prior,
-    )
+    root = np.linalg.cholesky(gram)
+    side = np.einsum("pi,p->i", basis, products) + _PRIOR_PAIRS * prior
     return optimize.nnls(root.T, np.linalg.solve(root, side))[0]
 
 
@@ -67,7 +68,8 @@ class Copula:
         scores = scores / np.sqrt(
             np.clip((scores**2).sum() / max(kept.sum(), 1), _LEAST_VARIANCE, 1)
         )
-        own, across = [], []
+        own = []
+        across = []
         for values in (scores, kept):
             total = values.sum(axis=1)
             own.append(np.einsum("bih,big->bhg", values, values))
@@ -87,7 +89,8 @@ class Copula:
         self, steps: Array, n: int, own: np.random.Generator, shared: np.random.Generator
     ) -> Array:
         """Standard normal draws by step. Series whose ``shared`` generators are alike move together."""
-        out, state = np.empty((len(steps), n)), np.zeros((len(KINDS), n))
+        out = np.empty((len(steps), n))
+        state = np.zeros((len(KINDS), n))
         common, alone = np.sqrt([self.common, self.shares - self.common])[..., None]
         memory = correlations(steps, np.r_[0, steps[:-1]])[..., None]  # each kind is a Markov chain
         memory[0] = 0

@@ -90,7 +90,8 @@ def find_scaling(
     scaling = Scaling.plain(batch, signed, exposure)
     if pool is None:
         return scaling.centred(batch)
-    fit, spec = pooling.apply(pool, _per_exposure(batch, signed, exposure), n_jobs), pool.spec
+    fit = pooling.apply(pool, _per_exposure(batch, signed, exposure), n_jobs)
+    spec = pool.spec
     kept = [not isinstance(effect, Season) for effect in spec.effects]
     places = [place for place, keep in zip(spec.effect_slices, kept, strict=True) if keep]
     coef = np.hstack([fit.theta[:, place] for place in (spec.layout.regressors, *places)])

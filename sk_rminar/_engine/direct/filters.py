@@ -16,7 +16,8 @@ from sk_rminar._threads import map_blocks
 
 # States take 6 kB a series or more. They are not kept for a huge panel of short series, which is
 # about as quick to filter again.
-_STATE_BYTES, _STATE_BYTES_PER_POINT = 2**28, 64
+_STATE_BYTES = 2**28
+_STATE_BYTES_PER_POINT = 64
 _WORK_PER_STEP = 50  # relative to a step of a recursive model
 
 
@@ -77,7 +78,8 @@ class Filters:
         cls, setup: Setup, scaling: Scaling, key: Array, n_series: int, common: Common | None = None
     ) -> Self:
         """Before any value."""
-        zero, running = np.zeros(len(key), dtype=np.int64), np.zeros((len(key), 2))
+        zero = np.zeros(len(key), dtype=np.int64)
+        running = np.zeros((len(key), 2))
         common = common or Common.empty(setup)
         return cls(setup, scaling, n_series, common, key, running, zero, None, zero)
 
@@ -102,7 +104,8 @@ class Filters:
         stretches = Stretches.of(
             batch.take(rows), self.scaling.take(rows), self.counted[rows], 0, 0
         )
-        running, own = self.running.copy(), self.running[rows]
+        running = self.running.copy()
+        own = self.running[rows]
         sums = add_up(self.setup, stretches, own)
         running[rows] = own
         counted = np.maximum(batch.length, self.counted)
@@ -127,7 +130,8 @@ class Filters:
 
     def following(self, batch: Batch, restated: Array, parts: list[tuple[Array, Array]]) -> Self:
         """With the ``common`` of all the parts' sums. States are kept unless their past changed."""
-        steps, old = np.unique(np.concatenate([own for own, _ in parts])), self.common
+        steps = np.unique(np.concatenate([own for own, _ in parts]))
+        old = self.common
         sums = np.zeros((len(steps), parts[0][1].shape[1]))
         for own, part in parts:
             sums[np.searchsorted(steps, own)] += part
@@ -170,15 +174,19 @@ class Filters:
         return out
 
     def _job(self, batch: Batch, cells: Cells) -> tuple[_Job, Common]:
-        setup, calendar, begin = self.setup, batch.context.calendar, self.done.copy()
+        setup = self.setup
+        calendar = batch.context.calendar
+        begin = self.done.copy()
         begin[cells.series[cells.known < begin[cells.series]]] = 0
         begin[begin > batch.length] = 0
         stretches = Stretches.of(batch, self.scaling, begin, setup.lookback, 1)
-        steps, moving = stretches.steps, begin < batch.length
+        steps = stretches.steps
+        moving = begin < batch.length
         first = (stretches.place + begin)[moving].min(initial=len(steps))
         start = batch.phase[cells.series]
         origins, targets, which = _distinct(start + cells.known - 1, start + cells.position)
-        timeline, moments = setup.moments(calendar, steps), setup.moments(calendar, targets)
+        timeline = setup.moments(calendar, steps)
+        moments = setup.moments(calendar, targets)
         asked = (np.r_[origins, steps[first:] - 1], np.r_[targets, steps[first:]])
         found, common = self.common.outlooks(
             setup, calendar, *asked, np.r_[moments, timeline[first:]]

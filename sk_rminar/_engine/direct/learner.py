@@ -112,7 +112,8 @@ class DirectLearner(Learner):
 
     def _learn(self, sample: Batch, signed: bool, start: Weights) -> Lesson:
         setup = Setup(find_periods(self.sp, sample.context.calendar), signed)
-        exposure, keys = self._exposure_column(sample.context), sample_keys(sample)
+        exposure = self._exposure_column(sample.context)
+        keys = sample_keys(sample)
         effects = learn_effects(sample, setup, self.holidays, exposure, start.effects)
         scaling = find_scaling(sample, signed, exposure, effects, self.n_jobs)
         filters = Filters.start(setup, scaling, keys, len(sample)).extended(sample)
@@ -127,11 +128,9 @@ class DirectLearner(Learner):
         ]
 
     def _member(self, lesson: Lesson, rows: Array, batch: Batch) -> DirectMember:
-        setup, exposure, keys = (
-            lesson.setup,
-            self._exposure_column(batch.context),
-            sample_keys(batch),
-        )
+        setup = lesson.setup
+        exposure = self._exposure_column(batch.context)
+        keys = sample_keys(batch)
         scaling = find_scaling(batch, setup.signed, exposure, lesson.effects, self.n_jobs)
         keys[keys > lesson.last_key] = -1
         filters = Filters.start(setup, scaling, keys, lesson.n_series, lesson.common)

@@ -28,7 +28,9 @@ class DirectMember(BaseMember):
         return DirectPredictive(request, fit, self.upper)
 
     def update(self, old: Batch, new: Batch) -> Self:
-        old, new, filters = old.take(self.rows), new.take(self.rows), self.fit.filters
+        old = old.take(self.rows)
+        new = new.take(self.rows)
+        filters = self.fit.filters
         filters = filters if _continues(old, new) else filters.restarted()
         return replace(
             self, fit=replace(self.fit, filters=filters.extended(new).advanced(new, None))
@@ -43,7 +45,8 @@ class DirectMember(BaseMember):
         return {self._lesson: self.fit.filters.common_sums(batch.take(self.rows))}
 
     def follow(self, batch: Batch, restated: Array, news: dict[Any, list[Any]]) -> Self:
-        batch, sums = batch.take(self.rows), news[self._lesson]
+        batch = batch.take(self.rows)
+        sums = news[self._lesson]
         filters = self.fit.filters.following(batch, restated[self.rows], sums)
         filters = filters if filters.states is None else filters.advanced(batch, None)
         return replace(self, fit=replace(self.fit, filters=filters))

@@ -15,7 +15,8 @@ _SHORT_WALK = 1000  # a law of counts whose mean and spread are within it has qu
 
 
 def _poisson(rng: np.random.Generator, mean: Array) -> Array:
-    huge, out = mean > _MAX_POISSON_MEAN, rng.poisson(np.minimum(mean, _MAX_POISSON_MEAN)) + 0.0
+    huge = mean > _MAX_POISSON_MEAN
+    out = rng.poisson(np.minimum(mean, _MAX_POISSON_MEAN)) + 0.0
     out[huge] = np.rint(rng.normal(mean[huge], np.sqrt(mean[huge])))
     return out
 
@@ -32,7 +33,8 @@ _SAMPLERS = {
 
 def sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
     """By cell, n independent draws in increasing order; NaN for a cell without a law."""
-    out, law = np.full((len(law), n), np.nan), law.take(cells := np.flatnonzero(law.count))
+    out = np.full((len(law), n), np.nan)
+    law = law.take(cells := np.flatnonzero(law.count))
     if not len(cells):
         return out
     parts = law.parts[ragged_range(law.first, law.count)]
@@ -40,7 +42,8 @@ def sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
     used = np.arange(law.count.max())[::-1] < law.count[:, None]
     chances = np.zeros(used.shape)
     chances[used] = parts[:, 0] * (1 - 1e-12)
-    times, draws = rng.multinomial(n, chances)[used], np.empty(len(cells) * n)
+    times = rng.multinomial(n, chances)[used]
+    draws = np.empty(len(cells) * n)
     kinds = np.repeat(parts[:, 1].astype(np.int8), times)
     for kind, sampler in _SAMPLERS.items():
         if (own := parts[:, 1] == kind).any():
@@ -67,7 +70,8 @@ def ranks(scores: Array) -> Array:
 
 def condense(totals: Array, mean: float, least_var: float, positive: bool) -> Array:
     """Rows (weight, mean, variance) of a mixture that is shaped like these draws, and has this mean."""
-    found, smooth = totals.mean(), (_SMOOTH_SHARE, mean, max(totals.var(), least_var))
+    found = totals.mean()
+    smooth = (_SMOOTH_SHARE, mean, max(totals.var(), least_var))
     if positive and not found > 0:
         return np.array([smooth])
     rows = mixture_like(totals, _LEVELS, smooth)

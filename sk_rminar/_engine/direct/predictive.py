@@ -66,12 +66,11 @@ class DirectPredictive(Predictive):
         return np.where(position < 0, 0, np.minimum(np.maximum(position, first[series] + 1), known))
 
     def _check_exposure(self) -> None:
-        column, future = self.fit.filters.scaling.exposure, self.request.future
+        column = self.fit.filters.scaling.exposure
+        future = self.request.future
         if column is not None and future is not None and (future[..., column] < 0).any():
-            name, least = (
-                self.request.batch.context.regressors[column],
-                np.nanmin(future[..., column]),
-            )
+            name = self.request.batch.context.regressors[column]
+            least = np.nanmin(future[..., column])
             raise ValueError(
                 f"The future exposure {name!r} has a negative value ({least:g}). "
                 "Use 0 where nothing can be counted."
@@ -81,7 +80,9 @@ class DirectPredictive(Predictive):
     def components(self) -> Array:
         """By case, step and component: its weight, mean and variance."""
         self._check_exposure()
-        request, filters, scaling = self.request, self.fit.filters, self.fit.filters.scaling
+        request = self.request
+        filters = self.fit.filters
+        scaling = self.fit.filters.scaling
         series = np.repeat(request.owner, self.steps.shape[1]).astype(np.int64)
         position = (request.known[:, None] + self.steps - 1).ravel().astype(np.int64)
         given = scaling.known(request.batch, series, position, request.future)
@@ -114,7 +115,8 @@ class DirectPredictive(Predictive):
 
     def _law(self, cases: slice) -> Law:
         parts = self.components[cases]
-        known, width = ~np.isnan(parts[..., 0, 1]), parts.shape[1]
+        known = ~np.isnan(parts[..., 0, 1])
+        width = parts.shape[1]
         owner = self.request.owner[cases]
         supports = (np.repeat(flags[owner], width) for flags in (self.fit.positive, self.fit.whole))
         return Law.of_runs(known.ravel() * parts.shape[2], parts[known].reshape(-1, 3), *supports)
@@ -129,7 +131,8 @@ class DirectPredictive(Predictive):
             found = self._law(slice(lo, hi)).quantiles(levels, tolerance)
             return found.reshape(hi - lo, width, len(levels))
 
-        cost, most = np.full(n, width * _WORK_PER_LAW), _WORK_PER_LAW * _CELLS_AT_ONCE
+        cost = np.full(n, width * _WORK_PER_LAW)
+        most = _WORK_PER_LAW * _CELLS_AT_ONCE
         return np.concatenate(map_blocks(work, cost, self.request.n_jobs, most))
 
     # Joint laws
@@ -150,7 +153,8 @@ class DirectPredictive(Predictive):
 
     def _draws(self, case: int, n: int) -> Array:
         """By step and path. Path j of every series belongs to one future of the panel."""
-        own, shared = self._generator(case), np.random.default_rng(self.request.seed)
+        own = self._generator(case)
+        shared = np.random.default_rng(self.request.seed)
         order = paths.ranks(self.fit.weights.copula.scores(self.steps[case], n, own, shared))
         draws = paths.sorted_draws(self._law(slice(case, case + 1)), n, own)
         return np.take_along_axis(draws, order, axis=1)
@@ -165,7 +169,8 @@ class DirectPredictive(Predictive):
         n_cases, width = self.components.shape[:2]
 
         def work(lo: int, hi: int) -> list[Array]:
-            out, places = [], np.zeros(0, dtype=np.int64)
+            out = []
+            places = np.zeros(0, dtype=np.int64)
             for case in range(lo, hi):
                 if case == lo or (self.steps[case] != self.steps[case - 1]).any():
                     rng = np.random.default_rng(self.request.seed)
@@ -195,7 +200,8 @@ class DirectPredictive(Predictive):
             return self.law()
 
         def condensed(law: Law, draws: Array) -> Array:
-            mean, positive = law.mean.sum(), bool(law.positive[0])
+            mean = law.mean.sum()
+            positive = bool(law.positive[0])
             if np.isnan(mean):
                 return np.zeros((0, 3))
             least = max(law.var.sum(), mean if positive and law.whole[0] else 0.0)

@@ -14,13 +14,20 @@ from sk_rminar._kernels import direct
 
 MAX_ROWS = 10_000
 # Few steps, and fewer on little data, so that a short series keeps the prior.
-_BATCH, _MAX_STEPS, _EPOCHS = 256, 90, 3
-_RATE, _INTERCEPT_RATE = 0.003, 0.027  # every row informs the intercepts, so they move fastest
+_BATCH = 256
+_MAX_STEPS = 90
+_EPOCHS = 3
+# every row informs the intercepts, so they move fastest
+_RATE = 0.003
+_INTERCEPT_RATE = 0.027
 _PRIOR_PRECISION = 400.0
 _HALF_WAY = 2500  # with this many values a fit goes half way from the prior: few hold few episodes
 # New errors exceed fitted ones. These are added to the components' log weights, shifts and log spreads.
 _WIDENING = np.array([0] * 8 + [0.05, 0.05, 0.3, 0.1], dtype=np.float32)
-_MOMENTUM, _SQUARE_MEMORY, _WARM_UP = 0.9, 0.99, 10  # of Adam
+# of Adam
+_MOMENTUM = 0.9
+_SQUARE_MEMORY = 0.99
+_WARM_UP = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,8 @@ class Weights:
         """Moved toward rows that were drawn from this many values."""
         steps = min(_MAX_STEPS, _EPOCHS * n_values // _BATCH)
         rate = np.full((len(self.matrix), 1), _RATE, dtype=np.float32)
-        rate[-1], pull = _INTERCEPT_RATE, _PRIOR_PRECISION / np.clip(n_values, 1, MAX_ROWS).item()
+        rate[-1] = _INTERCEPT_RATE
+        pull = _PRIOR_PRECISION / np.clip(n_values, 1, MAX_ROWS).item()
         found = descend(self.matrix, rows, np.arange(len(rows)), steps, _BATCH, rate, pull)
         matrix = self.matrix + (found - self.matrix) * (n_values / (n_values + _HALF_WAY))
         return replace(self, matrix=matrix, n_values=self.n_values + n_values)

@@ -6,7 +6,8 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, fingerprints, survey
 from sk_rminar._kernels import scans
 
-MAX_SERIES, MAX_POINTS = 2000, 1_000_000
+MAX_SERIES = 2000
+MAX_POINTS = 1_000_000
 _MAX_COPIES = 200  # of one series, so that a crowd of empty ones cannot fill the sample
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 

@@ -11,7 +11,8 @@ from sk_rminar._kernels import scans
 from sk_rminar._model.effects import CalendarEffect
 
 # Real values are scaled up to this size and spread, where being whole no longer matters.
-_REAL_SIZE, _REAL_SPREAD = 100.0, 10.0
+_REAL_SIZE = 100.0
+_REAL_SPREAD = 10.0
 _MAX_SIZE = 1e10  # beyond it the likelihood of a count loses its digits
 _MAX_UNIT = 1e100  # its square is finite
 _MAX_EFFECT = np.log(1000.0)  # a regressor far from its past values must not blow a forecast up
@@ -52,7 +53,8 @@ class Scaling:
     @classmethod
     def plain(cls, batch: Batch, signed: bool, exposure: int | None = None) -> Self:
         """Without effects, and before ``centred``."""
-        n, width = len(batch), batch.exog.shape[1] - (exposure is not None)
+        n = len(batch)
+        width = batch.exog.shape[1] - (exposure is not None)
         centre, coef = np.zeros((2, n, width))
         return cls(signed, exposure, (), centre, coef, np.ones(n), np.ones(n))
 
@@ -87,7 +89,8 @@ class Scaling:
         limited: bool = True,
     ) -> Known:
         """An unknown regressor is taken at its mean."""
-        factor, effect = np.ones(len(series)), np.zeros(len(series))
+        factor = np.ones(len(series))
+        effect = np.zeros(len(series))
         if not self.has_factor:
             return Known(factor, effect, np.ones(len(series), dtype=bool))
         columns = _regressors(batch, series, position, future)
@@ -101,7 +104,8 @@ class Scaling:
         if self.holidays and len(series):
             effect += self._holiday_effect(batch, series, position)
         if not self.signed:
-            factor, effect = factor * np.exp(effect.clip(-_MAX_EFFECT, _MAX_EFFECT)), 0 * effect
+            factor = factor * np.exp(effect.clip(-_MAX_EFFECT, _MAX_EFFECT))
+            effect = 0 * effect
         if limited:
             factor = (factor > 0) * (factor / self.usual[series]).clip(1 / _MAX_FACTOR, _MAX_FACTOR)
         return Known(factor, effect, complete)
@@ -109,7 +113,8 @@ class Scaling:
     def _holiday_effect(self, batch: Batch, series: Array, position: Array) -> Array:
         steps, which = np.unique(batch.phase[series] + position, return_inverse=True)
         columns = np.vstack([own.columns(batch.context.calendar, steps) for own in self.holidays])
-        effect, special = np.zeros(len(series)), np.flatnonzero(np.any(columns, axis=0)[which])
+        effect = np.zeros(len(series))
+        special = np.flatnonzero(np.any(columns, axis=0)[which])
         for column, coef in zip(columns, self.coef[:, self.centre.shape[1] :].T, strict=True):
             effect[special] += column[which[special]] * coef[series[special]]
         return effect
@@ -119,7 +124,8 @@ class Scaling:
         if not self.has_factor and (self.unit == 1).all():
             return Adjusted(batch.values, batch.around, None, batch.start)
         series, position = points(first, batch.length)
-        known, length = self.known(batch, series, position), batch.length - first
+        known = self.known(batch, series, position)
+        length = batch.length - first
         divisor = np.where(known.complete & (known.factor > 0), known.factor, np.nan)
 
         def adjust(given: Array) -> Array:
@@ -154,7 +160,8 @@ def _regressors(batch: Batch, series: Array, position: Array, future: Array | No
 
 @np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def _units(batch: Batch) -> Array:
-    facts, (mean, var) = survey(batch), np.empty((2, len(batch)))
+    facts = survey(batch)
+    mean, var = np.empty((2, len(batch)))
     scans.sample_moments(batch, mean, var)
     spread = np.where(var > 0, np.sqrt(var), np.inf)
     real = np.maximum(_REAL_SIZE / facts.typical, _REAL_SPREAD / spread).clip(1, _MAX_UNIT)

@@ -28,7 +28,8 @@ class Stretches(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, scaling: Scaling, begin: Array, before: int, after: int) -> Self:
         """With so many points ``before`` the new ones, and so many steps ``after`` them."""
-        earliest, end = np.maximum(begin - before, 0), batch.length
+        earliest = np.maximum(begin - before, 0)
+        end = batch.length
         values, around, factors, offset = scaling.adjusted(batch, earliest)
         steps = covered_steps(batch.phase + earliest, batch.phase + end + after)
         place = np.searchsorted(steps, batch.phase + earliest) - earliest

@@ -77,7 +77,9 @@ def effect_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
 
 
 def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
-    setup, copula, exposure = fit.filters.setup, fit.weights.copula, fit.filters.scaling.exposure
+    setup = fit.filters.setup
+    copula = fit.weights.copula
+    exposure = fit.filters.scaling.exposure
     next_step = correlations(np.array(1), np.array(2)) @ copula.shares
     facts: dict[str, object] = {
         "Periods": ", ".join(f"{p:.5g}" for p in setup.periods if p > 1) or "none",
@@ -112,7 +114,8 @@ def summarise(title: str, fitted: FittedPanel, series: Any) -> Summary:
         rows = np.array([fitted.position(series)])
         member = next(member for member in members if rows[0] in member.rows)
         facts = {"Observations": int(member.select(rows).fit.n_known[0])}
-    fit, batch = member.select(rows).fit, fitted.panel.batch.take(rows)
+    fit = member.select(rows).fit
+    batch = fitted.panel.batch.take(rows)
     notes = ["Each forecast is a level times a season. The table gives their weights at horizon h."]
     if fit.filters.setup.signed:
         notes = [notes[0].replace("times", "plus")]

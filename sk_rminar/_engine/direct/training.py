@@ -16,7 +16,9 @@ from sk_rminar._kernels import direct
 _ROWS_PER_VALUE = 8
 _MAX_WEIGHT = 5.0  # of a row, over the mean weight
 # The copula's rows come in blocks that share an origin.
-_BLOCK_ROWS, _BLOCK_SERIES, _BLOCK_HORIZONS = 4000, 8, 10
+_BLOCK_ROWS = 4000
+_BLOCK_SERIES = 8
+_BLOCK_HORIZONS = 10
 _LEAST_KNOWN = 3  # points before a block's origin
 
 
@@ -42,7 +44,8 @@ def draw_cells(
     chance = np.cumsum(np.sqrt((start[series] + position + 1.0)[usable]))
     size = min(most, _ROWS_PER_VALUE * len(usable))
     drawn = usable[np.searchsorted(chance, rng.random(size) * chance[-1])]
-    series, position = series[drawn], position[drawn]
+    series = series[drawn]
+    position = position[drawn]
     furthest = ((position - first[series]) // 2).clip(1, horizon)
     root = rng.uniform(np.sqrt(0.5), np.sqrt(furthest + 0.5))
     ahead = np.rint(root**2).astype(np.int64).clip(1, furthest)
@@ -51,9 +54,12 @@ def draw_cells(
 
 def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> Blocks:
     """From the later two thirds of the history."""
-    steps, n = covered_steps(values.phase, values.phase + values.length), len(values)
-    width, horizon = min(n, _BLOCK_SERIES), max(min(horizon, len(steps) // 3), 1)
-    depth, origins = min(horizon, _BLOCK_HORIZONS), steps[len(steps) // 3 : -horizon]
+    steps = covered_steps(values.phase, values.phase + values.length)
+    n = len(values)
+    width = min(n, _BLOCK_SERIES)
+    horizon = max(min(horizon, len(steps) // 3), 1)
+    depth = min(horizon, _BLOCK_HORIZONS)
+    origins = steps[len(steps) // 3 : -horizon]
     count = min(_BLOCK_ROWS // (width * depth), len(origins) * (n // width))
     series = _subsets(n, width, count, rng)[:, :, None]
     ahead = _subsets(horizon, depth, count, rng) + 1
@@ -74,7 +80,8 @@ def _subsets(n: int, size: int, count: int, rng: np.random.Generator) -> Array:
 
 def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | None) -> Array:
     """A row's weight is the root of its scale: between an equal say and its share of a quantile loss."""
-    (series, known, position), scaling = cells, filters.scaling
+    series, known, position = cells
+    scaling = filters.scaling
     given = scaling.known(batch, series, position)
     factor = np.ones(len(series)) if scaling.signed else given.factor
     rows = filters.rows(batch, Cells(series, known, position, factor), n_jobs)
@@ -88,11 +95,13 @@ def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | No
 
 
 def _block_scores(weights: Weights, rows: Array, exists: Array, signed: bool) -> Array:
-    n, out = len(rows), np.zeros((2, *exists.shape))
+    n = len(rows)
+    out = np.zeros((2, *exists.shape))
     if n:
         parts = np.empty((n, direct.N_COMPONENTS, 3))
         direct.components(weights.widened, rows, parts)
-        parts, counts = with_rounding(parts) if signed else parts, np.full(n, direct.N_COMPONENTS)
+        parts = with_rounding(parts) if signed else parts
+        counts = np.full(n, direct.N_COMPONENTS)
         law = Law.of_runs(counts, parts.reshape(-1, 3), np.full(n, not signed), np.full(n, True))
         out[:, exists] = np.nan_to_num(normal_scores(law, rows["target"].round()))
     return out
@@ -100,7 +109,8 @@ def _block_scores(weights: Weights, rows: Array, exists: Array, signed: bool) ->
 
 def train(weights: Weights, filters: Filters, sample: Batch, n_jobs: int | None) -> Weights:
     """The draws have a seed of their own, so that the means do not depend on ``random_state``."""
-    rng, setup = np.random.default_rng(0), filters.setup
+    rng = np.random.default_rng(0)
+    setup = filters.setup
     values = filters.scaling.adjusted_batch(sample)
     cells, n_values = draw_cells(values, setup.horizon, MAX_ROWS, rng)
     blocks = draw_blocks(values, setup.horizon, rng)

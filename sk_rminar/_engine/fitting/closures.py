@@ -31,7 +31,8 @@ def find_closures(spec: Spec, batch: Batch, facts: Survey) -> Array | None:
     """By series, its closed phases as bits. None if no series has one."""
     if not (period := closure_period(spec)):
         return None
-    zeros, cycles = facts.n_known - facts.n_nonzero, facts.n_known // period
+    zeros = facts.n_known - facts.n_nonzero
+    cycles = facts.n_known // period
     others = (zeros - cycles + 1) / (facts.n_known - cycles + 2)  # the share of zeros elsewhere
     possible = facts.whole & ~facts.signed & (cycles >= _FEWEST_CYCLES) & (zeros >= cycles)
     rows = np.flatnonzero(possible & (period * np.abs(others) ** cycles < _FALSE_ALARM))

@@ -27,16 +27,20 @@ def parameter_covariance(
 
     A pooled fit needs all its series, or else their ``pool_errors``.
     """
-    cov, own = _covariance(fit, batch, n_jobs, pool), len(fit.spec.observation.names)
+    cov = _covariance(fit, batch, n_jobs, pool)
+    own = len(fit.spec.observation.names)
     if fit.spec.dynamics.multiplicative or fit.spec.zero_inflated:  # by the delta method
-        slopes, known = reported_slopes(fit), ~np.isnan(cov)
+        slopes = reported_slopes(fit)
+        known = ~np.isnan(cov)
         cov = np.where(known, slopes @ np.where(known, cov, 0.0) @ slopes.mT, np.nan)
     return np.pad(cov, ((0, 0), (0, own), (0, own)), constant_values=np.nan) if own else cov
 
 
 def reported_slopes(fit: Fitted) -> Array:
     """By series, the derivatives of ``fit.params`` in the parameters as they are estimated."""
-    spec, kept, feedback = fit.spec, fit.kept[:, None], fit.spec.layout.feedback
+    spec = fit.spec
+    kept = fit.kept[:, None]
+    feedback = fit.spec.layout.feedback
     slopes = np.tile(np.eye(spec.n_estimated + spec.zero_inflated), (len(fit), 1, 1))
     if spec.dynamics.multiplicative:
         factor = 1 + fit.error_var[:, None]
@@ -47,15 +51,20 @@ def reported_slopes(fit: Fitted) -> Array:
         slopes[:, 0, -1] = (1 - fit.theta[:, feedback].sum(axis=1)) / fit.kept
     elif spec.zero_inflated:
         scaled = np.r_[: feedback.start, feedback.stop : spec.n_terms]
-        slopes[:, scaled, scaled], slopes[:, scaled, -1] = 1 / kept, fit.theta[:, scaled] / kept**2
+        slopes[:, scaled, scaled] = 1 / kept
+        slopes[:, scaled, -1] = fit.theta[:, scaled] / kept**2
     return slopes
 
 
 def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
     """The square roots of the diagonals of those, without holding all of them at once."""
-    size, trimmed, problem = fit.spec.n_estimated, fit.trim(batch), pack_problem(fit)
-    out, quick = np.full((len(fit), size), np.nan), has_few_lags(fit, problem, trimmed)
-    few, rest = np.flatnonzero(quick), np.flatnonzero(fit.modelled & ~quick)
+    size = fit.spec.n_estimated
+    trimmed = fit.trim(batch)
+    problem = pack_problem(fit)
+    out = np.full((len(fit), size), np.nan)
+    quick = has_few_lags(fit, problem, trimmed)
+    few = np.flatnonzero(quick)
+    rest = np.flatnonzero(fit.modelled & ~quick)
     data = pack_data(fit, trimmed) if len(few) else None
 
     def work(lo: int, hi: int) -> None:
@@ -92,12 +101,14 @@ def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedError
     """Of the parameters as the stages estimate them."""
     if fit.likelihood_cov is not None:
         return fit.likelihood_cov
-    out, own = _own_covariances(fit, batch, n_jobs), own_parameters(fit.spec)
+    out = _own_covariances(fit, batch, n_jobs)
+    own = own_parameters(fit.spec)
     if not (fit.method.pooled and fit.modelled.any()):
         return out
     # Under partial pooling each series has its own mean parameters, and inherits the pool's error.
     replaced = ~own & (np.arange(len(own)) >= fit.spec.n_mean * (fit.method.pooling == "partial"))
-    chosen, shared = np.flatnonzero(fit.modelled), np.zeros(out.shape[1:])
+    chosen = np.flatnonzero(fit.modelled)
+    shared = np.zeros(out.shape[1:])
     shared[np.ix_(~own, ~own)] = (pool or pool_errors(fit, batch, n_jobs)).cov
     out[chosen] = np.where(replaced | replaced[:, None], 0.0, out[chosen]) + shared
     return out

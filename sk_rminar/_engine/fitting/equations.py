@@ -21,7 +21,8 @@ from sk_rminar._engine.fitting.rows import Rows, linearise, own_problem, scaled_
 from sk_rminar._engine.fitting.zeros import chance_of_zero
 from sk_rminar._kernels import fitting
 
-_NUDGE, _LEAST_NUDGE = 1e-5, 1e-8
+_NUDGE = 1e-5
+_LEAST_NUDGE = 1e-8
 _LEAST_CHANCE = 1e-6  # of a zero, as in the search for the share
 
 
@@ -49,7 +50,8 @@ class Equations(NamedTuple):
 
 def stage_sandwich(fit: Fitted, trimmed: Batch) -> Sandwich:
     """That of the least squares stages, for a fit whose series are all modelled."""
-    size, data = fit.spec.n_estimated, pack_data(fit, trimmed)
+    size = fit.spec.n_estimated
+    data = pack_data(fit, trimmed)
     out = Sandwich(*np.zeros((3, len(fit), size, size)))
     fitting.covariances(
         own_problem(fit), data, np.arange(len(fit)), trimmed.length.max(), fit, *out
@@ -67,8 +69,11 @@ def cross_products(scores: Array, times: Array) -> Array:
 
 
 def equations(fit: Fitted, trimmed: Batch) -> Equations:
-    (cov, bread, meat), rows = stage_sandwich(fit, trimmed), linearise(fit, trimmed)
-    spec, m, bounds = fit.spec, fit.spec.n_mean, fit.spec.bounds()
+    cov, bread, meat = stage_sandwich(fit, trimmed)
+    rows = linearise(fit, trimmed)
+    spec = fit.spec
+    m = fit.spec.n_mean
+    bounds = fit.spec.bounds()
     known = np.pad(
         ~np.isnan(np.einsum("nii->ni", cov)),
         ((0, 0), (0, int(spec.zero_inflated))),
@@ -83,7 +88,8 @@ def equations(fit: Fitted, trimmed: Batch) -> Equations:
     of_priors = meat[:, :m, :m] - cross_products(scores[:, :m], rows.times)
     of_priors = np.maximum(np.einsum("nii->ni", of_priors), 0.0) * (fit.prior > 0)
     if needs_full_likelihood(fit):
-        (scores, bread), of_priors = derivatives(fit, rows), fit.prior
+        scores, bread = derivatives(fit, rows)
+        of_priors = fit.prior
     elif spec.zero_inflated:
         scores, bread = _with_zero_share(fit, trimmed, rows, scores, bread)
     inverse = scaled_inverse(bread * free[:, :, None] * free[:, None])
@@ -105,7 +111,8 @@ def equations(fit: Fitted, trimmed: Batch) -> Equations:
 
 def _standard_deviations(fit: Fitted, rows: Rows) -> tuple[Array, Array]:
     """The model's, times what the residuals show of their size; and that factor's square."""
-    var, n = np.maximum(rows.var, fit.floor[:, None]), rows.times.sum(axis=1)
+    var = np.maximum(rows.var, fit.floor[:, None])
+    n = rows.times.sum(axis=1)
     dispersion = (rows.times * rows.error**2 / var).sum(axis=1) / np.maximum(n - fit.freedom, 1)
     dispersion = np.where(dispersion > 0, dispersion, 1.0)
     return np.sqrt(var * dispersion[:, None]), dispersion
@@ -119,7 +126,9 @@ def _with_zero_share(
     def chance(there: Fitted, seen: Rows) -> Array:
         return 1 - there.kept[:, None] * (1 - chance_of_zero(seen, 1 - there.kept))
 
-    point, here, bread = point_of(fit), chance(fit, rows), np.pad(bread, ((0, 0), (0, 1), (0, 1)))
+    point = point_of(fit)
+    here = chance(fit, rows)
+    bread = np.pad(bread, ((0, 0), (0, 1), (0, 1)))
     divisor = np.maximum(here, _LEAST_CHANCE)
     for j, nudge in enumerate(_NUDGE * np.abs(point.T) + _LEAST_NUDGE):
         there = at_point(fit, point + np.outer(nudge, np.arange(point.shape[1]) == j))

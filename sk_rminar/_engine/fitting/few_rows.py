@@ -12,7 +12,8 @@ from sk_rminar._model.effects.holidays import Holidays
 from sk_rminar._model.spec import Spec
 
 # Effective rows. A sandwich's 5% test rejects 8% of the time at the first, and 6% at the second.
-_ALL_MODEL, _ALL_SANDWICH = 15.0, 30.0
+_ALL_MODEL = 15.0
+_ALL_SANDWICH = 30.0
 
 
 def may_be_brief(spec: Spec) -> Array:
@@ -33,7 +34,8 @@ def model_share(variances: Array, squared_variances: Array) -> Array:
 
 def blend(sandwich: Array, model: Array, share: Array) -> Array:
     """A covariance matrix whose variances are those mixed in these shares."""
-    old, new = np.sqrt(1 - share), np.sqrt(share)
+    old = np.sqrt(1 - share)
+    new = np.sqrt(share)
     return (
         sandwich * old[..., None] * old[..., None, :] + model * new[..., None] * new[..., None, :]
     )
@@ -41,7 +43,8 @@ def blend(sandwich: Array, model: Array, share: Array) -> Array:
 
 def brief_shares(spec: Spec, found: Equations) -> Array:
     """By series and parameter, the ``model_share``."""
-    each, times = (found.inverse @ found.expected_scores) ** 2, found.times[:, None]
+    each = (found.inverse @ found.expected_scores) ** 2
+    times = found.times[:, None]
     return model_share((times * each).sum(axis=2), (times * each**2).sum(axis=2)) * may_be_brief(
         spec
     )

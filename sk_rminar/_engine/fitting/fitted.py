@@ -91,7 +91,8 @@ class Fitted:
     @property
     def coefficients(self) -> Array:
         """The mean parameters as users know them: those of the values that are no extra zeros."""
-        dynamics, feedback = self.spec.dynamics, self.spec.layout.feedback
+        dynamics = self.spec.dynamics
+        feedback = self.spec.layout.feedback
         if self.zero_share is None or dynamics.multiplicative:
             return self.theta
         theta = self.theta.copy()

@@ -77,19 +77,24 @@ def _objective(fit: Fitted, rows: Rows) -> Array:
 
 def _row_derivatives(fit: Fitted, rows: Rows, free: list[int]) -> tuple[Array, Array]:
     """``(slopes, curvatures)`` in the ``free`` arguments, by argument, series and point."""
-    y, upper, at = rows.y[rows.used], rows.bound(rows.used), _arguments(fit, rows)
+    y = rows.y[rows.used]
+    upper = rows.bound(rows.used)
+    at = _arguments(fit, rows)
     mean, dispersion, share = at
     sd = np.sqrt(np.maximum(rows.var[rows.used], _LEAST_MEAN))
     nudge = _NUDGE * np.array(
         [np.minimum(mean, sd), dispersion + 1 / (1 + mean), (share + 0.01) * (1 - share)]
     )
-    centre, unit = at.copy(), np.eye(3)[..., None] * nudge
+    centre = at.copy()
+    unit = np.eye(3)[..., None] * nudge
     centre[free] = np.maximum(at, nudge)[free]  # differences must not cross 0
 
     def terms(move: Array | float) -> Array:
         return _log_terms(y, upper, centre + move)
 
-    middle, up, down = terms(0.0), [terms(unit[j]) for j in free], [terms(-unit[j]) for j in free]
+    middle = terms(0.0)
+    up = [terms(unit[j]) for j in free]
+    down = [terms(-unit[j]) for j in free]
     first = np.zeros((len(free), *rows.y.shape))
     second = np.zeros((len(free), len(free), *rows.y.shape))
     for a, j in enumerate(free):
@@ -104,7 +109,8 @@ def _row_derivatives(fit: Fitted, rows: Rows, free: list[int]) -> tuple[Array, A
 
 def derivatives(fit: Fitted, rows: Rows) -> Derivatives:
     """The information leaves out the mean's own curvature, whose expected part is 0."""
-    spec, m = fit.spec, fit.spec.n_mean
+    spec = fit.spec
+    m = fit.spec.n_mean
     free = [0, *[1] * len(spec.variance.parts), *[2] * spec.zero_inflated]
     with np.errstate(invalid="ignore"):
         first, second = (
@@ -141,7 +147,9 @@ def _is_admissible(spec: Spec, point: Array) -> Array:
 
 def _propose(fit: Fitted, rows: Rows) -> tuple[Array, Array]:
     """Where Newton's step within the bounds ends, and what it promises."""
-    spec, bounds, target = fit.spec, fit.spec.bounds(), point_of(fit)
+    spec = fit.spec
+    bounds = fit.spec.bounds()
+    target = point_of(fit)
     scores, information = derivatives(fit, rows)
     slope = (scores * rows.times[:, None]).sum(axis=2)
     slope[:, : spec.n_mean] -= fit.prior * fit.theta
@@ -149,7 +157,8 @@ def _propose(fit: Fitted, rows: Rows) -> tuple[Array, Array]:
     upper = np.r_[
         bounds.upper, [np.inf] * len(spec.variance.parts), [MOST_SHARE] * spec.zero_inflated
     ]
-    limits, promised = (lower, upper, np.zeros(len(lower))), np.zeros(len(fit))
+    limits = (lower, upper, np.zeros(len(lower)))
+    promised = np.zeros(len(fit))
     for i in np.flatnonzero(np.isfinite(information.sum(axis=(1, 2)))):
         promised[i] = fitting.bounded_solve(information[i], slope[i], target[i], *limits)[0]
     return target, promised
@@ -159,16 +168,20 @@ def _climb(fit: Fitted, trimmed: Batch, points: Array, active: Array) -> Array:
     """Take one step in ``points``. Returns the series that gained by it."""
     own = at_point(fit.take(active), points[active])
     rows = linearise(own, trimmed.take(active))
-    present, (target, promised) = _objective(own, rows), _propose(own, rows)
+    present = _objective(own, rows)
+    target, promised = _propose(own, rows)
     waiting = promised > np.maximum(own.n_rows * fit.method.tol**2, 1e-9)
-    moved, start = np.zeros(len(active), dtype=bool), points[active]
+    moved = np.zeros(len(active), dtype=bool)
+    start = points[active]
     for length in 0.5 ** np.arange(_HALVINGS):
         trial = target + (1 - length) * (start - target)
         if len(tried := np.flatnonzero(waiting & _is_admissible(fit.spec, trial))):
             there = at_point(own.take(tried), trial[tried])
             found = _objective(there, linearise(there, trimmed.take(active[tried]), slopes=False))
             better = tried[found >= present[tried] + _SUFFICIENT_GAIN * length * promised[tried]]
-            points[active[better]], moved[better], waiting[better] = trial[better], True, False
+            points[active[better]] = trial[better]
+            moved[better] = True
+            waiting[better] = False
     return active[moved]
 
 
@@ -176,10 +189,12 @@ def maximise_full_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> N
     """Move the fit to the maximum."""
     if not needs_full_likelihood(fit):
         return
-    points, starts = point_of(fit), np.column_stack([fit.start_level, fit.dim_scale])  # type: ignore[list-item]
+    points = point_of(fit)
+    starts = np.column_stack([fit.start_level, fit.dim_scale])  # type: ignore[list-item]
 
     def work(places: Array, own: Fitted, trimmed: Batch) -> None:
-        found, active = points[places], np.arange(len(own))
+        found = points[places]
+        active = np.arange(len(own))
         for step in range(fit.method.max_iter):
             fit.n_iter[places[active]] = step + 1
             if not len(active := _climb(own, trimmed, found, active)):
@@ -191,7 +206,9 @@ def maximise_full_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> N
 
     map_modelled(work, fit, batch, n_jobs)
     best = at_point(fit, points)
-    fit.theta, fit.lam, fit.zero_share = best.theta, best.lam, best.zero_share
+    fit.theta = best.theta
+    fit.lam = best.lam
+    fit.zero_share = best.zero_share
     fit.start_level, fit.dim_scale = starts.T.copy()
     shrink_explosive(fit)
     finish(fit, fit.trim(batch))

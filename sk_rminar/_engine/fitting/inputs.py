@@ -79,7 +79,8 @@ def _count_inputs(fit: Fitted) -> Array:
     mean, var = input_moments(fit)
     skellam = ~fit.positive[:, None] & (var >= np.abs(mean))
     term = np.broadcast_to(np.arange(mean.shape[1]), mean.shape)
-    up, down = (var + mean) / 2, np.where(skellam, (var - mean) / 2, 0.0)
+    up = (var + mean) / 2
+    down = np.where(skellam, (var - mean) / 2, 0.0)
     sign = np.where(skellam | (mean >= 0), 1.0, -1.0)
     first = [term, sign, np.where(skellam, up, np.abs(mean)), np.where(skellam, up, var)]
     second = [term, -np.ones_like(mean), down, down]
@@ -101,8 +102,12 @@ def lag_values(fit: Fitted, trimmed: Batch, series: Array, position: Array) -> t
 
 def exact_laws(fit: Fitted, series: Array, x: Array) -> tuple[Array, Array]:
     """``(counts, components)``: the atoms of each law; none where they are too many to list."""
-    inputs, counts, blocks, done = Inputs.of(fit), np.zeros(len(series), dtype=np.int64), [], 0
-    series, buffer = np.ascontiguousarray(series), np.empty((4 * _MAX_ATOMS, 2))
+    inputs = Inputs.of(fit)
+    counts = np.zeros(len(series), dtype=np.int64)
+    blocks = []
+    done = 0
+    series = np.ascontiguousarray(series)
+    buffer = np.empty((4 * _MAX_ATOMS, 2))
     while done < len(series):
         first = done
         done = probabilities.list_steps(

@@ -22,7 +22,9 @@ Terms = Callable[[Array], Array]  # from a point to the log-likelihood of each r
 
 def maximise_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> None:
     """Move the fit to the maximum. A series whose likelihood is out of reach keeps its estimates."""
-    spec, batch, chosen = fit.spec, fit.trim(batch), np.flatnonzero(fit.modelled)
+    spec = fit.spec
+    batch = fit.trim(batch)
+    chosen = np.flatnonzero(fit.modelled)
     upper = np.r_[spec.bounds().upper, [np.inf] * len(spec.variance.parts)] - _EDGE
     fit.likelihood_cov = cov = np.full((len(fit), len(upper), len(upper)), np.nan)
 
@@ -33,14 +35,16 @@ def maximise_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> None:
             fit.status[i] = Status.OK if 0 < n_steps < fit.method.max_iter else Status.NOT_CONVERGED
             if n_steps:
                 fit.theta[i], fit.lam[i] = np.split(point, [spec.n_mean])
-                fit.n_iter[i], cov[i] = n_steps, np.linalg.pinv(information)
+                fit.n_iter[i] = n_steps
+                cov[i] = np.linalg.pinv(information)
 
     map_blocks(work, 1000 * batch.length[chosen], n_jobs)
     finish(fit, batch)
 
 
 def _terms(fit: Fitted, trimmed: Batch, i: int) -> Terms:
-    y, k = trimmed.values[trimmed.start[i] : trimmed.stop[i]], fit.spec.n_mean
+    y = trimmed.values[trimmed.start[i] : trimmed.stop[i]]
+    k = fit.spec.n_mean
     x, usable = lag_values(fit, trimmed, np.full(len(y), i), np.arange(len(y)))
     # Small counts repeat, and equal rows have equal terms.
     rows = np.column_stack([y, x])[usable & ~np.isnan(y)]
@@ -65,7 +69,8 @@ def _scores(terms: Terms, point: Array, at_point: Array) -> Array:
 def _bent(curvature: Array, move: Array, slope_change: Array) -> Array:
     """The BFGS update, skipped where the change of slope would not keep the matrix positive."""
     pushed = curvature @ move
-    expected, observed = move @ pushed, move @ slope_change
+    expected = move @ pushed
+    observed = move @ slope_change
     if not observed > 1e-3 * expected > 0:
         return curvature
     return (
@@ -77,15 +82,22 @@ def _bent(curvature: Array, move: Array, slope_change: Array) -> Array:
 
 def _maximise(terms: Terms, point: Array, upper: Array, method: Method) -> tuple[Array, Array, int]:
     """Bounded BFGS from the scores' outer product, which is also the information that it returns."""
-    present, lower, free = terms(point), np.full(len(point), _EDGE), np.zeros(len(point))
+    present = terms(point)
+    lower = np.full(len(point), _EDGE)
+    free = np.zeros(len(point))
     curvature = information = np.zeros((len(point), len(point)))
-    move, last_slope, n_steps = free, free, 0
+    move = free
+    last_slope = free
+    n_steps = 0
     while n_steps < method.max_iter and np.isfinite(present.sum()):
-        scores, target = _scores(terms, point, present), point.copy()
-        information, slope = scores @ scores.T, scores.sum(axis=1)
+        scores = _scores(terms, point, present)
+        target = point.copy()
+        information = scores @ scores.T
+        slope = scores.sum(axis=1)
         curvature = _bent(curvature, move, last_slope - slope) if n_steps else information
         gain = fitting.bounded_solve(curvature, slope, target, lower, upper, free)[0]
-        n_steps, length = n_steps + 1, 1.0
+        n_steps = n_steps + 1
+        length = 1.0
         if not gain > max(len(present) * method.tol**2, 1e-9):
             break
         while length > _SHORTEST_STEP:
@@ -95,5 +107,7 @@ def _maximise(terms: Terms, point: Array, upper: Array, method: Method) -> tuple
             length /= 2
         else:
             break
-        point, present, last_slope = point + move, tried, slope
+        point = point + move
+        present = tried
+        last_slope = slope
     return point, information, n_steps

@@ -26,8 +26,11 @@ from sk_rminar._threads import map_blocks
 _STARTS = np.array([[0.3, 0.4], [0.1, 0.85], [0.25, 0.7], [0.7, 0.1]])
 # A group of coefficients keeps the part of its squared size that exceeds this many times its
 # sampling variance, and at least the second share of that variance.
-_SHRINKAGE_THRESHOLD, _LEAST_SIGNAL = 1.5, 0.05
-_WHOLE_FLOOR, _RELATIVE_FLOOR = 1e-3, 1e-6  # of a weight's variance, which can be estimated as 0
+_SHRINKAGE_THRESHOLD = 1.5
+_LEAST_SIGNAL = 0.05
+# of a weight's variance, which can be estimated as 0
+_WHOLE_FLOOR = 1e-3
+_RELATIVE_FLOOR = 1e-6
 _FEW_LAGS = 3
 
 
@@ -49,7 +52,8 @@ class Settings(NamedTuple):
 
 def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
     """Read each series' support, and mark those that the model cannot be fitted to."""
-    (spec, method), n = model, len(batch)
+    spec, method = model
+    n = len(batch)
     whole = facts.whole & (spec.support != "real")
     counts = whole & ~facts.signed & (spec.support != "integers")
     status = np.zeros(n, dtype=np.int8)
@@ -100,7 +104,8 @@ def blank_fit(model: Model, batch: Batch, facts: Survey) -> Fitted:
 
 def has_few_lags(fit: Fitted, problem: Problem, trimmed: Batch) -> Array:
     """Which series the kernel for free variances and a few lags can take."""
-    spec, method = fit.spec, fit.method
+    spec = fit.spec
+    method = fit.method
     suits = (
         spec.is_autoregression
         and 0 < len(spec.dynamics.lags) <= _FEW_LAGS
@@ -117,12 +122,17 @@ def fit_local(
     model: Model, batch: Batch, n_jobs: int | None = None, zero_share: Array | None = None
 ) -> Fitted:
     """Staged least squares. A series that cannot carry the model gets a constant mean instead."""
-    (spec, method), fit = model, blank_fit(model, batch, survey(batch, n_jobs))
+    spec, method = model
+    fit = blank_fit(model, batch, survey(batch, n_jobs))
     if zero_share is not None:
         fit.zero_share = zero_share.copy()
-    batch, modelled = fit.trim(batch), fit.modelled
-    problem, data, out = pack_problem(fit), pack_data(fit, batch), Estimates.into(fit)
-    min_rows, length = 0 if method.underdetermined else spec.min_rows, batch.length
+    batch = fit.trim(batch)
+    modelled = fit.modelled
+    problem = pack_problem(fit)
+    data = pack_data(fit, batch)
+    out = Estimates.into(fit)
+    min_rows = 0 if method.underdetermined else spec.min_rows
+    length = batch.length
     priors = (spec.prior.precision, spec.prior.group, spec.prior.most, spec.needs, spec.initial)
     settings = Settings(
         method.max_iter,
@@ -133,7 +143,8 @@ def fit_local(
         spec.n_shrunk > 0,
     )
     quick = has_few_lags(fit, problem, batch)
-    few, rest = np.flatnonzero(quick), np.flatnonzero(modelled & ~quick)
+    few = np.flatnonzero(quick)
+    rest = np.flatnonzero(modelled & ~quick)
 
     def fit_few(lo: int, hi: int) -> None:
         fitting.fit_few_lags(problem, data, few[lo:hi], length[few[lo:hi]].max(), settings, out)
@@ -166,7 +177,8 @@ def finish(fit: Fitted, trimmed: Batch) -> None:
 
 def _fall_back(fit: Fitted, rows: Array, series: Batch) -> None:
     """A constant mean and variance."""
-    dynamics, (mean, variance) = fit.spec.dynamics, np.empty((2, len(rows)))
+    dynamics = fit.spec.dynamics
+    mean, variance = np.empty((2, len(rows)))
     scans.sample_moments(series, mean, variance)
     # A few equal counts do not show that the next is certain.
     unsure = (fit.status[rows] == Status.TOO_SHORT) & fit.whole[rows]
@@ -182,9 +194,11 @@ def _fall_back(fit: Fitted, rows: Array, series: Batch) -> None:
         fit.zero_share[rows] = 0.0
     fit.theta[rows] = fit.lam[rows] = fit.basis[rows] = 0.0
     fit.start_level[rows] = np.log(np.maximum(mean, 1e-300)) if dynamics.log_link else mean
-    fit.theta[rows, 0], fit.basis[rows, 0] = fit.start_level[rows] - dynamics.base, variance
+    fit.theta[rows, 0] = fit.start_level[rows] - dynamics.base
+    fit.basis[rows, 0] = variance
     if "intercept_var" in fit.spec.variance.parts:
         fit.lam[rows, 0] = variance
     if fit.closed is not None:
         fit.closed[rows] = 0
-    fit.freedom[rows], fit.n_rows[rows] = 1.0, fit.n_known[rows]
+    fit.freedom[rows] = 1.0
+    fit.n_rows[rows] = fit.n_known[rows]

@@ -130,7 +130,8 @@ class Cases(NamedTuple):
 
 
 def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
-    dynamics, layout = spec.dynamics, spec.layout
+    dynamics = spec.dynamics
+    layout = spec.layout
     lag = [0, *dynamics.lags, *dynamics.feedback, *[0] * (spec.n_terms - spec.n_dynamic)]
     external = np.zeros(spec.n_terms, dtype=bool)
     if spec.regressors.external:
@@ -158,7 +159,8 @@ def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
 
 
 def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
-    spec, table = fit.spec, fit.spec.variance.table
+    spec = fit.spec
+    table = fit.spec.variance.table
     used = np.any(table, axis=2)
     is_plain = (spec.is_autoregression and not fit.method.pooled) or fit.method.underdetermined
     alone = (np.count_nonzero(table, axis=(1, 2)) == 1) & (table[..., 0].sum(axis=1) == 1)
@@ -186,7 +188,8 @@ def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
 
 def _covered_steps(first: Array, length: Array) -> tuple[Array, Array]:
     """The steps that some window holds, in order, and the place of each window's first among them."""
-    low, high = first.min(), (first + length).max()
+    low = first.min()
+    high = (first + length).max()
     if high - low <= 4 * length.max():
         return np.arange(low, high), first - low
     steps = covered_steps(first, first + length)
@@ -200,14 +203,17 @@ def _often_zero(fit: Fitted) -> Array:
 
 
 def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | None = None) -> Data:
-    timed, timed_start = np.empty((0, 0)), trimmed.start
-    closed, phases = None, np.zeros(0, dtype=np.int64)
+    timed = np.empty((0, 0))
+    timed_start = trimmed.start
+    closed = None
+    phases = np.zeros(0, dtype=np.int64)
     if fit.spec.effects and len(trimmed):
         steps, timed_start = _covered_steps(trimmed.phase, trimmed.length + max(horizon, 1))
         check_cells(float(len(steps)) * fit.spec.n_mean, "The seasons' columns")
         timed = np.ascontiguousarray(fit.spec.columns(trimmed.context.calendar, steps), dtype=float)
         if fit.closed is not None:
-            closed, phases = fit.closed, phases_of(fit.spec, trimmed.context.calendar, steps)
+            closed = fit.closed
+            phases = phases_of(fit.spec, trimmed.context.calendar, steps)
     return Data(
         values=trimmed.values,
         weights=trimmed.weights,

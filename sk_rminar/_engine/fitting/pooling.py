@@ -40,7 +40,8 @@ MAX_ROUNDS = _MAX_STEPS + 4
 _LONGEST_STEP = 0.3  # of a coefficient; three times that of an effect on the log scale
 _UNDAMPED_STEPS = 6
 _PINNED = 1e40  # a prior precision that no data can move
-_FIRST_ZERO_SHARE, _SHARE_TOL = 0.3, 5e-4
+_FIRST_ZERO_SHARE = 0.3
+_SHARE_TOL = 5e-4
 _SIGNED_PRIOR = 0.01  # of a coefficient's own information
 
 Tally = dict[str, Array]
@@ -96,7 +97,8 @@ class Pool:
 
     @property
     def shared(self) -> Shared:
-        variance, kinds = self.spec.variance, fitting.Ownership
+        variance = self.spec.variance
+        kinds = fitting.Ownership
         own = dict.fromkeys(variance.scale, kinds.OWN_SCALE) | {"intercept_var": kinds.OWN_UNITS}
         ownership = np.array([own.get(name, kinds.SHARED) for name in variance.parts], np.int64)
         return Shared(
@@ -106,19 +108,20 @@ class Pool:
 
 def start_pool(model: Model) -> Pool:
     """A pool before any data."""
-    spec, dynamics = model.spec, model.spec.dynamics
-    p, q = len(dynamics.lags), len(dynamics.feedback)
+    spec = model.spec
+    dynamics = model.spec.dynamics
+    p = len(dynamics.lags)
+    q = len(dynamics.feedback)
     on_feedback = 0.7 if q else 0.0
     on_lags = (
         min(1.0 - on_feedback if dynamics.drifting else 0.2, p * dynamics.max_coef) if p else 0.0
     )
     on_feedback = 1.0 - on_lags if dynamics.drifting and q else on_feedback
-    theta, (precision, last_step) = spec.initial, np.zeros((2, spec.n_mean))
+    theta = spec.initial
+    precision, last_step = np.zeros((2, spec.n_mean))
     theta[0] = max(1.0 - on_lags - on_feedback, 0.0)
-    theta[spec.layout.lags], theta[spec.layout.feedback] = (
-        on_lags / max(p, 1),
-        on_feedback / max(q, 1),
-    )
+    theta[spec.layout.lags] = on_lags / max(p, 1)
+    theta[spec.layout.feedback] = on_feedback / max(q, 1)
     pool = Pool(*model, theta, np.zeros(len(spec.variance.parts)), precision, last_step)
     return replace(pool, zero_search=(_FIRST_ZERO_SHARE, 0.0, 1.0) * spec.zero_inflated)
 
@@ -171,19 +174,21 @@ def _members(pool: Pool, batch: Batch, teaching: bool, n_jobs: int | None) -> Fi
 
 def _tally_equations(pool: Pool, batch: Batch, n_jobs: int | None) -> Tally:
     """Each entry holds a matrix, and in its last row the right side."""
-    fit, size = _members(pool, batch, True, n_jobs), pool.spec.n_mean
-    batch, chosen, shared = fit.trim(batch), np.flatnonzero(fit.modelled), pool.shared
-    problem, data, length = (
-        pack_problem(fit, running_intercept=True),
-        pack_data(fit, batch),
-        batch.length,
-    )
+    fit = _members(pool, batch, True, n_jobs)
+    size = pool.spec.n_mean
+    batch = fit.trim(batch)
+    chosen = np.flatnonzero(fit.modelled)
+    shared = pool.shared
+    problem = pack_problem(fit, running_intercept=True)
+    data = pack_data(fit, batch)
+    length = batch.length
     sizes = {"mean": size, "variance": len(pool.lam)} | (
         {"excess": size} if pool.stage == "spread" else {}
     )
 
     def work(lo: int, hi: int) -> Tally:
-        rows, sums = chosen[lo:hi], {name: np.zeros((n + 1, n)) for name, n in sizes.items()}
+        rows = chosen[lo:hi]
+        sums = {name: np.zeros((n + 1, n)) for name, n in sizes.items()}
         outputs = (sums["mean"], sums["variance"], sums.get("excess"))
         opening = pool.stage == "opening"
         n_rows = fitting.tally_pool(
@@ -197,13 +202,14 @@ def _tally_equations(pool: Pool, batch: Batch, n_jobs: int | None) -> Tally:
 def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Each series' parameters under the pool."""
     fit = _members(pool, batch, False, n_jobs)
-    batch, chosen, shared = fit.trim(batch), np.flatnonzero(fit.modelled), pool.shared
-    problem, data, out = (
-        pack_problem(fit, running_intercept=True),
-        pack_data(fit, batch),
-        Estimates.into(fit),
-    )
-    length, partial = batch.length, pool.precision.any()
+    batch = fit.trim(batch)
+    chosen = np.flatnonzero(fit.modelled)
+    shared = pool.shared
+    problem = pack_problem(fit, running_intercept=True)
+    data = pack_data(fit, batch)
+    out = Estimates.into(fit)
+    length = batch.length
+    partial = pool.precision.any()
 
     def work(lo: int, hi: int) -> None:
         rows = chosen[lo:hi]
@@ -214,11 +220,9 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
         fit.theta[:, 0] = _intercept_under_trend(fit, length)
     fit.theta[:, 0] -= pool.spec.dynamics.base
     fit.freedom += out.shrunk_freedom
-    fit.n_iter[:], fit.dropped[:], fit.law_statistics = (
-        pool.steps,
-        pool.dropped,
-        pool.law_statistics,
-    )
+    fit.n_iter[:] = pool.steps
+    fit.dropped[:] = pool.dropped
+    fit.law_statistics = pool.law_statistics
     if not pool.converged and pool.method.max_iter > 1:
         fit.status[fit.modelled] = Status.NOT_CONVERGED
     finish(fit, batch)
@@ -298,7 +302,9 @@ def _solve_variance(equations: Array) -> Array:
 
 
 def _step(pool: Pool, totals: Tally) -> Pool:
-    spec, bounds, target = pool.spec, pool.spec.bounds(pooled=True), pool.theta.copy()
+    spec = pool.spec
+    bounds = pool.spec.bounds(pooled=True)
+    target = pool.theta.copy()
     # A weak prior keeps a season without any sales finite. Signed data have no scale for one, but a
     # holiday must still be told from the common effect.
     prior = (
@@ -311,14 +317,16 @@ def _step(pool: Pool, totals: Tally) -> Pool:
     )
     for limit in bounds[:3]:
         limit[list(pool.pinned)] = 0.0
-    metric, slope = totals["mean"][:-1] + np.diag(prior), totals["mean"][-1] - prior * pool.theta
+    metric = totals["mean"][:-1] + np.diag(prior)
+    slope = totals["mean"][-1] - prior * pool.theta
     limits = (bounds.lower(pool.positive), bounds.upper, bounds.summed)
     size, collinear = fitting.bounded_solve(metric, slope, target, *limits)
     step = target - pool.theta
     theta, share = _feasible_step(pool, target, _step_length(pool, step, metric))
     # Done once the step is a tenth of a standard error, or within the tolerance.
     done = pool.steps > 0 and size <= max(0.01, totals["rows"] * max(pool.method.tol, 1e-3) ** 2)
-    lam, regressors = _solve_variance(totals["variance"]), spec.layout.regressors
+    lam = _solve_variance(totals["variance"])
+    regressors = spec.layout.regressors
     dropped = [
         j + 1 - regressors.start for j in collinear if regressors.start <= j < regressors.stop
     ]
@@ -326,7 +334,8 @@ def _step(pool: Pool, totals: Tally) -> Pool:
         search, settled = next_share(
             ShareSearch(*np.array(pool.zero_search)), totals["zeros"], _SHARE_TOL
         )
-        pool, done = replace(pool, zero_search=tuple(map(float, search))), done and settled
+        pool = replace(pool, zero_search=tuple(map(float, search)))
+        done = done and settled
     return replace(
         pool,
         theta=theta,
@@ -372,7 +381,8 @@ def _precision(pool: Pool, totals: Tally) -> Array:
     If a series' parameters scatter around the pool's with variances τ², its score at the pool's
     has variance B + A·diag(τ²)·A, with A its information and B the score's sampling variance.
     """
-    overlap, excess = totals["excess"][:-1], totals["excess"][-1]
+    overlap = totals["excess"][:-1]
+    excess = totals["excess"][-1]
     scale = np.sqrt(np.maximum(np.diag(overlap), 1e-300))
     spread = nnls(overlap / np.outer(scale, scale), excess / scale, maxiter=10_000)[0] / scale
     for place in pool.spec.effect_slices:
@@ -384,5 +394,6 @@ def _precision(pool: Pool, totals: Tally) -> Array:
             spread[members] = np.maximum(shared, shared.mean() / 3)
     typical = scale / np.sqrt(np.maximum(totals["series"], 1.0))
     precision = 1 / np.maximum(spread, 1e-6 / typical.clip(1e-100))
-    precision[pool.pivot], precision[list(pool.pinned)] = 0.0, _PINNED
+    precision[pool.pivot] = 0.0
+    precision[list(pool.pinned)] = _PINNED
     return precision

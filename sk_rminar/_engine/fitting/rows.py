@@ -54,9 +54,12 @@ def linearise(
     fit: Fitted, trimmed: Batch, slopes: bool = True, problem: Problem | None = None
 ) -> Rows:
     """Of a fit whose series are all modelled."""
-    n, m, first = len(fit), fit.spec.n_mean, int(fitting.Column.N_COLUMNS)
+    n = len(fit)
+    m = fit.spec.n_mean
+    first = int(fitting.Column.N_COLUMNS)
     out = np.zeros((n, first + fit.spec.n_estimated * slopes, max(trimmed.length.max(), 1)))
-    starts, data = np.zeros((n, 2)), pack_data(fit, trimmed)
+    starts = np.zeros((n, 2))
+    data = pack_data(fit, trimmed)
     fitting.linearise(problem or own_problem(fit), data, np.arange(n), fit, out, starts)
     columns = out[:, :first].swapaxes(0, 1)
     return Rows._make([*columns, out[:, first : first + m], out[:, first + m :], starts])
@@ -67,7 +70,8 @@ def map_modelled(
 ) -> list[Result]:
     """Give ``work`` blocks of the modelled series whose rows fit in memory: their places, fit and
     trimmed sample."""
-    trimmed, chosen = fit.trim(batch), np.flatnonzero(fit.modelled)
+    trimmed = fit.trim(batch)
+    chosen = np.flatnonzero(fit.modelled)
     width = fit.spec.n_estimated + int(fitting.Column.N_COLUMNS)
     cells = np.full(len(chosen), trimmed.length.max(initial=1) * width)
 

@@ -12,7 +12,9 @@ from sk_rminar._engine.fitting.fitted import Fitted
 DIM_SHARE = 0.15
 _UNSEEN_EVENTS = 0.5  # Jeffreys' prior: what the next n steps expect after n steps without any
 _FEW_MOVES = 10  # a coefficient that rests on fewer non-zero values than this is not known well
-_FEW_TO_SHOW_GROWTH, _SAFE_PERSISTENCE = 30, 0.95  # non-zero values; and what is then believed
+# non-zero values; and what is then believed
+_FEW_TO_SHOW_GROWTH = 30
+_SAFE_PERSISTENCE = 0.95
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 
 
@@ -35,7 +37,8 @@ class Floors(NamedTuple):
     @classmethod
     def of(cls, fit: Fitted) -> "Floors":
         one_in = 1 / (fit.n_known + 1)
-        counts, log_link = fit.positive & fit.whole, fit.spec.dynamics.log_link
+        counts = fit.positive & fit.whole
+        log_link = fit.spec.dynamics.log_link
         least = _as_level(fit, _UNSEEN_EVENTS * one_in)
         least = np.log(least) if log_link else least
         return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.whole)
@@ -53,10 +56,8 @@ def shrink_explosive(fit: Fitted) -> None:
     few = fit.positive & fit.whole & (fit.n_nonzero < _FEW_TO_SHOW_GROWTH)
     rows = np.flatnonzero(few & (fit.persistence > 1 + 1e-9))
     for place in (spec.layout.lags, spec.layout.feedback) if len(rows) else ():
-        total, excess = (
-            fit.theta[rows, place].sum(axis=1),
-            fit.persistence[rows] - _SAFE_PERSISTENCE,
-        )
+        total = fit.theta[rows, place].sum(axis=1)
+        excess = fit.persistence[rows] - _SAFE_PERSISTENCE
         fit.theta[rows, place] *= np.clip(1 - excess / np.maximum(total, 1e-300), 0, 1)[:, None]
     level = _as_level(fit, fit.mean)[rows]
     fit.theta[rows, 0] = np.maximum(fit.theta[rows, 0], (1 - _SAFE_PERSISTENCE) * level)
@@ -89,7 +90,8 @@ def doubted_basis(fit: Fitted) -> Array:
     share = 1 / np.maximum(fit.n_nonzero - 1, 1) - 1 / _FEW_MOVES
     if not (share > 0).any() or fit.spec.observation.sampler == "structural":
         return fit.basis
-    basis, lags = fit.basis.copy(), fit.spec.layout.lags
+    basis = fit.basis.copy()
+    lags = fit.spec.layout.lags
     basis[:, lags] = np.maximum(
         basis[:, lags], np.maximum(share, 0)[:, None] * fit.theta[:, lags] ** 2
     )

@@ -52,7 +52,8 @@ def _over_series(
     n_jobs: int | None,
     *rest: Any,
 ) -> None:
-    length, no_steps = trimmed.length, np.zeros((len(fit), 0), dtype=np.int64)
+    length = trimmed.length
+    no_steps = np.zeros((len(fit), 0), dtype=np.int64)
     cases = pack_cases(
         fit, trimmed, floors or Floors.none(len(fit)), np.arange(len(fit)), length, no_steps
     )

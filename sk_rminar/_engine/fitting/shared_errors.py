@@ -19,7 +19,8 @@ from sk_rminar._warnings import warn
 
 # Chances that independent series are taken for dependent ones, which only widens the errors: by the
 # mean correlation of their residuals, and by any parameter's summed scores.
-_FALSE_CORRELATION, _FALSE_EXCESS = 0.02, 0.005
+_FALSE_CORRELATION = 0.02
+_FALSE_EXCESS = 0.005
 FEWEST_TIMES = 8  # from fewer, the size of the shocks cannot be told
 _UPPER_TAIL = 0.975  # errors are widened so that this normal quantile reaches Student's
 
@@ -74,7 +75,8 @@ def _sum_by_time(
     def work(_: Array, part: Fitted, trimmed: Batch) -> _Sums:
         found = equations(part, trimmed)
         influence = inverse @ _projection(found.bread, own)
-        observed, expected = influence @ found.scores, influence @ found.expected_scores
+        observed = influence @ found.scores
+        expected = influence @ found.expected_scores
         place = np.searchsorted(steps, trimmed.phase)[:, None] + np.arange(found.times.shape[1])
         place = np.minimum(place, len(steps) - 1).ravel()  # the padding holds zeros
 
@@ -115,7 +117,8 @@ def _has_shared_shocks(sums: _Sums, independent: Array, n_times: int) -> bool:
     correlated = freedom + excess * np.sqrt(2 * freedom) > stats.chi2.isf(
         _FALSE_CORRELATION, freedom
     )
-    variances, times = np.diag(independent), _effective_times(sums.expected_squares, n_times)
+    variances = np.diag(independent)
+    times = _effective_times(sums.expected_squares, n_times)
     most = variances * stats.chi2.isf(_FALSE_EXCESS / len(variances), times) / times
     return bool(correlated or ((sums.observed**2).sum(axis=1) > most).any())
 
@@ -126,7 +129,8 @@ def shared_errors(fit: Fitted, batch: Batch, own: Array, n_jobs: int | None) -> 
         return SharedErrors(np.zeros((0, 0)), np.zeros(0))
     inverse, independent = _independent(fit, batch, own, n_jobs)
     sums = _sum_by_time(fit, batch, own, inverse, n_jobs)
-    n_times, drift = int(np.count_nonzero(sums.rows)), sums.observed.sum(axis=1)
+    n_times = int(np.count_nonzero(sums.rows))
+    drift = sums.observed.sum(axis=1)
     dependent = _has_shared_shocks(sums, independent, n_times)
     brief = (
         model_share(sums.expected_squares.sum(axis=1), sums.expected_fourth)
@@ -159,7 +163,8 @@ def _with_shocks(sums: _Sums, independent: Array, correlation: float, n_times: i
     widening = (stats.t.ppf(_UPPER_TAIL, freedom) / stats.norm.ppf(_UPPER_TAIL)) ** 2 * (
         1 + 2 / freedom
     )
-    least, found = np.diag(independent), np.diag(cov)
+    least = np.diag(independent)
+    found = np.diag(cov)
     cov = cov + np.diag(np.maximum(least - found, 0.0))
     ratio = np.sqrt(
         (least + widening * np.maximum(found - least, 0.0)) / np.maximum(np.diag(cov), 1e-300)

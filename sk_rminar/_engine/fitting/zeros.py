@@ -21,7 +21,8 @@ MOST_SHARE = 0.99
 _LEAST_SHARE = 1e-6  # at 0 the search would stay there
 _NEGLIGIBLE_SHARE = 1e-4
 _MAX_TURNS = 40
-_LONGEST_STEP, _MOST_GAIN = 0.2, 20.0
+_LONGEST_STEP = 0.2
+_MOST_GAIN = 20.0
 
 
 class ShareSearch(NamedTuple):
@@ -32,7 +33,8 @@ class ShareSearch(NamedTuple):
 
 def chance_of_zero(rows: Rows, share: Array) -> Array:
     """By series and point, under the law of the values that are no extra zeros."""
-    used, out = rows.used, np.ones(rows.y.shape)
+    used = rows.used
+    out = np.ones(rows.y.shape)
     share = np.broadcast_to(share[:, None], used.shape)[used]
     mean, var = moments_without_zeros(np.maximum(rows.mean[used], 0.0), rows.var[used], share)
     out[used] = np.exp(log_counted(np.zeros(len(mean)), mean, var, rows.bound(used)))
@@ -45,7 +47,8 @@ def zero_equations(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     out = np.zeros((3, len(fit)))
 
     def work(places: Array, own: Fitted, trimmed: Batch) -> None:
-        rows, share = linearise(own, trimmed, slopes=False), 1 - own.kept
+        rows = linearise(own, trimmed, slopes=False)
+        share = 1 - own.kept
         rest = 1 - chance_of_zero(rows, share)
         chance = np.maximum(1 - own.kept[:, None] * rest, _LEAST_SHARE)
         zeros = rows.times * (rows.y == 0) / chance
@@ -64,7 +67,8 @@ def moved_equations(equations: Array, change: float) -> Array:
 
 def next_share(search: ShareSearch, equations: Array, tol: float) -> tuple[ShareSearch, Array]:
     """A Newton step on the equation times the share, which is concave; and whether it was short."""
-    (share, last_step, gain), (total, fall, n) = search, equations
+    share, last_step, gain = search
+    total, fall, n = equations
     value = total - n
     step = share * value / np.maximum(share * fall - value, np.abs(value) + 1e-300)
     repeated = step / np.where(last_step == 0, np.inf, last_step)
@@ -80,9 +84,11 @@ def reported_share(share: Array) -> Array:
 
 def fit_with_zeros(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Each series alone. The search starts from all its zeros being extra ones."""
-    facts, n = survey(batch, n_jobs), len(batch)
+    facts = survey(batch, n_jobs)
+    n = len(batch)
     share = np.minimum(1 - facts.n_nonzero / np.maximum(facts.n_known, 1), MOST_SHARE)
-    search, tol = ShareSearch(share, np.zeros(n), np.ones(n)), max(model.method.tol / 10, 1e-7)
+    search = ShareSearch(share, np.zeros(n), np.ones(n))
+    tol = max(model.method.tol / 10, 1e-7)
     fit = own = fit_local(model, batch, n_jobs, share)
     rows = np.arange(n)
     for _ in range(_MAX_TURNS):

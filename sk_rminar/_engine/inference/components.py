@@ -32,11 +32,14 @@ def effects_multiply(fit: Fitted) -> bool:
 
 
 def _regressor_components(fit: Fitted, trimmed: Batch) -> dict[str, Component]:
-    regressors, found = fit.spec.regressors, {}
+    regressors = fit.spec.regressors
+    found = {}
     if not regressors.labels:
         return {}
-    x, centre = trimmed.exog[trimmed.exog_start[0] :][: trimmed.length[0]], fit.centre[0]
-    x, own = np.where(np.isnan(x), centre, x), np.arange(len(centre)) != regressors.exposure_column
+    x = trimmed.exog[trimmed.exog_start[0] :][: trimmed.length[0]]
+    centre = fit.centre[0]
+    x = np.where(np.isnan(x), centre, x)
+    own = np.arange(len(centre)) != regressors.exposure_column
     if regressors.names:
         terms = x if regressors.inner else x - centre
         eta = terms[:, own] @ fit.theta[0, fit.spec.layout.regressors]
@@ -49,8 +52,11 @@ def _regressor_components(fit: Fitted, trimmed: Batch) -> dict[str, Component]:
 
 def components(fit: Fitted, batch: Batch) -> Components:
     """Over the sample of a fit of one series."""
-    spec, trimmed, seen = fit.spec, fit.trim(batch), run_filter(fit, batch)
-    calendar, steps = batch.context.calendar, trimmed.phase[0] + np.arange(len(seen.y))
+    spec = fit.spec
+    trimmed = fit.trim(batch)
+    seen = run_filter(fit, batch)
+    calendar = batch.context.calendar
+    steps = trimmed.phase[0] + np.arange(len(seen.y))
     level = np.exp(seen.level) if spec.dynamics.log_link else seen.level
     multiply = effects_multiply(fit)
     found = _regressor_components(fit, trimmed)

@@ -21,7 +21,8 @@ def _average(series: Array, values: Array, n: int) -> Array:
 
 def error_summary(seen: Filtered, keep: Array, n: int) -> dict[str, Array]:
     """Mean absolute, squared and squared Pearson error of the kept points, by series."""
-    error, series = (seen.y - seen.mean)[keep], seen.series[keep]
+    error = (seen.y - seen.mean)[keep]
+    series = seen.series[keep]
     sizes = {"MAR": np.abs(error), "MSR": error**2, "MSPR": seen.pearson[keep] ** 2}
     return {name: _average(series, values, n) for name, values in sizes.items()}
 
@@ -42,10 +43,12 @@ def autocorrelations(series: Array, values: Array, keep: Array, n: int, n_lags: 
 def hill_index(series: Array, values: Array, n: int) -> Array:
     """Hill's estimate of the tail index of |values|, from the largest 5% (at least 5) by series."""
     known = ~np.isnan(values)
-    series, size = series[known], np.abs(values[known])
+    series = series[known]
+    size = np.abs(values[known])
     size = size[np.lexsort((-size, series))]
     count = np.bincount(series, minlength=n)
-    first, top = np.cumsum(count) - count, np.maximum(count // 20, 5)
+    first = np.cumsum(count) - count
+    top = np.maximum(count // 20, 5)
     threshold = np.where(top < count, np.append(size, 0.0)[np.minimum(first + top, len(size))], 0.0)
     tail = (np.arange(len(size)) - first[series] < top[series]) & (threshold[series] > 0)
     excess = _average(series[tail], np.log(size[tail] / threshold[series[tail]]), n)
@@ -79,7 +82,9 @@ def diagnose(seen: Filtered, n: int, n_lags: int, n_fitted: int) -> pd.DataFrame
 
 def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataFrame:
     """The conditional log-likelihood of each series under its one-step law, with AIC and BIC."""
-    seen, spec, n = run_filter(fit, batch, n_jobs), fit.spec, len(fit)
+    seen = run_filter(fit, batch, n_jobs)
+    spec = fit.spec
+    n = len(fit)
     series, y, mean, var = (a[seen.used] for a in seen[:4])
     trimmed = fit.trim(batch)
     position = np.flatnonzero(seen.used) - (np.cumsum(trimmed.length) - trimmed.length)[series]

@@ -33,7 +33,9 @@ def _holiday_facts(effect: Holidays, theta: Array, multiply: bool) -> dict[str, 
 
 def effect_facts(fit: Fitted, batch: Batch) -> dict[str, object]:
     """Of a fit of one series."""
-    spec, theta, multiply = fit.spec, fit.theta[0], effects_multiply(fit)
+    spec = fit.spec
+    theta = fit.theta[0]
+    multiply = effects_multiply(fit)
     facts: dict[str, object] = {}
     if not fit.modelled[0]:
         return facts
@@ -47,7 +49,8 @@ def effect_facts(fit: Fitted, batch: Batch) -> dict[str, object]:
         )
     for title, (values, _) in components(fit, batch).effects.items() if spec.effects else ():
         if title.startswith("season"):
-            low, high = _size(values.min(), multiply), _size(values.max(), multiply)
+            low = _size(values.min(), multiply)
+            high = _size(values.max(), multiply)
             facts[title.capitalize()] = f"{low} to {high}" if np.ptp(values) else "no effect"
     for effect, place in zip(spec.effects, spec.effect_slices, strict=True):
         if isinstance(effect, LinearTrend):

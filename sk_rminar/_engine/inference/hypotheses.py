@@ -47,7 +47,8 @@ class Estimate(NamedTuple):
 
 def _refit(fit: Fitted, batch: Batch, variance: str) -> Fitted:
     """The series under the same lags and another variance structure."""
-    old, dynamics = fit.spec.dynamics, Dynamics(fit.spec.dynamics.lags)
+    old = fit.spec.dynamics
+    dynamics = Dynamics(fit.spec.dynamics.lags)
     plain = fit.spec.is_autoregression and fit.spec.is_plain_law
     if not plain or old.multiplicative or old.operator != "product":
         raise ValueError(
@@ -79,7 +80,8 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
     x, error, var = _rows(tied, batch)
     theta = tied.theta[0]
     _, third, fourth = (x**power @ k for power, k in enumerate(CUMULANTS[law](theta), 2))
-    on_mean, on_var = x / var[:, None], x**2 / var[:, None] ** 2
+    on_mean = x / var[:, None]
+    on_var = x**2 / var[:, None] ** 2
     slope = x**2 * (1 + 2 * theta * (law == "geometric"))
     # The mean was estimated first, and its error moves the tied variance.
     correction = on_mean @ np.linalg.pinv(on_mean.T @ x) @ (slope.T @ on_var)
@@ -88,7 +90,8 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
     cov = (on_var * (fourth + 2 * var**2)[:, None]).T @ on_var - cross - cross.T
     cov += (correction * var[:, None]).T @ correction
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
-    cov, score = cov / np.outer(scale, scale), score / scale
+    cov = cov / np.outer(scale, scale)
+    score = score / scale
     statistic = float(score @ np.linalg.pinv(cov, 1e-10) @ score)
     df = int(np.linalg.matrix_rank(cov, 1e-10))
     return HypothesisResult(
@@ -118,7 +121,8 @@ def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
         raise ValueError("A model without lags has no coefficients to test. Use p of at least 1.")
     _, fixed, _ = _rows(_refit(fit, batch, "constant"), batch)
     x, error, var = _rows(_refit(fit, batch, "free"), batch)
-    squares, p = error**2 / var, x.shape[1] - 1
+    squares = error**2 / var
+    p = x.shape[1] - 1
     ratio = len(x) * (np.log(np.mean(fixed**2)) + 1) - np.sum(np.log(var) + squares)
     statistic = max(float(ratio), 0.0) / max(np.var(squares) / 2, 1e-12)
     weights = _boundary_weights(x[:, 1:] ** 2)
@@ -137,8 +141,10 @@ def bootstrap(
     """Parameters refitted with the rows under random weights of mean and variance 1."""
     if fit.method.pooled or fit.method.name == "ml":
         raise ValueError("The bootstrap is for local least squares fits. Use method='sandwich'.")
-    rng, y = np.random.default_rng(random_state), batch.values[batch.start[0] : batch.stop[0]]
-    found, block = [], max(2_000_000 // len(y), 1)
+    rng = np.random.default_rng(random_state)
+    y = batch.values[batch.start[0] : batch.stop[0]]
+    found = []
+    block = max(2_000_000 // len(y), 1)
     for first in range(0, n_boot, block):
         count = min(block, n_boot - first)
         start = np.arange(count) * len(y)

@@ -23,7 +23,9 @@ def by_lag(lags: tuple[int, ...], values: Array) -> Array:
 
 def implied_moments(fit: Fitted) -> pd.Series:
     """The stationary mean and variance net of seasons and regressors, and their conditions."""
-    spec, theta, basis = fit.spec, fit.theta[0], fit.basis[0]
+    spec = fit.spec
+    theta = fit.theta[0]
+    basis = fit.basis[0]
     if spec.dynamics.log_link:
         raise ValueError("With link='log' the moments have no closed form. Simulate to_process().")
     if spec.dynamics.damped_trend:
@@ -34,8 +36,10 @@ def implied_moments(fit: Fitted) -> pd.Series:
         raise ValueError("Under upper the moments have no closed form. Forecast far ahead instead.")
     # Extra zeros add to the weight of the squared mean.
     basis = np.r_[basis[:-1], basis[-1] + 1 / fit.kept[0] - 1]
-    own, fed_back = spec.layout.lags, spec.layout.feedback
-    squares, sizes = basis[: spec.n_dynamic], basis[spec.n_terms :][: spec.n_dynamic]
+    own = spec.layout.lags
+    fed_back = spec.layout.feedback
+    squares = basis[: spec.n_dynamic]
+    sizes = basis[spec.n_terms :][: spec.n_dynamic]
     coefs = by_lag(spec.dynamics.lags, theta[own])
     feedback = by_lag(spec.dynamics.feedback, theta[fed_back])
     centre = fit.centre[0, [label in spec.regressors.names for label in spec.regressors.labels]]
@@ -49,7 +53,9 @@ def implied_moments(fit: Fitted) -> pd.Series:
     # Write the whole conditional variance as the error around the mean μ, in terms of μ and Y.
     carried = 1 / (1 - (theta[fed_back] ** 2).sum()) if spec.variance.carry else 1.0
     moments = LinearMoments(intercept, coefs, feedback)
-    mean, variance, gain = moments.mean, np.inf, np.inf
+    mean = moments.mean
+    variance = np.inf
+    gain = np.inf
     if np.isfinite(mean):
         response = moments.response()
         on_level = squares[fed_back].sum() + basis[-1]
@@ -119,7 +125,8 @@ def rminar_process(fit: Fitted) -> RMINARProcess:
 
 
 def to_process(fit: Fitted) -> Process:
-    spec, theta = fit.spec, fit.theta[0]
+    spec = fit.spec
+    theta = fit.theta[0]
     if spec.dynamics.operator == "product" and not spec.dynamics.marginal_start:
         return rminar_process(fit)
     require_plain(fit)

@@ -73,9 +73,12 @@ def _wilson(share: float, error: float, z: float, n: float) -> Array:
 
 
 def _reach_above(fit: Fitted, batch: Batch, errors: Array, z: float) -> Array:
-    spec, rows = fit.spec, linearise(fit, fit.trim(batch))
-    used, lam = rows.used[0], fit.params[0, spec.layout.variance]
-    var, squares = np.maximum(rows.var[0, used], fit.floor[0]), rows.error[0, used] ** 2
+    spec = fit.spec
+    rows = linearise(fit, fit.trim(batch))
+    used = rows.used[0]
+    lam = fit.params[0, spec.layout.variance]
+    var = np.maximum(rows.var[0, used], fit.floor[0])
+    squares = rows.error[0, used] ** 2
     parts = rows.parts[0][:, used]
     parts[: -1 if spec.dynamics.multiplicative else 0] *= 1 + fit.error_var[0]
     features = np.array(pack_problem(fit).variance.lone_features)

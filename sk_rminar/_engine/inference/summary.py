@@ -58,7 +58,9 @@ class Summary:
 
 def errors_and_intervals(fitted: FittedPanel, series: object, level: float) -> tuple[Array, Array]:
     """``(errors, ends)`` of one series' parameters."""
-    (fit, batch), place, pool = fitted.one(series), fitted.position(series), None
+    fit, batch = fitted.one(series)
+    place = fitted.position(series)
+    pool = None
     if fit.method.pooled and fit.modelled[0]:
         member = next(member for member in fitted.members if place in member.rows)
         pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
@@ -85,7 +87,8 @@ def upper_facts(fitted: FittedPanel) -> dict[str, object]:
 
 def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
     spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
-    why, labels = report.reasons(fitted.members), fitted.panel.labels
+    why = report.reasons(fitted.members)
+    labels = fitted.panel.labels
     facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
     for member in recursive(fitted.members)[:1]:
         if exposure := member.fit.spec.regressors.exposure:
@@ -97,7 +100,8 @@ def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
 
 
 def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
-    (fit, batch), member = fitted.one(series), member_of(fitted.members, fitted.position(series))
+    fit, batch = fitted.one(series)
+    member = member_of(fitted.members, fitted.position(series))
     errors, ends = errors_and_intervals(fitted, series, 0.95)
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)

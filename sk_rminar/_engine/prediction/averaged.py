@@ -30,7 +30,8 @@ class AveragedPredictive(Predictive):
         return AveragedPredictive(self.request.take(cases)[1], *parts, self.weight[cases])
 
     def _average(self, ask: Callable[[Predictive], Array]) -> Array:
-        first, second = ask(self.first), ask(self.second)
+        first = ask(self.first)
+        second = ask(self.second)
         weight = self.weight.reshape(-1, *[1] * (first.ndim - 1))
         return weight * first + (1 - weight) * second
 
@@ -71,7 +72,8 @@ class AveragedPredictive(Predictive):
         rng = np.random.default_rng([self.request.seed, 2])
         chance = (rng.permutation(n_paths) + rng.random()) / n_paths
         is_first = chance < self.weight[:, None, None]
-        first, second = self.first.paths(n_paths), self.second.paths(n_paths)
+        first = self.first.paths(n_paths)
+        second = self.second.paths(n_paths)
         size = first.sum(axis=1)  # it also breaks ties, in an order that no other series shares
         rank = np.lexsort((size, second.sum(axis=1))).argsort()
         order = np.take_along_axis(size.argsort(), rank, axis=1)

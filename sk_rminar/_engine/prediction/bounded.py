@@ -24,7 +24,9 @@ from sk_rminar._warnings import warn
 
 # A mean stays below its bound by this many of its standard deviations, up to a share of the bound,
 # and by Jeffreys' half of a count in the steps so far. Otherwise the bound would be certain.
-_LEAST_GAP, _MOST_GAP, _UNSEEN_MISSES = 0.1, 0.02, 0.5
+_LEAST_GAP = 0.1
+_MOST_GAP = 0.02
+_UNSEEN_MISSES = 0.5
 _FAR_ABOVE = 1.1  # times the bound: such a mean is a fault of the model, not of rounding
 _CELLS_AT_ONCE = 20_000
 _LEAST_DRAWS = 1000  # ranks among fewer would understate the dependence,
@@ -52,8 +54,10 @@ def upper_limits(
     """The bound at these places of these series. Where it is unknown, it is beyond any count."""
     if not isinstance(upper, str):
         return None if upper is None else np.full(position.shape, upper)
-    column, series = batch.context.regressors.index(upper), np.broadcast_to(series, position.shape)
-    out, ahead = np.full(position.shape, np.nan), position - batch.length[series]
+    column = batch.context.regressors.index(upper)
+    series = np.broadcast_to(series, position.shape)
+    out = np.full(position.shape, np.nan)
+    ahead = position - batch.length[series]
     inside = (position >= 0) & (ahead < 0)
     out[inside] = batch.exog[(batch.exog_start[series] + position)[inside], column]
     if future is not None:
@@ -68,7 +72,8 @@ def upper_limits(
 def law_within(counts: Array, components: Array, mean: Array, upper: Array) -> Law:
     """The mixtures of these components, moved to lie within ``upper`` and to have this ``mean``."""
     cell = np.repeat(np.arange(len(counts)), counts)
-    weight, n = components[:, 0], upper[cell]
+    weight = components[:, 0]
+    n = upper[cell]
     weight = weight / np.bincount(cell, weight, len(counts))[cell]
 
     def ratio(wanted: Array, values: Array) -> Array:
@@ -81,24 +86,31 @@ def law_within(counts: Array, components: Array, mean: Array, upper: Array) -> L
     centre = centre * (1 - ratio(-lacking, centre))
     for movable in (centre > 0, True):  # extra zeros stay zeros, unless the rest has no room
         moved = movable * (n - centre) * ratio(lacking, movable * (n - centre))
-        centre, lacking = centre + moved, lacking - np.bincount(cell, weight * moved, len(counts))
+        centre = centre + moved
+        lacking = lacking - np.bincount(cell, weight * moved, len(counts))
         lacking[lacking < 1e-12 * mean] = 0.0
     return bounded_law(counts, np.column_stack([weight, centre, components[:, 2]]), upper)
 
 
 def _sorted_draws(law: Law, n: int, rng: np.random.Generator) -> Array:
     """By cell of a bounded law; NaN for a cell without one."""
-    out, cells = np.full((len(law), n), np.nan), np.flatnonzero(law.count)
+    out = np.full((len(law), n), np.nan)
+    cells = np.flatnonzero(law.count)
     parts = law.parts[ragged_range(law.first, law.count)]
     first = (np.cumsum(law.count) - law.count)[cells, None]
     ends = np.r_[0.0, np.cumsum(parts[:, 0])]
     picks = np.searchsorted(ends, ends[first] + rng.random((len(cells), n)), "right") - 1
     _, kind, a, b = parts[np.minimum(picks, first + law.count[cells, None] - 1)].T
     # The law on a mean's two neighbours is one trial more than the lower one.
-    base, trials, chance = np.floor(a), np.ones(a.shape), a - np.floor(a)
-    fixed, mixed = kind == BINOMIAL, kind < 0
-    trials[fixed], chance[fixed] = a[fixed], b[fixed] / a[fixed]
-    trials[mixed], chance[mixed] = -kind[mixed], rng.beta(a[mixed], b[mixed])
+    base = np.floor(a)
+    trials = np.ones(a.shape)
+    chance = a - np.floor(a)
+    fixed = kind == BINOMIAL
+    mixed = kind < 0
+    trials[fixed] = a[fixed]
+    chance[fixed] = b[fixed] / a[fixed]
+    trials[mixed] = -kind[mixed]
+    chance[mixed] = rng.beta(a[mixed], b[mixed])
     draws = base * ~(fixed | mixed) + rng.binomial(trials.astype(np.int64), chance)
     out[cells] = np.sort(draws.T, axis=1)
     return out
@@ -143,7 +155,8 @@ class BoundedPredictive(Predictive):
 
     @cached_property
     def _mean(self) -> Array:
-        mean, limits = self.inner.mean(), self._limits
+        mean = self.inner.mean()
+        limits = self._limits
         unseen = _UNSEEN_MISSES / (self.request.known[:, None] + 2)
         near = np.flatnonzero((mean > limits * (1 - _MOST_GAP) - unseen).any(axis=1))
         if not len(near):
@@ -186,7 +199,8 @@ class BoundedPredictive(Predictive):
         history = request.batch.take(request.owner).window(0, request.known)
         rng = np.random.default_rng([fingerprints(history, request.seed)[0], 3])
         inner = self.inner.paths(n)[0]
-        order, out = np.argsort(inner + rng.random(inner.shape), axis=1), np.empty(inner.shape)
+        order = np.argsort(inner + rng.random(inner.shape), axis=1)
+        out = np.empty(inner.shape)
         np.put_along_axis(out, order, _sorted_draws(self.law(), n, rng), axis=1)
         return out
 
@@ -201,7 +215,8 @@ class BoundedPredictive(Predictive):
         return np.stack([part._draws(n)[:, :n_paths] for part in self._each_case()])
 
     def covariances(self) -> Array:
-        inner, sd = self.inner.covariances(), np.sqrt(self.var())
+        inner = self.inner.covariances()
+        sd = np.sqrt(self.var())
         size = np.sqrt(np.einsum("cii->ci", inner))
         ratio = sd / np.where(size > 0, size, np.inf)
         out = inner * ratio[:, :, None] * ratio[:, None]
@@ -212,7 +227,8 @@ class BoundedPredictive(Predictive):
         if self.steps.shape[1] == 1:
             return self.law()
         n = self._affordable(min(self.request.max_paths or COUNTED_PATHS, COUNTED_PATHS))
-        mean, limit = self._mean.sum(axis=1), np.minimum(self._limits.sum(axis=1), MAX_UPPER)
+        mean = self._mean.sum(axis=1)
+        limit = np.minimum(self._limits.sum(axis=1), MAX_UPPER)
         binomial = mean * (1 - mean / np.maximum(limit, 1))
         found = [
             np.zeros((0, 3)) if np.isnan(least) else _condensed(part._draws(n).sum(axis=0), least)

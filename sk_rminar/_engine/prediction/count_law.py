@@ -25,7 +25,8 @@ def bounded_law(counts: Array, components: Array, upper: Array) -> Law:
     fewer trials, mixed with a little of the full one. Its mean is kept, and its variance as far as
     the bound allows.
     """
-    n_cells, cell = len(counts), np.repeat(np.arange(len(counts)), counts)
+    n_cells = len(counts)
+    cell = np.repeat(np.arange(len(counts)), counts)
     weight = components[:, 0] / np.bincount(cell, components[:, 0], n_cells)[cell]
     n = upper[cell]
     mean = np.clip(components[:, 1], 0.0, n)
@@ -43,8 +44,10 @@ def bounded_law(counts: Array, components: Array, upper: Array) -> Law:
 
 def _bounded_parts(mean: Array, var: Array, n: Array) -> tuple[Array, Array, Array]:
     """Two parts for each component, and the variance that they have together."""
-    chance, fraction = mean / n, mean - np.floor(mean)
-    binomial, least = np.nan_to_num(mean * (1 - chance)), fraction * (1 - fraction)
+    chance = mean / n
+    fraction = mean - np.floor(mean)
+    binomial = np.nan_to_num(mean * (1 - chance))
+    least = fraction * (1 - fraction)
     var = np.maximum(np.minimum(var, binomial * (1 + _MOST_CORRELATION * (n - 1))), least)
     wide = var > binomial * (1 + _LEAST_EXCESS)
     size = (n * binomial - var) / (var - binomial)

@@ -44,9 +44,11 @@ class Law:
     @classmethod
     def _expanded(cls, pieces: Sequence[Piece], positive: Array, whole: Array) -> "Law":
         """A cell that no piece fills has NaN answers."""
-        n, parts = len(positive), np.empty((2 * sum(len(piece.components) for piece in pieces), 4))
+        n = len(positive)
+        parts = np.empty((2 * sum(len(piece.components) for piece in pieces), 4))
         supports = (np.ascontiguousarray(flags, dtype=bool) for flags in (positive, whole))
-        places, moments = np.zeros((2, n), dtype=np.int64), np.full((2, n), np.nan)
+        places = np.zeros((2, n), dtype=np.int64)
+        moments = np.full((2, n), np.nan)
         law = cls(*places, parts, *moments, *supports)  # type: ignore[call-arg]
         used = 0
         for piece in pieces:
@@ -74,7 +76,8 @@ class Law:
     @classmethod
     def join(cls, laws: list["Law"], cells: Array) -> "Law":
         """One batch, in which the laws' cells take the places ``cells``."""
-        order, count = np.argsort(cells), np.concatenate([law.count for law in laws])
+        order = np.argsort(cells)
+        count = np.concatenate([law.count for law in laws])
         parts = np.concatenate([law.parts[ragged_range(law.first, law.count)] for law in laws])
         rest = [
             np.concatenate([getattr(law, name) for law in laws])
@@ -85,7 +88,8 @@ class Law:
     def mixed_with(self, other: "Law", weight: Array) -> "Law":
         """In each cell this law with probability ``weight``, and otherwise the other."""
         count = self.count + other.count
-        first, parts = np.cumsum(count) - count, np.empty((count.sum(), 4))
+        first = np.cumsum(count) - count
+        parts = np.empty((count.sum(), 4))
         for law, share, start in ((self, weight, first), (other, 1 - weight, first + self.count)):
             own = law.parts[ragged_range(law.first, law.count)]
             own[:, 0] *= np.repeat(share, law.count)
@@ -132,7 +136,8 @@ class Law:
         cells = np.arange(len(self)) if cells is None else np.array(cells, dtype=np.int64)
         y = np.where(self.whole[cells], np.floor(y), y).astype(float)
         bounds, parts, *atoms = self._pieces
-        out, counts = np.empty(len(cells)), np.diff(bounds)[cells]
+        out = np.empty(len(cells))
+        counts = np.diff(bounds)[cells]
         probabilities.atom_cdf(*atoms, cells, y, out)
         cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _CHUNK)) + 1
         for block in np.split(np.arange(len(cells)), cuts):
@@ -163,7 +168,8 @@ class Law:
             found[cells, columns] = self._search(cells, wanted, guess[cells, columns])
             np.maximum.accumulate(found, axis=1, out=found)
         if ((levels <= 0) | (levels >= 1)).any():
-            spread, least = (self.var > 0)[:, None], np.where(self.positive, 0, -np.inf)[:, None]
+            spread = (self.var > 0)[:, None]
+            least = np.where(self.positive, 0, -np.inf)[:, None]
             found = np.where(spread & (levels <= 0), least, found)
             found = np.where(spread & (levels >= 1), self._largest()[:, None], found)
         return np.add(found, 0.0, out=found)  # no negative zeros
@@ -182,7 +188,8 @@ class Law:
 
     def _search(self, cells: Array, level: Array, guess: Array) -> Array:
         _, kind, shape, scale = self.parts[self.first[cells]].T
-        gamma, out = (self.count[cells] == 1) & (kind == GAMMA), np.empty(len(cells))
+        gamma = (self.count[cells] == 1) & (kind == GAMMA)
+        out = np.empty(len(cells))
         out[gamma] = scale[gamma] * special.gammaincinv(shape[gamma], level[gamma])
         out[~gamma] = self._bisect(cells[~gamma], level[~gamma], guess[~gamma])
         return out
@@ -194,34 +201,45 @@ class Law:
         x = guess[active]
         while len(active):
             enough = self.cdf(x, cells[active]) >= level[active]
-            high[active[enough]], low[active[~enough]] = x[enough], x[~enough]
+            high[active[enough]] = x[enough]
+            low[active[~enough]] = x[~enough]
             x = x + np.where(enough, -step[active], step[active])
             inside = (x > low[active]) & (x < high[active])
-            active, x, step = active[inside], x[inside], 4 * step
+            active = active[inside]
+            x = x[inside]
+            step = 4 * step
 
     def _bisect(self, cells: Array, level: Array, guess: Array) -> Array:
         level = np.clip(level, 1e-15, 1 - 1e-15)
-        mean, sd, whole = self.mean[cells], np.sqrt(self.var[cells]), self.whole[cells]
+        mean = self.mean[cells]
+        sd = np.sqrt(self.var[cells])
+        whole = self.whole[cells]
         odds = np.sqrt(level / (1 - level))  # Cantelli's inequality brackets the quantile
-        low, high = mean - 1.01 * sd / odds, mean + 1.01 * sd * odds
+        low = mean - 1.01 * sd / odds
+        high = mean + 1.01 * sd * odds
         low = np.where(self.positive[cells], np.maximum(low, 0.0), low)
-        low, high = np.where(whole, np.floor(low) - 1, low), np.where(whole, np.ceil(high), high)
+        low = np.where(whole, np.floor(low) - 1, low)
+        high = np.where(whole, np.ceil(high), high)
         level = level - np.where(whole, _SLACK, 0.0)
         self._close_in(cells, level, guess, low, high)
         active = np.flatnonzero(high > low)
         for _ in range(200):
-            lo, hi, integer = low[active], high[active], whole[active]
+            lo = low[active]
+            hi = high[active]
+            integer = whole[active]
             wide = np.arcsinh(hi) - np.arcsinh(lo) > 3
             middle = np.where(
                 wide, np.sinh((np.arcsinh(lo) + np.arcsinh(hi)) / 2), lo + (hi - lo) / 2
             )
             middle = np.where(integer, np.maximum(np.floor(middle), lo + 1), middle)
             open_ = (middle > lo) & (middle < hi) & (integer | (hi - lo > 1e-14 * np.abs(hi)))
-            active, middle = active[open_], middle[open_]
+            active = active[open_]
+            middle = middle[open_]
             if not len(active):
                 break
             enough = self.cdf(middle, cells[active]) >= level[active]
-            high[active[enough]], low[active[~enough]] = middle[enough], middle[~enough]
+            high[active[enough]] = middle[enough]
+            low[active[~enough]] = middle[~enough]
         return high
 
     def distances(self, y: Array) -> tuple[Array, Array]:
@@ -230,7 +248,8 @@ class Law:
         Both are sums over the distribution function: of every whole number where the law spans
         up to 4,096 of them, and otherwise of that many points, densest around the median.
         """
-        score, gini = np.empty(len(self)), np.empty(len(self))
+        score = np.empty(len(self))
+        gini = np.empty(len(self))
         for lo in range(0, len(self), 256):
             cells = np.arange(lo, min(lo + 256, len(self)))
             score[cells], gini[cells] = self.take(cells)._distances(y[cells])

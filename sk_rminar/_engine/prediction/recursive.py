@@ -93,15 +93,15 @@ class RecursivePredictive(Predictive):
     @cached_property
     def _floored(self) -> Fitted:
         """A structural law draws its intercept, so that is where the least level must be."""
-        fit, least = self.fit, self._floors.least_level
+        fit = self.fit
+        least = self._floors.least_level
         if fit.spec.observation.sampler != "structural" or fit.spec.dynamics.multiplicative:
             return fit
-        theta, basis, added = (
-            fit.theta.copy(),
-            fit.basis.copy(),
-            np.maximum(least - fit.theta[:, 0], 0),
-        )
-        theta[:, 0], basis[:, 0] = theta[:, 0] + added, basis[:, 0] + added
+        theta = fit.theta.copy()
+        basis = fit.basis.copy()
+        added = np.maximum(least - fit.theta[:, 0], 0)
+        theta[:, 0] = theta[:, 0] + added
+        basis[:, 0] = basis[:, 0] + added
         return replace(fit, theta=theta, basis=basis)
 
     @cached_property
@@ -114,7 +114,8 @@ class RecursivePredictive(Predictive):
     @cached_property
     def _cases(self) -> Cases:
         """With the fit's own variances, which is all that means need."""
-        fit, request = self._floored, self.request
+        fit = self._floored
+        request = self.request
         known = np.maximum(request.known - fit.skip[request.owner], 0)
         return pack_cases(
             fit,
@@ -172,7 +173,8 @@ class RecursivePredictive(Predictive):
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        mean, var = self._ahead.mean, self._ahead.var
+        mean = self._ahead.mean
+        var = self._ahead.var
         if self.fit.spec.dynamics.log_link:  # beyond one step it has no closed form
             self._simulate_moments(mean, var)
         if self.steps[:, 0].min() < 1:
@@ -194,7 +196,8 @@ class RecursivePredictive(Predictive):
             )
 
     def _fill_in_sample(self, mean: Array, var: Array) -> None:
-        owner, known = self._cases.owner, self._cases.known
+        owner = self._cases.owner
+        known = self._cases.known
         seen = run_filter(self._guarded, self.request.batch, self.request.n_jobs, self._floors)
         mean[self.steps <= 0] = np.nan
         case, column = np.nonzero((self.steps <= 0) & (known > 0)[:, None])
@@ -218,7 +221,8 @@ class RecursivePredictive(Predictive):
         if not self.fit.spec.dynamics.log_link:
             return np.asarray(self._propagate(covariances=True).cov)
         check_memory(16.0 * self.steps.shape[1] * COUNTED_PATHS, "The covariances' paths")
-        cases, sd = range(len(self.request)), np.sqrt(self.var())
+        cases = range(len(self.request))
+        sd = np.sqrt(self.var())
         paths = (self.take(slice(c, c + 1)).paths(COUNTED_PATHS)[0] for c in cases)
         correlations = np.array([np.atleast_2d(np.corrcoef(drawn)) for drawn in paths])
         return np.nan_to_num(correlations) * sd[:, :, None] * sd[:, None, :]
@@ -232,10 +236,12 @@ class RecursivePredictive(Predictive):
     @cached_property
     def _laws(self) -> list[tuple[Observation, Array]]:
         """Each law with the series that follow it. Where the chosen one is closed, two moments serve."""
-        fit, chosen = self._floored, self.fit.spec.observation
+        fit = self._floored
+        chosen = self.fit.spec.observation
         follows = np.ones(len(fit), dtype=bool)
         if fit.zero_share is not None:
-            chosen, follows = ZeroInflated(chosen), fit.zero_share > 0
+            chosen = ZeroInflated(chosen)
+            follows = fit.zero_share > 0
         elif chosen.sampler == "structural":
             drawable = ~impossible_inputs(fit).any(axis=1) & (self._widening == 1)
             follows = fit.modelled & fit.whole & drawable & (not fit.spec.dynamics.damped_trend)
@@ -262,7 +268,9 @@ class RecursivePredictive(Predictive):
 
     @cached_property
     def _source(self) -> Source:
-        fit, request, sampler = self._floored, self.request, np.zeros(len(self.fit), dtype=np.int64)
+        fit = self._floored
+        request = self.request
+        sampler = np.zeros(len(self.fit), dtype=np.int64)
         for law, series in self._laws:
             sampler[series] = forecasting.Sampler[law.sampler.upper()]
         history = fit.trim(request.batch).take(request.owner).window(0, self._cases.known)
@@ -286,7 +294,9 @@ class RecursivePredictive(Predictive):
         rows = np.flatnonzero(wanted.any(axis=1))
         if not len(rows):
             return []
-        cases, source, reach = self._guarded_cases, self._source, self._reach
+        cases = self._guarded_cases
+        source = self._source
+        reach = self._reach
 
         def work(lo: int, hi: int) -> Any:
             return call(cases, source, rows[lo:hi], reach[rows[lo:hi]].max(), n_paths)
@@ -298,10 +308,8 @@ class RecursivePredictive(Predictive):
     ) -> list[Piece]:
         """The mixtures of the wanted cells, from a kernel that writes them last case first."""
         check_memory(float(wanted.sum()) * _MIXTURE_BYTES, "The distributions")
-        counts, cells = (
-            np.zeros(wanted.shape, dtype=np.int64),
-            np.arange(wanted.size).reshape(wanted.shape),
-        )
+        counts = np.zeros(wanted.shape, dtype=np.int64)
+        cells = np.arange(wanted.size).reshape(wanted.shape)
 
         def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> Piece:
             room = int(wanted[rows].sum()) * forecasting.MAX_COMPONENTS
@@ -314,7 +322,8 @@ class RecursivePredictive(Predictive):
         return self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
 
     def paths(self, n_paths: int) -> Array:
-        dynamics, out = self.fit.spec.dynamics, np.empty((*self.steps.shape, n_paths))
+        dynamics = self.fit.spec.dynamics
+        out = np.empty((*self.steps.shape, n_paths))
         remembered = min(max((*dynamics.lags, *dynamics.feedback, 0)), self._reach.max())
         check_cells(float(n_paths) * remembered, "The paths' lags")
 
@@ -328,23 +337,26 @@ class RecursivePredictive(Predictive):
 
     def _exact_piece(self, wanted: Array) -> Piece:
         """The convolutions of the first step and the sample, where they can be listed."""
-        (mean, var), (case, column) = self._moments, np.nonzero(wanted & (self.steps <= 1))
-        owner, place = (
-            self._cases.owner[case],
-            self._cases.known[case] - 1 + self.steps[case, column],
-        )
+        mean, var = self._moments
+        case, column = np.nonzero(wanted & (self.steps <= 1))
+        owner = self._cases.owner[case]
+        place = self._cases.known[case] - 1 + self.steps[case, column]
         x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
         counts, atoms = exact_laws(self._floored, owner[usable], x[usable])
         cells = (case * wanted.shape[1] + column)[usable]
-        listed, counts = cells[counts > 0], counts[counts > 0]
+        listed = cells[counts > 0]
+        counts = counts[counts > 0]
         trace = np.column_stack([np.full(len(listed), _TRACE), mean.flat[listed], var.flat[listed]])
         return Piece(listed, counts + 1, np.insert(atoms, np.cumsum(counts), trace, axis=0))
 
     def _shaped_piece(self, wanted: Array) -> Piece:
         """The law's own shape, at each cell's mean and variance."""
-        (mean, var), cells, shapes = self._moments, np.flatnonzero(wanted), self._shapes
+        mean, var = self._moments
+        cells = np.flatnonzero(wanted)
+        shapes = self._shapes
         series = self._cases.owner[cells // wanted.shape[1]]
-        rows, positive = np.minimum(series, len(shapes) - 1), self.fit.positive[series]
+        rows = np.minimum(series, len(shapes) - 1)
+        positive = self.fit.positive[series]
         counts, out = shaped_components(shapes, rows, mean[wanted], var[wanted], positive)
         return Piece(cells, counts, out)
 
@@ -392,7 +404,8 @@ class RecursivePredictive(Predictive):
 
     def _drawn_total_var(self) -> float:
         """The sum of one case's ``covariances``, without holding them or all its paths."""
-        sd, total = np.sqrt(self.var()[0]), np.zeros(COUNTED_PATHS)
+        sd = np.sqrt(self.var()[0])
+        total = np.zeros(COUNTED_PATHS)
         for lo in range(0, len(sd), _STEPS_AT_ONCE):
             part = slice(lo, lo + _STEPS_AT_ONCE)
             request = replace(self.request, steps=self.steps[:, part])

@@ -21,15 +21,21 @@ from sk_rminar._model.observations import Residuals
 from sk_rminar._model.observations.empirical import Empirical
 from sk_rminar._model.observations.outliers import bulk_and_tail
 
-_INTERVAL, _HALF_WIDTH = np.array([0.1, 0.9]), 1.2816  # the central 80%, and that of a normal law
+# the central 80%, and that of a normal law
+_INTERVAL = np.array([0.1, 0.9])
+_HALF_WIDTH = 1.2816
 _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
 # A law is looked at closely if the normal interval holds less than this, or if its variance rests
 # on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
-_DOUBTFUL_COVERAGE, _CONCENTRATED, _OVERDISPERSED = 0.72, 0.25, 2.0
+_DOUBTFUL_COVERAGE = 0.72
+_CONCENTRATED = 0.25
+_OVERDISPERSED = 2.0
 _LEAST_ROWS = 8
 # A variance this many times the mean, and the squared residuals, is the scale's doing.
 _INFLATED = 4.0
-_LEAST_GAIN, _GAIN_PER_ROW = 10.0, 0.25  # of the log-likelihood, for a tail to replace the law
+# of the log-likelihood, for a tail to replace the law
+_LEAST_GAIN = 10.0
+_GAIN_PER_ROW = 0.25
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
 
 
@@ -116,10 +122,8 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
     own = fit.take(rows)
     seen = _merged(informative_residuals(own, batch.take(rows), Floors.of(own), n_jobs))
     support = own.positive[seen.owner], own.whole[seen.owner]
-    plain, two_parts = (
-        Law.of_moments(seen.mean, seen.var, *support),
-        bulk_and_tail(seen, own.positive),
-    )
+    plain = Law.of_moments(seen.mean, seen.var, *support)
+    two_parts = bulk_and_tail(seen, own.positive)
     tailed = Law.of_runs(
         *shaped_components(two_parts, seen.owner, seen.mean, seen.var, support[0]), *support
     )
@@ -140,7 +144,8 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
 
 def repair_notes(fit: Fitted, batch: Batch) -> list[str]:
     """What a summary says of one series' repairs."""
-    factor, notes = widening(fit, batch, None), []
+    factor = widening(fit, batch, None)
+    notes = []
     if factor[0] > 1:
         notes.append(
             f"The data vary {factor[0]:.3g} times as much as this model allows, so forecasts are widened by that. "

@@ -40,9 +40,13 @@ def beta_binomial_moments(n: Array, a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def _beta_binomial_cdf(y: Array, n: Array, a: Array, b: Array) -> Array:
-    out, wide = np.empty(len(y)), beta_binomial_moments(n, a, b)[1] > _WIDEST_SUMMED
+    out = np.empty(len(y))
+    wide = beta_binomial_moments(n, a, b)[1] > _WIDEST_SUMMED
     probabilities.beta_binomial_cdf(np.where(wide, n, y), n, a, b, out)
-    y, n, a, b = y[wide], n[wide], a[wide], b[wide]
+    y = y[wide]
+    n = n[wide]
+    a = a[wide]
+    b = b[wide]
     ratio = (n - 1) / (n + a + b)  # gives a beta law the same variance
     out[wide] = special.betainc(a * ratio, b * ratio, np.minimum((y + 0.5) / n, 1.0))
     return out

@@ -20,11 +20,13 @@ class Uncertainty(NamedTuple):
 
 def uncertainty(fit: Fitted) -> Uncertainty:
     """Akaike's final prediction error, (n + k)/(n - k), with the two further degrees of a t variance."""
-    spec, choice = fit.spec, fit.method.parameter_uncertainty
+    spec = fit.spec
+    choice = fit.method.parameter_uncertainty
     active = fit.n_known < SHORT_SERIES if choice == "auto" else np.full(len(fit), bool(choice))
     if spec.observation.sampler == "structural" or not active.any():
         return Uncertainty(np.ones(len(fit)), np.zeros(len(fit)))
-    k, n = fit.freedom, np.maximum(fit.n_rows, 1.0)
+    k = fit.freedom
+    n = np.maximum(fit.n_rows, 1.0)
     if fit.method.pooled:
         factor = np.where(fit.modelled, 1 + 2 * (k - 1) / n, 1.0)
     else:

@@ -27,11 +27,15 @@ from sk_rminar._model.families import Options, Recipe
 from sk_rminar._model.observations.base import AVERAGED_PATHS
 from sk_rminar._progress import progress
 
-MIN_LENGTH, MIN_SERIES_TO_POOL = 12, 10
+MIN_LENGTH = 12
+MIN_SERIES_TO_POOL = 10
 # Pooled models are compared on this many series, and against local ones on the first few of those.
-POOL_SAMPLE, _LOCAL_SAMPLE = 300, 60
+POOL_SAMPLE = 300
+_LOCAL_SAMPLE = 60
 # And on about so many points and forecasts: more would not change the choice.
-_POOL_POINTS, _LOCAL_POINTS, _POOL_CELLS = 50_000, 10_000, 10_000
+_POOL_POINTS = 50_000
+_LOCAL_POINTS = 10_000
+_POOL_CELLS = 10_000
 _CYCLES_TO_LEARN = 3  # with fewer, a pretrained season beats a series' own
 _PROBE_TOL = 0.02  # a further pass over the panel would gain under 0.1%
 _POINTS_PER_CHUNK = 400_000
@@ -188,7 +192,8 @@ class AutomaticLearner(Learner):
         pool = self.pretrained and self.pretrained.pool
         if pool is None or pool.spec.regressors.labels != batch.context.regressors:
             return np.zeros(len(batch), dtype=bool)
-        facts, enough = survey(batch), max(MIN_LENGTH, _CYCLES_TO_LEARN * self.space_for(batch).sp)
+        facts = survey(batch)
+        enough = max(MIN_LENGTH, _CYCLES_TO_LEARN * self.space_for(batch).sp)
         return (facts.n_known < enough) & ~(facts.signed & pool.spec.variance.non_negative)
 
     def _pooled_space(self, sample: Batch) -> Space:
@@ -222,7 +227,8 @@ class AutomaticLearner(Learner):
         local = self._search(few, together=False, horizon=1, folds=3)
         everyone = self._search(sample, together=False, horizon=1, folds=3)
         shared = everyone.score(pooled, everyone.scorer, "quantile")[0, : len(few)]
-        space, signed = self.space_for(sample), bool(survey(few).signed.any())
+        space = self.space_for(sample)
+        signed = bool(survey(few).signed.any())
         # Two models each show whether the many are worth a try.
         for stage in (lambda _: space.probes(signed), space.local()[0]):
             local.run([stage])
@@ -235,14 +241,16 @@ class AutomaticLearner(Learner):
         return not len(lead) or leads_clearly(lead)
 
     def _choose_each(self, batch: Batch) -> tuple[list[Candidate], list[Record]]:
-        search, grid = self._search(batch, together=False), self.grid
+        search = self._search(batch, together=False)
+        grid = self.grid
         if grid is None:
             winners = search.choose_laws(
                 search.run(self.space_for(batch).local()), thin=self.cv is None
             )
         else:
             winners = search.run([lambda _: grid], staged=False)
-        trials, scored = list(search.trials.values()), np.any(search.counts, axis=1)
+        trials = list(search.trials.values())
+        scored = np.any(search.counts, axis=1)
         chosen = [
             trials[number].candidate
             if scored[i] and np.isfinite(trials[number].scores[i]).all()
@@ -255,7 +263,8 @@ class AutomaticLearner(Learner):
         leans = self._leans_on_pretraining(batch)
         if not leans.any():
             return self._search_each(batch)
-        short, rest = np.flatnonzero(leans), np.flatnonzero(~leans)
+        short = np.flatnonzero(leans)
+        rest = np.flatnonzero(~leans)
         parts = [self.fit(self.pretrained, batch.take(short))]
         parts += [self._search_each(batch.take(rest))] if len(rest) else []
         return placed([short, rest][: len(parts)], parts)
@@ -263,7 +272,8 @@ class AutomaticLearner(Learner):
     def _search_each(self, batch: Batch) -> Members:
         searchable = np.flatnonzero(survey(batch).n_known >= MIN_LENGTH)
         chunk = np.cumsum(batch.length[searchable] + 100) // _POINTS_PER_CHUNK
-        chosen, records = np.full(len(batch), self.space.fallback, dtype=object), []
+        chosen = np.full(len(batch), self.space.fallback, dtype=object)
+        records = []
         with progress(len(searchable), "Searching") as bar:
             for rows in (searchable[chunk == number] for number in np.unique(chunk)):
                 chosen[rows], found = self._choose_each(batch.take(rows))

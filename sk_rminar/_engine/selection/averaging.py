@@ -26,13 +26,16 @@ from sk_rminar._engine.selection.candidates import Candidate
 from sk_rminar._engine.selection.search import rough
 from sk_rminar._engine.selection.weighting import NO_EVIDENCE, Evidence, Holdout
 
-_WEIGHING_SERIES, _WEIGHING_SERIES_APART = 100, 20
-_WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES = 12_000, 3
+_WEIGHING_SERIES = 100
+_WEIGHING_SERIES_APART = 20
+_WEIGHING_POINTS = 12_000
+_FEWEST_WEIGHING_SERIES = 3
 _LEAST_HORIZON = 4
 _CHEAP_SEARCH = 1500  # points: a lone series up to this long is always searched
 # A probe's loss over the direct forecaster's, below which the search runs: for a drifting level,
 # and for an autoregression. On simulated RMINAR data the latter is below 1.
-_LEADING, _WITHIN_REACH = 0.93, 1.01
+_LEADING = 0.93
+_WITHIN_REACH = 1.01
 
 
 class Blend(NamedTuple):
@@ -93,7 +96,8 @@ class AveragingLearner(Learner):
     def fit(self, state: Blend, batch: Batch) -> Members:
         own = state.searched or self.search.fit(state.plan, batch)
         partners = self.direct.fit(state.lessons, batch)
-        weight, pretrained = np.full(len(batch), state.weight), self.search.pretrained
+        weight = np.full(len(batch), state.weight)
+        pretrained = self.search.pretrained
         for member in recursive(own):
             if pretrained and member.choice is pretrained.choice:
                 weight[member.rows] = 1.0  # it alone knows the season
@@ -169,9 +173,11 @@ class AveragingLearner(Learner):
         if not len(direct):
             return NO_EVIDENCE
         rows = np.arange(min(len(direct), _WEIGHING_SERIES_APART))
-        holdout, direct = holdout.take(rows), direct[rows]
+        holdout = holdout.take(rows)
+        direct = direct[rows]
         if searched is None:
-            searched, place = self.search.fit(None, holdout.batch), np.arange(len(direct))
+            searched = self.search.fit(None, holdout.batch)
+            place = np.arange(len(direct))
         else:  # the holdout's windows end where those of the given series do
             place = np.searchsorted(given.stop, holdout.batch.stop)
         own = np.full_like(direct, np.nan)

@@ -58,7 +58,8 @@ def _varied(changes: list[Candidate]) -> Stage:
     return stage
 
 
-_DAYS_IN_A_WEEK, _FEWEST_STEPS_IN_A_DAY = 7, 12
+_DAYS_IN_A_WEEK = 7
+_FEWEST_STEPS_IN_A_DAY = 12
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ class Space:
 
     def with_periods(self, periods: Sequence[float], longest: int) -> "Space":
         """The first period is the main one. A week of hours, or finer, is known to hold its days."""
-        main, day = periods[0] if periods else 1, periods[0] / _DAYS_IN_A_WEEK if periods else 0
+        main = periods[0] if periods else 1
+        day = periods[0] / _DAYS_IN_A_WEEK if periods else 0
         seen = [period for period in periods[1:] if longest > period]
         lists = [sorted([main, *seen[: k + 1]]) for k in range(len(seen))]
         if day >= _FEWEST_STEPS_IN_A_DAY and float(day).is_integer() and day not in periods:
@@ -153,7 +155,8 @@ class Space:
         smoothing = [shape | {"max_coef": 0.25} for shape in _SMOOTHING[::-1] if self.max_p]
         every_order = [_order(p) | {"max_coef": None} for p in range(self.max_p + 1)]
         orders = [order for order in every_order if order["p"] in (0, 1, 3)]
-        shapes, variance = smoothing + orders, "free" if signed else "level"
+        shapes = smoothing + orders
+        variance = "free" if signed else "level"
         start = _PLAIN | shapes[0] | {"variance": variance, "pooling": poolings[0]}
         fine: list[Candidate] = (
             [{"sp": self.sp, "harmonics": min(13, int(self.sp // 2))}] if self.sp > 1 else []

@@ -52,7 +52,8 @@ SCORES: dict[str, Callable[[Predictive, Array, Array], Array]] = {
 
 def _score_cases(found: Validation, kind: str, length: Array) -> Array:
     """Summed over each case's steps. "by_length" is the log score, or on long series Dawid-Sebastiani."""
-    owner, out = found.forecast.request.owner, np.zeros(len(found.series))
+    owner = found.forecast.request.owner
+    out = np.zeros(len(found.series))
     status, floor = (
         by_series(found.members, pick)[owner] for pick in (lambda f: f.status, lambda f: f.floor)
     )
@@ -87,19 +88,22 @@ class Scorer(NamedTuple):
     def blocks(self) -> Array:
         """Of each origin. Blocks are equal shares of a series' own origins, whatever else is in the batch."""
         valid = self.windows.origins.reshape(len(self.batch), -1) >= 0
-        rank, total = np.cumsum(valid, axis=1) - 1, np.maximum(valid.sum(axis=1, keepdims=True), 1)
+        rank = np.cumsum(valid, axis=1) - 1
+        total = np.maximum(valid.sum(axis=1, keepdims=True), 1)
         return (rank * N_BLOCKS // total).reshape(self.windows.origins.shape)
 
     @property
     def counts(self) -> Array:
         """The origins, by series and block."""
-        valid, n = self.windows.origins >= 0, len(self.batch)
+        valid = self.windows.origins >= 0
+        n = len(self.batch)
         slot = (np.arange(n)[:, None, None] * N_BLOCKS + self.blocks)[valid]
         return np.bincount(slot, minlength=n * N_BLOCKS).reshape(n, N_BLOCKS)
 
     def score(self, learner: Learner, *kinds: str) -> Array:
         """By kind, series and block; infinite where the model cannot be fitted."""
-        blocks, size = self.blocks, len(self.batch) * N_BLOCKS
+        blocks = self.blocks
+        size = len(self.batch) * N_BLOCKS
         sums = np.zeros((len(kinds), size))
         for found in cross_validate(learner, self.batch, self.windows, max_paths=self.max_paths):
             slot = found.series * N_BLOCKS + blocks[found.series, found.fold, found.origin]

@@ -26,14 +26,18 @@ from sk_rminar._model.spec import Spec
 STRONG_EVIDENCE = 3.0
 # A pooled candidate displaces those tried before it if it leads by so many standard errors. Where the
 # windows are too few to show that, it must lower the score by this share.
-CLEAR_LEAD, POOLED_GAIN = 2.0, 0.015
+CLEAR_LEAD = 2.0
+POOLED_GAIN = 0.015
 # What a parameter must add to the log-likelihood. Within that it is a near tie, and the simpler model wins.
 PRICE = 1.5
 _MAX_RESCALING = 10.0  # that forecasts need of a fixed variance, which is then no model of the data
 _MAX_GROWTH = 10.0  # of a forecast, over the largest value seen
 # Laws that need paths are compared on this many origins of a series, or of a whole panel.
-_LAW_ORIGINS, _POOLED_LAW_ORIGINS = 36, 300
-_ROUGH_LOCAL, _ROUGH_POOLED = (2, 3e-3), (4, 2e-2)  # passes, and the tolerance
+_LAW_ORIGINS = 36
+_POOLED_LAW_ORIGINS = 300
+# passes, and the tolerance
+_ROUGH_LOCAL = (2, 3e-3)
+_ROUGH_POOLED = (4, 2e-2)
 _NEGLIGIBLE_GAIN = 0.002  # however sure, it is not worth a less familiar model
 
 
@@ -67,9 +71,12 @@ def choose(scores: Array, used: Array, penalty: Array, risky: Array) -> Array:
     """The winner by series, from scores by candidate, series and block, plus a ``penalty``."""
     total = np.nan_to_num(scores.sum(axis=2), nan=np.inf, posinf=np.inf) + penalty
     safe = np.where(risky, np.inf, total)
-    best, safest, series = total.argmin(axis=0), safe.argmin(axis=0), np.arange(total.shape[1])
+    best = total.argmin(axis=0)
+    safest = safe.argmin(axis=0)
+    series = np.arange(total.shape[1])
     with np.errstate(invalid="ignore"):
-        lead, n = scores[safest, series] - scores[best, series], np.maximum(used.sum(axis=1), 2)
+        lead = scores[safest, series] - scores[best, series]
+        n = np.maximum(used.sum(axis=1), 2)
         centred = (lead - (lead.sum(axis=1) / n)[:, None]) * used
         error = np.sqrt((centred**2).sum(axis=1) * n / (n - 1))
         convincing = lead.sum(axis=1) > STRONG_EVIDENCE * error
@@ -106,7 +113,8 @@ class Search:
     trials: dict[str, Trial] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.counts, self.n_series = self.scorer.counts, len(self.scorer.batch)
+        self.counts = self.scorer.counts
+        self.n_series = len(self.scorer.batch)
         self.several_steps = bool(self.scorer.windows.steps[-1] > 1)
 
     def run(self, stages: Sequence[Stage], staged: bool = True) -> Array:
@@ -132,10 +140,8 @@ class Search:
     def _trial(self, candidate: Candidate) -> Trial:
         if (key := key_of(candidate)) not in self.trials:
             size = size_of(self.recipe_of(candidate).build(self.scorer.batch.context).spec)
-            scores, flags = (
-                np.full((self.n_series, N_BLOCKS), np.inf),
-                np.zeros((2, self.n_series), bool),
-            )
+            scores = np.full((self.n_series, N_BLOCKS), np.inf)
+            flags = np.zeros((2, self.n_series), bool)
             self.trials[key] = Trial(candidate, size, scores, *flags)
         return self.trials[key]
 
@@ -147,7 +153,8 @@ class Search:
         rows = np.flatnonzero(wanted & ~trial.tried)
         if not len(rows):
             return
-        scorer, trial.tried[rows] = self.scorer.take(rows), True
+        scorer = self.scorer.take(rows)
+        trial.tried[rows] = True
         trial.scores[rows] = self.score(candidate, scorer, self.kind)[0]
         if not self.together:
             model = rough(self.recipe_of(candidate)).build(scorer.batch.context)
@@ -197,12 +204,15 @@ class Search:
 
     def choose_laws(self, winners: Array, thin: bool) -> Array:
         """By the quantile score, which alone sees a law's shape where it matters."""
-        leaders, final, scorer = list(self.trials.values()), winners.copy(), self.scorer
+        leaders = list(self.trials.values())
+        final = winners.copy()
+        scorer = self.scorer
         if thin and self.several_steps:
             most = max(_POOLED_LAW_ORIGINS // self.n_series, 3) if self.together else _LAW_ORIGINS
             scorer = scorer._replace(windows=scorer.windows.thinned(most))
         for number in np.unique(winners):
-            rows, leader = np.flatnonzero(winners == number), leaders[number]
+            rows = np.flatnonzero(winners == number)
+            leader = leaders[number]
             rivals = [
                 self._trial(candidate) for candidate in laws(leader.candidate, self.several_steps)
             ]
@@ -217,25 +227,27 @@ class Search:
         self, leader: Trial, rivals: list[Trial], scorer: Scorer, rows: Array
     ) -> Array:
         """A rival's record is the leader's, moved by their difference on these fewer origins."""
-        kinds, counts = list(dict.fromkeys(["quantile", self.kind])), scorer.counts
+        kinds = list(dict.fromkeys(["quantile", self.kind]))
+        counts = scorer.counts
         scores = np.array([self.score(rival.candidate, scorer, *kinds) for rival in rivals])
-        own, base = (
-            scores[[rival is leader for rival in rivals].index(True), -1],
-            leader.scores[rows],
-        )
+        own = scores[[rival is leader for rival in rivals].index(True), -1]
+        base = leader.scores[rows]
         weight = self.counts[rows].sum(axis=1, keepdims=True) / np.maximum(
             counts.sum(axis=1, keepdims=True), 1
         )
         for rival, found in zip(rivals, scores[:, -1], strict=True):
             with np.errstate(invalid="ignore"):
                 rival.scores[rows] = np.where(np.isfinite(own), base + weight * (found - own), base)
-            rival.tried[rows], rival.explosive[rows] = True, leader.explosive[rows]
+            rival.tried[rows] = True
+            rival.explosive[rows] = leader.explosive[rows]
         return self._best(rivals, scores[:, 0], counts, rows, "quantile")
 
     def held_out_scores(self) -> Array:
         """By series and block: the last third's quantile scores of what the first two thirds would choose."""
-        split, trials = 2 * N_BLOCKS // 3, list(self.trials.values())
-        winners, out = self.winners(slice(split)), np.empty((self.n_series, N_BLOCKS - split))
+        split = 2 * N_BLOCKS // 3
+        trials = list(self.trials.values())
+        winners = self.winners(slice(split))
+        out = np.empty((self.n_series, N_BLOCKS - split))
         for number in np.unique(winners):
             rows = np.flatnonzero(winners == number)
             found = self.score(trials[number].candidate, self.scorer.take(rows), "quantile")[0]
@@ -244,7 +256,8 @@ class Search:
 
     def records(self, winners: Array) -> list[Record]:
         """A series' score is per origin and step."""
-        found, cells = [], np.maximum(self.counts.sum(axis=1) * len(self.scorer.windows.steps), 1)
+        found = []
+        cells = np.maximum(self.counts.sum(axis=1) * len(self.scorer.windows.steps), 1)
         for number, trial in enumerate(self.trials.values()):
             score = trial.scores.sum(axis=1) / cells
             scored = np.isfinite(score) & self.counts.any(axis=1)

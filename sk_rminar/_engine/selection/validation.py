@@ -37,7 +37,8 @@ class Validation:
     def outcomes(self) -> Array:
         """By case and step; NaN beyond a series' end."""
         request = self.forecast.request
-        batch, owner = request.batch, request.owner
+        batch = request.batch
+        owner = request.owner
         place = (batch.start[owner] + request.known - 1)[:, None] + request.steps
         return np.where(
             place < batch.stop[owner, None], batch.values.take(place, mode="clip"), np.nan
@@ -54,7 +55,8 @@ def cross_validate(
     together = 1 if pooled else max(_FITS_AT_ONCE // (n * learner.cost), 1)
     for first_fold in range(0, n_folds, together):
         folds = slice(first_fold, first_fold + together)
-        skip, length = windows.skip[:, folds].T.ravel(), windows.length[:, folds].T.ravel()
+        skip = windows.skip[:, folds].T.ravel()
+        length = windows.length[:, folds].T.ravel()
         origins = windows.origins[:, folds].swapaxes(0, 1).reshape(len(skip), -1)
         repeated = batch.take(np.arange(len(skip)) % n)
         sample = repeated.window(skip, length)
@@ -62,17 +64,13 @@ def cross_validate(
         end = np.minimum(
             np.maximum(origins.max(axis=1), 0) + windows.steps[-1], repeated.length - skip
         )
-        seen, stride = (
-            repeated.window(skip, end),
-            max(_CELLS_AT_ONCE // (len(skip) * len(windows.steps)), 1),
-        )
+        seen = repeated.window(skip, end)
+        stride = max(_CELLS_AT_ONCE // (len(skip) * len(windows.steps)), 1)
         for first in range(0, origins.shape[1], stride):
             owner, origin = np.nonzero(origins[:, first : first + stride] >= 0)
             if len(owner):
-                steps, known = (
-                    np.tile(windows.steps, (len(owner), 1)),
-                    origins[owner, first + origin],
-                )
+                steps = np.tile(windows.steps, (len(owner), 1))
+                known = origins[owner, first + origin]
                 request = Request(seen, owner, known, steps, None, seed, learner.n_jobs, max_paths)
                 places = (owner % n, first_fold + owner // n, first + origin)
                 yield Validation(

@@ -11,10 +11,12 @@ from sk_rminar._engine.selection.validation import cross_validate
 from sk_rminar._engine.selection.windows import Windows
 
 # What a recursive model is worth beside the direct forecaster before the windows have spoken.
-PRIOR_WEIGHT, _PRIOR_DEVIATION = 0.2, 0.4
+PRIOR_WEIGHT = 0.2
+_PRIOR_DEVIATION = 0.4
 # The best weight changes from one stretch of time to the next, which no standard error shows. So
 # only a best weight well outside 0..1 leaves a member out.
-_DRIFT, _OVERSHOOT = 0.1, 0.3
+_DRIFT = 0.1
+_OVERSHOOT = 0.3
 # A loss ratio beyond which, on later windows, a small weight did more harm than good.
 _FAR_BEHIND = 1.12
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
@@ -23,8 +25,12 @@ _TOLERANCE = 0.01  # of a quantile, in standard deviations
 _PATHS = 100  # for each of hundreds of forecasts, of which ten quantiles are read
 _HELD_OUT = 1 / 3  # of each series
 _LEAST_LENGTH = 12
-_CASES, _FEWEST_ORIGINS, _MOST_ORIGINS = 600, 6, 300
-_STEPS, _FURTHEST_STEP = 5, 24  # paths further out would cost more than the fits
+_CASES = 600
+_FEWEST_ORIGINS = 6
+_MOST_ORIGINS = 300
+# paths further out would cost more than the fits
+_STEPS = 5
+_FURTHEST_STEP = 24
 
 
 class Evidence(NamedTuple):
@@ -80,7 +86,8 @@ class Holdout(NamedTuple):
         return out
 
     def _outcomes(self) -> Array:
-        origins, batch = self.windows.origins[:, 0, :, None], self.batch
+        origins = self.windows.origins[:, 0, :, None]
+        batch = self.batch
         place = batch.start[:, None, None] + origins - 1 + self.windows.steps
         inside = (origins >= 0) & (place < batch.stop[:, None, None])
         return np.where(inside, batch.values.take(place, mode="clip"), np.nan)

@@ -10,7 +10,9 @@ import numpy as np
 from sk_rminar._common import Array
 
 _JITTER = 1e-11  # on a unit diagonal, so that collinear columns share their effect
-_RELEASING_ROUNDS, _MAX_ROUNDS = 8, 60  # after the first, bounds are only added, which must end
+# after the first, bounds are only added, which must end
+_RELEASING_ROUNDS = 8
+_MAX_ROUNDS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,8 @@ class Sharing:
 
     def take(self, rows: Array, values: Array) -> "Sharing":
         """These series alone, with what they share held as it is in ``values``, which has all."""
-        none, centre = np.zeros_like(self.shared), self.common(values) * ~self.shared
+        none = np.zeros_like(self.shared)
+        centre = self.common(values) * ~self.shared
         return Sharing(self.own[rows], none, none, self.pull[rows], 0.0 * none, centre)
 
     def common(self, values: Array) -> Array:
@@ -67,11 +70,13 @@ class Blocks:
     """The information of the data, by series, with the priors added."""
 
     def __init__(self, information: Array, sharing: Sharing) -> None:
-        self.sharing, own = sharing, sharing.own
+        self.sharing = sharing
+        own = sharing.own
         self.mine = np.flatnonzero(own.any(axis=0))
         self.ours = np.flatnonzero(sharing.shared | sharing.centred)
         self.joins = (sharing.active & sharing.shared)[:, self.ours]
-        pull, rows = sharing.pull * own, information[:, self.mine]
+        pull = sharing.pull * own
+        rows = information[:, self.mine]
         self.pull = pull[:, self.mine]
         self.own = rows[..., self.mine] + self.pull[..., None] * np.eye(len(self.mine))
         self.cross = rows[..., self.ours] * self.joins[:, None] * own[:, self.mine, None]
@@ -137,7 +142,8 @@ class Blocks:
 
     def step(self, score: Array, values: Array, lower: Array, upper: Array) -> Array:
         """The Newton step from ``values``, within these bounds on it, by an active-set method."""
-        sharing, centre = self.sharing, self.sharing.common(values)
+        sharing = self.sharing
+        centre = self.sharing.common(values)
         own, common = self._gather(score[..., None])
         own = own[..., 0] - self.pull * (values - centre)[:, self.mine]
         common = common[:, 0] - (sharing.common_pull * centre * sharing.shared)[self.ours]
@@ -150,7 +156,8 @@ class Blocks:
                 common - np.tensordot(x[0], self.cross, 2) - self.common @ x[1],
             ]
 
-        x, pushes = [np.zeros_like(own), np.zeros_like(common)], [own, common]
+        x = [np.zeros_like(own), np.zeros_like(common)]
+        pushes = [own, common]
         held: list[Array] = []
         for round_ in range(_MAX_ROUNDS):
             now = [
@@ -164,7 +171,8 @@ class Blocks:
             x = [x[k].clip(low[k], high[k]) for k in range(2)]
             if held and all(map(np.array_equal, now, held)):
                 break
-            held, right = now, left(x)
+            held = now
+            right = left(x)
             free = self.free[0] & ~held[0], self.free[1] & ~held[1]
             moves = self._eliminate(right[0][..., None], right[1][:, None], free)
             x = [x[k] + moves[k][..., 0] for k in range(2)]

@@ -14,10 +14,13 @@ def _causal_scores(inference: Inference, effect: int, causes: Array) -> Array:
     spec = inference.fit.spec
     sample = inference.stages.sample
     factors = inference.found.factors
-    own, links, rows = [effect], spec.links, inference.counted[effect]
+    own = [effect]
+    links = spec.links
+    rows = inference.counted[effect]
     if rows.any() and not np.ptp(sample.y[effect, rows]):
         return np.zeros((0, len(rows)))
-    theta, values = fit.theta[own], np.column_stack([sample.x, sample.start])[causes]
+    theta = fit.theta[own]
+    values = np.column_stack([sample.x, sample.start])[causes]
     deflator = factors.deflator[effect]
     lags = [lagged(values[:, :-1] / deflator, lag, values[:, -1:]) for lag in spec.lags]
     added = sample.filtered(np.array(lags)[None], theta)[0] * factors.scale[effect]
@@ -31,7 +34,8 @@ def _causal_scores(inference: Inference, effect: int, causes: Array) -> Array:
     if links.network is None:
         kept[spec.layout.lags] &= np.tile(~shares.any(axis=1), len(spec.lags))
     root = np.sqrt(inference.of_mean.weights[effect, rows])
-    others, added = others[kept][:, rows] * root, added.reshape(-1, len(rows))[:, rows] * root
+    others = others[kept][:, rows] * root
+    added = added.reshape(-1, len(rows))[:, rows] * root
     if rows.sum() < len(others) + len(added) + 2:
         raise ValueError(
             f"The test needs more than {len(others) + len(added) + 1} rows, one for each "

@@ -21,7 +21,8 @@ _MOST_UNKNOWN = 0.5  # of the neighbours' weight, for a row to count
 def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
     """Along the last axis, with ``before`` for the times before the first."""
     out = np.empty(values.shape)
-    out[..., :lag], out[..., lag:] = before, values[..., : max(values.shape[-1] - lag, 0)]
+    out[..., :lag] = before
+    out[..., lag:] = values[..., : max(values.shape[-1] - lag, 0)]
     return out
 
 
@@ -31,7 +32,8 @@ def fed_back(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
         return values
     if len(values) < values.shape[-1]:
         poly = np.zeros((len(values), lags[-1] + 1))
-        poly[:, 0], poly[:, lags] = 1.0, -coefs
+        poly[:, 0] = 1.0
+        poly[:, lags] = -coefs
         return np.array([signal.lfilter([1.0], *pair) for pair in zip(poly, values, strict=True)])
     out = values.T.copy()
     for t in range(lags[0], len(out)):
@@ -66,12 +68,14 @@ class Sample:
         """A row needs its lags. Only a smaller part of its neighbours may be carried forward."""
         size = grid.y.size * (spec.n_mean + len(spec.structure.parts))
         check_memory(40.0 * size, "The fit of all series together")
-        design, links = grid.design(spec, centres), spec.links
+        design = grid.design(spec, centres)
+        links = spec.links
         x = np.where(design.closed, np.nan, grid.y / (design.exposure if spec.scales_mean else 1))
         gap = np.isnan(x)
         early = ~gap & (np.cumsum(~gap, axis=1) <= _START_VALUES)
         start = np.where(early, x, 0).sum(axis=1) / np.maximum(early.sum(axis=1), 1)
-        counted, weights = ~gap & design.known, links.weights(START_DECAY)
+        counted = ~gap & design.known
+        weights = links.weights(START_DECAY)
         if gap.any():
             x = pd.DataFrame(x).ffill(axis=1).to_numpy()
             x = np.where(np.isnan(x), start[:, None], x)
@@ -107,7 +111,8 @@ class Sample:
 
     def lag_features(self, inputs: Array, factors: Factors) -> Array:
         """By series, then lag and slot, then time."""
-        values, before = inputs[..., :-1], inputs[..., -1:]
+        values = inputs[..., :-1]
+        before = inputs[..., -1:]
         if self.spec.scales_mean:
             values = values / factors.deflator[:, None]
         parts = [lagged(values, lag, before) for lag in self.spec.lags]
@@ -138,8 +143,11 @@ class Sample:
 
     def jacobian(self, theta: Array, found: Fitting) -> Array:
         """Of the means: by series, parameter and time."""
-        spec, (mean, features, factors) = self.spec, found
-        n, length, layout = len(self), mean.shape[1], spec.layout
+        spec = self.spec
+        mean, features, factors = found
+        n = len(self)
+        length = mean.shape[1]
+        layout = spec.layout
         out = np.zeros((n, spec.n_mean, length))
         out[:, : spec.n_terms] = features
         calendar = np.broadcast_to(self.design.calendar, (n, *self.design.calendar.shape))
@@ -163,7 +171,9 @@ class Sample:
 
     def variance_parts(self, theta: Array, found: Fitting) -> Array:
         """By series, part and time. The tied part comes first."""
-        spec, table, n_terms = self.spec, self.spec.structure.table, self.spec.n_terms
+        spec = self.spec
+        table = self.spec.structure.table
+        n_terms = self.spec.n_terms
         out = np.zeros((len(self), len(table), self.y.shape[1]))
         coefs = np.maximum(theta[:, :n_terms], 0.0)
         for part, row in np.argwhere(table.any(axis=2)).tolist():

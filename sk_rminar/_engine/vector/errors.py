@@ -69,7 +69,8 @@ class Transition(NamedTuple):
     n_levels: int
 
     def level(self, matrix: Any) -> Any:
-        n, parts = len(self.gain), []
+        n = len(self.gain)
+        parts = []
         for block, coefs, factor in self.terms:
             rows = matrix if matrix.shape[0] == n else matrix[block * n : (block + 1) * n]
             if coefs is not None and sparse.issparse(rows):
@@ -79,7 +80,8 @@ class Transition(NamedTuple):
         return sum(parts[1:], parts[0]) if parts else matrix[:n] * 0.0
 
     def shifted(self, matrix: Any, level: Any) -> Any:
-        n, values = len(self.gain), _scaled(self.gain, level)
+        n = len(self.gain)
+        values = _scaled(self.gain, level)
         if matrix.shape[0] == n:
             return values
         parts = [values, matrix[: n * (self.n_values - 1)]]
@@ -131,10 +133,13 @@ class Trace:
     def of(cls, step: Step, chosen: Array, earlier: "Trace | None" = None) -> "Trace":
         """This step's errors in the ``chosen`` series, added to a trace that is at this step."""
         weights = step.unit * chosen[:, None]
-        own, shared = _turned(_scaled(weights, step.own[: len(chosen)])), step.shared
-        shared, var = shared * chosen[:, None], np.where(chosen, step.var, 0.0)
+        own = _turned(_scaled(weights, step.own[: len(chosen)]))
+        shared = step.shared
+        shared = shared * chosen[:, None]
+        var = np.where(chosen, step.var, 0.0)
         if earlier is not None:
-            own, kept = own + earlier.own, earlier.shared[:, step.n_faded - earlier.n_faded :]
+            own = own + earlier.own
+            kept = earlier.shared[:, step.n_faded - earlier.n_faded :]
             shared[:, : kept.shape[1]] += kept
             var = var + earlier.var + np.where(chosen, 2 * earlier.with_errors(step), 0.0)
         return cls(own, shared, step.n_faded, var)
@@ -156,7 +161,10 @@ class _Errors:
 
     def __init__(self, run: Recursion, origin: Origin, end: int, negligible: float) -> None:
         self.negligible = negligible
-        self.run, self.origin, spec, n = run, origin, run.spec, len(run.fit)
+        self.run = run
+        self.origin = origin
+        spec = run.spec
+        n = len(run.fit)
         span = end - origin.first  # no error is older
         self.lags = [k for k, lag in enumerate(spec.lags) if lag < span]
         self.feedback = [k for k, lag in enumerate(spec.feedback) if lag < span]
@@ -167,7 +175,8 @@ class _Errors:
         self.own: Any = sparse.csr_array((size, size))
         if size <= _DENSE_ROWS or spec.links.n_slots > _FILLED * n:
             self._fill()
-        self.common, self.n_faded = np.zeros((size, 0)), 0
+        self.common = np.zeros((size, 0))
+        self.n_faded = 0
         self.inputs: dict[int, Array] = {}  # by time, the variances of the sources
         self.levels: dict[int, Array] = {}
 
@@ -176,7 +185,8 @@ class _Errors:
         self.own = self.own.toarray()
 
     def _transition(self, t: int, gain: Array) -> Transition:
-        spec, deflators = self.run.spec, self.run.deflators([t])
+        spec = self.run.spec
+        deflators = self.run.deflators([t])
         terms: list[tuple[int, Any, Any]] = [
             (spec.lags[k] - 1, coefs, 1 / deflators[k])
             for k, coefs in zip(self.lags, self.coefs, strict=True)
@@ -190,7 +200,8 @@ class _Errors:
     def _inherit(self, move: Transition) -> Array:
         """Move the state on, without new shocks. Returns the variances of the levels."""
         with_state = _turned(level := move.level(self.own))
-        own, common = move.level(with_state), move.level(self.common)
+        own = move.level(with_state)
+        common = move.level(self.common)
         if self.own.shape[0] == len(move.gain):
             self.own = _scaled(move.gain, _turned(_scaled(move.gain, own)))
         else:
@@ -212,7 +223,8 @@ class _Errors:
 
     def _shock(self, t: int, var: Array) -> None:
         """Add new errors of these variances, and drop what has faded."""
-        n, unit = len(var), self.run.factors.unit[:, [t]]
+        n = len(var)
+        unit = self.run.factors.unit[:, [t]]
         common = self.run.shock_sd(t, var) * self.run.fit.loadings / unit
         own = np.maximum((var / unit**2)[:, 0] - (common**2).sum(axis=1), 0.0)
         if not sparse.issparse(self.own):
@@ -225,32 +237,41 @@ class _Errors:
         self.own = _pruned(self.own, sd, sd, self.negligible)
         lasting = ~(np.abs(self.common) <= self.negligible * sd[:, None]).all(axis=0)
         faded = int(np.argmax([*lasting, True]))
-        self.common, self.n_faded = self.common[:, faded:], self.n_faded + faded
+        self.common = self.common[:, faded:]
+        self.n_faded = self.n_faded + faded
         if self.own.nnz > _FILLED * size * size:
             self._fill()
 
     def _source_variances(self) -> Array:
-        n, weights = len(self.run.fit), self.run.fit.weights
+        n = len(self.run.fit)
+        weights = self.run.fit.weights
         own = self.own if self.own.shape[0] == n else self.own[:n, :n]
-        found, common = own.diagonal(), sources(weights, self.common[:n])
+        found = own.diagonal()
+        common = sources(weights, self.common[:n])
         if weights is not None:
             found = np.r_[found, _row_products(weights, weights @ own)]
         return (np.maximum(found, 0.0) + _row_products(common, common))[:, None]
 
     def step(self, t: int, past: Past, mean: Array) -> Step:
-        run, spec = self.run, self.run.spec
-        scale, unit = run.factors.scale[:, [t]], run.factors.unit[:, [t]]
-        unknown, is_open = ~run.given(self.origin, t), ~run.closed[:, [t]]
-        move, spread = self._transition(t, scale * unknown / unit), np.zeros(mean.shape)
+        run = self.run
+        spec = self.run.spec
+        scale = run.factors.scale[:, [t]]
+        unit = run.factors.unit[:, [t]]
+        unknown = ~run.given(self.origin, t)
+        is_open = ~run.closed[:, [t]]
+        move = self._transition(t, scale * unknown / unit)
+        spread = np.zeros(mean.shape)
         if t > self.origin.first:
             spread = self._inherit(move)
-        squares, sizes = self._expected(lambda m, v: m * m + v, t, past), past
+        squares = self._expected(lambda m, v: m * m + v, t, past)
+        sizes = past
         if run.has_sizes and not spec.positive:
             sizes = self._expected(expected_size, t, past)
         var = run.variance([t], mean, mean * mean + scale**2 * spread, squares, sizes)
         self._shock(t, var * (unknown & is_open))
         if self.lags:
-            self.inputs[t], self.levels[t] = self._source_variances(), spread
+            self.inputs[t] = self._source_variances()
+            self.levels[t] = spread
         self.inputs.pop(t - self.n_values, None)
         self.levels.pop(t - self.n_levels, None)
         return Step(t, move, self.own, self.common, self.n_faded, unit * is_open)

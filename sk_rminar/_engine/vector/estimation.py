@@ -21,9 +21,13 @@ from sk_rminar._engine.vector.spread import fitted_pull
 from sk_rminar._engine.vector.stages import Estimates, Stages
 from sk_rminar._model.effects.season import Season
 
-_WHOLE_FLOOR, _RELATIVE_FLOOR = 1e-3, 1e-6  # of a weight's variance, which can be estimated as 0
+# of a weight's variance, which can be estimated as 0
+_WHOLE_FLOOR = 1e-3
+_RELATIVE_FLOOR = 1e-6
 _FLAT = 1e-4  # of a season's prior under a likelihood, which only keeps a dead phase finite
-_START_LAG, _START_FEEDBACK, _START_DISPERSION = 0.2, 0.3, 0.5
+_START_LAG = 0.2
+_START_FEEDBACK = 0.3
+_START_DISPERSION = 0.5
 _ROUGH = 1e-2  # the tolerance of a fit that serves only to measure the spread between series
 _ROWS_PER_PARAMETER = 20  # below it the error in the estimates shows in coverage
 _LARGEST_WIDENING = 3.0
@@ -64,13 +68,17 @@ def _plan(o: Options, active: Array, kind: Array, pull: Array, ratio: Array, lag
     """``kind`` is by parameter: "intercept", "decay", "cross" for another series' lag, "brief" for a
     season seen less than twice, which cannot be told from a series' own outbreak, or "other".
     """
-    pooling, cross = pooling_of(o, len(active)), kind == "cross"
+    pooling = pooling_of(o, len(active))
+    cross = kind == "cross"
     always = (kind == "decay") | ((kind == "intercept") & bool(o["shared_intercept"]))
     always |= (kind == "brief") & (pooling != "local")
     pooled = (kind == "other") & (pooling != "local")
-    shared, none = always | pooled, np.zeros(len(kind), dtype=bool)
-    common_pull, pull = pull.min(axis=0) * shared, pull * ~shared
-    group, automatic = np.full(len(kind), -1), isinstance(o["shrinkage"], str)
+    shared = always | pooled
+    none = np.zeros(len(kind), dtype=bool)
+    common_pull = pull.min(axis=0) * shared
+    pull = pull * ~shared
+    group = np.full(len(kind), -1)
+    automatic = isinstance(o["shrinkage"], str)
     if not automatic:
         pull = pull + float(o["shrinkage"] or 0) * cross * ratio
     first = last = Sharing(active, shared, none, pull, common_pull)
@@ -85,14 +93,16 @@ def _plan(o: Options, active: Array, kind: Array, pull: Array, ratio: Array, lag
 
 def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
     """A coefficient between two series is shrunk in units of their sizes."""
-    spec, links, size = sample.spec, sample.spec.links, _sizes(sample)
-    kind, lag = np.full(spec.n_mean, "other", dtype=object), np.zeros(spec.n_mean, dtype=int)
-    ratio, lags = np.ones(active.shape), spec.layout.lags
-    kind[0], kind[spec.layout.decay], lag[lags] = (
-        "intercept",
-        "decay",
-        np.repeat(spec.lags, links.n_slots),
-    )
+    spec = sample.spec
+    links = sample.spec.links
+    size = _sizes(sample)
+    kind = np.full(spec.n_mean, "other", dtype=object)
+    lag = np.zeros(spec.n_mean, dtype=int)
+    ratio = np.ones(active.shape)
+    lags = spec.layout.lags
+    kind[0] = "intercept"
+    kind[spec.layout.decay] = "decay"
+    lag[lags] = np.repeat(spec.lags, links.n_slots)
     if links.network is None:
         kind[lags] = (["other"] + ["cross"] * (links.n_slots - 1)) * len(spec.lags)
         ratio[:, lags] = np.tile((size[links.reads] / size[:, None]) ** 2, len(spec.lags))
@@ -101,7 +111,8 @@ def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
     pull = _effect_pull(spec, o["method"] == "ml") * np.ones((len(size), 1))
     if not spec.positive:
         pull /= size[:, None] ** 2
-    of_mean, term = _plan(o, active, kind, pull, ratio, lag), spec.part_terms
+    of_mean = _plan(o, active, kind, pull, ratio, lag)
+    term = spec.part_terms
     parts = np.where(term >= 0, active[:, term], active[:, :1])
     kind = np.where(term >= 0, kind[term], "other")
     return of_mean, _plan(o, parts, kind, 0.0 * parts, ratio[:, term] ** 2, lag[term])
@@ -109,7 +120,8 @@ def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
 
 def _supported(o: Options, sample: Sample, active: Array, facts: Survey) -> tuple[Array, Array]:
     """``(active, status)``. A series with too few rows for its own parameters keeps its mean."""
-    spec, rows = sample.spec, sample.counted.sum(axis=1)
+    spec = sample.spec
+    rows = sample.counted.sum(axis=1)
     plan = _plans(o, sample, active)[0]
     alone = plan.first.own & (plan.first.pull == 0)
     status = np.where(facts.n_known == 0, Status.EMPTY, Status.OK).astype(np.int8)
@@ -137,8 +149,11 @@ def _supported(o: Options, sample: Sample, active: Array, facts: Survey) -> tupl
 
 def _start(stages: Stages, facts: Survey) -> Estimates:
     """The first weights are those of unit variances, which no heavy tail can upset."""
-    sample, sharing, spec = stages.sample, stages.of_mean, stages.sample.spec
-    theta, lam = np.zeros(sharing.active.shape), np.zeros(stages.of_variance.active.shape)
+    sample = stages.sample
+    sharing = stages.of_mean
+    spec = stages.sample.spec
+    theta = np.zeros(sharing.active.shape)
+    lam = np.zeros(stages.of_variance.active.shape)
     if spec.feedback or spec.links.decays:  # whose derivatives vanish without the lags
         spec.by_lag(theta)[:, 0, 0] = _START_LAG
         theta[:, spec.layout.feedback] = _START_FEEDBACK / max(len(spec.feedback), 1)
@@ -148,7 +163,8 @@ def _start(stages: Stages, facts: Survey) -> Estimates:
     pooled = sharing.shared[0]
     totals = [a.sum() if pooled else a for a in (sample.y.sum(axis=1), exposure)]
     theta[:, 0] = totals[0] / np.maximum(totals[1], 1e-300) / 2 * sharing.active[:, 0]
-    found, size = sample.at(theta), _sizes(sample)
+    found = sample.at(theta)
+    size = _sizes(sample)
     if stages.has_objective:
         lam += _START_DISPERSION
         return Estimates(theta, lam, stages.variance(theta, lam, found), np.zeros(len(lam), bool))
@@ -178,10 +194,12 @@ def _shrunk(stages: Stages, now: Estimates, plans: tuple[Plan, Plan]) -> Stages:
 
 def _widening(o: Options, stages: Stages, now: Estimates) -> Array:
     """Akaike's final prediction error, as for one series."""
-    rows, found = stages.sample.counted.sum(axis=1), stages.sample.at(now.theta)
+    rows = stages.sample.counted.sum(axis=1)
+    found = stages.sample.at(now.theta)
     information = stages.mean_equations(now.theta, found, now.var).information
     own, common = Blocks(information, stages.of_mean).freedom()
-    k, n = own + common / len(rows), np.maximum(rows, 1.0)
+    k = own + common / len(rows)
+    n = np.maximum(rows, 1.0)
     wanted = o["parameter_uncertainty"]
     if isinstance(wanted, str):
         wanted = (rows < SHORT_SERIES) | (rows < _ROWS_PER_PARAMETER * k)
@@ -192,7 +210,8 @@ def _widening(o: Options, stages: Stages, now: Estimates) -> Array:
 
 
 def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: Survey) -> VectorFit:
-    grid, ml = Grid.of(batch), o["method"] == "ml"
+    grid = Grid.of(batch)
+    ml = o["method"] == "ml"
     centres = grid.centres(spec, o["shared_intercept"])
     sample = Sample.of(spec, grid, centres)
     active, status = _supported(o, sample, active, facts)
@@ -204,20 +223,25 @@ def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: S
     if spec.variance == "negbin":
         floor = np.full(len(floor), likelihood.LEAST_MEAN)
     stages = Stages(sample, plans[0].first, plans[1].first, floor := np.maximum(floor, 1e-200), ml)
-    now, rounds = _start(stages, facts), 2 * o["max_iter"]  # a pass has two stages of each kind
+    # a pass has two stages of each kind
+    now = _start(stages, facts)
+    rounds = 2 * o["max_iter"]
     if any((plan.group >= 0).any() for plan in plans):
         now = stages.settle(now, rounds, max(_ROUGH, o["tol"]))
-        stages, now = _shrunk(stages, now, plans), now._replace(n_iter=0)
+        stages = _shrunk(stages, now, plans)
+        now = now._replace(n_iter=0)
     now = stages.settle(now, rounds, o["tol"])
     status[modelled & ~now.converged & (o["max_iter"] > 1)] = Status.NOT_CONVERGED
-    found, rows = sample.at(now.theta), sample.counted.sum(axis=1)
+    found = sample.at(now.theta)
+    rows = sample.counted.sum(axis=1)
     var = stages.variance(now.theta, now.lam, found)
     carrier = found.factors.base * found.factors.scale
     shock = shock_variance(spec, variance_weights(spec, now.theta, now.lam), carrier, var)
     # A constant series has no shocks: its residuals only mirror the means that others lend it.
     pearson = (sample.y - found.mean) / np.sqrt(var) * ~facts.constant[:, None]
     seen = (carrier * sample.counted).sum(axis=1)
-    theta, lam = now.theta.copy(), now.lam.copy()
+    theta = now.theta.copy()
+    lam = now.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)
     return VectorFit(
         spec,
@@ -246,8 +270,10 @@ def estimate(o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: S
 def _fall_back(spec: VectorSpec, theta: Array, lam: Array, rows: Array, rates: Array) -> None:
     """A constant mean, with the sample's variance on whichever parameter can carry it."""
     known = np.ma.masked_invalid(rates[rows])
-    mean, var = known.mean(axis=1).filled(0.0), known.var(axis=1).filled(0.0)
-    theta[rows, : spec.layout.decay.start], lam[rows] = 0.0, 0.0
+    mean = known.mean(axis=1).filled(0.0)
+    var = known.var(axis=1).filled(0.0)
+    theta[rows, : spec.layout.decay.start] = 0.0
+    lam[rows] = 0.0
     theta[rows, 0] = mean
     if lam.size and rows.any():
         tied, first = spec.structure.table[:2, [0, -2, -1]]

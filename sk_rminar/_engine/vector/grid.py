@@ -35,7 +35,8 @@ class Design(NamedTuple):
 
     def factors(self, spec: VectorSpec, theta: Array) -> "Factors":
         """``theta`` has a row for each series."""
-        layout, one = spec.layout, np.broadcast_to(1.0, self.exposure.shape)
+        layout = spec.layout
+        one = np.broadcast_to(1.0, self.exposure.shape)
         effect = theta[:, layout.calendar] @ self.calendar
         if self.regressors.shape[1]:
             effect += (theta[:, None, layout.regressors] @ self.regressors)[:, 0]
@@ -77,11 +78,13 @@ class Grid:
     @classmethod
     def of(cls, batch: Batch, length: int = 0, future: Array | None = None) -> "Grid":
         """At least ``length`` times. ``future`` has the regressors after each series' end."""
-        n, width = len(batch), len(batch.context.regressors)
+        n = len(batch)
+        width = len(batch.context.regressors)
         offset = batch.phase - batch.phase.min()
         length = max(int((offset + batch.length).max()), length)
         check_cells(float(n) * length * (1 + width), "On one time axis, the series", 64)
-        y, exog = np.full((n, length), np.nan), np.full((n, length, width), np.nan)
+        y = np.full((n, length), np.nan)
+        exog = np.full((n, length, width), np.nan)
         place = np.repeat(np.arange(n), batch.length), ragged_range(offset, batch.length)
         y[place] = batch.values[ragged_range(batch.start, batch.length)]
         if width:
@@ -99,7 +102,8 @@ class Grid:
 
     def centres(self, spec: VectorSpec, shared_intercept: bool) -> Centres:
         """A shared intercept is the level at one value of the regressors, for all series."""
-        exog, column = self.exog.copy(), spec.regressors.exposure_column
+        exog = self.exog.copy()
+        column = spec.regressors.exposure_column
         usual = spec.size
         if column >= 0:
             exog[..., column][exog[..., column] == 0] = np.nan
@@ -114,9 +118,11 @@ class Grid:
         return Centres(centre, self._columns(spec).mean(axis=1) * centred, float(usual.mean()))
 
     def design(self, spec: VectorSpec, centres: Centres) -> Design:
-        column, exog = spec.regressors.exposure_column, self.exog.transpose(0, 2, 1)
+        column = spec.regressors.exposure_column
+        exog = self.exog.transpose(0, 2, 1)
         exposure = np.broadcast_to(spec.size[:, None], self.y.shape)
-        closed, others = np.zeros(self.y.shape, dtype=bool), np.arange(exog.shape[1]) != column
+        closed = np.zeros(self.y.shape, dtype=bool)
+        others = np.arange(exog.shape[1]) != column
         if column >= 0:
             if (given := exog[:, column])[given < 0].size:
                 raise ValueError(

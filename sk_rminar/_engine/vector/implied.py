@@ -23,14 +23,16 @@ _UNIT = 1 - 1e-9
 
 
 def _transition(fit: VectorFit) -> Matrix:
-    spec, coefs = fit.spec, fit.coefs
+    spec = fit.spec
+    coefs = fit.coefs
     feedback = dict(zip(spec.feedback, fit.theta[:, spec.layout.feedback].T, strict=True))
     return companion(dict(zip(spec.lags, coefs, strict=True)), feedback, len(fit))
 
 
 def is_explosive(fit: VectorFit) -> bool:
     """Without negative coefficients, the sum over the lags has a radius on the same side of 1."""
-    spec, feedback = fit.spec, fit.theta[:, fit.spec.layout.feedback].sum(axis=1)
+    spec = fit.spec
+    feedback = fit.theta[:, fit.spec.layout.feedback].sum(axis=1)
     reach = sources(fit.weights, np.ones(len(fit)))[spec.links.reads]
     if (feedback + (np.abs(spec.by_lag(fit.theta)).sum(axis=1) * reach).sum(axis=1)).max() < _UNIT:
         return False
@@ -47,13 +49,19 @@ def usual_exposure(fit: VectorFit) -> Array:
 
 def linear_form(fit: VectorFit) -> VectorMoments:
     """In the units of the data, at each series' usual exposure."""
-    spec, n, basis, exposure = fit.spec, len(fit), fit.basis, usual_exposure(fit)
-    transition, n_terms = _transition(fit), spec.n_terms
-    blocks, p = transition.shape[0] // n, max(spec.lags, default=1)
+    spec = fit.spec
+    n = len(fit)
+    basis = fit.basis
+    exposure = usual_exposure(fit)
+    transition = _transition(fit)
+    n_terms = spec.n_terms
+    blocks = transition.shape[0] // n
+    p = max(spec.lags, default=1)
     unit = exposure if spec.scales_mean else np.ones(n)
     to_data, to_level = (sparse.diags_array(np.tile(u, blocks)) for u in (unit, 1 / unit))
     transition = Matrix(to_data @ transition @ to_level)
-    state, intercept = sparse.eye_array(n * blocks, format="csr"), fit.theta[:, 0] * exposure
+    state = sparse.eye_array(n * blocks, format="csr")
+    intercept = fit.theta[:, 0] * exposure
     lagged = [fit.readout @ (state[(k - 1) * n : k * n] @ to_level) for k in spec.lags]
     lagged += [state[(p + k - 1) * n : (p + k) * n] @ to_level for k in spec.feedback]
 
@@ -96,7 +104,9 @@ def implied_moments(fit: VectorFit, labels: pd.Index) -> pd.DataFrame:
 
 
 def _law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any:
-    mean, var, positive = fit.theta[i, term], fit.basis[i, term], fit.spec.positive
+    mean = fit.theta[i, term]
+    var = fit.basis[i, term]
+    positive = fit.spec.positive
     fraction = mean - np.floor(mean)
     if var < fraction * (1 - fraction) * _UNIT or (positive and mean <= 0 < var):
         name = fit.spec.label(fit.spec.terms[term], i, labels)
@@ -108,7 +118,9 @@ def _law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any:
 
 
 def to_process(fit: VectorFit, labels: pd.Index) -> VectorRMINARProcess:
-    spec, links, n = fit.spec, fit.spec.links, len(fit)
+    spec = fit.spec
+    links = fit.spec.links
+    n = len(fit)
     plain = spec.n_mean == spec.layout.lags.stop and np.allclose(usual_exposure(fit), 1)
     if not (plain and fit.whole.all()) or spec.structure.table[:, spec.n_terms :].any():
         raise ValueError(

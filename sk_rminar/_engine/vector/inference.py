@@ -33,7 +33,8 @@ _COLLINEAR = 1e8  # the inflation of a variance by the other columns
 
 class Inference:
     def __init__(self, fit: VectorFit, sample: Batch) -> None:
-        self.fit, self.batch = fit, sample
+        self.fit = fit
+        self.batch = sample
         stages = fit.stages(sample)
         modelled = (fit.status <= Status.NOT_CONVERGED)[:, None]
         self.stages = stages = replace(stages, sample=stages.sample.within(modelled))
@@ -51,8 +52,11 @@ class Inference:
 
     def _variance_slopes(self) -> Array:
         """How the variance's scores fall as the mean's parameters rise. Under "ml" they do not."""
-        fit, sample, equations = self.fit, self.stages.sample, self.of_variance
-        spec, out = fit.spec, np.zeros((*fit.lam.shape, fit.spec.n_mean))
+        fit = self.fit
+        sample = self.stages.sample
+        equations = self.of_variance
+        spec = fit.spec
+        out = np.zeros((*fit.lam.shape, fit.spec.n_mean))
         tied = spec.structure.table[..., 1:].any() or spec.structure.table[:, -2:].any()
         first = 0 if tied or spec.feedback else spec.n_terms
         if fit.ml or not fit.lam.size:
@@ -60,7 +64,8 @@ class Inference:
         weighted = equations.columns * (equations.weights / self.var)[:, None]
         before = sample.variance(fit.theta, fit.lam, self.found)
         for k in range(first, spec.n_mean):
-            theta, step = fit.theta.copy(), _NUDGE * (np.abs(fit.theta[:, k]).max() + 1e-2)
+            theta = fit.theta.copy()
+            step = _NUDGE * (np.abs(fit.theta[:, k]).max() + 1e-2)
             theta[:, k] += step
             slope = (sample.variance(theta, fit.lam, sample.at(theta)) - before) / step
             out[..., k] = (weighted @ slope[..., None])[..., 0]
@@ -72,8 +77,10 @@ class Inference:
         A fit to half the sample has twice that bias, which measures it (the split-panel jackknife).
         Shared effects are held, since half a sample may not show them.
         """
-        fit, stages = self.fit, self.stages
-        sharings, whole = (fit.of_mean, fit.of_variance), np.hstack([fit.theta, fit.lam])
+        fit = self.fit
+        stages = self.stages
+        sharings = (fit.of_mean, fit.of_variance)
+        whole = np.hstack([fit.theta, fit.lam])
         shared = np.concatenate([sharing.shared for sharing in sharings])
         common = shared | np.concatenate([sharing.centred for sharing in sharings])
         if not (common.any() and any(sharing.own.any() for sharing in sharings)):
@@ -81,7 +88,8 @@ class Inference:
         held = fit.of_mean.shared & (np.arange(fit.spec.n_mean) >= fit.spec.n_terms)
         of_mean = replace(fit.of_mean, active=fit.of_mean.active & ~held)
         stages = stages.with_sharing(*(replace(s, pull=s.pull / 2) for s in (of_mean, sharings[1])))
-        times, total = np.cumsum(self.counted.any(axis=0)), np.zeros(len(shared))
+        times = np.cumsum(self.counted.any(axis=0))
+        total = np.zeros(len(shared))
         start = Estimates(fit.theta, fit.lam, self.var, np.zeros(len(fit), dtype=bool))
         for half in (times <= times[-1] / 2, times > times[-1] / 2):
             refit = replace(stages, sample=stages.sample.within(half)).settle(start, *_JACKKNIFE)
@@ -95,28 +103,33 @@ class Inference:
         It is NaN for one that the series lacks, that others explain, or that rests on a few times.
         An effect that rests on not many more is widened, so that its interval is Student's.
         """
-        sharing, by_time = blocks.sharing, equations.columns**2 * equations.weights[:, None]
+        sharing = blocks.sharing
+        by_time = equations.columns**2 * equations.weights[:, None]
         by_time *= sharing.active[..., None]
         by_time[:, sharing.shared] = by_time[:, sharing.shared].sum(axis=0)
         total = by_time.sum(axis=2)
         times = total**2 / np.maximum((by_time**2).sum(axis=2), 1e-300)
         has_prior = (sharing.pull > 0) & (sharing.centred | (total == 0))
-        freedom, factor = np.maximum(times[:, may_be_brief] - 1, 1), np.ones(times.shape)
+        freedom = np.maximum(times[:, may_be_brief] - 1, 1)
+        factor = np.ones(times.shape)
         student = special.stdtrit(freedom, _UPPER_TAIL) / special.ndtri(_UPPER_TAIL)
         factor[:, may_be_brief] = student * np.sqrt(1 + 1 / freedom)
         factor[has_prior & (times < _FEWEST_TIMES)] = 1.0
-        few, explained = (times < _FEWEST_TIMES) & ~has_prior, blocks.inflation() > _COLLINEAR
+        few = (times < _FEWEST_TIMES) & ~has_prior
+        explained = blocks.inflation() > _COLLINEAR
         return np.where(~sharing.active | few | explained, np.nan, factor)
 
     @cached_property
     def influence(self) -> Array:
         """By series, parameter and source of error. Its products within a series are covariances."""
-        fit, equations = self.fit, (self.of_mean, self.of_variance)
+        fit = self.fit
+        equations = (self.of_mean, self.of_variance)
         blocks = [
             Blocks(each.information, sharing)
             for each, sharing in zip(equations, (fit.of_mean, fit.of_variance), strict=True)
         ]
-        (own, common), rows = blocks[0].freedom(), self.counted.sum(axis=1)
+        own, common = blocks[0].freedom()
+        rows = self.counted.sum(axis=1)
         used = own + common * (1 if fit.loadings.size else 1 / len(fit))
         correction = np.sqrt(rows / np.maximum(rows - used, 1))[:, None, None]
         parts = [
@@ -143,12 +156,15 @@ class Inference:
 
         A variance that the series alone informs reaches further up than down, as for one series.
         """
-        fit, spec, z = self.fit, self.fit.spec, stats.norm.isf((1 - level) / 2)
+        fit = self.fit
+        spec = self.fit.spec
+        z = stats.norm.isf((1 - level) / 2)
         values = np.r_[fit.theta[row], fit.lam[row]]
         ends = values[:, None] + np.outer(errors, [-z, z])
         alone = fit.of_variance.own[row] & (fit.of_variance.pull[row] == 0)
         if alone.any() and (used := self.counted[row]).any():
-            places, var = spec.n_mean + np.flatnonzero(alone), self.var[row, used]
+            places = spec.n_mean + np.flatnonzero(alone)
+            var = self.var[row, used]
             one = self.stages.sample.take(np.array([row]), fit.theta)
             parts = one.variance_parts(fit.theta[[row]], one.at(fit.theta[[row]]))[0, 1:]
             integer = spec.structure.table[1:, : spec.n_terms].any(axis=(1, 2)) & fit.whole[row]
@@ -165,19 +181,24 @@ class Inference:
     @cached_property
     def one_step(self) -> Filtered:
         """The forecasts of the sample, without widening: each series in turn, at all the times."""
-        fit, grid = self.fit, Grid.of(self.batch)
-        run, (n, length) = Recursion(replace(fit, widening=np.ones(len(fit))), grid), grid.y.shape
+        fit = self.fit
+        grid = Grid.of(self.batch)
+        run = Recursion(replace(fit, widening=np.ones(len(fit))), grid)
+        n, length = grid.y.shape
         mean, var = np.full((2, n, length), np.nan)
         for whole, part in zip((mean, var), run.one_step, strict=True):
             whole[:, : part.shape[1]] = part
-        level, seen = mean / run.factors.scale, 1.0 * ~np.isnan(run.x)
+        level = mean / run.factors.scale
+        seen = 1.0 * ~np.isnan(run.x)
         cells = (np.ravel(part) for part in (grid.y, mean, var, level, seen, self.counted))
         return Filtered(np.repeat(np.arange(n), length), *cells)
 
     @cached_property
     def criteria(self) -> dict[str, float]:
         """The sum of each series' own one-step log probabilities, as if shocks were independent."""
-        fit, y, counted = self.fit, self.stages.sample.y, self.counted
+        fit = self.fit
+        y = self.stages.sample.y
+        counted = self.counted
         if fit.ml:
             total = likelihood.log_probabilities(y, self.found.mean, fit.lam)[counted].sum()
         else:
@@ -187,7 +208,8 @@ class Inference:
             total = law.log_density(y[counted]).sum()
         pairs = (self.of_mean, fit.of_mean), (self.of_variance, fit.of_variance)
         freedoms = (Blocks(each.information, sharing).freedom() for each, sharing in pairs)
-        k, n = sum(own.sum() + common for own, common in freedoms), counted.sum()
+        k = sum(own.sum() + common for own, common in freedoms)
+        n = counted.sum()
         return {
             "log_likelihood": float(total),
             "aic": float(2 * k - 2 * total),

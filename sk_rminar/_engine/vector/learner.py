@@ -81,7 +81,9 @@ class VectorLearner(Learner):
 
     def screen(self, panel: Panel) -> None:
         self.check_options()
-        o, values, self.labels = self.options, panel.values.reshape(-1), panel.labels
+        o = self.options
+        values = panel.values.reshape(-1)
+        self.labels = panel.labels
         warn_about_seasons(o, panel.calendar)
         check_support(values, o["support"], panel.value_at)
         if structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
@@ -97,7 +99,8 @@ class VectorLearner(Learner):
     def fit(self, state: Any, batch: Batch) -> Members:
         if self.labels is None or len(self.labels) != len(batch):
             raise ValueError(_IN_PARTS)
-        o, facts = self.options, survey(batch)
+        o = self.options
+        facts = survey(batch)
         counts = o["support"] in ("auto", "counts") and (facts.whole & ~facts.signed).all()
         fit = estimate(o, *build(o, batch.context, self.labels, bool(counts)), batch, facts)
         if is_explosive(fit):

@@ -13,14 +13,16 @@ _DIFFERENCE = 1e-3  # of ψ, relative, for the second derivative
 
 def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
     """By series and time, with a dispersion for each series."""
-    mean, counts = np.maximum(mean, LEAST_MEAN), np.ones(y.size, dtype=bool)
+    mean = np.maximum(mean, LEAST_MEAN)
+    counts = np.ones(y.size, dtype=bool)
     law = Law.of_moments(mean.ravel(), (mean + dispersion * mean**2).ravel(), counts, counts)
     return law.log_density(y.ravel()).reshape(y.shape)
 
 
 def mean_part(y: Array, mean: Array, dispersion: Array) -> Array:
     """The terms of the log-likelihood that hold the mean. They need no whole numbers."""
-    mean, dispersion = np.maximum(mean, LEAST_MEAN), np.maximum(dispersion, 1e-100)
+    mean = np.maximum(mean, LEAST_MEAN)
+    dispersion = np.maximum(dispersion, 1e-100)
     return y * np.log(mean) - (y + 1 / dispersion) * np.log1p(dispersion * mean)
 
 

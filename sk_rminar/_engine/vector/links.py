@@ -59,13 +59,17 @@ class Links:
         reads = np.tile(own[:, None], 1 + counts.max())
         used = np.zeros(reads.shape, dtype=bool)
         place = np.repeat(own, counts), ragged_range(np.ones_like(counts), counts)
-        reads[place], used[place], used[:, 0] = others.indices, True, mask.diagonal() > 0
+        reads[place] = others.indices
+        used[place] = True
+        used[:, 0] = mask.diagonal() > 0
         return cls(reads, used)
 
     @classmethod
     def of_network(cls, network: sparse.csr_array, normalise: str | None, decays: bool) -> "Links":
-        own, linked = np.arange(network.shape[0]), np.diff(network.indptr) > 0
-        reads, used = np.column_stack([own, len(own) + own]), np.column_stack([own >= 0, linked])
+        own = np.arange(network.shape[0])
+        linked = np.diff(network.indptr) > 0
+        reads = np.column_stack([own, len(own) + own])
+        used = np.column_stack([own >= 0, linked])
         return cls(reads, used, network, normalise, decays)
 
     def __len__(self) -> int:

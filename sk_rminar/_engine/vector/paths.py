@@ -33,8 +33,11 @@ def _linearity(mean: Array, var: Array, positive: bool, whole: Array) -> Array:
 
 
 def _draw(mean: Array, var: Array, levels: Array, positive: bool, whole: Array) -> Array:
-    out, wholes = mean.ravel().copy(), np.repeat(whole, mean.shape[1])
-    mean, var, levels = mean.ravel(), var.ravel(), levels.ravel().clip(_EDGE, 1 - _EDGE)
+    out = mean.ravel().copy()
+    wholes = np.repeat(whole, mean.shape[1])
+    mean = mean.ravel()
+    var = var.ravel()
+    levels = levels.ravel().clip(_EDGE, 1 - _EDGE)
     drawable = np.flatnonzero((np.abs(mean) < _LARGEST) & (var < _LARGEST**2))
     for first in range(0, len(drawable), _CELLS_AT_ONCE):
         at = drawable[first : first + _CELLS_AT_ONCE]
@@ -46,12 +49,16 @@ def _draw(mean: Array, var: Array, levels: Array, positive: bool, whole: Array) 
 def path_steps(
     run: Recursion, origin: Origin, end: int, n_paths: int, seed: int
 ) -> Iterator[Drawn]:
-    fit, spec, rng = run.fit, run.spec, np.random.default_rng(seed)
+    fit = run.fit
+    spec = run.spec
+    rng = np.random.default_rng(seed)
     held = min(
         2 * max(spec.lags, default=0) + max(spec.feedback, default=0), 3 * (end - origin.first)
     )
     check_memory(8.0 * len(fit) * n_paths * (held + 16), "The joint paths")
-    shape, loadings, found = (len(fit), n_paths), fit.loadings, {}
+    shape = (len(fit), n_paths)
+    loadings = fit.loadings
+    found = {}
     shared = (loadings**2).sum(axis=1, keepdims=True)
 
     def outcome(t: int, past: Past, level: Array) -> Array:
@@ -75,7 +82,8 @@ def condensed(
     centres: Array, spreads: Array | None, mean: Array, var: Array, positive: bool, whole: Array
 ) -> tuple[Array, Array]:
     """``(counts, components)`` with these moments, from each row's one-step laws, or plain draws."""
-    counts, parts = np.zeros(len(mean), dtype=np.int64), [np.empty((0, 3))]
+    counts = np.zeros(len(mean), dtype=np.int64)
+    parts = [np.empty((0, 3))]
     block = _CELLS_AT_ONCE // forecasting.MAX_COMPONENTS
     out = np.empty((min(block, len(mean)) * forecasting.MAX_COMPONENTS, 3))
     for first in range(0, len(mean), block):

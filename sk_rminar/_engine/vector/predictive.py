@@ -71,7 +71,8 @@ class Joint:
 
     @cached_property
     def mean(self) -> Array:
-        out, scale = self._in_sample(0), self.run.factors.scale
+        out = self._in_sample(0)
+        scale = self.run.factors.scale
         steps = self.run.walk(self.origin, self._end, lambda t, _, level: level * scale[:, [t]])
         for (_, values), cells in self._wanted(steps):
             out[cells] = values[cells[0], 0]
@@ -82,7 +83,8 @@ class Joint:
         if not self._end:
             return
         for step in error_steps(self.run, self.origin, self._end, between_series):
-            (rows, columns), column = self._cells(step.time), np.full(len(self.times), -1)
+            rows, columns = self._cells(step.time)
+            column = np.full(len(self.times), -1)
             column[rows] = columns
             yield step, column
 
@@ -104,7 +106,8 @@ class Joint:
                 check_memory(12.0 * sum(trace.own.size for trace, _ in traces), "The covariances")
                 for trace, earlier in traces:
                     rows = np.flatnonzero((column >= 0) & (earlier >= 0))
-                    a, b = column[rows], earlier[rows]
+                    a = column[rows]
+                    b = earlier[rows]
                     out[rows, a, b] = out[rows, b, a] = trace.with_errors(step)[rows]
         return np.where(self._empty[..., None], np.nan, out)
 
@@ -142,7 +145,8 @@ class Joint:
 
     def law(self) -> Law:
         """A later step mixes the one-step laws of its paths."""
-        fit, pieces = self.run.fit, []
+        fit = self.run.fit
+        pieces = []
         first_uncertain = self.origin.first + min(fit.spec.lags, default=self._end)
         later = self._ahead & (self.times >= first_uncertain) & (self.var > 0)
         if fit.simulates and later.any():
@@ -156,10 +160,12 @@ class Joint:
         return self._mixed(pieces, self.mean, self.var)
 
     def total(self) -> Law:
-        fit, n = self.run.fit, len(self.times)
+        fit = self.run.fit
+        n = len(self.times)
         if self.times.shape[1] == 1:
             return self.law()
-        mean, var = self.mean.sum(axis=1), self._total_var()
+        mean = self.mean.sum(axis=1)
+        var = self._total_var()
         sums = np.zeros((n, int(np.clip(_TOTAL_CELLS // n, AVERAGED_PATHS, COUNTED_PATHS))))
         for step, (rows, _) in self._draws(sums.shape[1]):
             sums[rows] += step.values[rows]
@@ -172,7 +178,8 @@ class Joint:
 
 def joints_of(fit: VectorFit, request: Request) -> tuple[list[Joint], Array]:
     """``(joints, number)``: case c is series ``owner[c]`` of the joint forecast ``number[c]``."""
-    batch, owner = request.batch, request.owner
+    batch = request.batch
+    owner = request.owner
     number = np.arange(len(owner)) - np.searchsorted(owner, owner)
     if len(set(np.bincount(owner, minlength=len(fit)).tolist())) > 1 or len(batch) != len(fit):
         raise ValueError("A vector model forecasts all its series from each origin. Pass them all.")

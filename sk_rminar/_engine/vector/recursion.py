@@ -33,8 +33,11 @@ class Recursion:
     """Times are columns of the grid. The formula of the level is under ``Factors``."""
 
     def __init__(self, fit: VectorFit, grid: Grid) -> None:
-        spec, design = fit.spec, grid.design(fit.spec, fit.centres)
-        self.fit, self.spec, self.closed = fit, spec, design.closed
+        spec = fit.spec
+        design = grid.design(fit.spec, fit.centres)
+        self.fit = fit
+        self.spec = spec
+        self.closed = design.closed
         self.factors = factors = design.factors(spec, fit.theta)
         self.x = np.where(design.closed, np.nan, grid.y / factors.unit)
         self.carrier = factors.base * factors.scale
@@ -45,7 +48,8 @@ class Recursion:
             self.background = np.maximum(
                 self.background, np.maximum(least / factors.scale, seasonal)
             )
-        basis, n_terms = fit.basis, spec.n_terms
+        basis = fit.basis
+        n_terms = spec.n_terms
         self.coefs, self.on_squares, self.on_sizes = fit.operators
         self.has_sizes = bool(basis[:, n_terms:-2].any())
         feedback = spec.layout.feedback
@@ -78,7 +82,9 @@ class Recursion:
         self, at: Any, mean: Array, mean_square: Array, squares: Past, sizes: Past
     ) -> Array:
         """It is linear in these, so their expectations give its own."""
-        basis, scale, carrier = self.fit.basis, self.factors.scale[:, at], self.carrier[:, at]
+        basis = self.fit.basis
+        scale = self.factors.scale[:, at]
+        carrier = self.carrier[:, at]
         var = basis[:, :1] * (carrier if self.spec.positive else carrier**2)
         var = var + basis[:, -2:-1] * mean + _times(basis[:, -1:], mean_square)
         for k, deflator in enumerate(self.deflators(at)):
@@ -93,7 +99,8 @@ class Recursion:
 
     def _floored(self, mean: Array, var: Array) -> Array:
         """No whole number is certain, and none varies less than its mean's neighbours allow."""
-        fraction, fit = mean - np.floor(mean), self.fit
+        fraction = mean - np.floor(mean)
+        fit = self.fit
         doubt = np.minimum(mean, 1.0) if self.spec.positive else 1.0
         least = fraction * (1 - fraction) + doubt / (fit.n_known[:, None] + 1)
         return np.where(fit.whole[:, None], np.maximum(var, least), var)
@@ -113,7 +120,8 @@ class Recursion:
 
     def _past(self, x: Array, levels: Array) -> Past:
         start = self.fit.start[:, None]
-        inputs, before = sources(self.fit.weights, x), sources(self.fit.weights, start)
+        inputs = sources(self.fit.weights, x)
+        before = sources(self.fit.weights, start)
         return Past(
             [lagged(inputs, lag, before) for lag in self.spec.lags],
             [lagged(levels, lag, start) for lag in self.spec.feedback],
@@ -148,8 +156,11 @@ class Recursion:
 
     def contributions(self) -> Array:
         """The one-step means, split by where they come from: background, own past and others."""
-        (x, levels), spec, at = self.completed, self.spec, slice(self.completed[0].shape[1])
-        past, coefs = self._past(x, levels), self.fit.theta[:, spec.layout.feedback]
+        x, levels = self.completed
+        spec = self.spec
+        at = slice(self.completed[0].shape[1])
+        past = self._past(x, levels)
+        coefs = self.fit.theta[:, spec.layout.feedback]
         others = np.zeros(x.shape)
         slots = spec.by_lag(self.fit.theta) * (np.arange(spec.links.n_slots) > 0)
         for k, deflator in enumerate(self.deflators(at)):
@@ -182,7 +193,9 @@ class Recursion:
         self, origin: Origin, end: int, outcome: Callable[[int, Past, Array], Array]
     ) -> Iterator[tuple[int, Array]]:
         """``(time, values)`` for each step. ``outcome`` makes the values from the past and the level."""
-        (x, levels), spec, start = self.completed, self.spec, self.fit.start[:, None]
+        x, levels = self.completed
+        spec = self.spec
+        start = self.fit.start[:, None]
         inputs: dict[int, Array] = {}
         recent: dict[int, Array] = {}
 
@@ -200,7 +213,8 @@ class Recursion:
                 ],
             )
             recent[t] = self.level([t], past)
-            values, unit = outcome(t, past, recent[t]), self.factors.unit[:, [t]]
+            values = outcome(t, past, recent[t])
+            unit = self.factors.unit[:, [t]]
             values = np.where(self.given(origin, t), self.x[:, [t]] * unit, values)
             # While a series is closed, the recursion goes on from its mean.
             carried = np.where(self.closed[:, [t]], recent[t] * self.factors.scale[:, [t]], values)

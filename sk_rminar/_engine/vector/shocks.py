@@ -17,7 +17,8 @@ def shock_loadings(pearson: Array, share: Array, counted: Array) -> Array:
     ``share`` is the shock's part of each row's variance. A row of the result has a length of at
     most 1, and the rest of that shock is the series' own.
     """
-    n, share = len(pearson), share * counted
+    n = len(pearson)
+    share = share * counted
     products = pearson * np.sqrt(share)
     if n == 1:
         return np.zeros((1, 0))
@@ -39,7 +40,8 @@ def _common_factors(products: Array, share: Array) -> Array:
     size = np.sqrt((products**2).mean(axis=1, keepdims=True))
     products = products.clip(-_WILDEST * size, _WILDEST * size)
     size = np.sqrt((products**2).mean(axis=1, keepdims=True))
-    scaled, ratio = products / np.maximum(size, 1e-150) / np.sqrt(length), n / length
+    scaled = products / np.maximum(size, 1e-150) / np.sqrt(length)
+    ratio = n / length
     vectors, values, _ = randomized_svd(scaled, min(_MOST_FACTORS, length), random_state=0)
     kept = values**2 > _MARGIN * (1 + np.sqrt(ratio)) ** 2
     values = values[kept] ** 2

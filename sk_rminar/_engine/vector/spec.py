@@ -136,7 +136,10 @@ class VectorSpec:
         """From a column for each of ``names``. Full matrices get a column for each lag and series."""
         if self.links.network is not None:
             return pd.DataFrame(values, labels, self.names)
-        n, used, blocks, names = len(labels), self.links.used, [], []
+        n = len(labels)
+        used = self.links.used
+        blocks = []
+        names = []
         check_cells(float(n) * n * len(self.names) / self.links.n_slots, "A table of full matrices")
         for name, column in zip(self.names, values.T, strict=True):
             if not (slot := _SLOT.match(name)):

@@ -16,7 +16,8 @@ _TIGHTEST = 1e4  # times the data's own precision: such a prior already leaves n
 
 def _profiled(equations: Equations, sharing: Sharing, grouped: Array) -> tuple[Array, Array]:
     """The information and score of the grouped parameters, with the series' other ones refitted."""
-    information, free = equations.information, sharing.own & ~grouped
+    information = equations.information
+    free = sharing.own & ~grouped
     whole = np.concatenate([information[..., grouped], equations.score[..., None]], axis=2)
     information = information + sharing.pull[..., None] * np.eye(len(grouped))
     free &= np.diagonal(information, axis1=1, axis2=2) > 1e-200
@@ -40,10 +41,12 @@ def likely_spread(equations: Equations, sharing: Sharing) -> Array:
     spread = np.divide(1.0, sharing.pull, out=np.zeros(sharing.pull.shape), where=sharing.pull > 0)
     if not (grouped := sharing.centred).any():
         return spread
-    noise, information = _noise(equations), _profiled(equations, sharing, grouped)[0]
+    noise = _noise(equations)
+    information = _profiled(equations, sharing, grouped)[0]
     matrix = (information**2).sum(axis=0) / 4  # each half of the sample has half the information
     inverse = solve_free(matrix, np.eye(len(matrix)), np.diag(matrix) > 1e-200)
-    fitted, error = noise * spread[:, grouped], noise * np.sqrt(np.maximum(np.diag(inverse), 0))
+    fitted = noise * spread[:, grouped]
+    error = noise * np.sqrt(np.maximum(np.diag(inverse), 0))
     ratio = fitted / np.maximum(error, 1e-100)
     spread[:, grouped] = fitted + error * np.sqrt(2 / np.pi) / special.erfcx(-ratio / np.sqrt(2))
     return spread

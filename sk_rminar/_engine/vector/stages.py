@@ -17,7 +17,9 @@ _MAX_FEEDBACK = 0.999  # in all: at 1 the level would never forget where it star
 _LONGEST_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
 _HALVINGS = 12
 # One series in so many may go on alone. What they share is then fitted again, a few times at most.
-_STRAGGLERS, _JOINT_STRAGGLERS, _MOST_REPRISES = 4, 5, 2
+_STRAGGLERS = 4
+_JOINT_STRAGGLERS = 5
+_MOST_REPRISES = 2
 _ENOUGH = 0.25  # Armijo's constant: a full step that gains less has overshot, and would zigzag
 _LEAST_CURVATURE = 0.05  # of the squared scores, where the likelihood is not concave in ψ
 
@@ -113,7 +115,8 @@ class Stages:
         self, loss: Callable[[Array], Array], before: Array, promised: Array, joint: bool
     ) -> Array:
         """By series, the share of a step that gains enough of its promise. It was the last one tried."""
-        share, slack = np.ones((len(before), 1)), 1e-11 * (np.abs(before) + 1)
+        share = np.ones((len(before), 1))
+        slack = 1e-11 * (np.abs(before) + 1)
         for halving in range(_HALVINGS + 1):
             rise = loss(share) - before - slack + _ENOUGH * share[:, 0] * promised
             worse = ~(np.full(len(rise), rise.sum()) <= 0 if joint else rise <= 0)
@@ -123,8 +126,10 @@ class Stages:
         return share
 
     def _step_bounds(self, theta: Array) -> tuple[Array, Array]:
-        spec, (lower, upper) = self.sample.spec, np.full((2, *theta.shape), np.inf)
-        lower, feedback = -lower, spec.layout.feedback
+        spec = self.sample.spec
+        lower, upper = np.full((2, *theta.shape), np.inf)
+        lower = -lower
+        feedback = spec.layout.feedback
         if spec.positive:
             lower[:, : spec.n_terms] = -theta[:, : spec.n_terms]
         if self._shrinks_by_ratio:
@@ -145,7 +150,8 @@ class Stages:
 
     def mean_stage(self, now: Estimates, found: Fitting) -> tuple[Array, Fitting]:
         """A Gauss-Newton step, which for a linear mean is the whole regression."""
-        theta, equations = now.theta, self.mean_equations(now.theta, found, now.var)
+        theta = now.theta
+        equations = self.mean_equations(now.theta, found, now.var)
         information = equations.information
         # A rare count bends the likelihood far more than its expectation says.
         if self.has_objective:
@@ -181,7 +187,8 @@ class Stages:
 
     def variance_stage(self, now: Estimates, found: Fitting) -> Array:
         """Non-negative least squares of the squared residuals, or a Newton step in ψ."""
-        lam, sharing = now.lam, self.of_variance
+        lam = now.lam
+        sharing = self.of_variance
         if not lam.shape[1]:
             return lam
         equations = self.variance_equations(now.theta, lam, found, now.var)
@@ -200,9 +207,11 @@ class Stages:
     @np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then halved
     def settle(self, now: Estimates, max_rounds: int, tol: float) -> Estimates:
         """Alternate the stages. Weights that swing back and forth are moved only part of the way."""
-        counted, found = self.sample.counted, self.sample.at(now.theta)
+        counted = self.sample.counted
+        found = self.sample.at(now.theta)
         rows = np.maximum(counted.sum(axis=1), 1)
-        relaxation, reprises = Relaxation(len(rows), self.is_joint), 0
+        relaxation = Relaxation(len(rows), self.is_joint)
+        reprises = 0
         for done in range(1, max_rounds + 1):
             before = found.mean
             theta, found = self.mean_stage(now, found)
@@ -225,7 +234,8 @@ class Stages:
                 now = self._settle_rest(now, left, max_rounds - done, tol)
                 if not self.is_joint or not now.converged.all() or reprises == _MOST_REPRISES:
                     break
-                found, reprises = self.sample.at(now.theta), reprises + 1
+                found = self.sample.at(now.theta)
+                reprises = reprises + 1
                 relaxation = Relaxation(len(rows), joint=True)
         return now
 

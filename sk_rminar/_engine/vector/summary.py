@@ -18,8 +18,10 @@ def estimates(
     inference: Inference, errors: Array, row: int, labels: pd.Index, level: float
 ) -> pd.DataFrame:
     """One series' parameters, with their errors and intervals."""
-    fit, ends = inference.fit, inference.intervals(errors[row], row, level)
-    spec, values = fit.spec, np.r_[fit.theta[row], fit.lam[row]]
+    fit = inference.fit
+    ends = inference.intervals(errors[row], row, level)
+    spec = fit.spec
+    values = np.r_[fit.theta[row], fit.lam[row]]
     names = [spec.label(name, row, labels) for name in spec.names]
     columns = ["estimate", "std err", "lower", "upper"]
     table = pd.DataFrame(np.column_stack([values, errors[row], ends]), names, columns)
@@ -30,7 +32,8 @@ def estimates(
 def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.DataFrame:
     """Shared parameters once, and then each series' own, or their spread if they are many."""
     fit = inference.fit
-    spec, shared = fit.spec, np.r_[fit.of_mean.shared, fit.of_variance.shared]
+    spec = fit.spec
+    shared = np.r_[fit.of_mean.shared, fit.of_variance.shared]
     active = np.hstack([fit.of_mean.active, fit.of_variance.active])
     parts = {}
     for k in np.flatnonzero(shared & active.any(axis=0)):
@@ -45,7 +48,8 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
             table = estimates(inference, errors, row, labels, 0.95)[own[row, active[row]]]
             parts |= {(str(labels[row]), name): line for name, line in table.iterrows()}
     else:
-        values, kinds = np.hstack([fit.theta, fit.lam]), pd.Index(spec.names)
+        values = np.hstack([fit.theta, fit.lam])
+        kinds = pd.Index(spec.names)
         if spec.links.network is None:
             kinds = kinds.str.replace("[0]", "").str.replace(r"\[\d+\]", "_others", regex=True)
         for kind in kinds[own.any(axis=0)].unique():

@@ -21,11 +21,14 @@ _NAMED_YEARS = range(2000, 2041)  # a country's holidays of other years get the 
 _REGULAR = 5  # years in those, for a holiday to get an effect of its own
 # A holiday empties the working hours and leaves the night much as it is. One effect for both would be
 # read off the jumps at midnight, so the other hours get an effect of their own.
-_WORKING_HOURS, _STEPS_IN_A_DAY = range(7, 19), 6
+_WORKING_HOURS = range(7, 19)
+_STEPS_IN_A_DAY = 6
 _COMMON_PRECISION = 0.25
 # A holiday's own difference from the common effect, on the log scale: its standard deviation is
 # first 1, and shrinks to 0.15 if the data show no difference.
-_OWN_PRECISION, _MOST_OWN_PRECISION, _POOLED_PRECISION = 1.0, 1 / 0.15**2, 4.0
+_OWN_PRECISION = 1.0
+_MOST_OWN_PRECISION = 1 / 0.15**2
+_POOLED_PRECISION = 4.0
 
 Dated = tuple[tuple[str, str], ...]  # pairs of an ISO date and a name, which may be empty
 
@@ -111,7 +114,8 @@ class Holidays(CalendarEffect):
                 columns=["day", "name"],
             )
             counts = years["day"].str[:4].groupby(years["name"]).nunique()
-            dated, named = (), sorted(counts[counts >= _REGULAR].nlargest(MAX_HOLIDAYS).index)
+            dated = ()
+            named = sorted(counts[counts >= _REGULAR].nlargest(MAX_HOLIDAYS).index)
         else:
             dated = _read_table([given] if isinstance(given, str) else given)  # type: ignore[assignment]
             named = sorted({name for _, name in dated} - {""})  # type: ignore[var-annotated]

@@ -66,7 +66,8 @@ def read_seasons(options: Mapping[str, Any], calendar: Calendar) -> list[tuple[f
 
 def warn_about_seasons(options: Mapping[str, Any], calendar: Calendar) -> None:
     """Of values of ``sp`` and ``harmonics`` that are valid, but do not do what they seem to."""
-    sp, harmonics = options.get("sp"), options.get("harmonics")
+    sp = options.get("sp")
+    harmonics = options.get("harmonics")
     check_season(calendar, sp)
     wanted = harmonics is not None and not np.array_equal(harmonics, 0)
     if wanted and max(read_periods(sp, calendar), default=1) == 1:
@@ -86,7 +87,8 @@ class Season(CalendarEffect):
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], context: Context) -> list[Self]:
-        seasons, found = read_seasons(options, context.calendar), []
+        seasons = read_seasons(options, context.calendar)
+        found = []
         automatic = isinstance(options.get("sp"), str)
         for number, (period, harmonics) in enumerate(seasons):
             shorter = {

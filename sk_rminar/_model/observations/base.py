@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from sk_rminar._common import Array
 
 # Averaging one-step laws over paths needs far fewer of them than counting draws does.
-AVERAGED_PATHS, COUNTED_PATHS = 500, 4000
+AVERAGED_PATHS = 500
+COUNTED_PATHS = 4000
 
 
 class Residuals(NamedTuple):

@@ -31,7 +31,8 @@ class Reshaped(Observation):
 def bulk_and_tail(residuals: Residuals, positive: Array) -> Array:
     """Two parts for each law: what the other rows show, and a tail with the rest of the mean and variance."""
     y, mean, var, owner = residuals[:4]
-    n, sd = np.maximum(residuals.sums(1.0), 1), np.sqrt(var)
+    n = np.maximum(residuals.sums(1.0), 1)
+    sd = np.sqrt(var)
     bulk = np.ones(len(y), dtype=bool)
     for turn in range(_TRIMMINGS + 1):
         count = np.maximum(residuals.sums(bulk), 1)
@@ -44,7 +45,8 @@ def bulk_and_tail(residuals: Residuals, positive: Array) -> Array:
         if turn < _TRIMMINGS:
             bulk = np.where((residuals.sums(~tame) <= _MOST_WILD * n)[owner], tame, bulk)
     tail = _TAIL_WEIGHT * np.maximum(n - count, 1) / (n + _TAIL_WEIGHT)
-    times, odds = np.minimum(times, 1.0), (1 - tail) / tail
+    times = np.minimum(times, 1.0)
+    odds = (1 - tail) / tail
     # The variance between the parts, over the tail's weight and the bulk's squared move.
     between = odds * (1 + odds)
     room = np.maximum(1 - (1 - tail) * width, _LEAST_TAIL) / tail
