@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks._simulator import simulate
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.direct import regression
-from sk_rminar._engine.direct.filters import Filters
-from sk_rminar._engine.direct.periods import Setup
-from sk_rminar._engine.direct.scaling import Scaling
-from sk_rminar._engine.direct.training import draw_cells, training_rows
 from sk_rminar._kernels import direct
+from sk_rminar._models.direct import regression
+from sk_rminar._models.direct.filters import Filters
+from sk_rminar._models.direct.periods import Setup
+from sk_rminar._models.direct.scaling import Scaling
+from sk_rminar._models.direct.training import draw_cells, training_rows
 
 N_PANELS = 10_000
 ROWS_PER_PANEL = 100
@@ -40,7 +40,7 @@ def panel_rows(rng: np.random.Generator) -> np.ndarray:
     batch = Batch.from_rows(values.T)
     setup = Setup(periods, bool((values < 0).any()))
     if neighbours is not None:
-        batch = replace(batch, around=(neighbours @ values.T).ravel())
+        batch = replace(batch, neighbour_mean=(neighbours @ values.T).ravel())
     scaling = Scaling.plain(batch, setup.signed).centred(batch)
     filters = Filters.start(setup, scaling, np.arange(len(batch)), len(batch)).extended(batch)
     cells = draw_cells(

@@ -17,9 +17,9 @@ from benchmarks._designs import DESIGNS
 from benchmarks._timing import add_options, race, report, scaled
 from sk_rminar import RMINARForecaster
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.fitting.covariance import parameter_errors
-from sk_rminar._engine.fitting.local import fit_local
-from sk_rminar._model.families import Recipe
+from sk_rminar._models.recursive.fitting.covariance import parameter_errors
+from sk_rminar._models.recursive.fitting.local import fit_local
+from sk_rminar._spec.families import Recipe
 
 N_SERIES = 10_000
 LENGTH = 1_000

@@ -22,8 +22,8 @@ from benchmarks._designs import DESIGNS
 from benchmarks._timing import add_options, race, report, scaled
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.fitting.local import fit_local
-from sk_rminar._model.families import Recipe
+from sk_rminar._models.recursive.fitting.local import fit_local
+from sk_rminar._spec.families import Recipe
 from sk_rminar.evaluation import LogScore, backtest
 
 

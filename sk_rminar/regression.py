@@ -15,11 +15,11 @@ from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_VALUE, Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.regressors import distinct_names
-from sk_rminar._engine.fitting.covariance import parameter_errors
-from sk_rminar._engine.fitting.fitted import Status
-from sk_rminar._engine.fitting.local import fit_local
-from sk_rminar._model.families import Model, regression, signed_data_fix
-from sk_rminar._model.support import check_support
+from sk_rminar._fit.status import Status
+from sk_rminar._models.recursive.fitting.covariance import parameter_errors
+from sk_rminar._models.recursive.fitting.local import fit_local
+from sk_rminar._spec.families import Model, regression, signed_data_fix
+from sk_rminar._spec.support import check_support
 from sk_rminar._warnings import warn
 
 __all__ = ["RMINARRegressor"]

@@ -19,9 +19,9 @@ from sk_rminar import (
     interventions,
     laws,
 )
-from sk_rminar._model.effects import EFFECTS
-from sk_rminar._model.observations import OBSERVATIONS
-from sk_rminar._model.variance import STRUCTURES
+from sk_rminar._spec.effects import EFFECTS
+from sk_rminar._spec.observations import OBSERVATIONS
+from sk_rminar._spec.variance import STRUCTURES
 from sk_rminar.process import RMINARProcess, VectorRMINARProcess
 from tests.helpers import ROOT
 from tests.test_parts import POOLINGS, check_part

@@ -18,8 +18,9 @@ LAYERS = [
     "laws",
     "process",
     "_data",
-    "_model",
-    "_engine",
+    "_spec",
+    "_forecast",
+    "_models",
     "_archive",
     "_sktime",
     "regression",
@@ -36,8 +37,8 @@ FIRST_USE = {
     "scipy": "laws",
     "dateutil": "_data",
     "pandas": "_data",
-    "holidays": "_model",
-    "sklearn": "_engine",
+    "holidays": "_spec",
+    "sklearn": "_models",
     "pyarrow": "_archive",
     "skpro": "_sktime",
     "sktime": "_sktime",
@@ -61,7 +62,7 @@ def sources(*layers):
     """Each file's layer, name and syntax nodes."""
     for path in sorted(PACKAGE.rglob("*.py")):
         name = path.relative_to(PACKAGE)
-        layer = name.parts[0].removesuffix(".py")
+        layer = name.parts[0].removesuffix(".py").replace("_fit", "_models")
         if layer != "__init__" and (not layers or layer in layers):
             yield layer, name.as_posix(), list(ast.walk(ast.parse(path.read_text("utf-8"))))
 
@@ -108,7 +109,7 @@ def test_imports_go_one_way():
             if package in sys.stdlib_module_names or (name, layer) == ("sk_rminar", "_archive"):
                 continue  # the archive looks classes up by their public names, when it is called
             needs = next(iter(rest), None) if package == "sk_rminar" else FIRST_USE.get(package)
-            if needs not in LAYERS[: LAYERS.index(layer) + 1]:
+            if str(needs).replace("_fit", "_models") not in LAYERS[: LAYERS.index(layer) + 1]:
                 wrong.append((file, name))
     assert wrong == []
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from sk_rminar import RMINARForecaster, load, save
-from sk_rminar._model.effects import EFFECTS
-from sk_rminar._model.observations import OBSERVATIONS
+from sk_rminar._spec.effects import EFFECTS
+from sk_rminar._spec.observations import OBSERVATIONS
 from tests.helpers import wide
 
 # By the part's name in its table: the data's frequency, and the parameters that ask for the part.

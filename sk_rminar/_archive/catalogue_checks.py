@@ -7,10 +7,10 @@ import numpy as np
 
 from sk_rminar._archive.arrays import check_array, check_range
 from sk_rminar._archive.kind import require
-from sk_rminar._engine.catalogue.borrowing import LEVELS, Peers
-from sk_rminar._engine.catalogue.history import History
-from sk_rminar._engine.catalogue.marks import Marks
-from sk_rminar._engine.catalogue.shard import Shard
+from sk_rminar._models.catalogue.borrowing import LEVELS, Peers
+from sk_rminar._models.catalogue.history import History
+from sk_rminar._models.catalogue.marks import Marks
+from sk_rminar._models.catalogue.shard import Shard
 
 
 def _marks(marks: Marks) -> None:

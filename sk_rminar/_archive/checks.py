@@ -18,21 +18,22 @@ from sk_rminar._archive.kind import require
 from sk_rminar._archive.records import field_names
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, MAX_VALUE, Array
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.catalogue.shard import Shard
-from sk_rminar._engine.fitted_panel import FittedPanel, leaves_support
-from sk_rminar._engine.fitting.fitted import Fitted, Status
-from sk_rminar._engine.fitting.packing import pack_problem
-from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._engine.fitting.zeros import MOST_SHARE
-from sk_rminar._engine.members import Averaged, BaseMember, Members, recursive
-from sk_rminar._model.dynamics import OPERATORS, Dynamics
-from sk_rminar._model.effects import CalendarEffect
-from sk_rminar._model.effects.season import Season, check_period
-from sk_rminar._model.effects.weekend import Weekend
-from sk_rminar._model.observations import Residuals
-from sk_rminar._model.spec import Spec
-from sk_rminar._model.support import SUPPORTS
-from sk_rminar._model.upper import read_upper
+from sk_rminar._fit.fitted_panel import FittedPanel, leaves_support
+from sk_rminar._fit.members import Averaged, BaseMember, Members, recursive
+from sk_rminar._fit.status import Status
+from sk_rminar._models.catalogue.shard import Shard
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.packing import pack_problem
+from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._models.recursive.fitting.zeros import MOST_SHARE
+from sk_rminar._spec.dynamics import OPERATORS, Dynamics
+from sk_rminar._spec.effects import CalendarEffect
+from sk_rminar._spec.effects.season import Season, check_period
+from sk_rminar._spec.effects.weekend import Weekend
+from sk_rminar._spec.observations import Residuals
+from sk_rminar._spec.spec import Spec
+from sk_rminar._spec.support import SUPPORTS
+from sk_rminar._spec.upper import read_upper
 
 _INT64 = 2**63
 # What may stand where an annotation names the key.
@@ -46,7 +47,7 @@ _ALIKE: dict[Any, Any] = {
 _FITTED_VECTORS = {
     np.float64: ("start_level", "floor", "mean", "n_rows", "freedom"),
     np.int64: ("skip", "n_known", "n_iter", "dropped"),
-    np.bool_: ("positive", "whole"),
+    np.bool_: ("non_negative", "is_integer"),
     np.int8: ("status",),
 }
 _OPTIONAL_VECTORS = {
@@ -209,7 +210,7 @@ def _member(member: BaseMember) -> None:
     require(isinstance(member, BaseMember), "a member has a wrong type")
     check_array("rows", member.rows, np.int64, n := len(member.fit.status))
     require(n and (np.diff(member.rows) > 0).all(), "rows do not increase")
-    for name in ("positive", "whole", "n_known"):
+    for name in ("non_negative", "is_integer", "n_known"):
         require(getattr(member.fit, name).shape == (n,), f"{name} has a wrong shape")
     check_range("status", member.fit.status, min(Status), max(Status))
 
@@ -245,7 +246,9 @@ def _fitted_panel(fitted: FittedPanel) -> None:
         same = len(fit.spec.regressors.labels) == len(panel.context.regressors)
         require(same, "the model and the data have different regressors")
         check_range("skip", fit.skip, 0, own[0].length)
-        outside = any(leaves_support(batch, fit.positive, fit.whole).any() for batch in own)
+        outside = any(
+            leaves_support(batch, fit.non_negative, fit.is_integer).any() for batch in own
+        )
         require(not outside, "a value is outside the model's support")
 
 

@@ -9,20 +9,20 @@ import numpy as np
 from sk_rminar._archive.arrays import check_array, check_range
 from sk_rminar._archive.kind import require
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.direct.common import Common
-from sk_rminar._engine.direct.copula import KINDS, Copula
-from sk_rminar._engine.direct.filters import Filters
-from sk_rminar._engine.direct.fitted import DirectFit
-from sk_rminar._engine.direct.learner import Lesson
-from sk_rminar._engine.direct.member import DirectMember
-from sk_rminar._engine.direct.periods import MAX_PERIOD, N_PERIODS, Setup
-from sk_rminar._engine.direct.regression import Weights
-from sk_rminar._engine.direct.scaling import Scaling
-from sk_rminar._engine.fitted_panel import leaves_support
-from sk_rminar._engine.fitting.fitted import Status
-from sk_rminar._engine.fitting.pooling import Pool
+from sk_rminar._fit.fitted_panel import leaves_support
+from sk_rminar._fit.status import Status
 from sk_rminar._kernels import direct
-from sk_rminar._model.effects import CalendarEffect
+from sk_rminar._models.direct.common import Common
+from sk_rminar._models.direct.copula import KINDS, Copula
+from sk_rminar._models.direct.filters import Filters
+from sk_rminar._models.direct.fitted import DirectFit
+from sk_rminar._models.direct.learner import Lesson
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.direct.periods import MAX_PERIOD, N_PERIODS, Setup
+from sk_rminar._models.direct.regression import Weights
+from sk_rminar._models.direct.scaling import Scaling
+from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._spec.effects import CalendarEffect
 
 
 def _setup(setup: Setup) -> None:
@@ -85,11 +85,16 @@ def _filters(filters: Filters) -> None:
 
 
 def _fit(fit: DirectFit) -> None:
-    kinds = {"status": np.int8, "positive": np.bool_, "whole": np.bool_, "n_known": np.int64}
+    kinds = {
+        "status": np.int8,
+        "non_negative": np.bool_,
+        "is_integer": np.bool_,
+        "n_known": np.int64,
+    }
     for name, dtype in kinds.items():
         check_array(name, getattr(fit, name), dtype, len(fit.filters.key))
     check_range("status", fit.status, min(Status), max(Status))
-    require((fit.positive != fit.filters.setup.signed).all(), "the fit disagrees on the sign")
+    require((fit.non_negative != fit.filters.setup.signed).all(), "the fit disagrees on the sign")
 
 
 def _lesson(lesson: Lesson) -> None:
@@ -114,7 +119,7 @@ def check_history(member: Any, batch: Batch) -> None:
     )
     for name in ("counted", "done"):
         check_range(name, getattr(filters, name), 0, batch.length)
-    outside = leaves_support(batch, fit.positive, fit.whole).any()
+    outside = leaves_support(batch, fit.non_negative, fit.is_integer).any()
     require(not outside, "a value is outside the model's support")
 
 

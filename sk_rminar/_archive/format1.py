@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._engine.members import Choice, Member, Record
-from sk_rminar._model.dynamics import Dynamics
-from sk_rminar._model.effects.regressors import Regressors
-from sk_rminar._model.effects.season import Season
-from sk_rminar._model.observations import OBSERVATIONS
-from sk_rminar._model.spec import Method, Spec
-from sk_rminar._model.variance import Structure
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.members import Choice, Member, Record
+from sk_rminar._forecast.law import Law
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._spec.dynamics import Dynamics
+from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._spec.effects.season import Season
+from sk_rminar._spec.observations import OBSERVATIONS
+from sk_rminar._spec.spec import Method, Spec
+from sk_rminar._spec.variance import Structure
 
 _WEIGHTINGS = ("efficient", "ratio", "pearson")  # which format 1 numbered
 
@@ -31,6 +32,15 @@ class Group(NamedTuple):
     rows: Any
     fit: Any
     notes: Any = None  # of a search: the candidate that it chose, and the table of all
+
+
+class OldLaw:
+    """Stands in for the ``Law`` of a pickled distribution, and becomes today's."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        names = ("first", "count", "parts", "mean", "var", "positive", "whole")
+        vars(self).update(vars(Law(*(state[name] for name in names))))
+        self.__class__ = Law  # type: ignore[assignment]
 
 
 def convert(state: dict[str, Any]) -> dict[str, Any]:
@@ -104,7 +114,8 @@ def _fitted(old: Any) -> Fitted:
     return Fitted(
         spec=_spec(old.model),
         method=_method(old.model),
-        **_pick(old, "theta lam basis prior centre skip positive whole floor mean n_known"),
+        **_pick(old, "theta lam basis prior centre skip floor mean n_known"),
+        **_pick(old, "", non_negative="positive", is_integer="whole"),
         **_pick(old, "freedom n_iter status dropped likelihood_cov"),
         **_pick(old, "", start_level="init", n_rows="rows", law_statistics="shape"),
     )
@@ -114,6 +125,8 @@ def _pool(old: Any) -> Pool:
     return Pool(
         spec=_spec(old.model),
         method=_method(old.model),
-        **_pick(old, "theta lam precision last_step stage signed whole steps damping"),
+        **_pick(
+            old, "theta lam precision last_step stage signed steps damping", is_integer="whole"
+        ),
         **_pick(old, "converged dropped totals", law_statistics="shape"),
     )

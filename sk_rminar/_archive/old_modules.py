@@ -12,7 +12,8 @@ from typing import Any
 _PUBLIC = "sk_rminar"
 _FORMAT1 = "sk_rminar._archive.format1"
 _BAG = f"{_FORMAT1}:Bag"
-_HYPOTHESES = "sk_rminar._engine.inference.hypotheses"
+_RESULTS = "sk_rminar._fit.results"
+_LAW = f"{_FORMAT1}:OldLaw"
 # By old module and name: the module that has it now, with its new name after a colon.
 MOVED: dict[str, dict[str, str]] = {
     "_saving": {"check_format": "sk_rminar._archive.versioned"},
@@ -33,11 +34,17 @@ MOVED: dict[str, dict[str, str]] = {
     "forecasting._rminar": {"RMINARForecaster": _PUBLIC},
     "forecasting._table": {"Table": _BAG},
     "inference": {},
-    "inference._hypotheses": {"Estimate": _HYPOTHESES, "HypothesisResult": _HYPOTHESES},
-    "inference._summary": {"Summary": "sk_rminar._engine.inference.summary"},
+    "inference._hypotheses": {"Estimate": _RESULTS, "HypothesisResult": _RESULTS},
+    "inference._summary": {"Summary": _RESULTS},
     "prediction": {},
     "prediction._groups": {"Group": _FORMAT1},
-    "prediction._law": {"Law": "sk_rminar._engine.prediction.law"},
+    "prediction._law": {"Law": _LAW},
+    "_engine": {},
+    "_engine.inference": {},
+    "_engine.inference.hypotheses": {"Estimate": _RESULTS, "HypothesisResult": _RESULTS},
+    "_engine.inference.summary": {"Summary": _RESULTS},
+    "_engine.prediction": {},
+    "_engine.prediction.law": {"Law": _LAW},
 }
 _MODULES = {f"sk_rminar.{module}": names for module, names in MOVED.items()}
 

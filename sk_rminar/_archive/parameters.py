@@ -6,9 +6,9 @@ import numpy as np
 
 from sk_rminar._archive.kind import Fields, require
 from sk_rminar._common import Array
-from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._model.spec import Spec
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._spec.spec import Spec
 
 # The fields whose last axis runs over the parameters of the mean, or of the variance.
 ARRAYS: dict[type, dict[str, str]] = {

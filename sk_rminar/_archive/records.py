@@ -15,37 +15,37 @@ from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.state import write_freq
-from sk_rminar._engine.catalogue.borrowing import Peers
-from sk_rminar._engine.catalogue.history import History
-from sk_rminar._engine.catalogue.marks import Marks
-from sk_rminar._engine.catalogue.shard import Commons, Shard
-from sk_rminar._engine.direct.common import Common
-from sk_rminar._engine.direct.copula import Copula
-from sk_rminar._engine.direct.filters import Filters
-from sk_rminar._engine.direct.fitted import DirectFit
-from sk_rminar._engine.direct.learner import Lesson
-from sk_rminar._engine.direct.member import DirectMember
-from sk_rminar._engine.direct.periods import Setup
-from sk_rminar._engine.direct.regression import Weights
-from sk_rminar._engine.direct.scaling import Scaling
-from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.pooling import Pool
-from sk_rminar._engine.members import Averaged, Choice, Member, Record
-from sk_rminar._engine.selection.automatic import Plan
-from sk_rminar._engine.selection.averaging import Blend
-from sk_rminar._engine.vector.blocks import Sharing
-from sk_rminar._engine.vector.fitted import VectorFit
-from sk_rminar._engine.vector.grid import Centres
-from sk_rminar._engine.vector.learner import VectorMember
-from sk_rminar._engine.vector.links import Links
-from sk_rminar._engine.vector.spec import VectorSpec
-from sk_rminar._model.dynamics import Dynamics
-from sk_rminar._model.effects import EFFECTS
-from sk_rminar._model.effects.regressors import Regressors
-from sk_rminar._model.observations import OBSERVATIONS
-from sk_rminar._model.spec import Method, Spec
-from sk_rminar._model.variance import Structure
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.members import Averaged, Choice, Member, Record
+from sk_rminar._models.auto.automatic import Plan
+from sk_rminar._models.auto.averaging import Blend
+from sk_rminar._models.catalogue.borrowing import Peers
+from sk_rminar._models.catalogue.history import History
+from sk_rminar._models.catalogue.marks import Marks
+from sk_rminar._models.catalogue.shard import Commons, Shard
+from sk_rminar._models.direct.common import Common
+from sk_rminar._models.direct.copula import Copula
+from sk_rminar._models.direct.filters import Filters
+from sk_rminar._models.direct.fitted import DirectFit
+from sk_rminar._models.direct.learner import Lesson
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.direct.periods import Setup
+from sk_rminar._models.direct.regression import Weights
+from sk_rminar._models.direct.scaling import Scaling
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._models.vector.blocks import Sharing
+from sk_rminar._models.vector.fitted import VectorFit
+from sk_rminar._models.vector.grid import Centres
+from sk_rminar._models.vector.learner import VectorMember
+from sk_rminar._models.vector.links import Links
+from sk_rminar._models.vector.spec import VectorSpec
+from sk_rminar._spec.dynamics import Dynamics
+from sk_rminar._spec.effects import EFFECTS
+from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._spec.observations import OBSERVATIONS
+from sk_rminar._spec.spec import Method, Spec
+from sk_rminar._spec.variance import Structure
 
 # A key is the name in files, and stays when its class is renamed.
 RECORDS: dict[str, type] = {
@@ -87,20 +87,27 @@ RECORDS: dict[str, type] = {
     "VectorSpec": VectorSpec,
 }
 _NAMES = "parameter_names"
+_FILE_NAMES = {"non_negative": "positive", "is_integer": "whole"}
 
 
 def field_names(cls: Any) -> tuple[str, ...]:
     return cls._fields if issubclass(cls, tuple) else tuple(f.name for f in fields(cls) if f.init)
 
 
+def _in_file(cls: type, name: str) -> str:
+    return name if cls is Structure else _FILE_NAMES.get(name, name)
+
+
 def _write(record: Any) -> Fields:
-    saved = {name: getattr(record, name) for name in field_names(type(record))}
+    saved = {_in_file(type(record), n): getattr(record, n) for n in field_names(type(record))}
     if type(record) in parameters.ARRAYS:
         saved[_NAMES] = parameters.names_of(record.spec)
     return saved
 
 
 def _read(cls: type, /, **saved: Any) -> Any:
+    attribute = {_in_file(cls, name): name for name in field_names(cls)}
+    saved = {attribute.get(name, name): value for name, value in saved.items()}
     if cls in parameters.ARRAYS:
         names = saved.pop(_NAMES)
         saved = parameters.matched(cls, saved, names)

@@ -9,11 +9,11 @@ from sk_rminar._archive.arrays import check_array, check_range, check_saved_lags
 from sk_rminar._archive.kind import require
 from sk_rminar._common import MAX_TERMS
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.vector.fitted import VectorFit
-from sk_rminar._engine.vector.learner import VectorMember
-from sk_rminar._engine.vector.links import NORMALISATIONS, Links
-from sk_rminar._engine.vector.spec import VARIANCES, VectorSpec
-from sk_rminar._model.effects import CalendarEffect
+from sk_rminar._models.vector.fitted import VectorFit
+from sk_rminar._models.vector.learner import VectorMember
+from sk_rminar._models.vector.links import NORMALISATIONS, Links
+from sk_rminar._models.vector.spec import VARIANCES, VectorSpec
+from sk_rminar._spec.effects import CalendarEffect
 
 
 def _links(links: Links) -> None:
@@ -50,7 +50,7 @@ def _fit(fit: VectorFit) -> None:
     for dtype, names in {
         np.float64: ("start", "floor", "widening", "seen"),
         np.int64: ("evidence", "n_known"),
-        np.bool_: ("whole",),
+        np.bool_: ("is_integer",),
         np.int8: ("status",),
     }.items():
         for name in names:

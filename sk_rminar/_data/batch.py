@@ -24,20 +24,20 @@ class Context(NamedTuple):
 class Batch:
     """Windows ``values[start[i]:stop[i]]``. They may overlap, so a backtest copies nothing.
 
-    NaN is an unknown value. ``phase`` is the time step of each window's first point, and
+    NaN is an unknown value. ``first_step`` is the time step of each window's first point, and
     ``exog_start`` its first row in ``exog``. ``weights``, if any, are aligned with ``values``, and so
-    is ``around``, the mean of each series' neighbours at the same time.
+    is ``neighbour_mean``, the mean of each series' neighbours at the same time.
     """
 
     values: Array
     start: Array
     stop: Array
-    phase: Array
+    first_step: Array
     exog: Array
     exog_start: Array
     weights: Array | None = None
     context: Context = Context()
-    around: Array | None = None
+    neighbour_mean: Array | None = None
 
     def __post_init__(self) -> None:
         """Kernels take contiguous arrays of one type."""
@@ -60,22 +60,24 @@ class Batch:
         length = np.concatenate([batch.length for batch in batches])
         points = [(batch, ragged_range(batch.start, batch.length)) for batch in batches]
         values = [batch.values[at] for batch, at in points]
-        around = [batch.around[at] for batch, at in points if batch.around is not None]
+        neighbour_mean = [
+            batch.neighbour_mean[at] for batch, at in points if batch.neighbour_mean is not None
+        ]
         exog = [
             b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0]
             for b in batches
         ]
         start = np.cumsum(length) - length
-        phase = np.concatenate([batch.phase for batch in batches])
+        first_step = np.concatenate([batch.first_step for batch in batches])
         return cls(
             np.concatenate(values),
             start,
             start + length,
-            phase,
+            first_step,
             np.concatenate(exog),
             start,
             context=batches[0].context,
-            around=np.concatenate(around) if around else None,
+            neighbour_mean=np.concatenate(neighbour_mean) if neighbour_mean else None,
         )
 
     def __len__(self) -> int:
@@ -91,7 +93,7 @@ class Batch:
             self,
             start=self.start[rows],
             stop=self.stop[rows],
-            phase=self.phase[rows],
+            first_step=self.first_step[rows],
             exog_start=self.exog_start[rows],
         )
 
@@ -102,12 +104,12 @@ class Batch:
             self,
             start=start,
             stop=start + length,
-            phase=self.phase + skip,
+            first_step=self.first_step + skip,
             exog_start=self.exog_start + skip,
         )
 
 
-class Survey(NamedTuple):
+class SeriesStats(NamedTuple):
     """Facts about the known values of each window."""
 
     n_known: Array
@@ -118,14 +120,14 @@ class Survey(NamedTuple):
     typical: Array  # a size that heavy tails do not inflate; 1 for whole numbers
     signed: Array
     constant: Array
-    whole: Array
+    is_integer: Array
 
 
-def survey(batch: Batch, n_jobs: int | None = None) -> Survey:
+def series_stats(batch: Batch, n_jobs: int | None = None) -> SeriesStats:
     """Scan every window once."""
     n = len(batch)
-    out = Survey(*np.empty((4, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
-    map_blocks(lambda lo, hi: scans.survey(batch, lo, hi, out), batch.length + 50, n_jobs)
+    out = SeriesStats(*np.empty((4, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
+    map_blocks(lambda lo, hi: scans.series_stats(batch, lo, hi, out), batch.length + 50, n_jobs)
     return out
 
 

@@ -49,9 +49,9 @@ def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def mean_around(links: sparse.csr_array, batch: Batch) -> Array:
     """Beside each value, the weighted mean of the neighbours' values that are known at its time."""
-    steps = covered_steps(batch.phase, batch.phase + batch.length)
+    steps = covered_steps(batch.first_step, batch.first_step + batch.length)
     check_cells(float(len(batch)) * len(steps), "With neighbours, the table of series by times")
-    first = np.arange(len(batch)) * len(steps) + np.searchsorted(steps, batch.phase)
+    first = np.arange(len(batch)) * len(steps) + np.searchsorted(steps, batch.first_step)
     at = ragged_range(batch.start, batch.length)
     cells = ragged_range(first, batch.length)
     table = np.full((len(batch), len(steps)), np.nan)

@@ -237,18 +237,18 @@ class Panel:
     @cached_property
     def _batch_with_neighbours(self) -> Batch:
         batch = self._batch_alone()
-        return replace(batch, around=mean_around(self.neighbours, batch))
+        return replace(batch, neighbour_mean=mean_around(self.neighbours, batch))
 
     def _batch_alone(self) -> Batch:
         rows = self.offsets[:-1]
         start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
         stop = start + self.per_series(self.known)
-        phase = self.per_series(self.first)
+        first_step = self.per_series(self.first)
         return Batch(
             self.values.reshape(-1),
             start,
             stop,
-            phase,
+            first_step,
             self.exog,
             self.per_series(rows),
             context=self.context,

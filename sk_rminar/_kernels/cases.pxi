@@ -146,14 +146,14 @@ cdef void write_sample_variances(const Cases* c, double* out) noexcept nogil:
     cdef const double* mean = s.mean
     cdef const double* scale = s.scale
     cdef double doubt = c.doubt
-    cdef bint positive = s.positive
+    cdef bint non_negative = s.non_negative
     on_mean = mean_weights(&s.model, c.weights)
     for t in range(s.n):
         out[t] = step_variance(on_mean, s.noise[t], mean[t], square(mean[t]), scale[t])
     for t in range(s.n if s.model.bounded or s.kept < 1 else 0):
         out[t] = observed_variance(s, t, out[t], mean[t], square(mean[t]))
     for t in range(s.n):
-        out[t] = larger(out[t], doubted_variance(mean[t], doubt, positive, Effects(scale[t], 0, 1)))
+        out[t] = larger(out[t], doubted_variance(mean[t], doubt, non_negative, Effects(scale[t], 0, 1)))
 
 
 cdef inline bint is_used(const Series* s, size t) noexcept nogil:
@@ -207,7 +207,7 @@ cdef void mark_informative(const Series* s, double least_credit, double* varianc
 
 cdef Fit residual_sums(const Series* s, const double* variance, const double* used, double half_width) noexcept nogil:
     cdef double rows = 0, squares = 0, capped = 0, inside = 0, means = 0, variances = 0, size_squared
-    cdef double rounding = 0.5 * s.data.whole[s.index]
+    cdef double rounding = 0.5 * s.data.is_integer[s.index]
     for t in range(s.first_row, s.n):
         size_squared = square(used[t] * s.error[t]) / variance[t]
         rows = rows + used[t]

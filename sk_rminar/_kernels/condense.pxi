@@ -84,12 +84,12 @@ cdef size sort_finite(const double* draws, size n, double* tally, double* out) n
     for j in range(n):
         n_finite += isfinite(draws[j]) != 0
         least = smaller(least, draws[j]) if isfinite(draws[j]) else least
-    cdef bint whole = fabs(least) < 1e15
+    cdef bint is_integer = fabs(least) < 1e15
     for j in range(n):
-        whole &= not isfinite(draws[j]) or draws[j] == floor(draws[j])
+        is_integer &= not isfinite(draws[j]) or draws[j] == floor(draws[j])
     fill(tally, n, 0.0)
     for j in range(n):
-        if whole and 0 <= draws[j] - least < n:
+        if is_integer and 0 <= draws[j] - least < n:
             tally[<size> (draws[j] - least)] += 1
         elif isfinite(draws[j]):
             n_rest += 1
@@ -132,24 +132,24 @@ cdef size group_draws(const double* values, size n, Component* out) noexcept nog
     return used
 
 
-cdef void move_toward(Component* parts, size n, double mean, double most, bint positive) noexcept nogil:
+cdef void move_toward(Component* parts, size n, double mean, double most, bint non_negative) noexcept nogil:
     """Normalise the weights, and move the mean by up to ``most`` standard deviations."""
     cdef Component found = mixture_moments(parts, n)
     cdef double reach = most * sqrt(found.variance), shift = clip(mean - found.mean, -reach, reach)
-    cdef double ratio = 1 + shift / found.mean if positive and found.mean > 0 else 1.0
+    cdef double ratio = 1 + shift / found.mean if non_negative and found.mean > 0 else 1.0
     for k in range(n):
         parts[k].weight /= found.weight
-        parts[k].mean = parts[k].mean * ratio if positive else parts[k].mean + shift
+        parts[k].mean = parts[k].mean * ratio if non_negative else parts[k].mean + shift
         parts[k].variance *= ratio * ratio
 
 
-cdef Component missing_component(Component found, Component wanted, bint positive) noexcept nogil:
+cdef Component missing_component(Component found, Component wanted, bint non_negative) noexcept nogil:
     """The lightest component, from ``wanted.weight`` up, that completes both moments; of weight 0 if none."""
     cdef double gap = wanted.mean - found.mean, present = found.variance + gap * gap, weight = wanted.weight
     while weight < MAX_ADDED_WEIGHT and wanted.variance >= present:
         centre = found.mean + gap / weight
         width = (wanted.variance - (1 - weight) * present) / weight - square(centre - wanted.mean)
-        if width >= larger(0.25 * found.variance, 1e-12) and (centre > 0 or not positive):
+        if width >= larger(0.25 * found.variance, 1e-12) and (centre > 0 or not non_negative):
             return Component(weight, centre, width)
         weight *= 2
     return Component(0, 0, 0)
@@ -176,19 +176,19 @@ cdef size add_component(Component* parts, size n, Component added) noexcept nogi
     return n + 1
 
 
-cdef size match_mean(Component* parts, size n, Component wanted, bint positive) noexcept nogil:
+cdef size match_mean(Component* parts, size n, Component wanted, bint non_negative) noexcept nogil:
     """Move the mixture to the mean, and add a trace of the two-moment law for the values never drawn."""
     if n == 0 or not isfinite(wanted.mean + wanted.variance):
         return n
-    if positive and mixture_moments(parts, n).mean == 0:  # no path drew anything
+    if non_negative and mixture_moments(parts, n).mean == 0:  # no path drew anything
         parts[0] = Component(1, wanted.mean, wanted.variance)
         return 1
-    move_toward(parts, n, wanted.mean, 1e150, positive)
+    move_toward(parts, n, wanted.mean, 1e150, non_negative)
     return add_component(parts, n, wanted)
 
 
 cdef size match_moments(
-    Component* parts, size n, double mean, double variance, bint positive, size n_paths, bint movable
+    Component* parts, size n, double mean, double variance, bint non_negative, size n_paths, bint movable
 ) noexcept nogil:
     """Give the mixture this mean and variance, changing its bulk as little as possible.
 
@@ -200,12 +200,12 @@ cdef size match_moments(
     if n == 0 or not isfinite(mean + variance):
         return n
     for _ in range(200):
-        move_toward(parts, n, mean, 3 * movable / sqrt(n_paths), positive)
+        move_toward(parts, n, mean, 3 * movable / sqrt(n_paths), non_negative)
         found = mixture_moments(parts, n)
-        added = missing_component(found, wanted, positive)
+        added = missing_component(found, wanted, non_negative)
         if added.weight or not lighten_extreme(parts, n, wanted, found.variance):
             break
     if not added.weight:
-        return match_mean(parts, n, wanted, positive)
+        return match_mean(parts, n, wanted, non_negative)
     n = add_component(parts, n, added)  # it may be narrow, and so leave large values impossible
     return add_component(parts, n, Component(FAINT, mean, variance))

@@ -5,7 +5,7 @@ include "two_moment.pxi"
 include "condense.pxi"
 
 
-def condense(path_means, path_variances, means, variances, bint positive, wholes, result, counts_out):
+def condense(path_means, path_variances, means, variances, bint non_negative, integer_flags, result, counts_out):
     """Write each cell's rows (weight, mean, variance), with its exact moments. Returns how many.
 
     Paths are one-step laws, or plain draws if ``path_variances`` is None.
@@ -18,7 +18,7 @@ def condense(path_means, path_variances, means, variances, bint positive, wholes
     cdef const double* spreads = reals(path_variances)
     cdef const double* mean = reals(means)
     cdef const double* variance = reals(variances)
-    cdef const uint8_t* whole = flags(wholes)
+    cdef const uint8_t* is_integer = flags(integer_flags)
     cdef Component* out = <Component*> reals(result)
     cdef int64_t* count = integers(counts_out)
     with nogil:
@@ -28,7 +28,9 @@ def condense(path_means, path_variances, means, variances, bint positive, wholes
             else:
                 n = sort_finite(centres + c * n_paths, n_paths, scratch[1], scratch[0])
                 n = group_draws(scratch[0], n, out + used)
-            n = match_moments(out + used, n, mean[c], variance[c], positive, n_paths, spreads != NULL or not whole[c])
+            n = match_moments(
+                out + used, n, mean[c], variance[c], non_negative, n_paths, spreads != NULL or not is_integer[c]
+            )
             count[c] = n
             used = used + n
             spend(30 * n_paths)

@@ -194,7 +194,7 @@ cdef struct Steps:
     const Input* inputs  # by series; the intercept's come first
     size n_inputs
     const double* error_variance  # by series, or NULL if errors are additive
-    const uint8_t* positive  # by series
+    const uint8_t* non_negative  # by series
     size n_cells
     const int64_t* series
     const double* terms
@@ -204,7 +204,7 @@ cdef struct Steps:
 cdef Steps read_steps(object model, object series, object terms) except *:
     return Steps(
         model.operator, <Input*> reals(model.inputs), model.inputs.shape[1], reals(model.error_var),
-        flags(model.positive), len(series), integers(series), reals(terms), terms.shape[1],
+        flags(model.non_negative), len(series), integers(series), reals(terms), terms.shape[1],
     )
 
 
@@ -213,8 +213,8 @@ cdef double log_transition(Convolution* c, const Steps* s, size cell, double y) 
     cdef size i = s.series[cell]
     cdef bint additive = s.error_variance == NULL
     cdef const Input* inputs = s.inputs + i * s.n_inputs
-    cdef double depth = 300 if s.acts != PRODUCT else 120 if s.positive[i] else 50  # outliers lie this deep
-    cdef double upper = y if s.positive[i] and (additive or y > 0) else INFINITY, total = -INFINITY, rest
+    cdef double depth = 300 if s.acts != PRODUCT else 120 if s.non_negative[i] else 50  # outliers lie this deep
+    cdef double upper = y if s.non_negative[i] and (additive or y > 0) else INFINITY, total = -INFINITY, rest
     if not convolve(c, s.acts, inputs + additive, s.n_inputs - additive, s.terms + cell * s.n_terms, upper, depth):
         return NAN
     for a in range(c.total.n):

@@ -115,7 +115,7 @@ cdef inline double draw_law(Random* r, Law law, Support on) noexcept nogil:
     if law.kind == BINOMIAL:
         return draw_binomial(r, law.a, law.b / law.a)
     cdef double value = law.a + law.b * random_standard_normal(&r.generator) if law.b else law.a
-    return round_at_random(r, value) if on.whole else value
+    return round_at_random(r, value) if on.is_integer else value
 
 
 cdef inline double draw(Random* r, double mean, double variance, Support on) noexcept nogil:

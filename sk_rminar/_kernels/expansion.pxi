@@ -18,9 +18,9 @@ cdef struct Shape:
     double roughness  # what the expansion is in powers of
 
 
-cdef inline Shape standardised(double mean, double k2, double k3, double k4, double k5, bint whole) noexcept nogil:
+cdef inline Shape standardised(double mean, double k2, double k3, double k4, double k5, bint is_integer) noexcept nogil:
     cdef double sd = sqrt(k2), skewness = k3 / (k2 * sd)
-    return Shape(mean, sd, skewness, k4 / (k2 * k2), k5 / (k2 * k2 * sd), larger(skewness, whole / sd))
+    return Shape(mean, sd, skewness, k4 / (k2 * k2), k5 / (k2 * k2 * sd), larger(skewness, is_integer / sd))
 
 
 cdef Shape shape_of(Law law) noexcept nogil:
@@ -56,7 +56,7 @@ cdef inline double cornish_fisher(Shape s, double z) noexcept nogil:
 
 
 cdef void by_expansion(
-    Law law, bint whole, const double* deviates, size n, double tolerance, double* out
+    Law law, bint is_integer, const double* deviates, size n, double tolerance, double* out
 ) noexcept nogil:
     """Keep a quantile whose error cannot change the whole number, or is within ``tolerance`` deviations."""
     cdef double x, error
@@ -69,6 +69,7 @@ cdef void by_expansion(
         if fabs(deviates[j]) < MAX_DEVIATE and shape.skewness * deviates[j] > -LOWER_END:
             x = cornish_fisher(shape, deviates[j])
             error = EXPANSION_ERROR * square(square(shape.roughness)) * (1 + square(square(deviates[j])))
-            x = x - 0.5 if whole else x
-            if error <= tolerance or (whole and fabs(x - floor(x + 0.5)) > error * shape.sd + 1e-9 + 1e-15 * fabs(x)):
-                out[j] = x if not whole else ceil(x) if law.kind == ROUNDED else larger(ceil(x), 0)
+            x = x - 0.5 if is_integer else x
+            margin = error * shape.sd + 1e-9 + 1e-15 * fabs(x)
+            if error <= tolerance or (is_integer and fabs(x - floor(x + 0.5)) > margin):
+                out[j] = x if not is_integer else ceil(x) if law.kind == ROUNDED else larger(ceil(x), 0)

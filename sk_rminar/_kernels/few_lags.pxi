@@ -112,10 +112,10 @@ def fit_few_lags(problem, given_data, rows, size longest, given_settings, estima
         for number in range(n_chosen):
             i = chosen[number]
             s, single = first_estimates(&m, data.floor[i]), single_rows(&merger, &m, &data, i)
-            pays = data.whole[i] and settings.max_iter > 1  # merging costs about as much as a pass
+            pays = data.is_integer[i] and settings.max_iter > 1  # merging costs about as much as a pass
             patterns = merged(&merger, single, m.lost) if pays else single
             out.n_rows[i] = single.n
-            bounds = limits.on_positive if data.positive[i] else limits.on_signed
+            bounds = limits.on_positive if data.non_negative[i] else limits.on_signed
             for stage in range(2 * settings.max_iter):
                 few_mean_right(s, patterns, weight, &equations)
                 few_mean_matrix(patterns, weight, &equations)

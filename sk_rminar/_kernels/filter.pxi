@@ -89,7 +89,7 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
         if m.has_trend:
             trend = step_trend(&m, theta, trend, s.input[t] - level)
             s.trend[t + 1] = trend = (
-                braked(trend, level) if s.is_fitted and s.positive and is_gap(s.value[t]) else trend
+                braked(trend, level) if s.is_fitted and s.non_negative and is_gap(s.value[t]) else trend
             )
 
 

@@ -64,8 +64,8 @@ cdef size condense_draws(
 ) noexcept nogil:
     cdef size n = group_draws(scratch[0], sort_finite(draws, w.n_paths, scratch[1], scratch[0]), out)
     if w.sampler[w.cases.index] == SHAPED:  # a shape has a variance of its own
-        return match_mean(out, n, Component(TRACE_PATHS / w.n_paths, mean, variance), w.support.positive)
-    return match_moments(out, n, mean, variance, w.support.positive, w.n_paths, not w.support.whole)
+        return match_mean(out, n, Component(TRACE_PATHS / w.n_paths, mean, variance), w.support.non_negative)
+    return match_moments(out, n, mean, variance, w.support.non_negative, w.n_paths, not w.support.is_integer)
 
 
 def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, means, variances, result, counts_out):
@@ -97,7 +97,7 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
                     continue
                 if averaged:
                     n = grouped_step(&g, &w, w.cases.steps[k], out + used)
-                    n = match_moments(out + used, n, mean[cell], variance[cell], w.support.positive, n_paths, True)
+                    n = match_moments(out + used, n, mean[cell], variance[cell], w.support.non_negative, n_paths, True)
                 else:
                     advance_to(&w, w.cases.steps[k])
                     n = condense_draws(&w, w.value, scratch, mean[cell], variance[cell], out + used)

@@ -38,8 +38,8 @@ cdef size intervention_slopes(
         d.mean[t] = (s.mean[t] if m.log_link else s.scale[t]) * level
         d.input[t] = kept * level
         if entry == OUTSIDE:  # on counts a new regressor multiplies the mean, even if nothing did before
-            d.mean[t] += x * (s.mean[t] if s.positive else s.scale[t])
-            d.input[t] += x * moved * (s.input[t] if s.positive and not s.scaled else 1.0)
+            d.mean[t] += x * (s.mean[t] if s.non_negative else s.scale[t])
+            d.input[t] += x * moved * (s.input[t] if s.non_negative and not s.scaled else 1.0)
         d.level[t] = level - x if entry == EXTERNAL else level
         if m.has_trend:
             trend = step_trend(m, theta, trend, d.input[t] - level)

@@ -17,7 +17,9 @@ cdef struct Limits:
 cdef Limits read_limits(object given) except *:
     upper = reals(given.upper)
     summed = reals(given.summed)
-    return Limits(Bounds(reals(given.lower_signed), upper, summed), Bounds(reals(given.lower_positive), upper, summed))
+    return Limits(
+        Bounds(reals(given.lower_signed), upper, summed), Bounds(reals(given.lower_non_negative), upper, summed)
+    )
 
 
 cdef struct MeanStage:
@@ -53,7 +55,7 @@ cdef int open_stages(Stages* w, object problem, object data, size capacity, Aren
 
 
 cdef inline Bounds bounds_of(const Stages* w) noexcept nogil:
-    return w.mean.limits.on_positive if w.series.positive else w.mean.limits.on_signed
+    return w.mean.limits.on_positive if w.series.non_negative else w.mean.limits.on_signed
 
 
 cdef int update_mean(Series* s, const double* theta) except -1 nogil:

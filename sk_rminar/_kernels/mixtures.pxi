@@ -17,14 +17,14 @@ cdef struct Mixtures:
     Part* parts
     double* mean
     double* variance
-    const uint8_t* positive
-    const uint8_t* whole
+    const uint8_t* non_negative
+    const uint8_t* is_integer
 
 
 cdef Mixtures read_mixtures(object given) except *:
     return Mixtures(
         len(given.first), integers(given.first), integers(given.count), <Part*> reals(given.parts),
-        reals(given.mean), reals(given.var), flags(given.positive), flags(given.whole),
+        reals(given.mean), reals(given.var), flags(given.non_negative), flags(given.is_integer),
     )
 
 
@@ -43,12 +43,12 @@ cdef Component mixed_moments(const Component* given, size n, Support on) noexcep
     """Those of the laws that ``match`` gives, which may have more variance than was asked for."""
     cdef double mass = 0, mean = 0, squares = 0, centre, step, width
     for k in range(n):
-        centre = clip(given[k].mean, 0.0 if on.positive else -LARGEST, LARGEST)
+        centre = clip(given[k].mean, 0.0 if on.non_negative else -LARGEST, LARGEST)
         mass = mass + given[k].weight
         step = centre - mean
         mean += step * (given[k].weight / mass) if given[k].weight else 0.0
-        width = clip(given[k].variance, least_variance(centre) if on.whole else 0.0, LARGEST)
-        squares += given[k].weight * ((width if centre or not on.positive else 0.0) + step * (centre - mean))
+        width = clip(given[k].variance, least_variance(centre) if on.is_integer else 0.0, LARGEST)
+        squares += given[k].weight * ((width if centre or not on.non_negative else 0.0) + step * (centre - mean))
     return Component(mass, mean, squares / mass) if mass else Component(0.0, NAN, NAN)
 
 
@@ -71,7 +71,7 @@ def expand(piece, result, size used):
             n = counts[number]
             if not n:
                 continue
-            on = Support(out.positive[c], out.whole[c])
+            on = Support(out.non_negative[c], out.is_integer[c])
             total = mixed_moments(given, n, on)
             out.first[c] = used
             out.mean[c] = total.mean

@@ -87,9 +87,9 @@ cdef int open_propagation(Propagation* p, const Cases* c, size capacity, Arena a
     return 0
 
 
-cdef inline double expected_size(double mean, double variance, bint positive) noexcept nogil:
+cdef inline double expected_size(double mean, double variance, bint non_negative) noexcept nogil:
     """E|x|: exact for counts, and otherwise that of a normal variable."""
-    if positive or variance == 0:
+    if non_negative or variance == 0:
         return fabs(mean)
     cdef double z = mean / sqrt(2 * variance)
     return mean * erf(z) + sqrt(2 * variance / M_PI) * exp(-z * z)
@@ -111,7 +111,7 @@ cdef double expect_terms(Propagation* p, const Cases* c, size t) noexcept nogil:
             p.expected[k] = x * x + variance
             spread += c.weights[k] * spread_of_square(x, variance)
         if c.weights[m.n_terms + k]:
-            p.expected[m.n_terms + k] = expected_size(x, variance, c.series.positive)
+            p.expected[m.n_terms + k] = expected_size(x, variance, c.series.non_negative)
             spread += c.weights[m.n_terms + k] * sqrt(variance)
     return spread
 
@@ -132,7 +132,7 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
         spread += zero_odds(&c.series) * spread_of_square(mean, of_mean)
     if is_gap(variance) and not is_gap(c.theta[0]):
         variance = INFINITY
-    least = doubted_variance(mean, c.doubt, c.series.positive, at)
+    least = doubted_variance(mean, c.doubt, c.series.non_negative, at)
     p.innovation_variance[t] = larger(variance, larger(least - of_mean, 0))
     p.variance_spread[t] = spread
 

@@ -23,14 +23,14 @@ def shape_components(shapes, rows, means, variances, positives, result):
     cdef const int64_t* row = integers(rows)
     cdef const double* mean = reals(means)
     cdef const double* variance = reals(variances)
-    cdef const uint8_t* positive = flags(positives)
+    cdef const uint8_t* non_negative = flags(positives)
     cdef Component* out = <Component*> reals(result)
     cdef size n_cells = len(rows), n = shapes.shape[1], used = 0
     with nogil:
         for c in range(n_cells):
             shape = table + row[c] * n
             sd = sqrt(variance[c])
-            ratio = cut_ratio(shape, n, mean[c], sd, positive[c])
+            ratio = cut_ratio(shape, n, mean[c], sd, non_negative[c])
             for k in range(n):
                 if shape[k].weight:
                     out[used] = shaped(shape[k], mean[c], sd, ratio)

@@ -42,10 +42,10 @@ def quick_quantiles(mixtures, increasing_levels, normal_deviates, double toleran
                 by_walk(walkers, parts, laws.count[c], levels, n, out)
                 continue
             if laws.count[c] == 1:
-                by_expansion(law_of(parts[0]), laws.whole[c], deviates + c * stride, n, tolerance, out)
+                by_expansion(law_of(parts[0]), laws.is_integer[c], deviates + c * stride, n, tolerance, out)
             pending = last_unknown(out, n) + 1
-            smooth_suffices = tolerance > 0 and (not laws.whole[c] or laws.variance[c] * square(tolerance) >= 1)
-            if pending and laws.positive[c] and laws.whole[c] and not smooth_suffices:
+            smooth_suffices = tolerance > 0 and (not laws.is_integer[c] or laws.variance[c] * square(tolerance) >= 1)
+            if pending and laws.non_negative[c] and laws.is_integer[c] and not smooth_suffices:
                 by_walk(walkers, parts, laws.count[c], levels, pending, out)
             if last_unknown(out, n) >= 0:
                 copy(guessed + c * n, out, n)

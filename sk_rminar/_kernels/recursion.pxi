@@ -228,10 +228,10 @@ cdef inline double step_variance(
     return noise * square(scale) + (linear if weight.of_mean else 0.0) + (quadratic if weight.of_square else 0.0)
 
 
-cdef inline double doubted_variance(double mean, double doubt, bint positive, Effects at) noexcept nogil:
+cdef inline double doubted_variance(double mean, double doubt, bint non_negative, Effects at) noexcept nogil:
     """The least that a forecast of a whole number may claim: more than any law of two values has."""
     cdef double fraction = fabs(mean - rint(mean))
-    cdef double least = fraction * (1 - fraction) + doubt * (smaller(mean, 1) if positive else 1.0)
+    cdef double least = fraction * (1 - fraction) + doubt * (smaller(mean, 1) if non_negative else 1.0)
     return least if (doubt != 0) & (at.scale != 0) & (fabs(mean) < 1e300) else 0.0
 
 

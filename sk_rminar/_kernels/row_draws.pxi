@@ -168,7 +168,7 @@ cdef void draw_each(
     Random* r, Searches s, const double* means, const double* variances, size n, Support on, double* out
 ) noexcept nogil:
     """As ``draw``, for each of ``n`` laws."""
-    if not (on.positive and on.whole):
+    if not (on.non_negative and on.is_integer):
         for j in range(n):
             out[j] = draw(r, means[j], variances[j], on)
         return

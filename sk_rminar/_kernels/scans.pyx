@@ -58,7 +58,7 @@ cdef double geometric_mean(const double* y, const double* weights, size n) noexc
     return exp(logs / mass) if mass else 1.0
 
 
-def survey(batch, size lo, size hi, out):
+def series_stats(batch, size lo, size hi, out):
     """Fill the entries ``lo:hi`` of the arrays of ``out``."""
     cdef const double* values = reals(batch.values)
     cdef const double* weights = reals(batch.weights)
@@ -72,7 +72,7 @@ def survey(batch, size lo, size hi, out):
     cdef double* typical = reals(out.typical)
     cdef uint8_t* is_signed = flags(out.signed)
     cdef uint8_t* constant = flags(out.constant)
-    cdef uint8_t* whole = flags(out.whole)
+    cdef uint8_t* is_integer = flags(out.is_integer)
     cdef size gaps, zeros, n
     cdef Counts counts
     with nogil:
@@ -91,9 +91,9 @@ def survey(batch, size lo, size hi, out):
             mean[i] = counts.total / counts.known if counts.known else NAN
             is_signed[i] = counts.negative > 0
             constant[i] = counts.different == 0
-            whole[i] = counts.fractional == 0
+            is_integer[i] = counts.fractional == 0
             typical[i] = 1.0
-            if not whole[i]:
+            if not is_integer[i]:
                 typical[i] = geometric_mean(y, weights + start[i] if weights else NULL, n)
             spend(n)
 

@@ -19,8 +19,8 @@ cdef struct Data:
     size n_times
     const int64_t* timed_start
     const double* timed_centre  # by series and column, or NULL
-    const uint8_t* positive
-    const uint8_t* whole
+    const uint8_t* non_negative
+    const uint8_t* is_integer
     const uint8_t* sparse  # counts with a mean below 1
     const uint8_t* often_zero
     const int64_t* closed  # by series: the phases at which it is closed, as bits; or NULL
@@ -46,8 +46,8 @@ cdef Data read_data(object given) except *:
     d.timed_start = integers(given.timed_start)
     d.timed_centre = reals(given.timed_centre)
     d.width = given.centre.shape[1]
-    d.positive = flags(given.positive)
-    d.whole = flags(given.whole)
+    d.non_negative = flags(given.non_negative)
+    d.is_integer = flags(given.is_integer)
     d.floor = reals(given.floor)
     d.sparse = flags(given.sparse)
     d.often_zero = flags(given.often_zero)
@@ -73,7 +73,7 @@ cdef struct Series:
     double least_level
     double kept  # the chance that a value is no extra zero
     bint is_fitted  # start_level and dim_scale are given, and not derived from the values
-    bint positive
+    bint non_negative
     bint has_gaps
     bint scaled  # the effects multiply the level; otherwise they add to it
     # Rows over time. Those that are lagged can be read before time 0.
@@ -293,11 +293,11 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
     cdef const Model* m = &s.model
     cdef const Data* d = &s.data
     s.n = known - skip + horizon
-    s.positive = d.positive[i]
+    s.non_negative = d.non_negative[i]
     s.floor = d.floor[i]
-    s.scaled = s.positive and m.first_trend > m.n_terms and not m.log_link
+    s.scaled = s.non_negative and m.first_trend > m.n_terms and not m.log_link
     s.least_level = -INFINITY
-    if s.positive and not m.log_link and (m.has_trend or m.marginal_start):  # only these can go below zero
+    if s.non_negative and not m.log_link and (m.has_trend or m.marginal_start):  # only these can go below zero
         s.least_level = smaller(s.floor, 1e-3) if m.has_trend else 0.0
     s.index = i
     s.start_points = m.start_points

@@ -46,7 +46,7 @@ cdef void rescale_groups(
     """From the step ``drawn`` to the step ``t``, which may have other effects."""
     cdef const Series* s = &c.series
     cdef double wider = p.innovation_variance[t] / p.innovation_variance[drawn]
-    cdef double stretch = s.mean[t] / s.mean[drawn] if s.positive else s.scale[t] / s.scale[drawn]
+    cdef double stretch = s.mean[t] / s.mean[drawn] if s.non_negative else s.scale[t] / s.scale[drawn]
     for k in range(n):
         gap = groups[k].mean - s.mean[drawn]
         out[k] = Component(groups[k].weight, s.mean[t] + stretch * gap, wider * groups[k].variance)

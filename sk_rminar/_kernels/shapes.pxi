@@ -10,10 +10,10 @@ cdef struct ShapePart:
     double mean_squared_times  # plus this times the square of the step's mean
 
 
-cdef inline double cut_ratio(const ShapePart* shape, size n, double mean, double sd, bint positive) noexcept nogil:
+cdef inline double cut_ratio(const ShapePart* shape, size n, double mean, double sd, bint non_negative) noexcept nogil:
     """Cutting parts off at zero must not raise the mean, so all are scaled by this."""
     cdef double kept = 0
-    if not positive:
+    if not non_negative:
         return 1.0
     for k in range(n):
         kept += shape[k].weight * larger(shape[k].mean_times * mean + shape[k].sd_times * sd, 0)

@@ -17,7 +17,7 @@ cdef struct Simulator:
     Random random
     # By series.
     const int64_t* sampler
-    const uint8_t* whole
+    const uint8_t* is_integer
     const Input* inputs
     size n_inputs
     Operator acts
@@ -62,7 +62,7 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     cdef const Model* m = &w.cases.series.model
     w.n_paths = n_paths
     w.sampler = integers(given.sampler)
-    w.whole = flags(given.whole)
+    w.is_integer = flags(given.is_integer)
     structure = given.structure
     w.inputs, w.n_inputs = <Input*> reals(structure.inputs), structure.inputs.shape[1]
     w.acts = structure.operator
@@ -108,7 +108,7 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     seed_random(&w.random, w.seed[case])
     select_shape(w)
     w.prepared = False
-    w.support = Support(c.series.positive, w.whole[c.index])
+    w.support = Support(c.series.non_negative, w.is_integer[c.index])
     w.next_place = c.first_uncertain
     copy(w.theta, c.theta, c.series.model.n_terms)
     w.theta[0] = 1.0
@@ -116,7 +116,7 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     for j in range(w.n_paths if w.trend else 0):
         w.trend[j] = c.series.trend[c.first_uncertain]
     for j in range(w.n_paths if w.intercept_variance[case] else 0):
-        w.intercept[j] = draw(&w.random, c.theta[0], w.intercept_variance[case], Support(c.series.positive, False))
+        w.intercept[j] = draw(&w.random, c.theta[0], w.intercept_variance[case], Support(c.series.non_negative, False))
     return 0
 
 
@@ -182,7 +182,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     cdef double* mean = w.mean
     cdef double* variance = w.variance
     cdef double doubt = w.cases.doubt
-    cdef bint positive = w.support.positive
+    cdef bint non_negative = w.support.non_negative
     for j in range(w.n_paths):
         mean[j] = step_mean(&m, w.level[j], at)
     on_mean = mean_weights(&m, w.cases.weights)
@@ -191,7 +191,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     for j in range(w.n_paths if m.bounded or w.cases.series.kept < 1 else 0):
         variance[j] = observed_variance(&w.cases.series, t, variance[j], mean[j], square(mean[j]))
     for j in range(w.n_paths):
-        variance[j] = larger(variance[j], doubted_variance(mean[j], doubt, positive, at))
+        variance[j] = larger(variance[j], doubted_variance(mean[j], doubt, non_negative, at))
 
 
 cdef void step_trends(Simulator* w, size t, const double* inputs) noexcept nogil:
@@ -241,7 +241,7 @@ cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
             w.terms[term][j] if term else 1.0,
         )
     if w.error_variance:
-        level *= draw(&w.random, 1.0, w.error_variance[w.cases.index], Support(s.positive, s.positive))
+        level *= draw(&w.random, 1.0, w.error_variance[w.cases.index], Support(s.non_negative, s.non_negative))
     return round_at_random(&w.random, step_mean(&s.model, level, effects_at(s, t)))
 
 
@@ -251,7 +251,7 @@ cdef Component pick_part(Simulator* w, double mean, double variance) noexcept no
     while pick < w.n_shape_parts - 1 and left >= w.shape[pick].weight:
         left = left - w.shape[pick].weight
         pick = pick + 1
-    return shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.positive))
+    return shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.non_negative))
 
 
 cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:

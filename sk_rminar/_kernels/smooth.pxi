@@ -76,7 +76,7 @@ cdef int by_smoothing(
     for j in range(n):
         if is_gap(out[j]) and 0 < levels[j] < 1:
             odds = sqrt(levels[j] / (1 - levels[j]))  # Cantelli's inequality brackets the quantile
-            low = larger(mean - sd / odds, -0.5 * laws.whole[c] if laws.positive[c] else -INFINITY)
+            low = larger(mean - sd / odds, -0.5 * laws.is_integer[c] if laws.non_negative[c] else -INFINITY)
             x = smooth_quantile(parts, shapes, laws.count[c], levels[j], x, low, mean + sd * odds)
-            out[j] = ceil(x - 0.5) if laws.whole[c] else x
+            out[j] = ceil(x - 0.5) if laws.is_integer[c] else x
     return spend(1000 * n * laws.count[c])

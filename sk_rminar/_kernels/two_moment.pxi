@@ -24,8 +24,8 @@ cdef double HALF_LOG_2PI = 0.91893853320467274178
 
 
 cdef struct Support:
-    bint positive
-    bint whole
+    bint non_negative
+    bint is_integer
 
 
 cdef struct Law:
@@ -59,20 +59,20 @@ cdef Blend narrow_counts(double mean, double variance) noexcept nogil:
 
 
 cdef inline Blend match(double mean, double variance, Support on) noexcept nogil:
-    mean = larger(mean, 0) if on.positive else mean
-    variance = 0.0 if on.positive and mean < 1e-100 else larger(variance, 0)
-    if not on.whole:
-        if on.positive and variance > 1e-30 * mean * mean:
+    mean = larger(mean, 0) if on.non_negative else mean
+    variance = 0.0 if on.non_negative and mean < 1e-100 else larger(variance, 0)
+    if not on.is_integer:
+        if on.non_negative and variance > 1e-30 * mean * mean:
             return only(GAMMA, mean * mean / variance, variance / mean)
         return only(NORMAL, mean, sqrt(variance))
-    if on.positive and variance > mean * (1 + 1e-9):
+    if on.non_negative and variance > mean * (1 + 1e-9):
         return only(NEGBIN, mean * mean / (variance - mean), mean)
     cdef double least = least_variance(mean)
     if variance <= least:
         return only(ROUNDED, mean, 0.0)
-    if on.positive and variance >= mean * (1 - 1e-9):
+    if on.non_negative and variance >= mean * (1 - 1e-9):
         return only(POISSON, mean, 0.0)
-    if on.positive and mean < 1e6:  # beyond that, zero is a thousand standard deviations away
+    if on.non_negative and mean < 1e6:  # beyond that, zero is a thousand standard deviations away
         return narrow_counts(mean, variance)
     if variance >= 1 + ROUNDING_VARIANCE:
         return only(ROUNDED, mean, sqrt(variance - ROUNDING_VARIANCE))

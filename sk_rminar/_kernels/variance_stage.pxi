@@ -216,7 +216,7 @@ cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) ex
     for t in range(s.n if v.weighted and v.weighting != EFFICIENT else 0):
         product = v.parts[0][t] * (v.variance[t] if v.weighting == PEARSON else v.parts[0][t])
         v.variance_weight[t] = s.row_weight[t] / product if product > 0 else 0.0
-    if v.quiet_share and s.positive:
+    if v.quiet_share and s.non_negative:
         discount_quiet_rows(v, s)
     normal_equations(&v.equations, v.parts, v.target, v.variance_weight, s.first_row, s.n)
     return 0

@@ -10,19 +10,17 @@ from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
 from sk_rminar._data.batch import Context
-from sk_rminar._engine.bounded_learner import with_upper
-from sk_rminar._engine.by_support import BySupport
-from sk_rminar._engine.direct.learner import DirectLearner
-from sk_rminar._engine.direct.periods import MAX_PERIOD
-from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.members import Averaged, Choice, Members, Record, recursive
-from sk_rminar._engine.prediction.predictive import gather
-from sk_rminar._engine.selection.automatic import AutomaticLearner, Plan
-from sk_rminar._engine.selection.averaging import AveragingLearner
-from sk_rminar._engine.selection.candidates import Candidate, Space
-from sk_rminar._engine.selection.scores import SCORES
-from sk_rminar._model.effects.season import is_list, read_periods
-from sk_rminar._model.upper import exposure_of
+from sk_rminar._fit.bounded_learner import with_upper
+from sk_rminar._fit.by_support import BySupport
+from sk_rminar._fit.learner import Learner
+from sk_rminar._fit.members import Averaged, Choice, Members, Record, recursive
+from sk_rminar._forecast.predictive import gather
+from sk_rminar._models.auto.automatic import AutomaticLearner, Plan
+from sk_rminar._models.auto.averaging import AveragingLearner
+from sk_rminar._models.auto.candidates import Candidate, Space
+from sk_rminar._models.auto.scores import SCORES
+from sk_rminar._models.direct.learner import DirectLearner
+from sk_rminar._models.direct.periods import MAX_PERIOD
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.direct import DirectRMINARForecaster
 from sk_rminar._sktime.inar import INARForecaster
@@ -30,6 +28,8 @@ from sk_rminar._sktime.ingarch import INGARCHForecaster
 from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
 from sk_rminar._sktime.results import EstimatesMixin
 from sk_rminar._sktime.rminar import RMINARForecaster
+from sk_rminar._spec.effects.season import is_list, read_periods
+from sk_rminar._spec.upper import exposure_of
 
 _FAMILIES: dict[str, Any] = {
     "rminar": RMINARForecaster,

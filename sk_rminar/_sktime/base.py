@@ -14,11 +14,11 @@ from sk_rminar._data.arrays import continuation, is_unlabelled, label_columns
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
-from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.learner import Learner
-from sk_rminar._model.families import Recipe
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.learner import Learner
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._sktime.predictions import PredictionsMixin
+from sk_rminar._spec.families import Recipe
 from sk_rminar._threads import thread_count
 from sk_rminar._warnings import warn
 

@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.bounded_learner import with_upper
-from sk_rminar._engine.direct.learner import DirectLearner
-from sk_rminar._engine.direct.summary import effect_table, summarise
-from sk_rminar._engine.inference.summary import Summary
-from sk_rminar._engine.learner import Learner
-from sk_rminar._model.upper import exposure_of
+from sk_rminar._fit.bounded_learner import with_upper
+from sk_rminar._fit.learner import Learner
+from sk_rminar._fit.results import Summary
+from sk_rminar._models.direct.learner import DirectLearner
+from sk_rminar._models.direct.summary import effect_table, summarise
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.results import title_of
+from sk_rminar._spec.upper import exposure_of
 
 
 class DirectRMINARForecaster(BaseCountForecaster):

@@ -8,7 +8,7 @@ from pandas.api.types import is_scalar
 from skpro.distributions.base import BaseDistribution
 
 from sk_rminar._common import Array, check_cells, ragged_range
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._forecast.law import Law
 
 
 class PredictiveDistribution(BaseDistribution):
@@ -39,9 +39,9 @@ class PredictiveDistribution(BaseDistribution):
         self.cells = cells
         super().__init__(index=index, columns=columns)
         self._own = law.take(np.ravel(cells).astype(np.int64))
-        whole = self._own.whole if len(self._own) else law.whole
-        if not whole.all():
-            self.set_tags(**{"distr:measuretype": "mixed" if whole.any() else "continuous"})
+        is_integer = self._own.is_integer if len(self._own) else law.is_integer
+        if not is_integer.all():
+            self.set_tags(**{"distr:measuretype": "mixed" if is_integer.any() else "continuous"})
 
     def __eq__(self, other: object) -> bool:
         """Equal labels and equal laws, whatever forecasts they were cut from."""
@@ -115,13 +115,13 @@ class PredictiveDistribution(BaseDistribution):
         return self._shaped(self._own.var)
 
     def _log_pmf(self, x: Any) -> Array:
-        return self._log_where(x, self._own.whole)
+        return self._log_where(x, self._own.is_integer)
 
     def _pmf(self, x: Any) -> Array:
         return np.exp(self._log_pmf(x))
 
     def _log_pdf(self, x: Any) -> Array:
-        return self._log_where(x, ~self._own.whole)
+        return self._log_where(x, ~self._own.is_integer)
 
     def _pdf(self, x: Any) -> Array:
         return np.exp(self._log_pdf(x))
@@ -175,7 +175,7 @@ class PredictiveDistribution(BaseDistribution):
 
 def _contents(law: Law) -> tuple[Array, ...]:
     parts = law.parts[ragged_range(law.first, law.count)]
-    return law.count, law.mean, law.var, law.positive, law.whole, parts
+    return law.count, law.mean, law.var, law.non_negative, law.is_integer, parts
 
 
 def _as_positions(key: Any) -> Any:

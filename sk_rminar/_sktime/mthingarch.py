@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.recursive_learners import LocalLearner
+from sk_rminar._fit.learner import Learner
+from sk_rminar._models.recursive.learners import LocalLearner
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.results import EstimatesMixin
 

@@ -14,9 +14,9 @@ from sk_rminar._data.arrays import future_rows, is_unlabelled, label_target, row
 from sk_rminar._data.ids import in_same_order
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
-from sk_rminar._engine.members import needs_every_step
-from sk_rminar._engine.prediction.predictive import Predictive
-from sk_rminar._engine.report import warn_if_implausible, warn_if_not_finite
+from sk_rminar._fit.members import needs_every_step
+from sk_rminar._fit.report import warn_if_implausible, warn_if_not_finite
+from sk_rminar._forecast.predictive import Predictive
 from sk_rminar._sktime.containers import as_pandas, shaped_like
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._sktime.residuals import residuals
@@ -293,7 +293,7 @@ def checked_paths(forecast: Predictive, paths: Array) -> Array:
     paths = np.ascontiguousarray(paths)
     warn_if_not_finite(paths, "paths")
     warn_if_implausible(forecast, forecast.mean(), "means")
-    if not forecast.whole.all() or not np.isfinite(paths).all():
+    if not forecast.is_integer.all() or not np.isfinite(paths).all():
         return paths
     if np.abs(paths).max() >= 2.0**63:
         warn("Some paths leave the range of int64, so all are returned as floats.")

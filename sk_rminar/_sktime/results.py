@@ -9,20 +9,20 @@ import pandas as pd
 from sktime.exceptions import NotFittedError
 
 from sk_rminar._common import Array, check_number, check_option, check_whole
-from sk_rminar._engine import report
-from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.inputs import input_moments
-from sk_rminar._engine.inference import hypotheses, implied
-from sk_rminar._engine.inference.diagnostics import residual_diagnostics
-from sk_rminar._engine.inference.intervals import widen_percentiles, withheld_notes
-from sk_rminar._engine.inference.summary import (
-    Summary,
+from sk_rminar._fit import report
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.members import by_series
+from sk_rminar._fit.results import Summary
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.inputs import input_moments
+from sk_rminar._models.recursive.inference import hypotheses, implied
+from sk_rminar._models.recursive.inference.diagnostics import residual_diagnostics
+from sk_rminar._models.recursive.inference.intervals import widen_percentiles, withheld_notes
+from sk_rminar._models.recursive.inference.summary import (
     errors_and_intervals,
     summarise_panel,
     summarise_series,
 )
-from sk_rminar._engine.members import by_series
 from sk_rminar._warnings import warn
 from sk_rminar.process._base import Process
 
@@ -84,7 +84,7 @@ class ResultsMixin:
     def support_(self) -> Any:
         """The support that was read from the values."""
         return self._per_series(
-            lambda f: np.where(f.whole, np.where(f.positive, "counts", "integers"), "real")
+            lambda f: np.where(f.is_integer, np.where(f.non_negative, "counts", "integers"), "real")
         )
 
     @property

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from sk_rminar._common import check_option
-from sk_rminar._engine.inference import hypotheses
-from sk_rminar._engine.inference.hypotheses import Estimate, HypothesisResult
-from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.recursive_learners import PooledLearner, learner_for
+from sk_rminar._fit.learner import Learner
+from sk_rminar._fit.results import Estimate, HypothesisResult
+from sk_rminar._models.recursive.inference import hypotheses
+from sk_rminar._models.recursive.learners import PooledLearner, learner_for
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.results import EstimatesMixin
 

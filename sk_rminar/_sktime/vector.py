@@ -8,9 +8,9 @@ import pandas as pd
 
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_PATHS, Array, check_cells, check_whole
-from sk_rminar._engine.learner import Learner
-from sk_rminar._engine.report import warn_if_not_finite
-from sk_rminar._engine.vector.learner import VectorLearner
+from sk_rminar._fit.learner import Learner
+from sk_rminar._fit.report import warn_if_not_finite
+from sk_rminar._models.vector.learner import VectorLearner
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.predictions import checked_paths
 from sk_rminar._sktime.vector_results import VectorResultsMixin

@@ -8,16 +8,15 @@ import pandas as pd
 from scipy import sparse
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_number, check_whole
-from sk_rminar._engine.inference.diagnostics import diagnose
-from sk_rminar._engine.inference.hypotheses import HypothesisResult
-from sk_rminar._engine.inference.summary import Summary
-from sk_rminar._engine.vector import implied
-from sk_rminar._engine.vector.causality import causality
-from sk_rminar._engine.vector.fitted import VectorFit
-from sk_rminar._engine.vector.grid import Grid
-from sk_rminar._engine.vector.inference import Inference
-from sk_rminar._engine.vector.recursion import Recursion
-from sk_rminar._engine.vector.summary import estimates, summarise
+from sk_rminar._fit.results import HypothesisResult, Summary
+from sk_rminar._models.recursive.inference.diagnostics import diagnose
+from sk_rminar._models.vector import implied
+from sk_rminar._models.vector.causality import causality
+from sk_rminar._models.vector.fitted import VectorFit
+from sk_rminar._models.vector.grid import Grid
+from sk_rminar._models.vector.inference import Inference
+from sk_rminar._models.vector.recursion import Recursion
+from sk_rminar._models.vector.summary import estimates, summarise
 from sk_rminar._sktime.results import ResultsMixin, title_of
 from sk_rminar.process import VectorRMINARProcess
 

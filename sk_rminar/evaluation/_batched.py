@@ -10,12 +10,12 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine import report
-from sk_rminar._engine.fitted_panel import fitted_supports, leaves_support
-from sk_rminar._engine.learner import Census
-from sk_rminar._engine.members import needs_every_step
-from sk_rminar._engine.selection.validation import Validation, cross_validate
-from sk_rminar._engine.selection.windows import Windows
+from sk_rminar._fit import report
+from sk_rminar._fit.fitted_panel import fitted_supports, leaves_support
+from sk_rminar._fit.learner import Census
+from sk_rminar._fit.members import needs_every_step
+from sk_rminar._fit.validation import Validation, cross_validate
+from sk_rminar._fit.windows import Windows
 from sk_rminar._progress import progress
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, linked_for, seed_of
 from sk_rminar._sktime.distribution import PredictiveDistribution

@@ -7,7 +7,7 @@ import pandas as pd
 from sktime.performance_metrics.forecasting.probabilistic import _BaseProbaForecastingErrorMetric
 
 from sk_rminar._common import Array
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._forecast.law import Law
 from sk_rminar._sktime.distribution import law_of
 
 _MAX_SUMMED = 2000

@@ -9,8 +9,8 @@ import pandas as pd
 from sk_rminar._common import check_lags, check_whole
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.values import tidy_target
-from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar._engine.inference.diagnostics import error_summary
+from sk_rminar._models.recursive.fitting.sample import run_filter
+from sk_rminar._models.recursive.inference.diagnostics import error_summary
 from sk_rminar._sktime.base import periods_of
 from sk_rminar._sktime.results import fitted_panel_of
 from sk_rminar._sktime.rminar import RMINARForecaster

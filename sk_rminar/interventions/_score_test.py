@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from sk_rminar._common import MAX_TERMS, check_whole
-from sk_rminar._engine.inference.hypotheses import HypothesisResult
+from sk_rminar._fit.results import HypothesisResult
 from sk_rminar.interventions._statistics import Candidates, bootstrap_pvalue, joint_statistics
 from sk_rminar.interventions._subject import Subject, kind_of, read_deltas
 

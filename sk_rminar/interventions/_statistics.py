@@ -12,11 +12,16 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.full_likelihood import needs_full_likelihood
-from sk_rminar._engine.fitting.packing import pack_data
-from sk_rminar._engine.fitting.rows import linearise, map_modelled, own_problem, scaled_inverse
 from sk_rminar._kernels import fitting
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.full_likelihood import needs_full_likelihood
+from sk_rminar._models.recursive.fitting.packing import pack_data
+from sk_rminar._models.recursive.fitting.rows import (
+    linearise,
+    map_modelled,
+    own_problem,
+    scaled_inverse,
+)
 
 # With less than this share of its variance left, a regressor is one of the fit's own.
 _ABSORBED = 1e-7
@@ -49,7 +54,7 @@ def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
     problem = problem._replace(model=problem.model._replace(fixed_first_inputs=True))
     rows = linearise(fit, trimmed, problem=problem)
     bounds = problem.bounds
-    lower = np.where(fit.positive[:, None], bounds.lower_positive, bounds.lower_signed)
+    lower = np.where(fit.non_negative[:, None], bounds.lower_non_negative, bounds.lower_signed)
     slopes = rows.slopes * ((fit.theta > lower) & (fit.theta < bounds.upper))[..., None]
     weight = rows.mean_weight
     noise = rows.mean_weight**2 * np.maximum(rows.var, fit.floor[:, None])

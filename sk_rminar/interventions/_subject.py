@@ -9,19 +9,19 @@ import pandas as pd
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_number, check_option
 from sk_rminar._data.batch import Batch, fingerprints
-from sk_rminar._engine.fitting.fitted import Fitted
-from sk_rminar._engine.fitting.local import finish
-from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar._engine.inference.diagnostics import likelihood
-from sk_rminar._engine.members import Member, forecast
-from sk_rminar._engine.prediction.predictive import Request
-from sk_rminar._engine.recursive_learners import estimate
-from sk_rminar._engine.report import REASONS
-from sk_rminar._model.families import Model
-from sk_rminar._model.observations import Moment
-from sk_rminar._model.spec import Spec
+from sk_rminar._fit.members import Member, forecast
+from sk_rminar._fit.report import REASONS
+from sk_rminar._forecast.predictive import Request
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.local import finish
+from sk_rminar._models.recursive.fitting.sample import run_filter
+from sk_rminar._models.recursive.inference.diagnostics import likelihood
+from sk_rminar._models.recursive.learners import estimate
 from sk_rminar._sktime.results import ResultsMixin, fitted_panel_of
 from sk_rminar._sktime.vector_results import VectorResultsMixin
+from sk_rminar._spec.families import Model
+from sk_rminar._spec.observations import Moment
+from sk_rminar._spec.spec import Spec
 from sk_rminar._warnings import warn
 
 # Chance seldom takes the mean squared Pearson residual of so many rows below this.
@@ -94,7 +94,7 @@ class Subject:
 
     @property
     def times(self) -> pd.Index:
-        return self.batch.context.calendar.times(self.batch.phase[0] + np.arange(len(self)))
+        return self.batch.context.calendar.times(self.batch.first_step[0] + np.arange(len(self)))
 
     def places(self, times: Any) -> Array:
         """Of a label, a list of labels, or a slice of them."""
@@ -126,7 +126,9 @@ class Subject:
             )
         names = spec.names[: spec.n_estimated]
         point = self.fit.params[:, : spec.n_estimated]
-        lower = np.r_[spec.bounds().lower(self.fit.positive[0]), np.zeros(len(spec.variance.parts))]
+        lower = np.r_[
+            spec.bounds().lower(self.fit.non_negative[0]), np.zeros(len(spec.variance.parts))
+        ]
         for name, value in given.items():
             check_option("a name in params", name, names)
             point[0, names.index(name)] = check_number(name, value, lower[names.index(name)])

@@ -10,9 +10,9 @@ from sk_rminar._common import Array, check_memory
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
-from sk_rminar._engine import report
-from sk_rminar._engine.catalogue.shard import Commons, Shard
-from sk_rminar._engine.catalogue.totals import group_totals
+from sk_rminar._fit import report
+from sk_rminar._models.catalogue.shard import Commons, Shard
+from sk_rminar._models.catalogue.totals import group_totals
 from sk_rminar._warnings import warn
 from sk_rminar.panel._answers import Question
 from sk_rminar.panel._outlook import live_series, outlook_of

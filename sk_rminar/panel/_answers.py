@@ -8,8 +8,8 @@ import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_memory
 from sk_rminar._data.ids import plain_ids
-from sk_rminar._engine import report
-from sk_rminar._engine.catalogue.shard import Commons, Shard
+from sk_rminar._fit import report
+from sk_rminar._models.catalogue.shard import Commons, Shard
 from sk_rminar._progress import progress
 from sk_rminar._warnings import warn
 from sk_rminar.panel._outlook import Outlook, live_series, outlook_of, warn_left_out

@@ -12,7 +12,7 @@ from sk_rminar._common import MAX_HORIZON, Array, check_number, check_option, ch
 from sk_rminar._data.frames import as_table, in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
-from sk_rminar._engine.catalogue.shard import Commons
+from sk_rminar._models.catalogue.shard import Commons
 
 _NEAR = 1e-15  # to a level of 0 or 1
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from sk_rminar._data.batch import Context
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._engine.catalogue.shard import Commons, gathered
-from sk_rminar._engine.learner import judge, learn
+from sk_rminar._fit.learner import judge, learn
+from sk_rminar._models.catalogue.shard import Commons, gathered
 from sk_rminar._progress import progress
 from sk_rminar.panel import _reading, _report, _stages
 from sk_rminar.panel._reading import Overview, Refusals

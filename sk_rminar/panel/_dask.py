@@ -21,10 +21,10 @@ from sk_rminar._common import Array
 from sk_rminar._data.frames import is_dask
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.sales import Sales
-from sk_rminar._engine.catalogue.history import History
-from sk_rminar._engine.catalogue.shard import Shard
-from sk_rminar._engine.catalogue.streams import id_hashes
-from sk_rminar._engine.learner import Defer, Stepwise
+from sk_rminar._fit.learner import Defer, Stepwise
+from sk_rminar._models.catalogue.history import History
+from sk_rminar._models.catalogue.shard import Shard
+from sk_rminar._models.catalogue.streams import id_hashes
 from sk_rminar.panel._site import Site
 
 _PLACE = "__partition__"

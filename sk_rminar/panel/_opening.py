@@ -11,7 +11,7 @@ from sk_rminar._data.long import LongReader
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar._data.values import is_plain
-from sk_rminar._engine.vector.learner import VectorLearner
+from sk_rminar._models.vector.learner import VectorLearner
 from sk_rminar._sktime.base import (
     BaseCountForecaster,
     learner_of,

@@ -7,9 +7,9 @@ import pandas as pd
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells
 from sk_rminar._data.rows import describe
-from sk_rminar._engine.catalogue.shard import Commons, Shard
-from sk_rminar._engine.members import every_member, needs_every_step
-from sk_rminar._engine.prediction.predictive import Predictive, Request
+from sk_rminar._fit.members import every_member, needs_every_step
+from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._models.catalogue.shard import Commons, Shard
 from sk_rminar._warnings import warn
 from sk_rminar.panel._reading import without_bad_series
 from sk_rminar.panel._rules import Rules

@@ -17,7 +17,7 @@ from sk_rminar._data.regressors import Encoder, column_levels
 from sk_rminar._data.rows import GridUse, calendar_for, check_grid_use
 from sk_rminar._data.sales import Sales
 from sk_rminar._data.values import is_plain
-from sk_rminar._engine.catalogue.streams import id_hashes
+from sk_rminar._models.catalogue.streams import id_hashes
 from sk_rminar.panel._rules import Rules
 from sk_rminar.panel._site import Site
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import survey
-from sk_rminar._engine import report
-from sk_rminar._engine.catalogue.marks import Mark
-from sk_rminar._engine.catalogue.shard import Commons, Shard
-from sk_rminar._engine.members import Averaged, Member, by_series
+from sk_rminar._data.batch import series_stats
+from sk_rminar._fit import report
+from sk_rminar._fit.members import Averaged, Member, by_series
+from sk_rminar._models.catalogue.marks import Mark
+from sk_rminar._models.catalogue.shard import Commons, Shard
 from sk_rminar._warnings import warn
 from sk_rminar.panel._reading import Refusals
 from sk_rminar.panel._results import in_order, times_at
@@ -43,7 +43,7 @@ def _troubles(shard: Shard, commons: Commons) -> dict[str, Array]:
     }
     found |= {text: own & series for text, series in report.troubled(shard.members).items()}
     cut_off = history.marks.take((history.marks.sold > 0) & (history.marks.available == 0))
-    n_sales = survey(history.panel.batch).n_nonzero if len(cut_off) else np.zeros(n)
+    n_sales = series_stats(history.panel.batch).n_nonzero if len(cut_off) else np.zeros(n)
     return found | {
         _CARRIED: history.marks.count(Mark.CARRIED, n) > 0,
         _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY * n_sales,
@@ -73,14 +73,14 @@ def update_notices(old: Shard | None, shard: Shard | None, commons: Commons) -> 
     remarks = {_AHEAD: shard.history.last_row > commons.latest}
     if old is not None:
         rows = np.flatnonzero(_is_counts(old) & ~_is_counts(shard)[: len(old.late)])
-        facts = survey(shard.history.panel.batch.take(rows))
-        for text, found in ((_SIGNED, facts.signed), (_REAL, ~facts.whole & ~facts.signed)):
+        facts = series_stats(shard.history.panel.batch.take(rows))
+        for text, found in ((_SIGNED, facts.signed), (_REAL, ~facts.is_integer & ~facts.signed)):
             remarks[text] = np.isin(np.arange(len(shard.late)), rows[found])
     return _notices(shard, remarks)
 
 
 def _is_counts(shard: Shard) -> Array:
-    return by_series(shard.members, lambda fit: fit.positive & fit.whole)
+    return by_series(shard.members, lambda fit: fit.non_negative & fit.is_integer)
 
 
 def warn_about(parts: list[Notices], refused: Refusals, more: str = " See report_.") -> None:
@@ -119,7 +119,7 @@ def part_report(shard: Shard | None, commons: Commons, name: str) -> pd.DataFram
     borrows = shard.borrowers(commons.peers)
     stopped = history.stopped(commons.latest)
     facts, stockouts, clipped = (
-        survey(panel.batch),
+        series_stats(panel.batch),
         *(history.marks.count(kind, n) for kind in (Mark.STOCKOUT, Mark.RETURN)),
     )
     troubles = _troubles(shard, commons)
@@ -131,7 +131,7 @@ def part_report(shard: Shard | None, commons: Commons, name: str) -> pd.DataFram
         "its returns were set to zero.": clipped > 0,
         "its demand on stock-outs was estimated, or left unknown.": stockouts > 0,
         _SIGNED: facts.signed,
-        _REAL: ~facts.whole & ~facts.signed,
+        _REAL: ~facts.is_integer & ~facts.signed,
     }
     reason = np.full(n, "", dtype=object)
     for text, series in (remarks | troubles).items():

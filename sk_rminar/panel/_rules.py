@@ -7,9 +7,9 @@ from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.regressors import distinct_names
 from sk_rminar._data.seasons import named_periods
-from sk_rminar._engine.catalogue.stockouts import Imputer
-from sk_rminar._engine.learner import Learner
-from sk_rminar._model.upper import exposure_of, read_upper
+from sk_rminar._fit.learner import Learner
+from sk_rminar._models.catalogue.stockouts import Imputer
+from sk_rminar._spec.upper import exposure_of, read_upper
 
 
 @dataclass(frozen=True, eq=False)

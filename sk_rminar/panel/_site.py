@@ -7,7 +7,7 @@ import pandas as pd
 
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.long import LongReader
-from sk_rminar._engine.learner import Defer, at_once
+from sk_rminar._fit.learner import Defer, at_once
 
 
 class Site:

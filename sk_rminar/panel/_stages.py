@@ -11,11 +11,11 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import gap_error, no_regressors
 from sk_rminar._data.rows import GridUse, check_grid_use
-from sk_rminar._engine.catalogue import history, shard
-from sk_rminar._engine.catalogue.borrowing import Peers
-from sk_rminar._engine.catalogue.history import Draft
-from sk_rminar._engine.catalogue.shard import Commons, Roles, Shard
-from sk_rminar._engine.learner import Census
+from sk_rminar._fit.learner import Census
+from sk_rminar._models.catalogue import history, shard
+from sk_rminar._models.catalogue.borrowing import Peers
+from sk_rminar._models.catalogue.history import Draft
+from sk_rminar._models.catalogue.shard import Commons, Roles, Shard
 from sk_rminar.panel._reading import NO_ROWS, Reading, Refusals
 from sk_rminar.panel._rules import Rules
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.ids import plain_ids
-from sk_rminar._engine.catalogue.shard import Commons, Shard
+from sk_rminar._models.catalogue.shard import Commons, Shard
 from sk_rminar._progress import progress
 from sk_rminar.panel import _catalogue, _report, _stages
 from sk_rminar.panel._answers import Question, forecast_columns

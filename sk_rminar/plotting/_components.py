@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._engine.inference.components import Component, Components, components
-from sk_rminar._engine.members import recursive
-from sk_rminar._model.effects.season import Season
+from sk_rminar._fit.members import recursive
+from sk_rminar._models.recursive.inference.components import Component, Components, components
 from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._spec.effects.season import Season
 from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, time_axis
 
 _CYCLES = 3  # of a season; all those of a long sample would fill the axes with ink

@@ -9,10 +9,10 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.fitted_panel import FittedPanel
-from sk_rminar._engine.fitting.sample import run_filter
-from sk_rminar._engine.members import Averaged, forecast, recursive, selected
-from sk_rminar._engine.prediction.predictive import Predictive, Request
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.members import Averaged, forecast, recursive, selected
+from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._sktime.results import fitted_panel_of, title_of
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 from sk_rminar.plotting._series import plot_acf, plot_tail
@@ -62,7 +62,9 @@ def _one_step(fitted: FittedPanel, place: int, steps: Array) -> Predictive:
 
 
 def _frame(batch: Batch, y: Array, mean: Array, var: Array, used: Array) -> pd.DataFrame:
-    index = batch.context.calendar.times(batch.phase[0] + batch.length[0] + np.arange(-len(y), 0))
+    index = batch.context.calendar.times(
+        batch.first_step[0] + batch.length[0] + np.arange(-len(y), 0)
+    )
     mean = np.where(used, mean, np.nan)
     sd = np.sqrt(np.where(used, var, np.nan))
     return pd.DataFrame({"y": y, "mean": mean, "sd": sd}, index)
@@ -152,7 +154,7 @@ def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     found = _one_step(fitted, fitted.position(series), steps)
     law = found.law()
     edges = np.linspace(0, 1, 11)
-    below = law.cdf(y - found.whole[0])
+    below = law.cdf(y - found.is_integer[0])
     up_to = law.cdf(y)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
     covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(

@@ -76,7 +76,7 @@ def plot_forecast(
     batch = forecast.request.batch
     steps = forecast.steps[0]
     past = batch.values[batch.start[0] : batch.stop[0]][-(history or max(5 * steps[-1], 40)) :]
-    last = batch.phase[0] + batch.length[0] - 1
+    last = batch.first_step[0] + batch.length[0] - 1
     ax = prepare(ax, "Forecast")
 
     def x_of(ahead: Any) -> Any:
@@ -110,7 +110,7 @@ def plot_forecast(
     if outcomes is not None:
         x = time_axis(ax, batch.context.calendar.relabel(outcomes.index))
         ax.plot(x, outcomes.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual")
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.whole[0])))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.is_integer[0])))
     legend(ax)
     return ax
 

@@ -10,7 +10,7 @@ from scipy.linalg import solve_toeplitz
 
 from sk_rminar._common import Array
 from sk_rminar._data.values import tidy_target
-from sk_rminar._engine.inference.diagnostics import autocorrelations, hill_index
+from sk_rminar._models.recursive.inference.diagnostics import autocorrelations, hill_index
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 
 

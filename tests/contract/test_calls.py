@@ -10,7 +10,7 @@ from sktime.forecasting.base import ForecastingHorizon
 from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import RMINARForecaster, RMINARRegressor
-from sk_rminar._engine.fitted_panel import FittedPanel
+from sk_rminar._fit.fitted_panel import FittedPanel
 from tests.contract.forms import DAYS, FORMS, PRICES, VALUES, Form, answers, assert_same
 from tests.helpers import FORECASTERS
 

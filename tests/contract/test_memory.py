@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_rminar import INGARCHForecaster, RMINARForecaster, _common, _memory, panel
-from sk_rminar._engine.prediction import recursive
+from sk_rminar._models.recursive.forecasting import predictive as recursive
 from tests.helpers import counts, long, wide
 
 MIB = 2**20

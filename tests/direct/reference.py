@@ -29,7 +29,7 @@ class Filter:
         self.count, self.lag = np.zeros((2, 6))
         self.error, self.size, self.bias, self.busy = np.zeros((4, 3))
         self.analogue, self.like, self.squares = np.zeros(14), np.zeros((7, 14)), 0.0
-        self.calm, self.around = np.zeros((2, 2, 3))
+        self.calm, self.neighbour_mean = np.zeros((2, 2, 3))
         self.logs, self.runs, self.signs = np.zeros(3), 0.0, 0.0
 
     def past(self, t):
@@ -221,10 +221,14 @@ class Filter:
 
     def follow_neighbours(self, value):
         if value == value:
-            self.around = self.keep[AROUND] * self.around + [[value], [1]]
+            self.neighbour_mean = self.keep[AROUND] * self.neighbour_mean + [[value], [1]]
         self.level[72] = self.level[1]
-        if self.around[1, 0]:
-            means, rare, own = np.divide(*self.around), 1 / self.around[1, 2], self.level[5]
+        if self.neighbour_mean[1, 0]:
+            means, rare, own = (
+                np.divide(*self.neighbour_mean),
+                1 / self.neighbour_mean[1, 2],
+                self.level[5],
+            )
             now, usual = means[:2].mean(), means[2]
             self.level[72] = (
                 own + now - usual if self.signed else now * (own + rare) / (usual + rare)
@@ -295,11 +299,11 @@ class Filter:
         yield from np.array([5 * self.runs, 4 * self.signs]) / (self.n_errors + 3)
 
     def others(self, panel):
-        has = self.around[1, 0] > 0
+        has = self.neighbour_mean[1, 0] > 0
         if self.signed:
             return [0, 0, has, 0, 0, 0]
         last, now, flat, long = np.log1p(panel.level[[12, 13, 1, 5]])
-        near = np.log(np.divide(*self.around) + 0.05) if has else np.zeros(3)
+        near = np.log(np.divide(*self.neighbour_mean) + 0.05) if has else np.zeros(3)
         own = np.log(self.level[1] + 0.05) * has
         return [
             3 * (last - now),

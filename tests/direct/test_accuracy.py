@@ -8,8 +8,8 @@ from scipy import stats
 
 from benchmarks.direct_prior import learn_prior, panel_rows
 from sk_rminar import DirectRMINARForecaster
-from sk_rminar._engine.direct.regression import prior
 from sk_rminar._kernels import direct
+from sk_rminar._models.direct.regression import prior
 from tests.direct.data import draw, true_means
 from tests.helpers import central_share, stacked
 

@@ -13,10 +13,10 @@ from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import DirectRMINARForecaster, RMINARForecaster, load, panel, plotting, save
 from sk_rminar._data.panel import Panel
-from sk_rminar._engine.direct import sampling
-from sk_rminar._engine.direct.learner import DirectLearner
-from sk_rminar._engine.selection.validation import cross_validate
-from sk_rminar._engine.selection.windows import Windows
+from sk_rminar._fit.validation import cross_validate
+from sk_rminar._fit.windows import Windows
+from sk_rminar._models.direct import sampling
+from sk_rminar._models.direct.learner import DirectLearner
 from sk_rminar._sktime.results import fitted_panel_of
 from sk_rminar.evaluation import backtest, compare
 from tests.direct.data import ragged, sales

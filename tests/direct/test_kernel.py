@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.direct.filters import Cells, Filters
-from sk_rminar._engine.direct.periods import Setup
-from sk_rminar._engine.direct.regression import prior
-from sk_rminar._engine.direct.scaling import Scaling
-from sk_rminar._engine.direct.training import draw_cells, training_rows
 from sk_rminar._kernels import direct
+from sk_rminar._models.direct.filters import Cells, Filters
+from sk_rminar._models.direct.periods import Setup
+from sk_rminar._models.direct.regression import prior
+from sk_rminar._models.direct.scaling import Scaling
+from sk_rminar._models.direct.training import draw_cells, training_rows
 from tests.direct import reference
 from tests.direct.data import ragged
 
@@ -19,7 +19,9 @@ BOTH_SIGNS = pytest.mark.parametrize("signed", [False, True])
 
 
 def filters_of(y, setup, around=None):
-    batch = replace(Batch.from_rows(y.T), around=None if around is None else around.T.ravel())
+    batch = replace(
+        Batch.from_rows(y.T), neighbour_mean=None if around is None else around.T.ravel()
+    )
     start = Filters.start(
         setup, Scaling.plain(batch, setup.signed), np.arange(len(batch)), len(batch)
     )

@@ -44,7 +44,7 @@ def test_the_mean_of_neighbours_is_that_of_the_values_known_at_the_time():
         expected = wide[own.index].mul(own).sum(axis=1) / wide[own.index].notna().mul(own).sum(
             axis=1
         )
-        found = batch.around[batch.start[i] : batch.stop[i]]
+        found = batch.neighbour_mean[batch.start[i] : batch.stop[i]]
         assert_allclose(found, expected[long[name].index])
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sk_rminar import DirectRMINARForecaster
-from sk_rminar._engine.direct import filters, sampling
+from sk_rminar._models.direct import filters, sampling
 from sk_rminar._sktime.results import fitted_panel_of
 from tests.direct.data import ragged, sales
 from tests.helpers import stacked

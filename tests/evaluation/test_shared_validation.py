@@ -9,8 +9,8 @@ from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import RMINARForecaster
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.selection import scores
-from sk_rminar._engine.selection.windows import splitter_windows
+from sk_rminar._fit.windows import splitter_windows
+from sk_rminar._models.auto import scores
 from sk_rminar._sktime.base import learner_of
 from sk_rminar.evaluation import LogScore, backtest
 from tests.helpers import counts

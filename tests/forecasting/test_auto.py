@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster, laws
-from sk_rminar._engine.selection.search import choose
+from sk_rminar._models.auto.search import choose
 from sk_rminar.evaluation import LogScore, backtest
 from sk_rminar.process import INARProcess, INGARCHProcess
 from tests.helpers import counts, poisson_process

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, laws, load, save
 from sk_rminar._data.batch import Batch
-from sk_rminar._engine.selection.weighting import Holdout
+from sk_rminar._models.auto.weighting import Holdout
 from sk_rminar.process import RMINARProcess
 
 FH = [1, 2, 3]

@@ -22,7 +22,7 @@ from sk_rminar import (
     panel,
     save,
 )
-from sk_rminar._engine.prediction.count_law import bounded_law
+from sk_rminar._forecast.count_law import bounded_law
 from tests.helpers import central_share, long
 from tests.simulated import ingarch, ingarch_means
 

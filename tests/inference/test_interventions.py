@@ -14,7 +14,7 @@ from sk_rminar import (
     VectorRMINARForecaster,
     plotting,
 )
-from sk_rminar._engine.fitting.rows import linearise
+from sk_rminar._models.recursive.fitting.rows import linearise
 from sk_rminar.interventions import detect, score_test
 from sk_rminar.interventions._statistics import Candidates, _sums
 from sk_rminar.interventions._subject import Intervention, Subject

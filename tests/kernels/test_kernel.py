@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks._designs import DESIGNS
 from sk_rminar import RMINARForecaster
 from sk_rminar._kernels import fitting
-from sk_rminar._model.variance import STRUCTURES
+from sk_rminar._spec.variance import STRUCTURES
 from tests import reference
 from tests.helpers import counts, poisson_process, wide
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from sk_rminar import DirectRMINARForecaster, INARForecaster, RMINARForecaster, load, panel, save
-from sk_rminar._engine.direct import filters
+from sk_rminar._models.direct import filters
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import DAYS, POOLED, days, item, sales, tidy
 

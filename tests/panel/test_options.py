@@ -16,7 +16,7 @@ from sk_rminar import (
     panel,
     save,
 )
-from sk_rminar._engine.selection.search import Search
+from sk_rminar._models.auto.search import Search
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import DAYS, days, item, of, rows, sales
 

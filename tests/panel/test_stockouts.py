@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from sk_rminar import DirectRMINARForecaster, RMINARForecaster
-from sk_rminar._engine.catalogue.stockouts import _Censored, _chance_of_no_sale
+from sk_rminar._models.catalogue.stockouts import _Censored, _chance_of_no_sale
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import POOLED, days, item, means, rows
 

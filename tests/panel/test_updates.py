@@ -19,8 +19,8 @@ from sk_rminar import (
     panel,
     save,
 )
-from sk_rminar._engine.prediction.predictive import Request
-from sk_rminar._engine.selection.search import Search
+from sk_rminar._forecast.predictive import Request
+from sk_rminar._models.auto.search import Search
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import DAYS, POOLED, days, item, of, sales
 

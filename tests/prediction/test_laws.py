@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sk_rminar._engine.prediction.law import Law
+from sk_rminar._forecast.law import Law
 
 LEVELS = np.array([1e-4, 0.05, 0.5, 0.9, 0.9999])
 

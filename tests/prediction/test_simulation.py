@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sk_rminar import RMINARForecaster, laws
-from sk_rminar._engine.prediction.recursive import RecursivePredictive
+from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar.process import RMINARProcess
 from tests.helpers import counts, poisson_process
 

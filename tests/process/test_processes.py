@@ -8,7 +8,7 @@ from scipy import optimize, signal, stats
 
 from benchmarks._designs import DESIGNS
 from sk_rminar import laws
-from sk_rminar._engine.inference.diagnostics import hill_index
+from sk_rminar._models.recursive.inference.diagnostics import hill_index
 from sk_rminar.process import (
     INARProcess,
     INGARCHProcess,

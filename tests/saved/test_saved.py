@@ -15,7 +15,7 @@ import sk_rminar
 from sk_rminar import RMINARForecaster, RMINARRegressor
 from sk_rminar._archive.old_modules import MOVED
 from sk_rminar._archive.versioned import FORMAT_VERSION
-from sk_rminar._engine.fitting import few_rows
+from sk_rminar._models.recursive.fitting import few_rows
 from tests.helpers import ROOT, counts
 from tests.saved import cases, make, objects
 

@@ -20,9 +20,9 @@ from sktime.forecasting.base import ForecastingHorizon
 
 import sk_rminar
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster
-from sk_rminar._model.effects import EFFECTS
-from sk_rminar._model.effects.season import Season
-from sk_rminar._model.observations import OBSERVATIONS, Moment
+from sk_rminar._spec.effects import EFFECTS
+from sk_rminar._spec.effects.season import Season
+from sk_rminar._spec.observations import OBSERVATIONS, Moment
 from tests.helpers import ROOT, counts, stacked, wide
 from tests.saved import make, values
 from tests.saved.values import holding

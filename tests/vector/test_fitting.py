@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from benchmarks import surveillance
 from sk_rminar import RMINARForecaster, VectorRMINARForecaster, laws
-from sk_rminar._engine.vector.blocks import Blocks, Sharing
+from sk_rminar._models.vector.blocks import Blocks, Sharing
 from sk_rminar.process import VectorRMINARProcess
 from tests.helpers import ROOT, real_data, stacked
 from tests.vector.data import MATRIX, negbin_network, poisson_process, ring, three

@@ -66,7 +66,7 @@ def test_saved_models_answer_alike(tmp_path):
     options = {"decay": "fit", "sp": 4, "exposure": pd.Series([1.0, 2, 1, 2, 1]), "q": 1}
     model = VectorRMINARForecaster(1, sparse.csr_array(ring(5)), variance="negbin", **options)
     save(model.fit(negbin_network(ring(5), 100)), tmp_path / "model.zip")
-    assert b"_engine" not in (state := pickle.dumps(model))
+    assert b"_models" not in (state := pickle.dumps(model))
     for back in (load(tmp_path / "model.zip"), pickle.loads(state)):
         assert_frame_equal(back.predict_quantiles([1, 3]), model.predict_quantiles([1, 3]))
         assert_frame_equal(back.stderr_, model.stderr_)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar import VectorRMINARForecaster
-from sk_rminar._engine.vector import errors
+from sk_rminar._models.vector import errors
 from tests.helpers import stacked
 from tests.vector.data import negbin_network, ring, three
 

@@ -1,1 +1,0 @@
-"""From a panel to its forecasts: learners, fitted panels, predictive laws and inference."""

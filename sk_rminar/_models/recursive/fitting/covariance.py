@@ -1,0 +1,130 @@
+"""Sandwich covariances of the mean and variance parameters together."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._kernels import fitting
+from sk_rminar._models.recursive.fitting.equations import equations, is_staged, stage_sandwich
+from sk_rminar._models.recursive.fitting.few_rows import may_be_brief, own_covariance
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.local import has_few_lags
+from sk_rminar._models.recursive.fitting.packing import pack_data, pack_problem
+from sk_rminar._models.recursive.fitting.rows import map_modelled
+from sk_rminar._models.recursive.fitting.shared_errors import SharedErrors, shared_errors
+from sk_rminar._spec.spec import Spec
+from sk_rminar._threads import map_blocks
+
+_CELLS_AT_ONCE = 10_000_000
+
+
+def parameter_covariance(
+    fit: Fitted, batch: Batch, n_jobs: int | None = None, pool: SharedErrors | None = None
+) -> Array:
+    """By series, that of ``fit.params``; NaN for a parameter that is not identified.
+
+    A pooled fit needs all its series, or else their ``pool_errors``.
+    """
+    cov = _covariance(fit, batch, n_jobs, pool)
+    own = len(fit.spec.observation.names)
+    if fit.spec.dynamics.multiplicative or fit.spec.zero_inflated:  # by the delta method
+        slopes = reported_slopes(fit)
+        known = ~np.isnan(cov)
+        cov = np.where(known, slopes @ np.where(known, cov, 0.0) @ slopes.mT, np.nan)
+    return np.pad(cov, ((0, 0), (0, own), (0, own)), constant_values=np.nan) if own else cov
+
+
+def reported_slopes(fit: Fitted) -> Array:
+    """By series, the derivatives of ``fit.params`` in the parameters as they are estimated."""
+    spec = fit.spec
+    kept = fit.kept[:, None]
+    feedback = fit.spec.layout.feedback
+    slopes = np.tile(np.eye(spec.n_estimated + spec.zero_inflated), (len(fit), 1, 1))
+    if spec.dynamics.multiplicative:
+        factor = 1 + fit.error_var[:, None]
+        slopes[:, fit.absorbing] /= factor[:, None]
+        slopes[:, fit.absorbing, spec.n_estimated - 1] = -fit.params[:, fit.absorbing] / factor
+    elif spec.zero_inflated and spec.dynamics.log_link:
+        slopes[:, 0, feedback] = np.log(kept)
+        slopes[:, 0, -1] = (1 - fit.theta[:, feedback].sum(axis=1)) / fit.kept
+    elif spec.zero_inflated:
+        scaled = np.r_[: feedback.start, feedback.stop : spec.n_terms]
+        slopes[:, scaled, scaled] = 1 / kept
+        slopes[:, scaled, -1] = fit.theta[:, scaled] / kept**2
+    return slopes
+
+
+def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
+    """The square roots of the diagonals of those, without holding all of them at once."""
+    size = fit.spec.n_estimated
+    trimmed = fit.trim(batch)
+    problem = pack_problem(fit)
+    out = np.full((len(fit), size), np.nan)
+    quick = has_few_lags(fit, problem, trimmed)
+    few = np.flatnonzero(quick)
+    rest = np.flatnonzero(fit.modelled & ~quick)
+    data = pack_data(fit, trimmed) if len(few) else None
+
+    def work(lo: int, hi: int) -> None:
+        longest = trimmed.length[few[lo:hi]].max()
+        fitting.few_lags_variances(problem, data, few[lo:hi], longest, fit.theta, fit.lam, out)
+
+    map_blocks(work, trimmed.length[few] + 100, n_jobs)
+    out = np.hstack([out, np.full((len(fit), len(fit.spec.names) - size), np.nan)])
+    step = len(fit) if fit.method.pooled else 1 + _CELLS_AT_ONCE // size**2
+    for first in range(0, len(rest), step):
+        rows = rest[first : first + step]
+        out[rows] = np.einsum(
+            "nii->ni", parameter_covariance(fit.take(rows), batch.take(rows), n_jobs)
+        )
+    constant = ~fit.modelled & (fit.n_known > 1) & (not fit.spec.dynamics.log_link)
+    out[constant, 0] = fit.basis[constant, 0] / fit.n_known[constant]
+    return np.sqrt(np.maximum(out, 0.0))
+
+
+def own_parameters(spec: Spec) -> Array:
+    """Those that each series keeps to itself under global pooling."""
+    names = spec.names[: spec.n_estimated + spec.zero_inflated]
+    return np.isin(names, ["intercept", *spec.variance.scale])
+
+
+def pool_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> SharedErrors:
+    """Of the other parameters of a pooled fit that has a modelled series."""
+    if fit.method.pooling == "partial":
+        fit = replace(fit, method=replace(fit.method, pooling="global"), prior=0 * fit.prior)
+    return shared_errors(fit, batch, own_parameters(fit.spec), n_jobs)
+
+
+def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedErrors | None) -> Array:
+    """Of the parameters as the stages estimate them."""
+    if fit.likelihood_cov is not None:
+        return fit.likelihood_cov
+    out = _own_covariances(fit, batch, n_jobs)
+    own = own_parameters(fit.spec)
+    if not (fit.method.pooled and fit.modelled.any()):
+        return out
+    # Under partial pooling each series has its own mean parameters, and inherits the pool's error.
+    replaced = ~own & (np.arange(len(own)) >= fit.spec.n_mean * (fit.method.pooling == "partial"))
+    chosen = np.flatnonzero(fit.modelled)
+    shared = np.zeros(out.shape[1:])
+    shared[np.ix_(~own, ~own)] = (pool or pool_errors(fit, batch, n_jobs)).cov
+    out[chosen] = np.where(replaced | replaced[:, None], 0.0, out[chosen]) + shared
+    return out
+
+
+def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+    """Of each series, as if it were alone."""
+    size = fit.spec.n_estimated + fit.spec.zero_inflated
+    out = np.full((len(fit), size, size), np.nan)
+    plain = is_staged(fit) and not may_be_brief(fit.spec).any()
+
+    def work(places: Array, own: Fitted, trimmed: Batch) -> None:
+        if plain:
+            out[places] = stage_sandwich(own, trimmed).cov
+        else:
+            out[places] = own_covariance(fit.spec, equations(own, trimmed))
+
+    map_modelled(work, fit, batch, n_jobs)
+    return out

@@ -1,0 +1,112 @@
+"""One-step means and variances over the sample."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.batch import Batch
+from sk_rminar._kernels import forecasting
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.packing import pack_cases
+from sk_rminar._models.recursive.fitting.safeguards import Floors
+from sk_rminar._spec.observations import Residuals
+from sk_rminar._threads import map_blocks
+
+_LEAST_CREDIT = 0.3  # a closed day's residual is no evidence about the shape of the law
+
+
+class Filtered(NamedTuple):
+    """One entry per point of the trimmed series. ``used`` marks the rows that a fit counts."""
+
+    series: Array
+    y: Array
+    mean: Array
+    var: Array
+    level: Array
+    credit: Array  # how far the value informs the level: 0 at a gap, and little on a closed day
+    used: Array
+
+    @property
+    def pearson(self) -> Array:
+        return (self.y - self.mean) / np.sqrt(np.maximum(self.var, 1e-300))
+
+
+class ResidualSums(NamedTuple):
+    """By series, over its informative rows, with z the scaled residual."""
+
+    rows: Array
+    squares: Array
+    capped_squares: Array  # of z, each at most 1
+    inside: Array
+    mean: Array
+    var: Array
+
+
+def _over_series(
+    kernel: Callable[..., None],
+    fit: Fitted,
+    trimmed: Batch,
+    floors: Floors | None,
+    n_jobs: int | None,
+    *rest: Any,
+) -> None:
+    length = trimmed.length
+    no_steps = np.zeros((len(fit), 0), dtype=np.int64)
+    cases = pack_cases(
+        fit, trimmed, floors or Floors.none(len(fit)), np.arange(len(fit)), length, no_steps
+    )
+    map_blocks(
+        lambda lo, hi: kernel(cases, lo, hi, length[lo:hi].max(), *rest), length + 50, n_jobs
+    )
+
+
+def run_filter(
+    fit: Fitted, batch: Batch, n_jobs: int | None = None, floors: Floors | None = None
+) -> Filtered:
+    """Without ``floors`` these are the model's own moments, and with them a forecast's."""
+    batch = fit.trim(batch)
+    length = batch.length
+    series = np.repeat(np.arange(len(fit)), length)
+    y = batch.values[ragged_range(batch.start, length)]
+    out = Filtered._make([series, y, *np.empty((4, len(y))), np.empty(len(y), dtype=bool)])
+    _over_series(
+        forecasting.filter_sample, fit, batch, floors, n_jobs, np.cumsum(length) - length, out
+    )
+    return out._replace(used=np.where(fit.modelled[series], out.used, ~np.isnan(y)))
+
+
+def sum_residuals(
+    fit: Fitted, batch: Batch, floors: Floors, half_width: float, n_jobs: int | None
+) -> ResidualSums:
+    out = np.empty((len(fit), len(ResidualSums._fields)))
+    _over_series(
+        forecasting.sum_residuals,
+        fit,
+        fit.trim(batch),
+        floors,
+        n_jobs,
+        half_width,
+        _LEAST_CREDIT,
+        out,
+    )
+    return ResidualSums(*out.T)
+
+
+def informative_residuals(
+    fit: Fitted, batch: Batch, floors: Floors | None, n_jobs: int | None
+) -> Residuals:
+    seen = run_filter(fit, batch, n_jobs, floors)
+    keep = seen.used & (seen.var > 0) & (seen.credit >= _LEAST_CREDIT)
+    return Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], seen.series[keep], len(fit))
+
+
+def law_statistics(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
+    """What the observation law learns from the residuals: a row for each series, or one if pooled."""
+    seen = informative_residuals(fit, batch, Floors.of(fit), n_jobs)
+    y, mean, var, owner = (column[fit.modelled[seen.owner]] for column in seen[:4])
+    pooled = fit.method.pooled
+    return fit.spec.observation.fit(
+        Residuals(y, mean, var, owner * (not pooled), 1 if pooled else len(fit))
+    )

@@ -1,0 +1,1 @@
+"""The forecast of a fitted recursive model."""

@@ -1,0 +1,166 @@
+"""Hold each series' law to the fit's own residuals, and mend those that are plainly wrong.
+
+Two moments can miss in two ways. A tied variance can be far too small. And one wild value can make
+the variance so large that the law becomes a heap at zero.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._forecast.law import Law
+from sk_rminar._kernels import probabilities
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.safeguards import Floors
+from sk_rminar._models.recursive.fitting.sample import (
+    ResidualSums,
+    informative_residuals,
+    sum_residuals,
+)
+from sk_rminar._spec.observations import Residuals
+from sk_rminar._spec.observations.empirical import Empirical
+from sk_rminar._spec.observations.outliers import bulk_and_tail
+
+# the central 80%, and that of a normal law
+_INTERVAL = np.array([0.1, 0.9])
+_HALF_WIDTH = 1.2816
+_LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
+# A law is looked at closely if the normal interval holds less than this, or if its variance rests
+# on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
+_DOUBTFUL_COVERAGE = 0.72
+_CONCENTRATED = 0.25
+_OVERDISPERSED = 2.0
+_LEAST_ROWS = 8
+# A variance this many times the mean, and the squared residuals, is the scale's doing.
+_INFLATED = 4.0
+# of the log-likelihood, for a tail to replace the law
+_LEAST_GAIN = 10.0
+_GAIN_PER_ROW = 0.25
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
+
+
+class Repairs(NamedTuple):
+    """By series."""
+
+    reshaped: Array
+    shapes: Array  # only read where ``reshaped``
+
+
+def _sample(fit: Fitted, batch: Batch) -> Batch:
+    """Later points must not change a law, or a backtest would see its future."""
+    return batch if fit.length is None else batch.window(0, np.minimum(fit.length, batch.length))
+
+
+def _checked(fit: Fitted) -> bool:
+    """Format 1 fits have no length, and keep their laws. A fitted shape is the residuals' already."""
+    return fit.length is not None and not fit.spec.observation.is_fitted
+
+
+def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+    """By series, the factor on a variance that has no parameter of its own and is far off.
+
+    It can be much too small in any model, and much too large where effects multiply it.
+    """
+    if fit.spec.variance.parts or not _checked(fit):
+        return np.ones(len(fit))
+    sums = sum_residuals(fit, _sample(fit, batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
+    narrow = (sums.rows >= _LEAST_ROWS) & (sums.inside < _LEAST_COVERAGE * sums.rows)
+    needed = sums.squares / np.maximum(sums.rows, 1)
+    factor = np.where(narrow, np.maximum(needed, 1.0), 1.0)
+    inflated = (sums.rows >= _LEAST_ROWS) & (sums.var > _INFLATED * sums.mean) & fit.non_negative
+    inflated &= (needed < 1 / _INFLATED) & bool(fit.spec.effects)
+    poisson = sums.mean / np.where(inflated, sums.var, 1.0)
+    return np.where(inflated, np.maximum(needed, poisson), factor)
+
+
+def _doubtful(sums: ResidualSums) -> Array:
+    heaped = (sums.capped_squares < _CONCENTRATED * sums.rows) & (
+        sums.var > _OVERDISPERSED * sums.mean
+    )
+    return (sums.rows >= _LEAST_ROWS) & (heaped | (sums.inside < _DOUBTFUL_COVERAGE * sums.rows))
+
+
+def shaped_components(
+    shapes: Array, rows: Array, mean: Array, var: Array, non_negative: Array
+) -> tuple[Array, Array]:
+    """``(counts, components)`` of the cells that have these rows of ``shapes``."""
+    counts = np.count_nonzero(shapes[..., 0], axis=1)[rows]
+    out = np.empty((counts.sum(), 3))
+    probabilities.shape_components(np.ascontiguousarray(shapes), rows, mean, var, non_negative, out)
+    return counts, out
+
+
+def _merged(seen: Residuals) -> Residuals:
+    """Most doubtful series are sparse, and repeat a few rows many times."""
+    key = seen.owner.astype(np.uint64)
+    for column in (seen.y, seen.mean, seen.var):
+        key = (key ^ (key >> np.uint64(29)) ^ column.view(np.uint64)) * _HASH_MULTIPLIER
+    codes, distinct = pd.factorize(key)
+    rows = np.empty(len(distinct), dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    y, mean, var, owner = (column[rows] for column in seen[:4])
+    return Residuals(y, mean, var, owner, seen.n_laws, np.bincount(codes))
+
+
+def _coverage(law: Law, seen: Residuals) -> Array:
+    low, high = law.quantiles(_INTERVAL, tolerance=0.01).T
+    return seen.sums((low <= seen.y) & (seen.y <= high)) / np.maximum(seen.sums(1.0), 1)
+
+
+def _log_likelihood(law: Law, seen: Residuals) -> Array:
+    return seen.sums(np.clip(law.log_density(seen.y), -50.0, 50.0))
+
+
+def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
+    """``fit`` has the variances that forecasts use. None if every law stands."""
+    if not (_checked(fit) and fit.spec.is_plain_law):
+        return None
+    batch = _sample(fit, batch)
+    rows = np.flatnonzero(_doubtful(sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs)))
+    if not len(rows):
+        return None
+    own = fit.take(rows)
+    seen = _merged(informative_residuals(own, batch.take(rows), Floors.of(own), n_jobs))
+    support = own.non_negative[seen.owner], own.is_integer[seen.owner]
+    plain = Law.of_moments(seen.mean, seen.var, *support)
+    two_parts = bulk_and_tail(seen, own.non_negative)
+    tailed = Law.of_runs(
+        *shaped_components(two_parts, seen.owner, seen.mean, seen.var, support[0]), *support
+    )
+    gain = _log_likelihood(tailed, seen) - _log_likelihood(plain, seen)
+    # Drawn coefficients give a lumpy law with a tail of its own, which two moments do not stand for.
+    drawn = fit.spec.observation.sampler == "structural" and fit.spec.dynamics.operator == "product"
+    has_tail = (gain > _LEAST_GAIN + _GAIN_PER_ROW * seen.sums(1.0)) & (not drawn)
+    missed = np.where(has_tail, _coverage(tailed, seen), _coverage(plain, seen)) < _LEAST_COVERAGE
+    if not (has_tail | missed).any():
+        return None
+    empirical = Empirical().components(Empirical().fit(seen)) if missed.any() else two_parts
+    repairs = Repairs(np.zeros(len(fit), dtype=bool), np.zeros((len(fit), *empirical.shape[1:])))
+    repairs.reshaped[rows] = has_tail | missed
+    repairs.shapes[rows, :2] = two_parts
+    repairs.shapes[rows[missed]] = empirical[missed]
+    return repairs
+
+
+def repair_notes(fit: Fitted, batch: Batch) -> list[str]:
+    """What a summary says of one series' repairs."""
+    factor = widening(fit, batch, None)
+    notes = []
+    if factor[0] > 1:
+        notes.append(
+            f"The data vary {factor[0]:.3g} times as much as this model allows, so forecasts are widened by that. "
+            "A variance with a free parameter would fit better."
+        )
+    elif factor[0] < 1:
+        notes.append(
+            f"The data vary {factor[0]:.3g} times as much as this model implies, so forecasts are narrowed by that."
+        )
+    if repair_laws(replace(fit, basis=fit.basis * factor[:, None]), batch, None):
+        notes.append(
+            "The model's law does not fit the residuals, so forecasts take their shape from those."
+        )
+    return notes

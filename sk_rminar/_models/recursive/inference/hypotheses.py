@@ -1,0 +1,147 @@
+"""Tests on the law of the inputs, and bootstrap replicates, for one series."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._fit.results import Estimate, HypothesisResult
+from sk_rminar._models.recursive.fitting.covariance import parameter_errors
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.inputs import lag_values
+from sk_rminar._models.recursive.fitting.sample import run_filter
+from sk_rminar._models.recursive.learners import estimate
+from sk_rminar._spec.dynamics import Dynamics
+from sk_rminar._spec.families import Model
+from sk_rminar._spec.spec import Method, Spec
+from sk_rminar._spec.variance import STRUCTURES, Basis
+
+# The second to fourth cumulants of each input law, from its mean.
+CUMULANTS = {
+    "poisson": lambda m: (m, m, m),
+    "geometric": lambda m: (
+        m * (1 + m),
+        m * (1 + m) * (1 + 2 * m),
+        m * (1 + m) * (1 + 6 * m * (1 + m)),
+    ),
+}
+
+
+def _refit(fit: Fitted, batch: Batch, variance: str) -> Fitted:
+    """The series under the same lags and another variance structure."""
+    old = fit.spec.dynamics
+    dynamics = Dynamics(fit.spec.dynamics.lags)
+    plain = fit.spec.is_autoregression and fit.spec.is_plain_law
+    if not plain or old.multiplicative or old.operator != "product":
+        raise ValueError(
+            "This test is for additive RMINAR without feedback, seasons or regressors, a bound or extra zeros. "
+            "Fit RMINARForecaster(p=...) and ask that."
+        )
+    spec = Spec(dynamics, STRUCTURES[variance](Basis(dynamics.names)), support=fit.spec.support)
+    found = estimate(Model(spec, Method()), batch)
+    if not found.modelled[0]:
+        raise ValueError(f"The series is too short, constant, or signed, for {variance} inputs.")
+    return found
+
+
+def _rows(fit: Fitted, batch: Batch) -> tuple[Array, Array, Array]:
+    """Terms, residuals and variances of the rows in the fit."""
+    seen = run_filter(fit, batch)
+    position = np.flatnonzero(seen.used)
+    x = lag_values(fit, fit.trim(batch), 0 * position, position)[0]
+    return x, (seen.y - seen.mean)[position], np.maximum(seen.var[position], fit.floor[0])
+
+
+def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
+    """Score test that each input's variance is the one that ``law`` gives its mean.
+
+    Under the null the conditional cumulants are known, so the score's variance needs no fourth
+    moments from the sample, which would be far too noisy.
+    """
+    tied = _refit(fit, batch, law)
+    x, error, var = _rows(tied, batch)
+    theta = tied.theta[0]
+    _, third, fourth = (x**power @ k for power, k in enumerate(CUMULANTS[law](theta), 2))
+    on_mean = x / var[:, None]
+    on_var = x**2 / var[:, None] ** 2
+    slope = x**2 * (1 + 2 * theta * (law == "geometric"))
+    # The mean was estimated first, and its error moves the tied variance.
+    correction = on_mean @ np.linalg.pinv(on_mean.T @ x) @ (slope.T @ on_var)
+    score = on_var.T @ (error**2 - var) - correction.T @ error
+    cross = (on_var * third[:, None]).T @ correction
+    cov = (on_var * (fourth + 2 * var**2)[:, None]).T @ on_var - cross - cross.T
+    cov += (correction * var[:, None]).T @ correction
+    scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    cov = cov / np.outer(scale, scale)
+    score = score / scale
+    statistic = float(score @ np.linalg.pinv(cov, 1e-10) @ score)
+    df = int(np.linalg.matrix_rank(cov, 1e-10))
+    return HypothesisResult(
+        statistic, float(stats.chi2.sf(statistic, df)), df, f"all inputs are {law}"
+    )
+
+
+def _boundary_weights(z: Array) -> Array:
+    """The chances that 1, 2, ... non-negative coefficients of these features come out above 0."""
+    z, p = z - z.mean(axis=0), z.shape[1]
+    z = z / np.maximum(np.linalg.norm(z, axis=0), 1e-300)
+    if p <= 2:
+        return np.array([0.5, np.arccos(np.clip(z[:, 0] @ z[:, -1], -1, 1)) / (2 * np.pi)])[:p]
+    root = np.linalg.qr(z, mode="r")
+    draws = np.random.default_rng(0).standard_normal((2000, len(root)))
+    non_negative = [np.count_nonzero(optimize.nnls(root, d)[0]) for d in np.vstack([draws, -draws])]
+    return np.bincount(non_negative, minlength=p + 1)[1:] / len(non_negative)
+
+
+def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
+    """Quasi-likelihood ratio test of fixed against random coefficients.
+
+    Variances cannot be negative, so under the null the statistic is a mixture of chi-squares,
+    weighted by how often each number of them would be estimated above zero.
+    """
+    if not fit.spec.dynamics.lags:
+        raise ValueError("A model without lags has no coefficients to test. Use p of at least 1.")
+    _, fixed, _ = _rows(_refit(fit, batch, "constant"), batch)
+    x, error, var = _rows(_refit(fit, batch, "free"), batch)
+    squares = error**2 / var
+    p = x.shape[1] - 1
+    ratio = len(x) * (np.log(np.mean(fixed**2)) + 1) - np.sum(np.log(var) + squares)
+    statistic = max(float(ratio), 0.0) / max(np.var(squares) / 2, 1e-12)
+    weights = _boundary_weights(x[:, 1:] ** 2)
+    pvalue = weights @ stats.chi2.sf(statistic, np.arange(1, p + 1)) if statistic > 1e-6 else 1.0
+    return HypothesisResult(float(statistic), float(pvalue), p, "the coefficients are fixed")
+
+
+def dispersion(fit: Fitted, batch: Batch) -> Estimate:
+    tied = _refit(fit, batch, "nb2")
+    return Estimate(float(tied.lam[0, 0]), float(parameter_errors(tied, batch)[0, -1]))
+
+
+def bootstrap(
+    fit: Fitted, batch: Batch, n_boot: int, random_state: Any, n_jobs: int | None
+) -> Array:
+    """Parameters refitted with the rows under random weights of mean and variance 1."""
+    if fit.method.pooled or fit.method.name == "ml":
+        raise ValueError("The bootstrap is for local least squares fits. Use method='sandwich'.")
+    rng = np.random.default_rng(random_state)
+    y = batch.values[batch.start[0] : batch.stop[0]]
+    found = []
+    block = max(2_000_000 // len(y), 1)
+    for first in range(0, n_boot, block):
+        count = min(block, n_boot - first)
+        start = np.arange(count) * len(y)
+        copies = replace(
+            batch.take(0 * start), values=np.tile(y, count), start=start, stop=start + len(y)
+        )
+        weights = rng.exponential(size=(count, len(y)))
+        weights /= weights.mean(axis=1, keepdims=True)
+        refit = estimate(
+            Model(fit.spec, fit.method), replace(copies, weights=weights.ravel()), n_jobs
+        )
+        found.append(refit.params[refit.modelled])
+    if not sum(map(len, found)):
+        raise ValueError("The series is too short or constant for a bootstrap.")
+    return np.vstack(found)

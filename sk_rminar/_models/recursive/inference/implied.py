@@ -1,0 +1,165 @@
+"""What the fit of one series implies about its stationary law."""
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.inputs import (
+    explain_impossible,
+    impossible_inputs,
+    input_moments,
+)
+from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
+from sk_rminar.process._base import LinearMoments, Process
+from sk_rminar.process._matching import matching_law
+from sk_rminar.process._products import moment_radius
+
+_MAX_LAG_FOR_RADIUS = 60
+
+
+def by_lag(lags: tuple[int, ...], values: Array) -> Array:
+    """Values for every lag from 1 to the largest, with zeros between."""
+    dense = np.zeros(max(lags, default=0))
+    dense[np.array(lags, dtype=int) - 1] = values
+    return dense
+
+
+def implied_moments(fit: Fitted) -> pd.Series:
+    """The stationary mean and variance net of seasons and regressors, and their conditions."""
+    spec = fit.spec
+    theta = fit.theta[0]
+    basis = fit.basis[0]
+    if spec.dynamics.log_link:
+        raise ValueError("With link='log' the moments have no closed form. Simulate to_process().")
+    if spec.dynamics.damped_trend:
+        raise ValueError(
+            "A model with trend='damped' has no stationary law, and so no such moments."
+        )
+    if spec.upper is not None:
+        raise ValueError("Under upper the moments have no closed form. Forecast far ahead instead.")
+    # Extra zeros add to the weight of the squared mean.
+    basis = np.r_[basis[:-1], basis[-1] + 1 / fit.kept[0] - 1]
+    own = spec.layout.lags
+    fed_back = spec.layout.feedback
+    squares = basis[: spec.n_dynamic]
+    sizes = basis[spec.n_terms :][: spec.n_dynamic]
+    coefs = by_lag(spec.dynamics.lags, theta[own])
+    feedback = by_lag(spec.dynamics.feedback, theta[fed_back])
+    centre = fit.centre[0, [label in spec.regressors.names for label in spec.regressors.labels]]
+    # An external term is not fed back, so it lasts as a smaller one that is.
+    centre *= 1 - np.isin(spec.regressors.names, spec.regressors.external) * feedback.sum()
+    intercept = (
+        spec.dynamics.base
+        + theta[0]
+        + theta[spec.n_dynamic : spec.n_terms] @ centre[: spec.n_terms - spec.n_dynamic]
+    )
+    # Write the whole conditional variance as the error around the mean μ, in terms of μ and Y.
+    carried = 1 / (1 - (theta[fed_back] ** 2).sum()) if spec.variance.carry else 1.0
+    moments = LinearMoments(intercept, coefs, feedback)
+    mean = moments.mean
+    variance = np.inf
+    gain = np.inf
+    if np.isfinite(mean):
+        response = moments.response()
+        on_level = squares[fed_back].sum() + basis[-1]
+        gain = squares[own].sum() * response + on_level * (response - 1)
+        at_mean = carried * (squares[0] + sizes.sum() * abs(mean)) + basis[-2] * mean
+        at_mean += (squares[own].sum() + on_level) * mean**2
+        variance = response * at_mean / (1 - gain) if gain < 1 else np.inf
+    radius = np.nan
+    if not spec.dynamics.feedback and len(coefs) <= _MAX_LAG_FOR_RADIUS:
+        spread = by_lag(spec.dynamics.lags, squares[own]) / (1 + basis[-1])
+        table = np.column_stack([np.ones(len(coefs)), coefs, coefs**2 + spread])
+        radius = moment_radius(table, np.array([1.0, 1.0, 1 + basis[-1]]))
+    found = {
+        "mean": mean,
+        "variance": variance,
+        "mean_radius": moments.mean_radius,
+        "variance_radius": radius,
+        "finite_mean": bool(np.isfinite(mean)),
+        "finite_variance": bool(np.isfinite(variance)),
+    }
+    return pd.Series(found, dtype=object)
+
+
+def require_plain(fit: Fitted, feedback: bool = True) -> None:
+    """Refuse a fit that no process class describes."""
+    spec = fit.spec
+    if (
+        spec.n_mean > spec.n_dynamic
+        or spec.regressors.exposure
+        or (spec.dynamics.feedback and not feedback)
+    ):
+        extras = ("" if feedback else "feedback, ") + "trend, seasons or regressors"
+        raise ValueError(f"A process has no {extras}. Use sample_paths to simulate this fit.")
+    if not spec.is_plain_law:
+        raise ValueError(
+            "A process has no upper or zero_inflated. Use sample_paths to simulate this fit."
+        )
+    if not (fit.is_integer[0] and fit.modelled[0]):
+        raise ValueError("A process needs a model that was fitted to varying whole numbers.")
+
+
+def has_random_coefficients(fit: Fitted) -> bool:
+    """Whether the variance of this fit of whole numbers is one that random multiplication gives."""
+    spec = fit.spec
+    return bool(
+        fit.is_integer[0]
+        and fit.modelled[0]
+        and spec.dynamics.operator == "product"
+        and spec.squares_only
+        and spec.is_plain_law
+    )
+
+
+def rminar_process(fit: Fitted) -> RMINARProcess:
+    spec = fit.spec
+    require_plain(fit, feedback=False)
+    if not has_random_coefficients(fit):
+        raise ValueError("Random coefficients give a variance in Y² alone. Use variance='free'.")
+    if impossible_inputs(fit).any():
+        raise ValueError(
+            f"{explain_impossible(fit, 0)} A tie such as variance='poisson' always has one."
+        )
+    mean, var = input_moments(fit)
+    found = [
+        matching_law(*pair, not fit.non_negative[0]) for pair in zip(mean[0], var[0], strict=True)
+    ]
+    error = matching_law(1.0, fit.error_var[0]) if spec.dynamics.multiplicative else None
+    return RMINARProcess(dict(zip(spec.dynamics.lags, found[1:], strict=True)), found[0], error)
+
+
+def to_process(fit: Fitted) -> Process:
+    spec = fit.spec
+    theta = fit.theta[0]
+    if spec.dynamics.operator == "product" and not spec.dynamics.marginal_start:
+        return rminar_process(fit)
+    require_plain(fit)
+    own = spec.layout.lags
+    coefs = by_lag(spec.dynamics.lags, theta[own]).tolist()
+    feedback = by_lag(spec.dynamics.feedback, theta[own.stop :]).tolist()
+    if spec.variance.carry:
+        trials = (
+            int(spec.dynamics.max_intercept) if np.isfinite(spec.dynamics.max_intercept) else None
+        )
+        return MthINGARCHProcess(
+            theta[0], coefs, feedback, matching_law(1.0, fit.error_var[0]), trials
+        )
+    if spec.dynamics.marginal_start:
+        return INGARCHProcess(
+            theta[0],
+            coefs,
+            feedback,
+            fit.basis[0, -1],
+            "log" if spec.dynamics.log_link else "identity",
+        )
+    if impossible_inputs(fit).any():
+        raise ValueError(f"{explain_impossible(fit, 0)} Use random_coef=False.")
+    var = input_moments(fit)[1][0]
+    return INARProcess(
+        coefs,
+        matching_law(theta[0], var[0]),
+        spec.dynamics.operator,
+        by_lag(spec.dynamics.lags, var[own]).tolist(),
+    )

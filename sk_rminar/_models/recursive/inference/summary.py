@@ -1,0 +1,92 @@
+"""The table that ``summary()`` returns."""
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._fit import report
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.members import Averaged, member_of, recursive, upper_of
+from sk_rminar._fit.results import Summary
+from sk_rminar._models.recursive.fitting.covariance import parameter_covariance, pool_errors
+from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
+from sk_rminar._models.recursive.forecasting.repair import repair_notes
+from sk_rminar._models.recursive.inference.diagnostics import likelihood, residual_diagnostics
+from sk_rminar._models.recursive.inference.effect_facts import effect_facts
+from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
+from sk_rminar._models.recursive.inference.intervals import error_notes, intervals
+
+
+def errors_and_intervals(fitted: FittedPanel, series: object, level: float) -> tuple[Array, Array]:
+    """``(errors, ends)`` of one series' parameters."""
+    fit, batch = fitted.one(series)
+    place = fitted.position(series)
+    pool = None
+    if fit.method.pooled and fit.modelled[0]:
+        member = next(member for member in fitted.members if place in member.rows)
+        pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
+    errors = np.sqrt(np.maximum(np.diag(parameter_covariance(fit, batch, pool=pool)[0]), 0.0))
+    return errors, intervals(fit, batch, errors, level, pool)
+
+
+def _weighted(title: str, fitted: FittedPanel, rows: Array | slice) -> str:
+    if not isinstance(fitted.members, Averaged):
+        return title
+    return f"{title}: the recursive model, of weight {fitted.members.weight[rows].mean():.2f}"
+
+
+def _averaging_notes(fitted: FittedPanel) -> list[str]:
+    note = "The direct forecaster has the rest of the weight. See direct_forecaster_.summary()."
+    return [note] * isinstance(fitted.members, Averaged)
+
+
+def upper_facts(fitted: FittedPanel) -> dict[str, object]:
+    if (upper := upper_of(fitted.members)) is None:
+        return {}
+    return {"Counts out of": upper if isinstance(upper, str) else f"{upper:.0f}"}
+
+
+def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
+    spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
+    why = report.reasons(fitted.members)
+    labels = fitted.panel.labels
+    facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
+    for member in recursive(fitted.members)[:1]:
+        if exposure := member.fit.spec.regressors.exposure:
+            facts["Exposure"] = exposure
+    notes = report.fit_notes(fitted.members, labels) + _averaging_notes(fitted)
+    return Summary(
+        _weighted(title, fitted, slice(None)), spread, facts | upper_facts(fitted), notes
+    )
+
+
+def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
+    fit, batch = fitted.one(series)
+    member = member_of(fitted.members, fitted.position(series))
+    errors, ends = errors_and_intervals(fitted, series, 0.95)
+    columns = ["estimate", "std err", "2.5%", "97.5%"]
+    table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
+    found = residual_diagnostics(fit, batch, 10, None).iloc[0]
+    score = likelihood(fit, batch).iloc[0]
+    facts: dict[str, object] = {
+        "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
+        "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",
+        "AIC, BIC": f"{score.aic:.1f}, {score.bic:.1f}",
+        "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
+        "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
+    }
+    facts |= effect_facts(fit, batch) | upper_facts(fitted)
+    if member.choice is not None:
+        facts["Chosen"] = ", ".join(
+            f"{name}={value!r}" for name, value in member.choice.params.items()
+        )
+    if fit.spec.has_moments and fit.modelled[0]:
+        implied = implied_moments(fit)
+        facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
+    notes = report.fit_notes([member], None) + _averaging_notes(fitted)
+    title = _weighted(title, fitted, member.rows)
+    if has_random_coefficients(fit) and impossible_inputs(fit).any():
+        notes.append(
+            f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
+        )
+    return Summary(title, table, facts, notes + error_notes(fit, batch) + repair_notes(fit, batch))

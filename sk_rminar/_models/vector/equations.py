@@ -1,0 +1,205 @@
+"""The one-step means and variances over the sample, and their derivatives."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from sk_rminar._common import Array, check_memory
+from sk_rminar._models.vector.grid import Centres, Design, Factors, Grid
+from sk_rminar._models.vector.links import sources
+from sk_rminar._models.vector.spec import VectorSpec
+from sk_rminar._spec.variance import basis_weights
+
+START_DECAY = 2.0
+_START_VALUES = 10  # whose mean stands for the past before the sample
+_MOST_UNKNOWN = 0.5  # of the neighbours' weight, for a row to count
+
+
+def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
+    """Along the last axis, with ``before`` for the times before the first."""
+    out = np.empty(values.shape)
+    out[..., :lag] = before
+    out[..., lag:] = values[..., : max(values.shape[-1] - lag, 0)]
+    return out
+
+
+def fed_back(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
+    """``out[t] = values[t] + Σ coef·out[t - lag]``, with the coefficients of each series."""
+    if not lags:
+        return values
+    if len(values) < values.shape[-1]:
+        poly = np.zeros((len(values), lags[-1] + 1))
+        poly[:, 0] = 1.0
+        poly[:, lags] = -coefs
+        return np.array([signal.lfilter([1.0], *pair) for pair in zip(poly, values, strict=True)])
+    out = values.T.copy()
+    for t in range(lags[0], len(out)):
+        for lag, coef in zip(lags, coefs.T, strict=True):
+            if t >= lag:
+                out[t] += coef * out[t - lag]
+    return np.ascontiguousarray(out.T)
+
+
+class Fitting(NamedTuple):
+    """By series and time."""
+
+    mean: Array
+    features: Array  # with an axis for the terms between; in units of the level
+    factors: Factors
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows of a fit. Unless a decay is fitted, each series' equation stands alone."""
+
+    spec: VectorSpec
+    design: Design
+    y: Array  # 0 where the row does not count
+    counted: Array
+    x: Array  # the values as the recursion reads them, with the gaps filled
+    start: Array
+    inputs: Array  # by series, slot and time; the last time is what stands before the sample
+
+    @classmethod
+    def of(cls, spec: VectorSpec, grid: Grid, centres: Centres) -> "Sample":
+        """A row needs its lags. Only a smaller part of its neighbours may be carried forward."""
+        size = grid.y.size * (spec.n_mean + len(spec.structure.parts))
+        check_memory(40.0 * size, "The fit of all series together")
+        design = grid.design(spec, centres)
+        links = spec.links
+        x = np.where(design.closed, np.nan, grid.y / (design.exposure if spec.scales_mean else 1))
+        gap = np.isnan(x)
+        early = ~gap & (np.cumsum(~gap, axis=1) <= _START_VALUES)
+        start = np.where(early, x, 0).sum(axis=1) / np.maximum(early.sum(axis=1), 1)
+        counted = ~gap & design.known
+        weights = links.weights(START_DECAY)
+        if gap.any():
+            x = pd.DataFrame(x).ffill(axis=1).to_numpy()
+            x = np.where(np.isnan(x), start[:, None], x)
+            gap &= early.any(axis=1, keepdims=True)  # a series without values drives nothing
+            whole = sources(weights, np.ones((len(x), 1)))
+            unknown = (sources(weights, gap.astype(float)) > _MOST_UNKNOWN * whole)[links.reads]
+            unknown = (unknown & links.used[..., None]).any(axis=1)
+            for lag in spec.lags:
+                counted &= lagged(unknown, lag) == 0
+        counted[:, : max(spec.lags, default=0)] = False
+        inputs = sources(weights, np.column_stack([x, start]))[links.reads]
+        return cls(spec, design, np.where(counted, grid.y, 0.0), counted, x, start, inputs)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array, theta: Array) -> "Sample":
+        """These series alone, with the decay held as it is in ``theta``."""
+        arrays = (a[rows] for a in (self.y, self.counted, self.x, self.start, self._inputs(theta)))
+        return Sample(self.spec, self.design.take(rows), *arrays)
+
+    @property
+    def _decays(self) -> bool:
+        return self.spec.links.decays and len(self) == len(self.spec.links)
+
+    def _inputs(self, theta: Array) -> Array:
+        if not self._decays:
+            return self.inputs
+        return np.stack([self.inputs[:, 0], self._neighbours(theta)], axis=1)
+
+    def within(self, times: Array) -> "Sample":
+        return replace(self, counted=self.counted & times)
+
+    def lag_features(self, inputs: Array, factors: Factors) -> Array:
+        """By series, then lag and slot, then time."""
+        values = inputs[..., :-1]
+        before = inputs[..., -1:]
+        if self.spec.scales_mean:
+            values = values / factors.deflator[:, None]
+        parts = [lagged(values, lag, before) for lag in self.spec.lags]
+        return np.concatenate([values[:, :0], *parts], axis=1)
+
+    def _neighbours(self, theta: Array, slope: bool = False) -> Array:
+        weights = self.spec.links.weights(theta[0, -1], slope)
+        return weights @ np.column_stack([self.x, self.start])
+
+    def filtered(self, values: Array, theta: Array) -> Array:
+        return fed_back(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
+
+    def at(self, theta: Array) -> Fitting:
+        spec = self.spec
+        factors = self.design.factors(self.spec, theta)
+        inputs = self._inputs(theta)
+        features = np.zeros((len(self), spec.n_terms, self.y.shape[1]))
+        features[:, 0] = factors.base
+        features[:, spec.layout.lags] = self.lag_features(inputs, factors)
+        places = list(enumerate(spec.feedback, spec.layout.feedback.start))
+        for term, lag in places:
+            features[:, term, :lag] = self.start[:, None]
+        level = (theta[:, None, : spec.n_terms] @ features)[:, 0] + factors.added
+        level = self.filtered(level, theta)
+        for term, lag in places:
+            features[:, term] = lagged(level, lag, self.start[:, None])
+        return Fitting(level * factors.scale, features, factors)
+
+    def jacobian(self, theta: Array, found: Fitting) -> Array:
+        """Of the means: by series, parameter and time."""
+        spec = self.spec
+        mean, features, factors = found
+        n = len(self)
+        length = mean.shape[1]
+        layout = spec.layout
+        out = np.zeros((n, spec.n_mean, length))
+        out[:, : spec.n_terms] = features
+        calendar = np.broadcast_to(self.design.calendar, (n, *self.design.calendar.shape))
+        columns = np.concatenate([self.design.regressors, calendar], axis=1)
+        if not spec.scales_mean:
+            carrier = factors.base * (theta[:, :1] if spec.non_negative else 1.0)
+            out[:, layout.effects] = carrier[:, None] * columns
+        elif spec.has_effects:
+            by_lag = features[:, layout.lags].reshape(n, -1, spec.links.n_slots, length)
+            parts = np.einsum("iks,ikst->kit", spec.by_lag(theta), by_lag)
+            for lag, part in zip(spec.lags, parts, strict=True):
+                out[:, layout.effects] -= part[:, None] * lagged(columns, lag)
+        if self._decays:
+            slopes = self.lag_features(self._neighbours(theta, slope=True)[:, None], factors)
+            out[:, -1] = (spec.by_lag(theta)[:, None, :, 1] @ slopes)[:, 0]
+        out = self.filtered(out, theta)
+        if spec.scales_mean:
+            out *= factors.scale[:, None]
+            out[:, layout.effects] += mean[:, None] * columns
+        return out
+
+    def variance_parts(self, theta: Array, found: Fitting) -> Array:
+        """By series, part and time. The tied part comes first."""
+        spec = self.spec
+        table = self.spec.structure.table
+        n_terms = self.spec.n_terms
+        out = np.zeros((len(self), len(table), self.y.shape[1]))
+        coefs = np.maximum(theta[:, :n_terms], 0.0)
+        for part, row in np.argwhere(table.any(axis=2)).tolist():
+            if row >= 2 * n_terms:
+                value = found.mean ** (row - 2 * n_terms + 1)
+            else:
+                value = found.features[:, row % n_terms] * found.factors.scale
+                value = value * value if is_squared(spec, row) else np.abs(value)
+            fixed, on_coef, on_square = table[part, row].tolist()
+            coef = coefs[:, [row % n_terms]]
+            out[:, part] += value * (fixed + coef * (on_coef + coef * on_square))
+        return out
+
+    def variance(self, theta: Array, lam: Array, found: Fitting) -> Array:
+        return combined(self.variance_parts(theta, found), lam)
+
+
+def is_squared(spec: VectorSpec, row: int) -> bool:
+    """A count's intercept has a variance in proportion to its mean, as a sum of counts does."""
+    return int(spec.non_negative) <= row < spec.n_terms
+
+
+def combined(parts: Array, lam: Array) -> Array:
+    return parts[:, 0] + (lam[:, None] @ parts[:, 1:])[:, 0]
+
+
+def variance_weights(spec: VectorSpec, theta: Array, lam: Array) -> Array:
+    """By series, the weight of each term's square, of its size, and of the mean and its square."""
+    return basis_weights(spec.structure.table, theta[:, : spec.n_terms], lam)

@@ -1,0 +1,290 @@
+"""Exact forecast variances and covariances, by carrying the errors' covariance from step to step.
+
+The *state* is the errors of the recent values, and then those of the recent levels, in blocks of
+one row for each series. In a large network its covariance is sparse, since a shock fades within a
+few links. Shocks that all series share would fill it, so those are kept apart, as a column each.
+A step therefore costs in proportion to the links, however far ahead it is.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sk_rminar._common import Array, check_memory
+from sk_rminar._models.vector.links import sources
+from sk_rminar._models.vector.recursion import Origin, Past, Recursion
+from sk_rminar.process._vector_moments import expected_size
+
+_DENSE_ROWS = 300  # of the state; up to here the overhead of sparse matrices outweighs their saving
+_FILLED = 0.25  # a sparse matrix with more entries than this share is slower than a dense one
+# A sparse matrix drops a smaller correlation. The way back to a variance is as long as the way out,
+# so that changes by about the square of this.
+_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE_IF_SHOWN = 1e-6  # where the covariances between series are the result
+
+
+def _row_products(one: Any, other: Any) -> Array:
+    if sparse.issparse(one):
+        return np.asarray(one.multiply(other).sum(axis=1)).ravel()
+    return np.einsum("ij,ij->i", one, other)
+
+
+def _scaled(factor: Any, matrix: Any) -> Any:
+    """Each row by its factor, from a column of them."""
+    if np.isscalar(factor):
+        return matrix
+    if not sparse.issparse(matrix):
+        return factor * matrix
+    data = matrix.data * np.repeat(factor[:, 0], np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+
+
+def _turned(matrix: Any) -> Any:
+    return matrix.T.tocsr() if sparse.issparse(matrix) else matrix.T
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _pruned(cov: Any, row_sd: Array, column_sd: Array, least: float = _NEGLIGIBLE) -> Any:
+    if not sparse.issparse(cov):
+        return cov
+    limit = np.repeat(least * row_sd, np.diff(cov.indptr)) * column_sd[cov.indices]
+    kept = np.flatnonzero(~(np.abs(cov.data) < limit) & (cov.data != 0))
+    ends = np.searchsorted(kept, cov.indptr).astype(cov.indptr.dtype)
+    return sparse.csr_array((cov.data[kept], cov.indices[kept], ends), shape=cov.shape)
+
+
+class Transition(NamedTuple):
+    """One step of any matrix that has a row for each entry of the state."""
+
+    terms: list[tuple[int, Any, Any]]  # of the level: a block, its matrix or None, and a factor
+    gain: Array  # from the level to the value; 0 where that is known
+    n_values: int  # blocks
+    n_levels: int
+
+    def level(self, matrix: Any) -> Any:
+        n = len(self.gain)
+        parts = []
+        for block, coefs, factor in self.terms:
+            rows = matrix if matrix.shape[0] == n else matrix[block * n : (block + 1) * n]
+            if coefs is not None and sparse.issparse(rows):
+                most = min(np.diff(rows.indptr)[coefs.indices].sum(), n * float(rows.shape[1]))
+                check_memory(40.0 * most, "The variances so many steps ahead")
+            parts.append(_scaled(factor, rows if coefs is None else coefs @ rows))
+        return sum(parts[1:], parts[0]) if parts else matrix[:n] * 0.0
+
+    def shifted(self, matrix: Any, level: Any) -> Any:
+        n = len(self.gain)
+        values = _scaled(self.gain, level)
+        if matrix.shape[0] == n:
+            return values
+        parts = [values, matrix[: n * (self.n_values - 1)]]
+        parts += [level, matrix[n * self.n_values : -n]] if self.n_levels else []
+        return sparse.vstack(parts, format="csr") if sparse.issparse(matrix) else np.vstack(parts)
+
+    def of(self, matrix: Any) -> Any:
+        return self.shifted(matrix, self.level(matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The state at one time has the covariance ``own + common @ common.T``."""
+
+    time: int
+    transition: Transition
+    own: Any  # dense or sparse
+    common: Array
+    n_faded: int  # the shared shocks before the first column of ``common``
+    unit: Array  # a column, from the first block to the errors of the forecasts
+
+    @cached_property
+    def state_var(self) -> Array:
+        return np.maximum(self.own.diagonal(), 0.0) + _row_products(self.common, self.common)
+
+    @property
+    def var(self) -> Array:
+        return self.state_var[: len(self.unit)] * self.unit[:, 0] ** 2
+
+    @property
+    def shared(self) -> Array:
+        return self.common[: len(self.unit)] * self.unit
+
+    def between_series(self) -> Array:
+        n = len(self.unit)
+        return _dense(self.own[:n, :n]) * self.unit * self.unit.T + self.shared @ self.shared.T
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """For each series, a sum of its errors so far, as it covaries with a step's state."""
+
+    own: Any  # by entry of the state and series
+    shared: Array  # by series and shared shock
+    n_faded: int
+    var: Array
+
+    @classmethod
+    def of(cls, step: Step, chosen: Array, earlier: "Trace | None" = None) -> "Trace":
+        """This step's errors in the ``chosen`` series, added to a trace that is at this step."""
+        weights = step.unit * chosen[:, None]
+        own = _turned(_scaled(weights, step.own[: len(chosen)]))
+        shared = step.shared
+        shared = shared * chosen[:, None]
+        var = np.where(chosen, step.var, 0.0)
+        if earlier is not None:
+            own = own + earlier.own
+            kept = earlier.shared[:, step.n_faded - earlier.n_faded :]
+            shared[:, : kept.shape[1]] += kept
+            var = var + earlier.var + np.where(chosen, 2 * earlier.with_errors(step), 0.0)
+        return cls(own, shared, step.n_faded, var)
+
+    def moved(self, step: Step) -> "Trace":
+        """From the step before this one."""
+        own = _pruned(step.transition.of(self.own), np.sqrt(step.state_var), np.sqrt(self.var))
+        return Trace(own, self.shared, self.n_faded, self.var)
+
+    def with_errors(self, step: Step) -> Array:
+        """By series, the covariance with its error at the step where this trace is."""
+        kept = self.shared[:, step.n_faded - self.n_faded :]
+        shared = _row_products(kept, step.shared[:, : kept.shape[1]])
+        return self.own.diagonal() * step.unit[:, 0] + shared
+
+
+class _Errors:
+    """The covariance of the state, and the variances of what the recursion reads."""
+
+    def __init__(self, run: Recursion, origin: Origin, end: int, negligible: float) -> None:
+        self.negligible = negligible
+        self.run = run
+        self.origin = origin
+        spec = run.spec
+        n = len(run.fit)
+        span = end - origin.first  # no error is older
+        self.lags = [k for k, lag in enumerate(spec.lags) if lag < span]
+        self.feedback = [k for k, lag in enumerate(spec.feedback) if lag < span]
+        self.n_values = max((spec.lags[k] for k in self.lags), default=1)
+        self.n_levels = max((spec.feedback[k] for k in self.feedback), default=0)
+        self.coefs = [run.coefs[k] @ run.fit.readout for k in self.lags]
+        size = n * (self.n_values + self.n_levels)
+        self.own: Any = sparse.csr_array((size, size))
+        if size <= _DENSE_ROWS or spec.links.n_slots > _FILLED * n:
+            self._fill()
+        self.common = np.zeros((size, 0))
+        self.n_faded = 0
+        self.inputs: dict[int, Array] = {}  # by time, the variances of the sources
+        self.levels: dict[int, Array] = {}
+
+    def _fill(self) -> None:
+        check_memory(32.0 * self.own.shape[0] ** 2, "The variances so many steps ahead")
+        self.own = self.own.toarray()
+
+    def _transition(self, t: int, gain: Array) -> Transition:
+        spec = self.run.spec
+        deflators = self.run.deflators([t])
+        terms: list[tuple[int, Any, Any]] = [
+            (spec.lags[k] - 1, coefs, 1 / deflators[k])
+            for k, coefs in zip(self.lags, self.coefs, strict=True)
+        ]
+        terms += [
+            (self.n_values + spec.feedback[k] - 1, None, self.run.feedback[0][k])
+            for k in self.feedback
+        ]
+        return Transition(terms, gain, self.n_values, self.n_levels)
+
+    def _inherit(self, move: Transition) -> Array:
+        """Move the state on, without new shocks. Returns the variances of the levels."""
+        with_state = _turned(level := move.level(self.own))
+        own = move.level(with_state)
+        common = move.level(self.common)
+        if self.own.shape[0] == len(move.gain):
+            self.own = _scaled(move.gain, _turned(_scaled(move.gain, own)))
+        else:
+            half = _turned(move.shifted(self.own, level))
+            self.own = move.shifted(half, _turned(move.shifted(with_state, own)))
+        self.common = move.shifted(self.common, common)
+        return (np.maximum(own.diagonal(), 0.0) + _row_products(common, common))[:, None]
+
+    def _expected(self, function: Any, t: int, past: Past) -> Past:
+        def each(means: Any, lags: tuple[int, ...], variances: dict[int, Array]) -> list[Array]:
+            return [
+                function(m, variances.get(t - k, 0.0)) for m, k in zip(means, lags, strict=True)
+            ]
+
+        spec = self.run.spec
+        return Past(
+            each(past.inputs, spec.lags, self.inputs), each(past.levels, spec.feedback, self.levels)
+        )
+
+    def _shock(self, t: int, var: Array) -> None:
+        """Add new errors of these variances, and drop what has faded."""
+        n = len(var)
+        unit = self.run.factors.unit[:, [t]]
+        common = self.run.shock_sd(t, var) * self.run.fit.loadings / unit
+        own = np.maximum((var / unit**2)[:, 0] - (common**2).sum(axis=1), 0.0)
+        if not sparse.issparse(self.own):
+            self.own[:n, :n] += np.diag(own) + common @ common.T
+            return
+        size = self.own.shape[0]
+        self.own = self.own + sparse.diags_array(np.pad(own, (0, size - n)), format="csr")
+        self.common = np.hstack([self.common, np.pad(common, ((0, size - n), (0, 0)))])
+        sd = np.sqrt(np.maximum(self.own.diagonal(), 0) + _row_products(self.common, self.common))
+        self.own = _pruned(self.own, sd, sd, self.negligible)
+        lasting = ~(np.abs(self.common) <= self.negligible * sd[:, None]).all(axis=0)
+        faded = int(np.argmax([*lasting, True]))
+        self.common = self.common[:, faded:]
+        self.n_faded = self.n_faded + faded
+        if self.own.nnz > _FILLED * size * size:
+            self._fill()
+
+    def _source_variances(self) -> Array:
+        n = len(self.run.fit)
+        weights = self.run.fit.weights
+        own = self.own if self.own.shape[0] == n else self.own[:n, :n]
+        found = own.diagonal()
+        common = sources(weights, self.common[:n])
+        if weights is not None:
+            found = np.r_[found, _row_products(weights, weights @ own)]
+        return (np.maximum(found, 0.0) + _row_products(common, common))[:, None]
+
+    def step(self, t: int, past: Past, mean: Array) -> Step:
+        run = self.run
+        spec = self.run.spec
+        scale = run.factors.scale[:, [t]]
+        unit = run.factors.unit[:, [t]]
+        unknown = ~run.given(self.origin, t)
+        is_open = ~run.closed[:, [t]]
+        move = self._transition(t, scale * unknown / unit)
+        spread = np.zeros(mean.shape)
+        if t > self.origin.first:
+            spread = self._inherit(move)
+        squares = self._expected(lambda m, v: m * m + v, t, past)
+        sizes = past
+        if run.has_sizes and not spec.non_negative:
+            sizes = self._expected(expected_size, t, past)
+        var = run.variance([t], mean, mean * mean + scale**2 * spread, squares, sizes)
+        self._shock(t, var * (unknown & is_open))
+        if self.lags:
+            self.inputs[t] = self._source_variances()
+            self.levels[t] = spread
+        self.inputs.pop(t - self.n_values, None)
+        self.levels.pop(t - self.n_levels, None)
+        return Step(t, move, self.own, self.common, self.n_faded, unit * is_open)
+
+
+def error_steps(run: Recursion, origin: Origin, end: int, between_series: bool) -> Iterator[Step]:
+    errors = _Errors(run, origin, end, _NEGLIGIBLE_IF_SHOWN if between_series else _NEGLIGIBLE)
+    found = []
+
+    def outcome(t: int, past: Past, level: Array) -> Array:
+        mean = level * run.factors.scale[:, [t]]
+        found.append(errors.step(t, past, mean))
+        return mean
+
+    for _ in run.walk(origin, end, outcome):
+        yield found.pop()

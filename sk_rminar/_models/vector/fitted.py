@@ -1,0 +1,94 @@
+"""The result of fitting the vector model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._models.vector.blocks import Sharing
+from sk_rminar._models.vector.equations import Sample, variance_weights
+from sk_rminar._models.vector.grid import Centres, Grid
+from sk_rminar._models.vector.links import sources
+from sk_rminar._models.vector.spec import VectorSpec
+from sk_rminar._models.vector.stages import Stages
+
+
+@dataclass(frozen=True, eq=False)
+class VectorFit:
+    """Arrays have a row for each series, also where all series share a parameter."""
+
+    spec: VectorSpec
+    centres: Centres
+    of_mean: Sharing
+    of_variance: Sharing
+    theta: Array
+    lam: Array
+    loadings: Array  # of the shocks on common factors: their products are the correlations
+    start: Array  # the value that stands for the past before the sample
+    floor: Array  # least variance that a weight may assume
+    widening: Array  # of forecast variances, for the error in the estimates
+    evidence: Array  # the rows behind the intercept, which bound how sure a forecast can be
+    seen: Array  # the same rows, each weighed by the effects on the intercept
+    is_integer: Array
+    n_known: Array
+    status: Array
+    n_iter: int
+    ml: bool
+    simulates: bool  # later steps' laws come from paths
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    @property
+    def non_negative(self) -> Array:
+        return np.full(len(self), self.spec.non_negative)
+
+    @cached_property
+    def weights(self) -> sparse.csr_array | None:
+        return self.spec.links.weights(self.theta[0, -1])
+
+    @cached_property
+    def basis(self) -> Array:
+        return variance_weights(self.spec, self.theta, self.lam)
+
+    @cached_property
+    def readout(self) -> sparse.csr_array:
+        """Sources by series."""
+        return sources(self.weights, sparse.eye_array(len(self), format="csr"))
+
+    def on_sources(self, by_term: Array) -> list[sparse.csr_array]:
+        """By lag, a matrix of series by sources."""
+        by_lag = self.spec.by_lag(by_term).swapaxes(0, 1)
+        return [self.spec.links.matrix(values) for values in by_lag]
+
+    @cached_property
+    def operators(self) -> tuple[list[sparse.csr_array], ...]:
+        """By lag, the weights of the sources in the mean, and of their squares and sizes in the variance."""
+        parts = self.theta, self.basis, self.basis[:, self.spec.n_terms :]
+        return tuple(map(self.on_sources, parts))
+
+    @property
+    def coefs(self) -> list[sparse.csr_array]:
+        return [matrix @ self.readout for matrix in self.operators[0]]
+
+    @property
+    def coef_variances(self) -> list[sparse.csr_array]:
+        return [matrix @ self.readout.power(2) for matrix in self.operators[1]]
+
+    def stages(self, batch: Batch) -> Stages:
+        """The equations that were solved, if ``batch`` is the sample."""
+        sample = Sample.of(self.spec, Grid.of(batch), self.centres)
+        return Stages(sample, self.of_mean, self.of_variance, self.floor, self.ml)
+
+
+def shock_variance(spec: VectorSpec, basis: Array, carrier: Array, var: Array) -> Array:
+    """The part of ``var`` that series can share: the intercept's, or without such a part, all.
+
+    ``carrier`` is what the intercept is multiplied by in the mean.
+    """
+    if not spec.structure.table[:, 0].any():
+        return var
+    return np.minimum(basis[:, :1] * (carrier if spec.non_negative else carrier**2), var)

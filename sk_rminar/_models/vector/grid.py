@@ -1,0 +1,140 @@
+"""A batch on one time axis, with a row for each series."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array, check_cells, ragged_range
+from sk_rminar._data.batch import Batch
+from sk_rminar._data.calendar import Calendar
+from sk_rminar._models.vector.spec import VectorSpec
+
+_LARGEST_EFFECT = 50.0  # on the log scale, so that products and squares of factors stay finite
+
+
+class Centres(NamedTuple):
+    """What a fit keeps of its sample, to read later columns on the same scale."""
+
+    regressors: Array  # by series and column; for the exposure, the series' usual one
+    calendar: Array
+    exposure: float
+
+
+class Design(NamedTuple):
+    """The columns of the effects. One that is unknown stands at its centre."""
+
+    regressors: Array  # by series, column and time
+    calendar: Array  # by column and time
+    exposure: Array  # relative to the mean of all series; the usual one where it is 0 or unknown
+    closed: Array  # the exposure is 0
+    known: Array
+
+    def take(self, rows: Array) -> "Design":
+        return Design(self.regressors[rows], self.calendar, *(part[rows] for part in self[2:]))
+
+    def factors(self, spec: VectorSpec, theta: Array) -> "Factors":
+        """``theta`` has a row for each series."""
+        layout = spec.layout
+        one = np.broadcast_to(1.0, self.exposure.shape)
+        effect = theta[:, layout.calendar] @ self.calendar
+        if self.regressors.shape[1]:
+            effect += (theta[:, None, layout.regressors] @ self.regressors)[:, 0]
+        if not spec.non_negative:
+            return Factors(self.exposure, self.exposure * effect, one, one, one)
+        factor = np.exp(effect.clip(-_LARGEST_EFFECT, _LARGEST_EFFECT)) if spec.has_effects else one
+        if spec.scales_mean:
+            return Factors(one, 0 * one, self.exposure, factor, self.exposure * factor)
+        return Factors(self.exposure * factor, 0 * one, one, one, one)
+
+
+class Factors(NamedTuple):
+    """By series and time. The mean is ``scale`` times the level, and the level is
+
+    ``intercept·base + added + Σ coef·source[-lag]/deflator[-lag] + Σ coef·level[-lag]``,
+
+    with sources made of the values over their ``unit``.
+    """
+
+    base: Array
+    added: Array
+    unit: Array
+    deflator: Array
+    scale: Array
+
+
+def _known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
+    return np.nansum(values, axis) / np.maximum((~np.isnan(values)).sum(axis), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    y: Array  # NaN where it is unknown, or outside the series
+    exog: Array  # by series, time and column
+    first: int  # the step of the first time
+    offset: Array  # by series, the time of its first point
+    calendar: Calendar
+
+    @classmethod
+    def of(cls, batch: Batch, length: int = 0, future: Array | None = None) -> "Grid":
+        """At least ``length`` times. ``future`` has the regressors after each series' end."""
+        n = len(batch)
+        width = len(batch.context.regressors)
+        offset = batch.first_step - batch.first_step.min()
+        length = max(int((offset + batch.length).max()), length)
+        check_cells(float(n) * length * (1 + width), "On one time axis, the series", 64)
+        y = np.full((n, length), np.nan)
+        exog = np.full((n, length, width), np.nan)
+        place = np.repeat(np.arange(n), batch.length), ragged_range(offset, batch.length)
+        y[place] = batch.values[ragged_range(batch.start, batch.length)]
+        if width:
+            exog[place] = batch.exog[ragged_range(batch.exog_start, batch.length)]
+        if width and future is not None:
+            times = (offset + batch.length)[:, None] + np.arange(future.shape[1])
+            inside = times < length
+            exog[np.nonzero(inside)[0], times[inside]] = future[inside]
+        return cls(y, exog, int(batch.first_step.min()), offset, batch.context.calendar)
+
+    def _columns(self, spec: VectorSpec) -> Array:
+        steps = self.first + np.arange(self.y.shape[1])
+        rows = [effect.columns(self.calendar, steps) for effect in spec.effects]
+        return np.vstack([np.empty((0, len(steps))), *rows])
+
+    def centres(self, spec: VectorSpec, shared_intercept: bool) -> Centres:
+        """A shared intercept is the level at one value of the regressors, for all series."""
+        exog = self.exog.copy()
+        column = spec.regressors.exposure_column
+        usual = spec.size
+        if column >= 0:
+            exog[..., column][exog[..., column] == 0] = np.nan
+            usual = _known_mean(exog[..., column], 1)
+            usual = np.where(usual > 0, usual, usual.max() or 1.0)
+        centre = _known_mean(exog, 1)
+        if shared_intercept:
+            centre[:] = _known_mean(exog, (0, 1))
+        if column >= 0:
+            centre[:, column] = usual
+        centred = [effect.centred for effect in spec.effects for _ in effect.names]
+        return Centres(centre, self._columns(spec).mean(axis=1) * centred, float(usual.mean()))
+
+    def design(self, spec: VectorSpec, centres: Centres) -> Design:
+        column = spec.regressors.exposure_column
+        exog = self.exog.transpose(0, 2, 1)
+        exposure = np.broadcast_to(spec.size[:, None], self.y.shape)
+        closed = np.zeros(self.y.shape, dtype=bool)
+        others = np.arange(exog.shape[1]) != column
+        if column >= 0:
+            if (given := exog[:, column])[given < 0].size:
+                raise ValueError(
+                    f"The exposure {spec.regressors.exposure!r} is negative ({np.nanmin(given):g}). "
+                    "Use 0 where nothing can be counted."
+                )
+            closed = given == 0
+            exposure = np.where(given > 0, given, centres.regressors[:, [column]])
+        return Design(
+            np.nan_to_num(exog[:, others] - centres.regressors[:, others, None]),
+            self._columns(spec) - centres.calendar[:, None],
+            exposure / centres.exposure,
+            closed,
+            np.asarray(~np.isnan(exog).any(axis=1)),
+        )

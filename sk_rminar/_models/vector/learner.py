@@ -1,0 +1,117 @@
+"""The vector model as a learner, and as the one member of a fitted panel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._data.panel import Panel
+from sk_rminar._fit.learner import Census, Learner
+from sk_rminar._fit.members import BaseMember, Members
+from sk_rminar._fit.status import Status
+from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._models.recursive.learners import check_exposure
+from sk_rminar._models.vector.estimation import estimate
+from sk_rminar._models.vector.fitted import VectorFit
+from sk_rminar._models.vector.implied import is_explosive
+from sk_rminar._models.vector.options import Options, build, check_options, is_by_series
+from sk_rminar._models.vector.predictive import VectorPredictive
+from sk_rminar._models.vector.spec import structure_of
+from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._spec.effects.season import warn_about_seasons
+from sk_rminar._spec.support import check_likelihood, check_support
+from sk_rminar._warnings import warn
+
+EXPLOSIVE = (
+    "The coefficients are explosive: the spectral radius of their companion matrix is 1 or more. "
+    "That is a valid model, but its mean forecast grows without bound: prefer quantiles at long horizons."
+)
+_IN_PARTS = (
+    "VectorRMINARForecaster needs all its series in one place, since they drive each other. "
+    "Pass a pandas frame, not one in partitions."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class VectorMember(BaseMember):
+    """It keeps no state, and reads the history at each forecast."""
+
+    fit: VectorFit
+
+    def forecast(self, request: Request, series: Array) -> Predictive:
+        return VectorPredictive.of(self.fit, request)
+
+    @property
+    def needs_every_step(self) -> bool:
+        return True
+
+
+@dataclass(eq=False)
+class VectorLearner(Learner):
+    options: Options
+    n_jobs: int | None = None
+    # A batch has no labels, and matrices are matched by them. So ``screen``, which sees every panel
+    # before it is fitted, keeps them.
+    labels: pd.Index | None = field(default=None, init=False)
+    max_rounds = 1  # which only counts the parts
+
+    def pools(self, n_series: int) -> bool:
+        return True
+
+    def check_options(self) -> None:
+        check_options(self.options)
+
+    def start(self, context: Context) -> bool:
+        return False
+
+    def is_settled(self, state: bool) -> bool:
+        return state
+
+    def tally(self, state: bool, batch: Batch) -> int:
+        return len(batch)
+
+    def advance(self, state: bool, tallies: Sequence[int]) -> bool:
+        if len(tallies) > 1:
+            raise ValueError(_IN_PARTS)
+        return True
+
+    def screen(self, panel: Panel) -> None:
+        self.check_options()
+        o = self.options
+        values = panel.values.reshape(-1)
+        self.labels = panel.labels
+        warn_about_seasons(o, panel.calendar)
+        check_support(values, o["support"], panel.value_at)
+        if structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
+            raise ValueError(
+                f"y has a negative value ({panel.value_at(int(np.argmax(values < 0)))}), but "
+                f"variance={o['variance']!r} needs non-negative data. Use variance='free' for signed data."
+            )
+        if o["method"] == "ml":
+            check_likelihood(values, panel.value_at, "Use method='4swls'.")
+        if not is_by_series(o["exposure"]):
+            check_exposure(panel, Regressors.from_options(o, panel.context))
+
+    def fit(self, state: Any, batch: Batch) -> Members:
+        if self.labels is None or len(self.labels) != len(batch):
+            raise ValueError(_IN_PARTS)
+        o = self.options
+        facts = series_stats(batch)
+        counts = o["support"] in ("auto", "counts") and (facts.is_integer & ~facts.signed).all()
+        fit = estimate(o, *build(o, batch.context, self.labels, bool(counts)), batch, facts)
+        if is_explosive(fit):
+            warn(EXPLOSIVE)
+        return [VectorMember(np.arange(len(batch)), fit)]
+
+    def objection(self, census: Census, context: Context) -> str | None:
+        if census.best_status != Status.TOO_SHORT:
+            return super().objection(census, context)
+        return (
+            f"y is too short for this model: its longest series has {census.most_known} known values. "
+            "Each series needs more rows than it has parameters, with all their lags known, and the "
+            "data must span more than a season. Lower p, q or sp, or use shrinkage, a mask or neighbours."
+        )

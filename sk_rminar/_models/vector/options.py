@@ -1,0 +1,166 @@
+"""A vector forecaster's parameters, checked, and the model that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import (
+    MAX_TERMS,
+    Array,
+    check_lags,
+    check_number,
+    check_option,
+    check_whole,
+)
+from sk_rminar._data.batch import Context
+from sk_rminar._data.neighbours import read_neighbours, without_diagonal
+from sk_rminar._models.vector.links import (
+    NORMALISATIONS,
+    Links,
+    holds_orders,
+    neighbourhood_orders,
+)
+from sk_rminar._models.vector.spec import MAX_DECAY, VARIANCES, VectorSpec, structure_of
+from sk_rminar._spec.effects import calendar_effects
+from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._spec.effects.season import Season
+from sk_rminar._spec.support import SUPPORTS
+from sk_rminar._warnings import warn
+
+Options = Mapping[str, Any]
+
+
+def check_options(o: Options) -> None:
+    """Refuse what no data could mend."""
+    if not check_lags("p", o["p"]) and (check_lags("q", o["q"]) or o["neighbours"] is not None):
+        raise ValueError(
+            "With p=0 no series reads the past. With q or neighbours, use p=1 or more."
+        )
+    for name, options in {
+        "variance": VARIANCES,
+        "support": SUPPORTS,
+        "method": ("4swls", "ml"),
+        "distribution": ("moment", "marginal"),
+        "pooling": ("auto", "local", "global", "partial"),
+        "shared_intercept": (False, True),
+        "normalise": NORMALISATIONS,
+        "effects_on": ("intercept", "mean"),
+        "trend": (None, "linear"),
+        "parameter_uncertainty": ("auto", True, False),
+    }.items():
+        check_option(name, o[name], options)
+    check_whole("max_iter", o["max_iter"], 1, 1_000_000)
+    check_whole("max_order", o["max_order"], 1, 10_000)
+    check_number("tol", o["tol"])
+    for name, word, most in (("shrinkage", "auto", 1e12), ("decay", "fit", MAX_DECAY)):
+        if isinstance(o[name], str | bool):
+            if o[name] != word:
+                raise ValueError(f"{name}={o[name]!r} is not an option. Use {word!r}, or a number.")
+        elif o[name] is not None:
+            check_number(name, o[name], high=most)
+    if o["method"] == "ml" and o["variance"] != "negbin":
+        raise ValueError(
+            "method='ml' maximises a negative binomial likelihood. Use it with variance='negbin'."
+        )
+    given = [name for name in ("decay", "normalise") if o[name] is not None]
+    if o["neighbours"] is None and given:
+        raise ValueError(f"{given[0]} acts on the weights of a network. Pass neighbours too.")
+    if o["neighbours"] is not None and (o["mask"] is not None or o["shrinkage"]):
+        raise ValueError(
+            "mask and shrinkage are for full matrices, and neighbours gives the network form. "
+            "Leave out one or the other; in a network, pooling does the shrinking."
+        )
+
+
+def _links(o: Options, labels: pd.Index) -> Links:
+    if o["neighbours"] is None:
+        mask = None if o["mask"] is None else read_neighbours(o["mask"], labels, "mask")
+        widest = len(labels) if mask is None else np.diff(mask.indptr).max()
+        if (n_terms := widest * len(check_lags("p", o["p"]))) > MAX_TERMS:
+            raise ValueError(
+                f"An equation would have {n_terms:,} coefficients, above the limit of {MAX_TERMS}. "
+                "Pass neighbours for the network form, or a mask, or lower p."
+            )
+        return Links.full(len(labels), mask)
+    network = without_diagonal(read_neighbours(o["neighbours"], labels))
+    if o["decay"] is None:
+        if holds_orders(network):
+            warn(
+                "neighbours looks like a matrix of neighbourhood orders, but is read as weights, so "
+                "the furthest series count the most. Pass orders == 1, and decay='fit' to reach further."
+            )
+        return Links.of_network(network, o["normalise"], False)
+    if len(np.unique(network.data)) > 1:
+        raise ValueError(
+            "With decay, neighbours says only which series are adjacent, but its weights differ. "
+            "Pass neighbours > 0, or for a matrix of orders, orders == 1."
+        )
+    orders = neighbourhood_orders(network, o["max_order"])
+    if not isinstance(o["decay"], str):
+        orders.data **= -float(o["decay"])
+        return Links.of_network(orders, o["normalise"], False)
+    if orders.data.max(initial=0) < 2:
+        raise ValueError(
+            "decay='fit' needs series that are two or more links apart, within max_order, and "
+            "there are none. Use decay=None."
+        )
+    return Links.of_network(orders, o["normalise"], True)
+
+
+def by_label(given: Any, labels: pd.Index, name: str) -> Array:
+    """The numbers of a dict or a pandas Series, in the order of the series."""
+    given = pd.Series(given)
+    if not given.index.is_unique:
+        raise ValueError(f"{name} repeats a label. Give each series one number.")
+    places = given.index.to_flat_index().get_indexer(labels.to_flat_index())
+    if (places < 0).any():
+        raise ValueError(
+            f"{name} has no value for the series {labels[places < 0].tolist()[0]!r}. "
+            "Label it as the series are."
+        )
+    return given.to_numpy()[places]
+
+
+def is_by_series(value: Any) -> bool:
+    return isinstance(value, Mapping | pd.Series)
+
+
+def _sizes(given: Any, labels: pd.Index) -> Array:
+    sizes = pd.to_numeric(pd.Series(by_label(given, labels, "exposure")), errors="coerce")
+    values = sizes.to_numpy(dtype=float, na_value=np.nan)
+    if (wrong := ~(np.isfinite(values) & (values > 0))).any():
+        raise ValueError(
+            f"The exposure of {labels[wrong].tolist()[0]!r} is not a positive number. "
+            "Correct it, or leave that series out."
+        )
+    return values
+
+
+def build(o: Options, context: Context, labels: pd.Index, counts: bool) -> tuple[VectorSpec, Array]:
+    """``(spec, active)``, where ``active`` says by series which mean parameters it has."""
+    harmonics = np.full(len(labels), MAX_TERMS)
+    if is_by_series(o["harmonics"]):
+        wanted = by_label(o["harmonics"], labels, "harmonics").tolist()
+        harmonics = np.array([check_whole("harmonics", n, 0, MAX_TERMS // 2) for n in wanted])
+        o = {**o, "harmonics": int(harmonics.max())}
+    fixed = is_by_series(o["exposure"])
+    spec = VectorSpec(
+        _links(o, labels),
+        check_lags("p", o["p"]),
+        check_lags("q", o["q"]),
+        o["variance"],
+        non_negative=counts or structure_of(o["variance"], ["intercept"]).non_negative,
+        scales_mean=False,
+        regressors=Regressors.from_options({} if fixed else o, context),
+        effects=tuple(calendar_effects(o, context)),
+        size=_sizes(o["exposure"], labels) if fixed else np.ones(len(labels)),
+    )
+    spec = replace(spec, scales_mean=spec.non_negative and o["effects_on"] == "mean")
+    active = np.ones((len(labels), spec.n_mean), dtype=bool)
+    active[:, spec.layout.lags] = np.tile(spec.links.used, len(spec.lags))
+    orders = [e.orders if isinstance(e, Season) else np.zeros(len(e.names)) for e in spec.effects]
+    active[:, spec.layout.calendar] = np.concatenate([[], *orders]) <= harmonics[:, None]
+    return spec, active

@@ -1,0 +1,103 @@
+"""Joint paths. Each value has its own two-moment law, and a Gaussian copula joins the shocks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sk_rminar._common import Array, check_memory
+from sk_rminar._forecast.law import Law
+from sk_rminar._kernels import condensing, forecasting
+from sk_rminar._models.vector.recursion import Origin, Past, Recursion
+
+_CELLS_AT_ONCE = 200_000
+_TOLERANCE = 0.01  # of a draw from a wide law, in standard deviations
+_EDGE = 1e-12  # a level of exactly 0 or 1 would be an infinite draw
+_LARGEST = 1e140  # beyond it a variance overflows
+
+
+class Drawn(NamedTuple):
+    """By series and path."""
+
+    time: int
+    values: Array
+    mean: Array  # given the path so far
+    var: Array
+
+
+def _linearity(mean: Array, var: Array, non_negative: bool, is_integer: Array) -> Array:
+    """About the correlation of a value with its normal score, which skewness and rounding lower."""
+    skewness = (2 * var / np.maximum(mean, 1e-100) - 1) ** 2 / var if non_negative else 0.0
+    return 1 / np.sqrt(1 + skewness / 18 + is_integer / (12 * var))
+
+
+def _draw(mean: Array, var: Array, levels: Array, non_negative: bool, is_integer: Array) -> Array:
+    out = mean.ravel().copy()
+    integer_flags = np.repeat(is_integer, mean.shape[1])
+    mean = mean.ravel()
+    var = var.ravel()
+    levels = levels.ravel().clip(_EDGE, 1 - _EDGE)
+    drawable = np.flatnonzero((np.abs(mean) < _LARGEST) & (var < _LARGEST**2))
+    for first in range(0, len(drawable), _CELLS_AT_ONCE):
+        at = drawable[first : first + _CELLS_AT_ONCE]
+        law = Law.of_moments(mean[at], var[at], np.full(len(at), non_negative), integer_flags[at])
+        out[at] = law.quantiles(levels[at, None], _TOLERANCE)[:, 0]
+    return out.reshape(len(is_integer), -1)
+
+
+def path_steps(
+    run: Recursion, origin: Origin, end: int, n_paths: int, seed: int
+) -> Iterator[Drawn]:
+    fit = run.fit
+    spec = run.spec
+    rng = np.random.default_rng(seed)
+    held = min(
+        2 * max(spec.lags, default=0) + max(spec.feedback, default=0), 3 * (end - origin.first)
+    )
+    check_memory(8.0 * len(fit) * n_paths * (held + 16), "The joint paths")
+    shape = (len(fit), n_paths)
+    loadings = fit.loadings
+    found = {}
+    shared = (loadings**2).sum(axis=1, keepdims=True)
+
+    def outcome(t: int, past: Past, level: Array) -> Array:
+        mean, var = run.moments([t], past, level)
+        found[t] = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
+        if not loadings.size:
+            return _draw(*found[t], rng.random(shape), spec.non_negative, fit.is_integer)
+        spread = np.maximum(var, 1e-300)
+        linearity = _linearity(mean, spread, spec.non_negative, fit.is_integer[:, None])
+        weight = np.nan_to_num(run.shock_sd(t, var) / np.sqrt(spread) / linearity)
+        weight = np.minimum(weight, 1 / np.sqrt(np.maximum(shared, 1e-12)))
+        scores = weight * (loadings @ rng.standard_normal((loadings.shape[1], n_paths)))
+        scores += np.sqrt(np.maximum(1 - weight**2 * shared, 0)) * rng.standard_normal(shape)
+        return _draw(*found[t], special.ndtr(scores), spec.non_negative, fit.is_integer)
+
+    for t, values in run.walk(origin, end, outcome):
+        yield Drawn(t, values, *found.pop(t))
+
+
+def condensed(
+    centres: Array,
+    spreads: Array | None,
+    mean: Array,
+    var: Array,
+    non_negative: bool,
+    is_integer: Array,
+) -> tuple[Array, Array]:
+    """``(counts, components)`` with these moments, from each row's one-step laws, or plain draws."""
+    counts = np.zeros(len(mean), dtype=np.int64)
+    parts = [np.empty((0, 3))]
+    block = _CELLS_AT_ONCE // forecasting.MAX_COMPONENTS
+    out = np.empty((min(block, len(mean)) * forecasting.MAX_COMPONENTS, 3))
+    for first in range(0, len(mean), block):
+        at = slice(first, first + block)
+        arrays = (
+            a if a is None else np.ascontiguousarray(a[at]) for a in (centres, spreads, mean, var)
+        )
+        used = condensing.condense(
+            *arrays, non_negative, np.ascontiguousarray(is_integer[at]), out, counts[at]
+        )
+        parts.append(out[:used].copy())
+    return counts, np.concatenate(parts)

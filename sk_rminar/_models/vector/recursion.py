@@ -1,0 +1,235 @@
+"""A fitted model run forward in time, with the floors that forecasts use."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._models.vector.equations import fed_back, lagged
+from sk_rminar._models.vector.fitted import VectorFit, shock_variance
+from sk_rminar._models.vector.grid import Grid
+from sk_rminar._models.vector.links import sources
+
+_UNSEEN = 0.5  # the count that Jeffreys' prior expects in a sample of zeros
+
+
+class Past(NamedTuple):
+    """What a step reads, with a column for each time or each path."""
+
+    inputs: Sequence[Any]  # by lag, the sources
+    levels: Sequence[Any]  # by lag of the feedback
+
+
+class Origin(NamedTuple):
+    """Where forecasts start: from time ``first`` on, only the values before ``ends`` are given."""
+
+    first: int
+    ends: Array  # by series, the time after its last value
+
+
+class Recursion:
+    """Times are columns of the grid. The formula of the level is under ``Factors``."""
+
+    def __init__(self, fit: VectorFit, grid: Grid) -> None:
+        spec = fit.spec
+        design = grid.design(fit.spec, fit.centres)
+        self.fit = fit
+        self.spec = spec
+        self.closed = design.closed
+        self.factors = factors = design.factors(spec, fit.theta)
+        self.x = np.where(design.closed, np.nan, grid.y / factors.unit)
+        self.carrier = factors.base * factors.scale
+        self.background = fit.theta[:, :1] * factors.base + factors.added
+        if spec.non_negative:
+            least = np.where(fit.is_integer, _UNSEEN / (fit.evidence + 1), 0.0)[:, None]
+            seasonal = (
+                np.where(fit.is_integer, _UNSEEN / (fit.seen + 1), 0.0)[:, None] * factors.base
+            )
+            self.background = np.maximum(
+                self.background, np.maximum(least / factors.scale, seasonal)
+            )
+        basis = fit.basis
+        n_terms = spec.n_terms
+        self.coefs, self.on_squares, self.on_sizes = fit.operators
+        self.has_sizes = bool(basis[:, n_terms:-2].any())
+        feedback = spec.layout.feedback
+        self.feedback = [
+            a[:, feedback].T[..., None] for a in (fit.theta, basis, basis[:, n_terms:])
+        ]
+
+    def deflators(self, at: Any) -> list[Any]:
+        """By lag, at a slice or a list of times."""
+        if not self.spec.scales_mean:
+            return [1.0] * len(self.spec.lags)
+        times = np.arange(self.x.shape[1])[at] if isinstance(at, slice) else np.array(at)
+        deflator = self.factors.deflator
+        return [
+            np.where(times >= lag, deflator[:, np.maximum(times - lag, 0)], 1.0)
+            for lag in self.spec.lags
+        ]
+
+    def level(self, at: Any, past: Past) -> Array:
+        level = self.background[:, at]
+        for coefs, values, deflator in zip(
+            self.coefs, past.inputs, self.deflators(at), strict=True
+        ):
+            level = level + coefs @ values / deflator
+        for coef, values in zip(self.feedback[0], past.levels, strict=False):
+            level = level + coef * values
+        return level
+
+    def variance(
+        self, at: Any, mean: Array, mean_square: Array, squares: Past, sizes: Past
+    ) -> Array:
+        """It is linear in these, so their expectations give its own."""
+        basis = self.fit.basis
+        scale = self.factors.scale[:, at]
+        carrier = self.carrier[:, at]
+        var = basis[:, :1] * (carrier if self.spec.non_negative else carrier**2)
+        var = var + basis[:, -2:-1] * mean + _times(basis[:, -1:], mean_square)
+        for k, deflator in enumerate(self.deflators(at)):
+            var = var + (scale / deflator) ** 2 * (self.on_squares[k] @ squares.inputs[k])
+            if self.has_sizes:
+                var = var + scale / deflator * (self.on_sizes[k] @ sizes.inputs[k])
+        for k, square in enumerate(squares.levels):
+            var = var + scale**2 * _times(self.feedback[1][k], square)
+            if self.has_sizes:
+                var = var + scale * self.feedback[2][k] * sizes.levels[k]
+        return self._floored(mean, var * self.fit.widening[:, None])
+
+    def _floored(self, mean: Array, var: Array) -> Array:
+        """No whole number is certain, and none varies less than its mean's neighbours allow."""
+        fraction = mean - np.floor(mean)
+        fit = self.fit
+        doubt = np.minimum(mean, 1.0) if self.spec.non_negative else 1.0
+        least = fraction * (1 - fraction) + doubt / (fit.n_known[:, None] + 1)
+        return np.where(fit.is_integer[:, None], np.maximum(var, least), var)
+
+    def moments(self, at: Any, past: Past, level: Array) -> tuple[Array, Array]:
+        """The mean and variance of one step, given its past."""
+        mean = level * self.factors.scale[:, at]
+        sizes = _each(np.abs, past) if self.has_sizes else past
+        return mean, self.variance(at, mean, mean * mean, _each(np.square, past), sizes)
+
+    def shock_sd(self, t: int, var: Array) -> Array:
+        """Of the part of the variance ``var`` that series can share."""
+        basis = self.fit.basis[:, :1] * self.fit.widening[:, None]
+        return np.sqrt(shock_variance(self.spec, basis, self.carrier[:, [t]], var))
+
+    # The sample
+
+    def _past(self, x: Array, levels: Array) -> Past:
+        start = self.fit.start[:, None]
+        inputs = sources(self.fit.weights, x)
+        before = sources(self.fit.weights, start)
+        return Past(
+            [lagged(inputs, lag, before) for lag in self.spec.lags],
+            [lagged(levels, lag, start) for lag in self.spec.feedback],
+        )
+
+    @cached_property
+    def completed(self) -> tuple[Array, Array]:
+        """``(values, levels)`` up to the last known value, with each gap filled by its mean."""
+        gap = np.isnan(self.x)
+        end = int(np.flatnonzero(~gap.all(axis=0)).max(initial=0)) + 1
+        x = self.x[:, :end].copy()
+        gap = gap[:, :end]
+        spec = self.spec
+        start = self.fit.start[:, None]
+        levels = np.zeros(x.shape)
+        gaps = np.flatnonzero(gap.any(axis=0))
+        for t in range(gaps[-1] + 1) if spec.feedback and len(gaps) else gaps.tolist():
+            past = Past(
+                [sources(self.fit.weights, x[:, [t - k]] if t >= k else start) for k in spec.lags],
+                [levels[:, [t - k]] if t >= k else start for k in spec.feedback],
+            )
+            levels[:, [t]] = self.level([t], past)
+            x[gap[:, t], t] = (levels[:, t] * self.factors.deflator[:, t])[gap[:, t]]
+        driven = self.level(slice(end), self._past(x, np.zeros(x.shape)))
+        return x, fed_back(driven, spec.feedback, self.fit.theta[:, spec.layout.feedback])
+
+    @cached_property
+    def one_step(self) -> tuple[Array, Array]:
+        """The means and variances over the times of ``completed``."""
+        x, levels = self.completed
+        return self.moments(slice(x.shape[1]), self._past(x, levels), levels)
+
+    def contributions(self) -> Array:
+        """The one-step means, split by where they come from: background, own past and others."""
+        x, levels = self.completed
+        spec = self.spec
+        at = slice(self.completed[0].shape[1])
+        past = self._past(x, levels)
+        coefs = self.fit.theta[:, spec.layout.feedback]
+        others = np.zeros(x.shape)
+        slots = spec.by_lag(self.fit.theta) * (np.arange(spec.links.n_slots) > 0)
+        for k, deflator in enumerate(self.deflators(at)):
+            others += spec.links.matrix(slots[:, k]) @ past.inputs[k] / deflator
+        background, others = (
+            fed_back(part, spec.feedback, coefs) for part in (self.background[:, at], others)
+        )
+        parts = np.stack([background, levels - background - others, others])
+        return parts * self.factors.scale[:, at] * ~self.closed[:, at]
+
+    # The future
+
+    def origin(self, ends: Array) -> Origin:
+        """Series that end early are forecast from there, and so are gaps that the first step reads."""
+        seen = ~np.isnan(self.x) & (np.arange(self.x.shape[1]) < ends[:, None])
+        if not (has := seen.any(axis=1)).any():
+            return Origin(0, np.zeros_like(ends))
+        ends = np.where(has, seen.shape[1] - seen[:, ::-1].argmax(axis=1), 0)
+        first = int(ends[has].min())
+        reach = max(first - max(self.spec.lags, default=0), 0)
+        return Origin(
+            reach + int(np.argmin(np.append(seen[has, reach:first].all(axis=0), False))), ends
+        )
+
+    def given(self, origin: Origin, t: int) -> Array:
+        """By series, whether the value at this time is known."""
+        return ((t < origin.ends) & ~np.isnan(self.x[:, t]))[:, None]
+
+    def walk(
+        self, origin: Origin, end: int, outcome: Callable[[int, Past, Array], Array]
+    ) -> Iterator[tuple[int, Array]]:
+        """``(time, values)`` for each step. ``outcome`` makes the values from the past and the level."""
+        x, levels = self.completed
+        spec = self.spec
+        start = self.fit.start[:, None]
+        inputs: dict[int, Array] = {}
+        recent: dict[int, Array] = {}
+
+        def before(values: Array, t: int) -> Array:
+            return values[:, [t]] if t >= 0 else start
+
+        for t in range(origin.first, end):
+            for time in (t - lag for lag in spec.lags if t - lag not in inputs):
+                inputs[time] = sources(self.fit.weights, before(x, time))
+            past = Past(
+                [inputs[t - lag] for lag in spec.lags],
+                [
+                    recent[t - k] if t - k in recent else before(levels, t - k)
+                    for k in spec.feedback
+                ],
+            )
+            recent[t] = self.level([t], past)
+            values = outcome(t, past, recent[t])
+            unit = self.factors.unit[:, [t]]
+            values = np.where(self.given(origin, t), self.x[:, [t]] * unit, values)
+            # While a series is closed, the recursion goes on from its mean.
+            carried = np.where(self.closed[:, [t]], recent[t] * self.factors.scale[:, [t]], values)
+            inputs[t] = sources(self.fit.weights, carried / unit)
+            inputs.pop(t - max(spec.lags, default=0), None)
+            recent.pop(t - max(spec.feedback, default=0), None)
+            yield t, np.where(self.closed[:, [t]], 0.0, values)
+
+
+def _times(weight: Array, values: Array) -> Array:
+    """Zero times an overflow is zero."""
+    return np.where(weight > 0, weight * values, 0.0)
+
+
+def _each(function: Callable[[Array], Array], past: Past) -> Past:
+    return Past(*([function(values) for values in part] for part in past))

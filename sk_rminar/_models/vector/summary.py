@@ -1,0 +1,90 @@
+"""The table that a vector model's ``summary()`` returns."""
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array
+from sk_rminar._fit import report
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.results import Summary
+from sk_rminar._models.vector.implied import is_explosive, linear_form
+from sk_rminar._models.vector.inference import Inference
+from sk_rminar._models.vector.learner import EXPLOSIVE
+
+_LISTED_ROWS = 60  # more estimates than this are shown by their spread over the series
+
+
+def estimates(
+    inference: Inference, errors: Array, row: int, labels: pd.Index, level: float
+) -> pd.DataFrame:
+    """One series' parameters, with their errors and intervals."""
+    fit = inference.fit
+    ends = inference.intervals(errors[row], row, level)
+    spec = fit.spec
+    values = np.r_[fit.theta[row], fit.lam[row]]
+    names = [spec.label(name, row, labels) for name in spec.names]
+    columns = ["estimate", "std err", "lower", "upper"]
+    table = pd.DataFrame(np.column_stack([values, errors[row], ends]), names, columns)
+    has = np.r_[fit.of_mean.active[row], fit.of_variance.active[row]]
+    return table[has if has.any() else values != 0]
+
+
+def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.DataFrame:
+    """Shared parameters once, and then each series' own, or their spread if they are many."""
+    fit = inference.fit
+    spec = fit.spec
+    shared = np.r_[fit.of_mean.shared, fit.of_variance.shared]
+    active = np.hstack([fit.of_mean.active, fit.of_variance.active])
+    parts = {}
+    for k in np.flatnonzero(shared & active.any(axis=0)):
+        row = int(active[:, k].argmax())
+        table = estimates(inference, errors, row, labels, 0.95)
+        parts["all", spec.names[k].replace("[0]", "")] = table.loc[
+            spec.label(spec.names[k], row, labels)
+        ]
+    own = active & ~shared
+    if own.sum() <= _LISTED_ROWS:
+        for row in np.flatnonzero(own.any(axis=1)).tolist():
+            table = estimates(inference, errors, row, labels, 0.95)[own[row, active[row]]]
+            parts |= {(str(labels[row]), name): line for name, line in table.iterrows()}
+    else:
+        values = np.hstack([fit.theta, fit.lam])
+        kinds = pd.Index(spec.names)
+        if spec.links.network is None:
+            kinds = kinds.str.replace("[0]", "").str.replace(r"\[\d+\]", "_others", regex=True)
+        for kind in kinds[own.any(axis=0)].unique():
+            low, middle, high = np.quantile(values[own & (kinds == kind)], [0.025, 0.5, 0.975])
+            parts["spread", kind] = pd.Series({"estimate": middle, "lower": low, "upper": high})
+    return pd.DataFrame(parts, index=["estimate", "std err", "lower", "upper"]).T
+
+
+def summarise(title: str, fitted: FittedPanel, inference: Inference, row: int | None) -> Summary:
+    fit = inference.fit
+    labels = fitted.panel.labels
+    errors = inference.stderr
+    score = inference.criteria
+    if row is None:
+        table = _all_series(inference, errors, labels)
+    else:
+        table = estimates(inference, errors, row, labels, 0.95)
+    network = fit.spec.links.network
+    facts: dict[str, object] = {
+        "Series": len(fit) if network is None else f"{len(fit)}, with {network.nnz} links",
+        "Observations": f"{fit.n_known.sum()} ({score['n_rows']} in the fit, {fit.n_iter} passes)",
+        "Log-likelihood": f"{score['log_likelihood']:.1f}",
+        "AIC, BIC": f"{score['aic']:.1f}, {score['bic']:.1f}",
+        "Spectral radius": linear_form(fit).mean_radius,
+    }
+    notes = report.fit_notes(fitted.members, labels) + [EXPLOSIVE] * is_explosive(fit)
+    spread = np.array([row is None and name[0] == "spread" for name in table.index], dtype=bool)
+    if spread.any():
+        notes.append(
+            "Rows marked 'spread' give the median and the central 95% of the series' own estimates. "
+            "summary(series) shows one series."
+        )
+    if table["std err"][~spread].isna().any():
+        notes.append(
+            "A parameter has no standard error if other terms explain it, or if it rests on fewer "
+            "than four times, whose residuals cannot show its error."
+        )
+    return Summary(title, table.rename(columns={"lower": "2.5%", "upper": "97.5%"}), facts, notes)
