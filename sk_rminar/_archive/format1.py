@@ -6,9 +6,9 @@ Each function sets by name exactly the fields that format 1 had, so later ones t
 from functools import cache
 from typing import Any, NamedTuple
 
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.members import Choice, Member, Record
 from sk_rminar._forecast.law import Law

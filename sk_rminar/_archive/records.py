@@ -11,10 +11,10 @@ from pandas.tseries.offsets import BaseOffset
 
 from sk_rminar._archive import parameters
 from sk_rminar._archive.kind import Fields, Kind, Unstorable, require, unknown
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.state import write_freq
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.members import Averaged, Choice, Member, Record
 from sk_rminar._models.auto.automatic import Plan

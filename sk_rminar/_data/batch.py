@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
 

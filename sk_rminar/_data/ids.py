@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from sk_rminar._data.text import is_clean, squeeze
+from sk_rminar._data.time.text import is_clean, squeeze
 from sk_rminar._warnings import warn
 
 _SHOWN = 3

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.calendar import Calendar, ClosedTime
 from sk_rminar._data.ids import plain_ids
-from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, align
 from sk_rminar._data.rows import REGRESSORS, Rows, locate, locate_for, locate_index
 from sk_rminar._data.sales import Sales
-from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import filled_rows, whole_ids
+from sk_rminar._data.time.calendar import Calendar, ClosedTime
+from sk_rminar._data.time.notation import MissingLabel
+from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import read_shares, target_numbers
 
 

@@ -10,10 +10,8 @@ from scipy import sparse
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.ids import in_order_of, warn_about_twins
 from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
-from sk_rminar._data.notation import MissingLabel
 from sk_rminar._data.regressors import Encoder, align
 from sk_rminar._data.rows import (
     Rows,
@@ -23,8 +21,10 @@ from sk_rminar._data.rows import (
     locate_index,
     panel_index,
 )
-from sk_rminar._data.seasons import Periods
 from sk_rminar._data.tables import misread, without_empty_rows
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.notation import MissingLabel
+from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import first_too_large, screen, warn_about_points
 from sk_rminar._warnings import warn
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_option, ragged_range
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import GAP_FILL, first_gap, locate_data, no_regressors
 from sk_rminar._data.regressors import align
 from sk_rminar._data.rows import Rows, describe, panel_index
-from sk_rminar._data.seasons import Periods, named_periods
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.seasons import Periods, named_periods
 from sk_rminar._data.values import is_flat, tidy_target
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._data import doubt
-from sk_rminar._data.calendar import Calendar, ClosedTime
-from sk_rminar._data.closed_times import counting_closed
-from sk_rminar._data.grids import DAY, nanos
 from sk_rminar._data.ids import warn_about_twins
-from sk_rminar._data.notation import MissingLabel
-from sk_rminar._data.seasons import Periods, is_natural
+from sk_rminar._data.time import doubt
+from sk_rminar._data.time.calendar import Calendar, ClosedTime
+from sk_rminar._data.time.closed_times import counting_closed
+from sk_rminar._data.time.grids import DAY, nanos
+from sk_rminar._data.time.notation import MissingLabel
+from sk_rminar._data.time.seasons import Periods, is_natural
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
-from sk_rminar._data import codes, grids
-from sk_rminar._data.grids import DAY, MonthDays, Timetable
-from sk_rminar._data.notation import Notation
+from sk_rminar._data.time import codes, grids
+from sk_rminar._data.time.grids import DAY, MonthDays, Timetable
+from sk_rminar._data.time.notation import Notation
 
 _WORKING = ("weekmask", "holidays")
 _HOURS = ("start", "end")

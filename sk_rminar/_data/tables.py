@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.text import squeeze
+from sk_rminar._data.time.text import squeeze
 
 _SEPARATORS = (";", "\t", "|", ",")
 _UNNAMED = re.compile(r"Unnamed: \d+")

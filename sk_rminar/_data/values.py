@@ -8,9 +8,9 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from sk_rminar._common import MAX_VALUE, Array, ragged_range
-from sk_rminar._data.notation import MissingLabel, as_times
 from sk_rminar._data.tables import misread, without_empty_columns, without_empty_rows
-from sk_rminar._data.text import squeeze
+from sk_rminar._data.time.notation import MissingLabel, as_times
+from sk_rminar._data.time.text import squeeze
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn

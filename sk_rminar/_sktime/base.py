@@ -12,7 +12,7 @@ from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
 from sk_rminar._atomic import Snapshot, atomic
 from sk_rminar._data.arrays import continuation, is_unlabelled, label_columns
 from sk_rminar._data.panel import Panel
-from sk_rminar._data.seasons import named_periods
+from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.learner import Learner

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._spec import trend
 from sk_rminar._spec.dynamics import Dynamics
 from sk_rminar._spec.effects import CalendarEffect, Prior

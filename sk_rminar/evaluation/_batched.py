@@ -8,8 +8,8 @@ import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit import report
 from sk_rminar._fit.fitted_panel import fitted_supports, leaves_support
 from sk_rminar._fit.learner import Census

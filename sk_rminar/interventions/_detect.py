@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_TERMS, Array, check_number, check_whole
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._warnings import warn
 from sk_rminar.interventions._score_test import MAX_BOOT

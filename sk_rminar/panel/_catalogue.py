@@ -5,8 +5,8 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sk_rminar._data.batch import Context
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.learner import judge, learn
 from sk_rminar._models.catalogue.shard import Commons, gathered
 from sk_rminar._progress import progress

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.ids import is_arrow_coded
+from sk_rminar._data.time.calendar import Calendar
 
 _UNKNOWN = "__UNKNOWN_CATEGORIES__"  # Dask's one category, when each partition has its own
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.regressors import distinct_names
-from sk_rminar._data.seasons import named_periods
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._fit.learner import Learner
 from sk_rminar._models.catalogue.stockouts import Imputer
 from sk_rminar._spec.upper import exposure_of, read_upper

@@ -8,9 +8,9 @@ import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import gap_error, no_regressors
 from sk_rminar._data.rows import GridUse, check_grid_use
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.learner import Census
 from sk_rminar._models.catalogue import history, shard
 from sk_rminar._models.catalogue.borrowing import Peers

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from sk_rminar._common import check_option, check_whole
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.forecast_columns import LEVEL_DIGITS, quantile_of
 from sk_rminar._data.frames import as_table, is_dask
 from sk_rminar._data.ids import plain_ids
-from sk_rminar._data.notation import learn
 from sk_rminar._data.tables import tidy_long
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.notation import learn
 from sk_rminar._data.values import read_shares, target_numbers
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
 

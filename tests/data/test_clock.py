@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas import offsets
 
 from sk_rminar import RMINARForecaster
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from tests.data.grids import HOLIDAYS, INFERRED, SIX_DAYS, STATED, bare, by_fit, name, series, times
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, fingerprints, series_stats
-from sk_rminar._data.closed_times import check_season
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.time.closed_times import check_season
 from sk_rminar._fit.bounded_learner import check_counts
 from sk_rminar._fit.by_support import split_counts
 from sk_rminar._fit.learner import Defer, Learner, learn

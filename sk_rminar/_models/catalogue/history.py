@@ -8,9 +8,9 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.panel import GAP_FILL, Panel
 from sk_rminar._data.sales import Sales
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._models.catalogue.marks import Mark, Marks
 
 # An item has stopped if it has had no row for longer than all of these. Sales at random times leave

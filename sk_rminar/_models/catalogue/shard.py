@@ -8,8 +8,8 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, series_stats
-from sk_rminar._data.calendar import Calendar
 from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit import members as fits
 from sk_rminar._fit import report
 from sk_rminar._fit.fitted_panel import leaves_support

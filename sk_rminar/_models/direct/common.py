@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._kernels import direct
 from sk_rminar._models.direct.periods import Setup
 from sk_rminar._models.direct.stretches import Stretches

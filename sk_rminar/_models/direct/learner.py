@@ -8,8 +8,8 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, series_stats
-from sk_rminar._data.closed_times import check_season
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.time.closed_times import check_season
 from sk_rminar._data.wild import warn_about_wild_values
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.members import Members

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sk_rminar._common import Array, check_number
-from sk_rminar._data.calendar import Calendar
-from sk_rminar._data.seasons import YEAR
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.seasons import YEAR
 from sk_rminar._kernels import direct
 from sk_rminar._warnings import warn
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sk_rminar._common import Array, check_cells, ragged_range
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._models.vector.spec import VectorSpec
 
 _LARGEST_EFFECT = 50.0  # on the log scale, so that products and squares of factors stay finite

@@ -9,7 +9,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Context
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 
 
 class Prior(NamedTuple):

@@ -11,8 +11,8 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Context
-from sk_rminar._data.calendar import Calendar
-from sk_rminar._data.dates import read_dates
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.dates import read_dates
 from sk_rminar._spec.effects.base import CalendarEffect, Prior
 
 MAX_HOLIDAYS = 40

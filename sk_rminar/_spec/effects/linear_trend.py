@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Context
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._spec.effects.base import CalendarEffect
 
 

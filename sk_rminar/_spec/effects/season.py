@@ -8,8 +8,8 @@ import numpy as np
 
 from sk_rminar._common import MAX_TERMS, Array, check_number, check_whole
 from sk_rminar._data.batch import Context
-from sk_rminar._data.calendar import Calendar
-from sk_rminar._data.closed_times import check_season
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.closed_times import check_season
 from sk_rminar._spec.effects.base import CalendarEffect, Prior
 from sk_rminar._warnings import warn
 

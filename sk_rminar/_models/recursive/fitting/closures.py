@@ -7,7 +7,7 @@ import numpy as np
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch, SeriesStats
-from sk_rminar._data.calendar import Calendar
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.spec import Spec
 

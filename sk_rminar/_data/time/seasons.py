@@ -9,8 +9,8 @@ import pandas as pd
 from pandas import offsets
 
 from sk_rminar._common import Array
-from sk_rminar._data import grids
-from sk_rminar._data.grids import DAY, HOUR, MINUTE, MonthDays, Timetable, first_day, month_of
+from sk_rminar._data.time import grids
+from sk_rminar._data.time.grids import DAY, HOUR, MINUTE, MonthDays, Timetable, first_day, month_of
 
 Periods = tuple[float, ...]
 

@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_integer_dtype, is_numeric_dtype
 
 from sk_rminar._common import Array
-from sk_rminar._data import codes, text
-from sk_rminar._data.grids import DAY, HOUR, micros
+from sk_rminar._data.time import codes, text
+from sk_rminar._data.time.grids import DAY, HOUR, micros
 
 # The most, in seconds, by which summer time moves a clock. A larger change is another zone.
 _SUMMER = 3600

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.grids import DAY, HOUR, MINUTE, first_day, month_of, weekday
+from sk_rminar._data.time.grids import DAY, HOUR, MINUTE, first_day, month_of, weekday
 
 # The digits that follow the year in each form.
 DIGITS = {

@@ -9,8 +9,8 @@ from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
-from sk_rminar._data import doubt
-from sk_rminar._data.grids import (
+from sk_rminar._data.time import doubt
+from sk_rminar._data.time.grids import (
     DAY,
     EVERY_DAY,
     HOUR,

@@ -13,8 +13,8 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
-from sk_rminar._data.grids import DAY, dates, first_day, month_of
-from sk_rminar._data.seasons import Periods, is_natural
+from sk_rminar._data.time.grids import DAY, dates, first_day, month_of
+from sk_rminar._data.time.seasons import Periods, is_natural
 
 # Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
 # about once in a thousand times at the shortest length, and never at twice that.

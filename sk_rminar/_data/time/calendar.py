@@ -13,10 +13,11 @@ from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
-from sk_rminar._data import codes, grids, seasons, state
-from sk_rminar._data.frequency import SLACK, find_grid, one_a_day, stride, zone_offsets
-from sk_rminar._data.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
-from sk_rminar._data.notation import PLAIN, Notation, learn
+from sk_rminar._data import state
+from sk_rminar._data.time import codes, grids, seasons
+from sk_rminar._data.time.frequency import SLACK, find_grid, one_a_day, stride, zone_offsets
+from sk_rminar._data.time.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
+from sk_rminar._data.time.notation import PLAIN, Notation, learn
 
 _DAY_NANOS = 1000 * DAY
 # pandas cannot make a range of one time with these.

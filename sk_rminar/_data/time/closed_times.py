@@ -8,9 +8,9 @@ import pandas as pd
 from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
-from sk_rminar._data.calendar import Calendar
-from sk_rminar._data.grids import DAY, Timetable, micros, table_of
-from sk_rminar._data.seasons import Periods, is_natural, named_periods
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.grids import DAY, Timetable, micros, table_of
+from sk_rminar._data.time.seasons import Periods, is_natural, named_periods
 from sk_rminar._warnings import warn
 
 
