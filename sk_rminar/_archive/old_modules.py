@@ -45,6 +45,10 @@ MOVED: dict[str, dict[str, str]] = {
     "_engine.inference.summary": {"Summary": _RESULTS},
     "_engine.prediction": {},
     "_engine.prediction.law": {"Law": _LAW},
+    # A result of ``interventions.detect`` holds its calendar.
+    "_data.calendar": {"Calendar": "sk_rminar._data.time.calendar"},
+    "_data.grids": dict.fromkeys(["MonthDays", "Timetable"], "sk_rminar._data.time.grids"),
+    "_data.notation": {"Notation": "sk_rminar._data.time.notation"},
 }
 _MODULES = {f"sk_rminar.{module}": names for module, names in MOVED.items()}
 
