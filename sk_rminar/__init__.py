@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from sk_rminar._archive import old_modules as _old_modules
+from sk_rminar._archive.migrations import old_modules as _old_modules
 
 if TYPE_CHECKING:
     from sk_rminar._archive.files import load, save

@@ -1,8 +1,11 @@
-"""Calls that either finish or leave their estimator as it was."""
+"""Calls that run one at a time on an estimator, and either finish or leave it as it was."""
 
+import os
+import threading
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -10,6 +13,23 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 # What sktime changes in place.
 _EDITED = {"_converter_store_y", "_pretrained_attrs"}
+
+
+class _Locks:
+    """A lock for each estimator that is in use. It is kept outside, since estimators are copied."""
+
+    def __init__(self) -> None:
+        self.guard = threading.Lock()
+        self.by_id: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+    def of(self, estimator: Any) -> Any:
+        with self.guard:
+            return self.by_id.setdefault(id(estimator), threading.RLock())
+
+
+LOCKS = _Locks()
+if hasattr(os, "register_at_fork"):  # a child has none of the threads that held a lock
+    os.register_at_fork(after_in_child=partial(_Locks.__init__, LOCKS))
 
 
 class Snapshot:
@@ -38,15 +58,16 @@ class Snapshot:
 
 
 def atomic(method: Method) -> Method:
-    """Undo what the method did to its estimator if it raises or is interrupted."""
+    """Make other threads wait for the method, and undo it if it raises or is interrupted."""
 
     @wraps(method)
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        before = Snapshot(self)
-        try:
-            return method(self, *args, **kwargs)
-        except BaseException:
-            before.restore()
-            raise
+        with LOCKS.of(self):
+            before = Snapshot(self)
+            try:
+                return method(self, *args, **kwargs)
+            except BaseException:
+                before.restore()
+                raise
 
     return cast(Method, guarded)

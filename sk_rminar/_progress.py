@@ -1,8 +1,10 @@
 """A progress bar that shows on a terminal or in a notebook, and only once a run proves long."""
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 
@@ -27,3 +29,11 @@ class _Silent:
 
     def update(self, n: int = 1) -> None:
         pass
+
+
+def blocks(n: int, size: int, description: str) -> Iterator[Any]:
+    """The numbers below n in arrays of this size, under a progress bar."""
+    with progress(n, description) as bar:
+        for first in range(0, n, size):
+            yield np.arange(first, min(first + size, n))
+            bar.update(min(size, n - first))

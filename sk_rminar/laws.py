@@ -182,7 +182,7 @@ def negbin_difference(a: float, b: float, r: float, s: float | None = None) -> A
     return _Difference(nb2(a, r), nb2(b, r if s is None else s)).freeze()
 
 
-def _tabulate(law: Any) -> tuple[Array, Array]:
+def tabulate_law(law: Any) -> tuple[Array, Array]:
     """The values of a law and their probabilities, out to where those are negligible."""
     low, high = law.support()
     centre = float(law.median())
@@ -206,7 +206,7 @@ class _Difference(stats.rv_discrete):
     def __init__(self, plus: Any, minus: Any, **kwargs: Any) -> None:
         self.plus = plus
         self.minus = minus
-        self._subtracted = _tabulate(minus)
+        self._subtracted = tabulate_law(minus)
         super().__init__(**{**kwargs, "a": -np.inf, "name": "difference"})
 
     def _updated_ctor_param(self) -> dict[str, Any]:

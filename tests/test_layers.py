@@ -3,7 +3,7 @@
 import ast
 import sys
 
-from tests.helpers import FORECASTERS, ROOT
+from tests.helpers import ROOT
 
 PACKAGE = ROOT / "sk_rminar"
 # Each may import only those before it.
@@ -20,6 +20,7 @@ LAYERS = [
     "_data",
     "_spec",
     "_forecast",
+    "_fit",
     "_models",
     "_archive",
     "_sktime",
@@ -38,12 +39,12 @@ FIRST_USE = {
     "dateutil": "_data",
     "pandas": "_data",
     "holidays": "_spec",
-    "sklearn": "_models",
+    "sklearn": "_fit",
     "pyarrow": "_archive",
     "skpro": "_sktime",
     "sktime": "_sktime",
     "narwhals": "_data",
-    "dask": "panel",
+    "dask": "_fit",
     "matplotlib": "plotting",
 }
 PRIVATE_IMPORTS = {
@@ -55,14 +56,19 @@ PRIVATE_IMPORTS = {
     ),
 }
 NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}  # public, despite the underscore
-DASK_META = "_meta"  # the empty frame of a Dask frame, which has no other name
+FOREIGN_ATTRIBUTES = {
+    "_meta": "The empty frame of a Dask frame has no other name.",
+    "_freq": "A horizon's public freq is text, which has lost a custom offset's holidays.",
+    "_filename": "dateutil keeps its zone's name nowhere else.",
+    "_getframe": "Python documents it.",
+}
 
 
 def sources(*layers):
     """Each file's layer, name and syntax nodes."""
     for path in sorted(PACKAGE.rglob("*.py")):
         name = path.relative_to(PACKAGE)
-        layer = name.parts[0].removesuffix(".py").replace("_fit", "_models")
+        layer = name.parts[0].removesuffix(".py")
         if layer != "__init__" and (not layers or layer in layers):
             yield layer, name.as_posix(), list(ast.walk(ast.parse(path.read_text("utf-8"))))
 
@@ -109,21 +115,36 @@ def test_imports_go_one_way():
             if package in sys.stdlib_module_names or (name, layer) == ("sk_rminar", "_archive"):
                 continue  # the archive looks classes up by their public names, when it is called
             needs = next(iter(rest), None) if package == "sk_rminar" else FIRST_USE.get(package)
-            if str(needs).replace("_fit", "_models") not in LAYERS[: LAYERS.index(layer) + 1]:
+            if needs not in LAYERS[: LAYERS.index(layer) + 1]:
                 wrong.append((file, name))
     assert wrong == []
 
 
-def test_the_faces_use_no_private_attribute_of_another_layer():
+def private_names(nodes):
+    """Those that these nodes define or assign."""
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef):
+            yield node.name
+        elif isinstance(node, ast.Attribute | ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.attr if isinstance(node, ast.Attribute) else node.id
+
+
+def test_no_layer_uses_a_private_attribute_of_another():
     wrong = []
-    for face in ("evaluation", "panel", "interventions", "plotting"):
-        files = list(sources(face))
-        functions = (n for _, _, nodes in files for n in nodes if isinstance(n, ast.FunctionDef))
-        allowed = {function.name for function in functions} | NAMED_TUPLE | {DASK_META}
-        allowed -= {name for cls in FORECASTERS for name in dir(cls)}
+    for layer in LAYERS:
+        files = list(sources(layer))
+        allowed = {name for _, _, nodes in files for name in private_names(nodes)}
+        allowed |= NAMED_TUPLE | FOREIGN_ATTRIBUTES.keys()
         for _, file, nodes in files:
             wrong += [(file, a) for a in attributes(nodes) if is_private(a) and a not in allowed]
+            wrong += [(file, name) for name in imports(nodes) if is_private_import(name, layer)]
     assert wrong == []
+
+
+def is_private_import(name, layer):
+    """Whether it is a private name of another layer of ours."""
+    package, *rest = name.split(".")
+    return package == "sk_rminar" and rest[:1] != [layer] and len(rest) > 1 and is_private(rest[-1])
 
 
 def test_private_imports_from_other_libraries_are_the_listed_ones():

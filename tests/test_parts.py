@@ -47,7 +47,7 @@ def check_part(kind, freq, options, pooling, folder):
 
 
 def part_of(model, kind):
-    spec = model._fitted.members[0].fit.spec
+    spec = model._fitted.ensemble.members[0].fit.spec
     parts = [part for part in (*spec.effects, spec.observation) if type(part) is kind]
     assert parts, f"these parameters do not ask for {kind.__name__}"
     return parts[0]

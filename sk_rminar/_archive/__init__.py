@@ -1,1 +1,1 @@
-"""Saved models: the format that is written, and the reader of format 1."""
+"""Saved models: the container, the schema of what it holds, and migrations from older formats."""

@@ -9,32 +9,49 @@ from contextlib import suppress
 from itertools import count
 from typing import Any
 
-from sk_rminar._archive import (
+from sk_rminar._archive import estimators
+from sk_rminar._archive.kind import KIND, Fields, Kind, Unstorable, unknown
+from sk_rminar._archive.record import RECORDS
+from sk_rminar._archive.schema.recursive import table_records
+from sk_rminar._archive.values import (
     arrow_kinds,
-    estimators,
+    calendar_kinds,
     numpy_kinds,
     pandas_kinds,
     python_kinds,
     scipy_kinds,
     sktime_kinds,
 )
-from sk_rminar._archive.kind import Fields, Kind, Unstorable, unknown
-from sk_rminar._archive.records import record_kinds
 
-KIND = "$kind"
 _ID = "$id"
 _SAME = "same"  # as the value that has this id
-_OBJECT = "object"  # a value that is left to pickle, though it looks like plain state
+OBJECT = "object"  # a value that is left to pickle, though it looks like plain state
+ARRAY = "array"  # in a file of the container
 _PLAIN = {type(None), bool, int, str}
-_LIBRARIES = (python_kinds, numpy_kinds, scipy_kinds, pandas_kinds, arrow_kinds, sktime_kinds)
+_LIBRARIES = (
+    python_kinds,
+    numpy_kinds,
+    scipy_kinds,
+    pandas_kinds,
+    arrow_kinds,
+    sktime_kinds,
+    calendar_kinds,
+)
 
 
 def _kinds() -> list[Kind]:
-    return [*record_kinds(), *(kind for library in _LIBRARIES for kind in library.KINDS)]
+    records = (*RECORDS.values(), *table_records())
+    return [
+        *(record.kind for record in records),
+        *(kind for library in _LIBRARIES for kind in library.KINDS),
+    ]
 
 
 class Writer:
-    """For a pickle, a value of no kind stays as it is, and so does an estimator. Arrays are not copied."""
+    """Turns values into plain state, without copying arrays.
+
+    For a pickle, a value of no kind stays as it is, and so does an estimator.
+    """
 
     def __init__(self, for_pickle: bool) -> None:
         kinds = _kinds() if for_pickle else [*_kinds(), estimators.KIND]
@@ -52,7 +69,7 @@ class Writer:
             if not self._for_pickle:
                 raise Unstorable("a value that contains itself") from None
             self._seen = dict(list(self._seen.items())[:n_seen])
-            return {KIND: _OBJECT, "value": value}
+            return {KIND: OBJECT, "value": value}
 
     def _write(self, value: Any) -> Any:
         cls = type(value)
@@ -92,32 +109,67 @@ class Writer:
         return written
 
 
+def _children(value: Any) -> list[Any]:
+    if type(value) is dict:
+        return [] if value.get(KIND) == OBJECT else list(value.values())
+    return value if type(value) is list and not set(map(type, value)) <= _PLAIN else []
+
+
+def visit(root: Any, change: Callable[[Fields], None]) -> None:
+    """Call ``change`` once on each node of some kind, after those within it."""
+    seen = {}  # holding a node keeps its id unique
+
+    def walk(value: Any) -> None:
+        if type(value) in (list, dict) and id(value) not in seen:
+            seen[id(value)] = value
+            for child in _children(value):
+                walk(child)
+            if type(value) is dict and KIND in value:
+                change(value)
+
+    walk(root)
+
+
+def link(root: Any, read_array: Callable[[str], Any] | None = None) -> Any:
+    """Copy plain state so that a node which was written once is one dictionary wherever it stands.
+
+    ``read_array`` gives the arrays that a file holds by name.
+    """
+    by_id: dict[int, Fields] = {}
+
+    def linked(value: Any) -> Any:
+        if not _children(value):
+            return value
+        if type(value) is list:
+            return [linked(item) for item in value]
+        if value.get(KIND) == _SAME:
+            return by_id[value["as"]]
+        if value.get(KIND) == ARRAY and read_array:
+            return read_array(value["file"])
+        copy = {key: linked(item) for key, item in value.items() if key != _ID}
+        return by_id.setdefault(value[_ID], copy) if _ID in value else copy
+
+    return linked(root)
+
+
 class Reader:
-    """``check`` sees each value of a kind as soon as it is built."""
+    """Builds values from linked state in today's format."""
 
-    def __init__(self, check: Callable[[Any], None] | None = None) -> None:
+    def __init__(self) -> None:
         self._kinds = {kind.name: kind for kind in (*_kinds(), estimators.KIND)}
-        self._check = check
-        self._seen: dict[int, Any] = {}
+        self._built: dict[int, Any] = {}
 
-    def read(self, node: Any) -> Any:
-        if type(node) is list:
-            return node if set(map(type, node)) <= _PLAIN else [self.read(item) for item in node]
-        if type(node) is not dict:
-            return node
-        name = node.get(KIND)
-        if name == _SAME:
-            return self._seen[node["as"]]
-        if name == _OBJECT:
-            return node["value"]
+    def read(self, saved: Any) -> Any:
+        if type(saved) is list:
+            return [self.read(item) for item in saved] if _children(saved) else saved
+        if type(saved) is not dict:
+            return saved
+        name = saved.get(KIND)
+        if name == OBJECT:
+            return saved["value"]
         if name is not None and name not in self._kinds:
             raise unknown(f"a part of the kind {name!r}")
-        fields = {key: self.read(item) for key, item in node.items() if key not in (KIND, _ID)}
-        if name is None:
-            return fields
-        value = self._kinds[name].read(**fields)
-        if self._check:
-            self._check(value)
-        if _ID in node:
-            self._seen[node[_ID]] = value
-        return value
+        if id(saved) not in self._built:
+            fields = {key: self.read(item) for key, item in saved.items() if key != KIND}
+            self._built[id(saved)] = fields if name is None else self._kinds[name].read(**fields)
+        return self._built[id(saved)]

@@ -2,62 +2,37 @@
 
 import json
 import math
-import os
-import shutil
-from pathlib import Path
 from typing import IO, Any
-from uuid import uuid4
 from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
 from numpy.lib import format as npy
 
-from sk_rminar._archive.codec import KIND
-from sk_rminar._archive.kind import Fields, require
-from sk_rminar._archive.numpy_kinds import RAW_TYPES
+from sk_rminar._archive.codec import ARRAY
+from sk_rminar._archive.kind import KIND, Fields, require
+from sk_rminar._archive.values.numpy_kinds import RAW_TYPES
 from sk_rminar._common import MAX_CELLS, Array
 
 DOCUMENT = "model.json"
-_ARRAY = "array"
 # We do not compress, so a file is as large as what it holds. One that was zipped anew may unpack
 # to this many bytes more.
 _MOST_GROWTH = 64 * 2**20
 _READABLE = 0o644 << 16  # the permissions of an entry, once unzipped
 
 
-def write(document: Fields, path: Path) -> None:
-    """The file is made beside its place and then moved there, so a failure leaves the old one."""
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(path.parent)!r}. Make it first.")
-    if path.exists() and not path.is_file():
-        raise OSError(f"{str(path)!r} is a folder or a device. Give the name of a file.")
-    draft = path.with_name(f".{uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            _write_zip(document, file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def _entry(name: str) -> ZipInfo:
-    """Without the time, so that the same model gives the same bytes."""
+    """An entry without a time, so that the same model gives the same bytes."""
     entry = ZipInfo(name)
     entry.external_attr = _READABLE
     return entry
 
 
-def _write_zip(document: Fields, file: IO[bytes]) -> None:
+def write(document: Fields, file: IO[bytes]) -> None:
     arrays: dict[int, tuple[str, Array]] = {}
 
     def name_array(array: Array) -> Fields:
         name, _ = arrays.setdefault(id(array), (f"{len(arrays)}.npy", array))
-        return {KIND: _ARRAY, "file": name}
+        return {KIND: ARRAY, "file": name}
 
     with ZipFile(file, "w") as archive:
         archive.writestr(
@@ -79,29 +54,12 @@ def check_sizes(archive: ZipFile, n_bytes: int) -> None:
 
 
 def read_document(archive: ZipFile) -> Any:
-    """With its arrays still as the names of their files."""
+    """The JSON document, with its arrays still as the names of their files."""
     with archive.open(DOCUMENT) as entry:
         return json.loads(entry.read(archive.getinfo(DOCUMENT).file_size))
 
 
-def with_arrays(archive: ZipFile, node: Any) -> Any:
-    arrays: dict[str, Array] = {}
-
-    def visit(node: Any) -> Any:
-        if type(node) is list:
-            return [visit(item) if type(item) in (list, dict) else item for item in node]
-        if type(node) is not dict:
-            return node
-        if node.get(KIND) != _ARRAY:
-            return {key: visit(item) for key, item in node.items()}
-        if (name := node["file"]) not in arrays:
-            arrays[name] = _read_array(archive, name)
-        return arrays[name]
-
-    return visit(node)
-
-
-def _read_array(archive: ZipFile, name: str) -> Array:
+def read_array(archive: ZipFile, name: str) -> Array:
     with archive.open(name) as entry:
         require(npy.read_magic(entry) == (1, 0), f"{name} is in another version of .npy")
         shape, _, dtype = npy.read_array_header_1_0(entry)

@@ -1,20 +1,63 @@
-"""An estimator as its attributes. The public classes are found by name, when they are needed."""
+"""An estimator as its parameters, its state, and any attributes that the user gave it."""
 
 import inspect
 from copy import deepcopy
 from functools import cache
+from importlib import import_module
 from typing import Any
 
-import sk_rminar
-from sk_rminar._archive.kind import Fields, Kind, require, unknown
+import numpy as np
+import pandas as pd
 
-# The names of the constructor's parameters, by which a release notices one that it lacks.
-_PARAMETERS = "_format_parameters"
+from sk_rminar._archive.kind import Fields, Kind, require, unknown
+from sk_rminar._archive.record import has_type
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._models.direct.model import DirectModel
+from sk_rminar._models.recursive.fitting.pooling import Pool
+
+PUBLIC_MODULES = ("sk_rminar", "sk_rminar.panel")
+# By its name in a file: the attribute, and its type. An estimator has some of these.
+STATE: dict[str, tuple[str, Any]] = {
+    "fit": ("_fitted_panel", FittedPanel),
+    "catalogue": ("_catalogue", Any),
+    "pool": ("pool_", Pool | None),
+    "pool_params": ("pool_params_", dict),
+    "prior": ("prior_", DirectModel),
+    "series_name": ("_series_name", Any),
+    "format": ("format_version_", int),
+    # What sktime keeps in a forecaster
+    "stage": ("_state", str),
+    "pretrained": ("_pretrained_attrs", Any),
+    "horizon": ("_fh", Any),
+    "cutoff": ("_cutoff", Any),
+    "tags": ("_tags_dynamic", dict),
+    "config": ("_config_dynamic", dict),
+    "container": ("_y_metadata", dict),
+    "last_container": ("_y_mtype_last_seen", str),
+    "conversions": ("_converter_store_y", dict),
+    "is_vectorized": ("_is_vectorized", bool),
+    "y": ("_y", Any),
+    "X": ("_X", Any),
+    # The regressor
+    **{name: (f"{name}_", float) for name in ("intercept", "intercept_var", "error_var")},
+    **{name: (f"{name}_", np.ndarray) for name in ("coef", "coef_var", "feature_names_in")},
+    **{name: (f"{name}_", pd.Series) for name in ("params", "stderr")},
+    **{name: (f"{name}_", int) for name in ("n_iter", "n_features_in")},
+    "base": ("_base", float),
+    "basis": ("_basis", np.ndarray),
+}
 
 
 def is_public(cls: Any) -> bool:
     """Whether it is one of our estimators, and not a user's subclass."""
-    return isinstance(cls, type) and cls.__module__ in ("sk_rminar", "sk_rminar.panel")
+    return isinstance(cls, type) and cls.__module__ in PUBLIC_MODULES
+
+
+def public_class(name: str) -> Any:
+    for module in map(import_module, PUBLIC_MODULES):
+        if name in module.__all__ and is_public(cls := getattr(module, name)):
+            return cls
+    raise unknown(f"the class {name!r}")
 
 
 @cache
@@ -31,41 +74,52 @@ def _blank(cls: type) -> Fields:
     return vars(cls()) if len(defaults) == len(_signature(cls)) else defaults
 
 
-def attributes_of(model: Any) -> Fields:
-    ours = next(filter(is_public, type(model).__mro__), None)
-    return {_PARAMETERS: list(_signature(ours)) if ours else [], **vars(model)}
+def _our_base(model: Any) -> Any:
+    return next(filter(is_public, type(model).__mro__), object)
 
 
-def restore(model: Any, saved: Fields) -> None:
-    """What the constructor has gained since the model was saved takes its default."""
-    saved = dict(saved)
-    parameters = saved.pop(_PARAMETERS, ())
-    if ours := next(filter(is_public, type(model).__mro__), None):
-        if extra := [name for name in parameters if name not in _signature(ours)]:
-            raise unknown(f"the parameter {extra[0]!r}")
-        saved |= deepcopy({k: v for k, v in _blank(ours).items() if k not in saved})
-    vars(model).update(saved)
+def describe(model: Any) -> Fields:
+    """The names of the parameters let a release notice one that it lacks."""
+    attributes = dict(vars(model))
+    state = {name: attributes.pop(key) for name, (key, _) in STATE.items() if key in attributes}
+    return {
+        "parameters": list(_signature(_our_base(model))),
+        "attributes": attributes,
+        "state": state,
+    }
 
 
-def _read(name: str, attributes: Fields) -> Any:
-    cls: Any = getattr(sk_rminar, name) if name in sk_rminar.__all__ else None
-    cls = sk_rminar.panel.PanelForecaster if name == "PanelForecaster" else cls
-    if not is_public(cls):
-        raise unknown(f"the class {name!r}")
+def restore(model: Any, parameters: list[str], attributes: Fields, state: Fields) -> Any:
+    """Fill an empty estimator. What its constructor has gained since it was saved takes its default."""
+    base = _our_base(model)
+    for name in sorted(set(parameters) - _signature(base).keys()):
+        raise unknown(f"the parameter {name!r}")
+    for name, value in state.items():
+        if name not in STATE:
+            raise unknown(f"the state {name!r}")
+        require(has_type(value, STATE[name][1]), f"{name} has a wrong type")
+    if "coef" in state:
+        require(
+            state["coef"].shape == (state["n_features_in"],),
+            "coef_ does not have an entry for each feature",
+        )
+    saved = attributes | {STATE[name][0]: value for name, value in state.items()}
+    blank = {} if base is object else _blank(base)
+    vars(model).update(deepcopy({k: v for k, v in blank.items() if k not in saved}) | saved)
+    return model
+
+
+def _read(name: str, parameters: list[str], attributes: Fields, state: Fields) -> Any:
+    cls = public_class(name)
     for key in attributes:
         require(not inspect.isroutine(getattr(cls, key, None)), f"{key!r} would hide a method")
-    if "n_features_in_" in attributes and "coef_" in attributes:
-        agree = attributes["coef_"].shape == (attributes["n_features_in_"],)
-        require(agree, "coef_ does not have an entry for each feature")
-    model = cls.__new__(cls)
-    restore(model, attributes)
-    return model
+    return restore(cls.__new__(cls), parameters, attributes, state)
 
 
 KIND = Kind(
     "estimator",
     lambda value: is_public(type(value)),
-    lambda model: {"name": type(model).__name__, "attributes": attributes_of(model)},
+    lambda model: {"name": type(model).__name__, **describe(model)},
     _read,
     shared=True,
 )

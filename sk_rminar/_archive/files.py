@@ -1,19 +1,19 @@
 """``save`` and ``load``."""
 
 import os
+from copy import copy
+from functools import cache, partial, singledispatch
 from pathlib import Path
 from typing import IO, Any
 from zipfile import ZipFile
 
 import sk_rminar
-from sk_rminar._archive import container
-from sk_rminar._archive.checks import check
-from sk_rminar._archive.codec import Reader, Writer
-from sk_rminar._archive.estimators import is_public
-from sk_rminar._archive.kind import Unreadable, Unstorable, require
-from sk_rminar._archive.versioned import check_format, format_of
+from sk_rminar._archive import container, disk
+from sk_rminar._archive.codec import Reader, Writer, link
+from sk_rminar._archive.estimators import is_public, public_class
+from sk_rminar._archive.kind import Unreadable, Unstorable, reporting_damage, require
+from sk_rminar._archive.versioned import check_format, format_of, upgrade
 
-HEAD = "model.zip"  # in the folder of a model that is saved in parts
 _MARK = "sk-rminar"
 _ZIP_START = b"PK\x03\x04"
 
@@ -61,18 +61,26 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
             f"save takes a forecaster or regressor of sk_rminar, and then a path; got a "
             f"{cls.__module__}.{cls.__qualname__}. Use pickle for a pipeline or a subclass."
         )
-    if getattr(model, "_is_in_parts", False):
-        return model._save_parts(Path(path))
+    write_model(model, Path(path))
+
+
+@singledispatch
+def write_model(model: Any, path: Path) -> None:
+    """A model that is saved as a folder registers its own way."""
+    write_file(model, path)
+
+
+def write_file(model: Any, path: Path) -> None:
     try:
-        state = Writer(for_pickle=False).write(model)
+        state = Writer(for_pickle=False).write(copy(model))  # as it is between other threads' calls
     except Unstorable as error:
         place = ".".join(error.path[1:]) or "it"
         raise Unstorable(
-            f"This {cls.__name__} cannot be saved: {place} holds {error}. "
+            f"This {type(model).__name__} cannot be saved: {place} holds {error}. "
             "Use numbers, text or dates in its place, or use pickle."
         ) from None
     header = {"package": _MARK, "format": format_of(model), "release": sk_rminar.__version__}
-    container.write(header | {"model": state}, Path(path))
+    disk.replace_file(path, partial(container.write, header | {"model": state}))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -109,21 +117,20 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     sk_rminar.load(path)
     INARForecaster(p=2)
     """
-    if Path(path, HEAD).is_file():
-        return load(Path(path, HEAD))._load_parts(Path(path))
-    with Path(path).open("rb") as file:
-        try:
-            return _read(file)
-        except Unreadable as error:
-            raise ValueError(f"Cannot load {os.fspath(path)!r}. {error}") from None
-        except MemoryError:
-            raise
-        except Exception as error:  # zipfile, NumPy and pandas raise many kinds
-            fault = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
-            raise ValueError(
-                f"Cannot load {os.fspath(path)!r}. The file is damaged or cut short ({fault}). "
-                "Copy it again, or save the model again."
-            ) from error
+    file = Path(path, disk.HEAD) if Path(path, disk.HEAD).is_file() else Path(path)
+    with disk.locked(file.parent):
+        return read_parts(read_file(file), file.parent.resolve())
+
+
+@singledispatch
+def read_parts(model: Any, folder: Path) -> Any:
+    """Complete a model that is only the head of a folder. Such a model registers how."""
+    return model
+
+
+def read_file(path: Path) -> Any:
+    with path.open("rb") as file, reporting_damage(repr(str(path))):
+        return _read(file)
 
 
 def _foreign() -> Unreadable:
@@ -143,7 +150,9 @@ def _read(file: IO[bytes]) -> Any:
         document = container.read_document(archive)
         if not isinstance(document, dict) or document.get("package") != _MARK:
             raise _foreign()
-        require(check_format(document["format"]) > 1, "format 1 had no such files")
-        model = Reader(check).read(container.with_arrays(archive, document["model"]))
+        require((version := check_format(document["format"])) > 1, "format 1 had no such files")
+        saved = link(document["model"], cache(partial(container.read_array, archive)))
+    public_class(saved["name"])  # whose module may have records of its own
+    model = Reader().read(upgrade(saved, version))
     require(is_public(type(model)), "it holds no estimator")
     return model

@@ -1,9 +1,15 @@
 """What a kind of saved value is, and the errors of writing and reading one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 Fields = dict[str, Any]
+KIND = "$kind"  # the key of a node that names what it stands for
+
+
+def node(kind: str, /, **fields: Any) -> Fields:
+    return {KIND: kind, **fields}
 
 
 class Kind(NamedTuple):
@@ -33,6 +39,22 @@ def unknown(what: str) -> Unreadable:
         f"This model has {what}, which this sk-rminar does not know. It was saved by a newer "
         "sk-rminar, or is damaged. Upgrade sk-rminar to load it."
     )
+
+
+@contextmanager
+def reporting_damage(what: str) -> Iterator[None]:
+    """Turn any failure to read a saved model into a ``ValueError`` that names it."""
+    try:
+        yield
+    except Unreadable as error:
+        raise ValueError(f"Cannot load {what}. {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, NumPy and pandas raise many kinds
+        fault = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        raise ValueError(
+            f"Cannot load {what}. It is damaged or cut short ({fault}). Copy it again, or save the model again."
+        ) from error
 
 
 def require(condition: Any, fault: str) -> None:

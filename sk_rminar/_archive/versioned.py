@@ -4,15 +4,18 @@ from copy import deepcopy
 from typing import Any, Self
 
 import sk_rminar
-from sk_rminar._archive import format1
-from sk_rminar._archive.codec import Reader, Writer
-from sk_rminar._archive.estimators import attributes_of, restore
-from sk_rminar._archive.kind import Unreadable
+from sk_rminar._archive import estimators
+from sk_rminar._archive.codec import Reader, Writer, link, visit
+from sk_rminar._archive.kind import KIND, Fields, Unreadable, node, reporting_damage
+from sk_rminar._archive.migrations import format1, format2
+from sk_rminar._atomic import LOCKS
 
-FORMAT_VERSION = 2
-# The first release would accept any state that has its own key for the number, so that is not reused.
-_KEY = "_format_number"
+FORMAT_VERSION = 3
+# Keys of a pickle. The first release would accept any state with its own key, so that is not reused.
 _FORMAT1_KEY = "_format"
+_NUMBER = "_format_number"
+_PARAMETERS = "_format_parameters"
+_STATE = "_format_state"
 
 
 def check_format(version: int) -> int:
@@ -28,8 +31,21 @@ def format_of(model: Any) -> int:
     return max(vars(model).get("format_version_", FORMAT_VERSION), FORMAT_VERSION)
 
 
+def upgrade(estimator: Fields, version: int) -> Fields:
+    """Bring an estimator's linked node from this format to today's, in place."""
+    if version < 3:
+        visit(estimator, format2.upgrade)
+    visit(estimator, _note_format)
+    return estimator
+
+
+def _note_format(saved: Fields) -> None:
+    if saved[KIND] == estimators.KIND.name and "format" in saved["state"]:
+        saved["state"]["format"] = FORMAT_VERSION
+
+
 class Versioned:
-    """The state has a key for each attribute, so that a subclass can drop or add its own."""
+    """A pickle has a key for each attribute that is not state, so that a subclass can drop its own."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -37,33 +53,42 @@ class Versioned:
             cls.__module__ = "sk_rminar"  # the name that pickle writes
 
     def __getstate__(self) -> dict[str, Any]:
+        with LOCKS.of(self):
+            saved = estimators.describe(self)
         writer = Writer(for_pickle=True)
-        state = {name: writer.write(value) for name, value in attributes_of(self).items()}
-        return {_KEY: format_of(self), **state}
+        items = {_PARAMETERS: saved["parameters"], _STATE: saved["state"], **saved["attributes"]}
+        return {_NUMBER: format_of(self)} | {
+            key: writer.write(value) for key, value in items.items()
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if _KEY not in state:
-            del state[_FORMAT1_KEY]
-            state = format1.convert(state)
-        else:
-            check_format(state.pop(_KEY))
-            state = Reader().read(state)
-        if "format_version_" in state:
-            state["format_version_"] = FORMAT_VERSION
-        restore(self, state)
+        items = dict(state)
+        with reporting_damage(f"this pickle of a {type(self).__name__}"):
+            version = check_format(items.pop(_NUMBER, 1))
+            if version == 1:
+                del items[_FORMAT1_KEY]
+            saved = node(
+                estimators.KIND.name,
+                attributes=format1.upgrade(items) if version == 1 else link(items),
+            )
+            if version > 2:
+                saved["parameters"] = saved["attributes"].pop(_PARAMETERS)
+                saved["state"] = saved["attributes"].pop(_STATE)
+            del upgrade(saved, version)[KIND]
+            estimators.restore(self, **Reader().read(saved))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A copy needs no plain state, unless a subclass has its own way with that."""
         cls = type(self)
         memo[id(self)] = copy = object.__new__(cls)
         if (cls.__getstate__, cls.__setstate__) == (Versioned.__getstate__, Versioned.__setstate__):
-            vars(copy).update(deepcopy(vars(self), memo))
+            vars(copy).update(deepcopy(vars(self.__copy__()), memo))
         else:
             copy.__setstate__(deepcopy(self.__getstate__(), memo))
         return copy
 
     def __copy__(self) -> Self:
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self))
+        with LOCKS.of(self):
+            vars(copy).update(vars(self))
         return copy

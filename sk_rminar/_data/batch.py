@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +98,28 @@ class Batch:
             exog_start=self.exog_start[rows],
         )
 
+    def regressors_at(
+        self,
+        series: Array,
+        position: Array,
+        future: Array | None,
+        column: int | slice = slice(None),
+    ) -> Array:
+        """The regressors at these places of these windows; NaN where they are unknown.
+
+        ``future`` has those beyond the windows' ends, by window, step and column.
+        """
+        series = np.broadcast_to(series, position.shape)
+        table = self.exog[:, column]
+        out = np.full((*position.shape, *table.shape[1:]), np.nan)
+        if out.size:
+            beyond = position - self.length[series]
+            inside = (position >= 0) & (beyond < 0)
+            out[inside] = table[(self.exog_start[series] + position)[inside]]
+            if future is not None:
+                out[beyond >= 0] = future[series[beyond >= 0], beyond[beyond >= 0], column]
+        return out
+
     def window(self, skip: Array | int, length: Array) -> "Batch":
         """The ``length`` points of each window that follow its first ``skip``."""
         start = self.start + skip
@@ -107,6 +130,14 @@ class Batch:
             first_step=self.first_step + skip,
             exog_start=self.exog_start + skip,
         )
+
+
+class Support(IntEnum):
+    """The values that a series has."""
+
+    COUNTS = 0
+    NON_NEGATIVE = 1  # not all whole
+    SIGNED = 2
 
 
 class SeriesStats(NamedTuple):
@@ -121,6 +152,11 @@ class SeriesStats(NamedTuple):
     signed: Array
     constant: Array
     is_integer: Array
+
+    @property
+    def support(self) -> Array:
+        """By window, its ``Support``."""
+        return np.where(self.signed, Support.SIGNED, ~self.is_integer)
 
 
 def series_stats(batch: Batch, n_jobs: int | None = None) -> SeriesStats:

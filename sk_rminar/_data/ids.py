@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from sk_rminar._common import Array
 from sk_rminar._data.time.text import is_clean, squeeze
 from sk_rminar._warnings import warn
 
@@ -73,3 +75,10 @@ def in_same_order(data: Any, like: Any) -> Any:
         if comparable and not own.equals(wanted) and (at := own.get_indexer(wanted)).min() >= 0:
             data = data.take(at, axis=axis)
     return data
+
+
+def id_hashes(ids: Any) -> Array:
+    """A hash of each id, which is the same whatever its integer, float, string or categorical type."""
+    labels = plain_ids(ids).to_numpy(dtype=object)
+    texts = [str(int(i) if isinstance(i, float) and i.is_integer() else i) for i in labels]
+    return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)

@@ -1,86 +1,80 @@
 """Pool counts apart from other series, so that one return or fraction changes nothing for the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch, Context, series_stats
-from sk_rminar._fit.learner import Defer, Wrapper
-from sk_rminar._fit.members import Members, placed, selected
+from sk_rminar._data.batch import Batch, Context, Support, series_stats
+from sk_rminar._data.panel import Panel
+from sk_rminar._fit.backend import Backend, Handle
+from sk_rminar._fit.ensemble import Ensemble
+from sk_rminar._fit.learner import FitSummary, Learner
 
 
 def split_counts(batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
     """The rows that are counts, and the others."""
-    facts = series_stats(batch, n_jobs)
-    counts = facts.is_integer & ~facts.signed
-    return np.flatnonzero(counts), np.flatnonzero(~counts)
+    is_counts = series_stats(batch, n_jobs).support == Support.COUNTS
+    return np.flatnonzero(is_counts), np.flatnonzero(~is_counts)
 
 
-def _of_kind(batch: Batch | None, kind: int, n_jobs: int | None) -> Batch | None:
-    if batch is None or not len(rows := split_counts(batch, n_jobs)[kind]):
-        return None
-    return batch.take(rows)
+@dataclass(eq=False)
+class BySupport(Learner):
+    """Runs ``inner`` on the counts, and on the other series. Its state is the list of those two."""
 
+    inner: Learner
 
-def _pair(counts: Any, others: Any) -> tuple[Any, Any]:
-    return counts, others
+    def __post_init__(self) -> None:
+        self.n_jobs = self.inner.n_jobs
+        self.cost = self.inner.cost
 
+    def check_options(self) -> None:
+        self.inner.check_options()
 
-@dataclass(frozen=True, eq=False)
-class BySupport(Wrapper):
-    """Runs ``inner`` on each of the two kinds of series. Its state is the pair of theirs."""
+    def check_data(self, panel: Panel) -> None:
+        self.inner.check_data(panel)
 
-    def start(self, context: Context) -> Any:
-        state = self.inner.start(context)
-        return None if state is None else (state, state)
+    def pools(self, n_series: int) -> bool:
+        return self.inner.pools(n_series)
 
-    def is_settled(self, state: Any) -> bool:
-        return state is None or all(map(self.inner.is_settled, state))
+    def refusal(self, summary: FitSummary, context: Context) -> str | None:
+        return self.inner.refusal(summary, context)
 
-    def tally(self, state: Any, batch: Batch) -> list[Any]:
+    def _halves(self, batch: Batch) -> list[Batch | None]:
         return [
-            self.inner.tally(own, batch.take(rows))
-            if len(rows) and not self.inner.is_settled(own)
-            else None
-            for own, rows in zip(state, split_counts(batch, self.n_jobs), strict=True)
+            batch.take(rows) if len(rows) else None for rows in split_counts(batch, self.n_jobs)
         ]
 
-    def advance(self, state: Any, tallies: Sequence[list[Any]]) -> Any:
-        found = ([pair[k] for pair in tallies if pair[k] is not None] for k in range(2))
-        return tuple(
-            own if self.inner.is_settled(own) else self.inner.advance(own, parts)
-            for own, parts in zip(state, found, strict=True)
-        )
+    def _split(self, batches: Sequence[Handle], backend: Backend) -> list[list[Handle]]:
+        halves = backend.persist(*backend.map(self._halves, batches))
+        return [backend.map(_item, halves, index=index) for index in range(2)]
 
-    def fit(self, state: Any, batch: Batch) -> Members:
-        if state is None:
+    def learn(self, batches: Sequence[Handle], backend: Backend) -> Handle:
+        states = [self.inner.learn(half, backend) for half in self._split(batches, backend)]
+        return backend.submit(list, states)
+
+    def relearn(self, state: Any, batches: Sequence[Handle], backend: Backend) -> Handle:
+        pairs = zip(state or [None, None], self._split(batches, backend), strict=True)
+        states = [old and self.inner.relearn(old, half, backend) for old, half in pairs]
+        return backend.submit(list, states)
+
+    def _each(self, state: Any, batch: Batch, fit: Callable[[Any, Array], Ensemble]) -> Ensemble:
+        pairs = zip(state or [None, None], split_counts(batch, self.n_jobs), strict=True)
+        halves = [(rows, fit(own_state, rows)) for own_state, rows in pairs if len(rows)]
+        return Ensemble.join(*zip(*halves, strict=True))
+
+    def fit(self, state: Any, batch: Batch) -> Ensemble:
+        if not any(state or ()):
             return self.inner.fit(None, batch)
-        pairs = zip(state, split_counts(batch, self.n_jobs), strict=True)
-        kinds = [(own, rows) for own, rows in pairs if len(rows)]
-        parts = [self.inner.fit(own, batch.take(rows)) for own, rows in kinds]
-        return placed([rows for _, rows in kinds], parts)
+        return self._each(state, batch, lambda own, rows: self.inner.fit(own, batch.take(rows)))
 
-    def lasting(self, state: Any) -> Any:
-        return state and tuple(own and self.inner.lasting(own) for own in state)
-
-    def relearn(self, state: Any, context: Context, parts: Sequence[Any], defer: Defer) -> Any:
-        return state and defer(_pair)(
-            *(
-                own and self.inner.relearn(own, context, self._of_kind(k, parts, defer), defer)
-                for k, own in enumerate(state)
-            )
+    def refit(self, state: Any, batch: Batch, old: Ensemble) -> Ensemble:
+        return self._each(
+            state, batch, lambda own, rows: self.inner.refit(own, batch.take(rows), old.take(rows))
         )
 
-    def _of_kind(self, kind: int, parts: Sequence[Any], defer: Defer) -> list[Any]:
-        return [defer(_of_kind)(part, kind, self.n_jobs) for part in parts]
 
-    def refit(self, state: Any, batch: Batch, old: Members) -> Members:
-        pairs = zip(state or (None, None), split_counts(batch, self.n_jobs), strict=True)
-        kinds = [(own, rows) for own, rows in pairs if len(rows)]
-        parts = [
-            self.inner.refit(own, batch.take(rows), selected(old, rows)) for own, rows in kinds
-        ]
-        return placed([rows for _, rows in kinds], parts)
+def _item(items: list[Any], index: int) -> Any:
+    return items[index]

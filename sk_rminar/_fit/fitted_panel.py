@@ -1,128 +1,149 @@
-"""A panel with its fit."""
+"""The one way to fit and update a panel. A pandas frame is the case of one part."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch, series_stats
-from sk_rminar._data.panel import Panel
-from sk_rminar._fit import report
-from sk_rminar._fit.learner import Learner, run
-from sk_rminar._fit.members import Members, by_series, forecast, member_of, updated
-from sk_rminar._forecast.predictive import Predictive, Request
-from sk_rminar._models.recursive.fitting.covariance import parameter_covariance, parameter_errors
-from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.inference.diagnostics import likelihood
+from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.history import History
+from sk_rminar._fit.backend import LOCAL, Backend, Handle
+from sk_rminar._fit.ensemble import Ensemble, SharedSums, merge_sums
+from sk_rminar._fit.learner import FitSummary, Learner
+from sk_rminar._fit.part import Part
 
 
-def fitted_supports(members: Members) -> tuple[Array, Array]:
-    """By series, whether its model's values are not negative, and whether they are whole."""
-    return by_series(members, lambda fit: fit.non_negative), by_series(
-        members, lambda fit: fit.is_integer
-    )
+class RefitPlan(NamedTuple):
+    """The rows of an updated part, by what their fit needs."""
 
+    kept: Array  # nothing
+    renewed: Array  # a new fit under the shared state
+    unfamiliar: Array  # a state of their own, for the shared one has seen no such series
 
-def leaves_support(batch: Batch, non_negative: Array, is_integer: Array) -> Array:
-    """The windows that hold values which a model of these supports cannot have."""
-    facts = series_stats(batch)
-    return (non_negative & facts.signed) | (is_integer & ~facts.is_integer)
+    @classmethod
+    def keep_all(cls, n_series: int) -> Self:
+        return cls(np.arange(n_series), *np.zeros((2, 0), dtype=np.int64))
 
 
 @dataclass(frozen=True, eq=False)
 class FittedPanel:
-    """``panel`` is the data up to now, and ``sample`` the data that the estimates came from."""
+    """The ``state`` that a learner's series share, and ``parts`` that have no series in common."""
 
-    panel: Panel
-    sample: Panel
-    members: Members
+    state: Any
+    parts: list[Handle]
     seed: int
 
     @classmethod
-    def fit(cls, learner: Learner, panel: Panel, seed: int) -> "FittedPanel":
-        members = run(learner, panel)
-        report.warn_about_fit(members, None if panel.is_single else panel.labels)
-        return cls(panel, panel, members, seed)
+    def fit(
+        cls, learner: Learner, histories: Sequence[Handle], seed: int, backend: Backend = LOCAL
+    ) -> tuple[Self, Handle]:
+        """The fit, and a task that raises if the learner refuses it. Unless lazy, that has run."""
+        state = backend.fetch(learner.learn(backend.map(_batch, histories), backend))
+        parts = backend.map(_fit_part, histories, learner=learner, state=state, seed=seed)
+        parts = list(backend.persist(*parts))
+        check = backend.reduce(_raise_if_refused, backend.map(_summarise, parts), learner=learner)
+        return cls(state, parts, seed), backend.fetch(check)
 
-    def update(self, panel: Panel) -> "FittedPanel":
-        """The same estimates, forecasting from a longer or revised history."""
-        if len(panel.first) > len(self.panel.first):
-            raise ValueError("y has series that the fit has not seen. Use update_params=True.")
-        batch = panel.batch
-        members = self.members
-        non_negative, is_integer = fitted_supports(members)
-        for i in np.flatnonzero(leaves_support(batch, non_negative, is_integer))[:1]:
-            values = batch.values[batch.start[i] : batch.stop[i]]
-            outside = (non_negative[i] & (values < 0)) | (
-                is_integer[i] & (values > np.floor(values))
-            )
-            at = batch.start[i] + np.flatnonzero(outside)[-1]
-            raise ValueError(
-                f"y has a value ({panel.value_at(at)}) outside the support that the model was fitted on. "
-                "Use update_params=True, or fit with a wider support."
-            )
-        old = self.panel.batch
-        return replace(self, panel=panel, members=updated(members, old, batch))
+    def update(
+        self,
+        learner: Learner,
+        histories: Sequence[Handle],
+        plans: Sequence[Handle],
+        reestimate: bool = False,
+        backend: Backend = LOCAL,
+    ) -> Self:
+        """Move on to histories that have grown or been revised, each with its ``RefitPlan``.
 
-    def forecast(
-        self, ahead: Array, future: Array | None = None, n_jobs: int | None = None
-    ) -> Predictive:
-        """``ahead`` has the steps of each instance, counted from its own end."""
-        steps = self.panel.per_series(ahead)
-        return forecast(
-            self.members, Request.from_ends(self.panel.batch, steps, future, self.seed, n_jobs)
+        With ``reestimate``, the models that were chosen are estimated again.
+        """
+        state = self.state
+        if reestimate:
+            state = backend.fetch(learner.relearn(state, backend.map(_batch, histories), backend))
+        unfamiliar = backend.map(_unfamiliar_batch, histories, plans)
+        is_needed = backend.fetch(backend.reduce(len, backend.map(len, unfamiliar)))
+        states = [state, backend.fetch(learner.learn(unfamiliar, backend)) if is_needed else None]
+        options = {
+            "learner": learner,
+            "states": states,
+            "reestimate": reestimate,
+            "seed": self.seed,
+        }
+        parts = backend.map(_refit_part, histories, self.parts, plans, **options)
+        sums = backend.reduce(merge_sums, backend.map(_partial_sums, parts))
+        return replace(
+            self, state=state, parts=backend.map(_apply_sums, parts, self.parts, sums=sums)
         )
 
-    def check_laws(self) -> None:
-        report.check_laws(self.members, self.panel.is_single)
+    def with_caches(self, n_jobs: int | None, backend: Backend = LOCAL) -> Self:
+        """Make the fit ready to be kept, and so to forecast and be updated many times."""
+        parts = backend.map(_with_cache, self.parts, n_parts=len(self.parts), n_jobs=n_jobs)
+        parts = list(backend.persist(*parts))
+        backend.compute(*backend.map(bool, parts))  # so that a failure shows now
+        return replace(self, parts=parts)
 
-    def position(self, series: Any) -> int:
-        labels = self.panel.labels
-        if series is None and len(labels) > 1:
-            raise ValueError(
-                f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}."
+
+def _batch(history: History) -> Batch:
+    return history.panel.batch
+
+
+def _fit_part(history: History, learner: Learner, state: Any, seed: int) -> Part:
+    batch = history.panel.batch
+    return Part(history, learner.fit(state, batch), seed, np.zeros(len(batch), dtype=bool))
+
+
+def _summarise(part: Part) -> tuple[FitSummary, Context]:
+    return FitSummary.of(part.ensemble, part.panel), part.panel.context
+
+
+def _raise_if_refused(parts: list[tuple[FitSummary, Context]], learner: Learner) -> None:
+    summaries, contexts = zip(*parts, strict=True)
+    if refusal := learner.refusal(FitSummary.join(summaries), contexts[0]):
+        raise ValueError(refusal)
+
+
+def _unfamiliar_batch(history: History, plan: RefitPlan) -> Batch | None:
+    return history.panel.batch.take(plan.unfamiliar) if len(plan.unfamiliar) else None
+
+
+def _refit_part(
+    history: History,
+    old: Part | None,
+    plan: RefitPlan,
+    learner: Learner,
+    states: list[Any],
+    reestimate: bool,
+    seed: int,
+) -> Part:
+    """Fit each series as the plan says. ``states`` are the shared one and the unfamiliar series'."""
+    batch = history.panel.batch
+    late = np.ones(len(batch), dtype=bool)
+    ensembles = []
+    if old is not None:
+        late[: len(old.late)] = old.late
+        if len(plan.kept):
+            kept = old.ensemble.take(plan.kept)
+            ensembles.append(
+                learner.refit(states[0], batch.take(plan.kept), kept) if reestimate else kept
             )
-        place = 0 if series is None else labels.get_indexer([series])[0]
-        if place < 0:
-            raise ValueError(f"There is no series {series!r}. The first is {labels[0]!r}.")
-        return int(place)
+    if len(plan.renewed):
+        renewed = learner.fit(states[0], batch.take(plan.renewed))
+        ensembles.append(renewed if reestimate else renewed.map(lambda m: m.exclude_from_sums()))
+    if len(plan.unfamiliar):
+        ensembles.append(learner.fit(states[1], batch.take(plan.unfamiliar)))
+    return Part(history, Ensemble.join([rows for rows in plan if len(rows)], ensembles), seed, late)
 
-    def one(self, series: Any) -> tuple[Fitted, Batch]:
-        """The fit of the named series, and its sample."""
-        member = member_of(self.members, self.position(series))
-        return member.fit, self.sample.batch.take(member.rows)
 
-    def table(self, each: Callable[[Any, Batch], pd.DataFrame]) -> pd.DataFrame:
-        """A row per series, from each member's own columns."""
-        batch = self.sample.batch
-        parts = [each(m.fit, batch.take(m.rows)).set_axis(m.rows) for m in self.members]
-        return pd.concat(parts).sort_index().set_axis(self.sample.labels)
+def _partial_sums(part: Part) -> SharedSums:
+    return part.ensemble.partial_sums(part.panel.batch)
 
-    @property
-    def params(self) -> pd.DataFrame:
-        return self.table(lambda fit, _: pd.DataFrame(fit.params, columns=fit.spec.names))
 
-    @cached_property
-    def stderr(self) -> pd.DataFrame:
-        return self.table(
-            lambda fit, batch: pd.DataFrame(parameter_errors(fit, batch), columns=fit.spec.names)
-        )
+def _apply_sums(part: Part, old: Part | None, sums: SharedSums) -> Part:
+    before = None if old is None else old.panel.batch
+    return replace(part, ensemble=part.ensemble.apply_sums(before, part.panel.batch, sums))
 
-    @cached_property
-    def likelihood(self) -> pd.DataFrame:
-        return self.table(likelihood)
 
-    def covariance(self, series: Any) -> pd.DataFrame:
-        """Of the named series' parameters. Pooled ones rest on the whole sample."""
-        fit, batch = self.one(series)
-        row = 0
-        if fit.method.pooled:
-            member = next(m for m in self.members if self.position(series) in m.rows)
-            fit = member.fit
-            batch = self.sample.batch.take(member.rows)
-            row = int(np.searchsorted(member.rows, self.position(series)))
-        return pd.DataFrame(parameter_covariance(fit, batch)[row], fit.spec.names, fit.spec.names)
+def _with_cache(part: Part, n_parts: int, n_jobs: int | None) -> Part:
+    batch = part.panel.batch
+    return replace(part, ensemble=part.ensemble.map(lambda m: m.with_cache(batch, n_parts, n_jobs)))

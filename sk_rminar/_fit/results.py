@@ -58,3 +58,10 @@ class Estimate(NamedTuple):
 
     estimate: float
     stderr: float
+
+
+def upper_facts(upper: float | str | None) -> dict[str, object]:
+    """What a summary says of a bound on the counts."""
+    if upper is None:
+        return {}
+    return {"Counts out of": upper if isinstance(upper, str) else f"{upper:.0f}"}

@@ -1,4 +1,4 @@
-"""The one cross-validation. Backtests and the search both score the forecasts that it makes."""
+"""Rolling-origin cross-validation, whose forecasts backtests and the search both score."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._fit.learner import Learner, fit_batch
-from sk_rminar._fit.members import Members, forecast
+from sk_rminar._fit.ensemble import Ensemble
+from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.windows import Windows
 from sk_rminar._forecast.predictive import Predictive, Request
 
@@ -21,12 +21,12 @@ _CELLS_AT_ONCE = 500_000
 class Validation:
     """Forecasts from some of the origins, for all the series.
 
-    ``sample`` and ``members`` have a row for each fold and series, fold by fold. Case ``c`` of the
+    ``sample`` and ``ensemble`` have a row for each fold and series, fold by fold. Case ``c`` of the
     forecast is from ``windows.origins[series[c], fold[c], origin[c]]``.
     """
 
     sample: Batch
-    members: Members
+    ensemble: Ensemble
     n_folds: int
     forecast: Predictive
     series: Array
@@ -39,7 +39,7 @@ class Validation:
         request = self.forecast.request
         batch = request.batch
         owner = request.owner
-        place = (batch.start[owner] + request.known - 1)[:, None] + request.steps
+        place = batch.start[owner, None] + request.positions
         return np.where(
             place < batch.stop[owner, None], batch.values.take(place, mode="clip"), np.nan
         )
@@ -60,11 +60,12 @@ def cross_validate(
         origins = windows.origins[:, folds].swapaxes(0, 1).reshape(len(skip), -1)
         repeated = batch.take(np.arange(len(skip)) % n)
         sample = repeated.window(skip, length)
-        members = fit_batch(learner, sample) if pooled else learner.fit(None, sample)
+        ensemble = learner.fit_alone(sample) if pooled else learner.fit(None, sample)
         end = np.minimum(
             np.maximum(origins.max(axis=1), 0) + windows.steps[-1], repeated.length - skip
         )
         seen = repeated.window(skip, end)
+        ensemble = ensemble.apply_sums(None, seen, ensemble.partial_sums(seen))
         stride = max(_CELLS_AT_ONCE // (len(skip) * len(windows.steps)), 1)
         for first in range(0, origins.shape[1], stride):
             owner, origin = np.nonzero(origins[:, first : first + stride] >= 0)
@@ -74,5 +75,5 @@ def cross_validate(
                 request = Request(seen, owner, known, steps, None, seed, learner.n_jobs, max_paths)
                 places = (owner % n, first_fold + owner // n, first + origin)
                 yield Validation(
-                    sample, members, len(skip) // n, forecast(members, request), *places
+                    sample, ensemble, len(skip) // n, ensemble.forecast(request), *places
                 )

@@ -9,11 +9,13 @@ import numpy as np
 from scipy import special
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._forecast.special import BINOMIAL, GAMMA, ROUNDED, part_cdf
-from sk_rminar._kernels import probabilities
+from sk_rminar._forecast.special import BINOMIAL, GAMMA, ROUNDED, draw_parts, part_cdf
+from sk_rminar._kernels import condensing, forecasting, probabilities
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
-_NODES = 4096
+_NODES = 4096  # at which a score evaluates the distribution function
+_SHORT_SUPPORT = 1000  # a law of counts that lies within it has quick quantiles
+_CELLS_CONDENSED = 500  # at once, each with room for its longest possible mixture
 _CHUNK = 200_000  # parts in one call of SciPy, which cannot be interrupted
 
 
@@ -27,6 +29,33 @@ class Piece(NamedTuple):
     @property
     def filled(self) -> Array:
         return self.cells[self.counts > 0]
+
+
+def condense(
+    cells: Array,
+    draws: Array,
+    mean: Array,
+    var: Array,
+    non_negative: bool,
+    is_integer: Array,
+    step_var: Array | None = None,
+) -> Piece:
+    """Short mixtures with these moments, from a row of draws for each cell.
+
+    With ``step_var``, each draw is instead the mean of a one-step law that has that variance.
+    """
+    counts = np.zeros(len(cells), dtype=np.int64)
+    components = [np.empty((0, 3))]
+    scratch = np.empty((min(_CELLS_CONDENSED, len(cells)) * forecasting.MAX_COMPONENTS, 3))
+    for first in range(0, len(cells), _CELLS_CONDENSED):
+        block = slice(first, first + _CELLS_CONDENSED)
+        *moments, integers = (
+            None if values is None else np.ascontiguousarray(values[block])
+            for values in (draws, step_var, mean, var, is_integer)
+        )
+        used = condensing.condense(*moments, non_negative, integers, scratch, counts[block])
+        components.append(scratch[:used].copy())
+    return Piece(cells, counts, np.concatenate(components))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,30 +112,46 @@ class Law:
         return cls._expanded([*pieces, rest], non_negative, is_integer)
 
     @classmethod
-    def join(cls, laws: list["Law"], cells: Array) -> "Law":
-        """One batch, in which the laws' cells take the places ``cells``."""
-        order = np.argsort(cells)
-        count = np.concatenate([law.count for law in laws])
-        parts = np.concatenate([law.parts[ragged_range(law.first, law.count)] for law in laws])
-        rest = [
-            np.concatenate([getattr(law, name) for law in laws])
-            for name in ("mean", "var", "non_negative", "is_integer")
-        ]
-        return cls(np.cumsum(count) - count, count, parts, *rest).take(order)
+    def from_draws(
+        cls, draws: Array, mean: Array, var: Array, non_negative: Array, is_integer: Array
+    ) -> "Law":
+        """In each cell, a short mixture that is shaped like its row of draws and has these moments."""
+        pieces = []
+        for flag in np.unique(non_negative):
+            cells = np.flatnonzero((non_negative == flag) & (var > 0))
+            pieces.append(
+                condense(cells, draws[cells], mean[cells], var[cells], flag, is_integer[cells])
+            )
+        return cls.of_moments(mean, var, non_negative, is_integer, pieces)
 
-    def mixed_with(self, other: "Law", weight: Array) -> "Law":
-        """In each cell this law with probability ``weight``, and otherwise the other."""
-        count = self.count + other.count
-        first = np.cumsum(count) - count
-        parts = np.empty((count.sum(), 4))
-        for law, share, start in ((self, weight, first), (other, 1 - weight, first + self.count)):
-            own = law.parts[ragged_range(law.first, law.count)]
-            own[:, 0] *= np.repeat(share, law.count)
-            parts[ragged_range(start, law.count)] = own
-        gap = self.mean - other.mean
-        var = weight * self.var + (1 - weight) * (other.var + weight * gap**2)
-        supports = self.non_negative & other.non_negative, self.is_integer & other.is_integer
-        return Law(first, count, parts, other.mean + weight * gap, var, *supports)
+    @classmethod
+    def join(cls, laws: list["Law"], cells: Array, weights: Array | None = None) -> "Law":
+        """One batch, in which the laws' cells take the places ``cells``.
+
+        Those that take the same place are mixed with their ``weights``.
+        """
+        count, mean, var, non_negative, is_integer = (
+            np.concatenate([getattr(law, name) for law in laws])
+            for name in ("count", "mean", "var", "non_negative", "is_integer")
+        )
+        weights = np.ones(len(cells)) if weights is None else weights
+        parts = np.concatenate([law.parts[ragged_range(law.first, law.count)] for law in laws])
+        parts[:, 0] *= np.repeat(weights, count)
+        order = np.argsort(cells, kind="stable")
+        parts = parts[ragged_range((np.cumsum(count) - count)[order], count[order])]
+        centre = np.bincount(cells, weights * mean)
+        with np.errstate(over="ignore", invalid="ignore"):
+            between = np.where(weights < 1, (mean - centre[cells]) ** 2, 0.0)
+        count = np.bincount(cells, count).astype(np.int64)
+        return cls(
+            np.cumsum(count) - count,
+            count,
+            parts,
+            centre,
+            np.bincount(cells, weights * (var + between)),
+            np.bincount(cells, ~non_negative) == 0,
+            np.bincount(cells, ~is_integer) == 0,
+        )
 
     def __len__(self) -> int:
         return len(self.first)
@@ -120,6 +165,24 @@ class Law:
         out = np.empty(len(self))
         probabilities.log_densities(self, np.broadcast_to(y, out.shape).astype(float), out)
         return out
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Independent draws, in a row for each cell; NaN for a cell without a law."""
+        out = np.full((len(self), size), np.nan)
+        for cell in np.flatnonzero(self.count):
+            parts = self.parts[self.first[cell] : self.first[cell] + self.count[cell]]
+            times = rng.multinomial(size, parts[:, 0] / parts[:, 0].sum())
+            out[cell] = rng.permutation(draw_parts(parts[:, 1:], times, rng))
+        return out
+
+    def stratified_sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Increasing draws by cell: evenly spaced quantiles where those are quick to find."""
+        is_short = self.mean + 10 * np.sqrt(self.var) < _SHORT_SUPPORT
+        if not (self.non_negative & self.is_integer & is_short).all():
+            return np.sort(self.sample(size, rng))
+        draws = self.quantiles((np.arange(size) + 0.5) / size)
+        draws[:, -1] += np.rint(size * self.mean - draws.sum(axis=1)).clip(0)  # the tail's mean
+        return draws
 
     @cached_property
     def _pieces(self) -> tuple[Array, Array, Array, Array, Array]:
@@ -289,17 +352,3 @@ class Law:
         return score, 2 * np.maximum(
             self.mean - low - np.bincount(cell, width * (1 - below) ** 2), 0
         )
-
-
-def mixture_like(draws: Array, levels: Array, smooth: tuple[float, float, float]) -> Array:
-    """Rows (weight, mean, variance): one for the draws between each pair of levels, and ``smooth``.
-
-    That last one makes no value impossible.
-    """
-    draws = np.sort(draws)
-    edges = np.unique(np.r_[0, (levels * len(draws)).astype(np.int64)])
-    size = np.diff(edges, append=len(draws))
-    means = np.add.reduceat(draws, edges) / size
-    variances = np.add.reduceat((draws - np.repeat(means, size)) ** 2, edges) / size
-    groups = np.column_stack([(1 - smooth[0]) * size / len(draws), means, variances])
-    return np.vstack([groups, smooth])

@@ -1,4 +1,4 @@
-"""The distribution functions of the laws that mixtures are made of."""
+"""The distribution functions and samplers of the laws that mixtures are made of."""
 
 import math
 
@@ -10,6 +10,7 @@ from sk_rminar._kernels import probabilities
 
 # A negative kind is a beta-binomial law of minus so many trials, with the shapes a and b.
 POISSON, NEGBIN, BINOMIAL, ROUNDED, GAMMA, NORMAL = map(int, probabilities.Kind)
+_MAX_POISSON_MEAN = 1e15  # NumPy's sampler stops soon after, and the normal law is as good
 _WIDEST_SUMMED = 1e7  # a beta-binomial variance; beyond it the steps between counts do not show
 
 
@@ -73,3 +74,33 @@ def part_cdf(y: Array, kind: Array, a: Array, b: Array) -> Array:
     if len(rows := np.flatnonzero((kind < 0) & possible)):
         out[rows] = _beta_binomial_cdf(y[rows], -kind[rows], a[rows], b[rows])
     return out
+
+
+def _poisson(rng: np.random.Generator, mean: Array) -> Array:
+    huge = mean > _MAX_POISSON_MEAN
+    out = rng.poisson(np.where(huge, 0, mean)).astype(float)
+    out[huge] = np.rint(rng.normal(mean[huge], np.sqrt(mean[huge])))
+    return out
+
+
+_SAMPLERS = {
+    POISSON: lambda rng, a, b: _poisson(rng, a),
+    NEGBIN: lambda rng, a, b: _poisson(rng, rng.gamma(a, b / a)),
+    BINOMIAL: lambda rng, a, b: rng.binomial(a.astype(np.int64), b / a),
+    ROUNDED: lambda rng, a, b: np.floor(rng.normal(a, b) + rng.random(len(a))),
+    GAMMA: lambda rng, a, b: rng.gamma(a, b),
+    NORMAL: lambda rng, a, b: rng.normal(a, b),
+}
+
+
+def draw_parts(parts: Array, times: Array, rng: np.random.Generator) -> Array:
+    """Draw so many ``times`` from each row (kind, a, b). The draws are grouped by kind."""
+    draws = []
+    for kind in np.unique(parts[times > 0, 0]):
+        rows = parts[:, 0] == kind
+        a, b = np.repeat(parts[rows, 1:].T, times[rows], axis=1)
+        if kind < 0:
+            draws.append(rng.binomial(int(-kind), rng.beta(a, b)))
+        else:
+            draws.append(_SAMPLERS[int(kind)](rng, a, b))
+    return np.concatenate(draws)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,19 @@ from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
 from sk_rminar._data.batch import Context
-from sk_rminar._fit.bounded_learner import with_upper
 from sk_rminar._fit.by_support import BySupport
+from sk_rminar._fit.ensemble import Ensemble
+from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.learner import Learner
-from sk_rminar._fit.members import Averaged, Choice, Members, Record, recursive
 from sk_rminar._forecast.predictive import gather
-from sk_rminar._models.auto.automatic import AutomaticLearner, Plan
 from sk_rminar._models.auto.averaging import AveragingLearner
 from sk_rminar._models.auto.candidates import Candidate, Space
 from sk_rminar._models.auto.scores import SCORES
+from sk_rminar._models.auto.selection import Selection, SelectionLearner
 from sk_rminar._models.direct.learner import DirectLearner
-from sk_rminar._models.direct.periods import MAX_PERIOD
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.direct.seasons import MAX_PERIOD
+from sk_rminar._models.recursive.member import CandidateScore, Choice, RecursiveMember
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.direct import DirectRMINARForecaster
 from sk_rminar._sktime.inar import INARForecaster
@@ -29,7 +31,7 @@ from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
 from sk_rminar._sktime.results import EstimatesMixin
 from sk_rminar._sktime.rminar import RMINARForecaster
 from sk_rminar._spec.effects.season import is_list, read_periods
-from sk_rminar._spec.upper import exposure_of
+from sk_rminar._spec.upper import read_upper
 
 _FAMILIES: dict[str, Any] = {
     "rminar": RMINARForecaster,
@@ -176,14 +178,13 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
                     "neighbours are used by the direct forecaster, which combine=False, candidates, cv "
                     "and pooling='local' leave out. Drop those, or use VectorRMINARForecaster."
                 )
-            return with_upper(BySupport(search), self.upper)
-        averaging = AveragingLearner(search, self._direct_learner(), self.n_jobs)
-        return with_upper(BySupport(averaging), self.upper)
+            return BySupport(search)
+        return BySupport(AveragingLearner(search, self._direct_learner(), self.n_jobs))
 
     def _neighbours(self) -> Any:
         return self.neighbours
 
-    def _search(self) -> AutomaticLearner:
+    def _search(self) -> SelectionLearner:
         families = (self.families,) if isinstance(self.families, str) else tuple(self.families)
         for family in families or [None]:
             check_option("families", family, _DEFAULTS)
@@ -208,8 +209,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         grid = None if self.candidates is None else _read_grid(self.candidates, sp)
         options = (self.pooling, horizon, self.scoring, grid, self.cv, self.n_jobs)
         pool = getattr(self, "pool_", None)
-        pretrained = None if pool is None else Plan(pool, Choice(self.pool_params_))
-        return AutomaticLearner(space, sp, defaults, *options, not self._by_hand, pretrained)
+        pretrained = None if pool is None else Selection(pool, Choice(self.pool_params_))
+        return SelectionLearner(space, sp, defaults, *options, not self._by_hand, pretrained)
 
     def _direct_learner(self) -> DirectLearner:
         sp = self.sp
@@ -217,8 +218,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             periods = [p for p in read_periods(sp, Context().calendar) if p <= MAX_PERIOD]
             sp = periods if is_list(sp) or not periods else periods[0]
         pretrained = getattr(self, "prior_", None)
-        exposure = exposure_of(self.exposure, self.upper)
-        return DirectLearner(sp, self.holidays, exposure, self.n_jobs, pretrained)
+        return DirectLearner(
+            sp, self.holidays, self.exposure, read_upper(self.upper), self.n_jobs, pretrained
+        )
 
     def _pretrain(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
@@ -226,24 +228,22 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         """Learn a pooled model for short series, and the direct forecaster's starting weights."""
         search = self._search()
         panel = self._read(y, X)
-        search.screen(panel)
+        search.check_data(panel)
         self.prior_ = self._direct_learner().pretrain(panel)
-        plan = None if self._by_hand else search.pretrain(panel)
-        if plan is not None and plan.choice is not None:
-            self.pool_ = plan.pool
-            self.pool_params_ = plan.choice.params
+        selection = None if self._by_hand else search.pretrain(panel)
+        if selection is not None:
+            self.pool_ = selection.pool
+            self.pool_params_ = selection.choice.params
         return self
 
     @property
     def weights_(self) -> Any:
-        members = self._fitted.members
         labels = self._fitted.panel.labels
-        weight = members.weight if isinstance(members, Averaged) else np.ones(len(labels))
+        weight = self._fitted.ensemble.weight_of(RecursiveMember)
         return self._labelled(pd.DataFrame({"direct": 1 - weight, "recursive": weight}, labels))
 
     @property
     def best_forecaster_(self) -> BaseCountForecaster:
-        fitted = self._fitted
         params = [choice.params for choice in self._choices]
         if any(other != params[0] for other in params):
             raise AttributeError(
@@ -253,22 +253,27 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         options = params[0] | self._given_effects
         options |= {"gaps": self.gaps, "n_jobs": self.n_jobs, "random_state": self.random_state}
         best = _FAMILIES[options.pop("model", "rminar")](**options)
-        return self._fitted_as(best, [replace(m, choice=None) for m in recursive(fitted.members)])
+        return self._fitted_as(
+            best, self._described.map(lambda member: RecursiveMember(member.rows, member.fit))
+        )
 
     @property
     def direct_forecaster_(self) -> BaseCountForecaster:
-        if not isinstance(members := self._fitted.members, Averaged):
+        ensemble = self._fitted.ensemble.of_kind(DirectMember)
+        if not ensemble.members:
             raise AttributeError(
                 "There is no direct_forecaster_ with combine=False, candidates, cv or pooling='local'."
             )
         options = {name: getattr(self, name) for name in DirectRMINARForecaster.get_param_names()}
         direct = DirectRMINARForecaster(**options | {"sp": self._direct_learner().sp})
-        return self._fitted_as(direct, members.partners)
+        return self._fitted_as(direct, ensemble)
 
-    def _fitted_as(self, other: BaseCountForecaster, members: Members) -> BaseCountForecaster:
+    def _fitted_as(self, other: BaseCountForecaster, ensemble: Ensemble) -> BaseCountForecaster:
         for name in vars(self).keys() & _FITTED_STATE:
             setattr(other, name, getattr(self, name))
-        other._keep(replace(self._fitted, members=members))
+        other._keep(
+            FittedPanel(None, [replace(self._fitted, ensemble=ensemble)], self._fitted.seed)
+        )
         return other
 
     @property
@@ -281,7 +286,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
 
     @property
     def _choices(self) -> list[Choice]:
-        return [member.choice or Choice({}) for member in recursive(self._fitted.members)]
+        return [cast(RecursiveMember, m).choice or Choice({}) for m in self._described.members]
 
     @property
     def best_params_(self) -> Any:
@@ -289,7 +294,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         params = [choice.params | self._given_effects for choice in self._choices]
         if fitted.panel.is_single:
             return dict(params[0])
-        rows = [member.rows for member in fitted.members]
+        rows = [member.rows for member in self._described.members]
         number = gather(rows, [np.full(len(own), k) for k, own in enumerate(rows)])
         table = pd.DataFrame(params, dtype=object)
         return (
@@ -301,7 +306,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
 
     @property
     def cv_results_(self) -> pd.DataFrame:
-        table = pd.DataFrame(list(self._choices[0].records), columns=Record._fields)
+        table = pd.DataFrame(list(self._choices[0].records), columns=CandidateScore._fields)
         score = table.pop("score") / table["n_series"].where(table["n_series"] > 0)
         table.insert(1, "mean_test_score", score)
         table.insert(2, "rank_test_score", score.rank(method="min", na_option="bottom").astype(int))

@@ -1,5 +1,6 @@
 """Fitting and updating, as all the forecasters do it."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,11 +12,13 @@ from sktime.forecasting.base import BaseForecaster
 from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
 from sk_rminar._atomic import Snapshot, atomic
 from sk_rminar._data.arrays import continuation, is_unlabelled, label_columns
+from sk_rminar._data.history import History
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
-from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
+from sk_rminar._fit.report import warn_about_fit
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
@@ -60,7 +63,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     def _keep(self, fitted: FittedPanel) -> None:
         self._fitted_panel = fitted
         self.format_version_ = FORMAT_VERSION
-        self._cutoff = fitted.panel.calendar.times(fitted.panel.last.max(keepdims=True))
+        self._cutoff = self._fitted.panel.calendar.times(self._fitted.panel.last.max(keepdims=True))
 
     def _read(self, y: Frame, X: pd.DataFrame | None) -> Panel:
         return Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs, periods=periods_of(self))
@@ -73,8 +76,14 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         learner = learner_of(self)
         panel = linked_for(self, self._read(y, X))
         self._series_name = y.name if isinstance(y, pd.Series) else None
-        self._keep(FittedPanel.fit(learner, panel, seed_of(self)))
+        self._fit_panel(learner, panel)
         return self
+
+    def _fit_panel(self, learner: Learner, panel: Panel) -> None:
+        learner.check_data(panel)
+        fitted = FittedPanel.fit(learner, [History.of(panel)], seed_of(self))[0]
+        warn_about_fit(fitted.parts[0].ensemble, None if panel.is_single else panel.labels)
+        self._keep(fitted.with_caches(self.n_jobs))
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
         learner = learner_of(self)
@@ -82,10 +91,14 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
         panel = old.append(new, self.gaps)
         if update_params:
-            self._keep(FittedPanel.fit(learner, linked_for(self, panel), seed_of(self)))
-        else:
-            learner.screen(new)
-            self._keep(self._fitted.update(panel))
+            self._fit_panel(learner, linked_for(self, panel))
+            return self
+        learner.check_data(new)
+        self._fitted.check_support(panel)
+        plan = RefitPlan.keep_all(len(self._fitted.late))
+        fitted = self._fitted_panel.update(learner, [History.of(panel)], [plan])
+        part = replace(fitted.parts[0], earlier=self._fitted.sample)
+        self._keep(replace(fitted, parts=[part]).with_caches(self.n_jobs))
         return self
 
     def _update_predict_single(

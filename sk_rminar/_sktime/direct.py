@@ -6,14 +6,13 @@ from typing import Any
 import pandas as pd
 
 from sk_rminar._data.panel import Panel
-from sk_rminar._fit.bounded_learner import with_upper
-from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.results import Summary
 from sk_rminar._models.direct.learner import DirectLearner
+from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.summary import effect_table, summarise
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.results import title_of
-from sk_rminar._spec.upper import exposure_of
+from sk_rminar._spec.upper import read_upper
 
 
 class DirectRMINARForecaster(BaseCountForecaster):
@@ -86,34 +85,33 @@ class DirectRMINARForecaster(BaseCountForecaster):
         self.neighbours = neighbours
         super().__init__()
 
-    def _learner(self) -> Learner:
-        return with_upper(self._direct_learner(), self.upper)
+    def _learner(self) -> DirectLearner:
+        upper = read_upper(self.upper)
+        pretrained = getattr(self, "prior_", None)
+        return DirectLearner(self.sp, self.holidays, self.exposure, upper, self.n_jobs, pretrained)
 
     def _neighbours(self) -> Any:
         return self.neighbours
-
-    def _direct_learner(self) -> DirectLearner:
-        pretrained = getattr(self, "prior_", None)
-        exposure = exposure_of(self.exposure, self.upper)
-        return DirectLearner(self.sp, self.holidays, exposure, self.n_jobs, pretrained)
 
     def _pretrain(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "DirectRMINARForecaster":
         """Learn the weights that later fits start from, and the effects that short series borrow."""
         panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
-        self.prior_ = self._direct_learner().pretrain(panel)
+        self.prior_ = self._learner().pretrain(panel)
         return self
 
     @property
     def periods_(self) -> tuple[float, ...]:
         """The seasonal periods in use."""
-        return tuple(p for p in self._fitted.members[0].fit.filters.setup.periods if p > 1)
+        return tuple(
+            p for p in self._fitted.ensemble.members[0].fit.filters.seasons.periods if p > 1
+        )
 
     @property
     def effects_(self) -> Any:
         """The coefficient of each regressor and holiday: on the log scale, unless the data are signed."""
-        return self._labelled(self._fitted.table(effect_table))
+        return self._labelled(self._fitted.table(effect_table, DirectMember))
 
     def summary(self, series: Any = None) -> Summary:
         """Which levels and seasons the forecasts lean on, as text or in a notebook.

@@ -14,9 +14,9 @@ from sk_rminar._data.arrays import future_rows, is_unlabelled, label_target, row
 from sk_rminar._data.ids import in_same_order
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
-from sk_rminar._fit.members import needs_every_step
-from sk_rminar._fit.report import warn_if_implausible, warn_if_not_finite
-from sk_rminar._forecast.predictive import Predictive
+from sk_rminar._fit.dependence import CorrelatedNoise
+from sk_rminar._fit.report import check_laws, warn_if_implausible, warn_if_not_finite
+from sk_rminar._forecast.predictive import Noise, Predictive, independent_noise
 from sk_rminar._sktime.containers import as_pandas, shaped_like
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._sktime.residuals import residuals
@@ -30,7 +30,7 @@ _LAW_BYTES = 250
 
 
 class PredictionsMixin(ResultsMixin, BaseForecaster):
-    """Forecasts from the ``FittedPanel`` that a fit has left."""
+    """Forecasts from the ``Part`` that a fit has left."""
 
     predict_var = atomic(BaseForecaster.predict_var)
     predict_quantiles = atomic(BaseForecaster.predict_quantiles)
@@ -107,14 +107,14 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         if X is not None:
             if self._y_metadata["mtype"] in _ARRAYS:
                 X = future_rows(panel, X, ahead)
-            every_step = needs_every_step(fitted.members)
+            every_step = fitted.ensemble.needs_every_step
             future = panel.future(locate_index(X.index, "X", panel.calendar), X, ahead, every_step)
         return fitted.forecast(ahead, future, self.n_jobs)
 
     def _lawful_forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Predictive, pd.Index]:
-        self._fitted.check_laws()
+        check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
         return self._forecast(fh, X)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Frame:
@@ -177,7 +177,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
 
     def _future_forecast(self, fh: Any, X: Any, what: str, everyone: bool = True) -> Predictive:
         self.check_is_fitted()
-        self._fitted.check_laws()
+        check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
         ahead = self._steps_ahead(self._check_fh(fh, pred_int=True))
         forecast = self._forecast_at(ahead, self._check_X(X)[0], everyone)
         _require_future(forecast, what)
@@ -236,7 +236,11 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         forecast = future_of_one(self, fh, X, series, "sample_paths")
         check_cells(float(n_paths) * forecast.steps.max(), "The paths", 0)
         check_memory(float(n_paths) * forecast.steps.size * 17, "The paths")
-        return checked_paths(forecast, forecast.paths(n_paths)[0].T)
+        part = self._fitted
+        noise: Noise = independent_noise
+        if not part.panel.is_single:
+            noise = CorrelatedNoise(part, np.array([part.position(series)]), part.panel.last.max())
+        return checked_paths(forecast, forecast.paths(n_paths, noise)[0].T)
 
     def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
         """Observed values minus their forecasts: one step ahead in the sample, more beyond it.

@@ -9,20 +9,24 @@ import pandas as pd
 from sktime.exceptions import NotFittedError
 
 from sk_rminar._common import Array, check_number, check_option, check_whole
+from sk_rminar._data.batch import Batch
 from sk_rminar._fit import report
+from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.fitted_panel import FittedPanel
-from sk_rminar._fit.members import by_series
+from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary
+from sk_rminar._models.recursive import estimates
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import input_moments
 from sk_rminar._models.recursive.inference import hypotheses, implied
-from sk_rminar._models.recursive.inference.diagnostics import residual_diagnostics
+from sk_rminar._models.recursive.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._models.recursive.inference.intervals import widen_percentiles, withheld_notes
 from sk_rminar._models.recursive.inference.summary import (
     errors_and_intervals,
     summarise_panel,
     summarise_series,
 )
+from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.process._base import Process
 
@@ -40,7 +44,7 @@ def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
     return out
 
 
-def fitted_panel_of(forecaster: "ResultsMixin") -> FittedPanel:
+def part_of(forecaster: "ResultsMixin") -> Part:
     return forecaster._fitted
 
 
@@ -64,15 +68,21 @@ class ResultsMixin:
     n_jobs: int | None
 
     @property
-    def _fitted(self) -> FittedPanel:
+    def _fitted(self) -> Part:
+        """The only part of the fitted panel."""
         if "_fitted_panel" not in vars(self):
             raise NotFittedError(
                 f"This {type(self).__name__} has not been fitted yet. Call fit first."
             )
-        return self._fitted_panel
+        return self._fitted_panel.parts[0]
+
+    @property
+    def _described(self) -> Ensemble:
+        """The members that the fitted attributes describe."""
+        return self._fitted.ensemble
 
     def _per_series(self, each: Callable[[Fitted], Array]) -> Any:
-        values = by_series(self._fitted.members, each).copy()
+        values = self._described.by_series(each).copy()
         if not self._fitted.panel.is_single:
             return values
         return values[0] if values.ndim > 1 else values[0].item()
@@ -90,14 +100,21 @@ class ResultsMixin:
     @property
     def fallbacks_(self) -> pd.DataFrame:
         """The series that got a constant mean in place of the model, and why."""
-        return report.fallback_table(self._fitted.members, self._fitted.panel.labels)
+        return report.fallback_table(self._described, self._fitted.panel.labels)
 
 
 class EstimatesMixin(ResultsMixin):
     """What only a recursive model has: coefficients, their errors, a likelihood and a process."""
 
+    @property
+    def _described(self) -> Ensemble:
+        return self._fitted.ensemble.of_kind(RecursiveMember)
+
+    def _one(self, series: Any) -> tuple[Fitted, Batch]:
+        return estimates.fit_of(self._fitted, series)
+
     def _coefficients(self, kind: str, each: Callable[[Fitted], Array]) -> Any:
-        found = [label for member in self._fitted.members for label in _labels(member.fit, kind)]
+        found = [label for member in self._described.members for label in _labels(member.fit, kind)]
         labels = list(dict.fromkeys(found if kind == "regressors" else sorted(found)))
         return self._per_series(lambda fit: _block(fit, each(fit), kind, labels))
 
@@ -144,15 +161,15 @@ class EstimatesMixin(ResultsMixin):
     @property
     def params_(self) -> Any:
         """The estimated parameters by name. Variances tied to the means are not among them."""
-        return self._labelled(self._fitted.params)
+        return self._labelled(estimates.estimates_table(self._fitted, estimates.parameters))
 
     @property
     def stderr_(self) -> Any:
         """Standard errors of ``params_``; NaN for a parameter that the data do not identify."""
-        return self._labelled(self._fitted.stderr)
+        return self._labelled(estimates.estimates_table(self._fitted, estimates.standard_errors))
 
     def _likelihood(self, name: str) -> Any:
-        values = self._fitted.likelihood[name].to_numpy(copy=True)
+        values = estimates.estimates_table(self._fitted, likelihood)[name].to_numpy(copy=True)
         return float(values[0]) if self._fitted.panel.is_single else values
 
     @property
@@ -172,7 +189,7 @@ class EstimatesMixin(ResultsMixin):
 
     def cov_params(self, series: Any = None) -> pd.DataFrame:
         """The joint covariance matrix of ``params_``; on a panel, that of the named ``series``."""
-        return self._fitted.covariance(series)
+        return estimates.covariance(self._fitted, series)
 
     def conf_int(
         self, level: float = 0.95, method: str = "sandwich", n_boot: int = 999, series: Any = None
@@ -203,7 +220,7 @@ class EstimatesMixin(ResultsMixin):
         """
         check_option("method", method, ("sandwich", "bootstrap"))
         level = check_number("level", level, 1e-9, 1 - 1e-9)
-        fit, batch = self._fitted.one(series)
+        fit, batch = self._one(series)
         ends = errors_and_intervals(self._fitted, series, level)[1]
         if method == "bootstrap":
             n_boot = check_whole("n_boot", n_boot, 2, 1_000_000)
@@ -220,11 +237,11 @@ class EstimatesMixin(ResultsMixin):
         Each is finite when its radius is below 1. Seasons and regressors are left at their
         averages. With feedback, or lags beyond 60, the variance's radius is not computed.
         """
-        return implied.implied_moments(self._fitted.one(series)[0])
+        return implied.implied_moments(self._one(series)[0])
 
     def to_process(self, series: Any = None) -> Process:
         """The process with the fitted moments, or an error naming the input that has no law."""
-        return implied.to_process(self._fitted.one(series)[0])
+        return implied.to_process(self._one(series)[0])
 
     def diagnostics(self, lags: int = 10, series: Any = None) -> Any:
         """Residual summaries, Ljung-Box tests and tail indices.
@@ -246,9 +263,10 @@ class EstimatesMixin(ResultsMixin):
         lags = check_whole("lags", lags, 1, 10_000)
         if series is None and not self._fitted.panel.is_single:
             return self._fitted.table(
-                lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs)
+                lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs),
+                RecursiveMember,
             )
-        fit, batch = self._fitted.one(series)
+        fit, batch = self._one(series)
         found = residual_diagnostics(fit, batch, lags, None).iloc[0].rename(None)
         found["tail_index_model"] = np.nan
         with suppress(ValueError):

@@ -161,15 +161,15 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     def test_inputs(self, law: str = "poisson", series: Any = None) -> HypothesisResult:
         """Test that the intercept and all coefficients are "poisson", or "geometric"."""
         check_option("law", law, hypotheses.CUMULANTS)
-        return hypotheses.input_test(*self._fitted.one(series), law)
+        return hypotheses.input_test(*self._one(series), law)
 
     def test_random_coefficients(self, series: Any = None) -> HypothesisResult:
         """Test fixed coefficients, so a constant variance, against random ones."""
-        return hypotheses.randomness_test(*self._fitted.one(series))
+        return hypotheses.randomness_test(*self._one(series))
 
     def nb2_dispersion(self, series: Any = None) -> Estimate:
         """Estimate 1/r for inputs of variance φ + φ²/r: 0 is Poisson, and 1 is geometric."""
-        return hypotheses.dispersion(*self._fitted.one(series))
+        return hypotheses.dispersion(*self._one(series))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -29,7 +29,7 @@ class VectorResultsMixin(ResultsMixin):
 
     @property
     def _vector(self) -> VectorFit:
-        return self._fitted.members[0].fit
+        return self._fitted.ensemble.members[0].fit
 
     def _inference(self) -> Inference:
         return Inference(self._vector, self._fitted.sample.batch)

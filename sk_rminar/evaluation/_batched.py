@@ -11,9 +11,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit import report
-from sk_rminar._fit.fitted_panel import fitted_supports, leaves_support
-from sk_rminar._fit.learner import Census
-from sk_rminar._fit.members import needs_every_step
+from sk_rminar._fit.learner import FitSummary
 from sk_rminar._fit.validation import Validation, cross_validate
 from sk_rminar._fit.windows import Windows
 from sk_rminar._progress import progress
@@ -95,8 +93,7 @@ class BatchedBacktest:
             panel = Panel.from_sktime(y, X, forecaster.gaps, calendar=calendar)
             self.panel = linked_for(forecaster, panel)
             self.learner.check_options()
-            self.learner.screen(self.panel)
-            self.learner.start(self.panel.context)
+            self.learner.check_data(self.panel)
         except ValueError as refusal:
             raise NotBatchable from refusal
         self.y = y
@@ -119,17 +116,18 @@ class BatchedBacktest:
     def _check(self, found: Validation) -> None:
         """Leave to sktime the windows in which the forecaster would raise."""
         panel = self.panel
-        members = found.members
+        ensemble = found.ensemble
         request = found.forecast.request
-        censuses = Census.of_groups(members, found.sample, found.n_folds, panel.is_single)
-        if any(self.learner.objection(census, self.batch.context) for census in censuses):
+        summaries = FitSummary.of_folds(ensemble, found.sample, found.n_folds, panel.is_single)
+        if any(self.learner.refusal(summary, self.batch.context) for summary in summaries):
             raise NotBatchable
-        history = request.batch.take(request.owner).window(0, request.known)
-        if self.strategy == "no-update_params":
-            supports = (flags[request.owner] for flags in fitted_supports(members))
-            if leaves_support(history, *supports).any():
-                raise NotBatchable
-        needed = np.arange(1, self.steps[-1] + 1) if needs_every_step(members) else self.steps
+        history = request.history
+        if (
+            self.strategy == "no-update_params"
+            and ensemble.leaves_support(history, request.owner).any()
+        ):
+            raise NotBatchable
+        needed = np.arange(1, self.steps[-1] + 1) if ensemble.needs_every_step else self.steps
         if (
             panel.exog.size
             and np.isnan(
@@ -142,15 +140,16 @@ class BatchedBacktest:
             if panel.is_single
             else panel.labels[np.arange(len(found.sample)) % len(self.batch)]
         )
-        self.notes = self.notes or " ".join(report.fit_notes(members, labels))
+        self.notes = self.notes or " ".join(report.fit_notes(ensemble, labels))
 
     def _predict(self, found: Validation, demand: Demand, order: Array) -> Any:
         """By window and series."""
         if demand.kind == "pred":
             return found.forecast.mean()[order]
-        if report.refuses_laws(found.members, self.panel.is_single):
-            raise NotBatchable
-        report.check_laws(found.members, self.panel.is_single)
+        try:
+            report.check_laws(found.ensemble, self.panel.is_single)
+        except ValueError as refusal:
+            raise NotBatchable from refusal
         if demand.kind == "pred_proba":
             return found.forecast.law().take(
                 (order[:, None] * len(self.steps) + np.arange(len(self.steps))).ravel()

@@ -9,10 +9,11 @@ import pandas as pd
 from sk_rminar._common import check_lags, check_whole
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.values import tidy_target
+from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.inference.diagnostics import error_summary
 from sk_rminar._sktime.base import periods_of
-from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._sktime.results import part_of
 from sk_rminar._sktime.rminar import RMINARForecaster
 
 
@@ -72,7 +73,7 @@ def order_table(
         model = template.clone().set_params(p=order)
         model.fit(series.iloc[skip:])
         estimates.append(pd.concat([model.params_, model.stderr_.add_suffix("_stderr")]))
-        fit, whole = fitted_panel_of(model).one(None)
+        fit, whole = fit_of(part_of(model), None)
         implied = model.implied_moments() if fit.spec.has_moments else {}
         row = {f"model_{name}": implied.get(name) for name in ("mean", "variance")}
         row |= {"sample_mean": series.mean(), "sample_variance": series.var()}
@@ -81,7 +82,7 @@ def order_table(
         complete = series.notna().rolling(max(reach) + 1).sum().eq(max(reach) + 1).to_numpy()
         for size in (0, *sizes):
             if size:
-                fit = fitted_panel_of(model.fit(series.iloc[skip:size])).one(None)[0]
+                fit = fit_of(part_of(model.fit(series.iloc[skip:size])), None)[0]
             seen = run_filter(fit, whole)
             keep = (complete & (np.arange(len(series)) >= size))[-len(seen.y) :]
             names = (

@@ -9,15 +9,15 @@ import pandas as pd
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_number, check_option
 from sk_rminar._data.batch import Batch, fingerprints
-from sk_rminar._fit.members import Member, forecast
 from sk_rminar._fit.report import REASONS
 from sk_rminar._forecast.predictive import Request
+from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import finish
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.inference.diagnostics import likelihood
-from sk_rminar._models.recursive.learners import estimate
-from sk_rminar._sktime.results import ResultsMixin, fitted_panel_of
+from sk_rminar._models.recursive.learners import ensemble_of, estimate
+from sk_rminar._sktime.results import ResultsMixin, part_of
 from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar._spec.families import Model
 from sk_rminar._spec.observations import Moment
@@ -68,13 +68,13 @@ class Subject:
                 "Pass one such as INGARCHForecaster().fit(y)."
             )
         check_option("external", external, (None, False, True))
-        fitted = fitted_panel_of(forecaster)
+        fitted = part_of(forecaster)
         if isinstance(forecaster, VectorResultsMixin):
             raise TypeError(
                 "Interventions are tested in a model of one series. Fit INGARCHForecaster or "
                 "RMINARForecaster to that series, with the lags of the others as regressors."
             )
-        fit, batch = fitted.one(series)
+        fit, batch = fit_of(fitted, series)
         batch = Batch.join([fit.trim(batch)])
         fit = replace(fit, skip=0 * fit.skip, length=batch.length)
         if fit.method.pooled:
@@ -174,9 +174,7 @@ class Subject:
         steps = np.arange(1, len(self) - lost + 1)[None]
         request = Request(self.batch, np.zeros(1, np.int64), np.array([lost]), steps, seed=seed)
         values = np.tile(y, (n_boot, 1))
-        values[:, lost:] = (
-            forecast([Member(request.owner, self._generator)], request).paths(n_boot)[0].T
-        )
+        values[:, lost:] = ensemble_of(self._generator).forecast(request).paths(n_boot)[0].T
         values = values[(np.abs(values[:, ~np.isnan(y)]) < MAX_VALUE).all(axis=1)]
         values[:, np.isnan(y)] = np.nan
         start = np.arange(len(values)) * len(self)

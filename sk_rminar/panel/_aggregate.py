@@ -11,17 +11,20 @@ from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._fit import report
-from sk_rminar._models.catalogue.shard import Commons, Shard
-from sk_rminar._models.catalogue.totals import group_totals
+from sk_rminar._fit.dependence import CorrelatedNoise
+from sk_rminar._fit.part import Part
+from sk_rminar._forecast.copula import arrange
+from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
-from sk_rminar.panel._answers import Question
-from sk_rminar.panel._outlook import live_series, outlook_of
+from sk_rminar.panel._catalogue import Catalogue
+from sk_rminar.panel._predicting import PartForecast, Query, live_series
 from sk_rminar.panel._results import times_at
-from sk_rminar.panel._rules import Rules
-from sk_rminar.panel._site import Site
 
 _TOTALS_AT_ONCE = 8_000_000  # by group, step and path
+_DRAWS_AT_ONCE = 4_000_000  # by series, step and path
+_BYTES_PER_DRAW = 48  # with its working copies
 _FAN_IN = 4  # parts whose totals one task adds
+_TOLERANCE = 0.01  # of a wide law's quantiles, in standard deviations
 
 
 class Groups(NamedTuple):
@@ -60,14 +63,11 @@ class Groups(NamedTuple):
         return cls(labels.reset_index(drop=True), plain_ids(frame[id_col]), number)
 
 
-def ids_of(shard: Shard | None) -> pd.Index | None:
-    return None if shard is None else shard.history.panel.labels
-
-
-def check_ids(rules: Rules, groups: Groups, held: pd.Index, skipped: list[Any]) -> None:
+def check_ids(catalogue: Catalogue, groups: Groups) -> None:
+    held = catalogue.ids
     absent = groups.ids[~groups.ids.isin(held)].unique()
-    unknown = absent[~absent.isin(skipped)]
-    if len(unknown) and (not rules.skip or len(absent) == groups.ids.nunique()):
+    unknown = absent[~absent.isin(list(catalogue.skipped))]
+    if len(unknown) and (not catalogue.config.skips or len(absent) == groups.ids.nunique()):
         raise ValueError(
             f"groups has {len(unknown):,} ids that the model does not have (first "
             f"{unknown[:1].tolist()[0]!r}). Drop their rows, or add the series with update."
@@ -79,77 +79,69 @@ def check_ids(rules: Rules, groups: Groups, held: pd.Index, skipped: list[Any]) 
             )
 
 
-def _part_totals(
-    rules: Rules,
-    question: Question,
-    groups: Groups,
-    n_paths: int,
-    shard: Shard | None,
-    commons: Commons,
-    X: Any,
-) -> Array | None:
-    if shard is None or question.origin is None:
-        return None
-    series = shard.history.panel.labels.get_indexer(groups.ids)
-    n = len(shard.late)
+def _part_totals(part: Part, X: Any, query: Query, groups: Groups, n_paths: int) -> Array | None:
+    """By group and step, the total of the part's series on each path and, last, its mean."""
+    series = part.panel.labels.get_indexer(groups.ids)
     pairs = groups.number[series >= 0], series[series >= 0]
-    membership = sparse.csc_array((np.ones(len(pairs[0])), pairs), (len(groups.labels), n))
-    live = live_series(shard, commons, question.origin) & (np.diff(membership.indptr) > 0)
-    outlook = outlook_of(rules, shard, commons, live, question.origin, question.wanted, X)
-    if outlook is None:
-        return None
-    report.check_laws(shard.members, False)
-    return group_totals(
-        shard, outlook.forecast(question.steps), question.origin, membership, n_paths
+    membership = sparse.csc_array(
+        (np.ones(len(pairs[0])), pairs), (len(groups.labels), len(part.late))
     )
+    forecast = PartForecast.of(
+        part, query, live_series(part, query) & (np.diff(membership.indptr) > 0), X
+    )
+    if forecast is None:
+        return None
+    report.check_laws(part.ensemble, False)
+    totals = np.zeros((len(groups.labels), len(query.steps), n_paths + 1))
+    levels = (np.arange(n_paths) + 0.5) / n_paths
+    for cases in blocks(len(forecast.series), _DRAWS_AT_ONCE // totals[0].size + 1, "Adding up"):
+        block = forecast.predictive(query.steps, cases)
+        series = forecast.series[cases]
+        noise = CorrelatedNoise(part, series, forecast.origins[0])(block.request, n_paths)
+        paths = arrange(block.quantiles(levels, _TOLERANCE), block.correlate(noise))
+        draws = np.concatenate([paths, block.mean()[..., None]], axis=2).reshape(len(cases), -1)
+        members = membership[:, series].tocsr()
+        present = np.flatnonzero(np.diff(members.indptr))
+        totals[present] += (members[present] @ draws).reshape(-1, *totals.shape[1:])
+    return totals
 
 
-def _added(parts: list[Array | None]) -> Array | None:
-    found = [part for part in parts if part is not None]
-    return sum(found[1:], found[0]) if found else None
-
-
-def _summary(totals: Array | None, question: Question, n_groups: int) -> Array:
-    """By group, step and column."""
-    levels = list(question.quantiles.values())
+def _summarise(totals: Array | None, query: Query, n_groups: int) -> Array:
+    """The mean and the quantiles, by group, step and column."""
+    levels = list(query.quantiles.values())
     if totals is None:
-        return np.zeros((n_groups, len(question.steps), 1 + len(levels)))
+        return np.zeros((n_groups, len(query.steps), 1 + len(levels)))
     quantiles = np.quantile(totals[..., :-1], levels, axis=2, method="inverted_cdf")
     return np.concatenate([totals[..., -1:], np.moveaxis(quantiles, 0, 2)], axis=2)
 
 
 def aggregate(
-    site: Site,
-    rules: Rules,
-    question: Question,
-    groups: Groups,
-    n_paths: int,
-    commons: Commons,
-    parts: list[tuple[Any, Any]],
+    catalogue: Catalogue, X: list[Any], query: Query, groups: Groups, n_paths: int
 ) -> pd.DataFrame:
-    """``parts`` pairs each shard with its future regressors. A few groups are held at a time."""
-    width = len(question.steps)
-    n = len(groups.labels)
-    found: list[Array] = []
-    check_memory(48.0 * width * n_paths, "The paths")
+    """A row for each group and step. A few groups' paths are held at a time."""
+    backend = catalogue.backend
+    width = len(query.steps)
+    n_groups = len(groups.labels)
+    check_memory(_BYTES_PER_DRAW * width * n_paths, "The paths")
     size = max(_TOTALS_AT_ONCE // (width * n_paths), 1)
-    for first in range(0, n, size):
-        own = (groups.number >= first) & (groups.number < first + size)
+    summaries: list[Array] = []
+    for first in range(0, n_groups, size):
+        rows = (groups.number >= first) & (groups.number < first + size)
         some = Groups(
-            groups.labels[first : first + size], groups.ids[own], groups.number[own] - first
+            groups.labels[first : first + size], groups.ids[rows], groups.number[rows] - first
         )
-        totals = [
-            site.defer(_part_totals)(rules, question, some, n_paths, shard, commons, X)
-            for shard, X in parts
-        ]
+        totals = backend.map(
+            _part_totals, catalogue.fitted.parts, X, query=query, groups=some, n_paths=n_paths
+        )
         while len(totals) > 1:
             totals = [
-                site.defer(_added)(totals[k : k + _FAN_IN]) for k in range(0, len(totals), _FAN_IN)
+                backend.reduce(sum, totals[k : k + _FAN_IN]) for k in range(0, len(totals), _FAN_IN)
             ]
-        found += site.get(site.defer(_summary)(totals[0], question, len(some.labels)))
-    values = np.concatenate(found).reshape(n * width, -1)
+        summaries += backend.compute(backend.submit(_summarise, totals[0], query, len(some.labels)))
+    values = np.concatenate(summaries).reshape(n_groups * width, -1)
     report.warn_if_not_finite(values, "totals")
-    table = groups.labels.iloc[np.repeat(np.arange(n), width)].reset_index(drop=True)
-    steps = np.tile(question.steps + (question.origin or 0), n)
-    table[rules.reader.time_col] = times_at(commons.calendar, steps)
-    return table.assign(**dict(zip(question.columns, values.T, strict=True)))
+    table = groups.labels.iloc[np.repeat(np.arange(n_groups), width)].reset_index(drop=True)
+    table[query.config.time_col] = times_at(
+        query.shared.calendar, np.tile(query.steps + query.origin, n_groups)
+    )
+    return table.assign(**dict(zip(query.columns, values.T, strict=True)))

@@ -12,7 +12,7 @@ from sk_rminar._common import MAX_HORIZON, Array, check_number, check_option, ch
 from sk_rminar._data.frames import as_table, in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
-from sk_rminar._models.catalogue.shard import Commons
+from sk_rminar.panel._config import SharedState
 
 _NEAR = 1e-15  # to a level of 0 or 1
 
@@ -28,7 +28,7 @@ def read_steps(fh: Any) -> Array:
 
 
 def read_quantiles(quantiles: Any, level: Any = None, alias: str = "mean") -> dict[str, float]:
-    """By the name of its column. The ends of an interval are named as in statsforecast."""
+    """The quantiles' levels, by the name of each one's column. The ends of intervals are named as in statsforecast."""
     levels = [check_number("each quantile", q, _NEAR, 1 - _NEAR) for q in _listed(quantiles)]
     found = {f"q{q:.15g}": q for q in levels}
     shares = sorted(check_number("each level", share, 1, 100 - 1e-9) for share in _listed(level))
@@ -45,10 +45,10 @@ def read_refit(refit: Any) -> bool | str:
     return refit if refit == "params" else bool(refit)
 
 
-def read_origin(origin: Any, commons: Commons) -> int:
+def read_origin(origin: Any, shared: SharedState) -> int:
     if isinstance(origin, str) and origin == "latest":
-        return commons.latest
-    calendar = commons.calendar
+        return shared.latest
+    calendar = shared.calendar
     try:
         if np.ndim(origin):
             raise ValueError("It must be one time.")
@@ -58,11 +58,14 @@ def read_origin(origin: Any, commons: Commons) -> int:
             time = pd.PeriodIndex([origin], freq=anchor.freq)
         elif getattr(anchor, "tz", None) and (stamp := pd.Timestamp(origin)).tz is None:
             time = pd.Index([stamp.tz_localize(anchor.tz)])
-        return int(calendar.steps(time)[0])
+        step = int(calendar.steps(time)[0])
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"origin={origin!r} is neither 'latest' nor a time of the data. {error}"
         ) from None
+    if step < shared.earliest:
+        raise ValueError(f"origin={origin!r} is before the first row. Use a later time.")
+    return step
 
 
 def read_by_id(name: str, value: Any, id_col: Any) -> Any:

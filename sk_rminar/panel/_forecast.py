@@ -1,13 +1,23 @@
 """One forecast of a long frame."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sk_rminar.panel import _catalogue
-from sk_rminar.panel._answers import Question, predict_part
+import numpy as np
+import pandas as pd
+
+from sk_rminar._data.history import History
+from sk_rminar._fit import report
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.part import Part
+from sk_rminar._sktime.base import linked_for
+from sk_rminar.panel import _histories
 from sk_rminar.panel._arguments import read_quantiles, read_steps
+from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._forecaster import PanelForecaster
-from sk_rminar.panel._opening import given_back, layout_of, open_frame
+from sk_rminar.panel._opening import open_frame
+from sk_rminar.panel._predicting import PartForecast, Query, live_series
 
 
 def forecast(
@@ -64,13 +74,38 @@ def forecast(
     0         a   8  3.875   3.0
     1         a   9  3.875   3.0
     """
-    question = Question(read_steps(fh), read_quantiles(quantiles), explain=explain)
+    steps = read_steps(fh)
+    levels = read_quantiles(quantiles)
     params = PanelForecaster(forecaster, id_col, time_col, target_col, freq).get_params(deep=False)
-    # Nothing is kept, so on Dask the whole of it stays lazy.
-    site, rules, form, commons, readings, X, times = open_frame(params, frame, X_future, False)
-    found = _catalogue.fit(site, rules, commons, readings, X)
-    layout = layout_of(form)
-    work = site.defer(partial(predict_part, rules, layout, question))
-    parts = [work(shard, found.commons, own) for shard, own in zip(found.shards, X, strict=True)]
-    empty = partial(layout.empty, times, question.columns)
-    return given_back(site.frame(parts, empty, found.verdict), form)
+    backend, config, shared, seed, readings, X, times = open_frame(
+        params, frame, X_future, one_off=True
+    )
+    shared, pending, _ = _histories.merge_parts(backend, config, shared, readings)
+    histories = backend.map(_histories.complete, pending, X, config=config)
+    histories = backend.map(_with_neighbours, histories, config=config)
+    fitted, check = FittedPanel.fit(config.learner, histories, seed, backend)
+    query = backend.submit(Query, config, shared, steps, levels)
+    tables = backend.map(_forecast_part, fitted.parts, X, query=query, explain=explain)
+    columns: dict[str, Any] = dict.fromkeys(["mean", *levels], float)
+    columns |= {"fallback": pd.Series([""]).dtype} if explain else {}
+    return config.to_user(
+        backend.concat(tables, partial(config.layout.empty, times, columns), check)
+    )
+
+
+def _with_neighbours(history: History, config: PanelConfig) -> History:
+    return replace(history, panel=linked_for(config.forecaster, history.panel))
+
+
+def _forecast_part(
+    part: Part, X: pd.DataFrame | None, query: Query, explain: bool
+) -> pd.DataFrame | None:
+    forecast = PartForecast.of(part, query, live_series(part, query), X)
+    if forecast is None:
+        return None
+    report.warn_about_fit(part.ensemble, part.panel.labels)
+    columns = forecast.columns()
+    if explain:
+        reasons = report.reasons(part.ensemble)[forecast.series, None]
+        columns["fallback"] = np.broadcast_to(reasons, columns["mean"].shape)
+    return forecast.table(query.steps, columns)

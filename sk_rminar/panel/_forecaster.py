@@ -1,6 +1,8 @@
 """A catalogue of series in a long frame: fitted once, and kept up to date."""
 
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +12,13 @@ from sklearn.base import BaseEstimator
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, MAX_PATHS, check_whole
 from sk_rminar._data import frames
-from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar._warnings import warn
-from sk_rminar.panel import _aggregate, _answers, _arguments, _catalogue, _report, _validation
-from sk_rminar.panel._answers import Question
+from sk_rminar.panel import _aggregate, _arguments, _reorder, _report, _validation
 from sk_rminar.panel._catalogue import Catalogue
-from sk_rminar.panel._opening import Opened, given_back, layout_of, open_frame, rules_of
-from sk_rminar.panel._results import times_at, with_new_ids
+from sk_rminar.panel._opening import open_frame, open_update
+from sk_rminar.panel._predicting import Query, predict_part
+from sk_rminar.panel._results import CUTOFF, times_at, with_new_ids
 from sk_rminar.panel._storage import HeldInParts
-
-_AS_IN_FIT = "An update needs the columns that fit used."
 
 
 class PanelForecaster(HeldInParts, BaseEstimator):
@@ -72,7 +71,6 @@ class PanelForecaster(HeldInParts, BaseEstimator):
     """
 
     __module__ = "sk_rminar.panel"  # the name that saved models hold
-    _skipped: dict[Any, str]
 
     def __init__(
         self,
@@ -114,11 +112,12 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         -------
         PanelForecaster
         """
-        site, rules, form, commons, readings, X, _ = self._open(frame, X)
-        found = _catalogue.fit(site, rules, commons, readings, X)
-        self._form = form
-        self._skipped = {}
-        return self._hold(found)
+        catalogue = Catalogue.fit(open_frame(self.get_params(deep=False), frame, X))
+        _report.warn_about(
+            catalogue.map(_report.fit_notices, shared=catalogue.shared), catalogue.skipped
+        )
+        self._catalogue = catalogue
+        return self
 
     @atomic
     def update(self, frame: Any, refit: bool | str = False, X: Any = None) -> Self:
@@ -139,82 +138,33 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         PanelForecaster
         """
         refit = _arguments.read_refit(refit)
-        site = self._site
-        rules = rules_of(self._form)
-        commons = self._commons
-        reader = rules.reader
-        names = list(commons.encoder.levels)
-        frame = tidy_long(frames.as_table(frame, "frame"), reader.columns, advice=_AS_IN_FIT)
-        frame = frame[reader.columns]
-        if X is None and (absent := other_names(names, reader.regressors)):
-            raise ValueError(f"The model took the regressors {absent} from X in fit. Pass X again.")
-        X = site.split(_arguments.with_columns(X, "X", reader.columns[:2], names), reader.id_col)
-        readings = _catalogue.read_more(site, rules, frame, commons.calendar, commons.encoder)
-        old = Catalogue(commons, self._shards, {})
-        self._hold(_catalogue.update(site, rules, old, readings, X, refit))
-        self._form = self._form | {"ids": with_new_ids(self._form["ids"], self._ids())}
-        return self
-
-    def _open(self, frame: Any, X: Any) -> Opened:
-        return open_frame(self.get_params(deep=False), frame, X, lasting=True)
-
-    def _hold(self, found: Catalogue) -> Self:
-        """A series that was skipped stays in the report until it has rows that can be used."""
-        self._commons = found.commons
-        self._shards = found.shards
-        earlier = pd.Index(list(self._skipped), tupleize_cols=False)
-        held = earlier.isin(self._ids()) if len(earlier) else []
-        still = {
-            label: why
-            for (label, why), has in zip(self._skipped.items(), held, strict=True)
-            if not has
-        }
-        self._skipped = still | found.refused
-        _report.warn_about(found.notices, found.refused)
+        old = self._fitted
+        new = old.update(
+            open_update(old.backend, old.config, old.shared, old.fitted.seed, frame, X), refit
+        )
+        if refit is True:
+            notices = new.map(_report.fit_notices, shared=new.shared)
+        else:
+            notices = new.map(_report.update_notices, old.fitted.parts, shared=new.shared)
+        _report.warn_about(notices, new.skipped)
+        ids = new.ids
+        is_held = pd.Index(list(old.skipped), tupleize_cols=False).isin(ids)
+        still_skipped = dict(compress(old.skipped.items(), ~is_held))
+        config = replace(new.config, ids=with_new_ids(new.config.ids, ids))
+        self._catalogue = replace(new, config=config, skipped=still_skipped | new.skipped)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_form" in vars(self)
-
-    def _ids(self) -> pd.Index:
-        site = self._site
-        parts = site.get([site.defer(_aggregate.ids_of)(shard) for shard in self._shards])[0]
-        first, *rest = (ids for ids in parts if ids is not None)
-        return first.append(rest)
+        return "_catalogue" in vars(self)
 
     @property
     def report_(self) -> pd.DataFrame:
-        site = self._site
-        name = " ".join(repr(self._form["forecaster"]).split())
-        parts = [site.defer(_report.part_report)(own, self._commons, name) for own in self._shards]
-        return _report.whole_report(site.get(parts)[0], self._skipped, self._form["id_col"])
+        catalogue = self._fitted
+        name = " ".join(repr(catalogue.config.forecaster).split())
+        parts = catalogue.map(_report.part_report, shared=catalogue.shared, name=name)
+        return _report.whole_report(parts, catalogue.skipped, catalogue.config.id_col)
 
     # Forecasting
-
-    def _parts(self, X_future: Any) -> list[tuple[Any, Any]]:
-        """Each shard, with its future regressors."""
-        site = self._site
-        names = list(self._commons.encoder.levels)
-        keys = [self._form["id_col"], self._form["time_col"]]
-        if X_future is not None and not names:
-            warn("X_future is not used, since the model was fitted without regressors.")
-        X = _arguments.with_columns(X_future, "X_future", keys, names)
-        return list(zip(self._shards, site.split(X, keys[0]), strict=True))
-
-    def _origin(self, origin: Any) -> int:
-        step = _arguments.read_origin(origin, self._commons)
-        if step < self._commons.earliest:
-            raise ValueError(f"origin={origin!r} is before the first row. Use a later time.")
-        return step
-
-    def _answer(self, work: Any, X_future: Any, columns: dict[str, Any]) -> Any:
-        site = self._site
-        commons = self._commons
-        parts = [site.defer(work)(shard, commons, X) for shard, X in self._parts(X_future)]
-        empty = partial(
-            layout_of(self._form).empty, times_at(commons.calendar, np.zeros(0)), columns
-        )
-        return given_back(site.frame(parts, empty), self._form)
 
     def predict(
         self, fh: Any, quantiles: Any = None, X_future: Any = None, origin: Any = None
@@ -240,16 +190,13 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         DataFrame
             The id, the time, ``mean``, and a column such as ``q0.9`` for each quantile.
         """
-        self._check_fitted()
-        rules = rules_of(self._form)
-        origin = "latest" if origin is None and rules.reader.gaps == "zero" else origin
-        question = Question(
-            _arguments.read_steps(fh),
-            _arguments.read_quantiles(quantiles),
-            None if origin is None else self._origin(origin),
+        catalogue = self._fitted
+        if origin is None and catalogue.config.reader.gaps == "zero":
+            origin = "latest"
+        query = _query(catalogue, fh, quantiles, origin)
+        return _answer(
+            catalogue, predict_part, X_future, dict.fromkeys(query.columns, float), query=query
         )
-        work = partial(_answers.predict_part, rules, layout_of(self._form), question)
-        return self._answer(work, X_future, question.columns)
 
     def reorder_points(
         self,
@@ -275,13 +222,13 @@ class PanelForecaster(HeldInParts, BaseEstimator):
             A row for each id: the origin's time, ``lead_time``, ``service_level``, the ``mean``
             demand, ``safety_stock`` and ``reorder_point``.
         """
-        self._check_fitted()
-        given = {"lead_time": lead_time, "service_level": service_level}
-        terms = {k: _arguments.read_by_id(k, v, self._form["id_col"]) for k, v in given.items()}
-        rules = rules_of(self._form)
-        step = self._origin("latest" if origin is None else origin)
-        work = partial(_answers.reorder_part, rules, layout_of(self._form), terms, step)
-        return self._answer(work, X_future, _answers.REORDER_COLUMNS)
+        catalogue = self._fitted
+        terms = {"lead_time": lead_time, "service_level": service_level}
+        terms = {k: _arguments.read_by_id(k, v, catalogue.config.id_col) for k, v in terms.items()}
+        query = _query(catalogue, 1, None, "latest" if origin is None else origin)
+        return _answer(
+            catalogue, _reorder.reorder_part, X_future, _reorder.COLUMNS, query=query, terms=terms
+        )
 
     def aggregate(
         self,
@@ -312,22 +259,21 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         DataFrame
             A row for each group and time, with ``mean`` and the quantiles.
         """
-        site = self._site
-        form = self._form
-        rules = rules_of(self._form)
-        step = self._origin("latest" if origin is None else origin)
-        question = Question(_arguments.read_steps(fh), _arguments.read_quantiles(quantiles), step)
+        catalogue = self._fitted
+        config = catalogue.config
+        query = _query(catalogue, fh, quantiles, "latest" if origin is None else origin)
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
-        taken = [form["time_col"], *question.columns]
-        table = _aggregate.Groups.read(groups, form["id_col"], taken)
-        _aggregate.check_ids(rules, table, self._ids(), list(self._skipped))
-        parts = self._parts(X_future)
-        found = _aggregate.aggregate(site, rules, question, table, n_paths, self._commons, parts)
-        if form["origin"] and (own := frames.origin_of(groups)):
-            form = form | {
-                "origin": form["origin"] | {"types": form["origin"]["types"] | own["types"]}
-            }
-        return given_back(site.frame([found], lambda: found.iloc[:0]), form, *table.labels.columns)
+        members = _aggregate.Groups.read(groups, config.id_col, [config.time_col, *query.columns])
+        _aggregate.check_ids(catalogue, members)
+        table = _aggregate.aggregate(
+            catalogue, _future(catalogue, X_future), query, members, n_paths
+        )
+        if config.library and (library := frames.origin_of(groups)):
+            types = config.library["types"] | library["types"]
+            config = replace(config, library=config.library | {"types": types})
+        return config.to_user(
+            catalogue.backend.concat([table], lambda: table.iloc[:0]), *members.labels.columns
+        )
 
     def cross_validate(
         self,
@@ -371,8 +317,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         refit = _arguments.read_refit(refit)
         steps = _arguments.read_steps(fh)
         levels = _arguments.read_quantiles(quantiles, level, alias)
-        question = Question(steps, levels, mean=alias)
-        names = [self.id_col, self.time_col, _validation.CUTOFF, self.target_col, alias, *levels]
+        names = [self.id_col, self.time_col, CUTOFF, self.target_col, alias, *levels]
         if not isinstance(alias, str) or len(set(names)) < len(names):
             raise ValueError(
                 f"The result would have the columns {names}. Give each a name of its own."
@@ -381,11 +326,36 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         stride = check_whole("step_size", stride, 1, MAX_HORIZON)
         n_windows = check_whole("n_windows", n_windows, 1, MAX_HORIZON)
         back = steps[-1] + stride * np.arange(n_windows)[::-1]
-        site, rules, form, commons, readings, X, _ = self._open(frame, X)
-        layout = layout_of(form)
-        commons, parts = _validation.cross_validate(
-            site, rules, layout, question, commons, readings, X, back, refit
-        )
-        times = times_at(commons.calendar, np.zeros(0))
-        columns = {_validation.CUTOFF: times.dtype, self.target_col: float} | question.columns
-        return given_back(site.frame(parts, partial(layout.empty, times, columns)), form)
+        source = open_frame(self.get_params(deep=False), frame, X)
+        query = Query(source.config, source.shared, steps, levels, mean=alias)
+        return _validation.cross_validate(source, query, back, refit)
+
+
+def _query(catalogue: Catalogue, fh: Any, quantiles: Any, origin: Any) -> Query:
+    steps = _arguments.read_steps(fh)
+    levels = _arguments.read_quantiles(quantiles)
+    step = None if origin is None else _arguments.read_origin(origin, catalogue.shared)
+    return Query(catalogue.config, catalogue.shared, steps, levels, step)
+
+
+def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
+    """Each part's future regressors."""
+    names = list(catalogue.shared.encoder.levels)
+    keys = [catalogue.config.id_col, catalogue.config.time_col]
+    if X_future is not None and not names:
+        warn("X_future is not used, since the model was fitted without regressors.")
+    return catalogue.backend.split(
+        _arguments.with_columns(X_future, "X_future", keys, names), keys[0]
+    )
+
+
+def _answer(
+    catalogue: Catalogue, work: Any, X_future: Any, columns: dict[str, Any], **shared: Any
+) -> Any:
+    """One frame of each part's answer, which has the keys and ``columns`` of these types."""
+    backend = catalogue.backend
+    tables = backend.map(work, catalogue.fitted.parts, _future(catalogue, X_future), **shared)
+    times = times_at(catalogue.shared.calendar, np.zeros(0))
+    return catalogue.config.to_user(
+        backend.concat(tables, partial(catalogue.config.layout.empty, times, columns))
+    )

@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.ids import plain_ids, warn_about_twins
+from sk_rminar._data.ids import id_hashes, plain_ids, warn_about_twins
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.regressors import Encoder, column_levels
 from sk_rminar._data.rows import GridUse, calendar_for, check_grid_use
 from sk_rminar._data.sales import Sales
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.values import is_plain
-from sk_rminar._models.catalogue.streams import id_hashes
-from sk_rminar.panel._rules import Rules
-from sk_rminar.panel._site import Site
+from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._frames import FrameBackend
 
 T = TypeVar("T")
 Refusals = dict[Any, str]  # by id, why its rows were left out
@@ -66,24 +65,27 @@ class Reading(NamedTuple):
 
 
 def read_part(
-    rules: Rules, frame: pd.DataFrame, calendar: Calendar | None, encoder: Encoder, first: bool
+    frame: pd.DataFrame, config: PanelConfig, shared: SharedState, first: bool
 ) -> Reading:
-    """Rows that are not the ``first`` may leave out times that the history has."""
-    reader = rules.reader if first else replace(rules.reader, gaps="unknown")
+    """Place a part's rows on their steps. Those after the ``first`` may leave out times."""
+    calendar: Calendar | None = shared.calendar
+    reader = config.reader if first else replace(config.reader, gaps="unknown")
 
     def attempt(part: pd.DataFrame) -> Reading:
         rows = reader.find_rows(part, calendar)
         grid = GridUse.of(rows) if first else None
         if calendar is None and grid is not None:  # the doubt explains the gaps, so it comes first
             check_grid_use([grid], rows.calendar, reader.periods)
-        sales = reader.read(part, rows, encoder)
+        sales = reader.read(part, rows, shared.encoder)
         panel = sales.panel
-        rules.learner.screen(replace(panel, values=panel.values.clip(0)) if rules.clip else panel)
+        config.learner.check_data(
+            replace(panel, values=panel.values.clip(0)) if config.clips else panel
+        )
         return Reading(sales, {}, None if calendar is None else grid)
 
     if not len(frame):
         return Reading(None, {})
-    if not rules.skip:
+    if not config.skips:
         return attempt(frame)
     found, refused = without_bad_series(frame, reader.id_col, attempt)
     return (found or Reading(None, {}))._replace(refused=refused)
@@ -96,21 +98,20 @@ class _Keys(NamedTuple):
 
 
 class Overview(NamedTuple):
-    calendar: Calendar | None
-    encoder: Encoder
+    shared: SharedState
     scattered: Array  # the hashes of the ids that lie in several pieces
 
 
-def _keys_of(reader: LongReader, piece: pd.DataFrame) -> _Keys:
+def _keys_of(piece: pd.DataFrame, reader: LongReader) -> _Keys:
     seen = {name: piece[name].drop_duplicates() for name in reader.regressors if name in piece}
     times = piece[reader.time_col].value_counts(sort=False, dropna=False)
     return _Keys(plain_ids(piece[reader.id_col].drop_duplicates()), times[times > 0], seen)
 
 
-def _calendar(rules: Rules, rows: pd.Series) -> Calendar:
+def _calendar(config: PanelConfig, rows: pd.Series) -> Calendar:
     """When bad series are skipped, the odd times of a few do not decide the grid."""
-    reader = rules.reader
-    if not rules.skip:
+    reader = config.reader
+    if not config.skips:
         return calendar_for(reader.periods, rows.index, reader.freq)
     rows = rows[rows.index.notna()]
     usual = None
@@ -126,14 +127,14 @@ def _calendar(rules: Rules, rows: pd.Series) -> Calendar:
     return calendar if usual is None or usual.name == calendar.name else usual
 
 
-def _overview(rules: Rules, surveys: list[_Keys], common: Encoder) -> Overview:
+def _overview(config: PanelConfig, surveys: list[_Keys], common: Encoder) -> Overview:
     filled = [found for found in surveys if len(found.ids)]
     if not filled:
         raise ValueError(NO_ROWS)
     times = pd.concat([found.times for found in filled])
     codes, distinct = pd.factorize(times.index, use_na_sentinel=False)
-    calendar = _calendar(rules, pd.Series(np.bincount(codes, times), distinct))
-    levels: dict[Any, Any] = dict.fromkeys(rules.reader.regressors)
+    calendar = _calendar(config, pd.Series(np.bincount(codes, times), distinct))
+    levels: dict[Any, Any] = dict.fromkeys(config.reader.regressors)
     for name, first in filled[0].seen.items():
         values = pd.concat([found.seen[name].astype(object) for found in filled])
         exact = first.dtype == "category" or first.dtype.kind in "mMc"
@@ -144,20 +145,20 @@ def _overview(rules: Rules, surveys: list[_Keys], common: Encoder) -> Overview:
     )
     if len(filled) > 1:
         warn_about_twins(filled[0].ids.append([found.ids for found in filled[1:]]).unique())
-    return Overview(calendar, Encoder(levels | common.levels), hashes[count > 1])
+    return Overview(SharedState(calendar, Encoder(levels | common.levels)), hashes[count > 1])
 
 
-def overview(site: Site, rules: Rules, frame: Any, common: Encoder) -> Any:
+def overview(backend: FrameBackend, config: PanelConfig, frame: Any, common: Encoder) -> Any:
     """A first look at the ids and times alone. One frame that must be right needs none."""
-    reader = rules.reader
-    if not (site.is_lazy or rules.skip):
+    reader = config.reader
+    if not (config.on_dask or config.skips):
         if not len(frame):
             raise ValueError(NO_ROWS)
         levels = Encoder.learn(frame[reader.regressors]).levels
-        return Overview(None, Encoder(levels | common.levels), np.zeros(0))
+        return Overview(SharedState(None, Encoder(levels | common.levels)), np.zeros(0))  # type: ignore[arg-type]
     doubtful = [name for name in reader.regressors if not is_plain(frame.dtypes[name])]
-    pieces = site.pieces(frame[[reader.id_col, reader.time_col, *doubtful]])
-    return site.defer(_overview)(rules, [site.defer(_keys_of)(reader, p) for p in pieces], common)
+    pieces = backend.pieces(frame[[reader.id_col, reader.time_col, *doubtful]])
+    return backend.submit(_overview, config, backend.map(_keys_of, pieces, reader=reader), common)
 
 
 def _attributes(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dict[Any, Any]:
@@ -177,10 +178,10 @@ def _varying(id_col: Any, names: Sequence[Any], found: list[dict[Any, Any]]) -> 
     return tuple(name for name in names if varies([own[name] for own in found]))
 
 
-def varying_columns(site: Site, frame: Any, id_col: Any, names: list[Any]) -> list[Any]:
-    """Those that change within some series, and so do not just describe it."""
+def varying_columns(backend: FrameBackend, frame: Any, id_col: Any, names: list[Any]) -> list[Any]:
+    """The columns among these that change within some series, and so do not just describe it."""
     if not names:
         return []
-    pieces = site.pieces(frame[[id_col, *names]])
-    found = [site.defer(_attributes)(piece, id_col, names) for piece in pieces]
-    return list(site.get(site.defer(_varying)(id_col, names, found))[0])
+    pieces = backend.pieces(frame[[id_col, *names]])
+    found = backend.map(_attributes, pieces, id_col=id_col, names=names)
+    return list(backend.compute(backend.submit(_varying, id_col, names, found))[0])

@@ -7,11 +7,13 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
+from sk_rminar._data.history import Mark
 from sk_rminar._fit import report
-from sk_rminar._fit.members import Averaged, Member, by_series
-from sk_rminar._models.catalogue.marks import Mark
-from sk_rminar._models.catalogue.shard import Commons, Shard
+from sk_rminar._fit.part import Part
+from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
+from sk_rminar.panel._borrowing import borrowers
+from sk_rminar.panel._config import SharedState
 from sk_rminar.panel._reading import Refusals
 from sk_rminar.panel._results import in_order, times_at
 
@@ -30,57 +32,54 @@ _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more
 _MOSTLY = 0.8  # of a series' sales on stock-outs, above which the rest say too little
 
 
-def _troubles(shard: Shard, commons: Commons) -> dict[str, Array]:
+def _troubles(part: Part, shared: SharedState) -> dict[str, Array]:
     """By remark, the series that it is true of."""
-    history = shard.history
-    n = len(shard.late)
-    own = ~shard.borrowers(commons.peers)
-    reasons = report.reasons(shard.members)
-    own &= _recursive_weight(shard) > 0
+    history = part.history
+    n = len(part.late)
+    own = ~borrowers(part, shared.peers)
+    reasons = report.reasons(part.ensemble)
+    own &= _first_weight(part) > 0
     found = {
         f"the fit falls back to a constant mean ({why}).": own & (reasons == why)
         for why in report.REASONS.values()
     }
-    found |= {text: own & series for text, series in report.troubled(shard.members).items()}
+    found |= {text: own & series for text, series in report.troubles(part.ensemble).items()}
     cut_off = history.marks.take((history.marks.sold > 0) & (history.marks.available == 0))
     n_sales = series_stats(history.panel.batch).n_nonzero if len(cut_off) else np.zeros(n)
     return found | {
         _CARRIED: history.marks.count(Mark.CARRIED, n) > 0,
         _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY * n_sales,
-        _AHEAD: history.last_row > commons.latest,
+        _AHEAD: history.last_row > shared.latest,
     }
 
 
-def _recursive_weight(shard: Shard) -> Array:
-    """Of the members that are not partners."""
-    members = shard.members
-    return members.weight if isinstance(members, Averaged) else np.ones(len(shard.late))
+def _first_weight(part: Part) -> Array:
+    """By series, the weight of the member that its status describes: in an average, the recursive one."""
+    return part.ensemble.weight_of(type(part.ensemble.members[0]))
 
 
-def _notices(shard: Shard, remarks: dict[str, Array]) -> Notices:
-    ids = shard.history.panel.labels
+def _notices(part: Part, remarks: dict[str, Array]) -> Notices:
+    ids = part.history.panel.labels
     return {text: (int(s.sum()), ids[s][:1].tolist()[0]) for text, s in remarks.items() if s.any()}
 
 
-def fit_notices(shard: Shard | None, commons: Commons) -> Notices:
-    return {} if shard is None else _notices(shard, _troubles(shard, commons))
+def fit_notices(part: Part, shared: SharedState) -> Notices:
+    return _notices(part, _troubles(part, shared))
 
 
-def update_notices(old: Shard | None, shard: Shard | None, commons: Commons) -> Notices:
-    """Only of what this update has brought."""
-    if shard is None:
-        return {}
-    remarks = {_AHEAD: shard.history.last_row > commons.latest}
+def update_notices(part: Part, old: Part | None, shared: SharedState) -> Notices:
+    """The remarks that this update has brought."""
+    remarks = {_AHEAD: part.history.last_row > shared.latest}
     if old is not None:
-        rows = np.flatnonzero(_is_counts(old) & ~_is_counts(shard)[: len(old.late)])
-        facts = series_stats(shard.history.panel.batch.take(rows))
-        for text, found in ((_SIGNED, facts.signed), (_REAL, ~facts.is_integer & ~facts.signed)):
-            remarks[text] = np.isin(np.arange(len(shard.late)), rows[found])
-    return _notices(shard, remarks)
+        rows = np.flatnonzero(_is_counts(old) & ~_is_counts(part)[: len(old.late)])
+        stats = series_stats(part.history.panel.batch.take(rows))
+        for text, found in ((_SIGNED, stats.signed), (_REAL, ~stats.is_integer & ~stats.signed)):
+            remarks[text] = np.isin(np.arange(len(part.late)), rows[found])
+    return _notices(part, remarks)
 
 
-def _is_counts(shard: Shard) -> Array:
-    return by_series(shard.members, lambda fit: fit.non_negative & fit.is_integer)
+def _is_counts(part: Part) -> Array:
+    return part.ensemble.by_series(lambda fit: fit.non_negative & fit.is_integer)
 
 
 def warn_about(parts: list[Notices], refused: Refusals, more: str = " See report_.") -> None:
@@ -96,11 +95,11 @@ def warn_about(parts: list[Notices], refused: Refusals, more: str = " See report
         warn(" ".join(sentences) + more)
 
 
-def _models(shard: Shard, name: str) -> Array:
-    out = np.full(len(shard.late), name, dtype=object)
-    weight = _recursive_weight(shard)
-    for member in shard.members:
-        if isinstance(member, Member) and member.choice is not None:
+def _models(part: Part, name: str) -> Array:
+    out = np.full(len(part.late), name, dtype=object)
+    weight = _first_weight(part)
+    for member in part.ensemble.members:
+        if isinstance(member, RecursiveMember) and member.choice is not None:
             options = dict(member.choice.params)
             family = options.pop("model", "rminar")
             out[member.rows] = f"{family}({', '.join(f'{k}={v!r}' for k, v in options.items())})"
@@ -110,47 +109,44 @@ def _models(shard: Shard, name: str) -> Array:
     return out
 
 
-def part_report(shard: Shard | None, commons: Commons, name: str) -> pd.DataFrame | None:
-    if shard is None:
-        return None
-    history = shard.history
-    n = len(shard.late)
+def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
+    history = part.history
+    n = len(part.late)
     panel = history.panel
-    borrows = shard.borrowers(commons.peers)
-    stopped = history.stopped(commons.latest)
-    facts, stockouts, clipped = (
-        series_stats(panel.batch),
-        *(history.marks.count(kind, n) for kind in (Mark.STOCKOUT, Mark.RETURN)),
-    )
-    troubles = _troubles(shard, commons)
+    borrows = borrowers(part, shared.peers)
+    stopped = history.stopped(shared.latest)
+    stats = series_stats(panel.batch)
+    stockouts = history.marks.count(Mark.STOCKOUT, n)
+    clipped = history.marks.count(Mark.RETURN, n)
+    troubles = _troubles(part, shared)
     remarks = {
         "it has had no row for so long that it is not forecast from the catalogue's date.": stopped,
         "it has too little history, so it borrows from the other series.": borrows,
-        "it came after the last full fit.": shard.late,
-        "the last update restated its past.": shard.restated,
+        "it came after the last full fit.": part.late,
+        "the last update restated its past.": history.restated,
         "its returns were set to zero.": clipped > 0,
         "its demand on stock-outs was estimated, or left unknown.": stockouts > 0,
-        _SIGNED: facts.signed,
-        _REAL: ~facts.is_integer & ~facts.signed,
+        _SIGNED: stats.signed,
+        _REAL: ~stats.is_integer & ~stats.signed,
     }
     reason = np.full(n, "", dtype=object)
     for text, series in (remarks | troubles).items():
         reason[series] += text[0].upper() + text[1:] + " "
     fell_back = np.any(list(troubles.values())[: len(report.REASONS)], axis=0)
-    statuses = {"stopped": stopped, "borrowed": borrows, "fallback": fell_back, "new": shard.late}
+    statuses = {"stopped": stopped, "borrowed": borrows, "fallback": fell_back, "new": part.late}
     negative = np.bincount(panel.points(np.flatnonzero(panel.values[0] < 0))[0], minlength=n)
     columns = {
         "status": np.select(list(statuses.values()), list(statuses), "ok"),
-        "model": np.where(borrows, "pool", _models(shard, name)),
+        "model": np.where(borrows, "pool", _models(part, name)),
         "last_row": times_at(panel.calendar, history.last_row),
-        **dict(zip(_COUNTS, (facts.n_known, stockouts, clipped + negative), strict=True)),
+        **dict(zip(_COUNTS, (stats.n_known, stockouts, clipped + negative), strict=True)),
         "reason": [text.strip() for text in reason],
     }
     return pd.DataFrame(columns).set_axis(panel.labels)
 
 
-def whole_report(parts: list[pd.DataFrame | None], refused: Refusals, id_col: Any) -> pd.DataFrame:
-    table = pd.concat([part for part in parts if part is not None])
+def whole_report(parts: list[pd.DataFrame], refused: Refusals, id_col: Any) -> pd.DataFrame:
+    table = pd.concat(parts)
     if refused:
         ids = pd.Index(list(refused), tupleize_cols=False)
         if len(absent := ids[~ids.isin(table.index)]):

@@ -10,6 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.ids import is_arrow_coded
 from sk_rminar._data.time.calendar import Calendar
 
+CUTOFF = "cutoff"
 _UNKNOWN = "__UNKNOWN_CATEGORIES__"  # Dask's one category, when each partition has its own
 
 
@@ -32,7 +33,7 @@ def has_fixed_categories(ids: pd.Index) -> bool:
 
 
 def with_new_ids(like: pd.Index, ids: pd.Index) -> pd.Index:
-    """An empty index of a type that holds these ids too."""
+    """Widen the type of an empty index so that it holds these ids too."""
     if has_fixed_categories(like):
         return like.add_categories(ids[~ids.isin(like.categories)])
     if isinstance(like, pd.CategoricalIndex) or is_arrow_coded(like.dtype):
@@ -44,7 +45,9 @@ def with_new_ids(like: pd.Index, ids: pd.Index) -> pd.Index:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ResultLayout:
+    """The key columns of a result."""
+
     id_col: Any
     time_col: Any
     ids: pd.Index  # empty, of their type

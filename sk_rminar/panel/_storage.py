@@ -1,127 +1,149 @@
-"""A model in parts, and its folder: a file for each part, and a head that names them."""
+"""Saving a catalogue: its records, and on Dask its folder, with a file for each part."""
 
-import re
-from collections.abc import Callable
 from copy import copy, deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
-from uuid import uuid4
 
+import numpy as np
+import pandas as pd
 from sklearn.exceptions import NotFittedError
 
-from sk_rminar._archive.files import HEAD, load, save
+from sk_rminar._archive import disk, files
+from sk_rminar._archive.kind import require
+from sk_rminar._archive.record import record
 from sk_rminar._archive.versioned import Versioned
-from sk_rminar.panel._site import Site, dask_site
+from sk_rminar._atomic import LOCKS
+from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.part import Part
+from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar.panel._borrowing import LEVELS, Peers
+from sk_rminar.panel._catalogue import Catalogue
+from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._opening import backend_for
 
-_PART = re.compile(r"part-[0-9a-f]{32}-\d+\.zip")
+
+def _check_catalogue(catalogue: Catalogue) -> None:
+    require(all(map(disk.PART.fullmatch, catalogue.part_files or ())), "a part has a wrong name")
+    for part in filter(None, catalogue.fitted.parts):
+        panel = part.panel
+        require(
+            panel.keys is not None and len(panel.columns) == 1, "a history is not of a long frame"
+        )
+        require(np.array_equal(panel.known, np.diff(panel.offsets)), "a history has a cutoff")
+
+
+record(
+    "Peers",
+    Peers,
+    {"classes": f"float64[3, {len(LEVELS)}]", "phases": "float64[2, phase]"}
+    | {"exposure": str | None, "exposures": f"float64[{len(LEVELS)}]?"},
+    check=lambda peers: require(peers.phases.size, "phases is empty"),
+)
+record(
+    "PanelConfig",
+    PanelConfig,
+    dict.fromkeys(["id_col", "time_col", "target_col", "freq", "available_col"], Any)
+    | {"forecaster": BaseCountForecaster, "regressors": list[Any], "errors": str, "returns": str}
+    | {"ids": pd.Index, "library": dict | None, "on_dask": bool},
+)
+record(
+    "SharedState",
+    SharedState,
+    {"calendar": Calendar, "encoder": Encoder, "earliest": int, "latest": int}
+    | {"supports": tuple[int, ...], "peers": Peers | None},
+)
+record(
+    "Catalogue",
+    Catalogue,
+    {"config": PanelConfig, "shared": SharedState, "fitted": FittedPanel, "skipped": dict}
+    | {"part_files": tuple[str, ...] | None},
+    check=_check_catalogue,
+)
 
 
 class HeldInParts(Versioned):
-    """Where a fitted catalogue is held, and how it is copied, pickled and saved from there."""
+    """An estimator that holds a ``Catalogue``, whose parts may be on Dask's workers."""
 
-    _form: dict[str, Any]
-    _shards: list[Any]
-    get_params: Callable[..., dict[str, Any]]
+    _catalogue: Catalogue
 
-    def _check_fitted(self) -> None:
-        if "_form" not in vars(self):
+    @property
+    def _fitted(self) -> Catalogue:
+        if "_catalogue" not in vars(self):
             raise NotFittedError("This PanelForecaster has not been fitted yet. Call fit first.")
-        if "_part_names" in vars(self):
-            raise ValueError(
-                "This is one file of a model that was saved in parts. Load its folder."
-            )
+        return self._catalogue
 
-    @property
-    def _site(self) -> Site:
-        self._check_fitted()
-        return dask_site(len(self._shards)) if self._form["on_dask"] else Site()
-
-    @property
-    def _is_in_parts(self) -> bool:
-        held = vars(self)
-        return "_form" in held and self._form["on_dask"] and "_part_names" not in held
+    def _holding(self, parts: Any, part_files: Any = None, folder: Path | None = None) -> Self:
+        model = copy(self)
+        fitted = replace(model._catalogue.fitted, parts=list(parts))
+        model._catalogue = replace(
+            model._catalogue, fitted=fitted, part_files=part_files, folder=folder
+        )
+        return model
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle is one object, so it gathers the parts."""
         model = copy(self)
-        if self._is_in_parts:
-            model.__dict__.update(_shards=self._site.get(self._shards)[0], _folder=None)
+        if catalogue := vars(model).get("_catalogue"):
+            model = model._holding(
+                catalogue.backend.compute(*catalogue.fitted.parts), catalogue.part_files
+            )
         return Versioned.__getstate__(model)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Shards are replaced and never edited, so a copy can share them."""
+        """A catalogue is replaced and never edited, so a copy can share it."""
         model = copy(self)
-        model.__dict__.update(deepcopy(self.get_params(deep=False), memo))
-        return model
-
-    def _holding(self, shards: list[Any], names: list[str] | None = None) -> Self:
-        model = copy(self)
-        model.__dict__.update(_shards=shards, _part_names=names, _folder=None)
-        return model
-
-    def _only_shard(self) -> Any:
-        return self._shards[0]
-
-    def _save_parts(self, folder: Path) -> None:
-        site = self._site
-        names = _write_parts(site, self._holding([])._holding, self._shards, folder)
-        if vars(self).get("_folder") == str(folder.resolve()):  # the files it rested on are gone
-            self._shards = _read_parts(site, names, folder)
-
-    def _load_parts(self, folder: Path) -> Self:
-        names = self.__dict__.pop("_part_names", None) or []
-        self._shards = _read_parts(dask_site(len(names)), names, folder)
-        self._folder = str(folder.resolve())
-        return self
-
-
-def _write(holding: Callable[..., Any], shard: Any, path: Path) -> None:
-    save(holding([shard]), path)
-
-
-def _write_parts(
-    site: Site, holding: Callable[..., Any], shards: list[Any], folder: Path
-) -> list[str]:
-    """``holding(shards, names)`` is the model with just those. A failure leaves the old one whole."""
-    folder = folder.resolve()
-    if folder.is_file() or (
-        folder.is_dir() and any(folder.iterdir()) and not (folder / HEAD).exists()
-    ):
-        raise OSError(
-            f"A model that was fitted on Dask is saved as a folder, and {str(folder)!r} holds "
-            "something else. Give the name of a new folder, or of one that it was saved to."
+        vars(model).update(
+            deepcopy({k: v for k, v in vars(model).items() if k != "_catalogue"}, memo)
         )
-    folder.mkdir(exist_ok=True)
-    stamp = uuid4().hex
-    before = [path for path in folder.iterdir() if _PART.fullmatch(path.name)]
-    names = [f"part-{stamp}-{k}.zip" for k in range(len(shards))]
-    try:
-        pairs = zip(shards, names, strict=True)
-        site.get([site.defer(_write)(holding, shard, folder / name) for shard, name in pairs])
-        if not all((folder / name).is_file() for name in names):
-            raise OSError(
-                f"The workers do not share the folder {str(folder)!r}. Use one that they do."
+        return model
+
+
+@files.write_model.register
+def _write_model(model: HeldInParts, path: Path) -> None:
+    with LOCKS.of(model):
+        catalogue = vars(model).get("_catalogue")
+        if catalogue is None or not catalogue.config.on_dask:
+            return files.write_file(model, path)
+        folder = path.resolve()
+        backend = catalogue.backend
+        with disk.replacing_folder(folder, backend.n_parts) as names:
+            template = model._holding([], ())
+            pairs = zip(catalogue.fitted.parts, names, strict=True)
+            backend.compute(
+                [backend.submit(_write_part, template, part, folder / name) for part, name in pairs]
             )
-        save(holding([], names), folder / HEAD)
-    except BaseException:
-        for name in names:
-            (folder / name).unlink(missing_ok=True)
-        raise
-    for path in before:
-        path.unlink(missing_ok=True)
-    return names
+            if not all((folder / name).is_file() for name in names):
+                raise OSError(
+                    f"The workers do not share the folder {str(folder)!r}. Use one that they do."
+                )
+            head = model._holding([], tuple(names))
+            files.write_file(head, folder / disk.HEAD)
+            if catalogue.folder == folder:  # a lost worker would look for the files that now go
+                model._catalogue = _read_parts(head, folder)._catalogue
 
 
-def _read(path: Path) -> Any:
+def _write_part(template: HeldInParts, part: Part | None, path: Path) -> None:
+    files.write_file(template._holding([part], ()), path)
+
+
+def _read_part(path: Path) -> Part | None:
     if not path.is_file():
         raise ValueError(f"Cannot load {str(path.parent)!r}. Its part {path.name} is missing.")
-    return load(path)._only_shard()
+    return files.read_file(path)._catalogue.fitted.parts[0]
 
 
-def _read_parts(site: Site, names: list[str], folder: Path) -> list[Any]:
-    """Each is read by a worker, and read again if that one is lost."""
-    if not names or not all(isinstance(name, str) and _PART.fullmatch(name) for name in names):
-        raise ValueError(f"Cannot load {str(folder)!r}. Its {HEAD} does not name its parts.")
-    shards = site.keep([site.defer(_read)(folder.resolve() / name) for name in names])[0]
-    site.get([site.defer(bool)(shard) for shard in shards])  # so that damage shows now
-    return shards
+@files.read_parts.register
+def _read_parts(head: HeldInParts, folder: Path) -> HeldInParts:
+    """Each part is read by a worker, and read again if that one is lost."""
+    names = head._catalogue.part_files if "_catalogue" in vars(head) else None
+    if names is None:
+        return head
+    if not names:
+        raise ValueError("This is one file of a model that was saved in parts. Load its folder.")
+    backend = backend_for(True, len(names))
+    parts = backend.persist(*(backend.submit(_read_part, folder / name) for name in names))
+    backend.compute(*backend.map(bool, parts))  # so that damage shows now
+    return head._holding(parts, None, folder)

@@ -6,9 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._fit.members import recursive
+from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.inference.components import Component, Components, components
-from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._models.recursive.member import RecursiveMember
+from sk_rminar._sktime.results import part_of
 from sk_rminar._spec.effects.season import Season
 from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, time_axis
 
@@ -88,13 +89,13 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     >>> [ax.get_title("left") for ax in plotting.plot_components(model)]
     ['Level', 'Season 12']
     """
-    fitted = fitted_panel_of(forecaster)
-    if not recursive(fitted.members):
+    fitted = part_of(forecaster)
+    if not fitted.ensemble.of_kind(RecursiveMember).members:
         raise TypeError(
             f"Components are those of a recursive model, and {type(forecaster).__name__} has none. "
             "Use its summary() or plot_fit, or fit RMINARForecaster with the same effects."
         )
-    fit, batch = fitted.one(series)
+    fit, batch = fit_of(fitted, series)
     if not fit.n_known[0]:
         raise ValueError("This series has no known value, so it has no components. Name another.")
     periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}

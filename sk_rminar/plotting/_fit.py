@@ -9,11 +9,12 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._fit.fitted_panel import FittedPanel
-from sk_rminar._fit.members import Averaged, forecast, recursive, selected
+from sk_rminar._fit.part import Part
 from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.sample import run_filter
-from sk_rminar._sktime.results import fitted_panel_of, title_of
+from sk_rminar._models.recursive.member import RecursiveMember
+from sk_rminar._sktime.results import part_of, title_of
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 from sk_rminar.plotting._series import plot_acf, plot_tail
 
@@ -45,19 +46,17 @@ def _documented(function: Any) -> Any:
     return function
 
 
-def _is_recursive(fitted: FittedPanel, place: int) -> bool:
+def _is_recursive(fitted: Part, place: int) -> bool:
     """Whether a recursive model alone makes this series' forecasts."""
-    members = fitted.members
-    alone = not isinstance(members, Averaged) or members.weight[place] == 1
-    return alone and any(place in member.rows for member in recursive(members))
+    return fitted.ensemble.weight_of(RecursiveMember)[place] == 1
 
 
-def _one_step(fitted: FittedPanel, place: int, steps: Array) -> Predictive:
+def _one_step(fitted: Part, place: int, steps: Array) -> Predictive:
     """The forecasts at these steps of a series' history, of which the last is 0."""
     rows = np.array([place])
     if _is_recursive(fitted, place):
         request = Request.from_ends(fitted.sample.batch.take(rows), steps[None])
-        return forecast(selected(fitted.members, rows), request)
+        return fitted.ensemble.take(rows).forecast(request)
     return fitted.forecast(np.tile(steps, (len(fitted.panel.first), 1))).take(rows)
 
 
@@ -72,10 +71,10 @@ def _frame(batch: Batch, y: Array, mean: Array, var: Array, used: Array) -> pd.D
 
 def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
     """The values with their one-step means, deviations and Pearson residuals, by time."""
-    fitted = fitted_panel_of(forecaster)
+    fitted = part_of(forecaster)
     place = fitted.position(series)
     if _is_recursive(fitted, place):
-        fit, batch = fitted.one(series)
+        fit, batch = fit_of(fitted, series)
         seen = run_filter(fit, batch)
         frame = _frame(batch, seen.y, seen.mean, seen.var, seen.used)
         return frame.assign(pearson=np.where(seen.used, seen.pearson, np.nan))
@@ -145,7 +144,7 @@ def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     flat if the forecasts are right, a U if they are too narrow, and a hump if they are too wide.
     """
     seen = _sample(forecaster, series)
-    fitted = fitted_panel_of(forecaster)
+    fitted = part_of(forecaster)
     used = seen["mean"].notna().to_numpy()
     if not used.any():
         raise ValueError("This series has no value that was forecast. Fit a longer one.")
@@ -189,7 +188,7 @@ def plot_diagnostics(forecaster: Any, ax: Any = None, series: Any = None) -> Arr
         strict=False,
     ):
         draw(forecaster, panel, series)
-    fitted = fitted_panel_of(forecaster)
+    fitted = part_of(forecaster)
     tail_index = None
     if _is_recursive(fitted, fitted.position(series)):
         tail_index = forecaster.diagnostics(series=series)["tail_index_model"]

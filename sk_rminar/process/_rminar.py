@@ -10,7 +10,7 @@ from scipy import stats
 
 from sk_rminar._common import Array, check_lags, check_number, check_whole
 from sk_rminar._kernels import processes
-from sk_rminar.laws import _tabulate
+from sk_rminar.laws import tabulate_law
 from sk_rminar.process import _products
 from sk_rminar.process._base import LinearMoments, Process
 from sk_rminar.process._operators import check_law
@@ -40,7 +40,7 @@ def stationarity_of(exponent: float) -> Stationarity:
 
 
 def _raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
-    values, probs = _tabulate(law)
+    values, probs = tabulate_law(law)
     moments = probs @ (np.abs(values) if absolute else values)[:, None] ** np.arange(degree + 1)
     if len(values) > 1_000_000:  # a power tail, which no table can sum
         with warnings.catch_warnings():
@@ -117,7 +117,7 @@ class RMINARProcess(Process):
 
     @cached_property
     def _tables(self) -> tuple[list[_products.Table], _products.Table]:
-        return [_tabulate(law) for law in self._by_lag or [stats.randint(0, 1)]], _tabulate(
+        return [tabulate_law(law) for law in self._by_lag or [stats.randint(0, 1)]], tabulate_law(
             self._error
         )
 

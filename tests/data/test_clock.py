@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas import offsets
 
 from sk_rminar import RMINARForecaster
+from sk_rminar._archive.migrations import format1
+from sk_rminar._archive.values.calendar_kinds import KINDS, read_grid, write_grid
 from sk_rminar._data.time.calendar import Calendar
 from tests.data.grids import HOLIDAYS, INFERRED, SIX_DAYS, STATED, bare, by_fit, name, series, times
 
@@ -88,13 +90,13 @@ def test_plain_calendars_count_from_1970(index, last):
 @pytest.mark.parametrize("freq", ["h", "D", "bh", SIX_DAYS, "SMS"], ids=name)
 def test_format_1_keeps_its_steps_and_clock(freq):
     index = times(freq, "2023-03-20", 200, "Europe/Berlin")
-    calendar = Calendar.from_format1(index[99:100], 7, times(freq).freq)
-    for found in (calendar, Calendar.from_state(calendar.to_state())):
+    calendar = format1.calendar(index[99:100], 7, times(freq).freq)
+    for found in (calendar, read_grid(write_grid(calendar))):
         steps = found.steps(bare(index))
         assert_array_equal(steps, np.arange(200) - 92)
         assert_array_equal(found.clock(steps), steps)
         assert found.times(steps).equals(index)
-    plain = Calendar.from_format1(pd.Index([20240131]), 20240131, None)
+    plain = format1.calendar(pd.Index([20240131]), 20240131, None)
     assert plain.times(np.array([20240132]))[0] == 20240132
 
 
@@ -176,12 +178,13 @@ SAVED = [
 @pytest.mark.parametrize("index", SAVED)
 def test_state(index):
     calendar = Calendar.infer(index)
-    saved = calendar.to_state()
+    saved = write_grid(calendar)
     assert json.loads(json.dumps(saved)) == saved
-    found, steps = Calendar.from_state(saved), calendar.anchor_step + np.arange(-40, 130)
-    assert found.to_state() == saved and found.seasons() == calendar.seasons()
+    found, steps = read_grid(saved), calendar.anchor_step + np.arange(-40, 130)
+    assert write_grid(found) == saved and found.seasons() == calendar.seasons()
     assert [str(t) for t in found.times(steps)] == [str(t) for t in calendar.times(steps)]
-    assert found.times(steps).name == index.name
+    named = KINDS[0].read(**KINDS[0].write(calendar))
+    assert named.times(steps).name == index.name
     assert_array_equal(found.clock(steps), calendar.clock(steps))
     assert_array_equal(found.steps(index[-5:]), calendar.steps(index)[-5:])
 
@@ -194,12 +197,12 @@ def test_zones_of_other_libraries(library):
         index = times("h", "2023-03-10", zone=zone)
     except AttributeError:
         pytest.skip("this pandas cannot use this version of the library")
-    assert Calendar.infer(index).to_state()["zone"] == "America/New_York"
+    assert write_grid(Calendar.infer(index))["zone"] == "America/New_York"
     test_state(index)
 
 
 def test_malformed_state():
-    saved = Calendar.infer(times(STATED[6]).tz_localize("Europe/Berlin"), STATED[6]).to_state()
+    saved = write_grid(Calendar.infer(times(STATED[6]).tz_localize("Europe/Berlin"), STATED[6]))
     wrong = [None, [], {}, saved | {"zone": "../../x"}, saved | {"zone": "dateutil/Europe/Berlin"}]
     wrong += [saved | {"origin": 5 * 10**14}, saved | {"extra": 1}]
     wrong += [{key: value for key, value in saved.items() if key != lost} for lost in saved]
@@ -208,4 +211,4 @@ def test_malformed_state():
         wrong.append(saved | {"freq": saved["freq"] | change})
     for state in wrong:
         with pytest.raises(ValueError, match="malformed"):
-            Calendar.from_state(state)
+            read_grid(state)

@@ -1,14 +1,17 @@
 """The direct forecaster's kernel in plain NumPy, for a panel whose series all start at step 0.
 
-It leaves out known factors and changes of the clock.
+It has the experts and features of format 2, whose formulas may never change. It leaves out known
+factors and changes of the clock.
 """
 
 import numpy as np
 from scipy import special, stats
 
+from sk_rminar._archive.migrations.format2_direct import EXPERTS, OUTPUTS
 from sk_rminar._kernels import direct
 
-SHAPE = direct.SHAPES
+SHAPE = np.array([direct.SHAPES.index(name.split("/")[0]) for name in EXPERTS])
+LEVEL = np.array([OUTPUTS.index("level/" + name.split("/")[1]) for name in EXPERTS])
 LIFE = np.array([0, 1, 2, 3, 4, 5] * 7 + [1, 3] * 7 + [2, 3] * 2)
 NOISE, FADE = [1, 3, 4], np.array([0.7, 0.98])
 SLOW, FAST = 0.5 ** (1 / 10), 0.5 ** (1 / 1.5)
@@ -19,7 +22,7 @@ RECORDED, AROUND = [12, 17, 9, 60, 63, 68], [0, 1, 5]
 class Filter:
     def __init__(self, setup, moments):
         self.setup, self.moments, self.signed = setup, moments, setup.signed
-        self.n, self.keep = setup.phases, np.array(setup.discounts)
+        self.n, self.keep = setup.seasons.n_phases, np.array(setup.discounts)
         self.none, self.join = (0.0, np.add) if self.signed else (1.0, np.multiply)
         self.x, self.age, self.gap, self.run, self.run_rate, self.last = [], 0, 0, 0, 0.0, 0.0
         self.index = [np.zeros((n, 2)) for n in self.n]
@@ -62,7 +65,7 @@ class Filter:
             waiting = self.age and t - self.first + 1 >= n and u > t - n // 2
             if waiting and self.x[u] == self.x[u] and self.moments[u, j] == p:
                 new = self.evidence(j, self.x[u], out[0, 0] if j else self.none)
-            near = np.arange(-self.setup.widths[j], self.setup.widths[j] + 1)
+            near = np.arange(-self.setup.seasons.smoothing[j], self.setup.seasons.smoothing[j] + 1)
             smoothed = (1 - abs(near) / (near[-1] + 1)) @ self.index[j][(p + near) % n]
             for k, (top, bottom) in enumerate([new + self.index[j][p], new + smoothed]):
                 out[k, j] = (top + 3 * parent[k, j]) / (bottom + 3)
@@ -86,7 +89,7 @@ class Filter:
         third = self.join(two[0] if self.n[2] > self.n[1] else own, smoothed[2])
         indices = np.array([self.none, self.join(*pooled[0, :2]), own, recent, *two, third])
         indices = indices if self.signed else np.maximum(indices, 0.01)
-        n, lag, day = self.n[0], self.setup.long_lag, self.moments[len(self.x) - 1 + h, 3]
+        n, lag, day = self.n[0], self.setup.seasons.long_lag, self.moments[len(self.x) - 1 + h, 3]
         seven = self.median(h, n, 7, self.join(self.level[14], indices[2]))
         three = self.median(h, n, 3, seven)
         long = self.median(h, lag, 3, three)
@@ -213,7 +216,7 @@ class Filter:
         level[70] = (
             level[10] if self.signed else (self.top[10] + 5) / (self.bottom[10] + 5 / (mean + 1e-3))
         )
-        if self.age < 3 or len(self.x) % self.setup.reach == 0:
+        if self.age < 3 or len(self.x) % self.setup.seasons.snapshot_interval == 0:
             self.stale, self.stale_slope = self.projected(0), self.slope
         self.stale_slope = self.stale_slope * FADE
         floor = -np.inf if self.signed else self.stale[12:14] / 4
@@ -246,7 +249,7 @@ class Filter:
         traits = np.vstack([records, np.log1p(abs(gap)), np.log1p(abs(gap)) * np.sign(gap)])
         surge = panel.level[13] - panel.level[15]
         inputs = [
-            *self.setting(min(held, 6 * self.setup.reach), n_series),
+            *self.setting(min(held, 6 * self.setup.seasons.snapshot_interval), n_series),
             *self.errors(blend, scale),
             *self.zeros(t),
             np.arcsinh(surge / (self.typical(panel.level[15]) * panel.noise[2] + 0.02)),
@@ -256,7 +259,7 @@ class Filter:
             *self.spikes(),
             *0.7 * traits[:2, RECORDED].ravel(),
             self.n[0] > 1 and h % self.n[0] == 0,
-            2 * max(1 - min(held, 6 * self.setup.reach) / self.n[0], 0),
+            2 * max(1 - min(held, 6 * self.setup.seasons.snapshot_interval) / self.n[0], 0),
             *([0, 0] if self.signed else np.log(shapes[[12, 6]])),
             *self.others(panel),
             1,
@@ -276,7 +279,7 @@ class Filter:
         yield min(self.age / self.n[1], 4) / 2 if self.n[1] else 0
         yield from (
             np.log(self.n[0]) - 2.5,
-            self.setup.day_kinds > 1,
+            self.setup.seasons.n_day_kinds > 1,
             np.log(n_series) / 2 - 1,
             self.signed,
         )
@@ -353,14 +356,10 @@ def filter_panel(y, setup, moments, around=None):
     return panel, series
 
 
-def components(matrix, rows):
+def components(matrix, rows, features):
     """``(weights, means, variances)``, each by row and component."""
-    out = rows["inputs"].astype(float) @ matrix
-    logits = (
-        out[:, SHAPE]
-        + out[:, 14 + direct.KINDS]
-        + np.einsum("rj,rjk->rk", out[:, 31:36], rows["traits"])
-    )
+    out = features.astype(float) @ matrix
+    logits = out[:, SHAPE] + out[:, LEVEL] + np.einsum("rj,rjk->rk", out[:, 31:36], rows["traits"])
     blend, scale = rows["blend"][:, None], rows["scale"][:, None]
     centre = blend + scale * (special.softmax(logits, 1) * rows["gap"]).sum(1, keepdims=True)
     weights, shift = special.softmax(out[:, 36:40].clip(-12, 12), 1), out[:, 40:44].clip(-12, 12)
@@ -379,9 +378,9 @@ def with_limited_tail(rows, weights, mean, var):
     return weights, mean, np.column_stack([var[:, :2], wide, var[:, 3]])
 
 
-def log_likelihood(matrix, rows):
+def log_likelihood(matrix, rows, features):
     """By row, less a constant."""
-    (weights, mean, var), y = components(matrix, rows), rows["target"][:, None]
+    (weights, mean, var), y = components(matrix, rows, features), rows["target"][:, None]
     if rows["signed"].all():
         wide, share = (
             stats.norm.pdf(y, mean, np.sqrt(np.maximum(var, 1) + 1 / 6)),

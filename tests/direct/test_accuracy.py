@@ -6,12 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.direct_prior import learn_prior, panel_rows
 from sk_rminar import DirectRMINARForecaster
-from sk_rminar._kernels import direct
-from sk_rminar._models.direct.regression import prior
+from sk_rminar._models.direct.model import prior
 from tests.direct.data import draw, true_means
 from tests.helpers import central_share, stacked
+from tools.train_prior.training import held_out_scores, train
 
 DECILES, FH = np.arange(1, 10) / 10, range(1, 15)
 
@@ -82,17 +81,15 @@ def test_errors_that_last_or_are_shared_show_in_the_paths():
     walk = 0.05 * (rng.normal(size=(200, 12)) + rng.normal(size=(200, 1))).cumsum(axis=0)
     for log, low, high in (walk, 0.35, 0.95), (0 * walk, -0.08, 0.2):
         model = DirectRMINARForecaster().fit(draw(pd.DataFrame(2000 * np.exp(log))))
-        one, other = (model.sample_paths([5, 6], 3000, series=i) for i in (0, 1))
-        assert low < stats.spearmanr(one[:, 0], one[:, 1])[0] < high
-        assert low * 0.7 < stats.spearmanr(one[:, 0], other[:, 0])[0] < high
+        paths = np.array([model.sample_paths([5, 6], 3000, series=i) for i in range(12)])
+        assert low < stats.spearmanr(paths[0])[0] < high
+        between = stats.spearmanr(paths[:, :, 0].T)[0][np.triu_indices(12, 1)]
+        assert low * 0.7 < between.mean() < high
 
 
 def test_the_script_learns_a_prior_like_the_shipped_one():
-    rng, unused = np.random.default_rng(1), np.empty_like(prior().matrix)
-    rows = np.concatenate([panel_rows(rng) for _ in range(40)]).astype(direct.ROW)
     shipped, quick, start = (
-        direct.gradient(matrix, rows, np.arange(len(rows)), unused) / len(rows)
-        for matrix in (prior().matrix, learn_prior(100, 400), learn_prior(1, 0))
+        held_out_scores(m, 40)[0] for m in (prior(), train(100, 400), train(1, 0))
     )
     assert shipped < quick < start - 0.05
 

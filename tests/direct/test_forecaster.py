@@ -17,7 +17,7 @@ from sk_rminar._fit.validation import cross_validate
 from sk_rminar._fit.windows import Windows
 from sk_rminar._models.direct import sampling
 from sk_rminar._models.direct.learner import DirectLearner
-from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._sktime.results import part_of
 from sk_rminar.evaluation import backtest, compare
 from tests.direct.data import ragged, sales
 from tests.helpers import long, stacked
@@ -212,20 +212,39 @@ def test_a_saved_model_goes_on_as_the_original(tmp_path):
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda f: replace(f, states=f.states[:, :-1]),
-        lambda f: replace(f, states=None),
-        lambda f: replace(f, done=f.done + 1),
-        lambda f: replace(f, setup=replace(f.setup, periods=(0.5,))),
-        lambda f: replace(f, common=replace(f.common, done=10**6)),
+        lambda f: replace(f, cache=f.cache._replace(states=f.cache.states[:, :-1])),
+        lambda f: replace(f, cache=f.cache._replace(states=f.cache.states[:-1])),
+        lambda f: replace(f, cache=f.cache._replace(done=f.cache.done + 1)),
+        lambda f: replace(f, cache=f.cache._replace(aggregate_done=10**6)),
+        lambda f: replace(f, seasons=replace(f.seasons, periods=(0.5,))),
+        lambda f: replace(f, model=replace(f.model, weights=f.model.weights[:-1])),
+        lambda f: replace(f, model=replace(f.model, features=f.model.features[1:])),
+        lambda f: replace(
+            f, model=replace(f.model, filters=replace(f.model.filters, half_lives=(1, 2)))
+        ),
+        lambda f: replace(f, model=replace(f.model, experts=(*f.model.experts, "flat/future"))),
         lambda f: replace(f, scaling=replace(f.scaling, exposure=0)),
     ],
 )
 def test_a_damaged_file_is_refused(damage, tmp_path):
     model = DirectRMINARForecaster().fit(sales()[:20])
-    members = fitted_panel_of(model).members
+    members = part_of(model).ensemble.members
     members[0] = replace(
         members[0], fit=replace(members[0].fit, filters=damage(members[0].fit.filters))
     )
     save(model, tmp_path / "model.zip")
     with pytest.raises(ValueError, match="damaged"):
         load(tmp_path / "model.zip")
+    with pytest.raises(ValueError, match="damaged"):
+        pickle.loads(pickle.dumps(model))
+
+
+def test_states_of_another_layout_are_rebuilt(monkeypatch):
+    model = DirectRMINARForecaster().fit(sales())
+    assert part_of(pickle.loads(pickle.dumps(model))).ensemble.members[0].fit.filters.cache
+    expected = model.predict(FH)
+    part_of(model).ensemble.members[0].fit.filters.cache.states[:] = 7
+    monkeypatch.setattr("sk_rminar._archive.schema.direct.cache_layout", lambda: 0)
+    saved = pickle.dumps(model)
+    monkeypatch.undo()
+    assert pickle.loads(saved).predict(FH).equals(expected)

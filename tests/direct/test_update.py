@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from sk_rminar import DirectRMINARForecaster
 from sk_rminar._models.direct import filters, sampling
-from sk_rminar._sktime.results import fitted_panel_of
+from sk_rminar._sktime.results import part_of
 from tests.direct.data import ragged, sales
 from tests.helpers import stacked
 
@@ -16,13 +16,15 @@ AHEAD = np.array([1, 2, 30])
 
 def assert_equals_one_pass(model, future=None):
     """The same weights, with filters that start again from the first value."""
-    fitted = fitted_panel_of(model)
-    members = [
-        replace(m, fit=replace(m.fit, filters=m.fit.filters.restarted())) for m in fitted.members
-    ]
+    fitted = part_of(model)
+    uncached = fitted.ensemble.map(
+        lambda m: replace(m, fit=replace(m.fit, filters=replace(m.fit.filters, cache=None)))
+    )
+    batch = fitted.panel.batch
+    rebuilt = uncached.apply_sums(None, batch, uncached.partial_sums(batch))
     ahead = np.tile(AHEAD, (len(fitted.panel.first), 1))
     found, expected = (
-        f.forecast(ahead, future) for f in (fitted, replace(fitted, members=members))
+        f.forecast(ahead, future) for f in (fitted, replace(fitted, ensemble=rebuilt))
     )
     assert np.isfinite(found.components).all()
     assert_array_equal(found.components, expected.components)
@@ -32,18 +34,18 @@ def assert_equals_one_pass(model, future=None):
 def steps_taken(monkeypatch):
     """The values that the filters of series, and of the panel, have taken in."""
     taken, kernel = [], filters.direct
-    run_series, run_panel = kernel.run_series, kernel.run_panel
+    run_series, run_panel = kernel.run_series, kernel.run_aggregate
 
     def series(job, lo, hi):
-        taken.append((job.stretches.end - job.stretches.begin)[lo:hi].sum())
+        taken.append((job.segments.end - job.segments.begin)[lo:hi].sum())
         run_series(job, lo, hi)
 
     def panel(setup, values, moments, earliest, begin, *rest):
         taken.append(len(values) - begin)
-        run_panel(setup, values, moments, earliest, begin, *rest)
+        return run_panel(setup, values, moments, earliest, begin, *rest)
 
     monkeypatch.setattr(kernel, "run_series", series)
-    monkeypatch.setattr(kernel, "run_panel", panel)
+    monkeypatch.setattr(kernel, "run_aggregate", panel)
     return taken
 
 
@@ -56,7 +58,7 @@ def test_updates_equal_one_pass(y, sp, steps_taken):
     steps_taken.clear()
     for rows in (y[100:101], y[95:130], y[130:]):
         model.update(rows, update_params=False).predict([1, 2])
-    members = len(fitted_panel_of(model).members)
+    members = len(part_of(model).ensemble.members)
     assert sum(steps_taken) == 50 * (y.shape[1] + members)
     assert_equals_one_pass(model)
 
@@ -85,8 +87,8 @@ def test_a_panel_beyond_the_sample_and_the_memory_for_states(monkeypatch):
     kept = DirectRMINARForecaster().fit(y[:50]).update(y[50:], update_params=False)
     monkeypatch.setattr(filters, "_STATE_BYTES", 0)
     dropped = DirectRMINARForecaster().fit(y[:50]).update(y[50:], update_params=False)
-    own = fitted_panel_of(dropped).members[0].fit.filters
-    assert own.states is None and (own.key >= 0).sum() == 3
+    own = part_of(dropped).ensemble.members[0].fit.filters
+    assert own.cache is None and (own.sample_key >= 0).sum() == 3
     assert dropped.predict(AHEAD).equals(kept.predict(AHEAD))
     assert_equals_one_pass(kept)
 

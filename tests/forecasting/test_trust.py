@@ -170,7 +170,7 @@ def test_zeros_that_fall_at_random_close_no_day():
     sales = pd.DataFrame(np.random.default_rng(0).poisson(0.4, (70, 300)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert RMINARForecaster(sp=7).fit(sales)._fitted.members[0].fit.closed is None
+        assert RMINARForecaster(sp=7).fit(sales)._fitted.ensemble.members[0].fit.closed is None
 
 
 def test_a_law_from_paths_gives_every_count_a_chance():

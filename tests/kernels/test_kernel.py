@@ -24,7 +24,7 @@ OPTIONS = [
 
 
 def raw(model):
-    fit = model._fitted.members[0].fit
+    fit = model._fitted.ensemble.members[0].fit
     return fit.theta[0], fit.lam[0]
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster, load, panel, save
-from sk_rminar.panel import PanelForecaster, _dask
+from sk_rminar.panel import PanelForecaster, _dask_frames
 from tests.helpers import long, wide
 
 WIDE = wide(24, 60).set_axis(pd.date_range("2020-01-01", periods=60, freq="MS"))
@@ -77,9 +77,11 @@ def test_stays_lazy_and_moves_only_the_rows_that_it_must(monkeypatch):
     def refuse(*args, **kwargs):
         raise AssertionError("the graph was computed")
 
-    moved, address = [], _dask._address
+    moved, address = [], _dask_frames._address
     monkeypatch.setattr(
-        _dask, "_address", lambda part, *args: moved.append(len(part)) or address(part, *args)
+        _dask_frames,
+        "_address",
+        lambda part, *args: moved.append(len(part)) or address(part, *args),
     )
     aligned = dd.from_pandas(long(WIDE), npartitions=4)
     with dask.config.set(scheduler=refuse):
@@ -112,7 +114,11 @@ def test_a_cluster_that_loses_a_worker(tmp_path):
     with LocalCluster(**options) as cluster, Client(cluster) as client:
 
         def lose_a_holder(model):
-            holders = {w for own in client.who_has(futures_of(model._shards)).values() for w in own}
+            holders = {
+                w
+                for own in client.who_has(futures_of(model._catalogue.fitted.parts)).values()
+                for w in own
+            }
             client.sync(cluster.scheduler.remove_worker, min(holders), stimulus_id="lost")
 
         model = PanelForecaster(forecaster).fit(dd.read_parquet(tmp_path / "sales"))

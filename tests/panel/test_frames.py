@@ -161,11 +161,14 @@ def test_a_catalogue_on_dask_lives_as_it_does_on_pandas(forecaster, tmp_path):
 def test_a_large_catalogue_keeps_no_filter_states_and_dask_knows_its_size(monkeypatch):
     past, night = days(FRAME, 0, 38), days(FRAME, 39, 39)
     kept = PanelForecaster(DirectRMINARForecaster()).fit(past)
-    states = kept._shards[0].members[0].fit.filters.states
+    states = kept._catalogue.fitted.parts[0].ensemble.members[0].fit.filters.cache.states
     monkeypatch.setattr(filters, "_STATE_BYTES", 0.7 * states.nbytes)  # which each part is within
     lean = PanelForecaster(DirectRMINARForecaster()).fit(scattered(past, 2, 0)).update(night)
-    assert sizeof(kept._shards[0]) > states.nbytes + past["y"].nbytes
-    assert all(s.members[0].fit.filters.states is None for s in dask.compute(*lean._shards))
+    assert sizeof(kept._catalogue.fitted.parts[0]) > states.nbytes + past["y"].nbytes
+    assert all(
+        s.ensemble.members[0].fit.filters.cache is None
+        for s in dask.compute(*lean._catalogue.fitted.parts)
+    )
     assert_frame_equal(
         tidy(lean.predict(2, [0.9])), tidy(kept.update(night).predict(2, [0.9])), rtol=1e-6
     )

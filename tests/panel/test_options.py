@@ -48,7 +48,7 @@ def test_a_bound_holds_through_a_catalogues_life(forecaster, upper, monkeypatch,
     for refit in (False, "params"):
         found = model.update(night, refit).predict(2, [0.9999], X)
         assert (found["q0.9999"] == SEATS).all() and found["mean"].between(7, 9).all()
-        assert model._shards[0].history.panel.values.max() == SEATS
+        assert model._catalogue.fitted.parts[0].history.panel.values.max() == SEATS
     assert model.reorder_points(2, 0.9999, X)["reorder_point"].max() == 2 * SEATS
     assert model.aggregate(night[["unique_id"]], 1, [0.9999], X)["q0.9999"][0] <= 3 * SEATS
     with pytest.raises(ValueError, match="above its upper bound"):

@@ -6,8 +6,8 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from sk_rminar import DirectRMINARForecaster, RMINARForecaster
-from sk_rminar._models.catalogue.stockouts import _Censored, _chance_of_no_sale
 from sk_rminar.panel import PanelForecaster
+from sk_rminar.panel._stockouts import _Censored, _chance_of_no_sale
 from tests.panel.catalogues import POOLED, days, item, means, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -57,7 +57,7 @@ def test_nightly_stockouts_are_demand_too_and_may_be_sent_twice():
     model = PanelForecaster(POOLED, available_col="in_stock").fit(days(frame, 0, 189))
     for first in range(190, 210, 2):
         model.update(days(frame, first, first + 1))
-    history = model._shards[0].history.panel.values.reshape(MEAN.shape)
+    history = model._catalogue.fitted.parts[0].history.panel.values.reshape(MEAN.shape)
     assert abs(history[:, 190:].mean() / DEMAND[:, 190:].mean() - 1) < 0.05
     before = model.predict(3)
     assert_frame_equal(model.update(days(frame, 200, 209)).predict(3), before)
@@ -70,7 +70,7 @@ def test_nightly_outages_are_judged_with_the_earlier_ones():
     model = PanelForecaster(POOLED, available_col="in_stock").fit(days(frame, 0, 205))
     for night in range(206, 210):
         model.update(days(frame, night, night))
-    history = model._shards[0].history.panel.values.reshape(MEAN.shape)
+    history = model._catalogue.fitted.parts[0].history.panel.values.reshape(MEAN.shape)
     unknown = np.isnan(history[:, 206:])
     assert unknown[SHARE[:, 206:] < 1].mean() > 0.6 and not unknown[SHARE[:, 206:] == 1].any()
 

@@ -22,6 +22,7 @@ from sk_rminar import (
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.auto.search import Search
 from sk_rminar.panel import PanelForecaster
+from sk_rminar.panel._borrowing import forecast_or_borrow
 from tests.panel.catalogues import DAYS, POOLED, days, item, of, sales
 
 FRAME = sales()
@@ -114,11 +115,9 @@ def test_new_items_borrow_from_the_pool(forecaster):
 
 def test_a_borrowed_law_agrees_with_its_paths():
     model = PanelForecaster(POOLED).fit(pd.concat([PAST, item("new", 64, [0])]))
-    forecast = model._shards[0].forecast
-    batch = model._shards[0].history.panel.batch
-    found = forecast(
-        Request(batch, np.array([6]), np.array([1]), np.array([[1, 2, 5]])), model._commons.peers
-    )
+    part = model._catalogue.fitted.parts[0]
+    request = Request(part.panel.batch, np.array([6]), np.array([1]), np.array([[1, 2, 5]]))
+    found = forecast_or_borrow(part, request, model._catalogue.shared.peers)
     paths = found.paths(40_000)[0]
     assert_allclose(found.mean()[0], paths.mean(axis=1), rtol=0.02)
     assert_allclose(found.covariances()[0], np.cov(paths), rtol=0.2)

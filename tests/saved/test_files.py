@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.lib import format as npy
-from numpy.testing import assert_allclose
 from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import AutoRMINARForecaster, INARForecaster, RMINARForecaster, load, save
-from tests.helpers import counts, stacked, wide
+from tests.helpers import stacked, wide
 from tests.saved.values import holding
 
 Y = stacked(wide(3, 40))
@@ -82,33 +81,10 @@ def test_a_file_is_strict_json_and_arrays(file, model):
 
 def test_what_is_absent_takes_its_default(file, model):
     del file.node("Dynamics")["drifting"], file.node("Fitted")["likelihood_cov"]
-    del file.attributes["gaps"], file.attributes["_converter_store_y"]
+    del file.attributes["gaps"], file.document["model"]["state"]["conversions"]
     found = file.load()
     assert found.get_params() == model.get_params() and found._converter_store_y == {}
     assert found.params_.equals(model.params_)
-
-
-def test_parameters_are_matched_by_name(tmp_path):
-    def reverse(array):
-        return array[..., ::-1]
-
-    file = File(pretrained(), tmp_path / "pool")
-    pool = file.node("Pool")
-    pool["parameter_names"] = {part: names[::-1] for part, names in pool["parameter_names"].items()}
-    for field in ("theta", "lam", "precision", "last_step"):
-        file.change(pool, field, reverse)
-    for field in ("mean", "variance", "excess"):
-        file.change(pool["totals"], field, lambda a: np.vstack([a[-2::-1, ::-1], a[-1, ::-1]]))
-    found, expected = (m.pretrain(Y + 1, X).fit(Y, X).params_ for m in (file.load(), pretrained()))
-    assert_allclose(found, expected)
-
-    model = INARForecaster(2, method="ml").fit(counts(60))
-    file = File(model, tmp_path / "fit")
-    fit = file.node("Fitted")
-    fit["parameter_names"]["mean"].reverse()
-    file.change(fit, "theta", reverse)
-    file.change(fit, "likelihood_cov", lambda a: a[:, ::-1, ::-1])
-    assert file.load().params_.equals(model.params_) and file.load().stderr_.equals(model.stderr_)
 
 
 DAMAGE = [
@@ -123,9 +99,9 @@ DAMAGE = [
     ("Panel", "values", lambda a: -a, "support"),
     ("Panel", "exog", lambda a: a[1:], "exog is"),
     ("Panel", "calendar", None, "wrong type"),
-    ("Member", "rows", lambda a: a + 1, "cover each series"),
-    ("Member", "rows", lambda a: a[::-1], "do not increase"),
-    ("Member", "rows", lambda a: a[1:], "rows is"),
+    ("RecursiveMember", "rows", lambda a: a + 1, "cover each series"),
+    ("RecursiveMember", "rows", lambda a: a[::-1], "do not increase"),
+    ("RecursiveMember", "rows", lambda a: a[1:], "rows is"),
     *[("Fitted", name, lambda a: a[:, 1:], f"{name} is") for name in ("theta", "lam", "prior")],
     *[("Fitted", name, lambda a: a[:, 1:], f"{name} is") for name in ("basis", "centre")],
     ("Fitted", "law_statistics", lambda a: a[:, 1:], "law_statistics is"),
@@ -133,7 +109,7 @@ DAMAGE = [
     ("Fitted", "skip", lambda a: a - 1, "skip is out"),
     ("Fitted", "status", lambda a: a + 9, "status is out"),
     ("Fitted", "dropped", lambda a: a + 2, "dropped is out"),
-    ("Fitted", "parameter_names", {"mean": ["a"], "variance": []}, "are named"),
+    ("Fitted", "stamp", {"mean": ["a"], "variance": []}, "are named"),
     ("Pool", "precision", lambda a: a[1:], "precision is"),
     ("Pool", "stage", "steps", "unfinished"),
     ("Pool", "totals", {"mean": 1}, "sums of the mean"),
@@ -163,7 +139,7 @@ def test_parts_that_disagree_are_refused(file, kind, field, how, message):
         (lambda f: f.node("Method").update(haste=1), "field 'haste'"),
         (lambda f: f.node("law.empirical").update({"$kind": "os.getcwd"}), "kind 'os.getcwd'"),
         (lambda f: f.node("estimator").update(name="save"), "class 'save'"),
-        (lambda f: f.attributes["_format_parameters"].append("haste"), "parameter 'haste'"),
+        (lambda f: f.node("estimator")["parameters"].append("haste"), "parameter 'haste'"),
     ],
 )
 def test_what_is_newer_is_refused(file, change, message):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import sk_rminar
 from sk_rminar import RMINARForecaster, RMINARRegressor
-from sk_rminar._archive.old_modules import MOVED
+from sk_rminar._archive.migrations.old_modules import MOVED
 from sk_rminar._archive.versioned import FORMAT_VERSION
 from sk_rminar._models.recursive.fitting import few_rows
 from tests.helpers import ROOT, counts
@@ -121,7 +121,7 @@ def test_a_file_can_be_saved_in_the_current_format(file, tmp_path, sandwich_erro
 
 
 def test_a_file_of_format_1_holds_its_history_once():
-    assert (fitted := opened("format1_pandas2/wide.pkl")[0]._fitted_panel).panel is fitted.sample
+    assert (fitted := opened("format1_pandas2/wide.pkl")[0]._fitted).panel is fitted.sample
 
 
 @pytest.mark.parametrize("name", objects.QUESTIONS)

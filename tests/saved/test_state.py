@@ -144,8 +144,8 @@ def test_a_pretrained_model_can_be_cloned_and_pretrained_further(again):
 
 def test_the_history_is_stored_once_and_not_copied(again):
     model = RMINARForecaster().fit(wide(20, 500))
-    assert (fitted := again(model)._fitted_panel).panel is fitted.sample
-    buffers, history = [], model._fitted_panel.panel.values
+    assert (fitted := again(model)._fitted).panel is fitted.sample
+    buffers, history = [], model._fitted.panel.values
     assert len(pickle.dumps(model, 5, buffer_callback=buffers.append)) < history.nbytes / 5
     assert sum(np.shares_memory(np.asarray(buffer), history) for buffer in buffers) == 1
 
@@ -164,7 +164,9 @@ def test_a_new_effect_or_law_needs_only_its_own_table(again, monkeypatch):
     monkeypatch.setitem(EFFECTS, "week", Week)
     monkeypatch.setitem(OBSERVATIONS, "mine", Law)
     spec = (
-        again(RMINARForecaster(distribution="mine").fit(counts()))._fitted_panel.members[0].fit.spec
+        again(RMINARForecaster(distribution="mine").fit(counts()))
+        ._fitted.ensemble.members[0]
+        .fit.spec
     )
     assert (spec.effects, spec.observation) == ((Week(7.0, 1),), Law())
 
@@ -197,7 +199,7 @@ def test_a_pickle_lacks_the_key_by_which_the_first_release_would_accept_it():
 
 def test_a_deep_copy_shares_no_array():
     model = RMINARForecaster().fit(counts())
-    ours, theirs = (m._fitted_panel.panel.values for m in (model, copy.deepcopy(model)))
+    ours, theirs = (m._fitted.panel.values for m in (model, copy.deepcopy(model)))
     assert (ours == theirs).all() and not np.shares_memory(ours, theirs)
 
 

@@ -70,8 +70,8 @@ def test_saved_models_answer_alike(tmp_path):
     for back in (load(tmp_path / "model.zip"), pickle.loads(state)):
         assert_frame_equal(back.predict_quantiles([1, 3]), model.predict_quantiles([1, 3]))
         assert_frame_equal(back.stderr_, model.stderr_)
-    member = model._fitted.members[0]
-    model._fitted.members[0] = replace(member, fit=replace(member.fit, start=np.zeros(2)))
+    member = model._fitted.ensemble.members[0]
+    model._fitted.ensemble.members[0] = replace(member, fit=replace(member.fit, start=np.zeros(2)))
     save(model, tmp_path / "damaged.zip")
     with pytest.raises(ValueError, match="start is float64 of shape"):
         load(tmp_path / "damaged.zip")

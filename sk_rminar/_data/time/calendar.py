@@ -13,7 +13,6 @@ from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
-from sk_rminar._data import state
 from sk_rminar._data.time import codes, grids, seasons
 from sk_rminar._data.time.frequency import SLACK, find_grid, one_a_day, stride, zone_offsets
 from sk_rminar._data.time.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
@@ -100,22 +99,6 @@ class Calendar:
                 notation = replace(notation, offset=notation.shifts[0][1], shifts=())
         settled |= notation.offset is not None or bool(notation.shifts)
         return cls(anchor, step, freq, origin, utc, settled, stated is None, notation=notation)
-
-    @classmethod
-    def from_format1(cls, anchor: pd.Index, anchor_step: int, freq: Any) -> "Calendar":
-        """The calendar of a model saved in format 1, whose seasons were fitted to its steps."""
-        utc = isinstance(anchor, pd.DatetimeIndex) and is_fixed(freq)
-        origin = int(micros(anchor, utc)[0]) if isinstance(anchor, pd.DatetimeIndex) else 0
-        return cls(anchor, int(anchor_step), freq, origin, utc, counting=True)
-
-    def to_state(self) -> dict[str, Any]:
-        """In the types of JSON alone."""
-        return state.write(self)
-
-    @classmethod
-    def from_state(cls, saved: Any) -> "Calendar":
-        """From what ``to_state`` gave. Anything else is a ValueError."""
-        return state.read(cls, saved)
 
     def place(self, times: pd.Index) -> tuple["Calendar", Array]:
         """The steps of new times, and this calendar with what they show about the clock."""

@@ -8,7 +8,6 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit.learner import Learner
-from sk_rminar._fit.members import by_series
 from sk_rminar._fit.status import Status
 from sk_rminar._fit.validation import Validation, cross_validate
 from sk_rminar._fit.windows import Windows
@@ -54,9 +53,8 @@ def _score_cases(found: Validation, kind: str, length: Array) -> Array:
     """Summed over each case's steps. "by_length" is the log score, or on long series Dawid-Sebastiani."""
     owner = found.forecast.request.owner
     out = np.zeros(len(found.series))
-    status, floor = (
-        by_series(found.members, pick)[owner] for pick in (lambda f: f.status, lambda f: f.floor)
-    )
+    status = found.ensemble.status[owner]
+    floor = found.ensemble.by_series(lambda fit: fit.floor)[owner]
     long = length[found.series] >= LONG_SERIES
     for name, chosen in (
         {"log": ~long, "dss": long} if kind == "by_length" else {kind: long | True}

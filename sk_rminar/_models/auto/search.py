@@ -7,8 +7,6 @@ import numpy as np
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
-from sk_rminar._fit.members import Record
-from sk_rminar._fit.report import explosive
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.auto.candidates import Candidate, Stage, laws, without_paths
@@ -19,6 +17,7 @@ from sk_rminar._models.recursive.forecasting.predictive import RecursivePredicti
 from sk_rminar._models.recursive.forecasting.repair import widening
 from sk_rminar._models.recursive.forecasting.uncertainty import SHORT_SERIES
 from sk_rminar._models.recursive.learners import learner_for
+from sk_rminar._models.recursive.member import CandidateScore, explosive
 from sk_rminar._spec.families import Recipe
 from sk_rminar._spec.observations import Moment
 from sk_rminar._spec.spec import Spec
@@ -255,7 +254,7 @@ class Search:
             out[rows] = np.where(np.isfinite(trials[number].scores[rows]), found, np.inf)[:, split:]
         return out
 
-    def records(self, winners: Array) -> list[Record]:
+    def records(self, winners: Array) -> list[CandidateScore]:
         """A series' score is per origin and step."""
         found = []
         cells = np.maximum(self.counts.sum(axis=1) * len(self.scorer.windows.steps), 1)
@@ -263,7 +262,7 @@ class Search:
             score = trial.scores.sum(axis=1) / cells
             scored = np.isfinite(score) & self.counts.any(axis=1)
             totals = float(score[scored].sum()), int(scored.sum()), int((winners == number).sum())
-            found.append(Record(trial.candidate, *totals))
+            found.append(CandidateScore(trial.candidate, *totals))
         return found
 
 

@@ -1,1 +1,1 @@
-"""The direct forecaster: a regression of each future value on simple forecasts of it."""
+"""The direct forecaster: a mixture of experts with a linear gate and a mixture-density output."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sk_rminar._data.batch import Batch
-from sk_rminar._fit.learner import learn
-from sk_rminar._models.direct.periods import Setup
+from sk_rminar._fit.backend import LOCAL
 from sk_rminar._models.direct.scaling import Scaling
+from sk_rminar._models.direct.seasons import Seasons
 from sk_rminar._models.recursive.fitting import pooling
 from sk_rminar._models.recursive.fitting.pooling import Pool
 from sk_rminar._models.recursive.learners import PooledLearner
@@ -53,19 +53,24 @@ def _rows(pool: Pool) -> float:
     return float((pool.totals or {}).get("rows", 0.0))
 
 
-def _suits(pool: Pool, spec: Spec, setup: Setup) -> bool:
+def _suits(pool: Pool, spec: Spec, seasons: Seasons) -> bool:
     """Whether it has the same regressors and holidays, and no season that the data lack."""
 
     def named(own: Spec) -> tuple[Any, ...]:
         effects = [effect for effect in own.effects if not isinstance(effect, Season)]
         return own.regressors, own.variance.non_negative, effects
 
-    seasons = {effect.period for effect in pool.spec.effects if isinstance(effect, Season)}
-    return named(pool.spec) == named(spec) and seasons <= set(setup.periods)
+    periods = {effect.period for effect in pool.spec.effects if isinstance(effect, Season)}
+    return named(pool.spec) == named(spec) and periods <= set(seasons.periods)
 
 
 def learn_effects(
-    sample: Batch, setup: Setup, holidays: Any, exposure: int | None, pretrained: Pool | None
+    sample: Batch,
+    seasons: Seasons,
+    signed: bool,
+    holidays: Any,
+    exposure: int | None,
+    pretrained: Pool | None,
 ) -> Pool | None:
     """The pretrained pool serves if it has seen more; each series departs from it as its data show.
 
@@ -74,12 +79,12 @@ def learn_effects(
     if holidays is None and len(sample.context.regressors) == (exposure is not None):
         return None
     # A holiday must not pass for a weekend.
-    periods = setup.periods[: 2 if setup.day_kinds > 1 else 1]
+    periods = seasons.periods[: 2 if seasons.n_day_kinds > 1 else 1]
     period = [own for own in periods if sample.length.max() > 2 * own] or 1
-    sample = _per_exposure(sample, setup.signed, exposure)
-    learner = PooledLearner(effects_recipe(holidays, setup.signed, period))
-    pool = learn(learner, sample.context, [sample])
-    if pretrained and _rows(pretrained) > _rows(pool) and _suits(pretrained, pool.spec, setup):
+    sample = _per_exposure(sample, signed, exposure)
+    learner = PooledLearner(effects_recipe(holidays, signed, period))
+    pool = learner.learn([sample], LOCAL)
+    if pretrained and _rows(pretrained) > _rows(pool) and _suits(pretrained, pool.spec, seasons):
         return pretrained
     return pool
 

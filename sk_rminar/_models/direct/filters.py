@@ -1,17 +1,20 @@
-"""The filters of many series: how far they have come, and what they say of any target."""
+"""Running the filters of many series, and asking them for forecasts."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import cache
+from typing import Any, NamedTuple, Self
+from zlib import crc32
 
 import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import direct
-from sk_rminar._models.direct.common import Common, add_up
-from sk_rminar._models.direct.periods import Setup
+from sk_rminar._models.direct.aggregate import PanelAggregate, StepSums
+from sk_rminar._models.direct.model import DirectModel, prior
 from sk_rminar._models.direct.scaling import Scaling
-from sk_rminar._models.direct.stretches import Stretches
+from sk_rminar._models.direct.seasons import FilterSetup, Seasons
+from sk_rminar._models.direct.segments import Segments
 from sk_rminar._threads import map_blocks
 
 # States take 6 kB a series or more. They are not kept for a huge panel of short series, which is
@@ -19,6 +22,7 @@ from sk_rminar._threads import map_blocks
 _STATE_BYTES = 2**28
 _STATE_BYTES_PER_POINT = 64
 _WORK_PER_STEP = 50  # relative to a step of a recursive model
+_STEPS_PER_CELL = 2  # that take as long as one forecast
 
 
 class Cells(NamedTuple):
@@ -27,178 +31,167 @@ class Cells(NamedTuple):
     series: Array
     known: Array
     position: Array
-    factor: Array
-
-    @classmethod
-    def none(cls) -> Self:
-        nowhere = np.zeros(0, dtype=np.int64)
-        return cls(nowhere, nowhere, nowhere, np.zeros(0))
+    factor: Array  # known to multiply the point's mean
 
 
-class _Questions(NamedTuple):
+class Rows(NamedTuple):
+    """The regression's input for some cells."""
+
+    rows: Array  # of the kernel's type ``ROW``
+    features: Array  # by row and feature, standardised
+
+
+class FilterCache(NamedTuple):
+    """The filters' states, which the history could give again. They save a pass over it."""
+
+    states: Array  # by series,
+    done: Array  # after so many of its points
+    aggregate_state: Array
+    aggregate_done: int
+
+
+class _Queries(NamedTuple):
     bounds: Array
     known: Array
     ahead: Array
     factor: Array
-    outlook: Array
+    pair: Array
     slot: Array
 
 
 class _Job(NamedTuple):
-    setup: Setup
+    """The kernel's ``Pass`` explains the fields."""
+
+    setup: FilterSetup
+    gate: Any
     n_series: int
-    stretches: Stretches
+    segments: Segments
     timeline: Array
-    track: Array
-    questions: _Questions
-    moments: Array
-    outlooks: Array
+    one_step_panel: Array
+    queries: _Queries
+    targets: Array
+    panel: Array
     states: Array | None
     new_states: Array | None = None
-    matrix: Array | None = None
-    answers: Array = np.zeros(0, direct.ROW)
+    components: Array | None = None
+    rows: Array | None = None
+    features: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Filters:
-    """The arrays are by series. Every method takes a batch that starts as the one before did."""
+    """A model applied to some series. Each method takes their history as a batch."""
 
-    setup: Setup
+    model: DirectModel
+    seasons: Seasons
     scaling: Scaling
-    n_series: int  # in the sample that makes ``common``
-    common: Common
-    key: Array  # the series' order in that sample; -1 for one that is not in it
-    running: Array  # its discounted mean,
-    counted: Array  # over this many points
-    states: Array | None
-    done: Array  # the points that the states have taken in
+    aggregate: PanelAggregate
+    sample_key: Array  # by series, its order among those that make the aggregate; -1 for the rest
+    cache: FilterCache | None = None
 
     @classmethod
-    def start(
-        cls, setup: Setup, scaling: Scaling, key: Array, n_series: int, common: Common | None = None
+    def of_sample(
+        cls, model: DirectModel, seasons: Seasons, scaling: Scaling, batch: Batch, keys: Array
     ) -> Self:
-        """Before any value."""
-        zero = np.zeros(len(key), dtype=np.int64)
-        running = np.zeros((len(key), 2))
-        common = common or Common.empty(setup)
-        return cls(setup, scaling, n_series, common, key, running, zero, None, zero)
+        """For series that make up their own aggregate."""
+        filters = cls(
+            model, seasons, scaling, PanelAggregate.empty(int(keys.max()), len(batch)), keys
+        )
+        return filters.with_aggregate([filters.step_sums(batch)])
 
-    def restarted(self) -> Self:
-        return self.start(self.setup, self.scaling, self.key, self.n_series)
+    @property
+    def setup(self) -> FilterSetup:
+        return FilterSetup(self.model, self.seasons, self.scaling.signed)
 
     def take(self, rows: Array) -> Self:
+        cache = self.cache
+        if cache is not None:
+            cache = cache._replace(states=cache.states[rows], done=cache.done[rows])
+        return replace(
+            self, scaling=self.scaling.take(rows), sample_key=self.sample_key[rows], cache=cache
+        )
+
+    def step_sums(self, batch: Batch) -> StepSums:
+        """What these series add to the aggregate. Their keys fix the order, and so the rounding."""
+        rows = np.flatnonzero(self.sample_key >= 0)
+        rows = rows[np.lexsort((batch.first_step[rows], self.sample_key[rows]))]
+        segments = Segments.of(batch.take(rows), self.scaling.take(rows), np.zeros_like(rows), 0, 0)
+        return StepSums(segments.steps, direct.step_sums(self.setup, segments))
+
+    def with_aggregate(self, parts: list[StepSums]) -> Self:
+        """Rebuild the aggregate from the sums of every part. If its past changes, the cache goes."""
+        aggregate = self.aggregate.rebuilt(self.setup, parts)
+        is_valid = self.cache is not None and aggregate.continues(self.aggregate)
+        return replace(self, aggregate=aggregate, cache=self.cache if is_valid else None)
+
+    def with_cache(self, batch: Batch, n_parts: int, n_jobs: int | None) -> Self:
+        """Keep the states at the end of the batch, if a panel of so many such parts can afford them."""
+        shape = (len(batch), direct.state_size(self.setup))
+        if 8 * np.prod(shape) > max(
+            _STATE_BYTES / n_parts, _STATE_BYTES_PER_POINT * batch.length.sum()
+        ):
+            return replace(self, cache=None)
+        none = np.zeros(0, dtype=np.int64)
+        job, aggregate_state = self._job(batch, Cells(none, none, none, np.zeros(0)))
+        states = np.empty(shape)
+        _run(job._replace(new_states=states), n_jobs)
         return replace(
             self,
-            scaling=self.scaling.take(rows),
-            key=self.key[rows],
-            running=self.running[rows],
-            counted=self.counted[rows],
-            states=None if self.states is None else self.states[rows],
-            done=self.done[rows],
+            cache=FilterCache(states, batch.length, aggregate_state, len(self.aggregate.steps)),
         )
 
-    def _sums(self, batch: Batch) -> tuple[Array, Array, Self]:
-        """``(steps, sums, itself)`` after the sample's new points, added in an order of their own."""
-        rows = np.flatnonzero((self.key >= 0) & (batch.length > self.counted))
-        rows = rows[np.lexsort((batch.first_step[rows], self.key[rows]))]
-        stretches = Stretches.of(
-            batch.take(rows), self.scaling.take(rows), self.counted[rows], 0, 0
-        )
-        running = self.running.copy()
-        own = self.running[rows]
-        sums = add_up(self.setup, stretches, own)
-        running[rows] = own
-        counted = np.maximum(batch.length, self.counted)
-        return stretches.steps, sums, replace(self, running=running, counted=counted)
-
-    def joined(self, batch: Batch) -> Self:
-        """For series whose values ``common`` has already."""
-        return self._sums(batch)[2]
-
-    def extended(self, batch: Batch) -> Self:
-        """With the new points in ``common``. Points that come late change its past, and all starts again."""
-        if (batch.length <= self.counted).all():
-            return self
-        steps, sums, moved = self._sums(batch)
-        if len(steps) and len(self.common.steps) and steps[0] <= self.common.steps[-1]:
-            return self.restarted().extended(batch)
-        return replace(moved, common=self.common.extended(self.setup, steps, sums))
-
-    def common_sums(self, batch: Batch) -> tuple[Array, Array]:
-        """``(steps, sums)`` over all the points of those of these series that are in the sample."""
-        return self.restarted()._sums(batch)[:2]
-
-    def following(self, batch: Batch, restated: Array, parts: list[tuple[Array, Array]]) -> Self:
-        """With the ``common`` of all the parts' sums. States are kept unless their past changed."""
-        steps = np.unique(np.concatenate([own for own, _ in parts]))
-        old = self.common
-        sums = np.zeros((len(steps), parts[0][1].shape[1]))
-        for own, part in parts:
-            sums[np.searchsorted(steps, own)] += part
-        common = Common.empty(self.setup).extended(self.setup, steps, sums) if len(steps) else old
-        continues = np.array_equal(common.steps[: len(old.steps)], old.steps) and np.allclose(
-            common.values[: len(old.steps)], old.values, 1e-11, 0, equal_nan=True
-        )
-        done = self.done * (continues & ~restated)
-        return replace(self, common=common, counted=batch.length, done=done)
-
-    def _affords_states(self, batch: Batch, n_parts: int = 1) -> bool:
-        size = 8 * len(batch) * direct.state_size(self.setup)
-        return size <= max(_STATE_BYTES / n_parts, _STATE_BYTES_PER_POINT * batch.length.sum())
-
-    def affordable(self, batch: Batch, n_parts: int = 1) -> Self:
-        """Without its states, if a panel of so many such batches could not keep them."""
-        if self._affords_states(batch, n_parts):
-            return self
-        return replace(self, states=None, done=np.zeros_like(self.done))
-
-    def advanced(self, batch: Batch, n_jobs: int | None) -> Self:
-        """With the states at the end of the batch."""
-        if not self._affords_states(batch):
-            return self.affordable(batch)
-        job, common = self._job(batch, Cells.none())
-        states = np.empty((len(batch), direct.state_size(self.setup)))
-        _run(job._replace(new_states=states), n_jobs)
-        return replace(self, common=common, states=states, done=batch.length)
-
-    def rows(self, batch: Batch, cells: Cells, n_jobs: int | None) -> Array:
+    def rows(self, batch: Batch, cells: Cells, n_jobs: int | None) -> Rows:
         """The regression's row for each cell, without its target and weight."""
-        rows = np.zeros(len(cells.series), direct.ROW)
-        _run(self._job(batch, cells)[0]._replace(answers=rows), n_jobs)
-        return rows
-
-    def components(self, batch: Batch, cells: Cells, matrix: Array, n_jobs: int | None) -> Array:
-        """By cell and component: its weight, mean and variance, in the filters' units."""
-        out = np.empty((len(cells.series), direct.N_COMPONENTS, 3))
-        _run(self._job(batch, cells)[0]._replace(matrix=matrix, answers=out), n_jobs)
+        n = len(cells.series)
+        out = Rows(np.zeros(n, direct.ROW), np.zeros((n, len(self.model.features)), np.float32))
+        _run(self._job(batch, cells)[0]._replace(**out._asdict()), n_jobs)
         return out
 
-    def _job(self, batch: Batch, cells: Cells) -> tuple[_Job, Common]:
-        setup = self.setup
+    def components(self, batch: Batch, cells: Cells, n_jobs: int | None) -> Array:
+        """By cell and component of its law: the weight, mean and variance, in the filters' units."""
+        out = np.empty((len(cells.series), direct.N_COMPONENTS, 3))
+        _run(self._job(batch, cells)[0]._replace(components=out), n_jobs)
+        return out
+
+    def _job(self, batch: Batch, cells: Cells) -> tuple[_Job, Array]:
+        """A pass that starts from the cache where it can; and the aggregate's state at its end."""
         calendar = batch.context.calendar
-        begin = self.done.copy()
+        cache = self.cache
+        begin = np.zeros_like(batch.length) if cache is None else cache.done.copy()
         begin[cells.series[cells.known < begin[cells.series]]] = 0
         begin[begin > batch.length] = 0
-        stretches = Stretches.of(batch, self.scaling, begin, setup.lookback, 1)
-        steps = stretches.steps
-        moving = begin < batch.length
-        first = (stretches.place + begin)[moving].min(initial=len(steps))
+        segments = Segments.of(batch, self.scaling, begin, self.seasons.lookback, 1)
+        timeline = self.seasons.positions(calendar, segments.steps)
+        first_new = (segments.place + begin)[begin < batch.length].min(initial=len(timeline))
+        new_steps = segments.steps[first_new:]
         start = batch.first_step[cells.series]
-        origins, targets, which = _distinct(start + cells.known - 1, start + cells.position)
-        timeline = setup.moments(calendar, steps)
-        moments = setup.moments(calendar, targets)
-        asked = (np.r_[origins, steps[first:] - 1], np.r_[targets, steps[first:]])
-        found, common = self.common.outlooks(
-            setup, calendar, *asked, np.r_[moments, timeline[first:]]
+        origins, targets, pair = _distinct_pairs(start + cells.known - 1, start + cells.position)
+        positions = self.seasons.positions(calendar, targets)
+        panel, aggregate_state = self.aggregate.features(
+            self.setup,
+            calendar,
+            np.r_[origins, new_steps - 1],
+            np.r_[targets, new_steps],
+            np.r_[positions, timeline[first_new:]],
+            cache and (cache.aggregate_state, cache.aggregate_done),
         )
-        track = np.r_[np.zeros((first, found.shape[1])), found[len(origins) :]]
-        questions = _in_order(cells, which, len(batch))
-        parts = (stretches, timeline, track, questions, moments, found, self.states)
-        return _Job(setup, self.n_series, *parts), common
+        job = _Job(
+            setup=self.setup,
+            gate=self.model.gate(),
+            n_series=self.aggregate.n_series,
+            segments=segments,
+            timeline=timeline,
+            one_step_panel=np.r_[np.zeros((first_new, panel.shape[1])), panel[len(origins) :]],
+            queries=_queries(cells, pair, len(batch)),
+            targets=positions,
+            panel=panel,
+            states=cache and cache.states,
+        )
+        return job, aggregate_state
 
 
-def _distinct(origins: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """The different pairs, and which of them each one is."""
+def _distinct_pairs(origins: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """The origins and targets of the different pairs, and which of those each given pair is."""
     ahead = np.maximum(targets - origins, 0)
     steps, rank = np.unique(origins, return_inverse=True)
     width = ahead.max(initial=0) + 1
@@ -206,14 +199,28 @@ def _distinct(origins: Array, targets: Array) -> tuple[Array, Array, Array]:
     return steps[pairs // width], steps[pairs // width] + np.maximum(pairs % width, 1), which
 
 
-def _in_order(cells: Cells, outlook: Array, n_series: int) -> _Questions:
+def _queries(cells: Cells, pair: Array, n_series: int) -> _Queries:
     order = np.lexsort((cells.known, cells.series))
     bounds = np.searchsorted(cells.series[order], np.arange(n_series + 1))
     ahead = np.maximum(cells.position - cells.known + 1, 1)
-    own = (a[order] for a in (cells.known, ahead, cells.factor, outlook))
-    return _Questions._make([bounds, *own, order])
+    return _Queries(
+        bounds, cells.known[order], ahead[order], cells.factor[order], pair[order], order
+    )
 
 
 def _run(job: _Job, n_jobs: int | None) -> None:
-    steps = job.stretches.end - job.stretches.begin + 2 * np.diff(job.questions.bounds) + 2
+    steps = (
+        job.segments.end - job.segments.begin + _STEPS_PER_CELL * (np.diff(job.queries.bounds) + 1)
+    )
     map_blocks(lambda lo, hi: direct.run_series(job, lo, hi), _WORK_PER_STEP * steps, n_jobs)
+
+
+@cache
+def cache_layout() -> int:
+    """A checksum of the states that a fixed panel leaves, which any change to the filters alters."""
+    values = np.arange(100.0).reshape(2, 50) ** 2 % 11
+    batch = replace(Batch.from_rows(values), neighbour_mean=values[::-1].ravel())
+    scaling = Scaling.plain(batch, signed=False)
+    filters = Filters.of_sample(prior(), Seasons((3.0, 12.0, 5.0)), scaling, batch, np.arange(2))
+    states = filters.with_cache(batch, 1, None).cache.states  # type: ignore[union-attr]
+    return crc32((states.round(4) + 0.0).tobytes())

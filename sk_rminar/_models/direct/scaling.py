@@ -45,9 +45,7 @@ class Scaling:
     holidays: tuple[CalendarEffect, ...]
     centre: Array  # of the other columns
     coef: Array  # of those columns, then of the holidays
-    usual: (
-        Array  # the mean factor: the filters' constants are in counts, so a factor must be near 1
-    )
+    usual: Array  # the mean factor: the filters' constants are in counts, so factors must be near 1
     unit: Array
 
     @classmethod
@@ -93,7 +91,7 @@ class Scaling:
         effect = np.zeros(len(series))
         if not self.has_factor:
             return Known(factor, effect, np.ones(len(series), dtype=bool))
-        columns = _regressors(batch, series, position, future)
+        columns = batch.regressors_at(series, position, future)
         complete = ~np.any(np.isnan(columns), axis=1)
         if self.exposure is not None:
             factor = columns[:, self.exposure]
@@ -133,31 +131,24 @@ class Scaling:
             return (values * self.unit[series]).clip(-MAX_VALUE, MAX_VALUE)
 
         # Holidays and the like are taken to move a series' neighbours as they move the series.
-        around = None if batch.neighbour_mean is None else adjust(batch.neighbour_mean)
+        neighbour_mean = None if batch.neighbour_mean is None else adjust(batch.neighbour_mean)
         offset = np.cumsum(length) - length - first
-        return Adjusted(adjust(batch.values), around, known.factor, offset)
+        return Adjusted(adjust(batch.values), neighbour_mean, known.factor, offset)
 
     def adjusted_batch(self, batch: Batch) -> Batch:
-        values, around, _, start = self.adjusted(batch, np.zeros_like(batch.length))
+        values, neighbour_mean, _, start = self.adjusted(batch, np.zeros_like(batch.length))
         return replace(
-            batch, values=values, neighbour_mean=around, start=start, stop=start + batch.length
+            batch,
+            values=values,
+            neighbour_mean=neighbour_mean,
+            start=start,
+            stop=start + batch.length,
         )
 
 
 def points(first: Array, end: Array) -> tuple[Array, Array]:
     """``(series, position)`` of each series' points from ``first`` to ``end``."""
     return np.repeat(np.arange(len(first)), end - first), ragged_range(first, end - first)
-
-
-def _regressors(batch: Batch, series: Array, position: Array, future: Array | None) -> Array:
-    out = np.full((len(series), batch.exog.shape[1]), np.nan)
-    if out.size:
-        beyond = position - batch.length[series]
-        inside = (position >= 0) & (beyond < 0)
-        out[inside] = batch.exog[(batch.exog_start[series] + position)[inside]]
-        if future is not None:
-            out[beyond >= 0] = future[series[beyond >= 0], beyond[beyond >= 0]]
-    return out
 
 
 @np.errstate(divide="ignore", over="ignore", invalid="ignore")

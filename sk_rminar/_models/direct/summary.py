@@ -8,64 +8,77 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit import report
-from sk_rminar._fit.fitted_panel import FittedPanel
-from sk_rminar._fit.results import Summary
+from sk_rminar._fit.part import Part
+from sk_rminar._fit.results import Summary, upper_facts
+from sk_rminar._forecast.copula import component_correlations
 from sk_rminar._kernels import direct
-from sk_rminar._models.direct.copula import correlations
 from sk_rminar._models.direct.filters import Cells
-from sk_rminar._models.direct.fitted import DirectFit
-from sk_rminar._models.direct.member import DirectMember
-from sk_rminar._models.recursive.inference.summary import upper_facts
+from sk_rminar._models.direct.predictive import DirectFit
 
-# In the order of the kernel's shapes and kinds of level.
-_SHAPES = (
-    ["none", "the panel's", "own", "own, recent"]
-    + ["with longer seasons"] * 3
-    + ["last cycle", "median of cycles", "median of cycles", "long cycles", "long cycles"]
-    + ["similar cycles"] * 2
-)
-_LEVELS = (
-    ["last value", "last few values", "recent", "recent", "long run", "long run"]
-    + ["that of past cycles"] * 2
-    + ["without spikes"] * 2
-    + ["that of past cycles", "trend", "trend", "from the panel", "from the panel", "before zeros"]
-    + ["from neighbours"]
-)
-# What those forecasts are where there is nothing to borrow from.
+# The rows of the table, each with the shapes or levels that it adds up. Any other has its own row.
+_ROWS = {
+    "level": {
+        "last value": ["last_value"],
+        "last few values": ["few_values"],
+        "recent": ["short_run", "medium_run"],
+        "long run": ["long_run", "all_values"],
+        "that of past cycles": ["fast_correction", "slow_correction", "no_correction"],
+        "without spikes": ["robust_short", "robust_medium"],
+        "trend": ["surge", "growth"],
+        "from the panel": ["panel_move", "panel_prior"],
+        "before zeros": ["before_zeros"],
+        "from neighbours": ["neighbours"],
+    },
+    "season": {
+        "none": ["flat"],
+        "the panel's": ["panel_index"],
+        "own": ["own_index"],
+        "own, recent": ["recent_index"],
+        "with longer seasons": ["long_index", "smooth_index", "third_index"],
+        "last cycle": ["last_cycle"],
+        "median of cycles": ["median_of_3", "median_of_7"],
+        "long cycles": ["last_long_cycle", "long_median"],
+        "similar cycles": ["similar_days", "analogues"],
+    },
+}
+# What those experts are where there is nothing to borrow from.
 _WITHOUT_NEIGHBOURS = {"from neighbours": "last few values"}
 _WITHOUT_PANEL = {"the panel's": "own", "from the panel": "long run"}
 _MAX_SERIES = 500  # that the table averages over
 _MAX_EFFECTS = 12  # shown; a country has three for each holiday
+_MIDDLE_HORIZON = 7  # of the table, where there is no season
 
 
-def _mean_weights(fit: DirectFit, batch: Batch, horizons: Array) -> Array:
-    """By horizon and simple forecast, over the series that have a value."""
+def _mean_weights(fit: DirectFit, batch: Batch, horizons: Array) -> pd.DataFrame:
+    """By expert and horizon, the mean weight over the series that have a value."""
     series = np.repeat(np.arange(len(batch)), len(horizons))
     known = batch.length[series]
-    cells = Cells(series, known, known + np.tile(horizons, len(batch)) - 1, np.ones(len(series)))
-    rows = fit.filters.rows(batch, cells, None)
-    rows = rows[~np.isnan(rows["blend"])]
-    weights = np.empty((len(rows), len(direct.SHAPES)), dtype=np.float32)
-    direct.forecast_weights(fit.weights.matrix, rows, weights)
-    by_series = weights.reshape(-1, len(horizons), weights.shape[1]).astype(float)
-    return by_series.mean(axis=0) if len(rows) else np.full(by_series.shape[1:], np.nan)
+    ahead = np.tile(horizons, len(batch))
+    data = fit.filters.rows(
+        batch, Cells(series, known, known + ahead - 1, np.ones(len(series))), None
+    )
+    weights = pd.DataFrame(fit.filters.model.gate().expert_weights(*data), dtype=float)
+    weights[np.isnan(data.rows["blend"])] = np.nan
+    return weights.groupby(ahead).mean().set_axis(direct.EXPERTS, axis=1).T.add_prefix("h=")
 
 
 def weight_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
-    """The weights add up to 1 over the levels, and again over the seasons."""
-    setup = fit.filters.setup
-    horizons = np.unique([1, setup.phases[0] if setup.phases[0] > 1 else 7, setup.horizon])
-    weights = pd.DataFrame(
-        _mean_weights(fit, batch, horizons).T, columns=[f"h={h}" for h in horizons]
-    )
-    groups = {"level": np.array(_LEVELS)[direct.KINDS], "season": np.array(_SHAPES)[direct.SHAPES]}
-    absent = (_WITHOUT_NEIGHBOURS if batch.neighbour_mean is None else {}) | (
-        _WITHOUT_PANEL if fit.filters.n_series == 1 else {}
-    )
-    sums = {
-        name: weights.groupby(pd.Series(own).replace(absent), sort=False).sum(min_count=1)
-        for name, own in groups.items()
-    }
+    """The experts' weights, which add up to 1 over the levels, and again over the seasons."""
+    seasons = fit.filters.seasons
+    period = seasons.n_phases[0] if seasons.n_phases[0] > 1 else _MIDDLE_HORIZON
+    weights = _mean_weights(fit, batch, np.unique([1, period, seasons.horizon]))
+    weights = weights.loc[list(fit.filters.model.experts)]
+    merged = _WITHOUT_NEIGHBOURS if batch.neighbour_mean is None else {}
+    merged = merged | (_WITHOUT_PANEL if fit.filters.aggregate.n_series == 1 else {})
+    sums = {}
+    for group, part in (("level", 1), ("season", 0)):
+        row_of = {
+            name: merged.get(row, row) for row, names in _ROWS[group].items() for name in names
+        }
+        names = [expert.split("/")[part] for expert in weights.index]
+        sums[group] = weights.groupby([row_of.get(name, name) for name in names], sort=False).sum(
+            min_count=1
+        )
     return pd.concat(sums).round(2)
 
 
@@ -78,17 +91,14 @@ def effect_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
 
 
 def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
-    setup = fit.filters.setup
-    copula = fit.weights.copula
+    model = fit.filters.model
     exposure = fit.filters.scaling.exposure
-    next_step = correlations(np.array(1), np.array(2)) @ copula.shares
+    next_step = component_correlations(np.array(1), np.array(2)) @ model.copula.shares
     facts: dict[str, object] = {
-        "Periods": ", ".join(f"{p:.5g}" for p in setup.periods if p > 1) or "none",
-        "Learned from": f"{fit.weights.n_values:,} values",
+        "Periods": ", ".join(f"{p:.5g}" for p in fit.filters.seasons.periods if p > 1) or "none",
+        "Learned from": f"{model.n_values:,} values",
         "Error correlation, steps 1 and 2": f"{next_step:.2f}",
     }
-    if fit.filters.n_series > 1:
-        facts["Error correlation between series"] = f"{copula.common.sum():.2f}"
     if exposure is not None:
         facts["Exposure"] = batch.context.regressors[exposure]
     effects = effect_table(fit, batch).median()
@@ -98,14 +108,16 @@ def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
             effects[name] += effects[name.partition("[")[0]]
     for name, coef in effects[effects.abs().rank(ascending=False) <= _MAX_EFFECTS].items():
         if coef:
-            size = f"{coef:+.3g}" if setup.signed else f"x {np.exp(min(coef, 99)):.3g}"
+            size = (
+                f"{coef:+.3g}" if fit.filters.scaling.signed else f"x {np.exp(min(coef, 99)):.3g}"
+            )
             facts[f"Effect of {name}"] = size
     return facts
 
 
-def summarise(title: str, fitted: FittedPanel, series: Any) -> Summary:
+def summarise(title: str, fitted: Part, series: Any) -> Summary:
     """Of the named series, or of the most common kind of series in the panel."""
-    members = [member for member in fitted.members if isinstance(member, DirectMember)]
+    members = fitted.ensemble.members
     labels = None if fitted.panel.is_single else fitted.panel.labels
     if series is None and labels is not None:
         member = max(members, key=lambda member: len(member.rows))
@@ -118,9 +130,12 @@ def summarise(title: str, fitted: FittedPanel, series: Any) -> Summary:
     fit = member.select(rows).fit
     batch = fitted.panel.batch.take(rows)
     notes = ["Each forecast is a level times a season. The table gives their weights at horizon h."]
-    if fit.filters.setup.signed:
+    if fit.filters.scaling.signed:
         notes = [notes[0].replace("times", "plus")]
-    notes += report.fit_notes(fitted.members, labels)
+    notes += report.fit_notes(fitted.ensemble, labels)
     return Summary(
-        title, weight_table(fit, batch), facts | _facts(fit, batch) | upper_facts(fitted), notes
+        title,
+        weight_table(fit, batch),
+        facts | _facts(fit, batch) | upper_facts(fitted.ensemble.upper),
+        notes,
     )

@@ -1,20 +1,33 @@
-"""Which past forecasts a fit learns from."""
+"""Fine-tuning a model on past forecasts of a panel."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sk_rminar._common import Array, covered_steps
 from sk_rminar._data.batch import Batch, series_stats
+from sk_rminar._forecast.copula import normal_scores
 from sk_rminar._forecast.law import Law
 from sk_rminar._kernels import direct
-from sk_rminar._models.direct.copula import normal_scores
-from sk_rminar._models.direct.filters import Cells, Filters
-from sk_rminar._models.direct.regression import MAX_ROWS, Weights, with_rounding
+from sk_rminar._models.direct.filters import Cells, Filters, Rows
+from sk_rminar._models.direct.model import CONSTANT, DirectModel
+from sk_rminar._models.direct.optimiser import Adam
+from sk_rminar._models.direct.predictive import with_rounding
 from sk_rminar._models.direct.scaling import points
 
+MAX_ROWS = 10_000
 _ROWS_PER_VALUE = 8
+_LEAST_SCALE = 0.1  # in a row's weight
 _MAX_WEIGHT = 5.0  # of a row, over the mean weight
+# Few steps, and fewer on little data, so that a short series keeps the prior.
+_BATCH_SIZE = 256
+_MAX_STEPS = 90
+_EPOCHS = 3
+_LEARNING_RATE = 0.003
+_INTERCEPT_RATE = 0.027  # every row informs the intercepts, so they move fastest
+_PRIOR_PRECISION = 400.0
+_HALF_WAY = 2500  # with this many values a fit goes half way from the prior: few hold few episodes
 # The copula's rows come in blocks that share an origin.
 _BLOCK_ROWS = 4000
 _BLOCK_SERIES = 8
@@ -22,7 +35,7 @@ _BLOCK_HORIZONS = 10
 _LEAST_KNOWN = 3  # points before a block's origin
 
 
-class Blocks(NamedTuple):
+class OriginBlocks(NamedTuple):
     cells: Array  # (series, known, position) of the forecasts that have an outcome
     exists: Array  # by block, series and horizon
     ahead: Array  # by block and horizon
@@ -54,8 +67,8 @@ def draw_cells(
     return np.stack([series, position - ahead + 1, position]), len(usable)
 
 
-def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> Blocks:
-    """From the later two thirds of the history."""
+def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> OriginBlocks:
+    """Draw origins from the later two thirds of the history, each with a few series and horizons."""
     steps = covered_steps(values.first_step, values.first_step + values.length)
     n = len(values)
     width = min(n, _BLOCK_SERIES)
@@ -71,7 +84,7 @@ def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> Blocks
     exists = known >= series_stats(values).leading_gaps[series] + _LEAST_KNOWN
     exists &= position < values.length[series]
     exists[exists] = ~np.isnan(values.values[(values.start[series] + position)[exists]])
-    return Blocks(cells[:, exists], exists, ahead)
+    return OriginBlocks(cells[:, exists], exists, ahead)
 
 
 def _subsets(n: int, size: int, count: int, rng: np.random.Generator) -> Array:
@@ -80,45 +93,65 @@ def _subsets(n: int, size: int, count: int, rng: np.random.Generator) -> Array:
     return (spread + rng.integers(n, size=(count, 1))) % n
 
 
-def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | None) -> Array:
-    """A row's weight is the root of its scale: between an equal say and its share of a quantile loss."""
+def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | None) -> Rows:
+    """The rows of these cells, with their targets and weights.
+
+    A row's weight is the root of its scale: between an equal say and its share of a quantile loss.
+    """
     series, known, position = cells
     scaling = filters.scaling
-    given = scaling.known(batch, series, position)
-    factor = np.ones(len(series)) if scaling.signed else given.factor
-    rows = filters.rows(batch, Cells(series, known, position, factor), n_jobs)
+    effects = scaling.known(batch, series, position)
+    factor = np.ones(len(series)) if scaling.signed else effects.factor
+    data = filters.rows(batch, Cells(series, known, position, factor), n_jobs)
     values = batch.values[batch.start[series] + position]
-    rows["target"] = (values * factor / given.factor - given.offset) * scaling.unit[series]
-    if len(rows):
-        weight = np.sqrt(rows["scale"] + 0.1)
+    data.rows["target"] = (values * factor / effects.factor - effects.offset) * scaling.unit[series]
+    if len(series):
+        weight = np.sqrt(data.rows["scale"] + _LEAST_SCALE)
         weight = np.minimum(weight, _MAX_WEIGHT * weight.mean())
-        rows["weight"] = weight / weight.mean()
-    return rows
+        data.rows["weight"] = weight / weight.mean()
+    return data
 
 
-def _block_scores(weights: Weights, rows: Array, exists: Array, signed: bool) -> Array:
-    n = len(rows)
-    out = np.zeros((2, *exists.shape))
-    if n:
-        parts = np.empty((n, direct.N_COMPONENTS, 3))
-        direct.components(weights.widened, rows, parts)
-        parts = with_rounding(parts) if signed else parts
-        counts = np.full(n, direct.N_COMPONENTS)
-        law = Law.of_runs(counts, parts.reshape(-1, 3), np.full(n, not signed), np.full(n, True))
-        out[:, exists] = np.nan_to_num(normal_scores(law, rows["target"].round()))
-    return out
-
-
-def train(weights: Weights, filters: Filters, sample: Batch, n_jobs: int | None) -> Weights:
-    """The draws have a seed of their own, so that the means do not depend on ``random_state``."""
-    rng = np.random.default_rng(0)
-    setup = filters.setup
-    values = filters.scaling.adjusted_batch(sample)
-    cells, n_values = draw_cells(values, setup.horizon, MAX_ROWS, rng)
-    blocks = draw_blocks(values, setup.horizon, rng)
-    rows = training_rows(filters, sample, np.hstack([cells, blocks.cells]), n_jobs)
-    weights = weights.taught(rows[: cells.shape[1]], n_values)
-    scores, kept = _block_scores(weights, rows[cells.shape[1] :], blocks.exists, setup.signed)
-    return Weights(
-        weights.matrix, weights.copula.taught(scores, kept, blocks.ahead), weights.n_values
+def _fine_tune_gate(model: DirectModel, data: Rows, n_rows: int, n_values: int) -> DirectModel:
+    """Train on the first rows, which were drawn from so many values."""
+    is_intercept = np.array(model.features)[:, None] == CONSTANT
+    optimiser = Adam(
+        n_steps=min(_MAX_STEPS, _EPOCHS * n_values // _BATCH_SIZE),
+        batch_size=_BATCH_SIZE,
+        learning_rate=np.where(is_intercept, _INTERCEPT_RATE, _LEARNING_RATE).astype(np.float32),
+        penalty=_PRIOR_PRECISION / min(max(n_values, 1), MAX_ROWS),
     )
+    change = optimiser.minimise(model, data, np.arange(n_rows)).weights - model.weights
+    weights = model.weights + change * (n_values / (n_values + _HALF_WAY))
+    return replace(model, weights=weights, n_values=model.n_values + n_values)
+
+
+def law_of(model: DirectModel, data: Rows) -> Law:
+    """The forecast of each row's target, rounded to a whole number of the filters' units."""
+    signed = data.rows["signed"] > 0
+    components = model.gate().components(*data)
+    components[signed] = with_rounding(components[signed])
+    counts = np.full(len(signed), direct.N_COMPONENTS)
+    return Law.of_runs(counts, components.reshape(-1, 3), ~signed, np.ones_like(signed))
+
+
+def _fine_tune_copula(model: DirectModel, data: Rows, blocks: OriginBlocks) -> DirectModel:
+    if not len(data.rows):
+        return model
+    law = law_of(model, data)
+    scores = np.zeros((2, *blocks.exists.shape))
+    scores[:, blocks.exists] = np.nan_to_num(normal_scores(law, data.rows["target"].round()))
+    return replace(model, copula=model.copula.fit(scores[0], scores[1], blocks.ahead))
+
+
+def fine_tune(filters: Filters, sample: Batch, n_jobs: int | None) -> DirectModel:
+    """The filters' model, moved toward the errors that it makes on the sample."""
+    rng = np.random.default_rng(0)  # so that the means do not depend on random_state
+    values = filters.scaling.adjusted_batch(sample)
+    cells, n_values = draw_cells(values, filters.seasons.horizon, MAX_ROWS, rng)
+    blocks = draw_blocks(values, filters.seasons.horizon, rng)
+    data = training_rows(filters, sample, np.hstack([cells, blocks.cells]), n_jobs)
+    n_rows = cells.shape[1]
+    model = _fine_tune_gate(filters.model, data, n_rows, n_values)
+    block_rows = Rows(data.rows[n_rows:], data.features[n_rows:])
+    return _fine_tune_copula(model, block_rows, blocks)

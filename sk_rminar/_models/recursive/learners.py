@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
-from sk_rminar._fit.bounded_learner import check_counts, check_upper
+from sk_rminar._fit.backend import LOCAL, Backend, Handle
 from sk_rminar._fit.by_support import BySupport, split_counts
-from sk_rminar._fit.learner import Census, Learner, learn
-from sk_rminar._fit.members import Member, Members
+from sk_rminar._fit.checks import check_counts, check_exposure, check_upper
+from sk_rminar._fit.ensemble import Ensemble
+from sk_rminar._fit.learner import FitSummary, Learner
 from sk_rminar._fit.status import Status
 from sk_rminar._models.recursive.fitting import pooling
 from sk_rminar._models.recursive.fitting.fitted import Fitted
@@ -20,7 +22,7 @@ from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.fitting.pooling import Pool, Tally
 from sk_rminar._models.recursive.fitting.sample import law_statistics
 from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
-from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._models.recursive.member import Choice, RecursiveMember
 from sk_rminar._spec.effects.season import warn_about_seasons
 from sk_rminar._spec.families import Model, Recipe, signed_data_fix
 from sk_rminar._spec.support import check_likelihood, check_support
@@ -39,36 +41,52 @@ def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     return fit
 
 
-def check_exposure(panel: Panel, regressors: Regressors) -> None:
-    if regressors.exposure is None:
-        return
-    exposure = panel.exog[:, regressors.exposure_column]
-    name = regressors.exposure
-    for at in np.flatnonzero(exposure < 0)[:1]:
-        raise ValueError(
-            f"The exposure {name!r} is negative ({exposure[at]:g}) where y is {panel.value_at(at)}. "
-            "Use 0 where nothing could be counted, or NaN where it is unknown."
-        )
-    for at in np.flatnonzero((exposure == 0) & (np.abs(panel.values) > 0))[:1]:
-        raise ValueError(
-            f"y is not zero ({panel.value_at(at)}) where the exposure {name!r} is zero. "
-            "Correct one of them, or set the exposure to NaN if it is unknown."
-        )
+def ensemble_of(fit: Fitted, choice: Choice | None = None) -> Ensemble:
+    return Ensemble([RecursiveMember(np.arange(len(fit)), fit, choice)], fit.spec.upper)
+
+
+def estimate_pool(
+    pool: Handle, batches: Sequence[Handle], backend: Backend, n_jobs: int | None
+) -> Handle:
+    """Iterate from this pool, which may be None: each round adds up the batches' equations."""
+    for _ in range(pooling.MAX_ROUNDS):
+        pool = backend.fetch(pool)
+        if not backend.is_lazy and _is_finished(pool):
+            break
+        tallies = backend.map(_tally, batches, pool=pool, n_jobs=n_jobs)
+        pool = backend.submit(_advance, pool, backend.reduce(pooling.add_tallies, tallies))
+    return pool
+
+
+def _is_finished(pool: Pool | None) -> bool:
+    return pool is None or pool.stage == "done"
+
+
+def _tally(batch: Batch, pool: Pool, n_jobs: int | None) -> Tally | None:
+    return None if _is_finished(pool) else pooling.tally(pool, batch, n_jobs)
+
+
+def _advance(pool: Pool, totals: Tally | None) -> Pool | None:
+    """A pool without any series becomes None."""
+    if _is_finished(pool):
+        return pool
+    return None if totals is None else pooling.advance(pool, totals)
 
 
 @dataclass(frozen=True, eq=False)
 class LocalLearner(Learner):
+    """Fits each series alone."""
+
     recipe: Recipe
     n_jobs: int | None = None
 
     def check_options(self) -> None:
         self.recipe.check()
 
-    def fit(self, state: None, batch: Batch) -> Members:
-        fit = estimate(self.recipe.build(batch.context), batch, self.n_jobs)
-        return [Member(np.arange(len(batch)), fit)]
+    def fit(self, state: None, batch: Batch) -> Ensemble:
+        return ensemble_of(estimate(self.recipe.build(batch.context), batch, self.n_jobs))
 
-    def screen(self, panel: Panel) -> None:
+    def check_data(self, panel: Panel) -> None:
         spec, method = self.recipe.build(panel.context)
         values = panel.values.reshape(-1)
         warn_about_seasons(self.recipe.options, panel.calendar)
@@ -90,78 +108,75 @@ class LocalLearner(Learner):
             return signed_data_fix(self.recipe.options)
         return "this model is for non-negative data. Use RMINARForecaster for signed data."
 
-    def objection(self, census: Census, context: Context) -> str | None:
-        if census.best_status <= Status.CONSTANT and census.any_integer:
+    def refusal(self, summary: FitSummary, context: Context) -> str | None:
+        if summary.best_status <= Status.CONSTANT and summary.any_integer:
             return None
         spec = self.recipe.build(context).spec
-        if census.all_are(Status.SIGNED):
-            return f"y has a negative value ({census.negative}), but {self.signed_data_fix()}"
+        if summary.all_are(Status.SIGNED):
+            return f"y has a negative value ({summary.negative}), but {self.signed_data_fix()}"
         if (
             spec.observation.sampler == "structural"
             and spec.dynamics.operator == "product"
-            and not census.any_integer
+            and not summary.any_integer
         ):
             return "distribution='structural' draws integers, but y is real-valued. Use distribution='moment'."
-        if census.single and census.all_are(Status.TOO_SHORT):
+        if summary.single and summary.all_are(Status.TOO_SHORT):
             return (
-                f"y is too short for this model: it has {census.most_known} known values, and the model needs "
+                f"y is too short for this model: it has {summary.most_known} known values, and the model needs "
                 f"at least {spec.min_length} observations, {spec.min_rows} of them with all their lags known. "
                 "Lower p, q or sp, pass more data, or use AutoRMINARForecaster."
             )
-        return super().objection(census, context)
+        return super().refusal(summary, context)
 
 
 @dataclass(frozen=True, eq=False)
 class PooledLearner(LocalLearner):
-    """With a ``pretrained`` pool it only applies that."""
+    """Fits dynamics that the series share. With a ``pretrained`` pool it only applies that."""
 
     pretrained: Pool | None = None
-    max_rounds = pooling.MAX_ROUNDS
 
     def pools(self, n_series: int) -> bool:
         return True
 
-    def start(self, context: Context) -> Pool:
-        spec, method = self.recipe.build(context)
+    def check_data(self, panel: Panel) -> None:
+        super().check_data(panel)
+        self._first_pool(panel.batch)
+
+    def _first_pool(self, batch: Batch) -> Pool:
+        spec, method = self.recipe.build(batch.context)
         if self.pretrained is None:
-            return pooling.start_pool(
-                Model(spec, method if method.pooled else replace(method, pooling="partial"))
-            )
-        if context.regressors != (learned := self.pretrained.spec.regressors.labels):
+            pooled = method if method.pooled else replace(method, pooling="partial")
+            return pooling.start_pool(Model(spec, pooled))
+        if batch.context.regressors != (learned := self.pretrained.spec.regressors.labels):
             raise ValueError(
                 f"The model was pretrained with the regressors {list(learned)}, "
-                f"but now has {list(context.regressors)}. Pass the same columns."
+                f"but now has {list(batch.context.regressors)}. Pass the same columns."
             )
         return self.pretrained
 
-    def is_settled(self, state: Pool) -> bool:
-        return state.stage == "done"
+    def learn(self, batches: Sequence[Handle], backend: Backend) -> Handle:
+        pool = backend.reduce(itemgetter(0), backend.map(self._first_pool, batches))
+        return estimate_pool(pool, batches, backend, self.n_jobs)
 
-    def tally(self, state: Pool, batch: Batch) -> Tally:
-        return pooling.tally(state, batch, self.n_jobs)
-
-    def advance(self, state: Pool, tallies: Sequence[Tally]) -> Pool:
-        return pooling.advance(state, pooling.add_tallies(tallies))
-
-    def fit(self, state: Pool, batch: Batch) -> Members:  # type: ignore[override]
-        return [Member(np.arange(len(batch)), pooling.apply(state, batch, self.n_jobs))]
+    def fit(self, state: Pool, batch: Batch) -> Ensemble:  # type: ignore[override]
+        return ensemble_of(pooling.apply(state, batch, self.n_jobs))
 
     def pretrain(self, panel: Panel) -> Pool:
         """Add a panel to what the pool has learned. A few series that are not counts are left out."""
-        self.screen(panel)
+        self.check_data(panel)
         adding = replace(self, pretrained=self.pretrained and pooling.reopen(self.pretrained))
         counts, others = split_counts(panel.batch, self.n_jobs)
         mostly_counts = self.recipe.options["support"] == "auto" and len(counts) > len(others)
-        return learn(adding, panel.context, [panel.batch.take(counts) if mostly_counts else panel])
+        return adding.learn([panel.batch.take(counts) if mostly_counts else panel.batch], LOCAL)
 
     def signed_data_fix(self) -> str:
         if self.pretrained is not None and not self.pretrained.spec.variance.non_negative:
             return "the model was pretrained on counts. Pretrain it with support='integers'."
         return super().signed_data_fix()
 
-    def objection(self, census: Census, context: Context) -> str | None:
-        span = census.end_step - census.first_step
-        found = super().objection(census, context)
+    def refusal(self, summary: FitSummary, context: Context) -> str | None:
+        span = summary.end_step - summary.first_step
+        found = super().refusal(summary, context)
         if found or self.pretrained is not None or span >= self.recipe.build(context).spec.min_span:
             return found
         return (

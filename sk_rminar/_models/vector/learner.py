@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, series_stats
 from sk_rminar._data.panel import Panel
-from sk_rminar._fit.learner import Census, Learner
-from sk_rminar._fit.members import BaseMember, Members
+from sk_rminar._fit.backend import Backend, Handle
+from sk_rminar._fit.checks import check_exposure
+from sk_rminar._fit.ensemble import Ensemble, Member, Upper
+from sk_rminar._fit.learner import FitSummary, Learner
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Predictive, Request
-from sk_rminar._models.recursive.learners import check_exposure
 from sk_rminar._models.vector.estimation import estimate
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.implied import is_explosive
@@ -36,13 +36,18 @@ _IN_PARTS = (
 )
 
 
+def _refuse_several(parts: list[int]) -> None:
+    if len(parts) > 1:
+        raise ValueError(_IN_PARTS)
+
+
 @dataclass(frozen=True, eq=False)
-class VectorMember(BaseMember):
+class VectorMember(Member):
     """It keeps no state, and reads the history at each forecast."""
 
     fit: VectorFit
 
-    def forecast(self, request: Request, series: Array) -> Predictive:
+    def forecast(self, request: Request, upper: Upper) -> Predictive:
         return VectorPredictive.of(self.fit, request)
 
     @property
@@ -54,10 +59,9 @@ class VectorMember(BaseMember):
 class VectorLearner(Learner):
     options: Options
     n_jobs: int | None = None
-    # A batch has no labels, and matrices are matched by them. So ``screen``, which sees every panel
+    # A batch has no labels, and matrices are matched by them. So ``check_data``, which sees every panel
     # before it is fitted, keeps them.
     labels: pd.Index | None = field(default=None, init=False)
-    max_rounds = 1  # which only counts the parts
 
     def pools(self, n_series: int) -> bool:
         return True
@@ -65,21 +69,10 @@ class VectorLearner(Learner):
     def check_options(self) -> None:
         check_options(self.options)
 
-    def start(self, context: Context) -> bool:
-        return False
+    def learn(self, batches: Sequence[Handle], backend: Backend) -> Handle:
+        return backend.reduce(_refuse_several, backend.map(len, batches))
 
-    def is_settled(self, state: bool) -> bool:
-        return state
-
-    def tally(self, state: bool, batch: Batch) -> int:
-        return len(batch)
-
-    def advance(self, state: bool, tallies: Sequence[int]) -> bool:
-        if len(tallies) > 1:
-            raise ValueError(_IN_PARTS)
-        return True
-
-    def screen(self, panel: Panel) -> None:
+    def check_data(self, panel: Panel) -> None:
         self.check_options()
         o = self.options
         values = panel.values.reshape(-1)
@@ -96,7 +89,7 @@ class VectorLearner(Learner):
         if not is_by_series(o["exposure"]):
             check_exposure(panel, Regressors.from_options(o, panel.context))
 
-    def fit(self, state: Any, batch: Batch) -> Members:
+    def fit(self, state: Any, batch: Batch) -> Ensemble:
         if self.labels is None or len(self.labels) != len(batch):
             raise ValueError(_IN_PARTS)
         o = self.options
@@ -105,13 +98,13 @@ class VectorLearner(Learner):
         fit = estimate(o, *build(o, batch.context, self.labels, bool(counts)), batch, facts)
         if is_explosive(fit):
             warn(EXPLOSIVE)
-        return [VectorMember(np.arange(len(batch)), fit)]
+        return Ensemble([VectorMember(np.arange(len(batch)), fit)])
 
-    def objection(self, census: Census, context: Context) -> str | None:
-        if census.best_status != Status.TOO_SHORT:
-            return super().objection(census, context)
+    def refusal(self, summary: FitSummary, context: Context) -> str | None:
+        if summary.best_status != Status.TOO_SHORT:
+            return super().refusal(summary, context)
         return (
-            f"y is too short for this model: its longest series has {census.most_known} known values. "
+            f"y is too short for this model: its longest series has {summary.most_known} known values. "
             "Each series needs more rows than it has parameters, with all their lags known, and the "
             "data must span more than a season. Lower p, q or sp, or use shrinkage, a mask or neighbours."
         )

@@ -8,7 +8,6 @@ from scipy import special
 
 from sk_rminar._common import Array, check_memory
 from sk_rminar._forecast.law import Law
-from sk_rminar._kernels import condensing, forecasting
 from sk_rminar._models.vector.recursion import Origin, Past, Recursion
 
 _CELLS_AT_ONCE = 200_000
@@ -76,28 +75,3 @@ def path_steps(
 
     for t, values in run.walk(origin, end, outcome):
         yield Drawn(t, values, *found.pop(t))
-
-
-def condensed(
-    centres: Array,
-    spreads: Array | None,
-    mean: Array,
-    var: Array,
-    non_negative: bool,
-    is_integer: Array,
-) -> tuple[Array, Array]:
-    """``(counts, components)`` with these moments, from each row's one-step laws, or plain draws."""
-    counts = np.zeros(len(mean), dtype=np.int64)
-    parts = [np.empty((0, 3))]
-    block = _CELLS_AT_ONCE // forecasting.MAX_COMPONENTS
-    out = np.empty((min(block, len(mean)) * forecasting.MAX_COMPONENTS, 3))
-    for first in range(0, len(mean), block):
-        at = slice(first, first + block)
-        arrays = (
-            a if a is None else np.ascontiguousarray(a[at]) for a in (centres, spreads, mean, var)
-        )
-        used = condensing.condense(
-            *arrays, non_negative, np.ascontiguousarray(is_integer[at]), out, counts[at]
-        )
-        parts.append(out[:used].copy())
-    return counts, np.concatenate(parts)

@@ -9,12 +9,12 @@ import numpy as np
 
 from sk_rminar._common import Array, check_cells, check_memory, ragged_range
 from sk_rminar._fit.status import Status
-from sk_rminar._forecast.law import Law, Piece
-from sk_rminar._forecast.predictive import Predictive, Request, gather
+from sk_rminar._forecast.law import Law, Piece, condense
+from sk_rminar._forecast.predictive import Noise, Predictive, Request, gather, independent_noise
 from sk_rminar._models.vector.errors import Step, Trace, error_steps
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import Grid
-from sk_rminar._models.vector.paths import condensed, path_steps
+from sk_rminar._models.vector.paths import path_steps
 from sk_rminar._models.vector.recursion import Origin, Recursion
 from sk_rminar._spec.observations.base import AVERAGED_PATHS, COUNTED_PATHS
 
@@ -156,9 +156,9 @@ class Joint:
             for step, cells in self._draws(min(AVERAGED_PATHS, self.max_paths or AVERAGED_PATHS)):
                 rows, columns = (part[later[cells]] for part in cells)
                 exact = self.mean[rows, columns], self.var[rows, columns]
-                drawn = step.mean[rows], step.var[rows]
-                found = condensed(*drawn, *exact, fit.spec.non_negative, fit.is_integer[rows])
-                pieces.append(Piece(rows * later.shape[1] + columns, *found))
+                support = fit.spec.non_negative, fit.is_integer[rows]
+                places = rows * later.shape[1] + columns
+                pieces.append(condense(places, step.mean[rows], *exact, *support, step.var[rows]))
         return self._mixed(pieces, self.mean, self.var)
 
     def total(self) -> Law:
@@ -171,11 +171,7 @@ class Joint:
         sums = np.zeros((n, int(np.clip(_TOTAL_CELLS // n, AVERAGED_PATHS, COUNTED_PATHS))))
         for step, (rows, _) in self._draws(sums.shape[1]):
             sums[rows] += step.values[rows]
-        rows = np.flatnonzero(var > 0)
-        found = condensed(
-            sums[rows], None, mean[rows], var[rows], fit.spec.non_negative, fit.is_integer[rows]
-        )
-        return self._mixed([Piece(rows, *found)], mean[:, None], var[:, None])
+        return Law.from_draws(sums, mean, var, fit.non_negative, fit.is_integer)
 
 
 def joints_of(fit: VectorFit, request: Request) -> tuple[list[Joint], Array]:
@@ -252,5 +248,5 @@ class VectorPredictive(Predictive):
     def total(self) -> Law:
         return self._laws(Joint.total, 1)
 
-    def paths(self, n_paths: int) -> Array:
+    def paths(self, n_paths: int, noise: Noise = independent_noise) -> Array:
         return gather(*self._ask(lambda joint, rows: joint.paths(n_paths, rows)))

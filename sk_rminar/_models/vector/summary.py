@@ -5,7 +5,7 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._fit import report
-from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary
 from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.inference import Inference
@@ -58,7 +58,7 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
     return pd.DataFrame(parts, index=["estimate", "std err", "lower", "upper"]).T
 
 
-def summarise(title: str, fitted: FittedPanel, inference: Inference, row: int | None) -> Summary:
+def summarise(title: str, fitted: Part, inference: Inference, row: int | None) -> Summary:
     fit = inference.fit
     labels = fitted.panel.labels
     errors = inference.stderr
@@ -75,7 +75,7 @@ def summarise(title: str, fitted: FittedPanel, inference: Inference, row: int | 
         "AIC, BIC": f"{score['aic']:.1f}, {score['bic']:.1f}",
         "Spectral radius": linear_form(fit).mean_radius,
     }
-    notes = report.fit_notes(fitted.members, labels) + [EXPLOSIVE] * is_explosive(fit)
+    notes = report.fit_notes(fitted.ensemble, labels) + [EXPLOSIVE] * is_explosive(fit)
     spread = np.array([row is None and name[0] == "spread" for name in table.index], dtype=bool)
     if spread.any():
         notes.append(

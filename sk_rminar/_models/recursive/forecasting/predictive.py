@@ -10,7 +10,7 @@ import numpy as np
 from sk_rminar._common import Array, check_cells, check_memory
 from sk_rminar._data.batch import fingerprints
 from sk_rminar._forecast.law import Law, Piece
-from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
 from sk_rminar._kernels import forecasting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import (
@@ -40,7 +40,6 @@ from sk_rminar._warnings import warn
 _TRACE = 1e-15
 # Simulated means: the paths, and the standard error that suffices, relative to the mean or to 1.
 _MOMENT_PATHS = ((COUNTED_PATHS, 0.04), (25 * COUNTED_PATHS, 0.05))
-_CELLS_AT_ONCE = 20_000
 _STEPS_AT_ONCE = 1000  # of paths that are only summed
 _MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
 
@@ -333,7 +332,7 @@ class RecursivePredictive(Predictive):
 
         return self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
 
-    def paths(self, n_paths: int) -> Array:
+    def paths(self, n_paths: int, noise: Noise = independent_noise) -> Array:
         dynamics = self.fit.spec.dynamics
         out = np.empty((*self.steps.shape, n_paths))
         remembered = min(max((*dynamics.lags, *dynamics.feedback, 0)), self._reach.max())
@@ -398,21 +397,6 @@ class RecursivePredictive(Predictive):
             np.repeat(flags, mean.shape[1]) for flags in (self._non_negative, self.is_integer)
         )
         return Law.of_moments(mean.ravel(), var.ravel(), non_negative, is_integer, pieces)
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def quantiles(self, levels: Array, tolerance: float = 0.0) -> Array:
-        n, width = self.steps.shape
-
-        def work(lo: int, hi: int) -> Array:
-            block = self
-            if hi - lo < n:  # the blocks are what runs in parallel
-                block = self.take(slice(lo, hi))
-                block.request = replace(block.request, n_jobs=None)
-            with np.errstate(over="ignore", invalid="ignore"):
-                return block.law().quantiles(levels, tolerance).reshape(hi - lo, width, len(levels))
-
-        cost = np.maximum(self.steps[:, -1], width) * 200
-        return np.concatenate(map_blocks(work, cost, self.request.n_jobs, 200 * _CELLS_AT_ONCE))
 
     def _drawn_total_var(self) -> float:
         """The sum of one case's ``covariances``, without holding them or all its paths."""

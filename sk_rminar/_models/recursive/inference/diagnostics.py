@@ -98,7 +98,7 @@ def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataF
             mean, var, fit.non_negative[series], fit.is_integer[series]
         ).log_density(y)
     else:
-        upper = upper_limits(spec.upper, trimmed, series, position)
+        upper = None if spec.upper is None else upper_limits(spec.upper, trimmed, series, position)
         terms = log_probabilities(y, mean, var, 1 - fit.kept[series], upper)
     exact = (
         fit.is_integer

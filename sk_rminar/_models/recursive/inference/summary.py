@@ -5,9 +5,9 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._fit import report
-from sk_rminar._fit.fitted_panel import FittedPanel
-from sk_rminar._fit.members import Averaged, member_of, recursive, upper_of
-from sk_rminar._fit.results import Summary
+from sk_rminar._fit.part import Part
+from sk_rminar._fit.results import Summary, upper_facts
+from sk_rminar._models.recursive.estimates import estimates_table, fit_of, member_with, parameters
 from sk_rminar._models.recursive.fitting.covariance import parameter_covariance, pool_errors
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
 from sk_rminar._models.recursive.forecasting.repair import repair_notes
@@ -15,54 +15,63 @@ from sk_rminar._models.recursive.inference.diagnostics import likelihood, residu
 from sk_rminar._models.recursive.inference.effect_facts import effect_facts
 from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
 from sk_rminar._models.recursive.inference.intervals import error_notes, intervals
+from sk_rminar._models.recursive.member import RecursiveMember
 
 
-def errors_and_intervals(fitted: FittedPanel, series: object, level: float) -> tuple[Array, Array]:
+def errors_and_intervals(fitted: Part, series: object, level: float) -> tuple[Array, Array]:
     """``(errors, ends)`` of one series' parameters."""
-    fit, batch = fitted.one(series)
+    fit, batch = fit_of(fitted, series)
     place = fitted.position(series)
     pool = None
     if fit.method.pooled and fit.modelled[0]:
-        member = next(member for member in fitted.members if place in member.rows)
+        member = member_with(fitted, place)
         pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
     errors = np.sqrt(np.maximum(np.diag(parameter_covariance(fit, batch, pool=pool)[0]), 0.0))
     return errors, intervals(fit, batch, errors, level, pool)
 
 
-def _weighted(title: str, fitted: FittedPanel, rows: Array | slice) -> str:
-    if not isinstance(fitted.members, Averaged):
-        return title
-    return f"{title}: the recursive model, of weight {fitted.members.weight[rows].mean():.2f}"
+def _is_averaged(fitted: Part) -> bool:
+    return not all(isinstance(member, RecursiveMember) for member in fitted.ensemble.members)
 
 
-def _averaging_notes(fitted: FittedPanel) -> list[str]:
-    note = "The direct forecaster has the rest of the weight. See direct_forecaster_.summary()."
-    return [note] * isinstance(fitted.members, Averaged)
-
-
-def upper_facts(fitted: FittedPanel) -> dict[str, object]:
-    if (upper := upper_of(fitted.members)) is None:
-        return {}
-    return {"Counts out of": upper if isinstance(upper, str) else f"{upper:.0f}"}
-
-
-def summarise_panel(title: str, fitted: FittedPanel) -> Summary:
-    spread = fitted.params.describe().T.drop(columns=["mean", "std"]).astype({"count": int})
-    why = report.reasons(fitted.members)
-    labels = fitted.panel.labels
-    facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
-    for member in recursive(fitted.members)[:1]:
-        if exposure := member.fit.spec.regressors.exposure:
-            facts["Exposure"] = exposure
-    notes = report.fit_notes(fitted.members, labels) + _averaging_notes(fitted)
-    return Summary(
-        _weighted(title, fitted, slice(None)), spread, facts | upper_facts(fitted), notes
+def _weighted(title: str, fitted: Part, rows: Array | slice) -> str:
+    weight = fitted.ensemble.weight_of(RecursiveMember)[rows].mean()
+    return (
+        f"{title}: the recursive model, of weight {weight:.2f}" if _is_averaged(fitted) else title
     )
 
 
-def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary:
-    fit, batch = fitted.one(series)
-    member = member_of(fitted.members, fitted.position(series))
+def _averaging_notes(fitted: Part) -> list[str]:
+    note = "The direct forecaster has the rest of the weight. See direct_forecaster_.summary()."
+    return [note] * _is_averaged(fitted)
+
+
+def summarise_panel(title: str, fitted: Part) -> Summary:
+    spread = (
+        estimates_table(fitted, parameters)
+        .describe()
+        .T.drop(columns=["mean", "std"])
+        .astype({"count": int})
+    )
+    why = report.reasons(fitted.ensemble)
+    labels = fitted.panel.labels
+    facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
+    for member in fitted.ensemble.members[:1]:
+        if exposure := member.fit.spec.regressors.exposure:
+            facts["Exposure"] = exposure
+    notes = report.fit_notes(fitted.ensemble, labels) + _averaging_notes(fitted)
+    return Summary(
+        _weighted(title, fitted, slice(None)),
+        spread,
+        facts | upper_facts(fitted.ensemble.upper),
+        notes,
+    )
+
+
+def summarise_series(title: str, fitted: Part, series: object) -> Summary:
+    fit, batch = fit_of(fitted, series)
+    row = fitted.position(series)
+    member = member_with(fitted, row).select(np.array([row]))
     errors, ends = errors_and_intervals(fitted, series, 0.95)
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
@@ -75,7 +84,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
         "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
         "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
     }
-    facts |= effect_facts(fit, batch) | upper_facts(fitted)
+    facts |= effect_facts(fit, batch) | upper_facts(fitted.ensemble.upper)
     if member.choice is not None:
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()
@@ -83,7 +92,7 @@ def summarise_series(title: str, fitted: FittedPanel, series: object) -> Summary
     if fit.spec.has_moments and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
-    notes = report.fit_notes([member], None) + _averaging_notes(fitted)
+    notes = report.fit_notes(fitted.ensemble.take(member.rows), None) + _averaging_notes(fitted)
     title = _weighted(title, fitted, member.rows)
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
         notes.append(

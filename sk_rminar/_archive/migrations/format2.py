@@ -1,0 +1,206 @@
+"""From format 2, which held the attributes of estimators and of private classes, to format 3.
+
+Each step changes one node in place, after the steps of the nodes within it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+
+from sk_rminar._archive.kind import KIND, Fields, node
+from sk_rminar._archive.migrations import format2_direct
+
+_KINDS = {
+    "CatalogueMarks": "Marks",
+    "CataloguePeers": "Peers",
+    "DirectCopula": "Copula",
+    "DirectScaling": "Scaling",
+    "Member": "RecursiveMember",
+    "Plan": "Selection",
+    "Record": "CandidateScore",
+}
+_FIELDS = {"positive": "non_negative", "whole": "is_integer", "parameter_names": "stamp"}
+# The attributes that are now the estimator's state.
+_STATE = {
+    "_fitted_panel": "fit",
+    "_series_name": "series_name",
+    "_state": "stage",
+    "_pretrained_attrs": "pretrained",
+    "_fh": "horizon",
+    "_cutoff": "cutoff",
+    "_tags_dynamic": "tags",
+    "_config_dynamic": "config",
+    "_y_metadata": "container",
+    "_y_mtype_last_seen": "last_container",
+    "_converter_store_y": "conversions",
+    "format_version_": "format",
+    **{
+        name: name.strip("_")
+        for name in ("pool_", "pool_params_", "prior_", "_is_vectorized", "_y", "_X")
+    },
+    **{
+        name: name.strip("_")
+        for name in ("intercept_", "intercept_var_", "error_var_", "coef_", "coef_var_")
+    },
+    **{name: name.strip("_") for name in ("params_", "stderr_", "n_iter_", "_base", "_basis")},
+    **{name: name.strip("_") for name in ("n_features_in_", "feature_names_in_")},
+}
+
+
+def upgrade(old: Fields) -> None:
+    kind = old[KIND]
+    new = _STEPS[kind](old) if kind in _STEPS else old
+    if kind in ("Fitted", "Pool", "VectorFit", "VectorSpec"):
+        new = {_FIELDS.get(name, name): value for name, value in old.items()}
+    new = new | {KIND: _KINDS.get(new[KIND], new[KIND])}
+    old.clear()
+    old.update(new)
+
+
+def _without(old: Fields, *names: str) -> Fields:
+    return {name: value for name, value in old.items() if name not in names}
+
+
+def _ensemble(members: Any) -> Fields:
+    """From a list of members, or the two lists of an average."""
+    if isinstance(members, list):
+        members = {
+            "own": members,
+            "partners": [],
+            "weight": np.ones(sum(len(m["rows"]) for m in members)),
+        }
+    weighted = [
+        _without(member, "upper") | {"weight": weight[member["rows"]]}
+        for side, weight in (("own", members["weight"]), ("partners", 1 - members["weight"]))
+        for member in members[side]
+    ]
+    first = members["own"][0]
+    upper = (
+        first["fit"]["spec"].get("upper")
+        if first[KIND] == "RecursiveMember"
+        else first.get("upper")
+    )
+    return node("Ensemble", members=weighted, upper=upper)
+
+
+def _fitted_panel(old: Fields) -> Fields:
+    panel = old["panel"]
+    ensemble = _ensemble(old["members"])
+    for number, member in enumerate(ensemble["members"]):
+        if member[KIND] == "DirectMember":  # each had an aggregate of its own
+            member["fit"]["filters"]["aggregate"]["key"] = number
+    steps, values = np.zeros(0, np.int64), np.zeros(0)
+    history = node(
+        "History",
+        panel=panel,
+        last_row=panel["first"] + panel["known"] - 1,
+        marks=node(
+            "Marks",
+            series=steps,
+            step=steps,
+            kind=np.zeros(0, np.int8),
+            sold=values,
+            available=values,
+        ),
+        restated=np.zeros(len(panel["first"]), bool),
+    )
+    late = np.zeros(len(panel["first"]) * len(panel["values"]), bool)
+    earlier = None if old["sample"] is panel else old["sample"]
+    part = node(
+        "Part", history=history, ensemble=ensemble, seed=old["seed"], late=late, earlier=earlier
+    )
+    return node("FittedPanel", state=None, parts=[part], seed=old["seed"])
+
+
+def _aggregate(old: Fields, weights: Fields) -> Fields:
+    """Fits with the same sign and weights shared their aggregate."""
+    common = old["common"]
+    return node(
+        "PanelAggregate",
+        key=2 * crc32(weights["weights"].tobytes()) + bool(old["setup"]["signed"]),
+        n_series=old["n_series"],
+        steps=common["steps"],
+        values=common["values"],
+        series_mean=common["means"],
+    )
+
+
+def _direct_fit(old: Fields) -> Fields:
+    filters = node(
+        "Filters",
+        model=old["weights"],
+        seasons=node("Seasons", periods=old["filters"]["setup"]["periods"]),
+        scaling=old["filters"]["scaling"],
+        aggregate=_aggregate(old["filters"], old["weights"]),
+        sample_key=old["filters"]["key"],
+    )
+    return node(
+        "DirectFit",
+        filters=filters,
+        status=old["status"],
+        is_integer=old["whole"],
+        n_known=old["n_known"],
+    )
+
+
+def _lesson(old: Fields) -> Fields:
+    return node(
+        "SharedFit",
+        signed=old["setup"]["signed"],
+        model=old["weights"],
+        seasons=node("Seasons", periods=old["setup"]["periods"]),
+        effects=old["effects"],
+        aggregate=_aggregate(old, old["weights"]),
+        last_key=old["last_key"],
+    )
+
+
+def _catalogue(form: Fields, commons: Fields, shards: list[Any], attributes: Fields) -> Fields:
+    seed = commons["seed"]
+    parts = [
+        shard
+        and node(
+            "Part",
+            history=shard["history"] | {KIND: "History", "restated": shard["restated"]},
+            ensemble=_ensemble(shard["members"]),
+            seed=seed,
+            late=shard["late"],
+        )
+        for shard in shards
+    ]
+    state = commons["state"]
+    if isinstance(state, dict) and state[KIND] == "dict":  # the direct forecaster's, by sign
+        state = state["values"]
+    return node(
+        "Catalogue",
+        config=node("PanelConfig", **_without(form, "origin"), library=form["origin"]),
+        shared=_without(commons, "seed", "state") | {KIND: "SharedState"},
+        fitted=node("FittedPanel", state=state, parts=parts, seed=seed),
+        skipped=attributes.pop("_skipped"),
+        part_files=attributes.pop("_part_names") or [] if "_part_names" in attributes else None,
+    )
+
+
+def _estimator(old: Fields) -> Fields:
+    attributes = _without(old["attributes"], "_folder")
+    parameters = attributes.pop("_format_parameters", [])
+    state = {new: attributes.pop(name) for name, new in _STATE.items() if name in attributes}
+    if "_commons" in attributes:
+        held = [attributes.pop(name) for name in ("_form", "_commons", "_shards")]
+        state["catalogue"] = _catalogue(held[0], held[1], held[2], attributes)
+    return old | {"parameters": parameters, "attributes": attributes, "state": state}
+
+
+_STEPS: dict[str, Callable[[Fields], Fields]] = {
+    "Blend": lambda old: node(
+        "Blend", direct=old["lessons"]["values"], selection=old["plan"], weight=old["weight"]
+    ),
+    "DirectCopula": lambda old: _without(old, "common"),
+    "DirectFit": _direct_fit,
+    "DirectLesson": _lesson,
+    "DirectWeights": format2_direct.model,
+    "FittedPanel": _fitted_panel,
+    "estimator": _estimator,
+}

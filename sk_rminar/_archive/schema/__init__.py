@@ -1,0 +1,7 @@
+"""The schema: every record of ours that a file may hold, with its fields.
+
+A file that has been released must open for ever. So a record's name and fields change only with a
+new format and a migration, but for a new field that has a default.
+"""
+
+from sk_rminar._archive.schema import data, direct, fit, recursive, vector  # noqa: F401

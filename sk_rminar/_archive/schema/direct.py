@@ -1,0 +1,160 @@
+"""The records of the direct forecaster."""
+
+from dataclasses import astuple
+from typing import get_type_hints
+
+import numpy as np
+
+from sk_rminar._archive.kind import require, unknown
+from sk_rminar._archive.record import check_range, record
+from sk_rminar._archive.schema.fit import check_member, member_record, require_regressors
+from sk_rminar._fit.part import Part
+from sk_rminar._forecast.copula import ERROR_COMPONENTS, Copula
+from sk_rminar._kernels import direct
+from sk_rminar._models.auto.averaging import Blend
+from sk_rminar._models.auto.selection import Selection
+from sk_rminar._models.direct.aggregate import PanelAggregate
+from sk_rminar._models.direct.filters import FilterCache, Filters, cache_layout
+from sk_rminar._models.direct.learner import SharedFit
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.direct.model import CONSTANT, DirectModel, FilterSettings
+from sk_rminar._models.direct.predictive import DirectFit
+from sk_rminar._models.direct.scaling import Scaling
+from sk_rminar._models.direct.seasons import MAX_PERIOD, N_PERIODS, Seasons
+from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._spec.effects import CalendarEffect
+
+
+def _check_seasons(seasons: Seasons) -> None:
+    n = len(seasons.periods)
+    check_range("the number of periods", n, 1, N_PERIODS)
+    check_range("a period", np.array(seasons.periods), 1 if n == 1 else 2, MAX_PERIOD)
+
+
+def _check_model(model: DirectModel) -> None:
+    tables = {"expert": direct.EXPERTS, "feature": direct.FEATURES, "output": direct.OUTPUTS}
+    for (what, table), names in zip(
+        tables.items(), (model.experts, model.features, model.outputs), strict=True
+    ):
+        for name in sorted(set(names) - set(table)):
+            raise unknown(f"the {what} {name!r}")
+    require(
+        model.experts and CONSTANT in model.features, "the model lacks its experts or intercepts"
+    )
+    for name in ("weights", "calibration", "centre", "scale"):
+        require(np.isfinite(getattr(model, name)).all(), f"{name} is not finite")
+    require((model.scale > 0).all(), "scale is not positive")
+
+
+def _check_scaling(scaling: Scaling) -> None:
+    require((scaling.unit > 0).all() and (scaling.usual > 0).all(), "a unit is not positive")
+    n_coefs = scaling.centre.shape[1] + sum(len(effect.names) for effect in scaling.holidays)
+    require(scaling.coef.shape[1] == n_coefs, "coef does not have a column for each effect")
+    check_range("the exposure's column", scaling.exposure or 0, 0, scaling.centre.shape[1])
+
+
+def _check_filters(filters: Filters) -> None:
+    size = direct.state_size(filters.setup)  # which fails on settings of a wrong length
+    if cache := filters.cache:
+        require(cache.states.shape == (len(filters.sample_key), size), "states is of a wrong shape")
+        check_range("aggregate_done", cache.aggregate_done, 0, len(filters.aggregate.steps))
+
+
+@check_member.register
+def _check_member(member: DirectMember, part: Part) -> None:
+    filters = member.fit.filters
+    require_regressors(
+        filters.scaling.centre.shape[1] + (filters.scaling.exposure is not None), part
+    )
+    if filters.cache:
+        check_range("done", filters.cache.done, 0, part.panel.batch.length[member.rows])
+
+
+record(
+    "FilterSettings",
+    FilterSettings,
+    get_type_hints(FilterSettings),
+    check=lambda settings: require(
+        (np.hstack(astuple(settings)) >= 0).all(), "a setting is negative"
+    ),
+)
+record(
+    "Copula",
+    Copula,
+    {"shares": f"float64[{len(ERROR_COMPONENTS)}]"},
+    check=lambda c: require(
+        c.shares.min() >= 0 and np.isclose(c.shares.sum(), 1), "the shares are wrong"
+    ),
+)
+record(
+    "DirectModel",
+    DirectModel,
+    {
+        "filters": FilterSettings,
+        **dict.fromkeys(["experts", "features", "outputs"], tuple[str, ...]),
+        **dict.fromkeys(["centre", "scale"], "float64[feature]"),
+        "weights": "float32[feature, output]",
+        "calibration": "float32[output]",
+        "copula": Copula,
+        "n_values": int,
+        "effects": Pool | None,
+    },
+    sizes=lambda model: {"feature": len(model.features), "output": len(model.outputs)},
+    check=_check_model,
+)
+record("Seasons", Seasons, {"periods": tuple[float, ...]}, check=_check_seasons)
+record(
+    "Scaling",
+    Scaling,
+    {
+        "signed": bool,
+        "exposure": int | None,
+        "holidays": tuple[CalendarEffect, ...],
+        **dict.fromkeys(["unit", "usual"], "float64[series]"),
+        "centre": "float64[series, regressor]",
+        "coef": "float64[series, effect]",
+    },
+    check=_check_scaling,
+)
+record(
+    "PanelAggregate",
+    PanelAggregate,
+    {"key": int, "n_series": int, "steps": "int64[step]"}
+    | dict.fromkeys(["values", "series_mean"], "float64[step]"),
+    check=lambda own: require((np.diff(own.steps) > 0).all(), "the steps do not increase"),
+)
+record(
+    "FilterCache",
+    FilterCache,
+    {"states": "float64[series, state]", "done": "int64[series]"}
+    | {"aggregate_state": "float64[state]", "aggregate_done": int},
+    stamp=lambda _: cache_layout(),
+    is_cache=True,
+)
+record(
+    "Filters",
+    Filters,
+    {"model": DirectModel, "seasons": Seasons, "scaling": Scaling, "aggregate": PanelAggregate}
+    | {"sample_key": "int64[series]", "cache": FilterCache | None},
+    sizes=lambda filters: {"series": len(filters.scaling.unit)},
+    check=_check_filters,
+)
+record(
+    "DirectFit",
+    DirectFit,
+    {
+        "filters": Filters,
+        "status": "int8[series]",
+        "is_integer": "bool[series]",
+        "n_known": "int64[series]",
+    },
+    sizes=lambda fit: {"series": len(fit.filters.sample_key)},
+)
+record(
+    "SharedFit",
+    SharedFit,
+    {"signed": bool, "model": DirectModel, "seasons": Seasons, "effects": Pool | None}
+    | {"aggregate": PanelAggregate, "last_key": int},
+)
+record("Blend", Blend, {"direct": list[SharedFit], "selection": Selection | None, "weight": float})
+member_record("DirectMember", DirectMember, fit=DirectFit)

@@ -1,0 +1,114 @@
+"""A panel with what is known of how its rows came in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any, Self
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import series_stats
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.time.calendar import Calendar
+
+# An item has stopped if it has had no row for longer than all of these. Sales at random times leave
+# so many mean intervals empty once in a thousand.
+_QUIET_DAYS = 28
+_QUIET_STEPS = 6
+_QUIET_INTERVALS = 7
+_STRAY_SHARE = 0.05  # fewer series than this, far beyond all others, have a mistyped date
+
+
+class Mark(IntEnum):
+    STOCKOUT = 0
+    RETURN = 1  # a negative value that was clipped to zero
+    CARRIED = 2  # a zero without a row, whose regressors come from the rows around it
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """The points of a history whose value or regressors are not those that came in."""
+
+    series: Array
+    step: Array
+    kind: Array
+    sold: Array  # the value that came in
+    available: Array  # the share of the step in stock; 0 if that is not known
+
+    @classmethod
+    def of(
+        cls, kind: Mark, series: Array, step: Array, sold: Any = 0.0, available: Any = 1.0
+    ) -> Self:
+        sold, available = (np.zeros(len(series)) + own for own in (sold, available))
+        return cls(series, step, np.full(len(series), kind, np.int8), sold, available)
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls.of(Mark.STOCKOUT, *np.zeros((2, 0), dtype=np.int64))
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __add__(self, other: Self) -> Self:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return type(self)(*map(np.concatenate, pairs)) if len(other) else self
+
+    def take(self, kept: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[kept] for field in fields(self)))
+
+    def count(self, kind: Mark, n_series: int) -> Array:
+        return np.bincount(self.series[self.kind == kind], minlength=n_series)
+
+    @property
+    def informative(self) -> Array:
+        """The stock-outs that say something of demand. The others are unknown values."""
+        told = (self.sold > 0) | ((self.sold == 0) & (self.available > 0))
+        return (self.kind == Mark.STOCKOUT) & told
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """``panel`` has demand: sales, but for the ``marks``. It may go on beyond a series' last row."""
+
+    panel: Panel
+    last_row: Array  # by instance, its step
+    marks: Marks
+    restated: Array  # by instance, whether the last update changed its past
+
+    @classmethod
+    def of(cls, panel: Panel) -> Self:
+        """The history of a panel that is just as its rows gave it."""
+        return cls(panel, panel.last, Marks.none(), np.zeros(len(panel.first), dtype=bool))
+
+    def stopped(self, step: int) -> Array:
+        """By series, whether it had been silent for too long at this step."""
+        silence = step - self.last_row
+        return silence > self.patience(silence)
+
+    def patience(self, silence: Array) -> Array:
+        """By series, the steps that it may go without a row, where its ``silence`` puts that in doubt."""
+        least = least_patience(self.panel.calendar)
+        out = np.full(len(silence), least)
+        rows = np.flatnonzero(silence > least)
+        if len(rows):
+            span = (self.last_row - self.panel.first + 1)[rows]
+            n_sales = series_stats(self.panel.batch.take(rows).window(0, span)).n_nonzero
+            usual = _QUIET_INTERVALS * (span + least) // np.maximum(n_sales, 1)
+            out[rows] = np.where(n_sales > 0, np.maximum(usual, least), least)
+        return out
+
+
+def least_patience(calendar: Calendar) -> int:
+    """In steps. Plain numbers are taken for days."""
+    spans = calendar.spans(calendar.anchor_step - np.array([_QUIET_DAYS, 0]))
+    days = _QUIET_DAYS if spans is None else np.diff(spans[0].astype(np.int64))[0]
+    return max(_QUIET_DAYS * _QUIET_DAYS // max(int(days), 1), _QUIET_STEPS)
+
+
+def latest_step(last_rows: Sequence[Array], calendar: Calendar) -> int:
+    """The catalogue's present, from every series' last row."""
+    steps = np.sort(np.concatenate(last_rows))
+    tail = steps[len(steps) - int(np.ceil(_STRAY_SHARE * len(steps))) :]
+    breaks = np.flatnonzero(np.diff(tail) > least_patience(calendar))
+    return int(tail[breaks[0]] if len(breaks) else tail[-1])

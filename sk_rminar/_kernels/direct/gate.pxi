@@ -1,0 +1,203 @@
+# The gate: one linear layer turns a row's features into the experts' weights, and into the law about their sum.
+
+cdef double FEATURE_LIMIT = 5.0  # in size, once standardised
+cdef float MAX_LOGIT_SLOPE = 1.0  # no one row may throw the fit
+cdef float LEAST_LOGIT = -30  # below the largest: it keeps products of weights from turning subnormal
+cdef float MASKED_LOGIT = -1e30
+
+
+cdef struct Outputs:
+    # An expert's logit is a term for its shape, one for its level, and slopes on its traits.
+    float shape[<int> N_SHAPE]
+    float level[<int> N_LEVEL]
+    float trait[<int> N_TRAIT]
+    LawOutputs law
+
+
+cdef enum:
+    N_OUTPUT = N_SHAPE + N_LEVEL + N_TRAIT + N_LAW_OUTPUT
+
+OUTPUTS = [
+    *[f"shape/{name}" for name in SHAPES],
+    *[f"level/{name}" for name in LEVELS],
+    *[f"trait/{Trait(trait).name.lower()}" for trait in range(N_TRAIT)],
+    *LAW_OUTPUTS,
+]
+assert len(OUTPUTS) == N_OUTPUT == sizeof(Outputs) // sizeof(float)
+
+
+cdef struct Weighing:
+    Outputs outputs
+    float weights[N_EXPERT]
+    float gap  # of the weighted sum
+
+
+cdef inline float* floats(object array) except? NULL:
+    return <float*> address(array, b"f", 4)
+
+
+@cython.final
+cdef class Gate:
+    """A model's features and weights, as the kernel reads them. Unknown names and shapes are refused."""
+
+    cdef Arena arena
+    cdef object arrays  # which the pointers lead into
+    cdef size n_features
+    cdef Formula* formulas
+    cdef size* arguments
+    cdef const double* centre
+    cdef const double* inverse_scale
+    cdef const float* weights  # by feature, and by output in the order of OUTPUTS
+    cdef float is_used[N_EXPERT]
+
+    def __init__(self, features, centre, scale, weights, uses_expert):
+        self.n_features = len(features)
+        if weights.shape != (self.n_features, N_OUTPUT) or not len(centre) == len(scale) == self.n_features:
+            raise ValueError("The weights, centres and scales do not have a row for each feature.")
+        self.arena = Arena()
+        self.formulas = <Formula*> self.arena.take(self.n_features * sizeof(Formula))
+        self.arguments = <size*> self.arena.take(self.n_features * sizeof(size))
+        for i, name in enumerate(features):
+            self.formulas[<size> i] = <Formula> <size_t> FORMULAS[name][0]
+            self.arguments[<size> i] = FORMULAS[name][1]
+        self.arrays = (centre, 1 / scale, weights)
+        self.centre = reals(self.arrays[0])
+        self.inverse_scale = reals(self.arrays[1])
+        self.weights = floats(self.arrays[2])
+        self.is_used = uses_expert
+
+    cdef void standardise(self, const Query* q, float* features) noexcept nogil:
+        cdef double value
+        for i in range(self.n_features):
+            value = (self.formulas[i](q, self.arguments[i]) - self.centre[i]) * self.inverse_scale[i]
+            features[i] = clip(value, -FEATURE_LIMIT, FEATURE_LIMIT) if fabs(value) > NEGLIGIBLE else 0.0
+
+    cdef double weigh(self, const Row* row, const float* features, Weighing* w) noexcept nogil:
+        """Write the outputs and the experts' weights. Returns the weighted sum of the forecasts."""
+        cdef float sums[N_OUTPUT]
+        cdef float gap = 0
+        memset(sums, 0, sizeof(sums))
+        for i in range(self.n_features):
+            value = features[i]
+            weights = self.weights + i * N_OUTPUT
+            for o in range(N_OUTPUT):
+                sums[o] += value * weights[o]
+        memcpy(&w.outputs, sums, sizeof(Outputs))
+        for k in range(N_EXPERT):
+            w.weights[k] = w.outputs.shape[SHAPE_OF[k]] + w.outputs.level[LEVEL_OF[k]]
+        for j in range(<int> N_TRAIT):
+            value = w.outputs.trait[j]
+            for k in range(N_EXPERT):
+                w.weights[k] += value * row.traits[j][k]
+        masked_softmax(w.weights, self.is_used)
+        for k in range(N_EXPERT):
+            gap += w.weights[k] * row.gap[k]
+        w.gap = gap
+        return row.blend + row.scale * gap
+
+    cdef void forecast(self, const Row* row, const float* features, Component* out) noexcept nogil:
+        cdef Weighing w
+        cdef Slopes unused[N_COMPONENT]
+        if is_gap(row.blend):
+            fill(<double*> out, N_COMPONENT * sizeof(Component) // sizeof(double), NAN)
+        else:
+            find_components(row, self.weigh(row, features, &w), &w.outputs.law, out, unused)
+            limit_tail(row, out)
+
+    cdef double add_gradient(self, const Row* row, const float* features, float* gradient) noexcept nogil:
+        """Returns the row's loss. A row so wild that it has none is left out."""
+        cdef Weighing w
+        cdef Outputs by_output
+        cdef float slopes[N_OUTPUT]
+        memset(&by_output, 0, sizeof(Outputs))
+        cdef Sloped loss = row_loss(row, self.weigh(row, features, &w), &w.outputs.law, &by_output.law)
+        if not (isfinite(loss.value) and isfinite(loss.slope)):
+            return 0
+        logit_slopes(row, &w, clip(loss.slope * row.scale, -1e15, 1e15), &by_output)
+        memcpy(slopes, &by_output, sizeof(Outputs))
+        for i in range(self.n_features):
+            value = features[i]
+            sums = gradient + i * N_OUTPUT
+            for o in range(N_OUTPUT):
+                sums[o] += value * slopes[o]
+        return loss.value
+
+    cdef const float* checked(self, rows, features) except? NULL:
+        if features.shape != (len(rows), self.n_features):
+            raise ValueError("The features are not those of this model and these rows.")
+        return floats(features)
+
+    def gradient(self, rows, features, chosen):
+        """The chosen rows' summed negative log-likelihood, and the gradient of their loss in the weights."""
+        result = np.zeros((self.n_features, N_OUTPUT), np.float32)
+        cdef float* sums = floats(result)
+        cdef const Row* row = rows_of(rows)
+        cdef const float* values = self.checked(rows, features)
+        cdef const int64_t* which = integers(chosen)
+        cdef size n = len(chosen)
+        cdef double loss = 0
+        with nogil:
+            for r in range(n):
+                loss += self.add_gradient(row + which[r], values + which[r] * self.n_features, sums)
+                spend(ROW_WORK)
+        return loss, result
+
+    def components(self, rows, features):
+        """By row and component: its weight, mean and variance."""
+        result = np.empty((len(rows), N_COMPONENT, 3))
+        cdef Component* out = <Component*> reals(result)
+        cdef const Row* row = rows_of(rows)
+        cdef const float* values = self.checked(rows, features)
+        cdef size n = len(rows)
+        with nogil:
+            for r in range(n):
+                self.forecast(row + r, values + r * self.n_features, out + r * N_COMPONENT)
+                spend(ROW_WORK)
+        return result
+
+    def expert_weights(self, rows, features):
+        """By row and expert, in the order of EXPERTS."""
+        result = np.empty((len(rows), N_EXPERT), np.float32)
+        cdef float* out = floats(result)
+        cdef const Row* row = rows_of(rows)
+        cdef const float* values = self.checked(rows, features)
+        cdef Weighing w
+        for r in range(len(rows)):
+            self.weigh(row + r, values + r * self.n_features, &w)
+            memcpy(out + r * N_EXPERT, w.weights, sizeof(w.weights))
+        return result
+
+
+cdef inline void masked_softmax(float* x, const float* is_used) noexcept nogil:
+    cdef float top = MASKED_LOGIT
+    cdef float total = 0
+    for k in range(N_EXPERT):
+        x[k] = x[k] if is_used[k] else MASKED_LOGIT
+    for k in range(N_EXPERT):
+        top = x[k] if x[k] > top else top
+    for k in range(N_EXPERT):
+        x[k] = x[k] - top if x[k] - top > LEAST_LOGIT else LEAST_LOGIT
+    for k in range(N_EXPERT):
+        x[k] = quick_exp(x[k]) * is_used[k]
+        total += x[k]
+    total = 1 / total
+    for k in range(N_EXPERT):
+        x[k] *= total
+
+
+cdef void logit_slopes(const Row* row, const Weighing* w, float by_gap, Outputs* out) noexcept nogil:
+    """Carry the loss's slope in the weighted gap back to the outputs that make the logits."""
+    cdef float by_logit[N_EXPERT]
+    cdef float total
+    for k in range(N_EXPERT):
+        total = w.weights[k] * (row.gap[k] - w.gap) * by_gap
+        total = total if total < MAX_LOGIT_SLOPE else MAX_LOGIT_SLOPE
+        by_logit[k] = total if total > -MAX_LOGIT_SLOPE else -MAX_LOGIT_SLOPE
+    for k in range(N_EXPERT):
+        out.shape[SHAPE_OF[k]] += by_logit[k]
+        out.level[LEVEL_OF[k]] += by_logit[k]
+    for j in range(<int> N_TRAIT):
+        total = 0
+        for k in range(N_EXPERT):
+            total += by_logit[k] * row.traits[j][k]
+        out.trait[j] = total

@@ -1,0 +1,113 @@
+# A row of the regression: the experts' forecasts of one target from one origin, and their records.
+
+cpdef enum Trait:
+    # What the gate knows of each expert.
+    ONE_STEP_RECORD  # the log of its errors over the blend's experts'
+    MULTI_STEP_RECORD
+    LATEST_RECORD
+    DISTANCE  # from the blend, as the log of one more than so many error sizes
+    SIGNED_DISTANCE
+    N_TRAIT
+
+# These bring the records to the size of the distances.
+cdef float RECORD_GAIN = 4
+cdef float LATEST_GAIN = 2
+cdef double NEGLIGIBLE = 1e-12  # is taken as zero, since its products would be subnormal and slow
+cdef double GAUSSIAN_TAILS = 0.8  # the ``tail_weight`` up to which errors look normal
+cdef double MOST_TAIL_WEIGHT = 5.0  # beyond that
+cdef double TAIL_GROWTH = 8.0  # of the wide component's room, for each unit of tail weight
+cdef double LEAST_TAIL_ROOM = 0.2
+cdef double YOUNG_TAIL_ROOM = 10.0  # over the age: a short record rules out no burst
+
+
+cdef struct Row:
+    double blend  # NaN before the series' first value
+    double scale  # of a one-step error
+    double target
+    float weight  # in the loss
+    float is_signed
+    float tail_room  # the most variance that the wide component may add, over the others'
+    float gap[N_EXPERT]  # each expert's forecast less the blend, over the scale
+    float traits[<int> N_TRAIT][N_EXPERT]
+
+
+ROW = np.dtype(
+    [
+        ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"), ("tail_room", "f4"),
+        ("gap", "f4", N_EXPERT), ("traits", "f4", (<int> N_TRAIT, N_EXPERT)),
+    ],
+    align=True,
+)
+assert ROW.itemsize == sizeof(Row)
+
+
+cdef struct Query:
+    # One forecast that is wanted of a series, and what is found on the way to it.
+    const Series* series
+    const State* state
+    size ahead
+    double factor  # known to multiply the target's mean
+    const SeasonPosition* target
+    const PanelFeatures* panel
+    double n_series  # in the panel's aggregate
+    bint within_a_day  # the short period is a day, in a week
+    Row* row
+    double shape[N_EXPERT]
+
+
+cdef inline Row* rows_of(object rows) except? NULL:
+    return <Row*> flags(rows.view(np.uint8))
+
+
+cdef inline double steps_ahead(const Query* q) noexcept nogil:
+    """From the last value. A series says nothing of how it changes over much more than its own length."""
+    return smaller(q.ahead + q.state.gap, 2 * q.state.age + 2)
+
+
+cdef inline double blended(const State* state, const double* by_expert) noexcept nogil:
+    cdef double total = 0
+    for k in range(N_EXPERT):
+        total += state.blend_weight[k] * by_expert[k]
+    return total
+
+
+cdef inline void write_records(const State* state, const double* errors, float gain, float* out) noexcept nogil:
+    cdef double usual = blended(state, errors)
+    cdef double inverse = 1 / usual if usual else 0.0
+    for k in range(N_EXPERT):
+        out[k] = errors[k] * inverse if usual else 1.0
+    for k in range(N_EXPERT):
+        out[k] = gain * quick_log(out[k])
+
+
+cdef inline double tail_weight(const State* state) noexcept nogil:
+    """The log of the mean squared error over the squared mean error, kept off zero."""
+    return log(state.squared_error / state.typical[<int> ALWAYS] / square(dispersion(state, ALWAYS)) + 0.5)
+
+
+cdef void fill_row(Query* q, size t) noexcept nogil:
+    """Write the row of a series that has had a value, from its state after position t."""
+    cdef const State* state = q.state
+    cdef Row* row = q.row
+    cdef bint is_signed = q.series.setup.is_signed
+    cdef double forecast[N_EXPERT]
+    cdef double gap
+    copy(forecast, state.level, N_EXPERT)
+    project_trends(q.series, steps_ahead(q), forecast)
+    find_shapes(q.series, t, q.ahead, q.target, &q.panel.indices, q.shape)
+    for k in range(N_EXPERT):
+        forecast[k] = combine(is_signed, forecast[k], q.shape[k]) * q.factor
+    row.blend = blended(state, forecast)
+    row.scale = error_scale(q.series, short_phase(q.target), row.blend)
+    cdef double inverse = 1 / row.scale
+    for k in range(N_EXPERT):
+        gap = clip((forecast[k] - row.blend) * inverse, -1e15, 1e15)
+        row.gap[k] = gap if fabs(gap) > NEGLIGIBLE else 0.0
+    for k in range(N_EXPERT):
+        row.traits[<int> DISTANCE][k] = quick_log(single(1) + fabsf(row.gap[k]))
+        row.traits[<int> SIGNED_DISTANCE][k] = copysignf(row.traits[<int> DISTANCE][k], row.gap[k])
+    write_records(state, state.one_step_error, RECORD_GAIN, row.traits[<int> ONE_STEP_RECORD])
+    write_records(state, state.multi_step_error, RECORD_GAIN, row.traits[<int> MULTI_STEP_RECORD])
+    write_records(state, state.latest_error, LATEST_GAIN, row.traits[<int> LATEST_RECORD])
+    excess = clip(tail_weight(state) - GAUSSIAN_TAILS, 0, MOST_TAIL_WEIGHT)
+    row.tail_room = (LEAST_TAIL_ROOM + YOUNG_TAIL_ROOM / state.age) * exp(TAIL_GROWTH * excess)

@@ -1,1 +1,0 @@
-"""A panel that lives on from night to night, in parts that share no series."""

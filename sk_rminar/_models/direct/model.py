@@ -1,0 +1,122 @@
+"""The direct model as data: everything that its forecasts depend on, apart from the history."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cache, cached_property
+from importlib.resources import files
+from typing import Any, Self
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._forecast.copula import Copula
+from sk_rminar._kernels import direct
+from sk_rminar._models.recursive.fitting.pooling import Pool
+
+PRIOR_FILE = files(__package__).joinpath("prior.json")
+CONSTANT = "constant"  # the feature whose weights are the intercepts
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    """The tuning of the filters. A model keeps those that it was trained with."""
+
+    half_lives: tuple[float, ...] = (0.25, 1.5, 5, 16, 64, 500)  # of the levels, in steps
+    trend_damping: tuple[float, ...] = (0.7, 0.98)  # of a surge, and of steady growth
+    trend_floor: float = 0.25  # a falling trend stops at this share of where it began
+    index_discount: float = 0.5 ** (1 / 10)  # a seasonal index forgets in ten cycles,
+    recent_index_discount: float = 0.5 ** (1 / 1.5)  # or in one or two
+    index_information: float = 10.0  # a value tells as much of its phase as its mean, up to this
+    index_shrinkage: float = (
+        3.0  # the information that the panel's index is worth to a series' own,
+    )
+    recent_index_shrinkage: float = 1.0  # and that to the recent one
+    index_floor: float = 0.01  # a phase that was always zero is not certain to be
+    spike_limit: float = (
+        2.5  # a spike is beyond so many usual errors, or times an index's usual value
+    )
+    quiet_index: float = (
+        0.05  # at so small an index (night, closed) a value says little of the level
+    )
+    panel_prior_counts: float = 5.0  # what the panel's mean is worth to a series
+
+
+@dataclass(frozen=True, eq=False)
+class DirectModel:
+    """Names refer to the kernel's tables ``EXPERTS``, ``FEATURES`` and ``OUTPUTS``, which only grow."""
+
+    filters: FilterSettings
+    experts: tuple[str, ...]
+    features: tuple[str, ...]
+    centre: Array  # by feature
+    scale: Array
+    outputs: tuple[str, ...]
+    weights: Array  # by feature and output
+    calibration: Array  # by output, added in forecasts: new errors exceed the fitted ones
+    copula: Copula
+    n_values: int = 0  # that it has been fine-tuned on
+    effects: Pool | None = None  # of regressors and holidays, after pretraining
+
+    @cached_property
+    def uses_expert(self) -> list[bool]:
+        return [name in self.experts for name in direct.EXPERTS]
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """The place of each of its outputs among the kernel's."""
+        return [direct.OUTPUTS.index(name) for name in self.outputs]
+
+    def kernel_weights(self, calibrated: bool = False) -> Array:
+        """A new array, with a column for each of the kernel's outputs."""
+        weights = np.zeros((len(self.features), len(direct.OUTPUTS)), dtype=np.float32)
+        weights[:, self.columns] = self.weights
+        weights[self.features.index(CONSTANT), self.columns] += calibrated * self.calibration
+        return weights
+
+    def gate(self, weights: Array | None = None) -> Any:
+        """The kernel's gate, which reads these ``kernel_weights``, or else the calibrated ones."""
+        weights = self.kernel_weights(calibrated=True) if weights is None else weights
+        return direct.Gate(self.features, self.centre, self.scale, weights, self.uses_expert)
+
+    def to_json(self, **notes: Any) -> str:
+        """With a line for each feature, so that changes can be read in a diff."""
+        rows = zip(self.features, self.centre, self.scale, self.weights, strict=True)
+        entries = notes | {
+            "filters": asdict(self.filters),
+            "experts": self.experts,
+            "calibration": dict(zip(self.outputs, _shortest(self.calibration), strict=True)),
+        }
+        entries |= {f"feature:{name}": [c, s, _shortest(weights)] for name, c, s, weights in rows}
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        return "{\n" + ",\n".join(lines) + "\n}\n"
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        entries = json.loads(text)
+        rows = {
+            k.removeprefix("feature:"): v for k, v in entries.items() if k.startswith("feature:")
+        }
+        centre, scale, weights = zip(*rows.values(), strict=True)
+        settings = {k: tuple(v) if type(v) is list else v for k, v in entries["filters"].items()}
+        return cls(
+            filters=FilterSettings(**settings),  # type: ignore[arg-type]
+            experts=tuple(entries["experts"]),
+            features=tuple(rows),
+            centre=np.array(centre, dtype=float),
+            scale=np.array(scale, dtype=float),
+            outputs=tuple(entries["calibration"]),
+            weights=np.array(weights, dtype=np.float32),
+            calibration=np.array([*entries["calibration"].values()], dtype=np.float32),
+            copula=Copula.prior(),
+        )
+
+
+def _shortest(values: Array) -> list[float]:
+    """Single-precision numbers with no more digits than they have."""
+    return [float(str(value)) for value in values]
+
+
+@cache
+def prior() -> DirectModel:
+    """The model that fits start from. ``python -m tools.train_prior`` trains it on simulations."""
+    return DirectModel.from_json(PRIOR_FILE.read_text("utf-8"))

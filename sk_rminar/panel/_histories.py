@@ -1,0 +1,150 @@
+"""From the rows that each part has read to its history, by way of what the whole frame shows."""
+
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.history import History, latest_step
+from sk_rminar._data.panel import gap_error, no_regressors
+from sk_rminar._data.rows import GridUse, check_grid_use
+from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._fit.backend import Backend, Handle
+from sk_rminar._fit.part import Part
+from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._pending import PendingHistory
+from sk_rminar.panel._reading import NO_ROWS, Reading, Refusals
+
+
+class Extent(NamedTuple):
+    """What the whole needs to know of a part's rows."""
+
+    refused: Refusals
+    grid: GridUse | None
+    calendar: Calendar | None = None
+    earliest: float = np.inf
+    last_rows: Array = np.zeros(0, dtype=np.int64)
+
+
+class Merged(NamedTuple):
+    pending: PendingHistory | None
+    extent: Extent
+
+
+def merge_rows(reading: Reading, old: Part | None, config: PanelConfig) -> Merged:
+    """Add a part's new rows to its history. Where gaps are errors, refuse or skip their series."""
+    sales = reading.sales
+    refused = dict(reading.refused)
+    gaps = config.reader.gaps
+    while sales is not None:
+        if old is None:
+            pending: Any = PendingHistory.first(sales, config.clips, gaps)
+        else:
+            pending = PendingHistory.after(old.history, sales, config.clips, gaps)
+        if gaps != "error" or not len(pending.holes):
+            break
+        panel = pending.history.panel
+        if not config.skips:
+            raise gap_error(panel.place(pending.holes[0]))
+        series, first = np.unique(panel.points(pending.holes)[0], return_index=True)
+        ids = panel.labels[series]
+        for label, hole in zip(ids.tolist(), pending.holes[first], strict=True):
+            refused[label] = str(gap_error(panel.place(hole)))
+        read = sales.panel
+        sales = sales.between(read.first.min(), read.last.max(), ~read.labels.isin(ids))
+    else:
+        if old is None:
+            return Merged(None, Extent(refused, reading.grid))
+        pending = PendingHistory.unchanged(old.history)
+    panel = pending.history.panel
+    extent = Extent(
+        refused, reading.grid, panel.calendar, int(panel.first.min()), pending.history.last_row
+    )
+    return Merged(pending._replace(refused=panel.labels.isin(list(refused))), extent)
+
+
+def with_extents(
+    extents: list[Extent], shared: SharedState, config: PanelConfig, now: int | None = None
+) -> SharedState:
+    """Set the calendar as the rows have shown it, and the earliest and latest steps."""
+    calendars = [extent.calendar for extent in extents if extent.calendar is not None]
+    if not calendars:
+        for label, why in all_refused(extents).items():
+            raise ValueError(f"Every series was skipped. The first, {label!r}, because: {why}")
+        raise ValueError(NO_ROWS)
+    calendar = next((each for each in calendars if each is not shared.calendar), calendars[0])
+    check_grid_use([e.grid for e in extents if e.grid is not None], calendar, config.reader.periods)
+    latest = latest_step([extent.last_rows for extent in extents], calendar) if now is None else now
+    earliest = int(min(extent.earliest for extent in extents))
+    return replace(shared, calendar=calendar, earliest=earliest, latest=latest)
+
+
+def all_refused(extents: list[Extent]) -> Refusals:
+    return {label: why for extent in extents for label, why in extent.refused.items()}
+
+
+def merge_parts(
+    backend: Backend,
+    config: PanelConfig,
+    shared: Handle,
+    readings: list[Handle],
+    old: list[Handle] | None = None,
+    now: int | None = None,
+) -> tuple[Handle, list[Handle], Handle]:
+    """``(shared state, pending histories, refusals)``. ``now`` is the present, if the rows are not."""
+    merged = backend.map(merge_rows, readings, old or [None] * len(readings), config=config)
+    extents = backend.map(attrgetter("extent"), merged)
+    shared = backend.reduce(with_extents, extents, shared=shared, config=config, now=now)
+    return shared, backend.map(attrgetter("pending"), merged), backend.reduce(all_refused, extents)
+
+
+def up_to_date(pending: PendingHistory, shared: SharedState, config: PanelConfig) -> PendingHistory:
+    """Extend a history that is to be kept to the catalogue's present, in arrays of its own."""
+    return pending.until(shared.latest, config.reader.gaps).owned()
+
+
+def complete(
+    pending: PendingHistory, X: pd.DataFrame | None, config: PanelConfig, impute_all: bool = False
+) -> History:
+    """Look up the regressors that no row gave, and impute the new stock-outs, or all of them."""
+    marks = pending.history.marks
+    stockouts = marks.take(marks.informative) if impute_all else pending.new_stockouts
+    has_regressors = bool(pending.history.panel.encoder.levels)
+    if config.on_dask and (has_regressors or len(stockouts)):  # a task's input may be read again
+        pending = pending.copied()
+    if has_regressors:
+        _look_up_regressors(config, pending, X)
+        pending = pending.with_carried_regressors()
+    history = pending.history
+    config.imputer(history.panel.calendar).impute(history.panel, stockouts, history.marks)
+    return history
+
+
+def _look_up_regressors(
+    config: PanelConfig, pending: PendingHistory, X: pd.DataFrame | None
+) -> None:
+    """Write in those that the frame lacks, and those of the zeros that have no row."""
+    panel = pending.history.panel
+    reader = config.reader
+    absent = [name for name in panel.encoder.levels if name not in reader.regressors]
+    if X is None or not (absent or (reader.gaps == "zero" and len(pending.holes))):
+        return
+    length = panel.last + 1 - pending.since
+    at = ragged_range(panel.positions(np.arange(len(length)), pending.since), length)
+    if config.skips and reader.id_col in X.columns:  # its faults are those of the forecast
+        X = X[X[reader.id_col].isin(panel.labels)].drop_duplicates([reader.id_col, reader.time_col])
+    values, is_given = reader.look_up(X, panel, pending.since, length)
+    lacking = at[~is_given & ~np.isnan(panel.values[0, at])]
+    if absent and len(lacking):
+        if not is_given.any():
+            raise ValueError(
+                f"frame lacks the columns {absent}, and X_future has only their future. "
+                "Add their past values to either."
+            )
+        raise no_regressors(panel.place(lacking[0]))
+    panel.exog[at] = np.where(np.isnan(panel.exog[at]), values, panel.exog[at])
+    if absent:
+        config.learner.check_data(panel)

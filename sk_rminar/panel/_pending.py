@@ -1,0 +1,172 @@
+"""How rows enter a catalogue's history: new, restated, returned, out of stock or absent."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.history import History, Mark, Marks
+from sk_rminar._data.panel import GAP_FILL, Panel
+from sk_rminar._data.sales import Sales
+
+
+class PendingHistory(NamedTuple):
+    """A history whose regressors and stock-outs are still to be filled in, in place."""
+
+    history: History
+    new_stockouts: Marks  # whose value is still the sales
+    since: Array  # by series, the first step that is new or had a row
+    holes: Array  # the new points that no row gave
+    is_owned: bool = True  # its arrays are not those of the user's frame
+    refused: Any = None  # by series, whether its new rows were skipped
+
+    @classmethod
+    def first(cls, sales: Sales, clip: bool, gaps: str) -> Self:
+        """The history of a first frame. A plain panel is not copied."""
+        panel = sales.panel
+        history = History.of(panel)
+        if sales.at is None and sales.available is None and not clip:
+            return cls(history, history.marks, panel.first, history.marks.series, is_owned=False)
+        demand, marks = _demand(sales, clip)
+        absent = np.ones(panel.offsets[-1], dtype=bool)
+        absent[sales.row_points] = False
+        values = np.full(panel.values.shape, GAP_FILL[gaps])
+        values[0, sales.row_points] = demand
+        history = replace(
+            history, panel=replace(panel, values=values, exog=panel.exog.copy()), marks=marks
+        )
+        return cls(history, marks.take(marks.informative), panel.first, np.flatnonzero(absent))
+
+    @classmethod
+    def after(cls, old: History, sales: Sales, clip: bool, gaps: str) -> Self:
+        """Add rows to a history. Each replaces what its series had at that time."""
+        panel, added, place = old.panel.with_room_for(sales.panel)
+        demand, marks = _demand(sales, clip)
+        own, steps = sales.panel.points(sales.row_points)
+        series = place[own]
+        values = panel.values[0]
+        n_old = len(old.last_row)
+        at = panel.positions(series, steps)
+        marks = replace(marks, series=place[marks.series])
+        given = np.zeros(len(values), dtype=bool)
+        given[at] = True
+        outdated = given[panel.positions(old.marks.series, old.marks.step)]
+        repeated = _repeated(panel, old.marks.take(outdated), marks)
+        before = values[at]
+        held = panel.positions(marks.series[repeated], marks.step[repeated])
+        estimates = values[held]  # a stock-out sent twice keeps its estimate
+        values[at] = demand
+        values[held] = estimates
+        changed = _differ(before, values[at])
+        if panel.exog.size:
+            exog = sales.panel.exog[sales.row_points]
+            exog = np.where(np.isnan(exog), panel.exog[at], exog)
+            changed |= _differ(panel.exog[at], exog).any(axis=1)
+            panel.exog[at] = exog
+        holes = added[~given[added]]
+        values[holes] = GAP_FILL[gaps]
+        end = panel.first - 1
+        last_row = panel.first - 1
+        end[:n_old] = old.panel.last
+        last_row[:n_old] = old.last_row
+        last_row[place] = np.maximum(last_row[place], sales.panel.last)
+        restated = np.zeros(len(end), dtype=bool)
+        stockouts = marks.take(marks.informative & ~repeated)
+        restated[series[changed & (steps <= end[series])]] = True
+        restated[stockouts.series[stockouts.step <= end[stockouts.series]]] = True
+        history = History(panel, last_row, old.marks.take(~outdated) + marks, restated)
+        since = end + 1
+        since[place] = np.minimum(since[place], sales.panel.first)
+        return cls(history, stockouts, since, holes)
+
+    @classmethod
+    def unchanged(cls, old: History) -> Self:
+        """A history that gets no new row."""
+        history = replace(old, restated=np.zeros_like(old.restated))
+        return cls(history, Marks.none(), old.panel.last + 1, Marks.none().series).copied()
+
+    def copied(self) -> Self:
+        panel = self.history.panel
+        panel = replace(panel, values=panel.values.copy(), exog=panel.exog.copy())
+        return self._replace(history=replace(self.history, panel=panel), is_owned=True)
+
+    def owned(self) -> Self:
+        return self if self.is_owned else self.copied()
+
+    def until(self, latest: int, gaps: str) -> Self:
+        """In a table of sales, give the series that have not stopped zeros up to the ``latest`` step.
+
+        Those whose rows were refused get unknown values, so that later rows can follow on.
+        """
+        history = self.history
+        old = self.history.panel
+        silence = latest - history.last_row
+        reach = history.last_row + np.minimum(silence, history.patience(silence))
+        last = np.maximum(
+            old.last, np.where(self.refused, latest, reach if gaps == "zero" else old.last)
+        )
+        if (last == old.last).all():
+            return self
+        panel, added = old.widened(old.first, last + 1)
+        zeros = added[~self.refused[panel.points(added)[0]]]
+        panel.values[0, zeros] = 0.0
+        holes = np.sort(np.r_[panel.positions(*old.points(self.holes)), zeros])
+        return self._replace(history=replace(history, panel=panel), holes=holes, is_owned=True)
+
+    def with_carried_regressors(self) -> Self:
+        """A zero without regressors takes those of the row before, but for a flag that the next has off.
+
+        Leaving such zeros out would count only the times with a sale.
+        """
+        panel = self.history.panel
+        holes = self.holes[panel.values[0, self.holes] == 0]
+        holes = holes[np.isnan(panel.exog[holes]).any(axis=1)]
+        if not len(holes):
+            return self
+        series, steps = panel.points(holes)
+        opens = (np.diff(holes, prepend=-2) > 1) | (np.diff(series, prepend=-1) > 0)
+        run = np.cumsum(opens) - 1
+        before = holes[opens][run] - 1
+        after = holes[np.r_[opens[1:], True]][run] + 1
+        after = np.where(after < panel.offsets[series + 1], after, before)
+        earlier = panel.exog[before]
+        later = panel.exog[after]
+        carried = np.where(np.isnan(earlier) | ((earlier == 1) & (later == 0)), later, earlier)
+        panel.exog[holes] = np.where(np.isnan(panel.exog[holes]), carried, panel.exog[holes])
+        marks = self.history.marks + Marks.of(Mark.CARRIED, series, steps)
+        return self._replace(history=replace(self.history, marks=marks))
+
+
+def _demand(sales: Sales, clip: bool) -> tuple[Array, Marks]:
+    """The demand of each row as far as it is known, and the marks of the returns and stock-outs."""
+    panel = sales.panel
+    at = sales.row_points
+    marks = Marks.none()
+    values = panel.values[0, at]
+    if clip:
+        rows = np.flatnonzero(values < 0)
+        marks = Marks.of(Mark.RETURN, *panel.points(at[rows]), values[rows])
+        values[rows] = 0.0
+    if sales.available is not None:
+        rows = np.flatnonzero(sales.available < 1)
+        out = Marks.of(Mark.STOCKOUT, *panel.points(at[rows]), values[rows], sales.available[rows])
+        marks = marks + out
+        values[rows[~out.informative]] = np.nan
+    return values, marks
+
+
+def _differ(one: Array, other: Array) -> Array:
+    return (one != other) & ~(np.isnan(one) & np.isnan(other))
+
+
+def _repeated(panel: Panel, old: Marks, new: Marks) -> Array:
+    """Which of the new marks are stock-outs that the old ones have already."""
+    old = old.take(old.informative)
+    if not len(old):
+        return np.zeros(len(new), dtype=bool)
+    known, wanted = (panel.positions(own.series, own.step) for own in (old, new))
+    order = np.argsort(known)
+    twin = order.take(np.searchsorted(known[order], wanted), mode="clip")
+    same = (old.sold[twin] == new.sold) & (old.available[twin] == new.available)
+    return same & (known[twin] == wanted) & new.informative

@@ -1,0 +1,210 @@
+"""Which series of a part are forecast, from where, and with what regressors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_memory
+from sk_rminar._data.rows import describe
+from sk_rminar._fit import report
+from sk_rminar._fit.part import Part
+from sk_rminar._fit.status import Status
+from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._progress import blocks
+from sk_rminar._warnings import warn
+from sk_rminar.panel._borrowing import forecast_or_borrow
+from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._reading import without_bad_series
+
+_CELLS_AT_ONCE = 1_000_000  # each block copies the states of its series
+_BYTES_PER_ROW = 88  # of a result with its working copies,
+_BYTES_PER_QUANTILE = 24  # and for each further column
+
+
+class Query(NamedTuple):
+    """What the user asks of a catalogue."""
+
+    config: PanelConfig
+    shared: SharedState
+    steps: Array
+    quantiles: dict[str, float]  # by the name of its column
+    origin: int | None = None  # the step that all series count from; by default each one's last
+    mean: str = "mean"  # the name of that column
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.mean, *self.quantiles]
+
+
+def warn_left_out(ids: pd.Index, why: str) -> None:
+    if len(ids):
+        warn(f"{len(ids):,} series (first {ids[:1].tolist()[0]!r}) are not forecast: {why}")
+
+
+def live_series(part: Part, query: Query, quiet: bool = False) -> Array:
+    """By series, whether it had begun at the origin, and had not stopped."""
+    if query.origin is None:
+        return np.ones(len(part.late), dtype=bool)
+    stopped = part.history.stopped(min(query.origin, query.shared.latest))
+    if not quiet:
+        warn_left_out(part.panel.labels[stopped], "they stopped long before the origin.")
+    return ~stopped & (part.panel.first <= query.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class PartForecast:
+    """Case ``c`` is ``series[c]``, forecast from the step ``origins[c]``."""
+
+    part: Part
+    query: Query
+    series: Array
+    origins: Array
+    future: Array | None  # the regressors, by series and step after its end
+
+    @classmethod
+    def of(
+        cls,
+        part: Part,
+        query: Query,
+        live: Array,
+        X: pd.DataFrame | None,
+        wanted: Array | None = None,
+    ) -> Self | None:
+        """None if no series is left. ``wanted`` flags each series' steps, if they are not the query's."""
+        panel = part.panel
+        origins = panel.last if query.origin is None else np.full(len(live), query.origin)
+        if not live.any():
+            return None
+        if wanted is None:
+            wanted = np.isin(np.arange(1, query.steps[-1] + 1), query.steps)[None]
+        reach = int((origins - panel.last)[live].max()) + wanted.shape[1]
+        if reach > MAX_HORIZON:
+            raise ValueError(
+                f"The forecast reaches {reach:,} steps beyond the data, above the limit of "
+                f"{MAX_HORIZON:,}. Use an earlier origin or a shorter horizon."
+            )
+        future = None
+        if panel.encoder.levels:
+            future, live = _future(query.config, part, live, origins, wanted, max(reach, 1), X)
+        series = np.flatnonzero(live)
+        return cls(part, query, series, origins[series], future) if len(series) else None
+
+    def predictive(self, steps: Array, cases: Array | slice = slice(None)) -> Predictive:
+        panel = self.part.panel
+        series = self.series[cases]
+        last = np.minimum(panel.last[series], self.origins[cases])
+        behind = (self.origins[cases] - last)[:, None]
+        ahead = (
+            behind + steps if behind.any() else np.broadcast_to(steps, (len(series), len(steps)))
+        )
+        known = last - panel.first[series] + 1
+        n_jobs = self.query.config.reader.n_jobs
+        request = Request(panel.batch, series, known, ahead, self.future, self.part.seed, n_jobs)
+        return forecast_or_borrow(self.part, request, self.query.shared.peers)
+
+    def columns(self) -> dict[str, Array]:
+        """The query's means and quantiles, each by case and step."""
+        n = len(self.series)
+        steps = self.query.steps
+        levels = np.array([*self.query.quantiles.values()])
+        check_cells(float(n) * steps[-1] * (1 + len(levels)), "The forecasts", 0)
+        row_bytes = _BYTES_PER_ROW + _BYTES_PER_QUANTILE * len(levels)
+        check_memory(float(n) * len(steps) * row_bytes, "The forecasts")
+        forecast = self.predictive(steps)
+        values = np.empty((n, len(steps), 1 + len(levels)))
+        if len(levels):
+            report.check_laws(self.part.ensemble, False)
+        for cases in blocks(n, _CELLS_AT_ONCE // len(steps) + 1, "Forecasting"):
+            block = forecast if len(cases) == n else forecast.take(cases)
+            values[cases, :, 0] = block.mean()
+            if len(levels):
+                values[cases, :, 1:] = block.quantiles(levels)
+        # An empty series that cannot borrow was named when it was fitted.
+        is_empty = self.part.ensemble.status[self.series] == Status.EMPTY
+        report.warn_if_not_finite(
+            values[~is_empty] if self.query.shared.peers is None else values, "values"
+        )
+        report.warn_if_implausible(forecast, values, "values")
+        return {name: values[..., k] for k, name in enumerate(self.query.columns)}
+
+    def table(self, steps: Array, columns: dict[str, Array]) -> pd.DataFrame:
+        """A row for each case and each of these steps after its origin."""
+        panel = self.part.panel
+        times = self.origins[:, None] + steps
+        return self.query.config.layout.table(
+            panel.labels[self.series], panel.calendar, times, columns
+        )
+
+
+def predict_part(part: Part, X: pd.DataFrame | None, query: Query) -> pd.DataFrame | None:
+    forecast = PartForecast.of(part, query, live_series(part, query), X)
+    if query.origin is None and (stopped := part.history.stopped(query.shared.latest)).any():
+        warn(
+            f"{stopped.sum():,} series (first {part.panel.labels[stopped][:1].tolist()[0]!r}) stopped long "
+            "ago, and are forecast from their own ends. Pass origin='latest' to leave them out."
+        )
+    return forecast and forecast.table(query.steps, forecast.columns())
+
+
+def _future(
+    config: PanelConfig,
+    part: Part,
+    live: Array,
+    origins: Array,
+    wanted: Array,
+    reach: int,
+    X: pd.DataFrame | None,
+) -> tuple[Array, Array]:
+    """The regressors by series and step after its end, and the series that have all they need."""
+    panel = part.panel
+    reader = config.reader
+    n = len(live)
+    check_cells(float(n) * reach * len(panel.encoder.names), "The future regressors")
+    future = _looked_up(config, part, live, reach, X)
+    every_step = part.ensemble.needs_every_step
+    wanted = np.broadcast_to(wanted, (n, wanted.shape[1]))
+    if every_step:
+        wanted = np.logical_or.accumulate(wanted[:, ::-1], axis=1)[:, ::-1]
+    ahead = (panel.last - origins)[:, None] + np.arange(reach)  # 0 is the step after the origin
+    needed = np.take_along_axis(wanted, ahead.clip(0, wanted.shape[1] - 1), axis=1)
+    needed &= (ahead >= 0) & (ahead < wanted.shape[1]) & live[:, None]
+    if every_step:  # up to the origin, a series that ends before it keeps its last regressors
+        held = np.nan_to_num(panel.exog[panel.offsets[1:] - 1])[:, None]
+        future = np.where((ahead < 0)[..., None] & np.isnan(future), held, future)
+    lacking = needed & np.isnan(future).any(axis=2)
+    if lacking.any():
+        if X is None:
+            raise ValueError(
+                f"The model was fitted with the regressors {list(panel.encoder.levels)}. Pass their "
+                "future values as X_future, or fit with regressors=[] to use none."
+            )
+        i, h = np.argwhere(lacking)[0]
+        place = describe(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
+        why = f"X does not cover the horizon: it has no values for {place}. Extend X_future, or shorten fh."
+        if not config.skips:
+            no_rows = reader.id_col in X.columns and not len(X)
+            raise ValueError(f"X_future has no rows for that series. {why}" if no_rows else why)
+        warn_left_out(panel.labels[lacking.any(axis=1)], why)
+    return future, live & ~lacking.any(axis=1)
+
+
+def _looked_up(
+    config: PanelConfig, part: Part, live: Array, reach: int, X: pd.DataFrame | None
+) -> Array:
+    panel = part.panel
+    id_col = config.reader.id_col
+    found = None
+    shape = len(live), reach, len(panel.encoder.names)
+
+    def attempt(rows: pd.DataFrame) -> Array:
+        return config.reader.look_up(rows, panel, panel.last + 1, np.full(len(live), reach))[0]
+
+    if X is not None and config.skips and id_col in X.columns:
+        found, refused = without_bad_series(X, id_col, attempt)
+        for why in list(refused.values())[:1]:
+            warn(f"The future regressors of {len(refused):,} series were skipped: {why}")
+    elif X is not None:
+        found = attempt(X)
+    return np.full(shape, np.nan) if found is None else found.reshape(shape)

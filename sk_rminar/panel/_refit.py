@@ -1,0 +1,56 @@
+"""Which series an update must fit again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import series_stats
+from sk_rminar._data.history import History
+from sk_rminar._fit.fitted_panel import RefitPlan
+from sk_rminar._fit.part import Part
+from sk_rminar._fit.status import Status
+from sk_rminar.panel._borrowing import YOUNG
+
+_GROWN_UP = 28  # an item that came after the fit is fitted each night until it has so many values,
+_GROWTH = 1.5  # and from then on whenever it has grown by this factor
+
+
+def plan_refit(
+    history: History, old: Part | None, supports: Sequence[int], reestimate: bool
+) -> RefitPlan:
+    """``supports`` are those of the series that the shared state was learned from."""
+    batch = history.panel.batch
+    stale = np.ones(len(batch), dtype=bool)
+    if old is not None:
+        stale[: len(old.late)] = _outgrown(old, history)
+    if reestimate:
+        stale |= ~np.isin(series_stats(batch).support, supports)
+    rows = np.flatnonzero(stale)
+    is_familiar = np.isin(series_stats(batch.take(rows)).support, supports)
+    return RefitPlan(np.flatnonzero(~stale), rows[is_familiar], rows[~is_familiar])
+
+
+def _outgrown(old: Part, history: History) -> Array:
+    """By series of ``old``, whether its estimates cannot serve its new history."""
+    batch = history.panel.batch.take(slice(len(old.late)))
+    restated = history.restated[: len(old.late)]
+    skip = np.where(restated, 0, old.panel.known)
+    fresh = batch.window(skip, batch.length - skip)
+    stale = (batch.first_step != old.panel.first) | old.ensemble.leaves_support(fresh)
+    status = old.ensemble.status
+    n_known = old.ensemble.n_known
+    rows = np.flatnonzero(
+        (fresh.length > 0) & (old.late | (status >= Status.CONSTANT) | (n_known < YOUNG))
+    )
+    stats = series_stats(batch.take(rows))
+    status = status[rows]
+    n_known = n_known[rows]
+    has_grown = (n_known < _GROWN_UP) | (stats.n_known >= _GROWTH * n_known)
+    can_be_modelled = np.select(
+        [status == Status.CONSTANT, status == Status.SIGNED],
+        [~stats.constant | restated[rows], ~stats.signed],
+        (status > Status.CONSTANT) | (n_known < YOUNG),
+    )
+    stale[rows] |= can_be_modelled | (old.late[rows] & has_grown)
+    return stale
