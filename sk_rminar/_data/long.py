@@ -1,5 +1,6 @@
 """Long frames, with a row for each id and time."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,10 +13,10 @@ from sk_rminar._common import Array
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import REGRESSORS, Rows, locate, locate_for, locate_index
+from sk_rminar._data.rows import Rows, locate, locate_index, place_times
 from sk_rminar._data.sales import Sales
 from sk_rminar._data.tables import filled_rows, whole_ids
-from sk_rminar._data.time.calendar import Calendar, ClosedTime
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import MissingLabel
 from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import read_shares, target_numbers
@@ -32,6 +33,18 @@ def _comparable(ids: pd.Series) -> Array:
     except (TypeError, ValueError):  # a missing id, which the caller reports
         return pd.factorize(ids)[0]
     return np.r_[False, np.logical_xor.accumulate(changed)]
+
+
+def _as_integers(times: pd.Series) -> tuple[Array, Callable[[Array], pd.Index]]:
+    """An integer for each time, without a copy where the type allows, and the way back."""
+    if times.dtype == np.int64:
+        return times.to_numpy(), pd.Index
+    if isinstance(times.array, pd.arrays.DatetimeArray):
+        return times.array.asi8, partial(pd.Index, dtype=times.dtype)
+    if isinstance(times.array, pd.arrays.PeriodArray):
+        return times.array.asi8, partial(pd.PeriodIndex.from_ordinals, freq=times.dtype.freq)
+    codes, distinct = pd.factorize(times, use_na_sentinel=False)
+    return codes, distinct.take
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +67,10 @@ class LongReader:
         available = [] if self.available_col is None else [self.available_col]
         return [self.id_col, self.time_col, self.target_col, *self.regressors, *available]
 
-    def locate(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
-        """Wholly empty rows are left out of the order, as are regressors for closed days."""
-        try:
-            return self._locate_filled(frame, name, calendar)
-        except ClosedTime:
-            if calendar is None or name not in REGRESSORS:
-                raise
-            kept = np.flatnonzero(filled_rows(frame))
-            kept = kept[calendar.holds(pd.Index(frame[self.time_col].iloc[kept]))]
-            if not len(kept):
-                raise
-        rows = self._locate_filled(frame.iloc[kept], name, calendar)
-        return replace(rows, order=rows.ordered(kept))
-
-    def _locate_filled(self, frame: pd.DataFrame, name: str, calendar: Calendar | None) -> Rows:
+    def find_rows(
+        self, frame: pd.DataFrame, calendar: Calendar | None, name: str = "The frame"
+    ) -> Rows:
+        """Locate the rows on ``calendar``, or on one that is inferred. Empty rows are left out."""
         ids = frame[self.id_col]
         times = frame[self.time_col]
         with suppress(MissingLabel):
@@ -89,21 +91,6 @@ class LongReader:
     def _locate(
         self, ids: pd.Series, times: pd.Series, name: str, calendar: Calendar | None
     ) -> Rows:
-        if times.dtype == np.int64:
-            clock = times.to_numpy()
-            decode = pd.Index
-        elif isinstance(times.array, pd.arrays.DatetimeArray | pd.arrays.PeriodArray):
-            clock = times.array.asi8
-
-            def decode(ticks: Array) -> pd.Index:
-                return (
-                    pd.Index(ticks, dtype=times.dtype)
-                    if times.dtype.kind == "M"
-                    else pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=times.dtype))
-                )
-        else:
-            clock, distinct = pd.factorize(times, use_na_sentinel=False)
-            decode = distinct.take
 
         def keys_at(rows: Array) -> pd.Index:
             keys = plain_ids(ids.iloc[rows])
@@ -114,22 +101,9 @@ class LongReader:
                 )
             return keys
 
-        return locate(
-            [_comparable(ids)],
-            keys_at,
-            clock,
-            decode,
-            name,
-            calendar,
-            self.freq,
-            self.n_jobs,
-        )
-
-    def find_rows(self, frame: pd.DataFrame, calendar: Calendar | None) -> Rows:
-        find = partial(self.locate, frame, "The frame")
-        if calendar is not None:
-            return find(calendar)
-        return locate_for(self.periods, find, lambda: pd.Index(frame[self.time_col]))
+        place = partial(place_times, calendar=calendar, periods=self.periods, freq=self.freq)
+        clock, times_of = _as_integers(times)
+        return locate([_comparable(ids)], keys_at, clock, times_of, place, name, self.n_jobs)
 
     def read(self, frame: pd.DataFrame, rows: Rows, encoder: Encoder) -> Sales:
         """The regressors that the frame does not hold are left NaN."""
@@ -142,8 +116,9 @@ class LongReader:
         if encoder.levels:
             exog = rows.ordered(encoder.encode_some(frame[self.regressors]))
             if at is not None:
-                exog, own = np.full((panel.offsets[-1], exog.shape[1]), np.nan), exog
-                exog[at] = own
+                by_row = exog
+                exog = np.full((panel.offsets[-1], exog.shape[1]), np.nan)
+                exog[at] = by_row
             panel = replace(panel, exog=exog, encoder=encoder)
         if self.available_col is None:
             return Sales(panel, at, None)
@@ -167,7 +142,10 @@ class LongReader:
             given = np.zeros(length.sum(), dtype=bool)
             return np.full((len(given), len(panel.encoder.names)), np.nan), given
         if self.id_col in X.columns:
-            rows = self.locate(X, "X_future", panel.calendar)
+            filled = np.flatnonzero(filled_rows(X))
+            kept = panel.calendar.open_rows(pd.Index(X[self.time_col]).take(filled))
+            X = X if kept is None else X.iloc[filled[kept]]
+            rows = self.find_rows(X, panel.calendar, "X_future")
         else:
             rows = locate_index(X.index, "X_future", panel.calendar)
         return align(rows, panel.encoder.encode_some(X), panel.keys, first, length)

@@ -1,7 +1,7 @@
 """The history that a forecaster holds: a series, the columns of a wide frame, or a panel."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,7 @@ from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.ids import in_order_of, warn_about_twins
 from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import (
-    Rows,
-    check_one_grid,
-    describe,
-    locate_for,
-    locate_index,
-    panel_index,
-)
+from sk_rminar._data.rows import GridUse, Rows, check_grid_use, describe, locate_index, panel_index
 from sk_rminar._data.tables import misread, without_empty_rows
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import MissingLabel
@@ -38,13 +31,6 @@ def gap_error(place: str) -> ValueError:
     )
 
 
-def first_gap(rows: Rows) -> ValueError:
-    steps = rows.steps
-    instance = rows.instance
-    row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
-    return gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
-
-
 def no_regressors(place: str) -> ValueError:
     return ValueError(
         f"X has no row for {place}. "
@@ -59,27 +45,18 @@ def locate_data(
 
     Without a ``calendar``, a model's ``periods`` help to choose one.
     """
-
-    def find(data: Any) -> Rows:
-        if calendar is not None:
-            return locate_index(data.index, name, calendar)
-        index = data.index
-        return locate_for(
-            periods, partial(locate_index, index, name), lambda: index.get_level_values(-1)
-        )
-
     try:
         try:
-            rows = find(data)
+            rows = locate_index(data.index, name, calendar, periods)
         except MissingLabel:
             data = without_empty_rows(data)
-            rows = find(data)
+            rows = locate_index(data.index, name, calendar, periods)
     except ValueError as error:
         if advice := misread(data):
             raise ValueError(f"{error} {advice}") from None
         raise
-    if name == "y":
-        check_one_grid(rows, periods)
+    if name == "y" and rows.keys is not None and rows.skipping is not None:
+        check_grid_use([GridUse.of(rows)], rows.calendar, periods)
     return data, rows
 
 
@@ -123,13 +100,14 @@ class Panel:
     ) -> "Panel":
         """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
         y, rows = locate_data(y, "y", like.calendar if like else calendar, periods)
-        lone = isinstance(y, pd.Series)
-        if not lone and like is None:
-            warn_about_twins(y.columns)
-        columns = (
-            pd.Index([0 if y.name is None else y.name], tupleize_cols=False) if lone else y.columns
-        )
-        kinds = [y.dtype] if lone else y.dtypes.unique()
+        if isinstance(y, pd.Series):
+            columns = pd.Index([0 if y.name is None else y.name], tupleize_cols=False)
+            kinds = [y.dtype]
+        else:
+            columns = y.columns
+            kinds = y.dtypes.unique()
+        if like is None:
+            warn_about_twins(columns)
         precision = max((np.finfo(kind).eps for kind in kinds if kind.kind == "f"), default=0.0)
         values = np.array(y.to_numpy().T, dtype=float, order="C", ndmin=2)
         table = cls.arrange(rows, values, columns, gaps, precision, n_jobs)
@@ -162,7 +140,8 @@ class Panel:
             steps = rows.skipping
             instance = rows.instance
             if gaps == "error":
-                raise first_gap(rows)
+                row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
+                raise gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
             length = steps[offsets[1:] - 1] - rows.first + 1
             check_cells(length.sum(dtype=float) * len(values), "With its gaps filled, y")
             offsets = np.r_[0, np.cumsum(length)]
@@ -177,9 +156,8 @@ class Panel:
         batch = table.batch
         whole, huge = screen(batch.values, batch.start, batch.stop, precision, n_jobs)
         if huge and (at := first_too_large(values)) is not None:
-            cause = (
-                "an infinite value" if np.isinf(values.flat[at]) else f"a value above {MAX_VALUE:g}"
-            )
+            infinite = np.isinf(values.flat[at])
+            cause = "an infinite value" if infinite else f"a value above {MAX_VALUE:g}"
             raise ValueError(
                 f"y has {cause} ({table.value_at(at)}). Replace it, with NaN if it is unknown."
             )
@@ -198,8 +176,8 @@ class Panel:
 
     def place(self, row: int) -> str:
         """Where a point stands, for a message."""
-        i = int(np.searchsorted(self.offsets, row, "right")) - 1
-        return describe(self.keys, self.calendar, i, self.first[i] + row - self.offsets[i])
+        instance, step = self.points(np.array([row]))
+        return describe(self.keys, self.calendar, instance[0], step[0])
 
     def value_at(self, at: int) -> str:
         """A value of the batch and where it stands, for a message."""
@@ -217,14 +195,13 @@ class Panel:
         return self.first + self.known - 1
 
     def per_series(self, by_instance: Array) -> Array:
-        if len(self.columns) > 1 and by_instance.ndim == 2 and not by_instance.strides[0]:
+        """Repeat an array with a row for each instance, so that it has one for each series."""
+        if len(self.columns) == 1:
+            return by_instance
+        if by_instance.ndim == 2 and not by_instance.strides[0]:  # one row, repeated at no cost
             shape = (len(self.columns) * len(by_instance), by_instance.shape[1])
-            return np.broadcast_to(by_instance[0], shape)  # one row, repeated at no cost
-        return (
-            by_instance
-            if len(self.columns) == 1
-            else np.concatenate([by_instance] * len(self.columns))
-        )
+            return np.broadcast_to(by_instance[0], shape)
+        return np.concatenate([by_instance] * len(self.columns))
 
     @property
     def context(self) -> Context:
@@ -244,15 +221,9 @@ class Panel:
         start = (np.arange(len(self.columns))[:, None] * self.values.shape[1] + rows).ravel()
         stop = start + self.per_series(self.known)
         first_step = self.per_series(self.first)
-        return Batch(
-            self.values.reshape(-1),
-            start,
-            stop,
-            first_step,
-            self.exog,
-            self.per_series(rows),
-            context=self.context,
-        )
+        values = self.values.reshape(-1)
+        exog_start = self.per_series(rows)
+        return Batch(values, start, stop, first_step, self.exog, exog_start, context=self.context)
 
     @property
     def labels(self) -> pd.Index:
@@ -275,17 +246,15 @@ class Panel:
         """From one row per series to one row per time, and a column per variable (and level)."""
         n_columns = len(self.columns)
         inner = values.shape[2] if values.ndim == 3 else 1
-        return (
-            values.reshape(n_columns, -1, inner).transpose(1, 0, 2).reshape(-1, n_columns * inner)
-        )
+        by_time = values.reshape(n_columns, -1, inner).transpose(1, 0, 2)
+        return by_time.reshape(-1, n_columns * inner)
 
     def history(self) -> pd.DataFrame:
         """The values up to the cutoff."""
         instance = np.repeat(np.arange(len(self.known)), self.known)
         values = self.values[:, ragged_range(self.offsets[:-1], self.known)]
-        return pd.DataFrame(
-            values.T, self.index(ragged_range(self.first, self.known), instance), self.columns
-        )
+        steps = ragged_range(self.first, self.known)
+        return pd.DataFrame(values.T, self.index(steps, instance), self.columns)
 
     def points(self, at: Array) -> tuple[Array, Array]:
         """``(instance, step)`` of these points."""
@@ -385,9 +354,8 @@ class Panel:
                 f"X has no row for {merged.place(holes[0])}. Pass y and X for that time."
             )
         n_added = values.size - self.values.size
-        if gaps == "zero" and n_added > _LONG_SILENCE * max(
-            self.values.size, new.values.astype(bool).sum()
-        ):
+        n_informative = max(self.values.size, int(np.count_nonzero(new.values)))
+        if gaps == "zero" and n_added > _LONG_SILENCE * n_informative:
             warn(
                 f"The update adds {n_added:,} steps, nearly all zeros, to a history of {self.values.size:,}. "
                 "Check the new dates for a typing error."
@@ -402,9 +370,8 @@ class Panel:
         horizon = max(int(ahead.max()), 1)
         n = len(self.first)
         check_cells(float(n) * horizon * len(self.encoder.names), "The future regressors")
-        matrix = align(rows, self.encoder.encode(X), self.keys, self.last + 1, np.full(n, horizon))[
-            0
-        ]
+        encoded = self.encoder.encode(X)
+        matrix, _ = align(rows, encoded, self.keys, self.last + 1, np.full(n, horizon))
         matrix = matrix.reshape(n, horizon, -1)
         needed = np.arange(horizon) < ahead.max(axis=1, keepdims=True) * every_step
         needed[np.nonzero(ahead > 0)[0], ahead[ahead > 0] - 1] = True

@@ -109,11 +109,9 @@ def align(
         raise ValueError(
             "X has ids in its index, but y has none. Give both the same index levels, or index X by time alone."
         )
-    instance = (
-        rows.instance
-        if keys is None
-        else keys.get_indexer(in_order_of(rows.keys, keys))[rows.instance]
-    )
+    instance = rows.instance
+    if keys is not None:
+        instance = keys.get_indexer(in_order_of(rows.keys, keys))[instance]
     offset = rows.steps - first[instance]
     inside = (instance >= 0) & (offset >= 0) & (offset < length[instance])
     place = ((np.cumsum(length) - length)[instance] + offset)[inside]

@@ -1,90 +1,69 @@
-"""Data as ``fit`` reads them, given back as pandas objects for those who cut them into windows."""
+"""Data read as ``fit`` reads them, and given back as pandas objects for a splitter to cut."""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array, check_cells, check_option, ragged_range
-from sk_rminar._data.panel import GAP_FILL, first_gap, locate_data, no_regressors
+from sk_rminar._common import Array
+from sk_rminar._data.panel import Panel, locate_data, no_regressors
 from sk_rminar._data.regressors import align
-from sk_rminar._data.rows import Rows, describe, panel_index
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.seasons import Periods, named_periods
 from sk_rminar._data.values import is_flat, tidy_target
 
 
-class Regular(NamedTuple):
-    """``calendar`` knows what the index cannot hold, such as the local clock of text."""
-
-    y: Any
-    X: Any
-    calendar: Calendar | None
-
-
-def read_regular(y: Any, X: Any, gaps: str | None, periods: Periods = ()) -> Regular:
-    """``y`` and ``X`` with parsed times, sorted, on one complete grid whose frequency is set.
+def read_regular(
+    y: Any, X: Any, gaps: str | None, periods: Periods = ()
+) -> tuple[Any, Any, Calendar | None]:
+    """Put ``y`` and ``X`` on one sorted, complete grid of parsed times, whose frequency is set.
 
     With ``gaps=None`` absent rows stay absent. What is not a flat pandas object is left as it is.
+    The calendar that is returned knows what an index cannot, such as the local clock of text.
     """
     y = tidy_target(y, times=False)
     X = X.to_frame() if isinstance(X, pd.Series) else X
     if not is_flat(y):
-        return Regular(y, X, None)
-    check_option("gaps", gaps, [*GAP_FILL, None])
+        return y, X, None
     y, rows = locate_data(y, "y", periods=() if gaps in ("error", None) else periods)
-    if rows.skipping is not None and gaps == "error":
-        raise first_gap(rows)
+    # A panel of row numbers says where each row goes, and leaves the columns their types.
+    numbers = np.arange(len(y), dtype=float)[None]
+    absent = "unknown" if gaps in (None, "zero") else gaps
+    panel = Panel.arrange(rows, numbers, pd.Index([0]), absent, precision=0, n_jobs=1)
+    kept = np.flatnonzero(~np.isnan(panel.values[0]) | (gaps is not None))
     # Dates stay dates, since other forecasters would take 20240131 for a count.
     calendar = replace(rows.calendar, notation=replace(rows.calendar.notation, code=None))
-    steps = rows.steps
-    length = np.diff(rows.bounds)
-    span = steps[rows.bounds[1:] - 1] - rows.first + 1
-    same = is_flat(X) and X.index.equals(y.index)
-    if rows.skipping is not None and gaps is not None:
-        check_cells(span.sum(dtype=float) * y.size / len(y), "With its gaps filled, y")
-        steps = ragged_range(rows.first, span)
-        length = span
-    instance = np.repeat(np.arange(len(length)), length)
-    cells = (np.cumsum(span) - span - rows.first)[instance] + steps
-
-    def sources(own: Rows) -> Array:
-        """The row that each step comes from, or -1."""
-        count = len(own.steps) if own.order is None else own.order.max() + 1
-        found = align(own, np.arange(count)[:, None], rows.keys, rows.first, span)[0][cells, 0]
-        return np.nan_to_num(found, nan=-1).astype(np.int64)
-
-    index = _index(rows.keys, calendar, steps, instance)
-    moved = rows.order is not None or len(steps) > len(y)
-    source = sources(rows) if moved else None
-    y = _take(y, source, index, GAP_FILL[gaps or "unknown"])
+    index = _index(replace(panel, calendar=calendar), kept)
+    same_index = is_flat(X) and X.index.equals(y.index)
+    y = _take(y, panel.values[0, kept], index, 0 if gaps == "zero" else np.nan)
     if not is_flat(X):
-        return Regular(y, X, calendar)
-    if not same:
-        X, own = locate_data(X, "X", rows.calendar)
-        source = sources(own)
-    if source is not None:
-        known = y.notna().to_numpy().reshape(len(y), -1).any(axis=1)
-        for at in np.flatnonzero((source < 0) & known)[:1]:
-            raise no_regressors(describe(rows.keys, rows.calendar, instance[at], steps[at]))
-    return Regular(y, _take(X, source, index, np.nan), calendar)
+        return y, X, calendar
+    if not same_index:
+        X, rows = locate_data(X, "X", rows.calendar)
+    numbers = np.arange(len(X))[:, None]
+    sources = align(rows, numbers, panel.keys, panel.first, panel.known)[0][kept, 0]
+    known = y.notna().to_numpy().reshape(len(y), -1).any(axis=1)
+    if (lacking := np.isnan(sources) & known).any():
+        raise no_regressors(panel.place(kept[lacking.argmax()]))
+    return y, _take(X, sources, index, np.nan), calendar
 
 
-def _index(keys: pd.Index | None, calendar: Calendar, steps: Array, instance: Array) -> pd.Index:
-    if keys is None:
-        times = calendar.times(steps)
-        return times if getattr(times, "freq", True) else calendar.with_freq(times)
-    index = panel_index(keys, calendar, steps, instance)
-    return index.set_levels(calendar.with_freq(index.levels[-1]), level=-1, verify_integrity=False)
+def _index(panel: Panel, points: Array) -> pd.Index:
+    """The labels of these points, with the frequency set."""
+    instance, steps = panel.points(points)
+    index = panel.index(steps, instance)
+    if panel.keys is None:
+        return index if getattr(index, "freq", True) else panel.calendar.with_freq(index)
+    times = panel.calendar.with_freq(index.levels[-1])
+    return index.set_levels(times, level=-1, verify_integrity=False)
 
 
-def _take(data: Any, source: Array | None, index: pd.Index, fill: float) -> Any:
-    if source is not None:
-        data = data.reset_index(drop=True)
-        data = data.reindex(source, fill_value=0) if fill == 0 else data.reindex(source)
-    return data.set_axis(index)
+def _take(data: Any, numbers: Array, index: pd.Index, fill: float) -> Any:
+    """The rows with these numbers. Where a number is NaN, the row is filled."""
+    positions = np.nan_to_num(numbers, nan=-1).astype(np.int64)
+    return data.reset_index(drop=True).reindex(positions, fill_value=fill).set_axis(index)
 
 
 def agreed_gaps(forecasters: Iterable[Any]) -> str | None:

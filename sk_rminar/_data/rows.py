@@ -12,10 +12,10 @@ import pandas as pd
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.time import doubt
-from sk_rminar._data.time.calendar import Calendar, ClosedTime
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import counting_closed
 from sk_rminar._data.time.grids import DAY, nanos
-from sk_rminar._data.time.notation import MissingLabel
+from sk_rminar._data.time.notation import MissingLabel, Notation, learn
 from sk_rminar._data.time.seasons import Periods, is_natural
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
@@ -49,11 +49,9 @@ class Rows:
 
     @property
     def steps(self) -> Array:
-        return (
-            ragged_range(self.first, np.diff(self.bounds))
-            if self.skipping is None
-            else self.skipping
-        )
+        if self.skipping is not None:
+            return self.skipping
+        return ragged_range(self.first, np.diff(self.bounds))
 
     def ordered(self, values: Array, axis: int = 0) -> Array:
         return values if self.order is None else values.take(self.order, axis)
@@ -62,61 +60,58 @@ class Rows:
 def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int) -> str:
     """A place in the data, for a message."""
     time = str(calendar.times(np.array([step]))[0]).removesuffix(" 00:00:00")
-    return (
-        time if keys is None else f"{time} in series {keys[instance : instance + 1].tolist()[0]!r}"
-    )
+    return time if keys is None else f"{time} in series {keys[[instance]].tolist()[0]!r}"
 
 
-def locate_index(index: pd.Index, name: str, calendar: Calendar | None = None) -> Rows:
-    """For a time index, or a MultiIndex whose last level is time."""
-    try:
-        return _locate_index(index, name, calendar)
-    except ClosedTime:
-        if calendar is None or name not in REGRESSORS:
-            raise
-        kept = np.flatnonzero(calendar.holds(index.get_level_values(-1)))
-        if not len(kept):
-            raise
-    rows = _locate_index(index[kept], name, calendar)
-    return replace(rows, order=rows.ordered(kept))
+def locate_index(
+    index: pd.Index, name: str, calendar: Calendar | None = None, periods: Periods = ()
+) -> Rows:
+    """Locate the rows of a time index, or of a MultiIndex whose last level is time.
 
-
-def _locate_index(index: pd.Index, name: str, calendar: Calendar | None) -> Rows:
+    Without a ``calendar``, a model's ``periods`` help to choose one.
+    """
     if not len(index):
         raise ValueError(f"{name} has no rows. Pass at least a few observations.")
-    if not isinstance(index, pd.MultiIndex):
-        calendar, steps = calendar.place(index) if calendar else Calendar.fit(index)
-        return _sort(None, calendar, np.array([0, len(index)]), steps, None, name)
-    codes = index.codes
-    if any(code.min() < 0 for code in codes):
+    if isinstance(index, pd.MultiIndex) and any(code.min() < 0 for code in index.codes):
         raise MissingLabel(
             f"The index of {name} has missing ids or times. Drop or fill those rows."
         )
-
-    def keys(rows: Array) -> pd.Index:
-        return index[rows].droplevel(-1)
-
+    if calendar and name in REGRESSORS and (kept := calendar.open_rows(index)) is not None:
+        rows = locate_index(index[kept], name, calendar)
+        return replace(rows, order=rows.ordered(kept))
+    if not isinstance(index, pd.MultiIndex):
+        calendar, steps = place_times(index, None, calendar, periods, None)
+        return _sort(None, calendar, np.array([0, len(index)]), steps, None, name)
     level = index.levels[-1]
 
-    def times(used: Array) -> pd.Index:
-        """A slice keeps the level's frequency."""
-        first = int(used[0])
-        last = int(used[-1])
-        return level[first : last + 1] if last - first + 1 == len(used) else level[used]
+    def keys_at(rows: Array) -> pd.Index:
+        return index[rows].droplevel(-1)
 
-    def fit(used: pd.Index, sample: Array | None) -> tuple[Calendar, Array]:
-        """A level keeps the times of rows that were dropped, as weekends may have been."""
+    def times_of(codes: Array) -> pd.Index:
+        contiguous = codes[-1] - codes[0] + 1 == len(codes)  # a slice keeps the level's frequency
+        return level[codes[0] : codes[-1] + 1] if contiguous else level[codes]
+
+    def number(times: pd.Index, sample: Array | None) -> tuple[Calendar, Array]:
+        if calendar:
+            return calendar.place(times)
         if isinstance(level, pd.RangeIndex) and abs(level.step) == 1:
-            return Calendar.infer(level).place(used)
-        if getattr(level, "freq", None) is None or used.freq is not None:
-            return Calendar.fit(used, None, sample)
-        with suppress(ValueError):
-            own, steps = Calendar.fit(used)
-            if len(used) >= _ENOUGH and np.ptp(steps) < len(used):
-                return own, steps
-        return Calendar.fit(used, level.freq)
+            return Calendar.infer(level).place(times)
+        return place_times(times, sample, None, periods, _level_freq(level, times))
 
-    return locate(codes[:-1], keys, codes[-1], times, name, calendar, fit)
+    return locate(index.codes[:-1], keys_at, index.codes[-1], times_of, number, name)
+
+
+def _level_freq(level: pd.Index, times: pd.Index) -> Any:
+    """The frequency of a MultiIndex's ``level``, unless the ``times`` in use fill another grid.
+
+    A level keeps the times of rows that were dropped, as weekends may have been.
+    """
+    if getattr(level, "freq", None) is None or times.freq is not None:
+        return None
+    with suppress(ValueError):
+        if len(times) >= _ENOUGH and np.ptp(Calendar.infer(times).steps(times)) < len(times):
+            return None
+    return level.freq
 
 
 def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Array) -> pd.MultiIndex:
@@ -132,29 +127,31 @@ def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Arra
     )
 
 
-def locate_for(
-    periods: Periods, find: Callable[[Calendar | None], Rows], times: Callable[[], pd.Index]
-) -> Rows:
-    """``find(None)``, or the rows on a finer grid if a model's ``periods`` count in its steps."""
+def _choose(
+    times: pd.Index, notation: Notation, periods: Periods, freq: Any, sample: Array | None
+) -> Calendar:
     try:
-        rows = find(None)
+        calendar = Calendar.of_parsed(times, notation, freq, sample)
     except doubt.GridInDoubt as error:
         if not (fine := error.settled_by(periods)):
             raise
-        return find(Calendar.infer(times().dropna().unique(), fine))
-    plain = counting_closed(rows.calendar, periods)
-    return find(plain) if plain else rows
+        return Calendar.of_parsed(times, notation, fine)
+    return counting_closed(calendar, periods) or calendar
 
 
 def calendar_for(periods: Periods, times: pd.Index, freq: Any) -> Calendar:
-    """The calendar that ``locate_for`` would take, from distinct times alone."""
-    try:
-        calendar = Calendar.infer(times, freq)
-    except doubt.GridInDoubt as error:
-        if not (fine := error.settled_by(periods)):
-            raise
-        return Calendar.infer(times, fine)
-    return counting_closed(calendar, periods) or calendar
+    """``Calendar.infer``, but on a finer grid if a model's ``periods`` count in its steps."""
+    return _choose(*learn(times, freq), periods, freq, None)
+
+
+def place_times(
+    times: pd.Index, sample: Array | None, calendar: Calendar | None, periods: Periods, freq: Any
+) -> tuple[Calendar, Array]:
+    """Number times on ``calendar`` or, without one, on that of ``calendar_for``, parsing them once."""
+    if calendar is None:
+        times, notation = learn(times, freq)
+        calendar = _choose(times, notation, periods, freq, sample)
+    return calendar.place(times)
 
 
 class GridUse(NamedTuple):
@@ -170,11 +167,6 @@ class GridUse(NamedTuple):
         if rows.skipping is not None:
             starts = rows.skipping.take(rows.bounds[:-1, None] + np.arange(2), mode="clip")
         return cls(rows.keys, starts, doubt.Spacing.of(rows.skipping, rows.bounds))
-
-
-def check_one_grid(rows: Rows, periods: Periods = ()) -> None:
-    if rows.skipping is not None and rows.keys is not None and rows.calendar.inferred:
-        check_grid_use([GridUse.of(rows)], rows.calendar, periods)
 
 
 def check_grid_use(parts: Sequence[GridUse], calendar: Calendar, periods: Periods) -> None:
@@ -214,14 +206,13 @@ def locate(
     keys_at: Callable[[Array], pd.Index],
     clock: Array,
     times_of: Callable[[Array], pd.Index],
+    number: Callable[[pd.Index, Array | None], tuple[Calendar, Array]],
     name: str,
-    calendar: Calendar | None = None,
-    freq: Any = None,
     n_jobs: int | None = None,
 ) -> Rows:
     """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``.
 
-    ``freq`` may be a function that stands in for ``Calendar.fit``.
+    ``number`` is ``place_times`` with all but its first two arguments set.
     """
 
     def changes(lo: int, hi: int) -> Array:
@@ -256,13 +247,7 @@ def locate(
         grid = np.sort(pd.unique(clock))
         sample = np.searchsorted(grid, own)
         place = _stretches(clock, bounds, grid, n_jobs)
-    times = times_of(grid)
-    if calendar is not None:
-        calendar, steps = calendar.place(times)
-    else:
-        calendar, steps = (
-            freq(times, sample) if callable(freq) else Calendar.fit(times, freq, sample)
-        )
+    calendar, steps = number(times_of(grid), sample)
     if place is not None and (np.diff(steps) == 1).all():
         return Rows(keys, calendar, bounds, steps[place], order)
     return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)
@@ -279,9 +264,7 @@ def _stretches(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> 
     rows, pattern = (np.ascontiguousarray(a).view(np.uint8) for a in (clock, grid))
 
     def work(lo: int, hi: int) -> bool:
-        return bool(
-            scans.all_stretches(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size)
-        )
+        return scans.all_stretches(rows, bounds[lo : hi + 1] * size, pattern, place[lo:hi] * size)
 
     return place if all(map_blocks(work, np.diff(bounds), n_jobs)) else None
 
@@ -308,6 +291,5 @@ def _sort(
             f"{name} has a duplicate time: {place} appears more than once. "
             "Add up or drop the duplicates first, for example with groupby."
         )
-    return Rows(
-        keys, calendar, bounds, steps[bounds[:-1]], order, steps if (jumps > 1).any() else None
-    )
+    skipping = steps if (jumps > 1).any() else None
+    return Rows(keys, calendar, bounds, steps[bounds[:-1]], order, skipping)

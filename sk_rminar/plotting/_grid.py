@@ -143,7 +143,8 @@ def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, 
 def _with_zeros(items: dict[Any, pd.DataFrame], target_col: Any) -> dict[Any, pd.DataFrame]:
     """From each item's first row to the last that any has."""
     first, *rest = (rows.index for rows in items.values())
-    calendar, steps = Calendar.fit(first.append(rest).unique())
+    distinct = first.append(rest).unique()
+    calendar, steps = Calendar.infer(distinct).place(distinct)
     grid = calendar.times(np.arange(steps.min(), steps.max() + 1))
     filled = {}
     for label, rows in items.items():

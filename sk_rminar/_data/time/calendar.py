@@ -21,13 +21,7 @@ from sk_rminar._data.time.notation import PLAIN, Notation, learn
 _DAY_NANOS = 1000 * DAY
 # pandas cannot make a range of one time with these.
 _NEVER_ONE = (offsets.LastWeekOfMonth, offsets.FY5253, offsets.FY5253Quarter)
-_MONTH_STARTS = (offsets.MonthBegin, offsets.QuarterBegin, offsets.YearBegin)
-_MONTH_ENDS = (offsets.MonthEnd, offsets.QuarterEnd, offsets.YearEnd)
 _OUT_OF_RANGE = (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta)
-
-
-class ClosedTime(ValueError):
-    """A time falls on a day or an hour at which the fitted data never had a row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +44,16 @@ class Calendar:
 
     @classmethod
     def infer(cls, times: pd.Index, freq: Any = None) -> "Calendar":
-        """From times in any order and notation."""
-        return cls._of_times(*learn(times, _weeks(freq)), freq)
+        """Find the calendar of times in any order and notation."""
+        return cls.of_parsed(*learn(times, freq), freq)
 
     @classmethod
-    def fit(
-        cls, times: pd.Index, freq: Any = None, sample: Array | None = None
-    ) -> tuple["Calendar", Array]:
-        """The calendar of these times and their steps, from one reading of them.
-
-        In a panel, ``sample`` says which of the times one long series has.
-        """
-        times, notation = learn(times, _weeks(freq))
-        dated = not freq and isinstance(times, pd.DatetimeIndex)
-        telling = one_a_day(times, sample) if dated and sample is not None else times
-        calendar = cls._of_times(telling, notation, freq)
-        return calendar, calendar._steps(times)
-
-    @classmethod
-    def _of_times(cls, times: pd.Index, notation: Notation, freq: Any) -> "Calendar":
+    def of_parsed(
+        cls, times: pd.Index, notation: Notation, freq: Any, sample: Array | None = None
+    ) -> "Calendar":
+        """Find the calendar of parsed times. In a panel, ``sample`` picks those of one long series."""
+        if sample is not None and not freq and isinstance(times, pd.DatetimeIndex):
+            times = one_a_day(times, sample)
         ordered = times if times.is_monotonic_increasing else times.sort_values()
         anchor = ordered[-1:]
         if isinstance(times, pd.PeriodIndex):
@@ -87,7 +72,7 @@ class Calendar:
         freq, origin, utc, settled = find_grid(times if times.freq else times.unique(), stated)
         anchor = times[-1:]
         if is_fixed(freq):
-            step = int(anchor.asi8[0]) * _tick(anchor) // nanos(freq)
+            step = int(anchor.asi8[0]) * pd.Timedelta(1, anchor.unit).value // nanos(freq)
         else:
             if origin != micros(anchor, utc)[0]:
                 anchor = _localize(
@@ -124,10 +109,20 @@ class Calendar:
         ids = [index.get_level_values(level) for level in range(index.nlevels - 1)]
         return pd.MultiIndex.from_arrays([*ids, times]) if ids else times
 
-    def holds(self, times: pd.Index) -> Array:
-        """Which of these times are steps."""
-        which, distinct = pd.factorize(times)
-        return self._count(self.notation.read(distinct)[0], SLACK)[1][which] == 0
+    def open_rows(self, index: pd.Index) -> Array | None:
+        """The positions of the times that are steps, if the others may be closed days or hours.
+
+        None means that there is nothing to leave out, or that no time would be left.
+        """
+        if not (self.inferred and isinstance(self._table, Timetable)):
+            return None
+        which, distinct = pd.factorize(index.get_level_values(-1))
+        distinct = self.notation.read(distinct)[0]
+        self._check_kind(distinct)
+        closed = self._count(distinct, SLACK)[1]
+        if closed.all() or not closed.any():
+            return None
+        return np.flatnonzero(~closed[which] | (which < 0))  # the caller reports missing times
 
     def _check_kind(self, times: pd.Index) -> None:
         anchor = self.anchor
@@ -149,8 +144,7 @@ class Calendar:
         count, off = self._count(times, SLACK)
         if off.any():
             shown = [self.notation.write(t)[0] for t in (times[off != 0], self.anchor)]
-            closed = self.inferred and isinstance(self._table, Timetable)
-            raise (ClosedTime if closed else ValueError)(
+            raise ValueError(
                 f"The time {shown[0]} is not on the series' grid of frequency {self.name} through "
                 f"{shown[1]}. Resample to one regular frequency"
                 + (", or fit again on all the data." if self.inferred else ".")
@@ -181,28 +175,16 @@ class Calendar:
             return np.divmod((times - anchor[0]).as_unit("ns").asi8, nanos(freq))
         shown = micros(times.tz_convert(anchor.tz) if anchor.tz else times, self.utc)
         if is_fixed(freq) or isinstance(freq, Timetable | offsets.BusinessHour):
-            if is_fixed(freq):
-                count = (shown - self.origin) // (nanos(freq) // 1000)
-            else:
-                count = (self._table.number(shown) - self._number) // self._table.n
+            count = self._steps_to(shown)
             off = self._shown(count) != shown
             if off.any() and anchor.tz:  # an hour that the clocks skipped
                 off &= _localize(_naive(self._shown(count), "us", None), anchor, self.utc) != times
             return count, off
         days = (shown - self.origin + DAY // 2) // DAY
         off = np.abs(shown - self.origin - days * DAY) > slack
-        if nanos(freq):
-            count, rest = np.divmod(days, nanos(freq) // _DAY_NANOS)
-            return count, off | (rest != 0) | (not self._on_offset)
         shown = self.origin + days * DAY
-        if isinstance(freq, _MONTH_STARTS + _MONTH_ENDS):
-            day = np.append(shown, self.origin) // DAY + isinstance(freq, _MONTH_ENDS)
-            month = grids.month_of(day)
-            count, rest = np.divmod(month[:-1] - month[-1], grids.months(freq))
-            off |= (day != grids.first_day(month))[:-1] | (rest != 0)
-            return count, off | (not self._on_offset)
-        if isinstance(freq, MonthDays | offsets.BusinessDay):
-            count = (self._table.number(shown) - self._number) // self._table.n
+        if nanos(freq) or self._table is not None:
+            count = self._steps_to(shown)
             return count, off | (self._shown(count) != shown) | (not self._on_offset)
         ends = _naive(np.array([shown.min(initial=self.origin), shown.max(initial=self.origin)]))
         grid = micros(pd.date_range(ends[0], ends[1], freq=freq, unit="us"))
@@ -213,7 +195,8 @@ class Calendar:
     def composite(self) -> bool:
         """Whether the grid is a choice of days or hours, other than plain business days."""
         dated = isinstance(self.anchor, pd.DatetimeIndex)
-        return dated and type(self.freq) is not offsets.BusinessDay and self._table is not None
+        plain = type(self.freq) is offsets.BusinessDay or grids.months(self.freq)
+        return dated and not plain and self._table is not None
 
     @property
     def name(self) -> str:
@@ -235,13 +218,25 @@ class Calendar:
     def _number(self) -> int:
         return int(self._table.number(np.array([self.origin]))[0])
 
+    @property
+    def _stride(self) -> int:
+        """The entries of the table in one step."""
+        if isinstance(self._table, Timetable):
+            return self._table.n
+        return grids.months(self.freq) or self.freq.n
+
+    def _steps_to(self, shown: Array) -> Array:
+        """The inverse of ``_shown``, rounded down, for equal steps or a table."""
+        if length := nanos(self.freq):
+            return (shown - self.origin) // (length // 1000)
+        return (self._table.number(shown) - self._number) // self._stride
+
     def _shown(self, ahead: Array) -> Array:
         """What the grid's clock shows so many steps from the anchor."""
         if length := nanos(self.freq):
             return self.origin + ahead * (length // 1000) + ahead * (length % 1000) // 1000
-        if isinstance(self._table, Timetable | MonthDays):
-            stride = self._table.n if isinstance(self._table, Timetable) else self.freq.n
-            return self._table.at(self._number + ahead * stride)
+        if self._table is not None:
+            return self._table.at(self._number + ahead * self._stride)
         low = int(ahead.min())
         return micros(self._range(low, int(ahead.max()), "us"))[ahead - low]
 
@@ -365,12 +360,6 @@ class Calendar:
         return times
 
 
-def _weeks(freq: Any) -> str:
-    """Weeks that end on Saturday are those of epidemiology."""
-    saturdays = isinstance(freq, str | offsets.Week) and freq == offsets.Week(weekday=5)
-    return "epidemiological weeks" if saturdays else "ISO weeks"
-
-
 def _stated(freq: Any, notation: Notation) -> Any:
     """The frequency that the user gave, for the dates that stand for their times."""
     if not freq:
@@ -382,10 +371,6 @@ def _stated(freq: Any, notation: Notation) -> Any:
     if notation.code in ("YYYYMM", "YYYYQ") and grids.months(freq):
         return offsets.MonthBegin(grids.months(freq))
     return -freq if freq.n < 0 else freq
-
-
-def _tick(times: pd.DatetimeIndex) -> int:
-    return {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}[times.unit]
 
 
 def _naive(shown: Array, unit: str = "us", name: Any = None) -> pd.DatetimeIndex:

@@ -16,9 +16,8 @@ from sk_rminar._warnings import warn
 
 def _plain_step(calendar: Calendar) -> int:
     """If the grid leaves out closed times, the length of steps that include them; otherwise 0."""
-    if not (calendar.inferred and calendar.composite):
-        return 0
-    if not isinstance(table := table_of(calendar.freq, calendar.origin), Timetable):
+    table = table_of(calendar.freq, calendar.origin)
+    if not (calendar.inferred and calendar.composite and isinstance(table, Timetable)):
         return 0
     return int(np.gcd.reduce(np.diff(table.slots, append=table.slots[0] + DAY)))
 

@@ -159,9 +159,13 @@ def working_week(freq: Any) -> tuple[str, tuple[int, ...]]:
 
 
 def table_of(freq: Any, origin: int) -> Timetable | MonthDays | None:
-    """The grid of ``freq`` through ``origin`` as a table, if it has several steps a week or month."""
+    """The grid of ``freq`` through ``origin`` as a table, whose steps NumPy can count; or None."""
     if isinstance(freq, Timetable | MonthDays):
         return freq
+    if isinstance(freq, offsets.MonthBegin | offsets.QuarterBegin | offsets.YearBegin):
+        return MonthDays((1,), origin % DAY)
+    if isinstance(freq, offsets.MonthEnd | offsets.QuarterEnd | offsets.YearEnd):
+        return MonthDays((31,), origin % DAY)
     if isinstance(freq, offsets.BusinessDay):
         return Timetable((origin % DAY,), *working_week(freq), freq.n)
     if isinstance(freq, offsets.SemiMonthBegin):

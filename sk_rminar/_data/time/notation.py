@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -155,8 +156,10 @@ def as_times(index: pd.Index) -> pd.Index:
     return PLAIN.parse(index)[0]
 
 
-def learn(index: pd.Index, weeks: str = "ISO weeks") -> tuple[pd.Index, Notation]:
-    """The times, and how they were written. ``weeks`` is the system to take if both would do."""
+def learn(index: pd.Index, freq: Any = None) -> tuple[pd.Index, Notation]:
+    """Parse times, and say how they were written. ``freq="W-SAT"`` prefers epidemiological weeks."""
+    saturdays = isinstance(freq, str | pd.offsets.Week) and freq == pd.offsets.Week(weekday=5)
+    weeks = "epidemiological weeks" if saturdays else "ISO weeks"
     times, notation = PLAIN.parse(index, weeks)
     if times.dtype != np.int64 or (isinstance(times, pd.RangeIndex) and abs(times.step) == 1):
         return times, notation

@@ -30,7 +30,7 @@ def absolute_step(freq: Any, origin: int) -> int:
     if isinstance(table := grids.table_of(freq, origin), Timetable):
         return int(table.clock(np.array([origin]))[0])
     if table is not None:
-        return int(table.number(np.array([origin]))[0]) // freq.n
+        return int(table.number(np.array([origin]))[0]) // (grids.months(freq) or freq.n)
     if isinstance(freq, offsets.FY5253 | offsets.FY5253Quarter):
         day -= 15  # they may end in the first days of the next month
     length = grids.months(freq)
@@ -56,12 +56,12 @@ def natural_periods(freq: Any, origin: int) -> tuple[float, ...]:
         day = len(table.slots) / table.n
         week = day * table.weekmask.count("1")
         cycles = [day, week, week * YEAR / 7]
-    elif table is not None:
-        cycles = [12 * len(table.days) / freq.n]
     elif length := grids.nanos(freq) / 1000:
         cycles = [HOUR / length] * (length <= MINUTE) + [k * DAY / length for k in (1, 7, YEAR)]
     elif length := grids.months(freq):
         cycles = [12 / length]
+    elif table is not None:
+        cycles = [12 * len(table.days) / freq.n]
     # Four figures are as near as 365.25 days is to a year.
     rounded = (c if c * 4 % 1 == 0 else round(c, max(4 - len(str(int(c))), 0)) for c in cycles)
     return tuple(dict.fromkeys(float(cycle) for cycle in rounded if cycle >= 2))
