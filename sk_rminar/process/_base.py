@@ -9,16 +9,8 @@ from scipy import linalg, signal
 
 from sk_rminar._common import MAX_CELLS, MAX_PATHS, Array, check_cells, check_whole
 
+STABLE = 1 - 1e-12  # a spectral radius above this is 1, but for rounding
 _DRAWS_PER_BLOCK = 2_000_000
-
-
-def companion_radius(coefs: Array) -> float:
-    """The spectral radius of the autoregression with these coefficients."""
-    return float(np.abs(np.roots(np.r_[1.0, -coefs])).max(initial=0.0))
-
-
-def _zeros() -> Array:
-    return np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -31,7 +23,7 @@ class LinearMoments:
 
     intercept: float
     coefs: Array
-    feedback: Array = field(default_factory=_zeros)
+    feedback: Array = field(default_factory=lambda: np.zeros(0))
     constant: float = 0.0
     linear: float = 0.0
     on_squares: float = 0.0
@@ -46,11 +38,11 @@ class LinearMoments:
 
     @property
     def mean_radius(self) -> float:
-        return companion_radius(self._filters()[0])
+        return float(np.abs(np.roots(np.r_[1.0, -self._filters()[0]])).max(initial=0.0))
 
     @property
     def mean(self) -> float:
-        stable = self.mean_radius < 1 - 1e-12
+        stable = self.mean_radius < STABLE
         return float(self.intercept / (1 - self._filters()[0].sum())) if stable else np.inf
 
     def _covariances(self, average: Array, n_lags: int) -> Array:
@@ -88,7 +80,7 @@ class LinearMoments:
         if not np.isfinite(mean + self.constant + self.on_squares + self.error_square):
             return np.full(n_lags + 1, np.inf)
         gains = self._gains()
-        if np.abs(np.linalg.eigvals(gains)).max() >= 1 - 1e-12:
+        if np.abs(np.linalg.eigvals(gains)).max() >= STABLE:
             return np.full(n_lags + 1, np.inf)
         at_mean = [
             self.constant + self.linear * abs(mean) + self.on_squares * mean**2,
@@ -99,16 +91,19 @@ class LinearMoments:
         return noise * self._covariances(np.ones(1), n_lags) + error * through
 
 
-class Process(ABC):
-    """A process of whole numbers."""
+def overflow_error(step: int) -> OverflowError:
+    return OverflowError(
+        f"A path overflows int64 at step {step + 1}, burn-in included: the tails are "
+        "too heavy. Use smaller coefficients or a shorter path."
+    )
+
+
+class BaseProcess(ABC):
+    """A process of whole numbers, of one series or several."""
 
     @abstractmethod
-    def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
-        """Paths from a past of zeros, and the step at which one left int64, or -1."""
-
-    @abstractmethod
-    def _linear_moments(self) -> LinearMoments:
-        """The process in the form that gives its first two moments."""
+    def _simulate(self, n: int, burn_in: int, n_paths: int, rng: np.random.Generator) -> Array:
+        """Draw paths, with a first axis for those."""
 
     def simulate(
         self, n: int, random_state: Any = None, *, n_paths: int | None = None, burn_in: int = 500
@@ -122,34 +117,48 @@ class Process(ABC):
         random_state : int, numpy.random.Generator or None
             The seed.
         n_paths : int, optional
-            If given, the result has one row per path.
+            If given, the result has a first axis for the paths.
         burn_in : int
             Steps drawn from a past of zeros, and dropped.
 
         Returns
         -------
         numpy.ndarray of int64
+            By time. A vector process has a last axis for the series.
 
         Raises
         ------
         OverflowError
             If a path leaves the range of int64.
         """
-        length = check_whole("n", n, 1, MAX_CELLS) + check_whole("burn_in", burn_in, 0, MAX_CELLS)
+        n = check_whole("n", n, 1, MAX_CELLS)
+        burn_in = check_whole("burn_in", burn_in, 0, MAX_CELLS)
         count = 1 if n_paths is None else check_whole("n_paths", n_paths, 1, MAX_PATHS)
-        check_cells(float(count) * length, "The paths, with their burn-in,")
-        rng = np.random.default_rng(random_state)
-        out = np.empty((count, n), dtype=np.int64)
-        block = max(_DRAWS_PER_BLOCK // length, 1)
-        for first in range(0, count, block):
-            paths, failed = self._paths(min(block, count - first), length, rng)
+        paths = self._simulate(n, burn_in, count, np.random.default_rng(random_state))
+        return paths[0] if n_paths is None else paths
+
+
+class Process(BaseProcess):
+    """A process of one series."""
+
+    @abstractmethod
+    def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
+        """Paths from a past of zeros, and the step at which one left int64, or -1."""
+
+    @abstractmethod
+    def _linear_moments(self) -> LinearMoments:
+        """The process in the form that gives its first two moments."""
+
+    def _simulate(self, n: int, burn_in: int, n_paths: int, rng: np.random.Generator) -> Array:
+        check_cells(float(n_paths) * (burn_in + n), "The paths, with their burn-in,")
+        out = np.empty((n_paths, n), dtype=np.int64)
+        block = max(_DRAWS_PER_BLOCK // (burn_in + n), 1)
+        for first in range(0, n_paths, block):
+            paths, failed = self._paths(min(block, n_paths - first), burn_in + n, rng)
             if failed >= 0:
-                raise OverflowError(
-                    f"A path overflows int64 at step {failed + 1}, burn-in included: the tails are "
-                    "too heavy. Use smaller coefficients or a shorter path."
-                )
+                raise overflow_error(failed)
             out[first : first + block] = paths[:, burn_in:]
-        return out[0] if n_paths is None else out
+        return out
 
     def mean(self) -> float:
         """The stationary mean; ``inf`` if it is not finite."""

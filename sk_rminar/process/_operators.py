@@ -1,11 +1,12 @@
 """The two ways of multiplying an integer by a coefficient and getting an integer."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from sk_rminar._common import Array, check_number, check_option
+from sk_rminar._common import Array, check_lags, check_number, check_option
 
 THINNINGS = ("binomial", "poisson", "negbin")
 
@@ -22,6 +23,17 @@ def check_law(name: str, law: Any) -> Any:
     if not (ends == np.floor(ends)).all():
         raise ValueError(f"{name} has invalid parameters, or values that are not whole numbers.")
     return law
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
+
+
+def laws_by_lag(name: str, laws: Any) -> dict[int, Any]:
+    """Read a dict by lag, a list for lags 1, 2, ..., or the entry of lag 1 alone."""
+    if not isinstance(laws, Mapping):
+        laws = dict(enumerate(laws if is_list(laws) else [laws], 1))
+    return {lag: laws[lag] for lag in check_lags(name, list(laws))}
 
 
 def _integers(x: Any) -> Array:

@@ -1,17 +1,15 @@
 """Products of the random companion matrices: which moments exist, how fast they grow, the tail."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import eigs
 from scipy.special import logsumexp
 
 from sk_rminar._common import Array
+from sk_rminar.process._powers import check_monomials, kronecker_radius
 
 Table = tuple[Array, Array]  # a law's values and their probabilities
 
@@ -30,41 +28,18 @@ _GUIDE = 1024  # bins of a table that spares most draws a search
 
 
 def moment_radius(moments: Array, error_moments: Array) -> float:
-    """The spectral radius of E[A^⊗m], from ``moments[i, k]`` = E[Φᵢᵏ] for k up to m.
-
-    It is found on the monomials of degree m in the state, a far smaller space than the tensors.
-    """
+    """The spectral radius of E[A^⊗m] for one series, from ``moments[i, k]`` = E[Φᵢᵏ] up to k = m."""
     order = len(moments)
-    degree = moments.shape[1] - 1
+    degree = len(error_moments) - 1
     if order == 0:
         return 0.0
-    if not np.isfinite(moments).all() or not np.isfinite(error_moments).all():
-        return np.inf
-    if math.comb(order + degree - 1, degree) > _MAX_MONOMIALS:
-        raise ValueError(
-            f"Moment {degree} of a process with {order} lags needs a matrix of over "
-            f"{_MAX_MONOMIALS:,} rows. Compare {degree} with tail_index() instead."
+    if np.isfinite(moments).all() and np.isfinite(error_moments).all():
+        check_monomials(
+            order, degree, _MAX_MONOMIALS, f"Compare {degree} with tail_index() instead."
         )
-    active = np.flatnonzero(moments[:, 1:].any(axis=1)).tolist()
-
-    @cache
-    def expansion(power: int) -> list[tuple[tuple[int, ...], float]]:
-        """The monomials and weights of E[(ε·ΣΦᵢxᵢ)^power]."""
-        terms = []
-        for lags in combinations_with_replacement(active, power):
-            shares = (moments[i, k] / math.factorial(k) for i, k in Counter(lags).items())
-            terms.append((lags, math.factorial(power) * error_moments[power] * math.prod(shares)))
-        return terms
-
-    place = {key: i for i, key in enumerate(combinations_with_replacement(range(order), degree))}
-    matrix = sparse.dok_array((len(place), len(place)))
-    for key, i in place.items():
-        shifted = tuple(lag - 1 for lag in key if lag)
-        for lags, weight in expansion(key.count(0)):
-            matrix[i, place[tuple(sorted(shifted + lags))]] += weight
-    if len(place) <= 1200:
-        return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
-    return float(np.abs(eigs(matrix.tocsr(), 6, v0=np.ones(len(place)), ncv=80)[0]).max())
+    active = moments[:, 1:].any(axis=1)
+    features = sparse.eye_array(order, format="csr")[active].toarray()
+    return kronecker_radius(features, np.zeros(len(features)), moments[active], error_moments, 1)
 
 
 def _log_size_moment(table: Table, power: float) -> float:

@@ -64,11 +64,9 @@ class INARProcess(Process):
         self.coef_var = 0 * self.coefs if coef_var is None else _coefficients("coef_var", coef_var)
         if len(self.coef_var) != len(self.coefs):
             raise ValueError("coef_var must have one value for each of coefs.")
-        bound = (
-            self.coefs * (1 - self.coefs)
-            if thinning == "binomial"
-            else np.where(self.coefs, np.inf, 0)
-        )
+        bound = np.where(self.coefs, np.inf, 0)
+        if thinning == "binomial":
+            bound = self.coefs * (1 - self.coefs)
         if ((self.coef_var > 0) & (self.coef_var >= bound)).any():
             raise ValueError(f"coef_var must stay below {bound.tolist()} for these coefs.")
 
@@ -194,10 +192,10 @@ class MthINGARCHProcess(Process):
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         size = (n_paths, length)
-        mean = self.intercept
-        paths = 1 + (
-            rng.binomial(self.m, mean / self.m, size) if self.m else rng.poisson(mean, size)
-        )
+        if self.m:
+            paths = 1 + rng.binomial(self.m, self.intercept / self.m, size)
+        else:
+            paths = 1 + rng.poisson(self.intercept, size)
         errors = self.error.rvs(size=size, random_state=rng).astype(np.int64)
         inputs = (self.coefs, 0 * self.coefs, self.feedback, errors)
         return paths, processes.random_sums(processes.Operator.THINNING, *inputs, _seed(rng), paths)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from sk_rminar._common import Array, check_lags, check_number, check_whole
+from sk_rminar._common import Array, check_number, check_whole
 from sk_rminar._kernels import processes
 from sk_rminar.laws import tabulate_law
 from sk_rminar.process import _products
-from sk_rminar.process._base import LinearMoments, Process
-from sk_rminar.process._operators import check_law
+from sk_rminar.process._base import STABLE, LinearMoments, Process
+from sk_rminar.process._operators import check_law, laws_by_lag
 
 _MAX_STATES = 5000
 
@@ -45,9 +45,8 @@ def _raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
     if len(values) > 1_000_000:  # a power tail, which no table can sum
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            moments[1:] = np.nan_to_num(
-                [law.moment(k) for k in range(1, degree + 1)], nan=np.inf, posinf=np.inf
-            )
+            exact = [law.moment(k) for k in range(1, degree + 1)]
+        moments[1:] = np.nan_to_num(exact, nan=np.inf, posinf=np.inf)
     return moments
 
 
@@ -80,11 +79,8 @@ class RMINARProcess(Process):
     def __init__(
         self, coefs: Sequence[Any] | Mapping[int, Any], innovation: Any, error: Any = None
     ) -> None:
-        if not isinstance(coefs, Mapping):
-            coefs = dict(
-                enumerate(coefs if isinstance(coefs, Sequence | np.ndarray) else [coefs], 1)
-            )
-        self.lags = check_lags("coefs", list(coefs))
+        coefs = laws_by_lag("coefs", coefs)
+        self.lags = tuple(coefs)
         self.coefs = [check_law(f"The coefficient of lag {lag}", coefs[lag]) for lag in self.lags]
         self.innovation = check_law("innovation", innovation)
         self.error = error if error is None else check_law("error", error)
@@ -117,9 +113,8 @@ class RMINARProcess(Process):
 
     @cached_property
     def _tables(self) -> tuple[list[_products.Table], _products.Table]:
-        return [tabulate_law(law) for law in self._by_lag or [stats.randint(0, 1)]], tabulate_law(
-            self._error
-        )
+        coefs = self._by_lag or [stats.randint(0, 1)]
+        return [tabulate_law(law) for law in coefs], tabulate_law(self._error)
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         def sample(laws: list[Any]) -> Array:
@@ -129,9 +124,8 @@ class RMINARProcess(Process):
         coefs = sample(self.coefs)
         paths = sample([self.innovation])[0]
         errors = None if self.error is None else sample([self.error])
-        return paths, processes.random_products(
-            np.array(self.lags, dtype=np.int64), coefs, errors, paths
-        )
+        lags = np.array(self.lags, dtype=np.int64)
+        return paths, processes.random_products(lags, coefs, errors, paths)
 
     def _linear_moments(self) -> LinearMoments:
         coefs = np.zeros(max(self.lags, default=0))
@@ -167,8 +161,8 @@ class RMINARProcess(Process):
         if m == whole and np.isinf(_raw_moments(self.innovation, whole)[-1]):
             return False
         if m == whole and (whole % 2 == 0 or not self._signed):
-            return self._radius(whole) < 1 - 1e-12
-        if self._radius(whole, absolute=True) < 1 - 1e-12 or self._radius(whole + whole % 2) < 1:
+            return self._radius(whole) < STABLE
+        if self._radius(whole, absolute=True) < STABLE or self._radius(whole + whole % 2) < 1:
             return True
         return _products.log_growth(*self._tables, m) < -1e-12
 

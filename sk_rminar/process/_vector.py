@@ -6,31 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sk_rminar._common import (
-    MAX_CELLS,
-    MAX_HORIZON,
-    MAX_PATHS,
-    Array,
-    check_cells,
-    check_whole,
-)
+from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_whole
+from sk_rminar.process._base import STABLE, BaseProcess, overflow_error
+from sk_rminar.process._powers import check_monomials, kronecker_radius
 from sk_rminar.process._rminar import Stationarity, _raw_moments, stationarity_of
 from sk_rminar.process._vector_inputs import Draws, for_each_series, read_terms
-from sk_rminar.process._vector_moments import (
-    STABLE,
-    Matrix,
-    VectorMoments,
-    companion,
-    spectral_radius,
-)
-from sk_rminar.process._vector_powers import check_monomials, moment_matrix
+from sk_rminar.process._vector_moments import Matrix, VectorMoments, spectral_radius
 
+_MAX_MONOMIALS = 1000  # fewer than for one series, since here their matrix is dense
 _INT64_LIMIT = 2.0**63 - 2.0**20  # short of int64 by more than the rounding error of a sum
 _LYAPUNOV_STEPS = (500, 10_000)
 _LYAPUNOV_DRAWS = 20_000_000
 
 
-class VectorRMINARProcess:
+class VectorRMINARProcess(BaseProcess):
     """Series that drive each other through matrices of random integers, drawn afresh at every step.
 
     ``Y[t] = Σ Φ[k] @ Y[t - k] + innovation``, where entry (i, j) of ``Φ[k]`` acts from series j on
@@ -74,9 +63,9 @@ class VectorRMINARProcess:
     ) -> None:
         self._sources, terms = read_terms(coefs, innovation, neighbours, neighbour_coefs)
         n = self._sources.shape[1]
-        self._lag, self._target, self._source = (
-            np.array([term[k] for term in terms], dtype=np.int64) for k in range(3)
-        )
+        self._lag = np.array([term.lag for term in terms], dtype=np.int64)
+        self._target = np.array([term.target for term in terms], dtype=np.int64)
+        self._source = np.array([term.source for term in terms], dtype=np.int64)
         self._coefs = Draws([term.law for term in terms], "Each coefficient")
         self._innovation = Draws(for_each_series("innovation", innovation, n), "innovation")
         self._common = Draws([] if common is None else [common], "common")
@@ -98,6 +87,12 @@ class VectorRMINARProcess:
         place = self._target, np.arange(len(weights))
         return Matrix((weights, place), shape=(self._n, len(weights)))
 
+    def _companion(self, coefs: Array) -> Matrix:
+        """The companion matrix, for these values of the coefficients."""
+        check_cells(float(self._n) * self._order, "The state of all series and lags", 64)
+        older = sparse.eye_array(self._n * (self._order - 1), self._n * self._order)
+        return Matrix(sparse.vstack([self._sums(coefs) @ self._features, older]))
+
     @cached_property
     def _signed(self) -> bool:
         inputs = (self._coefs, self._innovation, self._common)
@@ -109,10 +104,8 @@ class VectorRMINARProcess:
         inputs = (self._coefs, self._innovation, self._common)
         coefs, own, common = (draws.each(lambda law: law.mean()) for draws in inputs)
         spread, own_var, common_var = (draws.each(lambda law: law.var()) for draws in inputs)
-        top = Matrix(self._sums(coefs) @ self._features)
-        by_lag = {lag + 1: top[:, lag * n : (lag + 1) * n] for lag in range(self._order)}
         return VectorMoments(
-            companion(by_lag, {}, n),
+            self._companion(coefs),
             np.r_[own + common.sum(), np.zeros(n * (self._order - 1))],
             self._features.astype(float),
             np.zeros(len(coefs)),
@@ -123,58 +116,26 @@ class VectorRMINARProcess:
             not self._signed,
         )
 
-    def simulate(
-        self, n: int, random_state: Any = None, *, n_paths: int | None = None, burn_in: int = 500
-    ) -> Array:
-        """Draw one path of all the series, or many.
-
-        Parameters
-        ----------
-        n : int
-            The length of a path.
-        random_state : int, numpy.random.Generator or None
-            The seed.
-        n_paths : int, optional
-            If given, the result has a first axis for the paths.
-        burn_in : int
-            Steps drawn from a past of zeros, and dropped.
-
-        Returns
-        -------
-        numpy.ndarray of int64
-            A row for each time, and a column for each series.
-
-        Raises
-        ------
-        OverflowError
-            If a path leaves the range of int64.
-        """
-        length = check_whole("n", n, 1, MAX_CELLS) + check_whole("burn_in", burn_in, 0, MAX_CELLS)
-        count = 1 if n_paths is None else check_whole("n_paths", n_paths, 1, MAX_PATHS)
-        held = self._n * (n + self._order) + len(self._lag)
-        check_cells(float(count) * held, "The paths")
-        rng = np.random.default_rng(random_state)
-        out = np.empty((count, n, self._n), np.int64)
-        state = np.zeros((self._n * self._order, count), dtype=np.int64)
+    def _simulate(self, n: int, burn_in: int, n_paths: int, rng: np.random.Generator) -> Array:
+        check_cells(float(n_paths) * (self._n * (n + self._order) + len(self._lag)), "The paths")
+        out = np.empty((n_paths, n, self._n), np.int64)
+        state = np.zeros((self._n * self._order, n_paths), dtype=np.int64)
         features = self._features
         sums = self._sums(np.ones(len(self._lag), dtype=np.int64))
         reach = float((sums @ features).sum(axis=1).max(initial=0))
         inputs = (self._coefs, self._innovation, self._common)
-        streams = zip(*(draws.stream(length, count, rng) for draws in inputs), strict=True)
+        streams = zip(*(draws.stream(burn_in + n, n_paths, rng) for draws in inputs), strict=True)
         for t, (coefs, own, common) in enumerate(streams):
             own = own + common.sum(axis=0)
             largest = reach * float(np.abs(coefs).max(initial=0)) * float(np.abs(state).max())
             if largest + float(np.abs(own).max()) >= _INT64_LIMIT:  # only then can it overflow
                 rough = sums @ (coefs * (features @ state.astype(float))) + own
                 if np.abs(rough).max() >= _INT64_LIMIT:
-                    raise OverflowError(
-                        f"A path overflows int64 at step {t + 1}, burn-in included: the tails are "
-                        "too heavy. Use smaller coefficients or a shorter path."
-                    )
+                    raise overflow_error(t)
             state = np.concatenate([sums @ (coefs * (features @ state)) + own, state[: -self._n]])
             if t >= burn_in:
                 out[:, t - burn_in] = state[: self._n].T
-        return out[0] if n_paths is None else out
+        return out
 
     def mean(self) -> Array:
         """Each series' stationary mean; ``inf`` where it is not finite.
@@ -212,19 +173,15 @@ class VectorRMINARProcess:
 
     def _radius(self, m: int, absolute: bool) -> float:
         """With ``absolute``, as if every coefficient were its size."""
-        n = self._n
-        size = self._n * self._order
         if m == 1:
             sizes = self._coefs.each(lambda law: _raw_moments(law, 1, absolute)[1])
-            shift = sparse.eye_array(size, k=-n).tocsr()[n:]
-            return spectral_radius(
-                Matrix(sparse.vstack([self._sums(sizes) @ self._features, shift]))
-            )
-        check_monomials(n, self._order, m)
+            return spectral_radius(self._companion(sizes))
+        check_monomials(
+            self._n * self._order, m, _MAX_MONOMIALS, "Ask for the first or the second."
+        )
         moments = np.array([_raw_moments(law, m, absolute) for law in self._coefs.laws])
-        if not np.isfinite(moments).all():
-            return np.inf
-        return spectral_radius(moment_matrix(self._features, self._target, moments, n, m))
+        features = self._features.toarray().astype(float)
+        return kronecker_radius(features, self._target, moments, np.ones(m + 1), self._n)
 
     def has_moment(self, m: int) -> bool:
         """Whether ``E|Y|^m`` is finite in every series.

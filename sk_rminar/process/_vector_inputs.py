@@ -1,15 +1,15 @@
 """The laws of a vector process: read from its arguments, and drawn together."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sk_rminar._common import Array, check_lags
-from sk_rminar.process._operators import check_law
+from sk_rminar._common import Array
+from sk_rminar.process._operators import check_law, is_list, laws_by_lag
 from sk_rminar.process._vector_moments import Matrix
 
 _DRAWS_AT_ONCE = 1_000_000
@@ -24,29 +24,19 @@ class Term(NamedTuple):
     law: Any
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
-
-
 def _is_absent(law: Any) -> bool:
     return law is None or (isinstance(law, Number) and law == 0)
 
 
 def for_each_series(name: str, laws: Any, n: int) -> list[Any]:
     """One law for each series, from a list or from one law for all."""
-    if not _is_list(laws):
+    if not is_list(laws):
         return [laws] * n
     if len(laws) != n:
         raise ValueError(
             f"{name} has {len(laws)} entries, but there are {n} series. Give one each."
         )
     return list(laws)
-
-
-def _by_lag(name: str, given: Any) -> dict[int, Any]:
-    if not isinstance(given, Mapping):
-        given = dict(enumerate(given if _is_list(given) else [given], 1))
-    return {lag: given[lag] for lag in check_lags(name, list(given))}
 
 
 def _whole_weights(neighbours: Any) -> Matrix:
@@ -91,11 +81,11 @@ class Draws:
 
 def _full_terms(by_lag: dict[int, Any], innovation: Any) -> tuple[int, list[Term]]:
     first = next(iter(by_lag.values()), innovation)
-    n = len(first) if _is_list(first) else 0
+    n = len(first) if is_list(first) else 0
     matrices: Any = by_lag.values() if n else [None]
     for matrix in matrices:
-        rows: Any = matrix if _is_list(matrix) and len(matrix) == n else [None]
-        if not all(_is_list(row) and len(row) == n for row in rows):
+        rows: Any = matrix if is_list(matrix) and len(matrix) == n else [None]
+        if not all(is_list(row) and len(row) == n for row in rows):
             raise ValueError(
                 "coefs must have a square matrix of laws for each lag, all of one size. "
                 "For one lag, pass a list of one matrix: [[[a, b], [c, d]]]."
@@ -110,14 +100,17 @@ def read_terms(
     """The matrix of sources by series, and the coefficients that are not absent."""
     if (neighbours is None) != (neighbour_coefs is None):
         raise ValueError("neighbours and neighbour_coefs go together. Pass both, or neither.")
-    by_lag = _by_lag("coefs", coefs)
+    by_lag = laws_by_lag("coefs", coefs)
     if neighbours is None:
         n, terms = _full_terms(by_lag, innovation)
         sources = Matrix(sparse.eye_array(n, dtype=np.int64))
     else:
         n = (weights := _whole_weights(neighbours)).shape[0]
         sources = Matrix(sparse.vstack([sparse.eye_array(n, dtype=np.int64), weights]))
-        tables = {"coefs": by_lag, "neighbour_coefs": _by_lag("neighbour_coefs", neighbour_coefs)}
+        tables = {
+            "coefs": by_lag,
+            "neighbour_coefs": laws_by_lag("neighbour_coefs", neighbour_coefs),
+        }
         terms = [
             Term(lag, i, side * n + i, law)
             for side, (name, table) in enumerate(tables.items())

@@ -11,11 +11,11 @@ from scipy.sparse import csgraph
 from scipy.sparse import linalg as iterative
 
 from sk_rminar._common import Array, check_cells
+from sk_rminar.process._base import STABLE
 
 Matrix: TypeAlias = sparse.csr_array
 
 MAX_STATE = 1500  # series times lags, for second moments: their matrix is dense
-STABLE = 1 - 1e-12
 _DENSE = 300  # rows up to which all eigenvalues are found
 _MAX_ROUNDS = 300  # where the noise is not linear in the variance; beyond them that is not finite
 
