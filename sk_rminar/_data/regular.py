@@ -1,6 +1,5 @@
 """Data read as ``fit`` reads them, and given back as pandas objects for a splitter to cut."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.panel import Panel, locate_data, no_regressors
 from sk_rminar._data.regressors import align
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._data.time.seasons import Periods, named_periods
+from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import is_flat, tidy_target
 
 
@@ -64,25 +63,3 @@ def _take(data: Any, numbers: Array, index: pd.Index, fill: float) -> Any:
     """The rows with these numbers. Where a number is NaN, the row is filled."""
     positions = np.nan_to_num(numbers, nan=-1).astype(np.int64)
     return data.reset_index(drop=True).reindex(positions, fill_value=fill).set_axis(index)
-
-
-def agreed_gaps(forecasters: Iterable[Any]) -> str | None:
-    """What an absent row means to these forecasters and their parts; None if none says."""
-    said = {
-        value
-        for forecaster in forecasters
-        for name, value in getattr(forecaster, "get_params", dict)().items()
-        if name.split("__")[-1] == "gaps" and isinstance(value, str)
-    }
-    meanings = said - {"error"}
-    return meanings.pop() if len(meanings) == 1 else "error" if said else None
-
-
-def all_periods(forecasters: Iterable[Any]) -> Periods:
-    """The seasons of these forecasters and their parts or, if none has one, their lags."""
-    found: dict[str, list[float]] = {"sp": [], "p": [], "q": []}
-    for forecaster in forecasters:
-        for path, value in getattr(forecaster, "get_params", dict)().items():
-            if (name := path.split("__")[-1]) in found:
-                found[name] += named_periods({name: value})
-    return named_periods(found)

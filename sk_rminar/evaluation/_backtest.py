@@ -81,10 +81,11 @@ def backtest(
     ours = isinstance(forecaster, BaseCountForecaster) and package == "sk_rminar"
     calendar = None
     if ours:
-        y, on_grid, calendar = read_regular(
-            y, X if cv_X is None else None, forecaster.gaps, periods_of(forecaster)
-        )
-        X = on_grid if cv_X is None else X
+        periods = periods_of(forecaster)
+        if cv_X is None:
+            y, X, calendar = read_regular(y, X, forecaster.gaps, periods)
+        else:  # X has windows of its own
+            y, _, calendar = read_regular(y, None, forecaster.gaps, periods)
         _warn_about_lookahead(forecaster, cv, y)
     plain = cv_X is None and cv_global is None and not return_model and backend != "dask_lazy"
     if ours and plain and isinstance(y, pd.Series | pd.DataFrame):
@@ -93,24 +94,17 @@ def backtest(
             run = BatchedBacktest(forecaster, cv, y, X, strategy, calendar)
             return run.score(plan_columns(scoring), return_data)
     metrics = scoring if isinstance(scoring, list) else [scoring]
-    arguments = (
-        strategy,
-        [Matched(check_scoring(metric)) for metric in metrics],
-        return_data,
-        error_score,
-        backend,
-        cv_X,
-        backend_params,
-        return_model,
-    )
+    matched = [Matched(check_scoring(metric)) for metric in metrics]
+    options = (strategy, matched, return_data, error_score, backend, cv_X, backend_params)
+    arguments = (*options, return_model, cv_global, cv_global_temporal)
     try:
-        table = evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
+        table = evaluate(forecaster, cv, y, X, *arguments)
     except TypeError as error:  # sktime cannot put a failed window's cutoff among plain integers
         if "NAType" not in str(error) or error_score == "raise":
             raise
         y = _nullable(as_pandas(y, "y"))
         X = _nullable(as_pandas(X, "X"))
-        table = evaluate(forecaster, cv, y, X, *arguments, cv_global, cv_global_temporal)
+        table = evaluate(forecaster, cv, y, X, *arguments)
     if isinstance(table, pd.DataFrame) and (failed := table["cutoff"].isna()).any():
         # sktime gives every metric of a failed window the last score that it had computed.
         for name in table.columns[table.columns.str.startswith("test_")]:

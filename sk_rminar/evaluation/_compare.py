@@ -1,22 +1,22 @@
 """Several forecasters on the same windows, in one table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from sktime.performance_metrics.forecasting import MeanAbsoluteError, MeanSquaredError
 from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
 from sktime.utils.validation.forecasting import check_scoring
 
-from sk_rminar._common import Array, check_number
-from sk_rminar._data.regular import agreed_gaps, all_periods, read_regular
+from sk_rminar._common import check_number
+from sk_rminar._data.regular import read_regular
+from sk_rminar._data.time.seasons import Periods, named_periods
 from sk_rminar._progress import progress
 from sk_rminar._sktime.containers import as_pandas
-from sk_rminar._warnings import warn
-from sk_rminar.evaluation._frames import Scores, is_frames, score_frames
-from sk_rminar.evaluation._runs import Run, each_series
+from sk_rminar.evaluation._frames import compare_frames, is_frames
+from sk_rminar.evaluation._runs import each_series, score_forecaster
+from sk_rminar.evaluation._table import ScoreCard, comparison_table
 
 
 def compare(
@@ -87,8 +87,8 @@ def compare(
             raise ValueError(
                 "Frames of forecasts have their windows and outcomes. Leave out cv, y and X."
             )
-        found = score_frames(forecasters, metrics, coverage, id_col, time_col, target_col)
-        return _table(found, None)
+        keys = [id_col, "cutoff", time_col]
+        return compare_frames(forecasters, metrics, coverage, keys, target_col)
     named = dict(forecasters) if isinstance(forecasters, Mapping | list | tuple) else {}
     if not named or len(named) < len(forecasters):
         raise ValueError("forecasters must be a dict from distinct names to sktime forecasters.")
@@ -99,77 +99,34 @@ def compare(
     metrics.append(EmpiricalCoverage(coverage=coverage))
     y = as_pandas(y, "y")
     X = as_pandas(X, "X")
-    y, X, _ = read_regular(y, X, agreed_gaps(named.values()), all_periods(named.values()))
-    labels = [label for label, _ in each_series(y)]
-    splits = list(cv.split(next(each_series(y))[1].index))
-    shape = (len(metrics), cv.get_n_splits(y) if len(labels) > 1 else len(splits), len(labels))
-
-    runs = [Run(forecaster, cv, metrics, strategy, shape) for forecaster in named.values()]
+    y, X, _ = read_regular(y, X, *_shared_reading(named.values()))
+    series = each_series(y)
+    splits = list(cv.split(next(iter(series.values())).index))
+    n_windows = cv.get_n_splits(y) if len(series) > 1 else len(splits)
+    cards = {name: ScoreCard(metrics, n_windows, len(series)) for name in named}
     with progress(len(named), "Comparing") as bar:
-        for run in runs:
-            run.everything(y, X)
+        for name, forecaster in named.items():
+            score_forecaster(cards[name], forecaster, cv, y, X, strategy)
             bar.update()
     overlap = 0
     if len(splits) > 1:
         train, test = splits[0]
-        stride = max(splits[1][0][-1] - splits[0][0][-1], 1)
+        stride = max(splits[1][0][-1] - train[-1], 1)
         overlap = int(np.ceil((test[-1] - train[-1]) / stride)) - 1
-    found = Scores(
-        list(named),
-        metrics,
-        np.array([run.scores for run in runs]),
-        np.array([run.failed for run in runs]),
-        np.any([run.unknown for run in runs], axis=0),
-        labels,
-        overlap,
-        [run.error for run in runs],
-    )
-    return _table(found, [run.seconds for run in runs])
+    return comparison_table(cards, list(series), overlap)
 
 
-def _table(found: Scores, seconds: list[float] | None) -> pd.DataFrame:
-    scores = found.scores
-    names = [metric.name for metric in found.metrics[:-1]]
-    names = [name + (f"_{k}" if names.count(name) > 1 else "") for k, name in enumerate(names)]
-    partly = [mask for mask in found.failed if not (mask | found.unknown).all()]
-    common = ~np.any(partly or [np.ones_like(found.unknown)], axis=0) & ~found.unknown
-    means = scores[:, :, common].mean(axis=2) if common.any() else scores[:, :, 0, 0] * np.nan
-    table = pd.DataFrame(means, found.names, [*names, "coverage"]).rename_axis("forecaster")
-    sign = 1 if found.metrics[0].get_tag("lower_is_better", True, raise_error=False) else -1
-    ranked = np.argsort(sign * means[:, 0], kind="stable")
-    with np.errstate(invalid="ignore"):
-        leads = sign * (scores[:, 0] - scores[ranked[0], 0])
-        tests = [_against(lead, common, found.overlap) for lead in leads]
-    if seconds is not None:
-        table["time"] = seconds
-    table[["dm_statistic", "dm_pvalue"]] = tests
-    failures = [[found.ids[i] for i in np.flatnonzero(mask.any(axis=0))] for mask in found.failed]
-    table["n_failed"], table["failed"] = list(map(len, failures)), pd.Series(failures, table.index)
-    table["error"] = found.errors
-    if listed := ", ".join(f"{name} on {n}" for name, n in table["n_failed"].items() if n):
-        warn(
-            f"Some forecasters failed, of {len(found.ids)} series: {listed}. See the columns 'failed' and 'error'."
-        )
-    return table.iloc[ranked]
-
-
-def _against(difference: Array, common: Array, overlap: int) -> tuple[float, float]:
-    axis = 1 if common.any(axis=1).sum() >= 3 else 0
-    count = common.sum(axis=axis)
-    means = np.where(common, difference, 0.0).sum(axis=axis)[count > 0] / count[count > 0]
-    return diebold_mariano(means, overlap * axis)
-
-
-def diebold_mariano(difference: Array, overlap: int) -> tuple[float, float]:
-    """The statistic and two-sided p-value, with Harvey, Leybourne and Newbold's correction."""
-    n = len(difference)
-    if n < 3 or not np.isfinite(difference).all() or not np.ptp(difference):
-        return np.nan, np.nan
-    h = min(overlap + 1, n // 2)
-    centred = difference - difference.mean()
-    covariances = np.array([centred[k:] @ centred[: n - k] / n for k in range(h)])
-    variance = 2 * covariances.sum() - covariances[0]
-    if variance <= 0:  # Bartlett's weights cannot give that
-        variance = 2 * covariances @ (1 - np.arange(h) / h) - covariances[0]
-    statistic = difference.mean() * np.sqrt((n + 1 - 2 * h + h * (h - 1) / n) / variance)
-    return float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1))
+def _shared_reading(forecasters: Iterable[Any]) -> tuple[str | None, Periods]:
+    """The ``gaps`` that these forecasters and their parts agree on, if any says, and their periods."""
+    meanings = set()
+    periods: dict[str, list[float]] = {"sp": [], "p": [], "q": []}
+    for forecaster in forecasters:
+        for path, value in forecaster.get_params().items():
+            name = path.split("__")[-1]
+            if name == "gaps" and isinstance(value, str):
+                meanings.add(value)
+            elif name in periods:
+                periods[name] += named_periods({name: value})
+    fills = meanings - {"error"}
+    gaps = fills.pop() if len(fills) == 1 else "error" if meanings else None
+    return gaps, named_periods(periods)

@@ -1,7 +1,7 @@
 """The table of ``compare``, from long frames of forecasts that were made already."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,9 @@ from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar.evaluation._scorers import Demand, array_scorer
+from sk_rminar.evaluation._table import ScoreCard, comparison_table
 
 _MEAN = -1.0  # stands for the mean among a model's levels
-
-
-class Scores(NamedTuple):
-    names: list[Any]
-    metrics: list[Any]  # the last is the coverage
-    scores: Array  # by model, metric, window and series
-    failed: Array  # by model, window and series
-    unknown: Array  # by window and series: there is no outcome
-    ids: list[Any]
-    overlap: int  # the later windows that one reaches into
-    errors: list[str]
 
 
 def is_frames(given: Any) -> bool:
@@ -62,9 +52,8 @@ def _joined(given: Any, keys: list[Any], target: Any) -> tuple[pd.Series, dict[A
     frames = given if isinstance(given, list | tuple) else [given]
     outcomes = []
     models = {}
-    for label, frame in (
-        given.items() if isinstance(given, Mapping) else ((None, f) for f in frames)
-    ):
+    labelled = given.items() if isinstance(given, Mapping) else [(None, f) for f in frames]
+    for label, frame in labelled:
         frame = tidy_long(in_memory(frame, "forecasters"), [*keys, target], "A frame of forecasts")
         index = pd.MultiIndex.from_arrays([plain_ids(frame[key]) for key in keys])
         if not index.is_unique:
@@ -104,24 +93,17 @@ def _no_history(*form: int) -> Array:
     raise ValueError("A scaled error needs the training data, which a frame of forecasts lacks.")
 
 
-def score_frames(
-    given: Any,
-    metrics: list[Any] | None,
-    coverage: float,
-    id_col: Any,
-    time_col: Any,
-    target_col: Any,
-) -> Scores:
-    y, models = _joined(given, [id_col, "cutoff", time_col], target_col)
+def compare_frames(
+    given: Any, metrics: list[Any] | None, coverage: float, keys: list[Any], target_col: Any
+) -> pd.DataFrame:
+    """Score frames of forecasts, whose ``keys`` are the id, the cutoff and the time."""
+    y, models = _joined(given, keys, target_col)
     metrics = [*(metrics or _default_metrics(models)), EmpiricalCoverage(coverage=coverage)]
-    (series, ids), (window, cutoffs) = (
-        y.index.get_level_values(k).factorize(sort=True) for k in (0, 1)
-    )
-    cases, first, case = np.unique(
-        series * len(cutoffs) + window, return_index=True, return_inverse=True
-    )
+    series, ids = y.index.get_level_values(0).factorize(sort=True)
+    window, cutoffs = y.index.get_level_values(1).factorize(sort=True)
+    case, cases = pd.factorize(series * len(cutoffs) + window)
     step = y.groupby(case).cumcount().to_numpy()
-    where = (window[first], series[first])
+    where = cases % len(cutoffs), cases // len(cutoffs)
 
     def by_case(values: Any) -> Array:
         out = np.full((len(cases), step.max() + 1, *values.shape[1:]), np.nan)
@@ -129,14 +111,10 @@ def score_frames(
         return out
 
     outcomes = by_case(y)
-    shape = (len(cutoffs), len(ids))
-    errors = [""] * len(models)
-    scores = np.full((len(models), len(metrics), *shape), np.nan)
-    failed = np.zeros((len(models), *shape), bool)
-    for k, own in enumerate(models.values()):
-        broken = ~np.isfinite(by_case(own)).all(axis=2) & ~np.isnan(outcomes)
-        failed[k][where] = broken.any(axis=1)
-        errors[k] = "Some forecasts are NaN or infinite." * bool(broken.any())
+    cards = {name: ScoreCard(metrics, len(cutoffs), len(ids)) for name in models}
+    for card, own in zip(cards.values(), models.values(), strict=True):
+        card.unknown[:] = True  # a series may have no rows in a window
+        card.check(where, outcomes, np.where(np.isnan(outcomes)[..., None], 0.0, by_case(own)))
         for j, metric in enumerate(metrics):
             demand = Demand.of(metric)
             scorer = array_scorer(metric)
@@ -145,15 +123,12 @@ def score_frames(
                     f"{metric.name} cannot be computed from a frame of forecasts. Use absolute, "
                     "squared or percentage errors, the pinball loss, or a score of intervals."
                 )
-            levels = (
-                [_MEAN] if demand.kind == "pred" else demand.levels.round(LEVEL_DIGITS).tolist()
-            )
+            is_mean = demand.kind == "pred"
+            levels = [_MEAN] if is_mean else demand.levels.round(LEVEL_DIGITS).tolist()
             if set(levels) <= set(own.columns):
-                values = by_case(own[_MEAN] if demand.kind == "pred" else own[levels])
-                scores[k, j][where] = scorer(outcomes, values, _no_history)
+                values = by_case(own[_MEAN] if is_mean else own[levels])
+                card.scores[j][where] = scorer(outcomes, values, _no_history)
             elif j == 0:
-                errors[k] = f"It lacks some of the quantiles {levels}, so it is not ranked."
-    unknown = np.ones(shape, dtype=bool)
-    unknown[where] = np.isnan(outcomes).all(axis=1)
+                card.error = f"It lacks some of the quantiles {levels}, so it is not ranked."
     overlap = int(y.groupby(level=[0, 2]).size().max()) - 1
-    return Scores(list(models), metrics, scores, failed, unknown, ids.tolist(), overlap, errors)
+    return comparison_table(cards, ids.tolist(), overlap).drop(columns="time")

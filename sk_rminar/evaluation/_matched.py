@@ -18,7 +18,8 @@ class Matched(BaseMetric):
         self.metric = metric
         super().__init__()
         self.name = metric.name
-        self.alpha, self.coverage = (getattr(metric, name, None) for name in ("alpha", "coverage"))
+        self.alpha = getattr(metric, "alpha", None)
+        self.coverage = getattr(metric, "coverage", None)
         self.set_tags(**{"scitype:y_pred": Demand.of(metric).kind})
 
     def evaluate(self, y_true: Any, y_pred: Any, **kwargs: Any) -> Any:
@@ -80,10 +81,9 @@ def in_order_of_outcomes(forecast: Any, test: Any) -> Any:
 
 def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFrame) -> Any:
     how = getattr(metric, "multioutput", "uniform_average")
-    raw = isinstance(how, str) and how == "raw_values"
-    lone = (
-        metric if isinstance(how, str) else metric.clone().set_params(multioutput="uniform_average")
-    )
+    weighted = not isinstance(how, str)
+    raw = not weighted and how == "raw_values"
+    lone = metric.clone().set_params(multioutput="uniform_average") if weighted else metric
     width = forecast.shape[1] // test.shape[1]
     scores = []
     for j in range(test.shape[1]):
@@ -98,9 +98,9 @@ def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFra
         return pd.concat([scores[j] for j in scored], axis=scores[scored[0]].ndim - 1)
     if raw:
         return pd.Series(scores, test.columns)
-    weights = np.ones(len(scores)) if isinstance(how, str) else np.asarray(how, dtype=float)
+    weights = np.asarray(how, dtype=float) if weighted else np.ones(len(scores))
     # sktime's quantile and interval metrics take weights as they are, without dividing by their sum.
-    total = weights.sum() if not isinstance(how, str) and hasattr(metric, "metric_args") else 1.0
+    total = weights.sum() if weighted and hasattr(metric, "metric_args") else 1.0
     return sum(scores[j] * weights[j] for j in scored) * (total / weights[scored].sum())
 
 

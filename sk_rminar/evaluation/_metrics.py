@@ -35,9 +35,8 @@ class _ForeignLaw:
     def distances(self, y: Array) -> tuple[Array]:
         law = self.distribution
         y = y.reshape(self.distribution.shape)
-        if self.discrete and "energy" not in law.get_tag(
-            "capabilities:exact", [], raise_error=False
-        ):
+        exact = law.get_tag("capabilities:exact", [], raise_error=False)
+        if self.discrete and "energy" not in exact:
             low, high = (law.ppf(level).to_numpy(dtype=float) for level in (1e-9, 1 - 1e-9))
             if (high - low).max() < _MAX_SUMMED and (low == np.floor(low)).all():
                 ladder = (low + k for k in range(int((high - low).max()) + 1))

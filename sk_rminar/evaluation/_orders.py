@@ -16,6 +16,8 @@ from sk_rminar._sktime.base import periods_of
 from sk_rminar._sktime.results import part_of
 from sk_rminar._sktime.rminar import RMINARForecaster
 
+_IN_SAMPLE = ["MAR", "MSR", "MSPR"]
+
 
 def order_table(
     y: Any, p: Sequence[Any] = (1, 2, 3), train_sizes: Sequence[int] = (), forecaster: Any = None
@@ -51,12 +53,8 @@ def order_table(
     ['MAFE_80', 'MSFE_80', 'MSPFE_80']
     """
     template = RMINARForecaster() if forecaster is None else forecaster
-    table = Panel.from_sktime(
-        tidy_target(pd.Series(y) if np.ndim(y) == 1 else y),
-        None,
-        template.gaps,
-        periods=periods_of(template),
-    )
+    y = tidy_target(pd.Series(y) if np.ndim(y) == 1 else y)
+    table = Panel.from_sktime(y, None, template.gaps, periods=periods_of(template))
     if not table.is_single:
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
     series = table.history().iloc[:, 0]
@@ -85,22 +83,13 @@ def order_table(
                 fit = fit_of(part_of(model.fit(series.iloc[skip:size])), None)[0]
             seen = run_filter(fit, whole)
             keep = (complete & (np.arange(len(series)) >= size))[-len(seen.y) :]
-            names = (
-                [f"{name}_{size}" for name in ("MAFE", "MSFE", "MSPFE")]
-                if size
-                else ["MAR", "MSR", "MSPR"]
-            )
-            row |= {
-                name: value[0]
-                for name, value in zip(names, error_summary(seen, keep, 1).values(), strict=True)
-            }
+            names = [f"MAFE_{size}", f"MSFE_{size}", f"MSPFE_{size}"] if size else _IN_SAMPLE
+            errors = error_summary(seen, keep, 1).values()
+            row |= {name: value[0] for name, value in zip(names, errors, strict=True)}
         measures.append(row)
     widest = estimates[int(np.argmax([len(row) for row in estimates]))].index
     left = pd.DataFrame(estimates)
     left = left[widest.append(left.columns.difference(widest, sort=False))]
-    labels = pd.Index(
-        [order if np.ndim(order) == 0 else tuple(order) for order in orders],
-        name="p",
-        tupleize_cols=False,
-    )
+    keys = [order if np.ndim(order) == 0 else tuple(order) for order in orders]
+    labels = pd.Index(keys, name="p", tupleize_cols=False)
     return pd.concat([left, pd.DataFrame(measures)], axis=1).set_axis(labels)

@@ -15,6 +15,14 @@ from sk_rminar._common import Array
 from sk_rminar.evaluation._metrics import Score
 
 _EPS = np.finfo(float).eps
+# What sktime's evaluate forecasts for a metric that names no levels.
+_DEFAULT_LEVELS = {"pred_quantiles": [0.05, 0.95], "pred_interval": [0.9]}
+
+
+def requested_levels(metric: Any, kind: str) -> Any:
+    """The quantile levels or coverages that a metric names, as it holds them; or None."""
+    parameter = {"pred_quantiles": "alpha", "pred_interval": "coverage"}.get(kind, "")
+    return getattr(metric, parameter, None)
 
 
 class Demand(NamedTuple):
@@ -25,26 +33,16 @@ class Demand(NamedTuple):
 
     @classmethod
     def of(cls, metric: Any) -> "Demand":
-        kind = (
-            metric.get_tag("scitype:y_pred", "pred", raise_error=False)
-            if hasattr(metric, "get_tag")
-            else "pred"
-        )
-        name, default = {
-            "pred_quantiles": ("alpha", [0.05, 0.95]),
-            "pred_interval": ("coverage", 0.9),
-        }.get(kind, ("", []))
-        given = getattr(metric, name, None)
-        return cls(kind, tuple(np.array(default if given is None else given, ndmin=1).tolist()))
+        kind = metric.get_tag("scitype:y_pred", "pred", raise_error=False)
+        levels = requested_levels(metric, kind)
+        levels = _DEFAULT_LEVELS.get(kind, []) if levels is None else levels
+        return cls(kind, tuple(np.atleast_1d(levels).tolist()))
 
     @property
     def levels(self) -> Array:
-        values = np.array(self.values)
-        return (
-            values
-            if self.kind == "pred_quantiles"
-            else (0.5 + np.outer(values, [-0.5, 0.5])).ravel()
-        )
+        if self.kind == "pred_quantiles":
+            return np.array(self.values)
+        return (0.5 + np.outer(self.values, [-0.5, 0.5])).ravel()
 
 
 # A scorer takes outcomes by case and step, the forecast, and the naive in-sample error as a
@@ -93,34 +91,26 @@ def _point_scorer(metric: Any) -> Scorer | None:
 
 def _quantile_scorer(metric: Any) -> Scorer | None:
     levels = Demand.of(metric).levels
-    kinds: dict[Any, Callable[[Array, Array], Array]] = {
-        probabilistic.PinballLoss: lambda y, q: np.maximum(
-            levels * (y - q), (levels - 1) * (y - q)
-        ),
-        probabilistic.EmpiricalCoverage: lambda y, q: (y >= q[..., ::2]) & (y <= q[..., 1::2]),
-        probabilistic.IntervalWidth: lambda y, q: q[..., 1::2] - q[..., ::2],
-        probabilistic.ConstraintViolation: lambda y, q: np.abs(
-            y - np.clip(y, q[..., ::2], q[..., 1::2])
-        ),
+    lower = np.s_[..., ::2]
+    upper = np.s_[..., 1::2]
+    losses: dict[Any, Callable[[Array, Array], Array]] = {
+        probabilistic.PinballLoss: lambda y, q: (y - q) * (levels - (y < q)),
+        probabilistic.EmpiricalCoverage: lambda y, q: (y >= q[lower]) & (y <= q[upper]),
+        probabilistic.IntervalWidth: lambda y, q: q[upper] - q[lower],
+        probabilistic.ConstraintViolation: lambda y, q: np.abs(y - np.clip(y, q[lower], q[upper])),
     }
-    loss = kinds.get(type(metric))
-    return loss and (
-        lambda y, quantiles, _: _mean(loss(y[..., None], quantiles).mean(axis=2), ~np.isnan(y))
-    )
+    if (loss := losses.get(type(metric))) is None:
+        return None
+    return lambda y, quantiles, _: _mean(loss(y[..., None], quantiles).mean(axis=2), ~np.isnan(y))
 
 
 def array_scorer(metric: Any) -> Scorer | None:
     """The mirror of this metric, if it has one."""
-    if not hasattr(metric, "get_param_defaults"):
-        return None
     mirrored = ("square_root", "symmetric", "sp", "alpha", "coverage")
     defaults = metric.get_param_defaults()
-    options = metric.get_params(deep=False).items()
-    if any(
-        name not in mirrored and not np.array_equal(value, defaults.get(name))
-        for name, value in options
-    ):
-        return None
+    for name, value in metric.get_params(deep=False).items():
+        if name not in mirrored and not np.array_equal(value, defaults.get(name)):
+            return None
     if isinstance(metric, Score):
         return _law_scorer(metric._finite_losses)
     if type(metric) is probabilistic.CRPS:

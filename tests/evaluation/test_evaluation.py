@@ -24,7 +24,7 @@ from sk_rminar.evaluation import (
     compare,
     order_table,
 )
-from sk_rminar.evaluation._compare import diebold_mariano
+from sk_rminar.evaluation._table import diebold_mariano
 from tests.helpers import counts, stacked, wide
 from tests.reference import lag_matrix
 

@@ -12,7 +12,7 @@ from sktime.split import ExpandingWindowSplitter, SingleWindowSplitter
 from sk_rminar import DirectRMINARForecaster, RMINARForecaster
 from sk_rminar.adapters import StatsForecastModel
 from sk_rminar.evaluation import backtest, compare
-from sk_rminar.evaluation._compare import diebold_mariano
+from sk_rminar.evaluation._table import diebold_mariano
 from sk_rminar.panel import PanelForecaster
 from tests.panel.catalogues import POOLED, days, item, of, sales
 
