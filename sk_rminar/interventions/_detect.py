@@ -86,17 +86,11 @@ class Detection:
         index = self.means.index if times is None else pd.Index(times)
         steps = self._calendar.steps(index)
         columns = {}
-        for time, delta, sign in zip(
-            self.table["time"], self.table["delta"], self._signs, strict=True
-        ):
-            name = (
-                kind_of(delta)
-                + f" {delta:g}" * (0 < delta < 1)
-                + f" at {pd.Index([time]).astype(str)[0]}"
-            )
-            columns[name] = Intervention(
-                self._calendar.steps(pd.Index([time]))[0], delta, sign
-            ).column(steps)
+        table = self.table
+        for time, delta, sign in zip(table["time"], table["delta"], self._signs, strict=True):
+            start = pd.Index([time])
+            name = kind_of(delta) + f" {delta:g}" * (0 < delta < 1) + f" at {start.astype(str)[0]}"
+            columns[name] = Intervention(self._calendar.steps(start)[0], delta, sign).column(steps)
         return pd.DataFrame(columns, index)
 
 
@@ -147,12 +141,8 @@ def _search(
 ) -> _Search:
     tried = _grid(subject, places, deltas)
     copies = subject.replicates(n_boot, len(found))
-    scores = np.vstack(
-        [
-            scaled_scores(subject.fit, subject.batch, tried),
-            scaled_scores(*copies, tried, subject.n_jobs),
-        ]
-    )
+    observed = scaled_scores(subject.fit, subject.batch, tried)
+    scores = np.vstack([observed, scaled_scores(*copies, tried, subject.n_jobs)])
     for one in found:  # an effect at its bound keeps a score
         scores[:, (tried.places == one.place) & (tried.deltas == one.delta)] = 0.0
     scores = np.nan_to_num(scores).reshape(len(scores), len(deltas), len(places))

@@ -5,7 +5,6 @@ With d the mean's derivatives, e the errors, w the fit's weights and V the varia
 parameters absorb.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +56,7 @@ def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
     lower = np.where(fit.non_negative[:, None], bounds.lower_non_negative, bounds.lower_signed)
     slopes = rows.slopes * ((fit.theta > lower) & (fit.theta < bounds.upper))[..., None]
     weight = rows.mean_weight
-    noise = rows.mean_weight**2 * np.maximum(rows.var, fit.floor[:, None])
-    noise = weight if by_weights else noise
+    noise = weight if by_weights else weight**2 * np.maximum(rows.var, fit.floor[:, None])
     on_bread = slopes * weight[:, None]
     on_meat = slopes * noise[:, None]
     dispersion = ((weight * rows.error**2).sum(axis=1) / fit.n_rows)[:, None]
@@ -83,9 +81,8 @@ def _sums(
 ) -> tuple[Array, Array]:
     """By series and candidate, its derivative's products with ``against``, or itself; and H."""
     entry = fitting.Entry.EXTERNAL if tried.external else fitting.Entry.INTERNAL
-    entries = np.full(
-        len(tried.places), entry if fit.spec.regressors.inner else fitting.Entry.OUTSIDE, np.int64
-    )
+    entry = entry if fit.spec.regressors.inner else fitting.Entry.OUTSIDE
+    entries = np.full(len(tried.places), entry, np.int64)
     products = np.zeros((len(fit), len(entries), (noise if against is None else against).shape[1]))
     squares = np.zeros(products.shape[:2])
     data = pack_data(fit, trimmed)
@@ -120,33 +117,18 @@ def _together(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
     slopes, squares = _sums(fit, trimmed, tried, None, null.noise)
     score, absorbed, on_meat = _split(fit, null, tried, slopes @ null.against.mT)
     cross = absorbed @ on_meat.mT
-    cov = (
-        (slopes * null.noise[:, None]) @ slopes.mT
-        - cross
-        - cross.mT
-        + absorbed @ null.meat @ absorbed.mT
-    )
+    cov = (slopes * null.noise[:, None]) @ slopes.mT - cross - cross.mT
+    cov += absorbed @ null.meat @ absorbed.mT
     scale = np.sqrt(np.where(squares > 0, squares, np.inf))
     sizes, directions = np.linalg.eigh(cov / scale[:, None] / scale[..., None])
     turned = np.einsum("nc,ncd->nd", score / scale, directions)
     return (turned**2 / np.where(sizes > _ABSORBED, sizes, np.nan)).sum(axis=1)
 
 
-def _over_series(
-    find: Callable[[Fitted, Batch, Candidates], Array],
-    fit: Fitted,
-    batch: Batch,
-    tried: Candidates,
-    n_jobs: int | None,
-) -> Array:
-    return np.concatenate(
-        map_modelled(lambda _, own, trimmed: find(own, trimmed, tried), fit, batch, n_jobs)
-    )
-
-
 def scaled_scores(fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None) -> Array:
     """By modelled series and candidate, the signed root of its statistic; 0 if the fit absorbs it."""
-    return _over_series(_each_alone, fit, batch, tried, n_jobs)
+    parts = map_modelled(lambda _, part, data: _each_alone(part, data, tried), fit, batch, n_jobs)
+    return np.concatenate(parts)
 
 
 def loss_scores(fit: Fitted, batch: Batch, tried: Candidates) -> Array:
@@ -158,7 +140,8 @@ def joint_statistics(
     fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None
 ) -> Array:
     """By modelled series, of all the candidates at once; NaN if they cannot be told apart."""
-    return _over_series(_together, fit, batch, tried, n_jobs)
+    parts = map_modelled(lambda _, part, data: _together(part, data, tried), fit, batch, n_jobs)
+    return np.concatenate(parts)
 
 
 def bootstrap_pvalue(statistic: Array | float, simulated: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class Subject:
     def places(self, times: Any) -> Array:
         """Of a label, a list of labels, or a slice of them."""
         held = self.times
-        places = pd.Series(np.arange(len(self)), self.times)
+        places = pd.Series(np.arange(len(self)), held)
         found = []
         for label in list(times) if np.ndim(times) else [times]:
             try:
@@ -126,9 +127,8 @@ class Subject:
             )
         names = spec.names[: spec.n_estimated]
         point = self.fit.params[:, : spec.n_estimated]
-        lower = np.r_[
-            spec.bounds().lower(self.fit.non_negative[0]), np.zeros(len(spec.variance.parts))
-        ]
+        lower = spec.bounds().lower(self.fit.non_negative[0])
+        lower = np.r_[lower, np.zeros(len(spec.variance.parts))]
         for name, value in given.items():
             check_option("a name in params", name, names)
             point[0, names.index(name)] = check_number(name, value, lower[names.index(name)])
@@ -178,14 +178,10 @@ class Subject:
         values = values[(np.abs(values[:, ~np.isnan(y)]) < MAX_VALUE).all(axis=1)]
         values[:, np.isnan(y)] = np.nan
         start = np.arange(len(values)) * len(self)
-        batch = replace(
-            self.batch.take(0 * start), values=values.ravel(), start=start, stop=start + len(self)
-        )
-        fit = (
-            estimate(Model(self._generator.spec, self.fit.method), batch, self.n_jobs)
-            if len(start)
-            else None
-        )
+        copies = self.batch.take(0 * start)
+        batch = replace(copies, values=values.ravel(), start=start, stop=start + len(self))
+        model = Model(self._generator.spec, self.fit.method)
+        fit = estimate(model, batch, self.n_jobs) if len(start) else None
         if fit is None or fit.modelled.sum() < n_boot / 2:
             raise ValueError(
                 "Most series simulated from this fit are constant or overflow, so there is no bootstrap. "
@@ -223,11 +219,8 @@ def _with_regressors(spec: Spec, count: int, external: bool) -> Spec:
     regressors = replace(old, labels=old.labels + names)
     if old.inner:  # they are terms, which have a square and a size among the variance's features
         places = np.repeat([spec.n_terms, 2 * spec.n_terms], count)
-        parts = {
-            name: np.insert(part, places, 0.0, axis=0) for name, part in variance.parts.items()
-        }
-        variance = replace(
-            variance, tied=np.insert(variance.tied, places, 0.0, axis=0), parts=parts
-        )
+        pad = partial(np.insert, obj=places, values=0.0, axis=0)
+        parts = {name: pad(part) for name, part in variance.parts.items()}
+        variance = replace(variance, tied=pad(variance.tied), parts=parts)
         regressors = replace(regressors, external=old.external + names * external)
     return replace(spec, regressors=regressors, variance=variance)

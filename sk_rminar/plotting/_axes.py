@@ -4,8 +4,11 @@ from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
+
+from sk_rminar._common import Array
 
 DATA = "0.3"
 MODEL = "#1f6fb4"
@@ -19,6 +22,18 @@ def prepare(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def stacked_axes(ax: Any, parts: list[str], size: tuple[float, float], **options: Any) -> Array:
+    """Make axes one above the other for the parts of a figure, or check those that were given."""
+    if ax is None:
+        ax = plt.subplots(len(parts), figsize=size, layout="constrained", **options)[1]
+    if np.size(ax) != len(parts):
+        raise ValueError(
+            f"This figure has {len(parts)} components ({', '.join(parts)}), but ax has {np.size(ax)} "
+            f"axes. Pass those of plt.subplots({len(parts)}), or leave ax out."
+        )
+    return np.ravel(ax)
 
 
 def time_axis(ax: Any, index: pd.Index) -> Any:

@@ -2,30 +2,15 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
-import numpy as np
-
 from sk_rminar._common import Array
 from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.inference.components import Component, Components, components
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._sktime.results import part_of
 from sk_rminar._spec.effects.season import Season
-from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, time_axis
+from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, stacked_axes, time_axis
 
 _CYCLES = 3  # of a season; all those of a long sample would fill the axes with ink
-
-
-def _axes(ax: Any, titles: list[str]) -> Array:
-    if ax is None:
-        size = (9, 1 + 1.8 * len(titles))
-        ax = plt.subplots(len(titles), figsize=size, layout="constrained")[1]
-    if np.size(ax) != len(titles):
-        raise ValueError(
-            f"This fit has {len(titles)} components ({', '.join(titles)}), but ax has {np.size(ax)} "
-            f"axes. Pass those of plt.subplots({len(titles)}), or leave ax out."
-        )
-    return np.ravel(ax)
 
 
 def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
@@ -39,9 +24,8 @@ def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
         if longer:
             inner, multiplies = effects.pop(title)
             outer = effects[longer[0]].values
-            effects[longer[0]] = Component(
-                inner * outer if multiplies else inner + outer, multiplies
-            )
+            joined = inner * outer if multiplies else inner + outer
+            effects[longer[0]] = Component(joined, multiplies)
     return found._replace(effects=effects)
 
 
@@ -100,7 +84,8 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
         raise ValueError("This series has no known value, so it has no components. Name another.")
     periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}
     found = _through_the_data(_nested_joined(components(fit, batch), periods), periods)
-    axes = _axes(ax, ["level", *found.effects])
+    parts = ["level", *found.effects]
+    axes = stacked_axes(ax, parts, (9, 1 + 1.8 * len(parts)))
     top = prepare(axes[0], "Level")
     x = time_axis(top, found.times)
     top.plot(x, found.y, color="0.75", lw=0.6, label="Observed")

@@ -40,9 +40,8 @@ _EXAMPLE = """
 
 
 def _documented(function: Any) -> Any:
-    function.__doc__ = f"{cleandoc(function.__doc__)}\n\n{cleandoc(_EXAMPLE)}".format(
-        name=function.__name__
-    )
+    sections = cleandoc(_EXAMPLE).format(name=function.__name__)
+    function.__doc__ = f"{cleandoc(function.__doc__)}\n\n{sections}"
     return function
 
 
@@ -61,9 +60,8 @@ def _one_step(fitted: Part, place: int, steps: Array) -> Predictive:
 
 
 def _frame(batch: Batch, y: Array, mean: Array, var: Array, used: Array) -> pd.DataFrame:
-    index = batch.context.calendar.times(
-        batch.first_step[0] + batch.length[0] + np.arange(-len(y), 0)
-    )
+    end = batch.first_step[0] + batch.length[0]
+    index = batch.context.calendar.times(np.arange(end - len(y), end))
     mean = np.where(used, mean, np.nan)
     sd = np.sqrt(np.where(used, var, np.nan))
     return pd.DataFrame({"y": y, "mean": mean, "sd": sd}, index)
@@ -156,19 +154,10 @@ def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     below = law.cdf(y - found.is_integer[0])
     up_to = law.cdf(y)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
-    covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1).mean(
-        axis=1
-    )
+    covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1)
+    density = np.diff(np.r_[0, covered.mean(axis=1), 1]) * 10
     ax = prepare(ax, "PIT histogram", "Probability integral transform", "Density")
-    ax.bar(
-        edges[:-1],
-        np.diff(np.r_[0, covered, 1]) * 10,
-        0.1,
-        align="edge",
-        color=MODEL,
-        alpha=0.6,
-        ec="white",
-    )
+    ax.bar(edges[:-1], density, 0.1, align="edge", color=MODEL, alpha=0.6, ec="white")
     ax.axhline(1, color=GUIDE, lw=1, ls="--")
     return ax
 
@@ -182,11 +171,8 @@ def plot_diagnostics(forecaster: Any, ax: Any = None, series: Any = None) -> Arr
     panels = np.ravel(ax)
     if len(panels) != 6:
         raise ValueError("The sheet needs six axes, such as those of plt.subplots(3, 2).")
-    for draw, panel in zip(
-        (plot_fit, plot_volatility, plot_residuals, plot_residual_acf, plot_pit),
-        panels,
-        strict=False,
-    ):
+    figures = (plot_fit, plot_volatility, plot_residuals, plot_residual_acf, plot_pit)
+    for draw, panel in zip(figures, panels, strict=False):
         draw(forecaster, panel, series)
     fitted = part_of(forecaster)
     tail_index = None

@@ -82,31 +82,17 @@ def plot_forecast(
     def x_of(ahead: Any) -> Any:
         return time_axis(ax, batch.context.calendar.times(last + ahead))
 
-    ax.plot(
-        x_of(np.arange(1 - len(past), 1)),
-        past,
-        color=DATA,
-        lw=1,
-        drawstyle="steps-mid",
-        label="Observed",
-    )
+    x = x_of(np.arange(1 - len(past), 1))
+    ax.plot(x, past, color=DATA, lw=1, drawstyle="steps-mid", label="Observed")
     x = x_of(steps)
     edges = np.column_stack([x + (x_of(steps + side) - x) / 2 for side in (-1, 1)]).ravel()
     bounds = forecast.quantiles(0.5 + np.outer(shares, [-0.5, 0.5]).ravel())[0].repeat(2, axis=0)
     for k, share in reversed(list(enumerate(shares))):
         depth = 0.55 - 0.4 * k / max(len(shares) - 1, 1)
         shade = 1 - depth * (1 - np.array([0.12, 0.44, 0.71]))
-        ax.fill_between(
-            edges, bounds[:, 2 * k], bounds[:, 2 * k + 1], color=shade, lw=1, label=f"{share:.0%}"
-        )
-    ax.plot(
-        x,
-        forecast.mean()[0],
-        color=MODEL,
-        lw=1.5,
-        marker="." if len(x) == 1 else "",
-        label="Mean",
-    )
+        lower, upper = bounds[:, 2 * k : 2 * k + 2].T
+        ax.fill_between(edges, lower, upper, color=shade, lw=1, label=f"{share:.0%}")
+    ax.plot(x, forecast.mean()[0], color=MODEL, lw=1.5, marker="." * (len(x) == 1), label="Mean")
     if outcomes is not None:
         x = time_axis(ax, batch.context.calendar.relabel(outcomes.index))
         ax.plot(x, outcomes.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual")
@@ -141,9 +127,8 @@ def plot_comparison(table: pd.DataFrame, score: str | None = None, ax: Any = Non
     ax = prepare(ax, "Comparison", str(score))
     values = table[score].to_numpy(dtype=float)
     colours = [MODEL] + ["0.65"] * (len(table) - 1)
-    bars = ax.barh(
-        table.index.astype(str), np.where(np.isfinite(values), values, 0), color=colours, height=0.6
-    )
+    lengths = np.where(np.isfinite(values), values, 0)
+    bars = ax.barh(table.index.astype(str), lengths, color=colours, height=0.6)
     labels = []
     for value, pvalue, failed in zip(values, table["dm_pvalue"], table["n_failed"], strict=True):
         label = "no score" if np.isnan(value) else f"{value:.4g}"

@@ -90,17 +90,14 @@ def plot_panel(
     if gaps == "zero" and past:
         past = _with_zeros(past, target_col)
     ahead = {} if forecasts is None else _items(forecasts, ids, *keys)
-    for label in (label for label in ids if label not in past and label not in ahead):
-        raise ValueError(f"There is no series {label!r} in column {id_col!r}.")
+    if absent := [label for label in ids if label not in past and label not in ahead]:
+        raise ValueError(f"There is no series {absent[0]!r} in column {id_col!r}.")
     axes = _axes(ax, len(ids), check_whole("n_columns", n_columns, 1, _MOST))
     for label, own in zip(ids, axes, strict=True):
         prepare(own, str(label))
         if label in past:
-            rows = past[label]
-            rows = rows.tail(
-                history or (max(5 * len(ahead[label]), 40) if label in ahead else len(rows))
-            )
-            _draw_history(own, rows, target_col, available_col)
+            default = max(5 * len(ahead[label]), 40) if label in ahead else len(past[label])
+            _draw_history(own, past[label].tail(history or default), target_col, available_col)
         if label in ahead:
             rows = ahead[label]
             for _, window in rows.groupby("cutoff") if "cutoff" in rows else [(None, rows)]:
@@ -185,9 +182,8 @@ def _draw_forecast(ax: Any, rows: pd.DataFrame, mean_col: Any) -> None:
     for level, values in sorted(levels.items()):
         other = round(1 - level, LEVEL_DIGITS)
         if other == level or other not in levels:
-            ax.plot(
-                x, values, color=MODEL, lw=0.8, ls="--", drawstyle="steps-mid", label=f"q{level:g}"
-            )
+            style = {"color": MODEL, "lw": 0.8, "ls": "--", "drawstyle": "steps-mid"}
+            ax.plot(x, values, label=f"q{level:g}", **style)
         elif level < other:
             style = {"color": MODEL, "alpha": 0.2, "lw": 0, "step": "mid"}
             ax.fill_between(x, values, levels[other], label=f"{other - level:.0%}", **style)

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
-import numpy as np
-
 from sk_rminar._common import Array
 from sk_rminar.interventions import Detection
 from sk_rminar.interventions._subject import kind_of
-from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
+from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, stacked_axes, time_axis
 
 _COLOURS = (MODEL, "#d99a2b", "#3a9a6b", "#8a5fb0", "0.45")
+_LABEL_STYLE = {"rotation": 90, "ha": "right", "va": "top", "color": GUIDE, "fontsize": 9}
 
 
 def plot_interventions(detection: Detection, ax: Any = None) -> Array:
@@ -43,15 +41,9 @@ def plot_interventions(detection: Detection, ax: Any = None) -> Array:
         raise TypeError(
             f"This draws the result of interventions.detect, not a {type(detection).__name__}. Call that first."
         )
-    if ax is None:
-        ax = plt.subplots(2, figsize=(9, 5.4), layout="constrained", sharex=True)[1]
-    if np.size(ax) != 2:
-        raise ValueError(
-            f"ax has {np.size(ax)} axes. Pass those of plt.subplots(2), or leave ax out."
-        )
-    top, bottom = axes = np.ravel(ax)
-    _draw_series(prepare(top, "Interventions"), detection)
-    _draw_statistics(prepare(bottom, "Score statistics"), detection)
+    axes = stacked_axes(ax, ["series", "statistics"], (9, 5.4), sharex=True)
+    _draw_series(prepare(axes[0], "Interventions"), detection)
+    _draw_statistics(prepare(axes[1], "Score statistics"), detection)
     return axes
 
 
@@ -61,20 +53,10 @@ def _draw_series(ax: Any, detection: Detection) -> None:
     x = time_axis(ax, means.index)
     ax.plot(x, means["y"], color=DATA, lw=0.7, label="Observed")
     ax.plot(x, means["after"], color=MODEL, lw=1.2, label="One-step mean")
+    place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
     for at, kind in zip(x[means.index.get_indexer(table["time"])], table["kind"], strict=True):
         ax.axvline(at, color=GUIDE, lw=0.9, ls=":")
-        place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-        ax.annotate(
-            kind,
-            (ax.convert_xunits(at), 1),
-            (-3, -2),
-            rotation=90,
-            ha="right",
-            va="top",
-            color=GUIDE,
-            fontsize=9,
-            **place,
-        )
+        ax.annotate(kind, (ax.convert_xunits(at), 1), (-3, -2), **place, **_LABEL_STYLE)
     legend(ax)
 
 

@@ -47,14 +47,15 @@ def plot_contributions(forecaster: Any, ax: Any = None, series: Any = None) -> A
     table = forecaster.contributions(series)
     title = f"{len(series)} series" if np.ndim(series) and not isinstance(series, tuple) else None
     ax = prepare(ax, "All series" if series is None else title or f"Series {series}")
-    x, above, below = time_axis(ax, table.index), *np.zeros((2, len(table)))
+    x = time_axis(ax, table.index)
+    above = below = np.zeros(len(table))
     for name, (label, colour) in _PARTS.items():
         part = table[name].to_numpy()
-        ax.fill_between(
-            x, above, above := above + part.clip(min=0), color=colour, lw=0, label=label
-        )
+        ax.fill_between(x, above, above + part.clip(min=0), color=colour, lw=0, label=label)
         if (part < -1e-9).any():
-            ax.fill_between(x, below, below := below + part.clip(max=0), color=colour, lw=0)
+            ax.fill_between(x, below, below + part.clip(max=0), color=colour, lw=0)
+        above = above + part.clip(min=0)
+        below = below + part.clip(max=0)
     ax.plot(x, table["observed"], ".", color=DATA, ms=3, label="Observed")
     legend(ax)
     return ax

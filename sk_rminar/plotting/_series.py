@@ -24,12 +24,11 @@ def _one_series(y: Any) -> pd.Series:
 def _correlations(y: Any, lags: int | None) -> tuple[Array, int]:
     values = _one_series(y).to_numpy()
     known = ~np.isnan(values)
-    if known.sum() < 4 or not np.ptp(values[known]):
+    n = int(known.sum())
+    if n < 4 or not np.ptp(values[known]):
         raise ValueError("A constant or very short series has no autocorrelations to draw.")
-    lags = min(lags or int(10 * np.log10(known.sum())), int(known.sum()) // 2)
-    return autocorrelations(np.zeros(len(values), int), values, known, 1, lags)[:, 0], int(
-        known.sum()
-    )
+    lags = min(lags or int(10 * np.log10(n)), n // 2)
+    return autocorrelations(np.zeros(len(values), int), values, known, 1, lags)[:, 0], n
 
 
 def _stems(ax: Any, title: str, values: Array, n: int) -> Any:
@@ -150,12 +149,8 @@ def plot_tail(y: Any, tail_index: float | None = None, ax: Any = None) -> Any:
     ends = sizes[[start, -1]]
     for name, index, colour in (("Hill", hill, GUIDE), ("Model", tail_index, MODEL)):
         if index is not None and np.isfinite(index):
-            ax.plot(
-                ends,
-                share[start] * (ends / ends[0]) ** -index,
-                color=colour,
-                label=f"{name} index {index:.2f}",
-            )
+            line = share[start] * (ends / ends[0]) ** -index
+            ax.plot(ends, line, color=colour, label=f"{name} index {index:.2f}")
             legend(ax)
     ax.set_ylim(limits)
     return ax
