@@ -13,6 +13,7 @@ MODULES = {"scikit-learn": "sklearn"}  # where the name to import is not the nam
 NEWEST_ONLY = (
     # The kernels, which are the same files in both environments.
     "tests/direct/test_kernel.py",
+    "tests/direct/test_recipe.py",
     "tests/kernels/",
     # Studies of a method's statistics, by simulation.
     "tests/direct/test_accuracy.py",

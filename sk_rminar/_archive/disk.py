@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import sys
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -32,7 +33,8 @@ def locked(folder: Path, exclusive: bool = False) -> Iterator[None]:
         try:
             if sys.platform != "win32":
                 descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
+                # Ctrl-C can skip the end of a with block; the collector then releases the lock.
+                stack.callback(weakref.finalize(stack, os.close, descriptor))
                 fcntl.flock(
                     descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH
                 )

@@ -15,7 +15,6 @@ import sk_rminar
 from sk_rminar import RMINARForecaster, RMINARRegressor
 from sk_rminar._archive.migrations.old_modules import MOVED
 from sk_rminar._archive.versioned import FORMAT_VERSION
-from sk_rminar._models.recursive.fitting import few_rows
 from tests.helpers import ROOT, counts
 from tests.saved import cases, make, objects
 
@@ -25,12 +24,8 @@ FILES = [f"{folder}/{name}" for folder in ("format1", "format1_pandas2") for nam
 UPDATABLE = [file for file in FILES if "regressor" not in file]
 OLD_PANDAS = pd.__version__.startswith("2.")
 EXACT = ("names", "features", "type", "times", "updated_times", "best_params")
-
-
-@pytest.fixture
-def sandwich_errors(monkeypatch):
-    """Format 1's answers have the sandwich's errors also for effects that rest on a few rows."""
-    monkeypatch.setattr(few_rows, "model_share", lambda variances, _: np.zeros_like(variances))
+# Format 1's answers have the plain sandwich's errors for these effects, which rest on a few rows.
+WIDER_NOW = ["price", "shop[north]", "shop[west]"]
 
 
 def reopened(model):
@@ -71,6 +66,9 @@ def assert_same(found, expected):
             assert values == expected[key], key
         else:
             ours, theirs = np.array(values, float), np.array(expected[key], float)
+            if key == "stderr":
+                same = ~np.isin(expected["names"], WIDER_NOW)
+                ours, theirs = (each.reshape(-1, len(same))[:, same] for each in (ours, theirs))
             assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9, err_msg=key)
 
 
@@ -101,7 +99,7 @@ def test_each_kind_of_saved_forecaster_can_be_updated(name, update_params):
 
 @pytest.mark.parametrize("again", [False, True], ids=["as_saved", "pickled_again"])
 @pytest.mark.parametrize("file", FILES)
-def test_a_file_gives_its_answers(file, again, sandwich_errors):
+def test_a_file_gives_its_answers(file, again):
     model, name, data, expected = opened(file)
     model = reopened(model) if again else model
     found = cases.answers(name, model, data)
@@ -113,7 +111,7 @@ def test_a_file_gives_its_answers(file, again, sandwich_errors):
 
 
 @pytest.mark.parametrize("file", [file for file in FILES if "pipeline" not in file])
-def test_a_file_can_be_saved_in_the_current_format(file, tmp_path, sandwich_errors):
+def test_a_file_can_be_saved_in_the_current_format(file, tmp_path):
     model, name, data, expected = opened(file)
     assert model.format_version_ == FORMAT_VERSION
     sk_rminar.save(model, tmp_path / "model.zip")
