@@ -15,10 +15,11 @@ from sk_rminar._threads import map_blocks
 
 
 class Context(NamedTuple):
-    """What a model must know of the data to name its effects: the regressors, and the calendar."""
+    """What a model must know of the data to name its terms: regressors, calendar and series."""
 
     regressors: tuple[str, ...] = ()
     calendar: Calendar = Calendar(pd.Index([0]), 0)
+    labels: pd.Index = pd.Index([])  # of the whole panel's series, whichever a batch has taken
 
 
 @dataclass(frozen=True)

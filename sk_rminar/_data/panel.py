@@ -205,7 +205,7 @@ class Panel:
 
     @property
     def context(self) -> Context:
-        return Context(self.encoder.names, self.calendar)
+        return Context(self.encoder.names, self.calendar, self.labels)
 
     @property
     def batch(self) -> Batch:
@@ -225,7 +225,7 @@ class Panel:
         exog_start = self.per_series(rows)
         return Batch(values, start, stop, first_step, self.exog, exog_start, context=self.context)
 
-    @property
+    @cached_property
     def labels(self) -> pd.Index:
         """The name of each series."""
         if self.keys is None or len(self.columns) == 1:

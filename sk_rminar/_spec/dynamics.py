@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sk_rminar._spec import trend
+
 OPERATORS = ("product", "binomial", "poisson", "negbin")
 
 
@@ -26,9 +28,19 @@ class Dynamics:
     damped_trend: bool = False  # see trend.py
 
     @property
+    def lag_names(self) -> tuple[str, ...]:
+        """The names of the coefficients on past values."""
+        return tuple(f"lag{lag}" for lag in self.lags)
+
+    @property
     def names(self) -> tuple[str, ...]:
-        lags = (f"lag{lag}" for lag in self.lags)
-        return ("intercept", *lags, *(f"feedback{lag}" for lag in self.feedback))
+        """The names of the recursion's coefficients."""
+        return ("intercept", *self.lag_names, *(f"feedback{lag}" for lag in self.feedback))
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        """The names of the recursion's other parameters, which come last among the mean's."""
+        return trend.NAMES * self.damped_trend
 
     @property
     def base(self) -> float:

@@ -62,20 +62,21 @@ class Spec:
     def names(self) -> list[str]:
         """Of all the parameters: the mean's, the variance's free ones, and the law's own."""
         calendar = [name for effect in self.effects for name in effect.names]
-        timed = [*calendar, *trend.NAMES * self.dynamics.damped_trend]
+        timed = [*calendar, *self.dynamics.extra_names]
         zeros = ["zero_share"] * self.zero_inflated
-        mean = [*self.dynamics.names, *self.regressors.names_beside(timed + zeros), *timed]
+        regressors = self.regressors.names_beside([*self.dynamics.names, *timed, *zeros])
+        mean = [*self.dynamics.names, *regressors, *timed]
         return [*mean, *self.variance.parts, *zeros, *self.observation.names]
 
     @cached_property
     def layout(self) -> Layout:
         sizes = (
             1,
-            len(self.dynamics.lags),
+            len(self.dynamics.lag_names),
             len(self.dynamics.feedback),
             len(self.regressors.names),
             sum(len(effect.names) for effect in self.effects),
-            len(trend.NAMES) * self.dynamics.damped_trend,
+            len(self.dynamics.extra_names),
             len(self.variance.parts),
             self.zero_inflated + len(self.observation.names),
         )

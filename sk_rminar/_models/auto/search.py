@@ -9,13 +9,13 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Request
+from sk_rminar._forecast.small_samples import SHORT_SERIES
 from sk_rminar._models.auto.candidates import Candidate, Stage, laws, without_paths
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar._models.recursive.forecasting.repair import widening
-from sk_rminar._models.recursive.forecasting.uncertainty import SHORT_SERIES
 from sk_rminar._models.recursive.learners import learner_for
 from sk_rminar._models.recursive.member import CandidateScore, explosive
 from sk_rminar._spec.families import Recipe

@@ -8,7 +8,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._fit.status import Status
-from sk_rminar._models.recursive.forecasting.uncertainty import SHORT_SERIES
+from sk_rminar._forecast.small_samples import SHORT_SERIES
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import Blocks, Sharing
 from sk_rminar._models.vector.equations import START_DECAY, Sample, variance_weights

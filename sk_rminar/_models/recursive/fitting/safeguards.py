@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._forecast.small_samples import least_mean
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 
 # A step whose scale is below this share of the average, such as a closed day, tells that much less
 # about the level.
 DIM_SHARE = 0.15
-_UNSEEN_EVENTS = 0.5  # Jeffreys' prior: what the next n steps expect after n steps without any
 _FEW_MOVES = 10  # a coefficient that rests on fewer non-zero values than this is not known well
 # non-zero values; and what is then believed
 _FEW_TO_SHOW_GROWTH = 30
@@ -39,7 +39,7 @@ class Floors(NamedTuple):
         one_in = 1 / (fit.n_known + 1)
         counts = fit.non_negative & fit.is_integer
         log_link = fit.spec.dynamics.log_link
-        least = _as_level(fit, _UNSEEN_EVENTS * one_in)
+        least = _as_level(fit, least_mean(fit.n_known))
         least = np.log(least) if log_link else least
         return cls(np.where(counts & ~np.isnan(fit.mean), least, -np.inf), one_in * fit.is_integer)
 

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._forecast.small_samples import SHORT_SERIES, final_prediction_error
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-
-SHORT_SERIES = 100  # below this many values the error is large enough to show in coverage
-_LARGEST_FACTOR = 3.0
 
 
 class Uncertainty(NamedTuple):
@@ -25,12 +23,10 @@ def uncertainty(fit: Fitted) -> Uncertainty:
     active = fit.n_known < SHORT_SERIES if choice == "auto" else np.full(len(fit), bool(choice))
     if spec.observation.sampler == "structural" or not active.any():
         return Uncertainty(np.ones(len(fit)), np.zeros(len(fit)))
-    k = fit.freedom
     n = np.maximum(fit.n_rows, 1.0)
+    factor = final_prediction_error(n, fit.freedom, fit.method.pooled, n_excluded=1)
     if fit.method.pooled:
-        factor = np.where(fit.modelled, 1 + 2 * (k - 1) / n, 1.0)
-    else:
-        factor = (n + k - 1) / np.maximum(n - k - 2, (n + k - 1) / _LARGEST_FACTOR)
+        factor = np.where(fit.modelled, factor, 1.0)
     feedback = fit.theta[:, spec.layout.feedback].sum(axis=1)
     share = np.where(fit.modelled & spec.dynamics.drifting, 0.0, (1 - feedback) ** 2 / n)
     return Uncertainty(np.where(active, factor, 1.0), np.where(active, share, 0.0))
