@@ -103,7 +103,33 @@ class ResultsMixin:
         return report.fallback_table(self._described, self._fitted.panel.labels)
 
 
-class EstimatesMixin(ResultsMixin):
+class LikelihoodMixin(ResultsMixin):
+    """The likelihood of a model that has one, and the criteria that follow from it."""
+
+    def _likelihood(self, name: str) -> Any:
+        """The value of "log_likelihood", "aic" or "bic"."""
+        raise NotImplementedError
+
+    @property
+    def log_likelihood_(self) -> Any:
+        """The conditional log-likelihood under the one-step law.
+
+        That of a vector model is the sum over all its series, as in hhh4.
+        """
+        return self._likelihood("log_likelihood")
+
+    @property
+    def aic_(self) -> Any:
+        """Akaike's information criterion. A vector model counts a shrunken parameter as less than 1."""
+        return self._likelihood("aic")
+
+    @property
+    def bic_(self) -> Any:
+        """The Bayesian information criterion."""
+        return self._likelihood("bic")
+
+
+class EstimatesMixin(LikelihoodMixin):
     """What only a recursive model has: coefficients, their errors, a likelihood and a process."""
 
     @property
@@ -171,21 +197,6 @@ class EstimatesMixin(ResultsMixin):
     def _likelihood(self, name: str) -> Any:
         values = estimates.estimates_table(self._fitted, likelihood)[name].to_numpy(copy=True)
         return float(values[0]) if self._fitted.panel.is_single else values
-
-    @property
-    def log_likelihood_(self) -> Any:
-        """The conditional log-likelihood under the one-step law; ``summary()`` says which law."""
-        return self._likelihood("log_likelihood")
-
-    @property
-    def aic_(self) -> Any:
-        """Akaike's information criterion."""
-        return self._likelihood("aic")
-
-    @property
-    def bic_(self) -> Any:
-        """The Bayesian information criterion."""
-        return self._likelihood("bic")
 
     def cov_params(self, series: Any = None) -> pd.DataFrame:
         """The joint covariance matrix of ``params_``; on a panel, that of the named ``series``."""

@@ -205,7 +205,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
                 "The series end at different times, so their steps ahead are different times too. "
                 "Pass the times as an absolute ForecastingHorizon."
             )
-        values = forecast.cross_covariances().reshape(-1, len(labels))
+        values = forecast.joint.cross_covariances().reshape(-1, len(labels))
         warn_if_not_finite(values, "covariances")
         times = panel.calendar.times(steps[0])
         rows = labels[np.tile(np.arange(len(labels)), len(times))]

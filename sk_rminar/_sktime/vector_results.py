@@ -1,7 +1,6 @@
 """What a fitted vector model shows."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -17,14 +16,11 @@ from sk_rminar._models.vector.grid import Grid
 from sk_rminar._models.vector.inference import Inference
 from sk_rminar._models.vector.recursion import Recursion
 from sk_rminar._models.vector.summary import estimates, summarise
-from sk_rminar._sktime.results import ResultsMixin, title_of
+from sk_rminar._sktime.results import LikelihoodMixin, title_of
 from sk_rminar.process import VectorRMINARProcess
 
-# Standard errors cost as much as a fit. They are kept beside it, so that reading one changes no state.
-_ERRORS: WeakKeyDictionary[VectorFit, Array] = WeakKeyDictionary()
 
-
-class VectorResultsMixin(ResultsMixin):
+class VectorResultsMixin(LikelihoodMixin):
     """Arrays have the series in the order of the rows of ``params_``."""
 
     @property
@@ -35,9 +31,13 @@ class VectorResultsMixin(ResultsMixin):
         return Inference(self._vector, self._fitted.sample.batch)
 
     def _errors(self) -> Array:
-        if self._vector not in _ERRORS:
-            _ERRORS[self._vector] = self._inference().stderr
-        return _ERRORS[self._vector]
+        memo = self._fitted.memo
+        if "stderr" not in memo:  # they cost as much as the fit
+            memo["stderr"] = self._inference().stderr
+        return memo["stderr"]
+
+    def _likelihood(self, name: str) -> float:
+        return self._inference().criteria[name]
 
     def _matrices(self, by_lag: list[sparse.csr_array]) -> Any:
         if self._vector.spec.links.network is not None:
@@ -92,7 +92,7 @@ class VectorResultsMixin(ResultsMixin):
     def params_(self) -> pd.DataFrame:
         """The parameters of each series' equation. A shared one is the same in every row."""
         fit = self._vector
-        return fit.spec.table(np.hstack([fit.theta, fit.lam]), self._fitted.panel.labels, 0.0)
+        return fit.spec.table(fit.params, self._fitted.panel.labels, 0.0)
 
     @property
     def stderr_(self) -> pd.DataFrame:
@@ -102,26 +102,11 @@ class VectorResultsMixin(ResultsMixin):
         """
         return self._vector.spec.table(self._errors().copy(), self._fitted.panel.labels, np.nan)
 
-    @property
-    def log_likelihood_(self) -> float:
-        """The sum over all series of the one-step log probabilities, as in hhh4."""
-        return self._inference().criteria["log_likelihood"]
-
-    @property
-    def aic_(self) -> float:
-        """Akaike's information criterion. A shrunken parameter counts for less than 1."""
-        return self._inference().criteria["aic"]
-
-    @property
-    def bic_(self) -> float:
-        """The Bayesian information criterion."""
-        return self._inference().criteria["bic"]
-
     def _row(self, series: Any) -> int:
         """If all series share every parameter, none need be named."""
-        sharings = self._vector.of_mean, self._vector.of_variance
-        if series is None and not any(sharing.own.any() for sharing in sharings):
-            return int(sharings[0].active.sum(axis=1).argmax())
+        fit = self._vector
+        if series is None and not (fit.active & ~fit.shared).any():
+            return int(fit.of_mean.active.sum(axis=1).argmax())
         return self._fitted.position(series)
 
     def conf_int(self, level: float = 0.95, series: Any = None) -> pd.DataFrame:
@@ -149,8 +134,8 @@ class VectorResultsMixin(ResultsMixin):
         """The covariance matrix of one series' parameters, named as in :meth:`conf_int`."""
         fit = self._vector
         row = self._row(series)
-        has = np.flatnonzero(np.r_[fit.of_mean.active[row], fit.of_variance.active[row]])
-        names = [fit.spec.label(fit.spec.names[k], row, self._fitted.panel.labels) for k in has]
+        has = fit.active[row]
+        names = fit.spec.labelled_names(row, self._fitted.panel.labels)[has]
         influence = self._inference().influence[row, has]
         return pd.DataFrame(influence @ influence.T, names, names)
 
@@ -179,7 +164,7 @@ class VectorResultsMixin(ResultsMixin):
     def summary(self, series: Any = None) -> Summary:
         """Estimates, errors and intervals of all series or the named one, as text or in a notebook."""
         row = None if series is None else self._fitted.position(series)
-        return summarise(title_of(self), self._fitted, self._inference(), row)
+        return summarise(title_of(self), self._fitted, self._inference(), self._errors(), row)
 
     def test_causality(self, cause: Any, effect: Any) -> HypothesisResult:
         """Test that the past of ``cause`` does not help to predict the mean of ``effect``.

@@ -204,7 +204,8 @@ class Spec:
 
     def columns(self, calendar: Calendar, steps: Array) -> Array:
         """Those of all the calendar's effects, one row for each."""
-        return np.vstack([effect.columns(calendar, steps) for effect in self.effects])
+        rows = [effect.columns(calendar, steps) for effect in self.effects]
+        return np.vstack([np.empty((0, len(steps))), *rows])
 
     def bounds(self, pooled: bool = False) -> Bounds:
         """A pooled intercept is a share of the series' mean, and sums to 1 with the coefficients."""

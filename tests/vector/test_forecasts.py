@@ -158,13 +158,13 @@ def test_sparse_covariances_over_many_steps_are_the_dense_ones(monkeypatch):
         monkeypatch.setattr(errors, "_DENSE_ROWS", rows)
         forecast = model._future_forecast(fh, None, "this test")
         found.append(forecast.covariances())
-        assert_allclose(forecast.joints[0]._total_var(), found[-1].sum(axis=(1, 2)), rtol=1e-4)
+        assert_allclose(forecast.joint.total_var(), found[-1].sum(axis=(1, 2)), rtol=1e-4)
     assert_allclose(*found, rtol=1e-4, atol=1e-4 * found[1].max())
 
 
 def test_what_a_step_carries_stops_growing():
     y = negbin_network(ring(400), 60, 0.3, 0.1, 10, shocks=0.05)
     model = VectorRMINARForecaster(1, ring(400), variance="negbin", pooling="global").fit(y)
-    joint = model._future_forecast([80], None, "this test").joints[0]
-    sizes = [(step.own.nnz, step.common.size) for step, _ in joint._errors()]
+    joint = model._future_forecast([80], None, "this test").joint
+    sizes = [(step.own.nnz, step.common.size) for step, *_ in joint.error_steps()]
     assert min(sizes[-1]) > 0 and (np.array(sizes[-1]) <= 1.1 * np.array(sizes[40])).all()

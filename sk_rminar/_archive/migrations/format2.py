@@ -21,7 +21,13 @@ _KINDS = {
     "Plan": "Selection",
     "Record": "CandidateScore",
 }
-_FIELDS = {"positive": "non_negative", "whole": "is_integer", "parameter_names": "stamp"}
+# By old kind, the new names of its fields.
+_FIELDS = {
+    "Fitted": {"positive": "non_negative", "whole": "is_integer", "parameter_names": "stamp"},
+    "Pool": {"whole": "is_integer", "parameter_names": "stamp"},
+    "VectorFit": {"whole": "is_integer"},
+    "VectorSpec": {"positive": "non_negative", "variance": "variance_name"},
+}
 # The attributes that are now the estimator's state.
 _STATE = {
     "_fitted_panel": "fit",
@@ -52,8 +58,7 @@ _STATE = {
 def upgrade(old: Fields) -> None:
     kind = old[KIND]
     new = _STEPS[kind](old) if kind in _STEPS else old
-    if kind in ("Fitted", "Pool", "VectorFit", "VectorSpec"):
-        new = {_FIELDS.get(name, name): value for name, value in old.items()}
+    new = {_FIELDS.get(kind, {}).get(name, name): value for name, value in new.items()}
     new = new | {KIND: _KINDS.get(new[KIND], new[KIND])}
     old.clear()
     old.update(new)

@@ -32,21 +32,21 @@ def _check_links(links: Links) -> None:
 
 def _check_spec(spec: VectorSpec) -> None:
     check_lags(spec.lags, spec.feedback)
-    require(spec.variance in VARIANCES, f"there is no variance {spec.variance!r}")
+    require(spec.variance_name in VARIANCES, f"there is no variance {spec.variance_name!r}")
 
 
 def _sizes(fit: VectorFit) -> dict[str, int]:
     return {
         "series": len(fit.spec.links),
         "mean": fit.spec.n_mean,
-        "variance": len(fit.spec.structure.parts),
+        "variance": len(fit.spec.variance.parts),
     }
 
 
 def _check_fit(fit: VectorFit) -> None:
     shapes = [
         (fit.centres.regressors.shape, (len(fit), len(fit.spec.regressors.labels))),
-        (fit.centres.calendar.shape, (len(fit.spec.calendar_names),)),
+        (fit.centres.calendar.shape, (len(fit.spec.centred),)),
         (fit.of_mean.active.shape, fit.theta.shape),
         (fit.of_variance.active.shape, fit.lam.shape),
     ]
@@ -78,7 +78,7 @@ record(
     {
         "links": Links,
         **dict.fromkeys(["lags", "feedback"], tuple[int, ...]),
-        "variance": str,
+        "variance_name": str,
         **dict.fromkeys(["non_negative", "scales_mean"], bool),
         "regressors": Regressors,
         "effects": tuple[CalendarEffect, ...],

@@ -66,7 +66,7 @@ class Sample:
     @classmethod
     def of(cls, spec: VectorSpec, grid: Grid, centres: Centres) -> "Sample":
         """A row needs its lags. Only a smaller part of its neighbours may be carried forward."""
-        size = grid.y.size * (spec.n_mean + len(spec.structure.parts))
+        size = grid.y.size * (spec.n_mean + len(spec.variance.parts))
         check_memory(40.0 * size, "The fit of all series together")
         design = grid.design(spec, centres)
         links = spec.links
@@ -154,25 +154,25 @@ class Sample:
         columns = np.concatenate([self.design.regressors, calendar], axis=1)
         if not spec.scales_mean:
             carrier = factors.base * (theta[:, :1] if spec.non_negative else 1.0)
-            out[:, layout.effects] = carrier[:, None] * columns
+            out[:, spec.effect_slice] = carrier[:, None] * columns
         elif spec.has_effects:
             by_lag = features[:, layout.lags].reshape(n, -1, spec.links.n_slots, length)
             parts = np.einsum("iks,ikst->kit", spec.by_lag(theta), by_lag)
             for lag, part in zip(spec.lags, parts, strict=True):
-                out[:, layout.effects] -= part[:, None] * lagged(columns, lag)
+                out[:, spec.effect_slice] -= part[:, None] * lagged(columns, lag)
         if self._decays:
             slopes = self.lag_features(self._neighbours(theta, slope=True)[:, None], factors)
             out[:, -1] = (spec.by_lag(theta)[:, None, :, 1] @ slopes)[:, 0]
         out = self.filtered(out, theta)
         if spec.scales_mean:
             out *= factors.scale[:, None]
-            out[:, layout.effects] += mean[:, None] * columns
+            out[:, spec.effect_slice] += mean[:, None] * columns
         return out
 
     def variance_parts(self, theta: Array, found: Fitting) -> Array:
         """By series, part and time. The tied part comes first."""
         spec = self.spec
-        table = self.spec.structure.table
+        table = self.spec.variance.table
         n_terms = self.spec.n_terms
         out = np.zeros((len(self), len(table), self.y.shape[1]))
         coefs = np.maximum(theta[:, :n_terms], 0.0)
@@ -202,4 +202,4 @@ def combined(parts: Array, lam: Array) -> Array:
 
 def variance_weights(spec: VectorSpec, theta: Array, lam: Array) -> Array:
     """By series, the weight of each term's square, of its size, and of the mean and its square."""
-    return basis_weights(spec.structure.table, theta[:, : spec.n_terms], lam)
+    return basis_weights(spec.variance.table, theta[:, : spec.n_terms], lam)

@@ -6,7 +6,6 @@ few links. Shocks that all series share would fill it, so those are kept apart, 
 A step therefore costs in proportion to the links, however far ahead it is.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -96,7 +95,6 @@ class Transition(NamedTuple):
 class Step:
     """The state at one time has the covariance ``own + common @ common.T``."""
 
-    time: int
     transition: Transition
     own: Any  # dense or sparse
     common: Array
@@ -134,8 +132,7 @@ class Trace:
         """This step's errors in the ``chosen`` series, added to a trace that is at this step."""
         weights = step.unit * chosen[:, None]
         own = _turned(_scaled(weights, step.own[: len(chosen)]))
-        shared = step.shared
-        shared = shared * chosen[:, None]
+        shared = step.shared * chosen[:, None]
         var = np.where(chosen, step.var, 0.0)
         if earlier is not None:
             own = own + earlier.own
@@ -156,11 +153,11 @@ class Trace:
         return self.own.diagonal() * step.unit[:, 0] + shared
 
 
-class _Errors:
+class ErrorRecursion:
     """The covariance of the state, and the variances of what the recursion reads."""
 
-    def __init__(self, run: Recursion, origin: Origin, end: int, negligible: float) -> None:
-        self.negligible = negligible
+    def __init__(self, run: Recursion, origin: Origin, end: int, between_series: bool) -> None:
+        self.negligible = _NEGLIGIBLE_IF_SHOWN if between_series else _NEGLIGIBLE
         self.run = run
         self.origin = origin
         spec = run.spec
@@ -252,11 +249,12 @@ class _Errors:
             found = np.r_[found, _row_products(weights, weights @ own)]
         return (np.maximum(found, 0.0) + _row_products(common, common))[:, None]
 
-    def step(self, t: int, past: Past, mean: Array) -> Step:
+    def step(self, t: int, past: Past, level: Array) -> tuple[Array, Step]:
         run = self.run
         spec = self.run.spec
         scale = run.factors.scale[:, [t]]
         unit = run.factors.unit[:, [t]]
+        mean = level * scale
         unknown = ~run.given(self.origin, t)
         is_open = ~run.closed[:, [t]]
         move = self._transition(t, scale * unknown / unit)
@@ -274,17 +272,4 @@ class _Errors:
             self.levels[t] = spread
         self.inputs.pop(t - self.n_values, None)
         self.levels.pop(t - self.n_levels, None)
-        return Step(t, move, self.own, self.common, self.n_faded, unit * is_open)
-
-
-def error_steps(run: Recursion, origin: Origin, end: int, between_series: bool) -> Iterator[Step]:
-    errors = _Errors(run, origin, end, _NEGLIGIBLE_IF_SHOWN if between_series else _NEGLIGIBLE)
-    found = []
-
-    def outcome(t: int, past: Past, level: Array) -> Array:
-        mean = level * run.factors.scale[:, [t]]
-        found.append(errors.step(t, past, mean))
-        return mean
-
-    for _ in run.walk(origin, end, outcome):
-        yield found.pop()
+        return mean, Step(move, self.own, self.common, self.n_faded, unit * is_open)

@@ -8,18 +8,18 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._fit.status import Status
-from sk_rminar._forecast.small_samples import SHORT_SERIES
+from sk_rminar._forecast.small_samples import MAX_WIDENING, SHORT_SERIES, final_prediction_error
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import Blocks, Sharing
 from sk_rminar._models.vector.equations import START_DECAY, Sample, variance_weights
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import Grid
-from sk_rminar._models.vector.options import Options
 from sk_rminar._models.vector.shocks import shock_loadings
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._models.vector.spread import fitted_pull
 from sk_rminar._models.vector.stages import Estimates, Stages
 from sk_rminar._spec.effects.season import Season
+from sk_rminar._spec.families import Options
 
 # of a weight's variance, which can be estimated as 0
 _WHOLE_FLOOR = 1e-3
@@ -30,7 +30,6 @@ _START_FEEDBACK = 0.3
 _START_DISPERSION = 0.5
 _ROUGH = 1e-2  # the tolerance of a fit that serves only to measure the spread between series
 _ROWS_PER_PARAMETER = 20  # below it the error in the estimates shows in coverage
-_LARGEST_WIDENING = 3.0
 
 
 class Plan(NamedTuple):
@@ -53,15 +52,6 @@ def _sizes(sample: Sample) -> Array:
     """By series, the mean distance from the mean, which heavy tails inflate less than a variance."""
     size = np.abs(sample.x - sample.x.mean(axis=1, keepdims=True)).mean(axis=1)
     return np.where(size > 0, size, 1.0)
-
-
-def _effect_pull(spec: VectorSpec, ml: bool) -> Array:
-    pull = np.zeros(spec.n_mean)
-    each = (
-        e.prior.precision * (_FLAT if ml and isinstance(e, Season) else 1) for e in spec.effects
-    )
-    pull[spec.layout.calendar] = np.concatenate([[], *each])
-    return pull
 
 
 def _plan(o: Options, active: Array, kind: Array, pull: Array, ratio: Array, lag: Array) -> Plan:
@@ -101,14 +91,16 @@ def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
     ratio = np.ones(active.shape)
     lags = spec.layout.lags
     kind[0] = "intercept"
-    kind[spec.layout.decay] = "decay"
+    kind[spec.decay_slice] = "decay"
     lag[lags] = np.repeat(spec.lags, links.n_slots)
     if links.network is None:
         kind[lags] = (["other"] + ["cross"] * (links.n_slots - 1)) * len(spec.lags)
         ratio[:, lags] = np.tile((size[links.reads] / size[:, None]) ** 2, len(spec.lags))
-    cycles = np.array([e.min_length for e in spec.effects for _ in e.names])
-    kind[spec.layout.calendar] = np.where(2 * (cycles - 1) > sample.y.shape[1], "brief", "other")
-    pull = _effect_pull(spec, o["method"] == "ml") * np.ones((len(size), 1))
+    period = spec.by_parameter(lambda effect: effect.min_length) - 1
+    kind[2 * period > sample.y.shape[1]] = "brief"
+    pull = np.tile(spec.prior.precision, (len(size), 1))
+    if o["method"] == "ml":
+        pull[:, spec.by_parameter(lambda effect: isinstance(effect, Season)) > 0] *= _FLAT
     if not spec.non_negative:
         pull /= size[:, None] ** 2
     of_mean = _plan(o, active, kind, pull, ratio, lag)
@@ -128,16 +120,11 @@ def _supported(
     alone = plan.first.own & (plan.first.pull == 0)
     status = np.where(facts.n_known == 0, Status.EMPTY, Status.OK).astype(np.int8)
     short = rows < alone.sum(axis=1) + 2 * alone[:, 1:].any(axis=1)
-    span = max((e.min_length for e in spec.effects if not e.optional), default=0)
-    if (
-        rows.sum() < alone.sum() // len(rows) + plan.first.shared.sum() + 2
-        or span > sample.y.shape[1]
-    ):
+    n_needed = alone.sum() // len(rows) + plan.first.shared.sum() + 2
+    if rows.sum() < n_needed or spec.min_span > sample.y.shape[1]:
         short[:] = True
     status[short & (status == Status.OK)] = Status.TOO_SHORT
-    active = active & (status == Status.OK)[:, None]
-    needs = [e.min_length * e.optional for e in spec.effects for _ in e.names]
-    active[:, spec.layout.calendar] &= np.array(needs) <= sample.y.shape[1]
+    active = active & (status == Status.OK)[:, None] & (spec.needs <= sample.y.shape[1])
     # What never varies cannot be told from the intercept.
     own = plan.first.own | (plan.group >= 0) & ~plan.last.centred
     still = np.zeros(active.shape, dtype=bool)
@@ -160,7 +147,7 @@ def _start(stages: Stages, facts: SeriesStats) -> Estimates:
         spec.by_lag(theta)[:, 0, 0] = _START_LAG
         theta[:, spec.layout.feedback] = _START_FEEDBACK / max(len(spec.feedback), 1)
     theta *= sharing.active
-    theta[:, spec.layout.decay] = START_DECAY
+    theta[:, spec.decay_slice] = START_DECAY
     exposure = (sample.design.exposure * sample.counted).sum(axis=1)
     pooled = sharing.shared[0]
     totals = [a.sum() if pooled else a for a in (sample.y.sum(axis=1), exposure)]
@@ -193,7 +180,7 @@ def _shrunk(stages: Stages, now: Estimates, plans: tuple[Plan, Plan]) -> Stages:
         if (plan.group >= 0).any():
             sharing = replace(sharing, pull=fitted_pull(equations, sharing, plan.group, plan.unit))
         sharings.append(sharing)
-    return stages.with_sharing(*sharings)
+    return replace(stages, of_mean=sharings[0], of_variance=sharings[1])
 
 
 def _widening(o: Options, stages: Stages, now: Estimates) -> Array:
@@ -203,14 +190,11 @@ def _widening(o: Options, stages: Stages, now: Estimates) -> Array:
     information = stages.mean_equations(now.theta, found, now.var).information
     own, common = Blocks(information, stages.of_mean).freedom()
     k = own + common / len(rows)
-    n = np.maximum(rows, 1.0)
     wanted = o["parameter_uncertainty"]
     if isinstance(wanted, str):
         wanted = (rows < SHORT_SERIES) | (rows < _ROWS_PER_PARAMETER * k)
-    if stages.of_variance.is_joint:
-        return np.where(wanted, np.minimum(1 + 2 * k / n, _LARGEST_WIDENING), 1.0)
-    factor = (n + k) / np.maximum(n - k - 2, (n + k) / _LARGEST_WIDENING)
-    return np.where(wanted, factor, 1.0)
+    factor = final_prediction_error(rows, k, pooled=stages.of_variance.is_joint)
+    return np.where(wanted, np.minimum(factor, MAX_WIDENING), 1.0)
 
 
 def estimate(
@@ -223,10 +207,10 @@ def estimate(
     active, status = _supported(o, sample, active, facts)
     modelled = status == Status.OK
     sample = sample.within(modelled[:, None])
-    active[:, spec.layout.decay] = True
+    active[:, spec.decay_slice] = True
     plans = _plans(o, sample, active)
     floor = np.where(facts.is_integer, _WHOLE_FLOOR, _RELATIVE_FLOOR * facts.typical**2)
-    if spec.variance == "negbin":
+    if spec.variance_name == "negbin":
         floor = np.full(len(floor), likelihood.LEAST_MEAN)
     stages = Stages(sample, plans[0].first, plans[1].first, floor := np.maximum(floor, 1e-200), ml)
     # a pass has two stages of each kind
@@ -278,11 +262,11 @@ def _fall_back(spec: VectorSpec, theta: Array, lam: Array, rows: Array, rates: A
     known = np.ma.masked_invalid(rates[rows])
     mean = known.mean(axis=1).filled(0.0)
     var = known.var(axis=1).filled(0.0)
-    theta[rows, : spec.layout.decay.start] = 0.0
+    theta[rows, : spec.decay_slice.start] = 0.0
     lam[rows] = 0.0
     theta[rows, 0] = mean
     if lam.size and rows.any():
-        tied, first = spec.structure.table[:2, [0, -2, -1]]
+        tied, first = spec.variance.table[:2, [0, -2, -1]]
         # These are both the features 1, μ and μ², and the powers of the coefficient.
         powers = mean[:, None] ** np.arange(3)
         given, unit = (np.einsum("ib,bp,ip->i", powers, part, powers) for part in (tied, first))

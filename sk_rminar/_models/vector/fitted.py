@@ -7,13 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch
 from sk_rminar._models.vector.blocks import Sharing
-from sk_rminar._models.vector.equations import Sample, variance_weights
-from sk_rminar._models.vector.grid import Centres, Grid
+from sk_rminar._models.vector.equations import variance_weights
+from sk_rminar._models.vector.grid import Centres
 from sk_rminar._models.vector.links import sources
 from sk_rminar._models.vector.spec import VectorSpec
-from sk_rminar._models.vector.stages import Stages
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +43,21 @@ class VectorFit:
     @property
     def non_negative(self) -> Array:
         return np.full(len(self), self.spec.non_negative)
+
+    @property
+    def params(self) -> Array:
+        """By series, the parameters in the order of ``spec.names``."""
+        return np.hstack([self.theta, self.lam])
+
+    @property
+    def active(self) -> Array:
+        """By series, which of ``params`` its equation has."""
+        return np.hstack([self.of_mean.active, self.of_variance.active])
+
+    @property
+    def shared(self) -> Array:
+        """Which of ``params`` have one value for all series."""
+        return np.r_[self.of_mean.shared, self.of_variance.shared]
 
     @cached_property
     def weights(self) -> sparse.csr_array | None:
@@ -78,17 +91,12 @@ class VectorFit:
     def coef_variances(self) -> list[sparse.csr_array]:
         return [matrix @ self.readout.power(2) for matrix in self.operators[1]]
 
-    def stages(self, batch: Batch) -> Stages:
-        """The equations that were solved, if ``batch`` is the sample."""
-        sample = Sample.of(self.spec, Grid.of(batch), self.centres)
-        return Stages(sample, self.of_mean, self.of_variance, self.floor, self.ml)
-
 
 def shock_variance(spec: VectorSpec, basis: Array, carrier: Array, var: Array) -> Array:
     """The part of ``var`` that series can share: the intercept's, or without such a part, all.
 
     ``carrier`` is what the intercept is multiplied by in the mean.
     """
-    if not spec.structure.table[:, 0].any():
+    if not spec.variance.table[:, 0].any():
         return var
     return np.minimum(basis[:, :1] * (carrier if spec.non_negative else carrier**2), var)

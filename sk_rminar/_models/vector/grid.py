@@ -96,9 +96,7 @@ class Grid:
         return cls(y, exog, int(batch.first_step.min()), offset, batch.context.calendar)
 
     def _columns(self, spec: VectorSpec) -> Array:
-        steps = self.first + np.arange(self.y.shape[1])
-        rows = [effect.columns(self.calendar, steps) for effect in spec.effects]
-        return np.vstack([np.empty((0, len(steps))), *rows])
+        return spec.columns(self.calendar, self.first + np.arange(self.y.shape[1]))
 
     def centres(self, spec: VectorSpec, shared_intercept: bool) -> Centres:
         """A shared intercept is the level at one value of the regressors, for all series."""
@@ -114,8 +112,7 @@ class Grid:
             centre[:] = _known_mean(exog, (0, 1))
         if column >= 0:
             centre[:, column] = usual
-        centred = [effect.centred for effect in spec.effects for _ in effect.names]
-        return Centres(centre, self._columns(spec).mean(axis=1) * centred, float(usual.mean()))
+        return Centres(centre, self._columns(spec).mean(axis=1) * spec.centred, float(usual.mean()))
 
     def design(self, spec: VectorSpec, centres: Centres) -> Design:
         column = spec.regressors.exposure_column

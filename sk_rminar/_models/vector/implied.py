@@ -87,7 +87,7 @@ def linear_form(fit: VectorFit) -> VectorMoments:
         own * (1 - (fit.loadings**2).sum(axis=1)),
         np.sqrt(own)[:, None] * fit.loadings,
         spec.non_negative,
-        None if spec.structure.table[:, 0].any() or not fit.loadings.size else fit.loadings,
+        None if spec.variance.table[:, 0].any() or not fit.loadings.size else fit.loadings,
     )
 
 
@@ -109,7 +109,7 @@ def _law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any:
     non_negative = fit.spec.non_negative
     fraction = mean - np.floor(mean)
     if var < fraction * (1 - fraction) * _UNIT or (non_negative and mean <= 0 < var):
-        name = fit.spec.label(fit.spec.terms[term], i, labels)
+        name = fit.spec.labelled_names(i, labels)[term]
         raise ValueError(
             f"No integer law has the fitted moments of {name} in the equation of {labels[i]!r}: mean "
             f"{mean:.4g} and variance {var:.4g}. Use a tie such as variance='poisson'."
@@ -122,7 +122,7 @@ def to_process(fit: VectorFit, labels: pd.Index) -> VectorRMINARProcess:
     links = fit.spec.links
     n = len(fit)
     plain = spec.n_mean == spec.layout.lags.stop and np.allclose(usual_exposure(fit), 1)
-    if not (plain and fit.is_integer.all()) or spec.structure.table[:, spec.n_terms :].any():
+    if not (plain and fit.is_integer.all()) or spec.variance.table[:, spec.n_terms :].any():
         raise ValueError(
             "A VectorRMINARProcess has whole values, random coefficients and nothing else. Fit whole "
             "numbers without q, decay, effects or exposure, and with a variance such as 'free' or 'poisson'."

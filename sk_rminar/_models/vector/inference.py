@@ -14,15 +14,17 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law
+from sk_rminar._models.recursive.fitting.few_rows import may_be_brief
 from sk_rminar._models.recursive.fitting.sample import Filtered
 from sk_rminar._models.recursive.inference.intervals import VarianceStage
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import Blocks
+from sk_rminar._models.vector.equations import Sample
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import Grid
 from sk_rminar._models.vector.recursion import Recursion
 from sk_rminar._models.vector.spread import likely_spread
-from sk_rminar._models.vector.stages import Equations, Estimates
+from sk_rminar._models.vector.stages import Equations, Estimates, Stages
 
 _FEWEST_TIMES = 4.0  # that carry a parameter's information; with fewer, residuals show no error
 _UPPER_TAIL = 0.975  # errors are widened so that this normal quantile reaches Student's
@@ -35,9 +37,9 @@ class Inference:
     def __init__(self, fit: VectorFit, sample: Batch) -> None:
         self.fit = fit
         self.batch = sample
-        stages = fit.stages(sample)
         modelled = (fit.status <= Status.NOT_CONVERGED)[:, None]
-        self.stages = stages = replace(stages, sample=stages.sample.within(modelled))
+        rows = Sample.of(fit.spec, Grid.of(sample), fit.centres).within(modelled)
+        self.stages = stages = Stages(rows, fit.of_mean, fit.of_variance, fit.floor, fit.ml)
         self.found = stages.sample.at(fit.theta)
         self.var = stages.variance(fit.theta, fit.lam, self.found)
         self.counted = stages.sample.counted
@@ -57,7 +59,7 @@ class Inference:
         equations = self.of_variance
         spec = fit.spec
         out = np.zeros((*fit.lam.shape, fit.spec.n_mean))
-        tied = spec.structure.table[..., 1:].any() or spec.structure.table[:, -2:].any()
+        tied = spec.variance.table[..., 1:].any() or spec.variance.table[:, -2:].any()
         first = 0 if tied or spec.feedback else spec.n_terms
         if fit.ml or not fit.lam.size:
             return out
@@ -78,26 +80,23 @@ class Inference:
         Shared effects are held, since half a sample may not show them.
         """
         fit = self.fit
-        stages = self.stages
         sharings = (fit.of_mean, fit.of_variance)
-        whole = np.hstack([fit.theta, fit.lam])
-        shared = np.concatenate([sharing.shared for sharing in sharings])
-        common = shared | np.concatenate([sharing.centred for sharing in sharings])
-        if not (common.any() and any(sharing.own.any() for sharing in sharings)):
-            return np.zeros((*whole.shape, 0))
+        if not (self.stages.is_joint and any(sharing.own.any() for sharing in sharings)):
+            return np.zeros((*fit.active.shape, 0))
         held = fit.of_mean.shared & (np.arange(fit.spec.n_mean) >= fit.spec.n_terms)
-        of_mean = replace(fit.of_mean, active=fit.of_mean.active & ~held)
-        stages = stages.with_sharing(*(replace(s, pull=s.pull / 2) for s in (of_mean, sharings[1])))
+        of_mean = replace(fit.of_mean, active=fit.of_mean.active & ~held, pull=fit.of_mean.pull / 2)
+        of_variance = replace(fit.of_variance, pull=fit.of_variance.pull / 2)
+        stages = replace(self.stages, of_mean=of_mean, of_variance=of_variance)
         times = np.cumsum(self.counted.any(axis=0))
-        total = np.zeros(len(shared))
+        total = np.zeros(len(fit.shared))
         start = Estimates(fit.theta, fit.lam, self.var, np.zeros(len(fit), dtype=bool))
         for half in (times <= times[-1] / 2, times > times[-1] / 2):
             refit = replace(stages, sample=stages.sample.within(half)).settle(start, *_JACKKNIFE)
             pairs = zip(sharings, refit[:2], (fit.theta, fit.lam), strict=True)
             total += np.concatenate([s.common(new) - s.common(old) for s, new, old in pairs]) / 2
-        return np.broadcast_to(total[:, None], (*whole.shape, 1))
+        return np.broadcast_to(total[:, None], (*fit.active.shape, 1))
 
-    def _allowance(self, equations: Equations, blocks: Blocks, may_be_brief: Array) -> Array:
+    def _allowance(self, equations: Equations, blocks: Blocks, brief: Array) -> Array:
         """By series and parameter, a factor on its error.
 
         It is NaN for one that the series lacks, that others explain, or that rests on a few times.
@@ -110,10 +109,10 @@ class Inference:
         total = by_time.sum(axis=2)
         times = total**2 / np.maximum((by_time**2).sum(axis=2), 1e-300)
         has_prior = (sharing.pull > 0) & (sharing.centred | (total == 0))
-        freedom = np.maximum(times[:, may_be_brief] - 1, 1)
+        freedom = np.maximum(times[:, brief] - 1, 1)
         factor = np.ones(times.shape)
         student = special.stdtrit(freedom, _UPPER_TAIL) / special.ndtri(_UPPER_TAIL)
-        factor[:, may_be_brief] = student * np.sqrt(1 + 1 / freedom)
+        factor[:, brief] = student * np.sqrt(1 + 1 / freedom)
         factor[has_prior & (times < _FEWEST_TIMES)] = 1.0
         few = (times < _FEWEST_TIMES) & ~has_prior
         explained = blocks.inflation() > _COLLINEAR
@@ -143,7 +142,7 @@ class Inference:
         of_variance = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         of_mean = np.pad(of_mean, ((0, 0), (0, 0), (0, prior.shape[2])))
         out = np.concatenate([np.concatenate([of_mean, of_variance], axis=1), self._bias()], axis=2)
-        brief = fit.spec.may_be_brief, np.zeros(fit.lam.shape[1], dtype=bool)
+        brief = np.split(may_be_brief(fit.spec), [fit.spec.n_mean])
         factors = [self._allowance(*each) for each in zip(equations, blocks, brief, strict=True)]
         return out * np.hstack(factors)[..., None]
 
@@ -159,7 +158,7 @@ class Inference:
         fit = self.fit
         spec = self.fit.spec
         z = stats.norm.isf((1 - level) / 2)
-        values = np.r_[fit.theta[row], fit.lam[row]]
+        values = fit.params[row]
         ends = values[:, None] + np.outer(errors, [-z, z])
         alone = fit.of_variance.own[row] & (fit.of_variance.pull[row] == 0)
         if alone.any() and (used := self.counted[row]).any():
@@ -167,15 +166,13 @@ class Inference:
             var = self.var[row, used]
             one = self.stages.sample.take(np.array([row]), fit.theta)
             parts = one.variance_parts(fit.theta[[row]], one.at(fit.theta[[row]]))[0, 1:]
-            integer = (
-                spec.structure.table[1:, : spec.n_terms].any(axis=(1, 2)) & fit.is_integer[row]
-            )
+            integer = spec.variance.table[1:, : spec.n_terms].any(axis=(1, 2)) & fit.is_integer[row]
             squares = (one.y[0] - self.found.mean[row])[used] ** 2
             stage = VarianceStage(
                 values[places], parts[alone][:, used], var**-2.0, var, squares, integer[alone]
             )
             ends[places, 1] = values[places] + stage.reach_above(errors[places], z, fit.ml)
-        bounded = np.arange(len(values)) >= spec.layout.decay.start
+        bounded = np.arange(len(values)) >= spec.decay_slice.start
         bounded[: spec.n_terms] = spec.non_negative
         ends[bounded] = np.maximum(ends[bounded], 0.0)
         return ends

@@ -1,11 +1,10 @@
 """The vector model as a learner, and as the one member of a fitted panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sk_rminar._data.batch import Batch, Context, series_stats
 from sk_rminar._data.panel import Panel
@@ -18,11 +17,12 @@ from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.vector.estimation import estimate
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.implied import is_explosive
-from sk_rminar._models.vector.options import Options, build, check_options, is_by_series
-from sk_rminar._models.vector.predictive import VectorPredictive
+from sk_rminar._models.vector.options import build, check_options, is_by_series
+from sk_rminar._models.vector.predictive import forecast_jointly
 from sk_rminar._models.vector.spec import structure_of
 from sk_rminar._spec.effects.regressors import Regressors
 from sk_rminar._spec.effects.season import warn_about_seasons
+from sk_rminar._spec.families import Options
 from sk_rminar._spec.support import check_likelihood, check_support
 from sk_rminar._warnings import warn
 
@@ -48,20 +48,17 @@ class VectorMember(Member):
     fit: VectorFit
 
     def forecast(self, request: Request, upper: Upper) -> Predictive:
-        return VectorPredictive.of(self.fit, request)
+        return forecast_jointly(self.fit, request)
 
     @property
     def needs_every_step(self) -> bool:
         return True
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class VectorLearner(Learner):
     options: Options
     n_jobs: int | None = None
-    # A batch has no labels, and matrices are matched by them. So ``check_data``, which sees every panel
-    # before it is fitted, keeps them.
-    labels: pd.Index | None = field(default=None, init=False)
 
     def pools(self, n_series: int) -> bool:
         return True
@@ -76,7 +73,6 @@ class VectorLearner(Learner):
         self.check_options()
         o = self.options
         values = panel.values.reshape(-1)
-        self.labels = panel.labels
         warn_about_seasons(o, panel.calendar)
         check_support(values, o["support"], panel.value_at)
         if structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
@@ -90,12 +86,12 @@ class VectorLearner(Learner):
             check_exposure(panel, Regressors.from_options(o, panel.context))
 
     def fit(self, state: Any, batch: Batch) -> Ensemble:
-        if self.labels is None or len(self.labels) != len(batch):
+        if len(batch.context.labels) != len(batch):
             raise ValueError(_IN_PARTS)
         o = self.options
         facts = series_stats(batch)
         counts = o["support"] in ("auto", "counts") and (facts.is_integer & ~facts.signed).all()
-        fit = estimate(o, *build(o, batch.context, self.labels, bool(counts)), batch, facts)
+        fit = estimate(o, *build(o, batch.context, bool(counts)), batch, facts)
         if is_explosive(fit):
             warn(EXPLOSIVE)
         return Ensemble([VectorMember(np.arange(len(batch)), fit)])

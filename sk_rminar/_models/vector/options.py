@@ -1,7 +1,6 @@
 """A vector forecaster's parameters, checked, and the model that they stand for."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,11 +25,9 @@ from sk_rminar._models.vector.links import (
 from sk_rminar._models.vector.spec import MAX_DECAY, VARIANCES, VectorSpec, structure_of
 from sk_rminar._spec.effects import calendar_effects
 from sk_rminar._spec.effects.regressors import Regressors
-from sk_rminar._spec.effects.season import Season
+from sk_rminar._spec.families import Options
 from sk_rminar._spec.support import SUPPORTS
 from sk_rminar._warnings import warn
-
-Options = Mapping[str, Any]
 
 
 def check_options(o: Options) -> None:
@@ -139,28 +136,27 @@ def _sizes(given: Any, labels: pd.Index) -> Array:
     return values
 
 
-def build(o: Options, context: Context, labels: pd.Index, counts: bool) -> tuple[VectorSpec, Array]:
+def build(o: Options, context: Context, counts: bool) -> tuple[VectorSpec, Array]:
     """``(spec, active)``, where ``active`` says by series which mean parameters it has."""
+    labels = context.labels
     harmonics = np.full(len(labels), MAX_TERMS)
     if is_by_series(o["harmonics"]):
         wanted = by_label(o["harmonics"], labels, "harmonics").tolist()
         harmonics = np.array([check_whole("harmonics", n, 0, MAX_TERMS // 2) for n in wanted])
         o = {**o, "harmonics": int(harmonics.max())}
     fixed = is_by_series(o["exposure"])
+    non_negative = counts or structure_of(o["variance"], ["intercept"]).non_negative
     spec = VectorSpec(
-        _links(o, labels),
-        check_lags("p", o["p"]),
-        check_lags("q", o["q"]),
-        o["variance"],
-        non_negative=counts or structure_of(o["variance"], ["intercept"]).non_negative,
-        scales_mean=False,
+        links=_links(o, labels),
+        lags=check_lags("p", o["p"]),
+        feedback=check_lags("q", o["q"]),
+        variance_name=o["variance"],
+        non_negative=non_negative,
+        scales_mean=non_negative and o["effects_on"] == "mean",
         regressors=Regressors.from_options({} if fixed else o, context),
         effects=tuple(calendar_effects(o, context)),
         size=_sizes(o["exposure"], labels) if fixed else np.ones(len(labels)),
     )
-    spec = replace(spec, scales_mean=spec.non_negative and o["effects_on"] == "mean")
-    active = np.ones((len(labels), spec.n_mean), dtype=bool)
+    active = spec.by_parameter(lambda effect: getattr(effect, "orders", 0)) <= harmonics[:, None]
     active[:, spec.layout.lags] = np.tile(spec.links.used, len(spec.lags))
-    orders = [e.orders if isinstance(e, Season) else np.zeros(len(e.names)) for e in spec.effects]
-    active[:, spec.layout.calendar] = np.concatenate([[], *orders]) <= harmonics[:, None]
     return spec, active

@@ -1,7 +1,6 @@
 """Joint paths. Each value has its own two-moment law, and a Gaussian copula joins the shocks."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,13 +15,7 @@ _EDGE = 1e-12  # a level of exactly 0 or 1 would be an infinite draw
 _LARGEST = 1e140  # beyond it a variance overflows
 
 
-class Drawn(NamedTuple):
-    """By series and path."""
-
-    time: int
-    values: Array
-    mean: Array  # given the path so far
-    var: Array
+Moments = tuple[Array, Array]  # by series and path, the mean and variance given the path so far
 
 
 def _linearity(mean: Array, var: Array, non_negative: bool, is_integer: Array) -> Array:
@@ -32,22 +25,19 @@ def _linearity(mean: Array, var: Array, non_negative: bool, is_integer: Array) -
 
 
 def _draw(mean: Array, var: Array, levels: Array, non_negative: bool, is_integer: Array) -> Array:
-    out = mean.ravel().copy()
-    integer_flags = np.repeat(is_integer, mean.shape[1])
-    mean = mean.ravel()
-    var = var.ravel()
-    levels = levels.ravel().clip(_EDGE, 1 - _EDGE)
+    out = mean.flatten()
     drawable = np.flatnonzero((np.abs(mean) < _LARGEST) & (var < _LARGEST**2))
     for first in range(0, len(drawable), _CELLS_AT_ONCE):
         at = drawable[first : first + _CELLS_AT_ONCE]
-        law = Law.of_moments(mean[at], var[at], np.full(len(at), non_negative), integer_flags[at])
-        out[at] = law.quantiles(levels[at, None], _TOLERANCE)[:, 0]
-    return out.reshape(len(is_integer), -1)
+        support = np.full(len(at), non_negative), is_integer[at // mean.shape[1]]
+        law = Law.of_moments(mean.flat[at], var.flat[at], *support)
+        out[at] = law.quantiles(levels.flat[at].clip(_EDGE, 1 - _EDGE)[:, None], _TOLERANCE)[:, 0]
+    return out.reshape(mean.shape)
 
 
 def path_steps(
     run: Recursion, origin: Origin, end: int, n_paths: int, seed: int
-) -> Iterator[Drawn]:
+) -> Iterator[tuple[int, Array, Moments]]:
     fit = run.fit
     spec = run.spec
     rng = np.random.default_rng(seed)
@@ -57,21 +47,21 @@ def path_steps(
     check_memory(8.0 * len(fit) * n_paths * (held + 16), "The joint paths")
     shape = (len(fit), n_paths)
     loadings = fit.loadings
-    found = {}
     shared = (loadings**2).sum(axis=1, keepdims=True)
 
-    def outcome(t: int, past: Past, level: Array) -> Array:
-        mean, var = run.moments([t], past, level)
-        found[t] = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
-        if not loadings.size:
-            return _draw(*found[t], rng.random(shape), spec.non_negative, fit.is_integer)
+    def copula_levels(t: int, mean: Array, var: Array) -> Array:
         spread = np.maximum(var, 1e-300)
         linearity = _linearity(mean, spread, spec.non_negative, fit.is_integer[:, None])
         weight = np.nan_to_num(run.shock_sd(t, var) / np.sqrt(spread) / linearity)
         weight = np.minimum(weight, 1 / np.sqrt(np.maximum(shared, 1e-12)))
         scores = weight * (loadings @ rng.standard_normal((loadings.shape[1], n_paths)))
         scores += np.sqrt(np.maximum(1 - weight**2 * shared, 0)) * rng.standard_normal(shape)
-        return _draw(*found[t], special.ndtr(scores), spec.non_negative, fit.is_integer)
+        return special.ndtr(scores)
 
-    for t, values in run.walk(origin, end, outcome):
-        yield Drawn(t, values, *found.pop(t))
+    def outcome(t: int, past: Past, level: Array) -> tuple[Array, Moments]:
+        mean, var = run.moments([t], past, level)
+        levels = copula_levels(t, mean, var) if loadings.size else rng.random(shape)
+        moments = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
+        return _draw(*moments, levels, spec.non_negative, fit.is_integer), moments
+
+    return run.walk(origin, end, outcome)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._forecast.small_samples import least_mean
 from sk_rminar._models.vector.equations import fed_back, lagged
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import Grid
 from sk_rminar._models.vector.links import sources
 
-_UNSEEN = 0.5  # the count that Jeffreys' prior expects in a sample of zeros
+T = TypeVar("T")
 
 
 class Past(NamedTuple):
@@ -43,13 +44,10 @@ class Recursion:
         self.carrier = factors.base * factors.scale
         self.background = fit.theta[:, :1] * factors.base + factors.added
         if spec.non_negative:
-            least = np.where(fit.is_integer, _UNSEEN / (fit.evidence + 1), 0.0)[:, None]
-            seasonal = (
-                np.where(fit.is_integer, _UNSEEN / (fit.seen + 1), 0.0)[:, None] * factors.base
-            )
-            self.background = np.maximum(
-                self.background, np.maximum(least / factors.scale, seasonal)
-            )
+            overall = least_mean(fit.evidence)[:, None] / factors.scale
+            seasonal = least_mean(fit.seen)[:, None] * factors.base
+            least = np.maximum(overall, seasonal) * fit.is_integer[:, None]
+            self.background = np.maximum(self.background, least)
         basis = fit.basis
         n_terms = spec.n_terms
         self.coefs, self.on_squares, self.on_sizes = fit.operators
@@ -192,9 +190,12 @@ class Recursion:
         return ((t < origin.ends) & ~np.isnan(self.x[:, t]))[:, None]
 
     def walk(
-        self, origin: Origin, end: int, outcome: Callable[[int, Past, Array], Array]
-    ) -> Iterator[tuple[int, Array]]:
-        """``(time, values)`` for each step. ``outcome`` makes the values from the past and the level."""
+        self, origin: Origin, end: int, outcome: Callable[[int, Past, Array], tuple[Array, T]]
+    ) -> Iterator[tuple[int, Array, T]]:
+        """Run the recursion up to the time ``end``, and yield each time, its values and a result.
+
+        ``outcome`` takes the time, the past and the level, and gives the values and that result.
+        """
         x, levels = self.completed
         spec = self.spec
         start = self.fit.start[:, None]
@@ -215,7 +216,7 @@ class Recursion:
                 ],
             )
             recent[t] = self.level([t], past)
-            values = outcome(t, past, recent[t])
+            values, result = outcome(t, past, recent[t])
             unit = self.factors.unit[:, [t]]
             values = np.where(self.given(origin, t), self.x[:, [t]] * unit, values)
             # While a series is closed, the recursion goes on from its mean.
@@ -223,7 +224,7 @@ class Recursion:
             inputs[t] = sources(self.fit.weights, carried / unit)
             inputs.pop(t - max(spec.lags, default=0), None)
             recent.pop(t - max(spec.feedback, default=0), None)
-            yield t, np.where(self.closed[:, [t]], 0.0, values)
+            yield t, np.where(self.closed[:, [t]], 0.0, values), result
 
 
 def _times(weight: Array, values: Array) -> Array:

@@ -1,136 +1,100 @@
-"""What a vector model is: its terms, where their parameters stand, and their names."""
+"""The vector model's ``Spec``: its terms, and how users see their names."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import (
-    Array,
-    check_cells,
-)
-from sk_rminar._models.vector.links import (
-    Links,
-)
-from sk_rminar._spec.effects import CalendarEffect
-from sk_rminar._spec.effects.holidays import Holidays
-from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._common import Array, check_cells
+from sk_rminar._models.vector.links import Links
+from sk_rminar._spec.dynamics import Dynamics
+from sk_rminar._spec.spec import Spec
 from sk_rminar._spec.variance import STRUCTURES, Basis, Structure
 
 VARIANCES = (*STRUCTURES, "negbin")
 MAX_DECAY = 20.0  # second neighbours then weigh a millionth of the first
-_SLOT = re.compile(r"(lag\d+)\[(\d+)\]")
+_SLOT = re.compile(r"^(lag\d+)\[(\d+)\]")
 
 
 def _negbin(basis: Basis) -> Structure:
     return Structure(basis.mean(), {"dispersion": basis.mean_squared()}, non_negative=True)
 
 
-def structure_of(name: str, terms: list[str]) -> Structure:
+def structure_of(name: str, terms: Sequence[str]) -> Structure:
     return (_negbin if name == "negbin" else STRUCTURES[name])(Basis(terms))
 
 
-class Layout(NamedTuple):
-    """Where each kind of mean parameter stands, after the intercept."""
+@dataclass(frozen=True, kw_only=True)
+class VectorDynamics(Dynamics):
+    """A recursion with a coefficient for each lag and slot, and perhaps a decay of the weights."""
 
-    lags: slice  # by lag, then by slot
-    feedback: slice
-    regressors: slice
-    calendar: slice
-    decay: slice
+    links: Links
 
     @property
-    def effects(self) -> slice:
-        return slice(self.regressors.start, self.calendar.stop)
+    def lag_names(self) -> tuple[str, ...]:
+        """By lag, then by slot. In full matrices, ``[k]`` stands for the series that slot k reads."""
+        full = [f"[{slot}]" for slot in range(self.links.n_slots)]
+        slots = full if self.links.network is None else ["", "_neighbours"]
+        return tuple(f"lag{lag}{slot}" for lag in self.lags for slot in slots)
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        return ("decay",) * self.links.decays
 
 
-@dataclass(frozen=True, eq=False)
-class VectorSpec:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VectorSpec(Spec):
+    """The equation that every series has. Its dynamics and variance follow from the other fields."""
+
+    dynamics: Dynamics = field(init=False)
+    variance: Structure = field(init=False)
     links: Links
     lags: tuple[int, ...]
     feedback: tuple[int, ...]
-    variance: str
+    variance_name: str
     non_negative: bool  # no series can be negative, so effects multiply
     scales_mean: bool  # effects act on the whole mean, and not on the intercept alone
-    regressors: Regressors
-    effects: tuple[CalendarEffect, ...]
     size: Array  # by series, an exposure that is the same at all times
 
-    @cached_property
-    def layout(self) -> Layout:
-        sizes = (
-            len(self.lags) * self.links.n_slots,
-            len(self.feedback),
-            len(self.regressors.names),
-            len(self.calendar_names),
-            int(self.links.decays),
+    def __post_init__(self) -> None:
+        dynamics = VectorDynamics(self.lags, self.feedback, links=self.links)
+        vars(self).update(
+            dynamics=dynamics, variance=structure_of(self.variance_name, dynamics.names)
         )
-        ends = (1 + np.cumsum(sizes)).tolist()
-        return Layout._make(slice(end - n, end) for n, end in zip(sizes, ends, strict=True))
 
     @property
-    def calendar_names(self) -> list[str]:
-        return [name for effect in self.effects for name in effect.names]
+    def effect_slice(self) -> slice:
+        """Where the coefficients of the regressors and of the calendar's effects stand."""
+        return slice(self.n_terms, self.layout.calendar.stop)
 
     @property
-    def n_terms(self) -> int:
-        return self.layout.feedback.stop
-
-    @property
-    def n_mean(self) -> int:
-        return self.layout.decay.stop
+    def decay_slice(self) -> slice:
+        """Where the decay stands; empty unless it is fitted."""
+        return slice(self.layout.calendar.stop, self.n_mean)
 
     @property
     def has_effects(self) -> bool:
-        return self.layout.effects.stop > self.layout.effects.start
-
-    @property
-    def may_be_brief(self) -> Array:
-        """By mean parameter, whether it belongs to a regressor or a holiday."""
-        found = np.zeros(self.n_mean, dtype=bool)
-        found[self.layout.regressors] = True
-        found[self.layout.calendar] = [
-            isinstance(e, Holidays) for e in self.effects for _ in e.names
-        ]
-        return found
-
-    @cached_property
-    def terms(self) -> list[str]:
-        """In full matrices, ``[k]`` stands for the series that slot k reads."""
-        full = [f"[{slot}]" for slot in range(self.links.n_slots)]
-        slots = full if self.links.network is None else ["", "_neighbours"]
-        lags = (f"lag{lag}{slot}" for lag in self.lags for slot in slots)
-        return ["intercept", *lags, *(f"feedback{lag}" for lag in self.feedback)]
-
-    @cached_property
-    def structure(self) -> Structure:
-        return structure_of(self.variance, self.terms)
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Of the mean's parameters, and then the variance's."""
-        timed = [*self.calendar_names, *["decay"] * self.links.decays]
-        regressors = self.regressors.names_beside([*self.terms, *timed])
-        return [*self.terms, *regressors, *timed, *self.structure.parts]
+        return self.layout.calendar.stop > self.n_terms
 
     @cached_property
     def part_terms(self) -> Array:
         """By variance parameter, the one term that it belongs to, or -1."""
         found = []
-        for part in self.structure.parts.values():
+        for part in self.variance.parts.values():
             rows = np.flatnonzero(part.any(axis=1))
             lone = len(rows) == 1 and rows[0] < 2 * self.n_terms
             found.append(rows[0] % self.n_terms if lone else -1)
         return np.array(found, dtype=np.int64)
 
-    def label(self, name: str, series: int, labels: pd.Index) -> str:
-        """One of ``names`` as users see it, in the equation of this series."""
-        if self.links.network is not None or not (slot := _SLOT.match(name)):
-            return name
-        return f"{slot[1]}[{labels[self.links.reads[series, int(slot[2])]]}]{name[slot.end() :]}"
+    def labelled_names(self, series: int, labels: pd.Index) -> pd.Index:
+        """``names`` as users see them in this series' equation, with a label in place of each slot."""
+        if self.links.network is not None:
+            return pd.Index(self.names)
+        read = labels[self.links.reads[series]]
+        return pd.Index([_SLOT.sub(lambda m: f"{m[1]}[{read[int(m[2])]}]", n) for n in self.names])
 
     def table(self, values: Array, labels: pd.Index, absent: float) -> pd.DataFrame:
         """From a column for each of ``names``. Full matrices get a column for each lag and series."""

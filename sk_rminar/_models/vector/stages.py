@@ -1,7 +1,7 @@
 """The two kinds of stage, for all series at once, and the passes that repeat them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from sk_rminar._models.vector.equations import Fitting, Sample, combined
 from sk_rminar._models.vector.relaxation import Relaxation
 from sk_rminar._models.vector.spec import MAX_DECAY
 
-_MAX_FEEDBACK = 0.999  # in all: at 1 the level would never forget where it started
 _LONGEST_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
 _HALVINGS = 12
 # One series in so many may go on alone. What they share is then fitted again, a few times at most.
@@ -76,7 +75,7 @@ class Stages:
     @property
     def has_objective(self) -> bool:
         """Under μ + ψμ² the mean stage climbs a likelihood, however ψ is found, so it cannot cycle."""
-        return self.sample.spec.variance == "negbin"
+        return self.sample.spec.variance_name == "negbin"
 
     def take(self, rows: Array, now: Estimates) -> "Stages":
         """These series alone, with what they share held."""
@@ -127,16 +126,14 @@ class Stages:
 
     def _step_bounds(self, theta: Array) -> tuple[Array, Array]:
         spec = self.sample.spec
-        lower, upper = np.full((2, *theta.shape), np.inf)
-        lower = -lower
-        feedback = spec.layout.feedback
-        if spec.non_negative:
-            lower[:, : spec.n_terms] = -theta[:, : spec.n_terms]
+        bounds = spec.bounds()
+        lower = bounds.lower(spec.non_negative) - theta
+        upper = bounds.upper - theta
         if self._shrinks_by_ratio:
             lower[:, 0] *= _LONGEST_LOG_STEP
-        room = np.maximum(_MAX_FEEDBACK - theta[:, feedback].sum(axis=1, keepdims=True), 0)
-        lower[:, feedback] = -theta[:, feedback]
-        upper[:, feedback] = room / len(spec.feedback or [1])
+        feedback = spec.layout.feedback  # whose bound holds for the sum too
+        room = bounds.upper[feedback] - theta[:, feedback].sum(axis=1, keepdims=True)
+        upper[:, feedback] = np.maximum(room, 0) / max(len(spec.feedback), 1)
         if spec.links.decays:
             lower[:, -1] = np.maximum(-theta[:, -1], -_LONGEST_LOG_STEP)
             upper[:, -1] = np.minimum(MAX_DECAY - theta[:, -1], _LONGEST_LOG_STEP)
@@ -247,6 +244,3 @@ class Stages:
         for whole, part in zip(arrays, rest, strict=False):
             whole[rows] = part
         return now._replace(n_iter=now.n_iter if self.is_joint else rest.n_iter)
-
-    def with_sharing(self, of_mean: Sharing, of_variance: Sharing) -> "Stages":
-        return replace(self, of_mean=of_mean, of_variance=of_variance)

@@ -11,6 +11,7 @@ from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.inference import Inference
 from sk_rminar._models.vector.learner import EXPLOSIVE
 
+_COLUMNS = ["estimate", "std err", "lower", "upper"]
 _LISTED_ROWS = 60  # more estimates than this are shown by their spread over the series
 
 
@@ -19,13 +20,10 @@ def estimates(
 ) -> pd.DataFrame:
     """One series' parameters, with their errors and intervals."""
     fit = inference.fit
-    ends = inference.intervals(errors[row], row, level)
-    spec = fit.spec
-    values = np.r_[fit.theta[row], fit.lam[row]]
-    names = [spec.label(name, row, labels) for name in spec.names]
-    columns = ["estimate", "std err", "lower", "upper"]
-    table = pd.DataFrame(np.column_stack([values, errors[row], ends]), names, columns)
-    has = np.r_[fit.of_mean.active[row], fit.of_variance.active[row]]
+    values = fit.params[row]
+    columns = np.column_stack([values, errors[row], inference.intervals(errors[row], row, level)])
+    table = pd.DataFrame(columns, fit.spec.labelled_names(row, labels), _COLUMNS)
+    has = fit.active[row]
     return table[has if has.any() else values != 0]
 
 
@@ -33,35 +31,34 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
     """Shared parameters once, and then each series' own, or their spread if they are many."""
     fit = inference.fit
     spec = fit.spec
-    shared = np.r_[fit.of_mean.shared, fit.of_variance.shared]
-    active = np.hstack([fit.of_mean.active, fit.of_variance.active])
+    shared = fit.shared
+    active = fit.active
     parts = {}
     for k in np.flatnonzero(shared & active.any(axis=0)):
         row = int(active[:, k].argmax())
         table = estimates(inference, errors, row, labels, 0.95)
-        parts["all", spec.names[k].replace("[0]", "")] = table.loc[
-            spec.label(spec.names[k], row, labels)
-        ]
+        parts["all", spec.names[k].replace("[0]", "")] = table.iloc[active[row, :k].sum()]
     own = active & ~shared
     if own.sum() <= _LISTED_ROWS:
         for row in np.flatnonzero(own.any(axis=1)).tolist():
             table = estimates(inference, errors, row, labels, 0.95)[own[row, active[row]]]
             parts |= {(str(labels[row]), name): line for name, line in table.iterrows()}
     else:
-        values = np.hstack([fit.theta, fit.lam])
+        values = fit.params
         kinds = pd.Index(spec.names)
         if spec.links.network is None:
             kinds = kinds.str.replace("[0]", "").str.replace(r"\[\d+\]", "_others", regex=True)
         for kind in kinds[own.any(axis=0)].unique():
             low, middle, high = np.quantile(values[own & (kinds == kind)], [0.025, 0.5, 0.975])
             parts["spread", kind] = pd.Series({"estimate": middle, "lower": low, "upper": high})
-    return pd.DataFrame(parts, index=["estimate", "std err", "lower", "upper"]).T
+    return pd.DataFrame(parts, index=_COLUMNS).T
 
 
-def summarise(title: str, fitted: Part, inference: Inference, row: int | None) -> Summary:
+def summarise(
+    title: str, fitted: Part, inference: Inference, errors: Array, row: int | None
+) -> Summary:
     fit = inference.fit
     labels = fitted.panel.labels
-    errors = inference.stderr
     score = inference.criteria
     if row is None:
         table = _all_series(inference, errors, labels)
