@@ -24,7 +24,6 @@ _MAX_INDEX = 64.0
 _SCOUTS = 1000
 _ROUGH = 0.04
 _STRAIGHT = 1.1  # between powers in this ratio, a line finds the root to a thousandth
-_GUIDE = 1024  # bins of a table that spares most draws a search
 
 
 def moment_radius(moments: Array, error_moments: Array) -> float:
@@ -60,15 +59,11 @@ class _Tilted:
         self.corrections = np.log(probs / proposal)
         self.cdf = np.cumsum(proposal)
         self.cdf /= self.cdf[-1]
-        self.guide = self.cdf.searchsorted(np.arange(_GUIDE) / _GUIDE, "right")
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         if len(self.values) == 1:  # as the error of an additive process
             return self.values, self.corrections
-        levels = rng.random(size)
-        index = self.guide.take((levels * _GUIDE).astype(np.int64))
-        beyond = np.flatnonzero(self.cdf.take(index) <= levels)
-        index[beyond] = self.cdf.searchsorted(levels[beyond], "right")
+        index = self.cdf.searchsorted(rng.random(size), "right")
         return self.values.take(index), self.corrections.take(index)
 
 

@@ -187,7 +187,6 @@ class VectorMoments:
         n = len(self)
         read = self.readouts @ self._state_mean() + self.offsets
         system = iterative.LinearOperator((size**2,) * 2, lambda v: v - self._carry(v), dtype=float)
-        dense = system @ np.eye(size**2) if size * size <= _DENSE else None
         linear = self.correlated is None and (self.positive or not self.on_sizes.nnz)
         found = np.zeros((size, size))
         noise = np.zeros((size, size))
@@ -201,10 +200,7 @@ class VectorMoments:
                 common = np.sqrt(own + self.on_squares @ spread)[:, None] * self.correlated
                 own = own - (common**2).sum(axis=1)
             noise[:n, :n] = np.diag(own) + common @ common.T
-            if dense is None:
-                found = iterative.lgmres(system, noise.ravel(), last.ravel(), rtol=1e-12, atol=0)[0]
-            else:
-                found = np.linalg.solve(dense, noise.ravel())
+            found = iterative.lgmres(system, noise.ravel(), last.ravel(), rtol=1e-12, atol=0)[0]
             found = found.reshape(size, size)
             if linear or np.allclose(found.diagonal(), last.diagonal(), rtol=1e-7, atol=0):
                 return found
