@@ -9,30 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import Rows, locate, locate_index, place_times
-from sk_rminar._data.sales import Sales
+from sk_rminar._data.rows import Rows, locate, locate_index
 from sk_rminar._data.tables import filled_rows, whole_ids
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.closed_times import calendar_for
 from sk_rminar._data.time.notation import MissingLabel
 from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import read_shares, target_numbers
 
 
-def _comparable(ids: pd.Series) -> Array:
-    """An array in which neighbours are equal when their ids are, as cheaply as the type allows."""
-    if isinstance(ids.dtype, pd.CategoricalDtype):
-        return ids.array.codes
-    if isinstance(ids.dtype, np.dtype) and ids.dtype != object:
-        return ids.to_numpy()
+def _run_starts(ids: pd.Series) -> Array:
+    """The first row of each run of equal ids. Comparing neighbours is far cheaper than hashing."""
     try:
-        changed = np.asarray(ids.array[1:] != ids.array[:-1], dtype=bool)
+        changes = np.asarray(ids.array[1:] != ids.array[:-1], dtype=bool)
     except (TypeError, ValueError):  # a missing id, which the caller reports
-        return pd.factorize(ids)[0]
-    return np.r_[False, np.logical_xor.accumulate(changed)]
+        changes = np.diff(pd.factorize(ids)[0])
+    return np.r_[0, np.flatnonzero(changes) + 1]
 
 
 def _as_integers(times: pd.Series) -> tuple[Array, Callable[[Array], pd.Index]]:
@@ -45,6 +41,40 @@ def _as_integers(times: pd.Series) -> tuple[Array, Callable[[Array], pd.Index]]:
         return times.array.asi8, partial(pd.PeriodIndex.from_ordinals, freq=times.dtype.freq)
     codes, distinct = pd.factorize(times, use_na_sentinel=False)
     return codes, distinct.take
+
+
+@dataclass(frozen=True, eq=False)
+class Sales:
+    """Each series of ``panel`` runs from its first row to its last."""
+
+    panel: Panel
+    at: Array | None  # the point of each row, in increasing order; None if every point has one
+    available: Array | None  # by row, the share of the step that the item could be sold
+
+    @property
+    def row_points(self) -> Array:
+        return np.arange(self.panel.offsets[-1]) if self.at is None else self.at
+
+    def between(self, first: int, last: int, kept: Array | None = None) -> "Sales | None":
+        """The rows from step ``first`` to ``last``, of the series that are ``kept``; None if none."""
+        panel = self.panel
+        at = self.row_points
+        ends = (np.clip(step, panel.first, panel.last + 1) for step in (first, last + 1))
+        low, high = (np.searchsorted(at, panel.offsets[:-1] + end - panel.first) for end in ends)
+        series = np.flatnonzero((high > low) & (True if kept is None else kept))
+        if not len(series):
+            return None
+        low = low[series]
+        high = high[series]
+        part, points = panel.cut(
+            series, panel.points(at[low])[1], panel.points(at[high - 1])[1] + 1
+        )
+        rows = ragged_range(low, high - low)
+        return Sales(
+            part,
+            None if self.at is None else np.searchsorted(points, at[rows]),
+            None if self.available is None else self.available[rows],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +121,18 @@ class LongReader:
     def _locate(
         self, ids: pd.Series, times: pd.Series, name: str, calendar: Calendar | None
     ) -> Rows:
+        starts = _run_starts(ids)
+        keys = plain_ids(ids.iloc[starts])
+        if keys.hasnans:
+            raise MissingLabel(
+                f"{name} has a missing id in column {self.id_col!r}, at row "
+                f"{ids.index[ids.isna().argmax()]}. Fill it, or drop the row if it holds units or totals."
+            )
 
-        def keys_at(rows: Array) -> pd.Index:
-            keys = plain_ids(ids.iloc[rows])
-            if keys.hasnans:
-                raise MissingLabel(
-                    f"{name} has a missing id in column {self.id_col!r}, at row "
-                    f"{ids.index[ids.isna().argmax()]}. Fill it, or drop the row if it holds units or totals."
-                )
-            return keys
+        def calendar_of(distinct: pd.Index, sample: Array | None) -> Calendar:
+            return calendar or calendar_for(self.periods, distinct, self.freq, sample)
 
-        place = partial(place_times, calendar=calendar, periods=self.periods, freq=self.freq)
-        clock, times_of = _as_integers(times)
-        return locate([_comparable(ids)], keys_at, clock, times_of, place, name, self.n_jobs)
+        return locate(keys, starts, *_as_integers(times), calendar_of, name, self.n_jobs)
 
     def read(self, frame: pd.DataFrame, rows: Rows, encoder: Encoder) -> Sales:
         """The regressors that the frame does not hold are left NaN."""

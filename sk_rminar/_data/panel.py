@@ -13,7 +13,7 @@ from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.ids import in_order_of, warn_about_twins
 from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import GridUse, Rows, check_grid_use, describe, locate_index, panel_index
+from sk_rminar._data.rows import GridUse, Rows, check_grid_use, describe, locate_index
 from sk_rminar._data.tables import misread, without_empty_rows
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import MissingLabel
@@ -58,11 +58,6 @@ def locate_data(
     if name == "y" and rows.keys is not None and rows.skipping is not None:
         check_grid_use([GridUse.of(rows)], rows.calendar, periods)
     return data, rows
-
-
-def _whole_rows(matrix: Array) -> Array:
-    """A view with an item for each row, which a mask copies far sooner than rows."""
-    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]
 
 
 _LONG_SILENCE = 10  # times the history and the new counts: more likely a wrong year than a pause
@@ -240,7 +235,16 @@ class Panel:
             return self.calendar.times(steps.ravel())
         if instance is None:
             instance = np.repeat(np.arange(len(steps)), steps.shape[1])
-        return panel_index(self.keys, self.calendar, steps.ravel(), instance)
+        codes, distinct = pd.factorize(steps.ravel(), sort=True)
+        times = self.calendar.times(distinct)
+        ids = self.keys
+        ids = ids if isinstance(ids, pd.MultiIndex) else pd.MultiIndex.from_arrays([ids])
+        return pd.MultiIndex(
+            [*ids.levels, times],
+            [*(code[instance] for code in ids.codes), codes],
+            names=[*ids.names, times.name],
+            verify_integrity=False,
+        )
 
     def by_column(self, values: Array) -> Array:
         """From one row per series to one row per time, and a column per variable (and level)."""
@@ -382,3 +386,8 @@ class Panel:
                 f"X does not cover the horizon: it has no values for {place}. Extend X, or shorten fh."
             )
         return self.per_series(matrix)
+
+
+def _whole_rows(matrix: Array) -> Array:
+    """A view with an item for each row, which a mask copies far sooner than rows."""
+    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]

@@ -13,9 +13,9 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.ids import warn_about_twins
 from sk_rminar._data.time import doubt
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._data.time.closed_times import counting_closed
+from sk_rminar._data.time.closed_times import calendar_for
 from sk_rminar._data.time.grids import DAY, nanos
-from sk_rminar._data.time.notation import MissingLabel, Notation, learn
+from sk_rminar._data.time.notation import MissingLabel
 from sk_rminar._data.time.seasons import Periods, is_natural
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
@@ -23,7 +23,6 @@ from sk_rminar._warnings import warn
 
 # Fewer times than this may be evenly spaced by chance.
 _ENOUGH = 10
-_IN_CACHE = 500_000  # rows whose comparisons are searched before they leave the cache
 # Regressors may have rows for days on which the series are closed.
 REGRESSORS = ("X", "X_future")
 
@@ -80,25 +79,22 @@ def locate_index(
         rows = locate_index(index[kept], name, calendar)
         return replace(rows, order=rows.ordered(kept))
     if not isinstance(index, pd.MultiIndex):
-        calendar, steps = place_times(index, None, calendar, periods, None)
+        calendar, steps = (calendar or calendar_for(periods, index, None)).place(index)
         return _sort(None, calendar, np.array([0, len(index)]), steps, None, name)
     level = index.levels[-1]
-
-    def keys_at(rows: Array) -> pd.Index:
-        return index[rows].droplevel(-1)
+    if not calendar and isinstance(level, pd.RangeIndex) and abs(level.step) == 1:
+        calendar = Calendar.infer(level)
 
     def times_of(codes: Array) -> pd.Index:
         contiguous = codes[-1] - codes[0] + 1 == len(codes)  # a slice keeps the level's frequency
         return level[codes[0] : codes[-1] + 1] if contiguous else level[codes]
 
-    def number(times: pd.Index, sample: Array | None) -> tuple[Calendar, Array]:
-        if calendar:
-            return calendar.place(times)
-        if isinstance(level, pd.RangeIndex) and abs(level.step) == 1:
-            return Calendar.infer(level).place(times)
-        return place_times(times, sample, None, periods, _level_freq(level, times))
+    def calendar_of(times: pd.Index, sample: Array | None) -> Calendar:
+        return calendar or calendar_for(periods, times, _level_freq(level, times), sample)
 
-    return locate(index.codes[:-1], keys_at, index.codes[-1], times_of, number, name)
+    changes = reduce(np.logical_or, (codes[1:] != codes[:-1] for codes in index.codes[:-1]))
+    starts = np.r_[0, np.flatnonzero(changes) + 1]
+    return locate(index[starts].droplevel(-1), starts, index.codes[-1], times_of, calendar_of, name)
 
 
 def _level_freq(level: pd.Index, times: pd.Index) -> Any:
@@ -112,46 +108,6 @@ def _level_freq(level: pd.Index, times: pd.Index) -> Any:
         if len(times) >= _ENOUGH and np.ptp(Calendar.infer(times).steps(times)) < len(times):
             return None
     return level.freq
-
-
-def panel_index(keys: pd.Index, calendar: Calendar, steps: Array, instance: Array) -> pd.MultiIndex:
-    """The labels of rows that are these steps of these instances."""
-    codes, distinct = pd.factorize(steps, sort=True)
-    ids = keys if isinstance(keys, pd.MultiIndex) else pd.MultiIndex.from_arrays([keys])
-    times = calendar.times(distinct)
-    return pd.MultiIndex(
-        [*ids.levels, times],
-        [*(code[instance] for code in ids.codes), codes],
-        names=[*ids.names, times.name],
-        verify_integrity=False,
-    )
-
-
-def _choose(
-    times: pd.Index, notation: Notation, periods: Periods, freq: Any, sample: Array | None
-) -> Calendar:
-    try:
-        calendar = Calendar.of_parsed(times, notation, freq, sample)
-    except doubt.GridInDoubt as error:
-        if not (fine := error.settled_by(periods)):
-            raise
-        return Calendar.of_parsed(times, notation, fine)
-    return counting_closed(calendar, periods) or calendar
-
-
-def calendar_for(periods: Periods, times: pd.Index, freq: Any) -> Calendar:
-    """``Calendar.infer``, but on a finer grid if a model's ``periods`` count in its steps."""
-    return _choose(*learn(times, freq), periods, freq, None)
-
-
-def place_times(
-    times: pd.Index, sample: Array | None, calendar: Calendar | None, periods: Periods, freq: Any
-) -> tuple[Calendar, Array]:
-    """Number times on ``calendar`` or, without one, on that of ``calendar_for``, parsing them once."""
-    if calendar is None:
-        times, notation = learn(times, freq)
-        calendar = _choose(times, notation, periods, freq, sample)
-    return calendar.place(times)
 
 
 class GridUse(NamedTuple):
@@ -202,29 +158,21 @@ def check_grid_use(parts: Sequence[GridUse], calendar: Calendar, periods: Period
 
 
 def locate(
-    ids: Sequence[Array],
-    keys_at: Callable[[Array], pd.Index],
+    keys: pd.Index,
+    starts: Array,
     clock: Array,
     times_of: Callable[[Array], pd.Index],
-    number: Callable[[pd.Index, Array | None], tuple[Calendar, Array]],
+    calendar_of: Callable[[pd.Index, Array | None], Calendar],
     name: str,
     n_jobs: int | None = None,
 ) -> Rows:
-    """For a panel. ``ids`` tell series apart, and ``times_of`` decodes the integers in ``clock``.
+    """Locate the rows of a panel, in which a run of rows of ``keys[k]`` begins at row ``starts[k]``.
 
-    ``number`` is ``place_times`` with all but its first two arguments set.
+    ``clock`` has an integer for each row's time, which ``times_of`` decodes. ``calendar_of`` is
+    given the distinct times and, if no series has them all, the positions of the longest one's.
     """
-
-    def changes(lo: int, hi: int) -> Array:
-        lo = lo * 4096
-        hi = min(hi * 4096, len(clock) - 1)
-        differs = [column[lo + 1 : hi + 1] != column[lo:hi] for column in ids]
-        return np.flatnonzero(reduce(np.logical_or, differs)) + lo + 1
-
-    blocks = map_blocks(changes, np.full(-(-len(clock) // 4096), 4096), n_jobs, _IN_CACHE)
-    bounds = np.concatenate([[0], *blocks, [len(clock)]])
+    bounds = np.r_[starts, len(clock)]
     order = None
-    keys = keys_at(bounds[:-1])
     if not keys.is_unique:
         run_key, _ = keys.factorize()
         runs = np.argsort(run_key, kind="stable")
@@ -247,7 +195,8 @@ def locate(
         grid = np.sort(pd.unique(clock))
         sample = np.searchsorted(grid, own)
         place = _stretches(clock, bounds, grid, n_jobs)
-    calendar, steps = number(times_of(grid), sample)
+    times = times_of(grid)
+    calendar, steps = calendar_of(times, sample).place(times)
     if place is not None and (np.diff(steps) == 1).all():
         return Rows(keys, calendar, bounds, steps[place], order)
     return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from sk_rminar._data.history import History
-from sk_rminar._data.sales import Sales
+from sk_rminar._data.long import Sales
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.part import Part
 

@@ -18,7 +18,6 @@ from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
-from sk_rminar.panel._results import times_at
 
 _TOTALS_AT_ONCE = 8_000_000  # by group, step and path
 _DRAWS_AT_ONCE = 4_000_000  # by series, step and path
@@ -141,7 +140,7 @@ def aggregate(
     values = np.concatenate(summaries).reshape(n_groups * width, -1)
     report.warn_if_not_finite(values, "totals")
     table = groups.labels.iloc[np.repeat(np.arange(n_groups), width)].reset_index(drop=True)
-    table[query.config.time_col] = times_at(
-        query.shared.calendar, np.tile(query.steps + query.origin, n_groups)
+    table[query.config.time_col] = query.shared.calendar.times_at(
+        np.tile(query.steps + query.origin, n_groups)
     )
     return table.assign(**dict(zip(query.columns, values.T, strict=True)))

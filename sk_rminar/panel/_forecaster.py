@@ -17,7 +17,7 @@ from sk_rminar.panel import _aggregate, _arguments, _reorder, _report, _validati
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._opening import open_frame, open_update
 from sk_rminar.panel._predicting import Query, predict_part
-from sk_rminar.panel._results import CUTOFF, times_at, with_new_ids
+from sk_rminar.panel._results import CUTOFF, with_new_ids
 from sk_rminar.panel._storage import HeldInParts
 
 
@@ -355,7 +355,7 @@ def _answer(
     """One frame of each part's answer, which has the keys and ``columns`` of these types."""
     backend = catalogue.backend
     tables = backend.map(work, catalogue.fitted.parts, _future(catalogue, X_future), **shared)
-    times = times_at(catalogue.shared.calendar, np.zeros(0))
+    times = catalogue.shared.calendar.times_at([])
     return catalogue.config.to_user(
         backend.concat(tables, partial(catalogue.config.layout.empty, times, columns))
     )

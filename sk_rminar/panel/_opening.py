@@ -18,7 +18,6 @@ from sk_rminar._warnings import warn
 from sk_rminar.panel import _arguments, _reading
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
-from sk_rminar.panel._results import times_at
 
 _NAMING = ("exposure", "upper")  # parameters of a forecaster that name a regressor
 _AS_IN_FIT = "An update needs the columns that fit used."
@@ -189,4 +188,4 @@ def _result_times(
     if isinstance(times.array, pd.arrays.DatetimeArray | pd.arrays.PeriodArray):
         return overview, pd.Index(times)
     overview = backend.compute(overview)[0]
-    return overview, times_at(overview.shared.calendar, np.zeros(0))
+    return overview, overview.shared.calendar.times_at([])

@@ -7,8 +7,8 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.history import History, Mark, Marks
+from sk_rminar._data.long import Sales
 from sk_rminar._data.panel import GAP_FILL, Panel
-from sk_rminar._data.sales import Sales
 
 
 class PendingHistory(NamedTuple):

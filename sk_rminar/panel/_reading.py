@@ -11,11 +11,11 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.ids import id_hashes, plain_ids, warn_about_twins
-from sk_rminar._data.long import LongReader
+from sk_rminar._data.long import LongReader, Sales
 from sk_rminar._data.regressors import Encoder, column_levels
-from sk_rminar._data.rows import GridUse, calendar_for, check_grid_use
-from sk_rminar._data.sales import Sales
+from sk_rminar._data.rows import GridUse, check_grid_use
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.closed_times import calendar_for
 from sk_rminar._data.values import is_plain
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend

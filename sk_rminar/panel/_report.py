@@ -15,7 +15,7 @@ from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import borrowers
 from sk_rminar.panel._config import SharedState
 from sk_rminar.panel._reading import Refusals
-from sk_rminar.panel._results import in_order, times_at
+from sk_rminar.panel._results import in_order
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
 
@@ -138,7 +138,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     columns = {
         "status": np.select(list(statuses.values()), list(statuses), "ok"),
         "model": np.where(borrows, "pool", _models(part, name)),
-        "last_row": times_at(panel.calendar, history.last_row),
+        "last_row": panel.calendar.times_at(history.last_row),
         **dict(zip(_COUNTS, (stats.n_known, stockouts, clipped + negative), strict=True)),
         "reason": [text.strip() for text in reason],
     }

@@ -21,13 +21,6 @@ def in_order(ids: pd.Index) -> Array:
         return ids.astype(str).argsort()
 
 
-def times_at(calendar: Calendar, steps: Array) -> pd.Index:
-    if not steps.size:
-        return calendar.times(np.array([calendar.anchor_step]))[:0]
-    which, distinct = pd.factorize(steps.ravel(), sort=True)
-    return calendar.times(distinct)[which]
-
-
 def has_fixed_categories(ids: pd.Index) -> bool:
     return isinstance(ids, pd.CategoricalIndex) and _UNKNOWN not in ids.categories
 
@@ -73,7 +66,7 @@ class ResultLayout:
         order = self.order(ids)
         columns = {
             self.id_col: self.typed(ids)[np.repeat(order, steps.shape[1])],
-            self.time_col: times_at(calendar, steps[order]),
+            self.time_col: calendar.times_at(steps[order]),
         }
         columns |= {name: own[order].ravel() for name, own in values.items()}
         return pd.DataFrame(columns, copy=False)

@@ -18,7 +18,7 @@ from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._opening import Source
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
 from sk_rminar.panel._reading import Reading
-from sk_rminar.panel._results import CUTOFF, ResultLayout, times_at
+from sk_rminar.panel._results import CUTOFF, ResultLayout
 
 
 def _between(reading: Reading, first: int, last: int) -> Reading:
@@ -65,7 +65,7 @@ def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame
     }
     table = forecast.table(query.steps, outcomes | forecast.columns())
     table = table[table.pop(CUTOFF)].reset_index(drop=True)
-    table.insert(2, CUTOFF, times_at(panel.calendar, np.full(len(table), cutoff)))
+    table.insert(2, CUTOFF, panel.calendar.times_at(np.full(len(table), cutoff)))
     return table
 
 
@@ -127,6 +127,6 @@ def cross_validate(source: Source, query: Query, back: Array, refit: bool | str)
         backend.reduce(_by_series, part, layout=config.layout)
         for part in zip(*windows, strict=True)
     ]
-    times = times_at(shared.calendar, np.zeros(0))
+    times = shared.calendar.times_at([])
     columns = {CUTOFF: times.dtype} | dict.fromkeys([config.target_col, *query.columns], float)
     return config.to_user(backend.concat(parts, partial(config.layout.empty, times, columns)))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
@@ -43,15 +44,12 @@ class Calendar:
     notation: Notation = PLAIN
 
     @classmethod
-    def infer(cls, times: pd.Index, freq: Any = None) -> "Calendar":
-        """Find the calendar of times in any order and notation."""
-        return cls.of_parsed(*learn(times, freq), freq)
+    def infer(cls, times: pd.Index, freq: Any = None, sample: Array | None = None) -> "Calendar":
+        """Find the calendar of times in any order and notation.
 
-    @classmethod
-    def of_parsed(
-        cls, times: pd.Index, notation: Notation, freq: Any, sample: Array | None = None
-    ) -> "Calendar":
-        """Find the calendar of parsed times. In a panel, ``sample`` picks those of one long series."""
+        In a panel, ``sample`` has the positions of the times of one long series.
+        """
+        times, notation = learn(times, freq)
         if sample is not None and not freq and isinstance(times, pd.DatetimeIndex):
             times = one_a_day(times, sample)
         ordered = times if times.is_monotonic_increasing else times.sort_values()
@@ -104,8 +102,7 @@ class Calendar:
     def relabel(self, index: pd.Index) -> pd.Index:
         """An index of times, or of ids and times, with each time as a forecast would show it."""
         which, distinct = pd.factorize(index.get_level_values(-1), use_na_sentinel=False)
-        steps, place = np.unique(self.steps(distinct), return_inverse=True)
-        times = self.times(steps)[place[which]]
+        times = self.times_at(self.steps(distinct))[which]
         ids = [index.get_level_values(level) for level in range(index.nlevels - 1)]
         return pd.MultiIndex.from_arrays([*ids, times]) if ids else times
 
@@ -316,6 +313,11 @@ class Calendar:
             return self.notation.write(self._dates(ahead, anchor.unit))
         except _OUT_OF_RANGE:  # nanoseconds end in the year 2262
             return self.notation.write(self._dates(ahead, "s"))
+
+    def times_at(self, steps: ArrayLike) -> pd.Index:
+        """The times of any steps, which may repeat or be out of order."""
+        which, distinct = pd.factorize(np.ravel(steps), sort=True)
+        return self.times(distinct if len(distinct) else np.array([self.anchor_step]))[which]
 
     def _dates(self, ahead: Array, unit: str) -> pd.DatetimeIndex:
         anchor = self.anchor

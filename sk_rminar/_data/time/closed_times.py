@@ -8,7 +8,9 @@ import pandas as pd
 from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
+from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.doubt import GridInDoubt
 from sk_rminar._data.time.grids import DAY, Timetable, micros, table_of
 from sk_rminar._data.time.seasons import Periods, is_natural, named_periods
 from sk_rminar._warnings import warn
@@ -27,7 +29,20 @@ def _counts_closed(calendar: Calendar, period: float) -> bool:
     return is_natural(period, _plain_step(calendar)) and period not in calendar.seasons()
 
 
-def counting_closed(calendar: Calendar, periods: Periods) -> Calendar | None:
+def calendar_for(
+    periods: Periods, times: pd.Index, freq: Any, sample: Array | None = None
+) -> Calendar:
+    """Infer the calendar of these times, on a finer grid if a model's ``periods`` count its steps."""
+    try:
+        calendar = Calendar.infer(times, freq, sample)
+    except GridInDoubt as error:
+        if not (fine := error.settled_by(periods)):
+            raise
+        return Calendar.infer(times, fine)
+    return _counting_closed(calendar, periods) or calendar
+
+
+def _counting_closed(calendar: Calendar, periods: Periods) -> Calendar | None:
     """The plain grid, if one of a model's ``periods`` counts times that this one leaves out."""
     anchor = calendar.anchor
     if not (periods and calendar.inferred):

@@ -251,29 +251,25 @@ def _of_days(days: Array, slot: int) -> Any:
 
 
 def _monthly(index: pd.DatetimeIndex, days: Array) -> Any:
-    month = month_of(days)
-    if not np.diff(month).all():
+    """The offset of dates that have one place in their months, such as the end; or None."""
+    months = np.diff(month_of(days))
+    if not months.all():
         return None
-    n = int(np.gcd.reduce(np.diff(month)))
-    start = first_day(month)
-    end = first_day(month + 1) - 1
-    if (days == end).all():
+    n = int(np.gcd.reduce(months))
+    first = index[0]
+    if index.is_month_end.all():
         return offsets.MonthEnd(n)
-    if not np.ptp(days - start) and index.day[0] <= 28:
-        return offsets.MonthBegin(n) if index.day[0] == 1 else pd.DateOffset(months=n)
+    if first.day <= 28 and (index.day == first.day).all():
+        return offsets.MonthBegin(n) if first.day == 1 else pd.DateOffset(months=n)
     if len(days) < _SEVERAL:
         return None
-    if (dates(days) == np.busday_offset(dates(end), 0, "backward")).all():
-        return offsets.BusinessMonthEnd(n)
-    if (dates(days) == np.busday_offset(dates(start), 0, "forward")).all():
-        return offsets.BusinessMonthBegin(n)
-    if np.ptp(weekday(days)):
-        return None
-    week = (days - start) // 7
-    day = int(weekday(days[0]))
-    if (end - days < 7).all():
-        return offsets.LastWeekOfMonth(n, weekday=day)
-    return None if np.ptp(week) else offsets.WeekOfMonth(n, week=int(week[0]), weekday=day)
+    candidates = [
+        offsets.BusinessMonthEnd(n),
+        offsets.BusinessMonthBegin(n),
+        offsets.LastWeekOfMonth(n, weekday=first.weekday()),
+        *(offsets.WeekOfMonth(n, week=week, weekday=first.weekday()) for week in range(4)),
+    ]
+    return next((freq for freq in candidates if all(map(freq.is_on_offset, index))), None)
 
 
 def _days_of_month(days: Array, slot: int) -> Any:
