@@ -15,12 +15,12 @@ from sk_rminar._archive.record import RECORDS
 from sk_rminar._archive.schema.recursive import table_records
 from sk_rminar._archive.values import (
     arrow_kinds,
-    calendar_kinds,
     numpy_kinds,
     pandas_kinds,
     python_kinds,
     scipy_kinds,
     sktime_kinds,
+    time_kinds,
 )
 
 _ID = "$id"
@@ -35,7 +35,7 @@ _LIBRARIES = (
     pandas_kinds,
     arrow_kinds,
     sktime_kinds,
-    calendar_kinds,
+    time_kinds,
 )
 
 

@@ -35,13 +35,7 @@ def upgrade(estimator: Fields, version: int) -> Fields:
     """Bring an estimator's linked node from this format to today's, in place."""
     if version < 3:
         visit(estimator, format2.upgrade)
-    visit(estimator, _note_format)
     return estimator
-
-
-def _note_format(saved: Fields) -> None:
-    if saved[KIND] == estimators.KIND.name and "format" in saved["state"]:
-        saved["state"]["format"] = FORMAT_VERSION
 
 
 class Versioned:

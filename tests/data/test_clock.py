@@ -1,7 +1,7 @@
 """Seasons follow the local clock, and a calendar can say what its steps cover."""
 
-import json
 from datetime import timedelta, timezone
+from tempfile import TemporaryDirectory
 from zoneinfo import ZoneInfo
 
 import dateutil.tz
@@ -11,11 +11,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas import offsets
 
-from sk_rminar import RMINARForecaster
+from sk_rminar import RMINARForecaster, load, save
 from sk_rminar._archive.migrations import format1
-from sk_rminar._archive.values.calendar_kinds import KINDS, read_grid, write_grid
 from sk_rminar._data.time.calendar import Calendar
 from tests.data.grids import HOLIDAYS, INFERRED, SIX_DAYS, STATED, bare, by_fit, name, series, times
+from tests.helpers import ROOT
+from tests.saved.values import holding
+
+
+def reopened(calendar):
+    with TemporaryDirectory() as folder:
+        save(holding(calendar), f"{folder}/model")
+        return load(f"{folder}/model")._held
 
 
 def clock(index):
@@ -91,7 +98,7 @@ def test_plain_calendars_count_from_1970(index, last):
 def test_format_1_keeps_its_steps_and_clock(freq):
     index = times(freq, "2023-03-20", 200, "Europe/Berlin")
     calendar = format1.calendar(index[99:100], 7, times(freq).freq)
-    for found in (calendar, read_grid(write_grid(calendar))):
+    for found in (calendar, reopened(calendar)):
         steps = found.steps(bare(index))
         assert_array_equal(steps, np.arange(200) - 92)
         assert_array_equal(found.clock(steps), steps)
@@ -178,13 +185,11 @@ SAVED = [
 @pytest.mark.parametrize("index", SAVED)
 def test_state(index):
     calendar = Calendar.infer(index)
-    saved = write_grid(calendar)
-    assert json.loads(json.dumps(saved)) == saved
-    found, steps = read_grid(saved), calendar.anchor_step + np.arange(-40, 130)
-    assert write_grid(found) == saved and found.seasons() == calendar.seasons()
+    found, steps = reopened(calendar), calendar.anchor_step + np.arange(-40, 130)
+    assert found.freq == calendar.freq and found.notation == calendar.notation
+    assert found.seasons() == calendar.seasons()
     assert [str(t) for t in found.times(steps)] == [str(t) for t in calendar.times(steps)]
-    named = KINDS[0].read(**KINDS[0].write(calendar))
-    assert named.times(steps).name == index.name
+    assert found.times(steps).name == index.name
     assert_array_equal(found.clock(steps), calendar.clock(steps))
     assert_array_equal(found.steps(index[-5:]), calendar.steps(index)[-5:])
 
@@ -197,18 +202,17 @@ def test_zones_of_other_libraries(library):
         index = times("h", "2023-03-10", zone=zone)
     except AttributeError:
         pytest.skip("this pandas cannot use this version of the library")
-    assert write_grid(Calendar.infer(index))["zone"] == "America/New_York"
+    assert str(reopened(Calendar.infer(index)).anchor.tz) == "America/New_York"
     test_state(index)
 
 
-def test_malformed_state():
-    saved = write_grid(Calendar.infer(times(STATED[6]).tz_localize("Europe/Berlin"), STATED[6]))
-    wrong = [None, [], {}, saved | {"zone": "../../x"}, saved | {"zone": "dateutil/Europe/Berlin"}]
-    wrong += [saved | {"origin": 5 * 10**14}, saved | {"extra": 1}]
-    wrong += [{key: value for key, value in saved.items() if key != lost} for lost in saved]
-    wrong += [saved | {key: {"a": 1.5}} for key in saved]
-    for change in ({"kind": "Timestamp"}, {"n": 0}, {"weekmask": "0000000"}, {"calendar": 1}):
-        wrong.append(saved | {"freq": saved["freq"] | change})
-    for state in wrong:
-        with pytest.raises(ValueError, match="malformed"):
-            read_grid(state)
+def test_calendars_of_format_2_keep_their_times():
+    """The file has the calendars of ``SAVED``, with the answers of the release that wrote it."""
+    rows = load(ROOT / "tests" / "saved" / "format2_calendars.zip")._held
+    assert len(rows) == 86
+    for row in rows:
+        steps = np.array(row["steps"])
+        for calendar in (row["calendar"], reopened(row["calendar"])):
+            assert [str(time) for time in calendar.times(steps)] == row["times"]
+            assert calendar.times(steps).name == row["name"]
+            assert calendar.clock(steps).tolist() == row["clock"]

@@ -13,6 +13,7 @@ from numpy.lib import format as npy
 from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import AutoRMINARForecaster, INARForecaster, RMINARForecaster, load, save
+from sk_rminar._data.time.calendar import Calendar
 from tests.helpers import stacked, wide
 from tests.saved.values import holding
 
@@ -120,7 +121,7 @@ DAMAGE = [
     ("Structure", "tied", lambda a: a[2:], "part of the variance"),
     ("Structure", "weighting", "even", "EVEN"),
     ("effect.season", "harmonics", 10**12, "harmonics is out"),
-    ("Calendar", "grid", {}, "calendar is malformed"),
+    ("Calendar", "anchor_step", 3, "calendar is malformed"),
     ("estimator", "attributes", {"predict": 1}, "hide a method"),
 ]
 
@@ -188,6 +189,34 @@ def test_damaged_values_are_refused(value, kind, change, message, tmp_path):
     file = File(holding(value), tmp_path / "model")
     change(file.node(kind))
     with pytest.raises(ValueError, match=message):
+        file.load()
+
+
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [
+        *[("pandas.datetimes", {"zone": zone}) for zone in ("../../x", "dateutil/Europe/Berlin")],
+        *[("Calendar", {name: {"a": 1.5}}) for name in Calendar.__dataclass_fields__],
+        ("Calendar", {"origin": 5 * 10**14}),
+        ("Calendar", {"freq": None}),
+        *[
+            ("Notation", c)
+            for c in ({"code": "x"}, {"offset": 10**6}, {"shifts": [[2, 0], [1, 0]]})
+        ],
+        *[("Timetable", c) for c in ({"n": 0}, {"slots": [2, 1]}, {"weekmask": "0000000"})],
+        *[("pandas.offset", c) for c in ({"kind": "Timestamp"}, {"n": 0}, {"n": 10**9})],
+        *[("pandas.offset", c) for c in ({"weekmask": "0000000"}, {"calendar": 1})],
+    ],
+    ids=str,
+)
+def test_a_malformed_calendar_is_refused(kind, change, tmp_path):
+    days = pd.date_range("2021-01-04", periods=30, freq=pd.offsets.CDay(), tz="Europe/Berlin")
+    shifts = (days + pd.Timedelta(hours=9)).union(days + pd.Timedelta(hours=11))
+    file = File(holding([Calendar.infer(days), Calendar.infer(shifts)]), tmp_path / "model")
+    file.load()
+    node = file.node(kind)
+    node.get("offset" if kind == "pandas.offset" else None, node).update(change)
+    with pytest.raises(ValueError, match="damaged"):
         file.load()
 
 

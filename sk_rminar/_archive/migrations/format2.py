@@ -9,6 +9,7 @@ from zlib import crc32
 
 import numpy as np
 
+from sk_rminar._archive.estimators import STATE
 from sk_rminar._archive.kind import KIND, Fields, node
 from sk_rminar._archive.migrations import format2_direct
 
@@ -28,31 +29,8 @@ _FIELDS = {
     "VectorFit": {"whole": "is_integer"},
     "VectorSpec": {"positive": "non_negative", "variance": "variance_name"},
 }
-# The attributes that are now the estimator's state.
-_STATE = {
-    "_fitted_panel": "fit",
-    "_series_name": "series_name",
-    "_state": "stage",
-    "_pretrained_attrs": "pretrained",
-    "_fh": "horizon",
-    "_cutoff": "cutoff",
-    "_tags_dynamic": "tags",
-    "_config_dynamic": "config",
-    "_y_metadata": "container",
-    "_y_mtype_last_seen": "last_container",
-    "_converter_store_y": "conversions",
-    "format_version_": "format",
-    **{
-        name: name.strip("_")
-        for name in ("pool_", "pool_params_", "prior_", "_is_vectorized", "_y", "_X")
-    },
-    **{
-        name: name.strip("_")
-        for name in ("intercept_", "intercept_var_", "error_var_", "coef_", "coef_var_")
-    },
-    **{name: name.strip("_") for name in ("params_", "stderr_", "n_iter_", "_base", "_basis")},
-    **{name: name.strip("_") for name in ("n_features_in_", "feature_names_in_")},
-}
+# By attribute, its name among an estimator's state.
+_STATE = {attribute: name for name, (attribute, _) in STATE.items()}
 
 
 def upgrade(old: Fields) -> None:
@@ -66,6 +44,33 @@ def upgrade(old: Fields) -> None:
 
 def _without(old: Fields, *names: str) -> Fields:
     return {name: value for name, value in old.items() if name not in names}
+
+
+def _calendar(old: Fields) -> Fields:
+    """Format 2 had a calendar as one dictionary of JSON, with its anchor as a number."""
+    grid = old["grid"]
+    freq = old["offset"] or grid["freq"]
+    anchor: Any = np.array([grid["anchor"]], dtype=np.int64)
+    if grid["kind"] == "datetime":
+        anchor = node("pandas.datetimes", utc=anchor.view(f"M8[{grid['unit']}]"), zone=grid["zone"])
+    elif grid["kind"] == "period":
+        anchor = node("pandas.periods", ordinals=anchor, freq=freq)
+    if isinstance(freq, dict) and KIND not in freq:
+        freq = node(freq["kind"], **_with_tuples(_without(freq, "kind")))
+    return node(
+        "Calendar",
+        **_without(grid, "kind", "name", "unit", "zone", "anchor", "freq", "notation"),
+        anchor=node("pandas.Index", values=anchor, name=old["name"]),
+        freq=freq,
+        notation=node("Notation", **_with_tuples(grid["notation"])),
+    )
+
+
+def _with_tuples(value: Any) -> Any:
+    """The same JSON, with a tuple for each list."""
+    if isinstance(value, dict):
+        return {name: _with_tuples(item) for name, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 def _ensemble(members: Any) -> Fields:
@@ -192,6 +197,8 @@ def _estimator(old: Fields) -> Fields:
     attributes = _without(old["attributes"], "_folder")
     parameters = attributes.pop("_format_parameters", [])
     state = {new: attributes.pop(name) for name, new in _STATE.items() if name in attributes}
+    if "format" in state:
+        state["format"] = 3
     if "_commons" in attributes:
         held = [attributes.pop(name) for name in ("_form", "_commons", "_shards")]
         state["catalogue"] = _catalogue(held[0], held[1], held[2], attributes)
@@ -202,6 +209,7 @@ _STEPS: dict[str, Callable[[Fields], Fields]] = {
     "Blend": lambda old: node(
         "Blend", direct=old["lessons"]["values"], selection=old["plan"], weight=old["weight"]
     ),
+    "Calendar": _calendar,
     "DirectCopula": lambda old: _without(old, "common"),
     "DirectFit": _direct_fit,
     "DirectLesson": _lesson,

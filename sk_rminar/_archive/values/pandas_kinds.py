@@ -8,10 +8,10 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from scipy import sparse
 
-from sk_rminar._archive.kind import Fields, Kind, Unstorable, attributes, require
-from sk_rminar._archive.values import calendar_kinds
+from sk_rminar._archive.kind import Fields, Kind, attributes, require
 from sk_rminar._archive.values.numpy_kinds import objects
-from sk_rminar._archive.values.python_kinds import read_range, write_zone
+from sk_rminar._archive.values.python_kinds import read_range
+from sk_rminar._archive.values.time_kinds import read_zone, write_zone
 from sk_rminar._data.neighbours import stored_entries
 
 _FLAT_INDEXES = (
@@ -40,38 +40,8 @@ def _array(values: Any) -> Any:
 # Times
 
 
-def _write_offset(offset: Any) -> Fields:
-    """With its spelling: pandas tells apart offsets of the same times, and sktime compares them."""
-    fields: Fields = {"backward": True} if offset.n < 0 else {}
-    if (name := type(offset).__name__).startswith("Custom"):
-        fields["days"] = [offset.weekmask, np.array(offset.holidays, dtype="datetime64[D]")]
-    if "HalfYear" in name:
-        fields["half_year"] = True
-    with suppress(ValueError):
-        if offset.n:
-            return fields | {
-                "offset": calendar_kinds.write_freq(offset if offset.n > 0 else -offset)
-            }
-    raise Unstorable(f"the offset {offset!r}")
-
-
-def _read_offset(
-    offset: Fields, backward: bool = False, days: Any = None, half_year: bool = False
-) -> pd.offsets.BaseOffset:
-    found = calendar_kinds.read_freq(offset)
-    if days is not None:  # the times come from ``calendar``, whatever these two say
-        spelling = {"weekmask": days[0], "holidays": tuple(_array(days[1]))}
-        found = type(found)(found.n, found.normalize, **found.kwds | spelling)
-    if half_year and hasattr(pd.offsets, "HalfYearEnd"):  # pandas 2 counts two quarters instead
-        kind = getattr(pd.offsets, type(found).__name__.replace("Quarter", "HalfYear"))
-        found = kind(found.n // 2, **found.kwds)
-    return -found if backward else found
-
-
 def _zoned(utc: Any, zone: Any) -> Any:
-    return (
-        utc if zone is None else utc.tz_localize("UTC").tz_convert(calendar_kinds.read_zone(zone))
-    )
+    return utc if zone is None else utc.tz_localize("UTC").tz_convert(read_zone(zone))
 
 
 def _write_datetimes(value: Any) -> Fields:
@@ -187,9 +157,6 @@ KINDS = (
     Kind("pandas.Timedelta", pd.Timedelta, lambda v: {"value": v.to_timedelta64()}, pd.Timedelta),
     Kind("pandas.Period", pd.Period, attributes("ordinal", "freq"), pd.Period),
     Kind("pandas.Interval", pd.Interval, attributes("left", "right", "closed"), pd.Interval),
-    Kind(
-        "pandas.offset", lambda v: isinstance(v, pd.offsets.BaseOffset), _write_offset, _read_offset
-    ),
     Kind(
         "pandas.datetimes",
         pd.arrays.DatetimeArray,

@@ -1,22 +1,15 @@
 """The values of Python's own library that JSON lacks."""
 
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
-from sk_rminar._archive.kind import Fields, Kind, Unstorable, attributes, require
-from sk_rminar._archive.values import calendar_kinds
+from sk_rminar._archive.kind import Fields, Kind, attributes, require
+from sk_rminar._archive.values.time_kinds import read_zone, write_zone
 from sk_rminar._common import MAX_CELLS
-
-
-def write_zone(zone: tzinfo | None) -> str | int | None:
-    try:
-        return calendar_kinds.write_zone(zone)
-    except ValueError:
-        raise Unstorable(f"the time zone {zone!r}, which has no name") from None
 
 
 def _write_datetime(value: datetime) -> Fields:
@@ -27,7 +20,7 @@ def _write_datetime(value: datetime) -> Fields:
 def _read_datetime(text: str, zone: Any) -> datetime:
     if zone is None:
         return datetime.fromisoformat(text)
-    zone = calendar_kinds.read_zone(zone)
+    zone = read_zone(zone)
     return datetime.fromisoformat(text).astimezone(
         ZoneInfo(zone) if isinstance(zone, str) else zone
     )
