@@ -82,3 +82,11 @@ def id_hashes(ids: Any) -> Array:
     labels = plain_ids(ids).to_numpy(dtype=object)
     texts = [str(int(i) if isinstance(i, float) and i.is_integer() else i) for i in labels]
     return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)
+
+
+def argsort_ids(ids: pd.Index) -> Array:
+    """The positions that sort ids. Those of mixed types are sorted as text."""
+    try:
+        return ids.argsort()
+    except TypeError:
+        return ids.astype(str).argsort()

@@ -9,18 +9,17 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.panel import Panel, locate_data, no_regressors
 from sk_rminar._data.regressors import align
-from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import is_flat, tidy_target
 
 
 def read_regular(
     y: Any, X: Any, gaps: str | None, periods: Periods = ()
-) -> tuple[Any, Any, Calendar | None]:
+) -> tuple[Any, Any, Panel | None]:
     """Put ``y`` and ``X`` on one sorted, complete grid of parsed times, whose frequency is set.
 
     With ``gaps=None`` absent rows stay absent. What is not a flat pandas object is left as it is.
-    The calendar that is returned knows what an index cannot, such as the local clock of text.
+    The panel that is returned has the grid, whose calendar knows more than an index can.
     """
     y = tidy_target(y, times=False)
     X = X.to_frame() if isinstance(X, pd.Series) else X
@@ -34,11 +33,12 @@ def read_regular(
     kept = np.flatnonzero(~np.isnan(panel.values[0]) | (gaps is not None))
     # Dates stay dates, since other forecasters would take 20240131 for a count.
     calendar = replace(rows.calendar, notation=replace(rows.calendar.notation, code=None))
-    index = _index(replace(panel, calendar=calendar), kept)
+    grid = replace(panel, calendar=calendar)
+    index = _index(grid, kept)
     same_index = is_flat(X) and X.index.equals(y.index)
     y = _take(y, panel.values[0, kept], index, 0 if gaps == "zero" else np.nan)
     if not is_flat(X):
-        return y, X, calendar
+        return y, X, grid
     if not same_index:
         X, rows = locate_data(X, "X", rows.calendar)
     numbers = np.arange(len(X))[:, None]
@@ -46,7 +46,7 @@ def read_regular(
     known = y.notna().to_numpy().reshape(len(y), -1).any(axis=1)
     if (lacking := np.isnan(sources) & known).any():
         raise no_regressors(panel.place(kept[lacking.argmax()]))
-    return y, _take(X, sources, index, np.nan), calendar
+    return y, _take(X, sources, index, np.nan), grid
 
 
 def _index(panel: Panel, points: Array) -> pd.Index:

@@ -9,11 +9,13 @@ from sktime.forecasting.model_evaluation import evaluate
 from sktime.utils.validation.forecasting import check_cv, check_scoring
 
 from sk_rminar._common import check_option
+from sk_rminar._data.panel import Panel
 from sk_rminar._data.regular import read_regular
+from sk_rminar._data.rows import describe
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
-from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable
+from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable, split_steps, splits_by_time
 from sk_rminar.evaluation._columns import plan_columns
 from sk_rminar.evaluation._matched import Matched
 
@@ -79,19 +81,19 @@ def backtest(
     # A user's subclass may differ in anything.
     package = type(forecaster).__module__.partition(".")[0]
     ours = isinstance(forecaster, BaseCountForecaster) and package == "sk_rminar"
-    calendar = None
+    grid = None
     if ours:
         periods = periods_of(forecaster)
         if cv_X is None:
-            y, X, calendar = read_regular(y, X, forecaster.gaps, periods)
+            y, X, grid = read_regular(y, X, forecaster.gaps, periods)
         else:  # X has windows of its own
-            y, _, calendar = read_regular(y, None, forecaster.gaps, periods)
-        _warn_about_lookahead(forecaster, cv, y)
-    plain = cv_X is None and cv_global is None and not return_model and backend != "dask_lazy"
-    if ours and plain and isinstance(y, pd.Series | pd.DataFrame):
+            y, _, grid = read_regular(y, None, forecaster.gaps, periods)
+    if grid:
+        _warn_about_lookahead(forecaster, cv, grid, y.size // len(y))
+    if grid and cv_X is None and cv_global is None and not return_model and backend != "dask_lazy":
         cv = check_cv(cv, enforce_start_with_window=True)
         with suppress(NotBatchable):  # sktime applies error_score to the windows concerned
-            run = BatchedBacktest(forecaster, cv, y, X, strategy, calendar)
+            run = BatchedBacktest(forecaster, cv, y, X, strategy, grid.calendar)
             return run.score(plan_columns(scoring), return_data)
     metrics = scoring if isinstance(scoring, list) else [scoring]
     matched = [Matched(check_scoring(metric)) for metric in metrics]
@@ -112,29 +114,25 @@ def backtest(
     return table
 
 
-def _warn_about_lookahead(forecaster: BaseCountForecaster, cv: Any, y: Any) -> None:
-    """A splitter counts each series' windows from its own ends, which may be different times."""
-    if not isinstance(getattr(y, "index", None), pd.MultiIndex):
-        return
-    rank, times = y.index.get_level_values(-1).factorize(sort=True)
-    spans = pd.Series(rank, y.index).groupby(level=list(range(y.index.nlevels - 1)), observed=True)
-    ends = spans.agg(["min", "max"]).to_numpy()
-    distinct = np.unique(ends, axis=0)
+def _warn_about_lookahead(
+    forecaster: BaseCountForecaster, cv: Any, grid: Panel, n_columns: int
+) -> None:
+    """Warn if a pooled fit would train on times at which another series is tested."""
+    spans = set(zip(grid.first, grid.known, strict=True))
     try:
-        temporal = cv.get_tag("split_type") == "temporal" and not cv.get_tag("split_hierarchical")
-        pooled = learner_of(forecaster).pools(len(ends) * y.size // len(y))
-        if len(distinct) < 2 or not (temporal and pooled):
+        pooled = learner_of(forecaster).pools(len(grid.first) * n_columns)
+        if len(spans) < 2 or not (splits_by_time(cv) and pooled):
             return
-        windows = [
-            [(a + train.max(), a + test.min()) for train, test in cv.split(times[a : b + 1])]
-            for a, b in distinct
+        ends = [
+            [(train.max(), test.min()) for train, test in split_steps(cv, grid.calendar, *span)]
+            for span in spans
         ]
     except (ValueError, TypeError, AttributeError):  # the backtest itself reports these
         return
-    seen = [(max(t for t, _ in own), min(t for _, t in own)) for own in zip(*windows, strict=False)]
+    seen = [(max(t for t, _ in own), min(t for _, t in own)) for own in zip(*ends, strict=False)]
     if not (ahead := [(trained, tested) for trained, tested in seen if trained >= tested]):
         return
-    trained, tested = (str(times[k]).removesuffix(" 00:00:00") for k in ahead[0])
+    trained, tested = (describe(None, grid.calendar, 0, step) for step in ahead[0])
     warn(
         f"The pooled fit sees the future in {len(ahead)} of {len(seen)} windows, so the scores may be "
         f"too good: one trains on a series up to {trained}, and tests another from {tested}. The "

@@ -1,13 +1,15 @@
 """A backtest through the engine's cross-validation. A *case* is one series in one window."""
 
 import time
+from collections import defaultdict
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.batch import Batch
+from sk_rminar._common import Array, covered_steps, ragged_range
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit import report
@@ -27,50 +29,33 @@ class NotBatchable(Exception):
     """This backtest has windows, or failures, that only sktime's own loop handles."""
 
 
+def splits_by_time(cv: Any) -> bool:
+    """Whether the splitter cuts the times of each series, and not the set of series."""
+    return cv.get_tag("split_type") == "temporal" and not cv.get_tag("split_hierarchical")
+
+
+def split_steps(cv: Any, calendar: Calendar, first: int, length: int) -> list[tuple[Array, Array]]:
+    """The training steps and the test steps of each window of one series."""
+    steps = first + np.arange(length)
+    return [(first + train, first + test) for train, test in cv.split(calendar.times(steps))]
+
+
 def _split(cv: Any, panel: Panel) -> tuple[Array, Array, Array]:
     """Where training starts and stops, by window and instance, and the steps that are tested."""
-    if cv.get_tag("split_type") != "temporal" or cv.get_tag("split_hierarchical"):
+    if not splits_by_time(cv):
         raise NotBatchable
-    spans, kind = np.unique(
-        np.column_stack([panel.first, panel.known]), axis=0, return_inverse=True
-    )
-    found = []
-    tested = set()
-    for first, length in spans:
-        ends = []
-        for train, test in cv.split(panel.calendar.times(first + np.arange(length))):
-            if not len(train) or train[-1] - train[0] + 1 != len(train):
-                raise NotBatchable
-            ends.append((train[0], train[-1] + 1))
-            tested.add(tuple((test - train[-1]).tolist()))
-        found.append(ends)
-    if len(tested) != 1 or not min(map(len, found)) or min(next(iter(tested)), default=0) < 1:
+    spans, kind = np.unique(np.c_[panel.first, panel.known], axis=0, return_inverse=True)
+    splits = [split_steps(cv, panel.calendar, *span) for span in spans]
+    windows = list(chain(*splits))
+    if not all(len(train) and train[-1] - train[0] + 1 == len(train) for train, _ in windows):
         raise NotBatchable
-    table = np.array([ends[: min(map(len, found))] for ends in found])[kind.ravel()]
-    return table[..., 0].T, table[..., 1].T, np.array(tested.pop())
-
-
-def _naive_errors(train: Batch, period: int, power: int) -> Array:
-    """The mean in-sample error of each window's seasonal naive forecast."""
-    errors = np.r_[np.abs(train.values[period:] - train.values[:-period]) ** power, 0.0]
-    edges = np.column_stack([train.start, train.stop - period]).ravel().clip(0, len(errors) - 1)
-    total, count = (
-        np.add.reduceat(part, edges, dtype=float)[::2]
-        for part in (np.nan_to_num(errors), ~np.isnan(errors))
-    )
-    return total / np.where((train.length > period) & (count > 0), count, np.nan)
-
-
-def _column(values: Any) -> Any:
-    """A list of frames or distributions must become one cell each."""
-    if not isinstance(values, list):
-        return pd.Series(values, dtype=values.dtype)
-    if all(map(np.isscalar, values)):
-        return pd.Series(values)
-    cells = np.empty(len(values), dtype=object)
-    for place, value in enumerate(values):
-        cells[place] = value
-    return cells
+    tested = {tuple((test - train[-1]).tolist()) for train, test in windows}
+    n_windows = min(map(len, splits))
+    if len(tested) != 1 or not n_windows or min(ahead := tested.pop(), default=0) < 1:
+        raise NotBatchable
+    ends = np.array([[train[[0, -1]] for train, _ in own[:n_windows]] for own in splits])
+    start, last = ends[kind.ravel()].T - panel.first
+    return start, last + 1, np.array(ahead)
 
 
 class BatchedBacktest:
@@ -83,7 +68,7 @@ class BatchedBacktest:
         y: Any,
         X: Any,
         strategy: str,
-        calendar: Calendar | None,
+        calendar: Calendar,
     ) -> None:
         if not (X is None or (isinstance(X, pd.DataFrame) and X.index.equals(y.index))):
             raise NotBatchable
@@ -99,7 +84,9 @@ class BatchedBacktest:
         self.y = y
         self.strategy = strategy
         self.notes = ""
-        self.start, self.stop, self.steps = start, stop, _ = _split(cv, self.panel)
+        start, stop, self.steps = _split(cv, self.panel)
+        self.start = start
+        self.stop = stop
         broken = (start[1:] > stop[:-1]) | (start[1:] < start[0]) | (stop[1:] < stop[:-1])
         if any(self.panel.encoder.levels.values()) or (strategy != "refit" and broken.any()):
             raise NotBatchable
@@ -122,24 +109,15 @@ class BatchedBacktest:
         if any(self.learner.refusal(summary, self.batch.context) for summary in summaries):
             raise NotBatchable
         history = request.history
-        if (
-            self.strategy == "no-update_params"
-            and ensemble.leaves_support(history, request.owner).any()
-        ):
+        keeps_params = self.strategy == "no-update_params"
+        if keeps_params and ensemble.leaves_support(history, request.owner).any():
             raise NotBatchable
         needed = np.arange(1, self.steps[-1] + 1) if ensemble.needs_every_step else self.steps
-        if (
-            panel.exog.size
-            and np.isnan(
-                panel.exog[(history.exog_start + history.length - 1)[:, None] + needed]
-            ).any()
-        ):
+        future_rows = (history.exog_start + history.length - 1)[:, None] + needed
+        if panel.exog.size and np.isnan(panel.exog[future_rows]).any():
             raise NotBatchable
-        labels = (
-            None
-            if panel.is_single
-            else panel.labels[np.arange(len(found.sample)) % len(self.batch)]
-        )
+        series = np.arange(len(found.sample)) % len(self.batch)
+        labels = None if panel.is_single else panel.labels[series]
         self.notes = self.notes or " ".join(report.fit_notes(ensemble, labels))
 
     def _predict(self, found: Validation, demand: Demand, order: Array) -> Any:
@@ -151,10 +129,12 @@ class BatchedBacktest:
         except ValueError as refusal:
             raise NotBatchable from refusal
         if demand.kind == "pred_proba":
-            return found.forecast.law().take(
-                (order[:, None] * len(self.steps) + np.arange(len(self.steps))).ravel()
-            )
+            return found.forecast.law().take(self._cells(order).ravel())
         return found.forecast.quantiles(demand.levels)[order]
+
+    def _cells(self, cases: Array) -> Array:
+        """The positions of these cases' steps in a ``Law``."""
+        return cases[:, None] * len(self.steps) + np.arange(len(self.steps))
 
     def _data(self, window: int) -> tuple[Any, Any]:
         rows = self.panel.offsets[:-1]
@@ -163,21 +143,24 @@ class BatchedBacktest:
         test = ((rows + stop - 1)[:, None] + self.steps).ravel()
         return self.y.iloc[ragged_range(rows + start, stop - start)], self.y.iloc[test]
 
-    def _training(self, windows: Array) -> Batch:
-        first, stop = (
-            np.tile(a[windows], len(self.panel.columns)).ravel() for a in (self.start, self.stop)
-        )
-        return self.batch.take(np.tile(np.arange(len(self.batch)), len(windows))).window(
-            first, stop - first
-        )
+    def _naive_errors(self, windows: Array, period: int, power: int) -> Array:
+        """By window and series, the mean in-sample error of the seasonal naive forecast."""
+        values = self.batch.values
+        errors = np.r_[np.abs(values[period:] - values[:-period]) ** power, 0.0]
+        ends = np.stack([self.start[windows], self.stop[windows] - period], axis=2)
+        ends = np.tile(ends, (1, len(self.panel.columns), 1)) + self.batch.start[:, None]
+        edges = ends.ravel().clip(0, len(errors) - 1)
+        total = np.add.reduceat(np.nan_to_num(errors), edges)[::2]
+        count = np.add.reduceat(~np.isnan(errors), edges, dtype=float)[::2]
+        return total / np.where((np.diff(ends).ravel() > 0) & (count > 0), count, np.nan)
 
     def _as_sktime(self, demand: Demand, predicted: Any, place: int, index: pd.Index) -> Any:
         """The forecast of the window at this place among those predicted, as the forecaster would return it."""
         cases = np.arange(len(self.batch)) + place * len(self.batch)
         panel = self.panel
         if demand.kind == "pred_proba":
-            cells = cases[:, None] * len(self.steps) + np.arange(len(self.steps))
-            return PredictiveDistribution(predicted, panel.by_column(cells), index, panel.columns)
+            cells = panel.by_column(self._cells(cases))
+            return PredictiveDistribution(predicted, cells, index, panel.columns)
         values = panel.by_column(predicted[cases])
         if demand.kind == "pred" and isinstance(self.y, pd.Series):
             return pd.Series(values[:, 0], index, name=self.y.name)
@@ -192,13 +175,8 @@ class BatchedBacktest:
         """For all the windows at once where the metric has a mirror, and otherwise by calling it."""
         demand = Demand.of(metric)
         shape = (len(windows), len(self.panel.columns), len(self.panel.first))
-        scores = window_scores(
-            metric,
-            outcomes,
-            predicted,
-            lambda *form: _naive_errors(self._training(windows), *form),
-            shape,
-        )
+        naive = partial(self._naive_errors, windows)
+        scores = window_scores(metric, outcomes, predicted, naive, shape)
         column = scores.tolist()
         for place in np.flatnonzero(np.isnan(scores)).tolist():
             y_train, y_test = self._data(windows[place])
@@ -212,16 +190,14 @@ class BatchedBacktest:
 
     def _score_piece(
         self, found: Validation, planned: list[Scored], return_data: bool
-    ) -> dict[str, list[Any]]:
+    ) -> dict[str, Any]:
         window = found.fold + found.origin  # one of the two is always 0
         order = np.lexsort((found.series, window))
         windows = np.unique(window)
-        columns: dict[str, list[Any]] = {}
+        columns: dict[str, Any] = {}
         made: dict[Demand, tuple[Any, float]] = {}
         if return_data:
-            columns["y_train"], columns["y_test"] = map(
-                list, zip(*map(self._data, windows), strict=True)
-            )
+            columns["y_train"], columns["y_test"] = zip(*map(self._data, windows), strict=True)
         for metric, name, label in planned:
             demand = Demand.of(metric)
             started = time.perf_counter()
@@ -239,34 +215,28 @@ class BatchedBacktest:
 
     def _window_columns(self) -> dict[str, Any]:
         first = self.panel.first + self.start
-        length = self.stop - self.start
-        if self.panel.keys is None:
-            lengths = length[:, 0].tolist()
-        else:
-            lengths = [
-                len(np.unique(ragged_range(*pair))) for pair in zip(first, length, strict=True)
-            ]
-        steps, which = np.unique((first + length - 1).max(axis=1), return_inverse=True)
-        cutoffs = self.panel.calendar.times(steps)[which]
+        end = self.panel.first + self.stop
+        lengths = (end - first)[:, 0]
+        if self.panel.keys is not None:
+            lengths = [len(covered_steps(*span)) for span in zip(first, end, strict=True)]
+        cutoffs = self.panel.calendar.times_at(end.max(axis=1) - 1)
         return {"len_train_window": lengths, "cutoff": cutoffs.astype(self.y.index.dtype)}
 
     def score(self, planned: list[Scored], return_data: bool) -> pd.DataFrame:
-        columns: dict[str, Any] = {}
+        columns = defaultdict(list)
         started = time.perf_counter()
         with progress(len(self.stop), "Backtesting") as bar:
             for found in cross_validate(self.learner, self.batch, self._windows(), self.seed):
                 self._check(found)
                 count = len(found.series) // len(self.batch)
-                fit_time = {"fit_time": [(time.perf_counter() - started) / count] * count}
-                for name, values in (
-                    fit_time | self._score_piece(found, planned, return_data)
-                ).items():
-                    columns.setdefault(name, []).extend(values)
+                columns["fit_time"] += [(time.perf_counter() - started) / count] * count
+                for name, values in self._score_piece(found, planned, return_data).items():
+                    columns[name] += values
                 bar.update(count)
                 started = time.perf_counter()
         if self.notes:
             warn(f"In some windows of the backtest: {self.notes}")
-        columns |= self._window_columns()
-        return pd.DataFrame(
-            {name: _column(columns[name]) for name in column_order(planned, return_data)}
-        )
+        # Each frame or distribution must stay one cell.
+        cells = {name: np.fromiter(values, object) for name, values in columns.items()}
+        table = pd.DataFrame(cells).infer_objects().assign(**self._window_columns())
+        return table[column_order(planned, return_data)]

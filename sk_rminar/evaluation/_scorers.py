@@ -58,10 +58,7 @@ def _mean(losses: Array, known: Array, axis: int = 1) -> Array:
 
 
 def _median(losses: Array, known: Array) -> Array:
-    ordered = np.sort(np.where(known, losses, np.inf), axis=1)
-    count = known.sum(axis=1)
-    middle = np.take_along_axis(ordered, np.column_stack([(count - 1) // 2, count // 2]), axis=1)
-    return np.where(np.isnan(ordered[:, -1]) | (count == 0), np.nan, middle.mean(axis=1))
+    return np.ma.median(np.ma.array(losses, mask=~known), axis=1).filled(np.nan)
 
 
 def _point_scorer(metric: Any) -> Scorer | None:

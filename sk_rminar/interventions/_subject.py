@@ -139,29 +139,29 @@ class Subject:
         finish(fit, self.batch)
         return replace(self, fit=fit)
 
-    def with_interventions(self, found: Sequence[Intervention]) -> "Subject":
-        """Refitted, with a regressor for each. Those come last among the regressors."""
-        spec = _with_regressors(self.fit.spec, len(found), self.external)
+    def _refits(self, sets: Sequence[Sequence[Intervention]]) -> tuple[Fitted, Batch]:
+        """Fit a copy of the series for each set of interventions, which are its last regressors."""
+        spec = _with_regressors(self.fit.spec, len(sets[0]), self.external)
+        places = np.arange(len(self))
         old = self.batch.exog if self.batch.exog.size else np.empty((len(self), 0))
-        exog = np.column_stack([old, *(one.column(np.arange(len(self))) for one in found)])
-        context = self.batch.context._replace(regressors=spec.regressors.labels)
-        batch = replace(self.batch, exog=exog, context=context)
-        return replace(self, fit=estimate(Model(spec, self.fit.method), batch), batch=batch)
+        check_cells(float(len(sets)) * len(self) * len(spec.regressors.labels), "The refits")
+        blocks = [np.column_stack([old, *(one.column(places) for one in own)]) for own in sets]
+        batch = replace(
+            self.batch.take(np.zeros(len(sets), np.int64)),
+            exog=np.vstack(blocks),
+            exog_start=np.arange(len(sets)) * len(self),
+            context=self.batch.context._replace(regressors=spec.regressors.labels),
+        )
+        return estimate(Model(spec, self.fit.method), batch, self.n_jobs), batch
+
+    def with_interventions(self, found: Sequence[Intervention]) -> "Subject":
+        """Refit the model with a regressor for each intervention."""
+        fit, batch = self._refits([found])
+        return replace(self, fit=fit, batch=batch)
 
     def likelihoods(self, tried: Sequence[Intervention]) -> Array:
         """Of a refit with each of these alone; -inf where there is no such fit."""
-        spec = _with_regressors(self.fit.spec, 1, self.external)
-        n = len(self)
-        old = self.batch.exog if self.batch.exog.size else np.empty((n, 0))
-        check_cells(float(len(tried)) * n * (old.shape[1] + 1), "The refits")
-        added = np.concatenate([one.column(np.arange(n)) for one in tried])
-        batch = replace(
-            self.batch.take(np.zeros(len(tried), np.int64)),
-            exog=np.column_stack([np.tile(old, (len(tried), 1)), added]),
-            exog_start=np.arange(len(tried)) * n,
-            context=self.batch.context._replace(regressors=spec.regressors.labels),
-        )
-        fit = estimate(Model(spec, self.fit.method), batch, self.n_jobs)
+        fit, batch = self._refits([[one] for one in tried])
         found = likelihood(fit, batch, self.n_jobs)["log_likelihood"].to_numpy()
         return np.where(fit.modelled & ~np.isnan(found), found, -np.inf)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from sk_rminar._data import frames
 from sk_rminar._data.long import LongReader
 from sk_rminar._data.regressors import Encoder, distinct_names
 from sk_rminar._data.time.calendar import Calendar
@@ -15,7 +14,7 @@ from sk_rminar._fit.learner import Learner
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
 from sk_rminar._spec.upper import exposure_of, read_upper
 from sk_rminar.panel._borrowing import Peers
-from sk_rminar.panel._results import CUTOFF, ResultLayout
+from sk_rminar.panel._results import ResultLayout
 from sk_rminar.panel._stockouts import Imputer
 
 
@@ -64,7 +63,7 @@ class PanelConfig:
 
     @property
     def layout(self) -> ResultLayout:
-        return ResultLayout(self.id_col, self.time_col, self.ids)
+        return ResultLayout(self.id_col, self.time_col, self.ids, self.library)
 
     def option(self, name: str) -> Any:
         """A parameter of the forecaster; None if it has no such parameter."""
@@ -84,11 +83,6 @@ class PanelConfig:
     def imputer(self, calendar: Calendar) -> Imputer:
         upper = read_upper(self.option("upper"))
         return Imputer(self.period(calendar), self.option("holidays"), self.exposure, upper)
-
-    def to_user(self, table: Any, *other_keys: Any) -> Any:
-        """Convert a result to the kind of frame that came in."""
-        keys = {name: name for name in (self.id_col, self.time_col, *other_keys)}
-        return frames.like(table, self.library, keys | {CUTOFF: self.time_col})
 
 
 @dataclass(frozen=True, eq=False)

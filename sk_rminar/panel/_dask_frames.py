@@ -1,6 +1,5 @@
 """A Dask frame in parts. A series belongs to the part that a hash of its id names, so later rows find it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,16 +52,15 @@ class DaskFrameBackend(DaskBackend, FrameBackend):
         moved = frame.set_index(_PLACE, divisions=[*range(n), n - 1], shuffle_method="tasks")
         return [delayed(_unaddressed)(part) for part in moved.to_delayed()]
 
-    def concat(self, parts: list[Any], empty: Callable[[], pd.DataFrame], after: Any = None) -> Any:
+    def concat(self, parts: list[Any], empty: pd.DataFrame, after: Any = None) -> Any:
         """Only the last partition waits for ``after``, so the others can be written and let go."""
-        meta = empty()
         n = min(self.n_parts, len(parts))
         joined = [
-            self.submit(_join, meta, parts[k::n], after if k == n - 1 else None) for k in range(n)
+            self.submit(_join, empty, parts[k::n], after if k == n - 1 else None) for k in range(n)
         ]
         # Dask would turn objects into strings in the partitions, and so ids that are not text.
         with dask.config.set({"dataframe.convert-string": False}):
-            return dd.from_delayed(joined, meta=meta, verify_meta=False)
+            return dd.from_delayed(joined, meta=empty, verify_meta=False)
 
 
 def _places(part: pd.DataFrame, id_col: Any, n: int) -> Array:

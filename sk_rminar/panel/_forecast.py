@@ -1,7 +1,6 @@
 """One forecast of a long frame."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,9 +87,8 @@ def forecast(
     tables = backend.map(_forecast_part, fitted.parts, X, query=query, explain=explain)
     columns: dict[str, Any] = dict.fromkeys(["mean", *levels], float)
     columns |= {"fallback": pd.Series([""]).dtype} if explain else {}
-    return config.to_user(
-        backend.concat(tables, partial(config.layout.empty, times, columns), check)
-    )
+    times = shared.calendar.times_at([]) if times is None else times
+    return config.layout.join(backend, tables, times, columns, check)
 
 
 def _with_neighbours(history: History, config: PanelConfig) -> History:

@@ -1,7 +1,6 @@
 """A catalogue of series in a long frame: fitted once, and kept up to date."""
 
 from dataclasses import replace
-from functools import partial
 from itertools import compress
 from typing import Any, Self
 
@@ -268,12 +267,12 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         table = _aggregate.aggregate(
             catalogue, _future(catalogue, X_future), query, members, n_paths
         )
+        layout = config.layout
         if config.library and (library := frames.origin_of(groups)):
             types = config.library["types"] | library["types"]
-            config = replace(config, library=config.library | {"types": types})
-        return config.to_user(
-            catalogue.backend.concat([table], lambda: table.iloc[:0]), *members.labels.columns
-        )
+            layout = replace(layout, library=config.library | {"types": types})
+        table = catalogue.backend.concat([table], table.iloc[:0])
+        return layout.to_user(table, *members.labels.columns)
 
     def cross_validate(
         self,
@@ -356,6 +355,4 @@ def _answer(
     backend = catalogue.backend
     tables = backend.map(work, catalogue.fitted.parts, _future(catalogue, X_future), **shared)
     times = catalogue.shared.calendar.times_at([])
-    return catalogue.config.to_user(
-        backend.concat(tables, partial(catalogue.config.layout.empty, times, columns))
-    )
+    return catalogue.config.layout.join(backend, tables, times, columns)

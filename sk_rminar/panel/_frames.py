@@ -1,6 +1,5 @@
 """How a long frame is cut into parts and put together again. In memory it is one part."""
 
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -24,8 +23,6 @@ class FrameBackend(Backend):
         """Any parts that share no id, for a fit that later rows need not find."""
         return self.split(frame, id_col)
 
-    def concat(
-        self, parts: list[Handle], empty: Callable[[], pd.DataFrame], after: Handle = None
-    ) -> Any:
+    def concat(self, parts: list[Handle], empty: pd.DataFrame, after: Handle = None) -> Any:
         """One frame from parts that are each a frame or None. It is not complete before ``after``."""
-        return empty() if parts[0] is None else parts[0]
+        return empty if parts[0] is None else parts[0]

@@ -8,6 +8,7 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import Mark
+from sk_rminar._data.ids import argsort_ids
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._models.recursive.member import RecursiveMember
@@ -15,7 +16,6 @@ from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import borrowers
 from sk_rminar.panel._config import SharedState
 from sk_rminar.panel._reading import Refusals
-from sk_rminar.panel._results import in_order
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
 
@@ -156,4 +156,4 @@ def whole_report(parts: list[pd.DataFrame], refused: Refusals, id_col: Any) -> p
         at = table.index.get_indexer(ids)
         table.iloc[at, table.columns.get_loc("status")] = "skipped"
         table.iloc[at, table.columns.get_loc("reason")] = list(refused.values())
-    return table.iloc[in_order(table.index)].rename_axis(id_col)
+    return table.iloc[argsort_ids(table.index)].rename_axis(id_col)

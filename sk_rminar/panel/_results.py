@@ -7,18 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.ids import is_arrow_coded
+from sk_rminar._data import frames
+from sk_rminar._data.ids import argsort_ids, is_arrow_coded
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._fit.backend import Handle
+from sk_rminar.panel._frames import FrameBackend
 
 CUTOFF = "cutoff"
 _UNKNOWN = "__UNKNOWN_CATEGORIES__"  # Dask's one category, when each partition has its own
-
-
-def in_order(ids: pd.Index) -> Array:
-    try:
-        return ids.argsort()
-    except TypeError:  # ids of mixed types
-        return ids.astype(str).argsort()
 
 
 def has_fixed_categories(ids: pd.Index) -> bool:
@@ -44,6 +40,7 @@ class ResultLayout:
     id_col: Any
     time_col: Any
     ids: pd.Index  # empty, of their type
+    library: dict[str, Any] | None  # as in ``PanelConfig``
 
     def typed(self, ids: pd.Index) -> pd.Index:
         kind = self.ids.dtype
@@ -57,7 +54,7 @@ class ResultLayout:
         return ids if kind.kind == "f" else ids.astype(kind)
 
     def order(self, ids: pd.Index) -> Array:
-        return in_order(self.typed(ids) if has_fixed_categories(self.ids) else ids)
+        return argsort_ids(self.typed(ids) if has_fixed_categories(self.ids) else ids)
 
     def table(
         self, ids: pd.Index, calendar: Calendar, steps: Array, values: dict[Any, Any]
@@ -71,7 +68,23 @@ class ResultLayout:
         columns |= {name: own[order].ravel() for name, own in values.items()}
         return pd.DataFrame(columns, copy=False)
 
-    def empty(self, times: pd.Index, columns: dict[Any, Any]) -> pd.DataFrame:
-        """``columns`` has the type of each of the others."""
-        rest = {name: pd.Series(dtype=kind) for name, kind in columns.items()}
-        return pd.DataFrame({self.id_col: self.ids, self.time_col: times[:0]} | rest)
+    def join(
+        self,
+        backend: FrameBackend,
+        tables: list[Handle],
+        times: pd.Index,
+        dtypes: dict[Any, Any],
+        after: Handle = None,
+    ) -> Any:
+        """Join the parts' tables in a frame of the kind that came in.
+
+        ``times`` and ``dtypes`` give the types of the columns after the id, which Dask must know.
+        """
+        keys = {self.id_col: self.ids, self.time_col: times[:0]}
+        empty = pd.DataFrame(keys | {name: pd.Series(dtype=kind) for name, kind in dtypes.items()})
+        return self.to_user(backend.concat(tables, empty, after))
+
+    def to_user(self, table: Any, *other_keys: Any) -> Any:
+        """Convert a result to the library, and the types of keys, of the frame that came in."""
+        keys = {name: name for name in (self.id_col, self.time_col, *other_keys)}
+        return frames.like(table, self.library, keys | {CUTOFF: self.time_col})

@@ -1,7 +1,6 @@
 """Cross-validation of a catalogue: its own fit and update, replayed on the rows up to each cutoff."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,4 +128,4 @@ def cross_validate(source: Source, query: Query, back: Array, refit: bool | str)
     ]
     times = shared.calendar.times_at([])
     columns = {CUTOFF: times.dtype} | dict.fromkeys([config.target_col, *query.columns], float)
-    return config.to_user(backend.concat(parts, partial(config.layout.empty, times, columns)))
+    return config.layout.join(backend, parts, times, columns)

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from sk_rminar._common import check_option, check_whole
 from sk_rminar._data.forecast_columns import LEVEL_DIGITS, quantile_of
-from sk_rminar._data.frames import as_table, is_dask
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.frames import as_table, in_memory, is_dask
+from sk_rminar._data.ids import argsort_ids, plain_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import learn
@@ -81,7 +81,7 @@ def plot_panel(
     if ids is None:
         distinct = (frame if forecasts is None else forecasts)[id_col].drop_duplicates()
         ids = plain_ids(distinct.compute() if is_dask(distinct) else distinct).dropna()
-        ids = ids[(ids.astype(str) if ids.dtype == object else ids).argsort()[:_SHOWN]].tolist()
+        ids = ids[argsort_ids(ids)[:_SHOWN]].tolist()
     ids = list(ids) if pd.api.types.is_list_like(ids) else [ids]
     check_whole("the number of ids", len(ids), 1, _MOST)
     history = history if history is None else check_whole("history", history, 1, 2**62)
@@ -128,8 +128,7 @@ def _is_counts(rows: pd.DataFrame | None, target_col: Any) -> bool:
 
 def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, pd.DataFrame]:
     """Each in order of time. Text is read as one column, for one item may not show its format."""
-    rows = frame[frame[id_col].isin(ids)]
-    rows = rows.compute() if is_dask(rows) else rows
+    rows = in_memory(frame[frame[id_col].isin(ids)], "frame")
     if not len(rows):
         return {}
     which, distinct = pd.factorize(rows[time_col])
