@@ -16,6 +16,7 @@ from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.dependence import CorrelatedNoise
 from sk_rminar._fit.report import check_laws, warn_if_implausible, warn_if_not_finite
+from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Noise, Predictive, independent_noise
 from sk_rminar._sktime.containers import as_pandas, shaped_like
 from sk_rminar._sktime.distribution import PredictiveDistribution
@@ -119,13 +120,13 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Frame:
         forecast, index = self._forecast(fh, X)
-        warn_if_implausible(forecast, mean := forecast.mean(), "means")
+        mean = forecast.mean()
+        warn_if_implausible(forecast, mean, "means")
         mean = self._fitted.panel.by_column(mean)
-        columns = self._fitted.panel.columns
         warn_if_not_finite(mean, "means")
         if self._y_metadata["mtype"] == "pd.Series":
             return self._as_series(mean[:, 0], index)
-        return pd.DataFrame(mean, index, columns)
+        return pd.DataFrame(mean, index, self._fitted.panel.columns)
 
     def _predict_var(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
@@ -152,12 +153,12 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     ) -> pd.DataFrame:
         forecast, index = self._lawful_forecast(fh, X)
         check_cells(float(forecast.steps.size) * len(alpha), "The quantiles", 24)
-        warn_if_implausible(forecast, quantiles := forecast.quantiles(np.array(alpha)), "quantiles")
+        quantiles = forecast.quantiles(np.array(alpha))
+        warn_if_implausible(forecast, quantiles, "quantiles")
         quantiles = self._fitted.panel.by_column(quantiles)
         warn_if_not_finite(quantiles, "quantiles")
-        return pd.DataFrame(
-            quantiles, index, pd.MultiIndex.from_product([self._fitted.panel.columns, alpha])
-        )
+        columns = pd.MultiIndex.from_product([self._fitted.panel.columns, alpha])
+        return pd.DataFrame(quantiles, index, columns)
 
     def _predict_proba(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, marginal: bool = True
@@ -168,12 +169,17 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             )
         forecast, index = self._lawful_forecast(fh, X)
         check_memory(float(forecast.steps.size) * _LAW_BYTES, "The distributions")
+        return self._distribution(forecast, forecast.law(), index)
+
+    def _distribution(
+        self, forecast: Predictive, law: Law, index: pd.Index
+    ) -> PredictiveDistribution:
+        """Label a law whose cells run series by series, with the warnings that its forecast calls for."""
         warn_if_not_finite(forecast.var(), "variances")
         warn_if_implausible(forecast, forecast.mean(), "means")
-        cells = self._fitted.panel.by_column(
-            np.arange(forecast.steps.size).reshape(forecast.steps.shape)
-        )
-        return PredictiveDistribution(forecast.law(), cells, index, self._fitted.panel.columns)
+        panel = self._fitted.panel
+        cells = panel.by_column(np.arange(len(law)).reshape(len(forecast.steps), -1))
+        return PredictiveDistribution(law, cells, index, panel.columns)
 
     def _future_forecast(self, fh: Any, X: Any, what: str, everyone: bool = True) -> Predictive:
         self.check_is_fitted()
@@ -201,14 +207,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         """
         forecast = self._future_forecast(fh, X, "predict_total")
         panel = self._fitted.panel
-        law = forecast.total()
-        n = len(panel.first)
-        warn_if_not_finite(forecast.var(), "variances")
-        warn_if_implausible(forecast, forecast.mean(), "means")
-        index = panel.index(panel.last[:, None] + forecast.steps[:n, -1:])
-        return PredictiveDistribution(
-            law, panel.by_column(np.arange(len(law))[:, None]), index, panel.columns
-        )
+        index = panel.index(panel.last[:, None] + forecast.steps[: len(panel.first), -1:])
+        return self._distribution(forecast, forecast.total(), index)
 
     @atomic
     def sample_paths(

@@ -215,5 +215,6 @@ _STEPS: dict[str, Callable[[Fields], Fields]] = {
     "DirectLesson": _lesson,
     "DirectWeights": format2_direct.model,
     "FittedPanel": _fitted_panel,
+    "VectorSharing": lambda old: _without(old, "centre"),
     "estimator": _estimator,
 }

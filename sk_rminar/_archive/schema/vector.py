@@ -104,7 +104,6 @@ record(
         **dict.fromkeys(["shared", "centred"], "bool[parameter]"),
         "pull": "float64[series, parameter]",
         "common_pull": "float64[parameter]",
-        "centre": "float64[parameter]?",
     },
 )
 record(

@@ -84,15 +84,13 @@ class Grid:
         length = max(int((offset + batch.length).max()), length)
         check_cells(float(n) * length * (1 + width), "On one time axis, the series", 64)
         y = np.full((n, length), np.nan)
-        exog = np.full((n, length, width), np.nan)
         place = np.repeat(np.arange(n), batch.length), ragged_range(offset, batch.length)
         y[place] = batch.values[ragged_range(batch.start, batch.length)]
-        if width:
-            exog[place] = batch.exog[ragged_range(batch.exog_start, batch.length)]
-        if width and future is not None:
-            times = (offset + batch.length)[:, None] + np.arange(future.shape[1])
-            inside = times < length
-            exog[np.nonzero(inside)[0], times[inside]] = future[inside]
+        position = np.arange(length) - offset[:, None]
+        position[
+            position >= batch.length[:, None] + (0 if future is None else future.shape[1])
+        ] = -1
+        exog = batch.regressors_at(np.arange(n)[:, None], position, future)
         return cls(y, exog, int(batch.first_step.min()), offset, batch.context.calendar)
 
     def _columns(self, spec: VectorSpec) -> Array:
