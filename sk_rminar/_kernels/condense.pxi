@@ -1,7 +1,7 @@
 # Condense simulated paths into a short mixture of two-moment laws. Unlike the draws themselves it
 # gives every value some probability, reaches far quantiles, and can be given the exact moments.
 
-from libc.math cimport INFINITY, fabs, floor, isfinite, sqrt
+from libc.math cimport INFINITY, exp, exp2, fabs, floor, isfinite, log, sqrt
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy
 
@@ -9,7 +9,7 @@ cpdef enum:
     MAX_COMPONENTS = 401
 
 cdef enum:
-    VARIANCE_BINS = 20  # octaves
+    VARIANCE_BINS = 40  # octaves
     OCTAVES_BELOW_TYPICAL = 6
     MEAN_BINS = 5  # each one mean absolute deviation wide
     N_BINS = VARIANCE_BINS * MEAN_BINS
@@ -19,6 +19,10 @@ cdef enum:
 cdef double TRACE_PATHS = 0.25  # what an added component weighs at least
 cdef double FAINT = 1e-6
 cdef double MAX_ADDED_WEIGHT = 0.07
+# How far the bulk may move toward the exact mean. A larger gap is due to paths too rare to be drawn.
+cdef double MAX_GROWTH = 2.0  # of a non-negative law, as a share of its mean
+cdef double MAX_SHIFT = 0.25  # of a signed law, as a share of its width
+cdef double MAX_OVER_GEOMETRIC = 16  # a typical variance is at most this many times the geometric mean
 
 
 cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
@@ -36,25 +40,43 @@ cdef inline int clip_bin(int k, int n) noexcept nogil:
     return min(max(k, 0), n - 1)
 
 
+cdef inline int octave(double x) noexcept nogil:
+    """The exponent that ``frexp`` gives, within the range of a float, in a form that vectorises."""
+    cdef float single = x
+    cdef int bits
+    memcpy(&bits, &single, 4)
+    return ((bits >> 23) & 255) - 126
+
+
+cdef double typical_variance(const double* variances, size n) noexcept nogil:
+    """The square of the mean standard deviation, unless a few paths make that."""
+    cdef double sds = 0
+    cdef int octaves = 0
+    for j in range(n):
+        sds += sqrt(variances[j])
+    cdef double typical = larger(square(sds / n), 1e-300)
+    cdef double first = larger(variances[0], 1e-300)
+    for j in range(n):
+        octaves += octave(variances[j] * (1 / first))
+    return smaller(MAX_OVER_GEOMETRIC * first * exp2(<double> octaves / n), typical)
+
+
 cdef inline int bin_of(double variance_ratio, double scaled_gap) noexcept nogil:
     """``N_BINS`` where either is not finite."""
     cdef float ratio = variance_ratio, column = scaled_gap + MEAN_BINS / 2.0
-    cdef int bits, row
-    memcpy(&bits, &ratio, 4)
-    row = (bits >> 23) - 126 + OCTAVES_BELOW_TYPICAL
+    cdef int row = octave(ratio) + OCTAVES_BELOW_TYPICAL
     cdef int found = clip_bin(row, VARIANCE_BINS) * MEAN_BINS + clip_bin(<int> column, MEAN_BINS)
     return found if fabs(ratio + column) < INFINITY else <int> N_BINS
 
 
 cdef size group_steps(const double* means, const double* variances, size n, int* bins, Component* out) noexcept nogil:
     """Merge the paths' one-step laws that have about the same mean and variance. ``bins`` is scratch."""
-    cdef double centre = average(means, n), typical_sd = 0, typical_gap = 0, gap
+    cdef double centre = average(means, n), typical_gap = 0, gap
     cdef double[N_BINS + 1] origin  # one mean of each group, so that no digits are lost
     cdef size used = 0
     for j in range(n):
-        typical_sd += sqrt(variances[j])
         typical_gap += fabs(means[j] - centre)
-    cdef double per_variance = 1 / larger(square(typical_sd / n), 1e-300), per_gap = 1 / larger(typical_gap / n, 1e-300)
+    cdef double per_variance = 1 / typical_variance(variances, n), per_gap = 1 / larger(typical_gap / n, 1e-300)
     fill(<double*> out, 3 * (N_BINS + 1), 0.0)
     for j in range(n):
         bins[j] = bin_of(variances[j] * per_variance, (means[j] - centre) * per_gap)
@@ -132,15 +154,38 @@ cdef size group_draws(const double* values, size n, Component* out) noexcept nog
     return used
 
 
-cdef void move_toward(Component* parts, size n, double mean, double most, bint non_negative) noexcept nogil:
-    """Normalise the weights, and move the mean by up to ``most`` standard deviations."""
+cdef double bulk_width(const Component* parts, size n) noexcept nogil:
+    """The geometric mean of the components' distances from the heaviest, which no freak path sways."""
+    cdef size heaviest = 0
+    cdef double mass = 0, logs = 0, distance
+    for k in range(n):
+        heaviest = k if parts[k].weight > parts[heaviest].weight else heaviest
+    for k in range(n):
+        distance = parts[k].variance + square(parts[k].mean - parts[heaviest].mean)
+        if distance > 0:
+            mass += parts[k].weight
+            logs += parts[k].weight * log(distance)
+    return exp(logs / mass / 2) if mass else 0.0
+
+
+cdef double move_toward(
+    Component* parts, size n, double mean, double most, double room, bint non_negative
+) noexcept nogil:
+    """Normalise the weights, and move the mean by up to ``most`` standard deviations.
+
+    The move is also at most ``room`` times the size of the bulk. Returns the room that is left.
+    """
     cdef Component found = mixture_moments(parts, n)
-    cdef double reach = most * sqrt(found.variance), shift = clip(mean - found.mean, -reach, reach)
-    cdef double ratio = 1 + shift / found.mean if non_negative and found.mean > 0 else 1.0
+    cdef double reach = most * sqrt(found.variance) if most else 0.0
+    cdef double bulk = found.mean if non_negative else bulk_width(parts, n)
+    cdef double shift = clip(mean - found.mean, -reach, reach)
+    shift = clip(shift, -room * bulk, room * bulk)
+    cdef double ratio = 1 + shift / bulk if non_negative and bulk > 0 else 1.0
     for k in range(n):
         parts[k].weight /= found.weight
         parts[k].mean = parts[k].mean * ratio if non_negative else parts[k].mean + shift
         parts[k].variance *= ratio * ratio
+    return room - fabs(shift) / bulk if bulk > 0 else room
 
 
 cdef Component missing_component(Component found, Component wanted, bint non_negative) noexcept nogil:
@@ -177,13 +222,15 @@ cdef size add_component(Component* parts, size n, Component added) noexcept nogi
 
 
 cdef size match_mean(Component* parts, size n, Component wanted, bint non_negative) noexcept nogil:
-    """Move the mixture to the mean, and add a trace of the two-moment law for the values never drawn."""
+    """Move the mixture toward the mean, and add a trace that has the rest, and the values never drawn."""
     if n == 0 or not isfinite(wanted.mean + wanted.variance):
         return n
     if non_negative and mixture_moments(parts, n).mean == 0:  # no path drew anything
         parts[0] = Component(1, wanted.mean, wanted.variance)
         return 1
-    move_toward(parts, n, wanted.mean, 1e150, non_negative)
+    move_toward(parts, n, wanted.mean, 1e150, MAX_GROWTH if non_negative else MAX_SHIFT, non_negative)
+    cdef double rest = (wanted.mean - mixture_moments(parts, n).mean) * (1 / wanted.weight - 1)
+    wanted = Component(wanted.weight, wanted.mean + rest, wanted.variance + square(rest))
     return add_component(parts, n, wanted)
 
 
@@ -199,8 +246,9 @@ cdef size match_moments(
     cdef Component wanted = Component(TRACE_PATHS / n_paths, mean, variance), added = wanted, found
     if n == 0 or not isfinite(mean + variance):
         return n
+    cdef double room = MAX_GROWTH if non_negative else MAX_SHIFT
     for _ in range(200):
-        move_toward(parts, n, mean, 3 * movable / sqrt(n_paths), non_negative)
+        room = move_toward(parts, n, mean, 3 * movable / sqrt(n_paths), room, non_negative)
         found = mixture_moments(parts, n)
         added = missing_component(found, wanted, non_negative)
         if added.weight or not lighten_extreme(parts, n, wanted, found.variance):

@@ -115,8 +115,10 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     fill(w.intercept, w.n_paths, c.theta[0])
     for j in range(w.n_paths if w.trend else 0):
         w.trend[j] = c.series.trend[c.first_uncertain]
+    cdef double base = c.series.model.base
+    cdef Support on_reals = Support(c.series.non_negative, False)
     for j in range(w.n_paths if w.intercept_variance[case] else 0):
-        w.intercept[j] = draw(&w.random, c.theta[0], w.intercept_variance[case], Support(c.series.non_negative, False))
+        w.intercept[j] = draw(&w.random, base + c.theta[0], w.intercept_variance[case], on_reals) - base
     return 0
 
 

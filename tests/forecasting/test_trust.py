@@ -17,6 +17,7 @@ from sk_rminar import (
 
 N, AHEAD, SP = 96, 12, 12
 T = np.arange(N + AHEAD)
+DECILES = np.arange(1, 10) / 10
 
 FORECASTERS = {
     "rminar": RMINARForecaster(),
@@ -47,6 +48,9 @@ MEANS = {
     "decline": np.maximum(90 - T, 0.2),
     "step up": np.where(T > 60, 40, 4),
     "two spikes": np.where(np.isin(T, [40, 41, N + 5]), 30, 0),
+    "lumpy orders": np.select([T == 50, T == 51, T % 3 == 2], [4, 900, 3]),
+    "a small order, then a large": np.select([T == 30, T == 31, T == 70], [3, 50, 30]),
+    "bursts": 20 * np.cumprod(np.where(T % 16 < 4, 3, np.where(T % 16 < 6, 1 / 9, 1))),
 }
 
 
@@ -60,21 +64,59 @@ def fitted(name, y):
         return FORECASTERS[name].clone().fit(y)
 
 
+def quantile_loss(actual, quantiles):
+    errors = np.asarray(actual)[..., None] - quantiles
+    return np.maximum(DECILES * errors, (DECILES - 1) * errors).mean()
+
+
 @pytest.mark.parametrize("shape", MEANS)
 @pytest.mark.parametrize("name", FORECASTERS)
+@pytest.mark.filterwarnings("ignore")
 def test_no_forecast_is_confidently_wrong(name, shape):
     y = series(shape)
     past, future = y[:N], y[N:]
     model = fitted(name, past)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        law = model.predict_proba(range(1, AHEAD + 1))
-        largest = model.predict_quantiles(range(1, AHEAD + 1), alpha=[0.5, 0.9]).max().max()
-        largest = max(largest, model.predict(range(1, AHEAD + 1)).max())
-        low, high = model.predict_interval(range(SP + 1 - N, 1), coverage=0.8).to_numpy().T
+    law = model.predict_proba(range(1, AHEAD + 1))
+    deciles = model.predict_quantiles(range(1, AHEAD + 1), alpha=DECILES).to_numpy()
+    low, high = model.predict_interval(range(SP + 1 - N, 1), coverage=0.8).to_numpy().T
     assert ((low <= past[SP:]) & (past[SP:] <= high)).mean() >= 0.6
     assert np.isfinite(law.log_pmf(future.to_frame()).to_numpy()).all()
-    assert largest <= 100 * max(past.max(), 1) or any("largest" in str(w.message) for w in said)
+    # A tenth of a count is allowed for a series of zeros, whose mean has next to no loss.
+    assert quantile_loss(future, deciles) <= 2 * quantile_loss(future, past.mean()) + 0.1
+
+
+def net_flows(seed):
+    """Signed: quiet but for a daily rush, which builds up from one hour to the next."""
+    rng = np.random.default_rng(seed)
+    rush = np.tile(np.r_[np.zeros(7), 1, 8, 30, 6, np.zeros(5), -1, -6, -15, np.zeros(5)], 42)
+    return pd.Series(np.rint(rush * rng.gamma(8, 1 / 8, len(rush)) + rng.normal(0, 0.7, len(rush))))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("options", [{}, {"p": 2}, {"q": 1}, {"pooling": "global"}], ids=str)
+@pytest.mark.filterwarnings("ignore")
+def test_signed_flows_are_forecast_at_their_own_size(options, seed):
+    past, future = net_flows(seed)[:-48], net_flows(seed)[-48:]
+    deciles = RMINARForecaster(**options).fit(past).predict_quantiles(range(1, 49), alpha=DECILES)
+    assert quantile_loss(future, deciles.to_numpy()) <= 1.5 * quantile_loss(future, past.mean())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_refuted_fit_keeps_its_means_while_its_paths_and_totals_stay_small():
+    y = series("a small order, then a large")[:N]
+    model = RMINARForecaster().fit(y)
+    intercept, coef = model.get_fitted_params()["params"][["intercept", "lag1"]]
+    assert coef > 3
+    assert model.predict([2]).iloc[0] == pytest.approx(intercept * (1 + coef))
+    paths = model.sample_paths(range(1, 49), 1000)
+    assert np.quantile(paths.sum(axis=1), 0.9) < 3 * y.sum()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_steady_growth_is_not_taken_for_an_explosion():
+    y = pd.Series(np.random.default_rng(0).poisson(50 * 1.08**T))
+    median = RMINARForecaster().fit(y[:N]).predict_quantiles([AHEAD], alpha=[0.5]).iloc[0, 0]
+    assert median == pytest.approx(y.iloc[-1], rel=0.15)
 
 
 TOO_WIDE = pytest.mark.xfail(strict=True, reason="four cycles leave its lower tail too long")
@@ -118,8 +160,9 @@ def test_the_three_means_agree(name, shape):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         mean, paths = model.predict(fh).to_numpy(), model.sample_paths(fh, 20_000)
-        of_law = model.predict_proba(fh).mean().to_numpy().ravel()
-        error = np.sqrt(model.predict_var(fh).to_numpy().ravel() / 20_000)
+        law = model.predict_proba(fh)
+        of_law = law.mean().to_numpy().ravel()
+        error = np.sqrt(law.var().to_numpy().ravel() / 20_000)
     assert (np.abs(paths.mean(axis=0) - mean) <= 5 * error + 0.01 * mean).all()
     assert of_law == pytest.approx(mean, rel=0.02, abs=0.005)
 

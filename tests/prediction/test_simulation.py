@@ -27,7 +27,7 @@ def test_draws_follow_their_law(mean, dispersion):
     fitted = forecast_of(RMINARForecaster(0).fit(counts()), [1])
     basis = np.zeros_like(fitted.fit.basis)
     basis[0, 0] = mean * dispersion
-    fit = replace(fitted.fit, theta=np.array([[float(mean)]]), basis=basis, length=None)
+    fit = replace(fitted.fit, theta=np.array([[float(mean)]]), basis=basis, length=fitted.fit.skip)
     forecast = RecursivePredictive(fitted.request, fit)
     drawn, law = forecast.paths(N_PATHS).ravel(), forecast.law()
     edges = np.unique(law.quantiles(np.r_[1e-3, np.arange(1, 20) / 20, 0.99, 0.999, 0.9999]))

@@ -73,6 +73,16 @@ def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
+def _fitted(old: Fields) -> Fields:
+    """A fit from format 1 lacks three fields. These values leave its forecasts as they were."""
+    neutral = {
+        "length": old["skip"].copy(),  # no sample to check the law against
+        "n_nonzero": old["n_known"].copy(),
+        "dim_scale": np.zeros(len(old["skip"])),
+    }
+    return old | {name: value for name, value in neutral.items() if old.get(name) is None}
+
+
 def _ensemble(members: Any) -> Fields:
     """From a list of members, or the two lists of an average."""
     if isinstance(members, list):
@@ -214,6 +224,7 @@ _STEPS: dict[str, Callable[[Fields], Fields]] = {
     "DirectFit": _direct_fit,
     "DirectLesson": _lesson,
     "DirectWeights": format2_direct.model,
+    "Fitted": _fitted,
     "FittedPanel": _fitted_panel,
     "VectorSharing": lambda old: _without(old, "centre"),
     "estimator": _estimator,

@@ -106,7 +106,7 @@ def _check_law_statistics(spec: Spec, statistics: Array | None, n_laws: int) -> 
 def _check_fit(fit: Fitted) -> None:
     spec = fit.spec
     check_range("dropped", fit.dropped, 0, len(spec.regressors.names))
-    require(fit.length is None or (fit.length >= fit.skip).all(), "length is out of range")
+    require((fit.length >= fit.skip).all(), "length is out of range")
     require(
         (fit.zero_share is not None) == spec.zero_inflated, "zero_share does not match the model"
     )
@@ -198,8 +198,10 @@ record(
         "status": "int8[series]",
         "law_statistics": np.ndarray | None,
         "likelihood_cov": "float64[series, estimated, estimated]?",
-        **dict.fromkeys(["length", "n_nonzero", "closed"], "int64[series]?"),
-        **dict.fromkeys(["dim_scale", "zero_share"], "float64[series]?"),
+        **dict.fromkeys(["length", "n_nonzero"], "int64[series]"),
+        "dim_scale": "float64[series]",
+        "closed": "int64[series]?",
+        "zero_share": "float64[series]?",
         "timed_centre": "float64[series, calendar]?",
     },
     sizes=_sizes,

@@ -34,12 +34,11 @@ class Fitted:
     n_iter: Array
     status: Array
     dropped: Array  # the first regressor that the others explain, counted from 1; else 0
+    length: Array  # of the sample, before it is trimmed
+    n_nonzero: Array
+    dim_scale: Array  # below this scale a value tells less about the level
     law_statistics: Array | None = None  # what the observation law learned; one row if pooled
     likelihood_cov: Array | None = None
-    # Fits from format 1 have none of these, and forecast as they did.
-    length: Array | None = None  # of the sample, before it is trimmed
-    n_nonzero: Array | None = None
-    dim_scale: Array | None = None  # below this scale a value tells less about the level
     # The phases of the shortest season that never have a count, as bits.
     closed: Array | None = None
     timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
@@ -109,6 +108,10 @@ class Fitted:
             del arrays["law_statistics"]
         arrays = {name: a[rows] for name, a in arrays.items() if isinstance(a, np.ndarray)}
         return replace(self, **arrays)
+
+    def sample(self, batch: Batch) -> Batch:
+        """The points that were fitted. Later ones must not change a law, or a backtest would see its future."""
+        return batch.window(0, np.minimum(self.length, batch.length))
 
     def trim(self, batch: Batch) -> Batch:
         if not self.skip.any():

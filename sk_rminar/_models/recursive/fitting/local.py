@@ -159,7 +159,8 @@ def fit_local(
     fit.freedom[:] = spec.n_mean - spec.n_shrunk - 2 * spec.dynamics.drifting + shrunk
     fit.status[modelled & ~out.converged & (method.max_iter > 1)] = Status.NOT_CONVERGED
     fit.status[modelled & (fit.n_rows < min_rows)] = Status.TOO_SHORT
-    shrink_explosive(fit)
+    if not spec.is_autoregression:  # that keeps the paper's estimates
+        shrink_explosive(fit)
     finish(fit, batch)
     return fit
 

@@ -197,7 +197,7 @@ def _covered_steps(first: Array, length: Array) -> tuple[Array, Array]:
 
 
 def _often_zero(fit: Fitted) -> Array:
-    if fit.n_nonzero is None or fit.method.pooled:
+    if fit.method.pooled:
         return np.zeros(len(fit), dtype=bool)
     return fit.is_integer & fit.non_negative & (fit.n_nonzero < (1 - _MANY_ZEROS) * fit.n_known)
 
@@ -248,8 +248,7 @@ def pack_cases(
     future: Array | None = None,
 ) -> Cases:
     data = pack_data(fit, trimmed, int(steps[:, -1:].max(initial=1)), future)
-    dim_scale = np.zeros(len(fit)) if fit.dim_scale is None else fit.dim_scale
-    parameters = (fit.theta, fit.basis, fit.start_level, dim_scale, *floors)
+    parameters = (fit.theta, fit.basis, fit.start_level, fit.dim_scale, *floors)
     by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))
     return Cases._make([pack_recursion(fit.spec), data, *parameters, *by_case])
 

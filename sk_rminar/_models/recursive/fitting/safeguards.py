@@ -20,7 +20,7 @@ _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on to
 
 def _as_level(fit: Fitted, mean: Array) -> Array:
     """The level is in units of the average scale, which a dead season makes very large."""
-    dim = np.zeros(len(fit)) if fit.dim_scale is None else fit.dim_scale
+    dim = fit.dim_scale
     return mean * np.where(dim > 0, DIM_SHARE, 1.0) / np.where(dim > 0, dim, 1.0)
 
 
@@ -47,11 +47,10 @@ class Floors(NamedTuple):
 def shrink_explosive(fit: Fitted) -> None:
     """In place, bring to just below 1 the coefficients of counts too few to show lasting growth.
 
-    The lags give way first, and the level then returns to the sample's mean, not to zero. A plain
-    autoregression keeps the paper's estimates.
+    The lags give way first, and the level then returns to the sample's mean, not to zero.
     """
     spec = fit.spec
-    if spec.is_autoregression or spec.dynamics.log_link or fit.n_nonzero is None:
+    if spec.dynamics.log_link:
         return
     few = fit.non_negative & fit.is_integer & (fit.n_nonzero < _FEW_TO_SHOW_GROWTH)
     rows = np.flatnonzero(few & (fit.persistence > 1 + 1e-9))
@@ -63,16 +62,17 @@ def shrink_explosive(fit: Fitted) -> None:
     fit.theta[rows, 0] = np.maximum(fit.theta[rows, 0], (1 - _SAFE_PERSISTENCE) * level)
 
 
-def tamed_basis(fit: Fitted) -> Array:
-    """The variance's weights, with a wild variance of a lag's coefficient moved to the intercept.
+def cap_coef_variance(fit: Fitted) -> Array:
+    """Return the variance's weights, with a wild variance of a lag's coefficient moved to the intercept.
 
     One large value after a small one makes it. Left there, it would turn the law after every
-    ordinary large value into a heap at zero.
+    ordinary large value into a heap at zero. Coefficients that sum to 1 or more keep it, since
+    those zeros are what stops their paths from growing.
     """
     lags = fit.spec.layout.lags
-    wild = fit.basis[:, lags] > _WILD_VARIANCE * np.maximum(fit.theta[:, lags] ** 2, 1)
-    wild &= (fit.non_negative & fit.is_integer)[:, None]
-    if fit.length is None or fit.spec.observation.sampler == "structural" or not wild.any():
+    wild = fit.basis[:, lags] > _WILD_VARIANCE
+    wild &= (fit.non_negative & fit.is_integer & (fit.persistence < 1))[:, None]
+    if fit.spec.observation.sampler == "structural" or not wild.any():
         return fit.basis
     basis = fit.basis.copy()
     basis[:, 0] += (basis[:, lags] * wild).sum(axis=1) * np.nan_to_num(fit.mean) ** 2
@@ -85,7 +85,7 @@ def doubted_basis(fit: Fitted) -> Array:
 
     A perfect fit to two points is not certainty.
     """
-    if fit.n_nonzero is None or fit.method.pooled or fit.spec.dynamics.log_link:
+    if fit.method.pooled or fit.spec.dynamics.log_link:
         return fit.basis
     share = 1 / np.maximum(fit.n_nonzero - 1, 1) - 1 / _FEW_MOVES
     if not (share > 0).any() or fit.spec.observation.sampler == "structural":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from sk_rminar._models.recursive.fitting.inputs import (
     lag_values,
 )
 from sk_rminar._models.recursive.fitting.packing import Cases, pack_cases
-from sk_rminar._models.recursive.fitting.safeguards import Floors, doubted_basis, tamed_basis
+from sk_rminar._models.recursive.fitting.safeguards import Floors, cap_coef_variance, doubted_basis
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.repair import (
     Repairs,
@@ -28,6 +28,7 @@ from sk_rminar._models.recursive.forecasting.repair import (
     shaped_components,
     widening,
 )
+from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, uncertainty
 from sk_rminar._spec.observations import Moment, Observation
 from sk_rminar._spec.observations.base import COUNTED_PATHS
@@ -72,6 +73,7 @@ class Source(NamedTuple):
 class RecursivePredictive(Predictive):
     request: Request
     fit: Fitted
+    is_checked: bool = False  # whether its paths are taken as they are, with no test of stability
 
     @property
     def is_integer(self) -> Array:
@@ -83,7 +85,7 @@ class RecursivePredictive(Predictive):
 
     def take(self, cases: Array | slice) -> "RecursivePredictive":
         series, request = self.request.take(cases)
-        return RecursivePredictive(request, self.fit.take(series))
+        return replace(self, request=request, fit=self.fit.take(series))
 
     # Moments
 
@@ -117,8 +119,8 @@ class RecursivePredictive(Predictive):
     def _guarded(self) -> Fitted:
         """The fit with the variances that forecasts use."""
         factor = self._uncertainty.factor * self._widening
-        tamed = replace(self._floored, basis=tamed_basis(self._floored))
-        return replace(tamed, basis=doubted_basis(tamed) * factor[:, None])
+        capped = replace(self._floored, basis=cap_coef_variance(self._floored))
+        return replace(capped, basis=doubted_basis(capped) * factor[:, None])
 
     @cached_property
     def _cases(self) -> Cases:
@@ -239,6 +241,15 @@ class RecursivePredictive(Predictive):
     # Paths
 
     @cached_property
+    def _stabilised(self) -> "RecursivePredictive | None":
+        """The forecast that gives the laws and paths instead, if some series' paths would explode."""
+        if self.is_checked:
+            return None
+        checked = partial(RecursivePredictive, is_checked=True)
+        stable = stabilised(self.fit, self.fit.sample(self.request.batch), checked)
+        return None if stable is None else checked(self.request, stable)
+
+    @cached_property
     def _repairs(self) -> Repairs | None:
         return repair_laws(self._guarded, self.request.batch, self.request.n_jobs)
 
@@ -333,6 +344,8 @@ class RecursivePredictive(Predictive):
         return self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
 
     def paths(self, n_paths: int, noise: Noise = independent_noise) -> Array:
+        if self._stabilised is not None:
+            return self._stabilised.paths(n_paths)
         dynamics = self.fit.spec.dynamics
         out = np.empty((*self.steps.shape, n_paths))
         remembered = min(max((*dynamics.lags, *dynamics.feedback, 0)), self._reach.max())
@@ -373,6 +386,8 @@ class RecursivePredictive(Predictive):
 
     @np.errstate(over="ignore", invalid="ignore")
     def law(self) -> Law:
+        if self._stabilised is not None:
+            return self._stabilised.law()
         mean, var = self._moments
         pending = ~np.isnan(mean)
         pieces: list[Piece] = []
@@ -405,7 +420,7 @@ class RecursivePredictive(Predictive):
         for lo in range(0, len(sd), _STEPS_AT_ONCE):
             part = slice(lo, lo + _STEPS_AT_ONCE)
             request = replace(self.request, steps=self.steps[:, part])
-            drawn = RecursivePredictive(request, self.fit).paths(COUNTED_PATHS)[0]
+            drawn = replace(self, request=request).paths(COUNTED_PATHS)[0]
             spread = drawn.std(axis=1)
             varies = np.isfinite(spread) & (spread > 0)
             total += (sd[part][varies] / spread[varies]) @ drawn[varies]
@@ -413,6 +428,8 @@ class RecursivePredictive(Predictive):
 
     @np.errstate(over="ignore", invalid="ignore")
     def total(self) -> Law:
+        if self._stabilised is not None:
+            return self._stabilised.total()
         if self.steps.shape[1] == 1:
             return self.law()
         mean = self._moments[0].sum(axis=1)

@@ -50,24 +50,14 @@ class Repairs(NamedTuple):
     shapes: Array  # only read where ``reshaped``
 
 
-def _sample(fit: Fitted, batch: Batch) -> Batch:
-    """Later points must not change a law, or a backtest would see its future."""
-    return batch if fit.length is None else batch.window(0, np.minimum(fit.length, batch.length))
-
-
-def _checked(fit: Fitted) -> bool:
-    """Format 1 fits have no length, and keep their laws. A fitted shape is the residuals' already."""
-    return fit.length is not None and not fit.spec.observation.is_fitted
-
-
 def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     """By series, the factor on a variance that has no parameter of its own and is far off.
 
     It can be much too small in any model, and much too large where effects multiply it.
     """
-    if fit.spec.variance.parts or not _checked(fit):
+    if fit.spec.variance.parts or fit.spec.observation.is_fitted:
         return np.ones(len(fit))
-    sums = sum_residuals(fit, _sample(fit, batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
+    sums = sum_residuals(fit, fit.sample(batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
     narrow = (sums.rows >= _LEAST_ROWS) & (sums.inside < _LEAST_COVERAGE * sums.rows)
     needed = sums.squares / np.maximum(sums.rows, 1)
     factor = np.where(narrow, np.maximum(needed, 1.0), 1.0)
@@ -77,11 +67,13 @@ def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     return np.where(inflated, np.maximum(needed, poisson), factor)
 
 
-def _doubtful(sums: ResidualSums) -> Array:
+def _doubtful(fit: Fitted, sums: ResidualSums) -> Array:
     heaped = (sums.capped_squares < _CONCENTRATED * sums.rows) & (
         sums.var > _OVERDISPERSED * sums.mean
     )
-    return (sums.rows >= _LEAST_ROWS) & (heaped | (sums.inside < _DOUBTFUL_COVERAGE * sums.rows))
+    narrow = sums.inside < _DOUBTFUL_COVERAGE * sums.rows
+    too_high = fit.mean < fit.spec.dynamics.base  # a multiplicative model's mean is at least 1
+    return (sums.rows >= _LEAST_ROWS) & (heaped | narrow | (too_high & fit.non_negative))
 
 
 def shaped_components(
@@ -117,10 +109,12 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
 
 def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
     """``fit`` has the variances that forecasts use. None if every law stands."""
-    if not (_checked(fit) and fit.spec.is_plain_law):
+    if fit.spec.observation.is_fitted or not fit.spec.is_plain_law:
         return None
-    batch = _sample(fit, batch)
-    rows = np.flatnonzero(_doubtful(sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs)))
+    batch = fit.sample(batch)
+    rows = np.flatnonzero(
+        _doubtful(fit, sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs))
+    )
     if not len(rows):
         return None
     own = fit.take(rows)
