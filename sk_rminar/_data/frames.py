@@ -45,8 +45,8 @@ def in_memory(frame: Any, name: str) -> pd.DataFrame:
     return frame.compute() if is_dask(frame) else frame
 
 
-def origin_of(frame: Any) -> dict[str, Any] | None:
-    """What ``like`` needs to give a frame of this kind, in plain values; None for pandas and Dask."""
+def library_of(frame: Any) -> dict[str, Any] | None:
+    """What ``to_library`` needs to give a frame of this kind, in plain values; None for pandas and Dask."""
     if isinstance(frame, pd.DataFrame) or is_dask(frame):
         return None
     found = _wrapped(frame, "frame")
@@ -55,17 +55,17 @@ def origin_of(frame: Any) -> dict[str, Any] | None:
     return {"library": found.implementation.value, "lazy": lazy, "types": types}
 
 
-def like(table: pd.DataFrame, origin: dict[str, Any] | None, keys: dict[Any, Any]) -> Any:
+def to_library(table: pd.DataFrame, source: dict[str, Any] | None, keys: dict[Any, Any]) -> Any:
     """``keys`` names the columns that take the type of some column of the frame that came in."""
-    if origin is None:
+    if source is None:
         return table
     columns = {
-        str(name): _series(table[name], origin["library"], origin["types"].get(keys.get(name)))
+        str(name): _series(table[name], source["library"], source["types"].get(keys.get(name)))
         for name in table.columns
     }
     first, *rest = (column.alias(name) for name, column in columns.items())
     frame = first.to_frame().with_columns(*rest)
-    return (frame.lazy() if origin["lazy"] else frame).to_native()
+    return (frame.lazy() if source["lazy"] else frame).to_native()
 
 
 def _nan_as_null(values: Any) -> Any:

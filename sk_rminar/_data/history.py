@@ -14,9 +14,9 @@ from sk_rminar._data.time.calendar import Calendar
 
 # An item has stopped if it has had no row for longer than all of these. Sales at random times leave
 # so many mean intervals empty once in a thousand.
-_QUIET_DAYS = 28
-_QUIET_STEPS = 6
-_QUIET_INTERVALS = 7
+_SILENT_DAYS = 28
+_SILENT_STEPS = 6
+_SILENT_INTERVALS = 7
 _STRAY_SHARE = 0.05  # fewer series than this, far beyond all others, have a mistyped date
 
 
@@ -84,31 +84,31 @@ class History:
     def stopped(self, step: int) -> Array:
         """By series, whether it had been silent for too long at this step."""
         silence = step - self.last_row
-        return silence > self.patience(silence)
+        return silence > self.max_silence(silence)
 
-    def patience(self, silence: Array) -> Array:
+    def max_silence(self, silence: Array) -> Array:
         """By series, the steps that it may go without a row, where its ``silence`` puts that in doubt."""
-        least = least_patience(self.panel.calendar)
+        least = _silence_floor(self.panel.calendar)
         out = np.full(len(silence), least)
         rows = np.flatnonzero(silence > least)
         if len(rows):
             span = (self.last_row - self.panel.first + 1)[rows]
             n_sales = series_stats(self.panel.batch.take(rows).window(0, span)).n_nonzero
-            usual = _QUIET_INTERVALS * (span + least) // np.maximum(n_sales, 1)
+            usual = _SILENT_INTERVALS * (span + least) // np.maximum(n_sales, 1)
             out[rows] = np.where(n_sales > 0, np.maximum(usual, least), least)
         return out
 
 
-def least_patience(calendar: Calendar) -> int:
+def _silence_floor(calendar: Calendar) -> int:
     """In steps. Plain numbers are taken for days."""
-    spans = calendar.spans(calendar.anchor_step - np.array([_QUIET_DAYS, 0]))
-    days = _QUIET_DAYS if spans is None else np.diff(spans[0].astype(np.int64))[0]
-    return max(_QUIET_DAYS * _QUIET_DAYS // max(int(days), 1), _QUIET_STEPS)
+    spans = calendar.spans(calendar.anchor_step - np.array([_SILENT_DAYS, 0]))
+    days = _SILENT_DAYS if spans is None else np.diff(spans[0].astype(np.int64))[0]
+    return max(_SILENT_DAYS * _SILENT_DAYS // max(int(days), 1), _SILENT_STEPS)
 
 
 def latest_step(last_rows: Sequence[Array], calendar: Calendar) -> int:
     """The catalogue's present, from every series' last row."""
     steps = np.sort(np.concatenate(last_rows))
     tail = steps[len(steps) - int(np.ceil(_STRAY_SHARE * len(steps))) :]
-    breaks = np.flatnonzero(np.diff(tail) > least_patience(calendar))
+    breaks = np.flatnonzero(np.diff(tail) > _silence_floor(calendar))
     return int(tail[breaks[0]] if len(breaks) else tail[-1])

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.time.text import is_clean, squeeze
+from sk_rminar._data.time.text import is_clean, normalise
 from sk_rminar._warnings import warn
 
 _SHOWN = 3
 
 
-def warn_about_twins(ids: pd.Index) -> None:
+def warn_about_similar_ids(ids: pd.Index) -> None:
     """Name the distinct ids, or columns, that look the same."""
     pairs: list[tuple[str, str]] = []
     for level in range(ids.nlevels):
@@ -26,7 +26,7 @@ def warn_about_twins(ids: pd.Index) -> None:
         except TypeError:
             texts = [label for label in texts if isinstance(label, str | int)]
         first: dict[str, Any] = {}
-        twins = ((first.setdefault(squeeze(str(label)), label), label) for label in texts)
+        twins = ((first.setdefault(normalise(str(label)), label), label) for label in texts)
         pairs += [(one, other) for one, other in twins if one != other]
     if pairs:
         named = "; ".join(" and ".join(_show(*pair)) for pair in pairs[:_SHOWN])

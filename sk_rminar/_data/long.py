@@ -13,7 +13,7 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import Rows, locate, locate_index
+from sk_rminar._data.rows import RowMap, locate, locate_index
 from sk_rminar._data.tables import filled_rows, whole_ids
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import calendar_for
@@ -99,7 +99,7 @@ class LongReader:
 
     def find_rows(
         self, frame: pd.DataFrame, calendar: Calendar | None, name: str = "The frame"
-    ) -> Rows:
+    ) -> RowMap:
         """Locate the rows on ``calendar``, or on one that is inferred. Empty rows are left out."""
         ids = frame[self.id_col]
         times = frame[self.time_col]
@@ -120,7 +120,7 @@ class LongReader:
 
     def _locate(
         self, ids: pd.Series, times: pd.Series, name: str, calendar: Calendar | None
-    ) -> Rows:
+    ) -> RowMap:
         starts = _run_starts(ids)
         keys = plain_ids(ids.iloc[starts])
         if keys.hasnans:
@@ -134,7 +134,7 @@ class LongReader:
 
         return locate(keys, starts, *_as_integers(times), calendar_of, name, self.n_jobs)
 
-    def read(self, frame: pd.DataFrame, rows: Rows, encoder: Encoder) -> Sales:
+    def read(self, frame: pd.DataFrame, rows: RowMap, encoder: Encoder) -> Sales:
         """The regressors that the frame does not hold are left NaN."""
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0

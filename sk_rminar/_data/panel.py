@@ -10,15 +10,15 @@ from scipy import sparse
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
-from sk_rminar._data.ids import in_order_of, warn_about_twins
+from sk_rminar._data.ids import in_order_of, warn_about_similar_ids
 from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
 from sk_rminar._data.regressors import Encoder, align
-from sk_rminar._data.rows import GridUse, Rows, check_grid_use, describe, locate_index
-from sk_rminar._data.tables import misread, without_empty_rows
+from sk_rminar._data.rows import GridUsage, RowMap, check_grid_usage, locate_index, place_name
+from sk_rminar._data.tables import csv_advice, without_empty_rows
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import MissingLabel
 from sk_rminar._data.time.seasons import Periods
-from sk_rminar._data.values import first_too_large, screen, warn_about_points
+from sk_rminar._data.values import first_too_large, round_near_integers, warn_about_thousands
 from sk_rminar._warnings import warn
 
 GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
@@ -40,7 +40,7 @@ def no_regressors(place: str) -> ValueError:
 
 def locate_data(
     data: Any, name: str, calendar: Calendar | None = None, periods: Periods = ()
-) -> tuple[Any, Rows]:
+) -> tuple[Any, RowMap]:
     """Data indexed as in sktime without their wholly empty rows, and where the others belong.
 
     Without a ``calendar``, a model's ``periods`` help to choose one.
@@ -52,11 +52,11 @@ def locate_data(
             data = without_empty_rows(data)
             rows = locate_index(data.index, name, calendar, periods)
     except ValueError as error:
-        if advice := misread(data):
+        if advice := csv_advice(data):
             raise ValueError(f"{error} {advice}") from None
         raise
     if name == "y" and rows.keys is not None and rows.skipping is not None:
-        check_grid_use([GridUse.of(rows)], rows.calendar, periods)
+        check_grid_usage([GridUsage.of(rows)], rows.calendar, periods)
     return data, rows
 
 
@@ -102,7 +102,7 @@ class Panel:
             columns = y.columns
             kinds = y.dtypes.unique()
         if like is None:
-            warn_about_twins(columns)
+            warn_about_similar_ids(columns)
         precision = max((np.finfo(kind).eps for kind in kinds if kind.kind == "f"), default=0.0)
         values = np.array(y.to_numpy().T, dtype=float, order="C", ndmin=2)
         table = cls.arrange(rows, values, columns, gaps, precision, n_jobs)
@@ -120,7 +120,7 @@ class Panel:
     @classmethod
     def arrange(
         cls,
-        rows: Rows,
+        rows: RowMap,
         values: Array,
         columns: pd.Index,
         gaps: str,
@@ -136,7 +136,7 @@ class Panel:
             instance = rows.instance
             if gaps == "error":
                 row = int(np.argmax((np.diff(steps) > 1) & (np.diff(instance) == 0)))
-                raise gap_error(describe(rows.keys, rows.calendar, instance[row], steps[row] + 1))
+                raise gap_error(place_name(rows.keys, rows.calendar, instance[row], steps[row] + 1))
             length = steps[offsets[1:] - 1] - rows.first + 1
             check_cells(length.sum(dtype=float) * len(values), "With its gaps filled, y")
             offsets = np.r_[0, np.cumsum(length)]
@@ -147,9 +147,9 @@ class Panel:
         table = cls(rows.keys, columns, rows.calendar, *parts)
         if not precision:
             return table
-        warn_about_points(values)
+        warn_about_thousands(values)
         batch = table.batch
-        whole, huge = screen(batch.values, batch.start, batch.stop, precision, n_jobs)
+        whole, huge = round_near_integers(batch.values, batch.start, batch.stop, precision, n_jobs)
         if huge and (at := first_too_large(values)) is not None:
             infinite = np.isinf(values.flat[at])
             cause = "an infinite value" if infinite else f"a value above {MAX_VALUE:g}"
@@ -158,7 +158,7 @@ class Panel:
             )
         return replace(table, values=whole.reshape(values.shape))
 
-    def with_regressors(self, rows: Rows, X: pd.DataFrame, encoder: Encoder) -> "Panel":
+    def with_regressors(self, rows: RowMap, X: pd.DataFrame, encoder: Encoder) -> "Panel":
         exog, given = align(rows, encoder.encode(X), self.keys, self.first, self.known)
         if (lacking := ~given & ~np.isnan(self.values).all(axis=0)).any():
             raise no_regressors(self.place(int(lacking.argmax())))
@@ -172,7 +172,7 @@ class Panel:
     def place(self, row: int) -> str:
         """Where a point stands, for a message."""
         instance, step = self.points(np.array([row]))
-        return describe(self.keys, self.calendar, instance[0], step[0])
+        return place_name(self.keys, self.calendar, instance[0], step[0])
 
     def value_at(self, at: int) -> str:
         """A value of the batch and where it stands, for a message."""
@@ -320,7 +320,7 @@ class Panel:
             if (fresh := place < 0).any():
                 keys = self.keys.append(ids[fresh])
                 place[fresh] = np.arange(len(self.keys), len(keys))
-                warn_about_twins(keys)
+                warn_about_similar_ids(keys)
         n = 1 if keys is None else len(keys)
         limits = np.iinfo(np.int64)
         first = np.full(n, limits.max)
@@ -366,7 +366,7 @@ class Panel:
             )
         return merged
 
-    def future(self, rows: Rows, X: pd.DataFrame, ahead: Array, every_step: bool) -> Array:
+    def future(self, rows: RowMap, X: pd.DataFrame, ahead: Array, every_step: bool) -> Array:
         """Regressors by series, step and column, out to the furthest of the steps ``ahead``.
 
         Steps that are not forecast may lack them, unless ``every_step`` is needed.
@@ -381,7 +381,7 @@ class Panel:
         needed[np.nonzero(ahead > 0)[0], ahead[ahead > 0] - 1] = True
         if (lacking := needed & np.isnan(matrix).any(axis=2)).any():
             i, h = np.argwhere(lacking)[0]
-            place = describe(self.keys, self.calendar, i, self.last[i] + 1 + h)
+            place = place_name(self.keys, self.calendar, i, self.last[i] + 1 + h)
             raise ValueError(
                 f"X does not cover the horizon: it has no values for {place}. Extend X, or shorten fh."
             )

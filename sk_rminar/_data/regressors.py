@@ -10,7 +10,7 @@ import pandas as pd
 
 from sk_rminar._common import MAX_TERMS, Array, check_cells, ragged_range
 from sk_rminar._data.ids import in_order_of
-from sk_rminar._data.rows import Rows
+from sk_rminar._data.rows import RowMap
 from sk_rminar._data.values import first_too_large, to_numbers
 
 
@@ -97,7 +97,7 @@ class Encoder:
 
 
 def align(
-    rows: Rows, matrix: Array, keys: pd.Index | None, first: Array, length: Array
+    rows: RowMap, matrix: Array, keys: pd.Index | None, first: Array, length: Array
 ) -> tuple[Array, Array]:
     """``(regressors, given)`` for ``length[i]`` steps from ``first[i]`` of each series, NaN if absent.
 
@@ -122,7 +122,7 @@ def align(
     return out, given
 
 
-def _broadcast(rows: Rows, matrix: Array, first: Array, length: Array) -> tuple[Array, Array]:
+def _broadcast(rows: RowMap, matrix: Array, first: Array, length: Array) -> tuple[Array, Array]:
     check_cells(length.sum(dtype=float) * matrix.shape[1], "The regressors of all the series")
     held = rows.steps
     wanted = ragged_range(first, length)

@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.ids import warn_about_twins
-from sk_rminar._data.time import doubt
+from sk_rminar._data.ids import warn_about_similar_ids
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import calendar_for
 from sk_rminar._data.time.grids import DAY, nanos
 from sk_rminar._data.time.notation import MissingLabel
 from sk_rminar._data.time.seasons import Periods, is_natural
+from sk_rminar._data.time.spacing import FIX, Spacing, coarse_series
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn
 
 # Fewer times than this may be evenly spaced by chance.
-_ENOUGH = 10
+_MIN_TIMES = 10
 # Regressors may have rows for days on which the series are closed.
 REGRESSORS = ("X", "X_future")
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowMap:
     """The rows ``order[bounds[i]:bounds[i + 1]]`` are instance ``keys[i]``, from step ``first[i]``.
 
     ``keys`` is None for a lone series, ``order`` if the rows are in order already, and
@@ -56,7 +56,7 @@ class Rows:
         return values if self.order is None else values.take(self.order, axis)
 
 
-def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int) -> str:
+def place_name(keys: pd.Index | None, calendar: Calendar, instance: int, step: int) -> str:
     """A place in the data, for a message."""
     time = str(calendar.times(np.array([step]))[0]).removesuffix(" 00:00:00")
     return time if keys is None else f"{time} in series {keys[[instance]].tolist()[0]!r}"
@@ -64,7 +64,7 @@ def describe(keys: pd.Index | None, calendar: Calendar, instance: int, step: int
 
 def locate_index(
     index: pd.Index, name: str, calendar: Calendar | None = None, periods: Periods = ()
-) -> Rows:
+) -> RowMap:
     """Locate the rows of a time index, or of a MultiIndex whose last level is time.
 
     Without a ``calendar``, a model's ``periods`` help to choose one.
@@ -105,27 +105,27 @@ def _level_freq(level: pd.Index, times: pd.Index) -> Any:
     if getattr(level, "freq", None) is None or times.freq is not None:
         return None
     with suppress(ValueError):
-        if len(times) >= _ENOUGH and np.ptp(Calendar.infer(times).steps(times)) < len(times):
+        if len(times) >= _MIN_TIMES and np.ptp(Calendar.infer(times).steps(times)) < len(times):
             return None
     return level.freq
 
 
-class GridUse(NamedTuple):
+class GridUsage(NamedTuple):
     """How the series of some part of a panel use its grid."""
 
     keys: pd.Index
     starts: Array  # the steps of each series' first two rows
-    spacing: doubt.Spacing
+    spacing: Spacing
 
     @classmethod
-    def of(cls, rows: Rows) -> "GridUse":
+    def of(cls, rows: RowMap) -> "GridUsage":
         starts = rows.first[:, None] + np.arange(2)
         if rows.skipping is not None:
             starts = rows.skipping.take(rows.bounds[:-1, None] + np.arange(2), mode="clip")
-        return cls(rows.keys, starts, doubt.Spacing.of(rows.skipping, rows.bounds))
+        return cls(rows.keys, starts, Spacing.of(rows.skipping, rows.bounds))
 
 
-def check_grid_use(parts: Sequence[GridUse], calendar: Calendar, periods: Periods) -> None:
+def check_grid_usage(parts: Sequence[GridUsage], calendar: Calendar, periods: Periods) -> None:
     """Refuse a panel whose series lie on coarser grids than the one that holds them all.
 
     If a model's ``periods`` count in the steps of that grid, only warn.
@@ -133,24 +133,24 @@ def check_grid_use(parts: Sequence[GridUse], calendar: Calendar, periods: Period
     if not (calendar.inferred and parts):
         return
     columns = zip(*(part.spacing for part in parts), strict=True)
-    spacing = doubt.Spacing._make(map(np.concatenate, columns))
-    coarse, usual = doubt.coarse_series(spacing, not calendar.composite)
+    spacing = Spacing._make(map(np.concatenate, columns))
+    coarse, usual = coarse_series(spacing, not calendar.composite)
     if not len(coarse):
         return
     keys = parts[0].keys.append([part.keys for part in parts[1:]])
     starts = np.concatenate([part.starts for part in parts])[coarse]
-    beat = spacing.divisor[coarse[0]]
-    other = int(np.argmax((starts[:, 0] - starts[0, 0]) % beat != 0))
+    stride = spacing.divisor[coarse[0]]
+    other = int(np.argmax((starts[:, 0] - starts[0, 0]) % stride != 0))
     examples = []
     for k in dict.fromkeys([0, other]):
         days = calendar.spans(starts[k, :1]) if nanos(calendar.freq) % (1000 * DAY) == 0 else None
-        first, second = (describe(None, calendar, 0, step) for step in starts[k])
+        first, second = (place_name(None, calendar, 0, step) for step in starts[k])
         weekday = f" (a {pd.Timestamp(days[0][0]).day_name()})" if days else ""
         examples.append(f"{keys[[coarse[k]]].tolist()[0]!r} has {first}{weekday}, then {second}")
     found = (
         f"keep to a coarser grid than the {calendar.name} that holds all their times: "
         f"{'; '.join(examples)}. Give all series one frequency and one first day of the week or "
-        f"month, for example with to_period, or forecast them apart. {doubt.FIX}"
+        f"month, for example with to_period, or forecast them apart. {FIX}"
     )
     if usual and not any(is_natural(k, nanos(calendar.freq) // 1000) for k in periods):
         raise ValueError(f"The frequency is in doubt: the series {found}")
@@ -165,7 +165,7 @@ def locate(
     calendar_of: Callable[[pd.Index, Array | None], Calendar],
     name: str,
     n_jobs: int | None = None,
-) -> Rows:
+) -> RowMap:
     """Locate the rows of a panel, in which a run of rows of ``keys[k]`` begins at row ``starts[k]``.
 
     ``clock`` has an integer for each row's time, which ``times_of`` decodes. ``calendar_of`` is
@@ -183,26 +183,26 @@ def locate(
         bounds = np.r_[0, np.cumsum(np.bincount(run_key, length))].astype(np.int64)
 
     if name not in REGRESSORS:
-        warn_about_twins(keys)
+        warn_about_similar_ids(keys)
 
     # Most panels are sorted and complete, so every series is a stretch of the longest one's times.
     longest = int(np.diff(bounds).argmax())
     grid = clock[bounds[longest] : bounds[longest + 1]]
-    place = _stretches(clock, bounds, grid, n_jobs)
+    place = _slice_starts(clock, bounds, grid, n_jobs)
     sample = None
     if place is None:
         own = grid
         grid = np.sort(pd.unique(clock))
         sample = np.searchsorted(grid, own)
-        place = _stretches(clock, bounds, grid, n_jobs)
+        place = _slice_starts(clock, bounds, grid, n_jobs)
     times = times_of(grid)
     calendar, steps = calendar_of(times, sample).place(times)
     if place is not None and (np.diff(steps) == 1).all():
-        return Rows(keys, calendar, bounds, steps[place], order)
+        return RowMap(keys, calendar, bounds, steps[place], order)
     return _sort(keys, calendar, bounds, steps[pd.Index(grid).get_indexer(clock)], order, name)
 
 
-def _stretches(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> Array | None:
+def _slice_starts(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> Array | None:
     """Where each series starts in ``grid``, if all are stretches of it."""
     if (grid[1:] <= grid[:-1]).any():
         return None
@@ -225,7 +225,7 @@ def _sort(
     steps: Array,
     order: Array | None,
     name: str,
-) -> Rows:
+) -> RowMap:
     within = np.ones(len(steps) - 1, dtype=bool)
     within[bounds[1:-1] - 1] = False
     if (np.diff(steps)[within] < 0).any():
@@ -235,10 +235,10 @@ def _sort(
     jumps = np.where(within, np.diff(steps), 1)
     if (jumps == 0).any():
         at = int(np.argmax(jumps == 0))
-        place = describe(keys, calendar, int(np.searchsorted(bounds, at, "right")) - 1, steps[at])
+        place = place_name(keys, calendar, int(np.searchsorted(bounds, at, "right")) - 1, steps[at])
         raise ValueError(
             f"{name} has a duplicate time: {place} appears more than once. "
             "Add up or drop the duplicates first, for example with groupby."
         )
     skipping = steps if (jumps > 1).any() else None
-    return Rows(keys, calendar, bounds, steps[bounds[:-1]], order, skipping)
+    return RowMap(keys, calendar, bounds, steps[bounds[:-1]], order, skipping)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.time.text import squeeze
+from sk_rminar._data.time.text import normalise
 
 _SEPARATORS = (";", "\t", "|", ",")
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
 def _key(name: Any) -> Any:
-    return re.sub(r"[\s_-]+", "", squeeze(name).casefold()) if isinstance(name, str) else name
+    return re.sub(r"[\s_-]+", "", normalise(name).casefold()) if isinstance(name, str) else name
 
 
 def _is_unnamed(name: Any) -> bool:
@@ -50,7 +50,7 @@ def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame", advice: s
         raise ValueError(
             f"{name} lacks the columns {absent}; it has {list(frame.columns)}. "
             + (
-                misread(meta, columns)
+                csv_advice(meta, columns)
                 or advice
                 or "Name yours with id_col, time_col and target_col."
             )
@@ -98,7 +98,7 @@ def _blank(values: pd.Series | pd.Index) -> Array:
     if values.dtype.kind != "O":
         return np.asarray(pd.isna(values))
     codes, distinct = pd.factorize(values)
-    return np.array([*(isinstance(v, str) and not squeeze(v) for v in distinct), True])[codes]
+    return np.array([*(isinstance(v, str) and not normalise(v) for v in distinct), True])[codes]
 
 
 def filled_rows(data: pd.Series | pd.DataFrame, labels: bool = False) -> Array:
@@ -140,7 +140,7 @@ def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.drop(columns=empty)
 
 
-def misread(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
+def csv_advice(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
     """Advice, if this table looks like a file that was read with the wrong options."""
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     names = [name for name in (*frame.index.names, *frame.columns) if name is not None]

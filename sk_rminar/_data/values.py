@@ -8,9 +8,9 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from sk_rminar._common import MAX_VALUE, Array, ragged_range
-from sk_rminar._data.tables import misread, without_empty_columns, without_empty_rows
+from sk_rminar._data.tables import csv_advice, without_empty_columns, without_empty_rows
 from sk_rminar._data.time.notation import MissingLabel, as_times
-from sk_rminar._data.time.text import squeeze
+from sk_rminar._data.time.text import normalise
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
 from sk_rminar._warnings import warn
@@ -42,19 +42,19 @@ def to_numbers(column: pd.Series) -> pd.Series | None:
             column = pd.to_numeric(items.where(items.notna(), np.nan))
         except (ValueError, TypeError):
             try:
-                column = pd.to_numeric(_as_typed(items))
+                column = pd.to_numeric(_respelled(items))
             except (ValueError, TypeError):
                 return None
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
 
 
-def _as_typed(items: pd.Series) -> pd.Series:
+def _respelled(items: pd.Series) -> pd.Series:
     """With each text spelled as pandas reads numbers, and blanks as NaN."""
 
     def plain(item: Any) -> Any:
         if not isinstance(item, str):
             return item
-        text = squeeze(item).replace("\N{MINUS SIGN}", "-")
+        text = normalise(item).replace("\N{MINUS SIGN}", "-")
         return re.sub("[, '’]", "", text) if _GROUPED.fullmatch(text) else text or np.nan
 
     which, distinct = pd.factorize(items)
@@ -62,7 +62,7 @@ def _as_typed(items: pd.Series) -> pd.Series:
     return pd.Series(spelled[which], items.index, name=items.name, dtype=object)
 
 
-def warn_about_points(values: Array) -> None:
+def warn_about_thousands(values: Array) -> None:
     """pandas reads the count 1.097 as a fraction, which then stands among counts below 1000."""
     sample = values.ravel()[:: values.size // _SAMPLE + 1]
     whole = sample == np.rint(sample)
@@ -88,7 +88,7 @@ def target_numbers(column: pd.Series) -> pd.Series:
         return numbers
     items = column.astype(object)
     try:
-        spelled = _as_typed(items)
+        spelled = _respelled(items)
     except TypeError:  # cells that hold lists
         spelled = items.map(str)
     wrong = pd.to_numeric(spelled, errors="coerce").isna() & spelled.notna()
@@ -113,7 +113,7 @@ def read_shares(column: pd.Series) -> Array:
     """True and false, in any spelling, as 1 and 0. What is missing is 1, and other text is NaN."""
 
     def share(item: Any) -> Any:
-        text = squeeze(str(item)).casefold()
+        text = normalise(str(item)).casefold()
         return _TRUTHS[text] if text in _TRUTHS else pd.to_numeric(text, errors="coerce")
 
     if is_numeric_dtype(column) or column.dtype.kind == "b":
@@ -147,10 +147,10 @@ def tidy_target(y: Any, times: bool = True) -> Any:
             y = without_empty_columns(y)
             y = y if all(map(is_plain, y.dtypes.unique())) else y.apply(target_numbers)
     except TypeError as error:
-        if advice := misread(y):
+        if advice := csv_advice(y):
             raise TypeError(f"{error} {advice}") from None
         raise
-    if y.ndim == 2 and not y.shape[1] and (advice := misread(y)):
+    if y.ndim == 2 and not y.shape[1] and (advice := csv_advice(y)):
         raise ValueError(f"y has no columns. {advice}")
     if not times or isinstance(y.index, pd.MultiIndex):
         return y
@@ -163,7 +163,7 @@ def tidy_target(y: Any, times: bool = True) -> Any:
     return y if index.is_monotonic_increasing else y.sort_index(kind="stable")
 
 
-def screen(
+def round_near_integers(
     values: Array, start: Array, stop: Array, precision: float, n_jobs: int | None
 ) -> tuple[Array, bool]:
     """Round each series that is whole but for rounding errors, in a copy; say if any value is too large.

@@ -10,14 +10,14 @@ from sktime.utils.validation.forecasting import check_cv, check_scoring
 
 from sk_rminar._common import check_option
 from sk_rminar._data.panel import Panel
-from sk_rminar._data.regular import read_regular
-from sk_rminar._data.rows import describe
+from sk_rminar._data.rows import place_name
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
+from sk_rminar.evaluation._aligned import AlignedMetric
 from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable, split_steps, splits_by_time
-from sk_rminar.evaluation._columns import plan_columns
-from sk_rminar.evaluation._matched import Matched
+from sk_rminar.evaluation._columns import metric_columns
+from sk_rminar.evaluation._reindex import reindex_to_grid
 
 
 def backtest(
@@ -85,19 +85,19 @@ def backtest(
     if ours:
         periods = periods_of(forecaster)
         if cv_X is None:
-            y, X, grid = read_regular(y, X, forecaster.gaps, periods)
+            y, X, grid = reindex_to_grid(y, X, forecaster.gaps, periods)
         else:  # X has windows of its own
-            y, _, grid = read_regular(y, None, forecaster.gaps, periods)
+            y, _, grid = reindex_to_grid(y, None, forecaster.gaps, periods)
     if grid:
         _warn_about_lookahead(forecaster, cv, grid, y.size // len(y))
     if grid and cv_X is None and cv_global is None and not return_model and backend != "dask_lazy":
         cv = check_cv(cv, enforce_start_with_window=True)
         with suppress(NotBatchable):  # sktime applies error_score to the windows concerned
             run = BatchedBacktest(forecaster, cv, y, X, strategy, grid.calendar)
-            return run.score(plan_columns(scoring), return_data)
+            return run.score(metric_columns(scoring), return_data)
     metrics = scoring if isinstance(scoring, list) else [scoring]
-    matched = [Matched(check_scoring(metric)) for metric in metrics]
-    options = (strategy, matched, return_data, error_score, backend, cv_X, backend_params)
+    aligned = [AlignedMetric(check_scoring(metric)) for metric in metrics]
+    options = (strategy, aligned, return_data, error_score, backend, cv_X, backend_params)
     arguments = (*options, return_model, cv_global, cv_global_temporal)
     try:
         table = evaluate(forecaster, cv, y, X, *arguments)
@@ -132,7 +132,7 @@ def _warn_about_lookahead(
     seen = [(max(t for t, _ in own), min(t for _, t in own)) for own in zip(*ends, strict=False)]
     if not (ahead := [(trained, tested) for trained, tested in seen if trained >= tested]):
         return
-    trained, tested = (describe(None, grid.calendar, 0, step) for step in ahead[0])
+    trained, tested = (place_name(None, grid.calendar, 0, step) for step in ahead[0])
     warn(
         f"The pooled fit sees the future in {len(ahead)} of {len(seen)} windows, so the scores may be "
         f"too good: one trains on a series up to {trained}, and tests another from {tested}. The "

@@ -20,9 +20,9 @@ from sk_rminar._progress import progress
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, linked_for, seed_of
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._warnings import warn
-from sk_rminar.evaluation._columns import Scored, column_order
-from sk_rminar.evaluation._matched import matched_score
-from sk_rminar.evaluation._scorers import Demand, window_scores
+from sk_rminar.evaluation._aligned import aligned_score
+from sk_rminar.evaluation._columns import MetricColumn, column_order
+from sk_rminar.evaluation._scorers import ForecastType, window_scores
 
 
 class NotBatchable(Exception):
@@ -120,17 +120,17 @@ class BatchedBacktest:
         labels = None if panel.is_single else panel.labels[series]
         self.notes = self.notes or " ".join(report.fit_notes(ensemble, labels))
 
-    def _predict(self, found: Validation, demand: Demand, order: Array) -> Any:
+    def _predict(self, found: Validation, wanted: ForecastType, order: Array) -> Any:
         """By window and series."""
-        if demand.kind == "pred":
+        if wanted.kind == "pred":
             return found.forecast.mean()[order]
         try:
             report.check_laws(found.ensemble, self.panel.is_single)
         except ValueError as refusal:
             raise NotBatchable from refusal
-        if demand.kind == "pred_proba":
+        if wanted.kind == "pred_proba":
             return found.forecast.law().take(self._cells(order).ravel())
-        return found.forecast.quantiles(demand.levels)[order]
+        return found.forecast.quantiles(wanted.levels)[order]
 
     def _cells(self, cases: Array) -> Array:
         """The positions of these cases' steps in a ``Law``."""
@@ -154,62 +154,62 @@ class BatchedBacktest:
         count = np.add.reduceat(~np.isnan(errors), edges, dtype=float)[::2]
         return total / np.where((np.diff(ends).ravel() > 0) & (count > 0), count, np.nan)
 
-    def _as_sktime(self, demand: Demand, predicted: Any, place: int, index: pd.Index) -> Any:
+    def _as_sktime(self, wanted: ForecastType, predicted: Any, place: int, index: pd.Index) -> Any:
         """The forecast of the window at this place among those predicted, as the forecaster would return it."""
         cases = np.arange(len(self.batch)) + place * len(self.batch)
         panel = self.panel
-        if demand.kind == "pred_proba":
+        if wanted.kind == "pred_proba":
             cells = panel.by_column(self._cells(cases))
             return PredictiveDistribution(predicted, cells, index, panel.columns)
         values = panel.by_column(predicted[cases])
-        if demand.kind == "pred" and isinstance(self.y, pd.Series):
+        if wanted.kind == "pred" and isinstance(self.y, pd.Series):
             return pd.Series(values[:, 0], index, name=self.y.name)
-        if demand.kind == "pred":
+        if wanted.kind == "pred":
             return pd.DataFrame(values, index, panel.columns)
-        ends = [["lower", "upper"]] * (demand.kind == "pred_interval")
+        ends = [["lower", "upper"]] * (wanted.kind == "pred_interval")
         return pd.DataFrame(
-            values, index, pd.MultiIndex.from_product([panel.columns, demand.values, *ends])
+            values, index, pd.MultiIndex.from_product([panel.columns, wanted.values, *ends])
         )
 
     def _scores(self, metric: Any, predicted: Any, outcomes: Array, windows: Array) -> list[Any]:
         """For all the windows at once where the metric has a mirror, and otherwise by calling it."""
-        demand = Demand.of(metric)
+        wanted = ForecastType.of(metric)
         shape = (len(windows), len(self.panel.columns), len(self.panel.first))
         naive = partial(self._naive_errors, windows)
         scores = window_scores(metric, outcomes, predicted, naive, shape)
         column = scores.tolist()
         for place in np.flatnonzero(np.isnan(scores)).tolist():
             y_train, y_test = self._data(windows[place])
-            forecast = self._as_sktime(demand, predicted, place, y_test.index)
+            forecast = self._as_sktime(wanted, predicted, place, y_test.index)
             try:
-                column[place] = matched_score(metric, y_test, forecast, y_train)
+                column[place] = aligned_score(metric, y_test, forecast, y_train)
             except Exception as failure:
                 # Any metric may raise anything, and sktime scores that as an error.
                 raise NotBatchable from failure
         return column
 
     def _score_piece(
-        self, found: Validation, planned: list[Scored], return_data: bool
+        self, found: Validation, scored: list[MetricColumn], return_data: bool
     ) -> dict[str, Any]:
         window = found.fold + found.origin  # one of the two is always 0
         order = np.lexsort((found.series, window))
         windows = np.unique(window)
         columns: dict[str, Any] = {}
-        made: dict[Demand, tuple[Any, float]] = {}
+        made: dict[ForecastType, tuple[Any, float]] = {}
         if return_data:
             columns["y_train"], columns["y_test"] = zip(*map(self._data, windows), strict=True)
-        for metric, name, label in planned:
-            demand = Demand.of(metric)
+        for metric, name, label in scored:
+            wanted = ForecastType.of(metric)
             started = time.perf_counter()
-            if demand not in made:
-                made[demand] = self._predict(found, demand, order), time.perf_counter() - started
-            predicted, seconds = made[demand]
+            if wanted not in made:
+                made[wanted] = (self._predict(found, wanted, order), time.perf_counter() - started)
+            predicted, seconds = made[wanted]
             columns[f"{label}_time"] = [seconds / len(windows)] * len(windows)
             columns[name] = self._scores(metric, predicted, found.outcomes[order], windows)
             if return_data:
                 tests = enumerate(columns["y_test"])
                 columns[f"y_{label}"] = [
-                    self._as_sktime(demand, predicted, k, test.index) for k, test in tests
+                    self._as_sktime(wanted, predicted, k, test.index) for k, test in tests
                 ]
         return columns
 
@@ -222,15 +222,15 @@ class BatchedBacktest:
         cutoffs = self.panel.calendar.times_at(end.max(axis=1) - 1)
         return {"len_train_window": lengths, "cutoff": cutoffs.astype(self.y.index.dtype)}
 
-    def score(self, planned: list[Scored], return_data: bool) -> pd.DataFrame:
-        columns = defaultdict(list)
+    def score(self, scored: list[MetricColumn], return_data: bool) -> pd.DataFrame:
+        columns: dict[str, list[Any]] = defaultdict(list)
         started = time.perf_counter()
         with progress(len(self.stop), "Backtesting") as bar:
             for found in cross_validate(self.learner, self.batch, self._windows(), self.seed):
                 self._check(found)
                 count = len(found.series) // len(self.batch)
                 columns["fit_time"] += [(time.perf_counter() - started) / count] * count
-                for name, values in self._score_piece(found, planned, return_data).items():
+                for name, values in self._score_piece(found, scored, return_data).items():
                     columns[name] += values
                 bar.update(count)
                 started = time.perf_counter()
@@ -239,4 +239,4 @@ class BatchedBacktest:
         # Each frame or distribution must stay one cell.
         cells = {name: np.fromiter(values, object) for name, values in columns.items()}
         table = pd.DataFrame(cells).infer_objects().assign(**self._window_columns())
-        return table[column_order(planned, return_data)]
+        return table[column_order(scored, return_data)]

@@ -10,11 +10,11 @@ from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCovera
 from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import check_number
-from sk_rminar._data.regular import read_regular
 from sk_rminar._data.time.seasons import Periods, named_periods
 from sk_rminar._progress import progress
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar.evaluation._frames import compare_frames, is_frames
+from sk_rminar.evaluation._reindex import reindex_to_grid
 from sk_rminar.evaluation._runs import each_series, score_forecaster
 from sk_rminar.evaluation._table import ScoreCard, comparison_table
 
@@ -99,7 +99,7 @@ def compare(
     metrics.append(EmpiricalCoverage(coverage=coverage))
     y = as_pandas(y, "y")
     X = as_pandas(X, "X")
-    y, X, _ = read_regular(y, X, *_shared_reading(named.values()))
+    y, X, _ = reindex_to_grid(y, X, *_shared_reading(named.values()))
     series = each_series(y)
     splits = list(cv.split(next(iter(series.values())).index))
     n_windows = cv.get_n_splits(y) if len(series) > 1 else len(splits)

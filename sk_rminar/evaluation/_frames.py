@@ -13,7 +13,7 @@ from sk_rminar._data.forecast_columns import LEVEL_DIGITS, quantile_of
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
-from sk_rminar.evaluation._scorers import Demand, array_scorer
+from sk_rminar.evaluation._scorers import ForecastType, array_scorer
 from sk_rminar.evaluation._table import ScoreCard, comparison_table
 
 _MEAN = -1.0  # stands for the mean among a model's levels
@@ -116,15 +116,15 @@ def compare_frames(
         card.unknown[:] = True  # a series may have no rows in a window
         card.check(where, outcomes, np.where(np.isnan(outcomes)[..., None], 0.0, by_case(own)))
         for j, metric in enumerate(metrics):
-            demand = Demand.of(metric)
+            wanted = ForecastType.of(metric)
             scorer = array_scorer(metric)
-            if scorer is None or demand.kind == "pred_proba":
+            if scorer is None or wanted.kind == "pred_proba":
                 raise ValueError(
                     f"{metric.name} cannot be computed from a frame of forecasts. Use absolute, "
                     "squared or percentage errors, the pinball loss, or a score of intervals."
                 )
-            is_mean = demand.kind == "pred"
-            levels = [_MEAN] if is_mean else demand.levels.round(LEVEL_DIGITS).tolist()
+            is_mean = wanted.kind == "pred"
+            levels = [_MEAN] if is_mean else wanted.levels.round(LEVEL_DIGITS).tolist()
             if set(levels) <= set(own.columns):
                 values = by_case(own[_MEAN] if is_mean else own[levels])
                 card.scores[j][where] = scorer(outcomes, values, _no_history)

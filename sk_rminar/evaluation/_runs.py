@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar.evaluation._aligned import aligned_score, in_order_of_outcomes
 from sk_rminar.evaluation._backtest import backtest
-from sk_rminar.evaluation._matched import in_order_of_outcomes, matched_score
-from sk_rminar.evaluation._scorers import Demand, array_scorer
+from sk_rminar.evaluation._scorers import ForecastType, array_scorer
 from sk_rminar.evaluation._table import ScoreCard
 
 
@@ -43,27 +43,29 @@ def score_forecaster(
     card: ScoreCard, forecaster: Any, cv: Any, y: Any, X: Any, strategy: str
 ) -> None:
     """Fill the card from a backtest of the whole panel or, if that fails, of each series alone."""
-    demands = list(dict.fromkeys(map(Demand.of, card.metrics)))
+    types = list(dict.fromkeys(map(ForecastType.of, card.metrics)))
     if not forecaster.get_tag("capability:pred_int"):
-        if demands[0].kind != "pred":
+        if types[0].kind != "pred":
             card.error = "It gives no probabilistic forecasts, so it is not ranked."
-        demands = [demand for demand in demands if demand.kind == "pred"]
+        types = [wanted for wanted in types if wanted.kind == "pred"]
     n_windows, n_series = card.failed.shape
 
     def attempt(y: Any, X: Any, series: Array, error_score: Any) -> bool:
         try:
             ids = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
-            for demand in demands:
+            for wanted in types:
                 started = time.perf_counter()
-                metric = next(metric for metric in card.metrics if Demand.of(metric) == demand)
+                metric = next(
+                    metric for metric in card.metrics if ForecastType.of(metric) == wanted
+                )
                 table = backtest(forecaster, cv, y, X, strategy, metric, True, error_score)
-                if demand == demands[0]:
+                if wanted == types[0]:
                     card.seconds += time.perf_counter() - started
-                windows = table[["y_train", "y_test", f"y_{demand.kind}"]].to_numpy()
+                windows = table[["y_train", "y_test", f"y_{wanted.kind}"]].to_numpy()
                 for window, (train, test, forecast) in enumerate(windows[:n_windows]):
                     if hasattr(forecast, "index"):
                         data = _in_order(train, ids), _in_order(test, ids), forecast
-                        _score_window(card, demand, (window, series), *data)
+                        _score_window(card, wanted, (window, series), *data)
                     else:
                         card.failed[window, series] = True
         except Exception as error:  # any forecaster may raise anything
@@ -94,7 +96,12 @@ def _in_order(data: Any, ids: pd.Index | None) -> Any:
 
 
 def _score_window(
-    card: ScoreCard, demand: Demand, where: tuple[int, Array], train: Any, test: Any, forecast: Any
+    card: ScoreCard,
+    wanted: ForecastType,
+    where: tuple[int, Array],
+    train: Any,
+    test: Any,
+    forecast: Any,
 ) -> None:
     """Score one window and some series, by the metrics that need this kind of forecast."""
     forecast = in_order_of_outcomes(forecast, test).loc[test.index]
@@ -109,13 +116,13 @@ def _score_window(
         return np.array([error.mean() for error in errors])
 
     outcomes = by_series(test)[..., 0]
-    values = None if demand.kind == "pred_proba" else by_series(forecast)
+    values = None if wanted.kind == "pred_proba" else by_series(forecast)
     card.check(where, outcomes, values)
     for k, metric in enumerate(card.metrics):
-        if Demand.of(metric) != demand:
+        if ForecastType.of(metric) != wanted:
             continue
         if values is not None and (scorer := array_scorer(metric)):
-            predicted = values[..., 0] if demand.kind == "pred" else values
+            predicted = values[..., 0] if wanted.kind == "pred" else values
             card.scores[k][where] = scorer(outcomes, predicted, naive)
         else:
             card.scores[k][where] = _call_on_each(metric, train, test, forecast)
@@ -139,5 +146,5 @@ def _call_on_each(metric: Any, train: Any, test: pd.DataFrame, forecast: Any) ->
             if isinstance(predicted, pd.DataFrame):
                 outcome = _without_ids(outcome)
                 predicted = _without_ids(predicted)
-            scores.append(float(np.squeeze(matched_score(metric, outcome, predicted, past))))
+            scores.append(float(np.squeeze(aligned_score(metric, outcome, predicted, past))))
     return scores

@@ -1,7 +1,7 @@
 """sktime's common metrics on arrays, for all series and windows at once.
 
 Calling a metric costs milliseconds, a hundred times a fit. Any metric or option that is not
-mirrored here is called as it is.
+supported here is called as it is.
 """
 
 from collections.abc import Callable
@@ -25,14 +25,14 @@ def requested_levels(metric: Any, kind: str) -> Any:
     return getattr(metric, parameter, None)
 
 
-class Demand(NamedTuple):
+class ForecastType(NamedTuple):
     """The kind of forecast that a metric needs, with its quantile levels or coverages."""
 
     kind: str
     values: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, metric: Any) -> "Demand":
+    def of(cls, metric: Any) -> "ForecastType":
         kind = metric.get_tag("scitype:y_pred", "pred", raise_error=False)
         levels = requested_levels(metric, kind)
         levels = _DEFAULT_LEVELS.get(kind, []) if levels is None else levels
@@ -87,7 +87,7 @@ def _point_scorer(metric: Any) -> Scorer | None:
 
 
 def _quantile_scorer(metric: Any) -> Scorer | None:
-    levels = Demand.of(metric).levels
+    levels = ForecastType.of(metric).levels
     lower = np.s_[..., ::2]
     upper = np.s_[..., 1::2]
     losses: dict[Any, Callable[[Array, Array], Array]] = {
@@ -103,10 +103,10 @@ def _quantile_scorer(metric: Any) -> Scorer | None:
 
 def array_scorer(metric: Any) -> Scorer | None:
     """The mirror of this metric, if it has one."""
-    mirrored = ("square_root", "symmetric", "sp", "alpha", "coverage")
+    supported = ("square_root", "symmetric", "sp", "alpha", "coverage")
     defaults = metric.get_param_defaults()
     for name, value in metric.get_params(deep=False).items():
-        if name not in mirrored and not np.array_equal(value, defaults.get(name)):
+        if name not in supported and not np.array_equal(value, defaults.get(name)):
             return None
     if isinstance(metric, Score):
         return _law_scorer(metric._finite_losses)
@@ -132,7 +132,7 @@ def window_scores(
     if scorer is None:
         return np.full(shape[0], np.nan)
     count = (~np.isnan(y)).sum(axis=1).reshape(shape)
-    if Demand.of(metric).kind != "pred":  # these pool the rows of a panel
+    if ForecastType.of(metric).kind != "pred":  # these pool the rows of a panel
         by_column = _mean(scorer(y, predicted, naive).reshape(shape), count, axis=2)
         return _mean(by_column, count.any(axis=2))
     if type(metric) is point.MeanSquaredScaledError:  # it averages the columns before it divides

@@ -46,7 +46,7 @@ def comparison_table(cards: dict[Any, ScoreCard], ids: list[Any], overlap: int) 
     ranked = np.argsort(sign * means[:, 0], kind="stable")
     with np.errstate(invalid="ignore"):
         leads = sign * (scores[:, 0] - scores[ranked[0], 0])
-        table[["dm_statistic", "dm_pvalue"]] = [_against(lead, common, overlap) for lead in leads]
+        table[["dm_statistic", "dm_pvalue"]] = [_dm_test(lead, common, overlap) for lead in leads]
     failed = [[ids[i] for i in np.flatnonzero(card.failed.any(axis=0))] for card in cards.values()]
     table["n_failed"] = list(map(len, failed))
     table["failed"] = pd.Series(failed, table.index)
@@ -58,7 +58,7 @@ def comparison_table(cards: dict[Any, ScoreCard], ids: list[Any], overlap: int) 
     return table.iloc[ranked]
 
 
-def _against(difference: Array, common: Array, overlap: int) -> tuple[float, float]:
+def _dm_test(difference: Array, common: Array, overlap: int) -> tuple[float, float]:
     axis = 1 if common.any(axis=1).sum() >= 3 else 0
     count = common.sum(axis=axis)
     means = np.where(common, difference, 0.0).sum(axis=axis)[count > 0] / count[count > 0]

@@ -10,6 +10,7 @@ from sk_rminar._common import MAX_TERMS, Array, check_number, check_whole
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._warnings import warn
+from sk_rminar.interventions._null_model import Intervention, NullModel, kind_of, read_deltas
 from sk_rminar.interventions._score_test import MAX_BOOT
 from sk_rminar.interventions._statistics import (
     Candidates,
@@ -17,11 +18,10 @@ from sk_rminar.interventions._statistics import (
     loss_scores,
     scaled_scores,
 )
-from sk_rminar.interventions._subject import Intervention, Subject, kind_of, read_deltas
 
 # Each kind's largest statistic is measured against this quantile of its own, so that the kinds share
 # the false alarms about equally.
-_YARDSTICK = 0.9
+_SCALE_QUANTILE = 0.9
 _REVISED_STEPS = 5  # further away, a find would move to another event
 _SHORTLIST = 20  # times of each kind that are refitted; the scores rank them well enough for that
 _CLEAR_GAIN = 1.92  # in log-likelihood: half the 95% quantile of a chi-square of one degree
@@ -94,7 +94,7 @@ class Detection:
         return pd.DataFrame(columns, index)
 
 
-class _Search(NamedTuple):
+class _SearchResult(NamedTuple):
     """One search over all the candidates."""
 
     statistics: Array  # by delta and place
@@ -104,20 +104,18 @@ class _Search(NamedTuple):
     pvalue: float
 
 
-def _grid(subject: Subject, places: Array, deltas: Array) -> Candidates:
-    return Candidates(
-        np.tile(places, len(deltas)), np.repeat(deltas, len(places)), subject.external
-    )
+def _grid(model: NullModel, places: Array, deltas: Array) -> Candidates:
+    return Candidates(np.tile(places, len(deltas)), np.repeat(deltas, len(places)), model.external)
 
 
-def _best_of(subject: Subject, places: Array, deltas: Array) -> Intervention:
+def _best_of(model: NullModel, places: Array, deltas: Array) -> Intervention:
     """The candidate with the largest score, as in tscount, unless another's refit is clearly better.
 
     A score holds only near the fit, which a large intervention has distorted.
     """
-    spec = subject.fit.spec
-    tried = _grid(subject, places, deltas)
-    scores = np.nan_to_num(loss_scores(subject.fit, subject.batch, tried))
+    spec = model.fit.spec
+    tried = _grid(model, places, deltas)
+    scores = np.nan_to_num(loss_scores(model.fit, model.batch, tried))
     ranks = np.argsort(-np.abs(scores).reshape(len(deltas), -1), kind="stable")[:, :_SHORTLIST]
     chosen = (ranks + len(places) * np.arange(len(deltas))[:, None]).ravel()
     # Where a coefficient cannot be negative, a drop needs a negative regressor.
@@ -126,44 +124,44 @@ def _best_of(subject: Subject, places: Array, deltas: Array) -> Intervention:
         Intervention(int(tried.places[at]), float(tried.deltas[at]), -1.0 if is_drop[at] else 1.0)
         for at in chosen
     ]
-    found = subject.likelihoods(shortlist)
+    found = model.likelihoods(shortlist)
     top = int(np.abs(scores[chosen]).argmax())
     return shortlist[int(found.argmax()) if found.max() > found[top] + _CLEAR_GAIN else top]
 
 
 def _search(
-    subject: Subject,
+    model: NullModel,
     places: Array,
     deltas: Array,
     found: list[Intervention],
     n_boot: int,
     level: float,
-) -> _Search:
-    tried = _grid(subject, places, deltas)
-    copies = subject.replicates(n_boot, len(found))
-    observed = scaled_scores(subject.fit, subject.batch, tried)
-    scores = np.vstack([observed, scaled_scores(*copies, tried, subject.n_jobs)])
+) -> _SearchResult:
+    tried = _grid(model, places, deltas)
+    copies = model.replicates(n_boot, len(found))
+    observed = scaled_scores(model.fit, model.batch, tried)
+    scores = np.vstack([observed, scaled_scores(*copies, tried, model.n_jobs)])
     for one in found:  # an effect at its bound keeps a score
         scores[:, (tried.places == one.place) & (tried.deltas == one.delta)] = 0.0
     scores = np.nan_to_num(scores).reshape(len(scores), len(deltas), len(places))
     largest = (scores**2).max(axis=2)
-    yardstick = np.maximum(np.quantile(largest, _YARDSTICK, axis=0), 1e-300)
-    simulated = np.sort((largest[1:] / yardstick).max(axis=1))
-    pvalues = bootstrap_pvalue(largest[0] / yardstick, simulated)
+    scale = np.maximum(np.quantile(largest, _SCALE_QUANTILE, axis=0), 1e-300)
+    simulated = np.sort((largest[1:] / scale).max(axis=1))
+    pvalues = bootstrap_pvalue(largest[0] / scale, simulated)
     needed = np.r_[simulated, np.inf][len(simulated) - int(level * (len(simulated) + 1) + 1e-9)]
     kind = int(pvalues.argmin())
     significant = pvalues <= level
     best = Intervention(int(places[np.abs(scores[0, kind]).argmax()]), float(deltas[kind]))
     if significant.any():
-        best = _best_of(subject, places, deltas[significant])
+        best = _best_of(model, places, deltas[significant])
         kind = int(np.searchsorted(deltas, best.delta))
-    return _Search(scores[0] ** 2, needed * yardstick, best, largest[0, kind], pvalues[kind])
+    return _SearchResult(scores[0] ** 2, needed * scale, best, largest[0, kind], pvalues[kind])
 
 
-def _places(subject: Subject, times: Any) -> Array:
+def _places(model: NullModel, times: Any) -> Array:
     """A step at the first row of a fit is its intercept, and a gap shows nothing."""
-    usable = np.flatnonzero(run_filter(subject.fit, subject.batch).used)[1:]
-    places = usable if times is None else np.intersect1d(usable, subject.places(times))
+    usable = np.flatnonzero(run_filter(model.fit, model.batch).used)[1:]
+    places = usable if times is None else np.intersect1d(usable, model.places(times))
     if not len(places):
         raise ValueError("The fit uses no value at these times but its first. Give later times.")
     return places
@@ -222,7 +220,7 @@ def detect(
     >>> found.table.sort_values("time")[["time", "kind"]].to_numpy().tolist()
     [[30, 'spike'], [60, 'step']]
     """
-    first = subject = Subject.of(forecaster, series, external)
+    first = model = NullModel.of(forecaster, series, external)
     level = check_number("level", level, 1e-9, 0.5)
     n_boot = check_whole("n_boot", n_boot, 1, MAX_BOOT)
     if level * (n_boot + 1) < 1 - 1e-9:
@@ -231,29 +229,29 @@ def detect(
             f"Use n_boot of at least {np.ceil(1 / level - 1):.0f}."
         )
     most = check_whole("max_interventions", max_interventions, 1, MAX_TERMS)
-    places = _places(subject, times)
+    places = _places(model, times)
     deltas = np.unique(read_deltas(delta))
-    finds: list[_Search] = []
-    opening = last = _search(subject, places, deltas, [], n_boot, level)
+    finds: list[_SearchResult] = []
+    opening = last = _search(model, places, deltas, [], n_boot, level)
     while last.pvalue <= level and len(finds) < most:
         revised = _revised(first, [*finds, last], places, deltas)
         refitted = first.with_interventions(_found(revised))
         if not refitted.fit.modelled[0]:
             break
-        subject = refitted
+        model = refitted
         finds = revised
-        last = _search(subject, places, deltas, _found(finds), n_boot, level)
+        last = _search(model, places, deltas, _found(finds), n_boot, level)
     if last.pvalue <= level:
         warn(
             f"The search stopped after {len(finds)} interventions, with more still significant. Raise "
             "max_interventions, or check the model: with too small a variance, noise looks like spikes."
         )
     if len(kept := _still_needed(first, finds, places, deltas)) < len(finds):
-        subject = first.with_interventions(_found(kept))
+        model = first.with_interventions(_found(kept))
     kinds = pd.Index(deltas, name="delta")
-    before, after = (run_filter(one.fit, one.batch).mean for one in (first, subject))
+    before, after = (run_filter(one.fit, one.batch).mean for one in (first, model))
     return Detection(
-        _table(subject, kept),
+        _table(model, kept),
         float(last.pvalue),
         pd.DataFrame(opening.statistics.T, first.times[places], kinds),
         pd.Series(opening.thresholds, kinds),
@@ -263,15 +261,17 @@ def detect(
     )
 
 
-def _found(finds: list[_Search]) -> list[Intervention]:
+def _found(finds: list[_SearchResult]) -> list[Intervention]:
     return [find.best for find in finds]
 
 
-def _without(first: Subject, finds: list[_Search], k: int) -> Subject:
+def _without(first: NullModel, finds: list[_SearchResult], k: int) -> NullModel:
     return first.with_interventions(_found(finds[:k] + finds[k + 1 :]))
 
 
-def _revised(first: Subject, finds: list[_Search], places: Array, deltas: Array) -> list[_Search]:
+def _revised(
+    first: NullModel, finds: list[_SearchResult], places: Array, deltas: Array
+) -> list[_SearchResult]:
     """An early find was made under a fit that the later ones distorted. So its kind, and its time
     within a few steps, are chosen again beside them."""
     for k in range(len(finds) - 1):
@@ -284,8 +284,8 @@ def _revised(first: Subject, finds: list[_Search], places: Array, deltas: Array)
 
 
 def _still_needed(
-    first: Subject, finds: list[_Search], places: Array, deltas: Array
-) -> list[_Search]:
+    first: NullModel, finds: list[_SearchResult], places: Array, deltas: Array
+) -> list[_SearchResult]:
     """An early find may only have stood in for later ones. Without it, and beside the others,
     its kind must pass the threshold again."""
 
@@ -303,14 +303,14 @@ def _still_needed(
     return finds
 
 
-def _table(subject: Subject, finds: list[_Search]) -> pd.DataFrame:
-    """``subject`` is the fit with all of them."""
+def _table(model: NullModel, finds: list[_SearchResult]) -> pd.DataFrame:
+    """``model`` is the fit with all of them."""
     found = _found(finds)
-    end = subject.fit.spec.layout.regressors.stop
-    effects = subject.fit.coefficients[0, end - len(found) : end] * [one.sign for one in found]
+    end = model.fit.spec.layout.regressors.stop
+    effects = model.fit.coefficients[0, end - len(found) : end] * [one.sign for one in found]
     return pd.DataFrame(
         {
-            "time": subject.times[[one.place for one in found]],
+            "time": model.times[[one.place for one in found]],
             "kind": pd.Series([kind_of(one.delta) for one in found], dtype=str),
             "delta": np.array([one.delta for one in found]),
             "effect": effects,

@@ -7,8 +7,8 @@ from scipy import stats
 
 from sk_rminar._common import MAX_TERMS, check_whole
 from sk_rminar._fit.results import HypothesisResult
+from sk_rminar.interventions._null_model import NullModel, kind_of, read_deltas
 from sk_rminar.interventions._statistics import Candidates, bootstrap_pvalue, joint_statistics
-from sk_rminar.interventions._subject import Subject, kind_of, read_deltas
 
 MAX_BOOT = 100_000
 
@@ -62,22 +62,22 @@ def score_test(
     >>> interventions.score_test(model, 120, delta=1).pvalue < 0.001
     True
     """
-    subject = Subject.of(forecaster, series, external)
+    model = NullModel.of(forecaster, series, external)
     n_boot = check_whole("n_boot", n_boot, 0, MAX_BOOT)
-    subject = subject if params is None else subject.at(params)
-    places = subject.places(times)
+    model = model if params is None else model.at(params)
+    places = model.places(times)
     deltas = read_deltas(delta)
     check_whole("the number of times", len(places), 1, MAX_TERMS)
     if len(deltas) not in (1, len(places)):
         raise ValueError(
             f"There are {len(places)} times and {len(deltas)} values of delta. Give one delta, or one for each time."
         )
-    tried = Candidates(places, np.resize(deltas, len(places)), subject.external)
+    tried = Candidates(places, np.resize(deltas, len(places)), model.external)
     named = " or ".join(
         f"{kind_of(decay)} at {time}"
-        for time, decay in zip(subject.times[places], tried.deltas, strict=True)
+        for time, decay in zip(model.times[places], tried.deltas, strict=True)
     )
-    statistic = float(joint_statistics(subject.fit, subject.batch, tried)[0])
+    statistic = float(joint_statistics(model.fit, model.batch, tried)[0])
     # A step at the first value is the intercept, but for the means before the sample.
     if np.isnan(statistic) or ((places == 0) & (tried.deltas == 1)).any():
         raise ValueError(
@@ -85,7 +85,7 @@ def score_test(
             "no value that it would change. Leave it out."
         )
     if n_boot:
-        simulated = joint_statistics(*subject.replicates(n_boot), tried, subject.n_jobs)
+        simulated = joint_statistics(*model.replicates(n_boot), tried, model.n_jobs)
         pvalue = bootstrap_pvalue(statistic, simulated[~np.isnan(simulated)])
     else:
         pvalue = stats.chi2.sf(statistic, len(places))

@@ -26,8 +26,8 @@ from sk_rminar._models.recursive.fitting.rows import (
 _ABSORBED = 1e-7
 # A step before this place is nearly the intercept, whose score under tscount's derivatives is not
 # quite 0. Left in, that remainder would be most of the statistic.
-_EARLY = 20
-_RIGID = 1e7  # a sum that is fixed counts as this many times the best known coefficient
+_EARLY_PLACE = 20
+_CONSTRAINT_WEIGHT = 1e7  # a sum that is fixed counts as this many times the best known coefficient
 
 
 class Candidates(NamedTuple):
@@ -36,7 +36,7 @@ class Candidates(NamedTuple):
     external: bool
 
 
-class _Null(NamedTuple):
+class _Equations(NamedTuple):
     """By series, the fit's own equations."""
 
     against: Array  # the rows w·e, then w·d and w²·V·d for each parameter
@@ -46,7 +46,7 @@ class _Null(NamedTuple):
     score: Array  # of its parameters: not 0 where the fit has solved other equations than these
 
 
-def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
+def _equations(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Equations:
     """``by_weights`` takes the weights for the inverses of the variances."""
     problem = own_problem(fit)
     # As tscount, which differentiates the means before the sample but not the values.
@@ -64,10 +64,10 @@ def _null(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Null:
     unit = np.eye(fit.spec.n_mean)
     bread = on_bread @ slopes.mT
     summed = bounds.summed * slopes.any(axis=2)
-    rigid = _RIGID * (np.einsum("nii->ni", bread) * summed).max(axis=1)
+    rigid = _CONSTRAINT_WEIGHT * (np.einsum("nii->ni", bread) * summed).max(axis=1)
     bread += prior[:, None] * unit + rigid[:, None, None] * summed[:, None] * summed[..., None]
     score = np.einsum("nkt,nt->nk", on_bread, rows.error) - prior * fit.theta
-    return _Null(
+    return _Equations(
         np.hstack([(weight * rows.error)[:, None], on_bread, on_meat]),
         noise,
         scaled_inverse(bread),
@@ -94,26 +94,28 @@ def _sums(
 
 
 def _split(
-    fit: Fitted, null: _Null, tried: Candidates, products: Array
+    fit: Fitted, null: _Equations, tried: Candidates, products: Array
 ) -> tuple[Array, Array, Array]:
     """By candidate: its score, the parameters' share in it, and its H with those."""
     on_bread, on_meat = np.split(products[..., 1:], 2, axis=-1)
     absorbed = on_bread @ null.inverse
-    adjusted = needs_full_likelihood(fit) | ((tried.deltas == 1) & (tried.places < _EARLY))
+    adjusted = needs_full_likelihood(fit) | ((tried.deltas == 1) & (tried.places < _EARLY_PLACE))
     own = np.einsum("nck,nk->nc", absorbed, null.score)
     return products[..., 0] - adjusted * own, absorbed, on_meat
 
 
-def _each_alone(fit: Fitted, trimmed: Batch, tried: Candidates, by_weights: bool = False) -> Array:
-    null = _null(fit, trimmed, by_weights)
+def _marginal_statistics(
+    fit: Fitted, trimmed: Batch, tried: Candidates, by_weights: bool = False
+) -> Array:
+    null = _equations(fit, trimmed, by_weights)
     products, squares = _sums(fit, trimmed, tried, null.against, null.noise)
     score, absorbed, on_meat = _split(fit, null, tried, products)
     var = squares + (absorbed * (absorbed @ null.meat - 2 * on_meat)).sum(axis=-1)
     return score / np.sqrt(np.where(var > _ABSORBED * squares, var, np.inf))
 
 
-def _together(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
-    null = _null(fit, trimmed)
+def _joint_statistic(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
+    null = _equations(fit, trimmed)
     slopes, squares = _sums(fit, trimmed, tried, None, null.noise)
     score, absorbed, on_meat = _split(fit, null, tried, slopes @ null.against.mT)
     cross = absorbed @ on_meat.mT
@@ -127,20 +129,24 @@ def _together(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
 
 def scaled_scores(fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None) -> Array:
     """By modelled series and candidate, the signed root of its statistic; 0 if the fit absorbs it."""
-    parts = map_modelled(lambda _, part, data: _each_alone(part, data, tried), fit, batch, n_jobs)
+    parts = map_modelled(
+        lambda _, part, data: _marginal_statistics(part, data, tried), fit, batch, n_jobs
+    )
     return np.concatenate(parts)
 
 
 def loss_scores(fit: Fitted, batch: Batch, tried: Candidates) -> Array:
     """By candidate, the signed root of about how much it would lower the loss of one series' fit."""
-    return _each_alone(fit, batch, tried, by_weights=True)[0]
+    return _marginal_statistics(fit, batch, tried, by_weights=True)[0]
 
 
 def joint_statistics(
     fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None
 ) -> Array:
     """By modelled series, of all the candidates at once; NaN if they cannot be told apart."""
-    parts = map_modelled(lambda _, part, data: _together(part, data, tried), fit, batch, n_jobs)
+    parts = map_modelled(
+        lambda _, part, data: _joint_statistic(part, data, tried), fit, batch, n_jobs
+    )
     return np.concatenate(parts)
 
 

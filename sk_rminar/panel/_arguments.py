@@ -14,7 +14,7 @@ from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
 from sk_rminar.panel._config import SharedState
 
-_NEAR = 1e-15  # to a level of 0 or 1
+_MIN_LEVEL = 1e-15  # to a level of 0 or 1
 
 
 def read_steps(fh: Any) -> Array:
@@ -29,7 +29,9 @@ def read_steps(fh: Any) -> Array:
 
 def read_quantiles(quantiles: Any, level: Any = None, alias: str = "mean") -> dict[str, float]:
     """The quantiles' levels, by the name of each one's column. The ends of intervals are named as in statsforecast."""
-    levels = [check_number("each quantile", q, _NEAR, 1 - _NEAR) for q in _listed(quantiles)]
+    levels = [
+        check_number("each quantile", q, _MIN_LEVEL, 1 - _MIN_LEVEL) for q in _listed(quantiles)
+    ]
     found = {f"q{q:.15g}": q for q in levels}
     shares = sorted(check_number("each level", share, 1, 100 - 1e-9) for share in _listed(level))
     found |= {f"{alias}-lo-{share:g}": (100 - share) / 200 for share in reversed(shares)}

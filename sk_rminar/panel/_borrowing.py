@@ -23,12 +23,12 @@ from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
 from sk_rminar._models.recursive.member import RecursiveMember
 
-YOUNG = 14  # with fewer known values, an item's own fit says less than the catalogue does
+MIN_OWN_HISTORY = 14  # with fewer known values, an item's own fit says less than the catalogue does
 LEVELS = 2.0 ** np.arange(-8, 24, 0.5)  # the middle of each class
 # the longer of these is what an item is judged on
 _RECENT_STEPS = 100
 _RECENT_CYCLES = 4
-_UNLIKE_ANY = 0.02  # the chance that an item is far from all the others
+_OUTLIER_CHANCE = 0.02  # the chance that an item is far from all the others
 _NOT_YET_ON_SALE = 0.5  # for each zero before the first sale, the least chance that it has
 _LEAST_INDEX = 0.01  # of a phase of the season, so that no count is impossible
 _PRIOR_SALES = 20.0  # by phase: with so many, an index is trusted by half
@@ -48,8 +48,8 @@ class Peers:
     def of(cls, batch: Batch, period: int, exposure: str | None = None) -> Self:
         length = np.minimum(batch.length, max(_RECENT_STEPS, _RECENT_CYCLES * period))
         batch = batch.window(batch.length - length, length)
-        facts = series_stats(batch)
-        batch = batch.take(np.flatnonzero(facts.is_integer & ~facts.signed & (facts.n_nonzero > 0)))
+        stats = series_stats(batch)
+        batch = batch.take(np.flatnonzero(stats.is_integer & ~stats.signed & (stats.n_nonzero > 0)))
         owner, phase, y, size = _known_points(batch, period, exposure)
 
         def mean_of(values: Array) -> Array:
@@ -91,7 +91,7 @@ class Peers:
         # Levels above the catalogue's must be ever less likely, or they would decide the mean.
         apart = np.log(LEVELS * count.sum() / levels.sum())
         stray = np.exp(np.where(apart > 0, -3 * apart, apart / 2))
-        chance = (1 - _UNLIKE_ANY) * count / count.sum() + _UNLIKE_ANY * stray / stray.sum()
+        chance = (1 - _OUTLIER_CHANCE) * count / count.sum() + _OUTLIER_CHANCE * stray / stray.sum()
         if self.exposures is not None:
             usual = self.exposures.sum() / count.sum()
             level = level / np.where(count > 0, self.exposures / np.maximum(count, 1), usual)
@@ -207,14 +207,14 @@ class BorrowedPredictive(Predictive):
 def borrowers(part: Part, peers: Peers | None) -> Array:
     """Flag the young series that have no sale yet, or that came late and have no pooled fit."""
     out = np.zeros(len(part.late), dtype=bool)
-    rows = np.flatnonzero(part.ensemble.n_known < YOUNG)
+    rows = np.flatnonzero(part.ensemble.n_known < MIN_OWN_HISTORY)
     if peers and len(rows):
         is_alone = part.late.copy()
         for member in part.ensemble.members:
             is_local = isinstance(member, RecursiveMember) and not member.fit.method.pooled
             is_alone[member.rows] &= is_local | (member.fit.status >= Status.CONSTANT)
         stats = series_stats(part.panel.batch.take(rows))
-        is_young = (stats.n_known < YOUNG) & (stats.support == Support.COUNTS)
+        is_young = (stats.n_known < MIN_OWN_HISTORY) & (stats.support == Support.COUNTS)
         out[rows] = is_young & ((stats.n_nonzero == 0) | is_alone[rows])
     return out
 

@@ -16,8 +16,8 @@ from sk_rminar.panel import _histories
 from sk_rminar.panel._borrowing import Peers
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
-from sk_rminar.panel._opening import Source, backend_for
-from sk_rminar.panel._reading import Refusals
+from sk_rminar.panel._input import ParsedInput, backend_for
+from sk_rminar.panel._reading import SkipReasons
 from sk_rminar.panel._refit import plan_refit
 
 
@@ -26,7 +26,7 @@ class Catalogue:
     config: PanelConfig
     shared: SharedState
     fitted: FittedPanel
-    skipped: Refusals = field(default_factory=dict)  # until they have rows that can be used
+    skipped: SkipReasons = field(default_factory=dict)  # until they have rows that can be used
     # Of a model in a folder: in the head, the files of the parts; in one of those, none.
     part_files: tuple[str, ...] | None = None
     folder: Path | None = None  # that the tasks of its parts read
@@ -36,7 +36,9 @@ class Catalogue:
         return backend_for(self.config.on_dask, len(self.fitted.parts))
 
     @classmethod
-    def fit(cls, source: Source, now: int | None = None, old: list[Handle] | None = None) -> Self:
+    def fit(
+        cls, source: ParsedInput, now: int | None = None, old: list[Handle] | None = None
+    ) -> Self:
         """Fit the source's rows, after the histories of the ``old`` parts if there are any."""
         backend = source.backend
         config = source.config
@@ -47,7 +49,7 @@ class Catalogue:
             fitted = fitted.with_caches(config.reader.n_jobs, backend)
         return cls(config, _with_peers(source, shared, histories), fitted, refused)
 
-    def update(self, source: Source, refit: bool | str, now: int | None = None) -> Self:
+    def update(self, source: ParsedInput, refit: bool | str, now: int | None = None) -> Self:
         """Take in the source's rows. The result's ``skipped`` are those of this update alone."""
         source = source._replace(shared=self.shared)
         backend = source.backend
@@ -87,8 +89,8 @@ def _ids(part: Part) -> pd.Index:
 
 
 def _read_histories(
-    source: Source, old: list[Handle] | None, now: int | None, impute_all: bool
-) -> tuple[SharedState, list[Handle], Refusals]:
+    source: ParsedInput, old: list[Handle] | None, now: int | None, impute_all: bool
+) -> tuple[SharedState, list[Handle], SkipReasons]:
     backend = source.backend
     config = source.config
     shared, pending, refused = _histories.merge_parts(
@@ -109,7 +111,7 @@ def _describe(history: History, config: PanelConfig) -> tuple[set[int], Peers]:
     return set(series_stats(batch).support.tolist()), peers
 
 
-def _with_peers(source: Source, shared: SharedState, histories: list[Handle]) -> SharedState:
+def _with_peers(source: ParsedInput, shared: SharedState, histories: list[Handle]) -> SharedState:
     """Note the supports of the series that are learned from, and what new items can borrow."""
     described = source.backend.compute(
         *source.backend.map(_describe, histories, config=source.config)

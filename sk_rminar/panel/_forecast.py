@@ -15,7 +15,7 @@ from sk_rminar.panel import _histories
 from sk_rminar.panel._arguments import read_quantiles, read_steps
 from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._forecaster import PanelForecaster
-from sk_rminar.panel._opening import open_frame
+from sk_rminar.panel._input import read_frame
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
 
 
@@ -76,7 +76,7 @@ def forecast(
     steps = read_steps(fh)
     levels = read_quantiles(quantiles)
     params = PanelForecaster(forecaster, id_col, time_col, target_col, freq).get_params(deep=False)
-    backend, config, shared, seed, readings, X, times = open_frame(
+    backend, config, shared, seed, readings, X, times = read_frame(
         params, frame, X_future, one_off=True
     )
     shared, pending, _ = _histories.merge_parts(backend, config, shared, readings)

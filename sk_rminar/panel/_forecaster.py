@@ -14,13 +14,13 @@ from sk_rminar._data import frames
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _aggregate, _arguments, _reorder, _report, _validation
 from sk_rminar.panel._catalogue import Catalogue
-from sk_rminar.panel._opening import open_frame, open_update
+from sk_rminar.panel._input import read_frame, read_update
 from sk_rminar.panel._predicting import Query, predict_part
 from sk_rminar.panel._results import CUTOFF, with_new_ids
-from sk_rminar.panel._storage import HeldInParts
+from sk_rminar.panel._storage import CatalogueStorageMixin
 
 
-class PanelForecaster(HeldInParts, BaseEstimator):
+class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
     """Forecast every series of a long frame, and keep the forecasts up to date.
 
     The frame has a row for each id and time, in any order. It may be of pandas, polars or Dask,
@@ -111,7 +111,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         -------
         PanelForecaster
         """
-        catalogue = Catalogue.fit(open_frame(self.get_params(deep=False), frame, X))
+        catalogue = Catalogue.fit(read_frame(self.get_params(deep=False), frame, X))
         _report.warn_about(
             catalogue.map(_report.fit_notices, shared=catalogue.shared), catalogue.skipped
         )
@@ -139,7 +139,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         refit = _arguments.read_refit(refit)
         old = self._fitted
         new = old.update(
-            open_update(old.backend, old.config, old.shared, old.fitted.seed, frame, X), refit
+            read_update(old.backend, old.config, old.shared, old.fitted.seed, frame, X), refit
         )
         if refit is True:
             notices = new.map(_report.fit_notices, shared=new.shared)
@@ -193,7 +193,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         if origin is None and catalogue.config.reader.gaps == "zero":
             origin = "latest"
         query = _query(catalogue, fh, quantiles, origin)
-        return _answer(
+        return _collect(
             catalogue, predict_part, X_future, dict.fromkeys(query.columns, float), query=query
         )
 
@@ -225,7 +225,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         terms = {"lead_time": lead_time, "service_level": service_level}
         terms = {k: _arguments.read_by_id(k, v, catalogue.config.id_col) for k, v in terms.items()}
         query = _query(catalogue, 1, None, "latest" if origin is None else origin)
-        return _answer(
+        return _collect(
             catalogue, _reorder.reorder_part, X_future, _reorder.COLUMNS, query=query, terms=terms
         )
 
@@ -268,7 +268,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
             catalogue, _future(catalogue, X_future), query, members, n_paths
         )
         layout = config.layout
-        if config.library and (library := frames.origin_of(groups)):
+        if config.library and (library := frames.library_of(groups)):
             types = config.library["types"] | library["types"]
             layout = replace(layout, library=config.library | {"types": types})
         table = catalogue.backend.concat([table], table.iloc[:0])
@@ -325,7 +325,7 @@ class PanelForecaster(HeldInParts, BaseEstimator):
         stride = check_whole("step_size", stride, 1, MAX_HORIZON)
         n_windows = check_whole("n_windows", n_windows, 1, MAX_HORIZON)
         back = steps[-1] + stride * np.arange(n_windows)[::-1]
-        source = open_frame(self.get_params(deep=False), frame, X)
+        source = read_frame(self.get_params(deep=False), frame, X)
         query = Query(source.config, source.shared, steps, levels, mean=alias)
         return _validation.cross_validate(source, query, back, refit)
 
@@ -348,7 +348,7 @@ def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
     )
 
 
-def _answer(
+def _collect(
     catalogue: Catalogue, work: Any, X_future: Any, columns: dict[str, Any], **shared: Any
 ) -> Any:
     """One frame of each part's answer, which has the keys and ``columns`` of these types."""

@@ -10,20 +10,20 @@ import pandas as pd
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.history import History, latest_step
 from sk_rminar._data.panel import gap_error, no_regressors
-from sk_rminar._data.rows import GridUse, check_grid_use
+from sk_rminar._data.rows import GridUsage, check_grid_usage
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.part import Part
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._pending import PendingHistory
-from sk_rminar.panel._reading import NO_ROWS, Reading, Refusals
+from sk_rminar.panel._reading import NO_ROWS, PartRows, SkipReasons
 
 
-class Extent(NamedTuple):
+class PartSummary(NamedTuple):
     """What the whole needs to know of a part's rows."""
 
-    refused: Refusals
-    grid: GridUse | None
+    refused: SkipReasons
+    grid: GridUsage | None
     calendar: Calendar | None = None
     earliest: float = np.inf
     last_rows: Array = np.zeros(0, dtype=np.int64)
@@ -31,10 +31,10 @@ class Extent(NamedTuple):
 
 class Merged(NamedTuple):
     pending: PendingHistory | None
-    extent: Extent
+    summary: PartSummary
 
 
-def merge_rows(reading: Reading, old: Part | None, config: PanelConfig) -> Merged:
+def merge_rows(reading: PartRows, old: Part | None, config: PanelConfig) -> Merged:
     """Add a part's new rows to its history. Where gaps are errors, refuse or skip their series."""
     sales = reading.sales
     refused = dict(reading.refused)
@@ -57,33 +57,37 @@ def merge_rows(reading: Reading, old: Part | None, config: PanelConfig) -> Merge
         sales = sales.between(read.first.min(), read.last.max(), ~read.labels.isin(ids))
     else:
         if old is None:
-            return Merged(None, Extent(refused, reading.grid))
+            return Merged(None, PartSummary(refused, reading.grid))
         pending = PendingHistory.unchanged(old.history)
     panel = pending.history.panel
-    extent = Extent(
+    summary = PartSummary(
         refused, reading.grid, panel.calendar, int(panel.first.min()), pending.history.last_row
     )
-    return Merged(pending._replace(refused=panel.labels.isin(list(refused))), extent)
+    return Merged(pending._replace(refused=panel.labels.isin(list(refused))), summary)
 
 
-def with_extents(
-    extents: list[Extent], shared: SharedState, config: PanelConfig, now: int | None = None
+def with_summaries(
+    summaries: list[PartSummary], shared: SharedState, config: PanelConfig, now: int | None = None
 ) -> SharedState:
     """Set the calendar as the rows have shown it, and the earliest and latest steps."""
-    calendars = [extent.calendar for extent in extents if extent.calendar is not None]
+    calendars = [summary.calendar for summary in summaries if summary.calendar is not None]
     if not calendars:
-        for label, why in all_refused(extents).items():
+        for label, why in all_skipped(summaries).items():
             raise ValueError(f"Every series was skipped. The first, {label!r}, because: {why}")
         raise ValueError(NO_ROWS)
     calendar = next((each for each in calendars if each is not shared.calendar), calendars[0])
-    check_grid_use([e.grid for e in extents if e.grid is not None], calendar, config.reader.periods)
-    latest = latest_step([extent.last_rows for extent in extents], calendar) if now is None else now
-    earliest = int(min(extent.earliest for extent in extents))
+    check_grid_usage(
+        [e.grid for e in summaries if e.grid is not None], calendar, config.reader.periods
+    )
+    latest = (
+        latest_step([summary.last_rows for summary in summaries], calendar) if now is None else now
+    )
+    earliest = int(min(summary.earliest for summary in summaries))
     return replace(shared, calendar=calendar, earliest=earliest, latest=latest)
 
 
-def all_refused(extents: list[Extent]) -> Refusals:
-    return {label: why for extent in extents for label, why in extent.refused.items()}
+def all_skipped(summaries: list[PartSummary]) -> SkipReasons:
+    return {label: why for summary in summaries for label, why in summary.refused.items()}
 
 
 def merge_parts(
@@ -96,9 +100,13 @@ def merge_parts(
 ) -> tuple[Handle, list[Handle], Handle]:
     """``(shared state, pending histories, refusals)``. ``now`` is the present, if the rows are not."""
     merged = backend.map(merge_rows, readings, old or [None] * len(readings), config=config)
-    extents = backend.map(attrgetter("extent"), merged)
-    shared = backend.reduce(with_extents, extents, shared=shared, config=config, now=now)
-    return shared, backend.map(attrgetter("pending"), merged), backend.reduce(all_refused, extents)
+    summaries = backend.map(attrgetter("summary"), merged)
+    shared = backend.reduce(with_summaries, summaries, shared=shared, config=config, now=now)
+    return (
+        shared,
+        backend.map(attrgetter("pending"), merged),
+        backend.reduce(all_skipped, summaries),
+    )
 
 
 def up_to_date(pending: PendingHistory, shared: SharedState, config: PanelConfig) -> PendingHistory:

@@ -102,7 +102,7 @@ class PendingHistory(NamedTuple):
         history = self.history
         old = self.history.panel
         silence = latest - history.last_row
-        reach = history.last_row + np.minimum(silence, history.patience(silence))
+        reach = history.last_row + np.minimum(silence, history.max_silence(silence))
         last = np.maximum(
             old.last, np.where(self.refused, latest, reach if gaps == "zero" else old.last)
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_memory
-from sk_rminar._data.rows import describe
+from sk_rminar._data.rows import place_name
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
@@ -181,7 +181,7 @@ def _future(
                 "future values as X_future, or fit with regressors=[] to use none."
             )
         i, h = np.argwhere(lacking)[0]
-        place = describe(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
+        place = place_name(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
         why = f"X does not cover the horizon: it has no values for {place}. Extend X_future, or shorten fh."
         if not config.skips:
             no_rows = reader.id_col in X.columns and not len(X)

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.ids import id_hashes, plain_ids, warn_about_twins
+from sk_rminar._data.ids import id_hashes, plain_ids, warn_about_similar_ids
 from sk_rminar._data.long import LongReader, Sales
 from sk_rminar._data.regressors import Encoder, column_levels
-from sk_rminar._data.rows import GridUse, check_grid_use
+from sk_rminar._data.rows import GridUsage, check_grid_usage
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import calendar_for
 from sk_rminar._data.values import is_plain
@@ -21,7 +21,7 @@ from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 
 T = TypeVar("T")
-Refusals = dict[Any, str]  # by id, why its rows were left out
+SkipReasons = dict[Any, str]  # by id, why its rows were left out
 
 NO_ROWS = "frame has no rows. Pass at least a few observations."
 _BRANCHES = 4  # of the search for bad series
@@ -30,7 +30,7 @@ _SHARED_TIMES = 0.9  # the share of rows whose times others have too, above whic
 
 def without_bad_series(
     frame: pd.DataFrame, id_col: Any, attempt: Callable[[pd.DataFrame], T]
-) -> tuple[T | None, Refusals]:
+) -> tuple[T | None, SkipReasons]:
     """The attempt on all the series for which it does not raise; None if there is none.
 
     Trying ever smaller sets of series gives each the very error that it would have raised.
@@ -58,54 +58,54 @@ def without_bad_series(
     return attempt(rest) if len(rest) else None, {labels[k]: why for k, why in bad.items()}
 
 
-class Reading(NamedTuple):
+class PartRows(NamedTuple):
     sales: Sales | None
-    refused: Refusals
-    grid: GridUse | None = None
+    refused: SkipReasons
+    grid: GridUsage | None = None
 
 
 def read_part(
     frame: pd.DataFrame, config: PanelConfig, shared: SharedState, first: bool
-) -> Reading:
+) -> PartRows:
     """Place a part's rows on their steps. Those after the ``first`` may leave out times."""
     calendar: Calendar | None = shared.calendar
     reader = config.reader if first else replace(config.reader, gaps="unknown")
 
-    def attempt(part: pd.DataFrame) -> Reading:
+    def attempt(part: pd.DataFrame) -> PartRows:
         rows = reader.find_rows(part, calendar)
-        grid = GridUse.of(rows) if first else None
+        grid = GridUsage.of(rows) if first else None
         if calendar is None and grid is not None:  # the doubt explains the gaps, so it comes first
-            check_grid_use([grid], rows.calendar, reader.periods)
+            check_grid_usage([grid], rows.calendar, reader.periods)
         sales = reader.read(part, rows, shared.encoder)
         panel = sales.panel
         config.learner.check_data(
             replace(panel, values=panel.values.clip(0)) if config.clips else panel
         )
-        return Reading(sales, {}, None if calendar is None else grid)
+        return PartRows(sales, {}, None if calendar is None else grid)
 
     if not len(frame):
-        return Reading(None, {})
+        return PartRows(None, {})
     if not config.skips:
         return attempt(frame)
     found, refused = without_bad_series(frame, reader.id_col, attempt)
-    return (found or Reading(None, {}))._replace(refused=refused)
+    return (found or PartRows(None, {}))._replace(refused=refused)
 
 
-class _Keys(NamedTuple):
+class _PieceSummary(NamedTuple):
     ids: pd.Index
     times: pd.Series  # the rows at each
     seen: dict[Any, pd.Series]  # the distinct values of the regressors that may be categories
 
 
-class Overview(NamedTuple):
+class FrameSummary(NamedTuple):
     shared: SharedState
     scattered: Array  # the hashes of the ids that lie in several pieces
 
 
-def _keys_of(piece: pd.DataFrame, reader: LongReader) -> _Keys:
+def _summarise_piece(piece: pd.DataFrame, reader: LongReader) -> _PieceSummary:
     seen = {name: piece[name].drop_duplicates() for name in reader.regressors if name in piece}
     times = piece[reader.time_col].value_counts(sort=False, dropna=False)
-    return _Keys(plain_ids(piece[reader.id_col].drop_duplicates()), times[times > 0], seen)
+    return _PieceSummary(plain_ids(piece[reader.id_col].drop_duplicates()), times[times > 0], seen)
 
 
 def _calendar(config: PanelConfig, rows: pd.Series) -> Calendar:
@@ -127,8 +127,10 @@ def _calendar(config: PanelConfig, rows: pd.Series) -> Calendar:
     return calendar if usual is None or usual.name == calendar.name else usual
 
 
-def _overview(config: PanelConfig, surveys: list[_Keys], common: Encoder) -> Overview:
-    filled = [found for found in surveys if len(found.ids)]
+def _combine_pieces(
+    config: PanelConfig, pieces: list[_PieceSummary], common: Encoder
+) -> FrameSummary:
+    filled = [found for found in pieces if len(found.ids)]
     if not filled:
         raise ValueError(NO_ROWS)
     times = pd.concat([found.times for found in filled])
@@ -144,21 +146,23 @@ def _overview(config: PanelConfig, surveys: list[_Keys], common: Encoder) -> Ove
         np.concatenate([id_hashes(found.ids) for found in filled]), return_counts=True
     )
     if len(filled) > 1:
-        warn_about_twins(filled[0].ids.append([found.ids for found in filled[1:]]).unique())
-    return Overview(SharedState(calendar, Encoder(levels | common.levels)), hashes[count > 1])
+        warn_about_similar_ids(filled[0].ids.append([found.ids for found in filled[1:]]).unique())
+    return FrameSummary(SharedState(calendar, Encoder(levels | common.levels)), hashes[count > 1])
 
 
-def overview(backend: FrameBackend, config: PanelConfig, frame: Any, common: Encoder) -> Any:
+def summarise_frame(backend: FrameBackend, config: PanelConfig, frame: Any, common: Encoder) -> Any:
     """A first look at the ids and times alone. One frame that must be right needs none."""
     reader = config.reader
     if not (config.on_dask or config.skips):
         if not len(frame):
             raise ValueError(NO_ROWS)
         levels = Encoder.learn(frame[reader.regressors]).levels
-        return Overview(SharedState(None, Encoder(levels | common.levels)), np.zeros(0))  # type: ignore[arg-type]
+        return FrameSummary(SharedState(None, Encoder(levels | common.levels)), np.zeros(0))  # type: ignore[arg-type]
     doubtful = [name for name in reader.regressors if not is_plain(frame.dtypes[name])]
     pieces = backend.pieces(frame[[reader.id_col, reader.time_col, *doubtful]])
-    return backend.submit(_overview, config, backend.map(_keys_of, pieces, reader=reader), common)
+    return backend.submit(
+        _combine_pieces, config, backend.map(_summarise_piece, pieces, reader=reader), common
+    )
 
 
 def _attributes(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dict[Any, Any]:

@@ -10,10 +10,12 @@ from sk_rminar._data.history import History
 from sk_rminar._fit.fitted_panel import RefitPlan
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
-from sk_rminar.panel._borrowing import YOUNG
+from sk_rminar.panel._borrowing import MIN_OWN_HISTORY
 
-_GROWN_UP = 28  # an item that came after the fit is fitted each night until it has so many values,
-_GROWTH = 1.5  # and from then on whenever it has grown by this factor
+_ALWAYS_REFIT_BELOW = (
+    28  # an item that came after the fit is fitted each night until it has so many values,
+)
+_REFIT_GROWTH = 1.5  # and from then on whenever it has grown by this factor
 
 
 def plan_refit(
@@ -23,7 +25,7 @@ def plan_refit(
     batch = history.panel.batch
     stale = np.ones(len(batch), dtype=bool)
     if old is not None:
-        stale[: len(old.late)] = _outgrown(old, history)
+        stale[: len(old.late)] = _needs_refit(old, history)
     if reestimate:
         stale |= ~np.isin(series_stats(batch).support, supports)
     rows = np.flatnonzero(stale)
@@ -31,7 +33,7 @@ def plan_refit(
     return RefitPlan(np.flatnonzero(~stale), rows[is_familiar], rows[~is_familiar])
 
 
-def _outgrown(old: Part, history: History) -> Array:
+def _needs_refit(old: Part, history: History) -> Array:
     """By series of ``old``, whether its estimates cannot serve its new history."""
     batch = history.panel.batch.take(slice(len(old.late)))
     restated = history.restated[: len(old.late)]
@@ -41,16 +43,16 @@ def _outgrown(old: Part, history: History) -> Array:
     status = old.ensemble.status
     n_known = old.ensemble.n_known
     rows = np.flatnonzero(
-        (fresh.length > 0) & (old.late | (status >= Status.CONSTANT) | (n_known < YOUNG))
+        (fresh.length > 0) & (old.late | (status >= Status.CONSTANT) | (n_known < MIN_OWN_HISTORY))
     )
     stats = series_stats(batch.take(rows))
     status = status[rows]
     n_known = n_known[rows]
-    has_grown = (n_known < _GROWN_UP) | (stats.n_known >= _GROWTH * n_known)
+    has_grown = (n_known < _ALWAYS_REFIT_BELOW) | (stats.n_known >= _REFIT_GROWTH * n_known)
     can_be_modelled = np.select(
         [status == Status.CONSTANT, status == Status.SIGNED],
         [~stats.constant | restated[rows], ~stats.signed],
-        (status > Status.CONSTANT) | (n_known < YOUNG),
+        (status > Status.CONSTANT) | (n_known < MIN_OWN_HISTORY),
     )
     stale[rows] |= can_be_modelled | (old.late[rows] & has_grown)
     return stale

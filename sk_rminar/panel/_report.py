@@ -15,7 +15,7 @@ from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import borrowers
 from sk_rminar.panel._config import SharedState
-from sk_rminar.panel._reading import Refusals
+from sk_rminar.panel._reading import SkipReasons
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
 
@@ -29,10 +29,10 @@ _CARRIED = (
     "times without a row took the regressors of the rows around them. Pass X to give their own."
 )
 _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
-_MOSTLY = 0.8  # of a series' sales on stock-outs, above which the rest say too little
+_MOSTLY_SOLD_OUT = 0.8  # of a series' sales on stock-outs, above which the rest say too little
 
 
-def _troubles(part: Part, shared: SharedState) -> dict[str, Array]:
+def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
     """By remark, the series that it is true of."""
     history = part.history
     n = len(part.late)
@@ -48,7 +48,7 @@ def _troubles(part: Part, shared: SharedState) -> dict[str, Array]:
     n_sales = series_stats(history.panel.batch).n_nonzero if len(cut_off) else np.zeros(n)
     return found | {
         _CARRIED: history.marks.count(Mark.CARRIED, n) > 0,
-        _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY * n_sales,
+        _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY_SOLD_OUT * n_sales,
         _AHEAD: history.last_row > shared.latest,
     }
 
@@ -64,7 +64,7 @@ def _notices(part: Part, remarks: dict[str, Array]) -> Notices:
 
 
 def fit_notices(part: Part, shared: SharedState) -> Notices:
-    return _notices(part, _troubles(part, shared))
+    return _notices(part, _problems(part, shared))
 
 
 def update_notices(part: Part, old: Part | None, shared: SharedState) -> Notices:
@@ -82,7 +82,7 @@ def _is_counts(part: Part) -> Array:
     return part.ensemble.by_series(lambda fit: fit.non_negative & fit.is_integer)
 
 
-def warn_about(parts: list[Notices], refused: Refusals, more: str = " See report_.") -> None:
+def warn_about(parts: list[Notices], refused: SkipReasons, more: str = " See report_.") -> None:
     sentences = []
     for label, why in list(refused.items())[:1]:
         sentences.append(
@@ -118,7 +118,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     stats = series_stats(panel.batch)
     stockouts = history.marks.count(Mark.STOCKOUT, n)
     clipped = history.marks.count(Mark.RETURN, n)
-    troubles = _troubles(part, shared)
+    troubles = _problems(part, shared)
     remarks = {
         "it has had no row for so long that it is not forecast from the catalogue's date.": stopped,
         "it has too little history, so it borrows from the other series.": borrows,
@@ -145,7 +145,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(panel.labels)
 
 
-def whole_report(parts: list[pd.DataFrame], refused: Refusals, id_col: Any) -> pd.DataFrame:
+def whole_report(parts: list[pd.DataFrame], refused: SkipReasons, id_col: Any) -> pd.DataFrame:
     table = pd.concat(parts)
     if refused:
         ids = pd.Index(list(refused), tupleize_cols=False)

@@ -87,4 +87,4 @@ class ResultLayout:
     def to_user(self, table: Any, *other_keys: Any) -> Any:
         """Convert a result to the library, and the types of keys, of the frame that came in."""
         keys = {name: name for name in (self.id_col, self.time_col, *other_keys)}
-        return frames.like(table, self.library, keys | {CUTOFF: self.time_col})
+        return frames.to_library(table, self.library, keys | {CUTOFF: self.time_col})

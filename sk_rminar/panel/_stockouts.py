@@ -3,7 +3,7 @@
 Demand is negative binomial. Its mean is a smooth level, times a seasonal index, times the effects
 of regressors and holidays. EM fits that: each stock-out counts as the demand expected given its
 sales. A point is left out of its own level and index, which keeps the dispersion honest. Each
-stock-out is then drawn from its law, for draws keep the spread that a forecaster must learn.
+stock-out is then drawn from its law, for draws discount the spread that a forecaster must learn.
 
 That holds if demand emptied the shelf. A flag may also mean an outage at some time that had nothing
 to do with demand. Such days sell less than days that sell out, and are left unknown.
@@ -43,8 +43,8 @@ _FAR_TAIL = 1e-6  # sales that demand reaches with a smaller chance are left as 
 
 # Outages are believed if their sales are within this share of the way to those of selling out, and
 # so many standard errors short of them. Stock that is often low also sells little, hence under half.
-_BETWEEN = 0.25
-_CLEARLY = 2.0
+_OUTAGE_MARGIN = 0.25
+_OUTAGE_Z_SCORE = 2.0
 
 
 class _Censored(NamedTuple):
@@ -97,7 +97,7 @@ class _Censored(NamedTuple):
         return np.fmax(drawn + timed * self.sold, self.sold)
 
 
-class _Demand(NamedTuple):
+class _DemandModel(NamedTuple):
     """The fitted law, and the values with the stock-outs filled in, by series and point."""
 
     y: Array
@@ -128,9 +128,11 @@ class _Demand(NamedTuple):
         def total(values: Array) -> Array:
             return np.bincount(out.row, values * (out.share == 0), len(self.y))
 
-        nearer = total(out.sold - on_outage) < _BETWEEN * total(on_selling_out(usual) - on_outage)
+        nearer = total(out.sold - on_outage) < _OUTAGE_MARGIN * total(
+            on_selling_out(usual) - on_outage
+        )
         short = on_selling_out(mean) - out.sold
-        return nearer & (total(short) > _CLEARLY * np.sqrt(total(short**2)))
+        return nearer & (total(short) > _OUTAGE_Z_SCORE * np.sqrt(total(short**2)))
 
 
 def _chance_of_no_sale(mean: Array, dispersion: Array) -> Array:
@@ -157,9 +159,9 @@ class Imputer:
         skip = np.maximum(marks.step[starts] - panel.first[series] - _WINDOW, 0)
         panel.values[0, at] = marks.sold
         batch = panel.batch.take(series).window(skip, panel.known[series] - skip)
-        facts = series_stats(batch)
+        stats = series_stats(batch)
         chance = _uniforms(id_hashes(panel.labels[series])[owner], marks.step)
-        unit = np.where(facts.is_integer, 1.0, _REAL_UNITS / np.maximum(np.abs(facts.mean), 1e-100))
+        unit = np.where(stats.is_integer, 1.0, _REAL_UNITS / np.maximum(np.abs(stats.mean), 1e-100))
         rounds = np.where(count < _NEW_POINT_ROUNDS, _NEW_POINT_ROUNDS, _ROUNDS)
         every = every.take(every.informative & np.isin(every.series, series))
         whose = np.searchsorted(series, every.series)
@@ -197,7 +199,7 @@ class Imputer:
             ]
         return exposure, [_standardised(column, inside) for column in columns]
 
-    def _fit(self, batch: Batch, unit: Array, censored: _Censored, rounds: int) -> _Demand:
+    def _fit(self, batch: Batch, unit: Array, censored: _Censored, rounds: int) -> _DemandModel:
         n = len(batch)
         width = batch.length.max()
         at = (censored.row, censored.column)
@@ -213,12 +215,12 @@ class Imputer:
         n_known = _sums(known)
         exposure /= _ratio(_sums(exposure * known), n_known).clip(1e-100)
         factor = exposure * known
-        for turn in range(rounds):
+        for iteration in range(rounds):
             usual = _ratio(_sums(y), _sums(factor * index))
-            if turn % _NEW_POINT_ROUNDS == 1 or not turn:
+            if iteration % _NEW_POINT_ROUNDS == 1 or not iteration:
                 half_life = (
                     _best_half_life(y, factor * index, usual)
-                    if turn
+                    if iteration
                     else np.full(n, _HALF_LIVES[1])
                 )
             level = _level(y, factor * index, usual, half_life)
@@ -232,10 +234,10 @@ class Imputer:
             excess = _sums(_ratio((y - mean) ** 2 + hidden - mean, mean + usual) * known)
             dispersion = _ratio(excess, _sums(_ratio(mean**2, mean + usual))).clip(*_DISPERSIONS)
             dispersion = np.where(n_known > 2, dispersion, _DISPERSIONS[0])
-            law = _Demand(y, known, mean, dispersion).at(censored)
+            law = _DemandModel(y, known, mean, dispersion).at(censored)
             y[at], hidden[at] = (own * known[at] for own in censored.expected(*law))
         effects = sum(coef * column for coef, column in zip(coefs, columns, strict=True))
-        return _Demand(y, known, level * index * exposure * np.exp(effects), dispersion)
+        return _DemandModel(y, known, level * index * exposure * np.exp(effects), dispersion)
 
 
 def _uniforms(hashes: Array, steps: Array) -> Array:
@@ -272,8 +274,10 @@ def _standardised(column: Array, inside: Array) -> Array:
 
 def _two_sided_sum(values: Array, half_life: float) -> Array:
     """The discounted sum of the points before and after each."""
-    keep = 0.5 ** (1 / half_life)
-    before, after = (signal.lfilter([0, keep], [1, -keep], v) for v in (values, values[:, ::-1]))
+    discount = 0.5 ** (1 / half_life)
+    before, after = (
+        signal.lfilter([0, discount], [1, -discount], v) for v in (values, values[:, ::-1])
+    )
     return before + after[:, ::-1]
 
 
@@ -299,8 +303,10 @@ def _index(y: Array, mean: Array, phase: Array, prior: Array) -> Array:
 
 def _effect_step(y: Array, mean: Array, column: Array, coef: Array) -> Array:
     """One Newton step of a Poisson regression, which is also added to ``coef``."""
-    slope = _sums(column * (y - mean)) - _EFFECT_PRIOR * coef
-    step = (slope / (_sums(column**2 * mean) + _EFFECT_PRIOR)).clip(-_LONGEST_STEP, _LONGEST_STEP)
+    gradient = _sums(column * (y - mean)) - _EFFECT_PRIOR * coef
+    step = (gradient / (_sums(column**2 * mean) + _EFFECT_PRIOR)).clip(
+        -_LONGEST_STEP, _LONGEST_STEP
+    )
     step = (coef + step).clip(-_LARGEST_EFFECT, _LARGEST_EFFECT) - coef
     coef += step
     return step

@@ -22,7 +22,7 @@ from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar.panel._borrowing import LEVELS, Peers
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig, SharedState
-from sk_rminar.panel._opening import backend_for
+from sk_rminar.panel._input import backend_for
 
 
 def _check_catalogue(catalogue: Catalogue) -> None:
@@ -64,7 +64,7 @@ record(
 )
 
 
-class HeldInParts(Versioned):
+class CatalogueStorageMixin(Versioned):
     """An estimator that holds a ``Catalogue``, whose parts may be on Dask's workers."""
 
     _catalogue: Catalogue
@@ -75,7 +75,7 @@ class HeldInParts(Versioned):
             raise NotFittedError("This PanelForecaster has not been fitted yet. Call fit first.")
         return self._catalogue
 
-    def _holding(self, parts: Any, part_files: Any = None, folder: Path | None = None) -> Self:
+    def _with_parts(self, parts: Any, part_files: Any = None, folder: Path | None = None) -> Self:
         model = copy(self)
         fitted = replace(model._catalogue.fitted, parts=list(parts))
         model._catalogue = replace(
@@ -87,7 +87,7 @@ class HeldInParts(Versioned):
         """A pickle is one object, so it gathers the parts."""
         model = copy(self)
         if catalogue := vars(model).get("_catalogue"):
-            model = model._holding(
+            model = model._with_parts(
                 catalogue.backend.compute(*catalogue.fitted.parts), catalogue.part_files
             )
         return Versioned.__getstate__(model)
@@ -102,7 +102,7 @@ class HeldInParts(Versioned):
 
 
 @files.write_model.register
-def _write_model(model: HeldInParts, path: Path) -> None:
+def _write_model(model: CatalogueStorageMixin, path: Path) -> None:
     with LOCKS.of(model):
         catalogue = vars(model).get("_catalogue")
         if catalogue is None or not catalogue.config.on_dask:
@@ -110,7 +110,7 @@ def _write_model(model: HeldInParts, path: Path) -> None:
         folder = path.resolve()
         backend = catalogue.backend
         with disk.replacing_folder(folder, backend.n_parts) as names:
-            template = model._holding([], ())
+            template = model._with_parts([], ())
             pairs = zip(catalogue.fitted.parts, names, strict=True)
             backend.compute(
                 [backend.submit(_write_part, template, part, folder / name) for part, name in pairs]
@@ -119,14 +119,14 @@ def _write_model(model: HeldInParts, path: Path) -> None:
                 raise OSError(
                     f"The workers do not share the folder {str(folder)!r}. Use one that they do."
                 )
-            head = model._holding([], tuple(names))
+            head = model._with_parts([], tuple(names))
             files.write_file(head, folder / disk.HEAD)
             if catalogue.folder == folder:  # a lost worker would look for the files that now go
                 model._catalogue = _read_parts(head, folder)._catalogue
 
 
-def _write_part(template: HeldInParts, part: Part | None, path: Path) -> None:
-    files.write_file(template._holding([part], ()), path)
+def _write_part(template: CatalogueStorageMixin, part: Part | None, path: Path) -> None:
+    files.write_file(template._with_parts([part], ()), path)
 
 
 def _read_part(path: Path) -> Part | None:
@@ -136,7 +136,7 @@ def _read_part(path: Path) -> Part | None:
 
 
 @files.read_parts.register
-def _read_parts(head: HeldInParts, folder: Path) -> HeldInParts:
+def _read_parts(head: CatalogueStorageMixin, folder: Path) -> CatalogueStorageMixin:
     """Each part is read by a worker, and read again if that one is lost."""
     names = head._catalogue.part_files if "_catalogue" in vars(head) else None
     if names is None:
@@ -146,4 +146,4 @@ def _read_parts(head: HeldInParts, folder: Path) -> HeldInParts:
     backend = backend_for(True, len(names))
     parts = backend.persist(*(backend.submit(_read_part, folder / name) for name in names))
     backend.compute(*backend.map(bool, parts))  # so that damage shows now
-    return head._holding(parts, None, folder)
+    return head._with_parts(parts, None, folder)

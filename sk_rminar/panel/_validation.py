@@ -14,24 +14,24 @@ from sk_rminar._progress import progress
 from sk_rminar.panel import _histories, _report
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig
-from sk_rminar.panel._opening import Source
+from sk_rminar.panel._input import ParsedInput
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
-from sk_rminar.panel._reading import Reading
+from sk_rminar.panel._reading import PartRows
 from sk_rminar.panel._results import CUTOFF, ResultLayout
 
 
-def _between(reading: Reading, first: int, last: int) -> Reading:
-    return Reading(reading.sales and reading.sales.between(first, last), {})
+def _between(reading: PartRows, first: int, last: int) -> PartRows:
+    return PartRows(reading.sales and reading.sales.between(first, last), {})
 
 
-def _outcomes(reading: Reading, X: Any, config: PanelConfig, latest: int) -> Panel | None:
+def _outcomes(reading: PartRows, X: Any, config: PanelConfig, latest: int) -> Panel | None:
     """The whole history, in which a stock-out is unknown; and zeros go on to the latest step."""
     sales = reading.sales
     if sales is not None and sales.available is not None:
         values = sales.panel.values.copy()
         values[0, sales.row_points[sales.available < 1]] = np.nan
         sales = replace(sales, panel=replace(sales.panel, values=values), available=None)
-    pending = _histories.merge_rows(Reading(sales, {}), None, config).pending
+    pending = _histories.merge_rows(PartRows(sales, {}), None, config).pending
     if pending is None:
         return None
     if config.reader.gaps == "zero":  # as if each had a row then, so that none counts as stopped
@@ -55,7 +55,9 @@ def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame
     if panel.encoder.levels:
         reach = np.arange(1, (cutoff - panel.last[series]).max() + query.steps[-1] + 1)
         future = truth.exog[points(panel.last[:, None] + reach, place)]
-        future = np.where(np.isnan(future), _usual(panel.exog, panel.offsets)[:, None], future)
+        future = np.where(
+            np.isnan(future), _mean_regressors(panel.exog, panel.offsets)[:, None], future
+        )
     forecast = PartForecast(part, query, series, np.full(len(series), cutoff), future)
     steps = cutoff + query.steps
     outcomes = {
@@ -68,7 +70,7 @@ def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame
     return table
 
 
-def _usual(exog: Array, offsets: Array) -> Array:
+def _mean_regressors(exog: Array, offsets: Array) -> Array:
     """By series, the mean of its known regressors."""
     sums, count = (
         np.add.reduceat(a, offsets[:-1], dtype=float)
@@ -88,7 +90,7 @@ def _by_series(windows: list[pd.DataFrame], layout: ResultLayout) -> pd.DataFram
     return table
 
 
-def cross_validate(source: Source, query: Query, back: Array, refit: bool | str) -> Any:
+def cross_validate(source: ParsedInput, query: Query, back: Array, refit: bool | str) -> Any:
     """The table of all the windows, whose cutoffs lie so many steps ``back`` from the latest."""
     backend = source.backend
     config = source.config

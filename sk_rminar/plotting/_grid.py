@@ -13,7 +13,7 @@ from sk_rminar._data.frames import as_table, in_memory, is_dask
 from sk_rminar._data.ids import argsort_ids, plain_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._data.time.notation import learn
+from sk_rminar._data.time.notation import parse_times
 from sk_rminar._data.values import read_shares, target_numbers
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
 
@@ -132,7 +132,7 @@ def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, 
     if not len(rows):
         return {}
     which, distinct = pd.factorize(rows[time_col])
-    rows = rows.set_axis(learn(distinct)[0][which].rename(None)).sort_index(kind="stable")
+    rows = rows.set_axis(parse_times(distinct)[0][which].rename(None)).sort_index(kind="stable")
     return dict(list(rows.groupby(plain_ids(rows[id_col]).to_numpy(), sort=False)))
 
 

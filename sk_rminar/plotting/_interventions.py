@@ -4,7 +4,7 @@ from typing import Any
 
 from sk_rminar._common import Array
 from sk_rminar.interventions import Detection
-from sk_rminar.interventions._subject import kind_of
+from sk_rminar.interventions._null_model import kind_of
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, stacked_axes, time_axis
 
 _COLOURS = (MODEL, "#d99a2b", "#3a9a6b", "#8a5fb0", "0.45")

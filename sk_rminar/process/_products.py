@@ -21,9 +21,9 @@ _TURNS = 3  # times the longest lag: the least warm-up, and the least steps that
 _LEAST_INDEX = 1e-6
 _MAX_INDEX = 64.0
 # the particles of a first search, and about its relative error
-_SCOUTS = 1000
-_ROUGH = 0.04
-_STRAIGHT = 1.1  # between powers in this ratio, a line finds the root to a thousandth
+_PILOT_PARTICLES = 1000
+_PILOT_ERROR = 0.04
+_LINEAR_RATIO = 1.1  # between powers in this ratio, a line finds the root to a thousandth
 
 
 def moment_radius(moments: Array, error_moments: Array) -> float:
@@ -115,10 +115,10 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PAR
     return float(np.mean(rates[-n_counted:]))
 
 
-def _root(growth: Callable[[float], float], start: float, ratio: float, straight: float) -> float:
+def _root(growth: Callable[[float], float], start: float, ratio: float, closest: float) -> float:
     """Where ``growth`` turns positive. The bracket widens from ``start`` by ever larger ratios.
 
-    It is then halved until its ends are in the ratio ``straight``, within which a line will do.
+    It is then halved until its ends are in the ratio ``closest``, within which a line will do.
     """
     low = high = start
     while growth(high) <= 1e-12:
@@ -131,7 +131,7 @@ def _root(growth: Callable[[float], float], start: float, ratio: float, straight
         if low < _LEAST_INDEX:
             return 0.0
         low, high, ratio = low / ratio, low, min(ratio**2, 2.0)
-    while high > low * straight:
+    while high > low * closest:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if growth(middle) > 0 else (middle, high)
     return low + (high - low) * growth(low) / (growth(low) - growth(high))
@@ -151,5 +151,7 @@ def tail_index(coefs: Sequence[Table], error: Table) -> float:
     coefs = coefs[stride - 1 :: stride]
     if len(coefs) == 1:
         return _root(growth(1), 1.0, 2.0, 1 + 1e-7)
-    rough = np.clip(_root(growth(_SCOUTS), 1.0, 2.0, _STRAIGHT**2), _LEAST_INDEX, _MAX_INDEX)
-    return _root(growth(_PARTICLES), float(rough), 1 + _ROUGH, _STRAIGHT)
+    rough = np.clip(
+        _root(growth(_PILOT_PARTICLES), 1.0, 2.0, _LINEAR_RATIO**2), _LEAST_INDEX, _MAX_INDEX
+    )
+    return _root(growth(_PARTICLES), float(rough), 1 + _PILOT_ERROR, _LINEAR_RATIO)

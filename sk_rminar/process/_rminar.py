@@ -39,7 +39,7 @@ def stationarity_of(exponent: float) -> Stationarity:
     )
 
 
-def _raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
+def raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
     values, probs = tabulate_law(law)
     moments = probs @ (np.abs(values) if absolute else values)[:, None] ** np.arange(degree + 1)
     if len(values) > 1_000_000:  # a power tail, which no table can sum
@@ -152,13 +152,13 @@ class RMINARProcess(Process):
         return self._radius(check_whole("m", m, 1, 100))
 
     def _radius(self, m: int, absolute: bool = False) -> float:
-        moments = np.array([_raw_moments(law, m, absolute) for law in self._by_lag])
-        return _products.moment_radius(moments.reshape(-1, m + 1), _raw_moments(self._error, m))
+        moments = np.array([raw_moments(law, m, absolute) for law in self._by_lag])
+        return _products.moment_radius(moments.reshape(-1, m + 1), raw_moments(self._error, m))
 
     def has_moment(self, m: float) -> bool:
         """Whether ``E|Y|^m`` is finite, for any positive ``m``."""
         whole = int(np.ceil(check_number("m", m, low=1e-6, high=100)))
-        if m == whole and np.isinf(_raw_moments(self.innovation, whole)[-1]):
+        if m == whole and np.isinf(raw_moments(self.innovation, whole)[-1]):
             return False
         if m == whole and (whole % 2 == 0 or not self._signed):
             return self._radius(whole) < STABLE

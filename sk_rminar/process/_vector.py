@@ -9,7 +9,7 @@ from scipy import sparse
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_whole
 from sk_rminar.process._base import STABLE, BaseProcess, overflow_error
 from sk_rminar.process._powers import check_monomials, kronecker_radius
-from sk_rminar.process._rminar import Stationarity, _raw_moments, stationarity_of
+from sk_rminar.process._rminar import Stationarity, raw_moments, stationarity_of
 from sk_rminar.process._vector_inputs import Draws, for_each_series, read_terms
 from sk_rminar.process._vector_moments import Matrix, VectorMoments, spectral_radius
 
@@ -174,12 +174,12 @@ class VectorRMINARProcess(BaseProcess):
     def _radius(self, m: int, absolute: bool) -> float:
         """With ``absolute``, as if every coefficient were its size."""
         if m == 1:
-            sizes = self._coefs.each(lambda law: _raw_moments(law, 1, absolute)[1])
+            sizes = self._coefs.each(lambda law: raw_moments(law, 1, absolute)[1])
             return spectral_radius(self._companion(sizes))
         check_monomials(
             self._n * self._order, m, _MAX_MONOMIALS, "Ask for the first or the second."
         )
-        moments = np.array([_raw_moments(law, m, absolute) for law in self._coefs.laws])
+        moments = np.array([raw_moments(law, m, absolute) for law in self._coefs.laws])
         features = self._features.toarray().astype(float)
         return kronecker_radius(features, self._target, moments, np.ones(m + 1), self._n)
 
@@ -191,7 +191,7 @@ class VectorRMINARProcess(BaseProcess):
         """
         m = check_whole("m", m, 1, 100)
         shocks = [*self._innovation.groups, *self._common.groups]
-        if any(np.isinf(_raw_moments(law, m)[-1]) for law, _ in shocks):
+        if any(np.isinf(raw_moments(law, m)[-1]) for law, _ in shocks):
             return False
         holds = self.moment_radius(m) < STABLE
         if not holds or m % 2 == 0 or not self._signed:

@@ -13,8 +13,8 @@ from sktime.performance_metrics.forecasting import MeanAbsoluteError
 from sktime.split import ExpandingWindowSplitter
 
 from sk_rminar import RMINARForecaster, panel
-from sk_rminar._data.regular import read_regular
 from sk_rminar.evaluation import backtest, compare
+from sk_rminar.evaluation._reindex import reindex_to_grid
 from tests.data.grids import SIX_DAYS, bare, by_fit, rows, series, times
 
 DAYS = times("D", "2024-01-01", 40)
@@ -187,7 +187,7 @@ def test_regular_data():
     y = WIDE["Café"].drop(DAYS[3])[::-1].rename(str)
     X = pd.DataFrame({"shop": pd.Categorical(["a", "b"] * 20)}, DAYS).drop(DAYS[3])
     before = y.copy()
-    found, regressors, _ = read_regular(y, X, "unknown")
+    found, regressors, _ = reindex_to_grid(y, X, "unknown")
     assert found.index.freq == "D" and found.index.equals(DAYS) and y.equals(before)
     assert_allclose(found, WIDE["Café"].mask(DAYS[3] == DAYS))
     assert regressors["shop"].equals(X["shop"].reindex(DAYS))

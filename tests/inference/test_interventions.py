@@ -16,8 +16,8 @@ from sk_rminar import (
 )
 from sk_rminar._models.recursive.fitting.rows import linearise
 from sk_rminar.interventions import detect, score_test
+from sk_rminar.interventions._null_model import Intervention, NullModel
 from sk_rminar.interventions._statistics import Candidates, _sums
-from sk_rminar.interventions._subject import Intervention, Subject
 from tests.helpers import counts, poisson_process, real_data
 from tests.simulated import ingarch
 
@@ -86,7 +86,7 @@ def test_the_statistic_of_a_step_in_independent_counts_is_the_textbooks():
 @pytest.mark.parametrize("delta", [0, 0.7, 1])
 def test_the_scan_has_the_slopes_of_a_real_regressor(model, shift, delta):
     y = (ingarch(80, 1, 3, 0.3, 0.4)[0] + shift).mask(lambda y: y.index.isin([43, 60]))
-    null = Subject.of(model.fit(y), None, None)
+    null = NullModel.of(model.fit(y), None, None)
     larger = null.with_interventions([Intervention(40, delta)])
     at = larger.fit.spec.layout.regressors.start
     larger.fit.theta[0], larger.fit.centre[:] = np.insert(null.fit.theta[0], at, 0), 1e-12

@@ -12,6 +12,7 @@ import numpy as np
 from sk_rminar._archive.estimators import STATE
 from sk_rminar._archive.kind import KIND, Fields, node
 from sk_rminar._archive.migrations import format2_direct
+from sk_rminar._data.time.calendar import Calendar
 
 _KINDS = {
     "CatalogueMarks": "Marks",
@@ -31,6 +32,14 @@ _FIELDS = {
 }
 # By attribute, its name among an estimator's state.
 _STATE = {attribute: name for name, (attribute, _) in STATE.items()}
+
+
+class OldCalendar:
+    """Stands in for the calendar of a pickled result of ``detect``, and becomes today's."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_without(state, "settled"), clock_known=state["settled"])
+        self.__class__ = Calendar  # type: ignore[assignment]
 
 
 def upgrade(old: Fields) -> None:
@@ -59,7 +68,8 @@ def _calendar(old: Fields) -> Fields:
         freq = node(freq["kind"], **_with_tuples(_without(freq, "kind")))
     return node(
         "Calendar",
-        **_without(grid, "kind", "name", "unit", "zone", "anchor", "freq", "notation"),
+        **_without(grid, "kind", "name", "unit", "zone", "anchor", "freq", "notation", "settled"),
+        clock_known=grid["settled"],
         anchor=node("pandas.Index", values=anchor, name=old["name"]),
         freq=freq,
         notation=node("Notation", **_with_tuples(grid["notation"])),

@@ -46,7 +46,7 @@ MOVED: dict[str, dict[str, str]] = {
     "_engine.prediction": {},
     "_engine.prediction.law": {"Law": _LAW},
     # A result of ``interventions.detect`` holds its calendar.
-    "_data.calendar": {"Calendar": "sk_rminar._data.time.calendar"},
+    "_data.calendar": {"Calendar": "sk_rminar._archive.migrations.format2:OldCalendar"},
     "_data.grids": dict.fromkeys(["MonthDays", "Timetable"], "sk_rminar._data.time.grids"),
     "_data.notation": {"Notation": "sk_rminar._data.time.notation"},
 }

@@ -76,6 +76,6 @@ record(
     Calendar,
     {"anchor": pd.Index, "anchor_step": int, "origin": int, "notation": Notation}
     | {"freq": pd.offsets.BaseOffset | Timetable | MonthDays | int | None}
-    | dict.fromkeys(["utc", "settled", "inferred", "counting"], bool),
+    | dict.fromkeys(["utc", "clock_known", "inferred", "counting"], bool),
     check=_check_calendar,
 )

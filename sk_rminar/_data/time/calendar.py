@@ -15,13 +15,13 @@ from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
 from sk_rminar._data.time import codes, grids, seasons
-from sk_rminar._data.time.frequency import SLACK, find_grid, one_a_day, stride, zone_offsets
+from sk_rminar._data.time.frequency import SLACK, find_frequency, one_a_day, stride, zone_offsets
 from sk_rminar._data.time.grids import DAY, MonthDays, Timetable, is_fixed, micros, nanos
-from sk_rminar._data.time.notation import PLAIN, Notation, learn
+from sk_rminar._data.time.notation import PLAIN, Notation, parse_times
 
 _DAY_NANOS = 1000 * DAY
 # pandas cannot make a range of one time with these.
-_NEVER_ONE = (offsets.LastWeekOfMonth, offsets.FY5253, offsets.FY5253Quarter)
+_NO_RANGE_OF_ONE = (offsets.LastWeekOfMonth, offsets.FY5253, offsets.FY5253Quarter)
 _OUT_OF_RANGE = (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta)
 
 
@@ -38,7 +38,7 @@ class Calendar:
     freq: Any = None
     origin: int = 0  # what the grid's clock shows at the anchor, in microseconds
     utc: bool = False  # the grid follows UTC, not the wall clock
-    settled: bool = True  # False while the times fit both clocks
+    clock_known: bool = True  # False while the times fit both clocks
     inferred: bool = False  # nobody stated the frequency
     counting: bool = False  # seasons follow the steps, not the wall clock
     notation: Notation = PLAIN
@@ -49,7 +49,7 @@ class Calendar:
 
         In a panel, ``sample`` has the positions of the times of one long series.
         """
-        times, notation = learn(times, freq)
+        times, notation = parse_times(times, freq)
         if sample is not None and not freq and isinstance(times, pd.DatetimeIndex):
             times = one_a_day(times, sample)
         ordered = times if times.is_monotonic_increasing else times.sort_values()
@@ -67,7 +67,9 @@ class Calendar:
     @classmethod
     def of_dates(cls, times: pd.DatetimeIndex, stated: Any, notation: Notation) -> "Calendar":
         """From sorted dates, with the frequency that was ``stated``, or None."""
-        freq, origin, utc, settled = find_grid(times if times.freq else times.unique(), stated)
+        freq, origin, utc, clock_known = find_frequency(
+            times if times.freq else times.unique(), stated
+        )
         anchor = times[-1:]
         if is_fixed(freq):
             step = int(anchor.asi8[0]) * pd.Timedelta(1, anchor.unit).value // nanos(freq)
@@ -80,8 +82,8 @@ class Calendar:
             step = seasons.absolute_step(freq, local) if seasons.counts_from_1970(freq) else 0
             if len(notation.shifts) == 1:
                 notation = replace(notation, offset=notation.shifts[0][1], shifts=())
-        settled |= notation.offset is not None or bool(notation.shifts)
-        return cls(anchor, step, freq, origin, utc, settled, stated is None, notation=notation)
+        clock_known |= notation.offset is not None or bool(notation.shifts)
+        return cls(anchor, step, freq, origin, utc, clock_known, stated is None, notation=notation)
 
     def place(self, times: pd.Index) -> tuple["Calendar", Array]:
         """The steps of new times, and this calendar with what they show about the clock."""
@@ -90,7 +92,7 @@ class Calendar:
         if self.notation.shifts and notation.shifts != self.notation.shifts:
             found = replace(self, notation=replace(self.notation, shifts=notation.shifts))
         self._check_kind(times)
-        if not self.settled and self._count(times, 0)[1].any():
+        if not self.clock_known and self._count(times, 0)[1].any():
             origin = int(micros(self.anchor, not self.utc)[0])
             other = replace(self, utc=not self.utc, origin=origin)
             found = found if other._count(times, 0)[1].any() else other
@@ -173,16 +175,18 @@ class Calendar:
         shown = micros(times.tz_convert(anchor.tz) if anchor.tz else times, self.utc)
         if is_fixed(freq) or isinstance(freq, Timetable | offsets.BusinessHour):
             count = self._steps_to(shown)
-            off = self._shown(count) != shown
+            off = self._micros_at(count) != shown
             if off.any() and anchor.tz:  # an hour that the clocks skipped
-                off &= _localize(_naive(self._shown(count), "us", None), anchor, self.utc) != times
+                off &= (
+                    _localize(_naive(self._micros_at(count), "us", None), anchor, self.utc) != times
+                )
             return count, off
         days = (shown - self.origin + DAY // 2) // DAY
         off = np.abs(shown - self.origin - days * DAY) > slack
         shown = self.origin + days * DAY
         if nanos(freq) or self._table is not None:
             count = self._steps_to(shown)
-            return count, off | (self._shown(count) != shown) | (not self._on_offset)
+            return count, off | (self._micros_at(count) != shown) | (not self._on_offset)
         ends = _naive(np.array([shown.min(initial=self.origin), shown.max(initial=self.origin)]))
         grid = micros(pd.date_range(ends[0], ends[1], freq=freq, unit="us"))
         off |= ~np.isin(shown, grid) | (self.origin not in grid)
@@ -223,12 +227,12 @@ class Calendar:
         return grids.months(self.freq) or self.freq.n
 
     def _steps_to(self, shown: Array) -> Array:
-        """The inverse of ``_shown``, rounded down, for equal steps or a table."""
+        """The inverse of ``_micros_at``, rounded down, for equal steps or a table."""
         if length := nanos(self.freq):
             return (shown - self.origin) // (length // 1000)
         return (self._table.number(shown) - self._number) // self._stride
 
-    def _shown(self, ahead: Array) -> Array:
+    def _micros_at(self, ahead: Array) -> Array:
         """What the grid's clock shows so many steps from the anchor."""
         if length := nanos(self.freq):
             return self.origin + ahead * (length // 1000) + ahead * (length % 1000) // 1000
@@ -249,12 +253,12 @@ class Calendar:
         if seasons.counts_from_1970(freq):
             return steps
         if isinstance(self._table, Timetable) and self._table.holidays:
-            return self._table.clock(self._shown(steps - self.anchor_step))
+            return self._table.clock(self._micros_at(steps - self.anchor_step))
         return steps + (seasons.absolute_step(freq, self.origin) - self.anchor_step)
 
     def _wall_clock(self, ahead: Array) -> Array:
         length = nanos(self.freq)
-        shown = self._shown(ahead)
+        shown = self._micros_at(ahead)
         if not self.utc:
             return ahead + self.origin * 1000 // length
         offset = self._local(shown) - shown
@@ -284,7 +288,7 @@ class Calendar:
             periods = self.times(steps.ravel())
             first, last = (periods.asfreq("D", end).asi8.reshape(steps.shape) for end in "SE")
             return grids.dates(first), grids.dates(last)
-        near = self._shown(steps.ravel() - self.anchor_step + np.array([[-1], [0], [1]]))
+        near = self._micros_at(steps.ravel() - self.anchor_step + np.array([[-1], [0], [1]]))
         if self.utc and 0 < nanos(self.freq) < _DAY_NANOS and self.anchor.tz is not None:
             near = self._local(near.ravel()).reshape(3, -1)
         elif self.utc and nanos(self.freq):
@@ -327,7 +331,7 @@ class Calendar:
         if low == high == 0 and anchor.freq is freq:
             return anchor
         if isinstance(freq, Timetable | MonthDays | offsets.BusinessHour):
-            grid = _naive(self._shown(ahead), unit, anchor.name)
+            grid = _naive(self._micros_at(ahead), unit, anchor.name)
         else:
             grid = self._range(low, high, unit)
             grid = grid if len(grid) == len(ahead) else grid[ahead - low]
@@ -350,7 +354,7 @@ class Calendar:
         skip = low if low > 0 and type(freq) is pd.DateOffset and not nanos(freq) else 0
         start = origin + low * freq if low != skip else origin
         count = high - low + 1 + skip
-        extra = count == 1 and isinstance(freq, _NEVER_ONE)
+        extra = count == 1 and isinstance(freq, _NO_RANGE_OF_ONE)
         grid = pd.date_range(start, periods=count + extra, freq=freq, unit=unit, name=name)
         return grid[skip:count] if skip or extra else grid
 

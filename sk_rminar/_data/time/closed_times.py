@@ -10,9 +10,9 @@ from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._data.time.doubt import GridInDoubt
 from sk_rminar._data.time.grids import DAY, Timetable, micros, table_of
 from sk_rminar._data.time.seasons import Periods, is_natural, named_periods
+from sk_rminar._data.time.spacing import AmbiguousFrequency
 from sk_rminar._warnings import warn
 
 
@@ -35,8 +35,8 @@ def calendar_for(
     """Infer the calendar of these times, on a finer grid if a model's ``periods`` count its steps."""
     try:
         calendar = Calendar.infer(times, freq, sample)
-    except GridInDoubt as error:
-        if not (fine := error.settled_by(periods)):
+    except AmbiguousFrequency as error:
+        if not (fine := error.resolved_by(periods)):
             raise
         return Calendar.infer(times, fine)
     return _counting_closed(calendar, periods) or calendar

@@ -22,7 +22,7 @@ WEEK_STARTS = {"ISO weeks": 0, "epidemiological weeks": 6}
 FIRST_YEAR = 1900
 LAST_YEAR = 2099
 # So many numbers do not all end in 00 to 53 by chance.
-_TELLING = 20
+_MIN_CODES = 20
 _CLOCK = (HOUR, MINUTE, MINUTE // 60)
 
 
@@ -120,11 +120,11 @@ def _year_first(numbers: Array, preferred: str) -> str | None:
             return None
         return form
     rest = numbers % 100
-    many = len(numbers) >= _TELLING and years[0] < years[1]
+    many = len(numbers) >= _MIN_CODES and years[0] < years[1]
     if digits == 2 and rest.max() <= 53:
         if many or any(valid(numbers, form).all() for form in WEEK_STARTS):
             return week_system(numbers, preferred)
-    elif digits >= 4 and len(numbers) >= _TELLING:
+    elif digits >= 4 and len(numbers) >= _MIN_CODES:
         right = valid(numbers, form)
         # Consecutive numbers pass for dates a third of the time at most, unless within one month.
         if right.mean() > 0.9 and np.diff(np.unique(numbers[right])).max() > 50:
@@ -142,7 +142,7 @@ def _refuse_other_periods(numbers: Array) -> None:
     top = int(rest.max())
     if (
         28 <= top <= 31
-        and len(numbers) >= _TELLING
+        and len(numbers) >= _MIN_CODES
         and valid(numbers + 20_000_000, "YYYYMMDD").all()
     ):
         found = "dates of the form YYMMDD"

@@ -9,7 +9,7 @@ from pandas import offsets
 from pandas.tseries.frequencies import to_offset
 
 from sk_rminar._common import Array
-from sk_rminar._data.time import doubt
+from sk_rminar._data.time import spacing
 from sk_rminar._data.time.grids import (
     DAY,
     EVERY_DAY,
@@ -30,7 +30,7 @@ from sk_rminar._data.time.grids import (
 SLACK = 3 * HOUR
 # A pattern of open days or hours is believed if this share of it has a row. Below that the rows
 # are sparse sales, in which an absent day says little.
-_FULL = 0.8
+_COVERAGE = 0.8
 # A closed day or hour must have come round this often.
 _REPEATS = 3
 # So many dates do not all fall on weekdays, or share a divisor, by chance.
@@ -42,13 +42,13 @@ _NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _ONE_DATE = "One date does not show a frequency. Set the index's freq, or pass freq."
 
 
-class Grid(NamedTuple):
+class Frequency(NamedTuple):
     """A frequency, the clock that it follows, and what that clock shows at the last step."""
 
     freq: Any
     origin: int
     utc: bool = False
-    settled: bool = True  # False if the times fit the other clock as well
+    clock_known: bool = True  # False if the times fit the other clock as well
 
 
 def zone_offsets(time: pd.Timestamp) -> list[int]:
@@ -66,41 +66,41 @@ def stride(numbers: Array) -> int:
     if len(numbers) < _SEVERAL or jumps.min() == 1:
         return 1
     step = int(np.gcd.reduce(jumps)) if len(numbers) >= _MANY or not np.ptp(jumps) else 1
-    doubt.check_spacing(numbers, step, lambda row: str(numbers[row]), None)
+    spacing.check_spacing(numbers, step, lambda row: str(numbers[row]), None)
     return step
 
 
-def find_grid(times: pd.DatetimeIndex, freq: Any) -> Grid:
+def find_frequency(times: pd.DatetimeIndex, freq: Any) -> Frequency:
     """The grid of sorted, distinct times, whose frequency is inferred if it is None."""
     if freq is None and len(times) < 2:
         raise ValueError(_ONE_DATE)
     utc = micros(times, utc=True)
     if times.tz is None and times.freq is not None and times.freq == freq:
-        return Grid(freq, int(utc[-1]), is_fixed(freq))
+        return Frequency(freq, int(utc[-1]), is_fixed(freq))
     if is_fixed(freq) and (times.tz is None or 1000 * HOUR % nanos(freq) == 0):
-        return Grid(freq, int(utc[-1]), True)
+        return Frequency(freq, int(utc[-1]), True)
     wall = micros(times)
     ahead = wall - utc
     steady = bool((ahead == ahead[0]).all())
-    open_question = steady and times.tz is not None
+    ambiguous = steady and times.tz is not None
     if is_fixed(freq):
         step = max(nanos(freq) // 1000, 1)
         by_wall = (np.diff(utc) % step).any() and not (np.diff(wall) % step).any()
-        return Grid(freq, int((wall if by_wall else utc)[-1]), not by_wall, not open_question)
+        return Frequency(freq, int((wall if by_wall else utc)[-1]), not by_wall, not ambiguous)
     if isinstance(freq, offsets.BusinessHour | Timetable):
-        return Grid(freq, int(wall[-1]))
+        return Frequency(freq, int(wall[-1]))
     if not steady and (gone := _skipped_midnight(times, wall)):
-        return Grid(freq or _of_days(wall // DAY, 0), int(wall[-1]) - gone)
+        return Frequency(freq or _daily_offset(wall // DAY, 0), int(wall[-1]) - gone)
     by_utc = times.tz is not None and _follows_utc(times, utc, steady, freq)
     shown = utc if by_utc else wall
     varies = freq is None and (np.ptp(shown % DAY) or utc[0] == utc[1])  # by nanoseconds
-    if varies and (found := _within_days(times, wall, utc)):
-        return found._replace(settled=found.settled or not open_question)
+    if varies and (found := _intraday_frequency(times, wall, utc)):
+        return found._replace(clock_known=found.clock_known or not ambiguous)
     days, slot, _ = _nearest_days(shown)
     if freq is None:
-        freq = _of_days(np.unique(days), slot)
+        freq = _daily_offset(np.unique(days), slot)
     midnight = not by_utc and slot == 0 and ahead[0] != 0
-    return Grid(freq, int(days[-1]) * DAY + slot, by_utc, midnight or not open_question)
+    return Frequency(freq, int(days[-1]) * DAY + slot, by_utc, midnight or not ambiguous)
 
 
 def _skipped_midnight(times: pd.DatetimeIndex, wall: Array) -> int:
@@ -157,14 +157,18 @@ def one_a_day(times: pd.DatetimeIndex, sample: Array) -> pd.DatetimeIndex:
     return times[order[np.unique(days[order], return_index=True)[1]]]
 
 
-def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | None:
+def _intraday_frequency(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Frequency | None:
     """None if the times are daily or slower, and only some are early or late."""
     jumps = np.diff(times.asi8)
     if np.ptp(jumps):
         if table := _timetable(wall):
-            return Grid(table, int(wall[-1]))
+            return Frequency(table, int(wall[-1]))
         days, _, near = _nearest_days(wall)
-        if near and len(np.unique(days)) >= _FULL * len(days) and not _are_sales(wall, days):
+        if (
+            near
+            and len(np.unique(days)) >= _COVERAGE * len(days)
+            and not _are_sparse_events(wall, days)
+        ):
             return None
     step = pd.Timedelta(int(np.gcd.reduce(jumps)), unit=times.unit)
     by_wall = pd.Timedelta(int(np.gcd.reduce(np.diff(wall))), unit="us")
@@ -175,17 +179,19 @@ def _within_days(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Grid | Non
         step = by_wall
     if np.ptp(jumps):
         unit = int(np.gcd.reduce(np.diff(numbers)))
-        doubt.check_spacing(numbers, unit, lambda row: str(times[row]), step)
+        spacing.check_spacing(numbers, unit, lambda row: str(times[row]), step)
     freq = to_offset(step)
-    return Grid(freq, int((utc if by_utc else wall)[-1]), by_utc, 1000 * HOUR % nanos(freq) == 0)
+    return Frequency(
+        freq, int((utc if by_utc else wall)[-1]), by_utc, 1000 * HOUR % nanos(freq) == 0
+    )
 
 
-def _are_sales(wall: Array, days: Array) -> bool:
+def _are_sparse_events(wall: Array, days: Array) -> bool:
     """Whether stamps keep changing their whole hour, on scattered days. Late reports do neither."""
     jumps = np.diff(days)
     scattered = np.mean(jumps > 1) > 1 / 2 and jumps.max() > _REPEATS * max(jumps.min(), 1)
     changes = np.mean(np.diff(wall % DAY) != 0)
-    return bool(scattered and changes > 1 - _FULL and not (wall % HOUR).any())
+    return bool(scattered and changes > 1 - _COVERAGE and not (wall % HOUR).any())
 
 
 def _timetable(wall: Array) -> Any:
@@ -202,11 +208,11 @@ def _timetable(wall: Array) -> Any:
     table = Timetable(tuple(np.sort((slots - opening) % DAY + opening).tolist()), mask)
     cells = np.ptp(table.number(wall[[0, -1]])) + 1
     if table.slots == tuple(range(9 * HOUR, 17 * HOUR, HOUR)) and (weekday(days) < 5).all():
-        return offsets.BusinessHour() if len(wall) >= _FULL * cells else None
+        return offsets.BusinessHour() if len(wall) >= _COVERAGE * cells else None
     around_the_clock = mask == EVERY_DAY and not np.ptp(pauses)
     # A few absent hours in a short record are gaps, not closing times.
     closed = (wall[-1] - wall[0]) // np.gcd.reduce(pauses) + 1 - cells
-    if around_the_clock or len(days) < _REPEATS or closed < _MANY or len(wall) < _FULL * cells:
+    if around_the_clock or len(days) < _REPEATS or closed < _MANY or len(wall) < _COVERAGE * cells:
         return None
     return table
 
@@ -216,12 +222,12 @@ def _open_days(days: Array, repeats: int) -> str:
     rows = np.bincount(weekday(days), minlength=7)
     whole, extra = divmod(int(days[-1] - days[0]) + 1, 7)
     chances = whole + ((np.arange(7) - weekday(days[0])) % 7 < extra)
-    if (chances[rows == 0] < repeats).any() or len(days) < _FULL * chances[rows > 0].sum():
+    if (chances[rows == 0] < repeats).any() or len(days) < _COVERAGE * chances[rows > 0].sum():
         return EVERY_DAY
     return "".join("01"[int(count > 0)] for count in rows)
 
 
-def _of_days(days: Array, slot: int) -> Any:
+def _daily_offset(days: Array, slot: int) -> Any:
     if len(days) < 2:
         raise ValueError(_ONE_DATE)
     jumps = np.diff(days)
@@ -230,7 +236,7 @@ def _of_days(days: Array, slot: int) -> Any:
     index = pd.DatetimeIndex(dates(days).astype("datetime64[s]"))
     if len(days) > 2 and (found := pd.infer_freq(index)) and not found.startswith("WOM"):
         return to_offset(found)
-    if jumps.min() > 1 and (monthly := _monthly(index, days)):
+    if jumps.min() > 1 and (monthly := _monthly_offset(index, days)):
         return monthly
     step = int(np.gcd.reduce(jumps))
     if step % 7 and (table := _days_of_month(days, slot)):
@@ -241,8 +247,8 @@ def _of_days(days: Array, slot: int) -> Any:
         if rows[rows > 0].min() >= rows.max() / 2:
             names = [name for name, is_open in zip(_NAMES, mask, strict=True) if is_open == "1"]
             return offsets.CustomBusinessDay(weekmask=" ".join(names))
-    doubt.check_spacing(days, step, lambda row: str(dates(days[row])), pd.Timedelta(days=step))
-    doubt.check_months(days, step)
+    spacing.check_spacing(days, step, lambda row: str(dates(days[row])), pd.Timedelta(days=step))
+    spacing.check_months(days, step)
     if step % 7 == 0:
         return offsets.Week(step // 7, weekday=int(weekday(days[0])))
     if step == 1 and len(days) >= _MANY and (weekday(days) < 5).all():
@@ -250,7 +256,7 @@ def _of_days(days: Array, slot: int) -> Any:
     return offsets.Day(step)
 
 
-def _monthly(index: pd.DatetimeIndex, days: Array) -> Any:
+def _monthly_offset(index: pd.DatetimeIndex, days: Array) -> Any:
     """The offset of dates that have one place in their months, such as the end; or None."""
     months = np.diff(month_of(days))
     if not months.all():

@@ -18,7 +18,7 @@ DAY = 24 * HOUR
 EVERY_DAY = "1111111"
 WEEKDAYS = "1111100"
 # Working days are counted from here, since NumPy counts backward by another rule.
-_DAWN = np.datetime64("0001-01-01")
+_FIRST_DATE = np.datetime64("0001-01-01")
 _NANOS = {
     "weeks": 7_000 * DAY,
     "days": 1_000 * DAY,
@@ -81,18 +81,20 @@ class Timetable:
         """Which slot these times fall in."""
         day = (wall - self.slots[0]) // DAY
         slot = np.searchsorted(self.slots, wall - day * DAY, "right") - 1
-        passed = np.busday_count(_DAWN, dates(day), self.weekmask, dates(np.array(self.holidays)))
+        passed = np.busday_count(
+            _FIRST_DATE, dates(day), self.weekmask, dates(np.array(self.holidays))
+        )
         return passed * len(self.slots) + slot
 
     def at(self, numbers: Array) -> Array:
         passed, slot = np.divmod(numbers, len(self.slots))
         closed = dates(np.array(self.holidays))
-        day = np.busday_offset(_DAWN, passed, "forward", self.weekmask, closed)
+        day = np.busday_offset(_FIRST_DATE, passed, "forward", self.weekmask, closed)
         return day.astype(np.int64) * DAY + np.array(self.slots)[slot]
 
     def clock(self, wall: Array) -> Array:
         """Steps since 1970 with holidays counted, so that Monday keeps its place in the week."""
-        before = np.busday_count(_DAWN, "1970-01-01", self.weekmask) * len(self.slots)
+        before = np.busday_count(_FIRST_DATE, "1970-01-01", self.weekmask) * len(self.slots)
         count = Timetable(self.slots, self.weekmask).number(wall) - before
         return count // self.n if self.n == 1 or not self.holidays else count / self.n
 

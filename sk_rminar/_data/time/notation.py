@@ -79,7 +79,7 @@ class Notation:
                 f"Times of type {index.dtype} are not supported. Use dates, periods or whole numbers."
             )
         if not text.is_clean(items.tolist()):
-            items = items.map(text.squeeze).astype(object)
+            items = items.map(text.normalise).astype(object)
         if (items == "").any():
             raise MissingLabel("Some times are blank. Drop or fill those rows.")
         times, notation = self._parse_text(items, weeks)
@@ -156,7 +156,7 @@ def as_times(index: pd.Index) -> pd.Index:
     return PLAIN.parse(index)[0]
 
 
-def learn(index: pd.Index, freq: Any = None) -> tuple[pd.Index, Notation]:
+def parse_times(index: pd.Index, freq: Any = None) -> tuple[pd.Index, Notation]:
     """Parse times, and say how they were written. ``freq="W-SAT"`` prefers epidemiological weeks."""
     saturdays = isinstance(freq, str | pd.offsets.Week) and freq == pd.offsets.Week(weekday=5)
     weeks = "epidemiological weeks" if saturdays else "ISO weeks"

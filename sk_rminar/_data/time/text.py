@@ -20,14 +20,14 @@ _PERIODS = (
 _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$")
 
 
-def squeeze(text: str) -> str:
+def normalise(text: str) -> str:
     """The text as it looks: without invisible characters, and with single plain spaces."""
     words = unicodedata.normalize("NFKC", text).split()
     return " ".join("".join(filter(str.isprintable, word)) for word in words).strip()
 
 
 def is_clean(texts: list[str]) -> bool:
-    """Whether ``squeeze`` would change none of these, found without a loop in Python."""
+    """Whether ``normalise`` would change none of these, found without a loop in Python."""
     joined = f"|{'|'.join(texts)}|"
     if not (joined.isprintable() and unicodedata.is_normalized("NFKC", joined)):
         return False

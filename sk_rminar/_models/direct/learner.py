@@ -8,9 +8,9 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._data.outliers import warn_about_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.closed_times import check_season
-from sk_rminar._data.wild import warn_about_wild_values
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.checks import check_exposure, check_upper
 from sk_rminar._fit.ensemble import Ensemble, Upper
@@ -77,7 +77,7 @@ class DirectLearner(Learner):
         check_upper(panel, self.upper)
         check_season(panel.calendar, self.sp)
         check_exposure(panel, regressors)
-        warn_about_wild_values(panel)
+        warn_about_outliers(panel)
 
     def pools(self, n_series: int) -> bool:
         return True

@@ -8,11 +8,11 @@ from sktime.performance_metrics.base import BaseMetric
 from sktime.performance_metrics.forecasting import MeanSquaredScaledError
 
 from sk_rminar._data.ids import in_same_order
-from sk_rminar.evaluation._scorers import Demand
+from sk_rminar.evaluation._scorers import ForecastType
 
 
-class Matched(BaseMetric):
-    """A metric for sktime's ``evaluate``, which scores through ``matched_score``."""
+class AlignedMetric(BaseMetric):
+    """A metric for sktime's ``evaluate``, which scores through ``aligned_score``."""
 
     def __init__(self, metric: Any) -> None:
         self.metric = metric
@@ -20,31 +20,31 @@ class Matched(BaseMetric):
         self.name = metric.name
         self.alpha = getattr(metric, "alpha", None)
         self.coverage = getattr(metric, "coverage", None)
-        self.set_tags(**{"scitype:y_pred": Demand.of(metric).kind})
+        self.set_tags(**{"scitype:y_pred": ForecastType.of(metric).kind})
 
     def evaluate(self, y_true: Any, y_pred: Any, **kwargs: Any) -> Any:
-        return matched_score(self.metric, y_true, y_pred, kwargs["y_train"])
+        return aligned_score(self.metric, y_true, y_pred, kwargs["y_train"])
 
     __call__ = evaluate
 
 
-def matched_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:
+def aligned_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:
     """What the metric gives without the unknown outcomes; NaN if none is known."""
-    kind = Demand.of(metric).kind
+    kind = ForecastType.of(metric).kind
     tabular = kind in ("pred_quantiles", "pred_interval")
     test = in_same_order(test, pd.DataFrame(index=forecast.index))
     forecast = in_order_of_outcomes(forecast, test)
     known = test.notna().to_numpy().reshape(len(test), -1)
     if not known.any():
         return np.nan
-    patchy = (known != known[:, :1]).any() or _lacks_scale(metric, train)
+    has_own_gaps = (known != known[:, :1]).any() or _lacks_scale(metric, train)
     # sktime sorts the columns of quantiles and intervals, but not those of the outcomes.
     # Nor can it average the scores of several columns' distributions.
     averaged = str(getattr(metric, "multioutput", "")) == "uniform_average"
     apart = tabular or (averaged and not getattr(metric, "multivariate", True))
-    if known.shape[1] > 1 and patchy and averaged and type(metric) is MeanSquaredScaledError:
+    if known.shape[1] > 1 and has_own_gaps and averaged and type(metric) is MeanSquaredScaledError:
         return _jointly_scaled(metric, test, forecast, train)
-    if known.shape[1] > 1 and (patchy or apart):
+    if known.shape[1] > 1 and (has_own_gaps or apart):
         return _by_column(metric, test, forecast, train)
     if not known.all():
         rows = np.flatnonzero(known[:, 0])
@@ -90,9 +90,9 @@ def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFra
         own = forecast.iloc[:, list(range(j * width, (j + 1) * width))]
         if isinstance(own, pd.DataFrame) and own.columns.nlevels > 1:
             own = own.set_axis(own.columns.remove_unused_levels(), axis=1)
-        scores.append(matched_score(lone, test.iloc[:, [j]], own, train.iloc[:, [j]]))
+        scores.append(aligned_score(lone, test.iloc[:, [j]], own, train.iloc[:, [j]]))
     scored = np.flatnonzero(test.notna().any())
-    if raw and Demand.of(metric).kind == "pred" and np.ndim(scores[scored[0]]) < 2:
+    if raw and ForecastType.of(metric).kind == "pred" and np.ndim(scores[scored[0]]) < 2:
         return np.hstack(scores)
     if raw and isinstance(scores[scored[0]], pd.Series | pd.DataFrame):
         return pd.concat([scores[j] for j in scored], axis=scores[scored[0]].ndim - 1)

@@ -52,7 +52,7 @@ def read_deltas(delta: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class NullModel:
     """``batch`` holds just this series, from its first known value."""
 
     fit: Fitted
@@ -62,7 +62,7 @@ class Subject:
     seed: int
 
     @classmethod
-    def of(cls, forecaster: Any, series: Any, external: bool | None) -> "Subject":
+    def of(cls, forecaster: Any, series: Any, external: bool | None) -> "NullModel":
         if not isinstance(forecaster, ResultsMixin):
             raise TypeError(
                 f"This tests a fitted forecaster of this package, not a {type(forecaster).__name__}. "
@@ -117,7 +117,7 @@ class Subject:
             raise ValueError("times is empty. Give at least one label of y's index.")
         return np.array(found, dtype=np.int64)
 
-    def at(self, params: Any) -> "Subject":
+    def at(self, params: Any) -> "NullModel":
         """With these values in place of the estimates of the same names."""
         spec = self.fit.spec
         given = dict(params)
@@ -154,7 +154,7 @@ class Subject:
         )
         return estimate(Model(spec, self.fit.method), batch, self.n_jobs), batch
 
-    def with_interventions(self, found: Sequence[Intervention]) -> "Subject":
+    def with_interventions(self, found: Sequence[Intervention]) -> "NullModel":
         """Refit the model with a regressor for each intervention."""
         fit, batch = self._refits([found])
         return replace(self, fit=fit, batch=batch)
@@ -165,12 +165,12 @@ class Subject:
         found = likelihood(fit, batch, self.n_jobs)["log_likelihood"].to_numpy()
         return np.where(fit.modelled & ~np.isnan(found), found, -np.inf)
 
-    def replicates(self, n_boot: int, turn: int = 0) -> tuple[Fitted, Batch]:
+    def replicates(self, n_boot: int, search: int = 0) -> tuple[Fitted, Batch]:
         """Fits to series drawn from this one's fit, with its first values, regressors and gaps."""
         check_cells(float(n_boot) * len(self), "The simulated series")
         y = self.batch.values
         lost = self.fit.spec.dynamics.lost
-        seed = int(fingerprints(self.batch, self.seed + turn)[0] % 2**31)
+        seed = int(fingerprints(self.batch, self.seed + search)[0] % 2**31)
         steps = np.arange(1, len(self) - lost + 1)[None]
         request = Request(self.batch, np.zeros(1, np.int64), np.array([lost]), steps, seed=seed)
         values = np.tile(y, (n_boot, 1))

@@ -13,7 +13,7 @@ from sk_rminar._data.time.seasons import Periods
 from sk_rminar._data.values import is_flat, tidy_target
 
 
-def read_regular(
+def reindex_to_grid(
     y: Any, X: Any, gaps: str | None, periods: Periods = ()
 ) -> tuple[Any, Any, Panel | None]:
     """Put ``y`` and ``X`` on one sorted, complete grid of parsed times, whose frequency is set.

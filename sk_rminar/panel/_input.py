@@ -23,7 +23,7 @@ _NAMING = ("exposure", "upper")  # parameters of a forecaster that name a regres
 _AS_IN_FIT = "An update needs the columns that fit used."
 
 
-class Source(NamedTuple):
+class ParsedInput(NamedTuple):
     """A frame whose parts have been read."""
 
     backend: FrameBackend
@@ -43,14 +43,14 @@ def backend_for(on_dask: bool, n_parts: int, is_lazy: bool = False) -> FrameBack
     return DaskFrameBackend(is_lazy, n_parts)
 
 
-def open_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False) -> Source:
+def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False) -> ParsedInput:
     """Read a first frame under the parameters of a ``PanelForecaster``.
 
     A ``one_off`` forecast keeps nothing, so on Dask it is lazy. Its ``X`` is the user's ``X_future``.
     """
     keys, values = _checked_columns(params)
     id_col = keys[0]
-    library = frames.origin_of(frame)
+    library = frames.library_of(frame)
     frame = frames.as_table(frame, "frame")
     on_dask = frames.is_dask(frame)
     is_indexed = on_dask and frame.index.name == id_col and frame.known_divisions
@@ -81,14 +81,14 @@ def open_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     config.learner.check_options()
     frame = frame[config.reader.columns]
     X = X if names else None
-    overview = _reading.overview(
+    overview = _reading.summarise_frame(
         backend, config, frame, Encoder.learn(X[absent] if absent else None)
     )
     times = None
     if backend.is_lazy:
         overview, times = _result_times(backend, overview, frame._meta[config.time_col])
     shared, scattered = (
-        backend.submit(attrgetter(name), overview) for name in _reading.Overview._fields
+        backend.submit(attrgetter(name), overview) for name in _reading.FrameSummary._fields
     )
     if one_off and (X is None or by_time):  # no other rows need find the parts
         parts = (
@@ -99,12 +99,12 @@ def open_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         parts = backend.split(frame, id_col)
         X = backend.split(X, id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=True)
-    return Source(backend, config, shared, seed_of(config.forecaster), readings, X, times)
+    return ParsedInput(backend, config, shared, seed_of(config.forecaster), readings, X, times)
 
 
-def open_update(
+def read_update(
     backend: FrameBackend, config: PanelConfig, shared: SharedState, seed: int, frame: Any, X: Any
-) -> Source:
+) -> ParsedInput:
     """Read later rows of a catalogue."""
     columns = config.reader.columns
     names = list(shared.encoder.levels)
@@ -114,7 +114,7 @@ def open_update(
     X = backend.split(_arguments.with_columns(X, "X", columns[:2], names), config.id_col)
     parts = backend.split(frame, config.id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=False)
-    return Source(backend, config, shared, seed, readings, X)
+    return ParsedInput(backend, config, shared, seed, readings, X)
 
 
 def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:

@@ -1,7 +1,7 @@
 """Telling sparse rows on a fine grid from regular rows on a coarse one.
 
 Sparse sales come at uneven intervals, of which the shortest are the most common. Rows that keep
-to a longer beat are a coarser series with stray stamps, and filling between them would be wrong.
+to a longer stride are a coarser series with stray stamps, and filling between them would be wrong.
 """
 
 from collections.abc import Callable
@@ -16,23 +16,23 @@ from sk_rminar._common import Array
 from sk_rminar._data.time.grids import DAY, dates, first_day, month_of
 from sk_rminar._data.time.seasons import Periods, is_natural
 
-# Rows keep a beat if this share of them, and at least this many, are on it. Random rows pass
+# Rows keep a stride if this share of them, and at least this many, are on it. Random rows pass
 # about once in a thousand times at the shortest length, and never at twice that.
-_SHARE = 0.8
-_LEAST = 7
-# The odds against chance at which times that share a beat are taken to have it.
+_REGULAR_SHARE = 0.8
+_MIN_INTERVALS = 7
+# The odds against chance at which times that share a stride are taken to have it.
 _ODDS = 500
 # Dates keep to one part of the month if their places in it are this concentrated: within days.
 _CONCENTRATED = 0.9
-# An interval within this share of the usual one is on the beat: retail months are 4 or 5 weeks.
-_WOBBLE = 0.25
+# An interval within this share of the usual one is on the stride: retail months are 4 or 5 weeks.
+_TOLERANCE = 0.25
 # Of random intervals about a third are under half the usual one.
-_SHORT = 0.1
+_SHORT_SHARE = 0.1
 # Stamps to the second that fill less than this share of their grid are events, not counts.
-_EVENTS = 0.01
+_EVENT_DENSITY = 0.01
 # A panel's series are judged from this many intervals each, and this many in all.
-_EACH = 3
-_IN_ALL = 12
+_MIN_PER_SERIES = 3
+_MIN_IN_ALL = 12
 
 FIX = (
     "If the finer grid is right, say so with freq= in panel.forecast, or give each of its steps a "
@@ -40,16 +40,16 @@ FIX = (
 )
 
 
-class GridInDoubt(ValueError):
-    """Times keep to a ``beat`` of so many steps of the finer grid that holds them all."""
+class AmbiguousFrequency(ValueError):
+    """Times keep to a ``stride`` of so many steps of the finer grid that holds them all."""
 
-    beat = 0
+    stride = 0
     length: pd.Timedelta | None = None  # of a step; None for whole numbers
 
-    def settled_by(self, periods: Periods) -> Any:
+    def resolved_by(self, periods: Periods) -> Any:
         """The finer frequency, if a model's ``periods`` make sense only on that grid."""
         if self.length is None:
-            return 1 if self.beat in periods else None
+            return 1 if self.stride in periods else None
         step = self.length // pd.Timedelta(microseconds=1)
         if not any(is_natural(period, step) for period in periods):
             return None
@@ -59,31 +59,33 @@ class GridInDoubt(ValueError):
 def check_spacing(
     numbers: Array, step: int, name: Callable[[int], str], length: pd.Timedelta | None
 ) -> None:
-    """Refuse sorted times that only a grid of ``step`` holds, if they keep to a longer beat."""
+    """Refuse sorted times that only a grid of ``step`` holds, if they keep to a longer stride."""
     places = (numbers - numbers[0]) // step
     jumps = np.diff(places)
     usual = int(np.sort(jumps)[len(jumps) // 2])
     # A long run of like intervals is a stretch that was recorded at another frequency.
-    alike = (jumps[1:] > 1) & (np.abs(np.diff(jumps)) <= _WOBBLE / 2 * jumps[1:])
+    alike = (jumps[1:] > 1) & (np.abs(np.diff(jumps)) <= _TOLERANCE / 2 * jumps[1:])
     breaks = np.flatnonzero(np.r_[True, ~alike, True])
     run = int(np.diff(breaks).argmax())
-    stretch = breaks[run + 1] - breaks[run] >= _IN_ALL
+    stretch = breaks[run + 1] - breaks[run] >= _MIN_IN_ALL
     usual = int(jumps[breaks[run]]) if stretch else usual
     if usual < 2:
         return
-    needed = max(_SHARE * len(jumps), _LEAST)
+    needed = max(_REGULAR_SHARE * len(jumps), _MIN_INTERVALS)
     odd = None
     sizes, count = np.unique(jumps, return_counts=True)
-    if (beat := int(sizes[count.argmax()])) > 1:
-        phases, count = np.unique(places % beat, return_counts=True)
-        if _beyond_chance(int(count.max()), len(places), beat):
-            usual = beat
-            odd = int(np.argmax(places % beat != phases[count.argmax()]))
-    on_beat = np.abs(jumps - usual) <= _WOBBLE * usual
-    regular = on_beat.sum() >= needed or (usual >= _LEAST and len(jumps) > _EACH and on_beat.all())
+    if (stride := int(sizes[count.argmax()])) > 1:
+        phases, count = np.unique(places % stride, return_counts=True)
+        if _beyond_chance(int(count.max()), len(places), stride):
+            usual = stride
+            odd = int(np.argmax(places % stride != phases[count.argmax()]))
+    on_stride = np.abs(jumps - usual) <= _TOLERANCE * usual
+    regular = on_stride.sum() >= needed or (
+        usual >= _MIN_INTERVALS and len(jumps) > _MIN_PER_SERIES and on_stride.all()
+    )
     if length is not None and length < pd.Timedelta(days=1):
-        regular |= len(jumps) >= 3 * _LEAST and (jumps <= usual / 2).mean() < _SHORT
-        regular |= length < pd.Timedelta(minutes=1) and len(places) < _EVENTS * places[-1]
+        regular |= len(jumps) >= 3 * _MIN_INTERVALS and (jumps <= usual / 2).mean() < _SHORT_SHARE
+        regular |= length < pd.Timedelta(minutes=1) and len(places) < _EVENT_DENSITY * places[-1]
     if odd is None and not (regular or stretch):
         return
     odd = int(np.abs(jumps - usual).argmax()) + 1 if odd is None else odd
@@ -93,27 +95,27 @@ def check_spacing(
         .removeprefix("0 days ")
         for k in (usual, 1)
     )
-    error = GridInDoubt(
+    error = AmbiguousFrequency(
         f"The frequency is in doubt: many times are about {apart} apart, but to hold them all, such "
         f"as {name(odd)}, takes a grid of {fine}, which would leave gaps between them. Put the times on one "
         f"grid, for example with round, to_period or resample. {FIX}"
     )
     # Where another stretch has a row at every step, the frequency has changed.
-    if not (stretch and (places[_IN_ALL:] - places[:-_IN_ALL] == _IN_ALL).any()):
-        error.beat = usual
+    if not (stretch and (places[_MIN_IN_ALL:] - places[:-_MIN_IN_ALL] == _MIN_IN_ALL).any()):
+        error.stride = usual
         error.length = length
     raise error
 
 
-def _beyond_chance(hits: int, n: int, beat: int) -> bool:
-    """Whether so many of ``n`` times are on one beat. The first two only say which."""
+def _beyond_chance(hits: int, n: int, stride: int) -> bool:
+    """Whether so many of ``n`` times are on one stride. The first two only say which."""
     ways = lgamma(n + 1) - lgamma(hits + 1) - lgamma(n - hits + 1)
-    return hits >= _SHARE * n and (hits - 2) * log(beat) - ways > log(_ODDS)
+    return hits >= _REGULAR_SHARE * n and (hits - 2) * log(stride) - ways > log(_ODDS)
 
 
 def check_months(days: Array, step: int) -> None:
     """Refuse dates that are monthly but for a few days, however many months are absent."""
-    if len(days) < _LEAST or step > 7 or np.median(np.diff(days)) < 25:
+    if len(days) < _MIN_INTERVALS or step > 7 or np.median(np.diff(days)) < 25:
         return
     start = first_day(month_of(days))
     end = first_day(month_of(days) + 1)
@@ -131,7 +133,7 @@ class Spacing(NamedTuple):
 
     n_intervals: Array
     divisor: Array  # the greatest that they share; 0 if there are none
-    beat: Array  # their mean, rounded
+    stride: Array  # their mean, rounded
     near: Array  # how many are near that
 
     @classmethod
@@ -143,12 +145,12 @@ class Spacing(NamedTuple):
         jumps = np.diff(steps, append=0)
         starts = bounds[:-1]
         jumps[bounds[1:] - 1] = 0
-        beat = np.rint(np.add.reduceat(jumps, starts) / np.maximum(count, 1)).astype(np.float32)
+        stride = np.rint(np.add.reduceat(jumps, starts) / np.maximum(count, 1)).astype(np.float32)
         near = count
-        if beat.max() > 1:
-            own = np.repeat(beat, count + 1)
-            near = np.add.reduceat(np.abs(jumps - own) <= _WOBBLE * own, starts, dtype=np.int64)
-        return cls(count, np.gcd.reduceat(jumps, starts), beat, near)
+        if stride.max() > 1:
+            own = np.repeat(stride, count + 1)
+            near = np.add.reduceat(np.abs(jumps - own) <= _TOLERANCE * own, starts, dtype=np.int64)
+        return cls(count, np.gcd.reduceat(jumps, starts), stride, near)
 
 
 def coarse_series(spacing: Spacing, plain: bool) -> tuple[Array, bool]:
@@ -157,15 +159,15 @@ def coarse_series(spacing: Spacing, plain: bool) -> tuple[Array, bool]:
     The grid is ``plain`` if its steps are equal, and so was not made to fit these very times.
     """
     n_within = spacing.n_intervals.sum()
-    shared = np.gcd.reduce(spacing.divisor) if n_within > _EACH else 1
+    shared = np.gcd.reduce(spacing.divisor) if n_within > _MIN_PER_SERIES else 1
     if shared > 1 and (not plain or (n_within - 1) * log(shared) > log(_ODDS)):
         return np.flatnonzero(spacing.n_intervals), True
-    judged = np.flatnonzero(spacing.n_intervals >= _EACH)
-    count, divisor, beat, near = (values[judged] for values in spacing)
-    if beat.max(initial=0) < 2:
+    judged = np.flatnonzero(spacing.n_intervals >= _MIN_PER_SERIES)
+    count, divisor, stride, near = (values[judged] for values in spacing)
+    if stride.max(initial=0) < 2:
         return judged[:0], False
-    even = (beat > 1) & (near >= _SHARE * count)
+    even = (stride > 1) & (near >= _REGULAR_SHARE * count)
     coarse = even | (divisor > 1)
-    if 2 * coarse.sum() >= len(judged) and count[coarse].sum() >= _IN_ALL:
+    if 2 * coarse.sum() >= len(judged) and count[coarse].sum() >= _MIN_IN_ALL:
         return judged[coarse], True
-    return judged[even & (count >= np.where(near == count, _IN_ALL, 2 * _IN_ALL))], False
+    return judged[even & (count >= np.where(near == count, _MIN_IN_ALL, 2 * _MIN_IN_ALL))], False
