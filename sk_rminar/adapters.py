@@ -49,7 +49,7 @@ class StatsForecastModel:
         return self.alias
 
     def new(self) -> Self:
-        """A copy, which statsforecast fits to one series."""
+        """Copy the model, as statsforecast does for each series."""
         return copy(self)
 
     def fit(self, y: Array, X: Array | None = None) -> Self:
@@ -60,14 +60,14 @@ class StatsForecastModel:
         return self
 
     def predict(self, h: int, X: Array | None = None, level: Any = None) -> dict[str, Array]:
-        """``mean`` for ``h`` steps, and ``lo-80`` and ``hi-80`` for a ``level`` of 80."""
+        """Forecast ``h`` steps: ``mean``, and ``lo-80`` and ``hi-80`` for a ``level`` of 80."""
         steps = np.arange(1, h + 1)
         return self._answers(
             steps, _frame(X, self._start + len(self._fitted_to)), level, "mean", ""
         )
 
     def predict_in_sample(self, level: Any = None) -> dict[str, Array]:
-        """The one-step forecasts of the series, as ``fitted``, ``fitted-lo-80`` and so on."""
+        """Give the one-step forecasts of the series, as ``fitted``, ``fitted-lo-80`` and so on."""
         return self._answers(
             np.arange(1 - len(self._fitted_to), 1), None, level, "fitted", "fitted-"
         )
@@ -81,7 +81,7 @@ class StatsForecastModel:
         level: Any = None,
         fitted: bool = False,
     ) -> dict[str, Array]:
-        """``fit`` and ``predict``, keeping nothing."""
+        """Fit and predict in one call, keeping nothing."""
         return self.new().fit(y, X)._both(h, X_future, level, fitted)
 
     def forward(
@@ -93,7 +93,7 @@ class StatsForecastModel:
         level: Any = None,
         fitted: bool = False,
     ) -> dict[str, Array]:
-        """As ``forecast``, with the estimates of ``fit``, from a later window of that series."""
+        """Forecast from a later window of the fitted series, with the estimates of ``fit``."""
         moved = self.new()
         start = _overlap_start(self._fitted_to, np.asarray(y, dtype=float))
         moved.model_ = copy(self.model_)
@@ -134,7 +134,7 @@ def _frame(X: Array | None, start: int) -> pd.DataFrame | None:
 
 
 def _overlap_start(old: Array, new: Array) -> int:
-    """Where ``new`` begins in ``old``, which keeps the seasons in step; after it, if nowhere."""
+    """Find where ``new`` begins in ``old``, to keep the seasons in step; its end if nowhere."""
     for start in range(len(old)):
         shared = min(len(old) - start, len(new))
         if np.array_equal(old[start : start + shared], new[:shared], equal_nan=True):

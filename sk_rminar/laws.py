@@ -183,7 +183,7 @@ def negbin_difference(a: float, b: float, r: float, s: float | None = None) -> A
 
 
 def tabulate_law(law: Any) -> tuple[Array, Array]:
-    """The values of a law and their probabilities, out to where those are negligible."""
+    """List a law's values and their probabilities, out to where those are negligible."""
     low, high = law.support()
     centre = float(law.median())
     reach = 16.0

@@ -1,4 +1,4 @@
-"""Arrays have no labels, so they take those of the history that they are given with."""
+"""Label arrays with the ids, times and columns of the history that they are given with."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ from sk_rminar._data.panel import Panel
 
 
 def is_unlabelled(data: Any) -> bool:
-    """Arrays, and polars frames without sktime's columns for an index."""
+    """Whether this is an array, or a polars frame without sktime's index columns."""
     if type(data).__module__.startswith("polars") and hasattr(data, "columns"):
         return not any(name.startswith("__index__") for name in data.columns)
     return isinstance(data, np.ndarray)
 
 
 def rows_each(data: pd.DataFrame, panel: Panel, name: str) -> int:
-    """The length of each instance in the frame that an array became."""
+    """Count the rows of each instance in an array's frame, which must have all the instances."""
     found = len(data.index.droplevel(-1).unique()) if data.index.nlevels > 1 else 1
     if found != len(panel.first):
         raise ValueError(
@@ -28,7 +28,7 @@ def rows_each(data: pd.DataFrame, panel: Panel, name: str) -> int:
 
 
 def label_target(y: pd.DataFrame, panel: Panel, steps: Array) -> pd.DataFrame:
-    """With the panel's columns, and these steps of each instance."""
+    """Give ``y`` the panel's columns, and the index of these steps of each instance."""
     if y.shape[1] != len(panel.columns):
         raise ValueError(
             f"y is an array of {y.shape[1]} columns, but the model was fitted on "
@@ -38,7 +38,7 @@ def label_target(y: pd.DataFrame, panel: Panel, steps: Array) -> pd.DataFrame:
 
 
 def label_columns(X: pd.DataFrame, panel: Panel) -> pd.DataFrame:
-    """An array's columns are the fitted regressors, in their order."""
+    """Name an array's columns after the fitted regressors, if there are as many."""
     names = list(panel.encoder.levels)
     return X.set_axis(names, axis=1) if len(names) == X.shape[1] else X
 
@@ -46,7 +46,7 @@ def label_columns(X: pd.DataFrame, panel: Panel) -> pd.DataFrame:
 def continuation(
     panel: Panel, y: pd.DataFrame, X: pd.DataFrame | None, bare: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """``y`` from the step after each cutoff. So is ``X``, if it is ``bare`` or counts from 0."""
+    """Label ``y`` as the steps after each cutoff; ``X`` too, if it is ``bare`` or counts from 0."""
     start = panel.last[:, None] + 1
     y = label_target(y, panel, start + np.arange(rows_each(y, panel, "y")))
     if X is None or not len(X) or (X.index.nlevels < y.index.nlevels and not bare):
@@ -59,7 +59,7 @@ def continuation(
 
 
 def future_rows(panel: Panel, X: pd.DataFrame, ahead: Array) -> pd.DataFrame:
-    """Regressors with a row for each step asked for, or each up to the last, get those times."""
+    """Label ``X`` with the forecast's times, if it has a row for each step and lacks those labels."""
     each, rest = divmod(len(X), len(ahead))
     if (
         rest

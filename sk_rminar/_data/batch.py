@@ -49,7 +49,7 @@ class Batch:
 
     @classmethod
     def from_rows(cls, rows: Array, exog: Array | None = None) -> "Batch":
-        """One series per row of a matrix, all with the same regressors."""
+        """Make a batch with a series for each row of a matrix, all with the same regressors."""
         rows = np.atleast_2d(np.asarray(rows, dtype=np.float64))
         start = np.arange(len(rows)) * rows.shape[1]
         zero = np.zeros_like(start)
@@ -58,7 +58,7 @@ class Batch:
 
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
-        """A compact copy of all these batches' windows."""
+        """Copy the windows of several batches into one compact batch."""
         length = np.concatenate([batch.length for batch in batches])
         points = [(batch, ragged_range(batch.start, batch.length)) for batch in batches]
         values = [batch.values[at] for batch, at in points]
@@ -90,7 +90,7 @@ class Batch:
         return self.stop - self.start
 
     def take(self, rows: Array | slice) -> "Batch":
-        """The chosen windows, over the same values."""
+        """Select some windows, without copying their values."""
         return replace(
             self,
             start=self.start[rows],
@@ -106,7 +106,7 @@ class Batch:
         future: Array | None,
         column: int | slice = slice(None),
     ) -> Array:
-        """The regressors at these places of these windows; NaN where they are unknown.
+        """Look up the regressors at these positions of these windows; NaN where unknown.
 
         ``future`` has those beyond the windows' ends, by window, step and column.
         """
@@ -122,7 +122,7 @@ class Batch:
         return out
 
     def window(self, skip: Array | int, length: Array) -> "Batch":
-        """The ``length`` points of each window that follow its first ``skip``."""
+        """Narrow each window to the ``length`` points that follow its first ``skip``."""
         start = self.start + skip
         return replace(
             self,
@@ -134,7 +134,7 @@ class Batch:
 
 
 class Support(IntEnum):
-    """The values that a series has."""
+    """The narrowest kind of number that all of a series' values are."""
 
     COUNTS = 0
     NON_NEGATIVE = 1  # not all whole
@@ -161,7 +161,7 @@ class SeriesStats(NamedTuple):
 
 
 def series_stats(batch: Batch, n_jobs: int | None = None) -> SeriesStats:
-    """Scan every window once."""
+    """Compute the ``SeriesStats`` of every window in one pass."""
     n = len(batch)
     out = SeriesStats(*np.empty((4, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
     map_blocks(lambda lo, hi: scans.series_stats(batch, lo, hi, out), batch.length + 50, n_jobs)
@@ -169,7 +169,7 @@ def series_stats(batch: Batch, n_jobs: int | None = None) -> SeriesStats:
 
 
 def fingerprints(batch: Batch, seed: int) -> Array:
-    """A number from each window's own recent values, so it does not depend on the rest of the batch."""
+    """Hash each window's recent values, for a seed that does not depend on the other windows."""
     out = np.empty(len(batch), dtype=np.int64)
     scans.fingerprints(batch, seed, out)
     return out

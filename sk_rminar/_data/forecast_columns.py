@@ -14,7 +14,7 @@ class Quantile(NamedTuple):
 
 
 def quantile_of(column: Any) -> Quantile | None:
-    """What a column such as ``q0.9`` or ``mean-hi-80`` holds; None for any other."""
+    """Parse a column name such as ``q0.9`` or ``mean-hi-80``; None if it is not a quantile's."""
     if found := _INTERVAL.fullmatch(str(column)):
         level = 0.5 + float(found[3]) / (200 if found[2] == "hi" else -200)
         return Quantile(found[1], round(level, LEVEL_DIGITS))

@@ -23,7 +23,7 @@ def _wrapped(frame: Any, name: str) -> Any:
 
 
 def as_table(frame: Any, name: str) -> Any:
-    """A pandas or a Dask frame."""
+    """Convert a frame of any supported library to pandas. A Dask frame stays as it is."""
     if isinstance(frame, pd.DataFrame) or (is_dask(frame) and hasattr(frame, "columns")):
         return frame
     found = _wrapped(frame, name)
@@ -41,12 +41,13 @@ def _column(column: Any) -> pd.Series:
 
 
 def in_memory(frame: Any, name: str) -> pd.DataFrame:
+    """Convert a frame of any supported library to pandas, computing it if it is lazy."""
     frame = as_table(frame, name)
     return frame.compute() if is_dask(frame) else frame
 
 
 def library_of(frame: Any) -> dict[str, Any] | None:
-    """What ``to_library`` needs to give a frame of this kind, in plain values; None for pandas and Dask."""
+    """Record a frame's library and column types for ``to_library``; None for pandas and Dask."""
     if isinstance(frame, pd.DataFrame) or is_dask(frame):
         return None
     found = _wrapped(frame, "frame")
@@ -56,7 +57,10 @@ def library_of(frame: Any) -> dict[str, Any] | None:
 
 
 def to_library(table: pd.DataFrame, source: dict[str, Any] | None, keys: dict[Any, Any]) -> Any:
-    """``keys`` names the columns that take the type of some column of the frame that came in."""
+    """Convert a pandas table to the library that ``library_of`` recorded.
+
+    ``keys`` maps a column of the table to the column of the original frame whose type it takes.
+    """
     if source is None:
         return table
     columns = {
@@ -69,12 +73,13 @@ def to_library(table: pd.DataFrame, source: dict[str, Any] | None, keys: dict[An
 
 
 def _nan_as_null(values: Any) -> Any:
-    """narwhals 2.0 has no ``fill_nan``."""
+    """Replace NaN by null, for which narwhals 2.0 has no method."""
     own = nw.col("values")
     return values.alias("values").to_frame().select(nw.when(~own.is_nan()).then(own))["values"]
 
 
 def _series(column: pd.Series, library: Any, kind: str | None) -> Any:
+    """Convert a pandas column to a narwhals series, of the type named ``kind`` if it can be."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":

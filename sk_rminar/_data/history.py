@@ -1,4 +1,4 @@
-"""A panel with what is known of how its rows came in."""
+"""A panel with a record of where its values differ from the rows that came in."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -21,6 +21,8 @@ _STRAY_SHARE = 0.05  # fewer series than this, far beyond all others, have a mis
 
 
 class Mark(IntEnum):
+    """Why a point of a history differs from its row."""
+
     STOCKOUT = 0
     RETURN = 1  # a negative value that was clipped to zero
     CARRIED = 2  # a zero without a row, whose regressors come from the rows around it
@@ -62,14 +64,14 @@ class Marks:
 
     @property
     def informative(self) -> Array:
-        """The stock-outs that say something of demand. The others are unknown values."""
+        """Flag the stock-outs that put a lower bound on demand. The others are unknown values."""
         told = (self.sold > 0) | ((self.sold == 0) & (self.available > 0))
         return (self.kind == Mark.STOCKOUT) & told
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """``panel`` has demand: sales, but for the ``marks``. It may go on beyond a series' last row."""
+    """A panel of demand, which equals sales but at the ``marks``. A series may outlast its last row."""
 
     panel: Panel
     last_row: Array  # by instance, its step
@@ -78,16 +80,19 @@ class History:
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
-        """The history of a panel that is just as its rows gave it."""
+        """Make the history of a panel that is just as its rows gave it."""
         return cls(panel, panel.last, Marks.none(), np.zeros(len(panel.first), dtype=bool))
 
     def stopped(self, step: int) -> Array:
-        """By series, whether it had been silent for too long at this step."""
+        """Flag the series that, at this step, had had no row for so long that they have stopped."""
         silence = step - self.last_row
         return silence > self.max_silence(silence)
 
     def max_silence(self, silence: Array) -> Array:
-        """By series, the steps that it may go without a row, where its ``silence`` puts that in doubt."""
+        """By series, how many steps it may go without a row and not count as stopped.
+
+        Only a series whose present ``silence`` is above the floor is scanned for its rate of sales.
+        """
         least = _silence_floor(self.panel.calendar)
         out = np.full(len(silence), least)
         rows = np.flatnonzero(silence > least)
@@ -100,14 +105,14 @@ class History:
 
 
 def _silence_floor(calendar: Calendar) -> int:
-    """In steps. Plain numbers are taken for days."""
+    """The steps without a row that any series is allowed. Integer times are taken for days."""
     spans = calendar.spans(calendar.anchor_step - np.array([_SILENT_DAYS, 0]))
     days = _SILENT_DAYS if spans is None else np.diff(spans[0].astype(np.int64))[0]
     return max(_SILENT_DAYS * _SILENT_DAYS // max(int(days), 1), _SILENT_STEPS)
 
 
 def latest_step(last_rows: Sequence[Array], calendar: Calendar) -> int:
-    """The catalogue's present, from every series' last row."""
+    """Find the catalogue's present: the latest last row, ignoring a few far beyond the rest."""
     steps = np.sort(np.concatenate(last_rows))
     tail = steps[len(steps) - int(np.ceil(_STRAY_SHARE * len(steps))) :]
     breaks = np.flatnonzero(np.diff(tail) > _silence_floor(calendar))

@@ -1,4 +1,4 @@
-"""Ids that differ only in what nobody can see."""
+"""Match, sort and hash the ids of series, whatever their type, and warn of look-alikes."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _SHOWN = 3
 
 
 def warn_about_similar_ids(ids: pd.Index) -> None:
-    """Name the distinct ids, or columns, that look the same."""
+    """Warn of distinct ids, or columns, that look the same when printed."""
     pairs: list[tuple[str, str]] = []
     for level in range(ids.nlevels):
         labels = ids.unique(level) if ids.nlevels > 1 else ids
@@ -39,7 +39,7 @@ def warn_about_similar_ids(ids: pd.Index) -> None:
 
 
 def _show(one: Any, other: Any) -> tuple[str, str]:
-    """An accent held as a character of its own shows only when escaped."""
+    """Spell two look-alike ids so that they differ, escaping them if need be."""
     if not (isinstance(one, str) and isinstance(other, str)):
         return repr(one), repr(other)
     shows = any(" ".join(text.split()) != text or not text.isprintable() for text in (one, other))
@@ -52,7 +52,7 @@ def is_arrow_coded(dtype: Any) -> bool:
 
 
 def plain_ids(ids: Any) -> pd.Index:
-    """As values and not codes, so that ids from different frames can be matched and joined."""
+    """Decode categorical ids to their values, so that those of different frames can be matched."""
     if is_arrow_coded(ids.dtype):
         ids = ids.astype(pd.ArrowDtype(ids.dtype.pyarrow_dtype.value_type))
     elif isinstance(ids.dtype, pd.CategoricalDtype):
@@ -61,7 +61,7 @@ def plain_ids(ids: Any) -> pd.Index:
 
 
 def in_order_of(keys: pd.Index, like: pd.Index) -> pd.Index:
-    """Ids whose levels have the names of those of ``like``, in that order."""
+    """Reorder the levels of ``keys`` as in ``like``, if the two have the same level names."""
     names = list(like.names)
     if list(keys.names) == names or not len(set(names)) == len(names) == keys.nlevels:
         return keys
@@ -69,7 +69,7 @@ def in_order_of(keys: pd.Index, like: pd.Index) -> pd.Index:
 
 
 def in_same_order(data: Any, like: Any) -> Any:
-    """``data`` with its rows and columns in the order of ``like``, where they have the same labels."""
+    """Reorder the rows and columns of ``data`` as in ``like``, where the labels are the same."""
     for axis, (own, wanted) in enumerate(zip(data.axes, like.axes, strict=False)):
         comparable = own.is_unique and (len(own), own.nlevels) == (len(wanted), wanted.nlevels)
         if comparable and not own.equals(wanted) and (at := own.get_indexer(wanted)).min() >= 0:
@@ -78,7 +78,7 @@ def in_same_order(data: Any, like: Any) -> Any:
 
 
 def id_hashes(ids: Any) -> Array:
-    """A hash of each id, which is the same whatever its integer, float, string or categorical type."""
+    """Hash each id, alike whether it is held as an integer, a float, text or a category."""
     labels = plain_ids(ids).to_numpy(dtype=object)
     texts = [str(int(i) if isinstance(i, float) and i.is_integer() else i) for i in labels]
     return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)

@@ -1,4 +1,4 @@
-"""Long frames, with a row for each id and time."""
+"""Read long frames, which have a row for each id and time."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,7 +23,7 @@ from sk_rminar._data.values import read_shares, target_numbers
 
 
 def _run_starts(ids: pd.Series) -> Array:
-    """The first row of each run of equal ids. Comparing neighbours is far cheaper than hashing."""
+    """Find where each run of equal ids starts. Comparing neighbours is far cheaper than hashing."""
     try:
         changes = np.asarray(ids.array[1:] != ids.array[:-1], dtype=bool)
     except (TypeError, ValueError):  # a missing id, which the caller reports
@@ -32,7 +32,7 @@ def _run_starts(ids: pd.Series) -> Array:
 
 
 def _as_integers(times: pd.Series) -> tuple[Array, Callable[[Array], pd.Index]]:
-    """An integer for each time, without a copy where the type allows, and the way back."""
+    """Encode times as integers, without a copy if possible, and give the function that decodes."""
     if times.dtype == np.int64:
         return times.to_numpy(), pd.Index
     if isinstance(times.array, pd.arrays.DatetimeArray):
@@ -45,7 +45,7 @@ def _as_integers(times: pd.Series) -> tuple[Array, Callable[[Array], pd.Index]]:
 
 @dataclass(frozen=True, eq=False)
 class Sales:
-    """Each series of ``panel`` runs from its first row to its last."""
+    """The rows of a long frame as a panel, whose series each run from their first row to their last."""
 
     panel: Panel
     at: Array | None  # the point of each row, in increasing order; None if every point has one
@@ -56,7 +56,7 @@ class Sales:
         return np.arange(self.panel.offsets[-1]) if self.at is None else self.at
 
     def between(self, first: int, last: int, kept: Array | None = None) -> "Sales | None":
-        """The rows from step ``first`` to ``last``, of the series that are ``kept``; None if none."""
+        """Select the rows from step ``first`` to ``last`` of the ``kept`` series; None if none."""
         panel = self.panel
         at = self.row_points
         ends = (np.clip(step, panel.first, panel.last + 1) for step in (first, last + 1))
@@ -79,7 +79,7 @@ class Sales:
 
 @dataclass(frozen=True, eq=False)
 class LongReader:
-    """Which columns of a long frame hold what, and what its absent rows mean."""
+    """Reads long frames, given which columns hold what and what an absent row means."""
 
     id_col: Any
     time_col: Any
@@ -93,7 +93,7 @@ class LongReader:
 
     @property
     def columns(self) -> list[Any]:
-        """Those of the long frame that are read."""
+        """The names of the columns that are read."""
         available = [] if self.available_col is None else [self.available_col]
         return [self.id_col, self.time_col, self.target_col, *self.regressors, *available]
 
@@ -135,7 +135,7 @@ class LongReader:
         return locate(keys, starts, *_as_integers(times), calendar_of, name, self.n_jobs)
 
     def read(self, frame: pd.DataFrame, rows: RowMap, encoder: Encoder) -> Sales:
-        """The regressors that the frame does not hold are left NaN."""
+        """Put the located rows' values in a panel. Regressors that the frame lacks are left NaN."""
         target = target_numbers(frame[self.target_col]).to_numpy()
         precision = np.finfo(target.dtype).eps if target.dtype.kind == "f" else 0.0
         values = np.ascontiguousarray(target, dtype=float)[None]

@@ -14,7 +14,7 @@ _SHOWN = 3
 
 
 def read_neighbours(given: Any, labels: pd.Index, name: str = "neighbours") -> sparse.csr_array:
-    """A new matrix in the order of ``labels``, whose entry (i, j) is the weight of j on i.
+    """Read a user's weights as a matrix in the order of ``labels``, with j's on i at (i, j).
 
     A frame is matched by label; an array or a SciPy matrix is already in order. Only positive
     weights are stored, and the diagonal is kept.
@@ -48,7 +48,7 @@ def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def mean_around(links: sparse.csr_array, batch: Batch) -> Array:
-    """Beside each value, the weighted mean of the neighbours' values that are known at its time."""
+    """Compute, for each value, the weighted mean of the neighbours' known values at its time."""
     steps = covered_steps(batch.first_step, batch.first_step + batch.length)
     check_cells(float(len(batch)) * len(steps), "With neighbours, the table of series by times")
     first = np.arange(len(batch)) * len(steps) + np.searchsorted(steps, batch.first_step)
@@ -76,6 +76,7 @@ def _check_shape(shape: tuple[int, ...], n_series: int | None, name: str) -> Non
 
 
 def _numbers(values: Any, name: str) -> Array:
+    """Convert weights to an array of floats, or refuse them."""
     try:
         if isinstance(values, pd.DataFrame):
             if any(kind.kind in "cmM" for kind in values.dtypes):
@@ -104,7 +105,7 @@ def _entries(given: Any, name: str) -> sparse.coo_array:
 
 
 def stored_entries(frame: pd.DataFrame) -> sparse.csc_array:
-    """What a frame of sparse columns stores, whatever it fills the rest with."""
+    """Collect the entries that a frame of sparse columns stores, whatever its fill value."""
     columns = [column.array for _, column in frame.items()]
     values = np.concatenate([column.sp_values for column in columns])
     rows = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
@@ -113,7 +114,7 @@ def stored_entries(frame: pd.DataFrame) -> sparse.csc_array:
 
 
 def _frame_entries(frame: pd.DataFrame, name: str) -> sparse.coo_array:
-    """pandas fills a sparse frame of floats with NaN, so there an entry not stored is no link."""
+    """Read a frame's weights. In a sparse frame, a NaN that is not stored means no link."""
     empty = (
         isinstance(kind, pd.SparseDtype)
         and kind.subtype.kind in "biuf"
@@ -129,7 +130,7 @@ def _listed(labels: pd.Index) -> str:
 
 
 def _places(own: pd.Index, labels: pd.Index, name: str, axis: str) -> Array:
-    """The position among ``labels`` of each of a frame's own."""
+    """Find each of a frame's labels among ``labels``, or say how the two differ."""
     if not own.is_unique:
         raise ValueError(
             f"{name} repeats the {axis} {_listed(own[own.duplicated()])}. Give each series one."

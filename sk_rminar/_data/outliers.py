@@ -12,6 +12,7 @@ _LEAST_NONZERO = 20  # with fewer, as for a spare part, the next largest says li
 
 
 def warn_about_outliers(panel: Panel) -> None:
+    """Warn if one value of a series is far larger in size than all its others."""
     batch = panel.batch
     place = np.empty(len(batch), dtype=np.int64)
     rest, n_nonzero = np.empty((2, len(batch)))

@@ -41,7 +41,7 @@ def no_regressors(place: str) -> ValueError:
 def locate_data(
     data: Any, name: str, calendar: Calendar | None = None, periods: Periods = ()
 ) -> tuple[Any, RowMap]:
-    """Data indexed as in sktime without their wholly empty rows, and where the others belong.
+    """Locate the rows of data indexed as in sktime; also give the data less their empty rows.
 
     Without a ``calendar``, a model's ``periods`` help to choose one.
     """
@@ -65,10 +65,12 @@ _LONG_SILENCE = 10  # times the history and the new counts: more likely a wrong 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Instance i has the columns ``values[:, offsets[i]:offsets[i + 1]]``, from step ``first[i]``.
+    """Series of unequal lengths on one calendar, with their regressors.
 
-    Its first ``known[i]`` points lie up to the cutoff. A series is one column of one instance,
-    and series are numbered column by column.
+    Instance i has ``values[:, offsets[i]:offsets[i + 1]]``, from step ``first[i]``. A *point* is a
+    position on that second axis, and a *step* is a time as the calendar counts it. An instance's
+    first ``known[i]`` points lie up to the cutoff. A series is one column of one instance, and
+    series are numbered column by column.
     """
 
     keys: pd.Index | None
@@ -93,7 +95,7 @@ class Panel:
         calendar: Calendar | None = None,
         periods: Periods = (),
     ) -> "Panel":
-        """From numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
+        """Read numbers indexed as in sktime, on the calendar and regressors of ``like`` if given."""
         y, rows = locate_data(y, "y", like.calendar if like else calendar, periods)
         if isinstance(y, pd.Series):
             columns = pd.Index([0 if y.name is None else y.name], tupleize_cols=False)
@@ -127,7 +129,10 @@ class Panel:
         precision: float,
         n_jobs: int | None,
     ) -> "Panel":
-        """``precision`` is that of the values' original float type, or 0 for integers."""
+        """Sort located values into a panel, fill its gaps, and check and round the values.
+
+        ``precision`` is the machine epsilon of the values' original type, or 0 for integers.
+        """
         check_option("gaps", gaps, GAP_FILL)
         values = rows.ordered(values, axis=1)
         offsets = rows.bounds
@@ -165,17 +170,17 @@ class Panel:
         return replace(self, exog=exog, encoder=encoder)
 
     def with_neighbours(self, given: Any) -> "Panel":
-        """From a user's matrix, or None."""
+        """Attach a user's matrix of neighbours, or None."""
         links = None if given is None else without_diagonal(read_neighbours(given, self.labels))
         return replace(self, neighbours=links)
 
     def place(self, row: int) -> str:
-        """Where a point stands, for a message."""
+        """Name a point's time and series, for a message."""
         instance, step = self.points(np.array([row]))
         return place_name(self.keys, self.calendar, instance[0], step[0])
 
     def value_at(self, at: int) -> str:
-        """A value of the batch and where it stands, for a message."""
+        """Quote a value of the batch with its time and series, for a message."""
         column, row = divmod(at, self.values.shape[1])
         named = f" in column {self.columns[column]!r}" if len(self.columns) > 1 else ""
         return f"{self.values.flat[at]:.15g} at {self.place(row)}{named}"
@@ -204,6 +209,7 @@ class Panel:
 
     @property
     def batch(self) -> Batch:
+        """The series up to their cutoffs, as the kernels take them."""
         return self._batch_alone() if self.neighbours is None else self._batch_with_neighbours
 
     @cached_property
@@ -230,7 +236,7 @@ class Panel:
         return pd.MultiIndex.from_arrays([*levels, self.columns.repeat(len(self.keys))])
 
     def index(self, steps: Array, instance: Array | None = None) -> pd.Index:
-        """The index of ``steps``, which has a row for each instance unless ``instance`` is given."""
+        """Make the sktime index of ``steps``: a row for each instance, unless ``instance`` is given."""
         if self.keys is None:
             return self.calendar.times(steps.ravel())
         if instance is None:
@@ -247,30 +253,30 @@ class Panel:
         )
 
     def by_column(self, values: Array) -> Array:
-        """From one row per series to one row per time, and a column per variable (and level)."""
+        """Reshape results by series to a row for each time, and a column for each variable and level."""
         n_columns = len(self.columns)
         inner = values.shape[2] if values.ndim == 3 else 1
         by_time = values.reshape(n_columns, -1, inner).transpose(1, 0, 2)
         return by_time.reshape(-1, n_columns * inner)
 
     def history(self) -> pd.DataFrame:
-        """The values up to the cutoff."""
+        """Make a frame of the values up to the cutoff."""
         instance = np.repeat(np.arange(len(self.known)), self.known)
         values = self.values[:, ragged_range(self.offsets[:-1], self.known)]
         steps = ragged_range(self.first, self.known)
         return pd.DataFrame(values.T, self.index(steps, instance), self.columns)
 
     def points(self, at: Array) -> tuple[Array, Array]:
-        """``(instance, step)`` of these points."""
+        """Convert points to ``(instance, step)``."""
         instance = np.searchsorted(self.offsets, at, "right") - 1
         return instance, self.first[instance] + at - self.offsets[instance]
 
     def positions(self, instance: Array, steps: Array) -> Array:
-        """The inverse of ``points``."""
+        """Convert instances and steps to points."""
         return self.offsets[instance] + steps - self.first[instance]
 
     def cut(self, instances: Array, first: Array, end: Array) -> tuple["Panel", Array]:
-        """A copy of these instances from step ``first`` to before ``end``, and the points it has."""
+        """Copy these instances from step ``first`` to before ``end``; also give the points copied."""
         length = end - first
         at = ragged_range(self.positions(instances, first), length)
         return replace(
@@ -284,7 +290,7 @@ class Panel:
         ), at
 
     def widened(self, first: Array, end: Array) -> tuple["Panel", Array]:
-        """A copy that spans these steps, and the points that it adds, which are NaN.
+        """Copy the panel, padded with NaN to span these steps; also give the added points.
 
         Instances beyond the present ones are new. The history moves in runs, without an index.
         """
@@ -311,7 +317,7 @@ class Panel:
         return replace(self, known=length, **parts), added
 
     def with_room_for(self, new: "Panel") -> tuple["Panel", Array, Array]:
-        """``widened`` to hold ``new`` too, and the place of each instance of that."""
+        """Widen the panel to hold ``new``; also give the added points, and where its instances go."""
         keys = self.keys
         place = np.zeros(1, dtype=np.int64)
         if self.keys is not None and new.keys is not None:
@@ -332,7 +338,7 @@ class Panel:
         return replace(wider, keys=keys, calendar=new.calendar), added, place
 
     def append(self, new: "Panel", gaps: str) -> "Panel":
-        """With the values of ``new`` added or revised, and the cutoffs of its instances at its ends."""
+        """Add or revise the values of ``new``, and move the cutoffs of its instances to its ends."""
         order = new.columns.get_indexer(self.columns) if len(self.columns) > 1 else np.zeros(1, int)
         shapes = [(len(t.columns), None if t.keys is None else t.keys.nlevels) for t in (self, new)]
         if shapes[0] != shapes[1] or (order < 0).any():
@@ -367,7 +373,7 @@ class Panel:
         return merged
 
     def future(self, rows: RowMap, X: pd.DataFrame, ahead: Array, every_step: bool) -> Array:
-        """Regressors by series, step and column, out to the furthest of the steps ``ahead``.
+        """Arrange future regressors by series, step and column, out to the last step ``ahead``.
 
         Steps that are not forecast may lack them, unless ``every_step`` is needed.
         """
@@ -389,5 +395,5 @@ class Panel:
 
 
 def _whole_rows(matrix: Array) -> Array:
-    """A view with an item for each row, which a mask copies far sooner than rows."""
+    """View each row of a matrix as one item, which a boolean mask copies far faster."""
     return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]

@@ -1,4 +1,4 @@
-"""Which series and time step each row of a frame belongs to."""
+"""Find which series and time step each row of a frame belongs to."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -29,8 +29,9 @@ REGRESSORS = ("X", "X_future")
 
 @dataclass(frozen=True, eq=False)
 class RowMap:
-    """The rows ``order[bounds[i]:bounds[i + 1]]`` are instance ``keys[i]``, from step ``first[i]``.
+    """The series and the step of each row of a frame.
 
+    The rows ``order[bounds[i]:bounds[i + 1]]`` are instance ``keys[i]``, from step ``first[i]``.
     ``keys`` is None for a lone series, ``order`` if the rows are in order already, and
     ``skipping`` (the step of each ordered row) if no step is left out.
     """
@@ -53,11 +54,12 @@ class RowMap:
         return ragged_range(self.first, np.diff(self.bounds))
 
     def ordered(self, values: Array, axis: int = 0) -> Array:
+        """Sort values that are by row into the order of instances and steps."""
         return values if self.order is None else values.take(self.order, axis)
 
 
 def place_name(keys: pd.Index | None, calendar: Calendar, instance: int, step: int) -> str:
-    """A place in the data, for a message."""
+    """Name a time, and its series if there are several, for a message."""
     time = str(calendar.times(np.array([step]))[0]).removesuffix(" 00:00:00")
     return time if keys is None else f"{time} in series {keys[[instance]].tolist()[0]!r}"
 
@@ -98,7 +100,7 @@ def locate_index(
 
 
 def _level_freq(level: pd.Index, times: pd.Index) -> Any:
-    """The frequency of a MultiIndex's ``level``, unless the ``times`` in use fill another grid.
+    """Give the frequency of a MultiIndex's ``level``, unless the ``times`` in use fill another.
 
     A level keeps the times of rows that were dropped, as weekends may have been.
     """
@@ -203,7 +205,7 @@ def locate(
 
 
 def _slice_starts(clock: Array, bounds: Array, grid: Array, n_jobs: int | None) -> Array | None:
-    """Where each series starts in ``grid``, if all are stretches of it."""
+    """Find where each series starts in ``grid``; None unless all are unbroken slices of it."""
     if (grid[1:] <= grid[:-1]).any():
         return None
     place = np.searchsorted(grid, clock[bounds[:-1]])
@@ -226,6 +228,7 @@ def _sort(
     order: Array | None,
     name: str,
 ) -> RowMap:
+    """Sort each series' rows by step, refuse duplicates, and note whether steps are left out."""
     within = np.ones(len(steps) - 1, dtype=bool)
     within[bounds[1:-1] - 1] = False
     if (np.diff(steps)[within] < 0).any():

@@ -1,4 +1,4 @@
-"""What spreadsheets leave in a table: loose headers, titles and empty rows."""
+"""Clean up what spreadsheets leave in a table: loose headers, titles and empty rows."""
 
 import re
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
 def _key(name: Any) -> Any:
+    """Reduce a column's name to a form that ignores case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]+", "", normalise(name).casefold()) if isinstance(name, str) else name
 
 
@@ -23,7 +24,7 @@ def _is_unnamed(name: Any) -> bool:
 
 
 def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame", advice: str = "") -> Any:
-    """A pandas or Dask frame with these columns, the id and the time first among them.
+    """Find these columns, the id and the time first, in a pandas or Dask frame and name them so.
 
     They may be in the index, or differ in case and spaces. Dask drops its empty rows as it goes.
     In pandas that is left to ``LongReader``, which finds them without another pass.
@@ -64,7 +65,7 @@ def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame", advice: s
 
 
 def by_time_alone(frame: Any, id_col: Any, time_col: Any) -> pd.DataFrame | None:
-    """A pandas or Dask frame without ids, in memory and indexed by its times; None for any other."""
+    """Load a frame that has times but no ids, indexed by time; None for any other frame."""
     meta = getattr(frame, "_meta", frame)
     if not isinstance(meta, pd.DataFrame):
         return None
@@ -80,7 +81,7 @@ def by_time_alone(frame: Any, id_col: Any, time_col: Any) -> pd.DataFrame | None
 
 
 def other_names(names: Sequence[Any], among: Sequence[Any]) -> list[Any]:
-    """The ``names`` that are not, even in another case or with other spaces, ``among`` these."""
+    """List the ``names`` that are not ``among`` these, even in another case or spacing."""
     taken = {_key(name) for name in among}
     return [name for name in names if _key(name) not in taken and not _is_unnamed(name)]
 
@@ -102,7 +103,7 @@ def _blank(values: pd.Series | pd.Index) -> Array:
 
 
 def filled_rows(data: pd.Series | pd.DataFrame, labels: bool = False) -> Array:
-    """Which rows have anything in a cell or, with ``labels``, in the index."""
+    """Flag the rows that have anything in a cell or, with ``labels``, in the index."""
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     parts = [frame.iloc[:, k] for k in np.argsort([t.kind == "O" for t in frame.dtypes])]
     parts += [frame.index.get_level_values(k) for k in range(frame.index.nlevels * labels)]
@@ -115,7 +116,7 @@ def filled_rows(data: pd.Series | pd.DataFrame, labels: bool = False) -> Array:
 
 
 def without_empty_rows(data: Any) -> Any:
-    """For data indexed by time."""
+    """Drop the rows whose cells and index labels are all empty."""
     data = data[filled_rows(data, labels=True)]
     if not isinstance(data.index, pd.MultiIndex):
         return data
@@ -124,12 +125,12 @@ def without_empty_rows(data: Any) -> Any:
 
 
 def whole_ids(ids: Any) -> Any:
-    """Whole numbers as they were before an empty row made them floats."""
+    """Turn ids back into integers, if an empty row made them floats."""
     return ids.astype(np.int64) if ids.dtype == np.float64 and np.all(ids % 1 == 0) else ids
 
 
 def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """A separator at the end of each line leaves a column with no name and no values."""
+    """Drop the nameless, empty columns that a separator at the end of each line leaves."""
     if (
         frame.columns.dtype.kind != "O"
         or not len(frame.columns)
@@ -141,7 +142,7 @@ def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def csv_advice(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> str:
-    """Advice, if this table looks like a file that was read with the wrong options."""
+    """Say how to read the file, if this table looks misread by ``read_csv``; otherwise ""."""
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     names = [name for name in (*frame.index.names, *frame.columns) if name is not None]
     if len(names) == 1 and (told := re.fullmatch(r"sep=(.?)", str(names[0]))):

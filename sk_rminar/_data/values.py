@@ -1,4 +1,4 @@
-"""Numbers as people hold them, to float64."""
+"""Convert numbers as people hold them to float64."""
 
 import re
 from typing import Any, TypeAlias
@@ -27,11 +27,12 @@ _TRUTHS = dict.fromkeys(["true", "t", "yes", "y", ""], 1) | dict.fromkeys(
 
 
 def is_plain(dtype: Any) -> bool:
+    """Whether this is one of NumPy's integer or float types."""
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
 
 def to_numbers(column: pd.Series) -> pd.Series | None:
-    """The column as NumPy numbers, with NaN for what is missing; None if it is not numbers."""
+    """Convert a column to NumPy numbers, with NaN for what is missing; None if it is not numbers."""
     if is_plain(column.dtype):
         return column
     if is_complex_dtype(column) or column.dtype.kind in "mM" or column.dtype == "category":
@@ -49,7 +50,7 @@ def to_numbers(column: pd.Series) -> pd.Series | None:
 
 
 def _respelled(items: pd.Series) -> pd.Series:
-    """With each text spelled as pandas reads numbers, and blanks as NaN."""
+    """Strip thousands marks from text and turn blanks into NaN, so that pandas can parse it."""
 
     def plain(item: Any) -> Any:
         if not isinstance(item, str):
@@ -63,7 +64,7 @@ def _respelled(items: pd.Series) -> pd.Series:
 
 
 def warn_about_thousands(values: Array) -> None:
-    """pandas reads the count 1.097 as a fraction, which then stands among counts below 1000."""
+    """Warn if fractions such as 1.097, among counts below 1000, seem to mean thousands."""
     sample = values.ravel()[:: values.size // _SAMPLE + 1]
     whole = sample == np.rint(sample)
     if whole.all() or not whole.any():
@@ -83,6 +84,7 @@ def warn_about_thousands(values: Array) -> None:
 
 
 def target_numbers(column: pd.Series) -> pd.Series:
+    """Convert a column of ``y`` to numbers, or name the first cell that is not one."""
     numbers = to_numbers(column)
     if numbers is not None:
         return numbers
@@ -110,7 +112,7 @@ def target_numbers(column: pd.Series) -> pd.Series:
 
 
 def read_shares(column: pd.Series) -> Array:
-    """True and false, in any spelling, as 1 and 0. What is missing is 1, and other text is NaN."""
+    """Read true and false, in any spelling, as 1 and 0. Missing is 1, and other text is NaN."""
 
     def share(item: Any) -> Any:
         text = normalise(str(item)).casefold()
@@ -131,7 +133,7 @@ def is_flat(data: Any) -> bool:
 
 
 def tidy_target(y: Any, times: bool = True) -> Any:
-    """``y`` with plain numbers and, if it has only a time index, with that parsed and in order.
+    """Convert ``y`` to plain numbers and, if its index is of times alone, parse and sort that.
 
     With ``times=False`` the index is left for a calendar to read, which remembers how it did so.
     """
@@ -166,7 +168,7 @@ def tidy_target(y: Any, times: bool = True) -> Any:
 def round_near_integers(
     values: Array, start: Array, stop: Array, precision: float, n_jobs: int | None
 ) -> tuple[Array, bool]:
-    """Round each series that is whole but for rounding errors, in a copy; say if any value is too large.
+    """Round the series that are whole but for float error; also say if a value is too large.
 
     ``precision`` is that of the type in which the values came.
     """
@@ -187,6 +189,6 @@ def round_near_integers(
 
 
 def first_too_large(values: Array) -> int | None:
-    """The place of the first value that is infinite, or so large that its powers would be."""
+    """Find the first value that is infinite, or so large that its powers would be; or None."""
     wrong = np.abs(values) > MAX_VALUE
     return int(wrong.argmax()) if wrong.any() else None

@@ -1,4 +1,4 @@
-"""Calling any metric on the known outcomes alone, each matched with its own forecast."""
+"""Call any metric on the known outcomes alone, each aligned with its own forecast."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from sk_rminar.evaluation._scorers import ForecastType
 
 
 class AlignedMetric(BaseMetric):
-    """A metric for sktime's ``evaluate``, which scores through ``aligned_score``."""
+    """Wraps a metric so that sktime's ``evaluate`` scores through ``aligned_score``."""
 
     def __init__(self, metric: Any) -> None:
         self.metric = metric
@@ -29,7 +29,7 @@ class AlignedMetric(BaseMetric):
 
 
 def aligned_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:
-    """What the metric gives without the unknown outcomes; NaN if none is known."""
+    """Score a forecast by the metric, without the unknown outcomes; NaN if none is known."""
     kind = ForecastType.of(metric).kind
     tabular = kind in ("pred_quantiles", "pred_interval")
     test = in_same_order(test, pd.DataFrame(index=forecast.index))
@@ -64,7 +64,7 @@ def _pruned(data: Any) -> Any:
 
 
 def in_order_of_outcomes(forecast: Any, test: Any) -> Any:
-    """With each variable's columns where the outcomes have that variable."""
+    """Reorder a forecast's columns so that its variables stand as in the outcomes."""
     if forecast.ndim < 2 or test.ndim < 2:
         return forecast
     wanted = test.columns
@@ -80,6 +80,7 @@ def in_order_of_outcomes(forecast: Any, test: Any) -> Any:
 
 
 def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFrame) -> Any:
+    """Score each column alone, and combine the scores as the metric's ``multioutput`` says."""
     how = getattr(metric, "multioutput", "uniform_average")
     weighted = not isinstance(how, str)
     raw = not weighted and how == "raw_values"
@@ -105,7 +106,7 @@ def _by_column(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFra
 
 
 def _jointly_scaled(metric: Any, test: pd.DataFrame, forecast: Any, train: pd.DataFrame) -> float:
-    """This metric averages the columns before it divides, so they cannot be scored apart."""
+    """Compute ``MeanSquaredScaledError`` with gaps. It averages the columns before it divides."""
 
     def instances(data: pd.DataFrame) -> Any:
         ids = list(range(data.index.nlevels - 1))
@@ -122,7 +123,7 @@ def _lacks_scale(metric: Any, train: Any) -> bool:
 
 
 def _known_changes(train: Any, period: int) -> Any:
-    """A history without NaN whose changes over ``period`` steps are the known ones of this."""
+    """Build a history without NaN whose changes over ``period`` are the known ones of ``train``."""
 
     def rebuilt(part: Any) -> Any:
         changes = part.diff(period).dropna().to_numpy(dtype=float).ravel()

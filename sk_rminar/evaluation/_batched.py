@@ -35,13 +35,13 @@ def splits_by_time(cv: Any) -> bool:
 
 
 def split_steps(cv: Any, calendar: Calendar, first: int, length: int) -> list[tuple[Array, Array]]:
-    """The training steps and the test steps of each window of one series."""
+    """List the training steps and the test steps of each window of one series."""
     steps = first + np.arange(length)
     return [(first + train, first + test) for train, test in cv.split(calendar.times(steps))]
 
 
 def _split(cv: Any, panel: Panel) -> tuple[Array, Array, Array]:
-    """Where training starts and stops, by window and instance, and the steps that are tested."""
+    """Find where training starts and stops, by window and instance, and the steps that are tested."""
     if not splits_by_time(cv):
         raise NotBatchable
     spans, kind = np.unique(np.c_[panel.first, panel.known], axis=0, return_inverse=True)
@@ -59,7 +59,7 @@ def _split(cv: Any, panel: Panel) -> tuple[Array, Array, Array]:
 
 
 class BatchedBacktest:
-    """``y`` and ``X`` are sorted, and on one complete grid."""
+    """Fits and scores all the windows at once. ``y`` and ``X`` are on one complete grid."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class BatchedBacktest:
         self.batch = self.panel.batch
 
     def _windows(self) -> Windows:
-        """Updates keep all the history since the first window's start."""
+        """Translate the splits for the engine. Updates keep all history since the first window's start."""
         start, stop = (self.panel.per_series(ends.T) for ends in (self.start, self.stop))
         skip = start if self.strategy == "refit" else np.broadcast_to(start[:, :1], start.shape)
         if self.strategy == "no-update_params":
@@ -101,7 +101,7 @@ class BatchedBacktest:
         return Windows(skip, stop - skip, (stop - skip)[..., None], self.steps)
 
     def _check(self, found: Validation) -> None:
-        """Leave to sktime the windows in which the forecaster would raise."""
+        """Raise ``NotBatchable`` if the forecaster would raise in one of these windows."""
         panel = self.panel
         ensemble = found.ensemble
         request = found.forecast.request
@@ -121,7 +121,7 @@ class BatchedBacktest:
         self.notes = self.notes or " ".join(report.fit_notes(ensemble, labels))
 
     def _predict(self, found: Validation, wanted: ForecastType, order: Array) -> Any:
-        """By window and series."""
+        """Make the means, quantiles or laws that a metric needs, by window and series."""
         if wanted.kind == "pred":
             return found.forecast.mean()[order]
         try:
@@ -133,10 +133,11 @@ class BatchedBacktest:
         return found.forecast.quantiles(wanted.levels)[order]
 
     def _cells(self, cases: Array) -> Array:
-        """The positions of these cases' steps in a ``Law``."""
+        """Give the positions of these cases' steps in a ``Law``."""
         return cases[:, None] * len(self.steps) + np.arange(len(self.steps))
 
     def _data(self, window: int) -> tuple[Any, Any]:
+        """Cut a window's training and test rows from ``y``."""
         rows = self.panel.offsets[:-1]
         start = self.start[window]
         stop = self.stop[window]
@@ -144,7 +145,7 @@ class BatchedBacktest:
         return self.y.iloc[ragged_range(rows + start, stop - start)], self.y.iloc[test]
 
     def _naive_errors(self, windows: Array, period: int, power: int) -> Array:
-        """By window and series, the mean in-sample error of the seasonal naive forecast."""
+        """Average the in-sample errors of the seasonal naive forecast, by window and series."""
         values = self.batch.values
         errors = np.r_[np.abs(values[period:] - values[:-period]) ** power, 0.0]
         ends = np.stack([self.start[windows], self.stop[windows] - period], axis=2)
@@ -155,7 +156,7 @@ class BatchedBacktest:
         return total / np.where((np.diff(ends).ravel() > 0) & (count > 0), count, np.nan)
 
     def _as_sktime(self, wanted: ForecastType, predicted: Any, place: int, index: pd.Index) -> Any:
-        """The forecast of the window at this place among those predicted, as the forecaster would return it."""
+        """Format the forecast of the window at this ``place`` as the forecaster would return it."""
         cases = np.arange(len(self.batch)) + place * len(self.batch)
         panel = self.panel
         if wanted.kind == "pred_proba":
@@ -172,7 +173,7 @@ class BatchedBacktest:
         )
 
     def _scores(self, metric: Any, predicted: Any, outcomes: Array, windows: Array) -> list[Any]:
-        """For all the windows at once where the metric has a mirror, and otherwise by calling it."""
+        """Score all the windows at once if the metric is vectorised, and otherwise call it on each."""
         wanted = ForecastType.of(metric)
         shape = (len(windows), len(self.panel.columns), len(self.panel.first))
         naive = partial(self._naive_errors, windows)
@@ -191,6 +192,7 @@ class BatchedBacktest:
     def _score_piece(
         self, found: Validation, scored: list[MetricColumn], return_data: bool
     ) -> dict[str, Any]:
+        """Compute the table's columns for the windows that were fitted together."""
         window = found.fold + found.origin  # one of the two is always 0
         order = np.lexsort((found.series, window))
         windows = np.unique(window)
@@ -223,6 +225,7 @@ class BatchedBacktest:
         return {"len_train_window": lengths, "cutoff": cutoffs.astype(self.y.index.dtype)}
 
     def score(self, scored: list[MetricColumn], return_data: bool) -> pd.DataFrame:
+        """Run the backtest, and make the table that ``evaluate`` would."""
         columns: dict[str, list[Any]] = defaultdict(list)
         started = time.perf_counter()
         with progress(len(self.stop), "Backtesting") as bar:

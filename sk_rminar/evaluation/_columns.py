@@ -14,7 +14,7 @@ class MetricColumn(NamedTuple):
 
 
 def metric_columns(scoring: Any) -> list[MetricColumn]:
-    """Metrics of one kind stand together. Levels or coverages are in the names only to tell repeated apart."""
+    """Name and order the metrics' columns as sktime does: by kind, with levels if names repeat."""
     listed = scoring if isinstance(scoring, list) else [scoring]
     metrics = [check_scoring(metric) for metric in listed]
     kinds = [ForecastType.of(metric).kind for metric in metrics]

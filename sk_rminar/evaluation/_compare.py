@@ -117,7 +117,7 @@ def compare(
 
 
 def _shared_reading(forecasters: Iterable[Any]) -> tuple[str | None, Periods]:
-    """The ``gaps`` that these forecasters and their parts agree on, if any says, and their periods."""
+    """Find the ``gaps`` that these forecasters and their parts agree on, and their periods."""
     meanings = set()
     periods: dict[str, list[float]] = {"sp": [], "p": [], "q": []}
     for forecaster in forecasters:

@@ -20,6 +20,7 @@ _MEAN = -1.0  # stands for the mean among a model's levels
 
 
 def is_frames(given: Any) -> bool:
+    """Whether this is a frame of any library, or a list or a dict of frames."""
     if isinstance(given, Mapping):
         given = list(given.values())
     items = given if isinstance(given, list | tuple) else [given]
@@ -29,7 +30,7 @@ def is_frames(given: Any) -> bool:
 
 
 def _models(frame: pd.DataFrame) -> dict[Any, dict[float, Any]]:
-    """By model, the column of each level."""
+    """Find the models in a frame of forecasts, each with its column for each quantile level."""
     named = {c: quantile_of(c) for c in frame.columns}
     numbers = frame.select_dtypes("number").columns
     models = {c: {_MEAN: c} for c, found in named.items() if not found and c in numbers}
@@ -48,7 +49,7 @@ def _models(frame: pd.DataFrame) -> dict[Any, dict[float, Any]]:
 
 
 def _joined(given: Any, keys: list[Any], target: Any) -> tuple[pd.Series, dict[Any, pd.DataFrame]]:
-    """The outcomes; and by model, its columns by level. All have the rows that every frame has."""
+    """Join frames on the rows that all have: the outcomes, and each model's columns by level."""
     frames = given if isinstance(given, list | tuple) else [given]
     outcomes = []
     models = {}

@@ -14,7 +14,7 @@ _MAX_SUMMED = 2000
 
 
 class _ForeignLaw:
-    """Any skpro distribution, with the methods of ``Law`` that the scores use."""
+    """Gives any skpro distribution the methods of ``Law`` that the scores use."""
 
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
@@ -33,6 +33,7 @@ class _ForeignLaw:
         return method(y.reshape(self.distribution.shape)).to_numpy(dtype=float).ravel()
 
     def distances(self, y: Array) -> tuple[Array]:
+        """Compute the ranked probability score by a sum, or else the CRPS from the energies."""
         law = self.distribution
         y = y.reshape(self.distribution.shape)
         exact = law.get_tag("capabilities:exact", [], raise_error=False)
@@ -85,13 +86,13 @@ class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore 
         return losses if multioutput == "raw_values" else losses.mean(axis=losses.ndim - 1)
 
     def evaluate(self, y_true: Any, y_pred: Any, multioutput: Any = None, **kwargs: Any) -> Any:
-        """The mean loss of the distribution ``y_pred`` at ``y_true``."""
+        """Average the loss of the distribution ``y_pred`` at ``y_true``."""
         return self._combine(self._table(y_true, y_pred).mean(), multioutput)
 
     def evaluate_by_index(
         self, y_true: Any, y_pred: Any, multioutput: Any = None, **kwargs: Any
     ) -> Any:
-        """The loss at each time."""
+        """Give the loss at each time."""
         return self._combine(self._table(y_true, y_pred), multioutput)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Data read as ``fit`` reads them, and given back as pandas objects for a splitter to cut."""
+"""Reindex data to the grid that ``fit`` would read them on, for an sktime splitter to cut."""
 
 from dataclasses import replace
 from typing import Any
@@ -50,7 +50,7 @@ def reindex_to_grid(
 
 
 def _index(panel: Panel, points: Array) -> pd.Index:
-    """The labels of these points, with the frequency set."""
+    """Make the index of these points, with its frequency set."""
     instance, steps = panel.points(points)
     index = panel.index(steps, instance)
     if panel.keys is None:
@@ -60,6 +60,6 @@ def _index(panel: Panel, points: Array) -> pd.Index:
 
 
 def _take(data: Any, numbers: Array, index: pd.Index, fill: float) -> Any:
-    """The rows with these numbers. Where a number is NaN, the row is filled."""
+    """Take the rows with these numbers, and fill a row where its number is NaN."""
     positions = np.nan_to_num(numbers, nan=-1).astype(np.int64)
     return data.reset_index(drop=True).reindex(positions, fill_value=fill).set_axis(index)

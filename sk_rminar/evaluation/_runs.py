@@ -15,7 +15,7 @@ from sk_rminar.evaluation._table import ScoreCard
 
 
 def _instances(index: pd.Index) -> dict[Any, Array]:
-    """The rows of each id, in the order of first appearance. Without ids the key is None."""
+    """Group the rows by id, in order of first appearance. Without ids the one key is None."""
     if index.nlevels == 1:
         return {None: np.arange(len(index))}
     codes, keys = index.droplevel(-1).factorize()

@@ -1,7 +1,7 @@
-"""sktime's common metrics on arrays, for all series and windows at once.
+"""Vectorised forms of sktime's common metrics, for all series and windows at once.
 
 Calling a metric costs milliseconds, a hundred times a fit. Any metric or option that is not
-supported here is called as it is.
+vectorised here is called as it is.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _DEFAULT_LEVELS = {"pred_quantiles": [0.05, 0.95], "pred_interval": [0.9]}
 
 
 def requested_levels(metric: Any, kind: str) -> Any:
-    """The quantile levels or coverages that a metric names, as it holds them; or None."""
+    """Get the quantile levels or coverages that a metric names, as it holds them; or None."""
     parameter = {"pred_quantiles": "alpha", "pred_interval": "coverage"}.get(kind, "")
     return getattr(metric, parameter, None)
 
@@ -52,7 +52,7 @@ Scorer = Callable[[Array, Any, Naive], Array]
 
 
 def _mean(losses: Array, known: Array, axis: int = 1) -> Array:
-    """Over the known places, or with those weights. A NaN among them is not skipped."""
+    """Average over the ``known`` places, or with those weights. A NaN among them is not skipped."""
     with np.errstate(invalid="ignore"):
         return np.where(known, losses * known, 0.0).sum(axis) / known.sum(axis)
 
@@ -102,7 +102,7 @@ def _quantile_scorer(metric: Any) -> Scorer | None:
 
 
 def array_scorer(metric: Any) -> Scorer | None:
-    """The mirror of this metric, if it has one."""
+    """Find the vectorised form of this metric; None if it, or one of its options, has none."""
     supported = ("square_root", "symmetric", "sp", "alpha", "coverage")
     defaults = metric.get_param_defaults()
     for name, value in metric.get_params(deep=False).items():
@@ -124,7 +124,7 @@ def _law_scorer(losses: Callable[[Array, Any], Array]) -> Scorer:
 def window_scores(
     metric: Any, y: Array, predicted: Any, naive: Naive, shape: tuple[int, int, int]
 ) -> Array:
-    """A score for each window, averaged as the metric does it; NaN where it must be called.
+    """Score each window, averaged as the metric does it; NaN where the metric must be called.
 
     The cases have the ``shape`` of windows, columns and instances.
     """

@@ -59,6 +59,7 @@ def comparison_table(cards: dict[Any, ScoreCard], ids: list[Any], overlap: int) 
 
 
 def _dm_test(difference: Array, common: Array, overlap: int) -> tuple[float, float]:
+    """Test score differences by window and series: over windows or, if those are few, over series."""
     axis = 1 if common.any(axis=1).sum() >= 3 else 0
     count = common.sum(axis=axis)
     means = np.where(common, difference, 0.0).sum(axis=axis)[count > 0] / count[count > 0]
@@ -66,7 +67,7 @@ def _dm_test(difference: Array, common: Array, overlap: int) -> tuple[float, flo
 
 
 def diebold_mariano(difference: Array, overlap: int) -> tuple[float, float]:
-    """The statistic and two-sided p-value, with Harvey, Leybourne and Newbold's correction."""
+    """Test that mean differences are zero, with Harvey, Leybourne and Newbold's correction."""
     n = len(difference)
     if n < 3 or not np.isfinite(difference).all() or not np.ptp(difference):
         return np.nan, np.nan

@@ -95,7 +95,7 @@ class Detection:
 
 
 class _SearchResult(NamedTuple):
-    """One search over all the candidates."""
+    """The outcome of one search over all the candidates."""
 
     statistics: Array  # by delta and place
     thresholds: Array
@@ -109,7 +109,7 @@ def _grid(model: NullModel, places: Array, deltas: Array) -> Candidates:
 
 
 def _best_of(model: NullModel, places: Array, deltas: Array) -> Intervention:
-    """The candidate with the largest score, as in tscount, unless another's refit is clearly better.
+    """Pick the candidate with the largest score, as in tscount, or one whose refit is clearly better.
 
     A score holds only near the fit, which a large intervention has distorted.
     """
@@ -137,6 +137,7 @@ def _search(
     n_boot: int,
     level: float,
 ) -> _SearchResult:
+    """Test all the candidates against a parametric bootstrap of their largest statistic."""
     tried = _grid(model, places, deltas)
     copies = model.replicates(n_boot, len(found))
     observed = scaled_scores(model.fit, model.batch, tried)
@@ -159,7 +160,7 @@ def _search(
 
 
 def _places(model: NullModel, times: Any) -> Array:
-    """A step at the first row of a fit is its intercept, and a gap shows nothing."""
+    """List where an intervention may begin: at any value used but the first, where a step is the intercept."""
     usable = np.flatnonzero(run_filter(model.fit, model.batch).used)[1:]
     places = usable if times is None else np.intersect1d(usable, model.places(times))
     if not len(places):
@@ -272,8 +273,7 @@ def _without(first: NullModel, finds: list[_SearchResult], k: int) -> NullModel:
 def _revised(
     first: NullModel, finds: list[_SearchResult], places: Array, deltas: Array
 ) -> list[_SearchResult]:
-    """An early find was made under a fit that the later ones distorted. So its kind, and its time
-    within a few steps, are chosen again beside them."""
+    """Choose each earlier find's kind and nearby time again, since the later ones distorted its fit."""
     for k in range(len(finds) - 1):
         rest = _without(first, finds, k)
         old = finds[k].best
@@ -286,8 +286,7 @@ def _revised(
 def _still_needed(
     first: NullModel, finds: list[_SearchResult], places: Array, deltas: Array
 ) -> list[_SearchResult]:
-    """An early find may only have stood in for later ones. Without it, and beside the others,
-    its kind must pass the threshold again."""
+    """Drop earlier finds that only stood in for later ones: beside those, they miss their threshold."""
 
     def margin(k: int) -> float:
         rest = _without(first, finds, k)
@@ -304,7 +303,7 @@ def _still_needed(
 
 
 def _table(model: NullModel, finds: list[_SearchResult]) -> pd.DataFrame:
-    """``model`` is the fit with all of them."""
+    """Tabulate the finds, with their effects in ``model``, which is fitted with all of them."""
     found = _found(finds)
     end = model.fit.spec.layout.regressors.stop
     effects = model.fit.coefficients[0, end - len(found) : end] * [one.sign for one in found]

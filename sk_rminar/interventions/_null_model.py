@@ -1,4 +1,4 @@
-"""One fitted series, as a model to test: refitted with interventions, or to simulated copies."""
+"""The null model of a test: one fitted series, which can be refitted and simulated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +31,8 @@ _LEAST_PEARSON = 0.5
 
 
 class Intervention(NamedTuple):
+    """A regressor that is 1 at its place, and is multiplied by ``delta`` at each later step."""
+
     place: int  # in the sample
     delta: float
     sign: float = 1.0  # of its regressor
@@ -53,7 +55,7 @@ def read_deltas(delta: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class NullModel:
-    """``batch`` holds just this series, from its first known value."""
+    """The fit of one series. ``batch`` holds that series alone, from its first known value."""
 
     fit: Fitted
     batch: Batch
@@ -63,6 +65,7 @@ class NullModel:
 
     @classmethod
     def of(cls, forecaster: Any, series: Any, external: bool | None) -> "NullModel":
+        """Take a series from a fitted forecaster, refitting it alone if it was pooled."""
         if not isinstance(forecaster, ResultsMixin):
             raise TypeError(
                 f"This tests a fitted forecaster of this package, not a {type(forecaster).__name__}. "
@@ -98,7 +101,7 @@ class NullModel:
         return self.batch.context.calendar.times(self.batch.first_step[0] + np.arange(len(self)))
 
     def places(self, times: Any) -> Array:
-        """Of a label, a list of labels, or a slice of them."""
+        """Convert a time label, a list of labels or a slice of them to positions in the sample."""
         held = self.times
         places = pd.Series(np.arange(len(self)), held)
         found = []
@@ -118,7 +121,7 @@ class NullModel:
         return np.array(found, dtype=np.int64)
 
     def at(self, params: Any) -> "NullModel":
-        """With these values in place of the estimates of the same names."""
+        """Replace the estimates by the values of the same names in ``params``."""
         spec = self.fit.spec
         given = dict(params)
         if spec.zero_inflated or spec.dynamics.multiplicative:
@@ -160,13 +163,13 @@ class NullModel:
         return replace(self, fit=fit, batch=batch)
 
     def likelihoods(self, tried: Sequence[Intervention]) -> Array:
-        """Of a refit with each of these alone; -inf where there is no such fit."""
+        """Refit with each intervention alone, and give the log-likelihoods; -inf where a fit fails."""
         fit, batch = self._refits([[one] for one in tried])
         found = likelihood(fit, batch, self.n_jobs)["log_likelihood"].to_numpy()
         return np.where(fit.modelled & ~np.isnan(found), found, -np.inf)
 
     def replicates(self, n_boot: int, search: int = 0) -> tuple[Fitted, Batch]:
-        """Fits to series drawn from this one's fit, with its first values, regressors and gaps."""
+        """Simulate series from the fit, with its first values, regressors and gaps, and fit each."""
         check_cells(float(n_boot) * len(self), "The simulated series")
         y = self.batch.values
         lost = self.fit.spec.dynamics.lost
@@ -191,7 +194,7 @@ class NullModel:
 
     @property
     def _generator(self) -> Fitted:
-        """The model alone. A law that was shaped by the residuals would hold the very spikes that are sought."""
+        """The fit to simulate from. It drops any law shaped by residuals, which would hold the spikes."""
         spec = self.fit.spec
         method = replace(self.fit.method, parameter_uncertainty=False)
         if spec.observation.is_fitted:
@@ -212,6 +215,7 @@ def _warn_if_too_wide(fit: Fitted, batch: Batch) -> None:
 
 
 def _with_regressors(spec: Spec, count: int, external: bool) -> Spec:
+    """Extend a spec by ``count`` regressors for interventions."""
     old = spec.regressors
     variance = spec.variance
     prefix = "_" * max(map(len, old.labels), default=0) + "intervention"  # no label is as long

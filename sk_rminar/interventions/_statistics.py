@@ -31,13 +31,15 @@ _CONSTRAINT_WEIGHT = 1e7  # a sum that is fixed counts as this many times the be
 
 
 class Candidates(NamedTuple):
+    """Interventions to test, each with a place and a delta."""
+
     places: Array
     deltas: Array
     external: bool
 
 
 class _Equations(NamedTuple):
-    """By series, the fit's own equations."""
+    """By series, the estimating equations of the fit's own parameters."""
 
     against: Array  # the rows w·e, then w·d and w²·V·d for each parameter
     noise: Array  # w²·V
@@ -47,7 +49,7 @@ class _Equations(NamedTuple):
 
 
 def _equations(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Equations:
-    """``by_weights`` takes the weights for the inverses of the variances."""
+    """Linearise a fit. With ``by_weights``, its weights are taken for the inverse variances."""
     problem = own_problem(fit)
     # As tscount, which differentiates the means before the sample but not the values.
     problem = problem._replace(model=problem.model._replace(fixed_first_inputs=True))
@@ -79,7 +81,7 @@ def _equations(fit: Fitted, trimmed: Batch, by_weights: bool = False) -> _Equati
 def _sums(
     fit: Fitted, trimmed: Batch, tried: Candidates, against: Array | None, noise: Array
 ) -> tuple[Array, Array]:
-    """By series and candidate, its derivative's products with ``against``, or itself; and H."""
+    """Multiply each candidate's derivative by the rows of ``against``, if given; also give its H."""
     entry = fitting.Entry.EXTERNAL if tried.external else fitting.Entry.INTERNAL
     entry = entry if fit.spec.regressors.inner else fitting.Entry.OUTSIDE
     entries = np.full(len(tried.places), entry, np.int64)
@@ -96,7 +98,7 @@ def _sums(
 def _split(
     fit: Fitted, null: _Equations, tried: Candidates, products: Array
 ) -> tuple[Array, Array, Array]:
-    """By candidate: its score, the parameters' share in it, and its H with those."""
+    """Give each candidate's score, its projection on the fit's parameters, and its H with those."""
     on_bread, on_meat = np.split(products[..., 1:], 2, axis=-1)
     absorbed = on_bread @ null.inverse
     adjusted = needs_full_likelihood(fit) | ((tried.deltas == 1) & (tried.places < _EARLY_PLACE))
@@ -128,7 +130,7 @@ def _joint_statistic(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
 
 
 def scaled_scores(fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None) -> Array:
-    """By modelled series and candidate, the signed root of its statistic; 0 if the fit absorbs it."""
+    """Compute each candidate's signed root statistic, by modelled series; 0 if the fit absorbs it."""
     parts = map_modelled(
         lambda _, part, data: _marginal_statistics(part, data, tried), fit, batch, n_jobs
     )
@@ -136,14 +138,14 @@ def scaled_scores(fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | No
 
 
 def loss_scores(fit: Fitted, batch: Batch, tried: Candidates) -> Array:
-    """By candidate, the signed root of about how much it would lower the loss of one series' fit."""
+    """Estimate by how much each candidate would lower one fit's loss, as a signed square root."""
     return _marginal_statistics(fit, batch, tried, by_weights=True)[0]
 
 
 def joint_statistics(
     fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None
 ) -> Array:
-    """By modelled series, of all the candidates at once; NaN if they cannot be told apart."""
+    """Compute the statistic of all candidates at once, by modelled series; NaN if collinear."""
     parts = map_modelled(
         lambda _, part, data: _joint_statistic(part, data, tried), fit, batch, n_jobs
     )
@@ -151,5 +153,5 @@ def joint_statistics(
 
 
 def bootstrap_pvalue(statistic: Array | float, simulated: Array) -> Array:
-    """The observed series counts as one more draw, so a p-value is never 0."""
+    """Give the share of draws at least as large, counting the observed one so that it is never 0."""
     return (1 + (simulated >= np.asarray(statistic)[..., None]).sum(axis=-1)) / (1 + len(simulated))

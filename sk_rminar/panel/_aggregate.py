@@ -27,7 +27,7 @@ _TOLERANCE = 0.01  # of a wide law's quantiles, in standard deviations
 
 
 class Groups(NamedTuple):
-    """Series ``ids[k]`` is in the group of row ``number[k]`` of ``labels``."""
+    """Which series make each total: ``ids[k]`` is in the group of row ``number[k]`` of ``labels``."""
 
     labels: pd.DataFrame
     ids: pd.Index
@@ -35,6 +35,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def read(cls, given: Any, id_col: Any, taken: list[Any]) -> "Groups":
+        """Check a user's frame of ids and grouping columns, and number its groups."""
         if isinstance(given, str | list):
             names = [id_col, *([given] if isinstance(given, str) else given[:3])]
             raise TypeError(
@@ -63,6 +64,7 @@ class Groups(NamedTuple):
 
 
 def check_ids(catalogue: Catalogue, groups: Groups) -> None:
+    """Refuse unknown ids in the groups, and warn of the series that the totals leave out."""
     held = catalogue.ids
     absent = groups.ids[~groups.ids.isin(held)].unique()
     unknown = absent[~absent.isin(list(catalogue.skipped))]
@@ -79,7 +81,7 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
 
 
 def _part_totals(part: Part, X: Any, query: Query, groups: Groups, n_paths: int) -> Array | None:
-    """By group and step, the total of the part's series on each path and, last, its mean."""
+    """Add up a part's series by group and step: the total on each path and, last, its mean."""
     series = part.panel.labels.get_indexer(groups.ids)
     pairs = groups.number[series >= 0], series[series >= 0]
     membership = sparse.csc_array(
@@ -106,7 +108,7 @@ def _part_totals(part: Part, X: Any, query: Query, groups: Groups, n_paths: int)
 
 
 def _summarise(totals: Array | None, query: Query, n_groups: int) -> Array:
-    """The mean and the quantiles, by group, step and column."""
+    """Reduce the paths of totals to their mean and quantiles, by group, step and column."""
     levels = list(query.quantiles.values())
     if totals is None:
         return np.zeros((n_groups, len(query.steps), 1 + len(levels)))
@@ -117,7 +119,7 @@ def _summarise(totals: Array | None, query: Query, n_groups: int) -> Array:
 def aggregate(
     catalogue: Catalogue, X: list[Any], query: Query, groups: Groups, n_paths: int
 ) -> pd.DataFrame:
-    """A row for each group and step. A few groups' paths are held at a time."""
+    """Forecast the totals, a row for each group and step. A few groups' paths are held at a time."""
     backend = catalogue.backend
     width = len(query.steps)
     n_groups = len(groups.labels)

@@ -18,6 +18,7 @@ _MIN_LEVEL = 1e-15  # to a level of 0 or 1
 
 
 def read_steps(fh: Any) -> Array:
+    """Read ``fh`` as sorted steps ahead."""
     if isinstance(fh, ForecastingHorizon) and fh.is_relative:
         fh = fh.to_numpy()
     if isinstance(fh, Integral):
@@ -28,7 +29,7 @@ def read_steps(fh: Any) -> Array:
 
 
 def read_quantiles(quantiles: Any, level: Any = None, alias: str = "mean") -> dict[str, float]:
-    """The quantiles' levels, by the name of each one's column. The ends of intervals are named as in statsforecast."""
+    """Read quantiles and interval levels as a dict from column name to probability."""
     levels = [
         check_number("each quantile", q, _MIN_LEVEL, 1 - _MIN_LEVEL) for q in _listed(quantiles)
     ]
@@ -48,6 +49,7 @@ def read_refit(refit: Any) -> bool | str:
 
 
 def read_origin(origin: Any, shared: SharedState) -> int:
+    """Read ``origin`` as a step of the catalogue's calendar."""
     if isinstance(origin, str) and origin == "latest":
         return shared.latest
     calendar = shared.calendar
@@ -71,7 +73,7 @@ def read_origin(origin: Any, shared: SharedState) -> int:
 
 
 def read_by_id(name: str, value: Any, id_col: Any) -> Any:
-    """A number; or a Series by id, from that, a dict, or a frame of the id and the values."""
+    """Read a number, or values by id from a Series, a dict or a frame; the latter as a Series."""
     if isinstance(value, Mapping):
         value = pd.Series(value)
     elif hasattr(type(value), "columns"):

@@ -37,7 +37,7 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Peers:
-    """Sums over series, so that those of a catalogue's parts add up."""
+    """The levels and the season of a catalogue's items, as sums that add up over its parts."""
 
     classes: Array  # by class: the series, their levels, and the squared errors beyond Poisson's
     phases: Array  # by phase of the season: the sales, and those expected without a season
@@ -46,6 +46,7 @@ class Peers:
 
     @classmethod
     def of(cls, batch: Batch, period: int, exposure: str | None = None) -> Self:
+        """Sum up the recent values of the series of counts in a batch."""
         length = np.minimum(batch.length, max(_RECENT_STEPS, _RECENT_CYCLES * period))
         batch = batch.window(batch.length - length, length)
         stats = series_stats(batch)
@@ -79,11 +80,12 @@ class Peers:
 
     @property
     def indices(self) -> Array:
+        """The seasonal index of each phase, shrunk toward 1."""
         sales, expected = self.phases + _PRIOR_SALES
         return np.maximum(sales / expected, _LEAST_INDEX)
 
     def laws(self) -> tuple[Array, Array, Array]:
-        """By class: its chance, its level for a unit of exposure, and its dispersion within a phase."""
+        """Give each class's prior probability, level per unit of exposure, and dispersion within a phase."""
         count, levels, excess = self.classes
         level = np.where(count > 0, levels / np.maximum(count, 1), LEVELS)
         excess = (excess + excess.sum() / count.sum()) / (count + 1)
@@ -99,13 +101,14 @@ class Peers:
 
 
 def phases_of(batch: Batch, steps: Array, period: int) -> Array:
+    """Give the phase of each of these steps in a season of this period."""
     distinct, which = np.unique(steps, return_inverse=True)
     clock = batch.context.calendar.clock(distinct) if len(distinct) else distinct
     return (np.floor(clock).astype(np.int64) % period)[which].reshape(steps.shape)
 
 
 def _known_points(batch: Batch, period: int, exposure: str | None) -> tuple[Array, ...]:
-    """``(series, phase, value, exposure)``."""
+    """List the known points as ``(series, phase, value, exposure)``."""
     y = batch.values[ragged_range(batch.start, batch.length)]
     size = np.ones(len(y))
     owner = np.repeat(np.arange(len(batch)), batch.length)
@@ -119,7 +122,7 @@ def _known_points(batch: Batch, period: int, exposure: str | None) -> tuple[Arra
 
 @dataclass(eq=False)
 class BorrowedPredictive(Predictive):
-    """Given its class, an item's steps are independent."""
+    """A mixture over the catalogue's classes. Given its class, an item's steps are independent."""
 
     request: Request
     peers: Peers
@@ -137,7 +140,7 @@ class BorrowedPredictive(Predictive):
 
     @cached_property
     def _weights(self) -> Array:
-        """By case and class."""
+        """The posterior probability of each class, by case."""
         chance, level, dispersion = self.peers.laws()
         indices = self.peers.indices
         owner, phase, y, size = _known_points(self._past, len(indices), self.peers.exposure)
@@ -153,7 +156,7 @@ class BorrowedPredictive(Predictive):
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        """By case, step and class."""
+        """The mean and the variance, by case, step and class."""
         _, level, dispersion = self.peers.laws()
         indices = self.peers.indices
         past = self._past
@@ -162,7 +165,7 @@ class BorrowedPredictive(Predictive):
         return mean, mean + dispersion * mean**2
 
     def _exposure(self) -> Array | float:
-        """By case and step."""
+        """Look up the future exposure, by case and step."""
         if self.peers.exposure is None:
             return 1.0
         request = self.request
@@ -220,7 +223,7 @@ def borrowers(part: Part, peers: Peers | None) -> Array:
 
 
 def forecast_or_borrow(part: Part, request: Request, peers: Peers | None) -> Predictive:
-    """The part's own forecast, but for the ``borrowers``."""
+    """Forecast from the part's own fit, but from the catalogue for the ``borrowers``."""
     borrows = borrowers(part, peers)[request.owner]
     own = part.ensemble.forecast(request)
     if peers is None or not borrows.any():

@@ -23,6 +23,8 @@ from sk_rminar.panel._refit import plan_refit
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
+    """The fitted state of a ``PanelForecaster``. An update makes a new one."""
+
     config: PanelConfig
     shared: SharedState
     fitted: FittedPanel
@@ -91,6 +93,7 @@ def _ids(part: Part) -> pd.Index:
 def _read_histories(
     source: ParsedInput, old: list[Handle] | None, now: int | None, impute_all: bool
 ) -> tuple[SharedState, list[Handle], SkipReasons]:
+    """Merge the new rows into each part's history and complete it, on the backend."""
     backend = source.backend
     config = source.config
     shared, pending, refused = _histories.merge_parts(

@@ -66,11 +66,11 @@ class PanelConfig:
         return ResultLayout(self.id_col, self.time_col, self.ids, self.library)
 
     def option(self, name: str) -> Any:
-        """A parameter of the forecaster; None if it has no such parameter."""
+        """Get a parameter of the forecaster; None if it has no such parameter."""
         return getattr(self.forecaster, name, None)
 
     def period(self, calendar: Calendar) -> int:
-        """The shortest season that the forecaster names, or else that the calendar has, rounded."""
+        """Give the shortest season that the forecaster names, or else that the calendar has, rounded."""
         periods = named_periods({"sp": self.option("sp")}) or calendar.seasons()
         return round(min((period for period in periods if period >= 2), default=1))
 

@@ -35,14 +35,14 @@ class DaskFrameBackend(DaskBackend, FrameBackend):
         return [frame[place == k] for k in range(self.n_parts)]
 
     def whole_series(self, frame: Any, id_col: Any, scattered: Handle) -> list[Handle]:
-        """Only the rows of the ids that lie in more than one partition are moved."""
+        """Make parts by moving only the rows of ids that lie in several partitions."""
         pieces = self.pieces(frame)
         moving = self.map(_rows, pieces, id_col=id_col, scattered=scattered, wanted=True)
         staying = self.map(_rows, pieces, id_col=id_col, scattered=scattered, wanted=False)
         return self._shuffle(moving, frame._meta, id_col) + staying
 
     def _shuffle(self, pieces: list[Any], meta: pd.DataFrame, id_col: Any) -> list[Any]:
-        """The place is the same for every frame, and does not rest on Dask's own hashing."""
+        """Send each row to the part of its id. Our hash, unlike Dask's, is the same for every frame."""
         n = self.n_parts
         addressed = [delayed(_address)(piece, id_col, n) for piece in pieces]
         meta = meta.assign(**{_PLACE: np.int64(0)})
@@ -53,7 +53,7 @@ class DaskFrameBackend(DaskBackend, FrameBackend):
         return [delayed(_unaddressed)(part) for part in moved.to_delayed()]
 
     def concat(self, parts: list[Any], empty: pd.DataFrame, after: Any = None) -> Any:
-        """Only the last partition waits for ``after``, so the others can be written and let go."""
+        """Make a Dask frame. Only its last partition waits for ``after``, so the others can be freed."""
         n = min(self.n_parts, len(parts))
         joined = [
             self.submit(_join, empty, parts[k::n], after if k == n - 1 else None) for k in range(n)
@@ -77,7 +77,7 @@ def _unaddressed(part: pd.DataFrame) -> pd.DataFrame:
 
 
 def _rows(part: pd.DataFrame, id_col: Any, scattered: Array, wanted: bool) -> pd.DataFrame:
-    """The rows of the ids that lie in several partitions, or those of the rest."""
+    """Select the rows of the ``scattered`` ids or, unless ``wanted``, those of the rest."""
     if not len(scattered):
         return part.iloc[:0].copy() if wanted else part
     codes, ids = pd.factorize(part[id_col], use_na_sentinel=False)

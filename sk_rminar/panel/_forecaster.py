@@ -351,7 +351,7 @@ def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
 def _collect(
     catalogue: Catalogue, work: Any, X_future: Any, columns: dict[str, Any], **shared: Any
 ) -> Any:
-    """One frame of each part's answer, which has the keys and ``columns`` of these types."""
+    """Run ``work`` on each part, and join the tables, which have ``columns`` of these types."""
     backend = catalogue.backend
     tables = backend.map(work, catalogue.fitted.parts, _future(catalogue, X_future), **shared)
     times = catalogue.shared.calendar.times_at([])

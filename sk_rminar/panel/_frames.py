@@ -9,20 +9,22 @@ from sk_rminar._fit.backend import Backend, Handle
 
 
 class FrameBackend(Backend):
+    """A backend that also cuts frames into parts and joins results."""
+
     n_parts = 1
 
     def pieces(self, frame: Any) -> list[Handle]:
-        """The frame as it is held, where a series may lie in several pieces."""
+        """List the frame's partitions as they are, in which a series may be spread over several."""
         return [frame]
 
     def split(self, frame: Any, id_col: Any) -> list[Handle]:
-        """The rows of each part's series. None, or a frame without ids, is given to every part."""
+        """Give each part the rows of its series. None, or a frame without ids, goes to every part."""
         return [None if frame is None else in_memory(frame, "frame")]
 
     def whole_series(self, frame: Any, id_col: Any, scattered: Handle) -> list[Handle]:
-        """Any parts that share no id, for a fit that later rows need not find."""
+        """Split the frame into any parts that share no id, for a fit that is never updated."""
         return self.split(frame, id_col)
 
     def concat(self, parts: list[Handle], empty: pd.DataFrame, after: Handle = None) -> Any:
-        """One frame from parts that are each a frame or None. It is not complete before ``after``."""
+        """Join parts that are each a frame or None. The result is not complete before ``after``."""
         return empty if parts[0] is None else parts[0]

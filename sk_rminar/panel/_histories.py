@@ -1,4 +1,4 @@
-"""From the rows that each part has read to its history, by way of what the whole frame shows."""
+"""Merge the rows that each part has read into its history, up to the catalogue's present."""
 
 from dataclasses import replace
 from operator import attrgetter
@@ -20,7 +20,7 @@ from sk_rminar.panel._reading import NO_ROWS, PartRows, SkipReasons
 
 
 class PartSummary(NamedTuple):
-    """What the whole needs to know of a part's rows."""
+    """The few facts about a part's rows that are gathered in one place."""
 
     refused: SkipReasons
     grid: GridUsage | None
@@ -98,7 +98,10 @@ def merge_parts(
     old: list[Handle] | None = None,
     now: int | None = None,
 ) -> tuple[Handle, list[Handle], Handle]:
-    """``(shared state, pending histories, refusals)``. ``now`` is the present, if the rows are not."""
+    """Merge every part's rows, and give ``(shared state, pending histories, skipped series)``.
+
+    ``now`` is the catalogue's present; by default the rows decide it.
+    """
     merged = backend.map(merge_rows, readings, old or [None] * len(readings), config=config)
     summaries = backend.map(attrgetter("summary"), merged)
     shared = backend.reduce(with_summaries, summaries, shared=shared, config=config, now=now)

@@ -1,4 +1,4 @@
-"""From a forecaster's parameters and a frame to what a fit starts from."""
+"""Check a forecaster's parameters against a frame, and read the frame into parts."""
 
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -118,7 +118,7 @@ def read_update(
 
 
 def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
-    """The columns of the id and the time; and those of the target and any stock."""
+    """Check the options, and list the id and time columns, then the target and stock columns."""
     require_ours(params["forecaster"])
     check_option("errors", params["errors"], ("raise", "skip"))
     check_option("returns", params["returns"], ("keep", "clip"))
@@ -131,7 +131,7 @@ def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
 
 
 def _check_links(forecaster: BaseCountForecaster, one_off: bool, on_dask: bool) -> None:
-    """Series that drive each other cannot be added, skipped or held in parts one by one."""
+    """Refuse series that drive each other where they would be updated or held apart."""
     is_vector = isinstance(learner_of(forecaster), VectorLearner)
     neighbours = getattr(forecaster, "neighbours", None)
     if not one_off and (is_vector or neighbours is not None):
@@ -182,7 +182,7 @@ def _regressor_names(
 def _result_times(
     backend: FrameBackend, overview: Handle, times: pd.Series
 ) -> tuple[Any, pd.Index]:
-    """The overview, and times of the results' type. Only reading text tells which that is."""
+    """Find the type of the result's times, which for text means computing the summary now."""
     if is_plain(times.dtype):
         return overview, pd.Index([], dtype=np.int64)
     if isinstance(times.array, pd.arrays.DatetimeArray | pd.arrays.PeriodArray):

@@ -23,7 +23,7 @@ class PendingHistory(NamedTuple):
 
     @classmethod
     def first(cls, sales: Sales, clip: bool, gaps: str) -> Self:
-        """The history of a first frame. A plain panel is not copied."""
+        """Start a history from a first frame. A panel that needs no change is not copied."""
         panel = sales.panel
         history = History.of(panel)
         if sales.at is None and sales.available is None and not clip:
@@ -82,7 +82,7 @@ class PendingHistory(NamedTuple):
 
     @classmethod
     def unchanged(cls, old: History) -> Self:
-        """A history that gets no new row."""
+        """Copy a history that gets no new row."""
         history = replace(old, restated=np.zeros_like(old.restated))
         return cls(history, Marks.none(), old.panel.last + 1, Marks.none().series).copied()
 
@@ -139,7 +139,7 @@ class PendingHistory(NamedTuple):
 
 
 def _demand(sales: Sales, clip: bool) -> tuple[Array, Marks]:
-    """The demand of each row as far as it is known, and the marks of the returns and stock-outs."""
+    """Give each row's demand as far as it is known, and mark the returns and the stock-outs."""
     panel = sales.panel
     at = sales.row_points
     marks = Marks.none()
@@ -161,7 +161,7 @@ def _differ(one: Array, other: Array) -> Array:
 
 
 def _repeated(panel: Panel, old: Marks, new: Marks) -> Array:
-    """Which of the new marks are stock-outs that the old ones have already."""
+    """Flag the new marks that are stock-outs which the old marks have already."""
     old = old.take(old.informative)
     if not len(old):
         return np.zeros(len(new), dtype=bool)

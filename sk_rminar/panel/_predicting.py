@@ -44,7 +44,7 @@ def warn_left_out(ids: pd.Index, why: str) -> None:
 
 
 def live_series(part: Part, query: Query, quiet: bool = False) -> Array:
-    """By series, whether it had begun at the origin, and had not stopped."""
+    """Flag the series that had begun at the origin, and had not stopped."""
     if query.origin is None:
         return np.ones(len(part.late), dtype=bool)
     stopped = part.history.stopped(min(query.origin, query.shared.latest))
@@ -55,7 +55,7 @@ def live_series(part: Part, query: Query, quiet: bool = False) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PartForecast:
-    """Case ``c`` is ``series[c]``, forecast from the step ``origins[c]``."""
+    """A query on one part. Case ``c`` is ``series[c]``, forecast from the step ``origins[c]``."""
 
     part: Part
     query: Query
@@ -72,7 +72,10 @@ class PartForecast:
         X: pd.DataFrame | None,
         wanted: Array | None = None,
     ) -> Self | None:
-        """None if no series is left. ``wanted`` flags each series' steps, if they are not the query's."""
+        """Set up the forecast of the ``live`` series; None if there is none.
+
+        ``wanted`` flags the steps of each series, if they are not the query's.
+        """
         panel = part.panel
         origins = panel.last if query.origin is None else np.full(len(live), query.origin)
         if not live.any():
@@ -92,6 +95,7 @@ class PartForecast:
         return cls(part, query, series, origins[series], future) if len(series) else None
 
     def predictive(self, steps: Array, cases: Array | slice = slice(None)) -> Predictive:
+        """Forecast some cases at these steps after their origins."""
         panel = self.part.panel
         series = self.series[cases]
         last = np.minimum(panel.last[series], self.origins[cases])
@@ -105,7 +109,7 @@ class PartForecast:
         return forecast_or_borrow(self.part, request, self.query.shared.peers)
 
     def columns(self) -> dict[str, Array]:
-        """The query's means and quantiles, each by case and step."""
+        """Compute the query's means and quantiles, each by case and step."""
         n = len(self.series)
         steps = self.query.steps
         levels = np.array([*self.query.quantiles.values()])
@@ -130,7 +134,7 @@ class PartForecast:
         return {name: values[..., k] for k, name in enumerate(self.query.columns)}
 
     def table(self, steps: Array, columns: dict[str, Array]) -> pd.DataFrame:
-        """A row for each case and each of these steps after its origin."""
+        """Lay out results with a row for each case and each of these steps after its origin."""
         panel = self.part.panel
         times = self.origins[:, None] + steps
         return self.query.config.layout.table(
@@ -139,6 +143,7 @@ class PartForecast:
 
 
 def predict_part(part: Part, X: pd.DataFrame | None, query: Query) -> pd.DataFrame | None:
+    """Answer ``predict`` for one part."""
     forecast = PartForecast.of(part, query, live_series(part, query), X)
     if query.origin is None and (stopped := part.history.stopped(query.shared.latest)).any():
         warn(

@@ -31,7 +31,7 @@ _SHARED_TIMES = 0.9  # the share of rows whose times others have too, above whic
 def without_bad_series(
     frame: pd.DataFrame, id_col: Any, attempt: Callable[[pd.DataFrame], T]
 ) -> tuple[T | None, SkipReasons]:
-    """The attempt on all the series for which it does not raise; None if there is none.
+    """Run ``attempt`` on the series for which it does not raise, and give the others' errors.
 
     Trying ever smaller sets of series gives each the very error that it would have raised.
     """
@@ -59,6 +59,8 @@ def without_bad_series(
 
 
 class PartRows(NamedTuple):
+    """The rows of one part that could be read, and the reasons for the series that could not."""
+
     sales: Sales | None
     refused: SkipReasons
     grid: GridUsage | None = None
@@ -67,7 +69,7 @@ class PartRows(NamedTuple):
 def read_part(
     frame: pd.DataFrame, config: PanelConfig, shared: SharedState, first: bool
 ) -> PartRows:
-    """Place a part's rows on their steps. Those after the ``first`` may leave out times."""
+    """Place a part's rows on their steps. Any frame but the ``first`` may leave out times."""
     calendar: Calendar | None = shared.calendar
     reader = config.reader if first else replace(config.reader, gaps="unknown")
 
@@ -109,7 +111,7 @@ def _summarise_piece(piece: pd.DataFrame, reader: LongReader) -> _PieceSummary:
 
 
 def _calendar(config: PanelConfig, rows: pd.Series) -> Calendar:
-    """When bad series are skipped, the odd times of a few do not decide the grid."""
+    """Infer the calendar from row counts by time. If bad series are skipped, odd times are ignored."""
     reader = config.reader
     if not config.skips:
         return calendar_for(reader.periods, rows.index, reader.freq)
@@ -151,7 +153,10 @@ def _combine_pieces(
 
 
 def summarise_frame(backend: FrameBackend, config: PanelConfig, frame: Any, common: Encoder) -> Any:
-    """A first look at the ids and times alone. One frame that must be right needs none."""
+    """Find the calendar and the encoder that all parts share, before any part is read.
+
+    One frame in memory, with no series to skip, finds its calendar as it is read.
+    """
     reader = config.reader
     if not (config.on_dask or config.skips):
         if not len(frame):

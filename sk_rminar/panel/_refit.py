@@ -21,7 +21,10 @@ _REFIT_GROWTH = 1.5  # and from then on whenever it has grown by this factor
 def plan_refit(
     history: History, old: Part | None, supports: Sequence[int], reestimate: bool
 ) -> RefitPlan:
-    """``supports`` are those of the series that the shared state was learned from."""
+    """Sort a part's series into those that keep their fit, and those that need a new one.
+
+    ``supports`` are those of the series that the shared state was learned from.
+    """
     batch = history.panel.batch
     stale = np.ones(len(batch), dtype=bool)
     if old is not None:
@@ -34,7 +37,7 @@ def plan_refit(
 
 
 def _needs_refit(old: Part, history: History) -> Array:
-    """By series of ``old``, whether its estimates cannot serve its new history."""
+    """Flag the series of ``old`` whose estimates cannot serve their new history."""
     batch = history.panel.batch.take(slice(len(old.late)))
     restated = history.restated[: len(old.late)]
     skip = np.where(restated, 0, old.panel.known)

@@ -28,7 +28,7 @@ def _by_id(value: Any, ids: pd.Index) -> Array:
 def reorder_part(
     part: Part, X: pd.DataFrame | None, query: Query, terms: dict[str, Any]
 ) -> pd.DataFrame | None:
-    """``terms`` has the ``lead_time`` and the ``service_level``."""
+    """Compute one part's reorder points. ``terms`` has the ``lead_time`` and ``service_level``."""
     live = live_series(part, query)
     terms = {name: _by_id(value, part.panel.labels) for name, value in terms.items()}
     for name, values in terms.items():

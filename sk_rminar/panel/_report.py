@@ -33,7 +33,7 @@ _MOSTLY_SOLD_OUT = 0.8  # of a series' sales on stock-outs, above which the rest
 
 
 def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
-    """By remark, the series that it is true of."""
+    """Map each remark about the fit or the data to flags of the series that it is true of."""
     history = part.history
     n = len(part.late)
     own = ~borrowers(part, shared.peers)
@@ -54,7 +54,7 @@ def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
 
 
 def _first_weight(part: Part) -> Array:
-    """By series, the weight of the member that its status describes: in an average, the recursive one."""
+    """Give each series' weight on the member that its status describes: the recursive one."""
     return part.ensemble.weight_of(type(part.ensemble.members[0]))
 
 
@@ -68,7 +68,7 @@ def fit_notices(part: Part, shared: SharedState) -> Notices:
 
 
 def update_notices(part: Part, old: Part | None, shared: SharedState) -> Notices:
-    """The remarks that this update has brought."""
+    """Count the remarks that an update has brought to a part."""
     remarks = {_AHEAD: part.history.last_row > shared.latest}
     if old is not None:
         rows = np.flatnonzero(_is_counts(old) & ~_is_counts(part)[: len(old.late)])
@@ -83,6 +83,7 @@ def _is_counts(part: Part) -> Array:
 
 
 def warn_about(parts: list[Notices], refused: SkipReasons, more: str = " See report_.") -> None:
+    """Give one warning for the skipped series and the remarks of all the parts."""
     sentences = []
     for label, why in list(refused.items())[:1]:
         sentences.append(
@@ -96,6 +97,7 @@ def warn_about(parts: list[Notices], refused: SkipReasons, more: str = " See rep
 
 
 def _models(part: Part, name: str) -> Array:
+    """Describe each series' model in words, for the report."""
     out = np.full(len(part.late), name, dtype=object)
     weight = _first_weight(part)
     for member in part.ensemble.members:
@@ -110,6 +112,7 @@ def _models(part: Part, name: str) -> Array:
 
 
 def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
+    """Make one part's rows of ``report_``."""
     history = part.history
     n = len(part.late)
     panel = history.panel
@@ -146,6 +149,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
 
 
 def whole_report(parts: list[pd.DataFrame], refused: SkipReasons, id_col: Any) -> pd.DataFrame:
+    """Join the parts' reports, add the skipped series, and sort by id."""
     table = pd.concat(parts)
     if refused:
         ids = pd.Index(list(refused), tupleize_cols=False)

@@ -35,7 +35,7 @@ def with_new_ids(like: pd.Index, ids: pd.Index) -> pd.Index:
 
 @dataclass(frozen=True, eq=False)
 class ResultLayout:
-    """The key columns of a result."""
+    """Lays out results with key columns of the names and types that came in."""
 
     id_col: Any
     time_col: Any
@@ -43,6 +43,7 @@ class ResultLayout:
     library: dict[str, Any] | None  # as in ``PanelConfig``
 
     def typed(self, ids: pd.Index) -> pd.Index:
+        """Convert ids to the type that the user's frame had."""
         kind = self.ids.dtype
         if is_arrow_coded(kind):
             import pyarrow as pa
@@ -59,7 +60,7 @@ class ResultLayout:
     def table(
         self, ids: pd.Index, calendar: Calendar, steps: Array, values: dict[Any, Any]
     ) -> pd.DataFrame:
-        """``steps`` and the ``values`` are by id and time."""
+        """Make a long frame, sorted by id, from ``steps`` and ``values`` that are by id and time."""
         order = self.order(ids)
         columns = {
             self.id_col: self.typed(ids)[np.repeat(order, steps.shape[1])],

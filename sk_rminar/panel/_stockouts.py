@@ -48,7 +48,7 @@ _OUTAGE_Z_SCORE = 2.0
 
 
 class _Censored(NamedTuple):
-    """Stock-outs in a matrix by series and point."""
+    """Stock-outs, as positions in a matrix by series and point."""
 
     row: Array
     column: Array
@@ -57,23 +57,23 @@ class _Censored(NamedTuple):
 
     @classmethod
     def of(cls, marks: Marks, row: Array, batch: Batch, unit: Array) -> "_Censored":
-        """``row`` is each mark's series in the batch, whose values times ``unit`` are counts."""
+        """Place marks in a batch. ``row`` is each one's series, whose values times ``unit`` are counts."""
         sold = np.rint(marks.sold * unit[row])
         return cls(row, marks.step - batch.first_step[row], sold, marks.available)
 
     def rest(self, mean: Array, dispersion: Array) -> tuple[Array, Array]:
-        """The mean and variance of the demand in the rest of the step, where the share is known."""
+        """Give the mean and variance of the demand in the rest of the step, where the share is known."""
         learned = 1 + dispersion * self.sold
         rest = (1 - self.share) * mean * learned / (1 + dispersion * self.share * mean)
         return rest, rest + rest**2 * dispersion / learned
 
     def tail(self, mean: Array, dispersion: Array) -> Array:
-        """The chance that demand reaches the sales."""
+        """Give the probability that demand reaches the sales."""
         odds = dispersion * mean
         return special.betainc(np.maximum(self.sold, 1e-9), 1 / dispersion, odds / (1 + odds))
 
     def expected(self, mean: Array, dispersion: Array) -> tuple[Array, Array]:
-        """The mean and variance of demand, given the sales."""
+        """Give the mean and variance of demand, conditional on the sales."""
         sold = np.maximum(self.sold, 1e-9)
         size = 1 / dispersion
         odds = dispersion * mean
@@ -88,6 +88,7 @@ class _Censored(NamedTuple):
         return np.select(cases, [sold + rest, mean + rise], sold), np.select(cases, [rest_var, var])
 
     def drawn(self, mean: Array, dispersion: Array, chance: Array) -> Array:
+        """Draw demand conditional on the sales, by inversion of the uniform numbers ``chance``."""
         timed = self.share > 0
         counts = np.ones(len(mean), dtype=bool)
         moments = np.where(timed, self.rest(mean, dispersion), (mean, mean + dispersion * mean**2))
@@ -110,7 +111,7 @@ class _DemandModel(NamedTuple):
         return np.maximum(mean, 1e-9), self.dispersion[points.row, 0]
 
     def has_outages(self, out: _Censored) -> Array:
-        """By series, whether the flagged days sold what they would if cut short at random times.
+        """Flag the series whose stock-outs sold what days cut short at random times would.
 
         Either way sales are about uniform up to the demand. But a busy day is the likelier to sell
         out, so those sell more. The measure of both is the days in stock.
@@ -136,13 +137,15 @@ class _DemandModel(NamedTuple):
 
 
 def _chance_of_no_sale(mean: Array, dispersion: Array) -> Array:
-    """The chance of no sale in a uniform share of the step, which is E[1 / (demand + 1)]."""
+    """Give the probability of no sale in a uniform share of the step: E[1 / (demand + 1)]."""
     spread = np.log1p(dispersion * mean) / dispersion
     return spread * special.exprel((dispersion - 1) * spread) / mean
 
 
 @dataclass(frozen=True, eq=False)
 class Imputer:
+    """Fills in the demand at stock-outs, with a forecaster's season, holidays, exposure and bound."""
+
     period: int
     holidays: Any
     exposure: str | None
@@ -185,7 +188,7 @@ class Imputer:
             panel.values[0, at] = np.minimum(panel.values[0, at], limit)
 
     def _design(self, batch: Batch, places: Array, inside: Array) -> tuple[Array, list[Array]]:
-        """By series and point: the exposure, and the columns that have an effect."""
+        """Build the exposure and the standardised columns of the effects, by series and point."""
         context = batch.context
         exposure = inside.astype(float)
         rows = batch.exog_start[:, None] + places
@@ -200,6 +203,7 @@ class Imputer:
         return exposure, [_standardised(column, inside) for column in columns]
 
     def _fit(self, batch: Batch, unit: Array, censored: _Censored, rounds: int) -> _DemandModel:
+        """Fit the model of demand to each series by so many rounds of EM."""
         n = len(batch)
         width = batch.length.max()
         at = (censored.row, censored.column)
@@ -241,7 +245,7 @@ class Imputer:
 
 
 def _uniforms(hashes: Array, steps: Array) -> Array:
-    """A number strictly between 0 and 1 for each id's hash and step, wherever the series is held."""
+    """Hash each id and step to a number strictly between 0 and 1, wherever the series is held."""
     mixed = pd.util.hash_array(hashes + steps.astype(np.uint64))
     return ((mixed >> np.uint64(12)) + 0.5) / 2.0**52
 
@@ -273,7 +277,7 @@ def _standardised(column: Array, inside: Array) -> Array:
 
 
 def _two_sided_sum(values: Array, half_life: float) -> Array:
-    """The discounted sum of the points before and after each."""
+    """Sum the points before and after each one, discounted by their distance."""
     discount = 0.5 ** (1 / half_life)
     before, after = (
         signal.lfilter([0, discount], [1, -discount], v) for v in (values, values[:, ::-1])
@@ -282,6 +286,7 @@ def _two_sided_sum(values: Array, half_life: float) -> Array:
 
 
 def _level(y: Array, weight: Array, usual: Array, half_life: Array) -> Array:
+    """Smooth each series exponentially from both sides, leaving out the point itself."""
     out = np.empty(y.shape)
     for own in np.unique(half_life):
         rows = half_life == own
@@ -297,12 +302,13 @@ def _best_half_life(y: Array, weight: Array, usual: Array) -> Array:
 
 
 def _index(y: Array, mean: Array, phase: Array, prior: Array) -> Array:
+    """Estimate the seasonal index at each point from the other points of its phase."""
     sales, expected = (np.bincount(phase.ravel(), v.ravel())[phase] - v + prior for v in (y, mean))
     return _ratio(sales, expected)
 
 
 def _effect_step(y: Array, mean: Array, column: Array, coef: Array) -> Array:
-    """One Newton step of a Poisson regression, which is also added to ``coef``."""
+    """Take one Newton step of a Poisson regression: add it to ``coef``, and return it."""
     gradient = _sums(column * (y - mean)) - _EFFECT_PRIOR * coef
     step = (gradient / (_sums(column**2 * mean) + _EFFECT_PRIOR)).clip(
         -_LONGEST_STEP, _LONGEST_STEP

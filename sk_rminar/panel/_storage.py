@@ -103,6 +103,7 @@ class CatalogueStorageMixin(Versioned):
 
 @files.write_model.register
 def _write_model(model: CatalogueStorageMixin, path: Path) -> None:
+    """Save a model to one file or, on Dask, to a folder in which the workers write the parts."""
     with LOCKS.of(model):
         catalogue = vars(model).get("_catalogue")
         if catalogue is None or not catalogue.config.on_dask:
@@ -137,7 +138,7 @@ def _read_part(path: Path) -> Part | None:
 
 @files.read_parts.register
 def _read_parts(head: CatalogueStorageMixin, folder: Path) -> CatalogueStorageMixin:
-    """Each part is read by a worker, and read again if that one is lost."""
+    """Have the workers read a saved folder's parts. A lost worker's part is read again."""
     names = head._catalogue.part_files if "_catalogue" in vars(head) else None
     if names is None:
         return head

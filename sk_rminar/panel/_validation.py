@@ -25,7 +25,7 @@ def _between(reading: PartRows, first: int, last: int) -> PartRows:
 
 
 def _outcomes(reading: PartRows, X: Any, config: PanelConfig, latest: int) -> Panel | None:
-    """The whole history, in which a stock-out is unknown; and zeros go on to the latest step."""
+    """Build the panel of outcomes, with stock-outs unknown and any zeros up to the latest step."""
     sales = reading.sales
     if sales is not None and sales.available is not None:
         values = sales.panel.values.copy()
@@ -41,7 +41,7 @@ def _outcomes(reading: PartRows, X: Any, config: PanelConfig, latest: int) -> Pa
 
 
 def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame | None:
-    """The forecasts from one cutoff beside their outcomes, as far as each series goes."""
+    """Tabulate the forecasts from one cutoff beside their outcomes, as far as each series goes."""
     panel = part.panel
     place = truth.labels.get_indexer(panel.labels)
     live = live_series(part, query, quiet=True) & (truth.last[place] >= cutoff + query.steps[0])
@@ -91,7 +91,7 @@ def _by_series(windows: list[pd.DataFrame], layout: ResultLayout) -> pd.DataFram
 
 
 def cross_validate(source: ParsedInput, query: Query, back: Array, refit: bool | str) -> Any:
-    """The table of all the windows, whose cutoffs lie so many steps ``back`` from the latest."""
+    """Fit and forecast at cutoffs so many steps ``back`` from the latest, and join the tables."""
     backend = source.backend
     config = source.config
     shared, readings, X = backend.persist(source.shared, source.readings, source.X)

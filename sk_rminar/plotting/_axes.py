@@ -16,6 +16,7 @@ GUIDE = "#c8553d"
 
 
 def prepare(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:
+    """Title and style the axes, which are made if ``ax`` is None."""
     if ax is None:
         ax = plt.subplots(figsize=(8, 3.6), layout="constrained")[1]
     ax.set_title(title, loc="left", fontsize=11)
@@ -37,7 +38,7 @@ def stacked_axes(ax: Any, parts: list[str], size: tuple[float, float], **options
 
 
 def time_axis(ax: Any, index: pd.Index) -> Any:
-    """The x values of these times, with short tick labels."""
+    """Set short tick labels for these times, and return their x values."""
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(times, pd.DatetimeIndex):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -49,7 +50,7 @@ def time_axis(ax: Any, index: pd.Index) -> Any:
 
 
 def legend(ax: Any) -> None:
-    """Above the axes, on the right, where it hides no data."""
+    """Put the legend above the axes, on the right, where it hides no data."""
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 0.99),

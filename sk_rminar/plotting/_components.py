@@ -14,7 +14,7 @@ _CYCLES = 3  # of a season; all those of a long sample would fill the axes with 
 
 
 def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
-    """A season that repeats within a longer one is drawn with it, under that one's title.
+    """Merge each season that repeats within a longer one into that one.
 
     Apart they mislead: the weekend's own shape is spent on undoing that of the working day.
     """
@@ -30,7 +30,7 @@ def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
 
 
 def _through_the_data(found: Components, periods: dict[str, float]) -> Components:
-    """Seasonal factors that average 1. The fit centres their logs, which quiet hours pull far down."""
+    """Rescale seasonal factors to average 1. The fit centres their logs, which quiet hours pull down."""
     effects = dict(found.effects)
     scale = 1.0
     for title, (values, multiplies) in found.effects.items():

@@ -40,6 +40,7 @@ _EXAMPLE = """
 
 
 def _documented(function: Any) -> Any:
+    """Append the parameters and the example that these figures share to a docstring."""
     sections = cleandoc(_EXAMPLE).format(name=function.__name__)
     function.__doc__ = f"{cleandoc(function.__doc__)}\n\n{sections}"
     return function
@@ -51,7 +52,7 @@ def _is_recursive(fitted: Part, place: int) -> bool:
 
 
 def _one_step(fitted: Part, place: int, steps: Array) -> Predictive:
-    """The forecasts at these steps of a series' history, of which the last is 0."""
+    """Make the one-step forecasts at these steps of a series' history, of which the last is 0."""
     rows = np.array([place])
     if _is_recursive(fitted, place):
         request = Request.from_ends(fitted.sample.batch.take(rows), steps[None])
@@ -68,7 +69,7 @@ def _frame(batch: Batch, y: Array, mean: Array, var: Array, used: Array) -> pd.D
 
 
 def _sample(forecaster: Any, series: Any) -> pd.DataFrame:
-    """The values with their one-step means, deviations and Pearson residuals, by time."""
+    """Tabulate the values with their one-step means, deviations and Pearson residuals, by time."""
     fitted = part_of(forecaster)
     place = fitted.position(series)
     if _is_recursive(fitted, place):

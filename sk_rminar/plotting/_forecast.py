@@ -13,6 +13,7 @@ from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_a
 
 
 def _outcomes(actual: Any, series: Any) -> pd.Series:
+    """Select the values of one series from ``actual``."""
     if not isinstance(actual, pd.Series | pd.DataFrame):
         raise TypeError(f"actual is a {type(actual).__name__}. Pass a pandas Series, by time.")
     # A series is named by its ids, and then by its column if there are several.

@@ -127,7 +127,7 @@ def _is_counts(rows: pd.DataFrame | None, target_col: Any) -> bool:
 
 
 def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, pd.DataFrame]:
-    """Each in order of time. Text is read as one column, for one item may not show its format."""
+    """Split these ids' rows by id, sorted by time. Text is parsed as one column, to show its format."""
     rows = in_memory(frame[frame[id_col].isin(ids)], "frame")
     if not len(rows):
         return {}
@@ -137,7 +137,7 @@ def _items(frame: Any, ids: list[Any], id_col: Any, time_col: Any) -> dict[Any, 
 
 
 def _with_zeros(items: dict[Any, pd.DataFrame], target_col: Any) -> dict[Any, pd.DataFrame]:
-    """From each item's first row to the last that any has."""
+    """Fill absent times with zeros, from each item's first row to the last that any has."""
     first, *rest = (rows.index for rows in items.values())
     distinct = first.append(rest).unique()
     calendar, steps = Calendar.infer(distinct).place(distinct)

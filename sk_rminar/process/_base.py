@@ -31,7 +31,7 @@ class LinearMoments:
     error_square: float = 0.0
 
     def _filters(self) -> tuple[Array, Array, Array]:
-        """The shared autoregression, then the moving averages from the error to λ and to Y."""
+        """Give the autoregression, and the moving averages from the error to λ and to Y."""
         size = max(len(self.coefs), len(self.feedback), 1)
         own, fed_back = (np.pad(a, (0, size - len(a))) for a in (self.coefs, self.feedback))
         return own + fed_back, np.r_[0.0, own], np.r_[1.0, -fed_back]
@@ -46,7 +46,7 @@ class LinearMoments:
         return float(self.intercept / (1 - self._filters()[0].sum())) if stable else np.inf
 
     def _covariances(self, average: Array, n_lags: int) -> Array:
-        """Autocovariances of the autoregression driven through this moving average by unit noise."""
+        """Compute the autocovariances of the ARMA process with this moving average and unit noise."""
         ar = self._filters()[0]
         size = len(ar)
         system = np.eye(size + 1)
@@ -61,11 +61,11 @@ class LinearMoments:
         return pure[lags] @ np.correlate(average, average, "full")
 
     def response(self) -> float:
-        """The variance of Y per unit variance of the error."""
+        """Compute the variance of Y per unit variance of the error."""
         return float(self._covariances(self._filters()[2], 0)[0])
 
     def _gains(self) -> Array:
-        """How the variances of noise and error (columns) feed their own conditional ones (rows)."""
+        """Compute how the variances of noise and error (columns) feed their conditional ones (rows)."""
         _, to_level, to_series = self._filters()
         direct, level, series = (
             self._covariances(a, 0)[0] for a in (np.ones(1), to_level, to_series)
@@ -75,7 +75,7 @@ class LinearMoments:
         return np.array([self.on_squares * of_series, self.error_square * of_level])
 
     def autocovariances(self, n_lags: int) -> Array:
-        """At lags 0 to ``n_lags``; infinite if the variance is."""
+        """Compute the autocovariances at lags 0 to ``n_lags``; infinite if the variance is."""
         mean = self.mean
         if not np.isfinite(mean + self.constant + self.on_squares + self.error_square):
             return np.full(n_lags + 1, np.inf)
@@ -143,11 +143,11 @@ class Process(BaseProcess):
 
     @abstractmethod
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
-        """Paths from a past of zeros, and the step at which one left int64, or -1."""
+        """Draw paths from a past of zeros; also give the step at which one left int64, or -1."""
 
     @abstractmethod
     def _linear_moments(self) -> LinearMoments:
-        """The process in the form that gives its first two moments."""
+        """Express the process in the form that gives its first two moments."""
 
     def _simulate(self, n: int, burn_in: int, n_paths: int, rng: np.random.Generator) -> Array:
         check_cells(float(n_paths) * (burn_in + n), "The paths, with their burn-in,")

@@ -12,7 +12,7 @@ _ROUNDING = 1e-9  # a variance within this share of the mean is Poisson's
 
 
 def matching_law(mean: float, var: float, signed: bool = False) -> Any:
-    """Skellam, negative binomial or Poisson where one fits, and otherwise a binomial mixture."""
+    """Match a mean and a variance by a Skellam, negative binomial, Poisson or binomial mixture law."""
     size = abs(mean)
     if signed and var >= size:
         return laws.skellam((var + mean) / 2, (var - mean) / 2)

@@ -36,7 +36,7 @@ def _product(one: Polynomial, other: Polynomial) -> Polynomial:
 def kronecker_radius(
     features: Array, target: Array, moments: Array, error_moments: Array, n_series: int
 ) -> float:
-    """The spectral radius of E[C^⊗m], where C is the random companion matrix.
+    """Compute the spectral radius of E[C^⊗m], where C is the random companion matrix.
 
     Coefficient i multiplies ``features[i] @ state``, acts on the series ``target[i]``, and has the
     raw ``moments[i]`` from 0 to m. Each series' sum is then multiplied by an error. The radius is

@@ -27,7 +27,7 @@ _LINEAR_RATIO = 1.1  # between powers in this ratio, a line finds the root to a 
 
 
 def moment_radius(moments: Array, error_moments: Array) -> float:
-    """The spectral radius of E[A^⊗m] for one series, from ``moments[i, k]`` = E[Φᵢᵏ] up to k = m."""
+    """Compute the spectral radius of E[A^⊗m] for one series, from ``moments[i, k]`` = E[Φᵢᵏ]."""
     order = len(moments)
     degree = len(error_moments) - 1
     if order == 0:
@@ -50,7 +50,7 @@ def _log_size_moment(table: Table, power: float) -> float:
 
 
 class _Tilted:
-    """Draws from a law with its large values favoured, and their corrections to a log weight."""
+    """An importance sampler that favours a law's large values, with log weights that correct for it."""
 
     def __init__(self, table: Table, tilt: float) -> None:
         self.values, probs = table
@@ -68,7 +68,7 @@ class _Tilted:
 
 
 def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PARTICLES) -> float:
-    """lim log E‖A₁…Aₜ‖^power / t, and at power 0 the Lyapunov exponent. Exact for one lag.
+    """Estimate lim log E‖A₁…Aₜ‖^power / t, or at power 0 the Lyapunov exponent. Exact for one lag.
 
     The expectation rests on rare, huge products. So a population of ``n`` directions is resampled
     by its growth at every step, and the coefficients are drawn with their large values favoured.
@@ -116,7 +116,7 @@ def log_growth(coefs: Sequence[Table], error: Table, power: float, n: int = _PAR
 
 
 def _root(growth: Callable[[float], float], start: float, ratio: float, closest: float) -> float:
-    """Where ``growth`` turns positive. The bracket widens from ``start`` by ever larger ratios.
+    """Find where ``growth`` turns positive, widening a bracket from ``start`` by ever larger ratios.
 
     It is then halved until its ends are in the ratio ``closest``, within which a line will do.
     """
@@ -138,7 +138,7 @@ def _root(growth: Callable[[float], float], start: float, ratio: float, closest:
 
 
 def tail_index(coefs: Sequence[Table], error: Table) -> float:
-    """The power at which ``log_growth`` is zero; infinite if all moments up to 64 are finite.
+    """Find the power at which ``log_growth`` is zero; infinite if moments up to 64 are finite.
 
     A small population finds it roughly, so that the full one need only run on either side of it.
     """

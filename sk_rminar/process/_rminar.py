@@ -19,7 +19,7 @@ _MAX_STATES = 5000
 
 
 class Stationarity(NamedTuple):
-    """Whether a process is strictly stationary, and why. It is true or false as that is."""
+    """Whether a process is strictly stationary, and why. Its truth value is ``stationary``."""
 
     stationary: bool
     reason: str
@@ -40,6 +40,7 @@ def stationarity_of(exponent: float) -> Stationarity:
 
 
 def raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
+    """Compute a law's moments about zero, or those of its size, from 0 to ``degree``."""
     values, probs = tabulate_law(law)
     moments = probs @ (np.abs(values) if absolute else values)[:, None] ** np.arange(degree + 1)
     if len(values) > 1_000_000:  # a power tail, which no table can sum

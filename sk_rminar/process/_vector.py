@@ -78,17 +78,17 @@ class VectorRMINARProcess(BaseProcess):
 
     @cached_property
     def _features(self) -> Matrix:
-        """What each coefficient multiplies, from the state of all lags."""
+        """The matrix that gives, from the state, what each coefficient multiplies."""
         by_lag = Matrix(sparse.block_diag([self._sources] * self._order))
         return by_lag[(self._lag - 1) * self._sources.shape[0] + self._source]
 
     def _sums(self, weights: Array) -> Matrix:
-        """Series by coefficients."""
+        """Build the matrix, series by coefficients, that adds up each series' terms with these weights."""
         place = self._target, np.arange(len(weights))
         return Matrix((weights, place), shape=(self._n, len(weights)))
 
     def _companion(self, coefs: Array) -> Matrix:
-        """The companion matrix, for these values of the coefficients."""
+        """Build the companion matrix for these values of the coefficients."""
         check_cells(float(self._n) * self._order, "The state of all series and lags", 64)
         older = sparse.eye_array(self._n * (self._order - 1), self._n * self._order)
         return Matrix(sparse.vstack([self._sums(coefs) @ self._features, older]))
@@ -172,7 +172,7 @@ class VectorRMINARProcess(BaseProcess):
         return self._radius(m, absolute=False)
 
     def _radius(self, m: int, absolute: bool) -> float:
-        """With ``absolute``, as if every coefficient were its size."""
+        """Compute the radius of moment ``m``; with ``absolute``, for the sizes of the coefficients."""
         if m == 1:
             sizes = self._coefs.each(lambda law: raw_moments(law, 1, absolute)[1])
             return spectral_radius(self._companion(sizes))

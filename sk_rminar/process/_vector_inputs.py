@@ -29,7 +29,7 @@ def _is_absent(law: Any) -> bool:
 
 
 def for_each_series(name: str, laws: Any, n: int) -> list[Any]:
-    """One law for each series, from a list or from one law for all."""
+    """List a law for each series, from a list or from one law for all."""
     if not is_list(laws):
         return [laws] * n
     if len(laws) != n:
@@ -70,7 +70,7 @@ class Draws:
         return out
 
     def stream(self, length: int, n_paths: int, rng: np.random.Generator) -> Iterator[Array]:
-        """For each step, draws by law and path."""
+        """Yield the draws of each step, by law and path."""
         block = max(_DRAWS_AT_ONCE // (max(len(self.laws), 1) * n_paths), 1)
         for first in range(0, length, block):
             out = np.empty((min(block, length - first), len(self.laws), n_paths), dtype=np.int64)
@@ -97,7 +97,7 @@ def _full_terms(by_lag: dict[int, Any], innovation: Any) -> tuple[int, list[Term
 def read_terms(
     coefs: Any, innovation: Any, neighbours: Any, neighbour_coefs: Any
 ) -> tuple[Matrix, list[Term]]:
-    """The matrix of sources by series, and the coefficients that are not absent."""
+    """Read a process's laws as its matrix of sources by series, and its list of coefficients."""
     if (neighbours is None) != (neighbour_coefs is None):
         raise ValueError("neighbours and neighbour_coefs go together. Pass both, or neither.")
     by_lag = laws_by_lag("coefs", coefs)

@@ -21,7 +21,7 @@ _MAX_ROUNDS = 300  # where the noise is not linear in the variance; beyond them 
 
 
 def spectral_radius(matrix: Matrix) -> float:
-    """The largest over the strongly connected parts, so that chains and loners cost nothing."""
+    """Compute a sparse matrix's spectral radius, as the largest of its strongly connected parts."""
     _, part = csgraph.connected_components(matrix != 0, connection="strong")
     sizes = np.bincount(part)
     found = np.abs(matrix.diagonal()[sizes[part] == 1]).max(initial=0.0)
@@ -44,14 +44,14 @@ def spectral_radius(matrix: Matrix) -> float:
 
 
 def expected_size(mean: Array, var: Array) -> Array:
-    """E|y| under a normal law."""
+    """Compute E|y| under a normal law."""
     sd = np.sqrt(np.maximum(var, 1e-300))
     z = (mean / sd).clip(-40, 40)
     return sd * np.sqrt(2 / np.pi) * np.exp(-z * z / 2) + mean * special.erf(z / np.sqrt(2))
 
 
 def companion(coefs: Mapping[int, Matrix], feedback: Mapping[int, Array], n: int) -> Matrix:
-    """Its state is the lags of the values, then those of their conditional means."""
+    """Build the companion matrix, whose state is the lags of the values, then those of their means."""
     p = max(coefs, default=1)
     q = max(feedback, default=0)
     check_cells(float(n) * (p + q), "The state of all series and lags", 64)
@@ -92,7 +92,7 @@ class VectorMoments:
         return (np.arange(0, len(self.drift), len(self))[:, None] + series).ravel()
 
     def _take(self, series: Array) -> "VectorMoments":
-        """These series, with the others held at 0."""
+        """Restrict the system to these series, with the others held at 0."""
         state = self._blocks(series)
         return replace(
             self,
@@ -118,11 +118,11 @@ class VectorMoments:
             )
 
     def _read(self, covariance: Array) -> Array:
-        """The variances of the readouts."""
+        """Compute the variances of the readouts from the covariance of the state."""
         return np.asarray(self.readouts.multiply(self.readouts @ covariance).sum(axis=1)).ravel()
 
     def _carry(self, flat: Array) -> Array:
-        """E[C·P·C'] for the random companion matrix C, which is E[C⊗C] on the entries of P."""
+        """Advance a flattened covariance P by one step: E[C·P·C'], for the random companion matrix C."""
         matrix = flat.reshape(len(self.drift), -1)
         out = self.transition @ (self.transition @ matrix.T).T
         own = np.arange(len(self))
@@ -146,7 +146,7 @@ class VectorMoments:
         return float(abs(found[0].real - 1))
 
     def _finite(self, holds: Callable[["VectorMoments"], Any], variances: bool) -> Array:
-        """The series that no group which fails the condition drives, however indirectly."""
+        """Find the series that are not driven, even indirectly, by a group for which ``holds`` fails."""
         n = len(self)
         if holds(self):
             return np.arange(n)
@@ -173,7 +173,7 @@ class VectorMoments:
         return np.atleast_1d(iterative.spsolve(sparse.csc_matrix(system), self.drift))
 
     def mean(self) -> Array:
-        """By series; infinite where it does not exist."""
+        """Compute each series' stationary mean; infinite where it does not exist."""
         out = np.full(len(self), np.inf)
         kept = self._finite(
             lambda part: part.mean_radius < STABLE and np.isfinite(part.drift).all(), False
@@ -183,6 +183,7 @@ class VectorMoments:
         return out
 
     def _state_covariance(self) -> Array:
+        """Solve for the state's covariance, iterating where the noise depends on it nonlinearly."""
         size = len(self.drift)
         n = len(self)
         read = self.readouts @ self._state_mean() + self.offsets
@@ -207,7 +208,7 @@ class VectorMoments:
         return np.full((size, size), np.inf)
 
     def covariance(self, lag: int = 0) -> Array:
-        """Of series i with series j ``lag`` steps earlier; infinite where either has no variance."""
+        """Compute the covariance of series i with series j ``lag`` steps earlier; inf if not finite."""
         self._check_size()
         out = np.full((len(self), len(self)), np.inf)
         kept = self._finite(
@@ -222,7 +223,7 @@ class VectorMoments:
         return out
 
     def responses(self, n_steps: int, sources: Array) -> Array:
-        """By step from 0, series and source: how the mean moves after one more unit in the source."""
+        """Compute the impulse responses to one more unit in each source, by step, series and source."""
         check_cells((n_steps + 1.0) * len(self) * len(sources), "The responses")
         state = np.zeros((len(self.drift), len(sources)))
         out = []

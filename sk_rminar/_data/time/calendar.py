@@ -1,4 +1,4 @@
-"""Times as whole steps, and back."""
+"""Convert times to whole steps on a regular grid, and back."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -66,7 +66,7 @@ class Calendar:
 
     @classmethod
     def of_dates(cls, times: pd.DatetimeIndex, stated: Any, notation: Notation) -> "Calendar":
-        """From sorted dates, with the frequency that was ``stated``, or None."""
+        """Find the calendar of sorted dates, whose frequency is inferred unless ``stated``."""
         freq, origin, utc, clock_known = find_frequency(
             times if times.freq else times.unique(), stated
         )
@@ -86,7 +86,7 @@ class Calendar:
         return cls(anchor, step, freq, origin, utc, clock_known, stated is None, notation=notation)
 
     def place(self, times: pd.Index) -> tuple["Calendar", Array]:
-        """The steps of new times, and this calendar with what they show about the clock."""
+        """Convert times to steps; also give the calendar, updated by what they show of its clock."""
         times, notation = self.notation.read(times)
         found = self
         if self.notation.shifts and notation.shifts != self.notation.shifts:
@@ -99,17 +99,18 @@ class Calendar:
         return found, found._steps(times)
 
     def steps(self, times: pd.Index) -> Array:
+        """Convert times to steps, and refuse any that is off the grid."""
         return self.place(times)[1]
 
     def relabel(self, index: pd.Index) -> pd.Index:
-        """An index of times, or of ids and times, with each time as a forecast would show it."""
+        """Rewrite the times of an index, which may have ids too, as a forecast would show them."""
         which, distinct = pd.factorize(index.get_level_values(-1), use_na_sentinel=False)
         times = self.times_at(self.steps(distinct))[which]
         ids = [index.get_level_values(level) for level in range(index.nlevels - 1)]
         return pd.MultiIndex.from_arrays([*ids, times]) if ids else times
 
     def open_rows(self, index: pd.Index) -> Array | None:
-        """The positions of the times that are steps, if the others may be closed days or hours.
+        """Find the rows whose times are steps, on an inferred grid with closed days or hours.
 
         None means that there is nothing to leave out, or that no time would be left.
         """
@@ -151,7 +152,7 @@ class Calendar:
         return self.anchor_step + count
 
     def _check_still_plain(self, numbers: Array) -> None:
-        """One month of dates may come as a RangeIndex. The next then seems 70 steps away."""
+        """Refuse 20240201 after 20240131, if the fit took such dates for plain steps."""
         pair = np.array([self.anchor_step, numbers.min()])
         form = codes.recognise(pair)
         if form and pair[0] // 100 < pair[1] // 100 and pair[1] % 100 == 1:
@@ -161,7 +162,7 @@ class Calendar:
             )
 
     def _count(self, times: pd.Index, slack: int) -> tuple[Array, Array]:
-        """Steps from the anchor, and which times are off the grid."""
+        """Count the steps from the anchor to these times, and flag those that are off the grid."""
         anchor = self.anchor
         freq = self.freq
         if isinstance(freq, int):
@@ -217,6 +218,7 @@ class Calendar:
 
     @cached_property
     def _number(self) -> int:
+        """The anchor's entry in the table."""
         return int(self._table.number(np.array([self.origin]))[0])
 
     @property
@@ -227,13 +229,13 @@ class Calendar:
         return grids.months(self.freq) or self.freq.n
 
     def _steps_to(self, shown: Array) -> Array:
-        """The inverse of ``_micros_at``, rounded down, for equal steps or a table."""
+        """Invert ``_micros_at``, rounding down. The grid must have equal steps or a table."""
         if length := nanos(self.freq):
             return (shown - self.origin) // (length // 1000)
         return (self._table.number(shown) - self._number) // self._stride
 
     def _micros_at(self, ahead: Array) -> Array:
-        """What the grid's clock shows so many steps from the anchor."""
+        """Give what the grid's clock shows so many steps from the anchor, in microseconds."""
         if length := nanos(self.freq):
             return self.origin + ahead * (length // 1000) + ahead * (length % 1000) // 1000
         if self._table is not None:
@@ -242,7 +244,7 @@ class Calendar:
         return micros(self._range(low, int(ahead.max()), "us"))[ahead - low]
 
     def clock(self, steps: Array) -> Array:
-        """Where these steps stand in a season: the phase of period ``sp`` is this modulo ``sp``."""
+        """Give these steps' positions for seasons: the phase of period ``sp`` is this modulo ``sp``."""
         anchor = self.anchor
         freq = self.freq
         if self.counting or not isinstance(anchor, pd.DatetimeIndex):
@@ -257,6 +259,7 @@ class Calendar:
         return steps + (seasons.absolute_step(freq, self.origin) - self.anchor_step)
 
     def _wall_clock(self, ahead: Array) -> Array:
+        """Count steps on the local clock, so that a season keeps its hours in summer time."""
         length = nanos(self.freq)
         shown = self._micros_at(ahead)
         if not self.utc:
@@ -272,13 +275,13 @@ class Calendar:
         return whole + (offset - base) * 1000 / length
 
     def seasons(self) -> tuple[float, ...]:
-        """The natural periods in steps, shortest first."""
+        """List the natural periods of the grid in steps, shortest first."""
         if self.anchor.dtype.kind == "i":
             return ()
         return seasons.natural_periods(self.freq, self.origin)
 
     def spans(self, steps: Array) -> tuple[Array, Array] | None:
-        """The first and last local date that each step covers; None for plain integers."""
+        """Give the first and last local date that each step covers; None for plain integers."""
         if self.anchor.dtype.kind == "i":
             return None
         steps = np.asarray(steps, dtype=np.int64)
@@ -304,7 +307,7 @@ class Calendar:
         return utc + offset[np.maximum(np.searchsorted(when, utc, "right") - 1, 0)]
 
     def times(self, steps: Array) -> pd.Index:
-        """The times of these increasing steps."""
+        """Convert increasing steps to times, written as the data's were."""
         anchor = self.anchor
         freq = self.freq
         ahead = steps - self.anchor_step
@@ -319,11 +322,12 @@ class Calendar:
             return self.notation.write(self._dates(ahead, "s"))
 
     def times_at(self, steps: ArrayLike) -> pd.Index:
-        """The times of any steps, which may repeat or be out of order."""
+        """Convert any steps to times. They may repeat, be out of order, or be none."""
         which, distinct = pd.factorize(np.ravel(steps), sort=True)
         return self.times(distinct if len(distinct) else np.array([self.anchor_step]))[which]
 
     def _dates(self, ahead: Array, unit: str) -> pd.DatetimeIndex:
+        """Make the dates so many increasing steps from the anchor, in its time zone."""
         anchor = self.anchor
         freq = self.freq
         low = int(ahead[0])
@@ -344,6 +348,7 @@ class Calendar:
         return grid
 
     def _range(self, low: int, high: int, unit: str) -> pd.DatetimeIndex:
+        """Have pandas list the dates from ``low`` to ``high`` steps after the anchor."""
         freq = self.freq
         name = self.anchor.name
         if is_fixed(freq) and self.utc:
@@ -359,7 +364,7 @@ class Calendar:
         return grid[skip:count] if skip or extra else grid
 
     def with_freq(self, times: pd.Index) -> pd.Index:
-        """These times with the frequency set, if pandas has it and agrees that they follow it."""
+        """Set the frequency of these times, if pandas has it and agrees that they follow it."""
         if isinstance(times, pd.DatetimeIndex) and isinstance(self.freq, offsets.BaseOffset):
             with suppress(Exception):  # the class of error depends on the library of time zones
                 return pd.DatetimeIndex(times.copy(deep=True), freq=self.freq)
@@ -367,7 +372,7 @@ class Calendar:
 
 
 def _stated(freq: Any, notation: Notation) -> Any:
-    """The frequency that the user gave, for the dates that stand for their times."""
+    """Turn the user's frequency into an offset that fits how the notation dates weeks and months."""
     if not freq:
         return None
     freq = to_offset(freq)

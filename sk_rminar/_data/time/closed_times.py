@@ -1,4 +1,4 @@
-"""A model's periods against an inferred grid that leaves out closed days or hours."""
+"""Choose between a grid that leaves out closed days or hours and one that counts them."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ from sk_rminar._warnings import warn
 
 
 def _plain_step(calendar: Calendar) -> int:
-    """If the grid leaves out closed times, the length of steps that include them; otherwise 0."""
+    """Give the step, in microseconds, of a grid that includes the closed times; 0 if none are."""
     table = table_of(calendar.freq, calendar.origin)
     if not (calendar.inferred and calendar.composite and isinstance(table, Timetable)):
         return 0
@@ -43,7 +43,7 @@ def calendar_for(
 
 
 def _counting_closed(calendar: Calendar, periods: Periods) -> Calendar | None:
-    """The plain grid, if one of a model's ``periods`` counts times that this one leaves out."""
+    """Give the full grid if one of the ``periods`` counts times that this one omits; or None."""
     anchor = calendar.anchor
     if not (periods and calendar.inferred):
         return None

@@ -31,13 +31,13 @@ def _new_year(year: Array) -> Array:
 
 
 def _week_one(year: Array, form: str) -> Array:
-    """In both systems it is the week that holds the fourth of January."""
+    """Find the first day of week 1, which in both systems holds the fourth of January."""
     fourth = _new_year(year) + 3
     return fourth - (weekday(fourth) - WEEK_STARTS[form]) % 7
 
 
 def decode(codes: Array, form: str) -> Array:
-    """The start of each period in microseconds; nonsense where ``valid`` is False."""
+    """Convert codes to their periods' starts in microseconds; nonsense where ``valid`` is False."""
     year, rest = np.divmod(codes, 10 ** DIGITS[form])
     year = np.clip(year, 1, 9999)
     if form in WEEK_STARTS:
@@ -52,6 +52,7 @@ def decode(codes: Array, form: str) -> Array:
 
 
 def encode(wall: Array, form: str) -> Array:
+    """Convert times in microseconds to codes of this form."""
     day, time = np.divmod(wall, DAY)
     if form in WEEK_STARTS:
         year = month_of(day - (weekday(day) - WEEK_STARTS[form]) % 7 + 3) // 12 + 1970
@@ -74,7 +75,7 @@ def valid(codes: Array, form: str) -> Array:
 
 
 def week_system(codes: Array, preferred: str = "ISO weeks") -> str:
-    """The two systems put week 53 in different years: the one that leaves the fewest gaps."""
+    """Choose ISO or epidemiological weeks: the system that fits, with the fewest gaps."""
     fitting = [form for form in WEEK_STARTS if valid(codes, form).all()]
     if not fitting:
         neither = ~np.logical_or.reduce([valid(codes, form) for form in WEEK_STARTS])
@@ -87,7 +88,7 @@ def week_system(codes: Array, preferred: str = "ISO weeks") -> str:
 
 
 def recognise(numbers: Array, preferred: str = "ISO weeks") -> str | None:
-    """The form of date that these numbers have; None for plain steps."""
+    """Name the form of date that these numbers have; None if they are plain steps."""
     if len(numbers) < 2 or numbers[0] < 10_000 + FIRST_YEAR:
         return None
     form = _year_first(numbers, preferred)
@@ -103,6 +104,7 @@ def recognise(numbers: Array, preferred: str = "ISO weeks") -> str | None:
 
 
 def _year_first(numbers: Array, preferred: str) -> str | None:
+    """Name the form of numbers that start with a year, and refuse near misses; or None."""
     low = int(numbers.min())
     high = int(numbers.max())
     digits = len(str(high)) - 4
@@ -136,7 +138,7 @@ def _year_first(numbers: Array, preferred: str) -> str | None:
 
 
 def _refuse_other_periods(numbers: Array) -> None:
-    """Six digits that roll over, but not as months or weeks do."""
+    """Refuse six-digit numbers that roll over as dates do, but not by months or weeks."""
     rest = numbers % 100
     jumps = np.diff(numbers)
     top = int(rest.max())

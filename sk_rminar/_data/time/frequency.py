@@ -1,4 +1,4 @@
-"""The coarsest grid that holds some times."""
+"""Infer a frequency: the coarsest regular grid that holds some times."""
 
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -52,7 +52,7 @@ class Frequency(NamedTuple):
 
 
 def zone_offsets(time: pd.Timestamp) -> list[int]:
-    """The offsets from UTC that a zone has in this year, in microseconds: standard time first."""
+    """List a zone's offsets from UTC in this year, in microseconds, standard time first."""
     year = min(max(time.year, 2), 9998)
     seasons = (datetime(year, month, 15, tzinfo=UTC).astimezone(time.tz) for month in (1, 7))
     return sorted(
@@ -61,7 +61,7 @@ def zone_offsets(time: pd.Timestamp) -> list[int]:
 
 
 def stride(numbers: Array) -> int:
-    """The spacing of sorted whole numbers, such as every fifth year, where it is no accident."""
+    """Find the spacing of sorted whole numbers, such as every fifth year; 1 if it may be chance."""
     jumps = np.diff(numbers)
     if len(numbers) < _SEVERAL or jumps.min() == 1:
         return 1
@@ -71,7 +71,7 @@ def stride(numbers: Array) -> int:
 
 
 def find_frequency(times: pd.DatetimeIndex, freq: Any) -> Frequency:
-    """The grid of sorted, distinct times, whose frequency is inferred if it is None."""
+    """Find the clock that sorted, distinct times follow, and their ``freq`` if it is None."""
     if freq is None and len(times) < 2:
         raise ValueError(_ONE_DATE)
     utc = micros(times, utc=True)
@@ -104,7 +104,7 @@ def find_frequency(times: pd.DatetimeIndex, freq: Any) -> Frequency:
 
 
 def _skipped_midnight(times: pd.DatetimeIndex, wall: Array) -> int:
-    """If the times are midnights, but the clocks skipped the last, how late that one is."""
+    """Measure how late the last time is, if the clocks skipped its midnight; otherwise 0."""
     late = int(wall[-1] % DAY)
     if not late or (wall[:-1] % DAY).any():
         return 0
@@ -126,7 +126,7 @@ def _follows_utc(times: pd.DatetimeIndex, utc: Array, steady: bool, freq: Any) -
 
 
 def _nearest_days(shown: Array) -> tuple[Array, int, bool]:
-    """Each time's day, the usual time of day, and whether all are near it."""
+    """Find each time's day, the usual time of day, and whether all times are near that."""
     days, clock = np.divmod(shown, DAY)
     if (clock == clock[0]).all():
         return days, int(clock[0]), True
@@ -143,7 +143,7 @@ def _nearest_days(shown: Array) -> tuple[Array, int, bool]:
 
 
 def one_a_day(times: pd.DatetimeIndex, sample: Array) -> pd.DatetimeIndex:
-    """A panel's times with one stamp for each day, if it is daily but for early and late ones.
+    """Keep one of a panel's stamps for each day, if it is daily but for early and late ones.
 
     Many series have some such stamp on most days, so one series, at ``sample``, must tell.
     """
@@ -158,7 +158,7 @@ def one_a_day(times: pd.DatetimeIndex, sample: Array) -> pd.DatetimeIndex:
 
 
 def _intraday_frequency(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Frequency | None:
-    """None if the times are daily or slower, and only some are early or late."""
+    """Infer a step of under a day; None if the times are daily, with some early or late."""
     jumps = np.diff(times.asi8)
     if np.ptp(jumps):
         if table := _timetable(wall):
@@ -195,7 +195,7 @@ def _are_sparse_events(wall: Array, days: Array) -> bool:
 
 
 def _timetable(wall: Array) -> Any:
-    """Opening hours, if nearly every open day has a row at each of them."""
+    """Infer opening hours, if nearly every open day has a row at each of them; or None."""
     slots, count = np.unique(wall % DAY, return_counts=True)
     pauses = np.diff(slots, prepend=slots[-1] - DAY)
     opening = slots[pauses.argmax()]
@@ -218,7 +218,7 @@ def _timetable(wall: Array) -> Any:
 
 
 def _open_days(days: Array, repeats: int) -> str:
-    """The days of the week that have rows, if the others are clearly closed."""
+    """Infer a weekmask: the days of the week that have rows, if the others are clearly closed."""
     rows = np.bincount(weekday(days), minlength=7)
     whole, extra = divmod(int(days[-1] - days[0]) + 1, 7)
     chances = whole + ((np.arange(7) - weekday(days[0])) % 7 < extra)
@@ -228,6 +228,7 @@ def _open_days(days: Array, repeats: int) -> str:
 
 
 def _daily_offset(days: Array, slot: int) -> Any:
+    """Infer the frequency of distinct days, which may have gaps. ``slot`` is the time of day."""
     if len(days) < 2:
         raise ValueError(_ONE_DATE)
     jumps = np.diff(days)
@@ -257,7 +258,7 @@ def _daily_offset(days: Array, slot: int) -> Any:
 
 
 def _monthly_offset(index: pd.DatetimeIndex, days: Array) -> Any:
-    """The offset of dates that have one place in their months, such as the end; or None."""
+    """Infer the offset of dates that keep one place in their months, such as the end; or None."""
     months = np.diff(month_of(days))
     if not months.all():
         return None
@@ -279,7 +280,7 @@ def _monthly_offset(index: pd.DatetimeIndex, days: Array) -> Any:
 
 
 def _days_of_month(days: Array, slot: int) -> Any:
-    """Twice a month, every ten days, or on a day that February lacks."""
+    """Infer a grid of fixed days in each month, such as the 1st and the 15th; or None."""
     month = month_of(days)
     within = days - first_day(month) + 1
     last = days + 1 == first_day(month + 1)

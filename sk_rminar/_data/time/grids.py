@@ -40,7 +40,7 @@ _MONTHS = {
 
 
 def micros(times: pd.Index, utc: bool = False) -> Array:
-    """What the local clock, or that of Greenwich, shows at these times."""
+    """Give what the local clock, or that of UTC, shows at these times."""
     shown = times if utc or times.tz is None else times.tz_localize(None)
     return shown.values.astype("datetime64[us]", copy=False).view(np.int64)
 
@@ -50,21 +50,23 @@ def dates(days: Array) -> Array:
 
 
 def weekday(days: Array) -> Array:
-    """Monday is 0."""
+    """Give the day of the week of days since 1970, with Monday as 0."""
     return (days + 3) % 7
 
 
 def month_of(days: Array) -> Array:
+    """Convert days since 1970 to months since 1970."""
     return dates(days).astype("datetime64[M]").astype(np.int64)
 
 
 def first_day(months: Array) -> Array:
+    """Convert months since 1970 to their first days."""
     return np.asarray(months).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Timetable:
-    """The same ``slots`` on each open day. Those of a night shift run past 24 hours."""
+    """A grid of the same ``slots`` on each open day. Those of a night shift run past 24 hours."""
 
     slots: tuple[int, ...]
     weekmask: str = EVERY_DAY
@@ -78,7 +80,7 @@ class Timetable:
         return f"{len(self.slots)} times a day from {first} to {last}, {days} days a week"
 
     def number(self, wall: Array) -> Array:
-        """Which slot these times fall in."""
+        """Number the slots that these times fall in, counting open slots only."""
         day = (wall - self.slots[0]) // DAY
         slot = np.searchsorted(self.slots, wall - day * DAY, "right") - 1
         passed = np.busday_count(
@@ -87,13 +89,14 @@ class Timetable:
         return passed * len(self.slots) + slot
 
     def at(self, numbers: Array) -> Array:
+        """Give the times of the slots with these numbers."""
         passed, slot = np.divmod(numbers, len(self.slots))
         closed = dates(np.array(self.holidays))
         day = np.busday_offset(_FIRST_DATE, passed, "forward", self.weekmask, closed)
         return day.astype(np.int64) * DAY + np.array(self.slots)[slot]
 
     def clock(self, wall: Array) -> Array:
-        """Steps since 1970 with holidays counted, so that Monday keeps its place in the week."""
+        """Count steps since 1970 with holidays included, so that Monday keeps its place in the week."""
         before = np.busday_count(_FIRST_DATE, "1970-01-01", self.weekmask) * len(self.slots)
         count = Timetable(self.slots, self.weekmask).number(wall) - before
         return count // self.n if self.n == 1 or not self.holidays else count / self.n
@@ -101,7 +104,7 @@ class Timetable:
 
 @dataclass(frozen=True)
 class MonthDays:
-    """The same ``days`` of each month, or its last if it is shorter, at the time of day ``slot``."""
+    """A grid of the same ``days`` of each month, or its last, at the time of day ``slot``."""
 
     days: tuple[int, ...]
     slot: int = 0
@@ -124,7 +127,7 @@ class MonthDays:
 
 
 def nanos(freq: Any) -> int:
-    """The length of a step on a clock without a zone; 0 if it varies."""
+    """Give the length of a step in nanoseconds, on a clock without a zone; 0 if it varies."""
     if isinstance(freq, offsets.Day | offsets.Week):
         return freq.n * _NANOS["days" if isinstance(freq, offsets.Day) else "weeks"]
     if isinstance(freq, offsets.Tick):
@@ -142,7 +145,7 @@ def is_fixed(freq: Any) -> bool:
 
 
 def months(freq: Any) -> int:
-    """The length of a step in months; 0 if it is not whole months."""
+    """Give the length of a step in months; 0 if it is not whole months."""
     name = type(freq).__name__
     if name == "DateOffset":
         return freq.n * (freq.kwds.get("months", 0) + 12 * freq.kwds.get("years", 0))
@@ -152,7 +155,7 @@ def months(freq: Any) -> int:
 
 
 def working_week(freq: Any) -> tuple[str, tuple[int, ...]]:
-    """The weekmask of a business offset, and its holidays."""
+    """Give the weekmask and the holidays of a business offset."""
     own = getattr(freq, "calendar", None)
     if not isinstance(own, np.busdaycalendar):
         return WEEKDAYS, ()
@@ -161,7 +164,7 @@ def working_week(freq: Any) -> tuple[str, tuple[int, ...]]:
 
 
 def table_of(freq: Any, origin: int) -> Timetable | MonthDays | None:
-    """The grid of ``freq`` through ``origin`` as a table, whose steps NumPy can count; or None."""
+    """Express the grid of ``freq`` through ``origin`` as a table that NumPy can count on; or None."""
     if isinstance(freq, Timetable | MonthDays):
         return freq
     if isinstance(freq, offsets.MonthBegin | offsets.QuarterBegin | offsets.YearBegin):

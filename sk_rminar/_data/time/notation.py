@@ -1,4 +1,4 @@
-"""Times as people write them, to those of pandas and back."""
+"""Convert times as people write them to those of pandas, and back."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -36,19 +36,20 @@ class Notation:
     shifts: tuple[tuple[int, int], ...] = ()
 
     def read(self, index: pd.Index) -> tuple[pd.Index, "Notation"]:
-        """Integers, periods or timestamps, and this notation with what they add to it."""
+        """Parse times as integers, periods or timestamps; also give the notation, updated by them."""
         times, notation = self.parse(index)
         if self.code is None or times.dtype != np.int64:
             return times, notation
         return _decode(times.to_numpy(), self.code, times.name), notation
 
     def write(self, times: pd.Index) -> pd.Index:
+        """Write dates back as the whole numbers that they were read from, if they were."""
         if self.code is None:
             return times
         return pd.Index(codes.encode(micros(times), self.code), name=times.name)
 
     def parse(self, index: pd.Index, weeks: str = "ISO weeks") -> tuple[pd.Index, "Notation"]:
-        """As ``read``, but whole numbers stay as they are."""
+        """Parse times as ``read`` does, but leave whole numbers as they are."""
         if index.hasnans:
             raise MissingLabel(
                 "Some times are missing (NaT or NaN). Drop or fill those rows, such as a row of totals."
@@ -110,6 +111,7 @@ class Notation:
         return (times, notation) if offsets is None else notation._with_offsets(times, offsets)
 
     def _with_offsets(self, times: pd.Index, offsets: Array) -> tuple[pd.Index, "Notation"]:
+        """Decide whether text with offsets from UTC keeps to the wall clock or to UTC, and note it."""
         utc = micros(times, utc=True)
         kept = self.offset
         if kept is None and not self.shifts:
@@ -152,7 +154,7 @@ def _decode(numbers: Array, form: str, name: object) -> pd.DatetimeIndex:
 
 
 def as_times(index: pd.Index) -> pd.Index:
-    """An index of integers, periods or timestamps, from any of the ways that people hold those."""
+    """Parse an index of times as integers, periods or timestamps."""
     return PLAIN.parse(index)[0]
 
 

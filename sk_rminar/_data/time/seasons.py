@@ -21,7 +21,7 @@ _COUNTED_IN_MONTHS = ("Month", "BusinessMonth", "Quarter", "BQuarter", "Year", "
 
 
 def absolute_step(freq: Any, origin: int) -> int:
-    """Steps from 1970 to the time ``origin``, so that separate fits agree on a season's phase."""
+    """Count steps from 1970 to ``origin``, so that separate fits agree on a season's phase."""
     if length := grids.nanos(freq):
         return origin * 1000 // length
     day = origin // DAY
@@ -50,6 +50,7 @@ def counts_from_1970(freq: Any) -> bool:
 
 
 def natural_periods(freq: Any, origin: int) -> tuple[float, ...]:
+    """List how many steps make an hour, a day, a week and a year, where that is a season."""
     table = grids.table_of(freq, origin)
     cycles = []
     if isinstance(table, Timetable):
@@ -68,7 +69,7 @@ def natural_periods(freq: Any, origin: int) -> tuple[float, ...]:
 
 
 def named_periods(params: Mapping[str, Any]) -> Periods:
-    """The seasons among a forecaster's parameters or, if it has none, the lags that it lists."""
+    """List the seasons among a forecaster's parameters or, if it has none, its listed lags."""
 
     def lengths(value: Any) -> Periods:
         listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
@@ -88,7 +89,7 @@ def is_natural(period: float, step: int) -> bool:
 def days_covered(
     freq: Any, before: Array, now: Array, after: Array, opens: bool
 ) -> tuple[Array, Array]:
-    """The first and last day of the steps at ``now``, given the times of their neighbours.
+    """Find the first and last day of the steps at ``now``, given the times of their neighbours.
 
     ``opens`` says that weeks start on their date, whichever day that is.
     """

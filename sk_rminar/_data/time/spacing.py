@@ -1,4 +1,4 @@
-"""Telling sparse rows on a fine grid from regular rows on a coarse one.
+"""Tell sparse rows on a fine grid from regular rows on a coarse one.
 
 Sparse sales come at uneven intervals, of which the shortest are the most common. Rows that keep
 to a longer stride are a coarser series with stray stamps, and filling between them would be wrong.
@@ -47,7 +47,7 @@ class AmbiguousFrequency(ValueError):
     length: pd.Timedelta | None = None  # of a step; None for whole numbers
 
     def resolved_by(self, periods: Periods) -> Any:
-        """The finer frequency, if a model's ``periods`` make sense only on that grid."""
+        """Give the finer frequency, if a model's ``periods`` make sense only there."""
         if self.length is None:
             return 1 if self.stride in periods else None
         step = self.length // pd.Timedelta(microseconds=1)
@@ -129,7 +129,7 @@ def check_months(days: Array, step: int) -> None:
 
 
 class Spacing(NamedTuple):
-    """By series, of the intervals between its rows."""
+    """By series, a summary of the intervals between its rows."""
 
     n_intervals: Array
     divisor: Array  # the greatest that they share; 0 if there are none
@@ -138,7 +138,7 @@ class Spacing(NamedTuple):
 
     @classmethod
     def of(cls, steps: Array | None, bounds: Array) -> "Spacing":
-        """From the step of each row, or None if no series leaves one out."""
+        """Summarise the step of each row. ``steps`` is None if no series leaves one out."""
         count = np.diff(bounds) - 1
         if steps is None:
             return cls(count, np.minimum(count, 1), np.ones(len(count), np.float32), count)
@@ -154,7 +154,7 @@ class Spacing(NamedTuple):
 
 
 def coarse_series(spacing: Spacing, plain: bool) -> tuple[Array, bool]:
-    """The series of a panel that skip steps regularly, and whether that is the rule in it.
+    """Find the series that skip steps regularly, and whether that is the rule in the panel.
 
     The grid is ``plain`` if its steps are equal, and so was not made to fit these very times.
     """

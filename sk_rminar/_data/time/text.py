@@ -1,4 +1,4 @@
-"""Dates written as text."""
+"""Parse dates that are written as text."""
 
 import re
 import unicodedata
@@ -21,7 +21,7 @@ _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$")
 
 
 def normalise(text: str) -> str:
-    """The text as it looks: without invisible characters, and with single plain spaces."""
+    """Reduce text to how it looks: no invisible characters, and single plain spaces."""
     words = unicodedata.normalize("NFKC", text).split()
     return " ".join("".join(filter(str.isprintable, word)) for word in words).strip()
 
@@ -39,6 +39,7 @@ def all_match(texts: pd.Index, pattern: str) -> bool:
 
 
 def periods(texts: pd.Index) -> pd.PeriodIndex | None:
+    """Parse quarters and months written as 2024Q1, Q1 2024 or 2024M01; None for other text."""
     for pattern, standard, freq in _PERIODS:
         if all_match(texts, pattern):
             return pd.PeriodIndex(texts.str.replace(pattern, standard, regex=True), freq=freq)
@@ -46,7 +47,7 @@ def periods(texts: pd.Index) -> pd.PeriodIndex | None:
 
 
 def utc_offsets(texts: pd.Index) -> Array | None:
-    """The seconds by which each time says that it is ahead of UTC, if all say."""
+    """Read each time's offset from UTC, in seconds; None if the times have none."""
     if not _OFFSET.search(texts[0]):
         return None
     which, written = pd.factorize(texts.str.extract(_OFFSET, expand=False))
@@ -70,7 +71,7 @@ def _attempt(texts: pd.Index, **options: Any) -> pd.DatetimeIndex | None:
 
 
 def _formats(text: str) -> list[str]:
-    """The formats that this text could have."""
+    """List the ``strptime`` formats that this text could have."""
     if short := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d\d( \d\d?:\d\d(:\d\d)?)?", text):
         clock = " %H:%M" * bool(short[2]) + ":%S" * bool(short[3])
         orders = ("%m %d %y", "%d %m %y", "%y %m %d")
@@ -90,7 +91,7 @@ def _day_first(form: str) -> bool | None:
 
 
 def parse(texts: pd.Index, utc: bool, known: str | None) -> tuple[pd.DatetimeIndex, str | None]:
-    """The times, and their format unless it is ISO's. ``known`` is that of earlier rows."""
+    """Parse dates, and give their format unless it is ISO's. ``known`` is that of earlier rows."""
     if known and (times := _attempt(texts, format=known, utc=utc)) is not None:
         return times, known
     if (times := _attempt(texts, format="ISO8601", utc=utc)) is not None:
