@@ -12,10 +12,10 @@ from sk_rminar._models.recursive.inference.diagnostics import diagnose
 from sk_rminar._models.vector import implied
 from sk_rminar._models.vector.causality import causality
 from sk_rminar._models.vector.fitted import VectorFit
-from sk_rminar._models.vector.grid import Grid
-from sk_rminar._models.vector.inference import Inference
-from sk_rminar._models.vector.recursion import Recursion
-from sk_rminar._models.vector.summary import estimates, summarise
+from sk_rminar._models.vector.grid import AlignedBatch
+from sk_rminar._models.vector.inference import VectorInference
+from sk_rminar._models.vector.recursion import VectorRecursion
+from sk_rminar._models.vector.summary import series_table, summarise
 from sk_rminar._sktime.results import LikelihoodMixin, title_of
 from sk_rminar.process import VectorRMINARProcess
 
@@ -27,8 +27,8 @@ class VectorResultsMixin(LikelihoodMixin):
     def _vector(self) -> VectorFit:
         return self._fitted.ensemble.members[0].fit
 
-    def _inference(self) -> Inference:
-        return Inference(self._vector, self._fitted.sample.batch)
+    def _inference(self) -> VectorInference:
+        return VectorInference(self._vector, self._fitted.sample.batch)
 
     def _errors(self) -> Array:
         memo = self._fitted.memo
@@ -106,7 +106,7 @@ class VectorResultsMixin(LikelihoodMixin):
         """If all series share every parameter, none need be named."""
         fit = self._vector
         if series is None and not (fit.active & ~fit.shared).any():
-            return int(fit.of_mean.active.sum(axis=1).argmax())
+            return int(fit.mean_roles.active.sum(axis=1).argmax())
         return self._fitted.position(series)
 
     def conf_int(self, level: float = 0.95, series: Any = None) -> pd.DataFrame:
@@ -127,7 +127,9 @@ class VectorResultsMixin(LikelihoodMixin):
         """
         level = check_number("level", level, 1e-9, 1 - 1e-9)
         row = self._row(series)
-        table = estimates(self._inference(), self._errors(), row, self._fitted.panel.labels, level)
+        table = series_table(
+            self._inference(), self._errors(), row, self._fitted.panel.labels, level
+        )
         return table[["lower", "upper"]]
 
     def cov_params(self, series: Any = None) -> pd.DataFrame:
@@ -222,8 +224,8 @@ class VectorResultsMixin(LikelihoodMixin):
         fit = self._vector
         panel = self._fitted.panel
         rows = slice(None) if series is None else self._positions(series)
-        grid = Grid.of(panel.batch)
-        parts = Recursion(fit, grid).contributions()[:, rows]
+        grid = AlignedBatch.of(panel.batch)
+        parts = VectorRecursion(fit, grid).contributions()[:, rows]
         y = grid.y[rows, : parts.shape[2]]
         seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= max(fit.spec.lags, default=0))
         sums = np.where(seen, np.concatenate([parts, y[None]]), 0.0).sum(axis=1)

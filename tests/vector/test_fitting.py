@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from benchmarks import surveillance
 from sk_rminar import RMINARForecaster, VectorRMINARForecaster, laws
-from sk_rminar._models.vector.blocks import Blocks, Sharing
+from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
 from sk_rminar.process import VectorRMINARProcess
 from tests.helpers import ROOT, real_data, stacked
 from tests.vector.data import MATRIX, negbin_network, poisson_process, ring, three
@@ -191,15 +191,15 @@ def test_the_block_solver_is_a_bounded_quadratic_programme():
     columns, score = rng.normal(size=(5, 3, 8)), 3 * rng.normal(size=(5, 3))
     information, zero = columns @ columns.swapaxes(1, 2), np.zeros((5, 3))
     roles = np.array([[False, True, False], [False, False, True]])
-    sharing = Sharing(zero == 0, *roles, zero + [0, 0, 2], np.array([0, 0.5, 0.1]))
-    found = Blocks(information, sharing).step(score, zero, zero - 0.1, zero + np.inf)
+    roles = ParameterRoles(zero == 0, *roles, zero + [0, 0, 2], np.array([0, 0.5, 0.1]))
+    found = BlockSystem(information, roles).step(score, zero, zero - 0.1, zero + np.inf)
 
     def loss(x):
         step = np.c_[x[:5], np.full(5, x[5]), x[6:]]
         return (
             np.einsum("ip,ipq,iq", step, information, step) / 2
             - (score * step).sum()
-            + sharing.penalty(step).sum()
+            + roles.penalty(step).sum()
         )
 
     best = optimize.minimize(loss, np.zeros(11), bounds=[(-0.1, None)] * 11, tol=1e-13).x

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar import VectorRMINARForecaster
-from sk_rminar._models.vector import errors
+from sk_rminar._models.vector import covariance
 from tests.helpers import stacked
 from tests.vector.data import negbin_network, ring, three
 
@@ -78,7 +78,7 @@ def test_a_large_network_carries_shared_shocks_in_sparse_form(monkeypatch):
     assert abs(between - 0.05 / (0.155 + 1 / 30)) < 0.05
     dense, total = model.predict_covariance([1, 6]), model.sample_paths([1], 3000).sum(axis=2)
     assert_allclose(total.var(), dense.loc[200].to_numpy().sum(), rtol=0.12)
-    monkeypatch.setattr(errors, "_DENSE_ROWS", 0)
+    monkeypatch.setattr(covariance, "_DENSE_ROWS", 0)
     assert_allclose(model.predict_covariance([1, 6]), dense, rtol=1e-4)
     apart = model.fit(negbin_network(ring(60), 200, background=10)).shock_correlation_
     assert_array_equal(apart, np.eye(60))
@@ -155,7 +155,7 @@ def test_sparse_covariances_over_many_steps_are_the_dense_ones(monkeypatch):
     model = VectorRMINARForecaster(2, ring(120), 1, "negbin", pooling="global").fit(y)
     found, fh = [], [1, 2, 30, 31]
     for rows in (0, 1000):
-        monkeypatch.setattr(errors, "_DENSE_ROWS", rows)
+        monkeypatch.setattr(covariance, "_DENSE_ROWS", rows)
         forecast = model._future_forecast(fh, None, "this test")
         found.append(forecast.covariances())
         assert_allclose(forecast.joint.total_var(), found[-1].sum(axis=(1, 2)), rtol=1e-4)

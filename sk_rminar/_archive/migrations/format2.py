@@ -27,7 +27,9 @@ _KINDS = {
 _FIELDS = {
     "Fitted": {"positive": "non_negative", "whole": "is_integer", "parameter_names": "stamp"},
     "Pool": {"whole": "is_integer", "parameter_names": "stamp"},
-    "VectorFit": {"whole": "is_integer"},
+    "VectorFit": {"whole": "is_integer", "of_mean": "mean_roles", "of_variance": "variance_roles"}
+    | {"evidence": "intercept_rows", "seen": "intercept_weight"},
+    "VectorSharing": {"pull": "precision", "common_pull": "common_precision"},
     "VectorSpec": {"positive": "non_negative", "variance": "variance_name"},
 }
 # By attribute, its name among an estimator's state.

@@ -9,7 +9,7 @@ from sk_rminar._archive.schema.fit import check_member, member_record, require_r
 from sk_rminar._archive.schema.recursive import check_lags
 from sk_rminar._common import MAX_TERMS
 from sk_rminar._fit.part import Part
-from sk_rminar._models.vector.blocks import Sharing
+from sk_rminar._models.vector.blocks import ParameterRoles
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import Centres
 from sk_rminar._models.vector.learner import VectorMember
@@ -47,8 +47,8 @@ def _check_fit(fit: VectorFit) -> None:
     shapes = [
         (fit.centres.regressors.shape, (len(fit), len(fit.spec.regressors.labels))),
         (fit.centres.calendar.shape, (len(fit.spec.centred),)),
-        (fit.of_mean.active.shape, fit.theta.shape),
-        (fit.of_variance.active.shape, fit.lam.shape),
+        (fit.mean_roles.active.shape, fit.theta.shape),
+        (fit.variance_roles.active.shape, fit.lam.shape),
     ]
     require(
         all(found == wanted for found, wanted in shapes), "a centre or a role has a wrong shape"
@@ -98,12 +98,12 @@ record(
 )
 record(
     "VectorSharing",
-    Sharing,
+    ParameterRoles,
     {
         "active": "bool[series, parameter]",
         **dict.fromkeys(["shared", "centred"], "bool[parameter]"),
-        "pull": "float64[series, parameter]",
-        "common_pull": "float64[parameter]",
+        "precision": "float64[series, parameter]",
+        "common_precision": "float64[parameter]",
     },
 )
 record(
@@ -112,12 +112,12 @@ record(
     {
         "spec": VectorSpec,
         "centres": Centres,
-        **dict.fromkeys(["of_mean", "of_variance"], Sharing),
+        **dict.fromkeys(["mean_roles", "variance_roles"], ParameterRoles),
         "theta": "float64[series, mean]",
         "lam": "float64[series, variance]",
         "loadings": "float64[series, factor]",
-        **dict.fromkeys(["start", "floor", "widening", "seen"], "float64[series]"),
-        **dict.fromkeys(["evidence", "n_known"], "int64[series]"),
+        **dict.fromkeys(["start", "floor", "widening", "intercept_weight"], "float64[series]"),
+        **dict.fromkeys(["intercept_rows", "n_known"], "int64[series]"),
         "is_integer": "bool[series]",
         "status": "int8[series]",
         "n_iter": int,

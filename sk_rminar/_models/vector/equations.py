@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import signal
 
 from sk_rminar._common import Array, check_memory
-from sk_rminar._models.vector.grid import Centres, Design, Factors, Grid
+from sk_rminar._models.vector.grid import AlignedBatch, Centres, EffectDesign, EffectFactors
 from sk_rminar._models.vector.links import sources
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._spec.variance import basis_weights
 
 START_DECAY = 2.0
-_START_VALUES = 10  # whose mean stands for the past before the sample
-_MOST_UNKNOWN = 0.5  # of the neighbours' weight, for a row to count
+_N_START_VALUES = 10  # whose mean stands for the past before the sample
+_MAX_UNKNOWN_SHARE = 0.5  # of the neighbours' weight, for a row to count
 
 
 def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
@@ -26,7 +26,7 @@ def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
     return out
 
 
-def fed_back(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
+def apply_feedback(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
     """``out[t] = values[t] + Σ coef·out[t - lag]``, with the coefficients of each series."""
     if not lags:
         return values
@@ -43,20 +43,20 @@ def fed_back(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
     return np.ascontiguousarray(out.T)
 
 
-class Fitting(NamedTuple):
+class FittedMeans(NamedTuple):
     """By series and time."""
 
     mean: Array
     features: Array  # with an axis for the terms between; in units of the level
-    factors: Factors
+    factors: EffectFactors
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class VectorSample:
     """The rows of a fit. Unless a decay is fitted, each series' equation stands alone."""
 
     spec: VectorSpec
-    design: Design
+    design: EffectDesign
     y: Array  # 0 where the row does not count
     counted: Array
     x: Array  # the values as the recursion reads them, with the gaps filled
@@ -64,7 +64,7 @@ class Sample:
     inputs: Array  # by series, slot and time; the last time is what stands before the sample
 
     @classmethod
-    def of(cls, spec: VectorSpec, grid: Grid, centres: Centres) -> "Sample":
+    def of(cls, spec: VectorSpec, grid: AlignedBatch, centres: Centres) -> "VectorSample":
         """A row needs its lags. Only a smaller part of its neighbours may be carried forward."""
         size = grid.y.size * (spec.n_mean + len(spec.variance.parts))
         check_memory(40.0 * size, "The fit of all series together")
@@ -72,7 +72,7 @@ class Sample:
         links = spec.links
         x = np.where(design.closed, np.nan, grid.y / (design.exposure if spec.scales_mean else 1))
         gap = np.isnan(x)
-        early = ~gap & (np.cumsum(~gap, axis=1) <= _START_VALUES)
+        early = ~gap & (np.cumsum(~gap, axis=1) <= _N_START_VALUES)
         start = np.where(early, x, 0).sum(axis=1) / np.maximum(early.sum(axis=1), 1)
         counted = ~gap & design.known
         weights = links.weights(START_DECAY)
@@ -80,9 +80,9 @@ class Sample:
             x = pd.DataFrame(x).ffill(axis=1).to_numpy()
             x = np.where(np.isnan(x), start[:, None], x)
             gap &= early.any(axis=1, keepdims=True)  # a series without values drives nothing
-            whole = sources(weights, np.ones((len(x), 1)))
-            unknown = (sources(weights, gap.astype(float)) > _MOST_UNKNOWN * whole)[links.reads]
-            unknown = (unknown & links.used[..., None]).any(axis=1)
+            total_weight = sources(weights, np.ones((len(x), 1)))
+            unknown = sources(weights, gap.astype(float)) > _MAX_UNKNOWN_SHARE * total_weight
+            unknown = (unknown[links.reads] & links.used[..., None]).any(axis=1)
             for lag in spec.lags:
                 counted &= lagged(unknown, lag) == 0
         counted[:, : max(spec.lags, default=0)] = False
@@ -92,10 +92,10 @@ class Sample:
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, rows: Array, theta: Array) -> "Sample":
+    def take(self, rows: Array, theta: Array) -> "VectorSample":
         """These series alone, with the decay held as it is in ``theta``."""
         arrays = (a[rows] for a in (self.y, self.counted, self.x, self.start, self._inputs(theta)))
-        return Sample(self.spec, self.design.take(rows), *arrays)
+        return VectorSample(self.spec, self.design.take(rows), *arrays)
 
     @property
     def _decays(self) -> bool:
@@ -106,10 +106,10 @@ class Sample:
             return self.inputs
         return np.stack([self.inputs[:, 0], self._neighbours(theta)], axis=1)
 
-    def within(self, times: Array) -> "Sample":
+    def within(self, times: Array) -> "VectorSample":
         return replace(self, counted=self.counted & times)
 
-    def lag_features(self, inputs: Array, factors: Factors) -> Array:
+    def lag_features(self, inputs: Array, factors: EffectFactors) -> Array:
         """By series, then lag and slot, then time."""
         values = inputs[..., :-1]
         before = inputs[..., -1:]
@@ -118,14 +118,14 @@ class Sample:
         parts = [lagged(values, lag, before) for lag in self.spec.lags]
         return np.concatenate([values[:, :0], *parts], axis=1)
 
-    def _neighbours(self, theta: Array, slope: bool = False) -> Array:
-        weights = self.spec.links.weights(theta[0, -1], slope)
+    def _neighbours(self, theta: Array, derivative: bool = False) -> Array:
+        weights = self.spec.links.weights(theta[0, -1], derivative)
         return weights @ np.column_stack([self.x, self.start])
 
     def filtered(self, values: Array, theta: Array) -> Array:
-        return fed_back(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
+        return apply_feedback(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
 
-    def at(self, theta: Array) -> Fitting:
+    def at(self, theta: Array) -> FittedMeans:
         spec = self.spec
         factors = self.design.factors(self.spec, theta)
         inputs = self._inputs(theta)
@@ -139,12 +139,12 @@ class Sample:
         level = self.filtered(level, theta)
         for term, lag in places:
             features[:, term] = lagged(level, lag, self.start[:, None])
-        return Fitting(level * factors.scale, features, factors)
+        return FittedMeans(level * factors.scale, features, factors)
 
-    def jacobian(self, theta: Array, found: Fitting) -> Array:
+    def jacobian(self, theta: Array, fitted: FittedMeans) -> Array:
         """Of the means: by series, parameter and time."""
         spec = self.spec
-        mean, features, factors = found
+        mean, features, factors = fitted
         n = len(self)
         length = mean.shape[1]
         layout = spec.layout
@@ -153,23 +153,24 @@ class Sample:
         calendar = np.broadcast_to(self.design.calendar, (n, *self.design.calendar.shape))
         columns = np.concatenate([self.design.regressors, calendar], axis=1)
         if not spec.scales_mean:
-            carrier = factors.base * (theta[:, :1] if spec.non_negative else 1.0)
-            out[:, spec.effect_slice] = carrier[:, None] * columns
+            intercept_scale = factors.base * (theta[:, :1] if spec.non_negative else 1.0)
+            out[:, spec.effect_slice] = intercept_scale[:, None] * columns
         elif spec.has_effects:
             by_lag = features[:, layout.lags].reshape(n, -1, spec.links.n_slots, length)
             parts = np.einsum("iks,ikst->kit", spec.by_lag(theta), by_lag)
             for lag, part in zip(spec.lags, parts, strict=True):
                 out[:, spec.effect_slice] -= part[:, None] * lagged(columns, lag)
         if self._decays:
-            slopes = self.lag_features(self._neighbours(theta, slope=True)[:, None], factors)
-            out[:, -1] = (spec.by_lag(theta)[:, None, :, 1] @ slopes)[:, 0]
+            by_decay = self._neighbours(theta, derivative=True)
+            derivatives = self.lag_features(by_decay[:, None], factors)
+            out[:, -1] = (spec.by_lag(theta)[:, None, :, 1] @ derivatives)[:, 0]
         out = self.filtered(out, theta)
         if spec.scales_mean:
             out *= factors.scale[:, None]
             out[:, spec.effect_slice] += mean[:, None] * columns
         return out
 
-    def variance_parts(self, theta: Array, found: Fitting) -> Array:
+    def variance_parts(self, theta: Array, fitted: FittedMeans) -> Array:
         """By series, part and time. The tied part comes first."""
         spec = self.spec
         table = self.spec.variance.table
@@ -178,17 +179,17 @@ class Sample:
         coefs = np.maximum(theta[:, :n_terms], 0.0)
         for part, row in np.argwhere(table.any(axis=2)).tolist():
             if row >= 2 * n_terms:
-                value = found.mean ** (row - 2 * n_terms + 1)
+                value = fitted.mean ** (row - 2 * n_terms + 1)
             else:
-                value = found.features[:, row % n_terms] * found.factors.scale
+                value = fitted.features[:, row % n_terms] * fitted.factors.scale
                 value = value * value if is_squared(spec, row) else np.abs(value)
             fixed, on_coef, on_square = table[part, row].tolist()
             coef = coefs[:, [row % n_terms]]
             out[:, part] += value * (fixed + coef * (on_coef + coef * on_square))
         return out
 
-    def variance(self, theta: Array, lam: Array, found: Fitting) -> Array:
-        return combined(self.variance_parts(theta, found), lam)
+    def variance(self, theta: Array, lam: Array, fitted: FittedMeans) -> Array:
+        return combine_parts(self.variance_parts(theta, fitted), lam)
 
 
 def is_squared(spec: VectorSpec, row: int) -> bool:
@@ -196,7 +197,7 @@ def is_squared(spec: VectorSpec, row: int) -> bool:
     return int(spec.non_negative) <= row < spec.n_terms
 
 
-def combined(parts: Array, lam: Array) -> Array:
+def combine_parts(parts: Array, lam: Array) -> Array:
     return parts[:, 0] + (lam[:, None] @ parts[:, 1:])[:, 0]
 
 

@@ -10,82 +10,90 @@ from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.small_samples import MAX_WIDENING, SHORT_SERIES, final_prediction_error
 from sk_rminar._models.vector import likelihood
-from sk_rminar._models.vector.blocks import Blocks, Sharing
-from sk_rminar._models.vector.equations import START_DECAY, Sample, variance_weights
+from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
+from sk_rminar._models.vector.equations import START_DECAY, VectorSample, variance_weights
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
-from sk_rminar._models.vector.grid import Grid
+from sk_rminar._models.vector.grid import AlignedBatch
+from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
 from sk_rminar._models.vector.shocks import shock_loadings
 from sk_rminar._models.vector.spec import VectorSpec
-from sk_rminar._models.vector.spread import fitted_pull
-from sk_rminar._models.vector.stages import Estimates, Stages
+from sk_rminar._models.vector.stages import Iterate, Stages
+from sk_rminar._models.vector.variance_components import estimate_precision
 from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.families import Options
 
 # of a weight's variance, which can be estimated as 0
-_WHOLE_FLOOR = 1e-3
+_INTEGER_FLOOR = 1e-3
 _RELATIVE_FLOOR = 1e-6
-_FLAT = 1e-4  # of a season's prior under a likelihood, which only keeps a dead phase finite
+# A factor on a season's prior under a likelihood, where it only keeps a phase of zeros finite.
+_ML_SEASON_PRECISION = 1e-4
 _START_LAG = 0.2
 _START_FEEDBACK = 0.3
 _START_DISPERSION = 0.5
-_ROUGH = 1e-2  # the tolerance of a fit that serves only to measure the spread between series
+_PILOT_TOL = 1e-2  # the tolerance of a fit that serves only to measure the spread between series
 _ROWS_PER_PARAMETER = 20  # below it the error in the estimates shows in coverage
+_MIN_START_SD = 0.1  # of a real-valued series, relative to its mean deviation
+_MIN_PART = 1e-12  # in place of a part of the variance that is 0 at the series' mean
 
 
-class Plan(NamedTuple):
+class PoolingPlan(NamedTuple):
     """The parameters of one stage: first as they are pooled outright, then as they are shrunk."""
 
-    first: Sharing
-    last: Sharing
+    first: ParameterRoles
+    last: ParameterRoles
     group: Array  # by parameter, those whose spread is estimated together; -1 for none
     unit: Array
 
 
-def pooling_of(o: Options, n_series: int) -> str:
+def pooling_of(options: Options, n_series: int) -> str:
     if n_series == 1:
         return "local"
-    automatic = "local" if o["neighbours"] is None else "partial"
-    return automatic if o["pooling"] == "auto" else o["pooling"]
+    automatic = "local" if options["neighbours"] is None else "partial"
+    return automatic if options["pooling"] == "auto" else options["pooling"]
 
 
-def _sizes(sample: Sample) -> Array:
+def _mean_deviations(sample: VectorSample) -> Array:
     """By series, the mean distance from the mean, which heavy tails inflate less than a variance."""
     size = np.abs(sample.x - sample.x.mean(axis=1, keepdims=True)).mean(axis=1)
     return np.where(size > 0, size, 1.0)
 
 
-def _plan(o: Options, active: Array, kind: Array, pull: Array, ratio: Array, lag: Array) -> Plan:
-    """``kind`` is by parameter: "intercept", "decay", "cross" for another series' lag, "brief" for a
+def _pooling_plan(
+    options: Options, active: Array, kind: Array, precision: Array, ratio: Array, lag: Array
+) -> PoolingPlan:
+    """``kind`` is by parameter: "intercept", "decay", "cross" for another series' lag, "one_cycle" for a
     season seen less than twice, which cannot be told from a series' own outbreak, or "other".
     """
-    pooling = pooling_of(o, len(active))
+    pooling = pooling_of(options, len(active))
     cross = kind == "cross"
-    always = (kind == "decay") | ((kind == "intercept") & bool(o["shared_intercept"]))
-    always |= (kind == "brief") & (pooling != "local")
+    always = (kind == "decay") | ((kind == "intercept") & bool(options["shared_intercept"]))
+    always |= (kind == "one_cycle") & (pooling != "local")
     pooled = (kind == "other") & (pooling != "local")
     shared = always | pooled
     none = np.zeros(len(kind), dtype=bool)
-    common_pull = pull.min(axis=0) * shared
-    pull = pull * ~shared
+    common_precision = precision.min(axis=0) * shared
+    precision = precision * ~shared
     group = np.full(len(kind), -1)
-    automatic = isinstance(o["shrinkage"], str)
+    automatic = isinstance(options["shrinkage"], str)
     if not automatic:
-        pull = pull + float(o["shrinkage"] or 0) * cross * ratio
-    first = last = Sharing(active, shared, none, pull, common_pull)
+        precision = precision + float(options["shrinkage"] or 0) * cross * ratio
+    first = last = ParameterRoles(active, shared, none, precision, common_precision)
     if pooling == "partial":
         last = replace(last, shared=always, centred=pooled)
         group[pooled] = np.arange(pooled.sum())
     if automatic:
         first = replace(first, active=active & ~cross)
         group[cross] = group.max(initial=-1) + 1 + np.unique(lag[cross], return_inverse=True)[1]
-    return Plan(first, last, group, np.where(cross, ratio, 1.0))
+    return PoolingPlan(first, last, group, np.where(cross, ratio, 1.0))
 
 
-def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
+def _pooling_plans(
+    options: Options, sample: VectorSample, active: Array
+) -> tuple[PoolingPlan, PoolingPlan]:
     """A coefficient between two series is shrunk in units of their sizes."""
     spec = sample.spec
     links = sample.spec.links
-    size = _sizes(sample)
+    size = _mean_deviations(sample)
     kind = np.full(spec.n_mean, "other", dtype=object)
     lag = np.zeros(spec.n_mean, dtype=int)
     ratio = np.ones(active.shape)
@@ -97,163 +105,166 @@ def _plans(o: Options, sample: Sample, active: Array) -> tuple[Plan, Plan]:
         kind[lags] = (["other"] + ["cross"] * (links.n_slots - 1)) * len(spec.lags)
         ratio[:, lags] = np.tile((size[links.reads] / size[:, None]) ** 2, len(spec.lags))
     period = spec.by_parameter(lambda effect: effect.min_length) - 1
-    kind[2 * period > sample.y.shape[1]] = "brief"
-    pull = np.tile(spec.prior.precision, (len(size), 1))
-    if o["method"] == "ml":
-        pull[:, spec.by_parameter(lambda effect: isinstance(effect, Season)) > 0] *= _FLAT
+    kind[2 * period > sample.y.shape[1]] = "one_cycle"
+    precision = np.tile(spec.prior.precision, (len(size), 1))
+    if options["method"] == "ml":
+        is_season = spec.by_parameter(lambda effect: isinstance(effect, Season)) > 0
+        precision[:, is_season] *= _ML_SEASON_PRECISION
     if not spec.non_negative:
-        pull /= size[:, None] ** 2
-    of_mean = _plan(o, active, kind, pull, ratio, lag)
+        precision /= size[:, None] ** 2
+    mean_plan = _pooling_plan(options, active, kind, precision, ratio, lag)
     term = spec.part_terms
     parts = np.where(term >= 0, active[:, term], active[:, :1])
     kind = np.where(term >= 0, kind[term], "other")
-    return of_mean, _plan(o, parts, kind, 0.0 * parts, ratio[:, term] ** 2, lag[term])
+    variance_plan = _pooling_plan(options, parts, kind, 0.0 * parts, ratio[:, term] ** 2, lag[term])
+    return mean_plan, variance_plan
 
 
-def _supported(
-    o: Options, sample: Sample, active: Array, facts: SeriesStats
+def _estimable(
+    options: Options, sample: VectorSample, active: Array, stats: SeriesStats
 ) -> tuple[Array, Array]:
     """``(active, status)``. A series with too few rows for its own parameters keeps its mean."""
     spec = sample.spec
     rows = sample.counted.sum(axis=1)
-    plan = _plans(o, sample, active)[0]
-    alone = plan.first.own & (plan.first.pull == 0)
-    status = np.where(facts.n_known == 0, Status.EMPTY, Status.OK).astype(np.int8)
-    short = rows < alone.sum(axis=1) + 2 * alone[:, 1:].any(axis=1)
-    n_needed = alone.sum() // len(rows) + plan.first.shared.sum() + 2
+    plan = _pooling_plans(options, sample, active)[0]
+    unpenalised = plan.first.own & (plan.first.precision == 0)
+    status = np.where(stats.n_known == 0, Status.EMPTY, Status.OK).astype(np.int8)
+    short = rows < unpenalised.sum(axis=1) + 2 * unpenalised[:, 1:].any(axis=1)
+    n_needed = unpenalised.sum() // len(rows) + plan.first.shared.sum() + 2
     if rows.sum() < n_needed or spec.min_span > sample.y.shape[1]:
         short[:] = True
     status[short & (status == Status.OK)] = Status.TOO_SHORT
     active = active & (status == Status.OK)[:, None] & (spec.needs <= sample.y.shape[1])
     # What never varies cannot be told from the intercept.
     own = plan.first.own | (plan.group >= 0) & ~plan.last.centred
-    still = np.zeros(active.shape, dtype=bool)
-    still[:, spec.layout.lags] = np.tile(
-        np.ptp(sample.inputs[..., :-1], axis=2) == 0, len(spec.lags)
-    )
-    still[:, spec.layout.feedback] = still[:, spec.layout.lags].all(axis=1, keepdims=True)
-    still[:, spec.layout.regressors] = np.ptp(sample.design.regressors, axis=2) == 0
-    return active & ~(still & own), status
+    is_constant = np.zeros(active.shape, dtype=bool)
+    constant_lags = np.tile(np.ptp(sample.inputs[..., :-1], axis=2) == 0, len(spec.lags))
+    is_constant[:, spec.layout.lags] = constant_lags
+    is_constant[:, spec.layout.feedback] = constant_lags.all(axis=1, keepdims=True)
+    is_constant[:, spec.layout.regressors] = np.ptp(sample.design.regressors, axis=2) == 0
+    return active & ~(is_constant & own), status
 
 
-def _start(stages: Stages, facts: SeriesStats) -> Estimates:
+def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
     """The first weights are those of unit variances, which no heavy tail can upset."""
     sample = stages.sample
-    sharing = stages.of_mean
+    roles = stages.mean_roles
     spec = stages.sample.spec
-    theta = np.zeros(sharing.active.shape)
-    lam = np.zeros(stages.of_variance.active.shape)
+    theta = np.zeros(roles.active.shape)
+    lam = np.zeros(stages.variance_roles.active.shape)
     if spec.feedback or spec.links.decays:  # whose derivatives vanish without the lags
         spec.by_lag(theta)[:, 0, 0] = _START_LAG
         theta[:, spec.layout.feedback] = _START_FEEDBACK / max(len(spec.feedback), 1)
-    theta *= sharing.active
+    theta *= roles.active
     theta[:, spec.decay_slice] = START_DECAY
     exposure = (sample.design.exposure * sample.counted).sum(axis=1)
-    pooled = sharing.shared[0]
+    pooled = roles.shared[0]
     totals = [a.sum() if pooled else a for a in (sample.y.sum(axis=1), exposure)]
-    theta[:, 0] = totals[0] / np.maximum(totals[1], 1e-300) / 2 * sharing.active[:, 0]
-    found = sample.at(theta)
-    size = _sizes(sample)
+    theta[:, 0] = totals[0] / np.maximum(totals[1], TINY) / 2 * roles.active[:, 0]
+    fitted = sample.at(theta)
+    size = _mean_deviations(sample)
     if stages.has_objective:
         lam += _START_DISPERSION
-        return Estimates(theta, lam, stages.variance(theta, lam, found), np.zeros(len(lam), bool))
-    squares = found.features[:, spec.layout.lags] ** 2 * sharing.active[:, spec.layout.lags, None]
+        return Iterate(theta, lam, stages.variance(theta, lam, fitted), np.zeros(len(lam), bool))
+    squares = fitted.features[:, spec.layout.lags] ** 2 * roles.active[:, spec.layout.lags, None]
     if spec.links.network is None:
         squares *= np.tile(size[:, None] / size[spec.links.reads], len(spec.lags))[..., None] ** 2
     typical = np.median(np.abs(sample.x - np.median(sample.x, axis=1, keepdims=True)), axis=1)
-    var = np.maximum(typical, np.where(facts.is_integer, 1.0, size / 10))[
-        :, None
-    ] ** 2 + squares.sum(1)
-    return Estimates(theta, lam, var * found.factors.scale**2, np.zeros(len(lam), bool))
+    sd = np.maximum(typical, np.where(stats.is_integer, 1.0, size * _MIN_START_SD))
+    var = sd[:, None] ** 2 + squares.sum(axis=1)
+    return Iterate(theta, lam, var * fitted.factors.scale**2, np.zeros(len(lam), bool))
 
 
-def _shrunk(stages: Stages, now: Estimates, plans: tuple[Plan, Plan]) -> Stages:
+def _with_estimated_priors(
+    stages: Stages, current: Iterate, plans: tuple[PoolingPlan, PoolingPlan]
+) -> Stages:
     """With the spreads that the scores show, at the fit that allows none."""
-    found = stages.sample.at(now.theta)
-    each = (
-        stages.mean_equations(now.theta, found, now.var),
-        stages.variance_equations(now.theta, now.lam, found, now.var),
+    fitted = stages.sample.at(current.theta)
+    regressions = (
+        stages.mean_regression(current.theta, fitted, current.var),
+        stages.variance_regression(current.theta, current.lam, fitted, current.var),
     )
-    sharings = []
-    for equations, plan in zip(each, plans, strict=True):
-        sharing = plan.last
+    all_roles = []
+    for regression, plan in zip(regressions, plans, strict=True):
+        roles = plan.last
         if (plan.group >= 0).any():
-            sharing = replace(sharing, pull=fitted_pull(equations, sharing, plan.group, plan.unit))
-        sharings.append(sharing)
-    return replace(stages, of_mean=sharings[0], of_variance=sharings[1])
+            precision = estimate_precision(regression, roles, plan.group, plan.unit)
+            roles = replace(roles, precision=precision)
+        all_roles.append(roles)
+    return replace(stages, mean_roles=all_roles[0], variance_roles=all_roles[1])
 
 
-def _widening(o: Options, stages: Stages, now: Estimates) -> Array:
+def _widening(options: Options, stages: Stages, current: Iterate) -> Array:
     """Akaike's final prediction error, as for one series."""
     rows = stages.sample.counted.sum(axis=1)
-    found = stages.sample.at(now.theta)
-    information = stages.mean_equations(now.theta, found, now.var).information
-    own, common = Blocks(information, stages.of_mean).freedom()
+    fitted = stages.sample.at(current.theta)
+    information = stages.mean_regression(current.theta, fitted, current.var).information
+    own, common = BlockSystem(information, stages.mean_roles).degrees_of_freedom()
     k = own + common / len(rows)
-    wanted = o["parameter_uncertainty"]
+    wanted = options["parameter_uncertainty"]
     if isinstance(wanted, str):
         wanted = (rows < SHORT_SERIES) | (rows < _ROWS_PER_PARAMETER * k)
-    factor = final_prediction_error(rows, k, pooled=stages.of_variance.is_joint)
+    factor = final_prediction_error(rows, k, pooled=stages.variance_roles.is_joint)
     return np.where(wanted, np.minimum(factor, MAX_WIDENING), 1.0)
 
 
 def estimate(
-    o: Options, spec: VectorSpec, active: Array, batch: Batch, facts: SeriesStats
+    options: Options, spec: VectorSpec, active: Array, batch: Batch, stats: SeriesStats
 ) -> VectorFit:
-    grid = Grid.of(batch)
-    ml = o["method"] == "ml"
-    centres = grid.centres(spec, o["shared_intercept"])
-    sample = Sample.of(spec, grid, centres)
-    active, status = _supported(o, sample, active, facts)
+    grid = AlignedBatch.of(batch)
+    ml = options["method"] == "ml"
+    centres = grid.centres(spec, options["shared_intercept"])
+    sample = VectorSample.of(spec, grid, centres)
+    active, status = _estimable(options, sample, active, stats)
     modelled = status == Status.OK
     sample = sample.within(modelled[:, None])
     active[:, spec.decay_slice] = True
-    plans = _plans(o, sample, active)
-    floor = np.where(facts.is_integer, _WHOLE_FLOOR, _RELATIVE_FLOOR * facts.typical**2)
+    plans = _pooling_plans(options, sample, active)
+    floor = np.where(stats.is_integer, _INTEGER_FLOOR, _RELATIVE_FLOOR * stats.typical**2)
     if spec.variance_name == "negbin":
-        floor = np.full(len(floor), likelihood.LEAST_MEAN)
-    stages = Stages(sample, plans[0].first, plans[1].first, floor := np.maximum(floor, 1e-200), ml)
-    # a pass has two stages of each kind
-    now = _start(stages, facts)
-    rounds = 2 * o["max_iter"]
+        floor = np.full(len(floor), likelihood.MIN_MEAN)
+    floor = np.maximum(floor, NO_INFORMATION)
+    stages = Stages(sample, plans[0].first, plans[1].first, floor, ml)
+    current = _starting_values(stages, stats)
+    rounds = 2 * options["max_iter"]  # a pass of the four stages has two of each kind
     if any((plan.group >= 0).any() for plan in plans):
-        now = stages.settle(now, rounds, max(_ROUGH, o["tol"]))
-        stages = _shrunk(stages, now, plans)
-        now = now._replace(n_iter=0)
-    now = stages.settle(now, rounds, o["tol"])
-    status[modelled & ~now.converged & (o["max_iter"] > 1)] = Status.NOT_CONVERGED
-    found = sample.at(now.theta)
+        current = stages.iterate(current, rounds, max(_PILOT_TOL, options["tol"]))
+        stages = _with_estimated_priors(stages, current, plans)
+        current = current._replace(n_iter=0)
+    current = stages.iterate(current, rounds, options["tol"])
+    status[modelled & ~current.converged & (options["max_iter"] > 1)] = Status.NOT_CONVERGED
+    fitted = sample.at(current.theta)
     rows = sample.counted.sum(axis=1)
-    var = stages.variance(now.theta, now.lam, found)
-    carrier = found.factors.base * found.factors.scale
-    shock = shock_variance(spec, variance_weights(spec, now.theta, now.lam), carrier, var)
+    var = stages.variance(current.theta, current.lam, fitted)
+    intercept_scale = fitted.factors.base * fitted.factors.scale
+    basis = variance_weights(spec, current.theta, current.lam)
+    shock = shock_variance(spec, basis, intercept_scale, var)
     # A constant series has no shocks: its residuals only mirror the means that others lend it.
-    pearson = (sample.y - found.mean) / np.sqrt(var) * ~facts.constant[:, None]
-    seen = (carrier * sample.counted).sum(axis=1)
-    theta = now.theta.copy()
-    lam = now.lam.copy()
+    pearson = (sample.y - fitted.mean) / np.sqrt(var) * ~stats.constant[:, None]
+    weight = (intercept_scale * sample.counted).sum(axis=1)
+    has_shared = modelled & stages.mean_roles.shared[0]
+    theta = current.theta.copy()
+    lam = current.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)
     return VectorFit(
         spec,
         centres,
-        stages.of_mean,
-        stages.of_variance,
+        stages.mean_roles,
+        stages.variance_roles,
         theta,
         lam,
         loadings=shock_loadings(pearson, shock / var, sample.counted),
         start=sample.start,
         floor=floor,
-        widening=_widening(o, stages, now),
-        evidence=np.where(modelled & stages.of_mean.shared[0], rows.sum(), facts.n_known),
-        seen=np.where(
-            modelled & stages.of_mean.shared[0], seen.sum(), np.where(modelled, seen, np.inf)
-        ),
-        is_integer=facts.is_integer & (o["support"] != "real"),
-        n_known=facts.n_known,
+        widening=_widening(options, stages, current),
+        intercept_rows=np.where(has_shared, rows.sum(), stats.n_known),
+        intercept_weight=np.where(has_shared, weight.sum(), np.where(modelled, weight, np.inf)),
+        is_integer=stats.is_integer & (options["support"] != "real"),
+        n_known=stats.n_known,
         status=status,
-        n_iter=-(-now.n_iter // 2),
+        n_iter=-(-current.n_iter // 2),
         ml=ml,
-        simulates=o["distribution"] == "moment",
+        simulates=options["distribution"] == "moment",
     )
 
 
@@ -270,6 +281,5 @@ def _fall_back(spec: VectorSpec, theta: Array, lam: Array, rows: Array, rates: A
         # These are both the features 1, μ and μ², and the powers of the coefficient.
         powers = mean[:, None] ** np.arange(3)
         given, unit = (np.einsum("ib,bp,ip->i", powers, part, powers) for part in (tied, first))
-        lam[rows, 0] = np.maximum(np.maximum(var, np.abs(mean)) - given, 0) / np.maximum(
-            unit, 1e-12
-        )
+        excess = np.maximum(np.maximum(var, np.abs(mean)) - given, 0)
+        lam[rows, 0] = excess / np.maximum(unit, _MIN_PART)

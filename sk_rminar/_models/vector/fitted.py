@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sk_rminar._common import Array
-from sk_rminar._models.vector.blocks import Sharing
+from sk_rminar._models.vector.blocks import ParameterRoles
 from sk_rminar._models.vector.equations import variance_weights
 from sk_rminar._models.vector.grid import Centres
 from sk_rminar._models.vector.links import sources
@@ -20,16 +20,16 @@ class VectorFit:
 
     spec: VectorSpec
     centres: Centres
-    of_mean: Sharing
-    of_variance: Sharing
+    mean_roles: ParameterRoles
+    variance_roles: ParameterRoles
     theta: Array
     lam: Array
     loadings: Array  # of the shocks on common factors: their products are the correlations
     start: Array  # the value that stands for the past before the sample
     floor: Array  # least variance that a weight may assume
     widening: Array  # of forecast variances, for the error in the estimates
-    evidence: Array  # the rows behind the intercept, which bound how sure a forecast can be
-    seen: Array  # the same rows, each weighed by the effects on the intercept
+    intercept_rows: Array  # the rows behind the intercept, which bound how sure a forecast can be
+    intercept_weight: Array  # the same rows, each weighed by the effects on the intercept
     is_integer: Array
     n_known: Array
     status: Array
@@ -52,12 +52,12 @@ class VectorFit:
     @property
     def active(self) -> Array:
         """By series, which of ``params`` its equation has."""
-        return np.hstack([self.of_mean.active, self.of_variance.active])
+        return np.hstack([self.mean_roles.active, self.variance_roles.active])
 
     @property
     def shared(self) -> Array:
         """Which of ``params`` have one value for all series."""
-        return np.r_[self.of_mean.shared, self.of_variance.shared]
+        return np.r_[self.mean_roles.shared, self.variance_roles.shared]
 
     @cached_property
     def weights(self) -> sparse.csr_array | None:
@@ -92,11 +92,12 @@ class VectorFit:
         return [matrix @ self.readout.power(2) for matrix in self.operators[1]]
 
 
-def shock_variance(spec: VectorSpec, basis: Array, carrier: Array, var: Array) -> Array:
+def shock_variance(spec: VectorSpec, basis: Array, intercept_scale: Array, var: Array) -> Array:
     """The part of ``var`` that series can share: the intercept's, or without such a part, all.
 
     ``carrier`` is what the intercept is multiplied by in the mean.
     """
     if not spec.variance.table[:, 0].any():
         return var
-    return np.minimum(basis[:, :1] * (carrier if spec.non_negative else carrier**2), var)
+    scale = intercept_scale if spec.non_negative else intercept_scale**2
+    return np.minimum(basis[:, :1] * scale, var)

@@ -10,7 +10,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._models.vector.spec import VectorSpec
 
-_LARGEST_EFFECT = 50.0  # on the log scale, so that products and squares of factors stay finite
+_MAX_LOG_EFFECT = 50.0  # on the log scale, so that products and squares of factors stay finite
 
 
 class Centres(NamedTuple):
@@ -21,7 +21,7 @@ class Centres(NamedTuple):
     exposure: float
 
 
-class Design(NamedTuple):
+class EffectDesign(NamedTuple):
     """The columns of the effects. One that is unknown stands at its centre."""
 
     regressors: Array  # by series, column and time
@@ -30,10 +30,11 @@ class Design(NamedTuple):
     closed: Array  # the exposure is 0
     known: Array
 
-    def take(self, rows: Array) -> "Design":
-        return Design(self.regressors[rows], self.calendar, *(part[rows] for part in self[2:]))
+    def take(self, rows: Array) -> "EffectDesign":
+        by_series = (part[rows] for part in self[2:])
+        return EffectDesign(self.regressors[rows], self.calendar, *by_series)
 
-    def factors(self, spec: VectorSpec, theta: Array) -> "Factors":
+    def factors(self, spec: VectorSpec, theta: Array) -> "EffectFactors":
         """``theta`` has a row for each series."""
         layout = spec.layout
         one = np.broadcast_to(1.0, self.exposure.shape)
@@ -41,14 +42,14 @@ class Design(NamedTuple):
         if self.regressors.shape[1]:
             effect += (theta[:, None, layout.regressors] @ self.regressors)[:, 0]
         if not spec.non_negative:
-            return Factors(self.exposure, self.exposure * effect, one, one, one)
-        factor = np.exp(effect.clip(-_LARGEST_EFFECT, _LARGEST_EFFECT)) if spec.has_effects else one
+            return EffectFactors(self.exposure, self.exposure * effect, one, one, one)
+        factor = np.exp(effect.clip(-_MAX_LOG_EFFECT, _MAX_LOG_EFFECT)) if spec.has_effects else one
         if spec.scales_mean:
-            return Factors(one, 0 * one, self.exposure, factor, self.exposure * factor)
-        return Factors(self.exposure * factor, 0 * one, one, one, one)
+            return EffectFactors(one, 0 * one, self.exposure, factor, self.exposure * factor)
+        return EffectFactors(self.exposure * factor, 0 * one, one, one, one)
 
 
-class Factors(NamedTuple):
+class EffectFactors(NamedTuple):
     """By series and time. The mean is ``scale`` times the level, and the level is
 
     ``intercept·base + added + Σ coef·source[-lag]/deflator[-lag] + Σ coef·level[-lag]``,
@@ -68,7 +69,7 @@ def _known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class AlignedBatch:
     y: Array  # NaN where it is unknown, or outside the series
     exog: Array  # by series, time and column
     first: int  # the step of the first time
@@ -76,7 +77,7 @@ class Grid:
     calendar: Calendar
 
     @classmethod
-    def of(cls, batch: Batch, length: int = 0, future: Array | None = None) -> "Grid":
+    def of(cls, batch: Batch, length: int = 0, future: Array | None = None) -> "AlignedBatch":
         """At least ``length`` times. ``future`` has the regressors after each series' end."""
         n = len(batch)
         width = len(batch.context.regressors)
@@ -112,7 +113,7 @@ class Grid:
             centre[:, column] = usual
         return Centres(centre, self._columns(spec).mean(axis=1) * spec.centred, float(usual.mean()))
 
-    def design(self, spec: VectorSpec, centres: Centres) -> Design:
+    def design(self, spec: VectorSpec, centres: Centres) -> EffectDesign:
         column = spec.regressors.exposure_column
         exog = self.exog.transpose(0, 2, 1)
         exposure = np.broadcast_to(spec.size[:, None], self.y.shape)
@@ -126,7 +127,7 @@ class Grid:
                 )
             closed = given == 0
             exposure = np.where(given > 0, given, centres.regressors[:, [column]])
-        return Design(
+        return EffectDesign(
             np.nan_to_num(exog[:, others] - centres.regressors[:, others, None]),
             self._columns(spec) - centres.calendar[:, None],
             exposure / centres.exposure,

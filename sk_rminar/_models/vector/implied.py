@@ -19,7 +19,7 @@ from sk_rminar.process._vector_moments import (
     spectral_radius,
 )
 
-_UNIT = 1 - 1e-9
+_NEAR_ONE = 1 - 1e-9
 
 
 def _transition(fit: VectorFit) -> Matrix:
@@ -34,11 +34,12 @@ def is_explosive(fit: VectorFit) -> bool:
     spec = fit.spec
     feedback = fit.theta[:, fit.spec.layout.feedback].sum(axis=1)
     reach = sources(fit.weights, np.ones(len(fit)))[spec.links.reads]
-    if (feedback + (np.abs(spec.by_lag(fit.theta)).sum(axis=1) * reach).sum(axis=1)).max() < _UNIT:
+    row_sums = feedback + (np.abs(spec.by_lag(fit.theta)).sum(axis=1) * reach).sum(axis=1)
+    if row_sums.max() < _NEAR_ONE:
         return False
-    if spectral_radius(Matrix(sum(map(abs, fit.coefs), sparse.diags_array(feedback)))) < _UNIT:
+    if spectral_radius(Matrix(sum(map(abs, fit.coefs), sparse.diags_array(feedback)))) < _NEAR_ONE:
         return False
-    return fit.spec.non_negative or spectral_radius(_transition(fit)) >= _UNIT
+    return fit.spec.non_negative or spectral_radius(_transition(fit)) >= _NEAR_ONE
 
 
 def usual_exposure(fit: VectorFit) -> Array:
@@ -103,12 +104,12 @@ def implied_moments(fit: VectorFit, labels: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
-def _law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any:
+def _coefficient_law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any:
     mean = fit.theta[i, term]
     var = fit.basis[i, term]
     non_negative = fit.spec.non_negative
     fraction = mean - np.floor(mean)
-    if var < fraction * (1 - fraction) * _UNIT or (non_negative and mean <= 0 < var):
+    if var < fraction * (1 - fraction) * _NEAR_ONE or (non_negative and mean <= 0 < var):
         name = fit.spec.labelled_names(i, labels)[term]
         raise ValueError(
             f"No integer law has the fitted moments of {name} in the equation of {labels[i]!r}: mean "
@@ -129,7 +130,7 @@ def to_process(fit: VectorFit, labels: pd.Index) -> VectorRMINARProcess:
         )
     table = np.empty((n, spec.n_terms), dtype=object)
     for i, term in np.ndindex(table.shape):
-        table[i, term] = _law(fit, labels, i, term)
+        table[i, term] = _coefficient_law(fit, labels, i, term)
     by_lag = dict(zip(spec.lags, spec.by_lag(table).swapaxes(0, 1), strict=True))
     if links.network is not None:
         own, others = ({lag: laws[:, k] for lag, laws in by_lag.items()} for k in range(2))

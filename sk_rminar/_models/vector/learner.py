@@ -17,7 +17,7 @@ from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.vector.estimation import estimate
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.implied import is_explosive
-from sk_rminar._models.vector.options import build, check_options, is_by_series
+from sk_rminar._models.vector.options import build_spec, check_options, is_by_series
 from sk_rminar._models.vector.predictive import forecast_jointly
 from sk_rminar._models.vector.spec import structure_of
 from sk_rminar._spec.effects.regressors import Regressors
@@ -71,27 +71,28 @@ class VectorLearner(Learner):
 
     def check_data(self, panel: Panel) -> None:
         self.check_options()
-        o = self.options
+        options = self.options
         values = panel.values.reshape(-1)
-        warn_about_seasons(o, panel.calendar)
-        check_support(values, o["support"], panel.value_at)
-        if structure_of(o["variance"], ["intercept"]).non_negative and (values < 0).any():
+        warn_about_seasons(options, panel.calendar)
+        check_support(values, options["support"], panel.value_at)
+        if structure_of(options["variance"], ["intercept"]).non_negative and (values < 0).any():
             raise ValueError(
                 f"y has a negative value ({panel.value_at(int(np.argmax(values < 0)))}), but "
-                f"variance={o['variance']!r} needs non-negative data. Use variance='free' for signed data."
+                f"variance={options['variance']!r} needs non-negative data. Use variance='free' for signed data."
             )
-        if o["method"] == "ml":
+        if options["method"] == "ml":
             check_likelihood(values, panel.value_at, "Use method='4swls'.")
-        if not is_by_series(o["exposure"]):
-            check_exposure(panel, Regressors.from_options(o, panel.context))
+        if not is_by_series(options["exposure"]):
+            check_exposure(panel, Regressors.from_options(options, panel.context))
 
     def fit(self, state: Any, batch: Batch) -> Ensemble:
         if len(batch.context.labels) != len(batch):
             raise ValueError(_IN_PARTS)
-        o = self.options
-        facts = series_stats(batch)
-        counts = o["support"] in ("auto", "counts") and (facts.is_integer & ~facts.signed).all()
-        fit = estimate(o, *build(o, batch.context, bool(counts)), batch, facts)
+        options = self.options
+        stats = series_stats(batch)
+        all_counts = (stats.is_integer & ~stats.signed).all()
+        counts = options["support"] in ("auto", "counts") and all_counts
+        fit = estimate(options, *build_spec(options, batch.context, bool(counts)), batch, stats)
         if is_explosive(fit):
             warn(EXPLOSIVE)
         return Ensemble([VectorMember(np.arange(len(batch)), fit)])

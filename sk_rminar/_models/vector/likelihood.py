@@ -5,15 +5,16 @@ from scipy import special
 
 from sk_rminar._common import Array
 from sk_rminar._forecast.law import Law
+from sk_rminar._models.vector.limits import TINY_FACTOR
 
-LEAST_MEAN = 1e-10
+MIN_MEAN = 1e-10
 _NEARLY_POISSON = 1e-5  # below this ψ·(y + μ), differences of digammas lose their digits
-_DIFFERENCE = 1e-3  # of ψ, relative, for the second derivative
+_RELATIVE_STEP = 1e-3  # of ψ, relative, for the second derivative
 
 
 def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
     """By series and time, with a dispersion for each series."""
-    mean = np.maximum(mean, LEAST_MEAN)
+    mean = np.maximum(mean, MIN_MEAN)
     counts = np.ones(y.size, dtype=bool)
     law = Law.of_moments(mean.ravel(), (mean + dispersion * mean**2).ravel(), counts, counts)
     return law.log_density(y.ravel()).reshape(y.shape)
@@ -21,22 +22,22 @@ def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
 
 def mean_part(y: Array, mean: Array, dispersion: Array) -> Array:
     """The terms of the log-likelihood that hold the mean. They need no whole numbers."""
-    mean = np.maximum(mean, LEAST_MEAN)
-    dispersion = np.maximum(dispersion, 1e-100)
+    mean = np.maximum(mean, MIN_MEAN)
+    dispersion = np.maximum(dispersion, TINY_FACTOR)
     return y * np.log(mean) - (y + 1 / dispersion) * np.log1p(dispersion * mean)
 
 
 def mean_curvature(y: Array, mean: Array, dispersion: Array) -> Array:
     """Minus the second derivative in the mean, where that is positive."""
-    mean = np.maximum(mean, LEAST_MEAN)
+    mean = np.maximum(mean, MIN_MEAN)
     return np.maximum(
         y / mean**2 - dispersion * (1 + dispersion * y) / (1 + dispersion * mean) ** 2, 0
     )
 
 
 def dispersion_scores(y: Array, mean: Array, dispersion: Array) -> Array:
-    mean = np.maximum(mean, LEAST_MEAN)
-    size = 1 / np.maximum(dispersion, 1e-100)
+    mean = np.maximum(mean, MIN_MEAN)
+    size = 1 / np.maximum(dispersion, TINY_FACTOR)
     slope = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size)
     exact = -size * size * (slope + (mean - y) / (size + mean))
     return np.where(dispersion * (y + mean) < _NEARLY_POISSON, ((y - mean) ** 2 - y) / 2, exact)
@@ -44,5 +45,5 @@ def dispersion_scores(y: Array, mean: Array, dispersion: Array) -> Array:
 
 def dispersion_curvature(y: Array, mean: Array, dispersion: Array, scores: Array) -> Array:
     """Minus the derivative of these scores."""
-    step = _DIFFERENCE * (dispersion + 1 / (1 + y.max(axis=1, keepdims=True)))
+    step = _RELATIVE_STEP * (dispersion + 1 / (1 + y.max(axis=1, keepdims=True)))
     return (scores - dispersion_scores(y, mean, dispersion + step)) / step

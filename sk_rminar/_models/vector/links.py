@@ -89,7 +89,7 @@ class Links:
         links = sparse.coo_array(self.network)
         return links.col if self.normalise == "source" else links.row
 
-    def weights(self, decay: float, slope: bool = False) -> sparse.csr_array | None:
+    def weights(self, decay: float, derivative: bool = False) -> sparse.csr_array | None:
         """The network's weights, or their derivative in the decay."""
         if self.network is None:
             return None
@@ -98,7 +98,7 @@ class Links:
         if self.normalise:
             values = values / np.bincount(self._groups, values)[self._groups]
             rate = rate - np.bincount(self._groups, values * rate)[self._groups]
-        parts = values * rate if slope else values, self.network.indices, self.network.indptr
+        parts = values * rate if derivative else values, self.network.indices, self.network.indptr
         return sparse.csr_array(parts, shape=self.network.shape)
 
     def matrix(self, by_slot: Array) -> sparse.csr_array:

@@ -30,13 +30,14 @@ from sk_rminar._spec.support import SUPPORTS
 from sk_rminar._warnings import warn
 
 
-def check_options(o: Options) -> None:
+def check_options(options: Options) -> None:
     """Refuse what no data could mend."""
-    if not check_lags("p", o["p"]) and (check_lags("q", o["q"]) or o["neighbours"] is not None):
+    reads_past = bool(check_lags("p", options["p"]))
+    if not reads_past and (check_lags("q", options["q"]) or options["neighbours"] is not None):
         raise ValueError(
             "With p=0 no series reads the past. With q or neighbours, use p=1 or more."
         )
-    for name, options in {
+    for name, allowed in {
         "variance": VARIANCES,
         "support": SUPPORTS,
         "method": ("4swls", "ml"),
@@ -48,63 +49,65 @@ def check_options(o: Options) -> None:
         "trend": (None, "linear"),
         "parameter_uncertainty": ("auto", True, False),
     }.items():
-        check_option(name, o[name], options)
-    check_whole("max_iter", o["max_iter"], 1, 1_000_000)
-    check_whole("max_order", o["max_order"], 1, 10_000)
-    check_number("tol", o["tol"])
+        check_option(name, options[name], allowed)
+    check_whole("max_iter", options["max_iter"], 1, 1_000_000)
+    check_whole("max_order", options["max_order"], 1, 10_000)
+    check_number("tol", options["tol"])
     for name, word, most in (("shrinkage", "auto", 1e12), ("decay", "fit", MAX_DECAY)):
-        if isinstance(o[name], str | bool):
-            if o[name] != word:
-                raise ValueError(f"{name}={o[name]!r} is not an option. Use {word!r}, or a number.")
-        elif o[name] is not None:
-            check_number(name, o[name], high=most)
-    if o["method"] == "ml" and o["variance"] != "negbin":
+        if isinstance(options[name], str | bool):
+            if options[name] != word:
+                raise ValueError(
+                    f"{name}={options[name]!r} is not an option. Use {word!r}, or a number."
+                )
+        elif options[name] is not None:
+            check_number(name, options[name], high=most)
+    if options["method"] == "ml" and options["variance"] != "negbin":
         raise ValueError(
             "method='ml' maximises a negative binomial likelihood. Use it with variance='negbin'."
         )
-    given = [name for name in ("decay", "normalise") if o[name] is not None]
-    if o["neighbours"] is None and given:
+    given = [name for name in ("decay", "normalise") if options[name] is not None]
+    if options["neighbours"] is None and given:
         raise ValueError(f"{given[0]} acts on the weights of a network. Pass neighbours too.")
-    if o["neighbours"] is not None and (o["mask"] is not None or o["shrinkage"]):
+    if options["neighbours"] is not None and (options["mask"] is not None or options["shrinkage"]):
         raise ValueError(
             "mask and shrinkage are for full matrices, and neighbours gives the network form. "
             "Leave out one or the other; in a network, pooling does the shrinking."
         )
 
 
-def _links(o: Options, labels: pd.Index) -> Links:
-    if o["neighbours"] is None:
-        mask = None if o["mask"] is None else read_neighbours(o["mask"], labels, "mask")
+def _read_links(options: Options, labels: pd.Index) -> Links:
+    if options["neighbours"] is None:
+        mask = None if options["mask"] is None else read_neighbours(options["mask"], labels, "mask")
         widest = len(labels) if mask is None else np.diff(mask.indptr).max()
-        if (n_terms := widest * len(check_lags("p", o["p"]))) > MAX_TERMS:
+        if (n_terms := widest * len(check_lags("p", options["p"]))) > MAX_TERMS:
             raise ValueError(
                 f"An equation would have {n_terms:,} coefficients, above the limit of {MAX_TERMS}. "
                 "Pass neighbours for the network form, or a mask, or lower p."
             )
         return Links.full(len(labels), mask)
-    network = without_diagonal(read_neighbours(o["neighbours"], labels))
-    if o["decay"] is None:
+    network = without_diagonal(read_neighbours(options["neighbours"], labels))
+    if options["decay"] is None:
         if holds_orders(network):
             warn(
                 "neighbours looks like a matrix of neighbourhood orders, but is read as weights, so "
                 "the furthest series count the most. Pass orders == 1, and decay='fit' to reach further."
             )
-        return Links.of_network(network, o["normalise"], False)
+        return Links.of_network(network, options["normalise"], False)
     if len(np.unique(network.data)) > 1:
         raise ValueError(
             "With decay, neighbours says only which series are adjacent, but its weights differ. "
             "Pass neighbours > 0, or for a matrix of orders, orders == 1."
         )
-    orders = neighbourhood_orders(network, o["max_order"])
-    if not isinstance(o["decay"], str):
-        orders.data **= -float(o["decay"])
-        return Links.of_network(orders, o["normalise"], False)
+    orders = neighbourhood_orders(network, options["max_order"])
+    if not isinstance(options["decay"], str):
+        orders.data **= -float(options["decay"])
+        return Links.of_network(orders, options["normalise"], False)
     if orders.data.max(initial=0) < 2:
         raise ValueError(
             "decay='fit' needs series that are two or more links apart, within max_order, and "
             "there are none. Use decay=None."
         )
-    return Links.of_network(orders, o["normalise"], True)
+    return Links.of_network(orders, options["normalise"], True)
 
 
 def by_label(given: Any, labels: pd.Index, name: str) -> Array:
@@ -125,7 +128,7 @@ def is_by_series(value: Any) -> bool:
     return isinstance(value, Mapping | pd.Series)
 
 
-def _sizes(given: Any, labels: pd.Index) -> Array:
+def _read_sizes(given: Any, labels: pd.Index) -> Array:
     sizes = pd.to_numeric(pd.Series(by_label(given, labels, "exposure")), errors="coerce")
     values = sizes.to_numpy(dtype=float, na_value=np.nan)
     if (wrong := ~(np.isfinite(values) & (values > 0))).any():
@@ -136,26 +139,26 @@ def _sizes(given: Any, labels: pd.Index) -> Array:
     return values
 
 
-def build(o: Options, context: Context, counts: bool) -> tuple[VectorSpec, Array]:
+def build_spec(options: Options, context: Context, counts: bool) -> tuple[VectorSpec, Array]:
     """``(spec, active)``, where ``active`` says by series which mean parameters it has."""
     labels = context.labels
     harmonics = np.full(len(labels), MAX_TERMS)
-    if is_by_series(o["harmonics"]):
-        wanted = by_label(o["harmonics"], labels, "harmonics").tolist()
+    if is_by_series(options["harmonics"]):
+        wanted = by_label(options["harmonics"], labels, "harmonics").tolist()
         harmonics = np.array([check_whole("harmonics", n, 0, MAX_TERMS // 2) for n in wanted])
-        o = {**o, "harmonics": int(harmonics.max())}
-    fixed = is_by_series(o["exposure"])
-    non_negative = counts or structure_of(o["variance"], ["intercept"]).non_negative
+        options = {**options, "harmonics": int(harmonics.max())}
+    fixed = is_by_series(options["exposure"])
+    non_negative = counts or structure_of(options["variance"], ["intercept"]).non_negative
     spec = VectorSpec(
-        links=_links(o, labels),
-        lags=check_lags("p", o["p"]),
-        feedback=check_lags("q", o["q"]),
-        variance_name=o["variance"],
+        links=_read_links(options, labels),
+        lags=check_lags("p", options["p"]),
+        feedback=check_lags("q", options["q"]),
+        variance_name=options["variance"],
         non_negative=non_negative,
-        scales_mean=non_negative and o["effects_on"] == "mean",
-        regressors=Regressors.from_options({} if fixed else o, context),
-        effects=tuple(calendar_effects(o, context)),
-        size=_sizes(o["exposure"], labels) if fixed else np.ones(len(labels)),
+        scales_mean=non_negative and options["effects_on"] == "mean",
+        regressors=Regressors.from_options({} if fixed else options, context),
+        effects=tuple(calendar_effects(options, context)),
+        size=_read_sizes(options["exposure"], labels) if fixed else np.ones(len(labels)),
     )
     active = spec.by_parameter(lambda effect: getattr(effect, "orders", 0)) <= harmonics[:, None]
     active[:, spec.layout.lags] = np.tile(spec.links.used, len(spec.lags))

@@ -11,27 +11,30 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law, condense
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
-from sk_rminar._models.vector.errors import ErrorRecursion, Step, Trace
+from sk_rminar._models.vector.covariance import ErrorRecursion, ErrorState, ErrorSum
 from sk_rminar._models.vector.fitted import VectorFit
-from sk_rminar._models.vector.grid import Grid
+from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.paths import path_steps
-from sk_rminar._models.vector.recursion import Origin, Past, Recursion
+from sk_rminar._models.vector.recursion import LaggedInputs, Origin, VectorRecursion
 from sk_rminar._spec.observations.base import AVERAGED_PATHS, COUNTED_PATHS
 
 _TOTAL_CELLS = 5_000_000  # series times paths, beyond which a total takes fewer paths
+_LAW_BYTES = 1000.0  # of a cell whose law is a mixture
 _allow_overflow = np.errstate(over="ignore", invalid="ignore")  # callers report what is not finite
 
 
-class Joint:
+class JointForecast:
     """The forecast of every series from one origin, at ``times``. Results are by series and step."""
 
-    def __init__(self, run: Recursion, origin: Origin, times: Array, request: Request) -> None:
-        self.run = run
-        self.fit = run.fit
+    def __init__(
+        self, recursion: VectorRecursion, origin: Origin, times: Array, request: Request
+    ) -> None:
+        self.recursion = recursion
+        self.fit = recursion.fit
         self.origin = origin
         self.times = times
         self.request = request
-        self.is_empty = (run.fit.status == Status.EMPTY)[:, None]
+        self.is_empty = (recursion.fit.status == Status.EMPTY)[:, None]
         self.is_ahead = (times >= np.maximum(origin.ends, origin.first)[:, None]) & ~self.is_empty
         self.end = int(times[self.is_ahead].max(initial=origin.first - 1)) + 1
         # By time from the origin's first and by series, the step that is forecast then, or -1.
@@ -50,26 +53,28 @@ class Joint:
         out = np.full(self.times.shape, np.nan)
         if (cells := (self.times < self.origin.ends[:, None]) & ~self.is_empty).any():
             place = np.nonzero(cells)[0], self.times[cells]
-            out[cells] = self.run.one_step[moment][place] * ~self.run.closed[place]
+            out[cells] = self.recursion.one_step[moment][place] * ~self.recursion.closed[place]
         return out
 
     @cached_property
     @_allow_overflow
     def mean(self) -> Array:
-        def expectation(time: int, past: Past, level: Array) -> tuple[Array, None]:
-            return level * self.run.factors.scale[:, [time]], None
+        def expectation(time: int, past: LaggedInputs, level: Array) -> tuple[Array, None]:
+            return level * self.recursion.factors.scale[:, [time]], None
 
         out = self._in_sample(0)
-        for time, values, _ in self.run.walk(self.origin, self.end, expectation):
+        for time, values, _ in self.recursion.walk(self.origin, self.end, expectation):
             rows, columns = self._cells(time)
             out[rows, columns] = values[rows, 0]
         return out
 
-    def error_steps(self, between_series: bool = False) -> Iterator[tuple[Step, Array, Array]]:
+    def error_steps(
+        self, between_series: bool = False
+    ) -> Iterator[tuple[ErrorState, Array, Array]]:
         """The errors' covariance at each time, with which series are forecast then, and at which step."""
         if len(self.columns):
-            errors = ErrorRecursion(self.run, self.origin, self.end, between_series)
-            steps = self.run.walk(self.origin, self.end, errors.step)
+            errors = ErrorRecursion(self.recursion, self.origin, self.end, between_series)
+            steps = self.recursion.walk(self.origin, self.end, errors.step)
             for (_, _, step), column in zip(steps, self.columns, strict=True):
                 yield step, column >= 0, column
 
@@ -85,17 +90,17 @@ class Joint:
     def covariances(self) -> Array:
         """By series, the covariance matrix of its steps."""
         out = np.zeros((*self.times.shape, self.times.shape[1]))
-        traces: list[tuple[Trace, Array]] = []
+        traces: list[tuple[ErrorSum, Array]] = []
         for step, wanted, column in self.error_steps():
-            traces = [(trace.moved(step), earlier) for trace, earlier in traces]
+            traces = [(trace.propagated(step), earlier) for trace, earlier in traces]
             if wanted.any():
-                traces.append((Trace.of(step, wanted), column))
+                traces.append((ErrorSum.of(step, wanted), column))
                 check_memory(12.0 * sum(trace.own.size for trace, _ in traces), "The covariances")
                 for trace, earlier in traces:
                     rows = np.flatnonzero(wanted & (earlier >= 0))
                     a = column[rows]
                     b = earlier[rows]
-                    out[rows, a, b] = out[rows, b, a] = trace.with_errors(step)[rows]
+                    out[rows, a, b] = out[rows, b, a] = trace.covariance_with(step)[rows]
         return np.where(self.is_empty[..., None], np.nan, out)
 
     @_allow_overflow
@@ -113,13 +118,13 @@ class Joint:
         """By series, the variance of the sum over its steps."""
         total = None
         for step, wanted, _ in self.error_steps():
-            total = Trace.of(step, wanted, total and total.moved(step))
+            total = ErrorSum.of(step, wanted, total and total.propagated(step))
         return np.zeros(len(self.times)) if total is None else total.var
 
     def _draws(self, n_paths: int) -> Iterator[tuple[Array, ...]]:
         """At each time, the rows and columns of its cells; and by series and path, the values drawn,
         and their means and variances given the path so far."""
-        steps = path_steps(self.run, self.origin, self.end, n_paths, self.request.seed)
+        steps = path_steps(self.recursion, self.origin, self.end, n_paths, self.request.seed)
         for time, values, moments in steps:
             yield *self._cells(time), values, *moments
 
@@ -142,7 +147,7 @@ class Joint:
         first_uncertain = self.origin.first + min(fit.spec.lags, default=self.end)
         is_mixed = self.is_ahead & (self.times >= first_uncertain) & (self.var > 0)
         if fit.simulates and is_mixed.any():
-            check_memory(1000.0 * is_mixed.sum(), "The distributions")
+            check_memory(_LAW_BYTES * is_mixed.sum(), "The distributions")
             n_paths = min(AVERAGED_PATHS, self.request.max_paths or AVERAGED_PATHS)
             for rows, columns, _, mean, var in self._draws(n_paths):
                 cells = (rows * width + columns)[is_mixed[rows, columns]]
@@ -172,7 +177,7 @@ class VectorPredictive(Predictive):
     """Some increasing ``series`` of a joint forecast."""
 
     request: Request
-    joint: Joint
+    joint: JointForecast
     series: Array
 
     @property
@@ -213,10 +218,10 @@ def forecast_jointly(fit: VectorFit, request: Request) -> Predictive:
     offset = (batch.first_step - batch.first_step.min())[request.owner]
     ends = offset + request.known
     times = offset[:, None] + np.maximum(request.positions, 0)
-    run = Recursion(fit, Grid.of(batch, int(times.max()) + 1, request.future))
+    recursion = VectorRecursion(fit, AlignedBatch.of(batch, int(times.max()) + 1, request.future))
     parts = []
     for cases in np.arange(len(request)).reshape(n, -1).T:
-        joint = Joint(run, run.origin(ends[cases]), times[cases], request)
+        joint = JointForecast(recursion, recursion.origin(ends[cases]), times[cases], request)
         forecast = VectorPredictive(request.take(cases)[1], joint, np.arange(n))
         parts.append(WeightedForecast(cases, np.ones(n), forecast))
     return mix(request, parts)

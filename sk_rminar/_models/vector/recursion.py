@@ -8,15 +8,15 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._forecast.small_samples import least_mean
-from sk_rminar._models.vector.equations import fed_back, lagged
+from sk_rminar._models.vector.equations import apply_feedback, lagged
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
-from sk_rminar._models.vector.grid import Grid
+from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.links import sources
 
 T = TypeVar("T")
 
 
-class Past(NamedTuple):
+class LaggedInputs(NamedTuple):
     """What a step reads, with a column for each time or each path."""
 
     inputs: Sequence[Any]  # by lag, the sources
@@ -30,10 +30,10 @@ class Origin(NamedTuple):
     ends: Array  # by series, the time after its last value
 
 
-class Recursion:
+class VectorRecursion:
     """Times are columns of the grid. The formula of the level is under ``Factors``."""
 
-    def __init__(self, fit: VectorFit, grid: Grid) -> None:
+    def __init__(self, fit: VectorFit, grid: AlignedBatch) -> None:
         spec = fit.spec
         design = grid.design(fit.spec, fit.centres)
         self.fit = fit
@@ -41,11 +41,11 @@ class Recursion:
         self.closed = design.closed
         self.factors = factors = design.factors(spec, fit.theta)
         self.x = np.where(design.closed, np.nan, grid.y / factors.unit)
-        self.carrier = factors.base * factors.scale
+        self.intercept_scale = factors.base * factors.scale
         self.background = fit.theta[:, :1] * factors.base + factors.added
         if spec.non_negative:
-            overall = least_mean(fit.evidence)[:, None] / factors.scale
-            seasonal = least_mean(fit.seen)[:, None] * factors.base
+            overall = least_mean(fit.intercept_rows)[:, None] / factors.scale
+            seasonal = least_mean(fit.intercept_weight)[:, None] * factors.base
             least = np.maximum(overall, seasonal) * fit.is_integer[:, None]
             self.background = np.maximum(self.background, least)
         basis = fit.basis
@@ -68,7 +68,7 @@ class Recursion:
             for lag in self.spec.lags
         ]
 
-    def level(self, at: Any, past: Past) -> Array:
+    def level(self, at: Any, past: LaggedInputs) -> Array:
         level = self.background[:, at]
         for coefs, values, deflator in zip(
             self.coefs, past.inputs, self.deflators(at), strict=True
@@ -79,20 +79,20 @@ class Recursion:
         return level
 
     def variance(
-        self, at: Any, mean: Array, mean_square: Array, squares: Past, sizes: Past
+        self, at: Any, mean: Array, mean_square: Array, squares: LaggedInputs, sizes: LaggedInputs
     ) -> Array:
         """It is linear in these, so their expectations give its own."""
         basis = self.fit.basis
         scale = self.factors.scale[:, at]
-        carrier = self.carrier[:, at]
-        var = basis[:, :1] * (carrier if self.spec.non_negative else carrier**2)
-        var = var + basis[:, -2:-1] * mean + _times(basis[:, -1:], mean_square)
+        intercept_scale = self.intercept_scale[:, at]
+        var = basis[:, :1] * (intercept_scale if self.spec.non_negative else intercept_scale**2)
+        var = var + basis[:, -2:-1] * mean + _safe_product(basis[:, -1:], mean_square)
         for k, deflator in enumerate(self.deflators(at)):
             var = var + (scale / deflator) ** 2 * (self.on_squares[k] @ squares.inputs[k])
             if self.has_sizes:
                 var = var + scale / deflator * (self.on_sizes[k] @ sizes.inputs[k])
         for k, square in enumerate(squares.levels):
-            var = var + scale**2 * _times(self.feedback[1][k], square)
+            var = var + scale**2 * _safe_product(self.feedback[1][k], square)
             if self.has_sizes:
                 var = var + scale * self.feedback[2][k] * sizes.levels[k]
         return self._floored(mean, var * self.fit.widening[:, None])
@@ -101,28 +101,28 @@ class Recursion:
         """No whole number is certain, and none varies less than its mean's neighbours allow."""
         fraction = mean - np.floor(mean)
         fit = self.fit
-        doubt = np.minimum(mean, 1.0) if self.spec.non_negative else 1.0
-        least = fraction * (1 - fraction) + doubt / (fit.n_known[:, None] + 1)
+        extra_var = np.minimum(mean, 1.0) if self.spec.non_negative else 1.0
+        least = fraction * (1 - fraction) + extra_var / (fit.n_known[:, None] + 1)
         return np.where(fit.is_integer[:, None], np.maximum(var, least), var)
 
-    def moments(self, at: Any, past: Past, level: Array) -> tuple[Array, Array]:
+    def moments(self, at: Any, past: LaggedInputs, level: Array) -> tuple[Array, Array]:
         """The mean and variance of one step, given its past."""
         mean = level * self.factors.scale[:, at]
-        sizes = _each(np.abs, past) if self.has_sizes else past
-        return mean, self.variance(at, mean, mean * mean, _each(np.square, past), sizes)
+        sizes = _map_lags(np.abs, past) if self.has_sizes else past
+        return mean, self.variance(at, mean, mean * mean, _map_lags(np.square, past), sizes)
 
     def shock_sd(self, t: int, var: Array) -> Array:
         """Of the part of the variance ``var`` that series can share."""
         basis = self.fit.basis[:, :1] * self.fit.widening[:, None]
-        return np.sqrt(shock_variance(self.spec, basis, self.carrier[:, [t]], var))
+        return np.sqrt(shock_variance(self.spec, basis, self.intercept_scale[:, [t]], var))
 
     # The sample
 
-    def _past(self, x: Array, levels: Array) -> Past:
+    def _past(self, x: Array, levels: Array) -> LaggedInputs:
         start = self.fit.start[:, None]
         inputs = sources(self.fit.weights, x)
         before = sources(self.fit.weights, start)
-        return Past(
+        return LaggedInputs(
             [lagged(inputs, lag, before) for lag in self.spec.lags],
             [lagged(levels, lag, start) for lag in self.spec.feedback],
         )
@@ -139,14 +139,14 @@ class Recursion:
         levels = np.zeros(x.shape)
         gaps = np.flatnonzero(gap.any(axis=0))
         for t in range(gaps[-1] + 1) if spec.feedback and len(gaps) else gaps.tolist():
-            past = Past(
+            past = LaggedInputs(
                 [sources(self.fit.weights, x[:, [t - k]] if t >= k else start) for k in spec.lags],
                 [levels[:, [t - k]] if t >= k else start for k in spec.feedback],
             )
             levels[:, [t]] = self.level([t], past)
             x[gap[:, t], t] = (levels[:, t] * self.factors.deflator[:, t])[gap[:, t]]
         driven = self.level(slice(end), self._past(x, np.zeros(x.shape)))
-        return x, fed_back(driven, spec.feedback, self.fit.theta[:, spec.layout.feedback])
+        return x, apply_feedback(driven, spec.feedback, self.fit.theta[:, spec.layout.feedback])
 
     @cached_property
     def one_step(self) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ class Recursion:
         for k, deflator in enumerate(self.deflators(at)):
             others += spec.links.matrix(slots[:, k]) @ past.inputs[k] / deflator
         background, others = (
-            fed_back(part, spec.feedback, coefs) for part in (self.background[:, at], others)
+            apply_feedback(part, spec.feedback, coefs) for part in (self.background[:, at], others)
         )
         parts = np.stack([background, levels - background - others, others])
         return parts * self.factors.scale[:, at] * ~self.closed[:, at]
@@ -185,12 +185,15 @@ class Recursion:
             reach + int(np.argmin(np.append(seen[has, reach:first].all(axis=0), False))), ends
         )
 
-    def given(self, origin: Origin, t: int) -> Array:
+    def is_known(self, origin: Origin, t: int) -> Array:
         """By series, whether the value at this time is known."""
         return ((t < origin.ends) & ~np.isnan(self.x[:, t]))[:, None]
 
     def walk(
-        self, origin: Origin, end: int, outcome: Callable[[int, Past, Array], tuple[Array, T]]
+        self,
+        origin: Origin,
+        end: int,
+        outcome: Callable[[int, LaggedInputs, Array], tuple[Array, T]],
     ) -> Iterator[tuple[int, Array, T]]:
         """Run the recursion up to the time ``end``, and yield each time, its values and a result.
 
@@ -208,7 +211,7 @@ class Recursion:
         for t in range(origin.first, end):
             for time in (t - lag for lag in spec.lags if t - lag not in inputs):
                 inputs[time] = sources(self.fit.weights, before(x, time))
-            past = Past(
+            past = LaggedInputs(
                 [inputs[t - lag] for lag in spec.lags],
                 [
                     recent[t - k] if t - k in recent else before(levels, t - k)
@@ -218,7 +221,7 @@ class Recursion:
             recent[t] = self.level([t], past)
             values, result = outcome(t, past, recent[t])
             unit = self.factors.unit[:, [t]]
-            values = np.where(self.given(origin, t), self.x[:, [t]] * unit, values)
+            values = np.where(self.is_known(origin, t), self.x[:, [t]] * unit, values)
             # While a series is closed, the recursion goes on from its mean.
             carried = np.where(self.closed[:, [t]], recent[t] * self.factors.scale[:, [t]], values)
             inputs[t] = sources(self.fit.weights, carried / unit)
@@ -227,10 +230,10 @@ class Recursion:
             yield t, np.where(self.closed[:, [t]], 0.0, values), result
 
 
-def _times(weight: Array, values: Array) -> Array:
+def _safe_product(weight: Array, values: Array) -> Array:
     """Zero times an overflow is zero."""
     return np.where(weight > 0, weight * values, 0.0)
 
 
-def _each(function: Callable[[Array], Array], past: Past) -> Past:
-    return Past(*([function(values) for values in part] for part in past))
+def _map_lags(function: Callable[[Array], Array], past: LaggedInputs) -> LaggedInputs:
+    return LaggedInputs(*([function(values) for values in part] for part in past))

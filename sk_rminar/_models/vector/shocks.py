@@ -4,11 +4,13 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from sk_rminar._common import Array
+from sk_rminar._models.vector.limits import TINY
 
 FEW_SERIES = 30  # up to this many, every pair has a correlation of its own
-_MOST_FACTORS = 5
-_MARGIN = 1.15  # over the largest eigenvalue that independent normal residuals would give
-_WILDEST = 4.0  # in standard deviations; one outbreak in two places is no common factor
+_MAX_FACTORS = 5
+_EIGENVALUE_MARGIN = 1.15  # over the largest that independent normal residuals would give
+_WINSOR_LIMIT = 4.0  # in standard deviations; one outbreak in two places is no common factor
+_MIN_SHARE = 1e-12  # in place of a shock that has no share of the variance
 
 
 def shock_loadings(pearson: Array, share: Array, counted: Array) -> Array:
@@ -23,7 +25,7 @@ def shock_loadings(pearson: Array, share: Array, counted: Array) -> Array:
     if n == 1:
         return np.zeros((1, 0))
     if n <= FEW_SERIES:
-        matrix = (products @ products.T / np.maximum(share @ share.T, 1e-12)).clip(-1, 1)
+        matrix = (products @ products.T / np.maximum(share @ share.T, _MIN_SHARE)).clip(-1, 1)
         np.fill_diagonal(matrix, 1.0)
         values, vectors = np.linalg.eigh(matrix)
         found = vectors * np.sqrt(np.maximum(values, 0))
@@ -38,13 +40,14 @@ def _common_factors(products: Array, share: Array) -> Array:
     if length < 2:
         return np.zeros((n, 0))
     size = np.sqrt((products**2).mean(axis=1, keepdims=True))
-    products = products.clip(-_WILDEST * size, _WILDEST * size)
+    products = products.clip(-_WINSOR_LIMIT * size, _WINSOR_LIMIT * size)
     size = np.sqrt((products**2).mean(axis=1, keepdims=True))
-    scaled = products / np.maximum(size, 1e-150) / np.sqrt(length)
+    scaled = products / np.maximum(size, TINY**0.5) / np.sqrt(length)
     ratio = n / length
-    vectors, values, _ = randomized_svd(scaled, min(_MOST_FACTORS, length), random_state=0)
-    kept = values**2 > _MARGIN * (1 + np.sqrt(ratio)) ** 2
+    vectors, values, _ = randomized_svd(scaled, min(_MAX_FACTORS, length), random_state=0)
+    kept = values**2 > _EIGENVALUE_MARGIN * (1 + np.sqrt(ratio)) ** 2
     values = values[kept] ** 2
     noise = max(n - values.sum(), 0.0) / (n - len(values))
     strength = np.sqrt(np.maximum(values - noise * (1 + ratio), 0))
-    return vectors[:, kept] * strength * size / np.maximum(share.mean(axis=1, keepdims=True), 1e-12)
+    mean_share = np.maximum(share.mean(axis=1, keepdims=True), _MIN_SHARE)
+    return vectors[:, kept] * strength * size / mean_share

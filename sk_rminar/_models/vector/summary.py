@@ -8,15 +8,15 @@ from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary
 from sk_rminar._models.vector.implied import is_explosive, linear_form
-from sk_rminar._models.vector.inference import Inference
+from sk_rminar._models.vector.inference import VectorInference
 from sk_rminar._models.vector.learner import EXPLOSIVE
 
 _COLUMNS = ["estimate", "std err", "lower", "upper"]
 _LISTED_ROWS = 60  # more estimates than this are shown by their spread over the series
 
 
-def estimates(
-    inference: Inference, errors: Array, row: int, labels: pd.Index, level: float
+def series_table(
+    inference: VectorInference, errors: Array, row: int, labels: pd.Index, level: float
 ) -> pd.DataFrame:
     """One series' parameters, with their errors and intervals."""
     fit = inference.fit
@@ -27,7 +27,7 @@ def estimates(
     return table[has if has.any() else values != 0]
 
 
-def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.DataFrame:
+def _panel_table(inference: VectorInference, errors: Array, labels: pd.Index) -> pd.DataFrame:
     """Shared parameters once, and then each series' own, or their spread if they are many."""
     fit = inference.fit
     spec = fit.spec
@@ -36,12 +36,12 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
     parts = {}
     for k in np.flatnonzero(shared & active.any(axis=0)):
         row = int(active[:, k].argmax())
-        table = estimates(inference, errors, row, labels, 0.95)
+        table = series_table(inference, errors, row, labels, 0.95)
         parts["all", spec.names[k].replace("[0]", "")] = table.iloc[active[row, :k].sum()]
     own = active & ~shared
     if own.sum() <= _LISTED_ROWS:
         for row in np.flatnonzero(own.any(axis=1)).tolist():
-            table = estimates(inference, errors, row, labels, 0.95)[own[row, active[row]]]
+            table = series_table(inference, errors, row, labels, 0.95)[own[row, active[row]]]
             parts |= {(str(labels[row]), name): line for name, line in table.iterrows()}
     else:
         values = fit.params
@@ -55,15 +55,15 @@ def _all_series(inference: Inference, errors: Array, labels: pd.Index) -> pd.Dat
 
 
 def summarise(
-    title: str, fitted: Part, inference: Inference, errors: Array, row: int | None
+    title: str, fitted: Part, inference: VectorInference, errors: Array, row: int | None
 ) -> Summary:
     fit = inference.fit
     labels = fitted.panel.labels
     score = inference.criteria
     if row is None:
-        table = _all_series(inference, errors, labels)
+        table = _panel_table(inference, errors, labels)
     else:
-        table = estimates(inference, errors, row, labels, 0.95)
+        table = series_table(inference, errors, row, labels, 0.95)
     network = fit.spec.links.network
     facts: dict[str, object] = {
         "Series": len(fit) if network is None else f"{len(fit)}, with {network.nnz} links",

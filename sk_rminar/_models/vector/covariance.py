@@ -15,11 +15,11 @@ from scipy import sparse
 
 from sk_rminar._common import Array, check_memory
 from sk_rminar._models.vector.links import sources
-from sk_rminar._models.vector.recursion import Origin, Past, Recursion
+from sk_rminar._models.vector.recursion import LaggedInputs, Origin, VectorRecursion
 from sk_rminar.process._vector_moments import expected_size
 
 _DENSE_ROWS = 300  # of the state; up to here the overhead of sparse matrices outweighs their saving
-_FILLED = 0.25  # a sparse matrix with more entries than this share is slower than a dense one
+_MAX_DENSITY = 0.25  # a sparse matrix with more entries than this share is slower than a dense one
 # A sparse matrix drops a smaller correlation. The way back to a variance is as long as the way out,
 # so that changes by about the square of this.
 _NEGLIGIBLE = 1e-4
@@ -42,7 +42,7 @@ def _scaled(factor: Any, matrix: Any) -> Any:
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
 
 
-def _turned(matrix: Any) -> Any:
+def _transposed(matrix: Any) -> Any:
     return matrix.T.tocsr() if sparse.issparse(matrix) else matrix.T
 
 
@@ -78,7 +78,7 @@ class Transition(NamedTuple):
             parts.append(_scaled(factor, rows if coefs is None else coefs @ rows))
         return sum(parts[1:], parts[0]) if parts else matrix[:n] * 0.0
 
-    def shifted(self, matrix: Any, level: Any) -> Any:
+    def next_state(self, matrix: Any, level: Any) -> Any:
         n = len(self.gain)
         values = _scaled(self.gain, level)
         if matrix.shape[0] == n:
@@ -88,17 +88,17 @@ class Transition(NamedTuple):
         return sparse.vstack(parts, format="csr") if sparse.issparse(matrix) else np.vstack(parts)
 
     def of(self, matrix: Any) -> Any:
-        return self.shifted(matrix, self.level(matrix))
+        return self.next_state(matrix, self.level(matrix))
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class ErrorState:
     """The state at one time has the covariance ``own + common @ common.T``."""
 
     transition: Transition
     own: Any  # dense or sparse
     common: Array
-    n_faded: int  # the shared shocks before the first column of ``common``
+    n_dropped: int  # the shared shocks before the first column of ``common``
     unit: Array  # a column, from the first block to the errors of the forecasts
 
     @cached_property
@@ -119,36 +119,36 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class ErrorSum:
     """For each series, a sum of its errors so far, as it covaries with a step's state."""
 
     own: Any  # by entry of the state and series
     shared: Array  # by series and shared shock
-    n_faded: int
+    n_dropped: int
     var: Array
 
     @classmethod
-    def of(cls, step: Step, chosen: Array, earlier: "Trace | None" = None) -> "Trace":
+    def of(cls, step: ErrorState, chosen: Array, earlier: "ErrorSum | None" = None) -> "ErrorSum":
         """This step's errors in the ``chosen`` series, added to a trace that is at this step."""
         weights = step.unit * chosen[:, None]
-        own = _turned(_scaled(weights, step.own[: len(chosen)]))
+        own = _transposed(_scaled(weights, step.own[: len(chosen)]))
         shared = step.shared * chosen[:, None]
         var = np.where(chosen, step.var, 0.0)
         if earlier is not None:
             own = own + earlier.own
-            kept = earlier.shared[:, step.n_faded - earlier.n_faded :]
+            kept = earlier.shared[:, step.n_dropped - earlier.n_dropped :]
             shared[:, : kept.shape[1]] += kept
-            var = var + earlier.var + np.where(chosen, 2 * earlier.with_errors(step), 0.0)
-        return cls(own, shared, step.n_faded, var)
+            var = var + earlier.var + np.where(chosen, 2 * earlier.covariance_with(step), 0.0)
+        return cls(own, shared, step.n_dropped, var)
 
-    def moved(self, step: Step) -> "Trace":
+    def propagated(self, step: ErrorState) -> "ErrorSum":
         """From the step before this one."""
         own = _pruned(step.transition.of(self.own), np.sqrt(step.state_var), np.sqrt(self.var))
-        return Trace(own, self.shared, self.n_faded, self.var)
+        return ErrorSum(own, self.shared, self.n_dropped, self.var)
 
-    def with_errors(self, step: Step) -> Array:
+    def covariance_with(self, step: ErrorState) -> Array:
         """By series, the covariance with its error at the step where this trace is."""
-        kept = self.shared[:, step.n_faded - self.n_faded :]
+        kept = self.shared[:, step.n_dropped - self.n_dropped :]
         shared = _row_products(kept, step.shared[:, : kept.shape[1]])
         return self.own.diagonal() * step.unit[:, 0] + shared
 
@@ -156,73 +156,76 @@ class Trace:
 class ErrorRecursion:
     """The covariance of the state, and the variances of what the recursion reads."""
 
-    def __init__(self, run: Recursion, origin: Origin, end: int, between_series: bool) -> None:
+    def __init__(
+        self, recursion: VectorRecursion, origin: Origin, end: int, between_series: bool
+    ) -> None:
         self.negligible = _NEGLIGIBLE_IF_SHOWN if between_series else _NEGLIGIBLE
-        self.run = run
+        self.recursion = recursion
         self.origin = origin
-        spec = run.spec
-        n = len(run.fit)
+        spec = recursion.spec
+        n = len(recursion.fit)
         span = end - origin.first  # no error is older
         self.lags = [k for k, lag in enumerate(spec.lags) if lag < span]
         self.feedback = [k for k, lag in enumerate(spec.feedback) if lag < span]
         self.n_values = max((spec.lags[k] for k in self.lags), default=1)
         self.n_levels = max((spec.feedback[k] for k in self.feedback), default=0)
-        self.coefs = [run.coefs[k] @ run.fit.readout for k in self.lags]
+        self.coefs = [recursion.coefs[k] @ recursion.fit.readout for k in self.lags]
         size = n * (self.n_values + self.n_levels)
         self.own: Any = sparse.csr_array((size, size))
-        if size <= _DENSE_ROWS or spec.links.n_slots > _FILLED * n:
-            self._fill()
+        if size <= _DENSE_ROWS or spec.links.n_slots > _MAX_DENSITY * n:
+            self._densify()
         self.common = np.zeros((size, 0))
-        self.n_faded = 0
+        self.n_dropped = 0
         self.inputs: dict[int, Array] = {}  # by time, the variances of the sources
         self.levels: dict[int, Array] = {}
 
-    def _fill(self) -> None:
+    def _densify(self) -> None:
         check_memory(32.0 * self.own.shape[0] ** 2, "The variances so many steps ahead")
         self.own = self.own.toarray()
 
     def _transition(self, t: int, gain: Array) -> Transition:
-        spec = self.run.spec
-        deflators = self.run.deflators([t])
+        spec = self.recursion.spec
+        deflators = self.recursion.deflators([t])
         terms: list[tuple[int, Any, Any]] = [
             (spec.lags[k] - 1, coefs, 1 / deflators[k])
             for k, coefs in zip(self.lags, self.coefs, strict=True)
         ]
         terms += [
-            (self.n_values + spec.feedback[k] - 1, None, self.run.feedback[0][k])
+            (self.n_values + spec.feedback[k] - 1, None, self.recursion.feedback[0][k])
             for k in self.feedback
         ]
         return Transition(terms, gain, self.n_values, self.n_levels)
 
-    def _inherit(self, move: Transition) -> Array:
+    def _propagate(self, transition: Transition) -> Array:
         """Move the state on, without new shocks. Returns the variances of the levels."""
-        with_state = _turned(level := move.level(self.own))
-        own = move.level(with_state)
-        common = move.level(self.common)
-        if self.own.shape[0] == len(move.gain):
-            self.own = _scaled(move.gain, _turned(_scaled(move.gain, own)))
+        with_state = _transposed(level := transition.level(self.own))
+        own = transition.level(with_state)
+        common = transition.level(self.common)
+        if self.own.shape[0] == len(transition.gain):
+            self.own = _scaled(transition.gain, _transposed(_scaled(transition.gain, own)))
         else:
-            half = _turned(move.shifted(self.own, level))
-            self.own = move.shifted(half, _turned(move.shifted(with_state, own)))
-        self.common = move.shifted(self.common, common)
+            half = _transposed(transition.next_state(self.own, level))
+            newest = _transposed(transition.next_state(with_state, own))
+            self.own = transition.next_state(half, newest)
+        self.common = transition.next_state(self.common, common)
         return (np.maximum(own.diagonal(), 0.0) + _row_products(common, common))[:, None]
 
-    def _expected(self, function: Any, t: int, past: Past) -> Past:
+    def _expected(self, function: Any, t: int, past: LaggedInputs) -> LaggedInputs:
         def each(means: Any, lags: tuple[int, ...], variances: dict[int, Array]) -> list[Array]:
             return [
                 function(m, variances.get(t - k, 0.0)) for m, k in zip(means, lags, strict=True)
             ]
 
-        spec = self.run.spec
-        return Past(
+        spec = self.recursion.spec
+        return LaggedInputs(
             each(past.inputs, spec.lags, self.inputs), each(past.levels, spec.feedback, self.levels)
         )
 
-    def _shock(self, t: int, var: Array) -> None:
+    def _add_shocks(self, t: int, var: Array) -> None:
         """Add new errors of these variances, and drop what has faded."""
         n = len(var)
-        unit = self.run.factors.unit[:, [t]]
-        common = self.run.shock_sd(t, var) * self.run.fit.loadings / unit
+        unit = self.recursion.factors.unit[:, [t]]
+        common = self.recursion.shock_sd(t, var) * self.recursion.fit.loadings / unit
         own = np.maximum((var / unit**2)[:, 0] - (common**2).sum(axis=1), 0.0)
         if not sparse.issparse(self.own):
             self.own[:n, :n] += np.diag(own) + common @ common.T
@@ -232,16 +235,16 @@ class ErrorRecursion:
         self.common = np.hstack([self.common, np.pad(common, ((0, size - n), (0, 0)))])
         sd = np.sqrt(np.maximum(self.own.diagonal(), 0) + _row_products(self.common, self.common))
         self.own = _pruned(self.own, sd, sd, self.negligible)
-        lasting = ~(np.abs(self.common) <= self.negligible * sd[:, None]).all(axis=0)
-        faded = int(np.argmax([*lasting, True]))
-        self.common = self.common[:, faded:]
-        self.n_faded = self.n_faded + faded
-        if self.own.nnz > _FILLED * size * size:
-            self._fill()
+        matters = ~(np.abs(self.common) <= self.negligible * sd[:, None]).all(axis=0)
+        n_negligible = int(np.argmax([*matters, True]))
+        self.common = self.common[:, n_negligible:]
+        self.n_dropped = self.n_dropped + n_negligible
+        if self.own.nnz > _MAX_DENSITY * size * size:
+            self._densify()
 
     def _source_variances(self) -> Array:
-        n = len(self.run.fit)
-        weights = self.run.fit.weights
+        n = len(self.recursion.fit)
+        weights = self.recursion.fit.weights
         own = self.own if self.own.shape[0] == n else self.own[:n, :n]
         found = own.diagonal()
         common = sources(weights, self.common[:n])
@@ -249,27 +252,27 @@ class ErrorRecursion:
             found = np.r_[found, _row_products(weights, weights @ own)]
         return (np.maximum(found, 0.0) + _row_products(common, common))[:, None]
 
-    def step(self, t: int, past: Past, level: Array) -> tuple[Array, Step]:
-        run = self.run
-        spec = self.run.spec
-        scale = run.factors.scale[:, [t]]
-        unit = run.factors.unit[:, [t]]
+    def step(self, t: int, past: LaggedInputs, level: Array) -> tuple[Array, ErrorState]:
+        recursion = self.recursion
+        spec = self.recursion.spec
+        scale = recursion.factors.scale[:, [t]]
+        unit = recursion.factors.unit[:, [t]]
         mean = level * scale
-        unknown = ~run.given(self.origin, t)
-        is_open = ~run.closed[:, [t]]
-        move = self._transition(t, scale * unknown / unit)
-        spread = np.zeros(mean.shape)
+        unknown = ~recursion.is_known(self.origin, t)
+        is_open = ~recursion.closed[:, [t]]
+        transition = self._transition(t, scale * unknown / unit)
+        level_var = np.zeros(mean.shape)
         if t > self.origin.first:
-            spread = self._inherit(move)
+            level_var = self._propagate(transition)
         squares = self._expected(lambda m, v: m * m + v, t, past)
         sizes = past
-        if run.has_sizes and not spec.non_negative:
+        if recursion.has_sizes and not spec.non_negative:
             sizes = self._expected(expected_size, t, past)
-        var = run.variance([t], mean, mean * mean + scale**2 * spread, squares, sizes)
-        self._shock(t, var * (unknown & is_open))
+        var = recursion.variance([t], mean, mean * mean + scale**2 * level_var, squares, sizes)
+        self._add_shocks(t, var * (unknown & is_open))
         if self.lags:
             self.inputs[t] = self._source_variances()
-            self.levels[t] = spread
+            self.levels[t] = level_var
         self.inputs.pop(t - self.n_values, None)
         self.levels.pop(t - self.n_levels, None)
-        return mean, Step(move, self.own, self.common, self.n_faded, unit * is_open)
+        return mean, ErrorState(transition, self.own, self.common, self.n_dropped, unit * is_open)

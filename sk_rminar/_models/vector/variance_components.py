@@ -1,0 +1,94 @@
+"""How far parameters differ between series, which sets how much they are shrunk.
+
+A difference counts only if both halves of the sample show it. One outbreak can look like a season
+or a trend of that series' own, but it does not return in the other half.
+"""
+
+import numpy as np
+from scipy import optimize, special
+
+from sk_rminar._common import Array
+from sk_rminar._models.vector.blocks import ParameterRoles, solve_free
+from sk_rminar._models.vector.limits import NO_INFORMATION, TINY_FACTOR
+from sk_rminar._models.vector.stages import LeastSquares
+
+_MAX_PRECISION = 1e4  # times the data's own precision: such a prior already leaves no spread
+_MIN_EIGENVALUE = (
+    1e-6  # on a unit diagonal; the product of two halves need not be positive definite
+)
+
+
+def _profiled(
+    regression: LeastSquares, roles: ParameterRoles, grouped: Array
+) -> tuple[Array, Array]:
+    """The information and score of the grouped parameters, with the series' other ones refitted."""
+    information = regression.information
+    free = roles.own & ~grouped
+    augmented = np.concatenate([information[..., grouped], regression.score[..., None]], axis=2)
+    information = information + roles.precision[..., None] * np.eye(len(grouped))
+    free &= np.diagonal(information, axis1=1, axis2=2) > NO_INFORMATION
+    left = augmented[:, grouped] - information[:, grouped] @ solve_free(
+        information, augmented, free
+    )
+    has = roles.active[:, grouped]
+    return left[..., :-1] * has[:, None] * has[..., None], left[..., -1] * has
+
+
+def _overdispersion(regression: LeastSquares) -> float:
+    """Residuals, and above all their squares, can vary far more than the weights assume."""
+    weights = regression.weights
+    return max((weights * regression.residuals**2).sum() / max(np.count_nonzero(weights), 1), 1.0)
+
+
+def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
+    """By series and parameter, the variance of the truth around where its prior draws it.
+
+    A fitted spread is often 0, which does not show that series are alike. So for standard errors
+    it gives way to its mean under a normal error, among the values that are not negative.
+    """
+    variance = np.divide(
+        1.0, roles.precision, out=np.zeros(roles.precision.shape), where=roles.precision > 0
+    )
+    if not (grouped := roles.centred).any():
+        return variance
+    overdispersion = _overdispersion(regression)
+    information = _profiled(regression, roles, grouped)[0]
+    matrix = (information**2).sum(axis=0) / 4  # each half of the sample has half the information
+    inverse = solve_free(matrix, np.eye(len(matrix)), np.diag(matrix) > NO_INFORMATION)
+    fitted = overdispersion * variance[:, grouped]
+    error = overdispersion * np.sqrt(np.maximum(np.diag(inverse), 0))
+    ratio = fitted / np.maximum(error, TINY_FACTOR)
+    variance[:, grouped] = fitted + error * np.sqrt(2 / np.pi) / special.erfcx(-ratio / np.sqrt(2))
+    return variance
+
+
+def estimate_precision(
+    regression: LeastSquares, roles: ParameterRoles, group: Array, unit: Array
+) -> Array:
+    """``sharing.pull``, with the groups' precisions from the scores where they stand at their centres.
+
+    A parameter of a group (from 0; -1 is none) has the group's variance over its ``unit``. The
+    product of the two halves' scores has an expectation that is linear in those variances.
+    """
+    grouped = group >= 0
+    (one, first), (other, second) = (
+        _profiled(half, roles, grouped) for half in regression.halves()
+    )
+    member = np.equal.outer(group[grouped], np.arange(group.max() + 1)) * 1.0
+    unit = unit[:, grouped]
+    products = (first * second / unit).sum(axis=0) @ member
+    matrix = member.T @ (one * other / unit[:, None] / unit[..., None]).sum(axis=0) @ member
+    scale = np.sqrt(np.maximum(np.diag(matrix), NO_INFORMATION))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    root = np.sqrt(np.maximum(values, _MIN_EIGENVALUE))
+    variance = (
+        optimize.nnls(root[:, None] * vectors.T, vectors.T @ (products / scale) / root)[0] / scale
+    )
+    overdispersion = _overdispersion(regression)
+    sizes = np.diagonal(regression.information, axis1=1, axis2=2)[:, grouped] / unit
+    most = _MAX_PRECISION * (sizes.max(axis=0)[:, None] * member).max(axis=0)
+    precision = roles.precision.copy()
+    precision[:, grouped] = unit * (
+        member @ np.minimum(overdispersion / np.maximum(variance, NO_INFORMATION), most)
+    )
+    return precision
