@@ -1,1 +1,8 @@
-"""The vector model: series whose equations read each other's lags."""
+"""The vector model, in which series drive each other.
+
+``options`` builds a ``spec`` from a forecaster's parameters. ``estimation`` fits it by repeating
+the ``stages``, which take their columns from ``equations`` and solve them in ``blocks``.
+``predictive`` forecasts by running the ``recursion``, with exact variances from ``covariance`` and
+draws from ``paths``. In all of them ``theta`` holds the mean's parameters and ``lam`` the
+variance's, with a row for each series.
+"""

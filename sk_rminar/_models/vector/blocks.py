@@ -11,38 +11,42 @@ from sk_rminar._common import Array
 from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
 
 _JITTER = 1e-11  # on a unit diagonal, so that collinear columns share their effect
-# after the first, bounds are only added, which must end
-_ROUNDS_WITH_RELEASE = 8
+_ROUNDS_WITH_RELEASE = 8  # of the active-set method; later ones only add bounds, so it must end
 _MAX_ROUNDS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterRoles:
-    """The role of each parameter. Values are always held by series and parameter."""
+    """How each parameter of a stage is pooled: a series' own, shared, or shrunk by a normal prior.
+
+    Values are always held by series and parameter, so a shared one is repeated in every row.
+    """
 
     active: Array  # by series and parameter; the others stay as they are
     shared: Array  # by parameter: one value for all series
     centred: Array  # by parameter: own values, drawn toward a common one
     precision: Array  # by series and parameter, the precision around the centre, or else around 0
     common_precision: Array  # by parameter, the precision of a shared value or a centre around 0
-    centre: Array | None = None  # by parameter, where ``pull`` draws to if that is held
+    centre: Array | None = None  # by parameter, where ``precision`` draws to if that is held
 
     @property
     def own(self) -> Array:
+        """By series and parameter, whether the series estimates a value of its own."""
         return self.active & ~self.shared
 
     @property
     def is_joint(self) -> bool:
+        """Whether any parameter ties the series' equations together."""
         return bool((self.shared | self.centred).any())
 
     def take(self, rows: Array, values: Array) -> "ParameterRoles":
-        """These series alone, with what they share held as it is in ``values``, which has all."""
+        """Select some series, and fix what they share with the others at its value in ``values``."""
         none = np.zeros_like(self.shared)
         centre = self.common(values) * ~self.shared
         return ParameterRoles(self.own[rows], none, none, self.precision[rows], 0.0 * none, centre)
 
     def common(self, values: Array) -> Array:
-        """By parameter: the shared value, the best centre, or 0."""
+        """By parameter, what the series have in common: a shared value, a prior's best centre, or 0."""
         if self.centre is not None:
             return self.centre
         precision = self.precision * self.own * self.centred
@@ -52,14 +56,14 @@ class ParameterRoles:
         return np.where(self.shared, shared_value, centre)
 
     def penalty(self, values: Array) -> Array:
-        """By series, its part of minus the log prior."""
+        """Minus the log prior density of ``values``, split among the series."""
         common = self.common(values)
         own = (self.precision * self.own * (values - common) ** 2).sum(axis=1)
         return (own + self.common_precision @ common**2 / len(values)) / 2
 
 
 def solve_free(matrix: Array, right: Array, free: Array) -> Array:
-    """On the free rows and columns, with 0 for the rest. There may be a leading axis."""
+    """Solve a symmetric system for its ``free`` unknowns, and give 0 for the rest. It may be stacked."""
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
     scale = (free / np.sqrt(np.where(free, diagonal, 1.0)))[..., None]
     unit = matrix * scale * scale.swapaxes(-1, -2)
@@ -69,7 +73,12 @@ def solve_free(matrix: Array, right: Array, free: Array) -> Array:
 
 
 class BlockSystem:
-    """The information of the data, by series, with the priors added."""
+    """The normal equations of all series, with the priors' precisions added.
+
+    The matrix is ``[[own, cross], [cross', common]]``, where ``own`` has a block for each series.
+    ``own_at`` and ``common_at`` say which parameters the two parts stand for. A centred parameter
+    is in both: as each series' value, and as the centre of their prior.
+    """
 
     def __init__(self, information: Array, roles: ParameterRoles) -> None:
         self.roles = roles
@@ -94,7 +103,7 @@ class BlockSystem:
         )
 
     def _eliminate(self, own: Array, common: Array, free: tuple[Array, Array]) -> list[Array]:
-        """Right sides have a last axis."""
+        """Solve for the own and the common unknowns by the Schur complement. Right sides have a last axis."""
         n_common = len(self.common_at)
         if not n_common:
             return [solve_free(self.own, own, free[0]), common]
@@ -107,24 +116,27 @@ class BlockSystem:
         return [solved[..., n_common:] - solved[..., :n_common] @ common, common]
 
     def _scatter(self, own: Array, common: Array) -> Array:
+        """Put own and common unknowns back into one array by series and parameter."""
         out = np.zeros((*self.roles.active.shape, own.shape[2]))
         out[:, self.common_at] = self.has_shared[..., None] * common
         out[:, self.own_at] += own
         return out
 
     def _gather(self, scores: Array) -> tuple[Array, Array]:
+        """Split scores into the own ones and the sums of the shared ones."""
         return scores[:, self.own_at], (scores[:, self.common_at] * self.has_shared[..., None]).sum(
             axis=0
         )
 
     def influence(self, scores: Array) -> Array:
-        """How the estimates move with these scores, by series, parameter and a last axis."""
+        """The change in the estimates that these scores cause, by series, parameter and a last axis."""
         return self._scatter(*self._eliminate(*self._gather(scores), self.free))
 
     def prior_influence(self, prior_variance: Array) -> Array:
-        """The same for the priors' own errors, which have the variance ``spread``.
+        """The change in the estimates that the truth's distance from the priors' centres causes.
 
-        Only products within a series have a meaning.
+        That distance has the variance ``prior_variance``. Only products within a series have a
+        meaning.
         """
         n, n_own, n_common = self.cross.shape
         scores = self.precision * np.sqrt(prior_variance[:, self.own_at])
@@ -135,7 +147,7 @@ class BlockSystem:
         return np.concatenate(parts, axis=2)
 
     def inflation(self) -> Array:
-        """By series and parameter, the factor by which the other columns raise its variance."""
+        """The variance inflation factor of each series' parameters, which measures collinearity."""
         n, n_own, n_common = self.cross.shape
         alone = solve_free(self.own, np.broadcast_to(np.eye(n_own), self.own.shape), self.free[0])
         joint = self._eliminate(np.zeros((n, n_own, n_common)), np.eye(n_common), self.free)[1]

@@ -13,7 +13,7 @@ _MIN_UNEXPLAINED = 1e-8  # of a cause's norm; with less left, the other terms ex
 
 
 def _causal_scores(inference: VectorInference, effect: int, causes: Array) -> Array:
-    """By added column and time: the scores of the causes' lags, in the regression without them."""
+    """Score contributions of the causes' lags to one equation fitted without them, by column and time."""
     fit = inference.fit
     spec = inference.fit.spec
     sample = inference.stages.sample
@@ -57,7 +57,7 @@ def _causal_scores(inference: VectorInference, effect: int, causes: Array) -> Ar
 def causality(
     inference: VectorInference, causes: Array, effects: Array
 ) -> tuple[float, float, int]:
-    """``(statistic, p-value, degrees of freedom)`` of the score test that is robust to the law."""
+    """Test Granger non-causality by a robust score test: ``(statistic, p-value, degrees of freedom)``."""
     scores = np.vstack([_causal_scores(inference, effect, causes) for effect in effects.tolist()])
     if not len(scores):
         raise ValueError(

@@ -27,13 +27,14 @@ _NEGLIGIBLE_IF_SHOWN = 1e-6  # where the covariances between series are the resu
 
 
 def _row_products(one: Any, other: Any) -> Array:
+    """The dot product of each row of one matrix with the same row of the other."""
     if sparse.issparse(one):
         return np.asarray(one.multiply(other).sum(axis=1)).ravel()
     return np.einsum("ij,ij->i", one, other)
 
 
 def _scaled(factor: Any, matrix: Any) -> Any:
-    """Each row by its factor, from a column of them."""
+    """Multiply each row of a dense or sparse matrix by its entry in the column ``factor``."""
     if np.isscalar(factor):
         return matrix
     if not sparse.issparse(matrix):
@@ -43,14 +44,17 @@ def _scaled(factor: Any, matrix: Any) -> Any:
 
 
 def _transposed(matrix: Any) -> Any:
+    """The transpose, stored by rows if it is sparse."""
     return matrix.T.tocsr() if sparse.issparse(matrix) else matrix.T
 
 
 def _dense(matrix: Any) -> Array:
+    """The matrix as a NumPy array."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _pruned(cov: Any, row_sd: Array, column_sd: Array, least: float = _NEGLIGIBLE) -> Any:
+    """Drop from a sparse covariance matrix the entries whose correlation is below ``least``."""
     if not sparse.issparse(cov):
         return cov
     limit = np.repeat(least * row_sd, np.diff(cov.indptr)) * column_sd[cov.indices]
@@ -60,7 +64,7 @@ def _pruned(cov: Any, row_sd: Array, column_sd: Array, least: float = _NEGLIGIBL
 
 
 class Transition(NamedTuple):
-    """One step of any matrix that has a row for each entry of the state."""
+    """The state's transition matrix at one time, applied without being formed."""
 
     terms: list[tuple[int, Any, Any]]  # of the level: a block, its matrix or None, and a factor
     gain: Array  # from the level to the value; 0 where that is known
@@ -68,6 +72,7 @@ class Transition(NamedTuple):
     n_levels: int
 
     def level(self, matrix: Any) -> Any:
+        """Map a matrix with a row for each entry of the state to one with a row for each new level."""
         n = len(self.gain)
         parts = []
         for block, coefs, factor in self.terms:
@@ -79,6 +84,7 @@ class Transition(NamedTuple):
         return sum(parts[1:], parts[0]) if parts else matrix[:n] * 0.0
 
     def next_state(self, matrix: Any, level: Any) -> Any:
+        """Put the rows of the new values and levels first, and drop the oldest."""
         n = len(self.gain)
         values = _scaled(self.gain, level)
         if matrix.shape[0] == n:
@@ -88,12 +94,13 @@ class Transition(NamedTuple):
         return sparse.vstack(parts, format="csr") if sparse.issparse(matrix) else np.vstack(parts)
 
     def of(self, matrix: Any) -> Any:
+        """The product of the transition matrix with ``matrix``."""
         return self.next_state(matrix, self.level(matrix))
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorState:
-    """The state at one time has the covariance ``own + common @ common.T``."""
+    """The covariance of the state at one time, as ``own + common @ common.T``."""
 
     transition: Transition
     own: Any  # dense or sparse
@@ -103,24 +110,28 @@ class ErrorState:
 
     @cached_property
     def state_var(self) -> Array:
+        """The variance of each entry of the state."""
         return np.maximum(self.own.diagonal(), 0.0) + _row_products(self.common, self.common)
 
     @property
     def var(self) -> Array:
+        """By series, the variance of the forecast error, in the units of the data."""
         return self.state_var[: len(self.unit)] * self.unit[:, 0] ** 2
 
     @property
     def shared(self) -> Array:
+        """By series, the loadings of the forecast error on the shared shocks so far."""
         return self.common[: len(self.unit)] * self.unit
 
     def between_series(self) -> Array:
+        """The covariance matrix of the series' forecast errors."""
         n = len(self.unit)
         return _dense(self.own[:n, :n]) * self.unit * self.unit.T + self.shared @ self.shared.T
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorSum:
-    """For each series, a sum of its errors so far, as it covaries with a step's state."""
+    """For each series, a sum of its forecast errors so far, with its covariance with the current state."""
 
     own: Any  # by entry of the state and series
     shared: Array  # by series and shared shock
@@ -129,7 +140,7 @@ class ErrorSum:
 
     @classmethod
     def of(cls, step: ErrorState, chosen: Array, earlier: "ErrorSum | None" = None) -> "ErrorSum":
-        """This step's errors in the ``chosen`` series, added to a trace that is at this step."""
+        """Add this time's errors of the ``chosen`` series to an ``earlier`` sum, or start a new one."""
         weights = step.unit * chosen[:, None]
         own = _transposed(_scaled(weights, step.own[: len(chosen)]))
         shared = step.shared * chosen[:, None]
@@ -142,19 +153,19 @@ class ErrorSum:
         return cls(own, shared, step.n_dropped, var)
 
     def propagated(self, step: ErrorState) -> "ErrorSum":
-        """From the step before this one."""
+        """Carry the covariance with the state on to ``step``, from the time before it."""
         own = _pruned(step.transition.of(self.own), np.sqrt(step.state_var), np.sqrt(self.var))
         return ErrorSum(own, self.shared, self.n_dropped, self.var)
 
     def covariance_with(self, step: ErrorState) -> Array:
-        """By series, the covariance with its error at the step where this trace is."""
+        """By series, the sum's covariance with the error of ``step``, to which it has been propagated."""
         kept = self.shared[:, step.n_dropped - self.n_dropped :]
         shared = _row_products(kept, step.shared[:, : kept.shape[1]])
         return self.own.diagonal() * step.unit[:, 0] + shared
 
 
 class ErrorRecursion:
-    """The covariance of the state, and the variances of what the recursion reads."""
+    """Carries the state's covariance forward from an origin, one time at each call of ``step``."""
 
     def __init__(
         self, recursion: VectorRecursion, origin: Origin, end: int, between_series: bool
@@ -180,10 +191,12 @@ class ErrorRecursion:
         self.levels: dict[int, Array] = {}
 
     def _densify(self) -> None:
+        """Hold the covariance as a dense matrix from now on."""
         check_memory(32.0 * self.own.shape[0] ** 2, "The variances so many steps ahead")
         self.own = self.own.toarray()
 
     def _transition(self, t: int, gain: Array) -> Transition:
+        """The transition into time ``t``."""
         spec = self.recursion.spec
         deflators = self.recursion.deflators([t])
         terms: list[tuple[int, Any, Any]] = [
@@ -197,7 +210,7 @@ class ErrorRecursion:
         return Transition(terms, gain, self.n_values, self.n_levels)
 
     def _propagate(self, transition: Transition) -> Array:
-        """Move the state on, without new shocks. Returns the variances of the levels."""
+        """Apply the transition to the covariance, before new shocks, and return the levels' variances."""
         with_state = _transposed(level := transition.level(self.own))
         own = transition.level(with_state)
         common = transition.level(self.common)
@@ -211,6 +224,8 @@ class ErrorRecursion:
         return (np.maximum(own.diagonal(), 0.0) + _row_products(common, common))[:, None]
 
     def _expected(self, function: Any, t: int, past: LaggedInputs) -> LaggedInputs:
+        """The expectation of a function of each lag, which ``function`` gives from its mean and variance."""
+
         def each(means: Any, lags: tuple[int, ...], variances: dict[int, Array]) -> list[Array]:
             return [
                 function(m, variances.get(t - k, 0.0)) for m, k in zip(means, lags, strict=True)
@@ -222,7 +237,7 @@ class ErrorRecursion:
         )
 
     def _add_shocks(self, t: int, var: Array) -> None:
-        """Add new errors of these variances, and drop what has faded."""
+        """Add new errors of these variances to the covariance, and drop what has become negligible."""
         n = len(var)
         unit = self.recursion.factors.unit[:, [t]]
         common = self.recursion.shock_sd(t, var) * self.recursion.fit.loadings / unit
@@ -243,6 +258,7 @@ class ErrorRecursion:
             self._densify()
 
     def _source_variances(self) -> Array:
+        """The variances of the newest errors of the sources: series, and sums of neighbours."""
         n = len(self.recursion.fit)
         weights = self.recursion.fit.weights
         own = self.own if self.own.shape[0] == n else self.own[:n, :n]
@@ -253,6 +269,7 @@ class ErrorRecursion:
         return (np.maximum(found, 0.0) + _row_products(common, common))[:, None]
 
     def step(self, t: int, past: LaggedInputs, level: Array) -> tuple[Array, ErrorState]:
+        """Advance to time ``t``, and return its means and the errors' state."""
         recursion = self.recursion
         spec = self.recursion.spec
         scale = recursion.factors.scale[:, [t]]

@@ -13,13 +13,13 @@ from sk_rminar._models.vector.links import sources
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._spec.variance import basis_weights
 
-START_DECAY = 2.0
+START_DECAY = 2.0  # an inverse-square law
 _N_START_VALUES = 10  # whose mean stands for the past before the sample
 _MAX_UNKNOWN_SHARE = 0.5  # of the neighbours' weight, for a row to count
 
 
 def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
-    """Along the last axis, with ``before`` for the times before the first."""
+    """Shift values by ``lag`` along the last axis, with ``before`` at the times before the first."""
     out = np.empty(values.shape)
     out[..., :lag] = before
     out[..., lag:] = values[..., : max(values.shape[-1] - lag, 0)]
@@ -27,7 +27,7 @@ def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
 
 
 def apply_feedback(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
-    """``out[t] = values[t] + Σ coef·out[t - lag]``, with the coefficients of each series."""
+    """Filter ``out[t] = values[t] + Σ coef·out[t - lag]``, looping over the shorter of series and times."""
     if not lags:
         return values
     if len(values) < values.shape[-1]:
@@ -44,7 +44,7 @@ def apply_feedback(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
 
 
 class FittedMeans(NamedTuple):
-    """By series and time."""
+    """The one-step means at some parameters, by series and time, with what they were made of."""
 
     mean: Array
     features: Array  # with an axis for the terms between; in units of the level
@@ -53,19 +53,26 @@ class FittedMeans(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class VectorSample:
-    """The rows of a fit. Unless a decay is fitted, each series' equation stands alone."""
+    """The data of a fit, from which means, variances and derivatives follow at any parameters.
+
+    Unless a decay is fitted, each series' equation can be evaluated without the others'.
+    """
 
     spec: VectorSpec
     design: EffectDesign
     y: Array  # 0 where the row does not count
-    counted: Array
+    counted: Array  # by series and time, whether the row is in the fit
     x: Array  # the values as the recursion reads them, with the gaps filled
-    start: Array
+    start: Array  # by series, what stands for its past before the sample
     inputs: Array  # by series, slot and time; the last time is what stands before the sample
 
     @classmethod
     def of(cls, spec: VectorSpec, grid: AlignedBatch, centres: Centres) -> "VectorSample":
-        """A row needs its lags. Only a smaller part of its neighbours may be carried forward."""
+        """Fill the gaps, and decide which rows count.
+
+        A row counts if its value, regressors and lags are known. Of a sum of neighbours, the
+        smaller part may be unknown, and is carried forward.
+        """
         size = grid.y.size * (spec.n_mean + len(spec.variance.parts))
         check_memory(40.0 * size, "The fit of all series together")
         design = grid.design(spec, centres)
@@ -93,24 +100,27 @@ class VectorSample:
         return len(self.y)
 
     def take(self, rows: Array, theta: Array) -> "VectorSample":
-        """These series alone, with the decay held as it is in ``theta``."""
+        """Select some series, with the decay fixed at its value in ``theta``."""
         arrays = (a[rows] for a in (self.y, self.counted, self.x, self.start, self._inputs(theta)))
         return VectorSample(self.spec, self.design.take(rows), *arrays)
 
     @property
     def _decays(self) -> bool:
+        """Whether the neighbours' sums still depend on the decay, which needs all the series."""
         return self.spec.links.decays and len(self) == len(self.spec.links)
 
     def _inputs(self, theta: Array) -> Array:
+        """The values that each slot reads, under the decay in ``theta``."""
         if not self._decays:
             return self.inputs
         return np.stack([self.inputs[:, 0], self._neighbours(theta)], axis=1)
 
     def within(self, times: Array) -> "VectorSample":
+        """The same sample, in which only the rows marked in ``times`` count."""
         return replace(self, counted=self.counted & times)
 
     def lag_features(self, inputs: Array, factors: EffectFactors) -> Array:
-        """By series, then lag and slot, then time."""
+        """The lagged inputs with the effects divided out, by series, then lag and slot, then time."""
         values = inputs[..., :-1]
         before = inputs[..., -1:]
         if self.spec.scales_mean:
@@ -119,13 +129,16 @@ class VectorSample:
         return np.concatenate([values[:, :0], *parts], axis=1)
 
     def _neighbours(self, theta: Array, derivative: bool = False) -> Array:
+        """The weighted sums of each series' neighbours, or their derivative in the decay."""
         weights = self.spec.links.weights(theta[0, -1], derivative)
         return weights @ np.column_stack([self.x, self.start])
 
     def filtered(self, values: Array, theta: Array) -> Array:
+        """Pass values through each series' feedback."""
         return apply_feedback(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
 
     def at(self, theta: Array) -> FittedMeans:
+        """Evaluate the one-step means at ``theta``."""
         spec = self.spec
         factors = self.design.factors(self.spec, theta)
         inputs = self._inputs(theta)
@@ -142,7 +155,7 @@ class VectorSample:
         return FittedMeans(level * factors.scale, features, factors)
 
     def jacobian(self, theta: Array, fitted: FittedMeans) -> Array:
-        """Of the means: by series, parameter and time."""
+        """The derivatives of the means, by series, parameter and time."""
         spec = self.spec
         mean, features, factors = fitted
         n = len(self)
@@ -171,7 +184,7 @@ class VectorSample:
         return out
 
     def variance_parts(self, theta: Array, fitted: FittedMeans) -> Array:
-        """By series, part and time. The tied part comes first."""
+        """Evaluate the parts of the variance, by series, part and time. The tied part comes first."""
         spec = self.spec
         table = self.spec.variance.table
         n_terms = self.spec.n_terms
@@ -189,15 +202,20 @@ class VectorSample:
         return out
 
     def variance(self, theta: Array, lam: Array, fitted: FittedMeans) -> Array:
+        """The one-step variances, by series and time."""
         return combine_parts(self.variance_parts(theta, fitted), lam)
 
 
 def is_squared(spec: VectorSpec, row: int) -> bool:
-    """A count's intercept has a variance in proportion to its mean, as a sum of counts does."""
+    """Whether this row of the variance's basis is a feature's square, and not its absolute value.
+
+    A count's intercept has a variance in proportion to its mean, as a sum of counts does.
+    """
     return int(spec.non_negative) <= row < spec.n_terms
 
 
 def combine_parts(parts: Array, lam: Array) -> Array:
+    """The tied part of the variance plus the others, each times its parameter."""
     return parts[:, 0] + (lam[:, None] @ parts[:, 1:])[:, 0]
 
 

@@ -22,11 +22,12 @@ from sk_rminar._models.vector.variance_components import estimate_precision
 from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.families import Options
 
-# of a weight's variance, which can be estimated as 0
+# Floors of the variances behind the weights, since a variance can be estimated as 0.
 _INTEGER_FLOOR = 1e-3
 _RELATIVE_FLOOR = 1e-6
 # A factor on a season's prior under a likelihood, where it only keeps a phase of zeros finite.
 _ML_SEASON_PRECISION = 1e-4
+# Starting values, well inside the stationary region and away from the bounds.
 _START_LAG = 0.2
 _START_FEEDBACK = 0.3
 _START_DISPERSION = 0.5
@@ -37,15 +38,16 @@ _MIN_PART = 1e-12  # in place of a part of the variance that is 0 at the series'
 
 
 class PoolingPlan(NamedTuple):
-    """The parameters of one stage: first as they are pooled outright, then as they are shrunk."""
+    """The roles of one stage's parameters: in a ``first`` fit without shrinkage, and in the ``last``."""
 
     first: ParameterRoles
     last: ParameterRoles
     group: Array  # by parameter, those whose spread is estimated together; -1 for none
-    unit: Array
+    unit: Array  # by series and parameter, the factor on its group's precision
 
 
 def pooling_of(options: Options, n_series: int) -> str:
+    """Resolve the ``pooling`` option to "local", "global" or "partial"."""
     if n_series == 1:
         return "local"
     automatic = "local" if options["neighbours"] is None else "partial"
@@ -61,8 +63,11 @@ def _mean_deviations(sample: VectorSample) -> Array:
 def _pooling_plan(
     options: Options, active: Array, kind: Array, precision: Array, ratio: Array, lag: Array
 ) -> PoolingPlan:
-    """``kind`` is by parameter: "intercept", "decay", "cross" for another series' lag, "one_cycle" for a
-    season seen less than twice, which cannot be told from a series' own outbreak, or "other".
+    """Give each parameter of one stage its role, from the options and its ``kind``.
+
+    A kind is "intercept", "decay", "cross" for another series' lag, "one_cycle" for a season seen
+    less than twice, which cannot be told from a series' own outbreak, or "other". ``precision`` is
+    that of the fixed priors, and ``ratio`` the unit of a cross coefficient's precision.
     """
     pooling = pooling_of(options, len(active))
     cross = kind == "cross"
@@ -90,7 +95,11 @@ def _pooling_plan(
 def _pooling_plans(
     options: Options, sample: VectorSample, active: Array
 ) -> tuple[PoolingPlan, PoolingPlan]:
-    """A coefficient between two series is shrunk in units of their sizes."""
+    """Plan the mean stage and the variance stage.
+
+    A coefficient between two series is shrunk in units of their sizes. The variance of a
+    coefficient is pooled as the coefficient is.
+    """
     spec = sample.spec
     links = sample.spec.links
     size = _mean_deviations(sample)
@@ -123,7 +132,10 @@ def _pooling_plans(
 def _estimable(
     options: Options, sample: VectorSample, active: Array, stats: SeriesStats
 ) -> tuple[Array, Array]:
-    """``(active, status)``. A series with too few rows for its own parameters keeps its mean."""
+    """Find what the data can estimate: ``(active, status)`` by series.
+
+    A series with too few rows for its own parameters has none active, and keeps its mean.
+    """
     spec = sample.spec
     rows = sample.counted.sum(axis=1)
     plan = _pooling_plans(options, sample, active)[0]
@@ -146,7 +158,7 @@ def _estimable(
 
 
 def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
-    """The first weights are those of unit variances, which no heavy tail can upset."""
+    """The first iterate. Its weights are those of unit coefficient variances, so heavy tails do no harm."""
     sample = stages.sample
     roles = stages.mean_roles
     spec = stages.sample.spec
@@ -178,7 +190,7 @@ def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
 def _with_estimated_priors(
     stages: Stages, current: Iterate, plans: tuple[PoolingPlan, PoolingPlan]
 ) -> Stages:
-    """With the spreads that the scores show, at the fit that allows none."""
+    """The stages of the last fit, with prior precisions estimated from the first (empirical Bayes)."""
     fitted = stages.sample.at(current.theta)
     regressions = (
         stages.mean_regression(current.theta, fitted, current.var),
@@ -195,7 +207,7 @@ def _with_estimated_priors(
 
 
 def _widening(options: Options, stages: Stages, current: Iterate) -> Array:
-    """Akaike's final prediction error, as for one series."""
+    """By series, the factor on forecast variances that allows for the error in the estimates."""
     rows = stages.sample.counted.sum(axis=1)
     fitted = stages.sample.at(current.theta)
     information = stages.mean_regression(current.theta, fitted, current.var).information
@@ -211,6 +223,11 @@ def _widening(options: Options, stages: Stages, current: Iterate) -> Array:
 def estimate(
     options: Options, spec: VectorSpec, active: Array, batch: Batch, stats: SeriesStats
 ) -> VectorFit:
+    """Fit the model by iterated weighted least squares, or by maximum likelihood.
+
+    ``active`` says by series which mean parameters its equation has. Where parameters are shrunk, a
+    rough first fit measures how far the series differ, and a second uses that as their prior.
+    """
     grid = AlignedBatch.of(batch)
     ml = options["method"] == "ml"
     centres = grid.centres(spec, options["shared_intercept"])
@@ -269,7 +286,7 @@ def estimate(
 
 
 def _fall_back(spec: VectorSpec, theta: Array, lam: Array, rows: Array, rates: Array) -> None:
-    """A constant mean, with the sample's variance on whichever parameter can carry it."""
+    """Give these rows, in place, a constant mean, with the sample's variance on the first parameter."""
     known = np.ma.masked_invalid(rates[rows])
     mean = known.mean(axis=1).filled(0.0)
     var = known.var(axis=1).filled(0.0)

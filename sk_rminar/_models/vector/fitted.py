@@ -16,14 +16,14 @@ from sk_rminar._models.vector.spec import VectorSpec
 
 @dataclass(frozen=True, eq=False)
 class VectorFit:
-    """Arrays have a row for each series, also where all series share a parameter."""
+    """The estimates of a vector model. Arrays have a row for each series, even for a shared parameter."""
 
     spec: VectorSpec
     centres: Centres
     mean_roles: ParameterRoles
     variance_roles: ParameterRoles
-    theta: Array
-    lam: Array
+    theta: Array  # the mean's parameters
+    lam: Array  # the variance's
     loadings: Array  # of the shocks on common factors: their products are the correlations
     start: Array  # the value that stands for the past before the sample
     floor: Array  # least variance that a weight may assume
@@ -34,7 +34,7 @@ class VectorFit:
     n_known: Array
     status: Array
     n_iter: int
-    ml: bool
+    ml: bool  # it maximised the likelihood
     simulates: bool  # later steps' laws come from paths
 
     def __len__(self) -> int:
@@ -42,6 +42,7 @@ class VectorFit:
 
     @property
     def non_negative(self) -> Array:
+        """By series, whether it cannot be negative."""
         return np.full(len(self), self.spec.non_negative)
 
     @property
@@ -61,19 +62,21 @@ class VectorFit:
 
     @cached_property
     def weights(self) -> sparse.csr_array | None:
+        """The network's weights at the fitted decay; None for full matrices."""
         return self.spec.links.weights(self.theta[0, -1])
 
     @cached_property
     def basis(self) -> Array:
+        """By series, the weight in its variance of each feature of the variance's basis."""
         return variance_weights(self.spec, self.theta, self.lam)
 
     @cached_property
     def readout(self) -> sparse.csr_array:
-        """Sources by series."""
+        """The matrix that turns a value for each series into one for each source."""
         return sources(self.weights, sparse.eye_array(len(self), format="csr"))
 
     def on_sources(self, by_term: Array) -> list[sparse.csr_array]:
-        """By lag, a matrix of series by sources."""
+        """Turn a column for each term into a matrix of series by sources for each lag."""
         by_lag = self.spec.by_lag(by_term).swapaxes(0, 1)
         return [self.spec.links.matrix(values) for values in by_lag]
 
@@ -85,17 +88,19 @@ class VectorFit:
 
     @property
     def coefs(self) -> list[sparse.csr_array]:
+        """By lag, the mean coefficient of series j on series i."""
         return [matrix @ self.readout for matrix in self.operators[0]]
 
     @property
     def coef_variances(self) -> list[sparse.csr_array]:
+        """By lag, the variances of ``coefs``."""
         return [matrix @ self.readout.power(2) for matrix in self.operators[1]]
 
 
 def shock_variance(spec: VectorSpec, basis: Array, intercept_scale: Array, var: Array) -> Array:
-    """The part of ``var`` that series can share: the intercept's, or without such a part, all.
+    """The part of ``var`` that can be correlated between series: the intercept's, or if it has none, all.
 
-    ``carrier`` is what the intercept is multiplied by in the mean.
+    ``intercept_scale`` is what the intercept is multiplied by in the mean.
     """
     if not spec.variance.table[:, 0].any():
         return var

@@ -14,7 +14,7 @@ _MAX_LOG_EFFECT = 50.0  # on the log scale, so that products and squares of fact
 
 
 class Centres(NamedTuple):
-    """What a fit keeps of its sample, to read later columns on the same scale."""
+    """The sample means of the effects' columns, which later columns are centred on too."""
 
     regressors: Array  # by series and column; for the exposure, the series' usual one
     calendar: Array
@@ -22,20 +22,21 @@ class Centres(NamedTuple):
 
 
 class EffectDesign(NamedTuple):
-    """The columns of the effects. One that is unknown stands at its centre."""
+    """The centred columns of the effects. An unknown value stands at its centre."""
 
     regressors: Array  # by series, column and time
     calendar: Array  # by column and time
     exposure: Array  # relative to the mean of all series; the usual one where it is 0 or unknown
     closed: Array  # the exposure is 0
-    known: Array
+    known: Array  # all the regressors are
 
     def take(self, rows: Array) -> "EffectDesign":
+        """Select some series."""
         by_series = (part[rows] for part in self[2:])
         return EffectDesign(self.regressors[rows], self.calendar, *by_series)
 
     def factors(self, spec: VectorSpec, theta: Array) -> "EffectFactors":
-        """``theta`` has a row for each series."""
+        """Evaluate the effects at ``theta``."""
         layout = spec.layout
         one = np.broadcast_to(1.0, self.exposure.shape)
         effect = theta[:, layout.calendar] @ self.calendar
@@ -50,11 +51,11 @@ class EffectDesign(NamedTuple):
 
 
 class EffectFactors(NamedTuple):
-    """By series and time. The mean is ``scale`` times the level, and the level is
+    """Where the effects enter each series' mean, by series and time.
 
-    ``intercept·base + added + Σ coef·source[-lag]/deflator[-lag] + Σ coef·level[-lag]``,
-
-    with sources made of the values over their ``unit``.
+    The mean is ``scale`` times the level, and the level is ``intercept·base + added + Σ
+    coef·source[-lag]/deflator[-lag] + Σ coef·level[-lag]``, with sources made of the values over
+    their ``unit``.
     """
 
     base: Array
@@ -65,11 +66,14 @@ class EffectFactors(NamedTuple):
 
 
 def _known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
+    """The mean of the values that are not NaN; 0 if there are none."""
     return np.nansum(values, axis) / np.maximum((~np.isnan(values)).sum(axis), 1)
 
 
 @dataclass(frozen=True, eq=False)
 class AlignedBatch:
+    """The series of a batch as the rows of one matrix, with a column for each time."""
+
     y: Array  # NaN where it is unknown, or outside the series
     exog: Array  # by series, time and column
     first: int  # the step of the first time
@@ -78,7 +82,7 @@ class AlignedBatch:
 
     @classmethod
     def of(cls, batch: Batch, length: int = 0, future: Array | None = None) -> "AlignedBatch":
-        """At least ``length`` times. ``future`` has the regressors after each series' end."""
+        """Align a batch on at least ``length`` times. ``future`` has the regressors after each series' end."""
         n = len(batch)
         width = len(batch.context.regressors)
         offset = batch.first_step - batch.first_step.min()
@@ -95,10 +99,11 @@ class AlignedBatch:
         return cls(y, exog, int(batch.first_step.min()), offset, batch.context.calendar)
 
     def _columns(self, spec: VectorSpec) -> Array:
+        """The columns of the calendar's effects, over all the times."""
         return spec.columns(self.calendar, self.first + np.arange(self.y.shape[1]))
 
     def centres(self, spec: VectorSpec, shared_intercept: bool) -> Centres:
-        """A shared intercept is the level at one value of the regressors, for all series."""
+        """Find the centres of the effects. Under a shared intercept all series have the same ones."""
         exog = self.exog.copy()
         column = spec.regressors.exposure_column
         usual = spec.size
@@ -114,6 +119,7 @@ class AlignedBatch:
         return Centres(centre, self._columns(spec).mean(axis=1) * spec.centred, float(usual.mean()))
 
     def design(self, spec: VectorSpec, centres: Centres) -> EffectDesign:
+        """Centre the effects' columns, and scale the exposure."""
         column = spec.regressors.exposure_column
         exog = self.exog.transpose(0, 2, 1)
         exposure = np.broadcast_to(spec.size[:, None], self.y.shape)

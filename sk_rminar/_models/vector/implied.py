@@ -19,10 +19,11 @@ from sk_rminar.process._vector_moments import (
     spectral_radius,
 )
 
-_NEAR_ONE = 1 - 1e-9
+_NEAR_ONE = 1 - 1e-9  # so that rounding does not decide a comparison
 
 
 def _transition(fit: VectorFit) -> Matrix:
+    """The companion matrix of the means."""
     spec = fit.spec
     coefs = fit.coefs
     feedback = dict(zip(spec.feedback, fit.theta[:, spec.layout.feedback].T, strict=True))
@@ -30,7 +31,11 @@ def _transition(fit: VectorFit) -> Matrix:
 
 
 def is_explosive(fit: VectorFit) -> bool:
-    """Without negative coefficients, the sum over the lags has a radius on the same side of 1."""
+    """Whether the companion matrix has a spectral radius of 1 or more.
+
+    Two cheap bounds come first: the row sums, and the radius of the absolute coefficients summed
+    over the lags. Without negative coefficients the second decides it.
+    """
     spec = fit.spec
     feedback = fit.theta[:, fit.spec.layout.feedback].sum(axis=1)
     reach = sources(fit.weights, np.ones(len(fit)))[spec.links.reads]
@@ -43,13 +48,14 @@ def is_explosive(fit: VectorFit) -> bool:
 
 
 def usual_exposure(fit: VectorFit) -> Array:
+    """By series, its mean exposure relative to that of all series."""
     column = fit.spec.regressors.exposure_column
     usual = fit.spec.size if column < 0 else fit.centres.regressors[:, column]
     return usual / fit.centres.exposure
 
 
 def linear_form(fit: VectorFit) -> VectorMoments:
-    """In the units of the data, at each series' usual exposure."""
+    """Write the model in state-space form, in the units of the data at each series' usual exposure."""
     spec = fit.spec
     n = len(fit)
     basis = fit.basis
@@ -93,6 +99,7 @@ def linear_form(fit: VectorFit) -> VectorMoments:
 
 
 def implied_moments(fit: VectorFit, labels: pd.Index) -> pd.DataFrame:
+    """Tabulate each series' stationary mean and variance, and the radii that say if they are finite."""
     form = linear_form(fit)
     small = len(form.drift) <= MAX_STATE
     columns = {
@@ -105,6 +112,7 @@ def implied_moments(fit: VectorFit, labels: pd.Index) -> pd.DataFrame:
 
 
 def _coefficient_law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any:
+    """An integer law with the fitted moments of one term of series ``i``; None for a lag that is 0."""
     mean = fit.theta[i, term]
     var = fit.basis[i, term]
     non_negative = fit.spec.non_negative
@@ -119,6 +127,7 @@ def _coefficient_law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any
 
 
 def to_process(fit: VectorFit, labels: pd.Index) -> VectorRMINARProcess:
+    """The process with the fitted moments and independent shocks."""
     spec = fit.spec
     links = fit.spec.links
     n = len(fit)

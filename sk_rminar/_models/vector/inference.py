@@ -37,6 +37,8 @@ _MIN_SCALE = 1e-2  # added to a parameter's size, so that one at 0 has a step to
 
 
 class VectorInference:
+    """The stages of a fit, evaluated again on its sample at the estimates."""
+
     def __init__(self, fit: VectorFit, sample: Batch) -> None:
         self.fit = fit
         self.batch = sample
@@ -49,14 +51,16 @@ class VectorInference:
 
     @cached_property
     def mean_regression(self) -> LeastSquares:
+        """The mean stage at the estimates."""
         return self.stages.mean_regression(self.fit.theta, self.fitted, self.var)
 
     @cached_property
     def variance_regression(self) -> LeastSquares:
+        """The variance stage at the estimates."""
         return self.stages.variance_regression(self.fit.theta, self.fit.lam, self.fitted, self.var)
 
     def _cross_information(self) -> Array:
-        """How the variance's scores fall as the mean's parameters rise. Under "ml" they do not."""
+        """Minus the derivative of the variance's scores in the mean's parameters; 0 under "ml"."""
         fit = self.fit
         sample = self.stages.sample
         regression = self.variance_regression
@@ -77,10 +81,11 @@ class VectorInference:
         return out
 
     def _jackknife_bias(self) -> Array:
-        """Own parameters that rest on few times bias the shared ones, however many series there are.
+        """Estimate the bias of the common parameters by the split-panel jackknife.
 
-        A fit to half the sample has twice that bias, which measures it (the split-panel jackknife).
-        Shared effects are held, since half a sample may not show them.
+        Own parameters that rest on few times bias the shared ones, however many series there are. A
+        fit to half the sample has twice that bias. Shared effects are held, since half a sample may
+        not show them.
         """
         fit = self.fit
         all_roles = (fit.mean_roles, fit.variance_roles)
@@ -135,7 +140,11 @@ class VectorInference:
 
     @cached_property
     def influence(self) -> Array:
-        """By series, parameter and source of error. Its products within a series are covariances."""
+        """The influence function of the estimates, by series, parameter and source of error.
+
+        The sources are the times, the priors and the bias. Its products within a series are the
+        sandwich covariances.
+        """
         fit = self.fit
         regressions = (self.mean_regression, self.variance_regression)
         blocks = self.systems
@@ -161,10 +170,11 @@ class VectorInference:
 
     @property
     def stderr(self) -> Array:
+        """The standard errors, by series and parameter."""
         return np.sqrt(np.einsum("ipt,ipt->ip", self.influence, self.influence))
 
     def intervals(self, errors: Array, row: int, level: float) -> Array:
-        """By parameter of one series, the two ends, cut at 0 where that is a bound.
+        """Confidence intervals of one series' parameters, cut at 0 where that is a bound.
 
         A variance that the series alone informs reaches further up than down, as for one series.
         """
@@ -192,7 +202,7 @@ class VectorInference:
 
     @cached_property
     def one_step(self) -> Filtered:
-        """The forecasts of the sample, without widening: each series in turn, at all the times."""
+        """The one-step forecasts of the sample without widening, flattened series by series."""
         fit = self.fit
         grid = AlignedBatch.of(self.batch)
         recursion = VectorRecursion(replace(fit, widening=np.ones(len(fit))), grid)
@@ -207,7 +217,7 @@ class VectorInference:
 
     @cached_property
     def criteria(self) -> dict[str, float]:
-        """The sum of each series' own one-step log probabilities, as if shocks were independent."""
+        """The log-likelihood, AIC, BIC and number of rows. The series count as if shocks were independent."""
         fit = self.fit
         y = self.stages.sample.y
         counted = self.counted

@@ -37,13 +37,14 @@ _IN_PARTS = (
 
 
 def _refuse_several(parts: list[int]) -> None:
+    """Raise if the series are in more than one part."""
     if len(parts) > 1:
         raise ValueError(_IN_PARTS)
 
 
 @dataclass(frozen=True, eq=False)
 class VectorMember(Member):
-    """It keeps no state, and reads the history at each forecast."""
+    """A fitted vector model. It keeps no state, and reads the history at each forecast."""
 
     fit: VectorFit
 
@@ -57,6 +58,8 @@ class VectorMember(Member):
 
 @dataclass(frozen=True, eq=False)
 class VectorLearner(Learner):
+    """Fits all the series of one panel together."""
+
     options: Options
     n_jobs: int | None = None
 

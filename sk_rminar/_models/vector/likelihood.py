@@ -7,13 +7,13 @@ from sk_rminar._common import Array
 from sk_rminar._forecast.law import Law
 from sk_rminar._models.vector.limits import TINY_FACTOR
 
-MIN_MEAN = 1e-10
+MIN_MEAN = 1e-10  # keeps the logarithm of a mean finite
 _NEARLY_POISSON = 1e-5  # below this ψ·(y + μ), differences of digammas lose their digits
 _RELATIVE_STEP = 1e-3  # of ψ, relative, for the second derivative
 
 
 def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
-    """By series and time, with a dispersion for each series."""
+    """The log probability of each count, by series and time, with a dispersion for each series."""
     mean = np.maximum(mean, MIN_MEAN)
     counts = np.ones(y.size, dtype=bool)
     law = Law.of_moments(mean.ravel(), (mean + dispersion * mean**2).ravel(), counts, counts)
@@ -28,7 +28,7 @@ def mean_part(y: Array, mean: Array, dispersion: Array) -> Array:
 
 
 def mean_curvature(y: Array, mean: Array, dispersion: Array) -> Array:
-    """Minus the second derivative in the mean, where that is positive."""
+    """Minus the second derivative of each log probability in its mean, or 0 if that is negative."""
     mean = np.maximum(mean, MIN_MEAN)
     return np.maximum(
         y / mean**2 - dispersion * (1 + dispersion * y) / (1 + dispersion * mean) ** 2, 0
@@ -36,6 +36,7 @@ def mean_curvature(y: Array, mean: Array, dispersion: Array) -> Array:
 
 
 def dispersion_scores(y: Array, mean: Array, dispersion: Array) -> Array:
+    """The derivative of each log probability in the dispersion ψ."""
     mean = np.maximum(mean, MIN_MEAN)
     size = 1 / np.maximum(dispersion, TINY_FACTOR)
     slope = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size)
@@ -44,6 +45,6 @@ def dispersion_scores(y: Array, mean: Array, dispersion: Array) -> Array:
 
 
 def dispersion_curvature(y: Array, mean: Array, dispersion: Array, scores: Array) -> Array:
-    """Minus the derivative of these scores."""
+    """Minus the derivative of ``dispersion_scores`` in ψ, by a forward difference."""
     step = _RELATIVE_STEP * (dispersion + 1 / (1 + y.max(axis=1, keepdims=True)))
     return (scores - dispersion_scores(y, mean, dispersion + step)) / step

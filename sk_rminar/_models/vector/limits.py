@@ -2,6 +2,4 @@
 
 TINY = 1e-300  # in place of a divisor of 0
 TINY_FACTOR = 1e-100  # the same, where the quotient is squared or multiplied further
-NO_INFORMATION = (
-    1e-200  # a variance, or a diagonal entry of an information matrix, that counts as 0
-)
+NO_INFORMATION = 1e-200  # a variance, or a parameter's information, that counts as 0

@@ -41,6 +41,8 @@ def holds_orders(network: sparse.csr_array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Links:
+    """The source that each slot of each equation reads, and the network if there is one."""
+
     reads: Array  # by series and slot, the source
     used: Array  # by series and slot
     network: sparse.csr_array | None = None  # the weights; under a decay, the orders
@@ -49,6 +51,7 @@ class Links:
 
     @classmethod
     def full(cls, n_series: int, mask: sparse.csr_array | None) -> "Links":
+        """The links of full matrices: a slot for each series that the ``mask`` allows."""
         own = np.arange(n_series)
         if mask is None:
             check_memory(24.0 * n_series**2, "Full coefficient matrices")
@@ -66,6 +69,7 @@ class Links:
 
     @classmethod
     def of_network(cls, network: sparse.csr_array, normalise: str | None, decays: bool) -> "Links":
+        """The links of a network: a slot for the series itself, and one for the sum of its neighbours."""
         own = np.arange(network.shape[0])
         linked = np.diff(network.indptr) > 0
         reads = np.column_stack([own, len(own) + own])
@@ -77,10 +81,12 @@ class Links:
 
     @property
     def n_slots(self) -> int:
+        """The number of sources that an equation can read."""
         return self.reads.shape[1]
 
     @property
     def n_sources(self) -> int:
+        """The number of series, and in a network of their sums of neighbours too."""
         return len(self) * (1 if self.network is None else 2)
 
     @cached_property
@@ -102,14 +108,14 @@ class Links:
         return sparse.csr_array(parts, shape=self.network.shape)
 
     def matrix(self, by_slot: Array) -> sparse.csr_array:
-        """Series by sources, with these entries."""
+        """Turn entries by series and slot into a sparse matrix of series by sources."""
         kept = self.used & (by_slot != 0)
         parts = by_slot[kept], self.reads[kept], np.r_[0, kept.sum(axis=1).cumsum()]
         return sparse.csr_array(parts, shape=(len(self), self.n_sources))
 
 
 def sources(weights: sparse.csr_array | None, values: Any) -> Any:
-    """From a row for each series, dense or sparse, to a row for each source."""
+    """Turn a row for each series into a row for each source, by appending the sums of neighbours."""
     if weights is None:
         return values
     if sparse.issparse(values):

@@ -76,6 +76,7 @@ def check_options(options: Options) -> None:
 
 
 def _read_links(options: Options, labels: pd.Index) -> Links:
+    """Read ``neighbours`` or ``mask``, with ``decay`` and ``normalise``, for the series of these labels."""
     if options["neighbours"] is None:
         mask = None if options["mask"] is None else read_neighbours(options["mask"], labels, "mask")
         widest = len(labels) if mask is None else np.diff(mask.indptr).max()
@@ -125,10 +126,12 @@ def by_label(given: Any, labels: pd.Index, name: str) -> Array:
 
 
 def is_by_series(value: Any) -> bool:
+    """Whether an option gives a value for each series by its label."""
     return isinstance(value, Mapping | pd.Series)
 
 
 def _read_sizes(given: Any, labels: pd.Index) -> Array:
+    """Read a fixed, positive exposure for each series."""
     sizes = pd.to_numeric(pd.Series(by_label(given, labels, "exposure")), errors="coerce")
     values = sizes.to_numpy(dtype=float, na_value=np.nan)
     if (wrong := ~(np.isfinite(values) & (values > 0))).any():
@@ -140,7 +143,10 @@ def _read_sizes(given: Any, labels: pd.Index) -> Array:
 
 
 def build_spec(options: Options, context: Context, counts: bool) -> tuple[VectorSpec, Array]:
-    """``(spec, active)``, where ``active`` says by series which mean parameters it has."""
+    """Build the model for the data of ``context``; ``counts`` says whether all its series are counts.
+
+    Also returns, by series, which of the mean's parameters its equation has.
+    """
     labels = context.labels
     harmonics = np.full(len(labels), MAX_TERMS)
     if is_by_series(options["harmonics"]):

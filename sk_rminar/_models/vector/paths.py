@@ -10,7 +10,7 @@ from sk_rminar._forecast.law import Law
 from sk_rminar._models.vector.limits import TINY, TINY_FACTOR
 from sk_rminar._models.vector.recursion import LaggedInputs, Origin, VectorRecursion
 
-_CELLS_AT_ONCE = 200_000
+_CELLS_AT_ONCE = 200_000  # whose laws are held together, at about 150 bytes each
 _TOLERANCE = 0.01  # of a draw from a wide law, in standard deviations
 _MIN_LEVEL = 1e-12  # a level of exactly 0 or 1 would be an infinite draw
 _MAX_MEAN = 1e140  # beyond it a variance overflows
@@ -21,12 +21,13 @@ Moments = tuple[Array, Array]  # by series and path, the mean and variance given
 
 
 def _score_correlation(mean: Array, var: Array, non_negative: bool, is_integer: Array) -> Array:
-    """About the correlation of a value with its normal score, which skewness and rounding lower."""
+    """Approximate the correlation of a value with its normal score, which skewness and rounding lower."""
     skewness = (2 * var / np.maximum(mean, TINY_FACTOR) - 1) ** 2 / var if non_negative else 0.0
     return 1 / np.sqrt(1 + skewness / 18 + is_integer / (12 * var))
 
 
 def _draw(mean: Array, var: Array, levels: Array, non_negative: bool, is_integer: Array) -> Array:
+    """Turn uniform ``levels`` into values of two-moment laws. A law that overflows gives its mean."""
     out = mean.flatten()
     drawable = np.flatnonzero((np.abs(mean) < _MAX_MEAN) & (var < _MAX_MEAN**2))
     for first in range(0, len(drawable), _CELLS_AT_ONCE):
@@ -41,6 +42,7 @@ def _draw(mean: Array, var: Array, levels: Array, non_negative: bool, is_integer
 def path_steps(
     recursion: VectorRecursion, origin: Origin, end: int, n_paths: int, seed: int
 ) -> Iterator[tuple[int, Array, Moments]]:
+    """Simulate joint paths, and yield each time with its values and their conditional moments."""
     fit = recursion.fit
     spec = recursion.spec
     rng = np.random.default_rng(seed)

@@ -59,6 +59,8 @@ class JointForecast:
     @cached_property
     @_allow_overflow
     def mean(self) -> Array:
+        """The conditional means. The recursion is linear, so it runs on its own means."""
+
         def expectation(time: int, past: LaggedInputs, level: Array) -> tuple[Array, None]:
             return level * self.recursion.factors.scale[:, [time]], None
 
@@ -81,6 +83,7 @@ class JointForecast:
     @cached_property
     @_allow_overflow
     def var(self) -> Array:
+        """The exact variances of the forecast errors."""
         out = self._in_sample(1)
         for step, wanted, column in self.error_steps():
             out[wanted, column[wanted]] = step.var[wanted]
@@ -122,8 +125,11 @@ class JointForecast:
         return np.zeros(len(self.times)) if total is None else total.var
 
     def _draws(self, n_paths: int) -> Iterator[tuple[Array, ...]]:
-        """At each time, the rows and columns of its cells; and by series and path, the values drawn,
-        and their means and variances given the path so far."""
+        """Simulate, and yield at each time ``(rows, columns, values, mean, var)``.
+
+        The first two are the cells at that time. The others are by series and path, with the
+        moments given the path so far.
+        """
         steps = path_steps(self.recursion, self.origin, self.end, n_paths, self.request.seed)
         for time, values, moments in steps:
             yield *self._cells(time), values, *moments

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class LaggedInputs(NamedTuple):
-    """What a step reads, with a column for each time or each path."""
+    """The past that one step reads, with a column for each time or each path."""
 
     inputs: Sequence[Any]  # by lag, the sources
     levels: Sequence[Any]  # by lag of the feedback
@@ -31,7 +31,7 @@ class Origin(NamedTuple):
 
 
 class VectorRecursion:
-    """Times are columns of the grid. The formula of the level is under ``Factors``."""
+    """A fit applied to a history. Times are columns of the grid; ``EffectFactors`` has the formula."""
 
     def __init__(self, fit: VectorFit, grid: AlignedBatch) -> None:
         spec = fit.spec
@@ -58,7 +58,7 @@ class VectorRecursion:
         ]
 
     def deflators(self, at: Any) -> list[Any]:
-        """By lag, at a slice or a list of times."""
+        """By lag, what the sources are divided by to take out their effects, at a slice or list of times."""
         if not self.spec.scales_mean:
             return [1.0] * len(self.spec.lags)
         times = np.arange(self.x.shape[1])[at] if isinstance(at, slice) else np.array(at)
@@ -69,6 +69,7 @@ class VectorRecursion:
         ]
 
     def level(self, at: Any, past: LaggedInputs) -> Array:
+        """The levels at these times, given their past."""
         level = self.background[:, at]
         for coefs, values, deflator in zip(
             self.coefs, past.inputs, self.deflators(at), strict=True
@@ -81,7 +82,10 @@ class VectorRecursion:
     def variance(
         self, at: Any, mean: Array, mean_square: Array, squares: LaggedInputs, sizes: LaggedInputs
     ) -> Array:
-        """It is linear in these, so their expectations give its own."""
+        """The variances at these times, from the mean, its square, and the lags' squares and sizes.
+
+        The variance is linear in those, so their expectations give its own.
+        """
         basis = self.fit.basis
         scale = self.factors.scale[:, at]
         intercept_scale = self.intercept_scale[:, at]
@@ -98,7 +102,7 @@ class VectorRecursion:
         return self._floored(mean, var * self.fit.widening[:, None])
 
     def _floored(self, mean: Array, var: Array) -> Array:
-        """No whole number is certain, and none varies less than its mean's neighbours allow."""
+        """Raise the variance of a whole number to that of rounding its mean, plus a little for the unseen."""
         fraction = mean - np.floor(mean)
         fit = self.fit
         extra_var = np.minimum(mean, 1.0) if self.spec.non_negative else 1.0
@@ -112,13 +116,14 @@ class VectorRecursion:
         return mean, self.variance(at, mean, mean * mean, _map_lags(np.square, past), sizes)
 
     def shock_sd(self, t: int, var: Array) -> Array:
-        """Of the part of the variance ``var`` that series can share."""
+        """The standard deviation of the part of ``var`` that can be correlated between series."""
         basis = self.fit.basis[:, :1] * self.fit.widening[:, None]
         return np.sqrt(shock_variance(self.spec, basis, self.intercept_scale[:, [t]], var))
 
     # The sample
 
     def _past(self, x: Array, levels: Array) -> LaggedInputs:
+        """The lags of these values and levels, at all their times."""
         start = self.fit.start[:, None]
         inputs = sources(self.fit.weights, x)
         before = sources(self.fit.weights, start)
@@ -150,7 +155,7 @@ class VectorRecursion:
 
     @cached_property
     def one_step(self) -> tuple[Array, Array]:
-        """The means and variances over the times of ``completed``."""
+        """The one-step means and variances over the times of ``completed``."""
         x, levels = self.completed
         return self.moments(slice(x.shape[1]), self._past(x, levels), levels)
 
@@ -174,7 +179,10 @@ class VectorRecursion:
     # The future
 
     def origin(self, ends: Array) -> Origin:
-        """Series that end early are forecast from there, and so are gaps that the first step reads."""
+        """The origin of a forecast from the values before ``ends``.
+
+        It is as early as the first series to end, or as the first gap among that time's lags.
+        """
         seen = ~np.isnan(self.x) & (np.arange(self.x.shape[1]) < ends[:, None])
         if not (has := seen.any(axis=1)).any():
             return Origin(0, np.zeros_like(ends))
@@ -231,9 +239,10 @@ class VectorRecursion:
 
 
 def _safe_product(weight: Array, values: Array) -> Array:
-    """Zero times an overflow is zero."""
+    """Multiply by a non-negative weight, so that zero times an overflow is zero."""
     return np.where(weight > 0, weight * values, 0.0)
 
 
 def _map_lags(function: Callable[[Array], Array], past: LaggedInputs) -> LaggedInputs:
+    """Apply a function to every lag."""
     return LaggedInputs(*([function(values) for values in part] for part in past))

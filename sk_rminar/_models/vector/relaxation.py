@@ -1,4 +1,4 @@
-"""How far to move weights that would otherwise swing back and forth between passes."""
+"""Damping for weights that would otherwise swing back and forth between rounds."""
 
 import numpy as np
 
@@ -6,15 +6,15 @@ from sk_rminar._common import Array
 from sk_rminar._models.vector.limits import TINY
 
 _UNDAMPED_ROUNDS = 3  # the first moves are far from linear, and are taken whole
-_MIN_STEP_SIZE = 0.02
-# a swing of half the least move so far lowers the ceiling so
+_MIN_STEP_SIZE = 0.02  # so that a fit never stalls
+# A reversal that is still this share of the smallest move so far lowers the ceiling by the decay.
 _NO_PROGRESS = 0.5
 _CEILING_DECAY = 0.75
 _MAX_GROWTH = 2.0  # of the step size in one round
 
 
 class Relaxation:
-    """Aitken's estimate of the best share, under a ceiling that falls while swings go on."""
+    """Aitken's estimate of the best step size, under a ceiling that falls while swings go on."""
 
     def __init__(self, n_series: int, joint: bool) -> None:
         self.joint = joint
@@ -24,10 +24,14 @@ class Relaxation:
         self.last = np.zeros((n_series, 1))
 
     def _total(self, by_series: Array) -> Array:
+        """In a joint fit give every series the sum, so that all take the same step."""
         return np.full(len(by_series), by_series.sum()) if self.joint else by_series
 
     def step_size(self, change: Array, moved: Array) -> Array:
-        """By series, of the ``change`` in its log variances. ``moved`` is the size of the round."""
+        """By series, the share to apply of the ``change`` in its log variances.
+
+        ``moved`` is the squared length of the round's whole move.
+        """
         difference = change - self.last
         moved = self._total(moved)
         self.rounds = self.rounds + 1

@@ -7,14 +7,14 @@ from sk_rminar._common import Array
 from sk_rminar._models.vector.limits import TINY
 
 FEW_SERIES = 30  # up to this many, every pair has a correlation of its own
-_MAX_FACTORS = 5
+_MAX_FACTORS = 5  # each adds a column to the covariance recursion at every step
 _EIGENVALUE_MARGIN = 1.15  # over the largest that independent normal residuals would give
 _WINSOR_LIMIT = 4.0  # in standard deviations; one outbreak in two places is no common factor
 _MIN_SHARE = 1e-12  # in place of a shock that has no share of the variance
 
 
 def shock_loadings(pearson: Array, share: Array, counted: Array) -> Array:
-    """From the weighted cross products of the residuals, by series and time.
+    """Estimate the loadings from the Pearson residuals, which are by series and time.
 
     ``share`` is the shock's part of each row's variance. A row of the result has a length of at
     most 1, and the rest of that shock is the series' own.
@@ -35,7 +35,7 @@ def shock_loadings(pearson: Array, share: Array, counted: Array) -> Array:
 
 
 def _common_factors(products: Array, share: Array) -> Array:
-    """The principal components that stand clear of the noise, with the noise's part taken off."""
+    """The loadings on the principal components beyond the Marchenko-Pastur edge, less their noise."""
     n, length = products.shape
     if length < 2:
         return np.zeros((n, 0))

@@ -20,10 +20,12 @@ _SLOT = re.compile(r"^(lag\d+)\[(\d+)\]")
 
 
 def _negbin(basis: Basis) -> Structure:
+    """The variance μ + ψμ²."""
     return Structure(basis.mean(), {"dispersion": basis.mean_squared()}, non_negative=True)
 
 
 def structure_of(name: str, terms: Sequence[str]) -> Structure:
+    """The variance structure of this name, over these terms."""
     return (_negbin if name == "negbin" else STRUCTURES[name])(Basis(terms))
 
 
@@ -77,6 +79,7 @@ class VectorSpec(Spec):
 
     @property
     def has_effects(self) -> bool:
+        """Whether there is any regressor or effect of the calendar."""
         return self.layout.calendar.stop > self.n_terms
 
     @cached_property
@@ -97,7 +100,11 @@ class VectorSpec(Spec):
         return pd.Index([_SLOT.sub(lambda m: f"{m[1]}[{read[int(m[2])]}]", n) for n in self.names])
 
     def table(self, values: Array, labels: pd.Index, absent: float) -> pd.DataFrame:
-        """From a column for each of ``names``. Full matrices get a column for each lag and series."""
+        """Label values that are by series and parameter.
+
+        Full matrices get a column for each lag and series, with ``absent`` where a mask has no
+        link.
+        """
         if self.links.network is not None:
             return pd.DataFrame(values, labels, self.names)
         n = len(labels)
@@ -120,5 +127,5 @@ class VectorSpec(Spec):
         return pd.DataFrame(np.hstack(blocks), labels, names)
 
     def by_lag(self, values: Array) -> Array:
-        """From a column for each term to (series, lag, slot)."""
+        """View the lags' columns of an array by series and term as (series, lag, slot)."""
         return values[:, self.layout.lags].reshape(len(values), len(self.lags), self.links.n_slots)

@@ -15,7 +15,7 @@ from sk_rminar._models.vector.relaxation import Relaxation
 from sk_rminar._models.vector.spec import MAX_DECAY
 
 _MAX_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
-_MAX_HALVINGS = 12
+_MAX_HALVINGS = 12  # of a step, before it is given up
 # One series in so many may go on alone. What they share is then fitted again, a few times at most.
 _SLOW_RATIO = 4
 _JOINT_SLOW_RATIO = 5
@@ -26,7 +26,7 @@ _ROUNDING = 1e-11  # a relative rise in the loss that is only rounding error
 
 
 class LeastSquares(NamedTuple):
-    """A stage's columns by series, parameter and time, with its weights and residuals."""
+    """One stage as a weighted regression: ``columns`` by series, parameter and time."""
 
     columns: Array
     weights: Array
@@ -34,19 +34,21 @@ class LeastSquares(NamedTuple):
 
     @property
     def information(self) -> Array:
+        """X'WX, by series."""
         return (self.columns * self.weights[:, None]) @ self.columns.swapaxes(1, 2)
 
     @property
     def score(self) -> Array:
+        """X'Wr, by series."""
         return (self.columns @ (self.weights * self.residuals)[..., None])[..., 0]
 
     @property
     def scores(self) -> Array:
-        """By time."""
+        """Each time's contribution to ``score``."""
         return self.columns * (self.weights * self.residuals)[:, None]
 
     def halves(self) -> list["LeastSquares"]:
-        """Over the earlier and the later half of the times that count."""
+        """Split into the earlier and the later half of the times that count."""
         times = np.cumsum(self.weights.any(axis=0))
         cut = int(np.searchsorted(times, times[-1] / 2, "right"))
         return [
@@ -55,7 +57,7 @@ class LeastSquares(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """By series."""
+    """The estimates after some rounds, by series."""
 
     theta: Array
     lam: Array
@@ -66,6 +68,8 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stages:
+    """The mean stage and the variance stage on one sample. A *round* runs each once."""
+
     sample: VectorSample
     mean_roles: ParameterRoles
     variance_roles: ParameterRoles
@@ -74,15 +78,16 @@ class Stages:
 
     @property
     def is_joint(self) -> bool:
+        """Whether any parameter ties the series' fits together."""
         return self.mean_roles.is_joint or self.variance_roles.is_joint
 
     @property
     def has_objective(self) -> bool:
-        """Under μ + ψμ² the mean stage climbs a likelihood, however ψ is found, so it cannot cycle."""
+        """Whether the mean stage climbs a likelihood, and so cannot cycle. Under μ + ψμ² it does."""
         return self.sample.spec.variance_name == "negbin"
 
     def take(self, rows: Array, current: Iterate) -> "Stages":
-        """These series alone, with what they share held."""
+        """Select some series, with what they share held at its current value."""
         all_roles = (
             self.mean_roles.take(rows, current.theta),
             self.variance_roles.take(rows, current.lam),
@@ -90,9 +95,11 @@ class Stages:
         return Stages(self.sample.take(rows, current.theta), *all_roles, self.floor[rows], self.ml)
 
     def variance(self, theta: Array, lam: Array, fitted: FittedMeans) -> Array:
+        """The one-step variances, raised to the floor."""
         return np.maximum(self.sample.variance(theta, lam, fitted), self.floor[:, None])
 
     def mean_regression(self, theta: Array, fitted: FittedMeans, var: Array) -> LeastSquares:
+        """Regress the residuals on the means' derivatives, with the weights 1/``var``."""
         sample = self.sample
         return LeastSquares(
             sample.jacobian(theta, fitted), sample.counted / var, sample.y - fitted.mean
@@ -101,6 +108,7 @@ class Stages:
     def variance_regression(
         self, theta: Array, lam: Array, fitted: FittedMeans, var: Array
     ) -> LeastSquares:
+        """Regress the squared residuals' excess over the variance on the variance's parts."""
         sample = self.sample
         if self.ml:  # as a regression on a constant, with the likelihood's slope and curvature
             scores = likelihood.dispersion_scores(sample.y, fitted.mean, lam)
@@ -120,6 +128,7 @@ class Stages:
         return LeastSquares(parts[:, 1:] / var[:, None], sample.counted / 2, excess / var)
 
     def _log_loss(self, mean: Array, lam: Array) -> Array:
+        """By series, minus the negative binomial log-likelihood."""
         return -(likelihood.log_probabilities(self.sample.y, mean, lam) * self.sample.counted).sum(
             1
         )
@@ -127,7 +136,10 @@ class Stages:
     def _line_search(
         self, loss: Callable[[Array], Array], before: Array, predicted: Array, joint: bool
     ) -> Array:
-        """By series, the share of a step that gains enough of its promise. It was the last one tried."""
+        """By series, halve the step until ``loss`` falls by enough of the ``predicted`` decrease.
+
+        Returns the step sizes, which are those of the last call of ``loss``.
+        """
         step_size = np.ones((len(before), 1))
         slack = _ROUNDING * (np.abs(before) + 1)
         for halving in range(_MAX_HALVINGS + 1):
@@ -139,6 +151,7 @@ class Stages:
         return step_size
 
     def _step_bounds(self, theta: Array) -> tuple[Array, Array]:
+        """The least and the greatest step from ``theta``, by series and parameter."""
         spec = self.sample.spec
         bounds = spec.bounds()
         lower = bounds.lower(spec.non_negative) - theta
@@ -155,12 +168,15 @@ class Stages:
 
     @property
     def _intercept_stays_positive(self) -> bool:
-        """At an intercept of 0 the effects on it are lost for good, and a count can be impossible."""
+        """Whether the intercept falls only by ratios.
+
+        At 0 the effects on it would be lost for good, and a count could be impossible.
+        """
         spec = self.sample.spec
         return spec.non_negative and (spec.has_effects or self.has_objective)
 
     def mean_stage(self, current: Iterate, fitted: FittedMeans) -> tuple[Array, FittedMeans]:
-        """A Gauss-Newton step, which for a linear mean is the whole regression."""
+        """Take a Gauss-Newton step in ``theta``, which for a linear mean is the whole regression."""
         theta = current.theta
         regression = self.mean_regression(current.theta, fitted, current.var)
         information = regression.information
@@ -196,7 +212,7 @@ class Stages:
         return moved, fitted
 
     def variance_stage(self, current: Iterate, fitted: FittedMeans) -> Array:
-        """Non-negative least squares of the squared residuals, or a Newton step in ψ."""
+        """Update ``lam`` by non-negative least squares of the squared residuals, or a Newton step in ψ."""
         lam = current.lam
         roles = self.variance_roles
         if not lam.shape[1]:
@@ -216,7 +232,7 @@ class Stages:
 
     @np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then halved
     def iterate(self, current: Iterate, max_rounds: int, tol: float) -> Iterate:
-        """Alternate the stages. Weights that swing back and forth are moved only part of the way."""
+        """Alternate the stages until the means and variances move by less than ``tol``."""
         counted = self.sample.counted
         fitted = self.sample.at(current.theta)
         rows = np.maximum(counted.sum(axis=1), 1)
@@ -253,7 +269,7 @@ class Stages:
         return current
 
     def _iterate_alone(self, current: Iterate, rows: Array, max_rounds: int, tol: float) -> Iterate:
-        """A few slow series go on alone, so that they do not cost as much as all."""
+        """Go on with only these slow series, so that they do not cost as much as all."""
         arrays: list[Any] = list(current[:4])
         rest = Iterate._make([*(part[rows] for part in arrays), current.n_iter])
         rest = self.take(rows, current).iterate(rest, max_rounds, tol)

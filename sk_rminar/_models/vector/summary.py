@@ -18,7 +18,7 @@ _LISTED_ROWS = 60  # more estimates than this are shown by their spread over the
 def series_table(
     inference: VectorInference, errors: Array, row: int, labels: pd.Index, level: float
 ) -> pd.DataFrame:
-    """One series' parameters, with their errors and intervals."""
+    """Tabulate one series' parameters, with their errors and intervals."""
     fit = inference.fit
     values = fit.params[row]
     columns = np.column_stack([values, errors[row], inference.intervals(errors[row], row, level)])
@@ -28,7 +28,7 @@ def series_table(
 
 
 def _panel_table(inference: VectorInference, errors: Array, labels: pd.Index) -> pd.DataFrame:
-    """Shared parameters once, and then each series' own, or their spread if they are many."""
+    """Tabulate shared parameters once, and then each series' own, or their spread if they are many."""
     fit = inference.fit
     spec = fit.spec
     shared = fit.shared
@@ -57,6 +57,7 @@ def _panel_table(inference: VectorInference, errors: Array, labels: pd.Index) ->
 def summarise(
     title: str, fitted: Part, inference: VectorInference, errors: Array, row: int | None
 ) -> Summary:
+    """The summary of the series in ``row``, or of all if that is None."""
     fit = inference.fit
     labels = fitted.panel.labels
     score = inference.criteria

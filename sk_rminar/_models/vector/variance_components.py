@@ -1,4 +1,4 @@
-"""How far parameters differ between series, which sets how much they are shrunk.
+"""Variance components: how far parameters differ between series, which sets their shrinkage.
 
 A difference counts only if both halves of the sample show it. One outbreak can look like a season
 or a trend of that series' own, but it does not return in the other half.
@@ -13,9 +13,7 @@ from sk_rminar._models.vector.limits import NO_INFORMATION, TINY_FACTOR
 from sk_rminar._models.vector.stages import LeastSquares
 
 _MAX_PRECISION = 1e4  # times the data's own precision: such a prior already leaves no spread
-_MIN_EIGENVALUE = (
-    1e-6  # on a unit diagonal; the product of two halves need not be positive definite
-)
+_MIN_EIGENVALUE = 1e-6  # on a unit diagonal; the halves' product need not be positive definite
 
 
 def _profiled(
@@ -35,16 +33,16 @@ def _profiled(
 
 
 def _overdispersion(regression: LeastSquares) -> float:
-    """Residuals, and above all their squares, can vary far more than the weights assume."""
+    """The mean weighted squared residual, at least 1: how much noisier the data are than the weights say."""
     weights = regression.weights
     return max((weights * regression.residuals**2).sum() / max(np.count_nonzero(weights), 1), 1.0)
 
 
 def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
-    """By series and parameter, the variance of the truth around where its prior draws it.
+    """By series and parameter, the variance of the truth around its prior's centre, for standard errors.
 
-    A fitted spread is often 0, which does not show that series are alike. So for standard errors
-    it gives way to its mean under a normal error, among the values that are not negative.
+    A fitted variance is often 0, which does not show that series are alike. So it gives way to its
+    mean under a normal error, truncated at 0.
     """
     variance = np.divide(
         1.0, roles.precision, out=np.zeros(roles.precision.shape), where=roles.precision > 0
@@ -65,7 +63,7 @@ def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
 def estimate_precision(
     regression: LeastSquares, roles: ParameterRoles, group: Array, unit: Array
 ) -> Array:
-    """``sharing.pull``, with the groups' precisions from the scores where they stand at their centres.
+    """Estimate the priors' precisions by the method of moments, from a fit without shrinkage.
 
     A parameter of a group (from 0; -1 is none) has the group's variance over its ``unit``. The
     product of the two halves' scores has an expectation that is linear in those variances.
