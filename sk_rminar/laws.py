@@ -14,6 +14,7 @@ from sk_rminar._common import Array, check_number, check_whole
 __all__ = ["binomial", "geometric", "nb1", "nb2", "negbin_difference", "poisson", "skellam"]
 
 _NEGLIGIBLE = 1e-40  # a probability that a table leaves out, though high moments magnify it
+_MAX_REACH = 2e6  # values on each side of the median; only a power tail needs more
 
 
 def _check_size(r: float) -> float:
@@ -192,7 +193,7 @@ def tabulate_law(law: Any) -> tuple[Array, Array]:
         probs = law.pmf(values)
         closed = np.array([values[0] <= low, values[-1] >= high])
         complete = (closed | (probs[[0, -1]] < _NEGLIGIBLE)).all() and probs.sum() > 1 - 1e-9
-        if complete or reach > 2e6:
+        if complete or reach > _MAX_REACH:
             return values[probs > _NEGLIGIBLE], probs[probs > _NEGLIGIBLE]
         reach *= 4
 

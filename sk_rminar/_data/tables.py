@@ -12,6 +12,7 @@ from sk_rminar._data.time.text import normalise
 
 _SEPARATORS = (";", "\t", "|", ",")
 _UNNAMED = re.compile(r"Unnamed: \d+")
+_TITLE_ROWS = 20  # how far down a header may be; titles and notes are shorter
 
 
 def _key(name: Any) -> Any:
@@ -149,7 +150,7 @@ def csv_advice(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> st
         return _skip(f"skiprows=1, sep={told[1] or ','!r}")
     if names and str(names[0]) == "sep=":
         return _skip("skiprows=1")
-    top = frame.head(20)
+    top = frame.head(_TITLE_ROWS)
     keys = {_key(name) for name in wanted}
     for row, (label, cells) in enumerate(zip(top.index, top.to_numpy(dtype=object), strict=True)):
         cells = [*(label if isinstance(label, tuple) else [label]), *cells]

@@ -24,6 +24,9 @@ _SAMPLE = 2048
 _TRUTHS = dict.fromkeys(["true", "t", "yes", "y", ""], 1) | dict.fromkeys(
     ["false", "f", "no", "n"], 0
 )
+# A float64 within this relative error of a whole number, and this absolute one, is rounded to it.
+_ERRORS = (1e-9, 1e-4)
+_NARROW_ERROR = 1e-2  # the absolute error of a narrower float, whose relative one is 8 epsilons
 
 
 def is_plain(dtype: Any) -> bool:
@@ -173,7 +176,9 @@ def round_near_integers(
     ``precision`` is that of the type in which the values came.
     """
     near, huge = np.zeros((2, len(start)), dtype=bool)
-    slack, most = (1e-9, 1e-4) if precision < 1e-10 else (8 * float(precision), 1e-2)
+    slack, most = (
+        (8 * float(precision), _NARROW_ERROR) if precision > np.finfo(float).eps else _ERRORS
+    )
 
     def work(lo: int, hi: int) -> None:
         scans.screen(

@@ -10,7 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._forecast.law import Law
 from sk_rminar._sktime.distribution import law_of
 
-_MAX_SUMMED = 2000
+_MAX_SUMMED = 2000  # whole numbers, each of which costs a call of a foreign law's cdf
 
 
 class _ForeignLaw:

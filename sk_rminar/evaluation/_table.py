@@ -9,6 +9,8 @@ from scipy import stats
 from sk_rminar._common import Array
 from sk_rminar._warnings import warn
 
+_MIN_CASES = 3  # with fewer differences, their variance says nothing
+
 
 class ScoreCard:
     """One model's scores by metric, window and series. The last metric is the coverage."""
@@ -60,7 +62,7 @@ def comparison_table(cards: dict[Any, ScoreCard], ids: list[Any], overlap: int) 
 
 def _dm_test(difference: Array, common: Array, overlap: int) -> tuple[float, float]:
     """Test score differences by window and series: over windows or, if those are few, over series."""
-    axis = 1 if common.any(axis=1).sum() >= 3 else 0
+    axis = 1 if common.any(axis=1).sum() >= _MIN_CASES else 0
     count = common.sum(axis=axis)
     means = np.where(common, difference, 0.0).sum(axis=axis)[count > 0] / count[count > 0]
     return diebold_mariano(means, overlap * axis)
@@ -69,7 +71,7 @@ def _dm_test(difference: Array, common: Array, overlap: int) -> tuple[float, flo
 def diebold_mariano(difference: Array, overlap: int) -> tuple[float, float]:
     """Test that mean differences are zero, with Harvey, Leybourne and Newbold's correction."""
     n = len(difference)
-    if n < 3 or not np.isfinite(difference).all() or not np.ptp(difference):
+    if n < _MIN_CASES or not np.isfinite(difference).all() or not np.ptp(difference):
         return np.nan, np.nan
     h = min(overlap + 1, n // 2)
     centred = difference - difference.mean()

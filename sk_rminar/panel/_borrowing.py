@@ -29,10 +29,14 @@ LEVELS = 2.0 ** np.arange(-8, 24, 0.5)  # the middle of each class
 _RECENT_STEPS = 100
 _RECENT_CYCLES = 4
 _OUTLIER_CHANCE = 0.02  # the chance that an item is far from all the others
+# The powers by which that chance falls off with the level, above and below the catalogue's mean.
+# High levels must be ever less likely, or they would decide the forecast's mean.
+_DECAY_ABOVE = 3.0
+_DECAY_BELOW = 0.5
 _NOT_YET_ON_SALE = 0.5  # for each zero before the first sale, the least chance that it has
 _LEAST_INDEX = 0.01  # of a phase of the season, so that no count is impossible
 _PRIOR_SALES = 20.0  # by phase: with so many, an index is trusted by half
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # the weight of a class that a mixture leaves out
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +94,8 @@ class Peers:
         level = np.where(count > 0, levels / np.maximum(count, 1), LEVELS)
         excess = (excess + excess.sum() / count.sum()) / (count + 1)
         dispersion = np.maximum((1 + excess) / np.mean(self.indices**2) - 1, 0)
-        # Levels above the catalogue's must be ever less likely, or they would decide the mean.
         apart = np.log(LEVELS * count.sum() / levels.sum())
-        stray = np.exp(np.where(apart > 0, -3 * apart, apart / 2))
+        stray = np.exp(np.where(apart > 0, -_DECAY_ABOVE, _DECAY_BELOW) * apart)
         chance = (1 - _OUTLIER_CHANCE) * count / count.sum() + _OUTLIER_CHANCE * stray / stray.sum()
         if self.exposures is not None:
             usual = self.exposures.sum() / count.sum()

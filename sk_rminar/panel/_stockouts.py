@@ -35,9 +35,9 @@ _CELLS_AT_ONCE = 200_000
 _LEVEL_PRIOR = 0.1
 _INDEX_PRIOR = 1.0
 _EFFECT_PRIOR = 4.0  # the precision of an effect on the log scale, over its column's range
-_LONGEST_STEP = 0.5
-_LARGEST_EFFECT = 3.0
-_DISPERSIONS = (1e-6, 4.0)
+_LONGEST_STEP = 0.5  # of Newton's method on the log scale, which overshoots from afar
+_LARGEST_EFFECT = 3.0  # on the log scale: a factor of 20
+_DISPERSIONS = (1e-6, 4.0)  # the least, which is Poisson's in effect, and the most
 _REAL_UNITS = 100.0  # values that are not whole are taken as counts with this mean
 _FAR_TAIL = 1e-6  # sales that demand reaches with a smaller chance are left as they are
 

@@ -15,6 +15,11 @@ MODEL = "#1f6fb4"
 GUIDE = "#c8553d"
 
 
+def default_history(horizon: int) -> int:
+    """Choose how many past points to draw before a forecast: five horizons, and at least 40."""
+    return max(5 * horizon, 40)
+
+
 def prepare(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:
     """Title and style the axes, which are made if ``ax`` is None."""
     if ax is None:

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sk_rminar._common import check_number
 from sk_rminar._sktime.predictions import future_of_one
-from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
+from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, default_history, legend, prepare, time_axis
 
 
 def _outcomes(actual: Any, series: Any) -> pd.Series:
@@ -76,7 +76,8 @@ def plot_forecast(
     outcomes = None if actual is None else _outcomes(actual, series)
     batch = forecast.request.batch
     steps = forecast.steps[0]
-    past = batch.values[batch.start[0] : batch.stop[0]][-(history or max(5 * steps[-1], 40)) :]
+    history = history or default_history(steps[-1])
+    past = batch.values[batch.start[0] : batch.stop[0]][-history:]
     last = batch.first_step[0] + batch.length[0] - 1
     ax = prepare(ax, "Forecast")
 

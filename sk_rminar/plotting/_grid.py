@@ -15,7 +15,7 @@ from sk_rminar._data.tables import tidy_long
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import parse_times
 from sk_rminar._data.values import read_shares, target_numbers
-from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, prepare, time_axis
+from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, default_history, prepare, time_axis
 
 _SHOWN = 6
 _MOST = 100
@@ -96,7 +96,7 @@ def plot_panel(
     for label, own in zip(ids, axes, strict=True):
         prepare(own, str(label))
         if label in past:
-            default = max(5 * len(ahead[label]), 40) if label in ahead else len(past[label])
+            default = default_history(len(ahead[label])) if label in ahead else len(past[label])
             _draw_history(own, past[label].tail(history or default), target_col, available_col)
         if label in ahead:
             rows = ahead[label]

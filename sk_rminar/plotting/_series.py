@@ -13,6 +13,9 @@ from sk_rminar._data.values import tidy_target
 from sk_rminar._models.recursive.inference.diagnostics import autocorrelations, hill_index
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 
+_Z_95 = 1.96  # half the width of the normal law's central 95%
+_TAIL_SHARE = 0.05  # of the values, the largest, through which a tail's slope is drawn
+
 
 def _one_series(y: Any) -> pd.Series:
     y = y.squeeze(axis=1) if isinstance(y, pd.DataFrame) else y
@@ -34,7 +37,7 @@ def _correlations(y: Any, lags: int | None) -> tuple[Array, int]:
 def _stems(ax: Any, title: str, values: Array, n: int) -> Any:
     ax = prepare(ax, title, "Lag")
     lags = np.arange(1, len(values) + 1)
-    ax.axhspan(-1.96 / np.sqrt(n), 1.96 / np.sqrt(n), color=MODEL, alpha=0.15, lw=0)
+    ax.axhspan(-_Z_95 / np.sqrt(n), _Z_95 / np.sqrt(n), color=MODEL, alpha=0.15, lw=0)
     ax.axhline(0, color=DATA, lw=0.6)
     ax.bar(lags, values, width=0.4, color=DATA)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -143,7 +146,7 @@ def plot_tail(y: Any, tail_index: float | None = None, ax: Any = None) -> Any:
     share = counts[::-1].cumsum()[::-1] / len(values)
     ax = prepare(ax, "Tail", "Size", "Share at least as large")
     ax.loglog(sizes, share, ".", color=DATA, ms=4)
-    start = min(int(np.searchsorted(-share, -0.05)), max(len(sizes) - 3, 0))
+    start = min(int(np.searchsorted(-share, -_TAIL_SHARE)), max(len(sizes) - 3, 0))
     hill = hill_index(np.zeros(len(values), int), values, 1)[0]
     limits = ax.get_ylim()
     ends = sizes[[start, -1]]

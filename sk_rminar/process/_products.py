@@ -13,16 +13,15 @@ from sk_rminar.process._powers import check_monomials, kronecker_radius
 
 Table = tuple[Array, Array]  # a law's values and their probabilities
 
-_MAX_MONOMIALS = 3000
-_PARTICLES = 20_000
+_MAX_MONOMIALS = 3000  # rows of a matrix that is filled in Python
+_PARTICLES = 20_000  # with the steps below, enough for a tail index to about 1%
 _STEPS = 60
-_WARM_UP = 20
+_WARM_UP = 20  # steps that are dropped while the particles forget their start
 _TURNS = 3  # times the longest lag: the least warm-up, and the least steps that count
-_LEAST_INDEX = 1e-6
-_MAX_INDEX = 64.0
-# the particles of a first search, and about its relative error
-_PILOT_PARTICLES = 1000
-_PILOT_ERROR = 0.04
+_LEAST_INDEX = 1e-6  # a tail index below this is reported as 0,
+_MAX_INDEX = 64.0  # and one above this as infinite
+_PILOT_PARTICLES = 1000  # of a first, rough search,
+_PILOT_ERROR = 0.04  # and about its relative error
 _LINEAR_RATIO = 1.1  # between powers in this ratio, a line finds the root to a thousandth
 
 

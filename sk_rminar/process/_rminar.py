@@ -15,7 +15,9 @@ from sk_rminar.process import _products
 from sk_rminar.process._base import STABLE, LinearMoments, Process
 from sk_rminar.process._operators import check_law, laws_by_lag
 
-_MAX_STATES = 5000
+_MAX_STATES = 5000  # the transition matrix is dense, and then takes 200 MB
+_POWER_TAIL = 1_000_000  # a table this long is of a power tail, whose moments it cannot sum
+_NOTABLE_LOSS = 1e-3  # the share of steps that may leave a truncated chain without a warning
 
 
 class Stationarity(NamedTuple):
@@ -43,7 +45,7 @@ def raw_moments(law: Any, degree: int, absolute: bool = False) -> Array:
     """Compute a law's moments about zero, or those of its size, from 0 to ``degree``."""
     values, probs = tabulate_law(law)
     moments = probs @ (np.abs(values) if absolute else values)[:, None] ** np.arange(degree + 1)
-    if len(values) > 1_000_000:  # a power tail, which no table can sum
+    if len(values) > _POWER_TAIL:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             exact = [law.moment(k) for k in range(1, degree + 1)]
@@ -239,7 +241,7 @@ class RMINARProcess(Process):
         system = matrix.T - np.eye(len(matrix))
         system[0] = 1.0
         probs = np.maximum(np.linalg.solve(system, np.eye(len(matrix))[0]), 0.0)
-        if (lost := probs @ (1 - kept)) > 1e-3:
+        if (lost := probs @ (1 - kept)) > _NOTABLE_LOSS:
             message = f"The chain leaves the states up to {max_state} in {lost:.1%} of its steps."
             warnings.warn(f"{message} Raise max_state.", stacklevel=2)
         states = np.arange(max_state + 1 - len(matrix), max_state + 1)

@@ -24,6 +24,8 @@ LAST_YEAR = 2099
 # So many numbers do not all end in 00 to 53 by chance.
 _MIN_CODES = 20
 _CLOCK = (HOUR, MINUTE, MINUTE // 60)
+_MOSTLY_DATES = 0.9  # consecutive numbers pass for dates a third of the time at most,
+_ROLLOVER = 50  # unless they lie in one month, and so never jump by this much
 
 
 def _new_year(year: Array) -> Array:
@@ -128,8 +130,7 @@ def _year_first(numbers: Array, preferred: str) -> str | None:
             return week_system(numbers, preferred)
     elif digits >= 4 and len(numbers) >= _MIN_CODES:
         right = valid(numbers, form)
-        # Consecutive numbers pass for dates a third of the time at most, unless within one month.
-        if right.mean() > 0.9 and np.diff(np.unique(numbers[right])).max() > 50:
+        if right.mean() > _MOSTLY_DATES and np.diff(np.unique(numbers[right])).max() > _ROLLOVER:
             raise ValueError(
                 f"The times look like dates of the form {form}, but {numbers[right.argmin()]} is "
                 "not a date. Correct or drop that row."

@@ -24,6 +24,7 @@ _MIN_INTERVALS = 7
 _ODDS = 500
 # Dates keep to one part of the month if their places in it are this concentrated: within days.
 _CONCENTRATED = 0.9
+_SHORTEST_MONTH = 25  # in days: February, less a stamp that is a few days early
 # An interval within this share of the usual one is on the stride: retail months are 4 or 5 weeks.
 _TOLERANCE = 0.25
 # Of random intervals about a third are under half the usual one.
@@ -115,7 +116,7 @@ def _beyond_chance(hits: int, n: int, stride: int) -> bool:
 
 def check_months(days: Array, step: int) -> None:
     """Refuse dates that are monthly but for a few days, however many months are absent."""
-    if len(days) < _MIN_INTERVALS or step > 7 or np.median(np.diff(days)) < 25:
+    if len(days) < _MIN_INTERVALS or step > 7 or np.median(np.diff(days)) < _SHORTEST_MONTH:
         return
     start = first_day(month_of(days))
     end = first_day(month_of(days) + 1)
