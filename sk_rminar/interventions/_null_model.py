@@ -199,7 +199,8 @@ class NullModel:
         method = replace(self.fit.method, parameter_uncertainty=False)
         if spec.observation.is_fitted:
             spec = replace(spec, observation=Moment())
-        return replace(self.fit, spec=spec, method=method, length=None, law_statistics=None)
+        no_sample = np.zeros_like(self.fit.length)  # so that no safeguard sees residuals
+        return replace(self.fit, spec=spec, method=method, length=no_sample, law_statistics=None)
 
 
 def _warn_if_too_wide(fit: Fitted, batch: Batch) -> None:
