@@ -16,7 +16,7 @@ from sk_rminar._common import MAX_CELLS, Array
 DOCUMENT = "model.json"
 # We do not compress, so a file is as large as what it holds. One that was zipped anew may unpack
 # to this many bytes more.
-_MOST_GROWTH = 64 * 2**20
+_MAX_GROWTH = 64 * 2**20
 _READABLE = 0o644 << 16  # the permissions of an entry, once unzipped
 
 
@@ -50,7 +50,7 @@ def check_sizes(archive: ZipFile, n_bytes: int) -> None:
     usual = all(entry.compress_type in (ZIP_STORED, ZIP_DEFLATED) for entry in entries)
     require(usual, "it is compressed in an unusual way")
     total = sum(entry.file_size for entry in entries)
-    require(total <= n_bytes + _MOST_GROWTH, f"its {n_bytes:,} bytes would unpack to {total:,}")
+    require(total <= n_bytes + _MAX_GROWTH, f"its {n_bytes:,} bytes would unpack to {total:,}")
 
 
 def read_document(archive: ZipFile) -> Any:

@@ -68,7 +68,7 @@ def _signature(cls: Any) -> dict[str, Any]:
 
 
 @cache
-def _blank(cls: type) -> Fields:
+def _default_attributes(cls: type) -> Fields:
     """The attributes of a new instance; or its defaults alone, if it needs an argument."""
     defaults = {k: v for k, v in _signature(cls).items() if v is not inspect.Parameter.empty}
     return vars(cls()) if len(defaults) == len(_signature(cls)) else defaults
@@ -104,8 +104,8 @@ def restore(model: Any, parameters: list[str], attributes: Fields, state: Fields
             "coef_ does not have an entry for each feature",
         )
     saved = attributes | {STATE[name][0]: value for name, value in state.items()}
-    blank = {} if base is object else _blank(base)
-    vars(model).update(deepcopy({k: v for k, v in blank.items() if k not in saved}) | saved)
+    defaults = {} if base is object else _default_attributes(base)
+    vars(model).update(deepcopy({k: v for k, v in defaults.items() if k not in saved}) | saved)
     return model
 
 

@@ -17,7 +17,7 @@ from sk_rminar._archive.kind import Fields, Kind, require, unknown
 STAMP = "stamp"
 _ARRAY = re.compile(r"(?P<dtype>\w+)\[(?P<axes>.*)\](?P<optional>\?)?")
 # What may stand where the schema names the key.
-_ALIKE: dict[Any, Any] = {bool: (Integral, np.bool_), int: Integral, float: Real}
+_ACCEPTED_TYPES: dict[Any, Any] = {bool: (Integral, np.bool_), int: Integral, float: Real}
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,11 @@ def has_type(value: Any, declared: Any) -> bool:
         return isinstance(value, tuple | list) and all(
             has_type(v, get_args(declared)[0]) for v in value
         )
-    return outer is Any or isinstance(outer, str) or isinstance(value, _ALIKE.get(outer, outer))
+    return (
+        outer is Any
+        or isinstance(outer, str)
+        or isinstance(value, _ACCEPTED_TYPES.get(outer, outer))
+    )
 
 
 def check_array(name: str, values: Any, declared: str, sizes: dict[str, int]) -> None:

@@ -10,6 +10,8 @@ from skpro.distributions.base import BaseDistribution
 from sk_rminar._common import Array, check_cells, ragged_range
 from sk_rminar._forecast.law import Law
 
+_DRAW_BYTES = 80  # the working memory of one draw, with its level and its row labels
+
 
 class PredictiveDistribution(BaseDistribution):
     """The marginal law of each forecast; discrete where the series is whole numbers.
@@ -77,11 +79,11 @@ class PredictiveDistribution(BaseDistribution):
             rowidx, colidx = rowidx
         labels = all(key is not None and is_scalar(key) for key in (rowidx, colidx))
         if labels and self.index.nlevels == self.columns.nlevels == 1:
-            rows = _find(self.index, rowidx)
-            columns = _find(self.columns, colidx)
+            rows = _positions_of(self.index, rowidx)
+            columns = _positions_of(self.columns, colidx)
             if len(rows) == len(columns) == 1:
                 return self._iat(rows[0], columns[0])
-        return self._iloc(_find(self.index, rowidx), _find(self.columns, colidx))
+        return self._iloc(_positions_of(self.index, rowidx), _positions_of(self.columns, colidx))
 
     def _ends_in_columns(self, key: Any) -> bool:
         """On a panel skpro hands over ``loc[rows, columns]`` as one row key."""
@@ -90,14 +92,14 @@ class PredictiveDistribution(BaseDistribution):
         names = key[1] if isinstance(key[1], list) else [key[1]]
         if not all(is_scalar(name) and name in self.columns for name in names):
             return False
-        everyone = isinstance(key[0], slice) and key[0] == slice(None) and names is key[1]
-        return everyone or not all(name in self.index.levels[1] for name in names)
+        all_rows = isinstance(key[0], slice) and key[0] == slice(None) and names is key[1]
+        return all_rows or not all(name in self.index.levels[1] for name in names)
 
     def _at(self, rowidx: Any = None, colidx: Any = None) -> Any:
         if rowidx is None or colidx is None:
             return super()._at(rowidx, colidx)
-        rows = _find(self.index, [rowidx])
-        columns = _find(self.columns, [colidx])
+        rows = _positions_of(self.index, [rowidx])
+        columns = _positions_of(self.columns, [colidx])
         if len(rows) > 1 or len(columns) > 1:
             raise KeyError(f"{(rowidx, colidx)!r} names several entries. Use loc for those.")
         return self._iat(rows[0], columns[0])
@@ -105,7 +107,7 @@ class PredictiveDistribution(BaseDistribution):
     def _shaped(self, values: Array) -> Array:
         return values.reshape(self.shape)
 
-    def _log_where(self, x: Any, applies: Array) -> Array:
+    def _log_density_where(self, x: Any, applies: Array) -> Array:
         return self._shaped(np.where(applies, self._own.log_density(np.ravel(x)), -np.inf))
 
     def _mean(self) -> Array:
@@ -115,13 +117,13 @@ class PredictiveDistribution(BaseDistribution):
         return self._shaped(self._own.var)
 
     def _log_pmf(self, x: Any) -> Array:
-        return self._log_where(x, self._own.is_integer)
+        return self._log_density_where(x, self._own.is_integer)
 
     def _pmf(self, x: Any) -> Array:
         return np.exp(self._log_pmf(x))
 
     def _log_pdf(self, x: Any) -> Array:
-        return self._log_where(x, ~self._own.is_integer)
+        return self._log_density_where(x, ~self._own.is_integer)
 
     def _pdf(self, x: Any) -> Array:
         return np.exp(self._log_pdf(x))
@@ -144,20 +146,20 @@ class PredictiveDistribution(BaseDistribution):
     def _ppf(self, p: Any) -> Array:
         return self._shaped(self._own.quantiles(np.reshape(p, (-1, 1))))
 
-    def _by_row(self, values: Array) -> Array:
+    def _row_sums(self, values: Array) -> Array:
         return self._shaped(values).sum(axis=1) if self.ndim else self._shaped(values)
 
     def _energy_self(self) -> Array:
-        return self._by_row(self._own.distances(self._own.mean)[1])
+        return self._row_sums(self._own.distances(self._own.mean)[1])
 
     def _energy_x(self, x: Any) -> Array:
         score, gini = self._own.distances(np.ravel(x).astype(float))
-        return self._by_row(score + gini / 2)
+        return self._row_sums(score + gini / 2)
 
     def _sample(self, n_samples: int | None = None) -> Any:
         if n_samples is None:
             return super()._sample()
-        check_cells(float(len(self._own)) * n_samples, "The samples", 80)
+        check_cells(float(len(self._own)) * n_samples, "The samples", _DRAW_BYTES)
         # skpro's convention is NumPy's global generator.
         draws = self._own.quantiles(np.random.uniform(size=(len(self._own), n_samples))).T  # noqa: NPY002
         if not self.ndim:
@@ -184,7 +186,7 @@ def _as_positions(key: Any) -> Any:
     return np.asarray(key) if len(key) else np.zeros(0, dtype=np.int64)
 
 
-def _find(held: pd.Index, key: Any) -> Any:
+def _positions_of(held: pd.Index, key: Any) -> Any:
     """Positions by label. skpro would read a label that it cannot find as the last one."""
     if key is None:
         return None
@@ -204,7 +206,7 @@ def _find(held: pd.Index, key: Any) -> Any:
     if isinstance(next(iter(key)), bool | np.bool_) and held.dtype != bool:
         return places.loc[key].to_numpy()
     if held.nlevels > 1 and getattr(key, "nlevels", 1) != held.nlevels:
-        return np.concatenate([_find(held, one) for one in key])
+        return np.concatenate([_positions_of(held, one) for one in key])
     if isinstance(key, pd.Index) and held.equals(key):
         return places.to_numpy()
     found = held.get_indexer_for(key)

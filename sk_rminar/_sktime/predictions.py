@@ -28,6 +28,7 @@ _ARRAYS = ("np.ndarray", "numpy3D")
 # The working memory of one forecast, in bytes: its moments and labels, and its simplest law.
 _MOMENT_BYTES = 64
 _LAW_BYTES = 250
+_PATH_BYTES = 17  # of one value of a path: as a float, as an integer, and its flag of being finite
 
 
 class PredictionsMixin(ResultsMixin, BaseForecaster):
@@ -86,9 +87,9 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         return self._forecast_at(ahead, X), panel.index(panel.last[:, None] + ahead)
 
     def _forecast_at(
-        self, ahead: Array, X: pd.DataFrame | None, everyone: bool = True
+        self, ahead: Array, X: pd.DataFrame | None, all_series: bool = True
     ) -> Predictive:
-        """Nothing is computed yet, so it is cheap unless ``everyone`` will be asked for."""
+        """Nothing is computed yet, so it is cheap unless ``all_series`` will be asked for."""
         fitted = self._fitted
         future = None
         panel = fitted.panel
@@ -97,7 +98,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         horizon = int(ahead.max())
         _check_horizon(horizon)
         check_cells(n_series * horizon, "The forecasts", 0)  # steps passed over are not kept
-        if everyone:
+        if all_series:
             check_memory(n_series * ahead.shape[1] * _MOMENT_BYTES, "The forecasts")
         if (panel.last + ahead[:, 0]).max() < panel.first.min():
             raise ValueError("fh reaches back to before the first observation. Start it later.")
@@ -112,7 +113,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             future = panel.future(locate_index(X.index, "X", panel.calendar), X, ahead, every_step)
         return fitted.forecast(ahead, future, self.n_jobs)
 
-    def _lawful_forecast(
+    def _forecast_with_laws(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Predictive, pd.Index]:
         check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
@@ -151,7 +152,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
-        forecast, index = self._lawful_forecast(fh, X)
+        forecast, index = self._forecast_with_laws(fh, X)
         check_cells(float(forecast.steps.size) * len(alpha), "The quantiles", 24)
         quantiles = forecast.quantiles(np.array(alpha))
         warn_if_implausible(forecast, quantiles, "quantiles")
@@ -167,7 +168,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             raise NotImplementedError(
                 "Only marginal laws are offered. Use sample_paths for joint ones."
             )
-        forecast, index = self._lawful_forecast(fh, X)
+        forecast, index = self._forecast_with_laws(fh, X)
         check_memory(float(forecast.steps.size) * _LAW_BYTES, "The distributions")
         return self._distribution(forecast, forecast.law(), index)
 
@@ -181,11 +182,11 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         cells = panel.by_column(np.arange(len(law)).reshape(len(forecast.steps), -1))
         return PredictiveDistribution(law, cells, index, panel.columns)
 
-    def _future_forecast(self, fh: Any, X: Any, what: str, everyone: bool = True) -> Predictive:
+    def _future_forecast(self, fh: Any, X: Any, what: str, all_series: bool = True) -> Predictive:
         self.check_is_fitted()
         check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
         ahead = self._steps_ahead(self._check_fh(fh, pred_int=True))
-        forecast = self._forecast_at(ahead, self._check_X(X)[0], everyone)
+        forecast = self._forecast_at(ahead, self._check_X(X)[0], all_series)
         _require_future(forecast, what)
         return forecast
 
@@ -235,7 +236,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
         forecast = future_of_one(self, fh, X, series, "sample_paths")
         check_cells(float(n_paths) * forecast.steps.max(), "The paths", 0)
-        check_memory(float(n_paths) * forecast.steps.size * 17, "The paths")
+        check_memory(float(n_paths) * forecast.steps.size * _PATH_BYTES, "The paths")
         part = self._fitted
         noise: Noise = independent_noise
         if not part.panel.is_single:
@@ -288,8 +289,8 @@ def future_of_one(
     forecaster: PredictionsMixin, fh: Any, X: Any, series: Any, what: str
 ) -> Predictive:
     """The forecast of the named series. ``what`` names the caller, for messages."""
-    everyone = forecaster._future_forecast(fh, X, what, everyone=False)
-    return everyone.take(np.array([forecaster._fitted.position(series)]))
+    all_series = forecaster._future_forecast(fh, X, what, all_series=False)
+    return all_series.take(np.array([forecaster._fitted.position(series)]))
 
 
 def checked_paths(forecast: Predictive, paths: Array) -> Array:

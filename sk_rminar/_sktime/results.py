@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sktime.exceptions import NotFittedError
 
-from sk_rminar._common import Array, check_number, check_option, check_whole
+from sk_rminar._common import MAX_LAG, Array, check_number, check_option, check_whole
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit import report
 from sk_rminar._fit.ensemble import Ensemble
@@ -30,6 +30,9 @@ from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.process._base import Process
 
+_MIN_TAIL = 1e-9  # a confidence level of 0 or 1 has no interval
+_MAX_BOOTSTRAPS = 1_000_000
+
 
 def _labels(fit: Fitted, kind: str) -> tuple[Any, ...]:
     return fit.spec.regressors.names if kind == "regressors" else getattr(fit.spec.dynamics, kind)
@@ -42,6 +45,11 @@ def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
         :, getattr(fit.spec.layout, kind)
     ]
     return out
+
+
+def check_level(level: Any) -> float:
+    """Return a confidence level as a float strictly between 0 and 1."""
+    return check_number("level", level, _MIN_TAIL, 1 - _MIN_TAIL)
 
 
 def part_of(forecaster: "ResultsMixin") -> Part:
@@ -230,11 +238,11 @@ class EstimatesMixin(LikelihoodMixin):
             The columns ``lower`` and ``upper``.
         """
         check_option("method", method, ("sandwich", "bootstrap"))
-        level = check_number("level", level, 1e-9, 1 - 1e-9)
+        level = check_level(level)
         fit, batch = self._one(series)
         ends = errors_and_intervals(self._fitted, series, level)[1]
         if method == "bootstrap":
-            n_boot = check_whole("n_boot", n_boot, 2, 1_000_000)
+            n_boot = check_whole("n_boot", n_boot, 2, _MAX_BOOTSTRAPS)
             refits = hypotheses.bootstrap(fit, batch, n_boot, self._fitted.seed, self.n_jobs)
             percentiles = np.quantile(refits, [(1 - level) / 2, (1 + level) / 2], axis=0).T
             ends = widen_percentiles(fit, batch, percentiles, ends)
@@ -271,7 +279,7 @@ class EstimatesMixin(LikelihoodMixin):
             residuals. ``tail_index_data`` is Hill's estimate. For one series,
             ``tail_index_model`` is that of the RMINAR process, or NaN if there is none.
         """
-        lags = check_whole("lags", lags, 1, 10_000)
+        lags = check_whole("lags", lags, 1, MAX_LAG)
         if series is None and not self._fitted.panel.is_single:
             return self._fitted.table(
                 lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_number, check_whole
+from sk_rminar._common import MAX_HORIZON, MAX_LAG, Array, check_cells, check_whole
 from sk_rminar._fit.results import HypothesisResult, Summary
 from sk_rminar._models.recursive.inference.diagnostics import diagnose
 from sk_rminar._models.vector import implied
@@ -16,7 +16,7 @@ from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.inference import VectorInference
 from sk_rminar._models.vector.recursion import VectorRecursion
 from sk_rminar._models.vector.summary import series_table, summarise
-from sk_rminar._sktime.results import LikelihoodMixin, title_of
+from sk_rminar._sktime.results import LikelihoodMixin, check_level, title_of
 from sk_rminar.process import VectorRMINARProcess
 
 
@@ -125,7 +125,7 @@ class VectorResultsMixin(LikelihoodMixin):
             The columns ``lower`` and ``upper``. The interval of a series' own variance parameter
             reaches further above the estimate than below it.
         """
-        level = check_number("level", level, 1e-9, 1 - 1e-9)
+        level = check_level(level)
         row = self._row(series)
         table = series_table(
             self._inference(), self._errors(), row, self._fitted.panel.labels, level
@@ -156,7 +156,7 @@ class VectorResultsMixin(LikelihoodMixin):
         pandas.Series or pandas.DataFrame
             As from :meth:`RMINARForecaster.diagnostics`, without ``tail_index_model``.
         """
-        lags = check_whole("lags", lags, 1, 10_000)
+        lags = check_whole("lags", lags, 1, MAX_LAG)
         spec = self._vector.spec
         labels = self._fitted.panel.labels
         own = len(spec.lags) + len(spec.feedback)

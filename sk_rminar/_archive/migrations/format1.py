@@ -17,7 +17,7 @@ from sk_rminar._forecast.law import Law
 _WEIGHTINGS = ("efficient", "ratio", "pearson")  # which format 1 numbered
 
 
-class Bag:
+class OldInstance:
     """Stands in for a dataclass of format 1, and receives its attributes."""
 
 

@@ -177,7 +177,7 @@ def _direct_fit(old: Fields) -> Fields:
     )
 
 
-def _lesson(old: Fields) -> Fields:
+def _shared_fit(old: Fields) -> Fields:
     return node(
         "SharedFit",
         signed=old["setup"]["signed"],
@@ -234,7 +234,7 @@ _STEPS: dict[str, Callable[[Fields], Fields]] = {
     "Calendar": _calendar,
     "DirectCopula": lambda old: _without(old, "common"),
     "DirectFit": _direct_fit,
-    "DirectLesson": _lesson,
+    "DirectLesson": _shared_fit,
     "DirectWeights": format2_direct.model,
     "Fitted": _fitted,
     "FittedPanel": _fitted_panel,

@@ -11,28 +11,28 @@ from typing import Any
 
 _PUBLIC = "sk_rminar"
 _FORMAT1 = "sk_rminar._archive.migrations.format1"
-_BAG = f"{_FORMAT1}:Bag"
+_INSTANCE = f"{_FORMAT1}:OldInstance"
 _RESULTS = "sk_rminar._fit.results"
 _LAW = f"{_FORMAT1}:OldLaw"
 # By old module and name: the module that has it now, with its new name after a colon.
 MOVED: dict[str, dict[str, str]] = {
     "_saving": {"check_format": "sk_rminar._archive.versioned"},
     "estimation": {},
-    "estimation._fitted": {"Fitted": _BAG},
-    "estimation._model": {"Model": _BAG},
-    "estimation._pooling": {"Pool": _BAG},
-    "estimation._structures": {"Structure": _BAG},
+    "estimation._fitted": {"Fitted": _INSTANCE},
+    "estimation._model": {"Model": _INSTANCE},
+    "estimation._pooling": {"Pool": _INSTANCE},
+    "estimation._structures": {"Structure": _INSTANCE},
     "forecasting": {},
     "forecasting._auto": {"AutoRMINARForecaster": _PUBLIC},
-    "forecasting._calendar": {"Calendar": _BAG},
+    "forecasting._calendar": {"Calendar": _INSTANCE},
     "forecasting._distribution": {"PredictiveDistribution": "sk_rminar._sktime.distribution"},
     "forecasting._inar": {"INARForecaster": _PUBLIC},
     "forecasting._ingarch": {"INGARCHForecaster": _PUBLIC},
     "forecasting._mthingarch": {"MthINGARCHForecaster": _PUBLIC},
-    "forecasting._regressors": {"Encoder": _BAG},
-    "forecasting._results": {"Result": _BAG},
+    "forecasting._regressors": {"Encoder": _INSTANCE},
+    "forecasting._results": {"Result": _INSTANCE},
     "forecasting._rminar": {"RMINARForecaster": _PUBLIC},
-    "forecasting._table": {"Table": _BAG},
+    "forecasting._table": {"Table": _INSTANCE},
     "inference": {},
     "inference._hypotheses": {"Estimate": _RESULTS, "HypothesisResult": _RESULTS},
     "inference._summary": {"Summary": _RESULTS},

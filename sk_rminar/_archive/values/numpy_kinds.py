@@ -45,13 +45,13 @@ def _read_scalar(dtype: str, value: Any) -> Any:
     return np.array(value).astype(dtype)[()]
 
 
-def _known_bits(state: Fields) -> Fields:
+def _storable_state(state: Fields) -> Fields:
     if state["bit_generator"] not in _BIT_GENERATORS:
         raise Unstorable(f"the bit generator {state['bit_generator']}")
     return state
 
 
-def _blank_bits(state: Fields, seed: SeedSequence | int = 0) -> Any:
+def _new_bit_generator(state: Fields, seed: SeedSequence | int = 0) -> Any:
     """NumPy trusts the positions in a state."""
     inside = 0 <= state["state"].get("pos", 0) <= _MT19937_WORDS
     require(inside and 0 <= state.get("buffer_pos", 0) <= _PHILOX_WORDS, "a random state is wrong")
@@ -59,18 +59,18 @@ def _blank_bits(state: Fields, seed: SeedSequence | int = 0) -> Any:
 
 
 def _read_random_state(state: Fields) -> RandomState:
-    found = RandomState(_blank_bits(state))
+    found = RandomState(_new_bit_generator(state))
     found.set_state(state)
     return found
 
 
 def _write_generator(value: Generator) -> Fields:
     bits = value.bit_generator
-    return {"state": _known_bits(dict(bits.state)), "seed": bits.seed_seq}
+    return {"state": _storable_state(dict(bits.state)), "seed": bits.seed_seq}
 
 
 def _read_generator(state: Fields, seed: SeedSequence | None) -> Generator:
-    bits = _blank_bits(state, seed or 0)
+    bits = _new_bit_generator(state, seed or 0)
     bits.state = state
     return Generator(bits)
 
@@ -92,7 +92,7 @@ KINDS = (
     Kind(
         "numpy.RandomState",
         RandomState,
-        lambda value: {"state": _known_bits(value.get_state(legacy=False))},
+        lambda value: {"state": _storable_state(value.get_state(legacy=False))},
         _read_random_state,
         shared=True,
     ),

@@ -13,11 +13,11 @@ _CLASSES = {
     name: getattr(sparse, name)
     for name in (f"{layout}_{kind}" for layout in _FORMATS for kind in ("array", "matrix"))
 }
-_LONGEST_SIDE = MAX_PATHS  # a row costs memory even if the file has no entry in it
+_MAX_SIDE = MAX_PATHS  # a row costs memory even if the file has no entry in it
 
 
 def _write(matrix: Any) -> Fields:
-    if matrix.ndim != 2 or max(matrix.shape) > _LONGEST_SIDE:
+    if matrix.ndim != 2 or max(matrix.shape) > _MAX_SIDE:
         raise Unstorable(f"a sparse array of shape {matrix.shape}")
     entries = matrix.tocoo()
     return {
@@ -32,7 +32,7 @@ def _write(matrix: Any) -> Fields:
 def _read(name: str, shape: list[int], rows: Array, columns: Array, values: Array) -> Any:
     """SciPy checks the positions of entries that are given one by one."""
     require(name in _CLASSES, f"there is no sparse matrix {name!r}")
-    require(len(shape) == 2 and max(shape) <= _LONGEST_SIDE, "a sparse matrix has a wrong shape")
+    require(len(shape) == 2 and max(shape) <= _MAX_SIDE, "a sparse matrix has a wrong shape")
     arrays = all(isinstance(part, np.ndarray) for part in (rows, columns, values))
     require(arrays, "the entries of a sparse matrix are not arrays")
     return _CLASSES[name](sparse.coo_array((values, (rows, columns)), tuple(shape), copy=True))
