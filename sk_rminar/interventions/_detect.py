@@ -160,7 +160,7 @@ def _search(
 
 
 def _places(model: NullModel, times: Any) -> Array:
-    """List where an intervention may begin: at any value used but the first, where a step is the intercept."""
+    """List where an intervention may begin. A step at the fit's first row would be its intercept."""
     usable = np.flatnonzero(run_filter(model.fit, model.batch).used)[1:]
     places = usable if times is None else np.intersect1d(usable, model.places(times))
     if not len(places):

@@ -1,6 +1,7 @@
 """A fitted catalogue, and how rows become one or update one."""
 
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,7 +11,6 @@ from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import History
 from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
-from sk_rminar._fit.part import Part
 from sk_rminar._progress import progress
 from sk_rminar.panel import _histories
 from sk_rminar.panel._borrowing import Peers
@@ -82,12 +82,8 @@ class Catalogue:
 
     @property
     def ids(self) -> pd.Index:
-        first, *rest = self.map(_ids)
+        first, *rest = self.map(attrgetter("panel.labels"))
         return first.append(rest)
-
-
-def _ids(part: Part) -> pd.Index:
-    return part.panel.labels
 
 
 def _read_histories(

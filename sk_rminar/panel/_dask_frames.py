@@ -50,7 +50,7 @@ class DaskFrameBackend(DaskBackend, FrameBackend):
         if n == 1:
             return list(frame.repartition(npartitions=1).to_delayed())
         moved = frame.set_index(_PLACE, divisions=[*range(n), n - 1], shuffle_method="tasks")
-        return [delayed(_unaddressed)(part) for part in moved.to_delayed()]
+        return [part.reset_index(drop=True) for part in moved.to_delayed()]
 
     def concat(self, parts: list[Any], empty: pd.DataFrame, after: Any = None) -> Any:
         """Make a Dask frame. Only its last partition waits for ``after``, so the others can be freed."""
@@ -70,10 +70,6 @@ def _places(part: pd.DataFrame, id_col: Any, n: int) -> Array:
 
 def _address(part: pd.DataFrame, id_col: Any, n: int) -> pd.DataFrame:
     return part.assign(**{_PLACE: _places(part, id_col, n)})
-
-
-def _unaddressed(part: pd.DataFrame) -> pd.DataFrame:
-    return part.reset_index(drop=True)
 
 
 def _rows(part: pd.DataFrame, id_col: Any, scattered: Array, wanted: bool) -> pd.DataFrame:

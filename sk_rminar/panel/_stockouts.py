@@ -211,7 +211,8 @@ class Imputer:
         y = batch.values[batch.start[:, None] + places] * unit[:, None]
         exposure, columns = self._design(batch, places, np.arange(width) < batch.length[:, None])
         known = ~np.isnan(y) & (exposure > 0)
-        y, hidden = np.where(known, y, 0).clip(0), np.zeros(y.shape)
+        y = np.where(known, y, 0).clip(0)
+        hidden = np.zeros(y.shape)  # the variance of each imputed value
         phase = phases_of(batch, batch.first_step[:, None] + places, self.period)
         phase += self.period * np.arange(n)[:, None]
         index = np.ones(y.shape)

@@ -129,10 +129,15 @@ def _root(growth: Callable[[float], float], start: float, ratio: float, closest:
     while growth(low) > 0:
         if low < _LEAST_INDEX:
             return 0.0
-        low, high, ratio = low / ratio, low, min(ratio**2, 2.0)
+        high = low
+        low = low / ratio
+        ratio = min(ratio**2, 2.0)
     while high > low * closest:
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if growth(middle) > 0 else (middle, high)
+        if growth(middle) > 0:
+            high = middle
+        else:
+            low = middle
     return low + (high - low) * growth(low) / (growth(low) - growth(high))
 
 
