@@ -40,6 +40,7 @@ _LIBRARIES = (
 
 
 def _kinds() -> list[Kind]:
+    """Every kind of value that plain state can hold, apart from estimators."""
     records = (*RECORDS.values(), *table_records())
     return [
         *(record.kind for record in records),
@@ -62,6 +63,7 @@ class Writer:
         self._seen: dict[int, tuple[Any, Fields]] = {}  # holding a value keeps its id unique
 
     def write(self, value: Any) -> Any:
+        """Turn a value into plain state. One that contains itself is refused, or left to pickle."""
         n_seen = len(self._seen)
         try:
             return self._write(value)
@@ -89,6 +91,7 @@ class Writer:
         return value
 
     def _write_kind(self, value: Any) -> Fields:
+        """Write a value as a node of its kind, and remember it if the kind is stored only once."""
         cls = type(value)
         kind = self._by_type.get(cls) or next((k for k in self._by_test if k.matches(value)), None)
         if kind is None:
@@ -99,6 +102,7 @@ class Writer:
         return node
 
     def _write_fields(self, fields: Fields) -> Fields:
+        """Write each field, and add its name to the path of any error."""
         written = {}
         for name, value in fields.items():
             try:
@@ -110,6 +114,7 @@ class Writer:
 
 
 def _children(value: Any) -> list[Any]:
+    """The values within a node that may be nodes themselves."""
     if type(value) is dict:
         return [] if value.get(KIND) == OBJECT else list(value.values())
     return value if type(value) is list and not set(map(type, value)) <= _PLAIN else []
@@ -160,6 +165,7 @@ class Reader:
         self._built: dict[int, Any] = {}
 
     def read(self, saved: Any) -> Any:
+        """Build the value of a node. A node that stands in several places gives one object."""
         if type(saved) is list:
             return [self.read(item) for item in saved] if _children(saved) else saved
         if type(saved) is not dict:

@@ -28,6 +28,7 @@ def _entry(name: str) -> ZipInfo:
 
 
 def write(document: Fields, file: IO[bytes]) -> None:
+    """Write a document to an open file, with each of its arrays as an entry of its own."""
     arrays: dict[int, tuple[str, Array]] = {}
 
     def name_array(array: Array) -> Fields:
@@ -46,6 +47,7 @@ def write(document: Fields, file: IO[bytes]) -> None:
 
 
 def check_sizes(archive: ZipFile, n_bytes: int) -> None:
+    """Refuse a zip of ``n_bytes`` that would unpack to far more."""
     entries = archive.infolist()
     usual = all(entry.compress_type in (ZIP_STORED, ZIP_DEFLATED) for entry in entries)
     require(usual, "it is compressed in an unusual way")
@@ -60,6 +62,7 @@ def read_document(archive: ZipFile) -> Any:
 
 
 def read_array(archive: ZipFile, name: str) -> Array:
+    """Read one array, after checking its header against the bytes that the entry holds."""
     with archive.open(name) as entry:
         require(npy.read_magic(entry) == (1, 0), f"{name} is in another version of .npy")
         shape, _, dtype = npy.read_array_header_1_0(entry)

@@ -54,6 +54,7 @@ def is_public(cls: Any) -> bool:
 
 
 def public_class(name: str) -> Any:
+    """Find one of our estimators by its public name."""
     for module in map(import_module, PUBLIC_MODULES):
         if name in module.__all__ and is_public(cls := getattr(module, name)):
             return cls
@@ -75,11 +76,15 @@ def _default_attributes(cls: type) -> Fields:
 
 
 def _our_base(model: Any) -> Any:
+    """The nearest of our public classes that an estimator derives from."""
     return next(filter(is_public, type(model).__mro__), object)
 
 
 def describe(model: Any) -> Fields:
-    """The names of the parameters let a release notice one that it lacks."""
+    """Split an estimator's attributes into its state and the rest.
+
+    The names of the parameters are listed too, so that a release can notice one that it lacks.
+    """
     attributes = dict(vars(model))
     state = {name: attributes.pop(key) for name, (key, _) in STATE.items() if key in attributes}
     return {
@@ -110,6 +115,7 @@ def restore(model: Any, parameters: list[str], attributes: Fields, state: Fields
 
 
 def _read(name: str, parameters: list[str], attributes: Fields, state: Fields) -> Any:
+    """Build an estimator of the public class with this name."""
     cls = public_class(name)
     for key in attributes:
         require(not inspect.isroutine(getattr(cls, key, None)), f"{key!r} would hide a method")

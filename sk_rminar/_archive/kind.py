@@ -9,11 +9,12 @@ KIND = "$kind"  # the key of a node that names what it stands for
 
 
 def node(kind: str, /, **fields: Any) -> Fields:
+    """Plain state that stands for a value of this kind."""
     return {KIND: kind, **fields}
 
 
 class Kind(NamedTuple):
-    """``read(**write(value))`` gives the value back. The fields may be of other kinds."""
+    """How one type of value is saved: ``read(**write(value))`` gives it back. Fields may be of other kinds."""
 
     name: str  # in the file, so it never changes
     matches: type | Callable[[Any], bool]  # a class stands for itself, and not for its subclasses
@@ -35,6 +36,7 @@ class Unreadable(ValueError):
 
 
 def unknown(what: str) -> Unreadable:
+    """The error for something in a file that a newer release may have written."""
     return Unreadable(
         f"This model has {what}, which this sk-rminar does not know. It was saved by a newer "
         "sk-rminar, or is damaged. Upgrade sk-rminar to load it."
@@ -58,6 +60,7 @@ def reporting_damage(what: str) -> Iterator[None]:
 
 
 def require(condition: Any, fault: str) -> None:
+    """Raise unless the condition holds. ``reporting_damage`` shows the ``fault`` to the user."""
     if not condition:
         raise ValueError(fault)
 

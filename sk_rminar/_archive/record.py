@@ -39,13 +39,16 @@ class Record:
 
     @property
     def kind(self) -> Kind:
+        """The record as the codec sees it."""
         return Kind(self.name, self.cls, self.write, self.read, shared=True)
 
     def write(self, value: Any) -> Fields:
+        """The value's declared fields, and its stamp."""
         saved = {name: getattr(value, name) for name in self.fields}
         return saved | ({STAMP: self.stamp(value)} if self.stamp else {})
 
     def read(self, /, **saved: Any) -> Any:
+        """Build the value from its fields, checking their types, their shapes, the stamp and ``check``."""
         stamp = saved.pop(STAMP, None)
         if self.is_cache and self.stamp and stamp != self.stamp(None):
             return None
@@ -72,6 +75,7 @@ RECORDS: dict[str, Record] = {}
 
 
 def record(name: str, cls: type, fields: dict[str, Any], **options: Any) -> None:
+    """Add a class to the schema under this name. The options are the fields of ``Record``."""
     RECORDS[name] = Record(name, cls, fields, **options)
 
 
@@ -107,4 +111,5 @@ def check_array(name: str, values: Any, declared: str, sizes: dict[str, int]) ->
 
 
 def check_range(name: str, values: Any, low: Any, high: Any) -> None:
+    """Require all the values to lie between the limits, which NaN does not."""
     require(np.all((low <= values) & (values <= high)), f"{name} is out of range")

@@ -19,6 +19,7 @@ _STATE = "_format_state"
 
 
 def check_format(version: int) -> int:
+    """Return a format's number, or refuse one that is newer than this release's."""
     if version > FORMAT_VERSION:
         raise Unreadable(
             f"This model was saved in format {version}, by a newer sk-rminar; this one reads "
@@ -28,6 +29,7 @@ def check_format(version: int) -> int:
 
 
 def format_of(model: Any) -> int:
+    """The number of the format to write for this estimator."""
     return max(vars(model).get("format_version_", FORMAT_VERSION), FORMAT_VERSION)
 
 
@@ -39,7 +41,10 @@ def upgrade(estimator: Fields, version: int) -> Fields:
 
 
 class Versioned:
-    """A pickle has a key for each attribute that is not state, so that a subclass can drop its own."""
+    """Makes an estimator pickle as plain state, which passes the same checks as a file.
+
+    A pickle has a key for each attribute that is not state, so that a subclass can drop its own.
+    """
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -72,7 +77,7 @@ class Versioned:
             estimators.restore(self, **Reader().read(saved))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """A copy needs no plain state, unless a subclass has its own way with that."""
+        """Copy the attributes directly, unless a subclass has its own way with plain state."""
         cls = type(self)
         memo[id(self)] = copy = object.__new__(cls)
         if (cls.__getstate__, cls.__setstate__) == (Versioned.__getstate__, Versioned.__setstate__):

@@ -62,12 +62,14 @@ class PredictiveDistribution(BaseDistribution):
     def _subset_params(
         self, rowidx: Any, colidx: Any, coerce_scalar: bool = False
     ) -> dict[str, Any]:
+        """The constructor's arguments for some rows and columns. The law is shared, not copied."""
         cells = np.asarray(self.cells)
         cells = cells if rowidx is None else cells[np.atleast_1d(rowidx)]
         cells = cells if colidx is None else cells[:, np.atleast_1d(colidx)]
         return {"law": self.law, "cells": cells[0, 0] if coerce_scalar else cells}
 
     def _iloc(self, rowidx: Any = None, colidx: Any = None) -> Any:
+        """Select by position, after turning slices and masks into the positions that skpro expects."""
         rows, columns = (
             key if key is None or is_scalar(key) else np.arange(size)[_as_positions(key)]
             for key, size in zip((rowidx, colidx), self.shape, strict=True)
@@ -75,6 +77,7 @@ class PredictiveDistribution(BaseDistribution):
         return super()._iloc(rows, columns)
 
     def _loc(self, rowidx: Any = None, colidx: Any = None) -> Any:
+        """Select by label as pandas does, raising for a label that is not there."""
         if colidx is None and self._ends_in_columns(rowidx):
             rowidx, colidx = rowidx
         labels = all(key is not None and is_scalar(key) for key in (rowidx, colidx))
@@ -86,7 +89,7 @@ class PredictiveDistribution(BaseDistribution):
         return self._iloc(_positions_of(self.index, rowidx), _positions_of(self.columns, colidx))
 
     def _ends_in_columns(self, key: Any) -> bool:
-        """On a panel skpro hands over ``loc[rows, columns]`` as one row key."""
+        """Whether a row key is really ``(rows, columns)``, as skpro hands over ``loc`` on a panel."""
         if not isinstance(key, tuple) or len(key) != 2 or self.index.nlevels == 1:
             return False
         names = key[1] if isinstance(key[1], list) else [key[1]]
@@ -96,6 +99,7 @@ class PredictiveDistribution(BaseDistribution):
         return all_rows or not all(name in self.index.levels[1] for name in names)
 
     def _at(self, rowidx: Any = None, colidx: Any = None) -> Any:
+        """Select one entry by its labels."""
         if rowidx is None or colidx is None:
             return super()._at(rowidx, colidx)
         rows = _positions_of(self.index, [rowidx])
@@ -108,6 +112,7 @@ class PredictiveDistribution(BaseDistribution):
         return values.reshape(self.shape)
 
     def _log_density_where(self, x: Any, applies: Array) -> Array:
+        """The log density or probability at ``x`` in the cells where it ``applies``; -inf in the others."""
         return self._shaped(np.where(applies, self._own.log_density(np.ravel(x)), -np.inf))
 
     def _mean(self) -> Array:
@@ -147,6 +152,7 @@ class PredictiveDistribution(BaseDistribution):
         return self._shaped(self._own.quantiles(np.reshape(p, (-1, 1))))
 
     def _row_sums(self, values: Array) -> Array:
+        """Sum values by cell over the columns, as skpro's energy does."""
         return self._shaped(values).sum(axis=1) if self.ndim else self._shaped(values)
 
     def _energy_self(self) -> Array:
@@ -157,6 +163,7 @@ class PredictiveDistribution(BaseDistribution):
         return self._row_sums(score + gini / 2)
 
     def _sample(self, n_samples: int | None = None) -> Any:
+        """Draw by inversion, in skpro's layout: a first index level numbers the draws."""
         if n_samples is None:
             return super()._sample()
         check_cells(float(len(self._own)) * n_samples, "The samples", _DRAW_BYTES)
@@ -176,18 +183,20 @@ class PredictiveDistribution(BaseDistribution):
 
 
 def _contents(law: Law) -> tuple[Array, ...]:
+    """The arrays that decide whether two laws are equal."""
     parts = law.parts[ragged_range(law.first, law.count)]
     return law.count, law.mean, law.var, law.non_negative, law.is_integer, parts
 
 
 def _as_positions(key: Any) -> Any:
+    """A slice, or an array that NumPy can index with even if it is empty."""
     if isinstance(key, slice):
         return key
     return np.asarray(key) if len(key) else np.zeros(0, dtype=np.int64)
 
 
 def _positions_of(held: pd.Index, key: Any) -> Any:
-    """Positions by label. skpro would read a label that it cannot find as the last one."""
+    """Find labels in an index, or raise. skpro would read one that it cannot find as the last."""
     if key is None:
         return None
     places = pd.Series(np.arange(len(held)), held)

@@ -50,15 +50,17 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         return self._predict(self._check_fh(fh), X)
 
     def _get_varnames(self) -> pd.Index:
-        """Those of the fit, in whatever order an update had them."""
+        """The names of the variables as in the fit, in whatever order an update had them."""
         return self._fitted.panel.columns
 
     def _as_series(self, values: Array, index: pd.Index) -> pd.Series:
+        """Wrap the values of a lone variable in a Series with the name that ``y`` had."""
         column = self._fitted.panel.columns[0]
         unnamed = isinstance(column, Integral) and not column
         return pd.Series(values, index, name=self._series_name if unnamed else column)
 
     def _check_fh(self, fh: Any, pred_int: bool = False) -> ForecastingHorizon:
+        """sktime's check of a horizon, without its cost on a huge one or its change to the user's object."""
         if isinstance(fh, Integral | range):  # before sktime spells it out
             _check_horizon(len(fh) if isinstance(fh, range) else int(fh))
         if isinstance(fh, ForecastingHorizon):  # sktime writes the frequency into it
@@ -66,7 +68,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         return super()._check_fh(fh, pred_int=pred_int)
 
     def _steps_ahead(self, fh: ForecastingHorizon) -> Array:
-        """By instance: a relative horizon counts from each one's own end."""
+        """The horizon as steps after each instance's own cutoff, by instance."""
         panel = self._fitted.panel
         wanted = fh.to_pandas()
         if not len(wanted):
@@ -82,6 +84,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Predictive, pd.Index]:
+        """The forecast of a horizon, and the index of its frames."""
         panel = self._fitted.panel
         ahead = self._steps_ahead(fh)
         return self._forecast_at(ahead, X), panel.index(panel.last[:, None] + ahead)
@@ -89,7 +92,10 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _forecast_at(
         self, ahead: Array, X: pd.DataFrame | None, all_series: bool = True
     ) -> Predictive:
-        """Nothing is computed yet, so it is cheap unless ``all_series`` will be asked for."""
+        """Check the steps and the regressors, and set up their forecast, which computes nothing yet.
+
+        Without ``all_series`` the caller takes a few series, so memory is not checked for all.
+        """
         fitted = self._fitted
         future = None
         panel = fitted.panel
@@ -116,6 +122,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _forecast_with_laws(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Predictive, pd.Index]:
+        """As ``_forecast``, after checking that the law which was asked for exists."""
         check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
         return self._forecast(fh, X)
 
@@ -183,6 +190,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         return PredictiveDistribution(law, cells, index, panel.columns)
 
     def _future_forecast(self, fh: Any, X: Any, what: str, all_series: bool = True) -> Predictive:
+        """Check a user's arguments, and forecast steps that must all lie ahead. ``what`` names the caller."""
         self.check_is_fitted()
         check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
         ahead = self._steps_ahead(self._check_fh(fh, pred_int=True))
@@ -294,7 +302,7 @@ def future_of_one(
 
 
 def checked_paths(forecast: Predictive, paths: Array) -> Array:
-    """With the warnings that they call for, and as integers if all the series are whole."""
+    """Warn of paths that are not finite or plausible, and return them as integers if the series are."""
     paths = np.ascontiguousarray(paths)
     warn_if_not_finite(paths, "paths")
     warn_if_implausible(forecast, forecast.mean(), "means")
@@ -307,6 +315,7 @@ def checked_paths(forecast: Predictive, paths: Array) -> Array:
 
 
 def _check_horizon(steps: int) -> None:
+    """Refuse a horizon beyond the limit."""
     if steps > MAX_HORIZON:
         raise ValueError(
             f"fh reaches {steps:,} steps, above the limit of {MAX_HORIZON:,}. Use a shorter horizon."
@@ -314,6 +323,7 @@ def _check_horizon(steps: int) -> None:
 
 
 def _require_future(forecast: Predictive, what: str) -> None:
+    """Refuse a forecast that has steps in the sample."""
     if forecast.steps.min() < 1:
         raise ValueError(
             f"{what} is for the future, but fh has steps in the sample. Use steps from 1 on."

@@ -12,6 +12,7 @@ from sk_rminar._data.values import Frame
 
 
 def _columns(panel: Panel, y: Frame) -> Array:
+    """The position among the panel's columns of each column of ``y``."""
     names = pd.Index([y.name], tupleize_cols=False) if isinstance(y, pd.Series) else y.columns
     if len(names) == len(panel.columns) == 1:
         return np.zeros(1, dtype=np.int64)
@@ -19,6 +20,7 @@ def _columns(panel: Panel, y: Frame) -> Array:
 
 
 def _instances(panel: Panel, y: Frame) -> Array:
+    """The panel's instance of each row of ``y``."""
     if y.index.nlevels != (1 if panel.keys is None else panel.keys.nlevels + 1):
         raise ValueError("y must have the index levels that it had in fit.")
     if panel.keys is None:
@@ -27,6 +29,7 @@ def _instances(panel: Panel, y: Frame) -> Array:
 
 
 def _places(held: pd.Index, wanted: pd.Index, what: str) -> Array:
+    """Find the ``wanted`` labels among those ``held``, or raise for the first that is absent."""
     places = held.get_indexer(wanted)
     if (places < 0).any():
         raise ValueError(
@@ -37,7 +40,10 @@ def _places(held: pd.Index, wanted: pd.Index, what: str) -> Array:
 
 
 def residuals(panel: Panel, y: Frame, means: Callable[[Array], Array]) -> Frame:
-    """``means`` gives the forecasts by series and step, for steps from each instance's cutoff."""
+    """Subtract from ``y`` its forecasts.
+
+    ``means`` gives those by series and step, for steps from each instance's cutoff.
+    """
     if not len(y):
         raise ValueError("y has no rows. Pass at least one observation.")
     y = y.set_axis(panel.calendar.relabel(y.index))

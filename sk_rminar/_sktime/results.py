@@ -35,11 +35,12 @@ _MAX_BOOTSTRAPS = 1_000_000
 
 
 def _labels(fit: Fitted, kind: str) -> tuple[Any, ...]:
+    """The lags, the lags of the feedback or the regressors' names, as ``kind`` says."""
     return fit.spec.regressors.names if kind == "regressors" else getattr(fit.spec.dynamics, kind)
 
 
 def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
-    """The columns of the lags, the feedback or the regressors, with zeros for those not in ``fit``."""
+    """Select the columns of one ``kind`` of term, in the order of ``labels``, with zeros for absent ones."""
     out = np.zeros((len(fit), len(labels)))
     out[:, [labels.index(label) for label in _labels(fit, kind)]] = values[
         :, getattr(fit.spec.layout, kind)
@@ -53,11 +54,12 @@ def check_level(level: Any) -> float:
 
 
 def part_of(forecaster: "ResultsMixin") -> Part:
+    """A fitted forecaster's data and ensemble, for the layers above this one."""
     return forecaster._fitted
 
 
 def title_of(forecaster: Any) -> str:
-    """Its ``repr`` on one line, with tables and lists of holidays named and not spelled out."""
+    """A forecaster's ``repr`` on one line, with tables and lists of holidays named and not spelled out."""
     params = forecaster.get_params(deep=False)
     if isinstance(dates := params.get("holidays"), Sized) and not isinstance(dates, str):
         params["holidays"] = f"<{len(dates)} dates>"
@@ -70,7 +72,7 @@ def title_of(forecaster: Any) -> str:
 
 
 class ResultsMixin:
-    """Fitted attributes are computed when read, so a fit pays for none that it does not show."""
+    """What every fitted forecaster shows. Attributes are computed when read, so a fit pays for none."""
 
     _fitted_panel: FittedPanel
     n_jobs: int | None
@@ -90,12 +92,14 @@ class ResultsMixin:
         return self._fitted.ensemble
 
     def _per_series(self, each: Callable[[Fitted], Array]) -> Any:
+        """Gather an array by series from the fits; for a lone series, without that axis."""
         values = self._described.by_series(each).copy()
         if not self._fitted.panel.is_single:
             return values
         return values[0] if values.ndim > 1 else values[0].item()
 
     def _labelled(self, frame: pd.DataFrame) -> Any:
+        """A copy of a table by series; for a lone series, its one row."""
         return frame.iloc[0].rename(None) if self._fitted.panel.is_single else frame.copy()
 
     @property
@@ -145,9 +149,11 @@ class EstimatesMixin(LikelihoodMixin):
         return self._fitted.ensemble.of_kind(RecursiveMember)
 
     def _one(self, series: Any) -> tuple[Fitted, Batch]:
+        """The recursive fit of the named series, and its sample."""
         return estimates.fit_of(self._fitted, series)
 
     def _coefficients(self, kind: str, each: Callable[[Fitted], Array]) -> Any:
+        """Gather the values of one ``kind`` of term, with a column for each term that any series has."""
         found = [label for member in self._described.members for label in _labels(member.fit, kind)]
         labels = list(dict.fromkeys(found if kind == "regressors" else sorted(found)))
         return self._per_series(lambda fit: _block(fit, each(fit), kind, labels))

@@ -21,16 +21,18 @@ from sk_rminar.process import VectorRMINARProcess
 
 
 class VectorResultsMixin(LikelihoodMixin):
-    """Arrays have the series in the order of the rows of ``params_``."""
+    """The estimates, tests and tables of a vector model. Arrays have the series in ``params_``'s order."""
 
     @property
     def _vector(self) -> VectorFit:
         return self._fitted.ensemble.members[0].fit
 
     def _inference(self) -> VectorInference:
+        """The fit's stages on its sample. They are as large as the data, so they are not kept."""
         return VectorInference(self._vector, self._fitted.sample.batch)
 
     def _errors(self) -> Array:
+        """The standard errors by series and parameter, computed once."""
         memo = self._fitted.memo
         if "stderr" not in memo:  # they cost as much as the fit
             memo["stderr"] = self._inference().stderr
@@ -40,6 +42,7 @@ class VectorResultsMixin(LikelihoodMixin):
         return self._inference().criteria[name]
 
     def _matrices(self, by_lag: list[sparse.csr_array]) -> Any:
+        """Sparse matrices by lag as users get them: as one dense array, unless there is a network."""
         if self._vector.spec.links.network is not None:
             return by_lag
         n = len(self._vector)
@@ -47,6 +50,7 @@ class VectorResultsMixin(LikelihoodMixin):
         return np.array([matrix.toarray() for matrix in by_lag]).reshape(-1, n, n)
 
     def _positions(self, series: Any) -> Array:
+        """The increasing rows of the series with this label, or these labels."""
         several = isinstance(series, list | np.ndarray | pd.Index)
         places = [self._fitted.position(one) for one in (series if several else [series])]
         return np.unique(np.array(places, dtype=np.int64))
@@ -103,7 +107,7 @@ class VectorResultsMixin(LikelihoodMixin):
         return self._vector.spec.table(self._errors().copy(), self._fitted.panel.labels, np.nan)
 
     def _row(self, series: Any) -> int:
-        """If all series share every parameter, none need be named."""
+        """The row of the named series. If all series share every parameter, none need be named."""
         fit = self._vector
         if series is None and not (fit.active & ~fit.shared).any():
             return int(fit.mean_roles.active.sum(axis=1).argmax())

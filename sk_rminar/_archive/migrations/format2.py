@@ -45,6 +45,7 @@ class OldCalendar:
 
 
 def upgrade(old: Fields) -> None:
+    """Convert one node in place: its structure, then the names of its fields and of its kind."""
     kind = old[KIND]
     new = _STEPS[kind](old) if kind in _STEPS else old
     new = {_FIELDS.get(kind, {}).get(name, name): value for name, value in new.items()}
@@ -58,7 +59,7 @@ def _without(old: Fields, *names: str) -> Fields:
 
 
 def _calendar(old: Fields) -> Fields:
-    """Format 2 had a calendar as one dictionary of JSON, with its anchor as a number."""
+    """Split a calendar's one dictionary of JSON, whose anchor is a number, into records."""
     grid = old["grid"]
     freq = old["offset"] or grid["freq"]
     anchor: Any = np.array([grid["anchor"]], dtype=np.int64)
@@ -96,7 +97,7 @@ def _fitted(old: Fields) -> Fields:
 
 
 def _ensemble(members: Any) -> Fields:
-    """From a list of members, or the two lists of an average."""
+    """Make an ensemble of a list of members, or of the two weighted lists of an average."""
     if isinstance(members, list):
         members = {
             "own": members,
@@ -118,6 +119,7 @@ def _ensemble(members: Any) -> Fields:
 
 
 def _fitted_panel(old: Fields) -> Fields:
+    """Make a forecaster's panel and members the one part of a fitted panel."""
     panel = old["panel"]
     ensemble = _ensemble(old["members"])
     for number, member in enumerate(ensemble["members"]):
@@ -147,7 +149,7 @@ def _fitted_panel(old: Fields) -> Fields:
 
 
 def _aggregate(old: Fields, weights: Fields) -> Fields:
-    """Fits with the same sign and weights shared their aggregate."""
+    """Make a panel aggregate, with one key for the fits of the same sign and weights, which shared it."""
     common = old["common"]
     return node(
         "PanelAggregate",
@@ -160,6 +162,7 @@ def _aggregate(old: Fields, weights: Fields) -> Fields:
 
 
 def _direct_fit(old: Fields) -> Fields:
+    """Regroup a direct fit, and drop its filter states, which are a cache."""
     filters = node(
         "Filters",
         model=old["weights"],
@@ -178,6 +181,7 @@ def _direct_fit(old: Fields) -> Fields:
 
 
 def _shared_fit(old: Fields) -> Fields:
+    """Regroup what the series of a catalogue's direct fit share."""
     return node(
         "SharedFit",
         signed=old["setup"]["signed"],
@@ -190,6 +194,7 @@ def _shared_fit(old: Fields) -> Fields:
 
 
 def _catalogue(form: Fields, commons: Fields, shards: list[Any], attributes: Fields) -> Fields:
+    """Gather a ``PanelForecaster``'s shards and private attributes in a catalogue."""
     seed = commons["seed"]
     parts = [
         shard
@@ -216,6 +221,7 @@ def _catalogue(form: Fields, commons: Fields, shards: list[Any], attributes: Fie
 
 
 def _estimator(old: Fields) -> Fields:
+    """Split an estimator's attributes into parameters, state and the rest."""
     attributes = _without(old["attributes"], "_folder")
     parameters = attributes.pop("_format_parameters", [])
     state = {new: attributes.pop(name) for name, new in _STATE.items() if name in attributes}

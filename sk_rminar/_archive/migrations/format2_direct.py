@@ -116,6 +116,7 @@ _WIDENING = [0.05, 0.05, 0.3, 0.1]  # of the log spreads, which are the last out
 
 
 def model(old: Fields) -> Fields:
+    """Make a ``DirectModel`` of a bare matrix of weights, with the names and settings of format 2."""
     centre, scale = np.array(list(FEATURES.values())).T.copy()
     return node(
         "DirectModel",

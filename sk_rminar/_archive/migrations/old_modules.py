@@ -54,6 +54,8 @@ _MODULES = {f"sk_rminar.{module}": names for module, names in MOVED.items()}
 
 
 class _Importer:
+    """A finder and loader that makes each old module from the table ``MOVED``."""
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in _MODULES:
             return None
@@ -69,6 +71,6 @@ class _Importer:
 
 
 def install() -> None:
-    """It goes first, so that files left over from the old release are never found."""
+    """Put the importer first, so that files left over from an old release are never found."""
     if not any(isinstance(finder, _Importer) for finder in sys.meta_path):
         sys.meta_path.insert(0, _Importer())

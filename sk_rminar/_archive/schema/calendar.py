@@ -46,7 +46,7 @@ def _check_notation(notation: Notation) -> None:
 
 
 def _check_calendar(calendar: Calendar) -> None:
-    """Fields that are each well formed may still not belong together, so try the grid."""
+    """Try the grid, since fields that are each well formed may still not belong together."""
     # Repeating drops the anchor's own freq, which would let the calendar skip its arithmetic.
     calendar = replace(calendar, anchor=calendar.anchor.repeat(1))
     steps = calendar.anchor_step + np.arange(2)

@@ -17,6 +17,7 @@ from sk_rminar._spec.upper import read_upper
 
 
 def member_record(name: str, cls: type, **fields: Any) -> None:
+    """Declare a kind of ``Member``, with these fields besides its rows and weights."""
     fields |= {"rows": "int64[series]", "weight": "float64[series]"}
     record(name, cls, fields, sizes=lambda member: {"series": len(member.fit.status)})
 
@@ -56,6 +57,7 @@ def _check_part(part: Part) -> None:
 
 
 def require_regressors(count: int, part: Part) -> None:
+    """Require a model with ``count`` regressors to match the part's data."""
     require(
         count == len(part.panel.encoder.names), "the model and the data have different regressors"
     )

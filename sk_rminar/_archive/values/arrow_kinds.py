@@ -25,6 +25,7 @@ def _pyarrow() -> Any:
 
 
 def _write_type(kind: Any) -> Any:
+    """An Arrow type as its alias, or as a list of its name and arguments."""
     pa = _pyarrow()
     for name, arguments in _ARGUMENTS.items():
         if getattr(pa.types, f"is_{name}")(kind):

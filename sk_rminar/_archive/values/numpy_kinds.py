@@ -27,7 +27,7 @@ def is_raw(value: Any) -> bool:
 
 
 def objects(items: list[Any]) -> Array:
-    """Tuples stay items, where ``np.array`` would make rows of them."""
+    """Make an array of objects in which tuples stay items, where ``np.array`` would make rows of them."""
     require(type(items) is list, "items are not a list")
     return np.fromiter(items, dtype=object, count=len(items))
 
@@ -46,13 +46,14 @@ def _read_scalar(dtype: str, value: Any) -> Any:
 
 
 def _storable_state(state: Fields) -> Fields:
+    """Return a generator's state, or refuse a bit generator that is not NumPy's."""
     if state["bit_generator"] not in _BIT_GENERATORS:
         raise Unstorable(f"the bit generator {state['bit_generator']}")
     return state
 
 
 def _new_bit_generator(state: Fields, seed: SeedSequence | int = 0) -> Any:
-    """NumPy trusts the positions in a state."""
+    """Make a bit generator for this state, after checking the positions in it, which NumPy trusts."""
     inside = 0 <= state["state"].get("pos", 0) <= _MT19937_WORDS
     require(inside and 0 <= state.get("buffer_pos", 0) <= _PHILOX_WORDS, "a random state is wrong")
     return _BIT_GENERATORS[state["bit_generator"]](seed)

@@ -28,11 +28,12 @@ _SPARSE_TYPES = ("bool", "int8", "int16", "int32", "int64", "uint8", "float32", 
 
 
 def _values(labelled: pd.Index | pd.Series) -> Any:
+    """The NumPy or extension array behind an index or a Series."""
     return labelled.to_numpy() if isinstance(labelled.dtype, np.dtype) else labelled.array
 
 
 def _array(values: Any) -> Any:
-    """pandas would repeat a scalar over an index of any length."""
+    """Return values that are an array. pandas would repeat a scalar over an index of any length."""
     require(isinstance(values, np.ndarray | ExtensionArray), "values are not an array")
     return values
 
@@ -41,6 +42,7 @@ def _array(values: Any) -> Any:
 
 
 def _zoned(utc: Any, zone: Any) -> Any:
+    """Show times that were saved in UTC in their zone, if they have one."""
     return utc if zone is None else utc.tz_localize("UTC").tz_convert(read_zone(zone))
 
 
@@ -61,6 +63,7 @@ def _write_text(value: Any) -> Fields:
 
 
 def _read_text(items: list[Any], storage: str, nullable: bool) -> Any:
+    """Build an array of text with the saved storage, or with the nearest that this pandas has."""
     values = objects(items)
     options = {} if nullable else {"na_value": np.nan}
     for each in (storage, "python"):
@@ -112,6 +115,7 @@ def _read_series(values: Any, index: pd.Index, name: Any, attrs: Fields) -> pd.S
 
 
 def _write_frame(frame: pd.DataFrame) -> Fields:
+    """Save a frame as one matrix if its columns have one type, and otherwise column by column."""
     kinds = set(frame.dtypes)
     kind = kinds.pop() if len(kinds) == 1 else None
     if isinstance(kind, np.dtype):

@@ -27,24 +27,27 @@ def _read_datetime(text: str, zone: Any) -> datetime:
 
 
 def read_range(start: int, stop: int, step: int) -> range:
+    """Build a range, unless it is too long to spell out."""
     found = range(start, stop, step)
     require(not found[MAX_CELLS:], "a range is too long")
     return found
 
 
 def _listed(items: Any) -> list[Any]:
-    """A range in place of a list would cost memory that the file did not."""
+    """Return items that are a list. A range in its place would cost memory that the file did not."""
     require(type(items) is list, "items are not a list")
     return items
 
 
 def _collection(cls: type) -> Kind:
+    """The kind of a collection that is saved as a list of its items."""
     return Kind(
         cls.__name__, cls, lambda value: {"items": list(value)}, lambda items: cls(_listed(items))
     )
 
 
 def _text(name: str, cls: type, parse: Any, show: Any = str) -> Kind:
+    """The kind of a value that is saved as text."""
     return Kind(name, cls, lambda value: {"text": show(value)}, lambda text: parse(text))
 
 

@@ -30,7 +30,7 @@ def _write(matrix: Any) -> Fields:
 
 
 def _read(name: str, shape: list[int], rows: Array, columns: Array, values: Array) -> Any:
-    """SciPy checks the positions of entries that are given one by one."""
+    """Build a sparse matrix from entries given one by one, whose positions SciPy checks."""
     require(name in _CLASSES, f"there is no sparse matrix {name!r}")
     require(len(shape) == 2 and max(shape) <= _MAX_SIDE, "a sparse matrix has a wrong shape")
     arrays = all(isinstance(part, np.ndarray) for part in (rows, columns, values))

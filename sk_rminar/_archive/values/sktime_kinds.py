@@ -14,6 +14,7 @@ _SPLITTERS = (
 
 
 def _is_one_of(*names: str) -> Any:
+    """A test for sktime's classes of these names, which needs no import of them."""
     return lambda v: type(v).__name__ in names and type(v).__module__.startswith("sktime.")
 
 

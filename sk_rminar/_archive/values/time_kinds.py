@@ -46,7 +46,7 @@ _ZONE_NAME = r"[A-Za-z][\w+-]*(/[\w+-]+){0,2}"
 
 
 def write_zone(zone: Any) -> str | int | None:
-    """A name in the tz database, or a fixed offset in seconds."""
+    """Save a time zone as its name in the tz database, or as a fixed offset in seconds."""
     if zone is None:
         return None
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, pytz
@@ -61,7 +61,7 @@ def write_zone(zone: Any) -> str | int | None:
 
 
 def read_zone(zone: str | int) -> Any:
-    """A fixed zone; or a checked name, so that pandas uses its own library of zones."""
+    """Give a fixed zone, or a checked name, so that pandas uses its own library of zones."""
     if not isinstance(zone, str):
         return timezone(timedelta(seconds=zone)) if zone != 0 else UTC
     require(re.fullmatch(_ZONE_NAME, zone), "a time zone has a wrong name")
@@ -88,6 +88,7 @@ def _arguments(offset: Any) -> Fields:
 
 
 def _write_offset(offset: Any) -> Fields:
+    """Save an offset as a forward one of a class in the table, with flags for how it differs."""
     kind = type(offset).__name__
     if offset.n < 0:
         return {"backward": True} | _write_offset(-offset)
