@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, approx_fprime, minimize
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit.status import Status
-from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import (
     Inputs,
@@ -21,7 +21,8 @@ from sk_rminar._threads import map_blocks
 
 _EDGE = 1e-6  # parameters stay this far inside their range, where the likelihood is finite
 _START_EDGE = 1e-3
-_SHORTEST_STEP = 1e-8  # by then the differences have run out of digits
+_RELATIVE_NUDGE = 1e-7  # of a forward difference
+_LEAST_INFORMATION = 1e-12  # of a parameter on which the likelihood does not depend
 
 Terms = Callable[[Array], Array]  # from a point to the log-likelihood of each row
 
@@ -37,18 +38,21 @@ def maximise_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> None:
     def work(lo: int, hi: int) -> None:
         for i in chosen[lo:hi]:
             point = np.clip(np.r_[fit.theta[i], fit.lam[i]], _START_EDGE, upper - _START_EDGE)
-            point, information, n_steps = _maximise(_terms(fit, batch, i), point, upper, fit.method)
-            fit.status[i] = Status.OK if 0 < n_steps < fit.method.max_iter else Status.NOT_CONVERGED
-            if n_steps:
-                fit.theta[i], fit.lam[i] = np.split(point, [spec.n_mean])
-                fit.n_iter[i] = n_steps
-                cov[i] = np.linalg.pinv(information)
+            terms = _terms(fit, batch, i)
+            found = _maximise(terms, point, upper, fit.method)
+            fit.status[i] = Status.OK if found and found.success else Status.NOT_CONVERGED
+            if found:
+                fit.theta[i], fit.lam[i] = np.split(found.x, [spec.n_mean])
+                fit.n_iter[i] = found.nit
+                scores = _scores(terms, found.x)
+                cov[i] = np.linalg.pinv(scores @ scores.T)
 
     map_blocks(work, 1000 * batch.length[chosen], n_jobs)
     finish(fit, batch)
 
 
 def _terms(fit: Fitted, trimmed: Batch, i: int) -> Terms:
+    """Build the function that gives the log-likelihood of each row of series ``i``."""
     y = trimmed.values[trimmed.start[i] : trimmed.stop[i]]
     k = fit.spec.n_mean
     x, usable = lag_values(fit, trimmed, np.full(len(y), i), np.arange(len(y)))
@@ -66,54 +70,25 @@ def _terms(fit: Fitted, trimmed: Batch, i: int) -> Terms:
     return terms
 
 
-def _scores(terms: Terms, point: Array, at_point: Array) -> Array:
-    """By parameter and row, from forward differences."""
-    nudges = np.diag(1e-7 * np.maximum(point, 0.1))
-    return np.array([(terms(point + nudge) - at_point) / nudge.max() for nudge in nudges])
+def _scores(terms: Terms, point: Array) -> Array:
+    """Differentiate each row's log-likelihood, by parameter and row."""
+    return approx_fprime(point, terms, _RELATIVE_NUDGE * np.maximum(point, 0.1)).T
 
 
-def _bent(curvature: Array, move: Array, slope_change: Array) -> Array:
-    """The BFGS update, skipped where the change of slope would not keep the matrix positive."""
-    pushed = curvature @ move
-    expected = move @ pushed
-    observed = move @ slope_change
-    if not observed > 1e-3 * expected > 0:
-        return curvature
-    return (
-        curvature
-        + np.outer(slope_change, slope_change) / observed
-        - np.outer(pushed, pushed) / expected
+def _maximise(terms: Terms, start: Array, upper: Array, method: Method) -> OptimizeResult | None:
+    """Maximise the summed terms within the bounds. None if they are not finite at the start."""
+    at_start = terms(start)
+    if not np.isfinite(at_start.sum()):
+        return None
+    # In units of about a standard error, so that one tolerance suits data of any size.
+    unit = 1 / np.sqrt(np.maximum((_scores(terms, start) ** 2).sum(axis=1), _LEAST_INFORMATION))
+    found = minimize(
+        lambda scaled: np.nan_to_num((at_start - terms(scaled * unit)).sum(), nan=np.inf),
+        start / unit,
+        method="SLSQP",
+        jac="2-point",
+        bounds=Bounds(_EDGE / unit, upper / unit),
+        options={"maxiter": method.max_iter, "ftol": method.tol**2},
     )
-
-
-def _maximise(terms: Terms, point: Array, upper: Array, method: Method) -> tuple[Array, Array, int]:
-    """Bounded BFGS from the scores' outer product, which is also the information that it returns."""
-    present = terms(point)
-    lower = np.full(len(point), _EDGE)
-    free = np.zeros(len(point))
-    curvature = information = np.zeros((len(point), len(point)))
-    move = free
-    last_slope = free
-    n_steps = 0
-    while n_steps < method.max_iter and np.isfinite(present.sum()):
-        scores = _scores(terms, point, present)
-        target = point.copy()
-        information = scores @ scores.T
-        slope = scores.sum(axis=1)
-        curvature = _bent(curvature, move, last_slope - slope) if n_steps else information
-        gain = fitting.bounded_solve(curvature, slope, target, lower, upper, free)[0]
-        n_steps = n_steps + 1
-        length = 1.0
-        if not gain > max(len(present) * method.tol**2, 1e-9):
-            break
-        while length > _SHORTEST_STEP:
-            move = length * (target - point)
-            if (tried := terms(point + move)).sum() >= present.sum() + 1e-4 * length * gain:
-                break
-            length /= 2
-        else:
-            break
-        point = point + move
-        present = tried
-        last_slope = slope
-    return point, information, n_steps
+    found.x *= unit
+    return found
