@@ -1,4 +1,4 @@
-"""Builds the kernels: once for any processor, and on x86-64 once more with AVX2 and FMA."""
+"""Builds the kernels for any processor, and on x86-64 the busiest once more with AVX2 and FMA."""
 
 import os
 import platform
@@ -15,7 +15,9 @@ sys.path.insert(0, str(Path(__file__).parent / "tools"))
 from backend import has_compiler
 
 KERNELS = Path("sk_rminar", "_kernels")
-MODULES = ("condensing", "direct", "fitting", "forecasting", "probabilities", "processes", "scans")
+# AVX2 makes these about 1.5 times as fast, from frame to frame, and the others under 1.2 times.
+TWINNED = ("fitting", "forecasting", "direct")
+PORTABLE = ("probabilities", "processes", "scans", "processor")
 # Sums in these may be reordered, which lets them use vector registers. Never -ffast-math: NaN marks gaps.
 REORDERED = ("direct", "fitting", "forecasting", "scans")
 SAMPLING = ("forecasting", "processes")
@@ -36,10 +38,10 @@ def targets_x86_64() -> bool:
     return one_target and platform.machine().lower() in ("x86_64", "amd64") and sys.maxsize > 2**32
 
 
-def kernel(build: str, name: str) -> Extension:
+def kernel(name: str, *build: str) -> Extension:
     numpy = Path(np.get_include()).parents[1]
     return Extension(
-        f"sk_rminar._kernels.{build}.{name}",
+        ".".join(["sk_rminar._kernels", *build, name]),
         [str(KERNELS / f"{name}.pyx")],
         include_dirs=[np.get_include()],
         library_dirs=[str(numpy / "random" / "lib"), str(numpy / "_core" / "lib")],
@@ -60,9 +62,16 @@ class BuildKernels(build_ext):
             self.use_zig()
         for extension in self.extensions:
             *_, build, name = extension.name.split(".")
-            folder = str(Path("build", "cython", build))
-            translated = cythonize(extension, build_dir=folder, compiler_directives=DIRECTIVES)
-            extension.sources = translated[0].sources
+            # Twins share one translation: the C names only the last part of a module's name.
+            translated = cythonize(
+                Extension(f"sk_rminar._kernels.{name}", extension.sources),
+                build_dir="build/cython",
+                compiler_directives=DIRECTIVES,
+            )
+            source = Path("build", "cython", build, f"{name}.c")  # and so an object file of its own
+            self.mkpath(str(source.parent))
+            self.copy_file(translated[0].sources[0], str(source))
+            extension.sources = [str(source)]
             extension.extra_compile_args = self.flags(build == "avx2", name in REORDERED)
             extension.libraries += [] if self.compiler.compiler_type == "msvc" else ["m"]
         super().build_extensions()
@@ -71,6 +80,7 @@ class BuildKernels(build_ext):
         if self.compiler.compiler_type == "msvc":
             return ["/O2", *["/arch:AVX2"] * avx2]
         flags = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-Wno-unused-function"]
+        flags += ["-Wno-uninitialized"]  # Cython returns an empty struct beside an exception
         flags += ["-mavx2", "-mfma"] * avx2
         return flags + ["-fassociative-math", "-fno-signed-zeros"] * reordered
 
@@ -86,8 +96,8 @@ class BuildKernels(build_ext):
 builds = ["baseline", "avx2"] if targets_x86_64() else ["baseline"]
 setup(
     ext_modules=[
-        *(kernel(build, name) for name in MODULES for build in builds),
-        Extension("sk_rminar._kernels.processor", [str(KERNELS / "processor.pyx")]),
+        *(kernel(name, build) for name in TWINNED for build in builds),
+        *map(kernel, PORTABLE),
     ],
     cmdclass={"build_ext": BuildKernels},
 )

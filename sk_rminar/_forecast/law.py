@@ -10,7 +10,7 @@ from scipy import special
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._forecast.special import BINOMIAL, GAMMA, ROUNDED, draw_parts, part_cdf
-from sk_rminar._kernels import condensing, forecasting, probabilities
+from sk_rminar._kernels import probabilities
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
 _NODES = 4096  # at which a score evaluates the distribution function
@@ -46,14 +46,14 @@ def condense(
     """
     counts = np.zeros(len(cells), dtype=np.int64)
     components = [np.empty((0, 3))]
-    scratch = np.empty((min(_CELLS_CONDENSED, len(cells)) * forecasting.MAX_COMPONENTS, 3))
+    scratch = np.empty((min(_CELLS_CONDENSED, len(cells)) * probabilities.MAX_COMPONENTS, 3))
     for first in range(0, len(cells), _CELLS_CONDENSED):
         block = slice(first, first + _CELLS_CONDENSED)
         *moments, integers = (
             None if values is None else np.ascontiguousarray(values[block])
             for values in (draws, step_var, mean, var, is_integer)
         )
-        used = condensing.condense(*moments, non_negative, integers, scratch, counts[block])
+        used = probabilities.condense(*moments, non_negative, integers, scratch, counts[block])
         components.append(scratch[:used].copy())
     return Piece(cells, counts, np.concatenate(components))
 
@@ -233,7 +233,7 @@ class Law:
 
     def _ordered_quantiles(self, levels: Array, tolerance: float) -> Array:
         found, guess = np.full((2, len(self), levels.shape[1]), np.nan)
-        probabilities.quick_quantiles(self, levels, special.ndtri(levels), tolerance, found, guess)
+        probabilities.quick_quantiles(self, levels, tolerance, found, guess)
         if np.isnan(found).any():
             cells, columns = np.nonzero(np.isnan(found) & ~np.isnan(self.mean[:, None] + levels))
             wanted = np.broadcast_to(levels, found.shape)[cells, columns]

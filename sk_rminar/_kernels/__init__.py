@@ -1,8 +1,8 @@
 """Compiled loops: numbers in, numbers out.
 
-Each module is built twice on x86-64, and the build that this processor can run is imported. Set
-``SK_RMINAR_KERNELS=baseline`` to choose the portable one. Kernels release the GIL and do not check
-bounds: their callers size the arrays.
+The three busiest modules are built twice on x86-64, and the build that this processor can run is
+imported. Set ``SK_RMINAR_KERNELS=baseline`` to choose the portable one. Kernels release the GIL
+and do not check bounds: their callers size the arrays.
 """
 
 import os
@@ -12,7 +12,7 @@ from typing import Any
 
 
 def _best_build() -> str:
-    if find_spec(f"{__name__}.processor") is None:
+    if find_spec(f"{__name__}.scans") is None:
         raise ImportError(
             "sk-rminar's kernels are not compiled. If Python was started in a clone, start it in "
             "another folder, or build the clone in place with: pip install -e ."
@@ -24,10 +24,9 @@ def _best_build() -> str:
 
 BUILD = _best_build()
 
-scans: Any = import_module(f"{__name__}.{BUILD}.scans")
-condensing: Any = import_module(f"{__name__}.{BUILD}.condensing")
+scans: Any = import_module(f"{__name__}.scans")
 direct: Any = import_module(f"{__name__}.{BUILD}.direct")
 fitting: Any = import_module(f"{__name__}.{BUILD}.fitting")
 forecasting: Any = import_module(f"{__name__}.{BUILD}.forecasting")
-probabilities: Any = import_module(f"{__name__}.{BUILD}.probabilities")
-processes: Any = import_module(f"{__name__}.{BUILD}.processes")
+probabilities: Any = import_module(f"{__name__}.probabilities")
+processes: Any = import_module(f"{__name__}.processes")

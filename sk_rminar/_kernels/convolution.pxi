@@ -1,6 +1,6 @@
 # The exact law of one step: a sum of independent integer inputs, each acting on its term.
 
-from libc.math cimport INFINITY, NAN, exp, fabs, floor, lgamma, log, log1p
+from libc.math cimport INFINITY, NAN, exp, fabs, floor, log
 from libc.stdlib cimport free, qsort, realloc
 
 cdef enum:
@@ -58,20 +58,14 @@ cdef class Tables:
         free(self.held.pairs.atoms)
 
 
-cdef inline double log_beta(double a, double b) noexcept nogil:
-    return lgamma(a) + lgamma(b) - lgamma(a + b)
-
-
 cdef double log_action(double k, Operator acts, Input given, double x) noexcept nogil:
     if acts != THINNING:
         total = sum_moments(acts, given.mean, given.variance, x)
         return log_probability(k, total.mean, total.variance, counts())
     if given.variance < FIXED_CHANCE:
         return log_density(k, Law(BINOMIAL, x, given.mean * x))
-    if k > x:
-        return -INFINITY
-    cdef double a = given.mean * beta_size(given.mean, given.variance), b = a / given.mean - a
-    return log_beta(k + a, x - k + b) - log_beta(a, b) - log_beta(k + 1, x - k + 1) - log1p(x)
+    cdef double total_shape = beta_size(given.mean, given.variance)
+    return log_beta_binomial(k, x, given.mean * total_shape, (1 - given.mean) * total_shape)
 
 
 cdef void reverse(Table* table) noexcept nogil:

@@ -1,13 +1,42 @@
 # Approximate quantiles of any mixture. Each part stands in as the shifted gamma law of its skewness.
 
-from libc.math cimport cbrt, erfc, exp, fabs, lgamma, log, sqrt
+from libc.math cimport cbrt, ceil, erfc, exp, fabs, lgamma, log, sqrt
 
 cdef double CUBE_ROOT_SKEWNESS = 0.5  # below it, Wilson and Hilferty's form is good to 0.0003
 cdef double ROOT_PRECISION = 1e-5  # in probability
+cdef double SHEPPARD = 1.0 / 12  # the variance that rounding to the nearest whole number adds
+
+
+cdef struct Cumulants:
+    # Of a law, or for whole numbers of the continuous law that gives it when rounded.
+    double mean
+    double sd
+    double skewness
+
+
+cdef inline Cumulants standardised(double mean, double second, double third) noexcept nogil:
+    return Cumulants(mean, sqrt(second), third / (second * sqrt(second)))
+
+
+cdef Cumulants cumulants_of(Law law) noexcept nogil:
+    cdef double mean, variance, dispersion
+    if law.kind == NORMAL:
+        return Cumulants(law.a, law.b, 0)
+    if law.kind == ROUNDED:
+        return standardised(law.a, square(law.b) + SHEPPARD, 0)
+    if law.kind == GAMMA:
+        variance = law.a * law.b * law.b
+        return standardised(law.a * law.b, variance, 2 * variance * law.b)
+    mean = law.a if law.kind == POISSON else law.b
+    dispersion = 1.0 if law.kind == POISSON else 1 + law.b / law.a * (1 if law.kind == NEGBIN else -1)
+    variance = mean * dispersion
+    second = variance if law.kind == BINOMIAL else larger(variance - SHEPPARD, variance / 2)
+    return standardised(mean, second, variance * (2 * dispersion - 1))
 
 
 cdef struct Curve:
-    double below
+    # A law at one point.
+    double below  # the distribution function
     double density
 
 
@@ -27,7 +56,7 @@ cdef Curve gamma_curve(double shape, double x) noexcept nogil:
     return Curve(front * total, front / x)
 
 
-cdef Curve part_curve(Shape s, double x) noexcept nogil:
+cdef Curve part_curve(Cumulants s, double x) noexcept nogil:
     cdef double z = (x - s.mean) / s.sd, g = s.skewness, root
     cdef Curve found
     if g >= CUBE_ROOT_SKEWNESS:
@@ -41,23 +70,23 @@ cdef Curve part_curve(Shape s, double x) noexcept nogil:
     return normal_curve(6 / g * (root - 1) + g / 6, 1 / (s.sd * larger(root * root, 1e-3)))
 
 
-cdef Curve mixture_curve(const Part* parts, const Shape* shapes, size n, double x) noexcept nogil:
+cdef Curve mixture_curve(const Part* parts, const Cumulants* cumulants, size n, double x) noexcept nogil:
     cdef Curve total = Curve(0, 0)
     for k in range(n):
-        own = part_curve(shapes[k], x)
+        own = part_curve(cumulants[k], x)
         total = Curve(total.below + parts[k].weight * own.below, total.density + parts[k].weight * own.density)
     return total
 
 
 cdef double smooth_quantile(
-    const Part* parts, const Shape* shapes, size n, double level, double x, double low, double high
+    const Part* parts, const Cumulants* cumulants, size n, double level, double x, double low, double high
 ) noexcept nogil:
     """Newton's method from ``x``, which halves the bracket whenever it would leave it."""
     cdef double width = high - low
     for _ in range(100):
         if not low < x < high:
             x = low + (high - low) / 2
-        curve = mixture_curve(parts, shapes, n, x)
+        curve = mixture_curve(parts, cumulants, n, x)
         low, high = (x, high) if curve.below < level else (low, x)
         if fabs(curve.below - level) < ROOT_PRECISION or high - low < 1e-7 * width:
             return x
@@ -66,17 +95,17 @@ cdef double smooth_quantile(
 
 
 cdef int by_smoothing(
-    Shape* shapes, const Mixtures* laws, size c, const double* levels, size n, double* out
+    Cumulants* cumulants, const Mixtures* laws, size c, const double* levels, size n, double* out
 ) except -1 nogil:
     """Fill the entries of ``out`` that are NaN."""
     cdef const Part* parts = laws.parts + laws.first[c]
     cdef double mean = laws.mean[c], sd = sqrt(laws.variance[c]), x = mean, odds, low
     for k in range(laws.count[c]):
-        shapes[k] = shape_of(law_of(parts[k]))
+        cumulants[k] = cumulants_of(law_of(parts[k]))
     for j in range(n):
         if is_gap(out[j]) and 0 < levels[j] < 1:
             odds = sqrt(levels[j] / (1 - levels[j]))  # Cantelli's inequality brackets the quantile
             low = larger(mean - sd / odds, -0.5 * laws.is_integer[c] if laws.non_negative[c] else -INFINITY)
-            x = smooth_quantile(parts, shapes, laws.count[c], levels[j], x, low, mean + sd * odds)
+            x = smooth_quantile(parts, cumulants, laws.count[c], levels[j], x, low, mean + sd * odds)
             out[j] = ceil(x - 0.5) if laws.is_integer[c] else x
     return spend(1000 * n * laws.count[c])

@@ -68,7 +68,7 @@ def test_continuous_laws_match_scipy():
         assert_allclose(law.log_density([1.5]), peer.logpdf(1.5))
 
 
-def test_the_expansion_never_gives_a_wrong_count():
+def test_quantiles_of_counts_are_exact_at_every_size():
     rng = np.random.default_rng(0)
     mean, size = 10 ** rng.uniform(-1, 5, 20_000), 10 ** rng.uniform(0, 5, 20_000)
     flags, levels = np.ones(len(mean), bool), np.r_[0.001, 0.01, np.arange(1, 10) / 10, 0.99, 0.999]
