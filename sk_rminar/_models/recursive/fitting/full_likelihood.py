@@ -16,10 +16,10 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.count_law import log_counted, with_zeros
 from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import shrink_explosive
 from sk_rminar._models.recursive.fitting.local import finish
 from sk_rminar._models.recursive.fitting.packing import LEAST_ROOM
 from sk_rminar._models.recursive.fitting.rows import Rows, linearise, map_modelled
-from sk_rminar._models.recursive.fitting.safeguards import shrink_explosive
 from sk_rminar._models.recursive.fitting.zeros import MOST_SHARE
 from sk_rminar._spec.spec import Spec
 

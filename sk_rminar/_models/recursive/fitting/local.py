@@ -10,6 +10,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._kernels import fitting, scans
 from sk_rminar._models.recursive.fitting.closures import find_closures
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import shrink_explosive
 from sk_rminar._models.recursive.fitting.packing import (
     LEAST_ROOM,
     Estimates,
@@ -18,7 +19,6 @@ from sk_rminar._models.recursive.fitting.packing import (
     pack_problem,
     timed_centres,
 )
-from sk_rminar._models.recursive.fitting.safeguards import shrink_explosive
 from sk_rminar._spec.families import Model
 from sk_rminar._spec.variance import basis_weights
 from sk_rminar._threads import map_blocks

@@ -9,7 +9,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.closures import CLOSED_SHARE, phases_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.safeguards import DIM_SHARE, Floors
+from sk_rminar._models.recursive.fitting.floors import DIM_SHARE, Floors
 from sk_rminar._spec.spec import Bounds, Spec
 
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values

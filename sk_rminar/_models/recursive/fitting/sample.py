@@ -9,8 +9,8 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import forecasting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.packing import pack_cases
-from sk_rminar._models.recursive.fitting.safeguards import Floors
 from sk_rminar._spec.observations import Residuals
 from sk_rminar._threads import map_blocks
 

@@ -20,17 +20,11 @@ from sk_rminar._models.recursive.fitting.inputs import (
     lag_values,
 )
 from sk_rminar._models.recursive.fitting.packing import Cases, pack_cases
-from sk_rminar._models.recursive.fitting.safeguards import Floors, cap_coef_variance, doubted_basis
 from sk_rminar._models.recursive.fitting.sample import run_filter
-from sk_rminar._models.recursive.forecasting.repair import (
-    Repairs,
-    repair_laws,
-    shaped_components,
-    widening,
-)
+from sk_rminar._models.recursive.forecasting.repair import shaped_components
+from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
 from sk_rminar._models.recursive.forecasting.stability import stabilised
-from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, uncertainty
-from sk_rminar._spec.observations import Moment, Observation
+from sk_rminar._spec.observations import Moment, Observation, shape_parts
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._spec.observations.outliers import Reshaped
 from sk_rminar._spec.observations.zeros import ZeroInflated, zeros_and_rest
@@ -90,48 +84,19 @@ class RecursivePredictive(Predictive):
     # Moments
 
     @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        return uncertainty(self.fit)
-
-    @cached_property
-    def _floors(self) -> Floors:
-        return Floors.of(self.fit)
-
-    @cached_property
-    def _widening(self) -> Array:
-        return widening(self.fit, self.request.batch, self.request.n_jobs)
-
-    @cached_property
-    def _floored(self) -> Fitted:
-        """A structural law draws its intercept, so that is where the least level must be."""
-        fit = self.fit
-        least = self._floors.least_level
-        if fit.spec.observation.sampler != "structural" or fit.spec.dynamics.multiplicative:
-            return fit
-        theta = fit.theta.copy()
-        basis = fit.basis.copy()
-        added = np.maximum(least - fit.theta[:, 0], 0)
-        theta[:, 0] = theta[:, 0] + added
-        basis[:, 0] = basis[:, 0] + added
-        return replace(fit, theta=theta, basis=basis)
-
-    @cached_property
-    def _guarded(self) -> Fitted:
-        """The fit with the variances that forecasts use."""
-        factor = self._uncertainty.factor * self._widening
-        capped = replace(self._floored, basis=cap_coef_variance(self._floored))
-        return replace(capped, basis=doubted_basis(capped) * factor[:, None])
+    def _safeguards(self) -> Safeguards:
+        return Safeguards(self.fit, self.request.batch, self.request.n_jobs)
 
     @cached_property
     def _cases(self) -> Cases:
         """With the fit's own variances, which is all that means need."""
-        fit = self._floored
+        fit = self._safeguards.floored
         request = self.request
         known = np.maximum(request.known - fit.skip[request.owner], 0)
         return pack_cases(
             fit,
             fit.trim(request.batch),
-            self._floors,
+            self._safeguards.floors,
             request.owner,
             known,
             request.steps,
@@ -140,7 +105,7 @@ class RecursivePredictive(Predictive):
 
     @cached_property
     def _guarded_cases(self) -> Cases:
-        return self._cases._replace(basis=self._guarded.basis)
+        return self._cases._replace(basis=self._safeguards.guarded.basis)
 
     @cached_property
     def _reach(self) -> Array:
@@ -173,7 +138,7 @@ class RecursivePredictive(Predictive):
             forecasting.forecast_moments,
             self._guarded_cases,
             cost,
-            self._uncertainty.intercept_share,
+            self._safeguards.uncertainty.intercept_share,
             out,
         )
         return out
@@ -209,13 +174,20 @@ class RecursivePredictive(Predictive):
     def _fill_in_sample(self, mean: Array, var: Array) -> None:
         owner = self._cases.owner
         known = self._cases.known
-        seen = run_filter(self._guarded, self.request.batch, self.request.n_jobs, self._floors)
+        seen = run_filter(
+            self._safeguards.guarded,
+            self.request.batch,
+            self.request.n_jobs,
+            self._safeguards.floors,
+        )
         mean[self.steps <= 0] = np.nan
         case, column = np.nonzero((self.steps <= 0) & (known > 0)[:, None])
         first = np.searchsorted(seen.series, owner[case])
         place = first + np.maximum(known[case] - 1 + self.steps[case, column], 0)
         mean[case, column] = seen.mean[place]
-        var[case, column] = seen.var[place] * (1 + self._uncertainty.intercept_share[owner[case]])
+        var[case, column] = seen.var[place] * (
+            1 + self._safeguards.uncertainty.intercept_share[owner[case]]
+        )
 
     def mean(self) -> Array:
         if "_ahead" in vars(self) or self.fit.spec.dynamics.log_link or self.steps[:, 0].min() < 1:
@@ -250,28 +222,23 @@ class RecursivePredictive(Predictive):
         return None if stable is None else checked(self.request, stable)
 
     @cached_property
-    def _repairs(self) -> Repairs | None:
-        return repair_laws(self._guarded, self.request.batch, self.request.n_jobs)
-
-    @cached_property
     def _laws(self) -> list[tuple[Observation, Array]]:
         """Each law with the series that follow it. Where the chosen one is closed, two moments serve."""
-        fit = self._floored
+        fit = self._safeguards.floored
         chosen = self.fit.spec.observation
         follows = np.ones(len(fit), dtype=bool)
         if fit.zero_share is not None:
             chosen = ZeroInflated(chosen)
             follows = fit.zero_share > 0
         elif chosen.sampler == "structural":
-            drawable = ~impossible_inputs(fit).any(axis=1) & (self._widening == 1)
+            drawable = ~impossible_inputs(fit).any(axis=1) & (self._safeguards.widening == 1)
             follows = (
                 fit.modelled & fit.is_integer & drawable & (not fit.spec.dynamics.damped_trend)
             )
         elif chosen.is_fitted:
             follows = fit.modelled & (fit.law_statistics is not None)
-        reshaped = (
-            np.zeros(len(fit), dtype=bool) if self._repairs is None else self._repairs.reshaped
-        )
+        repairs = self._safeguards.repairs
+        reshaped = np.zeros(len(fit), dtype=bool) if repairs is None else repairs.reshaped
         laws = [
             (chosen, follows & ~reshaped),
             (Moment(), ~follows & ~reshaped),
@@ -286,11 +253,12 @@ class RecursivePredictive(Predictive):
             return zeros_and_rest(self.fit.zero_share)
         if statistics is not None:
             return self.fit.spec.observation.components(statistics)
-        return np.zeros((1, 0, 5)) if self._repairs is None else self._repairs.shapes
+        repairs = self._safeguards.repairs
+        return shape_parts(np.zeros((1, 0))) if repairs is None else repairs.shapes
 
     @cached_property
     def _source(self) -> Source:
-        fit = self._floored
+        fit = self._safeguards.floored
         request = self.request
         sampler = np.zeros(len(self.fit), dtype=np.int64)
         for law, series in self._laws:
@@ -301,7 +269,7 @@ class RecursivePredictive(Predictive):
             is_integer=fit.is_integer,
             structure=Inputs.of(fit, fit.spec.observation.sampler == "structural"),
             shapes=self._shapes,
-            intercept_share=self._uncertainty.intercept_share,
+            intercept_share=self._safeguards.uncertainty.intercept_share,
             seed=fingerprints(history, request.seed),
             intercept_var=self._ahead.intercept_var,
         )
@@ -366,7 +334,7 @@ class RecursivePredictive(Predictive):
         owner = self._cases.owner[case]
         place = self._cases.known[case] - 1 + self.steps[case, column]
         x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
-        counts, atoms = exact_laws(self._floored, owner[usable], x[usable])
+        counts, atoms = exact_laws(self._safeguards.floored, owner[usable], x[usable])
         cells = (case * wanted.shape[1] + column)[usable]
         listed = cells[counts > 0]
         counts = counts[counts > 0]

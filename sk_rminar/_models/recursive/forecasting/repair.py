@@ -4,7 +4,6 @@ Two moments can miss in two ways. A tied variance can be far too small. And one 
 the variance so large that the law becomes a heap at zero.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.law import Law
 from sk_rminar._kernels import probabilities
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.safeguards import Floors
+from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import (
     ResidualSums,
     informative_residuals,
@@ -138,23 +137,3 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
     repairs.shapes[rows, :2] = two_parts
     repairs.shapes[rows[missed]] = empirical[missed]
     return repairs
-
-
-def repair_notes(fit: Fitted, batch: Batch) -> list[str]:
-    """What a summary says of one series' repairs."""
-    factor = widening(fit, batch, None)
-    notes = []
-    if factor[0] > 1:
-        notes.append(
-            f"The data vary {factor[0]:.3g} times as much as this model allows, so forecasts are widened by that. "
-            "A variance with a free parameter would fit better."
-        )
-    elif factor[0] < 1:
-        notes.append(
-            f"The data vary {factor[0]:.3g} times as much as this model implies, so forecasts are narrowed by that."
-        )
-    if repair_laws(replace(fit, basis=fit.basis * factor[:, None]), batch, None):
-        notes.append(
-            "The model's law does not fit the residuals, so forecasts take their shape from those."
-        )
-    return notes

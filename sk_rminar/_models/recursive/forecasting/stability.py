@@ -15,8 +15,8 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import shrink_explosive
 from sk_rminar._models.recursive.fitting.local import finish, fit_local
-from sk_rminar._models.recursive.fitting.safeguards import shrink_explosive
 from sk_rminar._spec.families import Model
 
 # The check simulates up to this many last points of the sample, and looks at the later half.

@@ -10,7 +10,7 @@ from sk_rminar._fit.results import Summary, upper_facts
 from sk_rminar._models.recursive.estimates import estimates_table, fit_of, member_with, parameters
 from sk_rminar._models.recursive.fitting.covariance import parameter_covariance, pool_errors
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
-from sk_rminar._models.recursive.forecasting.repair import repair_notes
+from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
 from sk_rminar._models.recursive.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._models.recursive.inference.effect_facts import effect_facts
 from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
@@ -98,4 +98,6 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
         )
-    return Summary(title, table, facts, notes + error_notes(fit, batch) + repair_notes(fit, batch))
+    return Summary(
+        title, table, facts, notes + error_notes(fit, batch) + Safeguards(fit, batch).notes()
+    )

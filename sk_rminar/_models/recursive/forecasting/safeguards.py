@@ -1,0 +1,130 @@
+"""The safeguards of a recursive forecast, which keep it from claiming more than the data show.
+
+In the order that they act, each with the case that needs it:
+
+1. ``Floors``: a least mean and variance. The first count after a history of zeros.
+2. ``raise_intercept``: that least mean, for a law that draws its intercept.
+3. ``cap_coef_variance``: one outlier in a steady series.
+4. ``floor_coef_variance``: a coefficient that fits a few sales perfectly.
+5. ``repair.widening``: a Poisson model of overdispersed counts.
+6. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
+7. ``stability.stabilised``: one large order after a small one, which makes paths explode. It checks
+   the paths that the first six give, and they then act on the fit that replaces it.
+
+None changes the estimates that a forecaster reports. ``tests/prediction/test_safeguards.py`` scores
+each case with its safeguard and without.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import Floors
+from sk_rminar._models.recursive.forecasting.repair import Repairs, repair_laws, widening
+from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, uncertainty
+
+_WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
+_FEW_NONZERO = 10  # a coefficient that rests on fewer non-zero values than this is not known well
+
+
+@dataclass(eq=False)
+class Safeguards:
+    """Applies the first six safeguards to a fit. Each step is computed when it is first needed."""
+
+    fit: Fitted
+    batch: Batch
+    n_jobs: int | None = None
+
+    @cached_property
+    def floors(self) -> Floors:
+        return Floors.of(self.fit)
+
+    @cached_property
+    def floored(self) -> Fitted:
+        """The fit that gives the means."""
+        return raise_intercept(self.fit, self.floors.least_level)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return uncertainty(self.fit)
+
+    @cached_property
+    def widening(self) -> Array:
+        return widening(self.fit, self.batch, self.n_jobs)
+
+    @cached_property
+    def guarded(self) -> Fitted:
+        """The fit that gives the variances."""
+        fit = floor_coef_variance(cap_coef_variance(self.floored))
+        factor = self.uncertainty.factor * self.widening
+        return replace(fit, basis=fit.basis * factor[:, None])
+
+    @cached_property
+    def repairs(self) -> Repairs | None:
+        return repair_laws(self.guarded, self.batch, self.n_jobs)
+
+    def notes(self) -> list[str]:
+        """Describe the repairs of a lone series, for its summary."""
+        factor = self.widening[0]
+        notes = []
+        if factor > 1:
+            notes.append(
+                f"The data vary {factor:.3g} times as much as this model allows, so forecasts are widened by that. "
+                "A variance with a free parameter would fit better."
+            )
+        elif factor < 1:
+            notes.append(
+                f"The data vary {factor:.3g} times as much as this model implies, so forecasts are narrowed by that."
+            )
+        if self.repairs:
+            notes.append(
+                "The model's law does not fit the residuals, so forecasts take their shape from those."
+            )
+        return notes
+
+
+def raise_intercept(fit: Fitted, least_level: Array) -> Fitted:
+    """Raise a drawn intercept to the least level, by adding a Poisson count to it."""
+    if fit.spec.observation.sampler != "structural" or fit.spec.dynamics.multiplicative:
+        return fit
+    theta = fit.theta.copy()
+    basis = fit.basis.copy()
+    added = np.maximum(least_level - theta[:, 0], 0)
+    theta[:, 0] += added
+    basis[:, 0] += added
+    return replace(fit, theta=theta, basis=basis)
+
+
+def cap_coef_variance(fit: Fitted) -> Fitted:
+    """Move a wild variance of a lag's coefficient to the intercept, at the series' mean.
+
+    One large value after a small one makes it. Left there, it would turn the law after every
+    ordinary large value into a heap at zero. Coefficients that sum to 1 or more keep it, since
+    those zeros are what stops their paths from growing.
+    """
+    lags = fit.spec.layout.lags
+    wild = fit.basis[:, lags] > _WILD_VARIANCE
+    wild &= (fit.non_negative & fit.is_integer & (fit.persistence < 1))[:, None]
+    if fit.spec.observation.sampler == "structural" or not wild.any():
+        return fit
+    basis = fit.basis.copy()
+    basis[:, 0] += (basis[:, lags] * wild).sum(axis=1) * np.nan_to_num(fit.mean) ** 2
+    basis[:, lags] *= ~wild
+    return replace(fit, basis=basis)
+
+
+def floor_coef_variance(fit: Fitted) -> Fitted:
+    """Give each lag's coefficient at least the variance that its few informative rows leave it."""
+    if fit.method.pooled or fit.spec.dynamics.log_link:
+        return fit
+    share = np.maximum(1 / np.maximum(fit.n_nonzero - 1, 1) - 1 / _FEW_NONZERO, 0)
+    if fit.spec.observation.sampler == "structural" or not share.any():
+        return fit
+    basis = fit.basis.copy()
+    lags = fit.spec.layout.lags
+    basis[:, lags] = np.maximum(basis[:, lags], share[:, None] * fit.theta[:, lags] ** 2)
+    return replace(fit, basis=basis)

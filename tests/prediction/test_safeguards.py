@@ -1,0 +1,95 @@
+"""Each safeguard must earn its place: on its own case, the forecast scores worse without it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster
+from sk_rminar._models.recursive.fitting.floors import Floors
+from sk_rminar._models.recursive.forecasting import predictive, safeguards
+
+AHEAD = 12
+DECILES = np.arange(1, 10) / 10
+ZEROS = np.zeros(40)
+
+
+def poisson(mean, length=200):
+    return np.random.default_rng(0).poisson(mean, length)
+
+
+def unchanged(fit, *_):
+    return fit
+
+
+def scores(model, values):
+    """The log score and the quantile loss of the last values, forecast from the others."""
+    y, fh = pd.Series(values), range(1, AHEAD + 1)
+    model = model.clone().fit(y[:-AHEAD])
+    errors = y[-AHEAD:].to_numpy()[:, None] - model.predict_quantiles(fh, alpha=DECILES).to_numpy()
+    return {
+        "log": -model.predict_proba(fh).log_pmf(y[-AHEAD:].to_frame()).to_numpy().mean(),
+        "quantile": np.maximum(DECILES * errors, (DECILES - 1) * errors).mean(),
+    }
+
+
+# By safeguard: its module, what replaces it, the model, the data and the score that it mends.
+CASES = {
+    "of": (
+        Floors,
+        lambda fit: Floors.none(len(fit)),
+        RMINARForecaster(),
+        np.r_[ZEROS, 1],
+        "log",
+    ),
+    "raise_intercept": (
+        safeguards,
+        unchanged,
+        INARForecaster(),
+        np.r_[9, 5, 3, 1, ZEROS, np.ones(AHEAD)],
+        "log",
+    ),
+    "cap_coef_variance": (
+        safeguards,
+        unchanged,
+        RMINARForecaster(),
+        np.r_[poisson(3, 20), 5, 107, poisson(3, 90)],
+        "log",
+    ),
+    "floor_coef_variance": (
+        safeguards,
+        unchanged,
+        RMINARForecaster(),
+        np.r_[40, 20, 10, ZEROS, 30, 30, 0, np.zeros(AHEAD - 2)],
+        "log",
+    ),
+    "widening": (
+        safeguards,
+        lambda fit, *_: np.ones(len(fit)),
+        INGARCHForecaster(family="poisson", upper=10_000),  # no law is reshaped under a bound
+        np.random.default_rng(0).negative_binomial(3, 0.02, 200),
+        "log",
+    ),
+    "repair_laws": (
+        safeguards,
+        lambda *_: None,
+        RMINARForecaster(0),
+        poisson(np.where(np.arange(200) % 50 == 9, 2000, 50)),
+        "quantile",
+    ),
+    "stabilised": (
+        predictive,
+        lambda *_: None,
+        RMINARForecaster(),
+        np.r_[ZEROS, 3, 50, ZEROS, 30, ZEROS[:20]],
+        "quantile",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore")
+def test_a_safeguard_mends_its_case(name, monkeypatch):
+    owner, without, model, values, score = CASES[name]
+    guarded = scores(model, values)[score]
+    monkeypatch.setattr(owner, name, without)
+    assert guarded < 0.95 * scores(model, values)[score]
