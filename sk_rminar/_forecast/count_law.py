@@ -5,6 +5,7 @@ import numpy as np
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.special import (
+    BETA_BINOMIAL,
     BINOMIAL,
     NEGBIN,
     POISSON,
@@ -60,25 +61,26 @@ def _bounded_parts(mean: Array, var: Array, n: Array) -> tuple[Array, Array, Arr
     kinds = [wide, has_trials]
     first = [
         1 - share,
-        np.select(kinds, [-n, BINOMIAL], ROUNDED),
+        np.select(kinds, [BETA_BINOMIAL, BINOMIAL], ROUNDED),
         np.select(kinds, [chance * size, trials], mean),
         np.select(kinds, [(1 - chance) * size, mean], 0.0),
+        np.where(wide, n, 0.0),
     ]
-    second = [share, np.full(len(n), BINOMIAL), n, mean]
+    second = [share, np.full(len(n), BINOMIAL), n, mean, np.zeros(len(n))]
     return np.column_stack(first), np.column_stack(second), var
 
 
 def components_of(law: Law) -> tuple[Array, Array]:
     """``(counts, components)`` that ``Law.of_runs`` would make this law of counts from."""
-    weight, kind, a, b = law.parts[ragged_range(law.first, law.count)].T
+    weight, kind, a, b, trials = law.parts[ragged_range(law.first, law.count)].T
     cell = np.repeat(np.arange(len(law)), law.count)
     mean = np.where((kind == POISSON) | (kind == ROUNDED), a, b)
     rounding = np.where(b > 0, 1 / 6, (a - np.floor(a)) * (1 - a + np.floor(a)))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         kinds = [kind == POISSON, kind == NEGBIN, kind == BINOMIAL]
         var = np.select(kinds, [a, b + b * b / a, b - b * b / a], b * b + rounding)
-    rows = kind < 0
-    mean[rows], var[rows] = beta_binomial_moments(-kind[rows], a[rows], b[rows])
+    rows = kind == BETA_BINOMIAL
+    mean[rows], var[rows] = beta_binomial_moments(trials[rows], a[rows], b[rows])
     # The two parts of a narrow law follow each other, and have one mean.
     fresh = np.ones(len(cell), dtype=bool)
     fresh[1:] = (np.diff(cell) != 0) | (np.diff(mean) != 0) | (kind[1:] != POISSON) | (b[1:] == 0)

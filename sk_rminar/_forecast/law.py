@@ -9,7 +9,15 @@ import numpy as np
 from scipy import special
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._forecast.special import BINOMIAL, GAMMA, ROUNDED, draw_parts, part_cdf
+from sk_rminar._forecast.special import (
+    BETA_BINOMIAL,
+    BINOMIAL,
+    GAMMA,
+    ROUNDED,
+    LawParts,
+    draw_parts,
+    part_cdf,
+)
 from sk_rminar._kernels import probabilities
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
@@ -60,7 +68,7 @@ def condense(
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """Cell ``c`` mixes the rows ``parts[first[c] : first[c] + count[c]]``: (weight, kind, a, b)."""
+    """Cell ``c`` mixes the rows ``parts[first[c] : first[c] + count[c]]``: see ``LawParts``."""
 
     first: Array
     count: Array
@@ -74,7 +82,9 @@ class Law:
     def _expanded(cls, pieces: Sequence[Piece], non_negative: Array, is_integer: Array) -> "Law":
         """A cell that no piece fills has NaN answers."""
         n = len(non_negative)
-        parts = np.empty((2 * sum(len(piece.components) for piece in pieces), 4))
+        parts = np.empty(
+            (2 * sum(len(piece.components) for piece in pieces), len(LawParts._fields))
+        )
         supports = (np.ascontiguousarray(flags, dtype=bool) for flags in (non_negative, is_integer))
         places = np.zeros((2, n), dtype=np.int64)
         moments = np.full((2, n), np.nan)
@@ -170,9 +180,9 @@ class Law:
         """Independent draws, in a row for each cell; NaN for a cell without a law."""
         out = np.full((len(self), size), np.nan)
         for cell in np.flatnonzero(self.count):
-            parts = self.parts[self.first[cell] : self.first[cell] + self.count[cell]]
-            times = rng.multinomial(size, parts[:, 0] / parts[:, 0].sum())
-            out[cell] = rng.permutation(draw_parts(parts[:, 1:], times, rng))
+            parts = LawParts(*self.parts[self.first[cell] :][: self.count[cell]].T)
+            times = rng.multinomial(size, parts.weight / parts.weight.sum())
+            out[cell] = rng.permutation(draw_parts(parts, times, rng))
         return out
 
     def stratified_sample(self, size: int, rng: np.random.Generator) -> Array:
@@ -192,16 +202,15 @@ class Law:
         """
         parts = self.parts[ragged_range(self.first, self.count)]
         cell = np.repeat(np.arange(len(self)), self.count)
-        atom = (
-            (parts[:, 1] == ROUNDED) & (parts[:, 3] == 0) & (parts[:, 2] == np.floor(parts[:, 2]))
-        )
-        order = np.flatnonzero(atom)[np.lexsort((parts[atom, 2], cell[atom]))]
+        weight, kind, value, sd, _ = parts.T
+        atom = (kind == ROUNDED) & (sd == 0) & (value == np.floor(value))
+        order = np.flatnonzero(atom)[np.lexsort((value[atom], cell[atom]))]
         spread, atoms = (
             np.searchsorted(cell[kind], np.arange(len(self) + 1)) for kind in (~atom, atom)
         )
-        mass = parts[order, 0]
+        mass = weight[order]
         probabilities.running_sums(atoms, mass)
-        return spread, parts[~atom], atoms, parts[order, 2], mass
+        return spread, parts[~atom], atoms, value[order], mass
 
     def cdf(self, y: Array, cells: Array | None = None) -> Array:
         """P(Y ≤ y), for the given cells or for one ``y`` per cell."""
@@ -213,10 +222,10 @@ class Law:
         probabilities.atom_cdf(*atoms, cells, y, out)
         cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _CHUNK)) + 1
         for block in np.split(np.arange(len(cells)), cuts):
-            weight, kind, a, b = parts[ragged_range(bounds[cells[block]], counts[block])].T
+            own = LawParts(*parts[ragged_range(bounds[cells[block]], counts[block])].T)
             owner = np.repeat(np.arange(len(block)), counts[block])
-            below = part_cdf(y[block][owner], kind, a, b)
-            out[block] += np.bincount(owner, weight * below, len(block))
+            below = part_cdf(y[block][owner], own)
+            out[block] += np.bincount(owner, own.weight * below, len(block))
         return np.where(np.isnan(self.mean[cells]) | np.isnan(y), np.nan, np.clip(out, 0.0, 1.0))
 
     def quantiles(self, levels: Array, tolerance: float = 0.0) -> Array:
@@ -248,10 +257,10 @@ class Law:
 
     def _largest(self) -> Array:
         """By cell, the end of the support."""
-        _, kind, a, b = self.parts[ragged_range(self.first, self.count)].T
+        _, kind, a, b, trials = self.parts[ragged_range(self.first, self.count)].T
         ends = np.select(
-            [kind < 0, kind == BINOMIAL, (kind == ROUNDED) & (b == 0)],
-            [-kind, a, np.ceil(a)],
+            [kind == BETA_BINOMIAL, kind == BINOMIAL, (kind == ROUNDED) & (b == 0)],
+            [trials, a, np.ceil(a)],
             np.inf,
         )
         out = np.full(len(self), -np.inf)
@@ -259,7 +268,7 @@ class Law:
         return out
 
     def _search(self, cells: Array, level: Array, guess: Array) -> Array:
-        _, kind, shape, scale = self.parts[self.first[cells]].T
+        _, kind, shape, scale, _ = self.parts[self.first[cells]].T
         gamma = (self.count[cells] == 1) & (kind == GAMMA)
         out = np.empty(len(cells))
         out[gamma] = scale[gamma] * special.gammaincinv(shape[gamma], level[gamma])

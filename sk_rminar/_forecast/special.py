@@ -1,6 +1,7 @@
 """The distribution functions and samplers of the laws that mixtures are made of."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -8,13 +9,23 @@ from scipy import special
 from sk_rminar._common import Array
 from sk_rminar._kernels import probabilities
 
-# A negative kind is a beta-binomial law of minus so many trials, with the shapes a and b.
-POISSON, NEGBIN, BINOMIAL, ROUNDED, GAMMA, NORMAL = map(int, probabilities.Kind)
+POISSON, NEGBIN, BINOMIAL, ROUNDED, GAMMA, NORMAL, BETA_BINOMIAL = map(int, probabilities.Kind)
 _MAX_POISSON_MEAN = 1e15  # NumPy's sampler stops soon after, and the normal law is as good
 _WIDEST_SUMMED = 1e7  # a beta-binomial variance; beyond it the steps between counts do not show
 
 
+class LawParts(NamedTuple):
+    """The columns of ``Law.parts``. ``two_moment.pxi`` says what ``a`` and ``b`` are for each kind."""
+
+    weight: Array
+    kind: Array
+    a: Array
+    b: Array
+    trials: Array  # of a beta-binomial law; otherwise 0
+
+
 def _ramp(z: Array) -> Array:
+    """Integrate the normal distribution function up to ``z``."""
     return z * special.ndtr(z) + np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
@@ -63,7 +74,9 @@ _CDFS = {
 }
 
 
-def part_cdf(y: Array, kind: Array, a: Array, b: Array) -> Array:
+def part_cdf(y: Array, parts: LawParts) -> Array:
+    """Evaluate each part's distribution function at its own ``y``."""
+    _, kind, a, b, trials = parts
     out = np.where(np.isnan(y), np.nan, y == np.inf)
     possible = np.isfinite(y) & ((y >= 0) | (kind == ROUNDED) | (kind == NORMAL))
     with np.errstate(all="ignore"):
@@ -71,8 +84,8 @@ def part_cdf(y: Array, kind: Array, a: Array, b: Array) -> Array:
             rows = np.flatnonzero((kind == code) & possible)
             if len(rows):
                 out[rows] = function(y[rows], a[rows], b[rows])
-    if len(rows := np.flatnonzero((kind < 0) & possible)):
-        out[rows] = _beta_binomial_cdf(y[rows], -kind[rows], a[rows], b[rows])
+    if len(rows := np.flatnonzero((kind == BETA_BINOMIAL) & possible)):
+        out[rows] = _beta_binomial_cdf(y[rows], trials[rows], a[rows], b[rows])
     return out
 
 
@@ -93,14 +106,15 @@ _SAMPLERS = {
 }
 
 
-def draw_parts(parts: Array, times: Array, rng: np.random.Generator) -> Array:
-    """Draw so many ``times`` from each row (kind, a, b). The draws are grouped by kind."""
+def draw_parts(parts: LawParts, times: Array, rng: np.random.Generator) -> Array:
+    """Draw so many ``times`` from each part. The draws are grouped by kind."""
     draws = []
-    for kind in np.unique(parts[times > 0, 0]):
-        rows = parts[:, 0] == kind
-        a, b = np.repeat(parts[rows, 1:].T, times[rows], axis=1)
-        if kind < 0:
-            draws.append(rng.binomial(int(-kind), rng.beta(a, b)))
+    for kind in np.unique(parts.kind[times > 0]):
+        rows = np.repeat(np.flatnonzero(parts.kind == kind), times[parts.kind == kind])
+        a = parts.a[rows]
+        b = parts.b[rows]
+        if kind == BETA_BINOMIAL:
+            draws.append(rng.binomial(parts.trials[rows].astype(np.int64), rng.beta(a, b)))
         else:
             draws.append(_SAMPLERS[int(kind)](rng, a, b))
     return np.concatenate(draws)

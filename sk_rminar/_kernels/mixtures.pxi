@@ -5,9 +5,10 @@ from libc.math cimport INFINITY, NAN, floor, log
 
 cdef struct Part:
     double weight
-    double kind  # a Kind; or minus the trials of a beta-binomial law, whose shapes are a and b
+    double kind  # a Kind, which says what a and b are
     double a
     double b
+    double trials  # of a beta-binomial law; otherwise 0
 
 
 cdef struct Mixtures:
@@ -32,8 +33,14 @@ cdef inline Law law_of(Part part) noexcept nogil:
     return Law(<Kind> <int> part.kind, part.a, part.b)
 
 
+cdef inline bint is_beta_binomial(Part part) noexcept nogil:
+    return law_of(part).kind == BETA_BINOMIAL
+
+
 cdef inline double part_log_density(double y, Part part) noexcept nogil:
-    return log_beta_binomial(y, -part.kind, part.a, part.b) if part.kind < 0 else log_density(y, law_of(part))
+    if is_beta_binomial(part):
+        return log_beta_binomial(y, part.trials, part.a, part.b)
+    return log_density(y, law_of(part))
 
 
 cdef double LARGEST = 1e140  # so that squares stay finite
@@ -54,7 +61,7 @@ cdef Component mixed_moments(const Component* given, size n, Support on) noexcep
 
 cdef inline size add_part(Part* out, double weight, Law law) noexcept nogil:
     if weight > 0:
-        out[0] = Part(weight, <int> law.kind, law.a, law.b)
+        out[0] = Part(weight, <int> law.kind, law.a, law.b, 0.0)
     return weight > 0
 
 

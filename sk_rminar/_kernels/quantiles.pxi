@@ -10,7 +10,7 @@ cdef inline bint has_unknown(const double* found, size n) noexcept nogil:
 
 cdef inline bint has_beta_binomial(const Part* parts, size n) noexcept nogil:
     for k in range(n):
-        if parts[k].kind < 0:
+        if is_beta_binomial(parts[k]):
             return True
     return False
 

@@ -18,6 +18,7 @@ cpdef enum Kind:  # with its parameters (a, b)
     ROUNDED  # mean, standard deviation; with 0 it is the law on the mean's two neighbours
     GAMMA  # shape, scale
     NORMAL  # mean, standard deviation
+    BETA_BINOMIAL  # the beta law's shapes; only a part of a mixture, which also holds the trials
 
 cdef double ROUNDING_VARIANCE = 1.0 / 6
 cdef double HALF_LOG_2PI = 0.91893853320467274178

@@ -23,8 +23,8 @@ cdef struct Walker:
 
 
 cdef Walker new_walker(Part part) noexcept nogil:
-    if part.kind < 0:
-        return Walker(Law(BINOMIAL, part.a, part.b), -part.kind, part.weight, 0.0, 0.0, NAN, Recurrence(0, 0))
+    if is_beta_binomial(part):
+        return Walker(law_of(part), part.trials, part.weight, 0.0, 0.0, NAN, Recurrence(0, 0))
     cdef Law law = law_of(part)
     cdef double mean = law.a if law.kind == POISSON or law.kind == ROUNDED else law.b, variance = mean
     if law.kind == ROUNDED:
@@ -50,7 +50,7 @@ cdef bint deposit_beta_binomial(Walker* w, double first, double* mass) noexcept 
 cdef bint deposit(Walker* w, double first, const double* inverses, double* mass) noexcept nogil:
     """Add the part's probabilities of the counts from ``first`` on. Returns whether that can be done."""
     cdef size start = <size> (w.next_count - first)
-    if w.trials:
+    if w.law.kind == BETA_BINOMIAL:
         return deposit_beta_binomial(w, first, mass)
     if w.law.kind == ROUNDED:
         for j in range(start, min(start + 2, STRIDE)):

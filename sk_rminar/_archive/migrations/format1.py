@@ -3,9 +3,11 @@
 Each function sets by name exactly the fields that format 1 had, so later ones take their defaults.
 """
 
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sk_rminar._archive.codec import OBJECT
@@ -13,6 +15,7 @@ from sk_rminar._archive.kind import Fields, node
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.grids import is_fixed, micros
 from sk_rminar._forecast.law import Law
+from sk_rminar._forecast.special import BETA_BINOMIAL
 
 _WEIGHTINGS = ("efficient", "ratio", "pearson")  # which format 1 numbered
 
@@ -32,7 +35,10 @@ class OldLaw:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         names = ("first", "count", "parts", "mean", "var", "positive", "whole")
-        vars(self).update(vars(Law(*(state[name] for name in names))))
+        weight, kind, a, b = state["parts"].T
+        trials = np.maximum(-kind, 0)  # a beta-binomial part had minus its trials as its kind
+        parts = np.column_stack([weight, np.where(kind < 0, BETA_BINOMIAL, kind), a, b, trials])
+        vars(self).update(vars(replace(Law(*(state[name] for name in names)), parts=parts)))
         self.__class__ = Law  # type: ignore[assignment]
 
 
