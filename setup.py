@@ -42,7 +42,7 @@ def kernel(name: str, *build: str) -> Extension:
     numpy = Path(np.get_include()).parents[1]
     return Extension(
         ".".join(["sk_rminar._kernels", *build, name]),
-        [str(KERNELS / f"{name}.pyx")],
+        [str(next(KERNELS.rglob(f"{name}.pyx")))],
         include_dirs=[np.get_include()],
         library_dirs=[str(numpy / "random" / "lib"), str(numpy / "_core" / "lib")],
         libraries=["npyrandom", "npymath"] if name in SAMPLING else [],

@@ -1,5 +1,8 @@
 """Compiled loops: numbers in, numbers out.
 
+``recursive`` fits, forecasts and simulates the recursive models, ``laws`` has their distributions,
+``direct`` has the direct forecaster's loops, and ``scans`` passes over raw data.
+
 The three busiest modules are built twice on x86-64, and the build that this processor can run is
 imported. Set ``SK_RMINAR_KERNELS=baseline`` to choose the portable one. Kernels release the GIL
 and do not check bounds: their callers size the arrays.

@@ -4,19 +4,19 @@ The functions that simulate take the cases ``rows``, which must increase. Those 
 write them last case first, each as rows (weight, mean, variance), and return how many rows.
 """
 
-include "runtime.pxi"
+include "../runtime.pxi"
 include "recursion.pxi"
 include "series.pxi"
 include "filter.pxi"
 include "cases.pxi"
 include "moments.pxi"
-include "two_moment.pxi"
-include "operators.pxi"
-include "shapes.pxi"
-include "draws.pxi"
-include "row_draws.pxi"
+include "../laws/two_moment.pxi"
+include "../laws/operators.pxi"
+include "../laws/shapes.pxi"
+include "../laws/draws.pxi"
+include "../laws/row_draws.pxi"
 include "simulator.pxi"
-include "condense.pxi"
+include "../laws/condense.pxi"
 include "settling.pxi"
 
 

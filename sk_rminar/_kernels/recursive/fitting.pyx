@@ -1,6 +1,6 @@
 """Staged weighted least squares: alone, pooled, and its covariances."""
 
-include "runtime.pxi"
+include "../runtime.pxi"
 include "recursion.pxi"
 include "series.pxi"
 include "filter.pxi"

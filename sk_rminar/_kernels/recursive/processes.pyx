@@ -1,9 +1,9 @@
 """Paths of the pure processes, in exact integers. Each returns the step at which one left int64, or -1."""
 
-include "runtime.pxi"
-include "two_moment.pxi"
-include "operators.pxi"
-include "draws.pxi"
+include "../runtime.pxi"
+include "../laws/two_moment.pxi"
+include "../laws/operators.pxi"
+include "../laws/draws.pxi"
 
 cdef double LIMIT = 2.0 ** 63 - 2.0 ** 20  # short of int64 by more than the rounding error of a sum
 

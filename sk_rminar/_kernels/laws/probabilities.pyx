@@ -1,6 +1,6 @@
 """Laws on whole and real numbers: two-moment laws, their mixtures, and exact convolutions."""
 
-include "runtime.pxi"
+include "../runtime.pxi"
 include "two_moment.pxi"
 include "operators.pxi"
 include "shapes.pxi"
