@@ -12,7 +12,7 @@ from sk_rminar._data.regressors import distinct_names
 from sk_rminar._spec.dynamics import OPERATORS, Dynamics
 from sk_rminar._spec.effects import calendar_effects
 from sk_rminar._spec.effects.regressors import Regressors, external_columns
-from sk_rminar._spec.observations import OBSERVATIONS, Moment, Observation
+from sk_rminar._spec.observations import OBSERVATIONS, Observation, TwoMoment
 from sk_rminar._spec.spec import Method, Spec
 from sk_rminar._spec.support import SUPPORTS
 from sk_rminar._spec.upper import exposure_of, read_upper
@@ -64,7 +64,7 @@ def _with_count_law(spec: Spec) -> Spec:
         return spec
     if spec.dynamics.operator == "product":
         raise ValueError(f"No law of the coefficients gives {asked}. Use distribution='moment'.")
-    return replace(spec, observation=Moment())  # the structural law is only INAR's default
+    return replace(spec, observation=TwoMoment())  # the structural law is only INAR's default
 
 
 def _has_damped_trend(o: Options) -> bool:

@@ -14,7 +14,7 @@ from sk_rminar._spec import trend
 from sk_rminar._spec.dynamics import Dynamics
 from sk_rminar._spec.effects import CalendarEffect, Prior
 from sk_rminar._spec.effects.regressors import Regressors
-from sk_rminar._spec.observations import Moment, Observation
+from sk_rminar._spec.observations import Observation, TwoMoment
 from sk_rminar._spec.variance import Structure
 
 _MAX_FEEDBACK = 0.999  # at 1 the level would never forget where it started
@@ -51,7 +51,7 @@ class Spec:
     variance: Structure
     regressors: Regressors = Regressors()
     effects: tuple[CalendarEffect, ...] = ()
-    observation: Observation = Moment()
+    observation: Observation = TwoMoment()
     support: str = "auto"
     upper: float | str | None = None  # of the counts: a number, or the name of the exposure
     # Some values are zeros, whatever the model says. The mean parameters are those of the whole

@@ -21,7 +21,7 @@ from sk_rminar._models.recursive.learners import ensemble_of, estimate
 from sk_rminar._sktime.results import ResultsMixin, part_of
 from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar._spec.families import Model
-from sk_rminar._spec.observations import Moment
+from sk_rminar._spec.observations import TwoMoment
 from sk_rminar._spec.spec import Spec
 from sk_rminar._warnings import warn
 
@@ -198,7 +198,7 @@ class NullModel:
         spec = self.fit.spec
         method = replace(self.fit.method, parameter_uncertainty=False)
         if spec.observation.is_fitted:
-            spec = replace(spec, observation=Moment())
+            spec = replace(spec, observation=TwoMoment())
         no_sample = np.zeros_like(self.fit.length)  # so that no safeguard sees residuals
         return replace(self.fit, spec=spec, method=method, length=no_sample, law_statistics=None)
 

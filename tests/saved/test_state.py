@@ -22,7 +22,7 @@ import sk_rminar
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster
 from sk_rminar._spec.effects import EFFECTS
 from sk_rminar._spec.effects.season import Season
-from sk_rminar._spec.observations import OBSERVATIONS, Moment
+from sk_rminar._spec.observations import OBSERVATIONS, TwoMoment
 from tests.helpers import ROOT, counts, stacked, wide
 from tests.saved import make, values
 from tests.saved.values import holding
@@ -158,7 +158,7 @@ def test_a_new_effect_or_law_needs_only_its_own_table(again, monkeypatch):
             return [cls(7.0, 1)]
 
     @dataclass(frozen=True)
-    class Law(Moment):
+    class Law(TwoMoment):
         width: float = 2.0
 
     monkeypatch.setitem(EFFECTS, "week", Week)

@@ -25,7 +25,8 @@ _KINDS = {
 }
 # By old kind, the new names of its fields.
 _FIELDS = {
-    "Fitted": {"positive": "non_negative", "whole": "is_integer", "parameter_names": "stamp"},
+    "Fitted": {"positive": "non_negative", "whole": "is_integer", "parameter_names": "stamp"}
+    | {"dim_scale": "near_closed_threshold"},
     "Pool": {"whole": "is_integer", "parameter_names": "stamp"},
     "VectorFit": {"whole": "is_integer", "of_mean": "mean_roles", "of_variance": "variance_roles"}
     | {"evidence": "intercept_rows", "seen": "intercept_weight"},

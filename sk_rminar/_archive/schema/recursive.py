@@ -199,7 +199,7 @@ record(
         "law_statistics": np.ndarray | None,
         "likelihood_cov": "float64[series, estimated, estimated]?",
         **dict.fromkeys(["length", "n_nonzero"], "int64[series]"),
-        "dim_scale": "float64[series]",
+        "near_closed_threshold": "float64[series]",
         "closed": "int64[series]?",
         "zero_share": "float64[series]?",
         "timed_centre": "float64[series, calendar]?",

@@ -63,7 +63,7 @@ cdef double log_action(double k, Operator acts, Input given, double x) noexcept 
         total = sum_moments(acts, given.mean, given.variance, x)
         return log_probability(k, total.mean, total.variance, counts())
     if given.variance < FIXED_CHANCE:
-        return log_density(k, Law(BINOMIAL, x, given.mean * x))
+        return log_density(k, SimpleLaw(BINOMIAL, x, given.mean * x))
     cdef double total_shape = beta_size(given.mean, given.variance)
     return log_beta_binomial(k, x, given.mean * total_shape, (1 - given.mean) * total_shape)
 

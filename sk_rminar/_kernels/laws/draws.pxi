@@ -83,7 +83,7 @@ cdef double draw_binomial(Random* r, double trials, double p) noexcept nogil:
     return hits
 
 
-cdef inline double draw_by_inversion(Random* r, Law law, double chance_of_zero) noexcept nogil:
+cdef inline double draw_by_inversion(Random* r, SimpleLaw law, double chance_of_zero) noexcept nogil:
     cdef Recurrence ratio = recurrence(law)
     cdef double left = uniform(r), k = 0, p = chance_of_zero
     while left > p > 1e-300:
@@ -93,19 +93,19 @@ cdef inline double draw_by_inversion(Random* r, Law law, double chance_of_zero) 
     return k
 
 
-cdef inline double draw_negbin(Random* r, Law law) noexcept nogil:
+cdef inline double draw_negbin(Random* r, SimpleLaw law) noexcept nogil:
     cdef double excess = law.b / law.a
     if law.b < MAX_INVERTED_MEAN and excess < MAX_INVERTED_DISPERSION:
         return draw_by_inversion(r, law, exp(-law.a * (log(1 + excess) if excess > 1e-4 else log1p(excess))))
     return draw_poisson(r, excess * random_standard_gamma(&r.generator, law.a))
 
 
-cdef inline Law pick_law(Random* r, double mean, double variance, Support on) noexcept nogil:
-    cdef Blend blend = match(mean, variance, on)
+cdef inline SimpleLaw pick_law(Random* r, double mean, double variance, Support on) noexcept nogil:
+    cdef MatchedLaw blend = match(mean, variance, on)
     return blend.wider if blend.share > 0 and uniform(r) < blend.share else blend.main
 
 
-cdef inline double draw_law(Random* r, Law law, Support on) noexcept nogil:
+cdef inline double draw_law(Random* r, SimpleLaw law, Support on) noexcept nogil:
     if law.kind == NEGBIN:
         return draw_negbin(r, law)
     if law.kind == POISSON:

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, NAN, floor, log
 
 
-cdef struct Part:
+cdef struct LawPart:
     double weight
     double kind  # a Kind, which says what a and b are
     double a
@@ -15,7 +15,7 @@ cdef struct Mixtures:
     size n_cells
     int64_t* first
     int64_t* count
-    Part* parts
+    LawPart* parts
     double* mean
     double* variance
     const uint8_t* non_negative
@@ -24,20 +24,20 @@ cdef struct Mixtures:
 
 cdef Mixtures read_mixtures(object given) except *:
     return Mixtures(
-        len(given.first), integers(given.first), integers(given.count), <Part*> reals(given.parts),
+        len(given.first), integers(given.first), integers(given.count), <LawPart*> reals(given.parts),
         reals(given.mean), reals(given.var), flags(given.non_negative), flags(given.is_integer),
     )
 
 
-cdef inline Law law_of(Part part) noexcept nogil:
-    return Law(<Kind> <int> part.kind, part.a, part.b)
+cdef inline SimpleLaw law_of(LawPart part) noexcept nogil:
+    return SimpleLaw(<Kind> <int> part.kind, part.a, part.b)
 
 
-cdef inline bint is_beta_binomial(Part part) noexcept nogil:
+cdef inline bint is_beta_binomial(LawPart part) noexcept nogil:
     return law_of(part).kind == BETA_BINOMIAL
 
 
-cdef inline double part_log_density(double y, Part part) noexcept nogil:
+cdef inline double part_log_density(double y, LawPart part) noexcept nogil:
     if is_beta_binomial(part):
         return log_beta_binomial(y, part.trials, part.a, part.b)
     return log_density(y, law_of(part))
@@ -59,9 +59,9 @@ cdef Component mixed_moments(const Component* given, size n, Support on) noexcep
     return Component(mass, mean, squares / mass) if mass else Component(0.0, NAN, NAN)
 
 
-cdef inline size add_part(Part* out, double weight, Law law) noexcept nogil:
+cdef inline size add_part(LawPart* out, double weight, SimpleLaw law) noexcept nogil:
     if weight > 0:
-        out[0] = Part(weight, <int> law.kind, law.a, law.b, 0.0)
+        out[0] = LawPart(weight, <int> law.kind, law.a, law.b, 0.0)
     return weight > 0
 
 

@@ -17,13 +17,13 @@ def count_log_probability(double y, double mean, double variance):
     return log_probability(y, mean, variance, counts())
 
 
-def shape_components(shapes, rows, means, variances, positives, result):
+def shape_components(shapes, rows, means, variances, non_negative_flags, result):
     """For each cell, write the components of its row of ``shapes`` that have weight. Returns how many."""
     cdef const ShapePart* table = <ShapePart*> reals(shapes)
     cdef const int64_t* row = integers(rows)
     cdef const double* mean = reals(means)
     cdef const double* variance = reals(variances)
-    cdef const uint8_t* non_negative = flags(positives)
+    cdef const uint8_t* non_negative = flags(non_negative_flags)
     cdef Component* out = <Component*> reals(result)
     cdef size n_cells = len(rows), n = shapes.shape[1], used = 0
     with nogil:

@@ -8,7 +8,7 @@ cdef inline bint has_unknown(const double* found, size n) noexcept nogil:
     return False
 
 
-cdef inline bint has_beta_binomial(const Part* parts, size n) noexcept nogil:
+cdef inline bint has_beta_binomial(const LawPart* parts, size n) noexcept nogil:
     for k in range(n):
         if is_beta_binomial(parts[k]):
             return True

@@ -63,7 +63,7 @@ cdef inline double search_margin(double mean, double narrowness, double most) no
     return smaller(smaller(margin, mean - 1e-100), MAX_ROW_MEAN - mean)
 
 
-cdef void settle_others(Random* r, Searches s, const double* variances, size n, double* out) noexcept nogil:
+cdef void draw_unsuited(Random* r, Searches s, const double* variances, size n, double* out) noexcept nogil:
     """A law narrower than Poisson's is a blend, of which one part is picked. The rest are drawn one by one."""
     cdef double* mean = s.over_k
     cdef double* narrowness = s.constant
@@ -176,7 +176,7 @@ cdef void draw_each(
         s.over_k[j] = means[j]
         s.constant[j] = means[j] / variances[j]
     fill(out, n, 0.0)
-    settle_others(r, s, variances, n, out)
+    draw_unsuited(r, s, variances, n, out)
     fill_uniform(r, s.left, n)
     start_searches(s, n)
     finish_searches(s, n, out)

@@ -18,7 +18,7 @@ cdef inline Cumulants standardised(double mean, double second, double third) noe
     return Cumulants(mean, sqrt(second), third / (second * sqrt(second)))
 
 
-cdef Cumulants cumulants_of(Law law) noexcept nogil:
+cdef Cumulants cumulants_of(SimpleLaw law) noexcept nogil:
     cdef double mean, variance, dispersion
     if law.kind == NORMAL:
         return Cumulants(law.a, law.b, 0)
@@ -70,7 +70,7 @@ cdef Curve part_curve(Cumulants s, double x) noexcept nogil:
     return normal_curve(6 / g * (root - 1) + g / 6, 1 / (s.sd * larger(root * root, 1e-3)))
 
 
-cdef Curve mixture_curve(const Part* parts, const Cumulants* cumulants, size n, double x) noexcept nogil:
+cdef Curve mixture_curve(const LawPart* parts, const Cumulants* cumulants, size n, double x) noexcept nogil:
     cdef Curve total = Curve(0, 0)
     for k in range(n):
         own = part_curve(cumulants[k], x)
@@ -79,7 +79,7 @@ cdef Curve mixture_curve(const Part* parts, const Cumulants* cumulants, size n, 
 
 
 cdef double smooth_quantile(
-    const Part* parts, const Cumulants* cumulants, size n, double level, double x, double low, double high
+    const LawPart* parts, const Cumulants* cumulants, size n, double level, double x, double low, double high
 ) noexcept nogil:
     """Newton's method from ``x``, which halves the bracket whenever it would leave it."""
     cdef double width = high - low
@@ -98,7 +98,7 @@ cdef int by_smoothing(
     Cumulants* cumulants, const Mixtures* laws, size c, const double* levels, size n, double* out
 ) except -1 nogil:
     """Fill the entries of ``out`` that are NaN."""
-    cdef const Part* parts = laws.parts + laws.first[c]
+    cdef const LawPart* parts = laws.parts + laws.first[c]
     cdef double mean = laws.mean[c], sd = sqrt(laws.variance[c]), x = mean, odds, low
     for k in range(laws.count[c]):
         cumulants[k] = cumulants_of(law_of(parts[k]))

@@ -29,20 +29,20 @@ cdef struct Support:
     bint is_integer
 
 
-cdef struct Law:
+cdef struct SimpleLaw:
     Kind kind
     double a
     double b
 
 
-cdef struct Blend:
-    Law main
+cdef struct MatchedLaw:
+    SimpleLaw main
     double share  # of the wider law
-    Law wider
+    SimpleLaw wider
 
 
-cdef inline Blend only(Kind kind, double a, double b) noexcept nogil:
-    return Blend(Law(kind, a, b), 0.0, Law(kind, a, b))
+cdef inline MatchedLaw only(Kind kind, double a, double b) noexcept nogil:
+    return MatchedLaw(SimpleLaw(kind, a, b), 0.0, SimpleLaw(kind, a, b))
 
 
 cdef inline double least_variance(double mean) noexcept nogil:
@@ -50,16 +50,16 @@ cdef inline double least_variance(double mean) noexcept nogil:
     return fraction * (1 - fraction)
 
 
-cdef Blend narrow_counts(double mean, double variance) noexcept nogil:
+cdef MatchedLaw narrow_counts(double mean, double variance) noexcept nogil:
     cdef double trials = floor(mean * mean / (mean - 0.95 * variance)), least = least_variance(mean)
-    cdef Law main = Law(ROUNDED, mean, 0.0)
+    cdef SimpleLaw main = SimpleLaw(ROUNDED, mean, 0.0)
     if trials > mean:
-        main = Law(BINOMIAL, trials, mean)
+        main = SimpleLaw(BINOMIAL, trials, mean)
         least = mean * (1 - mean / trials)
-    return Blend(main, (variance - least) / (mean - least), Law(POISSON, mean, 1.0))
+    return MatchedLaw(main, (variance - least) / (mean - least), SimpleLaw(POISSON, mean, 1.0))
 
 
-cdef inline Blend match(double mean, double variance, Support on) noexcept nogil:
+cdef inline MatchedLaw match(double mean, double variance, Support on) noexcept nogil:
     mean = larger(mean, 0) if on.non_negative else mean
     variance = 0.0 if on.non_negative and mean < 1e-100 else larger(variance, 0)
     if not on.is_integer:
@@ -77,7 +77,7 @@ cdef inline Blend match(double mean, double variance, Support on) noexcept nogil
         return narrow_counts(mean, variance)
     if variance >= 1 + ROUNDING_VARIANCE:
         return only(ROUNDED, mean, sqrt(variance - ROUNDING_VARIANCE))
-    return Blend(Law(ROUNDED, mean, 0.0), (variance - least) / (1 + ROUNDING_VARIANCE - least), Law(ROUNDED, mean, 1.0))
+    return MatchedLaw(SimpleLaw(ROUNDED, mean, 0.0), (variance - least) / (1 + ROUNDING_VARIANCE - least), SimpleLaw(ROUNDED, mean, 1.0))
 
 
 cdef double stirling_error(double x) noexcept nogil:
@@ -127,7 +127,7 @@ cdef double log_rounded(double y, double mean, double sd) noexcept nogil:
     return log(sd * (normal_ramp(z + 1 / sd) - 2 * normal_ramp(z) + normal_ramp(z - 1 / sd)))
 
 
-cdef double log_density(double y, Law law) noexcept nogil:
+cdef double log_density(double y, SimpleLaw law) noexcept nogil:
     """The log probability, for a law on whole numbers."""
     cdef double a = law.a, b = law.b
     if law.kind == NORMAL:
@@ -154,7 +154,7 @@ cdef inline double log_add(double a, double b) noexcept nogil:
 
 
 cdef double log_probability(double y, double mean, double variance, Support on) noexcept nogil:
-    cdef Blend law = match(mean, variance, on)
+    cdef MatchedLaw law = match(mean, variance, on)
     cdef double main = log_density(y, law.main)
     if law.share <= 0:
         return main
@@ -167,7 +167,7 @@ cdef struct Recurrence:
     double over_k
 
 
-cdef inline Recurrence recurrence(Law law) noexcept nogil:
+cdef inline Recurrence recurrence(SimpleLaw law) noexcept nogil:
     if law.kind == POISSON:
         return Recurrence(0.0, law.a)
     cdef double ratio = law.b / (law.a + law.b) if law.kind == NEGBIN else law.b / (law.a - law.b)

@@ -13,7 +13,7 @@ cdef double NEGLIGIBLE = 1e-22
 
 cdef struct Walker:
     # One part, which joins the walk where its mass begins and leaves where that ends.
-    Law law
+    SimpleLaw law
     double trials  # of a beta-binomial law; otherwise 0
     double weight
     double mean
@@ -22,10 +22,10 @@ cdef struct Walker:
     Recurrence ratio
 
 
-cdef Walker new_walker(Part part) noexcept nogil:
+cdef Walker new_walker(LawPart part) noexcept nogil:
     if is_beta_binomial(part):
         return Walker(law_of(part), part.trials, part.weight, 0.0, 0.0, NAN, Recurrence(0, 0))
-    cdef Law law = law_of(part)
+    cdef SimpleLaw law = law_of(part)
     cdef double mean = law.a if law.kind == POISSON or law.kind == ROUNDED else law.b, variance = mean
     if law.kind == ROUNDED:
         return Walker(law, 0.0, part.weight, mean, floor(mean), NAN, Recurrence(0, 0))
@@ -71,7 +71,7 @@ cdef bint deposit(Walker* w, double first, const double* inverses, double* mass)
 
 
 cdef int by_walk(
-    Walker* walkers, const Part* parts, size n_parts, const double* levels, size n, double* out
+    Walker* walkers, const LawPart* parts, size n_parts, const double* levels, size n, double* out
 ) except -1 nogil:
     cdef double[STRIDE] mass, inverses
     cdef double total = 0, first = INFINITY, following

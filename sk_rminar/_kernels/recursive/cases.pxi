@@ -8,9 +8,9 @@ cdef struct Cases:
     const double* thetas
     const double* basis_weights
     const double* start_levels
-    const double* dim_scales
+    const double* near_closed_thresholds
     const double* least_levels  # of a forecast, which never calls a count impossible
-    const double* doubts  # what a forecast's variance has at least, beyond that of rounding
+    const double* extra_variances  # what a forecast's variance has at least, beyond that of rounding
     # By case.
     const int64_t* owner
     const int64_t* n_known
@@ -20,7 +20,7 @@ cdef struct Cases:
     size index  # of its series
     const double* theta
     const double* weights
-    double doubt
+    double extra_variance
     const int64_t* steps
     size known  # the place of step 1
     size first_uncertain
@@ -36,9 +36,9 @@ cdef int open_cases(Cases* c, object given, size capacity, Arena arena) except -
     c.n_known = integers(given.known)
     c.all_steps = integers(given.steps)
     c.n_steps = given.steps.shape[1]
-    c.dim_scales = reals(given.dim_scale)
+    c.near_closed_thresholds = reals(given.near_closed_threshold)
     c.least_levels = reals(given.least_level)
-    c.doubts = reals(given.doubt)
+    c.extra_variances = reals(given.extra_variance)
     c.series.is_fitted = True
     c.rewindable = -1
     return 0
@@ -50,8 +50,8 @@ cdef void select_series(Cases* c, size i) noexcept nogil:
     c.theta = c.thetas + i * m.n_mean
     c.weights = c.basis_weights + i * m.n_basis
     c.series.start_level = c.start_levels[i]
-    c.series.dim_scale = c.dim_scales[i]
-    c.doubt = c.doubts[i]
+    c.series.near_closed_threshold = c.near_closed_thresholds[i]
+    c.extra_variance = c.extra_variances[i]
 
 
 cdef inline size needless_points(const Model* m, size known) noexcept nogil:
@@ -61,7 +61,7 @@ cdef inline size needless_points(const Model* m, size known) noexcept nogil:
 
 cdef bint is_fully_known(const Series* s, size end) noexcept nogil:
     for t in range(end):
-        if credit_at(s, t) < 1:
+        if value_weight_at(s, t) < 1:
             return False
     return True
 
@@ -145,7 +145,7 @@ cdef void write_sample_variances(const Cases* c, double* out) noexcept nogil:
     cdef const Series* s = &c.series
     cdef const double* mean = s.mean
     cdef const double* scale = s.scale
-    cdef double doubt = c.doubt
+    cdef double extra_variance = c.extra_variance
     cdef bint non_negative = s.non_negative
     on_mean = mean_weights(&s.model, c.weights)
     for t in range(s.n):
@@ -153,7 +153,7 @@ cdef void write_sample_variances(const Cases* c, double* out) noexcept nogil:
     for t in range(s.n if s.model.bounded or s.kept < 1 else 0):
         out[t] = observed_variance(s, t, out[t], mean[t], square(mean[t]))
     for t in range(s.n):
-        out[t] = larger(out[t], doubted_variance(mean[t], doubt, non_negative, Effects(scale[t], 0, 1)))
+        out[t] = larger(out[t], least_forecast_variance(mean[t], extra_variance, non_negative, Effects(scale[t], 0, 1)))
 
 
 cdef inline bint is_used(const Series* s, size t) noexcept nogil:
@@ -169,7 +169,7 @@ def filter_sample(given, size lo, size hi, size capacity, offsets, out):
     cdef double* mean = reals(out.mean)
     cdef double* variance = reals(out.var)
     cdef double* level = reals(out.level)
-    cdef double* credits = reals(out.credit)
+    cdef double* value_weights = reals(out.value_weight)
     cdef uint8_t* used = flags(out.used)
     with nogil:
         for i in range(lo, hi):
@@ -177,11 +177,11 @@ def filter_sample(given, size lo, size hi, size capacity, offsets, out):
             write_sample_variances(&c, variance + first[i])
             for t in range(c.series.n):
                 mean[first[i] + t] = c.series.mean[t]
-                level[first[i] + t], credits[first[i] + t] = c.series.level[t], credit_at(&c.series, t)
+                level[first[i] + t], value_weights[first[i] + t] = c.series.level[t], value_weight_at(&c.series, t)
                 used[first[i] + t] = is_used(&c.series, t)
 
 
-cdef struct Fit:
+cdef struct ResidualSums:
     # Sums over the rows of a sample, with z the scaled residual.
     double rows
     double squares  # of z
@@ -191,9 +191,9 @@ cdef struct Fit:
     double variance
 
 
-cdef void mark_informative(const Series* s, double least_credit, double* variance, double* used) noexcept nogil:
+cdef void mark_informative(const Series* s, double least_value_weight, double* variance, double* used) noexcept nogil:
     """Write 1 or 0, and give the other rows a harmless variance. The loops are apart so that they vectorise."""
-    cdef double least_scale = least_credit * s.dim_scale
+    cdef double least_scale = least_value_weight * s.near_closed_threshold
     for t in range(s.n):
         used[t] = 1.0 if s.row_weight[t] + 0 * s.value[t] > 0 else 0.0  # not at a gap
     for t in range(s.n):
@@ -205,7 +205,7 @@ cdef void mark_informative(const Series* s, double least_credit, double* varianc
         variance[t] = own if used[t] > 0 else 1.0
 
 
-cdef Fit residual_sums(const Series* s, const double* variance, const double* used, double half_width) noexcept nogil:
+cdef ResidualSums residual_sums(const Series* s, const double* variance, const double* used, double half_width) noexcept nogil:
     cdef double rows = 0, squares = 0, capped = 0, inside = 0, means = 0, variances = 0, size_squared
     cdef double rounding = 0.5 * s.data.is_integer[s.index]
     for t in range(s.first_row, s.n):
@@ -219,19 +219,19 @@ cdef Fit residual_sums(const Series* s, const double* variance, const double* us
         beyond = fabs(s.error[t]) - rounding
         counted = used[t]
         inside += counted if beyond * fabs(beyond) <= square(half_width) * variance[t] else 0.0
-    return Fit(rows, squares, capped, inside, means, variances)
+    return ResidualSums(rows, squares, capped, inside, means, variances)
 
 
-def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_credit, result):
+def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_value_weight, result):
     cdef Arena arena = Arena()
     cdef Cases c
     open_cases(&c, given, capacity, arena)
-    cdef Fit* out = <Fit*> reals(result)
+    cdef ResidualSums* out = <ResidualSums*> reals(result)
     cdef double* variance = arena.reals(capacity)
     cdef double* used = arena.reals(capacity)
     with nogil:
         for i in range(lo, hi):
             replay_sample(&c, i)
             write_sample_variances(&c, variance)
-            mark_informative(&c.series, least_credit, variance, used)
+            mark_informative(&c.series, least_value_weight, variance, used)
             out[i] = residual_sums(&c.series, variance, used, half_width)

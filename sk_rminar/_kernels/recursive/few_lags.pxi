@@ -93,7 +93,7 @@ def fit_few_lags(problem, given_data, rows, size longest, given_settings, estima
             i = chosen[number]
             s = start_few_lags(&m, &data, i)
             out.n_rows[i] = s.n
-            bounds = limits.on_positive if data.non_negative[i] else limits.on_signed
+            bounds = limits.on_non_negative if data.non_negative[i] else limits.on_signed
             for stage in range(2 * settings.max_iter):
                 few_mean_equations(s, weight, &equations)
                 moved = solve(&solver, &equations, bounds, s.theta)

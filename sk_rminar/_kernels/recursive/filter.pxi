@@ -17,11 +17,11 @@ cdef void update_effects(Series* s, const double* theta) noexcept nogil:
         s.scale[t] *= exp(clip(s.shift[t], -MAX_EFFECT, MAX_EFFECT))
         s.shift[t] = 0.0
     if not s.is_fitted:
-        s.dim_scale = 0.0 if m.log_link else m.dim_share * average(s.scale, s.n)
+        s.near_closed_threshold = 0.0 if m.log_link else m.near_closed_share * average(s.scale, s.n)
 
 
-cdef inline double credit_at(const Series* s, size t) noexcept nogil:
-    return 0.0 if is_gap(s.value[t]) else 1.0 if s.scale[t] >= s.dim_scale else s.scale[t] / s.dim_scale
+cdef inline double value_weight_at(const Series* s, size t) noexcept nogil:
+    return 0.0 if is_gap(s.value[t]) else 1.0 if s.scale[t] >= s.near_closed_threshold else s.scale[t] / s.near_closed_threshold
 
 
 cdef size start_span(const Series* s) noexcept nogil:
@@ -29,19 +29,19 @@ cdef size start_span(const Series* s) noexcept nogil:
     cdef double count = 0
     if s.model.n_feedback or s.model.has_trend:
         for t in range(s.n):
-            count += credit_at(s, t)
+            count += value_weight_at(s, t)
             if count >= s.start_points:
                 return t + 1
     return s.n
 
 
 cdef double mean_input(const Series* s, size end) noexcept nogil:
-    """Of the values with their effects taken out, each counted by its credit."""
+    """Of the values with their effects taken out, each counted by its weight."""
     cdef double total = 0, count = 0
     for t in range(end):
         if not is_gap(s.value[t]):
             total += observed_input(&s.model, s.value[t], effects_at(s, t))
-            count += credit_at(s, t)
+            count += value_weight_at(s, t)
     return total / count if count else 0.0
 
 
@@ -65,7 +65,7 @@ cdef double update_running_mean(Series* s) noexcept nogil:
         s.running_mean[t] = mean
         if not is_gap(s.value[t]):
             total += observed_input(&s.model, s.value[t], effects_at(s, t))
-            count += credit_at(s, t)
+            count += value_weight_at(s, t)
             mean = total / count if count >= 1 else total + (1 - count) * s.start_level
     return mean
 
@@ -96,12 +96,12 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
 cdef bint is_regression(const Series* s) noexcept nogil:
     """Whether no level depends on an earlier one."""
     cdef const Model* m = &s.model
-    cdef double dim = 0
+    cdef double near_closed = 0
     if s.has_gaps or m.n_feedback or m.has_trend or m.log_link or m.has_external:
         return False
     for t in range(s.n):
-        dim += 0.0 if (s.scale[t] >= s.dim_scale) & (s.scale[t] > 0) else 1.0
-    return dim == 0
+        near_closed += 0.0 if (s.scale[t] >= s.near_closed_threshold) & (s.scale[t] > 0) else 1.0
+    return near_closed == 0
 
 
 cdef bint run_regression(Series* s, const double* theta) noexcept nogil:

@@ -17,7 +17,7 @@ include "../laws/draws.pxi"
 include "../laws/row_draws.pxi"
 include "simulator.pxi"
 include "../laws/condense.pxi"
-include "settling.pxi"
+include "steady_state.pxi"
 
 
 def draw_paths(cases, source, rows, size capacity, size n_paths, result):

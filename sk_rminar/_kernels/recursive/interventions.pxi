@@ -11,7 +11,7 @@ cpdef enum Entry:
 cdef double FADED_SLOPE = 1e-12  # of the regressor's first value
 
 
-cdef struct Slopes:
+cdef struct InterventionSlopes:
     # Rows over time.
     double* mean
     double* input
@@ -20,7 +20,7 @@ cdef struct Slopes:
 
 
 cdef size intervention_slopes(
-    Slopes* d, const Series* s, const double* theta, size first, double decay, Entry entry
+    InterventionSlopes* d, const Series* s, const double* theta, size first, double decay, Entry entry
 ) noexcept nogil:
     """As ``update_jacobian``, from the time ``first`` on. Returns the time by which it has faded."""
     cdef const Model* m = &s.model
@@ -31,7 +31,7 @@ cdef size intervention_slopes(
     fill(d.level + first - m.memory, m.memory, 0.0)
     while t < s.n and quiet <= m.memory:
         level = trend.offset + sum_terms(theta, d.terms, 1, m.n_dynamic, t) + (0.0 if entry == OUTSIDE else x)
-        kept = 1 - credit_at(s, t)
+        kept = 1 - value_weight_at(s, t)
         moved = by_effect_of_input(s, t, s.level[t])
         if m.log_link and is_gap(s.value[t]):
             kept = s.mean[t] / (s.scale[t] + s.mean[t])
@@ -61,7 +61,7 @@ def scan_interventions(problem, data, rows, fit, firsts, decays, entries, agains
     cdef size i, end, cell, lo
     open_stages(&w, problem, data, stride, arena)
     cdef const Model* m = &w.series.model
-    cdef Slopes d = Slopes(
+    cdef InterventionSlopes d = InterventionSlopes(
         arena.reals(stride), arena.padded(m.memory, stride), arena.padded(m.memory, stride), arena.pointers(m.n_terms)
     )
     point_at_lags(m, d.terms, d.input, d.level)

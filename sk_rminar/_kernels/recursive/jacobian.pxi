@@ -45,7 +45,7 @@ cdef struct Jacobian:
     size ring_mask
 
 
-cdef struct Roles:
+cdef struct LaneRoles:
     # By lane: its term or its effect's column, and 1 or 0 for what kind of parameter it is.
     const double* source[MAX_LANES]
     Lanes term
@@ -69,19 +69,19 @@ cdef Jacobian new_jacobian(Series* s, size capacity, Arena arena) except *:
 
 
 cdef inline double by_effect_of_input(const Series* s, size t, double level) noexcept nogil:
-    """How a known input moves with the effects' weighted sum. A dim one has less of the level in it."""
-    cdef double share = credit_at(s, t)
+    """How a known input moves with the effects' weighted sum. A nearly closed one has less of the level in it."""
+    cdef double share = value_weight_at(s, t)
     return -share * (1.0 if not s.scaled else s.input[t] if share == 1 else level)
 
 
 cdef void write_passages(Passage* out, const Series* s, double intercept) noexcept nogil:
-    """The input at a gap is its own forecast. Until one value's credit has been seen, the starting
+    """The input at a gap is its own forecast. Until one value's weight has been seen, the starting
     level makes up the rest of a running mean."""
     cdef const Model* m = &s.model
     cdef double n_known = 0, share
     for t in range(s.n):
         at = out + t
-        share = credit_at(s, t)
+        share = value_weight_at(s, t)
         at.by_level = s.mean[t] if m.log_link else s.scale[t]
         at.by_effect = s.mean[t] if m.log_link or s.scaled else s.scale[t]
         at.kept = 1 - share
@@ -100,7 +100,7 @@ cdef inline double* each(Lanes* x) noexcept nogil:
     return <double*> x
 
 
-cdef void find_roles(Roles* r, const Jacobian* w, const Series* s, size first) noexcept nogil:
+cdef void find_roles(LaneRoles* r, const Jacobian* w, const Series* s, size first) noexcept nogil:
     cdef const Model* m = &s.model
     cdef size j
     for k in range(LANES):
@@ -113,7 +113,7 @@ cdef void find_roles(Roles* r, const Jacobian* w, const Series* s, size first) n
 
 
 cdef void start_lanes(
-    Jacobian* w, const Series* s, const double* theta, Roles* r, size first, double* d_total
+    Jacobian* w, const Series* s, const double* theta, LaneRoles* r, size first, double* d_total
 ) noexcept nogil:
     """Fill the rings with the derivatives of the level before the sample."""
     cdef const Model* m = &s.model
@@ -121,7 +121,7 @@ cdef void start_lanes(
     fill(d_total, LANES, 0.0)
     for t in range(start_span(s) if m.first_trend > m.n_terms and not m.marginal_start else 0):
         moved = by_effect_of_input(s, t, s.start_level)
-        count = count + credit_at(s, t)
+        count = count + value_weight_at(s, t)
         for k in range(LANES):
             d_total[k] += moved * r.source[k][t]
     for k in range(LANES):
@@ -139,7 +139,7 @@ cdef struct TrendLanes:
 
 
 cdef inline void step_trend_lanes(
-    TrendLanes* d, const Series* s, const double* theta, const Roles* r, size t, Lanes d_innovation
+    TrendLanes* d, const Series* s, const double* theta, const LaneRoles* r, size t, Lanes d_innovation
 ) noexcept nogil:
     cdef const double* gains = theta + s.model.first_trend
     cdef double innovation = s.input[t] - s.level[t], kept = s.model.trend_accumulates
@@ -153,7 +153,7 @@ cdef inline void step_trend_lanes(
 cdef void run_lanes(Jacobian* w, const Series* s, const double* theta, size first) noexcept nogil:
     """Write the rows of the parameters from ``first`` on."""
     cdef Model m = s.model
-    cdef Roles r
+    cdef LaneRoles r
     cdef Lanes x, column, d_level, d_input, d_total, d_mean, started
     cdef TrendLanes d_trend
     cdef double* rows[MAX_LANES]

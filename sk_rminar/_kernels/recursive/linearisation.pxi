@@ -62,4 +62,4 @@ def linearise(problem, data, rows, fit, result, starts):
             linearise_series(&w, i, thetas + i * w.series.model.n_mean, lams + i * w.variance.n_free, n_features > 0)
             write_rows(&w, out + number * n_columns * stride, stride, n_features)
             start[2 * number] = w.series.start_level
-            start[2 * number + 1] = w.series.dim_scale
+            start[2 * number + 1] = w.series.near_closed_threshold

@@ -41,7 +41,7 @@ cdef struct Estimates:
     double* lam
     double* prior
     double* start_level
-    double* dim_scale
+    double* near_closed_threshold
     double* n_rows
     double* shrunk_freedom  # what the shrunken parameters count for
     int64_t* n_passes
@@ -51,7 +51,7 @@ cdef struct Estimates:
 
 cdef Estimates read_estimates(object given) except *:
     return Estimates(
-        reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level), reals(given.dim_scale),
+        reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level), reals(given.near_closed_threshold),
         reals(given.n_rows), reals(given.shrunk_freedom), integers(given.n_passes), integers(given.dropped),
         flags(given.converged),
     )
@@ -94,7 +94,7 @@ cdef int choose_start(Stages* w, const Settings* settings, double* theta, double
     if s.model.has_trend:  # the intercept is where the trend starts from
         fill(s.scale, s.n, 1.0)
         fill(s.shift, s.n, 0.0)
-        s.dim_scale = 0.0
+        s.near_closed_threshold = 0.0
         level = larger(mean_input(s, start_span(s)), s.least_level)
     if not s.model.linear:
         place_start(w, theta, level, best[0], best[1])
@@ -228,4 +228,4 @@ def fit_each(problem, data, rows, size longest, given_settings, estimates):
                 choose_start(&w, &settings, out.theta + i * m, out.start_level[i])
                 alternate_stages(&w, &settings, &out, i, units)
                 out.start_level[i] = w.series.start_level
-                out.dim_scale[i] = w.series.dim_scale
+                out.near_closed_threshold[i] = w.series.near_closed_threshold

@@ -11,7 +11,7 @@ cdef double NEGLIGIBLE_CHANGE = 1e-13  # below it the loss has no digits left to
 
 cdef struct Limits:
     Bounds on_signed  # for a series that may be negative
-    Bounds on_positive
+    Bounds on_non_negative
 
 
 cdef Limits read_limits(object given) except *:
@@ -55,7 +55,7 @@ cdef int open_stages(Stages* w, object problem, object data, size capacity, Aren
 
 
 cdef inline Bounds bounds_of(const Stages* w) noexcept nogil:
-    return w.mean.limits.on_positive if w.series.non_negative else w.mean.limits.on_signed
+    return w.mean.limits.on_non_negative if w.series.non_negative else w.mean.limits.on_signed
 
 
 cdef int update_mean(Series* s, const double* theta) except -1 nogil:

@@ -34,7 +34,7 @@ cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcep
     while first + lag < s.n and quiet <= s.model.memory:
         change = lasting + trend.offset + sum_terms(c.theta, r.terms, 1, s.model.n_dynamic, lag)
         r.level[lag] = change
-        r.input[lag] = 1.0 if lag == 0 else change * (1 - credit_at(s, first + lag))
+        r.input[lag] = 1.0 if lag == 0 else change * (1 - value_weight_at(s, first + lag))
         if s.model.has_trend:
             trend = step_trend(&s.model, c.theta, trend, r.input[lag] - change)
         quiet = quiet + 1 if fabs(change) + fabs(trend.slope) < FADED and lag else 0
@@ -132,7 +132,7 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
         spread += zero_odds(&c.series) * spread_of_square(mean, of_mean)
     if is_gap(variance) and not is_gap(c.theta[0]):
         variance = INFINITY
-    least = doubted_variance(mean, c.doubt, c.series.non_negative, at)
+    least = least_forecast_variance(mean, c.extra_variance, c.series.non_negative, at)
     p.innovation_variance[t] = larger(variance, larger(least - of_mean, 0))
     p.variance_spread[t] = spread
 

@@ -12,7 +12,7 @@ cdef enum:
     OWN_STEPS = 5  # Gauss-Newton steps from the shared mean parameters toward the series' own
 
 
-cdef struct Member:
+cdef struct PooledSeries:
     # What is shared.
     const double* shared_theta
     const double* shared_lam
@@ -33,10 +33,10 @@ cdef struct Member:
     double widening  # of the grouped parameters' prior variance
 
 
-cdef Member open_member(Stages* w, object given, Arena arena) except *:
+cdef PooledSeries open_member(Stages* w, object given, Arena arena) except *:
     cdef size m = w.series.model.n_mean, n_free = w.variance.n_free
     copy(w.mean.prior_mean, reals(given.theta), m)
-    return Member(
+    return PooledSeries(
         reals(given.theta), reals(given.lam), reals(given.precision), integers(given.ownership),
         integers(given.group), given.pivot, given.scale_prior, given.group_prior, given.first_widening,
         arena.reals(m), arena.reals(n_free), arena.reals(m), arena.reals(n_free), 0.0, 1.0, 1.0,
@@ -47,14 +47,14 @@ cdef double robust_variance(const Series* s) noexcept nogil:
     """From absolute deviations, which one outlier does not dominate."""
     cdef double mean = mean_input(s, s.n), count = 0, deviation = 0
     for t in range(s.n):
-        count += credit_at(s, t)
-        deviation += credit_at(s, t) * fabs(s.input[t] - mean)
+        count += value_weight_at(s, t)
+        deviation += value_weight_at(s, t) * fabs(s.input[t] - mean)
     count = larger(count, 1)
     # One more observation, with a Poisson variance, keeps a few equal values from meaning certainty.
     return larger((M_PI / 2 * square(deviation) / count + fabs(mean)) / count, s.floor)
 
 
-cdef int load_member(Stages* w, Member* p, size i) except -1 nogil:
+cdef int load_member(Stages* w, PooledSeries* p, size i) except -1 nogil:
     cdef size m = w.series.model.n_mean
     load_sample(&w.series, i)
     copy(p.theta, p.shared_theta, m)
@@ -65,7 +65,7 @@ cdef int load_member(Stages* w, Member* p, size i) except -1 nogil:
     return 0
 
 
-cdef int weigh_member(Stages* w, Member* p, bint constant) except -1 nogil:
+cdef int weigh_member(Stages* w, PooledSeries* p, bint constant) except -1 nogil:
     """Weights and variance equations at the present scale, or under a ``constant`` variance."""
     cdef VarianceStage* v = &w.variance
     for r in range(v.n_free):
@@ -81,7 +81,7 @@ cdef int weigh_member(Stages* w, Member* p, bint constant) except -1 nogil:
     return variance_equations(v, &w.series, p.theta) if v.n_free else 0
 
 
-cdef void step_scale(const Equations* eq, Member* p) noexcept nogil:
+cdef void step_scale(const Equations* eq, PooledSeries* p) noexcept nogil:
     """One scoring step for the series' own scale, pulled toward 1."""
     cdef double seen = 0, expected = 0, product
     for r in range(eq.n):
@@ -94,7 +94,7 @@ cdef void step_scale(const Equations* eq, Member* p) noexcept nogil:
     p.scale = (larger(seen, 0) * p.scale + p.scale_prior) / (expected + p.scale_prior)
 
 
-cdef int step_own_mean(Stages* w, Member* p) except -1 nogil:
+cdef int step_own_mean(Stages* w, PooledSeries* p) except -1 nogil:
     """A few series have far stronger effects than the rest, so each also widens their prior itself."""
     cdef size m = w.series.model.n_mean
     cdef double distance = p.group_prior, freedom = p.group_prior
@@ -111,7 +111,7 @@ cdef int step_own_mean(Stages* w, Member* p) except -1 nogil:
     return 0
 
 
-cdef int settle_member(Stages* w, Member* p, size n_own_steps) except -1 nogil:
+cdef int fit_own_parameters(Stages* w, PooledSeries* p, size n_own_steps) except -1 nogil:
     """Find the series' own scale, and move its mean parameters by this many steps."""
     weigh_member(w, p, False)
     for turn in range(SCALE_STEPS + n_own_steps):
@@ -123,12 +123,12 @@ cdef int settle_member(Stages* w, Member* p, size n_own_steps) except -1 nogil:
     return 0
 
 
-cdef inline bint is_movable(const Member* p, size j) noexcept nogil:
+cdef inline bint is_movable(const PooledSeries* p, size j) noexcept nogil:
     """Neither the pivot, nor an intercept that is held at zero."""
     return j != p.pivot and j != 0
 
 
-cdef inline double pivoted(const Stages* w, const Member* p, size j, size k) noexcept nogil:
+cdef inline double pivoted(const Stages* w, const PooledSeries* p, size j, size k) noexcept nogil:
     """The information, given that moving a coefficient of the sum moves the pivot the other way."""
     matrix = w.mean.equations.matrix
     summed = bounds_of(w).summed
@@ -136,7 +136,7 @@ cdef inline double pivoted(const Stages* w, const Member* p, size j, size k) noe
     return matrix[j][k] - summed[j] * matrix[p.pivot][k] - summed[k] * on_pivot
 
 
-cdef void add_excess(const Stages* w, const Member* p, double* matrix, double* right) noexcept nogil:
+cdef void add_excess(const Stages* w, const PooledSeries* p, double* matrix, double* right) noexcept nogil:
     """Each score's square beyond its sampling variance, and how the parameters' spreads enter it."""
     cdef const Series* s = &w.series
     cdef size m = s.model.n_mean
@@ -171,7 +171,7 @@ def tally_pool(problem, data, rows, size longest, shared, bint opening, mean_sum
     cdef Arena arena = Arena()
     cdef Stages w
     open_stages(&w, problem, data, longest, arena)
-    cdef Member p = open_member(&w, shared, arena)
+    cdef PooledSeries p = open_member(&w, shared, arena)
     cdef const int64_t* chosen = integers(rows)
     cdef double* means = reals(mean_sum)
     cdef double* variances = reals(variance_sum)
@@ -185,7 +185,7 @@ def tally_pool(problem, data, rows, size longest, shared, bint opening, mean_sum
             if opening:
                 weigh_member(&w, &p, True)
             else:
-                settle_member(&w, &p, 0)
+                fit_own_parameters(&w, &p, 0)
                 mean_equations(&w, p.theta)
                 add_equations(&w.mean.equations, NULL, means)
             add_equations(&w.variance.equations, p.units, variances)
@@ -194,7 +194,7 @@ def tally_pool(problem, data, rows, size longest, shared, bint opening, mean_sum
     return n_rows
 
 
-cdef double own_freedom(Stages* w, const Member* p) except? -1 nogil:
+cdef double own_freedom(Stages* w, const PooledSeries* p) except? -1 nogil:
     cdef double freedom = 0, information
     mean_equations(w, p.theta)
     for j in range(w.series.model.n_mean):
@@ -210,7 +210,7 @@ def apply_pool(problem, data, rows, size longest, shared, bint partial, estimate
     cdef Stages w
     open_stages(&w, problem, data, longest, arena)
     cdef Series* s = &w.series
-    cdef Member p = open_member(&w, shared, arena)
+    cdef PooledSeries p = open_member(&w, shared, arena)
     cdef Estimates out = read_estimates(estimates)
     cdef const int64_t* chosen = integers(rows)
     cdef size n_chosen = len(rows), m = s.model.n_mean, n_free = w.variance.n_free, i
@@ -218,7 +218,7 @@ def apply_pool(problem, data, rows, size longest, shared, bint partial, estimate
         for number in range(n_chosen):
             i = chosen[number]
             load_member(&w, &p, i)
-            settle_member(&w, &p, OWN_STEPS if partial and s.n_rows > 0 else 0)
+            fit_own_parameters(&w, &p, OWN_STEPS if partial and s.n_rows > 0 else 0)
             out.shrunk_freedom[i] = own_freedom(&w, &p) if partial else 0.0
             if s.start_points < s.model.start_points:  # forecasts start from all the first points
                 s.start_points = s.model.start_points
@@ -226,7 +226,7 @@ def apply_pool(problem, data, rows, size longest, shared, bint partial, estimate
             p.theta[0] = s.intercept
             out.start_level[i] = s.start_level
             out.n_rows[i] = s.n_rows
-            out.dim_scale[i] = s.dim_scale
+            out.near_closed_threshold[i] = s.near_closed_threshold
             copy(out.theta + i * m, p.theta, m)
             copy(out.prior + i * m, p.prior, m)
             copy(out.lam + i * n_free, p.lam, n_free)

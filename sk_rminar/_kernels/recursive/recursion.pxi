@@ -31,7 +31,7 @@ cdef struct Effects:
     # At one time.
     double scale
     double shift
-    double divisor  # the scale, or more if that is dim: an error then moves the input by less than in full
+    double divisor  # the scale, or more if the step is nearly closed: an error then moves the input by less than in full
 
 
 cdef struct Model:
@@ -65,7 +65,7 @@ cdef struct Model:
     bint bounded
     double least_room  # the share of a variance that is left at the bound
     bint fixed_first_inputs  # derivatives take the inputs before the sample as constants
-    double dim_share  # a scale below this share of the average tells less about the level
+    double near_closed_share  # a scale below this share of the average tells less about the level
     bint linear  # the mean is linear in its parameters
 
 
@@ -82,7 +82,7 @@ cdef Model read_model(object given) except *:
     m.trend_accumulates = given.trend_accumulates
     m.exposure = given.exposure
     m.centred = flags(given.centred)
-    m.dim_share = given.dim_share
+    m.near_closed_share = given.near_closed_share
     m.external = flags(given.external)
     m.has_external = given.external.any()
     m.upper = given.upper
@@ -168,18 +168,18 @@ cdef inline double step_mean(const Model* m, double level, Effects at) noexcept 
     return at.scale * (exp(smaller(level + at.shift, MAX_LOG_MEAN)) if m.log_link else level + at.shift)
 
 
-cdef inline double credit(Effects at) noexcept nogil:
+cdef inline double value_weight(Effects at) noexcept nogil:
     """How far the input is the value's; the rest is the level's."""
     return 1.0 if at.scale == at.divisor else at.scale / at.divisor
 
 
 cdef inline double plain_input(double value, Effects at) noexcept nogil:
-    """``observed_input`` under the identity link and with full credit, in a form that vectorises."""
+    """``observed_input`` under the identity link and at full weight, in a form that vectorises."""
     return value / at.scale - at.shift
 
 
 cdef inline double observed_input(const Model* m, double value, Effects at) noexcept nogil:
-    return log1p(value / at.divisor) - at.shift if m.log_link else value / at.divisor - credit(at) * at.shift
+    return log1p(value / at.divisor) - at.shift if m.log_link else value / at.divisor - value_weight(at) * at.shift
 
 
 cdef inline double unknown_input(const Model* m, double level, Effects at) noexcept nogil:
@@ -190,7 +190,7 @@ cdef inline double step_input(const Model* m, double value, double level, Effect
     if is_gap(value) or at.scale == 0:
         return unknown_input(m, level, at)
     cdef double observed = observed_input(m, value, at)
-    return observed if at.scale == at.divisor else observed + (1 - credit(at)) * level
+    return observed if at.scale == at.divisor else observed + (1 - value_weight(at)) * level
 
 
 cdef inline double carried_noise(const Model* m, const double* theta, double** carried, size at) noexcept nogil:
@@ -228,11 +228,11 @@ cdef inline double step_variance(
     return noise * square(scale) + (linear if weight.of_mean else 0.0) + (quadratic if weight.of_square else 0.0)
 
 
-cdef inline double doubted_variance(double mean, double doubt, bint non_negative, Effects at) noexcept nogil:
+cdef inline double least_forecast_variance(double mean, double extra_variance, bint non_negative, Effects at) noexcept nogil:
     """The least that a forecast of a whole number may claim: more than any law of two values has."""
     cdef double fraction = fabs(mean - rint(mean))
-    cdef double least = fraction * (1 - fraction) + doubt * (smaller(mean, 1) if non_negative else 1.0)
-    return least if (doubt != 0) & (at.scale != 0) & (fabs(mean) < 1e300) else 0.0
+    cdef double least = fraction * (1 - fraction) + extra_variance * (smaller(mean, 1) if non_negative else 1.0)
+    return least if (extra_variance != 0) & (at.scale != 0) & (fabs(mean) < 1e300) else 0.0
 
 
 cdef inline double persistence(const Model* m, const double* theta) noexcept nogil:

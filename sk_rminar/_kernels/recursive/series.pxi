@@ -69,10 +69,10 @@ cdef struct Series:
     double floor  # the least variance that a weight may assume
     double start_level  # the level before the sample
     double intercept  # in the units of the series
-    double dim_scale  # the least divisor
+    double near_closed_threshold  # the least divisor
     double least_level
     double kept  # the chance that a value is no extra zero
-    bint is_fitted  # start_level and dim_scale are given, and not derived from the values
+    bint is_fitted  # start_level and near_closed_threshold are given, and not derived from the values
     bint non_negative
     bint has_gaps
     bint scaled  # the effects multiply the level; otherwise they add to it
@@ -106,7 +106,7 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
     s.model = read_model(model)
     s.data = read_data(data)
     s.start_level = 0.0
-    s.dim_scale = 0.0
+    s.near_closed_threshold = 0.0
     s.is_fitted = False
     cdef Model* m = &s.model
     cdef double* ones = arena.reals(capacity)
@@ -157,7 +157,7 @@ cdef inline size length_of(const Series* s, size i) noexcept nogil:
 
 
 cdef inline Effects effects_at(const Series* s, size t) noexcept nogil:
-    return Effects(s.scale[t], s.shift[t], larger(s.scale[t], s.dim_scale) if s.scale[t] else larger(s.dim_scale, 1))
+    return Effects(s.scale[t], s.shift[t], larger(s.scale[t], s.near_closed_threshold) if s.scale[t] else larger(s.near_closed_threshold, 1))
 
 
 cdef inline double upper_at(const Series* s, size t) noexcept nogil:

@@ -183,7 +183,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* mean = w.mean
     cdef double* variance = w.variance
-    cdef double doubt = w.cases.doubt
+    cdef double extra_variance = w.cases.extra_variance
     cdef bint non_negative = w.support.non_negative
     for j in range(w.n_paths):
         mean[j] = step_mean(&m, w.level[j], at)
@@ -193,7 +193,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     for j in range(w.n_paths if m.bounded or w.cases.series.kept < 1 else 0):
         variance[j] = observed_variance(&w.cases.series, t, variance[j], mean[j], square(mean[j]))
     for j in range(w.n_paths):
-        variance[j] = larger(variance[j], doubted_variance(mean[j], doubt, non_negative, at))
+        variance[j] = larger(variance[j], least_forecast_variance(mean[j], extra_variance, non_negative, at))
 
 
 cdef void step_trends(Simulator* w, size t, const double* inputs) noexcept nogil:

@@ -19,7 +19,7 @@ from sk_rminar._models.recursive.forecasting.repair import widening
 from sk_rminar._models.recursive.learners import learner_for
 from sk_rminar._models.recursive.member import CandidateScore, explosive
 from sk_rminar._spec.families import Recipe
-from sk_rminar._spec.observations import Moment
+from sk_rminar._spec.observations import TwoMoment
 from sk_rminar._spec.spec import Spec
 
 # An explosive model must lead the best other by this many standard errors.
@@ -52,7 +52,7 @@ def rough(recipe: Recipe) -> Recipe:
 
 def size_of(spec: Spec) -> float:
     """Parameters. Shrunken ones count half; feedback, which can mimic many lags, and a law, more."""
-    extras = 2 * (spec.observation != Moment()) + 2 * bool(spec.dynamics.feedback)
+    extras = 2 * (spec.observation != TwoMoment()) + 2 * bool(spec.dynamics.feedback)
     return len(spec.names) - spec.n_shrunk / 2 - 2 * spec.dynamics.drifting + extras
 
 

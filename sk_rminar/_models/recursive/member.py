@@ -81,9 +81,9 @@ def explosive(fit: Fitted) -> Array:
     rises = fit.theta[:, 0] + dynamics.base != 0
     grows = (fit.persistence > 1 + 1e-9) | ((fit.persistence >= 1 - 1e-9) & rises)
     lags = np.array(dynamics.lags + dynamics.feedback, dtype=int)
-    doubtful = np.flatnonzero(~grows & (coefs < 0).any(axis=1) & (np.abs(coefs).sum(axis=1) > 1))
-    if len(doubtful) and lags.max() <= _MAX_LAG_FOR_ROOTS:
-        companion = np.tile(np.eye(lags.max(), k=-1), (len(doubtful), 1, 1))
-        companion[:, 0] = coefs[doubtful] @ np.eye(lags.max())[lags - 1]
-        grows[doubtful] = np.abs(np.linalg.eigvals(companion)).max(axis=1) > 1 + 1e-9
+    suspect = np.flatnonzero(~grows & (coefs < 0).any(axis=1) & (np.abs(coefs).sum(axis=1) > 1))
+    if len(suspect) and lags.max() <= _MAX_LAG_FOR_ROOTS:
+        companion = np.tile(np.eye(lags.max(), k=-1), (len(suspect), 1, 1))
+        companion[:, 0] = coefs[suspect] @ np.eye(lags.max())[lags - 1]
+        grows[suspect] = np.abs(np.linalg.eigvals(companion)).max(axis=1) > 1 + 1e-9
     return grows

@@ -16,7 +16,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law
 from sk_rminar._models.recursive.fitting.few_rows import may_be_brief
 from sk_rminar._models.recursive.fitting.sample import Filtered
-from sk_rminar._models.recursive.inference.intervals import VarianceStage
+from sk_rminar._models.recursive.inference.intervals import VarianceRegression
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import BlockSystem
 from sk_rminar._models.vector.equations import VectorSample
@@ -191,7 +191,7 @@ class VectorInference:
             parts = one.variance_parts(fit.theta[[row]], one.at(fit.theta[[row]]))[0, 1:]
             integer = spec.variance.table[1:, : spec.n_terms].any(axis=(1, 2)) & fit.is_integer[row]
             squares = (one.y[0] - self.fitted.mean[row])[used] ** 2
-            stage = VarianceStage(
+            stage = VarianceRegression(
                 values[places], parts[alone][:, used], var**-2.0, var, squares, integer[alone]
             )
             ends[places, 1] = values[places] + stage.reach_above(errors[places], z, fit.ml)

@@ -41,9 +41,9 @@ def bulk_and_tail(residuals: Residuals, non_negative: Array) -> Array:
         moved = np.where(non_negative, 0.0, residuals.sums((y - mean) / sd * bulk) / count)
         squares = (y - times[owner] * mean - moved[owner] * sd) ** 2 / var
         width = residuals.sums(squares * bulk) / count
-        tame = squares <= _WILD * width[owner]
+        is_inlier = squares <= _WILD * width[owner]
         if turn < _TRIMMINGS:
-            bulk = np.where((residuals.sums(~tame) <= _MOST_WILD * n)[owner], tame, bulk)
+            bulk = np.where((residuals.sums(~is_inlier) <= _MOST_WILD * n)[owner], is_inlier, bulk)
     tail = _TAIL_WEIGHT * np.maximum(n - count, 1) / (n + _TAIL_WEIGHT)
     times = np.minimum(times, 1.0)
     odds = (1 - tail) / tail

@@ -9,7 +9,7 @@ from sk_rminar._spec.observations.base import AVERAGED_PATHS, Observation
 
 
 @dataclass(frozen=True)
-class Moment(Observation):
+class TwoMoment(Observation):
     """Each step is the two-moment law, given the steps before it."""
 
     sampler = "two_moments"
@@ -20,7 +20,7 @@ class Moment(Observation):
 
 
 @dataclass(frozen=True)
-class Marginal(Moment):
+class Marginal(TwoMoment):
     """Each step is the two-moment law given the data alone, so quantiles need no paths."""
 
     def needs_paths(self, variation: Array, inherited: Array) -> Array:

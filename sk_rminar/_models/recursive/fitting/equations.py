@@ -18,7 +18,12 @@ from sk_rminar._models.recursive.fitting.full_likelihood import (
     point_of,
 )
 from sk_rminar._models.recursive.fitting.packing import pack_data
-from sk_rminar._models.recursive.fitting.rows import Rows, linearise, own_problem, scaled_inverse
+from sk_rminar._models.recursive.fitting.rows import (
+    Linearisation,
+    linearise,
+    own_problem,
+    scaled_inverse,
+)
 from sk_rminar._models.recursive.fitting.zeros import chance_of_zero
 
 _NUDGE = 1e-5
@@ -34,7 +39,7 @@ class Sandwich(NamedTuple):
     meat: Array
 
 
-class Equations(NamedTuple):
+class EstimatingEquations(NamedTuple):
     """By series; scores are by parameter and point, and of one row each."""
 
     cov: Array
@@ -68,7 +73,7 @@ def cross_products(scores: Array, times: Array) -> Array:
     return (scores * times[:, None]) @ scores.mT
 
 
-def equations(fit: Fitted, trimmed: Batch) -> Equations:
+def equations(fit: Fitted, trimmed: Batch) -> EstimatingEquations:
     cov, bread, meat = stage_sandwich(fit, trimmed)
     rows = linearise(fit, trimmed)
     spec = fit.spec
@@ -104,12 +109,12 @@ def equations(fit: Fitted, trimmed: Batch) -> Equations:
     expected_meat = cross_products(expected, rows.times) + priors
     if needs_full_likelihood(fit):
         expected_meat = bread * dispersion[:, None, None]
-    return Equations(
+    return EstimatingEquations(
         cov, bread, meat, inverse, scores, expected, expected_meat, rows.error / sd, rows.times
     )
 
 
-def _standard_deviations(fit: Fitted, rows: Rows) -> tuple[Array, Array]:
+def _standard_deviations(fit: Fitted, rows: Linearisation) -> tuple[Array, Array]:
     """The model's, times what the residuals show of their size; and that factor's square."""
     var = np.maximum(rows.var, fit.floor[:, None])
     n = rows.times.sum(axis=1)
@@ -119,11 +124,11 @@ def _standard_deviations(fit: Fitted, rows: Rows) -> tuple[Array, Array]:
 
 
 def _with_zero_share(
-    fit: Fitted, trimmed: Batch, rows: Rows, scores: Array, bread: Array
+    fit: Fitted, trimmed: Batch, rows: Linearisation, scores: Array, bread: Array
 ) -> tuple[Array, Array]:
     """Add the share's equation. Its slopes, and the variance's in the share, are differences."""
 
-    def chance(there: Fitted, seen: Rows) -> Array:
+    def chance(there: Fitted, seen: Linearisation) -> Array:
         return 1 - there.kept[:, None] * (1 - chance_of_zero(seen, 1 - there.kept))
 
     point = point_of(fit)

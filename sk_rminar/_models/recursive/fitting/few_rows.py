@@ -7,7 +7,7 @@ sandwich would call the effect certain. Such an effect takes its error from the 
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._models.recursive.fitting.equations import Equations
+from sk_rminar._models.recursive.fitting.equations import EstimatingEquations
 from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.spec import Spec
 
@@ -41,7 +41,7 @@ def blend(sandwich: Array, model: Array, share: Array) -> Array:
     )
 
 
-def brief_shares(spec: Spec, found: Equations) -> Array:
+def brief_shares(spec: Spec, found: EstimatingEquations) -> Array:
     """By series and parameter, the ``model_share``."""
     each = (found.inverse @ found.expected_scores) ** 2
     times = found.times[:, None]
@@ -50,6 +50,6 @@ def brief_shares(spec: Spec, found: Equations) -> Array:
     )
 
 
-def own_covariance(spec: Spec, found: Equations) -> Array:
+def own_covariance(spec: Spec, found: EstimatingEquations) -> Array:
     model = found.inverse @ found.expected_meat @ found.inverse.mT
     return blend(found.cov, model, brief_shares(spec, found))

@@ -36,7 +36,7 @@ class Fitted:
     dropped: Array  # the first regressor that the others explain, counted from 1; else 0
     length: Array  # of the sample, before it is trimmed
     n_nonzero: Array
-    dim_scale: Array  # below this scale a value tells less about the level
+    near_closed_threshold: Array  # below this scale a value tells less about the level
     law_statistics: Array | None = None  # what the observation law learned; one row if pooled
     likelihood_cov: Array | None = None
     # The phases of the shortest season that never have a count, as bits.

@@ -10,7 +10,7 @@ from sk_rminar._models.recursive.fitting.fitted import Fitted
 
 # A step whose scale is below this share of the average, such as a closed day, tells that much less
 # about the level.
-DIM_SHARE = 0.15
+NEAR_CLOSED_SHARE = 0.15
 _FEW_TO_SHOW_GROWTH = (
     30  # non-zero counts; from fewer, coefficients that sum to over 1 are not believed
 )
@@ -19,15 +19,19 @@ _SAFE_PERSISTENCE = 0.95  # the sum that they are given instead
 
 def _as_level(fit: Fitted, mean: Array) -> Array:
     """The level is in units of the average scale, which a dead season makes very large."""
-    dim = fit.dim_scale
-    return mean * np.where(dim > 0, DIM_SHARE, 1.0) / np.where(dim > 0, dim, 1.0)
+    near_closed = fit.near_closed_threshold
+    return (
+        mean
+        * np.where(near_closed > 0, NEAR_CLOSED_SHARE, 1.0)
+        / np.where(near_closed > 0, near_closed, 1.0)
+    )
 
 
 class Floors(NamedTuple):
     """By series."""
 
     least_level: Array  # so that a count has a positive mean
-    doubt: Array  # variance beyond that of rounding, so that no whole number is impossible
+    extra_variance: Array  # variance beyond that of rounding, so that no whole number is impossible
 
     @classmethod
     def none(cls, n: int) -> "Floors":

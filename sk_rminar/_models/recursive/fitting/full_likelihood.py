@@ -19,7 +19,7 @@ from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import shrink_explosive
 from sk_rminar._models.recursive.fitting.local import finish
 from sk_rminar._models.recursive.fitting.packing import LEAST_ROOM
-from sk_rminar._models.recursive.fitting.rows import Rows, linearise, map_modelled
+from sk_rminar._models.recursive.fitting.rows import Linearisation, linearise, map_modelled
 from sk_rminar._models.recursive.fitting.zeros import MOST_SHARE
 from sk_rminar._spec.spec import Spec
 
@@ -56,7 +56,7 @@ def at_point(fit: Fitted, point: Array) -> Fitted:
     return replace(fit, theta=theta.copy(), lam=lam.copy(), zero_share=zero_share)
 
 
-def _arguments(fit: Fitted, rows: Rows) -> Array:
+def _arguments(fit: Fitted, rows: Linearisation) -> Array:
     """The mean, the dispersion and the share of each used row."""
     series = np.nonzero(rows.used)[0]
     mean = np.maximum(rows.mean[rows.used], _LEAST_MEAN)
@@ -70,13 +70,13 @@ def _log_terms(y: Array, upper: Array | None, arguments: Array) -> Array:
     return with_zeros(y, log_counted(y, mean, mean * (1 + dispersion * mean) * room, upper), share)
 
 
-def _objective(fit: Fitted, rows: Rows) -> Array:
+def _objective(fit: Fitted, rows: Linearisation) -> Array:
     terms = np.zeros(rows.y.shape)
     terms[rows.used] = _log_terms(rows.y[rows.used], rows.bound(rows.used), _arguments(fit, rows))
     return (rows.times * terms).sum(axis=1) - (fit.prior * fit.theta**2).sum(axis=1) / 2
 
 
-def _row_derivatives(fit: Fitted, rows: Rows, free: list[int]) -> tuple[Array, Array]:
+def _row_derivatives(fit: Fitted, rows: Linearisation, free: list[int]) -> tuple[Array, Array]:
     """``(slopes, curvatures)`` in the ``free`` arguments, by argument, series and point."""
     y = rows.y[rows.used]
     upper = rows.bound(rows.used)
@@ -108,7 +108,7 @@ def _row_derivatives(fit: Fitted, rows: Rows, free: list[int]) -> tuple[Array, A
     return first, second
 
 
-def derivatives(fit: Fitted, rows: Rows) -> Derivatives:
+def derivatives(fit: Fitted, rows: Linearisation) -> Derivatives:
     """The information leaves out the mean's own curvature, whose expected part is 0."""
     spec = fit.spec
     m = fit.spec.n_mean
@@ -146,7 +146,7 @@ def _is_admissible(spec: Spec, point: Array) -> Array:
     return (np.abs(point[:, spec.layout.feedback]).sum(axis=1) < 1) & (np.abs(persistence) <= most)
 
 
-def _propose(fit: Fitted, rows: Rows) -> tuple[Array, Array]:
+def _propose(fit: Fitted, rows: Linearisation) -> tuple[Array, Array]:
     """Where Newton's step within the bounds ends, and what it promises."""
     spec = fit.spec
     bounds = fit.spec.bounds()
@@ -191,7 +191,7 @@ def maximise_full_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> N
     if not needs_full_likelihood(fit):
         return
     points = point_of(fit)
-    starts = np.column_stack([fit.start_level, fit.dim_scale])  # type: ignore[list-item]
+    starts = np.column_stack([fit.start_level, fit.near_closed_threshold])  # type: ignore[list-item]
 
     def work(places: Array, own: Fitted, trimmed: Batch) -> None:
         found = points[places]
@@ -210,6 +210,6 @@ def maximise_full_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> N
     fit.theta = best.theta
     fit.lam = best.lam
     fit.zero_share = best.zero_share
-    fit.start_level, fit.dim_scale = starts.T.copy()
+    fit.start_level, fit.near_closed_threshold = starts.T.copy()
     shrink_explosive(fit)
     finish(fit, fit.trim(batch))

@@ -90,7 +90,7 @@ def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
         dropped=np.zeros(n, dtype=np.int64),
         length=batch.length,
         n_nonzero=facts.n_nonzero,
-        dim_scale=np.zeros(n),
+        near_closed_threshold=np.zeros(n),
         closed=None
         if method.pooled or spec.regressors.exposure
         else find_closures(spec, batch, facts),

@@ -9,7 +9,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.closures import CLOSED_SHARE, phases_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.floors import DIM_SHARE, Floors
+from sk_rminar._models.recursive.fitting.floors import NEAR_CLOSED_SHARE, Floors
 from sk_rminar._spec.spec import Bounds, Spec
 
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values
@@ -40,7 +40,7 @@ class Recursion(NamedTuple):
     external: Array
     upper: float
     upper_is_exposure: bool
-    dim_share: float = DIM_SHARE
+    near_closed_share: float = NEAR_CLOSED_SHARE
     least_room: float = LEAST_ROOM
     fixed_first_inputs: bool = False
 
@@ -93,7 +93,7 @@ class Estimates(NamedTuple):
     lam: Array
     prior: Array
     start_level: Array
-    dim_scale: Array
+    near_closed_threshold: Array
     n_rows: Array
     n_passes: Array
     dropped: Array
@@ -107,7 +107,7 @@ class Estimates(NamedTuple):
             fit.lam,
             fit.prior,
             fit.start_level,
-            fit.dim_scale,
+            fit.near_closed_threshold,
             fit.n_rows,
             fit.n_iter,
             fit.dropped,
@@ -121,9 +121,9 @@ class Cases(NamedTuple):
     theta: Array
     basis: Array
     start_level: Array
-    dim_scale: Array
+    near_closed_threshold: Array
     least_level: Array
-    doubt: Array
+    extra_variance: Array
     owner: Array
     known: Array
     steps: Array
@@ -248,7 +248,7 @@ def pack_cases(
     future: Array | None = None,
 ) -> Cases:
     data = pack_data(fit, trimmed, int(steps[:, -1:].max(initial=1)), future)
-    parameters = (fit.theta, fit.basis, fit.start_level, fit.dim_scale, *floors)
+    parameters = (fit.theta, fit.basis, fit.start_level, fit.near_closed_threshold, *floors)
     by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))
     return Cases._make([pack_recursion(fit.spec), data, *parameters, *by_case])
 

@@ -157,7 +157,7 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
     return sums
 
 
-def _members(pool: Pool, batch: Batch, teaching: bool, n_jobs: int | None) -> Fitted:
+def _members(pool: Pool, batch: Batch, for_tally: bool, n_jobs: int | None) -> Fitted:
     facts = series_stats(batch, n_jobs)
     fit = blank_fit(Model(pool.spec, pool.method), batch, facts)
     fit.is_integer &= pool.is_integer
@@ -166,9 +166,9 @@ def _members(pool: Pool, batch: Batch, teaching: bool, n_jobs: int | None) -> Fi
     if pool.zero_search:
         share = np.full(len(fit), pool.zero_search[0])
         fit.zero_share = reported_share(share) if pool.stage == "done" else share
-    if teaching:
+    if for_tally:
         fit.status[facts.constant & (facts.mean == 0)] = Status.CONSTANT
-    if teaching and pool.non_negative:  # zeros before the first sale say nothing of the dynamics
+    if for_tally and pool.non_negative:  # zeros before the first sale say nothing of the dynamics
         fit.skip = np.where(facts.leading_zeros < batch.length, facts.leading_zeros, fit.skip)
     return fit
 
@@ -246,7 +246,7 @@ def advance(pool: Pool, totals: Tally) -> Pool:
     """Take the next step from the summed tallies of the whole panel."""
     if pool.stage == "done":
         return pool
-    if not totals:  # no series has anything to teach
+    if not totals:  # no series has anything to add
         return replace(pool, stage="done", converged=True, earlier=None)
     if pool.stage == "support":
         signed = (pool.signed or bool(totals["signed"])) and not pool.spec.variance.non_negative
@@ -332,11 +332,11 @@ def _step(pool: Pool, totals: Tally) -> Pool:
         j + 1 - regressors.start for j in collinear if regressors.start <= j < regressors.stop
     ]
     if pool.zero_search:
-        search, settled = next_share(
+        search, converged = next_share(
             ShareSearch(*np.array(pool.zero_search)), totals["zeros"], _SHARE_TOL
         )
         pool = replace(pool, zero_search=tuple(map(float, search)))
-        done = done and settled
+        done = done and converged
     return replace(
         pool,
         theta=theta,

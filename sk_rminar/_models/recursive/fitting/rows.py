@@ -17,7 +17,7 @@ _CELLS_AT_ONCE = 2_000_000
 Result = TypeVar("Result")
 
 
-class Rows(NamedTuple):
+class Linearisation(NamedTuple):
     """By series and point of its trimmed sample. All are 0 at a point that the fit does not use."""
 
     times: Array  # how many rows each counts for
@@ -52,7 +52,7 @@ def own_problem(fit: Fitted) -> Problem:
 
 def linearise(
     fit: Fitted, trimmed: Batch, slopes: bool = True, problem: Problem | None = None
-) -> Rows:
+) -> Linearisation:
     """Of a fit whose series are all modelled."""
     n = len(fit)
     m = fit.spec.n_mean
@@ -62,7 +62,7 @@ def linearise(
     data = pack_data(fit, trimmed)
     fitting.linearise(problem or own_problem(fit), data, np.arange(n), fit, out, starts)
     columns = out[:, :first].swapaxes(0, 1)
-    return Rows._make([*columns, out[:, first : first + m], out[:, first + m :], starts])
+    return Linearisation._make([*columns, out[:, first : first + m], out[:, first + m :], starts])
 
 
 def map_modelled(

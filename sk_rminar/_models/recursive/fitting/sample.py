@@ -14,7 +14,7 @@ from sk_rminar._models.recursive.fitting.packing import pack_cases
 from sk_rminar._spec.observations import Residuals
 from sk_rminar._threads import map_blocks
 
-_LEAST_CREDIT = 0.3  # a closed day's residual is no evidence about the shape of the law
+_LEAST_VALUE_WEIGHT = 0.3  # a closed day's residual is no evidence about the shape of the law
 
 
 class Filtered(NamedTuple):
@@ -25,7 +25,9 @@ class Filtered(NamedTuple):
     mean: Array
     var: Array
     level: Array
-    credit: Array  # how far the value informs the level: 0 at a gap, and little on a closed day
+    value_weight: (
+        Array  # how far the value informs the level: 0 at a gap, and little on a closed day
+    )
     used: Array
 
     @property
@@ -88,7 +90,7 @@ def sum_residuals(
         floors,
         n_jobs,
         half_width,
-        _LEAST_CREDIT,
+        _LEAST_VALUE_WEIGHT,
         out,
     )
     return ResidualSums(*out.T)
@@ -98,7 +100,7 @@ def informative_residuals(
     fit: Fitted, batch: Batch, floors: Floors | None, n_jobs: int | None
 ) -> Residuals:
     seen = run_filter(fit, batch, n_jobs, floors)
-    keep = seen.used & (seen.var > 0) & (seen.credit >= _LEAST_CREDIT)
+    keep = seen.used & (seen.var > 0) & (seen.value_weight >= _LEAST_VALUE_WEIGHT)
     return Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], seen.series[keep], len(fit))
 
 

@@ -15,7 +15,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.count_law import log_counted, moments_without_zeros
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
-from sk_rminar._models.recursive.fitting.rows import Rows, linearise, map_modelled
+from sk_rminar._models.recursive.fitting.rows import Linearisation, linearise, map_modelled
 from sk_rminar._spec.families import Model
 
 MOST_SHARE = 0.99
@@ -32,7 +32,7 @@ class ShareSearch(NamedTuple):
     gain: Array  # on the steps, since the other parameters take back a part of each
 
 
-def chance_of_zero(rows: Rows, share: Array) -> Array:
+def chance_of_zero(rows: Linearisation, share: Array) -> Array:
     """By series and point, under the law of the values that are no extra zeros."""
     used = rows.used
     out = np.ones(rows.y.shape)
@@ -43,7 +43,7 @@ def chance_of_zero(rows: Rows, share: Array) -> Array:
 
 
 def zero_equations(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
-    """Rows over the series: the sum of 1[y = 0] / P(0), how fast it falls as the share rises, and
+    """Linearisation over the series: the sum of 1[y = 0] / P(0), how fast it falls as the share rises, and
     the number of points, which it should equal."""
     out = np.zeros((3, len(fit)))
 
@@ -93,8 +93,8 @@ def fit_with_zeros(model: Model, batch: Batch, n_jobs: int | None = None) -> Fit
     fit = own = fit_local(model, batch, n_jobs, share)
     rows = np.arange(n)
     for _ in range(_MAX_TURNS):
-        search, settled = next_share(search, zero_equations(own, batch.take(rows), n_jobs), tol)
-        going = ~settled & own.modelled
+        search, converged = next_share(search, zero_equations(own, batch.take(rows), n_jobs), tol)
+        going = ~converged & own.modelled
         if not len(rows := rows[going]):
             break
         search = ShareSearch._make(column[going] for column in search)

@@ -24,7 +24,7 @@ from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.repair import shaped_components
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
 from sk_rminar._models.recursive.forecasting.stability import stabilised
-from sk_rminar._spec.observations import Moment, Observation, shape_parts
+from sk_rminar._spec.observations import Observation, TwoMoment, shape_parts
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._spec.observations.outliers import Reshaped
 from sk_rminar._spec.observations.zeros import ZeroInflated, zeros_and_rest
@@ -51,7 +51,7 @@ class Moments(NamedTuple):
     cov: Array | None
 
 
-class Source(NamedTuple):
+class SimulatorInputs(NamedTuple):
     """What the simulator needs beyond the cases."""
 
     sampler: Array
@@ -241,7 +241,7 @@ class RecursivePredictive(Predictive):
         reshaped = np.zeros(len(fit), dtype=bool) if repairs is None else repairs.reshaped
         laws = [
             (chosen, follows & ~reshaped),
-            (Moment(), ~follows & ~reshaped),
+            (TwoMoment(), ~follows & ~reshaped),
             (Reshaped(chosen), reshaped),
         ]
         return [(law, series) for law, series in laws if series.any()]
@@ -257,14 +257,14 @@ class RecursivePredictive(Predictive):
         return shape_parts(np.zeros((1, 0))) if repairs is None else repairs.shapes
 
     @cached_property
-    def _source(self) -> Source:
+    def _source(self) -> SimulatorInputs:
         fit = self._safeguards.floored
         request = self.request
         sampler = np.zeros(len(self.fit), dtype=np.int64)
         for law, series in self._laws:
             sampler[series] = forecasting.Sampler[law.sampler.upper()]
         history = fit.trim(request.batch).take(request.owner).window(0, self._cases.known)
-        return Source(
+        return SimulatorInputs(
             sampler=sampler,
             is_integer=fit.is_integer,
             structure=Inputs.of(fit, fit.spec.observation.sampler == "structural"),
@@ -301,7 +301,7 @@ class RecursivePredictive(Predictive):
         counts = np.zeros(wanted.shape, dtype=np.int64)
         cells = np.arange(wanted.size).reshape(wanted.shape)
 
-        def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> Piece:
+        def call(cases: Cases, source: SimulatorInputs, rows: Array, *sizes: int) -> Piece:
             room = int(wanted[rows].sum()) * forecasting.MAX_COMPONENTS
             check_memory(24.0 * room, "The distributions")
             out = np.empty((room, 3))
@@ -319,7 +319,7 @@ class RecursivePredictive(Predictive):
         remembered = min(max((*dynamics.lags, *dynamics.feedback, 0)), self._reach.max())
         check_cells(float(n_paths) * remembered, "The paths' lags")
 
-        def call(cases: Cases, source: Source, rows: Array, *sizes: int) -> None:
+        def call(cases: Cases, source: SimulatorInputs, rows: Array, *sizes: int) -> None:
             forecasting.draw_paths(cases, source, rows, *sizes, out[rows[0] : rows[-1] + 1])
 
         self._simulate_blocks(call, self.steps > 0, n_paths)
@@ -360,7 +360,7 @@ class RecursivePredictive(Predictive):
         pending = ~np.isnan(mean)
         pieces: list[Piece] = []
 
-        def settle(*found: Piece) -> None:
+        def fill(*found: Piece) -> None:
             for piece in found:
                 np.put(pending, piece.filled, False)
                 pieces.append(piece)
@@ -368,14 +368,12 @@ class RecursivePredictive(Predictive):
         for law, series in self._laws:
             cases = series[self._cases.owner, None]
             if law.sampler == "structural":
-                settle(self._exact_piece(pending & cases))
+                fill(self._exact_piece(pending & cases))
             varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
             if (drawn := pending & cases & varied & (self.steps > 0) & (var > 0)).any():
-                settle(
-                    *self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var)
-                )
+                fill(*self._condensed(forecasting.step_laws, drawn, law.n_paths, drawn, mean, var))
             if law.is_fitted:
-                settle(self._shaped_piece(pending & cases))
+                fill(self._shaped_piece(pending & cases))
         non_negative, is_integer = (
             np.repeat(flags, mean.shape[1]) for flags in (self._non_negative, self.is_integer)
         )

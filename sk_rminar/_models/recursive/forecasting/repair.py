@@ -30,7 +30,7 @@ _HALF_WIDTH = 1.2816
 _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
 # A law is looked at closely if the normal interval holds less than this, or if its variance rests
 # on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
-_DOUBTFUL_COVERAGE = 0.72
+_SUSPECT_COVERAGE = 0.72
 _CONCENTRATED = 0.25
 _OVERDISPERSED = 2.0
 _LEAST_ROWS = 8
@@ -66,11 +66,11 @@ def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     return np.where(inflated, np.maximum(needed, poisson), factor)
 
 
-def _doubtful(fit: Fitted, sums: ResidualSums) -> Array:
+def _is_suspect(fit: Fitted, sums: ResidualSums) -> Array:
     heaped = (sums.capped_squares < _CONCENTRATED * sums.rows) & (
         sums.var > _OVERDISPERSED * sums.mean
     )
-    narrow = sums.inside < _DOUBTFUL_COVERAGE * sums.rows
+    narrow = sums.inside < _SUSPECT_COVERAGE * sums.rows
     too_high = fit.mean < fit.spec.dynamics.base  # a multiplicative model's mean is at least 1
     return (sums.rows >= _LEAST_ROWS) & (heaped | narrow | (too_high & fit.non_negative))
 
@@ -86,7 +86,7 @@ def shaped_components(
 
 
 def _merged(seen: Residuals) -> Residuals:
-    """Most doubtful series are sparse, and repeat a few rows many times."""
+    """Most suspect series are sparse, and repeat a few rows many times."""
     key = seen.owner.astype(np.uint64)
     for column in (seen.y, seen.mean, seen.var):
         key = (key ^ (key >> np.uint64(29)) ^ column.view(np.uint64)) * _HASH_MULTIPLIER
@@ -112,7 +112,7 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
         return None
     batch = fit.sample(batch)
     rows = np.flatnonzero(
-        _doubtful(fit, sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs))
+        _is_suspect(fit, sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs))
     )
     if not len(rows):
         return None

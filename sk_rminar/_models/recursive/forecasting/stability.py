@@ -70,6 +70,6 @@ def stabilised(fit: Fitted, sample: Batch, forecast: Callable[..., Predictive]) 
     shrink_explosive(refit)
     finish(refit, refit.trim(sample))
     stable = fit.take(np.arange(len(fit)))
-    for name in ("theta", "lam", "basis", "start_level", "dim_scale"):
+    for name in ("theta", "lam", "basis", "start_level", "near_closed_threshold"):
         getattr(stable, name)[rows] = getattr(refit, name)
     return stable

@@ -83,11 +83,11 @@ def _reach_above(fit: Fitted, batch: Batch, errors: Array, z: float) -> Array:
     parts[: -1 if spec.dynamics.multiplicative else 0] *= 1 + fit.error_var[0]
     features = np.array(pack_problem(fit).variance.lone_features)
     integer = (features >= 0) & (features < spec.n_terms) & fit.is_integer[0]
-    stage = VarianceStage(lam, parts, rows.variance_weight[0, used], var, squares, integer)
+    stage = VarianceRegression(lam, parts, rows.variance_weight[0, used], var, squares, integer)
     return stage.reach_above(errors, z, needs_full_likelihood(fit))
 
 
-class VarianceStage(NamedTuple):
+class VarianceRegression(NamedTuple):
     """One series' regression of its squared errors, over the rows that count."""
 
     lam: Array

@@ -4,22 +4,22 @@
 
 from libc.math cimport fabs
 
-cdef double SETTLED = 0.02  # paths stop when a step changes the outline by less than this share
-cdef double DRIFTED = 0.1  # and go on if it has changed by this share since
+cdef double STEADY_CHANGE = 0.02  # paths stop when a step changes the summary by less than this share
+cdef double RESTART_CHANGE = 0.1  # and go on if it has changed by this share since
 
 
-cdef struct Outline:
+cdef struct StepSummary:
     # Of one step, without its effects.
     double level
     double level_variance
     double variation  # over paths, of the conditional variance
 
 
-cdef inline Outline outline_at(const Propagation* p, const Cases* c, size t) noexcept nogil:
-    return Outline(c.series.level[t], p.level_variance[t], p.variance_spread[t] / p.innovation_variance[t])
+cdef inline StepSummary summary_at(const Propagation* p, const Cases* c, size t) noexcept nogil:
+    return StepSummary(c.series.level[t], p.level_variance[t], p.variance_spread[t] / p.innovation_variance[t])
 
 
-cdef inline bint is_near(Outline a, Outline b, double share) noexcept nogil:
+cdef inline bint is_near(StepSummary a, StepSummary b, double share) noexcept nogil:
     """Never where a moment is infinite, or the step is certain."""
     return (
         fabs(a.level - b.level) <= share * fabs(b.level)
@@ -28,15 +28,15 @@ cdef inline bint is_near(Outline a, Outline b, double share) noexcept nogil:
     )
 
 
-cdef void choose_stand_ins(const Propagation* p, const Cases* c, size* stand_in) noexcept nogil:
+cdef void choose_source_places(const Propagation* p, const Cases* c, size* source_place) noexcept nogil:
     """By place ahead, the place whose paths serve it."""
     cdef size anchor = -1
     for t in range(c.known, c.series.n):
-        now = outline_at(p, c, t)
-        if anchor >= 0 and not is_near(now, outline_at(p, c, anchor), DRIFTED):
+        now = summary_at(p, c, t)
+        if anchor >= 0 and not is_near(now, summary_at(p, c, anchor), RESTART_CHANGE):
             anchor = -1
-        stand_in[t] = anchor if anchor >= 0 else t
-        if anchor < 0 and t > c.known and is_near(now, outline_at(p, c, t - 1), SETTLED):
+        source_place[t] = anchor if anchor >= 0 else t
+        if anchor < 0 and t > c.known and is_near(now, summary_at(p, c, t - 1), STEADY_CHANGE):
             anchor = t
 
 
@@ -55,7 +55,7 @@ cdef void rescale_groups(
 cdef struct Grouping:
     # The merged one-step laws of the paths, at the last place that they were wanted.
     Propagation moments
-    size* stand_in
+    size* source_place
     int* bins
     Component* groups
     size n_groups
@@ -63,7 +63,7 @@ cdef struct Grouping:
 
 
 cdef int open_grouping(Grouping* g, const Simulator* w, size capacity, Arena arena) except -1:
-    g.stand_in = <size*> arena.take(capacity * sizeof(size))
+    g.source_place = <size*> arena.take(capacity * sizeof(size))
     g.bins = <int*> arena.take(w.n_paths * sizeof(int))
     g.groups = <Component*> arena.take(MAX_COMPONENTS * sizeof(Component))
     return open_propagation(&g.moments, &w.cases, capacity, arena)
@@ -73,17 +73,17 @@ cdef int start_grouping(Grouping* g, const Simulator* w, double intercept_share)
     cdef const Cases* c = &w.cases
     g.place = -1
     for t in range(c.known, c.series.n):
-        g.stand_in[t] = t
+        g.source_place[t] = t
     if not (c.series.model.log_link or c.series.model.bounded):  # the one has no exact moments, the other no scale
         propagate(&g.moments, c, intercept_share)
-        choose_stand_ins(&g.moments, c, g.stand_in)
+        choose_source_places(&g.moments, c, g.source_place)
     return 0
 
 
 cdef size grouped_step(Grouping* g, Simulator* w, size step, Component* out) except -1 nogil:
     cdef size t = w.cases.known + step - 1
-    if g.place != g.stand_in[t]:
-        g.place = g.stand_in[t]
+    if g.place != g.source_place[t]:
+        g.place = g.source_place[t]
         approach(w, g.place - w.cases.known + 1)
         g.n_groups = group_steps(w.mean, w.variance, w.n_paths, g.bins, g.groups)
     if g.place == t:
