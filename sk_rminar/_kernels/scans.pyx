@@ -86,7 +86,9 @@ def series_stats(batch, size lo, size hi, out):
             while zeros < n and not fabs(y[zeros]) > 0:
                 zeros += 1
             counts = count_values(y, n, y[gaps] if gaps < n else 0.0)
-            n_known[i], leading_gaps[i], leading_zeros[i] = <int64_t> counts.known, gaps, zeros
+            n_known[i] = <int64_t> counts.known
+            leading_gaps[i] = gaps
+            leading_zeros[i] = zeros
             n_nonzero[i] = <int64_t> counts.nonzero
             mean[i] = counts.total / counts.known if counts.known else NAN
             is_signed[i] = counts.negative > 0
@@ -117,7 +119,9 @@ def largest_sizes(batch, place_out, next_out, nonzero_out):
             for t in range(start[i], stop[i]):
                 count += fabs(values[t]) > 0
                 if fabs(values[t]) > first:
-                    first, second, place[i] = fabs(values[t]), first, t
+                    second = first
+                    first = fabs(values[t])
+                    place[i] = t
                 elif fabs(values[t]) > second:
                     second = fabs(values[t])
             following[i] = second

@@ -28,8 +28,8 @@ cdef double MAX_OVER_GEOMETRIC = 16  # a typical variance is at most this many t
 cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
     cdef double mass = 0, mean = 0, variance = 0
     for k in range(n):
-        mass = mass + parts[k].weight
-        mean = mean + parts[k].weight * parts[k].mean
+        mass += parts[k].weight
+        mean += parts[k].weight * parts[k].mean
     mean /= mass
     for k in range(n):
         variance += parts[k].weight * (parts[k].variance + square(parts[k].mean - mean))
@@ -118,7 +118,8 @@ cdef size sort_finite(const double* draws, size n, double* tally, double* out) n
             out[n_finite - n_rest] = draws[j]
     while used < n_finite - n_rest:
         fill(out + used, <size> tally[slot], least + slot)
-        used, slot = used + <size> tally[slot], slot + 1
+        used = used + <size> tally[slot]
+        slot = slot + 1
     qsort(out + used, n_rest, sizeof(double), increasing)
     return n_finite
 
@@ -149,7 +150,7 @@ cdef size group_draws(const double* values, size n, Component* out) noexcept nog
         for j in range(first, end):
             variance += square(values[j] - values[first] - offset)
         out[used] = Component(<double> (end - first) / n, values[first] + offset, variance / (end - first))
-        used = used + 1
+        used += 1
         first = end
     return used
 

@@ -29,7 +29,8 @@ cdef int reserve(Table* table, size n) except -1 nogil:
         grown = realloc(table.atoms, (n + n // 2) * sizeof(Atom))
         if not grown:
             raise MemoryError("There is no room for the table of an exact law.")
-        table.atoms, table.capacity = <Atom*> grown, n + n // 2
+        table.atoms = <Atom*> grown
+        table.capacity = n + n // 2
     return 0
 
 
@@ -91,7 +92,7 @@ cdef int tabulate(Table* out, Operator acts, Input given, double x, double upper
                 return spend(200.0 * out.n)
             append(out, k, found)
             peak = larger(peak, found)
-            k = k + step
+            k += step
         if step < 0:
             reverse(out)
     for j in range(out.n):
@@ -172,7 +173,8 @@ cdef bint convolve(
     c.total.log_scale = 0.0
     append(&c.total, 0.0, 1.0)
     for f in range(n_inputs):
-        value, own = x[<size> inputs[f].term], acts if inputs[f].term else PRODUCT
+        value = x[<size> inputs[f].term]
+        own = acts if inputs[f].term else PRODUCT
         if inputs[f].mean == 0 or value == 0:
             continue
         stretch = inputs[f].sign * (value if own == PRODUCT else 1.0)
@@ -262,6 +264,6 @@ def list_steps(model, series, terms, size first, double depth, size most, result
     with nogil:
         while cell < steps.n_cells and used + most <= room:
             n_atoms[cell] = list_step(&tables.held, &steps, cell, depth, out + used, most)
-            used = used + n_atoms[cell]
-            cell = cell + 1
+            used += n_atoms[cell]
+            cell += 1
     return cell

@@ -72,8 +72,8 @@ cdef double draw_binomial(Random* r, double trials, double p) noexcept nogil:
         half = floor(trials / 2) + 1
         cut = random_beta(&r.generator, half, trials + 1 - half)
         if cut < p:
-            hits = hits + half
-            trials = trials - half
+            hits += half
+            trials -= half
             p = (p - cut) / (1 - cut)
         else:
             trials = half - 1
@@ -87,8 +87,8 @@ cdef inline double draw_by_inversion(Random* r, SimpleLaw law, double chance_of_
     cdef Recurrence ratio = recurrence(law)
     cdef double left = uniform(r), k = 0, p = chance_of_zero
     while left > p > 1e-300:
-        left = left - p
-        k = k + 1
+        left -= p
+        k += 1
         p *= ratio.constant + ratio.over_k / k
     return k
 

@@ -51,7 +51,7 @@ cdef Component mixed_moments(const Component* given, size n, Support on) noexcep
     cdef double mass = 0, mean = 0, squares = 0, centre, step, width
     for k in range(n):
         centre = clip(given[k].mean, 0.0 if on.non_negative else -LARGEST, LARGEST)
-        mass = mass + given[k].weight
+        mass += given[k].weight
         step = centre - mean
         mean += step * (given[k].weight / mass) if given[k].weight else 0.0
         width = clip(given[k].variance, least_variance(centre) if on.is_integer else 0.0, LARGEST)
@@ -132,6 +132,9 @@ def atom_cdf(cell_bounds, atom_values, masses_up_to, cells, outcomes, result):
             high = bounds[cell[i] + 1]
             while low < high:
                 middle = (low + high) // 2
-                low, high = (middle + 1, high) if values[middle] <= y[i] else (low, middle)
+                if values[middle] <= y[i]:
+                    low = middle + 1
+                else:
+                    high = middle
             out[i] = mass[low - 1] if low > bounds[cell[i]] else 0.0
             spend(30)

@@ -66,6 +66,6 @@ def condense(path_means, path_variances, means, variances, bint non_negative, in
                 out + used, n, mean[c], variance[c], non_negative, n_paths, spreads != NULL or not is_integer[c]
             )
             count[c] = n
-            used = used + n
+            used += n
             spend(30 * n_paths)
     return used

@@ -156,7 +156,7 @@ cdef void finish_searches(Searches s, size n, double* out) noexcept nogil:
         pass_counts(s, pending, first)
         n = pending
         pending = 0
-        first = first + TERMS_AT_ONCE
+        first += TERMS_AT_ONCE
         for j in range(n):
             out[s.place[j]] += s.passed[j]
             unfinished = s.left[j] > 0

@@ -87,7 +87,10 @@ cdef double smooth_quantile(
         if not low < x < high:
             x = low + (high - low) / 2
         curve = mixture_curve(parts, cumulants, n, x)
-        low, high = (x, high) if curve.below < level else (low, x)
+        if curve.below < level:
+            low = x
+        else:
+            high = x
         if fabs(curve.below - level) < ROOT_PRECISION or high - low < 1e-7 * width:
             return x
         x -= (curve.below - level) / curve.density

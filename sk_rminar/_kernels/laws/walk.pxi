@@ -94,5 +94,5 @@ cdef int by_walk(
                 out[done] = first + j
                 done += 1
         first = following
-        walked = walked + STRIDE
+        walked += STRIDE
     return spend((200 + 4 * walked) * n_parts)

@@ -177,7 +177,8 @@ def filter_sample(given, size lo, size hi, size capacity, offsets, out):
             write_sample_variances(&c, variance + first[i])
             for t in range(c.series.n):
                 mean[first[i] + t] = c.series.mean[t]
-                level[first[i] + t], value_weights[first[i] + t] = c.series.level[t], value_weight_at(&c.series, t)
+                level[first[i] + t] = c.series.level[t]
+                value_weights[first[i] + t] = value_weight_at(&c.series, t)
                 used[first[i] + t] = is_used(&c.series, t)
 
 
@@ -210,11 +211,11 @@ cdef ResidualSums residual_sums(const Series* s, const double* variance, const d
     cdef double rounding = 0.5 * s.data.is_integer[s.index]
     for t in range(s.first_row, s.n):
         size_squared = square(used[t] * s.error[t]) / variance[t]
-        rows = rows + used[t]
-        squares = squares + size_squared
-        capped = capped + smaller(size_squared, 1)
-        means = means + used[t] * fabs(s.mean[t])
-        variances = variances + used[t] * variance[t]
+        rows += used[t]
+        squares += size_squared
+        capped += smaller(size_squared, 1)
+        means += used[t] * fabs(s.mean[t])
+        variances += used[t] * variance[t]
     for t in range(s.first_row, s.n):
         beyond = fabs(s.error[t]) - rounding
         counted = used[t]

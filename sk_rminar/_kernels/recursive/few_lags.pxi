@@ -48,7 +48,9 @@ cdef inline double variance_at(const FewLags* s, size t) noexcept nogil:
 cdef void few_mean_equations(FewLags s, double* weight, Equations* out) noexcept nogil:
     """Fill the mean stage's normal equations, and write each row's weight."""
     cdef Block sums = empty_block()
-    b, c, d = s.lagged[1], s.lagged[2], s.lagged[3]
+    b = s.lagged[1]
+    c = s.lagged[2]
+    d = s.lagged[3]
     for t in range(s.n):
         inverse = 1 / larger(s.floor, variance_at(&s, t))
         add_to_block(&sums, error_at(&s, t) * inverse, 1.0, b[t], c[t], d[t], 1.0)
@@ -63,7 +65,9 @@ cdef void few_mean_equations(FewLags s, double* weight, Equations* out) noexcept
 cdef void few_variance_equations(FewLags s, const double* weight, Equations* out) noexcept nogil:
     """Fill the variance stage's normal equations, whose weights are the squares of the mean stage's."""
     cdef Block sums = empty_block()
-    b, c, d = s.lagged[1], s.lagged[2], s.lagged[3]
+    b = s.lagged[1]
+    c = s.lagged[2]
+    d = s.lagged[3]
     for t in range(s.n):
         add_to_block(&sums, square(weight[t] * error_at(&s, t)), 1.0, square(b[t]), square(c[t]), square(d[t]), 1.0)
     store_right(out, 0, sums)

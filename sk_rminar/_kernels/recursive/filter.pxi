@@ -76,12 +76,14 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
     cdef Trend trend = s.trend[first] if m.has_trend else Trend(0, 0)
     cdef double level, least = s.least_level
     for t in range(first, s.n):
-        at, level = effects_at(s, t), step_level(&m, theta, s.terms, t, trend)
+        at = effects_at(s, t)
+        level = step_level(&m, theta, s.terms, t, trend)
         s.floored[t] = level < least
         if level < least:
             trend = halted(trend, least - level) if m.has_trend else trend
             level = least
-        s.level[t], s.mean[t] = level, step_mean(&m, level, at)
+        s.level[t] = level
+        s.mean[t] = step_mean(&m, level, at)
         if m.has_external:
             s.fed_back[t] = level - external_sum(&m, theta, s.terms, t)
         s.input[t] = step_input(&m, s.value[t], level, at)

@@ -102,7 +102,7 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
                     advance_to(&w, w.cases.steps[k])
                     n = condense_draws(&w, w.value, scratch, mean[cell], variance[cell], out + used)
                 count[cell] = n
-                used = used + n
+                used += n
     return used
 
 

@@ -45,7 +45,7 @@ cdef size intervention_slopes(
             trend = step_trend(m, theta, trend, d.input[t] - level)
         quiet = quiet + 1 if x + fabs(level) + fabs(trend.slope) < FADED_SLOPE else 0
         x = x * decay if x > FADED_SLOPE else 0.0
-        t = t + 1
+        t += 1
     return t
 
 

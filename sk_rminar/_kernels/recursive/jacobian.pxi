@@ -105,7 +105,8 @@ cdef void find_roles(LaneRoles* r, const Jacobian* w, const Series* s, size firs
     cdef size j
     for k in range(LANES):
         j = first + k
-        each(&r.term)[k], each(&r.effect)[k] = j < m.n_terms, m.n_terms <= j < m.first_trend
+        each(&r.term)[k] = j < m.n_terms
+        each(&r.effect)[k] = m.n_terms <= j < m.first_trend
         each(&r.external)[k] = m.n_dynamic <= j < m.n_terms and m.external[j]
         r.source[k] = s.terms[j] if j < m.n_terms else s.columns[j - m.n_dynamic] if j < m.first_trend else w.zeros
         for gain in range(N_TREND):
@@ -121,7 +122,7 @@ cdef void start_lanes(
     fill(d_total, LANES, 0.0)
     for t in range(start_span(s) if m.first_trend > m.n_terms and not m.marginal_start else 0):
         moved = by_effect_of_input(s, t, s.start_level)
-        count = count + value_weight_at(s, t)
+        count += value_weight_at(s, t)
         for k in range(LANES):
             d_total[k] += moved * r.source[k][t]
     for k in range(LANES):

@@ -24,21 +24,21 @@ cdef struct Block:
 
 cdef inline void add_to_block(Block* s, double w, double a, double b, double c, double d, double y) noexcept nogil:
     cdef double wa = w * a, wb = w * b, wc = w * c, wd = w * d
-    s.aa = s.aa + wa * a
-    s.ab = s.ab + wa * b
-    s.ac = s.ac + wa * c
-    s.ad = s.ad + wa * d
-    s.ay = s.ay + wa * y
-    s.bb = s.bb + wb * b
-    s.bc = s.bc + wb * c
-    s.bd = s.bd + wb * d
-    s.by = s.by + wb * y
-    s.cc = s.cc + wc * c
-    s.cd = s.cd + wc * d
-    s.cy = s.cy + wc * y
-    s.dd = s.dd + wd * d
-    s.dy = s.dy + wd * y
-    s.yy = s.yy + w * y * y
+    s.aa += wa * a
+    s.ab += wa * b
+    s.ac += wa * c
+    s.ad += wa * d
+    s.ay += wa * y
+    s.bb += wb * b
+    s.bc += wb * c
+    s.bd += wb * d
+    s.by += wb * y
+    s.cc += wc * c
+    s.cd += wc * d
+    s.cy += wc * y
+    s.dd += wd * d
+    s.dy += wd * y
+    s.yy += w * y * y
 
 
 cdef inline Block empty_block() noexcept nogil:
@@ -86,18 +86,18 @@ cdef void cross_block(
         f = features[j1][t]
         g = features[j2][t]
         h = features[j3][t]
-        a0 = a0 + a * e
-        a1 = a1 + a * f
-        a2 = a2 + a * g
-        a3 = a3 + a * h
-        b0 = b0 + b * e
-        b1 = b1 + b * f
-        b2 = b2 + b * g
-        b3 = b3 + b * h
-        c0 = c0 + c * e
-        c1 = c1 + c * f
-        c2 = c2 + c * g
-        c3 = c3 + c * h
+        a0 += a * e
+        a1 += a * f
+        a2 += a * g
+        a3 += a * h
+        b0 += b * e
+        b1 += b * f
+        b2 += b * g
+        b3 += b * h
+        c0 += c * e
+        c1 += c * f
+        c2 += c * g
+        c3 += c * h
     out[i][j] = a0
     out[i][j1] = a1
     out[i][j2] = a2

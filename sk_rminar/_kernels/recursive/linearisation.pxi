@@ -31,8 +31,10 @@ cdef void write_rows(const Stages* w, double* out, size stride, size n_features)
         count = s.row_weight[t]
         scale_squared = square(s.scale[t])
         if count > 0 and not is_gap(s.value[t]):
-            out[<size> COUNT * stride + t], out[<size> VALUE * stride + t] = count, s.value[t]
-            out[<size> MEAN * stride + t], out[<size> UPPER * stride + t] = s.mean[t], upper_at(s, t)
+            out[<size> COUNT * stride + t] = count
+            out[<size> VALUE * stride + t] = s.value[t]
+            out[<size> MEAN * stride + t] = s.mean[t]
+            out[<size> UPPER * stride + t] = upper_at(s, t)
             out[<size> VARIANCE * stride + t] = v.variance[t] * scale_squared
             out[<size> MEAN_WEIGHT * stride + t] = v.mean_weight[t] / count
             out[<size> VARIANCE_WEIGHT * stride + t] = v.variance_weight[t] / (count * square(scale_squared))

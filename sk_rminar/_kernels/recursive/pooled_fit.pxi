@@ -61,7 +61,9 @@ cdef int load_member(Stages* w, PooledSeries* p, size i) except -1 nogil:
     copy(p.prior, p.precision, m)
     update_mean(&w.series, p.theta)
     update_basis(&w.variance, &w.series)
-    p.variance, p.scale, p.widening = robust_variance(&w.series), 1.0, p.first_widening
+    p.variance = robust_variance(&w.series)
+    p.scale = 1.0
+    p.widening = p.first_widening
     return 0
 
 

@@ -26,7 +26,8 @@ cdef inline bint product_step(Lags lags, const int64_t* errors, int64_t* y, size
             exact += <uint64_t> coef * <uint64_t> past
             rough += <double> coef * past
     if errors:
-        exact, rough = (exact + 1) * <uint64_t> errors[at], (rough + 1) * errors[at]
+        exact = (exact + 1) * <uint64_t> errors[at]
+        rough = (rough + 1) * errors[at]
     y[at] = <int64_t> exact
     return fabs(rough) < LIMIT
 

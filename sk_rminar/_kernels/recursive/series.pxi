@@ -264,7 +264,7 @@ cdef bint has_regular_gaps(const Series* s) noexcept nogil:
     for t in range(1, s.n):
         if is_gap(s.value[t - 1]) and not is_gap(s.value[t]):
             n_repeats += t - last == interval
-            n_ends = n_ends + 1
+            n_ends += 1
             interval = t - last
             last = t
     return n_repeats >= 2 and 3 * n_repeats >= n_ends

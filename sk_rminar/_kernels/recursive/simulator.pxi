@@ -64,13 +64,17 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.sampler = integers(given.sampler)
     w.is_integer = flags(given.is_integer)
     structure = given.structure
-    w.inputs, w.n_inputs = <Input*> reals(structure.inputs), structure.inputs.shape[1]
+    w.inputs = <Input*> reals(structure.inputs)
+    w.n_inputs = structure.inputs.shape[1]
     w.acts = structure.operator
     w.error_variance = reals(structure.error_var)
-    w.shapes, w.n_shapes, w.shape_length = <ShapePart*> reals(given.shapes), len(given.shapes), given.shapes.shape[1]
+    w.shapes = <ShapePart*> reals(given.shapes)
+    w.n_shapes = len(given.shapes)
+    w.shape_length = given.shapes.shape[1]
     w.seed = integers(given.seed)
     w.intercept_variance = reals(given.intercept_var)
-    w.theta, w.shape = arena.reals(m.n_terms), <ShapePart*> arena.take(w.shape_length * sizeof(ShapePart))
+    w.theta = arena.reals(m.n_terms)
+    w.shape = <ShapePart*> arena.take(w.shape_length * sizeof(ShapePart))
     w.intercept = arena.reals(n_paths)
     w.mean = arena.reals(n_paths)
     w.level = arena.reals(n_paths)
@@ -251,8 +255,8 @@ cdef Component pick_part(Simulator* w, double mean, double variance) noexcept no
     cdef double left = uniform(&w.random), sd = sqrt(variance)
     cdef size pick = 0
     while pick < w.n_shape_parts - 1 and left >= w.shape[pick].weight:
-        left = left - w.shape[pick].weight
-        pick = pick + 1
+        left -= w.shape[pick].weight
+        pick += 1
     return shaped(w.shape[pick], mean, sd, cut_ratio(w.shape, w.n_shape_parts, mean, sd, w.support.non_negative))
 
 
@@ -297,7 +301,7 @@ cdef int advance_to(Simulator* w, size step) except -1 nogil:
             step_values(w, w.next_place, tile * TILE, min(w.n_paths - tile * TILE, TILE))
             spend(200 * TILE * (1 + w.n_inputs))
         remember(w, w.next_place)
-        w.next_place = w.next_place + 1
+        w.next_place += 1
         w.prepared = False
     return 0
 

@@ -92,7 +92,8 @@ cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size cap
     v.uses_terms = given.uses_terms
     v.uses_mean = given.uses_mean
     v.moves_with_mean = given.uses_coefficients or v.uses_mean or not s.model.linear
-    v.basis_weights, v.is_feature = arena.reals(s.model.n_basis), <uint8_t*> arena.take(v.n_free)
+    v.basis_weights = arena.reals(s.model.n_basis)
+    v.is_feature = <uint8_t*> arena.take(v.n_free)
     v.variance = arena.reals(capacity)
     v.tied = arena.reals(capacity)
     v.target = arena.reals(capacity)

@@ -86,7 +86,8 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
 
 def _boundary_weights(z: Array) -> Array:
     """The chances that 1, 2, ... non-negative coefficients of these features come out above 0."""
-    z, p = z - z.mean(axis=0), z.shape[1]
+    p = z.shape[1]
+    z = z - z.mean(axis=0)
     z = z / np.maximum(np.linalg.norm(z, axis=0), 1e-300)
     if p <= 2:
         return np.array([0.5, np.arccos(np.clip(z[:, 0] @ z[:, -1], -1, 1)) / (2 * np.pi)])[:p]
