@@ -22,6 +22,8 @@ from sk_rminar._kernels import probabilities
 
 _SLACK = 1e-12  # a level that the distribution function meets exactly must not be lost to rounding
 _NODES = 4096  # at which a score evaluates the distribution function
+_CELLS_SCORED = 256  # at once, each with that many nodes
+_MAX_BISECTIONS = 200  # more than any bracket of floats needs
 _SHORT_SUPPORT = 1000  # a law of counts that lies within it has quick quantiles
 _CELLS_CONDENSED = 500  # at once, each with room for its longest possible mixture
 _CHUNK = 200_000  # parts in one call of SciPy, which cannot be interrupted
@@ -304,7 +306,7 @@ class Law:
         level = level - np.where(is_integer, _SLACK, 0.0)
         self._close_in(cells, level, guess, low, high)
         active = np.flatnonzero(high > low)
-        for _ in range(200):
+        for _ in range(_MAX_BISECTIONS):
             lo = low[active]
             hi = high[active]
             integer = is_integer[active]
@@ -331,8 +333,8 @@ class Law:
         """
         score = np.empty(len(self))
         gini = np.empty(len(self))
-        for lo in range(0, len(self), 256):
-            cells = np.arange(lo, min(lo + 256, len(self)))
+        for lo in range(0, len(self), _CELLS_SCORED):
+            cells = np.arange(lo, min(lo + _CELLS_SCORED, len(self)))
             score[cells], gini[cells] = self.take(cells)._distances(y[cells])
         return score, gini
 

@@ -11,6 +11,7 @@ from sk_rminar._kernels import probabilities
 
 POISSON, NEGBIN, BINOMIAL, ROUNDED, GAMMA, NORMAL, BETA_BINOMIAL = map(int, probabilities.Kind)
 _MAX_POISSON_MEAN = 1e15  # NumPy's sampler stops soon after, and the normal law is as good
+_MAX_RAMP_SD = 200  # for a wider rounded law, differences of the ramp are lost to rounding
 _WIDEST_SUMMED = 1e7  # a beta-binomial variance; beyond it the steps between counts do not show
 
 
@@ -33,7 +34,7 @@ def _rounded_cdf(y: Array, mean: Array, sd: Array) -> Array:
     gap = y + 0.5 - mean
     near = -np.abs(gap)  # work in the lower tail, where nothing cancels
     tail = sd * (_ramp((near + 0.5) / sd) - _ramp((near - 0.5) / sd))
-    tail = np.where(sd > 200, special.ndtr(near / np.sqrt(sd * sd + 1 / 12)), tail)
+    tail = np.where(sd > _MAX_RAMP_SD, special.ndtr(near / np.sqrt(sd * sd + 1 / 12)), tail)
     return np.where(sd > 0, np.where(gap > 0, 1 - tail, tail), np.clip(y - mean + 1, 0, 1))
 
 

@@ -20,6 +20,7 @@ from sk_rminar._spec.variance import (
     COEF,
     COEF_SQUARED,
     FIXED,
+    SQUARE_FEATURE,
     STRUCTURES,
     Basis,
     Structure,
@@ -100,7 +101,7 @@ def _random_coefficients(o: Options, terms: tuple[str, ...]) -> Structure:
     structure = STRUCTURES[o["variance"]](basis)
     if o["errors"] == "additive":
         return structure
-    if structure.table[:, -1].any():
+    if structure.table[:, SQUARE_FEATURE].any():
         raise ValueError(
             f"variance={o['variance']!r} already has the term that errors='multiplicative' adds. "
             "Use errors='additive'."

@@ -15,7 +15,7 @@ from sk_rminar._spec.dynamics import Dynamics
 from sk_rminar._spec.effects import CalendarEffect, Prior
 from sk_rminar._spec.effects.regressors import Regressors
 from sk_rminar._spec.observations import Observation, TwoMoment
-from sk_rminar._spec.variance import Structure
+from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE, Structure
 
 _MAX_FEEDBACK = 0.999  # at 1 the level would never forget where it started
 
@@ -130,14 +130,14 @@ class Spec:
         feedback = self.layout.feedback
         squares[feedback] = -1.0
         sizes[feedback] = 0.0
-        powers[-2] = 0.0
-        powers[-1] = -1.0
+        powers[MEAN_FEATURE] = 0.0
+        powers[SQUARE_FEATURE] = -1.0
         return np.full_like(powers, -1.0) if self.dynamics.multiplicative else powers
 
     @property
     def squares_only(self) -> bool:
         """Whether the variance is one that random multiplication gives."""
-        end = -1 if self.dynamics.multiplicative else None
+        end = SQUARE_FEATURE if self.dynamics.multiplicative else None
         return not self.variance.table[:, self.n_terms : end].any()
 
     @cached_property

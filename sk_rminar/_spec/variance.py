@@ -20,6 +20,9 @@ from sk_rminar._common import Array
 
 # The powers of a feature's coefficient φ that can weigh it: 1, φ and φ².
 FIXED, COEF, COEF_SQUARED = np.eye(3)
+# The places of the conditional mean and of its square, which are the last features of the basis.
+MEAN_FEATURE = -2
+SQUARE_FEATURE = -1
 
 
 class Basis:
@@ -44,10 +47,10 @@ class Basis:
         return self._part([len(self.terms) + term for term in terms], weight)
 
     def mean(self) -> Array:
-        return self._part([-2], FIXED)
+        return self._part([MEAN_FEATURE], FIXED)
 
     def mean_squared(self) -> Array:
-        return self._part([-1], FIXED)
+        return self._part([SQUARE_FEATURE], FIXED)
 
 
 @dataclass(frozen=True, eq=False)

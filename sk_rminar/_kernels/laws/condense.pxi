@@ -14,11 +14,17 @@ cdef enum:
     MEAN_BINS = 5  # each one mean absolute deviation wide
     N_BINS = VARIANCE_BINS * MEAN_BINS
     GROUPS_IN_THE_BULK = 60
+    MAX_MATCHING_ROUNDS = 200
     FREQUENT = 150  # a value that is one in so many draws is kept as it is
 
 cdef double TRACE_PATHS = 0.25  # what an added component weighs at least
-cdef double FAINT = 1e-6
-cdef double MAX_ADDED_WEIGHT = 0.07
+cdef double FAINT = 1e-6  # the weight of a two-moment law that keeps every value possible
+cdef double MAX_ADDED_WEIGHT = 0.07  # a heavier component would change the bulk
+cdef double SAMPLING_ERRORS = 3  # by which the bulk may move while the variance is matched
+cdef double UNLIMITED = 1e150
+cdef double LEAST_ADDED_VARIANCE = 0.25  # of the mixture's, so that an added component is no spike
+cdef double NEGLIGIBLE_VARIANCE = 1e-4  # of the mixture's: a component that adds less keeps its weight
+cdef double LIGHTENING = 0.75  # the share of its weight that an extreme component keeps in each round
 # How far the bulk may move toward the exact mean. A larger gap is due to paths too rare to be drawn.
 cdef double MAX_GROWTH = 2.0  # of a non-negative law, as a share of its mean
 cdef double MAX_SHIFT = 0.25  # of a signed law, as a share of its width
@@ -195,7 +201,7 @@ cdef Component missing_component(Component found, Component wanted, bint non_neg
     while weight < MAX_ADDED_WEIGHT and wanted.variance >= present:
         centre = found.mean + gap / weight
         width = (wanted.variance - (1 - weight) * present) / weight - square(centre - wanted.mean)
-        if width >= larger(0.25 * found.variance, 1e-12) and (centre > 0 or not non_negative):
+        if width >= larger(LEAST_ADDED_VARIANCE * found.variance, 1e-12) and (centre > 0 or not non_negative):
             return Component(weight, centre, width)
         weight *= 2
     return Component(0, 0, 0)
@@ -207,11 +213,11 @@ cdef bint lighten_extreme(Component* parts, size n, Component wanted, double var
     cdef double largest = wanted.variance, distance
     for k in range(n):
         distance = parts[k].variance + square(parts[k].mean - wanted.mean)
-        if distance > largest and parts[k].weight * distance > 1e-4 * variance:
+        if distance > largest and parts[k].weight * distance > NEGLIGIBLE_VARIANCE * variance:
             worst = k
             largest = distance
     if worst >= 0:
-        parts[worst].weight *= 0.75
+        parts[worst].weight *= LIGHTENING
     return worst >= 0
 
 
@@ -229,7 +235,7 @@ cdef size match_mean(Component* parts, size n, Component wanted, bint non_negati
     if non_negative and mixture_moments(parts, n).mean == 0:  # no path drew anything
         parts[0] = Component(1, wanted.mean, wanted.variance)
         return 1
-    move_toward(parts, n, wanted.mean, 1e150, MAX_GROWTH if non_negative else MAX_SHIFT, non_negative)
+    move_toward(parts, n, wanted.mean, UNLIMITED, MAX_GROWTH if non_negative else MAX_SHIFT, non_negative)
     cdef double rest = (wanted.mean - mixture_moments(parts, n).mean) * (1 / wanted.weight - 1)
     wanted = Component(wanted.weight, wanted.mean + rest, wanted.variance + square(rest))
     return add_component(parts, n, wanted)
@@ -248,8 +254,8 @@ cdef size match_moments(
     if n == 0 or not isfinite(mean + variance):
         return n
     cdef double room = MAX_GROWTH if non_negative else MAX_SHIFT
-    for _ in range(200):
-        room = move_toward(parts, n, mean, 3 * movable / sqrt(n_paths), room, non_negative)
+    for _ in range(MAX_MATCHING_ROUNDS):
+        room = move_toward(parts, n, mean, SAMPLING_ERRORS * movable / sqrt(n_paths), room, non_negative)
         found = mixture_moments(parts, n)
         added = missing_component(found, wanted, non_negative)
         if added.weight or not lighten_extreme(parts, n, wanted, found.variance):

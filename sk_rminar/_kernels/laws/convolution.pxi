@@ -9,6 +9,11 @@ cdef enum:
     MAX_SORTED_PAIRS = 1_000_000
     LATTICE_FILL = 4  # sums are added up in place if that takes at most this many slots a pair
 
+# A likelihood's tables end at exp(-depth) of their largest entry. Outliers lie this deep.
+cdef double SUM_DEPTH = 300
+cdef double PRODUCT_DEPTH = 120
+cdef double SIGNED_PRODUCT_DEPTH = 50
+
 
 cdef struct Atom:
     double value
@@ -209,7 +214,7 @@ cdef double log_transition(Convolution* c, const Steps* s, size cell, double y) 
     cdef size i = s.series[cell]
     cdef bint additive = s.error_variance == NULL
     cdef const Input* inputs = s.inputs + i * s.n_inputs
-    cdef double depth = 300 if s.acts != PRODUCT else 120 if s.non_negative[i] else 50  # outliers lie this deep
+    cdef double depth = SUM_DEPTH if s.acts != PRODUCT else PRODUCT_DEPTH if s.non_negative[i] else SIGNED_PRODUCT_DEPTH
     cdef double upper = y if s.non_negative[i] and (additive or y > 0) else INFINITY, total = -INFINITY, rest
     if not convolve(c, s.acts, inputs + additive, s.n_inputs - additive, s.terms + cell * s.n_terms, upper, depth):
         return NAN

@@ -20,7 +20,12 @@ cpdef enum Kind:  # with its parameters (a, b)
     NORMAL  # mean, standard deviation
     BETA_BINOMIAL  # the beta law's shapes; only a part of a mixture, which also holds the trials
 
-cdef double ROUNDING_VARIANCE = 1.0 / 6
+cdef double ROUNDING_VARIANCE = 1.0 / 6  # what rounding up or down at random adds
+cdef double POISSON_TOLERANCE = 1e-9  # a variance within this share of the mean is a Poisson one
+cdef double BINOMIAL_SHARE = 0.95  # of a variance below the mean, which the binomial part gives
+cdef double MAX_BINOMIAL_MEAN = 1e6  # beyond it, zero is a thousand standard deviations away
+cdef double MAX_RAMP_SD = 200  # for a wider rounded law, differences of the ramp are lost to rounding,
+cdef double MIN_RAMP_DEVIATE = -30  # as they are this far out
 cdef double HALF_LOG_2PI = 0.91893853320467274178
 
 
@@ -51,7 +56,7 @@ cdef inline double least_variance(double mean) noexcept nogil:
 
 
 cdef MatchedLaw narrow_counts(double mean, double variance) noexcept nogil:
-    cdef double trials = floor(mean * mean / (mean - 0.95 * variance)), least = least_variance(mean)
+    cdef double trials = floor(mean * mean / (mean - BINOMIAL_SHARE * variance)), least = least_variance(mean)
     cdef SimpleLaw main = SimpleLaw(ROUNDED, mean, 0.0)
     if trials > mean:
         main = SimpleLaw(BINOMIAL, trials, mean)
@@ -66,18 +71,19 @@ cdef inline MatchedLaw match(double mean, double variance, Support on) noexcept 
         if on.non_negative and variance > 1e-30 * mean * mean:
             return only(GAMMA, mean * mean / variance, variance / mean)
         return only(NORMAL, mean, sqrt(variance))
-    if on.non_negative and variance > mean * (1 + 1e-9):
+    if on.non_negative and variance > mean * (1 + POISSON_TOLERANCE):
         return only(NEGBIN, mean * mean / (variance - mean), mean)
     cdef double least = least_variance(mean)
     if variance <= least:
         return only(ROUNDED, mean, 0.0)
-    if on.non_negative and variance >= mean * (1 - 1e-9):
+    if on.non_negative and variance >= mean * (1 - POISSON_TOLERANCE):
         return only(POISSON, mean, 0.0)
-    if on.non_negative and mean < 1e6:  # beyond that, zero is a thousand standard deviations away
+    if on.non_negative and mean < MAX_BINOMIAL_MEAN:
         return narrow_counts(mean, variance)
     if variance >= 1 + ROUNDING_VARIANCE:
         return only(ROUNDED, mean, sqrt(variance - ROUNDING_VARIANCE))
-    return MatchedLaw(SimpleLaw(ROUNDED, mean, 0.0), (variance - least) / (1 + ROUNDING_VARIANCE - least), SimpleLaw(ROUNDED, mean, 1.0))
+    share = (variance - least) / (1 + ROUNDING_VARIANCE - least)
+    return MatchedLaw(SimpleLaw(ROUNDED, mean, 0.0), share, SimpleLaw(ROUNDED, mean, 1.0))
 
 
 cdef double stirling_error(double x) noexcept nogil:
@@ -122,7 +128,7 @@ cdef double log_rounded(double y, double mean, double sd) noexcept nogil:
     if sd == 0:
         return log(1 - fabs(y - mean)) if fabs(y - mean) < 1 else -INFINITY
     cdef double z = -fabs(y - mean) / sd
-    if sd > 200 or z < -30:  # the second difference would be lost to rounding
+    if sd > MAX_RAMP_SD or z < MIN_RAMP_DEVIATE:
         return log_normal(y, mean, sd * sd + ROUNDING_VARIANCE)
     return log(sd * (normal_ramp(z + 1 / sd) - 2 * normal_ramp(z) + normal_ramp(z - 1 / sd)))
 

@@ -8,7 +8,10 @@ cdef enum:
 
 cdef double MAX_WALK = 6000  # counts; beyond that a search is quicker
 cdef double SLACK = 1e-12  # a level that is met exactly must not be lost to rounding
-cdef double NEGLIGIBLE = 1e-22
+cdef double UNDERFLOW = 1e-280  # a walk cannot start from a smaller probability
+cdef double START_SDS = 9  # a part joins this many standard deviations below its mean,
+cdef double START_MARGIN = 25  # and this many counts lower still
+cdef double NEGLIGIBLE = 1e-22  # a part leaves once its probabilities fall below this
 
 
 cdef struct Walker:
@@ -31,14 +34,15 @@ cdef Walker new_walker(LawPart part) noexcept nogil:
         return Walker(law, 0.0, part.weight, mean, floor(mean), NAN, Recurrence(0, 0))
     if law.kind != POISSON:
         variance += mean * mean / law.a * (1 if law.kind == NEGBIN else -1)
-    return Walker(law, 0.0, part.weight, mean, larger(floor(mean - 9 * sqrt(variance) - 25), 0), NAN, recurrence(law))
+    start = larger(floor(mean - START_SDS * sqrt(variance) - START_MARGIN), 0)
+    return Walker(law, 0.0, part.weight, mean, start, NAN, recurrence(law))
 
 
 cdef bint deposit_beta_binomial(Walker* w, double first, double* mass) noexcept nogil:
     """It walks all its counts, since it may have mass at both ends."""
     if is_gap(w.probability):
         w.probability = w.weight * exp(log_beta_binomial(0, w.trials, w.law.a, w.law.b))
-        if w.probability < 1e-280:
+        if w.probability < UNDERFLOW:
             return False
     for j in range(<size> smaller(w.trials + 1 - first, STRIDE)):
         mass[j] += w.probability
@@ -59,7 +63,7 @@ cdef bint deposit(Walker* w, double first, const double* inverses, double* mass)
         return w.law.b == 0
     if is_gap(w.probability):
         w.probability = w.weight * exp(log_density(w.next_count, w.law))
-        if w.probability < 1e-280:
+        if w.probability < UNDERFLOW:
             return False
     cdef double p = w.probability
     for j in range(start, STRIDE):

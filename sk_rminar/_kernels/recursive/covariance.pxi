@@ -3,6 +3,8 @@
 from libc.math cimport fabs
 
 cdef double RIGID = 1e7  # a sum that is fixed counts as this many times the best known coefficient
+cdef double RELATIVE_NUDGE = 1e-6  # of a forward difference
+cdef double LEAST_NUDGE = 1e-9
 
 
 cdef struct Covariance:
@@ -31,7 +33,7 @@ cdef Covariance new_covariance(Stages* w, size capacity, Arena arena) except *:
 
 
 cdef inline double nudge(double coefficient) noexcept nogil:
-    return 1e-6 * fabs(coefficient) + 1e-9
+    return RELATIVE_NUDGE * fabs(coefficient) + LEAST_NUDGE
 
 
 cdef int evaluate(Stages* w, const double* theta, const double* lam) except -1 nogil:

@@ -3,6 +3,7 @@
 from libc.math cimport NAN, fabs
 
 cdef double COLLINEAR = 1e-12  # a column is dropped when the earlier ones explain all but this share
+cdef double LEAST_PULL = 1e-13  # of an equation's right side: a weaker pull from a bound is rounding error
 
 
 cdef struct Equations:
@@ -265,7 +266,7 @@ cdef bint release_bound(Solver* w, Equations* eq, Bounds bounds, const double* x
     for j in range(eq.n):
         if not w.factor.free[j] and bounds.lower[j] < bounds.upper[j] and eq.matrix[j][j] > 0:
             pull = (w.slope[j] - price * bounds.summed[j]) * (1 if x[j] <= bounds.lower[j] else -1)
-            if pull > 1e-13 * fabs(eq.right[j]) and pull * pull / eq.matrix[j][j] > best:
+            if pull > LEAST_PULL * fabs(eq.right[j]) and pull * pull / eq.matrix[j][j] > best:
                 best = pull * pull / eq.matrix[j][j]
                 entering = j
     if entering >= 0:

@@ -80,7 +80,7 @@ cdef void set_first_weights(Stages* w, const double* theta) noexcept nogil:
     update_term_sizes(s)
     update_basis(v, s)
     fill(v.basis_weights, s.model.n_terms, v.weighting != PEARSON)
-    v.basis_weights[s.model.n_basis - 2] = v.weighting == PEARSON
+    v.basis_weights[s.model.mean_feature] = v.weighting == PEARSON
     write_variance(v, s, theta, v.variance)
     update_weights(v, s)
 

@@ -44,6 +44,8 @@ cdef struct Model:
     size first_trend  # the place of the trend's parameters, which come after all those
     size n_mean  # all the mean parameters
     size n_basis  # each term's square, each term's size, the mean, and its square
+    size mean_feature  # the place of the mean among those
+    size square_feature  # and of its square
     const int64_t* lag  # by term
     size longest_lag  # of the inputs
     size memory  # the longest lag of either kind
@@ -76,6 +78,8 @@ cdef Model read_model(object given) except *:
     m.n_terms = len(given.lag)
     m.n_dynamic = 1 + m.n_lags + m.n_feedback
     m.n_basis = 2 * m.n_terms + 2
+    m.mean_feature = 2 * m.n_terms
+    m.square_feature = m.mean_feature + 1
     m.n_regressors = given.n_regressors
     m.n_timed = given.n_timed
     m.has_trend = given.has_trend
@@ -218,7 +222,7 @@ cdef struct MeanWeights:
 
 
 cdef inline MeanWeights mean_weights(const Model* m, const double* weights) noexcept nogil:
-    return MeanWeights(weights[m.n_basis - 2], weights[m.n_basis - 1])
+    return MeanWeights(weights[m.mean_feature], weights[m.square_feature])
 
 
 cdef inline double step_variance(

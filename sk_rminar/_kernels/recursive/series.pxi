@@ -2,6 +2,8 @@
 
 from libc.math cimport INFINITY, NAN
 
+cdef double LEAST_TREND_LEVEL = 1e-3  # a trend halts here, so that a non-negative mean stays positive
+
 
 cdef struct Data:
     # A batch. Series i is values[start[i]:stop[i]], and NaN is a gap.
@@ -147,8 +149,8 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
         s.terms[k] = s.columns[k - m.n_dynamic]
         s.basis[k] = arena.reals(capacity)
         s.basis[m.n_terms + k] = arena.reals(capacity)
-    s.basis[m.n_basis - 2] = arena.reals(capacity)
-    s.basis[m.n_basis - 1] = arena.reals(capacity)
+    s.basis[m.mean_feature] = arena.reals(capacity)
+    s.basis[m.square_feature] = arena.reals(capacity)
     return 0
 
 
@@ -298,7 +300,7 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
     s.scaled = s.non_negative and m.first_trend > m.n_terms and not m.log_link
     s.least_level = -INFINITY
     if s.non_negative and not m.log_link and (m.has_trend or m.marginal_start):  # only these can go below zero
-        s.least_level = smaller(s.floor, 1e-3) if m.has_trend else 0.0
+        s.least_level = smaller(s.floor, LEAST_TREND_LEVEL) if m.has_trend else 0.0
     s.index = i
     s.start_points = m.start_points
     s.kept = 1 - d.zero_share[i] if d.zero_share else 1.0

@@ -53,7 +53,8 @@ cdef struct Simulator:
     double** certain
     double** basis
     double** carried
-    double** picked  # the mean and variance of each path's part of the shape
+    double* picked_mean  # of each path's part of the shape
+    double* picked_variance
     Searches searches
 
 
@@ -90,7 +91,8 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.certain = arena.rows(m.n_terms, TILE)
     w.basis = arena.rows(m.n_basis, TILE)
     w.carried = arena.rows(m.n_terms, TILE)
-    w.picked = arena.rows(2, TILE)
+    w.picked_mean = arena.reals(TILE)
+    w.picked_variance = arena.reals(TILE)
     w.searches = new_searches(TILE, arena)
     fill(w.basis[0], TILE, 1.0)
     fill(w.basis[m.n_terms], TILE, 1.0)
@@ -274,9 +276,9 @@ cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
     else:
         for j in range(n):
             part = pick_part(w, w.mean[first + j], w.variance[first + j])
-            w.picked[0][j] = part.mean
-            w.picked[1][j] = part.variance
-        draw_each(&w.random, w.searches, w.picked[0], w.picked[1], n, w.support, w.value + first)
+            w.picked_mean[j] = part.mean
+            w.picked_variance[j] = part.variance
+        draw_each(&w.random, w.searches, w.picked_mean, w.picked_variance, n, w.support, w.value + first)
 
 
 cdef int prepare_step(Simulator* w) except -1 nogil:

@@ -10,6 +10,8 @@ cpdef enum Weighting:
     PEARSON  # 1/(V·part), which matches Pearson's statistic
 
 cdef double RARE_VARIANCE = 0.25  # of its mean, at least: scaling a count down does not make it that much surer
+cdef double MAX_REPEAT = 0.3  # of the last move, that a change is lengthened for repeating
+cdef double LEAST_SHARE = 0.02  # of a change, that damping keeps
 
 cdef enum:
     UNDAMPED_STAGES = 4  # two passes
@@ -38,7 +40,7 @@ cdef double damped_share(const Damping* w, const Equations* eq, const double* la
         pushed = dot(eq.matrix[r], w.last_move, eq.n)
         overlap += (w.target[r] - lam[r]) * pushed
         length += w.last_move[r] * pushed
-    return clip(w.share / (1 - smaller(overlap / length if length > 0 else 0.0, 0.3)), 0.02, 1.0)
+    return clip(w.share / (1 - smaller(overlap / length if length > 0 else 0.0, MAX_REPEAT)), LEAST_SHARE, 1.0)
 
 
 cdef double variance_step(Damping* w, Equations* eq, double* lam, size stage) except? -1 nogil:
@@ -110,8 +112,8 @@ cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size cap
 
 cdef void update_basis(const VarianceStage* v, Series* s) noexcept nogil:
     """Fill the rows that variances are made of, after the mean has changed."""
-    cdef double* on_mean = s.basis[s.model.n_basis - 2]
-    cdef double* on_square = s.basis[s.model.n_basis - 1]
+    cdef double* on_mean = s.basis[s.model.mean_feature]
+    cdef double* on_square = s.basis[s.model.square_feature]
     if v.uses_terms:
         update_term_sizes(s)
     for t in range(s.n if v.uses_mean else 0):
@@ -142,7 +144,7 @@ cdef void write_variance(VarianceStage* v, Series* s, const double* theta, doubl
     cdef const Model* m = &s.model
     if m.carry and m.n_feedback:
         run_noise(s, theta, v.basis_weights)
-        combine(out, s.n, 0.0, v.basis_weights + 2 * m.n_terms, s.basis + 2 * m.n_terms, 2)
+        combine(out, s.n, 0.0, v.basis_weights + m.mean_feature, s.basis + m.mean_feature, 2)
         for t in range(s.n):
             out[t] += s.noise[t]
     else:

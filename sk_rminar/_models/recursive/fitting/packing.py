@@ -11,6 +11,7 @@ from sk_rminar._models.recursive.fitting.closures import CLOSED_SHARE, phases_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import NEAR_CLOSED_SHARE, Floors
 from sk_rminar._spec.spec import Bounds, Spec
+from sk_rminar._spec.variance import MEAN_FEATURE
 
 START_POINTS = 8  # with feedback the level starts at the mean of this many first values
 # A step whose mean is below this share of the average tells less about the variance.
@@ -172,8 +173,8 @@ def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
         weighted=fit.method.name != "2sls",
         quiet_share=0.0 if is_plain else QUIET_SHARE,
         has_tie=bool(used[0].any()) or spec.zero_inflated,
-        uses_terms=bool(used[:, 1:-2].any()),
-        uses_mean=bool(used[:, -2:].any()) or not spec.is_plain_law,
+        uses_terms=bool(used[:, 1:MEAN_FEATURE].any()),
+        uses_mean=bool(used[:, MEAN_FEATURE:].any()) or not spec.is_plain_law,
         uses_coefficients=bool(table[..., 1:].any()),
         lone_features=np.where(alone, used.argmax(axis=1), -1)[1:].tolist(),
         quasi_poisson=pearson

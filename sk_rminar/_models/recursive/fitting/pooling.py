@@ -38,7 +38,13 @@ from sk_rminar._threads import map_blocks
 _MAX_STEPS = 30
 # Tallies that a fit can need: the support, a first variance, the steps, the spread, the shape.
 MAX_ROUNDS = _MAX_STEPS + 4
-_LONGEST_STEP = 0.3  # of a coefficient; three times that of an effect on the log scale
+_LONGEST_STEP = 0.3  # of a coefficient
+_EFFECT_STEP_RATIO = 3.0  # an effect on the log scale may take a step so many times as long
+# A step's length follows how much of the last step it repeats, up to this share, and within these.
+_MAX_REPEAT = 0.5
+_DAMPING_RANGE = (0.05, 2.0)
+_FIRST_FEEDBACK = 0.7  # the sums of the coefficients that a pool starts from
+_FIRST_LAGS = 0.2
 _UNDAMPED_STEPS = 6
 _PINNED = 1e40  # a prior precision that no data can move
 _FIRST_ZERO_SHARE = 0.3
@@ -113,9 +119,11 @@ def start_pool(model: Model) -> Pool:
     dynamics = model.spec.dynamics
     p = len(dynamics.lags)
     q = len(dynamics.feedback)
-    on_feedback = 0.7 if q else 0.0
+    on_feedback = _FIRST_FEEDBACK if q else 0.0
     on_lags = (
-        min(1.0 - on_feedback if dynamics.drifting else 0.2, p * dynamics.max_coef) if p else 0.0
+        min(1.0 - on_feedback if dynamics.drifting else _FIRST_LAGS, p * dynamics.max_coef)
+        if p
+        else 0.0
     )
     on_feedback = 1.0 - on_lags if dynamics.drifting and q else on_feedback
     theta = spec.initial
@@ -354,9 +362,13 @@ def _step_length(pool: Pool, step: Array, metric: Array) -> float:
     last one it repeats or undoes."""
     length = pool.last_step @ metric @ pool.last_step
     repeated = step @ metric @ pool.last_step / length if length > 0 else 0.0
-    damping = float(np.clip(pool.damping / (1 - min(repeated, 0.5)), 0.05, 2.0))
+    damping = float(np.clip(pool.damping / (1 - min(repeated, _MAX_REPEAT)), *_DAMPING_RANGE))
     dynamic = np.abs(step[: pool.spec.n_dynamic]).max()
-    effects = np.abs(step[pool.spec.layout.calendar]).max(initial=0.0) / 3 * pool.non_negative
+    effects = (
+        np.abs(step[pool.spec.layout.calendar]).max(initial=0.0)
+        / _EFFECT_STEP_RATIO
+        * pool.non_negative
+    )
     if pool.spec.dynamics.damped_trend:
         dynamic = max(
             dynamic,

@@ -23,6 +23,9 @@ _LEAST_SHARE = 1e-6  # at 0 the search would stay there
 _NEGLIGIBLE_SHARE = 1e-4
 _MAX_TURNS = 40
 _LONGEST_STEP = 0.2
+_LONGEST_FALL = 0.9  # of the share, in one step
+_MAX_REPEAT = 0.6  # of the last step, that a step is lengthened for repeating
+_LEAST_GAIN = 0.1
 _MOST_GAIN = 20.0
 
 
@@ -73,8 +76,10 @@ def next_share(search: ShareSearch, equations: Array, tol: float) -> tuple[Share
     value = total - n
     step = share * value / np.maximum(share * fall - value, np.abs(value) + 1e-300)
     repeated = step / np.where(last_step == 0, np.inf, last_step)
-    gain = np.clip(gain / (1 - np.minimum(repeated, 0.6)), 0.1, _MOST_GAIN)
-    target = share + np.clip(gain * step, -np.minimum(0.9 * share, _LONGEST_STEP), _LONGEST_STEP)
+    gain = np.clip(gain / (1 - np.minimum(repeated, _MAX_REPEAT)), _LEAST_GAIN, _MOST_GAIN)
+    target = share + np.clip(
+        gain * step, -np.minimum(_LONGEST_FALL * share, _LONGEST_STEP), _LONGEST_STEP
+    )
     target = np.clip(target, _LEAST_SHARE, np.minimum((1 + share) / 2, MOST_SHARE))
     return ShareSearch(target, step, gain), np.abs(target - share) < tol
 

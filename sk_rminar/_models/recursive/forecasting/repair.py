@@ -39,6 +39,7 @@ _INFLATED = 4.0
 # of the log-likelihood, for a tail to replace the law
 _LEAST_GAIN = 10.0
 _GAIN_PER_ROW = 0.25
+_MAX_LOG_TERM = 50.0  # in size, so that no single row decides between two laws
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
 
 
@@ -103,7 +104,7 @@ def _coverage(law: Law, seen: Residuals) -> Array:
 
 
 def _log_likelihood(law: Law, seen: Residuals) -> Array:
-    return seen.sums(np.clip(law.log_density(seen.y), -50.0, 50.0))
+    return seen.sums(np.clip(law.log_density(seen.y), -_MAX_LOG_TERM, _MAX_LOG_TERM))
 
 
 def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:

@@ -19,6 +19,8 @@ from sk_rminar._spec.families import Model
 from sk_rminar._spec.spec import Method, Spec
 from sk_rminar._spec.variance import STRUCTURES, Basis
 
+_VALUES_AT_ONCE = 2_000_000  # of a bootstrap's copies of the series
+_BOUNDARY_DRAWS = 2000  # each used with both signs, for the weights of a mixture of chi-squares
 # The second to fourth cumulants of each input law, from its mean.
 CUMULANTS = {
     "poisson": lambda m: (m, m, m),
@@ -92,7 +94,7 @@ def _boundary_weights(z: Array) -> Array:
     if p <= 2:
         return np.array([0.5, np.arccos(np.clip(z[:, 0] @ z[:, -1], -1, 1)) / (2 * np.pi)])[:p]
     root = np.linalg.qr(z, mode="r")
-    draws = np.random.default_rng(0).standard_normal((2000, len(root)))
+    draws = np.random.default_rng(0).standard_normal((_BOUNDARY_DRAWS, len(root)))
     non_negative = [np.count_nonzero(optimize.nnls(root, d)[0]) for d in np.vstack([draws, -draws])]
     return np.bincount(non_negative, minlength=p + 1)[1:] / len(non_negative)
 
@@ -130,7 +132,7 @@ def bootstrap(
     rng = np.random.default_rng(random_state)
     y = batch.values[batch.start[0] : batch.stop[0]]
     found = []
-    block = max(2_000_000 // len(y), 1)
+    block = max(_VALUES_AT_ONCE // len(y), 1)
     for first in range(0, n_boot, block):
         count = min(block, n_boot - first)
         start = np.arange(count) * len(y)

@@ -10,6 +10,7 @@ from sk_rminar._models.recursive.fitting.inputs import (
     impossible_inputs,
     input_moments,
 )
+from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE
 from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
 from sk_rminar.process._base import LinearMoments, Process
 from sk_rminar.process._matching import matching_law
@@ -39,7 +40,7 @@ def implied_moments(fit: Fitted) -> pd.Series:
     if spec.upper is not None:
         raise ValueError("Under upper the moments have no closed form. Forecast far ahead instead.")
     # Extra zeros add to the weight of the squared mean.
-    basis = np.r_[basis[:-1], basis[-1] + 1 / fit.kept[0] - 1]
+    on_square = basis[SQUARE_FEATURE] + 1 / fit.kept[0] - 1
     own = spec.layout.lags
     fed_back = spec.layout.feedback
     squares = basis[: spec.n_dynamic]
@@ -62,16 +63,16 @@ def implied_moments(fit: Fitted) -> pd.Series:
     gain = np.inf
     if np.isfinite(mean):
         response = moments.response()
-        on_level = squares[fed_back].sum() + basis[-1]
+        on_level = squares[fed_back].sum() + on_square
         gain = squares[own].sum() * response + on_level * (response - 1)
-        at_mean = carried * (squares[0] + sizes.sum() * abs(mean)) + basis[-2] * mean
+        at_mean = carried * (squares[0] + sizes.sum() * abs(mean)) + basis[MEAN_FEATURE] * mean
         at_mean += (squares[own].sum() + on_level) * mean**2
         variance = response * at_mean / (1 - gain) if gain < 1 else np.inf
     radius = np.nan
     if not spec.dynamics.feedback and len(coefs) <= _MAX_LAG_FOR_RADIUS:
-        spread = by_lag(spec.dynamics.lags, squares[own]) / (1 + basis[-1])
+        spread = by_lag(spec.dynamics.lags, squares[own]) / (1 + on_square)
         table = np.column_stack([np.ones(len(coefs)), coefs, coefs**2 + spread])
-        radius = moment_radius(table, np.array([1.0, 1.0, 1 + basis[-1]]))
+        radius = moment_radius(table, np.array([1.0, 1.0, 1 + on_square]))
     found = {
         "mean": mean,
         "variance": variance,
@@ -151,7 +152,7 @@ def to_process(fit: Fitted) -> Process:
             theta[0],
             coefs,
             feedback,
-            fit.basis[0, -1],
+            fit.basis[0, SQUARE_FEATURE],
             "log" if spec.dynamics.log_link else "identity",
         )
     if impossible_inputs(fit).any():
