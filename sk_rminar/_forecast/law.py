@@ -82,7 +82,7 @@ class Law:
 
     @classmethod
     def _expanded(cls, pieces: Sequence[Piece], non_negative: Array, is_integer: Array) -> "Law":
-        """A cell that no piece fills has NaN answers."""
+        """Build the laws of these pieces. A cell that none fills has NaN answers."""
         n = len(non_negative)
         parts = np.empty(
             (2 * sum(len(piece.components) for piece in pieces), len(LawParts._fields))
@@ -101,7 +101,7 @@ class Law:
     def of_runs(
         cls, counts: Array, components: Array, non_negative: Array, is_integer: Array
     ) -> "Law":
-        """From rows (weight, mean, variance), ``counts`` of them for each cell."""
+        """Build laws from rows (weight, mean, variance), ``counts`` of them for each cell."""
         return cls._expanded(
             [Piece(np.arange(len(counts)), counts, components)], non_negative, is_integer
         )
@@ -270,6 +270,7 @@ class Law:
         return out
 
     def _search(self, cells: Array, level: Array, guess: Array) -> Array:
+        """Find the quantiles that the kernel could not, from the distribution function."""
         _, kind, shape, scale, _ = self.parts[self.first[cells]].T
         gamma = (self.count[cells] == 1) & (kind == GAMMA)
         out = np.empty(len(cells))
@@ -293,6 +294,7 @@ class Law:
             step = 4 * step
 
     def _bisect(self, cells: Array, level: Array, guess: Array) -> Array:
+        """Bisect for each quantile, on an asinh scale while its bracket is wide."""
         level = np.clip(level, 1e-15, 1 - 1e-15)
         mean = self.mean[cells]
         sd = np.sqrt(self.var[cells])

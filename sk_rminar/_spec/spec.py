@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """By mean parameter."""
+    """The limits of the mean parameters."""
 
     lower_signed: Array
     lower_non_negative: Array  # for a series that cannot be negative
@@ -60,7 +60,7 @@ class Spec:
 
     @cached_property
     def names(self) -> list[str]:
-        """Of all the parameters: the mean's, the variance's free ones, and the law's own."""
+        """The names of the mean's parameters, the variance's free ones, and the law's own."""
         calendar = [name for effect in self.effects for name in effect.names]
         timed = [*calendar, *self.dynamics.extra_names]
         zeros = ["zero_share"] * self.zero_inflated
@@ -148,7 +148,7 @@ class Spec:
 
     @cached_property
     def prior(self) -> Prior:
-        """By mean parameter, with the groups of different effects numbered apart."""
+        """The mean parameters' prior, with the groups of different effects numbered apart."""
         joint = Prior.of(np.zeros(self.n_mean))
         for effect, place in zip(self.effects, self.effect_slices, strict=True):
             own = effect.prior
@@ -172,7 +172,7 @@ class Spec:
 
     @cached_property
     def centred(self) -> Array:
-        """By column of the calendar's effects."""
+        """By column of the calendar's effects, whether each series takes off its mean."""
         return self.by_parameter(lambda effect: effect.centred)[self.layout.calendar] > 0
 
     @property
@@ -203,12 +203,15 @@ class Spec:
         return max(self.min_rows + self.dynamics.lost, self.min_span)
 
     def columns(self, calendar: Calendar, steps: Array) -> Array:
-        """Those of all the calendar's effects, one row for each."""
+        """Evaluate the calendar's effects at these steps, in a row for each coefficient."""
         rows = [effect.columns(calendar, steps) for effect in self.effects]
         return np.vstack([np.empty((0, len(steps))), *rows])
 
     def bounds(self, pooled: bool = False) -> Bounds:
-        """A pooled intercept is a share of the series' mean, and sums to 1 with the coefficients."""
+        """Return the mean parameters' limits.
+
+        A pooled intercept is a share of the series' mean, and sums to 1 with the coefficients.
+        """
         dynamics = self.dynamics
         feedback = self.layout.feedback
         size = self.n_mean

@@ -6,7 +6,7 @@ cdef double FADED_TERM = 1e-18  # of a sum so far
 
 
 cdef double log_beta_binomial(double y, double n, double a, double b) noexcept nogil:
-    """By Bayes' rule at the posterior mean, in saddle-point terms that keep their digits at any size."""
+    """Return log P(y), by Bayes' rule at the posterior mean, in terms that keep their digits at any size."""
     if y != floor(y) or not 0 <= y <= n:
         return NAN if is_gap(y) else -INFINITY
     cdef double hits = a + y, misses = b + (n - y), p = hits / (hits + misses), q = misses / (hits + misses)
@@ -31,7 +31,7 @@ cdef double upper_tail(double k, double n, double a, double b) except -1 nogil:
 
 
 def beta_binomial_cdf(outcomes, trials, first_shapes, second_shapes, result):
-    """Of whole outcomes from 0 up."""
+    """Write the distribution function at whole outcomes from 0 up."""
     cdef const double* y = reals(outcomes)
     cdef const double* n = reals(trials)
     cdef const double* a = reals(first_shapes)

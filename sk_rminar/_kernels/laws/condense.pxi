@@ -32,6 +32,7 @@ cdef double MAX_OVER_GEOMETRIC = 16  # a typical variance is at most this many t
 
 
 cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:
+    """Return the total weight, the mean and the variance of a mixture."""
     cdef double mass = 0, mean = 0, variance = 0
     for k in range(n):
         mass += parts[k].weight
@@ -47,7 +48,7 @@ cdef inline int clip_bin(int k, int n) noexcept nogil:
 
 
 cdef inline int octave(double x) noexcept nogil:
-    """The exponent that ``frexp`` gives, within the range of a float, in a form that vectorises."""
+    """Return the exponent that ``frexp`` gives, within the range of a float, in a form that vectorises."""
     cdef float single = x
     cdef int bits
     memcpy(&bits, &single, 4)
@@ -55,7 +56,7 @@ cdef inline int octave(double x) noexcept nogil:
 
 
 cdef double typical_variance(const double* variances, size n) noexcept nogil:
-    """The square of the mean standard deviation, unless a few paths make that."""
+    """Return the square of the mean standard deviation, capped where a few paths make it."""
     cdef double sds = 0
     cdef int octaves = 0
     for j in range(n):
@@ -68,7 +69,7 @@ cdef double typical_variance(const double* variances, size n) noexcept nogil:
 
 
 cdef inline int bin_of(double variance_ratio, double scaled_gap) noexcept nogil:
-    """``N_BINS`` where either is not finite."""
+    """Return the bin of a path's one-step law, or ``N_BINS`` if it is not finite."""
     cdef float ratio = variance_ratio, column = scaled_gap + MEAN_BINS / 2.0
     cdef int row = octave(ratio) + OCTAVES_BELOW_TYPICAL
     cdef int found = clip_bin(row, VARIANCE_BINS) * MEAN_BINS + clip_bin(<int> column, MEAN_BINS)
@@ -106,7 +107,10 @@ cdef int increasing(const void* first, const void* second) noexcept nogil:
 
 
 cdef size sort_finite(const double* draws, size n, double* tally, double* out) noexcept nogil:
-    """Returns how many are finite. Whole numbers near the least are counted, which beats comparing them."""
+    """Sort the finite draws into ``out``, and return how many there are.
+
+    Whole numbers near the least are counted, which beats comparing them.
+    """
     cdef double least = INFINITY
     cdef size n_finite = 0, n_rest = 0, used = 0, slot = 0
     for j in range(n):
@@ -131,7 +135,7 @@ cdef size sort_finite(const double* draws, size n, double* tally, double* out) n
 
 
 cdef size group_end(const double* values, size n, size first) noexcept nogil:
-    """Groups are small in the tails. A frequent value is a group of its own."""
+    """Return where the group from ``first`` ends. Groups are small in the tails, and a frequent value is one."""
     cdef size wanted = max(min(n // GROUPS_IN_THE_BULK, first // 3, (n - first) // 4), 2), end = first, run
     while end < n and end - first < wanted:
         run = end + 1
@@ -162,7 +166,7 @@ cdef size group_draws(const double* values, size n, Component* out) noexcept nog
 
 
 cdef double bulk_width(const Component* parts, size n) noexcept nogil:
-    """The geometric mean of the components' distances from the heaviest, which no freak path sways."""
+    """Return the geometric mean of the components' distances from the heaviest, which no freak path sways."""
     cdef size heaviest = 0
     cdef double mass = 0, logs = 0, distance
     for k in range(n):
@@ -196,7 +200,7 @@ cdef double move_toward(
 
 
 cdef Component missing_component(Component found, Component wanted, bint non_negative) noexcept nogil:
-    """The lightest component, from ``wanted.weight`` up, that completes both moments; of weight 0 if none."""
+    """Find the lightest component, from ``wanted.weight`` up, that completes both moments; of weight 0 if none."""
     cdef double gap = wanted.mean - found.mean, present = found.variance + gap * gap, weight = wanted.weight
     while weight < MAX_ADDED_WEIGHT and wanted.variance >= present:
         centre = found.mean + gap / weight
@@ -208,7 +212,7 @@ cdef Component missing_component(Component found, Component wanted, bint non_neg
 
 
 cdef bint lighten_extreme(Component* parts, size n, Component wanted, double variance) noexcept nogil:
-    """Returns whether some component that matters lies beyond the wanted variance."""
+    """Take weight from the component farthest beyond the wanted variance. Returns whether there is one."""
     cdef size worst = -1
     cdef double largest = wanted.variance, distance
     for k in range(n):

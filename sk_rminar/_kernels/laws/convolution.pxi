@@ -65,6 +65,7 @@ cdef class Tables:
 
 
 cdef double log_action(double k, Operator acts, Input given, double x) noexcept nogil:
+    """Return the log probability that an input makes ``k`` of the term ``x``."""
     if acts != THINNING:
         total = sum_moments(acts, given.mean, given.variance, x)
         return log_probability(k, total.mean, total.variance, counts())
@@ -80,7 +81,7 @@ cdef void reverse(Table* table) noexcept nogil:
 
 
 cdef int tabulate(Table* out, Operator acts, Input given, double x, double upper, double depth) except -1 nogil:
-    """One input's counts up to ``upper``, down to exp(-depth) of the likeliest."""
+    """List one input's counts up to ``upper``, down to exp(-depth) of the likeliest."""
     cdef double centre = smaller(floor(sum_moments(acts, given.mean, given.variance, x).mean), upper)
     cdef double peak = log_action(centre, acts, given, x), step, k, found
     out.n = 0
@@ -112,6 +113,7 @@ cdef int by_value(const void* first, const void* second) noexcept nogil:
 
 
 cdef int pair_on_lattice(Convolution* c, double stretch, double low, size width) except -1 nogil:
+    """Add the term to the total, with a slot for every whole number in the sum's range."""
     reserve(&c.pairs, width)
     c.pairs.n = width
     for slot in range(width):
@@ -127,6 +129,7 @@ cdef int pair_on_lattice(Convolution* c, double stretch, double low, size width)
 
 
 cdef int pair_by_sorting(Convolution* c, double stretch) except -1 nogil:
+    """Add the term to the total by listing and sorting all pairs, for a sum with wide gaps."""
     c.pairs.n = 0
     for j in range(c.term.n):
         for i in range(c.total.n):
@@ -138,6 +141,7 @@ cdef int pair_by_sorting(Convolution* c, double stretch) except -1 nogil:
 
 
 cdef int gather_pairs(Convolution* c, double upper, double least_mass) except -1 nogil:
+    """Make the pairs the new total, merging equal values and dropping negligible ones."""
     c.total.n = 0
     for slot in range(c.pairs.n):
         pair = c.pairs.atoms[slot]
@@ -210,7 +214,7 @@ cdef Steps read_steps(object model, object series, object terms) except *:
 
 
 cdef double log_transition(Convolution* c, const Steps* s, size cell, double y) except? -1 nogil:
-    """The innovation, or the multiplicative error, is left out of the table and read at what remains."""
+    """Return log P(y) of one cell. The innovation or multiplicative error is not listed, but read at the rest."""
     cdef size i = s.series[cell]
     cdef bint additive = s.error_variance == NULL
     cdef const Input* inputs = s.inputs + i * s.n_inputs
@@ -230,7 +234,7 @@ cdef double log_transition(Convolution* c, const Steps* s, size cell, double y) 
 
 
 def log_transitions(model, series, terms, outcomes, result):
-    """The log probability of each cell's outcome; NaN where the law is too large to list."""
+    """Write the log probability of each cell's outcome; NaN where the law is too large to list."""
     cdef Tables tables = Tables()
     cdef Steps steps = read_steps(model, series, terms)
     cdef const double* y = reals(outcomes)
@@ -241,7 +245,7 @@ def log_transitions(model, series, terms, outcomes, result):
 
 
 cdef size list_step(Convolution* c, const Steps* s, size cell, double depth, Atom* out, size room) except -1 nogil:
-    """Returns the number of atoms, or 0 if there is no room for them."""
+    """Write the atoms of one cell's law. Returns how many, or 0 if there is no room for them."""
     cdef size i = s.series[cell], n = 0
     if not convolve(c, s.acts, s.inputs + i * s.n_inputs, s.n_inputs, s.terms + cell * s.n_terms, INFINITY, depth):
         return 0

@@ -22,12 +22,12 @@ cdef double FEW_TRIALS = 32
 
 
 cdef struct Random:
-    uint64_t counter
-    bitgen_t generator
+    uint64_t counter  # SplitMix64's state
+    bitgen_t generator  # NumPy's interface to it
 
 
 cdef inline uint64_t next_bits(void* state) noexcept nogil:
-    """SplitMix64."""
+    """Advance the SplitMix64 generator, and return 64 random bits."""
     cdef uint64_t* counter = <uint64_t*> state
     counter[0] += 0x9E3779B97F4A7C15ULL
     cdef uint64_t z = (counter[0] ^ (counter[0] >> 30)) * 0xBF58476D1CE4E5B9ULL
@@ -64,7 +64,7 @@ cdef double draw_poisson(Random* r, double mean) noexcept nogil:
 
 
 cdef double draw_binomial(Random* r, double trials, double p) noexcept nogil:
-    """For any number of trials: splitting at an order statistic of the uniforms halves them."""
+    """Draw a binomial count of any size: splitting at an order statistic of the uniforms halves the trials."""
     cdef double hits = 0, half, cut
     if not isfinite(trials):
         return trials
@@ -119,12 +119,12 @@ cdef inline double draw_law(Random* r, SimpleLaw law, Support on) noexcept nogil
 
 
 cdef inline double draw(Random* r, double mean, double variance, Support on) noexcept nogil:
-    """From the law with these two moments."""
+    """Draw from the law with these two moments."""
     return draw_law(r, pick_law(r, mean, variance, on), on) if isfinite(mean + variance) else mean
 
 
 cdef double draw_action(Random* r, Operator acts, double mean, double variance, double x) noexcept nogil:
-    """What a coefficient with these two moments makes of ``x``."""
+    """Draw what a coefficient with these two moments makes of ``x``."""
     cdef double chance = mean, weight
     if mean == 0 or x == 0:
         return 0.0

@@ -16,7 +16,7 @@ cdef struct Mixtures:
     int64_t* first
     int64_t* count
     LawPart* parts
-    double* mean
+    double* mean  # by cell, like the rest
     double* variance
     const uint8_t* non_negative
     const uint8_t* is_integer
@@ -47,7 +47,7 @@ cdef double LARGEST = 1e140  # so that squares stay finite
 
 
 cdef Component mixed_moments(const Component* given, size n, Support on) noexcept nogil:
-    """Those of the laws that ``match`` gives, which may have more variance than was asked for."""
+    """Return the moments of the laws that ``match`` gives, which may have more variance than was asked for."""
     cdef double mass = 0, mean = 0, squares = 0, centre, step, width
     for k in range(n):
         centre = clip(given[k].mean, 0.0 if on.non_negative else -LARGEST, LARGEST)
@@ -95,6 +95,7 @@ def expand(piece, result, size used):
 
 
 def log_densities(mixtures, outcomes, result):
+    """Write each cell's log density at its outcome."""
     cdef Mixtures laws = read_mixtures(mixtures)
     cdef const double* y = reals(outcomes)
     cdef double* out = reals(result)
@@ -118,7 +119,7 @@ def running_sums(cell_bounds, masses):
 
 
 def atom_cdf(cell_bounds, atom_values, masses_up_to, cells, outcomes, result):
-    """The mass of each cell's atoms at or below its outcome."""
+    """Write the mass of each cell's atoms at or below its outcome."""
     cdef const int64_t* bounds = integers(cell_bounds)
     cdef const int64_t* cell = integers(cells)
     cdef const double* values = reals(atom_values)

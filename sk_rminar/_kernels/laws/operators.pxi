@@ -11,8 +11,8 @@ cdef double FIXED_CHANCE = 1e-9  # a thinning probability with less variance tha
 
 cdef struct Input:
     # A count that acts on a term. A signed coefficient is two of these, of opposite signs.
-    double term
-    double sign
+    double term  # its place; 0 is the intercept
+    double sign  # 1 or -1
     double mean
     double variance
 
@@ -22,7 +22,7 @@ cdef inline Support counts() noexcept nogil:
 
 
 cdef inline Component sum_moments(Operator acts, double mean, double variance, double x) noexcept nogil:
-    """Of the random sum; for a product, those of its one draw."""
+    """Return the moments of the random sum; for a product, those of its one draw."""
     if acts == PRODUCT:
         return Component(1.0, mean, variance)
     cdef double each = mean
@@ -32,4 +32,5 @@ cdef inline Component sum_moments(Operator acts, double mean, double variance, d
 
 
 cdef inline double beta_size(double mean, double variance) noexcept nogil:
+    """Return the sum of the shapes of the beta law with these moments."""
     return mean * (1 - mean) / variance - 1

@@ -16,7 +16,9 @@ cdef inline bint has_beta_binomial(const LawPart* parts, size n) noexcept nogil:
 
 
 def quick_quantiles(mixtures, increasing_levels, double tolerance, result, guesses):
-    """The levels are one row for all the cells, or a row for each. Both outputs arrive holding NaN.
+    """Write the quantiles that a walk or a smooth approximation finds. Both outputs arrive holding NaN.
+
+    The levels are one row for all the cells, or a row for each.
 
     Where a quantile cannot be found to ``tolerance`` standard deviations, there may be a guess.
     """

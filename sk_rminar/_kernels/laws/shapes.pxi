@@ -11,7 +11,7 @@ cdef struct ShapePart:
 
 
 cdef inline double cut_ratio(const ShapePart* shape, size n, double mean, double sd, bint non_negative) noexcept nogil:
-    """Cutting parts off at zero must not raise the mean, so all are scaled by this."""
+    """Return the factor on all parts that keeps their mean when they are cut off at zero."""
     cdef double kept = 0
     if not non_negative:
         return 1.0

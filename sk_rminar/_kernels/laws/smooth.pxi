@@ -45,7 +45,7 @@ cdef inline Curve normal_curve(double z, double slope) noexcept nogil:
 
 
 cdef Curve gamma_curve(double shape, double x) noexcept nogil:
-    """By the power series, which is short since the shape is small."""
+    """Evaluate a gamma law by its power series, which is short since the shape is small."""
     if x <= 0 or x > 3 * shape + 30:
         return Curve(x > 0, 0.0)
     cdef double term = 1 / shape, total = term, k = shape, front = exp(shape * log(x) - x - lgamma(shape))
@@ -57,6 +57,7 @@ cdef Curve gamma_curve(double shape, double x) noexcept nogil:
 
 
 cdef Curve part_curve(Cumulants s, double x) noexcept nogil:
+    """Evaluate the shifted gamma law that has these cumulants."""
     cdef double z = (x - s.mean) / s.sd, g = s.skewness, root
     cdef Curve found
     if g >= CUBE_ROOT_SKEWNESS:
@@ -81,7 +82,7 @@ cdef Curve mixture_curve(const LawPart* parts, const Cumulants* cumulants, size 
 cdef double smooth_quantile(
     const LawPart* parts, const Cumulants* cumulants, size n, double level, double x, double low, double high
 ) noexcept nogil:
-    """Newton's method from ``x``, which halves the bracket whenever it would leave it."""
+    """Find a quantile by Newton's method from ``x``, halving the bracket whenever a step would leave it."""
     cdef double width = high - low
     for _ in range(100):
         if not low < x < high:

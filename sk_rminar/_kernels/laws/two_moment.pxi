@@ -56,6 +56,7 @@ cdef inline double least_variance(double mean) noexcept nogil:
 
 
 cdef MatchedLaw narrow_counts(double mean, double variance) noexcept nogil:
+    """Match counts whose variance is below their mean, by a binomial law and a little Poisson."""
     cdef double trials = floor(mean * mean / (mean - BINOMIAL_SHARE * variance)), least = least_variance(mean)
     cdef SimpleLaw main = SimpleLaw(ROUNDED, mean, 0.0)
     if trials > mean:
@@ -65,6 +66,7 @@ cdef MatchedLaw narrow_counts(double mean, double variance) noexcept nogil:
 
 
 cdef inline MatchedLaw match(double mean, double variance, Support on) noexcept nogil:
+    """Choose the law with this mean and variance on this support."""
     mean = larger(mean, 0) if on.non_negative else mean
     variance = 0.0 if on.non_negative and mean < 1e-100 else larger(variance, 0)
     if not on.is_integer:
@@ -87,6 +89,7 @@ cdef inline MatchedLaw match(double mean, double variance, Support on) noexcept 
 
 
 cdef double stirling_error(double x) noexcept nogil:
+    """Return log Γ(x + 1) less Stirling's approximation of it."""
     if x < 15:
         return lgamma(x + 1) - (x + 0.5) * log(x) + x - HALF_LOG_2PI
     cdef double r = 1 / (x * x)
@@ -99,7 +102,7 @@ cdef inline double deviance(double x, double mean) noexcept nogil:
 
 
 cdef double log_binomial(double hits, double misses, double p, double q) noexcept nogil:
-    """Loader's saddle-point form, which keeps its digits where differences of lgamma lose them."""
+    """Return a binomial log probability in Loader's saddle-point form, which keeps its digits at any size."""
     if hits == 0:
         return misses * (log1p(-p) if p < 0.5 else log(q))
     if misses == 0:
@@ -125,6 +128,7 @@ cdef inline double log_normal(double y, double mean, double variance) noexcept n
 
 
 cdef double log_rounded(double y, double mean, double sd) noexcept nogil:
+    """Return the log probability of a normal variable that is rounded up or down at random."""
     if sd == 0:
         return log(1 - fabs(y - mean)) if fabs(y - mean) < 1 else -INFINITY
     cdef double z = -fabs(y - mean) / sd
@@ -134,7 +138,7 @@ cdef double log_rounded(double y, double mean, double sd) noexcept nogil:
 
 
 cdef double log_density(double y, SimpleLaw law) noexcept nogil:
-    """The log probability, for a law on whole numbers."""
+    """Return the log density, or for a law on whole numbers the log probability."""
     cdef double a = law.a, b = law.b
     if law.kind == NORMAL:
         return log_normal(y, a, b * b) if b else INFINITY if y == a else -INFINITY
@@ -160,6 +164,7 @@ cdef inline double log_add(double a, double b) noexcept nogil:
 
 
 cdef double log_probability(double y, double mean, double variance, Support on) noexcept nogil:
+    """Return the log density of the law with these two moments."""
     cdef MatchedLaw law = match(mean, variance, on)
     cdef double main = log_density(y, law.main)
     if law.share <= 0:

@@ -39,7 +39,7 @@ cdef Walker new_walker(LawPart part) noexcept nogil:
 
 
 cdef bint deposit_beta_binomial(Walker* w, double first, double* mass) noexcept nogil:
-    """It walks all its counts, since it may have mass at both ends."""
+    """As ``deposit``, through all the law's counts, since it may have mass at both ends."""
     if is_gap(w.probability):
         w.probability = w.weight * exp(log_beta_binomial(0, w.trials, w.law.a, w.law.b))
         if w.probability < UNDERFLOW:
@@ -77,6 +77,7 @@ cdef bint deposit(Walker* w, double first, const double* inverses, double* mass)
 cdef int by_walk(
     Walker* walkers, const LawPart* parts, size n_parts, const double* levels, size n, double* out
 ) except -1 nogil:
+    """Write the quantiles that the walk reaches, and leave the others as they are."""
     cdef double[STRIDE] mass, inverses
     cdef double total = 0, first = INFINITY, following
     cdef size done = 0, walked = 0

@@ -5,25 +5,25 @@
 cdef struct Cases:
     Series series
     # By series.
-    const double* thetas
-    const double* basis_weights
+    const double* thetas  # mean parameters
+    const double* basis_weights  # of each basis feature in the variance
     const double* start_levels
     const double* near_closed_thresholds
     const double* least_levels  # of a forecast, which never calls a count impossible
     const double* extra_variances  # what a forecast's variance has at least, beyond that of rounding
     # By case.
-    const int64_t* owner
-    const int64_t* n_known
+    const int64_t* owner  # its series
+    const int64_t* n_known  # the points that its forecast may use
     const int64_t* all_steps  # increasing; those below 1 are passed over
-    size n_steps
+    size n_steps  # of each case
     # The case in hand. Places count the loaded points.
     size index  # of its series
     const double* theta
-    const double* weights
+    const double* weights  # its basis weights
     double extra_variance
     const int64_t* steps
     size known  # the place of step 1
-    size first_uncertain
+    size first_uncertain  # the place of the earliest gap that the forecast depends on
     size rewindable  # the series that is loaded from its start, or -1
 
 
@@ -55,7 +55,7 @@ cdef void select_series(Cases* c, size i) noexcept nogil:
 
 
 cdef inline size needless_points(const Model* m, size known) noexcept nogil:
-    """Without feedback a forecast needs only the last lags, if those are fully known."""
+    """Return how many first points a forecast can skip: without feedback it needs only the last lags."""
     return 0 if m.n_feedback or m.marginal_start or m.has_trend else max(known - m.lost, 0)
 
 
@@ -78,6 +78,7 @@ cdef size earliest_needed_gap(const Series* s, size known) noexcept nogil:
 
 
 cdef int replay(Cases* c, size skip, size known, size horizon) except -1 nogil:
+    """Load the series in hand, and run the filter over it and ``horizon`` steps beyond."""
     cdef Series* s = &c.series
     load(s, c.index, skip, known, horizon)
     s.least_level = larger(s.least_level, c.least_levels[c.index])
@@ -118,6 +119,7 @@ cdef int start_case(Cases* c, size case) except -1 nogil:
 
 
 def forecast_means(given, size lo, size hi, size capacity, result):
+    """Write the means of the cases ``lo:hi`` at their steps ahead."""
     cdef Arena arena = Arena()
     cdef Cases c
     open_cases(&c, given, capacity, arena)
@@ -192,8 +194,13 @@ cdef struct ResidualSums:
     double variance
 
 
-cdef void mark_informative(const Series* s, double least_value_weight, double* variance, double* used) noexcept nogil:
-    """Write 1 or 0, and give the other rows a harmless variance. The loops are apart so that they vectorise."""
+cdef void mark_informative(
+    const Series* s, double least_value_weight, double* variance, double* used
+) noexcept nogil:
+    """Mark in ``used`` the rows that say something of the law, and give the others a harmless variance.
+
+    The loops are apart so that they vectorise.
+    """
     cdef double least_scale = least_value_weight * s.near_closed_threshold
     for t in range(s.n):
         used[t] = 1.0 if s.row_weight[t] + 0 * s.value[t] > 0 else 0.0  # not at a gap
@@ -206,7 +213,9 @@ cdef void mark_informative(const Series* s, double least_value_weight, double* v
         variance[t] = own if used[t] > 0 else 1.0
 
 
-cdef ResidualSums residual_sums(const Series* s, const double* variance, const double* used, double half_width) noexcept nogil:
+cdef ResidualSums residual_sums(
+    const Series* s, const double* variance, const double* used, double half_width
+) noexcept nogil:
     cdef double rows = 0, squares = 0, capped = 0, inside = 0, means = 0, variances = 0, size_squared
     cdef double rounding = 0.5 * s.data.is_integer[s.index]
     for t in range(s.first_row, s.n):
@@ -224,6 +233,7 @@ cdef ResidualSums residual_sums(const Series* s, const double* variance, const d
 
 
 def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_value_weight, result):
+    """Write the ``ResidualSums`` of the series ``lo:hi``."""
     cdef Arena arena = Arena()
     cdef Cases c
     open_cases(&c, given, capacity, arena)

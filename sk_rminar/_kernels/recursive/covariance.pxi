@@ -12,7 +12,7 @@ cdef struct Covariance:
     double* nudged  # the mean parameters, with one moved
     double** nudged_variance  # by the parameter moved, and time
     double** features  # the mean's derivatives, then the variance's parts
-    double* mean_score_squared
+    double* mean_score_squared  # over time, like the next two
     double* variance_score_squared
     double* score_product
     Equations mean_meat
@@ -44,6 +44,7 @@ cdef int evaluate(Stages* w, const double* theta, const double* lam) except -1 n
 
 
 cdef int nudge_variances(Covariance* c, Stages* w, const double* theta, const double* lam) except -1 nogil:
+    """Write the variances under a small change in each mean parameter."""
     cdef const Series* s = &w.series
     for j in range(s.model.n_mean):
         copy(c.nudged, theta, s.model.n_mean)
@@ -55,7 +56,7 @@ cdef int nudge_variances(Covariance* c, Stages* w, const double* theta, const do
 
 
 cdef void write_corner(Covariance* c, const Stages* w, const double* theta) noexcept nogil:
-    """Where V moves with θ, the error in θ passes on to Λ. Differences give that slope."""
+    """Write how the variance's equations move with θ, by differences. That passes the error in θ on to Λ."""
     cdef const Series* s = &w.series
     cdef const VarianceStage* v = &w.variance
     cdef double total, change
@@ -69,7 +70,7 @@ cdef void write_corner(Covariance* c, const Stages* w, const double* theta) noex
 
 
 cdef double write_bread(Covariance* c, Stages* w, const double* theta, const double* prior) except? -1 nogil:
-    """Returns the mean square of the weighted residuals."""
+    """Write the bread's two blocks. Returns the mean square of the weighted residuals."""
     cdef size m = w.series.model.n_mean, n_free = w.variance.n_free
     cdef Bounds bounds = bounds_of(w)
     cdef double dispersion = mean_equations(w, theta) / w.series.n_rows
@@ -100,6 +101,7 @@ cdef void write_scores(Covariance* c, const Stages* w) noexcept nogil:
 
 
 cdef int write_meat(Covariance* c, const Stages* w, const double* prior, double dispersion) except -1 nogil:
+    """Write the scores' summed outer products, with the priors' share."""
     cdef const Series* s = &w.series
     cdef size m = s.model.n_mean, n = m + w.variance.n_free, j, k
     cdef double** meat = c.sandwich.meat

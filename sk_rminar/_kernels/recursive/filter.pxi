@@ -7,6 +7,7 @@ cdef double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square
 
 
 cdef void update_effects(Series* s, const double* theta) noexcept nogil:
+    """Fill the rows of the scale and the shift."""
     cdef const Model* m = &s.model
     combine(s.shift, s.n, 0.0, theta + m.n_terms, s.columns + m.n_terms - m.n_dynamic, m.first_trend - m.n_terms)
     if s.exposure:
@@ -21,11 +22,14 @@ cdef void update_effects(Series* s, const double* theta) noexcept nogil:
 
 
 cdef inline double value_weight_at(const Series* s, size t) noexcept nogil:
-    return 0.0 if is_gap(s.value[t]) else 1.0 if s.scale[t] >= s.near_closed_threshold else s.scale[t] / s.near_closed_threshold
+    """Return how far a value informs the level: 0 at a gap, and less than 1 on a nearly closed step."""
+    if is_gap(s.value[t]):
+        return 0.0
+    return 1.0 if s.scale[t] >= s.near_closed_threshold else s.scale[t] / s.near_closed_threshold
 
 
 cdef size start_span(const Series* s) noexcept nogil:
-    """The first points, whose known inputs average to the level before the sample."""
+    """Return how many first points it takes for the known inputs that average to the starting level."""
     cdef double count = 0
     if s.model.n_feedback or s.model.has_trend:
         for t in range(s.n):
@@ -36,7 +40,7 @@ cdef size start_span(const Series* s) noexcept nogil:
 
 
 cdef double mean_input(const Series* s, size end) noexcept nogil:
-    """Of the values with their effects taken out, each counted by its weight."""
+    """Average the values before ``end`` with their effects taken out, each counted by its weight."""
     cdef double total = 0, count = 0
     for t in range(end):
         if not is_gap(s.value[t]):
@@ -71,7 +75,7 @@ cdef double update_running_mean(Series* s) noexcept nogil:
 
 
 cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
-    """From point ``first`` on. A gap takes its forecast."""
+    """Run the recursion from point ``first`` on. A gap takes its forecast."""
     cdef Model m = s.model
     cdef Trend trend = s.trend[first] if m.has_trend else Trend(0, 0)
     cdef double level, least = s.least_level

@@ -21,7 +21,7 @@ include "steady_state.pxi"
 
 
 def draw_paths(cases, source, rows, size capacity, size n_paths, result):
-    """``result`` is by case of ``rows``, step and path."""
+    """Write simulated values into ``result``, by case of ``rows``, step and path."""
     cdef Arena arena = Arena()
     cdef Simulator w
     open_simulator(&w, cases, source, capacity, n_paths, arena)
@@ -69,7 +69,7 @@ cdef size condense_draws(
 
 
 def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, means, variances, result, counts_out):
-    """The law of each wanted cell, with its exact moments."""
+    """Write the law of each wanted cell, with its exact moments."""
     cdef Arena arena = Arena()
     cdef Simulator w
     cdef Grouping g
@@ -107,7 +107,7 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
 
 
 def total_laws(cases, source, rows, size capacity, size n_paths, means, variances, result, counts_out):
-    """The law of each case's sum over its steps, with its exact moments."""
+    """Write the law of each case's sum over its steps, with its exact moments."""
     cdef Arena arena = Arena()
     cdef Simulator w
     open_simulator(&w, cases, source, capacity, n_paths, arena)

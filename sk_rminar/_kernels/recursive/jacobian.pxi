@@ -27,22 +27,22 @@ cdef enum:
 cdef struct Passage:
     # How one time passes derivatives on. It is the same for every parameter.
     double by_level  # of the mean
-    double by_effect
+    double by_effect  # of the mean, in the effects' weighted sum
     double kept  # of the level's derivative, in the input's
     double moved  # the input, by the effects' weighted sum
     double share  # of the known inputs' total, in a running intercept
-    double total_kept
+    double total_kept  # with ``total_moved``, the same for that total
     double total_moved
 
 
 cdef struct Jacobian:
     double** rows  # by parameter and time, with spare ones to fill the lanes
-    Passage* passages
-    double* zeros
+    Passage* passages  # by time
+    double* zeros  # the source of a lane that has no term
     # Rings over the last steps.
     Lanes* d_input
     Lanes* d_level
-    size ring_mask
+    size ring_mask  # their length, a power of 2, less 1
 
 
 cdef struct LaneRoles:
@@ -75,8 +75,11 @@ cdef inline double by_effect_of_input(const Series* s, size t, double level) noe
 
 
 cdef void write_passages(Passage* out, const Series* s, double intercept) noexcept nogil:
-    """The input at a gap is its own forecast. Until one value's weight has been seen, the starting
-    level makes up the rest of a running mean."""
+    """Write how each time passes derivatives on.
+
+    The input at a gap is its own forecast. Until one value's weight has been seen, the starting level makes up the rest
+    of a running mean.
+    """
     cdef const Model* m = &s.model
     cdef double n_known = 0, share
     for t in range(s.n):
@@ -193,7 +196,7 @@ cdef void run_lanes(Jacobian* w, const Series* s, const double* theta, size firs
 
 
 cdef void update_jacobian(Jacobian* w, const Series* s, const double* theta) noexcept nogil:
-    """After ``run_filter`` with the same parameters."""
+    """Write the mean's derivatives, after ``run_filter`` with the same parameters."""
     if s.model.linear:
         return
     write_passages(w.passages, s, theta[0])

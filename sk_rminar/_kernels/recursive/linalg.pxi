@@ -8,9 +8,9 @@ cdef double LEAST_PULL = 1e-13  # of an equation's right side: a weaker pull fro
 
 cdef struct Equations:
     # The normal equations of a regression.
-    size n
-    double** matrix
-    double* right
+    size n  # unknowns
+    double** matrix  # X'WX
+    double* right  # X'Wy
 
 
 cdef Equations new_equations(size n, Arena arena) except *:
@@ -47,7 +47,7 @@ cdef inline Block empty_block() noexcept nogil:
 
 
 cdef inline void store_matrix(Equations* out, size first, Block s) noexcept nogil:
-    """Inlined, so that the compiler drops the sums that are not stored."""
+    """Store a block's products. It is inlined, so that the compiler drops the sums that are not stored."""
     cdef double[4][4] matrix = [
         [s.aa, s.ab, s.ac, s.ad], [s.ab, s.bb, s.bc, s.bd], [s.ac, s.bc, s.cc, s.cd], [s.ad, s.bd, s.cd, s.dd]
     ]
@@ -116,7 +116,7 @@ cdef void cross_block(
 cdef double normal_equations(
     Equations* out, double** features, const double* target, const double* weight, size lo, size hi
 ) except? -1 nogil:
-    """Over the rows ``lo:hi``. Returns the target's weighted sum of squares."""
+    """Fill the weighted normal equations of the rows ``lo:hi``. Returns the target's sum of squares."""
     cdef size m = out.n, last = out.n - 1, i, j
     cdef Block block = empty_block()
     for i in range(0, m, 4):
@@ -141,7 +141,7 @@ cdef struct Factor:
     # LDL' of the rows and columns that are free. The diagonal holds 1/D, or 0 for a dropped column.
     size n
     double** cells
-    uint8_t* free
+    uint8_t* free  # by column: it is not held at a bound
 
 
 cdef Factor new_factor(size n, Arena arena) except *:
@@ -149,7 +149,7 @@ cdef Factor new_factor(size n, Arena arena) except *:
 
 
 cdef void factorise(Factor* f, double** matrix) noexcept nogil:
-    """Each pivot is judged against its own column, so the columns' scales do not matter."""
+    """Factorise the free rows and columns. Each pivot is judged against its own column, whatever its scale."""
     cdef double** ldl = f.cells
     cdef double pivot, value
     for j in range(f.n):
@@ -202,9 +202,9 @@ cdef struct Bounds:
 cdef struct Solver:
     Factor factor
     double* slope  # of the objective, at the present point
-    double* step
+    double* step  # of the free entries
     double* sum_response  # how the solution answers a price on the sum
-    double* moved
+    double* moved  # the steps so far
 
 
 cdef Solver new_solver(size n, Arena arena) except *:
@@ -300,14 +300,14 @@ cdef double solve(Solver* w, Equations* eq, Bounds bounds, double* x) except? -1
 
 cdef struct Sandwich:
     # bread⁻¹·meat·bread⁻ᵀ. The bread has two symmetric blocks, and a corner below the first.
-    size n_first
+    size n_first  # the size of the first block
     Factor factor
     double** blocks
     double** corner  # by row of the second block
     double** meat
     double** inverse  # row j is column j of the bread's inverse
-    double** half
-    double* passed_on
+    double** half  # meat·bread⁻ᵀ
+    double* passed_on  # scratch
 
 
 cdef Sandwich new_sandwich(size n, size n_first, Arena arena) except *:
@@ -331,7 +331,7 @@ cdef void invert_bread(Sandwich* w) noexcept nogil:
 
 
 cdef void write_sandwich(Sandwich* w, double* out) noexcept nogil:
-    """The entries of a parameter that the data do not identify are NaN."""
+    """Write the covariance matrix, with NaN for a parameter that the data do not identify."""
     cdef size n = w.factor.n
     invert_bread(w)
     for j in range(n):

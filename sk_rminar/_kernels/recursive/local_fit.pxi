@@ -11,9 +11,9 @@ cdef enum:
 
 
 cdef struct Settings:
-    size max_iter
-    double tol
-    double min_rows
+    size max_iter  # passes
+    double tol  # of the change in a stage, in residual standard deviations
+    double min_rows  # a series with fewer is not fitted
     const double* starts  # pairs: the sum of the lags' coefficients, and that of the feedback
     size n_starts
     const double* prior  # by parameter: the precision before any shrinkage, for data of variance 1
@@ -21,8 +21,8 @@ cdef struct Settings:
     const double* most_prior  # by parameter: the precision that shrinkage may reach, likewise
     const int64_t* needs  # by parameter: a series shorter than this leaves it at zero
     const double* initial  # by parameter: where those beyond the recursion's terms start
-    bint has_priors
-    bint has_groups
+    bint has_priors  # any ``prior`` is above 0
+    bint has_groups  # any parameter is shrunk
     double threshold  # a group keeps the part of its squared size above this many sampling variances
     double least_signal  # and at least this many
 
@@ -37,9 +37,9 @@ cdef Settings read_settings(object given) except *:
 
 cdef struct Estimates:
     # By series.
-    double* theta
-    double* lam
-    double* prior
+    double* theta  # mean parameters
+    double* lam  # free variance parameters
+    double* prior  # precisions, after shrinkage
     double* start_level
     double* near_closed_threshold
     double* n_rows
@@ -51,9 +51,9 @@ cdef struct Estimates:
 
 cdef Estimates read_estimates(object given) except *:
     return Estimates(
-        reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level), reals(given.near_closed_threshold),
-        reals(given.n_rows), reals(given.shrunk_freedom), integers(given.n_passes), integers(given.dropped),
-        flags(given.converged),
+        reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level),
+        reals(given.near_closed_threshold), reals(given.n_rows), reals(given.shrunk_freedom),
+        integers(given.n_passes), integers(given.dropped), flags(given.converged),
     )
 
 
@@ -74,7 +74,7 @@ cdef void place_start(const Stages* w, double* theta, double level, double on_la
 
 
 cdef void set_first_weights(Stages* w, const double* theta) noexcept nogil:
-    """From inputs that all have variance 1, or for a quasi-likelihood from the mean."""
+    """Weight the first stage as if all inputs had variance 1, or for a quasi-likelihood by the mean."""
     cdef Series* s = &w.series
     cdef VarianceStage* v = &w.variance
     update_term_sizes(s)
@@ -86,7 +86,7 @@ cdef void set_first_weights(Stages* w, const double* theta) noexcept nogil:
 
 
 cdef int choose_start(Stages* w, const Settings* settings, double* theta, double mean) except -1 nogil:
-    """With feedback the loss has several valleys, so the best of a few starts is taken."""
+    """Set the starting parameters. With feedback the loss has several valleys, so take the best of a few."""
     cdef Series* s = &w.series
     cdef const double* best = settings.starts
     cdef double level = log(mean) if s.model.log_link else mean, lowest = INFINITY, loss
@@ -120,7 +120,7 @@ cdef int choose_start(Stages* w, const Settings* settings, double* theta, double
 
 
 cdef double prior_units(const Series* s, const Settings* settings, double mean) noexcept nogil:
-    """Effects that add to the mean are in the units of the data."""
+    """Return the variance that priors are relative to: that of the data, if effects add to the mean."""
     cdef double variance = s.floor
     if s.scaled or s.model.log_link or not settings.has_priors:
         return 1.0
@@ -169,7 +169,7 @@ cdef size first_dropped(const Factor* factor, size first, size count) noexcept n
 
 
 cdef double variance_stage(Stages* w, const double* theta, double* lam, size stage) except? -1 nogil:
-    """Returns the mean square change of the variances, relative to themselves."""
+    """Update the variance parameters. Returns the mean square relative change of the variances."""
     cdef VarianceStage* v = &w.variance
     update_basis(v, &w.series)
     if not v.n_free:
@@ -180,6 +180,7 @@ cdef double variance_stage(Stages* w, const double* theta, double* lam, size sta
 
 
 cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, size i, double units) except -1 nogil:
+    """Repeat the mean and variance stages on the loaded series until neither moves."""
     cdef Series* s = &w.series
     cdef const Model* m = &s.model
     cdef size n_steps

@@ -24,9 +24,9 @@ cdef Limits read_limits(object given) except *:
 
 cdef struct MeanStage:
     Limits limits
-    double* prior_mean
-    double* before
-    double* target
+    double* prior_mean  # of the mean parameters
+    double* before  # those before the step
+    double* target  # and after it, if it is taken in full
     double residual_variance  # of the weighted residuals, at the last step
     Jacobian jacobian
     Equations equations
@@ -73,13 +73,14 @@ cdef int update_mean(Series* s, const double* theta) except -1 nogil:
 
 
 cdef double mean_equations(Stages* w, const double* theta) except? -1 nogil:
-    """Returns the weighted sum of squared residuals."""
+    """Fill the linearised normal equations. Returns the weighted sum of squared residuals."""
     cdef Series* s = &w.series
     update_jacobian(&w.mean.jacobian, s, theta)
     return normal_equations(&w.mean.equations, w.mean.jacobian.rows, s.error, w.variance.mean_weight, s.first_row, s.n)
 
 
 cdef double data_loss(const Stages* w) noexcept nogil:
+    """Return the weighted sum of squared residuals, or under a quasi-likelihood the Poisson deviance."""
     cdef const Series* s = &w.series
     cdef double total = 0, y
     if not w.variance.quasi_poisson:
@@ -100,6 +101,7 @@ cdef double penalised_loss(const Stages* w, const double* theta, const double* p
 
 
 cdef bint is_admissible(const Model* m, const double* theta) noexcept nogil:
+    """Whether the level forgets its start, and has any stationary mean that the model needs."""
     cdef double feedback = 0
     for k in range(1 + m.n_lags, m.n_dynamic):
         feedback += fabs(theta[k])
@@ -145,7 +147,7 @@ cdef double line_search(
 cdef double mean_stage(
     Stages* w, double* theta, const double* prior, size n_steps, double first_length, double tol
 ) except? -1 nogil:
-    """Returns the first step's mean square change of the fit, in residual variances."""
+    """Take up to ``n_steps`` steps. Returns the first's mean square change of the fit, in residual variances."""
     cdef bint linear = w.series.model.linear
     cdef double moved = 0, gain, change, length
     for step in range(n_steps):

@@ -13,9 +13,9 @@ cdef struct Response:
     # By steps since the innovation.
     double* input
     double* level
-    double** terms
-    size n
-    bint lasting
+    double** terms  # by term, its lagged row of those
+    size n  # steps until it has faded
+    bint lasting  # the innovation moved the intercept
 
 
 cdef Response new_response(const Model* m, size capacity, Arena arena) except *:
@@ -27,7 +27,10 @@ cdef Response new_response(const Model* m, size capacity, Arena arena) except *:
 
 
 cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcept nogil:
-    """To a unit innovation at ``first``. A ``lasting`` one moves the intercept; a known value absorbs it."""
+    """Trace the response to a unit innovation at ``first``. A ``lasting`` one moves the intercept.
+
+    A known value absorbs the response.
+    """
     cdef const Series* s = &c.series
     cdef size quiet = 0, lag = 0
     cdef Trend trend = Trend(0, 0)
@@ -45,24 +48,24 @@ cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcep
 
 cdef struct Propagation:
     # Rows over time.
-    double* input_variance
+    double* input_variance  # given the known values, like the level's
     double* level_variance
     double* noise  # expected
     double* innovation_variance  # of the value, given the steps before it
     double* variance_spread  # roughly the standard deviation, over paths, of the conditional variance
     double** variances  # by term
-    double** carried
+    double** carried  # by term, the lagged noise
     # The expected basis features of the step in hand.
     double* expected
-    double** basis
+    double** basis  # pointers to each
     Response ahead  # the same for every innovation after the last known value
-    Response other
+    Response other  # of an innovation at an earlier gap, or in the intercept
     # What is wanted of the case's steps together.
-    double* weighted_response
+    double* weighted_response  # by wanted step, of its value
     double* covariance  # or NULL
     bint wants_total
-    double total_variance
-    double intercept_variance
+    double total_variance  # of the sum over the steps
+    double intercept_variance  # from the error in its estimate
 
 
 cdef int open_propagation(Propagation* p, const Cases* c, size capacity, Arena arena) except -1:
@@ -117,6 +120,7 @@ cdef double expect_terms(Propagation* p, const Cases* c, size t) noexcept nogil:
 
 
 cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil:
+    """Write the expected conditional variance at ``t``, and how much it varies over paths."""
     cdef const Model* m = &c.series.model
     cdef Effects at = effects_at(&c.series, t)
     cdef double mean = c.series.mean[t], spread = expect_terms(p, c, t) * square(at.scale), variance
@@ -138,6 +142,7 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
 
 
 cdef void add_jointly(Propagation* p, const Cases* c, const Response* r, size first, double variance) noexcept nogil:
+    """Add one innovation to the variance of the steps' total, and to their covariances."""
     cdef double total = 0
     cdef size t
     for k in range(c.n_steps):
@@ -154,6 +159,7 @@ cdef void add_jointly(Propagation* p, const Cases* c, const Response* r, size fi
 
 
 cdef int add_innovation(Propagation* p, const Cases* c, const Response* r, size first, double variance) except -1 nogil:
+    """Add one innovation to the variances of the later levels and inputs."""
     cdef size n = min(r.n, c.series.n - first)
     for lag in range(n):  # no response stays none, even of an infinite variance
         p.level_variance[first + lag] += variance * square(r.level[lag]) if r.level[lag] else 0.0
@@ -164,7 +170,10 @@ cdef int add_innovation(Propagation* p, const Cases* c, const Response* r, size 
 
 
 cdef int propagate(Propagation* p, const Cases* c, double intercept_share) except -1 nogil:
-    """The intercept's own error has ``intercept_share`` of the first step's variance, and lasts."""
+    """Fill the variances of the case in hand, one unknown value at a time.
+
+    The intercept's own error has ``intercept_share`` of the first step's variance, and lasts.
+    """
     cdef const Series* s = &c.series
     cdef size first = c.first_uncertain - s.model.memory, unseen = c.known
     fill(p.input_variance + first, s.n - first, 0.0)

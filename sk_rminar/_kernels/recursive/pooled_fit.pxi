@@ -18,18 +18,18 @@ cdef struct PooledSeries:
     const double* shared_lam
     const double* precision  # of the series' mean parameters around the shared ones
     const int64_t* ownership  # by variance parameter
-    const int64_t* group
+    const int64_t* group  # by mean parameter, as in ``Settings``
     size pivot  # the coefficient that takes up the slack in the sum
     double scale_prior  # in observations
     double group_prior  # in coefficients
-    double first_widening
+    double first_widening  # where ``widening`` starts
     # The loaded series.
     double* theta
     double* lam
     double* prior
     double* units  # of each variance parameter
-    double variance
-    double scale
+    double variance  # of the inputs, robustly
+    double scale  # of its variance, relative to the panel's
     double widening  # of the grouped parameters' prior variance
 
 
@@ -44,7 +44,7 @@ cdef PooledSeries open_member(Stages* w, object given, Arena arena) except *:
 
 
 cdef double robust_variance(const Series* s) noexcept nogil:
-    """From absolute deviations, which one outlier does not dominate."""
+    """Estimate the inputs' variance from absolute deviations, which one outlier does not dominate."""
     cdef double mean = mean_input(s, s.n), count = 0, deviation = 0
     for t in range(s.n):
         count += value_weight_at(s, t)
@@ -68,7 +68,7 @@ cdef int load_member(Stages* w, PooledSeries* p, size i) except -1 nogil:
 
 
 cdef int weigh_member(Stages* w, PooledSeries* p, bint constant) except -1 nogil:
-    """Weights and variance equations at the present scale, or under a ``constant`` variance."""
+    """Fill the weights and variance equations at the present scale, or under a ``constant`` variance."""
     cdef VarianceStage* v = &w.variance
     for r in range(v.n_free):
         p.units[r] = 1.0 if p.ownership[r] == SHARED else p.scale
@@ -97,7 +97,10 @@ cdef void step_scale(const Equations* eq, PooledSeries* p) noexcept nogil:
 
 
 cdef int step_own_mean(Stages* w, PooledSeries* p) except -1 nogil:
-    """A few series have far stronger effects than the rest, so each also widens their prior itself."""
+    """Take one step toward the series' own mean parameters, and rescale the prior of its effects.
+
+    A few series have far stronger effects than the rest.
+    """
     cdef size m = w.series.model.n_mean
     cdef double distance = p.group_prior, freedom = p.group_prior
     for j in range(m):
@@ -139,7 +142,7 @@ cdef inline double pivoted(const Stages* w, const PooledSeries* p, size j, size 
 
 
 cdef void add_excess(const Stages* w, const PooledSeries* p, double* matrix, double* right) noexcept nogil:
-    """Each score's square beyond its sampling variance, and how the parameters' spreads enter it."""
+    """Add each score's square beyond its sampling variance, and how the parameters' spreads enter it."""
     cdef const Series* s = &w.series
     cdef size m = s.model.n_mean
     cdef double noise
@@ -157,7 +160,7 @@ cdef void add_excess(const Stages* w, const PooledSeries* p, double* matrix, dou
 
 
 cdef void add_equations(const Equations* eq, const double* units, double* total) noexcept nogil:
-    """``total`` holds the matrix and then the right side."""
+    """Add the equations, in these units, to ``total``: the matrix and then the right side."""
     for j in range(eq.n):
         unit = units[j] if units else 1.0
         total[eq.n * eq.n + j] += unit * eq.right[j]
@@ -197,6 +200,7 @@ def tally_pool(problem, data, rows, size longest, shared, bint opening, mean_sum
 
 
 cdef double own_freedom(Stages* w, const PooledSeries* p) except? -1 nogil:
+    """Return the degrees of freedom that the series' own mean parameters use."""
     cdef double freedom = 0, information
     mean_equations(w, p.theta)
     for j in range(w.series.model.n_mean):

@@ -16,7 +16,7 @@ cdef struct Lags:
 
 
 cdef inline bint product_step(Lags lags, const int64_t* errors, int64_t* y, size at, size t) noexcept nogil:
-    """The integer sum is exact modulo 2**64, and the float one says whether it is in range."""
+    """Compute one value exactly, modulo 2**64. Returns whether a sum in floats says that it is in range."""
     cdef uint64_t exact = y[at]
     cdef double rough = y[at]
     for k in range(lags.n):
@@ -33,7 +33,10 @@ cdef inline bint product_step(Lags lags, const int64_t* errors, int64_t* y, size
 
 
 def random_products(lag, coefs, error_draws, paths):
-    """``paths`` arrives holding the innovations. ``error_draws`` is None if errors are additive."""
+    """Simulate RMINAR in ``paths``, which arrives holding the innovations.
+
+    ``error_draws`` is None if errors are additive.
+    """
     cdef Lags lags = Lags(len(lag), integers(lag), integers(coefs), paths.size)
     cdef const int64_t* errors = integers(error_draws)
     cdef int64_t* y = integers(paths)
@@ -49,7 +52,7 @@ def random_products(lag, coefs, error_draws, paths):
 
 
 def random_sums(Operator acts, coef_means, coef_variances, feedback_means, error_draws, uint64_t seed, paths):
-    """Past counts and past levels are thinned. ``paths`` arrives holding the intercept's draws."""
+    """Simulate INAR or MthINGARCH in ``paths``, which arrives holding the intercept's draws."""
     cdef Arena arena = Arena()
     cdef const double* coefs = reals(coef_means)
     cdef const double* variances = reals(coef_variances)
@@ -82,7 +85,7 @@ def random_sums(Operator acts, coef_means, coef_variances, feedback_means, error
 def conditional_counts(
     double intercept, coef_values, feedback_values, double dispersion, bint log_link, uint64_t seed, paths
 ):
-    """Poisson or negative binomial counts, whose mean follows past counts and past means."""
+    """Simulate INGARCH: Poisson or negative binomial counts, whose mean follows past counts and means."""
     cdef Arena arena = Arena()
     cdef const double* coefs = reals(coef_values)
     cdef const double* feedback = reals(feedback_values)

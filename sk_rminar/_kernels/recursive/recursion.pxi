@@ -24,22 +24,22 @@ cdef enum:  # the trend's parameters
 
 cdef struct Trend:
     double offset  # what it adds to the level
-    double slope
+    double slope  # per step
 
 
 cdef struct Effects:
     # At one time.
-    double scale
-    double shift
-    double divisor  # the scale, or more if the step is nearly closed: an error then moves the input by less than in full
+    double scale  # multiplies the level
+    double shift  # adds to it
+    double divisor  # the scale, or more on a nearly closed step, where an error moves the input less
 
 
 cdef struct Model:
-    size n_lags
-    size n_feedback
+    size n_lags  # of the inputs
+    size n_feedback  # lags of the level
     size n_dynamic  # the intercept, the lags and the feedback
     size n_terms  # those, and the regressors that enter the recursion
-    size n_regressors
+    size n_regressors  # without the exposure
     size n_timed  # columns that depend on the time alone
     size first_trend  # the place of the trend's parameters, which come after all those
     size n_mean  # all the mean parameters
@@ -51,20 +51,20 @@ cdef struct Model:
     size memory  # the longest lag of either kind
     size lost  # first points that a fit cannot use
     size start_points  # with feedback, the level starts at the mean of this many values
-    double base
+    double base  # added to every level: 1 under a multiplicative error
     bint log_link  # the input is log(1 + value), and the mean is the exponential
     bint marginal_start  # the past before the sample is the stationary mean
     bint carry  # past noise returns through the squared feedback coefficients
     bint running_intercept  # the intercept multiplies the mean of the inputs so far
-    bint has_trend
+    bint has_trend  # a damped one
     bint trend_accumulates  # the level would revert, so the trend keeps its own sum of the slopes
     size exposure  # the regressors' column that multiplies the mean and has no coefficient, or -1
     const uint8_t* centred  # by timed column: each series takes off its own mean
     const uint8_t* external  # by term: a regressor that adds to the level, and is not fed back with it
-    bint has_external
+    bint has_external  # any term is
     double upper  # of the values, at the usual exposure; infinite if they have no bound
-    bint upper_is_exposure
-    bint bounded
+    bint upper_is_exposure  # the bound is a column of the regressors
+    bint bounded  # in either way
     double least_room  # the share of a variance that is left at the bound
     bint fixed_first_inputs  # derivatives take the inputs before the sample as constants
     double near_closed_share  # a scale below this share of the average tells less about the level
@@ -158,12 +158,12 @@ cdef inline Trend step_trend(const Model* m, const double* theta, Trend last, do
 
 
 cdef inline Trend halted(Trend trend, double shortfall) noexcept nogil:
-    """After the level has met its floor. A decline that went on below it would delay the recovery."""
+    """Return the trend after the level has met its floor. A decline below it would delay the recovery."""
     return Trend(trend.offset + shortfall, larger(trend.slope, 0))
 
 
 cdef inline Trend braked(Trend trend, double level) noexcept nogil:
-    """A forecast of a positive series slows its decline as it nears zero."""
+    """Slow the decline of a non-negative forecast as it nears zero."""
     cdef double excess = larger(-STEEPEST_DECLINE * level - trend.slope, 0)
     return Trend(trend.offset + excess, trend.slope + excess)
 
@@ -173,7 +173,7 @@ cdef inline double step_mean(const Model* m, double level, Effects at) noexcept 
 
 
 cdef inline double value_weight(Effects at) noexcept nogil:
-    """How far the input is the value's; the rest is the level's."""
+    """Return how far the input is the value's; the rest is the level's."""
     return 1.0 if at.scale == at.divisor else at.scale / at.divisor
 
 
@@ -198,7 +198,7 @@ cdef inline double step_input(const Model* m, double value, double level, Effect
 
 
 cdef inline double carried_noise(const Model* m, const double* theta, double** carried, size at) noexcept nogil:
-    """``carried`` is, by term, the noise as many steps back as that term's lag."""
+    """Return the past noise that the feedback brings back. ``carried`` is the lagged noise, by term."""
     cdef double noise = 0
     for k in range(1 + m.n_lags, m.n_dynamic if m.carry else 0):
         noise += square(theta[k]) * carried[k][at]
@@ -206,12 +206,12 @@ cdef inline double carried_noise(const Model* m, const double* theta, double** c
 
 
 cdef inline void write_levels(const Model* m, const double* theta, double** terms, size n, double* out) noexcept nogil:
-    """Of ``n`` places whose terms are all at hand, without the trend."""
+    """Write the levels of ``n`` places whose terms are all at hand, without the trend."""
     combine(out, n, m.base, theta, terms, m.n_terms)
 
 
 cdef inline void write_noise(const Model* m, const double* weights, double** basis, size n, double* out) noexcept nogil:
-    """Of ``n`` places, without what is carried. A feature of no weight may be infinite."""
+    """Write the noise of ``n`` places, without what is carried. A feature of no weight may be infinite."""
     combine(out, n, 0.0, weights, basis, 2 * m.n_terms)
 
 
@@ -232,8 +232,10 @@ cdef inline double step_variance(
     return noise * square(scale) + (linear if weight.of_mean else 0.0) + (quadratic if weight.of_square else 0.0)
 
 
-cdef inline double least_forecast_variance(double mean, double extra_variance, bint non_negative, Effects at) noexcept nogil:
-    """The least that a forecast of a whole number may claim: more than any law of two values has."""
+cdef inline double least_forecast_variance(
+    double mean, double extra_variance, bint non_negative, Effects at
+) noexcept nogil:
+    """Return the least variance of a forecast of a whole number: more than any law of two values has."""
     cdef double fraction = fabs(mean - rint(mean))
     cdef double least = fraction * (1 - fraction) + extra_variance * (smaller(mean, 1) if non_negative else 1.0)
     return least if (extra_variance != 0) & (at.scale != 0) & (fabs(mean) < 1e300) else 0.0
@@ -247,6 +249,6 @@ cdef inline double persistence(const Model* m, const double* theta) noexcept nog
 
 
 cdef void point_at_lags(const Model* m, double** terms, double* inputs, double* levels) noexcept nogil:
-    """A lag is an earlier place in the same row, so no matrix of lags is ever built."""
+    """Point each lagged term at an earlier place of its row, so that no matrix of lags is ever built."""
     for k in range(1, m.n_dynamic):
         terms[k] = (inputs if k <= m.n_lags else levels) - m.lag[k]

@@ -12,23 +12,23 @@ cdef struct Data:
     const int64_t* start
     const int64_t* stop
     const double* regressors  # by row and column
-    size width
-    const int64_t* regressor_start
+    size width  # the regressors' columns
+    const int64_t* regressor_start  # by series, its first row of those
     const double* centre  # of the regressors, by series and column
     const double* future  # regressors after the series' ends, by series, step and column
-    size n_future
+    size n_future  # steps in ``future``
     const double* timed  # by column and time
-    size n_times
-    const int64_t* timed_start
+    size n_times  # in ``timed``
+    const int64_t* timed_start  # by series, the place of its first time there
     const double* timed_centre  # by series and column, or NULL
-    const uint8_t* non_negative
+    const uint8_t* non_negative  # by series, like the flags below
     const uint8_t* is_integer
     const uint8_t* sparse  # counts with a mean below 1
-    const uint8_t* often_zero
+    const uint8_t* often_zero  # counts of which over a third are zeros
     const int64_t* closed  # by series: the phases at which it is closed, as bits; or NULL
     const int64_t* phases  # of the timed steps
-    double closed_share
-    const double* floor
+    double closed_share  # of an open step's mean, that a closed step has
+    const double* floor  # by series: the least variance that a weight may assume
     const double* zero_share  # by series: the chance of an extra zero; or NULL
 
 
@@ -63,44 +63,44 @@ cdef Data read_data(object given) except *:
 cdef struct Series:
     Model model
     Data data
-    size index
+    size index  # of the loaded series
     size n  # points loaded, those to forecast included
     size first_row  # the first point that a fit uses
-    size start_points
+    size start_points  # the first values, whose mean is the level before the sample
     double n_rows  # the summed weights of the rows in a fit
     double floor  # the least variance that a weight may assume
     double start_level  # the level before the sample
     double intercept  # in the units of the series
     double near_closed_threshold  # the least divisor
-    double least_level
+    double least_level  # a lower level is raised to it
     double kept  # the chance that a value is no extra zero
     bint is_fitted  # start_level and near_closed_threshold are given, and not derived from the values
     bint non_negative
-    bint has_gaps
+    bint has_gaps  # some loaded value is unknown, such as one to forecast
     bint scaled  # the effects multiply the level; otherwise they add to it
     # Rows over time. Those that are lagged can be read before time 0.
-    double* value
+    double* value  # NaN at a gap
     double* row_weight  # 0 where the value, or one of its lags, is unknown
-    double* input
+    double* input  # the value without its effects; at a gap, its forecast
     double* level
     double* fed_back  # the level without its external terms
     double* mean
-    double* error
-    double* scale
+    double* error  # 0 at a gap
+    double* scale  # with ``shift``, the ``Effects``
     double* shift
     double* exposure  # over its mean
-    Trend* trend
+    Trend* trend  # before each step; or NULL
     uint8_t* floored  # the level met its floor
-    double* running_mean
-    double* noise
+    double* running_mean  # of the inputs before each time
+    double* noise  # the part of the variance that the terms give
     double* input_squared
-    double* input_size
+    double* input_size  # absolute values
     double* level_squared
     double* level_size
     double** columns  # the regressors, then the timed columns
-    double** terms
-    double** basis
-    double** carried
+    double** terms  # by term, its row
+    double** basis  # by basis feature, its row
+    double** carried  # by term, the noise as many steps back as its lag
 
 
 cdef int open_series(Series* s, object model, object data, size capacity, Arena arena) except -1:
@@ -159,7 +159,7 @@ cdef inline size length_of(const Series* s, size i) noexcept nogil:
 
 
 cdef inline Effects effects_at(const Series* s, size t) noexcept nogil:
-    return Effects(s.scale[t], s.shift[t], larger(s.scale[t], s.near_closed_threshold) if s.scale[t] else larger(s.near_closed_threshold, 1))
+    return Effects(s.scale[t], s.shift[t], larger(s.scale[t] if s.scale[t] else 1.0, s.near_closed_threshold))
 
 
 cdef inline double upper_at(const Series* s, size t) noexcept nogil:
@@ -185,14 +185,14 @@ cdef inline double zero_odds(const Series* s) noexcept nogil:
 cdef inline double observed_variance(
     const Series* s, size t, double variance, double mean, double mean_squared
 ) noexcept nogil:
-    """From that of ``step_variance``, which knows of no bound and no extra zeros."""
+    """Adjust the variance of ``step_variance`` for a bound and for extra zeros."""
     if s.model.bounded:
         variance *= room_at(s, t, mean, mean_squared)
     return larger(variance, 0) + zero_odds(s) * mean_squared if s.kept < 1 else variance
 
 
 cdef bint load_values(Series* s, const double* source, size known) noexcept nogil:
-    """Returns whether any is a gap."""
+    """Copy the known values, and make the rest gaps. Returns whether any is a gap."""
     cdef double gaps = 0
     for t in range(known):
         s.input[t] = s.value[t] = source[t]
@@ -209,7 +209,7 @@ cdef inline double regressor_at(const Series* s, size i, size t, size j) noexcep
 
 
 cdef void load_regressor(Series* s, size i, size skip, size j, bint forecasting) noexcept nogil:
-    """An unknown regressor takes its mean, and makes a gap of the value beside it."""
+    """Load one regressor. An unknown entry takes its mean, and makes a gap of the value beside it."""
     cdef const Model* m = &s.model
     cdef double* column = s.columns[j]
     cdef size source = j + (0 <= m.exposure <= j)
@@ -228,7 +228,7 @@ cdef void load_regressor(Series* s, size i, size skip, size j, bint forecasting)
 
 
 cdef void load_exposure(Series* s, size i, size skip) noexcept nogil:
-    """A value without exposure is a gap. A fit also gives it the usual exposure, so that it can divide by it."""
+    """Load the exposure. A value without any is a gap, which a fit gives the usual one to divide by."""
     cdef double usual = s.data.centre[i * s.data.width + s.model.exposure], x
     for t in range(s.n):
         x = regressor_at(s, i, skip + t, s.model.exposure)
@@ -239,7 +239,7 @@ cdef void load_exposure(Series* s, size i, size skip) noexcept nogil:
 
 
 cdef void load_closures(Series* s, size i, size skip) noexcept nogil:
-    """A closed step is a gap, and has next to no exposure."""
+    """Make each closed step a gap, with next to no exposure."""
     cdef const int64_t* phase = s.data.phases + s.data.timed_start[i] + skip
     if s.model.exposure < 0:
         fill(s.exposure, s.n, 1.0)
@@ -273,6 +273,7 @@ cdef bint has_regular_gaps(const Series* s) noexcept nogil:
 
 
 cdef void weigh_rows(Series* s, const double* weights) noexcept nogil:
+    """Write each row's weight in the fit, and their sum."""
     cdef const Model* m = &s.model
     s.n_rows = s.n - s.first_row
     fill(s.row_weight, s.n, 1.0)

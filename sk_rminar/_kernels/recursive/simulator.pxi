@@ -16,46 +16,46 @@ cdef struct Simulator:
     size n_paths
     Random random
     # By series.
-    const int64_t* sampler
+    const int64_t* sampler  # a Sampler
     const uint8_t* is_integer
-    const Input* inputs
+    const Input* inputs  # the random coefficients, for structural draws
     size n_inputs
     Operator acts
     const double* error_variance  # or NULL
-    const ShapePart* shapes
+    const ShapePart* shapes  # for shaped draws
     size n_shapes  # 1 if all series share one
-    size shape_length
+    size shape_length  # parts in each
     # By case.
     const int64_t* seed
-    const double* intercept_variance
+    const double* intercept_variance  # from the error in its estimate
     # The case in hand.
     Support support
     double* theta  # with an intercept of 1, since each path's own is its first term
     ShapePart* shape  # the parts that have weight
     size n_shape_parts
-    size next_place
+    size next_place  # the first that is not drawn yet
     bint prepared  # the rows by path hold the moments of that place
     # By path.
     double* intercept
     Trend* trend  # or NULL
     double* level
     double* noise
-    double* mean
+    double* mean  # with ``variance``, the next value's conditional moments
     double* variance
-    double* value
+    double* value  # the last draws
     # Rings over the last steps, each entry a row over the paths.
-    size depth
+    size depth  # entries in each ring
     double** past_input
     double** past_level
     double** past_noise
     # By term, and path of the tile.
     double** terms  # each lies in a ring, or in its row of ``certain``
-    double** certain
+    double** certain  # terms that are the same on all paths
     double** basis
     double** carried
     double* picked_mean  # of each path's part of the shape
     double* picked_variance
-    Searches searches
+    Searches searches  # scratch for ``draw_each``
 
 
 cdef int open_simulator(Simulator* w, object cases, object given, size capacity, size n_paths, Arena arena) except -1:
@@ -129,7 +129,7 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
 
 
 cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil:
-    """A term comes from the paths if it is uncertain, and otherwise from the series."""
+    """Lay out one tile's terms: from the paths if they are uncertain, and otherwise from the series."""
     cdef const Series* s = &w.cases.series
     cdef const Model* m = &s.model
     cdef bint varies
@@ -167,7 +167,7 @@ cdef void step_levels(Simulator* w, size first, size n) noexcept nogil:
 
 
 cdef void floor_levels(Simulator* w) noexcept nogil:
-    """Lifting the low paths must not raise the mean, so all are then scaled back to it."""
+    """Lift the paths' levels to their floor, and scale them all back so that their mean stays."""
     cdef double least = w.cases.series.least_level, lifted = 0, total = 0, ratio, level
     if least == -INFINITY:
         return
@@ -203,7 +203,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
 
 
 cdef void step_trends(Simulator* w, size t, const double* inputs) noexcept nogil:
-    """Whatever brake the mean's trend has, every path gets, so that their average stays with it."""
+    """Advance each path's trend, with the brake that the mean's has, so that their average stays with it."""
     cdef const Series* s = &w.cases.series
     cdef Trend free = step_trend(&s.model, w.cases.theta, s.trend[t], s.input[t] - s.level[t])
     cdef double brake = s.trend[t + 1].slope - free.slope
@@ -213,6 +213,7 @@ cdef void step_trends(Simulator* w, size t, const double* inputs) noexcept nogil
 
 
 cdef void remember(Simulator* w, size t) noexcept nogil:
+    """Store the step's inputs, levels and noise in the rings."""
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* inputs = w.past_input[t % w.depth]
@@ -239,6 +240,7 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
 
 
 cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
+    """Draw one path's value by drawing its coefficients."""
     cdef const Series* s = &w.cases.series
     cdef const Input* inputs = w.inputs + w.cases.index * w.n_inputs
     cdef double level = s.model.base
@@ -296,7 +298,7 @@ cdef int prepare_step(Simulator* w) except -1 nogil:
 
 
 cdef int advance_to(Simulator* w, size step) except -1 nogil:
-    """Afterwards the rows by path hold that step's conditional moments, and its draws."""
+    """Draw up to this step. The rows by path then hold its conditional moments and its draws."""
     while w.next_place < w.cases.known + step:
         prepare_step(w)
         for tile in range((w.n_paths + TILE - 1) // TILE):
@@ -309,6 +311,6 @@ cdef int advance_to(Simulator* w, size step) except -1 nogil:
 
 
 cdef int approach(Simulator* w, size step) except -1 nogil:
-    """The same without that step's draws."""
+    """As ``advance_to``, but without that step's draws."""
     advance_to(w, step - 1)
     return prepare_step(w)

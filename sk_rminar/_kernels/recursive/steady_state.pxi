@@ -20,7 +20,7 @@ cdef inline StepSummary summary_at(const Propagation* p, const Cases* c, size t)
 
 
 cdef inline bint is_near(StepSummary a, StepSummary b, double share) noexcept nogil:
-    """Never where a moment is infinite, or the step is certain."""
+    """Whether two steps differ by at most this share. Never where a moment is infinite, or a step is certain."""
     return (
         fabs(a.level - b.level) <= share * fabs(b.level)
         and fabs(a.level_variance - b.level_variance) <= share * b.level_variance < INFINITY
@@ -29,7 +29,7 @@ cdef inline bint is_near(StepSummary a, StepSummary b, double share) noexcept no
 
 
 cdef void choose_source_places(const Propagation* p, const Cases* c, size* source_place) noexcept nogil:
-    """By place ahead, the place whose paths serve it."""
+    """Write, by place ahead, the place whose paths serve it."""
     cdef size anchor = -1
     for t in range(c.known, c.series.n):
         now = summary_at(p, c, t)
@@ -43,7 +43,7 @@ cdef void choose_source_places(const Propagation* p, const Cases* c, size* sourc
 cdef void rescale_groups(
     const Component* groups, size n, const Propagation* p, const Cases* c, size drawn, size t, Component* out
 ) noexcept nogil:
-    """From the step ``drawn`` to the step ``t``, which may have other effects."""
+    """Move a mixture from the step ``drawn`` to the step ``t``, which may have other effects."""
     cdef const Series* s = &c.series
     cdef double wider = p.innovation_variance[t] / p.innovation_variance[drawn]
     cdef double stretch = s.mean[t] / s.mean[drawn] if s.non_negative else s.scale[t] / s.scale[drawn]
@@ -55,11 +55,11 @@ cdef void rescale_groups(
 cdef struct Grouping:
     # The merged one-step laws of the paths, at the last place that they were wanted.
     Propagation moments
-    size* source_place
-    int* bins
+    size* source_place  # by place, the one whose paths serve it
+    int* bins  # scratch, by path
     Component* groups
     size n_groups
-    size place
+    size place  # of ``groups``; -1 before the first
 
 
 cdef int open_grouping(Grouping* g, const Simulator* w, size capacity, Arena arena) except -1:
@@ -81,6 +81,7 @@ cdef int start_grouping(Grouping* g, const Simulator* w, double intercept_share)
 
 
 cdef size grouped_step(Grouping* g, Simulator* w, size step, Component* out) except -1 nogil:
+    """Write the mixture of one step, drawing paths only if no earlier step serves. Returns its size."""
     cdef size t = w.cases.known + step - 1
     if g.place != g.source_place[t]:
         g.place = g.source_place[t]

@@ -20,10 +20,10 @@ cdef enum:
 cdef struct Damping:
     # Non-negative least squares, repeated with a memory of its last move.
     Solver solver
-    Bounds bounds
-    double* target
+    Bounds bounds  # from 0 up
+    double* target  # the undamped solution
     double* last_move
-    double share
+    double share  # of the last change, that was taken
 
 
 cdef Damping new_damping(size n, Arena arena) except *:
@@ -57,26 +57,26 @@ cdef double variance_step(Damping* w, Equations* eq, double* lam, size stage) ex
 
 
 cdef struct VarianceStage:
-    size n_free
+    size n_free  # variance parameters
     const double* table  # by part, basis feature and power; part 0 is tied to the mean
     const double* kept_powers  # by basis feature and power: how the chance of no extra zero enters
     Weighting weighting
     bint quasi_poisson  # the mean stage weighs by 1/mean
     bint weighted  # otherwise all rows count alike
     double quiet_share  # a row whose mean is below this share of the average tells less about the variance
-    bint has_tie
-    bint uses_terms
-    bint uses_mean
+    bint has_tie  # some of V is tied to the mean parameters
+    bint uses_terms  # V has the terms' squares or sizes
+    bint uses_mean  # V has the mean or its square
     bint moves_with_mean  # V depends on the mean parameters
-    double* basis_weights
+    double* basis_weights  # scratch
     uint8_t* is_feature  # by free part: it is one basis feature, and needs no row of its own
     # Rows over time. Variances are those of the input, so without the scale.
     double* variance
     double* mean_weight
     double* variance_weight
-    double* tied
-    double* target
-    double** parts
+    double* tied  # the part of V without a free parameter
+    double* target  # the squared residuals, less that
+    double** parts  # by free parameter, its row
     Equations equations
     Damping damping
 
@@ -122,6 +122,7 @@ cdef void update_basis(const VarianceStage* v, Series* s) noexcept nogil:
 
 
 cdef void add_part(VarianceStage* v, const Series* s, size part, const double* theta, double amount) noexcept nogil:
+    """Add ``amount`` times one part of the structure to the basis weights."""
     cdef const Model* m = &s.model
     cdef size k
     cdef double coef
@@ -197,7 +198,7 @@ cdef void update_parts(VarianceStage* v, Series* s, const double* theta) noexcep
 
 
 cdef void discount_quiet_rows(VarianceStage* v, const Series* s) noexcept nogil:
-    """Closed days and stock-outs say that the variance is nothing, and their ends that it is enormous."""
+    """Give less weight to closed days and stock-outs, whose variance seems nothing, and then enormous."""
     cdef const double* row = s.scale if v.weighting == PEARSON else s.mean
     cdef double quiet = v.quiet_share * average(row, s.n)
     for t in range(s.n if quiet > 0 else 0):
@@ -205,7 +206,7 @@ cdef void discount_quiet_rows(VarianceStage* v, const Series* s) noexcept nogil:
 
 
 cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) except -1 nogil:
-    """Of the squared residuals, less the tied part, on the free parts."""
+    """Fill the normal equations of the squared residuals, less the tied part, on the free parts."""
     cdef double inflation = 1, product
     if v.weighting == PEARSON:
         inflation = s.n_rows / larger(s.n_rows - s.model.n_mean, 1)

@@ -30,7 +30,7 @@ from sk_rminar._warnings import warn
 
 
 def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
-    """Each series alone, by the model's method."""
+    """Fit each series alone, by the model's method."""
     fit = (fit_with_zeros if model.spec.zero_inflated else fit_local)(model, batch, n_jobs)
     if model.method.name == "ml" and model.spec.dynamics.operator == "product":
         maximise_full_likelihood(fit, batch, n_jobs)
@@ -67,7 +67,7 @@ def _tally(batch: Batch, pool: Pool, n_jobs: int | None) -> Tally | None:
 
 
 def _advance(pool: Pool, totals: Tally | None) -> Pool | None:
-    """A pool without any series becomes None."""
+    """Take the pool's next step. A pool without any series becomes None."""
     if _is_finished(pool):
         return pool
     return None if totals is None else pooling.advance(pool, totals)

@@ -39,7 +39,7 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class RecursiveMember(Member):
-    """It keeps no state, and reads the history at each forecast."""
+    """A recursive fit of some series. It keeps no state, and reads the history at each forecast."""
 
     fit: Fitted
     choice: Choice | None = None

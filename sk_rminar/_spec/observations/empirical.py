@@ -17,6 +17,8 @@ _PRIOR_RESIDUALS = 4.0  # the two-moment law enters with the weight of this many
 
 @dataclass(frozen=True)
 class Empirical(Observation):
+    """A histogram of the Pearson residuals, at each step's own mean and variance."""
+
     def fit(self, residuals: Residuals) -> Array:
         """The count, sum and sum of squares in each bin."""
         z = (residuals.y - residuals.mean) / np.sqrt(residuals.var)

@@ -11,7 +11,7 @@ from sk_rminar._spec.observations.outliers import Reshaped
 
 @dataclass(frozen=True)
 class ZeroInflated(Reshaped):
-    """Its shape comes from the fit's share of extra zeros."""
+    """A law with extra zeros, whose shape comes from the fit's share of them."""
 
     n_paths = COUNTED_PATHS
 

@@ -18,7 +18,7 @@ _FALSE_ALARM = 1e-4  # the chance that zeros which fall at random fill some phas
 
 
 def closure_period(spec: Spec) -> int:
-    """0 if the model has no season that is whole and short enough."""
+    """Return the shortest season's period, or 0 if it is not whole or is too long."""
     period = min((e.period for e in spec.effects if isinstance(e, Season)), default=0)
     return int(period) if period <= _MAX_PERIOD and period % 1 == 0 else 0
 
@@ -28,7 +28,7 @@ def phases_of(spec: Spec, calendar: Calendar, steps: Array) -> Array:
 
 
 def find_closures(spec: Spec, batch: Batch, facts: SeriesStats) -> Array | None:
-    """By series, its closed phases as bits. None if no series has one."""
+    """Find each series' closed phases, as bits. None if no series has one."""
     if not (period := closure_period(spec)):
         return None
     zeros = facts.n_known - facts.n_nonzero

@@ -19,7 +19,7 @@ _CELLS_AT_ONCE = 10_000_000
 def parameter_covariance(
     fit: Fitted, batch: Batch, n_jobs: int | None = None, pool: SharedErrors | None = None
 ) -> Array:
-    """By series, that of ``fit.params``; NaN for a parameter that is not identified.
+    """Return the covariance matrix of ``fit.params`` by series; NaN where one is not identified.
 
     A pooled fit needs all its series, or else their ``pool_errors``.
     """
@@ -69,20 +69,20 @@ def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Ar
 
 
 def own_parameters(spec: Spec) -> Array:
-    """Those that each series keeps to itself under global pooling."""
+    """Mark the parameters that each series keeps to itself under global pooling."""
     names = spec.names[: spec.n_estimated + spec.zero_inflated]
     return np.isin(names, ["intercept", *spec.variance.scale])
 
 
 def pool_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> SharedErrors:
-    """Of the other parameters of a pooled fit that has a modelled series."""
+    """Estimate the errors of the parameters that a pool shares. Some series must be modelled."""
     if fit.method.pooling == "partial":
         fit = replace(fit, method=replace(fit.method, pooling="global"), prior=0 * fit.prior)
     return shared_errors(fit, batch, own_parameters(fit.spec), n_jobs)
 
 
 def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedErrors | None) -> Array:
-    """Of the parameters as the stages estimate them."""
+    """Return the covariances of the parameters as the stages estimate them."""
     if fit.likelihood_cov is not None:
         return fit.likelihood_cov
     out = _own_covariances(fit, batch, n_jobs)
@@ -99,7 +99,7 @@ def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedError
 
 
 def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
-    """Of each series, as if it were alone."""
+    """Return the covariances of each series as if it were fitted alone."""
     size = fit.spec.n_estimated + fit.spec.zero_inflated
     out = np.full((len(fit), size, size), np.nan)
     plain = is_staged(fit) and not may_be_brief(fit.spec).any()

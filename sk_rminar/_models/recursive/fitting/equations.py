@@ -54,7 +54,7 @@ class EstimatingEquations(NamedTuple):
 
 
 def stage_sandwich(fit: Fitted, trimmed: Batch) -> Sandwich:
-    """That of the least squares stages, for a fit whose series are all modelled."""
+    """Compute the sandwich of the least squares stages, for a fit whose series are all modelled."""
     size = fit.spec.n_estimated
     data = pack_data(fit, trimmed)
     out = Sandwich(*np.zeros((3, len(fit), size, size)))
@@ -74,6 +74,7 @@ def cross_products(scores: Array, times: Array) -> Array:
 
 
 def equations(fit: Fitted, trimmed: Batch) -> EstimatingEquations:
+    """Evaluate the estimating equations at the fit, whose series must all be modelled."""
     cov, bread, meat = stage_sandwich(fit, trimmed)
     rows = linearise(fit, trimmed)
     spec = fit.spec
@@ -115,7 +116,7 @@ def equations(fit: Fitted, trimmed: Batch) -> EstimatingEquations:
 
 
 def _standard_deviations(fit: Fitted, rows: Linearisation) -> tuple[Array, Array]:
-    """The model's, times what the residuals show of their size; and that factor's square."""
+    """Return the rows' standard deviations, rescaled to the residuals, and that factor's square."""
     var = np.maximum(rows.var, fit.floor[:, None])
     n = rows.times.sum(axis=1)
     dispersion = (rows.times * rows.error**2 / var).sum(axis=1) / np.maximum(n - fit.freedom, 1)

@@ -33,7 +33,7 @@ def model_share(variances: Array, squared_variances: Array) -> Array:
 
 
 def blend(sandwich: Array, model: Array, share: Array) -> Array:
-    """A covariance matrix whose variances are those mixed in these shares."""
+    """Mix two covariance matrices, with each parameter's own share of the model's."""
     old = np.sqrt(1 - share)
     new = np.sqrt(share)
     return (
@@ -42,7 +42,7 @@ def blend(sandwich: Array, model: Array, share: Array) -> Array:
 
 
 def brief_shares(spec: Spec, found: EstimatingEquations) -> Array:
-    """By series and parameter, the ``model_share``."""
+    """Return the ``model_share`` by series and parameter."""
     each = (found.inverse @ found.expected_scores) ** 2
     times = found.times[:, None]
     return model_share((times * each).sum(axis=2), (times * each**2).sum(axis=2)) * may_be_brief(
@@ -51,5 +51,6 @@ def brief_shares(spec: Spec, found: EstimatingEquations) -> Array:
 
 
 def own_covariance(spec: Spec, found: EstimatingEquations) -> Array:
+    """Return the sandwich, with the model's variance for the effects that rest on few rows."""
     model = found.inverse @ found.expected_meat @ found.inverse.mT
     return blend(found.cov, model, brief_shares(spec, found))

@@ -13,7 +13,7 @@ from sk_rminar._spec.spec import Method, Spec
 
 @dataclass(eq=False)
 class Fitted:
-    """Every array has one row per series."""
+    """The estimates of one model for a batch. Every array has one row per series."""
 
     spec: Spec
     method: Method
@@ -27,18 +27,18 @@ class Fitted:
     non_negative: Array
     is_integer: Array
     floor: Array  # least variance that a weight may assume
-    mean: Array
+    mean: Array  # of the known values
     n_known: Array
-    n_rows: Array
+    n_rows: Array  # that the fit used, by their weights
     freedom: Array  # mean parameters that this series paid for, the intercept included
-    n_iter: Array
-    status: Array
+    n_iter: Array  # passes
+    status: Array  # a Status
     dropped: Array  # the first regressor that the others explain, counted from 1; else 0
     length: Array  # of the sample, before it is trimmed
     n_nonzero: Array
     near_closed_threshold: Array  # below this scale a value tells less about the level
     law_statistics: Array | None = None  # what the observation law learned; one row if pooled
-    likelihood_cov: Array | None = None
+    likelihood_cov: Array | None = None  # of the parameters, after INAR's method='ml'
     # The phases of the shortest season that never have a count, as bits.
     closed: Array | None = None
     timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
@@ -57,7 +57,7 @@ class Fitted:
 
     @property
     def error_var(self) -> Array:
-        """Of a multiplicative error, which is the last variance parameter."""
+        """The variance of a multiplicative error, which is the last variance parameter; else 0."""
         return self.lam[:, -1] if self.spec.dynamics.multiplicative else np.zeros(len(self))
 
     @property
@@ -92,7 +92,7 @@ class Fitted:
 
     @property
     def params(self) -> Array:
-        """As users know them, in the order of ``spec.names``."""
+        """The parameters as users know them, in the order of ``spec.names``."""
         law = self.spec.observation
         own = np.full((len(self), len(law.names)), np.nan)
         if self.law_statistics is not None:
@@ -110,10 +110,11 @@ class Fitted:
         return replace(self, **arrays)
 
     def sample(self, batch: Batch) -> Batch:
-        """The points that were fitted. Later ones must not change a law, or a backtest would see its future."""
+        """Cut a batch to the points that were fitted, so that a backtest cannot see its future."""
         return batch.window(0, np.minimum(self.length, batch.length))
 
     def trim(self, batch: Batch) -> Batch:
+        """Drop the leading points that are not part of each series."""
         if not self.skip.any():
             return batch
         skip = np.minimum(self.skip, batch.length)

@@ -18,7 +18,7 @@ _SAFE_PERSISTENCE = 0.95  # the sum that they are given instead
 
 
 def _as_level(fit: Fitted, mean: Array) -> Array:
-    """The level is in units of the average scale, which a dead season makes very large."""
+    """Convert a mean to a level, which is in units of the average scale."""
     near_closed = fit.near_closed_threshold
     return (
         mean
@@ -28,7 +28,7 @@ def _as_level(fit: Fitted, mean: Array) -> Array:
 
 
 class Floors(NamedTuple):
-    """By series."""
+    """By series, the least that a forecast may claim."""
 
     least_level: Array  # so that a count has a positive mean
     extra_variance: Array  # variance beyond that of rounding, so that no whole number is impossible

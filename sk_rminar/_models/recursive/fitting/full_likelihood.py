@@ -39,7 +39,7 @@ class Derivatives(NamedTuple):
 
 
 def needs_full_likelihood(fit: Fitted) -> bool:
-    """For a plain Poisson law the quasi-likelihood is the likelihood."""
+    """Whether the fit is by a likelihood other than Poisson's, which the stages already maximise."""
     spec = fit.spec
     is_ingarch_ml = fit.method.name == "ml" and spec.dynamics.operator == "product"
     return is_ingarch_ml and bool(spec.variance.parts or not spec.is_plain_law)
@@ -51,6 +51,7 @@ def point_of(fit: Fitted) -> Array:
 
 
 def at_point(fit: Fitted, point: Array) -> Fitted:
+    """Return the fit with the parameters of a ``point_of``."""
     theta, lam, share = np.split(point, [fit.spec.n_mean, fit.spec.n_estimated], axis=1)
     zero_share = share[:, 0].copy() if share.size else None
     return replace(fit, theta=theta.copy(), lam=lam.copy(), zero_share=zero_share)
@@ -109,7 +110,7 @@ def _row_derivatives(fit: Fitted, rows: Linearisation, free: list[int]) -> tuple
 
 
 def derivatives(fit: Fitted, rows: Linearisation) -> Derivatives:
-    """The information leaves out the mean's own curvature, whose expected part is 0."""
+    """Compute the scores and the information, less the mean's own curvature, whose mean is 0."""
     spec = fit.spec
     m = fit.spec.n_mean
     free = [0, *[1] * len(spec.variance.parts), *[2] * spec.zero_inflated]
@@ -131,7 +132,7 @@ def derivatives(fit: Fitted, rows: Linearisation) -> Derivatives:
 
 
 def _non_negative(matrix: Array) -> Array:
-    """With the signs of its negative curvatures turned, so that a step goes uphill."""
+    """Turn the signs of a matrix's negative curvatures, so that a step goes uphill."""
     scale = np.sqrt(np.abs(np.einsum("nii->ni", matrix)))
     outer = scale[:, :, None] * scale[:, None]
     sizes, directions = np.linalg.eigh(matrix / np.where(outer > 0, outer, 1.0))
@@ -147,7 +148,7 @@ def _is_admissible(spec: Spec, point: Array) -> Array:
 
 
 def _propose(fit: Fitted, rows: Linearisation) -> tuple[Array, Array]:
-    """Where Newton's step within the bounds ends, and what it promises."""
+    """Return where Newton's step within the bounds ends, and the gain that it promises."""
     spec = fit.spec
     bounds = fit.spec.bounds()
     target = point_of(fit)

@@ -160,6 +160,7 @@ def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
 
 
 def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
+    """Pack what the fitting kernels need of the model."""
     spec = fit.spec
     table = fit.spec.variance.table
     used = np.any(table, axis=2)
@@ -204,6 +205,7 @@ def _often_zero(fit: Fitted) -> Array:
 
 
 def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | None = None) -> Data:
+    """Pack a trimmed batch, with the calendar's columns for ``horizon`` further steps."""
     timed = np.empty((0, 0))
     timed_start = trimmed.start
     closed = None
@@ -248,6 +250,7 @@ def pack_cases(
     steps: Array,
     future: Array | None = None,
 ) -> Cases:
+    """Pack the forecasts of series ``owner`` from their first ``known`` points."""
     data = pack_data(fit, trimmed, int(steps[:, -1:].max(initial=1)), future)
     parameters = (fit.theta, fit.basis, fit.start_level, fit.near_closed_threshold, *floors)
     by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))

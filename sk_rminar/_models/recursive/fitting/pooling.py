@@ -77,17 +77,17 @@ class Pool:
     theta: Array
     lam: Array
     precision: Array  # of each series' parameters around ``theta``, under partial pooling
-    last_step: Array
-    stage: str = "support"
+    last_step: Array  # in ``theta``, before damping
+    stage: str = "support"  # then "opening", "steps", "spread", "shape" and "done"
     signed: bool = False
     is_integer: bool = True
     steps: int = 0
-    damping: float = 1.0
+    damping: float = 1.0  # the share of the last step that was taken
     converged: bool = False
     dropped: int = 0
     law_statistics: Array | None = None
     totals: Tally | None = None  # kept so that more data can be added later
-    earlier: "Pool | None" = None
+    earlier: "Pool | None" = None  # the finished pool that this one adds data to
     # Mean parameters that no series is long enough for, which stay at zero.
     pinned: tuple[int, ...] = ()
     zero_search: tuple[float, ...] = ()  # the fields of a ShareSearch, if the model has extra zeros
@@ -114,7 +114,7 @@ class Pool:
 
 
 def start_pool(model: Model) -> Pool:
-    """A pool before any data."""
+    """Make a pool that has seen no data."""
     spec = model.spec
     dynamics = model.spec.dynamics
     p = len(dynamics.lags)
@@ -136,7 +136,7 @@ def start_pool(model: Model) -> Pool:
 
 
 def reopen(pool: Pool) -> Pool:
-    """A pool that adds more data to what this one learned."""
+    """Make a pool that adds more data to what this one learned."""
     return replace(pool, stage="support", steps=0, converged=False, earlier=pool)
 
 
@@ -150,7 +150,7 @@ def add_tallies(tallies: Iterable[Tally]) -> Tally:
 
 
 def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
-    """What this part of the panel adds to the pool's next step."""
+    """Sum what this part of the panel adds to the pool's next step."""
     if pool.stage == "done" or not len(batch):
         return {}
     if pool.stage == "support":
@@ -166,6 +166,7 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
 
 
 def _members(pool: Pool, batch: Batch, for_tally: bool, n_jobs: int | None) -> Fitted:
+    """Make a blank fit under the pool's support. A tally leaves out leading and all-zero data."""
     facts = series_stats(batch, n_jobs)
     fit = blank_fit(Model(pool.spec, pool.method), batch, facts)
     fit.is_integer &= pool.is_integer
@@ -182,7 +183,7 @@ def _members(pool: Pool, batch: Batch, for_tally: bool, n_jobs: int | None) -> F
 
 
 def _tally_equations(pool: Pool, batch: Batch, n_jobs: int | None) -> Tally:
-    """Each entry holds a matrix, and in its last row the right side."""
+    """Sum the series' normal equations. Each is a matrix, with the right side as its last row."""
     fit = _members(pool, batch, True, n_jobs)
     size = pool.spec.n_mean
     batch = fit.trim(batch)
@@ -209,7 +210,7 @@ def _tally_equations(pool: Pool, batch: Batch, n_jobs: int | None) -> Tally:
 
 
 def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
-    """Each series' parameters under the pool."""
+    """Give each series its parameters under the pool."""
     fit = _members(pool, batch, False, n_jobs)
     batch = fit.trim(batch)
     chosen = np.flatnonzero(fit.modelled)
@@ -239,7 +240,7 @@ def apply(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Fitted:
 
 
 def _intercept_under_trend(fit: Fitted, length: Array) -> Array:
-    """From the series' first level, as far as the trend has since taken over from its mean.
+    """Move the intercept toward the first level, as far as the trend has taken over from the mean.
 
     From the whole sample's mean a growing series would start with large errors that the fit never saw.
     """
@@ -311,6 +312,7 @@ def _solve_variance(equations: Array) -> Array:
 
 
 def _step(pool: Pool, totals: Tally) -> Pool:
+    """Take one damped Gauss-Newton step in the shared parameters."""
     spec = pool.spec
     bounds = pool.spec.bounds(pooled=True)
     target = pool.theta.copy()
@@ -358,8 +360,10 @@ def _step(pool: Pool, totals: Tally) -> Pool:
 
 
 def _step_length(pool: Pool, step: Array, metric: Array) -> float:
-    """A line search would cost a pass over the data. Instead a step is scaled by how much of the
-    last one it repeats or undoes."""
+    """Scale a step by how much of the last one it repeats or undoes.
+
+    A line search would cost a pass over the data.
+    """
     length = pool.last_step @ metric @ pool.last_step
     repeated = step @ metric @ pool.last_step / length if length > 0 else 0.0
     damping = float(np.clip(pool.damping / (1 - min(repeated, _MAX_REPEAT)), *_DAMPING_RANGE))
@@ -378,6 +382,7 @@ def _step_length(pool: Pool, step: Array, metric: Array) -> float:
 
 
 def _feasible_step(pool: Pool, target: Array, share: float) -> tuple[Array, float]:
+    """Shorten a step until it is within the bounds. Returns its end, and the share taken."""
     bounds = pool.spec.bounds(pooled=True)
     for _ in range(60):
         theta = target + (share - 1) * (target - pool.theta)

@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 class Linearisation(NamedTuple):
-    """By series and point of its trimmed sample. All are 0 at a point that the fit does not use."""
+    """A fit's rows, by series and point of its trimmed sample. All are 0 where it uses none."""
 
     times: Array  # how many rows each counts for
     y: Array
@@ -46,14 +46,14 @@ class Linearisation(NamedTuple):
 
 
 def own_problem(fit: Fitted) -> Problem:
-    """That of each series alone, even if its parameters came from a pool."""
+    """Pack the problem of each series alone, even if its parameters came from a pool."""
     return pack_problem(fit)._replace(bounds=fit.spec.bounds())
 
 
 def linearise(
     fit: Fitted, trimmed: Batch, slopes: bool = True, problem: Problem | None = None
 ) -> Linearisation:
-    """Of a fit whose series are all modelled."""
+    """Evaluate the rows of a fit whose series are all modelled, with derivatives if ``slopes``."""
     n = len(fit)
     m = fit.spec.n_mean
     first = int(fitting.Column.N_COLUMNS)

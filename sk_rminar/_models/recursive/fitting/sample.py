@@ -67,7 +67,7 @@ def _over_series(
 def run_filter(
     fit: Fitted, batch: Batch, n_jobs: int | None = None, floors: Floors | None = None
 ) -> Filtered:
-    """Without ``floors`` these are the model's own moments, and with them a forecast's."""
+    """Compute the sample's one-step moments: the model's own, or with ``floors`` a forecast's."""
     batch = fit.trim(batch)
     length = batch.length
     series = np.repeat(np.arange(len(fit)), length)
@@ -99,6 +99,7 @@ def sum_residuals(
 def informative_residuals(
     fit: Fitted, batch: Batch, floors: Floors | None, n_jobs: int | None
 ) -> Residuals:
+    """Collect the rows that say something of the law: not gaps, and not nearly closed."""
     seen = run_filter(fit, batch, n_jobs, floors)
     keep = seen.used & (seen.var > 0) & (seen.value_weight >= _LEAST_VALUE_WEIGHT)
     return Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], seen.series[keep], len(fit))

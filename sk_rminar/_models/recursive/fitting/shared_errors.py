@@ -110,6 +110,7 @@ def _effective_times(by_time: Array, n_times: int) -> Array:
 
 
 def _has_shared_shocks(sums: _Sums, independent: Array, n_times: int) -> bool:
+    """Test whether the series' residuals or scores move together."""
     pairs = sums.rows * (sums.rows - 1)
     if not pairs.any():
         return False
@@ -126,7 +127,7 @@ def _has_shared_shocks(sums: _Sums, independent: Array, n_times: int) -> bool:
 
 
 def shared_errors(fit: Fitted, batch: Batch, own: Array, n_jobs: int | None) -> SharedErrors:
-    """Of the parameters that are not each series' ``own``."""
+    """Estimate the errors of the parameters that are not each series' ``own``."""
     if own.all():
         return SharedErrors(np.zeros((0, 0)), np.zeros(0))
     inverse, independent = _independent(fit, batch, own, n_jobs)
@@ -155,7 +156,10 @@ def shared_errors(fit: Fitted, batch: Batch, own: Array, n_jobs: int | None) -> 
 
 
 def _with_shocks(sums: _Sums, independent: Array, correlation: float, n_times: int) -> Array:
-    """A parameter that rests on few times is judged as if all pairs of series were equally correlated."""
+    """Return the covariance clustered by time, widened for the few times that it rests on.
+
+    A parameter that rests on very few is judged as if all pairs of series were equally correlated.
+    """
     by_time = (1 - correlation) * sums.expected_squares + correlation * sums.expected**2
     share = model_share(by_time.sum(axis=1), (by_time**2).sum(axis=1))
     model = (1 - correlation) * sums.expected_cov + correlation * sums.expected @ sums.expected.T

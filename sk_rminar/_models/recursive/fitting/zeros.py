@@ -36,7 +36,7 @@ class ShareSearch(NamedTuple):
 
 
 def chance_of_zero(rows: Linearisation, share: Array) -> Array:
-    """By series and point, under the law of the values that are no extra zeros."""
+    """Return P(0) by series and point, under the law of the values that are no extra zeros."""
     used = rows.used
     out = np.ones(rows.y.shape)
     share = np.broadcast_to(share[:, None], used.shape)[used]
@@ -63,7 +63,7 @@ def zero_equations(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
 
 
 def moved_equations(equations: Array, change: float) -> Array:
-    """Those of data that are no longer held, at a changed share. Their sum falls as a hyperbola."""
+    """Move the sums of data that are no longer held to a changed share, along a hyperbola."""
     total, fall, n = equations
     ratio = max(1 + change * fall / max(total, 1e-300), _LEAST_SHARE)
     return np.array([total / ratio, fall / ratio**2, n])
@@ -89,7 +89,7 @@ def reported_share(share: Array) -> Array:
 
 
 def fit_with_zeros(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
-    """Each series alone. The search starts from all its zeros being extra ones."""
+    """Fit each series with its own share of extra zeros, starting from all its zeros."""
     facts = series_stats(batch, n_jobs)
     n = len(batch)
     share = np.minimum(1 - facts.n_nonzero / np.maximum(facts.n_known, 1), MOST_SHARE)

@@ -40,7 +40,7 @@ _MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
 
 
 class Moments(NamedTuple):
-    """By case and step, but for the last three, which are by case."""
+    """Exact forecast moments, by case and step; the last three are by case."""
 
     mean: Array
     var: Array
@@ -65,6 +65,8 @@ class SimulatorInputs(NamedTuple):
 
 @dataclass(eq=False)
 class RecursivePredictive(Predictive):
+    """The forecast of a ``Fitted`` model, under its ``Safeguards``."""
+
     request: Request
     fit: Fitted
     is_checked: bool = False  # whether its paths are taken as they are, with no test of stability
@@ -89,7 +91,7 @@ class RecursivePredictive(Predictive):
 
     @cached_property
     def _cases(self) -> Cases:
-        """With the fit's own variances, which is all that means need."""
+        """The kernels' input, with the fit's own variances, which is all that means need."""
         fit = self._safeguards.floored
         request = self.request
         known = np.maximum(request.known - fit.skip[request.owner], 0)
@@ -160,7 +162,10 @@ class RecursivePredictive(Predictive):
 
     @np.errstate(over="ignore", invalid="ignore")
     def _simulate_moments(self, mean: Array, var: Array) -> None:
-        """More paths follow where a few decide the mean. A search takes the first as they are."""
+        """Overwrite the moments that have no closed form, with more paths where a few decide them.
+
+        A search takes the first paths as they are.
+        """
         wanted = (self._ahead.inherited > 0) & ~np.isnan(mean)
         for n_paths, enough in _MOMENT_PATHS[: 1 if self.request.max_paths else None]:
             self._simulate(forecasting.simulate_moments, wanted, n_paths, wanted, mean, var)

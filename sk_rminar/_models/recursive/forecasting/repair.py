@@ -44,7 +44,7 @@ _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
 
 
 class Repairs(NamedTuple):
-    """By series."""
+    """By series, whether its law is reshaped, and to what."""
 
     reshaped: Array
     shapes: Array  # only read where ``reshaped``
@@ -68,6 +68,7 @@ def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
 
 
 def _is_suspect(fit: Fitted, sums: ResidualSums) -> Array:
+    """Mark the series whose residual sums call for a closer look at the law."""
     heaped = (sums.capped_squares < _CONCENTRATED * sums.rows) & (
         sums.var > _OVERDISPERSED * sums.mean
     )
@@ -87,7 +88,7 @@ def shaped_components(
 
 
 def _merged(seen: Residuals) -> Residuals:
-    """Most suspect series are sparse, and repeat a few rows many times."""
+    """Merge equal rows. Most suspect series are sparse, and repeat a few rows many times."""
     key = seen.owner.astype(np.uint64)
     for column in (seen.y, seen.mean, seen.var):
         key = (key ^ (key >> np.uint64(29)) ^ column.view(np.uint64)) * _HASH_MULTIPLIER
@@ -108,7 +109,10 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
 
 
 def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
-    """``fit`` has the variances that forecasts use. None if every law stands."""
+    """Reshape the laws that the residuals contradict. None if every law stands.
+
+    ``fit`` has the variances that forecasts use.
+    """
     if fit.spec.observation.is_fitted or not fit.spec.is_plain_law:
         return None
     batch = fit.sample(batch)

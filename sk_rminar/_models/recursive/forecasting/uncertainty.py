@@ -10,7 +10,7 @@ from sk_rminar._models.recursive.fitting.fitted import Fitted
 
 
 class Uncertainty(NamedTuple):
-    """By series."""
+    """By series, what the error in the estimates adds to a forecast's variance."""
 
     factor: Array  # on all variances
     intercept_share: Array  # of the first step's variance; apart, because it lasts over the steps

@@ -51,7 +51,7 @@ def _regressor_components(fit: Fitted, trimmed: Batch) -> dict[str, Component]:
 
 
 def components(fit: Fitted, batch: Batch) -> Components:
-    """Over the sample of a fit of one series."""
+    """Take apart the fitted mean of one series, over its sample."""
     spec = fit.spec
     trimmed = fit.trim(batch)
     seen = run_filter(fit, batch)

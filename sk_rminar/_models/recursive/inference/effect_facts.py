@@ -32,7 +32,7 @@ def _holiday_facts(effect: Holidays, theta: Array, multiply: bool) -> dict[str, 
 
 
 def effect_facts(fit: Fitted, batch: Batch) -> dict[str, object]:
-    """Of a fit of one series."""
+    """Describe each effect of a fit of one series, by its title."""
     spec = fit.spec
     theta = fit.theta[0]
     multiply = effects_multiply(fit)

@@ -22,7 +22,7 @@ _NORMAL_SPREAD = 2.0  # the variance of a normal error's square, over the square
 def intervals(
     fit: Fitted, batch: Batch, errors: Array, level: float, pool: SharedErrors | None
 ) -> Array:
-    """By parameter, the two ends."""
+    """Return the two ends of each parameter's confidence interval."""
     z = stats.norm.isf((1 - level) / 2)
     estimates = fit.params[0]
     variances = fit.spec.layout.variance
@@ -43,7 +43,7 @@ def intervals(
 
 
 def shared_variances(fit: Fitted) -> Array:
-    """The places of those that a pool shares.
+    """Return the places of the variance parameters that a pool shares.
 
     They take up the error in each series' running mean. More series shrink their standard errors
     but not that bias, which nothing here measures.
@@ -66,7 +66,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _wilson(share: float, error: float, z: float, n: float) -> Array:
-    """A sample without extra zeros does not show that there are none."""
+    """Return Wilson's interval for a share, which has some width even around 0."""
     pull = z * z / (2 * n)
     half = np.sqrt((z * error) ** 2 + pull**2)
     return np.clip((share + pull + half * np.array([-1, 1])) / (1 + 2 * pull), 0.0, 1.0)
@@ -130,9 +130,9 @@ def brief_effects(fit: Fitted, batch: Batch) -> Array:
 
 
 def widen_percentiles(fit: Fitted, batch: Batch, percentiles: Array, ends: Array) -> Array:
-    """A bootstrap cannot resample noise that the fit has absorbed, or large errors that never came.
+    """Stretch a bootstrap's ``percentiles`` to the other method's ``ends`` where it falls short.
 
-    There its ``percentiles`` reach at least to the other method's ``ends``.
+    It cannot resample noise that the fit has absorbed, or large errors that never came.
     """
     low = brief_effects(fit, batch)
     high = low | (np.arange(len(low)) >= fit.spec.n_mean)
