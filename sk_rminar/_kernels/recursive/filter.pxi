@@ -1,7 +1,6 @@
 # Run the recursion over the loaded series.
 
 from libc.math cimport exp, fabs
-from libc.string cimport memset
 
 cdef double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square, finite
 
@@ -99,40 +98,13 @@ cdef void run_level(Series* s, const double* theta, size first) noexcept nogil:
             )
 
 
-cdef bint is_regression(const Series* s) noexcept nogil:
-    """Whether no level depends on an earlier one."""
-    cdef const Model* m = &s.model
-    cdef double near_closed = 0
-    if s.has_gaps or m.n_feedback or m.has_trend or m.log_link or m.has_external:
-        return False
-    for t in range(s.n):
-        near_closed += 0.0 if (s.scale[t] >= s.near_closed_threshold) & (s.scale[t] > 0) else 1.0
-    return near_closed == 0
-
-
-cdef bint run_regression(Series* s, const double* theta) noexcept nogil:
-    """As ``run_level``, a row at a time. Returns whether that holds, with no level below its floor."""
-    cdef double least = s.least_level, floored = 0
-    for t in range(s.n):
-        s.input[t] = plain_input(s.value[t], Effects(s.scale[t], s.shift[t], s.scale[t]))
-    write_levels(&s.model, theta, s.terms, s.n, s.level)
-    for t in range(s.n):
-        s.mean[t] = s.scale[t] * (s.level[t] + s.shift[t])
-    for t in range(s.n):
-        s.error[t] = s.value[t] - s.mean[t]
-        floored += 1.0 if s.level[t] < least else 0.0
-    memset(s.floored, 0, max(s.n, 0))
-    return floored == 0
-
-
 cdef void run_filter(Series* s, const double* theta) noexcept nogil:
     """Fill the rows of the input, the level, the mean and the error."""
     if s.model.first_trend > s.model.n_terms or s.exposure:
         update_effects(s, theta)
     update_start(s, theta)
     s.intercept = theta[0] * (update_running_mean(s) if s.model.running_intercept else 1.0)
-    if not (is_regression(s) and run_regression(s, theta)):
-        run_level(s, theta, 0)
+    run_level(s, theta, 0)
 
 
 cdef void write_sizes(const double* x, double* squares, double* sizes, size first, size end) noexcept nogil:

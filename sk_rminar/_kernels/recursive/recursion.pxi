@@ -111,26 +111,14 @@ cdef Model read_model(object given) except *:
 
 
 cdef void combine(double* out, size n, double constant, const double* coefs, double** rows, size m) noexcept nogil:
-    """Write ``constant + Σ coefs[j]·rows[j]``, adding up to four rows in each sweep."""
-    cdef double[4] c
-    cdef (double*)[4] x
-    cdef size j = 0, taken
+    """Write ``constant + Σ coefs[j]·rows[j]``. A row whose coefficient is 0 is not read."""
+    cdef double coef
     fill(out, n, constant)
-    while j < m:
-        taken = 0
-        while j < m and taken < 4:
-            if coefs[j]:
-                c[taken] = coefs[j]
-                x[taken] = rows[j]
-                taken += 1
-            j += 1
-        if taken == 4:
-            for t in range(n):
-                out[t] += c[0] * x[0][t] + c[1] * x[1][t] + c[2] * x[2][t] + c[3] * x[3][t]
-            continue
-        for r in range(taken):
-            for t in range(n):
-                out[t] += c[r] * x[r][t]
+    for j in range(m):
+        coef = coefs[j]
+        row = rows[j]
+        for t in range(n if coef else 0):
+            out[t] += coef * row[t]
 
 
 cdef inline double sum_terms(const double* coefs, double** terms, size first, size end, size at) noexcept nogil:
