@@ -15,9 +15,9 @@ sys.path.insert(0, str(Path(__file__).parent / "tools"))
 from backend import has_compiler
 
 KERNELS = Path("sk_rminar", "_kernels")
-# AVX2 makes these about 1.5 times as fast, from frame to frame, and the others under 1.2 times.
-TWINNED = ("fitting", "forecasting", "direct")
-PORTABLE = ("probabilities", "processes", "scans", "processor")
+# AVX2 makes these 1.3 to 1.7 times as fast, from frame to frame, and the others under 1.2 times.
+TWINNED = ("fitting", "forecasting", "direct", "scans")
+PORTABLE = ("probabilities", "processes", "processor")
 # Sums in these may be reordered, which lets them use vector registers. Never -ffast-math: NaN marks gaps.
 REORDERED = ("direct", "fitting", "forecasting", "scans")
 SAMPLING = ("forecasting", "processes")

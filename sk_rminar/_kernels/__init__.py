@@ -3,7 +3,7 @@
 ``recursive`` fits, forecasts and simulates the recursive models, ``laws`` has their distributions,
 ``direct`` has the direct forecaster's loops, and ``scans`` passes over raw data.
 
-The three busiest modules are built twice on x86-64, and the build that this processor can run is
+The four busiest modules are built twice on x86-64, and the build that this processor can run is
 imported. Set ``SK_RMINAR_KERNELS=baseline`` to choose the portable one. Kernels release the GIL
 and do not check bounds: their callers size the arrays.
 """
@@ -15,7 +15,7 @@ from typing import Any
 
 
 def _best_build() -> str:
-    if find_spec(f"{__name__}.scans") is None:
+    if find_spec(f"{__name__}.probabilities") is None:
         raise ImportError(
             "sk-rminar's kernels are not compiled. If Python was started in a clone, start it in "
             "another folder, or build the clone in place with: pip install -e ."
@@ -27,7 +27,7 @@ def _best_build() -> str:
 
 BUILD = _best_build()
 
-scans: Any = import_module(f"{__name__}.scans")
+scans: Any = import_module(f"{__name__}.{BUILD}.scans")
 direct: Any = import_module(f"{__name__}.{BUILD}.direct")
 fitting: Any = import_module(f"{__name__}.{BUILD}.fitting")
 forecasting: Any = import_module(f"{__name__}.{BUILD}.forecasting")

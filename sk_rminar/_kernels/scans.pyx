@@ -9,6 +9,8 @@ include "runtime.pxi"
 cdef enum:
     FINGERPRINT_LENGTH = 32
 
+cdef double MAX_EXACT = 9e15  # sums of whole numbers below it have no rounding error
+
 
 cdef struct Counts:
     # Whole numbers held as doubles, so that the loop that adds them has one vector type.
@@ -21,6 +23,18 @@ cdef struct Counts:
 
 
 cdef Counts count_values(const double* y, size n, double first) noexcept nogil:
+    """Most series are counts without gaps, which need half the work."""
+    cdef double total = 0, others = 0, nonzero = 0
+    for t in range(n):
+        total += y[t]
+        others += 0.0 if y[t] == fabs(rint(y[t])) else 1.0
+        nonzero += 1.0 if y[t] != 0 else 0.0
+    if others or total == n * first or total > MAX_EXACT:
+        return count_any_values(y, n, first)
+    return Counts(n, total, 0, 0, nonzero, 1)
+
+
+cdef Counts count_any_values(const double* y, size n, double first) noexcept nogil:
     cdef double known = 0, total = 0, negative = 0, fractional = 0, nonzero = 0, different = 0, value
     for t in range(n):
         value = first if is_gap(y[t]) else y[t]
@@ -158,6 +172,14 @@ def column_means(matrix, first_rows, end_rows, out):
                 spend(10 * (stop[i] - start[i]))
 
 
+cdef bint is_plain(const double* y, size n, double limit) noexcept nogil:
+    """Whether all are whole and within the limit, as most data are. This pass keeps up with the memory."""
+    cdef double others = 0
+    for t in range(n):
+        others += 0.0 if fabs(y[t]) == smaller(rint(fabs(y[t])), limit) else 1.0
+    return others == 0
+
+
 def screen(series, first, end, double slack, double most, double limit, near_out, huge_out):
     """Which windows are whole but for rounding errors, and which have a value beyond ``limit``.
 
@@ -173,7 +195,7 @@ def screen(series, first, end, double slack, double most, double limit, near_out
     with nogil:
         for i in range(n_windows):
             inexact = far = nonzero = beyond = 0
-            for t in range(start[i], stop[i]):
+            for t in range(start[i], start[i] if is_plain(y + start[i], stop[i] - start[i], limit) else stop[i]):
                 error = fabs(y[t] - rint(y[t]))
                 inexact += 1.0 if error > 0 else 0.0
                 far += 1.0 if error > clip(slack * fabs(y[t]), slack, most) else 0.0

@@ -112,6 +112,7 @@ def test_threads_do_not_change_the_numbers():
 
 
 def in_two_passes(model, y):
+    """Rows are not merged for a single pass."""
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         return model.set_params(max_iter=2, tol=1e-14).fit(y)
 
@@ -122,9 +123,16 @@ def in_two_passes(model, y):
     [(3000, 0.2, 0), (3000, 4, 0), (3000, 30, 0), (3000, 3, -1), (3000, 1, 0.5), (140_000, 5, 0)],
     ids=["sparse", "some large", "mostly large", "some negative", "fractions", "long"],
 )
-def test_the_kernel_for_few_lags_matches_the_plain_stages(length, intercept, shift, lags):
+def test_merging_equal_rows_changes_nothing(length, intercept, shift, lags):
     coefs = [0.25 * (lag in lags) for lag in range(1, max(lags) + 1)]
     y = pd.Series(poisson_process(intercept, *coefs).simulate(length, 0) + shift)
     found = raw(in_two_passes(RMINARForecaster(lags), y))
     expected = reference.four_stages(y, lags, passes=2)
     assert_allclose(np.concatenate(found), np.concatenate(expected), rtol=1e-8, atol=1e-10)
+
+
+def test_a_tally_holds_the_longest_series_that_is_merged():
+    rng = np.random.default_rng(0)
+    y = pd.Series(15.0 - rng.binomial(3, 0.01, 131_000))
+    found = raw(in_two_passes(RMINARForecaster(1, support="integers"), y))[0]
+    assert_allclose(found, reference.four_stages(y, [1], passes=2)[0], rtol=1e-6)

@@ -6,12 +6,16 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
+from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.equations import equations, is_staged, stage_sandwich
 from sk_rminar._models.recursive.fitting.few_rows import may_be_brief, own_covariance
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.local import has_few_lags
+from sk_rminar._models.recursive.fitting.packing import pack_data, pack_problem
 from sk_rminar._models.recursive.fitting.rows import map_modelled
 from sk_rminar._models.recursive.fitting.shared_errors import SharedErrors, shared_errors
 from sk_rminar._spec.spec import Spec
+from sk_rminar._threads import map_blocks
 
 _CELLS_AT_ONCE = 10_000_000
 
@@ -53,13 +57,25 @@ def reported_slopes(fit: Fitted) -> Array:
 
 
 def parameter_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
-    """Return the standard errors by series, without holding all the covariance matrices at once."""
+    """The square roots of the diagonals of those, without holding all of them at once."""
     size = fit.spec.n_estimated
-    out = np.full((len(fit), len(fit.spec.names)), np.nan)
-    modelled = np.flatnonzero(fit.modelled)
+    trimmed = fit.trim(batch)
+    problem = pack_problem(fit)
+    out = np.full((len(fit), size), np.nan)
+    quick = has_few_lags(fit, problem, trimmed)
+    few = np.flatnonzero(quick)
+    rest = np.flatnonzero(fit.modelled & ~quick)
+    data = pack_data(fit, trimmed) if len(few) else None
+
+    def work(lo: int, hi: int) -> None:
+        longest = trimmed.length[few[lo:hi]].max()
+        fitting.few_lags_variances(problem, data, few[lo:hi], longest, fit.theta, fit.lam, out)
+
+    map_blocks(work, trimmed.length[few] + 100, n_jobs)
+    out = np.hstack([out, np.full((len(fit), len(fit.spec.names) - size), np.nan)])
     step = len(fit) if fit.method.pooled else 1 + _CELLS_AT_ONCE // size**2
-    for first in range(0, len(modelled), step):
-        rows = modelled[first : first + step]
+    for first in range(0, len(rest), step):
+        rows = rest[first : first + step]
         out[rows] = np.einsum(
             "nii->ni", parameter_covariance(fit.take(rows), batch.take(rows), n_jobs)
         )

@@ -103,7 +103,7 @@ def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
     )
 
 
-def _has_few_lags(fit: Fitted, problem: Problem, trimmed: Batch) -> Array:
+def has_few_lags(fit: Fitted, problem: Problem, trimmed: Batch) -> Array:
     """Which series the kernel for free variances and a few lags can take."""
     spec = fit.spec
     method = fit.method
@@ -143,7 +143,7 @@ def fit_local(
         bool(spec.prior.precision.any()),
         spec.n_shrunk > 0,
     )
-    quick = _has_few_lags(fit, problem, batch)
+    quick = has_few_lags(fit, problem, batch)
     few = np.flatnonzero(quick)
     rest = np.flatnonzero(modelled & ~quick)
 
