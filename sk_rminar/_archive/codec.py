@@ -15,6 +15,7 @@ from sk_rminar._archive.record import RECORDS
 from sk_rminar._archive.schema.recursive import table_records
 from sk_rminar._archive.values import (
     arrow_kinds,
+    holiday_kinds,
     numpy_kinds,
     pandas_kinds,
     python_kinds,
@@ -34,6 +35,7 @@ _LIBRARIES = (
     scipy_kinds,
     pandas_kinds,
     arrow_kinds,
+    holiday_kinds,
     sktime_kinds,
     time_kinds,
 )

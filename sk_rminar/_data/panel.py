@@ -169,6 +169,13 @@ class Panel:
             raise no_regressors(self.place(int(lacking.argmax())))
         return replace(self, exog=exog, encoder=encoder)
 
+    def recoded(self, encoder: Encoder) -> "Panel":
+        """Under an extension of its encoder, with NaN in any new column."""
+        if encoder is self.encoder:
+            return self
+        exog = self.exog if self.exog.size else np.empty((self.offsets[-1], 0))
+        return replace(self, exog=encoder.recode(exog, self.encoder), encoder=encoder)
+
     def with_neighbours(self, given: Any) -> "Panel":
         """Attach a user's matrix of neighbours, or None."""
         links = None if given is None else without_diagonal(read_neighbours(given, self.labels))

@@ -23,14 +23,20 @@ def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
 
 
 def column_levels(column: pd.Series) -> list[Any] | None:
-    """The categories that a column uses, in a fixed order; None for numbers."""
+    """The categories that a column uses, in a fixed order; None for numbers. A blank is the first."""
     if to_numbers(column) is not None:
         return None
     if column.dtype.kind in "mMc":
         raise TypeError(
             f"Column {column.name!r} of X has type {column.dtype}. Make it numbers or categories."
         )
-    return sorted(column.dropna().unique(), key=str)
+    distinct = pd.Series(column.unique(), dtype=object)
+    is_blank = _is_blank(distinct)
+    return [None] * bool(is_blank.any()) + sorted(distinct[~is_blank], key=str)
+
+
+def _is_blank(labels: pd.Series) -> Array:
+    return (labels.isna() | (labels.astype(str).str.strip() == "")).to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,44 @@ class Encoder:
 
     def encode_some(self, X: pd.DataFrame) -> Array:
         """With NaN for the columns that ``X`` lacks, and without those that the model does."""
-        return self.encode(X.reindex(columns=list(self.levels)))
+        matrix = self.encode(X.reindex(columns=list(self.levels)))
+        for name, columns in self._columns.items():
+            if name not in X.columns:
+                matrix[:, columns] = np.nan
+        return matrix
+
+    @property
+    def _columns(self) -> dict[Any, slice]:
+        """By column of X, its place in the matrix."""
+        widths = [1 if levels is None else len(levels[1:]) for levels in self.levels.values()]
+        places = map(slice, np.cumsum([0, *widths]), np.cumsum(widths))
+        return dict(zip(self.levels, places, strict=True))
+
+    def extended(self, X: pd.DataFrame) -> "Encoder":
+        """With the columns and categories that only ``X`` has; itself if there are none."""
+        levels = dict(self.levels)
+        for name in X.columns:
+            if name not in levels:
+                levels[name] = column_levels(X[name])
+            elif (known := levels[name]) is not None:
+                labels = pd.Series([*known, *X[name].unique()], dtype=object)
+                levels[name] = column_levels(labels.astype("category"))
+        return self if levels == self.levels else Encoder(levels)
+
+    def recode(self, matrix: Array, old: "Encoder") -> Array:
+        """The matrix that ``old`` gave, in this extension's columns. Those that it lacks are NaN."""
+        out = np.full((len(matrix), len(self.names)), np.nan)
+        for name, columns in old._columns.items():
+            block = matrix[:, columns]
+            if (levels := old.levels[name]) is not None:
+                flags = pd.DataFrame(
+                    np.c_[1 - block.sum(axis=1), block], columns=pd.Index(levels, object)
+                )
+                block = flags.reindex(
+                    columns=(self.levels[name] or [])[1:], fill_value=0
+                ).to_numpy()
+            out[:, self._columns[name]] = block
+        return out
 
     @staticmethod
     def _column(column: pd.Series, levels: list[Any] | None) -> Array:
@@ -86,14 +129,17 @@ class Encoder:
                     f"{column.index[at]}). Replace it, with NaN if it is unknown."
                 )
             return values[:, None]
-        codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
-        missing = column.isna()
-        if (unseen := (codes < 0) & ~missing.to_numpy()).any():
+        which, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+        is_blank = _is_blank(pd.Series(distinct, dtype=object))
+        codes = pd.Index(levels, dtype=object).get_indexer(distinct)
+        codes[is_blank] = 0 if levels[:1] == [None] else -1
+        for label in distinct[(codes < 0) & ~is_blank][:1]:
             raise ValueError(
-                f"Column {column.name!r} of X has the category {column.iloc[unseen.argmax()]!r}, "
-                f"which the fit never saw. Use one of {levels}."
+                f"Column {column.name!r} of X has the category {label!r}, which the fit never saw. "
+                f"Use one of {levels}, or first fit or update the model with rows that have it."
             )
-        return np.where(codes[:, None] < 0, np.nan, codes[:, None] == np.arange(1, len(levels)))
+        codes = codes[which, None]
+        return np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))
 
 
 def align(

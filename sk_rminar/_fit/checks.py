@@ -2,9 +2,18 @@
 
 import numpy as np
 
+from sk_rminar._common import Array
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.ensemble import Upper
 from sk_rminar._spec.effects.regressors import Regressors
+from sk_rminar._warnings import warn
+
+# A column restates the target if their ratio moves by less than this share of the target's own noise.
+_RESTATED = 0.2
+_REAL_NOISE = 0.05  # of a real-valued target's changes, which no true regressor explains
+_LEAST_CHANGES = 30
+_LEAST_VALUES = 3
+_MOST_POINTS = 100_000  # that are looked at
 
 
 def check_counts(panel: Panel, parameter: str) -> None:
@@ -36,9 +45,42 @@ def check_upper(panel: Panel, upper: Upper) -> None:
         )
 
 
-def check_exposure(panel: Panel, regressors: Regressors) -> None:
-    if regressors.exposure is None:
-        return
+def check_regressors(panel: Panel, regressors: Regressors) -> None:
+    """Refuse a bad exposure and a column that restates the target, and warn of blank numbers."""
+    if regressors.exposure is not None:
+        _check_exposure(panel, regressors)
+    has_value = ~np.isnan(panel.values).all(axis=0) if panel.exog.size else False
+    for column, name in zip(panel.exog.T, regressors.labels, strict=False):
+        if name == regressors.exposure:
+            continue
+        if _restates(column, panel.values[0]):
+            raise ValueError(
+                f"The column {name!r} is the target times a constant or a price, so it cannot be known in "
+                "advance. Drop it, or list the regressors to use. If it is known, pass it as exposure."
+            )
+        is_blank = np.isnan(column) & has_value
+        # A column without any value is yet to be looked up, or has nothing to lose.
+        if (is_blank & (panel.values != 0).any(axis=0)).any() and not np.isnan(column).all():
+            warn(
+                f"The regressor {name!r} is blank at {is_blank.sum():,} of {len(column):,} times, first at "
+                f"{panel.place(int(is_blank.argmax()))}. A blank means unknown. If it means none, fill it with 0."
+            )
+
+
+def _restates(x: Array, y: Array) -> bool:
+    """Whether x follows y from value to value more closely than the noise of a count allows."""
+    both = np.flatnonzero((x[:_MOST_POINTS] > 0) & (y[:_MOST_POINTS] > 0))
+    x = x[both]
+    y = y[both]
+    changes = np.flatnonzero(np.diff(y))
+    if len(changes) < _LEAST_CHANGES or len(np.unique(y)) < _LEAST_VALUES:
+        return False
+    own, left = (np.median(np.abs(np.diff(np.log(v))[changes])) for v in (y, x / y))
+    noise = np.median(1 / np.sqrt(y)) if (y == y.round()).all() else _REAL_NOISE * own
+    return bool(left < _RESTATED * min(own, noise))
+
+
+def _check_exposure(panel: Panel, regressors: Regressors) -> None:
     exposure = panel.exog[:, regressors.exposure_column]
     name = regressors.exposure
     for at in np.flatnonzero(exposure < 0)[:1]:

@@ -12,6 +12,7 @@ from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._forecast.bounded import BoundedPredictive
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._spec.effects import CalendarEffect
 
 # By the key of a statistic that series in several parts share, each part's sums.
 SharedSums = dict[Hashable, list[Any]]
@@ -42,6 +43,10 @@ class Member(ABC):
     def needs_every_step(self) -> bool:
         """Whether regressors feed a recursion, so that steps which are not forecast need them too."""
         return False
+
+    @property
+    def calendar_effects(self) -> Sequence[CalendarEffect]:
+        return ()
 
     def troubles(self) -> dict[str, Array]:
         """By warning that is particular to this model, the series that it is true of."""
@@ -159,6 +164,11 @@ class Ensemble:
 
     def forecast(self, request: Request) -> Predictive:
         """A member without weight is not asked, so it costs nothing and cannot spoil the others."""
+        batch = request.batch
+        if len(request) and (request.known == batch.length[request.owner]).all():
+            end = (batch.first_step[request.owner] + request.known + request.steps[:, -1]).max() - 1
+            for effect in self.members[0].calendar_effects:
+                effect.check_horizon(batch.context.calendar, int(end))
         parts = []
         for member in self.members:
             weight = np.zeros(len(request.batch))

@@ -1,6 +1,8 @@
 """The direct forecaster: causal filters make the experts' forecasts, and a gate weighs them."""
 
-from libc.math cimport INFINITY, M_PI, NAN, asinh, copysignf, exp, expf, fabs, fabsf, isfinite, log, log1p, pow, sqrt
+from libc.math cimport (
+    INFINITY, M_PI, NAN, asinh, copysignf, exp, expf, fabs, fabsf, isfinite, log, log1p, logf, pow, sqrt, tanh
+)
 from libc.string cimport memcmp, memset
 
 import numpy as np
@@ -23,6 +25,8 @@ include "direct/features.pxi"
 include "direct/mixture.pxi"
 include "direct/gate.pxi"
 include "direct/passes.pxi"
+include "direct/terms.pxi"
+include "direct/smoothing.pxi"
 
 N_COMPONENTS = N_COMPONENT
 PAST_CYCLES = N_CYCLES

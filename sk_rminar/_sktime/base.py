@@ -1,11 +1,13 @@
 """Fitting and updating, as all the forecasters do it."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from holidays import HolidayBase
 from sklearn.utils import check_random_state
 from sktime.forecasting.base import BaseForecaster
 
@@ -26,6 +28,19 @@ from sk_rminar._threads import thread_count
 from sk_rminar._warnings import warn
 
 _PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
+
+
+class _CalendarCloner:
+    """A plug-in for sktime's ``clone``, which would turn a calendar of holidays into a plain dictionary."""
+
+    def __init__(self, **options: Any) -> None:
+        pass
+
+    def check(self, obj: Any) -> bool:
+        return isinstance(obj, HolidayBase)
+
+    def clone(self, obj: Any) -> Any:
+        return deepcopy(obj)
 
 
 class BaseCountForecaster(Versioned, PredictionsMixin):
@@ -60,6 +75,10 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         )
         return Recipe(family, {name: getattr(self, name) for name in _parameters_of(ours)})
 
+    @classmethod
+    def _get_clone_plugins(cls) -> list[Any]:
+        return [*(super()._get_clone_plugins() or []), _CalendarCloner]
+
     def _keep(self, fitted: FittedPanel) -> None:
         self._fitted_panel = fitted
         self.format_version_ = FORMAT_VERSION
@@ -88,6 +107,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
         learner = learner_of(self)
         old = self._fitted.panel
+        if update_params and X is not None and set(X.columns) == set(old.encoder.levels):
+            old = old.recoded(old.encoder.extended(X))
         new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
         panel = old.append(new, self.gaps)
         if update_params:

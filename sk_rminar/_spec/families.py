@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sk_rminar._common import check_lags, check_number, check_option, check_whole
-from sk_rminar._data.batch import Context
+from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.regressors import distinct_names
 from sk_rminar._spec.dynamics import OPERATORS, Dynamics
 from sk_rminar._spec.effects import calendar_effects
@@ -244,6 +244,11 @@ class Recipe:
 
     def build(self, context: Context) -> Model:
         return FAMILIES[self.family](self.options, context)
+
+    def build_for(self, batch: Batch) -> Model:
+        """As ``build``, with what the values tell of the calendar's effects."""
+        spec, method = self.build(batch.context)
+        return Model(replace(spec, effects=tuple(e.adapted(batch) for e in spec.effects)), method)
 
     def check(self) -> None:
         """Refuse options that no data could mend."""

@@ -14,6 +14,7 @@ from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._progress import progress
 from sk_rminar.panel import _histories
 from sk_rminar.panel._borrowing import Peers
+from sk_rminar.panel._columns import dormant, with_encoder
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 from sk_rminar.panel._input import ParsedInput, backend_for
@@ -49,6 +50,8 @@ class Catalogue:
             bar.update()
             fitted = FittedPanel.fit(config.learner, histories, source.seed, backend)[0]
             fitted = fitted.with_caches(config.reader.n_jobs, backend)
+        if source.constants:
+            shared = replace(shared, dormant=dormant(source.constants))
         return cls(config, _with_peers(source, shared, histories), fitted, refused)
 
     def update(self, source: ParsedInput, refit: bool | str, now: int | None = None) -> Self:
@@ -72,6 +75,22 @@ class Catalogue:
         fitted = self.fitted.update(self.config.learner, histories, plans, bool(refit), backend)
         fitted = fitted.with_caches(self.config.reader.n_jobs, backend)
         return type(self)(self.config, shared, fitted, refused, folder=self.folder)
+
+    def extended(self, source: ParsedInput) -> Self:
+        """Make room for the regressors that an update is the first to have. Then it must be refitted."""
+        shared: SharedState = source.shared
+        parts = self.fitted.parts
+        if shared.encoder is not self.shared.encoder:
+            parts = self.backend.map(
+                with_encoder, parts, encoder=shared.encoder, dormant=shared.dormant
+            )
+        left = {
+            name: own for name, own in shared.dormant.items() if name not in shared.encoder.levels
+        }
+        fitted = replace(self.fitted, parts=parts)
+        return replace(
+            self, config=source.config, shared=replace(shared, dormant=left), fitted=fitted
+        )
 
     def map(self, function: Any, *others: Any, **shared: Any) -> list[Any]:
         """Call the function on each part that has series, and bring the results here."""

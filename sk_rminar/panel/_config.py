@@ -1,6 +1,6 @@
 """What the parts of a catalogue have in common: its parameters, and what its rows have shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -94,4 +94,6 @@ class SharedState:
     earliest: int = 0  # step
     latest: int = 0  # the catalogue's present
     supports: tuple[int, ...] = ()  # of the series that the learner's state was learned from
+    # By column and id, the value of a column that has not changed yet. It is a regressor once it does.
+    dormant: dict[Any, pd.Series] = field(default_factory=dict)
     peers: Peers | None = None  # what new items borrow from; None in a single forecast

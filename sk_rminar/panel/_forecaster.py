@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, MAX_PATHS, check_whole
 from sk_rminar._data import frames
+from sk_rminar._data.tables import other_names
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _aggregate, _arguments, _reorder, _report, _validation
 from sk_rminar.panel._catalogue import Catalogue
@@ -128,7 +129,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             With the columns that ``fit`` used. A row replaces any of the same id and time.
         refit : {False, "params", True}, default False
             Keep the estimates; or estimate the chosen models again; or also search again. New
-            items are fitted in any case, under what the catalogue shares.
+            items are fitted in any case, under what the catalogue shares. Rows with a new category,
+            or with the first change in a column, always cause a full fit.
         X : pandas, polars or Dask DataFrame, optional
             As in :meth:`fit`.
 
@@ -138,9 +140,14 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         """
         refit = _arguments.read_refit(refit)
         old = self._fitted
-        new = old.update(
-            read_update(old.backend, old.config, old.shared, old.fitted.seed, frame, X), refit
-        )
+        source = read_update(old.backend, old.config, old.shared, old.fitted.seed, frame, X)
+        added = other_names(source.shared.encoder.names, old.shared.encoder.names)
+        if source.shared.encoder is not old.shared.encoder:
+            warn(
+                f"These rows are the first to vary {added or 'a regressor'}, so the catalogue was fitted again."
+            )
+            refit = True
+        new = old.extended(source).update(source, refit)
         if refit is True:
             notices = new.map(_report.fit_notices, shared=new.shared)
         else:

@@ -16,6 +16,7 @@ from sk_rminar._models.vector.learner import VectorLearner
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, require_ours, seed_of
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _arguments, _reading
+from sk_rminar.panel._columns import constant_columns, with_new_regressors
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 
@@ -33,6 +34,7 @@ class ParsedInput(NamedTuple):
     readings: list[Handle]
     X: list[Handle]  # by part, the regressors that were given apart from the frame
     times: pd.Index | None = None  # of the type that results have, where that is needed early
+    constants: dict[Any, pd.Series] | None = None  # of a first frame, by column and id
 
 
 def backend_for(on_dask: bool, n_parts: int, is_lazy: bool = False) -> FrameBackend:
@@ -59,7 +61,7 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     X, offered = _arguments.read_regressors(X, "X_future" if one_off else "X", keys, values)
     frame = tidy_long(frame, [*keys, values[0]])
     frame = tidy_long(frame, keys + values, advice="Name that of the stock with available_col.")
-    names = _regressor_names(
+    names, constants = _regressor_names(
         params, backend, frame, keys + values, offered if one_off or X is not None else None
     )
     by_time = X is not None and id_col not in X.columns
@@ -99,16 +101,22 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         parts = backend.split(frame, id_col)
         X = backend.split(X, id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=True)
-    return ParsedInput(backend, config, shared, seed_of(config.forecaster), readings, X, times)
+    return ParsedInput(
+        backend, config, shared, seed_of(config.forecaster), readings, X, times, constants
+    )
 
 
 def read_update(
     backend: FrameBackend, config: PanelConfig, shared: SharedState, seed: int, frame: Any, X: Any
 ) -> ParsedInput:
     """Read later rows of a catalogue."""
+    frame = tidy_long(frames.as_table(frame, "frame"), config.reader.columns, advice=_AS_IN_FIT)
+    config, shared = with_new_regressors(
+        backend_for(frames.is_dask(frame), 1), config, shared, frame
+    )
     columns = config.reader.columns
     names = list(shared.encoder.levels)
-    frame = tidy_long(frames.as_table(frame, "frame"), columns, advice=_AS_IN_FIT)[columns]
+    frame = frame[columns]
     if X is None and (absent := other_names(names, config.regressors)):
         raise ValueError(f"The model took the regressors {absent} from X in fit. Pass X again.")
     X = backend.split(_arguments.with_columns(X, "X", columns[:2], names), config.id_col)
@@ -161,8 +169,11 @@ def _regressor_names(
     frame: Any,
     used: list[Any],
     offered: list[Any] | None,
-) -> list[Any]:
-    """The regressors that are listed; or else those ``offered`` apart from the frame; or else its own."""
+) -> tuple[list[Any], dict[Any, pd.Series]]:
+    """The regressors that are listed; or else those ``offered`` apart from the frame; or else its own.
+
+    In the last case, also the columns that were left out for being constant.
+    """
     listed = params["regressors"]
     if not (isinstance(listed, str) and listed == "auto"):
         if not isinstance(listed, list | tuple | pd.Index) or set(listed) & set(used):
@@ -170,13 +181,13 @@ def _regressor_names(
                 "regressors must be 'auto' or a list of columns that have no other role, "
                 f"got {listed!r}."
             )
-        return list(dict.fromkeys(listed))
+        return list(dict.fromkeys(listed)), {}
     if offered is not None:
-        return offered
+        return offered, {}
     others = [c for c in other_names(frame.columns, used) if frame.dtypes[c].kind not in "mM"]
     named = [getattr(params["forecaster"], name, None) for name in _NAMING]
-    varying = _reading.varying_columns(backend, frame, params["id_col"], others)
-    return [name for name in others if name in varying or name in named]
+    constants = constant_columns(backend, frame, params["id_col"], other_names(others, named))
+    return [name for name in others if name not in constants], constants
 
 
 def _result_times(

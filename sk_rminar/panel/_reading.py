@@ -1,6 +1,6 @@
 """From a long frame to the sales of each part, with the series that cannot be read set aside."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -168,29 +168,3 @@ def summarise_frame(backend: FrameBackend, config: PanelConfig, frame: Any, comm
     return backend.submit(
         _combine_pieces, config, backend.map(_summarise_piece, pieces, reader=reader), common
     )
-
-
-def _attributes(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dict[Any, Any]:
-    """By column, its value for each id; None if some id has several."""
-    found = {name: piece[[id_col, name]].dropna().drop_duplicates() for name in names}
-    return {name: pairs if pairs[id_col].is_unique else None for name, pairs in found.items()}
-
-
-def _varying(id_col: Any, names: Sequence[Any], found: list[dict[Any, Any]]) -> tuple[Any, ...]:
-    def varies(pairs: list[Any]) -> bool:
-        if any(own is None for own in pairs):
-            return True
-        return (
-            not pd.concat([own.astype(object) for own in pairs]).drop_duplicates()[id_col].is_unique
-        )
-
-    return tuple(name for name in names if varies([own[name] for own in found]))
-
-
-def varying_columns(backend: FrameBackend, frame: Any, id_col: Any, names: list[Any]) -> list[Any]:
-    """The columns among these that change within some series, and so do not just describe it."""
-    if not names:
-        return []
-    pieces = backend.pieces(frame[[id_col, *names]])
-    found = backend.map(_attributes, pieces, id_col=id_col, names=names)
-    return list(backend.compute(backend.submit(_varying, id_col, names, found))[0])

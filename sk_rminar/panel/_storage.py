@@ -53,7 +53,7 @@ record(
     "SharedState",
     SharedState,
     {"calendar": Calendar, "encoder": Encoder, "earliest": int, "latest": int}
-    | {"supports": tuple[int, ...], "peers": Peers | None},
+    | {"supports": tuple[int, ...], "peers": Peers | None, "dormant": dict},
 )
 record(
     "Catalogue",

@@ -41,11 +41,12 @@ def test_the_mean_is_proportional_to_the_exposure(shift):
     assert not model.predict_quantiles(FH, X[300:], [0.999])[closed].any(axis=None)
 
 
-def test_values_without_exposure_or_regressors_tell_nothing():
+@pytest.mark.parametrize("unknown", [0, np.nan])
+def test_values_without_exposure_tell_nothing(unknown):
     y = draw(X["beds"] / 10)[:300]
     given = X.astype(float)
-    given.loc[given.index.day == 5, "sale"] = np.nan
-    noisy = y.mask(X["beds"] == 0).mask((X["beds"] > 0) & (X.index.day == 5), 1000)
+    given.loc[given["beds"] == 0, "beds"] = unknown
+    noisy = y.mask(X["beds"] == 0, 1000 if np.isnan(unknown) else np.nan)
     future = X[300:].astype(float)
     found = (DirectRMINARForecaster(exposure="beds").fit(v, given[:300]) for v in (y, noisy))
     assert_array_equal(*(model.predict(FH, future) for model in found))

@@ -26,7 +26,7 @@ def filters_of(y, periods, signed, around=None, model=FORMAT2):
     batch = replace(
         Batch.from_rows(y.T), neighbour_mean=None if around is None else around.T.ravel()
     )
-    scaling = Scaling.plain(batch, signed)
+    scaling = Scaling(signed, None, None, *np.ones((2, len(batch))))
     return Filters.of_sample(model, Seasons(periods), scaling, batch, np.arange(len(batch))), batch
 
 

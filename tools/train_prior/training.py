@@ -59,7 +59,7 @@ def panel_rows(model: DirectModel, rng: np.random.Generator) -> Rows:
     if neighbours is not None:
         batch = replace(batch, neighbour_mean=(neighbours @ values.T).ravel())
     seasons = Seasons(periods)
-    scaling = Scaling.plain(batch, bool((values < 0).any())).centred(batch)
+    scaling = Scaling.of(batch, bool((values < 0).any()))
     filters = Filters.of_sample(model, seasons, scaling, batch, np.arange(len(batch)))
     horizon = seasons.horizon * (FAR_REACH if rng.random() < FAR_SHARE else 1)
     return training_rows(filters, batch, draw_cells(batch, horizon, ROWS_PER_PANEL, rng)[0], None)

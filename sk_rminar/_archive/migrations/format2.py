@@ -11,14 +11,13 @@ import numpy as np
 
 from sk_rminar._archive.estimators import STATE
 from sk_rminar._archive.kind import KIND, Fields, node
-from sk_rminar._archive.migrations import format2_direct
+from sk_rminar._archive.migrations import format2_direct, format2_inputs
 from sk_rminar._data.time.calendar import Calendar
 
 _KINDS = {
     "CatalogueMarks": "Marks",
     "CataloguePeers": "Peers",
     "DirectCopula": "Copula",
-    "DirectScaling": "Scaling",
     "Member": "RecursiveMember",
     "Plan": "Selection",
     "Record": "CandidateScore",
@@ -188,7 +187,7 @@ def _shared_fit(old: Fields) -> Fields:
         signed=old["setup"]["signed"],
         model=old["weights"],
         seasons=node("Seasons", periods=old["setup"]["periods"]),
-        effects=old["effects"],
+        effects=format2_inputs.shared_effects(old["effects"]),
         aggregate=_aggregate(old, old["weights"]),
         last_key=old["last_key"],
     )
@@ -242,6 +241,8 @@ _STEPS: dict[str, Callable[[Fields], Fields]] = {
     "DirectCopula": lambda old: _without(old, "common"),
     "DirectFit": _direct_fit,
     "DirectLesson": _shared_fit,
+    "DirectScaling": format2_inputs.scaling,
+    "effect.holidays": format2_inputs.holidays,
     "DirectWeights": format2_direct.model,
     "Fitted": _fitted,
     "FittedPanel": _fitted_panel,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sk_rminar._archive.kind import Fields, node
+from sk_rminar._archive.migrations.format2_inputs import shared_effects
 
 _INDICES = [
     "flat",
@@ -130,5 +131,5 @@ def model(old: Fields) -> Fields:
         calibration=np.r_[np.zeros(len(OUTPUTS) - len(_WIDENING)), _WIDENING].astype(np.float32),
         copula=old["copula"],
         n_values=old["n_values"],
-        effects=old["effects"],
+        effects=shared_effects(old["effects"]),
     )

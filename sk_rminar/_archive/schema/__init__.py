@@ -4,4 +4,4 @@ A file that has been released must open for ever. So a record's name and fields 
 new format and a migration, but for a new field that has a default.
 """
 
-from sk_rminar._archive.schema import calendar, data, direct, fit, recursive, vector  # noqa: F401
+from sk_rminar._archive.schema import calendar, data, direct, fit, inputs, recursive, vector  # noqa: F401

@@ -7,7 +7,7 @@ import numpy as np
 
 from sk_rminar._archive.kind import require, unknown
 from sk_rminar._archive.record import check_range, record
-from sk_rminar._archive.schema.fit import check_member, member_record, require_regressors
+from sk_rminar._archive.schema.fit import check_member, member_record
 from sk_rminar._fit.part import Part
 from sk_rminar._forecast.copula import ERROR_COMPONENTS, Copula
 from sk_rminar._kernels import direct
@@ -21,8 +21,7 @@ from sk_rminar._models.direct.model import CONSTANT, DirectModel, FilterSettings
 from sk_rminar._models.direct.predictive import DirectFit
 from sk_rminar._models.direct.scaling import Scaling
 from sk_rminar._models.direct.seasons import MAX_PERIOD, N_PERIODS, Seasons
-from sk_rminar._models.recursive.fitting.pooling import Pool
-from sk_rminar._spec.effects import CalendarEffect
+from sk_rminar._models.inputs.model import InputFit, InputModel
 
 
 def _check_seasons(seasons: Seasons) -> None:
@@ -48,9 +47,10 @@ def _check_model(model: DirectModel) -> None:
 
 def _check_scaling(scaling: Scaling) -> None:
     require((scaling.unit > 0).all() and (scaling.usual > 0).all(), "a unit is not positive")
-    n_coefs = scaling.centre.shape[1] + sum(len(effect.names) for effect in scaling.holidays)
-    require(scaling.coef.shape[1] == n_coefs, "coef does not have a column for each effect")
-    check_range("the exposure's column", scaling.exposure or 0, 0, scaling.centre.shape[1])
+    require(
+        scaling.inputs is None or len(scaling.inputs.size) == len(scaling.unit),
+        "inputs is not by series",
+    )
 
 
 def _check_filters(filters: Filters) -> None:
@@ -63,9 +63,10 @@ def _check_filters(filters: Filters) -> None:
 @check_member.register
 def _check_member(member: DirectMember, part: Part) -> None:
     filters = member.fit.filters
-    require_regressors(
-        filters.scaling.centre.shape[1] + (filters.scaling.exposure is not None), part
-    )
+    inputs = filters.scaling.inputs
+    columns = [source.column for source in inputs.model.basis.sources] if inputs else []
+    columns += [] if filters.scaling.exposure is None else [filters.scaling.exposure]
+    check_range("a regressor's column", np.array(columns), 0, len(part.panel.encoder.names) - 1)
     if filters.cache:
         check_range("done", filters.cache.done, 0, part.panel.batch.length[member.rows])
 
@@ -97,7 +98,7 @@ record(
         "calibration": "float32[output]",
         "copula": Copula,
         "n_values": int,
-        "effects": Pool | None,
+        "effects": InputModel | None,
     },
     sizes=lambda model: {"feature": len(model.features), "output": len(model.outputs)},
     check=_check_model,
@@ -109,10 +110,8 @@ record(
     {
         "signed": bool,
         "exposure": int | None,
-        "holidays": tuple[CalendarEffect, ...],
+        "inputs": InputFit | None,
         **dict.fromkeys(["unit", "usual"], "float64[series]"),
-        "centre": "float64[series, regressor]",
-        "coef": "float64[series, effect]",
     },
     check=_check_scaling,
 )
@@ -153,7 +152,7 @@ record(
 record(
     "SharedFit",
     SharedFit,
-    {"signed": bool, "model": DirectModel, "seasons": Seasons, "effects": Pool | None}
+    {"signed": bool, "model": DirectModel, "seasons": Seasons, "effects": InputModel | None}
     | {"aggregate": PanelAggregate, "last_key": int},
 )
 record("Blend", Blend, {"direct": list[SharedFit], "selection": Selection | None, "weight": float})

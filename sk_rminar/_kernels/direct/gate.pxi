@@ -36,6 +36,23 @@ cdef inline float* floats(object array) except? NULL:
     return <float*> address(array, b"f", 4)
 
 
+cdef inline void add_rows(const float* factor, size stride, const float* rows, size n, float* out) noexcept nogil:
+    """Write the sum of n rows of outputs, each times a factor. Four at a time saves most loads and stores."""
+    cdef float sums[N_OUTPUT]
+    cdef float a, b, c, d
+    cdef const float* row
+    memset(sums, 0, sizeof(sums))
+    for i in range(0, n - n % 4, 4):
+        a, b, c, d = factor[i * stride], factor[(i + 1) * stride], factor[(i + 2) * stride], factor[(i + 3) * stride]
+        row = rows + i * N_OUTPUT
+        for o in range(N_OUTPUT):
+            sums[o] += a * row[o] + b * row[N_OUTPUT + o] + c * row[2 * N_OUTPUT + o] + d * row[3 * N_OUTPUT + o]
+    for i in range(n - n % 4, n):
+        for o in range(N_OUTPUT):
+            sums[o] += factor[i * stride] * rows[i * N_OUTPUT + o]
+    memcpy(out, sums, sizeof(sums))
+
+
 @cython.final
 cdef class Gate:
     """A model's features and weights, as the kernel reads them. Unknown names and shapes are refused."""
@@ -74,15 +91,8 @@ cdef class Gate:
 
     cdef double weigh(self, const Row* row, const float* features, Weighing* w) noexcept nogil:
         """Write the outputs and the experts' weights. Returns the weighted sum of the forecasts."""
-        cdef float sums[N_OUTPUT]
         cdef float gap = 0
-        memset(sums, 0, sizeof(sums))
-        for i in range(self.n_features):
-            value = features[i]
-            weights = self.weights + i * N_OUTPUT
-            for o in range(N_OUTPUT):
-                sums[o] += value * weights[o]
-        memcpy(&w.outputs, sums, sizeof(Outputs))
+        add_rows(features, 1, self.weights, self.n_features, <float*> &w.outputs)
         for k in range(N_EXPERT):
             w.weights[k] = w.outputs.shape[SHAPE_OF[k]] + w.outputs.level[LEVEL_OF[k]]
         for j in range(<int> N_TRAIT):
@@ -104,22 +114,14 @@ cdef class Gate:
             find_components(row, self.weigh(row, features, &w), &w.outputs.law, out, unused)
             limit_tail(row, out)
 
-    cdef double add_gradient(self, const Row* row, const float* features, float* gradient) noexcept nogil:
-        """Returns the row's loss. A row so wild that it has none is left out."""
+    cdef double find_slopes(self, const Row* row, const float* features, Outputs* out) noexcept nogil:
+        """Write the slopes of the row's loss to zeroed outputs, and return it. A wild row is left out."""
         cdef Weighing w
-        cdef Outputs by_output
-        cdef float slopes[N_OUTPUT]
-        memset(&by_output, 0, sizeof(Outputs))
-        cdef Sloped loss = row_loss(row, self.weigh(row, features, &w), &w.outputs.law, &by_output.law)
+        cdef Sloped loss = row_loss(row, self.weigh(row, features, &w), &w.outputs.law, &out.law)
         if not (isfinite(loss.value) and isfinite(loss.slope)):
+            memset(out, 0, sizeof(Outputs))
             return 0
-        logit_slopes(row, &w, clip(loss.slope * row.scale, -1e15, 1e15), &by_output)
-        memcpy(slopes, &by_output, sizeof(Outputs))
-        for i in range(self.n_features):
-            value = features[i]
-            sums = gradient + i * N_OUTPUT
-            for o in range(N_OUTPUT):
-                sums[o] += value * slopes[o]
+        logit_slopes(row, &w, clip(loss.slope * row.scale, -1e15, 1e15), out)
         return loss.value
 
     cdef const float* checked(self, rows, features) except? NULL:
@@ -129,17 +131,23 @@ cdef class Gate:
 
     def gradient(self, rows, features, chosen):
         """The chosen rows' summed negative log-likelihood, and the gradient of their loss in the weights."""
-        result = np.zeros((self.n_features, N_OUTPUT), np.float32)
+        result = np.empty((self.n_features, N_OUTPUT), np.float32)
+        by_output = np.zeros((len(chosen), N_OUTPUT), np.float32)
+        self.checked(rows, features)
+        features = features.take(chosen, axis=0)
         cdef float* sums = floats(result)
+        cdef float* slopes = floats(by_output)
         cdef const Row* row = rows_of(rows)
-        cdef const float* values = self.checked(rows, features)
+        cdef const float* values = floats(features)
         cdef const int64_t* which = integers(chosen)
         cdef size n = len(chosen)
         cdef double loss = 0
         with nogil:
             for r in range(n):
-                loss += self.add_gradient(row + which[r], values + which[r] * self.n_features, sums)
+                loss += self.find_slopes(row + which[r], values + r * self.n_features, <Outputs*> slopes + r)
                 spend(ROW_WORK)
+            for i in range(self.n_features):
+                add_rows(values + i, self.n_features, slopes, n, sums + i * N_OUTPUT)
         return loss, result
 
     def components(self, rows, features):

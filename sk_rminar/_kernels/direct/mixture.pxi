@@ -69,8 +69,8 @@ cdef inline Slopes count_component(
     # The last two are no narrower than Poisson's law, so that no count is impossible.
     cdef double share = NARROWEST / (mean + NARROWEST) if j < WIDE else 1.0
     out.mean = mean
-    out.variance = mean * share + excess
-    cdef double by_mean = share * share + excess * VARIANCE_POWER / (mean + SMALL_COUNT)
+    out.variance = mean * share + excess + row.input_variance * mean * mean
+    cdef double by_mean = share * share + excess * VARIANCE_POWER / (mean + SMALL_COUNT) + 2 * row.input_variance * mean
     return Slopes(gain, base * reach * (gain if u < 0 else 1 + u), by_mean, excess)
 
 
@@ -85,7 +85,7 @@ cdef void find_components(
         spread = expf(clip(law.log_spread[j], -MAX_OUTPUT, MAX_SPREAD)) * square(row.scale)
         if row.is_signed:
             out[j].mean = centre + shift * row.scale
-            out[j].variance = spread
+            out[j].variance = spread + row.input_variance
             slopes[j] = Slopes(1.0, row.scale, 0.0, spread)
         else:
             slopes[j] = count_component(j, row, centre, shift, spread, out + j)

@@ -92,7 +92,8 @@ cdef void describe_panel(const Series* panel, PanelFeatures* out) noexcept nogil
     out.growth = out.height = NAN
     if not panel.setup.is_signed:
         out.growth = log((larger(own_level(state, LAST_VALUE), 0) + 1) / (larger(out.now, 0) + 1))
-        out.height = log((larger(flat_level(state, FEW_VALUES), 0) + 1) / (larger(flat_level(state, ALL_VALUES), 0) + 1))
+        recent = larger(flat_level(state, FEW_VALUES), 0) + 1
+        out.height = log(recent / (larger(flat_level(state, ALL_VALUES), 0) + 1))
 
 
 def run_aggregate(setup, values, positions, size earliest, size begin, state, queries):
@@ -209,13 +210,14 @@ def run_series(job, size lo, size hi):
     query.n_series = job.n_series
     query.within_a_day = job.setup.seasons.n_day_kinds > 1
     queries = job.queries
-    rows = np.empty(1, ROW) if job.rows is None else job.rows
+    rows = np.zeros(1, ROW) if job.rows is None else job.rows
     features = np.empty((1, gate.n_features), np.float32) if job.rows is None else job.features
     cdef Pass p = Pass(
-        read_segments(job.segments), <SeasonPosition*> integers(job.timeline), <PanelFeatures*> reals(job.one_step_panel),
-        integers(queries.bounds), integers(queries.known), integers(queries.ahead), reals(queries.factor),
-        integers(queries.pair), <SeasonPosition*> integers(job.targets), <PanelFeatures*> reals(job.panel),
-        integers(queries.slot), <Component*> reals(job.components), rows_of(rows), <float*> gate.checked(rows, features),
+        read_segments(job.segments), <SeasonPosition*> integers(job.timeline),
+        <PanelFeatures*> reals(job.one_step_panel), integers(queries.bounds), integers(queries.known),
+        integers(queries.ahead), reals(queries.factor), integers(queries.pair), <SeasonPosition*> integers(job.targets),
+        <PanelFeatures*> reals(job.panel), integers(queries.slot), <Component*> reals(job.components), rows_of(rows),
+        <float*> gate.checked(rows, features),
     )
     with nogil:
         for i in range(lo, hi):

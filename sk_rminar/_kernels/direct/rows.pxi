@@ -27,6 +27,7 @@ cdef struct Row:
     float weight  # in the loss
     float is_signed
     float tail_room  # the most variance that the wide component may add, over the others'
+    float input_variance  # that known inputs add: relative to a count's squared mean, else in units
     float gap[N_EXPERT]  # each expert's forecast less the blend, over the scale
     float traits[<int> N_TRAIT][N_EXPERT]
 
@@ -34,7 +35,7 @@ cdef struct Row:
 ROW = np.dtype(
     [
         ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"), ("tail_room", "f4"),
-        ("gap", "f4", N_EXPERT), ("traits", "f4", (<int> N_TRAIT, N_EXPERT)),
+        ("input_variance", "f4"), ("gap", "f4", N_EXPERT), ("traits", "f4", (<int> N_TRAIT, N_EXPERT)),
     ],
     align=True,
 )

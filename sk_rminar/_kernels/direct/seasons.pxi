@@ -139,7 +139,9 @@ cdef inline void past_cycles(const Series* s, size t, size h, size phase, size l
         out[k] = in_phase(s, u - k * lag, t, phase)
 
 
-cdef inline double distance_weighted_mean(const double* values, const double* distance, double otherwise) noexcept nogil:
+cdef inline double distance_weighted_mean(
+    const double* values, const double* distance, double otherwise
+) noexcept nogil:
     cdef Ratio sums = Ratio(0, 0)
     cdef double weight
     for k in range(N_CYCLES):

@@ -22,12 +22,12 @@ from sk_rminar._models.auto.selection import (
     MIN_LENGTH,
     Selection,
     SelectionLearner,
-    first_series,
     sample_copy,
     search_sample,
 )
-from sk_rminar._models.auto.weighting import NO_EVIDENCE, Holdout
+from sk_rminar._models.auto.weighting import NO_EVIDENCE, Evidence, Holdout
 from sk_rminar._models.direct.learner import DirectLearner, SharedFit
+from sk_rminar._models.direct.sampling import first_series
 from sk_rminar._models.recursive.learners import learner_for
 from sk_rminar._models.recursive.member import CandidateScore, Choice, RecursiveMember
 
@@ -41,6 +41,7 @@ _CHEAP_SEARCH = 1500  # points: a lone series up to this long is always searched
 # and for an autoregression. On simulated RMINAR data the latter is below 1.
 _LEADING = 0.93
 _WITHIN_REACH = 1.01
+_CLEAR_LEAD = 0.9  # the same ratio. On plain noise a constant mean leads by less
 
 
 class Blend(NamedTuple):
@@ -71,7 +72,8 @@ class AveragingLearner(Learner):
 
     def learn(self, batches: Sequence[Handle], backend: Backend) -> Handle:
         direct = self.direct.learn(batches, backend)
-        chosen = [backend.fetch(backend.reduce(self._choose, backend.map(sample_copy, batches)))]
+        samples = backend.map(sample_copy, batches)
+        chosen = [backend.fetch(backend.reduce(self._choose, samples, direct_state=direct))]
         selection = self.search.estimate(backend.map(itemgetter(0), chosen)[0], batches, backend)
         return backend.map(Blend, [direct], [selection], backend.map(itemgetter(1), chosen))[0]
 
@@ -100,14 +102,28 @@ class AveragingLearner(Learner):
             members.append(replace(member, weight=1 - weight[member.rows]))
         return replace(recursive, members=members)
 
-    def _choose(self, samples: list[Batch]) -> tuple[Selection | None, float]:
-        """Select the recursive model, and weigh it against the direct one on held-out points."""
-        sample = search_sample(Batch.join(samples))
+    def _choose(
+        self, samples: list[Batch], direct_state: list[SharedFit]
+    ) -> tuple[Selection | None, float]:
+        """Select the recursive model and its weight.
+
+        It knows no special dates and counts a holiday on a Sunday twice, so beside those it has no
+        weight. Its plain coefficients extrapolate, so beside regressors it must have a clear lead.
+        """
+        selection, evidence = self._compare(search_sample(Batch.join(samples)))
+        models = [shared.effects for shared in direct_state if shared.effects]
+        is_left_out = any(
+            model.basis.calendar or evidence.loss_ratio > _CLEAR_LEAD for model in models
+        )
+        return selection, 0.0 if is_left_out else evidence.weight
+
+    def _compare(self, sample: Batch) -> tuple[Selection | None, Evidence]:
+        """Select the recursive model, and score it beside the direct one on held-out points."""
         horizon = self.search.horizon or max(int(self.search.space_for(sample).sp), _LEAST_HORIZON)
         few = first_series(sample, _WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES)
         holdout = Holdout.of(few.take(slice(_WEIGHING_SERIES)), horizon)
         if not len(holdout.batch):
-            return self.search.select(sample), NO_EVIDENCE.weight
+            return self.search.select(sample), NO_EVIDENCE
         # Fine-tuning would double the cost, and the prior is nearly as good.
         direct = holdout.quantiles(replace(self.direct, fine_tunes=False, upper=None))
         is_costly = len(sample) > 1 or sample.length.sum() > _CHEAP_SEARCH
@@ -115,10 +131,10 @@ class AveragingLearner(Learner):
             return probed
         if selection := self.search.select(sample):
             recursive = self._quantiles(selection.choice.params, holdout)
-            return selection, holdout.evidence(recursive, direct).weight
+            return selection, holdout.evidence(recursive, direct)
         rows = np.arange(min(len(direct), _WEIGHING_SERIES_APART))
         holdout = holdout.take(rows)
-        return None, holdout.evidence(self._quantiles_apart(holdout), direct[rows]).weight
+        return None, holdout.evidence(self._quantiles_apart(holdout), direct[rows])
 
     def _quantiles(self, candidate: Candidate, holdout: Holdout) -> Array:
         return holdout.quantiles(learner_for(rough(self.search.recipe_of(candidate)), self.n_jobs))
@@ -136,8 +152,8 @@ class AveragingLearner(Learner):
 
     def _best_probe(
         self, sample: Batch, holdout: Holdout, direct: Array
-    ) -> tuple[Selection, float] | None:
-        """The better of two probes and its weight, unless they show that a search could pay.
+    ) -> tuple[Selection, Evidence] | None:
+        """The better of two probes and its evidence, unless they show that a search could pay.
 
         It could if one leads the direct forecaster, or if the autoregression is the better and
         within reach, for then its order and variance matter.
@@ -153,4 +169,4 @@ class AveragingLearner(Learner):
             CandidateScore(probe, n * evidence[k].loss, n, n * (k == best))
             for k, probe in enumerate(probes)
         )
-        return self.search.selection_of(sample, Choice(probes[best], scores)), evidence[best].weight
+        return self.search.selection_of(sample, Choice(probes[best], scores)), evidence[best]

@@ -157,7 +157,7 @@ class Search:
         trial.tried[rows] = True
         trial.scores[rows] = self.score(candidate, scorer, self.kind)[0]
         if not self.together:
-            model = rough(self.recipe_of(candidate)).build(scorer.batch.context)
+            model = rough(self.recipe_of(candidate)).build_for(scorer.batch)
             final = fit_local(model, scorer.batch, self.n_jobs)
             trial.explosive[rows] = explosive(final)
             trial.scores[rows[self._ruled_out(final, scorer.batch, trial.explosive[rows])]] = np.inf

@@ -15,14 +15,14 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.closed_times import check_season
 from sk_rminar._fit.backend import LOCAL, Backend, Handle
 from sk_rminar._fit.by_support import split_counts
-from sk_rminar._fit.checks import check_counts, check_exposure, check_upper
+from sk_rminar._fit.checks import check_counts, check_regressors, check_upper
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.windows import default_windows, splitter_windows
 from sk_rminar._models.auto.candidates import Candidate, Space, Stage
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer
 from sk_rminar._models.auto.search import Search, key_of, leads_clearly
-from sk_rminar._models.direct.sampling import sample_keys
+from sk_rminar._models.direct.sampling import first_series, sample_keys
 from sk_rminar._models.recursive.fitting import pooling
 from sk_rminar._models.recursive.fitting.pooling import Pool
 from sk_rminar._models.recursive.learners import ensemble_of, estimate, estimate_pool
@@ -105,7 +105,7 @@ class SelectionLearner(Learner):
 
     def check_data(self, panel: Panel) -> None:
         check_season(panel.calendar, self.sp)
-        check_exposure(panel, Regressors.from_options(self.defaults["rminar"], panel.context))
+        check_regressors(panel, Regressors.from_options(self.defaults["rminar"], panel.context))
         if self.defaults["rminar"]["zero_inflated"]:
             check_counts(panel, "zero_inflated")
         check_upper(panel, read_upper(self.defaults["rminar"]["upper"]))
@@ -219,7 +219,7 @@ class SelectionLearner(Learner):
 
     def selection_of(self, batch: Batch, choice: Choice) -> Selection:
         """With a pool that is yet to be estimated."""
-        model = self.recipe_of(choice.params).build(batch.context)
+        model = self.recipe_of(choice.params).build_for(batch)
         return Selection(pooling.start_pool(model) if model.method.pooled else None, choice)
 
     def probes(self, sample: Batch) -> list[Candidate]:
@@ -310,7 +310,7 @@ class SelectionLearner(Learner):
         return Ensemble.join(groups, parts)
 
     def _fit_choice(self, choice: Choice, batch: Batch) -> Ensemble:
-        model = self.recipe_of(choice.params).build(batch.context)
+        model = self.recipe_of(choice.params).build_for(batch)
         return ensemble_of(estimate(model, batch, self.n_jobs), choice)
 
 
@@ -328,11 +328,6 @@ def search_sample(batch: Batch) -> Batch:
         fingerprints(batch, 0),
     )
     return batch.take(np.lexsort(keys)[:POOL_SAMPLE])
-
-
-def first_series(sample: Batch, points: int, least: int) -> Batch:
-    """The first series that together have this many points, and at least ``least`` of them."""
-    return sample.take(slice(max(np.searchsorted(np.cumsum(sample.length), points) + 1, least)))
 
 
 def _merged(records: Sequence[CandidateScore]) -> tuple[CandidateScore, ...]:

@@ -220,7 +220,7 @@ def cache_layout() -> int:
     """A checksum of the states that a fixed panel leaves, which any change to the filters alters."""
     values = np.arange(100.0).reshape(2, 50) ** 2 % 11
     batch = replace(Batch.from_rows(values), neighbour_mean=values[::-1].ravel())
-    scaling = Scaling.plain(batch, signed=False)
+    scaling = Scaling.of(batch, signed=False)
     filters = Filters.of_sample(prior(), Seasons((3.0, 12.0, 5.0)), scaling, batch, np.arange(2))
     states = filters.with_cache(batch, 1, None).cache.states  # type: ignore[union-attr]
     return crc32((states.round(4) + 0.0).tobytes())

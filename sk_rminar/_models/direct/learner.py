@@ -12,12 +12,12 @@ from sk_rminar._data.outliers import warn_about_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.closed_times import check_season
 from sk_rminar._fit.backend import Backend, Handle
-from sk_rminar._fit.checks import check_exposure, check_upper
+from sk_rminar._fit.checks import check_regressors, check_upper
 from sk_rminar._fit.ensemble import Ensemble, Upper
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.status import Status
 from sk_rminar._models.direct.aggregate import PanelAggregate
-from sk_rminar._models.direct.effects import effects_recipe, find_scaling, learn_effects
+from sk_rminar._models.direct.effects import find_scaling, learn_effects
 from sk_rminar._models.direct.filters import Filters
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.model import DirectModel, prior
@@ -25,7 +25,8 @@ from sk_rminar._models.direct.predictive import DirectFit
 from sk_rminar._models.direct.sampling import sample_keys, sample_of
 from sk_rminar._models.direct.seasons import Seasons, find_periods
 from sk_rminar._models.direct.training import fine_tune
-from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._models.inputs.model import InputModel
+from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.effects.regressors import Regressors
 
 
@@ -35,7 +36,7 @@ class SharedFit(NamedTuple):
     signed: bool
     model: DirectModel
     seasons: Seasons
-    effects: Pool | None
+    effects: InputModel | None
     aggregate: PanelAggregate
     last_key: int  # the sample is the series with keys up to this
 
@@ -63,7 +64,7 @@ class DirectLearner(Learner):
 
     def check_options(self) -> None:
         find_periods(self.sp, Context().calendar)
-        effects_recipe(self.holidays).check()
+        Holidays.from_options({"holidays": self.holidays}, Context())
 
     def _regressors(self, context: Context) -> Regressors:
         return Regressors.from_options({"exposure": self.exposure, "upper": self.upper}, context)
@@ -76,7 +77,7 @@ class DirectLearner(Learner):
         regressors = self._regressors(panel.context)
         check_upper(panel, self.upper)
         check_season(panel.calendar, self.sp)
-        check_exposure(panel, regressors)
+        check_regressors(panel, regressors)
         warn_about_outliers(panel)
 
     def pools(self, n_series: int) -> bool:

@@ -12,6 +12,7 @@ from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._kernels import direct
 from sk_rminar._models.direct.filters import Filters
 from sk_rminar._models.direct.predictive import DirectFit, DirectPredictive
+from sk_rminar._spec.effects import CalendarEffect
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,11 @@ class DirectMember(Member):
 
     def forecast(self, request: Request, upper: Upper) -> Predictive:
         return DirectPredictive(request, self.fit, upper)
+
+    @property
+    def calendar_effects(self) -> tuple[CalendarEffect, ...]:
+        inputs = self.fit.filters.scaling.inputs
+        return inputs.model.basis.calendar if inputs else ()
 
     def partial_sums(self, batch: Batch) -> SharedSums:
         filters = self.fit.filters

@@ -11,7 +11,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._forecast.copula import Copula
 from sk_rminar._kernels import direct
-from sk_rminar._models.recursive.fitting.pooling import Pool
+from sk_rminar._models.inputs.model import InputModel
 
 PRIOR_FILE = files(__package__).joinpath("prior.json")
 CONSTANT = "constant"  # the feature whose weights are the intercepts
@@ -55,7 +55,7 @@ class DirectModel:
     calibration: Array  # by output, added in forecasts: new errors exceed the fitted ones
     copula: Copula
     n_values: int = 0  # that it has been fine-tuned on
-    effects: Pool | None = None  # of regressors and holidays, after pretraining
+    effects: InputModel | None = None  # of regressors and holidays, after pretraining
 
     @cached_property
     def uses_expert(self) -> list[bool]:

@@ -16,6 +16,7 @@ from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._kernels import direct
 from sk_rminar._models.direct.filters import Cells, Filters
+from sk_rminar._models.inputs.terms import Runs
 
 _ROUNDING_VARIANCE = 1 / 6  # that rounding at random adds
 
@@ -104,12 +105,16 @@ class DirectPredictive(Predictive):
         scaling = self.fit.filters.scaling
         series = np.repeat(request.owner, self.steps.shape[1]).astype(np.int64)
         position = request.positions.ravel().astype(np.int64)
-        known = scaling.known(request.batch, series, position, request.future)
+        runs = Runs(series, position, position + 1)
+        known = scaling.known(request.batch, runs, request.future)
         factor = np.ones(len(series)) if scaling.signed else known.factor
         cells = Cells(series, self._origins(series, position).astype(np.int64), position, factor)
         out = self.fit.filters.components(request.batch, cells, request.n_jobs)
         out[..., 1] /= scaling.unit[series, None]
         out[..., 2] /= scaling.unit[series, None] ** 2
+        if scaling.inputs is not None:
+            variance = scaling.input_variance(request.batch, runs, request.future)[:, None]
+            out[..., 2] += variance if scaling.signed else variance * out[..., 1] ** 2
         if scaling.signed:  # as for a sum of so many independent units
             out[..., 1] += known.offset[:, None]
             out[..., 1:] *= known.factor[:, None, None]

@@ -32,3 +32,8 @@ def sample_of(batch: Batch) -> Batch:
     order = order[copy_number < _MAX_COPIES][:MAX_SERIES]
     length = batch.length[order]
     return Batch.join([batch.take(order[np.cumsum(length) - length < MAX_POINTS])])
+
+
+def first_series(sample: Batch, points: int, least: int) -> Batch:
+    """The first series that together have this many points, and at least ``least`` of them."""
+    return sample.take(slice(max(np.searchsorted(np.cumsum(sample.length), points) + 1, least)))

@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sk_rminar._common import MAX_VALUE, Array, ragged_range
+from sk_rminar._common import MAX_VALUE, Array
 from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._kernels import scans
-from sk_rminar._spec.effects import CalendarEffect
+from sk_rminar._models.inputs.model import InputFit
+from sk_rminar._models.inputs.terms import Runs
+from sk_rminar._threads import map_blocks
 
 # Real values are scaled up to this size and spread, where being whole no longer matters.
 _REAL_SIZE = 100.0
@@ -17,6 +19,7 @@ _MAX_SIZE = 1e10  # beyond it the likelihood of a count loses its digits
 _MAX_UNIT = 1e100  # its square is finite
 _MAX_EFFECT = np.log(1000.0)  # a regressor far from its past values must not blow a forecast up
 _MAX_FACTOR = 1e9
+_POINTS_AT_ONCE = 100_000
 
 
 class Known(NamedTuple):
@@ -24,7 +27,7 @@ class Known(NamedTuple):
 
     factor: Array
     offset: Array
-    complete: Array  # none of its regressors is unknown
+    is_informative: Array  # its value can tell the filters something
 
 
 class Adjusted(NamedTuple):
@@ -42,89 +45,85 @@ class Scaling:
 
     signed: bool
     exposure: int | None  # its column among the regressors
-    holidays: tuple[CalendarEffect, ...]
-    centre: Array  # of the other columns
-    coef: Array  # of those columns, then of the holidays
+    inputs: InputFit | None
     usual: Array  # the mean factor: the filters' constants are in counts, so factors must be near 1
     unit: Array
 
     @classmethod
-    def plain(cls, batch: Batch, signed: bool, exposure: int | None = None) -> Self:
-        """Without effects, and before ``centred``."""
-        n = len(batch)
-        width = batch.exog.shape[1] - (exposure is not None)
-        centre, coef = np.zeros((2, n, width))
-        return cls(signed, exposure, (), centre, coef, np.ones(n), np.ones(n))
-
-    def centred(self, batch: Batch) -> Self:
+    def of(
+        cls, batch: Batch, signed: bool, exposure: int | None = None, inputs: InputFit | None = None
+    ) -> Self:
         """With the usual factor and the unit of these series."""
-        if not self.has_factor:
-            return replace(self, unit=_units(batch))
-        series, position = points(np.zeros_like(batch.length), batch.length)
-        known = self.known(batch, series, position, limited=False)
-        used = known.complete & (known.factor > 0)
-        used &= ~np.isnan(batch.values[batch.start[series] + position])
-        sums = [np.bincount(series[used], v, len(batch)) for v in (known.factor[used], None)]
-        usual = np.where(sums[1] > 0, sums[0], 1.0) / np.maximum(sums[1], 1)
-        return replace(self, usual=usual, unit=_units(batch))
+        scaling = cls(signed, exposure, inputs, np.ones(len(batch)), _units(batch))
+        if not scaling.has_factor:
+            return scaling
 
-    def take(self, rows: Array) -> Self:
-        centre, coef, usual, unit = (
-            a[rows] for a in (self.centre, self.coef, self.usual, self.unit)
-        )
-        return replace(self, centre=centre, coef=coef, usual=usual, unit=unit)
+        def mean_factor(lo: int, hi: int) -> Array:
+            runs = Runs._make(each[lo:hi] for each in Runs.of(batch))
+            series, position = runs.points()
+            known = scaling.known(batch, runs, limited=False)
+            used = known.is_informative & ~np.isnan(batch.values[batch.start[series] + position])
+            total, n = (
+                np.bincount(series[used] - lo, v, hi - lo) for v in (known.factor[used], None)
+            )
+            return np.where(n > 0, total, 1.0) / np.maximum(n, 1)
+
+        parts = map_blocks(mean_factor, batch.length + 1, None, _POINTS_AT_ONCE)
+        return replace(scaling, usual=np.concatenate(parts))
+
+    def take(self, rows: Array | slice) -> Self:
+        inputs = self.inputs and self.inputs.take(rows)
+        return replace(self, inputs=inputs, usual=self.usual[rows], unit=self.unit[rows])
 
     @property
     def has_factor(self) -> bool:
-        return self.exposure is not None or self.coef.shape[1] > 0
+        return self.exposure is not None or self.inputs is not None
 
     def known(
-        self,
-        batch: Batch,
-        series: Array,
-        position: Array,
-        future: Array | None = None,
-        limited: bool = True,
+        self, batch: Batch, runs: Runs, future: Array | None = None, limited: bool = True
     ) -> Known:
-        """An unknown regressor is taken at its mean."""
-        factor = np.ones(len(series))
-        effect = np.zeros(len(series))
-        if not self.has_factor:
-            return Known(factor, effect, np.ones(len(series), dtype=bool))
-        columns = batch.regressors_at(series, position, future)
-        complete = ~np.any(np.isnan(columns), axis=1)
+        """An unknown exposure or regressor is taken to be as usual."""
+        usual = np.repeat(self.usual[runs.series], runs.length)
+        factor = np.ones(len(usual))
+        effect = np.zeros(len(usual))
         if self.exposure is not None:
-            factor = columns[:, self.exposure]
-            factor = np.where(np.isnan(factor), self.usual[series], factor)
-            columns = np.delete(columns, self.exposure, axis=1)
-        for j, column in enumerate(columns.T):
-            effect += self.coef[series, j] * np.nan_to_num(column - self.centre[series, j])
-        if self.holidays and len(series):
-            effect += self._holiday_effect(batch, series, position)
-        if not self.signed:
-            factor = factor * np.exp(effect.clip(-_MAX_EFFECT, _MAX_EFFECT))
-            effect = 0 * effect
+            factor = batch.regressors_at(*runs.points(), future, self.exposure)
+        is_informative = factor > 0
+        factor = np.where(np.isnan(factor), usual, factor)
+        if self.inputs is not None:
+            model = self.inputs.model
+            effect = self.inputs.design(batch, runs, future).total(self.inputs.coef)
+            if model.skips_blanks:
+                is_informative &= ~np.isnan(batch.regressors_at(*runs.points(), future)).any(axis=1)
+            if not self.signed:
+                multiplier = np.exp(effect.clip(-_MAX_EFFECT, _MAX_EFFECT))
+                is_informative &= multiplier >= model.closed_below
+                factor *= multiplier
+                effect[:] = 0
         if limited:
-            factor = (factor > 0) * (factor / self.usual[series]).clip(1 / _MAX_FACTOR, _MAX_FACTOR)
-        return Known(factor, effect, complete)
+            factor = (factor > 0) * (factor / usual).clip(1 / _MAX_FACTOR, _MAX_FACTOR)
+        return Known(factor, effect, is_informative)
 
-    def _holiday_effect(self, batch: Batch, series: Array, position: Array) -> Array:
-        steps, which = np.unique(batch.first_step[series] + position, return_inverse=True)
-        columns = np.vstack([own.columns(batch.context.calendar, steps) for own in self.holidays])
-        effect = np.zeros(len(series))
-        special = np.flatnonzero(np.any(columns, axis=0)[which])
-        for column, coef in zip(columns, self.coef[:, self.centre.shape[1] :].T, strict=True):
-            effect[special] += column[which[special]] * coef[series[special]]
-        return effect
+    def input_variance(self, batch: Batch, runs: Runs, future: Array | None = None) -> Array:
+        """By point, what the inputs add to the variance: of a count's log mean, or a signed mean."""
+        if self.inputs is None or not len(runs.series):
+            return np.zeros(runs.length.sum())
+        inputs = self.inputs
+
+        def of_block(lo: int, hi: int) -> Array:
+            block = Runs._make(each[lo:hi] for each in runs)
+            return inputs.extra_variance(inputs.design(batch, block, future))
+
+        return np.concatenate(map_blocks(of_block, runs.length, None, _POINTS_AT_ONCE))
 
     def adjusted(self, batch: Batch, first: Array) -> Adjusted:
-        """From position ``first`` of each series. A value is unknown where its factor is zero or unknown."""
+        """From position ``first`` of each series. A value that says nothing of the level is unknown."""
         if not self.has_factor and (self.unit == 1).all():
             return Adjusted(batch.values, batch.neighbour_mean, None, batch.start)
-        series, position = points(first, batch.length)
-        known = self.known(batch, series, position)
-        length = batch.length - first
-        divisor = np.where(known.complete & (known.factor > 0), known.factor, np.nan)
+        runs = Runs.of(batch, first)
+        series, position = runs.points()
+        known = self.known(batch, runs)
+        divisor = np.where(known.is_informative, known.factor, np.nan)
 
         def adjust(given: Array) -> Array:
             values = given[batch.start[series] + position] / divisor - known.offset
@@ -132,10 +131,12 @@ class Scaling:
 
         # Holidays and the like are taken to move a series' neighbours as they move the series.
         neighbour_mean = None if batch.neighbour_mean is None else adjust(batch.neighbour_mean)
-        offset = np.cumsum(length) - length - first
-        return Adjusted(adjust(batch.values), neighbour_mean, known.factor, offset)
+        return Adjusted(
+            adjust(batch.values), neighbour_mean, known.factor, np.cumsum(runs.length) - runs.end
+        )
 
     def adjusted_batch(self, batch: Batch) -> Batch:
+        """The values that the filters read, with the regressors as they are."""
         values, neighbour_mean, _, start = self.adjusted(batch, np.zeros_like(batch.length))
         return replace(
             batch,
@@ -144,11 +145,6 @@ class Scaling:
             start=start,
             stop=start + batch.length,
         )
-
-
-def points(first: Array, end: Array) -> tuple[Array, Array]:
-    """``(series, position)`` of each series' points from ``first`` to ``end``."""
-    return np.repeat(np.arange(len(first)), end - first), ragged_range(first, end - first)
 
 
 @np.errstate(divide="ignore", over="ignore", invalid="ignore")

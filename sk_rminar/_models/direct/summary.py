@@ -14,6 +14,7 @@ from sk_rminar._forecast.copula import component_correlations
 from sk_rminar._kernels import direct
 from sk_rminar._models.direct.filters import Cells
 from sk_rminar._models.direct.predictive import DirectFit
+from sk_rminar._models.inputs.days import ANY_DATE
 
 # The rows of the table, each with the shapes or levels that it adds up. Any other has its own row.
 _ROWS = {
@@ -83,11 +84,21 @@ def weight_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
 
 
 def effect_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
-    """By series, the coefficient of each regressor and holiday."""
+    """By series, the mean effect of a unit of each regressor, and of each kind of day."""
     scaling = fit.filters.scaling
-    names = [name for j, name in enumerate(batch.context.regressors) if j != scaling.exposure]
-    names += [name for effect in scaling.holidays for name in effect.names]
-    return pd.DataFrame(scaling.coef, columns=names)
+    regressors = batch.context.regressors
+    table = pd.DataFrame(
+        0.0, range(len(batch)), [n for j, n in enumerate(regressors) if j != scaling.exposure]
+    )
+    if scaling.inputs is None:
+        return table
+    basis = scaling.inputs.model.basis
+    names = [regressors[s.column] + "[blank]" * (s.transform == "blank") for s in basis.sources]
+    names += [name for effect in basis.calendar for name in effect.names]
+    found = pd.DataFrame(scaling.inputs.slopes(batch), columns=names).drop(
+        columns=ANY_DATE, errors="ignore"
+    )
+    return found.reindex(columns=table.columns.union(found.columns, sort=False), fill_value=0.0)
 
 
 def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
@@ -103,9 +114,10 @@ def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
         facts["Exposure"] = batch.context.regressors[exposure]
     effects = effect_table(fit, batch).median()
     # A named holiday's coefficient is its difference from all holidays'.
-    for effect in fit.filters.scaling.holidays:
-        for name in (own for own in effect.names if "[" in own and effects[own]):
-            effects[name] += effects[name.partition("[")[0]]
+    for name, coef in effects.copy().items():
+        kind, _, own = str(name).partition("[")
+        if own and (kind == "holiday" or (coef and kind.endswith("_holiday"))):
+            effects[name] += effects.get(kind, 0.0)
     for name, coef in effects[effects.abs().rank(ascending=False) <= _MAX_EFFECTS].items():
         if coef:
             size = (

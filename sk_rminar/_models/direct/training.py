@@ -14,7 +14,7 @@ from sk_rminar._models.direct.filters import Cells, Filters, Rows
 from sk_rminar._models.direct.model import CONSTANT, DirectModel
 from sk_rminar._models.direct.optimiser import Adam
 from sk_rminar._models.direct.predictive import with_rounding
-from sk_rminar._models.direct.scaling import points
+from sk_rminar._models.inputs.terms import Runs
 
 MAX_ROWS = 10_000
 _ROWS_PER_VALUE = 8
@@ -49,7 +49,7 @@ def draw_cells(
     A target's chance grows as the root of its time, and a horizon's falls as its root.
     """
     first = series_stats(values).leading_gaps
-    series, position = points(np.minimum(first + 1, values.length), values.length)
+    series, position = Runs.of(values, np.minimum(first + 1, values.length)).points()
     usable = np.flatnonzero(~np.isnan(values.values[values.start[series] + position]))
     if not len(usable):
         return np.zeros((3, 0), dtype=np.int64), 0
@@ -100,11 +100,14 @@ def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | No
     """
     series, known, position = cells
     scaling = filters.scaling
-    effects = scaling.known(batch, series, position)
+    runs = Runs(*np.array([series, position, position + 1]))
+    effects = scaling.known(batch, runs)
     factor = np.ones(len(series)) if scaling.signed else effects.factor
     data = filters.rows(batch, Cells(series, known, position, factor), n_jobs)
     values = batch.values[batch.start[series] + position]
     data.rows["target"] = (values * factor / effects.factor - effects.offset) * scaling.unit[series]
+    unit = scaling.unit[series] if scaling.signed else 1.0
+    data.rows["input_variance"] = scaling.input_variance(batch, runs) * unit**2
     if len(series):
         weight = np.sqrt(data.rows["scale"] + _LEAST_SCALE)
         weight = np.minimum(weight, _MAX_WEIGHT * weight.mean())

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
+import pandas as pd
 
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import LOCAL, Backend, Handle
 from sk_rminar._fit.by_support import BySupport, split_counts
-from sk_rminar._fit.checks import check_counts, check_exposure, check_upper
+from sk_rminar._fit.checks import check_counts, check_regressors, check_upper
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.learner import FitSummary, Learner
 from sk_rminar._fit.status import Status
@@ -25,12 +26,14 @@ from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
 from sk_rminar._models.recursive.member import Choice, RecursiveMember
 from sk_rminar._spec.effects.season import warn_about_seasons
 from sk_rminar._spec.families import Model, Recipe, signed_data_fix
+from sk_rminar._spec.spec import Spec
 from sk_rminar._spec.support import check_likelihood, check_support
 from sk_rminar._warnings import warn
 
 
 def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     """Fit each series alone, by the model's method."""
+    batch = _without_unidentified(batch, model.spec)
     fit = (fit_with_zeros if model.spec.zero_inflated else fit_local)(model, batch, n_jobs)
     if model.method.name == "ml" and model.spec.dynamics.operator == "product":
         maximise_full_likelihood(fit, batch, n_jobs)
@@ -39,6 +42,32 @@ def estimate(model: Model, batch: Batch, n_jobs: int | None = None) -> Fitted:
     if model.spec.observation.is_fitted:
         fit.law_statistics = law_statistics(fit, batch, n_jobs)
     return fit
+
+
+def _without_unidentified(batch: Batch, spec: Spec) -> Batch:
+    """Make a regressor constant in a series where gaps leave it constant in all the rows that are fitted.
+
+    It then gets no effect. Otherwise it would get a wild one, from its values at the lags alone.
+    """
+    if not spec.regressors.names or spec.dynamics.feedback or not spec.dynamics.lags:
+        return batch
+    if not (np.isnan(batch.exog).any() or np.isnan(batch.values).any()):
+        return batch
+    own = Batch.join([batch])
+    series = np.repeat(np.arange(len(own)), own.length)
+    known = ~np.isnan(own.values) & ~np.isnan(own.exog).any(axis=1)
+    is_fitted = known & (np.arange(len(series)) - own.start[series] >= spec.dynamics.lags[-1])
+    for lag in spec.dynamics.lags:
+        is_fitted &= np.roll(known, lag)
+    rows = pd.DataFrame(own.exog[is_fitted]).groupby(series[is_fitted])
+    constant = (
+        rows.min().where(rows.min() == rows.max()).reindex(range(len(own))).to_numpy()[series]
+    )
+    is_changed = known[:, None] & (np.abs(own.exog - constant) > 0)
+    is_changed[:, [label == spec.regressors.exposure for label in spec.regressors.labels]] = False
+    return (
+        replace(own, exog=np.where(is_changed, constant, own.exog)) if is_changed.any() else batch
+    )
 
 
 def ensemble_of(fit: Fitted, choice: Choice | None = None) -> Ensemble:
@@ -84,7 +113,7 @@ class LocalLearner(Learner):
         self.recipe.check()
 
     def fit(self, state: None, batch: Batch) -> Ensemble:
-        return ensemble_of(estimate(self.recipe.build(batch.context), batch, self.n_jobs))
+        return ensemble_of(estimate(self.recipe.build_for(batch), batch, self.n_jobs))
 
     def check_data(self, panel: Panel) -> None:
         spec, method = self.recipe.build(panel.context)
@@ -96,7 +125,7 @@ class LocalLearner(Learner):
         if spec.zero_inflated:
             check_counts(panel, "zero_inflated")
         check_upper(panel, spec.upper)
-        check_exposure(panel, spec.regressors)
+        check_regressors(panel, spec.regressors)
         if spec.regressors.inner and not spec.dynamics.log_link and (panel.exog < 0).any():
             warn(
                 "X has negative values, so under link='identity' the mean is cut off at zero and "
@@ -143,7 +172,7 @@ class PooledLearner(LocalLearner):
         self._first_pool(panel.batch)
 
     def _first_pool(self, batch: Batch) -> Pool:
-        spec, method = self.recipe.build(batch.context)
+        spec, method = self.recipe.build_for(batch)
         if self.pretrained is None:
             pooled = method if method.pooled else replace(method, pooling="partial")
             return pooling.start_pool(Model(spec, pooled))

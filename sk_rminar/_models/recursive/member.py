@@ -11,6 +11,7 @@ from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
+from sk_rminar._spec.effects import CalendarEffect
 
 _MAX_LAG_FOR_ROOTS = 64  # beyond it the eigenvalues would cost more than the fit
 _EXPLOSIVE = (
@@ -51,13 +52,19 @@ class RecursiveMember(Member):
     def needs_every_step(self) -> bool:
         return self.fit.spec.regressors.inner
 
+    @property
+    def calendar_effects(self) -> tuple[CalendarEffect, ...]:
+        return self.fit.spec.effects
+
     def troubles(self) -> dict[str, Array]:
         fit = self.fit
         has_base = fit.spec.dynamics.multiplicative and not fit.method.pooled
         flags = {_EXPLOSIVE: explosive(fit), _BELOW_ONE: fit.modelled & (fit.mean < 1) & has_base}
         for number, name in enumerate(fit.spec.regressors.names, 1):
             text = f"the regressor {name!r} is constant or collinear with others, so it has no effect of its own."
-            flags[text] = fit.dropped == number
+            # A flag for closed days is also dropped in the end, once its days have no weight left.
+            is_idle = fit.theta[:, fit.spec.layout.regressors][:, number - 1] == 0
+            flags[text] = (fit.dropped == number) & is_idle
         return flags
 
     def missing_law(self) -> tuple[Array, str, bool] | None:

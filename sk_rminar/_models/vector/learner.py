@@ -9,7 +9,7 @@ import numpy as np
 from sk_rminar._data.batch import Batch, Context, series_stats
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
-from sk_rminar._fit.checks import check_exposure
+from sk_rminar._fit.checks import check_regressors
 from sk_rminar._fit.ensemble import Ensemble, Member, Upper
 from sk_rminar._fit.learner import FitSummary, Learner
 from sk_rminar._fit.status import Status
@@ -86,7 +86,7 @@ class VectorLearner(Learner):
         if options["method"] == "ml":
             check_likelihood(values, panel.value_at, "Use method='4swls'.")
         if not is_by_series(options["exposure"]):
-            check_exposure(panel, Regressors.from_options(options, panel.context))
+            check_regressors(panel, Regressors.from_options(options, panel.context))
 
     def fit(self, state: Any, batch: Batch) -> Ensemble:
         if len(batch.context.labels) != len(batch):

@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sk_rminar._common import Array
-from sk_rminar._data.batch import Context
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.batch import Batch, Context, series_stats
 from sk_rminar._data.time.calendar import Calendar
+
+_SERIES_TO_LOOK_AT = 200  # to find the weekend, say
 
 
 class Prior(NamedTuple):
@@ -66,6 +68,14 @@ class CalendarEffect(Effect):
     def columns(self, calendar: Calendar, steps: Array) -> Array:
         """A row for each coefficient, over these increasing steps of the past or the future."""
 
+    def adapted(self, batch: Batch) -> Self:
+        """With what only the values can tell, such as which days are the weekend."""
+        return self
+
+    def check_horizon(self, calendar: Calendar, step: int) -> None:
+        """Warn if the columns may be wrong as far out as this step."""
+        return None
+
     @property
     def min_length(self) -> int:
         """The steps that must have been seen before it can be estimated."""
@@ -80,3 +90,16 @@ class CalendarEffect(Effect):
     def title(self) -> str:
         """Of its component in a plot. Effects of one title are drawn as one."""
         return self.names[0]
+
+
+def panel_mean(batch: Batch) -> tuple[Array, Array]:
+    """The steps that have a value, and there the mean of the series, each on its own asinh scale."""
+    batch = batch.take(slice(_SERIES_TO_LOOK_AT))
+    values = batch.values[ragged_range(batch.start, batch.length)]
+    mean = np.repeat(series_stats(batch).mean, batch.length)
+    known = ~np.isnan(values)
+    steps, which = np.unique(
+        ragged_range(batch.first_step, batch.length)[known], return_inverse=True
+    )
+    scaled = np.arcsinh((values - mean) / (np.abs(mean) + 1))[known]
+    return steps, np.bincount(which, scaled) / np.bincount(which)

@@ -1,24 +1,21 @@
 """Holidays, and the days on either side of them."""
 
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Context
+from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._data.time.dates import read_dates
-from sk_rminar._spec.effects.base import CalendarEffect, Prior
+from sk_rminar._spec.effects.base import CalendarEffect, Prior, panel_mean
+from sk_rminar._spec.effects.holiday_lists import WEEKEND, read_holidays, years_around
+from sk_rminar._warnings import warn
 
-MAX_HOLIDAYS = 40
 _SIDES = {"holiday": 0, "before_holiday": -1, "after_holiday": 1}  # days from the holiday
-_NAMED_YEARS = range(2000, 2041)  # a country's holidays of other years get the common effect alone
-_REGULAR = 5  # years in those, for a holiday to get an effect of its own
 # A holiday empties the working hours and leaves the night much as it is. One effect for both would be
 # read off the jumps at midnight, so the other hours get an effect of their own.
 _WORKING_HOURS = range(7, 19)
@@ -29,106 +26,106 @@ _COMMON_PRECISION = 0.25
 _OWN_PRECISION = 1.0
 _MOST_OWN_PRECISION = 1 / 0.15**2
 _POOLED_PRECISION = 4.0
-
-Dated = tuple[tuple[str, str], ...]  # pairs of an ISO date and a name, which may be empty
-
-
-@lru_cache(maxsize=64)
-def _country_holidays(code: str, first_year: int, last_year: int) -> Dated:
-    """A day off in place of a holiday counts as that holiday."""
-    import holidays
-
-    country, _, region = code.partition("-")
-    try:
-        found = holidays.country_holidays(
-            country, subdiv=region or None, years=range(first_year, last_year + 1), language="en_US"
-        )
-    except NotImplementedError as error:
-        raise ValueError(
-            f"holidays={code!r} is not a country or region that the holidays package knows. "
-            "Use a code such as 'US' or 'DE-BY', or pass the dates."
-        ) from error
-    pairs = (
-        (day.isoformat(), re.sub(r"\s*\(.*\)$", "", name))
-        for day in found
-        for name in found.get_list(day)
-    )
-    return tuple(sorted(set(pairs)))
+_USUAL_WEEKS = 9  # whose median a week is compared with
+_CLEARLY = 10.0  # in squared t-statistics: by how much the other reading of a week's date must win
 
 
-def _read_table(given: Any) -> Dated:
-    if isinstance(given, Mapping):
-        given = pd.DataFrame({"date": list(given), "name": list(given.values())})
-    if isinstance(given, pd.Series) and isinstance(given.index, pd.DatetimeIndex | pd.PeriodIndex):
-        given = given.to_frame() if given.dtype.kind != "M" else given
-    if not isinstance(given, pd.DataFrame):
-        days = read_dates(list(given) if isinstance(given, Iterable) else [given], "holidays")
-        return tuple((day, "") for day in sorted(set(days.astype(str).tolist())))
-    frame = (
-        given
-        if isinstance(given.index, pd.RangeIndex) or given.shape[1] > 1
-        else given.reset_index()
-    )
-    columns = [frame.iloc[:, j] for j in range(frame.shape[1])]
-    if len(columns) == 2 and not _holds_dates(columns[0]):
-        columns.reverse()
-    if not 1 <= len(columns) <= 2:
-        raise ValueError(
-            f"holidays has the columns {list(frame.columns)}. Pass two: the dates, and the holidays' names."
-        )
-    names = columns[1].astype(object).fillna("").astype(str) if columns[1:] else [""] * len(frame)
-    return tuple(
-        sorted(
-            set(zip(read_dates(columns[0], "holidays").astype(str).tolist(), names, strict=True))
-        )
-    )
-
-
-def _holds_dates(column: pd.Series) -> bool:
-    try:
-        read_dates(column, "holidays")
-    except ValueError:
-        return False
-    return True
+def count_days(days: Array, spans: tuple[Array, Array], shift: int = 0) -> Array:
+    """By step, how many of these increasing days it covers, if it lies ``shift`` days later."""
+    first, last = (span.astype(np.int64) + shift for span in spans)
+    return np.searchsorted(days, last, "right") - np.searchsorted(days, first)
 
 
 @dataclass(frozen=True)
 class Holidays(CalendarEffect):
-    """All holidays share one effect, and each named one differs from it as far as its data show."""
+    """All holidays share one effect, and each named one differs from it as far as its data show.
 
-    country: str = ""  # a code of the holidays package; otherwise the dates are listed
-    dated: Dated = ()
+    ``HolidayList`` explains the first fields.
+    """
+
+    days: tuple[int, ...] = ()
+    labels: tuple[int, ...] = ()  # by day, the place of its name in ``named``, or -1
     named: tuple[str, ...] = ()
+    observed: tuple[int, ...] = ()
+    workdays: tuple[int, ...] = ()
+    weekend: tuple[int, ...] = WEEKEND
     daily: bool = True  # steps of a day or less, so the days on either side are steps of their own
     hourly: bool = False  # steps of a few hours or less
+    shift: int = 0  # days by which weeks lie later than the calendar takes them to
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], context: Context) -> list[Self]:
-        given = options.get("holidays")
-        if given is None:
+        if options.get("holidays") is None:
             return []
-        country = given.upper() if isinstance(given, str) and given[:1].isalpha() else ""
-        if country:
-            years = pd.DataFrame(
-                _country_holidays(country, _NAMED_YEARS[0], _NAMED_YEARS[-1]),
-                columns=["day", "name"],
+        calendar = context.calendar
+        found = read_holidays(options["holidays"], years_around(calendar))
+        spans = calendar.spans(calendar.anchor_step + np.arange(_STEPS_IN_A_DAY))
+        daily = spans is None or bool(spans[0][0] == spans[1][0])
+        hourly = daily and spans is not None and len(np.unique(spans[0])) <= 2
+        named = found.named if len(found.named) > 1 else ()
+        labels = tuple(pd.Index(named, dtype=object).get_indexer(found.names).tolist())
+        workdays = found.workdays if daily else ()
+        days = tuple(found.days.tolist())
+        return [cls(days, labels, named, found.observed, workdays, found.weekend, daily, hourly)]
+
+    def adapted(self, batch: Batch) -> Self:
+        """On weekly data, find out whether a date starts or ends its week."""
+        calendar = batch.context.calendar
+        if self.daily or not isinstance(calendar.anchor, pd.DatetimeIndex):
+            return self
+        steps, values = panel_mean(batch)
+        spans = self.spans(calendar, steps)
+        if len(steps) < _USUAL_WEEKS or (spans[1] - spans[0] != np.timedelta64(6, "D")).any():
+            return self
+        usual = pd.Series(values).rolling(_USUAL_WEEKS, 1, center=True).median().to_numpy()
+        residual = values - usual
+
+        def explained(shift: int) -> float:
+            counts = np.array([count_days(own, spans, shift) for own in self._by_name], dtype=float)
+            total = ((counts @ residual) ** 2 / (counts**2).sum(axis=1).clip(1)).sum()
+            return total / max(residual.var(), np.finfo(float).tiny)
+
+        opens = calendar.times(steps[:1])[0].date() == spans[0][0].item()
+        other = -6 if opens else 6
+        return replace(self, shift=other) if explained(other) > explained(0) + _CLEARLY else self
+
+    def check_horizon(self, calendar: Calendar, step: int) -> None:
+        """Warn if, at its own pace, the list should have had another date by this step."""
+        days = np.unique(self.days)
+        end = self.spans(calendar, np.array([step]))[1][0]
+        if len(days) > 1 and end.astype(np.int64) > days[-1] + np.diff(days).max():
+            warn(
+                f"holidays ends on {np.datetime64(int(days[-1]), 'D')}, but the forecast runs to {end}. "
+                "If there are more, add their dates and fit again."
             )
-            counts = years["day"].str[:4].groupby(years["name"]).nunique()
-            dated = ()
-            named = sorted(counts[counts >= _REGULAR].nlargest(MAX_HOLIDAYS).index)
-        else:
-            dated = _read_table([given] if isinstance(given, str) else given)  # type: ignore[assignment]
-            named = sorted({name for _, name in dated} - {""})  # type: ignore[var-annotated]
-        if len(named) > MAX_HOLIDAYS:
+
+    @cached_property
+    def _by_name(self) -> list[Array]:
+        """The days of each named holiday, and last those of the others."""
+        days, labels = np.array([self.days, self.labels], dtype=np.int64)
+        return [np.unique(days[labels == k]) for k in (*range(len(self.named)), -1)]
+
+    @staticmethod
+    def spans(calendar: Calendar, steps: Array) -> tuple[Array, Array]:
+        """The calendar's ``spans``, which must exist."""
+        if (spans := calendar.spans(steps)) is None:
             raise ValueError(
-                f"holidays has {len(named)} names, above the limit of {MAX_HOLIDAYS}. "
-                "Give a holiday the same name in every year."
+                "holidays needs dates, but the times of y are plain numbers. Index y by dates."
             )
-        days = context.calendar.spans(np.array([context.calendar.anchor_step]))
-        daily = days is None or bool(days[0] == days[1])
-        run = context.calendar.spans(context.calendar.anchor_step + np.arange(_STEPS_IN_A_DAY))
-        hourly = daily and run is not None and len(np.unique(run[0])) <= 2
-        return [cls(country, dated, tuple(named) * (len(named) > 1), daily, hourly)]
+        return spans
+
+    def days_by_column(self, offsets: Mapping[str, int]) -> dict[str, Array]:
+        """The days at each offset from any holiday, then from each named one, that are not holidays."""
+        days = np.unique(np.array(self.days, dtype=np.int64))
+
+        def beside(chosen: Array, offset: int) -> Array:
+            return np.setdiff1d(chosen + offset, days) if offset else chosen
+
+        found = {side: beside(days, offset) for side, offset in offsets.items()}
+        for side, offset in offsets.items():
+            for name, own in zip(self.named, self._by_name, strict=False):
+                found[f"{side}[{name}]"] = beside(own, offset)
+        return found
 
     @property
     def _sides(self) -> dict[str, int]:
@@ -137,7 +134,8 @@ class Holidays(CalendarEffect):
     @property
     def names(self) -> tuple[str, ...]:
         own = (f"{side}[{name}]" for side in self._sides for name in self.named)
-        return (*self._sides, *own, *(f"{side}_night" for side in self._sides if self.hourly))
+        nights = (f"{side}_night" for side in self._sides if self.hourly)
+        return (*self._sides, *own, *nights, *["workday"] * bool(self.workdays))
 
     @property
     def title(self) -> str:
@@ -154,35 +152,17 @@ class Holidays(CalendarEffect):
             pooled=np.where(own, _POOLED_PRECISION, _COMMON_PRECISION),
         )
 
+    @cached_property
+    def _column_days(self) -> list[Array]:
+        return list(self.days_by_column(self._sides).values())
+
     def columns(self, calendar: Calendar, steps: Array) -> Array:
-        """The days of each kind that a step covers. A holiday beside another is not also its eve."""
-        spans = calendar.spans(steps)
-        if spans is None:
-            raise ValueError(
-                "holidays needs dates, but the times of y are plain numbers. Index y by dates."
-            )
-        first_year, last_year = (int(str(day)[:4]) for day in (spans[0].min(), spans[1].max()))
-        dated = (
-            _country_holidays(self.country, first_year - 1, last_year + 1)
-            if self.country
-            else self.dated
-        )
-        days = np.array([day for day, _ in dated], dtype="datetime64[D]")
-        names = np.array([name for _, name in dated], dtype=str)
-
-        def count(chosen: Array, offset: int) -> Array:
-            wanted = np.setdiff1d(chosen + offset, days) if offset else np.unique(chosen)
-            return np.searchsorted(wanted, spans[1], "right") - np.searchsorted(wanted, spans[0])
-
-        common = [count(days, offset) for offset in self._sides.values()]
-        own = [
-            count(days[names == name], offset)
-            for offset in self._sides.values()
-            for name in self.named
-        ]
-        if not self.hourly:
-            return np.array(common + own, dtype=float)
-        working = np.isin(calendar.times(steps).hour, _WORKING_HOURS)
-        return np.vstack([np.array(common + own) * working, np.array(common) * ~working]).astype(
-            float
-        )
+        """The days of each kind that a step covers."""
+        spans = self.spans(calendar, steps)
+        counts = np.array([count_days(own, spans, self.shift) for own in self._column_days], float)
+        if self.hourly:
+            working = np.isin(calendar.times(steps).hour, _WORKING_HOURS)
+            counts = np.vstack([counts * working, counts[: len(self._sides)] * ~working])
+        if self.workdays:
+            counts = np.vstack([counts, count_days(np.array(self.workdays), spans)])
+        return counts

@@ -1,0 +1,103 @@
+"""Learning an input model from a sample of series, and fitting each series under it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._models.inputs import shrinkage
+from sk_rminar._models.inputs.candidates import calendar_terms, regressor_terms, with_other_days
+from sk_rminar._models.inputs.dates import may_have_dates, special_dates
+from sk_rminar._models.inputs.estimation import Estimation
+from sk_rminar._models.inputs.model import InputFit, InputModel, variance_features
+from sk_rminar._models.inputs.sources import sources_of
+from sk_rminar._models.inputs.terms import Basis, Design, Runs, Week
+from sk_rminar._models.inputs.working import WorkingRegression
+from sk_rminar._spec.effects import CalendarEffect
+from sk_rminar._threads import map_blocks
+
+# Steps of reweighting: before special dates are sought, and for a series' own coefficients.
+_FIRST_STEPS = 3
+_OWN_STEPS = 2
+_POINTS_AT_ONCE = 30_000  # whose terms stay in the processor's cache
+
+
+def _column(batch: Batch, work: WorkingRegression, column: int) -> Array:
+    return batch.exog[work.each(batch.exog_start) + work.position, column]
+
+
+def _design(basis: Basis, batch: Batch, work: WorkingRegression) -> Design:
+    centre = np.zeros((len(batch), len(basis.sources)))
+    for j, source in enumerate(basis.sources):
+        centre[:, j] = source.centres(_column(batch, work, source.column), work.series, len(batch))
+    return Design(basis, centre, work.profile, batch, Runs.of(batch))
+
+
+def _with_effect(basis: Basis, effect: CalendarEffect) -> Basis:
+    terms = calendar_terms(effect, len(basis.input_of), basis.week)
+    return replace(basis, calendar=(*basis.calendar, effect), terms=basis.terms + terms)
+
+
+def learn_inputs(
+    sample: Batch,
+    signed: bool,
+    week: Week,
+    columns: Sequence[int],
+    calendar: Sequence[CalendarEffect],
+    finds_dates: bool,
+) -> InputModel | None:
+    """The model of these regressors, this calendar and any special dates; None if there are none."""
+    finds_dates = finds_dates and may_have_dates(sample)
+    if not (columns or calendar or finds_dates):
+        return None
+    work = WorkingRegression(sample, signed, week)
+    sources = [
+        source
+        for j in columns
+        for source in sources_of(j, _column(sample, work, j), work.series, work.phase, week.period)
+    ]
+    design = _design(Basis(tuple(sources), week=with_other_days(week, work)), sample, work)
+    basis = replace(design.basis, terms=regressor_terms(design))
+    for effect in calendar:
+        basis = _with_effect(basis, effect)
+    estimation = Estimation(design, work)
+    estimation.extend(basis)
+    for done in range(_FIRST_STEPS * bool(len(basis.input_of))):
+        estimation.step(is_first=not done)
+    dates = finds_dates and special_dates(work, estimation.effect, sample.context.calendar)
+    if dates:
+        estimation.extend(_with_effect(estimation.design.basis, dates))
+    elif not len(basis.input_of):
+        return None
+    estimation.step(is_first=bool(dates), prunes=not dates)
+    estimation.step(prunes=True)
+    return estimation.step(prunes=True)
+
+
+def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
+    """Each series' own coefficients. They do not depend on the batch's other series."""
+
+    def fit(lo: int, hi: int) -> tuple[Array, ...]:
+        part = batch.take(slice(lo, hi))
+        work = WorkingRegression(part, model.signed, model.basis.week, model.season)
+        design = _design(model.basis, part, work)
+        coef = np.tile(model.coef, (len(part), 1))
+        departure = np.zeros((len(part), len(model.directions)))
+        covariance = np.zeros((*departure.shape, len(model.directions)))
+        work.renew(design.total(coef), is_far=True)
+        design = replace(design, profile=work.profile)  # which is now free of the shared effects
+        along = np.einsum("mk,kn->mn", model.directions, design.matrix())
+        extra = np.einsum("f,fn->n", model.between_times, variance_features(design, coef)[0])
+        for done in range(_OWN_STEPS * bool(len(along))):
+            work.renew(design.total(coef), is_far=not done)
+            gram, score = work.equations(work.rows(along, model.errors, extra)[0], departure)
+            prior = shrinkage.heavy_tailed(gram, score, model.between_series)
+            departure, covariance = shrinkage.posterior(gram, score, prior)
+            coef = model.coef + np.einsum("nm,mk->nk", departure, model.directions)
+        variance = np.einsum("nmm->nm", covariance)
+        return design.centre, design.profile, coef * work.size[:, None], variance, work.size
+
+    parts = map_blocks(fit, batch.length + 1, n_jobs, _POINTS_AT_ONCE)
+    return InputFit(model, *map(np.concatenate, zip(*parts, strict=True)))

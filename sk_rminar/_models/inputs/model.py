@@ -1,0 +1,115 @@
+"""The model of known inputs, and its fit to some series."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._models.inputs.terms import Basis, Design, Runs
+
+_MOST_SQUARE = 4.0  # of an effect or a standardised source, in the variance
+_EXTRAPOLATION_VARIANCE = 0.16  # of the effect of a value far outside the range seen
+
+
+class ErrorModel(NamedTuple):
+    """What the effects leave: a random walk, an AR(1) and noise."""
+
+    drift: float = 0.01  # the walk's variance in a step, over the whole variance
+    persistent: float = 0.0  # the AR(1)'s share of the variance beyond Poisson's
+    decay: float = 0.0  # its coefficient
+
+
+@dataclass(frozen=True, eq=False)
+class InputModel:
+    """A linear model in named terms: of the log of a count's mean, or of a signed series' mean.
+
+    A series' coefficients are the shared ones plus a random departure along some ``directions``.
+    An input's effect also differs at random from one time to another.
+    """
+
+    basis: Basis
+    signed: bool
+    regressors: tuple[str, ...]  # the names of the columns that it was learned from
+    coef: Array  # by term
+    covariance: Array  # of those estimates
+    directions: Array  # by direction and term
+    between_series: Array  # by direction, the variance of the departures
+    between_times: Array  # by ``variance_features``, the variance that each unit adds
+    season: Array  # by phase, what a series' own is shrunk toward
+    usual_variance: float = 0.0  # the mean between times, which a series' errors already show
+    errors: ErrorModel = ErrorModel()
+    n_values: int = 0  # that it was learned from
+    closed_below: float = 0.0  # a value under a smaller factor says nothing of the level
+    skips_blanks: bool = False  # and nor does one with a blank regressor
+
+
+@dataclass(frozen=True, eq=False)
+class InputFit:
+    """The model for some series. The arrays are by series."""
+
+    model: InputModel
+    centre: Array  # as in ``Design``
+    profile: Array
+    coef: Array  # by term
+    variance: Array  # by direction, of the estimate of the series' departure
+    size: Array  # the unit of the shared effects: 1 for counts, else the series' spread
+
+    def take(self, rows: Array | slice) -> Self:
+        names = ("centre", "profile", "coef", "variance", "size")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def design(self, batch: Batch, runs: Runs, future: Array | None = None) -> Design:
+        return Design(self.model.basis, self.centre, self.profile, batch, runs, future)
+
+    def extra_variance(self, design: Design) -> Array:
+        """By point, the variance of that sum beyond what is usual."""
+        model = self.model
+        series = design.runs.points()[0]
+        features, beyond = variance_features(design, self.coef / self.size[:, None])
+        terms = design.matrix()
+        total = np.einsum("f,fn->n", model.between_times, features) - model.usual_variance
+        total += np.einsum("kn,kn->n", np.einsum("kj,jn->kn", model.covariance, terms), terms)
+        along = np.einsum("mk,kn->nm", model.directions, terms)
+        total += np.einsum("nm,nm->n", along**2, self.variance[series])
+        total += _disputed_variance(design, self.coef / self.size[:, None])
+        return (np.maximum(total, 0) + _EXTRAPOLATION_VARIANCE * beyond) * self.size[series] ** 2
+
+    def slopes(self, batch: Batch) -> Array:
+        """By series and source, the mean effect in the same step of one unit of it."""
+        basis = self.model.basis
+        design = self.design(batch, Runs.of(batch))
+        numbers = np.arange(len(basis.input_of))
+        at_once = self.coef * [not term.last_lag for term in basis.terms]
+        x = design.sources(numbers)
+        effects = design.sums(at_once, basis.source_of, len(numbers))[0]
+        series = design.runs.points()[0]
+        slopes = np.zeros((len(batch), len(numbers)))
+        for k, term in enumerate(basis.terms):  # which stand where a source has not varied
+            slopes[:, term.source] += self.coef[:, k] * (term == type(term)(term.source))
+        for j in range(len(numbers)):
+            top, bottom = (np.bincount(series, x[j] * v, len(batch)) for v in (effects[j], x[j]))
+            np.divide(top, bottom, out=slopes[:, j], where=bottom > 0)
+        for j, source in enumerate(basis.sources):
+            slopes[:, j] /= source.scale * np.exp(self.centre[:, j] * (source.transform == "log"))
+        return slopes
+
+
+def _disputed_variance(design: Design, coef: Array) -> Array | float:
+    """By point, the variance from days that only some of a special date's rules pick."""
+    basis = design.basis
+    if not basis.calendar:
+        return 0.0
+    days = np.arange(len(basis.sources), len(basis.input_of))
+    chance = design.sources(days).clip(0, 1)
+    effects = design.sums(coef, basis.source_of, len(basis.input_of))[0][days]
+    return (effects**2 * (1 - chance) / np.where(chance > 0, chance, 1)).sum(axis=0)
+
+
+def variance_features(design: Design, coef: Array) -> tuple[Array, Array]:
+    """By point: the square of each input's effect, and then of its value. Also the ``beyond``."""
+    basis = design.basis
+    shares, beyond = design.sums(coef, basis.input_of[basis.source_of], len(basis.first_sources))
+    squares = np.vstack([shares, design.sources(basis.first_sources)]) ** 2
+    return np.minimum(squares, _MOST_SQUARE), beyond

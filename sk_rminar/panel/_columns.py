@@ -1,0 +1,102 @@
+"""Which of a frame's other columns are regressors: those that change within some series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.values import is_plain
+from sk_rminar._fit.part import Part
+from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._frames import FrameBackend
+
+
+def _values_by_id(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dict[Any, Any]:
+    """By column, its value for each id; None if some id has several."""
+    codes, ids = pd.factorize(piece[id_col])
+    last = np.zeros(len(ids) + 1, dtype=np.int64)
+    last[codes] = np.arange(len(codes))
+    found = {}
+    for name in names:
+        values = pd.factorize(piece[name])[0]
+        is_constant = ((values == values[last[codes]]) | (codes < 0)).all()
+        found[name] = piece[name].iloc[last[:-1]].set_axis(plain_ids(ids)) if is_constant else None
+    return found
+
+
+def _join(names: Sequence[Any], found: list[dict[Any, Any]]) -> dict[Any, pd.Series]:
+    constants = {}
+    for name in names:
+        if all(own[name] is not None for own in found):
+            values = pd.concat([own[name].astype(object) for own in found])
+            pairs = pd.DataFrame({"id": values.index, "code": pd.factorize(values)[0]})
+            if (is_first := ~pairs.duplicated()).sum() == values.index.nunique():
+                constants[name] = values[is_first.to_numpy()].infer_objects()
+    return constants
+
+
+def constant_columns(
+    backend: FrameBackend,
+    frame: Any,
+    id_col: Any,
+    names: list[Any],
+    known: dict[Any, pd.Series] | None = None,
+) -> dict[Any, pd.Series]:
+    """The columns that have one value for each id, which is also the ``known`` one, with those values."""
+    if not names:
+        return {}
+    found = backend.map(
+        _values_by_id, backend.pieces(frame[[id_col, *names]]), id_col=id_col, names=names
+    )
+    return backend.compute(backend.submit(_join, names, found + [known] * bool(known)))[0]
+
+
+def dormant(constants: dict[Any, pd.Series]) -> dict[Any, pd.Series]:
+    """Those that may yet become regressors: numbers, such as a price, and a label that all ids share."""
+    return {
+        name: values
+        for name, values in constants.items()
+        if is_plain(values.dtype)
+        or (values.nunique() <= 1 and values.dropna().map(type).eq(str).all())
+    }
+
+
+def _distinct(piece: pd.DataFrame) -> dict[Any, pd.Series]:
+    return {name: piece[name].drop_duplicates().astype(object) for name in piece}
+
+
+def with_new_regressors(
+    backend: FrameBackend, config: PanelConfig, shared: SharedState, frame: Any
+) -> tuple[PanelConfig, SharedState]:
+    """Add the categories that this update is the first to have, and the dormant columns that it changes."""
+    offered = [name for name in shared.dormant if name in frame.columns]
+    constants = constant_columns(backend, frame, config.id_col, offered, shared.dormant)
+    woken = [name for name in offered if name not in constants]
+    encoder = shared.encoder
+    if names := [name for name in config.regressors if encoder.levels[name] is not None] + woken:
+        pieces = backend.compute(*backend.map(_distinct, backend.pieces(frame[names])))
+        for name in names:
+            earlier = [shared.dormant[name].astype(object)] if name in woken else []
+            encoder = encoder.extended(
+                pd.concat([*earlier, *(own[name] for own in pieces)]).to_frame(name)
+            )
+    shared = replace(shared, encoder=encoder, dormant=shared.dormant | constants)
+    return (replace(config, regressors=config.regressors + woken) if woken else config), shared
+
+
+def with_encoder(part: Part, encoder: Encoder, dormant: dict[Any, pd.Series]) -> Part:
+    """Recode a part's history, and fill in the past of the columns that were dormant."""
+    panel = part.panel.recoded(encoder)
+    past = {
+        name: values.reindex(panel.labels)
+        for name, values in dormant.items()
+        if name in encoder.levels
+    }
+    if past:
+        constants = encoder.encode_some(pd.DataFrame(past)).repeat(np.diff(panel.offsets), axis=0)
+        panel = replace(panel, exog=np.where(np.isnan(panel.exog), constants, panel.exog))
+    return replace(part, history=replace(part.history, panel=panel))
