@@ -15,6 +15,7 @@ from sk_rminar._kernels import direct
 from sk_rminar._models.direct.filters import Cells
 from sk_rminar._models.direct.predictive import DirectFit
 from sk_rminar._models.inputs.days import ANY_DATE
+from sk_rminar._threads import map_blocks
 
 # The rows of the table, each with the shapes or levels that it adds up. Any other has its own row.
 _ROWS = {
@@ -46,6 +47,7 @@ _ROWS = {
 _WITHOUT_NEIGHBOURS = {"from neighbours": "last few values"}
 _WITHOUT_PANEL = {"the panel's": "own", "from the panel": "long run"}
 _MAX_SERIES = 500  # that the table averages over
+_POINTS_AT_ONCE = 30_000
 _MAX_EFFECTS = 12  # shown; a country has three for each holiday
 _MIDDLE_HORIZON = 7  # of the table, where there is no season
 
@@ -92,12 +94,17 @@ def effect_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
     )
     if scaling.inputs is None:
         return table
-    basis = scaling.inputs.model.basis
+    inputs = scaling.inputs
+
+    def slopes(lo: int, hi: int) -> Array:
+        return inputs.take(slice(lo, hi)).slopes(batch.take(slice(lo, hi)))
+
+    basis = inputs.model.basis
     names = [regressors[s.column] + "[blank]" * (s.transform == "blank") for s in basis.sources]
     names += [name for effect in basis.calendar for name in effect.names]
-    found = pd.DataFrame(scaling.inputs.slopes(batch), columns=names).drop(
-        columns=ANY_DATE, errors="ignore"
-    )
+    found = pd.DataFrame(
+        np.concatenate(map_blocks(slopes, batch.length + 1, None, _POINTS_AT_ONCE)), columns=names
+    ).drop(columns=ANY_DATE, errors="ignore")
     return found.reindex(columns=table.columns.union(found.columns, sort=False), fill_value=0.0)
 
 

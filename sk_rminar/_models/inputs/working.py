@@ -18,6 +18,7 @@ _POINTS_TO_COMPARE = 10_000  # on which the error model is chosen
 # Weights grow as the root of the mean over the series' own, within these limits: where the model is
 # only roughly right, it should be right at the large values, which is where errors cost.
 _RELATIVE_MEANS = (0.05, 9.0)
+_LEAST_EFFECT = -7.0
 _PRIOR_ERRORS = 2.0  # that a series' modelled variance is worth beside its residuals
 
 
@@ -85,6 +86,7 @@ class WorkingRegression:
         Newton's step is slow toward a closure and overshoots a large uplift, so a fit that ``is_far``
         from its end takes the log of the ratio as its residual.
         """
+        self.effect = effect
         direct.renew_baselines(self, effect, is_far)
 
     def _whiten(
@@ -122,7 +124,9 @@ class WorkingRegression:
         scale = self.each(np.sqrt((free + _PRIOR_ERRORS) / (squares + _PRIOR_ERRORS)))
         emphasis = np.ones(len(scale))
         if not self.signed:
-            mean = 1 / self.poisson
+            mean = (
+                np.exp(-self.effect.clip(_LEAST_EFFECT, 0)) / self.poisson
+            )  # a closure counts in full
             relative = mean / self.each(
                 self.sums(mean) / self.n_seen.clip(1) + np.finfo(float).tiny
             )
