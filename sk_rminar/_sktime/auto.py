@@ -89,7 +89,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         As in :class:`RMINARForecaster`.
     trend : {"auto", None, "damped", "linear"}, default "auto"
         The recursive model's trend. "auto" tries a damped one.
-    holidays, exposure
+    holidays
+        As in :class:`DirectRMINARForecaster`.
+    exposure
         As in :class:`RMINARForecaster`.
     combine : bool, default True
         With False, forecast with the best recursive model alone. That is also what happens with

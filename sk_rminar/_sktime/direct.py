@@ -30,8 +30,11 @@ class DirectRMINARForecaster(BaseCountForecaster):
     sp : "auto", float or list of float, default "auto"
         The seasonal periods. "auto" takes them from the calendar. A number also brings in the
         calendar's longer seasons, and 1 means none. Of a list, the three shortest are used.
-    holidays : str, list of dates or pandas.DataFrame, optional
-        A country code such as "US" or "DE-BY"; or dates; or a frame of dates and names.
+    holidays : str, holidays.HolidayBase, list or DataFrame, optional
+        A code of the ``holidays`` package, such as "US" or "DE-BY", one of its objects, or a list of
+        either; or dates; or a pandas or polars frame of dates and names, which may have Prophet's
+        ``lower_window`` and ``upper_window``. The days around them get effects too. Dates that
+        stood out in past years or months are found with or without it.
     exposure : label, optional
         The column of ``X`` that the mean is proportional to. Where it is 0 the forecast is 0, and
         the value tells the fit nothing.

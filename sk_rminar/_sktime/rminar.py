@@ -70,9 +70,10 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     trend : {None, "damped", "linear"}, default None
         "damped" is a local slope, which follows growth and decline and fades in the forecast.
         "linear" is a fixed term in time, whose coefficient on counts is the growth rate per step.
-    holidays : str, dates or pandas.DataFrame, optional
-        A country of the ``holidays`` package, such as "US" or "DE-BY"; a list of dates; or a frame
-        of dates and names. The days before and after get effects too.
+    holidays : str, holidays.HolidayBase, list or DataFrame, optional
+        A code of the ``holidays`` package, such as "US" or "DE-BY", one of its objects, or a list of
+        either; or dates; or a pandas or polars frame of dates and names, which may have Prophet's
+        ``lower_window`` and ``upper_window``. The days before and after get effects too.
     exposure : str, optional
         The column of ``X`` that the mean is proportional to, such as population or opening hours.
     upper : int or str, optional

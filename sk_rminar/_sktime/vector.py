@@ -68,8 +68,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         series. It needs ``sp``.
     trend : {None, "linear"}, default None
         "linear" is a fixed term in time, whose coefficient on counts is a growth rate per step.
-    holidays : str, dates or pandas.DataFrame, optional
-        A country of the ``holidays`` package, a list of dates, or a frame of dates and names.
+    holidays : str, holidays.HolidayBase, list or DataFrame, optional
+        Countries, dates, or a frame of dates and names, as in :class:`RMINARForecaster`.
     exposure : str, dict or pandas.Series, optional
         The column of ``X`` that measures size, such as population; or a fixed size for each series.
     effects_on : {"intercept", "mean"}, default "intercept"
