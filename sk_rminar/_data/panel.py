@@ -26,7 +26,8 @@ GAP_FILL = {"error": np.nan, "zero": 0.0, "unknown": np.nan}
 
 def gap_error(place: str) -> ValueError:
     return ValueError(
-        f"y has a gap in time: there is no row for {place}. Say what a missing row means: "
+        f"y has a gap in time: there is no row for {place}. Say what a missing row means, "
+        "with the forecaster's parameter "
         "gaps='zero' if it is a zero, as in a sales table, or gaps='unknown' if it was not observed."
     )
 

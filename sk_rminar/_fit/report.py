@@ -99,5 +99,6 @@ def warn_if_implausible(forecast: Predictive, values: Array, what: str) -> None:
     if (far := growth > _IMPLAUSIBLE).any():
         warn(
             f"The forecast {what} of {far.sum():,} series reach up to {growth.max():.3g} times the largest value seen. "
-            "Check the future regressors, or use a shorter horizon or a simpler model."
+            "A few spikes can give a recursive model such means, while its quantiles stay usable; "
+            "DirectRMINARForecaster is safe from that. Otherwise check the future regressors, or use a shorter horizon."
         )

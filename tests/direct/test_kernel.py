@@ -139,3 +139,12 @@ def test_the_kernel_refuses_arrays_of_another_size():
         replace(filters, cache=cache._replace(states=cache.states[:, 1:].copy())).with_cache(
             batch, 1, None
         )
+
+
+def test_a_feature_is_its_formula():
+    y = np.r_[np.full(20, 3.0), np.nan, np.nan][:, None]
+    filters, batch = filters_of(y, (1.0,), signed=False, model=prior())
+    cells = Cells(*np.array([[0], [22], [26]]), np.ones(1))  # five steps ahead
+    k = prior().features.index("log_horizon")
+    found = filters.rows(batch, cells, None).features[0, k] * prior().scale[k] + prior().centre[k]
+    assert_allclose(found, np.log(5 + 2), rtol=1e-6)

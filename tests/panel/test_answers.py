@@ -201,3 +201,16 @@ def test_long_calls_show_progress(monkeypatch, capsys):
     model.aggregate(FRAME[["unique_id"]], 1)
     shown = capsys.readouterr().err
     assert all(word in shown for word in ("Cross", "Fitting", "Forecasting", "Reorder", "Adding"))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_total_of_one_item_has_its_quantiles_however_heavy_its_tail():
+    y = np.random.default_rng(0).poisson(0.5, 120)
+    y[60:64] = [0, 1, 552, 0]
+    y[-1] = 1
+    frame = pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2024", periods=120), "y": y})
+    model = PanelForecaster(RMINARForecaster()).fit(frame)
+    own = model.predict(10, [0.1, 0.5, 0.8])
+    assert own["mean"].iloc[-1] > 1e6
+    total = model.aggregate(frame[["unique_id"]], 10, [0.1, 0.5, 0.8])
+    assert_allclose(total.iloc[:, -3:], own.iloc[:, -3:], atol=1)

@@ -1,5 +1,7 @@
 # The quickest way to each cell's quantiles.
 
+cdef double MOST_SMOOTH_VARIANCE = 1e18  # beyond it, standardising a small value loses its digits
+
 
 cdef inline bint has_unknown(const double* found, size n) noexcept nogil:
     for j in range(n):
@@ -43,6 +45,7 @@ def quick_quantiles(mixtures, increasing_levels, double tolerance, result, guess
                 by_walk(walkers, parts, laws.count[c], levels, n, out)
                 continue
             smooth_suffices = tolerance > 0 and (not laws.is_integer[c] or laws.variance[c] * square(tolerance) >= 1)
+            smooth_suffices = smooth_suffices and laws.variance[c] < MOST_SMOOTH_VARIANCE
             if laws.non_negative[c] and laws.is_integer[c] and not smooth_suffices:
                 by_walk(walkers, parts, laws.count[c], levels, n, out)
             if has_unknown(out, n):

@@ -4,6 +4,7 @@ from libc.math cimport cbrt, ceil, erfc, exp, fabs, lgamma, log, sqrt
 
 cdef double CUBE_ROOT_SKEWNESS = 0.5  # below it, Wilson and Hilferty's form is good to 0.0003
 cdef double ROOT_PRECISION = 1e-5  # in probability
+cdef double BRACKET_PRECISION = 1e-7  # relative to the quantile, which may be far smaller than the law's spread
 cdef double SHEPPARD = 1.0 / 12  # the variance that rounding to the nearest whole number adds
 
 
@@ -83,7 +84,6 @@ cdef double smooth_quantile(
     const LawPart* parts, const Cumulants* cumulants, size n, double level, double x, double low, double high
 ) noexcept nogil:
     """Find a quantile by Newton's method from ``x``, halving the bracket whenever a step would leave it."""
-    cdef double width = high - low
     for _ in range(100):
         if not low < x < high:
             x = low + (high - low) / 2
@@ -92,7 +92,7 @@ cdef double smooth_quantile(
             low = x
         else:
             high = x
-        if fabs(curve.below - level) < ROOT_PRECISION or high - low < 1e-7 * width:
+        if fabs(curve.below - level) < ROOT_PRECISION or high - low < BRACKET_PRECISION * (fabs(x) + 1):
             return x
         x -= (curve.below - level) / curve.density
     return high

@@ -16,7 +16,6 @@ _PRIOR_DEVIATION = 0.4
 # The best weight changes from one stretch of time to the next, which no standard error shows. So
 # only a best weight well outside 0..1 leaves a member out.
 _DRIFT = 0.1
-_OVERSHOOT = 0.3
 # A loss ratio beyond which, on later windows, a small weight did more harm than good.
 _FAR_BEHIND = 1.12
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
@@ -46,8 +45,7 @@ class Evidence(NamedTuple):
         if self.loss_ratio > _FAR_BEHIND:
             return 0.0
         trust = _PRIOR_DEVIATION**2 / (_PRIOR_DEVIATION**2 + self.error**2 + _DRIFT**2)
-        best = min(max(self.best, -_OVERSHOOT), 1 + _OVERSHOOT)
-        weight = round(PRIOR_WEIGHT + trust * (best - PRIOR_WEIGHT), 2)
+        weight = round(PRIOR_WEIGHT + trust * (self.best - PRIOR_WEIGHT), 2)
         return 0.0 if weight < _LEAST_WEIGHT else 1.0 if weight > 1 - _LEAST_WEIGHT else weight
 
 

@@ -105,6 +105,7 @@ class DirectLearner(Learner):
         return model
 
     def _learn(self, sample: Batch, signed: bool, start: DirectModel) -> SharedFit:
+        """Learn the inputs' effects on the sample, take them out, and fine-tune ``start`` on the rest."""
         seasons = Seasons(find_periods(self.sp, sample.context.calendar))
         exposure = self._exposure_column(sample.context)
         keys = sample_keys(sample)
