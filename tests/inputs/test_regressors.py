@@ -232,3 +232,9 @@ def test_a_strong_regressor_is_not_taken_for_revenue():
     assert (
         np.abs(errors(DirectRMINARForecaster, visitors / 2, {"visitors": visitors})).mean() < 0.03
     )
+
+
+def test_the_strongest_of_many_regressors_bends():
+    X = np.random.default_rng(1).normal(size=(len(T), 40))
+    mean = 500 * np.exp(0.5 * np.maximum(X[:, -1], 0))
+    assert np.abs(errors(DirectRMINARForecaster, mean, X)).mean() < 0.04

@@ -39,24 +39,45 @@ cdef inline double within_reach(const Source* source, double x, double* beyond) 
     return edge + width * tanh((x - edge) / width)
 
 
-cdef void add_term(
-    const Term* term, double coef, const double* x, const double* modifier, size n, double* mean, double* out
-) noexcept nogil:
-    """``x`` can be read before its start, and ``mean`` is scratch."""
+cdef struct Modifiers:
+    # By modifier and phase, as ``Week.modifier`` gives them; and one series' log season.
+    const double* waves
+    const int64_t* like
+    size period
+    const double* profile
+
+
+cdef inline double modifier_of(const Term* term, const Modifiers* m, size phase) noexcept nogil:
+    cdef size k = <size> term.modifier * m.period + phase
+    return 1.0 if term.modifier < 0 else m.waves[k] + m.profile[m.like[k]] - m.profile[phase]
+
+
+cdef const double* bent_or_lagged(const Term* term, const double* x, size n, double* out) noexcept nogil:
+    """The source as the term reads it, in ``out`` unless that is itself. ``x`` can be read before its start."""
     cdef double knot = term.knot
+    cdef double share = 1 / (term.last_lag - term.first_lag + 1)
     if term.last_lag:
-        fill(mean, n, 0.0)
+        fill(out, n, 0.0)
         for lag in range(<size> term.first_lag, <size> term.last_lag + 1):
             for t in range(n):
-                mean[t] += x[t - lag]
-        coef /= term.last_lag - term.first_lag + 1
-        x = mean
+                out[t] += share * x[t - lag]
+        x = out
     if not is_gap(knot):
         for t in range(n):
-            mean[t] = larger(x[t] - knot, 0) if knot >= 0 else smaller(x[t] - knot, 0)
-        x = mean
-    for t in range(n):
-        out[t] += coef * x[t] * (modifier[t] if modifier else 1.0)
+            out[t] = larger(x[t] - knot, 0) if knot >= 0 else smaller(x[t] - knot, 0)
+        x = out
+    return x
+
+
+cdef inline size first_from(const int64_t* places, size low, size high, size place) noexcept nogil:
+    """Bisect increasing places for the first that is at least this one."""
+    while low < high:
+        middle = (low + high) // 2
+        if places[middle] < place:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 def add_terms(job, batch, runs, out, beyond):
@@ -69,9 +90,10 @@ def add_terms(job, batch, runs, out, beyond):
     cdef const double* centre = reals(job.centre)
     cdef const double* profile = reals(job.profile)
     cdef const double* weekly = reals(job.weekly)
-    cdef const double* waves = reals(job.waves)
-    cdef const int64_t* like = integers(job.like)
-    cdef const double* calendar = reals(job.calendar)
+    cdef Modifiers modifiers = Modifiers(reals(job.waves), integers(job.like), job.profile.shape[1], NULL)
+    cdef const double* day_values = reals(job.day_values)
+    cdef const int64_t* day_places = integers(job.day_places)
+    cdef const int64_t* day_bounds = integers(job.day_bounds)
     cdef const int64_t* phases = integers(job.phases)
     cdef const int64_t* place = integers(job.place)
     cdef const double* future = reals(job.future)
@@ -85,11 +107,10 @@ def add_terms(job, batch, runs, out, beyond):
     cdef double* sums = reals(out)
     cdef double* outside = reals(beyond)
     cdef size width = batch.exog.shape[1], horizon = job.future.shape[1], lookback = job.lookback
-    cdef size n_sources = len(job.sources), n_terms = len(job.terms), n_modifiers = len(job.waves)
-    cdef size n_runs = len(runs.series), n_steps = len(job.phases), n_points = out.shape[1]
+    cdef size n_sources = len(job.sources), n_terms = len(job.terms)
+    cdef size n_runs = len(runs.series), n_points = out.shape[1]
     cdef size period = job.profile.shape[1], longest = (runs.end - runs.first).max(initial=0)
     cdef double** values = arena.rows(n_sources, lookback + longest)
-    cdef double** modifiers = arena.rows(n_modifiers, longest)
     cdef double* scratch = arena.reals(longest)
     cdef const double* x
     cdef const double* given
@@ -100,7 +121,7 @@ def add_terms(job, batch, runs, out, beyond):
             i = series[r]
             n = end[r] - first[r]
             phase = phases + place[r]
-            for t in range(-lookback, n):
+            for t in range(-lookback, n if n_sources else -lookback):
                 position = first[r] + t
                 given = past + (start[i] + position) * width
                 if position >= length[i]:
@@ -110,17 +131,26 @@ def add_terms(job, batch, runs, out, beyond):
                     value = standardised(sources + j, value, centre[i * n_sources + j]) - weekly[j * period + phase[t]]
                     note = outside + t if t >= 0 else scratch
                     values[j][lookback + t] = 0.0 if is_gap(value) else within_reach(sources + j, value, note)
-            for m in range(n_modifiers):
-                for t in range(n):
-                    k = m * period + phase[t]
-                    modifiers[m][t] = waves[k] + profile[i * period + like[k]] - profile[i * period + phase[t]]
+            modifiers.profile = profile + i * period
             for k in range(n_terms):
                 source = <size> terms[k].source
-                x = calendar + (source - n_sources) * n_steps + place[r]
-                if source < n_sources:
-                    x = values[source] + lookback
-                given = modifiers[<size> terms[k].modifier] if terms[k].modifier >= 0 else NULL
-                add_term(terms + k, coef[i * n_terms + k], x, given, n, scratch, sums + row[k] * n_points)
+                value = coef[i * n_terms + k]
+                target = sums + row[k] * n_points
+                if source >= n_sources:  # few days are special, so only those are visited
+                    last = day_bounds[source - n_sources + 1]
+                    d = first_from(day_places, day_bounds[source - n_sources], last, place[r])
+                    while d < last and day_places[d] < place[r] + n:
+                        t = day_places[d] - place[r]
+                        target[t] += value * day_values[d] * modifier_of(terms + k, &modifiers, phase[t])
+                        d += 1
+                    continue
+                x = bent_or_lagged(terms + k, values[source] + lookback, n, scratch)
+                if terms[k].modifier < 0:
+                    for t in range(n):
+                        target[t] += value * x[t]
+                else:
+                    for t in range(n):
+                        target[t] += value * x[t] * modifier_of(terms + k, &modifiers, phase[t]) if x[t] else 0.0
             sums += n
             outside += n
             spend(SUM_WORK * (n + lookback) * (n_terms + n_sources))

@@ -38,22 +38,15 @@ def _modifiers(week: Week) -> list[str]:
     return of_days + ["midnight", *HARMONICS] * (week.day > len(HARMONICS))
 
 
-def regressor_terms(design: Design) -> tuple[Term, ...]:
-    """For each regressor that has varied: itself, its lags, and its hinges or a flag's modifiers."""
+def further_terms(design: Design, numbers: Array) -> tuple[Term, ...]:
+    """Beside each of these regressors' sources itself: its lags, and its hinges or a flag's modifiers."""
     basis = design.basis
     terms = []
-    for j, x in enumerate(design.sources(np.arange(len(basis.sources)))):
+    for j, x in zip(numbers.tolist(), design.sources(numbers), strict=True):
         source = basis.sources[j]
-        if source.transform == "blank":
-            terms += [Term(j)]
-        elif source.is_flag:
-            terms += [
-                Term(j),
-                *_lagged(j, basis.week),
-                *(Term(j, modifier=m) for m in _modifiers(basis.week)),
-            ]
-        elif x.any():
-            terms += [Term(j), *_lagged(j, basis.week), *_hinges(j, x)]
+        if source.transform != "blank" and x.any():
+            modified = [Term(j, modifier=name) for name in _modifiers(basis.week)]
+            terms += _lagged(j, basis.week) + (modified if source.is_flag else _hinges(j, x))
     return tuple(terms)
 
 

@@ -12,6 +12,8 @@ from sk_rminar._models.inputs.model import InputModel, variance_features
 from sk_rminar._models.inputs.terms import Basis, Design
 from sk_rminar._models.inputs.working import WorkingRegression
 
+# Of very many inputs, only the strongest may bend, linger or differ by series: the cost is cubic.
+MOST_DETAILED = 20
 # The squared t-statistic under which a term is dropped: a plain effect, and any other. For the
 # series' own effects it is their mean, which needs less above 1 the more series there are.
 _MAIN_THRESHOLD = 2.5
@@ -147,8 +149,11 @@ class Estimation:
         source = basis.source_of
         matters = shared**2 * np.einsum("nkk->k", gram) > 1
         multipliers = shared * (source == np.unique(source[matters])[:, None])
-        plain = np.eye(len(shared))[is_main(basis) & np.isin(source, basis.first_sources)]
-        directions = np.r_[multipliers, plain]
+        left = score - gram @ shared
+        spread = (left**2 / (np.einsum("nkk->nk", gram) + shrinkage.TINY)).sum(axis=0)
+        plain = np.flatnonzero(is_main(basis) & np.isin(source, basis.first_sources))
+        plain = np.sort(plain[np.argsort(-spread[plain])[:MOST_DETAILED]])
+        directions = np.r_[multipliers, np.eye(len(shared))[plain]]
         group = np.arange(len(directions))
         is_multiplier = group < len(multipliers)
         cluster = self.cluster + self.work.series * (self.cluster.max() + 1)
@@ -157,7 +162,7 @@ class Estimation:
         )
         threshold *= np.where(is_multiplier, 1, 1 + (_MAIN_THRESHOLD - 1) / np.sqrt(len(gram)))
         start = np.where(is_multiplier, _MULTIPLIER_VARIANCE, _OWN_VARIANCE)
-        along = directions @ gram @ directions.T, (score - gram @ shared) @ directions.T
+        along = directions @ gram @ directions.T, left @ directions.T
         variance = shrinkage.prior_variances(*along, group, threshold, start, is_multiplier)
         return directions, variance, shared + shrinkage.posterior(*along, variance)[0] @ directions
 

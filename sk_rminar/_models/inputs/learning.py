@@ -8,12 +8,12 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._models.inputs import shrinkage
-from sk_rminar._models.inputs.candidates import calendar_terms, regressor_terms, with_other_days
+from sk_rminar._models.inputs.candidates import calendar_terms, further_terms, with_other_days
 from sk_rminar._models.inputs.dates import may_have_dates, special_dates
-from sk_rminar._models.inputs.estimation import Estimation
+from sk_rminar._models.inputs.estimation import MOST_DETAILED, Estimation
 from sk_rminar._models.inputs.model import InputFit, InputModel, variance_features
 from sk_rminar._models.inputs.sources import sources_of
-from sk_rminar._models.inputs.terms import Basis, Design, Runs, Week
+from sk_rminar._models.inputs.terms import Basis, Design, Runs, Term, Week
 from sk_rminar._models.inputs.working import WorkingRegression
 from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._threads import map_blocks
@@ -59,10 +59,18 @@ def learn_inputs(
         for source in sources_of(j, _column(sample, work, j), work.series, work.phase, week.period)
     ]
     design = _design(Basis(tuple(sources), week=with_other_days(week, work)), sample, work)
-    basis = replace(design.basis, terms=regressor_terms(design))
+    estimation = Estimation(design, work)
+    estimation.extend(replace(design.basis, terms=tuple(map(Term, range(len(sources))))))
+    basis = estimation.design.basis
+    strongest = basis.source_of
+    if len(strongest) > MOST_DETAILED:
+        model = estimation.step(is_first=True)
+        strongest = strongest[
+            np.argsort(-(model.coef**2) / np.diag(model.covariance))[:MOST_DETAILED]
+        ]
+    basis = replace(basis, terms=basis.terms + further_terms(design, strongest))
     for effect in calendar:
         basis = _with_effect(basis, effect)
-    estimation = Estimation(design, work)
     estimation.extend(basis)
     for done in range(_FIRST_STEPS * bool(len(basis.input_of))):
         estimation.step(is_first=not done)
@@ -88,10 +96,11 @@ def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
         covariance = np.zeros((*departure.shape, len(model.directions)))
         work.renew(design.total(coef), is_far=True)
         design = replace(design, profile=work.profile)  # which is now free of the shared effects
-        along = np.einsum("mk,kn->mn", model.directions, design.matrix())
+        along = design.along(model.directions)
         extra = np.einsum("f,fn->n", model.between_times, variance_features(design, coef)[0])
         for done in range(_OWN_STEPS * bool(len(along))):
-            work.renew(design.total(coef), is_far=not done)
+            if done:
+                work.renew(design.total(coef), is_far=False)
             gram, score = work.equations(work.rows(along, model.errors, extra)[0], departure)
             prior = shrinkage.heavy_tailed(gram, score, model.between_series)
             departure, covariance = shrinkage.posterior(gram, score, prior)

@@ -71,8 +71,7 @@ class InputFit:
         terms = design.matrix()
         total = np.einsum("f,fn->n", model.between_times, features) - model.usual_variance
         total += np.einsum("kn,kn->n", np.einsum("kj,jn->kn", model.covariance, terms), terms)
-        along = np.einsum("mk,kn->nm", model.directions, terms)
-        total += np.einsum("nm,nm->n", along**2, self.variance[series])
+        total += np.einsum("mn,nm->n", design.along(model.directions) ** 2, self.variance[series])
         total += _disputed_variance(design, self.coef / self.size[:, None])
         return (np.maximum(total, 0) + _EXTRAPOLATION_VARIANCE * beyond) * self.size[series] ** 2
 

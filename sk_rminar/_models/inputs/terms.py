@@ -113,7 +113,9 @@ class _Job(NamedTuple):
     weekly: Array  # by source and phase
     waves: Array  # by modifier and phase
     like: Array
-    calendar: Array  # by column and step of the timeline
+    day_values: Array  # the calendar's columns where they are not zero,
+    day_places: Array  # at these places of the timeline;
+    day_bounds: Array  # by column, where its entries start
     phases: Array  # by step of the timeline
     place: Array  # by run, of its first point in the timeline
     future: Array
@@ -153,6 +155,13 @@ class Design:
         n = len(self.basis.terms)
         return self.sums(np.ones(n), np.arange(n), n)[0]
 
+    def along(self, directions: Array) -> Array:
+        """By direction and point, the sum of the terms times that direction's coefficients."""
+        rows, used = np.nonzero(directions)
+        repeated = replace(self.basis, terms=tuple(self.basis.terms[k] for k in used))
+        design = replace(self, basis=repeated)
+        return design.sums(directions[rows, used], np.ascontiguousarray(rows), len(directions))[0]
+
     def sources(self, numbers: Array) -> Array:
         """These sources themselves, by point."""
         plain = replace(self.basis, terms=tuple(map(Term, numbers.tolist())))
@@ -172,7 +181,10 @@ class Design:
             for s in basis.sources
         ]
         terms = [(*t[:-1], used.index(t.modifier) if t.modifier else -1) for t in basis.terms]
-        columns = [effect.columns(calendar, steps) for effect in basis.calendar]
+        columns = np.vstack(
+            [np.zeros((0, len(steps))), *(e.columns(calendar, steps) for e in basis.calendar)]
+        )
+        column, places = np.nonzero(columns)
         return _Job(
             sources=np.array(sources, dtype=float),
             terms=np.array(terms, dtype=float),
@@ -183,7 +195,9 @@ class Design:
             weekly=np.array([s.weekly or [0] * period for s in basis.sources], dtype=float),
             waves=np.array([wave for wave, _ in modifiers], dtype=float),
             like=np.array([like for _, like in modifiers], dtype=np.int64),
-            calendar=np.vstack([np.zeros((0, len(steps))), *columns]),
+            day_values=columns[column, places],
+            day_places=np.ascontiguousarray(places),
+            day_bounds=np.searchsorted(column, np.arange(len(columns) + 1)),
             phases=calendar.clock(steps).astype(np.int64) % period,
             place=np.searchsorted(steps, start + self.runs.first),
             future=np.zeros((0, 0)) if self.future is None else np.ascontiguousarray(self.future),

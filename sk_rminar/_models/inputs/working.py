@@ -52,7 +52,8 @@ class WorkingRegression:
         self.season = np.tile(self.usual_season, (len(batch), 1))
         self.level, self.residual, self.poisson = np.zeros((3, len(self.y)))
         self.variances = np.zeros((len(batch), 2))
-        for _ in range(1 + (week.period > 1)):  # the level and the season each need the other
+        # The level and the season each need the other, unless the season is roughly known.
+        for _ in range(1 + (week.period > 1 and season is None)):
             self.renew(np.zeros(len(self.y)), is_far=True)
 
     def each(self, by_series: Array) -> Array:
