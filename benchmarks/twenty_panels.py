@@ -28,13 +28,13 @@ LEAST_TRAINING_VALUES = 3
 EARLIER_WINDOWS = 2
 
 
-def windows(folder, panel, earlier):
+def windows(folder, panel, earlier, n_earlier=EARLIER_WINDOWS):
     """Pairs of training and test rows, latest first."""
     wide = pd.read_csv(folder / f"{panel.Index}.csv.gz", index_col=0, parse_dates=True)
     wide = wide.asfreq(panel.freq).astype(float)
     ends = len(wide) - panel.horizon - panel.step * np.arange(panel.windows)
     if earlier:
-        ends = ends[-1] - panel.horizon - panel.step * np.arange(EARLIER_WINDOWS)
+        ends = ends[-1] - panel.horizon - panel.step * np.arange(n_earlier)
     for end in ends[ends >= 2 * LEAST_TRAINING_VALUES]:
         present = wide.columns[wide.iloc[:end].count() >= LEAST_TRAINING_VALUES]
         yield wide[present].iloc[:end], wide[present].iloc[end : end + panel.horizon]
