@@ -12,7 +12,7 @@ from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragge
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.ids import in_order_of, warn_about_similar_ids
 from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
-from sk_rminar._data.regressors import Encoder, align
+from sk_rminar._data.regressors import Encoder, align, blank_note
 from sk_rminar._data.rows import GridUsage, RowMap, check_grid_usage, locate_index, place_name
 from sk_rminar._data.tables import csv_advice, without_empty_rows
 from sk_rminar._data.time.calendar import Calendar
@@ -397,7 +397,8 @@ class Panel:
             i, h = np.argwhere(lacking)[0]
             place = place_name(self.keys, self.calendar, i, self.last[i] + 1 + h)
             raise ValueError(
-                f"X does not cover the horizon: it has no values for {place}. Extend X, or shorten fh."
+                f"X does not cover the horizon: it has no values for {place}{blank_note(matrix[i, h], self.encoder)}. "
+                "Extend X, or shorten fh."
             )
         return self.per_series(matrix)
 

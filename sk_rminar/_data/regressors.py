@@ -13,6 +13,12 @@ from sk_rminar._data.ids import in_order_of
 from sk_rminar._data.rows import RowMap
 from sk_rminar._data.values import first_too_large, to_numbers
 
+# Text with more than a few numbers, and mostly numbers, is a number column that was typed badly.
+_NUMBER = r"\s*[-+]?[\d.,]*\d\s*"
+_FEW_CODES = 3
+_MOSTLY = 0.7
+_TRUE = {"True", "np.True_"}
+
 
 def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
     """Regressors' names as text, with a prefix where the model's own parameters have them."""
@@ -24,6 +30,13 @@ def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
 
 def column_levels(column: pd.Series) -> list[Any] | None:
     """The categories that a column uses, in a fixed order; None for numbers. A blank is the first."""
+    if (
+        column.dtype.kind in "Ob"
+        and column.hasnans
+        and {*map(repr, column.dropna().unique())} <= _TRUE
+        and column.count()
+    ):
+        return [None, True]  # a flag, as a left join leaves it
     if to_numbers(column) is not None:
         return None
     if column.dtype.kind in "mMc":
@@ -32,6 +45,15 @@ def column_levels(column: pd.Series) -> list[Any] | None:
         )
     distinct = pd.Series(column.unique(), dtype=object)
     is_blank = _is_blank(distinct)
+    is_number = distinct.astype(str).str.fullmatch(_NUMBER).to_numpy(bool) & ~is_blank
+    if column.dtype != "category" and is_number.sum() > max(
+        _FEW_CODES, _MOSTLY * (~is_blank).sum()
+    ):
+        odd = distinct[~is_blank & pd.to_numeric(distinct, errors="coerce").isna()]
+        raise ValueError(
+            f"Column {column.name!r} of X looks like numbers, but has text such as {odd.iloc[0]!r}. "
+            "Convert it with pd.to_numeric, or if these are labels with astype('category')."
+        )
     return [None] * bool(is_blank.any()) + sorted(distinct[~is_blank], key=str)
 
 
@@ -94,8 +116,8 @@ class Encoder:
         for name in X.columns:
             if name not in levels:
                 levels[name] = column_levels(X[name])
-            elif (known := levels[name]) is not None:
-                labels = pd.Series([*known, *X[name].unique()], dtype=object)
+            elif (known := levels[name]) not in (None, [None, True]):
+                labels = pd.Series([*(known or []), *X[name].unique()], dtype=object)
                 levels[name] = column_levels(labels.astype("category"))
         return self if levels == self.levels else Encoder(levels)
 
@@ -132,6 +154,8 @@ class Encoder:
         which, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
         is_blank = _is_blank(pd.Series(distinct, dtype=object))
         codes = pd.Index(levels, dtype=object).get_indexer(distinct)
+        if levels == [None, True]:
+            is_blank = is_blank | pd.Index(distinct, object).isin([False])
         codes[is_blank] = 0 if levels[:1] == [None] else -1
         for label in distinct[(codes < 0) & ~is_blank][:1]:
             raise ValueError(
@@ -140,6 +164,11 @@ class Encoder:
             )
         codes = codes[which, None]
         return np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))
+
+
+def blank_note(row: Array, encoder: Encoder) -> str:
+    """For a message, the regressors that a row of the matrix lacks."""
+    return f" in {[name for name, blank in zip(encoder.names, np.isnan(row), strict=True) if blank]}, or they are blank"
 
 
 def align(

@@ -8,12 +8,14 @@ from sk_rminar._fit.ensemble import Upper
 from sk_rminar._spec.effects.regressors import Regressors
 from sk_rminar._warnings import warn
 
-# A column restates the target if their ratio moves by less than this share of the target's own noise.
-_RESTATED = 0.2
-_REAL_NOISE = 0.05  # of a real-valued target's changes, which no true regressor explains
+# A column restates the target if their ratio moves by less than this share of the target's own changes,
+_RESTATED = 0.4
+_WITHIN_NOISE = 0.5  # and by less than this share of Poisson's, which a true regressor leaves
+_REAL_NOISE = 0.02  # of a real-valued target's changes, which no true regressor explains
 _LEAST_CHANGES = 30
 _LEAST_VALUES = 3
-_MOST_POINTS = 100_000  # that are looked at
+_MOST_POINTS = 20_000  # that are looked at
+_MOST_PRICES = 10
 
 
 def check_counts(panel: Panel, parameter: str) -> None:
@@ -53,10 +55,12 @@ def check_regressors(panel: Panel, regressors: Regressors) -> None:
     for column, name in zip(panel.exog.T, regressors.labels, strict=False):
         if name == regressors.exposure:
             continue
-        if _restates(column, panel.values[0]):
+        if _restates(
+            column[:_MOST_POINTS], panel.values[0, :_MOST_POINTS], panel.exog[:_MOST_POINTS]
+        ):
             raise ValueError(
-                f"The column {name!r} is the target times a constant or a price, so it cannot be known in "
-                "advance. Drop it, or list the regressors to use. If it is known, pass it as exposure."
+                f"The column {name!r} follows from the target, as revenue or closing stock does, so it cannot be "
+                "known in advance. Drop it, or list the regressors to use. If it is known, pass it as exposure."
             )
         is_blank = np.isnan(column) & has_value
         # A column without any value is yet to be looked up, or has nothing to lose.
@@ -67,9 +71,22 @@ def check_regressors(panel: Panel, regressors: Regressors) -> None:
             )
 
 
-def _restates(x: Array, y: Array) -> bool:
+def _restates(x: Array, y: Array, columns: Array) -> bool:
+    """Whether x falls by y at each step, or is y times a slow price or one of the columns."""
+    sold = y[1:] > 0
+    if (np.diff(x)[sold] == -y[1:][sold]).sum() > max(sold.sum() / 2, _LEAST_CHANGES) and len(
+        np.unique(y)
+    ) > _LEAST_VALUES:
+        return True
+    if len(np.unique(x)) < _LEAST_VALUES:
+        return False
+    prices = [own for own in columns.T[:_MOST_PRICES] if (own > 0).all()]
+    return any(_is_proportional(x / price, y) for price in (1.0, *prices))
+
+
+def _is_proportional(x: Array, y: Array) -> bool:
     """Whether x follows y from value to value more closely than the noise of a count allows."""
-    both = np.flatnonzero((x[:_MOST_POINTS] > 0) & (y[:_MOST_POINTS] > 0))
+    both = np.flatnonzero((x > 0) & (y > 0))
     x = x[both]
     y = y[both]
     changes = np.flatnonzero(np.diff(y))
@@ -77,7 +94,7 @@ def _restates(x: Array, y: Array) -> bool:
         return False
     own, left = (np.median(np.abs(np.diff(np.log(v))[changes])) for v in (y, x / y))
     noise = np.median(1 / np.sqrt(y)) if (y == y.round()).all() else _REAL_NOISE * own
-    return bool(left < _RESTATED * min(own, noise))
+    return bool(left < min(_RESTATED * own, _WITHIN_NOISE * noise))
 
 
 def _check_exposure(panel: Panel, regressors: Regressors) -> None:

@@ -99,6 +99,6 @@ def warn_if_implausible(forecast: Predictive, values: Array, what: str) -> None:
     if (far := growth > _IMPLAUSIBLE).any():
         warn(
             f"The forecast {what} of {far.sum():,} series reach up to {growth.max():.3g} times the largest value seen. "
-            "A few spikes can give a recursive model such means, while its quantiles stay usable; "
-            "DirectRMINARForecaster is safe from that. Otherwise check the future regressors, or use a shorter horizon."
+            "Check the future regressors, or use a shorter horizon. A few spikes can also give a recursive "
+            "model such means, while its quantiles stay usable; the direct forecaster is not misled by those."
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_memory
+from sk_rminar._data.regressors import blank_note
 from sk_rminar._data.rows import place_name
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
@@ -187,7 +188,8 @@ def _future(
             )
         i, h = np.argwhere(lacking)[0]
         place = place_name(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
-        why = f"X does not cover the horizon: it has no values for {place}. Extend X_future, or shorten fh."
+        note = blank_note(future[i, h], panel.encoder)
+        why = f"X does not cover the horizon: it has no values for {place}{note}. Extend X_future, or shorten fh."
         if not config.skips:
             no_rows = reader.id_col in X.columns and not len(X)
             raise ValueError(f"X_future has no rows for that series. {why}" if no_rows else why)

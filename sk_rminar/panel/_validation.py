@@ -10,6 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.part import Part
+from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._progress import progress
 from sk_rminar.panel import _histories, _report
 from sk_rminar.panel._catalogue import Catalogue
@@ -55,9 +56,12 @@ def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame
     if panel.encoder.levels:
         reach = np.arange(1, (cutoff - panel.last[series]).max() + query.steps[-1] + 1)
         future = truth.exog[points(panel.last[:, None] + reach, place)]
-        future = np.where(
-            np.isnan(future), _mean_regressors(panel.exog, panel.offsets)[:, None], future
+        # The direct forecaster has learned what a blank means. A recursion or a bound needs a number.
+        needs_number = (part.ensemble.weight_of(RecursiveMember) > 0) | (
+            part.ensemble.upper is not None
         )
+        is_filled = np.isnan(future) & needs_number[:, None, None]
+        future = np.where(is_filled, _mean_regressors(panel.exog, panel.offsets)[:, None], future)
     forecast = PartForecast(part, query, series, np.full(len(series), cutoff), future)
     steps = cutoff + query.steps
     outcomes = {

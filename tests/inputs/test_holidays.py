@@ -180,3 +180,37 @@ def test_a_date_may_start_or_end_its_week(cls, freq, side):
     y = counts(100 + 700 * DAYS.isin(events)).resample(freq, label=side, closed=side).sum()[1:-1]
     found = cls(holidays=events).fit(y[:"2024-02-20"]).predict(np.arange(1, 11))
     assert_allclose(found, y[found.index], rtol=0.15)
+
+
+@pytest.mark.parametrize("n_years", [2, 4, 6])
+def test_a_holiday_that_has_kept_its_week_is_not_taken_for_the_season(n_years):
+    weeks = pd.date_range(end="2024-11-25", periods=52 * n_years + 4, freq="W-MON")
+    feasts = pd.to_datetime(holidays.US(years=range(2017, 2025)).get_named("Thanksgiving"))
+    y = counts(100 + 100 * weeks.isin(feasts - pd.Timedelta(days=3)), weeks)
+    found = DirectRMINARForecaster(holidays="US").fit(y[:-3]).predict([2, 3])
+    assert_allclose(found, [100, 200], rtol=0.2)
+
+
+def test_the_days_of_a_window_are_not_holidays():
+    feasts = pd.to_datetime([easter(year) for year in range(2019, 2025)]) + pd.Timedelta(days=1)
+    others = DAYS[(DAYS.day == 3) & DAYS.month.isin([1, 6, 10])]
+    table = pd.DataFrame({"ds": feasts.append(others), "holiday": ["Easter"] * 6 + ["other"] * 18})
+    closed = DAYS.isin(table["ds"]) | (DAYS.dayofweek == 6)
+    mean = ~closed * np.where((DAYS.dayofweek == 5) | np.roll(DAYS.isin(table["ds"]), -1), 600, 200)
+    model = DirectRMINARForecaster(holidays=table.assign(lower_window=-1, upper_window=1))
+    found = model.fit(counts(mean)[:"2024-03-29"]).predict([1, 2, 3, 4])
+    assert_allclose(found, [600, 0, 0, 200], rtol=0.15, atol=10)
+
+
+def test_a_yearly_list_that_lacks_this_year_gets_a_warning():
+    listed = DAYS[(DAYS.day == 1) & DAYS.month.isin([1, 12]) & (DAYS.year < 2024)]
+    model = DirectRMINARForecaster(holidays=listed).fit(
+        counts(100 + 50 * DAYS.isin(listed))[:"2023-12-28"]
+    )
+    with pytest.warns(UserWarning, match="holidays ends on 2023-12-01"):
+        model.predict([7])
+
+
+def test_dates_that_are_not_year_first_are_named():
+    with pytest.raises(ValueError, match="not dates, such as among .'25/12/2022'"):
+        days_of(pd.DataFrame({"ds": ["25/12/2022", "25/12/2023"], "holiday": "x"}))

@@ -28,7 +28,7 @@ def test_terms_are_their_formulas():
 
     raw = (np.log(X[:, 0] + 0.5) - 0.3) / 2
     edge = raw.clip(-0.1, 0.2)
-    first = np.nan_to_num(edge + 0.3 * np.tanh((raw - edge) / 0.3))
+    first = np.nan_to_num(edge + 0.15 * np.tanh((raw - edge) / 0.15))
     second = X[:, 1] - 1
     phase = np.arange(60) % 28
     hour = phase % 4

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, RMINARForecaster, load, save
 from sk_rminar.panel import PanelForecaster
@@ -111,8 +112,9 @@ def test_a_value_outside_the_range_widens_the_law_and_does_not_run_away(cls, see
     price = np.r_[[9.89] * 120, [9.99] * 81, 4.99]
     X = pd.DataFrame({"price": price}, DAYS[:202])
     model = cls().fit(counts(np.full(200, 50), seed), X)
-    usual, outside = model.predict_var([1, 2], X).iloc[:, 0]
-    assert_allclose(model.predict([2], X), 50, rtol=0.2)
+    with pytest.warns(UserWarning, match="far outside the range"):
+        usual, outside = model.predict_var([1, 2], X).iloc[:, 0]
+        assert_allclose(model.predict([2], X), 50, rtol=0.2)
     assert outside > 4 * usual
 
 
@@ -223,7 +225,7 @@ def test_a_forecaster_learns_a_new_category_when_it_refits(cls):
 def test_revenue_is_refused(cls, mean):
     frame = sales(np.full((4, len(T)), mean))
     frame["revenue"] = (frame["y"] * (1.99 + frame["unique_id"] - 0.5 * np.tile(ON, 4))).round(2)
-    with pytest.raises(ValueError, match="'revenue' is the target times"):
+    with pytest.raises(ValueError, match="'revenue' follows from the target"):
         PanelForecaster(cls()).cross_validate(frame, 7, n_windows=1)
 
 
@@ -238,3 +240,65 @@ def test_the_strongest_of_many_regressors_bends():
     X = np.random.default_rng(1).normal(size=(len(T), 40))
     mean = 500 * np.exp(0.5 * np.maximum(X[:, -1], 0))
     assert np.abs(errors(DirectRMINARForecaster, mean, X)).mean() < 0.04
+
+
+@pytest.mark.parametrize("lift", [0.5, 1, 6])
+def test_an_item_unlike_the_others_has_the_spread_of_its_own_errors(lift):
+    X = pd.DataFrame({"on": ON}, DAYS)
+    y = pd.DataFrame(
+        np.random.default_rng(0).poisson(200 * np.r_[lift, [2] * 19] ** ON[:, None]), DAYS
+    )
+    ends = DirectRMINARForecaster().fit(y[:399], X).predict_interval([1], X, 0.8).iloc[0, :2]
+    assert_allclose(ends, stats.poisson(200 * lift).ppf([0.1, 0.9]), rtol=0.1)
+
+
+def test_a_price_of_zero_is_held_at_the_lowest_seen():
+    price = np.random.default_rng(1).uniform(1, 3, len(T))
+    X = pd.DataFrame({"price": np.r_[price[:-2], 1, 0]}, DAYS)
+    model = DirectRMINARForecaster().fit(counts(900 / price**2)[:-2], X)
+    with pytest.warns(UserWarning, match="far outside the range"):
+        assert_allclose(model.predict([1, 2], X), 900, rtol=0.1)
+
+
+@pytest.mark.parametrize("leak", ["net revenue", "stock"])
+def test_other_columns_that_follow_from_sales_are_refused(leak):
+    rng = np.random.default_rng(1)
+    frame = sales(np.full((4, len(T)), 100), price=rng.uniform(1, 3, len(T)))
+    net = frame["y"] * frame["price"] * rng.uniform(0.9, 1, len(frame))
+    stock = 5000 - frame["y"].groupby(frame.index // 30).cumsum()
+    with pytest.raises(ValueError, match="'leak' follows from the target"):
+        PanelForecaster(DirectRMINARForecaster()).fit(
+            frame.assign(leak=stock if leak == "stock" else net)
+        )
+
+
+@FRAMES
+def test_a_flag_that_is_true_or_blank(as_frame):
+    frame = sales(np.tile(100 + 200 * ON, (3, 1)), promo=np.where(ON, True, None))
+    frame["promo"] = frame["promo"].astype("boolean")
+    model = PanelForecaster(DirectRMINARForecaster()).fit(as_frame(frame))
+    assert_allclose(next_means(model, promo=[True, None, False]), [300, 100, 100], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The regressor")
+def test_cross_validation_knows_what_a_blank_number_meant():
+    discount = np.where(ON, np.random.default_rng(1).uniform(0.1, 0.3, len(T)), np.nan)
+    frame = sales(np.tile(100 + 200 * ON, (3, 1)), discount=discount)
+    folds = PanelForecaster(AutoRMINARForecaster()).cross_validate(frame, 14, n_windows=1)
+    assert_allclose(folds["mean"].mean(), folds["y"].mean(), rtol=0.05)
+
+
+@pytest.mark.parametrize("odd", ["-", "3,80"])
+def test_a_number_column_with_text_is_refused(odd):
+    X = pd.DataFrame({"price": [odd, *map(str, 1 + T[1:] % 9 / 10)]}, DAYS)
+    with pytest.raises(ValueError, match=f"looks like numbers, but has text such as '{odd}'"):
+        DirectRMINARForecaster().fit(counts(np.full(len(T), 5)), X)
+
+
+def test_an_effect_is_reported_in_the_units_of_its_column():
+    rng = np.random.default_rng(1)
+    rain = rng.exponential(5, len(T)) * (rng.random(len(T)) < 0.4)
+    model = DirectRMINARForecaster().fit(
+        counts(2000 * np.exp(-0.04 * rain)), pd.DataFrame({"rain": rain}, DAYS)
+    )
+    assert_allclose(model.effects_["rain"], -0.04, rtol=0.1)

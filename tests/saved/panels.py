@@ -159,6 +159,19 @@ def promoted():
     return indexed(sales(3), ["promo"])
 
 
+def with_dates():
+    """With a price, a label that is often blank, and a peak on the first of each month."""
+    days, rng = pd.date_range("2021-01-01", "2023-06-30"), np.random.RandomState(1)
+    X = pd.DataFrame(
+        {"price": rng.uniform(1, 2, len(days)), "ad": rng.choice(["", "tv"], len(days))}, days
+    )
+    mean = (
+        200 * X["price"] ** -1.5 * np.where(X["ad"] == "tv", 1.5, 1) * np.where(days.day == 1, 3, 1)
+    )
+    frame = X.assign(unique_id="a", y=rng.poisson(mean)).rename_axis("ds").reset_index()
+    return indexed(frame, ["price", "ad"])
+
+
 def priced():
     frame, rng = sales(3), np.random.RandomState(1)
     frame["price"] = np.where(frame["promo"], 1.5, 2.0) + rng.normal(0, 0.05, len(frame))
@@ -237,6 +250,7 @@ CASES = {
         lambda: AutoRMINARForecaster(max_p=1).pretrain(*indexed(sales(10, seed=5), ["promo"])),
         promoted,
     ),
+    "direct_inputs": Forecaster(lambda: DirectRMINARForecaster(holidays="US"), with_dates),
     "auto_neighbours": Forecaster(
         lambda: AutoRMINARForecaster(max_p=1, neighbours=chain(3), upper=60), daily
     ),

@@ -1,5 +1,7 @@
 # The values of an input model's terms. ``Source`` and ``Term`` are explained in ``_models/inputs``.
 
+cdef double REACH = 0.5  # of an effect beyond the range seen, in widths of that range
+
 cdef enum:
     IDENTITY, LOG, BLANK
 
@@ -25,18 +27,18 @@ cdef inline double standardised(const Source* source, double x, double centre) n
     if source.transform == BLANK:
         return is_gap(x)
     if source.transform == LOG:
-        x = log(larger(x + source.offset, TINY))
+        x = -INFINITY if x + source.offset <= 0 else log(x + source.offset)
     return (x - centre) / source.scale
 
 
 cdef inline double within_reach(const Source* source, double x, double* beyond) noexcept nogil:
-    """Level x off outside the range seen, within as much again, and add to ``beyond`` up to 1."""
+    """Level x off outside the range seen, and add to ``beyond`` up to 1. What has no log stays at the edge."""
     cdef double edge = clip(x, source.low, source.high)
     cdef double width = source.high - source.low
     if x == edge:
         return x
     beyond[0] += square(tanh((x - edge) / (2 * width)))
-    return edge + width * tanh((x - edge) / width)
+    return edge + REACH * width * tanh((x - edge) / (REACH * width)) if isfinite(x) else edge
 
 
 cdef struct Modifiers:

@@ -16,6 +16,8 @@ _LEAST_CYCLES = 3  # of a season, for it to be told apart from the inputs
 # The effects are learned from the first series of the sample with so many points, or at least so many.
 _POINTS = 80_000
 _LEAST_SERIES = 20
+# A year of weeks or days is not taken out: it would take a holiday's effect, and then miss its date.
+_YEARS = (52, 53, 364, 365, 366)
 
 
 def learn_effects(
@@ -38,7 +40,7 @@ def learn_effects(
         and pretrained.basis.week.period in (1, week.day, week.period)
     ):
         return pretrained
-    if sample.length.max() < _LEAST_CYCLES * week.period:
+    if sample.length.max() < _LEAST_CYCLES * week.period or week.n_days in _YEARS:
         week = Week(1, week.day)
     sample = Scaling.of(sample, signed, exposure).adjusted_batch(sample)
     columns = [j for j in range(len(context.regressors)) if j != exposure]

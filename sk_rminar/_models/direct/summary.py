@@ -1,5 +1,6 @@
 """What a direct forecast is made of, as a table."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -123,14 +124,18 @@ def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
     # A named holiday's coefficient is its difference from all holidays'.
     for name, coef in effects.copy().items():
         kind, _, own = str(name).partition("[")
-        if own and (kind == "holiday" or (coef and kind.endswith("_holiday"))):
+        if (
+            own
+            and not re.search(r"[+-]\d+\]$", own)
+            and (kind == "holiday" or (coef and kind.endswith("_holiday")))
+        ):
             effects[name] += effects.get(kind, 0.0)
     for name, coef in effects[effects.abs().rank(ascending=False) <= _MAX_EFFECTS].items():
         if coef:
             size = (
                 f"{coef:+.3g}" if fit.filters.scaling.signed else f"x {np.exp(min(coef, 99)):.3g}"
             )
-            facts[f"Effect of {name}"] = size
+            facts[f"Effect of {name}"] = size + " per unit" * (name in batch.context.regressors)
     return facts
 
 

@@ -84,9 +84,15 @@ def easter_days(years: range) -> Array:
 
 def _holiday_days(holidays: Holidays, years: range) -> dict[str, Array]:
     reach = 1 if holidays.daily else 7
-    found = holidays.days_by_column(
-        {"holiday": 0, "before_holiday": -reach, "after_holiday": reach}
-    )
+    sides = {"holiday": 0, "before_holiday": -reach, "after_holiday": reach}
+    found = holidays.days_by_column(sides)
+    if (
+        holidays.around
+    ):  # a window's days stand in for the sides, and are unlike the holidays themselves
+        found = holidays.days_by_column({"holiday": 0}) | dict.fromkeys(
+            list(sides)[1:], np.zeros(0, np.int64)
+        )
+        found["holiday"] = np.setdiff1d(found["holiday"], holidays.around)
     if not holidays.daily:
         return found
     days = found["holiday"]

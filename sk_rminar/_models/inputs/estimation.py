@@ -30,7 +30,7 @@ _MOST_SQUARE = 50.0  # of a standardised residual, in that variance
 _MOST_UNIT = 3.0
 _CLUSTER_DAYS = 3  # errors are taken to be correlated within so many
 _NEGLIGIBLE = 0.1**2  # the squared t-statistic of a term that is left out of the model
-_CLOSED_BELOW = 0.2  # dividing by a smaller factor would mostly magnify noise
+_CLOSED_BELOW = 0.1  # dividing by a smaller factor would mostly magnify noise
 
 
 class Estimation:

@@ -93,7 +93,7 @@ def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
         design = _design(model.basis, part, work)
         coef = np.tile(model.coef, (len(part), 1))
         departure = np.zeros((len(part), len(model.directions)))
-        covariance = np.zeros((*departure.shape, len(model.directions)))
+        variance = np.zeros_like(departure)
         work.renew(design.total(coef), is_far=True)
         design = replace(design, profile=work.profile)  # which is now free of the shared effects
         along = design.along(model.directions)
@@ -103,9 +103,10 @@ def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
                 work.renew(design.total(coef), is_far=False)
             gram, score = work.equations(work.rows(along, model.errors, extra)[0], departure)
             prior = shrinkage.heavy_tailed(gram, score, model.between_series)
-            departure, covariance = shrinkage.posterior(gram, score, prior)
+            departure = shrinkage.posterior(gram, score, prior)[0]
+            # Each given the others, for directions may coincide, and then only their sum matters.
+            variance = 1 / (np.einsum("nmm->nm", gram) + 1 / prior)
             coef = model.coef + np.einsum("nm,mk->nk", departure, model.directions)
-        variance = np.einsum("nmm->nm", covariance)
         return design.centre, design.profile, coef * work.size[:, None], variance, work.size
 
     parts = map_blocks(fit, batch.length + 1, n_jobs, _POINTS_AT_ONCE)

@@ -8,9 +8,11 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._models.inputs.terms import Basis, Design, Runs
+from sk_rminar._warnings import warn
 
 _MOST_SQUARE = 4.0  # of an effect or a standardised source, in the variance
 _EXTRAPOLATION_VARIANCE = 0.16  # of the effect of a value far outside the range seen
+_FAR_BEYOND = 0.5  # which is nearly two widths of that range
 
 
 class ErrorModel(NamedTuple):
@@ -68,6 +70,11 @@ class InputFit:
         model = self.model
         series = design.runs.points()[0]
         features, beyond = variance_features(design, self.coef / self.size[:, None])
+        if design.future is not None and (beyond > _FAR_BEYOND).any():
+            warn(
+                "Some future regressors lie far outside the range that the fit saw. Their effects are held "
+                "near its edge, with a wider interval, so those forecasts are guesses. Check the values."
+            )
         terms = design.matrix()
         total = np.einsum("f,fn->n", model.between_times, features) - model.usual_variance
         total += np.einsum("kn,kn->n", np.einsum("kj,jn->kn", model.covariance, terms), terms)
@@ -76,7 +83,7 @@ class InputFit:
         return (np.maximum(total, 0) + _EXTRAPOLATION_VARIANCE * beyond) * self.size[series] ** 2
 
     def slopes(self, batch: Batch) -> Array:
-        """By series and source, the mean effect in the same step of one unit of it."""
+        """By series and source, the least-squares slope of its effect in the same step on its value."""
         basis = self.model.basis
         design = self.design(batch, Runs.of(batch))
         numbers = np.arange(len(basis.input_of))
@@ -87,11 +94,16 @@ class InputFit:
         slopes = np.zeros((len(batch), len(numbers)))
         for k, term in enumerate(basis.terms):  # which stand where a source has not varied
             slopes[:, term.source] += self.coef[:, k] * (term == type(term)(term.source))
+        for j, source in enumerate(basis.sources):  # back to the column's own units
+            x[j] *= source.scale
+            slopes[:, j] /= source.scale
+            if source.transform == "log":
+                usual = np.exp(self.centre[:, j])
+                x[j] = np.expm1(x[j]) * usual[series]
+                slopes[:, j] /= usual
         for j in range(len(numbers)):
             top, bottom = (np.bincount(series, x[j] * v, len(batch)) for v in (effects[j], x[j]))
             np.divide(top, bottom, out=slopes[:, j], where=bottom > 0)
-        for j, source in enumerate(basis.sources):
-            slopes[:, j] /= source.scale * np.exp(self.centre[:, j] * (source.transform == "log"))
         return slopes
 
 

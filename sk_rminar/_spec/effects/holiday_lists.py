@@ -40,6 +40,7 @@ class HolidayList(NamedTuple):
     observed: tuple[int, ...] = ()  # days off in place of a holiday
     workdays: tuple[int, ...] = ()  # weekend days that are worked to make up for others
     weekend: tuple[int, ...] = WEEKEND
+    around: tuple[int, ...] = ()  # days that are only in the window of a holiday
 
 
 def years_around(calendar: Calendar) -> range:
@@ -63,7 +64,8 @@ def read_holidays(given: Any, years: range) -> HolidayList:
             "Give a holiday the same name in every year."
         )
     nearest = sorted(set(names.tolist()) - {""}, key=lambda name: (name not in events, name))
-    return HolidayList(days, names, tuple(sorted(nearest[:MAX_HOLIDAYS])))
+    around = tuple(np.setdiff1d(days, days[np.isin(names, [*events, ""])]).tolist())
+    return HolidayList(days, names, tuple(sorted(nearest[:MAX_HOLIDAYS])), around=around)
 
 
 def _is_country(value: Any) -> bool:
@@ -144,8 +146,9 @@ def _as_frame(given: Any) -> pd.DataFrame:
         return pd.DataFrame({"date": list(given) if isinstance(given, Iterable) else [given]})
     frame = pd.DataFrame(given)
     has_dates = any(_holds_dates(frame[name]) for name in frame)
+    is_dated = not has_dates and _holds_dates(frame.index.to_series())
     is_named = frame.shape[1] == 1 and frame.index.inferred_type == "string"
-    return frame.reset_index(allow_duplicates=True) if is_named or not has_dates else frame
+    return frame.reset_index(allow_duplicates=True) if is_named or is_dated else frame
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -160,7 +163,7 @@ def _read_table(frame: pd.DataFrame) -> tuple[Array, Array, set[str]]:
     """The days and their names, with those of Prophet's windows; and the names that were given."""
     windows = frame.reindex(columns=_WINDOWS).fillna(0).to_numpy(np.int64)
     frame = frame.drop(columns=[*_WINDOWS, "prior_scale"], errors="ignore")
-    if frame.shape[1] == 2 and not _holds_dates(frame.iloc[:, 0]):
+    if frame.shape[1] == 2 and _holds_dates(frame.iloc[:, 1]) > _holds_dates(frame.iloc[:, 0]):
         frame = frame.iloc[:, ::-1]
     if not 1 <= frame.shape[1] <= 2:
         raise ValueError(

@@ -26,6 +26,7 @@ _COMMON_PRECISION = 0.25
 _OWN_PRECISION = 1.0
 _MOST_OWN_PRECISION = 1 / 0.15**2
 _POOLED_PRECISION = 4.0
+_YEAR = 364  # days after which a date has come round again, on the same weekday
 _USUAL_WEEKS = 9  # whose median a week is compared with
 _CLEARLY = 10.0  # in squared t-statistics: by how much the other reading of a week's date must win
 
@@ -49,6 +50,7 @@ class Holidays(CalendarEffect):
     observed: tuple[int, ...] = ()
     workdays: tuple[int, ...] = ()
     weekend: tuple[int, ...] = WEEKEND
+    around: tuple[int, ...] = ()
     daily: bool = True  # steps of a day or less, so the days on either side are steps of their own
     hourly: bool = False  # steps of a few hours or less
     shift: int = 0  # days by which weeks lie later than the calendar takes them to
@@ -66,7 +68,19 @@ class Holidays(CalendarEffect):
         labels = tuple(pd.Index(named, dtype=object).get_indexer(found.names).tolist())
         workdays = found.workdays if daily else ()
         days = tuple(found.days.tolist())
-        return [cls(days, labels, named, found.observed, workdays, found.weekend, daily, hourly)]
+        return [
+            cls(
+                days,
+                labels,
+                named,
+                found.observed,
+                workdays,
+                found.weekend,
+                found.around,
+                daily,
+                hourly,
+            )
+        ]
 
     def adapted(self, batch: Batch) -> Self:
         """On weekly data, find out whether a date starts or ends its week."""
@@ -90,10 +104,15 @@ class Holidays(CalendarEffect):
         return replace(self, shift=other) if explained(other) > explained(0) + _CLEARLY else self
 
     def check_horizon(self, calendar: Calendar, step: int) -> None:
-        """Warn if, at its own pace, the list should have had another date by this step."""
+        """Warn if, at its own pace or by its last year, the list should have had another date by this step."""
         days = np.unique(self.days)
         end = self.spans(calendar, np.array([step]))[1][0]
-        if len(days) > 1 and end.astype(np.int64) > days[-1] + np.diff(days).max():
+        if len(days) < 2:
+            return
+        due = days[-1] + np.diff(days).max()
+        if days[-1] - days[0] > _YEAR:
+            due = min(due, days[days > days[-1] - _YEAR][0] + _YEAR)
+        if end.astype(np.int64) > due:
             warn(
                 f"holidays ends on {np.datetime64(int(days[-1]), 'D')}, but the forecast runs to {end}. "
                 "If there are more, add their dates and fit again."
