@@ -41,7 +41,6 @@ _CHEAP_SEARCH = 1500  # points: a lone series up to this long is always searched
 # and for an autoregression. On simulated RMINAR data the latter is below 1.
 _LEADING = 0.93
 _WITHIN_REACH = 1.01
-_CLEAR_LEAD = 0.9  # the same ratio. On plain noise a constant mean leads by less
 
 
 class Blend(NamedTuple):
@@ -107,15 +106,11 @@ class AveragingLearner(Learner):
     ) -> tuple[Selection | None, float]:
         """Select the recursive model and its weight.
 
-        It knows no special dates and counts a holiday on a Sunday twice, so beside those it has no
-        weight. Its plain coefficients extrapolate, so beside regressors it must have a clear lead.
+        Beside a model of known inputs it has none: it knows no special dates, counts a holiday on a
+        Sunday twice, and extrapolates its plain coefficients without limit.
         """
         selection, evidence = self._compare(search_sample(Batch.join(samples)))
-        models = [shared.effects for shared in direct_state if shared.effects]
-        is_left_out = any(
-            model.basis.calendar or evidence.loss_ratio > _CLEAR_LEAD for model in models
-        )
-        return selection, 0.0 if is_left_out else evidence.weight
+        return selection, 0.0 if any(shared.effects for shared in direct_state) else evidence.weight
 
     def _compare(self, sample: Batch) -> tuple[Selection | None, Evidence]:
         """Select the recursive model, and score it beside the direct one on held-out points."""

@@ -25,7 +25,9 @@ _OWN_VARIANCE = 0.025
 _MULTIPLIER_VARIANCE = 0.25**2
 _RELATIVE_VARIANCE = 0.2**2  # of an effect from one time to another, until the data say more
 _PRIOR_TIMES = 3.0  # what that is worth
-_MOST_SQUARE = 50.0  # of a standardised residual, in that variance
+# One occasion is fitted away, and says little of the next. This falls with the square of their number.
+_RARE_VARIANCE = 0.2**2
+_MOST_SQUARE = 50.0  # of a residual, over what the last step expected
 # A group's terms are scaled to count alike, up to this: a faint weekly season is mostly noise.
 _MOST_UNIT = 3.0
 _CLUSTER_DAYS = 3  # errors are taken to be correlated within so many
@@ -68,14 +70,13 @@ class Estimation:
         work.renew(self.effect, is_far=is_first)
         self.design = replace(self.design, profile=work.profile)  # which is now free of the effects
         errors = work.likeliest_errors()
-        rows, weight, ordinary = work.rows(self.design.matrix(), errors, self.extra, self.n_fitted)
+        between_times = self._between_times(work.weight * (not is_first))
+        rows = work.rows(self.design.matrix(), errors, self.extra, self.n_fitted)
         gram, score = work.equations(rows, self.coef)
         residual = self._rough_residual(rows, gram, score)
         shared, covariance = self._shared(rows, residual, gram, score)
         directions, between_series, coef = self._own(rows, residual, gram, score, shared)
-        residual = self._residual(rows, coef)
         self.coef = coef
-        between_times = self._between_times(residual, weight * (not is_first), ordinary)
         kept = (not prunes) | (np.einsum("nk,nkk->k", coef**2, gram) > _NEGLIGIBLE)
         self._keep(kept)
         is_live = (
@@ -166,17 +167,26 @@ class Estimation:
         variance = shrinkage.prior_variances(*along, group, threshold, start, is_multiplier)
         return directions, variance, shared + shrinkage.posterior(*along, variance)[0] @ directions
 
-    def _between_times(self, residual: Array, weight: Array, ordinary: Array) -> Array:
-        """Regress the squared residuals on their ordinary size and the ``variance_features``."""
+    def _between_times(self, weight: Array) -> Array:
+        """Regress the squared residuals on the ``variance_features``, with no negative slope.
+
+        They are not whitened, for an effect is usually too large or too small for a whole occasion.
+        """
         features = variance_features(self.design, self.coef)[0]
-        x = np.vstack([features * weight, ordinary])
+        x = np.vstack([features * weight, weight > 0])
         prior = np.where(np.arange(len(x)) < len(features) // 2, _RELATIVE_VARIANCE, 0.0)
         squares = x * x
         penalty = 1 + _PRIOR_TIMES * (squares**2).sum(axis=1) / (
             squares.sum(axis=1) + shrinkage.TINY
         )
         root = np.linalg.cholesky(x @ x.T + np.diag(penalty))
-        right = x @ np.minimum(residual**2, _MOST_SQUARE) + penalty * prior
+        found = np.minimum(weight * self.work.residual**2, _MOST_SQUARE * (1 + weight * self.extra))
+        right = x @ found + penalty * prior
         slopes = optimize.nnls(root.T, np.linalg.solve(root, right))[0][:-1]
         self.extra = slopes @ features * (weight > 0)
+        n_inputs = len(features) // 2
+        n_occasions = [
+            np.count_nonzero(np.bincount(self.cluster, own)) for own in features[n_inputs:]
+        ]
+        slopes[n_inputs:] += _RARE_VARIANCE / np.maximum(n_occasions, 1) ** 2
         return slopes

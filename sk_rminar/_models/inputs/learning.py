@@ -101,7 +101,7 @@ def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
         for done in range(_OWN_STEPS * bool(len(along))):
             if done:
                 work.renew(design.total(coef), is_far=False)
-            gram, score = work.equations(work.rows(along, model.errors, extra)[0], departure)
+            gram, score = work.equations(work.rows(along, model.errors, extra), departure)
             prior = shrinkage.heavy_tailed(gram, score, model.between_series)
             departure = shrinkage.posterior(gram, score, prior)[0]
             # Each given the others, for directions may coincide, and then only their sum matters.

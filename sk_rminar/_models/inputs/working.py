@@ -112,18 +112,16 @@ class WorkingRegression:
 
     def rows(
         self, terms: Array, errors: ErrorModel, extra: Array | float = 0.0, n_fitted: float = 0.0
-    ) -> tuple[Array, Array, Array]:
-        """Whitened rows of the terms and last the residual; their weights; and their ordinary squares.
+    ) -> Array:
+        """Whitened and weighted rows of the terms, and last of the residual.
 
-        ``extra`` is a further variance by point, which an ordinary square is without. ``n_fitted``
-        coefficients went into each series' fit.
+        ``extra`` is a further variance by point. ``n_fitted`` coefficients went into each series' fit.
         """
         columns = np.vstack([terms, self.level + self.residual])
-        rows, root_weight = self._whiten(columns, errors, extra, len(self.length))
+        rows = self._whiten(columns, errors, extra, len(self.length))[0]
         free = (self.n_seen - np.minimum(self.week.period, self.n_seen / 2) - n_fitted).clip(0)
         squares = self.sums(rows[:, -1] ** 2)
         scale = self.each(np.sqrt((free + _PRIOR_ERRORS) / (squares + _PRIOR_ERRORS)))
-        emphasis = np.ones(len(scale))
         if not self.signed:
             mean = (
                 np.exp(-self.effect.clip(_LEAST_EFFECT, 0)) / self.poisson
@@ -131,10 +129,9 @@ class WorkingRegression:
             relative = mean / self.each(
                 self.sums(mean) / self.n_seen.clip(1) + np.finfo(float).tiny
             )
-            emphasis = np.sqrt(relative.clip(*_RELATIVE_MEANS))
-        rows *= (scale * np.sqrt(emphasis))[:, None]
-        ordinary = (root_weight > 0) * emphasis * (1 - root_weight**2 * extra)
-        return rows, (root_weight * scale) ** 2 * emphasis, ordinary
+            scale *= np.sqrt(np.sqrt(relative.clip(*_RELATIVE_MEANS)))
+        rows *= scale[:, None]
+        return rows
 
     def equations(self, rows: Array, coef: Array) -> tuple[Array, Array]:
         """By series, the Gram matrix and the right side, from ``rows`` that were left by ``coef``."""
