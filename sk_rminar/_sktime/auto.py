@@ -58,7 +58,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     pooling. It refits each candidate on a few growing samples, and scores its forecasts from the
     points that follow. In a near tie the simpler model wins. On a panel a pooled model is used,
     unless each series' own forecasts clearly better. On large data where typical recursive models
-    are far behind the direct forecaster, the search is skipped.
+    are far behind the direct forecaster, the search is skipped. With regressors, holidays or special
+    dates the direct forecaster has all the weight.
 
     ``best_params_``, ``params_``, ``summary()`` and the like describe the recursive model.
 
