@@ -19,6 +19,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._models.direct.aggregate import PanelAggregate
 from sk_rminar._models.direct.effects import find_scaling, learn_effects
 from sk_rminar._models.direct.filters import Filters
+from sk_rminar._models.direct.hidden_periods import periods_for
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.model import DirectModel, prior
 from sk_rminar._models.direct.predictive import DirectFit
@@ -106,7 +107,7 @@ class DirectLearner(Learner):
 
     def _learn(self, sample: Batch, signed: bool, start: DirectModel) -> SharedFit:
         """Learn the inputs' effects on the sample, take them out, and fine-tune ``start`` on the rest."""
-        seasons = Seasons(find_periods(self.sp, sample.context.calendar))
+        seasons = Seasons(periods_for(self.sp, sample))
         exposure = self._exposure_column(sample.context)
         keys = sample_keys(sample)
         effects = learn_effects(sample, seasons, signed, self.holidays, exposure, start.effects)
