@@ -151,3 +151,15 @@ def test_a_variance_that_is_far_off_is_not_chosen():
     level = {"q": [1], "drifting": [True], "sp": [7], "max_coef": [0.1]}
     auto = AutoRMINARForecaster(candidates=level | {"variance": ["poisson", "proportional"]})
     assert 0.5 < auto.fit(y).diagnostics()["MSPR"] < 2
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+def test_one_large_series_earns_no_weight_for_a_model_that_fails_the_others(size):
+    rng = np.random.default_rng(0)
+    truth = 10 * np.resize([1, 1, 1, 1.2, 1.5, 2, 0.5], 372)[:, None] * np.ones(14)
+    y = pd.DataFrame(rng.poisson(truth[:365]), pd.date_range("2023-01-02", periods=365))
+    large = np.round(size * (1 + rng.uniform(-1e-3, 1e-3, 365).cumsum()))
+    model = AutoRMINARForecaster().fit(y.assign(large=large))
+    means = (own.predict(range(1, 8)) for own in (model, model.direct_forecaster_))
+    average, direct = (np.abs(own.to_numpy()[:, :14] / truth[365:] - 1).mean() for own in means)
+    assert average < 1.1 * direct

@@ -19,6 +19,9 @@ _DRIFT = 0.1
 # A loss ratio beyond which, on later windows, a small weight did more harm than good.
 _FAR_BEHIND = 1.12
 _LEAST_WEIGHT = 0.05  # below this a member costs time and changes nothing
+_MOST_SAY = (
+    3.0  # of one series in the evidence, over the median series', so that no large one decides
+)
 _LEVELS = (np.arange(10) + 0.5) / 10  # each quantile stands for an equal share of its law
 _TOLERANCE = 0.01  # of a quantile, in standard deviations
 _PATHS = 100  # for each of hundreds of forecasts, of which ten quantiles are read
@@ -100,7 +103,10 @@ class Holdout(NamedTuple):
         with np.errstate(invalid="ignore"):
             cells = np.array([_distance(first, y), _distance(second, y), _distance(first, second)])
         known = np.isfinite(cells).all(axis=0)
-        a, b, d = np.where(known, cells, 0.0).sum(axis=-1)
+        scores = np.where(known, cells, 0.0).sum(axis=-1)
+        size = scores[1].sum(axis=1)
+        most = _MOST_SAY * np.median(size[size > 0]) if size.any() else 1.0
+        a, b, d = scores * (most / np.maximum(size, most))[:, None]
         if not d.sum() > 0 < b.sum():
             return NO_EVIDENCE
         shift = (b - a).sum() / (2 * d.sum())
