@@ -69,9 +69,14 @@ def test_codes_and_objects_are_read():
     both = {day for day, _ in days_of("US") + days_of("CA")}
     for given in (["US", "CA"], holidays.US() + holidays.CA(), [holidays.US(), "CA"]):
         assert {day for day, _ in days_of(given)} == both
-    assert "2024-08-08" in dict(days_of("DE-Augsburg")) and "2024-08-08" not in dict(
-        days_of("de-by")
-    )
+
+
+@pytest.mark.parametrize("country", ["DE", "CH", "NZ"])
+def test_every_region_is_read_in_any_case(country):
+    region = max(holidays.country_holidays(country).subdivisions, key=len)
+    expected = holidays.country_holidays(country, subdiv=region, years=2024)
+    for code in (f"{country}-{region}", f"{country}-{region}".lower()):
+        assert {day for day, _ in days_of(code) if day[:4] == "2024"} == set(map(str, expected))
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def _maximise(terms: Terms, start: Array, upper: Array, method: Method) -> Optim
         lambda scaled: np.nan_to_num((at_start - terms(scaled * unit)).sum(), nan=np.inf),
         start / unit,
         method="SLSQP",
-        jac="2-point",
+        jac="3-point",  # a forward difference would shift the maximum in its sixth digit
         bounds=Bounds(_EDGE / unit, upper / unit),
         options={"maxiter": method.max_iter, "ftol": method.tol**2},
     )
