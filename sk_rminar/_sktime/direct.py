@@ -31,7 +31,7 @@ class DirectRMINARForecaster(BaseCountForecaster):
         The seasonal periods. "auto" takes them from the calendar. A number also brings in the
         calendar's longer seasons, and 1 means none. Of a list, the three shortest are used.
         Where the times have no calendar, or the values clearly follow another, the periods are
-        found in the values; a list is always taken as it is.
+        found in the values, unless there are regressors or holidays. A list is taken as it is.
     holidays : str, holidays.HolidayBase, list or DataFrame, optional
         A code of the ``holidays`` package, such as "US" or "DE-BY", one of its objects, or a list of
         either; or dates; or a pandas or polars frame of dates and names, which may have Prophet's

@@ -25,6 +25,7 @@ _MAIN_SHARE = (
     0.4  # of the best period's gain, that the calendar's or a divisor needs to be the short one
 )
 _LEAST_DAYS = 5  # short periods in a long one, as in a working week
+_FRACTIONS = range(1, 5)
 _NEAR = 0.03  # a period within this share of the calendar's is that one
 
 
@@ -52,12 +53,13 @@ def periods_for(sp: Any, sample: Batch) -> tuple[float, ...]:
     evidence = (power - power[1]) / np.sqrt((count[::short] - count[short]).clip(1))
     evidence[0] = 0
     found = [short, *[short * int(evidence.argmax())] * bool(evidence.max() > _FOUND_MULTIPLE)]
-    is_new = any(period != given and not _is_among(period, natural) for period in found)
+    is_new = any(period != given and not _is_among(period, natural, _FRACTIONS) for period in found)
     return tuple(map(float, found)) if is_new else periods
 
 
-def _is_among(period: float, natural: tuple[float, ...]) -> bool:
-    return any(abs(period / own - 1) < _NEAR for own in natural)
+def _is_among(period: float, natural: tuple[float, ...], fractions: range = range(1, 2)) -> bool:
+    """Whether it is one of these, or a simple fraction, which is how a date of each year shows."""
+    return any(abs(k * period / own - 1) < _NEAR for own in natural for k in fractions)
 
 
 def _standardised(sample: Batch) -> Array:

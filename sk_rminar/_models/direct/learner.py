@@ -107,8 +107,15 @@ class DirectLearner(Learner):
 
     def _learn(self, sample: Batch, signed: bool, start: DirectModel) -> SharedFit:
         """Learn the inputs' effects on the sample, take them out, and fine-tune ``start`` on the rest."""
-        seasons = Seasons(periods_for(self.sp, sample))
         exposure = self._exposure_column(sample.context)
+        # A promotion that comes round every few weeks would pass for a period, and lose its effect.
+        has_inputs = (
+            len(sample.context.regressors) > (exposure is not None) or self.holidays is not None
+        )
+        calendar = sample.context.calendar
+        seasons = Seasons(
+            find_periods(self.sp, calendar) if has_inputs else periods_for(self.sp, sample)
+        )
         keys = sample_keys(sample)
         effects = learn_effects(sample, seasons, signed, self.holidays, exposure, start.effects)
         scaling = find_scaling(sample, signed, exposure, effects, self.n_jobs)
