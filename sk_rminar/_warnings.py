@@ -9,7 +9,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("sk_rminar.", "sktime.")
+        ("sk_rminar.", "sktime.", "functools")
     ):
         frame = frame.f_back
         level = level + 1
