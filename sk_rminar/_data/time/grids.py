@@ -49,6 +49,11 @@ def dates(days: Array) -> Array:
     return np.asarray(days).astype("datetime64[D]")
 
 
+def day_numbers(days: Any) -> Array:
+    """Count dates in days since 1970. It is the inverse of ``dates``."""
+    return np.asarray(days, dtype="datetime64[D]").astype(np.int64)
+
+
 def weekday(days: Array) -> Array:
     """Give the day of the week of days since 1970, with Monday as 0."""
     return (days + 3) % 7

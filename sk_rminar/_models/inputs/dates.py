@@ -10,6 +10,7 @@ from scipy import special, stats
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.grids import dates, day_numbers, weekday
 from sk_rminar._models.inputs.days import ANY_DATE, DaySets, easter_days
 from sk_rminar._models.inputs.shrinkage import TINY
 from sk_rminar._models.inputs.working import WorkingRegression
@@ -69,7 +70,7 @@ class Rule(NamedTuple):
 
 def _easter_keys(days: pd.DatetimeIndex) -> Array:
     first = int(days.year.min())
-    offset = _numbers(days) - easter_days(range(first, days.year.max() + 1))[days.year - first]
+    offset = day_numbers(days) - easter_days(range(first, days.year.max() + 1))[days.year - first]
     return np.where(np.abs(offset) <= _EASTER_REACH, offset + _EASTER_REACH, -1)
 
 
@@ -105,14 +106,6 @@ _FAMILIES = (
 )
 
 
-def _numbers(days: pd.DatetimeIndex) -> Array:
-    return days.to_numpy("datetime64[D]").astype(np.int64)
-
-
-def _index(numbers: Array) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(numbers.astype("datetime64[D]"))
-
-
 def may_have_dates(batch: Batch) -> bool:
     """Whether its steps are weeks or at most days, and it has some months of them."""
     ends = np.array([batch.first_step.min(), (batch.first_step + batch.length).max()])
@@ -129,10 +122,11 @@ def special_dates(work: WorkingRegression, effect: Array, calendar: Calendar) ->
     """
     first, last = (span.astype(np.int64) for span in calendar.spans(work.steps))  # type: ignore[union-attr]
     stride = int(last[0] - first[0]) + 1
-    day = last - (_index(last).dayofweek.to_numpy() + 1) % 7 * (stride == 7)
+    day = last - (weekday(last) + 1) % 7 * (stride == 7)
     residual, weight = _daily_residuals(work, effect, ((day - day[0]) // stride)[work.place])
     families = _FAMILIES if stride == 1 else [_EASTER._replace(runs=_RUNS[:1])]
-    groups = _search(residual, weight, _index(day[0] + stride * np.arange(len(weight))), families)
+    seen = pd.DatetimeIndex(dates(day[0] + stride * np.arange(len(weight))))
+    groups = _search(residual, weight, seen, families)
     if not groups:
         return None
     years = years_around(calendar)
@@ -140,8 +134,9 @@ def special_dates(work: WorkingRegression, effect: Array, calendar: Calendar) ->
     keys = {
         family: family.keys(days) for family in {rule.family for rules in groups for rule in rules}
     }
+    numbers = day_numbers(days)
     found = {
-        f"date[{rules[0].name}]": [_numbers(days)[rule.covers(keys[rule.family])] for rule in rules]
+        f"date[{rules[0].name}]": [numbers[rule.covers(keys[rule.family])] for rule in rules]
         for rules in groups
     }
     listed = {name: np.concatenate(own) for name, own in found.items()}

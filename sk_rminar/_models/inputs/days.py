@@ -11,6 +11,7 @@ from dateutil.easter import easter
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.grids import day_numbers, weekday
 from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._spec.effects.holiday_lists import years_around
 from sk_rminar._spec.effects.holidays import Holidays, count_days
@@ -18,7 +19,6 @@ from sk_rminar._spec.effects.holidays import Holidays, count_days
 ANY_DATE = (
     "special_date"  # the first column of special dates, which has no effect but on the variance
 )
-_THURSDAY = 3  # 1 January 1970
 # By name, the first and last day of a stretch, counted from its feast.
 _AROUND_CHRISTMAS = {
     "week_before_christmas": (-7, -2),
@@ -79,20 +79,19 @@ class DaySets(CalendarEffect):
 
 
 def easter_days(years: range) -> Array:
-    return np.array([easter(year) for year in years], dtype="datetime64[D]").astype(np.int64)
+    return day_numbers([easter(year) for year in years])
 
 
 def _holiday_days(holidays: Holidays, years: range) -> dict[str, Array]:
     reach = 1 if holidays.daily else 7
     sides = {"holiday": 0, "before_holiday": -reach, "after_holiday": reach}
-    found = holidays.days_by_column(sides)
-    if (
-        holidays.around
-    ):  # a window's days stand in for the sides, and are unlike the holidays themselves
-        found = holidays.days_by_column({"holiday": 0}) | dict.fromkeys(
-            list(sides)[1:], np.zeros(0, np.int64)
-        )
+    if holidays.around:
+        # A window's days stand in for the sides, and are unlike the holidays themselves.
+        found = holidays.days_by_column({"holiday": 0})
+        found |= dict.fromkeys(list(sides)[1:], np.zeros(0, np.int64))
         found["holiday"] = np.setdiff1d(found["holiday"], holidays.around)
+    else:
+        found = holidays.days_by_column(sides)
     if not holidays.daily:
         return found
     days = found["holiday"]
@@ -104,7 +103,7 @@ def _holiday_days(holidays: Holidays, years: range) -> dict[str, Array]:
             found[f"observed_holiday[{name}]"] = moved
 
     def is_weekend(own: Array) -> Array:
-        return np.isin((own + _THURSDAY) % 7, holidays.weekend)
+        return np.isin(weekday(own), holidays.weekend)
 
     def is_off(own: Array) -> Array:
         return np.isin(own, days) | is_weekend(own)
@@ -117,9 +116,7 @@ def _holiday_days(holidays: Holidays, years: range) -> dict[str, Array]:
     )
     found["long_weekend"] = near[is_weekend(near) & (is_joined | np.isin(near, beside))]
     found["workday"] = np.array(holidays.workdays, dtype=np.int64)
-    christmas = np.array([f"{year:04d}-12-25" for year in years], dtype="datetime64[D]").astype(
-        np.int64
-    )
+    christmas = day_numbers([f"{year:04d}-12-25" for year in years])
     for feasts, stretches in ((christmas, _AROUND_CHRISTMAS), (easter_days(years), _AROUND_EASTER)):
         for name, (first, last) in stretches.items():
             found[name] = np.setdiff1d(feasts[:, None] + np.arange(first, last + 1), days)

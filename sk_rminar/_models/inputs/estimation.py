@@ -98,20 +98,15 @@ class Estimation:
             closed_below=_CLOSED_BELOW,
         )
 
-    def _residual(self, rows: Array, coef: Array) -> Array:
-        """The whitened residual under these coefficients, by series, in place of the present ones."""
-        change = np.c_[self.coef - coef, np.ones(len(coef))]
-        parts = np.split(rows, self.work.bounds[1:-1])
-        return np.concatenate([part @ own for part, own in zip(parts, change, strict=True)])
-
     def _rough_residual(self, rows: Array, gram: Array, score: Array) -> Array:
         """The residual with all the terms fitted, which shows how the errors are correlated."""
         departure = self.coef - self.coef.mean(axis=0)
         score = score.sum(axis=0) - np.einsum("njk,nk->j", gram, departure)
         variance = np.full(len(score), _SHARED_VARIANCE)
-        return self._residual(
-            rows, shrinkage.posterior(gram.sum(axis=0), score, variance)[0] + departure
-        )
+        coef = shrinkage.posterior(gram.sum(axis=0), score, variance)[0] + departure
+        change = np.c_[self.coef - coef, np.ones(len(coef))]
+        parts = np.split(rows, self.work.bounds[1:-1])
+        return np.concatenate([part @ own for part, own in zip(parts, change, strict=True)])
 
     def _shared(
         self, rows: Array, residual: Array, gram: Array, score: Array

@@ -7,7 +7,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._models.inputs.terms import Basis, Design, Runs
+from sk_rminar._models.inputs.terms import Basis, Design, Runs, Term
 from sk_rminar._warnings import warn
 
 _MOST_SQUARE = 4.0  # of an effect or a standardised source, in the variance
@@ -66,10 +66,11 @@ class InputFit:
         return Design(self.model.basis, self.centre, self.profile, batch, runs, future)
 
     def extra_variance(self, design: Design) -> Array:
-        """By point, the variance of that sum beyond what is usual."""
+        """By point, the variance of the summed effects beyond what is usual."""
         model = self.model
         series = design.runs.points()[0]
-        features, beyond = variance_features(design, self.coef / self.size[:, None])
+        coef = self.coef / self.size[:, None]
+        features, beyond = variance_features(design, coef)
         if design.future is not None and (beyond > _FAR_BEYOND).any():
             warn(
                 "Some future regressors lie far outside the range that the fit saw. Their effects are held "
@@ -79,7 +80,7 @@ class InputFit:
         total = np.einsum("f,fn->n", model.between_times, features) - model.usual_variance
         total += np.einsum("kn,kn->n", np.einsum("kj,jn->kn", model.covariance, terms), terms)
         total += np.einsum("mn,nm->n", design.along(model.directions) ** 2, self.variance[series])
-        total += _disputed_variance(design, self.coef / self.size[:, None])
+        total += _disputed_variance(design, coef)
         return (np.maximum(total, 0) + _EXTRAPOLATION_VARIANCE * beyond) * self.size[series] ** 2
 
     def slopes(self, batch: Batch) -> Array:
@@ -93,7 +94,7 @@ class InputFit:
         series = design.runs.points()[0]
         slopes = np.zeros((len(batch), len(numbers)))
         for k, term in enumerate(basis.terms):  # which stand where a source has not varied
-            slopes[:, term.source] += self.coef[:, k] * (term == type(term)(term.source))
+            slopes[:, term.source] += self.coef[:, k] * (term == Term(term.source))
         for j, source in enumerate(basis.sources):  # back to the column's own units
             x[j] *= source.scale
             slopes[:, j] /= source.scale

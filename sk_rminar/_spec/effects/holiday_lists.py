@@ -16,6 +16,7 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.dates import read_dates
+from sk_rminar._data.time.grids import day_numbers
 
 MAX_HOLIDAYS = 40
 WEEKEND = (5, 6)
@@ -112,20 +113,16 @@ def _from_package(countries: _Countries, years: range) -> HolidayList:
         & ~table["label"].str.contains("estimated")
     )
     n_years = table[table["year"].isin(_NAMED_YEARS)].groupby("name")["year"].nunique()
-    days = _numbers(table["day"])
+    days = day_numbers(table["day"])
     workdays = [day for own in calendars for day in getattr(own, "weekend_workdays", ())]
     return HolidayList(
         days,
         table["name"].to_numpy(str),
         tuple(sorted(n_years[n_years >= _REGULAR].nlargest(MAX_HOLIDAYS).index)),
         tuple(np.setdiff1d(days[is_moved], days[~is_moved]).tolist()),
-        tuple(np.unique(_numbers(workdays)).tolist()),
+        tuple(np.unique(day_numbers(workdays)).tolist()),
         tuple(sorted(calendars[0].weekend)),
     )
-
-
-def _numbers(days: Iterable[Any]) -> Array:
-    return np.array(list(days), dtype="datetime64[D]").astype(np.int64)
 
 
 def _as_frame(given: Any) -> pd.DataFrame:

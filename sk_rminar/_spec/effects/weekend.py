@@ -10,11 +10,11 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.grids import day_numbers, weekday
 from sk_rminar._spec.effects.base import CalendarEffect, Prior, panel_mean
 from sk_rminar._spec.effects.holiday_lists import WEEKEND, read_holidays, years_around
 from sk_rminar._spec.effects.season import Season, read_seasons
 
-_THURSDAY = 3  # 1 January 1970
 _CLEAR_SHARE = 0.6  # of the differences between weekdays, that another weekend must explain
 _LEVEL_PRECISION = 0.25  # as weak as a season's first harmonic
 
@@ -96,4 +96,4 @@ class Weekend(CalendarEffect):
 
 def _weekdays(calendar: Calendar, steps: Array) -> Array:
     spans = calendar.spans(steps)
-    return np.zeros(len(steps)) if spans is None else (spans[0].astype(np.int64) + _THURSDAY) % 7
+    return np.zeros(len(steps)) if spans is None else weekday(day_numbers(spans[0]))
