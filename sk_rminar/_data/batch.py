@@ -134,7 +134,7 @@ class Batch:
 
 
 class Support(IntEnum):
-    """The narrowest kind of number that all of a series' values are."""
+    """The narrowest kind of number that all of a series' values are, apart from returns."""
 
     COUNTS = 0
     NON_NEGATIVE = 1  # not all whole
@@ -142,10 +142,15 @@ class Support(IntEnum):
 
 
 class SeriesStats(NamedTuple):
-    """Facts about the known values of each window."""
+    """Facts about the known values of each window.
+
+    Rare, scattered negative values among counts are *returns*. They do not make a series
+    ``signed``, and ``mean`` reads them as zero, as a model of counts does.
+    """
 
     n_known: Array
     n_nonzero: Array
+    n_negative: Array
     leading_gaps: Array
     leading_zeros: Array
     mean: Array
@@ -163,7 +168,7 @@ class SeriesStats(NamedTuple):
 def series_stats(batch: Batch, n_jobs: int | None = None) -> SeriesStats:
     """Compute the ``SeriesStats`` of every window in one pass."""
     n = len(batch)
-    out = SeriesStats(*np.empty((4, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
+    out = SeriesStats(*np.empty((5, n), np.int64), *np.empty((2, n)), *np.empty((3, n), bool))
     map_blocks(lambda lo, hi: scans.series_stats(batch, lo, hi, out), batch.length + 50, n_jobs)
     return out
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, series_stats
+from sk_rminar._data.outliers import Outliers, find_outliers
 from sk_rminar._forecast.bounded import BoundedPredictive
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Predictive, Request
@@ -52,6 +53,21 @@ class Member(ABC):
         """By warning that is particular to this model, the series that it is true of."""
         return {}
 
+    def outliers(self, batch: Batch, n_jobs: int | None = None) -> Outliers:
+        """Find the lone outliers of a batch that has just its rows."""
+        return self.outliers_in(batch, slice(None), n_jobs)
+
+    def outliers_in(self, batch: Batch, owner: Array | slice, n_jobs: int | None) -> Outliers:
+        """Find those that the data alone show, in windows of the series at the places ``owner``."""
+        columns = [effect.columns for effect in self.calendar_effects]
+        support = self.fit.non_negative[owner], self.fit.is_integer[owner]
+        return find_outliers(batch, *support, columns, n_jobs)
+
+    @property
+    def outlier_note(self) -> str:
+        """What this model does with an outlier, for the user."""
+        return "Forecasts discount such a value, unless the next ones confirm it."
+
     def missing_law(self) -> tuple[Array, str, bool] | None:
         """``(series, cause, fatal)``, if the law that was asked for does not exist for some."""
         return None
@@ -80,6 +96,37 @@ class Member(ABC):
     def exclude_from_sums(self) -> Self:
         """Mark its series as having come after the shared state was learned."""
         return self
+
+
+@dataclass(frozen=True, eq=False)
+class RobustMember(Member):
+    """A model whose reported ``fit`` takes every value as it is, while its forecasts resist outliers.
+
+    They come from the ``robust`` estimates, and read outliers as unknown values. Without those
+    estimates they take the fit and the history as they are.
+    """
+
+    robust: Any = field(default=None, kw_only=True)  # often ``fit`` itself
+
+    @property
+    def outlier_note(self) -> str:
+        if self.robust is None:
+            return "It moves this model's forecasts until the model is fitted again."
+        return f"{super().outlier_note} Reported estimates include all that were in their sample."
+
+    def select(self, rows: Array) -> Self:
+        own = super().select(rows)
+        if own is self or self.robust is None:
+            return own
+        if self.robust is self.fit:
+            return replace(own, robust=own.fit)
+        return replace(own, robust=self.robust.take(np.searchsorted(self.rows, rows)))
+
+    def screen(self, request: Request) -> Outliers:
+        """By case, the points that its forecast reads as unknown."""
+        if self.robust is None:
+            return Outliers.join([])
+        return self.outliers_in(request.history, request.owner, request.n_jobs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +202,11 @@ class Ensemble:
             is_integer[member.rows] |= member.fit.is_integer
         stats = series_stats(batch)
         return (non_negative[owner] & stats.signed) | (is_integer[owner] & ~stats.is_integer)
+
+    def outliers(self, batch: Batch, n_jobs: int | None = None) -> Outliers:
+        """The points that any member takes for lone outliers."""
+        found = [(m.rows, m.outliers(batch.take(m.rows), n_jobs)) for m in self.members]
+        return Outliers.join([(rows[own.window], own.position) for rows, own in found])
 
     def partial_sums(self, batch: Batch) -> SharedSums:
         return merge_sums([member.partial_sums(batch) for member in self.members])

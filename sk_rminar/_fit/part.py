@@ -11,6 +11,7 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._data.history import History
+from sk_rminar._data.outliers import Outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._forecast.predictive import Predictive, Request
@@ -65,6 +66,11 @@ class Part:
             for member in self.ensemble.of_kind(kind).members
         ]
         return pd.concat(tables).sort_index().set_axis(self.sample.labels)
+
+    @cached_property
+    def outliers(self) -> Outliers:
+        """The lone outliers of the data up to now."""
+        return self.ensemble.outliers(self.panel.batch)
 
     @cached_property
     def memo(self) -> dict[Any, Any]:

@@ -5,7 +5,9 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.outliers import Outliers
 from sk_rminar._fit.ensemble import Ensemble
+from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Predictive
 from sk_rminar._warnings import warn
@@ -60,6 +62,60 @@ def warn_about_fit(ensemble: Ensemble, labels: pd.Index | None) -> None:
     if notes := fit_notes(ensemble, labels):
         converged = (ensemble.status != Status.NOT_CONVERGED).all()
         warn(" ".join(notes), UserWarning if converged else ConvergenceWarning)
+
+
+def outlier_table(part: Part) -> pd.DataFrame:
+    """By series, the number of its outliers, and the time and the value of the latest."""
+    batch = part.panel.batch
+    found = part.outliers
+    latest = found.take(np.diff(found.window, append=-1) != 0)
+    columns = {
+        "last_outlier": batch.context.calendar.times_at(
+            batch.first_step[latest.window] + latest.position
+        ),
+        "last_outlier_value": batch.values[batch.start[latest.window] + latest.position],
+    }
+    table = pd.DataFrame(columns, latest.window).reindex(range(len(batch)))
+    table.insert(0, "n_outliers", np.bincount(found.window, minlength=len(batch)))
+    return table.set_axis(part.panel.labels)
+
+
+def new_outliers(part: Part, old: Part | None) -> Outliers:
+    """The outliers that an update has brought: values that the ``old`` part did not have."""
+    found = part.outliers
+    if old is None or not len(found.window):
+        return found
+    batch = part.panel.batch
+    before = old.panel.batch
+    same = old.panel.labels.get_indexer(part.panel.labels[found.window])
+    position = found.position + batch.first_step[found.window] - before.first_step[same]
+    was_known = (same >= 0) & (position >= 0) & (position < before.length[same])
+    was = before.values.take(before.start[same] + position, mode="clip")
+    return found.take(
+        ~was_known | (was != batch.values[batch.start[found.window] + found.position])
+    )
+
+
+def _describe_outliers(part: Part, found: Outliers) -> list[str]:
+    if not (count := len(found.window)):
+        return []
+    panel = part.panel
+    batch = panel.batch
+    latest = np.argmax(batch.first_step[found.window] + found.position)
+    value = panel.value_at(int(batch.start[found.window[latest]] + found.position[latest]))
+    what = "an outlier," if count == 1 else f"{count:,} outliers, the latest"
+    return [f"y has {what} {value}. {part.ensemble.members[0].outlier_note}"]
+
+
+def outlier_notes(part: Part, row: int | None = None) -> list[str]:
+    """A sentence on the outliers of one series, or of all; none if there are none."""
+    found = part.outliers
+    return _describe_outliers(part, found if row is None else found.take(found.window == row))
+
+
+def warn_about_outliers(part: Part, old: Part | None = None) -> None:
+    for note in _describe_outliers(part, new_outliers(part, old)):
+        warn(f"{note} If it is a mistake, correct it or replace it with NaN.")
 
 
 def check_laws(ensemble: Ensemble, single: bool) -> None:

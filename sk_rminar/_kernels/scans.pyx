@@ -5,11 +5,19 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcmp, memcpy
 
 include "runtime.pxi"
+include "outliers.pxi"
 
 cdef enum:
     FINGERPRINT_LENGTH = 32
 
 cdef double MAX_EXACT = 9e15  # sums of whole numbers below it have no rounding error
+
+# Negative counts are returns while they are rare: at most this share of the known values, to which
+cdef double RETURN_SHARE = 0.05
+cdef double RETURN_ALLOWANCE = 10  # so many are added, so that ten values can have one.
+# All but the first are also few beside the sales, and seldom follow another, unlike a flow that has turned.
+cdef double LATER_RETURN_SHARE = 0.2
+cdef double MOST_RETURNED = 0.5  # of the units sold: the rare large outflows of an account take them all
 
 
 cdef struct Counts:
@@ -58,6 +66,22 @@ cdef double geometric_mean(const double* y, const double* weights, size n) noexc
     return exp(logs / mass) if mass else 1.0
 
 
+cdef double units_returned(const double* y, size n, Counts counts) noexcept nogil:
+    """The summed size of the negative values if they are returns, and 0 if the series is signed."""
+    cdef double returned = 0, repeats = 0, positive = counts.nonzero - counts.negative
+    if counts.fractional or counts.negative > RETURN_SHARE * (counts.known + RETURN_ALLOWANCE):
+        return 0
+    for t in range(n):
+        if y[t] < 0:
+            returned -= y[t]
+            repeats += t > 0 and y[t - 1] < 0
+    if not positive or counts.negative - 1 > LATER_RETURN_SHARE * positive:
+        return 0
+    if repeats - 1 > LATER_RETURN_SHARE * counts.negative:
+        return 0
+    return returned if counts.negative == 1 or returned <= MOST_RETURNED * (counts.total + returned) else 0
+
+
 def series_stats(batch, size lo, size hi, out):
     """Fill the entries ``lo:hi`` of the arrays of ``out``."""
     cdef const double* values = reals(batch.values)
@@ -66,6 +90,7 @@ def series_stats(batch, size lo, size hi, out):
     cdef const int64_t* stop = integers(batch.stop)
     cdef int64_t* n_known = integers(out.n_known)
     cdef int64_t* n_nonzero = integers(out.n_nonzero)
+    cdef int64_t* n_negative = integers(out.n_negative)
     cdef int64_t* leading_gaps = integers(out.leading_gaps)
     cdef int64_t* leading_zeros = integers(out.leading_zeros)
     cdef double* mean = reals(out.mean)
@@ -75,6 +100,7 @@ def series_stats(batch, size lo, size hi, out):
     cdef uint8_t* is_integer = flags(out.is_integer)
     cdef size gaps, zeros, n
     cdef Counts counts
+    cdef double returned
     with nogil:
         for i in range(lo, hi):
             y = values + start[i]
@@ -90,43 +116,16 @@ def series_stats(batch, size lo, size hi, out):
             leading_gaps[i] = gaps
             leading_zeros[i] = zeros
             n_nonzero[i] = <int64_t> counts.nonzero
-            mean[i] = counts.total / counts.known if counts.known else NAN
-            is_signed[i] = counts.negative > 0
+            n_negative[i] = <int64_t> counts.negative
+            returned = units_returned(y, n, counts) if counts.negative else 0.0
+            mean[i] = (counts.total + returned) / counts.known if counts.known else NAN
+            is_signed[i] = counts.negative > 0 and not returned
             constant[i] = counts.different == 0
             is_integer[i] = counts.fractional == 0
             typical[i] = 1.0
             if not is_integer[i]:
                 typical[i] = geometric_mean(y, weights + start[i] if weights else NULL, n)
             spend(n)
-
-
-def largest_sizes(batch, place_out, next_out, nonzero_out):
-    """By window: the place of its largest value in size, the next largest size, and how many are not zero."""
-    cdef const double* values = reals(batch.values)
-    cdef const int64_t* start = integers(batch.start)
-    cdef const int64_t* stop = integers(batch.stop)
-    cdef int64_t* place = integers(place_out)
-    cdef double* following = reals(next_out)
-    cdef double* nonzero = reals(nonzero_out)
-    cdef size n_windows = len(place_out), count
-    cdef double first, second
-    with nogil:
-        for i in range(n_windows):
-            first = 0.0
-            second = 0.0
-            count = 0
-            place[i] = 0
-            for t in range(start[i], stop[i]):
-                count += fabs(values[t]) > 0
-                if fabs(values[t]) > first:
-                    second = first
-                    first = fabs(values[t])
-                    place[i] = t
-                elif fabs(values[t]) > second:
-                    second = fabs(values[t])
-            following[i] = second
-            nonzero[i] = count
-            spend(2 * (stop[i] - start[i]))
 
 
 def sample_moments(batch, mean_out, variance_out):

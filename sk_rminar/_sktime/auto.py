@@ -256,9 +256,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         options = params[0] | self._given_effects
         options |= {"gaps": self.gaps, "n_jobs": self.n_jobs, "random_state": self.random_state}
         best = _FAMILIES[options.pop("model", "rminar")](**options)
-        return self._fitted_as(
-            best, self._described.map(lambda member: RecursiveMember(member.rows, member.fit))
-        )
+        unchosen = self._described.map(lambda member: replace(member, choice=None))  # type: ignore[call-arg]
+        return self._fitted_as(best, unchosen)
 
     @property
     def direct_forecaster_(self) -> BaseCountForecaster:

@@ -20,7 +20,7 @@ from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
-from sk_rminar._fit.report import warn_about_fit
+from sk_rminar._fit.report import warn_about_fit, warn_about_outliers
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
@@ -96,6 +96,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         panel = linked_for(self, self._read(y, X))
         self._series_name = y.name if isinstance(y, pd.Series) else None
         self._fit_panel(learner, panel)
+        warn_about_outliers(self._fitted)
         return self
 
     def _fit_panel(self, learner: Learner, panel: Panel) -> None:
@@ -106,13 +107,15 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
         learner = learner_of(self)
-        old = self._fitted.panel
+        before = self._fitted
+        old = before.panel
         if update_params and X is not None and set(X.columns) == set(old.encoder.levels):
             old = old.recoded(old.encoder.extended(X))
         new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
         panel = old.append(new, self.gaps)
         if update_params:
             self._fit_panel(learner, linked_for(self, panel))
+            warn_about_outliers(self._fitted, before)
             return self
         learner.check_data(new)
         self._fitted.check_support(panel)
@@ -120,6 +123,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         fitted = self._fitted_panel.update(learner, [History.of(panel)], [plan])
         part = replace(fitted.parts[0], earlier=self._fitted.sample)
         self._keep(replace(fitted, parts=[part]).with_caches(self.n_jobs))
+        warn_about_outliers(self._fitted, before)
         return self
 
     def _update_predict_single(

@@ -114,6 +114,13 @@ class ResultsMixin:
         """The series that got a constant mean in place of the model, and why."""
         return report.fallback_table(self._described, self._fitted.panel.labels)
 
+    @property
+    def outliers_(self) -> pd.DataFrame:
+        """The series that have lone outliers: how many, and the time and the value of the latest."""
+        table = report.outlier_table(self._fitted)
+        kept = table[table["n_outliers"] > 0]
+        return kept.astype({"last_outlier": self._fitted.panel.calendar.anchor.dtype})
+
 
 class LikelihoodMixin(ResultsMixin):
     """The likelihood of a model that has one, and the criteria that follow from it."""

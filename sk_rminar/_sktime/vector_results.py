@@ -228,7 +228,7 @@ class VectorResultsMixin(LikelihoodMixin):
         fit = self._vector
         panel = self._fitted.panel
         rows = slice(None) if series is None else self._positions(series)
-        grid = AlignedBatch.of(panel.batch)
+        grid = AlignedBatch.of(panel.batch, fit.spec)
         parts = VectorRecursion(fit, grid).contributions()[:, rows]
         y = grid.y[rows, : parts.shape[2]]
         seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= max(fit.spec.lags, default=0))

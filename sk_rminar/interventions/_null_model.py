@@ -10,14 +10,17 @@ import pandas as pd
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_number, check_option
 from sk_rminar._data.batch import Batch, fingerprints
+from sk_rminar._fit.ensemble import within
 from sk_rminar._fit.report import REASONS
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import finish
 from sk_rminar._models.recursive.fitting.sample import run_filter
+from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
+from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.inference.diagnostics import likelihood
-from sk_rminar._models.recursive.learners import ensemble_of, estimate
+from sk_rminar._models.recursive.learners import estimate
 from sk_rminar._sktime.results import ResultsMixin, part_of
 from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar._spec.families import Model
@@ -177,7 +180,8 @@ class NullModel:
         steps = np.arange(1, len(self) - lost + 1)[None]
         request = Request(self.batch, np.zeros(1, np.int64), np.array([lost]), steps, seed=seed)
         values = np.tile(y, (n_boot, 1))
-        values[:, lost:] = ensemble_of(self._generator).forecast(request).paths(n_boot)[0].T
+        forecast = RecursivePredictive(request, stabilised(self._generator, self.batch))
+        values[:, lost:] = within(forecast, self.fit.spec.upper).paths(n_boot)[0].T
         values = values[(np.abs(values[:, ~np.isnan(y)]) < MAX_VALUE).all(axis=1)]
         values[:, np.isnan(y)] = np.nan
         start = np.arange(len(values)) * len(self)

@@ -54,7 +54,7 @@ class Peers:
         length = np.minimum(batch.length, max(_RECENT_STEPS, _RECENT_CYCLES * period))
         batch = batch.window(batch.length - length, length)
         stats = series_stats(batch)
-        batch = batch.take(np.flatnonzero(stats.is_integer & ~stats.signed & (stats.n_nonzero > 0)))
+        batch = batch.take(np.flatnonzero(stats.is_integer & ~stats.signed & (stats.mean > 0)))
         owner, phase, y, size = _known_points(batch, period, exposure)
 
         def mean_of(values: Array) -> Array:
@@ -112,7 +112,7 @@ def phases_of(batch: Batch, steps: Array, period: int) -> Array:
 
 def _known_points(batch: Batch, period: int, exposure: str | None) -> tuple[Array, ...]:
     """List the known points as ``(series, phase, value, exposure)``."""
-    y = batch.values[ragged_range(batch.start, batch.length)]
+    y = np.maximum(batch.values[ragged_range(batch.start, batch.length)], 0)  # a return is no sale
     size = np.ones(len(y))
     owner = np.repeat(np.arange(len(batch)), batch.length)
     if exposure is not None:

@@ -102,6 +102,7 @@ def _forecast_part(
     if forecast is None:
         return None
     report.warn_about_fit(part.ensemble, part.panel.labels)
+    report.warn_about_outliers(part)
     columns = forecast.columns()
     if explain:
         reasons = report.reasons(part.ensemble)[forecast.series, None]

@@ -46,15 +46,16 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
     errors : {"raise", "skip"}, default "raise"
         What to do with a series whose rows cannot be used. ``report_`` names those skipped.
     returns : {"keep", "clip"}, default "keep"
-        Keep negative values, so that their series is forecast as signed; or set them to zero.
-        For demand, clip: a signed series leaves the pool, and may get a constant mean.
+        Keep negative values, or set them all to zero. If kept, rare ones among counts are read as
+        zero, and more make their series signed: it leaves the pool, and may get a constant mean.
 
     Attributes
     ----------
     report_ : pandas.DataFrame
         By id: its ``status`` ("ok", "new", "borrowed", "fallback", "stopped" or "skipped"), its
         ``model``, the time of its ``last_row``, ``n_obs``, ``n_stockouts``, ``n_returns``, and the
-        ``reason`` for anything that was skipped or mended.
+        ``reason`` for anything that was skipped or mended. Then ``n_outliers``, with the time and
+        the value of the latest in ``last_outlier`` and ``last_outlier_value``.
 
     Examples
     --------

@@ -42,7 +42,10 @@ def _needs_refit(old: Part, history: History) -> Array:
     restated = history.restated[: len(old.late)]
     skip = np.where(restated, 0, old.panel.known)
     fresh = batch.window(skip, batch.length - skip)
-    stale = (batch.first_step != old.panel.first) | old.ensemble.leaves_support(fresh)
+    stale = batch.first_step != old.panel.first
+    rows = np.flatnonzero(old.ensemble.leaves_support(fresh) | (series_stats(fresh).n_negative > 0))
+    # Only the whole history tells returns from a series that has become signed.
+    stale[rows] |= old.ensemble.leaves_support(batch.take(rows), rows)
     status = old.ensemble.status
     n_known = old.ensemble.n_known
     rows = np.flatnonzero(

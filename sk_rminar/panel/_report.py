@@ -9,6 +9,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import Mark
 from sk_rminar._data.ids import argsort_ids
+from sk_rminar._data.outliers import Outliers
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._models.recursive.member import RecursiveMember
@@ -19,7 +20,7 @@ from sk_rminar.panel._reading import SkipReasons
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
 
-_COUNTS = ["n_obs", "n_stockouts", "n_returns"]
+_COUNTS = ["n_obs", "n_stockouts", "n_returns", "n_outliers"]
 _AHEAD = "its last row is far beyond those of the other series. Check its dates."
 _SIGNED = (
     "it has negative values, so it is not forecast as counts. returns='clip' sets them to zero."
@@ -50,7 +51,13 @@ def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
         _CARRIED: history.marks.count(Mark.CARRIED, n) > 0,
         _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY_SOLD_OUT * n_sales,
         _AHEAD: history.last_row > shared.latest,
+        **_outlier_remark(part, part.outliers),
     }
+
+
+def _outlier_remark(part: Part, found: Outliers) -> dict[str, Array]:
+    text = f"it has an outlier. {part.ensemble.members[0].outlier_note}"
+    return {text: np.bincount(found.window, minlength=len(part.late)) > 0}
 
 
 def _first_weight(part: Part) -> Array:
@@ -70,6 +77,7 @@ def fit_notices(part: Part, shared: SharedState) -> Notices:
 def update_notices(part: Part, old: Part | None, shared: SharedState) -> Notices:
     """Count the remarks that an update has brought to a part."""
     remarks = {_AHEAD: part.history.last_row > shared.latest}
+    remarks |= _outlier_remark(part, report.new_outliers(part, old))
     if old is not None:
         rows = np.flatnonzero(_is_counts(old) & ~_is_counts(part)[: len(old.late)])
         stats = series_stats(part.history.panel.batch.take(rows))
@@ -121,6 +129,8 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     stats = series_stats(panel.batch)
     stockouts = history.marks.count(Mark.STOCKOUT, n)
     clipped = history.marks.count(Mark.RETURN, n)
+    has_negative = stats.n_negative > 0
+    non_negative = part.ensemble.by_series(lambda fit: fit.non_negative)
     troubles = _problems(part, shared)
     remarks = {
         "it has had no row for so long that it is not forecast from the catalogue's date.": stopped,
@@ -128,22 +138,25 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
         "it came after the last full fit.": part.late,
         "the last update restated its past.": history.restated,
         "its returns were set to zero.": clipped > 0,
+        "its few negative values are read as returns, and so as zero.": has_negative & non_negative,
         "its demand on stock-outs was estimated, or left unknown.": stockouts > 0,
-        _SIGNED: stats.signed,
-        _REAL: ~stats.is_integer & ~stats.signed,
+        _SIGNED: has_negative & ~non_negative,
+        _REAL: ~stats.is_integer & ~has_negative,
     }
     reason = np.full(n, "", dtype=object)
     for text, series in (remarks | troubles).items():
         reason[series] += text[0].upper() + text[1:] + " "
     fell_back = np.any(list(troubles.values())[: len(report.REASONS)], axis=0)
     statuses = {"stopped": stopped, "borrowed": borrows, "fallback": fell_back, "new": part.late}
-    negative = np.bincount(panel.points(np.flatnonzero(panel.values[0] < 0))[0], minlength=n)
     columns = {
         "status": np.select(list(statuses.values()), list(statuses), "ok"),
         "model": np.where(borrows, "pool", _models(part, name)),
         "last_row": panel.calendar.times_at(history.last_row),
-        **dict(zip(_COUNTS, (stats.n_known, stockouts, clipped + negative), strict=True)),
+        "n_obs": stats.n_known,
+        "n_stockouts": stockouts,
+        "n_returns": clipped + stats.n_negative,
         "reason": [text.strip() for text in reason],
+        **{name: column.array for name, column in report.outlier_table(part).items()},
     }
     return pd.DataFrame(columns).set_axis(panel.labels)
 

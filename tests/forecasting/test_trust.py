@@ -102,12 +102,11 @@ def test_signed_flows_are_forecast_at_their_own_size(options, seed):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_refuted_fit_keeps_its_means_while_its_paths_and_totals_stay_small():
+def test_a_refuted_fit_keeps_its_estimates_while_its_forecasts_stay_small():
     y = series("a small order, then a large")[:N]
     model = RMINARForecaster().fit(y)
-    intercept, coef = model.get_fitted_params()["params"][["intercept", "lag1"]]
-    assert coef > 3
-    assert model.predict([2]).iloc[0] == pytest.approx(intercept * (1 + coef))
+    assert model.coef_[0] > 3
+    assert model.predict([48]).iloc[0] < 2 * y.mean()
     paths = model.sample_paths(range(1, 49), 1000)
     assert np.quantile(paths.sum(axis=1), 0.9) < 3 * y.sum()
 
@@ -182,10 +181,10 @@ def test_a_forecast_far_beyond_the_data_is_said_to_be(method):
 
 
 @pytest.mark.parametrize("name", ["pooled", "direct", "auto"])
-def test_one_negative_value_changes_nothing_for_the_other_series(name):
+def test_one_signed_series_changes_nothing_for_the_other_series(name):
     y = pd.DataFrame(np.random.default_rng(0).poisson(0.7, (40, 14)))
     mixed = y.copy()
-    mixed.loc[5, 13] = -1
+    mixed[13] -= 1
     alone, beside = (fitted(name, data).predict([1, 2]) for data in (y.iloc[:, :13], mixed))
     pd.testing.assert_frame_equal(beside.iloc[:, :13], alone)
 
@@ -232,3 +231,22 @@ def test_sparse_series_with_their_own_seasons_stay_near_their_data(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert (model.predict(range(1, AHEAD + 1)).max() <= 10 * sales.max().clip(lower=1)).all()
+
+
+@pytest.mark.parametrize("name", ["seasonal", "inar", "ingarch", "mthingarch"])
+def test_a_closed_day_of_a_busy_shop_has_no_sale(name):
+    y = pd.Series(np.random.default_rng(0).poisson(np.where(np.arange(364) % 7 == 6, 0, 50_000)))
+    model = FORECASTERS[name].clone().set_params(sp=7).fit(y)
+    assert model.predict_quantiles([7], alpha=[0.95]).iloc[0, 0] == 0
+
+
+@pytest.mark.parametrize("kind", [RMINARForecaster, MthINGARCHForecaster])
+@pytest.mark.filterwarnings("ignore")
+def test_the_means_of_lumpy_demand_stay_of_its_size(kind):
+    rng = np.random.default_rng(0)
+    sales = pd.DataFrame(
+        (rng.random((250, 200)) < 0.25) * np.ceil(rng.lognormal(2, 1.5, (250, 200)))
+    )
+    model = kind().fit(sales)
+    assert (model.coef_.sum(axis=1) + model.feedback_coef_.sum(axis=1) > 1.2).any()
+    assert (model.predict(range(1, 29)).max() < sales.max()).all()

@@ -184,7 +184,7 @@ def make(name, seed):
 
 def pinball(draws, quantiles, levels):
     gap = draws[..., None] - quantiles
-    return np.maximum(levels * gap, (levels - 1) * gap).mean()
+    return np.mean(levels * gap.mean(axis=0)) - np.minimum(gap, 0).mean()
 
 
 def quantile_ratio(draws, quantiles, levels, slack):

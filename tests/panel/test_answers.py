@@ -7,11 +7,20 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from scipy import stats
 from tqdm import tqdm
 
-from sk_rminar import DirectRMINARForecaster, INGARCHForecaster, RMINARForecaster, _progress, panel
+from sk_rminar import (
+    DirectRMINARForecaster,
+    INGARCHForecaster,
+    RMINARForecaster,
+    _progress,
+    laws,
+    panel,
+)
 from sk_rminar.panel import PanelForecaster, _aggregate
 from sk_rminar.plotting import plot_panel
+from sk_rminar.process import RMINARProcess
 from tests.panel.catalogues import DAYS, POOLED, days, item, means, of, rows, sales
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -205,12 +214,11 @@ def test_long_calls_show_progress(monkeypatch, capsys):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_total_of_one_item_has_its_quantiles_however_heavy_its_tail():
-    y = np.random.default_rng(0).poisson(0.5, 120)
-    y[60:64] = [0, 1, 552, 0]
+    y = RMINARProcess([stats.nbinom(0.2, 0.05)], laws.poisson(0.1)).simulate(3000, 0)
     y[-1] = 1
-    frame = pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2024", periods=120), "y": y})
+    frame = pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2024", periods=3000), "y": y})
     model = PanelForecaster(RMINARForecaster()).fit(frame)
     own = model.predict(10, [0.1, 0.5, 0.8])
-    assert own["mean"].iloc[-1] > 1e6
+    assert own["mean"].iloc[-1] > 100 * (1 + own["q0.8"].iloc[-1])
     total = model.aggregate(frame[["unique_id"]], 10, [0.1, 0.5, 0.8])
     assert_allclose(total.iloc[:, -3:], own.iloc[:, -3:], atol=1)

@@ -132,13 +132,13 @@ def test_returns_are_clipped_or_kept(forecaster):
     clipped = PanelForecaster(forecaster, returns="clip").fit(PAST).update(new)
     plain = PanelForecaster(forecaster).fit(PAST).update(new.assign(y=new["y"].clip(0)))
     assert_frame_equal(forecasts(clipped), forecasts(plain))
-    kept = PanelForecaster(forecaster).fit(PAST)
-    with pytest.warns(UserWarning, match="1 series .first 'i01'. it has negative values"):
-        kept.update(new)
-    assert_allclose(forecasts(kept)["mean"][6:], forecasts(plain)["mean"][6:], rtol=0.05)
-    assert 2 < of(kept.predict(7), "i01")["mean"].mean() < 8
+    kept = PanelForecaster(forecaster).fit(PAST).update(new)
+    assert_frame_equal(forecasts(kept), forecasts(plain))
     for model in (clipped, kept):
         assert model.report_["n_returns"].tolist() == [0, 1, 0, 0, 0, 0]
+    with pytest.warns(UserWarning, match="1 series .first 'i01'. it has negative values"):
+        kept.update(item("i01", 66, [-2, -4, -1]))
+    assert "not forecast as counts" in kept.report_.loc["i01", "reason"]
 
 
 def faulty(first):

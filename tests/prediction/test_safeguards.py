@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster
+from sk_rminar._models.recursive import learners
 from sk_rminar._models.recursive.fitting.floors import Floors
-from sk_rminar._models.recursive.forecasting import predictive, safeguards
+from sk_rminar._models.recursive.forecasting import safeguards
 
 AHEAD = 12
 DECILES = np.arange(1, 10) / 10
@@ -52,7 +53,7 @@ CASES = {
         safeguards,
         unchanged,
         RMINARForecaster(),
-        np.r_[poisson(3, 20), 5, 107, poisson(3, 90)],
+        np.r_[poisson(3, 20), 5, 107, 20, poisson(3, 90)],
         "log",
     ),
     "floor_coef_variance": (
@@ -77,8 +78,8 @@ CASES = {
         "quantile",
     ),
     "stabilised": (
-        predictive,
-        lambda *_: None,
+        learners,
+        unchanged,
         RMINARForecaster(),
         np.r_[ZEROS, 3, 50, ZEROS, 30, ZEROS[:20]],
         "quantile",

@@ -32,6 +32,7 @@ _FIELDS = {
     "VectorSharing": {"pull": "precision", "common_pull": "common_precision"},
     "VectorSpec": {"positive": "non_negative", "variance": "variance_name"},
 }
+_CLOSED_SHARE = 0.005  # of an open step's mean, which every closed phase had
 # By attribute, its name among an estimator's state.
 _STATE = {attribute: name for name, (attribute, _) in STATE.items()}
 
@@ -87,11 +88,12 @@ def _with_tuples(value: Any) -> Any:
 
 
 def _fitted(old: Fields) -> Fields:
-    """A fit from format 1 lacks three fields. These values leave its forecasts as they were."""
+    """Add the fields that an old fit lacks. These values leave its forecasts as they were."""
     neutral = {
         "length": old["skip"].copy(),  # no sample to check the law against
         "n_nonzero": old["n_known"].copy(),
         "dim_scale": np.zeros(len(old["skip"])),
+        "closed_share": np.full(len(old["skip"]), _CLOSED_SHARE),
     }
     return old | {name: value for name, value in neutral.items() if old.get(name) is None}
 

@@ -112,6 +112,7 @@ def _check_fit(fit: Fitted) -> None:
     )
     if fit.zero_share is not None:
         check_range("zero_share", fit.zero_share, 0, MOST_SHARE + 1e-9)
+    require(fit.closed is None or fit.closed_share is not None, "closed_share is missing")
     require(fit.timed_centre is not None or not spec.centred.any(), "timed_centre is missing")
     _check_law_statistics(spec, fit.law_statistics, 1 if fit.method.pooled else len(fit))
     pack_problem(fit)  # which fails on an option that the kernels lack
@@ -133,8 +134,10 @@ def _check_pool(pool: Pool) -> None:
 
 @check_member.register
 def _check_member(member: RecursiveMember, part: Part) -> None:
-    require_regressors(len(member.fit.spec.regressors.labels), part)
-    check_range("skip", member.fit.skip, 0, part.sample.batch.length[member.rows])
+    for fit in (member.fit, member.fit if member.robust is None else member.robust):
+        require(len(fit) == len(member.rows), "the robust estimates are of other series")
+        require_regressors(len(fit.spec.regressors.labels), part)
+        check_range("skip", fit.skip, 0, part.sample.batch.length[member.rows])
 
 
 record(
@@ -202,6 +205,7 @@ record(
         "near_closed_threshold": "float64[series]",
         "closed": "int64[series]?",
         "zero_share": "float64[series]?",
+        "closed_share": "float64[series]?",
         "timed_centre": "float64[series, calendar]?",
     },
     sizes=_sizes,
@@ -237,4 +241,6 @@ record(
 )
 record("Choice", Choice, {"params": dict, "records": tuple[CandidateScore, ...]})
 record("Selection", Selection, {"pool": Pool | None, "choice": Choice})
-member_record("RecursiveMember", RecursiveMember, fit=Fitted, choice=Choice | None)
+member_record(
+    "RecursiveMember", RecursiveMember, fit=Fitted, choice=Choice | None, robust=Fitted | None
+)

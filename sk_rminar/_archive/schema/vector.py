@@ -57,8 +57,9 @@ def _check_fit(fit: VectorFit) -> None:
 
 @check_member.register
 def _check_member(member: VectorMember, part: Part) -> None:
-    require(len(member.fit) == len(part.late), "a vector model does not have all the series")
-    require_regressors(len(member.fit.spec.regressors.labels), part)
+    for fit in (member.fit, member.fit if member.robust is None else member.robust):
+        require(len(fit) == len(part.late), "a vector model does not have all the series")
+        require_regressors(len(fit.spec.regressors.labels), part)
 
 
 record(
@@ -126,4 +127,4 @@ record(
     sizes=_sizes,
     check=_check_fit,
 )
-member_record("VectorMember", VectorMember, fit=VectorFit)
+member_record("VectorMember", VectorMember, fit=VectorFit, robust=VectorFit | None)

@@ -23,11 +23,12 @@ cdef struct Data:
     const double* timed_centre  # by series and column, or NULL
     const uint8_t* non_negative  # by series, like the flags below
     const uint8_t* is_integer
+    const uint8_t* clipped  # a negative value is a return, and is read as zero
     const uint8_t* sparse  # counts with a mean below 1
     const uint8_t* often_zero  # counts of which over a third are zeros
     const int64_t* closed  # by series: the phases at which it is closed, as bits; or NULL
     const int64_t* phases  # of the timed steps
-    double closed_share  # of an open step's mean, that a closed step has
+    const double* closed_share  # by series: the share of an open step's mean that a closed step has
     const double* floor  # by series: the least variance that a weight may assume
     const double* zero_share  # by series: the chance of an extra zero; or NULL
 
@@ -50,12 +51,13 @@ cdef Data read_data(object given) except *:
     d.width = given.centre.shape[1]
     d.non_negative = flags(given.non_negative)
     d.is_integer = flags(given.is_integer)
+    d.clipped = flags(given.clipped)
     d.floor = reals(given.floor)
     d.sparse = flags(given.sparse)
     d.often_zero = flags(given.often_zero)
     d.closed = NULL if given.closed is None else integers(given.closed)
     d.phases = integers(given.phases)
-    d.closed_share = given.closed_share
+    d.closed_share = reals(given.closed_share)
     d.zero_share = reals(given.zero_share)
     return d
 
@@ -193,9 +195,9 @@ cdef inline double observed_variance(
 
 cdef bint load_values(Series* s, const double* source, size known) noexcept nogil:
     """Copy the known values, and make the rest gaps. Returns whether any is a gap."""
-    cdef double gaps = 0
+    cdef double gaps = 0, least = 0.0 if s.data.clipped[s.index] else -INFINITY
     for t in range(known):
-        s.input[t] = s.value[t] = source[t]
+        s.input[t] = s.value[t] = larger(source[t], least)
         gaps += 1.0 if is_gap(source[t]) else 0.0
     fill(s.value + known, s.n - known, NAN)
     return gaps > 0 or s.n > known
@@ -247,7 +249,7 @@ cdef void load_closures(Series* s, size i, size skip) noexcept nogil:
         if s.data.closed[i] >> phase[t] & 1:
             s.value[t] = NAN
             s.has_gaps = True
-            s.exposure[t] *= s.data.closed_share if s.is_fitted else 1.0
+            s.exposure[t] *= s.data.closed_share[i] if s.is_fitted else 1.0
 
 
 cdef void load_timed(Series* s, size i, size skip, size j) noexcept nogil:

@@ -9,7 +9,6 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.outliers import warn_about_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.ensemble import Ensemble
@@ -64,7 +63,6 @@ class AveragingLearner(Learner):
 
     def check_data(self, panel: Panel) -> None:
         self.search.check_data(panel)
-        warn_about_outliers(panel)
 
     def pools(self, n_series: int) -> bool:
         return True

@@ -25,7 +25,7 @@ from sk_rminar._models.auto.search import Search, key_of, leads_clearly
 from sk_rminar._models.direct.sampling import first_series, sample_keys
 from sk_rminar._models.recursive.fitting import pooling
 from sk_rminar._models.recursive.fitting.pooling import Pool
-from sk_rminar._models.recursive.learners import ensemble_of, estimate, estimate_pool
+from sk_rminar._models.recursive.learners import ensemble_of, estimate_pool
 from sk_rminar._models.recursive.member import CandidateScore, Choice
 from sk_rminar._progress import progress
 from sk_rminar._spec.effects.regressors import Regressors
@@ -135,7 +135,7 @@ class SelectionLearner(Learner):
             return self._fit_apart(batch)
         if state.pool is None:
             return self._fit_choice(state.choice, batch)
-        return ensemble_of(pooling.apply(state.pool, batch, self.n_jobs), state.choice)
+        return ensemble_of(state.pool, batch, self.n_jobs, state.choice)
 
     def relearn(
         self, state: Selection | None, batches: Sequence[Handle], backend: Backend
@@ -311,7 +311,7 @@ class SelectionLearner(Learner):
 
     def _fit_choice(self, choice: Choice, batch: Batch) -> Ensemble:
         model = self.recipe_of(choice.params).build_for(batch)
-        return ensemble_of(estimate(model, batch, self.n_jobs), choice)
+        return ensemble_of(model, batch, self.n_jobs, choice)
 
 
 def sample_copy(batch: Batch) -> Batch:

@@ -8,7 +8,6 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Context, series_stats
-from sk_rminar._data.outliers import warn_about_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.time.closed_times import check_season
 from sk_rminar._fit.backend import Backend, Handle
@@ -79,7 +78,6 @@ class DirectLearner(Learner):
         check_upper(panel, self.upper)
         check_season(panel.calendar, self.sp)
         check_regressors(panel, regressors)
-        warn_about_outliers(panel)
 
     def pools(self, n_series: int) -> bool:
         return True

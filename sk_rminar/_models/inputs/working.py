@@ -48,6 +48,8 @@ class WorkingRegression:
             spread = np.sqrt(self.sums(np.nan_to_num(self.y) ** 2) / self.n_seen.clip(1))
             self.size = np.where(spread > 0, spread, 1.0)
             self.y /= self.each(self.size)
+        else:
+            np.maximum(self.y, 0, out=self.y)  # a return is no sale
         self.usual_season = np.full(week.period, 1.0 - signed) if season is None else season
         self.season = np.tile(self.usual_season, (len(batch), 1))
         self.level, self.residual, self.poisson = np.zeros((3, len(self.y)))

@@ -7,7 +7,8 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._data.outliers import without_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import LOCAL, Backend, Handle
 from sk_rminar._fit.by_support import BySupport, split_counts
@@ -23,6 +24,7 @@ from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.fitting.pooling import Pool, Tally
 from sk_rminar._models.recursive.fitting.sample import law_statistics
 from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
+from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.member import Choice, RecursiveMember
 from sk_rminar._spec.effects.season import warn_about_seasons
 from sk_rminar._spec.families import Model, Recipe, signed_data_fix
@@ -70,8 +72,34 @@ def _without_unidentified(batch: Batch, spec: Spec) -> Batch:
     )
 
 
-def ensemble_of(fit: Fitted, choice: Choice | None = None) -> Ensemble:
-    return Ensemble([RecursiveMember(np.arange(len(fit)), fit, choice)], fit.spec.upper)
+def ensemble_of(
+    model: Model | Pool, batch: Batch, n_jobs: int | None, choice: Choice | None = None
+) -> Ensemble:
+    """Fit each series alone or under a pool, and find the robust estimates that forecasts use."""
+
+    def fit_to(own: Batch) -> Fitted:
+        if isinstance(model, Pool):
+            return pooling.apply(model, own, n_jobs)
+        return estimate(model, own, n_jobs)
+
+    fit = fit_to(batch)
+    member = RecursiveMember(np.arange(len(fit)), fit, choice)
+    robust = stabilised(fit, batch)
+    found = member.outliers(batch, n_jobs)
+    rows = np.unique(found.window)
+    if fit.keeps_returns:
+        has_returns = fit.non_negative & (series_stats(batch, n_jobs).n_negative > 0)
+        rows = np.union1d(rows, np.flatnonzero(has_returns))
+    if len(rows):
+        found = found._replace(window=np.searchsorted(rows, found.window))
+        sample = without_outliers(batch.take(rows), found)
+        sample.values[:] = fit.without_returns(sample.values, np.repeat(rows, sample.length))
+        refit = stabilised(fit_to(sample), sample)
+        # Updates are checked against the reported support, so the robust one must be the same.
+        same = refit.non_negative == fit.non_negative[rows]
+        same &= refit.is_integer == fit.is_integer[rows]
+        robust = robust.with_rows(rows[same], refit.take(same))
+    return Ensemble([replace(member, robust=robust)], fit.spec.upper)
 
 
 def estimate_pool(
@@ -113,7 +141,7 @@ class LocalLearner(Learner):
         self.recipe.check()
 
     def fit(self, state: None, batch: Batch) -> Ensemble:
-        return ensemble_of(estimate(self.recipe.build_for(batch), batch, self.n_jobs))
+        return ensemble_of(self.recipe.build_for(batch), batch, self.n_jobs)
 
     def check_data(self, panel: Panel) -> None:
         spec, method = self.recipe.build(panel.context)
@@ -188,7 +216,7 @@ class PooledLearner(LocalLearner):
         return estimate_pool(pool, batches, backend, self.n_jobs)
 
     def fit(self, state: Pool, batch: Batch) -> Ensemble:  # type: ignore[override]
-        return ensemble_of(pooling.apply(state, batch, self.n_jobs))
+        return ensemble_of(state, batch, self.n_jobs)
 
     def pretrain(self, panel: Panel) -> Pool:
         """Add a panel to what the pool has learned. A few series that are not counts are left out."""

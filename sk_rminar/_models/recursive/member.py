@@ -1,12 +1,15 @@
 """A recursive model as a member of an ensemble."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._fit.ensemble import Member, Upper
+from sk_rminar._data.outliers import Outliers, without_outliers
+from sk_rminar._fit.ensemble import RobustMember, Upper
+from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
@@ -17,6 +20,10 @@ _MAX_LAG_FOR_ROOTS = 64  # beyond it the eigenvalues would cost more than the fi
 _EXPLOSIVE = (
     "the coefficients sum to 1 or more, or are otherwise explosive. That is a valid model, but its "
     "mean forecast grows without bound: prefer quantiles at long horizons."
+)
+_REFUTED = (
+    "the coefficients sum to 1 or more, or are otherwise explosive, but the data do not bear that out. "
+    "Forecasts use estimates that a few extreme steps sway less."
 )
 _BELOW_ONE = "the mean is below 1, the least that a multiplicative model can forecast. Use an additive model."
 
@@ -39,14 +46,22 @@ class Choice:
 
 
 @dataclass(frozen=True, eq=False)
-class RecursiveMember(Member):
+class RecursiveMember(RobustMember):
     """A recursive fit of some series. It keeps no state, and reads the history at each forecast."""
 
     fit: Fitted
     choice: Choice | None = None
 
     def forecast(self, request: Request, upper: Upper) -> Predictive:
-        return RecursivePredictive(request, self.fit)
+        forecast = RecursivePredictive(request, self.robust or self.fit)
+        found = self.screen(request)
+        if not len(found.window):
+            return forecast
+        screened = np.unique(found.window)
+        parts = [WeightedForecast(screened, np.ones(len(screened)), _without(forecast, found))]
+        if len(others := np.setdiff1d(np.arange(len(request)), screened)):
+            parts.append(WeightedForecast(others, np.ones(len(others)), forecast.take(others)))
+        return mix(request, parts)
 
     @property
     def needs_every_step(self) -> bool:
@@ -59,7 +74,13 @@ class RecursiveMember(Member):
     def troubles(self) -> dict[str, Array]:
         fit = self.fit
         has_base = fit.spec.dynamics.multiplicative and not fit.method.pooled
-        flags = {_EXPLOSIVE: explosive(fit), _BELOW_ONE: fit.modelled & (fit.mean < 1) & has_base}
+        grows = explosive(fit)
+        still_grows = explosive(self.robust) if self.robust and grows.any() else grows
+        flags = {
+            _EXPLOSIVE: grows & still_grows,
+            _REFUTED: grows & ~still_grows,
+            _BELOW_ONE: fit.modelled & (fit.mean < 1) & has_base,
+        }
         for number, name in enumerate(fit.spec.regressors.names, 1):
             text = f"the regressor {name!r} is constant or collinear with others, so it has no effect of its own."
             # A flag for closed days is also dropped in the end, once its days have no weight left.
@@ -76,6 +97,31 @@ class RecursiveMember(Member):
             return None
         cause = explain_impossible(fit, int(missing.argmax()))
         return missing, cause, fit.spec.dynamics.operator == "product"
+
+
+def _without(forecast: RecursivePredictive, found: Outliers) -> RecursivePredictive:
+    """The forecast of the cases that have these points, with the points unknown.
+
+    Cases of one series can differ in those, so each run of like cases gets a copy of the series.
+    """
+    request = forecast.request
+    cases, first = np.unique(found.window, return_index=True)
+    owner = request.owner[cases]
+    positions = np.split(found.position, first[1:])
+    keys = [(series, *own) for series, own in zip(owner, positions, strict=True)]
+    is_new = np.array([True, *(a != b for a, b in pairwise(keys))])
+    copy = np.cumsum(is_new) - 1
+    series = owner[is_new]
+    points = Outliers(copy[np.searchsorted(cases, found.window)], found.position)
+    screened = replace(
+        request,
+        batch=without_outliers(request.batch.take(series), points),
+        owner=copy,
+        known=request.known[cases],
+        steps=request.steps[cases],
+        future=None if request.future is None else request.future[series],
+    )
+    return RecursivePredictive(screened, forecast.fit.take(series))
 
 
 def explosive(fit: Fitted) -> Array:

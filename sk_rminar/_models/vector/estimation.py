@@ -228,7 +228,7 @@ def estimate(
     ``active`` says by series which mean parameters its equation has. Where parameters are shrunk, a
     rough first fit measures how far the series differ, and a second uses that as their prior.
     """
-    grid = AlignedBatch.of(batch)
+    grid = AlignedBatch.of(batch, spec)
     ml = options["method"] == "ml"
     centres = grid.centres(spec, options["shared_intercept"])
     sample = VectorSample.of(spec, grid, centres)

@@ -81,8 +81,13 @@ class AlignedBatch:
     calendar: Calendar
 
     @classmethod
-    def of(cls, batch: Batch, length: int = 0, future: Array | None = None) -> "AlignedBatch":
-        """Align a batch on at least ``length`` times. ``future`` has the regressors after each series' end."""
+    def of(
+        cls, batch: Batch, spec: VectorSpec, length: int = 0, future: Array | None = None
+    ) -> "AlignedBatch":
+        """Align a batch on at least ``length`` times. ``future`` has the regressors after each series' end.
+
+        A model of counts reads returns as zero.
+        """
         n = len(batch)
         width = len(batch.context.regressors)
         offset = batch.first_step - batch.first_step.min()
@@ -91,6 +96,8 @@ class AlignedBatch:
         y = np.full((n, length), np.nan)
         place = np.repeat(np.arange(n), batch.length), ragged_range(offset, batch.length)
         y[place] = batch.values[ragged_range(batch.start, batch.length)]
+        if spec.non_negative:
+            np.maximum(y, 0, out=y)
         position = np.arange(length) - offset[:, None]
         position[
             position >= batch.length[:, None] + (0 if future is None else future.shape[1])

@@ -43,7 +43,8 @@ class VectorInference:
         self.fit = fit
         self.batch = sample
         modelled = (fit.status <= Status.NOT_CONVERGED)[:, None]
-        rows = VectorSample.of(fit.spec, AlignedBatch.of(sample), fit.centres).within(modelled)
+        grid = AlignedBatch.of(sample, fit.spec)
+        rows = VectorSample.of(fit.spec, grid, fit.centres).within(modelled)
         self.stages = stages = Stages(rows, fit.mean_roles, fit.variance_roles, fit.floor, fit.ml)
         self.fitted = stages.sample.at(fit.theta)
         self.var = stages.variance(fit.theta, fit.lam, self.fitted)
@@ -204,7 +205,7 @@ class VectorInference:
     def one_step(self) -> Filtered:
         """The one-step forecasts of the sample without widening, flattened series by series."""
         fit = self.fit
-        grid = AlignedBatch.of(self.batch)
+        grid = AlignedBatch.of(self.batch, fit.spec)
         recursion = VectorRecursion(replace(fit, widening=np.ones(len(fit))), grid)
         n, length = grid.y.shape
         mean, var = np.full((2, n, length), np.nan)

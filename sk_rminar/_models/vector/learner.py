@@ -1,25 +1,27 @@
 """The vector model as a learner, and as the one member of a fitted panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._data.outliers import without_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.checks import check_regressors
-from sk_rminar._fit.ensemble import Ensemble, Member, Upper
+from sk_rminar._fit.ensemble import Ensemble, RobustMember, Upper
 from sk_rminar._fit.learner import FitSummary, Learner
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.vector.estimation import estimate
 from sk_rminar._models.vector.fitted import VectorFit
-from sk_rminar._models.vector.implied import is_explosive
+from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.options import build_spec, check_options, is_by_series
 from sk_rminar._models.vector.predictive import forecast_jointly
 from sk_rminar._models.vector.spec import structure_of
+from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._spec.effects.regressors import Regressors
 from sk_rminar._spec.effects.season import warn_about_seasons
 from sk_rminar._spec.families import Options
@@ -30,6 +32,7 @@ EXPLOSIVE = (
     "The coefficients are explosive: the spectral radius of their companion matrix is 1 or more. "
     "That is a valid model, but its mean forecast grows without bound: prefer quantiles at long horizons."
 )
+_FAST_GROWTH = 0.05  # in a step, which doubles a forecast in two weeks of days
 _IN_PARTS = (
     "VectorRMINARForecaster needs all its series in one place, since they drive each other. "
     "Pass a pandas frame, not one in partitions."
@@ -43,13 +46,17 @@ def _refuse_several(parts: list[int]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class VectorMember(Member):
+class VectorMember(RobustMember):
     """A fitted vector model. It keeps no state, and reads the history at each forecast."""
 
     fit: VectorFit
 
     def forecast(self, request: Request, upper: Upper) -> Predictive:
-        return forecast_jointly(self.fit, request)
+        return forecast_jointly(self.robust or self.fit, request, self.screen(request))
+
+    @property
+    def calendar_effects(self) -> tuple[CalendarEffect, ...]:
+        return self.fit.spec.effects
 
     @property
     def needs_every_step(self) -> bool:
@@ -78,11 +85,6 @@ class VectorLearner(Learner):
         values = panel.values.reshape(-1)
         warn_about_seasons(options, panel.calendar)
         check_support(values, options["support"], panel.value_at)
-        if structure_of(options["variance"], ["intercept"]).non_negative and (values < 0).any():
-            raise ValueError(
-                f"y has a negative value ({panel.value_at(int(np.argmax(values < 0)))}), but "
-                f"variance={options['variance']!r} needs non-negative data. Use variance='free' for signed data."
-            )
         if options["method"] == "ml":
             check_likelihood(values, panel.value_at, "Use method='4swls'.")
         if not is_by_series(options["exposure"]):
@@ -93,12 +95,42 @@ class VectorLearner(Learner):
             raise ValueError(_IN_PARTS)
         options = self.options
         stats = series_stats(batch)
-        all_counts = (stats.is_integer & ~stats.signed).all()
+        signed = stats.signed if options["support"] == "auto" else stats.n_negative > 0
+        if signed.any() and structure_of(options["variance"], ["intercept"]).non_negative:
+            raise ValueError(
+                f"y has negative values (first in the series {batch.context.labels[signed].tolist()[0]!r}), but "
+                f"variance={options['variance']!r} needs non-negative data. Use variance='free' for signed data."
+            )
+        all_counts = (stats.is_integer & ~signed).all()
         counts = options["support"] in ("auto", "counts") and all_counts
-        fit = estimate(options, *build_spec(options, batch.context, bool(counts)), batch, stats)
-        if is_explosive(fit):
+        spec, active = build_spec(options, batch.context, bool(counts))
+        member = VectorMember(np.arange(len(batch)), estimate(options, spec, active, batch, stats))
+        robust = self._robust(member, batch, bool(counts))
+        if is_explosive(robust):
             warn(EXPLOSIVE)
-        return Ensemble([VectorMember(np.arange(len(batch)), fit)])
+        return Ensemble([replace(member, robust=robust)])
+
+    def _robust(self, member: VectorMember, batch: Batch, counts: bool) -> VectorFit:
+        """Fit again without the outliers, and with other weights if those undo an explosion.
+
+        A variance in the lags' squares makes a coefficient much like a mean of ratios, which a rise
+        from small counts inflates. True growth shows under a variance in the mean as well.
+        """
+
+        def refit(options: Options) -> VectorFit:
+            stats = series_stats(batch)._replace(is_integer=fit.is_integer)
+            return estimate(options, *build_spec(options, batch.context, counts), batch, stats)
+
+        fit = member.fit
+        found = member.outliers(batch, self.n_jobs)
+        if len(found.window):
+            batch = without_outliers(batch, found)
+            fit = refit(self.options)
+        if not (counts and self.options["variance"] == "free" and is_explosive(fit)):
+            return fit
+        other = refit({**self.options, "variance": "level"})
+        growth, other_growth = (linear_form(own).mean_radius - 1 for own in (fit, other))
+        return other if growth > _FAST_GROWTH and other_growth < growth / 2 else fit
 
     def refusal(self, summary: FitSummary, context: Context) -> str | None:
         if summary.best_status != Status.TOO_SHORT:

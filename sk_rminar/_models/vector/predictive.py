@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sk_rminar._common import Array, check_cells, check_memory
+from sk_rminar._data.outliers import Outliers, without_outliers
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law, condense
 from sk_rminar._forecast.mixture import WeightedForecast, mix
@@ -214,8 +215,11 @@ class VectorPredictive(Predictive):
 
 
 @_allow_overflow
-def forecast_jointly(fit: VectorFit, request: Request) -> Predictive:
-    """Answer a request, with one joint forecast for the k-th case of every series."""
+def forecast_jointly(fit: VectorFit, request: Request, unknown: Outliers) -> Predictive:
+    """Answer a request, with one joint forecast for the k-th case of every series.
+
+    ``unknown`` has, by case, the points that it must not read.
+    """
     n = len(fit)
     batch = request.batch
     if np.ptp(np.bincount(request.owner, minlength=n)) or len(batch) != n:
@@ -224,9 +228,16 @@ def forecast_jointly(fit: VectorFit, request: Request) -> Predictive:
     offset = (batch.first_step - batch.first_step.min())[request.owner]
     ends = offset + request.known
     times = offset[:, None] + np.maximum(request.positions, 0)
-    recursion = VectorRecursion(fit, AlignedBatch.of(batch, int(times.max()) + 1, request.future))
+    series, origin = np.divmod(unknown.window, len(request) // n)
+    left_out = None
     parts = []
-    for cases in np.arange(len(request)).reshape(n, -1).T:
+    for k, cases in enumerate(np.arange(len(request)).reshape(n, -1).T):
+        points = Outliers(series, unknown.position).take(origin == k)
+        if left_out is None or not np.array_equal(points, left_out):
+            left_out = points
+            own = without_outliers(batch, points) if len(points.window) else batch
+            grid = AlignedBatch.of(own, fit.spec, int(times.max()) + 1, request.future)
+            recursion = VectorRecursion(fit, grid)
         joint = JointForecast(recursion, recursion.origin(ends[cases]), times[cases], request)
         forecast = VectorPredictive(request.take(cases)[1], joint, np.arange(n))
         parts.append(WeightedForecast(cases, np.ones(n), forecast))

@@ -43,6 +43,7 @@ class Fitted:
     closed: Array | None = None
     timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
     zero_share: Array | None = None  # the chance of an extra zero, if the model has those
+    closed_share: Array | None = None  # of an open step's mean, at a closed phase
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -50,6 +51,16 @@ class Fitted:
     @property
     def modelled(self) -> Array:
         return self.status <= Status.NOT_CONVERGED
+
+    @property
+    def keeps_returns(self) -> bool:
+        """Whether the estimates are the paper's, which take returns as they are. Forecasts never do."""
+        spec = self.spec
+        return spec.is_autoregression and not (spec.variance.non_negative or self.method.pooled)
+
+    def without_returns(self, values: Array, series: Array | int) -> Array:
+        """Read these values of these series as a forecast does."""
+        return np.where(self.non_negative[series], np.maximum(values, 0), values)
 
     @property
     def persistence(self) -> Array:
@@ -107,6 +118,21 @@ class Fitted:
         if self.method.pooled:
             del arrays["law_statistics"]
         arrays = {name: a[rows] for name, a in arrays.items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
+
+    def with_rows(self, rows: Array, other: "Fitted") -> "Fitted":
+        """Copy the fit, with these rows replaced by those of another fit of the model."""
+        arrays: dict[str, Any] = {}
+        for name in (field.name for field in fields(self)):
+            old = getattr(self, name)
+            new = getattr(other, name)
+            is_shared = name == "law_statistics" and self.method.pooled
+            if is_shared or not (isinstance(old, np.ndarray) or isinstance(new, np.ndarray)):
+                continue
+            if old is None:
+                old = np.zeros((len(self), *new.shape[1:]), new.dtype)
+            arrays[name] = old.copy()
+            arrays[name][rows] = 0 if new is None else new
         return replace(self, **arrays)
 
     def sample(self, batch: Batch) -> Batch:

@@ -11,9 +11,8 @@ from sk_rminar._models.recursive.fitting.fitted import Fitted
 # A step whose scale is below this share of the average, such as a closed day, tells that much less
 # about the level.
 NEAR_CLOSED_SHARE = 0.15
-_FEW_TO_SHOW_GROWTH = (
-    30  # non-zero counts; from fewer, coefficients that sum to over 1 are not believed
-)
+# Non-zero counts. From fewer, coefficients that sum to over 1 are not believed.
+FEW_TO_SHOW_GROWTH = 30
 _SAFE_PERSISTENCE = 0.95  # the sum that they are given instead
 
 
@@ -55,7 +54,7 @@ def shrink_explosive(fit: Fitted) -> None:
     spec = fit.spec
     if spec.dynamics.log_link:
         return
-    few = fit.non_negative & fit.is_integer & (fit.n_nonzero < _FEW_TO_SHOW_GROWTH)
+    few = fit.non_negative & fit.is_integer & (fit.n_nonzero < FEW_TO_SHOW_GROWTH)
     rows = np.flatnonzero(few & (fit.persistence > 1 + 1e-9))
     for place in (spec.layout.lags, spec.layout.feedback) if len(rows) else ():
         total = fit.theta[rows, place].sum(axis=1)

@@ -97,6 +97,7 @@ def lag_values(fit: Fitted, trimmed: Batch, series: Array, position: Array) -> t
     x = np.ones((len(series), 1 + len(lags)))
     x[:, 1:] = np.nan
     x[:, 1:][inside] = trimmed.values[(trimmed.start[series, None] + back)[inside]]
+    x = fit.without_returns(x, series[:, None])
     return x, np.isfinite(x.sum(axis=1)) & fit.spec.is_autoregression
 
 

@@ -53,7 +53,7 @@ def maximise_likelihood(fit: Fitted, batch: Batch, n_jobs: int | None) -> None:
 
 def _terms(fit: Fitted, trimmed: Batch, i: int) -> Terms:
     """Build the function that gives the log-likelihood of each row of series ``i``."""
-    y = trimmed.values[trimmed.start[i] : trimmed.stop[i]]
+    y = fit.without_returns(trimmed.values[trimmed.start[i] : trimmed.stop[i]], i)
     k = fit.spec.n_mean
     x, usable = lag_values(fit, trimmed, np.full(len(y), i), np.arange(len(y)))
     # Small counts repeat, and equal rows have equal terms.

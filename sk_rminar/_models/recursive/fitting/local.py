@@ -8,7 +8,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, SeriesStats, series_stats
 from sk_rminar._fit.status import Status
 from sk_rminar._kernels import fitting, scans
-from sk_rminar._models.recursive.fitting.closures import find_closures
+from sk_rminar._models.recursive.fitting.closures import closed_shares, find_closures
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import shrink_explosive
 from sk_rminar._models.recursive.fitting.packing import (
@@ -51,14 +51,24 @@ class Settings(NamedTuple):
     least_signal: float = _LEAST_SIGNAL
 
 
+def is_signed(model: Model, facts: SeriesStats) -> Array:
+    """By series, whether it has negative values that are no returns.
+
+    There are no returns under an explicit support, nor in the target of a regression.
+    """
+    has_returns = model.spec.support == "auto" and not model.method.underdetermined
+    return facts.signed if has_returns else facts.n_negative > 0
+
+
 def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
     """Read each series' support, and mark those that the model cannot be fitted to."""
     spec, method = model
     n = len(batch)
     is_integer = facts.is_integer & (spec.support != "real")
-    counts = is_integer & ~facts.signed & (spec.support != "integers")
+    signed = is_signed(model, facts)
+    counts = is_integer & ~signed & (spec.support != "integers")
     status = np.zeros(n, dtype=np.int8)
-    status[facts.signed & spec.variance.non_negative] = Status.SIGNED
+    status[signed & spec.variance.non_negative] = Status.SIGNED
     if not method.pooled:
         status[facts.constant] = Status.CONSTANT
     if not (method.pooled or method.underdetermined):
@@ -68,6 +78,8 @@ def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
     if centre.size:
         first = batch.exog_start + facts.leading_gaps
         scans.column_means(batch.exog, first, batch.exog_start + batch.length, centre)
+    may_close = not (method.pooled or spec.regressors.exposure)
+    closed = find_closures(spec, batch, facts) if may_close else None
     return Fitted(
         spec,
         method,
@@ -78,7 +90,7 @@ def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
         start_level=facts.mean.copy(),
         centre=centre,
         skip=facts.leading_gaps,
-        non_negative=counts | (spec.variance.non_negative & ~facts.signed),
+        non_negative=counts | (spec.variance.non_negative & ~signed),
         is_integer=is_integer,
         floor=np.where(facts.is_integer, _WHOLE_FLOOR, _RELATIVE_FLOOR * facts.typical**2),
         mean=facts.mean,
@@ -91,9 +103,8 @@ def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
         length=batch.length,
         n_nonzero=facts.n_nonzero,
         near_closed_threshold=np.zeros(n),
-        closed=None
-        if method.pooled or spec.regressors.exposure
-        else find_closures(spec, batch, facts),
+        closed=closed,
+        closed_share=None if closed is None else closed_shares(spec, facts),
         timed_centre=timed_centres(
             spec, batch.window(facts.leading_gaps, batch.length - facts.leading_gaps)
         )

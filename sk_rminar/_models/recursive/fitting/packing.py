@@ -7,7 +7,7 @@ import numpy as np
 from sk_rminar._common import Array, check_cells, covered_steps
 from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import fitting
-from sk_rminar._models.recursive.fitting.closures import CLOSED_SHARE, phases_of
+from sk_rminar._models.recursive.fitting.closures import phases_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import NEAR_CLOSED_SHARE, Floors
 from sk_rminar._spec.spec import Bounds, Spec
@@ -80,11 +80,12 @@ class Data(NamedTuple):
     timed_centre: Array | None
     non_negative: Array
     is_integer: Array
+    clipped: Array
     sparse: Array
     often_zero: Array
     closed: Array | None
     phases: Array
-    closed_share: float
+    closed_share: Array | None
     floor: Array
     zero_share: Array | None = None
 
@@ -231,11 +232,12 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         timed_centre=fit.timed_centre,
         non_negative=fit.non_negative,
         is_integer=fit.is_integer,
+        clipped=fit.non_negative & (not fit.keeps_returns),
         sparse=fit.is_integer & fit.non_negative & (fit.mean < 1),
         often_zero=_often_zero(fit),
         closed=closed,
         phases=phases,
-        closed_share=CLOSED_SHARE,
+        closed_share=fit.closed_share,
         floor=fit.floor,
         zero_share=fit.zero_share,
     )
@@ -252,6 +254,7 @@ def pack_cases(
 ) -> Cases:
     """Pack the forecasts of series ``owner`` from their first ``known`` points."""
     data = pack_data(fit, trimmed, int(steps[:, -1:].max(initial=1)), future)
+    data = data._replace(clipped=fit.non_negative)
     parameters = (fit.theta, fit.basis, fit.start_level, fit.near_closed_threshold, *floors)
     by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))
     return Cases._make([pack_recursion(fit.spec), data, *parameters, *by_case])

@@ -20,7 +20,7 @@ from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._fit.status import Status
 from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.local import blank_fit, finish
+from sk_rminar._models.recursive.fitting.local import blank_fit, finish, is_signed
 from sk_rminar._models.recursive.fitting.packing import Estimates, pack_data, pack_problem
 from sk_rminar._models.recursive.fitting.sample import law_statistics
 from sk_rminar._models.recursive.fitting.zeros import (
@@ -156,7 +156,8 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
     if pool.stage == "support":
         facts = series_stats(batch, n_jobs)
         seen = ((batch.length - facts.leading_gaps)[:, None] >= pool.spec.needs).sum(axis=0)
-        return {"signed": facts.signed.sum(), "real": (~facts.is_integer).sum(), "seen": seen}
+        signed = is_signed(Model(pool.spec, pool.method), facts)
+        return {"signed": signed.sum(), "real": (~facts.is_integer).sum(), "seen": seen}
     if pool.stage == "shape":
         return {"shape": law_statistics(apply(pool, batch, n_jobs), batch, n_jobs)}
     sums = _tally_equations(pool, batch, n_jobs)
@@ -168,10 +169,12 @@ def tally(pool: Pool, batch: Batch, n_jobs: int | None = None) -> Tally:
 def _members(pool: Pool, batch: Batch, for_tally: bool, n_jobs: int | None) -> Fitted:
     """Make a blank fit under the pool's support. A tally leaves out leading and all-zero data."""
     facts = series_stats(batch, n_jobs)
-    fit = blank_fit(Model(pool.spec, pool.method), batch, facts)
+    model = Model(pool.spec, pool.method)
+    fit = blank_fit(model, batch, facts)
+    signed = is_signed(model, facts)
     fit.is_integer &= pool.is_integer
-    fit.non_negative[:] = pool.non_negative & ~facts.signed
-    fit.status[facts.signed & pool.non_negative] = Status.SIGNED
+    fit.non_negative[:] = pool.non_negative & ~signed
+    fit.status[signed & pool.non_negative] = Status.SIGNED
     if pool.zero_search:
         share = np.full(len(fit), pool.zero_search[0])
         fit.zero_share = reported_share(share) if pool.stage == "done" else share

@@ -71,7 +71,7 @@ def run_filter(
     batch = fit.trim(batch)
     length = batch.length
     series = np.repeat(np.arange(len(fit)), length)
-    y = batch.values[ragged_range(batch.start, length)]
+    y = fit.without_returns(batch.values[ragged_range(batch.start, length)], series)
     out = Filtered._make([series, y, *np.empty((4, len(y))), np.empty(len(y), dtype=bool)])
     _over_series(
         forecasting.filter_sample, fit, batch, floors, n_jobs, np.cumsum(length) - length, out

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,6 @@ from sk_rminar._models.recursive.fitting.packing import Cases, pack_cases
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.repair import shaped_components
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
-from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._spec.observations import Observation, TwoMoment, shape_parts
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._spec.observations.outliers import Reshaped
@@ -69,7 +68,6 @@ class RecursivePredictive(Predictive):
 
     request: Request
     fit: Fitted
-    is_checked: bool = False  # whether its paths are taken as they are, with no test of stability
 
     @property
     def is_integer(self) -> Array:
@@ -218,15 +216,6 @@ class RecursivePredictive(Predictive):
     # Paths
 
     @cached_property
-    def _stabilised(self) -> "RecursivePredictive | None":
-        """The forecast that gives the laws and paths instead, if some series' paths would explode."""
-        if self.is_checked:
-            return None
-        checked = partial(RecursivePredictive, is_checked=True)
-        stable = stabilised(self.fit, self.fit.sample(self.request.batch), checked)
-        return None if stable is None else checked(self.request, stable)
-
-    @cached_property
     def _laws(self) -> list[tuple[Observation, Array]]:
         """Each law with the series that follow it. Where the chosen one is closed, two moments serve."""
         fit = self._safeguards.floored
@@ -317,8 +306,6 @@ class RecursivePredictive(Predictive):
         return self._simulate_blocks(call, wanted, min(n_paths, self.request.max_paths or n_paths))
 
     def paths(self, n_paths: int, noise: Noise = independent_noise) -> Array:
-        if self._stabilised is not None:
-            return self._stabilised.paths(n_paths)
         dynamics = self.fit.spec.dynamics
         out = np.empty((*self.steps.shape, n_paths))
         remembered = min(max((*dynamics.lags, *dynamics.feedback, 0)), self._reach.max())
@@ -359,8 +346,6 @@ class RecursivePredictive(Predictive):
 
     @np.errstate(over="ignore", invalid="ignore")
     def law(self) -> Law:
-        if self._stabilised is not None:
-            return self._stabilised.law()
         mean, var = self._moments
         pending = ~np.isnan(mean)
         pieces: list[Piece] = []
@@ -399,8 +384,6 @@ class RecursivePredictive(Predictive):
 
     @np.errstate(over="ignore", invalid="ignore")
     def total(self) -> Law:
-        if self._stabilised is not None:
-            return self._stabilised.total()
         if self.steps.shape[1] == 1:
             return self.law()
         mean = self._moments[0].sum(axis=1)

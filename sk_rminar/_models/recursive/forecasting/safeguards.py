@@ -8,8 +8,9 @@ In the order that they act, each with the case that needs it:
 4. ``floor_coef_variance``: a coefficient that fits a few sales perfectly.
 5. ``repair.widening``: a Poisson model of overdispersed counts.
 6. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
-7. ``stability.stabilised``: one large order after a small one, which makes paths explode. It checks
-   the paths that the first six give, and they then act on the fit that replaces it.
+
+They act on the *robust* estimates, which are found with the fit: those without any lone outliers
+(``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one.
 
 None changes the estimates that a forecaster reports. ``tests/prediction/test_safeguards.py`` scores
 each case with its safeguard and without.
@@ -33,7 +34,7 @@ _FEW_NONZERO = 10  # a coefficient that rests on fewer non-zero values than this
 
 @dataclass(eq=False)
 class Safeguards:
-    """Applies the first six safeguards to a fit. Each step is computed when it is first needed."""
+    """Applies the six safeguards to a fit. Each step is computed when it is first needed."""
 
     fit: Fitted
     batch: Batch

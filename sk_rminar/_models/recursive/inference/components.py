@@ -7,7 +7,7 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._models.recursive.fitting.closures import CLOSED_SHARE, closure_period, phases_of
+from sk_rminar._models.recursive.fitting.closures import closure_period, phases_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._spec.effects.linear_trend import LinearTrend
@@ -76,9 +76,9 @@ def components(fit: Fitted, batch: Batch) -> Components:
             level = level * np.exp(eta)
             if (added := found.get("regressors")) and not added.multiplies:
                 found["regressors"] = Component(added.values * np.exp(eta), False)
-    if fit.closed is not None and fit.closed[0]:
+    if fit.closed is not None and fit.closed_share is not None and fit.closed[0]:
         closed = fit.closed[0] >> phases_of(spec, calendar, steps) & 1
-        sums[f"season {closure_period(spec)}"] += np.log(CLOSED_SHARE) * closed
+        sums[f"season {closure_period(spec)}"] += np.log(fit.closed_share[0]) * closed
     titles = sorted(sums, key=lambda title: not title.startswith("season"))
     timed = {t: Component(np.exp(sums[t]) if multiply else sums[t], multiply) for t in titles}
     return Components(calendar.times(steps), seen.y, level, timed | found)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar._data.outliers import without_outliers
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary, upper_facts
@@ -60,6 +61,7 @@ def summarise_panel(title: str, fitted: Part) -> Summary:
         if exposure := member.fit.spec.regressors.exposure:
             facts["Exposure"] = exposure
     notes = report.fit_notes(fitted.ensemble, labels) + _averaging_notes(fitted)
+    notes += report.outlier_notes(fitted)
     return Summary(
         _weighted(title, fitted, slice(None)),
         spread,
@@ -93,11 +95,11 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes(fitted.ensemble.take(member.rows), None) + _averaging_notes(fitted)
+    notes += report.outlier_notes(fitted, row)
     title = _weighted(title, fitted, member.rows)
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
         )
-    return Summary(
-        title, table, facts, notes + error_notes(fit, batch) + Safeguards(fit, batch).notes()
-    )
+    guarded = Safeguards(member.robust or fit, without_outliers(batch, member.outliers(batch)))
+    return Summary(title, table, facts, notes + error_notes(fit, batch) + guarded.notes())

@@ -1,0 +1,102 @@
+"""Every default forecaster on every shape, with a bound on its loss over that of the true law."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from sk_rminar import (
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    VectorRMINARForecaster,
+)
+from tests.gallery.shapes import SHAPES, losses, make
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+N_SEEDS = 3
+# From the period that a user would name, for those that do not look for one.
+FORECASTERS = {
+    "rminar": lambda sp: RMINARForecaster(sp=sp),
+    "ingarch": lambda sp: INGARCHForecaster(sp=sp),
+    "inar": lambda sp: INARForecaster(sp=sp),
+    "mthingarch": lambda sp: MthINGARCHForecaster(sp=sp),
+    "vector": lambda sp: VectorRMINARForecaster(sp=sp),
+}
+RECURSIVE = ("rminar", "ingarch", "inar", "mthingarch", "vector")
+STRIDES = {"vector": 3}  # a slow forecaster gets one case in so many
+
+
+class Bound(NamedTuple):
+    """On the worst case of a family."""
+
+    steps: float  # the loss of the steps' quantiles, and the error of their means
+    reorder_point: float
+
+
+def recursive(*bounds):
+    return dict(zip(RECURSIVE, bounds, strict=True))
+
+
+NEAR_TRUTH = Bound(1.1, 1.4)
+# By family, the forecasters that cannot come near the truth, and how far they may be from it.
+BOUNDS = {
+    # A stationary autoregression returns to its sample's mean, and has no slope. Feedback lets the
+    # level move, but slowly after a long flat stretch. A reorder point that is too low costs most.
+    "trending": recursive((3.5, 25), (2, 17), (3.6, 33), (1.5, 9), (3.5, 25)),
+    "rising line": recursive((2.7, 17), (2.1, 4.5), (2.2, 9), (1.5, 4.2), (2.7, 17)),
+    "falling line": recursive((3.2, 18), (4.4, 10), (3.2, 18), (4.2, 8.5), (3.2, 18)),
+    "step up": recursive((18, 330), (7.5, 110), (16, 260), (13, 200), (18, 330)),
+    "step down": recursive((37, 47), (16, 25), (37, 47), (12, 24), (37, 47)),
+    "old step up": recursive((9.6, 48), (1.9, 4.8), (5, 6.8), (3.2, 9.5), (9.6, 60)),
+    "old step down": recursive((3, 16), (1.3, 4.9), (5.5, 25), (1.6, 6.8), (3, 16)),
+    "fast launch": recursive((4.6, 12), (4.7, 12), (5.8, 92), (12, 43), (8.1, 32)),
+    "slow launch": recursive((2.6, 16), (1.8, 7.2), (2.9, 12), (8.1, 37), (5.8, 34)),
+    "daily ending": {"inar": (49, 6.3), "mthingarch": (32, 3.7)},
+    "outbreak": recursive((5, 21), (3.2, 14), (3.5, 9.7), (3.7, 15), (5, 21)),
+    # They use the period that they are given.
+    "hidden period": dict.fromkeys(RECURSIVE, (5.5, 5.5)),
+    "misleading dates": dict.fromkeys(RECURSIVE, (5.5, 13)),
+    # The mean of a multiplicative model is at least 1.
+    "sparse": {"mthingarch": (1.8, 33)},
+    "old return": {"mthingarch": (1.8, 33)},
+    "monthly ending": {"mthingarch": (2.8, 1.4)},
+    # A negative binomial law has too little of its weight on zero.
+    "very lumpy": {"ingarch": (1.3, 2), "inar": (1.3, 2)},
+}
+
+
+def family_of(shape):
+    """A wild value must not matter, so its shape is held to the bound of the series that it is in."""
+    return shape.split()[-1] if shape.startswith("wild") else shape
+
+
+@cache
+def cases_of(family):
+    """Each size and place of a wild value is a draw of its own, so one seed of each is enough."""
+    shapes = [shape for shape in SHAPES if family_of(shape) == family]
+    seeds = {shape: range(N_SEEDS if shape == family else 1) for shape in shapes}
+    return {(shape, seed): make(shape, seed) for shape in shapes for seed in seeds[shape]}
+
+
+def worst_losses(name, family):
+    """The largest losses, as a ``Bound``. Half of the new wild values and returns come in an update."""
+    found = []
+    cases = list(cases_of(family).values())[:: STRIDES.get(name, 1)]
+    for number, case in enumerate(cases):
+        is_new = case.odd_step is not None and case.odd_step >= len(case.history) - 7
+        found.append(losses(FORECASTERS[name](case.sp), case, n_updated=7 * is_new * (number % 2)))
+    quantiles, reorder_point, mean = np.max(found, axis=0)
+    return Bound(np.maximum(quantiles, mean), reorder_point)
+
+
+@pytest.mark.parametrize("name", FORECASTERS)
+@pytest.mark.parametrize("family", dict.fromkeys(map(family_of, SHAPES)))
+def test_the_loss_is_within_its_bound(family, name):
+    found = worst_losses(name, family)
+    bound = Bound(*BOUNDS.get(family, {}).get(name, NEAR_TRUTH))
+    assert found.steps <= bound.steps
+    assert found.reorder_point <= bound.reorder_point
