@@ -13,8 +13,12 @@ y = load_PBS_dataset()
 train, test = y[:120], y[120:132]
 
 model = AutoRMINARForecaster().fit(train)
-print("Best parameters:", model.best_params_, end="\n\n")
 print(model.summary(), end="\n\n")
+
+# The best recursive model alone has coefficients to read.
+recursive = AutoRMINARForecaster(combine=False).fit(train)
+print("Best parameters:", recursive.best_params_, end="\n\n")
+print(recursive.summary(), end="\n\n")
 
 interval = model.predict_interval(fh=3, coverage=0.9).astype(int)
 forecast = pd.concat([model.predict(fh=3).round(2), interval], axis=1)

@@ -40,6 +40,10 @@ class Member(ABC):
     def forecast(self, request: Request, upper: Upper) -> Predictive:
         """Answer a request whose batch has just these rows. The ensemble enforces the bound."""
 
+    def credibility(self, request: Request, ensemble: "Ensemble") -> Array:
+        """By case of a request to the ensemble, the share of its weight that it keeps."""
+        return np.ones(len(request))
+
     @property
     def needs_every_step(self) -> bool:
         """Whether regressors feed a recursion, so that steps which are not forecast need them too."""
@@ -214,6 +218,31 @@ class Ensemble:
     def apply_sums(self, old: Batch | None, new: Batch, sums: SharedSums) -> "Ensemble":
         return self.map(lambda member: member.apply_sums(old, new, sums))
 
+    def case_weights(self, request: Request) -> list[tuple[Array, Array]]:
+        """By member, the cases that it has weight in, and that weight.
+
+        What a member loses in credibility goes to the series' next member.
+        """
+        found = []
+        lost = np.zeros(len(request))
+        for member in self.members:
+            place = np.full(len(request.batch), -1)
+            place[member.rows] = np.arange(len(member.rows))
+            cases = np.flatnonzero(place[request.owner] >= 0)
+            offered = member.weight[place[request.owner[cases]]] + lost[cases]
+            cases = cases[offered > 0]
+            offered = offered[offered > 0]
+            own = replace(
+                request,
+                owner=request.owner[cases],
+                known=request.known[cases],
+                steps=request.steps[cases],
+            )
+            weight = offered * member.credibility(own, self) if len(cases) else offered
+            lost[cases] = offered - weight
+            found.append((cases[weight > 0], weight[weight > 0]))
+        return found
+
     def forecast(self, request: Request) -> Predictive:
         """A member without weight is not asked, so it costs nothing and cannot spoil the others."""
         batch = request.batch
@@ -222,18 +251,15 @@ class Ensemble:
             for effect in self.members[0].calendar_effects:
                 effect.check_horizon(batch.context.calendar, int(end))
         parts = []
-        for member in self.members:
-            weight = np.zeros(len(request.batch))
-            weight[member.rows] = member.weight
-            cases = np.flatnonzero(weight[request.owner])
+        for member, (cases, weight) in zip(self.members, self.case_weights(request), strict=True):
             if len(cases):
                 is_all = (
                     len(cases) == len(request)
-                    and np.bincount(request.owner, None, len(weight)).all()
+                    and np.bincount(request.owner, None, len(batch)).all()
                 )
                 series, own_request = (member.rows, request) if is_all else request.take(cases)
                 forecast = member.select(series).forecast(own_request, self.upper)
-                parts.append(WeightedForecast(cases, weight[request.owner[cases]], forecast))
+                parts.append(WeightedForecast(cases, weight, forecast))
         return within(mix(request, parts), self.upper)
 
 

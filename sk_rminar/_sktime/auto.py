@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
-from sk_rminar._common import MAX_HORIZON, MAX_TERMS, check_option, check_whole
+from sk_rminar._common import MAX_HORIZON, MAX_TERMS, Array, check_option, check_whole
 from sk_rminar._data.batch import Context
 from sk_rminar._fit.by_support import BySupport
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.learner import Learner
-from sk_rminar._forecast.predictive import gather
+from sk_rminar._fit.results import Summary
+from sk_rminar._forecast.predictive import Request, gather
 from sk_rminar._models.auto.averaging import AveragingLearner
 from sk_rminar._models.auto.candidates import Candidate, Space
 from sk_rminar._models.auto.scores import SCORES
@@ -28,7 +29,7 @@ from sk_rminar._sktime.direct import DirectRMINARForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
 from sk_rminar._sktime.mthingarch import MthINGARCHForecaster
-from sk_rminar._sktime.results import EstimatesMixin
+from sk_rminar._sktime.results import EstimatesMixin, title_of
 from sk_rminar._sktime.rminar import RMINARForecaster
 from sk_rminar._spec.effects.season import is_list, read_periods
 from sk_rminar._spec.upper import read_upper
@@ -57,11 +58,13 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     A search chooses the recursive model's lags, feedback, seasons, trend, errors, variance, law and
     pooling. It refits each candidate on a few growing samples, and scores its forecasts from the
     points that follow. In a near tie the simpler model wins. On a panel a pooled model is used,
-    unless each series' own forecasts clearly better. On large data where typical recursive models
-    are far behind the direct forecaster, the search is skipped. With regressors, holidays or special
-    dates the direct forecaster has all the weight.
+    unless each series' own forecasts clearly better. The search is skipped where a full
+    autoregression earns little weight beside the direct forecaster. The recursive model loses its
+    weight while its forecast is far from the direct one, as after a launch or a mistyped value.
+    With regressors, holidays or special dates the direct forecaster has all the weight.
 
-    ``best_params_``, ``params_``, ``summary()`` and the like describe the recursive model.
+    ``summary()`` describes the member with the larger weight. ``best_params_``, ``params_`` and the
+    like describe the recursive model, whatever its weight.
 
     Parameters
     ----------
@@ -80,7 +83,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         local model and 12 for a pooled one.
     scoring : {"auto", "log", "quantile", "dss"}, default "auto"
         The log score, the pinball loss at the deciles, or the Dawid-Sebastiani score. "auto" is
-        the second for pooled models; for local ones it is the first, or from 200 points the last.
+        the first, or from 200 points the last; for pooled models that forecast alone, the second.
     candidates : dict or list of dict, optional
         A grid of :class:`RMINARForecaster` parameters to search in full, fitted locally, in place
         of the staged search. The key ``"model"`` picks another family.
@@ -109,7 +112,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     cv_results_ : pandas.DataFrame
         A row for each candidate, with its mean score and how many series tried and chose it.
     weights_ : pandas.Series or pandas.DataFrame
-        The weights of "direct" and "recursive"; on a panel, a row for each series.
+        The weights of "direct" and "recursive" in the next forecast; on a panel, a row for each series.
     best_forecaster_ : forecaster
         The recursive model, fitted. On a panel it exists if all the series chose the same one.
     direct_forecaster_ : DirectRMINARForecaster
@@ -182,6 +185,7 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
                     "and pooling='local' leave out. Drop those, or use VectorRMINARForecaster."
                 )
             return BySupport(search)
+        search = replace(search, quick=True)
         return BySupport(AveragingLearner(search, self._direct_learner(), self.n_jobs))
 
     def _neighbours(self) -> Any:
@@ -240,10 +244,51 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         return self
 
     @property
-    def weights_(self) -> Any:
+    def _recursive_weight(self) -> Array:
+        """By series, in the forecasts from the end of its history."""
         labels = self._fitted.panel.labels
-        weight = self._fitted.ensemble.weight_of(RecursiveMember)
-        return self._labelled(pd.DataFrame({"direct": 1 - weight, "recursive": weight}, labels))
+        ensemble = self._fitted.ensemble
+        request = Request.from_ends(self._fitted.panel.batch, np.ones((len(labels), 1), np.int64))
+        weight = np.zeros(len(labels))
+        for member, (rows, own) in zip(
+            ensemble.members, ensemble.case_weights(request), strict=True
+        ):
+            weight[rows] += own * isinstance(member, RecursiveMember)
+        return weight
+
+    @property
+    def weights_(self) -> Any:
+        weight = self._recursive_weight
+        shares = {"direct": 1 - weight, "recursive": weight}
+        return self._labelled(pd.DataFrame(shares, self._fitted.panel.labels))
+
+    @property
+    def fallbacks_(self) -> pd.DataFrame:
+        """The series whose forecast rests, at least in part, on a constant mean, and why."""
+        table = super().fallbacks_
+        weight = pd.Series(self._recursive_weight, self._fitted.panel.labels)[table.index]
+        return table[(weight > 0) | (table["n_obs"] == 0)]
+
+    def summary(self, series: Any = None) -> Summary:
+        """The summary of the member with the larger weight, and a note on the other.
+
+        On a panel it goes by the mean weight, or by that of the named ``series``.
+        """
+        fitted = self._fitted
+        if not fitted.ensemble.of_kind(DirectMember).members:
+            return super().summary(series)
+        rows = slice(None) if series is None else fitted.position(series)
+        weight = self._recursive_weight[rows].mean()
+        if weight > 0.5:
+            found = super().summary(series)
+            title = f"the recursive model, of weight {weight:.2f}"
+            note = "The direct forecaster has the rest. See direct_forecaster_.summary()."
+        else:
+            found = self.direct_forecaster_.summary(series)
+            title = f"the direct forecaster, of weight {1 - weight:.2f}"
+            note = "The recursive model has the rest. See best_params_ and params_."
+        notes = [*found.notes, note] if 0 < weight < 1 else found.notes
+        return replace(found, title=f"{title_of(self)}: {title}", notes=notes)
 
     @property
     def best_forecaster_(self) -> BaseCountForecaster:
@@ -256,11 +301,12 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         options = params[0] | self._given_effects
         options |= {"gaps": self.gaps, "n_jobs": self.n_jobs, "random_state": self.random_state}
         best = _FAMILIES[options.pop("model", "rminar")](**options)
-        unchosen = self._described.map(lambda member: replace(member, choice=None))  # type: ignore[call-arg]
-        return self._fitted_as(best, unchosen)
+        members: list[Any] = list(self._described.members)
+        plain = [RecursiveMember(m.rows, m.fit, robust=m.robust) for m in members]
+        return self._fitted_as(best, replace(self._described, members=plain))
 
     @property
-    def direct_forecaster_(self) -> BaseCountForecaster:
+    def direct_forecaster_(self) -> Any:
         ensemble = self._fitted.ensemble.of_kind(DirectMember)
         if not ensemble.members:
             raise AttributeError(

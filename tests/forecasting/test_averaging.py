@@ -1,5 +1,8 @@
 """The automatic forecaster's average of the direct forecaster and a recursive model."""
 
+from copy import deepcopy
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, laws, load, save
 from sk_rminar._data.batch import Batch
-from sk_rminar._models.auto.weighting import Holdout
+from sk_rminar._models.auto.weighting import Evidence, Holdout
+from sk_rminar.panel import PanelForecaster
 from sk_rminar.process import RMINARProcess
 
 FH = [1, 2, 3]
@@ -55,19 +59,25 @@ def test_moments_quantiles_and_paths_are_those_of_the_mixture(parts):
 
 
 def test_the_weight_is_the_one_that_a_grid_finds():
-    rng = np.random.default_rng(0)
-    holdout = Holdout.of(Batch.from_rows(rng.normal(size=(3, 60))), 1)
-    y = holdout._outcomes()
-    known, atoms = ~np.isnan(y), np.linspace(-1.5, 1.5, 10)
-    first, second = (np.broadcast_to(atoms + bias, (*y.shape, 10)) for bias in (0.5, -1.5))
+    values = np.random.default_rng(0).normal(size=(3, 60))
+    holdout = Holdout.of(Batch.from_rows(values), 1, 20)
+    y = values[:, 40:].reshape(-1, 1)
+    atoms = np.linspace(-1.5, 1.5, 10)
+
+    def biased(bias):
+        law = SimpleNamespace(quantiles=lambda *_: np.broadcast_to(atoms + bias, (60, 1, 10)))
+        return SimpleNamespace(forecast=lambda _: law)
+
     x = np.linspace(-6, 6, 6001)
 
     def score(w):
         cdf = sum(s * (atoms[:, None] + b <= x).mean(0) for s, b in ((w, 0.5), (1 - w, -1.5)))
-        return ((cdf - (y[known][:, None] <= x)) ** 2).sum()
+        return ((cdf - (y <= x)) ** 2).sum()
 
     best = min(np.linspace(0, 1, 101), key=score)
-    assert holdout.evidence(first, second).best == pytest.approx(best, abs=0.01)
+    assert Evidence.pooled(holdout.scores(biased(0.5), biased(-1.5))).best[0] == pytest.approx(
+        best, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("n_series", [1, 12])
@@ -77,6 +87,7 @@ def test_a_true_rminar_keeps_its_order_and_most_of_the_weight(n_series):
     model = AutoRMINARForecaster().fit(y.squeeze())
     assert model.best_forecaster_.get_params()["p"] == 3
     assert np.mean(model.weights_["recursive"]) > 0.5
+    assert model.summary().table.equals(model.best_forecaster_.summary().table)
 
 
 def test_a_season_that_few_harmonics_cannot_draw_goes_to_the_direct_forecaster():
@@ -84,8 +95,10 @@ def test_a_season_that_few_harmonics_cannot_draw_goes_to_the_direct_forecaster()
     y = pd.Series(rng.poisson(np.tile(rng.uniform(5, 100, 48), 40)))
     model = AutoRMINARForecaster(sp=48).fit(y)
     assert model.weights_["direct"] == 1
-    assert len(model.cv_results_) == 2  # the probes, and no search
-    assert_allclose(model.predict(FH), DirectRMINARForecaster(sp=48).fit(y).predict(FH))
+    assert len(model.cv_results_) == 1  # the autoregression, and no search
+    direct = DirectRMINARForecaster(sp=48).fit(y)
+    assert_allclose(model.predict(FH), direct.predict(FH))
+    assert model.summary().table.equals(direct.summary().table)
 
 
 def test_the_season_comes_from_the_calendar_unless_the_search_is_given():
@@ -106,12 +119,13 @@ def test_the_recursive_model_can_forecast_alone(options):
 def test_an_average_is_saved_and_updated_whole(parts, tmp_path):
     auto, members = parts
     save(auto, tmp_path / "auto")
-    new = shops(1)[0][40:50] * 3
-    found = load(tmp_path / "auto").update(new, update_params=False).predict(FH)
+    new = shops(1)[0][60:70]
+    found = load(tmp_path / "auto").update(new, update_params=False)
     for number, (_, member) in enumerate(members):
         save(member, tmp_path / str(number))
     moved = [load(tmp_path / str(k)).update(new, update_params=False).predict(FH) for k in (0, 1)]
-    assert_allclose(found, members[0][0] * moved[0] + members[1][0] * moved[1])
+    assert found.weights_.min() > 0
+    assert_allclose(found.predict(FH), found.weights_[["recursive", "direct"]] @ np.array(moved))
 
 
 @pytest.mark.parametrize("combine", [True, False])
@@ -134,7 +148,7 @@ def test_pretraining_reaches_the_direct_forecaster():
 def test_both_members_are_at_hand(parts):
     auto, (_, (weight, direct)) = parts
     assert_allclose(auto.direct_forecaster_.predict(FH), direct.predict(FH))
-    assert auto.summary().title.endswith(f"of weight {1 - weight:.2f}")
+    assert auto.summary().title.endswith(f"of weight {max(weight, 1 - weight):.2f}")
 
 
 def test_paths_of_the_average_share_the_shocks_of_the_panel():
@@ -163,3 +177,73 @@ def test_one_large_series_earns_no_weight_for_a_model_that_fails_the_others(size
     means = (own.predict(range(1, 8)) for own in (model, model.direct_forecaster_))
     average, direct = (np.abs(own.to_numpy()[:, :14] / truth[365:] - 1).mean() for own in means)
     assert average < 1.1 * direct
+
+
+def test_a_large_neighbour_does_not_choose_the_season_of_a_pool():
+    large = 10**6 + np.random.default_rng(0).integers(-1000, 1001, 140).cumsum()
+    model = AutoRMINARForecaster(combine=False, pooling="partial").fit(
+        shops(12).assign(large=large)
+    )
+    assert (model.best_params_["sp"] == 7).all()
+
+
+def test_weights_differ_by_series_where_the_evidence_does():
+    rng = np.random.default_rng(0)
+    process = RMINARProcess([laws.poisson(0.3)] * 2, laws.poisson(5))
+    jagged = rng.poisson(np.tile(rng.uniform(5, 100, (6, 30)), 30))
+    y = pd.DataFrame(np.r_[process.simulate(900, 0, n_paths=6), jagged].T)
+    members = AutoRMINARForecaster(sp=30).fit(y)._fitted.ensemble.members
+    earned = members[0].weight  # before any disagreement at the series' ends
+    assert earned[:6].mean() > 0.3
+    assert earned[6:].max() < 0.1
+
+
+@pytest.fixture(scope="module")
+def steady():
+    """Of an autoregression, which has most of the weight."""
+    rng = np.random.default_rng(0)
+    y = [30]
+    for _ in range(599):
+        y.append(rng.binomial(y[-1], 0.6) + rng.poisson(12))
+    model = AutoRMINARForecaster().fit(pd.Series(y))
+    assert model.weights_["recursive"] > 0.3
+    return model
+
+
+def after(model, new):
+    return deepcopy(model).update(pd.Series(new, 600 + np.arange(len(new))), update_params=False)
+
+
+@pytest.mark.parametrize("new", [[300], [9999], [9999, 30]], ids=str)
+def test_a_mistyped_value_leaves_the_average_near_the_direct_forecast(steady, new):
+    model = after(steady, new)
+    direct = model.direct_forecaster_
+    assert_allclose(model.predict(FH), direct.predict(FH), rtol=0.1)
+    assert_allclose(*(own.predict_total(FH).ppf(0.99) for own in (model, direct)), rtol=0.15)
+
+
+@pytest.mark.parametrize("new", [[0] * 40, [150] * 14], ids=["ending", "step"])
+def test_the_recursive_model_loses_its_weight_after_a_break(steady, new):
+    model = after(steady, new)
+    direct = model.direct_forecaster_
+    assert_allclose(model.predict(FH), direct.predict(FH))
+    assert model.weights_["recursive"] == 0
+    assert model.summary().table.equals(direct.summary().table)
+
+
+def test_a_break_in_a_catalogue_takes_the_weight_of_that_item_alone():
+    process = RMINARProcess([laws.poisson(0.5)], laws.poisson(15))
+    y = pd.DataFrame(process.simulate(140, 0, n_paths=12).T, DAYS)
+    y.iloc[-20:, 0] += 400
+    sales = y.rename_axis(index="ds", columns="unique_id").stack().rename("y").reset_index()
+    auto, direct = (
+        PanelForecaster(kind(sp=1)).fit(sales[:-240]).update(sales[-240:]).predict(1)["mean"]
+        for kind in (AutoRMINARForecaster, DirectRMINARForecaster)
+    )
+    assert auto[0] == pytest.approx(direct[0])
+    assert (auto != direct).mean() > 0.5
+
+
+def test_a_forecast_does_not_depend_on_the_other_steps_that_are_asked(steady):
+    model = after(steady, [42])
+    assert model.predict([2]).iloc[0] == pytest.approx(model.predict(range(1, 60)).iloc[1])

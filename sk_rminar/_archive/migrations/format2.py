@@ -237,7 +237,11 @@ def _estimator(old: Fields) -> Fields:
 
 _STEPS: dict[str, Callable[[Fields], Fields]] = {
     "Blend": lambda old: node(
-        "Blend", direct=old["lessons"]["values"], selection=old["plan"], weight=old["weight"]
+        "Blend",
+        direct=old["lessons"]["values"],
+        selection=old["plan"],
+        weight=old["weight"],
+        n_origins=0,
     ),
     "Calendar": _calendar,
     "DirectCopula": lambda old: _without(old, "common"),

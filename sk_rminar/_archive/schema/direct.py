@@ -155,5 +155,9 @@ record(
     {"signed": bool, "model": DirectModel, "seasons": Seasons, "effects": InputModel | None}
     | {"aggregate": PanelAggregate, "last_key": int},
 )
-record("Blend", Blend, {"direct": list[SharedFit], "selection": Selection | None, "weight": float})
+record(
+    "Blend",
+    Blend,
+    {"direct": list[SharedFit], "selection": Selection | None, "weight": float, "n_origins": int},
+)
 member_record("DirectMember", DirectMember, fit=DirectFit)

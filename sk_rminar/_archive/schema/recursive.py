@@ -11,6 +11,7 @@ from sk_rminar._archive.record import Record, check_array, check_range, record
 from sk_rminar._archive.schema.fit import check_member, member_record, require_regressors
 from sk_rminar._common import MAX_LAG, MAX_TERMS, Array
 from sk_rminar._fit.part import Part
+from sk_rminar._models.auto.member import GuardedMember
 from sk_rminar._models.auto.selection import Selection
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.packing import pack_problem
@@ -241,6 +242,5 @@ record(
 )
 record("Choice", Choice, {"params": dict, "records": tuple[CandidateScore, ...]})
 record("Selection", Selection, {"pool": Pool | None, "choice": Choice})
-member_record(
-    "RecursiveMember", RecursiveMember, fit=Fitted, choice=Choice | None, robust=Fitted | None
-)
+for kind in (RecursiveMember, GuardedMember):
+    member_record(kind.__name__, kind, fit=Fitted, choice=Choice | None, robust=Fitted | None)

@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
-from typing import Any, NamedTuple, cast
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch
+from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.status import Status
-from sk_rminar._forecast.predictive import gather
-from sk_rminar._models.auto.candidates import Candidate
+from sk_rminar._models.auto.member import GuardedMember
 from sk_rminar._models.auto.search import rough
 from sk_rminar._models.auto.selection import (
     MIN_LENGTH,
@@ -24,22 +23,26 @@ from sk_rminar._models.auto.selection import (
     sample_copy,
     search_sample,
 )
-from sk_rminar._models.auto.weighting import NO_EVIDENCE, Evidence, Holdout
+from sk_rminar._models.auto.weighting import (
+    PRIOR_WEIGHT,
+    Evidence,
+    Holdout,
+    could_lead,
+    series_differ,
+)
 from sk_rminar._models.direct.learner import DirectLearner, SharedFit
 from sk_rminar._models.direct.sampling import first_series
 from sk_rminar._models.recursive.learners import learner_for
-from sk_rminar._models.recursive.member import CandidateScore, Choice, RecursiveMember
+from sk_rminar._models.recursive.member import RecursiveMember
 
-_WEIGHING_SERIES = 100
-_WEIGHING_SERIES_APART = 20
-_WEIGHING_POINTS = 12_000
-_FEWEST_WEIGHING_SERIES = 3
+# A panel's weight rests on about so many points and origins, of this many series at least and at most.
+_POINTS = 12_000
+_ORIGINS = 400
+_FEWEST_SERIES = 3
+_MOST_SERIES = 100
+_OWN_ORIGINS = 1500  # that the series of a sample share, where each is weighed by itself
+_MOST_ORIGINS = 300  # of one series
 _LEAST_HORIZON = 4
-_CHEAP_SEARCH = 1500  # points: a lone series up to this long is always searched
-# A probe's loss over the direct forecaster's, below which the search runs: for a drifting level,
-# and for an autoregression. On simulated RMINAR data the latter is below 1.
-_LEADING = 0.93
-_WITHIN_REACH = 1.01
 
 
 class Blend(NamedTuple):
@@ -48,6 +51,7 @@ class Blend(NamedTuple):
     direct: list[SharedFit]
     selection: Selection | None
     weight: float
+    n_origins: int = 0  # from which each series is scored, to move its own weight from that
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,96 +74,97 @@ class AveragingLearner(Learner):
     def learn(self, batches: Sequence[Handle], backend: Backend) -> Handle:
         direct = self.direct.learn(batches, backend)
         samples = backend.map(sample_copy, batches)
-        chosen = [backend.fetch(backend.reduce(self._choose, samples, direct_state=direct))]
-        selection = self.search.estimate(backend.map(itemgetter(0), chosen)[0], batches, backend)
-        return backend.map(Blend, [direct], [selection], backend.map(itemgetter(1), chosen))[0]
+        blend = [backend.fetch(backend.reduce(self._choose, samples, direct=direct))]
+        selection = backend.map(attrgetter("selection"), blend)[0]
+        selection = self.search.estimate(selection, batches, backend)
+        return backend.map(Blend._replace, blend, selection=selection)[0]
 
     def relearn(self, state: Blend, batches: Sequence[Handle], backend: Backend) -> Handle:
         direct = self.direct.learn(batches, backend)
         selection = self.search.relearn(state.selection, batches, backend)
-        return backend.map(Blend, [direct], [selection], [state.weight])[0]
+        return backend.map(Blend, [direct], [selection], [state.weight], [state.n_origins])[0]
 
     def fit(self, state: Blend, batch: Batch) -> Ensemble:
-        return self._average(state, batch, self.search.fit(state.selection, batch))
+        recursive = self.search.fit(state.selection, batch)
+        direct = self.direct.fit(state.direct, batch)
+        weight = self._weights(state, batch, recursive, direct)
+        return self._average(state, batch, recursive, direct, weight)
 
     def refit(self, state: Blend, batch: Batch, old: Ensemble) -> Ensemble:
         recursive = self.search.refit(state.selection, batch, old.of_kind(RecursiveMember))
-        return self._average(state, batch, recursive)
+        direct = self.direct.fit(state.direct, batch)
+        weight = old.weight_of(RecursiveMember)
+        return self._average(state, batch, recursive, direct, weight)
 
-    def _average(self, state: Blend, batch: Batch, recursive: Ensemble) -> Ensemble:
+    def _has_inputs(self, direct: list[SharedFit], batch: Batch) -> bool:
+        """Whether there are known inputs, beside which a recursive model gets no weight.
+
+        It knows no special dates, counts a holiday on a Sunday twice, and extrapolates its plain
+        coefficients without limit.
+        """
+        given = bool(batch.context.regressors) or self.direct.holidays is not None
+        return given or any(shared.effects for shared in direct)
+
+    def _holdout(self, batch: Batch, n_origins: int) -> Holdout:
+        horizon = self.search.horizon or max(int(self.search.space_for(batch).sp), _LEAST_HORIZON)
+        return Holdout.of(batch, horizon, n_origins, self.n_jobs)
+
+    def _choose(self, samples: list[Batch], direct: list[SharedFit]) -> Blend:
+        """Score a full autoregression, and search for a better model unless that is clearly behind."""
+        sample = search_sample(Batch.join(samples))
+        if self._has_inputs(direct, sample):
+            return Blend(direct, self.search.opening(sample, nested=False), 0.0)
+        few = sample.take(np.flatnonzero(series_stats(sample).n_known >= MIN_LENGTH))
+        few = first_series(few, _POINTS, _FEWEST_SERIES).take(slice(_MOST_SERIES))
+        if not len(few):
+            return Blend(direct, self.search.select(sample), PRIOR_WEIGHT)
+        holdout = self._holdout(few, min(_ORIGINS // len(few), _MOST_ORIGINS))
+        opening = self.search.opening(sample)
+        learner = learner_for(rough(self.search.recipe_of(opening.choice.params)), self.n_jobs)
+        # The direct model has seen these points, which errs on its side and saves a second fit.
+        scores = holdout.scores(learner.fit_alone(holdout.training), self.direct.fit(direct, few))
+        is_searched = could_lead(scores) or self.search.space.families != ("rminar",)
+        selection = self.search.select(sample) if is_searched else opening
+        weight = Evidence.pooled(scores).weight().item()
+        if selection and not series_differ(scores):
+            if selection is opening and not weight:  # it is only described, so it may be cheap
+                selection = self.search.opening(sample, nested=False)
+            return Blend(direct, selection, weight)
+        prior = weight + (PRIOR_WEIGHT - weight) / len(few)  # no series' evidence may count twice
+        return Blend(direct, selection, prior, min(_OWN_ORIGINS // len(sample), _MOST_ORIGINS))
+
+    def _weights(self, state: Blend, batch: Batch, recursive: Ensemble, direct: Ensemble) -> Array:
+        """By series, the weight that its recursive model earns."""
         weight = np.full(len(batch), state.weight)
-        pretrained = self.search.pretrained
-        for member in recursive.members:
-            if pretrained and cast(RecursiveMember, member).choice is pretrained.choice:
-                weight[member.rows] = 1.0  # it alone knows the season
+        scored = np.flatnonzero((recursive.n_known >= MIN_LENGTH) & (state.n_origins > 0))
+        size = _OWN_ORIGINS // max(state.n_origins, 1)  # which bounds the memory
+        for first in range(0, len(scored), size):
+            rows = scored[first : first + size]
+            holdout = self._holdout(batch.take(rows), state.n_origins)
+            early = self.search.refit(state.selection, holdout.training, recursive.take(rows))
+            scores = holdout.scores(early, direct.take(rows))
+            weight[rows] = Evidence.by_series(scores).weight(state.weight)
         # A constant series has no errors for either model to earn a weight by.
         weight[(recursive.status == Status.CONSTANT) & (recursive.n_known >= MIN_LENGTH)] = 1.0
-        members = [replace(member, weight=weight[member.rows]) for member in recursive.members]
-        for member in self.direct.fit(state.direct, batch).members:
-            members.append(replace(member, weight=1 - weight[member.rows]))
+        return weight
+
+    def _average(
+        self, state: Blend, batch: Batch, recursive: Ensemble, direct: Ensemble, weight: Array
+    ) -> Ensemble:
+        # Forecasts from known inputs cannot be compared before their future is given.
+        kind = RecursiveMember if self._has_inputs(state.direct, batch) else GuardedMember
+        pretrained = self.search.pretrained
+        members: list[Any] = list(recursive.members)
+        for place, member in enumerate(members):
+            if pretrained and member.choice is pretrained.choice:
+                weight[member.rows] = 1.0  # it alone knows the season
+            else:
+                members[place] = kind(
+                    member.rows,
+                    member.fit,
+                    member.choice,
+                    robust=member.robust,
+                    weight=weight[member.rows],
+                )
+        members += [replace(member, weight=1 - weight[member.rows]) for member in direct.members]
         return replace(recursive, members=members)
-
-    def _choose(
-        self, samples: list[Batch], direct_state: list[SharedFit]
-    ) -> tuple[Selection | None, float]:
-        """Select the recursive model and its weight.
-
-        Beside a model of known inputs it has none: it knows no special dates, counts a holiday on a
-        Sunday twice, and extrapolates its plain coefficients without limit.
-        """
-        selection, evidence = self._compare(search_sample(Batch.join(samples)))
-        return selection, 0.0 if any(shared.effects for shared in direct_state) else evidence.weight
-
-    def _compare(self, sample: Batch) -> tuple[Selection | None, Evidence]:
-        """Select the recursive model, and score it beside the direct one on held-out points."""
-        horizon = self.search.horizon or max(int(self.search.space_for(sample).sp), _LEAST_HORIZON)
-        few = first_series(sample, _WEIGHING_POINTS, _FEWEST_WEIGHING_SERIES)
-        holdout = Holdout.of(few.take(slice(_WEIGHING_SERIES)), horizon)
-        if not len(holdout.batch):
-            return self.search.select(sample), NO_EVIDENCE
-        # Fine-tuning would double the cost, and the prior is nearly as good.
-        direct = holdout.quantiles(replace(self.direct, fine_tunes=False, upper=None))
-        is_costly = len(sample) > 1 or sample.length.sum() > _CHEAP_SEARCH
-        if is_costly and (probed := self._best_probe(sample, holdout, direct)):
-            return probed
-        if selection := self.search.select(sample):
-            recursive = self._quantiles(selection.choice.params, holdout)
-            return selection, holdout.evidence(recursive, direct)
-        rows = np.arange(min(len(direct), _WEIGHING_SERIES_APART))
-        holdout = holdout.take(rows)
-        return None, holdout.evidence(self._quantiles_apart(holdout), direct[rows])
-
-    def _quantiles(self, candidate: Candidate, holdout: Holdout) -> Array:
-        return holdout.quantiles(learner_for(rough(self.search.recipe_of(candidate)), self.n_jobs))
-
-    def _quantiles_apart(self, holdout: Holdout) -> Array:
-        """The held-out quantiles of series that each choose their own model."""
-        members: Any = self.search.fit(None, holdout.batch).members
-        return gather(
-            [member.rows for member in members],
-            [
-                self._quantiles(member.choice.params, holdout.take(member.rows))
-                for member in members
-            ],
-        )
-
-    def _best_probe(
-        self, sample: Batch, holdout: Holdout, direct: Array
-    ) -> tuple[Selection, Evidence] | None:
-        """The better of two probes and its evidence, unless they show that a search could pay.
-
-        It could if one leads the direct forecaster, or if the autoregression is the better and
-        within reach, for then its order and variance matter.
-        """
-        if not (probes := self.search.probes(sample)):
-            return None
-        evidence = [holdout.evidence(self._quantiles(probe, holdout), direct) for probe in probes]
-        best = int(np.argmin([each.loss_ratio for each in evidence]))
-        if evidence[best].loss_ratio < (_LEADING if probes[best]["drifting"] else _WITHIN_REACH):
-            return None
-        n = len(holdout.batch)
-        scores = tuple(
-            CandidateScore(probe, n * evidence[k].loss, n, n * (k == best))
-            for k, probe in enumerate(probes)
-        )
-        return self.search.selection_of(sample, Choice(probes[best], scores)), evidence[best]

@@ -114,12 +114,11 @@ class Space:
         """For a series too short to compare models on."""
         return _PLAIN | {"sp": 1}
 
-    def probes(self, signed: bool) -> list[Candidate]:
-        """A drifting level and a full autoregression, each with the main season and the next."""
+    @property
+    def autoregression(self) -> Candidate:
+        """Of the highest order, with the main season and the next."""
         season = {"sp": self.nested[0] if self.nested else self.sp}
-        drifting = _SMOOTHING[1] | {"variance": "free" if signed else "level", "max_coef": 0.25}
-        shapes = [drifting] * bool(self.max_p) + [_order(self.max_p)]
-        return [without_paths(_PLAIN | shape | season) for shape in shapes]
+        return without_paths(_PLAIN | _order(self.max_p) | season)
 
     def local(self) -> list[Stage]:
         orders = [_order(p) for p in range(self.max_p + 1)]
@@ -153,11 +152,9 @@ class Space:
     def pooled(self, signed: bool, poolings: tuple[str, ...]) -> list[Stage]:
         """Start from what suits most real panels: a slowly drifting level and a fine season."""
         smoothing = [shape | {"max_coef": 0.25} for shape in _SMOOTHING[::-1] if self.max_p]
-        every_order = [_order(p) | {"max_coef": None} for p in range(self.max_p + 1)]
-        orders = [order for order in every_order if order["p"] in (0, 1, 3)]
-        shapes = smoothing + orders
+        orders = [_order(p) | {"max_coef": None} for p in range(self.max_p + 1)]
         variance = "free" if signed else "level"
-        start = _PLAIN | shapes[0] | {"variance": variance, "pooling": poolings[0]}
+        start = _PLAIN | (smoothing + orders)[0] | {"variance": variance, "pooling": poolings[0]}
         fine: list[Candidate] = (
             [{"sp": self.sp, "harmonics": min(13, int(self.sp // 2))}] if self.sp > 1 else []
         )
@@ -165,8 +162,8 @@ class Space:
             lambda _: [start | season for season in [*fine, {"sp": 1}]],
             _varied(self._nested),
             self._harmonics((3, 6)),
-            _varied(shapes + [shape | {"max_coef": None} for shape in smoothing]),
-            lambda best: [] if best["q"] else _varied(every_order)(best),
+            # Feedback mimics any few lags, so it must displace them and not they it.
+            _varied(orders + smoothing + [shape | {"max_coef": None} for shape in smoothing]),
             self._trends(_SMOOTHING[1]),
             _capped((0.1,)),
             _varied([{"variance": "constant" if signed else "free"}]),

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.status import Status
@@ -20,6 +21,20 @@ DECILES = np.arange(1, 10) / 10
 LONG_SERIES = 200
 _WORST_SCORE = 50.0  # one impossible value must not make every candidate equally bad
 _QUANTILE_TOLERANCE = 0.01  # standard deviations, which moves a loss by about its square
+_MOST_INFLUENCE = 3.0  # of one series on a panel's score, over the median series'
+
+
+def influence(batch: Batch) -> Array:
+    """By series, a factor for scores in the data's units, so that no large series decides for all."""
+    values = pd.Series(batch.values[ragged_range(batch.start, batch.length)])
+    series = np.repeat(np.arange(len(batch)), batch.length)
+    spread = values.groupby(series).std().reindex(range(len(batch))).fillna(0.0).to_numpy()
+    most = (
+        _MOST_INFLUENCE * np.quantile(spread[spread > 0], 0.5, method="lower")
+        if spread.any()
+        else 1
+    )
+    return most / np.maximum(spread, most)
 
 
 def _capped(loss: Array, y: Array) -> Array:

@@ -11,7 +11,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._forecast.small_samples import SHORT_SERIES
 from sk_rminar._models.auto.candidates import Candidate, Stage, laws, without_paths
-from sk_rminar._models.auto.scores import N_BLOCKS, Scorer
+from sk_rminar._models.auto.scores import N_BLOCKS, Scorer, influence
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
@@ -181,6 +181,8 @@ class Search:
     ) -> Array:
         """From scores by trial, series of ``rows``, and block."""
         if self.together:
+            if kind == "quantile":
+                scores = scores * influence(self.scorer.batch)[:, None]
             best = 0
             for number in range(1, len(scores)):
                 best = number if _displaces(scores[number], scores[best]) else best

@@ -1,8 +1,7 @@
 """The learner that chooses its model: one for the whole panel, or one for each series."""
 
-from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
@@ -18,11 +17,11 @@ from sk_rminar._fit.by_support import split_counts
 from sk_rminar._fit.checks import check_counts, check_regressors, check_upper
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.learner import Learner
-from sk_rminar._fit.windows import default_windows, splitter_windows
+from sk_rminar._fit.windows import Windows, default_windows, splitter_windows
 from sk_rminar._models.auto.candidates import Candidate, Space, Stage
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer
 from sk_rminar._models.auto.search import Search, key_of, leads_clearly
-from sk_rminar._models.direct.sampling import first_series, sample_keys
+from sk_rminar._models.direct.sampling import first_series
 from sk_rminar._models.recursive.fitting import pooling
 from sk_rminar._models.recursive.fitting.pooling import Pool
 from sk_rminar._models.recursive.learners import ensemble_of, estimate_pool
@@ -44,7 +43,7 @@ _POOL_POINTS = 50_000
 _LOCAL_POINTS = 10_000
 _POOL_CELLS = 10_000
 _CYCLES_TO_LEARN = 3  # with fewer, a pretrained season beats a series' own
-_PROBE_TOL = 0.02  # a further pass over the panel would gain under 0.1%
+_OPENING_TOL = 0.02  # a further pass would gain under 0.1%
 _POINTS_PER_CHUNK = 400_000  # that are searched together, which bounds the memory
 _POINTS_PER_SERIES = 100  # what a series' own arrays weigh beside its points
 
@@ -54,13 +53,6 @@ class Selection(NamedTuple):
 
     pool: Pool | None
     choice: Choice
-
-
-class _Searched(NamedTuple):
-    """The outcome of searching some series, each alone."""
-
-    chosen: dict[tuple[int, int], Candidate]  # by a series' hash and first step
-    scores: list[CandidateScore]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +70,9 @@ class SelectionLearner(Learner):
     n_jobs: int | None
     longer_seasons: bool = False  # one period also brings in the calendar's longer ones
     pretrained: Selection | None = None  # for series too short to learn their seasons from
-    # Weighing a model searches some series that the fit would search again: counts, and others.
-    _searched: deque[_Searched] = field(default_factory=lambda: deque(maxlen=2), init=False)
+    # For a member of an average: pooled models are compared on few series and one refit, and so by
+    # the sharper scores of local ones.
+    quick: bool = False
     cost = 100
 
     @property
@@ -166,15 +159,18 @@ class SelectionLearner(Learner):
         # A panel has the data to judge long forecasts. One series does not, and needs the sharper score.
         horizon = horizon or self.horizon or min(int(period), 12 if together else 4)
         if self.cv is None:
-            windows = default_windows(
-                batch.length, period, horizon, folds or (3 if together else 6)
-            )
+            is_quick = self.quick and (together or folds)
+            folds = 2 if is_quick else folds or (3 if together else 6)
+            windows = default_windows(batch.length, period, horizon, folds)
+            if is_quick:
+                windows = Windows._make([*(part[:, 1:] for part in windows[:3]), windows.steps])
             if together:
                 most = _POOL_CELLS // (len(batch) * len(windows.steps))
                 windows = windows.thinned(max(most, N_BLOCKS))
         else:
             windows = splitter_windows(batch.length, self.cv)
-        kind = self.scoring if self.scoring != "auto" else "quantile" if together else "by_length"
+        default = "quantile" if together and not self.quick else "by_length"
+        kind = default if self.scoring == "auto" else self.scoring
         # A score averages many forecasts, so each needs fewer paths than one that a user reads.
         scorer = Scorer(batch, windows, AVERAGED_PATHS if self.cv is None else None)
         return Search(scorer, self.recipe_of, kind, together, self.n_jobs)
@@ -183,12 +179,12 @@ class SelectionLearner(Learner):
         """The best pooled model of the sample, unless its series do better apart."""
         if not self.pools(len(sample)) or self._leans_on_pretraining(sample).all():
             return None
-        sample = first_series(sample, _POOL_POINTS, MIN_SERIES_TO_POOL)
-        search = self._search(sample, together=True)
+        few = _few(sample) if self.quick else first_series(sample, _POOL_POINTS, MIN_SERIES_TO_POOL)
+        search = self._search(few, together=True)
         winners = search.run(self._pooled_stages(sample))
         winners = search.choose_laws(winners, thin=self.cv is None)
         best = list(search.trials.values())[winners[0]].candidate
-        if not self._must_pool and self._better_apart(sample, best):
+        if not self._must_pool and self._better_apart(few, best):
             return None
         return self.selection_of(sample, Choice(best, tuple(search.records(winners))))
 
@@ -222,28 +218,28 @@ class SelectionLearner(Learner):
         model = self.recipe_of(choice.params).build_for(batch)
         return Selection(pooling.start_pool(model) if model.method.pooled else None, choice)
 
-    def probes(self, sample: Batch) -> list[Candidate]:
-        """Typical candidates, whose scores show what a search could reach."""
-        if self.space.families != ("rminar",):
-            return []
-        kind = self.pooling if self._must_pool else "partial"
-        shared = {"pooling": kind, "tol": _PROBE_TOL} if self.pools(len(sample)) else {}
-        probes = self._pooled_space(sample).probes(bool(series_stats(sample).signed.any()))
-        return [probe | shared for probe in probes]
+    def opening(self, sample: Batch, nested: bool = True) -> Selection:
+        """The autoregression that nests most candidates, and so shows what a search could reach."""
+        space = self._pooled_space(sample)
+        params = (space if nested else replace(space, nested=())).autoregression
+        params["tol"] = _OPENING_TOL
+        if self.pools(len(sample)):
+            params |= {"pooling": self.pooling if self._must_pool else "partial", "max_iter": 1}
+        untried = CandidateScore(params, 0.0, 0, len(sample))
+        return self.selection_of(sample, Choice(params, (untried,)))
 
     def _better_apart(self, sample: Batch, pooled: Candidate) -> bool:
         """Whether each series' own choice of model clearly beats the pooled one.
 
         The forecasts are one step ahead, so those that judge a choice are not those that made it.
         """
-        few = first_series(sample.take(slice(_LOCAL_SAMPLE)), _LOCAL_POINTS, MIN_SERIES_TO_POOL)
+        few = _few(sample)
         local = self._search(few, together=False, horizon=1, folds=3)
         everyone = self._search(sample, together=False, horizon=1, folds=3)
         shared = everyone.score(pooled, everyone.scorer, "quantile")[0, : len(few)]
         space = self.space_for(sample)
-        signed = bool(series_stats(few).signed.any())
-        # Two models each show whether the many are worth a try.
-        for stage in (lambda _: space.probes(signed), space.local()[0]):
+        # One model shows whether the many are worth a try.
+        for stage in (lambda _: [space.autoregression], space.local()[0]):
             local.run([stage])
             alone = local.held_out_scores()
             with np.errstate(invalid="ignore"):
@@ -283,35 +279,29 @@ class SelectionLearner(Learner):
         return Ensemble.join([short, rest][: len(parts)], parts)
 
     def _search_each(self, batch: Batch) -> Ensemble:
-        stats = series_stats(batch)
-        trimmed = batch.window(stats.leading_gaps, batch.length - stats.leading_gaps)
-        keys = list(zip(sample_keys(trimmed).tolist(), trimmed.first_step.tolist(), strict=True))
-        searched = _Searched({}, [])
-        for earlier in list(self._searched):
-            if not searched.chosen and earlier.chosen.keys() <= set(keys):
-                searched = _Searched(dict(earlier.chosen), list(earlier.scores))
-        is_new = np.array([key not in searched.chosen for key in keys])
-        searchable = np.flatnonzero(is_new & (stats.n_known >= MIN_LENGTH))
+        chosen = np.full(len(batch), self.space.fallback)
+        records: list[CandidateScore] = []
+        searchable = np.flatnonzero(series_stats(batch).n_known >= MIN_LENGTH)
         chunk = np.cumsum(batch.length[searchable] + _POINTS_PER_SERIES) // _POINTS_PER_CHUNK
         with progress(len(searchable), "Searching") as bar:
             for rows in (searchable[chunk == number] for number in np.unique(chunk)):
-                candidates, new_scores = self._choose_each(batch.take(rows))
-                searched.chosen.update(zip((keys[row] for row in rows), candidates, strict=True))
-                searched.scores.extend(new_scores)
+                chosen[rows], new_records = self._choose_each(batch.take(rows))
+                records += new_records
                 bar.update(len(rows))
-        if len(searchable):
-            self._searched.append(searched)
-        chosen = [searched.chosen.get(key, self.space.fallback) for key in keys]
         groups = list(
             pd.Series(chosen).groupby(list(map(key_of, chosen)), sort=False).indices.values()
         )
-        scores = _merged(searched.scores)
+        scores = _merged(records)
         parts = [self._fit_choice(Choice(chosen[r[0]], scores), batch.take(r)) for r in groups]
         return Ensemble.join(groups, parts)
 
     def _fit_choice(self, choice: Choice, batch: Batch) -> Ensemble:
         model = self.recipe_of(choice.params).build_for(batch)
         return ensemble_of(model, batch, self.n_jobs, choice)
+
+
+def _few(sample: Batch) -> Batch:
+    return first_series(sample.take(slice(_LOCAL_SAMPLE)), _LOCAL_POINTS, MIN_SERIES_TO_POOL)
 
 
 def sample_copy(batch: Batch) -> Batch:

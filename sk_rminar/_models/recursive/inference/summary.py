@@ -16,7 +16,6 @@ from sk_rminar._models.recursive.inference.diagnostics import likelihood, residu
 from sk_rminar._models.recursive.inference.effect_facts import effect_facts
 from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
 from sk_rminar._models.recursive.inference.intervals import error_notes, intervals
-from sk_rminar._models.recursive.member import RecursiveMember
 
 
 def errors_and_intervals(fitted: Part, series: object, level: float) -> tuple[Array, Array]:
@@ -29,22 +28,6 @@ def errors_and_intervals(fitted: Part, series: object, level: float) -> tuple[Ar
         pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
     errors = np.sqrt(np.maximum(np.diag(parameter_covariance(fit, batch, pool=pool)[0]), 0.0))
     return errors, intervals(fit, batch, errors, level, pool)
-
-
-def _is_averaged(fitted: Part) -> bool:
-    return not all(isinstance(member, RecursiveMember) for member in fitted.ensemble.members)
-
-
-def _weighted(title: str, fitted: Part, rows: Array | slice) -> str:
-    weight = fitted.ensemble.weight_of(RecursiveMember)[rows].mean()
-    return (
-        f"{title}: the recursive model, of weight {weight:.2f}" if _is_averaged(fitted) else title
-    )
-
-
-def _averaging_notes(fitted: Part) -> list[str]:
-    note = "The direct forecaster has the rest of the weight. See direct_forecaster_.summary()."
-    return [note] * _is_averaged(fitted)
 
 
 def summarise_panel(title: str, fitted: Part) -> Summary:
@@ -60,10 +43,10 @@ def summarise_panel(title: str, fitted: Part) -> Summary:
     for member in fitted.ensemble.members[:1]:
         if exposure := member.fit.spec.regressors.exposure:
             facts["Exposure"] = exposure
-    notes = report.fit_notes(fitted.ensemble, labels) + _averaging_notes(fitted)
+    notes = report.fit_notes(fitted.ensemble, labels)
     notes += report.outlier_notes(fitted)
     return Summary(
-        _weighted(title, fitted, slice(None)),
+        title,
         spread,
         facts | upper_facts(fitted.ensemble.upper),
         notes,
@@ -94,9 +77,8 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
     if fit.spec.has_moments and fit.modelled[0]:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
-    notes = report.fit_notes(fitted.ensemble.take(member.rows), None) + _averaging_notes(fitted)
+    notes = report.fit_notes(fitted.ensemble.take(member.rows), None)
     notes += report.outlier_notes(fitted, row)
-    title = _weighted(title, fitted, member.rows)
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."

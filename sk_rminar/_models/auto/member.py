@@ -1,0 +1,55 @@
+"""A recursive model that has its weight only while it agrees with the direct forecaster."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._fit.ensemble import Ensemble
+from sk_rminar._forecast.predictive import Request
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.recursive.member import RecursiveMember
+
+# The forecasts are compared at fixed steps, so that a weight does not depend on what is asked.
+_STEPS = np.r_[1:13, 18, 24]
+# Distances, in standard deviations, up to which the weight is kept in full, and from which it is
+# lost.
+_NEAR = 0.4
+_FAR = 0.8
+# Times those, for a model with most of the weight: after a burst a true one is rightly that far off.
+_LEADER_TOLERANCE = 2.0
+_RANGE = np.array([0.05, 0.95])  # half of it exceeds the standard deviation of any ordinary law
+_TOLERANCE = 0.02  # of those quantiles, in standard deviations
+_WIDTH_SHARE = 0.5  # of an excess of spread that counts: it is less well known than a mean
+
+
+@dataclass(frozen=True, eq=False)
+class GuardedMember(RecursiveMember):
+    """A weight is earned on past forecasts, which say nothing of a launch or a wild value since.
+
+    A recursion follows those blindly, and the direct forecaster does not.
+    """
+
+    def troubles(self) -> dict[str, Array]:
+        return {text: series & (self.weight > 0) for text, series in super().troubles().items()}
+
+    def credibility(self, request: Request, ensemble: Ensemble) -> Array:
+        """Falls with the gap between the two means, and with any excess of its own spread."""
+        request = replace(request, steps=np.tile(_STEPS, (len(request), 1)))
+        own = Ensemble([RecursiveMember(self.rows, self.fit, robust=self.robust)]).forecast(request)
+        direct = Ensemble(ensemble.of_kind(DirectMember).members).forecast(request)
+        leads = self.weight[np.searchsorted(self.rows, request.owner), None] > 0.5
+        with np.errstate(all="ignore"):
+            own_sd = np.sqrt(own.var())
+            # A rare, huge outcome inflates a variance, and would hide any gap.
+            width = (
+                np.diff(direct.quantiles(_RANGE, _TOLERANCE))[..., 0] + direct.is_integer[:, None]
+            )
+            direct_sd = np.minimum(np.sqrt(direct.var()), width / 2)
+            gap = (own.mean() - direct.mean()) / np.minimum(own_sd, direct_sd)
+            excess = _WIDTH_SHARE * np.maximum(own_sd / direct_sd - 1, 0)
+            # The later variances of a true RMINAR may be infinite, though its quantiles are sound.
+            excess = np.where(leads, excess[:, :1], excess)
+            distance = np.sqrt((gap**2 + excess**2).mean(axis=1))
+        distance[leads[:, 0]] /= _LEADER_TOLERANCE
+        return np.nan_to_num((_FAR - distance) / (_FAR - _NEAR)).clip(0, 1)
