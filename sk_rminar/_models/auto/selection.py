@@ -182,7 +182,8 @@ class SelectionLearner(Learner):
         few = _few(sample) if self.quick else first_series(sample, _POOL_POINTS, MIN_SERIES_TO_POOL)
         search = self._search(few, together=True)
         winners = search.run(self._pooled_stages(sample))
-        winners = search.choose_laws(winners, thin=self.cv is None)
+        if not self.quick:  # simulating the other laws would take a third of the time
+            winners = search.choose_laws(winners, thin=self.cv is None)
         best = list(search.trials.values())[winners[0]].candidate
         if not self._must_pool and self._better_apart(few, best):
             return None
