@@ -1,5 +1,7 @@
 """Frames of other libraries, such as polars, to pandas and back."""
 
+from contextlib import suppress
+from operator import itemgetter
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -30,11 +32,27 @@ def as_table(frame: Any, name: str) -> Any:
     found = found.collect() if isinstance(found, nw.LazyFrame) else found
     try:
         return found.to_pandas()
-    except ImportError:  # polars converts through pyarrow, which it does not require
+    except (ImportError, ValueError):  # polars converts through pyarrow, which may fail
         return pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
 
 
+def select(frame: Any, columns: list[Any]) -> Any:
+    """Select columns of a pandas or Dask frame."""
+    selected = frame[columns]
+    if is_dask(frame):
+        try:
+            selected.optimize(fuse=False)
+        except KeyError:  # Dask's optimiser drops columns that an earlier groupby still names
+            return frame.map_partitions(itemgetter(columns), meta=frame._meta[columns])
+    return selected
+
+
 def _column(column: Any) -> pd.Series:
+    """Convert one column, whether or not pyarrow is installed and has its type."""
+    with suppress(ImportError, ValueError):
+        return column.to_pandas()
+    if column.dtype.is_nested() or column.dtype in (nw.Int128, nw.UInt128):
+        return pd.Series(column.to_list())
     values = pd.Series(column.to_numpy())
     zone = getattr(column.dtype, "time_zone", None)
     return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values

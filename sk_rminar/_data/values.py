@@ -34,6 +34,17 @@ def is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
 
+def is_nested(column: pd.Series) -> bool:
+    """Whether a column holds lists, arrays or records."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+        return False
+    try:
+        column.unique()
+    except (TypeError, NotImplementedError):  # they have no hash
+        return True
+    return False
+
+
 def to_numbers(column: pd.Series) -> pd.Series | None:
     """Convert a column to NumPy numbers, with NaN for what is missing; None if it is not numbers."""
     if is_plain(column.dtype):

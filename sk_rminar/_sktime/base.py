@@ -21,7 +21,7 @@ from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.report import warn_about_fit, warn_about_outliers
-from sk_rminar._sktime.containers import as_pandas
+from sk_rminar._sktime.containers import as_pandas, refuse_long_frame
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
 from sk_rminar._threads import thread_count
@@ -215,6 +215,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
             self._y_metadata = _metadata(y)
             self._y_mtype_last_seen = self._y_metadata["mtype"]
         elif y is not None:
+            refuse_long_frame(y, "y")
             y = super()._check_X_y(y=y, **options)[1]
         if X is not None and not is_flat(X):
             X = as_pandas(X, "X")

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from sktime.datatypes import check_is_scitype, convert, convert_to
 
+from sk_rminar._data.frames import is_dask
 from sk_rminar._data.values import is_flat
 
 _FRAMES = {"Series": "pd.DataFrame", "Panel": "pd-multiindex", "Hierarchical": "pd_multiindex_hier"}
@@ -19,6 +21,25 @@ def _kind(data: Any, name: str) -> dict[str, Any]:
             "Pass a pandas object indexed by time, or by ids and time, or a NumPy array."
         )
     return kind
+
+
+def refuse_long_frame(data: Any, name: str) -> None:
+    """Refuse a frame of another library that sktime cannot read, for it has no index of times."""
+    found = nw.from_native(data._meta if is_dask(data) else data, pass_through=True)
+    if not isinstance(found, nw.DataFrame | nw.LazyFrame) or isinstance(data, pd.DataFrame):
+        return
+    labels = [
+        column
+        for column, kind in found.collect_schema().items()
+        if not (kind.is_numeric() or kind == nw.Boolean or str(column).startswith("__index__"))
+    ]
+    if labels or not check_is_scitype(data, list(_FRAMES)):
+        raise TypeError(
+            f"{name} is a {type(data).__module__.split('.')[0]} frame"
+            f"{f' with the columns {labels}, which are not numbers' if labels else ''}. A forecaster "
+            "takes its times and ids from a pandas index: convert the frame, and use set_index. Or "
+            "pass it as it is, with an id column, to sk_rminar.panel.PanelForecaster."
+        )
 
 
 def as_pandas(data: Any, name: str) -> Any:

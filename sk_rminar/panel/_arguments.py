@@ -9,7 +9,7 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, Array, check_number, check_option, check_whole
-from sk_rminar._data.frames import as_table, in_memory
+from sk_rminar._data.frames import as_table, in_memory, select
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
 from sk_rminar.panel._config import SharedState
@@ -112,7 +112,7 @@ def read_regressors(X: Any, name: str, keys: list[Any], others: list[Any]) -> tu
     common = by_time_alone(X, *keys)
     X = tidy_long(X, keys, name) if common is None else common
     names = other_names(X.columns, [*keys, *others])
-    return X[names if common is not None else [*keys, *names]], names
+    return select(X, names if common is not None else [*keys, *names]), names
 
 
 def with_columns(X: Any, name: str, keys: list[Any], wanted: list[Any]) -> Any:
@@ -125,4 +125,4 @@ def with_columns(X: Any, name: str, keys: list[Any], wanted: list[Any]) -> Any:
             f"{name} lacks the regressors {absent}. Add them, or name those to use with regressors=."
         )
     columns = [*keys, *wanted] if keys[0] in X.columns else wanted
-    return tidy_long(X, columns, name)[columns]
+    return select(tidy_long(X, columns, name), columns)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sk_rminar._data.frames import select
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.regressors import Encoder
-from sk_rminar._data.values import is_plain
+from sk_rminar._data.values import is_nested, is_plain
 from sk_rminar._fit.part import Part
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
@@ -22,9 +23,11 @@ def _values_by_id(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dic
     last[codes] = np.arange(len(codes))
     found = {}
     for name in names:
-        values = pd.factorize(piece[name])[0]
+        # Lists and records are neither numbers nor categories, so they count as blank.
+        column = pd.Series(None, piece.index, object) if is_nested(piece[name]) else piece[name]
+        values = pd.factorize(column)[0]
         is_constant = ((values == values[last[codes]]) | (codes < 0)).all()
-        found[name] = piece[name].iloc[last[:-1]].set_axis(plain_ids(ids)) if is_constant else None
+        found[name] = column.iloc[last[:-1]].set_axis(plain_ids(ids)) if is_constant else None
     return found
 
 
@@ -50,7 +53,7 @@ def constant_columns(
     if not names:
         return {}
     found = backend.map(
-        _values_by_id, backend.pieces(frame[[id_col, *names]]), id_col=id_col, names=names
+        _values_by_id, backend.pieces(select(frame, [id_col, *names])), id_col=id_col, names=names
     )
     return backend.compute(backend.submit(_join, names, found + [known] * bool(known)))[0]
 
@@ -78,7 +81,7 @@ def with_new_regressors(
     woken = [name for name in offered if name not in constants]
     encoder = shared.encoder
     if names := [name for name in config.regressors if encoder.levels[name] is not None] + woken:
-        pieces = backend.compute(*backend.map(_distinct, backend.pieces(frame[names])))
+        pieces = backend.compute(*backend.map(_distinct, backend.pieces(select(frame, names))))
         for name in names:
             earlier = [shared.dormant[name].astype(object)] if name in woken else []
             encoder = encoder.extended(

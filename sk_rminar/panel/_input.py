@@ -10,7 +10,7 @@ from sk_rminar._common import check_option
 from sk_rminar._data import frames
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.tables import other_names, tidy_long
-from sk_rminar._data.values import is_plain
+from sk_rminar._data.values import is_nested, is_plain
 from sk_rminar._fit.backend import Handle
 from sk_rminar._models.vector.learner import VectorLearner
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, require_ours, seed_of
@@ -70,6 +70,7 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     frame = tidy_long(
         frame, used, advice="Each regressor needs its past values there, or in an X without ids."
     )
+    _refuse_nested(frame, used[len(keys + values) :])
     if one_off and (unused := [column for column in frame.columns if column not in used]):
         warn(
             f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
@@ -81,7 +82,7 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     ids = pd.Index(getattr(frame, "_meta", frame)[id_col].iloc[:0]).rename(None)
     config = PanelConfig(**params | as_fitted, ids=ids, library=library, on_dask=on_dask)
     config.learner.check_options()
-    frame = frame[config.reader.columns]
+    frame = frames.select(frame, config.reader.columns)
     X = X if names else None
     overview = _reading.summarise_frame(
         backend, config, frame, Encoder.learn(X[absent] if absent else None)
@@ -116,7 +117,7 @@ def read_update(
     )
     columns = config.reader.columns
     names = list(shared.encoder.levels)
-    frame = frame[columns]
+    frame = frames.select(frame, columns)
     if X is None and (absent := other_names(names, config.regressors)):
         raise ValueError(f"The model took the regressors {absent} from X in fit. Pass X again.")
     X = backend.split(_arguments.with_columns(X, "X", columns[:2], names), config.id_col)
@@ -136,6 +137,14 @@ def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
     if len({*keys, *own}) < len(keys + own):
         raise ValueError("id_col, time_col, target_col and available_col must all differ.")
     return keys, own
+
+
+def _refuse_nested(frame: Any, regressors: list[Any]) -> None:
+    for name in regressors:
+        if is_nested(getattr(frame, "_meta", frame)[name]):
+            raise TypeError(
+                f"The regressor {name!r} holds lists or records. Make it numbers or categories."
+            )
 
 
 def _check_links(forecaster: BaseCountForecaster, one_off: bool, on_dask: bool) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar._data.frames import select
 from sk_rminar._data.ids import id_hashes, plain_ids, warn_about_similar_ids
 from sk_rminar._data.long import LongReader, Sales
 from sk_rminar._data.regressors import Encoder, column_levels
@@ -164,7 +165,7 @@ def summarise_frame(backend: FrameBackend, config: PanelConfig, frame: Any, comm
         levels = Encoder.learn(frame[reader.regressors]).levels
         return FrameSummary(SharedState(None, Encoder(levels | common.levels)), np.zeros(0))  # type: ignore[arg-type]
     doubtful = [name for name in reader.regressors if not is_plain(frame.dtypes[name])]
-    pieces = backend.pieces(frame[[reader.id_col, reader.time_col, *doubtful]])
+    pieces = backend.pieces(select(frame, [reader.id_col, reader.time_col, *doubtful]))
     return backend.submit(
         _combine_pieces, config, backend.map(_summarise_piece, pieces, reader=reader), common
     )

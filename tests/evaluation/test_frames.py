@@ -14,7 +14,7 @@ from sk_rminar.adapters import StatsForecastModel
 from sk_rminar.evaluation import backtest, compare
 from sk_rminar.evaluation._table import diebold_mariano
 from sk_rminar.panel import PanelForecaster
-from tests.panel.catalogues import POOLED, days, item, of, sales
+from tests.panel.catalogues import DAYS, POOLED, days, item, of, sales
 
 FRAME = sales(3, 70)
 WEEKLY = RMINARForecaster(sp=7)
@@ -130,3 +130,30 @@ def test_in_the_benchmark_and_the_reconcilers_of_sktime(forecaster, tmp_path):
         )
         assert_allclose(found.loc["__total"], found.drop("__total", level=0).groupby(level=1).sum())
         assert 15 < found.loc["__total"]["y"].mean() < 30
+
+
+@pytest.mark.parametrize("step_size", [10, 45])
+def test_the_adapter_keeps_its_season_in_windows_that_do_not_meet(step_size):
+    saturday = DAYS.dayofweek == 5
+    frame = item("a", 0, np.random.default_rng(0).poisson(np.where(saturday, 60, 10)))
+    frame["price"] = np.random.default_rng(1).random(len(frame))
+    found = stats_forecast().cross_validation(7, frame, 8, step_size, input_size=42, refit=False)
+    peaks = found.loc[found.groupby("cutoff")["RMINAR"].idxmax(), "ds"]
+    assert set(peaks.dt.dayofweek) == {5}
+
+
+@pytest.mark.parametrize("method", ["conformal_distribution", "conformal_error"])
+def test_the_adapters_conformal_intervals_are_statsforecasts(method):
+    library = pytest.importorskip("statsforecast")
+    from statsforecast.models import HistoricAverage
+    from statsforecast.utils import ConformalIntervals
+
+    models = [StatsForecastModel(RMINARForecaster(p=0)), HistoricAverage()]
+    runner = library.StatsForecast(models, freq="D")
+    intervals = ConformalIntervals(n_windows=5, h=2, method=method)
+    once = runner.forecast(2, FRAME, level=[80, 95], prediction_intervals=intervals)
+    kept = runner.fit(FRAME, intervals).predict(2, level=[80, 95])
+    for found in (once, kept):
+        assert_allclose(found.filter(like="RMINAR"), kept.filter(like="Historic"), rtol=1e-4)
+    with pytest.raises(ValueError, match="h is at least 3"):
+        runner.predict(3, level=[80])

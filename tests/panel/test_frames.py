@@ -211,3 +211,43 @@ def test_polars_and_arrow(kind, tmp_path):
         assert own["unique_id"].dtype == (groups if kind == "arrow" else frame)["unique_id"].dtype
         assert kind == "arrow" or own["ds"].dtype == frame["ds"].dtype
     assert_allclose(results[0]["mean"].to_numpy(), panel.forecast(POOLED, FRAME, 2)["mean"])
+
+
+@pytest.mark.parametrize("regressors", ["auto", []])
+def test_sums_of_a_dask_groupby_are_read(regressors):
+    frame = FRAME.assign(price=np.random.default_rng(0).random(len(FRAME)), other=1.0)
+    sums = dd.from_pandas(frame, 2).groupby(["unique_id", "ds"])[["y", "price", "other"]].sum()
+    found = []
+    for own in (frame, sums.reset_index()):
+        model = PanelForecaster(RMINARForecaster(), regressors=regressors)
+        model.fit(own).update(own)
+        found.append(tidy(model.predict(2, X_future=own, origin=DAYS[30])))
+    assert_frame_equal(*found)
+
+
+def test_columns_that_cannot_be_regressors_are_left_alone():
+    pl = pytest.importorskip("polars")
+    frame = pl.from_pandas(FRAME)
+    wanted = PanelForecaster(RMINARForecaster()).fit(frame).predict(2)
+    odd = frame.with_columns(
+        pl.col("y").cast(pl.Int128),
+        tags=pl.concat_list("y", "y"),
+        record=pl.struct("y"),
+        huge=pl.lit(2**100, pl.Int128),
+    )
+    assert PanelForecaster(RMINARForecaster()).fit(odd).update(odd).predict(2).equals(wanted)
+    lists = FRAME.assign(tags=[[k] for k in range(len(FRAME))])
+    assert_allclose(
+        PanelForecaster(RMINARForecaster()).fit(lists).predict(2)["mean"], wanted["mean"]
+    )
+    with pytest.raises(TypeError, match="'tags' holds lists"):
+        PanelForecaster(RMINARForecaster(), regressors=["tags"]).fit(odd)
+
+
+def test_a_forecaster_points_a_long_frame_to_the_catalogue():
+    pl = pytest.importorskip("polars")
+    dated = pl.from_pandas(FRAME[["ds", "y"]][:40])
+    for frame in (dated, dated.lazy(), pl.from_pandas(FRAME), dd.from_pandas(FRAME, 2)):
+        with pytest.raises(TypeError, match="PanelForecaster"):
+            RMINARForecaster().fit(frame)
+    assert len(RMINARForecaster().fit(dated[["y"]]).predict([1, 2])) == 2
