@@ -98,13 +98,13 @@ class Encoder:
     def encode_some(self, X: pd.DataFrame) -> Array:
         """With NaN for the columns that ``X`` lacks, and without those that the model does."""
         matrix = self.encode(X.reindex(columns=list(self.levels)))
-        for name, columns in self._columns.items():
+        for name, columns in self.places.items():
             if name not in X.columns:
                 matrix[:, columns] = np.nan
         return matrix
 
     @property
-    def _columns(self) -> dict[Any, slice]:
+    def places(self) -> dict[Any, slice]:
         """By column of X, its place in the matrix."""
         widths = [1 if levels is None else len(levels[1:]) for levels in self.levels.values()]
         places = map(slice, np.cumsum([0, *widths]), np.cumsum(widths))
@@ -124,7 +124,7 @@ class Encoder:
     def recode(self, matrix: Array, old: "Encoder") -> Array:
         """The matrix that ``old`` gave, in this extension's columns. Those that it lacks are NaN."""
         out = np.full((len(matrix), len(self.names)), np.nan)
-        for name, columns in old._columns.items():
+        for name, columns in old.places.items():
             block = matrix[:, columns]
             if (levels := old.levels[name]) is not None:
                 flags = pd.DataFrame(
@@ -133,7 +133,7 @@ class Encoder:
                 block = flags.reindex(
                     columns=(self.levels[name] or [])[1:], fill_value=0
                 ).to_numpy()
-            out[:, self._columns[name]] = block
+            out[:, self.places[name]] = block
         return out
 
     @staticmethod

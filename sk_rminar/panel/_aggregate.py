@@ -17,6 +17,7 @@ from sk_rminar._forecast.copula import arrange
 from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
+from sk_rminar.panel._plans import Plan
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
 
 _TOTALS_AT_ONCE = 8_000_000  # by group, step and path
@@ -80,7 +81,9 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
             )
 
 
-def _part_totals(part: Part, X: Any, query: Query, groups: Groups, n_paths: int) -> Array | None:
+def _part_totals(
+    part: Part, plan: Plan, query: Query, groups: Groups, n_paths: int
+) -> Array | None:
     """Add up a part's series by group and step: the total on each path and, last, its mean."""
     series = part.panel.labels.get_indexer(groups.ids)
     pairs = groups.number[series >= 0], series[series >= 0]
@@ -88,7 +91,7 @@ def _part_totals(part: Part, X: Any, query: Query, groups: Groups, n_paths: int)
         (np.ones(len(pairs[0])), pairs), (len(groups.labels), len(part.late))
     )
     forecast = PartForecast.of(
-        part, query, live_series(part, query) & (np.diff(membership.indptr) > 0), X
+        part, query, live_series(part, query) & (np.diff(membership.indptr) > 0), plan
     )
     if forecast is None:
         return None
@@ -117,7 +120,7 @@ def _summarise(totals: Array | None, query: Query, n_groups: int) -> Array:
 
 
 def aggregate(
-    catalogue: Catalogue, X: list[Any], query: Query, groups: Groups, n_paths: int
+    catalogue: Catalogue, plans: list[Any], query: Query, groups: Groups, n_paths: int
 ) -> pd.DataFrame:
     """Forecast the totals, a row for each group and step. A few groups' paths are held at a time."""
     backend = catalogue.backend
@@ -132,7 +135,7 @@ def aggregate(
             groups.labels[first : first + size], groups.ids[rows], groups.number[rows] - first
         )
         totals = backend.map(
-            _part_totals, catalogue.fitted.parts, X, query=query, groups=some, n_paths=n_paths
+            _part_totals, catalogue.fitted.parts, plans, query=query, groups=some, n_paths=n_paths
         )
         while len(totals) > 1:
             totals = [

@@ -16,6 +16,7 @@ from sk_rminar.panel._arguments import read_quantiles, read_steps
 from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._forecaster import PanelForecaster
 from sk_rminar.panel._input import read_frame
+from sk_rminar.panel._plans import Plan, plans_by_part
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
 
 
@@ -52,7 +53,8 @@ def forecast(
         The id, the time and the regressors over the horizon. The columns of the same names in
         ``frame`` are their past values, and ``X_future`` may give those of times that have no row.
         Without an id, it has a row for each time and applies to every series; it then also gives
-        the past of the columns that ``frame`` lacks, and is read into memory at once.
+        the past of the columns that ``frame`` lacks, and is read into memory at once. It may list
+        only the promotions, as in :meth:`PanelForecaster.predict`.
     freq : str, optional
         The frequency of the dates, where so few have a row that it cannot be inferred.
     explain : bool, default False
@@ -84,7 +86,10 @@ def forecast(
     histories = backend.map(_with_neighbours, histories, config=config)
     fitted, check = FittedPanel.fit(config.learner, histories, seed, backend)
     query = backend.submit(Query, config, shared, steps, levels)
-    tables = backend.map(_forecast_part, fitted.parts, X, query=query, explain=explain)
+    plans = plans_by_part(
+        backend, fitted.parts, [X] if any(own is not None for own in X) else None, id_col
+    )
+    tables = backend.map(_forecast_part, fitted.parts, plans, query=query, explain=explain)
     columns: dict[str, Any] = dict.fromkeys(["mean", *levels], float)
     columns |= {"fallback": pd.Series([""]).dtype} if explain else {}
     times = shared.calendar.times_at([]) if times is None else times
@@ -95,10 +100,8 @@ def _with_neighbours(history: History, config: PanelConfig) -> History:
     return replace(history, panel=linked_for(config.forecaster, history.panel))
 
 
-def _forecast_part(
-    part: Part, X: pd.DataFrame | None, query: Query, explain: bool
-) -> pd.DataFrame | None:
-    forecast = PartForecast.of(part, query, live_series(part, query), X)
+def _forecast_part(part: Part, plan: Plan, query: Query, explain: bool) -> pd.DataFrame | None:
+    forecast = PartForecast.of(part, query, live_series(part, query), plan)
     if forecast is None:
         return None
     report.warn_about_fit(part.ensemble, part.panel.labels)

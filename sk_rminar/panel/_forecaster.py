@@ -16,6 +16,7 @@ from sk_rminar._warnings import warn
 from sk_rminar.panel import _aggregate, _arguments, _reorder, _report, _validation
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._input import read_frame, read_update
+from sk_rminar.panel._plans import plans_by_part
 from sk_rminar.panel._predicting import Query, predict_part
 from sk_rminar.panel._results import CUTOFF, with_new_ids
 from sk_rminar.panel._storage import CatalogueStorageMixin
@@ -184,9 +185,13 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             A number of steps, or the steps.
         quantiles : list of float, optional
             Levels between 0 and 1.
-        X_future : pandas, polars or Dask DataFrame, optional
+        X_future : pandas, polars or Dask DataFrame, or a list of them, optional
             The id, the time and the regressors over the horizon. Without an id, it applies to
-            every series.
+            every series. In a list, a later frame overrides an earlier one.
+
+            It may list only what is planned. Elsewhere a flag is off, a discount is 0, and a price
+            stays at the series' regular value; a warning says so, unless the only gaps are in one
+            flag. A regressor that changes at most steps, such as the weather, must be given in full.
         origin : time or "latest", optional
             The time that all series count their steps from. Those that stopped long before it are
             left out. By default each counts from its own last row, but under ``gaps="zero"`` from
@@ -196,6 +201,20 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         -------
         DataFrame
             The id, the time, ``mean``, and a column such as ``q0.9`` for each quantile.
+
+        Examples
+        --------
+        What would a promotion at time 41 add?
+
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> from sk_rminar.panel import PanelForecaster
+        >>> sales = pd.DataFrame({"unique_id": "a", "ds": range(40), "y": [4, 5, 6, 15] * 10})
+        >>> model = PanelForecaster(RMINARForecaster(p=0)).fit(sales.assign(promo=[0, 0, 0, 1] * 10))
+        >>> plan = pd.DataFrame({"unique_id": ["a"], "ds": [41], "promo": [1]})
+        >>> added = model.predict(3, X_future=plan)["mean"] - model.predict(3, X_future=plan[:0])["mean"]
+        >>> added.round().tolist()
+        [0.0, 10.0, 0.0]
         """
         catalogue = self._fitted
         if origin is None and catalogue.config.reader.gaps == "zero":
@@ -346,14 +365,16 @@ def _query(catalogue: Catalogue, fh: Any, quantiles: Any, origin: Any) -> Query:
 
 
 def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
-    """Each part's future regressors."""
+    """Read ``X_future`` as each part's ``Plan``."""
     names = list(catalogue.shared.encoder.levels)
     keys = [catalogue.config.id_col, catalogue.config.time_col]
     if X_future is not None and not names:
         warn("X_future is not used, since the model was fitted without regressors.")
-    return catalogue.backend.split(
-        _arguments.with_columns(X_future, "X_future", keys, names), keys[0]
-    )
+    backend = catalogue.backend
+    given = X_future if isinstance(X_future, list | tuple) else [X_future]
+    tables = [_arguments.with_columns(X, "X_future", keys, names, some=True) for X in given]
+    pieces = [backend.split(table, keys[0]) for table in tables]
+    return plans_by_part(backend, catalogue.fitted.parts, pieces if names else None, keys[0])
 
 
 def _collect(

@@ -17,7 +17,8 @@ from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import forecast_or_borrow
 from sk_rminar.panel._config import PanelConfig, SharedState
-from sk_rminar.panel._reading import without_bad_series
+from sk_rminar.panel._plans import Plan, with_unplanned
+from sk_rminar.panel._reading import SkipReasons, without_bad_series
 
 _CELLS_AT_ONCE = 1_000_000  # each block copies the states of its series
 _BYTES_PER_ROW = 88  # of a result with its working copies,
@@ -70,7 +71,7 @@ class PartForecast:
         part: Part,
         query: Query,
         live: Array,
-        X: pd.DataFrame | None,
+        plan: Plan,
         wanted: Array | None = None,
     ) -> Self | None:
         """Set up the forecast of the ``live`` series; None if there is none.
@@ -91,7 +92,7 @@ class PartForecast:
             )
         future = None
         if panel.encoder.levels:
-            future, live = _future(query.config, part, live, origins, wanted, max(reach, 1), X)
+            future, live = _future(query.config, part, live, origins, wanted, max(reach, 1), plan)
         series = np.flatnonzero(live)
         return cls(part, query, series, origins[series], future) if len(series) else None
 
@@ -143,9 +144,9 @@ class PartForecast:
         )
 
 
-def predict_part(part: Part, X: pd.DataFrame | None, query: Query) -> pd.DataFrame | None:
+def predict_part(part: Part, plan: Plan, query: Query) -> pd.DataFrame | None:
     """Answer ``predict`` for one part."""
-    forecast = PartForecast.of(part, query, live_series(part, query), X)
+    forecast = PartForecast.of(part, query, live_series(part, query), plan)
     if query.origin is None and (stopped := part.history.stopped(query.shared.latest)).any():
         warn(
             f"{stopped.sum():,} series (first {part.panel.labels[stopped][:1].tolist()[0]!r}) stopped long "
@@ -161,14 +162,18 @@ def _future(
     origins: Array,
     wanted: Array,
     reach: int,
-    X: pd.DataFrame | None,
+    plan: Plan,
 ) -> tuple[Array, Array]:
     """The regressors by series and step after its end, and the series that have all they need."""
     panel = part.panel
     reader = config.reader
     n = len(live)
     check_cells(float(n) * reach * len(panel.encoder.names), "The future regressors")
-    future = _looked_up(config, part, live, reach, X)
+    future = np.full((n, reach, len(panel.encoder.names)), np.nan)
+    for X in plan.frames:
+        given, refused = _looked_up(config, part, live, reach, X)
+        live = live & ~panel.labels.isin(list(refused))
+        np.copyto(future, given, where=~np.isnan(given))
     every_step = part.ensemble.needs_every_step
     wanted = np.broadcast_to(wanted, (n, wanted.shape[1]))
     if every_step:
@@ -179,39 +184,47 @@ def _future(
     if every_step:  # up to the origin, a series that ends before it keeps its last regressors
         held = np.nan_to_num(panel.exog[panel.offsets[1:] - 1])[:, None]
         future = np.where((ahead < 0)[..., None] & np.isnan(future), held, future)
+    advice = ""
+    if np.isnan(future[needed]).any():
+        future, advice = with_unplanned(part, plan, future, needed)
     lacking = needed & np.isnan(future).any(axis=2)
     if lacking.any():
-        if X is None:
+        if not plan.frames:
             raise ValueError(
                 f"The model was fitted with the regressors {list(panel.encoder.levels)}. Pass their "
-                "future values as X_future, or fit with regressors=[] to use none."
+                f"future values as X_future, or fit with regressors=[] to use none.{advice}"
             )
         i, h = np.argwhere(lacking)[0]
         place = place_name(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
         note = blank_note(future[i, h], panel.encoder)
-        why = f"X does not cover the horizon: it has no values for {place}{note}. Extend X_future, or shorten fh."
+        why = (
+            f"X does not cover the horizon: it has no values for {place}{note}.{advice} "
+            "Extend X_future, or shorten fh."
+        )
         if not config.skips:
-            no_rows = reader.id_col in X.columns and not len(X)
+            no_rows = all(reader.id_col in X.columns and not len(X) for X in plan.frames)
             raise ValueError(f"X_future has no rows for that series. {why}" if no_rows else why)
         warn_left_out(panel.labels[lacking.any(axis=1)], why)
     return future, live & ~lacking.any(axis=1)
 
 
 def _looked_up(
-    config: PanelConfig, part: Part, live: Array, reach: int, X: pd.DataFrame | None
-) -> Array:
+    config: PanelConfig, part: Part, live: Array, reach: int, X: pd.DataFrame
+) -> tuple[Array, SkipReasons]:
     panel = part.panel
     id_col = config.reader.id_col
-    found = None
+    refused: SkipReasons = {}
     shape = len(live), reach, len(panel.encoder.names)
 
     def attempt(rows: pd.DataFrame) -> Array:
         return config.reader.look_up(rows, panel, panel.last + 1, np.full(len(live), reach))[0]
 
-    if X is not None and config.skips and id_col in X.columns:
+    if config.skips and id_col in X.columns:
         found, refused = without_bad_series(X, id_col, attempt)
         for why in list(refused.values())[:1]:
-            warn(f"The future regressors of {len(refused):,} series were skipped: {why}")
-    elif X is not None:
+            warn(
+                f"{len(refused):,} series are not forecast, for their future regressors were skipped: {why}"
+            )
+    else:
         found = attempt(X)
-    return np.full(shape, np.nan) if found is None else found.reshape(shape)
+    return (np.full(shape, np.nan) if found is None else found.reshape(shape)), refused

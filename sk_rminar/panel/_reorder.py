@@ -10,6 +10,7 @@ from sk_rminar._data.ids import plain_ids
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._progress import blocks
+from sk_rminar.panel._plans import Plan
 from sk_rminar.panel._predicting import PartForecast, Query, live_series, warn_left_out
 
 COLUMNS = {"lead_time": np.int64} | dict.fromkeys(
@@ -26,7 +27,7 @@ def _by_id(value: Any, ids: pd.Index) -> Array:
 
 
 def reorder_part(
-    part: Part, X: pd.DataFrame | None, query: Query, terms: dict[str, Any]
+    part: Part, plan: Plan, query: Query, terms: dict[str, Any]
 ) -> pd.DataFrame | None:
     """Compute one part's reorder points. ``terms`` has the ``lead_time`` and ``service_level``."""
     live = live_series(part, query)
@@ -38,7 +39,7 @@ def reorder_part(
         live &= ~np.isnan(values)
     lead = np.where(live, terms["lead_time"], 0).astype(np.int64)
     check_cells(float(len(lead)) * lead.max(), "The lead times", 1)
-    forecast = PartForecast.of(part, query, live, X, np.arange(lead.max()) < lead[:, None])
+    forecast = PartForecast.of(part, query, live, plan, np.arange(lead.max()) < lead[:, None])
     if forecast is None:
         return None
     report.check_laws(part.ensemble, False)
