@@ -18,6 +18,7 @@ _SILENT_DAYS = 28
 _SILENT_STEPS = 6
 _SILENT_INTERVALS = 7
 _STRAY_SHARE = 0.05  # fewer series than this, far beyond all others, have a mistyped date
+ACTIVE = np.iinfo(np.int64).max  # as a step of retirement
 
 
 class Mark(IntEnum):
@@ -77,11 +78,22 @@ class History:
     last_row: Array  # by instance, its step
     marks: Marks
     restated: Array  # by instance, whether the last update changed its past
+    # By instance, the step after which a sale ends its retirement, or else ``ACTIVE``. None if all are.
+    retired_at: Array | None = None
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
         """Make the history of a panel that is just as its rows gave it."""
         return cls(panel, panel.last, Marks.none(), np.zeros(len(panel.first), dtype=bool))
+
+    @property
+    def retirement(self) -> Array:
+        """Copy ``retired_at``, which may be None, to an array."""
+        return np.full(len(self.last_row), ACTIVE if self.retired_at is None else self.retired_at)
+
+    @property
+    def retired(self) -> Array:
+        return self.retirement != ACTIVE
 
     def stopped(self, step: int) -> Array:
         """Flag the series that, at this step, had had no row for so long that they have stopped."""

@@ -1,5 +1,6 @@
 """The distributions of the totals of groups of series."""
 
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +75,9 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
             f"groups has {len(unknown):,} ids that the model does not have (first "
             f"{unknown[:1].tolist()[0]!r}). Drop their rows, or add the series with update."
         )
-    for ids, why in ((absent, "the model lacks"), (held[~held.isin(groups.ids)], "groups lacks")):
+    retired = np.concatenate(catalogue.map(attrgetter("history.retired")))
+    unlisted = held[~held.isin(groups.ids) & ~retired]
+    for ids, why in ((absent, "the model lacks"), (unlisted, "groups lacks")):
         if len(ids):
             warn(
                 f"The totals leave out {len(ids):,} series that {why} (first {ids[:1].tolist()[0]!r})."

@@ -1,6 +1,6 @@
 """Checks of what a ``PanelForecaster`` is asked."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, Array, check_number, check_option, check_whole
-from sk_rminar._data.frames import as_table, in_memory, select
+from sk_rminar._data.frames import as_table, in_memory, is_dask, select
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
 from sk_rminar.panel._config import SharedState
@@ -70,6 +70,19 @@ def read_origin(origin: Any, shared: SharedState) -> int:
     if step < shared.earliest:
         raise ValueError(f"origin={origin!r} is before the first row. Use a later time.")
     return step
+
+
+def read_ids(ids: Any, id_col: Any) -> pd.Index:
+    """Read one id, several, or a frame that has their column."""
+    if hasattr(type(ids), "columns") and getattr(ids, "ndim", 2) == 2:
+        frame = tidy_long(as_table(ids, "ids"), [id_col], "ids", "Pass the ids alone.")
+        ids = select(frame, [id_col])[id_col]
+    if is_dask(ids):
+        ids = ids.drop_duplicates().compute()
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        ids = [ids]
+    listed = ids.to_pylist() if hasattr(ids, "to_pylist") else list(ids)
+    return plain_ids(pd.Index(listed, tupleize_cols=False)).unique()
 
 
 def read_by_id(name: str, value: Any, id_col: Any) -> Any:

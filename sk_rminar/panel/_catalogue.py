@@ -5,12 +5,14 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import History
 from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.part import Part
 from sk_rminar._progress import progress
 from sk_rminar.panel import _histories
 from sk_rminar.panel._borrowing import Peers
@@ -92,6 +94,21 @@ class Catalogue:
             self, config=source.config, shared=replace(shared, dormant=left), fitted=fitted
         )
 
+    def retire(self, ids: pd.Index) -> Self:
+        """Mark these series as retired from the catalogue's present on."""
+        if len(unknown := ids[~ids.isin(self.ids)]):
+            raise ValueError(
+                f"The model does not have {len(unknown):,} of these ids (first "
+                f"{unknown[:1].tolist()[0]!r}). Check their spelling and type."
+            )
+        parts = self.backend.map(_retire, self.fitted.parts, ids=ids, latest=self.shared.latest)
+        return self.with_parts(parts)
+
+    def with_parts(self, parts: list[Handle]) -> Self:
+        """Compute these parts, and keep them in place of the present ones."""
+        parts = list(self.backend.persist(*parts))
+        return replace(self, fitted=replace(self.fitted, parts=parts))
+
     def map(self, function: Any, *others: Any, **shared: Any) -> list[Any]:
         """Call the function on each part that has series, and bring the results here."""
         results = self.backend.compute(
@@ -103,6 +120,13 @@ class Catalogue:
     def ids(self) -> pd.Index:
         first, *rest = self.map(attrgetter("panel.labels"))
         return first.append(rest)
+
+
+def _retire(part: Part, ids: pd.Index, latest: int) -> Part:
+    history = part.history
+    is_new = part.panel.labels.isin(ids) & ~history.retired
+    retired_at = np.where(is_new, latest, history.retirement)
+    return replace(part, history=replace(history, retired_at=retired_at))
 
 
 def _read_histories(

@@ -53,8 +53,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
     Attributes
     ----------
     report_ : pandas.DataFrame
-        By id: its ``status`` ("ok", "new", "borrowed", "fallback", "stopped" or "skipped"), its
-        ``model``, the time of its ``last_row``, ``n_obs``, ``n_stockouts``, ``n_returns``, and the
+        By id: its ``status`` ("ok", "new", "borrowed", "fallback", "stopped", "retired" or
+        "skipped"), its ``model``, its ``last_row``, ``n_obs``, ``n_stockouts``, ``n_returns``, and the
         ``reason`` for anything that was skipped or mended. Then ``n_outliers``, with the time and
         the value of the latest in ``last_outlier`` and ``last_outlier_value``.
 
@@ -160,6 +160,36 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         still_skipped = dict(compress(old.skipped.items(), ~is_held))
         config = replace(new.config, ids=with_new_ids(new.config.ids, ids))
         self._catalogue = replace(new, config=config, skipped=still_skipped | new.skipped)
+        return self
+
+    @atomic
+    def retire(self, ids: Any) -> Self:
+        """Leave items out of forecasts, reorder points and totals, until they have a sale again.
+
+        An item keeps its history. It returns with the first update that gives it a value above zero
+        after the time that is now the latest. The times between that have no row are unknown.
+
+        Parameters
+        ----------
+        ids : id, list or Series of ids, or DataFrame with the id column
+            The model must have them all.
+
+        Returns
+        -------
+        PanelForecaster
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> from sk_rminar.panel import PanelForecaster
+        >>> sales = pd.DataFrame({"unique_id": list("aaaabbbb"), "ds": [0, 1, 2, 3] * 2, "y": range(8)})
+        >>> model = PanelForecaster(RMINARForecaster(p=0)).fit(sales)
+        >>> model.retire(["a"]).predict(1)["unique_id"].tolist()
+        ['b']
+        """
+        catalogue = self._fitted
+        self._catalogue = catalogue.retire(_arguments.read_ids(ids, catalogue.config.id_col))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:

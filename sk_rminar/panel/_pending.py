@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.history import History, Mark, Marks
+from sk_rminar._data.history import ACTIVE, History, Mark, Marks
 from sk_rminar._data.long import Sales
 from sk_rminar._data.panel import GAP_FILL, Panel
 
@@ -65,6 +65,12 @@ class PendingHistory(NamedTuple):
             changed |= _differ(panel.exog[at], exog).any(axis=1)
             panel.exog[at] = exog
         holes = added[~given[added]]
+        retired_at = None
+        if old.retired.any():
+            retired_at = np.r_[old.retirement, np.full(len(panel.first) - n_old, ACTIVE)]
+            # While an item is not on sale, a time without a row says nothing of its demand.
+            holes = holes[retired_at[panel.points(holes)[0]] == ACTIVE]
+            retired_at[series[(demand > 0) & (steps > retired_at[series])]] = ACTIVE
         values[holes] = GAP_FILL[gaps]
         end = panel.first - 1
         last_row = panel.first - 1
@@ -75,7 +81,7 @@ class PendingHistory(NamedTuple):
         stockouts = marks.take(marks.informative & ~repeated)
         restated[series[changed & (steps <= end[series])]] = True
         restated[stockouts.series[stockouts.step <= end[stockouts.series]]] = True
-        history = History(panel, last_row, old.marks.take(~outdated) + marks, restated)
+        history = History(panel, last_row, old.marks.take(~outdated) + marks, restated, retired_at)
         since = end + 1
         since[place] = np.minimum(since[place], sales.panel.first)
         return cls(history, stockouts, since, holes)
@@ -106,6 +112,7 @@ class PendingHistory(NamedTuple):
         last = np.maximum(
             old.last, np.where(self.refused, latest, reach if gaps == "zero" else old.last)
         )
+        last = np.where(history.retired, old.last, last)
         if (last == old.last).all():
             return self
         panel, added = old.widened(old.first, last + 1)

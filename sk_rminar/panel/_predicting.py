@@ -46,13 +46,14 @@ def warn_left_out(ids: pd.Index, why: str) -> None:
 
 
 def live_series(part: Part, query: Query, quiet: bool = False) -> Array:
-    """Flag the series that had begun at the origin, and had not stopped."""
+    """Flag the series that are not retired, had begun at the origin, and had not stopped."""
+    active = ~part.history.retired
     if query.origin is None:
-        return np.ones(len(part.late), dtype=bool)
-    stopped = part.history.stopped(min(query.origin, query.shared.latest))
+        return active
+    stopped = active & part.history.stopped(min(query.origin, query.shared.latest))
     if not quiet:
         warn_left_out(part.panel.labels[stopped], "they stopped long before the origin.")
-    return ~stopped & (part.panel.first <= query.origin)
+    return active & ~stopped & (part.panel.first <= query.origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +148,8 @@ class PartForecast:
 def predict_part(part: Part, plan: Plan, query: Query) -> pd.DataFrame | None:
     """Answer ``predict`` for one part."""
     forecast = PartForecast.of(part, query, live_series(part, query), plan)
-    if query.origin is None and (stopped := part.history.stopped(query.shared.latest)).any():
+    stopped = part.history.stopped(query.shared.latest) & ~part.history.retired
+    if query.origin is None and stopped.any():
         warn(
             f"{stopped.sum():,} series (first {part.panel.labels[stopped][:1].tolist()[0]!r}) stopped long "
             "ago, and are forecast from their own ends. Pass origin='latest' to leave them out."

@@ -125,7 +125,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     n = len(part.late)
     panel = history.panel
     borrows = borrowers(part, shared.peers)
-    stopped = history.stopped(shared.latest)
+    stopped = history.stopped(shared.latest) & ~history.retired
     stats = series_stats(panel.batch)
     stockouts = history.marks.count(Mark.STOCKOUT, n)
     clipped = history.marks.count(Mark.RETURN, n)
@@ -133,6 +133,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     non_negative = part.ensemble.by_series(lambda fit: fit.non_negative)
     troubles = _problems(part, shared)
     remarks = {
+        "it was retired, so it is not forecast until it has a sale again.": history.retired,
         "it has had no row for so long that it is not forecast from the catalogue's date.": stopped,
         "it has too little history, so it borrows from the other series.": borrows,
         "it came after the last full fit.": part.late,
@@ -147,7 +148,13 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     for text, series in (remarks | troubles).items():
         reason[series] += text[0].upper() + text[1:] + " "
     fell_back = np.any(list(troubles.values())[: len(report.REASONS)], axis=0)
-    statuses = {"stopped": stopped, "borrowed": borrows, "fallback": fell_back, "new": part.late}
+    statuses = {
+        "retired": history.retired,
+        "stopped": stopped,
+        "borrowed": borrows,
+        "fallback": fell_back,
+        "new": part.late,
+    }
     columns = {
         "status": np.select(list(statuses.values()), list(statuses), "ok"),
         "model": np.where(borrows, "pool", _models(part, name)),

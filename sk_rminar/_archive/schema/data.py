@@ -74,7 +74,13 @@ record(
 record(
     "History",
     History,
-    {"panel": Panel, "last_row": "int64[instance]", "marks": Marks, "restated": "bool[instance]"},
+    {
+        "panel": Panel,
+        "last_row": "int64[instance]",
+        "marks": Marks,
+        "restated": "bool[instance]",
+        "retired_at": "int64[instance]?",
+    },
     sizes=lambda history: {"instance": len(history.panel.first)},
     check=_check_history,
 )
