@@ -1,6 +1,6 @@
 """The targets of a catalogue: nightly cost, stock-outs, reorder points and totals.
 
-    python -m benchmarks.catalogue FOLDER [--only nightly stockouts reorder totals] [--model auto]
+    python -m benchmarks.catalogue FOLDER [--only nightly stockouts reorder totals weekly] [--model auto]
 
 FOLDER has index.csv and a file for each of the twenty panels. ``--earlier`` uses windows that end
 before the first test window, which is where defaults are chosen.
@@ -35,6 +35,7 @@ LEAD_TIMES = {
     "carparts": (3, 8),
     "raf_spares": (3, 12),
 }
+DAILY = ["m5_tiny", "online_retail", "cran_downloads", "covid_nyc", "births_us"]
 TOTALS = [
     "m5_tiny",
     "online_retail",
@@ -239,7 +240,48 @@ def totals(options):
     print("mean over panels: groups {:.1%}; all {:.1%}".format(*np.mean(every, axis=0)))
 
 
-STUDIES = {"nightly": nightly, "stockouts": stockouts, "reorder": reorder, "totals": totals}
+def weekly(options):
+    """The share of whole weeks' totals in their 90% intervals. Ties count in part, as a PIT does."""
+    every = {}
+    for name in options.panels or DAILY:
+        panel, wide = real_panel(options, name)
+        h = panel["horizon"]
+        ends = len(wide) - h - panel["step"] * np.arange(panel["windows"])
+        found = pd.concat(weekly_window(options, wide, end, h) for end in ends)
+        every[name] = found.groupby("kind")[["held", "calibrated"]].mean().unstack()
+        print(name, found["kind"].value_counts().to_dict(), flush=True)
+    table = pd.DataFrame(every).T
+    print(pd.concat([table, table.mean().to_frame("mean").T]).round(3).to_string())
+
+
+def weekly_window(options, wide, end, h):
+    own = wide.loc[:, (wide[:end].count() >= 3) & wide[end : end + h].notna().all()]
+    model = PanelForecaster(MODELS[options.model](7)).fit(as_rows(own[:end]))
+    ids = own.columns.sort_values()
+    number = np.arange(len(ids)) * max(len(ids) // GROUP_SIZE, 1) // len(ids)
+    names = [f"{kind} {k}" for kind, own in (("items", ids), ("groups", number)) for k in own]
+    groups = pd.DataFrame({"unique_id": np.tile(ids, 3), "group": names + ["all"] * len(ids)})
+    levels = np.arange(0.005, 1, 0.01).round(3)
+    found = model.aggregate(groups, h, quantiles=[0.05, 0.95, *levels], freq="W")
+    y = own[end : end + h][groups["unique_id"]].resample("W").sum()
+    y = y.T.groupby(groups["group"].to_numpy()).sum().to_numpy().ravel()
+    grid = found.iloc[:, -len(levels) - 1 : -1].to_numpy()
+    below = (grid < y[:, None]).mean(axis=1)
+    tied = (grid == y[:, None]).mean(axis=1)
+    inside = np.minimum(below + tied, 0.95) - np.maximum(below, 0.05)
+    held = (found["q0.05"] <= y) & (y <= found["q0.95"])
+    calibrated = np.where(tied > 0, inside.clip(0) / np.maximum(tied, 0.01), held)
+    kind = found["group"].str.split().str[0]
+    return pd.DataFrame({"kind": kind, "held": held, "calibrated": calibrated})[~found["partial"]]
+
+
+STUDIES = {
+    "nightly": nightly,
+    "stockouts": stockouts,
+    "reorder": reorder,
+    "totals": totals,
+    "weekly": weekly,
+}
 
 if __name__ == "__main__":
     parser = add_options(argparse.ArgumentParser(description=__doc__), STUDIES)

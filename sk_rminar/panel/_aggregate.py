@@ -1,13 +1,14 @@
 """The distributions of the totals of groups of series."""
 
+from collections.abc import Iterator
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sk_rminar._common import Array, check_memory
+from sk_rminar._common import MAX_PATHS, Array, check_cells, check_memory, check_whole
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
@@ -18,6 +19,7 @@ from sk_rminar._forecast.copula import arrange
 from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
+from sk_rminar.panel._periods import Periods
 from sk_rminar.panel._plans import Plan
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
 
@@ -42,7 +44,8 @@ class Groups(NamedTuple):
             names = [id_col, *([given] if isinstance(given, str) else given[:3])]
             raise TypeError(
                 "groups must be a frame, for the model keeps no column that only describes an id. "
-                f"Pass the id with the columns to group by, as in frame[{names!r}]."
+                f"Pass the id with the columns to group by, as in frame[{names!r}], or None to keep "
+                "the items apart."
             )
         advice = "Give it the id, and the columns to group by."
         frame = tidy_long(in_memory(given, "groups"), [id_col], "groups", advice).drop_duplicates()
@@ -84,71 +87,115 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
             )
 
 
-def _part_totals(
-    part: Part, plan: Plan, query: Query, groups: Groups, n_paths: int
-) -> Array | None:
-    """Add up a part's series by group and step: the total on each path and, last, its mean."""
+class Totals(NamedTuple):
+    """What is asked of ``aggregate``."""
+
+    query: Query
+    periods: Periods
+    n_paths: int
+
+    @classmethod
+    def read(cls, query: Query, freq: Any, n_paths: Any) -> Self:
+        n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
+        check_memory(_BYTES_PER_DRAW * len(query.steps) * n_paths, "The paths")
+        origin = query.shared.latest if query.origin is None else query.origin
+        query = query._replace(origin=origin)
+        return cls(query, Periods.of(freq, query.shared.calendar, origin, query.steps), n_paths)
+
+    @property
+    def columns(self) -> dict[str, type]:
+        """The types of the result's columns after the time."""
+        flags = {} if self.periods.is_partial is None else {"partial": bool}
+        return dict.fromkeys(self.query.columns, float) | flags
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of one series' or group's draws: by period, its total on each path and then its mean."""
+        return len(self.periods.starts), self.n_paths + 1
+
+    def draws(self, forecast: PartForecast) -> Iterator[tuple[Array, Array]]:
+        """Simulate the joint paths in blocks, and yield each block's series and their draws."""
+        part = forecast.part
+        steps = self.query.steps
+        report.check_laws(part.ensemble, False)
+        levels = (np.arange(self.n_paths) + 0.5) / self.n_paths
+        size = _DRAWS_AT_ONCE // (len(steps) * self.shape[1]) + 1
+        for cases in blocks(len(forecast.series), size, "Adding up"):
+            block = forecast.predictive(steps, cases)
+            series = forecast.series[cases]
+            noise = CorrelatedNoise(part, series, forecast.origins[0])(block.request, self.n_paths)
+            paths = arrange(block.quantiles(levels, _TOLERANCE), block.correlate(noise))
+            draws = np.concatenate([paths, block.mean()[..., None]], axis=2)
+            yield series, self.periods.add_up(draws)
+
+    def summarise(self, draws: Array | None, n_groups: int) -> Array:
+        """Reduce draws to their mean and quantiles, by group, period and column."""
+        levels = list(self.query.quantiles.values())
+        if draws is None:
+            return np.zeros((n_groups, self.shape[0], 1 + len(levels)))
+        quantiles = np.quantile(draws[..., :-1], levels, axis=2, method="inverted_cdf")
+        return np.concatenate([draws[..., -1:], np.moveaxis(quantiles, 0, 2)], axis=2)
+
+
+def item_totals(part: Part, plan: Plan, totals: Totals) -> pd.DataFrame | None:
+    """Forecast the totals of each series of a part, in a row for each series and period."""
+    query = totals.query
+    forecast = PartForecast.of(part, query, live_series(part, query), plan)
+    if forecast is None:
+        return None
+    check_cells(float(len(forecast.series)) * totals.shape[0] * len(query.columns), "The totals")
+    values = np.concatenate([totals.summarise(own, len(own)) for _, own in totals.draws(forecast)])
+    report.warn_if_not_finite(values, "totals")
+    columns = dict(zip(query.columns, np.moveaxis(values, 2, 0), strict=True))
+    table = forecast.table(query.steps[totals.periods.starts], columns)
+    return totals.periods.label(table, query.config.time_col)
+
+
+def _part_totals(part: Part, plan: Plan, totals: Totals, groups: Groups) -> Array | None:
+    """Add up the draws of a part's series by group."""
     series = part.panel.labels.get_indexer(groups.ids)
     pairs = groups.number[series >= 0], series[series >= 0]
     membership = sparse.csc_array(
         (np.ones(len(pairs[0])), pairs), (len(groups.labels), len(part.late))
     )
-    forecast = PartForecast.of(
-        part, query, live_series(part, query) & (np.diff(membership.indptr) > 0), plan
-    )
+    live = live_series(part, totals.query) & (np.diff(membership.indptr) > 0)
+    forecast = PartForecast.of(part, totals.query, live, plan)
     if forecast is None:
         return None
-    report.check_laws(part.ensemble, False)
-    totals = np.zeros((len(groups.labels), len(query.steps), n_paths + 1))
-    levels = (np.arange(n_paths) + 0.5) / n_paths
-    for cases in blocks(len(forecast.series), _DRAWS_AT_ONCE // totals[0].size + 1, "Adding up"):
-        block = forecast.predictive(query.steps, cases)
-        series = forecast.series[cases]
-        noise = CorrelatedNoise(part, series, forecast.origins[0])(block.request, n_paths)
-        paths = arrange(block.quantiles(levels, _TOLERANCE), block.correlate(noise))
-        draws = np.concatenate([paths, block.mean()[..., None]], axis=2).reshape(len(cases), -1)
+    sums = np.zeros((len(groups.labels), *totals.shape))
+    for series, draws in totals.draws(forecast):
         members = membership[:, series].tocsr()
         present = np.flatnonzero(np.diff(members.indptr))
-        totals[present] += (members[present] @ draws).reshape(-1, *totals.shape[1:])
-    return totals
+        sums[present] += (members[present] @ draws.reshape(len(series), -1)).reshape(
+            -1, *totals.shape
+        )
+    return sums
 
 
-def _summarise(totals: Array | None, query: Query, n_groups: int) -> Array:
-    """Reduce the paths of totals to their mean and quantiles, by group, step and column."""
-    levels = list(query.quantiles.values())
-    if totals is None:
-        return np.zeros((n_groups, len(query.steps), 1 + len(levels)))
-    quantiles = np.quantile(totals[..., :-1], levels, axis=2, method="inverted_cdf")
-    return np.concatenate([totals[..., -1:], np.moveaxis(quantiles, 0, 2)], axis=2)
-
-
-def aggregate(
-    catalogue: Catalogue, plans: list[Any], query: Query, groups: Groups, n_paths: int
+def group_totals(
+    catalogue: Catalogue, plans: list[Any], totals: Totals, groups: Groups
 ) -> pd.DataFrame:
-    """Forecast the totals, a row for each group and step. A few groups' paths are held at a time."""
+    """Forecast the totals, a row for each group and period. A few groups' paths are held at a time."""
     backend = catalogue.backend
-    width = len(query.steps)
+    query = totals.query
+    width = totals.shape[0]
     n_groups = len(groups.labels)
-    check_memory(_BYTES_PER_DRAW * width * n_paths, "The paths")
-    size = max(_TOTALS_AT_ONCE // (width * n_paths), 1)
+    size = max(_TOTALS_AT_ONCE // (width * totals.n_paths), 1)
     summaries: list[Array] = []
     for first in range(0, n_groups, size):
         rows = (groups.number >= first) & (groups.number < first + size)
         some = Groups(
             groups.labels[first : first + size], groups.ids[rows], groups.number[rows] - first
         )
-        totals = backend.map(
-            _part_totals, catalogue.fitted.parts, plans, query=query, groups=some, n_paths=n_paths
-        )
-        while len(totals) > 1:
-            totals = [
-                backend.reduce(sum, totals[k : k + _FAN_IN]) for k in range(0, len(totals), _FAN_IN)
+        sums = backend.map(_part_totals, catalogue.fitted.parts, plans, totals=totals, groups=some)
+        while len(sums) > 1:
+            sums = [
+                backend.reduce(sum, sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)
             ]
-        summaries += backend.compute(backend.submit(_summarise, totals[0], query, len(some.labels)))
+        summaries += backend.compute(backend.submit(totals.summarise, sums[0], len(some.labels)))
     values = np.concatenate(summaries).reshape(n_groups * width, -1)
     report.warn_if_not_finite(values, "totals")
     table = groups.labels.iloc[np.repeat(np.arange(n_groups), width)].reset_index(drop=True)
-    table[query.config.time_col] = query.shared.calendar.times_at(
-        np.tile(query.steps + query.origin, n_groups)
-    )
-    return table.assign(**dict(zip(query.columns, values.T, strict=True)))
+    table[query.config.time_col] = 0  # its place among the columns
+    table = table.assign(**dict(zip(query.columns, values.T, strict=True)))
+    return totals.periods.label(table, query.config.time_col)

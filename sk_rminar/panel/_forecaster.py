@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sk_rminar._atomic import atomic
-from sk_rminar._common import MAX_HORIZON, MAX_PATHS, check_whole
+from sk_rminar._common import MAX_HORIZON, check_whole
 from sk_rminar._data import frames
 from sk_rminar._data.tables import other_names
 from sk_rminar._warnings import warn
@@ -294,36 +294,56 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         X_future: Any = None,
         origin: Any = "latest",
         n_paths: int = 1000,
+        freq: Any = None,
     ) -> Any:
-        """Forecast the totals of groups of series, such as stores or categories.
+        """Forecast the totals of groups of series, such as stores, and of periods, such as weeks.
 
-        Every call adds up the same joint paths, so different groupings agree. On them the series
-        move together as their recent forecast errors have.
+        Calls with the same ``fh`` add up the same joint paths, so days, weeks and groupings agree.
+        On them the series move together as their recent forecast errors have.
 
         Parameters
         ----------
-        groups : pandas, polars or Dask DataFrame
+        groups : pandas, polars or Dask DataFrame, or None
             The id and the columns to group by. A group is one combination of those, and an id may
-            be in several. With the id alone, the result is the grand total.
+            be in several. With the id alone, the result is the grand total. None keeps the items apart.
         fh, quantiles, X_future, origin
             As in :meth:`predict`. Items that stopped long ago add nothing.
         n_paths : int, default 1000
             Far quantiles need more.
+        freq : str or int, optional
+            The period to add up over, such as "W", "W-SAT" or "MS", which is cut and labelled as by
+            pandas' ``resample``. A number makes runs of so many steps from the origin, each labelled
+            with its last time.
 
         Returns
         -------
         DataFrame
-            A row for each group and time, with ``mean`` and the quantiles.
+            A row for each group and time, with ``mean`` and the quantiles. With ``freq``, ``partial``
+            is true for a period that ``fh`` covers only in part: its total is of those steps alone.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> from sk_rminar.panel import PanelForecaster
+        >>> days = pd.date_range("2024-01-01", periods=28)
+        >>> sales = pd.DataFrame({"unique_id": "a", "ds": days, "y": [1, 3] * 14})
+        >>> PanelForecaster(RMINARForecaster(p=0)).fit(sales).aggregate(None, 10, freq="W")
+          unique_id         ds  mean  partial
+        0         a 2024-02-04  14.0    False
+        1         a 2024-02-11   6.0     True
         """
         catalogue = self._fitted
         config = catalogue.config
-        query = _query(catalogue, fh, quantiles, "latest" if origin is None else origin)
-        n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
-        members = _aggregate.Groups.read(groups, config.id_col, [config.time_col, *query.columns])
+        totals = _aggregate.Totals.read(_query(catalogue, fh, quantiles, origin), freq, n_paths)
+        if groups is None:
+            work = _aggregate.item_totals
+            return _collect(
+                catalogue, work, X_future, totals.columns, totals.periods.times, totals=totals
+            )
+        members = _aggregate.Groups.read(groups, config.id_col, [config.time_col, *totals.columns])
         _aggregate.check_ids(catalogue, members)
-        table = _aggregate.aggregate(
-            catalogue, _future(catalogue, X_future), query, members, n_paths
-        )
+        table = _aggregate.group_totals(catalogue, _future(catalogue, X_future), totals, members)
         layout = config.layout
         if config.library and (library := frames.library_of(groups)):
             types = config.library["types"] | library["types"]
@@ -408,10 +428,15 @@ def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
 
 
 def _collect(
-    catalogue: Catalogue, work: Any, X_future: Any, columns: dict[str, Any], **shared: Any
+    catalogue: Catalogue,
+    work: Any,
+    X_future: Any,
+    columns: dict[str, Any],
+    times: pd.Index | None = None,
+    **shared: Any,
 ) -> Any:
     """Run ``work`` on each part, and join the tables, which have ``columns`` of these types."""
     backend = catalogue.backend
     tables = backend.map(work, catalogue.fitted.parts, _future(catalogue, X_future), **shared)
-    times = catalogue.shared.calendar.times_at([])
+    times = catalogue.shared.calendar.times_at([]) if times is None else times
     return catalogue.config.layout.join(backend, tables, times, columns)
