@@ -1,6 +1,6 @@
 """The targets of a catalogue: nightly cost, stock-outs, reorder points and totals.
 
-    python -m benchmarks.catalogue FOLDER [--only nightly stockouts reorder totals weekly] [--model auto]
+    python -m benchmarks.catalogue FOLDER [--only nightly stockouts reorder totals weekly alerts]
 
 FOLDER has index.csv and a file for each of the twenty panels. ``--earlier`` uses windows that end
 before the first test window, which is where defaults are chosen.
@@ -10,6 +10,7 @@ import argparse
 import tempfile
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -275,12 +276,45 @@ def weekly_window(options, wide, end, h):
     return pd.DataFrame({"kind": kind, "held": held, "calibrated": calibrated})[~found["partial"]]
 
 
+def alerts(options):
+    """Alerts on quiet nights and after known changes, and their share of an update's time."""
+    rng = np.random.default_rng(0)
+    n = scaled(30_000, options.scale, 20)
+    days = pd.date_range("2023-01-02", periods=216)
+    level = rng.lognormal(1.5, 1.2, (n, 1))
+    changes = {"triples": 3, "stops": 0, "ten times": 10}
+    level[:9] = np.tile([10, 20, 50], 3)[:, None]
+    mean = level * np.array([0.8, 0.8, 0.9, 0.9, 1.1, 1.4, 1.1])[days.dayofweek]
+    mean[9::2] *= rng.gamma(5, 1 / 5, mean[9::2].shape)  # half the others are overdispersed
+    factor = np.ones(mean.shape)
+    factor[:9, -2:] = np.repeat(list(changes.values()), 3)[:, None]
+    wide = pd.DataFrame(rng.poisson(mean * factor).T, days)
+    wide = wide.rename_axis(index="ds", columns="unique_id")
+    model = PanelForecaster(MODELS[options.model](7)).fit(as_rows(wide[:200]))
+    for night in range(200, len(days)):
+        rows = as_rows(wide[night : night + 1])
+        started = time.process_time()
+        found = model.update(rows).alerts_
+        seconds = time.process_time() - started
+        changed = found[found["unique_id"] < 9]
+        named = [f"{[*changes][k // 3]} at {level[k, 0]:.0f}" for k in changed["unique_id"]]
+        kinds = dict(zip(named, changed["kind"], strict=True))
+        print(f"night {night - 199}: {seconds:.2f} s, {len(found) - len(changed)} false", kinds)
+    for name in options.panels or DAILY:
+        wide = real_panel(options, name)[1]
+        model.fit(as_rows(wide[:-28]))
+        nights = (wide.iloc[[k]].unstack().rename("y").reset_index() for k in range(-28, 0))
+        found = pd.concat(model.update(rows).alerts_ for rows in nights)
+        print(name, f"{len(found)} of {wide[-28:].count().sum()}", dict(Counter(found["kind"])))
+
+
 STUDIES = {
     "nightly": nightly,
     "stockouts": stockouts,
     "reorder": reorder,
     "totals": totals,
     "weekly": weekly,
+    "alerts": alerts,
 }
 
 if __name__ == "__main__":

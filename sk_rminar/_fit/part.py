@@ -26,6 +26,7 @@ class Part:
     seed: int
     late: Array  # by series, whether it came after the shared state was learned
     earlier: Panel | None = None  # the sample, if the history has moved on and inference needs it
+    recent_scores: Array | None = None  # by series, the normal scores of its last new values
 
     @property
     def panel(self) -> Panel:

@@ -105,7 +105,7 @@ class Totals(NamedTuple):
     @property
     def columns(self) -> dict[str, type]:
         """The types of the result's columns after the time."""
-        flags = {} if self.periods.is_partial is None else {"partial": bool}
+        flags: dict[str, type] = {} if self.periods.is_partial is None else {"partial": bool}
         return dict.fromkeys(self.query.columns, float) | flags
 
     @property

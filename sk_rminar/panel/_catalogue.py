@@ -35,6 +35,7 @@ class Catalogue:
     # Of a model in a folder: in the head, the files of the parts; in one of those, none.
     part_files: tuple[str, ...] | None = None
     folder: Path | None = None  # that the tasks of its parts read
+    alerts: pd.DataFrame | None = None  # of the last update, if it had any
 
     @property
     def backend(self) -> FrameBackend:

@@ -13,7 +13,7 @@ from sk_rminar._common import MAX_HORIZON, check_whole
 from sk_rminar._data import frames
 from sk_rminar._data.tables import other_names
 from sk_rminar._warnings import warn
-from sk_rminar.panel import _aggregate, _arguments, _reorder, _report, _validation
+from sk_rminar.panel import _aggregate, _alerts, _arguments, _reorder, _report, _validation
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._input import read_frame, read_update
 from sk_rminar.panel._plans import plans_by_part
@@ -57,6 +57,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         "skipped"), its ``model``, its ``last_row``, ``n_obs``, ``n_stockouts``, ``n_returns``, and the
         ``reason`` for anything that was skipped or mended. Then ``n_outliers``, with the time and
         the value of the latest in ``last_outlier`` and ``last_outlier_value``.
+    alerts_ : pandas.DataFrame
+        The new values of the last ``update`` that their forecasts could not have expected, at a false
+        discovery rate of 5%: the id, the time, ``y``, the one-step ``mean``, ``pvalue`` and ``kind``
+        ("spike", "typo", "drop", "zero", "run above" or "run below"). It is empty after ``fit``.
 
     Examples
     --------
@@ -123,7 +127,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
 
     @atomic
     def update(self, frame: Any, refit: bool | str = False, X: Any = None) -> Self:
-        """Take in new rows, restated rows and new items.
+        """Take in new rows, restated rows and new items, and list the surprises in ``alerts_``.
 
         Parameters
         ----------
@@ -149,7 +153,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
                 f"These rows are the first to vary {added or 'a regressor'}, so the catalogue was fitted again."
             )
             refit = True
-        new = old.extended(source).update(source, refit)
+        new = _alerts.with_alerts(old.extended(source).update(source, refit), old)
         if refit is True:
             notices = new.map(_report.fit_notices, shared=new.shared)
         else:
@@ -201,6 +205,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         name = " ".join(repr(catalogue.config.forecaster).split())
         parts = catalogue.map(_report.part_report, shared=catalogue.shared, name=name)
         return _report.whole_report(parts, catalogue.skipped, catalogue.config.id_col)
+
+    @property
+    def alerts_(self) -> pd.DataFrame:
+        return _alerts.alerts_table(self._fitted)
 
     # Forecasting
 

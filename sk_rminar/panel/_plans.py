@@ -147,7 +147,7 @@ def _latest(values: Array, count: int) -> Array:
 def _usual_codes(codes: Array, kinds: list[Kind]) -> Array:
     """Give the code that each series and regressor has when nothing is planned."""
     out = np.full((len(codes), len(kinds)), np.nan)
-    is_promoted = (np.abs(codes[..., [kind in _EVENTS for kind in kinds]]) > 0).any(axis=2)
+    is_promoted: Any = (np.abs(codes[..., [kind in _EVENTS for kind in kinds]]) > 0).any(axis=2)
     for column, kind in enumerate(kinds):
         values = codes[..., column]
         if kind is Kind.LABEL:
@@ -183,8 +183,8 @@ def with_unplanned(part: Part, plan: Plan, future: Array, needed: Array) -> tupl
     usual = _usual(panel, kinds)[:, None]
     is_blank = np.isnan(future)
     filled = np.where(is_blank, usual, future)
-    blank_codes = np.isnan(_codes(panel, future[needed]))
-    lacking = dict(compress(kinds.items(), blank_codes.any(axis=0)))
+    blank_codes: Any = np.isnan(_codes(panel, future[needed]))
+    lacking = dict(compress(kinds.items(), blank_codes.any(axis=0).tolist()))
     if free := [name for name, kind in lacking.items() if kind is Kind.FREE]:
         return filled, f" {free} change from step to step, so they have no usual value."
     is_listed = needed & ~is_blank.all(axis=2)

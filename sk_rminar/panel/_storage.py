@@ -19,6 +19,7 @@ from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.part import Part
 from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar.panel._alerts import COLUMNS
 from sk_rminar.panel._borrowing import LEVELS, Peers
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig, SharedState
@@ -27,6 +28,8 @@ from sk_rminar.panel._input import backend_for
 
 def _check_catalogue(catalogue: Catalogue) -> None:
     require(all(map(disk.PART.fullmatch, catalogue.part_files or ())), "a part has a wrong name")
+    if catalogue.alerts is not None:
+        require(list(catalogue.alerts.columns) == COLUMNS, "the alerts have wrong columns")
     for part in filter(None, catalogue.fitted.parts):
         panel = part.panel
         require(
@@ -59,7 +62,7 @@ record(
     "Catalogue",
     Catalogue,
     {"config": PanelConfig, "shared": SharedState, "fitted": FittedPanel, "skipped": dict}
-    | {"part_files": tuple[str, ...] | None},
+    | {"part_files": tuple[str, ...] | None, "alerts": pd.DataFrame | None},
     check=_check_catalogue,
 )
 

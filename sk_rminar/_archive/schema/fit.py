@@ -78,6 +78,7 @@ record(
         "seed": int,
         "late": "bool[series]",
         "earlier": Panel | None,
+        "recent_scores": "float32[series, 13]?",
     },
     sizes=lambda part: {"series": len(part.panel.first) * len(part.panel.columns)},
     check=_check_part,
