@@ -9,7 +9,7 @@ class Untrained(DirectRMINARForecaster):
     """Keeps the weights that were learned on simulated panels."""
 
     def _learner(self):
-        return replace(super()._learner(), trains=False)
+        return replace(super()._learner(), fine_tunes=False)
 
 
 ABLATION = {

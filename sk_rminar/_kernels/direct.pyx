@@ -19,8 +19,12 @@ include "direct/math.pxi"
 include "direct/experts.pxi"
 include "direct/state.pxi"
 include "direct/seasons.pxi"
+include "direct/errors.pxi"
+include "direct/outliers.pxi"
+include "direct/breaks.pxi"
 include "direct/filters.pxi"
 include "direct/rows.pxi"
+include "direct/signals.pxi"
 include "direct/features.pxi"
 include "direct/mixture.pxi"
 include "direct/gate.pxi"
@@ -28,8 +32,9 @@ include "direct/passes.pxi"
 include "direct/terms.pxi"
 include "direct/smoothing.pxi"
 
-N_COMPONENTS = N_COMPONENT
+N_COMPONENTS = N_COMPONENT + 1  # with the mass at zero
 PAST_CYCLES = N_CYCLES
+PAST_WEEKS = MANY_CYCLES
 
 
 def state_size(setup):

@@ -18,7 +18,7 @@ from sk_rminar._spec.upper import read_upper
 class DirectRMINARForecaster(BaseCountForecaster):
     """A regression of each future value on simple forecasts of it, learned across the panel.
 
-    Filters make 73 simple forecasts from levels, seasonal indices and past cycles. Their weights,
+    Filters make dozens of simple forecasts from levels, seasonal indices and past cycles. Their weights,
     and the law around their sum, are smooth functions of the horizon and of each series' recent
     record, and are fitted to the panel's own multi-step errors. The fit starts from weights
     learned on simulated data, so a short series gets a sensible forecast too.

@@ -4,14 +4,16 @@ It has the experts and features of format 2, whose formulas may never change. It
 factors and changes of the clock.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import special, stats
 
-from sk_rminar._archive.migrations.format2_direct import EXPERTS, OUTPUTS
+from sk_rminar._archive.migrations.format2_direct import EXPERTS
 from sk_rminar._kernels import direct
 
 SHAPE = np.array([direct.SHAPES.index(name.split("/")[0]) for name in EXPERTS])
-LEVEL = np.array([OUTPUTS.index("level/" + name.split("/")[1]) for name in EXPERTS])
+PLACES = [direct.EXPERTS.index(name) for name in EXPERTS]
 LIFE = np.array([0, 1, 2, 3, 4, 5] * 7 + [1, 3] * 7 + [2, 3] * 2)
 NOISE, FADE = [1, 3, 4], np.array([0.7, 0.98])
 SLOW, FAST = 0.5 ** (1 / 10), 0.5 ** (1 / 1.5)
@@ -356,18 +358,40 @@ def filter_panel(y, setup, moments, around=None):
     return panel, series
 
 
-def components(matrix, rows, features):
-    """``(weights, means, variances)``, each by row and component."""
-    out = features.astype(float) @ matrix
-    logits = out[:, SHAPE] + out[:, LEVEL] + np.einsum("rj,rjk->rk", out[:, 31:36], rows["traits"])
+def outputs(model, matrix, features, start="", end=""):
+    """By row, the model's outputs whose names start and end so."""
+    chosen = [name.startswith(start) and name.endswith(end) for name in model.outputs]
+    return features.astype(float) @ matrix[:, chosen]
+
+
+def zero_odds(model, matrix, rows, features):
+    odds = np.exp(outputs(model, matrix, features, "zero/").clip(max=7)).sum(axis=1)
+    return odds * (1 - rows["signed"])
+
+
+def components(model, matrix, rows, features):
+    """``(weights, means, variances)``, each by row and component, without the mass at zero."""
+    named = partial(outputs, model, matrix, features)
+    places = [direct.EXPERTS.index(name) for name in model.experts]
+    shape, level = (
+        [model.outputs.index(f"{kind}/{name.split('/')[k]}") for name in model.experts]
+        for k, kind in enumerate(["shape", "level"])
+    )
+    logits = named()[:, shape] + named()[:, level]
+    logits += np.einsum("rj,rjk->rk", named("trait/"), rows["traits"][..., places])
     blend, scale = rows["blend"][:, None], rows["scale"][:, None]
-    centre = blend + scale * (special.softmax(logits, 1) * rows["gap"]).sum(1, keepdims=True)
-    weights, shift = special.softmax(out[:, 36:40].clip(-12, 12), 1), out[:, 40:44].clip(-12, 12)
-    spread = np.exp(out[:, 44:].clip(-12, 8)) * scale**2
+    gap = (special.softmax(logits, 1) * rows["gap"][:, places]).sum(1, keepdims=True)
+    centre = blend + scale * gap
+    slopes = named("signal/")
+    common = (slopes * rows["signals"][:, : slopes.shape[1]]).sum(1, keepdims=True)
+    weights = special.softmax(named(end="log_weight").clip(-12, 12), 1)
+    shift = (named(end="/shift") + common).clip(-12, 12)
+    spread = np.exp(named(end="log_spread").clip(-12, 8)) * scale**2
     if rows["signed"].all():
         return weights, centre + shift * scale, spread
     u = shift * scale / (blend + scale) * np.where(shift < 0, [1, 1, 1, 3], 1)
     mean = (centre + 0.003) * np.where(u < 0, np.exp(u), 1 + u + u * u / 2)
+    mean *= 1 + zero_odds(model, matrix, rows, features)[:, None]
     least = mean * np.where([True, True, False, False], 3 / (mean + 3), 1)
     return weights, mean, least + spread * ((mean + 0.05) / (blend + 0.05)) ** 1.5
 
@@ -378,9 +402,9 @@ def with_limited_tail(rows, weights, mean, var):
     return weights, mean, np.column_stack([var[:, :2], wide, var[:, 3]])
 
 
-def log_likelihood(matrix, rows, features):
+def log_likelihood(model, matrix, rows, features):
     """By row, less a constant."""
-    (weights, mean, var), y = components(matrix, rows, features), rows["target"][:, None]
+    (weights, mean, var), y = components(model, matrix, rows, features), rows["target"][:, None]
     if rows["signed"].all():
         wide, share = (
             stats.norm.pdf(y, mean, np.sqrt(np.maximum(var, 1) + 1 / 6)),
@@ -392,4 +416,8 @@ def log_likelihood(matrix, rows, features):
     d, j = (var / mean - 1)[..., None], np.arange(y.max())
     terms = np.where(j < y[..., None], np.maximum(mean[..., None] + j * d, 1e-300) / (1 + d), 1)
     log_density = np.log(terms).sum(-1) - mean * (np.log1p(d) / d)[..., 0]
-    return special.logsumexp(log_density, 1, weights)
+    odds = zero_odds(model, matrix, rows, features)
+    others = special.logsumexp(log_density, 1, weights)
+    return np.where(y[:, 0] == 0, np.log(odds + np.exp(others.clip(-700, 0))), others) - np.log1p(
+        odds
+    )

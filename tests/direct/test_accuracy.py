@@ -89,7 +89,7 @@ def test_errors_that_last_or_are_shared_show_in_the_paths():
 
 def test_the_script_learns_a_prior_like_the_shipped_one():
     shipped, quick, start = (
-        held_out_scores(m, 40)[0] for m in (prior(), train(100, 400), train(1, 0))
+        held_out_scores(m, 40)[0] for m in (prior(), train(300, 100), train(1, 0))
     )
     assert shipped < quick < start - 0.05
 

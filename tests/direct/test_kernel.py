@@ -20,6 +20,7 @@ BOTH_SIGNS = pytest.mark.parametrize("signed", [False, True])
 FORMAT2 = (
     load(ROOT / "tests/saved/format2/direct.zip")._fitted.ensemble.members[0].fit.filters.model
 )
+BOTH_MODELS = pytest.mark.parametrize("model", [FORMAT2, prior()], ids=["format2", "prior"])
 
 
 def filters_of(y, periods, signed, around=None, model=FORMAT2):
@@ -30,8 +31,8 @@ def filters_of(y, periods, signed, around=None, model=FORMAT2):
     return Filters.of_sample(model, Seasons(periods), scaling, batch, np.arange(len(batch))), batch
 
 
-def drawn_rows(signed, count=300):
-    filters, batch = filters_of(ragged(signed).to_numpy(), (7.0,), signed)
+def drawn_rows(signed, count=300, model=FORMAT2):
+    filters, batch = filters_of(ragged(signed).to_numpy(), (7.0,), signed, model=model)
     cells = draw_cells(batch, 30, count, np.random.default_rng(0))[0]
     return training_rows(filters, batch, cells, None)
 
@@ -52,7 +53,7 @@ def test_rows_equal_the_plain_filters(periods, signed, linked):
             found = (
                 features
                 if name == "inputs"
-                else row[name][..., : len(reference.SHAPE)]
+                else row[name][..., reference.PLACES]
                 if row[name].ndim
                 else row[name]
             )
@@ -74,43 +75,56 @@ def test_no_row_sees_past_its_origin(periods, signed):
 
 
 @BOTH_SIGNS
-def test_components_equal_the_plain_regression(signed):
-    rows, features = drawn_rows(signed)
-    found = FORMAT2.gate(FORMAT2.kernel_weights()).components(rows, features)
-    expected = reference.with_limited_tail(
-        rows, *reference.components(FORMAT2.weights, rows, features)
-    )
-    assert_allclose(found, np.stack(expected, axis=-1), rtol=2e-4, atol=1e-4)
+@BOTH_MODELS
+def test_components_equal_the_plain_regression(signed, model):
+    rows, features = drawn_rows(signed, model=model)
+    rows["zero_limits"] = [-np.inf, np.inf]
+    found = model.gate(model.kernel_weights()).components(rows, features)
+    plain = (model, model.weights, rows, features)
+    expected = np.stack(reference.with_limited_tail(rows, *reference.components(*plain)), axis=-1)
+    odds = reference.zero_odds(*plain)
+    expected[..., 0] /= 1 + odds[:, None]
+    assert_allclose(found[:, :-1], expected, rtol=2e-4, atol=1e-4)
+    assert_allclose(found[:, -1], np.outer(odds / (1 + odds), [1, 0, 0]), rtol=2e-4)
+
+
+def test_the_hidden_units_are_rectified_sums_of_the_features():
+    inputs = drawn_rows(False, model=prior()).features
+    features, units = np.hsplit(inputs, [len(prior().features)])
+    assert 0.05 < (units > 0).mean() < 0.95
+    assert_allclose(units, np.maximum(features @ prior().hidden, 0), atol=1e-5)
 
 
 @BOTH_SIGNS
-def test_the_gradient_is_that_of_the_plain_loss(signed):
-    rows, features = drawn_rows(signed)
-    matrix = FORMAT2.weights.astype(float)
+@BOTH_MODELS
+def test_the_gradient_is_that_of_the_plain_loss(signed, model):
+    rows, features = drawn_rows(signed, model=model)
+    matrix = model.weights.astype(float)
 
     def mean(at):
-        return np.prod(reference.components(at, rows, features)[:2], axis=0).sum(axis=1)
+        parts = np.prod(reference.components(model, at, rows, features)[:2], axis=0)
+        return parts.sum(axis=1) / (1 + reference.zero_odds(model, at, rows, features))
 
     centre = mean(matrix)
     unit = 4 * rows["scale"] ** 2 + (0 if signed else centre) + (centre - rows["blend"]) ** 2
-    usual = np.flatnonzero((rows["target"] - centre) ** 2 < unit)  # wild rows have their slopes cut
-    usual = usual[(features[usual] @ matrix[:, 44:] < 8).all(axis=1)]  # and limits are ignored
+    usual = (rows["target"] - centre) ** 2 < unit  # wild rows have their slopes cut
+    # Beyond a limit an output still has a slope back.
+    usual &= (reference.outputs(model, matrix, features, end="log_spread") < 8).all(axis=1)
+    usual &= (reference.outputs(model, matrix, features, "zero/") < 7).all(axis=1)
 
     def loss(at):
         squares = (rows["target"] - mean(at)) ** 2 / unit / 4
-        return (rows["weight"] * (squares - reference.log_likelihood(at, rows, features)))[
-            usual
-        ].sum()
+        losses = squares - reference.log_likelihood(model, at, rows, features)
+        return (rows["weight"] * losses)[usual].sum()
 
-    found = FORMAT2.gate(FORMAT2.kernel_weights()).gradient(rows, features, usual)[1][
-        :, FORMAT2.columns
-    ]
+    found = model.gate(model.kernel_weights()).gradient(rows[usual], features[usual])[0]
     rng = np.random.default_rng(0)
     for output in range(matrix.shape[1]):
         step = np.zeros_like(matrix)
         step[:, output] = 1e-6 * rng.normal(size=len(matrix))
         expected = (loss(matrix + step) - loss(matrix - step)) / 2e-6
-        assert (found * step).sum() / 1e-6 == pytest.approx(expected, rel=5e-3, abs=0.02)
+        slope = (found[:, model.columns] * step).sum() / 1e-6
+        assert slope == pytest.approx(expected, rel=5e-3, abs=0.02)
 
 
 @BOTH_SIGNS
@@ -118,7 +132,9 @@ def test_an_expert_that_a_model_lacks_changes_nothing(signed):
     """Neighbours reach the forecast through one expert and a few features alone."""
     y = ragged(signed).to_numpy()[:, 1:]
     kept = [k for k, name in enumerate(FORMAT2.features) if "neighbour" not in name]
-    arrays = {name: getattr(FORMAT2, name)[kept] for name in ("centre", "scale", "weights")}
+    arrays = {
+        name: getattr(FORMAT2, name)[kept] for name in ("centre", "scale", "hidden", "weights")
+    }
     fewer = replace(FORMAT2, features=tuple(FORMAT2.features[k] for k in kept), **arrays)
     cells = Cells(np.arange(4), np.full(4, len(y)), np.full(4, len(y) + 2), np.ones(4))
     for model, is_same in (fewer, False), (replace(fewer, experts=fewer.experts[:-1]), True):

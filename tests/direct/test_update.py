@@ -40,9 +40,9 @@ def steps_taken(monkeypatch):
         taken.append((job.segments.end - job.segments.begin)[lo:hi].sum())
         run_series(job, lo, hi)
 
-    def panel(setup, values, moments, earliest, begin, *rest):
+    def panel(setup, values, n_series, moments, earliest, begin, *rest):
         taken.append(len(values) - begin)
-        return run_panel(setup, values, moments, earliest, begin, *rest)
+        return run_panel(setup, values, n_series, moments, earliest, begin, *rest)
 
     monkeypatch.setattr(kernel, "run_series", series)
     monkeypatch.setattr(kernel, "run_aggregate", panel)

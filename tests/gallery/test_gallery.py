@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from sk_rminar import (
+    AutoRMINARForecaster,
+    DirectRMINARForecaster,
     INARForecaster,
     INGARCHForecaster,
     MthINGARCHForecaster,
@@ -20,6 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N_SEEDS = 3
 # From the period that a user would name, for those that do not look for one.
 FORECASTERS = {
+    "direct": lambda sp: DirectRMINARForecaster(),
+    "auto": lambda sp: AutoRMINARForecaster(),
     "rminar": lambda sp: RMINARForecaster(sp=sp),
     "ingarch": lambda sp: INGARCHForecaster(sp=sp),
     "inar": lambda sp: INARForecaster(sp=sp),
@@ -27,7 +31,7 @@ FORECASTERS = {
     "vector": lambda sp: VectorRMINARForecaster(sp=sp),
 }
 RECURSIVE = ("rminar", "ingarch", "inar", "mthingarch", "vector")
-STRIDES = {"vector": 3}  # a slow forecaster gets one case in so many
+STRIDES = {"vector": 3, "auto": 2}  # a slow forecaster gets one case in so many
 
 
 class Bound(NamedTuple):
@@ -67,6 +71,31 @@ BOUNDS = {
     # A negative binomial law has too little of its weight on zero.
     "very lumpy": {"ingarch": (1.3, 2), "inar": (1.3, 2)},
 }
+# The direct and automatic forecasters allow that a level may move, which the true law knows it will
+# not. That costs little in a step, and more in a reorder point.
+ADAPTIVE_NEAR_TRUTH = Bound(1.15, 2.3)
+ADAPTIVE_BOUNDS = {
+    "trending": (1.5, 5),
+    "rising line": (2, 5.5),
+    "falling line": (1.7, 7),
+    "step up": (3.1, 20),
+    "step down": (2, 10),
+    "old step up": (1.7, 5.2),
+    "old step down": (1.2, 6.5),
+    "fast launch": (1.8, 13),
+    "slow launch": (1.6, 8.3),
+    "daily ending": (3.8, 1.8),
+    "monthly ending": (1.35, 1.4),
+    "outbreak": (2.5, 5.7),
+    "hidden period": (1.3, 2.3),
+    "sparse": (1.15, 4.3),
+}
+
+
+def bound_of(name, family):
+    if name in RECURSIVE:
+        return Bound(*BOUNDS.get(family, {}).get(name, NEAR_TRUTH))
+    return Bound(*ADAPTIVE_BOUNDS.get(family, ADAPTIVE_NEAR_TRUTH))
 
 
 def family_of(shape):
@@ -97,6 +126,6 @@ def worst_losses(name, family):
 @pytest.mark.parametrize("family", dict.fromkeys(map(family_of, SHAPES)))
 def test_the_loss_is_within_its_bound(family, name):
     found = worst_losses(name, family)
-    bound = Bound(*BOUNDS.get(family, {}).get(name, NEAR_TRUTH))
+    bound = bound_of(name, family)
     assert found.steps <= bound.steps
     assert found.reorder_point <= bound.reorder_point

@@ -16,7 +16,7 @@ args = parser.parse_args()
 model = train(args.panels, args.steps, args.seed)
 new = [name for name in model.features if name not in prior().features]
 print(f"{len(model.features)} features, of which new: {', '.join(new) or 'none'}")
-n_held_out = max(args.panels // 5, 1)
+n_held_out = max(args.panels // 10, 1)
 print(f"On {n_held_out:,} held-out panels (lower is better):")
 for name, each in {"before": prior(), "after": model}.items():
     log_score, quantile_loss = held_out_scores(each, n_held_out)

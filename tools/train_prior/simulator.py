@@ -1,288 +1,151 @@
-"""Random panels with what real ones have: seasons, kinds of day, drift, shifts, surges and closures."""
+"""Random panels of every kind, and what befalls real ones: launches, endings, closures and errors."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
 
-DAILY = (7, 365.25, 365.25 / 12)
-HOURLY = (24, 168)
-HALF_HOURLY = (48, 336)
-CALENDARS = [(1,), (4,), (12,), DAILY, (52,), HOURLY] * 2 + [HALF_HOURLY]
-# Of panels whose level never moves, and of slow ones on a line. Without the first, a steady series
-# is forecast to rise, for the mean of a wandering level does.
-STEADY_SHARE = 0.2
-LINE_SHARE = 0.1
-# Of slow panels with spare parts and the like, which fade more often than they grow; and with epidemics.
-ORDERS_SHARE = 0.17
-CONTAGION_SHARE = 0.07
-LINKED_CONTAGION_SHARE = 0.3  # who names neighbours often has an epidemic
-STOCK_SHARE = 0.06  # of slow panels that count members, or all cases so far
+from tools.train_prior import kinds
+from tools.train_prior.parts import DAILY, SLOW, WITHIN_DAY, Parts
 
 
 class Simulated(NamedTuple):
     values: np.ndarray  # by time and series
     periods: tuple[float, ...]
     neighbours: np.ndarray | None  # weights whose rows add up to 1
+    changes: np.ndarray  # by series, the time of a lasting change; the panel's length for none
 
 
-def fade(x: np.ndarray, keep: float) -> np.ndarray:
-    return signal.lfilter([1], [1, -keep], x, axis=0)
+def _some_series(p: Parts) -> np.ndarray:
+    return p.rng.random(p.n) < (p.rng.uniform(0.2, 1) if p.n > 3 else 1)
 
 
-class Simulator:
-    """One panel. Its parts are added on the log scale, and each is partly common to the series."""
-
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
-        self.periods = CALENDARS[rng.integers(len(CALENDARS))]
-        self.period = int(self.periods[0])
-        self.within_day = self.periods in (HOURLY, HALF_HOURLY)
-        self.length = int(self.draw_length())
-        self.n = rng.choice([1, 3, 10, 25])
-        self.n = min(self.n, 10) if self.length > 600 else self.n
-        self.t = np.arange(self.length)
-        self.shared = np.sqrt(rng.random())
-        self.ramp = np.linspace(0, 1, self.length)[:, None]
-        self.neighbours = self.draw_neighbours() if self.n >= 10 and self.chance(0.4) else None
-        self.spill = rng.uniform(0, 1.2) * (self.neighbours is not None)
-        self.calm = self.size(0.05, 1) if self.chance(0.3) else 1.0  # large totals move little
-
-    def draw_neighbours(self) -> np.ndarray:
-        places = self.rng.random((self.n, 2))
-        rank = np.linalg.norm(places[:, None] - places, axis=-1).argsort(axis=1).argsort(axis=1)
-        near = (rank > 0) & (rank <= self.rng.integers(2, 7))
-        return near / near.sum(axis=1, keepdims=True)
-
-    def draw_length(self) -> float:
-        if self.within_day:
-            return self.period * self.size(10, 70)
-        return (
-            self.size(60, 1200) if self.period == 7 else 12 + max(self.period, 8) * self.size(1, 12)
-        )
-
-    def chance(self, p: float) -> bool:
-        return self.rng.random() < p
-
-    def size(self, low: float, high: float) -> float:
-        return np.exp(self.rng.uniform(np.log(low), np.log(high)))
-
-    def mix(self, draw) -> np.ndarray:
-        own = draw(self.n)
-        if self.spill:
-            own = (own + 2 * self.spill * own @ self.neighbours.T) / np.hypot(1, self.spill)
-        return self.shared * draw(1) + np.sqrt(1 - self.shared**2) * own
-
-    def wave(self, period: int, smoothness: float) -> np.ndarray:
-        """A random cycle of unit variance, over the whole length."""
-        k = np.arange(1, period // 2 + 1)[:, None]
-
-        def draw(n: int) -> np.ndarray:
-            spectrum = self.rng.normal(size=(len(k), n, 2)) @ [1, 1j] / k**smoothness
-            cycle = np.fft.irfft(np.r_[np.zeros((1, n)), spectrum], period, axis=0)
-            return cycle / (cycle.std(axis=0) + 1e-9)
-
-        return self.mix(draw)[self.t % period] if period > 1 else np.zeros((self.length, self.n))
-
-    def events(self, rate: float, centre: float) -> np.ndarray:
-        rng = self.rng
-        length = self.length
-        return self.mix(
-            lambda n: (rng.random((length, n)) < rate) * rng.normal(centre, 1, (length, n))
-        )
-
-    def days_off(self) -> np.ndarray:
-        """Weekends, and runs of holidays."""
-        rng = self.rng
-        day = np.arange(self.length // self.period + 1)
-        holiday = fade(rng.random(len(day)) < rng.uniform(0, 0.05), rng.uniform(0, 0.85)) > 0.5
-        return (((day + rng.integers(7)) % 7 > 4) | holiday)[self.t // self.period, None]
-
-    def season(self) -> np.ndarray:
-        rng = self.rng
-        period = self.period
-        hours = self.within_day
-        strength = self.size(0.3, 1.5) if hours else self.size(0.03, 1.2) * self.chance(0.85)
-        shape = self.wave(period, rng.uniform(1 if hours else 0, 2))
-        season = strength * (
-            shape + self.ramp * self.chance(0.4) * rng.random() * self.wave(period, 1)
-        )
-        if hours and self.chance(0.85):
-            other = 0.7 * shape[(self.t - period // 16) % period] + rng.uniform(
-                0.2, 0.7
-            ) * self.wave(period, 1.5)
-            season = np.where(self.days_off(), strength * other + rng.normal(-0.3, 0.4), season)
-            season += self.size(0.02, 0.4) * self.wave(7 * period, rng.uniform(0.3, 1))
-        return season
-
-    def long_seasons(self) -> np.ndarray:
-        log = np.zeros((self.length, self.n))
-        if self.period == 7 and self.chance(0.6):
-            log += self.size(0.03, 0.5) * self.wave(365, self.rng.uniform(0.5, 2))
-        if self.period == 7 and self.chance(0.3):
-            log += self.size(0.03, 0.3) * self.wave(31, 1)[(self.t % DAILY[2]).astype(int)]
-        return log
-
-    def dates(self) -> np.ndarray:
-        """Days or weeks of the year that stand out each time: feasts, sales and closures."""
-        rng = self.rng
-        year = {7: self.rng.choice([364, 365.25]), 52: 52}.get(self.period)
-        if year is None or not self.chance(0.4):
-            return np.zeros((self.length, 1))
-        special = (rng.random(366) < self.size(1, 10) / year) * rng.normal(
-            rng.choice([-1, 1]), 0.6, 366
-        )
-        special = fade(special, rng.uniform(0, 0.6))[(self.t % year).astype(int), None]
-        return self.size(0.15, 1) * special * (1 + 0.3 * rng.normal(size=self.n))
-
-    def accidents(self) -> np.ndarray:
-        """Rare and large, and soon over: bursts of attention, promotions, storms and outages."""
-        rng = self.rng
-        log = np.zeros((self.length, self.n))
-        width = self.n if self.chance(0.6) else 1
-        if self.chance(0.25):
-            starts = rng.random((self.length, width)) < self.size(0.003, 0.08)
-            sizes = np.minimum(rng.pareto(rng.uniform(0.8, 2.5), starts.shape), 100)
-            log += np.log1p(fade(starts * sizes * self.size(0.3, 3), rng.uniform(0, 0.8)))
-        if self.chance(0.25):
-            span = self.size(0.5, 1.5) * self.period if self.within_day else self.size(1, 4)
-            starts = rng.random((self.length, width)) < self.size(0.5, 5) / self.length
-            lull = signal.lfilter(np.hanning(int(span) + 2)[1:-1], [1], starts, axis=0)
-            log -= self.size(0.3, 5) * lull
-        return log
-
-    def level(self) -> np.ndarray:
-        rng = self.rng
-        length = self.length
-        log = self.long_seasons()
-        for keep in rng.uniform(0, 0.9), 1 - self.size(0.002, 0.1):
-            log += self.chance(0.8) * self.size(0.01, 0.5) * self.swing(keep)
-        log += self.chance(0.4) * self.ramp * self.mix(lambda n: rng.normal(0.1, 0.6, n))
-        if self.period in (1, 4, 12) and self.chance(
-            0.45
-        ):  # slow data often grow by more than their noise
-            slope = self.mix(
-                lambda n: rng.normal(0.4, 1, n) + 0.2 * fade(rng.normal(size=(length, n)), 0.95)
-            )
-            pace = min(self.size(0.01, 0.1) / self.period, 1.5 / length)
-            log = log * self.size(0.1, 1) + np.cumsum(slope, axis=0) * pace
-        log += (
-            self.chance(0.3)
-            * self.size(0.1, 0.7)
-            * self.events(self.size(0.5, 4) / length, 0).cumsum(axis=0)
-        )
-        surges = self.events(self.size(0.003, 0.04), rng.choice([-1, 1, 1.5]))
-        return log + self.chance(0.4) * self.size(0.2, 1) * fade(surges, rng.uniform(0, 0.9))
-
-    def line(self) -> np.ndarray:
-        """Growth or decline with hardly any swings."""
-        ends = np.exp(self.mix(lambda n: self.rng.normal(0.2, 0.6, n)))
-        return np.log(1 + self.ramp * (ends - 1))
-
-    def mean(self) -> np.ndarray:
-        rng = self.rng
-        kind = self.rng.random()
-        if kind < STEADY_SHARE:
-            log = self.season() * (self.within_day or self.chance(0.5)) + rng.uniform(-3, 6)
-        elif kind < STEADY_SHARE + LINE_SHARE and self.period in (1, 4, 12):
-            log = self.line() + self.season() * self.chance(0.5) + rng.uniform(3, 9)
-        else:
-            log = (
-                self.calm * self.level()
-                + self.season() * self.calm**0.5
-                + self.dates()
-                + self.accidents()
-            )
-            log = np.clip(log, -8, 6) + rng.uniform(-2 if self.calm == 1 else 3, 10)
-            if self.chance(0.1):  # launches, and items that fade away
-                age = (self.ramp - rng.random(self.n)) * rng.choice([-1, 1, 1, 1], self.n)
-                log -= np.logaddexp(0, age * self.size(3, 40)) * (rng.random(self.n) < 0.5)
-            if self.chance(0.15):
-                closed = (
-                    fade(rng.random(log.shape) < 2 / self.length, rng.uniform(0.5, 0.98)) >= 0.5
-                )
-                log[closed] = -np.inf
-        return np.exp(log + rng.normal(0, rng.uniform(0, 1.2), self.n))
-
-    def contagion(self) -> np.ndarray:
-        """Cases that cause cases, here and next door, until few are left to catch it."""
-        rng = self.rng
-        n = self.n
-        people = self.size(30, 1e5) * rng.lognormal(0, 0.8, n)
-        imported = self.size(0.003, 3) * people / people.mean()
-        forcing = self.chance(0.7) * self.size(0.1, 0.6) * self.wave(self.period, 3)
-        rate = self.size(0.5, 1.5) * np.exp(forcing + self.size(0.02, 0.2) * self.swing(0.9))
-        links = np.full((n, n), 1 / n) if self.neighbours is None else self.neighbours
-        away = self.size(0.03, 0.9)
-        shape = self.size(1, 20)
-        delay = rng.uniform(0, 0.5)
-        waning = self.size(0.005, 0.1)
-        noise = rng.gamma(shape, 1 / shape, rate.shape)
-        y = np.empty(rate.shape)
-        infectious = np.zeros(n)
-        immune = np.zeros(n)
-        for t in self.t:
-            force = (1 - away) * infectious + away * links @ infectious + imported
-            y[t] = rng.poisson(
-                np.minimum(rate[t] * force * np.exp(-immune / people), people) * noise[t]
-            )
-            infectious += (1 - delay) * (y[t] - infectious)
-            immune += y[t] - waning * immune
-        return y
-
-    def swing(self, keep: float) -> np.ndarray:
-        shocks = self.mix(lambda n: self.rng.standard_t(5, (self.length, n)))
-        return np.sqrt(1 - keep**2) * fade(shocks, keep)
-
-    def orders(self) -> np.ndarray:
-        """A few orders a step, of very different sizes."""
-        rng = self.rng
-        log = self.chance(0.5) * self.size(0.1, 1) * (self.level() + self.season())
-        log = log - self.chance(0.6) * self.ramp * rng.exponential(self.size(0.1, 1.5), self.n)
-        rate = self.size(0.05, 5) * rng.lognormal(0, rng.uniform(0.2, 1), self.n)
-        count = rng.poisson(rate * np.exp(log.clip(-8, 2)))
-        spread = self.size(0.2, 1.3)
-        sizes = rng.lognormal(0, spread / np.maximum(count, 1) ** 0.25)
-        sizes *= self.size(0.5, 10) * rng.lognormal(0, rng.random(), self.n)
-        return np.ceil(count * sizes) if self.chance(0.7) else count.astype(float)
-
-    def stock(self) -> np.ndarray:
-        """The running sum of a net inflow, which changes slowly."""
-        rng = self.rng
-        pace = self.size(1, 300) * self.rng.lognormal(0, 0.7, self.n)
-        inflow = self.mix(lambda n: rng.normal(0.8, 0.7, n)) + self.size(0.02, 0.5) * self.swing(
-            0.95
-        )
-        inflow += self.size(0.01, 1) * rng.normal(size=inflow.shape)
-        total = np.cumsum(inflow, axis=0)
-        return np.round(pace * (total - total.min(axis=0) + self.size(3, 200)))
-
-    def values(self) -> np.ndarray:
-        if not self.within_day and self.chance(ORDERS_SHARE):
-            return self.orders()
-        if not self.within_day and self.chance(
-            CONTAGION_SHARE if self.neighbours is None else LINKED_CONTAGION_SHARE
-        ):
-            return self.contagion()
-        if self.period in (1, 4, 12) and self.chance(STOCK_SHARE):
-            return self.stock()
-        rng = self.rng
-        mean = self.mean()
-        kind = self.rng.random()
-        if kind < 0.1:  # a stock, which is less noisy than Poisson's law
-            return np.round(mean)
-        size = self.size(0.2, 5) if kind < 0.2 else self.size(5, 5000) / self.calm**2
-        y = rng.poisson(mean * rng.gamma(size, 1 / size, mean.shape)).astype(float)
-        if kind > 0.88:  # a net flow
-            out = (
-                np.roll(mean, rng.integers(self.period), axis=0)
-                if self.chance(0.5)
-                else mean.mean(axis=0)
-            )
-            y -= rng.poisson(out, mean.shape)
-        return y
+def _late_times(p: Parts) -> np.ndarray:
+    """By series. Many are near the end, where the training rows are dense."""
+    left = p.size(min(40, p.length / 2), p.length) * p.rng.uniform(0.5, 1, p.n)
+    return (p.length - left).astype(np.int64)
 
 
-def simulate(rng: np.random.Generator) -> Simulated:
-    simulator = Simulator(rng)
-    return Simulated(simulator.values(), simulator.periods, simulator.neighbours)
+def _thinned(p: Parts, y: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return p.rng.binomial(y.astype(np.int64), share.clip(0, 1)).astype(float)
+
+
+def _launch(p: Parts, y: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """At once, or growing to its level, or falling to it."""
+    settling = np.exp(-age.clip(0) / p.size(1, 20)) * p.rng.choice([0, 0, 0, -1, -1, 0.7], p.n)
+    return _thinned(p, y, (age >= 0) * (1 + settling) / 1.7)
+
+
+def _end(p: Parts, y: np.ndarray, age: np.ndarray) -> np.ndarray:
+    fading = p.size(2, p.length) if p.chance(0.4) else 1
+    return _thinned(p, y, -age / fading)
+
+
+def _close(p: Parts, y: np.ndarray) -> np.ndarray:
+    """For a while, as when an item is out of stock."""
+    length = p.size(1, 20 if p.period == 7 or p.within_day else 4)
+    for _ in range(p.rng.integers(1, 5)):
+        since = p.t[:, None] - p.rng.integers(p.length, size=p.n if p.chance(0.7) else 1)
+        y = y * ((since < 0) | (since >= length * p.rng.lognormal(0, 0.7, since.shape[1])))
+    return y
+
+
+def _step(p: Parts, y: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """To another level, many times the first or a fraction of it."""
+    is_low = (age < 0) ^ (p.rng.random(p.n) < 0.5)
+    return _thinned(p, y, np.where(is_low, p.size(0.01, 0.6), 1))
+
+
+def _spell(p: Parts, y: np.ndarray) -> np.ndarray:
+    """To another level and back: a strike, a storm, a campaign or the year's end."""
+    length = p.size(0.3, 5) * p.period if p.within_day else p.size(1, 15 if p.period == 7 else 5)
+    for _ in range(p.rng.integers(1, 6)):
+        since = p.t[:, None] - p.rng.integers(p.length, size=p.n if p.chance(0.4) else 1)
+        is_on = (since >= 0) & (since < length * p.rng.lognormal(0, 0.5))
+        y = np.round(y * np.where(is_on, p.rng.lognormal(-0.3, 0.7), 1))
+    return y
+
+
+def _outbreak(p: Parts, y: np.ndarray) -> np.ndarray:
+    """Out of the blue: exponential growth, a turn, and a slower fall."""
+    rise = p.size(0.15, 0.7) * (0.3 if p.period == 7 else 1)
+    height = p.size(3, 200)
+    peak = _late_times(p) if p.chance(0.4) else _late_times(p)[0] + p.rng.normal(0, 0.5 / rise, p.n)
+    since = p.t[:, None] - peak
+    bump = np.exp(-np.logaddexp(-rise * since, rise * p.size(0.3, 1) * since))
+    cases = height * (y.mean(axis=0) + 0.5) * bump * np.exp(p.size(0.03, 0.3) * p.swing(0.5))
+    return y + p.counts(cases, p.size(10, 300)) * _some_series(p) * (not p.within_day)
+
+
+def _close_phases(p: Parts, y: np.ndarray) -> np.ndarray:
+    """Sundays, nights, or the months out of season."""
+    closed = max(int(p.period * p.rng.uniform(0.05, 0.45)), p.period > 1)
+    return y * ((p.t[:, None] + p.rng.integers(p.period)) % p.period >= closed * _some_series(p))
+
+
+def _pack(p: Parts, y: np.ndarray) -> np.ndarray:
+    """Most are sold by the pack, and a few may be sold singly."""
+    packs = _thinned(p, y, p.size(0.3, 6) / (y.mean(axis=0) + 1))
+    singles = p.rng.poisson(p.chance(0.4) * p.size(0.02, 1), y.shape)
+    return packs * p.rng.choice([2, 3, 4, 6, 10, 12, 24, 50, 100], p.n) + singles
+
+
+def _disturb(p: Parts, y: np.ndarray) -> np.ndarray:
+    """Lone values that are off by a factor, and too little so to be rejected for certain."""
+    is_odd = p.rng.random(y.shape) < p.size(0.5, 4) / max(p.length, 60)
+    return np.round(y * np.where(is_odd, p.rng.lognormal(0, 0.9, y.shape), 1))
+
+
+class Kind(NamedTuple):
+    share: float  # of the panels
+    values: Callable[[Parts], np.ndarray]
+    calendars: list[tuple[float, ...]]
+    linked: float = (
+        0.2  # the chance that a large panel has neighbours; who names them often has an epidemic
+    )
+
+
+KINDS = {
+    "steady": Kind(12, kinds.steady, SLOW + WITHIN_DAY[2:]),
+    "line": Kind(5, kinds.line, SLOW),
+    "wandering": Kind(27, kinds.wandering, SLOW),
+    "within a day": Kind(14, kinds.wandering, WITHIN_DAY),
+    "fashion": Kind(7, kinds.fashion, SLOW),
+    "feasts": Kind(5, kinds.feasts, [(52,), (52,), (52,), (12,), DAILY]),
+    "bursts": Kind(4, kinds.bursts, SLOW[6:] + WITHIN_DAY),
+    "waves": Kind(8, kinds.waves, [(52,), (52,), (52,), (52,), (12,), (1,), DAILY]),
+    "contagion": Kind(8, kinds.contagion, SLOW, linked=0.9),
+    "orders": Kind(10, kinds.orders, SLOW),
+    "stock": Kind(2, kinds.stock, SLOW[:6]),
+    "ticks": Kind(2, kinds.ticks, [(1,), (1,), (1,), DAILY, (12,)]),
+    "net flow": Kind(4, kinds.net_flow, SLOW + WITHIN_DAY),
+}
+# What may befall a panel of counts, each with its chance; and the lasting changes, of which it has one at most.
+MISHAPS = {
+    _spell: 0.13,
+    _outbreak: 0.03,
+    _pack: 0.06,
+    _close_phases: 0.06,
+    _close: 0.08,
+    _disturb: 0.15,
+}
+CHANGES = {_launch: 0.06, _step: 0.07, _end: 0.04}
+
+
+def _one_of(options: Iterable, shares: list[float], rng: np.random.Generator) -> Any:
+    return list(options)[rng.choice(len(shares), p=np.divide(shares, sum(shares)))]
+
+
+def simulate(rng: np.random.Generator, kind: Kind | None = None) -> Simulated:
+    kind = kind or _one_of(KINDS.values(), [each.share for each in KINDS.values()], rng)
+    p = Parts(rng, kind.calendars, kind.linked)
+    y = kind.values(p)
+    changes = np.full(p.n, p.length)
+    if y.min() >= 0:
+        for mishap, chance in MISHAPS.items():
+            y = mishap(p, y) if p.chance(chance) else y
+    if y.min() >= 0 and not p.within_day and p.chance(sum(CHANGES.values())):
+        changes = np.where(_some_series(p), _late_times(p), p.length)
+        changed = _one_of(CHANGES, list(CHANGES.values()), rng)(p, y, p.t[:, None] - changes)
+        y = np.where(changes < p.length, changed, y)
+    return Simulated(y, p.periods, p.neighbours, changes)

@@ -8,21 +8,29 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.copula import Copula
 from sk_rminar._kernels import direct
 from sk_rminar._models.direct.filters import Filters, Rows
-from sk_rminar._models.direct.model import CONSTANT, DirectModel, FilterSettings, prior
-from sk_rminar._models.direct.optimiser import Adam
+from sk_rminar._models.direct.model import CONSTANT, ZERO_ODDS, DirectModel, FilterSettings, prior
+from sk_rminar._models.direct.optimiser import OUTPUT_SIZES, Adam
 from sk_rminar._models.direct.scaling import Scaling
 from sk_rminar._models.direct.seasons import Seasons
 from sk_rminar._models.direct.training import draw_cells, law_of, training_rows
-from tools.train_prior.simulator import simulate
+from tools.train_prior.simulator import Kind, simulate
 
-N_PANELS = 10_000
-ROWS_PER_PANEL = 100
-N_STEPS = 2500  # longer training fits the simulator, not real data
+N_PANELS = 20_000
+ROWS_PER_PANEL = 80
+N_STEPS = 6000  # longer training fits the simulator, not real data
 BATCH_SIZE = 1024
-LEARNING_RATE = 0.004
+N_UNITS = 32  # more fit the simulator better, and real data no better
+UNIT_SPREAD = 0.5  # before training
+LEARNING_RATE = 0.002
 PENALTY = 2e-4
+ZERO_ODDS_SIZE = 3.0  # they range more widely than the other outputs
 # Real data differ from simulated ones. Noise keeps the prior from leaning on fine differences.
-FEATURE_NOISE = 0.35
+FEATURE_NOISE = 0.2
+NOISE_ROWS = 20_000  # that are drawn once, which is quicker
+# The first forecasts after a change matter most, and chance would give few rows of them.
+AFTER_CHANGE_SHARE = 0.5
+AGES_AFTER_CHANGE = (2, 30)
+PLAIN_LEVEL = 15  # below it a change is like chance, and more rows of it would mislead
 FAR_SHARE = 0.5  # of the panels, whose rows look further ahead than a fit does,
 FAR_REACH = 4  # by this factor
 PANELS_TO_STANDARDISE = 300
@@ -42,7 +50,10 @@ START = {
     "main/log_spread": 0.7,
     "wide/log_spread": 2.5,
     "slump/log_spread": 1,
+    ZERO_ODDS: 1,
 }
+# The mass at zero starts near the share of excess zeros. Otherwise the slump takes its place.
+ZERO_SLOPE = 1.5
 # New errors exceed fitted ones, and real ones exceed simulated ones.
 CALIBRATION = {
     "narrow/log_spread": 0.05,
@@ -52,9 +63,22 @@ CALIBRATION = {
 }
 
 
-def panel_rows(model: DirectModel, rng: np.random.Generator) -> Rows:
+def _around(
+    changes: np.ndarray, values: np.ndarray, cells: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Move some cells to just after a lasting change, and drop those that would have to foresee one."""
+    series, known, position = cells
+    change = changes[series]
+    is_plain = (changes < len(values)) & (np.quantile(values, 0.95, axis=0) >= PLAIN_LEVEL)
+    is_moved = is_plain[series] & (rng.random(len(series)) < AFTER_CHANGE_SHARE)
+    age = np.exp(rng.uniform(*np.log(AGES_AFTER_CHANGE), len(series))).astype(np.int64)
+    cells[1:] += is_moved * (change + age - known)
+    return cells[:, (position < len(values)) & ((known > change) | (position < change))]
+
+
+def panel_rows(model: DirectModel, rng: np.random.Generator, kind: Kind | None = None) -> Rows:
     """The rows of one new panel. The generator is used alike whatever the model."""
-    values, periods, neighbours = simulate(rng)
+    values, periods, neighbours, changes = simulate(rng, kind)
     batch = Batch.from_rows(values.T)
     if neighbours is not None:
         batch = replace(batch, neighbour_mean=(neighbours @ values.T).ravel())
@@ -62,7 +86,8 @@ def panel_rows(model: DirectModel, rng: np.random.Generator) -> Rows:
     scaling = Scaling.of(batch, bool((values < 0).any()))
     filters = Filters.of_sample(model, seasons, scaling, batch, np.arange(len(batch)))
     horizon = seasons.horizon * (FAR_REACH if rng.random() < FAR_SHARE else 1)
-    return training_rows(filters, batch, draw_cells(batch, horizon, ROWS_PER_PANEL, rng)[0], None)
+    cells = draw_cells(batch, horizon, ROWS_PER_PANEL, rng)[0]
+    return training_rows(filters, batch, _around(changes, values, cells, rng), None)
 
 
 def _by_output(values: dict[str, float]) -> np.ndarray:
@@ -83,6 +108,7 @@ def untrained() -> DirectModel:
         centre=centre,
         scale=scale,
         outputs=tuple(direct.OUTPUTS),
+        hidden=np.zeros((len(features), 0), dtype=np.float32),
         weights=weights,
         calibration=_by_output(CALIBRATION),
         copula=Copula.prior(),
@@ -94,23 +120,59 @@ def untrained() -> DirectModel:
         raw = np.concatenate(values).astype(float) * UNCLIPPED_SCALE
         centre[is_new] = raw.mean(axis=0).round(3)
         scale[is_new] = np.maximum(raw.std(axis=0).round(3), 1e-3)
+    k = features.index("log_excess_zeros")
+    column = direct.OUTPUTS.index(ZERO_ODDS)
+    weights[k, column] = ZERO_SLOPE * scale[k]
+    weights[features.index(CONSTANT), column] += ZERO_SLOPE * centre[k]
+    return model
+
+
+def simulated_rows(
+    model: DirectModel, n_panels: int, rng: np.random.Generator, kind: Kind | None = None
+) -> Rows:
+    size = n_panels * ROWS_PER_PANEL
+    data = Rows(np.empty(size, direct.ROW), np.empty((size, len(model.features)), np.float32))
+    used = 0
+    for _ in range(n_panels):
+        rows, features = panel_rows(model, rng, kind)
+        data.rows[used : used + len(rows)] = rows
+        data.features[used : used + len(rows)] = features
+        used += len(rows)
+    return Rows(data.rows[:used], data.features[:used])
+
+
+def fit_gate(model: DirectModel, data: Rows, n_steps: int, rng: np.random.Generator) -> DirectModel:
+    """Give a model hidden units, and train both its layers by backpropagation."""
+    n = len(model.features)
+    layers = np.zeros((n + N_UNITS) * len(model.outputs) + n * N_UNITS, dtype=np.float32)
+    hidden = layers[: n * N_UNITS].reshape(n, N_UNITS)
+    weights = layers[n * N_UNITS :].reshape(n + N_UNITS, -1)
+    hidden[:] = rng.normal(0, UNIT_SPREAD / np.sqrt(n), hidden.shape)
+    weights[:n] = model.weights
+    model = replace(model, hidden=hidden, weights=weights)
+    gate = model.gate(weights)
+    noise = FEATURE_NOISE * rng.standard_normal((NOISE_ROWS, n), dtype=np.float32)
+    noise[:, model.features.index(CONSTANT)] = 0
+
+    def gradient(_: slice) -> np.ndarray:
+        chosen = rng.integers(len(data.rows), size=BATCH_SIZE)
+        features = data.features[chosen] + noise[rng.integers(NOISE_ROWS, size=BATCH_SIZE)]
+        units = np.maximum(features @ hidden, 0)
+        by_weights, by_output = gate.gradient(data.rows.take(chosen), np.hstack([features, units]))
+        by_hidden = features.T @ (by_output @ weights[n:].T * (units > 0))
+        return np.r_[by_hidden.ravel(), by_weights.ravel()]
+
+    by_output = OUTPUT_SIZES * np.where(np.array(model.outputs) == ZERO_ODDS, ZERO_ODDS_SIZE, 1)
+    size = np.r_[np.ones(hidden.size), np.tile(by_output, len(weights))].astype(np.float32)
+    optimiser = Adam(n_steps, BATCH_SIZE, LEARNING_RATE * size, PENALTY / size**2)
+    optimiser.minimise(layers, gradient, len(data.rows))
     return model
 
 
 def train(n_panels: int = N_PANELS, n_steps: int = N_STEPS, seed: int = 0) -> DirectModel:
     model = untrained()
     rng = np.random.default_rng(seed)
-    size = n_panels * ROWS_PER_PANEL
-    data = Rows(np.empty(size, direct.ROW), np.empty((size, len(model.features)), np.float32))
-    noise = FEATURE_NOISE * (np.array(model.features) != CONSTANT)
-    used = 0
-    for _ in range(n_panels):
-        rows, features = panel_rows(model, rng)
-        data.rows[used : used + len(rows)] = rows
-        data.features[used : used + len(rows)] = features + noise * rng.normal(size=features.shape)
-        used += len(rows)
-    optimiser = Adam(n_steps, BATCH_SIZE, LEARNING_RATE, PENALTY)
-    return optimiser.minimise(model, data, rng.permutation(used))
+    return fit_gate(model, simulated_rows(model, n_panels, rng), n_steps, rng)
 
 
 def held_out_scores(model: DirectModel, n_panels: int) -> tuple[float, float]:

@@ -101,7 +101,7 @@ FEATURES = {
 }
 SETTINGS = {
     "half_lives": (0.25, 1.5, 5, 16, 64, 500),
-    "trend_damping": (0.7, 0.98),
+    "trend_damping": (0.7, 0.98, 0.0, 0.0),
     "trend_floor": 0.25,
     "index_discount": 0.5 ** (1 / 10),
     "recent_index_discount": 0.5 ** (1 / 1.5),
@@ -112,6 +112,14 @@ SETTINGS = {
     "spike_limit": 2.5,
     "quiet_index": 0.05,
     "panel_prior_counts": 5.0,
+    "index_forgetting": 0.0,
+    "index_limit": 0.0,
+    "outlier_limit": 0.0,
+    "panel_information": 10.0,
+    "panel_power": 0.5,
+    "signed_panel_power": 0.0,
+    "least_tail_room": 0.2,
+    "skips_leading_zeros": False,
 }
 _WIDENING = [0.05, 0.05, 0.3, 0.1]  # of the log spreads, which are the last outputs
 
@@ -127,6 +135,7 @@ def model(old: Fields) -> Fields:
         centre=centre,
         scale=scale,
         outputs=OUTPUTS,
+        hidden=np.zeros((len(FEATURES), 0), dtype=np.float32),
         weights=old["matrix"],
         calibration=np.r_[np.zeros(len(OUTPUTS) - len(_WIDENING)), _WIDENING].astype(np.float32),
         copula=old["copula"],

@@ -40,9 +40,11 @@ def _check_model(model: DirectModel) -> None:
     require(
         model.experts and CONSTANT in model.features, "the model lacks its experts or intercepts"
     )
-    for name in ("weights", "calibration", "centre", "scale"):
+    for name in ("hidden", "weights", "calibration", "centre", "scale"):
         require(np.isfinite(getattr(model, name)).all(), f"{name} is not finite")
     require((model.scale > 0).all(), "scale is not positive")
+    require(len(model.weights) == sum(model.hidden.shape), "weights is not by feature and unit")
+    model.gate()  # which refuses any other shape that the kernel cannot read
 
 
 def _check_scaling(scaling: Scaling) -> None:
@@ -94,7 +96,8 @@ record(
         "filters": FilterSettings,
         **dict.fromkeys(["experts", "features", "outputs"], tuple[str, ...]),
         **dict.fromkeys(["centre", "scale"], "float64[feature]"),
-        "weights": "float32[feature, output]",
+        "hidden": "float32[feature, unit]",
+        "weights": "float32[input, output]",
         "calibration": "float32[output]",
         "copula": Copula,
         "n_values": int,

@@ -20,6 +20,7 @@ cpdef enum Shape:
     LONG_MEDIAN
     SIMILAR_DAYS  # past cycles, weighted by how alike they usually are on this kind of day
     ANALOGUES  # or by how close they have come to the last few values
+    TRIMMED_WEEKS  # the trimmed mean of seven cycles, or of seven weeks if the cycle is a day
     N_SHAPE
 
 cpdef enum Level:
@@ -36,6 +37,7 @@ cpdef enum Level:
     # The same, of values that are clipped near the level.
     ROBUST_SHORT
     ROBUST_MEDIUM
+    ROBUST_CORRECTION
     NO_CORRECTION
     # Derived from the smoothed levels.
     SURGE  # a strongly damped trend
@@ -44,24 +46,30 @@ cpdef enum Level:
     PANEL_PRIOR  # the long run, shrunk toward the panel's mean
     BEFORE_ZEROS  # the medium run at the last value that was not zero
     NEIGHBOURS  # the series' usual share of what its neighbours now have
+    DRIFT  # a random walk with its medium-run slope
+    LINE  # the line through all the values
+    WITH_LEADING_ZEROS  # the mean of all the values, with the zeros before the first that was not zero
+    SINCE_BREAK  # the mean since the level last moved abruptly
     N_LEVEL
 
 cdef enum:
     N_INDEX = LAST_CYCLE
     N_PROFILE = N_SHAPE - N_INDEX
     N_HALF_LIFE = FAST_CORRECTION
-    N_TREND = GROWTH - SURGE + 1
+    N_TREND = 4
     # Where each block of the table below starts.
     FIRST_CORRECTED = N_INDEX * N_HALF_LIFE
     FIRST_ROBUST = FIRST_CORRECTED + 2 * N_PROFILE
-    N_SMOOTHED = FIRST_ROBUST + 4
+    END_CORRECTED = FIRST_ROBUST + 3
+    N_SMOOTHED = END_CORRECTED + 6
     FIRST_DERIVED = N_SMOOTHED + N_PROFILE
     N_EXPERT = FIRST_DERIVED + N_LEVEL - SURGE
 
 _EXPERTS = [
     *[(shape, level) for shape in range(N_INDEX) for level in range(N_HALF_LIFE)],
     *[(shape, level) for shape in range(N_INDEX, N_SHAPE) for level in (FAST_CORRECTION, SLOW_CORRECTION)],
-    *[(shape, level) for shape in (FLAT, LONG_INDEX) for level in (ROBUST_SHORT, ROBUST_MEDIUM)],
+    *[(shape, ROBUST_CORRECTION) for shape in (LONG_MEDIAN, SIMILAR_DAYS, TRIMMED_WEEKS)],
+    *[(shape, level) for shape in (FLAT, OWN_INDEX, LONG_INDEX) for level in (ROBUST_SHORT, ROBUST_MEDIUM)],
     *[(shape, NO_CORRECTION) for shape in range(N_INDEX, N_SHAPE)],
     (OWN_INDEX, SURGE),
     (OWN_INDEX, GROWTH),
@@ -69,9 +77,17 @@ _EXPERTS = [
     (PANEL_INDEX, PANEL_PRIOR),
     (OWN_INDEX, BEFORE_ZEROS),
     (FLAT, NEIGHBOURS),
+    (OWN_INDEX, DRIFT),
+    (OWN_INDEX, LINE),
+    (PANEL_INDEX, WITH_LEADING_ZEROS),
+    (OWN_INDEX, SINCE_BREAK),
 ]
 _HALF_LIVES = {
-    FAST_CORRECTION: FEW_VALUES, SLOW_CORRECTION: MEDIUM_RUN, ROBUST_SHORT: SHORT_RUN, ROBUST_MEDIUM: MEDIUM_RUN
+    FAST_CORRECTION: FEW_VALUES,
+    SLOW_CORRECTION: MEDIUM_RUN,
+    ROBUST_SHORT: SHORT_RUN,
+    ROBUST_MEDIUM: MEDIUM_RUN,
+    ROBUST_CORRECTION: MEDIUM_RUN,
 }
 SHAPES = [Shape(shape).name.lower() for shape in range(N_SHAPE)]
 LEVELS = [Level(level).name.lower() for level in range(N_LEVEL)]
@@ -84,6 +100,23 @@ cdef int HALF_LIFE_OF[N_SMOOTHED]
 SHAPE_OF = [shape for shape, _ in _EXPERTS]
 LEVEL_OF = [level for _, level in _EXPERTS]
 HALF_LIFE_OF = [_HALF_LIVES.get(level, level) for _, level in _EXPERTS[:N_SMOOTHED]]
+
+
+cdef struct Trend:
+    int level  # of its expert
+    int start  # the half-life of the level that it starts from,
+    int fast  # and those of the two levels that give its slope
+    int slow
+    double shrinkage  # steps that are added to the gap between their ages
+
+
+cdef Trend TRENDS[N_TREND]
+TRENDS = [
+    Trend(SURGE, LAST_VALUE, LAST_VALUE, FEW_VALUES, 0.5),
+    Trend(GROWTH, FEW_VALUES, SHORT_RUN, LONG_RUN, 0.5),
+    Trend(DRIFT, LAST_VALUE, LAST_VALUE, MEDIUM_RUN, 0.05),
+    Trend(LINE, MEDIUM_RUN, MEDIUM_RUN, ALL_VALUES, 0.01),
+]
 
 
 cdef inline size smoothed(size index, size half_life) noexcept nogil:

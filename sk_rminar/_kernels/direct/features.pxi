@@ -18,6 +18,7 @@ cdef double MOST_NONZERO = 0.95
 # These keep a logarithm finite.
 cdef double SMALL_COUNT = 0.05
 cdef double SMALL_RATIO = 0.1
+cdef double LEAST_SHARE = 0.01
 
 
 cdef inline double horizon(const Query* q) noexcept nogil:
@@ -31,6 +32,15 @@ cdef inline double unless_signed(const Query* q, double value) noexcept nogil:
 cdef inline double neighbour_level(const Query* q, size memory) noexcept nogil:
     cdef Ratio sums = q.state.neighbours[memory]
     return unless_signed(q, larger(quotient(sums), 0) + SMALL_COUNT) if sums.bottom > 0 else NAN
+
+
+cdef inline double log_odds(double share, double n) noexcept nogil:
+    """Of a share of n, with a little added to either side."""
+    return quick_log((larger(share, 0) * n + SMALL_RATIO) / (larger(1 - share, 0) * n + SMALL_RATIO))
+
+
+cdef inline double over_peak(const Series* s, double peak) noexcept nogil:
+    return change(s, flat_level(s.state, LAST_VALUE), peak) if peak > 0 and not s.setup.is_signed else NAN
 
 
 cdef double constant(const Query* q, size _) noexcept nogil:
@@ -162,6 +172,79 @@ cdef double neighbour_change(const Query* q, size memory) noexcept nogil:
 cdef double neighbour_ratio(const Query* q, size _) noexcept nogil:
     return log(neighbour_level(q, LATELY) / (larger(flat_level(q.state, FEW_VALUES), 0) + SMALL_COUNT))
 
+cdef double signal(const Query* q, size which) noexcept nogil:
+    return q.row.signals[which]
+
+cdef double growth_rate(const Query* q, size rate) noexcept nogil:
+    return unless_signed(q, q.rates[rate])
+
+cdef double panel_growth_rate(const Query* q, size rate) noexcept nogil:
+    return unless_signed(q, q.panel.rates[rate])
+
+cdef double over_wave(const Query* q, size _) noexcept nogil:
+    return over_peak(q.series, q.state.wave_peak)
+
+cdef double over_last_wave(const Query* q, size _) noexcept nogil:
+    return over_peak(q.series, q.state.last_wave_peak)
+
+cdef double panel_over_wave(const Query* q, size _) noexcept nogil:
+    return q.panel.over_wave
+
+cdef double panel_over_last_wave(const Query* q, size _) noexcept nogil:
+    return q.panel.over_last_wave
+
+cdef double panel_last_error(const Query* q, size _) noexcept nogil:
+    return q.panel.last_error
+
+cdef double panel_season_gain(const Query* q, size _) noexcept nogil:
+    return q.panel.season_gain
+
+cdef double latest_record(const Query* q, size expert) noexcept nogil:
+    return q.row.traits[<int> LATEST_RECORD][expert]
+
+cdef double zero_odds(const Query* q, size memory) noexcept nogil:
+    return log_odds(zero_share(q, memory), q.state.count[MEMORY_HALF_LIFE[memory]])
+
+cdef double phase_zero_odds(const Query* q, size _) noexcept nogil:
+    cdef Ratio nonzero = q.series.phases[short_phase(q.target)].nonzero
+    return log_odds(1 - shrunk(nonzero, 1 - zero_share(q, ALWAYS), SMALL_RATIO), square(nonzero.bottom + WARM_UP))
+
+cdef double excess_zeros(const Query* q, size _) noexcept nogil:
+    return unless_signed(q, larger(zero_share(q, ALWAYS) - exp(-larger(flat_level(q.state, LONG_RUN), 0)), 0))
+
+cdef double log_excess_zeros(const Query* q, size _) noexcept nogil:
+    return unless_signed(q, quick_log(lone_zero_excess(q.state, q.row) + LEAST_SHARE))
+
+cdef double regime_recency(const Query* q, size _) noexcept nogil:
+    return 1 / sqrt(q.state.regime.age) if q.state.regime.age else 0.0
+
+cdef double regime_jump(const Query* q, size _) noexcept nogil:
+    return asinh(q.state.regime.jump / BREAK_SURPRISE) * regime_recency(q, 0)
+
+cdef double regime_drift(const Query* q, size _) noexcept nogil:
+    return q.state.regime.drift * (0.0 if not q.state.regime.age else 1.0 if q.state.regime.jump > 0 else -1.0)
+
+cdef double regime_pending(const Query* q, size _) noexcept nogil:
+    return q.state.regime.pending_surprise != 0 and not q.state.gap
+
+cdef double regime_dispersion(const Query* q, size _) noexcept nogil:
+    return quick_log(clip(regime_scale(q.series, q.row.blend) / q.row.scale, 1e-30, 1e30))
+
+cdef double log_zero_run(const Query* q, size _) noexcept nogil:
+    return quick_log(1 + q.state.zero_run)
+
+cdef double log_nonzero(const Query* q, size _) noexcept nogil:
+    return quick_log(smaller(q.state.record.n_nonzero, MOST_CYCLES) + 0.5)
+
+cdef double leading_zeros(const Query* q, size _) noexcept nogil:
+    return quick_log(1 + q.state.record.leading_zeros / q.state.age)
+
+cdef double launch_evidence(const Query* q, size _) noexcept nogil:
+    return log1p(larger(q.state.record.n_nonzero - 1, 0) * leading_zeros(q, 0))
+
+cdef double largest_surprise(const Query* q, size _) noexcept nogil:
+    return quick_log(larger(q.state.largest_surprise, USUAL_SURPRISE))
+
 
 FEATURES = {}  # by name, what each one is
 cdef dict FORMULAS = {}  # by name, the address of its function and the argument for that
@@ -193,6 +276,13 @@ _WATCHED = """
     last_cycle/no_correction median_of_3/no_correction median_of_7/no_correction last_long_cycle/no_correction
     long_median/no_correction similar_days/no_correction analogues/no_correction own_index/surge own_index/growth
     own_index/panel_move panel_index/panel_prior own_index/before_zeros flat/neighbours
+"""
+_ALSO_WATCHED = """
+    own_index/drift own_index/line own_index/robust_medium trimmed_weeks/robust_correction own_index/since_break
+"""
+_LATELY_RECORDED = """
+    flat/last_value own_index/few_values own_index/long_run last_cycle/fast_correction
+    long_median/no_correction analogues/no_correction own_index/since_break
 """
 _RECORDED = """
     own_index/last_value own_index/all_values panel_index/medium_run
@@ -240,3 +330,32 @@ feature("panel_height", panel_height, "The log of the panel's recent level over 
 feature("has_neighbours", has_neighbours, "Whether the series has neighbours")
 by_memory("neighbour_change", neighbour_change, "The log of the neighbours' mean over a longer one", (NOW, LATELY))
 feature("neighbour_ratio", neighbour_ratio, "The log of the neighbours' recent level over the series' own")
+for _signal in range(N_SIGNAL):
+    feature(f"signal[{Signal(_signal).name.lower()}]", signal, "A signal, in error sizes on a log scale", _signal)
+for _rate, _name in (SHORT_RATE, "short"), (LAST_STEP, "last_step"), (STEPS_BEFORE, "steps_before"):
+    feature(f"growth_rate[{_name}]", growth_rate, "The series' growth in one step, as a log ratio", _rate)
+    feature(f"panel_growth_rate[{_name}]", panel_growth_rate, "The panel's growth in one step, as a log ratio", _rate)
+feature("over_wave", over_wave, "The log of the last value over the peak of the present wave")
+feature("over_last_wave", over_last_wave, "The log of the last value over the highest peak of earlier waves")
+feature("panel_over_wave", panel_over_wave, "The panel's over_wave")
+feature("panel_over_last_wave", panel_over_last_wave, "The panel's over_last_wave")
+feature("panel_last_error", panel_last_error, "The panel's last_error")
+feature("panel_season_gain", panel_season_gain, "How much its seasonal index has lowered the panel's errors")
+by_expert("distance", expert_distance, "An expert's signed distance from the blend", _ALSO_WATCHED)
+by_expert("one_step_record", one_step_record, "The log of an expert's relative one-step errors", "flat/last_value")
+by_expert("multi_step_record", multi_step_record, "The log of an expert's relative multi-step errors", "own_index/line")
+by_expert("latest_record", latest_record, "The log of an expert's relative last few errors", _LATELY_RECORDED)
+by_memory("zero_odds", zero_odds, "The log odds of a zero", (LATELY, ALWAYS))
+feature("phase_zero_odds", phase_zero_odds, "The log odds of a zero at the target's phase")
+feature("excess_zeros", excess_zeros, "The share of zeros beyond that of Poisson's law")
+feature("log_zero_run", log_zero_run, "The log of the zeros in a row")
+feature("log_nonzero", log_nonzero, "The log of the number of values that were not zero")
+feature("leading_zeros", leading_zeros, "The log of the zeros before the first other value, over the values since")
+feature("launch_evidence", launch_evidence, "How unlikely those zeros were, by the values since")
+feature("largest_surprise", largest_surprise, "The log of the largest recent error, in usual errors")
+feature("log_excess_zeros", log_excess_zeros, "The log of the share of lone zeros beyond a negative binomial's")
+feature("regime_recency", regime_recency, "One over the root of the values since the last break")
+feature("regime_jump", regime_jump, "The signed size of that break, which fades likewise")
+feature("regime_drift", regime_drift, "The recent errors of the level since that break, in its direction")
+feature("regime_pending", regime_pending, "Whether the last value was far from that level")
+feature("regime_dispersion", regime_dispersion, "The log of that level's errors over the blend's")

@@ -1,57 +1,33 @@
 # One step of the filters: score every expert's forecast of the new value, then learn from it.
 
-cdef double POISSON_LIMIT = 25.0  # above this mean, errors grow in proportion to it and not as its root
-cdef double LEAST_TYPICAL = 0.05  # error of a count whose mean is zero
-cdef double LEAST_SCALE = 0.02  # of an error, so that a constant series has one
-cdef double LEAST_SUM = 1e-3  # added to both sums of a ratio that could be 0/0
-cdef double PHASE_PRIOR = 3.0  # errors that the series' usual size is worth at one phase
-cdef double FIRST_ERROR = 0.7  # supposed until one is seen: this share of what is typical of a count,
-cdef double FIRST_SIGNED_SHARE = 0.3  # or this share of a signed value,
-cdef double FIRST_SIGNED_ERROR = 0.5  # and half a unit more
-cdef double ERROR_CAP = 4.0  # times the blend's error: one wild forecast is not held against an expert for ever
-# In usual errors, what is added to each error so that a lucky run does not decide a ratio.
-cdef double RECORD_FLOOR = 0.01
-cdef double LATEST_FLOOR = 0.2
-cdef double DISTANCE_FLOOR = 0.1
-cdef double SIGN_SOFTNESS = 0.3
 cdef double CORRECTION_PRIOR = 0.5  # counts in each step that pull a profile's correction toward 1
 cdef double PANEL_OFFSET = 0.5  # counts added to both of the panel's levels, whose ratio is its move
+cdef double BUSY_SHARE = 0.6  # of the long-run level; at a quieter time, such as a night, a zero is no news
+cdef double WAVE_END = 0.25  # a wave is over when the level has fallen to this share of its peak
 cdef double WARM_UP = 3  # values, before which no value is a spike and snapshots are renewed each step
-
-
-cdef inline double typical_error(const Setup* setup, double mean) noexcept nogil:
-    """How an error's size goes with the mean: as Poisson's when small, in proportion when large."""
-    return 1.0 if setup.is_signed else sqrt(mean + mean * mean / POISSON_LIMIT) + LEAST_TYPICAL
-
-
-cdef inline double dispersion(const State* state, size memory) noexcept nogil:
-    """The blend's errors over what is typical of its means."""
-    return (state.error[memory] + LEAST_SUM) / (state.typical[memory] + LEAST_SUM)
-
-
-cdef inline double usual_dispersion(const State* state) noexcept nogil:
-    return 0.5 * (dispersion(state, LATELY) + dispersion(state, ALWAYS))
-
-
-cdef inline double error_scale(const Series* s, size phase, double mean) noexcept nogil:
-    """The usual size of a one-step error at this phase and mean."""
-    cdef double strength = PHASE_PRIOR * s.state.typical[<int> ALWAYS] / s.state.n_errors
-    cdef double at_phase = shrunk(s.phases[phase].error, 1.0, strength)
-    return typical_error(s.setup, mean) * usual_dispersion(s.state) * at_phase + LEAST_SCALE
 
 
 cdef inline double trend_level(const Series* s, double level, double start) noexcept nogil:
     return level if s.setup.is_signed else larger(level, s.setup.settings.trend_floor * start)
 
 
+cdef inline double mean_age(const State* state, size half_life) noexcept nogil:
+    """Of the values in a level."""
+    return state.lag[half_life] / state.count[half_life]
+
+
+cdef inline double damped(double damping, double h) noexcept nogil:
+    """The steps that a damped trend makes in h."""
+    return damping * (1 - (damping if h == 1 else pow(damping, h))) / (1 - damping)
+
+
 cdef inline void project_trends(const Series* s, double h, double* level) noexcept nogil:
-    """Write the trends' levels h steps ahead. Trend j starts from the level of half-life j."""
+    """Write the trends' levels h steps ahead."""
     cdef const State* state = s.state
     for j in range(N_TREND):
-        damping = s.setup.settings.trend_damping[j]
-        steps = state.lag[j] / state.count[j] + damping * (1 - pow(damping, h)) / (1 - damping)
-        start = own_level(state, j)
-        level[derived(SURGE + j)] = trend_level(s, start + state.slope[j] * steps, start)
+        steps = mean_age(state, TRENDS[j].start) + damped(s.setup.settings.trend_damping[j], h)
+        start = own_level(state, TRENDS[j].start)
+        level[derived(TRENDS[j].level)] = trend_level(s, start + state.slope[j] * steps, start)
 
 
 cdef void start_filters(Series* s, size t, double x) noexcept nogil:
@@ -66,72 +42,6 @@ cdef void start_filters(Series* s, size t, double x) noexcept nogil:
         state.error[j] = FIRST_ERROR * state.typical[j]
         if s.setup.is_signed:
             state.error[j] = FIRST_SIGNED_SHARE * fabs(x) + FIRST_SIGNED_ERROR
-
-
-cdef inline double error_discount(const Series* s, size half_life) noexcept nogil:
-    """A young series forgets its errors faster: the first were made knowing nothing."""
-    return smaller(s.setup.discount[half_life], s.state.age / (s.state.age + 2))
-
-
-cdef void score_experts(Series* s, double x, const double* shape, double scale, double cap) noexcept nogil:
-    """Update each expert's errors, and weigh it in the blend by the fourth power of their inverse."""
-    cdef State* state = s.state
-    cdef bint is_signed = s.setup.is_signed
-    cdef double fast = s.setup.discount[<int> FEW_VALUES]
-    cdef double medium = error_discount(s, MEDIUM_RUN)
-    cdef double slow = error_discount(s, LONG_RUN)
-    cdef double total = 0
-    cdef double error
-    for k in range(N_EXPERT):
-        error = smaller(fabs(x - combine(is_signed, state.level[k], shape[k])), cap) + RECORD_FLOOR * scale
-        state.latest_error[k] = fast * state.latest_error[k] + error + LATEST_FLOOR * scale
-        state.one_step_error[k] = medium * state.one_step_error[k] + error
-        error = smaller(fabs(x - combine(is_signed, state.lagged_level[k], shape[k])), cap) + RECORD_FLOOR * scale
-        state.multi_step_error[k] = slow * state.multi_step_error[k] + error
-        error = state.one_step_error[k] * state.multi_step_error[k]
-        state.blend_weight[k] = s.setup.is_used[k] * square(square(scale * scale / error))
-        total += state.blend_weight[k]
-    total = 1 / total
-    for k in range(N_EXPERT):
-        state.blend_weight[k] *= total
-
-
-cdef void score_blend(Series* s, size t, double error, double typical, double scale) noexcept nogil:
-    cdef State* state = s.state
-    cdef double slow = error_discount(s, LONG_RUN)
-    cdef double log_error = quick_log(clip((fabs(error) + DISTANCE_FLOOR * scale) / typical, 1e-30, 1e30))
-    cdef double sign = error / (fabs(error) + SIGN_SOFTNESS * scale)
-    cdef double last_sign = state.last_error / (fabs(state.last_error) + SIGN_SOFTNESS)
-    for j in range(N_MEMORY):
-        discount = error_discount(s, MEMORY_HALF_LIFE[j])
-        state.error[j] = discount * state.error[j] + fabs(error) + TINY
-        state.typical[j] = discount * state.typical[j] + typical
-        state.bias[j] = discount * state.bias[j] + (error if error else TINY)
-        accumulate(state.log_error + j, discount, log_error, 1.0)
-    state.squared_error = slow * state.squared_error + error * error / typical + TINY
-    state.n_errors = slow * state.n_errors + 1
-    state.sign_products = slow * state.sign_products + sign * last_sign + TINY
-    state.signs = slow * state.signs + sign + TINY
-    state.last_error = error / scale
-    if t - state.first >= short_period(s):
-        at_phase = &s.phases[short_phase(s.season + t)].error
-        accumulate(at_phase, s.setup.settings.index_discount, fabs(error) / dispersion(state, ALWAYS), typical)
-
-
-cdef double update_errors(Series* s, size t, double x, const double* shape) noexcept nogil:
-    """Score the forecasts of x. Returns the usual size of an error there."""
-    cdef State* state = s.state
-    cdef bint is_signed = s.setup.is_signed
-    cdef double blend = 0
-    project_trends(s, 1, state.level)
-    for k in range(N_EXPERT):
-        blend += state.blend_weight[k] * combine(is_signed, state.level[k], shape[k])
-    cdef double error = x - blend
-    cdef double typical = typical_error(s.setup, blend)
-    cdef double scale = fabs(error) + typical if state.age == 1 else error_scale(s, short_phase(s.season + t), blend)
-    score_experts(s, x, shape, scale, ERROR_CAP * (scale + fabs(error)))
-    score_blend(s, t, error, typical, scale)
-    return scale
 
 
 cdef void add_to_levels(Series* s, double x, double weight, const double* shape, double scale) noexcept nogil:
@@ -160,14 +70,22 @@ cdef void shrink_levels(State* state, double quiet_index, double weight) noexcep
         for k in range(smoothed(index, LAST_VALUE), smoothed(index, MEDIUM_RUN)):
             state.level[k] = shrunk(Ratio(state.top[k], state.bottom[k]), medium, quiet_index * weight)
     cdef double strength = (CORRECTION_PRIOR + 2 * quiet_index * flat_level(state, LONG_RUN)) * weight
-    for k in range(FIRST_CORRECTED, FIRST_ROBUST):
+    for k in range(FIRST_CORRECTED, END_CORRECTED):
         state.level[k] = shrunk(Ratio(state.top[k], state.bottom[k]), 1.0, strength * state.count[HALF_LIFE_OF[k]])
 
 
-cdef inline double slope_between(const State* state, size fast, size slow) noexcept nogil:
+cdef inline double slope_of(const State* state, Trend trend) noexcept nogil:
     """The gap between two levels, over that between the mean ages of their values."""
-    cdef double steps = state.lag[slow] / state.count[slow] - state.lag[fast] / state.count[fast]
-    return (own_level(state, fast) - own_level(state, slow)) / (steps + 0.5)
+    cdef double steps = mean_age(state, trend.slow) - mean_age(state, trend.fast)
+    return (own_level(state, trend.fast) - own_level(state, trend.slow)) / (steps + trend.shrinkage)
+
+
+cdef void update_waves(State* state) noexcept nogil:
+    cdef double level = flat_level(state, FEW_VALUES)
+    if level < WAVE_END * state.wave_peak:
+        state.last_wave_peak = larger(state.wave_peak, state.last_wave_peak)
+        state.wave_peak = level
+    state.wave_peak = larger(state.wave_peak, level)
 
 
 cdef void update_levels(Series* s, double x, double weight, const double* shape, double scale) noexcept nogil:
@@ -177,8 +95,9 @@ cdef void update_levels(Series* s, double x, double weight, const double* shape,
         state.level[k] = state.top[k] / state.bottom[k]
     if not s.setup.is_signed:
         shrink_levels(state, s.setup.settings.quiet_index, weight)
-    state.slope[0] = slope_between(state, LAST_VALUE, FEW_VALUES)
-    state.slope[1] = slope_between(state, SHORT_RUN, LONG_RUN)
+    for j in range(N_TREND):
+        state.slope[j] = slope_of(state, TRENDS[j])
+    update_waves(state)
 
 
 cdef void update_distances(Series* s, size t, double x, double scale) noexcept nogil:
@@ -199,13 +118,16 @@ cdef inline double mean_over(const State* state, const double* sums, size memory
     return sums[memory] / state.count[MEMORY_HALF_LIFE[memory]]
 
 
-cdef void update_zeros_and_logs(Series* s, size t, double x) noexcept nogil:
+cdef void update_zeros_and_logs(Series* s, size t, double x, double blend) noexcept nogil:
     cdef State* state = s.state
     cdef double log_value = 0.0 if s.setup.is_signed else quick_log(clip(x, 0, 1e30) + 1)
     if x != 0:
         state.level[derived(BEFORE_ZEROS)] = own_level(state, MEDIUM_RUN)
     elif not state.zero_run:
         state.nonzero_share = mean_over(state, state.nonzero, LATELY)
+    if not state.zero_run and state.age > short_period(s) and blend > BUSY_SHARE * flat_level(state, LONG_RUN):
+        accumulate(&state.lone_zeros, s.setup.discount[<int> ALL_VALUES], x == 0, 1.0)
+    state.n_zeros += x == 0
     state.zero_run = 0 if x != 0 else state.zero_run + 1
     for j in range(N_MEMORY):
         discount = s.setup.discount[MEMORY_HALF_LIFE[j]]
@@ -221,22 +143,40 @@ cdef void restart_seasonal_levels(State* state) noexcept nogil:
         state.top[k] = state.level[k] * state.bottom[k]
 
 
-cdef void update_filters(Series* s, size t, double weight, const Indices* panel) noexcept nogil:
-    """Learn from position t. An unknown value changes nothing but the clock."""
+cdef void learn_value(Series* s, size t, double weight, const Indices* panel) noexcept nogil:
+    """Unless it is an outlier."""
     cdef State* state = s.state
     cdef double shape[N_EXPERT]
     cdef double x = s.values[t]
+    cdef double blend = 0
+    cdef double scale = 0
+    cdef bint is_outlier = False
+    if not state.age:
+        start_filters(s, t, x)
+    find_shapes(s, t - 1, 1, s.season + t, panel, shape)
+    if state.age:
+        project_trends(s, 1, state.level)
+        for k in range(N_EXPERT):
+            blend += state.blend_weight[k] * combine(s.setup.is_signed, state.level[k], shape[k])
+        is_outlier = s.rejects_outliers and is_rejected(s, t, blend)
+        scale = 0.0 if is_outlier else update_errors(s, t, x, shape, blend)
+    update_regime(s, x, weight, shape[derived(SINCE_BREAK)])
+    if is_outlier:
+        return
+    update_levels(s, x, weight, shape, scale)
+    update_distances(s, t, x, scale)
+    update_zeros_and_logs(s, t, x, blend)
+    state.age += 1
+    state.gap = 0
+
+
+cdef void update_filters(Series* s, size t, double weight, const Indices* panel) noexcept nogil:
+    """Learn from position t. An unknown value changes nothing but the clock."""
+    cdef State* state = s.state
     state.gap += 1
-    if not is_gap(x):
-        if not state.age:
-            start_filters(s, t, x)
-        find_shapes(s, t - 1, 1, s.season + t, panel, shape)
-        scale = update_errors(s, t, x, shape) if state.age else 0.0
-        update_levels(s, x, weight, shape, scale)
-        update_distances(s, t, x, scale)
-        update_zeros_and_logs(s, t, x)
-        state.age += 1
-        state.gap = 0
+    if not is_gap(s.values[t]):
+        check_start(s, t)
+        learn_value(s, t, weight, panel)
     if state.age:
         update_seasons(s, t)
         if t - state.first + 1 == short_period(s) > 1:
@@ -248,6 +188,8 @@ cdef void update_panel_levels(Series* s, const PanelFeatures* panel) noexcept no
     cdef size k = smoothed(PANEL_INDEX, LONG_RUN)
     cdef double medium = own_level(state, MEDIUM_RUN)
     cdef double counts = s.setup.settings.panel_prior_counts
+    cdef size every = smoothed(PANEL_INDEX, ALL_VALUES)
+    state.level[derived(WITH_LEADING_ZEROS)] = state.top[every] / (state.bottom[every] + state.record.leading_zeros)
     state.level[derived(PANEL_PRIOR)] = state.level[k]
     if s.setup.is_signed:
         state.level[derived(PANEL_MOVE)] = medium + panel.now - panel.usual
@@ -288,5 +230,5 @@ cdef void update_snapshot(Series* s, size t) noexcept nogil:
         project_trends(s, 0, lagged)
     for j in range(N_TREND):
         state.lagged_slope[j] *= s.setup.settings.trend_damping[j]
-        k = derived(SURGE + j)
-        lagged[k] = trend_level(s, lagged[k] + state.lagged_slope[j], lagged[smoothed(OWN_INDEX, j)])
+        k = derived(TRENDS[j].level)
+        lagged[k] = trend_level(s, lagged[k] + state.lagged_slope[j], lagged[smoothed(OWN_INDEX, TRENDS[j].start)])

@@ -1,4 +1,5 @@
-# The gate: one linear layer turns a row's features into the experts' weights, and into the law about their sum.
+# The gate: a network with one hidden layer and a skip connection turns a row's features into the
+# experts' weights, and into the law about their sum.
 
 cdef double FEATURE_LIMIT = 5.0  # in size, once standardised
 cdef float MAX_LOGIT_SLOPE = 1.0  # no one row may throw the fit
@@ -12,16 +13,19 @@ cdef struct Outputs:
     float level[<int> N_LEVEL]
     float trait[<int> N_TRAIT]
     LawOutputs law
+    float signal[<int> N_SIGNAL]  # slopes, whose products with the signals shift every component
 
 
 cdef enum:
-    N_OUTPUT = N_SHAPE + N_LEVEL + N_TRAIT + N_LAW_OUTPUT
+    N_OUTPUT = N_SHAPE + N_LEVEL + N_TRAIT + N_LAW_OUTPUT + N_SIGNAL
+    UNIT_BLOCK = 32  # hidden units come in blocks, which fit in vector registers
 
 OUTPUTS = [
     *[f"shape/{name}" for name in SHAPES],
     *[f"level/{name}" for name in LEVELS],
     *[f"trait/{Trait(trait).name.lower()}" for trait in range(N_TRAIT)],
     *LAW_OUTPUTS,
+    *[f"signal/{Signal(signal).name.lower()}" for signal in range(N_SIGNAL)],
 ]
 assert len(OUTPUTS) == N_OUTPUT == sizeof(Outputs) // sizeof(float)
 
@@ -60,16 +64,20 @@ cdef class Gate:
     cdef Arena arena
     cdef object arrays  # which the pointers lead into
     cdef size n_features
+    cdef size n_inputs  # of the last layer: the features, and then the hidden units
     cdef Formula* formulas
     cdef size* arguments
     cdef const double* centre
     cdef const double* inverse_scale
-    cdef const float* weights  # by feature, and by output in the order of OUTPUTS
+    cdef const float* hidden  # by feature and unit
+    cdef const float* weights  # by input, and by output in the order of OUTPUTS
     cdef float is_used[N_EXPERT]
 
-    def __init__(self, features, centre, scale, weights, uses_expert):
+    def __init__(self, features, centre, scale, hidden, weights, uses_expert):
         self.n_features = len(features)
-        if weights.shape != (self.n_features, N_OUTPUT) or not len(centre) == len(scale) == self.n_features:
+        self.n_inputs = self.n_features + hidden.shape[1]
+        by_feature = len(centre) == len(scale) == len(hidden) == self.n_features
+        if weights.shape != (self.n_inputs, N_OUTPUT) or hidden.shape[1] % UNIT_BLOCK or not by_feature:
             raise ValueError("The weights, centres and scales do not have a row for each feature.")
         self.arena = Arena()
         self.formulas = <Formula*> self.arena.take(self.n_features * sizeof(Formula))
@@ -77,10 +85,11 @@ cdef class Gate:
         for i, name in enumerate(features):
             self.formulas[<size> i] = <Formula> <size_t> FORMULAS[name][0]
             self.arguments[<size> i] = FORMULAS[name][1]
-        self.arrays = (centre, 1 / scale, weights)
+        self.arrays = (centre, 1 / scale, weights, hidden)
         self.centre = reals(self.arrays[0])
         self.inverse_scale = reals(self.arrays[1])
         self.weights = floats(self.arrays[2])
+        self.hidden = floats(self.arrays[3])
         self.is_used = uses_expert
 
     cdef void standardise(self, const Query* q, float* features) noexcept nogil:
@@ -89,10 +98,28 @@ cdef class Gate:
             value = (self.formulas[i](q, self.arguments[i]) - self.centre[i]) * self.inverse_scale[i]
             features[i] = clip(value, -FEATURE_LIMIT, FEATURE_LIMIT) if fabs(value) > NEGLIGIBLE else 0.0
 
+    cdef void activate(self, float* inputs) noexcept nogil:
+        """Write the rectified hidden units after the features."""
+        cdef float sums[UNIT_BLOCK]
+        cdef size n_units = self.n_inputs - self.n_features
+        for block in range(n_units // UNIT_BLOCK):
+            first = block * UNIT_BLOCK
+            memset(sums, 0, sizeof(sums))
+            for i in range(self.n_features):
+                for u in range(UNIT_BLOCK):
+                    sums[u] += inputs[i] * self.hidden[i * n_units + first + u]
+            for u in range(UNIT_BLOCK):
+                inputs[self.n_features + first + u] = sums[u] if sums[u] > 0 else 0
+
     cdef double weigh(self, const Row* row, const float* features, Weighing* w) noexcept nogil:
         """Write the outputs and the experts' weights. Returns the weighted sum of the forecasts."""
         cdef float gap = 0
-        add_rows(features, 1, self.weights, self.n_features, <float*> &w.outputs)
+        cdef float shift = 0
+        add_rows(features, 1, self.weights, self.n_inputs, <float*> &w.outputs)
+        for j in range(<int> N_SIGNAL):
+            shift += w.outputs.signal[j] * row.signals[j]
+        for j in range(N_COMPONENT):
+            w.outputs.law.shift[j] += shift
         for k in range(N_EXPERT):
             w.weights[k] = w.outputs.shape[SHAPE_OF[k]] + w.outputs.level[LEVEL_OF[k]]
         for j in range(<int> N_TRAIT):
@@ -109,57 +136,61 @@ cdef class Gate:
         cdef Weighing w
         cdef Slopes unused[N_COMPONENT]
         if is_gap(row.blend):
-            fill(<double*> out, N_COMPONENT * sizeof(Component) // sizeof(double), NAN)
+            fill(<double*> out, (N_COMPONENT + 1) * sizeof(Component) // sizeof(double), NAN)
         else:
-            find_components(row, self.weigh(row, features, &w), &w.outputs.law, out, unused)
+            centre = self.weigh(row, features, &w)
+            if odds_of_zero(row, &w.outputs.law):
+                w.outputs.law.zero = clip(w.outputs.law.zero, row.zero_limits[0], row.zero_limits[1])
+            find_components(row, centre, &w.outputs.law, out, unused)
             limit_tail(row, out)
+            add_zero(odds_of_zero(row, &w.outputs.law), out)
 
-    cdef double find_slopes(self, const Row* row, const float* features, Outputs* out) noexcept nogil:
-        """Write the slopes of the row's loss to zeroed outputs, and return it. A wild row is left out."""
+    cdef void find_slopes(self, const Row* row, const float* features, Outputs* out) noexcept nogil:
+        """Write the slopes of the row's loss to zeroed outputs. A wild row is left out."""
         cdef Weighing w
         cdef Sloped loss = row_loss(row, self.weigh(row, features, &w), &w.outputs.law, &out.law)
         if not (isfinite(loss.value) and isfinite(loss.slope)):
             memset(out, 0, sizeof(Outputs))
-            return 0
+            return
         logit_slopes(row, &w, clip(loss.slope * row.scale, -1e15, 1e15), out)
-        return loss.value
+        cdef float by_shift = 0
+        for j in range(N_COMPONENT):
+            by_shift += out.law.shift[j]
+        for j in range(<int> N_SIGNAL):
+            out.signal[j] = by_shift * row.signals[j]
 
     cdef const float* checked(self, rows, features) except? NULL:
-        if features.shape != (len(rows), self.n_features):
+        if features.shape != (len(rows), self.n_inputs):
             raise ValueError("The features are not those of this model and these rows.")
         return floats(features)
 
-    def gradient(self, rows, features, chosen):
-        """The chosen rows' summed negative log-likelihood, and the gradient of their loss in the weights."""
-        result = np.empty((self.n_features, N_OUTPUT), np.float32)
-        by_output = np.zeros((len(chosen), N_OUTPUT), np.float32)
-        self.checked(rows, features)
-        features = features.take(chosen, axis=0)
+    def gradient(self, rows, features):
+        """The gradient of the rows' summed loss in the last layer's weights, and by row in the outputs."""
+        result = np.empty((self.n_inputs, N_OUTPUT), np.float32)
+        by_output = np.zeros((len(rows), N_OUTPUT), np.float32)
+        cdef const float* values = self.checked(rows, features)
         cdef float* sums = floats(result)
         cdef float* slopes = floats(by_output)
         cdef const Row* row = rows_of(rows)
-        cdef const float* values = floats(features)
-        cdef const int64_t* which = integers(chosen)
-        cdef size n = len(chosen)
-        cdef double loss = 0
+        cdef size n = len(rows)
         with nogil:
             for r in range(n):
-                loss += self.find_slopes(row + which[r], values + r * self.n_features, <Outputs*> slopes + r)
+                self.find_slopes(row + r, values + r * self.n_inputs, <Outputs*> slopes + r)
                 spend(ROW_WORK)
-            for i in range(self.n_features):
-                add_rows(values + i, self.n_features, slopes, n, sums + i * N_OUTPUT)
-        return loss, result
+            for i in range(self.n_inputs):
+                add_rows(values + i, self.n_inputs, slopes, n, sums + i * N_OUTPUT)
+        return result, by_output
 
     def components(self, rows, features):
         """By row and component: its weight, mean and variance."""
-        result = np.empty((len(rows), N_COMPONENT, 3))
+        result = np.empty((len(rows), N_COMPONENT + 1, 3))
         cdef Component* out = <Component*> reals(result)
         cdef const Row* row = rows_of(rows)
         cdef const float* values = self.checked(rows, features)
         cdef size n = len(rows)
         with nogil:
             for r in range(n):
-                self.forecast(row + r, values + r * self.n_features, out + r * N_COMPONENT)
+                self.forecast(row + r, values + r * self.n_inputs, out + r * (N_COMPONENT + 1))
                 spend(ROW_WORK)
         return result
 
@@ -171,7 +202,7 @@ cdef class Gate:
         cdef const float* values = self.checked(rows, features)
         cdef Weighing w
         for r in range(len(rows)):
-            self.weigh(row + r, values + r * self.n_features, &w)
+            self.weigh(row + r, values + r * self.n_inputs, &w)
             memcpy(out + r * N_EXPERT, w.weights, sizeof(w.weights))
         return result
 

@@ -5,14 +5,14 @@ cdef enum:
     N_COMPONENT
 
 cdef enum:
-    N_LAW_OUTPUT = 3 * N_COMPONENT
+    N_LAW_OUTPUT = 3 * N_COMPONENT + 1
     SHORT_PRODUCT = 12  # terms of a rising factorial, below which a product is quicker than gamma functions
 
 LAW_OUTPUTS = [
     f"{component}/{output}"
     for output in ("log_weight", "shift", "log_spread")
     for component in ("narrow", "main", "wide", "slump")
-]
+] + ["zero/log_odds"]
 
 cdef double SLUMP_REACH = 3.0  # that component's downward shifts go this much further, to reach zero
 cdef double NARROWEST = 3.0  # a narrow component's variance may be as low as mean·this / (mean + this)
@@ -25,7 +25,8 @@ cdef double MEAN_WEIGHT = 0.5  # of a squared error: the likelihood alone leaves
 cdef double MAX_MEAN_ERROR = 25.0  # standardised
 cdef double MAX_SLOPE = 10.0  # no one row may throw the fit
 cdef double MAX_OUTPUT = 12.0  # in size, of a log weight, a shift or a log spread
-cdef double MAX_SPREAD = 8.0  # slopes ignore these two limits, so that an output beyond one can come back
+cdef double MAX_SPREAD = 8.0
+cdef double MAX_ZERO_ODDS = 7.0  # as a log, so that a closed phase may still open
 cdef double LEAST_LOG_SHARE = -40  # of a component in a likelihood
 
 
@@ -33,6 +34,7 @@ cdef struct LawOutputs:
     float log_weight[N_COMPONENT]
     float shift[N_COMPONENT]  # in error sizes, so that a precise series stays precise
     float log_spread[N_COMPONENT]
+    float zero  # the log odds of a count's being zero for certain, as when closed, ended or sold in packs
 
 
 cdef struct Component:
@@ -56,11 +58,10 @@ cdef struct Density:
 
 
 cdef inline Slopes count_component(
-    size j, const Row* row, double centre, double shift, double spread, Component* out
+    size j, const Row* row, double base, double shift, double spread, Component* out
 ) noexcept nogil:
     cdef double reach = row.scale / (row.blend + row.scale) * (SLUMP_REACH if j == SLUMP and shift < 0 else 1.0)
     cdef double u = shift * reach
-    cdef double base = larger(centre, 0) + LEAST_MEAN
     # An exponential on the way up would let an odd state blow the mean up.
     cdef double gain = exp(u) if u < 0 else 1 + u + u * u / 2
     cdef double mean = base * gain
@@ -74,9 +75,20 @@ cdef inline Slopes count_component(
     return Slopes(gain, base * reach * (gain if u < 0 else 1 + u), by_mean, excess)
 
 
+cdef inline double odds_of_zero(const Row* row, const LawOutputs* law) noexcept nogil:
+    return 0.0 if row.is_signed or law.zero < LEAST_LOG_SHARE else expf(smaller(law.zero, MAX_ZERO_ODDS))
+
+
+cdef inline double nonzero_centre(double centre, double odds) noexcept nogil:
+    """Raised by the chance of the mass at zero, which so leaves the mean as it is."""
+    return (larger(centre, 0) + LEAST_MEAN) * (1 + odds)
+
+
 cdef void find_components(
     const Row* row, double centre, const LawOutputs* law, Component* out, Slopes* slopes
 ) noexcept nogil:
+    """Those of the law without its mass at zero."""
+    cdef double base = nonzero_centre(centre, odds_of_zero(row, law))
     cdef double total = 0
     for j in range(N_COMPONENT):
         out[j].weight = expf(clip(law.log_weight[j], -MAX_OUTPUT, MAX_OUTPUT))
@@ -88,7 +100,7 @@ cdef void find_components(
             out[j].variance = spread + row.input_variance
             slopes[j] = Slopes(1.0, row.scale, 0.0, spread)
         else:
-            slopes[j] = count_component(j, row, centre, shift, spread, out + j)
+            slopes[j] = count_component(j, row, base, shift, spread, out + j)
     for j in range(N_COMPONENT):
         out[j].weight /= total
 
@@ -101,6 +113,12 @@ cdef void limit_tail(const Row* row, Component* parts) noexcept nogil:
     for j in range(N_COMPONENT):
         others += parts[j].weight * parts[j].variance * (j != WIDE)
     wide.variance = smaller(wide.variance, larger(row.tail_room * others / wide.weight, least))
+
+
+cdef void add_zero(double odds, Component* parts) noexcept nogil:
+    for j in range(N_COMPONENT):
+        parts[j].weight /= 1 + odds
+    parts[N_COMPONENT] = Component(odds / (1 + odds), 0, 0)
 
 
 cdef inline Sloped log_rising(double y, double mean, double d) noexcept nogil:
@@ -175,6 +193,11 @@ cdef inline double mean_error(const Row* row, double mean) noexcept nogil:
     return MEAN_WEIGHT * clip((row.target - mean) / unit, -MAX_MEAN_ERROR, MAX_MEAN_ERROR) / unit
 
 
+cdef inline double descent(double slope, double output, double most) noexcept nogil:
+    """The loss's slope from the likelihood's. An output beyond its limit can come back, but go no further."""
+    return 0.0 if (output > most if slope > 0 else output < -MAX_OUTPUT) else -clip(slope, -MAX_SLOPE, MAX_SLOPE)
+
+
 cdef Sloped row_loss(const Row* row, double centre, const LawOutputs* law, LawOutputs* by_law) noexcept nogil:
     """The negative log-likelihood; and the slopes, with the squared error's, in the centre and in ``law``."""
     cdef Component parts[N_COMPONENT]
@@ -183,16 +206,28 @@ cdef Sloped row_loss(const Row* row, double centre, const LawOutputs* law, LawOu
     cdef double share[N_COMPONENT]
     cdef double mean = 0
     cdef double by_centre = 0
+    cdef double by_base = 0  # of the likelihood alone
     find_components(row, centre, law, parts, slopes)
+    cdef double odds = odds_of_zero(row, law)
     cdef double likelihood = find_responsibilities(row, parts, densities, share)
+    cdef double others = 1  # how likely the components are to have given the target, and not the mass at zero
+    if odds and row.target == 0:
+        others = 1 / (1 + odds * exp(smaller(-likelihood, 700)))
+        likelihood = log(odds + exp(likelihood))
+    likelihood -= log1p(odds)
     for j in range(N_COMPONENT):
         mean += parts[j].weight * parts[j].mean
-    cdef double miss = mean_error(row, mean)
+    cdef double miss = mean_error(row, mean / (1 + odds)) / (1 + odds)
     for j in range(N_COMPONENT):
-        by_variance = share[j] * densities[j].by_variance
-        by_mean = share[j] * densities[j].by_mean + by_variance * slopes[j].by_mean + miss * parts[j].weight
-        by_centre += by_mean * slopes[j].by_centre
-        by_law.log_weight[j] = row.weight * (parts[j].weight * (1 - miss * (parts[j].mean - mean)) - share[j])
-        by_law.shift[j] = -row.weight * clip(by_mean * slopes[j].by_shift, -MAX_SLOPE, MAX_SLOPE)
-        by_law.log_spread[j] = -row.weight * clip(by_variance * slopes[j].by_spread, -MAX_SLOPE, MAX_SLOPE)
+        by_variance = others * share[j] * densities[j].by_variance
+        by_mean = others * share[j] * densities[j].by_mean + by_variance * slopes[j].by_mean
+        by_base += by_mean * slopes[j].by_centre
+        by_mean += miss * parts[j].weight
+        by_centre += by_mean * slopes[j].by_centre * (1 + odds)
+        by_weight = others * share[j] - parts[j].weight * (others - miss * (parts[j].mean - mean))
+        by_law.log_weight[j] = row.weight * descent(by_weight, law.log_weight[j], MAX_OUTPUT)
+        by_law.shift[j] = row.weight * descent(by_mean * slopes[j].by_shift, law.shift[j], MAX_OUTPUT)
+        by_law.log_spread[j] = row.weight * descent(by_variance * slopes[j].by_spread, law.log_spread[j], MAX_SPREAD)
+    by_zero = 1 - others + odds / (1 + odds) * (by_base * nonzero_centre(centre, odds) - 1)
+    by_law.zero = row.weight * descent(by_zero, law.zero, MAX_ZERO_ODDS)
     return Sloped(-row.weight * likelihood, -row.weight * by_centre)

@@ -2,6 +2,9 @@
 
 cdef double LEAST_STEP_SHARE = 0.1  # of the aggregate's count that one step's surge leaves in a divisor
 cdef double MOST_AGGREGATE = 1e40
+cdef double SPIKE_RATIO = 3.0  # a value so many times a series' recent peak is left out of the aggregate,
+cdef double SHARED_SPIKE = 0.1  # unless more than one series has one, and this share of them
+cdef size FEW_SERIES = 3  # in an aggregate of more, an outlier is a common event
 
 
 cdef struct Segments:
@@ -27,9 +30,44 @@ cdef Segments read_segments(object given) except *:
 cdef struct StepSums:
     # Over the series seen at one time.
     double values  # weighted, so that large series count but do not rule
-    double usual  # their usual levels, with the same weights
+    double usual  # their usual levels, with the same weights; if signed, the weights alone
+    double spikes  # what spikes would add to ``values``, where their usual levels stand in for them
+    double n_spikes
     double levels  # without the weights
     double n_series
+
+
+cdef struct Running:
+    # One series, as the panel's sums see it.
+    Ratio level
+    Ratio size
+    double peak  # of late, in size
+    double last
+
+
+cdef inline void add_to_step(const Setup* setup, Running* own, double x, StepSums* sums) noexcept nogil:
+    cdef const Settings* settings = &setup.settings
+    cdef double discount = setup.discount[<int> LONG_RUN]
+    cdef bint is_young = own.level.bottom < FIRST_VALUES and own.last != 0 and x != 0
+    if settings.outlier_limit and is_young and own.peak > FIRST_RATIO * (larger(fabs(x), own.last) + 1):
+        memset(own, 0, sizeof(Running))  # a first value has proved a spike
+    cdef double limit = SPIKE_RATIO * larger(own.peak, own.last) + SPIKE_COUNTS
+    cdef bint is_spike = settings.outlier_limit and own.peak > sqrt(TINY) and fabs(x) > limit
+    cdef double kept = quotient(own.level) if is_spike else x
+    own.peak = larger(discount * own.peak, smaller(fabs(x), limit) if is_spike else fabs(x)) + TINY
+    own.last = fabs(x)
+    accumulate(&own.level, discount, kept, 1.0)
+    accumulate(&own.size, discount, fabs(kept), 1.0)
+    cdef double usual = quotient(own.level)
+    cdef double power = settings.signed_panel_power if setup.is_signed else settings.panel_power
+    cdef double weight = 1 / (1 + quotient(own.size) / settings.panel_information)
+    weight = weight if power == 1 else pow(weight, power)
+    sums.values += weight * kept
+    sums.usual += weight * (1.0 if setup.is_signed else usual)
+    sums.spikes += weight * (x - kept)
+    sums.n_spikes += is_spike
+    sums.levels += usual
+    sums.n_series += 1
 
 
 def step_sums(setup, segments):
@@ -39,20 +77,14 @@ def step_sums(setup, segments):
     cdef Segments data = read_segments(segments)
     cdef StepSums* sums = <StepSums*> reals(result)
     cdef size n = len(segments.end)
-    cdef Ratio running
+    cdef Running running
     with nogil:
         for i in range(n):
-            running = Ratio(0, 0)
+            memset(&running, 0, sizeof(running))
             for t in range(data.begin[i], data.end[i]):
                 x = data.values[data.offset[i] + t]
                 if not is_gap(x):
-                    accumulate(&running, shared.discount[<int> LONG_RUN], x, 1.0)
-                    usual = quotient(running)
-                    weight = 1.0 if shared.is_signed else 1 / sqrt(1 + usual / shared.settings.index_information)
-                    at = sums + data.place[i] + t
-                    at[0] = StepSums(
-                        at.values + weight * x, at.usual + weight * usual, at.levels + usual, at.n_series + 1
-                    )
+                    add_to_step(&shared, &running, x if shared.is_signed else larger(x, 0), sums + data.place[i] + t)
             spend(SUM_WORK * (data.end[i] - data.begin[i]))
     return result
 
@@ -74,29 +106,38 @@ def aggregate(setup, step_sums):
     cdef double discount = shared.discount[<int> LONG_RUN]
     cdef Ratio running = Ratio(0, 0)
     for t in range(len(result)):
-        if sums[t].n_series:
+        step = sums[t]
+        if step.n_spikes > larger(1, SHARED_SPIKE * step.n_series):
+            step.values += step.spikes
+        if step.n_series:
             if shared.is_signed:
-                out[t] = sums[t].values / sums[t].n_series
+                out[t] = step.values / step.usual
             else:
-                out[t] = chain_linked(sums[t], discount * running.top, discount * running.bottom + 1)
+                out[t] = chain_linked(step, discount * running.top, discount * running.bottom + 1)
             accumulate(&running, discount, out[t], 1.0)
     return result
 
 
-cdef void describe_panel(const Series* panel, PanelFeatures* out) noexcept nogil:
+cdef void describe_panel(const Series* panel, size t, PanelFeatures* out) noexcept nogil:
     cdef const State* state = panel.state
     out.now = own_level(state, FEW_VALUES)
     out.usual = own_level(state, MEDIUM_RUN)
     cdef double scale = typical_error(panel.setup, out.usual) * dispersion(state, ALWAYS) + LEAST_SCALE
     out.surge = asinh((out.now - out.usual) / scale)
     out.growth = out.height = NAN
+    find_rates(panel, t, out.rates)
+    out.over_wave = over_peak(panel, state.wave_peak)
+    out.over_last_wave = over_peak(panel, state.last_wave_peak)
+    out.last_error = asinh(state.last_error)
+    cdef const double* errors = &state.one_step_error[0]
+    out.season_gain = log(errors[smoothed(FLAT, FEW_VALUES)] / errors[smoothed(OWN_INDEX, FEW_VALUES)])
     if not panel.setup.is_signed:
         out.growth = log((larger(own_level(state, LAST_VALUE), 0) + 1) / (larger(out.now, 0) + 1))
         recent = larger(flat_level(state, FEW_VALUES), 0) + 1
         out.height = log(recent / (larger(flat_level(state, ALL_VALUES), 0) + 1))
 
 
-def run_aggregate(setup, values, positions, size earliest, size begin, state, queries):
+def run_aggregate(setup, values, size n_series, positions, size earliest, size begin, state, queries):
     """Move ``state`` on from position ``begin``, and return the ``PanelFeatures`` of each query.
 
     The season's ``positions`` start at ``earliest``. The queries come in order of ``known``.
@@ -113,15 +154,16 @@ def run_aggregate(setup, values, positions, size earliest, size begin, state, qu
     cdef size n_queries = len(result)
     cdef size q = 0
     cdef Indices flat
-    panel.values = reals(values)
+    cdef Arena arena = Arena()
+    open_series(&panel, reals(values), arena.reals(end - earliest), earliest, end)
+    panel.rejects_outliers = shared.settings.outlier_limit > 0 and n_series <= FEW_SERIES
     panel.season = <SeasonPosition*> integers(positions) - earliest
-    panel.earliest = earliest
     with nogil:
         fill(<double*> &flat, sizeof(Indices) // sizeof(double), neutral(&shared))
         for t in range(begin, end + 1):
             while q < n_queries and known[q] <= t:
                 find_indices(&panel, t - 1, ahead[q], targets + q, &flat, &out[q].indices)
-                describe_panel(&panel, out + q)
+                describe_panel(&panel, t - 1, out + q)
                 out[q].series_mean = series_mean[q]
                 q += 1
             if t < end:
@@ -152,11 +194,12 @@ cdef struct Pass:
     Component* components  # the answers; if NULL, they are the next two, which are otherwise scratch
     Row* rows
     float* features
+    double* scratch  # as long as any series
 
 
 cdef inline void answer(const Pass* p, Gate gate, Query* query, size t, size q) noexcept nogil:
     cdef size slot = 0 if p.components else p.slot[q]
-    cdef float* features = p.features + slot * gate.n_features
+    cdef float* features = p.features + slot * gate.n_inputs
     query.ahead = p.ahead[q]
     query.factor = p.factor[q]
     query.target = p.targets + p.pair[q]
@@ -166,19 +209,20 @@ cdef inline void answer(const Pass* p, Gate gate, Query* query, size t, size q) 
     query.row.blend = query.row.scale = NAN
     if query.state.age:
         fill_row(query, t)
+        fill_signals(query, t)
         gate.standardise(query, features)
+        gate.activate(features)
     if p.components:
-        gate.forecast(query.row, features, p.components + p.slot[q] * N_COMPONENT)
+        gate.forecast(query.row, features, p.components + p.slot[q] * (N_COMPONENT + 1))
 
 
 cdef int run_one(const Pass* p, Gate gate, Series* s, Query* query, size i) except -1 nogil:
     cdef size q = p.bounds[i]
     cdef size offset = p.data.offset[i]
     cdef const PanelFeatures* panel = p.one_step_panel + p.data.place[i]
-    s.values = p.data.values + offset
+    open_series(s, p.data.values + offset, p.scratch, p.data.earliest[i], p.data.end[i])
     s.neighbour_mean = p.data.neighbour_mean + offset if p.data.neighbour_mean else NULL
     s.season = p.timeline + p.data.place[i]
-    s.earliest = p.data.earliest[i]
     for t in range(p.data.begin[i], p.data.end[i] + 1):
         while q < p.bounds[i + 1] and p.known[q] <= t:
             answer(p, gate, query, t - 1, q)
@@ -205,19 +249,21 @@ def run_series(job, size lo, size hi):
     cdef double* memory = arena.reals(length)
     cdef Series s = series_in(&setup, memory)
     cdef Query query
+    s.rejects_outliers = setup.settings.outlier_limit > 0
     query.series = &s
     query.state = s.state
     query.n_series = job.n_series
     query.within_a_day = job.setup.seasons.n_day_kinds > 1
     queries = job.queries
     rows = np.zeros(1, ROW) if job.rows is None else job.rows
-    features = np.empty((1, gate.n_features), np.float32) if job.rows is None else job.features
+    features = np.empty((1, gate.n_inputs), np.float32) if job.rows is None else job.features
     cdef Pass p = Pass(
         read_segments(job.segments), <SeasonPosition*> integers(job.timeline),
         <PanelFeatures*> reals(job.one_step_panel), integers(queries.bounds), integers(queries.known),
         integers(queries.ahead), reals(queries.factor), integers(queries.pair), <SeasonPosition*> integers(job.targets),
         <PanelFeatures*> reals(job.panel), integers(queries.slot), <Component*> reals(job.components), rows_of(rows),
         <float*> gate.checked(rows, features),
+        arena.reals((job.segments.end - job.segments.earliest)[lo:hi].max(initial=0)),
     )
     with nogil:
         for i in range(lo, hi):

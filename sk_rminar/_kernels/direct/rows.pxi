@@ -9,6 +9,26 @@ cpdef enum Trait:
     SIGNED_DISTANCE
     N_TRAIT
 
+cpdef enum Signal:
+    # Changes that the gate may add to the experts' sum, each with a slope of its own choosing.
+    OWN_LATEST_TREND  # each of the series' rates of growth, over the horizon
+    OWN_SHORT_TREND
+    OWN_MEDIUM_TREND
+    OWN_LONG_TREND
+    OWN_LAST_STEP
+    OWN_STEPS_BEFORE
+    PANEL_LATEST_TREND  # and each of the panel's
+    PANEL_SHORT_TREND
+    PANEL_MEDIUM_TREND
+    PANEL_LONG_TREND
+    PANEL_LAST_STEP
+    PANEL_STEPS_BEFORE
+    OWN_SEASON  # from the recent level to the target's place in the season
+    PANEL_SEASON
+    LONG_SEASON
+    REVERSION  # to the mean of all the values
+    N_SIGNAL
+
 # These bring the records to the size of the distances.
 cdef float RECORD_GAIN = 4
 cdef float LATEST_GAIN = 2
@@ -16,8 +36,10 @@ cdef double NEGLIGIBLE = 1e-12  # is taken as zero, since its products would be 
 cdef double GAUSSIAN_TAILS = 0.8  # the ``tail_weight`` up to which errors look normal
 cdef double MOST_TAIL_WEIGHT = 5.0  # beyond that
 cdef double TAIL_GROWTH = 8.0  # of the wide component's room, for each unit of tail weight
-cdef double LEAST_TAIL_ROOM = 0.2
 cdef double YOUNG_TAIL_ROOM = 10.0  # over the age: a short record rules out no burst
+cdef double ZERO_TAIL_SHARE = 0.25  # of that room, for the mass at zero
+cdef double PEAK_RATIO = 1.5  # to the long-run level, beyond which a time is too busy for those zeros
+cdef double LATE_ZERO_ROOM = 4.0  # times the share of late, up to which older zeros still count
 
 
 cdef struct Row:
@@ -27,15 +49,18 @@ cdef struct Row:
     float weight  # in the loss
     float is_signed
     float tail_room  # the most variance that the wide component may add, over the others'
+    float zero_limits[2]  # of the log odds of the mass at zero
     float input_variance  # that known inputs add: relative to a count's squared mean, else in units
     float gap[N_EXPERT]  # each expert's forecast less the blend, over the scale
     float traits[<int> N_TRAIT][N_EXPERT]
+    float signals[<int> N_SIGNAL]  # in error sizes
 
 
 ROW = np.dtype(
     [
         ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"), ("tail_room", "f4"),
-        ("input_variance", "f4"), ("gap", "f4", N_EXPERT), ("traits", "f4", (<int> N_TRAIT, N_EXPERT)),
+        ("zero_limits", "f4", 2), ("input_variance", "f4"), ("gap", "f4", N_EXPERT),
+        ("traits", "f4", (<int> N_TRAIT, N_EXPERT)), ("signals", "f4", <int> N_SIGNAL),
     ],
     align=True,
 )
@@ -54,6 +79,8 @@ cdef struct Query:
     bint within_a_day  # the short period is a day, in a week
     Row* row
     double shape[N_EXPERT]
+    double forecast[N_EXPERT]
+    double rates[N_RATE]
 
 
 cdef inline Row* rows_of(object rows) except? NULL:
@@ -86,12 +113,34 @@ cdef inline double tail_weight(const State* state) noexcept nogil:
     return log(state.squared_error / state.typical[<int> ALWAYS] / square(dispersion(state, ALWAYS)) + 0.5)
 
 
+cdef inline double lone_zero_excess(const State* state, const Row* row) noexcept nogil:
+    """The share of lone zeros, beyond that of a negative binomial law with the row's blend and scale."""
+    cdef double mean = larger(row.blend, 0)
+    cdef double excess = larger(M_PI / 2 * square(row.scale) / (mean + LEAST_SUM) - 1, LEAST_SUM)
+    return larger(shrunk(state.lone_zeros, 0.0, WARM_UP) - exp(-mean / excess * log1p(excess)), 0)
+
+
+cdef void limit_zeros(const State* state, Row* row) noexcept nogil:
+    """Hold the mass at zero to the series' own record, which the likelihood of others says little of.
+
+    It is at least the lone zeros that go on occurring. In a series without a zero it is one more tail.
+    """
+    cdef double share = lone_zero_excess(state, row)
+    share -= sqrt(share / (state.lone_zeros.bottom + 1))
+    share /= square(larger(row.blend / (PEAK_RATIO * flat_level(state, LONG_RUN)), 1))
+    share = clip(share, TINY, LATE_ZERO_ROOM * larger(1 - mean_over(state, state.nonzero, LATELY), TINY))
+    row.zero_limits[0] = log(share / (1 - share))
+    row.zero_limits[1] = INFINITY
+    if not state.n_zeros:
+        row.zero_limits[1] = log(ZERO_TAIL_SHARE * row.tail_room * square(row.scale / row.blend))
+
+
 cdef void fill_row(Query* q, size t) noexcept nogil:
     """Write the row of a series that has had a value, from its state after position t."""
     cdef const State* state = q.state
     cdef Row* row = q.row
     cdef bint is_signed = q.series.setup.is_signed
-    cdef double forecast[N_EXPERT]
+    cdef double* forecast = q.forecast
     cdef double gap
     copy(forecast, state.level, N_EXPERT)
     project_trends(q.series, steps_ahead(q), forecast)
@@ -111,4 +160,5 @@ cdef void fill_row(Query* q, size t) noexcept nogil:
     write_records(state, state.multi_step_error, RECORD_GAIN, row.traits[<int> MULTI_STEP_RECORD])
     write_records(state, state.latest_error, LATEST_GAIN, row.traits[<int> LATEST_RECORD])
     excess = clip(tail_weight(state) - GAUSSIAN_TAILS, 0, MOST_TAIL_WEIGHT)
-    row.tail_room = (LEAST_TAIL_ROOM + YOUNG_TAIL_ROOM / state.age) * exp(TAIL_GROWTH * excess)
+    row.tail_room = (q.series.setup.settings.least_tail_room + YOUNG_TAIL_ROOM / state.age) * exp(TAIL_GROWTH * excess)
+    limit_zeros(state, row)

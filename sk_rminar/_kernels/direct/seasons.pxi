@@ -2,6 +2,7 @@
 
 cdef double SIGNED_INFORMATION = 2.0  # what a signed value tells of its phase, as a count does by its mean
 cdef double SPIKE_COUNTS = 3.0  # a small count is no spike, however far above its mean
+cdef double SETTLED_INDEX = 2.5  # times the information of a new value
 
 cdef enum:
     FEW_CYCLES = 3
@@ -16,6 +17,16 @@ cdef inline Ratio index_evidence(const Series* s, size j, double value, double i
     cdef double expected = larger(base, 0) * index
     cdef double damping = 1 / (1 + expected / s.setup.settings.index_information)
     return Ratio(value * damping if expected > 0 else 0.0, expected * damping)
+
+
+cdef inline Ratio bounded_evidence(const Series* s, Ratio new, Ratio sums, size phase, double expected) noexcept nogil:
+    """Huber's bound on what one odd day, such as a holiday, does to a settled index of the day or week."""
+    if s.setup.is_signed or sums.bottom < SETTLED_INDEX * new.bottom or new.bottom < 1:
+        return new
+    cdef double usual = quotient(sums)
+    cdef double limit = s.setup.settings.index_limit * error_scale(s, phase, larger(expected * usual, 0))
+    limit /= larger(expected, LEAST_SUM)
+    return Ratio(clip(new.top, (usual - limit) * new.bottom, (usual + limit) * new.bottom), new.bottom)
 
 
 cdef void update_index(Series* s, size j, size t) noexcept nogil:
@@ -34,7 +45,10 @@ cdef void update_index(Series* s, size j, size t) noexcept nogil:
     if index.bottom > sqrt(TINY) and not s.setup.is_signed:  # the slow index does not believe one spike
         usual = new.bottom * larger(shrunk(index[0], 1.0, 1.0), 1.0)
         new.top = smaller(new.top, settings.spike_limit * usual + SPIKE_COUNTS)
-    accumulate(index, settings.index_discount, new.top, new.bottom)
+    if settings.index_limit and s.setup.n_phases[<int> LONG_PERIOD] and s.setup.n_phases[j] <= s.setup.week:
+        new = bounded_evidence(s, new, index[0], phase, quotient(s.state.cycle_mean[j]) * short_index)
+    cdef double news = (new.bottom + TINY) / (new.bottom + settings.index_forgetting + TINY)
+    accumulate(index, 1 - news * (1 - settings.index_discount), new.top, new.bottom)
 
 
 cdef void update_seasons(Series* s, size t) noexcept nogil:
@@ -118,9 +132,8 @@ cdef double find_indices(
     return recent
 
 
-cdef inline double median(const double* values, size n, double otherwise) noexcept nogil:
-    """The median of those that are known. It sorts without a branch, which the data would defeat."""
-    cdef double ordered[MANY_CYCLES]
+cdef inline size sort_known(const double* values, size n, double* ordered) noexcept nogil:
+    """Returns how many are known. It sorts without a branch, which the data would defeat."""
     cdef double value
     cdef size n_known = 0
     for k in range(n):
@@ -129,7 +142,24 @@ cdef inline double median(const double* values, size n, double otherwise) noexce
         for j in range(k):
             ordered[j], value = smaller(ordered[j], value), larger(value, ordered[j])
         ordered[k] = value
-    return 0.5 * (ordered[n_known // 2] + ordered[(n_known - 1) // 2]) if n_known else otherwise
+    return n_known
+
+
+cdef inline double median(const double* values, size n, double otherwise) noexcept nogil:
+    cdef double ordered[MANY_CYCLES]
+    n = sort_known(values, n, ordered)
+    return 0.5 * (ordered[n // 2] + ordered[(n - 1) // 2]) if n else otherwise
+
+
+cdef inline double trimmed_mean(const double* values, double otherwise) noexcept nogil:
+    """Of many cycles, without the largest and the smallest."""
+    cdef double ordered[MANY_CYCLES]
+    cdef size n = sort_known(values, MANY_CYCLES, ordered)
+    cdef size trim = n > 2
+    cdef double total = 0
+    for k in range(trim, n - trim):
+        total += ordered[k]
+    return total / (n - 2 * trim) if n else otherwise
 
 
 cdef inline void past_cycles(const Series* s, size t, size h, size phase, size lag, size n, double* out) noexcept nogil:
@@ -161,6 +191,9 @@ cdef void find_profiles(const Series* s, size t, size h, const SeasonPosition* t
     shape[<int> MEDIAN_OF_7] = fallback = median(values, MANY_CYCLES, fallback)
     shape[<int> MEDIAN_OF_3] = median(values, FEW_CYCLES, fallback)
     shape[<int> LAST_CYCLE] = median(values, 1, shape[<int> MEDIAN_OF_3])
+    if s.setup.week > n:
+        past_cycles(s, t, h, short_phase(target), s.setup.week, MANY_CYCLES, values)
+    shape[<int> TRIMMED_WEEKS] = trimmed_mean(values, fallback)
     past_cycles(s, t, h, short_phase(target), s.setup.long_lag, FEW_CYCLES, values)
     shape[<int> LONG_MEDIAN] = median(values, FEW_CYCLES, shape[<int> MEDIAN_OF_3])
     shape[<int> LAST_LONG_CYCLE] = median(values, 1, shape[<int> LONG_MEDIAN])

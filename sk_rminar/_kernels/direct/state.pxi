@@ -12,6 +12,12 @@ cdef enum:
 cdef enum:
     N_CYCLES = 14  # past cycles that a profile may draw on: two weeks of days
     N_DAY_KINDS = 7
+    N_OUTLIER = 8  # the most that are kept out of the profiles; more are a part of the series
+
+cdef enum:
+    # A series' rates of growth: between its levels, from the fastest to the slowest, and between its values.
+    LATEST_RATE, SHORT_RATE, MEDIUM_RATE, LONG_RATE, LAST_STEP, STEPS_BEFORE
+    N_RATE
 
 cdef int MEMORY_HALF_LIFE[N_MEMORY]
 cdef int NEIGHBOUR_HALF_LIFE[N_MEMORY]
@@ -34,6 +40,14 @@ cdef struct Settings:
     double spike_limit
     double quiet_index
     double panel_prior_counts
+    double index_forgetting
+    double index_limit
+    double outlier_limit
+    double panel_information
+    double panel_power
+    double signed_panel_power
+    double least_tail_room
+    bint skips_leading_zeros
 
 
 cdef struct Setup:
@@ -43,6 +57,7 @@ cdef struct Setup:
     size n_phases[N_PERIOD]  # 0 for a period that there is not
     size smoothing[N_PERIOD]  # neighbouring phases that an index is smoothed over
     size long_lag  # the long period, in whole short ones
+    size week  # the long period if that is a week of days, else the short one
     size snapshot_interval  # steps between the copies of the levels that earn the multi-step errors
     double discount[N_HALF_LIFE]
     double expert_discount[N_SMOOTHED]
@@ -69,6 +84,11 @@ cdef struct PanelFeatures:
     double surge  # now against usual, in error sizes
     double growth  # the log of its last value over now
     double height  # the log of now over its long-run level
+    double rates[N_RATE]
+    double over_wave  # the log of now over the peak of the present wave,
+    double over_last_wave  # and over that of the one before
+    double last_error
+    double season_gain
 
 
 cdef struct Ratio:
@@ -84,13 +104,41 @@ cdef struct PhaseState:
     Ratio nonzero  # values that are not zero over values seen
 
 
+cdef struct Outlier:
+    double position
+    double surprise  # 0 if there is none
+
+
+cdef struct Regime:
+    # The stretch since the last break.
+    Ratio level
+    Ratio dispersion  # its errors over what is typical. A break does not raise it
+    Ratio pending  # the last value, if that was far from the level,
+    double pending_surprise
+    double age  # 0 if there has been no break
+    double jump  # the surprise at the break,
+    double drift  # and the mean of those since
+
+
+cdef struct Record:
+    # What a restart of the filters keeps.
+    double start  # no value before this position is read
+    double leading_zeros
+    double n_nonzero
+    Outlier outliers[N_OUTLIER]  # the latest first
+
+
 cdef struct State:
     # All doubles, and none is an address, so that any saved array is safe to resume from.
+    Record record
+    Regime regime
     double age  # values seen
     double first  # the position of the first
     double gap  # steps since the last
     double zero_run  # zeros in a row
     double nonzero_share  # before that run
+    Ratio lone_zeros  # zeros over values, after one that was not zero and at times that are not quiet
+    double n_zeros
     Ratio cycle_mean[N_PERIOD]  # of the last cycle
     double top[N_SMOOTHED]  # each smoothed level is a ratio of discounted sums
     double bottom[N_SMOOTHED]
@@ -116,6 +164,12 @@ cdef struct State:
     double n_errors
     double squared_error
     double last_error  # over the usual size
+    double largest_surprise  # of late, in size
+    double recent_surprise  # the largest of the last few, with its sign
+    double largest_values[2]  # in size, and the position of the very largest
+    double largest_position
+    double wave_peak  # the highest level since the last wave ended,
+    double last_wave_peak  # and that wave's
     double analogue_distance[N_CYCLES]  # how far each past cycle is from the last few values,
     double day_distance[N_DAY_KINDS][N_CYCLES]  # and how far it usually is on this kind of day
 
@@ -125,10 +179,12 @@ cdef struct Series:
     State* state
     PhaseState* phases
     Ratio* index[N_PERIOD]  # by phase
-    const double* values  # by position, which can be read from ``earliest`` on
+    const double* given  # by position, which can be read from ``earliest`` on
+    double* values  # the same without outliers, as far as the filters have come
     const double* neighbour_mean  # likewise; NULL if there are no neighbours
     const SeasonPosition* season
     size earliest
+    bint rejects_outliers
 
 
 cdef Setup read_setup(object given) except *:
@@ -138,6 +194,7 @@ cdef Setup read_setup(object given) except *:
     setup.n_phases = given.seasons.n_phases
     setup.smoothing = given.seasons.smoothing
     setup.long_lag = given.seasons.long_lag
+    setup.week = given.seasons.week
     setup.snapshot_interval = given.seasons.snapshot_interval
     setup.discount = given.discounts
     setup.is_used = given.model.uses_expert

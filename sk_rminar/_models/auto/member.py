@@ -21,6 +21,13 @@ _LEADER_TOLERANCE = 2.0
 _RANGE = np.array([0.05, 0.95])  # half of it exceeds the standard deviation of any ordinary law
 _TOLERANCE = 0.02  # of those quantiles, in standard deviations
 _WIDTH_SHARE = 0.5  # of an excess of spread that counts: it is less well known than a mean
+_ZERO_WEIGHT = 1.5  # of a lack of zeros, which the score that earns a weight hardly sees
+
+
+def _zero_angle(ensemble: Ensemble, request: Request) -> Array:
+    """The chance of a zero at the next step, on the scale where its standard deviation is 1."""
+    law = ensemble.forecast(replace(request, steps=request.steps[:, :1].copy())).law()
+    return 2 * np.arcsin(np.sqrt(law.cdf(np.zeros(len(request))).clip(0, 1) * law.non_negative))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +41,12 @@ class GuardedMember(RecursiveMember):
         return {text: series & (self.weight > 0) for text, series in super().troubles().items()}
 
     def credibility(self, request: Request, ensemble: Ensemble) -> Array:
-        """Falls with the gap between the two means, and with any excess of its own spread."""
+        """Falls with the gap between the two means, with any excess of its spread, and any lack of zeros."""
         request = replace(request, steps=np.tile(_STEPS, (len(request), 1)))
-        own = Ensemble([RecursiveMember(self.rows, self.fit, robust=self.robust)]).forecast(request)
-        direct = Ensemble(ensemble.of_kind(DirectMember).members).forecast(request)
+        recursive = Ensemble([RecursiveMember(self.rows, self.fit, robust=self.robust)])
+        others = Ensemble(ensemble.of_kind(DirectMember).members)
+        own = recursive.forecast(request)
+        direct = others.forecast(request)
         leads = self.weight[np.searchsorted(self.rows, request.owner), None] > 0.5
         with np.errstate(all="ignore"):
             own_sd = np.sqrt(own.var())
@@ -50,6 +59,8 @@ class GuardedMember(RecursiveMember):
             excess = _WIDTH_SHARE * np.maximum(own_sd / direct_sd - 1, 0)
             # The later variances of a true RMINAR may be infinite, though its quantiles are sound.
             excess = np.where(leads, excess[:, :1], excess)
+            lack = _zero_angle(others, request) - _zero_angle(recursive, request)
+            lack = _ZERO_WEIGHT * np.maximum(lack, 0)
             distance = np.sqrt((gap**2 + excess**2).mean(axis=1))
         distance[leads[:, 0]] /= _LEADER_TOLERANCE
-        return np.nan_to_num((_FAR - distance) / (_FAR - _NEAR)).clip(0, 1)
+        return np.nan_to_num((_FAR - np.hypot(distance, lack)) / (_FAR - _NEAR)).clip(0, 1)

@@ -86,6 +86,6 @@ class PanelAggregate:
         earliest = max(resume[1] - setup.seasons.lookback, 0)
         own_positions = setup.seasons.positions(calendar, self.steps[earliest:])
         features = direct.run_aggregate(
-            setup, self.values, own_positions, earliest, resume[1], state, queries
+            setup, self.values, self.n_series, own_positions, earliest, resume[1], state, queries
         )
         return features[np.argsort(order)], state

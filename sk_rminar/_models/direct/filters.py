@@ -38,7 +38,7 @@ class Rows(NamedTuple):
     """The regression's input for some cells."""
 
     rows: Array  # of the kernel's type ``ROW``
-    features: Array  # by row and feature, standardised
+    features: Array  # by row: the standardised features, and then the hidden units
 
 
 class FilterCache(NamedTuple):
@@ -143,7 +143,7 @@ class Filters:
     def rows(self, batch: Batch, cells: Cells, n_jobs: int | None) -> Rows:
         """The regression's row for each cell, without its target and weight."""
         n = len(cells.series)
-        out = Rows(np.zeros(n, direct.ROW), np.zeros((n, len(self.model.features)), np.float32))
+        out = Rows(np.zeros(n, direct.ROW), np.zeros((n, len(self.model.weights)), np.float32))
         _run(self._job(batch, cells)[0]._replace(**out._asdict()), n_jobs)
         return out
 

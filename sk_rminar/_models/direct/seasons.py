@@ -101,6 +101,11 @@ class Seasons:
         return long // short if short < long <= _WEEK * short and long % short == 0 else 1
 
     @property
+    def week(self) -> int:
+        """The steps of a week where the short period is a day, and else of the short period."""
+        return self.n_phases[0] * self.n_day_kinds
+
+    @property
     def horizon(self) -> int:
         """The furthest that training looks. Forecasts go on beyond it."""
         short, long, _ = self.n_phases
@@ -115,7 +120,8 @@ class Seasons:
     def lookback(self) -> int:
         """The past values that the filters can read."""
         short = self.n_phases[0]
-        return max(direct.PAST_CYCLES * short, 3 * self.long_lag, *self.n_phases) + short + 1
+        reaches = (direct.PAST_CYCLES * short, direct.PAST_WEEKS * self.week, 3 * self.long_lag)
+        return max(*reaches, *self.n_phases) + short + 1
 
     def positions(self, calendar: Calendar, steps: Array) -> Array:
         """By step: its phase in each period, and its kind of day."""

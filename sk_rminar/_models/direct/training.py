@@ -12,7 +12,7 @@ from sk_rminar._forecast.law import Law
 from sk_rminar._kernels import direct
 from sk_rminar._models.direct.filters import Cells, Filters, Rows
 from sk_rminar._models.direct.model import CONSTANT, DirectModel
-from sk_rminar._models.direct.optimiser import Adam
+from sk_rminar._models.direct.optimiser import OUTPUT_SIZES, Adam
 from sk_rminar._models.direct.predictive import with_rounding
 from sk_rminar._models.inputs.terms import Runs
 
@@ -24,7 +24,7 @@ _MAX_WEIGHT = 5.0  # of a row, over the mean weight
 _BATCH_SIZE = 256
 _MAX_STEPS = 90
 _EPOCHS = 3
-_LEARNING_RATE = 0.003
+_LEARNING_RATE = 0.0025
 _INTERCEPT_RATE = 0.027  # every row informs the intercepts, so they move fastest
 _PRIOR_PRECISION = 400.0
 _HALF_WAY = 2500  # with this many values a fit goes half way from the prior: few hold few episodes
@@ -104,7 +104,7 @@ def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | No
     effects = scaling.known(batch, runs)
     factor = np.ones(len(series)) if scaling.signed else effects.factor
     data = filters.rows(batch, Cells(series, known, position, factor), n_jobs)
-    values = batch.values[batch.start[series] + position]
+    values = batch.values[batch.start[series] + position].clip(-np.inf if scaling.signed else 0)
     data.rows["target"] = (values * factor / effects.factor - effects.offset) * scaling.unit[series]
     unit = scaling.unit[series] if scaling.signed else 1.0
     data.rows["input_variance"] = scaling.input_variance(batch, runs) * unit**2
@@ -117,14 +117,21 @@ def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | No
 
 def _fine_tune_gate(model: DirectModel, data: Rows, n_rows: int, n_values: int) -> DirectModel:
     """Train on the first rows, which were drawn from so many values."""
-    is_intercept = np.array(model.features)[:, None] == CONSTANT
+    tuned = model.kernel_weights()
+    gate = model.gate(tuned)
+    rates = np.zeros_like(tuned)
+    rates[:, model.columns] = _LEARNING_RATE
+    rates[model.features.index(CONSTANT), model.columns] = _INTERCEPT_RATE
     optimiser = Adam(
         n_steps=min(_MAX_STEPS, _EPOCHS * n_values // _BATCH_SIZE),
         batch_size=_BATCH_SIZE,
-        learning_rate=np.where(is_intercept, _INTERCEPT_RATE, _LEARNING_RATE).astype(np.float32),
+        learning_rate=rates * OUTPUT_SIZES,
         penalty=_PRIOR_PRECISION / min(max(n_values, 1), MAX_ROWS),
     )
-    change = optimiser.minimise(model, data, np.arange(n_rows)).weights - model.weights
+    optimiser.minimise(
+        tuned, lambda rows: gate.gradient(data.rows[rows], data.features[rows])[0], n_rows
+    )
+    change = tuned[:, model.columns] - model.weights
     weights = model.weights + change * (n_values / (n_values + _HALF_WAY))
     return replace(model, weights=weights, n_values=model.n_values + n_values)
 

@@ -1,0 +1,151 @@
+"""What the filters make of outliers, launches and breaks. The gallery bounds the forecasts' losses."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster
+from sk_rminar._kernels import direct
+from sk_rminar._models.direct.filters import Cells
+from sk_rminar._models.direct.model import prior
+from sk_rminar.panel import PanelForecaster
+from tests.direct.test_kernel import filters_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+WEEK = np.array([1, 1, 1, 1.2, 1.5, 2, 0.5])
+BOTH = pytest.mark.parametrize("forecaster", [DirectRMINARForecaster, AutoRMINARForecaster])
+
+
+def weekly(n=200, level=100, width=1, seed=0):
+    mean = level * np.resize(WEEK, n)[:, None] * np.ones(width)
+    return np.random.default_rng(seed).poisson(mean).astype(float)
+
+
+def daily(values):
+    return pd.Series(values, pd.date_range("2021-01-04", periods=len(values)), dtype=float)
+
+
+def experts(y, periods=(7.0,), ahead=1, signed=False, **settings):
+    """The experts' forecasts of the first series."""
+    model = replace(prior(), filters=replace(prior().filters, **settings))
+    filters, batch = filters_of(y, periods, signed, model=model)
+    cells = Cells(*np.array([[0], [len(y)], [len(y) + ahead - 1]]), np.ones(1))
+    (row,) = filters.rows(batch, cells, None).rows
+    forecasts = pd.Series(row["blend"] + row["scale"] * row["gap"].astype(float), direct.EXPERTS)
+    return pd.concat([forecasts, pd.Series({"scale": row["scale"]})])
+
+
+@pytest.mark.parametrize("position", [0, 2, 100, 193, 199])
+@pytest.mark.parametrize("value", [3000, 1e6, 1e15])
+@pytest.mark.parametrize("width", [1, 8])
+def test_an_outlier_is_as_good_as_unknown(position, value, width):
+    dirty = weekly(width=width)
+    unknown = dirty.copy()
+    dirty[position, 0] = value
+    unknown[position, 0] = np.nan
+    assert_allclose(experts(dirty), experts(unknown), rtol=0.1)
+    assert not np.allclose(experts(dirty, outlier_limit=0), experts(unknown), rtol=0.1)
+
+
+def test_an_outlier_of_signed_data_is_as_good_as_unknown():
+    dirty = weekly() - 100
+    unknown = dirty.copy()
+    dirty[-3] = -5000
+    unknown[-3] = np.nan
+    assert_allclose(experts(dirty, signed=True), experts(unknown, signed=True), atol=3)
+
+
+def test_a_peak_that_recurs_is_read_again():
+    y = np.random.default_rng(0).poisson(50, (59, 1)).astype(float)
+    y[[35, 47]] = [[600], [700]]
+    assert experts(y[:47], (12.0,))["last_cycle/no_correction"] < 100
+    found = experts(y, (12.0,))
+    assert found["last_cycle/no_correction"] == pytest.approx(700, rel=1e-5)
+    assert found["median_of_3/no_correction"] == pytest.approx(600, rel=1e-5)
+
+
+def test_a_peak_of_the_whole_panel_is_kept_the_first_time():
+    y = np.random.default_rng(0).poisson(50, (23, 20)).astype(float)
+    y[11] *= 8
+    assert experts(y, (12.0,))["panel_index/medium_run"] > 120
+
+
+def test_zeros_before_a_launch_reach_one_expert_alone():
+    sales = weekly(30)
+    listed = experts(np.r_[np.zeros((140, 1)), sales])
+    own = [name for name in direct.EXPERTS if name.startswith("flat/") and "robust" not in name]
+    assert_allclose(listed[own], experts(sales)[own], rtol=1e-5)
+    assert listed["panel_index/with_leading_zeros"] < 0.3 * listed["panel_index/all_values"]
+
+
+def test_the_level_since_a_break_is_the_mean_since_then():
+    y = np.random.default_rng(0).poisson(np.repeat([40, 200], [100, 9])).astype(float)[:, None]
+    assert experts(y, (1.0,))["own_index/since_break"] == pytest.approx(y[100:].mean(), rel=0.005)
+
+
+def test_the_line_is_followed():
+    y = 1000.0 + 10 * np.arange(80.0)[:, None]
+    found = experts(y, (1.0,), ahead=10)
+    assert_allclose(found["own_index/line"], 1890, rtol=0.005)
+
+
+def test_the_trimmed_mean_is_of_seven_weeks():
+    y = np.random.default_rng(0).poisson(30, (260, 1)).astype(float)
+    expected = np.sort(y[260 - 28 * np.arange(1, 8), 0])[1:-1].mean()
+    found = experts(y, (4.0, 28.0))["trimmed_weeks/no_correction"]
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_neighbour_has_no_more_say_for_being_huge():
+    y = weekly(width=15, level=30)
+    y[:, -1] = 1e7
+    assert experts(y, ahead=2)["panel_index/long_run"] == pytest.approx(60, rel=0.1)
+
+
+def test_outliers_stay_unknown_through_updates():
+    y = daily(weekly(260)[:, 0])
+    y.iloc[[205, 230, 231]] = [9000, 4000, 4100]
+    model = DirectRMINARForecaster().fit(y[:200])
+    at_once = DirectRMINARForecaster().fit(y[:200]).update(y[200:], update_params=False)
+    for end in range(203, 261, 3):
+        model.update(y[end - 3 : end], update_params=False)
+    assert_allclose(model.predict(14), at_once.predict(14), rtol=1e-6)
+
+
+@BOTH
+def test_a_typing_error_barely_moves_a_reorder_point(forecaster):
+    days = pd.date_range("2023-01-02", periods=200)
+    sales = pd.DataFrame({"unique_id": np.tile(range(6), 200), "ds": days.repeat(6)})
+    sales["y"] = weekly(level=30, width=6).ravel()
+    points = []
+    for typo in (0, 9999):
+        tonight = sales[-6:].assign(y=sales["y"][-6:] + [typo, 0, 0, 0, 0, 0])
+        catalogue = PanelForecaster(forecaster()).fit(sales[:-6]).update(tonight)
+        points.append(catalogue.reorder_points(7)["reorder_point"])
+    assert_allclose(*points, rtol=0.05)
+
+
+@BOTH
+@pytest.mark.parametrize("level", [10, 250])
+def test_a_confirmed_step_is_followed_within_four_values(forecaster, level):
+    y = daily(np.random.default_rng(0).poisson(np.repeat([50, level], [200, 4])))
+    median = forecaster().fit(y).predict_quantiles(7, alpha=[0.5])
+    assert median.mean().item() == pytest.approx(level, rel=0.3)
+
+
+@BOTH
+@pytest.mark.parametrize(("pack", "rate"), [(12, 2.0), (6, 1.0), (50, 1.5)])
+def test_packs_have_their_chance_of_zero(forecaster, pack, rate):
+    y = daily(pack * np.random.default_rng(0).poisson(rate, 700))
+    chance = forecaster().fit(y).predict_proba(7).cdf(0).to_numpy().mean()
+    assert chance == pytest.approx(np.exp(-rate), rel=0.35)
+
+
+@BOTH
+def test_a_closed_phase_has_a_median_of_zero(forecaster):
+    y = daily(np.random.default_rng(0).poisson(np.resize([500] * 6 + [0], 700)))
+    assert forecaster().fit(y).predict_quantiles([7, 14], alpha=[0.5, 0.8]).to_numpy().max() == 0
