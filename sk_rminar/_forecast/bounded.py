@@ -15,6 +15,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.count_law import bounded_law, components_of
 from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, with_variances
+from sk_rminar._forecast.stages import EXPOSURE, ratio
 from sk_rminar._spec.upper import MAX_UPPER
 from sk_rminar._warnings import warn
 
@@ -113,6 +114,16 @@ class BoundedPredictive(Predictive):
 
     def mean(self) -> Array:
         return self._mean
+
+    def stages(self) -> Array:
+        """Each stage is held within the bound, so the component that would pass it gets less."""
+        stages = self.inner.stages()
+        ceiling = np.where(self._mean < self.inner.mean(), self._mean, self._limits)
+        exposure = ratio(stages[..., EXPOSURE], stages[..., EXPOSURE - 1])
+        ceiling = np.where(exposure > 0, ratio(ceiling, exposure), np.inf)
+        stages = np.minimum(stages, ceiling[..., None])
+        stages[..., EXPOSURE] = self._mean
+        return stages
 
     def law(self) -> Law:
         mean = self._mean.ravel()

@@ -60,6 +60,9 @@ class Mixture(Predictive):
     def mean(self) -> Array:
         return self._average(lambda part: part.forecast.mean())
 
+    def stages(self) -> Array:
+        return self._average(lambda part: part.forecast.stages())
+
     def _deviations(self) -> Callable[[WeightedForecast], Array]:
         """How far a part's mean is from the mixture's. It is 0 for a lone part, even if infinite."""
         mean = self.mean()

@@ -11,6 +11,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, fingerprints
 from sk_rminar._forecast.copula import arrange, cholesky_scores
 from sk_rminar._forecast.law import Law
+from sk_rminar._forecast.stages import level_only
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._threads import map_blocks
 
@@ -124,6 +125,10 @@ class Predictive(ABC):
     @abstractmethod
     def law(self) -> Law:
         """The marginal law of every cell."""
+
+    def stages(self) -> Array:
+        """By case, step ahead and stage, the mean as its components come in. See ``stages``."""
+        return level_only(self.mean(), self.request.batch)
 
     def map_cases(
         self, answer: Callable[["Predictive"], T], block_size: int = _CELLS_AT_ONCE

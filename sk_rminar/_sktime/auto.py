@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
 from sk_rminar._common import MAX_HORIZON, MAX_TERMS, Array, check_option, check_whole
-from sk_rminar._data.batch import Context
+from sk_rminar._data.batch import Batch, Context
 from sk_rminar._fit.by_support import BySupport
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.fitted_panel import FittedPanel
@@ -23,6 +23,10 @@ from sk_rminar._models.auto.selection import Selection, SelectionLearner
 from sk_rminar._models.direct.learner import DirectLearner
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.seasons import MAX_PERIOD
+from sk_rminar._models.direct.summary import effect_table
+from sk_rminar._models.recursive.estimates import parameters
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.forecasting.explanation import columns_titled
 from sk_rminar._models.recursive.member import CandidateScore, Choice, RecursiveMember
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar._sktime.direct import DirectRMINARForecaster
@@ -63,8 +67,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     weight while its forecast is far from the direct one, as after a launch or a mistyped value.
     With regressors, holidays or special dates the direct forecaster has all the weight.
 
-    ``summary()`` describes the member with the larger weight. ``best_params_``, ``params_`` and the
-    like describe the recursive model, whatever its weight.
+    ``summary()`` and ``plot_components`` describe the member with the larger weight.
+    ``best_params_``, ``params_`` and the like describe the recursive model, whatever its weight.
 
     Parameters
     ----------
@@ -113,6 +117,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         A row for each candidate, with its mean score and how many series tried and chose it.
     weights_ : pandas.Series or pandas.DataFrame
         The weights of "direct" and "recursive" in the next forecast; on a panel, a row for each series.
+    effects_ : pandas.Series or pandas.DataFrame
+        As in :class:`DirectRMINARForecaster`; or the recursive model's, where that has most weight.
     best_forecaster_ : forecaster
         The recursive model, fitted. On a panel it exists if all the series chose the same one.
     direct_forecaster_ : DirectRMINARForecaster
@@ -263,6 +269,17 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         return self._labelled(pd.DataFrame(shares, self._fitted.panel.labels))
 
     @property
+    def effects_(self) -> Any:
+        """The coefficient of each regressor and holiday, in the member that forecasts with them."""
+        found = []
+        is_recursive = self._recursive_weight > 0.5
+        if not is_recursive.all():
+            found.append(self._fitted.table(effect_table, DirectMember)[~is_recursive])
+        if is_recursive.any():
+            found.append(self._fitted.table(_input_coefficients, RecursiveMember)[is_recursive])
+        return self._labelled(pd.concat(found).reindex(self._fitted.panel.labels).fillna(0.0))
+
+    @property
     def fallbacks_(self) -> pd.DataFrame:
         """The series whose forecast rests, at least in part, on a constant mean, and why."""
         table = super().fallbacks_
@@ -367,6 +384,12 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             {"candidates": {"p": [0, 2], "variance": ["free"]}},
             {"max_p": 0, "sp": 4, "pooling": "global"},
         ]
+
+
+def _input_coefficients(fit: Fitted, batch: Batch) -> pd.DataFrame:
+    spec = fit.spec
+    holidays = np.arange(spec.n_mean)[spec.layout.calendar][columns_titled(spec, "holidays")]
+    return parameters(fit, batch).iloc[:, np.r_[spec.layout.regressors, holidays]]
 
 
 def _read_grid(candidates: Any, sp: Any) -> list[Candidate]:

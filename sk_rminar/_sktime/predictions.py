@@ -14,6 +14,7 @@ from sk_rminar._data.arrays import future_rows, is_unlabelled, label_target, row
 from sk_rminar._data.ids import in_same_order
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
+from sk_rminar._fit import explanation
 from sk_rminar._fit.dependence import CorrelatedNoise
 from sk_rminar._fit.report import check_laws, warn_if_implausible, warn_if_not_finite
 from sk_rminar._forecast.law import Law
@@ -197,6 +198,58 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         forecast = self._forecast_at(ahead, self._check_X(X)[0], all_series)
         _require_future(forecast, what)
         return forecast
+
+    @atomic
+    def explain(self, fh: Any = None, X: Any = None) -> pd.DataFrame:
+        """Split the forecast's mean into its level, its season and each known input.
+
+        The level is the forecast for an average time of the season, with the usual inputs. It has
+        the trend, and what the last values say. Each other column is a factor on it, which is 1
+        where that input is as usual: a regressor at its median, and the exposure at its mean.
+        For a series with signed values the columns are amounts, which add up.
+
+        Parameters
+        ----------
+        fh : int, list or ForecastingHorizon
+            Steps after the cutoff.
+        X : pandas.DataFrame, optional
+            Future regressors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time; on a panel, for each series and time. The columns are ``level``,
+            ``season``, one for each regressor, then ``holidays``, ``dates`` and ``exposure`` if the
+            model has them. They multiply to the last, ``mean``, which is what ``predict`` gives.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> X = pd.DataFrame({"promo": [0, 0, 0, 1] * 11})
+        >>> model = RMINARForecaster(p=0).fit(pd.Series([4, 5, 6, 15] * 10), X[:40])
+        >>> model.explain([3, 4], X[40:]).round(1)
+            level  season  promo  mean
+        42    5.0     1.0    1.0   5.0
+        43    5.0     1.0    3.0  15.0
+        """
+        self.check_is_fitted()
+        part = self._fitted
+        panel = part.panel
+        forecast, index = self._forecast(self._check_fh(fh), self._check_X(X)[0])
+        _require_future(forecast, "explain")
+        stages = explanation.column_stages(
+            self, panel.encoder.places, explanation.calendar_inputs(part)
+        )
+        columns = explanation.explain(part, forecast, np.arange(len(forecast.steps)), stages)
+        warn_if_not_finite(columns["mean"], "means")
+        if len(panel.columns) > 1:  # the levels are those of the series' labels, and then the time
+            rows = np.tile(np.arange(len(index)), len(panel.columns))
+            *ids, times = (index.get_level_values(k)[rows] for k in range(index.nlevels))
+            index = pd.MultiIndex.from_arrays(
+                [*ids, panel.columns.to_flat_index().repeat(len(index)), times]
+            )
+        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
 
     @atomic
     def predict_total(self, fh: Any = None, X: Any = None) -> PredictiveDistribution:

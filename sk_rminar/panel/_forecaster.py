@@ -12,8 +12,17 @@ from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, check_whole
 from sk_rminar._data import frames
 from sk_rminar._data.tables import other_names
+from sk_rminar._sktime.results import check_level
 from sk_rminar._warnings import warn
-from sk_rminar.panel import _aggregate, _alerts, _arguments, _reorder, _report, _validation
+from sk_rminar.panel import (
+    _aggregate,
+    _alerts,
+    _arguments,
+    _explaining,
+    _reorder,
+    _report,
+    _validation,
+)
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._input import read_frame, read_update
 from sk_rminar.panel._plans import plans_by_part
@@ -261,6 +270,76 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         return _collect(
             catalogue, predict_part, X_future, dict.fromkeys(query.columns, float), query=query
         )
+
+    def explain(self, fh: Any, X_future: Any = None, origin: Any = None) -> Any:
+        """Split each forecast's mean into its level, its season and each known input.
+
+        Parameters
+        ----------
+        fh, X_future, origin
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            The id, the time, and the columns of :meth:`sk_rminar.RMINARForecaster.explain`. They
+            multiply to ``mean``, or for a series with signed values add up to it.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> from sk_rminar.panel import PanelForecaster
+        >>> sales = pd.DataFrame({"unique_id": "a", "ds": range(40), "y": [4, 5, 6, 15] * 10})
+        >>> model = PanelForecaster(RMINARForecaster(p=0)).fit(sales.assign(promo=[0, 0, 0, 1] * 10))
+        >>> plan = pd.DataFrame({"unique_id": ["a"], "ds": [41], "promo": [1]})
+        >>> model.explain(2, X_future=plan).round(1)
+          unique_id  ds  level  season  promo  mean
+        0         a  40    5.0     1.0    1.0   5.0
+        1         a  41    5.0     1.0    3.0  15.0
+        """
+        catalogue = self._fitted
+        if origin is None and catalogue.config.reader.gaps == "zero":
+            origin = "latest"
+        query = _query(catalogue, fh, None, origin)
+        stages = _explaining.explained_columns(catalogue)
+        columns = dict.fromkeys([*stages, "mean"], float)
+        return _collect(
+            catalogue, _explaining.explain_part, X_future, columns, query=query, stages=stages
+        )
+
+    def effects(self, level: float = 0.95) -> Any:
+        """Each item's response to each regressor, such as a promotion's uplift, with an interval.
+
+        The factor is the one that forecasts use, within the step of the change, so it may lean on
+        the other items. The interval rests on the item's own history, so that it also holds for an
+        item unlike them. It is wide where the regressor has seldom changed.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each id and ``input``. The ``change`` is "0 to 1" for a flag or a category,
+            "-10%" for what is always positive, such as a price, and else a step such as "+0.1". The
+            last two start from the item's median. It multiplies the mean by ``factor``, between
+            ``lower`` and ``upper``. For a series with signed values those three are amounts added.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> from sk_rminar.panel import PanelForecaster
+        >>> sales = pd.DataFrame({"unique_id": "a", "ds": range(40), "y": [4, 5, 6, 15] * 10})
+        >>> model = PanelForecaster(RMINARForecaster(p=0)).fit(sales.assign(promo=[0, 0, 0, 1] * 10))
+        >>> model.effects()[["input", "change", "factor"]].round(1)
+           input  change  factor
+        0  promo  0 to 1     3.0
+        """
+        return _explaining.effects_table(self._fitted, check_level(level))
 
     def reorder_points(
         self,

@@ -148,13 +148,17 @@ class PartForecast:
 def predict_part(part: Part, plan: Plan, query: Query) -> pd.DataFrame | None:
     """Answer ``predict`` for one part."""
     forecast = PartForecast.of(part, query, live_series(part, query), plan)
+    warn_if_stopped(part, query)
+    return forecast and forecast.table(query.steps, forecast.columns())
+
+
+def warn_if_stopped(part: Part, query: Query) -> None:
     stopped = part.history.stopped(query.shared.latest) & ~part.history.retired
     if query.origin is None and stopped.any():
         warn(
             f"{stopped.sum():,} series (first {part.panel.labels[stopped][:1].tolist()[0]!r}) stopped long "
             "ago, and are forecast from their own ends. Pass origin='latest' to leave them out."
         )
-    return forecast and forecast.table(query.steps, forecast.columns())
 
 
 def _future(

@@ -1,6 +1,7 @@
 """Figures. Each function takes ``ax`` and returns the axes that it drew on."""
 
 from sk_rminar.plotting._components import plot_components
+from sk_rminar.plotting._explanation import plot_explanation
 from sk_rminar.plotting._fit import (
     plot_diagnostics,
     plot_fit,
@@ -21,6 +22,7 @@ __all__ = [
     "plot_components",
     "plot_contributions",
     "plot_diagnostics",
+    "plot_explanation",
     "plot_fit",
     "plot_forecast",
     "plot_interventions",

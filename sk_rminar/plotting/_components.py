@@ -2,7 +2,23 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._fit.part import Part
+from sk_rminar._forecast import stages
+from sk_rminar._forecast.predictive import Request
+from sk_rminar._models.direct.explanation import (
+    centred_means,
+    input_effects,
+    plain_means,
+    seasons_ahead,
+)
+from sk_rminar._models.direct.filters import Filters
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.inputs.terms import Runs
 from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.inference.components import Component, Components, components
 from sk_rminar._models.recursive.member import RecursiveMember
@@ -11,6 +27,7 @@ from sk_rminar._spec.effects.season import Season
 from sk_rminar.plotting._axes import GUIDE, MODEL, legend, prepare, stacked_axes, time_axis
 
 _CYCLES = 3  # of a season; all those of a long sample would fill the axes with ink
+_SEASON_AHEAD = "season, in the forecast"
 
 
 def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
@@ -43,6 +60,60 @@ def _through_the_data(found: Components, periods: dict[str, float]) -> Component
     return found._replace(level=found.level * scale, effects=effects)
 
 
+def _leader(fitted: Part, row: int) -> tuple[RecursiveMember | DirectMember, float]:
+    """The member with the most weight in a series' next forecast, for that series alone; and its weight."""
+    rows = np.array([row])
+    batch = fitted.panel.batch
+    request = Request(batch, rows, batch.length[rows], np.ones((1, 1), np.int64))
+    weights = [float(weight.sum()) for _, weight in fitted.ensemble.case_weights(request)]
+    member = fitted.ensemble.members[int(np.argmax(weights))]
+    if not isinstance(member, RecursiveMember | DirectMember):
+        raise TypeError(
+            "Components are those of a recursive model of one series, or of the direct forecaster. "
+            "For the vector model, use plot_contributions or plot_explanation."
+        )
+    return member.select(rows), max(weights)
+
+
+def _direct_components(filters: Filters, batch: Batch) -> tuple[Components, pd.Index]:
+    """The level and the inputs over the sample, and the season ahead, with its times."""
+    scaling = filters.scaling
+    seasons = filters.seasons
+    n = int(batch.length[0])
+    positions = np.arange(n)[None]
+    one_step = plain_means(filters, batch, positions, positions, None)[0]
+    known = ~np.isnan(one_step)
+    level = one_step.copy()
+    if known.sum() > seasons.week:
+        level[known] = centred_means(one_step[None, known], seasons.week)[0]
+    multiplies = not scaling.signed
+    effects = {}
+    has_long = 0 < seasons.n_phases[1] <= n
+    ahead = np.arange(1, max(_CYCLES * seasons.week, seasons.long_lag * has_long) + 1)
+    if seasons.week > 1:
+        season = seasons_ahead(filters, batch, batch.length, ahead[None], None)[0]
+        effects[_SEASON_AHEAD] = Component(season, multiplies)
+        if has_long and seasons.long_lag > seasons.week:  # which the level must not show again
+            long = np.resize(season[: seasons.long_lag], 3 * seasons.long_lag)
+            phase = ((positions[0] - n) % seasons.periods[1]).astype(int)
+            long = centred_means(long[None], seasons.week)[0, seasons.long_lag + phase]
+            level = stages.ratio(level, long) if multiplies else level - long
+    inputs = input_effects(scaling, batch, Runs.of(batch))
+    by_title = {title: inputs[:, stage] for title, stage in stages.BY_TITLE.items()}
+    by_title["regressors"] = inputs[:, : stages.HOLIDAYS].sum(axis=1)
+    for title, effect in by_title.items():
+        if effect.any():
+            effects[title] = Component(np.exp(effect) if multiplies else effect, multiplies)
+    if scaling.exposure is not None:
+        exposure = batch.regressors_at(*Runs.of(batch).points(), None, scaling.exposure)
+        effects["exposure"] = Component(
+            exposure / stages.usual_exposure(batch, scaling.exposure), True
+        )
+    times = batch.context.calendar.times(batch.first_step[0] + np.arange(n + len(ahead)))
+    y = batch.values[batch.start[0] : batch.stop[0]]
+    return Components(times[:n], y, level, effects), times[n:]
+
+
 def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Array:
     """Draw the level with its trend, each season, the holidays, the regressors and the exposure.
 
@@ -54,7 +125,8 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     Parameters
     ----------
     forecaster : fitted forecaster of this package
-        One with a recursive model, so not :class:`~sk_rminar.DirectRMINARForecaster`.
+        Any but the vector model. Of the automatic forecaster, the member with the larger weight
+        is drawn. The direct forecaster's seasons are drawn as one, over the steps ahead.
     ax : array of matplotlib axes, optional
         One for each component that the fit has.
     series : label, optional
@@ -74,16 +146,17 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     ['Level', 'Season 12']
     """
     fitted = part_of(forecaster)
-    if not fitted.ensemble.of_kind(RecursiveMember).members:
-        raise TypeError(
-            f"Components are those of a recursive model, and {type(forecaster).__name__} has none. "
-            "Use its summary() or plot_fit, or fit RMINARForecaster with the same effects."
-        )
-    fit, batch = fit_of(fitted, series)
-    if not fit.n_known[0]:
+    row = fitted.position(series)
+    member, weight = _leader(fitted, row)
+    if not member.fit.n_known[0]:
         raise ValueError("This series has no known value, so it has no components. Name another.")
-    periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}
-    found = _through_the_data(_nested_joined(components(fit, batch), periods), periods)
+    if isinstance(member, DirectMember):
+        found, future = _direct_components(member.fit.filters, fitted.panel.batch.take(member.rows))
+        periods = {}
+    else:
+        fit, batch = fit_of(fitted, series)
+        periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}
+        found = _through_the_data(_nested_joined(components(fit, batch), periods), periods)
     parts = ["level", *found.effects]
     axes = stacked_axes(ax, parts, (9, 1 + 1.8 * len(parts)))
     top = prepare(axes[0], "Level")
@@ -92,8 +165,12 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     top.plot(x, found.level, color=MODEL, lw=1.2, label="Level")
     legend(top)
     for panel, (title, effect) in zip(axes[1:], found.effects.items(), strict=True):
-        shown = slice(-int(_CYCLES * periods.get(title, len(x))), None)
+        shown = slice(-int(_CYCLES * periods.get(title, len(effect.values))), None)
         prepare(panel, title.capitalize(), ylabel="Factor" if effect.multiplies else "Added")
-        panel.plot(time_axis(panel, found.times[shown]), effect.values[shown], color=MODEL, lw=1.0)
+        times = future if title == _SEASON_AHEAD else found.times[shown]
+        panel.plot(time_axis(panel, times), effect.values[shown], color=MODEL, lw=1.0)
         panel.axhline(float(effect.multiplies), color=GUIDE, lw=0.6, ls="--", zorder=1)
+    if weight < 1:
+        kind = "direct forecaster" if isinstance(member, DirectMember) else "recursive model"
+        axes[-1].set_xlabel(f"Of the {kind}, which has {weight:.0%} of the weight")
     return axes

@@ -5,11 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_rminar import (
-    DirectRMINARForecaster,
+    AutoRMINARForecaster,
     INARForecaster,
     INGARCHForecaster,
     MthINGARCHForecaster,
     RMINARForecaster,
+    VectorRMINARForecaster,
     plotting,
 )
 
@@ -67,8 +68,27 @@ def test_given_axes_and_refusals():
     assert list(plotting.plot_components(model, axes)) == list(axes)
     with pytest.raises(ValueError, match=r"2 components \(level, season 7\)"):
         plotting.plot_components(model, axes[0])
-    with pytest.raises(TypeError, match="recursive model"):
-        plotting.plot_components(DirectRMINARForecaster().fit(Y))
+    with pytest.raises(TypeError, match="vector model"):
+        plotting.plot_components(
+            VectorRMINARForecaster().fit(pd.DataFrame({"a": Y, "b": Y[::-1].to_numpy()})),
+            series="a",
+        )
+
+
+def test_the_automatic_forecaster_shows_the_member_that_forecasts():
+    model = AutoRMINARForecaster(holidays=DAYS[HOLIDAY], exposure="hours").fit(Y, X)
+    assert model.weights_["recursive"] == 0
+    axes = {ax.get_title("left"): drawn(ax) for ax in plotting.plot_components(model)}
+    assert_allclose(axes["Season, in the forecast"][:21], TRUTH["Season 7"][:21], rtol=0.08)
+    assert_allclose(axes["Holidays"], TRUTH["Holidays"], rtol=0.1)
+    assert_allclose(axes["Exposure"], TRUTH["Exposure"])
+    assert_allclose(
+        (axes["Level"] * axes["Regressors"])[50:-3],
+        (TRUTH["Level"] * TRUTH["Regressors"])[50:-3],
+        rtol=0.1,
+    )
+    direct = plotting.plot_components(model.direct_forecaster_)
+    assert_allclose(axes["Level"], drawn(direct[0]))
 
 
 def test_hourly_data_get_one_weekly_profile_and_a_level_through_the_data():

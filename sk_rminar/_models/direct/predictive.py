@@ -15,6 +15,7 @@ from sk_rminar._forecast.copula import arrange
 from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._kernels import direct
+from sk_rminar._models.direct.explanation import direct_stages
 from sk_rminar._models.direct.filters import Cells, Filters
 from sk_rminar._models.inputs.terms import Runs
 
@@ -128,6 +129,9 @@ class DirectPredictive(Predictive):
 
     def mean(self) -> Array:
         return np.einsum("csk,csk->cs", self.components[..., 0], self.components[..., 1])
+
+    def stages(self) -> Array:
+        return direct_stages(self.request, self.fit.filters, self.mean())
 
     def law(self) -> Law:
         has_law = ~np.isnan(self.components[..., 0, 1])

@@ -17,7 +17,7 @@ _REAL_SIZE = 100.0
 _REAL_SPREAD = 10.0
 _MAX_SIZE = 1e10  # beyond it the likelihood of a count loses its digits
 _MAX_UNIT = 1e100  # its square is finite
-_MAX_EFFECT = np.log(1000.0)  # a regressor far from its past values must not blow a forecast up
+MAX_EFFECT = np.log(1000.0)  # a regressor far from its past values must not blow a forecast up
 _MAX_FACTOR = 1e9
 _POINTS_AT_ONCE = 100_000
 
@@ -96,7 +96,7 @@ class Scaling:
             if model.skips_blanks:
                 is_informative &= ~np.isnan(batch.regressors_at(*runs.points(), future)).any(axis=1)
             if not self.signed:
-                multiplier = np.exp(effect.clip(-_MAX_EFFECT, _MAX_EFFECT))
+                multiplier = np.exp(effect.clip(-MAX_EFFECT, MAX_EFFECT))
                 is_informative &= multiplier >= model.closed_below
                 factor *= multiplier
                 effect[:] = 0

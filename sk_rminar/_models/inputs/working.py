@@ -113,18 +113,24 @@ class WorkingRegression:
         )
 
     def rows(
-        self, terms: Array, errors: ErrorModel, extra: Array | float = 0.0, n_fitted: float = 0.0
+        self,
+        terms: Array,
+        errors: ErrorModel,
+        extra: Array | float = 0.0,
+        n_fitted: float = 0.0,
+        is_efficient: bool = False,
     ) -> Array:
         """Whitened and weighted rows of the terms, and last of the residual.
 
         ``extra`` is a further variance by point. ``n_fitted`` coefficients went into each series' fit.
+        With ``is_efficient`` they do not favour large values, so their Gram matrix is the information.
         """
         columns = np.vstack([terms, self.level + self.residual])
         rows = self._whiten(columns, errors, extra, len(self.length))[0]
         free = (self.n_seen - np.minimum(self.week.period, self.n_seen / 2) - n_fitted).clip(0)
         squares = self.sums(rows[:, -1] ** 2)
         scale = self.each(np.sqrt((free + _PRIOR_ERRORS) / (squares + _PRIOR_ERRORS)))
-        if not self.signed:
+        if not (self.signed or is_efficient):
             mean = (
                 np.exp(-self.effect.clip(_LEAST_EFFECT, 0)) / self.poisson
             )  # a closure counts in full

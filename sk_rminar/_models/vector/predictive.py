@@ -12,7 +12,9 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law, condense
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
+from sk_rminar._forecast.stages import level_only
 from sk_rminar._models.vector.covariance import ErrorRecursion, ErrorState, ErrorSum
+from sk_rminar._models.vector.explanation import staged_recursions
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.paths import path_steps
@@ -69,6 +71,16 @@ class JointForecast:
         for time, values, _ in self.recursion.walk(self.origin, self.end, expectation):
             rows, columns = self._cells(time)
             out[rows, columns] = values[rows, 0]
+        return out
+
+    @cached_property
+    def stages(self) -> Array:
+        """The means under more and more of the effects, with all that those pass on through the lags."""
+        out = level_only(self.mean, self.request.batch)
+        for stage, recursion in staged_recursions(self.recursion, self.origin.ends):
+            out[..., stage:] = JointForecast(recursion, self.origin, self.times, self.request).mean[
+                ..., None
+            ]
         return out
 
     def error_steps(
@@ -196,6 +208,9 @@ class VectorPredictive(Predictive):
 
     def mean(self) -> Array:
         return self.joint.mean[self.series]
+
+    def stages(self) -> Array:
+        return self.joint.stages[self.series]
 
     def var(self) -> Array:
         return self.joint.var[self.series]

@@ -10,7 +10,7 @@ from sk_rminar._common import Array
 from sk_rminar._forecast.small_samples import least_mean
 from sk_rminar._models.vector.equations import apply_feedback, lagged
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
-from sk_rminar._models.vector.grid import AlignedBatch
+from sk_rminar._models.vector.grid import AlignedBatch, EffectDesign
 from sk_rminar._models.vector.links import sources
 
 T = TypeVar("T")
@@ -33,9 +33,12 @@ class Origin(NamedTuple):
 class VectorRecursion:
     """A fit applied to a history. Times are columns of the grid; ``EffectFactors`` has the formula."""
 
-    def __init__(self, fit: VectorFit, grid: AlignedBatch) -> None:
+    def __init__(
+        self, fit: VectorFit, grid: AlignedBatch, design: EffectDesign | None = None
+    ) -> None:
         spec = fit.spec
-        design = grid.design(fit.spec, fit.centres)
+        design = design or grid.design(fit.spec, fit.centres)
+        self.grid = grid
         self.fit = fit
         self.spec = spec
         self.closed = design.closed

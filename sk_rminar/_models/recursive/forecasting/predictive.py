@@ -21,6 +21,7 @@ from sk_rminar._models.recursive.fitting.inputs import (
 )
 from sk_rminar._models.recursive.fitting.packing import Cases, pack_cases
 from sk_rminar._models.recursive.fitting.sample import run_filter
+from sk_rminar._models.recursive.forecasting.explanation import recursive_stages
 from sk_rminar._models.recursive.forecasting.repair import shaped_components
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
 from sk_rminar._spec.observations import Observation, TwoMoment, shape_parts
@@ -198,6 +199,12 @@ class RecursivePredictive(Predictive):
         out = np.empty(self.steps.shape)
         self._over_cases(forecasting.forecast_means, self._cases, self.steps[:, -1], out)
         return out
+
+    def stages(self) -> Array:
+        def mean_of(request: Request, fit: Fitted) -> Array:
+            return RecursivePredictive(request, fit).mean()
+
+        return recursive_stages(self.request, self.fit, self.mean(), mean_of)
 
     def var(self) -> Array:
         return self._moments[1]

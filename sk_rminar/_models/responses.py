@@ -1,0 +1,209 @@
+"""How each series responds to a change in a regressor, with a confidence interval.
+
+The estimate is the one that forecasts use, which a panel shrinks toward what its series share. An
+interval around that would miss the series that is unlike the others. So the interval comes from a
+regression on the series' own values under a weak prior, and is stretched to hold the estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._fit.ensemble import Member
+from sk_rminar._fit.part import Part
+from sk_rminar._forecast.stages import usual_regressors
+from sk_rminar._models.direct.member import DirectMember
+from sk_rminar._models.direct.scaling import MAX_EFFECT, Scaling
+from sk_rminar._models.inputs import shrinkage
+from sk_rminar._models.inputs.model import ErrorModel, variance_features
+from sk_rminar._models.inputs.terms import Runs, Week
+from sk_rminar._models.inputs.working import WorkingRegression
+from sk_rminar._threads import map_blocks
+
+_CUT = 0.1  # of a quantity that is always positive, such as a price
+# The prior standard deviation of a series' departure from its estimate, on the log scale: for a
+# flag, or half of a regressor's range; and for that cut, where it is an elasticity of about 1.5.
+_PRIOR_SD = 0.5
+_PRIOR_SD_OF_CUT = 0.15
+_NEWTON_STEPS = 3
+_LEAST_MEAN = 1e-3  # of the series' own, that a regressor which adds to a count's mean leaves
+_POINTS_AT_ONCE = 30_000
+
+
+class Change(NamedTuple):
+    """A regressor's move from ``start``, or else the series' median, to that times ``times`` plus ``plus``."""
+
+    column: int
+    label: str
+    prior_sd: float
+    start: float | None = None
+    times: float = 1.0
+    plus: float = 0.0
+
+    @classmethod
+    def of(cls, column: int, lows: Array, highs: Array, is_flag: bool) -> Self:
+        """Choose a change that suits a column with these extremes."""
+        if is_flag:
+            return cls(column, "0 to 1", _PRIOR_SD, start=0.0, plus=1.0)
+        if lows.min() > 0:
+            return cls(column, f"-{_CUT:.0%}", _PRIOR_SD_OF_CUT, times=1 - _CUT)
+        half = (highs.max() - lows.min()) / 2 or 1.0
+        step = 10.0 ** np.floor(np.log10(half))
+        return cls(column, f"+{step:g}", _PRIOR_SD * step / half, plus=step)
+
+
+class _Estimate(NamedTuple):
+    """A model's responses, and its working regression. All but ``size`` are on the scale of that."""
+
+    response: Array  # by series and change
+    size: Array  # by series, the unit of signed values
+    work: WorkingRegression
+    effect: Array  # by point, of all the inputs
+    along: Array  # by change and point, the regressor in units of the change
+    errors: ErrorModel = ErrorModel()
+    extra: Array | float = 0.0  # by point, the variance of the effects between times
+
+
+def responses(
+    part: Part, changes: Sequence[Change], period: int, level: float, n_jobs: int | None
+) -> Array:
+    """By series and change: the factor, or on signed data the amount; and the ends of its interval.
+
+    Each series is answered for by its member with the most weight.
+    """
+    batch = part.panel.batch
+    out = np.full((len(batch), len(changes), 3), np.nan)
+    weights = np.zeros((len(part.ensemble.members), len(batch)))
+    for own, member in zip(weights, part.ensemble.members, strict=True):
+        own[member.rows] = member.weight
+    leader = weights.argmax(axis=0)
+    z = stats.norm.isf((1 - level) / 2)
+
+    def fill(member: Member, rows: Array, lo: int, hi: int) -> None:
+        block = rows[lo:hi]
+        out[block] = _intervals(member.select(block), batch.take(block), changes, period, z)
+
+    for number, member in enumerate(part.ensemble.members):
+        for signed in (False, True):
+            rows = member.rows[
+                (leader[member.rows] == number) & (member.fit.non_negative != signed)
+            ]
+            if len(rows):
+                map_blocks(
+                    partial(fill, member, rows), batch.length[rows] + 1, n_jobs, _POINTS_AT_ONCE
+                )
+    return out
+
+
+def _intervals(
+    member: Member, batch: Batch, changes: Sequence[Change], period: int, z: float
+) -> Array:
+    before = usual_regressors(batch)
+    after = before.copy()
+    for change in changes:
+        if change.start is not None:
+            before[:, change.column] = change.start
+        after[:, change.column] = before[:, change.column] * change.times + change.plus
+    columns = [change.column for change in changes]
+    if isinstance(member, DirectMember) and member.fit.filters.scaling.inputs is not None:
+        found = _direct(member.fit.filters.scaling, batch, columns, before, after)
+    else:
+        found = _linear(member, batch, columns, before, after, period)
+    departure, sd = _own_departure(found, np.array([change.prior_sd for change in changes]))
+    ends = [0 * sd, np.minimum(departure - z * sd, 0), np.maximum(departure + z * sd, 0)]
+    out = (found.response[..., None] + np.stack(ends, axis=-1)) * found.size[:, None, None]
+    out[np.isnan(before[:, columns])] = np.nan
+    return out if found.work.signed else np.exp(out.clip(-MAX_EFFECT, MAX_EFFECT))
+
+
+def _own_departure(found: _Estimate, prior_sd: Array) -> tuple[Array, Array]:
+    """By series and change, how far its own values put the response from the estimate, and the error."""
+    work = found.work
+    departure = np.zeros_like(found.response)
+    for done in range(_NEWTON_STEPS):
+        work.renew(
+            found.effect + (found.along * departure[work.series].T).sum(axis=0), is_far=not done
+        )
+        rows = work.rows(found.along, found.errors, found.extra, len(prior_sd), is_efficient=True)
+        gram, score = work.equations(rows, departure)
+        # A prior that widens with the departure has heavy tails, and so leaves a large one unshrunk.
+        departure, covariance = shrinkage.posterior(gram, score, prior_sd**2 + departure**2)
+    return departure, np.sqrt(np.einsum("nkk->nk", covariance))
+
+
+def _in_units(x: Array, unit: Array, series: Array) -> Array:
+    """Divide ``x``, by change and point, by a unit by series and change. What is unknown is 0."""
+    return np.nan_to_num(x / np.where(unit != 0, unit, np.inf)[series].T)
+
+
+def _direct(
+    scaling: Scaling, batch: Batch, columns: list[int], before: Array, after: Array
+) -> _Estimate:
+    """The input model's effect within the same step, averaged over the week."""
+    inputs: Any = scaling.inputs
+    model = inputs.model
+    basis = model.basis
+    period = basis.week.period
+    coef = inputs.coef / inputs.size[:, None]
+    at_once = coef * [not term.last_lag for term in basis.terms]
+    n_sources = len(basis.input_of)
+    numbers = np.arange(len(basis.sources))
+    reads = np.array(
+        [[s.column == j and s.transform != "blank" for s in basis.sources] for j in columns], float
+    )
+
+    def at(values: Array) -> Array:
+        """The effects and the sources, each by series and change."""
+        runs = Runs(np.arange(len(batch)), batch.length, batch.length + period)
+        design = inputs.design(batch, runs, np.repeat(values[:, None], period, axis=1))
+        effects = design.sums(at_once, basis.source_of, n_sources)[0][numbers]
+        both = reads @ np.stack([effects, design.sources(numbers)])
+        return both.reshape(2, len(columns), len(batch), period).mean(axis=-1).mT
+
+    response, unit = at(after) - at(before)
+    plain = Scaling.of(batch, scaling.signed, scaling.exposure).adjusted_batch(batch)
+    work = WorkingRegression(plain, model.signed, basis.week, model.season)
+    design = inputs.design(batch, Runs.of(batch))
+    along = _in_units(reads @ design.sources(numbers), unit, work.series)
+    extra = model.between_times @ variance_features(design, coef)[0]
+    return _Estimate(response, inputs.size, work, design.total(coef), along, model.errors, extra)
+
+
+def _linear(
+    member: Member, batch: Batch, columns: list[int], before: Array, after: Array, period: int
+) -> _Estimate:
+    """A recursive model's coefficients. A direct model that has no inputs has no response."""
+    fit = member.fit
+    signed = not fit.non_negative[0]
+    step = (after - before)[:, columns]
+    response = np.zeros(step.shape)
+    if isinstance(member, DirectMember):
+        exposure = fit.filters.scaling.exposure
+    else:
+        fit = getattr(member, "robust", None) or fit
+        regressors = fit.spec.regressors
+        exposure = None if regressors.exposure is None else regressors.exposure_column
+        if regressors.names:
+            slope = fit.theta[:, fit.spec.layout.regressors]
+            response = np.nan_to_num(slope * step)
+            if regressors.inner and not (signed or fit.spec.dynamics.log_link):
+                mean = fit.mean[:, None] + np.finfo(float).tiny
+                start = mean + slope * (before - fit.centre)[:, columns]
+                ends = np.fmax([start, start + response], _LEAST_MEAN * mean)
+                response = np.log(ends[1] / ends[0])
+    scaling = Scaling.of(batch, signed, exposure)
+    if signed:
+        scaling = replace(scaling, unit=np.ones(len(batch)))
+    work = WorkingRegression(scaling.adjusted_batch(batch), signed, Week(period))
+    x = batch.regressors_at(work.series, work.position, None) - before[work.series]
+    along = _in_units(x[:, columns].T, step, work.series)
+    response = response / work.size[:, None]
+    return _Estimate(
+        response, work.size, work, (along * response[work.series].T).sum(axis=0), along
+    )
