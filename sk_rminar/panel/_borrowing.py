@@ -18,9 +18,12 @@ from sk_rminar._data.batch import Batch, Support, series_stats
 from sk_rminar._fit.ensemble import within
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
+from sk_rminar._forecast import stages
 from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
+from sk_rminar._models.direct.explanation import usual_factor, with_inputs
+from sk_rminar._models.direct.scaling import Scaling
 from sk_rminar._models.recursive.member import RecursiveMember
 
 MIN_OWN_HISTORY = 14  # with fewer known values, an item's own fit says less than the catalogue does
@@ -187,6 +190,19 @@ class BorrowedPredictive(Predictive):
 
     def mean(self) -> Array:
         return np.einsum("csk,ck->cs", self._moments[0], self._weights)
+
+    def stages(self) -> Array:
+        past = self._past
+        indices = self.peers.indices
+        name = self.peers.exposure
+        column = None if name is None else past.context.regressors.index(name)
+        scaling = Scaling(False, column, None, *np.ones((2, len(past))))
+        steps = past.first_step[:, None] + self.request.positions
+        season = indices[phases_of(past, steps, len(indices))]
+        level = self._weights @ self.peers.laws()[1] * usual_factor(scaling, past)
+        out = stages.level_only(level[:, None] * season, past)
+        out[..., stages.LEVEL] = level[:, None]
+        return with_inputs(out, scaling, self.request)
 
     def covariances(self) -> Array:
         apart = self._moments[0] - self.mean()[..., None]

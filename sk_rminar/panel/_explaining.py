@@ -58,7 +58,7 @@ def effects_table(catalogue: Catalogue, level: float) -> Any:
     )
     ranges = np.array(catalogue.map(_ranges))
     changes = [
-        Change.of(j, ranges[:, 0, j], ranges[:, 1, j], ranges[:, 2, j].all()) for j in columns
+        Change.of(j, ranges[:, 0, j], ranges[:, 1, j], bool(ranges[:, 2, j].all())) for j in columns
     ]
     backend = catalogue.backend
     tables = backend.map(

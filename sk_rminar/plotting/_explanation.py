@@ -86,7 +86,7 @@ def plot_explanation(
     --------
     >>> from sktime.datasets import load_airline
     >>> from sk_rminar import RMINARForecaster, plotting
-    >>> model = RMINARForecaster(sp=12).fit(load_airline())
+    >>> model = RMINARForecaster(sp=12, trend="linear").fit(load_airline())
     >>> ax = plotting.plot_explanation(model.explain(range(1, 13)))
     """
     # A lazy frame has an ``explain`` too, which prints its query.

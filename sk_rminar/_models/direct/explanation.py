@@ -27,7 +27,7 @@ def plain_means(
     scaling = filters.scaling
     series = np.repeat(np.arange(len(batch)), positions.shape[1])
     known = np.broadcast_to(known, positions.shape).ravel()
-    usual = _usual_factor(scaling, batch)
+    usual = usual_factor(scaling, batch)
     factor = np.ones(len(batch)) if scaling.signed else usual
     cells = Cells(series, known, positions.ravel(), factor[series])
     weight, mean, _ = filters.components(batch, cells, n_jobs).T
@@ -35,7 +35,8 @@ def plain_means(
     return (weight * mean).sum(axis=0).reshape(positions.shape) * scale[:, None]
 
 
-def _usual_factor(scaling: Scaling, batch: Batch) -> Array:
+def usual_factor(scaling: Scaling, batch: Batch) -> Array:
+    """By series, the factor without inputs and at the usual exposure."""
     if scaling.exposure is None:
         return 1 / scaling.usual
     return stages.usual_exposure(batch, scaling.exposure) / scaling.usual
@@ -111,7 +112,7 @@ def with_inputs(out: Array, scaling: Scaling, request: Request) -> Array:
     positions = request.positions.ravel().astype(np.int64)
     runs = Runs(np.arange(len(batch)).repeat(shape[1]), positions, positions + 1)
     effects = input_effects(scaling, batch, runs, future).cumsum(axis=1).reshape(out.shape)
-    usual = _usual_factor(scaling, batch)[:, None]
+    usual = usual_factor(scaling, batch)[:, None]
     if scaling.signed:
         out = out + effects * usual[..., None]
     else:
