@@ -67,6 +67,7 @@ def explain(
     adds = np.zeros(len(batch), dtype=bool)
     for member in part.ensemble.members:
         adds[member.rows] |= ~member.fit.non_negative
+    is_quantity = stages.is_quantity(batch)
     out = np.empty((n_cases, width, len(columns) + 1))
     size = _VALUES_AT_ONCE // (stages.n_stages(batch) * (width + int(batch.length.max()))) + 1
     for cases in blocks(n_cases, size, "Explaining"):
@@ -74,6 +75,7 @@ def explain(
         with np.errstate(over="ignore", invalid="ignore"):  # callers report what is not finite
             out[cases, :, -1] = block.mean()
             chosen = block.stages()[..., list(columns.values())]
-            out[cases, :, :-1] = stages.shares(chosen, adds[series[cases]])
+            has_factors = is_quantity[series[cases]] & (chosen >= 0).all(axis=(1, 2))
+            out[cases, :, :-1] = stages.shares(chosen, adds[series[cases]] & ~has_factors)
     report.warn_if_implausible(forecast, out[..., -1], "means")
     return {name: out[..., k] for k, name in enumerate([*columns, "mean"])}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.batch import Batch
+from sk_rminar._data.batch import Batch, Support, series_stats
 
 LEVEL = 0
 SEASON = 1
@@ -48,6 +48,11 @@ def shares(stages: Array, adds: Array) -> Array:
     positive = np.maximum(stages, _LEAST_SHARE * later)
     factors = np.concatenate([positive[..., :1], ratio(positive[..., 1:], positive[..., :-1])], -1)
     return np.where(adds[:, None, None], np.diff(stages, prepend=0.0), factors)
+
+
+def is_quantity(batch: Batch) -> Array:
+    """Flag the series such as sales by weight. They get factors even from a model whose effects add."""
+    return series_stats(batch).support == Support.NON_NEGATIVE
 
 
 def usual_regressors(batch: Batch) -> Array:

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import stats
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch
+from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._fit.ensemble import Member
 from sk_rminar._fit.part import Part
-from sk_rminar._forecast.stages import usual_regressors
+from sk_rminar._forecast.stages import is_quantity, ratio, usual_regressors
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.scaling import MAX_EFFECT, Scaling
 from sk_rminar._models.inputs import shrinkage
@@ -27,6 +27,7 @@ from sk_rminar._models.inputs.working import WorkingRegression
 from sk_rminar._threads import map_blocks
 
 _CUT = 0.1  # of a quantity that is always positive, such as a price
+_RARE = 0.01  # the share of its values that may be 0, as a price sometimes is
 # The prior standard deviation of a series' departure from its estimate, on the log scale: for a
 # flag, or half of a regressor's range; and for that cut, where it is an elasticity of about 1.5.
 _PRIOR_SD = 0.5
@@ -47,11 +48,13 @@ class Change(NamedTuple):
     plus: float = 0.0
 
     @classmethod
-    def of(cls, column: int, lows: Array, highs: Array, is_flag: bool) -> Self:
-        """Choose a change that suits a column with these extremes."""
-        if is_flag:
+    def of(
+        cls, column: int, lows: Array, highs: Array, known: Array, zeros: Array, ones: Array
+    ) -> Self:
+        """Choose a change that suits a column with these extremes and counts of values, by part."""
+        if (zeros + ones == known).all():
             return cls(column, "0 to 1", _PRIOR_SD, start=0.0, plus=1.0)
-        if lows.min() > 0:
+        if lows.min() >= 0 and zeros.sum() < _RARE * known.sum():
             return cls(column, f"-{_CUT:.0%}", _PRIOR_SD_OF_CUT, times=1 - _CUT)
         half = (highs.max() - lows.min()) / 2 or 1.0
         step = 10.0 ** np.floor(np.log10(half))
@@ -119,7 +122,12 @@ def _intervals(
     ends = [0 * sd, np.minimum(departure - z * sd, 0), np.maximum(departure + z * sd, 0)]
     out = (found.response[..., None] + np.stack(ends, axis=-1)) * found.size[:, None, None]
     out[np.isnan(before[:, columns])] = np.nan
-    return out if found.work.signed else np.exp(out.clip(-MAX_EFFECT, MAX_EFFECT))
+    work = found.work
+    if not work.signed:
+        return np.exp(out.clip(-MAX_EFFECT, MAX_EFFECT))
+    usual = series_stats(batch).mean - found.size * work.sums(found.effect) / work.length.clip(1)
+    factors = np.maximum(ratio(usual[:, None, None] + out, usual[:, None, None]), 0)
+    return np.where(is_quantity(batch)[:, None, None], factors, out)
 
 
 def _own_departure(found: _Estimate, prior_sd: Array) -> tuple[Array, Array]:

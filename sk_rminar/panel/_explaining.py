@@ -57,9 +57,7 @@ def effects_table(catalogue: Catalogue, level: float) -> Any:
         {config.id_col: config.ids} | {k: pd.Series(dtype=v) for k, v in types.items()}
     )
     ranges = np.array(catalogue.map(_ranges))
-    changes = [
-        Change.of(j, ranges[:, 0, j], ranges[:, 1, j], bool(ranges[:, 2, j].all())) for j in columns
-    ]
+    changes = [Change.of(j, *ranges[..., j].T) for j in columns]
     backend = catalogue.backend
     tables = backend.map(
         _effects_part, catalogue.fitted.parts, config=config, changes=changes, level=level
@@ -68,10 +66,10 @@ def effects_table(catalogue: Catalogue, level: float) -> Any:
 
 
 def _ranges(part: Part) -> list[Any]:
-    """By regressor: its least and its largest value, and whether it is only ever 0 or 1."""
+    """By regressor: its least and largest values, and how many are known, are 0, and are 1."""
     x = part.panel.exog
-    is_flag = ((x == 0) | (x == 1) | np.isnan(x)).all(axis=0)
-    return [np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf), is_flag]
+    counts = [flags.sum(axis=0) for flags in (~np.isnan(x), x == 0, x == 1)]
+    return [np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf), *counts]
 
 
 def _effects_part(

@@ -129,9 +129,7 @@ def plot_explanation(
     ax.set_xlim(place[0] - _BAR_WIDTH * step, place[-1] + _BAR_WIDTH * step)
     if bottom.min() >= 0 < top.max():
         ax.set_ylim(0, 1.12 * top.max())
-    ax.set_xlabel(
-        "Bars above the line raise the forecast, and bars below it lower it.", color="0.35"
-    )
+    ax.set_xlabel("Bars above the line raise it, and bars below lower it", color="0.35")
     key = ax.legend(
         handles,
         [""] * len(labels),

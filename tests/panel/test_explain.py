@@ -92,3 +92,22 @@ def test_signed_items_get_amounts_and_no_regressor_gives_no_rows(forecaster):
     assert row["change"] == "+10"
     assert 2.5 < row["lower"] < 3 < row["upper"] < 3.5
     assert PanelForecaster(forecaster).fit(frame).effects().shape == (0, 6)
+
+
+def test_one_price_of_zero_does_not_change_the_question():
+    sales = SALES.assign(price=SALES["price"].mask(SALES.index == 5, 0.0))
+    assert set(PanelForecaster(DirectRMINARForecaster()).fit(sales).effects()["change"]) == {
+        "0 to 1",
+        "-10%",
+    }
+
+
+@pytest.mark.parametrize("forecaster", [RMINARForecaster(p=0), DirectRMINARForecaster()])
+def test_sales_by_weight_get_factors(forecaster):
+    rng = np.random.default_rng(0)
+    promo = 1 * (rng.random(300) < 0.2)
+    frame = pd.DataFrame({"unique_id": "a", "ds": range(300), "promo": promo})
+    model = PanelForecaster(forecaster).fit(frame.assign(y=rng.gamma(100, 0.1, 300) * 2**promo))
+    table = model.explain(1, pd.DataFrame({"ds": [300], "promo": [1]}))
+    assert_allclose(table.iloc[0, 2:].astype(float), [10, 1, 2, 20], rtol=0.06)
+    assert_allclose(model.effects()[["factor", "lower", "upper"]], 2, rtol=0.1)
