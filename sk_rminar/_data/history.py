@@ -80,6 +80,7 @@ class History:
     restated: Array  # by instance, whether the last update changed its past
     # By instance, the step after which a sale ends its retirement, or else ``ACTIVE``. None if all are.
     retired_at: Array | None = None
+    added: Array | None = None  # by instance, whether it has had no row yet. None if all have
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -94,6 +95,11 @@ class History:
     @property
     def retired(self) -> Array:
         return self.retirement != ACTIVE
+
+    @property
+    def waiting(self) -> Array:
+        """Copy ``added``, which may be None, to an array."""
+        return np.full(len(self.last_row), False if self.added is None else self.added)
 
     def stopped(self, step: int) -> Array:
         """Flag the series that, at this step, had had no row for so long that they have stopped."""

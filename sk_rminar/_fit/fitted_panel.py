@@ -71,10 +71,12 @@ class FittedPanel:
             "seed": self.seed,
         }
         parts = backend.map(_refit_part, histories, self.parts, plans, **options)
+        return replace(self, state=state).with_parts(parts, backend)
+
+    def with_parts(self, parts: list[Handle], backend: Backend = LOCAL) -> Self:
+        """Take these later parts, and bring the statistics of the whole panel up to date."""
         sums = backend.reduce(merge_sums, backend.map(_partial_sums, parts))
-        return replace(
-            self, state=state, parts=backend.map(_apply_sums, parts, self.parts, sums=sums)
-        )
+        return replace(self, parts=backend.map(_apply_sums, parts, self.parts, sums=sums))
 
     def with_caches(self, n_jobs: int | None, backend: Backend = LOCAL) -> Self:
         """Make the fit ready to be kept, and so to forecast and be updated many times."""

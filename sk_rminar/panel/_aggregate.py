@@ -43,7 +43,7 @@ class Groups(NamedTuple):
         if isinstance(given, str | list):
             names = [id_col, *([given] if isinstance(given, str) else given[:3])]
             raise TypeError(
-                "groups must be a frame, for the model keeps no column that only describes an id. "
+                "groups must be a frame, unless it names columns of static_cols. "
                 f"Pass the id with the columns to group by, as in frame[{names!r}], or None to keep "
                 "the items apart."
             )
@@ -68,6 +68,15 @@ class Groups(NamedTuple):
         return cls(labels.reset_index(drop=True), plain_ids(frame[id_col]), number)
 
 
+def with_named_attributes(catalogue: Catalogue, groups: Any) -> Any:
+    """Turn names of static columns into a frame of groups. Anything else is left as it is."""
+    names = [groups] if isinstance(groups, str) else groups
+    known = getattr(catalogue.shared.peers, "groups", None)
+    if not (known and isinstance(names, list) and all(n in known.attributes for n in names)):
+        return groups
+    return known.attributes.reindex(catalogue.ids)[names].reset_index(names=catalogue.config.id_col)
+
+
 def check_ids(catalogue: Catalogue, groups: Groups) -> None:
     """Refuse unknown ids in the groups, and warn of the series that the totals leave out."""
     held = catalogue.ids
@@ -76,7 +85,7 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
     if len(unknown) and (not catalogue.config.skips or len(absent) == groups.ids.nunique()):
         raise ValueError(
             f"groups has {len(unknown):,} ids that the model does not have (first "
-            f"{unknown[:1].tolist()[0]!r}). Drop their rows, or add the series with update."
+            f"{unknown[:1].tolist()[0]!r}). Drop their rows, or add the series with update or add_items."
         )
     retired = np.concatenate(catalogue.map(attrgetter("history.retired")))
     unlisted = held[~held.isin(groups.ids) & ~retired]

@@ -14,9 +14,9 @@ from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.part import Part
 from sk_rminar._progress import progress
-from sk_rminar.panel import _histories
+from sk_rminar.panel import _histories, _traits
 from sk_rminar.panel._borrowing import Peers
-from sk_rminar.panel._columns import dormant, with_encoder
+from sk_rminar.panel._columns import dormant, with_attributes, with_encoder
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 from sk_rminar.panel._input import ParsedInput, backend_for
@@ -52,10 +52,12 @@ class Catalogue:
             shared, histories, refused = _read_histories(source, old, now, impute_all=bool(old))
             bar.update()
             fitted = FittedPanel.fit(config.learner, histories, source.seed, backend)[0]
+            shared = _with_peers(source, shared, histories)
+            shared, fitted = _with_groups(source, shared, fitted)
             fitted = fitted.with_caches(config.reader.n_jobs, backend)
         if source.constants:
             shared = replace(shared, dormant=dormant(source.constants))
-        return cls(config, _with_peers(source, shared, histories), fitted, refused)
+        return cls(config, shared, fitted, refused)
 
     def update(self, source: ParsedInput, refit: bool | str, now: int | None = None) -> Self:
         """Take in the source's rows. The result's ``skipped`` are those of this update alone."""
@@ -76,6 +78,7 @@ class Catalogue:
         )
         plans = list(backend.persist(*plans))
         fitted = self.fitted.update(self.config.learner, histories, plans, bool(refit), backend)
+        shared, fitted = _with_groups(source, shared, fitted, None if refit else plans)
         fitted = fitted.with_caches(self.config.reader.n_jobs, backend)
         return type(self)(self.config, shared, fitted, refused, folder=self.folder)
 
@@ -160,4 +163,36 @@ def _with_peers(source: ParsedInput, shared: SharedState, histories: list[Handle
         *source.backend.map(_describe, histories, config=source.config)
     )
     supports, peers = zip(*filter(None, described), strict=True)
-    return replace(shared, supports=tuple(sorted(set().union(*supports))), peers=Peers.join(peers))
+    joined = replace(Peers.join(peers), groups=getattr(shared.peers, "groups", None))
+    return replace(shared, supports=tuple(sorted(set().union(*supports))), peers=joined)
+
+
+def _with_groups(
+    source: ParsedInput, shared: SharedState, fitted: FittedPanel, plans: list[Handle] | None = None
+) -> tuple[SharedState, FittedPanel]:
+    """Take in the source's attributes, and shrink the effects toward those of the items' groups.
+
+    The groups are learned again, unless there are ``plans`` of an update that keeps the estimates.
+    """
+    backend = source.backend
+    config = source.config
+    peers: Any = shared.peers
+    groups: Any = getattr(peers, "groups", None)
+    if groups is None and (source.attributes is None or not peers):
+        return shared, fitted
+    known = groups.attributes if groups else pd.DataFrame(columns=config.static_cols)
+    attributes = with_attributes(known, source.attributes)
+    if plans is None and peers:
+        likes = groups.likes if groups else {}
+        groups = _traits.learn_groups(backend, config, shared, fitted, attributes)
+        groups = _traits.with_likes(groups, likes, backend, config, shared, fitted)
+    groups = replace(groups, attributes=attributes)
+    shared = replace(shared, peers=replace(peers, groups=groups))
+    if not (groups.inputs and len(groups.inputs.directions)):
+        return shared, fitted
+    options = {"groups": groups, "n_jobs": config.reader.n_jobs}
+    parts = backend.map(
+        _traits.share_effects, fitted.parts, plans or [None] * len(fitted.parts), **options
+    )
+    fitted = replace(fitted, parts=parts)
+    return shared, fitted if plans else fitted.with_parts(parts, backend)

@@ -1,4 +1,4 @@
-"""Which of a frame's other columns are regressors: those that change within some series."""
+"""A frame's other columns: regressors, which change within some series, and attributes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -56,6 +56,29 @@ def constant_columns(
         _values_by_id, backend.pieces(select(frame, [id_col, *names])), id_col=id_col, names=names
     )
     return backend.compute(backend.submit(_join, names, found + [known] * bool(known)))[0]
+
+
+def read_attributes(
+    backend: FrameBackend, frame: Any, id_col: Any, names: list[Any]
+) -> pd.DataFrame | None:
+    """Tabulate by id those of these static columns that the frame has; None if it has none."""
+    names = [name for name in names if name in frame.columns]
+    constants = constant_columns(backend, frame, id_col, names)
+    if varying := [name for name in names if name not in constants]:
+        raise ValueError(
+            f"The static columns {varying} have several values for some id, or are blank in some of "
+            "its rows. Give each id one value, or take them out of static_cols."
+        )
+    return pd.DataFrame(constants).rename_axis(None) if names else None
+
+
+def with_attributes(old: pd.DataFrame, new: pd.DataFrame | None) -> pd.DataFrame:
+    """Add items to a table of attributes, and replace the values that are given again."""
+    if new is None:
+        return old
+    ids = old.index.append(new.index[~new.index.isin(old.index)]) if len(old) else new.index
+    given = new.astype(object).reindex(index=ids, columns=old.columns).astype(object)
+    return given.where(given.notna(), old.astype(object).reindex(ids)).infer_objects()
 
 
 def dormant(constants: dict[Any, pd.Series]) -> dict[Any, pd.Series]:

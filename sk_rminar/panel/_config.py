@@ -34,6 +34,7 @@ class PanelConfig:
     ids: pd.Index  # empty, of their type
     library: dict[str, Any] | None  # of a frame that was not pandas', with its column types
     on_dask: bool
+    static_cols: list[Any] = field(default_factory=list)
 
     @cached_property
     def learner(self) -> Learner:

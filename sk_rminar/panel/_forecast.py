@@ -78,7 +78,7 @@ def forecast(
     steps = read_steps(fh)
     levels = read_quantiles(quantiles)
     params = PanelForecaster(forecaster, id_col, time_col, target_col, freq).get_params(deep=False)
-    backend, config, shared, seed, readings, X, times, _ = read_frame(
+    backend, config, shared, seed, readings, X, times, *_ = read_frame(
         params, frame, X_future, one_off=True
     )
     shared, pending, _ = _histories.merge_parts(backend, config, shared, readings)

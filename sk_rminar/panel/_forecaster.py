@@ -19,6 +19,7 @@ from sk_rminar.panel import (
     _alerts,
     _arguments,
     _explaining,
+    _items,
     _reorder,
     _report,
     _validation,
@@ -58,6 +59,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
     returns : {"keep", "clip"}, default "keep"
         Keep negative values, or set them all to zero. If kept, rare ones among counts are read as
         zero, and more make their series signed: it leaves the pool, and may get a constant mean.
+    static_cols : list of str, optional
+        Columns with one label for each id, such as a category or a store. Items of counts that share
+        a label then share their response to the inputs and, while their history is short, their
+        level and season. How far is learned for each column, so a useless one is ignored.
 
     Attributes
     ----------
@@ -98,6 +103,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         regressors: Any = "auto",
         errors: str = "raise",
         returns: str = "keep",
+        static_cols: Any = None,
     ) -> None:
         self.forecaster = forecaster
         self.id_col = id_col
@@ -108,6 +114,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         self.regressors = regressors
         self.errors = errors
         self.returns = returns
+        self.static_cols = static_cols
 
     # Fitting
 
@@ -141,7 +148,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         Parameters
         ----------
         frame : pandas, polars or Dask DataFrame
-            With the columns that ``fit`` used. A row replaces any of the same id and time.
+            With the columns that ``fit`` used. A row replaces any of the same id and time. The
+            ``static_cols`` may be left out; if given, they set the attributes of these items.
         refit : {False, "params", True}, default False
             Keep the estimates; or estimate the chosen models again; or also search again. New
             items are fitted in any case, under what the catalogue shares. Rows with a new category,
@@ -173,6 +181,42 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         still_skipped = dict(compress(old.skipped.items(), ~is_held))
         config = replace(new.config, ids=with_new_ids(new.config.ids, ids))
         self._catalogue = replace(new, config=config, skipped=still_skipped | new.skipped)
+        return self
+
+    @atomic
+    def add_items(self, items: Any) -> Self:
+        """Forecast items before their first sale, from their attributes or from a similar item.
+
+        An item gets the level, the season and the response to the inputs of those that share its
+        ``static_cols``, or of the item that it is ``like``. As ``update`` brings its rows, its
+        forecast moves smoothly to its own model. The times before its first row are unknown.
+
+        Parameters
+        ----------
+        items : pandas, polars or Dask DataFrame
+            A row for each new id, with the ``static_cols``; a value may be missing. An optional
+            column ``like`` names an item of the model, which also gives any attributes that are left
+            out. A regressor's column gives the item's regular value, such as its price.
+
+        Returns
+        -------
+        PanelForecaster
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sk_rminar import RMINARForecaster
+        >>> from sk_rminar.panel import PanelForecaster
+        >>> kinds = {"ale": "beer", "lager": "beer", "stout": "beer", "biro": "pen", "felt": "pen"}
+        >>> rows = [(i, t, 40 if k == "beer" else 4, k) for i, k in kinds.items() for t in range(60)]
+        >>> sales = pd.DataFrame(rows, columns=["unique_id", "ds", "y", "kind"])
+        >>> model = PanelForecaster(RMINARForecaster(p=0), static_cols=["kind"]).fit(sales)
+        >>> items = pd.DataFrame({"unique_id": ["porter", "quill"], "kind": ["beer", "pen"]})
+        >>> means = model.add_items(items).predict(1).set_index("unique_id")["mean"]
+        >>> bool(means["porter"] > 5 * means["quill"])
+        True
+        """
+        self._catalogue = _items.add_items(self._fitted, items)
         return self
 
     @atomic
@@ -390,9 +434,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
 
         Parameters
         ----------
-        groups : pandas, polars or Dask DataFrame, or None
+        groups : pandas, polars or Dask DataFrame, list of str, or None
             The id and the columns to group by. A group is one combination of those, and an id may
             be in several. With the id alone, the result is the grand total. None keeps the items apart.
+            Columns of ``static_cols`` need only be named.
         fh, quantiles, X_future, origin
             As in :meth:`predict`. Items that stopped long ago add nothing.
         n_paths : int, default 1000
@@ -428,6 +473,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             return _collect(
                 catalogue, work, X_future, totals.columns, totals.periods.times, totals=totals
             )
+        groups = _aggregate.with_named_attributes(catalogue, groups)
         members = _aggregate.Groups.read(groups, config.id_col, [config.time_col, *totals.columns])
         _aggregate.check_ids(catalogue, members)
         table = _aggregate.group_totals(catalogue, _future(catalogue, X_future), totals, members)

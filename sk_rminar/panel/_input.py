@@ -16,7 +16,7 @@ from sk_rminar._models.vector.learner import VectorLearner
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, require_ours, seed_of
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _arguments, _reading
-from sk_rminar.panel._columns import constant_columns, with_new_regressors
+from sk_rminar.panel._columns import constant_columns, read_attributes, with_new_regressors
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 
@@ -35,6 +35,7 @@ class ParsedInput(NamedTuple):
     X: list[Handle]  # by part, the regressors that were given apart from the frame
     times: pd.Index | None = None  # of the type that results have, where that is needed early
     constants: dict[Any, pd.Series] | None = None  # of a first frame, by column and id
+    attributes: pd.DataFrame | None = None  # by id, the static columns that the frame has
 
 
 def backend_for(on_dask: bool, n_parts: int, is_lazy: bool = False) -> FrameBackend:
@@ -61,8 +62,17 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     X, offered = _arguments.read_regressors(X, "X_future" if one_off else "X", keys, values)
     frame = tidy_long(frame, [*keys, values[0]])
     frame = tidy_long(frame, keys + values, advice="Name that of the stock with available_col.")
+    static = _static_columns(params["static_cols"], keys + values)
+    if static:
+        frame = tidy_long(frame, keys + values + static, advice="static_cols names its columns.")
+    attributes = read_attributes(backend, frame, id_col, static)
+    offered = other_names(offered, static)
     names, constants = _regressor_names(
-        params, backend, frame, keys + values, offered if one_off or X is not None else None
+        params,
+        backend,
+        frame,
+        keys + values + static,
+        offered if one_off or X is not None else None,
     )
     by_time = X is not None and id_col not in X.columns
     absent = [name for name in other_names(names, frame.columns) if by_time and name in offered]
@@ -77,6 +87,7 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         )
     as_fitted = {
         "forecaster": params["forecaster"].clone(),
+        "static_cols": static,
         "regressors": [column for column in frame.columns if column in names and column in used],
     }
     ids = pd.Index(getattr(frame, "_meta", frame)[id_col].iloc[:0]).rename(None)
@@ -103,7 +114,15 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         X = backend.split(X, id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=True)
     return ParsedInput(
-        backend, config, shared, seed_of(config.forecaster), readings, X, times, constants
+        backend,
+        config,
+        shared,
+        seed_of(config.forecaster),
+        readings,
+        X,
+        times,
+        constants,
+        attributes,
     )
 
 
@@ -112,9 +131,9 @@ def read_update(
 ) -> ParsedInput:
     """Read later rows of a catalogue."""
     frame = tidy_long(frames.as_table(frame, "frame"), config.reader.columns, advice=_AS_IN_FIT)
-    config, shared = with_new_regressors(
-        backend_for(frames.is_dask(frame), 1), config, shared, frame
-    )
+    scanner = backend_for(frames.is_dask(frame), 1)
+    config, shared = with_new_regressors(scanner, config, shared, frame)
+    attributes = read_attributes(scanner, frame, config.id_col, config.static_cols)
     columns = config.reader.columns
     names = list(shared.encoder.levels)
     frame = frames.select(frame, columns)
@@ -123,7 +142,7 @@ def read_update(
     X = backend.split(_arguments.with_columns(X, "X", columns[:2], names), config.id_col)
     parts = backend.split(frame, config.id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=False)
-    return ParsedInput(backend, config, shared, seed, readings, X)
+    return ParsedInput(backend, config, shared, seed, readings, X, attributes=attributes)
 
 
 def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
@@ -137,6 +156,17 @@ def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
     if len({*keys, *own}) < len(keys + own):
         raise ValueError("id_col, time_col, target_col and available_col must all differ.")
     return keys, own
+
+
+def _static_columns(listed: Any, used: list[Any]) -> list[Any]:
+    if listed is None:
+        return []
+    if not isinstance(listed, list | tuple | pd.Index) or set(listed) & {*used, "like"}:
+        raise ValueError(
+            "static_cols must be a list of columns that have no other role and are not named 'like', "
+            f"got {listed!r}."
+        )
+    return list(dict.fromkeys(listed))
 
 
 def _refuse_nested(frame: Any, regressors: list[Any]) -> None:

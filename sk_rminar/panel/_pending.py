@@ -71,6 +71,14 @@ class PendingHistory(NamedTuple):
             # While an item is not on sale, a time without a row says nothing of its demand.
             holes = holes[retired_at[panel.points(holes)[0]] == ACTIVE]
             retired_at[series[(demand > 0) & (steps > retired_at[series])]] = ACTIVE
+        waiting = None
+        if old.waiting.any():
+            waiting = np.pad(old.waiting, (0, len(panel.first) - n_old))
+            launch = np.where(waiting, ACTIVE, panel.first)
+            launch[place] = np.minimum(launch[place], sales.panel.first)
+            owner, step = panel.points(holes)
+            holes = holes[step >= launch[owner]]
+            waiting[place] = False
         values[holes] = GAP_FILL[gaps]
         end = panel.first - 1
         last_row = panel.first - 1
@@ -81,7 +89,9 @@ class PendingHistory(NamedTuple):
         stockouts = marks.take(marks.informative & ~repeated)
         restated[series[changed & (steps <= end[series])]] = True
         restated[stockouts.series[stockouts.step <= end[stockouts.series]]] = True
-        history = History(panel, last_row, old.marks.take(~outdated) + marks, restated, retired_at)
+        history = History(
+            panel, last_row, old.marks.take(~outdated) + marks, restated, retired_at, waiting
+        )
         since = end + 1
         since[place] = np.minimum(since[place], sales.panel.first)
         return cls(history, stockouts, since, holes)
@@ -103,20 +113,24 @@ class PendingHistory(NamedTuple):
     def until(self, latest: int, gaps: str) -> Self:
         """In a table of sales, give the series that have not stopped zeros up to the ``latest`` step.
 
-        Those whose rows were refused get unknown values, so that later rows can follow on.
+        Those whose rows were refused, or have yet to start, get unknown values, so that later rows can
+        follow on.
         """
         history = self.history
+        is_unknown = self.refused | history.waiting
+        is_due = history.waiting & ~history.retired
+        history = replace(history, last_row=np.where(is_due, latest, history.last_row))
         old = self.history.panel
         silence = latest - history.last_row
         reach = history.last_row + np.minimum(silence, history.max_silence(silence))
         last = np.maximum(
-            old.last, np.where(self.refused, latest, reach if gaps == "zero" else old.last)
+            old.last, np.where(is_unknown, latest, reach if gaps == "zero" else old.last)
         )
         last = np.where(history.retired, old.last, last)
         if (last == old.last).all():
             return self
         panel, added = old.widened(old.first, last + 1)
-        zeros = added[~self.refused[panel.points(added)[0]]]
+        zeros = added[~is_unknown[panel.points(added)[0]]]
         panel.values[0, zeros] = 0.0
         holes = np.sort(np.r_[panel.positions(*old.points(self.holes)), zeros])
         return self._replace(history=replace(history, panel=panel), holes=holes, is_owned=True)

@@ -173,6 +173,15 @@ def _usual(panel: Panel, kinds: dict[Any, Kind]) -> Array:
     return np.hstack(columns)
 
 
+def regular_values(panel: Panel, series: Array) -> Array:
+    """Give the most common recent value of each encoded regressor of these series."""
+    out = np.empty((len(series), len(panel.encoder.names)))
+    for row, own in enumerate(series if out.size else []):
+        values = panel.exog[panel.offsets[own] : panel.offsets[own + 1]].T
+        out[row] = _most_common(_latest(values, _REGULAR_STEPS))
+    return out
+
+
 def with_unplanned(part: Part, plan: Plan, future: Array, needed: Array) -> tuple[Array, str]:
     """Fill in what a plan leaves out of the regressors, which are by series, step and column.
 
@@ -225,7 +234,7 @@ def _check_ids(listed: list[list[pd.Index | None]], held: list[pd.Index | None])
             f"X_future has {len(unknown):,} ids that the model does not have "
             f"(first {unknown[:1].tolist()[0]!r})"
         )
-        advice = "Check their spelling and type, or first give the model their rows."
+        advice = "Check their spelling and type, or first give the model new items with add_items."
         if len(unknown) == len(ids):
             raise ValueError(f"{found}, and no others. {advice}")
         warn(f"{found}, so they are not forecast. {advice}")

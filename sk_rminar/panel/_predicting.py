@@ -203,6 +203,8 @@ def _future(
         i, h = np.argwhere(lacking)[0]
         place = place_name(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
         note = blank_note(future[i, h], panel.encoder)
+        if part.history.waiting[i]:
+            advice += " An added item's regular values can be columns of the frame for add_items."
         why = (
             f"X does not cover the horizon: it has no values for {place}{note}.{advice} "
             "Extend X_future, or shorten fh."

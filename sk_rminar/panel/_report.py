@@ -14,7 +14,7 @@ from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
-from sk_rminar.panel._borrowing import borrowers
+from sk_rminar.panel._borrowing import borrowed_share
 from sk_rminar.panel._config import SharedState
 from sk_rminar.panel._reading import SkipReasons
 
@@ -30,6 +30,7 @@ _CARRIED = (
     "times without a row took the regressors of the rows around them. Pass X to give their own."
 )
 _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
+_MOSTLY_BORROWED = 0.5  # of a forecast, above which the report calls it borrowed
 _MOSTLY_SOLD_OUT = 0.8  # of a series' sales on stock-outs, above which the rest say too little
 
 
@@ -37,7 +38,7 @@ def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
     """Map each remark about the fit or the data to flags of the series that it is true of."""
     history = part.history
     n = len(part.late)
-    own = ~borrowers(part, shared.peers)
+    own = borrowed_share(part, shared.peers) <= _MOSTLY_BORROWED
     reasons = report.reasons(part.ensemble)
     own &= _first_weight(part) > 0
     found = {
@@ -124,7 +125,11 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     history = part.history
     n = len(part.late)
     panel = history.panel
-    borrows = borrowers(part, shared.peers)
+    share = borrowed_share(part, shared.peers)
+    borrows = share > _MOSTLY_BORROWED
+    models = np.where(share == 1, "pool", _models(part, name))
+    for row in np.flatnonzero((share > 0) & (share < 1)):
+        models[row] = f"{share[row]:.2f} pool + {1 - share[row]:.2f} ({models[row]})"
     stopped = history.stopped(shared.latest) & ~history.retired
     stats = series_stats(panel.batch)
     stockouts = history.marks.count(Mark.STOCKOUT, n)
@@ -135,6 +140,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     remarks = {
         "it was retired, so it is not forecast until it has a sale again.": history.retired,
         "it has had no row for so long that it is not forecast from the catalogue's date.": stopped,
+        "it was added, and has had no row yet.": history.waiting,
         "it has too little history, so it borrows from the other series.": borrows,
         "it came after the last full fit.": part.late,
         "the last update restated its past.": history.restated,
@@ -157,7 +163,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     }
     columns = {
         "status": np.select(list(statuses.values()), list(statuses), "ok"),
-        "model": np.where(borrows, "pool", _models(part, name)),
+        "model": models,
         "last_row": panel.calendar.times_at(history.last_row),
         "n_obs": stats.n_known,
         "n_stockouts": stockouts,

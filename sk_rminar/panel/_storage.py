@@ -11,18 +11,21 @@ from sklearn.exceptions import NotFittedError
 
 from sk_rminar._archive import disk, files
 from sk_rminar._archive.kind import require
-from sk_rminar._archive.record import record
+from sk_rminar._archive.record import check_range, record
 from sk_rminar._archive.versioned import Versioned
 from sk_rminar._atomic import LOCKS
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.part import Part
+from sk_rminar._models.inputs.model import InputModel
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar.panel._alerts import COLUMNS
 from sk_rminar.panel._borrowing import LEVELS, Peers
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._groups import SCORES, TRAITS, Groups
+from sk_rminar.panel._hierarchy import Hierarchy
 from sk_rminar.panel._input import backend_for
 
 
@@ -30,6 +33,10 @@ def _check_catalogue(catalogue: Catalogue) -> None:
     require(all(map(disk.PART.fullmatch, catalogue.part_files or ())), "a part has a wrong name")
     if catalogue.alerts is not None:
         require(list(catalogue.alerts.columns) == COLUMNS, "the alerts have wrong columns")
+    groups = getattr(catalogue.shared.peers, "groups", None)
+    if groups and groups.inputs:
+        columns = np.array([source.column for source in groups.inputs.basis.sources])
+        check_range("a source's column", columns, 0, len(catalogue.shared.encoder.names) - 1)
     for part in filter(None, catalogue.fitted.parts):
         panel = part.panel
         require(
@@ -38,11 +45,40 @@ def _check_catalogue(catalogue: Catalogue) -> None:
         require(np.array_equal(panel.known, np.diff(panel.offsets)), "a history has a cutoff")
 
 
+def _check_groups(groups: Groups) -> None:
+    require(len(groups.labels) == groups.attributes.shape[1], "labels is not by attribute")
+    require(len(groups.traits) == len(groups.like_traits) == len(TRAITS), "a trait is missing")
+    n_labels = 1 + sum(map(len, groups.labels))
+    widths = 1, 1, 1, len(groups.inputs.directions) if groups.inputs else 0
+    for trait, likes, width in zip(groups.traits, groups.like_traits, widths, strict=True):
+        require(
+            trait.effects.shape[::2] == (n_labels, width)
+            and trait.between_labels.shape[0] == 1 + len(groups.labels)
+            and likes.shape == (len(groups.likes), *trait.effects.shape[1:]),
+            "a trait has a wrong shape",
+        )
+
+
+record(
+    "Hierarchy",
+    Hierarchy,
+    {"effects": "float64[label, replicate, coef]", "between_labels": "float64[attribute, coef]"}
+    | {"between_items": "float64[coef]"},
+)
+record(
+    "ItemGroups",
+    Groups,
+    {"attributes": pd.DataFrame, "likes": dict, "labels": list[pd.Index]}
+    | {"traits": list[Hierarchy], "like_traits": list[np.ndarray], "inputs": InputModel | None}
+    | {"usual_level": float, "top_level": float, "density": f"float64[{len(SCORES)}]"},
+    check=_check_groups,
+)
 record(
     "Peers",
     Peers,
     {"classes": f"float64[3, {len(LEVELS)}]", "phases": "float64[2, phase]"}
-    | {"exposure": str | None, "exposures": f"float64[{len(LEVELS)}]?"},
+    | {"exposure": str | None, "exposures": f"float64[{len(LEVELS)}]?"}
+    | {"groups": Groups | None},
     check=lambda peers: require(peers.phases.size, "phases is empty"),
 )
 record(
@@ -50,7 +86,7 @@ record(
     PanelConfig,
     dict.fromkeys(["id_col", "time_col", "target_col", "freq", "available_col"], Any)
     | {"forecaster": BaseCountForecaster, "regressors": list[Any], "errors": str, "returns": str}
-    | {"ids": pd.Index, "library": dict | None, "on_dask": bool},
+    | {"ids": pd.Index, "library": dict | None, "on_dask": bool, "static_cols": list[Any]},
 )
 record(
     "SharedState",

@@ -80,6 +80,7 @@ record(
         "marks": Marks,
         "restated": "bool[instance]",
         "retired_at": "int64[instance]?",
+        "added": "bool[instance]?",
     },
     sizes=lambda history: {"instance": len(history.panel.first)},
     check=_check_history,

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._models.direct.sampling import first_series
 from sk_rminar._models.direct.scaling import Scaling
@@ -51,12 +52,17 @@ def learn_effects(
 
 
 def find_scaling(
-    batch: Batch, signed: bool, exposure: int | None, model: InputModel | None, n_jobs: int | None
+    batch: Batch,
+    signed: bool,
+    exposure: int | None,
+    model: InputModel | None,
+    n_jobs: int | None,
+    prior: tuple[Array, Array] | None = None,
 ) -> Scaling:
     scaling = Scaling.of(batch, signed, exposure)
     if model is None:
         return scaling
-    fit = fit_inputs(model, scaling.adjusted_batch(batch), n_jobs)
+    fit = fit_inputs(model, scaling.adjusted_batch(batch), n_jobs, prior)
     if signed:
         fit = replace(fit, coef=fit.coef / scaling.unit[:, None], size=fit.size / scaling.unit)
     return Scaling.of(batch, signed, exposure, fit)

@@ -84,8 +84,33 @@ def learn_inputs(
     return estimation.step(prunes=True)
 
 
-def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
-    """Each series' own coefficients. They do not depend on the batch's other series."""
+def fit_inputs(
+    model: InputModel, batch: Batch, n_jobs: int | None, prior: tuple[Array, Array] | None = None
+) -> InputFit:
+    """Each series' own coefficients. They do not depend on the batch's other series.
+
+    ``prior`` has the mean and variance of the departures, by series and direction, if not the model's.
+    """
+    return InputFit(model, *_fit_series(model, batch, n_jobs, prior, False))
+
+
+def fit_with_equations(
+    model: InputModel, batch: Batch, n_jobs: int | None
+) -> tuple[InputFit, Array, Array]:
+    """Also give the Gram matrix and the score of each series' departure."""
+    *fields, gram, score = _fit_series(model, batch, n_jobs, None, True)
+    return InputFit(model, *fields), gram, score
+
+
+def _fit_series(
+    model: InputModel,
+    batch: Batch,
+    n_jobs: int | None,
+    prior: tuple[Array, Array] | None,
+    keeps_equations: bool,
+) -> list[Array]:
+    shape = len(batch), len(model.directions)
+    means, variances = (np.broadcast_to(own, shape) for own in prior or (0.0, model.between_series))
 
     def fit(lo: int, hi: int) -> tuple[Array, ...]:
         part = batch.take(slice(lo, hi))
@@ -94,6 +119,8 @@ def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
         coef = np.tile(model.coef, (len(part), 1))
         departure = np.zeros((len(part), len(model.directions)))
         variance = np.zeros_like(departure)
+        gram = np.zeros((len(part), 0, 0))
+        score = np.zeros_like(departure)
         work.renew(design.total(coef), is_far=True)
         design = replace(design, profile=work.profile)  # which is now free of the shared effects
         along = design.along(model.directions)
@@ -102,12 +129,14 @@ def fit_inputs(model: InputModel, batch: Batch, n_jobs: int | None) -> InputFit:
             if done:
                 work.renew(design.total(coef), is_far=False)
             gram, score = work.equations(work.rows(along, model.errors, extra), departure)
-            prior = shrinkage.heavy_tailed(gram, score, model.between_series)
-            departure = shrinkage.posterior(gram, score, prior)[0]
+            left = score - np.einsum("njk,nk->nj", gram, means[lo:hi])
+            spread = shrinkage.heavy_tailed(gram, left, variances[lo:hi])
+            departure = means[lo:hi] + shrinkage.posterior(gram, left, spread)[0]
             # Each given the others, for directions may coincide, and then only their sum matters.
-            variance = 1 / (np.einsum("nmm->nm", gram) + 1 / prior)
+            variance = 1 / (np.einsum("nmm->nm", gram) + 1 / spread)
             coef = model.coef + np.einsum("nm,mk->nk", departure, model.directions)
-        return design.centre, design.profile, coef * work.size[:, None], variance, work.size
+        fields = design.centre, design.profile, coef * work.size[:, None], variance, work.size
+        return (*fields, gram, score) if keeps_equations else fields
 
     parts = map_blocks(fit, batch.length + 1, n_jobs, _POINTS_AT_ONCE)
-    return InputFit(model, *map(np.concatenate, zip(*parts, strict=True)))
+    return [np.concatenate(own) for own in zip(*parts, strict=True)]

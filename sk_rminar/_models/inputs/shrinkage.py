@@ -43,7 +43,8 @@ def posterior(gram: Array, score: Array, variance: Array) -> tuple[Array, Array]
     """The mean and covariance of coefficients with these prior variances. Leading axes are batched."""
     root = np.sqrt(variance)
     outer = root[..., :, None] * root[..., None, :]
-    covariance = outer * np.linalg.inv(gram * outer + np.eye(gram.shape[-1]))
+    scaled = gram * outer + np.eye(gram.shape[-1])
+    covariance = outer * (1 / scaled if gram.shape[-1] == 1 else np.linalg.inv(scaled))
     return (covariance * score[..., None, :]).sum(axis=-1), covariance
 
 
