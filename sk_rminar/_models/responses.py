@@ -15,7 +15,6 @@ from scipy import stats
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, series_stats
-from sk_rminar._fit.ensemble import Member
 from sk_rminar._fit.part import Part
 from sk_rminar._forecast.stages import is_quantity, ratio, usual_regressors
 from sk_rminar._models.direct.member import DirectMember
@@ -24,6 +23,7 @@ from sk_rminar._models.inputs import shrinkage
 from sk_rminar._models.inputs.model import ErrorModel, variance_features
 from sk_rminar._models.inputs.terms import Runs, Week
 from sk_rminar._models.inputs.working import WorkingRegression
+from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._threads import map_blocks
 
 _CUT = 0.1  # of a quantity that is always positive, such as a price
@@ -74,11 +74,16 @@ class _Estimate(NamedTuple):
 
 
 def responses(
-    part: Part, changes: Sequence[Change], period: int, level: float, n_jobs: int | None
+    part: Part,
+    borrowed: Sequence[tuple[Array, Scaling]],
+    changes: Sequence[Change],
+    period: int,
+    level: float,
+    n_jobs: int | None,
 ) -> Array:
     """By series and change: the factor, or on signed data the amount; and the ends of its interval.
 
-    Each series is answered for by its member with the most weight.
+    Each series is answered for by its member with the most weight, unless ``borrowed`` has its row.
     """
     batch = part.panel.batch
     out = np.full((len(batch), len(changes), 3), np.nan)
@@ -86,26 +91,36 @@ def responses(
     for own, member in zip(weights, part.ensemble.members, strict=True):
         own[member.rows] = member.weight
     leader = weights.argmax(axis=0)
-    z = stats.norm.isf((1 - level) / 2)
-
-    def fill(member: Member, rows: Array, lo: int, hi: int) -> None:
-        block = rows[lo:hi]
-        out[block] = _intervals(member.select(block), batch.take(block), changes, period, z)
-
+    models: list[tuple[Array, Scaling | Fitted]] = list(borrowed)
+    for rows, _ in borrowed:
+        leader[rows] = -1
     for number, member in enumerate(part.ensemble.members):
         for signed in (False, True):
             rows = member.rows[
                 (leader[member.rows] == number) & (member.fit.non_negative != signed)
             ]
             if len(rows):
-                map_blocks(
-                    partial(fill, member, rows), batch.length[rows] + 1, n_jobs, _POINTS_AT_ONCE
-                )
+                models.append((rows, _effects_of(member.select(rows))))
+    z = stats.norm.isf((1 - level) / 2)
+
+    def fill(rows: Array, model: Scaling | Fitted, lo: int, hi: int) -> None:
+        block = rows[lo:hi]
+        out[block] = _intervals(model.take(slice(lo, hi)), batch.take(block), changes, period, z)
+
+    for rows, model in models:
+        map_blocks(partial(fill, rows, model), batch.length[rows] + 1, n_jobs, _POINTS_AT_ONCE)
     return out
 
 
+def _effects_of(member: Any) -> Scaling | Fitted:
+    """What holds the effects that a direct or a recursive member forecasts with."""
+    if isinstance(member, DirectMember):
+        return member.fit.filters.scaling
+    return member.robust or member.fit
+
+
 def _intervals(
-    member: Member, batch: Batch, changes: Sequence[Change], period: int, z: float
+    model: Scaling | Fitted, batch: Batch, changes: Sequence[Change], period: int, z: float
 ) -> Array:
     before = usual_regressors(batch)
     after = before.copy()
@@ -114,10 +129,10 @@ def _intervals(
             before[:, change.column] = change.start
         after[:, change.column] = before[:, change.column] * change.times + change.plus
     columns = [change.column for change in changes]
-    if isinstance(member, DirectMember) and member.fit.filters.scaling.inputs is not None:
-        found = _direct(member.fit.filters.scaling, batch, columns, before, after)
+    if isinstance(model, Scaling) and model.inputs is not None:
+        found = _direct(model, batch, columns, before, after)
     else:
-        found = _linear(member, batch, columns, before, after, period)
+        found = _linear(model, batch, columns, before, after, period)
     departure, sd = _own_departure(found, np.array([change.prior_sd for change in changes]))
     ends = [0 * sd, np.minimum(departure - z * sd, 0), np.maximum(departure + z * sd, 0)]
     out = (found.response[..., None] + np.stack(ends, axis=-1)) * found.size[:, None, None]
@@ -184,17 +199,21 @@ def _direct(
 
 
 def _linear(
-    member: Member, batch: Batch, columns: list[int], before: Array, after: Array, period: int
+    fit: Scaling | Fitted,
+    batch: Batch,
+    columns: list[int],
+    before: Array,
+    after: Array,
+    period: int,
 ) -> _Estimate:
-    """A recursive model's coefficients. A direct model that has no inputs has no response."""
-    fit = member.fit
-    signed = not fit.non_negative[0]
+    """A recursive model's coefficients. A scaling that has no inputs has no response."""
     step = (after - before)[:, columns]
     response = np.zeros(step.shape)
-    if isinstance(member, DirectMember):
-        exposure = fit.filters.scaling.exposure
+    if isinstance(fit, Scaling):
+        signed = fit.signed
+        exposure = fit.exposure
     else:
-        fit = getattr(member, "robust", None) or fit
+        signed = not fit.non_negative[0]
         regressors = fit.spec.regressors
         exposure = None if regressors.exposure is None else regressors.exposure_column
         if regressors.names:

@@ -399,6 +399,25 @@ def borrowed_share(part: Part, peers: Peers | None) -> Array:
     return out
 
 
+def borrowed_inputs(part: Part, peers: Peers | None) -> list[tuple[Array, Scaling]]:
+    """The rows whose forecasts are mostly borrowed, with the effects that those use."""
+    borrows = borrowed_share(part, peers) > 0.5
+    is_described = _is_described(part, peers)
+    found = []
+    for by_group in (False, True):
+        if peers and len(rows := np.flatnonzero(borrows & (is_described == by_group))):
+            request = Request.from_ends(
+                part.panel.batch.take(rows), np.ones((len(rows), 1), np.int64)
+            )
+            found.append(
+                (
+                    rows,
+                    _borrow(request, peers, part.panel.labels[rows] if by_group else None).scaling,
+                )
+            )
+    return found
+
+
 def forecast_or_borrow(part: Part, request: Request, peers: Peers | None) -> Predictive:
     """Mix the part's own forecast and the catalogue's, by the ``borrowed_share``."""
     share = borrowed_share(part, peers)[request.owner]

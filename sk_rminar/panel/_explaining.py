@@ -9,6 +9,7 @@ from sk_rminar._fit import explanation, report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
 from sk_rminar._models.responses import Change, responses
+from sk_rminar.panel._borrowing import Peers, borrowed_inputs
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._plans import Plan
@@ -60,7 +61,12 @@ def effects_table(catalogue: Catalogue, level: float) -> Any:
     changes = [Change.of(j, *ranges[..., j].T) for j in columns]
     backend = catalogue.backend
     tables = backend.map(
-        _effects_part, catalogue.fitted.parts, config=config, changes=changes, level=level
+        _effects_part,
+        catalogue.fitted.parts,
+        config=config,
+        peers=catalogue.shared.peers,
+        changes=changes,
+        level=level,
     )
     return config.layout.to_user(backend.concat(tables, empty))
 
@@ -73,12 +79,19 @@ def _ranges(part: Part) -> list[Any]:
 
 
 def _effects_part(
-    part: Part, config: PanelConfig, changes: list[Change], level: float
+    part: Part, config: PanelConfig, peers: Peers | None, changes: list[Change], level: float
 ) -> pd.DataFrame | None:
     if not changes:
         return None
     panel = part.panel
-    found = responses(part, changes, config.period(panel.calendar), level, config.reader.n_jobs)
+    found = responses(
+        part,
+        borrowed_inputs(part, peers),
+        changes,
+        config.period(panel.calendar),
+        level,
+        config.reader.n_jobs,
+    )
     order = config.layout.order(panel.labels)
     names = [panel.encoder.names[change.column] for change in changes]
     columns = {

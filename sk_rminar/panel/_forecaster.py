@@ -371,6 +371,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             "-10%" for what is always positive, such as a price, and else a step such as "+0.1". The
             last two start from the item's median. It multiplies the mean by ``factor``, between
             ``lower`` and ``upper``. For a series with signed values those three are amounts added.
+            They are missing for an item that has no median yet.
 
         Examples
         --------

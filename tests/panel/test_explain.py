@@ -111,3 +111,18 @@ def test_sales_by_weight_get_factors(forecaster):
     table = model.explain(1, pd.DataFrame({"ds": [300], "promo": [1]}))
     assert_allclose(table.iloc[0, 2:].astype(float), [10, 1, 2, 20], rtol=0.06)
     assert_allclose(model.effects()[["factor", "lower", "upper"]], 2, rtol=0.1)
+
+
+def test_an_added_item_has_the_uplift_of_its_category():
+    frame = catalogue(1, 140, 30.0, 0.0, 30)[0].query("unique_id >= 5").drop(columns="price")
+    is_beer = frame["unique_id"] % 2 == 0
+    frame = frame.assign(
+        kind=np.where(is_beer, "beer", "pen"), y=frame["y"] * (1 + is_beer * frame["promo"])
+    )
+    model = PanelForecaster(DirectRMINARForecaster(), static_cols=["kind"]).fit(frame)
+    model.add_items(pd.DataFrame({"unique_id": [100, 101], "kind": ["beer", "pen"]}))
+    plan = pd.DataFrame({"ds": PLAN["ds"].unique(), "promo": [0, 0, 1, 0, 0, 0, 0]})
+    table = model.explain(7, plan)
+    assert_allclose(table[PARTS[:3]].prod(axis=1), model.predict(7, X_future=plan)["mean"])
+    assert_allclose(table["promo"].iloc[[-12, -5]], [3.2, 1.6], rtol=0.15)
+    assert_allclose(model.effects()["factor"].iloc[-2:], [3.2, 1.6], rtol=0.15)
