@@ -54,6 +54,7 @@ _POINTS_AT_ONCE = 5000  # each has a law for every class
 _HANDOVER_STEPS = 56
 LEAST_DISPERSION = 0.01  # added to an item's, so that it has a log
 _LEVEL_NODES = np.linspace(-4, 4, 21)  # in standard deviations
+_FLOP_LEVELS = np.array([0.02, 0.1, 0.5])  # sales in a step
 _DISPERSION_NODES = np.sqrt(3) * np.array([-1, 0, 1])  # Gauss and Hermite's rule
 _DISPERSION_WEIGHTS = np.array([1, 4, 1]) / 6
 _HEADROOM = np.log(1.5)  # over the catalogue's best seller, beyond which levels grow unlikely
@@ -259,12 +260,19 @@ def _group_classes(groups: Groups, priors: dict[str, Prior], points: _Points) ->
     doubt = variance + np.where(total > 0, (own - mean) ** 2, 0)
     centre = mean + (own - mean) * precision / (precision + 1 / doubt)
     logs = centre + _LEVEL_NODES / np.sqrt(precision + 1 / doubt)
+    spacing = np.gradient(logs, axis=1)
+    # Zeros alone leave the grid where it was, so an item that may be a flop gets low levels too.
+    n_known, sizes = (np.bincount(points.case, own, len(mean)) for own in (None, points.size))
+    low = np.log(_FLOP_LEVELS * stages.ratio(n_known, sizes)[:, None]) - groups.usual_level
+    may_flop = (n_known[:, None] > 0) & (total == 0) & (low < logs[:, :1])
+    spacing = np.c_[may_flop * np.gradient(low, axis=1), spacing]
+    logs = np.c_[low, logs]
     chance = np.interp((logs - mean) / np.sqrt(variance), SCORES, groups.density) / np.sqrt(
         variance
     )
     stray = np.exp(np.minimum(-_DECAY_ABOVE * (logs - mean), _DECAY_BELOW * (logs - mean)))
     chance = chance + _OUTLIER_CHANCE * stray / (1 / _DECAY_ABOVE + 1 / _DECAY_BELOW)
-    chance *= np.exp(-_DECAY_ABOVE * (logs - groups.top_level - _HEADROOM).clip(0))
+    chance *= spacing * np.exp(-_DECAY_ABOVE * (logs - groups.top_level - _HEADROOM).clip(0))
     level = np.exp(logs + groups.usual_level)
     grids = (
         chance.clip(1e-300)[..., None] * _DISPERSION_WEIGHTS,
@@ -321,13 +329,17 @@ def _group_inputs(model: InputModel, priors: dict[str, Prior], request: Request)
     return InputFit(model, centre, profile, coef, variance, np.ones(n))
 
 
+def _exposure_scaling(batch: Batch, peers: Peers) -> Scaling:
+    column = None if peers.exposure is None else batch.context.regressors.index(peers.exposure)
+    return Scaling(False, column, None, *np.ones((2, len(batch))))
+
+
 def _borrow(request: Request, peers: Peers, ids: pd.Index | None) -> BorrowedPredictive:
     """Forecast the cases from the groups of these ``ids``, or without ids from the whole catalogue."""
     n = len(request)
     batch = request.batch.take(request.owner)
     future = None if request.future is None else request.future[request.owner]
-    column = None if peers.exposure is None else batch.context.regressors.index(peers.exposure)
-    scaling = Scaling(False, column, None, np.ones(n), np.ones(n))
+    scaling = _exposure_scaling(batch, peers)
     period = len(peers.indices)
     indices = np.broadcast_to(peers.indices, (n, period))
     groups = None if ids is None else peers.groups

@@ -178,11 +178,11 @@ def _with_groups(
     config = source.config
     peers: Any = shared.peers
     groups: Any = getattr(peers, "groups", None)
-    if groups is None and (source.attributes is None or not peers):
+    if groups is None and source.attributes is None:
         return shared, fitted
     known = groups.attributes if groups else pd.DataFrame(columns=config.static_cols)
     attributes = with_attributes(known, source.attributes)
-    if plans is None and peers:
+    if plans is None:
         likes = groups.likes if groups else {}
         groups = _traits.learn_groups(backend, config, shared, fitted, attributes)
         groups = _traits.with_likes(groups, likes, backend, config, shared, fitted)

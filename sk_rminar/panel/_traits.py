@@ -47,6 +47,12 @@ class Evidence(NamedTuple):
         return Evidence(self.ids[rows], [own.take(rows) for own in self.traits])
 
     @classmethod
+    def empty(cls, period: int, n_directions: int) -> "Evidence":
+        shapes = (1, 1), (1, 1), (period, 1), (1, n_directions)
+        traits = [Equations(np.zeros((0, n, k, k)), np.zeros((0, n, k))) for n, k in shapes]
+        return cls(pd.Index([]), traits)
+
+    @classmethod
     def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
         by_trait = zip(*(part.traits for part in parts), strict=True)
         traits = [Equations(*map(np.concatenate, zip(*own, strict=True))) for own in by_trait]
@@ -198,14 +204,17 @@ def learn_groups(
     fitted: FittedPanel,
     attributes: pd.DataFrame,
 ) -> Groups:
-    """Learn the hierarchies of the traits, from a sample of the items. Some must have sold."""
+    """Learn the hierarchies of the traits, from a sample of the items."""
     model = _input_model(backend, config, shared, fitted)
-    width = config.period(shared.calendar) + (len(model.directions) ** 2 if model else 0)
+    period = config.period(shared.calendar)
+    n_directions = len(model.directions) if model else 0
+    width = period + n_directions**2
     sizes = backend.compute(*backend.map(len, backend.map(attrgetter("late"), fitted.parts)))
     share = min(_MOST_ITEMS, _MOST_CELLS / width) / sum(filter(None, sizes))
     options = {"config": config, "latest": shared.latest, "model": model, "wanted": []}
     found: Any = _gather(backend, fitted, share=share, **options)
     found = found or _gather(backend, fitted, share=1.0, **options)
+    found = found or Evidence.empty(period, n_directions)
     rows = attributes.reindex(found.ids)
     labels = [pd.Index(column.dropna().unique(), tupleize_cols=False) for _, column in rows.items()]
     codes = label_codes(attributes, labels, found.ids)

@@ -70,6 +70,7 @@ def test_a_new_item_has_its_groups_level_season_and_uplift(forecaster):
     for name, kind in NEW.to_numpy():
         expected = truth(kind, DAYS[N : N + 7], PLAN["promo"][:7])
         assert_allclose(of(found, name)["mean"], expected, rtol=0.2)
+        assert_allclose(of(model.effects(), name)["factor"], UPLIFT[kind], rtol=0.15)
 
 
 def test_an_item_that_was_never_promoted_has_its_groups_uplift(model):
@@ -103,6 +104,22 @@ def test_a_price_counts_from_the_regular_one():
     plan = pd.DataFrame({"unique_id": ["a", "b"], "ds": DAYS[N], "price": [40, 4]})
     found = model.add_items(pd.DataFrame(items)).predict(2, X_future=plan)
     assert_allclose(found["mean"][:4], [40, 20] * 2, rtol=0.2)
+
+
+def test_zeros_first_mean_a_late_launch_and_then_a_flop(model):
+    before = of(week(model.add_items(NEW)), "ale")["mean"].mean()
+    assert (
+        of(week(model.update(item("ale", N - 2, [0] * 2, promo=0))), "ale")["mean"].mean()
+        > 0.9 * before
+    )
+    assert of(week(model.update(item("ale", N - 21, [0] * 21, promo=0))), "ale")["mean"].max() < 1
+
+
+def test_attributes_are_kept_until_there_are_sales():
+    frame = FRAME.drop(columns="promo")
+    model = fit(RMINARForecaster(p=0), frame.assign(y=0)).update(frame.drop(columns="kind"), True)
+    found = model.add_items(NEW).predict(7)
+    assert of(found, "ale")["mean"].mean() > 5 * of(found, "biro")["mean"].mean()
 
 
 def test_a_useless_attribute_changes_little(model):
