@@ -3,11 +3,19 @@
 Series are joined by a Gaussian copula with the correlations of their recent forecast errors. Each
 past time is a common factor, on which a series' loading is its standardised error then. So no
 matrix of series by series is formed, and a series has the same paths in any part and any grouping.
+
+Series share their slow errors more than their quick ones, which decides the spread of a group's
+weekly total. So the noise is drawn as Haar wavelet coefficients, each with the correlations that the
+past errors have at its scale. The noise of any one series is still white.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 from sk_rminar._common import Array
 from sk_rminar._data.ids import id_hashes
@@ -20,7 +28,21 @@ _LEAST_KNOWN = 3  # values before a past forecast's origin
 _OWN_ERRORS = 2.0  # independent ones that each series is given, so that a few errors say little
 _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decide a correlation
 _ROUGH_PATHS = 200  # for past means that only paths can give
-_FACTOR_DRAWS = 4096  # that all steps and paths pick from; correlations are then within about 0.02
+_N_SCALES = 4  # of the wavelets; the past times hold only six of the longest
+_BLOCK = 2**_N_SCALES
+
+
+def _wavelets(steps: Array) -> Iterator[tuple[int, Array, range]]:
+    """Each orthonormal Haar wavelet that covers some of these increasing steps.
+
+    It comes as its first step, its values, and the places of the steps that it covers.
+    """
+    shapes = [np.full(_BLOCK, 1.0), *(np.repeat([1, -1], 2**k) for k in range(_N_SCALES))]
+    for start in np.unique(steps // _BLOCK * _BLOCK).tolist():
+        for first, shape in product(range(start, start + _BLOCK), shapes):
+            ends = [first, first + len(shape)]
+            if first % len(shape) == 0 and (places := range(*steps.searchsorted(ends))):
+                yield first, shape / np.sqrt(len(shape)), places
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +58,21 @@ class CorrelatedNoise:
 
     def __call__(self, request: Request, n_paths: int) -> Array:
         times = request.batch.first_step[request.owner[0]] + request.positions[0]
-        ahead = np.maximum(times - self.origin, 1)
-        bands = _BAND ** np.rint(np.log(ahead) / np.log(_BAND)).astype(np.int64)
+        steps = np.maximum(times - self.origin, 1) - 1
         keys = id_hashes(self.part.panel.labels[self.series]).tolist()
-        own = (np.random.default_rng([request.seed, key]) for key in keys)
-        noise = np.stack([rng.standard_normal((len(times), n_paths)) for rng in own])
-        factors = np.random.default_rng(request.seed).standard_normal((_N_FACTORS, _FACTOR_DRAWS))
-        for band in np.unique(bands).tolist():
-            loadings = self._past_errors(band)
+        generators = [np.random.default_rng([request.seed, key]) for key in keys]
+        shared = np.random.default_rng(request.seed)
+        past_errors = cache(self._past_errors)
+        noise = np.zeros((len(keys), len(steps), n_paths))
+        for first, wavelet, columns in _wavelets(steps):
+            own = np.stack([rng.standard_normal(n_paths) for rng in generators])
+            band = _BAND ** round(np.log(first + len(wavelet) / 2) / np.log(_BAND))
+            loadings = ndimage.correlate1d(past_errors(band), wavelet, mode="constant")
             size = np.sqrt((loadings**2).sum(axis=1, keepdims=True) + _OWN_ERRORS)
-            common = loadings / size @ factors
-            for column in np.flatnonzero(bands == band):
-                shared = np.random.default_rng([request.seed, int(times[column]) % 2**63, 0])
-                noise[:, column] *= np.sqrt(_OWN_ERRORS) / size
-                noise[:, column] += common[:, shared.integers(_FACTOR_DRAWS, size=n_paths)]
+            coefficient = loadings / size @ shared.standard_normal((_N_FACTORS, n_paths))
+            coefficient += np.sqrt(_OWN_ERRORS) / size * own
+            for column in columns:
+                noise[:, column] += wavelet[steps[column] - first] * coefficient
         return noise
 
     def _past_errors(self, ahead: int) -> Array:

@@ -232,12 +232,12 @@ class Ensemble:
             offered = member.weight[place[request.owner[cases]]] + lost[cases]
             cases = cases[offered > 0]
             offered = offered[offered > 0]
-            own = replace(
-                request,
-                owner=request.owner[cases],
-                known=request.known[cases],
-                steps=request.steps[cases],
-            )
+            own = request
+            if len(cases) < len(request):
+                by_case = {
+                    name: getattr(request, name)[cases] for name in ("owner", "known", "steps")
+                }
+                own = replace(request, **by_case)
             weight = offered * member.credibility(own, self) if len(cases) else offered
             lost[cases] = offered - weight
             found.append((cases[weight > 0], weight[weight > 0]))

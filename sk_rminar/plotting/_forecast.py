@@ -74,7 +74,8 @@ def plot_forecast(
     )
     forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
     outcomes = None if actual is None else _outcomes(actual, series)
-    batch = forecast.request.batch
+    part = forecaster._fitted
+    batch = part.panel.batch.take(np.array([part.position(series)]))
     steps = forecast.steps[0]
     history = history or default_history(steps[-1])
     past = batch.values[batch.start[0] : batch.stop[0]][-history:]

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import signal
 
 from sk_rminar import DirectRMINARForecaster, INARForecaster, RMINARForecaster
 from sk_rminar.panel import PanelForecaster
@@ -101,3 +102,22 @@ def test_the_methods_examples_run(method):
         doctest.DocTestParser().get_doctest(text, {}, method, "", 0)
     )
     assert found.attempted and not found.failed
+
+
+def test_a_slow_shared_swing_widens_a_groups_week():
+    """Each item's days are mostly noise, while the total's move together for a week or so."""
+    rng = np.random.default_rng(0)
+    ratios = []
+    for _ in range(3):
+        swing = signal.lfilter([0.15 * np.sqrt(1 - 0.8**2)], [1, -0.8], rng.normal(size=364))
+        wide = pd.DataFrame(rng.poisson(2 * np.exp(swing), (150, 364)).T)
+        wide.index = pd.date_range("2024-01-01", periods=364, name="ds")
+        rows = wide.rename_axis(columns="unique_id").unstack().rename("y").reset_index()
+        model = PanelForecaster(RMINARForecaster(p=0)).fit(rows)
+        ids = rows[["unique_id"]]
+        days, week = (model.aggregate(ids, 7, quantiles=[0.1, 0.9], freq=f) for f in (None, "W"))
+        ratios.append((week["q0.9"] - week["q0.1"]).item() / (days["q0.9"] - days["q0.1"]).mean())
+    lags = np.abs(np.subtract.outer(range(7), range(7)))
+    shared = (300 * 0.15) ** 2
+    truth = np.sqrt((shared * (0.8**lags).sum() + 7 * 300) / (shared + 300))
+    assert 1.3 * np.sqrt(7) < np.mean(ratios) < 1.2 * truth  # independent days would give √7

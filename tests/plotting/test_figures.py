@@ -97,3 +97,10 @@ def test_an_intervention_is_labelled_at_its_date():
     top = plotting.plot_interventions(found)[0]
     top.figure.canvas.draw()
     assert top.bbox.containsx(top.texts[0].get_window_extent().x1)
+
+
+def test_the_history_shows_an_outlier_that_the_forecast_leaves_out():
+    y = pd.Series(np.r_[np.resize([28, 31, 35, 26], 60), 900, 30])
+    with pytest.warns(UserWarning, match="outlier"):
+        model = RMINARForecaster().fit(y)
+    assert max(np.nanmax(line.get_ydata()) for line in plot_forecast(model, fh=3).lines) == 900

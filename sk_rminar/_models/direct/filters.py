@@ -17,9 +17,9 @@ from sk_rminar._models.direct.seasons import FilterSetup, Seasons
 from sk_rminar._models.direct.segments import Segments
 from sk_rminar._threads import map_blocks
 
-# States take 6 kB a series or more. They are not kept for a huge panel of short series, which is
+# States take 8 kB a series or more. They are not kept for a huge panel of short series, which is
 # about as quick to filter again.
-_STATE_BYTES = 2**28
+_STATE_BYTES = 2**29
 _STATE_BYTES_PER_POINT = 64
 _WORK_PER_STEP = 50  # relative to a step of a recursive model
 _STEPS_PER_CELL = 2  # that take as long as one forecast

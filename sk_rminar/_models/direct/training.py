@@ -27,7 +27,7 @@ _EPOCHS = 3
 _LEARNING_RATE = 0.0025
 _INTERCEPT_RATE = 0.027  # every row informs the intercepts, so they move fastest
 _PRIOR_PRECISION = 400.0
-_HALF_WAY = 2500  # with this many values a fit goes half way from the prior: few hold few episodes
+_HALF_WAY = 5000  # with this many values a fit goes half way from the prior: few hold few episodes
 # The copula's rows come in blocks that share an origin.
 _BLOCK_ROWS = 4000
 _BLOCK_SERIES = 8
