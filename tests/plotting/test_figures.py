@@ -103,4 +103,7 @@ def test_the_history_shows_an_outlier_that_the_forecast_leaves_out():
     y = pd.Series(np.r_[np.resize([28, 31, 35, 26], 60), 900, 30])
     with pytest.warns(UserWarning, match="outlier"):
         model = RMINARForecaster().fit(y)
-    assert max(np.nanmax(line.get_ydata()) for line in plot_forecast(model, fh=3).lines) == 900
+    assert (
+        max(np.nanmax(line.get_ydata()) for line in plotting.plot_forecast(model, fh=3).lines)
+        == 900
+    )
