@@ -114,9 +114,9 @@ def _series(column: pd.Series, library: Any, kind: str | None) -> Any:
         return _nan_as_null(out) if column.dtype.kind == "f" else out
     codes, distinct = pd.factorize(column)
     labels = plain_ids(distinct).tolist()
-    out = nw.new_series("", labels, None if labels else nw.String, backend=library)
+    out = nw.new_series("", [*labels, None], None if labels else nw.String, backend=library)
     if kind == "Enum" and isinstance(column.dtype, pd.CategoricalDtype):
         out = out.cast(nw.Enum(column.dtype.categories.tolist()))
     elif kind == "Categorical" or (kind == "Enum" and out.dtype == nw.String):
         out = out.cast(nw.Categorical) if out.dtype == nw.String else out
-    return out[codes]
+    return out[np.where(codes < 0, len(labels), codes)]

@@ -1,5 +1,7 @@
 """Match, sort and hash the ids of series, whatever their type, and warn of look-alikes."""
 
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,6 +62,56 @@ def plain_ids(ids: Any) -> pd.Index:
     return pd.Index(ids, dtype=ids.dtype)
 
 
+def some_ids(ids: pd.Index, noun: str = "id") -> str:
+    """Count ids for a message, and name the first."""
+    first = ids[:1].tolist()[0]
+    return f"1 {noun} ({first!r})" if len(ids) == 1 else f"{len(ids):,} {noun}s (first {first!r})"
+
+
+def _text(label: Any) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def _number(label: Any) -> Any:
+    """Read text as the number or truth value that it spells; anything else stays as it is."""
+    if not isinstance(label, str):
+        return label
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(label) if label.strip().lstrip("-").replace(".", "").isdigit() else label
+    return {"True": True, "False": False}.get(label, label)
+
+
+def in_type_of(labels: pd.Series, known: pd.Index | pd.Series) -> pd.Series:
+    """Write numbers as text, or text as numbers, where the ``known`` ids or labels are so written.
+
+    The same object comes back if nothing changes.
+    """
+    held = set(known.dropna().unique().tolist())
+    distinct = labels.dropna().unique().tolist()
+    is_text = {isinstance(label, str) for label in held}
+    strays = [own for own in distinct if own not in held and is_text - {isinstance(own, str)}]
+    twins: dict[Any, list[Any]] = {}
+    for label in held if strays else ():
+        twins.setdefault((_number(label), isinstance(label, str)), []).append(label)
+    changes = {}
+    for label in strays:
+        number = _number(label)
+        found = twins.get((number, not isinstance(label, str)), [])
+        if len(found) > 1:
+            raise ValueError(
+                f"{label!r} in column {labels.name!r} could be any of {sorted(found)}. Read that "
+                "column as text, for example with dtype=str."
+            )
+        if found:
+            changes[label] = found[0]
+        elif len(is_text) == 1 and isinstance(number, Real):
+            changes[label] = _text(label) if True in is_text else number
+    if not changes:
+        return labels
+    return labels.astype(object).map(lambda label: changes.get(label, label))
+
+
 def in_order_of(keys: pd.Index, like: pd.Index) -> pd.Index:
     """Reorder the levels of ``keys`` as in ``like``, if the two have the same level names."""
     names = list(like.names)
@@ -80,7 +132,7 @@ def in_same_order(data: Any, like: Any) -> Any:
 def id_hashes(ids: Any) -> Array:
     """Hash each id, alike whether it is held as an integer, a float, text or a category."""
     labels = plain_ids(ids).to_numpy(dtype=object)
-    texts = [str(int(i) if isinstance(i, float) and i.is_integer() else i) for i in labels]
+    texts = [_text(label) for label in labels]
     return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)
 
 

@@ -70,15 +70,21 @@ def by_time_alone(frame: Any, id_col: Any, time_col: Any) -> pd.DataFrame | None
     meta = getattr(frame, "_meta", frame)
     if not isinstance(meta, pd.DataFrame):
         return None
-    labels = {_key(label) for label in (*meta.columns, *meta.index.names)}
+    has_times = has_name(meta, time_col)
     dated = isinstance(meta.index, pd.DatetimeIndex | pd.PeriodIndex)
-    if _key(id_col) in labels or not (dated or _key(time_col) in labels):
+    if has_name(meta, id_col) or not (dated or has_times):
         return None
     frame = frame if meta is frame else frame.compute()
-    frame = frame if _key(time_col) in labels else frame.rename_axis(time_col)
+    frame = frame if has_times else frame.rename_axis(time_col)
     frame = tidy_long(frame, [time_col], "X_future")
     frame = frame[filled_rows(frame)].set_index(time_col)
     return frame if frame.index.is_unique else None  # repeated times mean ids under another name
+
+
+def has_name(frame: Any, name: Any) -> bool:
+    """Whether a column or an index level of a pandas or Dask frame has this name, however spelt."""
+    meta = getattr(frame, "_meta", frame)
+    return _key(name) in {_key(label) for label in (*meta.columns, *meta.index.names)}
 
 
 def other_names(names: Sequence[Any], among: Sequence[Any]) -> list[Any]:
@@ -101,6 +107,11 @@ def _blank(values: pd.Series | pd.Index) -> Array:
         return np.asarray(pd.isna(values))
     codes, distinct = pd.factorize(values)
     return np.array([*(isinstance(v, str) and not normalise(v) for v in distinct), True])[codes]
+
+
+def read_labels(column: pd.Series) -> pd.Series:
+    """Convert labels to objects, with blank text as missing."""
+    return column.astype(object).mask(_blank(column))
 
 
 def filled_rows(data: pd.Series | pd.DataFrame, labels: bool = False) -> Array:
@@ -164,6 +175,7 @@ def csv_advice(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> st
                 return f"Its header is the one column {names[0]!r}. Read the file with pd.read_csv(..., sep={mark!r})."
     unnamed = sum(map(_is_unnamed, names[1:]))
     spilled = len(names) == 1 and (frame.index.nlevels > 1 or bool(wanted) or not frame.shape[1])
+    spilled = spilled and _key(names[0]) not in keys
     return (
         _skip("skiprows=, the number of lines above the header")
         if spilled or 0 < 2 * unnamed >= len(names) - 1

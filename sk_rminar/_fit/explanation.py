@@ -58,7 +58,11 @@ def _unused(name: Any, taken: Collection[Any], others: Collection[Any]) -> Any:
 
 
 def explain(
-    part: Part, forecast: Predictive, series: Array, columns: dict[Any, int]
+    part: Part,
+    forecast: Predictive,
+    series: Array,
+    columns: dict[Any, int],
+    borrows: Array | bool = False,
 ) -> dict[Any, Array]:
     """Each of the ``column_stages`` and then the mean, by case and step. ``series`` is by case."""
     n_cases, width = forecast.steps.shape
@@ -77,5 +81,5 @@ def explain(
             chosen = block.stages()[..., list(columns.values())]
             has_factors = is_quantity[series[cases]] & (chosen >= 0).all(axis=(1, 2))
             out[cases, :, :-1] = stages.shares(chosen, adds[series[cases]] & ~has_factors)
-    report.warn_if_implausible(forecast, out[..., -1], "means")
+    report.warn_if_implausible(forecast, out[..., -1], "means", borrows)
     return {name: out[..., k] for k, name in enumerate([*columns, "mean"])}

@@ -137,10 +137,13 @@ def warn_if_not_finite(values: Array, what: str) -> None:
         )
 
 
-def warn_if_implausible(forecast: Predictive, values: Array, what: str) -> None:
+def warn_if_implausible(
+    forecast: Predictive, values: Array, what: str, exempt: Array | bool = False
+) -> None:
     """Judge the forecast itself: ``values``, by case, against the largest that each series has had."""
     request = forecast.request
     size = np.abs(values).reshape(len(request), -1).max(axis=1, initial=0.0)
+    size = np.where(exempt, 0.0, size)
     batch = request.history
     last = np.abs(batch.values.take(batch.stop - 1, mode="clip"))
     cases = np.flatnonzero(np.isfinite(size) & (size > _IMPLAUSIBLE * np.fmax(last, 1)))

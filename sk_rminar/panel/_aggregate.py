@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sk_rminar._common import MAX_PATHS, Array, check_cells, check_memory, check_whole
 from sk_rminar._data.frames import in_memory
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.ids import plain_ids, some_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._fit import report
 from sk_rminar._fit.dependence import CorrelatedNoise
@@ -38,7 +38,7 @@ class Groups(NamedTuple):
     number: Array
 
     @classmethod
-    def read(cls, given: Any, id_col: Any, taken: list[Any]) -> "Groups":
+    def read(cls, given: Any, id_col: Any, taken: list[Any], allows_blanks: bool) -> "Groups":
         """Check a user's frame of ids and grouping columns, and number its groups."""
         if isinstance(given, str | list):
             names = [id_col, *([given] if isinstance(given, str) else given[:3])]
@@ -57,24 +57,28 @@ class Groups(NamedTuple):
                 f"groups has the columns {clashes}, which the result has too. Pass only the id and "
                 "the columns to group by."
             )
-        for name in frame.columns[frame.isna().any()]:
+        for name in [] if allows_blanks else frame.columns[frame.isna().any()]:
             raise ValueError(
                 f"groups has a missing value in column {name!r}. Fill it, or drop the row."
             )
         number = np.zeros(len(frame), dtype=np.int64)
         if names:
-            number = frame.groupby(names, observed=True).ngroup().to_numpy()
+            number = frame.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
         labels = frame[names].iloc[np.unique(number, return_index=True)[1]]
         return cls(labels.reset_index(drop=True), plain_ids(frame[id_col]), number)
 
 
-def with_named_attributes(catalogue: Catalogue, groups: Any) -> Any:
-    """Turn names of static columns into a frame of groups. Anything else is left as it is."""
+def named_attributes(catalogue: Catalogue, groups: Any) -> pd.DataFrame | None:
+    """Turn names of static columns into a frame of groups; None for anything else."""
     names = [groups] if isinstance(groups, str) else groups
-    known = getattr(catalogue.shared.peers, "groups", None)
-    if not (known and isinstance(names, list) and all(n in known.attributes for n in names)):
-        return groups
-    return known.attributes.reindex(catalogue.ids)[names].reset_index(names=catalogue.config.id_col)
+    static = catalogue.config.static_cols
+    if not (static and isinstance(names, list) and all(name in static for name in names)):
+        return None
+    table = catalogue.attributes[names].copy()
+    for name in names:
+        if table[name].dtype.kind == "f" and table[name].hasnans:  # blanks make floats of integers
+            table[name] = table[name].convert_dtypes()
+    return table.reset_index(names=catalogue.config.id_col)
 
 
 def check_ids(catalogue: Catalogue, groups: Groups) -> None:
@@ -84,8 +88,8 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
     unknown = absent[~absent.isin(list(catalogue.skipped))]
     if len(unknown) and (not catalogue.config.skips or len(absent) == groups.ids.nunique()):
         raise ValueError(
-            f"groups has {len(unknown):,} ids that the model does not have (first "
-            f"{unknown[:1].tolist()[0]!r}). Drop their rows, or add the series with update or add_items."
+            f"groups has {some_ids(unknown)} that the model does not have. Drop those rows, or add "
+            "the series with update or add_items."
         )
     retired = np.concatenate(catalogue.map(attrgetter("history.retired")))
     unlisted = held[~held.isin(groups.ids) & ~retired]

@@ -128,20 +128,14 @@ def read_regressors(X: Any, name: str, keys: list[Any], others: list[Any]) -> tu
     return select(X, names if common is not None else [*keys, *names]), names
 
 
-def with_columns(X: Any, name: str, keys: list[Any], wanted: list[Any], some: bool = False) -> Any:
-    """Select the regressors that the model has, under the names that it has for them.
-
-    ``some`` of them are enough, unless another column may be the rest under a wrong name.
-    """
+def with_columns(X: Any, name: str, keys: list[Any], wanted: list[Any]) -> Any:
+    """Select the regressors that the model has, under the names that it has for them."""
     X, names = read_regressors(X, name, keys, [])
     if X is None or not wanted:
         return None
-    if some and names and not other_names(names, wanted):
-        wanted = other_names(wanted, other_names(wanted, names))
     if absent := other_names(wanted, names):
         raise ValueError(
             f"{name} lacks the regressors {absent}. Add them, or name those to use with regressors=."
-            + " To leave them out of a plan, drop its columns that are not regressors." * some
         )
     columns = [*keys, *wanted] if keys[0] in X.columns else wanted
     return select(tidy_long(X, columns, name), columns)

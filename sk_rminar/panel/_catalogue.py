@@ -125,6 +125,13 @@ class Catalogue:
         first, *rest = self.map(attrgetter("panel.labels"))
         return first.append(rest)
 
+    @property
+    def attributes(self) -> pd.DataFrame:
+        """The static columns, with a row for each id."""
+        groups = getattr(self.shared.peers, "groups", None)
+        known = groups.attributes if groups else pd.DataFrame(columns=self.config.static_cols)
+        return known.reindex(self.ids)
+
 
 def _retire(part: Part, ids: pd.Index, latest: int) -> Part:
     history = part.history

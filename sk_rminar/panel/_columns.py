@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sk_rminar._data.frames import select
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.frames import is_dask, select
+from sk_rminar._data.ids import in_type_of, plain_ids, some_ids
 from sk_rminar._data.regressors import Encoder
+from sk_rminar._data.tables import read_labels
 from sk_rminar._data.values import is_nested, is_plain
 from sk_rminar._fit.part import Part
+from sk_rminar._warnings import warn
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 
@@ -58,18 +61,75 @@ def constant_columns(
     return backend.compute(backend.submit(_join, names, found + [known] * bool(known)))[0]
 
 
+def _distinct_rows(piece: pd.DataFrame) -> pd.DataFrame:
+    nested = [name for name in piece if is_nested(piece[name])]
+    return piece.drop(columns=nested).drop_duplicates().reindex(columns=piece.columns)
+
+
+def _gather_distinct(backend: FrameBackend, frame: Any, names: list[Any]) -> pd.DataFrame:
+    """Bring here the rows of these columns, without the repeats within each partition."""
+    pieces = backend.compute(*backend.map(_distinct_rows, backend.pieces(select(frame, names))))
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+
 def read_attributes(
-    backend: FrameBackend, frame: Any, id_col: Any, names: list[Any]
+    backend: FrameBackend, frame: Any, id_col: Any, names: list[Any], skips: bool
 ) -> pd.DataFrame | None:
-    """Tabulate by id those of these static columns that the frame has; None if it has none."""
-    names = [name for name in names if name in frame.columns]
-    constants = constant_columns(backend, frame, id_col, names)
-    if varying := [name for name in names if name not in constants]:
-        raise ValueError(
-            f"The static columns {varying} have several values for some id, or are blank in some of "
-            "its rows. Give each id one value, or take them out of static_cols."
-        )
-    return pd.DataFrame(constants).rename_axis(None) if names else None
+    """Tabulate by id those of these static columns that the frame has; None if it has none.
+
+    Blank cells say nothing. An id with several labels is refused or, if ``skips``, given none.
+    """
+    if not (names := [name for name in names if name in frame.columns]):
+        return None
+    rows = _gather_distinct(backend, frame, [id_col, *names]).dropna(subset=[id_col])
+    ids = plain_ids(rows[id_col]).rename(None)
+    columns = {}
+    for name in names:
+        labels = read_labels(rows[name]).set_axis(ids).dropna()
+        pairs = pd.DataFrame({"id": labels.index, "code": pd.factorize(labels)[0]})
+        labels = labels[~pairs.duplicated().to_numpy()]
+        if len(torn := labels.index[labels.index.duplicated()].unique()):
+            found = (
+                f"The static column {name!r} has several values for {some_ids(torn)}, such as "
+                f"{labels[labels.index.isin(torn[:1])].tolist()[:2]}"
+            )
+            advice = "Give each id one value, or take the column out of static_cols."
+            if not skips:
+                raise ValueError(f"{found}. {advice}")
+            warn(f"{found}, so those labels are not used. {advice}")
+        columns[name] = labels[~labels.index.isin(torn)].reindex(ids.unique())
+    return pd.DataFrame(columns).infer_objects()
+
+
+def _replace_ids(piece: pd.DataFrame, id_col: Any, new: pd.Series) -> pd.DataFrame:
+    piece = piece.copy(deep=False)
+    piece[id_col] = new.reindex(plain_ids(piece[id_col])).array
+    return piece
+
+
+def with_ids_like(frame: Any, id_col: Any, held: pd.Index, backend: FrameBackend) -> Any:
+    """Convert the ids of a pandas or Dask frame between numbers and text, to match those ``held``."""
+    if frame is None or id_col not in frame.columns:
+        return frame
+    kinds = frame.dtypes[id_col], held.dtype
+    if all(map(is_plain, kinds)) or all(isinstance(kind, pd.StringDtype) for kind in kinds):
+        return frame
+    ids = plain_ids(_gather_distinct(backend, frame, [id_col])[id_col].dropna()).unique()
+    given = pd.Series(ids, ids, name=id_col)
+    if (new := in_type_of(given, held)) is given:
+        return frame
+    if not is_dask(frame):
+        return _replace_ids(frame, id_col, new)
+    meta = _replace_ids(frame._meta, id_col, new)
+    return frame.map_partitions(partial(_replace_ids, id_col=id_col, new=new), meta=meta)
+
+
+def labels_like(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
+    """Read the static columns of ``old`` from ``new``, with each label written as ``old`` has it."""
+    given = new.reindex(columns=old.columns)
+    for name in old.columns:
+        given[name] = in_type_of(read_labels(given[name]), old[name])
+    return given
 
 
 def with_attributes(old: pd.DataFrame, new: pd.DataFrame | None) -> pd.DataFrame:
@@ -77,7 +137,7 @@ def with_attributes(old: pd.DataFrame, new: pd.DataFrame | None) -> pd.DataFrame
     if new is None:
         return old
     ids = old.index.append(new.index[~new.index.isin(old.index)]) if len(old) else new.index
-    given = new.astype(object).reindex(index=ids, columns=old.columns).astype(object)
+    given = labels_like(new, old).astype(object).reindex(ids)
     return given.where(given.notna(), old.astype(object).reindex(ids)).infer_objects()
 
 

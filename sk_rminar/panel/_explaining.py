@@ -36,7 +36,9 @@ def explain_part(
     warn_if_stopped(part, query)
     if forecast is None:
         return None
-    columns = explanation.explain(part, forecast.predictive(query.steps), forecast.series, stages)
+    columns = explanation.explain(
+        part, forecast.predictive(query.steps), forecast.series, stages, forecast.borrows
+    )
     report.warn_if_not_finite(
         columns["mean"][part.ensemble.status[forecast.series] != Status.EMPTY], "means"
     )

@@ -86,9 +86,9 @@ def forecast(
     histories = backend.map(_with_neighbours, histories, config=config)
     fitted, check = FittedPanel.fit(config.learner, histories, seed, backend)
     query = backend.submit(Query, config, shared, steps, levels)
-    plans = plans_by_part(
-        backend, fitted.parts, [X] if any(own is not None for own in X) else None, id_col
-    )
+    pieces = [X] if any(own is not None for own in X) else None
+    is_common = isinstance(X[0], pd.DataFrame) and id_col not in X[0].columns
+    plans = plans_by_part(backend, fitted.parts, pieces, id_col, list(X[0]) if is_common else [])
     tables = backend.map(_forecast_part, fitted.parts, plans, query=query, explain=explain)
     columns: dict[str, Any] = dict.fromkeys(["mean", *levels], float)
     columns |= {"fallback": pd.Series([""]).dtype} if explain else {}

@@ -26,6 +26,7 @@ from sk_rminar.panel import (
 )
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._input import read_frame, read_update
+from sk_rminar.panel._plan_frames import read_plan
 from sk_rminar.panel._plans import plans_by_part
 from sk_rminar.panel._predicting import Query, predict_part
 from sk_rminar.panel._results import CUTOFF, with_new_ids
@@ -163,7 +164,9 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         """
         refit = _arguments.read_refit(refit)
         old = self._fitted
-        source = read_update(old.backend, old.config, old.shared, old.fitted.seed, frame, X)
+        source = read_update(
+            old.backend, old.config, old.shared, old.fitted.seed, frame, X, old.ids
+        )
         added = other_names(source.shared.encoder.names, old.shared.encoder.names)
         if source.shared.encoder is not old.shared.encoder:
             warn(
@@ -278,7 +281,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             Levels between 0 and 1.
         X_future : pandas, polars or Dask DataFrame, or a list of them, optional
             The id, the time and the regressors over the horizon. Without an id, it applies to
-            every series. In a list, a later frame overrides an earlier one.
+            the series that match its ``static_cols``, or to all if it has none. In a list,
+            a later frame overrides an earlier one.
 
             It may list only what is planned. Elsewhere a flag is off, a discount is 0, and a price
             stays at the series' regular value; a warning says so, unless the only gaps are in one
@@ -474,8 +478,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             return _collect(
                 catalogue, work, X_future, totals.columns, totals.periods.times, totals=totals
             )
-        groups = _aggregate.with_named_attributes(catalogue, groups)
-        members = _aggregate.Groups.read(groups, config.id_col, [config.time_col, *totals.columns])
+        named = _aggregate.named_attributes(catalogue, groups)
+        groups = groups if named is None else named
+        taken = [config.time_col, *totals.columns]
+        members = _aggregate.Groups.read(groups, config.id_col, taken, named is not None)
         _aggregate.check_ids(catalogue, members)
         table = _aggregate.group_totals(catalogue, _future(catalogue, X_future), totals, members)
         layout = config.layout
@@ -551,14 +557,14 @@ def _query(catalogue: Catalogue, fh: Any, quantiles: Any, origin: Any) -> Query:
 def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
     """Read ``X_future`` as each part's ``Plan``."""
     names = list(catalogue.shared.encoder.levels)
-    keys = [catalogue.config.id_col, catalogue.config.time_col]
+    id_col = catalogue.config.id_col
     if X_future is not None and not names:
         warn("X_future is not used, since the model was fitted without regressors.")
     backend = catalogue.backend
     given = X_future if isinstance(X_future, list | tuple) else [X_future]
-    tables = [_arguments.with_columns(X, "X_future", keys, names, some=True) for X in given]
-    pieces = [backend.split(table, keys[0]) for table in tables]
-    return plans_by_part(backend, catalogue.fitted.parts, pieces if names else None, keys[0])
+    tables = [read_plan(X, catalogue) for X in given]
+    pieces = [backend.split(table, id_col) for table in tables]
+    return plans_by_part(backend, catalogue.fitted.parts, pieces if names else None, id_col)
 
 
 def _collect(

@@ -16,7 +16,12 @@ from sk_rminar._models.vector.learner import VectorLearner
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, require_ours, seed_of
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _arguments, _reading
-from sk_rminar.panel._columns import constant_columns, read_attributes, with_new_regressors
+from sk_rminar.panel._columns import (
+    constant_columns,
+    read_attributes,
+    with_ids_like,
+    with_new_regressors,
+)
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 
@@ -65,7 +70,7 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     static = _static_columns(params["static_cols"], keys + values)
     if static:
         frame = tidy_long(frame, keys + values + static, advice="static_cols names its columns.")
-    attributes = read_attributes(backend, frame, id_col, static)
+    attributes = read_attributes(backend, frame, id_col, static, params["errors"] == "skip")
     offered = other_names(offered, static)
     names, constants = _regressor_names(
         params,
@@ -127,19 +132,28 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
 
 
 def read_update(
-    backend: FrameBackend, config: PanelConfig, shared: SharedState, seed: int, frame: Any, X: Any
+    backend: FrameBackend,
+    config: PanelConfig,
+    shared: SharedState,
+    seed: int,
+    frame: Any,
+    X: Any,
+    held: pd.Index,
 ) -> ParsedInput:
-    """Read later rows of a catalogue."""
+    """Read later rows of a catalogue, which has the ids ``held``."""
     frame = tidy_long(frames.as_table(frame, "frame"), config.reader.columns, advice=_AS_IN_FIT)
     scanner = backend_for(frames.is_dask(frame), 1)
+    frame = with_ids_like(frame, config.id_col, held, scanner)
     config, shared = with_new_regressors(scanner, config, shared, frame)
-    attributes = read_attributes(scanner, frame, config.id_col, config.static_cols)
+    attributes = read_attributes(scanner, frame, config.id_col, config.static_cols, config.skips)
     columns = config.reader.columns
     names = list(shared.encoder.levels)
     frame = frames.select(frame, columns)
     if X is None and (absent := other_names(names, config.regressors)):
         raise ValueError(f"The model took the regressors {absent} from X in fit. Pass X again.")
-    X = backend.split(_arguments.with_columns(X, "X", columns[:2], names), config.id_col)
+    X = _arguments.with_columns(X, "X", columns[:2], names)
+    X = with_ids_like(X, config.id_col, held, backend_for(frames.is_dask(X), 1))
+    X = backend.split(X, config.id_col)
     parts = backend.split(frame, config.id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=False)
     return ParsedInput(backend, config, shared, seed, readings, X, attributes=attributes)

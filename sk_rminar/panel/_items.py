@@ -8,14 +8,14 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.frames import in_memory
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.ids import plain_ids, some_ids
 from sk_rminar._data.long import Sales
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar._fit.part import Part
 from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
-from sk_rminar.panel._columns import with_attributes
+from sk_rminar.panel._columns import labels_like, with_attributes
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._input import ParsedInput
 from sk_rminar.panel._plans import regular_values
@@ -24,10 +24,6 @@ from sk_rminar.panel._results import with_new_ids
 from sk_rminar.panel._traits import learn_groups, selling, with_likes
 
 LIKE = "like"
-
-
-def _some(ids: pd.Index) -> str:
-    return f"{len(ids):,} ids (first {ids[:1].tolist()[0]!r})"
 
 
 def _read(items: Any, catalogue: Catalogue) -> pd.DataFrame:
@@ -44,9 +40,9 @@ def _read(items: Any, catalogue: Catalogue) -> pd.DataFrame:
     if ids.hasnans:
         raise ValueError("items has a missing id. Fill it, or drop the row.")
     if not ids.is_unique:
-        raise ValueError(f"items repeats {_some(ids[ids.duplicated()])}. Keep one row for each.")
+        raise ValueError(f"items repeats {some_ids(ids[ids.duplicated()])}. Keep one row for each.")
     if len(known := ids[ids.isin(held)]):
-        raise ValueError(f"The model already has {_some(known)} of items. Drop their rows.")
+        raise ValueError(f"The model already has {some_ids(known)} of items. Drop their rows.")
     if len(ids) and pd.api.types.is_numeric_dtype(held) != pd.api.types.is_numeric_dtype(ids):
         raise ValueError(f"The ids of items are {ids.dtype}, not {held.dtype}. Convert them.")
     used = [config.id_col, LIKE, *config.static_cols, *catalogue.shared.encoder.levels]
@@ -70,7 +66,7 @@ def _regressors(frame: pd.DataFrame, likes: pd.Series, catalogue: Catalogue) -> 
     models = pd.concat(catalogue.map(_model_items, ids=wanted))
     if len(unknown := wanted[~wanted.isin(models.index)].unique()):
         raise ValueError(
-            f"{LIKE!r} has {_some(unknown)} for which the model has no sales in whole numbers. "
+            f"{LIKE!r} has {some_ids(unknown)} for which the model has no sales in whole numbers. "
             "Check their spelling and type, or name other items."
         )
     values = np.full((len(frame), len(encoder.names)), np.nan)
@@ -135,12 +131,12 @@ def add_items(old: Catalogue, items: Any) -> Catalogue:
     groups = shared.peers.groups or learn_groups(
         backend, config, shared, old.fitted, pd.DataFrame(index=frame.index[:0])
     )
-    given = frame.reindex(columns=config.static_cols)
+    given = labels_like(frame, groups.attributes)
     for (name, column), labels in zip(given.items(), groups.labels, strict=True):
         if len(unseen := column.index[column.notna() & ~column.isin(labels)]):
             warn(
-                f"items has {_some(unseen)} whose {name!r} the model has learned nothing of, so that "
-                "attribute is not used for them. Check its spelling and type."
+                f"items has {some_ids(unseen)} whose {name!r} the model has learned nothing of, so that "
+                "attribute is ignored. Check its spelling and type."
             )
     inherited = groups.attributes.reindex(likes.tolist()).set_axis(likes.index)
     attributes = with_attributes(with_attributes(groups.attributes, inherited), given)

@@ -4,6 +4,7 @@ The recent history decides the kind of each regressor, for the whole catalogue. 
 unless it is planned, a price stays at its regular value, and the weather must be given.
 """
 
+from collections.abc import Collection
 from enum import Enum
 from itertools import compress
 from operator import attrgetter
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.ids import plain_ids, some_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.part import Part
@@ -124,8 +125,15 @@ def _kind(count: Any, n_amounts: int, labels: list[Any] | None) -> Kind:
     return Kind.HELD if is_sticky else Kind.FREE
 
 
-def _kinds(parts: list[_Evidence]) -> dict[Any, Kind]:
+def _kinds(parts: list[_Evidence], common: Collection[Any] = ()) -> dict[Any, Kind]:
+    """Find each regressor's kind. Refuse any ``common`` to all series that tells them apart."""
     levels, counts, amounts = _joined(parts)
+    for name, count, own in zip(levels, counts.itertuples(), amounts, strict=True):
+        if name in common and count.unchanged == count.pairs and len(own) + (count.zero > 0) > 1:
+            raise ValueError(
+                f"X_future has no ids, so it applies to every series, but its column {name!r} "
+                "differs only between series. To plan for some of them, give their ids."
+            )
     columns = zip(levels, counts.itertuples(), amounts, strict=True)
     return {name: _kind(count, len(own), levels[name]) for name, count, own in columns}
 
@@ -230,14 +238,11 @@ def _check_ids(listed: list[list[pd.Index | None]], held: list[pd.Index | None])
     known = first.append(rest)
     ids = known[:0].append([ids for ids in by_frame if ids is not None]).unique()
     if len(unknown := ids[~ids.isin(known)]):
-        found = (
-            f"X_future has {len(unknown):,} ids that the model does not have "
-            f"(first {unknown[:1].tolist()[0]!r})"
-        )
-        advice = "Check their spelling and type, or first give the model new items with add_items."
+        found = f"X_future has {some_ids(unknown)} that the model does not have"
+        advice = "Check the spelling and type, or first give the model new items with add_items."
         if len(unknown) == len(ids):
             raise ValueError(f"{found}, and no others. {advice}")
-        warn(f"{found}, so they are not forecast. {advice}")
+        warn(f"{found}, so those rows are not used. {advice}")
     return any(own is None for own in by_frame) or 2 * (len(ids) - len(unknown)) > len(known)
 
 
@@ -246,11 +251,16 @@ def _plan(frames: list[pd.DataFrame | None], kinds: Any, lists_most: bool) -> Pl
 
 
 def plans_by_part(
-    backend: Backend, parts: list[Handle], pieces: list[list[Handle]] | None, id_col: Any
+    backend: Backend,
+    parts: list[Handle],
+    pieces: list[list[Handle]] | None,
+    id_col: Any,
+    common: Collection[Any] = (),
 ) -> list[Handle]:
     """Make each part's ``Plan``, from the ``pieces`` by frame and part; None without regressors.
 
-    Unless the backend is lazy, the ids are checked here and now.
+    Unless the backend is lazy, the ids are checked here and now. ``common`` names the columns
+    that are regressors only because a plan without ids has them.
     """
     if pieces is None:
         return [Plan([])] * len(parts)
@@ -261,5 +271,7 @@ def plans_by_part(
         lists_most = backend.submit(_check_ids, listed, held)
     else:
         lists_most = _check_ids(*backend.compute(listed, held))
-    kinds = backend.reduce(_kinds, backend.map(_evidence, parts)) if len(parts) > 1 else None
+    kinds = None
+    if len(parts) > 1 or common:
+        kinds = backend.reduce(_kinds, backend.map(_evidence, parts), common=common)
     return backend.map(_plan, frames, kinds=kinds, lists_most=lists_most)

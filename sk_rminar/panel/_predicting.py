@@ -1,12 +1,14 @@
 """Which series of a part are forecast, from where, and with what regressors."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_memory
+from sk_rminar._data.ids import some_ids
 from sk_rminar._data.regressors import blank_note
 from sk_rminar._data.rows import place_name
 from sk_rminar._fit import report
@@ -15,7 +17,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
-from sk_rminar.panel._borrowing import forecast_or_borrow
+from sk_rminar.panel._borrowing import borrowed_share, forecast_or_borrow
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._plans import Plan, with_unplanned
 from sk_rminar.panel._reading import SkipReasons, without_bad_series
@@ -97,6 +99,11 @@ class PartForecast:
         series = np.flatnonzero(live)
         return cls(part, query, series, origins[series], future) if len(series) else None
 
+    @cached_property
+    def borrows(self) -> Array:
+        """By case, whether it leans on other series, so that its own few values are no yardstick."""
+        return borrowed_share(self.part, self.query.shared.peers)[self.series] > 0
+
     def predictive(self, steps: Array, cases: Array | slice = slice(None)) -> Predictive:
         """Forecast some cases at these steps after their origins."""
         panel = self.part.panel
@@ -133,7 +140,7 @@ class PartForecast:
         report.warn_if_not_finite(
             values[~is_empty] if self.query.shared.peers is None else values, "values"
         )
-        report.warn_if_implausible(forecast, values, "values")
+        report.warn_if_implausible(forecast, values, "values", self.borrows)
         return {name: values[..., k] for k, name in enumerate(self.query.columns)}
 
     def table(self, steps: Array, columns: dict[str, Array]) -> pd.DataFrame:
@@ -176,10 +183,12 @@ def _future(
     n = len(live)
     check_cells(float(n) * reach * len(panel.encoder.names), "The future regressors")
     future = np.full((n, reach, len(panel.encoder.names)), np.nan)
+    covered = []  # by frame, the series and steps for which it has a value
     for X in plan.frames:
         given, refused = _looked_up(config, part, live, reach, X)
         live = live & ~panel.labels.isin(list(refused))
         np.copyto(future, given, where=~np.isnan(given))
+        covered.append(~np.isnan(given).all(axis=2))
     every_step = part.ensemble.needs_every_step
     wanted = np.broadcast_to(wanted, (n, wanted.shape[1]))
     if every_step:
@@ -190,6 +199,9 @@ def _future(
     if every_step:  # up to the origin, a series that ends before it keeps its last regressors
         held = np.nan_to_num(panel.exog[panel.offsets[1:] - 1])[:, None]
         future = np.where((ahead < 0)[..., None] & np.isnan(future), held, future)
+    for X, is_given in zip(plan.frames, covered, strict=True):
+        if len(X) and not (is_given & needed).any():
+            _warn_if_unused(part, X, reader.id_col, needed)
     advice = ""
     if np.isnan(future[needed]).any():
         future, advice = with_unplanned(part, plan, future, needed)
@@ -214,6 +226,21 @@ def _future(
             raise ValueError(f"X_future has no rows for that series. {why}" if no_rows else why)
         warn_left_out(panel.labels[lacking.any(axis=1)], why)
     return future, live & ~lacking.any(axis=1)
+
+
+def _warn_if_unused(part: Part, X: pd.DataFrame, id_col: Any, needed: Array) -> None:
+    """Warn of a plan that misses the horizon, unless none of its series is forecast."""
+    panel = part.panel
+    is_listed = needed.any(axis=1)
+    if id_col in X.columns:
+        is_listed &= panel.labels.isin(X[id_col].unique())
+    for i in np.flatnonzero(is_listed)[:1]:
+        steps = panel.last[i] + 1 + np.flatnonzero(needed[i])
+        start, end = (place_name(None, panel.calendar, i, step) for step in steps[[0, -1]])
+        warn(
+            f"The rows of X_future for {some_ids(panel.labels[is_listed])} have no value within the "
+            f"horizon, {start} to {end}, so they change nothing. Check their times."
+        )
 
 
 def _looked_up(

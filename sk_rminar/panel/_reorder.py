@@ -54,7 +54,9 @@ def reorder_part(
             total = predictive.total()
             mean[cases] = total.mean
             point[cases] = total.quantiles(service[cases, None])[:, 0]
-            report.warn_if_implausible(predictive, total.mean / length, "means")
+            report.warn_if_implausible(
+                predictive, total.mean / length, "means", forecast.borrows[cases]
+            )
     report.warn_if_not_finite(point, "reorder points")
     columns = zip(COLUMNS, (lead, service, mean, point - mean, point), strict=True)
     return forecast.table(

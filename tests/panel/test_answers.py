@@ -174,7 +174,7 @@ def test_totals_hold_their_level_and_agree_with_each_other(monkeypatch):
     assert_array_equal(one[0].groupby("ds")["q0.5"].sum(), one[1]["q0.5"])
     monkeypatch.setattr(_aggregate, "_TOTALS_AT_ONCE", 1)
     assert_frame_equal(model.aggregate(groups, 3, [0.05, 0.95]), stores)
-    with pytest.raises(ValueError, match="does not have .first 'x'"):
+    with pytest.raises(ValueError, match="1 id .'x'. that the model does not have"):
         model.aggregate(groups.replace("i00", "x"), 3)
     with pytest.raises(TypeError, match=r"frame\[\['unique_id', 'store'\]\]"):
         model.aggregate("store", 3)

@@ -207,9 +207,9 @@ def test_cross_validation_uses_the_attributes():
         (NEW.drop(columns="kind"), "kind"),
         (NEW.assign(unique_id="ale"), "repeats"),
         (NEW.assign(unique_id=["ale", None]), "missing id"),
-        (NEW.assign(unique_id=["ale", "i00"]), "already has 1 ids .first 'i00'"),
+        (NEW.assign(unique_id=["ale", "i00"]), "already has 1 id .'i00'"),
         (NEW.assign(unique_id=[1, 2]), "Convert them"),
-        (NEW.assign(like=["i00", "nothing"]), "first 'nothing'"),
+        (NEW.assign(like=["i00", "nothing"]), "1 id .'nothing'"),
     ],
 )
 def test_bad_items_are_refused(model, items, message):
@@ -224,7 +224,7 @@ def test_other_mistakes_are_named(model):
             fit(POOLED, static_cols=static_cols)
     with pytest.raises(ValueError, match="add_items"):
         model.predict(1, X_future=PLAN.assign(unique_id="ale"))
-    with pytest.warns(UserWarning, match="first 'biro'. whose 'kind'"):
+    with pytest.warns(UserWarning, match="1 id .'biro'. whose 'kind'"):
         model.add_items(NEW.assign(kind=["beer", "Pen"]))
     with pytest.raises(ValueError, match="whole numbers"):
         fit(POOLED, sales().eval("y = y + 0.5"), None).add_items(NEW[["unique_id"]])

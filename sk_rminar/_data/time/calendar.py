@@ -146,10 +146,22 @@ class Calendar:
             shown = [self.notation.write(t)[0] for t in (times[off != 0], self.anchor)]
             raise ValueError(
                 f"The time {shown[0]} is not on the series' grid of frequency {self.name} through "
-                f"{shown[1]}. Resample to one regular frequency"
-                + (", or fit again on all the data." if self.inferred else ".")
+                f"{shown[1]}. {self._off_grid_advice(times[off != 0][0])}"
             )
         return self.anchor_step + count
+
+    def _off_grid_advice(self, time: Any) -> str:
+        if not self.inferred:
+            return "Resample to one regular frequency."
+        if isinstance(self.freq, offsets.BusinessDay):
+            week = self._dates(np.arange(7), "us")
+            if time.dayofweek not in week.dayofweek:
+                return (
+                    f"The fitted data had no {time.day_name()}, so that day is taken as closed. Add "
+                    "the row to an open day's, or drop it. If the day is now open, fit again on all "
+                    "the data, with gaps='zero' and, for a long frame, freq='D'."
+                )
+        return "Resample to one regular frequency, or fit again on all the data."
 
     def _check_still_plain(self, numbers: Array) -> None:
         """Refuse 20240201 after 20240131, if the fit took such dates for plain steps."""
