@@ -27,6 +27,7 @@ from sk_rminar.panel._borrowing import LEAST_DISPERSION, phases_of
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._groups import SCORES, TRAITS, Groups, label_codes
 from sk_rminar.panel._hierarchy import Equations, Hierarchy
+from sk_rminar.panel._plans import regular_values
 
 _BLOCK_STEPS = 28  # at least, in whole cycles: the level is taken to be constant for so long
 _BLOCKS = 6  # of the latest, that show the season and the dispersion
@@ -69,8 +70,13 @@ def _exposure_column(batch: Batch, config: PanelConfig) -> int | None:
     return None if config.exposure is None else batch.context.regressors.index(config.exposure)
 
 
-def _measure(batch: Batch, config: PanelConfig, model: InputModel | None) -> list[Equations]:
-    """Set up the equations of the traits of these series of counts."""
+def _measure(
+    batch: Batch, config: PanelConfig, model: InputModel | None, regular: Array | None
+) -> list[Equations]:
+    """Set up the equations of the traits of these series of counts.
+
+    The level is that at the median prices, or at the ``regular`` ones, which are by series and column.
+    """
     n = len(batch)
     period = config.period(batch.context.calendar)
     ones = np.ones(n)
@@ -113,6 +119,8 @@ def _measure(batch: Batch, config: PanelConfig, model: InputModel | None) -> lis
         for own in (sales, sizes, sums(None, age, _BLOCKS))
     )
     level = np.log(_ratio(total, size) + (total == 0))
+    if scaling.inputs and regular is not None:
+        level += scaling.inputs.ratio_effect(batch, regular)[:, None]
     weight = 1 / (1 + dispersion[owner, 0] * flat)
     season = sums(weight * flat, phase, period), sums(weight * (y - flat), phase, period)
     return [
@@ -148,9 +156,13 @@ def _part_evidence(
     if not len(rows):
         return None
     blocks = np.array_split(rows, min(batch.length[rows].sum() // _POINTS_AT_ONCE + 1, len(rows)))
-    return Evidence.join(
-        [Evidence(panel.labels[own], _measure(batch.take(own), config, model)) for own in blocks]
-    )
+
+    def measured(own: Array) -> Evidence:
+        # A copy of a wanted item starts at that item's regular prices, and counts its own from them.
+        regular = regular_values(panel, own) if wanted else None
+        return Evidence(panel.labels[own], _measure(batch.take(own), config, model, regular))
+
+    return Evidence.join([measured(own) for own in blocks])
 
 
 def _sample(part: Part) -> Batch | None:

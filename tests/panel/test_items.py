@@ -238,3 +238,14 @@ def test_the_explanation_of_a_new_item_is_exact(model):
     ale = of(found, "ale")
     assert_allclose(ale["season"], WEEKS["beer"][DAYS[N : N + 7].dayofweek], rtol=0.1)
     assert_allclose(ale["promo"], UPLIFT["beer"] ** PLAN["promo"][:7], rtol=0.1)
+
+
+def test_a_copy_of_an_item_that_is_mostly_on_offer_sells_as_it_does_at_each_price():
+    rng = np.random.default_rng(0)
+    price = np.where(rng.random((8, N)) < 0.3, 3, rng.uniform(1.5, 2.5, (8, N)))
+    frame = rows(rng.poisson(1000 / price**3), price=price)
+    model = PanelForecaster(DirectRMINARForecaster()).fit(frame)
+    model.add_items(pd.DataFrame({"unique_id": ["new"], "like": ["i00"]}))
+    plan = pd.DataFrame({"ds": DAYS[N : N + 2], "price": [3, 2]})
+    found = of(model.predict(2, X_future=plan), "new")
+    assert_allclose(found["mean"], 1000 / plan["price"] ** 3, rtol=0.15)

@@ -83,6 +83,15 @@ class InputFit:
         total += _disputed_variance(design, coef)
         return (np.maximum(total, 0) + _EXTRAPOLATION_VARIANCE * beyond) * self.size[series] ** 2
 
+    def ratio_effect(self, batch: Batch, values: Array) -> Array:
+        """By series, the lasting effect of holding the ratios, such as prices, at these values."""
+        basis = self.model.basis
+        lookback = max((term.last_lag for term in basis.terms), default=0)
+        runs = Runs(np.arange(len(batch)), batch.length + lookback, batch.length + lookback + 1)
+        design = self.design(batch, runs, np.repeat(values[:, None], lookback + 1, axis=1))
+        ratios = np.flatnonzero([source.is_ratio for source in basis.sources])
+        return design.total(self.coef * np.isin(basis.source_of, ratios))
+
     def slopes(self, batch: Batch) -> Array:
         """By series and source, the least-squares slope of its effect in the same step on its value."""
         basis = self.model.basis

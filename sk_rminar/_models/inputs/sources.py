@@ -35,6 +35,11 @@ class Source:
     is_flag: bool = False
     weekly: tuple[float, ...] = ()  # by phase, what is taken off a flag such as "working day"
 
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is a log ratio to the series' median, whose coefficient is an elasticity."""
+        return self.usual is None and self.transform == "log"
+
     def transformed(self, values: Array) -> Array:
         """NaN where there is no log."""
         if self.transform != "log":
