@@ -71,6 +71,7 @@ class _Estimate(NamedTuple):
     along: Array  # by change and point, the regressor in units of the change
     errors: ErrorModel = ErrorModel()
     extra: Array | float = 0.0  # by point, the variance of the effects between times
+    carryover: Array | float = 0.0  # like ``response``, summed over the later steps
 
 
 def responses(
@@ -81,12 +82,12 @@ def responses(
     level: float,
     n_jobs: int | None,
 ) -> Array:
-    """By series and change: the factor, or on signed data the amount; and the ends of its interval.
+    """By series and change: the factor, or on signed data the amount; its interval; and its carryover.
 
     Each series is answered for by its member with the most weight, unless ``borrowed`` has its row.
     """
     batch = part.panel.batch
-    out = np.full((len(batch), len(changes), 3), np.nan)
+    out = np.full((len(batch), len(changes), 4), np.nan)
     weights = np.zeros((len(part.ensemble.members), len(batch)))
     for own, member in zip(weights, part.ensemble.members, strict=True):
         own[member.rows] = member.weight
@@ -135,7 +136,8 @@ def _intervals(
         found = _linear(model, batch, columns, before, after, period)
     departure, sd = _own_departure(found, np.array([change.prior_sd for change in changes]))
     ends = [0 * sd, np.minimum(departure - z * sd, 0), np.maximum(departure + z * sd, 0)]
-    out = (found.response[..., None] + np.stack(ends, axis=-1)) * found.size[:, None, None]
+    estimates = [*(found.response + end for end in ends), found.carryover + 0 * sd]
+    out = np.stack(estimates, axis=-1) * found.size[:, None, None]
     out[np.isnan(before[:, columns])] = np.nan
     work = found.work
     if not work.signed:
@@ -168,13 +170,15 @@ def _in_units(x: Array, unit: Array, series: Array) -> Array:
 def _direct(
     scaling: Scaling, batch: Batch, columns: list[int], before: Array, after: Array
 ) -> _Estimate:
-    """The input model's effect within the same step, averaged over the week."""
+    """The input model's effect within the same step, and that of its lags, averaged over the week."""
     inputs: Any = scaling.inputs
     model = inputs.model
     basis = model.basis
     period = basis.week.period
     coef = inputs.coef / inputs.size[:, None]
     at_once = coef * [not term.last_lag for term in basis.terms]
+    # A change that has lasted is its own lag, so the lags' coefficients multiply the source itself.
+    of_lags = (coef - at_once) @ (basis.source_of[:, None] == np.arange(len(basis.sources)))
     n_sources = len(basis.input_of)
     numbers = np.arange(len(basis.sources))
     reads = np.array(
@@ -182,20 +186,23 @@ def _direct(
     )
 
     def at(values: Array) -> Array:
-        """The effects and the sources, each by series and change."""
+        """The effects, the sources and the lagged effects, each by series and change."""
         runs = Runs(np.arange(len(batch)), batch.length, batch.length + period)
         design = inputs.design(batch, runs, np.repeat(values[:, None], period, axis=1))
         effects = design.sums(at_once, basis.source_of, n_sources)[0][numbers]
-        both = reads @ np.stack([effects, design.sources(numbers)])
-        return both.reshape(2, len(columns), len(batch), period).mean(axis=-1).mT
+        x = design.sources(numbers)
+        found = reads @ np.stack([effects, x, x * of_lags.repeat(period, axis=0).T])
+        return found.reshape(3, len(columns), len(batch), period).mean(axis=-1).mT
 
-    response, unit = at(after) - at(before)
+    response, unit, carryover = at(after) - at(before)
     plain = Scaling.of(batch, scaling.signed, scaling.exposure).adjusted_batch(batch)
     work = WorkingRegression(plain, model.signed, basis.week, model.season)
     design = inputs.design(batch, Runs.of(batch))
     along = _in_units(reads @ design.sources(numbers), unit, work.series)
     extra = model.between_times @ variance_features(design, coef)[0]
-    return _Estimate(response, inputs.size, work, design.total(coef), along, model.errors, extra)
+    return _Estimate(
+        response, inputs.size, work, design.total(coef), along, model.errors, extra, carryover
+    )
 
 
 def _linear(

@@ -15,7 +15,7 @@ from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._plans import Plan
 from sk_rminar.panel._predicting import PartForecast, Query, live_series, warn_if_stopped
 
-_ESTIMATES = ("factor", "lower", "upper")
+_ESTIMATES = ("factor", "lower", "upper", "carryover")
 
 
 def explained_columns(catalogue: Catalogue) -> dict[Any, int]:

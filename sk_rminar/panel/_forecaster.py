@@ -374,8 +374,9 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             A row for each id and ``input``. The ``change`` is "0 to 1" for a flag or a category,
             "-10%" for what is always positive, such as a price, and else a step such as "+0.1". The
             last two start from the item's median. It multiplies the mean by ``factor``, between
-            ``lower`` and ``upper``. For a series with signed values those three are amounts added.
-            They are missing for an item that has no median yet.
+            ``lower`` and ``upper``. The ``carryover`` is the product of the factors that one step's
+            change leaves on later steps, such as the dip after a promotion. For a series with signed
+            values those four are amounts added. They are missing for an item that has no median yet.
 
         Examples
         --------

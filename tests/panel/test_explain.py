@@ -25,7 +25,15 @@ def test_every_kind_of_frame_and_size_of_block_gives_the_same(library, monkeypat
     model = PanelForecaster(DirectRMINARForecaster()).fit(SALES)
     expected = [model.explain(7, PLAN), model.effects()]
     assert list(expected[0]) == ["unique_id", "ds", *PARTS, "mean"]
-    assert list(expected[1]) == ["unique_id", "input", "change", "factor", "lower", "upper"]
+    assert list(expected[1]) == [
+        "unique_id",
+        "input",
+        "change",
+        "factor",
+        "lower",
+        "upper",
+        "carryover",
+    ]
     assert_allclose(expected[0][PARTS].prod(axis=1), model.predict(7, X_future=PLAN)["mean"])
     monkeypatch.setattr(explanation, "_VALUES_AT_ONCE", 3000)
     is_polars = library == "polars"
@@ -91,7 +99,7 @@ def test_signed_items_get_amounts_and_no_regressor_gives_no_rows(forecaster):
     row = PanelForecaster(forecaster).fit(frame.assign(heat=heat)).effects().iloc[0]
     assert row["change"] == "+10"
     assert 2.5 < row["lower"] < 3 < row["upper"] < 3.5
-    assert PanelForecaster(forecaster).fit(frame).effects().shape == (0, 6)
+    assert PanelForecaster(forecaster).fit(frame).effects().shape == (0, 7)
 
 
 def test_one_price_of_zero_does_not_change_the_question():
