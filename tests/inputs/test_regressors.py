@@ -252,12 +252,44 @@ def test_an_item_unlike_the_others_has_the_spread_of_its_own_errors(lift):
     assert_allclose(ends, stats.poisson(200 * lift).ppf([0.1, 0.9]), rtol=0.1)
 
 
-def test_a_price_of_zero_is_held_at_the_lowest_seen():
+@pytest.mark.parametrize("slip", [0.25, 0.1, 0])
+def test_a_price_far_under_the_lowest_seen_is_held_near_it(slip):
     price = np.random.default_rng(1).uniform(1, 3, len(T))
-    X = pd.DataFrame({"price": np.r_[price[:-2], 1, 0]}, DAYS)
-    model = DirectRMINARForecaster().fit(counts(900 / price**2)[:-2], X)
+    X = pd.DataFrame({"price": np.r_[price[:-3], 1, 0.8, slip]}, DAYS)
+    model = DirectRMINARForecaster().fit(counts(900 / price**2)[:-3], X)
     with pytest.warns(UserWarning, match="far outside the range"):
-        assert_allclose(model.predict([1, 2], X), 900, rtol=0.1)
+        lowest, lower, slipped = model.predict([1, 2, 3], X)
+    assert_allclose([lowest, lower], [900, 900 / 0.8**2], rtol=0.1)
+    assert lower < slipped < 2 * lowest
+
+
+@pytest.mark.filterwarnings("ignore:In . series")
+@pytest.mark.parametrize("static_cols", [None, ["kind"]])
+def test_a_few_small_price_changes_do_not_explain_stock_outs(static_cols):
+    # Every item is out of stock for a month. Two come back a little dearer.
+    back = np.arange(80, 380, 25)[:, None]
+    in_stock = (back - 30 > T) | (back <= T)
+    price = 2 * 1.03 ** ((back <= T) & np.isin(back, [155, 255]))
+    kind = np.arange(12)[:, None] % 2
+    frame = sales(10 * in_stock, price=price, **({"kind": kind} if static_cols else {}))
+    model = PanelForecaster(DirectRMINARForecaster(), static_cols=static_cols).fit(frame)
+    ratios = next_means(model, price=0.97 * price[:, -1]) / next_means(model, price=price[:, -1])
+    assert_allclose(ratios, 1, atol=0.1)
+
+
+def test_one_large_price_change_shows_an_elasticity():
+    price = np.where((T > 200) & (T < 230), 1.5, 2)
+    model = PanelForecaster(DirectRMINARForecaster()).fit(
+        sales(400 / price[None] ** 3, price=price)
+    )
+    assert_allclose(next_means(model, price=1.5), 400 / 1.5**3, rtol=0.1)
+
+
+def test_effects_show_the_dip_after_a_promotion():
+    on = np.random.default_rng(1).random((3, len(T))) < 0.15
+    frame = sales(300 * 2.0**on * 0.6 ** np.roll(on, 1, axis=1), on=on)
+    found = PanelForecaster(DirectRMINARForecaster()).fit(frame).effects()
+    assert_allclose(found[["factor", "carryover"]], [[2, 0.6]] * 3, rtol=0.05)
 
 
 @pytest.mark.parametrize("leak", ["net revenue", "stock"])

@@ -1,6 +1,9 @@
 # The values of an input model's terms. ``Source`` and ``Term`` are explained in ``_models/inputs``.
 
 cdef double REACH = 0.5  # of an effect beyond the range seen, in widths of that range
+# In logs, the most that a ratio's range counts for. Its ends are rare values, and a wide range would
+# let a slipped decimal point multiply a forecast many times over.
+cdef double WIDEST_RATIO = 0.5
 
 cdef enum:
     IDENTITY, LOG, BLANK
@@ -32,13 +35,15 @@ cdef inline double standardised(const Source* source, double x, double centre) n
 
 
 cdef inline double within_reach(const Source* source, double x, double* beyond) noexcept nogil:
-    """Level x off outside the range seen, and add to ``beyond`` up to 1. What has no log stays at the edge."""
+    """Level x off outside the range seen, and add to ``beyond`` up to 1."""
     cdef double edge = clip(x, source.low, source.high)
     cdef double width = source.high - source.low
     if x == edge:
         return x
+    if source.transform == LOG and source.offset == 0:
+        width = smaller(width, WIDEST_RATIO / source.scale)
     beyond[0] += square(tanh((x - edge) / (2 * width)))
-    return edge + REACH * width * tanh((x - edge) / (REACH * width)) if isfinite(x) else edge
+    return edge + REACH * width * tanh((x - edge) / (REACH * width))
 
 
 cdef struct Modifiers:

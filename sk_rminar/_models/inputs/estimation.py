@@ -8,6 +8,12 @@ from scipy import optimize
 from sk_rminar._common import Array
 from sk_rminar._models.inputs import shrinkage
 from sk_rminar._models.inputs.candidates import groups_of, is_main
+from sk_rminar._models.inputs.elasticities import (
+    effective_changes,
+    most_own_variance,
+    most_shared_variance,
+    strictness,
+)
 from sk_rminar._models.inputs.model import InputModel, variance_features
 from sk_rminar._models.inputs.terms import Basis, Design
 from sk_rminar._models.inputs.working import WorkingRegression
@@ -74,8 +80,9 @@ class Estimation:
         rows = work.rows(self.design.matrix(), errors, self.extra, self.n_fitted)
         gram, score = work.equations(rows, self.coef)
         residual = self._rough_residual(rows, gram, score)
-        shared, covariance = self._shared(rows, residual, gram, score)
-        directions, between_series, coef = self._own(rows, residual, gram, score, shared)
+        n_changes = effective_changes(self.design)
+        shared, covariance = self._shared(rows, residual, gram, score, n_changes)
+        directions, between_series, coef = self._own(rows, residual, gram, score, shared, n_changes)
         self.coef = coef
         kept = (not prunes) | (np.einsum("nk,nkk->k", coef**2, gram) > _NEGLIGIBLE)
         self._keep(kept)
@@ -109,7 +116,7 @@ class Estimation:
         return np.concatenate([part @ own for part, own in zip(parts, change, strict=True)])
 
     def _shared(
-        self, rows: Array, residual: Array, gram: Array, score: Array
+        self, rows: Array, residual: Array, gram: Array, score: Array, n_changes: Array
     ) -> tuple[Array, Array]:
         """The shared coefficients, and their covariance."""
         basis = self.design.basis
@@ -122,20 +129,33 @@ class Estimation:
         inflation = shrinkage.design_effects(
             rows[:, :-1], residual, self.cluster, group, max(daily, 1)
         )
+        # A price's change lasts, so what coincides with it does too: the series must agree on it.
+        between = shrinkage.design_effects(rows[:, :-1], residual, self.work.series, group, 1.0)
+        inflation = np.where(np.isfinite(n_changes), np.maximum(inflation, between), inflation)
         threshold = np.where(is_main(basis), _MAIN_THRESHOLD, _OTHER_THRESHOLD) * inflation
+        threshold *= strictness(n_changes)
         information = np.diag(gram) + shrinkage.TINY
         unit = np.sqrt(shrinkage.group_means(information, group) / information).clip(
             None, _MOST_UNIT
         )
         start = np.full(len(score), _SHARED_VARIANCE)
         scaled = (gram * np.outer(unit, unit))[None], (score * unit)[None]
-        variance = unit**2 * shrinkage.prior_variances(*scaled, group, threshold, start, 0.0)
+        # The Gram matrix overstates the evidence by the inflation, so the limit shrinks to match.
+        most = most_shared_variance(basis, n_changes) / (inflation * unit**2)
+        most = np.minimum(most, shrinkage.MOST_VARIANCE)
+        variance = unit**2 * shrinkage.prior_variances(*scaled, group, threshold, start, 0.0, most)
         shared, covariance = shrinkage.posterior(gram, score, variance)
         self.n_fitted = (1 - np.diag(covariance) / variance).sum() / len(self.coef)
         return shared, covariance * np.sqrt(np.outer(inflation, inflation))
 
     def _own(
-        self, rows: Array, residual: Array, gram: Array, score: Array, shared: Array
+        self,
+        rows: Array,
+        residual: Array,
+        gram: Array,
+        score: Array,
+        shared: Array,
+        n_changes: Array,
     ) -> tuple[Array, Array, Array]:
         """The directions in which series differ, the variances along them, and the series' coefficients.
 
@@ -157,9 +177,11 @@ class Estimation:
             rows[:, :-1] @ directions.T, residual, cluster, group, 1.0
         )
         threshold *= np.where(is_multiplier, 1, 1 + (_MAIN_THRESHOLD - 1) / np.sqrt(len(gram)))
+        threshold[~is_multiplier] *= strictness(n_changes[plain] / len(gram))
         start = np.where(is_multiplier, _MULTIPLIER_VARIANCE, _OWN_VARIANCE)
         along = directions @ gram @ directions.T, left @ directions.T
-        variance = shrinkage.prior_variances(*along, group, threshold, start, is_multiplier)
+        most = most_own_variance(basis, directions)
+        variance = shrinkage.prior_variances(*along, group, threshold, start, is_multiplier, most)
         return directions, variance, shared + shrinkage.posterior(*along, variance)[0] @ directions
 
     def _between_times(self, weight: Array) -> Array:

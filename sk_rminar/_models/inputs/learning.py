@@ -10,6 +10,7 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._models.inputs import shrinkage
 from sk_rminar._models.inputs.candidates import calendar_terms, further_terms, with_other_days
 from sk_rminar._models.inputs.dates import may_have_dates, special_dates
+from sk_rminar._models.inputs.elasticities import most_own_variance
 from sk_rminar._models.inputs.estimation import MOST_DETAILED, Estimation
 from sk_rminar._models.inputs.model import InputFit, InputModel, variance_features
 from sk_rminar._models.inputs.sources import sources_of
@@ -111,6 +112,7 @@ def _fit_series(
 ) -> list[Array]:
     shape = len(batch), len(model.directions)
     means, variances = (np.broadcast_to(own, shape) for own in prior or (0.0, model.between_series))
+    most = most_own_variance(model.basis, model.directions)
 
     def fit(lo: int, hi: int) -> tuple[Array, ...]:
         part = batch.take(slice(lo, hi))
@@ -130,7 +132,7 @@ def _fit_series(
                 work.renew(design.total(coef), is_far=False)
             gram, score = work.equations(work.rows(along, model.errors, extra), departure)
             left = score - np.einsum("njk,nk->nj", gram, means[lo:hi])
-            spread = shrinkage.heavy_tailed(gram, left, variances[lo:hi])
+            spread = shrinkage.heavy_tailed(gram, left, variances[lo:hi], most)
             departure = means[lo:hi] + shrinkage.posterior(gram, left, spread)[0]
             # Each given the others, for directions may coincide, and then only their sum matters.
             variance = 1 / (np.einsum("nmm->nm", gram) + 1 / spread)

@@ -7,7 +7,7 @@ from sk_rminar._common import Array
 
 TINY = 1e-30  # added to a divisor that may be zero
 _ROUNDS = 12
-_MOST_VARIANCE = 9.0  # of a coefficient, before the data
+MOST_VARIANCE = 9.0  # of a coefficient, before the data
 _LEAST_VARIANCE = 1e-12
 _PRIOR_CLUSTERS = 3.0  # that the design effect of a plain day is worth
 _UNLIKE = 20.0  # the squared t-statistic beyond which a series is taken to be unlike the others
@@ -49,12 +49,18 @@ def posterior(gram: Array, score: Array, variance: Array) -> tuple[Array, Array]
 
 
 def prior_variances(
-    gram: Array, score: Array, group: Array, threshold: Array, start: Array, weight: Array | float
+    gram: Array,
+    score: Array,
+    group: Array,
+    threshold: Array,
+    start: Array,
+    weight: Array | float,
+    most: Array | float = MOST_VARIANCE,
 ) -> Array:
     """MacKay's fixed point for each group's prior variance, from regressions along the first axis.
 
     A group whose mean squared t-statistic is under its ``threshold`` goes to zero. The ``start`` is
-    worth ``weight`` well-measured coefficients.
+    worth ``weight`` well-measured coefficients. No variance exceeds ``most``.
     """
     variance = start
     for _ in range(_ROUNDS):
@@ -62,12 +68,16 @@ def prior_variances(
         determined = 1 - np.einsum("nkk->nk", covariance) / variance
         squares = group_sums((mean**2).sum(axis=0), group) + weight * start
         count = threshold * (group_sums(determined.sum(axis=0).clip(0), group) + weight)
-        variance = (squares / (count + _LEAST_VARIANCE)).clip(_LEAST_VARIANCE, _MOST_VARIANCE)
+        variance = (squares / (count + _LEAST_VARIANCE)).clip(
+            _LEAST_VARIANCE, np.maximum(most, _LEAST_VARIANCE)
+        )
     return variance
 
 
-def heavy_tailed(gram: Array, score: Array, variance: Array) -> Array:
+def heavy_tailed(
+    gram: Array, score: Array, variance: Array, most: Array | float = MOST_VARIANCE
+) -> Array:
     """By series, prior variances that leave room for a departure which its own data prove."""
     information = np.einsum("nkk->nk", gram) + TINY
     proven = (score**2 / information - _UNLIKE) / information
-    return np.maximum(variance, np.minimum(proven, _MOST_VARIANCE))
+    return np.maximum(variance, np.minimum(proven, most))
