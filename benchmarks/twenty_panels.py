@@ -1,4 +1,4 @@
-"""Accuracy, calibration and CPU time on twenty real panels, beside Chronos-2 and classical peers.
+"""Accuracy, calibration and CPU time on the real panels, beside Chronos-2 and classical peers.
 
     python -m benchmarks.twenty_panels FOLDER [--cache DIR] [--chart FILE]
 
@@ -129,10 +129,12 @@ def panel_table(own, peers):
 def report(name, own, peers, index):
     table = panel_table(own, peers)
     demand = own[index["domain"].isin(DEMAND)]
+    ratios = table.filter(like="over")
     central = table["central 80%"].between(0.77, 0.83)
     tail = table["below 0.99"].between(0.98, 0.995)
     print(f"\n{name}\n{table.round(4).to_string()}\n\nGeometric means")
     print(geometric_mean(table.filter(regex="over|error")).round(4).to_string())
+    print(f"Medians\n{ratios.median().round(4).to_string()}\nWon\n{(ratios < 1).sum().to_string()}")
     print(f"In range: central {central.sum()}, tail {tail.sum()}, both {(central & tail).sum()}")
     if len(demand):
         print(f"Totals of demand held: {demand['held'].sum() / demand['totals'].sum():.3f}")
@@ -157,7 +159,7 @@ def draw(table, path):
         ax.annotate(name, (seconds, loss), (0, 6), textcoords="offset points", ha="center")
     ax.axhline(1, color="tab:gray", linewidth=0.5)
     ax.margins(0.12)
-    ax.set(xscale="log", xlabel="CPU seconds for all twenty panels")
+    ax.set(xscale="log", xlabel="CPU seconds for all the panels")
     ax.set(ylabel="Quantile loss over Chronos-2's (lower is better)")
     figure.savefig(path, dpi=110)
 
