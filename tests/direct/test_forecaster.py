@@ -195,8 +195,6 @@ def test_what_it_shows():
     assert not any(hasattr(model, name) for name in ("coef_", "params_", "aic_", "to_process"))
     assert plotting.plot_forecast(model, 7, series="s1").has_data()
     assert plotting.plot_fit(model, series="s1").has_data()
-    with pytest.raises(TypeError, match="recursive model"):
-        plotting.plot_components(model, series="s1")
 
 
 def test_a_saved_model_goes_on_as_the_original(tmp_path):

@@ -78,6 +78,7 @@ def test_no_row_sees_past_its_origin(periods, signed):
 @BOTH_MODELS
 def test_components_equal_the_plain_regression(signed, model):
     rows, features = drawn_rows(signed, model=model)
+    rows["idle_odds"] = 0
     rows["zero_limits"] = [-np.inf, np.inf]
     found = model.gate(model.kernel_weights()).components(rows, features)
     plain = (model, model.weights, rows, features)

@@ -149,3 +149,33 @@ def test_packs_have_their_chance_of_zero(forecaster, pack, rate):
 def test_a_closed_phase_has_a_median_of_zero(forecaster):
     y = daily(np.random.default_rng(0).poisson(np.resize([500] * 6 + [0], 700)))
     assert forecaster().fit(y).predict_quantiles([7, 14], alpha=[0.5, 0.8]).to_numpy().max() == 0
+
+
+@BOTH
+def test_a_first_order_is_no_launch(forecaster):
+    y = pd.Series(np.r_[np.zeros(40), 200], pd.period_range("2020-01", periods=41, freq="M"))
+    model = forecaster().fit(y)
+    assert model.predict_quantiles([6], alpha=[0.5]).squeeze() < 20
+    assert model.predict(12).sum() < 0.3 * 12 * 200
+
+
+@BOTH
+def test_two_zeros_are_no_ending(forecaster):
+    y = daily(np.r_[weekly()[:, 0], 0, 0])
+    assert forecaster().fit(y).predict_total(7).ppf(0.95).squeeze() > 100 * WEEK.sum()
+
+
+@pytest.mark.parametrize("positions", [[-8, -1], [-9, -8], [-31, -30], [-70, -40]])
+@pytest.mark.parametrize("value", [12_000, 5e12])
+def test_two_typing_errors_barely_move_a_reorder_point(positions, value):
+    clean = daily(weekly(300)[:, 0])
+    dirty = clean.copy()
+    dirty.iloc[positions] = value
+    totals = (DirectRMINARForecaster().fit(y).predict_total(7) for y in (dirty, clean))
+    assert_allclose(*(total.ppf(0.95) for total in totals), rtol=0.06)
+
+
+def test_a_week_in_the_wrong_unit_is_forgotten():
+    y = daily(weekly(300)[:, 0])
+    y.iloc[-40:-33] *= 1000
+    assert DirectRMINARForecaster().fit(y).predict(7).mean() == pytest.approx(117, rel=0.1)

@@ -150,7 +150,7 @@ cdef void learn_value(Series* s, size t, double weight, const Indices* panel) no
     cdef double x = s.values[t]
     cdef double blend = 0
     cdef double scale = 0
-    cdef bint is_outlier = False
+    cdef Verdict verdict = ORDINARY
     if not state.age:
         start_filters(s, t, x)
     find_shapes(s, t - 1, 1, s.season + t, panel, shape)
@@ -158,10 +158,14 @@ cdef void learn_value(Series* s, size t, double weight, const Indices* panel) no
         project_trends(s, 1, state.level)
         for k in range(N_EXPERT):
             blend += state.blend_weight[k] * combine(s.setup.is_signed, state.level[k], shape[k])
-        is_outlier = s.rejects_outliers and is_rejected(s, t, blend)
-        scale = 0.0 if is_outlier else update_errors(s, t, x, shape, blend)
-    update_regime(s, x, weight, shape[derived(SINCE_BREAK)])
-    if is_outlier:
+        verdict = judge(s, t, blend) if s.rejects_outliers else ORDINARY
+        if verdict == ORDINARY:
+            scale = update_errors(s, t, x, shape, blend)
+        elif verdict == RECURRING:
+            scale = error_scale(s, short_phase(s.season + t), blend)
+            score_experts(s, x, shape, scale, ERROR_CAP * s.state.largest_surprise * scale)
+    update_regime(s, x, weight, shape[derived(SINCE_BREAK)], verdict == ORDINARY)
+    if verdict != ORDINARY:
         return
     update_levels(s, x, weight, shape, scale)
     update_distances(s, t, x, scale)
@@ -176,6 +180,8 @@ cdef void update_filters(Series* s, size t, double weight, const Indices* panel)
     state.gap += 1
     if not is_gap(s.values[t]):
         check_start(s, t)
+        if s.rejects_outliers and is_refuted(s, s.values[t]):
+            restart(s, t)
         learn_value(s, t, weight, panel)
     if state.age:
         update_seasons(s, t)
@@ -231,4 +237,5 @@ cdef void update_snapshot(Series* s, size t) noexcept nogil:
     for j in range(N_TREND):
         state.lagged_slope[j] *= s.setup.settings.trend_damping[j]
         k = derived(TRENDS[j].level)
-        lagged[k] = trend_level(s, lagged[k] + state.lagged_slope[j], lagged[smoothed(OWN_INDEX, TRENDS[j].start)])
+        start = lagged[smoothed(OWN_INDEX, TRENDS[j].start)]
+        lagged[k] = trend_level(s, lagged[k] + state.lagged_slope[j], start)

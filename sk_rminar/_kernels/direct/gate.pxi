@@ -139,11 +139,13 @@ cdef class Gate:
             fill(<double*> out, (N_COMPONENT + 1) * sizeof(Component) // sizeof(double), NAN)
         else:
             centre = self.weigh(row, features, &w)
+            idle = 0.0
             if odds_of_zero(row, &w.outputs.law):
+                idle = row.idle_odds
                 w.outputs.law.zero = clip(w.outputs.law.zero, row.zero_limits[0], row.zero_limits[1])
             find_components(row, centre, &w.outputs.law, out, unused)
             limit_tail(row, out)
-            add_zero(odds_of_zero(row, &w.outputs.law), out)
+            add_zero((1 + odds_of_zero(row, &w.outputs.law)) * (1 + idle) - 1, out)
 
     cdef void find_slopes(self, const Row* row, const float* features, Outputs* out) noexcept nogil:
         """Write the slopes of the row's loss to zeroed outputs. A wild row is left out."""

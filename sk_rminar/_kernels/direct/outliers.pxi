@@ -10,8 +10,16 @@ cdef double CONFIRMATION = 3.0  # a surprise confirms one up to so many times as
 cdef double RECENT_DISCOUNT = 0.3  # of a surprise, at each step
 cdef double CONFIRMING_STEPS = 2
 cdef double RECURRENCE = 0.6  # a value is no outlier if that of a cycle before went so much of the way
+cdef double SETTLED_CYCLES = 5  # after so many, two such values a cycle apart may be chance
+cdef double GROSS = 4.0  # times the fence
+cdef size CLOSED_STEPS = 3  # so many sudden zeros are more often a closure or a failed feed than an ending
 cdef double FIRST_VALUES = 6  # that are not zero, after which one of them may prove an outlier,
 cdef double FIRST_RATIO = 6.0  # if it is so many times the others; more where zeros make sizes lumpy
+
+cdef enum Verdict:
+    ORDINARY
+    RECURRING  # a seasonal peak that the experts do not know yet, which says nothing of the level
+    REJECTED
 
 
 cdef void open_series(Series* s, const double* given, double* scratch, size earliest, size end) noexcept nogil:
@@ -70,28 +78,46 @@ cdef inline bint is_a_cycle(const Series* s, double lag) noexcept nogil:
 
 
 cdef bint recurs(const Series* s, size t, double blend) noexcept nogil:
-    """Whether the value a cycle before was nearly as far from this blend."""
+    """Whether the value a cycle before was nearly as far from this blend; after many cycles, the last two."""
     cdef double centre = stabilised(s, blend)
     cdef double distance = stabilised(s, s.values[t]) - centre
+    cdef size n_alike
     for j in range(N_PERIOD + 1):
         lag = s.setup.n_phases[j] if j < N_PERIOD else s.setup.long_lag
-        if lag > 2 and t - lag >= s.earliest and (stabilised(s, s.given[t - lag]) - centre) / distance > RECURRENCE:
+        n_needed = 2 if s.state.age > SETTLED_CYCLES * lag else 1
+        n_alike = 0
+        for k in range(1, n_needed + 1):
+            if lag > 2 and t - k * lag >= s.earliest:
+                n_alike += (stabilised(s, s.given[t - k * lag]) - centre) / distance > RECURRENCE
+        if n_alike == n_needed:
             return True
     return False
+
+
+cdef inline bint is_alike(double surprise, double other) noexcept nogil:
+    """Whether a surprise is on the same side as the other, and not far smaller."""
+    return other != 0 and CONFIRMATION * surprise / other > 1
+
+
+cdef bint continues(const Series* s, size t, double surprise, double fence) noexcept nogil:
+    """Whether the last few values were as far out. A gross outlier needs two of them, and a zero more."""
+    cdef size n_needed = CLOSED_STEPS if s.values[t] == 0 else 2 if fabs(surprise) > GROSS * fence else 0
+    cdef const Outlier* first = s.state.record.outliers + max(n_needed - 1, 0)
+    cdef bint has_enough = t - first.position <= n_needed + 1 and is_alike(first.surprise, surprise)
+    cdef bint was_learned = s.state.gap == 1
+    return is_alike(s.state.recent_surprise, surprise) and (not n_needed or has_enough or was_learned)
 
 
 cdef void confirm(Series* s, size t, double surprise) noexcept nogil:
     """Readmit the outliers that this value repeats: those just before it, or a cycle before."""
     cdef const Outlier* outliers = s.state.record.outliers
-    cdef bint is_alike
     for k in range(N_OUTLIER - 1, -1, -1):
         lag = t - outliers[k].position
-        is_alike = outliers[k].surprise != 0 and CONFIRMATION * surprise / outliers[k].surprise > 1
-        if is_alike and (lag <= CONFIRMING_STEPS or is_a_cycle(s, lag)):
+        if is_alike(surprise, outliers[k].surprise) and (lag <= CONFIRMING_STEPS or is_a_cycle(s, lag)):
             readmit(s, k, t)
 
 
-cdef bint is_rejected(Series* s, size t, double blend) noexcept nogil:
+cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
     """Take the value at t for unknown, if its error is far beyond all others and nothing confirms it."""
     cdef State* state = s.state
     cdef double x = s.values[t]
@@ -100,16 +126,17 @@ cdef bint is_rejected(Series* s, size t, double blend) noexcept nogil:
     cdef double fence = s.setup.settings.outlier_limit * largest * larger(largest / HEAVY_TAIL, 1)
     cdef double recent = state.recent_surprise
     fence *= 1 + YOUNG_FENCE / larger(state.record.n_nonzero, 1)
+    cdef bint is_beyond = fabs(surprise) > fence and not continues(s, t, surprise, fence)
     state.recent_surprise = surprise if fabs(surprise) > RECENT_DISCOUNT * fabs(recent) else RECENT_DISCOUNT * recent
-    if x != 0 or fabs(surprise) > largest:
+    if x != 0 or (fabs(surprise) > largest and state.gap == 1):
         state.largest_surprise = clip(fabs(surprise), SURPRISE_DISCOUNT * largest, SURPRISE_GROWTH * largest)
-    if fabs(surprise) > fence and CONFIRMATION * recent / surprise < 1 and not recurs(s, t, blend):
+    if is_beyond and not recurs(s, t, blend):
         reject(s, t, Outlier(t, surprise))
         s.values[t] = NAN
-        return True
+        return REJECTED
     if fabs(surprise) > USUAL_SURPRISE:
         confirm(s, t, surprise)
-    return False
+    return RECURRING if is_beyond else ORDINARY
 
 
 cdef void restart(Series* s, size t) noexcept nogil:

@@ -38,6 +38,9 @@ cdef double MOST_TAIL_WEIGHT = 5.0  # beyond that
 cdef double TAIL_GROWTH = 8.0  # of the wide component's room, for each unit of tail weight
 cdef double YOUNG_TAIL_ROOM = 10.0  # over the age: a short record rules out no burst
 cdef double ZERO_TAIL_SHARE = 0.25  # of that room, for the mass at zero
+cdef double CLOSED_SHARE = 0.01  # of a phase's values that are not zero, in a series where most are not
+cdef double CLOSED_CYCLES = 4.0  # after so many, such a phase is as likely closed as not
+cdef double LAUNCH_ZEROS = 10.0  # after so many zeros, one sale is as likely a slow seller's as a launch
 cdef double PEAK_RATIO = 1.5  # to the long-run level, beyond which a time is too busy for those zeros
 cdef double LATE_ZERO_ROOM = 4.0  # times the share of late, up to which older zeros still count
 
@@ -50,6 +53,7 @@ cdef struct Row:
     float is_signed
     float tail_room  # the most variance that the wide component may add, over the others'
     float zero_limits[2]  # of the log odds of the mass at zero
+    float idle_odds  # of a further mass at zero, which lowers the mean
     float input_variance  # that known inputs add: relative to a count's squared mean, else in units
     float gap[N_EXPERT]  # each expert's forecast less the blend, over the scale
     float traits[<int> N_TRAIT][N_EXPERT]
@@ -59,7 +63,7 @@ cdef struct Row:
 ROW = np.dtype(
     [
         ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"), ("tail_room", "f4"),
-        ("zero_limits", "f4", 2), ("input_variance", "f4"), ("gap", "f4", N_EXPERT),
+        ("zero_limits", "f4", 2), ("idle_odds", "f4"), ("input_variance", "f4"), ("gap", "f4", N_EXPERT),
         ("traits", "f4", (<int> N_TRAIT, N_EXPERT)), ("signals", "f4", <int> N_SIGNAL),
     ],
     align=True,
@@ -135,6 +139,15 @@ cdef void limit_zeros(const State* state, Row* row) noexcept nogil:
         row.zero_limits[1] = log(ZERO_TAIL_SHARE * row.tail_room * square(row.scale / row.blend))
 
 
+cdef inline double idle_odds(const State* state, Ratio nonzero) noexcept nogil:
+    """That nothing is on sale: after a single sale that was long in coming, or at a phase that was always closed."""
+    if state.record.n_nonzero == 1:
+        return state.record.leading_zeros / LAUNCH_ZEROS
+    if nonzero.top < CLOSED_SHARE * nonzero.bottom and mean_over(state, state.nonzero, ALWAYS) > 0.5:
+        return square(nonzero.bottom / CLOSED_CYCLES)
+    return 0
+
+
 cdef void fill_row(Query* q, size t) noexcept nogil:
     """Write the row of a series that has had a value, from its state after position t."""
     cdef const State* state = q.state
@@ -162,3 +175,4 @@ cdef void fill_row(Query* q, size t) noexcept nogil:
     excess = clip(tail_weight(state) - GAUSSIAN_TAILS, 0, MOST_TAIL_WEIGHT)
     row.tail_room = (q.series.setup.settings.least_tail_room + YOUNG_TAIL_ROOM / state.age) * exp(TAIL_GROWTH * excess)
     limit_zeros(state, row)
+    row.idle_odds = idle_odds(state, q.series.phases[short_phase(q.target)].nonzero)

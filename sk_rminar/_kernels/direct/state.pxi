@@ -118,6 +118,7 @@ cdef struct Regime:
     double age  # 0 if there has been no break
     double jump  # the surprise at the break,
     double drift  # and the mean of those since
+    double before_leap  # the size of the level before the last break, if that multiplied it many times
 
 
 cdef struct Record:

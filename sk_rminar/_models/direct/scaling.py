@@ -16,6 +16,7 @@ from sk_rminar._threads import map_blocks
 _REAL_SIZE = 100.0
 _REAL_SPREAD = 10.0
 _MAX_SIZE = 1e10  # beyond it the likelihood of a count loses its digits
+_MOST_SKEW = 1000.0  # of a series' size over its median
 _MAX_UNIT = 1e100  # its square is finite
 MAX_EFFECT = np.log(1000.0)  # a regressor far from its past values must not blow a forecast up
 _MAX_FACTOR = 1e9
@@ -154,4 +155,10 @@ def _units(batch: Batch) -> Array:
     scans.sample_moments(batch, mean, var)
     spread = np.where(var > 0, np.sqrt(var), np.inf)
     real = np.maximum(_REAL_SIZE / facts.typical, _REAL_SPREAD / spread).clip(1, _MAX_UNIT)
-    return np.fmin(np.where(facts.is_integer, 1.0, real), _MAX_SIZE / (np.abs(mean) + np.sqrt(var)))
+    size = np.abs(mean) + np.sqrt(var)
+    for row in np.flatnonzero(
+        size > _MAX_SIZE
+    ):  # a bar code typed for a count must not set the unit
+        sizes = np.abs(batch.values[batch.start[row] : batch.stop[row]])
+        size[row] = min(size[row], _MOST_SKEW * np.median(sizes[sizes > 0]))
+    return np.fmin(np.where(facts.is_integer, 1.0, real), _MAX_SIZE / size)
