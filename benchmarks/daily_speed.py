@@ -2,7 +2,7 @@
 
 python -m benchmarks.daily_speed FOLDER [--only means quantiles auto full threads growth] [--scale 0.1]
 
-FOLDER is that of ``twenty_panels``. Its M5 items are repeated to size, each copy turned by some
+FOLDER is that of ``real_panels``. Its M5 items are repeated to size, each copy turned by some
 weeks, since simulated and real series stress different code.
 """
 

@@ -15,7 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks._data import pit_share
-from benchmarks.twenty_panels import geometric_mean
+from benchmarks.real_panels import geometric_mean
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster
 
 ENTRIES = {"direct": DirectRMINARForecaster, "auto": AutoRMINARForecaster}

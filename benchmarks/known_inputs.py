@@ -18,7 +18,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks._data import LEVELS, pit_share
-from benchmarks.twenty_panels import error_sums, geometric_mean, windows
+from benchmarks.real_panels import error_sums, geometric_mean, windows
 from sk_rminar import AutoRMINARForecaster
 
 KEYS = ["unique_id", "ds"]

@@ -33,7 +33,7 @@ DAYS = times("D", n=123)
 
 def continues(index, expected, holes=(), n=3):
     """All readers go on with the last ``n`` times, and add no row but the ``holes``."""
-    y = series(index[:-n])
+    y = series(index[:-n], mean=3)  # so that a zero is no outlier, which forecasts would leave out
     keep = ~np.isin(np.arange(len(y)), holes)
     for read in READERS:
         found = read(y[keep], n, gaps="zero")

@@ -1,6 +1,6 @@
 """Accuracy, calibration and CPU time on the real panels, beside Chronos-2 and classical peers.
 
-    python -m benchmarks.twenty_panels FOLDER [--cache DIR] [--chart FILE]
+    python -m benchmarks.real_panels FOLDER [--cache DIR] [--chart FILE]
 
 FOLDER has index.csv and a file for each panel. A peer that is not installed is read from peers.csv
 there, if that exists. ``--earlier`` scores windows that end before the first test window, which is
