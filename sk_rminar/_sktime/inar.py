@@ -22,8 +22,9 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         What each unit leaves behind: a Bernoulli, Poisson or geometric number.
     random_coef : bool, default False
         Let the coefficients vary from step to step: RCINAR.
-    innovation : {"poisson", "negbin"}, default "poisson"
-        The law of the arrivals. "negbin" has variance ``mean + dispersion * mean**2``.
+    innovation : {"negbin", "poisson"}, default "negbin"
+        The law of the arrivals. "negbin" has variance ``mean + dispersion * mean**2``, and is
+        Poisson at a dispersion of 0.
     method : {"4swls", "2sls", "ml"}, default "4swls"
         Weighted or unweighted least squares, or conditional maximum likelihood. "ml" needs counts
         and fixed coefficients, and takes no season or regressors.
@@ -49,7 +50,7 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         p: int | Sequence[int] = 1,
         thinning: str = "binomial",
         random_coef: bool = False,
-        innovation: str = "poisson",
+        innovation: str = "negbin",
         method: str = "4swls",
         distribution: str = "structural",
         sp: Any = 1,
@@ -89,4 +90,4 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Parameters for sktime's conformance suite."""
-        return [{}, {"p": 2, "thinning": "negbin", "random_coef": True, "innovation": "negbin"}]
+        return [{}, {"p": 2, "thinning": "negbin", "random_coef": True, "innovation": "poisson"}]

@@ -13,8 +13,8 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     """A Poisson or negative binomial count whose mean follows past counts and past means.
 
     By default the fit maximises the Poisson quasi-likelihood by Fisher scoring, with analytic derivatives.
-    As in R's tscount, the past before the sample is the marginal mean, regressors enter the
-    recursion, and the dispersion makes Pearson's statistic equal its degrees of freedom.
+    As in R's tscount, the past before the sample is the marginal mean, and the dispersion makes
+    Pearson's statistic equal its degrees of freedom.
     Non-negative data that are not whole get the same fit and a gamma law.
 
     Parameters
@@ -23,9 +23,11 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         The order, or lags, of the observations.
     q : int or list of int, default 1
         The order, or lags, of the conditional mean.
-    family : {"poisson", "negbin"}, default "poisson"
-        "negbin" has variance ``mean + dispersion * mean**2``.
-    link : {"identity", "log"}, default "identity"
+    family : {"negbin", "poisson"}, default "negbin"
+        "negbin" has variance ``mean + dispersion * mean**2``, and is Poisson at a dispersion of 0.
+    link : {"auto", "identity", "log"}, default "auto"
+        Under "auto" the recursion is linear and regressors multiply the mean, so each coefficient
+        is a log rate ratio of either sign. The others are tscount's, with regressors in the recursion.
         "identity" is for non-negative regressors and keeps their effects non-negative. "log"
         regresses the log mean on ``log(1 + y)``, and allows any sign; its moments beyond one step
         are simulated.
@@ -33,7 +35,8 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         As in :class:`RMINARForecaster`.
     external : bool or list of str, default False
         Whether regressors stay out of the feedback from the mean, so that their effect returns
-        through the observations alone; or the columns of ``X`` that do.
+        through the observations alone; or the columns of ``X`` that do. With any,
+        ``link="auto"`` stands for "identity".
     harmonics : int or list of int, optional
         The sine and cosine pairs in each season of ``sp``, as in :class:`RMINARForecaster`. Without
         ``sp`` there is no season.
@@ -60,8 +63,8 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self,
         p: int | Sequence[int] = 1,
         q: int | Sequence[int] = 1,
-        family: str = "poisson",
-        link: str = "identity",
+        family: str = "negbin",
+        link: str = "auto",
         sp: Any = 1,
         gaps: str = "error",
         max_iter: int = 100,
@@ -103,4 +106,4 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Parameters for sktime's conformance suite."""
-        return [{}, {"p": [1, 2], "q": 0, "family": "negbin", "link": "log"}]
+        return [{}, {"p": [1, 2], "q": 0, "family": "poisson", "link": "log"}]

@@ -188,7 +188,7 @@ def inar(o: Options, context: Context) -> Model:
 
 def ingarch(o: Options, context: Context) -> Model:
     check_option("family", o["family"], ("poisson", "negbin"))
-    check_option("link", o["link"], ("identity", "log"))
+    check_option("link", o["link"], ("auto", "identity", "log"))
     if o["link"] == "log" and _has_damped_trend(o):
         raise ValueError(
             "Under link='log' a damped trend would turn steady growth into exponential. "
@@ -197,12 +197,15 @@ def ingarch(o: Options, context: Context) -> Model:
     dynamics = Dynamics(
         *_orders(o), log_link=o["link"] == "log", marginal_start=not _has_damped_trend(o)
     )
-    basis = Basis([*dynamics.names, *Regressors.from_options(o, context).names])
+    regressors = Regressors.from_options(o, context)
+    # Only a term of the recursion can be external to its feedback.
+    inner = o["link"] != "auto" or o.get("external") is True or bool(regressors.external)
+    basis = Basis([*dynamics.names, *regressors.names * inner])
     parts = {"dispersion": basis.mean_squared()} if o["family"] == "negbin" else {}
     variance = Structure(basis.mean(), parts, weighting="pearson", non_negative=True)
     check_option("method", o.get("method", "qml"), ("qml", "ml"))
     method = _method({**o, "method": "ml" if o.get("method") == "ml" else "4swls"}, ("4swls", "ml"))
-    return Model(_spec(o, context, dynamics, variance, inner=True), method)
+    return Model(_spec(o, context, dynamics, variance, inner), method)
 
 
 def mthingarch(o: Options, context: Context) -> Model:

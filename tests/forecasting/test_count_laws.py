@@ -137,7 +137,7 @@ def test_counts_out_of_a_column_are_shares_of_it(model, tmp_path):
 
 def test_poisson_ingarch_under_upper_is_the_binomial_model():
     frame = ingarch(1000, 40, 3, 0.3, 0.35, upper=10)
-    model = INGARCHForecaster(upper=10).fit(frame)
+    model = INGARCHForecaster(family="poisson", upper=10).fit(frame)
     assert_allclose(model.params_.mean(), [3, 0.3, 0.35], rtol=0.08)
     assert_allclose(model.stderr_.mean(), model.params_.std(), rtol=0.3)
     mean = ingarch_means(frame[0], *model.params_.loc[0])
@@ -232,7 +232,7 @@ def test_zero_inflated_rminar_reports_the_moments_of_its_coefficients():
 def test_the_log_link_reports_the_intercept_of_the_other_values():
     rng = np.random.default_rng(0)
     y = pd.Series(rng.poisson(8, 3000) * (rng.random(3000) > 0.4))
-    model = INGARCHForecaster(0, 0, link="log", zero_inflated=True).fit(y)
+    model = INGARCHForecaster(0, 0, "poisson", "log", zero_inflated=True).fit(y)
     assert_allclose(model.params_, [np.log(y[y > 0].mean()), (y == 0).mean()], atol=1e-3)
     assert_allclose(model.stderr_, [(8 * 1800) ** -0.5, (0.24 / 3000) ** 0.5], rtol=0.06)
 

@@ -133,7 +133,11 @@ def test_a_regressor_in_the_recursion_keeps_what_it_carries_over():
     y = [20]
     for promo in x["promo"][1:2000]:
         y.append(rng.poisson(10 + 0.5 * y[-1] + 20 * promo))
-    table = INGARCHForecaster(q=0).fit(pd.Series(y), x[:2000]).explain([1, 2, 3], x[2000:])
+    table = (
+        INGARCHForecaster(q=0, link="identity")
+        .fit(pd.Series(y), x[:2000])
+        .explain([1, 2, 3], x[2000:])
+    )
     assert_allclose(table["mean"] - table["level"], [20, 10, 5], rtol=0.1)
 
 

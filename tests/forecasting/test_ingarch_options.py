@@ -23,9 +23,12 @@ def driven(n, seed=0):
 
 def test_external_regressors_are_recovered_and_forecast(tmp_path):
     y, X = driven(6000)
-    model = INGARCHForecaster(external=["apart"]).fit(y, X)
+    model = INGARCHForecaster(family="poisson", external=["apart"]).fit(y, X)
     assert ((model.params_ - [1, 0.2, 0.5, 2, 6]).abs() < 3 * model.stderr_).all()
-    assert model.log_likelihood_ > INGARCHForecaster().fit(y, X).log_likelihood_ + 100
+    assert (
+        model.log_likelihood_
+        > INGARCHForecaster(1, 1, "poisson", "identity").fit(y, X).log_likelihood_ + 100
+    )
     X[6000:], fh, (c, b, a, inside, outside) = True, np.arange(1, 7), model.params_
     extended = np.r_[y, model.predict(fh, X)]
     expected = ingarch_means(extended, c, b, a, inside * X["fed"], outside * X["apart"].to_numpy())
@@ -40,7 +43,7 @@ def test_external_regressors_are_recovered_and_forecast(tmp_path):
 
 def test_external_regressors_under_the_log_link():
     y, X = driven(150)
-    model = INGARCHForecaster(link="log", external=True, tol=1e-8).fit(y, X)
+    model = INGARCHForecaster(family="poisson", link="log", external=True, tol=1e-8).fit(y, X)
 
     def loss(point):
         log_mean = ingarch_means(np.log1p(y), *point[:3], outside=X[:150].to_numpy() @ point[3:])
@@ -68,14 +71,14 @@ def test_external_must_name_regressors(external, message):
 def test_tscount_external_fits():
     y = real_data("campy").set_index("period")["cases"]
     X = pd.DataFrame({"step": y.index >= 84, "spike": y.index == 100}, y.index)
-    model = INGARCHForecaster(1, [13], external=True).fit(y, X)
+    model = INGARCHForecaster(1, [13], "poisson", external=True).fit(y, X)
     assert_allclose(model.params_, [3.35430, 0.390852, 0.188343, 3.92214, 38.1696], rtol=1e-4)
     assert round(model.log_likelihood_, 3) == -390.203
     full = INGARCHForecaster(1, [13], "negbin", external=True, method="ml").fit(y, X)
     assert full.log_likelihood_ > -385.324
     data = real_data("surveillance/influMen")[:308]
     y, X = data["meningococcus"], data[["influenza"]].shift(fill_value=0) / 100
-    assert INGARCHForecaster(external=True).fit(y, X).log_likelihood_ > -867.018
+    assert INGARCHForecaster(family="poisson", external=True).fit(y, X).log_likelihood_ > -867.018
     full = INGARCHForecaster(family="negbin", external=True, method="ml").fit(y, X)
     assert full.log_likelihood_ > -846.514
 
@@ -118,7 +121,8 @@ def test_the_full_likelihood_recovers_its_parameters_with_their_errors():
 
 def test_the_poisson_likelihood_is_the_quasi_likelihood_and_needs_counts():
     y = ingarch(200, 1, 3, 0.4, 0.3)[0]
-    assert INGARCHForecaster(method="ml").fit(y).params_.equals(INGARCHForecaster().fit(y).params_)
+    full, quasi = (INGARCHForecaster(family="poisson", method=m).fit(y) for m in ("ml", "qml"))
+    assert full.params_.equals(quasi.params_)
     with pytest.raises(ValueError, match="non-integer"):
         INGARCHForecaster(method="ml").fit(y / 2)
     with pytest.raises(ValueError, match="'qml', 'ml'"):

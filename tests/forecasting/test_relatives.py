@@ -14,7 +14,11 @@ from tests.helpers import counts, real_data
 @pytest.mark.parametrize(
     ("process", "model", "truth"),
     [
-        (INARProcess([0.4, 0.2], laws.poisson(2)), INARForecaster(2), [2, 0.4, 0.2]),
+        (
+            INARProcess([0.4, 0.2], laws.poisson(2)),
+            INARForecaster(2, innovation="poisson"),
+            [2, 0.4, 0.2],
+        ),
         (
             INARProcess([0.5], laws.nb2(2, 2), "poisson"),
             INARForecaster(1, "poisson", innovation="negbin"),
@@ -27,7 +31,7 @@ from tests.helpers import counts, real_data
         ),
         (
             INARProcess([0.5], laws.poisson(4), coef_var=[0.1]),
-            INARForecaster(random_coef=True),
+            INARForecaster(random_coef=True, innovation="poisson"),
             [4, 0.5, 0.1],
         ),
         (
@@ -37,7 +41,7 @@ from tests.helpers import counts, real_data
         ),
         (
             INGARCHProcess(1, [0.6], [-0.3], link="log"),
-            INGARCHForecaster(link="log"),
+            INGARCHForecaster(family="poisson", link="log"),
             [1, 0.6, -0.3],
         ),
         (
@@ -85,7 +89,7 @@ def test_ingarch_reaches_the_optimum_of_a_plain_likelihood(link):
             past = np.log1p(value) if link == "log" else value
         return -stats.poisson.logpmf(y, np.exp(levels) if link == "log" else levels).sum()
 
-    model = INGARCHForecaster(link=link).fit(pd.Series(y), pd.DataFrame({"x": x}))
+    model = INGARCHForecaster(family="poisson", link=link).fit(pd.Series(y), pd.DataFrame({"x": x}))
     assert_allclose(model.log_likelihood_, -loss(model.params_.to_numpy()))
     bounds = [(0 if link == "identity" else None, None)] * 4
     assert (
@@ -98,7 +102,7 @@ def test_ingarch_reaches_the_optimum_of_a_plain_likelihood(link):
 def test_tscount_campylobacter_fit():
     y = real_data("campy").set_index("period")["cases"]
     X = pd.DataFrame({"step": y.index >= 84, "spike": y.index == 100}, y.index)
-    model = INGARCHForecaster(1, [13], "negbin").fit(y, X)
+    model = INGARCHForecaster(1, [13], "negbin", "identity").fit(y, X)
     distance = (model.params_[:5] - [3.3184, 0.3690, 0.2198, 3.0810, 41.9541]) / [
         0.7851,
         0.0696,
@@ -137,7 +141,7 @@ def test_tscount_road_casualty_fit():
         method="Nelder-Mead",
         options={"xatol": 1e-7, "maxfev": 9999, "maxiter": 9999},
     )
-    model = INGARCHForecaster([1, 12], 0, link="log").fit(y, X)
+    model = INGARCHForecaster([1, 12], 0, "poisson", "log").fit(y, X)
     assert round(loss(published), 1) == 396.2 and model.log_likelihood_ > -loss(published) + 0.1
     assert_allclose(model.params_, best.x, rtol=1e-3)
 
@@ -150,6 +154,13 @@ def test_signed_data_and_non_convergence(kind):
         kind(max_iter=2, tol=0).fit(counts())
 
 
+@pytest.mark.parametrize("kind", [INARForecaster, INGARCHForecaster, MthINGARCHForecaster])
+def test_a_fall_is_a_negative_log_rate_ratio(kind):
+    X = pd.DataFrame({"law": np.arange(300) >= 200})
+    y = pd.Series(np.random.default_rng(0).poisson(np.where(X["law"], 21, 30)))
+    assert_allclose(np.exp(kind().fit(y, X).params_["law"]), 0.7, rtol=0.05)
+
+
 def test_a_likelihood_refuses_fractions():
     with pytest.raises(ValueError, match="non-integer.*RMINARForecaster"):
         INARForecaster(method="ml").fit(counts() / 2)
@@ -158,7 +169,7 @@ def test_a_likelihood_refuses_fractions():
 def test_negative_regressors_never_give_a_negative_mean():
     X = pd.DataFrame({"x": np.r_[np.random.default_rng(0).normal(size=200), -100.0]})
     y = pd.Series(np.random.default_rng(1).poisson(10 + 2 * X["x"][:200]))
-    with pytest.warns(UserWarning, match="link='log'"):
-        model = INGARCHForecaster().fit(y, X[:200])
+    with pytest.warns(UserWarning, match="link='auto'"):
+        model = INGARCHForecaster(link="identity").fit(y, X[:200])
     assert model.exog_coef_[0] > 1
     assert model.predict([1], X[200:]).iloc[0] == pytest.approx(0.5 / 201)

@@ -44,7 +44,7 @@ def campy():
     ],
 )
 def test_tscounts_statistics(times, delta, external, at_tscounts, at_the_maximum, negbin):
-    model = INGARCHForecaster(1, [13], external=external).fit(campy())
+    model = INGARCHForecaster(1, [13], "poisson", "identity", external=external).fit(campy())
     found = [score_test(model, times, delta, params=params).statistic for params in (TSCOUNT, None)]
     assert_allclose(found, [at_tscounts, at_the_maximum], rtol=1e-4)
     if negbin:
@@ -57,7 +57,7 @@ def test_tscounts_statistics(times, delta, external, at_tscounts, at_the_maximum
 
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
 def test_campy_has_a_spike_and_a_step(family):
-    found = detect(INGARCHForecaster(1, [13], family).fit(campy()))
+    found = detect(INGARCHForecaster(1, [13], family, "identity").fit(campy()))
     assert found.table[["time", "kind"]].to_numpy().tolist() == [[100, "spike"], [84, "step"]]
     assert found.statistics.idxmax().tolist() == [100, 100, 84] and found.pvalue_left > 0.05
 
@@ -101,7 +101,7 @@ def test_the_scan_has_the_slopes_of_a_real_regressor(model, shift, delta):
 @pytest.mark.parametrize(
     ("model", "frame"),
     [
-        (INGARCHForecaster(family="negbin"), ingarch(100, 70, 3, 0.3, 0.3, dispersion=0.1)),
+        (INGARCHForecaster(link="identity"), ingarch(100, 70, 3, 0.3, 0.3, dispersion=0.1)),
         (RMINARForecaster(), pd.DataFrame(poisson_process(4, 0.3).simulate(100, 0, n_paths=70).T)),
     ],
     ids=["ingarch", "rminar"],
@@ -157,7 +157,7 @@ def test_what_is_found_goes_into_a_new_fit(model):
 
 @pytest.mark.filterwarnings("ignore:The model's variance")
 def test_limits_on_the_search():
-    model = INGARCHForecaster(q=0).fit(disturbed())
+    model = INGARCHForecaster(1, 0, "poisson", "identity").fit(disturbed())
     found = detect(model, 1, slice("2015-01", "2019-12"), n_boot=19)
     assert found.table["kind"].tolist() == ["step"] and found.statistics.shape == (60, 1)
     with pytest.warns(UserWarning, match="stopped after 1"):

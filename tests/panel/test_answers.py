@@ -39,7 +39,7 @@ PRICES = pd.DataFrame({"ds": DAYS, "price": 0.5})
 
 
 @pytest.mark.parametrize(
-    "forecaster", [POOLED, INGARCHForecaster(), DirectRMINARForecaster()], ids=repr
+    "forecaster", [POOLED, INGARCHForecaster(link="identity"), DirectRMINARForecaster()], ids=repr
 )
 def test_one_origin(forecaster):
     model = PanelForecaster(forecaster).fit(RAGGED)

@@ -247,11 +247,15 @@ CASES = {
     "paper_panel_with_fallbacks": lambda: fitted(
         RMINAR(2, variance="poisson"), with_bad_series(21)
     ),
-    "paper_inar": lambda: fitted(INAR(2), thinned(26)),
-    "paper_inar_ml": lambda: fitted(INAR(method="ml"), thinned(27)),
+    "paper_inar": lambda: fitted(INAR(2, innovation="poisson"), thinned(26)),
+    "paper_inar_ml": lambda: fitted(INAR(innovation="poisson", method="ml"), thinned(27)),
     "paper_inar_ml_negbin": lambda: fitted(INAR(2, innovation="negbin", method="ml"), thinned(28)),
-    "paper_inar_poisson_2sls": lambda: fitted(INAR(thinning="poisson", method="2sls"), thinned(29)),
-    "paper_inar_negbin_thinning": lambda: fitted(INAR(thinning="negbin"), products(30)),
+    "paper_inar_poisson_2sls": lambda: fitted(
+        INAR(innovation="poisson", thinning="poisson", method="2sls"), thinned(29)
+    ),
+    "paper_inar_negbin_thinning": lambda: fitted(
+        INAR(innovation="poisson", thinning="negbin"), products(30)
+    ),
     "paper_rcinar": lambda: fitted(
         INAR(random_coef=True, innovation="negbin", distribution="moment"), thinned(31)
     ),
@@ -278,9 +282,9 @@ CASES = {
     "inar_season": lambda: fitted(
         INAR(sp=7, innovation="negbin"), seasonal(46, 7), exact_law=False
     ),
-    "ingarch": lambda: fitted(INGARCH(), smooth(47)),
+    "ingarch": lambda: fitted(INGARCH(family="poisson"), smooth(47)),
     "ingarch_negbin_season": lambda: fitted(INGARCH(family="negbin", sp=12), seasonal(48, 12)),
-    "ingarch_regressors": lambda: fitted(INGARCH(q=0, family="negbin"), *with_regressors(49)),
+    "ingarch_regressors": lambda: fitted(INGARCH(q=0, link="identity"), *with_regressors(49)),
     "ingarch_log_link": lambda: fitted(
         INGARCH(family="negbin", link="log"), *with_regressors(50), ahead=[1]
     ),

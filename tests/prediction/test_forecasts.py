@@ -157,7 +157,7 @@ def test_signed_structural_likelihood_matches_enumeration():
 
 def test_inar_law_is_the_convolution():
     y = light()
-    model = INARForecaster(2).fit(y)
+    model = INARForecaster(2, innovation="poisson").fit(y)
     inputs = [stats.binom(n, p) for n, p in zip(y.iloc[[-1, -2]], model.coef_, strict=True)]
     chances = [
         sum(

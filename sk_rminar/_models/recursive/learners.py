@@ -157,7 +157,7 @@ class LocalLearner(Learner):
         if spec.regressors.inner and not spec.dynamics.log_link and (panel.exog < 0).any():
             warn(
                 "X has negative values, so under link='identity' the mean is cut off at zero and "
-                "variances are approximate. Use link='log', which allows any sign."
+                "variances are approximate. Use link='auto' or 'log', which allow any sign."
             )
 
     def signed_data_fix(self) -> str:

@@ -51,17 +51,20 @@ class Repairs(NamedTuple):
 
 
 def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
-    """By series, the factor on a variance that has no parameter of its own and is far off.
+    """By series, the factor on a variance that is wholly tied to the mean and is far off.
 
     It can be much too small in any model, and much too large where effects multiply it.
     """
-    if fit.spec.variance.parts or fit.spec.observation.is_fitted:
+    tied = ~fit.lam.any(axis=1) & fit.spec.variance.tied.any()
+    if fit.spec.observation.is_fitted or not tied.any():
         return np.ones(len(fit))
     sums = sum_residuals(fit, fit.sample(batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
-    narrow = (sums.rows >= _LEAST_ROWS) & (sums.inside < _LEAST_COVERAGE * sums.rows)
+    judged = tied & (sums.rows >= _LEAST_ROWS)
     needed = sums.squares / np.maximum(sums.rows, 1)
-    factor = np.where(narrow, np.maximum(needed, 1.0), 1.0)
-    inflated = (sums.rows >= _LEAST_ROWS) & (sums.var > _INFLATED * sums.mean) & fit.non_negative
+    coverage = sums.inside / np.maximum(sums.rows, 1)
+    share = np.interp(coverage, [_LEAST_COVERAGE, _SUSPECT_COVERAGE], [1.0, 0.0])
+    factor = np.where(judged & (share > 0), np.maximum(needed, 1.0) ** share, 1.0)
+    inflated = judged & (sums.var > _INFLATED * sums.mean) & fit.non_negative
     inflated &= (needed < 1 / _INFLATED) & bool(fit.spec.effects)
     poisson = sums.mean / np.where(inflated, sums.var, 1.0)
     return np.where(inflated, np.maximum(needed, poisson), factor)
