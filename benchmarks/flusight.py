@@ -17,9 +17,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks._data import pit_share
 from benchmarks.real_panels import geometric_mean
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster
+from sk_rminar.evaluation import WeightedIntervalScore
 
 ENTRIES = {"direct": DirectRMINARForecaster, "auto": AutoRMINARForecaster}
-HUB_LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
+SCORE = WeightedIntervalScore(multioutput="raw_values")
 COVERAGES = {"50% held": 0.5, "95% held": 0.95}
 FIRST_MONTH = 8  # of a season
 
@@ -37,11 +38,6 @@ def read_weeks(folder):
         yield known.set_index("date").asfreq("W-SAT").astype(float), targets
 
 
-def weighted_interval_score(outcome, quantiles):
-    gap = outcome[:, None] - quantiles
-    return 2 * np.maximum(HUB_LEVELS * gap, (HUB_LEVELS - 1) * gap).mean(axis=1)
-
-
 def score_week(model, counts, targets):
     """The hub's rows, with this model's score and the bounds of each outcome's PIT."""
     row = (targets["target_end_date"] - counts.index[-1]).dt.days.to_numpy() // 7 - 1
@@ -49,15 +45,14 @@ def score_week(model, counts, targets):
     steps = np.arange(row.max() + 1) + 1
     outcome = targets["outcome"].to_numpy()
     started = time.process_time()
-    quantiles = model.fit(counts).predict_quantiles(steps, alpha=list(HUB_LEVELS)).to_numpy()
+    quantiles = model.fit(counts).predict_quantiles(steps, alpha=SCORE.alpha)
     seconds = time.process_time() - started
-    quantiles = quantiles.reshape(len(steps), counts.shape[1], -1)[row, column]
 
     law = model.predict_proba(steps)
     outcomes = np.zeros(law.shape)
     outcomes[row, column] = outcome
     below, up_to = (law.cdf(outcomes - drop).to_numpy()[row, column] for drop in (1, 0))
-    score = weighted_interval_score(outcome, quantiles)
+    score = SCORE.evaluate_by_index(outcomes, quantiles).to_numpy()[row, column]
     return targets.assign(score=score, below=below, up_to=up_to, seconds=seconds / len(targets))
 
 

@@ -4,6 +4,8 @@ import re
 from typing import Any, NamedTuple
 
 LEVEL_DIGITS = 10  # to which two levels must agree
+# The quantiles that the epidemic forecasting hubs ask for.
+HUB_LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 _QUANTILE = re.compile(r"q(0\.\d+|\d(\.\d+)?e-\d+)")
 _INTERVAL = re.compile(r"(.+)-(lo|hi)-(\d+(\.\d+)?)")  # as in statsforecast
 

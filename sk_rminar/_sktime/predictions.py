@@ -339,7 +339,10 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
 
     @atomic
     def score(self, y: Any, X: Any = None, fh: Any = None) -> Any:
-        """sktime's mean absolute percentage error, with the series of ``y`` matched by label."""
+        """sktime's mean absolute percentage error, with the series of ``y`` matched by label.
+
+        sktime's interface fixes this score, which fails on zeros. Use those of ``evaluation``.
+        """
         if isinstance(y, pd.DataFrame) and is_flat(y):
             self.check_is_fitted()
             y = in_same_order(y, self._predict(self._check_fh(fh), self._check_X(X)[0]))

@@ -2,7 +2,13 @@
 
 from sk_rminar.evaluation._backtest import backtest
 from sk_rminar.evaluation._compare import compare
-from sk_rminar.evaluation._metrics import MSPFE, DawidSebastiani, LogScore, RankedProbabilityScore
+from sk_rminar.evaluation._metrics import (
+    MSPFE,
+    DawidSebastiani,
+    LogScore,
+    RankedProbabilityScore,
+    WeightedIntervalScore,
+)
 from sk_rminar.evaluation._orders import order_table
 
 __all__ = [
@@ -10,6 +16,7 @@ __all__ = [
     "DawidSebastiani",
     "LogScore",
     "RankedProbabilityScore",
+    "WeightedIntervalScore",
     "backtest",
     "compare",
     "order_table",

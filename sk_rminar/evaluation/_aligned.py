@@ -14,18 +14,34 @@ from sk_rminar.evaluation._scorers import ForecastType
 class AlignedMetric(BaseMetric):
     """Wraps a metric so that sktime's ``evaluate`` scores through ``aligned_score``."""
 
-    def __init__(self, metric: Any) -> None:
+    def __init__(self, metric: Any, levels: list[float] | None = None) -> None:
         self.metric = metric
+        self.levels = levels
         super().__init__()
         self.name = metric.name
-        self.alpha = getattr(metric, "alpha", None)
-        self.coverage = getattr(metric, "coverage", None)
+        self.alpha = levels or getattr(metric, "alpha", None)
+        self.coverage = levels or getattr(metric, "coverage", None)
         self.set_tags(**{"scitype:y_pred": ForecastType.of(metric).kind})
 
     def evaluate(self, y_true: Any, y_pred: Any, **kwargs: Any) -> Any:
+        if self.levels:
+            y_pred = y_pred.loc[:, y_pred.columns.isin(ForecastType.of(self.metric).values, 1)]
+            y_pred = y_pred.set_axis(y_pred.columns.remove_unused_levels(), axis=1)
         return aligned_score(self.metric, y_true, y_pred, kwargs["y_train"])
 
     __call__ = evaluate
+
+
+def aligned_metrics(metrics: list[Any]) -> list[AlignedMetric]:
+    """Wrap metrics. Those of one kind share their levels: unless names repeat, sktime fails on two sets."""
+    types = [ForecastType.of(metric) for metric in metrics]
+    names = {(own.kind, metric.name) for own, metric in zip(types, metrics, strict=True)}
+    wrapped = []
+    for own, metric in zip(types, metrics, strict=True):
+        sets = {other.values for other in types if other.kind == own.kind}
+        is_shared = len(sets) > 1 and len(names) == len(metrics)
+        wrapped.append(AlignedMetric(metric, sorted(set().union(*sets)) if is_shared else None))
+    return wrapped
 
 
 def aligned_score(metric: Any, test: Any, forecast: Any, train: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sktime.forecasting.model_evaluation import evaluate
+from sktime.performance_metrics.forecasting import MeanSquaredError
 from sktime.utils.validation.forecasting import check_cv, check_scoring
 
 from sk_rminar._common import check_option
@@ -14,9 +15,10 @@ from sk_rminar._data.rows import place_name
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
-from sk_rminar.evaluation._aligned import AlignedMetric
+from sk_rminar.evaluation._aligned import aligned_metrics
 from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable, split_steps, splits_by_time
 from sk_rminar.evaluation._columns import metric_columns
+from sk_rminar.evaluation._metrics import WeightedIntervalScore
 from sk_rminar.evaluation._reindex import reindex_to_grid
 
 
@@ -56,7 +58,8 @@ def backtest(
     strategy : {"refit", "update", "no-update_params"}, default "refit"
         Fit each window afresh, refit on all the data so far, or keep the first parameters.
     scoring : sktime metric or list of them, optional
-        sktime's default is MAPE, which is meaningless with zeros. Name a proper score.
+        By default :class:`WeightedIntervalScore`, or the mean squared error for a forecaster
+        that gives only a mean. sktime's default, the percentage error, fails on zeros.
     return_data, error_score, backend, cv_X, backend_params, return_model, cv_global, cv_global_temporal
         As in :func:`sktime.forecasting.model_evaluation.evaluate`. A batch needs no ``backend``:
         it uses the forecaster's ``n_jobs``.
@@ -71,13 +74,16 @@ def backtest(
     >>> from sktime.datasets import load_PBS_dataset
     >>> from sktime.split import ExpandingWindowSplitter
     >>> from sk_rminar import RMINARForecaster
-    >>> from sk_rminar.evaluation import RankedProbabilityScore, backtest
+    >>> from sk_rminar.evaluation import backtest
     >>> cv = ExpandingWindowSplitter(initial_window=120, step_length=12, fh=[1, 2, 3])
-    >>> table = backtest(RMINARForecaster(), cv, load_PBS_dataset(), scoring=RankedProbabilityScore())
-    >>> table["test_RankedProbabilityScore"].shape
+    >>> table = backtest(RMINARForecaster(), cv, load_PBS_dataset())
+    >>> table["test_WeightedIntervalScore"].shape
     (7,)
     """
     check_option("strategy", strategy, ("refit", "update", "no-update_params"))
+    if scoring is None:
+        has_quantiles = forecaster.get_tag("capability:pred_int", False, raise_error=False)
+        scoring = WeightedIntervalScore() if has_quantiles else MeanSquaredError()
     # A user's subclass may differ in anything.
     package = type(forecaster).__module__.partition(".")[0]
     ours = isinstance(forecaster, BaseCountForecaster) and package == "sk_rminar"
@@ -96,7 +102,7 @@ def backtest(
             run = BatchedBacktest(forecaster, cv, y, X, strategy, grid.calendar)
             return run.score(metric_columns(scoring), return_data)
     metrics = scoring if isinstance(scoring, list) else [scoring]
-    aligned = [AlignedMetric(check_scoring(metric)) for metric in metrics]
+    aligned = aligned_metrics([check_scoring(metric) for metric in metrics])
     options = (strategy, aligned, return_data, error_score, backend, cv_X, backend_params)
     arguments = (*options, return_model, cv_global, cv_global_temporal)
     try:

@@ -1,16 +1,20 @@
 """Scores of predictive distributions, as sktime metrics."""
 
+import traceback
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sktime.performance_metrics.forecasting.probabilistic import _BaseProbaForecastingErrorMetric
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, check_number
+from sk_rminar._data.forecast_columns import HUB_LEVELS, LEVEL_DIGITS
 from sk_rminar._forecast.law import Law
 from sk_rminar._sktime.distribution import law_of
+from sk_rminar._warnings import warn
 
 _MAX_SUMMED = 2000  # whole numbers, each of which costs a call of a foreign law's cdf
+_SEARCH_MODULES = ("sktime.forecasting.model_selection", "skpro.model_selection")
 
 
 class _ForeignLaw:
@@ -51,7 +55,7 @@ class _ForeignLaw:
 class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore and all
     """A loss for each forecast, averaged over those whose outcome is known."""
 
-    _tags = {
+    _tags: dict[str, Any] = {
         "authors": "sk-rminar developers",
         "maintainers": "sk-rminar developers",
         "scitype:y_pred": "pred_proba",
@@ -60,21 +64,26 @@ class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore 
     def __init__(self, multioutput: Any = "uniform_average") -> None:
         super().__init__(multioutput=multioutput)
 
-    def _losses(self, y: Array, law: Law | _ForeignLaw) -> Array:
+    def _losses(self, y: Array, law: Any) -> Array:
         raise NotImplementedError
 
-    def _table(self, y_true: Any, y_pred: Any) -> pd.DataFrame:
+    def _read(self, y_pred: Any) -> tuple[Any, pd.Index]:
+        """Convert a forecast to what ``_losses`` takes, row by row, and name its variables."""
         if not hasattr(y_pred, "ppf"):
             raise TypeError(f"{self.name} scores a distribution. Pass the result of predict_proba.")
-        if isinstance(y_true, pd.Series | pd.DataFrame):
-            y_true = y_true[y_pred.columns] if y_pred.shape[1] > 1 else y_true
-            y_pred = y_pred if y_pred.index.equals(y_true.index) else y_pred.loc[y_true.index]
-        y = np.asarray(y_true, dtype=float).reshape(y_pred.shape).ravel()
-        law = law_of(y_pred) or _ForeignLaw(y_pred)
-        losses = np.where(np.isnan(y), np.nan, self._finite_losses(np.nan_to_num(y), law))
-        return pd.DataFrame(losses.reshape(y_pred.shape), y_pred.index, y_pred.columns)
+        return law_of(y_pred) or _ForeignLaw(y_pred), y_pred.columns
 
-    def _finite_losses(self, y: Array, law: Law | _ForeignLaw) -> Array:
+    def _table(self, y_true: Any, y_pred: Any) -> pd.DataFrame:
+        labelled = isinstance(y_true, pd.Series | pd.DataFrame)
+        if labelled and hasattr(y_pred, "loc") and not y_pred.index.equals(y_true.index):
+            y_pred = y_pred.loc[y_true.index]
+        law, columns = self._read(y_pred)
+        y_true = y_true[columns] if labelled and len(columns) > 1 else y_true
+        y = np.asarray(y_true, dtype=float).reshape(len(y_pred.index), len(columns))
+        losses = self._finite_losses(np.nan_to_num(y).ravel(), law).reshape(y.shape)
+        return pd.DataFrame(np.where(np.isnan(y), np.nan, losses), y_pred.index, columns)
+
+    def _finite_losses(self, y: Array, law: Any) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             losses = self._losses(y, law)
         return np.where(np.isnan(losses), np.inf, losses)  # a mean must not skip a failed forecast
@@ -86,7 +95,7 @@ class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore 
         return losses if multioutput == "raw_values" else losses.mean(axis=losses.ndim - 1)
 
     def evaluate(self, y_true: Any, y_pred: Any, multioutput: Any = None, **kwargs: Any) -> Any:
-        """Average the loss of the distribution ``y_pred`` at ``y_true``."""
+        """Average the loss of the forecast ``y_pred`` at ``y_true``."""
         return self._combine(self._table(y_true, y_pred).mean(), multioutput)
 
     def evaluate_by_index(
@@ -105,11 +114,23 @@ def _squared_pearson(y: Array, mean: Array, var: Array) -> Array:
     return np.where(y == mean, 0.0, (y - mean) ** 2 / var)
 
 
+def dawid_sebastiani(y: Array, mean: Array, var: Array) -> Array:
+    return _squared_pearson(y, mean, var) + np.log(np.maximum(var, 1e-300))
+
+
+def _called_by_search() -> bool:
+    """Whether a tuner is on the call stack. It tells a metric nothing else of who is asking."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(module.startswith(_SEARCH_MODULES) for module in modules)
+
+
 class MSPFE(Score):
     """Mean squared Pearson forecast error, ``(y - mean)**2 / variance``.
 
-    It checks the variance: 1 is right. It is not a proper score, since a wider forecast always
-    lowers it, so do not search on it.
+    It checks the variance: 1 is right. A wider forecast always lowers it, so :func:`compare` ranks
+    by its ratio to 1. sktime's searches can only take the lowest score, so within those it adds
+    the log of the variance, with a warning. That is :class:`DawidSebastiani`, which is lowest for
+    the variance whose MSPFE is 1.
 
     Parameters
     ----------
@@ -125,7 +146,13 @@ class MSPFE(Score):
     """
 
     def _losses(self, y: Array, law: Law | _ForeignLaw) -> Array:
-        return _squared_pearson(y, law.mean, law.var)
+        if not _called_by_search():
+            return _squared_pearson(y, law.mean, law.var)
+        warn(
+            "The lowest MSPFE is that of the widest forecast, so the scores of this search are MSPFE "
+            "plus the log of the variance. Pass scoring=DawidSebastiani(), which is the same."
+        )
+        return dawid_sebastiani(y, law.mean, law.var)
 
 
 class DawidSebastiani(Score):
@@ -145,8 +172,7 @@ class DawidSebastiani(Score):
     """
 
     def _losses(self, y: Array, law: Law | _ForeignLaw) -> Array:
-        var = law.var
-        return _squared_pearson(y, law.mean, var) + np.log(np.maximum(var, 1e-300))
+        return dawid_sebastiani(y, law.mean, law.var)
 
 
 class LogScore(Score):
@@ -191,3 +217,57 @@ class RankedProbabilityScore(Score):
 
     def _losses(self, y: Array, law: Law | _ForeignLaw) -> Array:
         return law.distances(y)[0]
+
+
+class WeightedIntervalScore(Score):
+    """The score of the epidemic forecasting hubs: twice the mean pinball loss of the quantiles.
+
+    For a median and the ends of central intervals, that equals the weighted sum of their interval
+    scores (Bracher, Ray, Gneiting and Reich, 2021). It is proper, and in the units of the data.
+    It scores the result of ``predict_quantiles`` or of ``predict_proba``.
+
+    Parameters
+    ----------
+    alpha : list of float, optional
+        The quantile levels. By default the hubs' 23: 0.01, 0.025, 0.05, 0.1, ..., 0.95, 0.975, 0.99.
+    multioutput : "uniform_average", "raw_values" or array of weights
+        How to combine the columns.
+
+    Examples
+    --------
+    >>> from skpro.distributions import Poisson
+    >>> from sk_rminar.evaluation import WeightedIntervalScore
+    >>> round(float(WeightedIntervalScore()([7], Poisson([[2.0]]))), 2)
+    3.9
+    """
+
+    _tags = {"scitype:y_pred": "pred_quantiles", "reserved_params": ["alpha", "multioutput"]}
+
+    def __init__(self, alpha: Any = None, multioutput: Any = "uniform_average") -> None:
+        # sktime asks the forecaster for this attribute, and some forecasters take only a list.
+        given = HUB_LEVELS if alpha is None else alpha
+        self.alpha = given if isinstance(given, list) else np.ravel(given).tolist()
+        super().__init__(multioutput=multioutput)
+        levels = [check_number("each alpha", a, 1e-9, 1 - 1e-9) for a in self.alpha]
+        self._levels = np.round(levels, LEVEL_DIGITS)
+        if not levels or len(set(self._levels)) < len(levels):
+            raise ValueError(f"alpha must list distinct quantile levels, got {alpha!r}.")
+
+    def _read(self, y_pred: Any) -> tuple[Array, pd.Index]:
+        if hasattr(y_pred, "ppf"):
+            y_pred = y_pred.quantile(self._levels.tolist())
+        if not isinstance(y_pred, pd.DataFrame) or y_pred.columns.nlevels != 2:
+            raise TypeError(f"{self.name} scores quantiles. Pass the result of predict_quantiles.")
+        y_pred = y_pred.rename(columns=lambda level: np.round(level, LEVEL_DIGITS), level=1)
+        columns = y_pred.columns.unique(0)
+        wanted = pd.MultiIndex.from_product([columns, self._levels])
+        if len(absent := wanted.difference(y_pred.columns, sort=False).unique(1)):
+            raise ValueError(
+                f"The forecast lacks the quantiles {absent.tolist()}. Pass the score's alpha to "
+                "predict_quantiles, or the forecast's levels as the score's alpha."
+            )
+        return y_pred[wanted].to_numpy(dtype=float).reshape(-1, len(self._levels)), columns
+
+    def _losses(self, y: Array, law: Array) -> Array:
+        error = y[:, None] - law.reshape(len(y), -1)
+        return 2 * (error * (self._levels - (error < 0))).mean(axis=1)

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage
 
 from sk_rminar._common import Array
 from sk_rminar._warnings import warn
+from sk_rminar.evaluation._metrics import MSPFE
+from sk_rminar.evaluation._scorers import ForecastType
 
 _MIN_CASES = 3  # with fewer differences, their variance says nothing
 
@@ -44,10 +47,12 @@ def comparison_table(cards: dict[Any, ScoreCard], ids: list[Any], overlap: int) 
     means = scores[:, :, common].mean(axis=2) if common.any() else scores[:, :, 0, 0] * np.nan
     table = pd.DataFrame(means, list(cards), [*names, "coverage"]).rename_axis("forecaster")
     table["time"] = [card.seconds for card in cards.values()]
-    sign = 1 if metrics[0].get_tag("lower_is_better", True, raise_error=False) else -1
-    ranked = np.argsort(sign * means[:, 0], kind="stable")
-    with np.errstate(invalid="ignore"):
-        leads = sign * (scores[:, 0] - scores[ranked[0], 0])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        loss, slope = _loss_of_mean(metrics[0], means[:, 0])
+        ranked = np.argsort(loss, kind="stable")
+        # By the delta method, each window and series has its share of the loss.
+        losses = (loss + slope * (scores[:, 0].T - means[:, 0])).T
+        leads = losses - losses[ranked[0]]
         table[["dm_statistic", "dm_pvalue"]] = [_dm_test(lead, common, overlap) for lead in leads]
     failed = [[ids[i] for i in np.flatnonzero(card.failed.any(axis=0))] for card in cards.values()]
     table["n_failed"] = list(map(len, failed))
@@ -58,6 +63,17 @@ def comparison_table(cards: dict[Any, ScoreCard], ids: list[Any], overlap: int) 
             f"Some forecasters failed, of {len(ids)} series: {listed}. See the columns 'failed' and 'error'."
         )
     return table.iloc[ranked]
+
+
+def _loss_of_mean(metric: Any, mean: Array) -> tuple[Array, Array]:
+    """Turn mean scores into losses, of which the lowest is best, and give their derivatives."""
+    if isinstance(metric, MSPFE):
+        return np.abs(np.log(mean)), np.sign(mean - 1) / mean
+    if isinstance(metric, EmpiricalCoverage):
+        excess = mean - np.mean(ForecastType.of(metric).values)
+        return np.abs(excess), np.sign(excess)
+    sign = 1 if metric.get_tag("lower_is_better", True, raise_error=False) else -1
+    return sign * mean, np.full_like(mean, sign)
 
 
 def _dm_test(difference: Array, common: Array, overlap: int) -> tuple[float, float]:

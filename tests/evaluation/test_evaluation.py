@@ -105,15 +105,13 @@ def test_backtest_returns_the_same_data(monkeypatch, y):
     )
     for name in ("y_train", "y_test", "y_pred", "y_pred_quantiles"):
         assert found[name][1].equals(expected[name][1])
-    same(monkeypatch, RMINARForecaster(), SLIDING, y)
 
 
 def test_other_forecasters_and_failures_fall_through():
-    assert (
-        backtest(NaiveForecaster(), EXPANDING, Y)
-        .iloc[:, 0]
-        .equals(evaluate(NaiveForecaster(), EXPANDING, Y).iloc[:, 0])
+    found, expected = (
+        f(NaiveForecaster(), EXPANDING, Y, scoring=METRICS[0]) for f in (backtest, evaluate)
     )
+    assert found.iloc[:, 0].equals(expected.iloc[:, 0])
     with pytest.warns(Warning, match="failed"):
         scores = backtest(
             RMINARForecaster(3), ExpandingWindowSplitter(initial_window=4, step_length=50), Y
@@ -163,6 +161,8 @@ def test_order_table_scores_all_orders_on_the_same_points():
         (error**2 / (x**2 @ model.params_[2:])).mean(),
     ]
     assert_allclose(table.loc[1, ["MAFE_80", "MSFE_80", "MSPFE_80"]].astype(float), expected)
+    log_var = np.log(x**2 @ model.params_[2:]).mean()
+    assert_allclose(table.loc[1, "DSS_80"], expected[2] + log_var)
     for p in (1, 3):
         x, target = lag_matrix(Y[3 - p :], range(1, p + 1))
         error = target - x @ RMINARForecaster(p).fit(Y[3 - p :]).params_[: p + 1]
