@@ -1,0 +1,120 @@
+"""The hubs' table, against FluSight's rules for a submission."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from sk_rminar import RMINARForecaster
+from sk_rminar.adapters import to_hubverse
+from sk_rminar.panel import PanelForecaster
+
+LEVELS = [0.01, 0.025, *np.arange(0.05, 0.96, 0.05).tolist(), 0.975, 0.99]
+WEEKS = pd.date_range(end="2023-11-11", periods=40, freq="W-SAT", name="ds")
+WIDE = pd.DataFrame(np.random.default_rng(0).poisson([90, 9], (40, 2)), WEEKS, ["US", "01"])
+LONG = WIDE.reset_index().melt("ds", var_name="unique_id", value_name="y")
+MODEL = RMINARForecaster().fit(WIDE)
+QUANTILES = MODEL.predict_quantiles([1, 2, 3, 4], alpha=LEVELS)
+
+
+def quantiles_of(y, fh=(1, 2, 3, 4)):
+    return RMINARForecaster().fit(y).predict_quantiles(list(fh), alpha=LEVELS)
+
+
+def test_the_file_meets_the_hubs_rules():
+    text = to_hubverse(QUANTILES).to_csv(index=False)
+    file = pd.read_csv(io.StringIO(text), dtype=str)
+    assert {name: set(file[name]) for name in file.columns.drop("value")} == {
+        "reference_date": {"2023-11-18"},
+        "target": {"wk inc flu hosp"},
+        "horizon": {"0", "1", "2", "3"},
+        "target_end_date": {"2023-11-18", "2023-11-25", "2023-12-02", "2023-12-09"},
+        "location": {"01", "US"},
+        "output_type": {"quantile"},
+        "output_type_id": {f"{level:.3f}".rstrip("0") for level in LEVELS},
+    }
+    assert len(file) == 2 * 4 * 23 and file["value"].str.isdigit().all()
+    for (place, horizon, date), own in file.groupby(["location", "horizon", "target_end_date"]):
+        assert pd.Timestamp(date) == pd.Timestamp("2023-11-18") + pd.Timedelta(weeks=int(horizon))
+        assert_array_equal(own["value"].astype(int), QUANTILES.loc[date, place])
+
+
+def test_every_form_gives_the_same_table():
+    catalogue = PanelForecaster(RMINARForecaster()).fit(LONG)
+    frame = catalogue.predict(4, LEVELS)
+    forms = [
+        MODEL,
+        quantiles_of(WIDE.to_period()),
+        quantiles_of(WIDE.tz_localize("US/Eastern")),
+        quantiles_of(LONG.set_index(["unique_id", "ds"])),
+        catalogue,
+        frame[::-1],
+        frame.astype({"ds": str, "unique_id": "category"}),
+    ]
+    expected = to_hubverse(QUANTILES)
+    for form in forms:
+        assert_frame_equal(to_hubverse(form), expected)
+    assert_frame_equal(to_hubverse(quantiles_of(WIDE["01"])), expected[:92])
+    assert_frame_equal(
+        to_hubverse(quantiles_of(WIDE["01"].rename(None)), location="01"), expected[:92]
+    )
+    numbered = QUANTILES.rename(columns={"US": 0, "01": 1}, level=0)
+    assert_frame_equal(to_hubverse(numbered, location={0: "US", 1: "01"}), expected)
+    polars = pytest.importorskip("polars")
+    assert_frame_equal(to_hubverse(polars.DataFrame(frame.to_dict("list"))), expected)
+
+
+def test_data_that_lag_give_negative_horizons():
+    assert set(to_hubverse(QUANTILES, "2023-11-25")["horizon"]) == {-1, 0, 1, 2}
+    table = to_hubverse(PanelForecaster(RMINARForecaster()).fit(LONG[:-1]))
+    assert table.groupby("location")["horizon"].min().to_dict() == {"01": -1, "US": 0}
+
+
+def test_each_window_has_its_own_reference_date():
+    frame = PanelForecaster(RMINARForecaster()).cross_validate(LONG, [2], 2, [0.5], step_size=1)
+    table = to_hubverse(frame)
+    assert set(table["reference_date"]) == set(WEEKS[-3:-1]) and set(table["horizon"]) == {1}
+    with pytest.raises(ValueError, match="several cutoffs"):
+        to_hubverse(frame, "2023-11-04")
+
+
+@pytest.mark.parametrize(
+    ("freq", "last"), [("D", "2020-02-13"), ("MS", "2023-08-31"), ("ME", "2023-08-31")]
+)
+def test_days_and_months(freq, last):
+    y = WIDE.set_axis(pd.date_range("2020-01-01", periods=40, freq=freq))
+    table = to_hubverse(quantiles_of(y, [1, 4]))
+    assert set(table["horizon"]) == {0, 3} and table["target_end_date"].max() == pd.Timestamp(last)
+
+
+def test_samples_are_whole_paths():
+    table = to_hubverse(MODEL, fh=3, n_paths=5)
+    assert set(table["output_type"]) == {"sample"} and table["output_type_id"].nunique() == 10
+    for place, own in table.groupby("location"):
+        paths = own.pivot(index="output_type_id", columns="horizon", values="value")
+        assert_array_equal(paths, MODEL.sample_paths(3, 5, series=place))
+    assert len(to_hubverse(RMINARForecaster().fit(WIDE["US"]), n_paths=2)) == 8
+
+
+@pytest.mark.parametrize(
+    ("forecast", "options", "message"),
+    [
+        (QUANTILES, {"reference_date": "2023-11-15"}, "whole number of weeks"),
+        (QUANTILES, {"location": "US"}, "several forecasts"),
+        (QUANTILES, {"location": {"US": "US"}}, "'01' has the location None"),
+        (QUANTILES.rename(columns={"01": 1}, level=0), {}, "not text"),
+        (QUANTILES.reset_index(drop=True), {}, "must be in dates"),
+        (QUANTILES.where(QUANTILES < 100), {}, "not finite"),
+        (QUANTILES[:0], {}, "no rows"),
+        (pd.concat({"a": QUANTILES}), {}, "one target"),
+        (MODEL.predict_interval([1]), {}, "not quantiles"),
+        (MODEL.predict([1]), {}, "no quantiles"),
+        (RMINARForecaster(), {}, "not been fitted"),
+    ],
+)
+def test_refusals(forecast, options, message):
+    with pytest.raises(ValueError, match=message):
+        to_hubverse(forecast, **options)
