@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sk_rminar._sktime.rminar import RMINARForecaster
     from sk_rminar._sktime.vector import VectorRMINARForecaster
     from sk_rminar.regression import RMINARRegressor
+    from sk_rminar.regression._proba import RMINARProbaRegressor
 
 __version__ = version("sk-rminar")
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "INGARCHForecaster",
     "MthINGARCHForecaster",
     "RMINARForecaster",
+    "RMINARProbaRegressor",
     "RMINARRegressor",
     "VectorRMINARForecaster",
     "load",
@@ -40,6 +42,7 @@ _HOMES = {
     "INGARCHForecaster": "_sktime.ingarch",
     "MthINGARCHForecaster": "_sktime.mthingarch",
     "RMINARForecaster": "_sktime.rminar",
+    "RMINARProbaRegressor": "regression._proba",
     "RMINARRegressor": "regression",
     "VectorRMINARForecaster": "_sktime.vector",
     "load": "_archive.files",

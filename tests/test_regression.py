@@ -1,19 +1,29 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse, stats
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from sktime.forecasting.compose import make_reduction
+from skpro.regression.base import BaseProbaRegressor
+from skpro.utils import check_estimator
+from sktime.forecasting.compose import DirectReductionForecaster, YfromX, make_reduction
 
-from sk_rminar import RMINARForecaster, RMINARRegressor
+from sk_rminar import RMINARForecaster, RMINARProbaRegressor, RMINARRegressor, load, save
 from tests.helpers import counts
 from tests.reference import lag_matrix
 
 
-@parametrize_with_checks([RMINARRegressor(), RMINARRegressor(variance="constant", method="2sls")])
-def test_conformance(estimator, check):
+@parametrize_with_checks(
+    [RMINARRegressor(), RMINARRegressor(variance="constant", method="2sls"), RMINARProbaRegressor()]
+)
+def test_conformance(estimator, check, monkeypatch):
+    # scikit-learn takes any method of this name for a classifier's.
+    monkeypatch.delattr(BaseProbaRegressor, "predict_proba")
     check(estimator)
 
 
@@ -52,3 +62,102 @@ def test_in_a_pipeline_a_search_and_a_reduction():
     assert_allclose(
         reduced.predict([1, 2, 3]), RMINARForecaster(2).fit(counts()).predict([1, 2, 3]), rtol=1e-6
     )
+
+
+def test_skpro_conformance():
+    results = check_estimator(RMINARProbaRegressor, verbose=False)
+    assert len(results) > 50
+    assert {name: result for name, result in results.items() if result != "PASSED"} == {}
+
+
+def shop(n, seed=0):
+    """Whole-number inputs that lower the sales, and the true means."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"closed_early": rng.integers(0, 2, n), "price": rng.integers(0, 5, n)})
+    mean = (40 - 12 * X["closed_early"] - 6 * X["price"]).to_numpy()
+    return X, pd.Series(rng.poisson(mean), name="sales"), mean
+
+
+@pytest.mark.parametrize("kind", [RMINARRegressor, RMINARProbaRegressor])
+@pytest.mark.parametrize("options", [{}, {"variance": "level"}, {"errors": "multiplicative"}])
+def test_an_effect_can_be_negative_but_a_mean_of_counts_cannot(kind, options):
+    X, y, _ = shop(2000)
+    model = kind(**options).fit(X, y)
+    assert_allclose(model.coef_, [-12, -6], atol=0.5)
+    dear = X[:1].assign(price=20)
+    assert 0 < np.ravel(model.predict(dear))[0] < 0.01
+    assert np.ravel(kind().fit(X, y - 20).predict(dear))[0] < -90
+    assert (kind(support="counts").fit(X, y).coef_ == 0).all()
+
+
+@pytest.mark.parametrize("strategy", ["recursive", "direct"])
+def test_lags_keep_the_forecasters_bounds(strategy):
+    y, twin = counts(), RMINARForecaster(6).fit(counts())
+    assert (twin.coef_ == 0).any()
+    reduced = make_reduction(RMINARRegressor(), strategy, window_length=6).fit(y, fh=[1])
+    assert_allclose(reduced.predict(), twin.predict([1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("design", ["poisson", "overdispersed", "sparse", "convex", "signed"])
+def test_quantiles_are_whole_and_calibrated(design):
+    """Among the lowest means and the highest alike, by the randomised PIT."""
+    X, y, mean = shop(6000)
+    rng = np.random.default_rng(1)
+    y = {
+        "poisson": y.to_numpy(),
+        "overdispersed": rng.negative_binomial(2, 2 / (2 + mean)),
+        "sparse": rng.poisson(mean / 50),
+        "convex": rng.poisson(np.exp(mean / 12)),
+        "signed": np.rint(rng.normal(mean - 20, 3)),
+    }[design]
+    model = RMINARProbaRegressor().fit(X[:2000], y[:2000])
+    assert not (model.predict_quantiles(X[:50], [0.1, 0.5, 0.9]) % 1).any(axis=None)
+    law = model.predict_proba(X[2000:])
+    below, up_to = (law.cdf(y[2000:, None] - drop).to_numpy().ravel() for drop in (1, 0))
+    inside = np.abs(rng.uniform(below, up_to) - 0.5) < 0.45
+    for rows in (mean[2000:] <= 16, mean[2000:] >= 28):
+        assert 0.85 < inside[rows].mean() < 0.95
+
+
+@pytest.mark.parametrize(("pooling", "fh"), [("local", [1, 2]), ("global", [1])])
+def test_intervals_through_a_reduction_to_lags(pooling, fh):
+    y = counts(2000)
+    reduced = make_reduction(RMINARProbaRegressor(), "direct", window_length=2, pooling=pooling)
+    found = reduced.fit(y, fh=fh).predict_interval(coverage=0.8)
+    assert not (found % 1).any(axis=None)
+    assert_allclose(found, RMINARForecaster(2).fit(y).predict_interval(fh, coverage=0.8), atol=2)
+    means = DirectReductionForecaster(RMINARProbaRegressor(), 2, pooling=pooling).fit(y, fh=fh)
+    assert_allclose(means.predict(), reduced.predict(), rtol=0.02)
+
+
+def test_the_whole_law_through_a_reduction_to_regressors():
+    X, y, mean = shop(3005)
+    model = YfromX(RMINARProbaRegressor()).fit(y[:3000], X[:3000], fh=5)
+    truth = stats.poisson(mean[3000:, None])
+    assert_allclose(model.predict_interval(X=X[3000:]), truth.ppf([0.05, 0.95]), atol=1)
+    assert_allclose(model.predict_proba(X=X[3000:]).pmf(20.0), truth.pmf(20), atol=0.005)
+    assert_allclose(model.predict_var(X=X[3000:]), truth.var(), rtol=0.15)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.coo_array])
+def test_sparse_input_gives_the_same_answers(form):
+    X, y, _ = shop(200)
+    X = X.to_numpy()
+    for model in (RMINARRegressor(variance="mixed"), RMINARProbaRegressor()):
+        expected = model.fit(X, y).predict(X, return_std=True)
+        assert_allclose(model.fit(form(X), y).predict(form(X), return_std=True), expected)
+    assert model.predict_interval(form(X)).equals(model.predict_interval(X))
+    with pytest.raises(ValueError, match="dense"):
+        model.fit(form((200, 10**6)), y)
+
+
+def test_a_saved_regressor_keeps_its_law_and_labels(tmp_path):
+    X, y, _ = shop(50)
+    model = RMINARProbaRegressor().fit(X, y.to_frame())
+    save(model, tmp_path / "model.zip")
+    new = X[7:10].assign(price=[0, 3, 30])
+    for again in (load(tmp_path / "model.zip"), pickle.loads(pickle.dumps(model))):
+        assert again.predict_proba(new) == model.predict_proba(new)
+        assert again.predict(new).equals(model.predict(new))
+    with pytest.warns(UserWarning, match="censored"):
+        model.fit(X, y, C=y > 30)

@@ -38,12 +38,12 @@ STATE: dict[str, tuple[str, Any]] = {
     "is_vectorized": ("_is_vectorized", bool),
     "y": ("_y", Any),
     "X": ("_X", Any),
-    # The regressor
+    # The regressors
     **{name: (f"{name}_", float) for name in ("intercept", "intercept_var", "error_var")},
     **{name: (f"{name}_", np.ndarray) for name in ("coef", "coef_var", "feature_names_in")},
     **{name: (f"{name}_", pd.Series) for name in ("params", "stderr")},
     **{name: (f"{name}_", int) for name in ("n_iter", "n_features_in")},
-    "base": ("_base", float),
+    **{name: (f"_{name}", float) for name in ("base", "least_mean", "extra_variance")},
     "basis": ("_basis", np.ndarray),
 }
 

@@ -26,7 +26,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    model : forecaster, RMINARRegressor or PanelForecaster
+    model : forecaster, regressor or PanelForecaster
         One of this package's estimators: fitted, pretrained or new.
     path : str or os.PathLike
         The file's whole name; no suffix is added. A file that is there is replaced, and is left
@@ -95,7 +95,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    forecaster or RMINARRegressor
+    forecaster or regressor
         The model as it was saved, ready to predict and to be updated.
 
     Raises
