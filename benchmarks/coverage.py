@@ -1,15 +1,34 @@
-"""How often 95% intervals hold the truth: for brief effects, in pooled fits, and for variances.
+"""How often the default 5% tests reject, and 95% intervals hold the truth.
 
 python -m benchmarks.coverage [--only STUDY ...] [--scale SHARE]
 """
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
+from benchmarks import _counts
 from benchmarks._designs import DESIGNS
 from benchmarks._timing import run_studies
-from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, laws
+from sk_rminar import (
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    laws,
+)
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
+
+FORECASTERS = {
+    "RMINAR": RMINARForecaster,
+    "INAR": INARForecaster,
+    "INGARCH": INGARCHForecaster,
+    "MthINGARCH": MthINGARCHForecaster,
+}
+LENGTH = 144
+LAW = np.arange(LENGTH) >= 96
+FALL = 0.75  # the true effect of the law, for the power
 
 
 def covered(model, name, truth):
@@ -19,13 +38,110 @@ def covered(model, name, truth):
     return (gap <= 1.96 * error).astype(float).where(error.notna())
 
 
+def step_rejections(forecaster, design, n_series, factor=1.0):
+    """The share of series in which a step at two thirds is significant."""
+    y = _counts.counts(design, LENGTH, n_series, factor=np.where(LAW, factor, 1.0))
+    return 1 - covered(forecaster.fit(y, pd.DataFrame({"law": LAW}, y.index)), "law", 0).mean()
+
+
+def trend_rejections(forecaster, design, n_series, factor=1.0):
+    """The same for a linear trend, which multiplies the mean by ``factor`` over the sample."""
+    y = _counts.counts(design, LENGTH, n_series, factor=np.geomspace(1, factor, LENGTH))
+    return 1 - covered(forecaster.set_params(trend="linear").fit(y), "trend", 0).mean()
+
+
+def promotion_rejections(forecaster, design, n_series, factor=1.0):
+    """The same for a promotion in a random fifth of the steps."""
+    on = np.random.default_rng(1).random(LENGTH) < 0.2
+    y = _counts.counts(design, LENGTH, n_series, factor=np.where(on, factor, 1.0))
+    return 1 - covered(forecaster.fit(y, pd.DataFrame({"on": on}, y.index)), "on", 0).mean()
+
+
+def effects_table(n_series):
+    """Percent rejected without an effect, and in brackets with one."""
+    kinds = {"step": step_rejections, "trend": trend_rejections, "promotion": promotion_rejections}
+    rows = {}
+    for (kind, rejections), name in product(kinds.items(), FORECASTERS):
+        rows[kind, name] = {}
+        for design in _counts.DESIGNS:
+            size, power = (rejections(FORECASTERS[name](), design, n_series, f) for f in (1, FALL))
+            rows[kind, name][design] = f"{100 * size:.1f} ({100 * power:.0f})"
+    return pd.DataFrame(rows).T
+
+
+def forecast_coverage(forecaster, design, n_series, horizon=12, length=LENGTH):
+    """The shares of the next values, of the last ones and of their totals within 95% intervals."""
+    y = _counts.counts(design, length + horizon, n_series)
+    forecaster.fit(y[:length])
+    future = y[length:].to_numpy()
+    steps = forecaster.predict_quantiles([1, horizon], alpha=[0.025, 0.975]).to_numpy()
+    total = forecaster.predict_total(horizon).quantile([0.025, 0.975]).to_numpy()
+    ends = np.vstack([steps, total.reshape(1, -1)]).reshape(3, n_series, 2)
+    truth = np.array([future[0], future[-1], future.sum(axis=0)])
+    return ((ends[..., 0] <= truth) & (truth <= ends[..., 1])).mean(axis=1)
+
+
+def forecasts_table(n_series):
+    """Percent held of the first step, the last step and the total."""
+    cases = {name: (kind, {}, 12, LENGTH) for name, kind in FORECASTERS.items()}
+    cases["RMINAR, from 36 values"] = (RMINARForecaster, {}, 12, 36)
+    cases["RMINAR, linear trend, 48 steps"] = (RMINARForecaster, {"trend": "linear"}, 48, LENGTH)
+    rows = {name: {} for name in cases}
+    for (name, (kind, options, *sizes)), design in product(cases.items(), _counts.DESIGNS):
+        held = forecast_coverage(kind(**options), design, n_series, *sizes)
+        rows[name][design] = ", ".join(f"{100 * share:.0f}" for share in held)
+    return pd.DataFrame(rows).T
+
+
+def coefficient_rejections(forecaster, y):
+    """The share of series whose coefficients are found to be random."""
+    forecaster.fit(y)
+    return np.mean([forecaster.test_random_coefficients(name).pvalue < 0.05 for name in y])
+
+
+def coefficients_table(n_series):
+    """Percent rejected: on the six designs, under fixed coefficients, and under random ones."""
+    poisson = laws.poisson
+    processes = {
+        "Poisson autoregression": INGARCHProcess(2, [0.5], []),
+        "Negative binomial autoregression": INGARCHProcess(2, [0.5], [], 0.3),
+        "Thinning": INARProcess([0.5], poisson(3)),
+        "Random: Poisson 0.3, intercept 2": RMINARProcess([poisson(0.3)], poisson(2)),
+        "Random: Poisson 0.3, intercept 20": RMINARProcess([poisson(0.3)], poisson(20)),
+        "Random: Poisson 0.3, 0.2, intercept 2": RMINARProcess(
+            [poisson(0.3), poisson(0.2)], poisson(2)
+        ),
+        "Random: Poisson 0.5, intercept 0.5": RMINARProcess([poisson(0.5)], poisson(0.5)),
+        "Random: geometric 0.3, intercept 2": RMINARProcess(
+            [laws.geometric(0.3)], laws.geometric(2)
+        ),
+        "Random: multiplicative 0.4": RMINARProcess([poisson(0.4)], poisson(1), error=poisson(1)),
+    }
+    cases = {name: (_counts.counts(name, 500, n_series), 1) for name in _counts.DESIGNS}
+    for name, process in processes.items():
+        y = pd.DataFrame(process.simulate(500, 0, n_paths=n_series).T)
+        cases[name] = (y, len(process.coefs))
+    options = {
+        "additive": {},
+        "multiplicative": {"errors": "multiplicative"},
+        "with a season": {"sp": 12},
+    }
+    rows = {
+        name: {
+            k: 100 * coefficient_rejections(RMINARForecaster(p, **o), y) for k, o in options.items()
+        }
+        for name, (y, p) in cases.items()
+    }
+    return pd.DataFrame(rows).T
+
+
 def brief_table(n_series, length=200):
     """An event without any effect, which lasts so many steps."""
     ingarch = INGARCHProcess(3, [0.4], [], dispersion=0.05)
     rminar = RMINARProcess([laws.poisson(0.3)], laws.poisson(4))
     cases = {
-        "INGARCH, log link": (INGARCHForecaster(q=0, family="negbin", link="log"), ingarch, 0),
-        "INGARCH, identity link": (INGARCHForecaster(q=0, family="negbin"), ingarch, 0),
+        "INGARCH, log link": (INGARCHForecaster(q=0, link="log"), ingarch, 0),
+        "INGARCH, identity link": (INGARCHForecaster(q=0, link="identity"), ingarch, 0),
         "INAR": (INARForecaster(), INARProcess([0.5], laws.poisson(3)), 0),
         "RMINAR": (RMINARForecaster(), rminar, 0),
         "RMINAR, signed": (RMINARForecaster(variance="constant"), ingarch, 5),
@@ -82,10 +198,10 @@ def variance_cases():
     geometric = RMINARProcess([laws.geometric(0.3)], laws.geometric(2))
     yield "Geometric inputs", RMINARForecaster(), geometric, [6, 0.39]
     process = INGARCHProcess(3, [0.3], [0.3], dispersion=0.3)
-    yield "INGARCH dispersion", INGARCHForecaster(family="negbin"), process, [0.3]
-    yield "The same by likelihood", INGARCHForecaster(family="negbin", method="ml"), process, [0.3]
+    yield "INGARCH dispersion", INGARCHForecaster(), process, [0.3]
+    yield "The same by likelihood", INGARCHForecaster(method="ml"), process, [0.3]
     process = INARProcess([0.5], laws.nb2(3, 2))
-    yield "INAR dispersion", INARForecaster(innovation="negbin"), process, [0.5]
+    yield "INAR dispersion", INARForecaster(), process, [0.5]
 
 
 def variance_table(n_series):
@@ -104,6 +220,9 @@ def variance_table(n_series):
 
 # Each with its number of replications.
 STUDIES = {
+    "effects": (effects_table, 500),
+    "forecasts": (forecasts_table, 500),
+    "coefficients": (coefficients_table, 300),
     "brief": (brief_table, 1000),
     "pooled": (pooled_table, 300),
     "variances": (variance_table, 400),

@@ -17,7 +17,7 @@ def least_mean(n_values: Array) -> Array:
 
 
 def final_prediction_error(
-    n_rows: Array, n_params: Array, pooled: bool, n_excluded: int = 0
+    n_rows: Array, n_params: Array, pooled: bool, n_excluded: Array | int = 0
 ) -> Array:
     """Akaike's factor (n + k)/(n - k), by which the error of k estimates widens a forecast variance.
 

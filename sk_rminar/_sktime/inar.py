@@ -34,6 +34,8 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         As in :class:`RMINARForecaster`.
     upper, zero_inflated
         As in :class:`RMINARForecaster`. With either, "structural" stands for "moment".
+    parameter_uncertainty : bool, default True
+        Widen forecasts for the error in the estimates.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         exposure: Any = None,
         upper: Any = None,
         zero_inflated: bool = False,
+        parameter_uncertainty: bool = True,
     ) -> None:
         self.p = p
         self.thinning = thinning
@@ -82,6 +85,7 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         self.exposure = exposure
         self.upper = upper
         self.zero_inflated = zero_inflated
+        self.parameter_uncertainty = parameter_uncertainty
         super().__init__()
 
     def _learner(self) -> Learner:

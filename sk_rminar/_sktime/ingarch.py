@@ -45,6 +45,8 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         "ml" needs counts.
     upper, zero_inflated
         As in :class:`RMINARForecaster`. Under ``upper`` the families are binomial and beta-binomial.
+    parameter_uncertainty : bool, default True
+        Widen forecasts for the error in the estimates.
 
     Examples
     --------
@@ -79,6 +81,7 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         method: str = "qml",
         upper: Any = None,
         zero_inflated: bool = False,
+        parameter_uncertainty: bool = True,
     ) -> None:
         self.p = p
         self.q = q
@@ -98,6 +101,7 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self.method = method
         self.upper = upper
         self.zero_inflated = zero_inflated
+        self.parameter_uncertainty = parameter_uncertainty
         super().__init__()
 
     def _learner(self) -> Learner:

@@ -27,6 +27,8 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         The law of one step.
     sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure, upper, zero_inflated
         As in :class:`RMINARForecaster`.
+    parameter_uncertainty : bool, default True
+        Widen forecasts for the error in the estimates.
 
     Examples
     --------
@@ -56,6 +58,7 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         exposure: Any = None,
         upper: Any = None,
         zero_inflated: bool = False,
+        parameter_uncertainty: bool = True,
     ) -> None:
         self.p = p
         self.q = q
@@ -72,6 +75,7 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         self.exposure = exposure
         self.upper = upper
         self.zero_inflated = zero_inflated
+        self.parameter_uncertainty = parameter_uncertainty
         super().__init__()
 
     def _learner(self) -> Learner:

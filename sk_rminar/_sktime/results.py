@@ -139,12 +139,16 @@ class LikelihoodMixin(ResultsMixin):
 
     @property
     def aic_(self) -> Any:
-        """Akaike's information criterion. A vector model counts a shrunken parameter as less than 1."""
+        """Akaike's information criterion.
+
+        In a model of one series it also scores the values that the likelihood is conditional on,
+        so that any lags can be compared. A vector model counts a shrunken parameter as less than 1.
+        """
         return self._likelihood("aic")
 
     @property
     def bic_(self) -> Any:
-        """The Bayesian information criterion."""
+        """The Bayesian information criterion, of the same values as ``aic_``."""
         return self._likelihood("bic")
 
 
@@ -228,9 +232,10 @@ class EstimatesMixin(LikelihoodMixin):
     ) -> pd.DataFrame:
         """Confidence intervals of ``params_``.
 
-        That of a variance is cut at 0, and reaches further above the estimate than below it.
-        Those of a pooled fit allow for the bias that short series give it, and are NaN for a
-        shared variance.
+        Those of regressors, holidays and a linear trend allow for serial dependence, a drifting
+        level and seasons that the model lacks. That of a variance is cut at 0, and reaches further
+        above the estimate than below it. Those of a pooled fit allow for the bias that short series
+        give it, and are NaN for a shared variance.
 
         Parameters
         ----------
@@ -238,8 +243,7 @@ class EstimatesMixin(LikelihoodMixin):
             The confidence level.
         method : {"sandwich", "bootstrap"}
             From the standard errors, or percentiles of refits under random row weights. Those
-            are widened to the first method's for an effect that rests on few rows, and at the
-            upper end of a variance.
+            are widened to the first method's for an effect, and at the upper end of a variance.
         n_boot : int
             The number of refits.
         series : label, optional
@@ -258,7 +262,7 @@ class EstimatesMixin(LikelihoodMixin):
             n_boot = check_whole("n_boot", n_boot, 2, _MAX_BOOTSTRAPS)
             refits = hypotheses.bootstrap(fit, batch, n_boot, self._fitted.seed, self.n_jobs)
             percentiles = np.quantile(refits, [(1 - level) / 2, (1 + level) / 2], axis=0).T
-            ends = widen_percentiles(fit, batch, percentiles, ends)
+            ends = widen_percentiles(fit, percentiles, ends)
         for note in withheld_notes(fit):
             warn(note)
         return pd.DataFrame(ends, fit.spec.names, ["lower", "upper"])

@@ -56,7 +56,8 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     pooling : {"local", "global", "partial"}, default "local"
         On a panel: fit each series alone, share the dynamics, or shrink each toward the shared ones.
     parameter_uncertainty : "auto" or bool, default "auto"
-        Widen forecasts for the error in the estimates. "auto" does so below 100 observations.
+        Widen forecasts for the error in the estimates. "auto" is the same as True. The structural
+        law is never widened.
     gaps : {"error", "zero", "unknown"}, default "error"
         What a time without a row means.
     max_iter : int, default 100
@@ -165,7 +166,11 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         return hypotheses.input_test(*self._one(series), law)
 
     def test_random_coefficients(self, series: Any = None) -> HypothesisResult:
-        """Test fixed coefficients, so a constant variance, against random ones."""
+        """Test fixed coefficients of the lags against random ones.
+
+        Under fixed ones the variance may follow the level, as that of a Poisson or negative
+        binomial autoregression does, or that of thinning.
+        """
         return hypotheses.randomness_test(*self._one(series))
 
     def nb2_dispersion(self, series: Any = None) -> Estimate:

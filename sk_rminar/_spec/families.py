@@ -82,7 +82,10 @@ def _observation(o: Options) -> Observation:
 def _method(o: Options, names: tuple[str, ...] = ("4swls", "2sls")) -> Method:
     check_option("method", o.get("method", "4swls"), names)
     max_iter = check_whole("max_iter", o["max_iter"], 1, 1_000_000)
-    return Method(o.get("method", "4swls"), max_iter, check_number("tol", o["tol"]))
+    uncertainty = o.get("parameter_uncertainty", False)
+    check_option("parameter_uncertainty", uncertainty, ("auto", True, False))
+    tol = check_number("tol", o["tol"])
+    return Method(o.get("method", "4swls"), max_iter, tol, parameter_uncertainty=uncertainty)
 
 
 def _orders(o: Options, fix: str = "With p=0, use q=0.") -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -130,10 +133,7 @@ def rminar(o: Options, context: Context) -> Model:
     dynamics = _rminar_dynamics(o)
     spec = _spec(o, context, dynamics, _random_coefficients(o, dynamics.names))
     check_option("pooling", o["pooling"], ("local", "global", "partial"))
-    check_option("parameter_uncertainty", o["parameter_uncertainty"], ("auto", True, False))
-    method = replace(
-        _method(o), pooling=o["pooling"], parameter_uncertainty=o["parameter_uncertainty"]
-    )
+    method = replace(_method(o), pooling=o["pooling"])
     if method.pooled and method.name == "2sls":
         raise ValueError(
             "Unweighted stages would let the largest series decide a pooled fit. Use method='4swls'."

@@ -137,7 +137,7 @@ def test_counts_out_of_a_column_are_shares_of_it(model, tmp_path):
 
 def test_poisson_ingarch_under_upper_is_the_binomial_model():
     frame = ingarch(1000, 40, 3, 0.3, 0.35, upper=10)
-    model = INGARCHForecaster(family="poisson", upper=10).fit(frame)
+    model = INGARCHForecaster(family="poisson", upper=10, parameter_uncertainty=False).fit(frame)
     assert_allclose(model.params_.mean(), [3, 0.3, 0.35], rtol=0.08)
     assert_allclose(model.stderr_.mean(), model.params_.std(), rtol=0.3)
     mean = ingarch_means(frame[0], *model.params_.loc[0])
@@ -213,7 +213,9 @@ def test_extra_zeros_are_estimated_and_forecast(model, tmp_path):
 def test_zero_inflated_ingarch_recovers_its_parameters_with_their_errors(method):
     """The mean is so low that most zeros are ordinary ones."""
     frame = ingarch(1501, 30, 0.8, 0.4, 0.2, dispersion=0.2, zeros=0.2)
-    model = INGARCHForecaster(family="negbin", zero_inflated=True, method=method).fit(frame[:-1])
+    model = INGARCHForecaster(
+        family="negbin", zero_inflated=True, method=method, parameter_uncertainty=False
+    ).fit(frame[:-1])
     assert_allclose(model.params_.mean(), [0.8, 0.4, 0.2, 0.2, 0.2], atol=0.04)
     assert_allclose(model.stderr_.mean(), model.params_.std(), rtol=0.3)
     assert_array_equal(model.coef_[:, 0], model.params_["lag1"])

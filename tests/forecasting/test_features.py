@@ -62,7 +62,9 @@ def test_signed_data_get_additive_effects():
 def test_drifting_is_exponential_smoothing():
     rng = np.random.default_rng(0)
     y = pd.Series(rng.poisson(300 + np.cumsum(4 * rng.normal(size=600))))
-    model = RMINARForecaster(q=1, drifting=True, variance="constant").fit(y)
+    model = RMINARForecaster(
+        q=1, drifting=True, parameter_uncertainty=False, variance="constant"
+    ).fit(y)
     gain = model.coef_[0]
     assert 0.1 < gain < 0.4
     assert_allclose(model.predict(5), y.ewm(alpha=gain, adjust=False).mean().iloc[-1])

@@ -102,7 +102,7 @@ def test_ingarch_reaches_the_optimum_of_a_plain_likelihood(link):
 def test_tscount_campylobacter_fit():
     y = real_data("campy").set_index("period")["cases"]
     X = pd.DataFrame({"step": y.index >= 84, "spike": y.index == 100}, y.index)
-    model = INGARCHForecaster(1, [13], "negbin", "identity").fit(y, X)
+    model = INGARCHForecaster(1, [13], "negbin", "identity", parameter_uncertainty=False).fit(y, X)
     distance = (model.params_[:5] - [3.3184, 0.3690, 0.2198, 3.0810, 41.9541]) / [
         0.7851,
         0.0696,

@@ -99,6 +99,7 @@ def test_diagnostics_match_their_definitions():
     ids=repr,
 )
 def test_implied_moments_are_the_far_forecasts_and_those_of_the_process(model):
+    model = model.clone().set_params(parameter_uncertainty=False)
     model.fit(pd.Series(INARProcess([0.3, 0.1], laws.nb2(4, 1)).simulate(1000, 0)))
     implied, process = (
         model.implied_moments()[["mean", "variance"]].astype(float),

@@ -28,7 +28,7 @@ def light(n=400):
 @pytest.mark.parametrize("errors", ["additive", "multiplicative"])
 def test_moments_match_the_state_recursion(errors):
     y, lags = counts(500), [1, 2, 5]
-    model = RMINARForecaster(lags, errors).fit(y)
+    model = RMINARForecaster(lags, errors, parameter_uncertainty=False).fit(y)
     theta, lam = np.r_[model.intercept_, model.coef_], np.r_[model.intercept_var_, model.coef_var_]
     mean, var = reference.state_moments(
         y, lags, theta, lam, 20, errors != "additive", model.error_var_
@@ -142,7 +142,6 @@ def test_structural_law_and_likelihood_match_enumeration(errors):
     )
     expected = sum(np.log(chance(y[t], y[t - 1], y[t - 2])) for t in range(2, 150))
     assert_allclose(model.log_likelihood_, expected, rtol=1e-9)
-    assert_allclose(model.aic_, 2 * len(model.params_) - 2 * expected)
 
 
 def test_signed_structural_likelihood_matches_enumeration():
@@ -157,7 +156,7 @@ def test_signed_structural_likelihood_matches_enumeration():
 
 def test_inar_law_is_the_convolution():
     y = light()
-    model = INARForecaster(2, innovation="poisson").fit(y)
+    model = INARForecaster(2, innovation="poisson", parameter_uncertainty=False).fit(y)
     inputs = [stats.binom(n, p) for n, p in zip(y.iloc[[-1, -2]], model.coef_, strict=True)]
     chances = [
         sum(

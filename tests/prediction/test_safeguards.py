@@ -77,6 +77,13 @@ CASES = {
         poisson(np.where(np.arange(200) % 50 == 9, 2000, 50)),
         "quantile",
     ),
+    "temper_dispersion": (
+        learners,
+        unchanged,
+        INGARCHForecaster(),
+        np.r_[ZEROS, poisson(100, 100)],
+        "quantile",
+    ),
     "stabilised": (
         learners,
         unchanged,

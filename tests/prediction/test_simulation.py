@@ -24,7 +24,7 @@ def forecast_of(model, steps):
 @pytest.mark.parametrize("mean", [0.01, 0.7, 6.5, 40, 149, 400])
 @pytest.mark.parametrize("dispersion", [0.1, 0.5, 0.995, 1, 1 + 1e-8, 1.5, 30, 500])
 def test_draws_follow_their_law(mean, dispersion):
-    fitted = forecast_of(RMINARForecaster(0).fit(counts()), [1])
+    fitted = forecast_of(RMINARForecaster(0, parameter_uncertainty=False).fit(counts()), [1])
     basis = np.zeros_like(fitted.fit.basis)
     basis[0, 0] = mean * dispersion
     fit = replace(fitted.fit, theta=np.array([[float(mean)]]), basis=basis, length=fitted.fit.skip)

@@ -29,10 +29,12 @@ from sk_rminar._archive.versioned import FORMAT_VERSION
 from tests.helpers import counts, stacked, wide
 
 FUTURE = pd.DataFrame({"shop": ["a", "b", "a"]}, pd.period_range("2005-01", periods=3, freq="M"))
+# Their errors or forecasts have since come to allow for more. They keep their parameters and means.
+WIDER_NOW = ("rminar", "inar", "auto_pooled", "auto_grid", "ingarch_ml")
 
 
-def answers(model):
-    """What a saved model must still say."""
+def answers(model, spreads=True):
+    """What a saved model must still say. Without ``spreads``, its errors and variances are NaN."""
     if not hasattr(model, "format_version_"):  # it was saved before its fit
         model = model.clone().fit(pd.Series([4, 7, 3, 5, 9, 6, 2, 5, 8, 7, 4, 6, 3, 5, 10, 6]))
     if isinstance(model, RMINARRegressor):
@@ -50,6 +52,8 @@ def answers(model):
             model.predict_var(horizon, X),
             model.predict_quantiles(1, X),
         ]
+        for place in () if spreads else (1, 3, 4):
+            found[place] = np.full(np.shape(found[place]), np.nan)
     return np.concatenate([np.ravel(values) for values in found])
 
 
@@ -116,7 +120,11 @@ def verify(folder):
         if folder.name != "format1":
             found.append(load(folder / f"{name}.zip"))
         for model in (*found, pickle.loads(pickle.dumps(found[0]))):
-            assert_allclose(answers(model), expected, rtol=1e-5, atol=1e-9, err_msg=name)
+            spreads = name not in WIDER_NOW or folder.name == "now"
+            ours = answers(model, spreads)
+            theirs = expected if spreads else np.where(np.isnan(ours), np.nan, expected)
+            assert np.isfinite(ours).any()
+            assert_allclose(ours, theirs, rtol=1e-5, atol=1e-9, err_msg=name)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,10 @@
 # A case is a forecast of one series from one origin. A series' cases stand together, earliest first.
 # Kernels take them last to first, so that one run of the filter serves them all.
 
+from libc.math cimport sqrt
+
+cdef double LARGEST_RESIDUAL = 3.0  # in standard deviations, so that no few rows make an autocorrelation
+
 
 cdef struct Cases:
     Series series
@@ -192,6 +196,7 @@ cdef struct ResidualSums:
     double inside  # the normal interval of the given half width, widened to whole numbers
     double mean
     double variance
+    double autocorrelation  # of z, averaged over the lags; not a sum
 
 
 cdef void mark_informative(
@@ -213,6 +218,22 @@ cdef void mark_informative(
         variance[t] = own if used[t] > 0 else 1.0
 
 
+cdef double smoothed_autocorrelation(
+    const Series* s, const double* variance, const double* used, double rows
+) noexcept nogil:
+    """Return the mean product of a scaled residual with the exponential average of about √rows before it."""
+    cdef double gain = 1 / sqrt(larger(rows, 1)), average = 0, total = 0, averages = 0, products = 0, squares = 0, z
+    for t in range(s.first_row, s.n):
+        if used[t]:
+            z = clip(s.error[t] / sqrt(variance[t]), -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
+            total += z
+            squares += z * z
+            averages += average
+            products += z * average
+            average = (1 - gain) * average + gain * z
+    return (products - total * averages / rows) / larger(squares, rows) if rows else 0.0
+
+
 cdef ResidualSums residual_sums(
     const Series* s, const double* variance, const double* used, double half_width
 ) noexcept nogil:
@@ -229,7 +250,9 @@ cdef ResidualSums residual_sums(
         beyond = fabs(s.error[t]) - rounding
         counted = used[t]
         inside += counted if beyond * fabs(beyond) <= square(half_width) * variance[t] else 0.0
-    return ResidualSums(rows, squares, capped, inside, means, variances)
+    return ResidualSums(
+        rows, squares, capped, inside, means, variances, smoothed_autocorrelation(s, variance, used, rows)
+    )
 
 
 def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_value_weight, result):

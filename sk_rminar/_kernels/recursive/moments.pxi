@@ -172,7 +172,8 @@ cdef int add_innovation(Propagation* p, const Cases* c, const Response* r, size 
 cdef int propagate(Propagation* p, const Cases* c, double intercept_share) except -1 nogil:
     """Fill the variances of the case in hand, one unknown value at a time.
 
-    The intercept's own error has ``intercept_share`` of the first step's variance, and lasts.
+    The intercept's own error has ``intercept_share`` of the variance of the first open step after
+    the last value, and lasts.
     """
     cdef const Series* s = &c.series
     cdef size first = c.first_uncertain - s.model.memory, unseen = c.known
@@ -192,7 +193,9 @@ cdef int propagate(Propagation* p, const Cases* c, double intercept_share) excep
             respond(&p.other, c, t, False)
         if variance:
             add_innovation(p, c, &p.other if t < unseen else &p.ahead, t, variance)
-        if t == c.known and intercept_share and variance:
+        if t < unseen or s.scale[t] < s.near_closed_threshold or p.intercept_variance:
+            continue
+        if intercept_share and variance:
             p.intercept_variance = intercept_share * variance
             respond(&p.other, c, t, True)
             add_innovation(p, c, &p.other, t, p.intercept_variance)

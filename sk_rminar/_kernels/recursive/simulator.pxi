@@ -1,6 +1,6 @@
 # Paths of a case, one step for all of them at a time.
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, exp, fabs, sqrt
 
 cpdef enum Sampler:
     TWO_MOMENTS  # the law with the step's mean and variance
@@ -28,7 +28,11 @@ cdef struct Simulator:
     # By case.
     const int64_t* seed
     const double* intercept_variance  # from the error in its estimate
+    const double* all_loadings  # of the effects' errors: by case, step ahead and error
+    size n_errors
+    size n_loaded  # steps in those
     # The case in hand.
+    const double* loadings
     Support support
     double* theta  # with an intercept of 1, since each path's own is its first term
     ShapePart* shape  # the parts that have weight
@@ -37,6 +41,8 @@ cdef struct Simulator:
     bint prepared  # the rows by path hold the moments of that place
     # By path.
     double* intercept
+    double** errors  # standard normal, in a row for each error of the effects
+    double* moved  # by those, the next mean: a factor if it cannot be negative, and otherwise a term
     Trend* trend  # or NULL
     double* level
     double* noise
@@ -74,6 +80,11 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.shape_length = given.shapes.shape[1]
     w.seed = integers(given.seed)
     w.intercept_variance = reals(given.intercept_var)
+    w.all_loadings = reals(given.loadings)
+    w.n_loaded = given.loadings.shape[1]
+    w.n_errors = given.loadings.shape[2]
+    w.errors = arena.rows(w.n_errors, n_paths)
+    w.moved = arena.reals(n_paths)
     w.theta = arena.reals(m.n_terms)
     w.shape = <ShapePart*> arena.take(w.shape_length * sizeof(ShapePart))
     w.intercept = arena.reals(n_paths)
@@ -125,7 +136,31 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     cdef Support on_reals = Support(c.series.non_negative, False)
     for j in range(w.n_paths if w.intercept_variance[case] else 0):
         w.intercept[j] = draw(&w.random, base + c.theta[0], w.intercept_variance[case], on_reals) - base
+    w.loadings = w.all_loadings + case * w.n_loaded * w.n_errors
+    for k in range(w.n_errors):
+        for j in range(w.n_paths):
+            w.errors[k][j] = draw(&w.random, 0.0, 1.0, Support(False, False))
     return 0
+
+
+cdef void move_means(Simulator* w, size t) noexcept nogil:
+    """Move each path's mean by its errors of the effects. A factor is log-normal, with a mean of 1."""
+    cdef size n = w.n_errors if t >= w.cases.known else 0
+    cdef const double* loadings = w.loadings + max(t - w.cases.known, 0) * w.n_errors
+    cdef double variance = 0
+    for k in range(n):
+        variance += square(loadings[k])
+    combine(w.moved, w.n_paths, 0.0, loadings, w.errors, n)
+    for j in range(w.n_paths):
+        if w.support.non_negative:
+            w.moved[j] = exp(w.moved[j] - variance / 2)
+        w.mean[j] = moved(w, w.mean[j], j)
+
+
+cdef inline double moved(const Simulator* w, double mean, size j) noexcept nogil:
+    if not w.n_errors:
+        return mean
+    return mean * w.moved[j] if w.support.non_negative else mean + w.moved[j]
 
 
 cdef void lay_out_terms(Simulator* w, size t, size first, size n) noexcept nogil:
@@ -193,6 +228,8 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     cdef bint non_negative = w.support.non_negative
     for j in range(w.n_paths):
         mean[j] = step_mean(&m, w.level[j], at)
+    if w.n_errors:
+        move_means(w, t)
     on_mean = mean_weights(&m, w.cases.weights)
     for j in range(w.n_paths):
         variance[j] = step_variance(on_mean, w.noise[j], mean[j], square(mean[j]), at.scale)
@@ -218,7 +255,11 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* inputs = w.past_input[t % w.depth]
     cdef double level, seen
-    if m.log_link or at.scale != at.divisor:
+    if w.n_errors:  # the recursion sees a value without its effects, and so without their errors
+        for j in range(w.n_paths):
+            seen = w.value[j] / w.moved[j] if w.support.non_negative else w.value[j] - w.moved[j]
+            inputs[j] = step_input(&m, seen, w.level[j], at)
+    elif m.log_link or at.scale != at.divisor:
         for j in range(w.n_paths):
             inputs[j] = step_input(&m, w.value[j], w.level[j], at)
     else:
@@ -239,20 +280,21 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
         copy(w.past_noise[t % w.depth], w.noise, w.n_paths)
 
 
-cdef double draw_structural(Simulator* w, size t, size j) noexcept nogil:
-    """Draw one path's value by drawing its coefficients."""
+cdef double draw_structural(Simulator* w, size t, size first, size j) noexcept nogil:
+    """Draw the value of path ``j`` of the tile from ``first`` by drawing its coefficients."""
     cdef const Series* s = &w.cases.series
     cdef const Input* inputs = w.inputs + w.cases.index * w.n_inputs
-    cdef double level = s.model.base
+    cdef double level = s.model.base, ratio
     for f in range(w.n_inputs):
         term = <size> inputs[f].term
+        ratio = w.intercept[first + j] / w.cases.theta[0] if not term and w.cases.theta[0] else 1.0
         level += inputs[f].sign * draw_action(
-            &w.random, w.acts if term else PRODUCT, inputs[f].mean, inputs[f].variance,
+            &w.random, w.acts if term else PRODUCT, ratio * inputs[f].mean, ratio * inputs[f].variance,
             w.terms[term][j] if term else 1.0,
         )
     if w.error_variance:
         level *= draw(&w.random, 1.0, w.error_variance[w.cases.index], Support(s.non_negative, s.non_negative))
-    return round_at_random(&w.random, step_mean(&s.model, level, effects_at(s, t)))
+    return round_at_random(&w.random, moved(w, step_mean(&s.model, level, effects_at(s, t)), first + j))
 
 
 cdef Component pick_part(Simulator* w, double mean, double variance) noexcept nogil:
@@ -274,7 +316,7 @@ cdef void step_values(Simulator* w, size t, size first, size n) noexcept nogil:
     elif sampler == STRUCTURAL:
         lay_out_terms(w, t, first, n)
         for j in range(n):
-            w.value[first + j] = draw_structural(w, t, j)
+            w.value[first + j] = draw_structural(w, t, first, j)
     else:
         for j in range(n):
             part = pick_part(w, w.mean[first + j], w.variance[first + j])

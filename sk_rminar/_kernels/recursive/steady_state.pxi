@@ -74,7 +74,8 @@ cdef int start_grouping(Grouping* g, const Simulator* w, double intercept_share)
     g.place = -1
     for t in range(c.known, c.series.n):
         g.source_place[t] = t
-    if not (c.series.model.log_link or c.series.model.bounded):  # the one has no exact moments, the other no scale
+    # The first has no exact moments, the second no scale, and the third errors that need not settle.
+    if not (c.series.model.log_link or c.series.model.bounded or w.n_errors):
         propagate(&g.moments, c, intercept_share)
         choose_source_places(&g.moments, c, g.source_place)
     return 0

@@ -17,7 +17,11 @@ _RELATIVES: dict[str, list[Candidate]] = {
     "inar": [
         {"p": p, **options}
         for p in (1, 2, 3)
-        for options in ({"innovation": "poisson"}, {}, {"random_coef": True})
+        for options in (
+            {"innovation": "poisson"},
+            {"innovation": "negbin"},
+            {"innovation": "negbin", "random_coef": True},
+        )
     ],
     "ingarch": [
         {"p": p, "q": q, "family": family}

@@ -15,7 +15,7 @@ from sk_rminar._models.auto.scores import N_BLOCKS, Scorer, influence
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
-from sk_rminar._models.recursive.forecasting.repair import widening
+from sk_rminar._models.recursive.forecasting.repair import residual_sums, widening
 from sk_rminar._models.recursive.learners import learner_for
 from sk_rminar._models.recursive.member import CandidateScore, explosive
 from sk_rminar._spec.families import Recipe
@@ -173,7 +173,8 @@ class Search:
             values = np.abs(batch.values[ragged_range(batch.start, batch.length)])
             largest = np.fmax.reduceat(values, np.cumsum(batch.length) - batch.length)
             out |= ~(np.abs(ahead).max(axis=1) <= _MAX_GROWTH * largest)
-            out |= widening(final, batch, self.n_jobs) < 1 / _MAX_RESCALING
+            sums = residual_sums(final, batch, self.n_jobs)
+            out |= widening(final, sums) < 1 / _MAX_RESCALING
         return out
 
     def _best(

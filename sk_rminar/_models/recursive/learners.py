@@ -24,6 +24,7 @@ from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.fitting.pooling import Pool, Tally
 from sk_rminar._models.recursive.fitting.sample import law_statistics
 from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
+from sk_rminar._models.recursive.forecasting.repair import temper_dispersion
 from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.member import Choice, RecursiveMember
 from sk_rminar._spec.effects.season import warn_about_seasons
@@ -82,9 +83,12 @@ def ensemble_of(
             return pooling.apply(model, own, n_jobs)
         return estimate(model, own, n_jobs)
 
+    def made_robust(own: Fitted, sample: Batch) -> Fitted:
+        return temper_dispersion(stabilised(own, sample), sample, n_jobs)
+
     fit = fit_to(batch)
     member = RecursiveMember(np.arange(len(fit)), fit, choice)
-    robust = stabilised(fit, batch)
+    robust = made_robust(fit, batch)
     found = member.outliers(batch, n_jobs)
     rows = np.unique(found.window)
     if fit.keeps_returns:
@@ -94,7 +98,7 @@ def ensemble_of(
         found = found._replace(window=np.searchsorted(rows, found.window))
         sample = without_outliers(batch.take(rows), found)
         sample.values[:] = fit.without_returns(sample.values, np.repeat(rows, sample.length))
-        refit = stabilised(fit_to(sample), sample)
+        refit = made_robust(fit_to(sample), sample)
         # Updates are checked against the reported support, so the robust one must be the same.
         same = refit.non_negative == fit.non_negative[rows]
         same &= refit.is_integer == fit.is_integer[rows]

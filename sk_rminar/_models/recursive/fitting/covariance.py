@@ -13,6 +13,7 @@ from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import has_few_lags
 from sk_rminar._models.recursive.fitting.packing import pack_data, pack_problem
 from sk_rminar._models.recursive.fitting.rows import map_modelled
+from sk_rminar._models.recursive.fitting.serial import with_serial_dependence
 from sk_rminar._models.recursive.fitting.shared_errors import SharedErrors, shared_errors
 from sk_rminar._spec.spec import Spec
 from sk_rminar._threads import map_blocks
@@ -125,6 +126,8 @@ def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
             out[places] = stage_sandwich(own, trimmed).cov
         else:
             out[places] = own_covariance(fit.spec, equations(own, trimmed))
+        if not fit.method.pooled:
+            out[places] = with_serial_dependence(own, trimmed, out[places])
 
     map_modelled(work, fit, batch, n_jobs)
     return out

@@ -85,7 +85,7 @@ def _count_inputs(fit: Fitted) -> Array:
     first = [term, sign, np.where(skellam, up, np.abs(mean)), np.where(skellam, up, var)]
     second = [term, -np.ones_like(mean), down, down]
     return np.ascontiguousarray(
-        np.transpose([first, second], (2, 3, 0, 1)).reshape(len(fit), -1, 4)
+        np.transpose([first, second], (2, 3, 0, 1)).reshape(len(fit), 2 * mean.shape[1], 4)
     )
 
 

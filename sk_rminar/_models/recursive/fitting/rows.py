@@ -13,6 +13,7 @@ from sk_rminar._models.recursive.fitting.packing import Problem, pack_data, pack
 from sk_rminar._threads import map_blocks
 
 _CELLS_AT_ONCE = 2_000_000
+_COLLINEAR = 1e-9  # an eigenvalue of a correlation matrix below it counts as zero
 
 Result = TypeVar("Result")
 
@@ -65,6 +66,16 @@ def linearise(
     return Linearisation._make([*columns, out[:, first : first + m], out[:, first + m :], starts])
 
 
+def effect_design(fit: Fitted, rows: Linearisation) -> tuple[Array, Array, Array]:
+    """The places of the intercept and the effects, the mean's slopes in those over the rows'
+    standard deviations, and those deviations."""
+    spec = fit.spec
+    first = [] if spec.dynamics.drifting else [0]
+    places = np.array([*first, *range(spec.n_dynamic, spec.layout.calendar.stop)], dtype=np.int64)
+    sd = np.sqrt(np.maximum(rows.var, fit.floor[:, None]))
+    return places, rows.slopes[:, places] / sd[:, None], sd
+
+
 def map_modelled(
     work: Callable[[Array, Fitted, Batch], Result], fit: Fitted, batch: Batch, n_jobs: int | None
 ) -> list[Result]:
@@ -79,6 +90,14 @@ def map_modelled(
         return work(chosen[lo:hi], fit.take(chosen[lo:hi]), trimmed.take(chosen[lo:hi]))
 
     return map_blocks(block, cells, n_jobs, _CELLS_AT_ONCE)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The R for which R·matrix·Rᵀ is the identity, but for rows of zeros where there is no rank."""
+    scale = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
+    scale = np.where(scale > 0, scale, 1.0)[..., None, :]
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale.mT))
+    return vectors.mT / scale / np.sqrt(np.where(values > _COLLINEAR, values, np.inf))[..., None]
 
 
 def scaled_inverse(matrix: Array) -> Array:

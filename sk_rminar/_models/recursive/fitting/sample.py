@@ -44,6 +44,7 @@ class ResidualSums(NamedTuple):
     inside: Array
     mean: Array
     var: Array
+    autocorrelation: Array  # of z, averaged over about √rows lags; not a sum
 
 
 def _over_series(

@@ -36,6 +36,10 @@ _TRACE = 1e-15
 # Simulated means: the paths, and the standard error that suffices, relative to the mean or to 1.
 _MOMENT_PATHS = ((COUNTED_PATHS, 0.04), (25 * COUNTED_PATHS, 0.05))
 _STEPS_AT_ONCE = 1000  # of paths that are only summed
+_NUDGE = 1e-4  # in standard errors, of a forward difference
+_MAX_RELATIVE_VARIANCE = (
+    1.0  # of a mean; an effect that only zeros inform has an error without bound
+)
 _MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
 
 
@@ -61,6 +65,7 @@ class SimulatorInputs(NamedTuple):
     intercept_share: Array
     seed: Array
     intercept_var: Array
+    loadings: Array
 
 
 @dataclass(eq=False)
@@ -124,6 +129,48 @@ class RecursivePredictive(Predictive):
 
         map_blocks(work, cost + replayed * cases.known + 30, self.request.n_jobs)
 
+    @cached_property
+    @np.errstate(all="ignore")
+    def _loadings(self) -> Array:
+        """By case, step from 1 on and error of the effects, how far it moves the mean.
+
+        For a series that cannot be negative that is a share of the mean.
+        """
+        directions = self._safeguards.error_directions
+        last = np.maximum(self.steps[:, -1:], 1)
+        if not directions.size:
+            return np.zeros((len(last), 1, 0))
+        check_cells(float(len(last) * last.max() * directions.shape[1]), "The effects' errors")
+        every = self._cases._replace(steps=np.minimum(np.arange(1, last.max() + 1), last))
+        means = np.empty((1 + directions.shape[1], *every.steps.shape))
+        for change, out in zip([0.0, *directions.swapaxes(0, 1)], means, strict=True):
+            cases = every._replace(theta=every.theta + _NUDGE * change)
+            self._over_cases(forecasting.forecast_means, cases, last[:, 0], out)
+        slopes = np.moveaxis(means[1:] - means[0], 0, -1) / _NUDGE
+        shares = slopes / means[0, ..., None]
+        excess = (shares**2).sum(axis=2, keepdims=True) / _MAX_RELATIVE_VARIANCE
+        shares /= np.sqrt(np.maximum(excess, 1))
+        found = np.where(self._non_negative[:, None, None], shares, slopes)
+        return np.ascontiguousarray(np.where(np.isfinite(found), found, 0.0))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _add_effect_errors(self, out: Moments) -> None:
+        ahead = np.maximum(self.steps - 1, 0)[..., None]
+        unit = np.where(self._non_negative[:, None], out.mean, self.steps > 0)
+        moves = np.nan_to_num(np.take_along_axis(self._loadings, ahead, axis=1) * unit[..., None])
+        out.var[:] += (moves**2).sum(axis=2)
+        if out.total_var is not None:
+            out.total_var[:] += (moves.sum(axis=1) ** 2).sum(axis=1)
+        if out.cov is not None:
+            out.cov[:] += moves @ moves.mT
+
+    def _path_loadings(self) -> Array:
+        """The ``_loadings`` of the paths, whose log-normal factors have the same variances."""
+        variance = (self._loadings**2).sum(axis=2, keepdims=True)
+        shrinks = self._non_negative[:, None, None] & (variance > 0)
+        ratio = np.divide(np.log1p(variance), variance, out=np.ones(variance.shape), where=shrinks)
+        return self._loadings * np.sqrt(ratio)
+
     def _propagate(self, total: bool = False, covariances: bool = False) -> Moments:
         n, width = self.steps.shape
         out = Moments._make(
@@ -142,6 +189,8 @@ class RecursivePredictive(Predictive):
             self._safeguards.uncertainty.intercept_share,
             out,
         )
+        if self._loadings.size:
+            self._add_effect_errors(out)
         return out
 
     @cached_property
@@ -268,11 +317,14 @@ class RecursivePredictive(Predictive):
         return SimulatorInputs(
             sampler=sampler,
             is_integer=fit.is_integer,
-            structure=Inputs.of(fit, fit.spec.observation.sampler == "structural"),
+            structure=Inputs.of(
+                self._safeguards.guarded, fit.spec.observation.sampler == "structural"
+            ),
             shapes=self._shapes,
             intercept_share=self._safeguards.uncertainty.intercept_share,
             seed=fingerprints(history, request.seed),
             intercept_var=self._ahead.intercept_var,
+            loadings=self._path_loadings(),
         )
 
     def _simulate(
@@ -333,8 +385,11 @@ class RecursivePredictive(Predictive):
         owner = self._cases.owner[case]
         place = self._cases.known[case] - 1 + self.steps[case, column]
         x, usable = lag_values(self.fit, self.fit.trim(self.request.batch), owner, place)
-        counts, atoms = exact_laws(self._safeguards.floored, owner[usable], x[usable])
         cells = (case * wanted.shape[1] + column)[usable]
+        by_cell = self._safeguards.guarded.take(owner[usable])
+        share = self._safeguards.uncertainty.intercept_share[owner[usable]]
+        by_cell.basis[:, 0] += var.flat[cells] * share / (1 + share)
+        counts, atoms = exact_laws(by_cell, np.arange(len(cells)), x[usable])
         listed = cells[counts > 0]
         counts = counts[counts > 0]
         trace = np.column_stack([np.full(len(listed), _TRACE), mean.flat[listed], var.flat[listed]])

@@ -4,6 +4,7 @@ Two moments can miss in two ways. A tied variance can be far too small. And one 
 the variance so large that the law becomes a heap at zero.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from sk_rminar._models.recursive.fitting.sample import (
 from sk_rminar._spec.observations import Residuals
 from sk_rminar._spec.observations.empirical import Empirical
 from sk_rminar._spec.observations.outliers import bulk_and_tail
+from sk_rminar._spec.variance import basis_weights
 
 # the central 80%, and that of a normal law
 _INTERVAL = np.array([0.1, 0.9])
@@ -34,6 +36,10 @@ _SUSPECT_COVERAGE = 0.72
 _CONCENTRATED = 0.25
 _OVERDISPERSED = 2.0
 _LEAST_ROWS = 8
+_INFLATED_DISPERSION = 0.47  # a mean of min(z², 1) below it calls for a look at the likelihood
+_DISPERSION_FACTORS = 3.0 ** -np.arange(13)
+_MOST_SURPRISE = 12.0  # minus the log probability of a row; a right law gives more once in 100,000
+_LEAST_DISPERSION_GAIN = 5.0  # of the log-likelihood
 # A variance this many times the mean, and the squared residuals, is the scale's doing.
 _INFLATED = 4.0
 # of the log-likelihood, for a tail to replace the law
@@ -50,16 +56,18 @@ class Repairs(NamedTuple):
     shapes: Array  # only read where ``reshaped``
 
 
-def widening(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+def residual_sums(fit: Fitted, batch: Batch, n_jobs: int | None) -> ResidualSums:
+    """Sum the residuals of a forecast's moments over the sample of the fit."""
+    return sum_residuals(fit, fit.sample(batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
+
+
+def widening(fit: Fitted, sums: ResidualSums) -> Array:
     """By series, the factor on a variance that is wholly tied to the mean and is far off.
 
     It can be much too small in any model, and much too large where effects multiply it.
     """
     tied = ~fit.lam.any(axis=1) & fit.spec.variance.tied.any()
-    if fit.spec.observation.is_fitted or not tied.any():
-        return np.ones(len(fit))
-    sums = sum_residuals(fit, fit.sample(batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
-    judged = tied & (sums.rows >= _LEAST_ROWS)
+    judged = tied & (sums.rows >= _LEAST_ROWS) & (not fit.spec.observation.is_fitted)
     needed = sums.squares / np.maximum(sums.rows, 1)
     coverage = sums.inside / np.maximum(sums.rows, 1)
     share = np.interp(coverage, [_LEAST_COVERAGE, _SUSPECT_COVERAGE], [1.0, 0.0])
@@ -111,6 +119,44 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
     return seen.sums(np.clip(law.log_density(seen.y), -_MAX_LOG_TERM, _MAX_LOG_TERM))
 
 
+def temper_dispersion(fit: Fitted, sample: Batch, n_jobs: int | None) -> Fitted:
+    """Lower a dispersion that a few rows have inflated, to the one of the highest likelihood.
+
+    Moments estimate it as a mean of squared ratios, so a launch after zeros can make it thousands.
+    Rows with a mean below 1 are left out, since their zeros suit any large dispersion.
+    """
+    if "dispersion" not in fit.spec.variance.parts or not fit.spec.is_plain_law:
+        return fit
+    sums = residual_sums(fit, sample, n_jobs)
+    is_suspect = (sums.rows >= _LEAST_ROWS) & (
+        sums.capped_squares < _INFLATED_DISPERSION * sums.rows
+    )
+    rows = np.flatnonzero(is_suspect & (fit.lam[:, 0] > 0))
+
+    def scaled(rows: Array, factor: Array | float) -> Fitted:
+        own = fit.take(rows)
+        own.lam[:, 0] *= factor
+        terms = own.theta[:, : fit.spec.n_terms]
+        return replace(own, basis=basis_weights(fit.spec.variance.table, terms, own.lam))
+
+    def log_likelihood(rows: Array, factor: float) -> Array:
+        own = scaled(rows, factor)
+        seen = _merged(informative_residuals(own, sample.take(rows), Floors.of(own), n_jobs))
+        support = own.non_negative[seen.owner], own.is_integer[seen.owner]
+        terms = Law.of_moments(seen.mean, seen.var, *support).log_density(seen.y)
+        return seen.sums(np.fmax(terms, -_MOST_SURPRISE) * (seen.mean >= 1))
+
+    found = np.full((len(_DISPERSION_FACTORS), len(fit)), -np.inf)
+    for step, factor in enumerate(_DISPERSION_FACTORS):
+        if not len(rows):
+            break
+        found[step, rows] = log_likelihood(rows, factor)
+        rows = rows[found[step, rows] > found[step - 1, rows]]
+    rows = np.flatnonzero(found.max(axis=0) > found[0] + _LEAST_DISPERSION_GAIN)
+    factors = _DISPERSION_FACTORS[found[:, rows].argmax(axis=0)]
+    return fit.with_rows(rows, scaled(rows, factors)) if len(rows) else fit
+
+
 def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
     """Reshape the laws that the residuals contradict. None if every law stands.
 
@@ -119,9 +165,7 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
     if fit.spec.observation.is_fitted or not fit.spec.is_plain_law:
         return None
     batch = fit.sample(batch)
-    rows = np.flatnonzero(
-        _is_suspect(fit, sum_residuals(fit, batch, Floors.of(fit), _HALF_WIDTH, n_jobs))
-    )
+    rows = np.flatnonzero(_is_suspect(fit, residual_sums(fit, batch, n_jobs)))
     if not len(rows):
         return None
     own = fit.take(rows)

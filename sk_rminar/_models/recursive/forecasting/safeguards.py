@@ -10,7 +10,8 @@ In the order that they act, each with the case that needs it:
 6. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
 
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
-(``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one.
+(``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
+and ``repair.temper_dispersion``, for a launch after zeros.
 
 None changes the estimates that a forecaster reports. ``tests/prediction/test_safeguards.py`` scores
 each case with its safeguard and without.
@@ -25,8 +26,19 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import Floors
-from sk_rminar._models.recursive.forecasting.repair import Repairs, repair_laws, widening
-from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, uncertainty
+from sk_rminar._models.recursive.fitting.sample import ResidualSums
+from sk_rminar._models.recursive.forecasting.repair import (
+    Repairs,
+    repair_laws,
+    residual_sums,
+    widening,
+)
+from sk_rminar._models.recursive.forecasting.uncertainty import (
+    Uncertainty,
+    error_directions,
+    is_uncertain,
+    uncertainty,
+)
 
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 _FEW_NONZERO = 10  # a coefficient that rests on fewer non-zero values than this is not known well
@@ -50,19 +62,35 @@ class Safeguards:
         return raise_intercept(self.fit, self.floors.least_level)
 
     @cached_property
+    def _sums(self) -> ResidualSums:
+        return residual_sums(self.fit, self.batch, self.n_jobs)
+
+    @cached_property
     def uncertainty(self) -> Uncertainty:
-        return uncertainty(self.fit)
+        if is_uncertain(self.fit):
+            return uncertainty(self.fit, self._sums)
+        return Uncertainty(np.ones(len(self.fit)), np.zeros(len(self.fit)), np.ones(len(self.fit)))
+
+    @cached_property
+    def error_directions(self) -> Array:
+        sample = self.fit.sample(self.batch)
+        return error_directions(self.fit, sample, self.uncertainty, self.widening, self.n_jobs)
 
     @cached_property
     def widening(self) -> Array:
-        return widening(self.fit, self.batch, self.n_jobs)
+        return widening(self.fit, self._sums)
 
     @cached_property
     def guarded(self) -> Fitted:
         """The fit that gives the variances."""
         fit = floor_coef_variance(cap_coef_variance(self.floored))
-        factor = self.uncertainty.factor * self.widening
-        return replace(fit, basis=fit.basis * factor[:, None])
+        basis = fit.basis * self.widening[:, None]
+        factor = self.uncertainty.factor
+        if fit.spec.observation.sampler != "structural" or fit.spec.dynamics.damped_trend:
+            return replace(fit, basis=basis * factor[:, None])
+        # Thinning has a fixed variance, so the arrivals take it all. They have 1/(1 + α) of a step's.
+        basis[:, 0] *= 1 + np.maximum(factor - 1, 0) * (1 + fit.persistence)
+        return replace(fit, basis=basis)
 
     @cached_property
     def repairs(self) -> Repairs | None:

@@ -1,32 +1,96 @@
-"""How the error in the estimates widens a forecast."""
+"""How the error in the estimates widens a forecast.
+
+The errors of the intercept, the regressors' effects and a linear trend are common to all steps, so
+they add up in a total. Those of the other parameters widen each step's variance by one factor.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._forecast.small_samples import SHORT_SERIES, final_prediction_error
+from sk_rminar._data.batch import Batch
+from sk_rminar._forecast.small_samples import final_prediction_error
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.rows import (
+    effect_design,
+    inverse_root,
+    linearise,
+    map_modelled,
+)
+from sk_rminar._models.recursive.fitting.sample import ResidualSums
+
+# A random walk ends twice as far from its mean, in variance, as it is on average, and the
+# residuals' smoothed autocorrelation finds about half of that average.
+_DRIFT_AT_THE_END = 4.0
+_IGNORED_ERRORS = 0.5  # standard errors of that autocorrelation, which are put down to chance
 
 
 class Uncertainty(NamedTuple):
     """By series, what the error in the estimates adds to a forecast's variance."""
 
     factor: Array  # on all variances
-    intercept_share: Array  # of the first step's variance; apart, because it lasts over the steps
+    intercept_share: Array  # of the first step's variance
+    drift_factor: Array  # on the variance of the intercept and the trend, for a level that drifts
 
 
-def uncertainty(fit: Fitted) -> Uncertainty:
-    """Akaike's final prediction error, (n + k)/(n - k), with the two further degrees of a t variance."""
+def is_uncertain(fit: Fitted) -> bool:
+    """Whether forecasts allow for the estimates' error. Drawn coefficients are the model's own law."""
     spec = fit.spec
-    choice = fit.method.parameter_uncertainty
-    active = fit.n_known < SHORT_SERIES if choice == "auto" else np.full(len(fit), bool(choice))
-    if spec.observation.sampler == "structural" or not active.any():
-        return Uncertainty(np.ones(len(fit)), np.zeros(len(fit)))
+    drawn = spec.observation.sampler == "structural" and spec.dynamics.operator == "product"
+    return bool(fit.method.parameter_uncertainty) and not drawn
+
+
+def _common_errors(fit: Fitted) -> Array:
+    """The places of the mean parameters that get ``error_directions``."""
+    spec = fit.spec
+    found = spec.by_parameter(lambda effect: effect.centred)
+    found[spec.layout.regressors] = True
+    found[0] = spec.dynamics.log_link  # which has no exact moments to carry an intercept's share
+    return np.flatnonzero(found * (is_uncertain(fit) and not fit.method.pooled))
+
+
+def uncertainty(fit: Fitted, sums: ResidualSums) -> Uncertainty:
+    """Akaike's final prediction error, and the error of a mean of dependent residuals."""
+    spec = fit.spec
     n = np.maximum(fit.n_rows, 1.0)
-    factor = final_prediction_error(n, fit.freedom, fit.method.pooled, n_excluded=1)
+    apart = np.minimum(len(np.union1d(_common_errors(fit), [0])), fit.freedom)
+    factor = final_prediction_error(n, fit.freedom, fit.method.pooled, np.maximum(apart, 1))
     if fit.method.pooled:
         factor = np.where(fit.modelled, factor, 1.0)
-    feedback = fit.theta[:, spec.layout.feedback].sum(axis=1)
-    share = np.where(fit.modelled & spec.dynamics.drifting, 0.0, (1 - feedback) ** 2 / n)
-    return Uncertainty(np.where(active, factor, 1.0), np.where(active, share, 0.0))
+    # Independent residuals have a smoothed autocorrelation of this standard deviation.
+    chance = np.sqrt(0.5 / n**1.5)
+    slow = np.fmax(sums.autocorrelation - _IGNORED_ERRORS * chance, 0.0)
+    drift_factor = 1 + _DRIFT_AT_THE_END * n * slow
+    kept = (1 - fit.theta[:, spec.layout.feedback].sum(axis=1)) ** 2
+    kept[fit.modelled & spec.dynamics.drifting] = 0.0
+    kept *= not spec.dynamics.log_link
+    # The fitted variance already has the drift's average.
+    return Uncertainty(factor / (1 + kept * slow), kept * drift_factor / n, drift_factor)
+
+
+def error_directions(
+    fit: Fitted, sample: Batch, found: Uncertainty, widening: Array, n_jobs: int | None
+) -> Array:
+    """By series, independent errors of one standard deviation, each a change of the mean parameters.
+
+    Together they have the effects' covariance, by the model's information. The intercept and the
+    seasons move with them as their estimates do.
+    """
+    spec = fit.spec
+    common = _common_errors(fit)
+    out = np.zeros((len(fit), len(common), spec.n_mean))
+    is_slow = spec.by_parameter(lambda effect: effect.centred) > 0
+    is_slow[0] = not spec.regressors.inner or not spec.regressors.names
+
+    def work(series: Array, own: Fitted, trimmed: Batch) -> None:
+        places, design, _ = effect_design(own, linearise(own, trimmed))
+        root = inverse_root(design @ design.mT + own.prior[:, places, None] * np.eye(len(places)))
+        root *= np.sqrt(np.where(is_slow[places], found.drift_factor[series, None], 1.0))[:, None]
+        wanted = np.isin(places, common)
+        cov = root[..., wanted].mT @ root
+        out[np.ix_(series, np.arange(len(common)), places)] = inverse_root(cov[..., wanted]) @ cov
+
+    if len(common):
+        map_modelled(work, fit, sample, n_jobs)
+    return out * np.sqrt(found.factor * widening)[:, None, None]

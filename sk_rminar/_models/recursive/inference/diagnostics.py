@@ -10,6 +10,7 @@ from sk_rminar._forecast.bounded import upper_limits
 from sk_rminar._forecast.count_law import log_probabilities
 from sk_rminar._forecast.law import Law
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.inputs import (
     Inputs,
     impossible_inputs,
@@ -85,14 +86,41 @@ def diagnose(seen: Filtered, n: int, n_lags: int, n_fitted: int) -> pd.DataFrame
     return pd.DataFrame(table)
 
 
+def _unknown_lag_variance(fit: Fitted, seen: Filtered, position: Array) -> Array:
+    """By point, what the values before the sample add to its variance."""
+    dynamics = fit.spec.dynamics
+    early = np.flatnonzero(position < dynamics.lost)
+    known = seen.value_weight > 0
+    centred = seen.y - fit.mean[seen.series]
+    spread = _average(seen.series[known], centred[known] ** 2, len(fit))
+    series = seen.series[early]
+    coefs = fit.theta[series, fit.spec.layout.lags] * (position[early, None] < dynamics.lags)
+    added = np.zeros(len(position))
+    added[early] = coefs.sum(axis=1) ** 2 * spread[series]
+    return added
+
+
 def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataFrame:
-    """The conditional log-likelihood of each series under its one-step law, with AIC and BIC."""
+    """The conditional log-likelihood of each series under its one-step law, with AIC and BIC.
+
+    The criteria also score the values that lack a lag, so that they cover the same values at any
+    order.
+    """
     seen = run_filter(fit, batch, n_jobs)
     spec = fit.spec
     n = len(fit)
-    series, y, mean, var = (a[seen.used] for a in seen[:4])
     trimmed = fit.trim(batch)
-    position = np.flatnonzero(seen.used) - (np.cumsum(trimmed.length) - trimmed.length)[series]
+    position = np.arange(len(seen.y)) - (np.cumsum(trimmed.length) - trimmed.length)[seen.series]
+    var = seen.var + _unknown_lag_variance(fit, seen, position)
+    # The fit never saw those values, so it may call one impossible. A forecast does not.
+    if (unfitted := ~seen.used & (seen.value_weight > 0)).any():
+        floored = run_filter(fit, batch, n_jobs, Floors.of(fit))
+        seen.mean[unfitted] = floored.mean[unfitted]
+        var[unfitted] = np.maximum(var, floored.var)[unfitted]
+    scored = seen.used | unfitted
+    series, y, mean, var, used, position = (
+        a[scored] for a in (seen.series, seen.y, seen.mean, var, seen.used, position)
+    )
     if spec.is_plain_law:
         terms = Law.of_moments(
             mean, var, fit.non_negative[series], fit.is_integer[series]
@@ -108,19 +136,20 @@ def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataF
     )
     if spec.observation.sampler == "structural":
         x, usable = lag_values(fit, trimmed, series, position)
+        usable &= used
         usable &= (fit.is_integer & fit.modelled & ~impossible_inputs(fit).any(axis=1))[series]
         found = np.full(len(y), np.nan)
         found[usable] = log_transitions(Inputs.of(fit), series[usable], x[usable], y[usable])
-        exact = np.bincount(series, np.isnan(found), n) == 0
-        terms = np.where(exact[series], found, terms)
-    rows = np.bincount(series, minlength=n)
+        exact = np.bincount(series, np.isnan(found) & used, n) == 0
+        terms = np.where(exact[series] & used, found, terms)
+    rows = np.bincount(series[used], minlength=n)
     total = np.where(rows > 0, np.bincount(series, terms, n), np.nan)
     size = np.where(fit.modelled, len(spec.names) - 2 * spec.dynamics.drifting, 2)
     return pd.DataFrame(
         {
-            "log_likelihood": total,
+            "log_likelihood": np.where(rows > 0, np.bincount(series[used], terms[used], n), np.nan),
             "aic": 2 * size - 2 * total,
-            "bic": size * np.log(np.maximum(rows, 1)) - 2 * total,
+            "bic": size * np.log(np.maximum(np.bincount(series, minlength=n), 1)) - 2 * total,
             "n_obs": rows,
             "law": np.where(exact, "exact", "moment-matched"),
         }

@@ -1,6 +1,8 @@
 """Tests on the law of the inputs, and bootstrap replicates, for one series."""
 
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,18 @@ from sk_rminar._fit.results import Estimate, HypothesisResult
 from sk_rminar._models.recursive.fitting.covariance import parameter_errors
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import lag_values
+from sk_rminar._models.recursive.fitting.rows import linearise
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.learners import estimate
 from sk_rminar._spec.dynamics import Dynamics
 from sk_rminar._spec.families import Model
 from sk_rminar._spec.spec import Method, Spec
-from sk_rminar._spec.variance import STRUCTURES, Basis
+from sk_rminar._spec.variance import FIXED, STRUCTURES, Basis, Structure
 
 _VALUES_AT_ONCE = 2_000_000  # of a bootstrap's copies of the series
 _BOUNDARY_DRAWS = 2000  # each used with both signs, for the weights of a mixture of chi-squares
+_REWEIGHTINGS = 12  # of a variance's regression; each goes half way, which ends cycles
+_COLLINEAR = 1e-8  # of a feature's size: what others leave of it below this is rounding error
 # The second to fourth cumulants of each input law, from its mean.
 CUMULANTS = {
     "poisson": lambda m: (m, m, m),
@@ -89,7 +94,6 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
 def _boundary_weights(z: Array) -> Array:
     """The chances that 1, 2, ... non-negative coefficients of these features come out above 0."""
     p = z.shape[1]
-    z = z - z.mean(axis=0)
     z = z / np.maximum(np.linalg.norm(z, axis=0), 1e-300)
     if p <= 2:
         return np.array([0.5, np.arccos(np.clip(z[:, 0] @ z[:, -1], -1, 1)) / (2 * np.pi)])[:p]
@@ -99,23 +103,78 @@ def _boundary_weights(z: Array) -> Array:
     return np.bincount(non_negative, minlength=p + 1)[1:] / len(non_negative)
 
 
-def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
-    """Quasi-likelihood ratio test of fixed against random coefficients.
+def _fit_variance(
+    features: Array, squares: Array, known: Array | float, floor: float
+) -> tuple[Array, Array]:
+    """``(coefficients, variances)`` of ``known`` plus a non-negative sum of the features."""
+    var = np.full(len(squares), max(squares.mean(), floor))
+    for _ in range(_REWEIGHTINGS):
+        scaled = features / var[:, None]
+        size = np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
+        coefs = optimize.nnls(scaled / size, (squares - known) / var)[0] / size
+        var = np.sqrt(var * np.maximum(known + features @ coefs, floor))
+    return coefs, var
 
-    Variances cannot be negative, so under the null the statistic is a mixture of chi-squares,
-    weighted by how often each number of them would be estimated above zero.
+
+def _score_test(
+    squares: Array, added: Array, floor: float, features: Array, known: Array | float = 0.0
+) -> HypothesisResult:
+    """Test whether the squared errors need the ``added`` features, beside the null's.
+
+    Variances cannot be negative, so under the null the statistic is a mixture of chi-squares.
     """
-    if not fit.spec.dynamics.lags:
+    p = added.shape[1]
+    coefs, var = _fit_variance(features, squares, known, floor)
+    estimated = features * (coefs > 0) / var[:, None]
+    estimated /= np.maximum(np.linalg.norm(estimated, axis=0), 1e-300)
+    scaled = np.column_stack([added / var[:, None], squares / var - 1])
+    left = scaled - estimated @ np.linalg.lstsq(estimated, scaled, _COLLINEAR)[0]
+    size = np.linalg.norm(left, axis=0)
+    left /= np.where(size > _COLLINEAR * np.linalg.norm(scaled, axis=0), size, np.inf)
+    explained = left[:, :p] @ optimize.nnls(left[:, :p], left[:, p])[0]
+    statistic = float(len(left) * explained @ explained)
+    pvalue = 1.0
+    if statistic > 1e-6:
+        pvalue = _boundary_weights(left[:, :p]) @ stats.chi2.sf(statistic, np.arange(1, p + 1))
+    return HypothesisResult(statistic, float(pvalue), p, "the coefficients are fixed")
+
+
+def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
+    """Score test of fixed against random coefficients of the lags.
+
+    Random ones add the lags' squares to the variance. Under fixed ones it is linear in the lags'
+    sizes, as thinning makes it, or that of an overdispersed count. Both must be rejected.
+    """
+    dynamics = fit.spec.dynamics
+    p = len(dynamics.lags)
+    if not p:
         raise ValueError("A model without lags has no coefficients to test. Use p of at least 1.")
-    _, fixed, _ = _rows(_refit(fit, batch, "constant"), batch)
-    x, error, var = _rows(_refit(fit, batch, "free"), batch)
-    squares = error**2 / var
-    p = x.shape[1] - 1
-    ratio = len(x) * (np.log(np.mean(fixed**2)) + 1) - np.sum(np.log(var) + squares)
-    statistic = max(float(ratio), 0.0) / max(np.var(squares) / 2, 1e-12)
-    weights = _boundary_weights(x[:, 1:] ** 2)
-    pvalue = weights @ stats.chi2.sf(statistic, np.arange(1, p + 1)) if statistic > 1e-6 else 1.0
-    return HypothesisResult(float(statistic), float(pvalue), p, "the coefficients are fixed")
+    if fit.method.pooled:
+        fit = estimate(Model(fit.spec, replace(fit.method, pooling="local")), batch)
+    if not fit.modelled[0]:
+        raise ValueError("The series is too short, or constant, for a test of its coefficients.")
+    basis = Basis(dynamics.names)
+    parts = [basis.squares(FIXED, [k]) for k in range(1 + p)]
+    parts += [basis.sizes(FIXED, [k]) for k in basis.slopes]
+    structure = Structure(basis.zero(), {str(k): part for k, part in enumerate(parts)})
+    probe = replace(fit, spec=replace(fit.spec, variance=structure), lam=np.ones((1, len(parts))))
+    rows = linearise(probe, fit.trim(batch))
+    used = rows.used[0]
+    mean = rows.mean[0, used]
+    squares = rows.error[0, used] ** 2
+    constant, random, sizes = np.split(rows.parts[0][:, used].T, [1, 1 + p], axis=1)
+    linear = np.hstack([constant, sizes, *[mean[:, None]] * bool(fit.non_negative[0])])
+    test = partial(_score_test, squares, random, fit.floor[0])
+    found = test(linear)
+    if not fit.non_negative[0]:
+        return found
+    # Overdispersion is refuted by the variance's shape, or by more curvature than it explains.
+    overdispersed = np.column_stack([constant if dynamics.multiplicative else mean, mean**2])
+    dispersion = _fit_variance(overdispersed, squares, 0.0, fit.floor[0])[0][-1]
+    without_lags = np.sqrt(constant[:, 0]) * (fit.theta[0, 0] + dynamics.base)
+    curved = test(linear, dispersion * (mean - without_lags) ** 2)
+    pvalue = attrgetter("pvalue")
+    return max(found, min(test(overdispersed), curved, key=pvalue), key=pvalue)
 
 
 def dispersion(fit: Fitted, batch: Batch) -> Estimate:

@@ -129,13 +129,16 @@ def brief_effects(fit: Fitted, batch: Batch) -> Array:
     return found
 
 
-def widen_percentiles(fit: Fitted, batch: Batch, percentiles: Array, ends: Array) -> Array:
+def widen_percentiles(fit: Fitted, percentiles: Array, ends: Array) -> Array:
     """Stretch a bootstrap's ``percentiles`` to the other method's ``ends`` where it falls short.
 
-    It cannot resample noise that the fit has absorbed, or large errors that never came.
+    It cannot resample serial dependence, noise that an effect has absorbed, or large errors that
+    never came.
     """
-    low = brief_effects(fit, batch)
-    high = low | (np.arange(len(low)) >= fit.spec.n_mean)
+    places = np.arange(len(ends))
+    high = places >= fit.spec.n_dynamic
+    low = high & (places < fit.spec.layout.calendar.stop)
+    high &= low | (places >= fit.spec.n_mean)
     return np.column_stack(
         [
             np.where(low, np.fmin(percentiles[:, 0], ends[:, 0]), percentiles[:, 0]),
