@@ -1,4 +1,4 @@
-"""False alarms and power of the tests for interventions, on simulated series.
+"""Coverage of effects, and size and power of the tests for interventions, on simulated series.
 
 python -m benchmarks.interventions [--only STUDY ...] [--scale SHARE]
 """
@@ -6,93 +6,145 @@ python -m benchmarks.interventions [--only STUDY ...] [--scale SHARE]
 import numpy as np
 import pandas as pd
 
+from benchmarks._counts import DESIGNS, counts
 from benchmarks._timing import run_studies
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, interventions, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
-LENGTH = 150
-AT = 90
-N_BOOT = 99
-POISSON = INGARCHProcess(3, [0.3], [0.3])
-NEGBIN = INGARCHProcess(3, [0.3], [0.3], dispersion=0.1)
-PRODUCTS = RMINARProcess([laws.poisson(0.3)], laws.poisson(4))
-CASES = {
-    "Poisson INGARCH": (INGARCHForecaster(), POISSON),
-    "Negative binomial INGARCH": (INGARCHForecaster(family="negbin"), NEGBIN),
+LENGTH = 144
+AT = 96
+N_BOOT = 39
+STEPS = np.arange(LENGTH)
+KINDS = {"spike": (0.0, 3.0), "fading shift": (0.8, 2.0), "step": (1.0, 0.7)}  # delta, first factor
+PROCESSES = {
+    "INGARCH": (INGARCHForecaster(), INGARCHProcess(3, [0.3], [0.3], dispersion=0.1)),
     "INAR": (INARForecaster(), INARProcess([0.5], laws.poisson(3))),
-    "RMINAR": (RMINARForecaster(), PRODUCTS),
-    "RMINAR, Poisson inputs": (
-        RMINARForecaster(variance="poisson", distribution="structural"),
-        PRODUCTS,
-    ),
-    "Poisson INGARCH on negative binomial data": (INGARCHForecaster(), NEGBIN),
+    "RMINAR": (RMINARForecaster(), RMINARProcess([laws.poisson(0.3)], laws.poisson(4))),
 }
 
 
-def simulate(process, n_series):
-    return pd.DataFrame(process.simulate(LENGTH, 3, n_paths=n_series).T)
+def factor_of(delta, size, at=AT):
+    return size ** np.where(at <= STEPS, delta ** (STEPS - at).clip(0), 0)
+
+
+def simulate(name, n_series, seed, factor=1.0):
+    """One of the six designs, or Poisson counts that grow by 0.3% a step."""
+    if name == "trending":
+        return counts("Poisson", LENGTH, n_series, seed, factor * np.exp(0.003 * STEPS))
+    return counts(name, LENGTH, n_series, seed, factor)
+
+
+def effect_table(n_series):
+    """Coverage and width of the ratio's 95% interval, and how often it excludes 1."""
+    rows = {}
+    for name in [*DESIGNS, "trending"]:
+        for seed, (after, ratio) in enumerate([(6, 1.0), (6, 0.7), (48, 1.0), (48, 0.7)], 10):
+            at = LENGTH - after
+            Y = simulate(name, n_series, seed, factor_of(1.0, ratio, at))
+            rows[name, after, ratio] = pd.DataFrame(
+                judge(interventions.effect(Y[i], Y.index[at]), ratio) for i in Y
+            ).mean()
+    return pd.DataFrame(rows).T
+
+
+def judge(found, ratio):
+    return {
+        "coverage": found.lower <= ratio <= found.upper,
+        "log width": np.log(found.upper / found.lower),
+        "excludes 1": not found.lower <= 1 <= found.upper,
+    }
+
+
+def control_table(n_series):
+    """The same, for a ratio of 0.7 in counts near 100 that drift by 4% a step, with controls."""
+    rng = np.random.default_rng(20)
+    rows = {}
+    for _ in range(n_series):
+        walks = np.exp(rng.normal(0, 0.04, (LENGTH, 5)).cumsum(axis=0))
+        y = pd.Series(rng.poisson(100 * walks[:, 0] * factor_of(1.0, 0.7)))
+        panel = pd.DataFrame(rng.poisson(200 * walks))
+        cases = {
+            "none": None,
+            "one that shares the drift": panel[0],
+            "one with a drift of its own": panel[1],
+            "four with their own": panel[[1, 2, 3, 4]],
+            "those and the one that shares": panel,
+        }
+        for name, controls in cases.items():
+            found = interventions.effect(y, AT, controls=controls)
+            rows.setdefault(name, []).append(judge(found, 0.7))
+    return pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in rows.items()}).T
+
+
+def null_fits(n_series, seed):
+    """Fits to series without interventions. A robust test uses no estimate of the forecaster's."""
+    for name in DESIGNS:
+        yield name, RMINARForecaster().fit(simulate(name, n_series, seed).reset_index(drop=True))
+    for name, (model, process) in PROCESSES.items():
+        yield name, model.fit(pd.DataFrame(process.simulate(LENGTH, seed, n_paths=n_series).T))
+
+
+def rejections(model, n_series, delta):
+    tests = (interventions.score_test(model, AT, delta, series=i) for i in range(n_series))
+    return np.mean([test.pvalue < 0.05 for test in tests])
+
+
+def disturbed_fits(n_series, seed):
+    for name in DESIGNS:
+        for kind, (delta, size) in KINDS.items():
+            Y = simulate(name, n_series, seed, factor_of(delta, size))
+            yield name, kind, RMINARForecaster().fit(Y.reset_index(drop=True))
+
+
+def known_table(n_series):
+    """The share that ``score_test`` rejects at 5%, without and with each kind of intervention."""
+    rows = {}
+    for name, model in null_fits(n_series, 30):
+        rows[name] = {kind: rejections(model, n_series, KINDS[kind][0]) for kind in KINDS}
+    for name, kind, model in disturbed_fits(n_series // 5, 31):
+        rows[name][f"power, {kind}"] = rejections(model, n_series // 5, KINDS[kind][0])
+    return pd.DataFrame(rows).T
+
+
+def first_finds(model, n_series):
+    options = {"n_boot": N_BOOT, "max_interventions": 1}
+    return [interventions.detect(model, series=i, **options).table for i in range(n_series)]
 
 
 def alarm_table(n_series):
     """The share of series without interventions in which ``detect`` finds one."""
-    rows = {}
-    for name, (model, process) in CASES.items():
-        model.fit(simulate(process, n_series))
-        found = (
-            interventions.detect(model, n_boot=N_BOOT, max_interventions=1, series=i)
-            for i in range(n_series)
-        )
-        rows[name] = np.mean([len(one.table) for one in found])
-    return pd.Series(rows)
-
-
-def known_table(n_series):
-    """The share that ``score_test`` rejects at 5%, by delta."""
-    rows = {}
-    for name, (model, process) in CASES.items():
-        model.fit(simulate(process, n_series))
-        rows[name] = {
-            delta: np.mean(
-                [
-                    interventions.score_test(model, AT, delta, series=i).pvalue < 0.05
-                    for i in range(n_series)
-                ]
-            )
-            for delta in (0.0, 0.8, 1.0)
-        }
-    return pd.DataFrame(rows).T
-
-
-def disturbed(rng, random_coefficient, delta, size):
-    """The intervention adds to the intercept."""
-    y = [6]
-    mean = 7.5
-    for t in range(1, LENGTH):
-        added = size * delta ** (t - AT) if t >= AT else 0.0
-        mean = 3 + 0.3 * y[-1] + 0.3 * mean + added
-        product = rng.poisson(4 + added) + rng.poisson(0.3) * y[-1]
-        y.append(product if random_coefficient else rng.poisson(mean))
-    return pd.Series(y)
+    found = {name: first_finds(model, n_series) for name, model in null_fits(n_series, 40)}
+    shares = {name: np.mean([len(table) for table in own]) for name, own in found.items()}
+    finds = pd.concat([table for own in found.values() for table in own])
+    holds = (finds["lower"] <= 0) & (finds["upper"] >= 0)
+    return pd.Series(shares | {"of the finds, intervals that hold 0": holds.mean()})
 
 
 def power_table(n_series):
-    """The share in which one is found within three steps of the truth, and of its kind too."""
+    """The share in which ``detect`` finds it within three steps, and of its kind; and then its effect."""
     rows = {}
-    rng = np.random.default_rng(0)
-    for name in ("Poisson INGARCH", "RMINAR"):
-        for delta, size in ((0.0, 20), (0.8, 12), (1.0, 3)):
-            hits = []
-            for _ in range(n_series):
-                model = CASES[name][0].fit(disturbed(rng, name == "RMINAR", delta, size))
-                table = interventions.detect(model, n_boot=N_BOOT).table
-                near = (table["time"] - AT).abs() <= 3
-                hits.append([len(table) > 0, near.any(), (near & (table["delta"] == delta)).any()])
-            rows[name, delta, size] = np.mean(hits, axis=0)
-    return pd.DataFrame(rows, ["anything", "time", "time and kind"]).T
+    for name, kind, model in disturbed_fits(n_series, 41):
+        finds = pd.concat(first_finds(model, n_series))
+        near = finds[(finds["time"] - AT).abs() <= 3]
+        right = near[near["kind"] == kind]
+        truth = np.log(KINDS[kind][1])
+        rows[kind, name] = {
+            "time": len(near) / n_series,
+            "and kind": len(right) / n_series,
+            "coverage": ((right["lower"] <= truth) & (truth <= right["upper"])).mean(),
+            "median effect over truth": right["effect"].median() / truth,
+        }
+    return pd.DataFrame(rows).T.sort_index(level=0, sort_remaining=False)
 
 
 # Each with its number of replications.
-STUDIES = {"alarms": (alarm_table, 400), "known": (known_table, 1000), "power": (power_table, 100)}
+STUDIES = {
+    "effect": (effect_table, 100),
+    "controls": (control_table, 100),
+    "known": (known_table, 200),
+    "alarms": (alarm_table, 200),
+    "power": (power_table, 40),
+}
 
 
 if __name__ == "__main__":

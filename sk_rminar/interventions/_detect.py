@@ -5,26 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 
 from sk_rminar._common import MAX_TERMS, Array, check_number, check_whole
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._warnings import warn
 from sk_rminar.interventions._null_model import Intervention, NullModel, kind_of, read_deltas
+from sk_rminar.interventions._robust_null import Null, null_for
 from sk_rminar.interventions._score_test import MAX_BOOT
-from sk_rminar.interventions._statistics import (
-    Candidates,
-    bootstrap_pvalue,
-    loss_scores,
-    scaled_scores,
-)
+from sk_rminar.interventions._statistics import bootstrap_pvalue
 
 # Each kind's largest statistic is measured against this quantile of its own, so that the kinds share
 # the false alarms about equally.
 _SCALE_QUANTILE = 0.9
 _REVISED_STEPS = 5  # further away, a find would move to another event
-_SHORTLIST = 20  # times of each kind that are refitted; the scores rank them well enough for that
-_CLEAR_GAIN = 1.92  # in log-likelihood: half the 95% quantile of a chi-square of one degree
+_LEVELS = (0.5, 0.025, 0.975)  # of an effect and the ends of its interval
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,9 +31,10 @@ class Detection:
     ----------
     table : pandas.DataFrame
         A row for each intervention, in the order found: its ``time``, ``kind`` and ``delta``, its
-        ``effect`` in the fit with all of them, and the ``statistic`` and ``pvalue`` of the search
-        that found it.
-        An effect is in the units of a regressor's coefficient.
+        ``effect`` in the fit with all of them, the ``statistic`` and ``pvalue`` of the search that
+        found it, and the ``lower`` and ``upper`` ends of the effect's 95% interval. The effect and
+        its interval allow for having been found. It is the log of the factor on the mean, or on
+        signed data what is added. With ``robust=False`` it is a regressor's coefficient.
     pvalue_left : float
         Of the strongest candidate in the last search.
     statistics : pandas.DataFrame
@@ -45,7 +42,7 @@ class Detection:
     thresholds : pandas.Series
         By ``delta``, what a statistic had to exceed in the first search.
     means : pandas.DataFrame
-        By time: ``y``, and the one-step means ``before`` and ``after`` adding the interventions.
+        By time: ``y``, and the fitted means ``before`` and ``after`` adding the interventions.
 
     Examples
     --------
@@ -102,35 +99,11 @@ class _SearchResult(NamedTuple):
     best: Intervention
     statistic: float
     pvalue: float
-
-
-def _grid(model: NullModel, places: Array, deltas: Array) -> Candidates:
-    return Candidates(np.tile(places, len(deltas)), np.repeat(deltas, len(places)), model.external)
-
-
-def _best_of(model: NullModel, places: Array, deltas: Array) -> Intervention:
-    """Pick the candidate with the largest score, as in tscount, or one whose refit is clearly better.
-
-    A score holds only near the fit, which a large intervention has distorted.
-    """
-    spec = model.fit.spec
-    tried = _grid(model, places, deltas)
-    scores = np.nan_to_num(loss_scores(model.fit, model.batch, tried))
-    ranks = np.argsort(-np.abs(scores).reshape(len(deltas), -1), kind="stable")[:, :_SHORTLIST]
-    chosen = (ranks + len(places) * np.arange(len(deltas))[:, None]).ravel()
-    # Where a coefficient cannot be negative, a drop needs a negative regressor.
-    is_drop = (scores < 0) & (spec.regressors.inner and not spec.dynamics.log_link)
-    shortlist = [
-        Intervention(int(tried.places[at]), float(tried.deltas[at]), -1.0 if is_drop[at] else 1.0)
-        for at in chosen
-    ]
-    found = model.likelihoods(shortlist)
-    top = int(np.abs(scores[chosen]).argmax())
-    return shortlist[int(found.argmax()) if found.max() > found[top] + _CLEAR_GAIN else top]
+    threshold: float  # that this statistic had to exceed
 
 
 def _search(
-    model: NullModel,
+    model: Null,
     places: Array,
     deltas: Array,
     found: list[Intervention],
@@ -138,25 +111,23 @@ def _search(
     level: float,
 ) -> _SearchResult:
     """Test all the candidates against a parametric bootstrap of their largest statistic."""
-    tried = _grid(model, places, deltas)
-    copies = model.replicates(n_boot, len(found))
-    observed = scaled_scores(model.fit, model.batch, tried)
-    scores = np.vstack([observed, scaled_scores(*copies, tried, model.n_jobs)])
+    statistics = model.scan(places, deltas, n_boot, len(found))
     for one in found:  # an effect at its bound keeps a score
-        scores[:, (tried.places == one.place) & (tried.deltas == one.delta)] = 0.0
-    scores = np.nan_to_num(scores).reshape(len(scores), len(deltas), len(places))
-    largest = (scores**2).max(axis=2)
+        statistics[:, (deltas == one.delta)[:, None] & (places == one.place)] = 0.0
+    largest = statistics.max(axis=2)
     scale = np.maximum(np.quantile(largest, _SCALE_QUANTILE, axis=0), 1e-300)
     simulated = np.sort((largest[1:] / scale).max(axis=1))
     pvalues = bootstrap_pvalue(largest[0] / scale, simulated)
     needed = np.r_[simulated, np.inf][len(simulated) - int(level * (len(simulated) + 1) + 1e-9)]
     kind = int(pvalues.argmin())
     significant = pvalues <= level
-    best = Intervention(int(places[np.abs(scores[0, kind]).argmax()]), float(deltas[kind]))
+    best = Intervention(int(places[statistics[0, kind].argmax()]), float(deltas[kind]))
     if significant.any():
-        best = _best_of(model, places, deltas[significant])
+        best = model.best_of(places, deltas[significant])
         kind = int(np.searchsorted(deltas, best.delta))
-    return _SearchResult(scores[0] ** 2, needed * scale, best, largest[0, kind], pvalues[kind])
+    thresholds = needed * scale
+    outcome = (largest[0, kind], pvalues[kind], thresholds[kind])
+    return _SearchResult(statistics[0], thresholds, best, *outcome)
 
 
 def _places(model: NullModel, times: Any) -> Array:
@@ -177,14 +148,16 @@ def detect(
     n_boot: int = 199,
     max_interventions: int = 20,
     series: Any = None,
+    robust: bool | None = None,
 ) -> Detection:
     """Find spikes, fading shifts and steps at unknown times, one after another until none is left.
 
     Each search takes the largest score statistic over all times and kinds. Its p-value comes from
-    the same search on series simulated from the fit. If it is significant, that intervention joins
-    the model as a regressor, or a rival whose refit is clearly likelier does, and the search runs
-    again. Earlier finds are revised beside each new one, and dropped at the end if they have become
-    needless. The forecaster is not changed, and its ``random_state`` decides the simulations.
+    the same search on series simulated under the null. If it is significant, the likeliest
+    intervention joins the model as a regressor, and the search runs again. Earlier finds are revised
+    beside each new one, and dropped at the end if they have become needless. By default the null
+    allows for overdispersion, serial dependence, seasons, a trend and a drifting level. The
+    forecaster is not changed, and its ``random_state`` decides the simulations.
 
     Parameters
     ----------
@@ -198,13 +171,15 @@ def detect(
     external : bool, optional
         As in :func:`score_test`.
     level : float, default 0.05
-        The chance of finding anything in a series that follows the model, over all times and kinds.
+        The chance of finding anything in a series in which nothing happened, over all times and kinds.
     n_boot : int, default 199
         The simulated series in each search. The least p-value is 1 / (n_boot + 1).
     max_interventions : int, default 20
         The most to find.
     series : label, optional
         On a panel, the series. One of a pooled fit is first fitted alone.
+    robust : bool, optional
+        As in :func:`score_test`.
 
     Returns
     -------
@@ -221,7 +196,7 @@ def detect(
     >>> found.table.sort_values("time")[["time", "kind"]].to_numpy().tolist()
     [[30, 'spike'], [60, 'step']]
     """
-    first = model = NullModel.of(forecaster, series, external)
+    own = NullModel.of(forecaster, series, external)
     level = check_number("level", level, 1e-9, 0.5)
     n_boot = check_whole("n_boot", n_boot, 1, MAX_BOOT)
     if level * (n_boot + 1) < 1 - 1e-9:
@@ -230,14 +205,15 @@ def detect(
             f"Use n_boot of at least {np.ceil(1 / level - 1):.0f}."
         )
     most = check_whole("max_interventions", max_interventions, 1, MAX_TERMS)
-    places = _places(model, times)
+    places = _places(own, times)
     deltas = np.unique(read_deltas(delta))
+    first = model = null_for(own, robust, external=external)
     finds: list[_SearchResult] = []
     opening = last = _search(model, places, deltas, [], n_boot, level)
     while last.pvalue <= level and len(finds) < most:
         revised = _revised(first, [*finds, last], places, deltas)
         refitted = first.with_interventions(_found(revised))
-        if not refitted.fit.modelled[0]:
+        if not refitted.is_fitted:
             break
         model = refitted
         finds = revised
@@ -250,15 +226,17 @@ def detect(
     if len(kept := _still_needed(first, finds, places, deltas)) < len(finds):
         model = first.with_interventions(_found(kept))
     kinds = pd.Index(deltas, name="delta")
-    before, after = (run_filter(one.fit, one.batch).mean for one in (first, model))
+    table = _table(model, kept, own.times)
     return Detection(
-        _table(model, kept),
+        table,
         float(last.pvalue),
-        pd.DataFrame(opening.statistics.T, first.times[places], kinds),
+        pd.DataFrame(opening.statistics.T, own.times[places], kinds),
         pd.Series(opening.thresholds, kinds),
-        pd.DataFrame({"y": first.batch.values, "before": before, "after": after}, first.times),
-        np.array([one.sign for one in _found(kept)]),
-        first.batch.context.calendar,
+        pd.DataFrame(
+            {"y": own.batch.values, "before": first.means, "after": model.means}, own.times
+        ),
+        np.where(table["effect"] < 0, own.drop_sign, 1.0),
+        own.batch.context.calendar,
     )
 
 
@@ -266,54 +244,74 @@ def _found(finds: list[_SearchResult]) -> list[Intervention]:
     return [find.best for find in finds]
 
 
-def _without(first: NullModel, finds: list[_SearchResult], k: int) -> NullModel:
+def _without(first: Null, finds: list[_SearchResult], k: int) -> Null:
     return first.with_interventions(_found(finds[:k] + finds[k + 1 :]))
 
 
 def _revised(
-    first: NullModel, finds: list[_SearchResult], places: Array, deltas: Array
+    first: Null, finds: list[_SearchResult], places: Array, deltas: Array
 ) -> list[_SearchResult]:
     """Choose each earlier find's kind and nearby time again, since the later ones distorted its fit."""
     for k in range(len(finds) - 1):
         rest = _without(first, finds, k)
         old = finds[k].best
-        if rest.fit.modelled[0]:
+        if rest.is_fitted:
             near = places[np.abs(places - old.place) <= _REVISED_STEPS]
-            finds[k] = finds[k]._replace(best=_best_of(rest, near, deltas))
+            finds[k] = finds[k]._replace(best=rest.best_of(near, deltas))
     return finds
 
 
 def _still_needed(
-    first: NullModel, finds: list[_SearchResult], places: Array, deltas: Array
+    first: Null, finds: list[_SearchResult], places: Array, deltas: Array
 ) -> list[_SearchResult]:
     """Drop earlier finds that only stood in for later ones: beside those, they miss their threshold."""
 
     def margin(k: int) -> float:
         rest = _without(first, finds, k)
         own = finds[k].best
-        if not rest.fit.modelled[0]:
+        if not rest.is_fitted:
             return np.inf
-        tried = _grid(first, places, np.array([own.delta]))
         threshold = finds[k].thresholds[np.searchsorted(deltas, own.delta)]
-        return (scaled_scores(rest.fit, rest.batch, tried)[0] ** 2).max() / threshold
+        return rest.scan(places, np.array([own.delta])).max() / threshold
 
     while len(finds) > 1 and min(margins := [margin(k) for k in range(len(finds) - 1)]) < 1:
         finds = [find for k, find in enumerate(finds) if k != np.argmin(margins)]
     return finds
 
 
-def _table(model: NullModel, finds: list[_SearchResult]) -> pd.DataFrame:
+def _selective(effect: float, error: float, cut: float) -> Array:
+    """Give a median-unbiased estimate and an interval, for an effect that is seen only when large.
+
+    The estimate is taken for a normal one that had to exceed, in size, the share ``cut`` of itself.
+    """
+    if not error > 0:
+        return np.array([effect, np.nan, np.nan])
+    z = abs(effect) / error
+
+    def excess(mean: float, level: float) -> float:
+        seen = np.logaddexp(special.log_ndtr(mean - cut * z), special.log_ndtr(-mean - cut * z))
+        return float(np.exp(special.log_ndtr(mean - z) - seen) - level)
+
+    middle, *ends = (optimize.brentq(excess, -5, z + 5, (level,)) for level in _LEVELS)
+    unit = np.copysign(error, effect)
+    return np.r_[unit * middle, np.sort(unit * np.array(ends))]
+
+
+def _table(model: Null, finds: list[_SearchResult], times: pd.Index) -> pd.DataFrame:
     """Tabulate the finds, with their effects in ``model``, which is fitted with all of them."""
     found = _found(finds)
-    end = model.fit.spec.layout.regressors.stop
-    effects = model.fit.coefficients[0, end - len(found) : end] * [one.sign for one in found]
+    cuts = [np.sqrt(min(find.threshold / find.statistic, 1)) for find in finds]
+    estimates = list(map(_selective, *model.effects(found), cuts)) if finds else []
+    effect, lower, upper = np.reshape(estimates, (-1, 3)).T
     return pd.DataFrame(
         {
-            "time": model.times[[one.place for one in found]],
+            "time": times[[one.place for one in found]],
             "kind": pd.Series([kind_of(one.delta) for one in found], dtype=str),
             "delta": np.array([one.delta for one in found]),
-            "effect": effects,
+            "effect": effect,
             "statistic": np.array([find.statistic for find in finds]),
             "pvalue": np.array([find.pvalue for find in finds]),
+            "lower": lower,
+            "upper": upper,
         }
     )

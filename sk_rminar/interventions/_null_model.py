@@ -1,4 +1,4 @@
-"""The null model of a test: one fitted series, which can be refitted and simulated."""
+"""A forecaster's own model of one series, as the null of a test. It can be refitted and simulated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from sk_rminar._fit.ensemble import within
 from sk_rminar._fit.report import REASONS
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.recursive.estimates import fit_of
+from sk_rminar._models.recursive.fitting.covariance import parameter_errors
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import finish
 from sk_rminar._models.recursive.fitting.sample import run_filter
@@ -27,10 +28,18 @@ from sk_rminar._spec.families import Model
 from sk_rminar._spec.observations import TwoMoment
 from sk_rminar._spec.spec import Spec
 from sk_rminar._warnings import warn
+from sk_rminar.interventions._statistics import (
+    Candidates,
+    joint_statistics,
+    loss_scores,
+    scaled_scores,
+)
 
 # Chance seldom takes the mean squared Pearson residual of so many rows below this.
 _FEWEST_ROWS = 30
 _LEAST_PEARSON = 0.5
+_SHORTLIST = 20  # times of each kind that are refitted; the scores rank them well enough for that
+_CLEAR_GAIN = 1.92  # in log-likelihood: half the 95% quantile of a chi-square of one degree
 
 
 class Intervention(NamedTuple):
@@ -91,10 +100,23 @@ class NullModel:
                 f"This series has no model to test against ({REASONS[fit.status[0]]}). Use another series, "
                 "or a simpler model."
             )
-        _warn_if_too_wide(fit, batch)
         if external is None:
             external = getattr(forecaster, "external", False) is True
         return cls(fit, batch, bool(external), forecaster.n_jobs, fitted.seed)
+
+    @property
+    def is_fitted(self) -> bool:
+        return bool(self.fit.modelled[0])
+
+    @property
+    def means(self) -> Array:
+        return run_filter(self.fit, self.batch).mean
+
+    @property
+    def drop_sign(self) -> float:
+        """That of a drop's regressor, which is negative where a coefficient cannot be."""
+        spec = self.fit.spec
+        return -1.0 if spec.regressors.inner and not spec.dynamics.log_link else 1.0
 
     def __len__(self) -> int:
         return len(self.batch.values)
@@ -165,11 +187,54 @@ class NullModel:
         fit, batch = self._refits([found])
         return replace(self, fit=fit, batch=batch)
 
-    def likelihoods(self, tried: Sequence[Intervention]) -> Array:
-        """Refit with each intervention alone, and give the log-likelihoods; -inf where a fit fails."""
-        fit, batch = self._refits([[one] for one in tried])
+    def effects(self, found: Sequence[Intervention]) -> tuple[Array, Array]:
+        """Give the coefficients of the interventions that this fit has, and their standard errors."""
+        end = self.fit.spec.layout.regressors.stop
+        own = slice(end - len(found), end)
+        errors = parameter_errors(self.fit, self.batch)[0, own]
+        return self.fit.coefficients[0, own] * [one.sign for one in found], errors
+
+    def joint_statistics(self, places: Array, deltas: Array, n_boot: int) -> Array:
+        """Test some interventions together, in the series and then in each simulated one."""
+        tried = Candidates(places, deltas, self.external)
+        found = joint_statistics(self.fit, self.batch, tried)
+        if not n_boot or np.isnan(found[0]):
+            return found
+        return np.r_[found, joint_statistics(*self.replicates(n_boot), tried, self.n_jobs)]
+
+    def _grid(self, places: Array, deltas: Array) -> Candidates:
+        return Candidates(
+            np.tile(places, len(deltas)), np.repeat(deltas, len(places)), self.external
+        )
+
+    def scan(self, places: Array, deltas: Array, n_boot: int = 0, search: int = 0) -> Array:
+        """Test each intervention alone, by series (the real one first), delta and place."""
+        tried = self._grid(places, deltas)
+        scores = scaled_scores(self.fit, self.batch, tried)
+        if n_boot:
+            copies = self.replicates(n_boot, search)
+            scores = np.vstack([scores, scaled_scores(*copies, tried, self.n_jobs)])
+        return np.nan_to_num(scores).reshape(len(scores), len(deltas), len(places)) ** 2
+
+    def best_of(self, places: Array, deltas: Array) -> Intervention:
+        """Pick the largest score, as in tscount, or a candidate whose refit is clearly better.
+
+        A score holds only near the fit, which a large intervention has distorted.
+        """
+        tried = self._grid(places, deltas)
+        scores = np.nan_to_num(loss_scores(self.fit, self.batch, tried))
+        ranks = np.argsort(-np.abs(scores).reshape(len(deltas), -1), kind="stable")[:, :_SHORTLIST]
+        chosen = (ranks + len(places) * np.arange(len(deltas))[:, None]).ravel()
+        signs = np.where(scores < 0, self.drop_sign, 1.0)
+        shortlist = [
+            Intervention(int(tried.places[at]), float(tried.deltas[at]), float(signs[at]))
+            for at in chosen
+        ]
+        fit, batch = self._refits([[one] for one in shortlist])
         found = likelihood(fit, batch, self.n_jobs)["log_likelihood"].to_numpy()
-        return np.where(fit.modelled & ~np.isnan(found), found, -np.inf)
+        found = np.where(fit.modelled & ~np.isnan(found), found, -np.inf)
+        top = int(np.abs(scores[chosen]).argmax())
+        return shortlist[int(found.argmax()) if found.max() > found[top] + _CLEAR_GAIN else top]
 
     def replicates(self, n_boot: int, search: int = 0) -> tuple[Fitted, Batch]:
         """Simulate series from the fit, with its first values, regressors and gaps, and fit each."""
@@ -207,14 +272,14 @@ class NullModel:
         return replace(self.fit, spec=spec, method=method, length=no_sample, law_statistics=None)
 
 
-def _warn_if_too_wide(fit: Fitted, batch: Batch) -> None:
+def warn_if_too_wide(fit: Fitted, batch: Batch) -> None:
     seen = run_filter(fit, batch)
     if seen.used.sum() < _FEWEST_ROWS or not fit.spec.is_plain_law:
         return
     if 0 < (pearson := np.mean(seen.pearson[seen.used] ** 2)) < _LEAST_PEARSON:
         warn(
             f"The model's variance is {1 / pearson:.1f} times that of its residuals, so the test will "
-            "miss most interventions. Use a model with a free variance, such as "
+            "miss most interventions. Use robust=True, or a model with a free variance, such as "
             "INGARCHForecaster(family='negbin') or RMINARForecaster(variance='level')."
         )
 

@@ -8,7 +8,8 @@ from scipy import stats
 from sk_rminar._common import MAX_TERMS, check_whole
 from sk_rminar._fit.results import HypothesisResult
 from sk_rminar.interventions._null_model import NullModel, kind_of, read_deltas
-from sk_rminar.interventions._statistics import Candidates, bootstrap_pvalue, joint_statistics
+from sk_rminar.interventions._robust_null import null_for
+from sk_rminar.interventions._statistics import bootstrap_pvalue
 
 MAX_BOOT = 100_000
 
@@ -21,11 +22,13 @@ def score_test(
     n_boot: int = 0,
     params: Any = None,
     series: Any = None,
+    robust: bool | None = None,
 ) -> HypothesisResult:
     """Test that nothing happened at known times.
 
     An intervention is a regressor that is 1 at its time, and is multiplied by ``delta`` at each
-    later step. It acts as any regressor does in the forecaster's model. Several are tested together.
+    later step. Several are tested together. By default the test allows for overdispersion, serial
+    dependence, seasons, a trend and a drifting level, whether or not the forecaster does.
 
     Parameters
     ----------
@@ -36,15 +39,19 @@ def score_test(
     delta : float or list of float, default 1
         0 is a spike, 1 a step, and a number between them a shift that fades. One for all, or for each.
     external : bool, optional
-        For INGARCH: whether the effects stay out of the feedback from the mean. By default they do
-        if the forecaster has ``external=True``. In the other models regressors are outside the recursion.
+        For INGARCH with ``robust=False``: whether the effects stay out of the feedback from the
+        mean. By default they do if the forecaster has ``external=True``.
     n_boot : int, default 0
-        With more than 0, the p-value is from this many series simulated from the fit, and not from
-        the chi-square law. That is better for a spike, which rests on a single value.
+        With more than 0, the p-value is from this many series simulated under the null, and not
+        from the chi-square law. That is better for a spike, which rests on a single value.
     params : dict or pandas.Series, optional
         Values to test at in place of the estimates, by their names in ``params_``.
     series : label, optional
         On a panel, the series. One of a pooled fit is first fitted alone.
+    robust : bool, optional
+        If True, the null is the model of :func:`effect`, with the forecaster's regressors, seasons,
+        holidays and exposure. If False, it is the forecaster's own model, as in tscount, and the
+        test is only as right as that is. True unless ``external`` or ``params`` is given.
 
     Returns
     -------
@@ -59,7 +66,7 @@ def score_test(
     >>> y = pd.Series(INGARCHProcess(3.0, [0.4], []).simulate(200, 0))
     >>> y[120:] += 4
     >>> model = INGARCHForecaster(q=0).fit(y)
-    >>> interventions.score_test(model, 120, delta=1).pvalue < 0.001
+    >>> interventions.score_test(model, 120, delta=1).pvalue < 0.05
     True
     """
     model = NullModel.of(forecaster, series, external)
@@ -72,21 +79,21 @@ def score_test(
         raise ValueError(
             f"There are {len(places)} times and {len(deltas)} values of delta. Give one delta, or one for each time."
         )
-    tried = Candidates(places, np.resize(deltas, len(places)), model.external)
+    deltas = np.resize(deltas, len(places))
     named = " or ".join(
         f"{kind_of(decay)} at {time}"
-        for time, decay in zip(model.times[places], tried.deltas, strict=True)
+        for time, decay in zip(model.times[places], deltas, strict=True)
     )
-    statistic = float(joint_statistics(model.fit, model.batch, tried)[0])
+    null = null_for(model, robust, external=external, params=params)
+    statistic, *simulated = null.joint_statistics(places, deltas, n_boot).tolist()
     # A step at the first value is the intercept, but for the means before the sample.
-    if np.isnan(statistic) or ((places == 0) & (tried.deltas == 1)).any():
+    if np.isnan(statistic) or ((places == 0) & (deltas == 1)).any():
         raise ValueError(
             f"A {named} cannot be tested: it is repeated, or the model already has it, or the fit uses "
             "no value that it would change. Leave it out."
         )
     if n_boot:
-        simulated = joint_statistics(*model.replicates(n_boot), tried, model.n_jobs)
-        pvalue = bootstrap_pvalue(statistic, simulated[~np.isnan(simulated)])
+        pvalue = bootstrap_pvalue(statistic, np.array(simulated)[~np.isnan(simulated)])
     else:
         pvalue = stats.chi2.sf(statistic, len(places))
     return HypothesisResult(statistic, float(pvalue), len(places), f"there is no {named}")

@@ -38,7 +38,6 @@ _N_KEPT = _RUNS[-1][0] - 1  # scores that the next update's runs need
 _MAX_STEPS = 200  # of a series in one update: a week of hours, while a backfill stays cheap
 _CELLS_AT_ONCE = 200_000
 _ROUGH_PATHS = 200  # for laws that only paths can give
-_MAX_DF = 200  # a forecast follows the recent past, so a longer history makes it no surer
 _SUSPECT_SCORE = 2.5  # beyond which a value is compared with its series' past,
 _PAST_STEPS = 365  # which is this long at most,
 _PAST_GAP = 3  # ends so far back that the start of a change is no precedent for it,
@@ -86,14 +85,8 @@ def _score(forecast: Predictive, y: Array, n_known: Array) -> tuple[Array, Array
     is_new = (y[rows] < low - margin[0]) | (y[rows] > high + margin[1])
     lighter = np.minimum(tails[:, rows], surprise.tail_probabilities(plain, y[rows]))
     tails[:, rows] = np.where(is_new, lighter, tails[:, rows])
-    # A count that has been constant may yet vary as a Poisson one does, about an uncertain mean.
-    mean = law.mean + 1 / n_known[rows]
-    poisson = Law.of_moments(mean, mean * (1 + 1 / n_known[rows]), *np.ones((2, len(rows)), bool))
-    least = np.array(surprise.tail_probabilities(poisson, y[rows]))
-    tails[:, rows] = np.maximum(
-        tails[:, rows], np.where(law.non_negative & law.is_integer, least, 0)
-    )
-    scores = surprise.tail_scores(tails[0], tails[1], np.minimum(n_known, _MAX_DF))
+    tails[:, rows] = surprise.at_least_poisson(tails[:, rows], law, y[rows], n_known[rows])
+    scores = surprise.tail_scores(tails[0], tails[1], n_known)
     return forecast.mean()[:, 0], scores, record
 
 

@@ -45,7 +45,10 @@ def campy():
 )
 def test_tscounts_statistics(times, delta, external, at_tscounts, at_the_maximum, negbin):
     model = INGARCHForecaster(1, [13], "poisson", "identity", external=external).fit(campy())
-    found = [score_test(model, times, delta, params=params).statistic for params in (TSCOUNT, None)]
+    found = [
+        score_test(model, times, delta, params=params, robust=False).statistic
+        for params in (TSCOUNT, None)
+    ]
     assert_allclose(found, [at_tscounts, at_the_maximum], rtol=1e-4)
     if negbin:
         model, params = (
@@ -57,17 +60,17 @@ def test_tscounts_statistics(times, delta, external, at_tscounts, at_the_maximum
 
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
 def test_campy_has_a_spike_and_a_step(family):
-    found = detect(INGARCHForecaster(1, [13], family, "identity").fit(campy()))
+    found = detect(INGARCHForecaster(1, [13], family, "identity").fit(campy()), robust=False)
     assert found.table[["time", "kind"]].to_numpy().tolist() == [[100, "spike"], [84, "step"]]
     assert found.statistics.idxmax().tolist() == [100, 100, 84] and found.pvalue_left > 0.05
 
 
 def test_the_statistic_of_a_step_in_independent_counts_is_the_textbooks():
     y = ingarch(100, 1, 5, 0, 0)[0]
-    found = score_test(INGARCHForecaster(0, 0).fit(y), 60)
+    found = score_test(INGARCHForecaster(0, 0).fit(y), 60, robust=False)
     assert_allclose(found.statistic, (y[60:].sum() - 40 * y.mean()) ** 2 / (y.mean() * 40 * 0.6))
     assert (found.df, found.null) == (1, "there is no step at 60")
-    simulated = score_test(INGARCHForecaster(0, 0).fit(y), 60, n_boot=999)
+    simulated = score_test(INGARCHForecaster(0, 0).fit(y), 60, n_boot=999, robust=False)
     assert abs(simulated.pvalue - found.pvalue) < 0.05
 
 
@@ -109,14 +112,22 @@ def test_the_scan_has_the_slopes_of_a_real_regressor(model, shift, delta):
 @pytest.mark.filterwarnings("ignore:The search stopped", "ignore:In . of 70 series")
 def test_false_alarms_are_near_the_level(model, frame):
     model.fit(frame)
-    options = {"level": 0.2, "n_boot": 19, "max_interventions": 1}
+    options = {"robust": False, "level": 0.2, "n_boot": 19, "max_interventions": 1}
     assert 0.08 < np.mean([len(detect(model, series=i, **options).table) for i in frame]) < 0.32
-    assert 0.08 < np.mean([score_test(model, 70, series=i).pvalue < 0.2 for i in frame]) < 0.32
+    assert (
+        0.08
+        < np.mean([score_test(model, 70, series=i, robust=False).pvalue < 0.2 for i in frame])
+        < 0.32
+    )
 
 
 def test_a_step_at_the_second_value_has_the_statistic_of_any_other():
     model = INGARCHForecaster().fit(ingarch(100, 80, 3, 0.3, 0.3))
-    assert 0.6 < np.mean([score_test(model, 1, series=i).statistic for i in range(80)]) < 1.7
+    assert (
+        0.6
+        < np.mean([score_test(model, 1, series=i, robust=False).statistic for i in range(80)])
+        < 1.7
+    )
 
 
 def disturbed():
@@ -139,10 +150,11 @@ def disturbed():
     ],
     ids=repr,
 )
-def test_what_is_found_goes_into_a_new_fit(model):
+@pytest.mark.parametrize("robust", [True, False])
+def test_what_is_found_goes_into_a_new_fit(model, robust):
     y = disturbed()
     before = model.fit(y).params_
-    found = pickle.loads(pickle.dumps(detect(model, n_boot=59)))
+    found = pickle.loads(pickle.dumps(detect(model, n_boot=59, robust=robust)))
     table = found.table.sort_values("time")
     assert_allclose(y.index.get_indexer(table["time"]), [40, 100], atol=1)
     assert table["kind"].tolist() == ["spike", "step"]
@@ -150,8 +162,15 @@ def test_what_is_found_goes_into_a_new_fit(model):
     X = found.regressors(pd.period_range("2010-01", periods=163, freq="M"))
     refit = model.clone().fit(y, X)
     assert_allclose(refit.predict([3], X), 15, rtol=0.12)
-    if getattr(model, "pooling", "local") == "local":
-        assert_allclose(np.abs(refit.exog_coef_), found.table["effect"].abs())
+    if robust:
+        assert (table["lower"] < np.log([3, 0.5])).all() and (
+            table["upper"] > np.log([3, 0.5])
+        ).all()
+    elif getattr(model, "pooling", "local") == "local":
+        assert (found.table["effect"].abs() <= np.abs(refit.exog_coef_) + 1e-9).all()
+        assert_allclose(
+            np.abs(refit.exog_coef_).max(), found.table["effect"].abs().max(), rtol=0.01
+        )
         assert_allclose(refit.predict(np.arange(-99, 1)), found.means["after"][60:])
 
 
@@ -162,7 +181,7 @@ def test_limits_on_the_search():
     assert found.table["kind"].tolist() == ["step"] and found.statistics.shape == (60, 1)
     with pytest.warns(UserWarning, match="stopped after 1"):
         assert len(detect(model, max_interventions=1, n_boot=19).table) == 1
-    assert score_test(model, "2013-05", 0).pvalue < 1e-9
+    assert score_test(model, "2013-05", 0, robust=False).pvalue < 1e-9
     auto = AutoRMINARForecaster(sp=1, max_p=1, combine=False).fit(disturbed())
     assert score_test(auto, "2013-05", 0) == score_test(auto.best_forecaster_, "2013-05", 0)
 
@@ -198,6 +217,8 @@ def test_the_figure():
         (lambda m: score_test(m, 0), "cannot be tested"),
         (lambda m: score_test(m, 50, params={"lag9": 0.1}), "'lag9' is not an option"),
         (lambda m: score_test(m, 50, params={"lag1": -0.1}), "at least 0"),
+        (lambda m: score_test(m, [50, 50], robust=False), "cannot be tested"),
+        (lambda m: detect(m, external=True, robust=True), "external is for a test in the"),
         (lambda m: detect(m, n_boot=9), "n_boot of at least 19"),
         (lambda m: detect(m, times=[0]), "Give later times"),
         (lambda m: detect(m.clone().fit(counts() * 0)), "constant"),
@@ -215,4 +236,4 @@ def test_refusals(call, message):
 def test_a_variance_that_hides_interventions_is_named():
     model = RMINARForecaster(variance="geometric").fit(ingarch(100, 1, 20, 0.3, 0)[0])
     with pytest.warns(UserWarning, match="will miss most interventions"):
-        score_test(model, 50)
+        score_test(model, 50, robust=False)

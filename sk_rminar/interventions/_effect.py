@@ -1,0 +1,247 @@
+"""The effect of a change at a known time: an interrupted time series, with or without controls."""
+
+from dataclasses import dataclass, replace
+from math import comb
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sk_rminar._common import Array, check_cells, check_number
+from sk_rminar._data.batch import Batch
+from sk_rminar._data.panel import Panel
+from sk_rminar._data.rows import place_name
+from sk_rminar._forecast.law import Law
+from sk_rminar.interventions._reading import read_panel, read_values, step_from
+from sk_rminar.interventions._structural import Control, Observed, Structural
+
+_LEAST_BEFORE = 8  # known values, from which to learn how the series varies
+_CONTROL_CHANCE = 0.5  # that any of the controls matters
+_LEAST_CHANCE = 1e-200  # keeps its log finite
+_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Effect:
+    """What :func:`effect` found.
+
+    Attributes
+    ----------
+    ratio, lower, upper : float
+        The rate from ``time`` on, over what it would have been, and the ends of its interval.
+    averted : float
+        The counterfactual total less the observed one, over the known values from ``time`` on.
+        It is negative if the change added cases.
+    averted_interval : tuple of float
+        Its interval.
+    counterfactual : pandas.Series
+        From ``time`` on, the mean that the series would have had without the change.
+    band : pandas.DataFrame
+        At those times, the ``lower`` and ``upper`` ends of an interval for the value that it would
+        have had.
+    y, fitted : pandas.Series
+        The series, and its fitted mean with the change.
+    time : label
+        The first time that the change acts on.
+    level : float
+        Of the intervals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_rminar import interventions
+    >>> y = pd.Series(np.random.default_rng(0).poisson([50] * 60 + [35] * 40))
+    >>> found = interventions.effect(y, 60)
+    >>> low, high = found.averted_interval
+    >>> low < 15 * 40 < high, len(found.counterfactual)
+    (True, 40)
+    """
+
+    ratio: float
+    lower: float
+    upper: float
+    averted: float
+    averted_interval: tuple[float, float]
+    counterfactual: pd.Series
+    band: pd.DataFrame
+    y: pd.Series
+    fitted: pd.Series
+    time: Any
+    level: float
+
+    def __repr__(self) -> str:
+        after = self.y.iloc[-len(self.counterfactual) :]
+        observed = after.sum()
+        largest = max(observed, observed + self.averted)
+        digits = max(2 - int(np.floor(np.log10(largest))), 0)
+        amounts = (self.averted, *self.averted_interval, observed, observed + self.averted)
+        averted, low, high, seen, expected = (f"{amount:,.{digits}f}" for amount in amounts)
+        interval = f"{100 * self.level:g}% interval"
+        return (
+            f"Effect from {after.index.astype(str)[0]} on, over {after.count():,} values\n"
+            f"Rate ratio  {self.ratio:.3g} ({interval} {self.lower:.3g} to {self.upper:.3g}), "
+            f"a change of {self.ratio - 1:+.1%}\n"
+            f"Averted     {averted} ({interval} {low} to {high})\n"
+            f"Observed    {seen}, against {expected} without the change"
+        )
+
+
+def _counts(batch: Batch, name: str) -> Observed:
+    data = Observed.of(batch)
+    if data.signed:
+        raise ValueError(
+            f"{name} has negative values, so it has no rate. Pass counts, or for a signed series use "
+            "score_test, or a forecaster with the change as a regressor."
+        )
+    return data
+
+
+def _control(panel: Panel, row: int, like: Panel, known: Array, after: Array) -> Array:
+    """Split a control, at the times of y, into its smoothed level and the noise about that."""
+    name = f"The control {panel.columns[row]!r}"
+    steps = like.first[0] + np.arange(len(after))
+    values = pd.Series(panel.values[row], panel.first[0] + np.arange(panel.known[0])).reindex(steps)
+    for side, rows in {"before": known & ~after, "after": known & after}.items():
+        if values[rows].count() < rows.sum() / 2:
+            raise ValueError(
+                f"{name} is unknown at most of y's times {side} the change. Extend it, or leave it out."
+            )
+    batch = replace(like.batch, values=values.to_numpy(copy=True), exog=np.empty((0, 0)))
+    model = Structural.fit(_counts(batch, name))
+    coef = model.posterior.weight @ model.posterior.coef
+    level = model.predictor - model.design.columns @ (coef * (model.design.harmonic > 0))
+    return np.array([level - level.mean(), model.response - model.predictor])
+
+
+def _controls(given: Any, like: Panel, data: Observed, after: Array) -> list[Control]:
+    """List the alternatives: the means of the 1, 2, 4 and so on best matches, and of all.
+
+    The prior chance of each allows for the number of such sets that it was chosen from.
+    """
+    panel = Panel.from_sktime(given, None, "unknown", calendar=like.calendar)
+    if panel.keys is not None:
+        raise ValueError("controls must be indexed by time alone, with a column for each series.")
+    count = len(panel.columns)
+    parts = np.array([_control(panel, row, like, data.known, after) for row in range(count)])
+    before = data.known & ~after
+    mismatch = (parts[:, 0] - data.start)[:, before].var(axis=1)
+    ranked = parts[np.argsort(mismatch)]
+    sizes = sorted({count, *(2**k for k in range(count.bit_length()))})
+    controls = []
+    for size in sizes:
+        level, noise = ranked[:size].mean(axis=0)
+        chance = _CONTROL_CHANCE / len(sizes) * max(1 / comb(count, size), _LEAST_CHANCE)
+        controls.append(Control(level, noise, chance))
+    return controls
+
+
+def effect(
+    y: Any,
+    time: Any,
+    X: Any = None,
+    controls: Any = None,
+    level: float = 0.95,
+    gaps: str = "unknown",
+) -> Effect:
+    """Estimate by what factor a change at a known time multiplied the rate of a series of counts.
+
+    The model has the seasons of the dates, overdispersion, and perhaps a trend, serial dependence
+    and a drifting level. Results are averaged over those, so that the intervals allow for what the
+    data cannot rule out. The effect is taken to be immediate and lasting: set the values of a period
+    of transition to NaN.
+
+    Parameters
+    ----------
+    y : pandas.Series
+        Counts or rates, indexed by time as for a forecaster. NaN is an unknown value.
+    time : label
+        When the change came, such as "1983-02". It acts on every time of ``y`` that is not earlier.
+    X : pandas.DataFrame, optional
+        Regressors of the log rate that the change did not affect, at all the times of ``y``.
+    controls : pandas.Series or pandas.DataFrame, optional
+        Series of counts that the change did not affect. Those that move with ``y`` narrow the interval.
+    level : float, default 0.95
+        Of the intervals.
+    gaps : {"unknown", "zero", "error"}, default "unknown"
+        What a time without a row in ``y`` means.
+
+    Returns
+    -------
+    Effect
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_rminar import interventions
+    >>> months = pd.period_range("2015-01", periods=100, freq="M")
+    >>> y = pd.Series(np.random.default_rng(0).poisson([50] * 60 + [35] * 40), months)
+    >>> found = interventions.effect(y, "2020-01")
+    >>> found.lower < 0.7 < found.upper < 1
+    True
+    """
+    level = check_number("level", level, 0.01, 0.999)
+    y = read_values(y, "y")
+    panel = read_panel(y, X, gaps)
+    if len(panel.labels) > 1:
+        raise ValueError(
+            f"y has {len(panel.labels):,} series. Pass the one that the change affected, and any "
+            "others as controls."
+        )
+    first = step_from(panel, time, "time")
+    steps = panel.first[0] + np.arange(panel.known[0])
+    after = steps >= first
+    check_cells(float(_DRAWS) * len(steps), "The counterfactual's draws", 80)
+    known = ~np.isnan(panel.values[0] + (panel.exog.sum(axis=1) if panel.exog.size else 0))
+    if (known & ~after).sum() < _LEAST_BEFORE or not (known & after).any():
+        raise ValueError(
+            f"y{' with X' * (X is not None)} has {(known & ~after).sum()} known values before "
+            f"{place_name(None, panel.calendar, 0, first)}, and {(known & after).sum()} from then on. "
+            f"An effect needs at least {_LEAST_BEFORE} and 1."
+        )
+    data = _counts(panel.batch, "y")
+    if not np.nansum(data.y):
+        raise ValueError("y is zero throughout, so it has no rate to compare.")
+    step = after[:, None].astype(float)
+    if data.has(step):
+        raise ValueError("X already marks the times after the change. Leave that column out.")
+    if controls is not None:
+        given = read_values(controls, "controls", y)
+        data = replace(data, controls=_controls(given, panel, data, after))
+    series = pd.Series(panel.values[0], panel.calendar.times(steps), name=getattr(y, "name", None))
+    return _summarise(Structural.fit(data, step), series.where(known), after, level)
+
+
+def _summarise(model: Structural, y: pd.Series, after: Array, level: float) -> Effect:
+    data = model.data
+    ends = [(1 - level) / 2, (1 + level) / 2]
+    ratio, lower, upper = np.exp(model.quantiles(-1, [0.5, *ends])).tolist()
+    coef, latent = model.for_estimates.sample(model.response, _DRAWS, np.random.default_rng(0))
+    without = np.exp(coef[:, :-1] @ model.design.columns[after, :-1].T + latent[:, after])
+    found = model.posterior
+    fixed = found.coef @ model.design.columns.T
+    predictor = found.weight @ (fixed + model.for_estimates.latent(model.response - fixed))
+    mean = np.exp(predictor[after] - found.weight @ found.coef[:, -1])
+    known = data.known[after]
+    averted = np.sum((mean - data.y[after])[known]) * data.unit
+    totals = -np.expm1(coef[:, -1]) * without[:, known].sum(axis=1) * data.unit
+    # Draws of the rate are skewed, so the band takes the lognormal's moments, which no one draw sways.
+    spread = np.exp(np.log(without).var(axis=0))
+    centre = mean * np.sqrt(spread)
+    var = centre + centre**2 * (spread * (1 + model.dispersion) - 1)
+    band = Law.of_moments(centre, var, *np.ones((2, len(mean)), bool)).quantiles(np.array(ends))
+    times = y.index[after]
+    return Effect(
+        ratio,
+        lower,
+        upper,
+        float(averted),
+        tuple(np.quantile(totals, ends).tolist()),
+        pd.Series(mean * data.unit, times, name="counterfactual"),
+        pd.DataFrame(band * data.unit, times, ["lower", "upper"]),
+        y,
+        pd.Series(np.exp(predictor) * data.unit, y.index, name="fitted"),
+        times[0],
+        level,
+    )

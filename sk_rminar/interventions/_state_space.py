@@ -1,0 +1,243 @@
+"""A regression whose errors are noise, an AR(1) and a random walk, averaged over their sizes.
+
+A few hundred points cannot tell slow noise from drift, and an effect's error depends on which it is.
+So every result is averaged over a grid of models, by their marginal likelihoods. The coefficients,
+which have normal priors, and one scale of all the variances are integrated out exactly.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special, stats
+
+from sk_rminar._common import Array
+from sk_rminar._kernels import fitting
+
+# Whether the errors have an AR(1) and a walk, the prior odds of that, and its points in the grid.
+_STRUCTURES = ((True, False, 0.15, 80), (False, True, 0.25, 24), (True, True, 0.15, 96))
+# The priors are about log-uniform over these ranges. Variances are relative to that of the noise.
+_AR_VARIANCES = (0.05, 100.0)
+_SHORTEST_MEMORY = 0.7  # in steps, for the AR(1) to fall by the factor e
+_MEMORIES_IN_SAMPLE = 8  # a longer memory is left to the walk
+_LEAST_WALK = 100.0  # over the squared length: a smaller walk passes for a trend, or for nothing
+_LARGEST_WALK = 30.0
+_WALK_SKEW = 1.5  # favours small walks, which the data are least able to show
+_PRIOR_ROWS = 2  # that say the scale is 1, so that a constant series has one
+_ABSORBED = 1e-4  # with less than this share of its variance left, a regressor is one of the design
+_CELLS_AT_ONCE = 100_000  # which stay in the processor's cache
+
+# For blocks of models, their log weights and the likelihood ratio statistics of new regressors.
+Gains = Iterator[tuple[Array, Array]]
+
+
+@lru_cache(4)
+def error_grid(n: int, white_odds: float) -> tuple[Array, Array]:
+    """Give rows of the kernel's ``ErrorModel``, with innovations of variance near 1, and their prior.
+
+    ``white_odds`` are those of noise alone.
+    """
+    grids = [np.array([[1.0, 0.0, 0.0, 0.0]])]
+    chances = [np.array([white_odds])]
+    for has_ar, has_walk, chance, size in _STRUCTURES:
+        points = stats.qmc.Halton(3, scramble=False).random(size + 1)[1:] ** [_WALK_SKEW, 1, 1]
+        longest = max(n / _MEMORIES_IN_SAMPLE, 2 * _SHORTEST_MEMORY)
+        ranges = np.log([(_LEAST_WALK / n**2, _LARGEST_WALK), (_SHORTEST_MEMORY, longest)])
+        low, high = np.vstack([ranges, np.log(_AR_VARIANCES)]).T
+        walk, memory, ar = np.exp(low + points * (high - low)).T * [[has_walk], [1], [has_ar]]
+        coef = np.exp(-1 / memory)
+        share = 1 / (1 + ar * (1 - coef**2) + walk)
+        grids.append(np.column_stack([share, coef, share * ar, share * walk]))
+        chances.append(np.full(size, chance / size))
+    odds = np.concatenate(chances)
+    return np.vstack(grids), odds / odds.sum()
+
+
+class Solution(NamedTuple):
+    """Generalised least squares, by model. A last axis is by response."""
+
+    errors: Array
+    kalman: Array  # the filter's gains
+    design: Array  # whitened, as the residuals are
+    residuals: Array
+    root: Array  # its Gram matrix is the covariance of the coefficients, over the scale
+    coef: Array
+    squares: Array  # of the residuals, with the priors' penalty
+    log_weight: Array  # the posterior chance of the model, but for a constant
+
+
+class Posterior(NamedTuple):
+    """By model, its chance, its scale, and the mean and covariance root of its coefficients."""
+
+    weight: Array
+    scale: Array
+    coef: Array
+    root: Array
+
+    @property
+    def var(self) -> Array:
+        return (self.root**2).sum(axis=1)
+
+
+def _whiten(errors: Array, noise: Array, columns: Array) -> tuple[Array, Array]:
+    """Give the columns' standardised innovations under each model, and the filters' gains."""
+    white = np.array(np.broadcast_to(columns, (len(errors), *columns.shape[-2:])), float, order="C")
+    gains = np.empty((*white.shape[:2], 3))
+    fitting.whiten(errors, noise, white, gains)
+    return white, gains
+
+
+def _scan(errors: Array, gains: Array, delta: float, white: Array) -> tuple[Array, Array]:
+    """Multiply whitened columns by the intervention at each time; also give its own square."""
+    white = np.ascontiguousarray(white)
+    products = np.empty_like(white)
+    squares = np.empty(white.shape[:2])
+    fitting.scan_whitened(errors, gains, delta, white, products, squares)
+    return products, squares
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A design, and models of its errors and coefficients. A response is by time, or time and copy."""
+
+    design: Array
+    # Two rows of variances by time, over the scale: one that a model takes its share of, and which
+    # is infinite where the response is unknown, and one that every model has whole.
+    noise: Array
+    row_weight: Array  # how far each time counts in the likelihood of the variances; 0 if unknown
+    errors: Array  # by model, as are the rest
+    prior_mean: Array
+    prior_var: Array
+    chance: Array
+
+    @property
+    def df(self) -> float:
+        return float(self.row_weight.sum() + _PRIOR_ROWS)
+
+    @property
+    def noise_var(self) -> Array:
+        """By model and time; finite, and of no use, where the response is unknown."""
+        return self.errors[:, :1] * np.nan_to_num(self.noise[0], posinf=0) + self.noise[1]
+
+    def take(self, models: Array | slice) -> Self:
+        names = ("errors", "prior_mean", "prior_var", "chance")
+        return replace(self, **{name: getattr(self, name)[models] for name in names})
+
+    def thinned(self, importance: Array, size: int) -> Self:
+        """Sample about so many models systematically, with chances that keep averages unbiased."""
+        inclusion = np.minimum(size * importance / importance.sum(), 1)
+        kept = np.flatnonzero(np.diff(np.floor(np.cumsum(inclusion) + 0.5), prepend=0))
+        return replace(self.take(kept), chance=self.chance[kept] / inclusion[kept])
+
+    def _solutions(self, responses: Array) -> Iterator[Solution]:
+        responses = responses.reshape(len(self.design), -1)
+        size = max(_CELLS_AT_ONCE // (self.design.size + responses.size), 1)
+        for first in range(0, len(self.errors), size):
+            yield self.take(slice(first, first + size))._solve(responses)
+
+    def _solve(self, responses: Array) -> Solution:
+        design, gains = _whiten(self.errors, self.noise, self.design)
+        white = _whiten(self.errors, self.noise, responses)[0]
+        precision = 1 / self.prior_var[..., None]
+        mean = self.prior_mean[..., None]
+        factor = np.linalg.cholesky(design.mT @ design + precision * np.eye(design.shape[2]))
+        root = np.linalg.inv(factor)
+        coef = root.mT @ (root @ (design.mT @ white + precision * mean))
+        white -= design @ coef
+        squares = np.einsum("mtc,mtc->mc", white, white) + _PRIOR_ROWS
+        squares += (precision * (coef - mean) ** 2).sum(axis=1)
+        log_weight = np.log(self.chance) + special.xlogy(self.row_weight, gains[..., 0]).sum(axis=1)
+        log_weight += np.log(np.einsum("mii->mi", root) / np.sqrt(self.prior_var)).sum(axis=1)
+        log_weight = log_weight[:, None] - self.df / 2 * np.log(squares)
+        return Solution(self.errors, gains, design, white, root, coef, squares, log_weight)
+
+    def posterior(self, response: Array) -> Posterior:
+        parts = [(s.log_weight, s.squares, s.coef, s.root) for s in self._solutions(response)]
+        log_weight, squares, coef, root = map(np.concatenate, zip(*parts, strict=True))
+        scale = squares[:, 0] / self.df
+        root *= np.sqrt(scale)[:, None, None]
+        return Posterior(special.softmax(log_weight[:, 0]), scale, coef[..., 0], root)
+
+    def latent(self, residuals: Array) -> Array:
+        """Smooth each model's row of residuals, to its AR(1) and walk. They hold still in a gap."""
+        white, gains = _whiten(self.errors, self.noise, residuals[..., None])
+        known = np.isfinite(self.noise[0])
+        smooth = residuals - self.noise_var * _scan(self.errors, gains, 0.0, white)[0][..., 0]
+        return smooth[:, np.flatnonzero(known)[(np.cumsum(known) - 1).clip(0)]]
+
+    def simulate_latent(self, ar_shocks: Array, rng: np.random.Generator) -> Array:
+        """Draw a row of each model's AR(1), from its shocks of variance 1, plus its walk."""
+        _, coef, ar_var, walk_var = self.errors.T
+        ar = ar_shocks.T.copy()
+        walk = rng.standard_normal(ar.shape)
+        ar[1:] *= np.sqrt(1 - coef**2)
+        for t in range(1, len(ar)):
+            ar[t] += coef * ar[t - 1]
+        return (np.sqrt(ar_var) * ar + np.sqrt(walk_var) * walk.cumsum(axis=0)).T
+
+    def sample(self, response: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw coefficients and latent paths from the posterior, by Durbin and Koopman's smoother."""
+        found = self.posterior(response)
+        chosen = rng.choice(len(found.weight), size, p=found.weight)
+        models = self.take(chosen)
+        spread = np.sqrt(self.df / rng.chisquare(self.df, (size, 1)))
+        shocks = spread * rng.standard_normal((size, found.coef.shape[1]))
+        coef = found.coef[chosen] + np.einsum("mk,mkj->mj", shocks, found.root[chosen])
+        spread *= np.sqrt(found.scale[chosen, None])
+        latent = spread * models.simulate_latent(rng.standard_normal((size, len(response))), rng)
+        noise = spread * np.sqrt(models.noise_var) * rng.standard_normal(latent.shape)
+        return coef, latent + models.latent(response - coef @ self.design.T - latent - noise)
+
+    def joint_gains(self, responses: Array, columns: Array) -> Gains:
+        """Add some regressors together."""
+        for own in self._solutions(responses):
+            white = _whiten(own.errors, self.noise, columns)[0]
+            white /= np.sqrt((white**2).sum(axis=1, keepdims=True)).clip(1e-300)
+            absorbed = own.root @ (own.design.mT @ white)
+            sizes, directions = np.linalg.eigh(white.mT @ white - absorbed.mT @ absorbed)
+            scores = directions.mT @ (white.mT @ own.residuals)
+            explained = scores**2 / np.where(sizes > _ABSORBED, sizes, np.inf)[..., None]
+            yield own.log_weight, -self.df * np.log1p(-explained.sum(axis=1) / own.squares)
+
+    def scan_gains(self, responses: Array, delta: float, places: Array) -> Gains:
+        """Add the intervention at each of these places alone."""
+        for own in self._solutions(responses):
+            absorbed, squares = _scan(own.errors, own.kalman, delta, own.design @ own.root.mT)
+            left = (squares - (absorbed**2).sum(axis=2))[:, places]
+            left = np.where(left > _ABSORBED * squares[:, places], left, np.inf)
+            scores = _scan(own.errors, own.kalman, delta, own.residuals)[0][:, places]
+            explained = scores**2 / (left[..., None] * own.squares[:, None])
+            yield own.log_weight[:, None], -self.df * np.log1p(-explained)
+
+
+def expected_gain(gains: Gains) -> Array:
+    """Average the likelihood ratio statistics over the models, as likely as they are under the null.
+
+    As in a score test, the alternative has no say in the errors. If it had, a step could claim the
+    largest move of a walk, and make the rest look like noise.
+    """
+    log_total = np.array(-np.inf)
+    mean = np.array(0.0)
+    for log_weight, gain in gains:
+        before = log_total
+        log_total = np.logaddexp(before, np.logaddexp.reduce(log_weight))
+        mean = mean * np.exp(before - log_total) + (np.exp(log_weight - log_total) * gain).sum(
+            axis=0
+        )
+    return mean
+
+
+def marginal_gain(gains: Gains) -> Array:
+    """Give the likelihood ratio statistic, with each side's likelihood averaged over the models.
+
+    It has more power than ``expected_gain``, but drift changes its distribution, which must be simulated.
+    """
+    after = before = np.array(-np.inf)
+    for log_weight, gain in gains:
+        logs = log_weight + gain / 2
+        top = logs.max(axis=0)
+        after = np.logaddexp(after, top + np.log(np.exp(logs - top).sum(axis=0)))
+        before = np.logaddexp(before, np.logaddexp.reduce(log_weight))
+    return 2 * np.maximum(after - before, 0)

@@ -1,0 +1,120 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from benchmarks.monitoring import quiet_weeks
+from sk_rminar import (
+    AutoRMINARForecaster,
+    DirectRMINARForecaster,
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    VectorRMINARForecaster,
+    plotting,
+)
+from sk_rminar.interventions import monitor
+
+
+def weeks(factor=1.0, n_series=2, length=240):
+    """Overdispersed counts near 30."""
+    rng = np.random.default_rng(0)
+    rate = rng.gamma(50, 0.6, (length, n_series)) * np.reshape(factor, (-1, 1))
+    return pd.DataFrame(rng.poisson(rate), pd.date_range("2001", periods=length, freq="W-MON"))
+
+
+def raised(first, end, size=3.0, length=240):
+    return np.where((np.arange(length) >= first) & (np.arange(length) < end), size, 1.0)
+
+
+@pytest.mark.parametrize("name", ["overdispersed", "sparse", "seasonal", "drifting"])
+@pytest.mark.filterwarnings("ignore:In .* of 30 series")
+def test_quiet_weeks_seldom_alarm_and_the_columns_agree(name):
+    Y = quiet_weeks(name, 30, 0)
+    found = monitor(RMINARForecaster(sp=52), Y, Y.index[260])
+    assert 0.005 < found["alarm"].mean() < 0.02
+    assert found["alarm"].equals(found["y"] > found["threshold"])
+    assert found["alarm"].equals(found["pvalue"] <= 0.01)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        AutoRMINARForecaster(sp=1, max_p=1),
+        DirectRMINARForecaster(),
+        RMINARForecaster(sp=52),
+        INGARCHForecaster(sp=52),
+        INARForecaster(),
+        MthINGARCHForecaster(),
+        VectorRMINARForecaster(),
+    ],
+    ids=repr,
+)
+def test_a_long_outbreak_keeps_alarming_after_an_earlier_one_and_nothing_looks_ahead(model):
+    Y = weeks(raised(100, 110, 4) * raised(220, 234))
+    before = pickle.dumps(model)
+    found = monitor(model, Y, Y.index[205])
+    assert pickle.dumps(model) == before
+    alarms = found["alarm"].unstack(0).to_numpy()
+    assert alarms[15:29].mean() > 0.9 and alarms[:15].sum() + alarms[29:].sum() <= 2
+    assert found["threshold"].unstack(0)[:15].mean().max() < 55
+    early = monitor(model, Y[:224], Y.index[205])
+    assert_frame_equal(early, found.loc[early.index])
+
+
+@pytest.mark.parametrize("model", [RMINARForecaster(sp=52), DirectRMINARForecaster()], ids=repr)
+@pytest.mark.parametrize("size", [3.0, 0.3])
+def test_a_lasting_level_is_accepted(model, size):
+    y = weeks(raised(170, 300, size, 300) * raised(290, 291, 3, 300), 1, 300)[0]
+    found = monitor(model, y, y.index[160])
+    assert found["alarm"].iloc[10:30].mean() > 0.8 or size < 1
+    assert found["alarm"].iloc[130] and found["alarm"].iloc[65:].sum() <= 4
+    assert_allclose(found["mean"].iloc[65:].mean(), 30 * size, rtol=0.15)
+
+
+def test_a_panel_is_its_series_one_by_one():
+    Y = weeks(raised(220, 223)).set_axis(["a", "b"], axis=1).astype(float)
+    Y.iloc[210, 0] = np.nan
+    model = INGARCHForecaster()
+    wide = monitor(model, Y, "2005-01", 0.9)
+    assert wide["alarm"].equals(wide["pvalue"] <= 0.1) and wide["pvalue"].isna().sum() == 1
+    assert_frame_equal(wide.loc["b"], monitor(model, Y["b"], "2005-01", 0.9), check_freq=False)
+    long = pd.concat({"a": Y["a"], "b": Y["b"][:-5], "c": Y["b"][-3:]}, names=["id", "week"])
+    found = monitor(model, long, "2005-01", 0.9)
+    assert_allclose(found.iloc[:-3].astype(float), wide.iloc[:-5].astype(float))
+    assert found.index.names == ["id", "week"] and not found.loc["c", "alarm"].any()
+    ax = plotting.plot_alarms(wide, "b")
+    assert_allclose(ax.lines[-1].get_ydata(), wide.loc["b"].query("alarm")["y"])
+    assert plotting.plot_alarms(found.loc[["b", "c"]]).get_title("left") == "Alarms: b"
+
+
+def test_regressors_and_series_without_cases():
+    X = pd.DataFrame({"fair": np.arange(240) % 10 == 0}, weeks().index)
+    y = weeks(1 + 2.0 * X["fair"].to_numpy(), 1)[0]
+    found = monitor(RMINARForecaster(), y, y.index[200], X=X)
+    assert found["alarm"].sum() <= 1 and found["mean"].iloc[0] > 70
+    rare = monitor(RMINARForecaster(), pd.Series([0] * 30 + [1, 0, 0, 6]), 29)
+    assert rare["alarm"].tolist() == [False] * 4 + [True]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda y: monitor("auto", y, "2004"), "must be one from sk_rminar"),
+        (lambda y: monitor(RMINARForecaster(), y, "2001"), "no value before"),
+        (lambda y: monitor(RMINARForecaster(), y, "2004", 0.01), "level must be between"),
+        (lambda y: monitor(RMINARForecaster(), y.drop(y.index[9]), "2004"), "gap in time"),
+        (
+            lambda y: monitor(RMINARForecaster(), y.mask(y.index < "2004"), "2004"),
+            "cannot be fitted",
+        ),
+        (plotting.plot_alarms, "Call that first"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(weeks()[0])
