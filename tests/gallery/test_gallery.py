@@ -99,7 +99,7 @@ ADAPTIVE_BOUNDS = {
     "old step down": (1.2, 6.5),
     "fast launch": (1.8, 13),
     "slow launch": (1.6, 8.3),
-    "daily ending": (3.8, 1.8),
+    "daily ending": (3.0, 1.8),
     "monthly ending": (1.35, 1.4),
     "outbreak": (2.5, 5.7),
     "hidden period": (1.3, 2.3),
@@ -139,10 +139,7 @@ def worst_losses(name, family):
 
 @pytest.mark.parametrize("name", FORECASTERS)
 @pytest.mark.parametrize("family", dict.fromkeys(map(family_of, SHAPES)))
-def test_the_loss_is_within_its_bound(family, name, request):
-    if family == "daily ending" and name not in RECURSIVE:
-        reason = "after 60 zeros the far means are still too high: 4.5, against a bound of 3.8"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_the_loss_is_within_its_bound(family, name):
     found = worst_losses(name, family)
     bound = bound_of(name, family)
     if missed := KNOWN_MISSES.get((family, name)):

@@ -14,8 +14,10 @@ def steady(p: Parts) -> np.ndarray:
 def line(p: Parts) -> np.ndarray:
     """Growth or decline with hardly any swings, by the same amount or the same share in each step."""
     ends = np.exp(p.mix(lambda n: p.rng.normal(0.4, 1, n)))
-    log = np.log(1 + p.ramp * (ends - 1)) if p.chance(0.7) else p.ramp * np.log(ends)
-    return p.counts(np.exp(log + p.season() * p.chance(0.5) + p.sizes(2, 8)), p.size(50, 50_000))
+    log = np.log(1 + p.ramp * (ends - 1))
+    if p.chance(0.35):
+        log = p.ramp * np.log(ends) * p.size(1, 4)
+    return p.counts(np.exp(log.clip(-8, 8) + p.season() * p.chance(0.5) + p.sizes(2, 8)), p.size(50, 50_000))
 
 
 def _wandering_mean(p: Parts) -> np.ndarray:

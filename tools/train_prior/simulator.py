@@ -41,6 +41,12 @@ def _end(p: Parts, y: np.ndarray, age: np.ndarray) -> np.ndarray:
     return _thinned(p, y, -age / fading)
 
 
+def _pause(p: Parts, y: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """A closure, drawn as a change so that its first zeros get as many rows as an ending's."""
+    length = p.size(2, 12) if p.period == 7 else p.size(1, 2)
+    return y * ((age < 0) | (age >= length * p.rng.lognormal(0, 0.5, p.n)))
+
+
 def _close(p: Parts, y: np.ndarray) -> np.ndarray:
     """For a while, as when an item is out of stock."""
     length = p.size(1, 20 if p.period == 7 or p.within_day else 4)
@@ -110,7 +116,7 @@ KINDS = {
     "line": Kind(5, kinds.line, SLOW),
     "wandering": Kind(27, kinds.wandering, SLOW),
     "within a day": Kind(14, kinds.wandering, WITHIN_DAY),
-    "fashion": Kind(7, kinds.fashion, SLOW),
+    "fashion": Kind(12, kinds.fashion, SLOW),
     "feasts": Kind(5, kinds.feasts, [(52,), (52,), (52,), (12,), DAILY]),
     "bursts": Kind(4, kinds.bursts, SLOW[6:] + WITHIN_DAY),
     "waves": Kind(8, kinds.waves, [(52,), (52,), (52,), (52,), (12,), (1,), DAILY]),
@@ -129,7 +135,7 @@ MISHAPS = {
     _close: 0.08,
     _disturb: 0.15,
 }
-CHANGES = {_launch: 0.06, _step: 0.07, _end: 0.04}
+CHANGES = {_launch: 0.06, _step: 0.07, _end: 0.07, _pause: 0.03}
 
 
 def _one_of(options: Iterable, shares: list[float], rng: np.random.Generator) -> Any:

@@ -1,5 +1,6 @@
 """Rows from simulated panels, the training on them, and the held-out scores."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,7 @@ FEATURE_NOISE = 0.2
 NOISE_ROWS = 20_000  # that are drawn once, which is quicker
 # The first forecasts after a change matter most, and chance would give few rows of them.
 AFTER_CHANGE_SHARE = 0.5
-AGES_AFTER_CHANGE = (2, 30)
+AGES_AFTER_CHANGE = (2, 80)
 PLAIN_LEVEL = 15  # below it a change is like chance, and more rows of it would mislead
 FAR_SHARE = 0.5  # of the panels, whose rows look further ahead than a fit does,
 FAR_REACH = 4  # by this factor
@@ -127,6 +128,18 @@ def untrained() -> DirectModel:
     return model
 
 
+def resumed(model: DirectModel) -> DirectModel:
+    """The model with the shipped prior's weights and hidden units, wherever it has the same names."""
+    shipped = prior()
+    n = len(model.features)
+    rows = [model.features.index(name) for name in shipped.features]
+    hidden = np.zeros((n, N_UNITS), dtype=np.float32)
+    hidden[rows] = shipped.hidden
+    weights = np.zeros((n + N_UNITS, len(model.outputs)), dtype=np.float32)
+    weights[np.ix_([*rows, *range(n, n + N_UNITS)], shipped.columns)] = shipped.weights
+    return replace(model, hidden=hidden, weights=weights)
+
+
 def simulated_rows(
     model: DirectModel, n_panels: int, rng: np.random.Generator, kind: Kind | None = None
 ) -> Rows:
@@ -141,14 +154,27 @@ def simulated_rows(
     return Rows(data.rows[:used], data.features[:used])
 
 
-def fit_gate(model: DirectModel, data: Rows, n_steps: int, rng: np.random.Generator) -> DirectModel:
-    """Give a model hidden units, and train both its layers by backpropagation."""
+def _trained_weights(model: DirectModel, only: Sequence[str]) -> np.ndarray:
+    """A flag for each weight of both layers: whether it is of one of these features or outputs."""
+    unknown = set(only) - {*model.features, *model.outputs}
+    if unknown:
+        raise ValueError(f"These are neither features nor outputs: {sorted(unknown)}.")
+    by_input = np.r_[np.isin(model.features, only), np.zeros(N_UNITS, dtype=bool)][:, None]
+    hidden = np.broadcast_to(by_input[:-N_UNITS], model.hidden.shape)
+    return np.r_[hidden.ravel(), (by_input | np.isin(model.outputs, only)).ravel()] | (not only)
+
+
+def fit_gate(
+    model: DirectModel, data: Rows, n_steps: int, rng: np.random.Generator, only: Sequence[str] = ()
+) -> DirectModel:
+    """Train both layers by backpropagation. A model without hidden units gets random ones."""
     n = len(model.features)
     layers = np.zeros((n + N_UNITS) * len(model.outputs) + n * N_UNITS, dtype=np.float32)
     hidden = layers[: n * N_UNITS].reshape(n, N_UNITS)
     weights = layers[n * N_UNITS :].reshape(n + N_UNITS, -1)
     hidden[:] = rng.normal(0, UNIT_SPREAD / np.sqrt(n), hidden.shape)
-    weights[:n] = model.weights
+    hidden[:, : model.hidden.shape[1]] = model.hidden
+    weights[: len(model.weights)] = model.weights
     model = replace(model, hidden=hidden, weights=weights)
     gate = model.gate(weights)
     noise = FEATURE_NOISE * rng.standard_normal((NOISE_ROWS, n), dtype=np.float32)
@@ -164,15 +190,18 @@ def fit_gate(model: DirectModel, data: Rows, n_steps: int, rng: np.random.Genera
 
     by_output = OUTPUT_SIZES * np.where(np.array(model.outputs) == ZERO_ODDS, ZERO_ODDS_SIZE, 1)
     size = np.r_[np.ones(hidden.size), np.tile(by_output, len(weights))].astype(np.float32)
-    optimiser = Adam(n_steps, BATCH_SIZE, LEARNING_RATE * size, PENALTY / size**2)
+    rate = LEARNING_RATE * size * _trained_weights(model, only)
+    optimiser = Adam(n_steps, BATCH_SIZE, rate, PENALTY / size**2)
     optimiser.minimise(layers, gradient, len(data.rows))
     return model
 
 
-def train(n_panels: int = N_PANELS, n_steps: int = N_STEPS, seed: int = 0) -> DirectModel:
+def train(n_panels: int = N_PANELS, n_steps: int = N_STEPS, seed: int = 0, only: Sequence[str] = ()) -> DirectModel:
+    """Train from the start, or only the shipped prior's weights of some features and outputs."""
     model = untrained()
     rng = np.random.default_rng(seed)
-    return fit_gate(model, simulated_rows(model, n_panels, rng), n_steps, rng)
+    data = simulated_rows(model, n_panels, rng)
+    return fit_gate(resumed(model) if only else model, data, n_steps, rng, only)
 
 
 def held_out_scores(model: DirectModel, n_panels: int) -> tuple[float, float]:

@@ -50,6 +50,7 @@ cpdef enum Level:
     LINE  # the line through all the values
     WITH_LEADING_ZEROS  # the mean of all the values, with the zeros before the first that was not zero
     SINCE_BREAK  # the mean since the level last moved abruptly
+    COMPOUND  # growth by the steady share that the logs of the values show
     N_LEVEL
 
 cdef enum:
@@ -81,6 +82,7 @@ _EXPERTS = [
     (OWN_INDEX, LINE),
     (PANEL_INDEX, WITH_LEADING_ZEROS),
     (OWN_INDEX, SINCE_BREAK),
+    (OWN_INDEX, COMPOUND),
 ]
 _HALF_LIVES = {
     FAST_CORRECTION: FEW_VALUES,

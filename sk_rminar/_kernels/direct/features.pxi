@@ -233,6 +233,12 @@ cdef double regime_dispersion(const Query* q, size _) noexcept nogil:
 cdef double log_zero_run(const Query* q, size _) noexcept nogil:
     return quick_log(1 + q.state.zero_run)
 
+cdef double zero_run_share(const Query* q, size _) noexcept nogil:
+    return q.state.zero_run / q.state.age
+
+cdef double sudden_zeros(const Query* q, size _) noexcept nogil:
+    return zero_run_surprise(q, 0) / larger(q.state.zero_run, 1)
+
 cdef double log_nonzero(const Query* q, size _) noexcept nogil:
     return quick_log(smaller(q.state.record.n_nonzero, MOST_CYCLES) + 0.5)
 
@@ -359,3 +365,5 @@ feature("regime_jump", regime_jump, "The signed size of that break, which fades 
 feature("regime_drift", regime_drift, "The recent errors of the level since that break, in its direction")
 feature("regime_pending", regime_pending, "Whether the last value was far from that level")
 feature("regime_dispersion", regime_dispersion, "The log of that level's errors over the blend's")
+feature("zero_run_share", zero_run_share, "The zeros in a row, over the values seen")
+feature("sudden_zeros", sudden_zeros, "The zero_run_surprise over the length of the run, which fades as that grows")

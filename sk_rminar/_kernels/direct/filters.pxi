@@ -4,6 +4,9 @@ cdef double CORRECTION_PRIOR = 0.5  # counts in each step that pull a profile's 
 cdef double PANEL_OFFSET = 0.5  # counts added to both of the panel's levels, whose ratio is its move
 cdef double BUSY_SHARE = 0.6  # of the long-run level; at a quieter time, such as a night, a zero is no news
 cdef double WAVE_END = 0.25  # a wave is over when the level has fallen to this share of its peak
+cdef double MOST_COMPOUNDING = 2.0  # as a log: no growth is trusted to multiply a level more than about 7 times
+cdef double GROWTH_AGE = 32  # in fewer values the memories hardly differ, and so neither do their slopes
+cdef double GROWTH_TOLERANCE = 0.12  # slopes that differ by this share halve the growth
 cdef double WARM_UP = 3  # values, before which no value is a spike and snapshots are renewed each step
 
 
@@ -21,6 +24,22 @@ cdef inline double damped(double damping, double h) noexcept nogil:
     return damping * (1 - (damping if h == 1 else pow(damping, h))) / (1 - damping)
 
 
+cdef inline double log_slope(const State* state, size memory) noexcept nogil:
+    """Of the values, from their mean logs under this memory and the next longer one."""
+    cdef double rise = mean_over(state, state.log_value, memory) - mean_over(state, state.log_value, memory + 1)
+    cdef double steps = mean_age(state, MEMORY_HALF_LIFE[memory + 1]) - mean_age(state, MEMORY_HALF_LIFE[memory])
+    return rise / steps
+
+
+cdef inline double steady_growth(const State* state) noexcept nogil:
+    """The long-run slope of the logs, if the recent one agrees with it. Real growth that wavers soon slows."""
+    if state.age < GROWTH_AGE:
+        return 0
+    cdef double usual = log_slope(state, LATELY)
+    cdef double wavering = (log_slope(state, NOW) - usual) / (GROWTH_TOLERANCE * fabs(usual) + TINY)
+    return usual / (1 + square(square(smaller(fabs(wavering), 100))))
+
+
 cdef inline void project_trends(const Series* s, double h, double* level) noexcept nogil:
     """Write the trends' levels h steps ahead."""
     cdef const State* state = s.state
@@ -28,6 +47,9 @@ cdef inline void project_trends(const Series* s, double h, double* level) noexce
         steps = mean_age(state, TRENDS[j].start) + damped(s.setup.settings.trend_damping[j], h)
         start = own_level(state, TRENDS[j].start)
         level[derived(TRENDS[j].level)] = trend_level(s, start + state.slope[j] * steps, start)
+    cdef double growth = steady_growth(state)
+    cdef double now = own_level(state, FEW_VALUES) * larger(1 + mean_age(state, FEW_VALUES) * growth, 0)
+    level[derived(COMPOUND)] = now * expf(clip(growth * h, -MOST_COMPOUNDING, MOST_COMPOUNDING))
 
 
 cdef void start_filters(Series* s, size t, double x) noexcept nogil:
@@ -234,6 +256,8 @@ cdef void update_snapshot(Series* s, size t) noexcept nogil:
         copy(lagged, state.level, N_EXPERT)
         copy(state.lagged_slope, state.slope, N_TREND)
         project_trends(s, 0, lagged)
+        state.lagged_growth = exp(clip(steady_growth(state), -1, 1))
+    lagged[derived(COMPOUND)] *= state.lagged_growth
     for j in range(N_TREND):
         state.lagged_slope[j] *= s.setup.settings.trend_damping[j]
         k = derived(TRENDS[j].level)

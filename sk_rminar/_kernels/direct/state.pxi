@@ -149,6 +149,7 @@ cdef struct State:
     double lagged_level[N_EXPERT]  # a snapshot, up to ``snapshot_interval`` steps old
     double slope[N_TREND]
     double lagged_slope[N_TREND]
+    double lagged_growth
     double latest_error[N_EXPERT]  # each expert's last few absolute errors,
     double one_step_error[N_EXPERT]  # those over the medium run,
     double multi_step_error[N_EXPERT]  # and those of its snapshot
