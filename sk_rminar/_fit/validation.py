@@ -28,7 +28,6 @@ class Validation:
     sample: Batch
     ensemble: Ensemble
     n_folds: int
-    request: Request  # a forecast may hold a copy without the outliers
     forecast: Predictive
     series: Array
     fold: Array
@@ -37,7 +36,7 @@ class Validation:
     @cached_property
     def outcomes(self) -> Array:
         """By case and step; NaN beyond a series' end."""
-        request = self.request
+        request = self.forecast.request
         batch = request.batch
         owner = request.owner
         place = batch.start[owner, None] + request.positions
@@ -76,5 +75,5 @@ def cross_validate(
                 request = Request(seen, owner, known, steps, None, seed, learner.n_jobs, max_paths)
                 places = (owner % n, first_fold + owner // n, first + origin)
                 yield Validation(
-                    sample, ensemble, len(skip) // n, request, ensemble.forecast(request), *places
+                    sample, ensemble, len(skip) // n, ensemble.forecast(request), *places
                 )

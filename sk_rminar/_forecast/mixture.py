@@ -18,9 +18,11 @@ class WeightedForecast(NamedTuple):
 
 
 def mix(request: Request, parts: Sequence[WeightedForecast]) -> Predictive:
-    """The mixture, or its only part. The weights of each case add up to 1."""
+    """The mixture, or its only part if that is of the same values. Each case's weights add up to 1."""
     parts = [part for part in parts if len(part.cases)]
-    return parts[0].forecast if len(parts) == 1 else Mixture(request, parts)
+    if len(parts) == 1 and parts[0].forecast.request.batch.values is request.batch.values:
+        return parts[0].forecast
+    return Mixture(request, parts)
 
 
 @dataclass(eq=False)

@@ -11,7 +11,6 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_memory, check_whole
 from sk_rminar._data.arrays import future_rows, is_unlabelled, label_target, rows_each
-from sk_rminar._data.batch import Batch
 from sk_rminar._data.ids import in_same_order
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
@@ -356,12 +355,6 @@ def future_of_one(
     """The forecast of the named series. ``what`` names the caller, for messages."""
     all_series = forecaster._future_forecast(fh, X, what, all_series=False)
     return all_series.take(np.array([forecaster._fitted.position(series)]))
-
-
-def history_of_one(forecaster: PredictionsMixin, series: Any) -> Batch:
-    """The values of the named series as they were observed, with any outliers."""
-    part = forecaster._fitted
-    return part.panel.batch.take(np.array([part.position(series)]))
 
 
 def checked_paths(forecast: Predictive, paths: Array) -> Array:

@@ -104,7 +104,7 @@ class BatchedBacktest:
         """Raise ``NotBatchable`` if the forecaster would raise in one of these windows."""
         panel = self.panel
         ensemble = found.ensemble
-        request = found.request
+        request = found.forecast.request
         summaries = FitSummary.of_folds(ensemble, found.sample, found.n_folds, panel.is_single)
         if any(self.learner.refusal(summary, self.batch.context) for summary in summaries):
             raise NotBatchable

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from sk_rminar._common import check_number
-from sk_rminar._sktime.predictions import future_of_one, history_of_one
+from sk_rminar._sktime.predictions import future_of_one
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, default_history, legend, prepare, time_axis
 
 
@@ -74,7 +74,7 @@ def plot_forecast(
     )
     forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
     outcomes = None if actual is None else _outcomes(actual, series)
-    batch = history_of_one(forecaster, series)
+    batch = forecast.request.history
     steps = forecast.steps[0]
     history = history or default_history(steps[-1])
     past = batch.values[batch.start[0] : batch.stop[0]][-history:]

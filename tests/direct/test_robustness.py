@@ -179,3 +179,20 @@ def test_a_week_in_the_wrong_unit_is_forgotten():
     y = daily(weekly(300)[:, 0])
     y.iloc[-40:-33] *= 1000
     assert DirectRMINARForecaster().fit(y).predict(7).mean() == pytest.approx(117, rel=0.1)
+
+
+@BOTH
+@pytest.mark.parametrize("growth", [1.05, 1.1])
+def test_steady_compound_growth_is_followed(forecaster, growth):
+    mean = 20 * growth ** np.arange(72)
+    months = pd.period_range("2020-01", periods=60, freq="M")
+    model = forecaster().fit(pd.Series(np.random.default_rng(0).poisson(mean[:60]), months))
+    assert_allclose(model.predict([1, 6, 12]), mean[[60, 65, 71]], rtol=0.2)
+    low, high = model.predict_interval([12]).iloc[0]
+    assert low < mean[-1] < high
+
+
+@BOTH
+def test_four_zeros_may_be_a_closure(forecaster):
+    model = forecaster().fit(daily(np.r_[weekly(294)[:, 0], np.zeros(4)]))
+    assert model.predict_quantiles([14], alpha=[0.9]).iloc[0, 0] > 40  # a third of the usual

@@ -12,7 +12,10 @@ parser.add_argument("--steps", type=int, default=N_STEPS)
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--output", type=Path, default=Path(str(PRIOR_FILE)))
 parser.add_argument(
-    "--only", nargs="+", default=[], help="features and outputs to train; the others keep their weights"
+    "--only",
+    nargs="+",
+    default=[],
+    help="features and outputs to train; the others keep their weights",
 )
 args = parser.parse_args()
 

@@ -17,7 +17,9 @@ def line(p: Parts) -> np.ndarray:
     log = np.log(1 + p.ramp * (ends - 1))
     if p.chance(0.35):
         log = p.ramp * np.log(ends) * p.size(1, 4)
-    return p.counts(np.exp(log.clip(-8, 8) + p.season() * p.chance(0.5) + p.sizes(2, 8)), p.size(50, 50_000))
+    return p.counts(
+        np.exp(log.clip(-8, 8) + p.season() * p.chance(0.5) + p.sizes(2, 8)), p.size(50, 50_000)
+    )
 
 
 def _wandering_mean(p: Parts) -> np.ndarray:

@@ -196,7 +196,9 @@ def fit_gate(
     return model
 
 
-def train(n_panels: int = N_PANELS, n_steps: int = N_STEPS, seed: int = 0, only: Sequence[str] = ()) -> DirectModel:
+def train(
+    n_panels: int = N_PANELS, n_steps: int = N_STEPS, seed: int = 0, only: Sequence[str] = ()
+) -> DirectModel:
     """Train from the start, or only the shipped prior's weights of some features and outputs."""
     model = untrained()
     rng = np.random.default_rng(seed)

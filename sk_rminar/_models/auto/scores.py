@@ -66,7 +66,7 @@ SCORES: dict[str, Callable[[Predictive, Array, Array], Array]] = {
 
 def _score_cases(found: Validation, kind: str, length: Array) -> Array:
     """Summed over each case's steps. "by_length" is the log score, or on long series Dawid-Sebastiani."""
-    owner = found.request.owner
+    owner = found.forecast.request.owner
     out = np.zeros(len(found.series))
     status = found.ensemble.status[owner]
     floor = found.ensemble.by_series(lambda fit: fit.floor)[owner]
