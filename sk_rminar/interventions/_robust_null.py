@@ -14,6 +14,9 @@ from sk_rminar.interventions._state_space import expected_gain, marginal_gain
 from sk_rminar.interventions._structural import Observed, Structural
 
 _ENDS = (0.025, 0.975)  # of the interval from which a standard error is read
+# Under the null, part of a chance step passes for drift. This Bartlett correction, at its largest
+# for a step in the middle of the sample, brings the statistic's mean back toward 1.
+_STEP_CORRECTION = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +66,10 @@ class RobustNull:
         columns = self._columns(list(map(Intervention, places, deltas)))
         if self.model.data.has(columns):
             return np.array([np.nan])
-        return expected_gain(
-            self.model.marginal.for_tests.joint_gains(self._responses(n_boot), columns)
-        )
+        gains = self.model.marginal.for_tests.joint_gains(self._responses(n_boot), columns)
+        share = places / len(columns)
+        balance = np.mean(4 * share * (1 - share) * (deltas == 1))
+        return expected_gain(gains) * (1 + _STEP_CORRECTION * balance)
 
     def scan(self, places: Array, deltas: Array, n_boot: int = 0, search: int = 0) -> Array:
         """Test each intervention alone, by series (the real one first), delta and place."""

@@ -4,9 +4,9 @@ Counts are negative binomial about the exponential of all but the noise. Penalis
 turns that into the regression of ``_state_space``. Signed values are that regression as they are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -29,7 +29,7 @@ _TREND_CHANCE = 0.4
 _CONTROL_SD = 0.5  # of the elasticity to a control's level, about 1
 # The prior odds of errors that are noise alone. Beside an intervention they are lower, since its
 # coefficient hides part of any drift. These hold tests and intervals near their levels in simulations.
-_WHITE_ODDS = 0.45
+_WHITE_ODDS = 0.6
 _WHITE_ODDS_BESIDE_INTERVENTIONS = 0.06
 _ABSENT = 1e-20  # the prior variance of a coefficient that a model leaves out
 _START_WIDTH = 7  # of the moving average from which the iterations start
@@ -45,6 +45,7 @@ _SMALL_LATENT_VAR = 0.2  # on the log scale; up to here a gamma factor describes
 _SHARED_NOISE = (
     4.0  # times the typical variance; beyond it are low means, which no AR(1) stands for
 )
+_TRIAL_SERIES = 20  # that show the skewness of a kind of noise
 _SHAPE_MEAN = 1e6  # above which Poisson noise has the same shape
 
 
@@ -323,24 +324,46 @@ class Structural:
         found = self.for_tests.posterior(self.normal_response)
         chosen = rng.choice(len(found.weight), size, p=found.weight)
         models = self.for_tests.take(chosen)
-        errors = models.simulate_latent(self._shocks(size, rng), rng)
-        errors += np.sqrt(models.noise_var) * self._shocks(size, rng)
+        ar_shocks, shocks = np.split(self._shocks(2 * size, rng), 2)
+        errors = models.simulate_latent(ar_shocks, rng) + np.sqrt(models.noise_var) * shocks
         return (
             found.coef[chosen] @ models.design.T + np.sqrt(found.scale[chosen, None]) * errors
         ).T
 
     def _shocks(self, size: int, rng: np.random.Generator) -> Array:
-        """Draw deviance residuals of variance 1. The rate's noise is gamma, or lognormal in half."""
-        shape = (size, len(self.mean))
+        """Draw rows of deviance residuals of variance 1.
+
+        A search is sensitive to the tail of the rate's noise. That is gamma, lognormal or inverse
+        gamma, each as often as its skewness agrees with the series'.
+        """
+        known = self.data.known
         if self.data.signed:
-            return rng.standard_normal(shape)
+            return rng.standard_normal((size, len(known)))
         mean = np.minimum(self.mean, _SHAPE_MEAN)
-        factor = rng.gamma(1 / self.dispersion, self.dispersion, shape)
-        log_var = np.log1p(self.dispersion)
-        factor[::2] = rng.lognormal(-log_var / 2, np.sqrt(log_var), factor[::2].shape)
-        shocks = _deviance_residuals(rng.poisson(mean * factor), mean, self.dispersion)
-        shocks -= shocks.mean(axis=0) * (size > 1)
-        return shocks / (shocks[:, self.data.known].std() or 1.0)
+        var = self.dispersion
+        factors = (
+            partial(rng.gamma, 1 / var, var),
+            partial(rng.lognormal, -np.log1p(var) / 2, np.sqrt(np.log1p(var))),
+            lambda shape: (1 + 1 / var) / rng.gamma(2 + 1 / var, 1, shape),
+        )
+
+        def draw(factor: Callable[..., Array], count: int) -> Array:
+            return _deviance_residuals(rng.poisson(mean * factor((count, len(mean)))), mean, var)
+
+        trials = [_skewness(draw(factor, _TRIAL_SERIES)[:, known]) for factor in factors]
+        seen = _skewness(_deviance_residuals(self.data.y, self.mean, var)[known])
+        spread = max(np.std(trials, axis=1).mean(), _LEAST_DISPERSION)
+        chance = special.softmax(-0.5 * ((np.mean(trials, axis=1) - seen) / spread) ** 2)
+        shocks = np.vstack(list(map(draw, factors, rng.multinomial(size, chance))))
+        shocks = rng.permutation(shocks - shocks.mean(axis=0))
+        return shocks / (shocks[:, known].std() or 1.0)
+
+
+def _skewness(residuals: Array) -> Array:
+    """Of each row without its two extremes, one of which may be an intervention."""
+    inner = np.sort(residuals)[..., 1:-1]
+    inner = inner - inner.mean(axis=-1, keepdims=True)
+    return (inner**3).mean(axis=-1) / np.maximum((inner**2).mean(axis=-1) ** 1.5, 1e-12)
 
 
 def _deviance_residuals(y: Array, mean: Array, dispersion: float) -> Array:

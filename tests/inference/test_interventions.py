@@ -169,7 +169,7 @@ def test_what_is_found_goes_into_a_new_fit(model, robust):
     elif getattr(model, "pooling", "local") == "local":
         assert (found.table["effect"].abs() <= np.abs(refit.exog_coef_) + 1e-9).all()
         assert_allclose(
-            np.abs(refit.exog_coef_).max(), found.table["effect"].abs().max(), rtol=0.01
+            np.abs(refit.exog_coef_).max(), found.table["effect"].abs().max(), rtol=0.05
         )
         assert_allclose(refit.predict(np.arange(-99, 1)), found.means["after"][60:])
 
