@@ -99,7 +99,6 @@ def tests_table(length, n_series=1000):
             law: [model.test_inputs(law, i).pvalue for i in frame]
             for law in ("poisson", "geometric")
         }
-        pvalues["fixed coefficients"] = [model.test_random_coefficients(i).pvalue for i in frame]
         rows[name] = (pd.DataFrame(pvalues) < 0.05).mean()
         rows[name]["mean dispersion"] = np.mean(
             [model.nb2_dispersion(i).estimate for i in range(200)]

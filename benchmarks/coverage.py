@@ -58,13 +58,14 @@ def promotion_rejections(forecaster, design, n_series, factor=1.0):
 
 
 def effects_table(n_series):
-    """Percent rejected without an effect, and in brackets with one."""
+    """Percent rejected without an effect, and in brackets with one, in a quarter as many series."""
     kinds = {"step": step_rejections, "trend": trend_rejections, "promotion": promotion_rejections}
     rows = {}
     for (kind, rejections), name in product(kinds.items(), FORECASTERS):
         rows[kind, name] = {}
         for design in _counts.DESIGNS:
-            size, power = (rejections(FORECASTERS[name](), design, n_series, f) for f in (1, FALL))
+            size = rejections(FORECASTERS[name](), design, n_series)
+            power = rejections(FORECASTERS[name](), design, max(n_series // 4, 2), FALL)
             rows[kind, name][design] = f"{100 * size:.1f} ({100 * power:.0f})"
     return pd.DataFrame(rows).T
 
@@ -220,8 +221,8 @@ def variance_table(n_series):
 
 # Each with its number of replications.
 STUDIES = {
-    "effects": (effects_table, 500),
-    "forecasts": (forecasts_table, 500),
+    "effects": (effects_table, 800),
+    "forecasts": (forecasts_table, 800),
     "coefficients": (coefficients_table, 300),
     "brief": (brief_table, 1000),
     "pooled": (pooled_table, 300),

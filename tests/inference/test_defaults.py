@@ -35,6 +35,11 @@ def test_a_season_that_is_left_out_costs_little_power():
     assert step_rejections(RMINARForecaster(), "seasonal", 50, FALL) > 0.7
 
 
+def test_a_pooled_effect_allows_for_drifting_levels():
+    model = RMINARForecaster(variance="level", pooling="global")
+    assert np.mean([step_rejections(model, "drifting", 4 + n) for n in range(16)]) < 0.2
+
+
 def test_the_errors_of_a_series_do_not_depend_on_the_others():
     y = counts("seasonal", 100, 4).astype(float)
     y.iloc[:30, 1] = y.iloc[50:53, 2] = np.nan

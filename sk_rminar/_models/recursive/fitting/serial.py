@@ -22,6 +22,7 @@ from sk_rminar._models.recursive.fitting.rows import (
     linearise,
     scaled_inverse,
 )
+from sk_rminar._spec.spec import Spec
 
 # Prior chances of white noise alone, with a random walk, and with an AR(1). More on the first gives
 # power on clean data, and too many rejections under a drift that is just too slow to see.
@@ -47,10 +48,14 @@ _LEAST_CYCLES = 2.5  # fewer cannot be told from drift
 _PEAK_HEIGHT = 2.5  # over the background, times log n; white noise seldom has such a peak
 
 
+def tested_effects(spec: Spec) -> Array:
+    """By mean parameter, whether it belongs to a regressor, a holiday or a linear trend."""
+    return may_be_brief(spec)[: spec.n_mean] | (spec.by_parameter(lambda e: e.centred) > 0)
+
+
 def with_serial_dependence(fit: Fitted, trimmed: Batch, cov: Array) -> Array:
     """Rescale the effects' rows and columns in the covariances of series that are all modelled."""
-    spec = fit.spec
-    wanted = may_be_brief(spec)[: spec.n_mean] | (spec.by_parameter(lambda e: e.centred) > 0)
+    wanted = tested_effects(fit.spec)
     if not wanted.any() or fit.method.underdetermined:  # a regression's rows have no order
         return cov
     rows = linearise(fit, trimmed)
@@ -73,8 +78,27 @@ def with_serial_dependence(fit: Fitted, trimmed: Batch, cov: Array) -> Array:
             dependent[chosen] = _variances(
                 fit.take(chosen), *(np.take_along_axis(a[chosen], at, axis=2) for a in pieces)
             )
-    # The sandwich also has the error of the lags' coefficients, which an excess leaves as it is.
-    effects = places[wanted[places]]
+    return _rescaled(cov, places[wanted[places]], dependent, independent)
+
+
+def with_shared_dependence(
+    fit: Fitted, cov: Array, effects: Array, residuals: Array, influence: Array
+) -> Array:
+    """The same for a pool's one matrix, from its residuals and the effects' weights by time.
+
+    ``fit`` is any one of its series.
+    """
+    independent = np.mean(residuals**2) * (influence**2).sum(axis=1)
+    if not len(effects) or not independent.any():
+        return cov
+    design = np.vstack([np.ones(len(residuals)), influence])
+    dependent = _variances(fit, residuals[None, None], design[None], influence[None])
+    return _rescaled(cov[None], effects, dependent, independent)[0]
+
+
+def _rescaled(cov: Array, effects: Array, dependent: Array, independent: Array) -> Array:
+    """Change the effects' variances as dependence does. A sandwich also has the error of the lags'
+    coefficients, so an excess is added to it and not multiplied."""
     sandwich = cov[:, effects, effects]
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = (dependent - independent) / np.where(

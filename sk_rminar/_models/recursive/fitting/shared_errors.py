@@ -15,6 +15,7 @@ from sk_rminar._models.recursive.fitting.equations import equations, is_staged, 
 from sk_rminar._models.recursive.fitting.few_rows import blend, may_be_brief, model_share
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.rows import map_modelled, scaled_inverse
+from sk_rminar._models.recursive.fitting.serial import tested_effects, with_shared_dependence
 from sk_rminar._warnings import warn
 
 # Chances that independent series are taken for dependent ones, which only widens the errors: by the
@@ -140,8 +141,18 @@ def shared_errors(fit: Fitted, batch: Batch, own: Array, n_jobs: int | None) -> 
         * may_be_brief(fit.spec)[~own]
     )
     independent = blend(independent, sums.expected_cov, brief)
+    effects = np.flatnonzero(tested_effects(fit.spec)[~own[: fit.spec.n_mean]])
+    seen = sums.rows > 0
+    by_time = np.vstack([sums.residuals, sums.expected[effects]])[:, seen] / np.sqrt(
+        sums.rows[seen]
+    )
+
+    def serial(cov: Array) -> Array:
+        first = fit.take(np.flatnonzero(fit.modelled)[:1])
+        return with_shared_dependence(first, cov, effects, by_time[0], by_time[1:])
+
     if not dependent:
-        return SharedErrors(independent, drift)
+        return SharedErrors(serial(independent), drift)
     products = (sums.residuals**2 - sums.residual_squares).sum() / (
         sums.rows * (sums.rows - 1)
     ).sum()
@@ -152,7 +163,7 @@ def shared_errors(fit: Fitted, batch: Batch, own: Array, n_jobs: int | None) -> 
             f"shared parameters get no standard errors. Those need at least {FEWEST_TIMES} times."
         )
         return SharedErrors(independent * np.nan, drift)
-    return SharedErrors(_with_shocks(sums, independent, correlation, n_times), drift)
+    return SharedErrors(serial(_with_shocks(sums, independent, correlation, n_times)), drift)
 
 
 def _with_shocks(sums: _Sums, independent: Array, correlation: float, n_times: int) -> Array:
