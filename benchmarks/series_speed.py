@@ -94,7 +94,7 @@ def ingarch(folder, scale):
             loss, [0.4 * counts.mean(), 0.3, 0.3], bounds=[(1e-6, None), (0, 1), (0, 1)]
         )
 
-    model = INGARCHForecaster()
+    model = INGARCHForecaster(family="poisson")
     batch = Batch.from_rows(counts)
     spec = Recipe("ingarch", model.get_params()).build(batch.context)
     seconds = race(

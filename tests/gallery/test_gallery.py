@@ -139,7 +139,7 @@ def worst_losses(name, family):
 
 @pytest.mark.parametrize("name", FORECASTERS)
 @pytest.mark.parametrize("family", dict.fromkeys(map(family_of, SHAPES)))
-def test_the_loss_is_within_its_bound(family, name):
+def test_the_loss_is_within_its_bound(family, name, request):
     found = worst_losses(name, family)
     bound = bound_of(name, family)
     if missed := KNOWN_MISSES.get((family, name)):
