@@ -61,8 +61,12 @@ def uncertainty(fit: Fitted, sums: ResidualSums) -> Uncertainty:
     # Independent residuals have a smoothed autocorrelation of this standard deviation.
     chance = np.sqrt(0.5 / n**1.5)
     slow = np.fmax(sums.autocorrelation - _IGNORED_ERRORS * chance, 0.0)
+    # The level's error is at most the series' own variance, which is little to a persistent model.
+    forgotten = 1 - fit.theta[:, spec.layout.feedback].sum(axis=1)
+    lags = np.clip(fit.theta[:, spec.layout.lags].sum(axis=1) / np.maximum(forgotten, 1e-9), 0, 1)
+    slow = np.minimum(slow, (1 - lags) / (1 + lags) / _DRIFT_AT_THE_END)
     drift_factor = 1 + _DRIFT_AT_THE_END * n * slow
-    kept = (1 - fit.theta[:, spec.layout.feedback].sum(axis=1)) ** 2
+    kept = forgotten**2
     kept[fit.modelled & spec.dynamics.drifting] = 0.0
     kept *= not spec.dynamics.log_link
     # The fitted variance already has the drift's average.
