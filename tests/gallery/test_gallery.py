@@ -84,7 +84,6 @@ KNOWN_MISSES = {
     ("rising line", "ingarch"): (2.3, 7.4),
     ("rising line", "inar"): (3, 9.6),
     ("falling line", "inar"): (4.6, 18),
-    ("falling line", "mthingarch"): (4.2, 9.4),
 }
 # The direct and automatic forecasters allow that a level may move, which the true law knows it will
 # not. That costs little in a step, and more in a reorder point.
