@@ -26,6 +26,7 @@ LENGTH = 1_941
 FEW = 6_000
 ALL = 30_490
 COVERAGES = [20, 40, 60, 80]
+INPUTS = ["price", "snap", "event"]
 
 
 def sales(folder, n, length=LENGTH):
@@ -35,6 +36,26 @@ def sales(folder, n, length=LENGTH):
     ]
     turned = (np.roll(items[i % len(items)], 7 * (i // len(items))) for i in range(n))
     return as_long(np.fromiter(turned, (np.float32, length), n))
+
+
+def sales_with_inputs(folder, n):
+    """``(history, plan)``: items with their prices and events, each copy turned by some weeks."""
+    wide = pd.read_csv(folder / "m5_prices.csv.gz", index_col=0)
+    inputs = pd.read_csv(folder / "m5_prices.X.csv.gz", index_col=["unique_id", "ds"])
+    items = [inputs.loc[name].assign(y=wide[name]).dropna() for name in wide]
+    items = [own[: len(own) // 7 * 7].astype(np.float32) for own in items]
+    steps = np.arange(LENGTH + HORIZON)
+
+    def column(name, part):
+        own = [item[name].to_numpy() for item in items]
+        turned = (own[i % len(own)].take(part - 7 * (i // len(own)), mode="wrap") for i in range(n))
+        return np.fromiter(turned, (np.float32, len(part)), n)
+
+    history, plan = (
+        as_long(column("y", part)).assign(**{c: column(c, part).ravel() for c in INPUTS})
+        for part in (steps[:LENGTH], steps[LENGTH:])
+    )
+    return history, plan.assign(ds=plan["ds"] + pd.Timedelta(days=LENGTH))
 
 
 def both_kinds(folder, n):

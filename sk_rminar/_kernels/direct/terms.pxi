@@ -120,22 +120,27 @@ def add_terms(job, batch, runs, out, beyond):
     cdef double** values = arena.rows(n_sources, lookback + longest)
     cdef double* scratch = arena.reals(longest)
     cdef const double* x
-    cdef const double* given
     cdef size i, n, position, source
-    cdef double value
+    cdef double value, previous, plain
     with nogil:
         for r in range(n_runs):
             i = series[r]
             n = end[r] - first[r]
             phase = phases + place[r]
-            for t in range(-lookback, n if n_sources else -lookback):
-                position = first[r] + t
-                given = past + (start[i] + position) * width
-                if position >= length[i]:
-                    given = future + (i * horizon + position - length[i]) * width
-                for j in range(n_sources):
-                    value = given[<size> sources[j].column] if 0 <= position < length[i] + horizon else NAN
-                    value = standardised(sources + j, value, centre[i * n_sources + j]) - weekly[j * period + phase[t]]
+            for j in range(n_sources):
+                column = <size> sources[j].column
+                previous = plain = NAN
+                for t in range(-lookback, n):
+                    position = first[r] + t
+                    value = NAN
+                    if 0 <= position < length[i]:
+                        value = past[(start[i] + position) * width + column]
+                    elif 0 <= position < length[i] + horizon:
+                        value = future[(i * horizon + position - length[i]) * width + column]
+                    if value != previous:  # a price seldom changes, and its log is slow
+                        previous = value
+                        plain = standardised(sources + j, value, centre[i * n_sources + j])
+                    value = plain - weekly[j * period + phase[t]]
                     note = outside + t if t >= 0 else scratch
                     values[j][lookback + t] = 0.0 if is_gap(value) else within_reach(sources + j, value, note)
             modifiers.profile = profile + i * period

@@ -113,7 +113,7 @@ class AveragingLearner(Learner):
         """Score a full autoregression, and search for a better model unless that is clearly behind."""
         sample = search_sample(Batch.join(samples))
         if self._has_inputs(direct, sample):
-            return Blend(direct, self.search.opening(sample, nested=False), 0.0)
+            return Blend(direct, self.search.stand_in(sample), 0.0)
         few = sample.take(np.flatnonzero(series_stats(sample).n_known >= MIN_LENGTH))
         few = first_series(few, _POINTS, _FEWEST_SERIES).take(slice(_MOST_SERIES))
         if not len(few):
@@ -127,8 +127,8 @@ class AveragingLearner(Learner):
         selection = self.search.select(sample) if is_searched else opening
         weight = Evidence.pooled(scores).weight().item()
         if selection and not series_differ(scores):
-            if selection is opening and not weight:  # it is only described, so it may be cheap
-                selection = self.search.opening(sample, nested=False)
+            if selection is opening and not weight:
+                selection = self.search.stand_in(sample)
             return Blend(direct, selection, weight)
         prior = weight + (PRIOR_WEIGHT - weight) / len(few)  # no series' evidence may count twice
         return Blend(direct, selection, prior, min(_OWN_ORIGINS // len(sample), _MOST_ORIGINS))

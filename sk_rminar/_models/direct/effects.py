@@ -65,4 +65,4 @@ def find_scaling(
     fit = fit_inputs(model, scaling.adjusted_batch(batch), n_jobs, prior)
     if signed:
         fit = replace(fit, coef=fit.coef / scaling.unit[:, None], size=fit.size / scaling.unit)
-    return Scaling.of(batch, signed, exposure, fit)
+    return Scaling.of(batch, signed, exposure, fit, n_jobs)

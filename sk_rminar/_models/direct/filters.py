@@ -115,7 +115,10 @@ class Filters:
         """What these series add to the aggregate. Their keys fix the order, and so the rounding."""
         rows = np.flatnonzero(self.sample_key >= 0)
         rows = rows[np.lexsort((batch.first_step[rows], self.sample_key[rows]))]
-        segments = Segments.of(batch.take(rows), self.scaling.take(rows), np.zeros_like(rows), 0, 0)
+        batch = batch.take(rows)
+        segments = Segments.of(batch, np.zeros_like(rows), 0, 0).read(
+            batch, self.scaling.take(rows)
+        )
         return StepSums(segments.steps, direct.step_sums(self.setup, segments))
 
     def with_aggregate(self, parts: list[StepSums]) -> Self:
@@ -134,7 +137,7 @@ class Filters:
         none = np.zeros(0, dtype=np.int64)
         job, aggregate_state = self._job(batch, Cells(none, none, none, np.zeros(0)))
         states = np.empty(shape)
-        _run(job._replace(new_states=states), n_jobs)
+        self._run(job._replace(new_states=states), batch, n_jobs)
         return replace(
             self,
             cache=FilterCache(states, batch.length, aggregate_state, len(self.aggregate.steps)),
@@ -144,14 +147,23 @@ class Filters:
         """The regression's row for each cell, without its target and weight."""
         n = len(cells.series)
         out = Rows(np.zeros(n, direct.ROW), np.zeros((n, len(self.model.weights)), np.float32))
-        _run(self._job(batch, cells)[0]._replace(**out._asdict()), n_jobs)
+        self._run(self._job(batch, cells)[0]._replace(**out._asdict()), batch, n_jobs)
         return out
 
     def components(self, batch: Batch, cells: Cells, n_jobs: int | None) -> Array:
         """By cell and component of its law: the weight, mean and variance, in the filters' units."""
         out = np.empty((len(cells.series), direct.N_COMPONENTS, 3))
-        _run(self._job(batch, cells)[0]._replace(components=out), n_jobs)
+        self._run(self._job(batch, cells)[0]._replace(components=out), batch, n_jobs)
         return out
+
+    def _run(self, job: _Job, batch: Batch, n_jobs: int | None) -> None:
+        def run(lo: int, hi: int) -> None:
+            segments = job.segments.read(batch, self.scaling, slice(lo, hi))
+            direct.run_series(job._replace(segments=segments), lo, hi)
+
+        n_cells = np.diff(job.queries.bounds) + 1
+        steps = job.segments.end - job.segments.begin + _STEPS_PER_CELL * n_cells
+        map_blocks(run, _WORK_PER_STEP * steps, n_jobs)
 
     def _job(self, batch: Batch, cells: Cells) -> tuple[_Job, Array]:
         """A pass that starts from the cache where it can; and the aggregate's state at its end."""
@@ -160,7 +172,7 @@ class Filters:
         begin = np.zeros_like(batch.length) if cache is None else cache.done.copy()
         begin[cells.series[cells.known < begin[cells.series]]] = 0
         begin[begin > batch.length] = 0
-        segments = Segments.of(batch, self.scaling, begin, self.seasons.lookback, 1)
+        segments = Segments.of(batch, begin, self.seasons.lookback, 1)
         timeline = self.seasons.positions(calendar, segments.steps)
         first_new = (segments.place + begin)[begin < batch.length].min(initial=len(timeline))
         new_steps = segments.steps[first_new:]
@@ -206,13 +218,6 @@ def _queries(cells: Cells, pair: Array, n_series: int) -> _Queries:
     return _Queries(
         bounds, cells.known[order], ahead[order], cells.factor[order], pair[order], order
     )
-
-
-def _run(job: _Job, n_jobs: int | None) -> None:
-    steps = (
-        job.segments.end - job.segments.begin + _STEPS_PER_CELL * (np.diff(job.queries.bounds) + 1)
-    )
-    map_blocks(lambda lo, hi: direct.run_series(job, lo, hi), _WORK_PER_STEP * steps, n_jobs)
 
 
 @cache

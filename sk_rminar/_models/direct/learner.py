@@ -136,7 +136,7 @@ class DirectLearner(Learner):
         keys = sample_keys(batch)
         keys[keys > shared.last_key] = -1
         filters = Filters(shared.model, shared.seasons, scaling, shared.aggregate, keys)
-        n_known = series_stats(scaling.adjusted_batch(batch), self.n_jobs).n_known
+        n_known = scaling.informative_sums(batch, self.n_jobs)[1]
         status = np.where(n_known > 0, Status.OK, Status.EMPTY).astype(np.int8)
         is_integer = series_stats(batch, self.n_jobs).is_integer
         return DirectMember(rows, DirectFit(filters, status, is_integer, n_known))

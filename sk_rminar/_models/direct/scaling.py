@@ -52,25 +52,34 @@ class Scaling:
 
     @classmethod
     def of(
-        cls, batch: Batch, signed: bool, exposure: int | None = None, inputs: InputFit | None = None
+        cls,
+        batch: Batch,
+        signed: bool,
+        exposure: int | None = None,
+        inputs: InputFit | None = None,
+        n_jobs: int | None = None,
     ) -> Self:
         """With the usual factor and the unit of these series."""
         scaling = cls(signed, exposure, inputs, np.ones(len(batch)), _units(batch))
-        if not scaling.has_factor:
-            return scaling
+        total, n = scaling.informative_sums(batch, n_jobs)
+        return replace(scaling, usual=np.where(n > 0, total, 1.0) / np.maximum(n, 1))
 
-        def mean_factor(lo: int, hi: int) -> Array:
+    def informative_sums(self, batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
+        """By series, the summed factors and the number of the values that say something of its level."""
+        if not self.has_factor:
+            return (series_stats(batch, n_jobs).n_known,) * 2
+
+        def of_block(lo: int, hi: int) -> list[Array]:
             runs = Runs._make(each[lo:hi] for each in Runs.of(batch))
             series, position = runs.points()
-            known = scaling.known(batch, runs, limited=False)
+            known = self.known(batch, runs, limited=False)
             used = known.is_informative & ~np.isnan(batch.values[batch.start[series] + position])
-            total, n = (
-                np.bincount(series[used] - lo, v, hi - lo) for v in (known.factor[used], None)
-            )
-            return np.where(n > 0, total, 1.0) / np.maximum(n, 1)
+            return [np.bincount(series[used] - lo, v, hi - lo) for v in (known.factor[used], None)]
 
-        parts = map_blocks(mean_factor, batch.length + 1, None, _POINTS_AT_ONCE)
-        return replace(scaling, usual=np.concatenate(parts))
+        total, n = zip(
+            *map_blocks(of_block, batch.length + 1, n_jobs, _POINTS_AT_ONCE), strict=True
+        )
+        return np.concatenate(total), np.concatenate(n)
 
     def take(self, rows: Array | slice) -> Self:
         inputs = self.inputs and self.inputs.take(rows)
@@ -156,9 +165,8 @@ def _units(batch: Batch) -> Array:
     spread = np.where(var > 0, np.sqrt(var), np.inf)
     real = np.maximum(_REAL_SIZE / facts.typical, _REAL_SPREAD / spread).clip(1, _MAX_UNIT)
     size = np.abs(mean) + np.sqrt(var)
-    for row in np.flatnonzero(
-        size > _MAX_SIZE
-    ):  # a bar code typed for a count must not set the unit
+    # A bar code typed for a count must not set the unit.
+    for row in np.flatnonzero(size > _MAX_SIZE):
         sizes = np.abs(batch.values[batch.start[row] : batch.stop[row]])
         size[row] = min(size[row], _MOST_SKEW * np.median(sizes[sizes > 0]))
     return np.fmin(np.where(facts.is_integer, 1.0, real), _MAX_SIZE / size)

@@ -15,23 +15,31 @@ class Segments(NamedTuple):
     Positions from ``earliest[i]`` can be read, and those from ``begin[i]`` to ``end[i]`` are new.
     """
 
-    values: Array
-    weights: Array | None
-    neighbour_mean: Array | None
-    offset: Array
     steps: Array
     place: Array
     earliest: Array
     begin: Array
     end: Array
+    # These come from ``read``.
+    values: Array | None = None
+    weights: Array | None = None
+    neighbour_mean: Array | None = None
+    offset: Array | None = None
 
     @classmethod
-    def of(cls, batch: Batch, scaling: Scaling, begin: Array, before: int, after: int) -> Self:
+    def of(cls, batch: Batch, begin: Array, before: int, after: int) -> Self:
         """With so many points ``before`` the new ones, and so many steps ``after`` them."""
         earliest = np.maximum(begin - before, 0)
-        end = batch.length
-        values, neighbour_mean, factors, offset = scaling.adjusted(batch, earliest)
-        steps = covered_steps(batch.first_step + earliest, batch.first_step + end + after)
+        steps = covered_steps(batch.first_step + earliest, batch.first_step + batch.length + after)
         place = np.searchsorted(steps, batch.first_step + earliest) - earliest
-        weights = None if scaling.signed else factors
-        return cls(values, weights, neighbour_mean, offset, steps, place, earliest, begin, end)
+        return cls(steps, place, earliest, begin, batch.length)
+
+    def read(self, batch: Batch, scaling: Scaling, rows: slice = slice(None)) -> Self:
+        """With the values of these series. Those of a large panel at once would double its memory."""
+        found = scaling.take(rows).adjusted(batch.take(rows), self.earliest[rows])
+        offset = np.zeros_like(self.end)
+        offset[rows] = found.offset
+        weights = None if scaling.signed else found.factors
+        return self._replace(
+            values=found.values, weights=weights, neighbour_mean=found.neighbour_mean, offset=offset
+        )

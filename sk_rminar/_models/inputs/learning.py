@@ -22,7 +22,7 @@ from sk_rminar._threads import map_blocks
 # Steps of reweighting: before special dates are sought, and for a series' own coefficients.
 _FIRST_STEPS = 3
 _OWN_STEPS = 2
-_POINTS_AT_ONCE = 30_000  # whose terms stay in the processor's cache
+_POINTS_AT_ONCE = 60_000  # whose terms stay in the processor's cache
 
 
 def _column(batch: Batch, work: WorkingRegression, column: int) -> Array:
