@@ -1,9 +1,9 @@
 """Daily sales from a long frame to a forecast frame, beside statsforecast and mlforecast.
 
-python -m benchmarks.daily_speed FOLDER [--only means quantiles auto full threads growth] [--scale 0.1]
+python -m benchmarks.daily_speed FOLDER [--only means quantiles auto inputs full threads growth]
 
-FOLDER is that of ``real_panels``. Its M5 items are repeated to size, each copy turned by some
-weeks, since simulated and real series stress different code.
+FOLDER has the folders ``panels``, of ``real_panels``, and ``regressors``, of ``known_inputs``. Their
+M5 items are repeated to size, each copy turned by some weeks, since simulated and real series stress different code.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks._data import LEVELS
+from benchmarks._data import LEVELS, weighted_quantile_loss
 from benchmarks._timing import add_options, race, report, scaled
 from benchmarks.panel_speed import HORIZON, as_long, catalogue, ours, peak_memory, peer
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, panel
@@ -25,12 +25,13 @@ from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, panel
 LENGTH = 1_941
 FEW = 6_000
 ALL = 30_490
+TURNS = 50  # weeks, at most, by which a copy with inputs is turned
 COVERAGES = [20, 40, 60, 80]
-INPUTS = ["price", "snap", "event"]
+INPUTS = {"price": np.float32, "snap": np.int8, "event": np.int8}
 
 
 def sales(folder, n, length=LENGTH):
-    items = pd.read_csv(folder / "m5_tiny.csv.gz", index_col=0)
+    items = pd.read_csv(folder / "panels" / "m5_tiny.csv.gz", index_col=0)
     items = [
         np.resize(own[: len(own) // 7 * 7], length) for own in (items[c].dropna() for c in items)
     ]
@@ -40,16 +41,21 @@ def sales(folder, n, length=LENGTH):
 
 def sales_with_inputs(folder, n):
     """``(history, plan)``: items with their prices and events, each copy turned by some weeks."""
-    wide = pd.read_csv(folder / "m5_prices.csv.gz", index_col=0)
-    inputs = pd.read_csv(folder / "m5_prices.X.csv.gz", index_col=["unique_id", "ds"])
+    wide = pd.read_csv(folder / "regressors" / "m5_prices.csv.gz", index_col=0)
+    inputs = pd.read_csv(
+        folder / "regressors" / "m5_prices.X.csv.gz", index_col=["unique_id", "ds"]
+    )
     items = [inputs.loc[name].assign(y=wide[name]).dropna() for name in wide]
-    items = [own[: len(own) // 7 * 7].astype(np.float32) for own in items]
-    steps = np.arange(LENGTH + HORIZON)
+    items = [own[: len(own) // 7 * 7] for own in items]
+    steps = np.arange(-LENGTH - HORIZON, 0)  # so that the horizon follows on from real days
 
     def column(name, part):
         own = [item[name].to_numpy() for item in items]
-        turned = (own[i % len(own)].take(part - 7 * (i // len(own)), mode="wrap") for i in range(n))
-        return np.fromiter(turned, (np.float32, len(part)), n)
+        turned = (
+            own[i % len(own)].take(part - 7 * (i // len(own) % TURNS), mode="wrap")
+            for i in range(n)
+        )
+        return np.fromiter(turned, (INPUTS.get(name, np.int16), len(part)), n)
 
     history, plan = (
         as_long(column("y", part)).assign(**{c: column(c, part).ravel() for c in INPUTS})
@@ -85,7 +91,7 @@ def automatic(frame, horizon=HORIZON, kind=AutoRMINARForecaster, **options):
     return panel.forecast(kind(**options), frame, horizon, quantiles=LEVELS)
 
 
-def boosted(frame):
+def boosted(frame, plan=None):
     """One model with the usual lags, and conformal intervals, which mlforecast gives from two more fits."""
     from lightgbm import LGBMRegressor
     from mlforecast import MLForecast
@@ -99,8 +105,8 @@ def boosted(frame):
         lag_transforms={1: [RollingMean(7), RollingMean(28)]},
         date_features=["dayofweek"],
     )
-    model.fit(frame, prediction_intervals=PredictionIntervals(2, HORIZON))
-    return model.predict(HORIZON, level=COVERAGES)
+    model.fit(frame, static_features=[], prediction_intervals=PredictionIntervals(2, HORIZON))
+    return model.predict(HORIZON, level=COVERAGES, X_df=plan)
 
 
 def auto(folder, scale):
@@ -115,13 +121,38 @@ def auto(folder, scale):
     report(f"Automatic, {n:,} series", seconds["ours"], "LightGBM", seconds["trees"])
 
 
+def planned(history, plan):
+    model = AutoRMINARForecaster()
+    return panel.forecast(model, history, HORIZON, quantiles=LEVELS, X_future=plan)
+
+
+def inputs(folder, scale):
+    """The copies repeat each other's futures in their pasts, which can help a pooled model."""
+    n = scaled(1_000, scale)
+    history, plan = sales_with_inputs(folder, n)
+    y = plan.pop("y").to_numpy()
+    ends = [f"lo-{c}" for c in COVERAGES[::-1]], [f"hi-{c}" for c in COVERAGES]
+    found = {}
+    seconds = race(
+        1,
+        False,
+        ours=lambda: found.update(ours=planned(history, plan).iloc[:, 3:]),
+        trees=lambda: found.update(trees=boosted(history, plan).iloc[:, 2:]),
+    )
+    report(f"With inputs, {n:,} series", seconds["ours"], "LightGBM", seconds["trees"])
+    trees = found["trees"].rename(columns=lambda name: name.removeprefix("LGBMRegressor-"))
+    found["trees"] = trees[[*ends[0], "LGBMRegressor", *ends[1]]].clip(0)
+    for name, deciles in found.items():
+        print(f"Loss of {name}: {weighted_quantile_loss(y, deciles.to_numpy()):.4f}")
+
+
 def full(folder, scale):
     """Run it alone: the peak is that of the whole process."""
-    frame = sales(folder, scaled(ALL, scale))
+    history, plan = sales_with_inputs(folder, scaled(ALL, scale))
     started = time.perf_counter()
-    automatic(frame)
+    planned(history, plan.drop(columns="y"))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"Automatic, all series: {time.perf_counter() - started:.0f} s, peak {peak:.2f} GiB")
+    print(f"With inputs, all series: {time.perf_counter() - started:.0f} s, peak {peak:.2f} GiB")
 
 
 def threads(folder, scale):
@@ -147,7 +178,9 @@ def growth(folder, scale):
 
 
 def main():
-    studies = {study.__name__: study for study in (means, quantiles, auto, full, threads, growth)}
+    studies = {
+        study.__name__: study for study in (means, quantiles, auto, inputs, full, threads, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     args = add_options(parser, studies).parse_args()

@@ -2,8 +2,9 @@
 
     python -m benchmarks.million [--series 1000000] [--days 90] [--per-file 10000]
 
-The sales are simulated into Parquet files. The catalogue is then fitted, forecast, saved, loaded,
-updated by a day, and forecast again. Each step prints its time, the CPU time of all processes, and
+Sales and promotions are simulated into Parquet files. The catalogue is then fitted, forecast, saved,
+loaded, updated by a day with its alerts, forecast again, and summed by week. Each step
+prints its time, the CPU time of all processes, and
 the most memory that any worker has had so far. It fails if a worker is restarted or a row is missing.
 """
 
@@ -24,6 +25,7 @@ from benchmarks.catalogue import WEEK, long_frame
 from sk_rminar import AutoRMINARForecaster, load, save
 from sk_rminar.panel import PanelForecaster
 
+START = "2025-01-06"
 HORIZON = 28
 QUANTILES = [0.5, 0.9]
 MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
@@ -32,10 +34,13 @@ MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
 def write_sales(folder, first, n_items, n_days):
     """Slow and fast sellers whose levels wander. The last day goes to a folder of its own."""
     rng = np.random.default_rng(first)
-    days = pd.date_range("2025-01-06", periods=n_days + 1)
+    days = pd.date_range(START, periods=n_days + 1)
     level = rng.normal(0.0, 1.2, (n_items, 1)) + rng.normal(0, 0.03, (n_items, len(days))).cumsum(1)
-    mean = np.exp(level) * WEEK[days.dayofweek]
-    frame = long_frame(days, y=rng.poisson(mean * rng.gamma(5, 0.2, mean.shape)))
+    promotion = (rng.random(level.shape) < 0.1).astype(np.int8)
+    mean = np.exp(level + 0.5 * promotion) * WEEK[days.dayofweek]
+    frame = long_frame(
+        days, y=rng.poisson(mean * rng.gamma(5, 0.2, mean.shape)), promotion=promotion
+    )
     frame["unique_id"] += first
     for name, rows in (("past", frame["ds"] < days[-1]), ("night", frame["ds"] == days[-1])):
         (folder / name).mkdir(exist_ok=True)
@@ -66,8 +71,8 @@ def step(client, name):
     )
 
 
-def forecast(model, folder, n_series):
-    model.predict(HORIZON, QUANTILES).to_parquet(folder, write_index=False)
+def forecast(model, plan, folder, n_series):
+    model.predict(HORIZON, QUANTILES, X_future=plan).to_parquet(folder, write_index=False)
     written = dd.read_parquet(folder, columns=["mean"])["mean"].count().compute()
     if written != n_series * HORIZON:
         raise SystemExit(f"There are {written:,} forecasts, not {n_series * HORIZON:,}.")
@@ -75,6 +80,8 @@ def forecast(model, folder, n_series):
 
 def run(options, client, folder):
     n = options.series
+    first_day = pd.Timestamp(START) + pd.Timedelta(days=options.days + 7)
+    plan = pd.DataFrame({"unique_id": np.arange(0, n, 100), "ds": first_day, "promotion": 1})
     with step(client, "simulate"):
         for first in range(0, n, options.per_file):
             write_sales(folder, first, min(options.per_file, n - first), options.days)
@@ -83,16 +90,19 @@ def run(options, client, folder):
     with step(client, "report"):
         print("model:", model.report_["model"].mode()[0])
     with step(client, "forecast"):
-        forecast(model, folder / "first", n)
+        forecast(model, plan, folder / "first", n)
     with step(client, "save"):
         save(model, folder / "model")
     del model
     with step(client, "load"):
         model = load(folder / "model")
     with step(client, "update"):
-        model.update(dd.read_parquet(folder / "night"))
+        print("alerts:", len(model.update(dd.read_parquet(folder / "night")).alerts_))
     with step(client, "forecast again"):
-        forecast(model, folder / "second", n)
+        forecast(model, plan, folder / "second", n)
+    with step(client, "weekly totals"):
+        totals = model.aggregate(None, HORIZON, QUANTILES, X_future=plan, freq="W")
+        totals.to_parquet(folder / "weeks", write_index=False)
 
 
 if __name__ == "__main__":

@@ -54,6 +54,8 @@ class Groups:
             variance = trait.variance(codes)
             mean[is_like] = likes[place[is_like]]
             variance[is_like] = np.minimum(trait.between_items, _LIKE_VARIANCE)
+            if name == "level":  # so that the doubt about its log leaves a copy's mean as it is
+                mean[is_like] -= variance[is_like].reshape(mean[is_like].shape) / 2
             found[name] = Prior(mean.reshape(len(ids), mean[:1].size), variance)
         return found
 
