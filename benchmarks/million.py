@@ -28,6 +28,7 @@ from sk_rminar.panel import PanelForecaster
 START = "2025-01-06"
 HORIZON = 28
 QUANTILES = [0.5, 0.9]
+N_PATHS = 200  # for the weekly totals
 MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
 
 
@@ -101,7 +102,7 @@ def run(options, client, folder):
     with step(client, "forecast again"):
         forecast(model, plan, folder / "second", n)
     with step(client, "weekly totals"):
-        totals = model.aggregate(None, HORIZON, QUANTILES, X_future=plan, freq="W")
+        totals = model.aggregate(None, HORIZON, QUANTILES, plan, n_paths=N_PATHS, freq="W")
         totals.to_parquet(folder / "weeks", write_index=False)
 
 
