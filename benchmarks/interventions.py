@@ -76,11 +76,11 @@ def control_table(n_series):
     return pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in rows.items()}).T
 
 
-def null_fits(n_series, seed):
+def null_fits(n_series, seed, processes=PROCESSES):
     """Fits to series without interventions. A robust test uses no estimate of the forecaster's."""
     for name in DESIGNS:
         yield name, RMINARForecaster().fit(simulate(name, n_series, seed).reset_index(drop=True))
-    for name, (model, process) in PROCESSES.items():
+    for name, (model, process) in processes.items():
         yield name, model.fit(pd.DataFrame(process.simulate(LENGTH, seed, n_paths=n_series).T))
 
 
@@ -99,7 +99,7 @@ def disturbed_fits(n_series, seed):
 def known_table(n_series):
     """The share that ``score_test`` rejects at 5%, without and with each kind of intervention."""
     rows = {}
-    for name, model in null_fits(n_series, 30):
+    for name, model in null_fits(n_series, 30, {}):
         rows[name] = {kind: rejections(model, n_series, KINDS[kind][0]) for kind in KINDS}
     for name, kind, model in disturbed_fits(n_series // 5, 31):
         rows[name][f"power, {kind}"] = rejections(model, n_series // 5, KINDS[kind][0])
@@ -139,11 +139,11 @@ def power_table(n_series):
 
 # Each with its number of replications.
 STUDIES = {
-    "effect": (effect_table, 100),
-    "controls": (control_table, 100),
+    "effect": (effect_table, 75),
+    "controls": (control_table, 50),
     "known": (known_table, 200),
     "alarms": (alarm_table, 200),
-    "power": (power_table, 40),
+    "power": (power_table, 20),
 }
 
 

@@ -27,6 +27,7 @@ _LARGEST_WALK = 30.0
 _WALK_SKEW = 1.5  # favours small walks, which the data are least able to show
 _PRIOR_ROWS = 2  # that say the scale is 1, so that a constant series has one
 _ABSORBED = 1e-4  # with less than this share of its variance left, a regressor is one of the design
+_TINY = 1e-12  # a share of the noise that stands for none
 _CELLS_AT_ONCE = 100_000  # which stay in the processor's cache
 
 # For blocks of models, their log weights and the likelihood ratio statistics of new regressors.
@@ -163,19 +164,23 @@ class Regression:
     def latent(self, residuals: Array) -> Array:
         """Smooth each model's row of residuals, to its AR(1) and walk. They hold still in a gap."""
         white, gains = _whiten(self.errors, self.noise, residuals[..., None])
-        known = np.isfinite(self.noise[0])
-        smooth = residuals - self.noise_var * _scan(self.errors, gains, 0.0, white)[0][..., 0]
-        return smooth[:, np.flatnonzero(known)[(np.cumsum(known) - 1).clip(0)]]
+        scores = _scan(self.errors, gains, 0.0, white)[0][..., 0]
+        return self._held(residuals - self.noise_var * scores)
 
-    def simulate_latent(self, ar_shocks: Array, rng: np.random.Generator) -> Array:
-        """Draw a row of each model's AR(1), from its shocks of variance 1, plus its walk."""
-        _, coef, ar_var, walk_var = self.errors.T
-        ar = ar_shocks.T.copy()
-        walk = rng.standard_normal(ar.shape)
-        ar[1:] *= np.sqrt(1 - coef**2)
-        for t in range(1, len(ar)):
-            ar[t] += coef * ar[t - 1]
-        return (np.sqrt(ar_var) * ar + np.sqrt(walk_var) * walk.cumsum(axis=0)).T
+    def _held(self, rows: Array) -> Array:
+        known = np.isfinite(self.noise[0])
+        return rows[:, np.flatnonzero(known)[(np.cumsum(known) - 1).clip(0)]]
+
+    def simulate(self, shocks: Array) -> Array:
+        """Make a row of each model's errors, at the scale 1, that has these standardised innovations."""
+        weight, ar_gain, walk_gain = _whiten(self.errors, self.noise, shocks[..., None])[1].T
+        errors = shocks.T / np.where(weight > 0, weight, np.inf)
+        ar, walk = np.zeros((2, len(shocks)))
+        for t, innovation in enumerate(errors.copy()):
+            errors[t] += ar + walk
+            ar = self.errors[:, 1] * ar + ar_gain[t] * innovation
+            walk = walk + walk_gain[t] * innovation
+        return errors.T
 
     def sample(self, response: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw coefficients and latent paths from the posterior, by Durbin and Koopman's smoother."""
@@ -186,9 +191,12 @@ class Regression:
         shocks = spread * rng.standard_normal((size, found.coef.shape[1]))
         coef = found.coef[chosen] + np.einsum("mk,mkj->mj", shocks, found.root[chosen])
         spread *= np.sqrt(found.scale[chosen, None])
-        latent = spread * models.simulate_latent(rng.standard_normal((size, len(response))), rng)
+        without_noise = replace(models, errors=models.errors * [_TINY, 1, 1, 1])
+        without_noise = replace(without_noise, noise=self.noise * [[1], [0]])
+        latent = spread * without_noise.simulate(rng.standard_normal((size, len(response))))
         noise = spread * np.sqrt(models.noise_var) * rng.standard_normal(latent.shape)
-        return coef, latent + models.latent(response - coef @ self.design.T - latent - noise)
+        latent += models.latent(response - coef @ self.design.T - latent - noise)
+        return coef, self._held(latent)
 
     def joint_gains(self, responses: Array, columns: Array) -> Gains:
         """Add some regressors together."""

@@ -45,6 +45,7 @@ _SMALL_LATENT_VAR = 0.2  # on the log scale; up to here a gamma factor describes
 _SHARED_NOISE = (
     4.0  # times the typical variance; beyond it are low means, which no AR(1) stands for
 )
+_TAIL_CHANCES = (0.85, 0.1, 0.05)  # of the kinds of noise; a heavy tail must show in the data
 _TRIAL_SERIES = 20  # that show the skewness of a kind of noise
 _SHAPE_MEAN = 1e6  # above which Poisson noise has the same shape
 
@@ -189,9 +190,7 @@ class Structural:
         design = data.design(np.empty((len(data.y), 0)) if interventions is None else interventions)
         model = cls(data, design, data.start, 0.0, 1.0, np.zeros(len(data.y)))
         if not data.signed:
-            excess = np.nansum((data.y - model.mean) ** 2 - model.mean)
-            dispersion = max(excess / np.sum(model.mean[data.known] ** 2), _LEAST_DISPERSION)
-            model = replace(model, dispersion=dispersion)
+            model = model._with_moment_dispersion()
             model = replace(model, innovation_var=model._typical_noise)
         for number in range(_MAX_ITER):
             old = model
@@ -200,6 +199,10 @@ class Structural:
             if number and moved[data.known].mean() < _TOLERANCE**2:
                 break
         return model
+
+    def _with_moment_dispersion(self) -> Self:
+        known = self.data.known
+        return replace(self, dispersion=_dispersion(self.data.y[known], self.mean[known]).item())
 
     @cached_property
     def mean(self) -> Array:
@@ -280,10 +283,12 @@ class Structural:
 
         About a fit that follows a dip, low counts look further out than they are.
         """
+        if self.data.signed:
+            return self
         var = self.latent[self.data.known].var()
         left_out = _SMALL_LATENT_VAR / (_SMALL_LATENT_VAR + var)
         predictor = self.predictor - left_out * (self.latent - self.latent.mean())
-        return replace(self, predictor=predictor, dispersion=self.dispersion + left_out**2 * var)
+        return replace(self, predictor=predictor)._with_moment_dispersion()
 
     def _likely_models(self, response: Array, prior_share: float = 0.0) -> Regression:
         """Keep the likely models and, by ``prior_share``, some that other data could make so."""
@@ -324,8 +329,7 @@ class Structural:
         found = self.for_tests.posterior(self.normal_response)
         chosen = rng.choice(len(found.weight), size, p=found.weight)
         models = self.for_tests.take(chosen)
-        ar_shocks, shocks = np.split(self._shocks(2 * size, rng), 2)
-        errors = models.simulate_latent(ar_shocks, rng) + np.sqrt(models.noise_var) * shocks
+        errors = models.simulate(self._shocks(size, rng))
         return (
             found.coef[chosen] @ models.design.T + np.sqrt(found.scale[chosen, None]) * errors
         ).T
@@ -348,15 +352,23 @@ class Structural:
         )
 
         def draw(factor: Callable[..., Array], count: int) -> Array:
-            return _deviance_residuals(rng.poisson(mean * factor((count, len(mean)))), mean, var)
+            y = rng.poisson(mean * factor((count, len(mean))))
+            return _deviance_residuals(y, mean, _dispersion(y[:, known], mean[known]))
 
         trials = [_skewness(draw(factor, _TRIAL_SERIES)[:, known]) for factor in factors]
         seen = _skewness(_deviance_residuals(self.data.y, self.mean, var)[known])
         spread = max(np.std(trials, axis=1).mean(), _LEAST_DISPERSION)
-        chance = special.softmax(-0.5 * ((np.mean(trials, axis=1) - seen) / spread) ** 2)
+        distance = (np.mean(trials, axis=1) - seen) / spread
+        chance = special.softmax(np.log(_TAIL_CHANCES) - distance**2 / 2)
         shocks = np.vstack(list(map(draw, factors, rng.multinomial(size, chance))))
         shocks = rng.permutation(shocks - shocks.mean(axis=0))
         return shocks / (shocks[:, known].std() or 1.0)
+
+
+def _dispersion(y: Array, mean: Array) -> Array:
+    """Estimate that of each row by its moments."""
+    excess = ((y - mean) ** 2 - mean).sum(axis=-1, keepdims=True)
+    return np.maximum(excess / (mean**2).sum(), _LEAST_DISPERSION)
 
 
 def _skewness(residuals: Array) -> Array:
@@ -366,7 +378,7 @@ def _skewness(residuals: Array) -> Array:
     return (inner**3).mean(axis=-1) / np.maximum((inner**2).mean(axis=-1) ** 1.5, 1e-12)
 
 
-def _deviance_residuals(y: Array, mean: Array, dispersion: float) -> Array:
+def _deviance_residuals(y: Array, mean: Array, dispersion: Array | float) -> Array:
     size = 1 / dispersion
     half = special.xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size))
     return np.sign(y - mean) * np.sqrt(2 * half.clip(0))

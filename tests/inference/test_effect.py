@@ -47,6 +47,8 @@ def test_the_filter_is_generalised_least_squares():
         assert_allclose(found.coef[k], 4 * X[known].T @ solved)
         smooth = models.latent(y - found.coef @ X.T)[k]
         assert_allclose(smooth[known], latent[known][:, known] @ solved, atol=1e-12)
+        factor = models.take(np.full(30, k)).simulate(np.eye(30))[:, known]
+        assert_allclose(factor.T @ factor, cov - 4 * X[known] @ X[known].T, atol=1e-12)
         own = column[known]
         explained = (own @ solved) ** 2 / (own @ np.linalg.solve(cov, own))
         assert_allclose(gains[k], -30 * np.log1p(-explained / (y[known] @ solved + 2)))
