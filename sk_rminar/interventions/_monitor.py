@@ -45,6 +45,7 @@ class _Replay:
         self.owner = np.repeat(np.arange(len(batch)), batch.length)
         self.step = ragged_range(batch.first_step, batch.length)
         self.values = batch.values.copy()  # on the scale of today's level
+        self.fitted = np.full(len(self.values), np.nan)  # their forecasts, on that scale too
         self.excluded = np.zeros(len(self.values), dtype=bool)
         self.spread = np.ones(len(batch))  # by series, of its recent scores
         self.mean, self.threshold, self.pvalue, self.score = np.full((4, len(self.values)), np.nan)
@@ -71,7 +72,7 @@ class _Replay:
         tail = surprise.mid_tail(law, y)
         self.score[points] = -special.ndtri(tail)
         self.pvalue[points] = surprise.upper_pvalues(tail, law, y, n_known, spread)
-        self.mean[points] = forecast.mean()[:, 0]
+        self.mean[points] = self.fitted[points] = forecast.mean()[:, 0]
         if thresholds:
             self.threshold[points] = surprise.upper_thresholds(self.level, law, n_known, spread)
 
@@ -139,19 +140,20 @@ class _Replay:
 
     def _move(self, old: Array, new: Array, signed: bool, is_integer: bool) -> None:
         """Give the ``old`` values the level of the ``new``, and the spread that these have about it."""
-        old = old[~np.isnan(self.values[old] + self.mean[old])]
-        new = new[~np.isnan(self.values[new] + self.mean[new])]
-        usual = old[~self.excluded[old]]
+        errors = self.values - self.fitted
+        new = new[~np.isnan(errors[new])]
+        usual = old[~(self.excluded[old] | np.isnan(errors[old]))]
         if len(usual) < 2 or len(new) < 2:
             return
         both = np.r_[old, new]
-        mean = self.mean[both]
         seen = self.values[new].mean()
-        expected = self.mean[new].mean()
-        mean = mean + seen - expected if signed or expected <= 0 else mean * seen / expected
-        errors = self.values - self.mean
-        spread = np.std(self.values[new] - mean[len(old) :]) / (errors[usual].std() or np.inf)
-        moved = mean[: len(old)] + spread * errors[old]
+        expected = self.fitted[new].mean()
+        if signed or expected <= 0:
+            self.fitted[both] += seen - expected
+        else:
+            self.fitted[both] *= seen / expected
+        spread = np.std(self.values[new] - self.fitted[new]) / (errors[usual].std() or np.inf)
+        moved = self.fitted[old] + spread * errors[old]
         moved = np.rint(moved) if is_integer else moved
         self.values[old] = moved if signed else moved.clip(0)
 

@@ -31,7 +31,8 @@ class RobustNull:
     def of(cls, own: NullModel) -> Self:
         fit = own.fit
         batch = own.batch
-        if 1 - fit.kept[0] > np.exp(-fit.mean[0]):  # most zeros are extra ones, and say nothing
+        # Where most zeros are extra ones, they say nothing of the rate.
+        if fit.spec.zero_inflated and 1 - fit.kept[0] > np.exp(-fit.mean[0]):
             batch = replace(batch, values=np.where(batch.values == 0, np.nan, batch.values))
         data = Observed.of(batch, fit.spec.effects, fit.spec.regressors.exposure_column)
         return cls(Structural.fit(data), int(fingerprints(batch, own.seed)[0] % 2**31))

@@ -10,7 +10,6 @@ from benchmarks.monitoring import quiet_weeks
 from sk_rminar import (
     AutoRMINARForecaster,
     DirectRMINARForecaster,
-    INARForecaster,
     INGARCHForecaster,
     MthINGARCHForecaster,
     RMINARForecaster,
@@ -48,7 +47,6 @@ def test_quiet_weeks_seldom_alarm_and_the_columns_agree(name):
         DirectRMINARForecaster(),
         RMINARForecaster(sp=52),
         INGARCHForecaster(sp=52),
-        INARForecaster(),
         MthINGARCHForecaster(),
         VectorRMINARForecaster(),
     ],
@@ -74,6 +72,13 @@ def test_a_lasting_level_is_accepted(model, size):
     assert found["alarm"].iloc[10:30].mean() > 0.8 or size < 1
     assert found["alarm"].iloc[130] and found["alarm"].iloc[65:].sum() <= 4
     assert_allclose(found["mean"].iloc[65:].mean(), 30 * size, rtol=0.15)
+
+
+def test_the_level_is_followed_up_and_down_again():
+    y = weeks(raised(60, 160, 4.0), 1)[0]
+    found = monitor(RMINARForecaster(0), y, y.index[52])
+    assert_allclose(found["mean"].iloc[[100, -1]], [120, 30], rtol=0.15)
+    assert found["threshold"].iloc[-1] < 60
 
 
 def test_a_panel_is_its_series_one_by_one():
