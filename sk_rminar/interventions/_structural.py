@@ -7,7 +7,7 @@ turns that into the regression of ``_state_space``. Signed values are that regre
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, optimize, special
@@ -345,7 +345,7 @@ class Structural:
             return rng.standard_normal((size, len(known)))
         mean = np.minimum(self.mean, _SHAPE_MEAN)
         var = self.dispersion
-        factors = (
+        factors: tuple[Callable[..., Any], ...] = (
             partial(rng.gamma, 1 / var, var),
             partial(rng.lognormal, -np.log1p(var) / 2, np.sqrt(np.log1p(var))),
             lambda shape: (1 + 1 / var) / rng.gamma(2 + 1 / var, 1, shape),
