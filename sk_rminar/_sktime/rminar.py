@@ -31,6 +31,9 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         "geometric": φ(1 + φ). "proportional": cφ. "nb2": φ + cφ². "constant": 0, but for the
         intercept. "mixed": free, plus terms in the lags' sizes. "level" instead makes the whole
         variance c₁μ + c₂μ² in the conditional mean μ, which suits ``q`` and ``pooling``.
+        "garch" is "free" plus ``variance_feedback`` times the last variance, for returns. With
+        ``p=0`` it keeps ``lag1_var``, and holds ``lag1`` at 0. It takes no ``pooling``, ``upper``,
+        ``zero_inflated``, multiplicative errors or structural law.
     support : {"auto", "counts", "integers", "real"}, default "auto"
         "auto" reads it from the values. "counts" keeps the coefficients non-negative.
     method : {"4swls", "2sls"}, default "4swls"

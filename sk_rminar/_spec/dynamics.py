@@ -24,7 +24,7 @@ class Dynamics:
     marginal_start: bool = False  # the past before the sample is the marginal mean: no row is lost
     drifting: bool = False  # no intercept, and the coefficients sum to 1
     max_intercept: float = np.inf
-    max_coef: float = np.inf
+    max_coef: float = np.inf  # at 0 the lags' coefficients are held there, and only vary
     damped_trend: bool = False  # see trend.py
 
     @property
@@ -45,6 +45,11 @@ class Dynamics:
     @property
     def base(self) -> float:
         return float(self.multiplicative)
+
+    @property
+    def n_fixed(self) -> int:
+        """The coefficients that are named but not estimated."""
+        return 2 * self.drifting + len(self.lags) * (self.max_coef == 0)
 
     @property
     def lost(self) -> int:

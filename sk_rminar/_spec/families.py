@@ -24,6 +24,7 @@ from sk_rminar._spec.variance import (
     STRUCTURES,
     Basis,
     Structure,
+    garch,
     with_multiplicative_error,
 )
 
@@ -96,12 +97,14 @@ def _orders(o: Options, fix: str = "With p=0, use q=0.") -> tuple[tuple[int, ...
     return lags, feedback
 
 
-def _random_coefficients(o: Options, terms: tuple[str, ...]) -> Structure:
+def _random_coefficients(
+    o: Options, terms: tuple[str, ...], structures: Mapping[str, Callable[[Basis], Structure]]
+) -> Structure:
     check_option("errors", o["errors"], ("additive", "multiplicative"))
-    check_option("variance", o["variance"], STRUCTURES)
+    check_option("variance", o["variance"], structures)
     check_option("support", o["support"], SUPPORTS)
     basis = Basis(terms)
-    structure = STRUCTURES[o["variance"]](basis)
+    structure = structures[o["variance"]](basis)
     if o["errors"] == "additive":
         return structure
     if structure.table[:, SQUARE_FEATURE].any():
@@ -126,13 +129,28 @@ def _rminar_dynamics(o: Options) -> Dynamics:
         raise ValueError(
             "Under this max_coef the coefficients cannot sum to 1. Add feedback with q=1."
         )
+    if o["variance"] == "garch" and not lags:  # the variance still needs the last value
+        return Dynamics((1,), multiplicative=multiplicative, max_coef=0.0)
     return Dynamics(lags, feedback, multiplicative=multiplicative, drifting=drifting, max_coef=cap)
+
+
+def _check_garch(o: Options) -> None:
+    needed = {"errors": "additive", "pooling": "local", "upper": None, "zero_inflated": False}
+    for name, value in needed.items():
+        if o.get(name, value) != value:
+            raise ValueError(
+                f"variance='garch' does not work with {name}={o[name]!r}. "
+                f"Use {name}={value!r}, or variance='free' with more lags."
+            )
 
 
 def rminar(o: Options, context: Context) -> Model:
     dynamics = _rminar_dynamics(o)
-    spec = _spec(o, context, dynamics, _random_coefficients(o, dynamics.names))
+    variance = _random_coefficients(o, dynamics.names, STRUCTURES | {"garch": garch})
+    spec = _spec(o, context, dynamics, variance)
     check_option("pooling", o["pooling"], ("local", "global", "partial"))
+    if variance.garch:
+        _check_garch(o)
     method = replace(_method(o), pooling=o["pooling"])
     if method.pooled and method.name == "2sls":
         raise ValueError(
@@ -152,7 +170,7 @@ def rminar(o: Options, context: Context) -> Model:
 
 def regression(o: Options, context: Context) -> Model:
     """RMINAR with the regressors in place of the lags."""
-    variance = _random_coefficients(o, ("intercept", *context.regressors))
+    variance = _random_coefficients(o, ("intercept", *context.regressors), STRUCTURES)
     dynamics = Dynamics(multiplicative=o["errors"] == "multiplicative")
     spec = _spec(o, context, dynamics, variance, inner=True)
     return Model(spec, replace(_method(o), underdetermined=True))

@@ -18,6 +18,9 @@ from sk_rminar._spec.observations import Observation, TwoMoment
 from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE, Structure
 
 _MAX_FEEDBACK = 0.999  # at 1 the level would never forget where it started
+# A GARCH variance starts from the first eight values. A fit must hold those, or else the forecasts of a
+# backtest would see later ones.
+_MIN_GARCH_ROWS = 8
 
 
 class Layout(NamedTuple):
@@ -138,7 +141,7 @@ class Spec:
     def squares_only(self) -> bool:
         """Whether the variance is one that random multiplication gives."""
         end = SQUARE_FEATURE if self.dynamics.multiplicative else None
-        return not self.variance.table[:, self.n_terms : end].any()
+        return not (self.variance.garch or self.variance.table[:, self.n_terms : end].any())
 
     @cached_property
     def effect_slices(self) -> list[slice]:
@@ -192,7 +195,8 @@ class Spec:
     @property
     def min_rows(self) -> int:
         """With all their lags known. Shrunken parameters need none."""
-        return self.n_mean - self.n_shrunk + 1 + bool(self.dynamics.lags)
+        rows = self.n_mean - self.n_shrunk + 1 + bool(self.dynamics.lags)
+        return max(rows, _MIN_GARCH_ROWS * self.variance.garch)
 
     @property
     def min_span(self) -> int:
@@ -225,6 +229,8 @@ class Spec:
             signed[feedback] = non_negative[feedback] = -_MAX_FEEDBACK
         else:
             non_negative[: self.n_terms] = signed[feedback] = 0.0
+        if dynamics.max_coef == 0:
+            signed[self.layout.lags] = 0.0
         if dynamics.damped_trend:
             signed[self.layout.trend] = non_negative[self.layout.trend] = trend.LOWER
             upper[self.layout.trend] = trend.UPPER

@@ -8,6 +8,8 @@ structure is a variance that is linear in its own parameters::
 A part is a sum over the *basis*: each feature squared, each feature's absolute value, the
 conditional mean and its square. The weight of a feature is a quadratic in its coefficient, which
 is how a variance is tied to the mean. So a part is an array of shape (basis, 3).
+
+GARCH adds a share of the last variance. That share is the last parameter, and has an empty part.
 """
 
 from collections.abc import Callable, Sequence
@@ -63,6 +65,7 @@ class Structure:
     weighting: str = "efficient"  # by 1/V²; "ratio" is 1/part², and "pearson" 1/(V·part)
     non_negative: bool = False  # meaningless for signed data
     carry: bool = False  # last steps' variances return through the squared feedback coefficients
+    garch: bool = False  # the last variance returns through the last parameter
 
     @cached_property
     def table(self) -> Array:
@@ -111,6 +114,12 @@ STRUCTURES: dict[str, Callable[[Basis], Structure]] = {
     build.__name__: build
     for build in (free, poisson, geometric, proportional, nb2, constant, mixed, level)
 }
+
+
+def garch(basis: Basis) -> Structure:
+    """Free variances with feedback. It needs rows in order of time, so is not in ``STRUCTURES``."""
+    base = free(basis)
+    return replace(base, parts=base.parts | {"variance_feedback": basis.zero()}, garch=True)
 
 
 def with_multiplicative_error(inner: Structure, basis: Basis) -> Structure:

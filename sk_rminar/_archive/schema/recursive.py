@@ -76,6 +76,9 @@ def _check_spec(spec: Spec) -> None:
     require(spec.upper == read_upper(spec.upper), "upper is out of range")
     require(spec.support in SUPPORTS, f"there is no support {spec.support!r}")
     require(spec.variance.parts or not spec.dynamics.multiplicative, "the error has no variance")
+    if spec.variance.garch:
+        require(spec.dynamics.lags, "GARCH has no lags")
+        require(len(spec.variance.parts) == spec.n_terms + 1, "GARCH lacks a parameter")
     for part in (spec.variance.tied, *spec.variance.parts.values()):
         check_array(
             "a part of the variance", part, "float64[basis, 3]", {"basis": 2 * spec.n_terms + 2}
@@ -113,6 +116,7 @@ def _check_fit(fit: Fitted) -> None:
     )
     if fit.zero_share is not None:
         check_range("zero_share", fit.zero_share, 0, MOST_SHARE + 1e-9)
+    check_range("variance_feedback", fit.variance_feedback, 0, np.nextafter(1, 0))
     require(fit.closed is None or fit.closed_share is not None, "closed_share is missing")
     require(fit.timed_centre is not None or not spec.centred.any(), "timed_centre is missing")
     _check_law_statistics(spec, fit.law_statistics, 1 if fit.method.pooled else len(fit))
@@ -121,6 +125,7 @@ def _check_fit(fit: Fitted) -> None:
 
 def _check_pool(pool: Pool) -> None:
     require(pool.stage == "done", "a pool is unfinished")
+    require(not pool.spec.variance.garch, "a pool has GARCH")
     check_range("dropped", pool.dropped, 0, len(pool.spec.regressors.names))
     check_range("pinned", np.array(pool.pinned), 0, pool.spec.n_mean - 1)
     totals = pool.totals or {}
@@ -155,7 +160,7 @@ record(
     "Structure",
     Structure,
     {"tied": "float64[basis, 3]", "parts": dict, "scale": tuple[str, ...], "weighting": str}
-    | dict.fromkeys(["non_negative", "carry"], bool),
+    | dict.fromkeys(["non_negative", "carry", "garch"], bool),
 )
 record(
     "Regressors",

@@ -11,6 +11,7 @@ cdef struct Cases:
     # By series.
     const double* thetas  # mean parameters
     const double* basis_weights  # of each basis feature in the variance
+    const double* variance_feedbacks  # GARCH's coefficient of the last noise
     const double* start_levels
     const double* near_closed_thresholds
     const double* least_levels  # of a forecast, which never calls a count impossible
@@ -24,6 +25,7 @@ cdef struct Cases:
     size index  # of its series
     const double* theta
     const double* weights  # its basis weights
+    double variance_feedback
     double extra_variance
     const int64_t* steps
     size known  # the place of step 1
@@ -35,6 +37,7 @@ cdef int open_cases(Cases* c, object given, size capacity, Arena arena) except -
     open_series(&c.series, given.model, given.data, capacity, arena)
     c.thetas = reals(given.theta)
     c.basis_weights = reals(given.basis)
+    c.variance_feedbacks = reals(given.variance_feedback)
     c.start_levels = reals(given.start_level)
     c.owner = integers(given.owner)
     c.n_known = integers(given.known)
@@ -53,6 +56,7 @@ cdef void select_series(Cases* c, size i) noexcept nogil:
     c.index = i
     c.theta = c.thetas + i * m.n_mean
     c.weights = c.basis_weights + i * m.n_basis
+    c.variance_feedback = c.variance_feedbacks[i]
     c.series.start_level = c.start_levels[i]
     c.series.near_closed_threshold = c.near_closed_thresholds[i]
     c.extra_variance = c.extra_variances[i]
@@ -60,7 +64,7 @@ cdef void select_series(Cases* c, size i) noexcept nogil:
 
 cdef inline size needless_points(const Model* m, size known) noexcept nogil:
     """Return how many first points a forecast can skip: without feedback it needs only the last lags."""
-    return 0 if m.n_feedback or m.marginal_start or m.has_trend else max(known - m.lost, 0)
+    return 0 if m.n_feedback or m.marginal_start or m.has_trend or m.garch else max(known - m.lost, 0)
 
 
 cdef bint is_fully_known(const Series* s, size end) noexcept nogil:
@@ -81,15 +85,23 @@ cdef size earliest_needed_gap(const Series* s, size known) noexcept nogil:
     return first
 
 
+cdef void replay_noise(Cases* c) noexcept nogil:
+    cdef Series* s = &c.series
+    update_term_sizes(s)
+    run_noise(s, c.theta, c.weights)
+    if s.model.garch and s.n:
+        feed_back_noise(s, c.weights, c.variance_feedback, s.noise)
+        fill(s.noise - 1, 1, s.noise[0])
+
+
 cdef int replay(Cases* c, size skip, size known, size horizon) except -1 nogil:
     """Load the series in hand, and run the filter over it and ``horizon`` steps beyond."""
     cdef Series* s = &c.series
     load(s, c.index, skip, known, horizon)
     s.least_level = larger(s.least_level, c.least_levels[c.index])
     run_filter(s, c.theta)
-    if s.model.carry:
-        update_term_sizes(s)
-        run_noise(s, c.theta, c.weights)
+    if s.model.carry or s.model.garch:
+        replay_noise(c)
     return spend(<double> s.n * (30 + 3 * s.model.n_mean))
 
 
@@ -142,8 +154,7 @@ cdef int replay_sample(Cases* c, size i) except -1 nogil:
     load_sample(s, i)
     s.least_level = larger(s.least_level, c.least_levels[i])
     run_filter(s, c.theta)
-    update_term_sizes(s)
-    run_noise(s, c.theta, c.weights)
+    replay_noise(c)
     return spend(<double> s.n * (50 + 6 * s.model.n_mean))
 
 

@@ -113,14 +113,43 @@ cdef void write_sizes(const double* x, double* squares, double* sizes, size firs
         sizes[t] = fabs(x[t])
 
 
+cdef double start_square(const Series* s) noexcept nogil:
+    """Return the mean square of the first known inputs, which stands for those before the sample."""
+    cdef double total = 0, count = 0
+    for t in range(s.n):
+        if not is_gap(s.value[t]):
+            total += square(s.input[t])
+            count += 1
+            if count == s.model.start_points:
+                break
+    return total / count if count else square(s.start_level)
+
+
 cdef void update_term_sizes(Series* s) noexcept nogil:
     """Fill the rows that noise is made of."""
     cdef const Model* m = &s.model
     write_sizes(s.input, s.input_squared, s.input_size, -m.memory, s.n)
+    if m.garch:
+        fill(s.input_squared - m.memory, m.memory, start_square(s))
     if m.n_feedback:
         write_sizes(s.level, s.level_squared, s.level_size, -m.memory, s.n)
     for k in range(m.n_dynamic, m.n_terms):
         write_sizes(s.terms[k], s.basis[k], s.basis[m.n_terms + k], 0, s.n)
+
+
+cdef void feed_back_noise(const Series* s, const double* weights, double feedback, double* noise) noexcept nogil:
+    """Add GARCH's feedback to a row of noise or of its derivatives, which starts in its steady state.
+
+    The square of an unknown input is expected to exceed that of its forecast by its noise.
+    """
+    cdef const Model* m = &s.model
+    if s.n:
+        noise[0] /= 1 - feedback
+    for t in range(1, s.n):
+        noise[t] += feedback * noise[t - 1] if feedback else 0.0
+        for k in range(1, 1 + m.n_lags if s.has_gaps else 0):
+            if t >= m.lag[k] and weights[k] and is_gap(s.value[t - m.lag[k]]):
+                noise[t] += weights[k] * noise[t - m.lag[k]]
 
 
 cdef void run_noise(Series* s, const double* theta, const double* weights) noexcept nogil:

@@ -168,12 +168,14 @@ cdef size first_dropped(const Factor* factor, size first, size count) noexcept n
     return 0
 
 
-cdef double variance_stage(Stages* w, const double* theta, double* lam, size stage) except? -1 nogil:
+cdef double variance_stage(Stages* w, const double* theta, double* lam, size stage, double tol) except? -1 nogil:
     """Update the variance parameters. Returns the mean square relative change of the variances."""
     cdef VarianceStage* v = &w.variance
     update_basis(v, &w.series)
     if not v.n_free:
         return 0.0
+    if w.series.model.garch:
+        return garch_stage(v, &w.series, theta, lam, stage, tol)
     variance_equations(v, &w.series, theta)
     cdef double change = variance_step(&v.damping, &v.equations, lam, stage * v.weighted)
     return change / w.series.n_rows if v.weighted else 0.0
@@ -199,7 +201,7 @@ cdef int alternate_stages(Stages* w, const Settings* settings, Estimates* out, s
         if settings.has_groups and stage == 1:
             out.shrunk_freedom[i] = shrink_groups(w, settings, theta, prior, units)
             moved = INFINITY
-        moved = larger(moved, variance_stage(w, theta, lam, stage))
+        moved = larger(moved, variance_stage(w, theta, lam, stage, settings.tol))
         out.n_passes[i] = stage // 2 + 1
         if (stage and moved < square(settings.tol)) or (m.linear and not w.variance.weighted):
             out.converged[i] = True

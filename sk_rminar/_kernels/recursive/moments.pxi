@@ -4,7 +4,7 @@
 # response. An innovation's variance is the expected conditional variance, which needs only the
 # first two moments of the earlier steps.
 
-from libc.math cimport INFINITY, M_PI, erf, exp, fabs, sqrt
+from libc.math cimport INFINITY, M_PI, erf, exp, fabs, hypot, sqrt
 
 cdef double FADED = 1e-30  # a response below this, for as long as the model remembers, has ended
 
@@ -53,6 +53,7 @@ cdef struct Propagation:
     double* noise  # expected
     double* innovation_variance  # of the value, given the steps before it
     double* variance_spread  # roughly the standard deviation, over paths, of the conditional variance
+    double noise_spread  # that of the last step's noise, under GARCH
     double** variances  # by term
     double** carried  # by term, the lagged noise
     # The expected basis features of the step in hand.
@@ -116,6 +117,8 @@ cdef double expect_terms(Propagation* p, const Cases* c, size t) noexcept nogil:
         if c.weights[m.n_terms + k]:
             p.expected[m.n_terms + k] = expected_size(x, variance, c.series.non_negative)
             spread += c.weights[m.n_terms + k] * sqrt(variance)
+    if c.variance_feedback:  # the last spread returns through the feedback, and through the square that it scales
+        spread = p.noise_spread = hypot(spread, (c.variance_feedback + c.weights[1]) * p.noise_spread)
     return spread
 
 
@@ -128,6 +131,8 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
     on_mean = mean_weights(m, c.weights)
     write_noise(m, c.weights, p.basis, 1, p.noise + t)
     p.noise[t] += carried_noise(m, c.theta, p.carried, 0)
+    if c.variance_feedback:
+        p.noise[t] += c.variance_feedback * p.noise[t - 1]
     variance = step_variance(on_mean, p.noise[t], mean, mean * mean + of_mean, at.scale) if at.scale else 0.0
     if of_mean and (on_mean.of_mean or on_mean.of_square):
         spread += step_variance(on_mean, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), at.scale)
@@ -180,7 +185,7 @@ cdef int propagate(Propagation* p, const Cases* c, double intercept_share) excep
     fill(p.input_variance + first, s.n - first, 0.0)
     fill(p.level_variance + first, s.n - first, 0.0)
     copy(p.noise + first, s.noise + first, c.known - first)
-    p.total_variance = p.intercept_variance = 0
+    p.total_variance = p.intercept_variance = p.noise_spread = 0
     while unseen > c.first_uncertain and is_gap(s.value[unseen - 1]):
         unseen -= 1
     respond(&p.ahead, c, unseen, False)

@@ -112,3 +112,34 @@ def conditional_counts(
                 y[t] = <int64_t> value
                 spend(200 + 30 * (p + q))
     return -1
+
+
+def garch_values(
+    double intercept, coef_means, double intercept_variance, coef_variances, double feedback, bint non_negative,
+    uint64_t seed, paths,
+):
+    """Simulate whole numbers whose variance follows their past squares and its own last value."""
+    cdef const double* coefs = reals(coef_means)
+    cdef const double* variances = reals(coef_variances)
+    cdef int64_t* out = integers(paths)
+    cdef size n_paths = paths.shape[0], length = paths.shape[1], p = len(coef_means)
+    cdef double mean, variance, value
+    cdef Random random
+    seed_random(&random, seed)
+    with nogil:
+        for i in range(n_paths):
+            y = out + i * length
+            variance = intercept_variance / (1 - feedback)
+            for t in range(length):
+                mean = intercept
+                variance = intercept_variance + feedback * variance
+                for k in range(min(t, p)):
+                    mean += coefs[k] * y[t - k - 1]
+                    variance += variances[k] * square(y[t - k - 1])
+                value = draw(&random, mean, variance, Support(non_negative, True))
+                if not fabs(value) < LIMIT:
+                    with gil:
+                        return t
+                y[t] = <int64_t> value
+                spend(200 + 30 * p)
+    return -1

@@ -5,6 +5,7 @@
 #     input    = the value with the effects taken out
 #     variance = scale² · (noise + terms in the mean),  noise = Σ weight · (term² or |term|)
 #
+# Under GARCH the noise also has a share of the last step's.
 # Under an upper bound the variance shrinks as the mean nears it, and extra zeros add to it.
 #
 # A term is a pointer to a row, read at some place: a time in the filter, a path in the simulator.
@@ -55,6 +56,7 @@ cdef struct Model:
     bint log_link  # the input is log(1 + value), and the mean is the exponential
     bint marginal_start  # the past before the sample is the stationary mean
     bint carry  # past noise returns through the squared feedback coefficients
+    bint garch  # the last noise returns through a coefficient of its own
     bint running_intercept  # the intercept multiplies the mean of the inputs so far
     bint has_trend  # a damped one
     bint trend_accumulates  # the level would revert, so the trend keeps its own sum of the slopes
@@ -102,6 +104,7 @@ cdef Model read_model(object given) except *:
     m.log_link = given.log_link
     m.marginal_start = given.marginal_start
     m.carry = given.carry
+    m.garch = given.garch
     m.base = given.base
     m.running_intercept = given.running_intercept
     m.start_points = given.start_points

@@ -59,6 +59,7 @@ cdef struct Simulator:
     double** certain  # terms that are the same on all paths
     double** basis
     double** carried
+    double* last_noise  # under GARCH
     double* picked_mean  # of each path's part of the shape
     double* picked_variance
     Searches searches  # scratch for ``draw_each``
@@ -102,6 +103,7 @@ cdef int open_simulator(Simulator* w, object cases, object given, size capacity,
     w.certain = arena.rows(m.n_terms, TILE)
     w.basis = arena.rows(m.n_basis, TILE)
     w.carried = arena.rows(m.n_terms, TILE)
+    w.last_noise = arena.reals(TILE)
     w.picked_mean = arena.reals(TILE)
     w.picked_variance = arena.reals(TILE)
     w.searches = new_searches(TILE, arena)
@@ -130,6 +132,8 @@ cdef int start_paths(Simulator* w, size case) except -1 nogil:
     copy(w.theta, c.theta, c.series.model.n_terms)
     w.theta[0] = 1.0
     fill(w.intercept, w.n_paths, c.theta[0])
+    if c.variance_feedback:
+        fill(w.noise, w.n_paths, c.series.noise[c.first_uncertain - 1])
     for j in range(w.n_paths if w.trend else 0):
         w.trend[j] = c.series.trend[c.first_uncertain]
     cdef double base = c.series.model.base
@@ -196,7 +200,12 @@ cdef void step_levels(Simulator* w, size first, size n) noexcept nogil:
     write_levels(m, w.theta, w.terms, n, w.level + first)
     for j in range(first, first + n if w.trend else 0):
         w.level[j] += w.trend[j].offset
+    cdef double feedback = w.cases.variance_feedback
+    if feedback:
+        copy(w.last_noise, w.noise + first, n)
     write_noise(m, w.cases.weights, w.basis, n, w.noise + first)
+    for j in range(n if feedback else 0):
+        w.noise[first + j] += feedback * w.last_noise[j]
     for j in range(n if m.carry and m.n_feedback else 0):
         w.noise[first + j] += carried_noise(m, w.theta, w.carried, j)
 

@@ -12,6 +12,7 @@ cpdef enum Weighting:
 cdef double RARE_VARIANCE = 0.25  # of its mean, at least: scaling a count down does not make it that much surer
 cdef double MAX_REPEAT = 0.3  # of the last move, that a change is lengthened for repeating
 cdef double LEAST_SHARE = 0.02  # of a change, that damping keeps
+cdef double MAX_VARIANCE_FEEDBACK = 0.999  # at 1 the variance would never forget where it started
 
 cdef enum:
     UNDAMPED_STAGES = 4  # two passes
@@ -26,11 +27,13 @@ cdef struct Damping:
     double share  # of the last change, that was taken
 
 
-cdef Damping new_damping(size n, Arena arena) except *:
+cdef Damping new_damping(size n, Arena arena, bint garch=False) except *:
     cdef double* zeros = arena.reals(n)
-    cdef double* unbounded = arena.reals(n)
-    fill(unbounded, n, INFINITY)
-    return Damping(new_solver(n, arena), Bounds(zeros, unbounded, zeros), arena.reals(n), arena.reals(n), 1.0)
+    cdef double* upper = arena.reals(n)
+    fill(upper, n, INFINITY)
+    if garch:
+        upper[n - 1] = MAX_VARIANCE_FEEDBACK
+    return Damping(new_solver(n, arena), Bounds(zeros, upper, zeros), arena.reals(n), arena.reals(n), 1.0)
 
 
 cdef double damped_share(const Damping* w, const Equations* eq, const double* lam) noexcept nogil:
@@ -79,6 +82,10 @@ cdef struct VarianceStage:
     double** parts  # by free parameter, its row
     Equations equations
     Damping damping
+    # Under GARCH.
+    const double* lam  # the parameters that ``variance`` was written with
+    double* trial  # parameters, in a line search
+    double* row_count  # over time: the weight of a row in the loss
 
 
 cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size capacity, Arena arena) except -1:
@@ -106,7 +113,10 @@ cdef int open_variance_stage(VarianceStage* v, Series* s, object given, size cap
         v.is_feature[r] = feature >= 0
         v.parts[r] = s.basis[<size> feature] if feature >= 0 else arena.reals(capacity)
     v.equations = new_equations(v.n_free, arena)
-    v.damping = new_damping(v.n_free, arena)
+    v.damping = new_damping(v.n_free, arena, s.model.garch)
+    if s.model.garch:
+        v.trial = arena.reals(v.n_free)
+        v.row_count = arena.reals(capacity)
     return 0
 
 
@@ -165,6 +175,9 @@ cdef void update_variance(VarianceStage* v, Series* s, const double* theta, cons
         add_part(v, s, part, theta, lam[part - 1] if part else 1.0)
     write_variance(v, s, theta, v.variance)
     add_extra_zeros(s, v.variance)
+    if s.model.garch:
+        v.lam = lam
+        feed_back_noise(s, lam, lam[v.n_free - 1], v.variance)
 
 
 cdef void update_weights(VarianceStage* v, const Series* s) noexcept nogil:
@@ -210,7 +223,10 @@ cdef int variance_equations(VarianceStage* v, Series* s, const double* theta) ex
     cdef double inflation = 1, product
     if v.weighting == PEARSON:
         inflation = s.n_rows / larger(s.n_rows - s.model.n_mean, 1)
-    update_parts(v, s, theta)
+    if s.model.garch:
+        write_garch_parts(v, s)
+    else:
+        update_parts(v, s, theta)
     if s.scaled or s.exposure:
         for t in range(s.n):
             v.target[t] = inflation * square(s.error[t] / s.scale[t]) - v.tied[t]

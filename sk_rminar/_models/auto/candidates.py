@@ -135,6 +135,12 @@ class Space:
             if "rminar" in self.families
         ]
         opening += [
+            _PLAIN | {"p": p, "variance": "garch"} | season
+            for season in self._seasons
+            for p in (0, 1)
+            if "rminar" in self.families and self.max_p
+        ]
+        opening += [
             {"model": family} | options | season
             for family in self.families
             for options in _RELATIVES.get(family, [])
@@ -173,6 +179,11 @@ class Space:
             _varied([{"variance": "constant" if signed else "free"}]),
             _varied([{"pooling": pooling} for pooling in poolings]),
         ]
+
+
+def is_for_signed(candidate: Candidate) -> bool:
+    """Whether the stages try it on signed series alone. On counts the variance follows the level."""
+    return candidate.get("variance") == "garch"
 
 
 def without_paths(candidate: Candidate) -> Candidate:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.batch import Batch
+from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._forecast.small_samples import SHORT_SERIES
-from sk_rminar._models.auto.candidates import Candidate, Stage, laws, without_paths
+from sk_rminar._models.auto.candidates import Candidate, Stage, is_for_signed, laws, without_paths
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer, influence
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
@@ -53,7 +53,7 @@ def rough(recipe: Recipe) -> Recipe:
 def size_of(spec: Spec) -> float:
     """Parameters. Shrunken ones count half; feedback, which can mimic many lags, and a law, more."""
     extras = 2 * (spec.observation != TwoMoment()) + 2 * bool(spec.dynamics.feedback)
-    return len(spec.names) - spec.n_shrunk / 2 - 2 * spec.dynamics.drifting + extras
+    return len(spec.names) - spec.n_shrunk / 2 - spec.dynamics.n_fixed + extras
 
 
 @dataclass
@@ -120,18 +120,24 @@ class Search:
     def run(self, stages: Sequence[Stage], staged: bool = True) -> Array:
         """The number of each series' winning trial. Unless ``staged``, candidates are taken as they are."""
         winners = np.zeros(self.n_series, dtype=np.int64)
+        signed = series_stats(self.scorer.batch).signed
         for stage in stages:
             leaders = [trial.candidate for trial in self.trials.values()] or [{}]
             wanted: dict[str, tuple[Candidate, Array]] = {}
             for leader in np.unique(winners):
                 for candidate in stage(leaders[leader]):
+                    takers = winners == leader
+                    if staged and is_for_signed(candidate):
+                        takers &= signed
+                    if not takers.any():
+                        continue
                     candidate = (
                         without_paths(candidate) if staged and self.several_steps else candidate
                     )
                     rows = wanted.setdefault(
                         key_of(candidate), (candidate, np.zeros(self.n_series, bool))
                     )[1]
-                    rows |= winners == leader
+                    rows |= takers
             for candidate, rows in wanted.values():
                 self._try(candidate, rows)
             winners = self.winners()

@@ -205,6 +205,11 @@ class PooledLearner(LocalLearner):
 
     def _first_pool(self, batch: Batch) -> Pool:
         spec, method = self.recipe.build_for(batch)
+        if spec.variance.garch:
+            raise ValueError(
+                "variance='garch' fits each series alone, so it cannot be pretrained or use a "
+                "pretrained pool. Use variance='free', or a forecaster that is not pretrained."
+            )
         if self.pretrained is None:
             pooled = method if method.pooled else replace(method, pooling="partial")
             return pooling.start_pool(Model(spec, pooled))

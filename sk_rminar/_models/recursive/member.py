@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
 from sk_rminar._data.outliers import Outliers, without_outliers
 from sk_rminar._fit.ensemble import RobustMember, Upper
 from sk_rminar._forecast.mixture import WeightedForecast, mix
@@ -62,6 +63,13 @@ class RecursiveMember(RobustMember):
         if len(others := np.setdiff1d(np.arange(len(request)), screened)):
             parts.append(WeightedForecast(others, np.ones(len(others)), forecast.take(others)))
         return mix(request, parts)
+
+    def outliers_in(self, batch: Batch, owner: Array | slice, n_jobs: int | None) -> Outliers:
+        """Under GARCH a signed series has none, since its large values are what moves the variance."""
+        found = super().outliers_in(batch, owner, n_jobs)
+        if not self.fit.spec.variance.garch:
+            return found
+        return found.take(self.fit.non_negative[owner][found.window])
 
     @property
     def needs_every_step(self) -> bool:

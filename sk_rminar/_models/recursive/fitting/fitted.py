@@ -72,6 +72,11 @@ class Fitted:
         return self.lam[:, -1] if self.spec.dynamics.multiplicative else np.zeros(len(self))
 
     @property
+    def variance_feedback(self) -> Array:
+        """GARCH's coefficient of the last variance, which is the last variance parameter; else 0."""
+        return self.lam[:, -1].copy() if self.spec.variance.garch else np.zeros(len(self))
+
+    @property
     def absorbing(self) -> slice:
         """The parameters that were fitted times 1 + σ², to keep a multiplicative variance linear."""
         variance = self.spec.layout.variance

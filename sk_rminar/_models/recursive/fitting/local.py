@@ -167,7 +167,7 @@ def fit_local(
     map_blocks(fit_few, length[few] + 100, n_jobs)
     map_blocks(fit_rest, (length[rest] + 100) * spec.n_mean, n_jobs)
     shrunk = spec.n_shrunk if method.max_iter == 1 else out.shrunk_freedom
-    fit.freedom[:] = spec.n_mean - spec.n_shrunk - 2 * spec.dynamics.drifting + shrunk
+    fit.freedom[:] = spec.n_mean - spec.n_shrunk - spec.dynamics.n_fixed + shrunk
     fit.status[modelled & ~out.converged & (method.max_iter > 1)] = Status.NOT_CONVERGED
     fit.status[modelled & (fit.n_rows < min_rows)] = Status.TOO_SHORT
     if not spec.is_autoregression:  # that keeps the paper's estimates

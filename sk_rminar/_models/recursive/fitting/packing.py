@@ -33,6 +33,7 @@ class Recursion(NamedTuple):
     log_link: bool
     marginal_start: bool
     carry: bool
+    garch: bool
     running_intercept: bool
     has_trend: bool
     trend_accumulates: bool
@@ -122,6 +123,7 @@ class Cases(NamedTuple):
     data: Data
     theta: Array
     basis: Array
+    variance_feedback: Array
     start_level: Array
     near_closed_threshold: Array
     least_level: Array
@@ -149,6 +151,7 @@ def pack_recursion(spec: Spec, running_intercept: bool = False) -> Recursion:
         log_link=dynamics.log_link,
         marginal_start=dynamics.marginal_start,
         carry=spec.variance.carry,
+        garch=spec.variance.garch,
         running_intercept=running_intercept,
         has_trend=dynamics.damped_trend,
         trend_accumulates=not dynamics.drifting,
@@ -167,7 +170,7 @@ def pack_problem(fit: Fitted, running_intercept: bool = False) -> Problem:
     used = np.any(table, axis=2)
     is_plain = (spec.is_autoregression and not fit.method.pooled) or fit.method.underdetermined
     alone = (np.count_nonzero(table, axis=(1, 2)) == 1) & (table[..., 0].sum(axis=1) == 1)
-    alone &= spec.is_plain_law
+    alone &= spec.is_plain_law and not spec.variance.garch
     pearson = spec.variance.weighting == "pearson"
     variance = Variance(
         table=table,
@@ -255,7 +258,8 @@ def pack_cases(
     """Pack the forecasts of series ``owner`` from their first ``known`` points."""
     data = pack_data(fit, trimmed, int(steps[:, -1:].max(initial=1)), future)
     data = data._replace(clipped=fit.non_negative)
-    parameters = (fit.theta, fit.basis, fit.start_level, fit.near_closed_threshold, *floors)
+    variance = (fit.basis, fit.variance_feedback)
+    parameters = (fit.theta, *variance, fit.start_level, fit.near_closed_threshold, *floors)
     by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))
     return Cases._make([pack_recursion(fit.spec), data, *parameters, *by_case])
 

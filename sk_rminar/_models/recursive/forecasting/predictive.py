@@ -122,7 +122,8 @@ class RecursivePredictive(Predictive):
         self, kernel: Callable[..., None], cases: Cases, cost: Array, *outputs: Any
     ) -> None:
         reach = self._reach
-        replayed = (np.diff(cases.owner, prepend=-1) != 0) * bool(self.fit.spec.dynamics.feedback)
+        has_state = bool(self.fit.spec.dynamics.feedback) or self.fit.spec.variance.garch
+        replayed = (np.diff(cases.owner, prepend=-1) != 0) * has_state
 
         def work(lo: int, hi: int) -> None:
             kernel(cases, lo, hi, reach[lo:hi].max(), *outputs)

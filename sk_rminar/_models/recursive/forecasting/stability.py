@@ -91,7 +91,8 @@ def _may_explode(fit: Fitted) -> Array:
     """
     dynamic = slice(1, fit.spec.n_dynamic)
     gain = np.abs(fit.theta[:, dynamic]).sum(axis=1) ** 2
-    gain += np.where(fit.non_negative, 0.0, fit.basis[:, dynamic].sum(axis=1))
+    on_squares = fit.basis[:, dynamic].sum(axis=1) / (1 - fit.variance_feedback)
+    gain += np.where(fit.non_negative, 0.0, on_squares)
     return (gain > 1 + _ROUNDING) & (not fit.spec.dynamics.log_link)
 
 

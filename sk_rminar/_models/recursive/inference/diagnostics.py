@@ -64,7 +64,8 @@ def hill_index(series: Array, values: Array, n: int) -> Array:
 def residual_diagnostics(
     fit: Fitted, batch: Batch, n_lags: int, n_jobs: int | None
 ) -> pd.DataFrame:
-    return diagnose(run_filter(fit, batch, n_jobs), len(fit), n_lags, fit.spec.n_dynamic - 1)
+    n_fitted = fit.spec.n_dynamic - 1 if fit.spec.dynamics.max_coef else 0
+    return diagnose(run_filter(fit, batch, n_jobs), len(fit), n_lags, n_fitted)
 
 
 def diagnose(seen: Filtered, n: int, n_lags: int, n_fitted: int) -> pd.DataFrame:
@@ -144,7 +145,7 @@ def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataF
         terms = np.where(exact[series] & used, found, terms)
     rows = np.bincount(series[used], minlength=n)
     total = np.where(rows > 0, np.bincount(series, terms, n), np.nan)
-    size = np.where(fit.modelled, len(spec.names) - 2 * spec.dynamics.drifting, 2)
+    size = np.where(fit.modelled, len(spec.names) - spec.dynamics.n_fixed, 2)
     return pd.DataFrame(
         {
             "log_likelihood": np.where(rows > 0, np.bincount(series[used], terms[used], n), np.nan),

@@ -11,8 +11,15 @@ from sk_rminar._models.recursive.fitting.inputs import (
     input_moments,
 )
 from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE
-from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
+from sk_rminar.process import (
+    GARCHProcess,
+    INARProcess,
+    INGARCHProcess,
+    MthINGARCHProcess,
+    RMINARProcess,
+)
 from sk_rminar.process._base import LinearMoments, Process
+from sk_rminar.process._garch import garch_radius
 from sk_rminar.process._matching import matching_law
 from sk_rminar.process._products import moment_radius
 
@@ -43,7 +50,8 @@ def implied_moments(fit: Fitted) -> pd.Series:
     on_square = basis[SQUARE_FEATURE] + 1 / fit.kept[0] - 1
     own = spec.layout.lags
     fed_back = spec.layout.feedback
-    squares = basis[: spec.n_dynamic]
+    # GARCH's feedback repeats each term of the variance, in a geometric series.
+    squares = basis[: spec.n_dynamic] / (1 - fit.variance_feedback[0])
     sizes = basis[spec.n_terms :][: spec.n_dynamic]
     coefs = by_lag(spec.dynamics.lags, theta[own])
     feedback = by_lag(spec.dynamics.feedback, theta[fed_back])
@@ -69,7 +77,11 @@ def implied_moments(fit: Fitted) -> pd.Series:
         at_mean += (squares[own].sum() + on_level) * mean**2
         variance = response * at_mean / (1 - gain) if gain < 1 else np.inf
     radius = np.nan
-    if not spec.dynamics.feedback and len(coefs) <= _MAX_LAG_FOR_RADIUS:
+    has_radius = not spec.dynamics.feedback and len(coefs) <= _MAX_LAG_FOR_RADIUS
+    if has_radius and spec.variance.garch:
+        spread = by_lag(spec.dynamics.lags, basis[own])
+        radius = garch_radius(coefs, spread, float(fit.variance_feedback[0]))
+    elif has_radius:
         spread = by_lag(spec.dynamics.lags, squares[own]) / (1 + on_square)
         table = np.column_stack([np.ones(len(coefs)), coefs, coefs**2 + spread])
         radius = moment_radius(table, np.array([1.0, 1.0, 1 + on_square]))
@@ -131,9 +143,19 @@ def rminar_process(fit: Fitted) -> RMINARProcess:
     return RMINARProcess(dict(zip(spec.dynamics.lags, found[1:], strict=True)), found[0], error)
 
 
+def _garch_process(fit: Fitted) -> GARCHProcess:
+    require_plain(fit, feedback=False)
+    mean, var = (values[0] for values in input_moments(fit))
+    coefs, coef_var = (by_lag(fit.spec.dynamics.lags, own[1:]).tolist() for own in (mean, var))
+    support = "counts" if fit.non_negative[0] else "integers"
+    return GARCHProcess(mean[0], coefs, var[0], coef_var, fit.variance_feedback[0], support)
+
+
 def to_process(fit: Fitted) -> Process:
     spec = fit.spec
     theta = fit.theta[0]
+    if spec.variance.garch:
+        return _garch_process(fit)
     if spec.dynamics.operator == "product" and not spec.dynamics.marginal_start:
         return rminar_process(fit)
     require_plain(fit)

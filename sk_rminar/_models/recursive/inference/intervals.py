@@ -29,6 +29,8 @@ def intervals(
     ends = estimates[:, None] + z * errors[:, None] * [-1, 1]
     if fit.modelled[0] and fit.spec.variance.parts and not fit.method.pooled:
         ends[variances, 1] = estimates[variances] + _reach_above(fit, batch, errors[variances], z)
+    if fit.spec.variance.garch and fit.modelled[0]:
+        _bound_garch(ends[variances], fit.variance_feedback[0])
     if fit.spec.zero_inflated:
         at = fit.spec.n_estimated
         ends[at] = _wilson(
@@ -40,6 +42,14 @@ def intervals(
     ends[variances.start :] = np.maximum(ends[variances.start :], 0.0)
     ends[shared_variances(fit)] = np.nan
     return ends
+
+
+def _bound_garch(ends: Array, feedback: float) -> None:
+    """In place, keep the feedback below 1. If the variance may be constant, any feedback fits."""
+    ends[-1] = np.minimum(ends[-1], 1.0)
+    if not (ends[1:-1, 0] > 0).any():
+        ends[-1] = 0.0, 1.0
+        ends[0] = 0.0, ends[0, 1] / (1 - feedback)
 
 
 def shared_variances(fit: Fitted) -> Array:
