@@ -223,7 +223,9 @@ def test_backtests_match_sktime(strategy):
 def test_a_grid_search_takes_it():
     cv = ExpandingWindowSplitter([1], initial_window=390, step_length=5)
     grid = {"variance": ["constant", "garch"]}
-    search = ForecastingGridSearchCV(RMINARForecaster(), cv, grid, WeightedIntervalScore())
+    search = ForecastingGridSearchCV(
+        RMINARForecaster(), cv, grid, WeightedIntervalScore(), backend=None
+    )
     scores = search.fit(sample(n=400)).cv_results_["mean_test_WeightedIntervalScore"]
     assert scores.nunique() == 2
 
@@ -234,6 +236,13 @@ def test_the_search_picks_it_for_returns_and_skips_it_for_counts():
     assert chosen["returns"] == "garch" != chosen["counts"]
     tried = AutoRMINARForecaster(combine=False).fit(sample(COUNTS, 300)).cv_results_
     assert "garch" not in tried.to_csv()
+
+
+def test_a_panel_of_returns_is_not_pooled_for_want_of_it():
+    panel = pd.DataFrame(GARCHProcess(0, [0], 2, [0.1], 0.89).simulate(2000, 0, n_paths=10).T)
+    batch = garch().fit(panel)._fitted.sample.batch
+    learner = AutoRMINARForecaster(combine=False, max_p=2)._search()
+    assert learner._better_apart(batch, {"p": 2, "pooling": "global"})
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from sk_rminar._fit.checks import check_counts, check_regressors, check_upper
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.windows import Windows, default_windows, splitter_windows
-from sk_rminar._models.auto.candidates import Candidate, Space, Stage
+from sk_rminar._models.auto.candidates import Candidate, Space, Stage, is_for_signed
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer
 from sk_rminar._models.auto.search import Search, key_of, leads_clearly
 from sk_rminar._models.direct.sampling import first_series
@@ -246,8 +246,10 @@ class SelectionLearner(Learner):
         everyone = self._search(sample, together=False, horizon=1, folds=3)
         shared = everyone.score(pooled, everyone.scorer, "quantile")[0, : len(few)]
         space = self.space_for(sample)
-        # One model shows whether the many are worth a try.
-        for stage in (lambda _: [space.autoregression], space.local()[0]):
+        opening = space.local()[0]
+        # One model shows whether the many are worth a try, beside those that cannot be pooled.
+        trial = [space.autoregression, *filter(is_for_signed, opening({}))]
+        for stage in (lambda _: trial, opening):
             local.run([stage])
             alone = local.held_out_scores()
             with np.errstate(invalid="ignore"):
