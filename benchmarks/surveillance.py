@@ -75,8 +75,8 @@ ENTRIES = {
     "vector, and partial pooling": lambda data: as_hhh4(data, **POWER_LAW, q=1, pooling="partial"),
     "vector, effects on the mean": lambda data: as_hhh4(data, **POWER_LAW, q=1, effects_on="mean"),
     "vector, defaults": network,
-    "vector, negbin": lambda data: network(data, variance="negbin"),
-    "vector, level": lambda data: network(data, variance="level"),
+    "vector, defaults but no trend": lambda data: network(data, trend=None),
+    "vector, defaults but random coefficients": lambda data: network(data, variance="free"),
 }
 
 

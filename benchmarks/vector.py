@@ -1,4 +1,4 @@
-"""The vector model: how its cost grows with the links, and the bias and coverage of its estimates.
+"""The vector model: how its cost grows, and how its estimates, tests and intervals hold.
 
 python -m benchmarks.vector [--only STUDY ...] [--scale SHARE]
 """
@@ -7,11 +7,13 @@ import time
 import tracemalloc
 import warnings
 from argparse import ArgumentParser
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import optimize, sparse
 
+from benchmarks._counts import DESIGNS, PERIOD, counts
 from benchmarks._timing import add_options, scaled
 from sk_rminar import VectorRMINARForecaster, laws
 from sk_rminar.process import VectorRMINARProcess
@@ -29,10 +31,10 @@ def lattice(n_series):
     return sparse.csr_array(half + half.T)
 
 
-def cpu_seconds(run):
-    """The best of up to five runs, which stop after three seconds."""
+def cpu_seconds(run, budget=3.0):
+    """The best of up to five runs, which stop after ``budget`` seconds."""
     times = []
-    while len(times) < 5 and sum(times) < 3:
+    while len(times) < 5 and sum(times) < budget:
         started = time.process_time()
         run()
         times.append(time.process_time() - started)
@@ -51,7 +53,7 @@ def costs(n_series, length=LENGTH, horizon=HORIZON, fits=True):
     links = lattice(n_series)
     process = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(2), links, laws.poisson(0.05))
     y = pd.DataFrame(process.simulate(length, 0, burn_in=20))
-    model = VectorRMINARForecaster(neighbours=links)
+    model = VectorRMINARForecaster(neighbours=links, variance="free")
     fh = np.arange(1, horizon + 1)
     decaying = model.clone().set_params(decay="fit", max_order=3, pooling="global")
     work = {
@@ -87,6 +89,35 @@ def speed(scale):
         table[f"{name} ratio"] = found / base
     print(f"Base: {n} series, {lattice(n).nnz} links, {LENGTH} times, {HORIZON} steps ahead")
     print(table.round(3).to_string(na_rep=""), flush=True)
+
+
+def plain_fit(y):
+    """The peer for full matrices: five passes of the four stages, an equation at a time, by SciPy."""
+    past = np.c_[np.ones(len(y) - 1), y[:-1]]
+    for target in y[1:].T:
+        var = (past**2).sum(axis=1)
+        for _ in range(10):
+            theta = optimize.nnls(past / np.sqrt(var)[:, None], target / np.sqrt(var))[0]
+            lam = optimize.nnls(past**2 / var[:, None], (target - past @ theta) ** 2 / var)[0]
+            var = np.maximum(past**2 @ lam, 1e-3)
+        yield theta
+
+
+def matrices(scale):
+    """The fit of full matrices to 1,000 times, beside a peer that is timed on a few of the equations."""
+    rows = {}
+    for n in (20, 25, 50, 100, 200):
+        links = sparse.eye_array(n, k=1)
+        process = VectorRMINARProcess(laws.poisson(0.3), laws.poisson(3), links, laws.poisson(0.1))
+        y = pd.DataFrame(process.simulate(scaled(1000, scale, 400), 0, burn_in=20))
+        work = {name: VectorRMINARForecaster(variance=name).fit for name in ("auto", "negbin")}
+        rows[n] = {name: cpu_seconds(partial(fit, y), 0.5) for name, fit in work.items()}
+        equations = plain_fit(y.to_numpy(float))
+        rows[n]["SciPy"] = n * cpu_seconds(partial(next, equations), 0.5)
+    table = pd.DataFrame(rows).T
+    table["SciPy / auto"] = table["SciPy"] / table["auto"]
+    table.loc["200 / 20"] = table.loc[200] / table.loc[20]
+    print(table.round(2).to_string(), flush=True)
 
 
 def full(matrix, innovation, law=laws.poisson, common=None):
@@ -137,7 +168,7 @@ def designs():
 def replicate(process, length, options, truth, count):
     rows = []
     for values in process.simulate(length, 0, n_paths=count, burn_in=50):
-        model = VectorRMINARForecaster(**options).fit(pd.DataFrame(values))
+        model = VectorRMINARForecaster(variance="free", **options).fit(pd.DataFrame(values))
         last = values.shape[1] - 1
         names = list(truth)
         ends = model.conf_int(series=last).loc[names]
@@ -170,25 +201,6 @@ def monte_carlo(scale):
         )
 
 
-def causality(scale):
-    """The first series drives the second, and nothing drives the first."""
-    cases = {
-        "counts": ([[0.3, 0], [0.2, 0.4]], None),
-        "shared shocks": ([[0.3, 0], [0.2, 0.4]], laws.nb2(3, 1)),
-        "no mean": ([[1.1, 0], [0.2, 0.4]], None),
-    }
-    for name, (matrix, common) in cases.items():
-        process = full(matrix, laws.poisson(2), common=common)
-        found = []
-        for values in process.simulate(300, 0, n_paths=scaled(500, scale), burn_in=50):
-            model = VectorRMINARForecaster().fit(pd.DataFrame(values))
-            found.append([model.test_causality(*pair).pvalue < 0.05 for pair in ((1, 0), (0, 1))])
-        false, true = np.mean(found, axis=0)
-        print(
-            f"{name}: rejects a true null in {false:.3f}, and a false one in {true:.3f}", flush=True
-        )
-
-
 def brief(scale):
     """How often the interval of an event without any effect holds 0, by the steps that it lasts."""
     links = lattice(25)
@@ -205,7 +217,7 @@ def brief(scale):
         rows[name] = {}
         for steps in (3, 5, 10, 20):
             X = pd.DataFrame({"event": (np.arange(200) - 100) // steps == 0})
-            model = VectorRMINARForecaster(tol=0.01, **options)
+            model = VectorRMINARForecaster(variance="free", tol=0.01, **options)
             ends = pd.DataFrame(
                 model.fit(pd.DataFrame(y), X).conf_int(series=1).loc["event"] for y in samples
             ).dropna()
@@ -214,25 +226,92 @@ def brief(scale):
     print(pd.DataFrame(rows).T.to_string(), flush=True)
 
 
-def partial(scale):
-    """Coverage over series whose coefficients differ, under the default partial pooling."""
-    rng = np.random.default_rng(0)
-    links = lattice(50)
-    held = []
-    for _ in range(scaled(20, scale)):
-        own = rng.uniform(0.1, 0.5, 50)
-        others = rng.uniform(0.02, 0.08, 50)
+def shared_counts(name, n_series, seed=0):
+    """Independent series of one of the six designs, with one season for all in the seasonal one."""
+    if name != "seasonal":
+        return counts(name, n_series=n_series, seed=seed)
+    season = np.exp(DESIGNS[name].amplitude * np.cos(2 * np.pi * np.arange(144) / PERIOD))
+    return counts("overdispersed", n_series=n_series, seed=seed, factor=season)
+
+
+def pair_study(name, count):
+    """Size and power of the test of causality, and coverage of the intervals, on pairs of series."""
+    y = shared_counts(name, 2 * count)
+    rng = np.random.default_rng(1)
+    found = {key: [] for key in ("size", "power", "coverage", "forecast, 1", "forecast, 12")}
+    for k in range(count):
+        pair = y[[2 * k, 2 * k + 1]].set_axis([0, 1], axis=1)
+        model = VectorRMINARForecaster(distribution="marginal", tol=0.01).fit(pair[:-12])
+        for cause, effect in ((0, 1), (1, 0)):
+            found["size"].append(model.test_causality(cause, effect).pvalue < 0.05)
+            found["coverage"].append(model.conf_int(series=effect)["lower"][f"lag1[{cause}]"] <= 0)
+        ends = model.predict_interval([1, 12], coverage=0.95).to_numpy()
+        future = pair.to_numpy()[[-12, -1]]
+        held = (ends[:, ::2] <= future) & (future <= ends[:, 1::2])
+        found["forecast, 1"] += list(held[0])
+        found["forecast, 12"] += list(held[1])
+        if k % 2:  # each case of the first series causes one in the second with probability 0.3
+            pair[1] += rng.binomial(pair[0].shift(fill_value=0), 0.3)
+            found["power"].append(model.fit(pair[:-12]).test_causality(0, 1).pvalue < 0.05)
+    return {key: np.mean(values) for key, values in found.items()}
+
+
+def pairs(scale):
+    rows = {name: pair_study(name, scaled(60, scale)) for name in DESIGNS}
+    print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
+
+
+def network_sample(name, pooling, seed, n_series=25):
+    """Counts on a lattice, and their neighbours' terms, which differ unless the pooling is global."""
+    if name in DESIGNS:
+        return shared_counts(name, n_series, seed), {"lag1_neighbours": 0.0}
+    rng = np.random.default_rng(seed)
+    links = lattice(n_series)
+    own = 0.3 + (pooling != "global") * rng.uniform(-0.2, 0.2, n_series)
+    others = 0.05 + (pooling != "global") * rng.uniform(-0.03, 0.03, n_series)
+    if name == "random coefficients":
         inputs = [[[laws.poisson(mean) for mean in means]] for means in (own, others)]
         process = VectorRMINARProcess(inputs[0], laws.poisson(3), links, inputs[1])
         y = pd.DataFrame(process.simulate(200, rng, burn_in=50))
-        model = VectorRMINARForecaster(neighbours=links).fit(y)
-        truth = {"intercept": 3, "lag1": own, "lag1_neighbours": others}
-        truth = pd.DataFrame(truth | {"lag1_var": own, "lag1_neighbours_var": others})
-        held.append((model.params_ - truth).abs().le(1.96 * model.stderr_)[truth.columns].mean())
-    print(pd.DataFrame(held).mean().round(3).to_string(), flush=True)
+        return y, {"lag1_neighbours": others, "lag1_neighbours_var": others}
+    background = rng.uniform(0.1, 1, n_series)
+    y = np.zeros((260, n_series))
+    for t in range(1, len(y)):
+        mean = background * np.exp(2 * np.cos(2 * np.pi * t / 52))
+        mean += own * y[t - 1] + others * (links @ y[t - 1])
+        y[t] = rng.poisson(mean * rng.gamma(2, 0.5, n_series))
+    weeks = pd.period_range("2020-01-06", periods=208, freq="W")
+    return pd.DataFrame(y[52:], weeks), {"lag1_neighbours": others}
 
 
-STUDIES = {study.__name__: study for study in (speed, monte_carlo, partial, causality, brief)}
+def network_study(name, pooling, count, n_series=25):
+    """How often the 95% intervals of every other series hold its neighbours' terms, and their width."""
+    found = []
+    for seed in range(count):
+        y, truth = network_sample(name, pooling, seed, n_series)
+        model = VectorRMINARForecaster(1, lattice(n_series), pooling=pooling, tol=0.01).fit(y)
+        truth = pd.DataFrame(truth, y.columns)
+        for series in [n_series // 2] if pooling == "global" else y.columns[::2]:
+            ends = model.conf_int(series=series).reindex(truth.columns)
+            held = truth.loc[series].between(ends["lower"], ends["upper"])
+            found.append(held.to_dict() | {"width": np.ptp(ends.loc["lag1_neighbours"])})
+    return pd.DataFrame(found).mean()
+
+
+def neighbours(scale):
+    """Each sample gives 13 intervals, or under global pooling one."""
+    sizes = {"local": 4, "partial": 8, "global": 20}
+    rows = {
+        (name, pooling): network_study(name, pooling, scaled(count, scale))
+        for name in ("random coefficients", "epidemic", *DESIGNS)
+        for pooling, count in sizes.items()
+    }
+    print(pd.DataFrame(rows).T.round(3).to_string(na_rep=""), flush=True)
+
+
+STUDIES = {
+    study.__name__: study for study in (speed, matrices, monte_carlo, neighbours, pairs, brief)
+}
 
 if __name__ == "__main__":
     args = add_options(ArgumentParser(description=__doc__), STUDIES).parse_args()

@@ -33,13 +33,16 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         For a matrix of neighbourhood orders, pass ``orders == 1``.
     q : int or list of int, default 0
         The order, or lags, of feedback from a series' own conditional mean.
-    variance : str, default "free"
-        As for :class:`RMINARForecaster`; or "negbin" for μ + ψμ², as in R's hhh4. For sparse counts
-        use "negbin" or "level".
+    variance : str, default "auto"
+        As for :class:`RMINARForecaster`; or "negbin" for μ + ψμ², as in R's hhh4. On counts "auto"
+        takes "negbin" or the random coefficients of "free", by AIC, and on other data "free".
+        ``summary()`` says which.
     support : {"auto", "counts", "integers", "real"}, default "auto"
         "auto" reads it from the values. Coefficients are non-negative if all series are counts.
-    method : {"4swls", "ml"}, default "4swls"
-        Four-stage weighted least squares, or with ``variance="negbin"`` maximum likelihood.
+    method : {"auto", "4swls", "ml"}, default "auto"
+        Four-stage weighted least squares, or the maximum of the negative binomial likelihood.
+        "auto" is the likelihood for whole numbers under "negbin". Unlike "ml", it keeps the seasons'
+        weak prior.
     distribution : {"moment", "marginal"}, default "moment"
         One step has the law with the model's mean and variance. "moment" mixes those laws over
         joint paths for later steps; "marginal" gives every step that law, and needs no simulation.
@@ -61,13 +64,15 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         With ``decay``, the most links between two series that act on each other.
     normalise : {None, "source", "target"}, default None
         Scale the weights to sum to 1 from each source, as in hhh4, or into each target.
-    sp : float, list of float or "auto", default 1
-        The seasonal period, or several, as for :class:`RMINARForecaster`.
+    sp : float, list of float or "auto", default "auto"
+        The seasonal period, or several; 1 for none. "auto" takes those periods of the dates that the
+        sample is long enough for, and shows.
     harmonics : int, list of int or dict, optional
-        The sine and cosine pairs in each season, by default 6; or a dict with a number for each
-        series. It needs ``sp``.
-    trend : {None, "linear"}, default None
+        The sine and cosine pairs in each season, or a dict with a number for each series. By
+        default BIC chooses up to 6.
+    trend : {"auto", None, "linear"}, default "auto"
         "linear" is a fixed term in time, whose coefficient on counts is a growth rate per step.
+        "auto" has one if a long seasonal sample shows it, and forecasts stay at the level that it has reached.
     holidays : str, holidays.HolidayBase, list or DataFrame, optional
         Countries, dates, or a frame of dates and names, as in :class:`RMINARForecaster`.
     exposure : str, dict or pandas.Series, optional
@@ -76,9 +81,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         What seasons, trend, holidays, regressors and exposure multiply: the intercept alone, as in
         hhh4, or the whole mean, as in :class:`RMINARForecaster`. On signed data they always add to
         the intercept.
-    parameter_uncertainty : "auto" or bool, default "auto"
-        Widen forecasts for the error in the estimates. "auto" does so below 100 observations, or
-        below 20 for each of a series' parameters.
+    parameter_uncertainty : bool, default True
+        Widen forecasts for the error in the estimates.
     gaps : {"error", "zero", "unknown"}, default "error"
         What a time without a row means.
     max_iter : int, default 100
@@ -125,9 +129,9 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         p: int | Sequence[int] = 1,
         neighbours: Any = None,
         q: int | Sequence[int] = 0,
-        variance: str = "free",
+        variance: str = "auto",
         support: str = "auto",
-        method: str = "4swls",
+        method: str = "auto",
         distribution: str = "moment",
         pooling: str = "auto",
         shared_intercept: bool = False,
@@ -136,13 +140,13 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         decay: float | str | None = None,
         max_order: int = 5,
         normalise: str | None = None,
-        sp: Any = 1,
+        sp: Any = "auto",
         harmonics: Any = None,
-        trend: str | None = None,
+        trend: str | None = "auto",
         holidays: Any = None,
         exposure: Any = None,
         effects_on: str = "intercept",
-        parameter_uncertainty: bool | str = "auto",
+        parameter_uncertainty: bool = True,
         gaps: str = "error",
         max_iter: int = 100,
         tol: float = 1e-4,

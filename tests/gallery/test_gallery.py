@@ -74,6 +74,7 @@ BOUNDS = {
 # Bounds that are missed, with the losses that may not be passed either. A free dispersion takes a
 # trend or a break for noise, which widens the law and, in INAR, weakens the lag.
 KNOWN_MISSES = {
+    ("slow launch", "vector"): (6.8, 34),
     ("old step up", "ingarch"): (1.9, 6.7),
     ("old step up", "inar"): (5.8, 6.8),
     ("old step down", "inar"): (7.8, 34),

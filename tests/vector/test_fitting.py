@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from benchmarks import surveillance
 from sk_rminar import RMINARForecaster, VectorRMINARForecaster, laws
+from sk_rminar._models.vector import columns as shared_columns
 from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
 from sk_rminar.process import VectorRMINARProcess
 from tests.helpers import ROOT, real_data, stacked
@@ -35,6 +36,7 @@ def test_each_row_is_the_plain_four_stage_regression():
 @pytest.mark.parametrize("variance", ["free", "poisson", "geometric", "nb2", "level", "mixed"])
 def test_one_series_is_rminar(variance):
     y, options = three()["a"], {"p": [1, 5], "variance": variance, "tol": 1e-8}
+    options["parameter_uncertainty"] = False
     ours, theirs = VectorRMINARForecaster(**options).fit(y), RMINARForecaster(**options).fit(y)
     assert_allclose(ours.params_.iloc[0], theirs.params_, atol=2e-4)
     assert_allclose(ours.stderr_.iloc[0, :3], theirs.stderr_[:3], rtol=0.06)
@@ -64,7 +66,9 @@ def test_fixed_coefficients_give_the_var_of_statsmodels():
     api = pytest.importorskip("statsmodels.tsa.api")
     y = three(401).diff().dropna().reset_index(drop=True)
     X = pd.DataFrame({"x": np.random.default_rng(0).normal(size=403)})
-    ours = VectorRMINARForecaster(2, variance="constant").fit(y, X[:400])
+    ours = VectorRMINARForecaster(2, variance="constant", parameter_uncertainty=False).fit(
+        y, X[:400]
+    )
     theirs = api.VAR(y, X[:400]).fit(2)
     assert_allclose(ours.coef_, theirs.coefs, atol=1e-8)
     assert_allclose(
@@ -169,7 +173,7 @@ def test_the_derivatives_are_those_of_the_means(effects_on):
         sp=7, trend="linear", holidays="US", exposure="size", effects_on=effects_on
     ).fit(y, X)
     sample, theta = model._inference().stages.sample, model._vector.theta + 0.05
-    found = sample.jacobian(theta, sample.at(theta))
+    found = sample.jacobian(theta, sample.at(theta)).dense
     for k, step in enumerate(1e-6 * np.eye(theta.shape[1])):
         slope = (sample.at(theta + step).mean - sample.at(theta - step).mean) / 2e-6
         assert_allclose(found[:, k], slope, rtol=1e-5, atol=1e-5)
@@ -205,6 +209,33 @@ def test_the_block_solver_is_a_bounded_quadratic_programme():
     best = optimize.minimize(loss, np.zeros(11), bounds=[(-0.1, None)] * 11, tol=1e-13).x
     assert (found == -0.1).any()
     assert_allclose(np.r_[found[:, 0], found[0, 1], found[:, 2]], best, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"variance": "mixed", "p": 2, "support": "integers"},
+        {"variance": "negbin", "q": 1, "sp": 6, "effects_on": "mean", "pooling": "global"},
+        {"variance": "level", "pooling": "partial", "mask": np.tri(4), "shrinkage": 5.0},
+    ],
+)
+def test_conjugate_gradients_give_the_estimates_of_the_direct_solver(options, monkeypatch):
+    y = negbin_network(ring(4), 300, np.linspace(0.1, 0.5, 4))
+    direct = VectorRMINARForecaster(**options).fit(y)
+    monkeypatch.setattr(shared_columns, "_WIDE", 1)
+    iterative = direct.clone().fit(y)
+    assert_allclose(iterative.params_, direct.params_, rtol=0.01, atol=2e-3)
+    assert_allclose(iterative.predict_var([1]), direct.predict_var([1]), rtol=0.01)
+
+
+def test_full_matrices_of_many_series_are_fitted_without_a_design_for_each(monkeypatch):
+    y = negbin_network(np.eye(40, k=1), 200).diff().dropna()
+    dense = shared_columns.Columns.dense.func
+    only_without_lags = property(lambda self: None if self.lags else dense(self))
+    monkeypatch.setattr(shared_columns.Columns, "dense", only_without_lags)
+    model = VectorRMINARForecaster(variance="constant", tol=1e-6).fit(y)
+    expected = np.linalg.lstsq(np.c_[np.ones(198), y[:-1]], y[1:])[0]
+    assert_allclose(model.coef_[0], expected[1:].T, atol=1e-5)
 
 
 def test_rows_with_an_unknown_lag_are_left_out():
@@ -266,3 +297,10 @@ def test_hhh4s_scores_on_measles():
     data = districts("measlesWeserEms")
     found = surveillance.scores(surveillance.as_hhh4(data), data.y, data.study.n_train)
     assert_allclose(found, data.study.hhh4_scores["hhh4"], atol=2e-3)
+
+
+@pytest.mark.parametrize("name", surveillance.STUDIES)
+def test_the_defaults_forecast_districts_as_well_as_hhh4(name):
+    data = districts(name)
+    found = surveillance.scores(surveillance.network(data, tol=0.01), data.y, data.study.n_train)
+    assert (np.divide(found, data.study.hhh4_scores["hhh4"]) < 1.01).all()

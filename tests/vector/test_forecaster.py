@@ -108,7 +108,7 @@ def test_a_new_series_keeps_its_mean_and_an_empty_one_drives_nothing():
         ({"decay": "fit"}, "Pass neighbours too"),
         ({"neighbours": LINKS + 2 * LINKS.T, "decay": 2}, "orders == 1"),
         ({"neighbours": ring(3), "decay": "fit"}, "two or more links apart"),
-        ({"method": "ml"}, "variance='negbin'"),
+        ({"method": "ml", "variance": "free"}, "variance='negbin'"),
         ({"shrinkage": -1}, "shrinkage must be"),
         ({"trend": "damped"}, "not an option"),
         ({"exposure": {"a": 1, "b": 2}}, "no value for the series 'c'"),

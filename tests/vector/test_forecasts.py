@@ -14,7 +14,7 @@ FH = [1, 2, 4]
 
 def test_covariances_follow_the_plain_recursion():
     y = three()
-    model = VectorRMINARForecaster().fit(y)
+    model = VectorRMINARForecaster(parameter_uncertainty=False).fit(y)
     a, spread, sd = model.coef_[0], model.coef_var_[0], np.sqrt(model.intercept_var_)
     shocks = model.shock_correlation_.to_numpy() * np.outer(sd, sd)
     mean, cov, means, covs = y.to_numpy()[-1], np.zeros((3, 3)), [], []

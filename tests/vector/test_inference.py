@@ -53,7 +53,7 @@ def test_no_error_is_given_where_the_data_cannot_show_one(pooling):
 def test_the_test_of_causality_has_its_size_and_power_without_a_mean():
     found = []
     for values in poisson_process([[1.1, 0], [0.15, 0.3]]).simulate(300, 0, n_paths=50, burn_in=20):
-        model = VectorRMINARForecaster(tol=0.01).fit(pd.DataFrame(values))
+        model = VectorRMINARForecaster(variance="free", tol=0.01).fit(pd.DataFrame(values))
         found.append([model.test_causality(*pair).pvalue for pair in ((1, 0), (0, 1))])
     null, driven = np.transpose(found)
     assert (null < 0.05).mean() <= 0.1 and 0.4 < null.mean() < 0.6 and (driven < 0.05).mean() > 0.9

@@ -95,6 +95,7 @@ record(
         "regressors": "float64[series, regressor]",
         "calendar": "float64[calendar]",
         "exposure": float,
+        "trend_end": int | None,
     },
 )
 record(

@@ -4,6 +4,7 @@ The own blocks are eliminated first, so the cost is in proportion to the number 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -81,26 +82,54 @@ class BlockSystem:
     """
 
     def __init__(self, information: Array, roles: ParameterRoles) -> None:
+        self.information = information
+        self._arrange(np.diagonal(information, axis1=1, axis2=2), roles)
+
+    def _arrange(self, diagonal: Array, roles: ParameterRoles) -> None:
+        """Place the unknowns, and find from the information's ``diagonal`` which are informed."""
         self.roles = roles
-        own = roles.own
-        self.own_at = np.flatnonzero(own.any(axis=0))
+        self.own_at = np.flatnonzero(roles.own.any(axis=0))
         self.common_at = np.flatnonzero(roles.shared | roles.centred)
         self.has_shared = (roles.active & roles.shared)[:, self.common_at]
-        precision = roles.precision * own
-        rows = information[:, self.own_at]
-        self.precision = precision[:, self.own_at]
-        self.own = rows[..., self.own_at] + self.precision[..., None] * np.eye(len(self.own_at))
-        self.cross = (
-            rows[..., self.common_at] * self.has_shared[:, None] * own[:, self.own_at, None]
-        )
-        self.cross -= self.precision[..., None] * (self.own_at[:, None] == self.common_at)
-        both = self.has_shared[:, None] & self.has_shared[..., None]
-        self.common = (information[:, self.common_at][..., self.common_at] * both).sum(axis=0)
-        self.common += np.diag((precision.sum(axis=0) + roles.common_precision)[self.common_at])
+        self.is_centre = 1.0 * (self.own_at[:, None] == self.common_at)
+        self.precision = (roles.precision * roles.own)[:, self.own_at]
+        own, common = (part[..., 0] for part in self._gather(diagonal[..., None]))
+        common += self.precision.sum(axis=0) @ self.is_centre
+        self.diagonal = own + self.precision, common + roles.common_precision[self.common_at]
         self.free = (
-            own[:, self.own_at] & (np.diagonal(self.own, axis1=1, axis2=2) > NO_INFORMATION),
-            np.diag(self.common) > NO_INFORMATION,
+            roles.own[:, self.own_at] & (self.diagonal[0] > NO_INFORMATION),
+            self.diagonal[1] > NO_INFORMATION,
         )
+
+    @cached_property
+    def own(self) -> Array:
+        block = self.information[:, self.own_at][..., self.own_at]
+        return block + self.precision[..., None] * np.eye(len(self.own_at))
+
+    @cached_property
+    def cross(self) -> Array:
+        block = self.information[..., self.common_at][:, self.own_at] * self.has_shared[:, None]
+        block *= self.roles.own[:, self.own_at, None]
+        return block - self.precision[..., None] * self.is_centre
+
+    @cached_property
+    def common(self) -> Array:
+        both = self.has_shared[:, None] & self.has_shared[..., None]
+        block = (self.information[:, self.common_at][..., self.common_at] * both).sum(axis=0)
+        np.fill_diagonal(block, self.diagonal[1])
+        return block
+
+    def times(self, step: Array) -> Array:
+        """The product of each series' information with its ``step``."""
+        return (self.information @ step[..., None])[..., 0]
+
+    def _product(self, x: list[Array]) -> list[Array]:
+        """The product of the whole matrix with the own and the common unknowns."""
+        step = self._scatter(x[0][..., None], x[1][:, None])[..., 0]
+        own, common = (part[..., 0] for part in self._gather(self.times(step)[..., None]))
+        pull = self.precision * (x[0] - self.is_centre @ x[1])
+        common += self.roles.common_precision[self.common_at] * x[1]
+        return [own + pull, common - pull.sum(axis=0) @ self.is_centre]
 
     def _eliminate(self, own: Array, common: Array, free: tuple[Array, Array]) -> list[Array]:
         """Solve for the own and the common unknowns by the Schur complement. Right sides have a last axis."""
@@ -156,9 +185,13 @@ class BlockSystem:
 
     def degrees_of_freedom(self) -> tuple[Array, int]:
         """The effective number of each series' own parameters, and the number of common ones."""
+        shrunk = self._prior_share() if self.precision.any() else 0.0
+        return self.free[0].sum(axis=1) - shrunk, self.free[1].sum()
+
+    def _prior_share(self) -> Array:
+        """By series, the trace of its priors' precision over its whole block."""
         prior = self.precision[..., None] * np.eye(len(self.own_at))
-        inverse = solve_free(self.own, prior, self.free[0])
-        return self.free[0].sum(axis=1) - np.trace(inverse, axis1=1, axis2=2), self.free[1].sum()
+        return np.trace(solve_free(self.own, prior, self.free[0]), axis1=1, axis2=2)
 
     def step(self, score: Array, values: Array, lower: Array, upper: Array) -> Array:
         """The Newton step from ``values``, within these bounds on it, by an active-set method."""
@@ -176,14 +209,15 @@ class BlockSystem:
             np.where(self.has_shared, upper[:, self.common_at], np.inf).min(axis=0),
         )
 
-        def remainder(x: list[Array]) -> list[Array]:
-            return [
-                own - (self.own @ x[0][..., None])[..., 0] - self.cross @ x[1],
-                common - np.tensordot(x[0], self.cross, 2) - self.common @ x[1],
-            ]
-
         x = [np.zeros_like(own), np.zeros_like(common)]
-        gradients = [own, common]
+        gradients = [own * self.free[0], common]
+        right = gradients.copy()
+
+        def move_to(new: list[Array]) -> None:
+            product = self._product([new[k] - x[k] for k in range(2)])
+            right[:] = [(right[k] - product[k]) * self.free[k] for k in range(2)]
+            x[:] = new
+
         at_bound: list[Array] = []
         for round_ in range(_MAX_ROUNDS):
             binding = [
@@ -194,13 +228,12 @@ class BlockSystem:
             ]  # fmt: skip
             if round_ >= _ROUNDS_WITH_RELEASE:
                 binding = [binding[k] | at_bound[k] for k in range(2)]
-            x = [x[k].clip(low[k], high[k]) for k in range(2)]
             if at_bound and all(map(np.array_equal, binding, at_bound)):
                 break
             at_bound = binding
-            right = remainder(x)
+            move_to([x[k].clip(low[k], high[k]) for k in range(2)])
             free = self.free[0] & ~at_bound[0], self.free[1] & ~at_bound[1]
             moves = self._eliminate(right[0][..., None], right[1][:, None], free)
-            x = [x[k] + moves[k][..., 0] for k in range(2)]
-            gradients = [gradient * at_bound[k] for k, gradient in enumerate(remainder(x))]
+            move_to([x[k] + moves[k][..., 0] for k in range(2)])
+            gradients = [gradient * at_bound[k] for k, gradient in enumerate(right)]
         return self._scatter(x[0][..., None], x[1][:, None])[..., 0].clip(lower, upper)

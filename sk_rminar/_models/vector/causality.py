@@ -4,12 +4,16 @@ import numpy as np
 from scipy import stats
 
 from sk_rminar._common import Array
-from sk_rminar._models.vector.equations import lagged
+from sk_rminar._models.vector.equations import lagged, moving_averages
 from sk_rminar._models.vector.inference import VectorInference
 from sk_rminar._models.vector.limits import TINY
 
 _RANK_TOL = 1e-10  # relative singular value below which a column counts as dependent
 _MIN_UNEXPLAINED = 1e-8  # of a cause's norm; with less left, the other terms explain it
+# Moving averages that the test holds fixed. Without the effect's own, any persistent series stands in
+# for the memory that its lags miss. That of the cause's older past takes out a drift that both have.
+_OWN_DISCOUNTS = (0.5, 0.8, 0.95)
+_CAUSE_DISCOUNTS = (0.9,)
 
 
 def _causal_scores(inference: VectorInference, effect: int, causes: Array) -> Array:
@@ -32,13 +36,18 @@ def _causal_scores(inference: VectorInference, effect: int, causes: Array) -> Ar
     shares = fit.readout[links.reads[effect]][:, causes].toarray() * links.used[effect, :, None]
     inside = (shares @ added).reshape(-1, added.shape[-1])
     residual = inference.mean_regression.residuals[effect] + theta[0, spec.layout.lags] @ inside
-    others = inference.mean_regression.columns[effect].copy()
+    others = inference.mean_regression.columns.dense[effect].copy()
     others[spec.layout.lags] -= inside
     kept = fit.mean_roles.active[effect].copy()
     if links.network is None:
         kept[spec.layout.lags] &= np.tile(~shares.any(axis=1), len(spec.lags))
     root = np.sqrt(inference.mean_regression.weights[effect, rows])
-    others = others[kept][:, rows] * root
+    centred = sample.x / deflator - sample.start[:, None]
+    memory = [
+        lagged(moving_averages(centred[own], _OWN_DISCOUNTS)[0], 1),
+        lagged(moving_averages(centred[causes], _CAUSE_DISCOUNTS)[:, 0], spec.lags[-1] + 1),
+    ]
+    others = np.vstack([others[kept], np.vstack(memory) * factors.scale[effect]])[:, rows] * root
     added = added.reshape(-1, len(rows))[:, rows] * root
     if rows.sum() < len(others) + len(added) + 2:
         raise ValueError(

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import signal
 
 from sk_rminar._common import Array, check_memory
+from sk_rminar._models.vector.columns import Columns, LagColumns, apply_feedback
 from sk_rminar._models.vector.grid import AlignedBatch, Centres, EffectDesign, EffectFactors
 from sk_rminar._models.vector.links import sources
 from sk_rminar._models.vector.spec import VectorSpec
@@ -26,28 +27,17 @@ def lagged(values: Array, lag: int, before: Array | float = 0.0) -> Array:
     return out
 
 
-def apply_feedback(values: Array, lags: tuple[int, ...], coefs: Array) -> Array:
-    """Filter ``out[t] = values[t] + Σ coef·out[t - lag]``, looping over the shorter of series and times."""
-    if not lags:
-        return values
-    if len(values) < values.shape[-1]:
-        poly = np.zeros((len(values), lags[-1] + 1))
-        poly[:, 0] = 1.0
-        poly[:, lags] = -coefs
-        return np.array([signal.lfilter([1.0], *pair) for pair in zip(poly, values, strict=True)])
-    out = values.T.copy()
-    for t in range(lags[0], len(out)):
-        for lag, coef in zip(lags, coefs.T, strict=True):
-            if t >= lag:
-                out[t] += coef * out[t - lag]
-    return np.ascontiguousarray(out.T)
+def moving_averages(values: Array, discounts: tuple[float, ...]) -> Array:
+    """Exponentially weighted means from 0, by series, discount and time."""
+    return np.stack([signal.lfilter([1 - d], [1, -d], values) for d in discounts], axis=1)
 
 
 class FittedMeans(NamedTuple):
     """The one-step means at some parameters, by series and time, with what they were made of."""
 
     mean: Array
-    features: Array  # with an axis for the terms between; in units of the level
+    features: dict[int, Array]  # by term, of the intercept and the feedback; in units of the level
+    lags: list[LagColumns]  # the other features
     factors: EffectFactors
 
 
@@ -64,7 +54,8 @@ class VectorSample:
     counted: Array  # by series and time, whether the row is in the fit
     x: Array  # the values as the recursion reads them, with the gaps filled
     start: Array  # by series, what stands for its past before the sample
-    inputs: Array  # by series, slot and time; the last time is what stands before the sample
+    inputs: Array  # by source and time; the last time is what stands before the sample
+    reads: Array  # by series and slot, the row of ``inputs``
 
     @classmethod
     def of(cls, spec: VectorSpec, grid: AlignedBatch, centres: Centres) -> "VectorSample":
@@ -73,8 +64,10 @@ class VectorSample:
         A row counts if its value, regressors and lags are known. Of a sum of neighbours, the
         smaller part may be unknown, and is carried forward.
         """
-        size = grid.y.size * (spec.n_mean + len(spec.variance.parts))
-        check_memory(40.0 * size, "The fit of all series together")
+        n_own = spec.n_mean - len(spec.dynamics.lag_names)
+        check_memory(
+            80.0 * grid.y.size * (n_own + len(spec.lags)), "The fit of all series together"
+        )
         design = grid.design(spec, centres)
         links = spec.links
         x = np.where(design.closed, np.nan, grid.y / (design.exposure if spec.scales_mean else 1))
@@ -89,49 +82,54 @@ class VectorSample:
             gap &= early.any(axis=1, keepdims=True)  # a series without values drives nothing
             total_weight = sources(weights, np.ones((len(x), 1)))
             unknown = sources(weights, gap.astype(float)) > _MAX_UNKNOWN_SHARE * total_weight
-            unknown = (unknown[links.reads] & links.used[..., None]).any(axis=1)
+            unknown = links.matrix(1.0 * links.used) @ unknown > 0
             for lag in spec.lags:
                 counted &= lagged(unknown, lag) == 0
         counted[:, : max(spec.lags, default=0)] = False
-        inputs = sources(weights, np.column_stack([x, start]))[links.reads]
-        return cls(spec, design, np.where(counted, grid.y, 0.0), counted, x, start, inputs)
+        inputs = sources(weights, np.column_stack([x, start]))
+        y = np.where(counted, grid.y, 0.0)
+        return cls(spec, design, y, counted, x, start, inputs, links.reads)
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, rows: Array, theta: Array) -> "VectorSample":
         """Select some series, with the decay fixed at its value in ``theta``."""
-        arrays = (a[rows] for a in (self.y, self.counted, self.x, self.start, self._inputs(theta)))
-        return VectorSample(self.spec, self.design.take(rows), *arrays)
+        y, counted, x, start = (a[rows] for a in (self.y, self.counted, self.x, self.start))
+        read, reads = np.unique(self.reads[rows].ravel(), return_inverse=True)
+        inputs = self._inputs(theta)[read], reads.reshape(len(rows), -1)
+        return VectorSample(self.spec, self.design.take(rows), y, counted, x, start, *inputs)
 
     @property
     def _decays(self) -> bool:
         """Whether the neighbours' sums still depend on the decay, which needs all the series."""
         return self.spec.links.decays and len(self) == len(self.spec.links)
 
-    def _inputs(self, theta: Array) -> Array:
-        """The values that each slot reads, under the decay in ``theta``."""
+    def _inputs(self, theta: Array, derivative: bool = False) -> Array:
+        """The sources under the decay in ``theta``, or the derivative in it of the neighbours' sums."""
         if not self._decays:
             return self.inputs
-        return np.stack([self.inputs[:, 0], self._neighbours(theta)], axis=1)
+        return sources(self.spec.links.weights(theta[0, -1], derivative), self.inputs[: len(self)])
 
     def within(self, times: Array) -> "VectorSample":
         """The same sample, in which only the rows marked in ``times`` count."""
         return replace(self, counted=self.counted & times)
 
-    def lag_features(self, inputs: Array, factors: EffectFactors) -> Array:
-        """The lagged inputs with the effects divided out, by series, then lag and slot, then time."""
-        values = inputs[..., :-1]
-        before = inputs[..., -1:]
-        if self.spec.scales_mean:
-            values = values / factors.deflator[:, None]
-        parts = [lagged(values, lag, before) for lag in self.spec.lags]
-        return np.concatenate([values[:, :0], *parts], axis=1)
+    def _lags(self, inputs: Array, factors: EffectFactors) -> list[LagColumns]:
+        """The lagged inputs, with the effects divided out."""
+        return [
+            LagColumns(
+                lagged(inputs[:, :-1], lag, inputs[:, -1:]),
+                self.reads,
+                1 / lagged(factors.deflator, lag, 1.0) if self.spec.scales_mean else None,
+            )
+            for lag in self.spec.lags
+        ]
 
-    def _neighbours(self, theta: Array, derivative: bool = False) -> Array:
-        """The weighted sums of each series' neighbours, or their derivative in the decay."""
-        weights = self.spec.links.weights(theta[0, -1], derivative)
-        return weights @ np.column_stack([self.x, self.start])
+    def lag_sums(self, lags: list[LagColumns], by_term: Array) -> list[Array]:
+        """For each lag, the sum of its columns with the coefficients ``by_term``."""
+        coefs = self.spec.by_lag(by_term)
+        return [lag.times(coefs[:, k]) for k, lag in enumerate(lags)]
 
     def filtered(self, values: Array, theta: Array) -> Array:
         """Pass values through each series' feedback."""
@@ -141,82 +139,84 @@ class VectorSample:
         """Evaluate the one-step means at ``theta``."""
         spec = self.spec
         factors = self.design.factors(self.spec, theta)
-        inputs = self._inputs(theta)
-        features = np.zeros((len(self), spec.n_terms, self.y.shape[1]))
-        features[:, 0] = factors.base
-        features[:, spec.layout.lags] = self.lag_features(inputs, factors)
+        lags = self._lags(self._inputs(theta), factors)
+        level = sum(self.lag_sums(lags, theta), theta[:, :1] * factors.base + factors.added)
         places = list(enumerate(spec.feedback, spec.layout.feedback.start))
         for term, lag in places:
-            features[:, term, :lag] = self.start[:, None]
-        level = (theta[:, None, : spec.n_terms] @ features)[:, 0] + factors.added
+            level[:, :lag] += (theta[:, term] * self.start)[:, None]
         level = self.filtered(level, theta)
-        for term, lag in places:
-            features[:, term] = lagged(level, lag, self.start[:, None])
-        return FittedMeans(level * factors.scale, features, factors)
+        features = {term: lagged(level, lag, self.start[:, None]) for term, lag in places}
+        return FittedMeans(level * factors.scale, {0: factors.base} | features, lags, factors)
 
-    def jacobian(self, theta: Array, fitted: FittedMeans) -> Array:
-        """The derivatives of the means, by series, parameter and time."""
+    def jacobian(self, theta: Array, fitted: FittedMeans) -> Columns:
+        """The derivatives of the means in the parameters."""
         spec = self.spec
-        mean, features, factors = fitted
-        n = len(self)
-        length = mean.shape[1]
-        layout = spec.layout
-        out = np.zeros((n, spec.n_mean, length))
-        out[:, : spec.n_terms] = features
-        calendar = np.broadcast_to(self.design.calendar, (n, *self.design.calendar.shape))
+        mean, features, lags, factors = fitted
+        calendar = np.broadcast_to(self.design.calendar, (len(self), *self.design.calendar.shape))
         columns = np.concatenate([self.design.regressors, calendar], axis=1)
-        if not spec.scales_mean:
-            intercept_scale = factors.base * (theta[:, :1] if spec.non_negative else 1.0)
-            out[:, spec.effect_slice] = intercept_scale[:, None] * columns
-        elif spec.has_effects:
-            by_lag = features[:, layout.lags].reshape(n, -1, spec.links.n_slots, length)
-            parts = np.einsum("iks,ikst->kit", spec.by_lag(theta), by_lag)
-            for lag, part in zip(spec.lags, parts, strict=True):
-                out[:, spec.effect_slice] -= part[:, None] * lagged(columns, lag)
-        if self._decays:
-            by_decay = self._neighbours(theta, derivative=True)
-            derivatives = self.lag_features(by_decay[:, None], factors)
-            out[:, -1] = (spec.by_lag(theta)[:, None, :, 1] @ derivatives)[:, 0]
-        out = self.filtered(out, theta)
         if spec.scales_mean:
-            out *= factors.scale[:, None]
-            out[:, spec.effect_slice] += mean[:, None] * columns
+            effects = np.zeros(columns.shape)
+            for lag, part in zip(spec.lags, self.lag_sums(lags, theta), strict=True):
+                effects -= part[:, None] * lagged(columns, lag)
+        else:
+            intercept_scale = factors.base * (theta[:, :1] if spec.non_negative else 1.0)
+            effects = intercept_scale[:, None] * columns
+        decay = np.zeros((len(self), int(spec.links.decays), mean.shape[1]))
+        if self._decays:
+            by_decay = self._lags(self._inputs(theta, derivative=True), factors)
+            on_neighbours = theta.copy()
+            spec.by_lag(on_neighbours)[..., 0] = 0.0
+            decay[:, 0] = sum(self.lag_sums(by_decay, on_neighbours))
+        terms = [feature[:, None] for feature in features.values()]
+        own = self.filtered(np.concatenate([*terms, effects, decay], axis=1), theta)
+        if spec.scales_mean:
+            level = mean / factors.scale
+            own[:, len(terms) : len(terms) + columns.shape[1]] += level[:, None] * columns
+        blocks = {1 + k * spec.links.n_slots: lag for k, lag in enumerate(lags)}
+        scale = factors.scale if spec.scales_mean else None
+        return Columns(own, scale, blocks, (spec.feedback, theta[:, spec.layout.feedback]))
+
+    def _lag_powers(self, fitted: FittedMeans, power: int) -> list[LagColumns]:
+        """The lags' squares or sizes, in the units of the data."""
+        scale = fitted.factors.scale
+        return [
+            (lag if lag.factor is None else lag._replace(factor=lag.factor * scale)).power(power)
+            for lag in fitted.lags
+        ]
+
+    def _basis_sum(self, weights: Array, fitted: FittedMeans) -> Array:
+        """Sum the features of the variance's basis with these weights, by series and time."""
+        out = (weights[:, -2:-1] + weights[:, -1:] * fitted.mean) * fitted.mean
+        for by_term, power in zip(np.split(weights[:, :-2], 2, axis=1), (2, 1), strict=True):
+            if not by_term.any():
+                continue
+            out += sum(self.lag_sums(self._lag_powers(fitted, power), by_term))
+            for term, feature in fitted.features.items():
+                # A count's intercept has a variance in proportion to its mean, as a sum of counts does.
+                exponent = 1 if self.spec.non_negative and not term else power
+                out += by_term[:, [term]] * np.abs(feature * fitted.factors.scale) ** exponent
         return out
 
-    def variance_parts(self, theta: Array, fitted: FittedMeans) -> Array:
-        """Evaluate the parts of the variance, by series, part and time. The tied part comes first."""
+    def variance_parts(
+        self, theta: Array, fitted: FittedMeans, scale: Array | None = None
+    ) -> Columns:
+        """The derivatives of the variances in their parameters, times ``scale``."""
         spec = self.spec
-        table = self.spec.variance.table
-        n_terms = self.spec.n_terms
-        out = np.zeros((len(self), len(table), self.y.shape[1]))
-        coefs = np.maximum(theta[:, :n_terms], 0.0)
-        for part, row in np.argwhere(table.any(axis=2)).tolist():
-            if row >= 2 * n_terms:
-                value = fitted.mean ** (row - 2 * n_terms + 1)
-            else:
-                value = fitted.features[:, row % n_terms] * fitted.factors.scale
-                value = value * value if is_squared(spec, row) else np.abs(value)
-            fixed, on_coef, on_square = table[part, row].tolist()
-            coef = coefs[:, [row % n_terms]]
-            out[:, part] += value * (fixed + coef * (on_coef + coef * on_square))
-        return out
+        table = spec.variance.table[1:]
+        own = [np.empty((len(self), 0, self.y.shape[1]))]
+        blocks = {}
+        for part, term in enumerate(spec.part_terms.tolist()):
+            lag, slot = divmod(term - 1, spec.links.n_slots)
+            if not 0 <= lag < len(spec.lags):
+                weights = basis_weights(table[[part]], theta[:, : spec.n_terms], theta[:, :0])
+                own.append(self._basis_sum(weights, fitted)[:, None])
+            elif not slot:
+                blocks[part] = self._lag_powers(fitted, 2 if table[part, term].any() else 1)[lag]
+        return Columns(np.concatenate(own, axis=1), scale, blocks)
 
     def variance(self, theta: Array, lam: Array, fitted: FittedMeans) -> Array:
         """The one-step variances, by series and time."""
-        return combine_parts(self.variance_parts(theta, fitted), lam)
-
-
-def is_squared(spec: VectorSpec, row: int) -> bool:
-    """Whether this row of the variance's basis is a feature's square, and not its absolute value.
-
-    A count's intercept has a variance in proportion to its mean, as a sum of counts does.
-    """
-    return int(spec.non_negative) <= row < spec.n_terms
-
-
-def combine_parts(parts: Array, lam: Array) -> Array:
-    """The tied part of the variance plus the others, each times its parameter."""
-    return parts[:, 0] + (lam[:, None] @ parts[:, 1:])[:, 0]
+        return self._basis_sum(variance_weights(self.spec, theta, lam), fitted)
 
 
 def variance_weights(spec: VectorSpec, theta: Array, lam: Array) -> Array:

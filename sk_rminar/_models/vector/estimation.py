@@ -8,13 +8,19 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._fit.status import Status
-from sk_rminar._forecast.small_samples import MAX_WIDENING, SHORT_SERIES, final_prediction_error
+from sk_rminar._forecast.small_samples import MAX_WIDENING, final_prediction_error
 from sk_rminar._models.vector import likelihood
-from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
-from sk_rminar._models.vector.equations import START_DECAY, VectorSample, variance_weights
+from sk_rminar._models.vector.blocks import ParameterRoles
+from sk_rminar._models.vector.equations import (
+    START_DECAY,
+    FittedMeans,
+    VectorSample,
+    variance_weights,
+)
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
+from sk_rminar._models.vector.options import build_spec
 from sk_rminar._models.vector.shocks import shock_loadings
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._models.vector.stages import Iterate, Stages
@@ -25,14 +31,13 @@ from sk_rminar._spec.families import Options
 # Floors of the variances behind the weights, since a variance can be estimated as 0.
 _INTEGER_FLOOR = 1e-3
 _RELATIVE_FLOOR = 1e-6
-# A factor on a season's prior under a likelihood, where it only keeps a phase of zeros finite.
+# A factor on a season's prior under method="ml", where it only keeps a phase of zeros finite.
 _ML_SEASON_PRECISION = 1e-4
 # Starting values, well inside the stationary region and away from the bounds.
 _START_LAG = 0.2
 _START_FEEDBACK = 0.3
 _START_DISPERSION = 0.5
 _PILOT_TOL = 1e-2  # the tolerance of a fit that serves only to measure the spread between series
-_ROWS_PER_PARAMETER = 20  # below it the error in the estimates shows in coverage
 _MIN_START_SD = 0.1  # of a real-valued series, relative to its mean deviation
 _MIN_PART = 1e-12  # in place of a part of the variance that is 0 at the series' mean
 
@@ -150,7 +155,8 @@ def _estimable(
     # What never varies cannot be told from the intercept.
     own = plan.first.own | (plan.group >= 0) & ~plan.last.centred
     is_constant = np.zeros(active.shape, dtype=bool)
-    constant_lags = np.tile(np.ptp(sample.inputs[..., :-1], axis=2) == 0, len(spec.lags))
+    is_flat = np.ptp(sample.inputs[:, :-1], axis=1) == 0
+    constant_lags = np.tile(is_flat[sample.reads], len(spec.lags))
     is_constant[:, spec.layout.lags] = constant_lags
     is_constant[:, spec.layout.feedback] = constant_lags.all(axis=1, keepdims=True)
     is_constant[:, spec.layout.regressors] = np.ptp(sample.design.regressors, axis=2) == 0
@@ -178,12 +184,13 @@ def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
     if stages.has_objective:
         lam += _START_DISPERSION
         return Iterate(theta, lam, stages.variance(theta, lam, fitted), np.zeros(len(lam), bool))
-    squares = fitted.features[:, spec.layout.lags] ** 2 * roles.active[:, spec.layout.lags, None]
+    weights = 1.0 * roles.active
     if spec.links.network is None:
-        squares *= np.tile(size[:, None] / size[spec.links.reads], len(spec.lags))[..., None] ** 2
+        spec.by_lag(weights)[:] *= (size[:, None] / size[spec.links.reads])[:, None] ** 2
+    squares = sample.lag_sums([lag.power(2) for lag in fitted.lags], weights)
     typical = np.median(np.abs(sample.x - np.median(sample.x, axis=1, keepdims=True)), axis=1)
     sd = np.maximum(typical, np.where(stats.is_integer, 1.0, size * _MIN_START_SD))
-    var = sd[:, None] ** 2 + squares.sum(axis=1)
+    var = sd[:, None] ** 2 + sum(squares)
     return Iterate(theta, lam, var * fitted.factors.scale**2, np.zeros(len(lam), bool))
 
 
@@ -206,31 +213,28 @@ def _with_estimated_priors(
     return replace(stages, mean_roles=all_roles[0], variance_roles=all_roles[1])
 
 
-def _widening(options: Options, stages: Stages, current: Iterate) -> Array:
+def _widening(stages: Stages, current: Iterate, fitted: FittedMeans) -> Array:
     """By series, the factor on forecast variances that allows for the error in the estimates."""
     rows = stages.sample.counted.sum(axis=1)
-    fitted = stages.sample.at(current.theta)
-    information = stages.mean_regression(current.theta, fitted, current.var).information
-    own, common = BlockSystem(information, stages.mean_roles).degrees_of_freedom()
-    k = own + common / len(rows)
-    wanted = options["parameter_uncertainty"]
-    if isinstance(wanted, str):
-        wanted = (rows < SHORT_SERIES) | (rows < _ROWS_PER_PARAMETER * k)
-    factor = final_prediction_error(rows, k, pooled=stages.variance_roles.is_joint)
-    return np.where(wanted, np.minimum(factor, MAX_WIDENING), 1.0)
+    regression = stages.mean_regression(current.theta, fitted, current.var)
+    own, common = regression.system(stages.mean_roles).degrees_of_freedom()
+    factor = final_prediction_error(rows, own + common / len(rows), stages.variance_roles.is_joint)
+    return np.minimum(factor, MAX_WIDENING)
 
 
-def estimate(
-    options: Options, spec: VectorSpec, active: Array, batch: Batch, stats: SeriesStats
-) -> VectorFit:
+def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -> VectorFit:
     """Fit the model by iterated weighted least squares, or by maximum likelihood.
 
-    ``active`` says by series which mean parameters its equation has. Where parameters are shrunk, a
-    rough first fit measures how far the series differ, and a second uses that as their prior.
+    Where parameters are shrunk, a rough first fit measures how far the series differ, and a second
+    uses that as their prior.
     """
+    spec, active = build_spec(options, batch.context, counts)
     grid = AlignedBatch.of(batch, spec)
-    ml = options["method"] == "ml"
+    ml = options["method"] != "4swls" and spec.variance_name == "negbin"
+    ml = ml and bool(stats.is_integer.all())
     centres = grid.centres(spec, options["shared_intercept"])
+    if options.get("trend_stops"):
+        centres = centres._replace(trend_end=grid.first + grid.y.shape[1] - 1)
     sample = VectorSample.of(spec, grid, centres)
     active, status = _estimable(options, sample, active, stats)
     modelled = status == Status.OK
@@ -260,6 +264,9 @@ def estimate(
     pearson = (sample.y - fitted.mean) / np.sqrt(var) * ~stats.constant[:, None]
     weight = (intercept_scale * sample.counted).sum(axis=1)
     has_shared = modelled & stages.mean_roles.shared[0]
+    widening = np.ones(len(rows))
+    if options["parameter_uncertainty"]:
+        widening = _widening(stages, current, fitted)
     theta = current.theta.copy()
     lam = current.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)
@@ -273,7 +280,7 @@ def estimate(
         loadings=shock_loadings(pearson, shock / var, sample.counted),
         start=sample.start,
         floor=floor,
-        widening=_widening(options, stages, current),
+        widening=widening,
         intercept_rows=np.where(has_shared, rows.sum(), stats.n_known),
         intercept_weight=np.where(has_shared, weight.sum(), np.where(modelled, weight, np.inf)),
         is_integer=stats.is_integer & (options["support"] != "real"),

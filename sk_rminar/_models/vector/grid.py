@@ -19,6 +19,7 @@ class Centres(NamedTuple):
     regressors: Array  # by series and column; for the exposure, the series' usual one
     calendar: Array
     exposure: float
+    trend_end: int | None = None  # the step from which a trend keeps its level
 
 
 class EffectDesign(NamedTuple):
@@ -65,7 +66,7 @@ class EffectFactors(NamedTuple):
     scale: Array
 
 
-def _known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
+def known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
     """The mean of the values that are not NaN; 0 if there are none."""
     return np.nansum(values, axis) / np.maximum((~np.isnan(values)).sum(axis), 1)
 
@@ -116,11 +117,11 @@ class AlignedBatch:
         usual = spec.size
         if column >= 0:
             exog[..., column][exog[..., column] == 0] = np.nan
-            usual = _known_mean(exog[..., column], 1)
+            usual = known_mean(exog[..., column], 1)
             usual = np.where(usual > 0, usual, usual.max() or 1.0)
-        centre = _known_mean(exog, 1)
+        centre = known_mean(exog, 1)
         if shared_intercept:
-            centre[:] = _known_mean(exog, (0, 1))
+            centre[:] = known_mean(exog, (0, 1))
         if column >= 0:
             centre[:, column] = usual
         return Centres(centre, self._columns(spec).mean(axis=1) * spec.centred, float(usual.mean()))
@@ -140,9 +141,12 @@ class AlignedBatch:
                 )
             closed = given == 0
             exposure = np.where(given > 0, given, centres.regressors[:, [column]])
+        calendar = self._columns(spec)
+        if centres.trend_end is not None:  # a trend's column is the step, and the only one centred
+            calendar[spec.centred] = np.minimum(calendar[spec.centred], centres.trend_end)
         return EffectDesign(
             np.nan_to_num(exog[:, others] - centres.regressors[:, others, None]),
-            self._columns(spec) - centres.calendar[:, None],
+            calendar - centres.calendar[:, None],
             exposure / centres.exposure,
             closed,
             np.asarray(~np.isnan(exog).any(axis=1)),

@@ -18,7 +18,7 @@ from sk_rminar._models.recursive.fitting.few_rows import may_be_brief
 from sk_rminar._models.recursive.fitting.sample import Filtered
 from sk_rminar._models.recursive.inference.intervals import VarianceRegression
 from sk_rminar._models.vector import likelihood
-from sk_rminar._models.vector.blocks import BlockSystem
+from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
 from sk_rminar._models.vector.equations import VectorSample
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import AlignedBatch
@@ -31,7 +31,7 @@ _MIN_EFFECTIVE_TIMES = 4.0  # that inform a parameter; with fewer, residuals sho
 _UPPER_TAIL = 0.975  # errors are widened so that this normal quantile reaches Student's
 _RELATIVE_STEP = 1e-6  # of a parameter, relative, for the variance's derivative
 _JACKKNIFE_ROUNDS = 8  # few, since a refit starts near its end
-_JACKKNIFE_TOL = 0.02
+_JACKKNIFE_TOL = 0.01
 _MAX_INFLATION = 1e8  # the inflation of a variance by the other columns
 _MIN_SCALE = 1e-2  # added to a parameter's size, so that one at 0 has a step too
 
@@ -71,7 +71,7 @@ class VectorInference:
         first = 0 if tied or spec.feedback else spec.n_terms
         if fit.ml or not fit.lam.size:
             return out
-        weighted = regression.columns * (regression.weights / self.var)[:, None]
+        weighted = regression.columns.dense * (regression.weights / self.var)[:, None]
         before = sample.variance(fit.theta, fit.lam, self.fitted)
         for k in range(first, spec.n_mean):
             theta = fit.theta.copy()
@@ -116,7 +116,7 @@ class VectorInference:
         An effect that rests on not many more is widened, so that its interval is Student's.
         """
         roles = blocks.roles
-        by_time = regression.columns**2 * regression.weights[:, None]
+        by_time = regression.columns.dense**2 * regression.weights[:, None]
         by_time *= roles.active[..., None]
         by_time[:, roles.shared] = by_time[:, roles.shared].sum(axis=0)
         total = by_time.sum(axis=2)
@@ -131,13 +131,14 @@ class VectorInference:
         explained = blocks.inflation() > _MAX_INFLATION
         return np.where(~roles.active | few | explained, np.nan, factor)
 
-    @cached_property
-    def systems(self) -> tuple[BlockSystem, BlockSystem]:
-        """The information of the mean stage and of the variance stage, with their priors."""
-        return (
-            BlockSystem(self.mean_regression.information, self.fit.mean_roles),
-            BlockSystem(self.variance_regression.information, self.fit.variance_roles),
-        )
+    @property
+    def _stages(self) -> list[tuple[LeastSquares, ParameterRoles]]:
+        """The regressions of the mean and of the variance, with the roles of their parameters."""
+        fit = self.fit
+        return [
+            (self.mean_regression, fit.mean_roles),
+            (self.variance_regression, fit.variance_roles),
+        ]
 
     @cached_property
     def influence(self) -> Array:
@@ -148,7 +149,7 @@ class VectorInference:
         """
         fit = self.fit
         regressions = (self.mean_regression, self.variance_regression)
-        blocks = self.systems
+        blocks = [BlockSystem(stage.information, roles) for stage, roles in self._stages]
         own, common = blocks[0].degrees_of_freedom()
         rows = self.counted.sum(axis=1)
         used = own + common * (1 if fit.loadings.size else 1 / len(fit))
@@ -177,19 +178,27 @@ class VectorInference:
     def intervals(self, errors: Array, row: int, level: float) -> Array:
         """Confidence intervals of one series' parameters, cut at 0 where that is a bound.
 
-        A variance that the series alone informs reaches further up than down, as for one series.
+        A series' own variance reaches further up than down, since its error grows with it: as for
+        one series, or if it is shrunk, by the second-order term of an interval for its logarithm.
+        So does its own random coefficient on the neighbours, whose mean and variance err together.
         """
         fit = self.fit
         spec = self.fit.spec
         z = stats.norm.isf((1 - level) / 2)
         values = fit.params[row]
         ends = values[:, None] + np.outer(errors, [-z, z])
+        skewed = np.r_[np.zeros(spec.n_mean, dtype=bool), fit.variance_roles.centred]
+        if spec.links.network is not None and spec.non_negative and (spec.part_terms > 0).any():
+            skewed[spec.layout.lags][1::2] = fit.mean_roles.own[row, spec.layout.lags][1::2]
+        reach = z * errors[skewed]
+        ends[skewed, 1] += reach**2 / (values[skewed] + reach + TINY)
         alone = fit.variance_roles.own[row] & (fit.variance_roles.precision[row] == 0)
         if alone.any() and (used := self.counted[row]).any():
             places = spec.n_mean + np.flatnonzero(alone)
             var = self.var[row, used]
             one = self.stages.sample.take(np.array([row]), fit.theta)
-            parts = one.variance_parts(fit.theta[[row]], one.at(fit.theta[[row]]))[0, 1:]
+            theta = fit.theta[[row]]
+            parts = one.variance_parts(theta, one.at(theta)).dense[0]
             integer = spec.variance.table[1:, : spec.n_terms].any(axis=(1, 2)) & fit.is_integer[row]
             squares = (one.y[0] - self.fitted.mean[row])[used] ** 2
             stage = VarianceRegression(
@@ -218,23 +227,28 @@ class VectorInference:
 
     @cached_property
     def criteria(self) -> dict[str, float]:
-        """The log-likelihood, AIC, BIC and number of rows. The series count as if shocks were independent."""
+        """The log-likelihood, AIC, BIC and number of rows. The series count as if shocks were independent.
+
+        The criteria also score the values that lack a lag, from the second time on, so that they
+        cover the same values at any order.
+        """
         fit = self.fit
-        y = self.stages.sample.y
-        counted = self.counted
-        if fit.ml:
-            total = likelihood.log_probabilities(y, self.fitted.mean, fit.lam)[counted].sum()
-        else:
-            seen = self.one_step
-            rows, mean, var = (part[seen.used] for part in (seen.series, seen.mean, seen.var))
-            law = Law.of_moments(mean, var, fit.non_negative[rows], fit.is_integer[rows])
-            total = law.log_density(y[counted]).sum()
-        counts = (system.degrees_of_freedom() for system in self.systems)
+        seen = self.one_step
+        scored = (seen.value_weight > 0) & (np.arange(len(seen.y)) % self.counted.shape[1] > 0)
+        shown = scored | seen.used
+        rows, y, mean, var = (part[shown] for part in (seen.series, seen.y, seen.mean, seen.var))
+        terms = np.zeros(len(shown))
+        law = Law.of_moments(mean, var, fit.non_negative[rows], fit.is_integer[rows])
+        terms[shown] = law.log_density(y)
+        if fit.ml:  # without the forecasts' floors
+            exact = likelihood.log_probabilities(self.stages.sample.y, self.fitted.mean, fit.lam)
+            terms[seen.used] = exact[self.counted]
+        counts = (stage.system(roles).degrees_of_freedom() for stage, roles in self._stages)
         k = sum(own.sum() + common for own, common in counts)
-        n = counted.sum()
+        deviance = -2 * terms[scored].sum()
         return {
-            "log_likelihood": float(total),
-            "aic": float(2 * k - 2 * total),
-            "bic": float(np.log(n) * k - 2 * total),
-            "n_rows": int(n),
+            "log_likelihood": float(terms[seen.used].sum()),
+            "aic": float(deviance + 2 * k),
+            "bic": float(deviance + np.log(max(scored.sum(), 1)) * k),
+            "n_rows": int(self.counted.sum()),
         }

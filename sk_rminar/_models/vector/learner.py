@@ -1,13 +1,13 @@
 """The vector model as a learner, and as the one member of a fitted panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sk_rminar._data.batch import Batch, Context, series_stats
-from sk_rminar._data.outliers import without_outliers
+from sk_rminar._data.outliers import find_outliers, without_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.checks import check_regressors
@@ -20,6 +20,7 @@ from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.options import build_spec, check_options, is_by_series
 from sk_rminar._models.vector.predictive import forecast_jointly
+from sk_rminar._models.vector.selection import with_effects, with_variance
 from sk_rminar._models.vector.spec import structure_of
 from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._spec.effects.regressors import Regressors
@@ -43,6 +44,16 @@ def _refuse_several(parts: list[int]) -> None:
     """Raise if the series are in more than one part."""
     if len(parts) > 1:
         raise ValueError(_IN_PARTS)
+
+
+def _less_explosive(fit: VectorFit, other: VectorFit) -> VectorFit:
+    """Take ``other``, whose variance is in the mean, if it undoes the fast growth of ``fit``.
+
+    A variance in the lags' squares makes a coefficient much like a mean of ratios, which a rise
+    from small counts inflates. True growth shows under a variance in the mean as well.
+    """
+    growth, other_growth = (linear_form(own).mean_radius - 1 for own in (fit, other))
+    return other if growth > _FAST_GROWTH and other_growth < growth / 2 else fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,41 +107,34 @@ class VectorLearner(Learner):
         options = self.options
         stats = series_stats(batch)
         signed = stats.signed if options["support"] == "auto" else stats.n_negative > 0
-        if signed.any() and structure_of(options["variance"], ["intercept"]).non_negative:
+        if options["method"] == "ml":
+            options = {**options, "variance": "negbin"}
+        named = options["variance"] != "auto"
+        if signed.any() and named and structure_of(options["variance"], ["intercept"]).non_negative:
             raise ValueError(
                 f"y has negative values (first in the series {batch.context.labels[signed].tolist()[0]!r}), but "
                 f"variance={options['variance']!r} needs non-negative data. Use variance='free' for signed data."
             )
         all_counts = (stats.is_integer & ~signed).all()
-        counts = options["support"] in ("auto", "counts") and all_counts
-        spec, active = build_spec(options, batch.context, bool(counts))
-        member = VectorMember(np.arange(len(batch)), estimate(options, spec, active, batch, stats))
-        robust = self._robust(member, batch, bool(counts))
+        counts = options["support"] in ("auto", "counts") and bool(all_counts)
+        options = with_effects(options, batch, counts)
+        spec = build_spec(options, batch.context, counts)[0]
+        is_integer = stats.is_integer & (options["support"] != "real")
+        columns = [effect.columns for effect in spec.effects]
+        non_negative = np.full(len(batch), spec.non_negative)
+        found = find_outliers(batch, non_negative, is_integer, columns, self.n_jobs)
+        clean = without_outliers(batch, found) if len(found.window) else batch
+        clean_stats = series_stats(clean)._replace(is_integer=is_integer)
+        options = with_variance(options, clean, clean_stats, counts)
+        fit = robust = estimate(options, batch, stats, counts)
+        if clean is not batch:
+            robust = estimate(options, clean, clean_stats, counts)
+        if counts and options["variance"] == "free" and is_explosive(robust):
+            other = estimate({**options, "variance": "level"}, clean, clean_stats, counts)
+            robust = _less_explosive(robust, other)
         if is_explosive(robust):
             warn(EXPLOSIVE)
-        return Ensemble([replace(member, robust=robust)])
-
-    def _robust(self, member: VectorMember, batch: Batch, counts: bool) -> VectorFit:
-        """Fit again without the outliers, and with other weights if those undo an explosion.
-
-        A variance in the lags' squares makes a coefficient much like a mean of ratios, which a rise
-        from small counts inflates. True growth shows under a variance in the mean as well.
-        """
-
-        def refit(options: Options) -> VectorFit:
-            stats = series_stats(batch)._replace(is_integer=fit.is_integer)
-            return estimate(options, *build_spec(options, batch.context, counts), batch, stats)
-
-        fit = member.fit
-        found = member.outliers(batch, self.n_jobs)
-        if len(found.window):
-            batch = without_outliers(batch, found)
-            fit = refit(self.options)
-        if not (counts and self.options["variance"] == "free" and is_explosive(fit)):
-            return fit
-        other = refit({**self.options, "variance": "level"})
-        growth, other_growth = (linear_form(own).mean_radius - 1 for own in (fit, other))
-        return other if growth > _FAST_GROWTH and other_growth < growth / 2 else fit
+        return Ensemble([VectorMember(np.arange(len(batch)), fit, robust=robust)])
 
     def refusal(self, summary: FitSummary, context: Context) -> str | None:
         if summary.best_status != Status.TOO_SHORT:

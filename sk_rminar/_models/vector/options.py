@@ -38,15 +38,15 @@ def check_options(options: Options) -> None:
             "With p=0 no series reads the past. With q or neighbours, use p=1 or more."
         )
     for name, allowed in {
-        "variance": VARIANCES,
+        "variance": ("auto", *VARIANCES),
         "support": SUPPORTS,
-        "method": ("4swls", "ml"),
+        "method": ("auto", "4swls", "ml"),
         "distribution": ("moment", "marginal"),
         "pooling": ("auto", "local", "global", "partial"),
         "shared_intercept": (False, True),
         "normalise": NORMALISATIONS,
         "effects_on": ("intercept", "mean"),
-        "trend": (None, "linear"),
+        "trend": ("auto", None, "linear"),
         "parameter_uncertainty": ("auto", True, False),
     }.items():
         check_option(name, options[name], allowed)
@@ -61,7 +61,7 @@ def check_options(options: Options) -> None:
                 )
         elif options[name] is not None:
             check_number(name, options[name], high=most)
-    if options["method"] == "ml" and options["variance"] != "negbin":
+    if options["method"] == "ml" and options["variance"] not in ("auto", "negbin"):
         raise ValueError(
             "method='ml' maximises a negative binomial likelihood. Use it with variance='negbin'."
         )
@@ -154,12 +154,13 @@ def build_spec(options: Options, context: Context, counts: bool) -> tuple[Vector
         harmonics = np.array([check_whole("harmonics", n, 0, MAX_TERMS // 2) for n in wanted])
         options = {**options, "harmonics": int(harmonics.max())}
     fixed = is_by_series(options["exposure"])
-    non_negative = counts or structure_of(options["variance"], ["intercept"]).non_negative
+    variance = "free" if options["variance"] == "auto" else options["variance"]  # until chosen
+    non_negative = counts or structure_of(variance, ["intercept"]).non_negative
     spec = VectorSpec(
         links=_read_links(options, labels),
         lags=check_lags("p", options["p"]),
         feedback=check_lags("q", options["q"]),
-        variance_name=options["variance"],
+        variance_name=variance,
         non_negative=non_negative,
         scales_mean=non_negative and options["effects_on"] == "mean",
         regressors=Regressors.from_options({} if fixed else options, context),

@@ -8,7 +8,8 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._forecast.small_samples import least_mean
-from sk_rminar._models.vector.equations import apply_feedback, lagged
+from sk_rminar._models.vector.columns import apply_feedback
+from sk_rminar._models.vector.equations import lagged
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch, EffectDesign
 from sk_rminar._models.vector.links import sources

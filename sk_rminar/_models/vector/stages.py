@@ -9,7 +9,9 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
-from sk_rminar._models.vector.equations import FittedMeans, VectorSample, combine_parts
+from sk_rminar._models.vector.columns import Columns
+from sk_rminar._models.vector.equations import FittedMeans, VectorSample
+from sk_rminar._models.vector.iterative import IterativeSystem
 from sk_rminar._models.vector.limits import TINY, TINY_FACTOR
 from sk_rminar._models.vector.relaxation import Relaxation
 from sk_rminar._models.vector.spec import MAX_DECAY
@@ -26,34 +28,38 @@ _ROUNDING = 1e-11  # a relative rise in the loss that is only rounding error
 
 
 class LeastSquares(NamedTuple):
-    """One stage as a weighted regression: ``columns`` by series, parameter and time."""
+    """One stage as a weighted regression for each series."""
 
-    columns: Array
+    columns: Columns
     weights: Array
     residuals: Array
 
     @property
     def information(self) -> Array:
         """X'WX, by series."""
-        return (self.columns * self.weights[:, None]) @ self.columns.swapaxes(1, 2)
+        return (self.columns.dense * self.weights[:, None]) @ self.columns.dense.swapaxes(1, 2)
 
     @property
     def score(self) -> Array:
         """X'Wr, by series."""
-        return (self.columns @ (self.weights * self.residuals)[..., None])[..., 0]
+        return self.columns.dot(self.weights * self.residuals)
 
     @property
     def scores(self) -> Array:
         """Each time's contribution to ``score``."""
-        return self.columns * (self.weights * self.residuals)[:, None]
+        return self.columns.dense * (self.weights * self.residuals)[:, None]
 
     def halves(self) -> list["LeastSquares"]:
         """Split into the earlier and the later half of the times that count."""
         times = np.cumsum(self.weights.any(axis=0))
-        cut = int(np.searchsorted(times, times[-1] / 2, "right"))
-        return [
-            LeastSquares(*(a[..., part] for a in self)) for part in (slice(cut), slice(cut, None))
-        ]
+        early = times <= times[-1] / 2
+        return [self._replace(weights=self.weights * half) for half in (early, ~early)]
+
+    def system(self, roles: ParameterRoles) -> BlockSystem:
+        """Its normal equations, with the solver that suits their size."""
+        if self.columns.is_wide:
+            return IterativeSystem(self.columns, self.weights, roles)
+        return BlockSystem(self.information, roles)
 
 
 class Iterate(NamedTuple):
@@ -119,13 +125,12 @@ class Stages:
             rows = np.maximum(sample.counted.sum(axis=1), 1)
             information = np.maximum(sums[0], _MIN_CURVATURE * sums[1])
             row_weight = (information / rows + TINY_FACTOR)[:, None]
-            return LeastSquares(
-                np.ones_like(scores)[:, None], sample.counted * row_weight, scores / row_weight
-            )
-        parts = sample.variance_parts(theta, fitted)
-        excess = (sample.y - fitted.mean) ** 2 - combine_parts(parts, lam)
+            columns = Columns(np.ones_like(scores)[:, None])
+            return LeastSquares(columns, sample.counted * row_weight, scores / row_weight)
+        parts = sample.variance_parts(theta, fitted, 1 / var)
+        excess = (sample.y - fitted.mean) ** 2 - sample.variance(theta, lam, fitted)
         # A half, since a normal residual's square has the variance 2V².
-        return LeastSquares(parts[:, 1:] / var[:, None], sample.counted / 2, excess / var)
+        return LeastSquares(parts, sample.counted / 2, excess / var)
 
     def _log_loss(self, mean: Array, lam: Array) -> Array:
         """By series, minus the negative binomial log-likelihood."""
@@ -179,13 +184,12 @@ class Stages:
         """Take a Gauss-Newton step in ``theta``, which for a linear mean is the whole regression."""
         theta = current.theta
         regression = self.mean_regression(current.theta, fitted, current.var)
-        information = regression.information
+        weights = regression.weights
         # A rare count bends the likelihood far more than its expectation says.
         if self.has_objective:
             curvature = likelihood.mean_curvature(self.sample.y, fitted.mean, current.lam)
-            weights = (regression.weights + curvature * self.sample.counted) / 2
-            information = regression._replace(weights=weights).information
-        system = BlockSystem(information, self.mean_roles)
+            weights = (weights + curvature * self.sample.counted) / 2
+        system = regression._replace(weights=weights).system(self.mean_roles)
         step = system.step(regression.score, theta, *self._step_bounds(theta))
 
         def loss(values: Array, mean: Array) -> Array:
@@ -207,7 +211,7 @@ class Stages:
             fitted = self.sample.at(moved)
             return loss(moved, fitted.mean)
 
-        predicted = np.einsum("ip,ipq,iq->i", step, information, step)
+        predicted = (step * system.times(step)).sum(axis=1)
         self._line_search(loss_after, loss(theta, fitted.mean), predicted, self.mean_roles.is_joint)
         return moved, fitted
 
@@ -218,7 +222,7 @@ class Stages:
         if not lam.shape[1]:
             return lam
         regression = self.variance_regression(current.theta, lam, fitted, current.var)
-        blocks = BlockSystem(regression.information, roles)
+        blocks = regression.system(roles)
         step = blocks.step(regression.score, lam, -lam, np.full(lam.shape, np.inf))
         if not self.ml:
             return lam + step
@@ -227,7 +231,7 @@ class Stages:
             moved = lam + step_size * step
             return self._log_loss(fitted.mean, moved) + roles.penalty(moved)
 
-        predicted = regression.information[:, 0, 0] * step[:, 0] ** 2
+        predicted = (step * blocks.times(step))[:, 0]
         return lam + self._line_search(loss, loss(0.0), predicted, roles.is_joint) * step
 
     @np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then halved

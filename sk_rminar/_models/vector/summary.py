@@ -10,8 +10,10 @@ from sk_rminar._fit.results import Summary
 from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.inference import VectorInference
 from sk_rminar._models.vector.learner import EXPLOSIVE
+from sk_rminar._spec.effects.season import Season
 
 _COLUMNS = ["estimate", "std err", "lower", "upper"]
+_METHODS = ("four-stage weighted least squares", "maximum likelihood")
 _LISTED_ROWS = 60  # more estimates than this are shown by their spread over the series
 
 
@@ -66,9 +68,18 @@ def summarise(
     else:
         table = series_table(inference, errors, row, labels, 0.95)
     network = fit.spec.links.network
+    seasons = [
+        f"period {effect.period:g}, {effect.harmonics} harmonic{'s' * (effect.harmonics > 1)}"
+        for effect in fit.spec.effects
+        if isinstance(effect, Season)
+    ]
+    stops = "" if fit.centres.trend_end is None else ", and level after the sample"
     facts: dict[str, object] = {
         "Series": len(fit) if network is None else f"{len(fit)}, with {network.nnz} links",
         "Observations": f"{fit.n_known.sum()} ({score['n_rows']} in the fit, {fit.n_iter} passes)",
+        "Variance": f"{fit.spec.variance_name}, by {_METHODS[fit.ml]}",
+        "Season": "; ".join(seasons) or "none",
+        "Trend": f"linear{stops}" if fit.spec.centred.any() else "none",
         "Log-likelihood": f"{score['log_likelihood']:.1f}",
         "AIC, BIC": f"{score['aic']:.1f}, {score['bic']:.1f}",
         "Spectral radius": linear_form(fit).mean_radius,

@@ -5,15 +5,16 @@ or a trend of that series' own, but it does not return in the other half.
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from sk_rminar._common import Array
 from sk_rminar._models.vector.blocks import ParameterRoles, solve_free
-from sk_rminar._models.vector.limits import NO_INFORMATION, TINY_FACTOR
+from sk_rminar._models.vector.limits import NO_INFORMATION
 from sk_rminar._models.vector.stages import LeastSquares
 
 _MAX_PRECISION = 1e4  # times the data's own precision: such a prior already leaves no spread
 _MIN_EIGENVALUE = 1e-6  # on a unit diagonal; the halves' product need not be positive definite
+_CLEAR = 2.0  # standard errors, beyond which a difference is not put down to chance
 
 
 def _profiled(
@@ -42,7 +43,7 @@ def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
     """By series and parameter, the variance of the truth around its prior's centre, for standard errors.
 
     A fitted variance is often 0, which does not show that series are alike. So it gives way to its
-    mean under a normal error, truncated at 0.
+    upper confidence limit. A series whose own data clearly lie further out has that distance added.
     """
     variance = np.divide(
         1.0, roles.precision, out=np.zeros(roles.precision.shape), where=roles.precision > 0
@@ -50,13 +51,14 @@ def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
     if not (grouped := roles.centred).any():
         return variance
     overdispersion = _overdispersion(regression)
-    information = _profiled(regression, roles, grouped)[0]
+    information, score = _profiled(regression, roles, grouped)
     matrix = (information**2).sum(axis=0) / 4  # each half of the sample has half the information
     inverse = solve_free(matrix, np.eye(len(matrix)), np.diag(matrix) > NO_INFORMATION)
-    fitted = overdispersion * variance[:, grouped]
-    error = overdispersion * np.sqrt(np.maximum(np.diag(inverse), 0))
-    ratio = fitted / np.maximum(error, TINY_FACTOR)
-    variance[:, grouped] = fitted + error * np.sqrt(2 / np.pi) / special.erfcx(-ratio / np.sqrt(2))
+    upper = variance[:, grouped] + _CLEAR * np.sqrt(np.maximum(np.diag(inverse), 0))
+    own = np.diagonal(information, axis1=1, axis2=2)
+    excess = np.maximum(score**2 - _CLEAR**2 * overdispersion * own, 0)
+    distance = np.divide(excess, own**2, out=np.zeros(own.shape), where=own**2 > NO_INFORMATION)
+    variance[:, grouped] = overdispersion * upper + distance
     return variance
 
 
