@@ -33,7 +33,7 @@ def test_equals_the_forecaster_on_a_lag_matrix(options):
     x, target = lag_matrix(y, [1, 2])
     ours, theirs = (
         RMINARRegressor(**options).fit(x[:, 1:], target),
-        RMINARForecaster(2, **options).fit(y),
+        RMINARForecaster(2, parameter_uncertainty=False, **options).fit(y),
     )
     for name in ("params_", "stderr_", "coef_", "coef_var_", "intercept_var_", "error_var_"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-7, atol=1e-10)

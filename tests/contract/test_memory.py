@@ -26,6 +26,9 @@ def peak(call):
 def test_far_steps_cost_no_more_than_near_ones():
     model = RMINARForecaster().fit(counts())
     assert peak(lambda: model.predict_var([1, 30_000], cov=True)) < 10 * MIB
+    model = RMINARForecaster(parameter_uncertainty=False).fit(
+        counts()
+    )  # or the steps share an error
     cov = model.predict_var([1, 30_000], cov=True).to_numpy()
     assert_allclose(cov, np.diag(model.predict_var([1, 30_000]).iloc[:, 0]), atol=1e-12)
     for method in (model.predict, model.predict_interval, model.predict_proba, model.sample_paths):

@@ -53,7 +53,7 @@ def weekly(n=700):
 CASES = {
     "light": lambda: RMINARForecaster(2).fit(counts(1000)),
     "heavy": lambda: RMINARForecaster(2).fit(pd.Series(HEAVY.simulate(1000, 3))),
-    "after a spike": lambda: RMINARForecaster(2).fit(pd.Series([*counts(1000), 60])),
+    "after a spike": lambda: RMINARForecaster(2).fit(pd.Series([*counts(1000), 50, 60])),
     "seasonal": lambda: RMINARForecaster(2, sp=7).fit(weekly()),
     "signed": lambda: RMINARForecaster(1).fit(counts(1000) * np.resize([1, -1, -1], 1000)),
 }

@@ -17,6 +17,7 @@ LAW_OUTPUTS = [
 cdef double SLUMP_REACH = 3.0  # that component's downward shifts go this much further, to reach zero
 cdef double NARROWEST = 3.0  # a narrow component's variance may be as low as mean·this / (mean + this)
 UNDERDISPERSION = NARROWEST
+N_NARROW = WIDE  # the components that may be narrower than Poisson's law
 cdef double LEAST_MEAN = 0.003  # so that no count is impossible
 cdef double VARIANCE_POWER = 1.5  # a component's excess variance goes as this power of its mean
 cdef double ROUNDING_VARIANCE = 1 / 6.0  # that rounding at random adds

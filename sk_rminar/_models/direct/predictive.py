@@ -52,6 +52,7 @@ def _narrow_near(upper: Array, components: Array) -> None:
     """Lower each component's least variance from an unbounded count's to a binomial's, in place."""
     mean = components[..., 1]
     least = mean * direct.UNDERDISPERSION / (mean + direct.UNDERDISPERSION)
+    least[..., direct.N_NARROW :] = mean[..., direct.N_NARROW :]
     share = (mean / np.maximum(upper, 1)[:, None]).clip(0, 1)
     components[..., 2] -= np.minimum(least, components[..., 2]) * share
 
