@@ -16,6 +16,7 @@ from sk_rminar._sktime.base import require_ours
 from sk_rminar.panel import PanelForecaster
 
 _DAYS = {"day": 1, "week": 7}
+_FLUSIGHT = "wk inc flu hosp"
 _KEYS = ["reference_date", "location", "horizon"]
 _COLUMNS = [
     *("reference_date", "target", "horizon", "target_end_date", "location"),
@@ -26,7 +27,7 @@ _COLUMNS = [
 def to_hubverse(
     forecast: Any,
     reference_date: Any = None,
-    target: str = "wk inc flu hosp",
+    target: str = _FLUSIGHT,
     location: Any = None,
     time_unit: str | None = None,
     fh: int = 4,
@@ -97,7 +98,7 @@ def to_hubverse(
         rows = _long_rows(forecast, id_col, time_col)
     if rows.empty:
         raise ValueError("The forecast has no rows.")
-    rows = _with_horizons(rows, reference_date, time_unit)
+    rows = _with_horizons(rows, reference_date, time_unit, target)
     rows = rows.assign(
         location=_codes(rows["series"], location), target=target, output_type="quantile"
     )
@@ -219,7 +220,10 @@ def _dates(times: Any, name: str) -> pd.DatetimeIndex:
         raise ValueError(
             f"{name} must be in dates, with none missing; got {times[:1].tolist()[0]!r}."
         )
-    return pd.to_datetime(times, format="ISO8601").tz_localize(None).normalize().as_unit("s")
+    dates = pd.to_datetime(times, format="ISO8601", errors="coerce")
+    if dates.hasnans:
+        raise ValueError(f"{name} must be written as 2023-12-09; got {times[dates.isna()][0]!r}.")
+    return dates.tz_localize(None).normalize().as_unit("s")
 
 
 def _time_unit(dates: pd.DatetimeIndex) -> str:
@@ -230,11 +234,22 @@ def _time_unit(dates: pd.DatetimeIndex) -> str:
     return "month" if is_monthly and len(dates) > 1 else "week"
 
 
-def _with_horizons(rows: pd.DataFrame, reference_date: Any, unit: str | None) -> pd.DataFrame:
+def _with_horizons(
+    rows: pd.DataFrame, reference_date: Any, unit: str | None, target: str
+) -> pd.DataFrame:
     """Add each row's reference date, its own date, and the steps between them."""
     end = _dates(rows["time"], "The forecast's time")
     cutoff = _dates(rows["cutoff"], "cutoff") if "cutoff" in rows else end[:0]
     unit = unit or _time_unit(end.append(cutoff).unique().sort_values())
+    if (
+        target == _FLUSIGHT
+        and unit == "week"
+        and (others := end[end.day_name() != "Saturday"]).size
+    ):
+        raise ValueError(
+            f"FluSight's weeks end on Saturday, but a forecast is for {others[0]:%A %Y-%m-%d}. Week numbers "
+            "are read as their first day, so add six days to the dates. For another hub, pass its target."
+        )
     step = pd.offsets.MonthEnd() if unit == "month" else pd.Timedelta(days=_DAYS[unit])
     if reference_date is not None:
         reference = _dates([reference_date], "reference_date").repeat(len(rows))

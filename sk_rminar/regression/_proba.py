@@ -22,6 +22,9 @@ class RMINARProbaRegressor(RMINARRegressor, BaseProbaRegressor):
     ``predict_var``. The distribution is the forecasters' two-moment law, on whole numbers if ``y``
     is. Its variance allows for the error in the estimates.
 
+    Give sktime's ``make_reduction`` the ``strategy="direct"``. Its other strategies never ask a
+    regressor for its distribution, and return the means from ``predict_interval``.
+
     Parameters
     ----------
     errors, variance, support, method, max_iter, tol

@@ -118,3 +118,13 @@ def test_samples_are_whole_paths():
 def test_refusals(forecast, options, message):
     with pytest.raises(ValueError, match=message):
         to_hubverse(forecast, **options)
+
+
+def test_weeks_that_do_not_end_on_saturday_are_not_flusights():
+    y = pd.Series(np.arange(40) % 5, [f"2023-EW{week}" for week in range(10, 50)])
+    model = RMINARForecaster().fit(y)
+    with pytest.raises(ValueError, match="end on Saturday.*Sunday 2023-12-10"):
+        to_hubverse(model, location="01")
+    assert len(to_hubverse(model, location="01", target="ILI incidence")) == 4 * 23
+    with pytest.raises(ValueError, match="written as 2023-12-09"):
+        to_hubverse(model, "09/12/2023", "ILI incidence", "01")

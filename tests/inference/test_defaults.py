@@ -118,3 +118,12 @@ def test_a_variance_that_follows_the_level_is_no_random_coefficient(options):
 
     assert rejections(INGARCHProcess(2, [0.5], [], 0.3), 40) <= 0.1
     assert rejections(RMINARProcess([laws.poisson(0.3)], laws.poisson(10)), 20) > 0.8
+
+
+def test_the_summary_names_a_unit_root():
+    rng = np.random.default_rng(0)
+    y = pd.Series(rng.poisson(np.linspace(14, 4, 200)))
+    summary = INGARCHForecaster().fit(y).summary()
+    assert summary.table.loc[["lag1", "feedback1"], "estimate"].sum() > 0.9999
+    assert any("sum to 1, so the level drifts" in note for note in summary.notes)
+    assert "Model mean, variance" not in summary.facts

@@ -17,6 +17,8 @@ from sk_rminar._models.recursive.inference.effect_facts import effect_facts
 from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
 from sk_rminar._models.recursive.inference.intervals import error_notes, intervals
 
+_UNIT_ROOT = 1e-4  # a sum of coefficients so near 1 has been stopped by its bound
+
 
 def errors_and_intervals(fitted: Part, series: object, level: float) -> tuple[Array, Array]:
     """``(errors, ends)`` of one series' parameters."""
@@ -74,11 +76,17 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
         facts["Chosen"] = ", ".join(
             f"{name}={value!r}" for name, value in member.choice.params.items()
         )
-    if fit.spec.has_moments and fit.modelled[0]:
+    is_integrated = fit.modelled[0] and abs(fit.persistence[0] - 1) < _UNIT_ROOT
+    if fit.spec.has_moments and fit.modelled[0] and not is_integrated:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes(fitted.ensemble.take(member.rows), None)
     notes += report.outlier_notes(fitted, row)
+    if is_integrated and not fit.spec.dynamics.drifting:
+        notes.append(
+            "The coefficients sum to 1, so the level drifts and has no long-run mean. Errors and "
+            "intervals of the intercept and the coefficients do not hold at that bound."
+        )
     if has_random_coefficients(fit) and impossible_inputs(fit).any():
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
