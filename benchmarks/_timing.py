@@ -17,13 +17,12 @@ def scaled(size: int, scale: float, least: int = 2) -> int:
 
 
 def run_studies(description, studies):
-    """The command line of studies that are each a table's function and its number of replications."""
+    """The command line of studies that are each a function and its number of replications."""
     args = add_options(ArgumentParser(description=description), studies).parse_args()
     warnings.simplefilter("ignore")
     for name in args.only:
-        table = studies[name][0]
-        count = scaled(studies[name][1], args.scale)
-        print(f"{name}, {count} replications\n{table(count).round(3).to_string()}\n", flush=True)
+        study, count = studies[name]
+        study(scaled(count, args.scale))
 
 
 def race(repeats=3, warm_up=True, **entries):
@@ -35,10 +34,3 @@ def race(repeats=3, warm_up=True, **entries):
             if turn >= 0:
                 best[name] = min(best[name], time.perf_counter() - started)
     return best
-
-
-def report(work, ours, peer_name, peer):
-    print(
-        f"{work}: {ours:.4g} s; {peer_name} {peer:.4g} s; {peer / ours:.3g} times as fast",
-        flush=True,
-    )

@@ -7,7 +7,6 @@ tuned. ``--cache`` keeps the peers' forecasts between runs.
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -16,22 +15,25 @@ from joblib import Memory, Parallel, delayed
 
 from benchmarks import _data
 from benchmarks._data import DISEASES, LEVELS, PANELS
+from benchmarks._tables import geometric_mean, print_table, summarise_ratios
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster
 
-PEERS = ["SeasonalNaive", "AutoETS", "AutoTheta", "IMAPA", "AutoARIMA", "own quantiles"]
+PEERS = ["SeasonalNaive", "AutoETS", "AutoTheta", "IMAPA", "AutoARIMA", "Own quantiles"]
 ARIMA_SERIES = 60
+AUTO = "AutoRMINAR"
+ON_SUBSET = "AutoRMINAR, on AutoARIMA's series"
+POOLING = '`pooling="partial"`'
+EMPIRICAL = '`distribution="empirical"`'
 
 
 def ablation(sp):
     smooth = {"q": 1, "variance": "level"}
     return {
-        "RMINAR(1)": RMINARForecaster(),
-        "+ feedback": RMINARForecaster(**smooth),
-        "+ season": RMINARForecaster(**smooth, sp=sp),
-        "+ pooling": RMINARForecaster(**smooth, sp=sp, pooling="partial"),
-        "+ empirical law": RMINARForecaster(
-            **smooth, sp=sp, pooling="partial", distribution="empirical"
-        ),
+        "The paper's RMINAR(1)": RMINARForecaster(),
+        '`q=1, variance="level"`': RMINARForecaster(**smooth),
+        "`sp`": RMINARForecaster(**smooth, sp=sp),
+        POOLING: RMINARForecaster(**smooth, sp=sp, pooling="partial"),
+        EMPIRICAL: RMINARForecaster(**smooth, sp=sp, pooling="partial", distribution="empirical"),
     }
 
 
@@ -40,7 +42,7 @@ def peer_forecast(name, y, sp, horizon):
     from statsforecast import models
     from statsforecast.utils import ConformalIntervals
 
-    if name == "own quantiles":
+    if name == "Own quantiles":
         return np.tile(np.r_[y.mean(), np.quantile(y, LEVELS)], (horizon, 1))
     if name == "IMAPA":  # it has no intervals of its own
         model = models.IMAPA(prediction_intervals=ConformalIntervals(n_windows=2, h=horizon))
@@ -74,21 +76,20 @@ def score_peer(forecasts, histories, y):
 
 
 def our_forecasts(forecaster, train, test):
-    """By series and step: the mean, the deciles, and the distribution function below and at y."""
+    """By series and step: the mean and the deciles."""
     fh = np.arange(1, len(test) + 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = forecaster.clone().set_params(n_jobs=-1).fit(train)
         law = model.predict_proba(fh)
-        columns = [model.predict(fh), *map(law.ppf, LEVELS), law.cdf(test - 1), law.cdf(test)]
+        columns = [model.predict(fh), *map(law.ppf, LEVELS)]
     return np.stack([column.to_numpy().T for column in columns], axis=-1)
 
 
 def score_ours(forecasts, histories, y):
     return {
-        "WQL": _data.weighted_quantile_loss(y, forecasts[..., 1:10]),
+        "WQL": _data.weighted_quantile_loss(y, forecasts[..., 1:]),
         "RMSSE": _data.rmsse(y, forecasts[..., 0], histories),
-        "PIT80": _data.pit_share(forecasts[..., 10], forecasts[..., 11], 0.8),
     }
 
 
@@ -97,14 +98,12 @@ def score_all(run_ours, histories, y, sp, peers, entries, subset=None):
     for name, forecaster in entries.items():
         forecasts = run_ours(forecaster)
         rows[name] = score_ours(forecasts, histories, y)
-        if name == "AutoRMINAR" and subset is not None:
-            rows["AutoRMINAR, ARIMA's subset"] = score_ours(
-                forecasts[subset], histories[subset], y[subset]
-            )
+        if name == AUTO and subset is not None:
+            rows[ON_SUBSET] = score_ours(forecasts[subset], histories[subset], y[subset])
     for name in PEERS if peers else ():
         if name == "AutoARIMA" and subset is not None:
             found = peers(name, histories[subset], sp, y.shape[1])
-            rows["AutoARIMA, subset"] = score_peer(found, histories[subset], y[subset])
+            rows[name] = score_peer(found, histories[subset], y[subset])
         else:
             rows[name] = score_peer(peers(name, histories, sp, y.shape[1]), histories, y)
     return pd.DataFrame(rows).T
@@ -122,7 +121,7 @@ def panel(folder, name, earlier, peers, entries):
 
     def run_ours(forecaster):
         forecasts = our_forecasts(forecaster, train, test)
-        assert np.isfinite(forecasts[..., 1:10]).all(), "incomplete series must get a forecast too"
+        assert np.isfinite(forecasts[..., 1:]).all(), "incomplete series must get a forecast too"
         return forecasts[complete]
 
     subset = np.random.default_rng(0).choice(len(y), ARIMA_SERIES, replace=False)
@@ -146,10 +145,19 @@ def disease(folder, name, earlier, peers, entries):
         ]
         return np.concatenate(parts)
 
-    alone = {key: entry for key, entry in entries(DISEASES[name]).items() if key != "+ pooling"}
-    if "+ empirical law" in alone:
-        alone["+ empirical law"].set_params(pooling="local")
+    alone = {key: entry for key, entry in entries(DISEASES[name]).items() if key != POOLING}
+    if EMPIRICAL in alone:
+        alone[EMPIRICAL].set_params(pooling="local")
     return score_all(run_ours, histories, y, DISEASES[name], peers, alone)
+
+
+def print_peers(title, scores):
+    """``scores`` has a row for each forecaster, and a column for each set."""
+    ratios = scores.loc[AUTO] / scores.loc[PEERS]
+    ratios.loc["AutoARIMA"] = (
+        scores.loc[ON_SUBSET].fillna(scores.loc[AUTO]) / scores.loc["AutoARIMA"]
+    )
+    print_table(title, ratios.join(summarise_ratios(ratios.T)), "Peer")
 
 
 def main():
@@ -161,12 +169,9 @@ def main():
     parser.add_argument("--ours-only", action="store_true", help="without the peers")
     args = parser.parse_args()
     peers = Memory(args.cache, verbose=0).cache(peer_forecasts)
-    started = time.perf_counter()
 
     def entries(sp):
-        return (
-            {} if args.peers_only else {"AutoRMINAR": AutoRMINARForecaster(sp=sp), **ablation(sp)}
-        )
+        return {} if args.peers_only else {AUTO: AutoRMINARForecaster(sp=sp), **ablation(sp)}
 
     options = {
         "earlier": args.earlier,
@@ -175,24 +180,16 @@ def main():
     }
     tables = {name: panel(args.folder, name, **options) for name in PANELS}
     each = pd.concat({name: disease(args.folder, name, **options) for name in DISEASES})
-    tables["diseases"] = np.exp(np.log(each).groupby(level=1, sort=False).mean())
+    tables["diseases"] = each.groupby(level=1, sort=False).agg(geometric_mean)
     if args.peers_only:
         return
-    tables["diseases"]["PIT80"] = each["PIT80"].groupby(level=1).mean()
     results = pd.concat(tables, axis=1)
-    for measure in ("WQL", "RMSSE", "PIT80"):
-        table = results.xs(measure, axis=1, level=1).dropna(how="all")
-        print(f"\n{measure}\n{table.to_string(float_format='{:.4g}'.format)}")
-    print(f"\nWQL by disease\n{each['WQL'].unstack(0).round(3).to_string()}")
-    print(f"\nPIT80 by disease\n{each['PIT80'].xs('AutoRMINAR', level=1).round(3).to_string()}")
-    for measure in () if args.ours_only else ("WQL", "RMSSE"):
-        table = results.xs(measure, axis=1, level=1)
-        ratio = table.loc["AutoRMINAR"] / table.reindex(PEERS).min()
-        mean = np.exp(np.log(ratio[list(PANELS)]).mean())
-        print(
-            f"\n{measure} over the best peer: {ratio.round(3).to_dict()}; panels' geometric mean {mean:.3f}"
-        )
-    print(f"\n{time.perf_counter() - started:.0f} s")
+    loss, error = (results.xs(measure, axis=1, level=1) for measure in ("WQL", "RMSSE"))
+    if not args.ours_only:
+        print_peers("Our weighted quantile loss, over each peer's", loss)
+        print_peers("Our RMSSE, over each peer's", error)
+    title = "Loss of fixed `RMINARForecaster` models, over the automatic forecaster's"
+    print_table(title, loss.loc[list(ablation(1))] / loss.loc[AUTO], "Each adds to the row above")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,15 @@
 """Coverage of the predictive laws on simulated data, and size and power of the tests.
 
-python -m benchmarks.calibration
+python -m benchmarks.calibration [--only STUDY ...] [--scale SHARE]
 """
-
-import warnings
 
 import numpy as np
 import pandas as pd
 
 from benchmarks._data import pit_share
 from benchmarks._designs import DESIGNS
+from benchmarks._tables import print_rows
+from benchmarks._timing import run_studies
 from sk_rminar import RMINARForecaster, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
 
@@ -41,30 +41,39 @@ LAWS = {
 }
 
 
-def coverage(process, length, horizons, n_series=4000, **options):
+def coverage(process, length, horizons, n_series, **options):
     frame = pd.DataFrame(process.simulate(length + max(horizons), 0, n_paths=n_series).T)
     law = RMINARForecaster(n_jobs=-1, **options).fit(frame[:length]).predict_proba(list(horizons))
     y = frame.loc[law.index]
     below = law.cdf(y - 1).to_numpy()
     up_to = law.cdf(y).to_numpy()
     return {
-        f"h={h}": " ".join(f"{100 * pit_share(below[k], up_to[k], share):.1f}" for share in SHARES)
+        f"Step {h}": ", ".join(
+            f"{100 * pit_share(below[k], up_to[k], share):.1f}" for share in SHARES
+        )
         for k, h in enumerate(horizons)
     }
 
 
-def law_table():
+def law_table(n_series):
     rows = {
         (name, distribution): coverage(
-            process, 1000, HORIZONS, p=len(process.coefs), distribution=distribution, **options
+            process,
+            1000,
+            HORIZONS,
+            n_series,
+            p=len(process.coefs),
+            distribution=distribution,
+            **options,
         )
         for name, (process, options) in LAWS.items()
         for distribution in ("structural", "moment")
     }
-    return pd.DataFrame(rows).T
+    title = f"Percent in the central 50%, 80% and 95%, over {n_series:,} series of 1,000 points"
+    print_rows(title, rows, ["Coefficients", "`distribution`"])
 
 
-def short_table():
+def short_table(n_series):
     cases = {
         "INAR(1), p=1": (INARProcess([0.4], laws.nb2(10, 10)), {}),
         "INAR(2), p=3": (INARProcess([0.4, 0.2], POISSON(4)), {"p": 3}),
@@ -72,41 +81,52 @@ def short_table():
         "RMINAR(1)": (LAWS["geometric .15 .1, intercept 10"][0], {}),
     }
     rows = {
-        (name, choice): coverage(process, 30, (1, 3), parameter_uncertainty=choice, **options)
+        (name, choice): coverage(
+            process, 30, (1, 3), n_series, parameter_uncertainty=choice, **options
+        )
         for name, (process, options) in cases.items()
         for choice in (False, True)
     }
-    return pd.DataFrame(rows).T
+    title = f"Percent in the central 50%, 80% and 95%, over {n_series:,} series of 30 points"
+    print_rows(title, rows, ["Data and model", "`parameter_uncertainty`"])
 
 
-def tests_table(length, n_series=1000):
+def input_tests(process, length, n_series):
+    """The shares that reject Poisson and geometric inputs, and the mean dispersion."""
+    frame = pd.DataFrame(process.simulate(length, 0, n_paths=n_series).T)
+    model = RMINARForecaster(len(process.coefs)).fit(frame)
+    rejected = [
+        np.mean([model.test_inputs(law, i).pvalue < 0.05 for i in frame])
+        for law in ("poisson", "geometric")
+    ]
+    dispersion = np.mean([model.nb2_dispersion(i).estimate for i in frame.columns[:200]])
+    return *(f"{100 * share:.1f}" for share in rejected), f"{dispersion:.2f}"
+
+
+def tests_table(n_series):
     def inputs(law):
         return RMINARProcess([law(0.3), law(0.2)], law(2))
 
     cases = {
-        "Poisson inputs": inputs(POISSON),
+        "Poisson": inputs(POISSON),
         "Poisson, infinite mean": DESIGNS["1c"].process,
-        "geometric inputs": inputs(laws.geometric),
-        "NB2(3) inputs": inputs(lambda mean: laws.nb2(mean, 3)),
-        "no dependence": RMINARProcess([POISSON(0)] * 2, laws.nb2(4, 4)),
-        "Poisson .02, .02": RMINARProcess([POISSON(0.02)] * 2, laws.nb2(4, 4)),
+        "Geometric": inputs(laws.geometric),
+        "NB2 with r = 3": inputs(lambda mean: laws.nb2(mean, 3)),
+        "No dependence": RMINARProcess([POISSON(0)] * 2, laws.nb2(4, 4)),
+        "Poisson coefficients of 0.02": RMINARProcess([POISSON(0.02)] * 2, laws.nb2(4, 4)),
     }
+    columns = ["Null: Poisson", "Null: geometric", "Mean `nb2_dispersion`"]
     rows = {}
     for name, process in cases.items():
-        frame = pd.DataFrame(process.simulate(length, 0, n_paths=n_series).T)
-        model = RMINARForecaster(len(process.coefs)).fit(frame)
-        pvalues = {
-            law: [model.test_inputs(law, i).pvalue for i in frame]
-            for law in ("poisson", "geometric")
-        }
-        rows[name] = (pd.DataFrame(pvalues) < 0.05).mean()
-        rows[name]["mean dispersion"] = np.mean(
-            [model.nb2_dispersion(i).estimate for i in range(200)]
-        )
-    return pd.DataFrame(rows).T
+        short, long = (input_tests(process, length, n_series) for length in (200, 1000))
+        rows[name] = {k: f"{a}, {b}" for k, a, b in zip(columns, short, long, strict=True)}
+    title = (
+        f"Percent of {n_series:,} series in which `test_inputs` rejects, at 200 and 1,000 points"
+    )
+    print_rows(title, rows, "Inputs")
 
 
-def boundary_table(n_series=300):
+def boundary_table(n_series):
     """Coverage of 95% intervals for a coefficient's variance at, near and away from zero."""
     rows = {}
     for coef in (0.0, 0.02, 0.3):
@@ -120,27 +140,21 @@ def boundary_table(n_series=300):
             )
             for m in ("sandwich", "bootstrap")
         }
-        rows[coef] = {m: np.mean((e[:, 0] <= coef) & (coef <= e[:, 1])) for m, e in ends.items()}
-    return pd.DataFrame(rows).T
+        rows[coef] = {
+            m.capitalize(): np.mean((e[:, 0] <= coef) & (coef <= e[:, 1])) for m, e in ends.items()
+        }
+    title = f"Coverage for a coefficient's variance, over {n_series} series of 500 points"
+    print_rows(title, rows, "True variance", "{:.0%}")
 
 
-def main():
-    warnings.simplefilter("ignore")
-    print(
-        f"Percent in the central 50, 80 and 95% of the randomised PIT\n{law_table().to_string()}\n",
-        flush=True,
-    )
-    print(
-        f"The same at 30 points, by parameter_uncertainty\n{short_table().to_string()}\n",
-        flush=True,
-    )
-    for length in (200, 1000):
-        print(
-            f"Share rejected at 5%, n = {length}\n{tests_table(length).round(3).to_string()}\n",
-            flush=True,
-        )
-    print(f"Coverage for a variance, n = 500\n{boundary_table().round(3).to_string()}")
+# Each with its number of replications.
+STUDIES = {
+    "laws": (law_table, 4000),
+    "short": (short_table, 4000),
+    "inputs": (tests_table, 1000),
+    "boundary": (boundary_table, 300),
+}
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, STUDIES)

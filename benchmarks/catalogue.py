@@ -1,8 +1,8 @@
-"""The targets of a catalogue: nightly cost, stock-outs, reorder points and totals.
+"""A catalogue: nightly cost, stock-outs, reorder points, totals and alerts.
 
     python -m benchmarks.catalogue FOLDER [--only nightly stockouts reorder totals weekly alerts]
 
-FOLDER has index.csv and a file for each of the twenty panels. ``--earlier`` uses windows that end
+FOLDER has index.csv and a file for each panel. ``--earlier`` uses windows that end
 before the first test window, which is where defaults are chosen.
 """
 
@@ -10,13 +10,13 @@ import argparse
 import tempfile
 import time
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from benchmarks._tables import SIGNIFICANT, print_rows, print_table, progress
 from benchmarks._timing import add_options, scaled
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, RMINARForecaster, load, save
 from sk_rminar.panel import PanelForecaster
@@ -28,6 +28,7 @@ MODELS = {
         q=1, drifting=True, variance="level", sp=sp, pooling="partial"
     ),
 }
+LABELS = {"auto": "Automatic", "direct": "Direct", "pooled": "Pooled RMINAR"}
 # By panel: the lead time, and the number of lead times that are tested.
 LEAD_TIMES = {
     "m5_tiny": (7, 16),
@@ -68,9 +69,7 @@ def simulated(n_items, n_days, rng, dispersion=0.1):
     return days, mean, rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, mean.shape))
 
 
-def nightly(options):
-    n_items = scaled(10_000, options.scale)
-    n_days = 730
+def night_costs(forecaster, n_items, n_days):
     days, _, demand = simulated(n_items, n_days + 1, np.random.default_rng(0))
     frame = long_frame(days, y=demand)
     past = frame[frame["ds"] < days[-1]]
@@ -86,16 +85,28 @@ def nightly(options):
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.zip")
-        save(timed("fit", lambda: PanelForecaster(MODELS[options.model](7)).fit(past)), path)
+        save(timed("fit", lambda: PanelForecaster(forecaster).fit(past)), path)
         model = timed("load", lambda: load(path))
         timed("update", lambda: model.update(tonight))
         timed("means", lambda: model.predict(28))
         timed("save", lambda: save(model, path))
         timed("with quantiles", lambda: model.predict(28, quantiles=[0.5, 0.9]))
-    print(f"{n_items:,} items of {n_days} days:", *(f"{k} {s:.2f} s;" for k, s in seconds.items()))
-    for forecast in ("means", "with quantiles"):
-        night = sum(seconds[name] for name in ("load", "update", forecast, "save"))
-        print(f"a night over a fit, {forecast}: {night / seconds['fit']:.2f}")
+    upkeep = seconds["load"] + seconds["update"] + seconds["save"]
+    return {
+        "Fit": seconds["fit"],
+        "Load, update and save": upkeep,
+        "A night over a fit, with means": (upkeep + seconds["means"]) / seconds["fit"],
+        "With two quantiles too": (upkeep + seconds["with quantiles"]) / seconds["fit"],
+    }
+
+
+def nightly(options):
+    """Of every forecaster, whatever --model says."""
+    n_items = scaled(10_000, options.scale)
+    n_days = 730
+    rows = {LABELS[name]: night_costs(make(7), n_items, n_days) for name, make in MODELS.items()}
+    title = f"CPU seconds for {n_items:,} items of {n_days} days"
+    print_rows(title, rows, "Forecaster", [SIGNIFICANT] * 2 + ["{:.2f}"] * 2)
 
 
 def weekly_deliveries(demand, level):
@@ -118,21 +129,22 @@ def stockouts(options):
     share = np.where(rng.random(mean.shape) < 0.3, rng.random(mean.shape), 1.0)
     thinned = rng.binomial(demand, share)
     cases = {
-        "whole days": (demand * ~spells, ~spells),
-        "part days at random, flagged": (thinned, share == 1),
-        "part days at random, with their share": (thinned, share),
+        "Whole weeks, and the last ten days": (demand * ~spells, ~spells),
+        "For a random part of a day": (thinned, share == 1),
+        "The same, with the share in stock given": (thinned, share),
     }
     for cover in (1.5, 1.0):
         stock = np.ceil(cover * mean.mean(axis=1, keepdims=True))
-        cases[f"a daily stock of {cover} times the mean"] = (
+        cases[f"A daily stock of {cover:g} times the mean"] = (
             np.minimum(demand, stock),
             demand < stock,
         )
     stock = np.ceil(3 * rng.random(mean.shape) * mean.mean(axis=1, keepdims=True))
-    cases["a random stock of up to 3 times the mean"] = np.minimum(demand, stock), demand < stock
+    cases["A uniform stock of up to 3 times the mean"] = np.minimum(demand, stock), demand < stock
     stock = np.ceil(rng.exponential(2, mean.shape) * mean.mean(axis=1, keepdims=True))
-    cases["an exponential stock of twice the mean"] = np.minimum(demand, stock), demand < stock
-    cases["a weekly delivery of 6 days' demand"] = weekly_deliveries(demand, 6 * mean.mean(axis=1))
+    cases["An exponential stock of twice the mean"] = np.minimum(demand, stock), demand < stock
+    cases["A weekly delivery of 6 days' demand"] = weekly_deliveries(demand, 6 * mean.mean(axis=1))
+    rows = {}
     for name, (sales, flag) in cases.items():
         frame = long_frame(days, y=sales, in_stock=flag)
         forecaster = MODELS[options.model](7)
@@ -140,9 +152,13 @@ def stockouts(options):
             PanelForecaster(forecaster, available_col=c, regressors=[]) for c in ("in_stock", None)
         ]
         ours, naive = (m.fit(frame).predict(28)["mean"].sum() / truth for m in models)
-        print(
-            f"{name}: {np.mean(flag < 1):.0%} of days; forecast over truth {ours:.3f}, from sales {naive:.3f}"
-        )
+        rows[name] = {
+            "Days affected": np.mean(flag < 1),
+            "With `available_col`": ours - 1,
+            "From sales alone": naive - 1,
+        }
+    title = f"Error in the demand of the next 28 days, over {len(demand)} items"
+    print_rows(title, rows, "How stock runs out", ["{:.0%}", "{:+.1%}", "{:+.0%}"])
 
 
 def real_panel(options, name):
@@ -172,6 +188,8 @@ def normal_formula(model, y, ends, lead):
 def reorder(options):
     from statsforecast.models import AutoETS, CrostonClassic
 
+    reached = {}
+    asked = {}
     for name in options.panels or LEAD_TIMES:
         panel, wide = real_panel(options, name)
         lead, n_windows = LEAD_TIMES[name]
@@ -179,13 +197,13 @@ def reorder(options):
         wide = wide.loc[:, (wide[: ends[0]].count() >= 12) & wide[ends[0] :].notna().all()]
         wide = wide.iloc[:, : scaled(wide.shape[1], options.scale)].sort_index(axis=1)
         sp = panel["sp"]
-        points = {"ours": []}
+        points = {"Ours": []}
         rows = as_rows(wide)
         model = PanelForecaster(MODELS[options.model](sp))
         model.fit(rows[rows["ds"] < wide.index[ends[0]]])
         for end in ends:
             ours = [model.reorder_points(lead, level)["reorder_point"] for level in NOMINAL]
-            points["ours"].append(np.column_stack(ours))
+            points["Ours"].append(np.column_stack(ours))
             model.update(rows[rows["ds"].isin(wide.index[end : end + lead])])
         for method, peer in {
             "ETS": AutoETS(sp if sp <= 24 else 1),
@@ -195,26 +213,37 @@ def reorder(options):
             mean, error = np.transpose(found)[..., None]
             points[method] = np.ceil(mean + stats.norm.ppf(NOMINAL) * error - 1e-9).clip(0)
         demand = np.concatenate([wide[end : end + lead].sum() for end in ends])[:, None]
+        reached[name, lead] = {}
+        asked[name] = {}
         for method, found in points.items():
             found = np.concatenate(found)
             service = (demand <= found).mean(axis=0)
             stock = (found - demand).clip(0).mean(axis=0)
             stock = stock / demand.mean()
             at = list(NOMINAL).index(0.95)
-            same = np.interp([0.9, 0.95], service, stock, np.nan, np.nan)
-            print(
-                f"{name}, {method}: asked for 95%, reached {service[at]:.1%} with stock {stock[at]:.2f}; "
-                f"stock at a reached 90% {same[0]:.2f} and 95% {same[1]:.2f}",
-                flush=True,
-            )
+            asked[name][method] = f"{service[at]:.1%}, {stock[at]:.2f}"
+            for level in (0.9, 0.95):
+                same = np.interp(level, service, stock, np.nan, np.nan)
+                reached[name, lead][f"{method} at {level:.0%}"] = same
+        progress(f"{name}: {asked[name]}")
+    print_rows("Stock at the same service reached", reached, ["Panel", "Lead time"])
+    print_rows("Service and stock when 95% is asked for", asked, "Panel")
+
+
+def print_coverage(title, held):
+    """``held`` has, by panel and kind of total, whether each total lay in its interval."""
+    shares = pd.DataFrame(held).map(np.mean).T
+    table = pd.DataFrame(held).map(lambda own: f"{np.mean(own):.1%} of {len(own)}").T
+    table.loc["Mean"] = shares.mean()
+    print_table(title, table, "Panel", "{:.1%}")
 
 
 def totals(options):
-    every = []
+    every = {}
     for name in options.panels or TOTALS:
         panel, wide = real_panel(options, name)
         h = panel["horizon"]
-        held = {"groups": [], "all": []}
+        held = {"Groups": [], "Whole panel": []}
         for end in len(wide) - h - panel["step"] * np.arange(panel["windows"]):
             if end < h:
                 continue
@@ -229,60 +258,47 @@ def totals(options):
             y = own[end : end + h][groups["unique_id"]].T.groupby(groups["group"].to_numpy()).sum()
             y = y.to_numpy().ravel()
             inside = ((found["q0.05"] <= y) & (y <= found["q0.95"])).to_numpy()
-            held["all"].append(inside[:h])
-            held["groups"].append(inside[h:])
-        shares = {kind: np.concatenate(own) for kind, own in held.items()}
-        print(
-            name,
-            *(f"{k}: {own.mean():.1%} of {len(own)};" for k, own in shares.items()),
-            flush=True,
-        )
-        every.append([own.mean() for own in shares.values()])
-    print("mean over panels: groups {:.1%}; all {:.1%}".format(*np.mean(every, axis=0)))
+            held["Whole panel"].append(inside[:h])
+            held["Groups"].append(inside[h:])
+        every[name] = {kind: np.concatenate(own) for kind, own in held.items()}
+    print_coverage("Totals of one step that lie in their 90% interval", every)
 
 
 def weekly(options):
-    """The share of whole weeks' totals in their 90% intervals. Ties count in part, as a PIT does."""
+    kinds = {"items": "Items", "groups": "Groups", "all": "Whole panel"}
     every = {}
     for name in options.panels or DAILY:
         panel, wide = real_panel(options, name)
         h = panel["horizon"]
         ends = len(wide) - h - panel["step"] * np.arange(panel["windows"])
-        found = pd.concat(weekly_window(options, wide, end, h) for end in ends)
-        every[name] = found.groupby("kind")[["held", "calibrated"]].mean().unstack()
-        print(name, found["kind"].value_counts().to_dict(), flush=True)
-    table = pd.DataFrame(every).T
-    print(pd.concat([table, table.mean().to_frame("mean").T]).round(3).to_string())
+        held = pd.concat(weekly_window(options, wide, end, h) for end in ends)
+        every[name] = {label: held[[kind]].to_numpy() for kind, label in kinds.items()}
+    print_coverage("Totals of a whole week that lie in their 90% interval", every)
 
 
 def weekly_window(options, wide, end, h):
+    """Whether each whole week's total lay in its interval, indexed by the kind of total."""
     own = wide.loc[:, (wide[:end].count() >= 3) & wide[end : end + h].notna().all()]
     model = PanelForecaster(MODELS[options.model](7)).fit(as_rows(own[:end]))
     ids = own.columns.sort_values()
     number = np.arange(len(ids)) * max(len(ids) // GROUP_SIZE, 1) // len(ids)
     names = [f"{kind} {k}" for kind, own in (("items", ids), ("groups", number)) for k in own]
     groups = pd.DataFrame({"unique_id": np.tile(ids, 3), "group": names + ["all"] * len(ids)})
-    levels = np.arange(0.005, 1, 0.01).round(3)
-    found = model.aggregate(groups, h, quantiles=[0.05, 0.95, *levels], freq="W")
+    found = model.aggregate(groups, h, quantiles=[0.05, 0.95], freq="W")
     y = own[end : end + h][groups["unique_id"]].resample("W").sum()
     y = y.T.groupby(groups["group"].to_numpy()).sum().to_numpy().ravel()
-    grid = found.iloc[:, -len(levels) - 1 : -1].to_numpy()
-    below = (grid < y[:, None]).mean(axis=1)
-    tied = (grid == y[:, None]).mean(axis=1)
-    inside = np.minimum(below + tied, 0.95) - np.maximum(below, 0.05)
     held = (found["q0.05"] <= y) & (y <= found["q0.95"])
-    calibrated = np.where(tied > 0, inside.clip(0) / np.maximum(tied, 0.01), held)
     kind = found["group"].str.split().str[0]
-    return pd.DataFrame({"kind": kind, "held": held, "calibrated": calibrated})[~found["partial"]]
+    return held.set_axis(kind)[~found["partial"].to_numpy()]
 
 
 def alerts(options):
-    """Alerts on quiet nights and after known changes, and their share of an update's time."""
+    """Alerts on quiet nights and after known changes, and then on real panels."""
     rng = np.random.default_rng(0)
     n = scaled(30_000, options.scale, 20)
     days = pd.date_range("2023-01-02", periods=216)
     level = rng.lognormal(1.5, 1.2, (n, 1))
-    changes = {"triples": 3, "stops": 0, "ten times": 10}
+    changes = {"Triples": 3, "Stops selling": 0, "Sells ten times as much": 10}
     level[:9] = np.tile([10, 20, 50], 3)[:, None]
     mean = level * np.array([0.8, 0.8, 0.9, 0.9, 1.1, 1.4, 1.1])[days.dayofweek]
     mean[9::2] *= rng.gamma(5, 1 / 5, mean[9::2].shape)  # half the others are overdispersed
@@ -291,21 +307,23 @@ def alerts(options):
     wide = pd.DataFrame(rng.poisson(mean * factor).T, days)
     wide = wide.rename_axis(index="ds", columns="unique_id")
     model = PanelForecaster(MODELS[options.model](7)).fit(as_rows(wide[:200]))
-    for night in range(200, len(days)):
-        rows = as_rows(wide[night : night + 1])
-        started = time.process_time()
-        found = model.update(rows).alerts_
-        seconds = time.process_time() - started
-        changed = found[found["unique_id"] < 9]
-        named = [f"{[*changes][k // 3]} at {level[k, 0]:.0f}" for k in changed["unique_id"]]
-        kinds = dict(zip(named, changed["kind"], strict=True))
-        print(f"night {night - 199}: {seconds:.2f} s, {len(found) - len(changed)} false", kinds)
+    nights = (as_rows(wide.iloc[[k]]) for k in range(200, len(days)))
+    found = pd.concat(model.update(rows).alerts_ for rows in nights)
+    is_changed = (found["unique_id"] < 9) & (found["ds"] >= days[-2])
+    first = found[is_changed].groupby("unique_id")["ds"].min()
+    night = first.map({days[-2]: "First", days[-1]: "Second"}).reindex(range(9)).fillna("Neither")
+    sold = [f"Sold {rate:.0f} a day" for rate in level[:3, 0]]
+    table = pd.DataFrame(night.to_numpy().reshape(3, 3), list(changes), sold)
+    print_table("The night on which a changed item is first flagged", table, "The item")
+
+    counts = {"Simulated, unchanged": [(~is_changed).sum(), wide[200:].size - 2 * 9]}
     for name in options.panels or DAILY:
         wide = real_panel(options, name)[1]
         model.fit(as_rows(wide[:-28]))
         nights = (wide.iloc[[k]].unstack().rename("y").reset_index() for k in range(-28, 0))
-        found = pd.concat(model.update(rows).alerts_ for rows in nights)
-        print(name, f"{len(found)} of {wide[-28:].count().sum()}", dict(Counter(found["kind"])))
+        n_alerts = sum(len(model.update(rows).alerts_) for rows in nights)
+        counts[name] = [n_alerts, wide[-28:].count().sum()]
+    print_table("Other alerts", pd.DataFrame(counts, ["Alerts", "Values"]), "Panel", "{:,.0f}")
 
 
 STUDIES = {

@@ -10,6 +10,7 @@ import pandas as pd
 
 from benchmarks import _counts
 from benchmarks._designs import DESIGNS
+from benchmarks._tables import print_rows
 from benchmarks._timing import run_studies
 from sk_rminar import (
     INARForecaster,
@@ -67,7 +68,8 @@ def effects_table(n_series):
             size = rejections(FORECASTERS[name](), design, n_series)
             power = rejections(FORECASTERS[name](), design, max(n_series // 4, 2), FALL)
             rows[kind, name][design] = f"{100 * size:.1f} ({100 * power:.0f})"
-    return pd.DataFrame(rows).T
+    title = f"Percent of {n_series} series whose 95% interval excludes 0, and in brackets the power"
+    print_rows(title, rows, ["Effect", "Forecaster"])
 
 
 def forecast_coverage(forecaster, design, n_series, horizon=12, length=LENGTH):
@@ -91,7 +93,8 @@ def forecasts_table(n_series):
     for (name, (kind, options, *sizes)), design in product(cases.items(), _counts.DESIGNS):
         held = forecast_coverage(kind(**options), design, n_series, *sizes)
         rows[name][design] = ", ".join(f"{100 * share:.0f}" for share in held)
-    return pd.DataFrame(rows).T
+    title = f"Percent of {n_series} series whose 95% intervals hold the first step, the last and the total"
+    print_rows(title, rows, "Forecaster")
 
 
 def coefficient_rejections(forecaster, y):
@@ -123,9 +126,9 @@ def coefficients_table(n_series):
         y = pd.DataFrame(process.simulate(500, 0, n_paths=n_series).T)
         cases[name] = (y, len(process.coefs))
     options = {
-        "additive": {},
-        "multiplicative": {"errors": "multiplicative"},
-        "with a season": {"sp": 12},
+        "Additive": {},
+        "Multiplicative": {"errors": "multiplicative"},
+        "With `sp=12`": {"sp": 12},
     }
     rows = {
         name: {
@@ -133,7 +136,10 @@ def coefficients_table(n_series):
         }
         for name, (y, p) in cases.items()
     }
-    return pd.DataFrame(rows).T
+    title = (
+        f"Percent of {n_series} series of 500 points in which `test_random_coefficients` rejects"
+    )
+    print_rows(title, rows, "Data", "{:.0f}")
 
 
 def brief_table(n_series, length=200):
@@ -154,7 +160,8 @@ def brief_table(n_series, length=200):
         for steps in (1, 3, 10, 20, 40):
             X = pd.DataFrame({"event": (y.index >= 100) & (y.index < 100 + steps)})
             rows[name][steps] = covered(model.fit(y, X), "event", 0).mean()
-    return pd.DataFrame(rows).T
+    title = f"An event without any effect, by the steps that it lasts, in {n_series} series of {length} points"
+    print_rows(title, rows, "Model", "{:.0%}")
 
 
 def shocked_panel(rng, n_series, length, sd, n_groups=1):
@@ -187,8 +194,9 @@ def pooled_table(n_panels):
             truth = pd.Series({"lag1": 0.5, "event": 0.0, "price": 0.0})
             ends = model.conf_int(series=0).loc[truth.index]
             found.append(truth.between(ends["lower"], ends["upper"]))
-        rows[name] = pd.DataFrame(found).mean()
-    return pd.DataFrame(rows).T
+        labels = ["Lag", "Event of one step", "Regressor"]
+        rows[name] = dict(zip(labels, pd.DataFrame(found).mean(), strict=True))
+    print_rows(f"Pooled RMINAR, in {n_panels} panels", rows, "Panel", "{:.0%}")
 
 
 def variance_cases():
@@ -215,8 +223,11 @@ def variance_table(n_series):
             ends = np.array([model.conf_int(series=i)[-len(truth) :] for i in range(n_series)])
             held = ((ends[..., 0] <= truth) & (truth <= ends[..., 1])).sum(axis=0)
             share = 100 * held / (~np.isnan(ends[..., 1])).sum(axis=0)
-            rows[name][length] = f"{share.min():.0f} to {share.max():.0f}"
-    return pd.DataFrame(rows).T
+            rows[name][f"{length:,} points"] = f"{share.min():.0f} to {share.max():.0f}"
+    title = (
+        f"The lowest and highest percent among a model's variance parameters, in {n_series} series"
+    )
+    print_rows(title, rows, "Model")
 
 
 # Each with its number of replications.

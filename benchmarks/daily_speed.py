@@ -1,6 +1,6 @@
 """Daily sales from a long frame to a forecast frame, beside statsforecast and mlforecast.
 
-python -m benchmarks.daily_speed FOLDER [--only means quantiles auto inputs full threads growth]
+python -m benchmarks.daily_speed FOLDER [--only naive auto inputs full threads growth] [--scale 0.01]
 
 FOLDER has the folders ``panels``, of ``real_panels``, and ``regressors``, of ``known_inputs``. Their
 M5 items are repeated to size, each copy turned by some weeks, since simulated and real series stress different code.
@@ -18,7 +18,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks._data import LEVELS, weighted_quantile_loss
-from benchmarks._timing import add_options, race, report, scaled
+from benchmarks._tables import SIGNIFICANT, print_races, print_rows
+from benchmarks._timing import add_options, race, scaled
 from benchmarks.panel_speed import HORIZON, as_long, catalogue, ours, peak_memory, peer
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, panel
 
@@ -69,22 +70,19 @@ def both_kinds(folder, n):
     yield f"{n:,} real series", sales(folder, n)
 
 
-def means(folder, scale):
+def naive(folder, scale):
     from statsforecast.models import Naive
 
+    races = []
     for n in (FEW, ALL):
         for name, frame in both_kinds(folder, scaled(n, scale)):
             seconds = race(ours=partial(ours, frame), naive=partial(peer, Naive(), frame))
-            report(f"Means, {name}", seconds["ours"], "Naive", seconds["naive"])
-
-
-def quantiles(folder, scale):
-    from statsforecast.models import Naive
-
+            races.append((f"Means, {name}", seconds["ours"], "`Naive`", seconds["naive"]))
     for name, frame in both_kinds(folder, scaled(FEW, scale)):
-        naive = partial(peer, Naive(), frame, level=COVERAGES)
-        seconds = race(2, False, ours=partial(ours, frame, quantiles=LEVELS), naive=naive)
-        report(f"Nine quantiles, {name}", seconds["ours"], "Naive", seconds["naive"])
+        theirs = partial(peer, Naive(), frame, level=COVERAGES)
+        seconds = race(2, False, ours=partial(ours, frame, quantiles=LEVELS), naive=theirs)
+        races.append((f"Nine quantiles, {name}", seconds["ours"], "`Naive`", seconds["naive"]))
+    print_races("`RMINARForecaster(3)`, beside statsforecast", races)
 
 
 def automatic(frame, horizon=HORIZON, kind=AutoRMINARForecaster, **options):
@@ -117,8 +115,12 @@ def auto(folder, scale):
     frame = sales(folder, n)
     ets = partial(peer, AutoETS(7), frame[: few * LENGTH], level=COVERAGES)
     seconds = race(1, False, ours=partial(automatic, frame), ets=ets, trees=partial(boosted, frame))
-    report(f"Automatic, {n:,} series", seconds["ours"], "AutoETS", seconds["ets"] * n / few)
-    report(f"Automatic, {n:,} series", seconds["ours"], "LightGBM", seconds["trees"])
+    work = f"{n:,} real series"
+    races = [
+        (work, seconds["ours"], f"`AutoETS`, timed on {few} series", seconds["ets"] * n / few),
+        (work, seconds["ours"], "LightGBM through mlforecast", seconds["trees"]),
+    ]
+    print_races("The automatic forecaster, with nine quantiles", races)
 
 
 def planned(history, plan):
@@ -139,48 +141,60 @@ def inputs(folder, scale):
         ours=lambda: found.update(ours=planned(history, plan).iloc[:, 3:]),
         trees=lambda: found.update(trees=boosted(history, plan).iloc[:, 2:]),
     )
-    report(f"With inputs, {n:,} series", seconds["ours"], "LightGBM", seconds["trees"])
     trees = found["trees"].rename(columns=lambda name: name.removeprefix("LGBMRegressor-"))
     found["trees"] = trees[[*ends[0], "LGBMRegressor", *ends[1]]].clip(0)
-    for name, deciles in found.items():
-        print(f"Loss of {name}: {weighted_quantile_loss(y, deciles.to_numpy()):.4f}")
+    rows = {
+        label: {
+            "Seconds": seconds[name],
+            "Weighted quantile loss": weighted_quantile_loss(y, found[name].to_numpy()),
+        }
+        for name, label in {"ours": "Automatic", "trees": "LightGBM through mlforecast"}.items()
+    }
+    title = f"{n:,} real series with prices and events, and nine quantiles"
+    print_rows(title, rows, "Forecaster", [SIGNIFICANT, "{:.4f}"])
 
 
 def full(folder, scale):
     """Run it alone: the peak is that of the whole process."""
-    history, plan = sales_with_inputs(folder, scaled(ALL, scale))
+    n = scaled(ALL, scale)
+    history, plan = sales_with_inputs(folder, n)
     started = time.perf_counter()
     planned(history, plan.drop(columns="y"))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"With inputs, all series: {time.perf_counter() - started:.0f} s, peak {peak:.2f} GiB")
+    row = {"Seconds": time.perf_counter() - started, "Peak GiB, with the input frame": peak}
+    title = "The automatic forecaster, with nine quantiles"
+    print_rows(title, {f"{n:,} real series with prices and events": row}, "Work", SIGNIFICANT)
 
 
 def threads(folder, scale):
-    frame = sales(folder, scaled(FEW, scale))
+    n = scaled(FEW, scale)
+    frame = sales(folder, n)
+    races = []
     for name, run in {
-        "Nine quantiles": lambda jobs: ours(frame, jobs, quantiles=LEVELS),
+        "`RMINARForecaster(3)`": lambda jobs: ours(frame, jobs, quantiles=LEVELS),
         "Automatic": lambda jobs: automatic(frame, n_jobs=jobs),
     }.items():
         seconds = race(1, False, one=partial(run, 1), two=partial(run, 2))
-        report(f"{name}, two threads", seconds["two"], "one", seconds["one"])
+        races.append((name, seconds["two"], "One thread", seconds["one"]))
+    print_races(f"Nine quantiles of {n:,} real series, on two threads", races)
 
 
 def growth(folder, scale):
     base = np.array([scaled(500, scale), 400, HORIZON])
-    for kind in (DirectRMINARForecaster, AutoRMINARForecaster):
+    rows = {"Series": {}, "Length": {}, "Horizon": {}}
+    for name, kind in {"Direct": DirectRMINARForecaster, "Automatic": AutoRMINARForecaster}.items():
         costs = []
         for n, length, horizon in [base, *(base * (1 + 9 * np.eye(3, dtype=int)))]:
             run = partial(automatic, sales(folder, n, length), horizon, kind)
             costs.append([race(1, False, run=run)["run"], peak_memory(run)])
-        ratios = np.divide(costs[1:], costs[0])
-        table = pd.DataFrame(ratios, ["series", "length", "horizon"], ["time", "memory"])
-        print(f"{kind.__name__}, with ten times the\n{table.round(1)}")
+        for row, ratios in zip(rows.values(), np.divide(costs[1:], costs[0]), strict=True):
+            row[f"{name}: time"], row[f"{name}: memory"] = ratios
+    title = "Cost over that of {:,} series of {} days, {} days ahead".format(*base)
+    print_rows(title, rows, "Ten times the", "{:.1f}")
 
 
 def main():
-    studies = {
-        study.__name__: study for study in (means, quantiles, auto, inputs, full, threads, growth)
-    }
+    studies = {study.__name__: study for study in (naive, auto, inputs, full, threads, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     args = add_options(parser, studies).parse_args()

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from benchmarks._tables import print_rows
 from sk_rminar import DirectRMINARForecaster, RMINARForecaster
 from sk_rminar.panel import PanelForecaster
 
@@ -24,8 +25,8 @@ DESIGNS = {
     "12 weeks": (84, 5.0, 0.15),
 }
 MODELS = {
-    "direct": DirectRMINARForecaster(),
-    "pooled RMINAR": RMINARForecaster(sp=7, pooling="global"),
+    "Direct": DirectRMINARForecaster(),
+    "Pooled RMINAR": RMINARForecaster(sp=7, pooling="global"),
 }
 
 
@@ -68,6 +69,7 @@ def main():
     parser.add_argument("--catalogues", type=int, default=4)
     seeds = range(parser.parse_args().catalogues)
     warnings.simplefilter("ignore")
+    rows = {}
     for name, model in MODELS.items():
         for title, design in DESIGNS.items():
             table = pd.concat([scored(model, seed, design) for seed in seeds])
@@ -75,11 +77,15 @@ def main():
             holds = by_input["holds"].mean()
             unlike = table.loc[table["unlike"], "holds"].mean()
             ratio = by_input["ratio"].median()
-            print(
-                f"| {name} | {title} | {holds['promo']:.1%} | {holds['price']:.1%} | {unlike:.1%} "
-                f"| {ratio['promo']:.2f} | {ratio['price']:.2f} |",
-                flush=True,
-            )
+            rows[name, title] = {
+                "Promotion": holds["promo"],
+                "Price": holds["price"],
+                "Unlike items": unlike,
+                "Ratio, promotion": ratio["promo"],
+                "Ratio, price": ratio["price"],
+            }
+    title = f"95% intervals that hold the truth, in {len(seeds)} catalogues of {N_ITEMS} items"
+    print_rows(title, rows, ["Forecaster", "Catalogue"], ["{:.1%}"] * 3 + ["{:.2f}"] * 2)
 
 
 if __name__ == "__main__":

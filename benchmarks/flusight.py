@@ -1,12 +1,11 @@
 """Replay the CDC's FluSight challenge, with the counts as they were known each week.
 
-    python -m benchmarks.flusight FOLDER [--entries direct auto] [--every N]
+    python -m benchmarks.flusight FOLDER [--entries automatic direct] [--every N]
 
 FOLDER has vintages.csv.gz and scores.csv.gz. ``--every N`` takes every Nth week, for a quick look.
 """
 
 import argparse
-import time
 import warnings
 from pathlib import Path
 
@@ -15,13 +14,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks._data import pit_share
-from benchmarks.real_panels import geometric_mean
+from benchmarks._tables import print_rows
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster
 from sk_rminar.evaluation import WeightedIntervalScore
 
-ENTRIES = {"direct": DirectRMINARForecaster, "auto": AutoRMINARForecaster}
+ENTRIES = {"automatic": AutoRMINARForecaster, "direct": DirectRMINARForecaster}
 SCORE = WeightedIntervalScore(multioutput="raw_values")
-COVERAGES = {"50% held": 0.5, "95% held": 0.95}
+COVERAGES = {"In the 50% interval": 0.5, "In the 95% interval": 0.95}
 FIRST_MONTH = 8  # of a season
 
 
@@ -44,16 +43,14 @@ def score_week(model, counts, targets):
     column = counts.columns.get_indexer(targets["location"])
     steps = np.arange(row.max() + 1) + 1
     outcome = targets["outcome"].to_numpy()
-    started = time.process_time()
     quantiles = model.fit(counts).predict_quantiles(steps, alpha=SCORE.alpha)
-    seconds = time.process_time() - started
 
     law = model.predict_proba(steps)
     outcomes = np.zeros(law.shape)
     outcomes[row, column] = outcome
     below, up_to = (law.cdf(outcomes - drop).to_numpy()[row, column] for drop in (1, 0))
     score = SCORE.evaluate_by_index(outcomes, quantiles).to_numpy()[row, column]
-    return targets.assign(score=score, below=below, up_to=up_to, seconds=seconds / len(targets))
+    return targets.assign(score=score, below=below, up_to=up_to)
 
 
 def season_of(date):
@@ -62,21 +59,17 @@ def season_of(date):
 
 
 def summarise(rows):
-    """Scores over the ensemble's, in all and by horizon; then coverage and CPU time."""
+    """Scores over the ensemble's, in all and by horizon, and then the coverage."""
     sums = rows.groupby("horizon")[["score", "ensemble"]].sum()
     figures = {
-        "over ensemble": rows["score"].sum() / rows["ensemble"].sum(),
-        "baseline": rows["baseline"].sum() / rows["ensemble"].sum(),
+        "Score": rows["score"].sum() / rows["ensemble"].sum(),
+        "The hub's baseline": rows["baseline"].sum() / rows["ensemble"].sum(),
     }
-    figures |= (sums["score"] / sums["ensemble"]).add_prefix("horizon ").to_dict()
+    figures |= (sums["score"] / sums["ensemble"]).add_prefix("Horizon ").to_dict()
     for name, share in COVERAGES.items():
-        figures[name] = pit_share(rows["below"].to_numpy(), rows["up_to"].to_numpy(), share)
-    return figures | {"seconds": rows["seconds"].sum()}
-
-
-def season_table(rows):
-    seasons = rows.groupby(rows["reference_date"].map(season_of))
-    return pd.DataFrame({season: summarise(own) for season, own in seasons}).T
+        held = pit_share(rows["below"].to_numpy(), rows["up_to"].to_numpy(), share)
+        figures[name] = f"{held:.0%}"
+    return figures
 
 
 def main():
@@ -87,12 +80,13 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     weeks = list(read_weeks(args.folder))[:: args.every]
+    table = {}
     for name in args.entries:
         with threadpool_limits(1):
             rows = pd.concat([score_week(ENTRIES[name](), *week) for week in weeks])
-        table = season_table(rows)
-        print(name, table.round(3).to_string(), sep="\n")
-        print(f"Geometric mean: {geometric_mean(table['over ensemble']):.3f}\n", flush=True)
+        for season, own in rows.groupby(rows["reference_date"].map(season_of)):
+            table[name.capitalize(), season] = summarise(own)
+    print_rows("Weighted interval score, over the ensemble's", table, ["Forecaster", "Season"])
 
 
 if __name__ == "__main__":

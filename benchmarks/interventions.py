@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._counts import DESIGNS, counts
+from benchmarks._tables import print_rows, print_table
 from benchmarks._timing import run_studies
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster, interventions, laws
 from sk_rminar.process import INARProcess, INGARCHProcess, RMINARProcess
@@ -38,20 +39,27 @@ def effect_table(n_series):
     """Coverage and width of the ratio's 95% interval, and how often it excludes 1."""
     rows = {}
     for name in [*DESIGNS, "trending"]:
+        found = {}
         for seed, (after, ratio) in enumerate([(6, 1.0), (6, 0.7), (48, 1.0), (48, 0.7)], 10):
             at = LENGTH - after
             Y = simulate(name, n_series, seed, factor_of(1.0, ratio, at))
-            rows[name, after, ratio] = pd.DataFrame(
+            found[after, ratio] = pd.DataFrame(
                 judge(interventions.effect(Y[i], Y.index[at]), ratio) for i in Y
             ).mean()
-    return pd.DataFrame(rows).T
+        rows[name] = {}
+        for after in (6, 48):
+            held = (f"{found[after, ratio]['Coverage']:.0%}" for ratio in (1.0, 0.7))
+            rows[name][f"{after} months after: coverage"] = ", ".join(held)
+            rows[name][f"Width at {after}"] = found[after, 0.7]["Width"]
+            rows[name][f"Power at {after}"] = f"{found[after, 0.7]['Power']:.0%}"
+    print_rows(f"`effect`, in {n_series} series for each ratio", rows, "Design")
 
 
 def judge(found, ratio):
     return {
-        "coverage": found.lower <= ratio <= found.upper,
-        "log width": np.log(found.upper / found.lower),
-        "excludes 1": not found.lower <= 1 <= found.upper,
+        "Coverage": found.lower <= ratio <= found.upper,
+        "Width": np.log(found.upper / found.lower),
+        "Power": not found.lower <= 1 <= found.upper,
     }
 
 
@@ -64,16 +72,18 @@ def control_table(n_series):
         y = pd.Series(rng.poisson(100 * walks[:, 0] * factor_of(1.0, 0.7)))
         panel = pd.DataFrame(rng.poisson(200 * walks))
         cases = {
-            "none": None,
-            "one that shares the drift": panel[0],
-            "one with a drift of its own": panel[1],
-            "four with their own": panel[[1, 2, 3, 4]],
-            "those and the one that shares": panel,
+            "None": None,
+            "One that shares the drift": panel[0],
+            "One with a drift of its own": panel[1],
+            "Four with their own": panel[[1, 2, 3, 4]],
+            "Those four and the one that shares it": panel,
         }
         for name, controls in cases.items():
             found = interventions.effect(y, AT, controls=controls)
             rows.setdefault(name, []).append(judge(found, 0.7))
-    return pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in rows.items()}).T
+    table = pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in rows.items()}).T
+    title = f"`effect` with controls, in {n_series} series"
+    print_table(title, table[["Coverage", "Width"]], "Controls", ["{:.0%}", "{:.3f}"])
 
 
 def null_fits(n_series, seed, processes=PROCESSES):
@@ -100,10 +110,12 @@ def known_table(n_series):
     """The share that ``score_test`` rejects at 5%, without and with each kind of intervention."""
     rows = {}
     for name, model in null_fits(n_series, 30, {}):
-        rows[name] = {kind: rejections(model, n_series, KINDS[kind][0]) for kind in KINDS}
-    for name, kind, model in disturbed_fits(n_series // 5, 31):
-        rows[name][f"power, {kind}"] = rejections(model, n_series // 5, KINDS[kind][0])
-    return pd.DataFrame(rows).T
+        rows[name] = {f"Size: {k}": rejections(model, n_series, KINDS[k][0]) for k in KINDS}
+    few = max(n_series // 5, 2)
+    for name, kind, model in disturbed_fits(few, 31):
+        rows[name][f"Power: {kind}"] = rejections(model, few, KINDS[kind][0])
+    title = f"`score_test`: size in {n_series} series, and power in {few}"
+    print_rows(title, rows, "Design", ["{:.1%}"] * 3 + ["{:.0%}"] * 3)
 
 
 def first_finds(model, n_series):
@@ -114,27 +126,32 @@ def first_finds(model, n_series):
 def alarm_table(n_series):
     """The share of series without interventions in which ``detect`` finds one."""
     found = {name: first_finds(model, n_series) for name, model in null_fits(n_series, 40)}
-    shares = {name: np.mean([len(table) for table in own]) for name, own in found.items()}
+    shares = {
+        f"{name} process" if name in PROCESSES else name: np.mean([len(table) for table in own])
+        for name, own in found.items()
+    }
     finds = pd.concat([table for own in found.values() for table in own])
     holds = (finds["lower"] <= 0) & (finds["upper"] >= 0)
-    return pd.Series(shares | {"of the finds, intervals that hold 0": holds.mean()})
+    shares["Finds whose interval holds 0"] = holds.mean()
+    title = f"`detect`, in {n_series} series without an intervention"
+    print_rows(title, {"False alarms": shares}, "", "{:.1%}")
 
 
 def power_table(n_series):
-    """The share in which ``detect`` finds it within three steps, and of its kind; and then its effect."""
-    rows = {}
+    """The share in which ``detect`` finds it within three steps; and of its kind, the coverage."""
+    rows = {name: {} for name in DESIGNS}
+    held = {name: [] for name in DESIGNS}
     for name, kind, model in disturbed_fits(n_series, 41):
         finds = pd.concat(first_finds(model, n_series))
         near = finds[(finds["time"] - AT).abs() <= 3]
         right = near[near["kind"] == kind]
         truth = np.log(KINDS[kind][1])
-        rows[kind, name] = {
-            "time": len(near) / n_series,
-            "and kind": len(right) / n_series,
-            "coverage": ((right["lower"] <= truth) & (truth <= right["upper"])).mean(),
-            "median effect over truth": right["effect"].median() / truth,
-        }
-    return pd.DataFrame(rows).T.sort_index(level=0, sort_remaining=False)
+        rows[name][kind.capitalize()] = len(near) / n_series
+        held[name] += list((right["lower"] <= truth) & (truth <= right["upper"]))
+    for name, own in held.items():
+        rows[name]["Coverage, where the kind is right"] = np.mean(own)
+    title = f"`detect`: found within three steps, in {n_series} series"
+    print_rows(title, rows, "Design", "{:.0%}")
 
 
 # Each with its number of replications.

@@ -1,6 +1,6 @@
 """The estimation kernel against statsmodels and batched NumPy, and the wait for a first forecast.
 
-python -m benchmarks.kernel_speed [--only kernel limits first] [--scale 0.01]
+python -m benchmarks.kernel_speed [--only kernel first] [--scale 0.01]
 """
 
 import argparse
@@ -14,7 +14,8 @@ from statsmodels.tsa.ar_model import AutoReg
 from threadpoolctl import threadpool_limits
 
 from benchmarks._designs import DESIGNS
-from benchmarks._timing import add_options, race, report, scaled
+from benchmarks._tables import SIGNIFICANT, print_races, print_rows, progress
+from benchmarks._timing import add_options, race, scaled
 from sk_rminar import RMINARForecaster
 from sk_rminar._data.batch import Batch
 from sk_rminar._models.recursive.fitting.covariance import parameter_errors
@@ -25,7 +26,6 @@ N_SERIES = 10_000
 LENGTH = 1_000
 LOOPED = 500
 PROCESSES = 5
-OPERATIONS_PER_ROW = 330  # additions, products and divisions, in one pass with standard errors
 FIRST_FORECAST = """
 import time
 started = time.perf_counter()
@@ -79,7 +79,9 @@ def kernel(scale: float) -> None:
         return np.hstack([fit.theta, fit.lam, parameter_errors(fit, batch, n_jobs)])
 
     agreeing = np.isclose(ours(1), batched_numpy(rows), rtol=1e-8).all(axis=1).mean()
-    print(f"The NumPy version agrees on {agreeing:.1%} of the series; the rest meet a constraint.")
+    progress(
+        f"The NumPy version agrees on {agreeing:.1%} of the series; the rest meet a constraint."
+    )
     with threadpool_limits(1):
         seconds = race(
             7,
@@ -88,31 +90,16 @@ def kernel(scale: float) -> None:
             numpy=lambda: batched_numpy(rows),
             loop=lambda: [AutoReg(y, 3).fit().bse for y in rows[:looped]],
         )
-    report("One thread", seconds["one"], "AutoReg loop", seconds["loop"] * n_series / looped)
-    report("One thread", seconds["one"], "batched NumPy", seconds["numpy"])
-    report("Two threads", seconds["two"], "one thread", seconds["one"])
-
-
-def limits(scale: float) -> None:
-    """Beside what the machine can do: a matrix product, and a sum of more than its cache holds."""
-    rows = DESIGNS["2a"].process.simulate(LENGTH, 0, n_paths=scaled(N_SERIES, scale)) + 100.0
-    # large counts are never merged
-    batch = Batch.from_rows(rows)
-    square = np.ones((1000, 1000))
-    model = Recipe("rminar", RMINARForecaster(3, max_iter=1).get_params()).build(batch.context)
-    with threadpool_limits(1):
-        seconds = race(
-            7,
-            ours=lambda: parameter_errors(fit_local(model, batch), batch),
-            product=lambda: square @ square,
-            memory=rows.sum,
-        )
-    ours = OPERATIONS_PER_ROW * rows.size / seconds["ours"]
-    most = 2e9 / seconds["product"]
-    print(
-        f"The kernel does {ours / 1e9:.1f} GFLOP/s, {ours / most:.0%} of a matrix product's {most / 1e9:.1f}. "
-        f"One reading of its data is {seconds['memory'] / seconds['ours']:.0%} of its time."
+    loop = f"A loop over statsmodels' `AutoReg`, timed on {looped} series"
+    races = [
+        ("One thread", seconds["one"], loop, seconds["loop"] * n_series / looped),
+        ("One thread", seconds["one"], "The same estimator in batched NumPy", seconds["numpy"]),
+        ("Two threads", seconds["two"], "One thread", seconds["one"]),
+    ]
+    title = (
+        f"One pass with standard errors, at `p=3`, over {n_series:,} series of {LENGTH:,} points"
     )
+    print_races(title, races)
 
 
 def first(scale: float) -> None:
@@ -120,14 +107,12 @@ def first(scale: float) -> None:
     command = [sys.executable, "-c", FIRST_FORECAST]
     runs = [subprocess.check_output(command).split() for _ in range(scaled(PROCESSES, scale, 1))]
     imports, work = (median(map(float, column)) for column in zip(*runs, strict=True))
-    print(
-        f"First automatic fit and interval: {work:.3g} s; the imports {imports:.3g} s; "
-        f"{work / imports:.3g} times as long"
-    )
+    rows = {"The imports": {"Seconds": imports}, "An automatic fit and interval": {"Seconds": work}}
+    print_rows("A first forecast, in a fresh process", rows, "Work", SIGNIFICANT)
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (kernel, limits, first)}
+    studies = {study.__name__: study for study in (kernel, first)}
     args = add_options(argparse.ArgumentParser(description=__doc__), studies).parse_args()
     for name in args.only:
         studies[name](args.scale)

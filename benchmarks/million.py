@@ -3,9 +3,9 @@
     python -m benchmarks.million [--series 1000000] [--days 90] [--per-file 10000]
 
 Sales and promotions are simulated into Parquet files. The catalogue is then fitted, forecast, saved,
-loaded, updated by a day with its alerts, forecast again, and summed by week. Each step
-prints its time, the CPU time of all processes, and
-the most memory that any worker has had so far. It fails if a worker is restarted or a row is missing.
+loaded, updated by a day with its alerts, forecast again, and summed by week. The table has
+each step's time, the CPU time of all processes, and the most memory held so far.
+It fails if a worker is restarted or a row is missing.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -21,6 +22,7 @@ import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
+from benchmarks._tables import SIGNIFICANT, print_rows, progress
 from benchmarks.catalogue import WEEK, long_frame
 from sk_rminar import AutoRMINARForecaster, load, save
 from sk_rminar.panel import PanelForecaster
@@ -56,7 +58,7 @@ def usage():
 
 
 @contextmanager
-def step(client, name):
+def measured(client, rows, name):
     before = client.run(usage)
     started = time.perf_counter()
     own = time.process_time()
@@ -65,11 +67,13 @@ def step(client, name):
     if after.keys() != before.keys():
         raise SystemExit(f"A worker was restarted during the step {name!r}.")
     cpu = time.process_time() - own + sum(after[k][0] - before[k][0] for k in after)
-    print(
-        f"{name}: {time.perf_counter() - started:.1f} s, {cpu:.1f} CPU s; peak GiB of a worker "
-        f"{max(peak for _, peak in after.values()):.2f}, of the client {usage()[1]:.2f}",
-        flush=True,
-    )
+    rows[name] = {
+        "Seconds": time.perf_counter() - started,
+        "CPU seconds": cpu,
+        "Peak GiB of a worker": max(peak for _, peak in after.values()),
+        "Of the client": usage()[1],
+    }
+    progress(f"{name}: {rows[name]}")
 
 
 def forecast(model, plan, folder, n_series):
@@ -83,27 +87,30 @@ def run(options, client, folder):
     n = options.series
     first_day = pd.Timestamp(START) + pd.Timedelta(days=options.days + 7)
     plan = pd.DataFrame({"unique_id": np.arange(0, n, 100), "ds": first_day, "promotion": 1})
-    with step(client, "simulate"):
-        for first in range(0, n, options.per_file):
-            write_sales(folder, first, min(options.per_file, n - first), options.days)
-    with step(client, "fit"):
+    for first in range(0, n, options.per_file):
+        write_sales(folder, first, min(options.per_file, n - first), options.days)
+    rows = {}
+    step = partial(measured, client, rows)
+    with step("Fit"):
         model = PanelForecaster(AutoRMINARForecaster()).fit(dd.read_parquet(folder / "past"))
-    with step(client, "report"):
-        print("model:", model.report_["model"].mode()[0])
-    with step(client, "forecast"):
+    with step("Report"):
+        progress(model.report_["model"].mode()[0])
+    with step("Forecast"):
         forecast(model, plan, folder / "first", n)
-    with step(client, "save"):
+    with step("Save"):
         save(model, folder / "model")
     del model
-    with step(client, "load"):
+    with step("Load"):
         model = load(folder / "model")
-    with step(client, "update"):
-        print("alerts:", len(model.update(dd.read_parquet(folder / "night")).alerts_))
-    with step(client, "forecast again"):
+    with step("Update, with alerts"):
+        alerts = model.update(dd.read_parquet(folder / "night")).alerts_
+        progress(f"{len(alerts)} alerts")
+    with step("Forecast again"):
         forecast(model, plan, folder / "second", n)
-    with step(client, "weekly totals"):
+    with step("Weekly totals"):
         totals = model.aggregate(None, HORIZON, QUANTILES, plan, n_paths=N_PATHS, freq="W")
         totals.to_parquet(folder / "weeks", write_index=False)
+    print_rows(f"{n:,} series of {options.days} days", rows, "Step", SIGNIFICANT)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """False alarms of ``interventions.monitor``, and its detections beside Farrington's method.
 
 python -m benchmarks.monitoring                 # simulated quiet weeks
-python -m benchmarks.monitoring DATA RSCRIPT    # real series with added outbreaks
+python -m benchmarks.monitoring DATA [RSCRIPT]  # real series with added outbreaks
 
-RSCRIPT is the path of an Rscript that has the package surveillance.
+RSCRIPT is the path of an Rscript that has the package surveillance, if that on the PATH does not.
 """
 
 import subprocess
@@ -17,6 +17,7 @@ import pandas as pd
 
 from benchmarks._counts import DESIGNS, counts
 from benchmarks._data import read_disease
+from benchmarks._tables import print_table
 from sk_rminar import (
     AutoRMINARForecaster,
     DirectRMINARForecaster,
@@ -26,7 +27,7 @@ from sk_rminar import (
 )
 
 FORECASTERS = {
-    "Auto": AutoRMINARForecaster(),
+    "Automatic": AutoRMINARForecaster(),
     "Direct": DirectRMINARForecaster(),
     "RMINAR": RMINARForecaster(sp=52),
     "INGARCH": INGARCHForecaster(sp=52),
@@ -131,9 +132,14 @@ def detection_table(table):
     methods = ["Farrington", *FORECASTERS]
     quiet = table.loc[table["outbreak"] == 0, methods]
     least = table[table["outbreak"] > 0].groupby(["source", "series", "outbreak"])[methods].min()
-    rows = {"false alarms": (quiet <= 0.01).mean(), f"found of {len(least)}": (least <= 0.01).sum()}
+    is_epidemic = table.loc[table["outbreak"] == 0, "source"].isin(["influenza", "measles"])
+    rows = {
+        "False alarms at 99%": (quiet <= 0.01).mean(),
+        "Without influenza and measles": (quiet[~is_epidemic.to_numpy()] <= 0.01).mean(),
+        f"Found of {len(least)}": (least <= 0.01).sum(),
+    }
     for rate in RATES:
-        rows[f"at {rate:.0%}"] = (least < quiet.quantile(rate)).sum()
+        rows[f"At {rate:.0%}"] = (least < quiet.quantile(rate)).sum()
     return pd.DataFrame(rows)
 
 
@@ -145,9 +151,9 @@ if __name__ == "__main__":
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.data is None:
-        print(quiet_table(args.series).round(4).to_string())
+        title = f"Quiet weeks above the 99% threshold, in {args.series} series"
+        print_table(title, quiet_table(args.series), "Design", "{:.2%}")
     else:
-        pvalues = outbreak_pvalues(args.data, args.rscript)
-        print(detection_table(pvalues).round(4).to_string())
-        quiet = pvalues[pvalues["outbreak"] == 0].set_index("source")[["Farrington", *FORECASTERS]]
-        print((quiet <= 0.01).groupby("source").mean().round(4).to_string())
+        table = detection_table(outbreak_pvalues(args.data, args.rscript))
+        formats = ["{:.1%}"] * 2 + ["{:.0f}"] * (1 + len(RATES))
+        print_table("Outbreaks added to real series", table, "Method", formats)

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks._tables import print_table, with_summary
 from sk_rminar import DirectRMINARForecaster
 from sk_rminar.panel import PanelForecaster
 
@@ -146,15 +147,20 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     windows = [N_WINDOWS + 1] if options.earlier else range(1, N_WINDOWS + 1)
-    tables = {}
-    for name in options.only:
-        scores = backtest(*read(options.folder, name), windows)
-        ratios = scores["loss"].div(scores["loss", "rows"], axis=0).drop(columns="rows")
-        tables[name] = ratios.assign(coverage=scores["covered", "attributes"])
-    table = pd.concat(tables)
-    print("Pinball loss over that from the rows alone, and the coverage of 80% intervals")
-    print(table.round(3).to_string())
-    print("Geometric means", np.exp(np.log(table).groupby("cut").mean()).round(3), sep="\n")
+    scores = {name: backtest(*read(options.folder, name), windows) for name in options.only}
+    scores = pd.concat(scores).unstack()  # a column for each measure, method and cut
+    histories = {0: "0 steps", 3: "3 steps", 14: "14 steps", "whole": "whole history"}
+
+    def ratios(method, label, cuts=CUTS):
+        own = (scores["loss", method] / scores["loss", "rows"])[list(cuts)]
+        return own.rename(columns=lambda cut: f"{label}, {histories[cut]}")
+
+    table = ratios("attributes", "Attributes", histories)
+    table = table.join([ratios("shuffled", "Shuffled"), ratios("added", "None")])
+    print_table("Loss over that from the rows alone", with_summary(table), "Panel")
+    held = scores["covered", "attributes"][list(CUTS)].rename(columns=histories)
+    held = held.agg(["mean", "min"]).set_axis(["Mean", "Least"])
+    print_table("Outcomes in the 80% interval, with attributes", held, "Over panels", "{:.0%}")
 
 
 if __name__ == "__main__":

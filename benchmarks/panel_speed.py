@@ -1,11 +1,9 @@
-"""Whole catalogues, from a long frame to a forecast frame.
+"""Whole catalogues by other routes, and beside other peers, than those of ``daily_speed``.
 
-python -m benchmarks.panel_speed FOLDER [--only m5 scaling auto dask] [--scale 0.01]
+python -m benchmarks.panel_speed FOLDER [--only routes scaling auto dask] [--scale 0.01]
 """
 
 import argparse
-import cProfile
-import pstats
 import tempfile
 import time
 import tracemalloc
@@ -16,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._data import LEVELS, read_panel
-from benchmarks._timing import add_options, race, report, scaled
+from benchmarks._tables import print_races, print_rows
+from benchmarks._timing import add_options, race, scaled
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster, laws, panel
 from sk_rminar.process import RMINARProcess
 
@@ -58,21 +57,15 @@ def peak_memory(run):
     return peak
 
 
-def m5(_, scale):
+def routes(_, scale):
     from sktime.forecasting.naive import NaiveForecaster
-    from statsforecast.models import AutoRegressive, Naive
+    from statsforecast.models import AutoRegressive
 
     n = scaled(30_490, scale)
     length = 1_941
     few = scaled(100, scale)
     frame = catalogue(n, length)
     fh = np.arange(1, HORIZON + 1)
-    for jobs in (1, 2):
-        seconds = race(
-            ours=lambda jobs=jobs: ours(frame, jobs),
-            naive=lambda jobs=jobs: peer(Naive(), frame, jobs),
-        )
-        report(f"Means, {jobs} thread(s)", seconds["ours"], "Naive", seconds["naive"])
     indexed = frame.set_index(["unique_id", "ds"])
     subset = frame[: few * length].set_index(["unique_id", "ds"])
     seconds = race(
@@ -82,30 +75,24 @@ def m5(_, scale):
         sktime=lambda: RMINARForecaster(3).fit(indexed).predict(fh),
         naive=lambda: NaiveForecaster().fit(subset).predict(fh),
     )
-    report("Means", seconds["ours"], "AutoRegressive(3)", seconds["ar"] * n / few)
-    report("Means through sktime", seconds["sktime"], "NaiveForecaster", seconds["naive"] * n / few)
-    ours(frame[:length], quantiles=LEVELS)
-    for jobs in (1, 2):
-        seconds = race(
-            1,
-            False,
-            ours=lambda jobs=jobs: ours(frame, jobs, quantiles=LEVELS),
-            naive=lambda jobs=jobs: peer(Naive(), frame, jobs, level=[20, 40, 60, 80]),
-        )
-        report(f"Nine quantiles, {jobs} thread(s)", seconds["ours"], "Naive", seconds["naive"])
-    size = frame.memory_usage().sum()
-    for name, run in {
-        "means": lambda: ours(frame),
-        "quantiles": lambda: ours(frame, 2, quantiles=LEVELS),
-        "sktime": lambda: RMINARForecaster(3).fit(indexed).predict(fh),
-    }.items():
-        print(f"Peak memory, {name}: {peak_memory(run) / size:.2f} times the frame")
-    for data, options in ((frame, {}), (frame[: 3000 * length], {"quantiles": LEVELS})):
-        with cProfile.Profile() as profile:
-            ours(data, **options)
-        found = pstats.Stats(profile)
-        top = sorted(found.stats.items(), key=lambda item: -item[1][2])[:5]
-        print("Time:", ", ".join(f"{key[2]} {entry[2] / found.total_tt:.0%}" for key, entry in top))
+    looped = {"ar": "statsforecast's `AutoRegressive(3)`", "naive": "sktime's `NaiveForecaster`"}
+    looped = {
+        k: (f"{name}, timed on {few} series", seconds[k] * n / few) for k, name in looped.items()
+    }
+    races = [
+        ("`panel.forecast`", seconds["ours"], *looped["ar"]),
+        ("sktime's `fit` and `predict`", seconds["sktime"], *looped["naive"]),
+    ]
+    print_races(
+        f"Means of `RMINARForecaster(3)`, for {n:,} simulated series of {length:,} days", races
+    )
+    runs = {
+        "Means": lambda: ours(frame),
+        "Nine quantiles": lambda: ours(frame, 2, quantiles=LEVELS),
+        "Means through sktime": lambda: RMINARForecaster(3).fit(indexed).predict(fh),
+    }
+    row = {name: peak_memory(run) / frame.memory_usage().sum() for name, run in runs.items()}
+    print_rows("Memory for the same", {"Peak, over the input frame": row}, "")
 
 
 def scaling(_, scale):
@@ -117,11 +104,16 @@ def scaling(_, scale):
     }
     seconds = race(5, **{name: lambda frame=frame: ours(frame) for name, frame in frames.items()})
     memory = {name: peak_memory(lambda frame=frame: ours(frame)) for name, frame in frames.items()}
-    for name in ("series", "length"):
-        time_ratio, memory_ratio = (found[name] / found["base"] for found in (seconds, memory))
-        print(
-            f"Ten times the {name}: {time_ratio:.1f} times the time, {memory_ratio:.1f} the memory"
-        )
+    rows = {
+        name.capitalize(): {
+            "Time": seconds[name] / seconds["base"],
+            "Memory": memory[name] / memory["base"],
+        }
+        for name in ("series", "length")
+    }
+    print_rows(
+        f"Cost of the means, over that of {n:,} series of 500 days", rows, "Ten times the", "{:.1f}"
+    )
 
 
 def auto(folder, scale):
@@ -131,7 +123,8 @@ def auto(folder, scale):
     frame = as_long(rows[: scaled(len(rows), scale)], freq="MS")
     seconds = race(ours=lambda: panel.forecast(AutoRMINARForecaster(sp=12), frame, 12))
     seconds |= race(1, False, ets=lambda: peer(AutoETS(12), frame, freq="MS", horizon=12))
-    report("Automatic search on hospital", seconds["ours"], "AutoETS", seconds["ets"])
+    row = ("Means of hospital", seconds["ours"], "`AutoETS`", seconds["ets"])
+    print_races("The automatic forecaster on monthly series", [row])
 
 
 def dask(_, scale):
@@ -160,11 +153,12 @@ def dask(_, scale):
                 ours(dd.read_parquet(source)).to_parquet(target, write_index=False)
                 seconds[workers] = time.perf_counter() - started
                 assert len(dd.read_parquet(target)) == n * HORIZON
-        report(f"{n:,} series, two workers", seconds[2], "one worker", seconds[1])
+    row = ("Two Dask workers", seconds[2], "One worker", seconds[1])
+    print_races(f"Means of `RMINARForecaster(3)`, for {n:,} series of 100 days", [row])
 
 
 def main():
-    studies = {study.__name__: study for study in (m5, scaling, auto, dask)}
+    studies = {study.__name__: study for study in (routes, scaling, auto, dask)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     args = add_options(parser, studies).parse_args()

@@ -1,16 +1,16 @@
 """Accuracy, calibration and CPU time on the real panels, beside Chronos-2 and classical peers.
 
-    python -m benchmarks.real_panels FOLDER [--cache DIR] [--chart FILE]
+    python -m benchmarks.real_panels FOLDER [--peers NAME ...] [--cache DIR] [--panels NAME ...]
 
-FOLDER has index.csv and a file for each panel. A peer that is not installed is read from peers.csv
-there, if that exists. ``--earlier`` scores windows that end before the first test window, which is
-where defaults are chosen.
+FOLDER has index.csv and a file for each panel. The losses of a peer that is left out of ``--peers``
+are read from peers.csv there, if that exists. ``--earlier`` scores windows that end before the first
+test window, which is where defaults are chosen.
 """
 
 import argparse
 import time
 import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,20 @@ from threadpoolctl import threadpool_limits
 from benchmarks import _peers
 from benchmarks._ablation import ABLATION
 from benchmarks._data import LEVELS, pit_share
+from benchmarks._tables import SIGNIFICANT, print_table, progress, summarise_ratios
 from sk_rminar import AutoRMINARForecaster
 
 ENTRIES = {"auto": lambda sp: AutoRMINARForecaster(sp=sp)} | ABLATION
 CLASSICAL = ["ets", "seasonal-naive", "own-quantiles"]
-DEMAND = ("retail", "spare_parts")
+CHRONOS = "chronos-2"
+LABELS = {
+    "auto": "Automatic",
+    "direct": "Direct",
+    CHRONOS: "Chronos-2",
+    "ets": "AutoETS, or MSTL for long seasons",
+    "seasonal-naive": "Seasonal naive",
+    "own-quantiles": "The series' own quantiles",
+}
 LEAST_TRAINING_VALUES = 3
 EARLIER_WINDOWS = 2
 
@@ -40,7 +49,7 @@ def windows(folder, panel, earlier, n_earlier=EARLIER_WINDOWS):
         yield wide[present].iloc[:end], wide[present].iloc[end : end + panel.horizon]
 
 
-def error_sums(y, mean, deciles, floor):
+def error_sums(y, deciles, floor):
     """Over the known test values. The deciles are scored as they come, and made whole."""
 
     def pinball(quantiles):
@@ -50,9 +59,16 @@ def error_sums(y, mean, deciles, floor):
     return {
         "raw": pinball(deciles),
         "whole": pinball(np.maximum(deciles.round(), floor)),
-        "squares": np.nansum((y - np.maximum(mean, floor)) ** 2),
         "size": np.nansum(np.abs(y)),
     }
+
+
+def panel_sums(found, label):
+    """Add up the sums of a panel's windows, and give it the better of its two losses."""
+    sums = pd.DataFrame(found, dtype=float).sum()
+    sums["loss"] = min(sums["raw"], sums["whole"]) / sums["size"]
+    progress(f"{label}: {sums['loss']:.5f} in {sums['seconds']:.1f} s")
+    return sums
 
 
 def our_window(model, train, test, floor):
@@ -61,7 +77,7 @@ def our_window(model, train, test, floor):
     started = time.process_time()
     deciles = model.fit(train).predict_quantiles(steps, alpha=list(LEVELS)).to_numpy()
     sums = {"seconds": time.process_time() - started}
-    sums |= error_sums(y, model.predict(steps).to_numpy(), deciles.reshape(*y.shape, -1), floor)
+    sums |= error_sums(y, deciles.reshape(*y.shape, -1), floor)
     complete = ~np.isnan(y).any(axis=0)
     reorder_point = model.predict_total(steps).ppf(0.95).to_numpy()[0]
     sums |= {"held": (y.sum(axis=0) <= reorder_point)[complete].sum(), "totals": complete.sum()}
@@ -73,119 +89,75 @@ def our_window(model, train, test, floor):
     return sums | {"central": central, "under": under.sum(), "values": len(below)}
 
 
-def peer_window(forecast, name, sp, train, test, floor):
-    found, seconds = forecast(name, train, sp, len(test))
-    return {"seconds": seconds} | error_sums(test.to_numpy(), found[..., 0], found[..., 1:], floor)
-
-
-def score_panel(name, panel, pairs, forecast):
-    floor = -np.inf if panel.domain == "signed" else 0
-    if name in ENTRIES:
-        found = [our_window(ENTRIES[name](panel.sp), *pair, floor) for pair in pairs]
-    else:
-        found = [peer_window(forecast, name, panel.sp, *pair, floor) for pair in pairs]
-    sums = pd.DataFrame(found).sum()
-    return sums.to_dict() | {"loss": min(sums["raw"], sums["whole"]) / sums["size"]}
+def peer_window(forecast, name, sp, train, test, floor, *inputs):
+    found, seconds = forecast(name, train, sp, len(test), *inputs)
+    return {"seconds": seconds} | error_sums(test.to_numpy(), found[..., 1:], floor)
 
 
 def score(name, args, index):
     """A row of sums for each panel."""
-    if name not in ENTRIES:
-        try:
-            _peers.load(name)
-        except (ImportError, OSError) as error:
-            recorded = args.folder / "peers.csv"
-            if args.earlier or not recorded.exists():
-                raise SystemExit(f"{name} cannot run ({error}). Leave it out of --peers.") from None
-            print(f"{name} cannot run ({error}), so its losses are those in {recorded.name}.")
-            return pd.read_csv(recorded, index_col="name").loc[index.index, name].to_frame("loss")
     forecast = _peers.cached_forecast(args.cache)
     rows = {}
     for panel in index.itertuples():
+        floor = -np.inf if panel.domain == "signed" else 0
         pairs = windows(args.folder, panel, args.earlier)
-        rows[panel.Index] = score_panel(name, panel, pairs, forecast)
-        print(f"{name} on {panel.Index}: {rows[panel.Index]['loss']:.5f}", flush=True)
+        if name in ENTRIES:
+            found = [our_window(ENTRIES[name](panel.sp), *pair, floor) for pair in pairs]
+        else:
+            found = [peer_window(forecast, name, panel.sp, *pair, floor) for pair in pairs]
+        rows[panel.Index] = panel_sums(found, f"{name} on {panel.Index}")
     return pd.DataFrame(rows).T
 
 
-def geometric_mean(values):
-    return np.exp(np.log(values).mean())
+def print_overview(results, base):
+    """By the label of each forecaster: its loss and its CPU time, over those of ``base``."""
+    losses = pd.DataFrame({name: own["loss"] for name, own in results.items()})
+    table = summarise_ratios(losses.drop(columns=base).div(losses[base], axis=0))
+    seconds = {name: own["seconds"].sum() for name, own in results.items() if "seconds" in own}
+    table["CPU seconds"] = pd.Series(seconds, dtype=float)
+    if base in seconds:
+        table[f"CPU time over {base}'s"] = table["CPU seconds"] / seconds[base]
+    print_table(f"Loss over {base}'s, on {len(losses)} panels", table, "Forecaster", SIGNIFICANT)
+    if recorded := [name for name in results if name not in seconds]:
+        print(f"Not run, but read from `peers.csv`: {'; '.join(recorded)}.\n")
 
 
-def panel_table(own, peers):
-    table = own[["loss", "seconds"]].copy()
-    if "chronos-2" in peers:
-        table["over Chronos-2"] = own["loss"] / peers["chronos-2"]["loss"]
+def print_panels(ours, peers):
+    """The first entry in full, and of the others the loss over Chronos-2's."""
+    (first, own), *others = ours.items()
+    table = pd.DataFrame({"Loss": own["loss"].map("{:.4g}".format)})
+    if CHRONOS in peers:
+        chronos = peers[CHRONOS]
+        table["Over Chronos-2"] = own["loss"] / chronos["loss"]
+        for name, other in others:
+            table[f"{LABELS.get(name, name)}, over Chronos-2"] = other["loss"] / chronos["loss"]
+        if "seconds" in chronos:
+            table["CPU time over Chronos-2's"] = own["seconds"] / chronos["seconds"]
     if classical := [peers[name]["loss"] for name in CLASSICAL if name in peers]:
-        table["over classical"] = own["loss"] / pd.concat(classical, axis=1).min(axis=1)
-    if squares := [peer["squares"] for peer in peers.values() if "squares" in peer]:
-        table["squared error"] = own["squares"] / pd.concat(squares, axis=1).min(axis=1)
-    table["central 80%"], table["below 0.99"] = (
-        own[k] / own["values"] for k in ("central", "under")
-    )
-    return table.assign(**{"totals held": own["held"] / own["totals"]})
-
-
-def report(name, own, peers, index):
-    table = panel_table(own, peers)
-    demand = own[index["domain"].isin(DEMAND)]
-    ratios = table.filter(like="over")
-    central = table["central 80%"].between(0.77, 0.83)
-    tail = table["below 0.99"].between(0.98, 0.995)
-    print(f"\n{name}\n{table.round(4).to_string()}\n\nGeometric means")
-    print(geometric_mean(table.filter(regex="over|error")).round(4).to_string())
-    print(f"Medians\n{ratios.median().round(4).to_string()}\nWon\n{(ratios < 1).sum().to_string()}")
-    print(f"In range: central {central.sum()}, tail {tail.sum()}, both {(central & tail).sum()}")
-    if len(demand):
-        print(f"Totals of demand held: {demand['held'].sum() / demand['totals'].sum():.3f}")
-
-
-def overview(results):
-    """Each forecaster's loss, relative to Chronos-2's or else to the first one's, and its time."""
-    base = results.get("chronos-2", next(iter(results.values())))["loss"]
-    rows = {
-        name: (geometric_mean(own["loss"] / base), np.sum(own.get("seconds", np.nan)))
-        for name, own in results.items()
-    }
-    return pd.DataFrame(rows, ["relative loss", "CPU seconds"]).T
-
-
-def draw(table, path):
-    import matplotlib.pyplot as plt
-
-    figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-    for name, (loss, seconds) in table.dropna().iterrows():
-        ax.scatter(seconds, loss, color="tab:blue" if name in ENTRIES else "tab:gray")
-        ax.annotate(name, (seconds, loss), (0, 6), textcoords="offset points", ha="center")
-    ax.axhline(1, color="tab:gray", linewidth=0.5)
-    ax.margins(0.12)
-    ax.set(xscale="log", xlabel="CPU seconds for all the panels")
-    ax.set(ylabel="Quantile loss over Chronos-2's (lower is better)")
-    figure.savefig(path, dpi=110)
+        table["Over the best classical"] = own["loss"] / pd.concat(classical, axis=1).min(axis=1)
+    formats = ["{:.2f}"] * table.shape[1] + ["{:.1%}"] * 3
+    table["Central 80%"] = own["central"] / own["values"]
+    table["Below 0.99"] = own["under"] / own["values"]
+    table["Totals held"] = own["held"] / own["totals"]
+    print_table(f"By panel: {LABELS.get(first, first).lower()}", table, "Panel", formats)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--entries", nargs="*", choices=ENTRIES, default=list(ENTRIES))
-    parser.add_argument("--peers", nargs="*", choices=_peers.PEERS, default=list(_peers.PEERS))
-    parser.add_argument("--panels", nargs="+")
-    parser.add_argument("--earlier", action="store_true")
-    parser.add_argument("--cache", type=Path, help="keeps the peers' forecasts and times")
-    parser.add_argument("--chart", type=Path)
+    _peers.add_options(parser, [CHRONOS, *CLASSICAL])
+    parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=["auto", "direct"])
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     index = pd.read_csv(args.folder / "index.csv", index_col="name")
     index = index.loc[args.panels or index.index]
+    scored = partial(score, args=args, index=index)
     with threadpool_limits(1):
-        ours = {name: score(name, args, index) for name in args.entries}
-        peers = {name: score(name, args, index) for name in args.peers}
-    for name, own in ours.items():
-        report(name, own, peers, index)
-    table = overview(ours | peers)
-    print(f"\n{table.round(3).to_string()}")
-    if args.chart:
-        draw(table.filter(["auto", "direct", "recursive", *peers], axis=0), args.chart)
+        peers = _peers.run_or_read([CHRONOS, *CLASSICAL], args, index.index, scored)
+        ours = {name: scored(name) for name in args.entries}
+    results = {LABELS.get(name, name): own for name, own in (ours | peers).items()}
+    if len(results) > 1:
+        print_overview(results, LABELS[CHRONOS] if CHRONOS in peers else next(iter(results)))
+    print_panels(ours, peers)
 
 
 if __name__ == "__main__":

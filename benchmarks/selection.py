@@ -1,16 +1,15 @@
 """How often the automatic search finds the true order and variance structure, at 1,000 points.
 
-python -m benchmarks.selection
+python -m benchmarks.selection [--scale SHARE]
 """
-
-import warnings
 
 import pandas as pd
 
+from benchmarks._tables import print_table
+from benchmarks._timing import run_studies
 from sk_rminar import AutoRMINARForecaster, laws
 from sk_rminar.process import INARProcess, RMINARProcess
 
-N_SERIES = 100
 COEFS = [[], [0.15], [0.4], [0.15, 0.15], [0.3, 0.2], [0.15] * 3, [0.3, 0.2, 0.15], [0.15] * 4]
 INPUTS = {
     "poisson": lambda coefs: RMINARProcess([laws.poisson(c) for c in coefs], laws.poisson(2)),
@@ -27,31 +26,27 @@ INPUTS = {
 }
 
 
-def main():
-    warnings.simplefilter("ignore")
+def choices(n_series):
     found = []
     for name, make in INPUTS.items():
         for seed, coefs in enumerate(COEFS):
-            frame = pd.DataFrame(make(coefs).simulate(1000, seed, n_paths=N_SERIES).T)
+            frame = pd.DataFrame(make(coefs).simulate(1000, seed, n_paths=n_series).T)
             best = AutoRMINARForecaster(pooling="local", n_jobs=-1).fit(frame).best_params_
-            found.append(best.assign(inputs=name, order=len(coefs), coefs=str(coefs)))
+            found.append(best.assign(inputs=name, order=len(coefs)))
     found = pd.concat(found, ignore_index=True)
     found["chosen"] = found["p"].astype(str).where(found["q"] == 0, "feedback")
-    found["right"] = found["chosen"] == found["order"].astype(str)
     structure = (
         found["errors"].map({"additive": "", "multiplicative": "multiplicative "})
         + found["variance"]
     )
     rminar = found["inputs"] != "thinning"
     lagged = found["order"] > 0
-    print(f"True order found in {found['right'][rminar].mean():.1%} of the RMINAR series")
-    for table in (
-        pd.crosstab(found["order"][rminar], found["chosen"], normalize="index"),
-        found.pivot_table("right", "coefs", "inputs", sort=False),
-        pd.crosstab(found["inputs"][lagged], structure.rename("chosen"), normalize="index"),
-    ):
-        print(f"\n{(100 * table).round().astype(int).to_string()}")
+    orders = pd.crosstab(found["order"][rminar], found["chosen"], normalize="index")
+    title = f"Percent that get each order, of {n_series} series for each design"
+    print_table(title, 100 * orders, "True order", "{:.0f}")
+    structures = pd.crosstab(found["inputs"][lagged], structure, normalize="index")
+    print_table("Percent that get each variance", 100 * structures, "True inputs", "{:.0f}")
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, {"choices": (choices, 100)})

@@ -19,7 +19,8 @@ from statsforecast.models import AutoARIMA
 
 from benchmarks._data import read_disease
 from benchmarks._designs import DESIGNS
-from benchmarks._timing import add_options, race, report, scaled
+from benchmarks._tables import print_races, progress
+from benchmarks._timing import add_options, race, scaled
 from sk_rminar import AutoRMINARForecaster, INGARCHForecaster, RMINARForecaster
 from sk_rminar._data.batch import Batch
 from sk_rminar._models.recursive.fitting.local import fit_local
@@ -34,19 +35,25 @@ def backtests(_, scale):
     )
     cv = ExpandingWindowSplitter(initial_window=1000 - n, step_length=1, fh=[1])
     model = RMINARForecaster(3)
-    for metric in (MeanAbsoluteError(), PinballLoss()):
+    races = []
+    for name, metric in {
+        "absolute error": MeanAbsoluteError(),
+        "pinball loss": PinballLoss(),
+    }.items():
         seconds = race(
             ours=lambda metric=metric: backtest(model, cv, y, scoring=metric),
             evaluate=lambda metric=metric: evaluate(model, cv, y, scoring=metric),
             naive=lambda metric=metric: evaluate(NaiveForecaster(), cv, y, scoring=metric),
         )
-        report(f"backtest, {metric.name}", seconds["ours"], "evaluate", seconds["evaluate"])
-        report(
-            f"evaluate, {metric.name}",
-            seconds["evaluate"],
-            "with NaiveForecaster",
-            seconds["naive"],
-        )
+        races += [
+            (f"`backtest`, {name}", seconds["ours"], "sktime's `evaluate`", seconds["evaluate"]),
+            (
+                f"`evaluate`, {name}",
+                seconds["evaluate"],
+                "The same on `NaiveForecaster`",
+                seconds["naive"],
+            ),
+        ]
     grid = {"p": [1, 2, 3], "variance": ["free", "poisson", "geometric"]}
     seconds = race(
         grid=lambda: AutoRMINARForecaster(candidates=grid, cv=cv).fit(y),
@@ -57,13 +64,14 @@ def backtests(_, scale):
     slow = race(
         1, False, search=lambda: ForecastingGridSearchCV(model, cv, grid, LogScore()).fit(y)
     )
-    report(f"9 candidates, {n} windows", seconds["grid"], "ForecastingGridSearchCV", slow["search"])
-    for name, work in (
-        ("grid", f"9 candidates, {n} windows"),
-        ("staged", f"Staged search, {n} windows"),
-        ("default", "Default search"),
-    ):
-        report(work, seconds[name], "AutoARIMA", seconds["arima"])
+    arima = "One fit of `AutoARIMA`", seconds["arima"]
+    races += [
+        ("A search of 9 candidates", seconds["grid"], "`ForecastingGridSearchCV`", slow["search"]),
+        ("A search of 9 candidates", seconds["grid"], *arima),
+        ("The staged search on those windows", seconds["staged"], *arima),
+        ("`AutoRMINARForecaster().fit`", seconds["default"], *arima),
+    ]
+    print_races(f"RMINAR on a series of 1,000 points, with {n} expanding windows", races)
 
 
 def ingarch(folder, scale):
@@ -104,16 +112,18 @@ def ingarch(folder, scale):
         loop=lambda: minimise(looped),
         filter=lambda: minimise(filtered),
     )
-    report("INGARCH(1,1) fit", seconds["ours"], "SciPy minimize, plain loop", seconds["loop"])
-    report("INGARCH(1,1) fit", seconds["ours"], "SciPy minimize, lfilter", seconds["filter"])
-    report(
-        "The same without sktime", seconds["engine"], "SciPy minimize, plain loop", seconds["loop"]
-    )
-    print(f"Log-likelihood {model.log_likelihood_:.6f}; SciPy {-minimise(looped).fun:.6f}")
+    loop = "SciPy's `minimize` on a plain loop", seconds["loop"]
+    races = [
+        ("`fit`", seconds["ours"], *loop),
+        ("`fit`", seconds["ours"], "`minimize` on `lfilter`", seconds["filter"]),
+        ("The same without sktime around it", seconds["engine"], *loop),
+    ]
+    print_races("Poisson INGARCH(1,1) on ecoli", races)
+    progress(f"Log-likelihood {model.log_likelihood_:.6f}; SciPy {-minimise(looped).fun:.6f}")
 
 
 def main():
-    studies = {study.__name__: study for study in (ingarch, backtests)}
+    studies = {study.__name__: study for study in (backtests, ingarch)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     args = add_options(parser, studies).parse_args()

@@ -4,19 +4,18 @@ The true model is the right specification, fitted to so many points that its est
 for this purpose. The automatic forecaster sees only the last of them.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from sktime.performance_metrics.forecasting.probabilistic import PinballLoss
 from sktime.split import CutoffSplitter
 
 from benchmarks._data import LEVELS
+from benchmarks._tables import print_table
+from benchmarks._timing import run_studies
 from benchmarks.selection import INPUTS
 from sk_rminar import AutoRMINARForecaster, RMINARForecaster
 from sk_rminar.evaluation import backtest
 
-N_SERIES = 10
 N_LONG = 50_000
 N_SEEN = 1000
 N_TEST = 600
@@ -40,22 +39,16 @@ def loss(forecaster, y, n_seen):
 def trial(inputs, coefs, seed):
     y = INPUTS[inputs](coefs).simulate(N_LONG + N_TEST, seed)
     true = RMINARForecaster(len(coefs), **TRUE_OPTIONS[inputs])
-    auto = AutoRMINARForecaster()
-    best = auto.clone().fit(pd.Series(y[-N_SEEN - N_TEST : -N_TEST])).best_params_
-    return {
-        "inputs": inputs,
-        "order": len(coefs),
-        "order found": best["p"] == len(coefs) and not best["q"],
-        "loss over the true model's": loss(auto, y, N_SEEN) / loss(true, y, N_LONG),
-    }
+    return loss(AutoRMINARForecaster(), y, N_SEEN) / loss(true, y, N_LONG)
 
 
-def main():
-    warnings.simplefilter("ignore")
-    cases = [(i, c, seed) for i in TRUE_OPTIONS for c in COEFS for seed in range(N_SERIES)]
-    found = pd.DataFrame([trial(*case) for case in cases]).set_index(["inputs", "order"])
-    print(found.groupby(["inputs", "order"]).mean().round(4), found.mean().round(4), sep="\n\n")
+def losses(n_series):
+    table = pd.DataFrame(index=[len(coefs) for coefs in COEFS])
+    for inputs in TRUE_OPTIONS:
+        table[inputs] = [np.mean([trial(inputs, c, k) for k in range(n_series)]) for c in COEFS]
+    title = f"Quantile loss over the true model's, by the inputs, in {n_series} series of {N_SEEN:,} points"
+    print_table(title, table, "True order", "{:.3f}")
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, {"losses": (losses, 10)})

@@ -16,6 +16,7 @@ import pandas as pd
 
 import sk_rminar
 from benchmarks import _data
+from benchmarks._tables import print_table, progress
 
 LEAST_VALUES = 24
 FORECASTERS = {
@@ -25,8 +26,8 @@ FORECASTERS = {
     "INAR": lambda sp: sk_rminar.INARForecaster(),
     "INGARCH": lambda sp: sk_rminar.INGARCHForecaster(sp=sp),
     "MthINGARCH": lambda sp: sk_rminar.MthINGARCHForecaster(),
-    "direct": lambda sp: sk_rminar.DirectRMINARForecaster(sp=sp),
-    "automatic": lambda sp: sk_rminar.AutoRMINARForecaster(sp=sp),
+    "Direct": lambda sp: sk_rminar.DirectRMINARForecaster(sp=sp),
+    "Automatic": lambda sp: sk_rminar.AutoRMINARForecaster(sp=sp),
 }
 COUNTS_ONLY = ("INAR", "INGARCH", "MthINGARCH")
 
@@ -55,10 +56,11 @@ def failures(model, train, test):
     inside = ((ends[:, ::2] <= past) & (past <= ends[:, 1::2])).sum(axis=0)
     log_mass = model.predict_proba(steps).log_pmf(test.fillna(0)).to_numpy()
     return {
-        "series": train.shape[1],
-        "narrow": (inside < 0.6 * np.isfinite(past).sum(axis=0)).sum(),
-        "impossible": (~np.isfinite(log_mass) & test.notna().to_numpy()).any(axis=0).sum(),
-        "explosive": (~(top <= 100 * train.abs().max().clip(lower=1))).sum() * (not warned),
+        "Series": train.shape[1],
+        "Too narrow": (inside < 0.6 * np.isfinite(past).sum(axis=0)).sum(),
+        "Impossible outcome": (~np.isfinite(log_mass) & test.notna().to_numpy()).any(axis=0).sum(),
+        "Explodes without a warning": (~(top <= 100 * train.abs().max().clip(lower=1))).sum()
+        * (not warned),
     }
 
 
@@ -78,8 +80,9 @@ def main():
                     model, wide.iloc[:-horizon], wide.iloc[-horizon:]
                 )
                 if any(list(found.values())[1:]):
-                    print(label, "on", name, {key: int(n) for key, n in found.items()}, flush=True)
-    print(pd.DataFrame(rows).T.groupby(level=0, sort=False).sum().to_string())
+                    progress(f"{label} on {name}: {found}")
+    table = pd.DataFrame(rows).T.groupby(level=0, sort=False).sum()
+    print_table("Real series on which a fit fails", table, "Forecaster", "{:,.0f}")
 
 
 if __name__ == "__main__":
