@@ -2,7 +2,7 @@
 
 Then returns beside arch's GARCH(1, 1): the S&P 500, and ``price_ticks`` from FOLDER/panels.
 
-python -m benchmarks.applications FOLDER [--figures DIRECTORY]
+python -m benchmarks.applications FOLDER [--figure FILE]
 """
 
 import argparse
@@ -15,23 +15,26 @@ from arch.data import sp500
 from scipy import stats
 
 from benchmarks._data import read_disease
+from benchmarks._tables import print_table
 from sk_rminar import RMINARForecaster, plotting
 from sk_rminar.evaluation import order_table
 
-COLUMNS = "^(model_|sample_|variance_radius|MAR|MSR|MSPR|MAFE|MSFE|MSPFE)"
-RETURN_MODELS = {
-    "p=3": {"p": 3},
-    "p=10": {"p": 10},
-    "garch, p=0": {"p": 0, "variance": "garch"},
-    "garch, p=1": {"p": 1, "variance": "garch"},
-    "garch, p=0, empirical": {"p": 0, "variance": "garch", "distribution": "empirical"},
-    "garch, p=1, empirical": {"p": 1, "variance": "garch", "distribution": "empirical"},
+COLUMNS = {
+    "model_mean": "Model mean",
+    "model_variance": "Model variance",
+    "variance_radius": "Radius",
 }
+RETURN_MODELS = [
+    {"p": 3},
+    {"p": 10},
+    *({"p": p, "variance": "garch"} for p in (0, 1)),
+    *({"p": p, "variance": "garch", "distribution": "empirical"} for p in (0, 1)),
+]
 TRAINING_SHARE = 0.8
 
 
 def losses(y, mean, var, log_probability):
-    return pd.DataFrame({"DSS": (y - mean) ** 2 / var + np.log(var), "log": -log_probability})
+    return pd.DataFrame({"DSS": (y - mean) ** 2 / var + np.log(var), "log score": -log_probability})
 
 
 def our_losses(y, size, options):
@@ -61,53 +64,52 @@ def returns_table(frame):
     size = int(TRAINING_SHARE * len(frame))
     series = [frame[name].astype(float) for name in frame]
     found = {
-        f"arch {dist}, {lags} lags": [arch_losses(y, size, lags, dist) for y in series]
+        f"arch's GARCH(1, 1), {dist}, {mean}": [arch_losses(y, size, lags, dist) for y in series]
         for dist in ("normal", "t")
-        for lags in (0, 1)
+        for lags, mean in enumerate(["constant mean", "one lag"])
     }
-    for name, options in RETURN_MODELS.items():
-        found[name] = [our_losses(y, size, options) for y in series]
+    for options in RETURN_MODELS:
+        name = ", ".join(f"{key}={value!r}" for key, value in options.items())
+        found[f"`{name}`"] = [our_losses(y, size, options) for y in series]
     by_time = {name: sum(own) / len(own) for name, own in found.items()}
     first = next(iter(by_time.values()))
     rows = {
-        name: pd.concat([own.mean(), (own - first).sem().add_suffix(" error")])
+        name: own.mean().map("{:.3f}".format) + (own - first).sem().map(" ({:.3f})".format)
         for name, own in by_time.items()
     }
     return pd.DataFrame(rows).T
 
 
+def print_orders(measles, changes):
+    studies = {
+        "Measles, additive": (measles, 400, "additive"),
+        "Measles, multiplicative": (measles, 400, "multiplicative"),
+        "S&P 500": (changes, 4000, "additive"),
+    }
+    tables = {}
+    for name, (y, size, errors) in studies.items():
+        table = order_table(y, (1, 2, 3), [size], RMINARForecaster(errors=errors))
+        labels = COLUMNS | {"MAR": "MAR", "MSR": "MSR"}
+        labels |= {f"{score}_{size}": score for score in ("MAFE", "MSFE", "MSPFE")}
+        tables[name] = table[list(labels)].rename(columns=labels)
+    print_table("RMINAR of each order", pd.concat(tables), ["Series", "p"])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
-    parser.add_argument("--figures", type=Path)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--figure", type=Path, help="for the diagnostics of measles at order 3")
     args = parser.parse_args()
+    measles = read_disease(args.folder, "measles")
     changes = sp500.load()["Close"].round().diff().dropna().reset_index(drop=True)
-    studies = {
-        "measles": (read_disease(args.folder, "measles"), [400], ("additive", "multiplicative")),
-        "sp500": (changes, [4000], ("additive",)),
-    }
-    for name, (y, sizes, kinds) in studies.items():
-        tables = {
-            errors: order_table(y, (1, 2, 3), sizes, RMINARForecaster(errors=errors))
-            for errors in kinds
-        }
-        print(
-            f"\n{name}, {len(y)} points\n{pd.concat(tables).filter(regex=COLUMNS).round(3).to_string()}"
-        )
-        model = RMINARForecaster(p=3).fit(y)
-        print(
-            model.summary(),
-            model.diagnostics().round(3).to_dict(),
-            model.test_random_coefficients(),
-            sep="\n",
-        )
-        if args.figures:
-            plotting.plot_diagnostics(model)[0, 0].figure.savefig(
-                args.figures / f"{name}.png", dpi=80
-            )
-    ticks = pd.read_csv(Path(args.folder) / "panels" / "price_ticks.csv.gz").drop(columns="ds")
-    for name, frame in (("sp500", changes.to_frame()), ("price_ticks", ticks)):
-        print(f"\n{name}, {len(frame)} points\n{returns_table(frame).round(3).to_string()}")
+    print_orders(measles, changes)
+    if args.figure:
+        axes = plotting.plot_diagnostics(RMINARForecaster(p=3).fit(measles))
+        axes[0, 0].figure.savefig(args.figure, dpi=80)
+    ticks = pd.read_csv(args.folder / "panels" / "price_ticks.csv.gz").drop(columns="ds")
+    frames = {"S&P 500": changes.to_frame(), "Ticks": ticks}
+    tables = [returns_table(frame).add_prefix(f"{name}, ") for name, frame in frames.items()]
+    print_table("Returns beside GARCH", pd.concat(tables, axis=1), "Model")
 
 
 if __name__ == "__main__":

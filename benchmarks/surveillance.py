@@ -6,7 +6,6 @@ FOLDER has fluBYBW.csv and measlesWeserEms.csv, each with its _order.csv and _po
 exported from the R package surveillance. Each entry is fitted once, to the weeks before the window.
 """
 
-import time
 import warnings
 from argparse import ArgumentParser
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 from sktime.split import ExpandingWindowSplitter
 
+from benchmarks._tables import print_table
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, VectorRMINARForecaster
 from sk_rminar.evaluation import LogScore, RankedProbabilityScore, backtest
 
@@ -34,14 +34,17 @@ class Data(NamedTuple):
 
 
 STUDIES = {
-    "fluBYBW": Study(312, 208, {"harmonics": 3, "normalise": "source"}, {"hhh4": (0.5811, 0.4656)}),
+    "fluBYBW": Study(
+        312, 208, {"harmonics": 3, "normalise": "source"}, {"R's hhh4": (0.5811, 0.4656)}
+    ),
     "measlesWeserEms": Study(
         65,
         54,
         {"harmonics": 1},
-        {"hhh4": (0.5277, 0.2990), "hhh4, power law and gravity": (0.5144, 0.2924)},
+        {"R's hhh4": (0.5277, 0.2990), "R's hhh4 with a power law and gravity": (0.5144, 0.2924)},
     ),
 }
+DISEASES = {"fluBYBW": "Influenza", "measlesWeserEms": "Measles"}
 HHH4 = {
     "variance": "negbin",
     "method": "ml",
@@ -65,18 +68,26 @@ def network(data, **options):
 POWER_LAW = {"decay": "fit", "normalise": "source"}
 # Each gives a forecaster for the data. It is fitted to the wide frame, without regressors.
 ENTRIES = {
-    "automatic": lambda data: AutoRMINARForecaster(sp=52, neighbours=data.adjacent),
-    "automatic, no neighbours": lambda data: AutoRMINARForecaster(sp=52),
-    "direct": lambda data: DirectRMINARForecaster(sp=52, neighbours=data.adjacent),
-    "vector, hhh4's model": as_hhh4,
-    "vector, with a power law": lambda data: as_hhh4(data, **POWER_LAW),
-    "vector, and two lags": lambda data: as_hhh4(data, **POWER_LAW, p=2),
-    "vector, and feedback": lambda data: as_hhh4(data, **POWER_LAW, q=1),
-    "vector, and partial pooling": lambda data: as_hhh4(data, **POWER_LAW, q=1, pooling="partial"),
-    "vector, effects on the mean": lambda data: as_hhh4(data, **POWER_LAW, q=1, effects_on="mean"),
-    "vector, defaults": network,
-    "vector, defaults but no trend": lambda data: network(data, trend=None),
-    "vector, defaults but random coefficients": lambda data: network(data, variance="free"),
+    "Automatic, with `neighbours`": lambda data: AutoRMINARForecaster(
+        sp=52, neighbours=data.adjacent
+    ),
+    "Automatic, without": lambda data: AutoRMINARForecaster(sp=52),
+    "Direct, with `neighbours`": lambda data: DirectRMINARForecaster(
+        sp=52, neighbours=data.adjacent
+    ),
+    "Vector, as hhh4": as_hhh4,
+    "Vector, as hhh4 with a decay": lambda data: as_hhh4(data, **POWER_LAW),
+    "With that decay and `p=2`": lambda data: as_hhh4(data, **POWER_LAW, p=2),
+    "With that decay and `q=1`": lambda data: as_hhh4(data, **POWER_LAW, q=1),
+    'With that decay, `q=1` and `pooling="partial"`': lambda data: as_hhh4(
+        data, **POWER_LAW, q=1, pooling="partial"
+    ),
+    'With that decay, `q=1` and `effects_on="mean"`': lambda data: as_hhh4(
+        data, **POWER_LAW, q=1, effects_on="mean"
+    ),
+    "Vector, defaults": network,
+    "Vector, defaults but `trend=None`": lambda data: network(data, trend=None),
+    'Vector, defaults but `variance="free"`': lambda data: network(data, variance="free"),
 }
 
 
@@ -105,10 +116,9 @@ def compare(folder, name, entries=ENTRIES, earlier=False):
         y = y[:n_train]
         n_train = data.study.n_earlier
         rows = {}
-    table = pd.DataFrame(rows.values(), list(rows), ["log score", "RPS"]).assign(seconds=None)
+    table = pd.DataFrame(rows.values(), list(rows), ["log score", "RPS"])
     for entry, make in entries.items():
-        started = time.perf_counter()
-        table.loc[entry] = *scores(make(data), y, n_train), round(time.perf_counter() - started, 1)
+        table.loc[entry] = scores(make(data), y, n_train)
     return table
 
 
@@ -121,9 +131,11 @@ def main():
     args = parser.parse_args()
     entries = {name: make for name, make in ENTRIES.items() if args.entries in name}
     warnings.simplefilter("ignore")
-    for name in args.only:
-        table = compare(args.folder, name, entries, args.earlier)
-        print(f"{name}\n{table.to_string(float_format='{:.4f}'.format, na_rep='')}\n", flush=True)
+    tables = [
+        compare(args.folder, name, entries, args.earlier).add_prefix(f"{DISEASES[name]}: ")
+        for name in args.only
+    ]
+    print_table("Forecasts one week ahead", pd.concat(tables, axis=1), "Model", "{:.3f}")
 
 
 if __name__ == "__main__":

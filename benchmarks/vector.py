@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import optimize, sparse
 
 from benchmarks._counts import DESIGNS, PERIOD, counts
+from benchmarks._tables import SIGNIFICANT, formatted, print_rows, print_table
 from benchmarks._timing import add_options, scaled
 from sk_rminar import VectorRMINARForecaster, laws
 from sk_rminar.process import VectorRMINARProcess
@@ -69,8 +70,8 @@ def costs(n_series, length=LENGTH, horizon=HORIZON, fits=True):
         "variances": lambda: model.predict_var(fh),
         "quantiles": lambda: model.predict_quantiles(fh),
     }
-    found = {("CPU seconds", name): cpu_seconds(run) for name, run in work.items()}
-    found |= {("peak MB", name): peak_megabytes(work[name]) for name in MEMORY if name in work}
+    found = {f"CPU seconds: {name}": cpu_seconds(run) for name, run in work.items()}
+    found |= {f"Peak MB: {name}": peak_megabytes(work[name]) for name in MEMORY if name in work}
     return pd.Series(found)
 
 
@@ -83,12 +84,11 @@ def speed(scale):
         "length": costs(n, length=10 * LENGTH),
         "horizon": costs(n, horizon=10 * HORIZON, fits=False),
     }
-    table = pd.DataFrame({"base": base})
+    table = pd.DataFrame({"Base": base})
     for name, found in larger.items():
-        table[f"10 x {name}"] = found
-        table[f"{name} ratio"] = found / base
-    print(f"Base: {n} series, {lattice(n).nnz} links, {LENGTH} times, {HORIZON} steps ahead")
-    print(table.round(3).to_string(na_rep=""), flush=True)
+        table[f"Ten times the {name}, over that"] = found / base
+    title = f"A lattice of {n:,} series with {lattice(n).nnz:,} links and {LENGTH} points, {HORIZON} steps ahead"
+    print_table(title, table, "Cost", [SIGNIFICANT] + ["{:.1f}"] * len(larger))
 
 
 def plain_fit(y):
@@ -114,10 +114,14 @@ def matrices(scale):
         rows[n] = {name: cpu_seconds(partial(fit, y), 0.5) for name, fit in work.items()}
         equations = plain_fit(y.to_numpy(float))
         rows[n]["SciPy"] = n * cpu_seconds(partial(next, equations), 0.5)
-    table = pd.DataFrame(rows).T
-    table["SciPy / auto"] = table["SciPy"] / table["auto"]
-    table.loc["200 / 20"] = table.loc[200] / table.loc[20]
-    print(table.round(2).to_string(), flush=True)
+    table = pd.DataFrame(rows).T.rename(
+        columns={"auto": "Defaults", "negbin": '`variance="negbin"`'}
+    )
+    table.loc["200 over 20"] = table.loc[200] / table.loc[20]
+    table["SciPy over the defaults"] = (table["SciPy"] / table["Defaults"]).iloc[:-1]
+    print_table(
+        f"CPU seconds to fit full matrices to {len(y):,} points", table, "Series", SIGNIFICANT
+    )
 
 
 def full(matrix, innovation, law=laws.poisson, common=None):
@@ -172,17 +176,13 @@ def replicate(process, length, options, truth, count):
         last = values.shape[1] - 1
         names = list(truth)
         ends = model.conf_int(series=last).loc[names]
-        rows.append(
-            [model.params_.loc[last, names], model.stderr_.loc[last, names], *ends.T.values]
-        )
-    estimates, errors, lower, upper = np.transpose(rows, (1, 0, 2))
+        rows.append([model.params_.loc[last, names], *ends.T.values])
+    estimates, lower, upper = np.transpose(rows, (1, 0, 2))
     true = list(truth.values())
     given = (~np.isnan(upper)).sum(axis=0)
     columns = {
-        "truth": truth.values(),
         "bias": estimates.mean(axis=0) - true,
         "sd": estimates.std(axis=0),
-        "se": np.nanmean(errors, axis=0),
         "coverage": ((lower <= true) & (true <= upper)).sum(axis=0) / given,
         "withheld": 1 - given / count,
     }
@@ -190,15 +190,21 @@ def replicate(process, length, options, truth, count):
 
 
 def monte_carlo(scale):
+    """A row for each design, with the range over its parameters."""
+    rows = {}
     for name, (process, length, *rest) in designs().items():
         count = scaled(200 if "neighbours" in rest[0] else 500, scale)
-        started = time.process_time()
-        table = replicate(process, length, *rest, count).round(3).to_string()
-        seconds = time.process_time() - started
-        radius = process.moment_radius(1)
-        print(
-            f"{name}: {count} samples, radius {radius:.2f}, {seconds:.0f} s\n{table}\n", flush=True
-        )
+        table = replicate(process, length, *rest, count)
+        held = formatted(table[["coverage"]].agg(["min", "max"]), "{:.0%}")["coverage"]
+        rows[name.capitalize()] = {
+            "Points": length,
+            "Samples": count,
+            "Largest bias, in SD": (table["bias"] / table["sd"]).abs().max(),
+            "Coverage": " to ".join(held),
+            "Most withheld": table["withheld"].max(),
+        }
+    formats = ["{:,}", "{}", "{:.2f}", "{}", "{:.0%}"]
+    print_rows("Estimates and 95% intervals of the last series' equation", rows, "Design", formats)
 
 
 def brief(scale):
@@ -222,8 +228,8 @@ def brief(scale):
                 model.fit(pd.DataFrame(y), X).conf_int(series=1).loc["event"] for y in samples
             ).dropna()
             held = ((ends["lower"] <= 0) & (ends["upper"] >= 0)).mean()
-            rows[name][steps] = f"{held:.3f} of {len(ends)}"
-    print(pd.DataFrame(rows).T.to_string(), flush=True)
+            rows[name][steps] = f"{held:.0%} of {len(ends)}" if len(ends) else "Withheld"
+    print_rows("The same in the vector model, of the intervals that are given", rows, "Model")
 
 
 def shared_counts(name, n_series, seed=0):
@@ -258,7 +264,16 @@ def pair_study(name, count):
 
 def pairs(scale):
     rows = {name: pair_study(name, scaled(60, scale)) for name in DESIGNS}
-    print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
+    labels = [
+        "Size",
+        "Power",
+        "Interval of the other's lag",
+        "Forecast interval, 1 step",
+        "12 steps",
+    ]
+    table = pd.DataFrame(rows).T.set_axis(labels, axis=1)
+    title = f"`test_causality` and 95% intervals, in {scaled(60, scale)} pairs"
+    print_table(title, table, "Design", ["{:.1%}"] + ["{:.0%}"] * 4)
 
 
 def network_sample(name, pooling, seed, n_series=25):
@@ -285,7 +300,7 @@ def network_sample(name, pooling, seed, n_series=25):
 
 
 def network_study(name, pooling, count, n_series=25):
-    """How often the 95% intervals of every other series hold its neighbours' terms, and their width."""
+    """How often the 95% intervals of every other series hold its neighbours' terms."""
     found = []
     for seed in range(count):
         y, truth = network_sample(name, pooling, seed, n_series)
@@ -294,19 +309,20 @@ def network_study(name, pooling, count, n_series=25):
         for series in [n_series // 2] if pooling == "global" else y.columns[::2]:
             ends = model.conf_int(series=series).reindex(truth.columns)
             held = truth.loc[series].between(ends["lower"], ends["upper"])
-            found.append(held.to_dict() | {"width": np.ptp(ends.loc["lag1_neighbours"])})
+            found.append(held)
     return pd.DataFrame(found).mean()
 
 
 def neighbours(scale):
     """Each sample gives 13 intervals, or under global pooling one."""
     sizes = {"local": 4, "partial": 8, "global": 20}
-    rows = {
-        (name, pooling): network_study(name, pooling, scaled(count, scale))
-        for name in ("random coefficients", "epidemic", *DESIGNS)
-        for pooling, count in sizes.items()
-    }
-    print(pd.DataFrame(rows).T.round(3).to_string(na_rep=""), flush=True)
+    terms = {"lag1_neighbours": "", "lag1_neighbours_var": ": the coefficient's variance"}
+    rows = {}
+    for name in ("random coefficients", "epidemic", *DESIGNS):
+        for pooling, count in sizes.items():
+            for term, share in network_study(name, pooling, scaled(count, scale)).items():
+                rows.setdefault(name + terms[term], {})[pooling.capitalize()] = share
+    print_rows("95% intervals that hold the truth, by the pooling", rows, "Design", "{:.0%}")
 
 
 STUDIES = {
