@@ -55,9 +55,9 @@ def machine_line() -> str:
 def chosen(pages: list[Path], choices: list[str]) -> list[tuple[Path, str]]:
     """The page and the command of each block that a choice picks. Each choice must pick one."""
     words = {
-        (page, block["command"]): {page.stem, *re.split(r"[ .]", block["command"])}
+        (page, command): {page.stem, *command.split(), *command.split()[0].split(".")}
         for page in pages
-        for block in BLOCK.finditer(page.read_text("utf-8"))
+        for command, _ in BLOCK.findall(page.read_text("utf-8"))
     }
     picked = []
     for choice in choices or [""]:
