@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_number
-from sk_rminar._data.batch import Batch
+from sk_rminar._data.batch import Batch, series_stats
+from sk_rminar._data.outliers import find_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
-from sk_rminar._forecast.law import Law
-from sk_rminar.interventions._reading import read_panel, read_values, step_from
+from sk_rminar._warnings import warn
+from sk_rminar.interventions._counterfactual import DRAWS, Counterfactual
+from sk_rminar.interventions._reading import read_panel, read_values, split_time_note, step_from
 from sk_rminar.interventions._structural import Control, Observed, Structural
 
 _LEAST_BEFORE = 8  # known values, from which to learn how the series varies
 _CONTROL_CHANCE = 0.5  # that any of the controls matters
 _LEAST_CHANCE = 1e-200  # keeps its log finite
-_DRAWS = 1000
+_AGREEMENT = (0.05, 0.95)  # quantiles of the average effect, between which a step must lie
+_MOST_NAMED = 5  # values in a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,22 +32,27 @@ class Effect:
     ----------
     ratio, lower, upper : float
         The rate from ``time`` on, over what it would have been, and the ends of its interval.
+        It is the size of a lasting step if ``is_step``, and otherwise the average effect: the
+        observed total over the counterfactual one.
     averted : float
         The counterfactual total less the observed one, over the known values from ``time`` on.
         It is negative if the change added cases.
     averted_interval : tuple of float
-        Its interval.
+        Its interval, which assumes nothing about the shape of the effect.
     counterfactual : pandas.Series
-        From ``time`` on, the mean that the series would have had without the change.
+        From ``time`` on, the mean that the series would have had without the change. It is
+        forecast from the values before ``time``, with the controls and regressors.
     band : pandas.DataFrame
         At those times, the ``lower`` and ``upper`` ends of an interval for the value that it would
         have had.
     y, fitted : pandas.Series
-        The series, and its fitted mean with the change.
+        The series, with NaN for the values left out, and its fitted mean with the change.
     time : label
         The first time that the change acts on.
     level : float
         Of the intervals.
+    is_step : bool
+        Whether the data agree with one lasting step.
 
     Examples
     --------
@@ -69,6 +77,7 @@ class Effect:
     fitted: pd.Series
     time: Any
     level: float
+    is_step: bool
 
     def __repr__(self) -> str:
         after = self.y.iloc[-len(self.counterfactual) :]
@@ -84,22 +93,51 @@ class Effect:
             f"a change of {self.ratio - 1:+.1%}\n"
             f"Averted     {averted} ({interval} {low} to {high})\n"
             f"Observed    {seen}, against {expected} without the change"
+        ) + "\nThe effect is not one lasting step, so the ratio is its average." * (
+            not self.is_step
         )
 
 
-def _counts(batch: Batch, name: str) -> Observed:
-    data = Observed.of(batch)
-    if data.signed:
+def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
+    """Make negative values and lone outliers unknown, with a warning.
+
+    An outlier at the position ``onset`` stays, since it may be the effect itself.
+    """
+    facts = series_stats(batch)
+    if facts.signed[0]:
         raise ValueError(
-            f"{name} has negative values, so it has no rate. Pass counts, or for a signed series use "
-            "score_test, or a forecaster with the change as a regressor."
+            f"{name} has negative values, so it has no rate. If they are codes for missing values, "
+            "replace them with NaN. For a signed series use score_test, or a forecaster with the "
+            "change as a regressor."
         )
-    return data
+    wrong = batch.values < 0
+    clean = replace(batch, values=np.where(wrong, np.nan, batch.values))
+    outliers = find_outliers(clean, np.ones(1, bool), facts.is_integer).position
+    wrong[outliers[outliers != onset]] = True
+    clean.values[wrong] = np.nan
+
+    def quote(at: int) -> str:
+        time = place_name(None, batch.context.calendar, 0, batch.first_step[0] + at)
+        return f"{batch.values[at]:.15g} at {time}"
+
+    if count := wrong.sum():
+        what = "an outlier," if count == 1 else f"{count:,} outliers, the latest"
+        named = ", ".join(map(quote, np.flatnonzero(wrong)[-_MOST_NAMED:]))
+        warn(
+            f"{name} has {what} {named}. Outliers are read as unknown, in the fit and in the totals. "
+            "Correct any mistake, or replace it with NaN."
+        )
+    if onset in outliers:
+        warn(
+            f"{name} has an outlier, {quote(onset)}. It came with the change, so it counts as its "
+            "effect. If it is a mistake, correct it or replace it with NaN."
+        )
+    return clean
 
 
 def _control(panel: Panel, row: int, like: Panel, known: Array, after: Array) -> Array:
     """Split a control, at the times of y, into its smoothed level and the noise about that."""
-    name = f"The control {panel.columns[row]!r}"
+    name = f"The control {panel.columns.tolist()[row]!r}"
     steps = like.first[0] + np.arange(len(after))
     values = pd.Series(panel.values[row], panel.first[0] + np.arange(panel.known[0])).reindex(steps)
     for side, rows in {"before": known & ~after, "after": known & after}.items():
@@ -108,7 +146,7 @@ def _control(panel: Panel, row: int, like: Panel, known: Array, after: Array) ->
                 f"{name} is unknown at most of y's times {side} the change. Extend it, or leave it out."
             )
     batch = replace(like.batch, values=values.to_numpy(copy=True), exog=np.empty((0, 0)))
-    model = Structural.fit(_counts(batch, name))
+    model = Structural.fit(Observed.of(_screened(batch, name)))
     coef = model.posterior.weight @ model.posterior.coef
     level = model.predictor - model.design.columns @ (coef * (model.design.harmonic > 0))
     return np.array([level - level.mean(), model.response - model.predictor])
@@ -125,7 +163,9 @@ def _controls(given: Any, like: Panel, data: Observed, after: Array) -> list[Con
     count = len(panel.columns)
     parts = np.array([_control(panel, row, like, data.known, after) for row in range(count)])
     before = data.known & ~after
-    mismatch = (parts[:, 0] - data.start)[:, before].var(axis=1)
+    mismatch = (parts[:, 0] - replace(data, y=np.where(after, np.nan, data.y)).start)[
+        :, before
+    ].var(axis=1)
     ranked = parts[np.argsort(mismatch)]
     sizes = sorted({count, *(2**k for k in range(count.bit_length()))})
     controls = []
@@ -148,8 +188,9 @@ def effect(
 
     The model has the seasons of the dates, overdispersion, and perhaps a trend, serial dependence
     and a drifting level. Results are averaged over those, so that the intervals allow for what the
-    data cannot rule out. The effect is taken to be immediate and lasting: set the values of a period
-    of transition to NaN.
+    data cannot rule out. The counterfactual, and so the cases averted, are forecast from the values
+    before the change. The ratio is that of a lasting step or, if the data contradict one, the average
+    effect. Lone outliers are read as unknown, with a warning.
 
     Parameters
     ----------
@@ -187,20 +228,21 @@ def effect(
     if len(panel.labels) > 1:
         raise ValueError(
             f"y has {len(panel.labels):,} series. Pass the one that the change affected, and any "
-            "others as controls."
+            "others as controls." + split_time_note(panel)
         )
     first = step_from(panel, time, "time")
     steps = panel.first[0] + np.arange(panel.known[0])
     after = steps >= first
-    check_cells(float(_DRAWS) * len(steps), "The counterfactual's draws", 80)
-    known = ~np.isnan(panel.values[0] + (panel.exog.sum(axis=1) if panel.exog.size else 0))
+    check_cells(float(DRAWS) * len(steps), "The counterfactual's draws", 80)
+    batch = _screened(panel.batch, "y", int(after.argmax()))
+    known = ~np.isnan(batch.values + (panel.exog.sum(axis=1) if panel.exog.size else 0))
     if (known & ~after).sum() < _LEAST_BEFORE or not (known & after).any():
         raise ValueError(
             f"y{' with X' * (X is not None)} has {(known & ~after).sum()} known values before "
             f"{place_name(None, panel.calendar, 0, first)}, and {(known & after).sum()} from then on. "
             f"An effect needs at least {_LEAST_BEFORE} and 1."
         )
-    data = _counts(panel.batch, "y")
+    data = Observed.of(batch, n_seen=(known & ~after).sum())
     if not np.nansum(data.y):
         raise ValueError("y is zero throughout, so it has no rate to compare.")
     step = after[:, None].astype(float)
@@ -216,32 +258,32 @@ def effect(
 def _summarise(model: Structural, y: pd.Series, after: Array, level: float) -> Effect:
     data = model.data
     ends = [(1 - level) / 2, (1 + level) / 2]
-    ratio, lower, upper = np.exp(model.quantiles(-1, [0.5, *ends])).tolist()
-    coef, latent = model.for_estimates.sample(model.response, _DRAWS, np.random.default_rng(0))
-    without = np.exp(coef[:, :-1] @ model.design.columns[after, :-1].T + latent[:, after])
+    rng = np.random.default_rng(0)
+    without = Counterfactual.of(model, after, rng)
+    seen = data.y[after]
+    known = data.known[after]
+    ratios = without.ratios(seen, rng)
+    step = np.exp(model.quantiles(-1, [0.5, *ends]))
+    least, most = np.quantile(ratios, _AGREEMENT)
+    is_step = bool(least <= step[0] <= most) and without.is_proportional(seen, rng)
+    ratio, lower, upper = (step if is_step else np.quantile(ratios, [0.5, *ends])).tolist()
+    totals = (without.counts - seen)[:, known].sum(axis=1) * data.unit
+    band = np.quantile(without.counts, ends, axis=0).T
     found = model.posterior
     fixed = found.coef @ model.design.columns.T
     predictor = found.weight @ (fixed + model.for_estimates.latent(model.response - fixed))
-    mean = np.exp(predictor[after] - found.weight @ found.coef[:, -1])
-    known = data.known[after]
-    averted = np.sum((mean - data.y[after])[known]) * data.unit
-    totals = -np.expm1(coef[:, -1]) * without[:, known].sum(axis=1) * data.unit
-    # Draws of the rate are skewed, so the band takes the lognormal's moments, which no one draw sways.
-    spread = np.exp(np.log(without).var(axis=0))
-    centre = mean * np.sqrt(spread)
-    var = centre + centre**2 * (spread * (1 + model.dispersion) - 1)
-    band = Law.of_moments(centre, var, *np.ones((2, len(mean)), bool)).quantiles(np.array(ends))
     times = y.index[after]
     return Effect(
         ratio,
         lower,
         upper,
-        float(averted),
+        float(np.nansum(without.mean - seen) * data.unit),
         tuple(np.quantile(totals, ends).tolist()),
-        pd.Series(mean * data.unit, times, name="counterfactual"),
+        pd.Series(without.mean * data.unit, times, name="counterfactual"),
         pd.DataFrame(band * data.unit, times, ["lower", "upper"]),
         y,
         pd.Series(np.exp(predictor) * data.unit, y.index, name="fitted"),
         times[0],
         level,
+        is_step,
     )

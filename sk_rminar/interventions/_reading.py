@@ -1,5 +1,6 @@
 """Read series as the forecasters do, and a time among theirs."""
 
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -8,9 +9,12 @@ import pandas as pd
 
 from sk_rminar._data.arrays import is_unlabelled
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.time import text
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.values import Frame, tidy_target
 from sk_rminar._sktime.containers import as_pandas, refuse_long_frame
+
+_MOST_WEEKS = 53
 
 
 def read_values(data: Any, name: str, like: Frame | None = None, numbers: bool = True) -> Any:
@@ -28,15 +32,27 @@ def read_panel(y: Frame, X: Any, gaps: str, **options: Any) -> Panel:
     return Panel.from_sktime(y, X, gaps, **options)
 
 
+def split_time_note(panel: Panel) -> str:
+    """Give a sentence for an error's end, if the panel may be one series indexed by year and week."""
+    if panel.keys is None or panel.calendar.anchor.dtype.kind != "i":
+        return ""
+    years = panel.keys.get_level_values(-1).astype(str).str.fullmatch(r"(1[6-9]|20)\d\d")
+    return (
+        " An index of (year, week) or (year, month) is read as a series for each year. "
+        "Make it one level, of dates or of numbers such as 100 * year + week."
+    ) * bool(years.all() and panel.last.max() - panel.first.min() <= _MOST_WEEKS)
+
+
 def _instant(time: Any, calendar: Calendar, zone: Any) -> pd.Timestamp:
     """Read a date, a period or a label in the data's own notation, as the moment that it begins."""
-    try:
-        read = calendar.notation.read(pd.Index([time]))[0][0]
-    except ValueError:
-        read = time
-    read = time if isinstance(read, Real) else read
+    given = pd.Index([time])
+    read = calendar.notation.parse(given)[0][0]
+    with suppress(ValueError):  # a whole number need not be one of the data's codes
+        read = calendar.notation.read(given)[0][0]
     if isinstance(read, Real):
-        raise TypeError
+        if not isinstance(time, str):
+            raise TypeError
+        read = text.parse(given, False, None)[0][0]
     stamp = pd.Timestamp(read.start_time if isinstance(read, pd.Period) else read)
     if stamp.tz is None or zone is None:
         return stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
@@ -56,13 +72,18 @@ def step_from(panel: Panel, time: Any, name: str) -> int:
             raise TypeError
         wanted = float(time) if held.dtype.kind == "i" else _instant(time, calendar, held.tz)
         place = int((held < wanted).sum())
+    except text.AmbiguousDate:
+        raise ValueError(
+            f"{name}={time!r} could be day first or month first. Write it as YYYY-MM-DD."
+        ) from None
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"{name}={time!r} is not one time of y's kind: {span}. Give a label of its index."
+            + split_time_note(panel)
         ) from None
     if not 0 < place < len(steps):
         raise ValueError(
             f"{name}={time!r} leaves no value {'after' if place else 'before'} it: {span}. "
-            "Give a time between those."
+            "Give a time between those." + split_time_note(panel)
         )
     return int(steps[place])

@@ -28,6 +28,7 @@ _WALK_SKEW = 1.5  # favours small walks, which the data are least able to show
 _PRIOR_ROWS = 2  # that say the scale is 1, so that a constant series has one
 _ABSORBED = 1e-4  # with less than this share of its variance left, a regressor is one of the design
 _TINY = 1e-12  # a share of the noise that stands for none
+_VAGUE = 1e10  # times the variance of the noise: a value with so much says nothing
 _CELLS_AT_ONCE = 100_000  # which stay in the processor's cache
 
 # For blocks of models, their log weights and the likelihood ratio statistics of new regressors.
@@ -112,6 +113,9 @@ class Regression:
     prior_mean: Array
     prior_var: Array
     chance: Array
+    # The penalty that priors held wider than the data ask for would have had. Without it they would
+    # pull the common scale down, and the noise with it.
+    slack: float = 0.0
 
     @property
     def df(self) -> float:
@@ -147,7 +151,7 @@ class Regression:
         root = np.linalg.inv(factor)
         coef = root.mT @ (root @ (design.mT @ white + precision * mean))
         white -= design @ coef
-        squares = np.einsum("mtc,mtc->mc", white, white) + _PRIOR_ROWS
+        squares = np.einsum("mtc,mtc->mc", white, white) + _PRIOR_ROWS + self.slack
         squares += (precision * (coef - mean) ** 2).sum(axis=1)
         log_weight = np.log(self.chance) + special.xlogy(self.row_weight, gains[..., 0]).sum(axis=1)
         log_weight += np.log(np.einsum("mii->mi", root) / np.sqrt(self.prior_var)).sum(axis=1)
@@ -165,9 +169,7 @@ class Regression:
         """Smooth each model's row of residuals, to its AR(1) and walk. They hold still in a gap."""
         white, gains = _whiten(self.errors, self.noise, residuals[..., None])
         scores = _scan(self.errors, gains, 0.0, white)[0][..., 0]
-        return self._held(residuals - self.noise_var * scores)
-
-    def _held(self, rows: Array) -> Array:
+        rows = residuals - self.noise_var * scores
         known = np.isfinite(self.noise[0])
         return rows[:, np.flatnonzero(known)[(np.cumsum(known) - 1).clip(0)]]
 
@@ -183,20 +185,24 @@ class Regression:
         return errors.T
 
     def sample(self, response: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw coefficients and latent paths from the posterior, by Durbin and Koopman's smoother."""
+        """Draw coefficients and latent paths from the posterior, by Durbin and Koopman's smoother.
+
+        The paths go on moving where the response is unknown, so at the end they are forecasts.
+        """
         found = self.posterior(response)
         chosen = rng.choice(len(found.weight), size, p=found.weight)
-        models = self.take(chosen)
+        vague = np.nan_to_num(self.noise, posinf=_VAGUE * self.noise[0].min())
+        models = replace(self.take(chosen), noise=vague)
         spread = np.sqrt(self.df / rng.chisquare(self.df, (size, 1)))
         shocks = spread * rng.standard_normal((size, found.coef.shape[1]))
         coef = found.coef[chosen] + np.einsum("mk,mkj->mj", shocks, found.root[chosen])
         spread *= np.sqrt(found.scale[chosen, None])
         without_noise = replace(models, errors=models.errors * [_TINY, 1, 1, 1])
-        without_noise = replace(without_noise, noise=self.noise * [[1], [0]])
+        without_noise = replace(without_noise, noise=vague * [[1], [0]])
         latent = spread * without_noise.simulate(rng.standard_normal((size, len(response))))
         noise = spread * np.sqrt(models.noise_var) * rng.standard_normal(latent.shape)
         latent += models.latent(response - coef @ self.design.T - latent - noise)
-        return coef, self._held(latent)
+        return coef, latent
 
     def joint_gains(self, responses: Array, columns: Array) -> Gains:
         """Add some regressors together."""

@@ -26,6 +26,9 @@ _TREND_SD = 3.0  # of the change over the whole sample
 _WIDE_SD = 15.0
 _LOG_RATIO_SD = 3.0  # of an intervention in counts, so that a run of zeros has a finite effect
 _TREND_CHANCE = 0.4
+# A season that has been seen once or less may be of any usual size, however little of it shows.
+_USUAL_SEASON_SD = 0.15  # of the first harmonic in the log rate; the k-th has 1/k of it
+_DOUBT_DECAY = 2.0  # the power of the cycles seen by which that floor falls
 _CONTROL_SD = 0.5  # of the elasticity to a control's level, about 1
 # The prior odds of errors that are noise alone. Beside an intervention they are lower, since its
 # coefficient hides part of any drift. These hold tests and intervals near their levels in simulations.
@@ -66,15 +69,17 @@ class Design(NamedTuple):
     prior_var: Array
     chance: Array
     harmonic: Array  # by column, the number of its seasonal wave from 1; otherwise 0
+    least_var: Array  # by column, a floor under the prior variance of a wave
     white_odds: float
+    slack: float = 0.0  # see Regression
 
 
-def _seasons(batch: Batch, effects: Sequence[CalendarEffect]) -> list[Season]:
-    """List the seasons of the dates, of the values and of a forecaster, if a cycle has been seen."""
+def _seasons(batch: Batch, effects: Sequence[CalendarEffect], longest: float) -> list[Season]:
+    """List the seasons of the dates, of the values and of a forecaster, with periods below a limit."""
     named = [effect.period for effect in effects if isinstance(effect, Season)]
     periods: list[float] = []
     for period in (*batch.context.calendar.seasons(), *named, *periods_for("auto", batch)):
-        if 2 <= period < batch.length[0] and not np.isclose(period, periods, rtol=0.01).any():
+        if 2 <= period < longest and not np.isclose(period, periods, rtol=0.01).any():
             periods.append(period)
     return Season.from_options({"sp": periods[:MAX_SEASONS]}, batch.context)
 
@@ -96,11 +101,22 @@ class Observed:
     regressors: Array
     waves: Array  # by time and column
     harmonic: Array
+    order: Array  # by wave, within its season
+    doubt: Array  # by wave: 1 if its season has been seen at most once, and towards 0 with more
     controls: Sequence[Control] = ()
 
     @classmethod
-    def of(cls, batch: Batch, effects: Sequence[CalendarEffect] = (), exposure: int = -1) -> Self:
-        """Read a compact batch of one series. ``exposure`` is a column of its regressors, or -1."""
+    def of(
+        cls,
+        batch: Batch,
+        effects: Sequence[CalendarEffect] = (),
+        exposure: int = -1,
+        n_seen: int = 0,
+    ) -> Self:
+        """Read a compact batch of one series. ``exposure`` is a column of its regressors, or -1.
+
+        With ``n_seen``, the model allows for seasons that so many values are too few to estimate.
+        """
         facts = series_stats(batch)
         signed = bool(facts.signed[0])
         n = len(batch.values)
@@ -118,12 +134,16 @@ class Observed:
         unit = (np.nanstd(y) if signed else unit) or 1.0
         others = [own for own in effects if not isinstance(own, Season | LinearTrend)]
         regressors = np.hstack([exog, *(own.columns(calendar, steps).T for own in others)])
-        seasons = _seasons(batch, effects)
+        seasons = _seasons(batch, effects, np.inf if n_seen else n)
         waves = np.vstack([np.empty((0, n)), *(own.columns(calendar, steps) for own in seasons)])
-        frequency = np.concatenate([[], *(own.orders / own.period for own in seasons)])
-        harmonic = np.unique(frequency, return_inverse=True)[1] + 1
+        order = np.concatenate([[], *(own.orders for own in seasons)])
+        period = np.repeat([own.period for own in seasons], [len(own.orders) for own in seasons])
+        harmonic = np.unique(order / period, return_inverse=True)[1] + 1
+        doubt = np.minimum(period / n_seen, 1) ** _DOUBT_DECAY if n_seen else np.zeros(len(order))
         regressors = _standardised(regressors, known)
-        return cls(y / unit, float(unit), signed, offset, regressors, waves.T, harmonic)
+        return cls(
+            y / unit, float(unit), signed, offset, regressors, waves.T, harmonic, order, doubt
+        )
 
     @cached_property
     def known(self) -> Array:
@@ -154,7 +174,7 @@ class Observed:
             [np.ones(n), np.linspace(-0.5, 0.5, n), self.waves, *paired, wide]
         )
         n_fixed = 2 + len(self.harmonic)
-        sd = np.r_[_WIDE_SD, 0, np.ones(n_fixed - 2), np.zeros(len(paired))]
+        sd = np.r_[_WIDE_SD, 0, self.order**-self.doubt, np.zeros(len(paired))]
         sd = spread * np.r_[sd, np.full(wide.shape[1], _WIDE_SD)]
         if not self.signed:
             sd[len(sd) - interventions.shape[1] :] = _LOG_RATIO_SD
@@ -168,9 +188,11 @@ class Observed:
         shares = [control.chance for control in self.controls]
         chance = np.outer([1 - _TREND_CHANCE, _TREND_CHANCE], [1 - sum(shares), *shares]).ravel()
         harmonic = np.r_[0, 0, self.harmonic, np.zeros(columns.shape[1] - n_fixed, int)]
+        least_var = np.zeros(len(harmonic))
+        least_var[2:n_fixed] = (_USUAL_SEASON_SD * self.doubt / self.order) ** 2
         var = np.maximum(sd**2, _ABSENT).reshape(len(chance), -1)
         odds = _WHITE_ODDS_BESIDE_INTERVENTIONS if interventions.size else _WHITE_ODDS
-        return Design(columns, mean.reshape(var.shape), var, chance, harmonic, odds)
+        return Design(columns, mean.reshape(var.shape), var, chance, harmonic, least_var, odds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,7 +269,7 @@ class Structural:
         mean = design.prior_mean.repeat(len(chance), axis=0)
         var = design.prior_var.repeat(len(chance), axis=0)
         chances = np.outer(design.chance, chance).ravel()
-        return Regression(design.columns, noise, weight, errors, mean, var, chances)
+        return Regression(design.columns, noise, weight, errors, mean, var, chances, design.slack)
 
     def _improved(self) -> Self:
         """Take a step of Fisher scoring, and one of EM for the variances."""
@@ -267,9 +289,11 @@ class Structural:
         prior_var = np.where(
             harmonic > 0, (power / np.bincount(harmonic))[harmonic], self.design.prior_var
         )
+        floored = np.maximum(prior_var, self.design.least_var)
+        slack = float((1 - prior_var[0] / floored[0]).sum())
         return replace(
             self,
-            design=self.design._replace(prior_var=prior_var),
+            design=self.design._replace(prior_var=floored, slack=slack),
             predictor=self.predictor
             + (move if self.data.signed else move.clip(-_MAX_MOVE, _MAX_MOVE)),
             dispersion=max(dispersion, _LEAST_DISPERSION),

@@ -20,6 +20,10 @@ _PERIODS = (
 _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$")
 
 
+class AmbiguousDate(ValueError):
+    """Text can be read as more than one date."""
+
+
 def normalise(text: str) -> str:
     """Reduce text to how it looks: no invisible characters, and single plain spaces."""
     words = unicodedata.normalize("NFKC", text).split()
@@ -114,7 +118,7 @@ def parse(texts: pd.Index, utc: bool, known: str | None) -> tuple[pd.DatetimeInd
         readings = readings[:-1]
         year_first = False
     if not all(times.equals(other) for other, _ in readings):
-        raise ValueError(
+        raise AmbiguousDate(
             f"The times {texts[0]!r} to {texts[-1]!r} could be day first or month first"
             f"{', or year first' * year_first}. Convert them with pd.to_datetime(..., format=...)."
         )
