@@ -78,6 +78,7 @@ def our_window(model, train, test, floor):
     deciles = model.fit(train).predict_quantiles(steps, alpha=list(LEVELS)).to_numpy()
     sums = {"seconds": time.process_time() - started}
     sums |= error_sums(y, deciles.reshape(*y.shape, -1), floor)
+    sums["squares"] = np.nansum((y - model.predict(steps).to_numpy()) ** 2)
     complete = ~np.isnan(y).any(axis=0)
     reorder_point = model.predict_total(steps).ppf(0.95).to_numpy()[0]
     sums |= {"held": (y.sum(axis=0) <= reorder_point)[complete].sum(), "totals": complete.sum()}
@@ -91,7 +92,10 @@ def our_window(model, train, test, floor):
 
 def peer_window(forecast, name, sp, train, test, floor, *inputs):
     found, seconds = forecast(name, train, sp, len(test), *inputs)
-    return {"seconds": seconds} | error_sums(test.to_numpy(), found[..., 1:], floor)
+    squares = np.nansum((test.to_numpy() - np.maximum(found[..., 0], floor)) ** 2)
+    return {"seconds": seconds, "squares": squares} | error_sums(
+        test.to_numpy(), found[..., 1:], floor
+    )
 
 
 def score(name, args, index):
@@ -157,6 +161,13 @@ def main():
     results = {LABELS.get(name, name): own for name, own in (ours | peers).items()}
     if len(results) > 1:
         print_overview(results, LABELS[CHRONOS] if CHRONOS in peers else next(iter(results)))
+    if squares := [own["squares"] for own in peers.values() if "squares" in own]:
+        best = pd.concat(squares, axis=1).min(axis=1)
+        ratios = pd.DataFrame(
+            {LABELS.get(name, name): own["squares"] / best for name, own in ours.items()}
+        )
+        title = "Squared error of the mean, over that of the best peer that was run"
+        print_table(title, summarise_ratios(ratios), "Forecaster")
     print_panels(ours, peers)
 
 

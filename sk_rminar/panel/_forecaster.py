@@ -63,7 +63,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
     static_cols : list of str, optional
         Columns with one label for each id, such as a category or a store. Items of counts that share
         a label then share their response to the inputs and, while their history is short, their
-        level and season. How far is learned for each column, so a useless one is ignored.
+        level and season. How far is learned for each column, so a useless one is ignored. A
+        regressor of text or categories that has one label for each id counts as one of these too.
 
     Attributes
     ----------

@@ -70,7 +70,6 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     static = _static_columns(params["static_cols"], keys + values)
     if static:
         frame = tidy_long(frame, keys + values + static, advice="static_cols names its columns.")
-    attributes = read_attributes(backend, frame, id_col, static, params["errors"] == "skip")
     offered = other_names(offered, static)
     names, constants = _regressor_names(
         params,
@@ -86,6 +85,9 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         frame, used, advice="Each regressor needs its past values there, or in an X without ids."
     )
     _refuse_nested(frame, used[len(keys + values) :])
+    if not one_off:
+        static += _item_labels(backend, frame, id_col, used[len(keys + values) :])
+    attributes = read_attributes(backend, frame, id_col, static, params["errors"] == "skip")
     if one_off and (unused := [column for column in frame.columns if column not in used]):
         warn(
             f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
@@ -181,6 +183,15 @@ def _static_columns(listed: Any, used: list[Any]) -> list[Any]:
             f"got {listed!r}."
         )
     return list(dict.fromkeys(listed))
+
+
+def _item_labels(
+    backend: FrameBackend, frame: Any, id_col: Any, regressors: list[Any]
+) -> list[Any]:
+    """The regressors that label items. Each item's level absorbs them, so they must act as attributes."""
+    labels = [name for name in regressors if frame.dtypes[name].kind in "OU"]
+    constants = constant_columns(backend, frame, id_col, labels)
+    return [name for name, values in constants.items() if values.nunique() > 1]
 
 
 def _refuse_nested(frame: Any, regressors: list[Any]) -> None:

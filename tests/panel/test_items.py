@@ -249,3 +249,22 @@ def test_a_copy_of_an_item_that_is_mostly_on_offer_sells_as_it_does_at_each_pric
     plan = pd.DataFrame({"ds": DAYS[N : N + 2], "price": [3, 2]})
     found = of(model.predict(2, X_future=plan), "new")
     assert_allclose(found["mean"], 1000 / plan["price"] ** 3, rtol=0.15)
+
+
+def test_a_regressor_that_labels_items_is_an_attribute_too():
+    rng, days = np.random.default_rng(0), pd.date_range("2023-01-01", periods=60)
+    sales = pd.concat(
+        pd.DataFrame(
+            {"unique_id": f"{kind}{k}", "ds": days, "y": rng.poisson(mean, 60), "kind": kind}
+        )
+        for kind, mean in {"beer": 40, "pen": 2}.items()
+        for k in range(10)
+    )
+    model = PanelForecaster(DirectRMINARForecaster(), regressors=["kind"]).fit(sales)
+    model.update(
+        pd.DataFrame({"unique_id": ["a", "b"], "ds": days[-1], "y": 0, "kind": ["beer", "pen"]})
+    )
+    items = pd.concat([sales, pd.DataFrame({"unique_id": ["a", "b"], "kind": ["beer", "pen"]})])
+    plan = items[["unique_id", "kind"]].drop_duplicates().assign(ds=days[-1] + days.freq)
+    means = model.predict(1, X_future=plan).set_index("unique_id")["mean"]
+    assert 25 < means["a"] < 50 and means["b"] < 5
