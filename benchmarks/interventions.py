@@ -63,6 +63,20 @@ def judge(found, ratio):
     }
 
 
+def shape_table(n_series):
+    """The same for the average of an effect that is no step, and how often ``effect`` says so."""
+    shapes = {"fading": factor_of(0.8, 3.0), "gradual": 1 - (STEPS - AT + 1).clip(0) / AT}
+    rows = {}
+    for name in ("Poisson", "seasonal", "autocorrelated", "drifting"):
+        for shape, factor in shapes.items():
+            Y = simulate(name, n_series, 15, factor)
+            found = [interventions.effect(Y[i], Y.index[AT]) for i in Y]
+            scores = pd.DataFrame(judge(one, factor[AT:].mean()) for one in found).mean()
+            rows[name, shape] = {**scores, "No step": np.mean([not one.is_step for one in found])}
+    title = f"`effect` that is no step, in {n_series} series"
+    print_rows(title, rows, ["Design", "Effect"], ["{:.0%}", "{:.2f}", "{:.0%}", "{:.0%}"])
+
+
 def control_table(n_series):
     """The same, for a ratio of 0.7 in counts near 100 that drift by 4% a step, with controls."""
     rng = np.random.default_rng(20)
@@ -157,6 +171,7 @@ def power_table(n_series):
 # Each with its number of replications.
 STUDIES = {
     "effect": (effect_table, 75),
+    "shapes": (shape_table, 75),
     "controls": (control_table, 50),
     "known": (known_table, 200),
     "alarms": (alarm_table, 200),
