@@ -38,9 +38,10 @@ class Counterfactual:
         early = replace(
             data, y=np.where(after, np.nan, data.y), regressors=data.regressors[:, ~late]
         )
-        model = Structural.fit(early)
+        # The step is unseen here. With it the fit keeps the same prior, which expects some drift.
+        model = Structural.fit(early, after[:, None].astype(float))
         coef, latent = model.for_estimates.sample(model.response, DRAWS, rng)
-        logs = coef @ model.design.columns[after].T + latent[:, after]
+        logs = coef[:, :-1] @ model.design.columns[after, :-1].T + latent[:, after]
         if late.any():
             coef = stepped.for_estimates.sample(stepped.response, DRAWS, rng)[0]
             logs += coef[:, -1 - len(late) : -1] @ (late * (data.regressors[after] - before[0])).T

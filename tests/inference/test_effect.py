@@ -166,7 +166,9 @@ def test_the_parts_agree_with_the_truth_and_are_drawn():
     assert_allclose(found.band.mean(), stats.poisson(30).interval(0.95), rtol=0.12)
     assert_allclose(found.averted, (found.counterfactual - y).sum())
     low, high = found.averted_interval
-    assert_allclose([high, low], y[96:].sum() * (1 / np.r_[found.lower, found.upper] - 1), rtol=0.1)
+    # It does not assume a step, so it is wider than the one that the ratio's implies.
+    most, least = y[96:].sum() * (1 / np.r_[found.lower, found.upper] - 1)
+    assert low < least < most < high < low + 2 * (most - least)
     assert low < 9 * 47 < high and "from 2008-01 on, over 47 values" in repr(found)
     assert effect(y, "2008-01", level=0.5).lower > found.lower
     assert_allclose(plotting.plot_effect(found).lines[1].get_ydata(), found.counterfactual)
