@@ -20,6 +20,7 @@ REASONS = {
     Status.EMPTY: "no known value, so its forecast is NaN",
 }
 _NOT_CONVERGED = "the fit did not converge. Raise max_iter or tol, or use fewer terms."
+_LISTED = "a fitted forecaster lists them in fallbacks_"
 _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
 
 
@@ -42,7 +43,7 @@ def troubles(ensemble: Ensemble) -> dict[str, Array]:
     return flags
 
 
-def fit_notes(ensemble: Ensemble, labels: pd.Index | None) -> list[str]:
+def fit_notes(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED) -> list[str]:
     """One sentence for each kind of trouble. ``labels`` is None for a lone series."""
     status = ensemble.status
     if labels is None:
@@ -50,7 +51,7 @@ def fit_notes(ensemble: Ensemble, labels: pd.Index | None) -> list[str]:
         flags = {fallback: status > Status.CONSTANT} | troubles(ensemble)
         return [text[0].upper() + text[1:] for text, series in flags.items() if series.any()]
     why = ", ".join(REASONS[Status(s)] for s in np.unique(status) if s in REASONS)
-    fallback = f"the fit falls back to a constant mean ({why}); a fitted forecaster lists them in fallbacks_."
+    fallback = f"the fit falls back to a constant mean ({why}); {advice}."
     return [
         f"In {series.sum():,} of {len(series):,} series (first {labels[series][:1].tolist()[0]!r}) {text}"
         for text, series in ({fallback: status >= Status.CONSTANT} | troubles(ensemble)).items()
@@ -58,8 +59,8 @@ def fit_notes(ensemble: Ensemble, labels: pd.Index | None) -> list[str]:
     ]
 
 
-def warn_about_fit(ensemble: Ensemble, labels: pd.Index | None) -> None:
-    if notes := fit_notes(ensemble, labels):
+def warn_about_fit(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED) -> None:
+    if notes := fit_notes(ensemble, labels, advice):
         converged = (ensemble.status != Status.NOT_CONVERGED).all()
         warn(" ".join(notes), UserWarning if converged else ConvergenceWarning)
 

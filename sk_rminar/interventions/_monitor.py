@@ -1,5 +1,6 @@
 """Prospective surveillance: each value against a forecast from a baseline without outbreaks."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +22,15 @@ from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar.interventions._reading import read_panel, read_values, step_from
 
 _SUSPECT = 0.01  # a value with a smaller p-value leaves the baseline until the next fit,
-_OUTBREAK = 0.001  # and for good if its p-value, or that of it and a neighbour, is below this
+_SUSPECT_RUN = 0.005  # as does one that ends a run with a smaller p-value,
+_OUTBREAK = 0.001  # and for good if its p-value, or that of a run that it is in, is below this
+_RUNS = (2, 3, 4)  # their lengths; a forecast that follows the cases hides a gradual outbreak
+_RECORD = 1.5  # times the recent peak's excess over the mean: a value beyond it is suspect too
+_YOUNG = (1, 2, 4, 8, 16)  # numbers of known values at which a new series is fitted at once
 _WINDOW = 26  # steps between fits, and that a new level must last: half a year of weeks,
 _WINDOW_SHARE = 0.05  # or this share of a long history
 _SHIFT = 0.75  # the mean normal score, in each quarter of a window, that makes a new level
+_STEADY = 3.0  # the most by which the quarters' shifts may differ, as a factor; epidemics' do more
 _LARGEST_SCORE = 3.0  # so that no one value decides a mean of scores
 _CALIBRATION_STEPS = 104  # enough to measure their spread to within 7%
 _PAST_FITS = 2  # that look for outbreaks before the start; the first is distorted by them
@@ -33,6 +39,8 @@ _CASES_AT_ONCE = 50_000
 
 class _Replay:
     """The state of a replay. Arrays are by point of the panel's batch."""
+
+    _STATE = ("values", "fitted", "excluded", "score", "pvalue")
 
     def __init__(
         self, learner: Learner, panel: Panel, seed: int, level: float, joint: bool
@@ -44,10 +52,14 @@ class _Replay:
         self.batch = batch = panel.batch
         self.owner = np.repeat(np.arange(len(batch)), batch.length)
         self.step = ragged_range(batch.first_step, batch.length)
+        is_known = ~np.isnan(batch.values)
+        count = np.r_[0, np.cumsum(is_known)]
+        self.is_young = is_known & np.isin(count[1:] - count[batch.start[self.owner]], _YOUNG)
         self.values = batch.values.copy()  # on the scale of today's level
         self.fitted = np.full(len(self.values), np.nan)  # their forecasts, on that scale too
         self.excluded = np.zeros(len(self.values), dtype=bool)
         self.spread = np.ones(len(batch))  # by series, of its recent scores
+        self.ceiling = np.full(len(batch), np.inf)  # by series, what makes a clear record
         self.mean, self.threshold, self.pvalue, self.score = np.full((4, len(self.values)), np.nan)
 
     def baseline(self, end: int) -> Batch:
@@ -55,8 +67,12 @@ class _Replay:
         batch = replace(self.batch, values=np.where(self.excluded, np.nan, self.values))
         return batch.window(0, (end - batch.first_step).clip(0, batch.length))
 
-    def fit(self, end: int) -> Ensemble:
-        return self.learner.fit_alone(self.baseline(end))
+    def fit(self, end: int, rows: Array | None = None) -> Ensemble:
+        """Fit the baseline before this step, of all the series or of those flagged in ``rows``."""
+        baseline = self.baseline(end)
+        if rows is not None and not self.joint:
+            baseline = baseline.window(0, baseline.length * rows)
+        return self.learner.fit_alone(baseline)
 
     def _test(self, ensemble: Ensemble, baseline: Batch, points: Array, thresholds: bool) -> None:
         """Compare these values with their one-step forecasts."""
@@ -76,7 +92,21 @@ class _Replay:
         if thresholds:
             self.threshold[points] = surprise.upper_thresholds(self.level, law, n_known, spread)
 
-    def run(self, ensemble: Ensemble, first: int, end: int, thresholds: bool = True) -> None:
+    def _run_pvalues(self, points: Array, length: int) -> Array:
+        """Test whether the run of values that ends at each of these points is high throughout."""
+        run = points[:, None] - np.arange(length)
+        scores = -special.ndtri(self.pvalue[run.clip(0)])
+        is_inside = run[:, -1] >= self.batch.start[self.owner[points]]
+        return np.where(is_inside, surprise.streak_pvalues(scores.clip(0)), 1.0)
+
+    def run(
+        self,
+        ensemble: Ensemble,
+        first: int,
+        end: int,
+        rows: Array | None = None,
+        thresholds: bool = True,
+    ) -> None:
         """Test the values from step ``first`` to before ``end``, and exclude the suspect ones.
 
         All are tested at once. Then those after a change of the baseline are tested again, until
@@ -85,6 +115,8 @@ class _Replay:
         baseline = self.baseline(end)
         ensemble = ensemble.apply_sums(None, baseline, ensemble.partial_sums(baseline))
         is_due = (self.step >= first) & (self.step < end) & (ensemble.n_known > 0)[self.owner]
+        if rows is not None and not self.joint:
+            is_due &= rows[self.owner]
         is_due[self.batch.start[self.batch.length > 0]] = False
         points = np.flatnonzero(is_due)
         for _ in range(_WINDOW):
@@ -95,7 +127,11 @@ class _Replay:
             ):
                 with np.errstate(all="ignore"):  # a law that is not finite gives no p-value
                     self._test(ensemble, baseline, own, thresholds)
-            changed = points[(self.pvalue[points] < _SUSPECT) != self.excluded[points]]
+            is_suspect = self.pvalue[points] < _SUSPECT
+            is_suspect |= self.values[points] > self.ceiling[self.owner[points]]
+            for length in _RUNS:
+                is_suspect |= self._run_pvalues(points, length) < _SUSPECT_RUN
+            changed = points[is_suspect != self.excluded[points]]
             self.excluded[changed] ^= True
             baseline = self.baseline(end)
             earliest = np.full(len(baseline), end)
@@ -103,13 +139,22 @@ class _Replay:
             since = earliest.min() if self.joint else earliest[self.owner[points]]
             points = points[self.step[points] > since]
 
+    def run_young(self, first: int, end: int) -> None:
+        """Fit and test new series again each time that their known values double."""
+        points = np.flatnonzero(self.is_young & (self.step >= first) & (self.step < end - 1))
+        for step in np.unique(self.step[points]):
+            rows = np.zeros(len(self.batch), dtype=bool)
+            rows[self.owner[points[self.step[points] == step]]] = True
+            self.run(self.fit(step + 1, rows), step + 1, end, rows)
+
     def review(self, end: int) -> None:
         """Return lone, mild alarms to the baseline: without its own tail it would be too narrow."""
-        score = np.where(self.step < end, -special.ndtri(self.pvalue), np.nan)
-        pairs = np.column_stack([score[:-1], score[1:]]).clip(0)
-        in_run = (surprise.streak_pvalues(pairs) < _OUTBREAK) & (np.diff(self.owner) == 0)
-        is_clear = (self.pvalue < _OUTBREAK) | np.r_[in_run, False] | np.r_[False, in_run]
-        self.excluded &= is_clear | (self.step == end - 1)
+        is_clear = (self.pvalue < _OUTBREAK) | (self.step == end - 1)
+        points = np.flatnonzero((self.step < end) & (self.pvalue < 0.5))
+        for length in _RUNS:
+            last = points[self._run_pvalues(points, length) < _OUTBREAK]
+            is_clear[last[:, None] - np.arange(length)] = True
+        self.excluded &= is_clear
 
     def calibrate(self, end: int) -> None:
         """Measure by how much each series' recent values, outbreaks apart, have outrun their laws."""
@@ -119,43 +164,86 @@ class _Replay:
         total, count = (np.bincount(self.owner[used], w, len(self.batch)) for w in (squares, None))
         self.spread = np.sqrt(total / count.clip(1)).clip(1)
 
-    def accept_new_levels(self, end: int, window: int, is_bounded: bool) -> None:
-        """Where a whole window lies on one side of its forecasts, move the earlier past to that level."""
-        batch = self.baseline(end)
-        rows = np.flatnonzero((batch.length > window) & (batch.first_step + batch.length == end))
-        score = np.nan_to_num(self.score).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
-        recent = score[batch.stop[rows, None] - window + np.arange(window)]
-        quarters = np.array([own.mean(axis=1) for own in np.array_split(recent, 4, axis=1)])
-        signs = (quarters.min(axis=0) > _SHIFT) * 1 - (quarters.max(axis=0) < -_SHIFT)
-        facts = series_stats(batch)
-        for row, sign in zip(rows[signs != 0], signs[signs != 0], strict=True):
-            points = np.arange(batch.start[row], batch.stop[row])
-            typical = np.abs(quarters[:, rows == row].mean())
-            cusum = np.cumsum((sign * score[points] - typical / 2)[::-1])
-            old, new = np.split(points, [len(points) - 1 - cusum.argmax()])
-            if not is_bounded:  # or the moved values might pass the bound
-                self._move(old, new, facts.signed[row], facts.is_integer[row])
-            self.excluded[new] = False
-            self.score[points] = np.nan
+    def set_ceilings(self, end: int) -> None:
+        """Find what lies far above each series' recent baseline, which its forecasts cannot raise."""
+        used = (self.step >= end - _CALIBRATION_STEPS) & (self.step < end)
+        used &= ~(self.excluded | np.isnan(self.values))
+        recent = pd.Series(self.values[used]).groupby(self.owner[used])
+        ceiling = recent.mean() + _RECORD * (recent.max() - recent.mean()).clip(lower=1)
+        ceiling = ceiling[recent.size() > _CALIBRATION_STEPS / 2]
+        self.ceiling = ceiling.reindex(range(len(self.batch)), fill_value=np.inf).to_numpy()
 
-    def _move(self, old: Array, new: Array, signed: bool, is_integer: bool) -> None:
-        """Give the ``old`` values the level of the ``new``, and the spread that these have about it."""
-        errors = self.values - self.fitted
-        new = new[~np.isnan(errors[new])]
-        usual = old[~(self.excluded[old] | np.isnan(errors[old]))]
-        if len(usual) < 2 or len(new) < 2:
+    def _quarters(self, end: int, window: int) -> tuple[Array, list[Array], Array]:
+        """Find the series that span this window, and by quarter of it their points and mean scores."""
+        batch = self.batch
+        known = end - batch.first_step
+        rows = np.flatnonzero((known > window) & (known <= batch.length))
+        points = (batch.start + known)[rows, None] - window + np.arange(window)
+        quarters = np.array_split(points, 4, axis=1)
+        return rows, quarters, np.array([self._scores(own).mean(axis=1) for own in quarters])
+
+    def _scores(self, points: Array) -> Array:
+        return np.nan_to_num(self.score[points]).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+
+    def snapshot(self) -> "_Replay":
+        """Copy the replay, so that the copy can go on apart."""
+        other = copy(self)
+        for name in (*self._STATE, "mean"):
+            setattr(other, name, getattr(self, name).copy())
+        return other
+
+    def accept_new_levels(self, end: int, window: int, is_bounded: bool) -> Array:
+        """Move the past of series whose last window is steady at another level, and flag them."""
+        rows, quarters, scores = self._quarters(end, window)
+        signs = (scores.min(axis=0) > _SHIFT) * 1 - (scores.max(axis=0) < -_SHIFT)
+        facts = series_stats(self.baseline(end))
+        accepted = np.zeros(len(self.batch), dtype=bool)
+        for k in np.flatnonzero(signs):
+            row = rows[k]
+            parts = [own[k][~np.isnan(self.score[own[k]])] for own in quarters]
+            points = np.arange(self.batch.start[row], quarters[-1][k, -1] + 1)
+            typical = np.abs(scores[:, k].mean())
+            cusum = np.cumsum((signs[k] * self._scores(points) - typical / 2)[::-1])
+            old, new = np.split(points, [len(points) - 1 - cusum.argmax()])
+            spans = [*parts, new[~np.isnan(self.score[new])]]
+            seen = np.array([self.values[own].mean() for own in spans])
+            expected = np.array([self.fitted[own].mean() for own in spans])
+            is_ratio = not facts.signed[row] and expected.min() > 0
+            *shifts, overall = (seen - expected) / (expected if is_ratio else 1)
+            sizes = signs[k] * np.array(shifts)
+            if not sizes.max() < _STEADY * sizes.min():
+                continue
+            recent = np.concatenate(parts)
+            if not is_bounded:  # or the moved values might pass the bound
+                # Too high a level hides outbreaks, so the lowest estimate is taken.
+                shift = min(np.median(shifts), shifts[-1], overall)
+                self._move(points, old, recent, shift, is_ratio)
+                moved = np.rint(self.values[old]) if facts.is_integer[row] else self.values[old]
+                self.values[old] = moved if facts.signed[row] else moved.clip(0)
+            self.excluded[recent] = False
+            self.score[points] = np.nan
+            accepted[row] = True
+        return accepted
+
+    def _move(self, points: Array, old: Array, recent: Array, shift: float, is_ratio: bool) -> None:
+        """Shift a series' forecasts, and give its ``old`` values the ``recent`` spread about them."""
+        errors = self.values[old] - self.fitted[old]
+        usual = errors[~(self.excluded[old] | np.isnan(errors))]
+        if len(usual) < 2:
             return
-        both = np.r_[old, new]
-        seen = self.values[new].mean()
-        expected = self.fitted[new].mean()
-        if signed or expected <= 0:
-            self.fitted[both] += seen - expected
-        else:
-            self.fitted[both] *= seen / expected
-        spread = np.std(self.values[new] - self.fitted[new]) / (errors[usual].std() or np.inf)
-        moved = self.fitted[old] + spread * errors[old]
-        moved = np.rint(moved) if is_integer else moved
-        self.values[old] = moved if signed else moved.clip(0)
+        self.fitted[points] += shift * (self.fitted[points] if is_ratio else 1)
+        spread = np.std(self.values[recent] - self.fitted[recent]) / (usual.std() or np.inf)
+        if is_ratio:  # the variance of counts grows at most as the square of their mean
+            spread = min(spread, max(1 + shift, np.sqrt(1 + shift)))
+        self.values[old] = self.fitted[old] + spread * errors
+
+    def revert(self, former: "_Replay", accepted: Array, end: int, window: int) -> None:
+        """Undo the ``accepted`` levels where the ``former`` replay fits the last quarter better."""
+        rows, _, scores = self._quarters(end, window)
+        is_over = np.abs(former._quarters(end, window)[2][-1]) < np.abs(scores[-1])
+        points = np.isin(self.owner, rows[is_over & accepted[rows]])
+        for name in self._STATE:
+            getattr(self, name)[points] = getattr(former, name)[points]
 
 
 def monitor(
@@ -164,9 +252,11 @@ def monitor(
     """Replay surveillance from ``start`` on: test each value against what the earlier ones foretold.
 
     The forecaster's model is fitted to the values before ``start``, and again every 26 steps, or
-    less often in a long history. Outbreaks are kept out of its baseline: those before ``start``,
-    and those that it flags, so a long one keeps alarming. A level that has lasted from one fit to
-    the next is accepted as the new normal. No row depends on a later value.
+    less often in a long history. A new series is fitted each time that its values double, and is
+    tested from its second. Outbreaks are kept out of the baseline: those before ``start``, those
+    that it flags, clear records and runs of high values, so a long or gradual one keeps alarming. A level
+    that has been steady from one fit to the next is accepted as the new normal, and is dropped if
+    the old one is back by the fit after. No row depends on a later value.
 
     Parameters
     ----------
@@ -177,7 +267,8 @@ def monitor(
     start : label
         The first time to test, such as "2011-01". For the latest value alone, give the last time.
     level : float, default 0.99
-        The least chance that a value stays within its threshold when nothing has happened.
+        The share of values that should stay within their thresholds when nothing has happened. It
+        holds on average, not at each time: 0.5% to 2% of quiet weeks pass a 99% threshold.
     X : pandas.DataFrame, optional
         Regressors, as for ``fit``.
 
@@ -186,7 +277,10 @@ def monitor(
     pandas.DataFrame
         A row for each time, or for each series and time. It has ``y``, its forecast ``mean``, the
         ``threshold``, the ``pvalue`` of so large a value, and ``alarm``: whether ``y`` is above the
-        threshold, which is when the p-value is at most ``1 - level``.
+        threshold, which is when the p-value is at most ``1 - level``. This is a mid-p value,
+        P(Y > y) + P(Y = y) / 2, so where cases are rare a single one can alarm although its chance
+        is up to twice ``1 - level``. A missing value, and the first of a series, are not tested:
+        their ``pvalue`` is NaN and their ``alarm`` False.
 
     Examples
     --------
@@ -214,32 +308,43 @@ def monitor(
     summary = FitSummary.of_folds(ensemble, replay.baseline(first), 1, panel.is_single)[0]
     if refusal := learner.refusal(summary, panel.context):
         raise ValueError(f"The values before start={start!r} cannot be fitted. {refusal}")
-    warn_about_fit(ensemble, None if panel.is_single else panel.labels)
+    labels = None if panel.is_single else panel.labels
+    warn_about_fit(ensemble, labels, "monitor fits them again as more values come")
     for number in range(_PAST_FITS):
         ensemble = replay.fit(first) if number else ensemble
         replay.run(ensemble, origin, first, thresholds=False)
         replay.review(first)
         replay.calibrate(first)
+    reported = np.full(len(replay.values), np.nan)  # the p-values, which a reversion would replace
     now = first
     with progress(end - first, "Monitoring") as bar:
         while now < end:
             window = max(_WINDOW, int(_WINDOW_SHARE * (now - origin)))
-            replay.accept_new_levels(now, window, ensemble.upper is not None)
-            later = min(now + min(window, now - origin), end)
+            later = min(now + window, end)
+            former = replay.snapshot()
+            accepted = replay.accept_new_levels(now, window, ensemble.upper is not None)
             replay.calibrate(now)
+            replay.set_ceilings(now)
             replay.run(replay.fit(now), now, later)
+            replay.run_young(now, later)
+            is_new = (replay.step >= now) & (replay.step < later)
+            reported[is_new] = replay.pvalue[is_new]
+            if accepted.any() and later < end:
+                former.run(former.fit(now, accepted), now, later, accepted, thresholds=False)
+                replay.revert(former, accepted, later, window)
             replay.review(later)
             bar.update(later - now)
             now = later
-    return _table(replay, panel, np.flatnonzero(replay.step >= first))
+    return _table(replay, panel, np.flatnonzero(replay.step >= first), reported)
 
 
-def _table(replay: _Replay, panel: Panel, points: Array) -> pd.DataFrame:
+def _table(replay: _Replay, panel: Panel, points: Array, pvalues: Array) -> pd.DataFrame:
     index = panel.calendar.times_at(replay.step[points])
     if not panel.is_single:
         labels = panel.labels[replay.owner[points]]
         ids = [labels.get_level_values(level) for level in range(labels.nlevels)]
         index = pd.MultiIndex.from_arrays([*ids, index])
     y = replay.batch.values[points]
-    columns = {name: getattr(replay, name)[points] for name in ("mean", "threshold", "pvalue")}
-    return pd.DataFrame({"y": y, **columns, "alarm": y > columns["threshold"]}, index)
+    threshold = replay.threshold[points]
+    columns = {"mean": replay.mean[points], "threshold": threshold, "pvalue": pvalues[points]}
+    return pd.DataFrame({"y": y, **columns, "alarm": y > threshold}, index)

@@ -1,5 +1,6 @@
 """The look that the figures share."""
 
+from contextlib import suppress
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -9,6 +10,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from sk_rminar._common import Array
+from sk_rminar._data.time.notation import Notation, parse_times
 
 DATA = "0.3"
 MODEL = "#1f6fb4"
@@ -42,8 +44,14 @@ def stacked_axes(ax: Any, parts: list[str], size: tuple[float, float], **options
     return np.ravel(ax)
 
 
-def time_axis(ax: Any, index: pd.Index) -> Any:
-    """Set short tick labels for these times, and return their x values."""
+def time_axis(ax: Any, index: pd.Index, notation: Notation | None = None) -> Any:
+    """Set short tick labels for these times, and return their x values.
+
+    Whole numbers such as 201110 are read as dates, in the data's ``notation`` where it is known.
+    """
+    if index.dtype == np.int64:
+        with suppress(ValueError):  # numbers that only resemble dates are drawn as they are
+            index = (notation.read(index) if notation else parse_times(index))[0]
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(times, pd.DatetimeIndex):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))

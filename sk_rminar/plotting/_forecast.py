@@ -79,10 +79,11 @@ def plot_forecast(
     history = history or default_history(steps[-1])
     past = batch.values[batch.start[0] : batch.stop[0]][-history:]
     last = batch.first_step[0] + batch.length[0] - 1
+    calendar = batch.context.calendar
     ax = prepare(ax, "Forecast")
 
     def x_of(ahead: Any) -> Any:
-        return time_axis(ax, batch.context.calendar.times(last + ahead))
+        return time_axis(ax, calendar.times(last + ahead), calendar.notation)
 
     x = x_of(np.arange(1 - len(past), 1))
     ax.plot(x, past, color=DATA, lw=1, drawstyle="steps-mid", label="Observed")
@@ -96,7 +97,7 @@ def plot_forecast(
         ax.fill_between(edges, lower, upper, color=shade, lw=1, label=f"{share:.0%}")
     ax.plot(x, forecast.mean()[0], color=MODEL, lw=1.5, marker="." * (len(x) == 1), label="Mean")
     if outcomes is not None:
-        x = time_axis(ax, batch.context.calendar.relabel(outcomes.index))
+        x = time_axis(ax, calendar.relabel(outcomes.index), calendar.notation)
         ax.plot(x, outcomes.to_numpy(), "o", color=GUIDE, ms=3.5, label="Actual")
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=bool(forecast.is_integer[0])))
     legend(ax)

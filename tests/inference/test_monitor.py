@@ -81,6 +81,47 @@ def test_the_level_is_followed_up_and_down_again():
     assert found["threshold"].iloc[-1] < 60
 
 
+@pytest.mark.parametrize("start", [165, 178])
+def test_a_fading_outbreak_is_no_new_level(start):
+    fading = np.r_[np.ones(180), 1.5 + 20 * 0.8 ** np.arange(26), np.ones(34)]
+    y = weeks(fading * raised(220, 223), 1)[0]
+    found = monitor(INGARCHForecaster(), y, y.index[start])
+    assert found["alarm"].iloc[-20:-17].all() and found["threshold"].iloc[-25:].max() < 60
+
+
+def test_a_level_is_dropped_when_the_old_one_is_back():
+    y = weeks(raised(156, 195), 1)[0]
+    found = monitor(RMINARForecaster(0), y, y.index[130])
+    assert_allclose(found["mean"].iloc[[55, 80]], [90, 30], rtol=0.15)
+
+
+@pytest.mark.parametrize("model", [INGARCHForecaster(sp=52), DirectRMINARForecaster()], ids=repr)
+def test_a_gradual_outbreak_does_not_carry_its_threshold_along(model):
+    rng = np.random.default_rng(0)
+    epidemics = 40 * np.exp(np.sin(np.arange(130) / 8) + rng.normal(0, 0.5, 130))
+    rise = [1, 5, 11, 11, 11, 24, 27, 49, 88, 106, 138, 165]
+    y = pd.Series(np.r_[rng.poisson(epidemics), rng.poisson(0.6, 132), rise])
+    assert monitor(model, y, 260)["alarm"].iloc[-4:].all()
+
+
+def test_a_series_that_starts_late_is_tested_from_its_second_value():
+    Y = weeks(raised(220, 223, 6)).astype(float)
+    Y.iloc[:207, 1] = np.nan
+    with pytest.warns(UserWarning, match="monitor fits them again"):
+        found = monitor(INGARCHForecaster(), Y, Y.index[205]).loc[1]
+    assert found["pvalue"].iloc[3:].notna().all() and found["alarm"].iloc[15]
+    assert found["mean"].iloc[15:].max() < 45 and found["threshold"].iloc[-5:].max() < 65
+
+
+def test_week_numbers_are_drawn_as_dates():
+    numbers = [year * 100 + week for year in (2010, 2011, 2012) for week in range(1, 53)]
+    y = weeks(1, 1, len(numbers))[0].set_axis(numbers)
+    model = RMINARForecaster().fit(y)
+    for ax in plotting.plot_alarms(monitor(model, y, 201110)), plotting.plot_forecast(model, 1):
+        assert (np.diff(ax.lines[0].get_xdata()) == np.timedelta64(7, "D")).all()
+
+
+@pytest.mark.filterwarnings("ignore:In 1 of 3 series")
 def test_a_panel_is_its_series_one_by_one():
     Y = weeks(raised(220, 223)).set_axis(["a", "b"], axis=1).astype(float)
     Y.iloc[210, 0] = np.nan
