@@ -132,10 +132,8 @@ def detection_table(table):
     methods = ["Farrington", *FORECASTERS]
     quiet = table.loc[table["outbreak"] == 0, methods]
     least = table[table["outbreak"] > 0].groupby(["source", "series", "outbreak"])[methods].min()
-    is_epidemic = table.loc[table["outbreak"] == 0, "source"].isin(["influenza", "measles"])
     rows = {
         "False alarms at 99%": (quiet <= 0.01).mean(),
-        "Without influenza and measles": (quiet[~is_epidemic.to_numpy()] <= 0.01).mean(),
         f"Found of {len(least)}": (least <= 0.01).sum(),
     }
     for rate in RATES:
@@ -154,6 +152,11 @@ if __name__ == "__main__":
         title = f"Quiet weeks above the 99% threshold, in {args.series} series"
         print_table(title, quiet_table(args.series), "Design", "{:.2%}")
     else:
-        table = detection_table(outbreak_pvalues(args.data, args.rscript))
-        formats = ["{:.1%}"] * 2 + ["{:.0f}"] * (1 + len(RATES))
-        print_table("Outbreaks added to real series", table, "Method", formats)
+        pvalues = outbreak_pvalues(args.data, args.rscript)
+        is_epidemic = pvalues["source"].isin(["influenza", "measles"])
+        formats = ["{:.1%}"] + ["{:.0f}"] * (1 + len(RATES))
+        for title, rows in (
+            ("Outbreaks added to real series", pvalues),
+            ("Without influenza and measles", pvalues[~is_epidemic]),
+        ):
+            print_table(title, detection_table(rows), "Method", formats)

@@ -7,7 +7,7 @@ import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from sk_rminar._common import Array
 from sk_rminar._data.time.notation import Notation, parse_times
@@ -15,6 +15,7 @@ from sk_rminar._data.time.notation import Notation, parse_times
 DATA = "0.3"
 MODEL = "#1f6fb4"
 GUIDE = "#c8553d"
+_MONTHS = 12  # numbers that span fewer, such as 201101 to 201104, could be weeks or months
 
 
 def default_history(horizon: int) -> int:
@@ -49,12 +50,13 @@ def time_axis(ax: Any, index: pd.Index, notation: Notation | None = None) -> Any
 
     Whole numbers such as 201110 are read as dates, in the data's ``notation`` where it is known.
     """
-    if index.dtype == np.int64:
+    if index.dtype == np.int64 and (notation or index.max() - index.min() >= _MONTHS):
         with suppress(ValueError):  # numbers that only resemble dates are drawn as they are
             index = (notation.read(index) if notation else parse_times(index))[0]
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(times, pd.DatetimeIndex):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.0f}"))
         return times.to_numpy()
     locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
     ax.xaxis.set_major_locator(locator)
