@@ -296,11 +296,11 @@ def test_hhh4_on_districts(name, log_likelihood, digit, radius):
 def test_hhh4s_scores_on_measles():
     data = districts("measlesWeserEms")
     found = surveillance.scores(surveillance.as_hhh4(data), data.y, data.study.n_train)
-    assert_allclose(found, data.study.hhh4_scores["hhh4"], atol=2e-3)
+    assert_allclose(found, data.study.hhh4_scores["R's hhh4"], atol=2e-3)
 
 
 @pytest.mark.parametrize("name", surveillance.STUDIES)
 def test_the_defaults_forecast_districts_as_well_as_hhh4(name):
     data = districts(name)
     found = surveillance.scores(surveillance.network(data, tol=0.01), data.y, data.study.n_train)
-    assert (np.divide(found, data.study.hhh4_scores["hhh4"]) < 1.01).all()
+    assert (np.divide(found, data.study.hhh4_scores["R's hhh4"]) < 1.01).all()
