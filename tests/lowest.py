@@ -20,12 +20,15 @@ NEWEST_ONLY = (
     "tests/forecasting/test_auto.py::test_finds_",
     "tests/forecasting/test_trust.py::test_no_forecast_is_confidently_wrong",
     "tests/gallery/",
+    "tests/inference/test_defaults.py",
+    "tests/inference/test_effect.py::test_tests_hold_their_size",
     "tests/inference/test_errors.py",
     "tests/inference/test_inference.py::test_input_tests_have_size_and_power",
     "tests/inference/test_interventions.py::test_false_alarms_are_near_the_level",
     "tests/prediction/test_forecasts.py::test_pit_holds_its_share",
     "tests/prediction/test_simulation.py",
     "tests/process/test_processes.py::test_moments_match_long_simulations",
+    "tests/vector/test_fitting.py::test_the_defaults_forecast_districts",
     # Saves that are stopped at each line, which depend on the system and on Python alone.
     "tests/saved/test_interruptions.py",
     # Checks of the source and the manual.
