@@ -130,6 +130,12 @@ def test_intervals_through_a_reduction_to_lags(pooling, fh):
     assert_allclose(means.predict(), reduced.predict(), rtol=0.02)
 
 
+@pytest.mark.parametrize("strategy", ["recursive", "multioutput", "dirrec"])
+def test_a_reduction_that_has_no_intervals_is_refused(strategy):
+    with pytest.raises(ValueError, match="Valid strategies are: .'direct'."):
+        make_reduction(RMINARProbaRegressor(), strategy)
+
+
 def test_the_whole_law_through_a_reduction_to_regressors():
     X, y, mean = shop(3005)
     model = YfromX(RMINARProbaRegressor()).fit(y[:3000], X[:3000], fh=5)

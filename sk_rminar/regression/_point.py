@@ -1,5 +1,6 @@
 """The random-coefficient model as a scikit-learn regressor."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
@@ -32,57 +33,10 @@ _LONGEST_SHIFT = 400  # in rows, at which a column is recognised as a lag: over 
 _ROW_BYTES = 48  # of one entry of X in a fit: itself, its square, its size and their copies
 
 
-class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
-    """Regression with random coefficients: mean ``θ'x`` and variance ``Λ'x²``.
+class BaseRegressor(Versioned, RegressorMixin):
+    """The fit and the moments, for scikit-learn's base class and for skpro's."""
 
-    A coefficient can have either sign, but the predicted mean of counts is always positive. If
-    every column of ``X`` is a lag of ``y``, as in sktime's reduction, it gives the estimates of
-    :class:`RMINARForecaster`, which for counts are non-negative.
-
-    Parameters
-    ----------
-    errors : {"additive", "multiplicative"}, default "additive"
-        With "multiplicative" the mean is ``1 + θ'x``, and a random count of mean 1 multiplies it.
-    variance : str, default "free"
-        The variance structure, as in :class:`RMINARForecaster`. Those that tie a coefficient's
-        variance to its mean keep it non-negative. For counts, "auto" chooses by AIC among
-        "free", "level", and "level" with a constant.
-    support : {"auto", "counts", "integers", "real"}, default "auto"
-        The values that ``y`` can have; "auto" reads them from the data. An explicit "counts" also
-        keeps every coefficient non-negative, and "integers" frees even those of lags.
-    method : {"4swls", "2sls"}, default "4swls"
-        Four-stage weighted least squares, or two unweighted stages.
-    max_iter : int, default 100
-        The most passes of the four stages.
-    tol : float, default 1e-4
-        Passes stop when means and variances change by less than this, relative to the noise.
-
-    Attributes
-    ----------
-    intercept_, coef_ : float and numpy.ndarray
-        The means of the random intercept and coefficients.
-    intercept_var_, coef_var_ : float and numpy.ndarray
-        Their variances.
-    error_var_ : float
-        The variance of a multiplicative error; 0 for additive errors.
-    params_, stderr_ : pandas.Series
-        The estimated parameters by name, and their sandwich standard errors.
-    n_iter_ : int
-        The passes made.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from sk_rminar import RMINARRegressor
-    >>> rng = np.random.default_rng(0)
-    >>> X = rng.poisson(5, size=(20000, 1))
-    >>> y = rng.poisson(2, 20000) + rng.poisson(0.5, 20000) * X[:, 0]
-    >>> model = RMINARRegressor().fit(X, y)
-    >>> model.coef_.round(1), model.coef_var_.round(1)
-    (array([0.5]), array([0.5]))
-    >>> mean, sd = model.predict([[10]], return_std=True)
-    """
-
+    get_params: Callable[..., dict[str, Any]]
     _least_mean = -np.inf
 
     def __init__(
@@ -101,15 +55,6 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         self.method = method
         self.max_iter = max_iter
         self.tol = tol
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        with suppress(ValueError, TypeError):  # ``fit`` reports a wrong option
-            spec = self._models(Context())[0].spec
-            tags.input_tags.positive_only = _is_tied(spec)
-            tags.target_tags.positive_only = spec.variance.non_negative or self.support == "counts"
-        return tags
 
     def _models(self, context: Context) -> list[Model]:
         """Build a model for each variance that may be chosen."""
@@ -221,6 +166,67 @@ class RMINARRegressor(Versioned, RegressorMixin, BaseEstimator):
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         mean = np.maximum(self._base + self.intercept_ + X @ self.coef_, self._least_mean)
         return (mean, np.sqrt(_variance(X, mean, self._basis))) if return_std else mean
+
+
+class RMINARRegressor(BaseRegressor, BaseEstimator):
+    """Regression with random coefficients: mean ``θ'x`` and variance ``Λ'x²``.
+
+    A coefficient can have either sign, but the predicted mean of counts is always positive. If
+    every column of ``X`` is a lag of ``y``, as in sktime's reduction, it gives the estimates of
+    :class:`RMINARForecaster`, which for counts are non-negative.
+
+    Parameters
+    ----------
+    errors : {"additive", "multiplicative"}, default "additive"
+        With "multiplicative" the mean is ``1 + θ'x``, and a random count of mean 1 multiplies it.
+    variance : str, default "free"
+        The variance structure, as in :class:`RMINARForecaster`. Those that tie a coefficient's
+        variance to its mean keep it non-negative. For counts, "auto" chooses by AIC among
+        "free", "level", and "level" with a constant.
+    support : {"auto", "counts", "integers", "real"}, default "auto"
+        The values that ``y`` can have; "auto" reads them from the data. An explicit "counts" also
+        keeps every coefficient non-negative, and "integers" frees even those of lags.
+    method : {"4swls", "2sls"}, default "4swls"
+        Four-stage weighted least squares, or two unweighted stages.
+    max_iter : int, default 100
+        The most passes of the four stages.
+    tol : float, default 1e-4
+        Passes stop when means and variances change by less than this, relative to the noise.
+
+    Attributes
+    ----------
+    intercept_, coef_ : float and numpy.ndarray
+        The means of the random intercept and coefficients.
+    intercept_var_, coef_var_ : float and numpy.ndarray
+        Their variances.
+    error_var_ : float
+        The variance of a multiplicative error; 0 for additive errors.
+    params_, stderr_ : pandas.Series
+        The estimated parameters by name, and their sandwich standard errors.
+    n_iter_ : int
+        The passes made.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sk_rminar import RMINARRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.poisson(5, size=(20000, 1))
+    >>> y = rng.poisson(2, 20000) + rng.poisson(0.5, 20000) * X[:, 0]
+    >>> model = RMINARRegressor().fit(X, y)
+    >>> model.coef_.round(1), model.coef_var_.round(1)
+    (array([0.5]), array([0.5]))
+    >>> mean, sd = model.predict([[10]], return_std=True)
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        with suppress(ValueError, TypeError):  # ``fit`` reports a wrong option
+            spec = self._models(Context())[0].spec
+            tags.input_tags.positive_only = _is_tied(spec)
+            tags.target_tags.positive_only = spec.variance.non_negative or self.support == "counts"
+        return tags
 
 
 def _variance(X: Any, mean: Array, basis: Array) -> Array:

@@ -12,10 +12,12 @@ from sk_rminar._forecast.small_samples import final_prediction_error
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._warnings import warn
-from sk_rminar.regression._point import RMINARRegressor, forecast_law
+from sk_rminar.regression._point import BaseRegressor, RMINARRegressor, forecast_law
 
 
-class RMINARProbaRegressor(RMINARRegressor, BaseProbaRegressor):
+# sktime takes any subclass of scikit-learn's BaseEstimator for a point regressor, whatever its tags.
+# make_reduction would then accept strategies that return the means as intervals.
+class RMINARProbaRegressor(BaseRegressor, BaseProbaRegressor):
     """:class:`RMINARRegressor` as an skpro regressor, with the whole distribution of each outcome.
 
     It adds skpro's ``predict_proba``, ``predict_quantiles``, ``predict_interval`` and
@@ -23,7 +25,7 @@ class RMINARProbaRegressor(RMINARRegressor, BaseProbaRegressor):
     is. Its variance allows for the error in the estimates.
 
     Give sktime's ``make_reduction`` the ``strategy="direct"``. Its other strategies never ask a
-    regressor for its distribution, and return the means from ``predict_interval``.
+    regressor for its distribution, so it refuses them, as it does for any skpro regressor.
 
     Parameters
     ----------
@@ -68,6 +70,9 @@ class RMINARProbaRegressor(RMINARRegressor, BaseProbaRegressor):
             max_iter=max_iter,
             tol=tol,
         )
+
+    def __sklearn_tags__(self) -> Any:
+        return RMINARRegressor(**self.get_params()).__sklearn_tags__()
 
     @atomic
     def fit(self, X: Any, y: Any, sample_weight: Any = None, C: Any = None) -> Self:
