@@ -91,16 +91,14 @@ class Encoder:
                 f"X has the columns {list(X.columns)}, but the model was fitted with "
                 f"{list(self.levels)}. Pass the same columns, in any order."
             )
-        check_cells(float(len(X)) * len(self.names), "The regressors")
-        blocks = [self._column(X[name], levels) for name, levels in self.levels.items()]
-        return np.hstack([np.empty((len(X), 0)), *blocks])
+        return self.encode_some(X)
 
     def encode_some(self, X: pd.DataFrame) -> Array:
         """With NaN for the columns that ``X`` lacks, and without those that the model does."""
-        matrix = self.encode(X.reindex(columns=list(self.levels)))
+        check_cells(float(len(X)) * len(self.names), "The regressors")
+        matrix = np.empty((len(X), len(self.names)))
         for name, columns in self.places.items():
-            if name not in X.columns:
-                matrix[:, columns] = np.nan
+            matrix[:, columns] = self._column(X[name], self.levels[name]) if name in X else np.nan
         return matrix
 
     @property

@@ -158,17 +158,19 @@ def column_means(matrix, first_rows, end_rows, out):
     cdef const int64_t* stop = integers(end_rows)
     cdef double* means = reals(out)
     cdef size n_ranges = len(out), width = matrix.shape[1]
-    cdef double count, mean
+    cdef Arena arena = Arena()
+    cdef double* count = arena.reals(width)
     with nogil:
         for i in range(n_ranges):
-            for j in range(width):
-                count = mean = 0
-                for t in range(start[i], stop[i]):
+            mean = means + i * width
+            fill(mean, width, 0.0)
+            fill(count, width, 0.0)
+            for t in range(start[i], stop[i]):
+                for j in range(width):
                     if not is_gap(cells[t * width + j]):
-                        count += 1
-                        mean += (cells[t * width + j] - mean) / count
-                means[i * width + j] = mean
-                spend(10 * (stop[i] - start[i]))
+                        count[j] += 1
+                        mean[j] += (cells[t * width + j] - mean[j]) / count[j]
+            spend(10 * width * (stop[i] - start[i]))
 
 
 cdef bint is_plain(const double* y, size n, double limit) noexcept nogil:

@@ -26,12 +26,21 @@ cdef struct Term:
     double modifier  # negative for none
 
 
-cdef inline double standardised(const Source* source, double x, double centre) noexcept nogil:
+cdef inline void standardise_run(const Source* source, double* x, size n, double centre) noexcept nogil:
+    cdef double previous = NAN
+    cdef double logged = NAN
+    cdef double scale = source.scale
     if source.transform == BLANK:
-        return is_gap(x)
-    if source.transform == LOG:
-        x = -INFINITY if x + source.offset <= 0 else log(x + source.offset)
-    return (x - centre) / source.scale
+        for t in range(n):
+            x[t] = is_gap(x[t])
+        return
+    for t in range(n if source.transform == LOG else 0):
+        if x[t] != previous:  # a price seldom changes, and its log is slow
+            previous = x[t]
+            logged = -INFINITY if previous + source.offset <= 0 else log(previous + source.offset)
+        x[t] = logged
+    for t in range(n):
+        x[t] = (x[t] - centre) / scale
 
 
 cdef inline double within_reach(const Source* source, double x, double* beyond) noexcept nogil:
@@ -44,6 +53,16 @@ cdef inline double within_reach(const Source* source, double x, double* beyond) 
         width = smaller(width, WIDEST_RATIO / source.scale)
     beyond[0] += square(tanh((x - edge) / (2 * width)))
     return edge + REACH * width * tanh((x - edge) / (REACH * width))
+
+
+cdef inline void level_off(
+    const Source* source, double* x, size before, size n, const double* weekly, const int64_t* phase, double* beyond
+) noexcept nogil:
+    """Take off the weekly pattern, and bring the values within reach. A blank is the usual value."""
+    cdef double unused = 0
+    for t in range(-before, n):
+        value = x[t] - weekly[phase[t]]
+        x[t] = 0.0 if is_gap(value) else within_reach(source, value, beyond + t if t >= 0 else &unused)
 
 
 cdef struct Modifiers:
@@ -98,9 +117,11 @@ def add_terms(job, batch, runs, out, beyond):
     cdef const double* profile = reals(job.profile)
     cdef const double* weekly = reals(job.weekly)
     cdef Modifiers modifiers = Modifiers(reals(job.waves), integers(job.like), job.profile.shape[1], NULL)
-    cdef const double* day_values = reals(job.day_values)
-    cdef const int64_t* day_places = integers(job.day_places)
-    cdef const int64_t* day_bounds = integers(job.day_bounds)
+    places = job.days.indices.astype(np.int64)
+    bounds = job.days.indptr.astype(np.int64)
+    cdef const double* day_values = reals(job.days.data)
+    cdef const int64_t* day_places = integers(places)
+    cdef const int64_t* day_bounds = integers(bounds)
     cdef const int64_t* phases = integers(job.phases)
     cdef const int64_t* place = integers(job.place)
     cdef const double* future = reals(job.future)
@@ -121,7 +142,7 @@ def add_terms(job, batch, runs, out, beyond):
     cdef double* scratch = arena.reals(longest)
     cdef const double* x
     cdef size i, n, position, source
-    cdef double value, previous, plain
+    cdef double value
     with nogil:
         for r in range(n_runs):
             i = series[r]
@@ -129,20 +150,14 @@ def add_terms(job, batch, runs, out, beyond):
             phase = phases + place[r]
             for j in range(n_sources):
                 column = <size> sources[j].column
-                previous = plain = NAN
-                for t in range(-lookback, n):
-                    position = first[r] + t
-                    value = NAN
-                    if 0 <= position < length[i]:
-                        value = past[(start[i] + position) * width + column]
-                    elif 0 <= position < length[i] + horizon:
-                        value = future[(i * horizon + position - length[i]) * width + column]
-                    if value != previous:  # a price seldom changes, and its log is slow
-                        previous = value
-                        plain = standardised(sources + j, value, centre[i * n_sources + j])
-                    value = plain - weekly[j * period + phase[t]]
-                    note = outside + t if t >= 0 else scratch
-                    values[j][lookback + t] = 0.0 if is_gap(value) else within_reach(sources + j, value, note)
+                position = first[r] - lookback
+                fill(values[j], lookback + n, NAN)
+                for t in range(max(-position, 0), min(length[i] - position, lookback + n)):
+                    values[j][t] = past[(start[i] + position + t) * width + column]
+                for t in range(max(length[i] - position, 0), min(length[i] + horizon - position, lookback + n)):
+                    values[j][t] = future[(i * horizon + position + t - length[i]) * width + column]
+                standardise_run(sources + j, values[j], lookback + n, centre[i * n_sources + j])
+                level_off(sources + j, values[j] + lookback, lookback, n, weekly + j * period, phase, outside)
             modifiers.profile = profile + i * period
             for k in range(n_terms):
                 source = <size> terms[k].source

@@ -14,10 +14,14 @@ from sk_rminar._models.direct.filters import Cells, Filters, Rows
 from sk_rminar._models.direct.model import CONSTANT, DirectModel
 from sk_rminar._models.direct.optimiser import OUTPUT_SIZES, Adam
 from sk_rminar._models.direct.predictive import with_rounding
+from sk_rminar._models.direct.sampling import first_series
 from sk_rminar._models.inputs.terms import Runs
 
 MAX_ROWS = 10_000
 _ROWS_PER_VALUE = 8
+# The rows come from series with so many points in all, or from so many series: filtering costs most.
+_POINTS = 300_000
+_LEAST_SERIES = 50
 _LEAST_SCALE = 0.1  # in a row's weight
 _MAX_WEIGHT = 5.0  # of a row, over the mean weight
 # Few steps, and fewer on little data, so that a short series keeps the prior.
@@ -157,6 +161,8 @@ def _fine_tune_copula(model: DirectModel, data: Rows, blocks: OriginBlocks) -> D
 def fine_tune(filters: Filters, sample: Batch, n_jobs: int | None) -> DirectModel:
     """The filters' model, moved toward the errors that it makes on the sample."""
     rng = np.random.default_rng(0)  # so that the means do not depend on random_state
+    sample = first_series(sample, _POINTS, _LEAST_SERIES)
+    filters = filters.take(np.arange(len(sample)))
     values = filters.scaling.adjusted_batch(sample)
     cells, n_values = draw_cells(values, filters.seasons.horizon, MAX_ROWS, rng)
     blocks = draw_blocks(values, filters.seasons.horizon, rng)

@@ -1,13 +1,15 @@
 """The terms of an input model, and their values."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from sk_rminar._common import Array, covered_steps, ragged_range
 from sk_rminar._data.batch import Batch
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._kernels import direct
 from sk_rminar._models.inputs.sources import TRANSFORMS, Source
 from sk_rminar._spec.effects import CalendarEffect
@@ -113,10 +115,8 @@ class _Job(NamedTuple):
     weekly: Array  # by source and phase
     waves: Array  # by modifier and phase
     like: Array
-    day_values: Array  # the calendar's columns where they are not zero,
-    day_places: Array  # at these places of the timeline;
-    day_bounds: Array  # by column, where its entries start
-    phases: Array  # by step of the timeline
+    days: sparse.csr_array  # the calendar's columns, by step of the timeline
+    phases: Array  # likewise
     place: Array  # by run, of its first point in the timeline
     future: Array
     lookback: int
@@ -170,7 +170,6 @@ class Design:
     def _job(self, coef: Array, rows: Array) -> _Job:
         basis = self.basis
         period = basis.week.period
-        calendar = self.batch.context.calendar
         lookback = max((term.last_lag for term in basis.terms), default=0)
         start = self.batch.first_step[self.runs.series]
         steps = covered_steps(start + self.runs.first - lookback, start + self.runs.end)
@@ -181,10 +180,7 @@ class Design:
             for s in basis.sources
         ]
         terms = [(*t[:-1], used.index(t.modifier) if t.modifier else -1) for t in basis.terms]
-        columns = np.vstack(
-            [np.zeros((0, len(steps))), *(e.columns(calendar, steps) for e in basis.calendar)]
-        )
-        column, places = np.nonzero(columns)
+        days, clock = _timeline(basis.calendar, self.batch.context.calendar, steps.tobytes())
         return _Job(
             sources=np.array(sources, dtype=float),
             terms=np.array(terms, dtype=float),
@@ -195,11 +191,19 @@ class Design:
             weekly=np.array([s.weekly or [0] * period for s in basis.sources], dtype=float),
             waves=np.array([wave for wave, _ in modifiers], dtype=float),
             like=np.array([like for _, like in modifiers], dtype=np.int64),
-            day_values=columns[column, places],
-            day_places=np.ascontiguousarray(places),
-            day_bounds=np.searchsorted(column, np.arange(len(columns) + 1)),
-            phases=calendar.clock(steps).astype(np.int64) % period,
+            days=days,
+            phases=clock % period,
             place=np.searchsorted(steps, start + self.runs.first),
             future=np.zeros((0, 0)) if self.future is None else np.ascontiguousarray(self.future),
             lookback=lookback,
         )
+
+
+@lru_cache(maxsize=2)  # the blocks of a panel mostly have the same steps
+def _timeline(
+    effects: tuple[CalendarEffect, ...], calendar: Calendar, key: bytes
+) -> tuple[sparse.csr_array, Array]:
+    """The effects' columns and the calendar's clock, at the steps that have these bytes."""
+    steps = np.frombuffer(key, np.int64)
+    columns = [np.zeros((0, len(steps))), *(effect.columns(calendar, steps) for effect in effects)]
+    return sparse.csr_array(np.vstack(columns)), calendar.clock(steps).astype(np.int64)
