@@ -43,11 +43,15 @@ FIRST_USE = {
     "pyarrow": "_archive",
     "skpro": "_sktime",
     "sktime": "_sktime",
+    "skbase": "_sktime",
     "narwhals": "_data",
     "dask": "_fit",
     "matplotlib": "plotting",
 }
 PRIVATE_IMPORTS = {
+    "skbase.base._clone_plugins.DEFAULT_CLONE_PLUGINS": (
+        "A pipeline ignores its steps' own plug-ins, and nothing public adds to the defaults."
+    ),
     "sktime.performance_metrics.forecasting.probabilistic._BaseProbaForecastingErrorMetric": (
         "sktime has no public base class for the metrics that evaluate gives a distribution."
     ),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from holidays import HolidayBase
+from skbase.base._clone_plugins import DEFAULT_CLONE_PLUGINS
 from sklearn.utils import check_random_state
 from sktime.forecasting.base import BaseForecaster
 
@@ -43,6 +44,10 @@ class _CalendarCloner:
         return deepcopy(obj)
 
 
+# A pipeline clones its steps' parameters with its own plug-ins, so ours must be among the defaults.
+DEFAULT_CLONE_PLUGINS.insert(0, _CalendarCloner)
+
+
 class BaseCountForecaster(Versioned, PredictionsMixin):
     """A subclass says which learner its parameters stand for; everything else is here."""
 
@@ -74,10 +79,6 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
             cls for cls in type(self).__mro__ if cls.__module__.split(".")[0] == "sk_rminar"
         )
         return Recipe(family, {name: getattr(self, name) for name in _parameters_of(ours)})
-
-    @classmethod
-    def _get_clone_plugins(cls) -> list[Any]:
-        return [*(super()._get_clone_plugins() or []), _CalendarCloner]
 
     def _keep(self, fitted: FittedPanel) -> None:
         self._fitted_panel = fitted

@@ -7,6 +7,9 @@ import polars as pl
 import pytest
 from dateutil.easter import easter
 from numpy.testing import assert_allclose
+from sktime.forecasting.compose import TransformedTargetForecaster
+from sktime.forecasting.model_selection import ForecastingGridSearchCV
+from sktime.split import SingleWindowSplitter
 
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, RMINARForecaster, load, save
 from sk_rminar._spec.effects import holiday_lists
@@ -89,6 +92,18 @@ def test_they_are_saved(given, tmp_path):
     again = load(tmp_path / "model")
     assert type(again.holidays) is type(given)
     assert again.clone().fit(y).predict([1, 20]).equals(model.predict([1, 20]))
+
+
+@pytest.mark.parametrize("years", [None, 2023])
+def test_a_pipeline_and_a_grid_search_keep_the_years_that_a_calendar_has_yet_to_fill(years):
+    y = counts(np.where(DAYS.isin(pd.to_datetime(list(US))), 10, 100))["2022":"2024-12-23"]
+    given = holidays.US(years=years)
+    pipeline = TransformedTargetForecaster([RMINARForecaster(holidays=given)])
+    search = ForecastingGridSearchCV(
+        RMINARForecaster(), SingleWindowSplitter(1), {"holidays": [given]}
+    )
+    for model in (pipeline, search):
+        assert model.clone().fit(y).predict([2]).iloc[0] == pytest.approx(10, rel=0.3)
 
 
 @BOTH

@@ -133,10 +133,7 @@ def _as_frame(given: Any) -> pd.DataFrame:
         frame = other.to_frame() if isinstance(other, nw.Series) else other
         return pd.DataFrame(frame.to_dict(as_series=False))
     if isinstance(given, Mapping) and not given:
-        raise ValueError(
-            "holidays is an empty dictionary, which is what sktime's pipelines make of an object of the "
-            "holidays package. Pass its code, such as 'US', or give the object its years."
-        )
+        raise ValueError("holidays is an empty dictionary. Pass dates with their names, or None.")
     if isinstance(given, Mapping):
         return pd.DataFrame({"date": list(given), "name": list(given.values())})
     if not isinstance(given, pd.Series | pd.DataFrame):
