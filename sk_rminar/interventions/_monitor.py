@@ -1,7 +1,7 @@
 """Prospective surveillance: each value against a forecast from a baseline without outbreaks."""
 
-from copy import copy
-from dataclasses import replace
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,44 +37,57 @@ _PAST_FITS = 2  # that look for outbreaks before the start; the first is distort
 _CASES_AT_ONCE = 50_000
 
 
-class _Replay:
-    """The state of a replay. Arrays are by point of the panel's batch."""
+@dataclass(eq=False)
+class _State:
+    """What a replay has made of each point of the panel's batch."""
 
-    _STATE = ("values", "fitted", "excluded", "score", "pvalue")
+    values: Array  # on the scale of today's level
+    fitted: Array  # their forecasts, on that scale too
+    score: Array
+    pvalue: Array
+    excluded: Array
+
+
+class _Replay:
+    """A panel's baseline, as it is tested and fitted from step to step."""
 
     def __init__(
         self, learner: Learner, panel: Panel, seed: int, level: float, joint: bool
     ) -> None:
+        """``joint`` says that the model forecasts all the series together or none."""
         self.learner = learner
         self.seed = seed
         self.level = level
-        self.joint = joint  # whether the model forecasts all the series together or none
         self.batch = batch = panel.batch
+        size = len(batch.values)
+        self.group = np.zeros(len(batch), dtype=int) if joint else np.arange(len(batch))
+        self.cases_at_once = size + 1 if joint else _CASES_AT_ONCE
         self.owner = np.repeat(np.arange(len(batch)), batch.length)
         self.step = ragged_range(batch.first_step, batch.length)
         is_known = ~np.isnan(batch.values)
         count = np.r_[0, np.cumsum(is_known)]
         self.is_young = is_known & np.isin(count[1:] - count[batch.start[self.owner]], _YOUNG)
-        self.values = batch.values.copy()  # on the scale of today's level
-        self.fitted = np.full(len(self.values), np.nan)  # their forecasts, on that scale too
-        self.excluded = np.zeros(len(self.values), dtype=bool)
+        fitted, score, pvalue = np.full((3, size), np.nan)
+        self.state = _State(batch.values.copy(), fitted, score, pvalue, np.zeros(size, dtype=bool))
         self.spread = np.ones(len(batch))  # by series, of its recent scores
         self.ceiling = np.full(len(batch), np.inf)  # by series, what makes a clear record
-        self.mean, self.threshold, self.pvalue, self.score = np.full((4, len(self.values)), np.nan)
+        self.report = {name: np.full(size, np.nan) for name in ("mean", "threshold", "pvalue")}
 
     def baseline(self, end: int) -> Batch:
         """Give the series before this step, without their outbreaks."""
-        batch = replace(self.batch, values=np.where(self.excluded, np.nan, self.values))
+        batch = replace(self.batch, values=np.where(self.state.excluded, np.nan, self.state.values))
         return batch.window(0, (end - batch.first_step).clip(0, batch.length))
+
+    def _with_groups(self, rows: Array | None) -> Array:
+        """Flag these series, or by default all, and those that are forecast together with them."""
+        return np.isin(self.group, self.group if rows is None else self.group[rows])
 
     def fit(self, end: int, rows: Array | None = None) -> Ensemble:
         """Fit the baseline before this step, of all the series or of those flagged in ``rows``."""
         baseline = self.baseline(end)
-        if rows is not None and not self.joint:
-            baseline = baseline.window(0, baseline.length * rows)
-        return self.learner.fit_alone(baseline)
+        return self.learner.fit_alone(baseline.window(0, baseline.length * self._with_groups(rows)))
 
-    def _test(self, ensemble: Ensemble, baseline: Batch, points: Array, thresholds: bool) -> None:
+    def _test(self, ensemble: Ensemble, baseline: Batch, points: Array, report: bool) -> None:
         """Compare these values with their one-step forecasts."""
         owner = self.owner[points]
         known = points - baseline.start[owner]
@@ -82,20 +95,23 @@ class _Replay:
         request = Request(baseline, owner, known, steps, None, self.seed, self.learner.n_jobs)
         forecast = ensemble.forecast(request)
         law = forecast.law()
-        y = self.values[points]
+        y = self.state.values[points]
         n_known = ensemble.n_known[owner].clip(1)
         spread = self.spread[owner]
         tail = surprise.mid_tail(law, y)
-        self.score[points] = -special.ndtri(tail)
-        self.pvalue[points] = surprise.upper_pvalues(tail, law, y, n_known, spread)
-        self.mean[points] = self.fitted[points] = forecast.mean()[:, 0]
-        if thresholds:
-            self.threshold[points] = surprise.upper_thresholds(self.level, law, n_known, spread)
+        self.state.score[points] = -special.ndtri(tail)
+        self.state.pvalue[points] = surprise.upper_pvalues(tail, law, y, n_known, spread)
+        self.state.fitted[points] = forecast.mean()[:, 0]
+        if report:
+            thresholds = surprise.upper_thresholds(self.level, law, n_known, spread)
+            self.report["mean"][points] = self.state.fitted[points]
+            self.report["threshold"][points] = thresholds
+            self.report["pvalue"][points] = self.state.pvalue[points]
 
     def _run_pvalues(self, points: Array, length: int) -> Array:
         """Test whether the run of values that ends at each of these points is high throughout."""
         run = points[:, None] - np.arange(length)
-        scores = -special.ndtri(self.pvalue[run.clip(0)])
+        scores = -special.ndtri(self.state.pvalue[run.clip(0)])
         is_inside = run[:, -1] >= self.batch.start[self.owner[points]]
         return np.where(is_inside, surprise.streak_pvalues(scores.clip(0)), 1.0)
 
@@ -105,7 +121,7 @@ class _Replay:
         first: int,
         end: int,
         rows: Array | None = None,
-        thresholds: bool = True,
+        report: bool = True,
     ) -> None:
         """Test the values from step ``first`` to before ``end``, and exclude the suspect ones.
 
@@ -115,29 +131,26 @@ class _Replay:
         baseline = self.baseline(end)
         ensemble = ensemble.apply_sums(None, baseline, ensemble.partial_sums(baseline))
         is_due = (self.step >= first) & (self.step < end) & (ensemble.n_known > 0)[self.owner]
-        if rows is not None and not self.joint:
-            is_due &= rows[self.owner]
+        is_due &= self._with_groups(rows)[self.owner]
         is_due[self.batch.start[self.batch.length > 0]] = False
         points = np.flatnonzero(is_due)
         for _ in range(_WINDOW):
             if not len(points):
                 break
-            for own in np.array_split(
-                points, 1 if self.joint else len(points) // _CASES_AT_ONCE + 1
-            ):
+            for own in np.array_split(points, len(points) // self.cases_at_once + 1):
                 with np.errstate(all="ignore"):  # a law that is not finite gives no p-value
-                    self._test(ensemble, baseline, own, thresholds)
-            is_suspect = self.pvalue[points] < _SUSPECT
-            is_suspect |= self.values[points] > self.ceiling[self.owner[points]]
+                    self._test(ensemble, baseline, own, report)
+            is_suspect = self.state.pvalue[points] < _SUSPECT
+            is_suspect |= self.state.values[points] > self.ceiling[self.owner[points]]
             for length in _RUNS:
                 is_suspect |= self._run_pvalues(points, length) < _SUSPECT_RUN
-            changed = points[is_suspect != self.excluded[points]]
-            self.excluded[changed] ^= True
-            baseline = self.baseline(end)
+            changed = points[is_suspect != self.state.excluded[points]]
+            self.state.excluded[changed] ^= True
+            is_out = self.state.excluded[changed]
+            baseline.values[changed] = np.where(is_out, np.nan, self.state.values[changed])
             earliest = np.full(len(baseline), end)
-            np.minimum.at(earliest, self.owner[changed], self.step[changed])
-            since = earliest.min() if self.joint else earliest[self.owner[points]]
-            points = points[self.step[points] > since]
+            np.minimum.at(earliest, self.group[self.owner[changed]], self.step[changed])
+            points = points[self.step[points] > earliest[self.group[self.owner[points]]]]
 
     def run_young(self, first: int, end: int) -> None:
         """Fit and test new series again each time that their known values double."""
@@ -149,26 +162,29 @@ class _Replay:
 
     def review(self, end: int) -> None:
         """Return lone, mild alarms to the baseline: without its own tail it would be too narrow."""
-        is_clear = (self.pvalue < _OUTBREAK) | (self.step == end - 1)
-        points = np.flatnonzero((self.step < end) & (self.pvalue < 0.5))
+        is_clear = (self.state.pvalue < _OUTBREAK) | (self.step == end - 1)
+        points = np.flatnonzero((self.step < end) & (self.state.pvalue < 0.5))
         for length in _RUNS:
             last = points[self._run_pvalues(points, length) < _OUTBREAK]
             is_clear[last[:, None] - np.arange(length)] = True
-        self.excluded &= is_clear
+        self.state.excluded &= is_clear
+
+    def _recent(self, end: int, values: Array) -> Array:
+        """Flag the last points of the baseline before this step, where these values are known."""
+        is_recent = (self.step >= end - _CALIBRATION_STEPS) & (self.step < end)
+        return is_recent & ~(self.state.excluded | np.isnan(values))
 
     def calibrate(self, end: int) -> None:
         """Measure by how much each series' recent values, outbreaks apart, have outrun their laws."""
-        used = (self.step >= end - _CALIBRATION_STEPS) & (self.step < end)
-        used &= ~(self.excluded | np.isnan(self.score))
-        squares = np.minimum(self.score[used] ** 2, _LARGEST_SCORE**2)
+        used = self._recent(end, self.state.score)
+        squares = np.minimum(self.state.score[used] ** 2, _LARGEST_SCORE**2)
         total, count = (np.bincount(self.owner[used], w, len(self.batch)) for w in (squares, None))
         self.spread = np.sqrt(total / count.clip(1)).clip(1)
 
     def set_ceilings(self, end: int) -> None:
         """Find what lies far above each series' recent baseline, which its forecasts cannot raise."""
-        used = (self.step >= end - _CALIBRATION_STEPS) & (self.step < end)
-        used &= ~(self.excluded | np.isnan(self.values))
-        recent = pd.Series(self.values[used]).groupby(self.owner[used])
+        used = self._recent(end, self.state.values)
+        recent = pd.Series(self.state.values[used]).groupby(self.owner[used])
         ceiling = recent.mean() + _RECORD * (recent.max() - recent.mean()).clip(lower=1)
         ceiling = ceiling[recent.size() > _CALIBRATION_STEPS / 2]
         self.ceiling = ceiling.reindex(range(len(self.batch)), fill_value=np.inf).to_numpy()
@@ -183,13 +199,12 @@ class _Replay:
         return rows, quarters, np.array([self._scores(own).mean(axis=1) for own in quarters])
 
     def _scores(self, points: Array) -> Array:
-        return np.nan_to_num(self.score[points]).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        return np.nan_to_num(self.state.score[points]).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
 
     def snapshot(self) -> "_Replay":
         """Copy the replay, so that the copy can go on apart."""
         other = copy(self)
-        for name in (*self._STATE, "mean"):
-            setattr(other, name, getattr(self, name).copy())
+        other.state = deepcopy(self.state)
         return other
 
     def accept_new_levels(self, end: int, window: int, is_bounded: bool) -> Array:
@@ -200,14 +215,14 @@ class _Replay:
         accepted = np.zeros(len(self.batch), dtype=bool)
         for k in np.flatnonzero(signs):
             row = rows[k]
-            parts = [own[k][~np.isnan(self.score[own[k]])] for own in quarters]
+            parts = [own[k][~np.isnan(self.state.score[own[k]])] for own in quarters]
             points = np.arange(self.batch.start[row], quarters[-1][k, -1] + 1)
             typical = np.abs(scores[:, k].mean())
             cusum = np.cumsum((signs[k] * self._scores(points) - typical / 2)[::-1])
             old, new = np.split(points, [len(points) - 1 - cusum.argmax()])
-            spans = [*parts, new[~np.isnan(self.score[new])]]
-            seen = np.array([self.values[own].mean() for own in spans])
-            expected = np.array([self.fitted[own].mean() for own in spans])
+            spans = [*parts, new[~np.isnan(self.state.score[new])]]
+            seen = np.array([self.state.values[own].mean() for own in spans])
+            expected = np.array([self.state.fitted[own].mean() for own in spans])
             is_ratio = not facts.signed[row] and expected.min() > 0
             *shifts, overall = (seen - expected) / (expected if is_ratio else 1)
             sizes = signs[k] * np.array(shifts)
@@ -218,32 +233,38 @@ class _Replay:
                 # Too high a level hides outbreaks, so the lowest estimate is taken.
                 shift = min(np.median(shifts), shifts[-1], overall)
                 self._move(points, old, recent, shift, is_ratio)
-                moved = np.rint(self.values[old]) if facts.is_integer[row] else self.values[old]
-                self.values[old] = moved if facts.signed[row] else moved.clip(0)
-            self.excluded[recent] = False
-            self.score[points] = np.nan
+                moved = (
+                    np.rint(self.state.values[old])
+                    if facts.is_integer[row]
+                    else self.state.values[old]
+                )
+                self.state.values[old] = moved if facts.signed[row] else moved.clip(0)
+            self.state.excluded[recent] = False
+            self.state.score[points] = np.nan
             accepted[row] = True
         return accepted
 
     def _move(self, points: Array, old: Array, recent: Array, shift: float, is_ratio: bool) -> None:
         """Shift a series' forecasts, and give its ``old`` values the ``recent`` spread about them."""
-        errors = self.values[old] - self.fitted[old]
-        usual = errors[~(self.excluded[old] | np.isnan(errors))]
+        errors = self.state.values[old] - self.state.fitted[old]
+        usual = errors[~(self.state.excluded[old] | np.isnan(errors))]
         if len(usual) < 2:
             return
-        self.fitted[points] += shift * (self.fitted[points] if is_ratio else 1)
-        spread = np.std(self.values[recent] - self.fitted[recent]) / (usual.std() or np.inf)
+        self.state.fitted[points] += shift * (self.state.fitted[points] if is_ratio else 1)
+        spread = np.std(self.state.values[recent] - self.state.fitted[recent]) / (
+            usual.std() or np.inf
+        )
         if is_ratio:  # the variance of counts grows at most as the square of their mean
             spread = min(spread, max(1 + shift, np.sqrt(1 + shift)))
-        self.values[old] = self.fitted[old] + spread * errors
+        self.state.values[old] = self.state.fitted[old] + spread * errors
 
     def revert(self, former: "_Replay", accepted: Array, end: int, window: int) -> None:
         """Undo the ``accepted`` levels where the ``former`` replay fits the last quarter better."""
         rows, _, scores = self._quarters(end, window)
         is_over = np.abs(former._quarters(end, window)[2][-1]) < np.abs(scores[-1])
         points = np.isin(self.owner, rows[is_over & accepted[rows]])
-        for name in self._STATE:
-            getattr(self, name)[points] = getattr(former, name)[points]
+        for name, values in vars(former.state).items():
+            getattr(self.state, name)[points] = values[points]
 
 
 def monitor(
@@ -312,10 +333,9 @@ def monitor(
     warn_about_fit(ensemble, labels, "monitor fits them again as more values come")
     for number in range(_PAST_FITS):
         ensemble = replay.fit(first) if number else ensemble
-        replay.run(ensemble, origin, first, thresholds=False)
+        replay.run(ensemble, origin, first, report=False)
         replay.review(first)
         replay.calibrate(first)
-    reported = np.full(len(replay.values), np.nan)  # the p-values, which a reversion would replace
     now = first
     with progress(end - first, "Monitoring") as bar:
         while now < end:
@@ -327,24 +347,21 @@ def monitor(
             replay.set_ceilings(now)
             replay.run(replay.fit(now), now, later)
             replay.run_young(now, later)
-            is_new = (replay.step >= now) & (replay.step < later)
-            reported[is_new] = replay.pvalue[is_new]
             if accepted.any() and later < end:
-                former.run(former.fit(now, accepted), now, later, accepted, thresholds=False)
+                former.run(former.fit(now, accepted), now, later, accepted, report=False)
                 replay.revert(former, accepted, later, window)
             replay.review(later)
             bar.update(later - now)
             now = later
-    return _table(replay, panel, np.flatnonzero(replay.step >= first), reported)
+    return _table(replay, panel, np.flatnonzero(replay.step >= first))
 
 
-def _table(replay: _Replay, panel: Panel, points: Array, pvalues: Array) -> pd.DataFrame:
+def _table(replay: _Replay, panel: Panel, points: Array) -> pd.DataFrame:
     index = panel.calendar.times_at(replay.step[points])
     if not panel.is_single:
         labels = panel.labels[replay.owner[points]]
         ids = [labels.get_level_values(level) for level in range(labels.nlevels)]
         index = pd.MultiIndex.from_arrays([*ids, index])
     y = replay.batch.values[points]
-    threshold = replay.threshold[points]
-    columns = {"mean": replay.mean[points], "threshold": threshold, "pvalue": pvalues[points]}
-    return pd.DataFrame({"y": y, **columns, "alarm": y > threshold}, index)
+    columns = {name: values[points] for name, values in replay.report.items()}
+    return pd.DataFrame({"y": y, **columns, "alarm": y > columns["threshold"]}, index)
