@@ -56,7 +56,9 @@ def weekly(values):
 
 
 def quiet_weeks(name, n_series, seed):
-    """Seven years of one of the six designs, with a yearly season in place of its own."""
+    """Seven years of one of the six designs, with a yearly season in place of its own, or of growth."""
+    if name == "growing":
+        return weekly(counts("Poisson", 364, n_series, seed, np.exp(0.003 * np.arange(364))))
     if name != "seasonal":
         return weekly(counts(name, 364, n_series, seed))
     season = np.exp(0.8 * np.cos(2 * np.pi * np.arange(364) / 52.18))
@@ -66,7 +68,7 @@ def quiet_weeks(name, n_series, seed):
 def quiet_table(n_series, seed=50):
     """The share of weeks above the 99% threshold."""
     rows = {}
-    for name in DESIGNS:
+    for name in [*DESIGNS, "growing"]:
         Y = quiet_weeks(name, n_series, seed)
         rows[name] = {
             label: interventions.monitor(model, Y, Y.index[START])["alarm"].mean()

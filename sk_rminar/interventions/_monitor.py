@@ -26,6 +26,9 @@ _SUSPECT_RUN = 0.005  # as does one that ends a run with a smaller p-value,
 _OUTBREAK = 0.001  # and for good if its p-value, or that of a run that it is in, is below this
 _RUNS = (2, 3, 4)  # their lengths; a forecast that follows the cases hides a gradual outbreak
 _RECORD = 1.5  # times the recent peak's excess over the mean: a value beyond it is suspect too
+_YEARS = 5  # to either side, in which outbreaks at the same time of year are counted
+_LEAST_YEARS = 2  # of the others, with such an outbreak, that make it a seasonal epidemic
+_SEASON_REACH = 1 / 12  # of a year: by so much an epidemic may be early or late
 _YOUNG = (1, 2, 4, 8, 16)  # numbers of known values at which a new series is fitted at once
 _WINDOW = 26  # steps between fits, and that a new level must last: half a year of weeks,
 _WINDOW_SHARE = 0.05  # or this share of a long history
@@ -33,6 +36,9 @@ _SHIFT = 0.75  # the mean normal score, in each quarter of a window, that makes 
 _STEADY = 3.0  # the most by which the quarters' shifts may differ, as a factor; epidemics' do more
 _LARGEST_SCORE = 3.0  # so that no one value decides a mean of scores
 _CALIBRATION_STEPS = 104  # enough to measure their spread to within 7%
+_BIAS_STEPS = 52  # fewer, since the bias on a growing series grows too
+_CLEAR_BIAS = 2.0  # in standard errors; a smaller one would only widen steady series
+_USUAL_SCORE = 2.33  # that of a 99% threshold, where a bias is made up for exactly
 _PAST_FITS = 2  # that look for outbreaks before the start; the first is distorted by them
 _CASES_AT_ONCE = 50_000
 
@@ -46,6 +52,7 @@ class _State:
     score: Array
     pvalue: Array
     excluded: Array
+    outbreak: Array  # whether a review has ever found it clearly high
 
 
 class _Replay:
@@ -68,7 +75,7 @@ class _Replay:
         count = np.r_[0, np.cumsum(is_known)]
         self.is_young = is_known & np.isin(count[1:] - count[batch.start[self.owner]], _YOUNG)
         fitted, score, pvalue = np.full((3, size), np.nan)
-        self.state = _State(batch.values.copy(), fitted, score, pvalue, np.zeros(size, dtype=bool))
+        self.state = _State(batch.values.copy(), fitted, score, pvalue, *np.zeros((2, size), bool))
         self.spread = np.ones(len(batch))  # by series, of its recent scores
         self.ceiling = np.full(len(batch), np.inf)  # by series, what makes a clear record
         self.report = {name: np.full(size, np.nan) for name in ("mean", "threshold", "pvalue")}
@@ -161,13 +168,34 @@ class _Replay:
             self.run(self.fit(step + 1, rows), step + 1, end, rows)
 
     def review(self, end: int) -> None:
-        """Return lone, mild alarms to the baseline: without its own tail it would be too narrow."""
+        """Return lone, mild alarms and seasonal epidemics to the baseline.
+
+        Without its own tail it would be too narrow, and no model could learn the season.
+        """
         is_clear = (self.state.pvalue < _OUTBREAK) | (self.step == end - 1)
         points = np.flatnonzero((self.step < end) & (self.state.pvalue < 0.5))
         for length in _RUNS:
             last = points[self._run_pvalues(points, length) < _OUTBREAK]
             is_clear[last[:, None] - np.arange(length)] = True
         self.state.excluded &= is_clear
+        self.state.outbreak |= self.state.excluded
+        points = np.flatnonzero(self.state.excluded)
+        self.state.excluded[points] = ~self._in_season(points, end)
+
+    def _in_season(self, points: Array, end: int) -> Array:
+        """Flag the points at whose time of year half of the other years so far had an outbreak."""
+        year = max(self.batch.context.calendar.seasons(), default=0)
+        if not year:
+            return np.zeros(len(points), dtype=bool)
+        owner = self.owner[points, None]
+        start = self.batch.start[owner]
+        stop = start + (end - self.batch.first_step).clip(0, self.batch.length)[owner]
+        others = points[:, None] + np.rint(year * np.r_[-_YEARS:0, 1 : _YEARS + 1]).astype(int)
+        reach = round(year * _SEASON_REACH)
+        count = np.r_[0, np.cumsum(self.state.outbreak)]
+        high, low = (count[(others + shift).clip(start, stop)] for shift in (reach + 1, -reach))
+        n_years = ((others >= start) & (others < stop)).sum(axis=1)
+        return (high > low).sum(axis=1) >= np.maximum(_LEAST_YEARS, n_years / 2)
 
     def _recent(self, end: int, values: Array) -> Array:
         """Flag the last points of the baseline before this step, where these values are known."""
@@ -177,9 +205,13 @@ class _Replay:
     def calibrate(self, end: int) -> None:
         """Measure by how much each series' recent values, outbreaks apart, have outrun their laws."""
         used = self._recent(end, self.state.score)
-        squares = np.minimum(self.state.score[used] ** 2, _LARGEST_SCORE**2)
-        total, count = (np.bincount(self.owner[used], w, len(self.batch)) for w in (squares, None))
-        self.spread = np.sqrt(total / count.clip(1)).clip(1)
+        scores = pd.Series(self._scores(used), self.owner[used])
+        # A forecast that lags behind growth moves the whole tail, which the scores' size understates.
+        latest = scores[self.step[used] >= end - _BIAS_STEPS].groupby(level=0)
+        bias = latest.mean().where(latest.mean() > _CLEAR_BIAS * latest.sem())
+        shifted = scores.groupby(level=0).std(ddof=0) + bias / _USUAL_SCORE
+        spread = np.sqrt((scores**2).groupby(level=0).mean()).clip(lower=shifted)
+        self.spread = np.fmax(spread.reindex(range(len(self.batch))).to_numpy(), 1)
 
     def set_ceilings(self, end: int) -> None:
         """Find what lies far above each series' recent baseline, which its forecasts cannot raise."""
@@ -275,9 +307,10 @@ def monitor(
     The forecaster's model is fitted to the values before ``start``, and again every 26 steps, or
     less often in a long history. A new series is fitted each time that its values double, and is
     tested from its second. Outbreaks are kept out of the baseline: those before ``start``, those
-    that it flags, clear records and runs of high values, so a long or gradual one keeps alarming. A level
-    that has been steady from one fit to the next is accepted as the new normal, and is dropped if
-    the old one is back by the fit after. No row depends on a later value.
+    that it flags, clear records and runs of high values, so a long or gradual one keeps alarming.
+    Epidemics that come at the same time of most years stay in it, if ``y`` has dates. A level that has
+    been steady from one fit to the next is accepted as the new normal, and is dropped if the old one
+    is back by the fit after. No row depends on a later value.
 
     Parameters
     ----------

@@ -30,7 +30,7 @@ def raised(first, end, size=3.0, length=240):
     return np.where((np.arange(length) >= first) & (np.arange(length) < end), size, 1.0)
 
 
-@pytest.mark.parametrize("name", ["overdispersed", "sparse", "seasonal", "drifting"])
+@pytest.mark.parametrize("name", ["overdispersed", "sparse", "seasonal", "drifting", "growing"])
 @pytest.mark.filterwarnings("ignore:In .* of 30 series")
 def test_quiet_weeks_seldom_alarm_and_the_columns_agree(name):
     Y = quiet_weeks(name, 30, 0)
@@ -102,6 +102,16 @@ def test_a_gradual_outbreak_does_not_carry_its_threshold_along(model):
     rise = [1, 5, 11, 11, 11, 24, 27, 49, 88, 106, 138, 165]
     y = pd.Series(np.r_[rng.poisson(epidemics), rng.poisson(0.6, 132), rise])
     assert monitor(model, y, 260)["alarm"].iloc[-4:].all()
+
+
+def test_yearly_epidemics_are_usual_in_their_season_alone():
+    peaks = 52.18 * np.arange(7) + np.random.default_rng(0).normal(8, 2, 7)
+    sizes = [20, 40, 90, 40, 100, 80, 120]
+    waves = np.exp(-(((np.arange(364)[:, None] - peaks) / 5) ** 2)) @ sizes
+    y = weeks((0.5 + waves + 40 * (np.arange(364) == 345)) / 30, 1, 364)[0]
+    found = monitor(DirectRMINARForecaster(), y, y.index[260])
+    assert found["alarm"].iloc[85] and found["alarm"].sum() <= 3
+    assert 0.7 < found["mean"].sum() / waves[260:].sum() < 1.4
 
 
 def test_a_series_that_starts_late_is_tested_from_its_second_value():
