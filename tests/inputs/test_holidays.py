@@ -11,7 +11,15 @@ from sktime.forecasting.compose import TransformedTargetForecaster
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import SingleWindowSplitter
 
-from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, RMINARForecaster, load, save
+from sk_rminar import (
+    AutoRMINARForecaster,
+    DirectRMINARForecaster,
+    INGARCHForecaster,
+    RMINARForecaster,
+    VectorRMINARForecaster,
+    load,
+    save,
+)
 from sk_rminar._spec.effects import holiday_lists
 
 DAYS = pd.date_range("2019-01-01", "2024-12-31")
@@ -104,6 +112,17 @@ def test_a_pipeline_and_a_grid_search_keep_the_years_that_a_calendar_has_yet_to_
     )
     for model in (pipeline, search):
         assert model.clone().fit(y).predict([2]).iloc[0] == pytest.approx(10, rel=0.3)
+
+
+@pytest.mark.parametrize("cls", [RMINARForecaster, INGARCHForecaster, VectorRMINARForecaster])
+@pytest.mark.parametrize(
+    ("combine", "factor"), [(np.minimum, 0.5), (np.minimum, 0.1), (np.multiply, 0.5)]
+)
+def test_a_holiday_on_a_quiet_sunday_counts_as_the_past_ones_did(cls, combine, factor):
+    holiday = np.where(DAYS.isin(pd.to_datetime(list(US))), factor, 1.0)
+    mean = pd.Series(1000 * combine(holiday, np.where(DAYS.dayofweek >= 5, 0.5, 1.0)), DAYS)
+    model = cls(sp=7, holidays="US").fit(counts(mean)[:"2022-12-18"])
+    assert_allclose(model.predict([7, 8]), mean["2022-12-25":"2022-12-26"], rtol=0.12)
 
 
 @BOTH

@@ -20,6 +20,7 @@ from sk_rminar._models.recursive.fitting.zeros import MOST_SHARE
 from sk_rminar._models.recursive.member import CandidateScore, Choice, RecursiveMember
 from sk_rminar._spec.dynamics import OPERATORS, Dynamics
 from sk_rminar._spec.effects import EFFECTS, CalendarEffect
+from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.effects.regressors import Regressors
 from sk_rminar._spec.effects.season import Season, check_period
 from sk_rminar._spec.effects.weekend import Weekend
@@ -51,6 +52,8 @@ def _check_effect(effect: Any) -> None:
     if isinstance(effect, Season | Weekend):
         period = check_period(effect.period if isinstance(effect, Season) else effect.day)
         check_range("the number of harmonics", effect.harmonics, 1, min(MAX_TERMS, period) // 2)
+    if isinstance(effect, Holidays) and effect.shares:
+        require(len(effect.shares) == 7 * (len(effect.named) + 1), "a holiday lacks its shares")
 
 
 def table_records() -> list[Record]:

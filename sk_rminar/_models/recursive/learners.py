@@ -144,6 +144,11 @@ class LocalLearner(Learner):
     def check_options(self) -> None:
         self.recipe.check()
 
+    def pools(self, n_series: int) -> bool:
+        """How holidays overlap with a weekly season is read from all the series."""
+        options = self.recipe.options
+        return options.get("holidays") is not None and not np.array_equal(options.get("sp", 1), 1)
+
     def fit(self, state: None, batch: Batch) -> Ensemble:
         return ensemble_of(self.recipe.build_for(batch), batch, self.n_jobs)
 

@@ -25,6 +25,7 @@ from sk_rminar._models.vector.shocks import shock_loadings
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._models.vector.stages import Iterate, Stages
 from sk_rminar._models.vector.variance_components import estimate_precision
+from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.families import Options
 
@@ -229,6 +230,8 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
     uses that as their prior.
     """
     spec, active = build_spec(options, batch.context, counts)
+    effects = (own.adapted(batch) if isinstance(own, Holidays) else own for own in spec.effects)
+    spec = replace(spec, effects=tuple(effects))
     grid = AlignedBatch.of(batch, spec)
     ml = options["method"] != "4swls" and spec.variance_name == "negbin"
     ml = ml and bool(stats.is_integer.all())

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch, Context
+from sk_rminar._data.batch import Batch, Context, series_stats
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._data.time.grids import weekday
 from sk_rminar._spec.effects.base import CalendarEffect, Prior, panel_mean
 from sk_rminar._spec.effects.holiday_lists import WEEKEND, read_holidays, years_around
+from sk_rminar._spec.effects.overlap import holiday_shares
+from sk_rminar._spec.effects.season import read_seasons
 from sk_rminar._warnings import warn
 
 _SIDES = {"holiday": 0, "before_holiday": -1, "after_holiday": 1}  # days from the holiday
@@ -26,6 +29,7 @@ _COMMON_PRECISION = 0.25
 _OWN_PRECISION = 1.0
 _MOST_OWN_PRECISION = 1 / 0.15**2
 _POOLED_PRECISION = 4.0
+_CLOSED = 0.01  # of the mean: a day without any count has this much, so that it has a logarithm
 _YEAR = 364  # days after which a date has come round again, on the same weekday
 _USUAL_WEEKS = 9  # whose median a week is compared with
 _CLEARLY = 10.0  # in squared t-statistics: by how much the other reading of a week's date must win
@@ -35,6 +39,13 @@ def count_days(days: Array, spans: tuple[Array, Array], shift: int = 0) -> Array
     """By step, how many of these increasing days it covers, if it lies ``shift`` days later."""
     first, last = (span.astype(np.int64) + shift for span in spans)
     return np.searchsorted(days, last, "right") - np.searchsorted(days, first)
+
+
+def _has_weekly_season(options: Mapping[str, Any], calendar: Calendar) -> bool:
+    lengths = [0, *(round(period) for period, _ in read_seasons(options, calendar))]
+    is_natural = np.isin(lengths, [0, *calendar.seasons()])
+    spans = calendar.spans(calendar.anchor_step + np.array(lengths)[is_natural])
+    return spans is not None and np.timedelta64(7, "D") in spans[0] - spans[0][0]
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,7 @@ class Holidays(CalendarEffect):
     daily: bool = True  # steps of a day or less, so the days on either side are steps of their own
     hourly: bool = False  # steps of a few hours or less
     shift: int = 0  # days by which weeks lie later than the calendar takes them to
+    shares: tuple[float, ...] = ()  # the ``holiday_shares``, flat; none without a weekly season
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], context: Context) -> list[Self]:
@@ -68,6 +80,7 @@ class Holidays(CalendarEffect):
         labels = tuple(pd.Index(named, dtype=object).get_indexer(found.names).tolist())
         workdays = found.workdays if daily else ()
         days = tuple(found.days.tolist())
+        has_week = daily and _has_weekly_season(options, calendar)
         return [
             cls(
                 days,
@@ -79,12 +92,16 @@ class Holidays(CalendarEffect):
                 found.around,
                 daily,
                 hourly,
+                shares=(1.0,) * (7 * (len(named) + 1) * has_week),
             )
         ]
 
     def adapted(self, batch: Batch) -> Self:
-        """On weekly data, find out whether a date starts or ends its week."""
+        """Find how holidays overlap with weekdays, or on weekly data whether a date starts its week."""
         calendar = batch.context.calendar
+        if self.shares:
+            shares = holiday_shares(self._daily_means(batch), self._by_name)
+            return replace(self, shares=tuple(shares.ravel().tolist()))
         if self.daily or not isinstance(calendar.anchor, pd.DatetimeIndex):
             return self
         steps, values = panel_mean(batch)
@@ -102,6 +119,18 @@ class Holidays(CalendarEffect):
         opens = calendar.times(steps[:1])[0].date() == spans[0][0].item()
         other = -6 if opens else 6
         return replace(self, shift=other) if explained(other) > explained(0) + _CLEARLY else self
+
+    def _daily_means(self, batch: Batch) -> pd.Series:
+        """By day, the panel's mean in working hours: its logarithm, unless the data are signed."""
+        calendar = batch.context.calendar
+        steps, values = panel_mean(batch)
+        by_step = pd.Series(values, self.spans(calendar, steps)[0].astype(np.int64))
+        if self.hourly:
+            by_step = by_step[np.isin(calendar.times(steps).hour, _WORKING_HOURS)]
+        by_day = np.sinh(by_step.groupby(level=0).mean())
+        if series_stats(batch).signed.any():
+            return by_day
+        return np.log((1 + by_day).clip(lower=_CLOSED))
 
     def check_horizon(self, calendar: Calendar, step: int) -> None:
         """Warn if, at its own pace or by its last year, the list should have had another date by this step."""
@@ -176,9 +205,16 @@ class Holidays(CalendarEffect):
         return list(self.days_by_column(self._sides).values())
 
     def columns(self, calendar: Calendar, steps: Array) -> Array:
-        """The days of each kind that a step covers."""
+        """The days of each kind that a step covers, less what a holiday's weekday stands for."""
         spans = self.spans(calendar, steps)
         counts = np.array([count_days(own, spans, self.shift) for own in self._column_days], float)
+        if self.shares:
+            day = spans[0].astype(np.int64)
+            shares = np.reshape(self.shares, (-1, 7))[:, weekday(day)]
+            falls = np.array([np.isin(day, own) for own in self._by_name])
+            own_rows = len(self._sides) + np.arange(len(self.named))
+            counts[0] *= (shares * falls).max(axis=0)
+            counts[own_rows] *= shares[:-1]
         if self.hourly:
             working = np.isin(calendar.times(steps).hour, _WORKING_HOURS)
             counts = np.vstack([counts * working, counts[: len(self._sides)] * ~working])
