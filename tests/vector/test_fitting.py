@@ -293,6 +293,20 @@ def test_hhh4_on_districts(name, log_likelihood, digit, radius):
     assert_allclose(model.implied_moments()["mean_radius"], radius, rtol=1e-3)
 
 
+def test_the_defaults_take_the_best_of_their_candidates_on_measles():
+    data = districts("measlesWeserEms")
+    y = data.y.set_axis(pd.date_range("2001-01-01", periods=104, freq="W-MON"))
+    model = VectorRMINARForecaster(1, data.adjacent, exposure=data.population)
+    plain, negbin, free = (
+        model.clone().set_params(sp=1, variance=name).fit(y) for name in ("auto", "negbin", "free")
+    )
+    assert plain.aic_ == negbin.aic_ < free.aic_
+    assert model.fit(y).bic_ < plain.bic_ - 10 and "season_cos1" in model.params_
+    row = model.summary().table.loc["spread", "lag1"]
+    assert row[["2.5%", "97.5%"]].isna().all()
+    assert_allclose(row[["min", "max"]], model.params_["lag1"].agg(["min", "max"]))
+
+
 def test_hhh4s_scores_on_measles():
     data = districts("measlesWeserEms")
     found = surveillance.scores(surveillance.as_hhh4(data), data.y, data.study.n_train)

@@ -20,7 +20,7 @@ from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.options import build_spec, check_options, is_by_series
 from sk_rminar._models.vector.predictive import forecast_jointly
-from sk_rminar._models.vector.selection import with_effects, with_variance
+from sk_rminar._models.vector.selection import best_fit, screen_effects
 from sk_rminar._models.vector.spec import structure_of
 from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._spec.effects.regressors import Regressors
@@ -117,18 +117,16 @@ class VectorLearner(Learner):
             )
         all_counts = (stats.is_integer & ~signed).all()
         counts = options["support"] in ("auto", "counts") and bool(all_counts)
-        options = with_effects(options, batch, counts)
-        spec = build_spec(options, batch.context, counts)[0]
+        candidates = screen_effects(options, batch, counts)
+        spec = build_spec(candidates[0], batch.context, counts)[0]
         is_integer = stats.is_integer & (options["support"] != "real")
         columns = [effect.columns for effect in spec.effects]
         non_negative = np.full(len(batch), spec.non_negative)
         found = find_outliers(batch, non_negative, is_integer, columns, self.n_jobs)
         clean = without_outliers(batch, found) if len(found.window) else batch
-        clean_stats = series_stats(clean)._replace(is_integer=is_integer)
-        options = with_variance(options, clean, clean_stats, counts)
-        fit = robust = estimate(options, batch, stats, counts)
-        if clean is not batch:
-            robust = estimate(options, clean, clean_stats, counts)
+        clean_stats = series_stats(clean)._replace(is_integer=stats.is_integer)
+        options, robust = best_fit(candidates, clean, clean_stats, counts)
+        fit = robust if clean is batch else estimate(options, batch, stats, counts)
         if counts and options["variance"] == "free" and is_explosive(robust):
             other = estimate({**options, "variance": "level"}, clean, clean_stats, counts)
             robust = _less_explosive(robust, other)

@@ -1,5 +1,8 @@
 """What the data decide where the options leave it open: seasons, a trend and the variance."""
 
+from operator import attrgetter
+from typing import NamedTuple
+
 import numpy as np
 
 from sk_rminar._common import Array
@@ -7,6 +10,7 @@ from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._models.recursive.forecasting.explanation import columns_titled
 from sk_rminar._models.vector.equations import lagged, moving_averages
 from sk_rminar._models.vector.estimation import estimate
+from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import AlignedBatch, known_mean
 from sk_rminar._models.vector.inference import VectorInference
 from sk_rminar._models.vector.options import build_spec
@@ -21,7 +25,16 @@ _RIDGE = 1e-9  # on a unit diagonal, so that a constant or repeated column expla
 # or a persistent level looks like one.
 _TREND_STEPS = 100
 _TREND_CYCLES = 3
-_ROUGH = {"tol": 0.03, "max_iter": 2}  # a likelihood is flat near its maximum
+_DOUBT = 2.0  # a smaller difference in BIC is hardly evidence, so the model's own fit decides
+
+
+class _Candidate(NamedTuple):
+    """One choice of the open options, with its fit and that fit's criteria."""
+
+    options: Options
+    fit: VectorFit
+    aic: float = 0.0
+    bic: float = 0.0
 
 
 def _gains(values: Array, controls: list[Array], columns: Array) -> Array:
@@ -69,13 +82,14 @@ def _screened(spec: VectorSpec, grid: AlignedBatch) -> tuple[Array, list[Array]]
     ]
 
 
-def with_effects(options: Options, batch: Batch, counts: bool) -> Options:
+def _with_effects(
+    options: Options, spec: VectorSpec, grid: AlignedBatch, doubt: float
+) -> tuple[Options, bool]:
     """Choose each season's harmonics and then a trend, by regressions on the series' own past.
 
-    Left out, what series share is read as spread between them. A named season keeps a harmonic.
+    Left out, what series share is read as spread between them. A named season keeps a harmonic,
+    and so does one that is rejected by less than ``doubt``. Also returns whether any was.
     """
-    spec = build_spec(options, batch.context, counts)[0]
-    grid = AlignedBatch.of(batch, spec)
     values, controls = _screened(spec, grid)
     n_controls = len(controls)
     length = values.shape[1]
@@ -83,6 +97,7 @@ def with_effects(options: Options, batch: Batch, counts: bool) -> Options:
     periods = read_periods(options["sp"], grid.calendar)
     least = int(not isinstance(options["sp"], str))
     chosen = dict.fromkeys(periods, least)
+    in_doubt = False
     for season in spec.effects:
         if isinstance(season, Season) and season.min_length <= length:
             columns = season.columns(grid.calendar, grid.first + np.arange(length))
@@ -90,7 +105,11 @@ def with_effects(options: Options, batch: Batch, counts: bool) -> Options:
                 # Only a second cycle can show that a sharp peak returns.
                 most = season.harmonics if length >= 2 * season.period else 1
                 sizes = np.searchsorted(season.orders, np.arange(least, most + 1), "right")
-                best = int(_gains(values, [*controls, line], columns)[sizes].argmax())
+                gains = _gains(values, [*controls, line], columns)[sizes]
+                best = int(gains.argmax())
+                if least + best == 0 and (gains[1:2] > -doubt).any():
+                    best = 1
+                    in_doubt = True
                 chosen[season.period] = least + best
                 columns = columns[: sizes[best]]
             controls.append(columns)
@@ -104,18 +123,38 @@ def with_effects(options: Options, batch: Batch, counts: bool) -> Options:
         and is_seasonal
         and _gains(values, controls, line)[1] > 0
     ):
-        return {**options, "trend": "linear", "trend_stops": True}
-    return options
+        options = {**options, "trend": "linear", "trend_stops": True}
+    return options, in_doubt
 
 
-def with_variance(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -> Options:
-    """Choose between a negative binomial law and random coefficients, by the AIC of rough fits."""
+def screen_effects(options: Options, batch: Batch, counts: bool) -> list[Options]:
+    """The options with seasons and a trend chosen; if a season is in doubt, without it and with it."""
+    spec = build_spec(options, batch.context, counts)[0]
+    grid = AlignedBatch.of(batch, spec)
+    lenient, in_doubt = _with_effects(options, spec, grid, _DOUBT)
+    return [_with_effects(options, spec, grid, 0.0)[0], lenient] if in_doubt else [lenient]
 
-    def aic(variance: str) -> float:
-        rough = {**options, **_ROUGH, "variance": variance, "parameter_uncertainty": False}
-        fit = estimate(rough, batch, stats, counts)
-        return np.nan_to_num(VectorInference(fit, batch).criteria["aic"], nan=np.inf)
 
-    if options["variance"] != "auto":
-        return options
-    return {**options, "variance": min(("negbin", "free"), key=aic) if counts else "free"}
+def best_fit(
+    candidates: list[Options], batch: Batch, stats: SeriesStats, counts: bool
+) -> tuple[Options, VectorFit]:
+    """Fit the candidates: AIC chooses the variance of each, and BIC chooses among them.
+
+    The fits are whole ones. Rough ones have other priors, and can rank the other way.
+    """
+    variances = [candidates[0]["variance"]]
+    if variances == ["auto"]:
+        variances = ["negbin", "free"] if counts else ["free"]
+
+    def fitted(options: Options) -> _Candidate:
+        fit = estimate(options, batch, stats, counts)
+        if len(candidates) == len(variances) == 1:
+            return _Candidate(options, fit)
+        score = VectorInference(fit, batch).criteria
+        return _Candidate(options, fit, *np.nan_to_num([score["aic"], score["bic"]], nan=np.inf))
+
+    by_effects = (
+        min((fitted({**own, "variance": name}) for name in variances), key=attrgetter("aic"))
+        for own in candidates
+    )
+    return min(by_effects, key=attrgetter("bic"))[:2]

@@ -41,6 +41,7 @@ def _panel_table(inference: VectorInference, errors: Array, labels: pd.Index) ->
         table = series_table(inference, errors, row, labels, 0.95)
         parts["all", spec.names[k].replace("[0]", "")] = table.iloc[active[row, :k].sum()]
     own = active & ~shared
+    columns = _COLUMNS
     if own.sum() <= _LISTED_ROWS:
         for row in np.flatnonzero(own.any(axis=1)).tolist():
             table = series_table(inference, errors, row, labels, 0.95)[own[row, active[row]]]
@@ -51,9 +52,10 @@ def _panel_table(inference: VectorInference, errors: Array, labels: pd.Index) ->
         if spec.links.network is None:
             kinds = kinds.str.replace("[0]", "").str.replace(r"\[\d+\]", "_others", regex=True)
         for kind in kinds[own.any(axis=0)].unique():
-            low, middle, high = np.quantile(values[own & (kinds == kind)], [0.025, 0.5, 0.975])
-            parts["spread", kind] = pd.Series({"estimate": middle, "lower": low, "upper": high})
-    return pd.DataFrame(parts, index=_COLUMNS).T
+            low, middle, high = np.quantile(values[own & (kinds == kind)], [0, 0.5, 1])
+            parts["spread", kind] = pd.Series({"estimate": middle, "min": low, "max": high})
+        columns = [*_COLUMNS, "min", "max"]
+    return pd.DataFrame(parts, index=columns).T
 
 
 def summarise(
@@ -89,8 +91,8 @@ def summarise(
     spread = np.array([row is None and name[0] == "spread" for name in table.index], dtype=bool)
     if spread.any():
         notes.append(
-            "Rows marked 'spread' give the median and the central 95% of the series' own estimates. "
-            "summary(series) shows one series."
+            "Rows marked 'spread' give the median and the range of the series' own estimates, which is "
+            "no confidence interval. summary(series) has those of one series."
         )
     if table["std err"][~spread].isna().any():
         notes.append(
