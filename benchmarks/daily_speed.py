@@ -24,15 +24,17 @@ from benchmarks.panel_speed import HORIZON, as_long, catalogue, ours, peak_memor
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, panel
 
 LENGTH = 1_941
+RETAIL_LENGTH = 371
 FEW = 6_000
 ALL = 30_490
 TURNS = 50  # weeks, at most, by which a copy with inputs is turned
+N_PATHS = 200  # for the totals
 COVERAGES = [20, 40, 60, 80]
 INPUTS = {"price": np.float32, "snap": np.int8, "event": np.int8}
 
 
-def sales(folder, n, length=LENGTH):
-    items = pd.read_csv(folder / "panels" / "m5_tiny.csv.gz", index_col=0)
+def sales(folder, n, length=LENGTH, name="m5_tiny"):
+    items = pd.read_csv(folder / "panels" / f"{name}.csv.gz", index_col=0)
     items = [
         np.resize(own[: len(own) // 7 * 7], length) for own in (items[c].dropna() for c in items)
     ]
@@ -112,14 +114,21 @@ def auto(folder, scale):
 
     n = scaled(1_000, scale)
     few = scaled(30, scale)
-    frame = sales(folder, n)
-    ets = partial(peer, AutoETS(7), frame[: few * LENGTH], level=COVERAGES)
-    seconds = race(1, False, ours=partial(automatic, frame), ets=ets, trees=partial(boosted, frame))
-    work = f"{n:,} real series"
-    races = [
-        (work, seconds["ours"], f"`AutoETS`, timed on {few} series", seconds["ets"] * n / few),
-        (work, seconds["ours"], "LightGBM through mlforecast", seconds["trees"]),
-    ]
+    frames = {
+        "M5 items": sales(folder, n),
+        "online_retail items": sales(folder, n, RETAIL_LENGTH, "online_retail"),
+        "simulated RMINAR series": catalogue(n, LENGTH),
+    }
+    races = []
+    for name, frame in frames.items():
+        ets = partial(peer, AutoETS(7), frame[frame["unique_id"] < few], level=COVERAGES)
+        trees = partial(boosted, frame)
+        seconds = race(1, False, ours=partial(automatic, frame), ets=ets, trees=trees)
+        work = f"{n:,} {name} of {len(frame) // n:,} days"
+        races += [
+            (work, seconds["ours"], f"`AutoETS`, timed on {few} series", seconds["ets"] * n / few),
+            (work, seconds["ours"], "LightGBM through mlforecast", seconds["trees"]),
+        ]
     print_races("The automatic forecaster, with nine quantiles", races)
 
 
@@ -179,18 +188,46 @@ def threads(folder, scale):
     print_races(f"Nine quantiles of {n:,} real series, on two threads", races)
 
 
+def whole_job(kind, frame, plan, horizon, n_groups):
+    """Fit a catalogue, forecast it, explain that, and total it by group and week."""
+    model = panel.PanelForecaster(kind()).fit(frame)
+    groups = pd.DataFrame({"unique_id": frame["unique_id"].unique()})
+    groups["group"] = groups["unique_id"] % n_groups
+    model.predict(horizon, LEVELS, X_future=plan)
+    model.explain(horizon, X_future=plan)
+    model.aggregate(groups, horizon, LEVELS, plan, n_paths=N_PATHS, freq="W")
+
+
+def promoted(folder, n, length, horizon, n_regressors):
+    """``(history, plan)``: real sales with flags, each of which adds half the mean on a day in ten."""
+    rng = np.random.default_rng(0)
+    frame = sales(folder, n, length + horizon)
+    flags = pd.DataFrame(rng.random((len(frame), n_regressors)) < 0.1).add_prefix("flag")
+    mean = frame.groupby("unique_id")["y"].transform("mean")
+    frame = frame.assign(y=frame["y"] + rng.poisson(mean * flags.sum(axis=1) / 2)).join(flags)
+    is_past = frame["ds"] < frame["ds"][length]
+    return frame[is_past], frame[~is_past].drop(columns="y")
+
+
 def growth(folder, scale):
-    base = np.array([scaled(500, scale), 400, HORIZON])
-    rows = {"Series": {}, "Length": {}, "Horizon": {}}
+    base = {
+        "Series": scaled(200, scale),
+        "Length": 300,
+        "Horizon": 14,
+        "Regressors": 2,
+        "Groups": scaled(20, scale),
+    }
+    rows = {name: {} for name in base}
     for name, kind in {"Direct": DirectRMINARForecaster, "Automatic": AutoRMINARForecaster}.items():
         costs = []
-        for n, length, horizon in [base, *(base * (1 + 9 * np.eye(3, dtype=int)))]:
-            run = partial(automatic, sales(folder, n, length), horizon, kind)
-            costs.append([race(1, False, run=run)["run"], peak_memory(run)])
+        for sizes in [base, *(base | {key: 10 * size} for key, size in base.items())]:
+            *shape, n_groups = sizes.values()
+            run = partial(whole_job, kind, *promoted(folder, *shape), sizes["Horizon"], n_groups)
+            costs.append([race(1, not costs, run=run)["run"], peak_memory(run)])
         for row, ratios in zip(rows.values(), np.divide(costs[1:], costs[0]), strict=True):
             row[f"{name}: time"], row[f"{name}: memory"] = ratios
-    title = "Cost over that of {:,} series of {} days, {} days ahead".format(*base)
-    print_rows(title, rows, "Ten times the", "{:.1f}")
+    title = "Cost over that of {:,} series of {} days, {} days ahead, {} regressors and {} groups"
+    print_rows(title.format(*base.values()), rows, "Ten times the", "{:.1f}")
 
 
 def main():

@@ -80,7 +80,7 @@ class FittedPanel:
 
     def with_caches(self, n_jobs: int | None, backend: Backend = LOCAL) -> Self:
         """Make the fit ready to be kept, and so to forecast and be updated many times."""
-        parts = backend.map(_with_cache, self.parts, n_parts=len(self.parts), n_jobs=n_jobs)
+        parts = backend.map(Part.with_cache, self.parts, n_parts=len(self.parts), n_jobs=n_jobs)
         parts = list(backend.persist(*parts))
         backend.compute(*backend.map(bool, parts))  # so that a failure shows now
         return replace(self, parts=parts)
@@ -144,8 +144,3 @@ def _partial_sums(part: Part) -> SharedSums:
 def _apply_sums(part: Part, old: Part | None, sums: SharedSums) -> Part:
     before = None if old is None else old.panel.batch
     return replace(part, ensemble=part.ensemble.apply_sums(before, part.panel.batch, sums))
-
-
-def _with_cache(part: Part, n_parts: int, n_jobs: int | None) -> Part:
-    batch = part.panel.batch
-    return replace(part, ensemble=part.ensemble.map(lambda m: m.with_cache(batch, n_parts, n_jobs)))

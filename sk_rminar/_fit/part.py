@@ -1,9 +1,9 @@
 """Some series of a panel, in memory, with their fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,12 @@ class Part:
         return self.ensemble.forecast(
             Request.from_ends(self.panel.batch, steps, future, self.seed, n_jobs)
         )
+
+    def with_cache(self, n_parts: int, n_jobs: int | None) -> Self:
+        """Precompute what forecasts reuse, if a panel of so many such parts can afford it."""
+        batch = self.panel.batch
+        ensemble = self.ensemble.map(lambda member: member.with_cache(batch, n_parts, n_jobs))
+        return replace(self, ensemble=ensemble)
 
     def position(self, series: Any) -> int:
         """The row of the series with this label, which a lone series does not need."""

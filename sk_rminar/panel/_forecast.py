@@ -101,6 +101,8 @@ def _with_neighbours(history: History, config: PanelConfig) -> History:
 
 
 def _forecast_part(part: Part, plan: Plan, query: Query, explain: bool) -> pd.DataFrame | None:
+    if sum(member.weight.any() for member in part.ensemble.members) > 1:
+        part = part.with_cache(1, query.config.reader.n_jobs)  # the members are compared first
     forecast = PartForecast.of(part, query, live_series(part, query), plan)
     if forecast is None:
         return None

@@ -42,9 +42,8 @@ class GuardedMember(RecursiveMember):
 
     def credibility(self, request: Request, ensemble: Ensemble) -> Array:
         """Falls with the gap between the two means, with any excess of its spread, and any lack of zeros."""
-        if (
-            request.max_paths
-        ):  # rough forecasts come from many origins, and this would be most of their cost
+        # Rough forecasts come from many origins, and this would be most of their cost.
+        if request.max_paths:
             return np.ones(len(request))
         request = replace(request, steps=np.tile(_STEPS, (len(request), 1)))
         recursive = Ensemble([RecursiveMember(self.rows, self.fit, robust=self.robust)])

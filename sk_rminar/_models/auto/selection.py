@@ -226,15 +226,17 @@ class SelectionLearner(Learner):
         params["tol"] = _OPENING_TOL
         if self.pools(len(sample)):
             params |= {"pooling": self.pooling if self._must_pool else "partial", "max_iter": 1}
-        untried = CandidateScore(params, 0.0, 0, len(sample))
-        return self.selection_of(sample, Choice(params, (untried,)))
+        return self._untried(sample, params)
+
+    def _untried(self, sample: Batch, params: Candidate) -> Selection:
+        score = CandidateScore(params, 0.0, 0, len(sample))
+        return self.selection_of(sample, Choice(params, (score,)))
 
     def stand_in(self, sample: Batch) -> Selection:
         """A model that has no weight and is only described. In a large panel it is not worth any lags."""
         if len(sample) < POOL_SAMPLE or self._must_pool:
             return self.opening(sample, nested=False)
-        params = self.space.fallback | {"tol": _OPENING_TOL, "max_iter": 1}
-        return Selection(None, Choice(params, (CandidateScore(params, 0.0, 0, len(sample)),)))
+        return self._untried(sample, self.space.fallback | {"tol": _OPENING_TOL, "max_iter": 1})
 
     def _better_apart(self, sample: Batch, pooled: Candidate) -> bool:
         """Whether each series' own choice of model clearly beats the pooled one.

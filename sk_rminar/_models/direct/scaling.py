@@ -61,6 +61,8 @@ class Scaling:
     ) -> Self:
         """With the usual factor and the unit of these series."""
         scaling = cls(signed, exposure, inputs, np.ones(len(batch)), _units(batch))
+        if not scaling.has_factor:
+            return scaling
         total, n = scaling.informative_sums(batch, n_jobs)
         return replace(scaling, usual=np.where(n > 0, total, 1.0) / np.maximum(n, 1))
 
