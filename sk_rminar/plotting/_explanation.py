@@ -138,8 +138,7 @@ def plot_explanation(
         frameon=False,
         fontsize=9,
     )
-    for text, label in zip(
-        key.get_texts(), labels, strict=True
-    ):  # a name is text, whatever it holds
+    # A name is text, whatever it holds.
+    for text, label in zip(key.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
     return ax

@@ -103,9 +103,8 @@ def _write_offset(offset: Any) -> Fields:
         raise Unstorable(f"the offset {offset!r}")
     common = {"kind": kind, "n": int(offset.n), "normalize": bool(offset.normalize)}
     fields: Fields = {"offset": common | _arguments(offset)}
-    if kind.startswith(
-        "Custom"
-    ):  # pandas tells apart spellings of the same days, and so does sktime
+    # pandas tells apart spellings of the same days, and so does sktime.
+    if kind.startswith("Custom"):
         fields["days"] = [offset.weekmask, np.array(offset.holidays, dtype="datetime64[D]")]
     return fields
 

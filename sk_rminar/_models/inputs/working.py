@@ -131,9 +131,8 @@ class WorkingRegression:
         squares = self.sums(rows[:, -1] ** 2)
         scale = self.each(np.sqrt((free + _PRIOR_ERRORS) / (squares + _PRIOR_ERRORS)))
         if not (self.signed or is_efficient):
-            mean = (
-                np.exp(-self.effect.clip(_LEAST_EFFECT, 0)) / self.poisson
-            )  # a closure counts in full
+            # A closure counts in full.
+            mean = np.exp(-self.effect.clip(_LEAST_EFFECT, 0)) / self.poisson
             relative = mean / self.each(
                 self.sums(mean) / self.n_seen.clip(1) + np.finfo(float).tiny
             )
