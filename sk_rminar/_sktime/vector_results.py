@@ -80,7 +80,10 @@ class VectorResultsMixin(LikelihoodMixin):
 
     @property
     def shock_correlation_(self) -> pd.DataFrame:
-        """The correlations of the random intercepts; under "level" or "negbin", of the whole errors."""
+        """The correlations of the random intercepts; under "level" or "negbin", of the whole errors.
+
+        Where counts share a shock to their growth, they are those of the errors beyond Poisson noise.
+        """
         loadings = self._vector.loadings
         labels = self._fitted.panel.labels
         check_cells(float(len(labels)) ** 2, "The correlations")

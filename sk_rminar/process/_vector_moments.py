@@ -84,6 +84,7 @@ class VectorMoments:
     positive: bool
     # Loadings of the whole noise, in units of its standard deviation.
     correlated: Array | None = None
+    beyond_poisson: bool = False  # they are of the noise's variance beyond the mean
 
     def __len__(self) -> int:
         return len(self.shock_var)
@@ -186,7 +187,9 @@ class VectorMoments:
         """Solve for the state's covariance, iterating where the noise depends on it nonlinearly."""
         size = len(self.drift)
         n = len(self)
-        read = self.readouts @ self._state_mean() + self.offsets
+        mean = self._state_mean()
+        read = self.readouts @ mean + self.offsets
+        poisson = mean[:n] * self.beyond_poisson
         system = iterative.LinearOperator((size**2,) * 2, lambda v: v - self._carry(v), dtype=float)
         linear = self.correlated is None and (self.positive or not self.on_sizes.nnz)
         found = np.zeros((size, size))
@@ -198,7 +201,8 @@ class VectorMoments:
             own = self.shock_var + self.on_squares @ read**2 + self.on_sizes @ sizes
             common = self.loadings
             if self.correlated is not None:
-                common = np.sqrt(own + self.on_squares @ spread)[:, None] * self.correlated
+                shared = np.maximum(own + self.on_squares @ spread - poisson, 0)
+                common = np.sqrt(shared)[:, None] * self.correlated
                 own = own - (common**2).sum(axis=1)
             noise[:n, :n] = np.diag(own) + common @ common.T
             found = iterative.lgmres(system, noise.ravel(), last.ravel(), rtol=1e-12, atol=0)[0]

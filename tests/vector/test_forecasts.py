@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar import VectorRMINARForecaster
-from sk_rminar._models.vector import covariance
+from sk_rminar._models.vector import covariance, estimation
 from tests.helpers import stacked
 from tests.vector.data import negbin_network, ring, three
 
@@ -69,6 +69,28 @@ def test_forecasts_tend_to_the_implied_moments(effects_on, variance):
     model.set_params(pooling="global", parameter_uncertainty=False).fit(y)
     limit = [model.predict([150]).iloc[0], model.predict_var([150]).iloc[0]]
     assert_allclose(model.implied_moments()[["mean", "variance"]].T, limit, rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [12, 60])
+def test_a_shock_to_all_the_means_widens_the_total_at_an_epidemics_peak(n):
+    background = 0.1 * np.exp(4 * np.cos(np.pi * np.arange(260) / 13))[:, None]
+    y = negbin_network(ring(n), 260, 0.3, 0.05, background, shocks=0.05)[:235]
+    last = y.to_numpy()[-1]
+    mean = background[235] + 0.3 * last + 0.05 * ring(n) @ last
+    true_var = mean.sum() + 1.05 * 0.1 * (mean**2).sum() + 0.05 * mean.sum() ** 2
+    model = VectorRMINARForecaster(1, ring(n), variance="negbin", sp=26).fit(y)
+    totals = model.sample_paths([1], 3000).sum(axis=2)
+    assert_allclose(totals.std() / totals.mean(), np.sqrt(true_var) / mean.sum(), rtol=0.12)
+    assert_allclose(totals.var(), model.predict_covariance([1]).to_numpy().sum(), rtol=0.12)
+
+
+@pytest.mark.parametrize("variance", ["negbin", "free"])
+def test_forecasts_under_common_growth_tend_to_the_implied_moments(variance, monkeypatch):
+    monkeypatch.setattr(estimation, "has_common_growth", lambda *_: True)
+    y = negbin_network(ring(4), 200, 0.3, 0.1, shocks=0.1)
+    model = VectorRMINARForecaster(1, ring(4), variance=variance, parameter_uncertainty=False)
+    model.fit(y)
+    assert_allclose(model.implied_moments()["variance"], model.predict_var([80]).iloc[0], 1e-4)
 
 
 def test_a_large_network_carries_shared_shocks_in_sparse_form(monkeypatch):

@@ -123,7 +123,7 @@ record(
         "is_integer": "bool[series]",
         "status": "int8[series]",
         "n_iter": int,
-        **dict.fromkeys(["ml", "simulates"], bool),
+        **dict.fromkeys(["ml", "simulates", "common_growth"], bool),
     },
     sizes=_sizes,
     check=_check_fit,

@@ -236,11 +236,11 @@ class ErrorRecursion:
             each(past.inputs, spec.lags, self.inputs), each(past.levels, spec.feedback, self.levels)
         )
 
-    def _add_shocks(self, t: int, var: Array) -> None:
+    def _add_shocks(self, t: int, mean: Array, var: Array) -> None:
         """Add new errors of these variances to the covariance, and drop what has become negligible."""
         n = len(var)
         unit = self.recursion.factors.unit[:, [t]]
-        common = self.recursion.shock_sd(t, var) * self.recursion.fit.loadings / unit
+        common = self.recursion.shock_sd(t, mean, var) * self.recursion.fit.loadings / unit
         own = np.maximum((var / unit**2)[:, 0] - (common**2).sum(axis=1), 0.0)
         if not sparse.issparse(self.own):
             self.own[:n, :n] += np.diag(own) + common @ common.T
@@ -286,7 +286,7 @@ class ErrorRecursion:
         if recursion.has_sizes and not spec.non_negative:
             sizes = self._expected(expected_size, t, past)
         var = recursion.variance([t], mean, mean * mean + scale**2 * level_var, squares, sizes)
-        self._add_shocks(t, var * (unknown & is_open))
+        self._add_shocks(t, mean, var * (unknown & is_open))
         if self.lags:
             self.inputs[t] = self._source_variances()
             self.levels[t] = level_var

@@ -21,7 +21,7 @@ from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
 from sk_rminar._models.vector.options import build_spec
-from sk_rminar._models.vector.shocks import shock_loadings
+from sk_rminar._models.vector.shocks import has_common_growth, shock_loadings
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._models.vector.stages import Iterate, Stages
 from sk_rminar._models.vector.variance_components import estimate_precision
@@ -262,9 +262,11 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
     var = stages.variance(current.theta, current.lam, fitted)
     intercept_scale = fitted.factors.base * fitted.factors.scale
     basis = variance_weights(spec, current.theta, current.lam)
-    shock = shock_variance(spec, basis, intercept_scale, var)
     # A constant series has no shocks: its residuals only mirror the means that others lend it.
     pearson = (sample.y - fitted.mean) / np.sqrt(var) * ~stats.constant[:, None]
+    share = shock_variance(spec, basis, intercept_scale, var) / var * sample.counted
+    overdispersion = np.maximum(1 - fitted.mean / var, 0.0) * sample.counted
+    common_growth = counts and has_common_growth(pearson, overdispersion, share)
     weight = (intercept_scale * sample.counted).sum(axis=1)
     has_shared = modelled & stages.mean_roles.shared[0]
     widening = np.ones(len(rows))
@@ -280,7 +282,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
         stages.variance_roles,
         theta,
         lam,
-        loadings=shock_loadings(pearson, shock / var, sample.counted),
+        loadings=shock_loadings(pearson, overdispersion if common_growth else share),
         start=sample.start,
         floor=floor,
         widening=widening,
@@ -292,6 +294,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
         n_iter=-(-current.n_iter // 2),
         ml=ml,
         simulates=options["distribution"] == "moment",
+        common_growth=common_growth,
     )
 
 

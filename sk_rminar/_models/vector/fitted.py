@@ -36,6 +36,7 @@ class VectorFit:
     n_iter: int
     ml: bool  # it maximised the likelihood
     simulates: bool  # later steps' laws come from paths
+    common_growth: bool = False  # shocks multiply the means, so only the overdispersion is shared
 
     def __len__(self) -> int:
         return len(self.theta)

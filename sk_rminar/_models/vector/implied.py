@@ -84,6 +84,8 @@ def linear_form(fit: VectorFit) -> VectorMoments:
     drift = np.zeros((blocks, n))
     drift[[0, p] if spec.feedback else [0]] = intercept
     own = basis[:, 0] * exposure ** (1 if spec.non_negative else 2)
+    on_noise = fit.common_growth or not spec.variance.table[:, 0].any()
+    on_intercept = fit.loadings * (not on_noise)
     return VectorMoments(
         transition,
         drift.ravel(),
@@ -91,10 +93,11 @@ def linear_form(fit: VectorFit) -> VectorMoments:
         np.r_[np.zeros(readouts.shape[0] - n), intercept],
         weights(basis, 2, basis[:, -1]),
         weights(basis[:, n_terms:], 1, basis[:, -2]),
-        own * (1 - (fit.loadings**2).sum(axis=1)),
-        np.sqrt(own)[:, None] * fit.loadings,
+        own * (1 - (on_intercept**2).sum(axis=1)),
+        np.sqrt(own)[:, None] * on_intercept,
         spec.non_negative,
-        None if spec.variance.table[:, 0].any() or not fit.loadings.size else fit.loadings,
+        fit.loadings if on_noise and fit.loadings.size else None,
+        fit.common_growth,
     )
 
 

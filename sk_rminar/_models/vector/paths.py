@@ -59,7 +59,8 @@ def path_steps(
         correlation = _score_correlation(
             mean, positive_var, spec.non_negative, fit.is_integer[:, None]
         )
-        weight = np.nan_to_num(recursion.shock_sd(t, var) / np.sqrt(positive_var) / correlation)
+        shock_sd = recursion.shock_sd(t, mean, var)
+        weight = np.nan_to_num(shock_sd / np.sqrt(positive_var) / correlation)
         weight = np.minimum(weight, 1 / np.sqrt(np.maximum(shared, _MIN_SHARED)))
         scores = weight * (loadings @ rng.standard_normal((loadings.shape[1], n_paths)))
         scores += np.sqrt(np.maximum(1 - weight**2 * shared, 0)) * rng.standard_normal(shape)

@@ -119,8 +119,10 @@ class VectorRecursion:
         sizes = _map_lags(np.abs, past) if self.has_sizes else past
         return mean, self.variance(at, mean, mean * mean, _map_lags(np.square, past), sizes)
 
-    def shock_sd(self, t: int, var: Array) -> Array:
+    def shock_sd(self, t: int, mean: Array, var: Array) -> Array:
         """The standard deviation of the part of ``var`` that can be correlated between series."""
+        if self.fit.common_growth:
+            return np.sqrt(np.maximum(var - mean, 0.0))
         basis = self.fit.basis[:, :1] * self.fit.widening[:, None]
         return np.sqrt(shock_variance(self.spec, basis, self.intercept_scale[:, [t]], var))
 
