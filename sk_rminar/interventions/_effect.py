@@ -21,6 +21,12 @@ _LEAST_BEFORE = 8  # known values, from which to learn how the series varies
 _CONTROL_CHANCE = 0.5  # that any of the controls matters
 _LEAST_CHANCE = 1e-200  # keeps its log finite
 _AGREEMENT = (0.05, 0.95)  # quantiles of the average effect, between which a step must lie
+# A step that may be none must lie nearer: a gradual effect passes for such a step and drift.
+_CLOSE_AGREEMENT = (0.15, 0.85)
+_CLEAR_STEP = (
+    0.025,
+    0.975,
+)  # quantiles of a step, which are on one side of 1 unless it may be none
 _MOST_NAMED = 5  # values in a warning
 
 
@@ -264,7 +270,8 @@ def _summarise(model: Structural, y: pd.Series, after: Array, level: float) -> E
     known = data.known[after]
     ratios = without.ratios(seen, rng)
     step = np.exp(model.quantiles(-1, [0.5, *ends]))
-    least, most = np.quantile(ratios, _AGREEMENT)
+    is_clear = model.quantiles(-1, _CLEAR_STEP).prod() > 0
+    least, most = np.quantile(ratios, _AGREEMENT if is_clear else _CLOSE_AGREEMENT)
     is_step = bool(least <= step[0] <= most) and without.is_proportional(seen, rng)
     ratio, lower, upper = (step if is_step else np.quantile(ratios, [0.5, *ends])).tolist()
     totals = (without.counts - seen)[:, known].sum(axis=1) * data.unit

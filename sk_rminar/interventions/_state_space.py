@@ -1,30 +1,19 @@
 """A regression whose errors are noise, an AR(1) and a random walk, averaged over their sizes.
 
-A few hundred points cannot tell slow noise from drift, and an effect's error depends on which it is.
-So every result is averaged over a grid of models, by their marginal likelihoods. The coefficients,
-which have normal priors, and one scale of all the variances are integrated out exactly.
+Every result is averaged over the models of ``error_grid``, by their marginal likelihoods. The
+coefficients, which have normal priors, and one scale of all the variances are integrated out.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from sk_rminar._common import Array
 from sk_rminar._kernels import fitting
 
-# Whether the errors have an AR(1) and a walk, the prior odds of that, and its points in the grid.
-_STRUCTURES = ((True, False, 0.15, 80), (False, True, 0.25, 24), (True, True, 0.15, 96))
-# The priors are about log-uniform over these ranges. Variances are relative to that of the noise.
-_AR_VARIANCES = (0.05, 100.0)
-_SHORTEST_MEMORY = 0.7  # in steps, for the AR(1) to fall by the factor e
-_MEMORIES_IN_SAMPLE = 8  # a longer memory is left to the walk
-_LEAST_WALK = 100.0  # over the squared length: a smaller walk passes for a trend, or for nothing
-_LARGEST_WALK = 30.0
-_WALK_SKEW = 1.5  # favours small walks, which the data are least able to show
 _PRIOR_ROWS = 2  # that say the scale is 1, so that a constant series has one
 _ABSORBED = 1e-4  # with less than this share of its variance left, a regressor is one of the design
 _TINY = 1e-12  # a share of the noise that stands for none
@@ -33,28 +22,6 @@ _CELLS_AT_ONCE = 100_000  # which stay in the processor's cache
 
 # For blocks of models, their log weights and the likelihood ratio statistics of new regressors.
 Gains = Iterator[tuple[Array, Array]]
-
-
-@lru_cache(4)
-def error_grid(n: int, white_odds: float) -> tuple[Array, Array]:
-    """Give rows of the kernel's ``ErrorModel``, with innovations of variance near 1, and their prior.
-
-    ``white_odds`` are those of noise alone.
-    """
-    grids = [np.array([[1.0, 0.0, 0.0, 0.0]])]
-    chances = [np.array([white_odds])]
-    for has_ar, has_walk, chance, size in _STRUCTURES:
-        points = stats.qmc.Halton(3, scramble=False).random(size + 1)[1:] ** [_WALK_SKEW, 1, 1]
-        longest = max(n / _MEMORIES_IN_SAMPLE, 2 * _SHORTEST_MEMORY)
-        ranges = np.log([(_LEAST_WALK / n**2, _LARGEST_WALK), (_SHORTEST_MEMORY, longest)])
-        low, high = np.vstack([ranges, np.log(_AR_VARIANCES)]).T
-        walk, memory, ar = np.exp(low + points * (high - low)).T * [[has_walk], [1], [has_ar]]
-        coef = np.exp(-1 / memory)
-        share = 1 / (1 + ar * (1 - coef**2) + walk)
-        grids.append(np.column_stack([share, coef, share * ar, share * walk]))
-        chances.append(np.full(size, chance / size))
-    odds = np.concatenate(chances)
-    return np.vstack(grids), odds / odds.sum()
 
 
 class Solution(NamedTuple):
@@ -143,14 +110,14 @@ class Regression:
             yield self.take(slice(first, first + size))._solve(responses)
 
     def _solve(self, responses: Array) -> Solution:
-        design, gains = _whiten(self.errors, self.noise, self.design)
-        white = _whiten(self.errors, self.noise, responses)[0]
+        both, gains = _whiten(self.errors, self.noise, np.hstack([self.design, responses]))
+        design, white = np.split(both, [self.design.shape[1]], axis=2)
         precision = 1 / self.prior_var[..., None]
         mean = self.prior_mean[..., None]
         factor = np.linalg.cholesky(design.mT @ design + precision * np.eye(design.shape[2]))
         root = np.linalg.inv(factor)
         coef = root.mT @ (root @ (design.mT @ white + precision * mean))
-        white -= design @ coef
+        white = white - design @ coef
         squares = np.einsum("mtc,mtc->mc", white, white) + _PRIOR_ROWS + self.slack
         squares += (precision * (coef - mean) ** 2).sum(axis=1)
         log_weight = np.log(self.chance) + special.xlogy(self.row_weight, gains[..., 0]).sum(axis=1)

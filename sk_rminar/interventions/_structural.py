@@ -14,11 +14,12 @@ from scipy import ndimage, optimize, special
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, series_stats
+from sk_rminar._fit.error_grid import error_grid
 from sk_rminar._models.direct.hidden_periods import periods_for
 from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._spec.effects.linear_trend import LinearTrend
 from sk_rminar._spec.effects.season import MAX_SEASONS, Season
-from sk_rminar.interventions._state_space import Posterior, Regression, error_grid
+from sk_rminar.interventions._state_space import Posterior, Regression
 
 # Prior standard deviations, in units of the series' own spread on the scale of the link.
 _LEAST_SPREAD = 0.2
@@ -32,8 +33,8 @@ _DOUBT_DECAY = 2.0  # the power of the cycles seen by which that floor falls
 _CONTROL_SD = 0.5  # of the elasticity to a control's level, about 1
 # The prior odds of errors that are noise alone. Beside an intervention they are lower, since its
 # coefficient hides part of any drift. These hold tests and intervals near their levels in simulations.
-_WHITE_ODDS = 0.6
-_WHITE_ODDS_BESIDE_INTERVENTIONS = 0.06
+_WHITE_ODDS = 1.1
+_WHITE_ODDS_BESIDE_INTERVENTIONS = 0.11
 _ABSENT = 1e-20  # the prior variance of a coefficient that a model leaves out
 _START_WIDTH = 7  # of the moving average from which the iterations start
 _MAX_ITER = 30

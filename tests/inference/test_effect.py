@@ -14,6 +14,7 @@ from sk_rminar import (
     RMINARForecaster,
     plotting,
 )
+from sk_rminar._fit.error_grid import error_grid, error_spectra
 from sk_rminar.interventions import detect, effect, monitor, score_test
 from sk_rminar.interventions._detect import _selective
 from sk_rminar.interventions._state_space import Regression
@@ -23,6 +24,24 @@ FALL = np.where(np.arange(144) < 96, 1.0, 0.7)
 
 def fallen(name="Poisson"):
     return counts(name, n_series=1, factor=FALL)[0]
+
+
+def test_the_spectra_are_those_of_the_filters_errors():
+    errors = error_grid(100, 1.0)[0]
+    frequencies = np.array([0.3, 1.0, 3.0])
+    noise, coef, ar, walk = errors.T[..., None]
+    lags = np.arange(-400, 401)
+    covariances = noise * (lags == 0) + ar * coef ** np.abs(lags)
+    drift = walk / np.abs(1 - np.exp(1j * frequencies)) ** 2
+    expected = covariances @ np.cos(np.outer(lags, frequencies)) + drift
+    assert_allclose(error_spectra(errors, frequencies), expected)
+
+
+def test_a_gradual_effect_on_drift_is_not_taken_for_a_small_step():
+    factor = 1 - (np.arange(144) - 95).clip(0) / 96
+    Y = counts("drifting", n_series=20, factor=factor)
+    found = [effect(Y[i], Y.index[96]) for i in Y]
+    assert np.mean([one.lower < factor[96:].mean() < one.upper for one in found]) >= 0.9
 
 
 def test_the_filter_is_generalised_least_squares():

@@ -8,7 +8,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.equations import equations, is_staged, stage_sandwich
-from sk_rminar._models.recursive.fitting.few_rows import may_be_brief, own_covariance
+from sk_rminar._models.recursive.fitting.few_rows import brief_shares, may_be_brief, own_covariance
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import has_few_lags
 from sk_rminar._models.recursive.fitting.packing import pack_data, pack_problem
@@ -124,10 +124,13 @@ def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     def work(places: Array, own: Fitted, trimmed: Batch) -> None:
         if plain:
             out[places] = stage_sandwich(own, trimmed).cov
+            brief = np.zeros((len(own), size))
         else:
-            out[places] = own_covariance(fit.spec, equations(own, trimmed))
+            found = equations(own, trimmed)
+            out[places] = own_covariance(fit.spec, found)
+            brief = brief_shares(fit.spec, found)
         if not fit.method.pooled:
-            out[places] = with_serial_dependence(own, trimmed, out[places])
+            out[places] = with_serial_dependence(own, trimmed, out[places], brief)
 
     map_modelled(work, fit, batch, n_jobs)
     return out

@@ -2,9 +2,9 @@
 
 An effect's error is a weighted sum of the residuals, so its variance follows from their spectrum.
 A step or a trend needs that at the lowest frequencies, where a sample has too few ordinates for a
-kernel estimate. So the error's law is averaged over a grid of spectra, each weighted by its prior and
-its restricted likelihood (REML). Each is white noise plus an AR(1) or a random walk, and so nearly
-diagonal in the discrete cosine transform.
+kernel estimate. So the error's law is averaged over the spectra of ``error_grid``, each weighted by
+its prior and its restricted likelihood (REML). They are nearly diagonal in the discrete cosine
+transform, which for a panel is about ten times as fast as a Kalman filter.
 """
 
 from itertools import pairwise
@@ -14,6 +14,7 @@ from scipy import fft, special
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
+from sk_rminar._fit.error_grid import error_grid, error_spectra
 from sk_rminar._models.recursive.fitting.few_rows import may_be_brief
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.rows import (
@@ -24,17 +25,14 @@ from sk_rminar._models.recursive.fitting.rows import (
 )
 from sk_rminar._spec.spec import Spec
 
-# Prior chances of white noise alone, with a random walk, and with an AR(1). More on the first gives
-# power on clean data, and too many rejections under a drift that is just too slow to see.
-_PRIOR = (0.47, 0.49, 0.04)
-# A walk's step over the noise, times n. It starts at the weakest that a sample usually shows: weight
-# on weaker ones would widen every interval, and protect little more.
-_WALKS = 16 * 1.75 ** np.arange(12)
-_WALK_PRIOR_POWER = -0.6
-_STRENGTHS = (3, 10)  # an AR(1)'s shock over the noise: from the first over n, to the second
-_N_STRENGTHS = 12
-_SLOWEST_CORNER = 6  # over n, about 1 - ρ; a slower AR(1) passes for a walk
-_N_CORNERS = 6
+# The likelihood is raised to a power, so the data choose among the spectra more sharply. Unraised, it
+# leaves too much doubt in steady series and too little in drifting ones, at any odds of white noise.
+# The three numbers hold the tests of steps and trends nearest to their level in simulations.
+_LIKELIHOOD_POWER = 2.0
+_WHITE_ODDS = 0.16
+_FILTER_CHANCES = (0.1, 0.9)  # that a spectrum is the residuals' own, or the unfiltered series'
+_GRID_DENSITY = 0.42  # a finer grid gives the same rates of rejection
+_MOST_SPECTRA = 100  # at that density
 _TAIL = 0.025
 _BISECTIONS = 25
 _N_BANDS = 40  # of frequencies, evenly spaced in their logs; a spectrum is flat within each
@@ -53,8 +51,11 @@ def tested_effects(spec: Spec) -> Array:
     return may_be_brief(spec)[: spec.n_mean] | (spec.by_parameter(lambda e: e.centred) > 0)
 
 
-def with_serial_dependence(fit: Fitted, trimmed: Batch, cov: Array) -> Array:
-    """Rescale the effects' rows and columns in the covariances of series that are all modelled."""
+def with_serial_dependence(fit: Fitted, trimmed: Batch, cov: Array, brief: Array) -> Array:
+    """Rescale the effects' rows and columns in the covariances of series that are all modelled.
+
+    ``brief`` is the share of each variance that is the model's, and so allows for the parameters fitted.
+    """
     wanted = tested_effects(fit.spec)
     if not wanted.any() or fit.method.underdetermined:  # a regression's rows have no order
         return cov
@@ -66,9 +67,10 @@ def with_serial_dependence(fit: Fitted, trimmed: Batch, cov: Array) -> Array:
     residuals = rows.error / sd
     n_used = rows.used.sum(axis=1)
     squares = (residuals**2).sum(axis=1, keepdims=True) / n_used[:, None]
-    independent = squares * (influence**2).sum(axis=2)
+    spent = brief[:, places[wanted[places]]] * (fit.freedom / n_used.clip(fit.freedom + 1))[:, None]
+    independent = squares / (1 - spent) * (influence**2).sum(axis=2)
     dependent = independent.copy()
-    cells = _N_STRENGTHS * _N_CORNERS * (len(places) + _MAX_SINUSOIDS) ** 2
+    cells = _MOST_SPECTRA * (len(places) + _MAX_SINUSOIDS) ** 2
     block = 1 + _CELLS_AT_ONCE // (cells + _OVERSAMPLING * n_used.max())
     for n in np.unique(n_used):
         alike = np.flatnonzero((n_used == n) & (squares[:, 0] > 0) & (squares[:, 0] < np.inf))
@@ -132,6 +134,7 @@ def _variances(fit: Fitted, residuals: Array, design: Array, influence: Array) -
     gains = (np.ones((len(fit), 1, n)), _squared_gain(fit, _frequencies(n))[:, None])
     found = [_restricted_fits(columns, energy, gain) for gain in gains]
     log_posterior, variances = (np.hstack(parts) for parts in zip(*found, strict=True))
+    log_posterior += np.log(_FILTER_CHANCES).repeat(log_posterior.shape[1] // len(gains))
     bias = season @ influence.mT
     return _matching_variance(special.softmax(log_posterior, axis=1), variances + bias**2)
 
@@ -186,18 +189,6 @@ def _squared_gain(fit: Fitted, frequencies: Array) -> Array:
     return np.maximum(np.abs(1 - lags / (1 - feedback)) ** 2, _TINY)
 
 
-def _spectra(n: int, frequencies: Array) -> tuple[Array, Array]:
-    """The candidate spectra at these frequencies, and the logs of their prior chances."""
-    strength = np.geomspace(_STRENGTHS[0] / n, _STRENGTHS[1], _N_STRENGTHS)[:, None]
-    corner = np.geomspace(min(_SLOWEST_CORNER / n, 1), 1, _N_CORNERS)[:, None, None]
-    differenced = 4 * np.sin(frequencies / 2) ** 2
-    stationary = strength**2 / (corner**2 + differenced)
-    walks = (_WALKS[:, None] / n) ** 2 / differenced
-    priors = (np.ones(1), _WALKS**_WALK_PRIOR_POWER, np.ones(_N_STRENGTHS * _N_CORNERS))
-    prior = np.hstack([total * own / own.sum() for total, own in zip(_PRIOR, priors, strict=True)])
-    return 1 + np.vstack([0 * frequencies, walks, *stationary]), np.log(prior)
-
-
 def _restricted_fits(columns: Array, energy: Array, gain: Array) -> tuple[Array, Array]:
     """By series and spectrum: the log posterior, and the posterior mean of each effect's variance.
 
@@ -207,7 +198,8 @@ def _restricted_fits(columns: Array, energy: Array, gain: Array) -> tuple[Array,
     n_series, width, n = columns.shape
     edges = np.unique(np.r_[0, np.geomspace(1, n, _N_BANDS).round().astype(int)])
     counts = np.diff(edges)
-    spectra, log_prior = _spectra(n, np.add.reduceat(_frequencies(n), edges[:-1]) / counts)
+    errors, prior = error_grid(n, _WHITE_ODDS, _GRID_DENSITY)
+    spectra = error_spectra(errors, np.add.reduceat(_frequencies(n), edges[:-1]) / counts)
     is_empty = np.count_nonzero(columns, axis=2) == 0
     freedom = n - (~is_empty[:, :-1]).sum(axis=1, keepdims=True)
     columns = columns / np.sqrt(gain)
@@ -219,4 +211,4 @@ def _restricted_fits(columns: Array, energy: Array, gain: Array) -> tuple[Array,
     log_likelihood -= (np.log(spectra) @ counts + np.log(gain).sum(axis=2)) / 2
     scale = root[..., -1:] ** 2 / np.where(freedom < _LEAST_FREEDOM, np.nan, freedom - 2)[..., None]
     by_band = np.add.reduceat(energy * gain, edges[:-1], axis=2)
-    return log_prior + log_likelihood, scale * (spectra @ by_band.mT)
+    return np.log(prior) + _LIKELIHOOD_POWER * log_likelihood, scale * (spectra @ by_band.mT)
