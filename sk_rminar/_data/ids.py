@@ -142,3 +142,16 @@ def argsort_ids(ids: pd.Index) -> Array:
         return ids.argsort()
     except TypeError:
         return ids.astype(str).argsort()
+
+
+def listed(labels: pd.Index) -> str:
+    """Quote the first few labels, for a message."""
+    more = f" and {len(labels) - _SHOWN:,} more" * (len(labels) > _SHOWN)
+    return ", ".join(map(repr, labels[:_SHOWN].tolist())) + more
+
+
+def spelling_advice(one: pd.Index, other: pd.Index) -> str:
+    """Say how to match labels that differ only in type, spaces or leading zeros; otherwise ""."""
+    plain = [{str(label).strip().lstrip("0") for label in own} for own in (one, other)]
+    advice = "They differ in type or spelling: read the codes as text in both, with dtype=str."
+    return advice if plain[0] & plain[1] else ""

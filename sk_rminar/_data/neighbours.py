@@ -8,9 +8,10 @@ from scipy import sparse
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, covered_steps, ragged_range
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.ids import in_order_of
+from sk_rminar._data.ids import in_order_of, listed, spelling_advice
+from sk_rminar._warnings import warn
 
-_SHOWN = 3
+_MIN_ONE_WAY = 3  # links; fewer may well all have a direction
 
 
 def read_neighbours(given: Any, labels: pd.Index, name: str = "neighbours") -> sparse.csr_array:
@@ -19,6 +20,12 @@ def read_neighbours(given: Any, labels: pd.Index, name: str = "neighbours") -> s
     A frame is matched by label; an array or a SciPy matrix is already in order. Only positive
     weights are stored, and the diagonal is kept.
     """
+    if _is_edge_list(given, len(labels)):
+        raise ValueError(
+            f"{name} must be square, with a row and a column for each series, but looks like a list "
+            "of pairs. From a frame of pairs, with the columns a and b, make A = pd.crosstab(pairs.a, "
+            "pairs.b).reindex(index=labels, columns=labels, fill_value=0), and pass A + A.T > 0."
+        )
     if isinstance(given, pd.DataFrame):
         _check_shape(given.shape, None, name)
         rows = _places(given.index, labels, name, "row")
@@ -44,6 +51,25 @@ def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     found = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
     found.eliminate_zeros()
     found.sort_indices()
+    return found
+
+
+def _is_edge_list(given: Any, n_series: int) -> bool:
+    """Whether this has a row for each link: two labels, and perhaps a weight."""
+    shape = given.shape if isinstance(given, pd.DataFrame | np.ndarray) else ()
+    if isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple):
+        shape = (len(given), len(given[0]))
+    return len(shape) == 2 and shape[1] in (2, 3) and shape[1] not in (n_series, shape[0])
+
+
+def read_network(given: Any, labels: pd.Index) -> sparse.csr_array:
+    """Read ``neighbours`` without its diagonal, and warn if each border seems to be listed once."""
+    found = without_diagonal(read_neighbours(given, labels))
+    if found.nnz >= _MIN_ONE_WAY and not found.multiply(found.T).count_nonzero():
+        warn(
+            f"Each of the {found.nnz:,} links in neighbours runs one way only, from its column's series "
+            "to its row's. If it lists each border once, pass neighbours + neighbours.T."
+        )
     return found
 
 
@@ -124,16 +150,11 @@ def _frame_entries(frame: pd.DataFrame, name: str) -> sparse.coo_array:
     return _entries(stored_entries(frame) if all(empty) else _numbers(frame, name), name)
 
 
-def _listed(labels: pd.Index) -> str:
-    more = f" and {len(labels) - _SHOWN:,} more" * (len(labels) > _SHOWN)
-    return ", ".join(map(repr, labels[:_SHOWN].tolist())) + more
-
-
 def _places(own: pd.Index, labels: pd.Index, name: str, axis: str) -> Array:
     """Find each of a frame's labels among ``labels``, or say how the two differ."""
     if not own.is_unique:
         raise ValueError(
-            f"{name} repeats the {axis} {_listed(own[own.duplicated()])}. Give each series one."
+            f"{name} repeats the {axis} {listed(own[own.duplicated()])}. Give each series one."
         )
     own = in_order_of(own, labels)
     places = labels.to_flat_index().get_indexer(own.to_flat_index())
@@ -141,18 +162,15 @@ def _places(own: pd.Index, labels: pd.Index, name: str, axis: str) -> Array:
     lacking = labels.delete(places[places >= 0])
     if not len(extra) and not len(lacking):
         return places
-    faults = [f"has no {axis} for {_listed(lacking)}"] * bool(len(lacking))
-    faults += [f"has a {axis} for {_listed(extra)}, which y lacks"] * bool(len(extra))
+    faults = [f"has no {axis} for {listed(lacking)}"] * bool(len(lacking))
+    faults += [f"has a {axis} for {listed(extra)}, which y lacks"] * bool(len(extra))
     if not len(lacking):
         fix = f"Keep those of y alone, with {name}.loc[labels, labels]."
-    elif _plain(extra) & _plain(lacking):
-        fix = "They differ in type or spelling: read the codes as text in both, with dtype=str."
     else:
-        fix = "Label both its axes as the series are, or pass an array in their order."
+        fix = (
+            spelling_advice(extra, lacking)
+            or "Label both its axes as the series are, or pass an array in their order."
+        )
     raise ValueError(
         f"The labels of {name} do not match the series: it {', and '.join(faults)}. {fix}"
     )
-
-
-def _plain(labels: pd.Index) -> set[str]:
-    return {str(label).strip().lstrip("0") for label in labels}

@@ -10,10 +10,17 @@ from scipy import sparse
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
-from sk_rminar._data.ids import in_order_of, warn_about_similar_ids
-from sk_rminar._data.neighbours import mean_around, read_neighbours, without_diagonal
+from sk_rminar._data.ids import in_order_of, listed, warn_about_similar_ids
+from sk_rminar._data.neighbours import mean_around, read_network
 from sk_rminar._data.regressors import Encoder, align, blank_note
-from sk_rminar._data.rows import GridUsage, RowMap, check_grid_usage, locate_index, place_name
+from sk_rminar._data.rows import (
+    GridUsage,
+    RowMap,
+    check_grid_usage,
+    check_split_times,
+    locate_index,
+    place_name,
+)
 from sk_rminar._data.tables import csv_advice, without_empty_rows
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.notation import MissingLabel
@@ -56,6 +63,8 @@ def locate_data(
         if advice := csv_advice(data):
             raise ValueError(f"{error} {advice}") from None
         raise
+    if name == "y" and calendar is None:
+        check_split_times(rows)
     if name == "y" and rows.keys is not None and rows.skipping is not None:
         check_grid_usage([GridUsage.of(rows)], rows.calendar, periods)
     return data, rows
@@ -179,7 +188,7 @@ class Panel:
 
     def with_neighbours(self, given: Any) -> "Panel":
         """Attach a user's matrix of neighbours, or None."""
-        links = None if given is None else without_diagonal(read_neighbours(given, self.labels))
+        links = None if given is None else read_network(given, self.labels)
         return replace(self, neighbours=links)
 
     def place(self, row: int) -> str:
@@ -350,7 +359,10 @@ class Panel:
         order = new.columns.get_indexer(self.columns) if len(self.columns) > 1 else np.zeros(1, int)
         shapes = [(len(t.columns), None if t.keys is None else t.keys.nlevels) for t in (self, new)]
         if shapes[0] != shapes[1] or (order < 0).any():
-            raise ValueError("y must have the columns and index levels that it had in fit.")
+            raise ValueError(
+                "y must have the columns and index levels that it had in fit."
+                + _column_changes(self.columns, new.columns)
+            )
         merged, added, place = self.with_room_for(new)
         values = merged.values
         exog = merged.exog
@@ -401,6 +413,18 @@ class Panel:
                 "Extend X, or shorten fh."
             )
         return self.per_series(matrix)
+
+
+def _column_changes(old: pd.Index, new: pd.Index) -> str:
+    """Say, for an error's end, which columns of a wide frame are lacking or new."""
+    if len(old) == 1:
+        return ""
+    lacking = old[~old.isin(new)]
+    extra = new[~new.isin(old)]
+    fix = "Give a series that has not reported NaN, with y.reindex(columns=...)."
+    notes = [f" It lacks {listed(lacking)}. {fix}"] * bool(len(lacking))
+    notes += [f" It adds {listed(extra)}, which needs a new fit."] * bool(len(extra))
+    return "".join(notes)
 
 
 def _whole_rows(matrix: Array) -> Array:

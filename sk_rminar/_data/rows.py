@@ -1,5 +1,6 @@
 """Find which series and time step each row of a frame belongs to."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.ids import warn_about_similar_ids
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import calendar_for
+from sk_rminar._data.time.codes import FIRST_YEAR, LAST_YEAR
 from sk_rminar._data.time.grids import DAY, nanos
 from sk_rminar._data.time.notation import MissingLabel
 from sk_rminar._data.time.seasons import Periods, is_natural
@@ -25,6 +27,9 @@ from sk_rminar._warnings import warn
 _MIN_TIMES = 10
 # Regressors may have rows for days on which the series are closed.
 REGRESSORS = ("X", "X_future")
+_YEAR = re.compile(r"(?i)year|(^|_)yr$")
+_PART_OF_YEAR = re.compile(r"(?i)week|(^|_)wk$|month|quarter")
+_YEAR_ENDS = (4, 12, 52, 53)  # the last quarter, month or week
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +115,33 @@ def _level_freq(level: pd.Index, times: pd.Index) -> Any:
         if len(times) >= _MIN_TIMES and np.ptp(Calendar.infer(times).steps(times)) < len(times):
             return None
     return level.freq
+
+
+def check_split_times(rows: RowMap) -> None:
+    """Refuse an index of years and their weeks or months. If only its numbers suggest that, warn."""
+    if rows.keys is None or rows.calendar.anchor.dtype.kind != "i":
+        return
+    ends = rows.first + np.diff(rows.bounds) - 1
+    if rows.skipping is not None:
+        ends = rows.skipping[rows.bounds[1:] - 1]
+    first, last = (rows.calendar.times_at(steps) for steps in (rows.first, ends))
+    if first.min() < 0 or last.max() > max(_YEAR_ENDS):
+        return
+    level = rows.keys.unique(rows.keys.nlevels - 1)
+    years = pd.to_numeric(level.astype(str), errors="coerce").to_numpy(dtype=float)
+    if not ((years >= FIRST_YEAR) & (years <= LAST_YEAR)).all():
+        return
+    message = (
+        "The index of y looks like (year, week) or (year, month), which would be a series for each "
+        "year. Make the times one level, of dates or of numbers such as 100 * year + week."
+    )
+    if _YEAR.search(str(level.name)) and _PART_OF_YEAR.search(str(rows.calendar.anchor.name)):
+        raise ValueError(f"{message} If each year is a series of its own, rename that level.")
+    year = level.get_indexer(rows.keys.get_level_values(-1))
+    runs_on = last[years[year] < years.max()].isin(_YEAR_ENDS).all()
+    runs_on &= (first[years[year] > years.min()] == 1).all()
+    if len(years) > 1 and np.ptp(years) == len(years) - 1 and runs_on:
+        warn(message)
 
 
 class GridUsage(NamedTuple):

@@ -16,13 +16,15 @@ from sk_rminar._archive.versioned import FORMAT_VERSION, Versioned
 from sk_rminar._atomic import Snapshot, atomic
 from sk_rminar._data.arrays import continuation, is_unlabelled, label_columns
 from sk_rminar._data.history import History
+from sk_rminar._data.missing_codes import without_codes
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.rows import place_name
 from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.report import warn_about_fit, warn_about_outliers
-from sk_rminar._sktime.containers import as_pandas, refuse_long_frame
+from sk_rminar._sktime.containers import as_pandas, refuse_long_frame, refuse_row
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
 from sk_rminar._threads import thread_count
@@ -86,7 +88,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         self._cutoff = self._fitted.panel.calendar.times(self._fitted.panel.last.max(keepdims=True))
 
     def _read(self, y: Frame, X: pd.DataFrame | None) -> Panel:
-        return Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs, periods=periods_of(self))
+        panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs, periods=periods_of(self))
+        return decoded_for(self, panel)
 
     def _neighbours(self) -> Any:
         """The matrix of neighbours, if the learner reads their mean from the panel."""
@@ -107,17 +110,24 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         self._keep(fitted.with_caches(self.n_jobs))
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
+        before = self._fitted.panel
+        self._take_rows(y, X, update_params)
+        _warn_if_rewound(before, self._fitted.panel)
+        return self
+
+    def _take_rows(self, y: Frame, X: pd.DataFrame | None, update_params: bool) -> None:
+        """Add or revise values, and move their series' cutoffs to the ends of ``y``."""
         learner = learner_of(self)
         before = self._fitted
         old = before.panel
         if update_params and X is not None and set(X.columns) == set(old.encoder.levels):
             old = old.recoded(old.encoder.extended(X))
         new = Panel.from_sktime(y, X, self.gaps, old, self.n_jobs, periods=periods_of(self))
-        panel = old.append(new, self.gaps)
+        panel = decoded_for(self, old.append(new, self.gaps))
         if update_params:
             self._fit_panel(learner, linked_for(self, panel))
             warn_about_outliers(self._fitted, before)
-            return self
+            return
         learner.check_data(new)
         self._fitted.check_support(panel)
         plan = RefitPlan.keep_all(len(self._fitted.late))
@@ -125,7 +135,6 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         part = replace(fitted.parts[0], earlier=self._fitted.sample)
         self._keep(replace(fitted, parts=[part]).with_caches(self.n_jobs))
         warn_about_outliers(self._fitted, before)
-        return self
 
     def _update_predict_single(
         self, y: Frame, fh: Any, X: pd.DataFrame | None = None, update_params: bool = True
@@ -147,7 +156,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         cutoffs = []
         for window, _ in cv.split(y.index):
             if len(window):
-                self._update(y.iloc[window], X, update_params)
+                self._take_rows(y.iloc[window], X, update_params)
             forecasts.append(self._predict(fh, X))
             cutoffs.append(self.cutoff[0])
         if not forecasts:
@@ -208,6 +217,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple[Any, ...]:
         """Leave pandas objects to ``Panel``, which accepts more than sktime's checks, and sooner."""
+        if self.is_fitted and isinstance(y, pd.Series):
+            refuse_row(y, self._fitted.panel.columns)
         y = tidy_target(y, times=False)
         X = X.to_frame() if isinstance(X, pd.Series) else X
         follows = self.is_fitted and is_unlabelled(y)
@@ -228,6 +239,20 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 
     def _set_cutoff_from_y(self, y: Any) -> None:
         """``_keep`` sets the cutoff, from the panel."""
+
+
+def _warn_if_rewound(before: Panel, after: Panel) -> None:
+    """The cutoff cannot stay instead: sktime's pipelines move theirs, and count on ours to follow."""
+    for instance in np.flatnonzero(after.last[: len(before.last)] < before.last)[:1]:
+        old, new = (
+            place_name(keys, after.calendar, instance, panel.last[instance])
+            for keys, panel in ((None, before), (after.keys, after))
+        )
+        warn(
+            f"The update moves the cutoff back from {old} to {new}, where y ends, so forecasts now "
+            "start there. To revise older values, pass every row from the first revised one to the "
+            "latest; a NaN keeps the value that the model has."
+        )
 
 
 @cache
@@ -260,6 +285,11 @@ def learner_of(forecaster: BaseCountForecaster) -> Learner:
     """What the forecaster's parameters stand for, which is all that backtests and long frames need."""
     thread_count(forecaster.n_jobs)
     return forecaster._learner()
+
+
+def decoded_for(forecaster: BaseCountForecaster, panel: Panel) -> Panel:
+    """Read codes for a missing value as unknown, unless ``support`` says what negative values are."""
+    return without_codes(panel) if getattr(forecaster, "support", "auto") == "auto" else panel
 
 
 def linked_for(forecaster: BaseCountForecaster, panel: Panel) -> Panel:

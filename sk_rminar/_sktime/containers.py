@@ -37,8 +37,19 @@ def refuse_long_frame(data: Any, name: str) -> None:
         raise TypeError(
             f"{name} is a {type(data).__module__.split('.')[0]} frame"
             f"{f' with the columns {labels}, which are not numbers' if labels else ''}. A forecaster "
-            "takes its times and ids from a pandas index: convert the frame, and use set_index. Or "
-            "pass it as it is, with an id column, to sk_rminar.panel.PanelForecaster."
+            "takes its times and ids from a pandas index: convert the frame to pandas, and use "
+            "set_index with the column of times, after any ids. A long frame of separate series can "
+            "also go as it is to sk_rminar.panel.PanelForecaster, which takes no neighbours and no "
+            "vector forecaster."
+        )
+
+
+def refuse_row(y: pd.Series, columns: pd.Index) -> None:
+    """Refuse one row of a wide frame with these columns, which pandas gives as a Series."""
+    if len(columns) > 1 and len(y) and y.index.isin(columns).all():
+        raise ValueError(
+            "y is a Series that is indexed by the model's columns, and not by time. Pass one time as "
+            "a frame of one row: y.iloc[[i]], or row.to_frame().T."
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from sk_rminar._data.missing_codes import without_codes
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.results import Summary
 from sk_rminar._models.direct.learner import DirectLearner
@@ -102,7 +103,7 @@ class DirectRMINARForecaster(BaseCountForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
     ) -> "DirectRMINARForecaster":
         """Learn the weights that later fits start from, and the effects that short series borrow."""
-        panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs)
+        panel = without_codes(Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs))
         self.prior_ = self._learner().pretrain(panel)
         return self
 

@@ -12,11 +12,14 @@ from sk_rminar._data.forecast_columns import HUB_LEVELS, LEVEL_DIGITS, quantile_
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
-from sk_rminar._sktime.base import require_ours
-from sk_rminar.panel import PanelForecaster
+from sk_rminar._data.time.notation import PLAIN, Notation, closing_dates
+from sk_rminar._sktime.base import BaseCountForecaster, require_ours
+from sk_rminar._sktime.results import part_of
+from sk_rminar.panel._forecaster import PanelForecaster, calendar_of
 
 _DAYS = {"day": 1, "week": 7}
 _FLUSIGHT = "wk inc flu hosp"
+_US_WEEKLY = "wk "  # starts the targets of the CDC's hubs, whose weeks are epidemiological ones
 _KEYS = ["reference_date", "location", "horizon"]
 _COLUMNS = [
     *("reference_date", "target", "horizon", "target_end_date", "location"),
@@ -43,7 +46,8 @@ def to_hubverse(
     forecast : DataFrame, or a fitted forecaster or PanelForecaster
         The result of ``predict_quantiles``, or of a ``PanelForecaster``'s ``predict`` or
         ``cross_validate`` with quantiles. A forecaster is asked for the hubs' 23 quantiles.
-        Each date must be the last day of its week; periods and months are moved to theirs.
+        Each date must be the last day of its week; periods, months and a forecaster's numbered
+        weeks are moved to theirs.
     reference_date : date, optional
         The date of horizon 0. By default the first date that is forecast, as in FluSight; of series
         that end at different times, the latest such date. Give it if the data lag or a frame skips
@@ -98,6 +102,7 @@ def to_hubverse(
         rows = _long_rows(forecast, id_col, time_col)
     if rows.empty:
         raise ValueError("The forecast has no rows.")
+    rows["time"] = closing_dates(pd.Index(rows["time"]), _notation(model))
     rows = _with_horizons(rows, reference_date, time_unit, target)
     rows = rows.assign(
         location=_codes(rows["series"], location), target=target, output_type="quantile"
@@ -115,6 +120,15 @@ def to_hubverse(
     if not (rows["value"] % 1).any() and rows["value"].abs().max() < 2.0**63:
         rows["value"] = rows["value"].astype(np.int64)
     return rows[_COLUMNS]
+
+
+def _notation(forecast: Any) -> Notation:
+    """How a forecaster's times were written. A frame does not say."""
+    if isinstance(forecast, PanelForecaster):
+        return calendar_of(forecast).notation
+    if isinstance(forecast, BaseCountForecaster):
+        return part_of(forecast).panel.calendar.notation
+    return PLAIN
 
 
 def _place(rows: pd.DataFrame) -> str:
@@ -212,10 +226,8 @@ def _codes(series: pd.Series, location: Any) -> pd.Series:
 
 
 def _dates(times: Any, name: str) -> pd.DatetimeIndex:
-    """Read times as plain dates, and a period as its last day."""
-    times = pd.Index(times)
-    if isinstance(times, pd.PeriodIndex):
-        times = times.end_time
+    """Read times as plain dates, and a period or a numbered week as its last day."""
+    times = closing_dates(pd.Index(times))
     if times.dtype.kind in "iufb" or times.hasnans:
         raise ValueError(
             f"{name} must be in dates, with none missing; got {times[:1].tolist()[0]!r}."
@@ -242,13 +254,14 @@ def _with_horizons(
     cutoff = _dates(rows["cutoff"], "cutoff") if "cutoff" in rows else end[:0]
     unit = unit or _time_unit(end.append(cutoff).unique().sort_values())
     if (
-        target == _FLUSIGHT
+        target.startswith(_US_WEEKLY)
         and unit == "week"
         and (others := end[end.day_name() != "Saturday"]).size
     ):
         raise ValueError(
-            f"FluSight's weeks end on Saturday, but a forecast is for {others[0]:%A %Y-%m-%d}. Week numbers "
-            "are read as their first day, so add six days to the dates. For another hub, pass its target."
+            f"The weeks of {target!r} end on Saturday, but a forecast is for {others[0]:%A %Y-%m-%d}. "
+            "Label the weeks by their Saturdays, or as 2023-EW52. A frame of forecasts shows such weeks "
+            "by their Sundays: pass the forecaster, or add six days. For another hub, pass its target."
         )
     step = pd.offsets.MonthEnd() if unit == "month" else pd.Timedelta(days=_DAYS[unit])
     if reference_date is not None:

@@ -1,6 +1,7 @@
 """sktime's ``evaluate``, with all the windows in one batch."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sktime.utils.validation.forecasting import check_cv, check_scoring
 from sk_rminar._common import check_option
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
-from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
+from sk_rminar._sktime.base import BaseCountForecaster, decoded_for, learner_of, periods_of
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._aligned import aligned_metrics
@@ -95,6 +96,7 @@ def backtest(
         else:  # X has windows of its own
             y, _, grid = reindex_to_grid(y, None, forecaster.gaps, periods)
     if grid:
+        y = _without_codes(forecaster, y, grid)
         _warn_about_lookahead(forecaster, cv, grid, y.size // len(y))
     if grid and cv_X is None and cv_global is None and not return_model and backend != "dask_lazy":
         cv = check_cv(cv, enforce_start_with_window=True)
@@ -118,6 +120,14 @@ def backtest(
         for name in table.columns[table.columns.str.startswith("test_")]:
             table[name] = table[name].mask(failed, error_score)
     return table
+
+
+def _without_codes(forecaster: BaseCountForecaster, y: Any, grid: Panel) -> Any:
+    """Make codes for a missing value unknown, so that they are not scored as outcomes either."""
+    frame = pd.DataFrame(y)
+    panel = replace(grid, columns=frame.columns, values=frame.to_numpy(dtype=float).T)
+    decoded = decoded_for(forecaster, panel)
+    return y if decoded is panel else y.mask(np.isnan(decoded.values.T).reshape(y.shape))
 
 
 def _warn_about_lookahead(

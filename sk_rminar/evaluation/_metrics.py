@@ -9,11 +9,15 @@ from sktime.performance_metrics.forecasting.probabilistic import _BaseProbaForec
 
 from sk_rminar._common import Array, check_number
 from sk_rminar._data.forecast_columns import HUB_LEVELS, LEVEL_DIGITS
+from sk_rminar._data.ids import listed, spelling_advice
+from sk_rminar._data.time.notation import as_times, closing_dates
+from sk_rminar._data.values import Frame
 from sk_rminar._forecast.law import Law
 from sk_rminar._sktime.distribution import law_of
 from sk_rminar._warnings import warn
 
 _MAX_SUMMED = 2000  # whole numbers, each of which costs a call of a foreign law's cdf
+_HUB_DATES = ["reference_date", "target_end_date"]
 _SEARCH_MODULES = ("sktime.forecasting.model_selection", "skpro.model_selection")
 
 
@@ -52,6 +56,53 @@ class _ForeignLaw:
         return (np.hstack(scores).astype(float).ravel(),)
 
 
+def _forecast_rows(y_true: Frame, index: pd.Index) -> Frame:
+    """Select the outcomes that have a forecast."""
+    kept = y_true.index.nlevels == index.nlevels and y_true.index.isin(index)
+    if not np.any(kept):
+        raise ValueError(
+            f"y_true has no row that is forecast: it has {listed(y_true.index)}, and the forecast "
+            f"{listed(index)}. Label the outcomes as the forecast is."
+        )
+    return y_true[kept]
+
+
+def _forecast_columns(y_true: Frame, columns: pd.Index) -> pd.DataFrame:
+    """Select the outcomes of the forecast's variables. A lone one needs no name."""
+    frame = pd.DataFrame(y_true)
+    if frame.shape[1] == len(columns) == 1:
+        return frame
+    if len(lacking := columns[~columns.isin(frame.columns)]):
+        advice = spelling_advice(lacking, frame.columns) or "Name its columns as the forecast's."
+        raise ValueError(f"y_true has no column for {listed(lacking)}. {advice}")
+    return frame[columns]
+
+
+def _read_submission(y_true: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Reshape outcomes and a hub's table to a column for each location, by reference and target date."""
+    table = table[table["output_type"] == "quantile"]
+    if table.empty or table.duplicated([*_HUB_DATES, "location", "output_type_id"]).any():
+        raise ValueError(
+            "The table must have quantiles, of one model and one target. Select those rows."
+        )
+    if not isinstance(y_true, pd.Series | pd.DataFrame):
+        raise TypeError("Beside a hub's table, y_true must be a pandas object indexed by date.")
+    dates = {name: pd.to_datetime(table[name]) for name in _HUB_DATES}
+    table = table.assign(**dates, output_type_id=table["output_type_id"].astype(float))
+    forecast = table.pivot(index=_HUB_DATES, columns=["location", "output_type_id"], values="value")
+    if y_true.index.nlevels > 1:
+        y_true = y_true.squeeze(axis=1) if y_true.ndim > 1 else y_true
+        y_true = y_true.unstack(0)
+    y_true = y_true.set_axis(closing_dates(y_true.index))
+    y_true = y_true.set_axis(as_times(y_true.index))
+    ends = forecast.index.get_level_values(-1)
+    locations = forecast.columns.unique(0)
+    y_true = _forecast_columns(_forecast_rows(y_true, ends), locations).reindex(ends)
+    is_forecast = forecast.notna().T.groupby(level=0, sort=False).any().T
+    y_true = y_true.set_axis(forecast.index).set_axis(locations, axis=1)
+    return y_true.where(is_forecast), forecast
+
+
 class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore and all
     """A loss for each forecast, averaged over those whose outcome is known."""
 
@@ -76,9 +127,10 @@ class Score(_BaseProbaForecastingErrorMetric):  # sktime exports it, underscore 
     def _table(self, y_true: Any, y_pred: Any) -> pd.DataFrame:
         labelled = isinstance(y_true, pd.Series | pd.DataFrame)
         if labelled and hasattr(y_pred, "loc") and not y_pred.index.equals(y_true.index):
+            y_true = _forecast_rows(y_true, y_pred.index)
             y_pred = y_pred.loc[y_true.index]
         law, columns = self._read(y_pred)
-        y_true = y_true[columns] if labelled and len(columns) > 1 else y_true
+        y_true = _forecast_columns(y_true, columns) if labelled else y_true
         y = np.asarray(y_true, dtype=float).reshape(len(y_pred.index), len(columns))
         losses = self._finite_losses(np.nan_to_num(y).ravel(), law).reshape(y.shape)
         return pd.DataFrame(np.where(np.isnan(y), np.nan, losses), y_pred.index, columns)
@@ -224,7 +276,8 @@ class WeightedIntervalScore(Score):
 
     For a median and the ends of central intervals, that equals the weighted sum of their interval
     scores (Bracher, Ray, Gneiting and Reich, 2021). It is proper, and in the units of the data.
-    It scores the result of ``predict_quantiles`` or of ``predict_proba``.
+    It scores the result of ``predict_quantiles`` or of ``predict_proba``, or a hub's table as from
+    :func:`~sk_rminar.adapters.to_hubverse`. Outcomes that have no forecast are left out.
 
     Parameters
     ----------
@@ -252,6 +305,11 @@ class WeightedIntervalScore(Score):
         self._levels = np.round(levels, LEVEL_DIGITS)
         if not levels or len(set(self._levels)) < len(levels):
             raise ValueError(f"alpha must list distinct quantile levels, got {alpha!r}.")
+
+    def _table(self, y_true: Any, y_pred: Any) -> pd.DataFrame:
+        if isinstance(y_pred, pd.DataFrame) and "output_type_id" in y_pred.columns:
+            y_true, y_pred = _read_submission(y_true, y_pred)
+        return super()._table(y_true, y_pred)
 
     def _read(self, y_pred: Any) -> tuple[Array, pd.Index]:
         if hasattr(y_pred, "ppf"):

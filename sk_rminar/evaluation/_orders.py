@@ -13,7 +13,7 @@ from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.inference.diagnostics import error_summary
-from sk_rminar._sktime.base import periods_of
+from sk_rminar._sktime.base import decoded_for, periods_of
 from sk_rminar._sktime.results import part_of
 from sk_rminar._sktime.rminar import RMINARForecaster
 from sk_rminar.evaluation._metrics import dawid_sebastiani
@@ -64,6 +64,7 @@ def order_table(
     template = RMINARForecaster() if forecaster is None else forecaster
     y = tidy_target(pd.Series(y) if np.ndim(y) == 1 else y)
     table = Panel.from_sktime(y, None, template.gaps, periods=periods_of(template))
+    table = decoded_for(template, table)
     if not table.is_single:
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
     series = table.history().iloc[:, 0]

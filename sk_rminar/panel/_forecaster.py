@@ -12,6 +12,7 @@ from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, check_whole
 from sk_rminar._data import frames
 from sk_rminar._data.tables import other_names
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._sktime.results import check_level
 from sk_rminar._warnings import warn
 from sk_rminar.panel import (
@@ -547,6 +548,11 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         source = read_frame(self.get_params(deep=False), frame, X)
         query = Query(source.config, source.shared, steps, levels, mean=alias)
         return _validation.cross_validate(source, query, back, refit)
+
+
+def calendar_of(forecaster: PanelForecaster) -> Calendar:
+    """A fitted catalogue's calendar, for the layers above this one."""
+    return forecaster._fitted.shared.calendar
 
 
 def _query(catalogue: Catalogue, fh: Any, quantiles: Any, origin: Any) -> Query:

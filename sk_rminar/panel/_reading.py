@@ -18,6 +18,7 @@ from sk_rminar._data.rows import GridUsage, check_grid_usage
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import calendar_for
 from sk_rminar._data.values import is_plain
+from sk_rminar._sktime.base import decoded_for
 from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._frames import FrameBackend
 
@@ -80,6 +81,8 @@ def read_part(
         if calendar is None and grid is not None:  # the doubt explains the gaps, so it comes first
             check_grid_usage([grid], rows.calendar, reader.periods)
         sales = reader.read(part, rows, shared.encoder)
+        if not config.clips:
+            sales = replace(sales, panel=decoded_for(config.forecaster, sales.panel))
         panel = sales.panel
         config.learner.check_data(
             replace(panel, values=panel.values.clip(0)) if config.clips else panel

@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 from sk_rminar import RMINARForecaster
 from sk_rminar.adapters import to_hubverse
+from sk_rminar.evaluation import LogScore, WeightedIntervalScore
 from sk_rminar.panel import PanelForecaster
 
 LEVELS = [0.01, 0.025, *np.arange(0.05, 0.96, 0.05).tolist(), 0.975, 0.99]
@@ -120,11 +121,50 @@ def test_refusals(forecast, options, message):
         to_hubverse(forecast, **options)
 
 
+@pytest.mark.parametrize(
+    ("label", "target", "end"),
+    [
+        ("2023-EW{:02}".format, "wk inc flu hosp", "2024-01-06"),
+        ("2023-EW{}".format, "wk inc covid hosp", "2024-01-06"),
+        ("2023-W{:02}".format, "ILI incidence", "2024-01-07"),
+        (lambda week: 202300 + week, "ILI incidence", "2024-01-07"),
+    ],
+)
+def test_numbered_weeks_get_their_last_days(label, target, end):
+    y = pd.Series(np.arange(50) % 5, [label(week) for week in [*range(1, 9), *range(11, 53)]])
+    long = pd.DataFrame({"unique_id": "01", "ds": y.index, "y": y.to_numpy()})
+    model = RMINARForecaster(gaps="unknown")
+    for fitted in (PanelForecaster(model).fit(long), model.fit(y)):
+        table = to_hubverse(fitted, target=target, location="01")
+        assert table["target_end_date"][0] == table["reference_date"][0] == pd.Timestamp(end)
+
+
+def test_a_submission_is_scored_as_it_is_against_the_whole_truth():
+    score = WeightedIntervalScore()
+    models = [RMINARForecaster().fit(WIDE[:n]) for n in (30, 38)]
+    table = pd.concat(map(to_hubverse, models))[: -4 * 23]  # the last lacks "US"
+    rows = table.merge(LONG, left_on=["location", "target_end_date"], right_on=["unique_id", "ds"])
+    error = rows["y"] - rows["value"]
+    losses = 2 * error * (rows["output_type_id"] - (error < 0))
+    expected = losses.groupby(rows["location"]).mean().mean()
+    written = pd.read_csv(io.StringIO(table.to_csv(index=False)), dtype={"location": str})
+    weeks = WIDE.set_axis([f"2023-EW{week}" for week in range(6, 46)])
+    for truth in (WIDE, weeks, LONG.set_index(["unique_id", "ds"])):
+        assert score(truth, table) == score(truth, written) == pytest.approx(expected)
+    law = models[0].predict_proba([1, 2])
+    assert score(WIDE, law) == score(WIDE[30:32], law)
+    assert LogScore()(WIDE, law) == LogScore()(WIDE[30:32], law)
+    with pytest.raises(ValueError, match="no row that is forecast"):
+        score(WIDE[:30], table)
+    with pytest.raises(ValueError, match="no column for '01'.*dtype=str"):
+        score(WIDE.set_axis(["US", 1], axis=1), law)
+
+
 def test_weeks_that_do_not_end_on_saturday_are_not_flusights():
     y = pd.Series(np.arange(40) % 5, [f"2023-EW{week}" for week in range(10, 50)])
     model = RMINARForecaster().fit(y)
     with pytest.raises(ValueError, match="end on Saturday.*Sunday 2023-12-10"):
-        to_hubverse(model, location="01")
+        to_hubverse(model.predict_quantiles([1]), target="wk inc covid hosp", location="01")
     assert len(to_hubverse(model, location="01", target="ILI incidence")) == 4 * 23
     with pytest.raises(ValueError, match="written as 2023-12-09"):
         to_hubverse(model, "09/12/2023", "ILI incidence", "01")

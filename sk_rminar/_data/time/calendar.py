@@ -308,7 +308,7 @@ class Calendar:
             near = self._local(near.ravel()).reshape(3, -1)
         elif self.utc and nanos(self.freq):
             near = near + (int(micros(self.anchor)[0]) - self.origin)
-        labelled = bool(self.notation.weeks or self.notation.code in codes.WEEK_STARTS)
+        labelled = self.notation.numbers_weeks
         first, last = seasons.days_covered(self.freq, near[0], near[1], near[2], labelled)
         return grids.dates(first).reshape(steps.shape), grids.dates(last).reshape(steps.shape)
 

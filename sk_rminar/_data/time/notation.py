@@ -42,6 +42,11 @@ class Notation:
             return times, notation
         return _decode(times.to_numpy(), self.code, times.name), notation
 
+    @property
+    def numbers_weeks(self) -> bool:
+        """Whether the times were weeks by their numbers, which are read as their first days."""
+        return bool(self.weeks or self.code in codes.WEEK_STARTS)
+
     def write(self, times: pd.Index) -> pd.Index:
         """Write dates back as the whole numbers that they were read from, if they were."""
         if self.code is None:
@@ -95,7 +100,7 @@ class Notation:
             return texts.astype(np.int64), self
         if (periods := text.periods(texts)) is not None:
             return periods, self
-        if text.all_match(texts, r"\d{4}-\d\d") and (self.weeks or texts.str[5:].nunique() > 12):
+        if text.all_match(texts, r"\d{4}-\d\d?") and (self.weeks or texts.str[5:].nunique() > 12):
             texts = texts.str.replace("-", "W")
         if text.all_match(texts, text.WEEK):
             parts = texts.str.extract(text.WEEK)
@@ -156,6 +161,23 @@ def _decode(numbers: Array, form: str, name: object) -> pd.DatetimeIndex:
 def as_times(index: pd.Index) -> pd.Index:
     """Parse an index of times as integers, periods or timestamps."""
     return PLAIN.parse(index)[0]
+
+
+def closing_dates(index: pd.Index, notation: Notation = PLAIN) -> pd.Index:
+    """Move periods, and weeks by their numbers, to their last days. Other times stay as they are.
+
+    ``notation`` is that of a model's data, if the times are those of its forecasts.
+    """
+    if not len(index) or index.hasnans:
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.end_time.normalize()
+    if notation.code or (infer_dtype(index) == "string" and text.all_match(index, text.WEEK)):
+        index, notation = notation.read(index)
+    if not notation.numbers_weeks:
+        return index
+    last = codes.WEEK_STARTS[notation.weeks or notation.code or ""] + 6
+    return index + pd.to_timedelta((last - index.dayofweek) % 7, unit="D")
 
 
 def parse_times(index: pd.Index, freq: Any = None) -> tuple[pd.Index, Notation]:

@@ -15,7 +15,8 @@ from sk_rminar._common import (
     check_whole,
 )
 from sk_rminar._data.batch import Context
-from sk_rminar._data.neighbours import read_neighbours, without_diagonal
+from sk_rminar._data.ids import listed, spelling_advice
+from sk_rminar._data.neighbours import read_neighbours, read_network
 from sk_rminar._models.vector.links import (
     NORMALISATIONS,
     Links,
@@ -65,6 +66,12 @@ def check_options(options: Options) -> None:
         raise ValueError(
             "method='ml' maximises a negative binomial likelihood. Use it with variance='negbin'."
         )
+    if isinstance(options["exposure"], pd.DataFrame | np.ndarray | list):
+        raise ValueError(
+            f"exposure is a {type(options['exposure']).__name__}. For a fixed size of each series, pass "
+            "a dict or a pandas Series by label, such as one column of a frame. For sizes that change, "
+            "put them in X, and pass that column's name."
+        )
     given = [name for name in ("decay", "normalise") if options[name] is not None]
     if options["neighbours"] is None and given:
         raise ValueError(f"{given[0]} acts on the weights of a network. Pass neighbours too.")
@@ -86,7 +93,7 @@ def _read_links(options: Options, labels: pd.Index) -> Links:
                 "Pass neighbours for the network form, or a mask, or lower p."
             )
         return Links.full(len(labels), mask)
-    network = without_diagonal(read_neighbours(options["neighbours"], labels))
+    network = read_network(options["neighbours"], labels)
     if options["decay"] is None:
         if holds_orders(network):
             warn(
@@ -118,9 +125,12 @@ def by_label(given: Any, labels: pd.Index, name: str) -> Array:
         raise ValueError(f"{name} repeats a label. Give each series one number.")
     places = given.index.to_flat_index().get_indexer(labels.to_flat_index())
     if (places < 0).any():
+        lacking = labels[places < 0]
+        extra = given.index.delete(places[places >= 0])
         raise ValueError(
-            f"{name} has no value for the series {labels[places < 0].tolist()[0]!r}. "
-            "Label it as the series are."
+            f"{name} has no value for the series {listed(lacking)}"
+            + f", but has one for {listed(extra)}" * bool(len(extra))
+            + f". {spelling_advice(extra, lacking) or 'Label it as the series are.'}"
         )
     return given.to_numpy()[places]
 
