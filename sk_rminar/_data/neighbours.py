@@ -56,21 +56,21 @@ def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def _is_edge_list(given: Any, n_series: int) -> bool:
     """Whether this has a row for each link: two labels, and perhaps a weight."""
-    shape = given.shape if isinstance(given, pd.DataFrame | np.ndarray) else ()
+    shape: Any = given.shape if isinstance(given, pd.DataFrame | np.ndarray) else ()
     if isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple):
         shape = (len(given), len(given[0]))
     return len(shape) == 2 and shape[1] in (2, 3) and shape[1] not in (n_series, shape[0])
 
 
-def read_network(given: Any, labels: pd.Index) -> sparse.csr_array:
-    """Read ``neighbours`` without its diagonal, and warn if each border seems to be listed once."""
-    found = without_diagonal(read_neighbours(given, labels))
-    if found.nnz >= _MIN_ONE_WAY and not found.multiply(found.T).count_nonzero():
+def warn_if_one_way(links: sparse.csr_array | None) -> None:
+    """Warn if a network without a diagonal seems to list each border once."""
+    if links is None or links.nnz < _MIN_ONE_WAY:
+        return
+    if not links.multiply(links.T).count_nonzero():
         warn(
-            f"Each of the {found.nnz:,} links in neighbours runs one way only, from its column's series "
+            f"Every link in neighbours runs one way only, from its column's series "
             "to its row's. If it lists each border once, pass neighbours + neighbours.T."
         )
-    return found
 
 
 def mean_around(links: sparse.csr_array, batch: Batch) -> Array:

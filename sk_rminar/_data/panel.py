@@ -11,7 +11,12 @@ from scipy import sparse
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.ids import in_order_of, listed, warn_about_similar_ids
-from sk_rminar._data.neighbours import mean_around, read_network
+from sk_rminar._data.neighbours import (
+    mean_around,
+    read_neighbours,
+    warn_if_one_way,
+    without_diagonal,
+)
 from sk_rminar._data.regressors import Encoder, align, blank_note
 from sk_rminar._data.rows import (
     GridUsage,
@@ -188,7 +193,8 @@ class Panel:
 
     def with_neighbours(self, given: Any) -> "Panel":
         """Attach a user's matrix of neighbours, or None."""
-        links = None if given is None else read_network(given, self.labels)
+        links = None if given is None else without_diagonal(read_neighbours(given, self.labels))
+        warn_if_one_way(links)
         return replace(self, neighbours=links)
 
     def place(self, row: int) -> str:

@@ -113,7 +113,7 @@ def test_years_and_weeks_are_not_series_and_times():
 
 @pytest.mark.parametrize("model", [VECTOR, DirectRMINARForecaster()], ids=repr)
 def test_borders_that_are_listed_once(model):
-    with pytest.warns(UserWarning, match="4 links in neighbours runs one way"):
+    with pytest.warns(UserWarning, match="link in neighbours runs one way"):
         model.clone().set_params(neighbours=np.triu(ring(4))).fit(Y)
     labels = Y.columns
     pairs = pd.DataFrame({"a": labels, "b": np.roll(labels, 1)})

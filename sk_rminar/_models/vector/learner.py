@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._data.neighbours import warn_if_one_way
 from sk_rminar._data.outliers import find_outliers, without_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
@@ -119,6 +120,7 @@ class VectorLearner(Learner):
         counts = options["support"] in ("auto", "counts") and bool(all_counts)
         candidates = screen_effects(options, batch, counts)
         spec = build_spec(candidates[0], batch.context, counts)[0]
+        warn_if_one_way(spec.links.network)
         is_integer = stats.is_integer & (options["support"] != "real")
         columns = [effect.columns for effect in spec.effects]
         non_negative = np.full(len(batch), spec.non_negative)

@@ -16,7 +16,7 @@ from sk_rminar._common import (
 )
 from sk_rminar._data.batch import Context
 from sk_rminar._data.ids import listed, spelling_advice
-from sk_rminar._data.neighbours import read_neighbours, read_network
+from sk_rminar._data.neighbours import read_neighbours, without_diagonal
 from sk_rminar._models.vector.links import (
     NORMALISATIONS,
     Links,
@@ -93,7 +93,7 @@ def _read_links(options: Options, labels: pd.Index) -> Links:
                 "Pass neighbours for the network form, or a mask, or lower p."
             )
         return Links.full(len(labels), mask)
-    network = read_network(options["neighbours"], labels)
+    network = without_diagonal(read_neighbours(options["neighbours"], labels))
     if options["decay"] is None:
         if holds_orders(network):
             warn(
