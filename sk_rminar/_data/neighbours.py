@@ -68,7 +68,7 @@ def warn_if_one_way(links: sparse.csr_array | None) -> None:
         return
     if not links.multiply(links.T).count_nonzero():
         warn(
-            f"Every link in neighbours runs one way only, from its column's series "
+            "Every link in neighbours runs one way only, from its column's series "
             "to its row's. If it lists each border once, pass neighbours + neighbours.T."
         )
 
