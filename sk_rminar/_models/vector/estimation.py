@@ -38,7 +38,7 @@ _ML_SEASON_PRECISION = 1e-4
 _START_LAG = 0.2
 _START_FEEDBACK = 0.3
 _START_DISPERSION = 0.5
-_PILOT_TOL = 1e-2  # the tolerance of a fit that serves only to measure the spread between series
+PILOT_TOL = 1e-2  # of a fit that serves only to measure the spread between series, or to be scored
 _MIN_START_SD = 0.1  # of a real-valued series, relative to its mean deviation
 _MIN_PART = 1e-12  # in place of a part of the variance that is 0 at the series' mean
 
@@ -252,7 +252,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
     current = _starting_values(stages, stats)
     rounds = 2 * options["max_iter"]  # a pass of the four stages has two of each kind
     if any((plan.group >= 0).any() for plan in plans):
-        current = stages.iterate(current, rounds, max(_PILOT_TOL, options["tol"]))
+        current = stages.iterate(current, rounds, max(PILOT_TOL, options["tol"]))
         stages = _with_estimated_priors(stages, current, plans)
         current = current._replace(n_iter=0)
     current = stages.iterate(current, rounds, options["tol"])

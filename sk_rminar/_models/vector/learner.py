@@ -21,7 +21,7 @@ from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.implied import is_explosive, linear_form
 from sk_rminar._models.vector.options import build_spec, check_options, is_by_series
 from sk_rminar._models.vector.predictive import forecast_jointly
-from sk_rminar._models.vector.selection import best_fit, screen_effects
+from sk_rminar._models.vector.selection import best_options, screen_effects
 from sk_rminar._models.vector.spec import structure_of
 from sk_rminar._spec.effects import CalendarEffect
 from sk_rminar._spec.effects.regressors import Regressors
@@ -127,7 +127,8 @@ class VectorLearner(Learner):
         found = find_outliers(batch, non_negative, is_integer, columns, self.n_jobs)
         clean = without_outliers(batch, found) if len(found.window) else batch
         clean_stats = series_stats(clean)._replace(is_integer=stats.is_integer)
-        options, robust = best_fit(candidates, clean, clean_stats, counts)
+        options = best_options(candidates, clean, clean_stats, counts)
+        robust = estimate(options, clean, clean_stats, counts)
         fit = robust if clean is batch else estimate(options, batch, stats, counts)
         if counts and options["variance"] == "free" and is_explosive(robust):
             other = estimate({**options, "variance": "level"}, clean, clean_stats, counts)

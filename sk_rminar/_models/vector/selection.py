@@ -9,8 +9,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._models.recursive.forecasting.explanation import columns_titled
 from sk_rminar._models.vector.equations import lagged, moving_averages
-from sk_rminar._models.vector.estimation import estimate
-from sk_rminar._models.vector.fitted import VectorFit
+from sk_rminar._models.vector.estimation import PILOT_TOL, estimate
 from sk_rminar._models.vector.grid import AlignedBatch, known_mean
 from sk_rminar._models.vector.inference import VectorInference
 from sk_rminar._models.vector.options import build_spec
@@ -29,10 +28,9 @@ _DOUBT = 2.0  # a smaller difference in BIC is hardly evidence, so the model's o
 
 
 class _Candidate(NamedTuple):
-    """One choice of the open options, with its fit and that fit's criteria."""
+    """One choice of the open options, with the criteria of its fit."""
 
     options: Options
-    fit: VectorFit
     aic: float = 0.0
     bic: float = 0.0
 
@@ -135,26 +133,24 @@ def screen_effects(options: Options, batch: Batch, counts: bool) -> list[Options
     return [_with_effects(options, spec, grid, 0.0)[0], lenient] if in_doubt else [lenient]
 
 
-def best_fit(
+def best_options(
     candidates: list[Options], batch: Batch, stats: SeriesStats, counts: bool
-) -> tuple[Options, VectorFit]:
-    """Fit the candidates: AIC chooses the variance of each, and BIC chooses among them.
-
-    The fits are whole ones. Rough ones have other priors, and can rank the other way.
-    """
+) -> Options:
+    """Fit the candidates: AIC chooses the variance of each, and BIC chooses among them."""
     variances = [candidates[0]["variance"]]
     if variances == ["auto"]:
         variances = ["negbin", "free"] if counts else ["free"]
 
-    def fitted(options: Options) -> _Candidate:
-        fit = estimate(options, batch, stats, counts)
+    def scored(options: Options) -> _Candidate:
         if len(candidates) == len(variances) == 1:
-            return _Candidate(options, fit)
-        score = VectorInference(fit, batch).criteria
-        return _Candidate(options, fit, *np.nan_to_num([score["aic"], score["bic"]], nan=np.inf))
+            return _Candidate(options)
+        # A rougher fit than the pilot has other priors than the final one, and can rank wrongly.
+        loose = {**options, "tol": max(options["tol"], PILOT_TOL), "parameter_uncertainty": False}
+        score = VectorInference(estimate(loose, batch, stats, counts), batch).criteria
+        return _Candidate(options, *np.nan_to_num([score["aic"], score["bic"]], nan=np.inf))
 
     by_effects = (
-        min((fitted({**own, "variance": name}) for name in variances), key=attrgetter("aic"))
+        min((scored({**own, "variance": name}) for name in variances), key=attrgetter("aic"))
         for own in candidates
     )
-    return min(by_effects, key=attrgetter("bic"))[:2]
+    return min(by_effects, key=attrgetter("bic")).options
