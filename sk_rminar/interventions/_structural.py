@@ -46,10 +46,13 @@ _LEAST_DISPERSION = 1e-7  # keeps the equations of huge counts well conditioned
 _FINE_MEAN = 1000.0  # fractions are scaled to this mean, at which Poisson noise hardly matters
 _IDLE_MEAN = 0.1  # of the usual count, or of 1: zeros about a lower mean say little of variances
 _SMALL_LATENT_VAR = 0.2  # on the log scale; up to here a gamma factor describes it as well
-_SHARED_NOISE = (
-    4.0  # times the typical variance; beyond it are low means, which no AR(1) stands for
-)
-_TAIL_CHANCES = (0.85, 0.1, 0.05)  # of the kinds of noise; a heavy tail must show in the data
+_SMALL_BESIDE_POISSON = 3.0  # or up to so many times Poisson noise, which the fit partly follows
+_SHARED_NOISE = 4.0  # times the typical variance; no AR(1) stands for the low means beyond it
+_TAIL_CHANCES = (0.95, 0.035, 0.015)  # of the kinds of noise; a heavy tail must show in the data
+# Of a shock's square in the next one's variance, after a high value, as random coefficients make it.
+_FEEDBACKS = np.array([0.0, 0.3, 0.6, 1.0])
+_FEEDBACK_CHANCES = (0.955, 0.015, 0.015, 0.015)
+_LARGEST_SHOCK = 3.0  # in standard deviations, so that one intervention does not show feedback
 _TRIAL_SERIES = 20  # that show the skewness of a kind of noise
 _SHAPE_MEAN = 1e6  # above which Poisson noise has the same shape
 
@@ -310,9 +313,14 @@ class Structural:
         """
         if self.data.signed:
             return self
-        var = self.latent[self.data.known].var()
-        left_out = _SMALL_LATENT_VAR / (_SMALL_LATENT_VAR + var)
+        known = self.data.known
+        var = self.latent[known].var()
+        small = max(_SMALL_LATENT_VAR, _SMALL_BESIDE_POISSON / self.mean[known].mean())
+        left_out = small / (small + var)
         predictor = self.predictor - left_out * (self.latent - self.latent.mean())
+        # A smoother log mean has a lower total, which would count as dispersion too.
+        total = np.exp(predictor + self.data.offset)[known].sum()
+        predictor += np.log(self.mean[known].sum() / total)
         return replace(self, predictor=predictor)._with_moment_dispersion()
 
     def _likely_models(self, response: Array, prior_share: float = 0.0) -> Regression:
@@ -363,13 +371,16 @@ class Structural:
         """Draw rows of deviance residuals of variance 1.
 
         A search is sensitive to the tail of the rate's noise. That is gamma, lognormal or inverse
-        gamma, each as often as its skewness agrees with the series'.
+        gamma, each as often as its skewness agrees with the series'. Likewise, its variance may
+        rise after a high value.
         """
         known = self.data.known
         if self.data.signed:
             return rng.standard_normal((size, len(known)))
         mean = np.minimum(self.mean, _SHAPE_MEAN)
-        var = self.dispersion
+        # Without the highest value, or a spike would widen the noise that it is measured against.
+        usual = np.flatnonzero(known)[np.argsort((self.data.y - self.mean)[known])[:-1]]
+        var = _dispersion(self.data.y[usual], self.mean[usual]).item()
         factors: tuple[Callable[..., Any], ...] = (
             partial(rng.gamma, 1 / var, var),
             partial(rng.lognormal, -np.log1p(var) / 2, np.sqrt(np.log1p(var))),
@@ -380,14 +391,48 @@ class Structural:
             y = rng.poisson(mean * factor((count, len(mean))))
             return _deviance_residuals(y, mean, _dispersion(y[:, known], mean[known]))
 
-        trials = [_skewness(draw(factor, _TRIAL_SERIES)[:, known]) for factor in factors]
-        seen = _skewness(_deviance_residuals(self.data.y, self.mean, var)[known])
-        spread = max(np.std(trials, axis=1).mean(), _LEAST_DISPERSION)
-        distance = (np.mean(trials, axis=1) - seen) / spread
-        chance = special.softmax(np.log(_TAIL_CHANCES) - distance**2 / 2)
+        seen = _deviance_residuals(self.data.y, self.mean, self.dispersion)[known]
+        trials = [draw(factor, _TRIAL_SERIES)[:, known] for factor in factors]
+        chance = _synthetic_posterior(_TAIL_CHANCES, _skewness, seen, trials)
         shocks = np.vstack(list(map(draw, factors, rng.multinomial(size, chance))))
         shocks = rng.permutation(shocks - shocks.mean(axis=0))
+        shocks /= shocks[:, known].std() or 1.0
+        trial = np.vstack(trials)
+        trial = (trial - trial.mean()) / (trial.std() or 1.0)
+        fed = _with_feedback(np.tile(trial, (len(_FEEDBACKS), 1, 1)), _FEEDBACKS[:, None])
+        chance = _synthetic_posterior(_FEEDBACK_CHANCES, _clustering, seen, fed)
+        shocks = _with_feedback(shocks, rng.choice(_FEEDBACKS, size, p=chance))
         return shocks / (shocks[:, known].std() or 1.0)
+
+
+def _synthetic_posterior(
+    prior: Sequence[float], statistic: Callable[[Array], Array], seen: Array, trials: Any
+) -> Array:
+    """Weigh some kinds of noise by how near the statistic of their trial series is to that ``seen``."""
+    simulated = statistic(np.asarray(trials))
+    spread = max(simulated.std(axis=1).mean(), _LEAST_DISPERSION)
+    distance = (simulated.mean(axis=1) - statistic(seen)) / spread
+    return special.softmax(np.log(prior) - distance**2 / 2)
+
+
+def _with_feedback(shocks: Array, feedback: Array) -> Array:
+    """Raise the variance of each shock that follows a positive one, as in a threshold ARCH(1)."""
+    shocks = shocks.copy()
+    for t in range(1, shocks.shape[-1]):
+        shocks[..., t] *= np.sqrt(1 + feedback * shocks[..., t - 1].clip(0) ** 2)
+    return shocks
+
+
+def _clustering(residuals: Array) -> Array:
+    """By row, the log of how much larger an AR(1)'s squared errors are after high values."""
+    z = residuals - residuals.mean(axis=-1, keepdims=True)
+    z = z / z.std(axis=-1, keepdims=True).clip(1e-12)
+    before = z[..., :-1]
+    errors = z[..., 1:] - (z[..., 1:] * before).mean(axis=-1, keepdims=True) * before
+    squares = np.minimum(errors**2, _LARGEST_SHOCK**2 * (errors**2).mean(axis=-1, keepdims=True))
+    weights = before.clip(0, _LARGEST_SHOCK) ** 2
+    plain = squares.mean(axis=-1) * weights.mean(axis=-1)
+    return np.log(((squares * weights).mean(axis=-1) + 1e-12) / (plain + 1e-12))
 
 
 def _dispersion(y: Array, mean: Array) -> Array:

@@ -120,6 +120,13 @@ def test_a_variance_that_follows_the_level_is_no_random_coefficient(options):
     assert rejections(RMINARProcess([laws.poisson(0.3)], laws.poisson(10)), 20) > 0.8
 
 
+def test_the_coefficients_test_is_not_timid_on_independent_counts():
+    """Under the null the p-values below a half are uniform."""
+    y = counts("Poisson", 200, 150)
+    model = RMINARForecaster().fit(y)
+    assert 0.22 < np.mean([model.test_random_coefficients(i).pvalue < 0.3 for i in y]) < 0.38
+
+
 def test_the_summary_names_a_unit_root():
     rng = np.random.default_rng(0)
     y = pd.Series(rng.poisson(np.linspace(14, 4, 200)))

@@ -12,12 +12,14 @@ from sk_rminar import (
     INARForecaster,
     INGARCHForecaster,
     RMINARForecaster,
+    laws,
     plotting,
 )
 from sk_rminar._fit.error_grid import error_grid, error_spectra
 from sk_rminar.interventions import detect, effect, monitor, score_test
 from sk_rminar.interventions._detect import _selective
 from sk_rminar.interventions._state_space import Regression
+from sk_rminar.process import RMINARProcess
 
 FALL = np.where(np.arange(144) < 96, 1.0, 0.7)
 
@@ -42,6 +44,22 @@ def test_a_gradual_effect_on_drift_is_not_taken_for_a_small_step():
     Y = counts("drifting", n_series=20, factor=factor)
     found = [effect(Y[i], Y.index[96]) for i in Y]
     assert np.mean([one.lower < factor[96:].mean() < one.upper for one in found]) >= 0.9
+    assert sum(one.is_step for one in found) <= 2
+
+
+def search_pvalues(Y):
+    model = RMINARForecaster().fit(Y)
+    options = {"n_boot": 19, "max_interventions": 1}
+    found = [detect(model, series=i, **options) for i in Y]
+    return np.array([[*one.table["pvalue"], one.pvalue_left][0] for one in found])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_search_has_uniform_pvalues_on_bursts_and_on_sparse_counts():
+    process = RMINARProcess([laws.poisson(0.3)], laws.poisson(4))
+    bursts = search_pvalues(pd.DataFrame(process.simulate(144, 0, n_paths=40).T))
+    sparse = search_pvalues(counts("sparse", n_series=30).reset_index(drop=True))
+    assert np.mean(bursts <= 0.2) < 0.33 and 0.4 < sparse.mean() < 0.65
 
 
 def test_the_filter_is_generalised_least_squares():

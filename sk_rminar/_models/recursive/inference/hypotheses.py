@@ -125,7 +125,11 @@ def _score_test(
     """
     p = added.shape[1]
     coefs, var = _fit_variance(features, squares, known, floor)
-    estimated = features * (coefs > 0) / var[:, None]
+    # The slopes, which follow the first feature, are partialled out even at their bound: left in, a
+    # negative score of theirs would hide any curvature.
+    is_estimated = coefs > 0
+    is_estimated[1 : 1 + p] = True
+    estimated = features * is_estimated / var[:, None]
     estimated /= np.maximum(np.linalg.norm(estimated, axis=0), 1e-300)
     scaled = np.column_stack([added / var[:, None], squares / var - 1])
     left = scaled - estimated @ np.linalg.lstsq(estimated, scaled, _COLLINEAR)[0]
