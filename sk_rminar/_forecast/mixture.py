@@ -8,7 +8,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._forecast.law import Law
-from sk_rminar._forecast.predictive import Predictive, Request
+from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
 
 
 class WeightedForecast(NamedTuple):
@@ -93,3 +93,14 @@ class Mixture(Predictive):
 
     def correlate(self, noise: Array) -> Array:
         return self._average(lambda part: part.forecast.correlate(noise[part.cases]))
+
+
+class Partition(Mixture):
+    """A mixture in which each case has one part, and so keeps that part's own paths."""
+
+    def take(self, cases: Array) -> Predictive:
+        taken = super().take(cases)
+        return Partition(taken.request, taken.parts) if type(taken) is Mixture else taken
+
+    def paths(self, n_paths: int, noise: Noise = independent_noise) -> Array:
+        return self._average(lambda part: part.forecast.paths(n_paths, noise))

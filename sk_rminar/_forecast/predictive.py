@@ -45,6 +45,7 @@ class Request:
     seed: int = 0
     n_jobs: int | None = None
     max_paths: int | None = None  # simulates every law with at most this many
+    follows_shifts: bool = True  # lets a recursive model correct its intercept
 
     @classmethod
     def from_ends(
@@ -74,6 +75,11 @@ class Request:
             steps=self.steps[cases],
             future=None if self.future is None else self.future[series],
         )
+
+    @property
+    def corrects_intercepts(self) -> bool:
+        """Rough forecasts do not, since they are made to judge the models themselves."""
+        return self.follows_shifts and not self.max_paths
 
     @property
     def history(self) -> Batch:

@@ -100,7 +100,7 @@ class _Replay:
         known = points - baseline.start[owner]
         steps = np.ones((len(points), 1), dtype=np.int64)
         request = Request(baseline, owner, known, steps, None, self.seed, self.learner.n_jobs)
-        forecast = ensemble.forecast(request)
+        forecast = ensemble.forecast(replace(request, follows_shifts=False))
         law = forecast.law()
         y = self.state.values[points]
         n_known = ensemble.n_known[owner].clip(1)

@@ -48,40 +48,31 @@ def recursive(*bounds):
 NEAR_TRUTH = Bound(1.1, 1.4)
 # By family, the forecasters that cannot come near the truth, and how far they may be from it.
 BOUNDS = {
-    # A stationary autoregression returns to its sample's mean, and has no slope. Feedback lets the
-    # level move, but slowly after a long flat stretch. A reorder point that is too low costs most.
-    "trending": recursive((3.5, 25), (2, 17), (3.6, 33), (1.5, 9), (3.5, 25)),
+    # An autoregression has no slope, and one that was fitted over a steep line or a launch is near a
+    # random walk, whose totals are wide. A reorder point that is too low costs most.
+    "trending": recursive((1.6, 8), (1.3, 3), (1.6, 8), (1.5, 9), (1.6, 12)),
     "rising line": recursive((2.7, 17), (2.1, 4.5), (2.2, 9), (1.5, 4.2), (2.7, 17)),
-    "falling line": recursive((3.2, 18), (4.4, 10), (3.2, 18), (4.2, 8.5), (3.2, 18)),
-    "step up": recursive((18, 330), (7.5, 110), (16, 260), (13, 200), (18, 330)),
-    "step down": recursive((37, 47), (16, 25), (37, 47), (12, 24), (37, 47)),
-    "old step up": recursive((9.6, 48), (1.9, 4.8), (5, 6.8), (3.2, 9.5), (9.6, 60)),
-    "old step down": recursive((3, 16), (1.3, 4.9), (5.5, 25), (1.6, 6.8), (3, 16)),
-    "fast launch": recursive((4.6, 12), (4.7, 12), (5.8, 92), (12, 43), (8.1, 32)),
-    "slow launch": recursive((2.6, 16), (1.8, 7.2), (2.9, 12), (8.1, 37), (5.8, 34)),
-    "daily ending": {"inar": (49, 6.3), "mthingarch": (32, 3.7)},
+    "falling line": recursive((3.2, 18), (3, 10), (3.2, 18), (4.2, 8.5), (3.2, 18)),
+    # Five values tell a new level roughly, and one that a fit with feedback has half followed can pass.
+    "step up": dict.fromkeys(RECURSIVE, (2, 6.5)),
+    "step down": recursive((2.2, 5), (13, 23), (2.2, 5), (12, 24), (2.2, 5)),
+    "old step up": dict.fromkeys(RECURSIVE, (1.2, 3)),
+    "old step down": dict.fromkeys(RECURSIVE, (1.3, 3.5)),
+    "fast launch": recursive((2.9, 12), (4.7, 4.2), (4.2, 58), (5.8, 41), (1.3, 2.4)),
+    "slow launch": recursive((2.6, 16), (1.8, 7.2), (2.9, 4.5), (2.2, 14), (5.8, 34)),
+    "daily ending": {"inar": (1.8, 1.4)},
     "outbreak": recursive((5, 21), (3.2, 14), (3.5, 9.7), (3.7, 15), (5, 21)),
     # They use the period that they are given.
     "hidden period": dict.fromkeys(RECURSIVE, (5.5, 5.5)),
     "misleading dates": dict.fromkeys(RECURSIVE, (5.5, 13)),
-    # The mean of a multiplicative model is at least 1.
-    "sparse": {"mthingarch": (1.8, 33)},
-    "old return": {"mthingarch": (1.8, 33)},
-    "monthly ending": {"mthingarch": (2.8, 1.4)},
     # A negative binomial law has too little of its weight on zero.
     "very lumpy": {"ingarch": (1.3, 2), "inar": (1.3, 2)},
 }
-# Bounds that are missed, with the losses that may not be passed either. A free dispersion takes a
-# trend or a break for noise, which widens the law and, in INAR, weakens the lag.
+# Bounds that are missed, with the losses that may not be passed either. These fits are near a random
+# walk, whose errors are not clearly one-sided, but which carries the last value's noise and has wide totals.
 KNOWN_MISSES = {
     ("slow launch", "vector"): (6.8, 34),
-    ("old step up", "ingarch"): (1.9, 6.7),
-    ("old step up", "inar"): (5.8, 6.8),
-    ("old step down", "inar"): (7.8, 34),
-    ("fast launch", "ingarch"): (4.7, 13.5),
-    ("fast launch", "mthingarch"): (13.5, 47),
     ("slow launch", "ingarch"): (2.1, 8.3),
-    ("daily ending", "inar"): (66, 8.6),
     ("rising line", "ingarch"): (2.3, 7.4),
     ("rising line", "inar"): (3, 9.6),
     ("falling line", "inar"): (4.6, 18),

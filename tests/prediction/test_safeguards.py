@@ -7,7 +7,7 @@ import pytest
 from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster
 from sk_rminar._models.recursive import learners
 from sk_rminar._models.recursive.fitting.floors import Floors
-from sk_rminar._models.recursive.forecasting import safeguards
+from sk_rminar._models.recursive.forecasting import correction, safeguards
 
 AHEAD = 12
 DECILES = np.arange(1, 10) / 10
@@ -98,6 +98,7 @@ CASES = {
 @pytest.mark.filterwarnings("ignore")
 def test_a_safeguard_mends_its_case(name, monkeypatch):
     owner, without, model, values, score = CASES[name]
+    monkeypatch.setattr(correction, "_CRITICAL_VALUE", np.inf)  # it would stand in for some
     guarded = scores(model, values)[score]
     monkeypatch.setattr(owner, name, without)
     assert guarded < 0.95 * scores(model, values)[score]

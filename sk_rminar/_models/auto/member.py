@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._fit.ensemble import Ensemble
-from sk_rminar._forecast.predictive import Request
+from sk_rminar._fit.ensemble import Ensemble, Upper
+from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.recursive.member import RecursiveMember
 
@@ -37,6 +37,10 @@ class GuardedMember(RecursiveMember):
     A recursion follows those blindly, and the direct forecaster does not.
     """
 
+    def forecast(self, request: Request, upper: Upper) -> Predictive:
+        """A shift is left to the direct forecaster."""
+        return super().forecast(replace(request, follows_shifts=False), upper)
+
     def troubles(self) -> dict[str, Array]:
         return {text: series & (self.weight > 0) for text, series in super().troubles().items()}
 
@@ -45,7 +49,7 @@ class GuardedMember(RecursiveMember):
         # Rough forecasts come from many origins, and this would be most of their cost.
         if request.max_paths:
             return np.ones(len(request))
-        request = replace(request, steps=np.tile(_STEPS, (len(request), 1)))
+        request = replace(request, steps=np.tile(_STEPS, (len(request), 1)), follows_shifts=False)
         recursive = Ensemble([RecursiveMember(self.rows, self.fit, robust=self.robust)])
         others = Ensemble(ensemble.of_kind(DirectMember).members)
         own = recursive.forecast(request)

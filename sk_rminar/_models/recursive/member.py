@@ -1,5 +1,6 @@
 """A recursive model as a member of an ensemble."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._data.outliers import Outliers, without_outliers
 from sk_rminar._fit.ensemble import RobustMember, Upper
-from sk_rminar._forecast.mixture import WeightedForecast, mix
+from sk_rminar._forecast.mixture import Partition, WeightedForecast
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
+from sk_rminar._models.recursive.forecasting.correction import corrected, find_shifts
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar._spec.effects import CalendarEffect
 
@@ -55,14 +57,13 @@ class RecursiveMember(RobustMember):
 
     def forecast(self, request: Request, upper: Upper) -> Predictive:
         forecast = RecursivePredictive(request, self.robust or self.fit)
+        if self.robust is None:
+            return forecast
         found = self.screen(request)
         if not len(found.window):
-            return forecast
-        screened = np.unique(found.window)
-        parts = [WeightedForecast(screened, np.ones(len(screened)), _without(forecast, found))]
-        if len(others := np.setdiff1d(np.arange(len(request)), screened)):
-            parts.append(WeightedForecast(others, np.ones(len(others)), forecast.take(others)))
-        return mix(request, parts)
+            return _following_shifts(forecast)
+        screened = _following_shifts(_without(forecast, found))
+        return _partition(forecast, np.unique(found.window), screened, _following_shifts)
 
     def outliers_in(self, batch: Batch, owner: Array | slice, n_jobs: int | None) -> Outliers:
         """Under GARCH a signed series has none, since its large values are what moves the variance."""
@@ -107,6 +108,45 @@ class RecursiveMember(RobustMember):
         return missing, cause, fit.spec.dynamics.operator == "product"
 
 
+def _partition(
+    forecast: RecursivePredictive,
+    cases: Array,
+    own: Predictive,
+    finish: Callable[[RecursivePredictive], Predictive] = lambda rest: rest,
+) -> Predictive:
+    """Give these cases their ``own`` forecast, and ``finish`` that of the others."""
+    parts = [WeightedForecast(cases, np.ones(len(cases)), own)]
+    if len(others := np.setdiff1d(np.arange(len(forecast.request)), cases)):
+        parts.append(WeightedForecast(others, np.ones(len(others)), finish(forecast.take(others))))
+    return Partition(forecast.request, parts)
+
+
+def _following_shifts(forecast: RecursivePredictive) -> Predictive:
+    """Correct the intercepts of the cases that need it. Each is then a series of its own."""
+    request = forecast.request
+    if not request.corrects_intercepts:
+        return forecast
+    cases, shifts = find_shifts(forecast.fit, request)
+    if not len(cases):
+        return forecast
+    own = _copied(request, cases, request.owner[cases], np.arange(len(cases)))
+    plain = forecast.fit.take(request.owner[cases])
+    fit = corrected(plain, own.history, shifts, request.n_jobs)
+    return _partition(forecast, cases, RecursivePredictive(own, fit, plain))
+
+
+def _copied(request: Request, cases: Array, series: Array, owner: Array) -> Request:
+    """These cases, over copies of these series."""
+    return replace(
+        request,
+        batch=request.batch.take(series),
+        owner=owner,
+        known=request.known[cases],
+        steps=request.steps[cases],
+        future=None if request.future is None else request.future[series],
+    )
+
+
 def _without(forecast: RecursivePredictive, found: Outliers) -> RecursivePredictive:
     """The forecast of the cases that have these points, with the points unknown.
 
@@ -121,14 +161,8 @@ def _without(forecast: RecursivePredictive, found: Outliers) -> RecursivePredict
     copy = np.cumsum(is_new) - 1
     series = owner[is_new]
     points = Outliers(copy[np.searchsorted(cases, found.window)], found.position)
-    screened = replace(
-        request,
-        batch=without_outliers(request.batch.take(series), points),
-        owner=copy,
-        known=request.known[cases],
-        steps=request.steps[cases],
-        future=None if request.future is None else request.future[series],
-    )
+    copied = _copied(request, cases, series, copy)
+    screened = replace(copied, batch=without_outliers(copied.batch, points))
     return RecursivePredictive(screened, forecast.fit.take(series))
 
 

@@ -1,7 +1,7 @@
 """The vector model as a learner, and as the one member of a fitted panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,8 @@ class VectorMember(RobustMember):
     fit: VectorFit
 
     def forecast(self, request: Request, upper: Upper) -> Predictive:
+        if self.robust is None:
+            request = replace(request, follows_shifts=False)
         return forecast_jointly(self.robust or self.fit, request, self.screen(request))
 
     @property

@@ -13,6 +13,7 @@ from sk_rminar._forecast.law import Law, condense
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
 from sk_rminar._forecast.stages import level_only
+from sk_rminar._models.vector.correction import corrected
 from sk_rminar._models.vector.covariance import ErrorRecursion, ErrorState, ErrorSum
 from sk_rminar._models.vector.explanation import staged_recursions
 from sk_rminar._models.vector.fitted import VectorFit
@@ -32,8 +33,11 @@ class JointForecast:
     def __init__(
         self, recursion: VectorRecursion, origin: Origin, times: Array, request: Request
     ) -> None:
-        self.recursion = recursion
-        self.fit = recursion.fit
+        self.uncorrected = recursion  # for the steps in the sample
+        self.recursion = (
+            corrected(recursion, origin.ends) if request.corrects_intercepts else recursion
+        )
+        self.fit = self.recursion.fit
         self.origin = origin
         self.times = times
         self.request = request
@@ -56,7 +60,7 @@ class JointForecast:
         out = np.full(self.times.shape, np.nan)
         if (cells := (self.times < self.origin.ends[:, None]) & ~self.is_empty).any():
             place = np.nonzero(cells)[0], self.times[cells]
-            out[cells] = self.recursion.one_step[moment][place] * ~self.recursion.closed[place]
+            out[cells] = self.uncorrected.one_step[moment][place] * ~self.recursion.closed[place]
         return out
 
     @cached_property
@@ -77,10 +81,10 @@ class JointForecast:
     def stages(self) -> Array:
         """The means under more and more of the effects, with all that those pass on through the lags."""
         out = level_only(self.mean, self.request.batch)
+        as_it_is = replace(self.request, follows_shifts=False)
         for stage, recursion in staged_recursions(self.recursion, self.origin.ends):
-            out[..., stage:] = JointForecast(recursion, self.origin, self.times, self.request).mean[
-                ..., None
-            ]
+            forecast = JointForecast(recursion, self.origin, self.times, as_it_is)
+            out[..., stage:] = forecast.mean[..., None]
         return out
 
     def error_steps(

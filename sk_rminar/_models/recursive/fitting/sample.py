@@ -14,7 +14,7 @@ from sk_rminar._models.recursive.fitting.packing import pack_cases
 from sk_rminar._spec.observations import Residuals
 from sk_rminar._threads import map_blocks
 
-_LEAST_VALUE_WEIGHT = 0.3  # a closed day's residual is no evidence about the shape of the law
+LEAST_VALUE_WEIGHT = 0.3  # a closed day's residual is no evidence about the shape of the law
 
 
 class Filtered(NamedTuple):
@@ -91,7 +91,7 @@ def sum_residuals(
         floors,
         n_jobs,
         half_width,
-        _LEAST_VALUE_WEIGHT,
+        LEAST_VALUE_WEIGHT,
         out,
     )
     return ResidualSums(*out.T)
@@ -102,7 +102,7 @@ def informative_residuals(
 ) -> Residuals:
     """Collect the rows that say something of the law: not gaps, and not nearly closed."""
     seen = run_filter(fit, batch, n_jobs, floors)
-    keep = seen.used & (seen.var > 0) & (seen.value_weight >= _LEAST_VALUE_WEIGHT)
+    keep = seen.used & (seen.var > 0) & (seen.value_weight >= LEAST_VALUE_WEIGHT)
     return Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], seen.series[keep], len(fit))
 
 

@@ -74,6 +74,7 @@ class RecursivePredictive(Predictive):
 
     request: Request
     fit: Fitted
+    uncorrected: Fitted | None = None  # for the steps in the sample, if ``fit`` is a correction
 
     @property
     def is_integer(self) -> Array:
@@ -85,7 +86,8 @@ class RecursivePredictive(Predictive):
 
     def take(self, cases: Array | slice) -> "RecursivePredictive":
         series, request = self.request.take(cases)
-        return replace(self, request=request, fit=self.fit.take(series))
+        uncorrected = self.uncorrected and self.uncorrected.take(series)
+        return RecursivePredictive(request, self.fit.take(series), uncorrected)
 
     # Moments
 
@@ -226,6 +228,11 @@ class RecursivePredictive(Predictive):
             )
 
     def _fill_in_sample(self, mean: Array, var: Array) -> None:
+        if self.uncorrected:
+            plain = RecursivePredictive(self.request, self.uncorrected)
+            np.copyto(mean, plain.mean(), where=self.steps <= 0)
+            np.copyto(var, plain.var(), where=self.steps <= 0)
+            return
         owner = self._cases.owner
         known = self._cases.known
         seen = run_filter(

@@ -47,7 +47,8 @@ def _common_errors(fit: Fitted) -> Array:
     found = spec.by_parameter(lambda effect: effect.centred)
     found[spec.layout.regressors] = True
     found[0] = spec.dynamics.log_link  # which has no exact moments to carry an intercept's share
-    return np.flatnonzero(found * (is_uncertain(fit) and not fit.method.pooled))
+    has_own_effects = not fit.method.pooled and fit.method.name != "corrected"
+    return np.flatnonzero(found * (is_uncertain(fit) and has_own_effects))
 
 
 def uncertainty(fit: Fitted, sums: ResidualSums) -> Uncertainty:

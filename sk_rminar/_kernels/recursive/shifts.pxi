@@ -1,0 +1,124 @@
+# Search the rows before an origin for a stretch over which the model's levels have been wrong.
+#
+# Over each stretch that ends at the origin, the inputs are regressed on the model's levels, with the
+# weights 1/variance. A right model has an intercept of 0 and a slope of 1 (Mincer and Zarnowitz).
+
+from libc.math cimport log1p
+
+cdef enum:
+    LONGEST_STRETCH = 512  # rows; more would add little power, and cost every forecast their time
+    LATEST_PART = 3  # a correction must also fit the last of so many parts of its stretch
+
+cdef double LEAST_DISPERSION = 0.25  # a shift inflates the fitted variance, but errors are not judged by less
+cdef double FREEDOM = 3.0  # of Student's t: the heaviest tail that has a variance
+cdef double LATEST_GAIN = 2.0  # on that part, by Akaike's rule, of a correction that keeps the lags and so may drift
+
+
+cdef struct Shift:
+    double statistic  # about a chi-squared of two degrees of freedom, if the stretch were not chosen
+    double first  # the place where the stretch begins
+    double rows
+    double mean_input
+    double mean_level
+    double slope  # from 0 to 1
+
+
+cdef struct Stretch:
+    # Weighted moments of some last rows.
+    size first  # the place of the earliest
+    double weight
+    double level  # mean
+    double error  # mean
+    double level_spread  # sum of squares about the mean
+    double covariation  # sum of products of the level and the error, about their means
+    double squares  # sum, of the errors
+
+
+cdef inline Stretch extended(Stretch s, size t, double level, double error, double weight) noexcept nogil:
+    cdef double share = weight / (s.weight + weight), level_gap = level - s.level, error_gap = error - s.error
+    return Stretch(
+        t,
+        s.weight + weight,
+        s.level + share * level_gap,
+        s.error + share * error_gap,
+        s.level_spread + s.weight * share * level_gap * level_gap,
+        s.covariation + s.weight * share * level_gap * error_gap,
+        s.squares + weight * error * error,
+    )
+
+
+cdef inline double gain_of(const Stretch* s, const Stretch* fitted, double tilt) noexcept nogil:
+    """Return the fall in the squared errors of ``s``, under a line of this slope through the means of ``fitted``."""
+    cdef double moved = fitted.error + tilt * (s.level - fitted.level)
+    return s.weight * moved * (2 * s.error - moved) + tilt * (2 * s.covariation - tilt * s.level_spread)
+
+
+cdef Shift latest_shift(
+    const double* inputs, const double* levels, const double* weights, size end, size least_rows
+) noexcept nogil:
+    """Return the stretch with the largest statistic. Rows without weight are passed over.
+
+    The statistic is the fall in the weighted squared errors, over the dispersion that is left: in the
+    stretch or in all the rows, whichever is more. The stretch's first error may be one large innovation,
+    so it counts only as far as it would surprise Student's t.
+    """
+    cdef Stretch[LONGEST_STRETCH + 1] last  # by its number of rows
+    cdef Shift best = Shift(0, 0, 0, 0, 0, 1)
+    cdef size n = 0
+    cdef double tilt, gain, dispersion, first, statistic
+    last[0] = Stretch(end, 0, 0, 0, 0, 0, 0)
+    for t in range(end - 1, -1, -1):
+        if weights[t] > 0:
+            last[n + 1] = extended(last[n], t, levels[t], inputs[t] - levels[t], weights[t])
+            n += 1
+            if n == LONGEST_STRETCH:
+                break
+    for rows in range(least_rows, n + 1):
+        s = &last[rows]
+        tilt = clip(s.covariation / s.level_spread, -1, 0) if s.level_spread > 0 else -1.0
+        gain = gain_of(s, s, tilt)
+        if gain <= LEAST_DISPERSION * best.statistic:
+            continue
+        dispersion = larger(larger((s.squares - gain) / (rows - 2), (last[n].squares - gain) / n), LEAST_DISPERSION)
+        if gain_of(&last[rows // LATEST_PART], s, tilt) <= LATEST_GAIN * (1 + tilt) * dispersion:
+            continue
+        first = (s.squares - last[rows - 1].squares) / dispersion
+        statistic = gain / dispersion - first + smaller(first, (FREEDOM + 1) * log1p(first / FREEDOM))
+        if statistic > best.statistic:
+            best = Shift(statistic, s.first, rows, s.level + s.error, s.level, 1 + tilt)
+    return best
+
+
+def find_shifts(given, size lo, size hi, size capacity, size least_rows, double least_value_weight, result):
+    """Write the ``Shift`` of the cases ``lo:hi``."""
+    cdef Arena arena = Arena()
+    cdef Cases c
+    open_cases(&c, given, capacity, arena)
+    cdef const Series* s = &c.series
+    cdef Shift* out = <Shift*> reals(result)
+    cdef double* variance = arena.reals(capacity)
+    cdef double* weights = arena.reals(capacity)
+    with nogil:
+        for case in range(lo, hi):
+            if case == lo or c.owner[case] != c.index:
+                replay_sample(&c, c.owner[case])
+                write_sample_variances(&c, variance)
+                mark_informative(s, least_value_weight, variance, weights)
+                for t in range(s.n):
+                    weights[t] *= square(effects_at(s, t).divisor) / variance[t]
+                fill(weights, s.first_row, 0.0)
+            out[case] = latest_shift(s.input, s.level, weights, min(c.n_known[case], s.n), least_rows)
+            spend(20 * LONGEST_STRETCH)
+
+
+def find_shifts_in_rows(inputs, levels, weights, ends, size least_rows, result):
+    """Write the ``Shift`` of each row of these matrices, before its end."""
+    cdef const double* x = reals(inputs)
+    cdef const double* level = reals(levels)
+    cdef const double* weight = reals(weights)
+    cdef const int64_t* end = integers(ends)
+    cdef Shift* out = <Shift*> reals(result)
+    cdef size n = inputs.shape[0], width = inputs.shape[1]
+    with nogil:
+        for i in range(n):
+            out[i] = latest_shift(x + i * width, level + i * width, weight + i * width, min(end[i], width), least_rows)

@@ -1,0 +1,147 @@
+"""Correct a forecast whose model has lately been wrong about the level.
+
+A stationary model returns to its sample's mean, whatever has happened since. After a step, an ending
+or steady growth its one-step errors therefore stay on one side. The forecast then gets an intercept
+correction (Clements and Hendry): the intercept, the size of the lags' coefficients and the variance are
+estimated again on the stretch since the errors began. ``shifts.pxi`` finds that stretch.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
+from sk_rminar._forecast.predictive import Request
+from sk_rminar._kernels import forecasting
+from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import Floors
+from sk_rminar._models.recursive.fitting.packing import pack_cases
+from sk_rminar._models.recursive.fitting.sample import LEAST_VALUE_WEIGHT, informative_residuals
+from sk_rminar._spec.observations import TwoMoment
+from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE, Structure
+from sk_rminar._threads import map_blocks
+
+_CRITICAL_VALUE = 20.0  # a right model's statistic passes it in under one forecast in 200
+_LEAST_ROWS = 4  # of a stretch; it also spans the longest lag twice
+N_ESTIMATED = 2  # on the stretch: the intercept and the slope
+_POISSON_ROWS = 20  # a dispersion from so many rows is often below 2/3 by chance
+
+
+class Shifts(NamedTuple):
+    """By case, the stretch before its origin over which the levels were most clearly wrong."""
+
+    statistic: Array
+    first: Array
+    rows: Array
+    mean_input: Array
+    mean_level: Array
+    slope: Array  # of the inputs on the levels
+
+    @property
+    def is_clear(self) -> Array:
+        return self.statistic > _CRITICAL_VALUE
+
+    def take(self, cases: Array) -> Self:
+        return self._make(column[cases] for column in self)
+
+    def coefficients(
+        self, intercept: Array, feedback: Array, non_negative: Array
+    ) -> tuple[Array, Array]:
+        """The intercept, and the factor on the lags, whose levels are the regression's fitted values.
+
+        The factor gives way where the intercept of a non-negative series would be negative.
+        """
+        forgotten = 1 - feedback
+        from_lags = self.mean_level - intercept / forgotten
+        is_capped = non_negative & (self.slope * from_lags > self.mean_input) & (from_lags > 0)
+        factor = np.divide(self.mean_input, from_lags, out=self.slope.copy(), where=is_capped)
+        intercept = forgotten * (self.mean_input - factor * from_lags)
+        return np.where(non_negative, np.maximum(intercept, 0), intercept), factor
+
+
+def least_rows(lags: tuple[int, ...], feedback: tuple[int, ...]) -> int:
+    return max(_LEAST_ROWS, 2 * max((*lags, *feedback, 0)))
+
+
+def shrunk_underdispersion(dispersion: Array, rows: Array) -> Array:
+    """Pull a ratio of variance to mean toward 1, and cap it there."""
+    return np.minimum((rows * dispersion + _POISSON_ROWS) / (rows + _POISSON_ROWS), 1)
+
+
+def _may_correct(fit: Fitted) -> bool:
+    """Whether the level is a local intercept plus lags and feedback, under a plain law."""
+    spec = fit.spec
+    dynamics = spec.dynamics
+    has_other_level = dynamics.log_link or dynamics.drifting or dynamics.damped_trend
+    has_other_terms = spec.n_terms > spec.n_dynamic or spec.variance.garch
+    return spec.is_plain_law and not (has_other_level or has_other_terms or fit.method.pooled)
+
+
+def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
+    """The cases that need a correction, and their shifts."""
+    out = np.zeros((len(request), len(Shifts._fields)))
+    owner = request.owner
+    if _may_correct(fit):
+        trimmed = fit.trim(request.batch)
+        known = np.maximum(request.known - fit.skip[owner], 0)
+        cases = pack_cases(fit, trimmed, Floors.of(fit), owner, known, request.steps[:, :0])
+        length = trimmed.length[owner]
+        least = least_rows(fit.spec.dynamics.lags, fit.spec.dynamics.feedback)
+
+        def work(lo: int, hi: int) -> None:
+            capacity = length[lo:hi].max()
+            forecasting.find_shifts(cases, lo, hi, capacity, least, LEAST_VALUE_WEIGHT, out)
+
+        map_blocks(work, known + 50, request.n_jobs)
+    shifts = Shifts(*out.T)
+    forgets = fit.theta[:, fit.spec.layout.feedback].sum(axis=1) < 1
+    found = np.flatnonzero(shifts.is_clear & (fit.modelled & forgets)[owner])
+    found = found[request.steps[found, -1] > 0]
+    return found, shifts.take(found)
+
+
+def corrected(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Fitted:
+    """Fit each series' stretch, with the effects and the feedback of ``fit`` and a two-moment law."""
+    spec = fit.spec
+    theta = fit.theta.copy()
+    feedback = theta[:, spec.layout.feedback].sum(axis=1)
+    intercept = theta[:, 0] + spec.dynamics.base
+    theta[:, 0], factor = shifts.coefficients(intercept, feedback, fit.non_negative)
+    theta[:, spec.layout.lags] *= factor[:, None]
+    dynamics = replace(spec.dynamics, multiplicative=False, marginal_start=False)
+    variance = Structure(np.zeros_like(spec.variance.tied))
+    own = replace(
+        fit,
+        spec=replace(spec, dynamics=dynamics, variance=variance, observation=TwoMoment()),
+        method=replace(fit.method, name="corrected"),
+        theta=theta,
+        lam=fit.lam[:, :0],
+        basis=np.eye(1, fit.basis.shape[1]).repeat(len(fit), axis=0),
+        start_level=shifts.mean_input,
+        mean=shifts.mean_input,
+        skip=fit.skip + shifts.first.astype(np.int64),
+        length=history.length,
+        n_known=shifts.rows.astype(np.int64),
+        n_rows=shifts.rows,
+        freedom=np.full(len(fit), float(N_ESTIMATED)),
+        law_statistics=None,
+    )
+    return replace(own, basis=_variance_weights(own, history, n_jobs))
+
+
+def _variance_weights(fit: Fitted, history: Batch, n_jobs: int | None) -> Array:
+    """Match the squared residuals: by a·μ + b·μ² if the data are non-negative, and else by a constant."""
+    seen = informative_residuals(fit, history, None, n_jobs)
+    squares = seen.sums((seen.y - seen.mean) ** 2)
+    poisson = seen.sums(seen.mean) * (fit.non_negative & fit.is_integer)
+    dispersion = np.divide(squares, poisson, out=np.ones(len(fit)), where=poisson > 0)
+    units = np.where(fit.non_negative, seen.sums(seen.mean**2), seen.sums(seen.var))
+    excess = np.divide(squares - poisson, units, out=np.zeros(len(fit)), where=units > 0).clip(0)
+    basis = np.zeros(fit.basis.shape)
+    basis[:, 0] = excess * ~fit.non_negative
+    basis[:, SQUARE_FEATURE] = excess * fit.non_negative
+    basis[:, MEAN_FEATURE] = shrunk_underdispersion(dispersion, fit.n_rows)
+    basis[:, MEAN_FEATURE] *= fit.non_negative & fit.is_integer
+    return basis

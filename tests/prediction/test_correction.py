@@ -1,0 +1,102 @@
+"""The intercept correction follows a shift of the level, and leaves right models alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sk_rminar import (
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    VectorRMINARForecaster,
+    laws,
+)
+from sk_rminar._models.recursive.forecasting import correction
+from sk_rminar.interventions import monitor
+from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+WEEK = np.array([1, 1, 1, 1.2, 1.5, 2, 0.5])
+FH = np.arange(1, 15)
+EACH = pytest.mark.parametrize(
+    "cls",
+    [
+        RMINARForecaster,
+        INARForecaster,
+        INGARCHForecaster,
+        MthINGARCHForecaster,
+        VectorRMINARForecaster,
+    ],
+)
+
+
+def stepped(after=90):
+    """A weekly series whose level steps 30 days before its end, and one that stays."""
+    week = np.tile(WEEK, 30)
+    means = {"moved": np.repeat([30, after], [180, 30]) * week, "flat": 30 * week}
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2021-01-04", periods=210)
+    return pd.DataFrame({name: rng.poisson(mean) for name, mean in means.items()}, days)
+
+
+def switch_off(monkeypatch):
+    monkeypatch.setattr(correction, "_CRITICAL_VALUE", np.inf)
+
+
+@EACH
+@pytest.mark.parametrize("after", [10, 90])
+def test_a_step_in_an_update_is_followed_with_the_season(cls, after):
+    y = stepped(after)[["moved"]]
+    model = cls(sp=7).fit(y[:180]).update(y[180:], update_params=False)
+    truth = after * np.tile(WEEK, 2)
+    assert_allclose(model.predict(FH)["moved"], truth, rtol=0.2)
+    assert 0.7 < (model.predict_var(FH).iloc[:, 0] / truth).mean() < 2
+    assert_allclose(model.explain(FH)["mean"], model.predict(FH)["moved"])
+    totals = model.sample_paths(FH, 4000).reshape(4000, -1).sum(axis=1)
+    assert totals.mean() == pytest.approx(model.predict(FH)["moved"].sum(), rel=0.01)
+    assert totals.var() == pytest.approx(model.predict_total(FH).var().iloc[0, 0], rel=0.1)
+
+
+@EACH
+def test_the_sample_and_the_monitor_are_not_corrected(cls, monkeypatch):
+    y = stepped()
+    model = cls(sp=7).fit(y)
+
+    def answers():
+        alarms = monitor(model, y, y.index[-20])
+        return model.predict([-40, -3, 0, 7])[:3], model.predict_var([-3, 7])[:1], alarms
+
+    found = answers()
+    switch_off(monkeypatch)
+    for own, plain in zip(found, answers(), strict=True):
+        pd.testing.assert_frame_equal(own, plain)
+
+
+def test_a_neighbour_in_the_panel_keeps_its_own_paths():
+    y = stepped()
+    together, alone = (RMINARForecaster(sp=7, random_state=0).fit(own) for own in (y, y[["flat"]]))
+    assert_allclose(together.sample_paths(FH, 20, series="flat"), alone.sample_paths(FH, 20))
+
+
+def test_a_signed_series_can_cross_zero():
+    y = pd.Series(np.random.default_rng(0).normal(np.repeat([5, -5], [200, 40])))
+    assert_allclose(RMINARForecaster().fit(y).predict(FH), -5, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("cls", "process"),
+    [
+        (RMINARForecaster, RMINARProcess([laws.poisson(0.9)], laws.poisson(1))),
+        (INARForecaster, INARProcess([0.8], laws.poisson(2))),
+        (INGARCHForecaster, INGARCHProcess(1, [0.3], [0.6], dispersion=0.2)),
+        (MthINGARCHForecaster, MthINGARCHProcess(2.0, [0.3], [0.4], laws.poisson(1))),
+    ],
+)
+def test_a_right_model_is_seldom_corrected(cls, process, monkeypatch):
+    model = cls().fit(pd.DataFrame(process.simulate(300, 1, n_paths=400).T))
+    found = model.predict([1])
+    switch_off(monkeypatch)
+    assert (found != model.predict([1])).to_numpy().mean() <= 0.005
