@@ -13,7 +13,8 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     """Multiplicative thinning-based INGARCH: a thinned intensity times a random count of mean 1.
 
     It is fitted by staged weighted least squares. The intensity is hidden, so with ``q`` above 0
-    the conditional mean and variance are working approximations. The mean is at least 1.
+    the conditional mean and variance are working approximations. The model's mean is at least 1;
+    forecasts of sparse counts come from a second fit without that limit.
 
     Parameters
     ----------

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sk_rminar import INARForecaster, INGARCHForecaster, RMINARForecaster
+from sk_rminar import INARForecaster, INGARCHForecaster, MthINGARCHForecaster, RMINARForecaster
 from sk_rminar._models.recursive import learners
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.forecasting import correction, safeguards
@@ -84,6 +84,7 @@ CASES = {
         np.r_[ZEROS, poisson(100, 100)],
         "quantile",
     ),
+    "_without_base": (learners, unchanged, MthINGARCHForecaster(), poisson(0.3, 48), "log"),
     "stabilised": (
         learners,
         unchanged,
@@ -102,3 +103,15 @@ def test_a_safeguard_mends_its_case(name, monkeypatch):
     guarded = scores(model, values)[score]
     monkeypatch.setattr(owner, name, without)
     assert guarded < 0.95 * scores(model, values)[score]
+
+
+@pytest.mark.parametrize(
+    "model", [MthINGARCHForecaster(), RMINARForecaster(errors="multiplicative")]
+)
+def test_a_multiplicative_model_forecasts_sparse_counts_at_their_mean(model):
+    y = pd.DataFrame(poisson(0.5, (36 + AHEAD, 300)))
+    with pytest.warns(UserWarning, match="mean is below 1"):
+        model = model.clone().fit(y[:36])
+    assert model.predict([AHEAD]).to_numpy().mean() == pytest.approx(0.5, rel=0.1)
+    low, high = model.predict_total(AHEAD).quantile([0.025, 0.975]).to_numpy().reshape(-1, 2).T
+    assert y[36:].sum().between(low, high).mean() > 0.92

@@ -73,6 +73,25 @@ def _without_unidentified(batch: Batch, spec: Spec) -> Batch:
     )
 
 
+def _without_base(fit: Fitted, sample: Batch, n_jobs: int | None) -> Fitted:
+    """Fit again, with a mean that may fall below 1, the series that a multiplicative model's leading 1 holds up.
+
+    Their intercept can then be as low as -1, which no drawn input could be.
+    """
+    spec = fit.spec
+    has_base = spec.dynamics.multiplicative and not fit.method.pooled
+    if not has_base or spec.observation.sampler == "structural":
+        return fit
+    is_held = (fit.theta[:, 0] <= 0) & (fit.n_nonzero < fit.n_known)
+    if not len(rows := np.flatnonzero(fit.modelled & (is_held | (fit.mean < 1)))):
+        return fit
+    sample = sample.take(rows)
+    free = replace(spec, dynamics=replace(spec.dynamics, multiplicative=False))
+    refit = stabilised(estimate(Model(free, fit.method), sample, n_jobs), sample)
+    refit.theta[:, 0] -= spec.dynamics.base
+    return fit.with_rows(rows, refit)
+
+
 def ensemble_of(
     model: Model | Pool, batch: Batch, n_jobs: int | None, choice: Choice | None = None
 ) -> Ensemble:
@@ -84,7 +103,9 @@ def ensemble_of(
         return estimate(model, own, n_jobs)
 
     def made_robust(own: Fitted, sample: Batch) -> Fitted:
-        return temper_dispersion(stabilised(own, sample), sample, n_jobs)
+        return temper_dispersion(
+            _without_base(stabilised(own, sample), sample, n_jobs), sample, n_jobs
+        )
 
     fit = fit_to(batch)
     member = RecursiveMember(np.arange(len(fit)), fit, choice)

@@ -28,7 +28,10 @@ _REFUTED = (
     "the coefficients sum to 1 or more, or are otherwise explosive, but the data do not bear that out. "
     "Forecasts use estimates that a few extreme steps sway less."
 )
-_BELOW_ONE = "the mean is below 1, the least that a multiplicative model can forecast. Use an additive model."
+_BELOW_ONE = (
+    "the mean is below 1, the least that a multiplicative model has, so its estimates do not describe "
+    "the data. Prefer an additive model."
+)
 
 
 class CandidateScore(NamedTuple):
