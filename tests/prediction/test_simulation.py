@@ -86,3 +86,13 @@ def test_a_step_alone_has_the_law_that_it_has_among_others(name):
     together = forecast_of(model, list(range(1, 41))).law().cdf(y)
     alone = [forecast_of(model, [step]).law().cdf(y[:1])[0] for step in (2, 9, 15, 40)]
     assert_array_equal(np.round(alone, 12), together[[1, 8, 14, 39]].round(12))
+
+
+@pytest.mark.filterwarnings("ignore:.*(sum to 1 or more|largest value)")
+@pytest.mark.parametrize("coefs", [[1.2], [0.6, 0.6]])
+def test_far_quantiles_of_a_growing_mean_are_those_of_the_paths(coefs):
+    process = RMINARProcess([laws.poisson(coef) for coef in coefs], laws.poisson(3))
+    model = RMINARForecaster(len(coefs), random_state=0).fit(pd.Series(process.simulate(3000, 0)))
+    fh, levels = [30, 60], [0.5, 0.8]
+    drawn = np.quantile(model.sample_paths(fh, 20_000), levels, axis=0).T
+    assert_allclose(model.predict_quantiles(fh, alpha=levels), drawn, rtol=0.3)

@@ -26,8 +26,9 @@ cdef double LEAST_ADDED_VARIANCE = 0.25  # of the mixture's, so that an added co
 cdef double NEGLIGIBLE_VARIANCE = 1e-4  # of the mixture's: a component that adds less keeps its weight
 cdef double LIGHTENING = 0.75  # the share of its weight that an extreme component keeps in each round
 # How far the bulk may move toward the exact mean. A larger gap is due to paths too rare to be drawn.
-cdef double MAX_GROWTH = 2.0  # of a non-negative law, as a share of its mean
+cdef double MAX_GROWTH = 0.1  # of a non-negative law, as a share of its mean
 cdef double MAX_SHIFT = 0.25  # of a signed law, as a share of its width
+cdef double FREAK = 10.0  # times the mean of a non-negative law
 cdef double MAX_OVER_GEOMETRIC = 16  # a typical variance is at most this many times the geometric mean
 
 
@@ -239,7 +240,10 @@ cdef size match_mean(Component* parts, size n, Component wanted, bint non_negati
     if non_negative and mixture_moments(parts, n).mean == 0:  # no path drew anything
         parts[0] = Component(1, wanted.mean, wanted.variance)
         return 1
-    move_toward(parts, n, wanted.mean, UNLIMITED, MAX_GROWTH if non_negative else MAX_SHIFT, non_negative)
+    cdef double room = MAX_GROWTH if non_negative else MAX_SHIFT
+    if non_negative and wanted.mean < mixture_moments(parts, n).mean:  # no trace could take off an excess
+        room = 1.0
+    move_toward(parts, n, wanted.mean, UNLIMITED, room, non_negative)
     cdef double rest = (wanted.mean - mixture_moments(parts, n).mean) * (1 / wanted.weight - 1)
     wanted = Component(wanted.weight, wanted.mean + rest, wanted.variance + square(rest))
     return add_component(parts, n, wanted)
@@ -257,12 +261,17 @@ cdef size match_moments(
     cdef Component wanted = Component(TRACE_PATHS / n_paths, mean, variance), added = wanted, found
     if n == 0 or not isfinite(mean + variance):
         return n
-    cdef double room = MAX_GROWTH if non_negative else MAX_SHIFT
+    cdef double room = MAX_GROWTH if non_negative else MAX_SHIFT, beyond
     for _ in range(MAX_MATCHING_ROUNDS):
         room = move_toward(parts, n, mean, SAMPLING_ERRORS * movable / sqrt(n_paths), room, non_negative)
         found = mixture_moments(parts, n)
         added = missing_component(found, wanted, non_negative)
-        if added.weight or not lighten_extreme(parts, n, wanted, found.variance):
+        if added.weight:
+            break
+        beyond = variance
+        if non_negative and found.mean > mean:  # a freak path can be within a variance that rarer ones make
+            beyond = smaller(variance, square(FREAK * mean))
+        if not lighten_extreme(parts, n, Component(1, mean, beyond), found.variance):
             break
     if not added.weight:
         return match_mean(parts, n, wanted, non_negative)
