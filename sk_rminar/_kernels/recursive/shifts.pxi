@@ -10,6 +10,7 @@ cdef enum:
     LATEST_PART = 3  # a correction must also fit the last of so many parts of its stretch
 
 cdef double LEAST_DISPERSION = 0.25  # a shift inflates the fitted variance, but errors are not judged by less
+cdef double CLEAR_RESIDUAL = 3.0  # standard errors, since it is the largest of many
 cdef double FREEDOM = 3.0  # of Student's t: the heaviest tail that has a variance
 cdef double LATEST_GAIN = 2.0  # on that part, by Akaike's rule, of a correction that keeps the lags and so may drift
 
@@ -18,7 +19,7 @@ cdef struct Shift:
     double statistic  # about a chi-squared of two degrees of freedom, if the stretch were not chosen
     double first  # the place where the stretch begins
     double rows
-    double mean_input
+    double mean_input  # the line's value at the mean level
     double mean_level
     double slope  # from 0 to 1
 
@@ -53,6 +54,21 @@ cdef inline double gain_of(const Stretch* s, const Stretch* fitted, double tilt)
     return s.weight * moved * (2 * s.error - moved) + tilt * (2 * s.covariation - tilt * s.level_spread)
 
 
+cdef double latest_residual(const Stretch* last, Shift shift, size least_rows, double dispersion) noexcept nogil:
+    """Return the mean residual of the last rows that are most clearly off the line, or 0 if none are.
+
+    A level that is still moving has left the middle of its stretch behind.
+    """
+    cdef double found = 0, largest = square(CLEAR_RESIDUAL) * dispersion, residual
+    for rows in range(least_rows, <size> shift.rows):
+        s = &last[rows]
+        residual = s.level + s.error - shift.mean_input - shift.slope * (s.level - shift.mean_level)
+        if s.weight * square(residual) > largest:
+            largest = s.weight * square(residual)
+            found = residual
+    return found
+
+
 cdef Shift latest_shift(
     const double* inputs, const double* levels, const double* weights, size end, size least_rows
 ) noexcept nogil:
@@ -65,7 +81,7 @@ cdef Shift latest_shift(
     cdef Stretch[LONGEST_STRETCH + 1] last  # by its number of rows
     cdef Shift best = Shift(0, 0, 0, 0, 0, 1)
     cdef size n = 0
-    cdef double tilt, gain, dispersion, first, statistic
+    cdef double tilt, gain, dispersion, first, statistic, best_dispersion = 1
     last[0] = Stretch(end, 0, 0, 0, 0, 0, 0)
     for t in range(end - 1, -1, -1):
         if weights[t] > 0:
@@ -86,6 +102,8 @@ cdef Shift latest_shift(
         statistic = gain / dispersion - first + smaller(first, (FREEDOM + 1) * log1p(first / FREEDOM))
         if statistic > best.statistic:
             best = Shift(statistic, s.first, rows, s.level + s.error, s.level, 1 + tilt)
+            best_dispersion = dispersion
+    best.mean_input += (1 - best.slope) * latest_residual(last, best, least_rows, best_dispersion)
     return best
 
 

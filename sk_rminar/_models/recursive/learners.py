@@ -82,12 +82,13 @@ def _without_base(fit: Fitted, sample: Batch, n_jobs: int | None) -> Fitted:
     has_base = spec.dynamics.multiplicative and not fit.method.pooled
     if not has_base or spec.observation.sampler == "structural":
         return fit
-    is_held = (fit.theta[:, 0] <= 0) & (fit.n_nonzero < fit.n_known)
+    is_held = (fit.theta[:, 0] <= 0) & (2 * fit.n_nonzero < fit.n_known)
     if not len(rows := np.flatnonzero(fit.modelled & (is_held | (fit.mean < 1)))):
         return fit
     sample = sample.take(rows)
     free = replace(spec, dynamics=replace(spec.dynamics, multiplicative=False))
     refit = stabilised(estimate(Model(free, fit.method), sample, n_jobs), sample)
+    refit = temper_dispersion(refit, sample, n_jobs, "error_var")
     refit.theta[:, 0] -= spec.dynamics.base
     return fit.with_rows(rows, refit)
 

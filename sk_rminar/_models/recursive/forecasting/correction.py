@@ -55,9 +55,10 @@ class Shifts(NamedTuple):
         """
         forgotten = 1 - feedback
         from_lags = self.mean_level - intercept / forgotten
-        is_capped = non_negative & (self.slope * from_lags > self.mean_input) & (from_lags > 0)
-        factor = np.divide(self.mean_input, from_lags, out=self.slope.copy(), where=is_capped)
-        intercept = forgotten * (self.mean_input - factor * from_lags)
+        wanted = np.where(non_negative, np.maximum(self.mean_input, 0), self.mean_input)
+        is_capped = non_negative & (self.slope * from_lags > wanted)
+        factor = np.divide(wanted, from_lags, out=self.slope.copy(), where=is_capped)
+        intercept = forgotten * (wanted - factor * from_lags)
         return np.where(non_negative, np.maximum(intercept, 0), intercept), factor
 
 

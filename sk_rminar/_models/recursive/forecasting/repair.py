@@ -121,23 +121,27 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
     return seen.sums(np.clip(law.log_density(seen.y), -_MAX_LOG_TERM, _MAX_LOG_TERM))
 
 
-def temper_dispersion(fit: Fitted, sample: Batch, n_jobs: int | None) -> Fitted:
+def temper_dispersion(
+    fit: Fitted, sample: Batch, n_jobs: int | None, name: str = "dispersion"
+) -> Fitted:
     """Lower a dispersion that a few rows have inflated, to the one of the highest likelihood.
 
     Moments estimate it as a mean of squared ratios, so a launch after zeros can make it thousands.
     Rows with a mean below 1 are left out, since their zeros suit any large dispersion.
+    ``name`` is the variance's parameter on the squared mean.
     """
-    if "dispersion" not in fit.spec.variance.parts or not fit.spec.is_plain_law:
+    if name not in fit.spec.variance.parts or not fit.spec.is_plain_law:
         return fit
+    column = list(fit.spec.variance.parts).index(name)
     sums = residual_sums(fit, sample, n_jobs)
     is_suspect = (sums.rows >= _LEAST_ROWS) & (
         sums.capped_squares < _INFLATED_DISPERSION * sums.rows
     )
-    rows = np.flatnonzero(is_suspect & (fit.lam[:, 0] > 0))
+    rows = np.flatnonzero(is_suspect & (fit.lam[:, column] > 0))
 
     def scaled(rows: Array, factor: Array | float) -> Fitted:
         own = fit.take(rows)
-        own.lam[:, 0] *= factor
+        own.lam[:, column] *= factor
         terms = own.theta[:, : fit.spec.n_terms]
         return replace(own, basis=basis_weights(fit.spec.variance.table, terms, own.lam))
 
