@@ -50,17 +50,17 @@ NEAR_TRUTH = Bound(1.1, 1.4)
 BOUNDS = {
     # An autoregression has no slope, and one that was fitted over a steep line or a launch is near a
     # random walk, whose totals are wide. A reorder point that is too low costs most.
-    "trending": recursive((1.6, 8), (1.3, 3), (1.6, 8), (1.5, 9), (1.6, 12)),
+    "trending": recursive((2.2, 12), (2, 17), (1.6, 4.5), (1.5, 9), (2.2, 25)),
     "rising line": recursive((2.7, 17), (2.1, 4.5), (2.2, 9), (1.5, 4.2), (2.7, 17)),
     "falling line": recursive((3.2, 18), (3, 10), (3.2, 18), (4.2, 8.5), (3.2, 18)),
     # Five values tell a new level roughly, and one that a fit with feedback has half followed can pass.
-    "step up": dict.fromkeys(RECURSIVE, (2, 6.5)),
+    "step up": dict.fromkeys(RECURSIVE, (2.1, 7)),
     "step down": recursive((2.2, 5), (13, 23), (2.2, 5), (12, 24), (2.2, 5)),
-    "old step up": dict.fromkeys(RECURSIVE, (1.2, 3)),
-    "old step down": dict.fromkeys(RECURSIVE, (1.3, 3.5)),
-    "fast launch": recursive((2.9, 12), (4.7, 4.2), (4.2, 58), (5.8, 41), (1.3, 2.4)),
-    "slow launch": recursive((2.6, 16), (1.8, 7.2), (2.9, 4.5), (2.2, 14), (5.8, 34)),
-    "daily ending": {"inar": (1.8, 1.4)},
+    "old step up": dict.fromkeys(RECURSIVE, (1.4, 4.2)),
+    "old step down": dict.fromkeys(RECURSIVE, (1.3, 4.5)) | {"inar": (1.5, 4.5)},
+    "fast launch": recursive((2.9, 12), (4.7, 5), (4.2, 58), (4, 4.5), (1.5, 4)),
+    "slow launch": recursive((2.6, 16), (1.8, 7.2), (2.9, 4.5), (3, 10.5), (5.8, 34)),
+    "daily ending": {"inar": (1.4, 1.4)},
     "outbreak": recursive((5, 21), (3.2, 14), (3.5, 9.7), (3.7, 15), (5, 21)),
     # They use the period that they are given.
     "hidden period": dict.fromkeys(RECURSIVE, (5.5, 5.5)),

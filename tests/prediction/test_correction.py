@@ -43,7 +43,7 @@ def stepped(after=90):
 
 
 def switch_off(monkeypatch):
-    monkeypatch.setattr(correction, "_CRITICAL_VALUE", np.inf)
+    monkeypatch.setattr(correction.Shifts, "is_clear", False)
 
 
 @EACH

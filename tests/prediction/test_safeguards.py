@@ -99,7 +99,7 @@ CASES = {
 @pytest.mark.filterwarnings("ignore")
 def test_a_safeguard_mends_its_case(name, monkeypatch):
     owner, without, model, values, score = CASES[name]
-    monkeypatch.setattr(correction, "_CRITICAL_VALUE", np.inf)  # it would stand in for some
+    monkeypatch.setattr(correction.Shifts, "is_clear", False)  # it would stand in for some
     guarded = scores(model, values)[score]
     monkeypatch.setattr(owner, name, without)
     assert guarded < 0.95 * scores(model, values)[score]

@@ -3,14 +3,17 @@
 # Over each stretch that ends at the origin, the inputs are regressed on the model's levels, with the
 # weights 1/variance. A right model has an intercept of 0 and a slope of 1 (Mincer and Zarnowitz).
 
-from libc.math cimport log1p
+from libc.math cimport log1p, sqrt
 
 cdef enum:
     LONGEST_STRETCH = 512  # rows; more would add little power, and cost every forecast their time
     LATEST_PART = 3  # a correction must also fit the last of so many parts of its stretch
 
+cdef double CRITICAL_VALUE = 20.0  # a right model's statistic passes it in under one forecast in 200
 cdef double LEAST_DISPERSION = 0.25  # a shift inflates the fitted variance, but errors are not judged by less
-cdef double CLEAR_RESIDUAL = 3.0  # standard errors, since it is the largest of many
+cdef double CLEAR_ERRORS = 3.0  # standard errors, since it is the largest of many
+cdef double MOST_RESTORED = 0.3  # of what the slope takes off the lags; more would carry the last values' noise
+cdef double MANY_ROWS = 100.0  # a shorter stretch gets less back, since lags magnify the error of its intercept
 cdef double FREEDOM = 3.0  # of Student's t: the heaviest tail that has a variance
 cdef double LATEST_GAIN = 2.0  # on that part, by Akaike's rule, of a correction that keeps the lags and so may drift
 
@@ -59,7 +62,7 @@ cdef double latest_residual(const Stretch* last, Shift shift, size least_rows, d
 
     A level that is still moving has left the middle of its stretch behind.
     """
-    cdef double found = 0, largest = square(CLEAR_RESIDUAL) * dispersion, residual
+    cdef double found = 0, largest = square(CLEAR_ERRORS) * dispersion, residual
     for rows in range(least_rows, <size> shift.rows):
         s = &last[rows]
         residual = s.level + s.error - shift.mean_input - shift.slope * (s.level - shift.mean_level)
@@ -72,14 +75,14 @@ cdef double latest_residual(const Stretch* last, Shift shift, size least_rows, d
 cdef Shift latest_shift(
     const double* inputs, const double* levels, const double* weights, size end, size least_rows
 ) noexcept nogil:
-    """Return the stretch with the largest statistic. Rows without weight are passed over.
+    """Return the stretch with the largest statistic, or one of no rows. Rows without weight are passed over.
 
     The statistic is the fall in the weighted squared errors, over the dispersion that is left: in the
     stretch or in all the rows, whichever is more. The stretch's first error may be one large innovation,
     so it counts only as far as it would surprise Student's t.
     """
     cdef Stretch[LONGEST_STRETCH + 1] last  # by its number of rows
-    cdef Shift best = Shift(0, 0, 0, 0, 0, 1)
+    cdef Shift best = Shift(CRITICAL_VALUE, 0, 0, 0, 0, 1)
     cdef size n = 0
     cdef double tilt, gain, dispersion, first, statistic, best_dispersion = 1
     last[0] = Stretch(end, 0, 0, 0, 0, 0, 0)
@@ -93,7 +96,7 @@ cdef Shift latest_shift(
         s = &last[rows]
         tilt = clip(s.covariation / s.level_spread, -1, 0) if s.level_spread > 0 else -1.0
         gain = gain_of(s, s, tilt)
-        if gain <= LEAST_DISPERSION * best.statistic:
+        if gain * n <= best.statistic * (last[n].squares - gain):  # no statistic is above the gain's own
             continue
         dispersion = larger(larger((s.squares - gain) / (rows - 2), (last[n].squares - gain) / n), LEAST_DISPERSION)
         if gain_of(&last[rows // LATEST_PART], s, tilt) <= LATEST_GAIN * (1 + tilt) * dispersion:
@@ -104,6 +107,10 @@ cdef Shift latest_shift(
             best = Shift(statistic, s.first, rows, s.level + s.error, s.level, 1 + tilt)
             best_dispersion = dispersion
     best.mean_input += (1 - best.slope) * latest_residual(last, best, least_rows, best_dispersion)
+    # The search favours stretches that happen to be flat, so the slope moves toward its upper limit.
+    cdef double spread = last[<size> best.rows].level_spread
+    cdef double most = MOST_RESTORED * (1 - best.slope) * smaller(best.rows / MANY_ROWS, 1)
+    best.slope += smaller(CLEAR_ERRORS * sqrt(best_dispersion / spread), most) if spread > 0 else most
     return best
 
 

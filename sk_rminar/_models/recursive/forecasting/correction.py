@@ -23,7 +23,6 @@ from sk_rminar._spec.observations import TwoMoment
 from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE, Structure
 from sk_rminar._threads import map_blocks
 
-_CRITICAL_VALUE = 20.0  # a right model's statistic passes it in under one forecast in 200
 _LEAST_ROWS = 4  # of a stretch; it also spans the longest lag twice
 N_ESTIMATED = 2  # on the stretch: the intercept and the slope
 _POISSON_ROWS = 20  # a dispersion from so many rows is often below 2/3 by chance
@@ -41,7 +40,7 @@ class Shifts(NamedTuple):
 
     @property
     def is_clear(self) -> Array:
-        return self.statistic > _CRITICAL_VALUE
+        return self.rows > 0
 
     def take(self, cases: Array) -> Self:
         return self._make(column[cases] for column in self)
