@@ -7,7 +7,7 @@ estimated again on the stretch since the errors began. ``shifts.pxi`` finds that
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,8 @@ class Shifts(NamedTuple):
     def is_clear(self) -> Array:
         return self.rows > 0
 
-    def take(self, cases: Array) -> Self:
-        return self._make(column[cases] for column in self)
+    def take(self, cases: Array) -> "Shifts":
+        return Shifts(*(column[cases] for column in self))
 
     def coefficients(
         self, intercept: Array, feedback: Array, non_negative: Array
