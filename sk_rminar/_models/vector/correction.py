@@ -46,6 +46,8 @@ def _find_shifts(recursion: VectorRecursion, ends: Array) -> Shifts:
 def corrected(recursion: VectorRecursion, ends: Array) -> VectorRecursion:
     """The recursion that forecasts from ``ends``: this one, unless some series' level has shifted."""
     fit = recursion.fit
+    if not fit.spec.lags:
+        return recursion
     layout = fit.spec.layout
     shifts = _find_shifts(recursion, ends)
     feedback = fit.theta[:, layout.feedback].sum(axis=1)

@@ -71,12 +71,16 @@ def shrunk_underdispersion(dispersion: Array, rows: Array) -> Array:
 
 
 def _may_correct(fit: Fitted) -> bool:
-    """Whether the level is a local intercept plus lags and feedback, under a plain law."""
+    """Whether the level is a local intercept plus lags and feedback, under a plain law.
+
+    A model without lags is the sample's mean by choice, often as a baseline.
+    """
     spec = fit.spec
     dynamics = spec.dynamics
     has_other_level = dynamics.log_link or dynamics.drifting or dynamics.damped_trend
     has_other_terms = spec.n_terms > spec.n_dynamic or spec.variance.garch
-    return spec.is_plain_law and not (has_other_level or has_other_terms or fit.method.pooled)
+    is_plain = spec.is_plain_law and bool(dynamics.lags)
+    return is_plain and not (has_other_level or has_other_terms or fit.method.pooled)
 
 
 def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
