@@ -17,7 +17,10 @@ from sk_rminar._data.time.calendar import Calendar
 _SILENT_DAYS = 28
 _SILENT_STEPS = 6
 _SILENT_INTERVALS = 7
-_STRAY_SHARE = 0.05  # fewer series than this, far beyond all others, have a mistyped date
+# A few series that end after all others have a mistyped date: fewer than this share, or one of so many,
+_STRAY_SHARE = 0.05
+_LEAST_SERIES = 10
+_ROWS_PER_STRAY = 20  # if so many rows were due for each of them, and did not come
 ACTIVE = np.iinfo(np.int64).max  # as a step of retirement
 
 
@@ -130,8 +133,12 @@ def _silence_floor(calendar: Calendar) -> int:
 
 
 def latest_step(last_rows: Sequence[Array], calendar: Calendar) -> int:
-    """Find the catalogue's present: the latest last row, ignoring a few far beyond the rest."""
-    steps = np.sort(np.concatenate(last_rows))
-    tail = steps[len(steps) - int(np.ceil(_STRAY_SHARE * len(steps))) :]
-    breaks = np.flatnonzero(np.diff(tail) > _silence_floor(calendar))
-    return int(tail[breaks[0]] if len(breaks) else tail[-1])
+    """Find the catalogue's present: the latest last row, ignoring a few that are beyond the rest."""
+    steps, count = np.unique(np.concatenate(last_rows), return_counts=True)
+    n = count.sum()
+    n_later = (n - np.cumsum(count))[:-1]
+    gap = np.diff(steps)
+    # Had time moved on, most of the series that end together would have had another row.
+    is_break = (gap > _silence_floor(calendar)) | (count[:-1] * gap >= _ROWS_PER_STRAY * n_later)
+    is_few = (n_later < _STRAY_SHARE * n) | ((n_later == 1) & (n >= _LEAST_SERIES))
+    return int(steps[np.r_[is_break & is_few, True]][0])

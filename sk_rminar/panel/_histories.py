@@ -1,5 +1,6 @@
 """Merge the rows that each part has read into its history, up to the catalogue's present."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.history import History, latest_step
-from sk_rminar._data.panel import gap_error, no_regressors
+from sk_rminar._data.panel import Panel, gap_error, no_regressors
 from sk_rminar._data.rows import GridUsage, check_grid_usage
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit.backend import Backend, Handle
@@ -156,6 +157,22 @@ def _look_up_regressors(
                 "Add their past values to either."
             )
         raise no_regressors(panel.place(lacking[0]))
+    # A list of promotions speaks for a series from its first entry on, and for all of an update.
+    n_given = np.r_[0, np.cumsum(is_given)]
+    n_before = n_given[np.cumsum(length) - length] - (pending.since > panel.first)
+    is_unlisted = ~is_given & (n_given[1:] > np.repeat(n_before, length))
+    for name in _listed_events(X, panel):
+        values[is_unlisted, panel.encoder.places[name]] = 0.0
     panel.exog[at] = np.where(np.isnan(panel.exog[at]), values, panel.exog[at])
     if absent:
         config.learner.check_data(panel)
+
+
+def _listed_events(X: pd.DataFrame, panel: Panel) -> Iterator[Any]:
+    """Name the flags, and the labels with blanks, that are on in every row of ``X``."""
+    for name, levels in panel.encoder.levels.items():
+        if name in X and (levels is None or levels[0] is None):
+            columns = panel.encoder.places[name]
+            distinct = panel.encoder.encode_some(X[[name]].drop_duplicates())[:, columns]
+            if (distinct.sum(axis=1) == 1).all() and (panel.exog[:, columns] == 0).any():
+                yield name

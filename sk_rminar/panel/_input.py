@@ -92,6 +92,13 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         warn(
             f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
         )
+    if X is not None and not one_off and isinstance(params["regressors"], str):
+        others = _candidates(frame, used + static)
+        if unused := other_names(others, constant_columns(backend, frame, id_col, others)):
+            warn(
+                f"The columns {unused} are not used, since X names the regressors. To use them, "
+                "add them to X. List the regressors to silence this."
+            )
     as_fitted = {
         "forecaster": params["forecaster"].clone(),
         "static_cols": static,
@@ -248,10 +255,15 @@ def _regressor_names(
         return list(dict.fromkeys(listed)), {}
     if offered is not None:
         return offered, {}
-    others = [c for c in other_names(frame.columns, used) if frame.dtypes[c].kind not in "mM"]
+    others = _candidates(frame, used)
     named = [getattr(params["forecaster"], name, None) for name in _NAMING]
     constants = constant_columns(backend, frame, params["id_col"], other_names(others, named))
     return [name for name in others if name not in constants], constants
+
+
+def _candidates(frame: Any, used: list[Any]) -> list[Any]:
+    """The other columns that could be regressors."""
+    return [c for c in other_names(frame.columns, used) if frame.dtypes[c].kind not in "mM"]
 
 
 def _result_times(

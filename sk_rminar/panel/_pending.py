@@ -136,9 +136,10 @@ class PendingHistory(NamedTuple):
         return self._replace(history=replace(history, panel=panel), holes=holes, is_owned=True)
 
     def with_carried_regressors(self) -> Self:
-        """A zero without regressors takes those of the row before, but for a flag that the next has off.
+        """A zero without regressors takes those of the nearest row.
 
-        Leaving such zeros out would count only the times with a sale.
+        Leaving such zeros out would count only the times with a sale. Taking a flag to be off there
+        would make any flag look like a promotion.
         """
         panel = self.history.panel
         holes = self.holes[panel.values[0, self.holes] == 0]
@@ -153,7 +154,8 @@ class PendingHistory(NamedTuple):
         after = np.where(after < panel.offsets[series + 1], after, before)
         earlier = panel.exog[before]
         later = panel.exog[after]
-        carried = np.where(np.isnan(earlier) | ((earlier == 1) & (later == 0)), later, earlier)
+        is_nearer = (after - holes < holes - before)[:, None] & ~np.isnan(later)
+        carried = np.where(np.isnan(earlier) | is_nearer, later, earlier)
         panel.exog[holes] = np.where(np.isnan(panel.exog[holes]), carried, panel.exog[holes])
         marks = self.history.marks + Marks.of(Mark.CARRIED, series, steps)
         return self._replace(history=replace(self.history, marks=marks))

@@ -27,7 +27,8 @@ _SIGNED = (
 )
 _REAL = "it has values that are not whole, so it is not forecast as counts."
 _CARRIED = (
-    "times without a row took the regressors of the rows around them. Pass X to give their own."
+    "times without a row took the regressors of the rows around them, which understates the "
+    "effects on slow sellers. Pass X to give their own."
 )
 _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
 _MOSTLY_BORROWED = 0.5  # of a forecast, above which the report calls it borrowed

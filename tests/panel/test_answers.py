@@ -93,6 +93,43 @@ def test_a_table_of_sales_has_zeros_up_to_the_latest_day():
     assert_allclose(carried["mean"].mean(), wanted["mean"].mean(), rtol=0.1)
 
 
+def slow_sellers(uplift):
+    """With promotions of ten days in thirty, and only the rows that have a sale."""
+    rng = np.random.default_rng(0)
+    promo = (np.arange(360) + rng.integers(30, size=(20, 1))) % 30 < 10
+    y = rng.poisson(0.3 * uplift**promo)
+    y[:, [0, -1]] = 1
+    full = rows(y, promo=promo.astype(int))
+    return full[full["y"] > 0], full[full["promo"] == 1].drop(columns="y")
+
+
+def median_uplift(table, X=None):
+    model = PanelForecaster(RMINARForecaster(p=0, gaps="zero", pooling="global"))
+    return model.fit(table, X).effects()["factor"].median()
+
+
+def test_a_table_of_sales_does_not_invent_an_uplift():
+    with pytest.warns(UserWarning, match="understates"):
+        assert_allclose(median_uplift(slow_sellers(1.0)[0]), 1, atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:In .* series")
+def test_the_past_may_be_a_list_of_promotions():
+    table, listed = slow_sellers(2.0)
+    assert_allclose(median_uplift(table, listed), 2, rtol=0.1)
+    with pytest.warns(UserWarning, match=r"\['price'\] are not used"):
+        median_uplift(table.assign(price=table.index % 7), listed)
+
+
+def test_a_date_long_before_all_others_is_refused():
+    table = slow_sellers(1.0)[0].drop(columns="promo")
+    table.iloc[5, table.columns.get_loc("ds")] -= pd.DateOffset(years=10)
+    model = PanelForecaster(RMINARForecaster(gaps="zero"))
+    with pytest.raises(ValueError, match="year may be mistyped"):
+        model.fit(table)
+    assert len(model.set_params(freq="D").fit(table).predict(1)) == 20
+
+
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("gaps", ["error", "zero"])
 def test_cross_validation_equals_a_loop_that_cannot_see_the_future(refit, gaps):

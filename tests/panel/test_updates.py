@@ -200,12 +200,13 @@ def test_a_missing_column_is_named_with_its_role():
         model.fit(PAST.assign(up=True)).update(TONIGHT)
 
 
-def test_a_mistyped_year_does_not_stop_the_others():
-    frame = sales(30, 30)
+@pytest.mark.parametrize("n_items, day", [(30, 395), (30, 39), (30, 30), (12, 32)])
+def test_a_mistyped_date_does_not_move_the_others(n_items, day):
+    frame = sales(n_items, 30)
     model = PanelForecaster(RMINARForecaster(gaps="zero")).fit(frame)
     before = model.predict(2)
     with pytest.warns(UserWarning, match="far beyond"):
-        model.update(item("i00", 395, [3]))
+        model.update(item("i00", day, [3]))
     assert_frame_equal(model.predict(2), before)
 
 

@@ -12,7 +12,7 @@ from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.grids import DAY, Timetable, micros, table_of
 from sk_rminar._data.time.seasons import Periods, is_natural, named_periods
-from sk_rminar._data.time.spacing import AmbiguousFrequency
+from sk_rminar._data.time.spacing import AmbiguousFrequency, check_first_dates
 from sk_rminar._warnings import warn
 
 
@@ -39,6 +39,8 @@ def calendar_for(
         if not (fine := error.resolved_by(periods)):
             raise
         return Calendar.infer(times, fine)
+    if calendar.inferred and isinstance(calendar.anchor, pd.DatetimeIndex):
+        check_first_dates(calendar.notation.read(times)[0])
     return _counting_closed(calendar, periods) or calendar
 
 

@@ -34,6 +34,11 @@ _EVENT_DENSITY = 0.01
 # A panel's series are judged from this many intervals each, and this many in all.
 _MIN_PER_SERIES = 3
 _MIN_IN_ALL = 12
+# Up to so many dates, before a pause of this length and so many times any other, have a wrong year.
+_MOST_STRAYS = 3
+_LONG_PAUSE = pd.Timedelta(days=180)
+_PAUSE_RATIO = 20
+_MIN_DATES = 60  # with fewer, the usual pause is not known
 
 FIX = (
     "If the finer grid is right, say so with freq= in panel.forecast, or give each of its steps a "
@@ -126,6 +131,21 @@ def check_months(days: Array, step: int) -> None:
         raise ValueError(
             f"The frequency is in doubt: the times are about monthly, but some, such as {odd}, are "
             f"on another day of the month. Make them months, with to_period('M'). {FIX}"
+        )
+
+
+def check_first_dates(times: pd.DatetimeIndex) -> None:
+    """Refuse a few dates that lie long before all others. The years between would be steps."""
+    times = times.unique().sort_values()
+    if len(times) < _MIN_DATES:
+        return
+    pauses = times[1:] - times[:-1]
+    at = int(pauses[:_MOST_STRAYS].argmax())
+    if pauses[at] > max(_LONG_PAUSE, _PAUSE_RATIO * pauses[_MOST_STRAYS:].max()):
+        raise ValueError(
+            f"The date {times[at].date()} is {pauses[at].days:,} days before the next, "
+            f"{times[at + 1].date()}, so its year may be mistyped. Correct or drop that row. If it "
+            "is right, state the frequency, with freq= for a long frame or with y.asfreq(...)."
         )
 
 
