@@ -37,7 +37,7 @@ def answers(model, spreads=True):
     """What a saved model must still say. Without ``spreads``, its errors and variances are NaN."""
     if not hasattr(model, "format_version_"):  # it was saved before its fit
         model = model.clone().fit(pd.Series([4, 7, 3, 5, 9, 6, 2, 5, 8, 7, 4, 6, 3, 5, 10, 6]))
-    if isinstance(model, RMINARRegressor):
+    if isinstance(model, RMINARRegressor | RMINARProbaRegressor):
         found = [model.params_, model.stderr_, *model.predict([[1.0], [9.0]], return_std=True)]
     elif isinstance(model, DirectRMINARForecaster | VectorRMINARForecaster):
         found = [model.predict(3), model.predict_var(3), model.predict_quantiles(1)]
