@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_TERMS, Array, check_cells, ragged_range
-from sk_rminar._data.ids import in_order_of
+from sk_rminar._data.ids import in_order_of, listed
 from sk_rminar._data.rows import RowMap
-from sk_rminar._data.values import first_too_large, to_numbers
+from sk_rminar._data.time.text import normalise
+from sk_rminar._data.values import CURRENCY, first_too_large, to_amounts
+from sk_rminar._warnings import warn
 
 # Text with more than a few numbers, and mostly numbers, is a number column that was typed badly.
-_NUMBER = r"\s*[-+]?[\d.,]*\d\s*"
+_NUMBER = (
+    rf"[-−+(]?(?:(?:{CURRENCY}) ?)?[-−+]?[\d.,'’ ]*\d ?(?:{CURRENCY}|%)?\)?"
+    r"|\d+[.,]\d+ ?\D{1,4}"  # a fraction with any short unit
+)
 _FEW_CODES = 3
 _MOSTLY = 0.7
 _TRUE = {"True", "np.True_"}
@@ -37,7 +42,7 @@ def column_levels(column: pd.Series) -> list[Any] | None:
         and column.count()
     ):
         return [None, True]  # a flag, as a left join leaves it
-    if to_numbers(column) is not None:
+    if to_amounts(column) is not None:
         return None
     if column.dtype.kind in "mMc":
         raise TypeError(
@@ -45,20 +50,65 @@ def column_levels(column: pd.Series) -> list[Any] | None:
         )
     distinct = pd.Series(column.unique(), dtype=object)
     is_blank = _is_blank(distinct)
-    is_number = distinct.astype(str).str.fullmatch(_NUMBER).to_numpy(bool) & ~is_blank
-    if column.dtype != "category" and is_number.sum() > max(
-        _FEW_CODES, _MOSTLY * (~is_blank).sum()
-    ):
-        odd = distinct[~is_blank & pd.to_numeric(distinct, errors="coerce").isna()]
+    labels = distinct[~is_blank]
+    n_numbers = sum(bool(re.fullmatch(_NUMBER, normalise(str(label)))) for label in labels)
+    if column.dtype != "category" and n_numbers > max(_FEW_CODES, _MOSTLY * len(labels)):
         raise ValueError(
-            f"Column {column.name!r} of X looks like numbers, but has text such as {odd.iloc[0]!r}. "
-            "Convert it with pd.to_numeric, or if these are labels with astype('category')."
+            f"Column {column.name!r} of X looks like numbers, but {_why_not_numbers(labels)}, "
+            "or if these are labels use astype('category')."
         )
-    return [None] * bool(is_blank.any()) + sorted(distinct[~is_blank], key=str)
+    return _with_labels([], distinct, column.name)
+
+
+def _why_not_numbers(cells: pd.Series) -> str:
+    """For a message, what keeps these cells from being numbers, and how to convert them."""
+    cells = cells[pd.to_numeric(cells.astype(object), errors="coerce").isna()].dropna().unique()
+    odd = next((cell for cell in cells if to_amounts(pd.Series([cell])) is None), None)
+    if odd is None:
+        signs = sorted({sign for cell in cells for sign in re.findall(CURRENCY, str(cell))})
+        return f"has amounts in {signs}. Convert them to numbers in one currency"
+    fix = "Convert it with pd.to_numeric"
+    if str(odd).strip().endswith("%"):
+        fix = "As 10% may be 10 or 0.1, convert it with pd.to_numeric(column.str.rstrip('% '))"
+    elif re.search(r"\d[.,]\d{3}\b", str(odd)):
+        fix = "Its mark may be for thousands or for decimals, so convert it to plain numbers"
+    return f"has text such as {odd!r}. {fix}"
+
+
+def _look(label: Any) -> Any:
+    """Reduce a label to what a reader sees of it."""
+    return normalise(label) if isinstance(label, str) else label
 
 
 def _is_blank(labels: pd.Series) -> Array:
-    return (labels.isna() | (labels.astype(str).str.strip() == "")).to_numpy()
+    return labels.isna().to_numpy() | np.array([_look(str(label)) == "" for label in labels], bool)
+
+
+def _with_labels(known: list[Any], distinct: pd.Series, name: Any) -> list[Any]:
+    """Add to the ``known`` levels the labels that look like none, and warn of variants in case."""
+    is_blank = _is_blank(distinct)
+    levels = [level for level in known if level is not None]
+    seen = set(map(_look, levels))
+    by_case = {_look(level).casefold(): level for level in levels if isinstance(level, str)}
+    variants = []
+    for label in sorted(distinct[~is_blank], key=str):
+        if (look := _look(label)) in seen:
+            continue
+        seen.add(look)
+        if not isinstance(label, str):
+            levels.append(label)
+            continue
+        level = label if label.isprintable() and " ".join(label.split()) == label else look
+        levels.append(level)
+        if (twin := by_case.setdefault(look.casefold(), level)) != level:
+            variants.append((twin, level))
+    for twin, level in variants[:1]:
+        warn(
+            f"Column {name!r} of X has labels that differ only in case, such as {twin!r} and "
+            f"{level!r}, and each gets its own effect. If they are one label, spell them alike, "
+            "for example with .str.lower(), and fit again."
+        )
+    return [None] * bool(is_blank.any() or known[:1] == [None]) + sorted(levels, key=str)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +165,20 @@ class Encoder:
             if name not in levels:
                 levels[name] = column_levels(X[name])
             elif (known := levels[name]) not in (None, [None, True]):
-                labels = pd.Series([*(known or []), *X[name].unique()], dtype=object)
-                levels[name] = column_levels(labels.astype("category"))
+                labels = pd.Series(X[name].unique(), dtype=object)
+                levels[name] = _with_labels(known or [], labels, name)
         return self if levels == self.levels else Encoder(levels)
+
+    def additions(self, old: "Encoder") -> list[str]:
+        """For a message, the columns and labels that this extension of ``old`` adds."""
+        found = []
+        for name, levels in self.levels.items():
+            if name not in old.levels:
+                found.append(repr(name))
+            elif new := [own for own in levels or [] if own not in (old.levels[name] or [])]:
+                labels = listed(pd.Index(["" if own is None else own for own in new]))
+                found.append(f"{name!r} (new labels: {labels})")
+        return found
 
     def recode(self, matrix: Array, old: "Encoder") -> Array:
         """The matrix that ``old`` gave, in this extension's columns. Those that it lacks are NaN."""
@@ -137,11 +198,11 @@ class Encoder:
     @staticmethod
     def _column(column: pd.Series, levels: list[Any] | None) -> Array:
         if levels is None:
-            numbers = to_numbers(column)
+            numbers = to_amounts(column)
             if numbers is None:
-                raise ValueError(
-                    f"Column {column.name!r} of X held numbers in fit, and does not now."
-                )
+                is_text = column.dtype.kind in "OU" and column.dtype != "category"
+                why = _why_not_numbers(column) if is_text else f"has type {column.dtype}"
+                raise ValueError(f"Column {column.name!r} of X held numbers in fit, but now {why}.")
             values = numbers.to_numpy(dtype=float)
             if (at := first_too_large(values)) is not None:
                 raise ValueError(
@@ -152,6 +213,8 @@ class Encoder:
         which, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
         is_blank = _is_blank(pd.Series(distinct, dtype=object))
         codes = pd.Index(levels, dtype=object).get_indexer(distinct)
+        by_look = {_look(level): code for code, level in enumerate(levels)}
+        codes[codes < 0] = [by_look.get(_look(label), -1) for label in distinct[codes < 0]]
         if levels == [None, True]:
             is_blank = is_blank | pd.Index(distinct, object).isin([False])
         codes[is_blank] = 0 if levels[:1] == [None] else -1

@@ -271,9 +271,11 @@ def _sort(
     if (jumps == 0).any():
         at = int(np.argmax(jumps == 0))
         place = place_name(keys, calendar, int(np.searchsorted(bounds, at, "right")) - 1, steps[at])
-        raise ValueError(
-            f"{name} has a duplicate time: {place} appears more than once. "
-            "Add up or drop the duplicates first, for example with groupby."
-        )
+        fix = "Add up or drop the duplicates first, for example with groupby."
+        if name in REGRESSORS:
+            fix = (
+                "Keep one row, with all the values for that time, for example with drop_duplicates."
+            )
+        raise ValueError(f"{name} has a duplicate time: {place} appears more than once. {fix}")
     skipping = steps if (jumps > 1).any() else None
     return RowMap(keys, calendar, bounds, steps[bounds[:-1]], order, skipping)

@@ -19,6 +19,12 @@ Frame: TypeAlias = pd.Series | pd.DataFrame
 
 # Thousands set apart by commas, spaces or apostrophes, and lakhs by commas.
 _GROUPED = re.compile(r"[-+]?([1-9]\d{0,2}([, '’])\d{3}(\2\d{3})*|[1-9]\d?(,\d\d)+,\d{3})(\.\d+)?")
+CURRENCY = (
+    r"(?:[A-Z]{1,2})?\$|[¢£¥฿\u20a0-\u20bf]|(?i:kr\.?|zł|kč|rs\.?)"
+    r"|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|SGD|HKD|KRW"
+)
+# With other currencies, 1,234 and 1.234 may each be a thousand or a fraction.
+_WITH_DECIMAL_POINT = {"$", "£", "¥", "₹", "USD", "GBP", "JPY", "CNY", "INR"}
 # A look at this many values finds thousands read as decimals, at no cost to a large panel.
 _SAMPLE = 2048
 _TRUTHS = dict.fromkeys(["true", "t", "yes", "y", ""], 1) | dict.fromkeys(
@@ -61,6 +67,30 @@ def to_numbers(column: pd.Series) -> pd.Series | None:
             except (ValueError, TypeError):
                 return None
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+
+
+def to_amounts(column: pd.Series) -> pd.Series | None:
+    """Convert as ``to_numbers`` does, and also amounts of one currency; None if any is in doubt."""
+    numbers = to_numbers(column)
+    if numbers is not None or column.dtype.kind not in "OU" or column.dtype == "category":
+        return numbers
+    which, distinct = pd.factorize(column.astype(object))
+    texts = [normalise(str(item)) for item in distinct]
+    currencies = {found for text in texts for found in re.findall(CURRENCY, text)}
+    if len(currencies) != 1:
+        return None
+    currency = currencies.pop()
+    sign = re.escape(currency)
+    bare = []
+    for text in texts:
+        amount = re.sub(rf"^([-−+]?){sign} ?(?=.)|(?<=\d) ?{sign}$", r"\1", text, count=1)
+        if currency not in _WITH_DECIMAL_POINT and re.fullmatch(r"\D?[1-9]\d*[.,]\d{3}", amount):
+            return None
+        if re.fullmatch(r"\D?(\d+|\d{1,3}([. ]\d{3})+),\d\d?", amount):
+            amount = re.sub("[. ]", "", amount).replace(",", ".")
+        bare.append(amount)
+    spelled = np.array([*bare, np.nan], dtype=object)
+    return to_numbers(pd.Series(spelled[which], column.index, name=column.name, dtype=object))
 
 
 def _respelled(items: pd.Series) -> pd.Series:

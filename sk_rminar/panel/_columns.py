@@ -12,7 +12,7 @@ from sk_rminar._data.frames import is_dask, select
 from sk_rminar._data.ids import in_type_of, plain_ids, some_ids
 from sk_rminar._data.regressors import Encoder
 from sk_rminar._data.tables import read_labels
-from sk_rminar._data.values import is_nested, is_plain
+from sk_rminar._data.values import is_nested, is_plain, to_amounts, to_numbers
 from sk_rminar._fit.part import Part
 from sk_rminar._warnings import warn
 from sk_rminar.panel._config import PanelConfig, SharedState
@@ -141,12 +141,17 @@ def with_attributes(old: pd.DataFrame, new: pd.DataFrame | None) -> pd.DataFrame
     return given.where(given.notna(), old.astype(object).reindex(ids)).infer_objects()
 
 
+def _is_money(values: pd.Series) -> bool:
+    return to_numbers(values) is None and to_amounts(values) is not None
+
+
 def dormant(constants: dict[Any, pd.Series]) -> dict[Any, pd.Series]:
     """Those that may yet become regressors: numbers, such as a price, and a label that all ids share."""
     return {
         name: values
         for name, values in constants.items()
         if is_plain(values.dtype)
+        or _is_money(values)
         or (values.nunique() <= 1 and values.dropna().map(type).eq(str).all())
     }
 

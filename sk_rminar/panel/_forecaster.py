@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, check_whole
 from sk_rminar._data import frames
-from sk_rminar._data.tables import other_names
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._sktime.results import check_level
 from sk_rminar._warnings import warn
@@ -169,11 +168,9 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         source = read_update(
             old.backend, old.config, old.shared, old.fitted.seed, frame, X, old.ids
         )
-        added = other_names(source.shared.encoder.names, old.shared.encoder.names)
         if source.shared.encoder is not old.shared.encoder:
-            warn(
-                f"These rows are the first to vary {added or 'a regressor'}, so the catalogue was fitted again."
-            )
+            added = " and ".join(source.shared.encoder.additions(old.shared.encoder))
+            warn(f"These rows are the first to vary {added}, so the catalogue was fitted again.")
             refit = True
         new = _alerts.with_alerts(old.extended(source).update(source, refit), old)
         if refit is True:

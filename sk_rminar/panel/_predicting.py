@@ -1,8 +1,9 @@
 """Which series of a part are forecast, from where, and with what regressors."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_memory
 from sk_rminar._data.ids import some_ids
 from sk_rminar._data.regressors import blank_note
 from sk_rminar._data.rows import place_name
+from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
@@ -201,7 +203,7 @@ def _future(
         future = np.where((ahead < 0)[..., None] & np.isnan(future), held, future)
     for X, is_given in zip(plan.frames, covered, strict=True):
         if len(X) and not (is_given & needed).any():
-            _warn_if_unused(part, X, reader.id_col, needed)
+            _warn_if_unused(part, X, config, needed)
     advice = ""
     if np.isnan(future[needed]).any():
         future, advice = with_unplanned(part, plan, future, needed)
@@ -228,19 +230,32 @@ def _future(
     return future, live & ~lacking.any(axis=1)
 
 
-def _warn_if_unused(part: Part, X: pd.DataFrame, id_col: Any, needed: Array) -> None:
+def _warn_if_unused(part: Part, X: pd.DataFrame, config: PanelConfig, needed: Array) -> None:
     """Warn of a plan that misses the horizon, unless none of its series is forecast."""
     panel = part.panel
+    id_col = config.id_col
     is_listed = needed.any(axis=1)
     if id_col in X.columns:
         is_listed &= panel.labels.isin(X[id_col].unique())
     for i in np.flatnonzero(is_listed)[:1]:
         steps = panel.last[i] + 1 + np.flatnonzero(needed[i])
         start, end = (place_name(None, panel.calendar, i, step) for step in steps[[0, -1]])
+        advice = "Check their times."
+        first = _first_step(panel.calendar, X[config.time_col] if id_col in X.columns else X.index)
+        if first is not None and first > steps[-1]:
+            begins = place_name(None, panel.calendar, i, first)
+            advice = f"They begin later, at {begins}, and count once the horizon or lead time reaches it."
         warn(
             f"The rows of X_future for {some_ids(panel.labels[is_listed])} have no value within the "
-            f"horizon, {start} to {end}, so they change nothing. Check their times."
+            f"horizon, {start} to {end}, so they change nothing. {advice}"
         )
+
+
+def _first_step(calendar: Calendar, times: pd.Series | pd.Index) -> int | None:
+    """Find the earliest step of these times; None if some are not on the grid."""
+    with suppress(ValueError, TypeError):
+        return int(calendar.steps(pd.Index(times).dropna().unique()).min())
+    return None
 
 
 def _looked_up(

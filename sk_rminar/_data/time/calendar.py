@@ -146,14 +146,13 @@ class Calendar:
             shown = [self.notation.write(t)[0] for t in (times[off != 0], self.anchor)]
             raise ValueError(
                 f"The time {shown[0]} is not on the series' grid of frequency {self.name} through "
-                f"{shown[1]}. {self._off_grid_advice(times[off != 0][0])}"
+                f"{shown[1]}. {self._off_grid_advice(times[off != 0][0], count[off != 0][0])}"
             )
         return self.anchor_step + count
 
-    def _off_grid_advice(self, time: Any) -> str:
-        if not self.inferred:
-            return "Resample to one regular frequency."
-        if isinstance(self.freq, offsets.BusinessDay):
+    def _off_grid_advice(self, time: Any, count: int) -> str:
+        """Say what to do about a time that is about ``count`` steps after the anchor."""
+        if self.inferred and isinstance(self.freq, offsets.BusinessDay):
             week = self._dates(np.arange(7), "us")
             if time.dayofweek not in week.dayofweek:
                 return (
@@ -161,7 +160,13 @@ class Calendar:
                     "the row to an open day's, or drop it. If the day is now open, fit again on all "
                     "the data, with gaps='zero' and, for a long frame, freq='D'."
                 )
-        return "Resample to one regular frequency, or fit again on all the data."
+        near = replace(self, notation=PLAIN).times(self.anchor_step + count + np.arange(-1, 2))
+        near = self.notation.write(near[near < time][-1:].append(near[near > time][:1]))
+        shown = " or ".join(str(own).removesuffix(" 00:00:00") for own in near)
+        return (
+            f"Give the row the time of its step, such as {shown}. If the data have changed their "
+            f"frequency, resample to one{', or fit again on all the data' * self.inferred}."
+        )
 
     def _check_still_plain(self, numbers: Array) -> None:
         """Refuse 20240201 after 20240131, if the fit took such dates for plain steps."""

@@ -1,5 +1,6 @@
 """Choose between a grid that leaves out closed days or hours and one that counts them."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,14 @@ from pandas.tseries.frequencies import to_offset
 from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.grids import DAY, Timetable, micros, table_of
+from sk_rminar._data.time.notation import as_times
 from sk_rminar._data.time.seasons import Periods, is_natural, named_periods
 from sk_rminar._data.time.spacing import AmbiguousFrequency, check_first_dates
 from sk_rminar._warnings import warn
+
+_SERIAL_ORIGIN = "1899-12-30"  # from which spreadsheets count days
+_SERIAL_DAYS = (25_000, 60_000)  # 1968 to 2064
+_STEP_NAME = re.compile(r"(?i)step|row|index|tick|hour|minute|second|^[tn]$")
 
 
 def _plain_step(calendar: Calendar) -> int:
@@ -41,7 +47,25 @@ def calendar_for(
         return Calendar.infer(times, fine)
     if calendar.inferred and isinstance(calendar.anchor, pd.DatetimeIndex):
         check_first_dates(calendar.notation.read(times)[0])
+    _warn_if_serial(calendar, times)
     return _counting_closed(calendar, periods) or calendar
+
+
+def _warn_if_serial(calendar: Calendar, times: pd.Index) -> None:
+    """Warn of steps that may be a spreadsheet's dates, unless they look like row numbers."""
+    low, high = _SERIAL_DAYS
+    if calendar.anchor.dtype.kind != "i" or not low <= (last := calendar.anchor[0]) <= high:
+        return
+    is_row_number = isinstance(times, pd.RangeIndex) and times.step == 1 and times.name is None
+    if is_row_number or _STEP_NAME.search(str(times.name)):
+        return
+    if calendar.freq in (None, 7, 14, 28) and as_times(times).min() >= low:
+        date = np.datetime64(_SERIAL_ORIGIN) + int(last)
+        warn(
+            f"The times are read as plain steps, with no calendar, but look like Excel's serial "
+            f"dates: {last} would be {date}. If so, convert them with pd.to_datetime(times, "
+            f"unit='D', origin='{_SERIAL_ORIGIN}'). If they are steps, count them from 0."
+        )
 
 
 def _counting_closed(calendar: Calendar, periods: Periods) -> Calendar | None:
