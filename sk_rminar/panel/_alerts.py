@@ -43,6 +43,9 @@ _PAST_STEPS = 365  # which is this long at most,
 _PAST_GAP = 3  # ends so far back that the start of a change is no precedent for it,
 _LEAST_PAST = 28  # and has so many values at least
 _RECORD_FACTOR = 1.25  # beyond the range of that past, at which a value has no precedent
+# Zeros are closed days, and no precedent, if they are this rare and the other values this large.
+_CLOSED_SHARE = 0.05  # above any country's public holidays
+_LEAST_WHEN_OPEN = 10.0  # so that a zero is no part of the ordinary spread
 # An extra digit makes a value about ten times too large, and far above any before it.
 _TYPO_OVER_MEAN = 8.0
 _TYPO_OVER_RECORD = 3.0
@@ -53,7 +56,18 @@ class _Findings(NamedTuple):
     suspects: pd.DataFrame | None  # the tests whose p-values are at most the rate
 
 
-def _past_range(batch: Batch, owner: Array, position: Array) -> tuple[Array, Array]:
+def _least_when_open(past: Array, period: int) -> Array:
+    """Find each row's least value, but for the zeros of closed days. Rows run back in time."""
+    is_zero = past == 0
+    least_other = np.fmin.reduce(np.where(is_zero, np.nan, past), axis=1)
+    # A zero that repeats that of a season ago, as on Sundays, is no surprise and is not counted.
+    n_sudden = (is_zero[:, :-period] & (past[:, period:] > 0)).sum(axis=1)
+    is_rare = n_sudden <= _CLOSED_SHARE * (past > 0).sum(axis=1)
+    is_apart = is_rare & (least_other >= _LEAST_WHEN_OPEN)
+    return np.where(is_apart, least_other, np.fmin.reduce(past, axis=1))
+
+
+def _past_range(batch: Batch, owner: Array, position: Array, period: int) -> tuple[Array, Array]:
     """Find the least and the largest value before each of these points; NaN if there are too few."""
     low, high = np.full((2, len(owner)), np.nan)
     for rows in np.array_split(
@@ -63,20 +77,24 @@ def _past_range(batch: Batch, owner: Array, position: Array) -> tuple[Array, Arr
         past = batch.values[batch.start[owner[rows], None] + places.clip(0)]
         past[places < 0] = np.nan
         past[(~np.isnan(past)).sum(axis=1) < _LEAST_PAST] = np.nan
-        low[rows] = np.fmin.reduce(past, axis=1)
+        low[rows] = _least_when_open(past, period)
         high[rows] = np.fmax.reduce(past, axis=1)
     return low, high
 
 
-def _score(forecast: Predictive, y: Array, n_known: Array) -> tuple[Array, Array, Array]:
+def _score(
+    forecast: Predictive, y: Array, n_known: Array, period: int
+) -> tuple[Array, Array, Array]:
     """Give the mean, the normal score and the largest earlier value, of one-step forecasts."""
     law = forecast.law()
     request = forecast.request
     tails = np.array(surprise.tail_probabilities(law, y))
-    rows = np.flatnonzero(tails.min(axis=0) < special.ndtr(-_SUSPECT_SCORE))
+    is_suspect = tails.min(axis=0) < special.ndtr(-_SUSPECT_SCORE)
+    # Closed days teach a forecast that a zero is not so rare.
+    rows = np.flatnonzero(is_suspect | ((y == 0) & (law.mean >= _LEAST_WHEN_OPEN)))
     record = np.full(len(y), np.nan)
     law = law.take(rows)
-    low, high = _past_range(request.batch, request.owner[rows], request.known[rows])
+    low, high = _past_range(request.batch, request.owner[rows], request.known[rows], period)
     record[rows] = high
     # A forecast keeps a heavy tail for the very values that alerts are to find. Where the series has
     # never shown one, the null hypothesis is the plain law with the forecast's mean and variance.
@@ -129,8 +147,9 @@ def _check_series(
         steps = np.ones((len(y), 1), dtype=np.int64)
         request = Request(own, owner, position, steps, None, part.seed, n_jobs, _ROUGH_PATHS)
         forecast = judge.ensemble.forecast(request)
+        period = next((round(own) for own in panel.calendar.seasons() if own <= _LEAST_PAST), 1)
         with np.errstate(all="ignore"):  # a law that is not finite gives no score
-            mean, score, record = _score(forecast, y, old.ensemble.n_known[owner])
+            mean, score, record = _score(forecast, y, old.ensemble.n_known[owner], period)
         scores[row, _N_KEPT + column] = score
         runs = sliding_window_view(scores, _N_KEPT + 1, axis=1)[row, column]
         lone = 2 * special.ndtr(-np.abs(score)) / _LONE_SHARE

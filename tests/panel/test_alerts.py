@@ -103,3 +103,20 @@ def test_what_is_known_beforehand_is_no_surprise():
     new = item("new", 100, [900], promo=False, stocked=True)
     found = model.update(pd.concat([tonight, new])).alerts_
     assert found[["unique_id", "ds", "kind"]].to_numpy().tolist() == [["i03", DAYS[100], "zero"]]
+
+
+@pytest.mark.parametrize("zeros", ["holidays", "sundays", "erratic"])
+def test_closed_days_are_no_precedent_for_a_zero_but_frequent_zeros_are(zeros):
+    rng = np.random.default_rng(0)
+    y = rng.negative_binomial(50, 50 / 400, (30, 366))
+    y[:, [40, 89, 150, 151, 270, 300]] = 0
+    if zeros == "sundays":
+        y[:, 6::7] = 0
+    elif zeros == "erratic":
+        y[0, :360][rng.random(360) < 0.1] = 0
+    y[0, 365] = 0
+    frame = rows(y)
+    model = PanelForecaster(DirectRMINARForecaster()).fit(days(frame, 0, 364))
+    found = model.update(days(frame, 365, 365)).alerts_
+    wanted = [] if zeros == "erratic" else [["i00", "zero"]]
+    assert found[["unique_id", "kind"]].to_numpy().tolist() == wanted
