@@ -241,9 +241,11 @@ class EstimatesMixin(LikelihoodMixin):
         ----------
         level : float
             The confidence level.
-        method : {"sandwich", "bootstrap"}
+        method : {"sandwich", "bootstrap", "uncorrelated"}
             From the standard errors, or percentiles of refits under random row weights. Those
             are widened to the first method's for an effect, and at the upper end of a variance.
+            "uncorrelated" is the ordinary sandwich of a local fit, which assumes that the model
+            leaves no serial dependence.
         n_boot : int
             The number of refits.
         series : label, optional
@@ -254,10 +256,10 @@ class EstimatesMixin(LikelihoodMixin):
         pandas.DataFrame
             The columns ``lower`` and ``upper``.
         """
-        check_option("method", method, ("sandwich", "bootstrap"))
+        check_option("method", method, ("sandwich", "bootstrap", "uncorrelated"))
         level = check_level(level)
         fit, batch = self._one(series)
-        ends = errors_and_intervals(self._fitted, series, level)[1]
+        ends = errors_and_intervals(self._fitted, series, level, method != "uncorrelated")[1]
         if method == "bootstrap":
             n_boot = check_whole("n_boot", n_boot, 2, _MAX_BOOTSTRAPS)
             refits = hypotheses.bootstrap(fit, batch, n_boot, self._fitted.seed, self.n_jobs)

@@ -102,3 +102,45 @@ def test_one_wild_value_does_not_blow_up_the_interval_of_a_likelihoods_dispersio
     model = INGARCHForecaster(q=0, family="negbin", method="ml").fit(y)
     reach = (model.conf_int()["upper"] - model.params_) / model.stderr_
     assert 1.96 < reach["dispersion"] < 4
+
+
+def declining(n_series):
+    """Poisson counts whose slow decline drives INGARCH's coefficients to a sum of 1."""
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"law": (np.arange(192) >= 169) * 1.0, "x": rng.normal(size=192)})
+    mean = 12 * np.exp(-0.003 * np.arange(192) - 0.3 * X["law"].to_numpy())
+    return pd.DataFrame(rng.poisson(mean[:, None], (192, n_series))), X
+
+
+@pytest.mark.parametrize(("method", "n_series"), [("4swls", 200), ("ml", 30)])
+@pytest.mark.filterwarnings("ignore:In .* series")
+def test_errors_at_a_unit_root_match_the_spread_of_the_estimates(method, n_series):
+    options = {"method": "ml"} if method == "ml" else {}
+    model = INGARCHForecaster(**options).fit(*declining(n_series))
+    assert (model.params_["lag1"] + model.params_["feedback1"] > 0.9999).mean() > 0.5
+    assert np.isfinite(model.stderr_).all(axis=None)
+    effects = ["law", "x", "dispersion"]
+    assert (model.stderr_[effects].max() < 4 * model.params_[effects].std()).all()
+    assert_allclose(model.stderr_["x"].median(), model.params_["x"].std(), rtol=0.25)
+
+
+def test_a_summary_names_an_effect_that_is_held_at_zero():
+    X = event(200, 60) * 1.0
+    for change, is_held in ((-8, True), (8, False)):
+        y = pd.Series(np.random.default_rng(0).poisson(20 + change * X["event"]))
+        text = str(INGARCHForecaster(q=0, link="identity").fit(y, X).summary())
+        assert ("event is at its bound" in text) == is_held
+
+
+def test_the_ordinary_sandwich_is_that_of_a_glm():
+    y, X = declining(1)
+    X = X.assign(law=np.arange(192) >= 96) * 1.0
+    model = INGARCHForecaster(p=0, q=0, family="poisson", link="log").fit(y[0], X)
+    design = np.column_stack([np.ones(192), X])
+    mean = np.exp(design @ model.params_.to_numpy())
+    influence = np.linalg.solve(design.T * mean @ design, design.T * (y[0].to_numpy() - mean))
+    ends = model.conf_int(method="uncorrelated")
+    errors = (ends["upper"] - ends["lower"]) / (2 * 1.959964)
+    assert_allclose(errors, np.linalg.norm(influence, axis=1), rtol=1e-3)
+    assert model.stderr_["law"] > errors["law"]
+    assert "method='uncorrelated'" in str(model.summary())

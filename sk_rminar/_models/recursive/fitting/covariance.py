@@ -19,16 +19,38 @@ from sk_rminar._spec.spec import Spec
 from sk_rminar._threads import map_blocks
 
 _CELLS_AT_ONCE = 10_000_000
+_LEAST_REVERSION = 1e-3  # one less the coefficients' sum: 1,000 times a forward difference's step
+
+
+def inside_unit_root(fit: Fitted) -> Fitted:
+    """Move a sum of coefficients just inside 1, if the recursion starts at the marginal mean.
+
+    That mean, intercept / (1 - sum), has a pole there, and its derivatives swamp all others in
+    floating point. The errors have a finite limit along the path that keeps it, which this follows.
+    """
+    reversion = 1 - fit.persistence
+    near = fit.modelled & (reversion > 0) & (reversion < _LEAST_REVERSION)
+    if not (fit.spec.dynamics.marginal_start and near.any()):
+        return fit
+    theta = fit.theta.copy()
+    theta[near, 0] *= _LEAST_REVERSION / reversion[near]
+    theta[near, 1 : fit.spec.n_dynamic] *= (1 - _LEAST_REVERSION) / fit.persistence[near, None]
+    return replace(fit, theta=theta)
 
 
 def parameter_covariance(
-    fit: Fitted, batch: Batch, n_jobs: int | None = None, pool: SharedErrors | None = None
+    fit: Fitted,
+    batch: Batch,
+    n_jobs: int | None = None,
+    pool: SharedErrors | None = None,
+    serial: bool = True,
 ) -> Array:
     """Return the covariance matrix of ``fit.params`` by series; NaN where one is not identified.
 
-    A pooled fit needs all its series, or else their ``pool_errors``.
+    A pooled fit needs all its series, or else their ``pool_errors``. Without ``serial``, a local
+    fit's residuals are taken as uncorrelated.
     """
-    cov = _covariance(fit, batch, n_jobs, pool)
+    cov = _covariance(fit, batch, n_jobs, pool, serial)
     own = len(fit.spec.observation.names)
     if fit.spec.dynamics.multiplicative or fit.spec.zero_inflated:  # by the delta method
         slopes = reported_slopes(fit)
@@ -95,14 +117,16 @@ def pool_errors(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> SharedE
     """Estimate the errors of the parameters that a pool shares. Some series must be modelled."""
     if fit.method.pooling == "partial":
         fit = replace(fit, method=replace(fit.method, pooling="global"), prior=0 * fit.prior)
-    return shared_errors(fit, batch, own_parameters(fit.spec), n_jobs)
+    return shared_errors(inside_unit_root(fit), batch, own_parameters(fit.spec), n_jobs)
 
 
-def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedErrors | None) -> Array:
+def _covariance(
+    fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedErrors | None, serial: bool
+) -> Array:
     """Return the covariances of the parameters as the stages estimate them."""
     if fit.likelihood_cov is not None:
         return fit.likelihood_cov
-    out = _own_covariances(fit, batch, n_jobs)
+    out = _own_covariances(fit, batch, n_jobs, serial)
     own = own_parameters(fit.spec)
     if not (fit.method.pooled and fit.modelled.any()):
         return out
@@ -115,7 +139,7 @@ def _covariance(fit: Fitted, batch: Batch, n_jobs: int | None, pool: SharedError
     return out
 
 
-def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None, serial: bool) -> Array:
     """Return the covariances of each series as if it were fitted alone."""
     size = fit.spec.n_estimated + fit.spec.zero_inflated
     out = np.full((len(fit), size, size), np.nan)
@@ -129,8 +153,8 @@ def _own_covariances(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
             found = equations(own, trimmed)
             out[places] = own_covariance(fit.spec, found)
             brief = brief_shares(fit.spec, found)
-        if not fit.method.pooled:
+        if serial and not fit.method.pooled:
             out[places] = with_serial_dependence(own, trimmed, out[places], brief)
 
-    map_modelled(work, fit, batch, n_jobs)
+    map_modelled(work, inside_unit_root(fit), batch, n_jobs)
     return out

@@ -1,6 +1,6 @@
 """Errors of effects that rest on a few rows, such as that of an event which lasts a week.
 
-The fit passes through those rows, so their residuals say next to nothing of the noise, and a
+The fit is drawn toward those rows, so their residuals say little of the noise, and a
 sandwich would call the effect certain. Such an effect takes its error from the model's variance.
 """
 

@@ -7,13 +7,18 @@ from scipy import stats
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._models.recursive.fitting.covariance import own_parameters, reported_slopes
+from sk_rminar._models.recursive.fitting.covariance import (
+    inside_unit_root,
+    own_parameters,
+    reported_slopes,
+)
 from sk_rminar._models.recursive.fitting.equations import equations
 from sk_rminar._models.recursive.fitting.few_rows import brief_shares, may_be_brief
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.full_likelihood import needs_full_likelihood
 from sk_rminar._models.recursive.fitting.packing import pack_problem
 from sk_rminar._models.recursive.fitting.rows import linearise, scaled_inverse
+from sk_rminar._models.recursive.fitting.serial import tested_effects
 from sk_rminar._models.recursive.fitting.shared_errors import SharedErrors
 
 _NORMAL_SPREAD = 2.0  # the variance of a normal error's square, over the square of its own variance
@@ -134,7 +139,7 @@ def brief_effects(fit: Fitted, batch: Batch) -> Array:
     """By parameter, whether it rests on so few rows that its error leans on the model's variance."""
     found = np.zeros(len(fit.spec.names), dtype=bool)
     if fit.modelled[0] and may_be_brief(fit.spec).any() and not fit.method.pooled:
-        shares = brief_shares(fit.spec, equations(fit, fit.trim(batch)))[0]
+        shares = brief_shares(fit.spec, equations(inside_unit_root(fit), fit.trim(batch)))[0]
         found[: len(shares)] = shares > 0
     return found
 
@@ -160,4 +165,31 @@ def widen_percentiles(fit: Fitted, percentiles: Array, ends: Array) -> Array:
 def error_notes(fit: Fitted, batch: Batch) -> list[str]:
     names = np.array(fit.spec.names)[brief_effects(fit, batch)].tolist()
     note = f"Few rows inform {_listed(names)}, so the standard error there relies on the model's variance."
-    return [note] * bool(names) + withheld_notes(fit)
+    return _bound_notes(fit) + _dependence_notes(fit) + [note] * bool(names) + withheld_notes(fit)
+
+
+def _bound_notes(fit: Fitted) -> list[str]:
+    """Name the regressors that the identity link holds at 0."""
+    spec = fit.spec
+    places = np.arange(spec.n_mean)[spec.layout.regressors]
+    is_held = (spec.bounds().lower_non_negative[places] == 0) & (fit.theta[0, places] <= 0)
+    if not (fit.modelled[0] and fit.non_negative[0] and is_held.any()):
+        return []
+    return [
+        f"The estimate for {_listed([spec.names[j] for j in places[is_held]])} is at its bound of 0: "
+        "under link='identity' a regressor can only raise the mean. The effect may be negative, and "
+        "its error and interval do not hold. Use link='auto' or 'log', which allow a fall."
+    ]
+
+
+def _dependence_notes(fit: Fitted) -> list[str]:
+    names = [fit.spec.names[j] for j in np.flatnonzero(tested_effects(fit.spec)) if j]
+    if not (names and fit.modelled[0]):
+        return []
+    ordinary = " conf_int(method='uncorrelated') gives the ordinary sandwich's intervals."
+    return [
+        f"Errors and intervals of {_listed(names)} allow for serial dependence and a drifting "
+        "level, so they can be several times as wide as a GLM's robust ones."
+        + ordinary
+        * (not fit.method.pooled)
+    ]

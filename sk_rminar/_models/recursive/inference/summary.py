@@ -20,15 +20,20 @@ from sk_rminar._models.recursive.inference.intervals import error_notes, interva
 _UNIT_ROOT = 1e-4  # a sum of coefficients so near 1 has been stopped by its bound
 
 
-def errors_and_intervals(fitted: Part, series: object, level: float) -> tuple[Array, Array]:
+def errors_and_intervals(
+    fitted: Part, series: object, level: float, serial: bool = True
+) -> tuple[Array, Array]:
     """``(errors, ends)`` of one series' parameters."""
     fit, batch = fit_of(fitted, series)
     place = fitted.position(series)
     pool = None
+    if fit.method.pooled and not serial:
+        raise ValueError("method='uncorrelated' is for local fits. Use method='sandwich'.")
     if fit.method.pooled and fit.modelled[0]:
         member = member_with(fitted, place)
         pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
-    errors = np.sqrt(np.maximum(np.diag(parameter_covariance(fit, batch, pool=pool)[0]), 0.0))
+    cov = parameter_covariance(fit, batch, pool=pool, serial=serial)[0]
+    errors = np.sqrt(np.maximum(np.diag(cov), 0.0))
     return errors, intervals(fit, batch, errors, level, pool)
 
 
