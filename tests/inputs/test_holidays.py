@@ -125,6 +125,21 @@ def test_a_holiday_on_a_quiet_sunday_counts_as_the_past_ones_did(cls, combine, f
     assert_allclose(model.predict([7, 8]), mean["2022-12-25":"2022-12-26"], rtol=0.12)
 
 
+@pytest.mark.parametrize("pooling", ["local", "partial"])
+def test_each_series_has_its_own_overlap_of_holidays_and_weekends(pooling):
+    holiday = np.where(DAYS.isin(pd.to_datetime(list(US))), 0.5, 1.0)
+    is_weekend = DAYS.dayofweek >= 5
+    quiet = np.minimum(holiday, np.where(is_weekend, 0.5, 1.0))
+    busy = holiday * np.where(is_weekend, 2.0, 1.0)
+    mean = 1000 * pd.DataFrame({"quiet": quiet, "busy": busy}, DAYS)
+    y = mean.apply(counts)[:"2022-12-18"]
+    model = RMINARForecaster(sp=7, holidays="US", pooling=pooling)
+    together = model.fit(y).predict([7, 8])
+    assert_allclose(together, mean["2022-12-25":"2022-12-26"], rtol=0.12)
+    for name in y if pooling == "local" else ():
+        assert_allclose(model.fit(y[name]).predict([7, 8]), together[name], rtol=1e-9)
+
+
 @BOTH
 def test_a_saved_model_does_not_ask_the_package_again(cls, tmp_path, monkeypatch):
     y = counts(np.where(DAYS.isin(pd.to_datetime(US.get_named("Thanksgiving"))), 10, 100))

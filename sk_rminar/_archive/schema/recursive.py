@@ -52,8 +52,9 @@ def _check_effect(effect: Any) -> None:
     if isinstance(effect, Season | Weekend):
         period = check_period(effect.period if isinstance(effect, Season) else effect.day)
         check_range("the number of harmonics", effect.harmonics, 1, min(MAX_TERMS, period) // 2)
-    if isinstance(effect, Holidays) and effect.shares:
-        require(len(effect.shares) == 7 * (len(effect.named) + 1), "a holiday lacks its shares")
+    if isinstance(effect, Holidays) and effect.week:
+        check_period(effect.week)
+        check_range("a weekend day", max(effect.weekend, default=0), 0, 6)
 
 
 def table_records() -> list[Record]:

@@ -27,6 +27,7 @@ from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
 from sk_rminar._models.recursive.forecasting.repair import temper_dispersion
 from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.member import Choice, RecursiveMember
+from sk_rminar._spec.effects.overlap import impute_overlaps
 from sk_rminar._spec.effects.season import warn_about_seasons
 from sk_rminar._spec.families import Model, Recipe, signed_data_fix
 from sk_rminar._spec.spec import Spec
@@ -125,6 +126,8 @@ def ensemble_of(
         same = refit.non_negative == fit.non_negative[rows]
         same &= refit.is_integer == fit.is_integer[rows]
         robust = robust.with_rows(rows[same], refit.take(same))
+    for own in (fit,) if robust is fit else (fit, robust):
+        impute_overlaps(own.theta, own.spec.effects, own.spec.effect_slices, batch.context.calendar)
     return Ensemble([replace(member, robust=robust)], fit.spec.upper)
 
 
@@ -165,11 +168,6 @@ class LocalLearner(Learner):
 
     def check_options(self) -> None:
         self.recipe.check()
-
-    def pools(self, n_series: int) -> bool:
-        """How holidays overlap with a weekly season is read from all the series."""
-        options = self.recipe.options
-        return options.get("holidays") is not None and not np.array_equal(options.get("sp", 1), 1)
 
     def fit(self, state: None, batch: Batch) -> Ensemble:
         return ensemble_of(self.recipe.build_for(batch), batch, self.n_jobs)

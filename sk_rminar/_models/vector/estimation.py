@@ -26,6 +26,7 @@ from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._models.vector.stages import Iterate, Stages
 from sk_rminar._models.vector.variance_components import estimate_precision
 from sk_rminar._spec.effects.holidays import Holidays
+from sk_rminar._spec.effects.overlap import impute_overlaps
 from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.families import Options
 
@@ -275,6 +276,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
     theta = current.theta.copy()
     lam = current.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)
+    impute_overlaps(theta, spec.effects, spec.effect_slices, batch.context.calendar)
     return VectorFit(
         spec,
         centres,

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._data.batch import Batch, Context
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.grids import weekday
 from sk_rminar._spec.effects.base import CalendarEffect, Prior, panel_mean
 from sk_rminar._spec.effects.holiday_lists import WEEKEND, read_holidays, years_around
-from sk_rminar._spec.effects.overlap import holiday_shares
 from sk_rminar._spec.effects.season import read_seasons
 from sk_rminar._warnings import warn
 
@@ -23,13 +22,13 @@ _SIDES = {"holiday": 0, "before_holiday": -1, "after_holiday": 1}  # days from t
 # read off the jumps at midnight, so the other hours get an effect of their own.
 _WORKING_HOURS = range(7, 19)
 _STEPS_IN_A_DAY = 6
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _COMMON_PRECISION = 0.25
 # A holiday's own difference from the common effect, on the log scale: its standard deviation is
 # first 1, and shrinks to 0.15 if the data show no difference.
 _OWN_PRECISION = 1.0
 _MOST_OWN_PRECISION = 1 / 0.15**2
 _POOLED_PRECISION = 4.0
-_CLOSED = 0.01  # of the mean: a day without any count has this much, so that it has a logarithm
 _YEAR = 364  # days after which a date has come round again, on the same weekday
 _USUAL_WEEKS = 9  # whose median a week is compared with
 _CLEARLY = 10.0  # in squared t-statistics: by how much the other reading of a week's date must win
@@ -41,11 +40,16 @@ def count_days(days: Array, spans: tuple[Array, Array], shift: int = 0) -> Array
     return np.searchsorted(days, last, "right") - np.searchsorted(days, first)
 
 
-def _has_weekly_season(options: Mapping[str, Any], calendar: Calendar) -> bool:
-    lengths = [0, *(round(period) for period, _ in read_seasons(options, calendar))]
-    is_natural = np.isin(lengths, [0, *calendar.seasons()])
-    spans = calendar.spans(calendar.anchor_step + np.array(lengths)[is_natural])
-    return spans is not None and np.timedelta64(7, "D") in spans[0] - spans[0][0]
+def _week_length(options: Mapping[str, Any], calendar: Calendar, weekend: tuple[int, ...]) -> int:
+    """The steps in a weekly season that has a weekend; 0 if the options ask for none."""
+    for period, _ in read_seasons(options, calendar):
+        if (length := round(period)) not in calendar.seasons():
+            continue
+        ends = calendar.spans(calendar.anchor_step + np.array([0, length]))
+        if ends is not None and ends[0][1] - ends[0][0] == np.timedelta64(7, "D"):
+            days = Holidays.spans(calendar, calendar.anchor_step + np.arange(length))[0]
+            return length if np.isin(weekday(days.astype(np.int64)), weekend).any() else 0
+    return 0
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Holidays(CalendarEffect):
     daily: bool = True  # steps of a day or less, so the days on either side are steps of their own
     hourly: bool = False  # steps of a few hours or less
     shift: int = 0  # days by which weeks lie later than the calendar takes them to
-    shares: tuple[float, ...] = ()  # the ``holiday_shares``, flat; none without a weekly season
+    week: int = 0  # the steps of a weekly season, with which holidays have ``overlaps``
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], context: Context) -> list[Self]:
@@ -80,7 +84,6 @@ class Holidays(CalendarEffect):
         labels = tuple(pd.Index(named, dtype=object).get_indexer(found.names).tolist())
         workdays = found.workdays if daily else ()
         days = tuple(found.days.tolist())
-        has_week = daily and _has_weekly_season(options, calendar)
         return [
             cls(
                 days,
@@ -92,16 +95,13 @@ class Holidays(CalendarEffect):
                 found.around,
                 daily,
                 hourly,
-                shares=(1.0,) * (7 * (len(named) + 1) * has_week),
+                week=_week_length(options, calendar, found.weekend) if daily else 0,
             )
         ]
 
     def adapted(self, batch: Batch) -> Self:
-        """Find how holidays overlap with weekdays, or on weekly data whether a date starts its week."""
+        """On weekly data, find out whether a date starts or ends its week."""
         calendar = batch.context.calendar
-        if self.shares:
-            shares = holiday_shares(self._daily_means(batch), self._by_name)
-            return replace(self, shares=tuple(shares.ravel().tolist()))
         if self.daily or not isinstance(calendar.anchor, pd.DatetimeIndex):
             return self
         steps, values = panel_mean(batch)
@@ -119,18 +119,6 @@ class Holidays(CalendarEffect):
         opens = calendar.times(steps[:1])[0].date() == spans[0][0].item()
         other = -6 if opens else 6
         return replace(self, shift=other) if explained(other) > explained(0) + _CLEARLY else self
-
-    def _daily_means(self, batch: Batch) -> pd.Series:
-        """By day, the panel's mean in working hours: its logarithm, unless the data are signed."""
-        calendar = batch.context.calendar
-        steps, values = panel_mean(batch)
-        by_step = pd.Series(values, self.spans(calendar, steps)[0].astype(np.int64))
-        if self.hourly:
-            by_step = by_step[np.isin(calendar.times(steps).hour, _WORKING_HOURS)]
-        by_day = np.sinh(by_step.groupby(level=0).mean())
-        if series_stats(batch).signed.any():
-            return by_day
-        return np.log((1 + by_day).clip(lower=_CLOSED))
 
     def check_horizon(self, calendar: Calendar, step: int) -> None:
         """Warn if, at its own pace or by its last year, the list should have had another date by this step."""
@@ -152,6 +140,37 @@ class Holidays(CalendarEffect):
         """The days of each named holiday, and last those of the others."""
         days, labels = np.array([self.days, self.labels], dtype=np.int64)
         return [np.unique(days[labels == k]) for k in (*range(len(self.named)), -1)]
+
+    @cached_property
+    def overlaps(self) -> list[tuple[int, int]]:
+        """The holidays, by place in ``_by_name``, and the weekend days on which they sometimes fall.
+
+        Each pair has a coefficient for the interaction of the two. These come last.
+        """
+        falls = [set(weekday(own).tolist()) for own in self._by_name] if self.week else []
+        return [
+            (label, day)
+            for label, days in enumerate(falls)
+            for day in sorted(days.intersection(self.weekend))
+            if len(days) > 1
+        ]
+
+    def sizes(self, coefs: Array) -> Array:
+        """By series, the whole effect of each named holiday, and last that of the others."""
+        own = coefs[:, len(self._sides) :][:, : len(self.named)]
+        return coefs[:, :1] + np.pad(own, ((0, 0), (0, 1)))
+
+    def weekday_weights(self, calendar: Calendar) -> tuple[Array, Array]:
+        """The steps of one week, and the matrix that averages their working hours by weekday."""
+        steps = calendar.anchor_step + np.arange(self.week)
+        days = weekday(self.spans(calendar, steps)[0].astype(np.int64))
+        is_in = (days[:, None] == np.arange(7)) & self._is_working(calendar, steps)[:, None]
+        return steps, is_in / is_in.sum(axis=0).clip(1)
+
+    def _is_working(self, calendar: Calendar, steps: Array) -> Array:
+        if not self.hourly:
+            return np.ones(len(steps), dtype=bool)
+        return np.isin(calendar.times(steps).hour, _WORKING_HOURS)
 
     @staticmethod
     def spans(calendar: Calendar, steps: Array) -> tuple[Array, Array]:
@@ -183,7 +202,9 @@ class Holidays(CalendarEffect):
     def names(self) -> tuple[str, ...]:
         own = (f"{side}[{name}]" for side in self._sides for name in self.named)
         nights = (f"{side}_night" for side in self._sides if self.hourly)
-        return (*self._sides, *own, *nights, *["workday"] * bool(self.workdays))
+        labels = [*(f"[{name}]" for name in self.named), ""]
+        overlaps = (f"holiday_on_{_WEEKDAYS[day]}{labels[k]}" for k, day in self.overlaps)
+        return (*self._sides, *own, *nights, *["workday"] * bool(self.workdays), *overlaps)
 
     @property
     def title(self) -> str:
@@ -193,8 +214,9 @@ class Holidays(CalendarEffect):
     def prior(self) -> Prior:
         number = np.arange(len(self.names))
         own = (number >= len(self._sides)) & (number < len(self._sides) * (1 + len(self.named)))
+        is_overlap = number >= len(number) - len(self.overlaps)
         return Prior.of(
-            np.where(own, _OWN_PRECISION, _COMMON_PRECISION),
+            np.where(own | is_overlap, _OWN_PRECISION, _COMMON_PRECISION),
             np.where(own, number, -1),
             most=_MOST_OWN_PRECISION,
             pooled=np.where(own, _POOLED_PRECISION, _COMMON_PRECISION),
@@ -205,19 +227,16 @@ class Holidays(CalendarEffect):
         return list(self.days_by_column(self._sides).values())
 
     def columns(self, calendar: Calendar, steps: Array) -> Array:
-        """The days of each kind that a step covers, less what a holiday's weekday stands for."""
+        """The days of each kind that a step covers."""
         spans = self.spans(calendar, steps)
         counts = np.array([count_days(own, spans, self.shift) for own in self._column_days], float)
-        if self.shares:
-            day = spans[0].astype(np.int64)
-            shares = np.reshape(self.shares, (-1, 7))[:, weekday(day)]
-            falls = np.array([np.isin(day, own) for own in self._by_name])
-            own_rows = len(self._sides) + np.arange(len(self.named))
-            counts[0] *= (shares * falls).max(axis=0)
-            counts[own_rows] *= shares[:-1]
+        working = self._is_working(calendar, steps)
         if self.hourly:
-            working = np.isin(calendar.times(steps).hour, _WORKING_HOURS)
             counts = np.vstack([counts * working, counts[: len(self._sides)] * ~working])
         if self.workdays:
             counts = np.vstack([counts, count_days(np.array(self.workdays), spans)])
-        return counts
+        if not self.overlaps:
+            return counts
+        pairs = ((self._by_name[label], day) for label, day in self.overlaps)
+        overlaps = [count_days(own[weekday(own) == day], spans) * working for own, day in pairs]
+        return np.vstack([counts, *overlaps])
