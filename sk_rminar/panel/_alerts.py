@@ -64,7 +64,7 @@ def _least_when_open(past: Array, period: int) -> Array:
     n_sudden = (is_zero[:, :-period] & (past[:, period:] > 0)).sum(axis=1)
     is_rare = n_sudden <= _CLOSED_SHARE * (past > 0).sum(axis=1)
     is_apart = is_rare & (least_other >= _LEAST_WHEN_OPEN)
-    return np.where(is_apart, least_other, np.fmin.reduce(past, axis=1))
+    return np.asarray(np.where(is_apart, least_other, np.fmin.reduce(past, axis=1)))
 
 
 def _past_range(batch: Batch, owner: Array, position: Array, period: int) -> tuple[Array, Array]:
