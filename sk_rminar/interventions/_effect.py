@@ -9,12 +9,13 @@ import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_number
 from sk_rminar._data.batch import Batch, series_stats
+from sk_rminar._data.missing_codes import without_codes
 from sk_rminar._data.outliers import find_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
 from sk_rminar._warnings import warn
 from sk_rminar.interventions._counterfactual import DRAWS, Counterfactual
-from sk_rminar.interventions._reading import read_panel, read_values, split_time_note, step_from
+from sk_rminar.interventions._reading import read_panel, read_values, step_from
 from sk_rminar.interventions._structural import Control, Observed, Structural
 
 _LEAST_BEFORE = 8  # known values, from which to learn how the series varies
@@ -105,7 +106,7 @@ class Effect:
 
 
 def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
-    """Make negative values and lone outliers unknown, with a warning.
+    """Make stray negative values and lone outliers unknown, with a warning.
 
     An outlier at the position ``onset`` stays, since it may be the effect itself.
     """
@@ -196,7 +197,7 @@ def effect(
     and a drifting level. Results are averaged over those, so that the intervals allow for what the
     data cannot rule out. The counterfactual, and so the cases averted, are forecast from the values
     before the change. The ratio is that of a lasting step or, if the data contradict one, the average
-    effect. Lone outliers are read as unknown, with a warning.
+    effect. Lone outliers and codes such as -99 are read as unknown, with a warning.
 
     Parameters
     ----------
@@ -204,6 +205,7 @@ def effect(
         Counts or rates, indexed by time as for a forecaster. NaN is an unknown value.
     time : label
         When the change came, such as "1983-02". It acts on every time of ``y`` that is not earlier.
+        A period stands for its start, so on months "1983-01-31" acts from February on.
     X : pandas.DataFrame, optional
         Regressors of the log rate that the change did not affect, at all the times of ``y``.
     controls : pandas.Series or pandas.DataFrame, optional
@@ -230,11 +232,11 @@ def effect(
     """
     level = check_number("level", level, 0.01, 0.999)
     y = read_values(y, "y")
-    panel = read_panel(y, X, gaps)
+    panel = without_codes(read_panel(y, X, gaps))
     if len(panel.labels) > 1:
         raise ValueError(
             f"y has {len(panel.labels):,} series. Pass the one that the change affected, and any "
-            "others as controls." + split_time_note(panel)
+            "others as controls."
         )
     first = step_from(panel, time, "time")
     steps = panel.first[0] + np.arange(panel.known[0])

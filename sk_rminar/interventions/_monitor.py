@@ -15,9 +15,17 @@ from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.learner import FitSummary, Learner
 from sk_rminar._fit.report import warn_about_fit
 from sk_rminar._forecast import surprise
+from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._progress import progress
-from sk_rminar._sktime.base import learner_of, linked_for, periods_of, require_ours, seed_of
+from sk_rminar._sktime.base import (
+    decoded_for,
+    learner_of,
+    linked_for,
+    periods_of,
+    require_ours,
+    seed_of,
+)
 from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar.interventions._reading import read_panel, read_values, step_from
 
@@ -40,6 +48,7 @@ _BIAS_STEPS = 52  # fewer, since the bias on a growing series grows too
 _CLEAR_BIAS = 2.0  # in standard errors; a smaller one would only widen steady series
 _USUAL_SCORE = 2.33  # that of a 99% threshold, where a bias is made up for exactly
 _PAST_FITS = 2  # that look for outbreaks before the start; the first is distorted by them
+_ONSET_STEPS = 13  # before the start, in which an outbreak may have begun: a quarter of weeks
 _CASES_AT_ONCE = 50_000
 
 
@@ -68,7 +77,7 @@ class _Replay:
         self.batch = batch = panel.batch
         size = len(batch.values)
         self.group = np.zeros(len(batch), dtype=int) if joint else np.arange(len(batch))
-        self.cases_at_once = size + 1 if joint else _CASES_AT_ONCE
+        self.joint = joint
         self.owner = np.repeat(np.arange(len(batch)), batch.length)
         self.step = ragged_range(batch.first_step, batch.length)
         is_known = ~np.isnan(batch.values)
@@ -94,21 +103,39 @@ class _Replay:
         baseline = self.baseline(end)
         return self.learner.fit_alone(baseline.window(0, baseline.length * self._with_groups(rows)))
 
-    def _test(self, ensemble: Ensemble, baseline: Batch, points: Array, report: bool) -> None:
-        """Compare these values with their one-step forecasts."""
+    def _forecast(self, ensemble: Ensemble, baseline: Batch, points: Array) -> tuple[Law, Array]:
+        """Give the one-step laws and means of these points.
+
+        A joint model is asked once, for every series. Points of several steps then get its fitted
+        laws, which cost no simulation, but whose screen for outliers has seen all those steps.
+        """
         owner = self.owner[points]
         known = points - baseline.start[owner]
         steps = np.ones((len(points), 1), dtype=np.int64)
+        cells = np.arange(len(points))
+        if self.joint:
+            times, column = np.unique(self.step[points], return_inverse=True)
+            cells = owner * len(times) + column
+            owner = np.arange(len(baseline))
+            positions = times - baseline.first_step[:, None]
+            known = positions[:, -1].clip(0, baseline.length)
+            steps = positions - known[:, None] + 1
         request = Request(baseline, owner, known, steps, None, self.seed, self.learner.n_jobs)
         forecast = ensemble.forecast(replace(request, follows_shifts=False))
         law = forecast.law()
+        return law.take(cells) if self.joint else law, forecast.mean().ravel()[cells]
+
+    def _test(self, ensemble: Ensemble, baseline: Batch, points: Array, report: bool) -> None:
+        """Compare these values with their one-step forecasts."""
+        owner = self.owner[points]
+        law, mean = self._forecast(ensemble, baseline, points)
         y = self.state.values[points]
         n_known = ensemble.n_known[owner].clip(1)
         spread = self.spread[owner]
         tail = surprise.mid_tail(law, y)
         self.state.score[points] = -special.ndtri(tail)
         self.state.pvalue[points] = surprise.upper_pvalues(tail, law, y, n_known, spread)
-        self.state.fitted[points] = forecast.mean()[:, 0]
+        self.state.fitted[points] = mean
         if report:
             thresholds = surprise.upper_thresholds(self.level, law, n_known, spread)
             self.report["mean"][points] = self.state.fitted[points]
@@ -130,21 +157,30 @@ class _Replay:
         rows: Array | None = None,
         report: bool = True,
     ) -> None:
-        """Test the values from step ``first`` to before ``end``, and exclude the suspect ones.
-
-        All are tested at once. Then those after a change of the baseline are tested again, until
-        it stands, which gives what a loop over the steps would.
-        """
+        """Test the values from step ``first`` to before ``end``, and exclude the suspect ones."""
         baseline = self.baseline(end)
         ensemble = ensemble.apply_sums(None, baseline, ensemble.partial_sums(baseline))
         is_due = (self.step >= first) & (self.step < end) & (ensemble.n_known > 0)[self.owner]
         is_due &= self._with_groups(rows)[self.owner]
         is_due[self.batch.start[self.batch.length > 0]] = False
         points = np.flatnonzero(is_due)
+        rounds = self.step[points] * (self.joint and report)  # so that no row sees a later one
+        for number in np.unique(rounds):
+            self._exclude_suspects(ensemble, baseline, points[rounds == number], report)
+
+    def _exclude_suspects(
+        self, ensemble: Ensemble, baseline: Batch, points: Array, report: bool
+    ) -> None:
+        """Test these points at once, and then those after a change of the baseline, until it stands.
+
+        That gives what a loop over the steps would.
+        """
         for _ in range(_WINDOW):
             if not len(points):
                 break
-            for own in np.array_split(points, len(points) // self.cases_at_once + 1):
+            for own in np.array_split(
+                points, 1 if self.joint else len(points) // _CASES_AT_ONCE + 1
+            ):
                 with np.errstate(all="ignore"):  # a law that is not finite gives no p-value
                     self._test(ensemble, baseline, own, report)
             is_suspect = self.state.pvalue[points] < _SUSPECT
@@ -155,7 +191,7 @@ class _Replay:
             self.state.excluded[changed] ^= True
             is_out = self.state.excluded[changed]
             baseline.values[changed] = np.where(is_out, np.nan, self.state.values[changed])
-            earliest = np.full(len(baseline), end)
+            earliest = np.full(len(baseline), self.step.max())
             np.minimum.at(earliest, self.group[self.owner[changed]], self.step[changed])
             points = points[self.step[points] > earliest[self.group[self.owner[points]]]]
 
@@ -215,11 +251,24 @@ class _Replay:
 
     def set_ceilings(self, end: int) -> None:
         """Find what lies far above each series' recent baseline, which its forecasts cannot raise."""
+        self.ceiling = self._ceilings(end)
+
+    def exclude_last_records(self, end: int) -> None:
+        """Take the clear records of the last steps out of the baseline, until the next review.
+
+        An outbreak that is under way would otherwise shape the model and carry its forecasts along.
+        """
+        ceiling = self._ceilings(end - _ONSET_STEPS)
+        is_last = (self.step >= end - _ONSET_STEPS) & (self.step < end)
+        self.state.excluded |= is_last & (self.state.values > ceiling[self.owner])
+
+    def _ceilings(self, end: int) -> Array:
+        """By series, the bound of a clear record. It needs more than a window of values."""
         used = self._recent(end, self.state.values)
         recent = pd.Series(self.state.values[used]).groupby(self.owner[used])
         ceiling = recent.mean() + _RECORD * (recent.max() - recent.mean()).clip(lower=1)
-        ceiling = ceiling[recent.size() > _CALIBRATION_STEPS / 2]
-        self.ceiling = ceiling.reindex(range(len(self.batch)), fill_value=np.inf).to_numpy()
+        ceiling = ceiling[recent.size() > _WINDOW]
+        return ceiling.reindex(range(len(self.batch)), fill_value=np.inf).to_numpy()
 
     def _quarters(self, end: int, window: int) -> tuple[Array, list[Array], Array]:
         """Find the series that span this window, and by quarter of it their points and mean scores."""
@@ -320,6 +369,7 @@ def monitor(
         One series, a wide frame or a panel, as for ``fit``.
     start : label
         The first time to test, such as "2011-01". For the latest value alone, give the last time.
+        A period stands for its start.
     level : float, default 0.99
         The share of values that should stay within their thresholds when nothing has happened. It
         holds on average, not at each time: 0.5% to 2% of quiet weeks pass a 99% threshold.
@@ -351,7 +401,8 @@ def monitor(
     learner = learner_of(forecaster)
     learner.check_options()
     options = {"n_jobs": forecaster.n_jobs, "periods": periods_of(forecaster)}
-    panel = linked_for(forecaster, read_panel(read_values(y, "y"), X, forecaster.gaps, **options))
+    panel = read_panel(read_values(y, "y"), X, forecaster.gaps, **options)
+    panel = linked_for(forecaster, decoded_for(forecaster, panel))
     learner.check_data(panel)
     first = step_from(panel, start, "start")
     origin = int(panel.first.min())
@@ -368,6 +419,7 @@ def monitor(
         ensemble = replay.fit(first) if number else ensemble
         replay.run(ensemble, origin, first, report=False)
         replay.review(first)
+        replay.exclude_last_records(first)
         replay.calibrate(first)
     now = first
     with progress(end - first, "Monitoring") as bar:

@@ -14,8 +14,6 @@ from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.values import Frame, tidy_target
 from sk_rminar._sktime.containers import as_pandas, refuse_long_frame
 
-_MOST_WEEKS = 53
-
 
 def read_values(data: Any, name: str, like: Frame | None = None, numbers: bool = True) -> Any:
     """Convert data to pandas. An array with as many rows as ``like`` takes its index."""
@@ -30,17 +28,6 @@ def read_panel(y: Frame, X: Any, gaps: str, **options: Any) -> Panel:
     if X is not None:
         X = pd.DataFrame(read_values(X, "X", y, numbers=False))
     return Panel.from_sktime(y, X, gaps, **options)
-
-
-def split_time_note(panel: Panel) -> str:
-    """Give a sentence for an error's end, if the panel may be one series indexed by year and week."""
-    if panel.keys is None or panel.calendar.anchor.dtype.kind != "i":
-        return ""
-    years = panel.keys.get_level_values(-1).astype(str).str.fullmatch(r"(1[6-9]|20)\d\d")
-    return (
-        " An index of (year, week) or (year, month) is read as a series for each year. "
-        "Make it one level, of dates or of numbers such as 100 * year + week."
-    ) * bool(years.all() and panel.last.max() - panel.first.min() <= _MOST_WEEKS)
 
 
 def _instant(time: Any, calendar: Calendar, zone: Any) -> pd.Timestamp:
@@ -60,12 +47,15 @@ def _instant(time: Any, calendar: Calendar, zone: Any) -> pd.Timestamp:
 
 
 def step_from(panel: Panel, time: Any, name: str) -> int:
-    """Find the first step that is not before ``time``. Some step must be before it, and some not."""
+    """Find the first step that is not before ``time``, where a period stands for its start.
+
+    Some step must be before it, and some not.
+    """
     calendar = panel.calendar
     steps = np.arange(panel.first.min(), panel.last.max() + 1)
     shown = calendar.times(steps)
     held = calendar.notation.read(shown)[0]
-    held = held.end_time if isinstance(held, pd.PeriodIndex) else held
+    held = held.start_time if isinstance(held, pd.PeriodIndex) else held
     span = f"y runs from {shown[0]} to {shown[-1]}"
     try:
         if not pd.api.types.is_scalar(time) or pd.isna(time) or isinstance(time, bool):
@@ -79,11 +69,10 @@ def step_from(panel: Panel, time: Any, name: str) -> int:
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"{name}={time!r} is not one time of y's kind: {span}. Give a label of its index."
-            + split_time_note(panel)
         ) from None
     if not 0 < place < len(steps):
         raise ValueError(
             f"{name}={time!r} leaves no value {'after' if place else 'before'} it: {span}. "
-            "Give a time between those." + split_time_note(panel)
+            "Give a time between those."
         )
     return int(steps[place])

@@ -169,9 +169,19 @@ def test_a_regressor_that_moves_only_after_the_change_is_in_the_counterfactual()
 def test_a_code_for_a_missing_value_is_named_and_left_out(code, at):
     y = fallen()
     here = np.arange(144) == at
-    with pytest.warns(UserWarning, match=f"y has an outlier, {code} at {y.index[at]}"):
+    named = f"y has {'an outlier, ' * (code > 0)}{code}.* {y.index[at]}"
+    with pytest.warns(UserWarning, match=named):
         found = effect(y.mask(here, code), "2008-01")
     assert repr(found) == repr(effect(y.mask(here), "2008-01"))
+
+
+@pytest.mark.parametrize("call", [effect, lambda y, time: monitor(INARForecaster(), y, start=time)])
+def test_many_codes_are_unknown_values(call):
+    y = fallen()
+    here = np.arange(144) % 5 == 0
+    with pytest.warns(UserWarning, match="a code for a missing value"):
+        found = call(y.mask(here, -99), "2011-01")
+    assert repr(found) == repr(call(y.mask(here), "2011-01"))
 
 
 def test_an_outlier_in_a_control_is_left_out_and_one_at_the_change_is_its_effect():
@@ -191,7 +201,7 @@ def test_times_that_could_be_misread_are_refused(call):
     for data in (y, y.to_timestamp()):
         with pytest.raises(ValueError, match="'01/02/2008' could be day first or month first"):
             call(data, "01/02/2008")
-    with pytest.raises(ValueError, match=r"\(year, week\)"):
+    with pytest.warns(UserWarning, match=r"\(year, week\)"), pytest.raises(ValueError):
         call(y.set_axis([y.index.year, y.index.month]), 200801)
 
 
@@ -239,8 +249,9 @@ def test_any_calendar_and_any_way_to_write_the_time():
     ratio = effect(y, pd.Period("2008-01", "M")).ratio
     starts = y.to_timestamp()
     for data, time in [
-        (y.to_frame(), "2008-01-20"),
-        (y, "20/01/2008"),
+        (y.to_frame(), "2007-12-31"),
+        (starts, "2007-12-31"),
+        (y, "20/12/2007"),
         (y.set_axis(y.index.strftime("15/%m/%Y")), "02/01/2008"),
         (starts[::-1], "15 Dec 2007"),
         (starts.tz_localize("Asia/Tokyo"), "2008"),

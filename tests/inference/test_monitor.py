@@ -123,6 +123,25 @@ def test_a_series_that_starts_late_is_tested_from_its_second_value():
     assert found["mean"].iloc[15:].max() < 45 and found["threshold"].iloc[-5:].max() < 65
 
 
+@pytest.mark.filterwarnings("ignore:.*monitor fits them again")
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_vector_model_has_series_that_start_late_and_end_early(is_long):
+    Y = weeks(raised(86, 88, 6, 90), 3, 90).astype(float)
+    Y.iloc[:72, 1] = np.nan
+    Y.iloc[80:, 2] = np.nan
+    found = monitor(VectorRMINARForecaster(), Y.unstack().dropna() if is_long else Y, Y.index[70])
+    assert found["pvalue"].unstack(0).count().tolist() == [20, 17, 10]
+    assert found["alarm"].loc[0].iloc[16:18].all()
+    assert_allclose(found["mean"].dropna().groupby(level=0).median(), 30, rtol=0.25)
+
+
+def test_an_outbreak_that_begins_as_a_short_baseline_ends_alarms():
+    y = pd.Series(np.random.default_rng(0).poisson(0.5, 60))
+    y[15:24] = [8, 4, 2, 1, 3, 4, 6, 3, 2]
+    y[45:] = [1, 2, 3, 5, 12, 26, 28, 35, 32, 40, 36, 45, 38, 33, 41]
+    assert monitor(INGARCHForecaster(), y, 53)["alarm"].all()
+
+
 def test_week_numbers_are_drawn_as_dates():
     numbers = [year * 100 + week for year in (2010, 2011, 2012) for week in range(1, 53)]
     y = weeks(1, 1, len(numbers))[0].set_axis(numbers)
