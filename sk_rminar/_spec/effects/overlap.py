@@ -12,6 +12,8 @@ from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.effects.weekend import Weekend
 
 _UNMOVED = 1e-10  # a coefficient without data stays at its prior's zero, up to rounding
+# Of the rule, that estimated overlaps must reach. Their prior pulls them to 0, so it is below a half.
+_LEAST_SHARE = 0.25
 
 
 def impute_overlaps(
@@ -20,7 +22,7 @@ def impute_overlaps(
     """Set in place the overlaps that had no data, from each series' other coefficients.
 
     Where a holiday and its weekday pull the same way only the larger counts, so the overlap takes
-    back the smaller. It stays 0 if the series' estimated overlaps are nearer to 0 than to that rule.
+    back the smaller. It stays 0 if the series' estimated overlaps clearly show that both count.
     """
     coefs = {effect: theta[:, place] for effect, place in zip(effects, places, strict=True)}
     holidays = next((own for own in effects if isinstance(own, Holidays)), None)
@@ -39,5 +41,6 @@ def impute_overlaps(
     rule = -week[:, days].clip(np.minimum(size, 0), np.maximum(size, 0))
     overlaps = coefs[holidays][:, -len(labels) :]
     is_seen = np.abs(overlaps) > _UNMOVED
-    both_count = (is_seen * (overlaps**2 - (overlaps - rule) ** 2)).sum(axis=1, keepdims=True) < 0
+    excess = is_seen * rule * (overlaps - _LEAST_SHARE * rule)
+    both_count = excess.sum(axis=1, keepdims=True) < 0
     np.copyto(overlaps, rule, where=~is_seen & ~both_count)
