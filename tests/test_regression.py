@@ -167,3 +167,48 @@ def test_a_saved_regressor_keeps_its_law_and_labels(tmp_path):
         assert again.predict(new).equals(model.predict(new))
     with pytest.warns(UserWarning, match="censored"):
         model.fit(X, y, C=y > 30)
+
+
+def convex(n, seed=0):
+    """Overdispersed counts with a log-linear mean, which a straight line takes below zero."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 2))
+    mean = np.exp(3 + X @ [0.9, -0.2])
+    return X, rng.negative_binomial(2, 2 / (2 + mean)), mean
+
+
+@pytest.mark.parametrize("kind", [RMINARRegressor, RMINARProbaRegressor])
+@pytest.mark.parametrize("errors", ["additive", "multiplicative"])
+def test_the_mean_bends_where_counts_refute_a_line(kind, errors):
+    X, y, mean = convex(4000)
+    model = pickle.loads(pickle.dumps(kind(errors=errors).fit(X[:2000], y[:2000])))
+    ratio = model.predict(X[2000:]) / mean[2000:]
+    assert 0.8 < np.quantile(ratio, 0.02) < np.quantile(ratio, 0.98) < 1.2
+    assert kind(errors=errors, support="real").fit(X, y).softness_ == 0
+
+
+def test_a_bent_mean_has_calibrated_tails_and_counts_weights_as_repeats():
+    X, y, mean = convex(3000)
+    model = RMINARProbaRegressor().fit(X, y)
+    assert_allclose(model.params_["level_squared_var"], 0.5, atol=0.08)
+    low = mean < 4
+    assert (y[low] > model.predict_quantiles(X[low], [0.99]).to_numpy()[:, 0]).mean() < 0.03
+    weights = np.arange(3000) % 3
+    weighted = RMINARRegressor().fit(X, y, weights)
+    repeated = RMINARRegressor().fit(X.repeat(weights, axis=0), y.repeat(weights))
+    assert_allclose(weighted.params_, repeated.params_, rtol=1e-5)
+    assert_allclose(weighted.stderr_, repeated.stderr_, rtol=1e-5)
+
+
+def test_errors_of_a_bent_mean_are_nearly_those_of_a_log_linear_model():
+    X, y, _ = convex(3000)
+    model = RMINARRegressor().fit(X / 2, y)
+    design = np.column_stack([np.ones(3000), X / 2])
+    mean = model.predict(X / 2)
+    influence = np.linalg.solve(design.T * mean @ design, design.T * (y - mean))
+    errors = model.stderr_.iloc[1:3] / model.softness_
+    assert_allclose(errors, np.linalg.norm(influence, axis=1)[1:], rtol=0.25)
+
+
+def test_a_true_line_stays_straight():
+    assert not any(RMINARRegressor().fit(*shop(300, seed)[:2]).softness_ for seed in range(30))

@@ -43,7 +43,7 @@ STATE: dict[str, tuple[str, Any]] = {
     **{name: (f"{name}_", np.ndarray) for name in ("coef", "coef_var", "feature_names_in")},
     **{name: (f"{name}_", pd.Series) for name in ("params", "stderr")},
     **{name: (f"{name}_", int) for name in ("n_iter", "n_features_in")},
-    **{name: (f"_{name}", float) for name in ("base", "least_mean", "extra_variance")},
+    **{name: (f"_{name}", float) for name in ("base", "least_mean", "extra_variance", "softness")},
     "basis": ("_basis", np.ndarray),
 }
 

@@ -20,7 +20,7 @@ from sk_rminar._data.regressors import distinct_names
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.small_samples import least_mean
-from sk_rminar._models.recursive.fitting.covariance import parameter_errors
+from sk_rminar._models.recursive.fitting.covariance import parameter_errors, reported_slopes
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._spec.families import Model, regression, signed_data_fix
@@ -28,6 +28,7 @@ from sk_rminar._spec.spec import Spec
 from sk_rminar._spec.support import check_support
 from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE
 from sk_rminar._warnings import warn
+from sk_rminar.regression._softplus import CountRows, softplus
 
 _LONGEST_SHIFT = 400  # in rows, at which a column is recognised as a lag: over a year of days
 _ROW_BYTES = 48  # of one entry of X in a fit: itself, its square, its size and their copies
@@ -38,6 +39,7 @@ class BaseRegressor(Versioned, RegressorMixin):
 
     get_params: Callable[..., dict[str, Any]]
     _least_mean = -np.inf
+    _softness = 0.0
 
     def __init__(
         self,
@@ -55,6 +57,12 @@ class BaseRegressor(Versioned, RegressorMixin):
         self.method = method
         self.max_iter = max_iter
         self.tol = tol
+
+    @property
+    def softness_(self) -> float:
+        """The scale of the softplus that bends the mean; 0 if the mean is a straight line."""
+        check_is_fitted(self)
+        return self._softness
 
     def _models(self, context: Context) -> list[Model]:
         """Build a model for each variance that may be chosen."""
@@ -116,7 +124,18 @@ class BaseRegressor(Versioned, RegressorMixin):
         batch = replace(Batch.from_rows(y, X), weights=np.ascontiguousarray(weights))
         models = models if is_count else models[:1]
         fits = [fit_local(model if is_bounded else _unbounded(model), batch) for model in models]
-        fit = min(fits, key=lambda fit: self._aic(fit, X, y, weights)) if fits[1:] else fits[0]
+        self._softness = 0.0
+        fit = self._best(fits, X, y, weights)
+        rows = CountRows(np.column_stack([np.ones(len(y)), X]), y, weights, self._least_mean)
+        may_bend = is_count and not (is_bounded or _is_tied(spec)) and fit.modelled[0]
+        if may_bend and rows.refute(_line(fit, X)):
+            self._softness, theta = rows.fit_mean()
+            fits = [rows.with_mean(fit, theta, self._softness) for fit in fits]
+            fit = self._best(fits, X, y, weights)
+            slopes = reported_slopes(fit)[0]
+            errors = np.sqrt(np.diag(slopes @ rows.covariance(fit, self._softness) @ slopes.T))
+        else:
+            errors = parameter_errors(fit, batch)[0]
         spec = fit.spec
         if fit.status[0] == Status.FAILED:
             raise ValueError("The fit is not finite. Rescale X and y.")
@@ -131,7 +150,7 @@ class BaseRegressor(Versioned, RegressorMixin):
         self.error_var_ = float(fit.error_var[0])
         self.n_iter_ = int(fit.n_iter[0])
         self.params_ = pd.Series(fit.params[0], spec.names)
-        self.stderr_ = pd.Series(parameter_errors(fit, batch)[0], spec.names)
+        self.stderr_ = pd.Series(errors, spec.names)
         self.format_version_ = FORMAT_VERSION
         self._base = spec.dynamics.base
         self._keep_variance(fit, is_integer, n_rows)
@@ -140,11 +159,14 @@ class BaseRegressor(Versioned, RegressorMixin):
     def _keep_variance(self, fit: Fitted, is_integer: bool, n_rows: float) -> None:
         self._basis = fit.basis[0]
 
+    def _best(self, fits: list[Fitted], X: Array, y: Array, weights: Array) -> Fitted:
+        return min(fits, key=lambda fit: self._aic(fit, X, y, weights)) if fits[1:] else fits[0]
+
     def _aic(self, fit: Fitted, X: Array, y: Array, weights: Array) -> float:
         """Akaike's criterion under the two-moment law of counts; infinite for a fit that did not settle."""
         if fit.status[0] in (Status.FAILED, Status.NOT_CONVERGED):
             return np.inf
-        mean = np.maximum(fit.theta[0, 0] + X @ fit.theta[0, 1:], self._least_mean)
+        mean = np.maximum(softplus(_line(fit, X), self._softness), self._least_mean)
         law = forecast_law(mean, _variance(X, mean, fit.basis[0]), True, 1 / (weights.sum() + 1))
         return 2 * (fit.lam.size - weights @ law.log_density(y))
 
@@ -164,7 +186,8 @@ class BaseRegressor(Versioned, RegressorMixin):
         """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        mean = np.maximum(self._base + self.intercept_ + X @ self.coef_, self._least_mean)
+        line = self._base + self.intercept_ + X @ self.coef_
+        mean = np.maximum(softplus(line, self._softness), self._least_mean)
         return (mean, np.sqrt(_variance(X, mean, self._basis))) if return_std else mean
 
 
@@ -174,6 +197,10 @@ class RMINARRegressor(BaseRegressor, BaseEstimator):
     A coefficient can have either sign, but the predicted mean of counts is always positive. If
     every column of ``X`` is a lag of ``y``, as in sktime's reduction, it gives the estimates of
     :class:`RMINARForecaster`, which for counts are non-negative.
+
+    Counts can refute a straight line: one occurs where the line is not positive, or they curve
+    clearly upward. The mean is then ``s·log(1 + exp(θ'x / s))``, fitted by Poisson
+    quasi-likelihood, with ``s`` in ``softness_``. Any ``support`` but "auto" keeps the line.
 
     Parameters
     ----------
@@ -197,6 +224,9 @@ class RMINARRegressor(BaseRegressor, BaseEstimator):
     ----------
     intercept_, coef_ : float and numpy.ndarray
         The means of the random intercept and coefficients.
+    softness_ : float
+        0 for a straight line. Otherwise the coefficients are the slopes where the mean is far above
+        it, and ``coef_ / softness_`` those of the log mean where it is far below.
     intercept_var_, coef_var_ : float and numpy.ndarray
         Their variances.
     error_var_ : float
@@ -227,6 +257,10 @@ class RMINARRegressor(BaseRegressor, BaseEstimator):
             tags.input_tags.positive_only = _is_tied(spec)
             tags.target_tags.positive_only = spec.variance.non_negative or self.support == "counts"
         return tags
+
+
+def _line(fit: Fitted, X: Array) -> Array:
+    return fit.spec.dynamics.base + fit.theta[0, 0] + X @ fit.theta[0, 1:]
 
 
 def _variance(X: Any, mean: Array, basis: Array) -> Array:

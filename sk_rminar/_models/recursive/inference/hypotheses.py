@@ -103,15 +103,20 @@ def _boundary_weights(z: Array) -> Array:
     return np.bincount(non_negative, minlength=p + 1)[1:] / len(non_negative)
 
 
-def _fit_variance(
-    features: Array, squares: Array, known: Array | float, floor: float
+def fit_variance(
+    features: Array,
+    squares: Array,
+    known: Array | float,
+    floor: Array | float,
+    weights: Array | None = None,
 ) -> tuple[Array, Array]:
     """``(coefficients, variances)`` of ``known`` plus a non-negative sum of the features."""
-    var = np.full(len(squares), max(squares.mean(), floor))
+    var = np.maximum(np.full(len(squares), np.average(squares, weights=weights)), floor)
+    root = 1.0 if weights is None else np.sqrt(weights)
     for _ in range(_REWEIGHTINGS):
-        scaled = features / var[:, None]
+        scaled = features * (root / var)[:, None]
         size = np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
-        coefs = optimize.nnls(scaled / size, (squares - known) / var)[0] / size
+        coefs = optimize.nnls(scaled / size, (squares - known) * root / var)[0] / size
         var = np.sqrt(var * np.maximum(known + features @ coefs, floor))
     return coefs, var
 
@@ -124,7 +129,7 @@ def _score_test(
     Variances cannot be negative, so under the null the statistic is a mixture of chi-squares.
     """
     p = added.shape[1]
-    coefs, var = _fit_variance(features, squares, known, floor)
+    coefs, var = fit_variance(features, squares, known, floor)
     # The slopes, which follow the first feature, are partialled out even at their bound: left in, a
     # negative score of theirs would hide any curvature.
     is_estimated = coefs > 0
@@ -174,7 +179,7 @@ def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
         return found
     # Overdispersion is refuted by the variance's shape, or by more curvature than it explains.
     overdispersed = np.column_stack([constant if dynamics.multiplicative else mean, mean**2])
-    dispersion = _fit_variance(overdispersed, squares, 0.0, fit.floor[0])[0][-1]
+    dispersion = fit_variance(overdispersed, squares, 0.0, fit.floor[0])[0][-1]
     without_lags = np.sqrt(constant[:, 0]) * (fit.theta[0, 0] + dynamics.base)
     curved = test(linear, dispersion * (mean - without_lags) ** 2)
     pvalue = attrgetter("pvalue")
