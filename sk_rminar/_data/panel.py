@@ -40,7 +40,9 @@ def gap_error(place: str) -> ValueError:
     return ValueError(
         f"y has a gap in time: there is no row for {place}. Say what a missing row means, "
         "with the forecaster's parameter "
-        "gaps='zero' if it is a zero, as in a sales table, or gaps='unknown' if it was not observed."
+        "gaps='zero' if it is a zero, as in a sales table, or gaps='unknown' if it was not observed. "
+        "If there is no such step, as on an exchange's holiday, number the rows instead, "
+        "or give the index a frequency such as CustomBusinessDay(holidays=...)."
     )
 
 

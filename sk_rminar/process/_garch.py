@@ -8,6 +8,7 @@ from sk_rminar._common import Array, check_number, check_option
 from sk_rminar._kernels import processes
 from sk_rminar.process._base import STABLE, LinearMoments, Process
 from sk_rminar.process._relatives import _coefficients, _seed
+from sk_rminar.process._rminar import Stationarity
 
 _BISECTIONS = 50  # which leave a radius with nearly all its digits
 
@@ -89,6 +90,25 @@ class GARCHProcess(Process):
             raise ValueError("coef_var must have one value for each of coefs.")
         if support == "counts" and not self.intercept:
             raise ValueError("A count of mean 0 has no variance. Use a positive intercept.")
+
+    def __repr__(self) -> str:
+        names = ("intercept", "coefs", "intercept_var", "coef_var", "variance_feedback")
+        shown = [f"{name}={np.round(getattr(self, name), 6).tolist()}" for name in names]
+        return f"GARCHProcess({', '.join(shown)}, support={self.support!r})"
+
+    def stationarity(self) -> Stationarity:
+        """Whether the process is second-order stationary, with the reason.
+
+        Strict stationarity, which :class:`RMINARProcess` reports, can hold without that.
+        """
+        radius = self.variance_radius()
+        if radius < STABLE:
+            return Stationarity(True, f"second order: the variance radius {radius:.4g} is below 1")
+        return Stationarity(
+            False,
+            f"second order: the variance radius {radius:.4g} is not below 1, "
+            "though the process may be strictly stationary",
+        )
 
     def variance_radius(self) -> float:
         """The persistence of the second moments. The variance is finite if it is below 1."""

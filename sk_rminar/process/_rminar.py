@@ -21,7 +21,7 @@ _NOTABLE_LOSS = 1e-3  # the share of steps that may leave a truncated chain with
 
 
 class Stationarity(NamedTuple):
-    """Whether a process is strictly stationary, and why. Its truth value is ``stationary``."""
+    """Whether a process is stationary, and why. Its truth value is ``stationary``."""
 
     stationary: bool
     reason: str

@@ -128,7 +128,7 @@ class BaseRegressor(Versioned, RegressorMixin):
         fit = self._best(fits, X, y, weights)
         rows = CountRows(np.column_stack([np.ones(len(y)), X]), y, weights, self._least_mean)
         may_bend = is_count and not (is_bounded or _is_tied(spec)) and fit.modelled[0]
-        if may_bend and rows.refute(_line(fit, X)):
+        if may_bend and any(rows.refute(_line(each, X)) for each in {fit, fits[0]}):
             self._softness, theta = rows.fit_mean()
             fits = [rows.with_mean(fit, theta, self._softness) for fit in fits]
             fit = self._best(fits, X, y, weights)

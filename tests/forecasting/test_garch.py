@@ -280,3 +280,20 @@ def test_other_models_refuse_it():
         VectorRMINARForecaster(variance="garch").fit(panel)
     with pytest.raises(ValueError, match="variance"):
         RMINARRegressor(variance="garch").fit(panel[[0]], panel[1])
+
+
+@pytest.mark.parametrize(("feedback", "is_stationary"), [(0.85, True), (0.9, False)])
+def test_a_process_is_stationary_if_its_coefficients_sum_to_less_than_one(feedback, is_stationary):
+    process = GARCHProcess(0, [0], 5, [0.1], feedback)
+    assert bool(process.stationarity()) == is_stationary == np.isfinite(process.variance())
+    assert eval(repr(process)).variance() == process.variance()
+
+
+def test_advice_on_signed_data_can_be_followed():
+    y = pd.Series(np.random.default_rng(0).normal(0, 5, 500).round())
+    model = RMINARForecaster().fit(y + y.shift(fill_value=0))
+    with pytest.raises(ValueError, match="variance='garch'"):
+        model.to_process()
+    with pytest.raises(ValueError, match="is signed.*test_random_coefficients"):
+        model.test_inputs("poisson")
+    assert RMINARForecaster(variance="garch").fit(y).to_process().stationarity()

@@ -49,8 +49,13 @@ def _refit(fit: Fitted, batch: Batch, variance: str) -> Fitted:
         )
     spec = Spec(dynamics, STRUCTURES[variance](Basis(dynamics.names)), support=fit.spec.support)
     found = estimate(Model(spec, Method()), batch)
+    if not found.modelled[0] and (batch.values[batch.start[0] : batch.stop[0]] < 0).any():
+        raise ValueError(
+            f"The series is signed, but {variance} inputs give no negative values. "
+            "test_random_coefficients() takes signed data."
+        )
     if not found.modelled[0]:
-        raise ValueError(f"The series is too short, constant, or signed, for {variance} inputs.")
+        raise ValueError(f"The series is too short, or constant, for {variance} inputs.")
     return found
 
 

@@ -132,9 +132,12 @@ def rminar_process(fit: Fitted) -> RMINARProcess:
     if not has_random_coefficients(fit):
         raise ValueError("Random coefficients give a variance in Y² alone. Use variance='free'.")
     if impossible_inputs(fit).any():
-        raise ValueError(
-            f"{explain_impossible(fit, 0)} A tie such as variance='poisson' always has one."
+        fix = (
+            "A tie such as variance='poisson' always has one."
+            if fit.non_negative[0]
+            else "For signed data, variance='garch' gives a process that needs no such law."
         )
+        raise ValueError(f"{explain_impossible(fit, 0)} {fix}")
     mean, var = input_moments(fit)
     found = [
         matching_law(*pair, not fit.non_negative[0]) for pair in zip(mean[0], var[0], strict=True)
