@@ -94,7 +94,7 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         )
     if X is not None and not one_off and isinstance(params["regressors"], str):
         others = _candidates(frame, used + static)
-        if unused := other_names(others, constant_columns(backend, frame, id_col, others)):
+        if unused := other_names(others, [*constant_columns(backend, frame, id_col, others)]):
             warn(
                 f"The columns {unused} are not used, since X names the regressors. To use them, "
                 "add them to X. List the regressors to silence this."
