@@ -35,7 +35,7 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
     upper, zero_inflated
         As in :class:`RMINARForecaster`. With either, "structural" stands for "moment".
     parameter_uncertainty : bool, default True
-        Widen forecasts for the error in the estimates.
+        Widen forecasts for the error in the estimates, and follow a clear shift of the level.
 
     Examples
     --------

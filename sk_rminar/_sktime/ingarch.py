@@ -46,7 +46,7 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     upper, zero_inflated
         As in :class:`RMINARForecaster`. Under ``upper`` the families are binomial and beta-binomial.
     parameter_uncertainty : bool, default True
-        Widen forecasts for the error in the estimates.
+        Widen forecasts for the error in the estimates, and follow a clear shift of the level.
 
     Examples
     --------

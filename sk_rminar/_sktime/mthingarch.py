@@ -29,7 +29,7 @@ class MthINGARCHForecaster(EstimatesMixin, BaseCountForecaster):
     sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure, upper, zero_inflated
         As in :class:`RMINARForecaster`.
     parameter_uncertainty : bool, default True
-        Widen forecasts for the error in the estimates.
+        Widen forecasts for the error in the estimates, and follow a clear shift of the level.
 
     Examples
     --------

@@ -75,6 +75,14 @@ def test_the_sample_and_the_monitor_are_not_corrected(cls, monkeypatch):
         pd.testing.assert_frame_equal(own, plain)
 
 
+@EACH
+def test_the_plug_in_forecast_is_not_corrected(cls, monkeypatch):
+    model = cls(sp=7, parameter_uncertainty=False).fit(stepped())
+    found = model.predict(FH)
+    switch_off(monkeypatch)
+    assert_allclose(found, model.predict(FH))
+
+
 def test_a_neighbour_in_the_panel_keeps_its_own_paths():
     y = stepped()
     together, alone = (RMINARForecaster(sp=7, random_state=0).fit(own) for own in (y, y[["flat"]]))

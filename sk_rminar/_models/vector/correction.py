@@ -46,7 +46,8 @@ def _find_shifts(recursion: VectorRecursion, ends: Array) -> Shifts:
 def corrected(recursion: VectorRecursion, ends: Array) -> VectorRecursion:
     """The recursion that forecasts from ``ends``: this one, unless some series' level has shifted."""
     fit = recursion.fit
-    if not fit.spec.lags:
+    # A network's shifts are outbreaks, which pass. Without widening, the estimates are taken as exact.
+    if not fit.spec.lags or fit.weights is not None or (fit.widening == 1).all():
         return recursion
     layout = fit.spec.layout
     shifts = _find_shifts(recursion, ends)

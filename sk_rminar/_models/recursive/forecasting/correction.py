@@ -73,13 +73,14 @@ def shrunk_underdispersion(dispersion: Array, rows: Array) -> Array:
 def _may_correct(fit: Fitted) -> bool:
     """Whether the level is a local intercept plus lags and feedback, under a plain law.
 
-    A model without lags is the sample's mean by choice, often as a baseline.
+    A model without lags is the sample's mean by choice, often as a baseline. One that takes its
+    estimates as exact gives the plug-in forecast, as other software does.
     """
     spec = fit.spec
     dynamics = spec.dynamics
     has_other_level = dynamics.log_link or dynamics.drifting or dynamics.damped_trend
     has_other_terms = spec.n_terms > spec.n_dynamic or spec.variance.garch
-    is_plain = spec.is_plain_law and bool(dynamics.lags)
+    is_plain = spec.is_plain_law and bool(dynamics.lags and fit.method.parameter_uncertainty)
     return is_plain and not (has_other_level or has_other_terms or fit.method.pooled)
 
 
