@@ -203,7 +203,7 @@ class Encoder:
                 is_text = column.dtype.kind in "OU" and column.dtype != "category"
                 why = _why_not_numbers(column) if is_text else f"has type {column.dtype}"
                 raise ValueError(f"Column {column.name!r} of X held numbers in fit, but now {why}.")
-            values = numbers.to_numpy(dtype=float)
+            values = numbers.to_numpy()
             if (at := first_too_large(values)) is not None:
                 raise ValueError(
                     f"Column {column.name!r} of X has an infinite or huge value ({values[at]:g} at "

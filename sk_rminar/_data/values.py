@@ -236,5 +236,6 @@ def round_near_integers(
 
 def first_too_large(values: Array) -> int | None:
     """Find the first value that is infinite, or so large that its powers would be; or None."""
-    wrong = np.abs(values) > MAX_VALUE
+    limit = np.float64(MAX_VALUE)  # which a narrower float could not hold
+    wrong = (values > limit) | (values < -limit)
     return int(wrong.argmax()) if wrong.any() else None
