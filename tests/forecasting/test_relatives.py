@@ -173,3 +173,11 @@ def test_negative_regressors_never_give_a_negative_mean():
         model = INGARCHForecaster(link="identity").fit(y, X[:200])
     assert model.exog_coef_[0] > 1
     assert model.predict([1], X[200:]).iloc[0] == pytest.approx(0.5 / 201)
+
+
+def test_wide_thinning_laws_are_not_listed_value_by_value():
+    rng = np.random.default_rng(0)
+    y = pd.Series(rng.negative_binomial(3, 3 / 3003, 60))
+    law = INARForecaster().fit(y).predict_proba(np.arange(-20, 2))._own
+    assert law.count.max() < 1000
+    assert_allclose(np.sqrt(law.var), y.std(), rtol=0.2)

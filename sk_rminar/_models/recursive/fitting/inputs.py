@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, check_memory
 from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import probabilities
 from sk_rminar._models.recursive.fitting.fitted import Fitted
@@ -12,6 +12,7 @@ from sk_rminar._spec.dynamics import OPERATORS
 
 _DEPTH = 36.0  # tables end at exp(-36) of their largest entry, below the rounding error of a sum
 _MAX_ATOMS = 100_000
+_ATOM_BYTES = 150  # in a law, with its working copies
 
 
 class Inputs(NamedTuple):
@@ -114,6 +115,7 @@ def exact_laws(fit: Fitted, series: Array, x: Array) -> tuple[Array, Array]:
         done = probabilities.list_steps(
             inputs, series, x, first, _DEPTH, _MAX_ATOMS, buffer, counts
         )
+        check_memory(_ATOM_BYTES * float(counts.sum()), "The structural laws")
         value, mass = buffer[: counts[first:done].sum()].T
         blocks.append(np.column_stack([mass, value, np.zeros(len(mass))]))
     return counts, np.concatenate([np.empty((0, 3)), *blocks])

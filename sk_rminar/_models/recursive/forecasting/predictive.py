@@ -33,13 +33,14 @@ from sk_rminar._warnings import warn
 
 # The weight of the two-moment law, which keeps the log score finite beyond an exact table's end.
 _TRACE = 1e-15
+# A thinning's law has no gaps, so beyond this standard deviation it is smooth and costly to list.
+_WIDEST_LISTED = 20.0
 # Simulated means: the paths, and the standard error that suffices, relative to the mean or to 1.
 _MOMENT_PATHS = ((COUNTED_PATHS, 0.04), (25 * COUNTED_PATHS, 0.05))
 _STEPS_AT_ONCE = 1000  # of paths that are only summed
 _NUDGE = 1e-4  # in standard errors, of a forward difference
-_MAX_RELATIVE_VARIANCE = (
-    1.0  # of a mean; an effect that only zeros inform has an error without bound
-)
+# Of a mean: an effect that only zeros inform has an error without bound.
+_MAX_RELATIVE_VARIANCE = 1.0
 _MIXTURE_BYTES = 1000  # of a simulated law with its working copies, as a rule
 
 
@@ -389,6 +390,8 @@ class RecursivePredictive(Predictive):
     def _exact_piece(self, wanted: Array) -> Piece:
         """The convolutions of the first step and the sample, where they can be listed."""
         mean, var = self._moments
+        if self.fit.spec.dynamics.operator != "product":
+            wanted = wanted & (var <= _WIDEST_LISTED**2)
         case, column = np.nonzero(wanted & (self.steps <= 1))
         owner = self._cases.owner[case]
         place = self._cases.known[case] - 1 + self.steps[case, column]
