@@ -181,3 +181,11 @@ def test_wide_thinning_laws_are_not_listed_value_by_value():
     law = INARForecaster().fit(y).predict_proba(np.arange(-20, 2))._own
     assert law.count.max() < 1000
     assert_allclose(np.sqrt(law.var), y.std(), rtol=0.2)
+
+
+def test_a_random_walk_does_not_get_a_heap_of_arrivals():
+    walks = 150 + np.random.default_rng(0).normal(-1, 12, (60, 40)).cumsum(axis=0) * 0.6
+    y = pd.DataFrame(walks.clip(0).round())
+    ends = INARForecaster().fit(y).predict_interval(np.arange(-58, 1), coverage=0.8).to_numpy()
+    held = ((ends[:, ::2] <= y[1:].to_numpy()) & (y[1:].to_numpy() <= ends[:, 1::2])).mean(axis=0)
+    assert held.min() > 0.6

@@ -291,6 +291,7 @@ class RecursivePredictive(Predictive):
             follows = fit.zero_share > 0
         elif chosen.sampler == "structural":
             drawable = ~impossible_inputs(fit).any(axis=1) & (self._safeguards.widening == 1)
+            drawable &= ~self._safeguards.refutes_thinning
             follows = (
                 fit.modelled & fit.is_integer & drawable & (not fit.spec.dynamics.damped_trend)
             )

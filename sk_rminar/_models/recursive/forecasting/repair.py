@@ -121,6 +121,30 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
     return seen.sums(np.clip(law.log_density(seen.y), -_MAX_LOG_TERM, _MAX_LOG_TERM))
 
 
+def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+    """Mark the series whose sample lies too often outside the central interval of a thinning's law.
+
+    Arrivals with a small mean and a large variance are a heap at zero with rare bursts. They can
+    match the variance of a series that moves at every step, but not its shape.
+    """
+    refuted = np.zeros(len(fit), dtype=bool)
+    if fit.spec.dynamics.operator == "product" or not fit.spec.is_autoregression:
+        return refuted
+    mean = fit.theta[:, 0]
+    var = fit.basis[:, 0]
+    if len(rows := np.flatnonzero(fit.modelled & (var > mean + mean**2))):  # beyond a geometric
+        own = fit.take(rows)
+        seen = informative_residuals(own, fit.sample(batch).take(rows), Floors.of(own), n_jobs)
+        arrivals = Law.of_moments(mean[rows], var[rows], own.non_negative, own.is_integer)
+        low, high = arrivals.quantiles(_INTERVAL)[seen.owner].T
+        reach = _HALF_WIDTH * np.sqrt(np.maximum(seen.var - var[rows][seen.owner], 0))
+        beyond_survivors = seen.y - seen.mean + mean[rows][seen.owner]
+        inside = (low - reach - 0.5 <= beyond_survivors) & (beyond_survivors <= high + reach + 0.5)
+        n_rows = seen.sums(1.0)
+        refuted[rows] = (n_rows >= _LEAST_ROWS) & (seen.sums(inside) < _SUSPECT_COVERAGE * n_rows)
+    return refuted
+
+
 def temper_dispersion(
     fit: Fitted, sample: Batch, n_jobs: int | None, name: str = "dispersion"
 ) -> Fitted:

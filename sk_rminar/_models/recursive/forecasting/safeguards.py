@@ -8,6 +8,7 @@ In the order that they act, each with the case that needs it:
 4. ``floor_coef_variance``: a coefficient that fits a few sales perfectly.
 5. ``repair.widening``: a Poisson model of overdispersed counts.
 6. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
+7. ``repair.refutes_thinning``: a random walk of counts under INAR, which gets the two-moment law.
 
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
 (``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
@@ -30,6 +31,7 @@ from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import ResidualSums
 from sk_rminar._models.recursive.forecasting.repair import (
     Repairs,
+    refutes_thinning,
     repair_laws,
     residual_sums,
     widening,
@@ -47,7 +49,7 @@ _FEW_NONZERO = 10  # a coefficient that rests on fewer non-zero values than this
 
 @dataclass(eq=False)
 class Safeguards:
-    """Applies the six safeguards to a fit. Each step is computed when it is first needed."""
+    """Applies the safeguards to a fit. Each step is computed when it is first needed."""
 
     fit: Fitted
     batch: Batch
@@ -96,6 +98,10 @@ class Safeguards:
     @cached_property
     def repairs(self) -> Repairs | None:
         return repair_laws(self.guarded, self.batch, self.n_jobs)
+
+    @cached_property
+    def refutes_thinning(self) -> Array:
+        return refutes_thinning(self.guarded, self.batch, self.n_jobs)
 
     def notes(self) -> list[str]:
         """Describe the repairs of a lone series, for its summary."""
