@@ -7,6 +7,7 @@ import time
 import tracemalloc
 import warnings
 from argparse import ArgumentParser
+from copy import deepcopy
 from functools import partial
 
 import numpy as np
@@ -60,7 +61,7 @@ def costs(n_series, length=LENGTH, horizon=HORIZON, fits=True):
     work = {
         "fit": lambda: model.fit(y),
         "fit, with a decay": lambda: decaying.fit(y),
-        "standard errors": lambda: model.summary(series=0),
+        "standard errors": lambda: deepcopy(model).summary(series=0),  # a model keeps them
     }
     if not fits:
         work = {}
