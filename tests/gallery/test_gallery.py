@@ -74,8 +74,7 @@ KNOWN_MISSES = {
     ("slow launch", "vector"): (6.8, 34),
     ("slow launch", "ingarch"): (2.1, 8.3),
     ("rising line", "ingarch"): (2.3, 7.4),
-    ("rising line", "inar"): (3, 9.6),
-    ("falling line", "inar"): (4.6, 18),
+    ("falling line", "inar"): (3.9, 15),
 }
 # The direct and automatic forecasters allow that a level may move, which the true law knows it will
 # not. That costs little in a step, and more in a reorder point.

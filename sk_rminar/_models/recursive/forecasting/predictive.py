@@ -291,7 +291,6 @@ class RecursivePredictive(Predictive):
             follows = fit.zero_share > 0
         elif chosen.sampler == "structural":
             drawable = ~impossible_inputs(fit).any(axis=1) & (self._safeguards.widening == 1)
-            drawable &= ~self._safeguards.refutes_thinning
             follows = (
                 fit.modelled & fit.is_integer & drawable & (not fit.spec.dynamics.damped_trend)
             )
@@ -432,6 +431,7 @@ class RecursivePredictive(Predictive):
         for law, series in self._laws:
             cases = series[self._cases.owner, None]
             if law.sampler == "structural":
+                cases = cases & ~self._safeguards.refutes_thinning[self._cases.owner, None]
                 fill(self._exact_piece(pending & cases))
             varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
             if (drawn := pending & cases & varied & (self.steps > 0) & (var > 0)).any():

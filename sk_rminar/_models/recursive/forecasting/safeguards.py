@@ -8,7 +8,7 @@ In the order that they act, each with the case that needs it:
 4. ``floor_coef_variance``: a coefficient that fits a few sales perfectly.
 5. ``repair.widening``: a Poisson model of overdispersed counts.
 6. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
-7. ``repair.refutes_thinning``: a random walk of counts under INAR, which gets the two-moment law.
+7. ``repair.refutes_thinning``: a random walk of counts under INAR, whose steps get two-moment laws.
 
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
 (``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
