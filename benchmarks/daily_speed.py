@@ -87,8 +87,8 @@ def naive(folder, scale):
     print_races("`RMINARForecaster(3)`, beside statsforecast", races)
 
 
-def automatic(frame, horizon=HORIZON, kind=AutoRMINARForecaster, **options):
-    return panel.forecast(kind(**options), frame, horizon, quantiles=LEVELS)
+def automatic(frame, **options):
+    return panel.forecast(AutoRMINARForecaster(**options), frame, HORIZON, quantiles=LEVELS)
 
 
 def boosted(frame, plan=None):

@@ -24,10 +24,8 @@ _LEAST_CHANCE = 1e-200  # keeps its log finite
 _AGREEMENT = (0.05, 0.95)  # quantiles of the average effect, between which a step must lie
 # A step that may be none must lie nearer: a gradual effect passes for such a step and drift.
 _CLOSE_AGREEMENT = (0.15, 0.85)
-_CLEAR_STEP = (
-    0.025,
-    0.975,
-)  # quantiles of a step, which are on one side of 1 unless it may be none
+# Quantiles of a step, which are on one side of 1 unless it may be none.
+_CLEAR_STEP = (0.025, 0.975)
 _MOST_NAMED = 5  # values in a warning
 
 

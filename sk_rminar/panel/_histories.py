@@ -161,8 +161,9 @@ def _look_up_regressors(
     n_given = np.r_[0, np.cumsum(is_given)]
     n_before = n_given[np.cumsum(length) - length] - (pending.since > panel.first)
     is_unlisted = ~is_given & (n_given[1:] > np.repeat(n_before, length))
-    for name in _listed_events(X, panel):
-        values[is_unlisted, panel.encoder.places[name]] = 0.0
+    if is_unlisted.any():
+        for name in _listed_events(X, panel):
+            values[is_unlisted, panel.encoder.places[name]] = 0.0
     panel.exog[at] = np.where(np.isnan(panel.exog[at]), values, panel.exog[at])
     if absent:
         config.learner.check_data(panel)

@@ -88,7 +88,8 @@ def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
     """The cases that need a correction, and their shifts."""
     out = np.zeros((len(request), len(Shifts._fields)))
     owner = request.owner
-    if _may_correct(fit):
+    looks_ahead = request.steps[:, -1] > 0
+    if _may_correct(fit) and looks_ahead.any():
         trimmed = fit.trim(request.batch)
         known = np.maximum(request.known - fit.skip[owner], 0)
         cases = pack_cases(fit, trimmed, Floors.of(fit), owner, known, request.steps[:, :0])
@@ -102,8 +103,7 @@ def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
         map_blocks(work, known + 50, request.n_jobs)
     shifts = Shifts(*out.T)
     forgets = fit.theta[:, fit.spec.layout.feedback].sum(axis=1) < 1
-    found = np.flatnonzero(shifts.is_clear & (fit.modelled & forgets)[owner])
-    found = found[request.steps[found, -1] > 0]
+    found = np.flatnonzero(shifts.is_clear & (fit.modelled & forgets)[owner] & looks_ahead)
     return found, shifts.take(found)
 
 

@@ -84,9 +84,8 @@ def _is_suspect(fit: Fitted, sums: ResidualSums) -> Array:
         sums.var > _OVERDISPERSED * sums.mean
     )
     narrow = sums.inside < _SUSPECT_COVERAGE * sums.rows
-    too_high = (fit.mean < fit.spec.dynamics.base) & (
-        fit.theta[:, 0] >= 0
-    )  # held up by a leading 1
+    # Held up by a multiplicative model's leading 1.
+    too_high = (fit.mean < fit.spec.dynamics.base) & (fit.theta[:, 0] >= 0)
     return (sums.rows >= _LEAST_ROWS) & (heaped | narrow | (too_high & fit.non_negative))
 
 
