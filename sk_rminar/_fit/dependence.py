@@ -7,11 +7,14 @@ matrix of series by series is formed, and a series has the same paths in any par
 Series share their slow errors more than their quick ones, which decides the spread of a group's
 weekly total. So the noise is drawn as Haar wavelet coefficients, each with the correlations that the
 past errors have at its scale. The noise of any one series is still white.
+
+The recent past understates the slowest shared errors: it holds few of them, the models were fitted to
+it, and the large ones are rare. So at that scale the panel's mean error is added to each series' own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -19,6 +22,7 @@ from scipy import ndimage
 
 from sk_rminar._common import Array
 from sk_rminar._data.ids import id_hashes
+from sk_rminar._fit.backend import LOCAL, Backend, Handle
 from sk_rminar._fit.part import Part
 from sk_rminar._forecast.predictive import Request
 
@@ -30,6 +34,10 @@ _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decid
 _ROUGH_PATHS = 200  # for past means that only paths can give
 _N_SCALES = 4  # of the wavelets; the past times hold only six of the longest
 _BLOCK = 2**_N_SCALES
+_COMMON_WEIGHT = (
+    2.0  # on earlier windows more helps real groups, but is too wide for stationary ones
+)
+_N_SAMPLED = 200  # series, whose mean error stands for the panel's
 
 
 def _wavelets(steps: Array) -> Iterator[tuple[int, Array, range]]:
@@ -45,51 +53,98 @@ def _wavelets(steps: Array) -> Iterator[tuple[int, Array, range]]:
                 yield first, shape / np.sqrt(len(shape)), places
 
 
+def _band(last_step: int) -> int:
+    """The horizon whose past errors serve a wavelet that ends so many steps ahead."""
+    return _BAND ** round(np.log(last_step) / np.log(_BAND))
+
+
+def _past_errors(part: Part, series: Array, origin: int, ahead: int) -> Array:
+    """By series and step up to the origin, the standardised error of the forecast from so far before."""
+    batch = part.panel.batch
+    errors = np.zeros((len(series), _N_FACTORS))
+    position = origin - np.arange(_N_FACTORS)[::-1] - batch.first_step[series, None]
+    known = position + 1 - ahead
+    row, column = np.nonzero((known >= _LEAST_KNOWN) & (position < batch.length[series, None]))
+    if len(row):
+        owner = series[row]
+        steps = np.full((len(row), 1), ahead)
+        request = Request(batch, owner, known[row, column], steps, max_paths=_ROUGH_PATHS)
+        forecast = part.ensemble.forecast(request)
+        y = batch.values[batch.start[owner] + position[row, column]]
+        with np.errstate(all="ignore"):
+            errors[row, column] = (y - forecast.mean()[:, 0]) / np.sqrt(forecast.var()[:, 0])
+    return np.nan_to_num(errors).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+
+
+def _sampled_errors(part: Part, origin: int, ahead: int) -> tuple[Array, Array]:
+    """The lowest hashes of the ids of a part's current series, and those series' past errors."""
+    current = np.flatnonzero(part.panel.last > origin - _N_FACTORS)
+    keys = id_hashes(part.panel.labels[current])
+    chosen = np.sort(keys.argsort()[:_N_SAMPLED])
+    return keys[chosen], _past_errors(part, current[chosen], origin, ahead)
+
+
+def _mean_error(samples: list[tuple[Array, Array]]) -> Array:
+    """The mean slow error by past time, relative to one series' and shrunk by James and Stein's rule."""
+    keys, errors = map(np.concatenate, zip(*samples, strict=True))
+    slow = ndimage.uniform_filter1d(errors[keys.argsort()[:_N_SAMPLED]], _BLOCK, mode="constant")
+    total = slow.sum(axis=0)
+    by_chance = (slow**2).sum()
+    if total @ total <= by_chance:
+        return np.zeros(_N_FACTORS)
+    return (1 - by_chance / (total @ total)) * total / np.sqrt(len(slow) * by_chance)
+
+
+def common_errors(
+    parts: Sequence[Handle], origin: int, last_step: int, backend: Backend = LOCAL
+) -> dict[int, Array]:
+    """By band, the panel's mean slow errors, up to so many steps after the origin."""
+    bands = sorted({_band(end) for end in range(_BLOCK, last_step + _BLOCK, _BLOCK)})
+    samples = (backend.map(_sampled_errors, parts, origin=origin, ahead=band) for band in bands)
+    means = [backend.reduce(_mean_error, own) for own in samples]
+    return dict(zip(bands, backend.compute(*means), strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class CorrelatedNoise:
     """The ``Noise`` of some ``series`` of a part, whose requests are all for the same times.
 
-    ``origin`` is the step at which the panel's errors end.
+    ``origin`` is the step at which the panel's errors end, and ``common`` has its ``common_errors``.
     """
 
     part: Part
     series: Array
     origin: int
+    common: dict[int, Array]
 
     def __call__(self, request: Request, n_paths: int) -> Array:
         times = request.batch.first_step[request.owner[0]] + request.positions[0]
         steps = np.maximum(times - self.origin, 1) - 1
         keys = id_hashes(self.part.panel.labels[self.series]).tolist()
         generators = [np.random.default_rng([request.seed, key]) for key in keys]
-        shared = np.random.default_rng(request.seed)
-        past_errors = cache(self._past_errors)
+        factors = np.random.default_rng(request.seed)
+        past_errors = cache(partial(_past_errors, self.part, self.series, self.origin))
         noise = np.zeros((len(keys), len(steps), n_paths))
         for first, wavelet, columns in _wavelets(steps):
             own = np.stack([rng.standard_normal(n_paths) for rng in generators])
-            band = _BAND ** round(np.log(first + len(wavelet) / 2) / np.log(_BAND))
+            band = _band(first + len(wavelet))
             loadings = ndimage.correlate1d(past_errors(band), wavelet, mode="constant")
+            if wavelet.min() > 0:
+                weight = _COMMON_WEIGHT * np.linalg.norm(loadings, axis=1)
+                loadings += np.outer(weight, self.common[band])
             size = np.sqrt((loadings**2).sum(axis=1, keepdims=True) + _OWN_ERRORS)
-            coefficient = loadings / size @ shared.standard_normal((_N_FACTORS, n_paths))
+            coefficient = loadings / size @ factors.standard_normal((_N_FACTORS, n_paths))
             coefficient += np.sqrt(_OWN_ERRORS) / size * own
             for column in columns:
                 noise[:, column] += wavelet[steps[column] - first] * coefficient
         return noise
 
-    def _past_errors(self, ahead: int) -> Array:
-        """By series and recent step, the standardised error of the forecast from so far before."""
-        batch = self.part.panel.batch
-        errors = np.zeros((len(self.series), _N_FACTORS))
-        position = self.origin - np.arange(_N_FACTORS)[::-1] - batch.first_step[self.series, None]
-        known = position + 1 - ahead
-        row, column = np.nonzero(
-            (known >= _LEAST_KNOWN) & (position < batch.length[self.series, None])
-        )
-        if len(row):
-            owner = self.series[row]
-            steps = np.full((len(row), 1), ahead)
-            request = Request(batch, owner, known[row, column], steps, max_paths=_ROUGH_PATHS)
-            forecast = self.part.ensemble.forecast(request)
-            y = batch.values[batch.start[owner] + position[row, column]]
-            with np.errstate(all="ignore"):
-                errors[row, column] = (y - forecast.mean()[:, 0]) / np.sqrt(forecast.var()[:, 0])
-        return np.nan_to_num(errors).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+
+def series_noise(part: Part, row: int, request: Request, n_paths: int) -> Array:
+    """The correlated noise of one series of a panel that is all in this part."""
+    origin = int(part.panel.last.max())
+    last_step = max(int(part.panel.last[row] + request.steps.max()) - origin, 1)
+    key = common_errors, last_step
+    if key not in part.memo:
+        part.memo[key] = common_errors([part], origin, last_step)
+    return CorrelatedNoise(part, np.array([row]), origin, part.memo[key])(request, n_paths)

@@ -1,6 +1,7 @@
 """The ``predict`` methods: from a horizon to the engine, and from its arrays to frames."""
 
 from copy import copy
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,7 @@ from sk_rminar._data.ids import in_same_order
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit import explanation
-from sk_rminar._fit.dependence import CorrelatedNoise
+from sk_rminar._fit.dependence import series_noise
 from sk_rminar._fit.report import check_laws, warn_if_implausible, warn_if_not_finite
 from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Noise, Predictive, independent_noise
@@ -301,7 +302,7 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         part = self._fitted
         noise: Noise = independent_noise
         if not part.panel.is_single:
-            noise = CorrelatedNoise(part, np.array([part.position(series)]), part.panel.last.max())
+            noise = partial(series_noise, part, part.position(series))
         return checked_paths(forecast, forecast.paths(n_paths, noise)[0].T)
 
     def predict_residuals(self, y: Any = None, X: Any = None) -> Any:

@@ -13,7 +13,7 @@ from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids, some_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._fit import report
-from sk_rminar._fit.dependence import CorrelatedNoise
+from sk_rminar._fit.dependence import CorrelatedNoise, common_errors
 from sk_rminar._fit.part import Part
 from sk_rminar._forecast.copula import arrange
 from sk_rminar._progress import blocks
@@ -106,14 +106,18 @@ class Totals(NamedTuple):
     query: Query
     periods: Periods
     n_paths: int
+    common: dict[int, Array]  # the panel's ``common_errors``
 
     @classmethod
-    def read(cls, query: Query, freq: Any, n_paths: Any) -> Self:
+    def read(cls, catalogue: Catalogue, query: Query, freq: Any, n_paths: Any) -> Self:
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
         check_memory(_BYTES_PER_DRAW * len(query.steps) * n_paths, "The paths")
         origin = query.shared.latest if query.origin is None else query.origin
         query = query._replace(origin=origin)
-        return cls(query, Periods.of(freq, query.shared.calendar, origin, query.steps), n_paths)
+        periods = Periods.of(freq, query.shared.calendar, origin, query.steps)
+        parts = catalogue.fitted.parts
+        common = common_errors(parts, origin, int(query.steps[-1]), catalogue.backend)
+        return cls(query, periods, n_paths, common)
 
     @property
     def columns(self) -> dict[str, type]:
@@ -136,8 +140,9 @@ class Totals(NamedTuple):
         for cases in blocks(len(forecast.series), size, "Adding up"):
             block = forecast.predictive(steps, cases)
             series = forecast.series[cases]
-            noise = CorrelatedNoise(part, series, forecast.origins[0])(block.request, self.n_paths)
-            paths = arrange(block.quantiles(levels, _TOLERANCE), block.correlate(noise))
+            noise = CorrelatedNoise(part, series, forecast.origins[0], self.common)
+            scores = block.correlate(noise(block.request, self.n_paths))
+            paths = arrange(block.quantiles(levels, _TOLERANCE), scores)
             draws = np.concatenate([paths, block.mean()[..., None]], axis=2)
             yield series, self.periods.add_up(draws)
 

@@ -472,7 +472,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         """
         catalogue = self._fitted
         config = catalogue.config
-        totals = _aggregate.Totals.read(_query(catalogue, fh, quantiles, origin), freq, n_paths)
+        query = _query(catalogue, fh, quantiles, origin)
+        totals = _aggregate.Totals.read(catalogue, query, freq, n_paths)
         if groups is None:
             work = _aggregate.item_totals
             return _collect(

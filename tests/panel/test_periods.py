@@ -121,3 +121,19 @@ def test_a_slow_shared_swing_widens_a_groups_week():
     shared = (300 * 0.15) ** 2
     truth = np.sqrt((shared * (0.8**lags).sum() + 7 * 300) / (shared + 300))
     assert 1.3 * np.sqrt(7) < np.mean(ratios) < 1.2 * truth  # independent days would give √7
+
+
+@pytest.mark.parametrize("swing_sd", [0.15, 0])
+def test_a_groups_weeks_hold_under_a_swing_that_the_past_shows_only_a_few_times(swing_sd):
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2024-01-01", periods=224, name="ds")
+    held = []
+    for _ in range(30):
+        swing = signal.lfilter([swing_sd * np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=224))
+        wide = pd.DataFrame(rng.poisson(3 * np.exp(swing), (20, 224)).T, days)
+        rows = wide[:-28].rename_axis(columns="unique_id").unstack().rename("y").reset_index()
+        model = PanelForecaster(RMINARForecaster()).fit(rows)
+        found = model.aggregate(rows[["unique_id"]], 28, [0.05, 0.95], n_paths=200, freq="W")
+        y = wide[-28:].sum(axis=1).resample("W").sum().to_numpy()
+        held += list((found["q0.05"] <= y) & (y <= found["q0.95"]))
+    assert 0.86 < np.mean(held) < 0.97
