@@ -58,8 +58,10 @@ def central_share(law, y, share, seed=0):
     return (np.abs(pit - 0.5) < share / 2).mean(axis=1)
 
 
-def real_data(name):
-    path = Path(os.environ.get("SK_RMINAR_DATA", ROOT.parent / "shared" / "data")) / f"{name}.csv"
+def real_data(name, suffix=".csv"):
+    path = Path(os.environ.get("SK_RMINAR_DATA", ROOT.parent / "shared" / "data"), name + suffix)
     if not path.exists():
-        pytest.skip(f"needs {name}.csv, which is not distributed; set SK_RMINAR_DATA to its folder")
+        pytest.skip(
+            f"needs {path.name}, which is not distributed; set SK_RMINAR_DATA to its folder"
+        )
     return pd.read_csv(path)

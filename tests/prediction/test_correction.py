@@ -16,6 +16,7 @@ from sk_rminar import (
 from sk_rminar._models.recursive.forecasting import correction
 from sk_rminar.interventions import monitor
 from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
+from tests.helpers import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -108,3 +109,29 @@ def test_a_right_model_is_seldom_corrected(cls, process, monkeypatch):
     found = model.predict([1])
     switch_off(monkeypatch)
     assert (found != model.predict([1])).to_numpy().mean() <= 0.005
+
+
+def test_waves_of_covid_cost_little(monkeypatch):
+    y = real_data("panels/covid_nyc", ".csv.gz").iloc[:800, 1:]
+    ends = range(260, 780, 18)
+    models = [RMINARForecaster(sp=7).fit(y[:end]) for end in ends]
+
+    def error():
+        return np.nansum(
+            [abs(m.predict(FH) - y[e : e + 14]) for m, e in zip(models, ends, strict=True)]
+        )
+
+    found = error()
+    switch_off(monkeypatch)
+    assert found < 1.02 * error()
+
+
+@pytest.mark.parametrize("cls", [RMINARForecaster, INGARCHForecaster])
+def test_the_search_skips_only_what_it_does_not_need(cls, monkeypatch):
+    y = pd.Series(np.random.default_rng(0).poisson(np.repeat([20, 60], [1500, 40])))
+    model = cls(p=3).fit(y[:1500]).update(y[1500:], update_params=False)
+    found = model.predict(FH), model.predict_var(FH)
+    assert_allclose(found[0], 60, rtol=0.1)
+    monkeypatch.setattr(correction, "_needless_points", lambda fit, request: fit.skip)
+    assert_allclose(found[0], model.predict(FH))
+    assert_allclose(found[1], model.predict_var(FH))

@@ -185,7 +185,9 @@ cdef void run_lanes(Jacobian* w, const Series* s, const double* theta, size firs
             d_trend.slope *= <double> (s.trend[t].slope > 0)
             d_level -= d_level
         d_mean = at.by_level * d_level + at.by_effect * column
-        d_input = at.kept * d_level + at.moved * column
+        d_input = at.moved * column
+        if at.kept:  # otherwise the next step need not wait for this one
+            d_input += at.kept * d_level
         d_total = at.total_kept * d_total + at.total_moved * column
         inputs[t & mask] = d_input
         levels[t & mask] = d_level - r.external * x

@@ -6,9 +6,13 @@
 from libc.math cimport log1p, sqrt
 
 cdef enum:
-    LONGEST_STRETCH = 512  # rows; more would add little power, and cost every forecast their time
+    LONGEST_STRETCH = 512  # steps; more would add little power, and cost every forecast their time
     LATEST_PART = 3  # a correction must also fit the last of so many parts of its stretch
+    FINAL_PART = 12  # and a wave is over if the model fits the last of so many better,
 
+SEARCHED_STEPS = LONGEST_STRETCH
+
+cdef double FINAL_LOSS = 1.0  # by this many dispersions
 cdef double CRITICAL_VALUE = 20.0  # a right model's statistic passes it in under one forecast in 200
 cdef double LEAST_DISPERSION = 0.25  # a shift inflates the fitted variance, but errors are not judged by less
 cdef double CLEAR_ERRORS = 3.0  # standard errors, since it is the largest of many
@@ -85,13 +89,12 @@ cdef Shift latest_shift(
     cdef Shift best = Shift(CRITICAL_VALUE, 0, 0, 0, 0, 1)
     cdef size n = 0
     cdef double tilt, gain, dispersion, first, statistic, best_dispersion = 1
+    cdef bint is_wave
     last[0] = Stretch(end, 0, 0, 0, 0, 0, 0)
-    for t in range(end - 1, -1, -1):
+    for t in range(end - 1, max(end - LONGEST_STRETCH, 0) - 1, -1):
         if weights[t] > 0:
             last[n + 1] = extended(last[n], t, levels[t], inputs[t] - levels[t], weights[t])
             n += 1
-            if n == LONGEST_STRETCH:
-                break
     for rows in range(least_rows, n + 1):
         s = &last[rows]
         tilt = clip(s.covariation / s.level_spread, -1, 0) if s.level_spread > 0 else -1.0
@@ -100,6 +103,9 @@ cdef Shift latest_shift(
             continue
         dispersion = larger(larger((s.squares - gain) / (rows - 2), (last[n].squares - gain) / n), LEAST_DISPERSION)
         if gain_of(&last[rows // LATEST_PART], s, tilt) <= LATEST_GAIN * (1 + tilt) * dispersion:
+            continue
+        is_wave = s.level_spread > rows * dispersion  # the levels move by more than an error
+        if is_wave and gain_of(&last[max(rows // FINAL_PART, least_rows)], s, tilt) < -FINAL_LOSS * dispersion:
             continue
         first = (s.squares - last[rows - 1].squares) / dispersion
         statistic = gain / dispersion - first + smaller(first, (FREEDOM + 1) * log1p(first / FREEDOM))

@@ -84,14 +84,26 @@ def _may_correct(fit: Fitted) -> bool:
     return is_plain and not (has_other_level or has_other_terms or fit.method.pooled)
 
 
+def _needless_points(fit: Fitted, request: Request) -> Array:
+    """By series, the first points that no search of its cases depends on."""
+    dynamics = fit.spec.dynamics
+    if dynamics.feedback:
+        return fit.skip
+    earliest = request.batch.length.copy()
+    np.minimum.at(earliest, request.owner, request.known)
+    return np.maximum(fit.skip, earliest - forecasting.SEARCHED_STEPS - max(dynamics.lags))
+
+
 def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
     """The cases that need a correction, and their shifts."""
     out = np.zeros((len(request), len(Shifts._fields)))
+    shifts = Shifts(*out.T)
     owner = request.owner
     looks_ahead = request.steps[:, -1] > 0
     if _may_correct(fit) and looks_ahead.any():
-        trimmed = fit.trim(request.batch)
-        known = np.maximum(request.known - fit.skip[owner], 0)
+        skip = _needless_points(fit, request)
+        trimmed = replace(fit, skip=skip).trim(request.batch)
+        known = np.maximum(request.known - skip[owner], 0)
         cases = pack_cases(fit, trimmed, Floors.of(fit), owner, known, request.steps[:, :0])
         length = trimmed.length[owner]
         least = least_rows(fit.spec.dynamics.lags, fit.spec.dynamics.feedback)
@@ -101,7 +113,7 @@ def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
             forecasting.find_shifts(cases, lo, hi, capacity, least, LEAST_VALUE_WEIGHT, out)
 
         map_blocks(work, known + 50, request.n_jobs)
-    shifts = Shifts(*out.T)
+        shifts.first[:] += (skip - fit.skip)[owner]
     forgets = fit.theta[:, fit.spec.layout.feedback].sum(axis=1) < 1
     found = np.flatnonzero(shifts.is_clear & (fit.modelled & forgets)[owner] & looks_ahead)
     return found, shifts.take(found)
