@@ -78,7 +78,8 @@ def _past_errors(part: Part, series: Array, origin: int, ahead: int) -> Array:
 
 def _sampled_errors(part: Part, origin: int, ahead: int) -> tuple[Array, Array]:
     """The lowest hashes of the ids of a part's current series, and those series' past errors."""
-    current = np.flatnonzero(part.panel.last > origin - _N_FACTORS)
+    batch = part.panel.batch
+    current = np.flatnonzero(batch.first_step + batch.length > origin - _N_FACTORS)
     keys = id_hashes(part.panel.labels[current])
     chosen = np.sort(keys.argsort()[:_N_SAMPLED])
     return keys[chosen], _past_errors(part, current[chosen], origin, ahead)
@@ -143,7 +144,7 @@ class CorrelatedNoise:
 def series_noise(part: Part, row: int, request: Request, n_paths: int) -> Array:
     """The correlated noise of one series of a panel that is all in this part."""
     origin = int(part.panel.last.max())
-    last_step = max(int(part.panel.last[row] + request.steps.max()) - origin, 1)
+    last_step = max(int(request.batch.first_step[0] + request.positions.max()) - origin, 1)
     key = common_errors, last_step
     if key not in part.memo:
         part.memo[key] = common_errors([part], origin, last_step)

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, laws, load, save
 from sk_rminar._data.batch import Batch
+from sk_rminar._models.auto.selection import SelectionLearner
 from sk_rminar._models.auto.weighting import Evidence, Holdout
 from sk_rminar.panel import PanelForecaster
 from sk_rminar.process import RMINARProcess
@@ -247,3 +249,14 @@ def test_a_break_in_a_catalogue_takes_the_weight_of_that_item_alone():
 def test_a_forecast_does_not_depend_on_the_other_steps_that_are_asked(steady):
     model = after(steady, [42])
     assert model.predict([2]).iloc[0] == pytest.approx(model.predict(range(1, 60)).iloc[1])
+
+
+def test_a_large_panel_is_never_searched_series_by_series(monkeypatch):
+    """Its series have opposite signs of persistence, which no pooled model suits."""
+    rng = np.random.default_rng(0)
+    columns = [signal.lfilter([1], [1, 0.9 * (-1) ** k], rng.normal(0, 9, 300)) for k in range(70)]
+    y = pd.DataFrame(np.rint(columns).T)
+    monkeypatch.delattr(SelectionLearner, "_search_each")
+    forecast = AutoRMINARForecaster().fit(y).predict([1]).iloc[0]
+    truth = -0.9 * (-1.0) ** np.arange(70) * y.iloc[-1]
+    assert np.corrcoef(forecast, truth)[0, 1] > 0.97

@@ -25,11 +25,12 @@ from sk_rminar._spec.spec import Spec
 # An explosive model must lead the best other by this many standard errors.
 STRONG_EVIDENCE = 3.0
 # A pooled candidate displaces those tried before it if it leads by so many standard errors. Where the
-# windows are too few to show that, it must lower the score by this share.
+# windows are too few to show that, it must lower the score by this share. A simpler one need only lead.
 CLEAR_LEAD = 2.0
 POOLED_GAIN = 0.015
 # What a parameter must add to the log-likelihood. Within that it is a near tie, and the simpler model wins.
 PRICE = 1.5
+_POOLED_PRICE = 2 * PRICE  # since series share shocks
 _MAX_RESCALING = 10.0  # that forecasts need of a fixed variance, which is then no model of the data
 _MAX_GROWTH = 10.0  # of a forecast, over the largest value seen
 # Laws that need paths are compared on this many origins of a series, or of a whole panel.
@@ -89,11 +90,15 @@ def leads_clearly(lead: Array) -> bool:
     return bool(lead.sum() > CLEAR_LEAD * max(np.sqrt(len(own) * own.var()) for own in sums))
 
 
-def _displaces(new: Array, old: Array) -> bool:
+def _displaces(new: Array, old: Array, price: float) -> bool:
+    """Whether the new scores are lower by more than the price, by a large share, or clearly."""
     if not (np.isfinite(new).all() and np.isfinite(old).all()):
         return bool(np.isfinite(new).all())
-    gain = (old - new).sum() / max(abs(old.sum()), 1e-300)
-    return bool(gain > POOLED_GAIN or (gain > _NEGLIGIBLE_GAIN and leads_clearly(old - new)))
+    lead = (old - new).sum()
+    gain = lead / max(abs(old.sum()), 1e-300)
+    if lead > price or gain > POOLED_GAIN:
+        return True
+    return bool(gain > _NEGLIGIBLE_GAIN and leads_clearly(old - new))
 
 
 @dataclass
@@ -187,14 +192,18 @@ class Search:
         self, trials: Sequence[Trial], scores: Array, counts: Array, rows: Array, kind: str
     ) -> Array:
         """From scores by trial, series of ``rows``, and block."""
+        unit = np.full(len(rows), np.sqrt(len(self.scorer.windows.steps)))
         if self.together:
+            price = _POOLED_PRICE * unit[0]
             if kind == "quantile":
                 scores = scores * influence(self.scorer.batch)[:, None]
+                price = np.inf
             best = 0
             for number in range(1, len(scores)):
-                best = number if _displaces(scores[number], scores[best]) else best
+                extra = trials[number].size - trials[best].size
+                needed = 0 if extra < 0 else price * max(extra, 1)
+                best = number if _displaces(scores[number], scores[best], needed) else best
             return np.full(len(rows), best)
-        unit = np.full(len(rows), np.sqrt(len(self.scorer.windows.steps)))
         # In the data's units, where half of one origin's score is worth about 1.
         if kind == "quantile":
             lowest = np.nan_to_num(scores.sum(axis=2).min(axis=0), posinf=0.0)

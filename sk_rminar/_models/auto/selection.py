@@ -20,8 +20,8 @@ from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.windows import Windows, default_windows, splitter_windows
 from sk_rminar._models.auto.candidates import Candidate, Space, Stage, is_for_signed
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer
-from sk_rminar._models.auto.search import Search, key_of, leads_clearly
-from sk_rminar._models.direct.sampling import first_series
+from sk_rminar._models.auto.search import POOLED_GAIN, Search, key_of, leads_clearly
+from sk_rminar._models.direct.sampling import first_series, sample_of
 from sk_rminar._models.recursive.fitting import pooling
 from sk_rminar._models.recursive.fitting.pooling import Pool
 from sk_rminar._models.recursive.learners import ensemble_of, estimate_pool
@@ -42,6 +42,7 @@ _LOCAL_SAMPLE = 60
 _POOL_POINTS = 50_000
 _LOCAL_POINTS = 10_000
 _POOL_CELLS = 10_000
+_MEMBER_POINTS = 200_000  # give the shared coefficients of an average's member to about 0.003
 _CYCLES_TO_LEARN = 3  # with fewer, a pretrained season beats a series' own
 _OPENING_TOL = 0.02  # a further pass would gain under 0.1%
 _POINTS_PER_CHUNK = 400_000  # that are searched together, which bounds the memory
@@ -117,10 +118,12 @@ class SelectionLearner(Learner):
         return self.select(search_sample(Batch.join(samples)))
 
     def estimate(self, selection: Handle, batches: Sequence[Handle], backend: Backend) -> Handle:
-        """Estimate the pool of a selection, which may be None, on all the series."""
+        """Estimate the pool of a selection, which may be None."""
         selections = [backend.fetch(selection)]
         pool = backend.map(attrgetter("pool"), selections)[0]
-        pool = estimate_pool(pool, batches, backend, self.n_jobs)
+        pool = estimate_pool(
+            pool, batches, backend, self.n_jobs, _pool_sample if self.quick else None
+        )
         return backend.map(Selection._replace, selections, pool=pool)[0]
 
     def fit(self, state: Selection | None, batch: Batch) -> Ensemble:
@@ -176,7 +179,7 @@ class SelectionLearner(Learner):
         return Search(scorer, self.recipe_of, kind, together, self.n_jobs)
 
     def select(self, sample: Batch) -> Selection | None:
-        """The best pooled model of the sample, unless its series do better apart."""
+        """One model for all the series of the sample, or None if each should choose its own."""
         if not self.pools(len(sample)) or self._leans_on_pretraining(sample).all():
             return None
         few = _few(sample) if self.quick else first_series(sample, _POOL_POINTS, MIN_SERIES_TO_POOL)
@@ -185,8 +188,15 @@ class SelectionLearner(Learner):
         if not self.quick:  # simulating the other laws would take a third of the time
             winners = search.choose_laws(winners, thin=self.cv is None)
         best = list(search.trials.values())[winners[0]].candidate
-        if not self._must_pool and self._better_apart(few, best):
+        # A search of each series costs a hundred fits, which is too much for a large panel's member.
+        searches_each = not self.quick or len(sample) <= _LOCAL_SAMPLE
+        local = None if self._must_pool else self._better_apart(few, best, searches_each)
+        if local and searches_each:
             return None
+        if local:
+            search = local
+            winners = local.winners()
+            best = list(local.trials.values())[np.bincount(winners).argmax()].candidate
         return self.selection_of(sample, Choice(best, tuple(search.records(winners))))
 
     def pretrain(self, panel: Panel) -> Selection | None:
@@ -238,8 +248,8 @@ class SelectionLearner(Learner):
             return self.opening(sample, nested=False)
         return self._untried(sample, self.space.fallback | {"tol": _OPENING_TOL, "max_iter": 1})
 
-    def _better_apart(self, sample: Batch, pooled: Candidate) -> bool:
-        """Whether each series' own choice of model clearly beats the pooled one.
+    def _better_apart(self, sample: Batch, pooled: Candidate, tries_all: bool) -> Search | None:
+        """The search of each series' own model, if its choices clearly beat the pooled one.
 
         The forecasts are one step ahead, so those that judge a choice are not those that made it.
         """
@@ -251,15 +261,16 @@ class SelectionLearner(Learner):
         opening = space.local()[0]
         # One model shows whether the many are worth a try, beside those that cannot be pooled.
         trial = [space.autoregression, *filter(is_for_signed, opening({}))]
-        for stage in (lambda _: trial, opening):
+        for stage in (lambda _: trial, opening)[: 1 + tries_all]:
             local.run([stage])
             alone = local.held_out_scores()
             with np.errstate(invalid="ignore"):
                 lead = shared[:, -alone.shape[1] :] - alone
-            lead = lead[np.isfinite(lead).all(axis=1)]
-            if lead.sum() < 0:
-                return False
-        return not len(lead) or leads_clearly(lead)
+            is_known = np.isfinite(lead).all(axis=1)
+            lead = lead[is_known]
+            if lead.sum() < (0 if tries_all else POOLED_GAIN * alone[is_known].sum()):
+                return None
+        return local if not len(lead) or leads_clearly(lead) else None
 
     def _choose_each(self, batch: Batch) -> tuple[list[Candidate], list[CandidateScore]]:
         search = self._search(batch, together=False)
@@ -314,6 +325,15 @@ class SelectionLearner(Learner):
 
 def _few(sample: Batch) -> Batch:
     return first_series(sample.take(slice(_LOCAL_SAMPLE)), _LOCAL_POINTS, MIN_SERIES_TO_POOL)
+
+
+def _pool_sample(batches: Sequence[Handle], backend: Backend) -> Handle:
+    """The series that the pool of an average's member is estimated on."""
+    return backend.reduce(_member_sample, backend.map(sample_of, batches))
+
+
+def _member_sample(samples: list[Batch]) -> Batch:
+    return first_series(sample_of(Batch.join(samples)), _MEMBER_POINTS, _LOCAL_SAMPLE)
 
 
 def sample_copy(batch: Batch) -> Batch:

@@ -1,6 +1,6 @@
 """Learners of one given model: for each series alone, or pooled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
@@ -132,13 +132,22 @@ def ensemble_of(
 
 
 def estimate_pool(
-    pool: Handle, batches: Sequence[Handle], backend: Backend, n_jobs: int | None
+    pool: Handle,
+    batches: Sequence[Handle],
+    backend: Backend,
+    n_jobs: int | None,
+    sample: Callable[[Sequence[Handle], Backend], Handle] | None = None,
 ) -> Handle:
-    """Iterate from this pool, which may be None: each round adds up the batches' equations."""
-    for _ in range(pooling.MAX_ROUNDS):
+    """Iterate from this pool, which may be None: each round adds up the batches' equations.
+
+    The first round finds the support of all the series. The others use their ``sample``, if given.
+    """
+    for number in range(pooling.MAX_ROUNDS):
         pool = backend.fetch(pool)
         if not backend.is_lazy and _is_finished(pool):
             break
+        if sample and number == 1:
+            batches = backend.persist(sample(batches, backend))
         tallies = backend.map(_tally, batches, pool=pool, n_jobs=n_jobs)
         pool = backend.submit(_advance, pool, backend.reduce(pooling.add_tallies, tallies))
     return pool
