@@ -145,16 +145,17 @@ cdef inline size sort_known(const double* values, size n, double* ordered) noexc
     return n_known
 
 
-cdef inline double median(const double* values, size n, double otherwise) noexcept nogil:
-    cdef double ordered[MANY_CYCLES]
-    n = sort_known(values, n, ordered)
+cdef inline double middle(const double* ordered, size n, double otherwise) noexcept nogil:
     return 0.5 * (ordered[n // 2] + ordered[(n - 1) // 2]) if n else otherwise
 
 
-cdef inline double trimmed_mean(const double* values, double otherwise) noexcept nogil:
-    """Of many cycles, without the largest and the smallest."""
+cdef inline double median(const double* values, size n, double otherwise) noexcept nogil:
     cdef double ordered[MANY_CYCLES]
-    cdef size n = sort_known(values, MANY_CYCLES, ordered)
+    return middle(ordered, sort_known(values, n, ordered), otherwise)
+
+
+cdef inline double trimmed_mean(const double* ordered, size n, double otherwise) noexcept nogil:
+    """Without the largest and the smallest."""
     cdef size trim = n > 2
     cdef double total = 0
     for k in range(trim, n - trim):
@@ -185,15 +186,18 @@ cdef inline double distance_weighted_mean(
 cdef void find_profiles(const Series* s, size t, size h, const SeasonPosition* target, double* shape) noexcept nogil:
     """A profile without any past value takes the place of a more robust one."""
     cdef double values[N_CYCLES]
+    cdef double ordered[MANY_CYCLES]
     cdef size n = short_period(s)
     cdef double fallback = combine(s.setup.is_signed, own_level(s.state, SHORT_RUN), shape[<int> OWN_INDEX])
     past_cycles(s, t, h, short_phase(target), n, MANY_CYCLES, values)
-    shape[<int> MEDIAN_OF_7] = fallback = median(values, MANY_CYCLES, fallback)
+    cdef size n_known = sort_known(values, MANY_CYCLES, ordered)
+    shape[<int> MEDIAN_OF_7] = fallback = middle(ordered, n_known, fallback)
     shape[<int> MEDIAN_OF_3] = median(values, FEW_CYCLES, fallback)
     shape[<int> LAST_CYCLE] = median(values, 1, shape[<int> MEDIAN_OF_3])
     if s.setup.week > n:
         past_cycles(s, t, h, short_phase(target), s.setup.week, MANY_CYCLES, values)
-    shape[<int> TRIMMED_WEEKS] = trimmed_mean(values, fallback)
+        n_known = sort_known(values, MANY_CYCLES, ordered)
+    shape[<int> TRIMMED_WEEKS] = trimmed_mean(ordered, n_known, fallback)
     past_cycles(s, t, h, short_phase(target), s.setup.long_lag, FEW_CYCLES, values)
     shape[<int> LONG_MEDIAN] = median(values, FEW_CYCLES, shape[<int> MEDIAN_OF_3])
     shape[<int> LAST_LONG_CYCLE] = median(values, 1, shape[<int> LONG_MEDIAN])
@@ -228,5 +232,7 @@ cdef void find_shapes(
     for k in range(0 if is_signed else N_INDEX):
         shape[k] = larger(shape[k], s.setup.settings.index_floor)
     find_profiles(s, t, h, target, shape)
-    for k in range(N_EXPERT):
+    for index in range(N_INDEX):
+        fill(out + smoothed(index, 0), N_HALF_LIFE, shape[index])
+    for k in range(FIRST_CORRECTED, N_EXPERT):
         out[k] = shape[SHAPE_OF[k]]

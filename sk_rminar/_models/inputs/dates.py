@@ -1,6 +1,7 @@
 """Finding the dates that have stood out in each year or month."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -177,23 +178,25 @@ def _search(
     groups: list[list[Rule]] = []
     if not any(_with_evidence(residual, weight, keys, _FIRST_EVIDENCE)):
         return groups
+
+    @cache
+    def covered_by(rule: Rule) -> Array:
+        return rule.covers(keys[rule.family]) & (weight > _LEAST_WEIGHT)
+
     while len(groups) < _MOST_DATES:
-        rules = [
-            r
-            for r in _with_evidence(residual, weight, keys, _FURTHER_EVIDENCE)
-            if not any(r in own for own in groups)
-        ]
-        covered = np.array(
-            [rule.covers(keys[rule.family]) & (weight > _LEAST_WEIGHT) for rule in rules]
-        )
-        effects = np.array([np.median(residual[own]) if own.any() else 0.0 for own in covered])
+        taken = {rule for own in groups for rule in own}
+        candidates = _with_evidence(residual, weight, keys, _FURTHER_EVIDENCE)
+        rules = [rule for rule in candidates if rule not in taken and covered_by(rule).any()]
+        covered = np.array([covered_by(rule) for rule in rules]).reshape(-1, len(weight))
+        place, day = np.nonzero(covered)
+        effects = pd.Series(residual[day]).groupby(place).median().to_numpy()
         if not (np.abs(effects) > least).any():
             break
-        gains = covered * (np.abs(residual) - np.abs(residual - effects[:, None])) @ weight
+        saved = np.abs(residual[day]) - np.abs(residual[day] - effects[place])
+        gains = np.bincount(place, saved * weight[day])
         best = int(np.argmax(gains * (np.abs(effects) > least)))
-        is_rival = (gains >= _RIVAL * gains[best]) & (
-            covered @ (1.0 * covered[best]) >= _RIVAL * covered.sum(axis=1)
-        )
+        in_common = np.bincount(place, covered[best, day]) / np.bincount(place)
+        is_rival = (gains >= _RIVAL * gains[best]) & (in_common >= _RIVAL)
         rivals = sorted(
             {best, *np.flatnonzero(is_rival)}, key=lambda k: (abs(rules[k].delay), -gains[k])
         )
@@ -212,7 +215,8 @@ def _with_evidence(
     runs = {length: _run_scores(residual, weight, length) for length in lengths}
     for family, own in keys.items():
         for delay, length in family.runs:
-            score, variance = (np.bincount(np.roll(own, delay) + 1, v)[1:] for v in runs[length])
+            bins = np.roll(own, delay) + 1 if delay else own + 1
+            score, variance = (np.bincount(bins, sums)[1:] for sums in runs[length])
             for key in np.flatnonzero(score**2 > least**2 * variance).tolist():
                 yield Rule(family, key, delay, length)
 
