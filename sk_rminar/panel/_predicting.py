@@ -24,7 +24,7 @@ from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._plans import Plan, with_unplanned
 from sk_rminar.panel._reading import SkipReasons, without_bad_series
 
-_CELLS_AT_ONCE = 1_000_000  # each block copies the states of its series
+_CELLS_AT_ONCE = 250_000  # each block copies the states of its series
 _BYTES_PER_ROW = 88  # of a result with its working copies,
 _BYTES_PER_QUANTILE = 24  # and for each further column
 

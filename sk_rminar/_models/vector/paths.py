@@ -28,15 +28,12 @@ def _score_correlation(mean: Array, var: Array, non_negative: bool, is_integer: 
 
 def _draw(mean: Array, var: Array, levels: Array, non_negative: bool, is_integer: Array) -> Array:
     """Turn uniform ``levels`` into values of two-moment laws. A law that overflows gives its mean."""
-    out = mean.flatten()
-    drawable = np.flatnonzero((np.abs(mean) < _MAX_MEAN) & (var < _MAX_MEAN**2))
-    for first in range(0, len(drawable), _CELLS_AT_ONCE):
-        at = drawable[first : first + _CELLS_AT_ONCE]
-        support = np.full(len(at), non_negative), is_integer[at // mean.shape[1]]
-        law = Law.of_moments(mean.flat[at], var.flat[at], *support)
-        wanted = levels.flat[at].clip(_MIN_LEVEL, 1 - _MIN_LEVEL)
-        out[at] = law.quantiles(wanted[:, None], _TOLERANCE)[:, 0]
-    return out.reshape(mean.shape)
+    at = (np.abs(mean) < _MAX_MEAN) & (var < _MAX_MEAN**2)
+    support = np.full(at.sum(), non_negative), np.repeat(is_integer, at.sum(axis=1))
+    law = Law.of_moments(mean[at], var[at], *support)
+    out = mean.copy()
+    out[at] = law.quantiles(levels[at, None].clip(_MIN_LEVEL, 1 - _MIN_LEVEL), _TOLERANCE)[:, 0]
+    return out
 
 
 def path_steps(
@@ -70,6 +67,11 @@ def path_steps(
         mean, var = recursion.moments([t], past, level)
         levels = copula_levels(t, mean, var) if loadings.size else rng.random(shape)
         moments = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
-        return _draw(*moments, levels, spec.non_negative, fit.is_integer), moments
+        values = np.zeros(shape)
+        unknown = np.flatnonzero(~recursion.is_known(origin, t))
+        for rows in np.array_split(unknown, len(unknown) * n_paths // _CELLS_AT_ONCE + 1):
+            given = (own[rows] for own in (*moments, levels))
+            values[rows] = _draw(*given, spec.non_negative, fit.is_integer[rows])
+        return values, moments
 
     return recursion.walk(origin, end, outcome)

@@ -15,6 +15,7 @@ from sk_rminar._models.vector.grid import AlignedBatch, EffectDesign
 from sk_rminar._models.vector.links import sources
 
 T = TypeVar("T")
+_MOST_ROUNDING = 0.25  # the variance of rounding a half at random
 
 
 class LaggedInputs(NamedTuple):
@@ -107,11 +108,14 @@ class VectorRecursion:
 
     def _floored(self, mean: Array, var: Array) -> Array:
         """Raise the variance of a whole number to that of rounding its mean, plus a little for the unseen."""
-        fraction = mean - np.floor(mean)
-        fit = self.fit
-        extra_var = np.minimum(mean, 1.0) if self.spec.non_negative else 1.0
-        least = fraction * (1 - fraction) + extra_var / (fit.n_known[:, None] + 1)
-        return np.where(fit.is_integer[:, None], np.maximum(var, least), var)
+        unseen = 1 / (self.fit.n_known[:, None] + 1)
+        is_small = (var < _MOST_ROUNDING + unseen) & self.fit.is_integer[:, None]
+        small_mean, extra_var = (np.broadcast_to(a, var.shape)[is_small] for a in (mean, unseen))
+        if self.spec.non_negative:
+            extra_var *= np.minimum(small_mean, 1.0)
+        fraction = small_mean - np.floor(small_mean)
+        var[is_small] = np.maximum(var[is_small], fraction * (1 - fraction) + extra_var)
+        return var
 
     def moments(self, at: Any, past: LaggedInputs, level: Array) -> tuple[Array, Array]:
         """The mean and variance of one step, given its past."""
