@@ -310,7 +310,7 @@ def network_study(name, pooling, count, n_series=25):
         for series in [n_series // 2] if pooling == "global" else y.columns[::2]:
             ends = model.conf_int(series=series).reindex(truth.columns)
             held = truth.loc[series].between(ends["lower"], ends["upper"])
-            found.append(held)
+            found.append(pd.concat([held, ends["lower"].isna().add_suffix(" withheld")]))
     return pd.DataFrame(found).mean()
 
 
@@ -318,10 +318,12 @@ def neighbours(scale):
     """Each sample gives 13 intervals, or under global pooling one."""
     sizes = {"local": 4, "partial": 8, "global": 20}
     terms = {"lag1_neighbours": "", "lag1_neighbours_var": ": the coefficient's variance"}
+    terms["lag1_neighbours_var withheld"] = ": no interval is given for that variance"
     rows = {}
     for name in ("random coefficients", "epidemic", *DESIGNS):
         for pooling, count in sizes.items():
-            for term, share in network_study(name, pooling, scaled(count, scale)).items():
+            n = scaled(40 if name == "random coefficients" else count, scale)
+            for term, share in network_study(name, pooling, n).filter(terms).items():
                 rows.setdefault(name + terms[term], {})[pooling.capitalize()] = share
     print_rows("95% intervals that hold the truth, by the pooling", rows, "Design", "{:.0%}")
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from benchmarks import vector as study
 from sk_rminar import VectorRMINARForecaster, load, save
@@ -114,3 +115,16 @@ def test_partial_pooling_gives_an_unusual_series_an_interval_that_holds():
 
 def test_a_series_own_random_coefficient_on_its_neighbours_has_an_interval_that_holds():
     assert study.network_study("random coefficients", "local", 4)["lag1_neighbours"] >= 0.9
+
+
+@pytest.mark.parametrize(("amplitude", "expected"), [(0, [0, 1, 2]), (0.4, [6])])
+def test_a_persistent_level_is_seldom_a_season_in_a_short_panel(amplitude, expected):
+    weeks = pd.period_range("2020", periods=70, freq="W")
+    season = amplitude * np.cos(2 * np.pi * np.arange(70) / 52)
+    found = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        level = signal.lfilter([0.12], [1, -0.9], rng.normal(size=(8, 120)))[:, 50:]
+        y = pd.DataFrame(rng.poisson(30 * np.exp(level + season)).T, weeks)
+        found += "season_cos1" in quick().fit(y).params_
+    assert found in expected

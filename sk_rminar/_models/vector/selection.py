@@ -25,6 +25,7 @@ _RIDGE = 1e-9  # on a unit diagonal, so that a constant or repeated column expla
 _TREND_STEPS = 100
 _TREND_CYCLES = 3
 _DOUBT = 2.0  # a smaller difference in BIC is hardly evidence, so the model's own fit decides
+_SHORT_GAIN = 12.0  # as it does up to this gain, which a persistent level reaches in fewer cycles
 
 
 class _Candidate(NamedTuple):
@@ -81,12 +82,12 @@ def _screened(spec: VectorSpec, grid: AlignedBatch) -> tuple[Array, list[Array]]
 
 
 def _with_effects(
-    options: Options, spec: VectorSpec, grid: AlignedBatch, doubt: float
+    options: Options, spec: VectorSpec, grid: AlignedBatch, is_lenient: bool
 ) -> tuple[Options, bool]:
     """Choose each season's harmonics and then a trend, by regressions on the series' own past.
 
     Left out, what series share is read as spread between them. A named season keeps a harmonic,
-    and so does one that is rejected by less than ``doubt``. Also returns whether any was.
+    and if ``is_lenient`` so does one that is in doubt. Also returns whether any was.
     """
     values, controls = _screened(spec, grid)
     n_controls = len(controls)
@@ -105,9 +106,11 @@ def _with_effects(
                 sizes = np.searchsorted(season.orders, np.arange(least, most + 1), "right")
                 gains = _gains(values, [*controls, line], columns)[sizes]
                 best = int(gains.argmax())
-                if least + best == 0 and (gains[1:2] > -doubt).any():
-                    best = 1
-                    in_doubt = True
+                needed = _SHORT_GAIN * (length < _TREND_CYCLES * season.period)
+                if not least and gains[best] <= needed:
+                    is_doubtful = best > 0 or bool((gains[1:2] > -_DOUBT).any())
+                    best = max(best, 1) * (is_doubtful and is_lenient)
+                    in_doubt |= is_doubtful
                 chosen[season.period] = least + best
                 columns = columns[: sizes[best]]
             controls.append(columns)
@@ -129,8 +132,8 @@ def screen_effects(options: Options, batch: Batch, counts: bool) -> list[Options
     """The options with seasons and a trend chosen; if a season is in doubt, without it and with it."""
     spec = build_spec(options, batch.context, counts)[0]
     grid = AlignedBatch.of(batch, spec)
-    lenient, in_doubt = _with_effects(options, spec, grid, _DOUBT)
-    return [_with_effects(options, spec, grid, 0.0)[0], lenient] if in_doubt else [lenient]
+    lenient, in_doubt = _with_effects(options, spec, grid, True)
+    return [_with_effects(options, spec, grid, False)[0], lenient] if in_doubt else [lenient]
 
 
 def best_options(

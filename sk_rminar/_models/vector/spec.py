@@ -68,11 +68,6 @@ class VectorSpec(Spec):
         )
 
     @property
-    def effect_slice(self) -> slice:
-        """Where the coefficients of the regressors and of the calendar's effects stand."""
-        return slice(self.n_terms, self.layout.calendar.stop)
-
-    @property
     def decay_slice(self) -> slice:
         """Where the decay stands; empty unless it is fitted."""
         return slice(self.layout.calendar.stop, self.n_mean)
