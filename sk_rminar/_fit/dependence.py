@@ -28,6 +28,9 @@ from sk_rminar._forecast.predictive import Request
 
 _N_FACTORS = 100  # past times
 _BAND = 3  # horizons share the errors of the nearest power of this
+_LENGTH_OVER_HORIZON = (
+    6  # at least: a short series has few errors from further, and those know little
+)
 _LEAST_KNOWN = 3  # values before a past forecast's origin
 _OWN_ERRORS = 2.0  # independent ones that each series is given, so that a few errors say little
 _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decide a correlation
@@ -63,11 +66,12 @@ def _past_errors(part: Part, series: Array, origin: int, ahead: int) -> Array:
     batch = part.panel.batch
     errors = np.zeros((len(series), _N_FACTORS))
     position = origin - np.arange(_N_FACTORS)[::-1] - batch.first_step[series, None]
-    known = position + 1 - ahead
+    reach = ((position[:, -1:] + 1) // _LENGTH_OVER_HORIZON).clip(1, ahead)
+    known = position + 1 - reach
     row, column = np.nonzero((known >= _LEAST_KNOWN) & (position < batch.length[series, None]))
     if len(row):
         owner = series[row]
-        steps = np.full((len(row), 1), ahead)
+        steps = reach[row]
         request = Request(batch, owner, known[row, column], steps, max_paths=_ROUGH_PATHS)
         forecast = part.ensemble.forecast(request)
         y = batch.values[batch.start[owner] + position[row, column]]

@@ -60,6 +60,8 @@ class Part:
             raise ValueError(
                 f"This is for one series of the {len(labels):,}. Name it, as in series={labels[0]!r}."
             )
+        if isinstance(series, list | np.ndarray | pd.Index):
+            raise TypeError(f"series must be one label, as in series={labels[0]!r}.")
         place = 0 if series is None else labels.get_indexer([series])[0]
         if place < 0:
             raise ValueError(f"There is no series {series!r}. The first is {labels[0]!r}.")

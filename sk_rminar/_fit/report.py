@@ -19,7 +19,9 @@ REASONS = {
     Status.FAILED: "the estimates were not finite",
     Status.EMPTY: "no known value, so its forecast is NaN",
 }
-_NOT_CONVERGED = "the fit did not converge. Raise max_iter or tol, or use fewer terms."
+_NOT_CONVERGED = (
+    "the fit did not converge. Use fewer terms, or raise max_iter or tol if there are such."
+)
 _LISTED = "a fitted forecaster lists them in fallbacks_"
 _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
 
@@ -36,9 +38,10 @@ def fallback_table(ensemble: Ensemble, labels: pd.Index) -> pd.DataFrame:
 
 def troubles(ensemble: Ensemble) -> dict[str, Array]:
     """By warning other than a fallback, the series that it is true of."""
-    flags = {_NOT_CONVERGED: ensemble.status == Status.NOT_CONVERGED}
+    flags: dict[str, Array] = {}
     for member in ensemble.members:
-        for text, series in member.troubles().items():
+        is_unsettled = (member.fit.status == Status.NOT_CONVERGED) & (member.weight > 0)
+        for text, series in ({_NOT_CONVERGED: is_unsettled} | member.troubles()).items():
             flags.setdefault(text, np.zeros(len(ensemble), dtype=bool))[member.rows] |= series
     return flags
 
@@ -61,7 +64,7 @@ def fit_notes(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED
 
 def warn_about_fit(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED) -> None:
     if notes := fit_notes(ensemble, labels, advice):
-        converged = (ensemble.status != Status.NOT_CONVERGED).all()
+        converged = not troubles(ensemble)[_NOT_CONVERGED].any()
         warn(" ".join(notes), UserWarning if converged else ConvergenceWarning)
 
 
@@ -159,6 +162,6 @@ def warn_if_implausible(
     if (far := growth > _IMPLAUSIBLE).any():
         warn(
             f"The forecast {what} of {far.sum():,} series reach up to {growth.max():.3g} times the largest value seen. "
-            "Check the future regressors, or use a shorter horizon. A few spikes can also give a recursive "
-            "model such means, while its quantiles stay usable; the direct forecaster is not misled by those."
+            "Check any future regressors, or use a shorter horizon. Steep growth or a few spikes can also "
+            "give such forecasts, above all in a recursive model."
         )

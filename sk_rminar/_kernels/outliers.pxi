@@ -12,6 +12,7 @@ cdef enum:
     STRETCH = BLOCK // HEAD_RANK
     MOST_OUTLIERS = 8  # on each side
     LEAST_TAIL = 8  # ratios that an estimate of the tail needs
+    LEAST_OTHERS = 2  # that a gross gap needs
     MOST_TAIL = 20
     TAIL_DIVISOR = 3  # the tail is at most a third of the values
     N_RANKED = MOST_OUTLIERS + MOST_TAIL + 1
@@ -25,12 +26,14 @@ cdef double LEAST_RATIO = 2.0  # of a jump: a smaller one does a forecast little
 cdef double LEAST_DEVIATIONS = 4.0  # of a jump in counts, in Poisson's standard deviations
 cdef double LEAST_GAP = 1.5  # between ratios, where ties make the tail seem to end
 cdef double WIDE_GAP = 5.0  # the same where ratios are coarse: near zero, and among orders of round sizes
+cdef double GROSS_GAP = 20.0  # above which a high value stands apart from any tail, even of a few values
 cdef double LUMPY_ZEROS = 0.5  # for each order, above which demand is lumpy
 # The chance of a gap that wide under a Pareto tail. With the other conditions, and lighter tails, under
 # one series in a hundred gets a false alarm.
 cdef double GAP_LEVEL = 0.03
 cdef double HEAVY_TAIL = 0.25  # Hill's estimate, from which the fourth moment is infinite
 cdef double MOST_CAUTION = 1.5  # the gap must then be up to so many times wider, for lumpy demand has true extremes
+cdef double RISE_DEVIATIONS = 2.0  # of the step before an outbreak's first large value
 cdef double NEAR_RATIO = 0.8  # of a value that lies near the envelope
 cdef double REAL_OFFSET = 0.01  # of the envelope, added to real values so that a zero has a ratio
 
@@ -190,6 +193,15 @@ cdef size count_beyond(const Scan* s, Candidate c, size reach, double ratio) noe
     return count
 
 
+cdef bint continues_a_rise(const Scan* s, Candidate c) noexcept nogil:
+    """Whether it is a last count after a clear rise to a high value, at half its own pace on the log scale."""
+    if c.position != s.n_read - 1 or c.position < 2 or s.side.is_low or not s.side.is_integer:
+        return False
+    cdef double before = size_at(s.side, c.position - 1), start = size_at(s.side, c.position - 2)
+    cdef bint is_clear = before - start > RISE_DEVIATIONS * sqrt(start + 1) and LEAST_RATIO * before > c.envelope
+    return is_clear and square(ratio_to(s.side, before, start)) > ratio_to(s.side, size_at(s.side, c.position), before)
+
+
 cdef bint is_spike(const Scan* s, Candidate c) noexcept nogil:
     """Whether it is a jump that no value near it confirms, by going a third of the way on the log scale."""
     if c.ratio_before > cbrt(c.ratio) or not is_jump(s.side, size_at(s.side, c.position), c.envelope):
@@ -197,7 +209,7 @@ cdef bint is_spike(const Scan* s, Candidate c) noexcept nogil:
     # Without Poisson's spread to go by, a low value stands out only where many lie near the envelope.
     if s.side.is_low and not s.side.is_integer and count_beyond(s, c, BLOCK, NEAR_RATIO) < BLOCK // 2:
         return False
-    return not count_beyond(s, c, N_WITNESSES, cbrt(c.ratio))
+    return not (count_beyond(s, c, N_WITNESSES, cbrt(c.ratio)) or continues_a_rise(s, c))
 
 
 cdef bint is_habit(const Scan* s, Candidate c) noexcept nogil:
@@ -225,7 +237,9 @@ cdef bint stand_apart(const Scan* s, size k) noexcept nogil:
     cdef size m = min(s.n_ranked - k - 1, MOST_TAIL, max(s.n_counted // TAIL_DIVISOR, LEAST_TAIL))
     cdef double gap = s.ranked[k - 1].ratio / rest[0].ratio
     cdef bint is_lumpy = s.n_zeros > LUMPY_ZEROS * s.n_counted
-    if not gap > (WIDE_GAP if is_lumpy or s.side.is_low else LEAST_GAP):
+    if gap > GROSS_GAP and s.side.is_integer and not s.side.is_low:
+        return True
+    if m < LEAST_TAIL or not gap > (WIDE_GAP if is_lumpy or s.side.is_low else LEAST_GAP):
         return False
     cdef double tail = tail_weight(rest, m)
     if s.side.is_low and tail > HEAVY_TAIL:  # the series often comes near zero
@@ -238,7 +252,7 @@ cdef size list_outliers(Scan* s, size n_allowed, int64_t* positions) noexcept no
     cdef size found, n_spikes
     if s.n_counted < BLOCK:
         rank_head(s)
-    for k in range(min(s.n_ranked - LEAST_TAIL - 1, MOST_OUTLIERS), 0, -1):
+    for k in range(min(s.n_ranked - LEAST_OTHERS, MOST_OUTLIERS), 0, -1):
         if not stand_apart(s, k):
             continue
         found = 0

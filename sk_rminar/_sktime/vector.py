@@ -8,6 +8,7 @@ import pandas as pd
 
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_PATHS, Array, check_cells, check_whole
+from sk_rminar._data.panel import Panel
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.report import warn_if_not_finite
 from sk_rminar._models.vector.learner import VectorLearner
@@ -201,17 +202,10 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
             A row for each time and series, and a column for each series.
         """
         forecast: Any = self._future_forecast(fh, X, "predict_covariance")
-        panel = self._fitted.panel
-        steps = panel.per_series(panel.last)[:, None] + forecast.steps
-        labels = panel.labels
-        if (steps != steps[0]).any():
-            raise ValueError(
-                "The series end at different times, so their steps ahead are different times too. "
-                "Pass the times as an absolute ForecastingHorizon."
-            )
+        labels = self._fitted.panel.labels
+        times = _common_times(self._fitted.panel, forecast.steps)
         values = forecast.joint.cross_covariances().reshape(-1, len(labels))
         warn_if_not_finite(values, "covariances")
-        times = panel.calendar.times(steps[0])
         rows = labels[np.tile(np.arange(len(labels)), len(times))]
         levels = (rows.get_level_values(level) for level in range(rows.nlevels))
         return pd.DataFrame(
@@ -227,7 +221,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         Parameters
         ----------
         fh : int, list or ForecastingHorizon
-            The steps to return.
+            The steps to return. All series must be forecast at the same times.
         n_paths : int
             How many paths.
         X : pandas.DataFrame, optional
@@ -245,6 +239,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
             return super().sample_paths(fh, n_paths, X, series)
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
         forecast = self._future_forecast(fh, X, "sample_paths")
+        _common_times(self._fitted.panel, forecast.steps)
         check_cells(float(n_paths) * forecast.steps.size, "The paths", 24)
         return checked_paths(forecast, forecast.paths(n_paths).T)
 
@@ -256,3 +251,14 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
             quick,
             quick | {"p": 2, "variance": "constant", "pooling": "global", "shrinkage": 2.0},
         ]
+
+
+def _common_times(panel: Panel, ahead: Array) -> pd.Index:
+    """The times of these steps ahead of each series, which must be the same for all."""
+    steps = panel.per_series(panel.last)[:, None] + ahead
+    if (steps != steps[0]).any():
+        raise ValueError(
+            "The series end at different times, so their steps ahead are different times too. "
+            "Pass the times as an absolute ForecastingHorizon."
+        )
+    return panel.calendar.times(steps[0])

@@ -19,6 +19,7 @@ from scipy import special
 
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch, Support, series_stats
+from sk_rminar._data.outliers import find_outliers
 from sk_rminar._fit.ensemble import within
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
@@ -353,6 +354,8 @@ def _borrow(request: Request, peers: Peers, ids: pd.Index | None) -> BorrowedPre
     known = scaling.known(batch, past, limited=False)
     y = np.maximum(batch.values[batch.start[case] + position], 0)  # a return is no sale
     used = known.is_informative & ~np.isnan(y)
+    wild = find_outliers(request.history, *np.ones((2, n), dtype=bool))
+    used[np.searchsorted(case, wild.window) + wild.position] = False
     points = _Points(case[used], y[used], known.factor[used])
     phase = phases_of(batch, (batch.first_step[case] + position)[used], period)
     if groups:

@@ -209,13 +209,14 @@ def _future(
         future, advice = with_unplanned(part, plan, future, needed)
     lacking = needed & np.isnan(future).any(axis=2)
     if lacking.any():
+        i, h = np.argwhere(lacking)[0]
+        place = place_name(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
         if not plan.frames:
             raise ValueError(
                 f"The model was fitted with the regressors {list(panel.encoder.levels)}. Pass their "
-                f"future values as X_future, or fit with regressors=[] to use none.{advice}"
+                f"future values as X_future, or fit with regressors=[] to use none.{advice} "
+                f"They are first needed for {place}."
             )
-        i, h = np.argwhere(lacking)[0]
-        place = place_name(panel.keys, panel.calendar, i, panel.last[i] + 1 + h)
         note = blank_note(future[i, h], panel.encoder)
         if part.history.waiting[i]:
             advice += " An added item's regular values can be columns of the frame for add_items."

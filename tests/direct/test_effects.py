@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_rminar import DirectRMINARForecaster, load, panel, save
 from tests.direct.data import draw, true_means
-from tests.helpers import long
+from tests.helpers import long, real_data
 
 MEANS, FH = true_means(6, 314, drift=0.0) * 5, range(1, 15)
 RNG = np.random.default_rng(0)
@@ -110,3 +110,24 @@ def test_the_summary_gives_each_holiday_its_whole_effect():
     facts = DirectRMINARForecaster([7], holidays=days).fit(y).summary().facts
     found = [float(facts[f"Effect of holiday[{name}]"][1:]) for name in ("fair", "feast")]
     assert_allclose(found, [1.5, 2.5], rtol=0.08)
+
+
+def test_a_winter_wave_is_not_read_as_the_weeks_before_easter():
+    y = real_data("panels/flu_bybw", ".csv.gz").iloc[:320, :71]
+    y = y.set_index(pd.to_datetime(y.pop("ds")))
+    model = DirectRMINARForecaster().fit(y)
+    assert "dates" not in model.explain(4)
+    assert (model.predict(4).max() < 5 * (y.max() + 1)).all()
+
+
+def test_two_sales_do_not_prove_a_huge_effect_on_a_slow_item():
+    rng = np.random.default_rng(0)
+    promotion = np.arange(401) % 100 == 0
+    y = rng.poisson(np.where(promotion, 20 * rng.lognormal(0, 0.3, (30, 1)), 10), (30, 401))
+    y[0] = 0
+    y[0, [200, 390, 393, 396, 399]] = 2, 1, 1, 1, 1
+    index = pd.MultiIndex.from_product([range(30), pd.date_range("2023", periods=401)])
+    rows = pd.DataFrame({"y": y.ravel(), "promotion": np.tile(promotion, 30)}, index)
+    is_past = np.tile(np.arange(401) < 400, 30)
+    model = DirectRMINARForecaster().fit(rows[is_past][["y"]], rows[is_past][["promotion"]])
+    assert model.predict(1, rows[~is_past][["promotion"]]).iloc[0, 0] < 0.5

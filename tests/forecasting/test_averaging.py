@@ -260,3 +260,9 @@ def test_a_large_panel_is_never_searched_series_by_series(monkeypatch):
     forecast = AutoRMINARForecaster().fit(y).predict([1]).iloc[0]
     truth = -0.9 * (-1.0) ** np.arange(70) * y.iloc[-1]
     assert np.corrcoef(forecast, truth)[0, 1] > 0.97
+
+
+def test_paths_are_of_one_series_at_a_time():
+    model = DirectRMINARForecaster().fit(pd.DataFrame({"a": [1, 2, 3] * 9, "b": [2, 0, 1] * 9}))
+    with pytest.raises(TypeError, match="one label"):
+        model.sample_paths(2, series=["a", "b"])

@@ -242,7 +242,7 @@ def test_a_panel_of_returns_is_not_pooled_for_want_of_it():
     panel = pd.DataFrame(GARCHProcess(0, [0], 2, [0.1], 0.89).simulate(2000, 0, n_paths=10).T)
     batch = garch().fit(panel)._fitted.sample.batch
     learner = AutoRMINARForecaster(combine=False, max_p=2)._search()
-    assert learner._better_apart(batch, {"p": 2, "pooling": "global"})
+    assert learner._better_apart(batch, {"p": 2, "pooling": "global"}, tries_all=True)
 
 
 @pytest.mark.parametrize(

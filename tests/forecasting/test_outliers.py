@@ -204,3 +204,30 @@ def test_a_backtest_is_not_spoiled_by_an_old_outlier():
     cv = ExpandingWindowSplitter([1, 2], 150, 10)
     wild, clean = (backtest(MODELS[0], cv, y).iloc[:, 0] for y in (sales(at9=9000), sales()))
     assert_allclose(wild.mean(), clean.mean(), rtol=0.05)
+
+
+@pytest.mark.parametrize("model", [*MODELS, DirectRMINARForecaster()])
+def test_a_gross_value_among_few_sales_is_named_and_discounted(model):
+    y = pd.Series(np.zeros(72))
+    y[5:70:9] = [8, 7, 5, 10, 6, 8, 4, 10]
+    blank = model.clone().fit(y.where(y.index < 71)).predict(12).sum()
+    y[71] = 335
+    found = model.clone().fit(y)
+    assert found.outliers_["last_outlier_value"].item() == 335
+    assert found.predict(12).sum() == pytest.approx(blank, rel=0.5)
+
+
+def test_a_young_item_that_borrows_ignores_a_typo():
+    wide = pd.DataFrame({k: sales(seed=k) for k in range(20)})
+    wide.iloc[:-12, 0] = np.nan
+    rows = wide.rename_axis("ds").melt(var_name="unique_id", value_name="y", ignore_index=False)
+    rows = rows.dropna().reset_index().assign(kind="a")
+    rows.loc[10, "y"] = 3000
+    model = PanelForecaster(DirectRMINARForecaster(), static_cols=["kind"]).fit(rows)
+    assert model.predict(1)["mean"][0] == pytest.approx(30, rel=0.2)
+
+
+@pytest.mark.parametrize(("before", "n_found"), [([0, 2, 11], 0), ([11, 9, 11], 1)])
+def test_the_first_large_count_of_an_outbreak_is_no_outlier(before, n_found):
+    y = np.r_[np.random.default_rng(0).poisson(7, 200), before, 85]
+    assert len(outliers_of(Batch.from_rows(y)).window) == n_found

@@ -135,8 +135,9 @@ def test_a_series_that_ends_early_is_forecast_through_its_gap():
         .update(pd.DataFrame(filled.round(), columns=y.columns), update_params=False)
     )
     assert model.predict_var(at_300).iloc[1, 0] > 1.1 * known.predict_var([1]).iloc[0, 1]
-    with pytest.raises(ValueError, match="end at different times"):
-        model.predict_covariance([1])
+    for joint in (model.predict_covariance, model.sample_paths):
+        with pytest.raises(ValueError, match="end at different times"):
+            joint([1])
 
 
 def test_no_exposure_means_no_count():

@@ -12,6 +12,7 @@ cdef double CONFIRMING_STEPS = 2
 cdef double RECURRENCE = 0.6  # a value is no outlier if that of a cycle before went so much of the way
 cdef double SETTLED_CYCLES = 5  # after so many, two such values a cycle apart may be chance
 cdef double GROSS = 4.0  # times the fence
+cdef double RECORD_RATIO = 20.0  # a count so many times all before it is beyond the fence, however lumpy the series
 cdef size CLOSED_STEPS = 3  # so many sudden zeros are more often a closure or a failed feed than an ending
 cdef double FIRST_VALUES = 6  # that are not zero, after which one of them may prove an outlier,
 cdef double FIRST_RATIO = 6.0  # if it is so many times the others; more where zeros make sizes lumpy
@@ -117,6 +118,16 @@ cdef void confirm(Series* s, size t, double surprise) noexcept nogil:
             readmit(s, k, t)
 
 
+cdef inline bint dwarfs_the_record(const Series* s, double x) noexcept nogil:
+    cdef bint has_record = s.state.age - s.state.n_zeros >= FIRST_VALUES and not s.setup.is_signed
+    return has_record and x > RECORD_RATIO * (s.state.largest_values[0] + 1)
+
+
+cdef inline bint follows_an_outlier(const Series* s, size t) noexcept nogil:
+    cdef Outlier last = s.state.record.outliers[0]
+    return last.surprise > 0 and t - last.position <= CONFIRMING_STEPS
+
+
 cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
     """Take the value at t for unknown, if its error is far beyond all others and nothing confirms it."""
     cdef State* state = s.state
@@ -127,6 +138,7 @@ cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
     cdef double recent = state.recent_surprise
     fence *= 1 + YOUNG_FENCE / larger(state.record.n_nonzero, 1)
     cdef bint is_beyond = fabs(surprise) > fence and not continues(s, t, surprise, fence)
+    is_beyond |= dwarfs_the_record(s, x) and not follows_an_outlier(s, t)
     state.recent_surprise = surprise if fabs(surprise) > RECENT_DISCOUNT * fabs(recent) else RECENT_DISCOUNT * recent
     if x != 0 or (fabs(surprise) > largest and state.gap == 1):
         state.largest_surprise = clip(fabs(surprise), SURPRISE_DISCOUNT * largest, SURPRISE_GROWTH * largest)
@@ -134,6 +146,8 @@ cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
         reject(s, t, Outlier(t, surprise))
         s.values[t] = NAN
         return REJECTED
+    if state.record.n_nonzero > FIRST_VALUES:
+        state.largest_values[0] = larger(state.largest_values[0], fabs(x))
     if fabs(surprise) > USUAL_SURPRISE:
         confirm(s, t, surprise)
     return RECURRING if is_beyond else ORDINARY

@@ -9,9 +9,7 @@ cpdef enum Ownership:
 
 cdef enum:
     SCALE_STEPS = 2
-    OWN_STEPS = 5  # Gauss-Newton steps, at most, from the shared mean parameters toward the series' own
-
-cdef double SETTLED_STEP = 0.25  # in squared standard errors: the next would be far shorter
+    OWN_STEPS = 5  # Gauss-Newton steps from the shared mean parameters toward the series' own
 
 
 cdef struct PooledSeries:
@@ -98,37 +96,35 @@ cdef void step_scale(const Equations* eq, PooledSeries* p) noexcept nogil:
     p.scale = (larger(seen, 0) * p.scale + p.scale_prior) / (expected + p.scale_prior)
 
 
-cdef double step_own_mean(Stages* w, PooledSeries* p) except? -1 nogil:
+cdef int step_own_mean(Stages* w, PooledSeries* p) except -1 nogil:
     """Take one step toward the series' own mean parameters, and rescale the prior of its effects.
 
-    A few series have far stronger effects than the rest. Returns the step's squared length, in standard errors.
+    A few series have far stronger effects than the rest.
     """
     cdef size m = w.series.model.n_mean
     cdef double distance = p.group_prior, freedom = p.group_prior
     for j in range(m):
         if p.group[j] >= 0:
             p.prior[j] = p.precision[j] / p.widening
-    cdef double moved = mean_stage(w, p.theta, p.prior, 1, 1.0, 0.0) * w.series.n_rows
+    mean_stage(w, p.theta, p.prior, 1, 1.0, 0.0)
     update_basis(&w.variance, &w.series)
     for j in range(m):
         if p.group[j] >= 0:
             distance += p.precision[j] * square(p.theta[j] - p.shared_theta[j])
             freedom += 1 - p.prior[j] / w.mean.equations.matrix[j][j]
     p.widening = distance / freedom
-    return moved
+    return 0
 
 
 cdef int fit_own_parameters(Stages* w, PooledSeries* p, size n_own_steps) except -1 nogil:
-    """Find the series' own scale, and move its mean parameters by at most this many steps."""
-    cdef size turn = 0
+    """Find the series' own scale, and move its mean parameters by this many steps."""
     weigh_member(w, p, False)
-    while turn < SCALE_STEPS + n_own_steps:
+    for turn in range(SCALE_STEPS + n_own_steps):
         if w.variance.weighted:
             step_scale(&w.variance.equations, p)
-        if 1 <= turn <= n_own_steps and step_own_mean(w, p) < SETTLED_STEP:
-            n_own_steps = turn
+        if 1 <= turn <= n_own_steps:
+            step_own_mean(w, p)
         weigh_member(w, p, False)
-        turn += 1
     return 0
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
@@ -32,6 +32,7 @@ _LEAST_WEIGHT = 0.2  # a lighter day, such as a closed Sunday, shows nothing
 _OUTLYING = 3.0  # so large a residual is kept out of the level around it
 _MAD = 1.4826  # standard deviations in a median absolute deviation
 _EASTER_REACH = 63  # days: from carnival to Corpus Christi
+_WAVE_WEEKS = 5  # a week must stand out from so many, or a winter's wave would pass for Lent
 _LAST_DAYS = 3  # of a month, that are counted from its end
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -125,7 +126,10 @@ def special_dates(work: WorkingRegression, effect: Array, calendar: Calendar) ->
     stride = int(last[0] - first[0]) + 1
     day = last - (weekday(last) + 1) % 7 * (stride == 7)
     residual, weight = _daily_residuals(work, effect, ((day - day[0]) // stride)[work.place])
-    families = _FAMILIES if stride == 1 else [_EASTER._replace(runs=_RUNS[:1])]
+    families: Sequence[Family] = _FAMILIES
+    if stride > 1:
+        families = [_EASTER._replace(runs=_RUNS[:1])]
+        residual = residual - ndimage.median_filter(residual, _WAVE_WEEKS)
     seen = pd.DatetimeIndex(dates(day[0] + stride * np.arange(len(weight))))
     groups = _search(residual, weight, seen, families)
     if not groups:

@@ -103,6 +103,13 @@ def fit_with_equations(
     return InputFit(model, *fields), gram, score
 
 
+def _reach(along: Array, work: WorkingRegression) -> Array:
+    """By series and direction, the signed extreme of its term in the log of a count's mean."""
+    padded = np.pad(along * (not work.signed), [(0, 0), (0, 1)])
+    high, low = (f.reduceat(padded, work.bounds, axis=1)[:, :-1].T for f in (np.fmax, np.fmin))
+    return np.where(high >= -low, high, low) * (work.length > 0)[:, None]
+
+
 def _fit_series(
     model: InputModel,
     batch: Batch,
@@ -127,13 +134,17 @@ def _fit_series(
         design = replace(design, profile=work.profile)  # which is now free of the shared effects
         along = design.along(model.directions)
         extra = np.einsum("f,fn->n", model.between_times, variance_features(design, coef)[0])
+        reach = _reach(along, work)
         for done in range(_OWN_STEPS * bool(len(along))):
             if done:
                 work.renew(design.total(coef), is_far=False)
             gram, score = work.equations(work.rows(along, model.errors, extra), departure)
             left = score - np.einsum("njk,nk->nj", gram, means[lo:hi])
-            spread = shrinkage.heavy_tailed(gram, left, variances[lo:hi], most)
-            departure = means[lo:hi] + shrinkage.posterior(gram, left, spread)[0]
+            spread = shrinkage.heavy_tailed(gram, left, variances[lo:hi], most, reach)
+            step = means[lo:hi] + shrinkage.posterior(gram, left, spread)[0] - departure
+            # Newton's step is the ratio of counts to their mean, where the answer is its log.
+            rise = np.maximum(step * reach, 1)
+            departure = departure + step * (1 + np.log(rise)) / rise
             # Each given the others, for directions may coincide, and then only their sum matters.
             variance = 1 / (np.einsum("nmm->nm", gram) + 1 / spread)
             coef = model.coef + np.einsum("nm,mk->nk", departure, model.directions)

@@ -10,6 +10,7 @@ _ROUNDS = 12
 MOST_VARIANCE = 9.0  # of a coefficient, before the data
 _LEAST_VARIANCE = 1e-12
 _PRIOR_CLUSTERS = 3.0  # that the design effect of a plain day is worth
+_LEAST_RISE = 1e-4  # below it the deviance is the score test
 _UNLIKE = 20.0  # the squared t-statistic beyond which a series is taken to be unlike the others
 
 
@@ -75,9 +76,19 @@ def prior_variances(
 
 
 def heavy_tailed(
-    gram: Array, score: Array, variance: Array, most: Array | float = MOST_VARIANCE
+    gram: Array,
+    score: Array,
+    variance: Array,
+    most: Array | float = MOST_VARIANCE,
+    reach: Array | float = 0.0,
 ) -> Array:
-    """By series, prior variances that leave room for a departure which its own data prove."""
+    """By series, prior variances that leave room for a departure which its own data prove.
+
+    ``reach`` is the most that a unit of it raises the log of a count's mean, or 0 for signed data.
+    The evidence is Poisson's deviance, since a few counts at a tiny mean inflate the score test.
+    """
     information = np.einsum("nkk->nk", gram) + TINY
-    proven = (score**2 / information - _UNLIKE) / information
+    rise = np.maximum(reach * score / information, _LEAST_RISE)
+    deviance = score**2 / information * 2 * ((1 + rise) * np.log1p(rise) - rise) / rise**2
+    proven = (deviance - _UNLIKE) / information
     return np.maximum(variance, np.minimum(proven, most))
