@@ -123,7 +123,7 @@ def print_overview(results, base):
         table[f"CPU time over {base}'s"] = table["CPU seconds"] / seconds[base]
     print_table(f"Loss over {base}'s, on {len(losses)} panels", table, "Forecaster", SIGNIFICANT)
     if recorded := [name for name in results if name not in seconds]:
-        print(f"Not run, but read from `peers.csv`: {'; '.join(recorded)}.\n")
+        print(f"These losses are from `peers.csv`: {'; '.join(recorded)}.\n")
 
 
 def print_panels(ours, peers):

@@ -28,18 +28,14 @@ from sk_rminar._forecast.predictive import Request
 
 _N_FACTORS = 100  # past times
 _BAND = 3  # horizons share the errors of the nearest power of this
-_LENGTH_OVER_HORIZON = (
-    6  # at least: a short series has few errors from further, and those know little
-)
+_LENGTH_OVER_HORIZON = 6  # at least, or the early errors would be those of a model without data
 _LEAST_KNOWN = 3  # values before a past forecast's origin
 _OWN_ERRORS = 2.0  # independent ones that each series is given, so that a few errors say little
 _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decide a correlation
 _ROUGH_PATHS = 200  # for past means that only paths can give
 _N_SCALES = 4  # of the wavelets; the past times hold only six of the longest
 _BLOCK = 2**_N_SCALES
-_COMMON_WEIGHT = (
-    2.0  # on earlier windows more helps real groups, but is too wide for stationary ones
-)
+_COMMON_WEIGHT = 2.0  # more suits real groups, but is too wide for stationary ones
 _N_SAMPLED = 200  # series, whose mean error stands for the panel's
 
 

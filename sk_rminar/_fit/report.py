@@ -19,9 +19,7 @@ REASONS = {
     Status.FAILED: "the estimates were not finite",
     Status.EMPTY: "no known value, so its forecast is NaN",
 }
-_NOT_CONVERGED = (
-    "the fit did not converge. Use fewer terms, or raise max_iter or tol if there are such."
-)
+_NOT_CONVERGED = "the fit did not converge. Use fewer terms, or raise any max_iter or tol."
 _LISTED = "a fitted forecaster lists them in fallbacks_"
 _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
 

@@ -27,12 +27,13 @@ include "direct/rows.pxi"
 include "direct/signals.pxi"
 include "direct/features.pxi"
 include "direct/mixture.pxi"
+include "direct/bursts.pxi"
 include "direct/gate.pxi"
 include "direct/passes.pxi"
 include "direct/terms.pxi"
 include "direct/smoothing.pxi"
 
-N_COMPONENTS = N_COMPONENT + 1  # with the mass at zero
+N_COMPONENTS = N_PART
 PAST_CYCLES = N_CYCLES
 PAST_WEEKS = MANY_CYCLES
 

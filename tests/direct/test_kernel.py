@@ -85,8 +85,9 @@ def test_components_equal_the_plain_regression(signed, model):
     expected = np.stack(reference.with_limited_tail(rows, *reference.components(*plain)), axis=-1)
     odds = reference.zero_odds(*plain)
     expected[..., 0] /= 1 + odds[:, None]
-    assert_allclose(found[:, :-1], expected, rtol=2e-4, atol=1e-4)
-    assert_allclose(found[:, -1], np.outer(odds / (1 + odds), [1, 0, 0]), rtol=2e-4)
+    assert_allclose(found[:, :-2], expected, rtol=2e-4, atol=1e-4)
+    assert_allclose(found[:, -2], np.outer(odds / (1 + odds), [1, 0, 0]), rtol=2e-4)
+    assert not found[:, -1].any()  # these series have no bursts
 
 
 def test_the_hidden_units_are_rectified_sums_of_the_features():

@@ -196,3 +196,15 @@ def test_steady_compound_growth_is_followed(forecaster, growth):
 def test_four_zeros_may_be_a_closure(forecaster):
     model = forecaster().fit(daily(np.r_[weekly(294)[:, 0], np.zeros(4)]))
     assert model.predict_quantiles([14], alpha=[0.9]).iloc[0, 0] > 40  # a third of the usual
+
+
+@pytest.mark.parametrize("chance", [0.015, 0.04])
+def test_bulk_orders_that_keep_coming_are_part_of_the_mean_and_the_total(chance):
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.poisson(1, (600, 30)) + 150 * (rng.random((600, 30)) < chance))
+    model = DirectRMINARForecaster().fit(y)
+    # The median, since two bulk orders in a row are read as a new level.
+    assert model.predict([7]).median(axis=None) == pytest.approx(1 + 150 * chance, rel=0.3)
+    reorder_points = model.predict_total(np.arange(1, 29)).ppf(0.95).to_numpy()
+    demand = rng.poisson(28, (999, 30)) + 150 * rng.binomial(28, chance, (999, 30))
+    assert (demand <= reorder_points).mean() > 0.85

@@ -180,7 +180,9 @@ cdef void learn_value(Series* s, size t, double weight, const Indices* panel) no
         project_trends(s, 1, state.level)
         for k in range(N_EXPERT):
             blend += state.blend_weight[k] * combine(s.setup.is_signed, state.level[k], shape[k])
-        verdict = judge(s, t, blend) if s.rejects_outliers else ORDINARY
+        if s.rejects_outliers:
+            update_bursts(s, x, blend, shape[smoothed(LONG_INDEX, 0)])
+            verdict = judge(s, t, blend)
         if verdict == ORDINARY:
             scale = update_errors(s, t, x, shape, blend)
         elif verdict == RECURRING:

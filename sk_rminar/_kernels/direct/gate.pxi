@@ -136,7 +136,7 @@ cdef class Gate:
         cdef Weighing w
         cdef Slopes unused[N_COMPONENT]
         if is_gap(row.blend):
-            fill(<double*> out, (N_COMPONENT + 1) * sizeof(Component) // sizeof(double), NAN)
+            fill(<double*> out, N_PART * sizeof(Component) // sizeof(double), NAN)
         else:
             centre = self.weigh(row, features, &w)
             idle = 0.0
@@ -146,6 +146,7 @@ cdef class Gate:
             find_components(row, centre, &w.outputs.law, out, unused)
             limit_tail(row, out)
             add_zero((1 + odds_of_zero(row, &w.outputs.law)) * (1 + idle) - 1, out)
+            add_bursts(row, out)
 
     cdef void find_slopes(self, const Row* row, const float* features, Outputs* out) noexcept nogil:
         """Write the slopes of the row's loss to zeroed outputs. A wild row is left out."""
@@ -185,14 +186,14 @@ cdef class Gate:
 
     def components(self, rows, features):
         """By row and component: its weight, mean and variance."""
-        result = np.empty((len(rows), N_COMPONENT + 1, 3))
+        result = np.empty((len(rows), N_PART, 3))
         cdef Component* out = <Component*> reals(result)
         cdef const Row* row = rows_of(rows)
         cdef const float* values = self.checked(rows, features)
         cdef size n = len(rows)
         with nogil:
             for r in range(n):
-                self.forecast(row + r, values + r * self.n_inputs, out + r * (N_COMPONENT + 1))
+                self.forecast(row + r, values + r * self.n_inputs, out + r * N_PART)
                 spend(ROW_WORK)
         return result
 

@@ -5,6 +5,7 @@ cdef enum:
     N_COMPONENT
 
 cdef enum:
+    N_PART = N_COMPONENT + 2  # with the mass at zero, and the bursts
     N_LAW_OUTPUT = 3 * N_COMPONENT + 1
     SHORT_PRODUCT = 12  # terms of a rising factorial, below which a product is quicker than gamma functions
 

@@ -123,11 +123,6 @@ cdef inline bint dwarfs_the_record(const Series* s, double x) noexcept nogil:
     return has_record and x > RECORD_RATIO * (s.state.largest_values[0] + 1)
 
 
-cdef inline bint follows_an_outlier(const Series* s, size t) noexcept nogil:
-    cdef Outlier last = s.state.record.outliers[0]
-    return last.surprise > 0 and t - last.position <= CONFIRMING_STEPS
-
-
 cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
     """Take the value at t for unknown, if its error is far beyond all others and nothing confirms it."""
     cdef State* state = s.state
@@ -138,7 +133,9 @@ cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
     cdef double recent = state.recent_surprise
     fence *= 1 + YOUNG_FENCE / larger(state.record.n_nonzero, 1)
     cdef bint is_beyond = fabs(surprise) > fence and not continues(s, t, surprise, fence)
-    is_beyond |= dwarfs_the_record(s, x) and not follows_an_outlier(s, t)
+    is_beyond |= dwarfs_the_record(s, x)
+    if state.record.n_nonzero > FIRST_VALUES:
+        state.largest_values[0] = larger(state.largest_values[0], fabs(x))
     state.recent_surprise = surprise if fabs(surprise) > RECENT_DISCOUNT * fabs(recent) else RECENT_DISCOUNT * recent
     if x != 0 or (fabs(surprise) > largest and state.gap == 1):
         state.largest_surprise = clip(fabs(surprise), SURPRISE_DISCOUNT * largest, SURPRISE_GROWTH * largest)
@@ -146,8 +143,6 @@ cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
         reject(s, t, Outlier(t, surprise))
         s.values[t] = NAN
         return REJECTED
-    if state.record.n_nonzero > FIRST_VALUES:
-        state.largest_values[0] = larger(state.largest_values[0], fabs(x))
     if fabs(surprise) > USUAL_SURPRISE:
         confirm(s, t, surprise)
     return RECURRING if is_beyond else ORDINARY

@@ -209,11 +209,12 @@ cdef inline void answer(const Pass* p, Gate gate, Query* query, size t, size q) 
     query.row.blend = query.row.scale = NAN
     if query.state.age:
         fill_row(query, t)
+        describe_bursts(query.state, query.factor, query.row)
         fill_signals(query, t)
         gate.standardise(query, features)
         gate.activate(features)
     if p.components:
-        gate.forecast(query.row, features, p.components + p.slot[q] * (N_COMPONENT + 1))
+        gate.forecast(query.row, features, p.components + p.slot[q] * N_PART)
 
 
 cdef int run_one(const Pass* p, Gate gate, Series* s, Query* query, size i) except -1 nogil:

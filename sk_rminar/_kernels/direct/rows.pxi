@@ -54,6 +54,8 @@ cdef struct Row:
     float tail_room  # the most variance that the wide component may add, over the others'
     float zero_limits[2]  # of the log odds of the mass at zero
     float idle_odds  # of a further mass at zero, which lowers the mean
+    float least_mean  # that a series with bursts has; otherwise 0
+    float burst_size
     float input_variance  # that known inputs add: relative to a count's squared mean, else in units
     float gap[N_EXPERT]  # each expert's forecast less the blend, over the scale
     float traits[<int> N_TRAIT][N_EXPERT]
@@ -63,7 +65,8 @@ cdef struct Row:
 ROW = np.dtype(
     [
         ("blend", "f8"), ("scale", "f8"), ("target", "f8"), ("weight", "f4"), ("signed", "f4"), ("tail_room", "f4"),
-        ("zero_limits", "f4", 2), ("idle_odds", "f4"), ("input_variance", "f4"), ("gap", "f4", N_EXPERT),
+        ("zero_limits", "f4", 2), ("idle_odds", "f4"), ("least_mean", "f4"), ("burst_size", "f4"),
+        ("input_variance", "f4"), ("gap", "f4", N_EXPERT),
         ("traits", "f4", (<int> N_TRAIT, N_EXPERT)), ("signals", "f4", <int> N_SIGNAL),
     ],
     align=True,

@@ -140,6 +140,7 @@ cdef struct State:
     double nonzero_share  # before that run
     Ratio lone_zeros  # zeros over values, after one that was not zero and at times that are not quiet
     double n_zeros
+    Ratio bursts  # their sum over their number
     Ratio cycle_mean[N_PERIOD]  # of the last cycle
     double top[N_SMOOTHED]  # each smoothed level is a ratio of discounted sums
     double bottom[N_SMOOTHED]

@@ -70,8 +70,8 @@ def path_steps(
         values = np.zeros(shape)
         unknown = np.flatnonzero(~recursion.is_known(origin, t))
         for rows in np.array_split(unknown, len(unknown) * n_paths // _CELLS_AT_ONCE + 1):
-            given = (own[rows] for own in (*moments, levels))
-            values[rows] = _draw(*given, spec.non_negative, fit.is_integer[rows])
+            mean, var = (own[rows] for own in moments)
+            values[rows] = _draw(mean, var, levels[rows], spec.non_negative, fit.is_integer[rows])
         return values, moments
 
     return recursion.walk(origin, end, outcome)
