@@ -26,7 +26,7 @@ cdef double LEAST_RATIO = 2.0  # of a jump: a smaller one does a forecast little
 cdef double LEAST_DEVIATIONS = 4.0  # of a jump in counts, in Poisson's standard deviations
 cdef double LEAST_GAP = 1.5  # between ratios, where ties make the tail seem to end
 cdef double WIDE_GAP = 5.0  # the same where ratios are coarse: near zero, and among orders of round sizes
-cdef double GROSS_GAP = 20.0  # above which a high value stands apart from any tail, even of a few values
+cdef double GROSS_GAP = 20.0  # above which a high value stands apart from any tail
 cdef double LUMPY_ZEROS = 0.5  # for each order, above which demand is lumpy
 # The chance of a gap that wide under a Pareto tail. With the other conditions, and lighter tails, under
 # one series in a hundred gets a false alarm.
@@ -237,7 +237,8 @@ cdef bint stand_apart(const Scan* s, size k) noexcept nogil:
     cdef size m = min(s.n_ranked - k - 1, MOST_TAIL, max(s.n_counted // TAIL_DIVISOR, LEAST_TAIL))
     cdef double gap = s.ranked[k - 1].ratio / rest[0].ratio
     cdef bint is_lumpy = s.n_zeros > LUMPY_ZEROS * s.n_counted
-    if gap > GROSS_GAP and s.side.is_integer and not s.side.is_low:
+    cdef double doubt = larger(<double> (k * LEAST_TAIL) / (s.n_ranked - k), 1)  # few others say little
+    if gap > GROSS_GAP * doubt and s.side.is_integer and not s.side.is_low:
         return True
     if m < LEAST_TAIL or not gap > (WIDE_GAP if is_lumpy or s.side.is_low else LEAST_GAP):
         return False

@@ -217,6 +217,12 @@ def test_a_gross_value_among_few_sales_is_named_and_discounted(model):
     assert found.predict(12).sum() == pytest.approx(blank, rel=0.5)
 
 
+def test_a_large_order_among_very_few_is_no_outlier():
+    y = np.zeros(72)
+    y[[3, 20, 41, 60]] = 1, 1, 2, 70
+    assert not len(outliers_of(Batch.from_rows(y)).window)
+
+
 def test_a_young_item_that_borrows_ignores_a_typo():
     wide = pd.DataFrame({k: sales(seed=k) for k in range(20)})
     wide.iloc[:-12, 0] = np.nan

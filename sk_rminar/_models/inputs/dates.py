@@ -219,7 +219,7 @@ def _with_evidence(
     runs = {length: _run_scores(residual, weight, length) for length in lengths}
     for family, own in keys.items():
         for delay, length in family.runs:
-            bins = np.roll(own, delay) + 1 if delay else own + 1
+            bins = np.roll(own, delay) + 1
             score, variance = (np.bincount(bins, sums)[1:] for sums in runs[length])
             for key in np.flatnonzero(score**2 > least**2 * variance).tolist():
                 yield Rule(family, key, delay, length)
