@@ -34,12 +34,19 @@ def fallback_table(ensemble: Ensemble, labels: pd.Index) -> pd.DataFrame:
     return table[table["reason"] != ""]
 
 
+def _unconverged(ensemble: Ensemble) -> Array:
+    """By series, whether a member that has weight did not converge."""
+    out = np.zeros(len(ensemble), dtype=bool)
+    for member in ensemble.members:
+        out[member.rows] |= (member.fit.status == Status.NOT_CONVERGED) & (member.weight > 0)
+    return out
+
+
 def troubles(ensemble: Ensemble) -> dict[str, Array]:
     """By warning other than a fallback, the series that it is true of."""
-    flags: dict[str, Array] = {}
+    flags = {_NOT_CONVERGED: _unconverged(ensemble)}
     for member in ensemble.members:
-        is_unsettled = (member.fit.status == Status.NOT_CONVERGED) & (member.weight > 0)
-        for text, series in ({_NOT_CONVERGED: is_unsettled} | member.troubles()).items():
+        for text, series in member.troubles().items():
             flags.setdefault(text, np.zeros(len(ensemble), dtype=bool))[member.rows] |= series
     return flags
 
@@ -62,7 +69,7 @@ def fit_notes(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED
 
 def warn_about_fit(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED) -> None:
     if notes := fit_notes(ensemble, labels, advice):
-        converged = not troubles(ensemble)[_NOT_CONVERGED].any()
+        converged = not _unconverged(ensemble).any()
         warn(" ".join(notes), UserWarning if converged else ConvergenceWarning)
 
 

@@ -261,7 +261,10 @@ class SelectionLearner(Learner):
         opening = space.local()[0]
         # One model shows whether the many are worth a try, beside those that cannot be pooled.
         trial = [space.autoregression, *filter(is_for_signed, opening({}))]
-        for stage in (lambda _: trial, opening)[: 1 + tries_all]:
+        stages: list[Stage] = [lambda _: trial]
+        if tries_all:
+            stages.append(opening)
+        for stage in stages:
             local.run([stage])
             alone = local.held_out_scores()
             with np.errstate(invalid="ignore"):

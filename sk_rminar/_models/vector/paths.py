@@ -7,6 +7,7 @@ from scipy import special
 
 from sk_rminar._common import Array, check_memory
 from sk_rminar._forecast.law import Law
+from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.limits import TINY, TINY_FACTOR
 from sk_rminar._models.vector.recursion import LaggedInputs, Origin, VectorRecursion
 
@@ -26,14 +27,20 @@ def _score_correlation(mean: Array, var: Array, non_negative: bool, is_integer: 
     return 1 / np.sqrt(1 + skewness / 18 + is_integer / (12 * var))
 
 
-def _draw(mean: Array, var: Array, levels: Array, non_negative: bool, is_integer: Array) -> Array:
-    """Turn uniform ``levels`` into values of two-moment laws. A law that overflows gives its mean."""
-    at = (np.abs(mean) < _MAX_MEAN) & (var < _MAX_MEAN**2)
-    support = np.full(at.sum(), non_negative), np.repeat(is_integer, at.sum(axis=1))
-    law = Law.of_moments(mean[at], var[at], *support)
-    out = mean.copy()
-    out[at] = law.quantiles(levels[at, None].clip(_MIN_LEVEL, 1 - _MIN_LEVEL), _TOLERANCE)[:, 0]
-    return out
+def _draw(mean: Array, var: Array, levels: Array, wanted: Array, fit: VectorFit) -> Array:
+    """Turn uniform ``levels`` into values of two-moment laws.
+
+    A series that is not ``wanted``, or a law that overflows, gives its mean.
+    """
+    out = mean.flatten()
+    drawable = np.flatnonzero(wanted & (np.abs(mean) < _MAX_MEAN) & (var < _MAX_MEAN**2))
+    for first in range(0, len(drawable), _CELLS_AT_ONCE):
+        at = drawable[first : first + _CELLS_AT_ONCE]
+        support = np.full(len(at), fit.spec.non_negative), fit.is_integer[at // mean.shape[1]]
+        law = Law.of_moments(mean.flat[at], var.flat[at], *support)
+        own = levels.flat[at].clip(_MIN_LEVEL, 1 - _MIN_LEVEL)
+        out[at] = law.quantiles(own[:, None], _TOLERANCE)[:, 0]
+    return out.reshape(mean.shape)
 
 
 def path_steps(
@@ -67,11 +74,6 @@ def path_steps(
         mean, var = recursion.moments([t], past, level)
         levels = copula_levels(t, mean, var) if loadings.size else rng.random(shape)
         moments = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
-        values = np.zeros(shape)
-        unknown = np.flatnonzero(~recursion.is_known(origin, t))
-        for rows in np.array_split(unknown, len(unknown) * n_paths // _CELLS_AT_ONCE + 1):
-            mean, var = (own[rows] for own in moments)
-            values[rows] = _draw(mean, var, levels[rows], spec.non_negative, fit.is_integer[rows])
-        return values, moments
+        return _draw(*moments, levels, ~recursion.is_known(origin, t), fit), moments
 
     return recursion.walk(origin, end, outcome)
