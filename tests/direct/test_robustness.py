@@ -203,8 +203,17 @@ def test_bulk_orders_that_keep_coming_are_part_of_the_mean_and_the_total(chance)
     rng = np.random.default_rng(0)
     y = pd.DataFrame(rng.poisson(1, (600, 30)) + 150 * (rng.random((600, 30)) < chance))
     model = DirectRMINARForecaster().fit(y)
-    # The median, since two bulk orders in a row are read as a new level.
-    assert model.predict([7]).median(axis=None) == pytest.approx(1 + 150 * chance, rel=0.3)
+    assert model.predict([7]).mean(axis=None) == pytest.approx(1 + 150 * chance, rel=0.3)
     reorder_points = model.predict_total(np.arange(1, 29)).ppf(0.95).to_numpy()
     demand = rng.poisson(28, (999, 30)) + 150 * rng.binomial(28, chance, (999, 30))
     assert (demand <= reorder_points).mean() > 0.85
+
+
+@pytest.mark.parametrize(("in_a_row", "low", "high"), [(2, 4, 14), (7, 100, 250)])
+def test_bulk_orders_in_a_row_are_a_new_level_only_beyond_chance(in_a_row, low, high):
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.poisson(1, (600, 30)) + 150 * (rng.random((600, 30)) < 0.04))
+    y.iloc[-10:, :5] = rng.poisson(1, (10, 5))
+    y.iloc[-in_a_row:, :5] += 150
+    mean = DirectRMINARForecaster().fit(y).predict([1, 7]).iloc[:, :5]
+    assert low < mean.min(axis=None) and mean.max(axis=None) < high

@@ -5,6 +5,8 @@ cdef double BURST_RATIO = 15.0  # over the geometric mean of the values plus one
 cdef double BURST_OVER_BLEND = 4.0  # so that a wave, which the experts follow, is no run of bursts
 cdef double LEAST_BURSTS = 3.0  # discounted; up to three may be mistakes
 cdef double STEADY_SHARE = 0.4  # of values that are not zero; with fewer, the orders are the whole demand
+cdef double MOST_LASTING = 0.3  # if a larger share of the bursts go on for a second step, they are waves
+cdef double SHIFT_CHANCE = 1e-5  # of a step to a burst's level; a run of bursts that is rarer than this is one
 cdef double BURST_VARIATION = 0.25  # the squared coefficient of variation of a burst's size
 
 
@@ -13,12 +15,24 @@ cdef inline double geometric_mean(const State* state, size memory) noexcept nogi
     return expf(mean_over(state, state.log_value, memory))
 
 
-cdef void update_bursts(Series* s, double x, double blend, double index) noexcept nogil:
+cdef inline double burst_rate(const State* state) noexcept nogil:
+    return (state.bursts.bottom - 1) / state.count[<int> ALL_VALUES]  # one may be a mistake
+
+
+cdef bint update_bursts(Series* s, double x, double blend, double index) noexcept nogil:
+    """Returns whether x is one more of the series' passing bursts, and so says nothing of its level."""
     cdef State* state = s.state
-    cdef bint is_burst = x > BURST_RATIO and x > BURST_OVER_BLEND * blend and not s.setup.is_signed
-    is_burst = is_burst and x > BURST_RATIO * geometric_mean(state, ALWAYS) * larger(index, 1)
+    cdef double discount = s.setup.discount[<int> ALL_VALUES]
+    cdef bint is_high = x > BURST_RATIO and not s.setup.is_signed
+    is_high = is_high and x > BURST_RATIO * geometric_mean(state, ALWAYS) * larger(index, 1)
+    cdef bint is_burst = is_high and x > BURST_OVER_BLEND * blend
     is_burst = is_burst and mean_over(state, state.nonzero, ALWAYS) > STEADY_SHARE
-    accumulate(&state.bursts, s.setup.discount[<int> ALL_VALUES], x * is_burst, is_burst)
+    cdef bint is_habit = state.bursts.bottom >= LEAST_BURSTS
+    is_habit = is_habit and state.n_lasting_bursts < MOST_LASTING * state.bursts.bottom
+    state.n_lasting_bursts = discount * state.n_lasting_bursts + (is_high and state.burst_run > 0) + TINY
+    state.burst_run = state.burst_run + 1 if is_burst else 0
+    accumulate(&state.bursts, discount, x * is_burst, is_burst)
+    return is_burst and is_habit and pow(burst_rate(state), state.burst_run) > SHIFT_CHANCE
 
 
 cdef void describe_bursts(const State* state, double factor, Row* row) noexcept nogil:
@@ -27,8 +41,7 @@ cdef void describe_bursts(const State* state, double factor, Row* row) noexcept 
     if state.bursts.bottom < LEAST_BURSTS:
         return
     cdef double base = geometric_mean(state, LATELY) - 1
-    cdef double rate = (state.bursts.bottom - 1) / state.count[<int> ALL_VALUES]  # one may be a mistake
-    rate *= smaller(base / (geometric_mean(state, ALWAYS) - 1 + TINY), 1)
+    cdef double rate = burst_rate(state) * smaller(base / (geometric_mean(state, ALWAYS) - 1 + TINY), 1)
     row.burst_size = factor * quotient(state.bursts)
     row.least_mean = smaller(factor * base, row.blend) + rate * row.burst_size
 

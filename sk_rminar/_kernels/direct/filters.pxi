@@ -181,8 +181,7 @@ cdef void learn_value(Series* s, size t, double weight, const Indices* panel) no
         for k in range(N_EXPERT):
             blend += state.blend_weight[k] * combine(s.setup.is_signed, state.level[k], shape[k])
         if s.rejects_outliers:
-            update_bursts(s, x, blend, shape[smoothed(LONG_INDEX, 0)])
-            verdict = judge(s, t, blend)
+            verdict = judge(s, t, blend, update_bursts(s, x, blend, shape[smoothed(LONG_INDEX, 0)]))
         if verdict == ORDINARY:
             scale = update_errors(s, t, x, shape, blend)
         elif verdict == RECURRING:

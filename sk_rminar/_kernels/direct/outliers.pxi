@@ -123,7 +123,7 @@ cdef inline bint dwarfs_the_record(const Series* s, double x) noexcept nogil:
     return has_record and x > RECORD_RATIO * (s.state.largest_values[0] + 1)
 
 
-cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
+cdef Verdict judge(Series* s, size t, double blend, bint is_passing_burst) noexcept nogil:
     """Take the value at t for unknown, if its error is far beyond all others and nothing confirms it."""
     cdef State* state = s.state
     cdef double x = s.values[t]
@@ -133,7 +133,7 @@ cdef Verdict judge(Series* s, size t, double blend) noexcept nogil:
     cdef double recent = state.recent_surprise
     fence *= 1 + YOUNG_FENCE / larger(state.record.n_nonzero, 1)
     cdef bint is_beyond = fabs(surprise) > fence and not continues(s, t, surprise, fence)
-    is_beyond |= dwarfs_the_record(s, x)
+    is_beyond |= is_passing_burst or dwarfs_the_record(s, x)
     if state.record.n_nonzero > FIRST_VALUES:
         state.largest_values[0] = larger(state.largest_values[0], fabs(x))
     state.recent_surprise = surprise if fabs(surprise) > RECENT_DISCOUNT * fabs(recent) else RECENT_DISCOUNT * recent

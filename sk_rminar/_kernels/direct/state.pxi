@@ -141,6 +141,8 @@ cdef struct State:
     Ratio lone_zeros  # zeros over values, after one that was not zero and at times that are not quiet
     double n_zeros
     Ratio bursts  # their sum over their number
+    double n_lasting_bursts  # that the next value kept up
+    double burst_run  # bursts in a row
     Ratio cycle_mean[N_PERIOD]  # of the last cycle
     double top[N_SMOOTHED]  # each smoothed level is a ratio of discounted sums
     double bottom[N_SMOOTHED]
