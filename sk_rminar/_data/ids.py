@@ -62,9 +62,14 @@ def plain_ids(ids: Any) -> pd.Index:
     return pd.Index(ids, dtype=ids.dtype)
 
 
+def first_id(ids: pd.Index) -> Any:
+    """The first, as a value of Python's, which a message shows without its NumPy type."""
+    return ids[:1].tolist()[0]
+
+
 def some_ids(ids: pd.Index, noun: str = "id") -> str:
     """Count ids for a message, and name the first."""
-    first = ids[:1].tolist()[0]
+    first = first_id(ids)
     return f"1 {noun} ({first!r})" if len(ids) == 1 else f"{len(ids):,} {noun}s (first {first!r})"
 
 

@@ -1,6 +1,7 @@
 """The distributions of the totals of groups of series."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
@@ -9,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from sk_rminar._common import MAX_PATHS, Array, check_cells, check_memory, check_whole
-from sk_rminar._data.frames import in_memory
-from sk_rminar._data.ids import plain_ids, some_ids
+from sk_rminar._data.frames import in_memory, library_of
+from sk_rminar._data.ids import first_id, plain_ids, some_ids
 from sk_rminar._data.tables import tidy_long
 from sk_rminar._fit import report
 from sk_rminar._fit.dependence import CorrelatedNoise, common_errors
@@ -20,6 +21,7 @@ from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._periods import Periods
+from sk_rminar.panel._plan_frames import read_plans
 from sk_rminar.panel._plans import Plan
 from sk_rminar.panel._predicting import PartForecast, Query, live_series
 
@@ -95,9 +97,7 @@ def check_ids(catalogue: Catalogue, groups: Groups) -> None:
     unlisted = held[~held.isin(groups.ids) & ~retired]
     for ids, why in ((absent, "the model lacks"), (unlisted, "groups lacks")):
         if len(ids):
-            warn(
-                f"The totals leave out {len(ids):,} series that {why} (first {ids[:1].tolist()[0]!r})."
-            )
+            warn(f"The totals leave out {len(ids):,} series that {why} (first {first_id(ids)!r}).")
 
 
 class Totals(NamedTuple):
@@ -106,18 +106,22 @@ class Totals(NamedTuple):
     query: Query
     periods: Periods
     n_paths: int
-    common: dict[int, Array]  # the panel's ``common_errors``
+    common: dict[int, Array] = {}  # the panel's ``common_errors``
 
     @classmethod
-    def read(cls, catalogue: Catalogue, query: Query, freq: Any, n_paths: Any) -> Self:
+    def read(cls, query: Query, freq: Any, n_paths: Any) -> Self:
         n_paths = check_whole("n_paths", n_paths, 1, MAX_PATHS)
         check_memory(_BYTES_PER_DRAW * len(query.steps) * n_paths, "The paths")
         origin = query.shared.latest if query.origin is None else query.origin
         query = query._replace(origin=origin)
         periods = Periods.of(freq, query.shared.calendar, origin, query.steps)
-        parts = catalogue.fitted.parts
-        common = common_errors(parts, origin, int(query.steps[-1]), catalogue.backend)
-        return cls(query, periods, n_paths, common)
+        return cls(query, periods, n_paths)
+
+    def with_common_errors(self, catalogue: Catalogue) -> Self:
+        origin: Any = self.query.origin
+        last_step = int(self.query.steps[-1])
+        common = common_errors(catalogue.fitted.parts, origin, last_step, catalogue.backend)
+        return self._replace(common=common)
 
     @property
     def columns(self) -> dict[str, type]:
@@ -173,9 +177,8 @@ def _part_totals(part: Part, plan: Plan, totals: Totals, groups: Groups) -> Arra
     """Add up the draws of a part's series by group."""
     series = part.panel.labels.get_indexer(groups.ids)
     pairs = groups.number[series >= 0], series[series >= 0]
-    membership = sparse.csc_array(
-        (np.ones(len(pairs[0])), pairs), (len(groups.labels), len(part.late))
-    )
+    shape = (len(groups.labels), len(part.late))
+    membership = sparse.csc_array((np.ones(len(pairs[0])), pairs), shape)
     live = live_series(part, totals.query) & (np.diff(membership.indptr) > 0)
     forecast = PartForecast.of(part, totals.query, live, plan)
     if forecast is None:
@@ -184,9 +187,8 @@ def _part_totals(part: Part, plan: Plan, totals: Totals, groups: Groups) -> Arra
     for series, draws in totals.draws(forecast):
         members = membership[:, series].tocsr()
         present = np.flatnonzero(np.diff(members.indptr))
-        sums[present] += (members[present] @ draws.reshape(len(series), -1)).reshape(
-            -1, *totals.shape
-        )
+        added = members[present] @ draws.reshape(len(series), -1)
+        sums[present] += added.reshape(-1, *totals.shape)
     return sums
 
 
@@ -202,14 +204,12 @@ def group_totals(
     summaries: list[Array] = []
     for first in range(0, n_groups, size):
         rows = (groups.number >= first) & (groups.number < first + size)
-        some = Groups(
-            groups.labels[first : first + size], groups.ids[rows], groups.number[rows] - first
-        )
+        labels = groups.labels[first : first + size]
+        some = Groups(labels, groups.ids[rows], groups.number[rows] - first)
         sums = backend.map(_part_totals, catalogue.fitted.parts, plans, totals=totals, groups=some)
         while len(sums) > 1:
-            sums = [
-                backend.reduce(sum, sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)
-            ]
+            starts = range(0, len(sums), _FAN_IN)
+            sums = [backend.reduce(sum, sums[k : k + _FAN_IN]) for k in starts]
         summaries += backend.compute(backend.submit(totals.summarise, sums[0], len(some.labels)))
     values = np.concatenate(summaries).reshape(n_groups * width, -1)
     report.warn_if_not_finite(values, "totals")
@@ -217,3 +217,27 @@ def group_totals(
     table[query.config.time_col] = 0  # its place among the columns
     table = table.assign(**dict(zip(query.columns, values.T, strict=True)))
     return totals.periods.label(table, query.config.time_col)
+
+
+def aggregate(catalogue: Catalogue, totals: Totals, groups: Any, X_future: Any) -> Any:
+    """Answer ``aggregate``. The arguments are all read before the panel's errors are computed."""
+    config = catalogue.config
+    backend = catalogue.backend
+    if groups is None:
+        plans = read_plans(X_future, catalogue)
+        totals = totals.with_common_errors(catalogue)
+        tables = backend.map(item_totals, catalogue.fitted.parts, plans, totals=totals)
+        times = {config.time_col: totals.periods.times.dtype}
+        return config.layout.join(backend, tables, times | totals.columns)
+    named = named_attributes(catalogue, groups)
+    groups = groups if named is None else named
+    taken = [config.time_col, *totals.columns]
+    members = Groups.read(groups, config.id_col, taken, named is not None)
+    check_ids(catalogue, members)
+    plans = read_plans(X_future, catalogue)
+    table = group_totals(catalogue, plans, totals.with_common_errors(catalogue), members)
+    layout = config.layout
+    if config.library and (library := library_of(groups)):
+        types = config.library["types"] | library["types"]
+        layout = replace(layout, library=config.library | {"types": types})
+    return layout.to_user(backend.concat([table], table.iloc[:0]), *members.labels.columns)

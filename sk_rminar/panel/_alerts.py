@@ -70,9 +70,8 @@ def _least_when_open(past: Array, period: int) -> Array:
 def _past_range(batch: Batch, owner: Array, position: Array, period: int) -> tuple[Array, Array]:
     """Find the least and the largest value before each of these points; NaN if there are too few."""
     low, high = np.full((2, len(owner)), np.nan)
-    for rows in np.array_split(
-        np.arange(len(owner)), len(owner) * _PAST_STEPS // _CELLS_AT_ONCE + 1
-    ):
+    n_blocks = len(owner) * _PAST_STEPS // _CELLS_AT_ONCE + 1
+    for rows in np.array_split(np.arange(len(owner)), n_blocks):
         places = position[rows, None] - np.arange(_PAST_STEPS) - _PAST_GAP
         past = batch.values[batch.start[owner[rows], None] + places.clip(0)]
         past[places < 0] = np.nan
@@ -195,19 +194,16 @@ def with_alerts(new: Catalogue, old: Catalogue) -> Catalogue:
     """Give a catalogue the alerts of the update that made it from the ``old`` one."""
     backend = new.backend
     n_jobs = new.config.reader.n_jobs
-    checked = backend.persist(
-        *backend.map(_check_part, new.fitted.parts, old.fitted.parts, n_jobs=n_jobs)
-    )
+    checked = backend.map(_check_part, new.fitted.parts, old.fitted.parts, n_jobs=n_jobs)
+    checked = list(backend.persist(*checked))
     by_part = backend.compute(*backend.map(itemgetter(1), checked))
     findings = [found for part in by_part for found in part or [] if found.n_tests]
     alerts = None
     if findings:
         table = pd.concat([found.suspects for found in findings], ignore_index=True)
         n_tests = sum(found.n_tests for found in findings)
-        table = table[
-            surprise.discoveries(table["pvalue"].to_numpy(), FALSE_DISCOVERY_RATE, n_tests)
-        ]
-        alerts = table.reset_index(drop=True) if len(table) else None
+        is_found = surprise.discoveries(table["pvalue"].to_numpy(), FALSE_DISCOVERY_RATE, n_tests)
+        alerts = table[is_found].reset_index(drop=True) if is_found.any() else None
     return replace(new.with_parts(backend.map(itemgetter(0), checked)), alerts=alerts)
 
 

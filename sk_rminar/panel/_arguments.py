@@ -10,7 +10,7 @@ from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, Array, check_number, check_option, check_whole
 from sk_rminar._data.frames import as_table, in_memory, is_dask, select
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._data.ids import first_id, plain_ids
 from sk_rminar._data.tables import by_time_alone, other_names, tidy_long
 from sk_rminar.panel._config import SharedState
 
@@ -98,7 +98,7 @@ def read_by_id(name: str, value: Any, id_col: Any) -> Any:
     if isinstance(value, pd.Series):
         if not (ids := plain_ids(value.index)).is_unique:
             raise ValueError(
-                f"{name} has the id {ids[ids.duplicated()][:1].tolist()[0]!r} twice. Keep one."
+                f"{name} has the id {first_id(ids[ids.duplicated()])!r} twice. Keep one."
             )
         for own in value.dropna().unique():
             _check_term(name, own.item() if isinstance(own, np.generic) else own)

@@ -8,18 +8,16 @@ An item that has attributes, or was added before its first sale, takes its class
 response to the inputs from its ``Groups``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.batch import Batch, Support, series_stats
-from sk_rminar._data.outliers import find_outliers
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Support, series_stats
 from sk_rminar._fit.ensemble import within
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
@@ -34,116 +32,29 @@ from sk_rminar._models.inputs.model import InputFit, InputModel
 from sk_rminar._models.inputs.terms import Runs
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar.panel._groups import SCORES, Groups, Prior
+from sk_rminar.panel._peers import (
+    DECAY_ABOVE,
+    DECAY_BELOW,
+    LEAST_INDEX,
+    OUTLIER_CHANCE,
+    Peers,
+    phases_of,
+)
 
 MIN_OWN_HISTORY = 14  # with fewer known values, an item's own fit says less than the catalogue does
-LEVELS = 2.0 ** np.arange(-8, 24, 0.5)  # the middle of each class
-# the longer of these is what an item is judged on
-_RECENT_STEPS = 100
-_RECENT_CYCLES = 4
-_OUTLIER_CHANCE = 0.02  # the chance that an item is far from all the others
-# The powers by which that chance falls off with the level, above and below the catalogue's mean.
-# High levels must be ever less likely, or they would decide the forecast's mean.
-_DECAY_ABOVE = 3.0
-_DECAY_BELOW = 0.5
 _NOT_YET_ON_SALE = 0.5  # for each zero before the first sale, the least chance that it has
-_LEAST_INDEX = 0.01  # of a phase of the season, so that no count is impossible
-_PRIOR_SALES = 20.0  # by phase: with so many, an index is trusted by half
 _NEGLIGIBLE = 1e-9  # the weight of a class that a mixture leaves out
 _POINTS_AT_ONCE = 5000  # each has a law for every class
 # An item that has attributes, or was added, has left its group after so many known values. On real
 # catalogues a shorter span lost some of the gain.
 _HANDOVER_STEPS = 56
+MOSTLY_BORROWED = 0.5  # the share of a forecast above which it is reported as borrowed
 LEAST_DISPERSION = 0.01  # added to an item's, so that it has a log
 _LEVEL_NODES = np.linspace(-4, 4, 21)  # in standard deviations
 _FLOP_LEVELS = np.array([0.02, 0.1, 0.5])  # sales in a step
 _DISPERSION_NODES = np.sqrt(3) * np.array([-1, 0, 1])  # Gauss and Hermite's rule
 _DISPERSION_WEIGHTS = np.array([1, 4, 1]) / 6
 _HEADROOM = np.log(1.5)  # over the catalogue's best seller, beyond which levels grow unlikely
-
-
-@dataclass(frozen=True, eq=False)
-class Peers:
-    """The levels and the season of a catalogue's items, as sums that add up over its parts."""
-
-    classes: Array  # by class: the series, their levels, and the squared errors beyond Poisson's
-    phases: Array  # by phase of the season: the sales, and those expected without a season
-    exposure: str | None = None  # the regressor that means are proportional to
-    exposures: Array | None = None  # by class, the sum of its series' means of that
-    groups: Groups | None = None  # if items have attributes, or some were added
-
-    @classmethod
-    def of(cls, batch: Batch, period: int, exposure: str | None = None) -> Self:
-        """Sum up the recent values of the series of counts in a batch."""
-        length = np.minimum(batch.length, max(_RECENT_STEPS, _RECENT_CYCLES * period))
-        batch = batch.window(batch.length - length, length)
-        stats = series_stats(batch)
-        batch = batch.take(np.flatnonzero(stats.is_integer & ~stats.signed & (stats.mean > 0)))
-        owner, phase, y, size = _known_points(batch, period, exposure)
-
-        def mean_of(values: Array) -> Array:
-            count = np.bincount(owner, minlength=len(batch))
-            return np.bincount(owner, values, len(batch)) / np.maximum(count, 1)
-
-        level = mean_of(y)
-        usual = mean_of(size)
-        expected = level[owner] * size / usual[owner]
-        phases = np.array([np.bincount(phase, own, period) for own in (y, expected)], float)
-        kind = np.searchsorted(LEVELS[:-1] * 2**0.25, level)
-        sold = level > 0
-        excess = (mean_of((y - expected) ** 2) - level) / np.where(sold, mean_of(expected**2), 1)
-        sums = np.array(
-            [np.bincount(kind, own * sold, len(LEVELS)) for own in (1, level, excess, usual)], float
-        )
-        return cls(sums[:3], phases, exposure, None if exposure is None else sums[3])
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        names = ["classes", "phases"] + ["exposures"] * (parts[0].exposure is not None)
-        sums = {name: np.sum([getattr(part, name) for part in parts], 0) for name in names}
-        return replace(parts[0], **sums)
-
-    def __bool__(self) -> bool:
-        return bool(self.classes[0].any())
-
-    @property
-    def indices(self) -> Array:
-        """The seasonal index of each phase, shrunk toward 1."""
-        sales, expected = self.phases + _PRIOR_SALES
-        return np.maximum(sales / expected, _LEAST_INDEX)
-
-    def laws(self) -> tuple[Array, Array, Array]:
-        """Give each class's prior probability, level per unit of exposure, and dispersion within a phase."""
-        count, levels, excess = self.classes
-        level = np.where(count > 0, levels / np.maximum(count, 1), LEVELS)
-        excess = (excess + excess.sum() / count.sum()) / (count + 1)
-        dispersion = np.maximum((1 + excess) / np.mean(self.indices**2) - 1, 0)
-        apart = np.log(LEVELS * count.sum() / levels.sum())
-        stray = np.exp(np.where(apart > 0, -_DECAY_ABOVE, _DECAY_BELOW) * apart)
-        chance = (1 - _OUTLIER_CHANCE) * count / count.sum() + _OUTLIER_CHANCE * stray / stray.sum()
-        if self.exposures is not None:
-            usual = self.exposures.sum() / count.sum()
-            level = level / np.where(count > 0, self.exposures / np.maximum(count, 1), usual)
-        return chance, level, dispersion
-
-
-def phases_of(batch: Batch, steps: Array, period: int) -> Array:
-    """Give the phase of each of these steps in a season of this period."""
-    distinct, which = np.unique(steps, return_inverse=True)
-    clock = batch.context.calendar.clock(distinct) if len(distinct) else distinct
-    return (np.floor(clock).astype(np.int64) % period)[which].reshape(steps.shape)
-
-
-def _known_points(batch: Batch, period: int, exposure: str | None) -> tuple[Array, ...]:
-    """List the known points as ``(series, phase, value, exposure)``."""
-    y = np.maximum(batch.values[ragged_range(batch.start, batch.length)], 0)  # a return is no sale
-    size = np.ones(len(y))
-    owner = np.repeat(np.arange(len(batch)), batch.length)
-    if exposure is not None:
-        column = batch.context.regressors.index(exposure)
-        size = batch.exog[ragged_range(batch.exog_start, batch.length), column]
-    known = ~np.isnan(y) & (size > 0)
-    steps = ragged_range(batch.first_step, batch.length)[known]
-    return owner[known], phases_of(batch, steps, period), y[known], size[known]
 
 
 @dataclass(eq=False)
@@ -268,23 +179,19 @@ def _group_classes(groups: Groups, priors: dict[str, Prior], points: _Points) ->
     may_flop = (n_known[:, None] > 0) & (total == 0) & (low < logs[:, :1])
     spacing = np.c_[may_flop * np.gradient(low, axis=1), spacing]
     logs = np.c_[low, logs]
-    chance = np.interp((logs - mean) / np.sqrt(variance), SCORES, groups.density) / np.sqrt(
-        variance
-    )
-    stray = np.exp(np.minimum(-_DECAY_ABOVE * (logs - mean), _DECAY_BELOW * (logs - mean)))
-    chance = chance + _OUTLIER_CHANCE * stray / (1 / _DECAY_ABOVE + 1 / _DECAY_BELOW)
-    chance *= spacing * np.exp(-_DECAY_ABOVE * (logs - groups.top_level - _HEADROOM).clip(0))
+    sd = np.sqrt(variance)
+    chance = np.interp((logs - mean) / sd, SCORES, groups.density) / sd
+    stray = np.exp(np.minimum(-DECAY_ABOVE * (logs - mean), DECAY_BELOW * (logs - mean)))
+    chance = chance + OUTLIER_CHANCE * stray / (1 / DECAY_ABOVE + 1 / DECAY_BELOW)
+    chance *= spacing * np.exp(-DECAY_ABOVE * (logs - groups.top_level - _HEADROOM).clip(0))
     level = np.exp(logs + groups.usual_level)
-    grids = (
-        chance.clip(1e-300)[..., None] * _DISPERSION_WEIGHTS,
-        level[..., None],
-        dispersion[:, None],
-    )
-    return [grid.reshape(len(mean), -1) for grid in np.broadcast_arrays(*grids)]
+    chance = chance.clip(1e-300)[..., None] * _DISPERSION_WEIGHTS
+    grids = np.broadcast_arrays(chance, level[..., None], dispersion[:, None])
+    return [grid.reshape(len(mean), -1) for grid in grids]
 
 
 def _normalised(indices: Array) -> Array:
-    indices = np.maximum(indices, _LEAST_INDEX)
+    indices = np.maximum(indices, LEAST_INDEX)
     return indices / indices.mean(axis=1, keepdims=True)
 
 
@@ -330,22 +237,20 @@ def _group_inputs(model: InputModel, priors: dict[str, Prior], request: Request)
     return InputFit(model, centre, profile, coef, variance, np.ones(n))
 
 
-def _exposure_scaling(batch: Batch, peers: Peers) -> Scaling:
-    column = None if peers.exposure is None else batch.context.regressors.index(peers.exposure)
-    return Scaling(False, column, None, *np.ones((2, len(batch))))
-
-
-def _borrow(request: Request, peers: Peers, ids: pd.Index | None) -> BorrowedPredictive:
-    """Forecast the cases from the groups of these ``ids``, or without ids from the whole catalogue."""
+def _borrow(
+    part: Part, rows: Array, request: Request, peers: Peers, by_group: bool
+) -> BorrowedPredictive:
+    """Forecast a case for each of these rows of a part, from their groups, or else from the whole catalogue."""
     n = len(request)
     batch = request.batch.take(request.owner)
     future = None if request.future is None else request.future[request.owner]
-    scaling = _exposure_scaling(batch, peers)
+    exposure = None if peers.exposure is None else batch.context.regressors.index(peers.exposure)
+    scaling = Scaling(False, exposure, None, *np.ones((2, n)))
     period = len(peers.indices)
     indices = np.broadcast_to(peers.indices, (n, period))
-    groups = None if ids is None else peers.groups
+    groups = peers.groups if by_group else None
     if groups:
-        priors = groups.priors(ids)
+        priors = groups.priors(part.panel.labels[rows])
         if groups.inputs:
             scaling = replace(scaling, inputs=_group_inputs(groups.inputs, priors, request))
 
@@ -354,7 +259,7 @@ def _borrow(request: Request, peers: Peers, ids: pd.Index | None) -> BorrowedPre
     known = scaling.known(batch, past, limited=False)
     y = np.maximum(batch.values[batch.start[case] + position], 0)  # a return is no sale
     used = known.is_informative & ~np.isnan(y)
-    wild = find_outliers(request.history, *np.ones((2, n), dtype=bool))
+    wild = part.ensemble.take(rows).outliers(request.history)
     used[np.searchsorted(case, wild.window) + wild.position] = False
     points = _Points(case[used], y[used], known.factor[used])
     phase = phases_of(batch, (batch.first_step[case] + position)[used], period)
@@ -414,23 +319,23 @@ def borrowed_share(part: Part, peers: Peers | None) -> Array:
     return out
 
 
+def _borrowed(
+    part: Part, request: Request, peers: Peers, borrows: Array
+) -> Iterator[tuple[Array, BorrowedPredictive]]:
+    """Yield the flagged cases with their forecast: those without a group, then those with one."""
+    is_described = _is_described(part, peers)[request.owner]
+    for by_group in np.unique(is_described[borrows]):
+        cases = np.flatnonzero(borrows & (is_described == by_group))
+        yield cases, _borrow(part, *request.take(cases), peers, by_group)
+
+
 def borrowed_inputs(part: Part, peers: Peers | None) -> list[tuple[Array, Scaling]]:
     """The rows whose forecasts are mostly borrowed, with the effects that those use."""
-    borrows = borrowed_share(part, peers) > 0.5
-    is_described = _is_described(part, peers)
-    found = []
-    for by_group in (False, True):
-        if peers and len(rows := np.flatnonzero(borrows & (is_described == by_group))):
-            request = Request.from_ends(
-                part.panel.batch.take(rows), np.ones((len(rows), 1), np.int64)
-            )
-            found.append(
-                (
-                    rows,
-                    _borrow(request, peers, part.panel.labels[rows] if by_group else None).scaling,
-                )
-            )
-    return found
+    if not peers:
+        return []
+    request = Request.from_ends(part.panel.batch, np.ones((len(part.late), 1), np.int64))
+    found = _borrowed(part, request, peers, borrowed_share(part, peers) > MOSTLY_BORROWED)
+    return [(rows, forecast.scaling) for rows, forecast in found]
 
 
 def forecast_or_borrow(part: Part, request: Request, peers: Peers | None) -> Predictive:
@@ -441,12 +346,8 @@ def forecast_or_borrow(part: Part, request: Request, peers: Peers | None) -> Pre
         return own
     cases = np.flatnonzero(share < 1)
     parts = [WeightedForecast(cases, 1 - share[cases], own.take(cases))] if len(cases) else []
-    is_described = _is_described(part, peers)[request.owner]
-    for by_group in np.unique(is_described[share > 0]):
-        cases = np.flatnonzero((share > 0) & (is_described == by_group))
-        ids = part.panel.labels[request.owner[cases]] if by_group else None
-        borrowed = within(_borrow(request.take(cases)[1], peers, ids), part.ensemble.upper)
-        parts.append(WeightedForecast(cases, share[cases], borrowed))
+    for cases, borrowed in _borrowed(part, request, peers, share > 0):
+        parts.append(WeightedForecast(cases, share[cases], within(borrowed, part.ensemble.upper)))
     return mix(request, parts)
 
 

@@ -16,7 +16,7 @@ from sk_rminar._data.values import is_nested, is_plain, to_amounts, to_numbers
 from sk_rminar._fit.part import Part
 from sk_rminar._warnings import warn
 from sk_rminar.panel._config import PanelConfig, SharedState
-from sk_rminar.panel._frames import FrameBackend
+from sk_rminar.panel._frames import backend_for
 
 
 def _values_by_id(piece: pd.DataFrame, id_col: Any, names: Sequence[Any]) -> dict[Any, Any]:
@@ -46,18 +46,14 @@ def _join(names: Sequence[Any], found: list[dict[Any, Any]]) -> dict[Any, pd.Ser
 
 
 def constant_columns(
-    backend: FrameBackend,
-    frame: Any,
-    id_col: Any,
-    names: list[Any],
-    known: dict[Any, pd.Series] | None = None,
+    frame: Any, id_col: Any, names: list[Any], known: dict[Any, pd.Series] | None = None
 ) -> dict[Any, pd.Series]:
     """The columns that have one value for each id, which is also the ``known`` one, with those values."""
     if not names:
         return {}
-    found = backend.map(
-        _values_by_id, backend.pieces(select(frame, [id_col, *names])), id_col=id_col, names=names
-    )
+    backend = backend_for(is_dask(frame), 1)
+    pieces = backend.pieces(select(frame, [id_col, *names]))
+    found = backend.map(_values_by_id, pieces, id_col=id_col, names=names)
     return backend.compute(backend.submit(_join, names, found + [known] * bool(known)))[0]
 
 
@@ -66,22 +62,21 @@ def _distinct_rows(piece: pd.DataFrame) -> pd.DataFrame:
     return piece.drop(columns=nested).drop_duplicates().reindex(columns=piece.columns)
 
 
-def _gather_distinct(backend: FrameBackend, frame: Any, names: list[Any]) -> pd.DataFrame:
+def _gather_distinct(frame: Any, names: list[Any]) -> pd.DataFrame:
     """Bring here the rows of these columns, without the repeats within each partition."""
+    backend = backend_for(is_dask(frame), 1)
     pieces = backend.compute(*backend.map(_distinct_rows, backend.pieces(select(frame, names))))
     return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
 
 
-def read_attributes(
-    backend: FrameBackend, frame: Any, id_col: Any, names: list[Any], skips: bool
-) -> pd.DataFrame | None:
+def read_attributes(frame: Any, id_col: Any, names: list[Any], skips: bool) -> pd.DataFrame | None:
     """Tabulate by id those of these static columns that the frame has; None if it has none.
 
     Blank cells say nothing. An id with several labels is refused or, if ``skips``, given none.
     """
     if not (names := [name for name in names if name in frame.columns]):
         return None
-    rows = _gather_distinct(backend, frame, [id_col, *names]).dropna(subset=[id_col])
+    rows = _gather_distinct(frame, [id_col, *names]).dropna(subset=[id_col])
     ids = plain_ids(rows[id_col]).rename(None)
     columns = {}
     for name in names:
@@ -107,14 +102,14 @@ def _replace_ids(piece: pd.DataFrame, id_col: Any, new: pd.Series) -> pd.DataFra
     return piece
 
 
-def with_ids_like(frame: Any, id_col: Any, held: pd.Index, backend: FrameBackend) -> Any:
+def with_ids_like(frame: Any, id_col: Any, held: pd.Index) -> Any:
     """Convert the ids of a pandas or Dask frame between numbers and text, to match those ``held``."""
     if frame is None or id_col not in frame.columns:
         return frame
     kinds = frame.dtypes[id_col], held.dtype
     if all(map(is_plain, kinds)) or all(isinstance(kind, pd.StringDtype) for kind in kinds):
         return frame
-    ids = plain_ids(_gather_distinct(backend, frame, [id_col])[id_col].dropna()).unique()
+    ids = plain_ids(_gather_distinct(frame, [id_col])[id_col].dropna()).unique()
     given = pd.Series(ids, ids, name=id_col)
     if (new := in_type_of(given, held)) is given:
         return frame
@@ -156,25 +151,19 @@ def dormant(constants: dict[Any, pd.Series]) -> dict[Any, pd.Series]:
     }
 
 
-def _distinct(piece: pd.DataFrame) -> dict[Any, pd.Series]:
-    return {name: piece[name].drop_duplicates().astype(object) for name in piece}
-
-
 def with_new_regressors(
-    backend: FrameBackend, config: PanelConfig, shared: SharedState, frame: Any
+    config: PanelConfig, shared: SharedState, frame: Any
 ) -> tuple[PanelConfig, SharedState]:
     """Add the categories that this update is the first to have, and the dormant columns that it changes."""
     offered = [name for name in shared.dormant if name in frame.columns]
-    constants = constant_columns(backend, frame, config.id_col, offered, shared.dormant)
+    constants = constant_columns(frame, config.id_col, offered, shared.dormant)
     woken = [name for name in offered if name not in constants]
     encoder = shared.encoder
     if names := [name for name in config.regressors if encoder.levels[name] is not None] + woken:
-        pieces = backend.compute(*backend.map(_distinct, backend.pieces(select(frame, names))))
+        rows = _gather_distinct(frame, names).astype(object)
         for name in names:
             earlier = [shared.dormant[name].astype(object)] if name in woken else []
-            encoder = encoder.extended(
-                pd.concat([*earlier, *(own[name] for own in pieces)]).to_frame(name)
-            )
+            encoder = encoder.extended(pd.concat([*earlier, rows[name]]).to_frame(name))
     shared = replace(shared, encoder=encoder, dormant=shared.dormant | constants)
     return (replace(config, regressors=config.regressors + woken) if woken else config), shared
 
@@ -182,11 +171,8 @@ def with_new_regressors(
 def with_encoder(part: Part, encoder: Encoder, dormant: dict[Any, pd.Series]) -> Part:
     """Recode a part's history, and fill in the past of the columns that were dormant."""
     panel = part.panel.recoded(encoder)
-    past = {
-        name: values.reindex(panel.labels)
-        for name, values in dormant.items()
-        if name in encoder.levels
-    }
+    woken = [name for name in dormant if name in encoder.levels]
+    past = {name: dormant[name].reindex(panel.labels) for name in woken}
     if past:
         constants = encoder.encode_some(pd.DataFrame(past)).repeat(np.diff(panel.offsets), axis=0)
         panel = replace(panel, exog=np.where(np.isnan(panel.exog), constants, panel.exog))

@@ -13,7 +13,8 @@ from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._fit.learner import Learner
 from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of
 from sk_rminar._spec.upper import exposure_of, read_upper
-from sk_rminar.panel._borrowing import Peers
+from sk_rminar.panel._groups import Groups
+from sk_rminar.panel._peers import Peers
 from sk_rminar.panel._results import ResultLayout
 from sk_rminar.panel._stockouts import Imputer
 
@@ -98,3 +99,7 @@ class SharedState:
     # By column and id, the value of a column that has not changed yet. It is a regressor once it does.
     dormant: dict[Any, pd.Series] = field(default_factory=dict)
     peers: Peers | None = None  # what new items borrow from; None in a single forecast
+
+    @property
+    def groups(self) -> Groups | None:
+        return None if self.peers is None else self.peers.groups

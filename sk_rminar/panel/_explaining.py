@@ -9,9 +9,10 @@ from sk_rminar._fit import explanation, report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
 from sk_rminar._models.responses import Change, responses
-from sk_rminar.panel._borrowing import Peers, borrowed_inputs
+from sk_rminar.panel._borrowing import borrowed_inputs
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig
+from sk_rminar.panel._peers import Peers
 from sk_rminar.panel._plans import Plan
 from sk_rminar.panel._predicting import PartForecast, Query, live_series, warn_if_stopped
 
@@ -22,10 +23,9 @@ def explained_columns(catalogue: Catalogue) -> dict[Any, int]:
     """The ``column_stages``, which all the parts must agree on."""
     config = catalogue.config
     calendar = set().union(*catalogue.map(explanation.calendar_inputs))
+    places = catalogue.shared.encoder.places
     keys = (config.id_col, config.time_col)
-    return explanation.column_stages(
-        config.forecaster, catalogue.shared.encoder.places, calendar, keys
-    )
+    return explanation.column_stages(config.forecaster, places, calendar, keys)
 
 
 def explain_part(
@@ -36,12 +36,10 @@ def explain_part(
     warn_if_stopped(part, query)
     if forecast is None:
         return None
-    columns = explanation.explain(
-        part, forecast.predictive(query.steps), forecast.series, stages, forecast.borrows
-    )
-    report.warn_if_not_finite(
-        columns["mean"][part.ensemble.status[forecast.series] != Status.EMPTY], "means"
-    )
+    predictive = forecast.predictive(query.steps)
+    columns = explanation.explain(part, predictive, forecast.series, stages, forecast.borrows)
+    has_values = part.ensemble.status[forecast.series] != Status.EMPTY
+    report.warn_if_not_finite(columns["mean"][has_values], "means")
     return forecast.table(query.steps, columns)
 
 
@@ -56,21 +54,16 @@ def effects_table(catalogue: Catalogue, level: float) -> Any:
         raise ValueError(
             f"The result has a column {config.id_col!r} of its own. Rename the id column."
         )
-    empty = pd.DataFrame(
-        {config.id_col: config.ids} | {k: pd.Series(dtype=v) for k, v in types.items()}
-    )
     ranges = np.array(catalogue.map(_ranges))
     changes = [Change.of(j, *ranges[..., j].T) for j in columns]
-    backend = catalogue.backend
-    tables = backend.map(
-        _effects_part,
-        catalogue.fitted.parts,
-        config=config,
-        peers=catalogue.shared.peers,
-        changes=changes,
-        level=level,
-    )
-    return config.layout.to_user(backend.concat(tables, empty))
+    options = {
+        "config": config,
+        "peers": catalogue.shared.peers,
+        "changes": changes,
+        "level": level,
+    }
+    tables = catalogue.backend.map(_effects_part, catalogue.fitted.parts, **options)
+    return config.layout.join(catalogue.backend, tables, types)
 
 
 def _ranges(part: Part) -> list[Any]:
@@ -86,14 +79,9 @@ def _effects_part(
     if not changes:
         return None
     panel = part.panel
-    found = responses(
-        part,
-        borrowed_inputs(part, peers),
-        changes,
-        config.period(panel.calendar),
-        level,
-        config.reader.n_jobs,
-    )
+    period = config.period(panel.calendar)
+    borrowed = borrowed_inputs(part, peers)
+    found = responses(part, borrowed, changes, period, level, config.reader.n_jobs)
     order = config.layout.order(panel.labels)
     names = [panel.encoder.names[change.column] for change in changes]
     columns = {
@@ -101,6 +89,5 @@ def _effects_part(
         "input": names * len(order),
         "change": [change.label for change in changes] * len(order),
     }
-    return pd.DataFrame(
-        columns | {name: found[order, :, k].ravel() for k, name in enumerate(_ESTIMATES)}
-    )
+    estimates = {name: found[order, :, k].ravel() for k, name in enumerate(_ESTIMATES)}
+    return pd.DataFrame(columns | estimates)

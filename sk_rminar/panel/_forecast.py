@@ -1,19 +1,16 @@
 """One forecast of a long frame."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sk_rminar._data.history import History
 from sk_rminar._fit import report
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._fit.part import Part
-from sk_rminar._sktime.base import linked_for
+from sk_rminar._sktime.base import seed_of
 from sk_rminar.panel import _histories
 from sk_rminar.panel._arguments import read_quantiles, read_steps
-from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._forecaster import PanelForecaster
 from sk_rminar.panel._input import read_frame
 from sk_rminar.panel._plans import Plan, plans_by_part
@@ -78,26 +75,22 @@ def forecast(
     steps = read_steps(fh)
     levels = read_quantiles(quantiles)
     params = PanelForecaster(forecaster, id_col, time_col, target_col, freq).get_params(deep=False)
-    backend, config, shared, seed, readings, X, times, *_ = read_frame(
-        params, frame, X_future, one_off=True
-    )
-    shared, pending, _ = _histories.merge_parts(backend, config, shared, readings)
+    source = read_frame(params, frame, X_future, one_off=True)
+    backend = source.backend
+    config = source.config
+    X = source.X
+    shared, pending, _ = _histories.merge_parts(source)
     histories = backend.map(_histories.complete, pending, X, config=config)
-    histories = backend.map(_with_neighbours, histories, config=config)
-    fitted, check = FittedPanel.fit(config.learner, histories, seed, backend)
+    fitted, check = FittedPanel.fit(config.learner, histories, seed_of(config.forecaster), backend)
     query = backend.submit(Query, config, shared, steps, levels)
     pieces = [X] if any(own is not None for own in X) else None
     is_common = isinstance(X[0], pd.DataFrame) and id_col not in X[0].columns
     plans = plans_by_part(backend, fitted.parts, pieces, id_col, list(X[0]) if is_common else [])
     tables = backend.map(_forecast_part, fitted.parts, plans, query=query, explain=explain)
-    columns: dict[str, Any] = dict.fromkeys(["mean", *levels], float)
+    times = shared.calendar.times_at([]) if source.times is None else source.times
+    columns = {time_col: times.dtype} | dict.fromkeys(["mean", *levels], float)
     columns |= {"fallback": pd.Series([""]).dtype} if explain else {}
-    times = shared.calendar.times_at([]) if times is None else times
-    return config.layout.join(backend, tables, times, columns, check)
-
-
-def _with_neighbours(history: History, config: PanelConfig) -> History:
-    return replace(history, panel=linked_for(config.forecaster, history.panel))
+    return config.layout.join(backend, tables, columns, check)
 
 
 def _forecast_part(part: Part, plan: Plan, query: Query, explain: bool) -> pd.DataFrame | None:

@@ -1,7 +1,5 @@
 """A catalogue of series in a long frame: fitted once, and kept up to date."""
 
-from dataclasses import replace
-from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -10,26 +8,23 @@ from sklearn.base import BaseEstimator
 
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, check_whole
-from sk_rminar._data import frames
 from sk_rminar._data.time.calendar import Calendar
+from sk_rminar._sktime.base import seed_of
 from sk_rminar._sktime.results import check_level
-from sk_rminar._warnings import warn
 from sk_rminar.panel import (
     _aggregate,
     _alerts,
     _arguments,
     _explaining,
+    _fitting,
     _items,
     _reorder,
     _report,
     _validation,
 )
-from sk_rminar.panel._catalogue import Catalogue
-from sk_rminar.panel._input import read_frame, read_update
-from sk_rminar.panel._plan_frames import read_plan
-from sk_rminar.panel._plans import plans_by_part
-from sk_rminar.panel._predicting import Query, predict_part
-from sk_rminar.panel._results import CUTOFF, with_new_ids
+from sk_rminar.panel._input import read_frame
+from sk_rminar.panel._predicting import Query, collect, predict_part
+from sk_rminar.panel._results import CUTOFF
 from sk_rminar.panel._storage import CatalogueStorageMixin
 
 
@@ -136,10 +131,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         -------
         PanelForecaster
         """
-        catalogue = Catalogue.fit(read_frame(self.get_params(deep=False), frame, X))
-        _report.warn_about(
-            catalogue.map(_report.fit_notices, shared=catalogue.shared), catalogue.skipped
-        )
+        source = read_frame(self.get_params(deep=False), frame, X)
+        catalogue = _fitting.fit(source, seed_of(source.config.forecaster))
+        notices = catalogue.map(_report.fit_notices, shared=catalogue.shared)
+        _report.warn_about(notices, catalogue.skipped)
         self._catalogue = catalogue
         return self
 
@@ -164,25 +159,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         PanelForecaster
         """
         refit = _arguments.read_refit(refit)
-        old = self._fitted
-        source = read_update(
-            old.backend, old.config, old.shared, old.fitted.seed, frame, X, old.ids
-        )
-        if source.shared.encoder is not old.shared.encoder:
-            added = " and ".join(source.shared.encoder.additions(old.shared.encoder))
-            warn(f"These rows are the first to vary {added}, so the catalogue was fitted again.")
-            refit = True
-        new = _alerts.with_alerts(old.extended(source).update(source, refit), old)
-        if refit is True:
-            notices = new.map(_report.fit_notices, shared=new.shared)
-        else:
-            notices = new.map(_report.update_notices, old.fitted.parts, shared=new.shared)
-        _report.warn_about(notices, new.skipped)
-        ids = new.ids
-        is_held = pd.Index(list(old.skipped), tupleize_cols=False).isin(ids)
-        still_skipped = dict(compress(old.skipped.items(), ~is_held))
-        config = replace(new.config, ids=with_new_ids(new.config.ids, ids))
-        self._catalogue = replace(new, config=config, skipped=still_skipped | new.skipped)
+        self._catalogue = _fitting.update_from_frame(self._fitted, frame, X, refit)
         return self
 
     @atomic
@@ -311,12 +288,9 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         [0.0, 10.0, 0.0]
         """
         catalogue = self._fitted
-        if origin is None and catalogue.config.reader.gaps == "zero":
-            origin = "latest"
-        query = _query(catalogue, fh, quantiles, origin)
-        return _collect(
-            catalogue, predict_part, X_future, dict.fromkeys(query.columns, float), query=query
-        )
+        query = Query.read(catalogue, fh, quantiles, origin)
+        columns = dict.fromkeys(query.columns, float)
+        return collect(catalogue, predict_part, X_future, columns, query=query)
 
     def explain(self, fh: Any, X_future: Any = None, origin: Any = None) -> Any:
         """Split each forecast's mean into its level, its season and each known input.
@@ -346,12 +320,10 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         1         a  41    5.0     1.0    3.0  15.0
         """
         catalogue = self._fitted
-        if origin is None and catalogue.config.reader.gaps == "zero":
-            origin = "latest"
-        query = _query(catalogue, fh, None, origin)
+        query = Query.read(catalogue, fh, None, origin)
         stages = _explaining.explained_columns(catalogue)
         columns = dict.fromkeys([*stages, "mean"], float)
-        return _collect(
+        return collect(
             catalogue, _explaining.explain_part, X_future, columns, query=query, stages=stages
         )
 
@@ -417,8 +389,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         catalogue = self._fitted
         terms = {"lead_time": lead_time, "service_level": service_level}
         terms = {k: _arguments.read_by_id(k, v, catalogue.config.id_col) for k, v in terms.items()}
-        query = _query(catalogue, 1, None, "latest" if origin is None else origin)
-        return _collect(
+        query = Query.read(catalogue, 1, None, "latest" if origin is None else origin)
+        return collect(
             catalogue, _reorder.reorder_part, X_future, _reorder.COLUMNS, query=query, terms=terms
         )
 
@@ -471,26 +443,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         1         a 2024-02-11   6.0     True
         """
         catalogue = self._fitted
-        config = catalogue.config
-        query = _query(catalogue, fh, quantiles, origin)
-        totals = _aggregate.Totals.read(catalogue, query, freq, n_paths)
-        if groups is None:
-            work = _aggregate.item_totals
-            return _collect(
-                catalogue, work, X_future, totals.columns, totals.periods.times, totals=totals
-            )
-        named = _aggregate.named_attributes(catalogue, groups)
-        groups = groups if named is None else named
-        taken = [config.time_col, *totals.columns]
-        members = _aggregate.Groups.read(groups, config.id_col, taken, named is not None)
-        _aggregate.check_ids(catalogue, members)
-        table = _aggregate.group_totals(catalogue, _future(catalogue, X_future), totals, members)
-        layout = config.layout
-        if config.library and (library := frames.library_of(groups)):
-            types = config.library["types"] | library["types"]
-            layout = replace(layout, library=config.library | {"types": types})
-        table = catalogue.backend.concat([table], table.iloc[:0])
-        return layout.to_user(table, *members.labels.columns)
+        totals = _aggregate.Totals.read(Query.read(catalogue, fh, quantiles, origin), freq, n_paths)
+        return _aggregate.aggregate(catalogue, totals, groups, X_future)
 
     def cross_validate(
         self,
@@ -551,38 +505,3 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
 def calendar_of(forecaster: PanelForecaster) -> Calendar:
     """A fitted catalogue's calendar, for the layers above this one."""
     return forecaster._fitted.shared.calendar
-
-
-def _query(catalogue: Catalogue, fh: Any, quantiles: Any, origin: Any) -> Query:
-    steps = _arguments.read_steps(fh)
-    levels = _arguments.read_quantiles(quantiles)
-    step = None if origin is None else _arguments.read_origin(origin, catalogue.shared)
-    return Query(catalogue.config, catalogue.shared, steps, levels, step)
-
-
-def _future(catalogue: Catalogue, X_future: Any) -> list[Any]:
-    """Read ``X_future`` as each part's ``Plan``."""
-    names = list(catalogue.shared.encoder.levels)
-    id_col = catalogue.config.id_col
-    if X_future is not None and not names:
-        warn("X_future is not used, since the model was fitted without regressors.")
-    backend = catalogue.backend
-    given = X_future if isinstance(X_future, list | tuple) else [X_future]
-    tables = [read_plan(X, catalogue) for X in given]
-    pieces = [backend.split(table, id_col) for table in tables]
-    return plans_by_part(backend, catalogue.fitted.parts, pieces if names else None, id_col)
-
-
-def _collect(
-    catalogue: Catalogue,
-    work: Any,
-    X_future: Any,
-    columns: dict[str, Any],
-    times: pd.Index | None = None,
-    **shared: Any,
-) -> Any:
-    """Run ``work`` on each part, and join the tables, which have ``columns`` of these types."""
-    backend = catalogue.backend
-    tables = backend.map(work, catalogue.fitted.parts, _future(catalogue, X_future), **shared)
-    times = catalogue.shared.calendar.times_at([]) if times is None else times
-    return catalogue.config.layout.join(backend, tables, times, columns)

@@ -28,3 +28,11 @@ class FrameBackend(Backend):
     def concat(self, parts: list[Handle], empty: pd.DataFrame, after: Handle = None) -> Any:
         """Join parts that are each a frame or None. The result is not complete before ``after``."""
         return empty if parts[0] is None else parts[0]
+
+
+def backend_for(on_dask: bool, n_parts: int, is_lazy: bool = False) -> FrameBackend:
+    if not on_dask:
+        return FrameBackend()
+    from sk_rminar.panel._dask_frames import DaskFrameBackend  # Dask is optional
+
+    return DaskFrameBackend(is_lazy, n_parts)

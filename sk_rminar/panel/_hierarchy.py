@@ -33,7 +33,7 @@ class Equations(NamedTuple):
 
     def around(self, mean: Array) -> Self:
         """Give the equations of the departure from this mean."""
-        return self._replace(score=self.score - _times(self.gram, mean))
+        return self._replace(score=self.score - np.einsum("...jk,...k->...j", self.gram, mean))
 
     def marginal(self, variance: Array) -> Self:
         """Integrate out a departure that has this prior variance."""
@@ -51,13 +51,8 @@ class Equations(NamedTuple):
         width = self.score.shape[-1]
         flat = self.gram.reshape(-1, width, width), self.score.reshape(-1, width)
         start = np.full(width, _START_VARIANCE)
-        return shrinkage.prior_variances(
-            *flat, np.arange(width), np.full(width, threshold), start, weight
-        )
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return np.einsum("...jk,...k->...j", matrix, vector)
+        thresholds = np.full(width, threshold)
+        return shrinkage.prior_variances(*flat, np.arange(width), thresholds, start, weight)
 
 
 @dataclass(frozen=True, eq=False)

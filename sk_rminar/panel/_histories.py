@@ -13,9 +13,11 @@ from sk_rminar._data.history import History, latest_step
 from sk_rminar._data.panel import Panel, gap_error, no_regressors
 from sk_rminar._data.rows import GridUsage, check_grid_usage
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._fit.backend import Backend, Handle
+from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.part import Part
+from sk_rminar._sktime.base import linked_for
 from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._input import ParsedInput
 from sk_rminar.panel._pending import PendingHistory
 from sk_rminar.panel._reading import NO_ROWS, PartRows, SkipReasons
 
@@ -61,9 +63,8 @@ def merge_rows(reading: PartRows, old: Part | None, config: PanelConfig) -> Merg
             return Merged(None, PartSummary(refused, reading.grid))
         pending = PendingHistory.unchanged(old.history)
     panel = pending.history.panel
-    summary = PartSummary(
-        refused, reading.grid, panel.calendar, int(panel.first.min()), pending.history.last_row
-    )
+    earliest = int(panel.first.min())
+    summary = PartSummary(refused, reading.grid, panel.calendar, earliest, pending.history.last_row)
     return Merged(pending._replace(refused=panel.labels.isin(list(refused))), summary)
 
 
@@ -77,14 +78,12 @@ def with_summaries(
             raise ValueError(f"Every series was skipped. The first, {label!r}, because: {why}")
         raise ValueError(NO_ROWS)
     calendar = next((each for each in calendars if each is not shared.calendar), calendars[0])
-    check_grid_usage(
-        [e.grid for e in summaries if e.grid is not None], calendar, config.reader.periods
-    )
-    latest = (
-        latest_step([summary.last_rows for summary in summaries], calendar) if now is None else now
-    )
+    grids = [summary.grid for summary in summaries if summary.grid is not None]
+    check_grid_usage(grids, calendar, config.reader.periods)
+    if now is None:
+        now = latest_step([summary.last_rows for summary in summaries], calendar)
     earliest = int(min(summary.earliest for summary in summaries))
-    return replace(shared, calendar=calendar, earliest=earliest, latest=latest)
+    return replace(shared, calendar=calendar, earliest=earliest, latest=now)
 
 
 def all_skipped(summaries: list[PartSummary]) -> SkipReasons:
@@ -92,30 +91,18 @@ def all_skipped(summaries: list[PartSummary]) -> SkipReasons:
 
 
 def merge_parts(
-    backend: Backend,
-    config: PanelConfig,
-    shared: Handle,
-    readings: list[Handle],
-    old: list[Handle] | None = None,
-    now: int | None = None,
+    source: ParsedInput, old: list[Handle] | None = None, now: int | None = None
 ) -> tuple[Handle, list[Handle], Handle]:
     """Merge every part's rows, and give ``(shared state, pending histories, skipped series)``.
 
     ``now`` is the catalogue's present; by default the rows decide it.
     """
+    backend, config, shared, readings = source[:4]
     merged = backend.map(merge_rows, readings, old or [None] * len(readings), config=config)
     summaries = backend.map(attrgetter("summary"), merged)
     shared = backend.reduce(with_summaries, summaries, shared=shared, config=config, now=now)
-    return (
-        shared,
-        backend.map(attrgetter("pending"), merged),
-        backend.reduce(all_skipped, summaries),
-    )
-
-
-def up_to_date(pending: PendingHistory, shared: SharedState, config: PanelConfig) -> PendingHistory:
-    """Extend a history that is to be kept to the catalogue's present, in arrays of its own."""
-    return pending.until(shared.latest, config.reader.gaps).owned()
+    pending = backend.map(attrgetter("pending"), merged)
+    return shared, pending, backend.reduce(all_skipped, summaries)
 
 
 def complete(
@@ -132,7 +119,7 @@ def complete(
         pending = pending.with_carried_regressors()
     history = pending.history
     config.imputer(history.panel.calendar).impute(history.panel, stockouts, history.marks)
-    return history
+    return replace(history, panel=linked_for(config.forecaster, history.panel))
 
 
 def _look_up_regressors(

@@ -13,17 +13,18 @@ from sk_rminar._data.tables import other_names, tidy_long
 from sk_rminar._data.values import is_nested, is_plain
 from sk_rminar._fit.backend import Handle
 from sk_rminar._models.vector.learner import VectorLearner
-from sk_rminar._sktime.base import BaseCountForecaster, learner_of, require_ours, seed_of
+from sk_rminar._sktime.base import BaseCountForecaster, learner_of, require_ours
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _arguments, _reading
+from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._columns import (
     constant_columns,
     read_attributes,
     with_ids_like,
     with_new_regressors,
 )
-from sk_rminar.panel._config import PanelConfig, SharedState
-from sk_rminar.panel._frames import FrameBackend
+from sk_rminar.panel._config import PanelConfig
+from sk_rminar.panel._frames import FrameBackend, backend_for
 
 _NAMING = ("exposure", "upper")  # parameters of a forecaster that name a regressor
 _AS_IN_FIT = "An update needs the columns that fit used."
@@ -35,20 +36,11 @@ class ParsedInput(NamedTuple):
     backend: FrameBackend
     config: PanelConfig
     shared: Handle  # a SharedState
-    seed: int
     readings: list[Handle]
     X: list[Handle]  # by part, the regressors that were given apart from the frame
     times: pd.Index | None = None  # of the type that results have, where that is needed early
     constants: dict[Any, pd.Series] | None = None  # of a first frame, by column and id
     attributes: pd.DataFrame | None = None  # by id, the static columns that the frame has
-
-
-def backend_for(on_dask: bool, n_parts: int, is_lazy: bool = False) -> FrameBackend:
-    if not on_dask:
-        return FrameBackend()
-    from sk_rminar.panel._dask_frames import DaskFrameBackend  # Dask is optional
-
-    return DaskFrameBackend(is_lazy, n_parts)
 
 
 def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False) -> ParsedInput:
@@ -71,30 +63,24 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     if static:
         frame = tidy_long(frame, keys + values + static, advice="static_cols names its columns.")
     offered = other_names(offered, static)
-    names, constants = _regressor_names(
-        params,
-        backend,
-        frame,
-        keys + values + static,
-        offered if one_off or X is not None else None,
-    )
+    given = offered if one_off or X is not None else None
+    names, constants = _regressor_names(params, frame, keys + values + static, given)
     by_time = X is not None and id_col not in X.columns
     absent = [name for name in other_names(names, frame.columns) if by_time and name in offered]
     used = keys + values + [name for name in names if name not in absent]
-    frame = tidy_long(
-        frame, used, advice="Each regressor needs its past values there, or in an X without ids."
-    )
+    advice = "Each regressor needs its past values there, or in an X without ids."
+    frame = tidy_long(frame, used, advice=advice)
     _refuse_nested(frame, used[len(keys + values) :])
     if not one_off:
-        static += _item_labels(backend, frame, id_col, used[len(keys + values) :])
-    attributes = read_attributes(backend, frame, id_col, static, params["errors"] == "skip")
+        static += _item_labels(frame, id_col, used[len(keys + values) :])
+    attributes = read_attributes(frame, id_col, static, params["errors"] == "skip")
     if one_off and (unused := [column for column in frame.columns if column not in used]):
         warn(
             f"The columns {unused} are not used. To use them as regressors, pass their future values as X_future."
         )
     if X is not None and not one_off and isinstance(params["regressors"], str):
         others = _candidates(frame, used + static)
-        if unused := other_names(others, [*constant_columns(backend, frame, id_col, others)]):
+        if unused := other_names(others, [*constant_columns(frame, id_col, others)]):
             warn(
                 f"The columns {unused} are not used, since X names the regressors. To use them, "
                 "add them to X. List the regressors to silence this."
@@ -109,16 +95,14 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     config.learner.check_options()
     frame = frames.select(frame, config.reader.columns)
     X = X if names else None
-    overview = _reading.summarise_frame(
-        backend, config, frame, Encoder.learn(X[absent] if absent else None)
-    )
+    common = Encoder.learn(X[absent] if absent else None)
+    overview = _reading.summarise_frame(backend, config, frame, common)
     times = None
     if backend.is_lazy:
         overview, times = _result_times(backend, overview, frame._meta[config.time_col])
-    shared, scattered = (
-        backend.submit(attrgetter(name), overview) for name in _reading.FrameSummary._fields
-    )
+    shared = backend.submit(attrgetter("shared"), overview)
     if one_off and (X is None or by_time):  # no other rows need find the parts
+        scattered = backend.submit(attrgetter("scattered"), overview)
         parts = (
             backend.pieces(frame) if is_indexed else backend.whole_series(frame, id_col, scattered)
         )
@@ -127,45 +111,27 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
         parts = backend.split(frame, id_col)
         X = backend.split(X, id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=True)
-    return ParsedInput(
-        backend,
-        config,
-        shared,
-        seed_of(config.forecaster),
-        readings,
-        X,
-        times,
-        constants,
-        attributes,
-    )
+    return ParsedInput(backend, config, shared, readings, X, times, constants, attributes)
 
 
-def read_update(
-    backend: FrameBackend,
-    config: PanelConfig,
-    shared: SharedState,
-    seed: int,
-    frame: Any,
-    X: Any,
-    held: pd.Index,
-) -> ParsedInput:
-    """Read later rows of a catalogue, which has the ids ``held``."""
+def read_update(catalogue: Catalogue, frame: Any, X: Any) -> ParsedInput:
+    """Read later rows of a catalogue."""
+    backend = catalogue.backend
+    config = catalogue.config
+    held = catalogue.ids
     frame = tidy_long(frames.as_table(frame, "frame"), config.reader.columns, advice=_AS_IN_FIT)
-    scanner = backend_for(frames.is_dask(frame), 1)
-    frame = with_ids_like(frame, config.id_col, held, scanner)
-    config, shared = with_new_regressors(scanner, config, shared, frame)
-    attributes = read_attributes(scanner, frame, config.id_col, config.static_cols, config.skips)
+    frame = with_ids_like(frame, config.id_col, held)
+    config, shared = with_new_regressors(config, catalogue.shared, frame)
+    attributes = read_attributes(frame, config.id_col, config.static_cols, config.skips)
     columns = config.reader.columns
     names = list(shared.encoder.levels)
-    frame = frames.select(frame, columns)
     if X is None and (absent := other_names(names, config.regressors)):
         raise ValueError(f"The model took the regressors {absent} from X in fit. Pass X again.")
     X = _arguments.with_columns(X, "X", columns[:2], names)
-    X = with_ids_like(X, config.id_col, held, backend_for(frames.is_dask(X), 1))
-    X = backend.split(X, config.id_col)
-    parts = backend.split(frame, config.id_col)
+    X = backend.split(with_ids_like(X, config.id_col, held), config.id_col)
+    parts = backend.split(frames.select(frame, columns), config.id_col)
     readings = backend.map(_reading.read_part, parts, config=config, shared=shared, first=False)
-    return ParsedInput(backend, config, shared, seed, readings, X, attributes=attributes)
+    return ParsedInput(backend, config, shared, readings, X, attributes=attributes)
 
 
 def _checked_columns(params: dict[str, Any]) -> tuple[list[Any], list[Any]]:
@@ -192,12 +158,10 @@ def _static_columns(listed: Any, used: list[Any]) -> list[Any]:
     return list(dict.fromkeys(listed))
 
 
-def _item_labels(
-    backend: FrameBackend, frame: Any, id_col: Any, regressors: list[Any]
-) -> list[Any]:
+def _item_labels(frame: Any, id_col: Any, regressors: list[Any]) -> list[Any]:
     """The regressors that label items. Each item's level absorbs them, so they must act as attributes."""
     labels = [name for name in regressors if frame.dtypes[name].kind in "OU"]
-    constants = constant_columns(backend, frame, id_col, labels)
+    constants = constant_columns(frame, id_col, labels)
     return [name for name, values in constants.items() if values.nunique() > 1]
 
 
@@ -235,11 +199,7 @@ def _check_links(forecaster: BaseCountForecaster, one_off: bool, on_dask: bool) 
 
 
 def _regressor_names(
-    params: dict[str, Any],
-    backend: FrameBackend,
-    frame: Any,
-    used: list[Any],
-    offered: list[Any] | None,
+    params: dict[str, Any], frame: Any, used: list[Any], offered: list[Any] | None
 ) -> tuple[list[Any], dict[Any, pd.Series]]:
     """The regressors that are listed; or else those ``offered`` apart from the frame; or else its own.
 
@@ -257,7 +217,7 @@ def _regressor_names(
         return offered, {}
     others = _candidates(frame, used)
     named = [getattr(params["forecaster"], name, None) for name in _NAMING]
-    constants = constant_columns(backend, frame, params["id_col"], other_names(others, named))
+    constants = constant_columns(frame, params["id_col"], other_names(others, named))
     return [name for name in others if name not in constants], constants
 
 

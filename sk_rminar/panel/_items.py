@@ -17,6 +17,7 @@ from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._columns import labels_like, with_attributes
 from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._fitting import update
 from sk_rminar.panel._input import ParsedInput
 from sk_rminar.panel._plans import regular_values
 from sk_rminar.panel._reading import PartRows
@@ -29,9 +30,8 @@ LIKE = "like"
 def _read(items: Any, catalogue: Catalogue) -> pd.DataFrame:
     """Check the user's frame, and index it by id."""
     config = catalogue.config
-    frame = tidy_long(
-        in_memory(items, "items"), [config.id_col], "items", "Give a row for each id."
-    )
+    frame = in_memory(items, "items")
+    frame = tidy_long(frame, [config.id_col], "items", "Give a row for each id.")
     if LIKE not in frame.columns:
         advice = f"Give each item its attributes, or name the item that it is {LIKE!r}."
         frame = tidy_long(frame, [config.id_col, *config.static_cols], "items", advice)
@@ -128,9 +128,7 @@ def add_items(old: Catalogue, items: Any) -> Catalogue:
         )
     likes = frame[LIKE].astype(object).dropna() if LIKE in frame else pd.Series([], dtype=object)
     exog = pd.DataFrame(_regressors(frame, likes, old), frame.index)
-    groups = shared.peers.groups or learn_groups(
-        backend, config, shared, old.fitted, pd.DataFrame(index=frame.index[:0])
-    )
+    groups = shared.groups or learn_groups(old, pd.DataFrame(index=frame.index[:0]))
     given = labels_like(frame, groups.attributes)
     for (name, column), labels in zip(given.items(), groups.labels, strict=True):
         if len(unseen := column.index[column.notna() & ~column.isin(labels)]):
@@ -140,13 +138,11 @@ def add_items(old: Catalogue, items: Any) -> Catalogue:
             )
     inherited = groups.attributes.reindex(likes.tolist()).set_axis(likes.index)
     attributes = with_attributes(with_attributes(groups.attributes, inherited), given)
-    groups = replace(groups, attributes=attributes)
-    groups = with_likes(groups, likes.to_dict(), backend, config, shared, old.fitted)
-    shared = replace(shared, peers=replace(shared.peers, groups=groups))
+    groups = with_likes(old, replace(groups, attributes=attributes), likes.to_dict())
     pieces = backend.split(frame[[config.id_col]], config.id_col)
     readings = backend.map(_first_rows, pieces, exog=exog, config=config, shared=shared)
-    source = ParsedInput(backend, config, shared, old.fitted.seed, readings, [None] * len(pieces))
-    new = replace(old, shared=shared).update(source, False, shared.latest)
+    source = ParsedInput(backend, config, shared, readings, [None] * len(pieces))
+    new = update(old.with_groups(groups), source, False, shared.latest)
     new = new.with_parts(backend.map(_mark_waiting, new.fitted.parts, old.fitted.parts))
     return replace(
         new,

@@ -33,9 +33,8 @@ class PendingHistory(NamedTuple):
         absent[sales.row_points] = False
         values = np.full(panel.values.shape, GAP_FILL[gaps])
         values[0, sales.row_points] = demand
-        history = replace(
-            history, panel=replace(panel, values=values, exog=panel.exog.copy()), marks=marks
-        )
+        panel = replace(panel, values=values, exog=panel.exog.copy())
+        history = replace(history, panel=panel, marks=marks)
         return cls(history, marks.take(marks.informative), panel.first, np.flatnonzero(absent))
 
     @classmethod
@@ -89,9 +88,8 @@ class PendingHistory(NamedTuple):
         stockouts = marks.take(marks.informative & ~repeated)
         restated[series[changed & (steps <= end[series])]] = True
         restated[stockouts.series[stockouts.step <= end[stockouts.series]]] = True
-        history = History(
-            panel, last_row, old.marks.take(~outdated) + marks, restated, retired_at, waiting
-        )
+        marks = old.marks.take(~outdated) + marks
+        history = History(panel, last_row, marks, restated, retired_at, waiting)
         since = end + 1
         since[place] = np.minimum(since[place], sales.panel.first)
         return cls(history, stockouts, since, holes)
@@ -107,14 +105,11 @@ class PendingHistory(NamedTuple):
         panel = replace(panel, values=panel.values.copy(), exog=panel.exog.copy())
         return self._replace(history=replace(self.history, panel=panel), is_owned=True)
 
-    def owned(self) -> Self:
-        return self if self.is_owned else self.copied()
-
     def until(self, latest: int, gaps: str) -> Self:
         """In a table of sales, give the series that have not stopped zeros up to the ``latest`` step.
 
         Those whose rows were refused, or have yet to start, get unknown values, so that later rows can
-        follow on.
+        follow on. The result has arrays of its own, so that it can be kept.
         """
         history = self.history
         is_unknown = self.refused | history.waiting
@@ -123,12 +118,10 @@ class PendingHistory(NamedTuple):
         old = self.history.panel
         silence = latest - history.last_row
         reach = history.last_row + np.minimum(silence, history.max_silence(silence))
-        last = np.maximum(
-            old.last, np.where(is_unknown, latest, reach if gaps == "zero" else old.last)
-        )
-        last = np.where(history.retired, old.last, last)
+        last = np.where(is_unknown, latest, reach if gaps == "zero" else old.last)
+        last = np.where(history.retired, old.last, np.maximum(old.last, last))
         if (last == old.last).all():
-            return self
+            return self if self.is_owned else self.copied()
         panel, added = old.widened(old.first, last + 1)
         zeros = added[~is_unknown[panel.points(added)[0]]]
         panel.values[0, zeros] = 0.0

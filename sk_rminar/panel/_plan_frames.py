@@ -7,31 +7,37 @@ import pandas as pd
 from sk_rminar._data.frames import as_table, in_memory
 from sk_rminar._data.ids import some_ids
 from sk_rminar._data.tables import filled_rows, has_name, other_names, read_labels, tidy_long
+from sk_rminar._fit.backend import Handle
 from sk_rminar._warnings import warn
 from sk_rminar.panel._arguments import read_regressors, with_columns
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._columns import labels_like
+from sk_rminar.panel._plans import plans_by_part
 
 
-def read_plan(X: Any, catalogue: Catalogue) -> Any:
-    """Reduce a frame to its ids, times and regressors; None if there is no frame or no regressor."""
+def read_plans(X_future: Any, catalogue: Catalogue) -> list[Handle]:
+    """Read ``X_future`` as each part's ``Plan``."""
+    backend = catalogue.backend
+    id_col = catalogue.config.id_col
+    given = X_future if isinstance(X_future, list | tuple) else [X_future]
+    if not catalogue.shared.encoder.levels and X_future is not None:
+        warn("X_future is not used, since the model was fitted without regressors.")
+    tables = [as_table(X, "X_future") for X in given if X is not None]
+    pieces = None
+    if catalogue.shared.encoder.levels:
+        pieces = [backend.split(_read_plan(X, catalogue), id_col) for X in tables]
+    return plans_by_part(backend, catalogue.fitted.parts, pieces, id_col)
+
+
+def _read_plan(X: Any, catalogue: Catalogue) -> Any:
+    """Reduce a frame to its ids, times and regressors."""
     config = catalogue.config
     keys = [config.id_col, config.time_col]
     regressors = list(catalogue.shared.encoder.levels)
-    if X is None:
-        return None
-    X = as_table(X, "X_future")
-    if not regressors:
-        return None
     if not has_name(X, config.id_col):
         X = _without_ids(in_memory(X, "X_future"), catalogue)
-    known = [
-        config.target_col,
-        config.available_col,
-        *config.static_cols,
-        *catalogue.shared.dormant,
-    ]
-    names = read_regressors(X, "X_future", keys, known)[1]
+    known = [config.target_col, config.available_col, *config.static_cols]
+    names = read_regressors(X, "X_future", keys, [*known, *catalogue.shared.dormant])[1]
     absent = other_names(regressors, names)
     if absent and (unknown := other_names(names, regressors)):
         raise ValueError(

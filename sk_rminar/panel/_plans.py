@@ -222,12 +222,11 @@ def with_unplanned(part: Part, plan: Plan, future: Array, needed: Array) -> tupl
     return filled, ""
 
 
-def _listed_ids(frames: list[pd.DataFrame | None], id_col: Any) -> list[pd.Index | None]:
+def _listed_ids(frames: list[pd.DataFrame], id_col: Any) -> list[pd.Index | None]:
     """List the distinct ids of each frame; None for one that applies to every series."""
     return [
         plain_ids(frame[id_col].dropna().drop_duplicates()) if id_col in frame.columns else None
         for frame in frames
-        if frame is not None
     ]
 
 
@@ -246,10 +245,6 @@ def _check_ids(listed: list[list[pd.Index | None]], held: list[pd.Index | None])
     return any(own is None for own in by_frame) or 2 * (len(ids) - len(unknown)) > len(known)
 
 
-def _plan(frames: list[pd.DataFrame | None], kinds: Any, lists_most: bool) -> Plan:
-    return Plan([frame for frame in frames if frame is not None], kinds, lists_most)
-
-
 def plans_by_part(
     backend: Backend,
     parts: list[Handle],
@@ -264,7 +259,7 @@ def plans_by_part(
     """
     if pieces is None:
         return [Plan([])] * len(parts)
-    frames = [[own[k] for own in pieces] for k in range(len(parts))]
+    frames = [[own[k] for own in pieces if own[k] is not None] for k in range(len(parts))]
     listed = backend.map(_listed_ids, frames, id_col=id_col)
     held = backend.map(attrgetter("panel.labels"), parts)
     if backend.is_lazy:
@@ -274,4 +269,4 @@ def plans_by_part(
     kinds = None
     if len(parts) > 1 or common:
         kinds = backend.reduce(_kinds, backend.map(_evidence, parts), common=common)
-    return backend.map(_plan, frames, kinds=kinds, lists_most=lists_most)
+    return backend.map(Plan, frames, kinds=kinds, lists_most=lists_most)

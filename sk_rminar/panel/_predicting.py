@@ -3,13 +3,13 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import MAX_HORIZON, Array, check_cells, check_memory
-from sk_rminar._data.ids import some_ids
+from sk_rminar._data.ids import first_id, some_ids
 from sk_rminar._data.regressors import blank_note
 from sk_rminar._data.rows import place_name
 from sk_rminar._data.time.calendar import Calendar
@@ -19,8 +19,11 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._progress import blocks
 from sk_rminar._warnings import warn
+from sk_rminar.panel._arguments import read_origin, read_quantiles, read_steps
 from sk_rminar.panel._borrowing import borrowed_share, forecast_or_borrow
+from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._plan_frames import read_plans
 from sk_rminar.panel._plans import Plan, with_unplanned
 from sk_rminar.panel._reading import SkipReasons, without_bad_series
 
@@ -39,14 +42,33 @@ class Query(NamedTuple):
     origin: int | None = None  # the step that all series count from; by default each one's last
     mean: str = "mean"  # the name of that column
 
+    @classmethod
+    def read(cls, catalogue: Catalogue, fh: Any, quantiles: Any, origin: Any) -> Self:
+        steps = read_steps(fh)
+        levels = read_quantiles(quantiles)
+        if origin is None and catalogue.config.reader.gaps == "zero":
+            origin = "latest"
+        step = None if origin is None else read_origin(origin, catalogue.shared)
+        return cls(catalogue.config, catalogue.shared, steps, levels, step)
+
     @property
     def columns(self) -> list[str]:
         return [self.mean, *self.quantiles]
 
 
+def collect(
+    catalogue: Catalogue, work: Any, X_future: Any, dtypes: dict[Any, Any], **shared: Any
+) -> Any:
+    """Run ``work`` on each part with its plan, and join the tables, which have these columns too."""
+    backend = catalogue.backend
+    tables = backend.map(work, catalogue.fitted.parts, read_plans(X_future, catalogue), **shared)
+    times = {catalogue.config.time_col: catalogue.shared.calendar.times_at([]).dtype}
+    return catalogue.config.layout.join(backend, tables, times | dtypes)
+
+
 def warn_left_out(ids: pd.Index, why: str) -> None:
     if len(ids):
-        warn(f"{len(ids):,} series (first {ids[:1].tolist()[0]!r}) are not forecast: {why}")
+        warn(f"{len(ids):,} series (first {first_id(ids)!r}) are not forecast: {why}")
 
 
 def live_series(part: Part, query: Query, quiet: bool = False) -> Array:
@@ -72,12 +94,7 @@ class PartForecast:
 
     @classmethod
     def of(
-        cls,
-        part: Part,
-        query: Query,
-        live: Array,
-        plan: Plan,
-        wanted: Array | None = None,
+        cls, part: Part, query: Query, live: Array, plan: Plan, wanted: Array | None = None
     ) -> Self | None:
         """Set up the forecast of the ``live`` series; None if there is none.
 
@@ -112,9 +129,8 @@ class PartForecast:
         series = self.series[cases]
         last = np.minimum(panel.last[series], self.origins[cases])
         behind = (self.origins[cases] - last)[:, None]
-        ahead = (
-            behind + steps if behind.any() else np.broadcast_to(steps, (len(series), len(steps)))
-        )
+        shape = (len(series), len(steps))
+        ahead = behind + steps if behind.any() else np.broadcast_to(steps, shape)
         known = last - panel.first[series] + 1
         n_jobs = self.query.config.reader.n_jobs
         request = Request(panel.batch, series, known, ahead, self.future, self.part.seed, n_jobs)
@@ -139,19 +155,16 @@ class PartForecast:
                 values[cases, :, 1:] = block.quantiles(levels)
         # An empty series that cannot borrow was named when it was fitted.
         is_empty = self.part.ensemble.status[self.series] == Status.EMPTY
-        report.warn_if_not_finite(
-            values[~is_empty] if self.query.shared.peers is None else values, "values"
-        )
+        judged = values[~is_empty] if self.query.shared.peers is None else values
+        report.warn_if_not_finite(judged, "values")
         report.warn_if_implausible(forecast, values, "values", self.borrows)
         return {name: values[..., k] for k, name in enumerate(self.query.columns)}
 
     def table(self, steps: Array, columns: dict[str, Array]) -> pd.DataFrame:
         """Lay out results with a row for each case and each of these steps after its origin."""
-        panel = self.part.panel
+        ids = self.part.panel.labels[self.series]
         times = self.origins[:, None] + steps
-        return self.query.config.layout.table(
-            panel.labels[self.series], panel.calendar, times, columns
-        )
+        return self.query.config.layout.table(ids, self.part.panel.calendar, times, columns)
 
 
 def predict_part(part: Part, plan: Plan, query: Query) -> pd.DataFrame | None:
@@ -165,7 +178,7 @@ def warn_if_stopped(part: Part, query: Query) -> None:
     stopped = part.history.stopped(query.shared.latest) & ~part.history.retired
     if query.origin is None and stopped.any():
         warn(
-            f"{stopped.sum():,} series (first {part.panel.labels[stopped][:1].tolist()[0]!r}) stopped long "
+            f"{stopped.sum():,} series (first {first_id(part.panel.labels[stopped])!r}) stopped long "
             "ago, and are forecast from their own ends. Pass origin='latest' to leave them out."
         )
 

@@ -12,9 +12,8 @@ from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
 from sk_rminar.panel._borrowing import MIN_OWN_HISTORY
 
-_ALWAYS_REFIT_BELOW = (
-    28  # an item that came after the fit is fitted each night until it has so many values,
-)
+# An item that came after the fit is fitted each night until it has so many values,
+_ALWAYS_REFIT_BELOW = 28
 _REFIT_GROWTH = 1.5  # and from then on whenever it has grown by this factor
 
 
@@ -48,9 +47,8 @@ def _needs_refit(old: Part, history: History) -> Array:
     stale[rows] |= old.ensemble.leaves_support(batch.take(rows), rows)
     status = old.ensemble.status
     n_known = old.ensemble.n_known
-    rows = np.flatnonzero(
-        (fresh.length > 0) & (old.late | (status >= Status.CONSTANT) | (n_known < MIN_OWN_HISTORY))
-    )
+    is_provisional = old.late | (status >= Status.CONSTANT) | (n_known < MIN_OWN_HISTORY)
+    rows = np.flatnonzero((fresh.length > 0) & is_provisional)
     stats = series_stats(batch.take(rows))
     status = status[rows]
     n_known = n_known[rows]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array, check_cells
-from sk_rminar._data.ids import plain_ids
+from sk_rminar._common import check_cells
+from sk_rminar._data.ids import first_id
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._progress import blocks
@@ -19,22 +19,17 @@ COLUMNS = {"lead_time": np.int64} | dict.fromkeys(
 _TOTALS_AT_ONCE = 1000
 
 
-def _by_id(value: Any, ids: pd.Index) -> Array:
-    """Spread a number, or a Series by id, over these ids; NaN for an id that it lacks."""
-    if not isinstance(value, pd.Series):
-        return np.full(len(ids), float(value))
-    return np.append(value.to_numpy(), np.nan)[plain_ids(value.index).get_indexer(ids)]
-
-
 def reorder_part(
     part: Part, plan: Plan, query: Query, terms: dict[str, Any]
 ) -> pd.DataFrame | None:
     """Compute one part's reorder points. ``terms`` has the ``lead_time`` and ``service_level``."""
     live = live_series(part, query)
-    terms = {name: _by_id(value, part.panel.labels) for name, value in terms.items()}
+    terms = {
+        name: pd.Series(value, part.panel.labels, float).to_numpy() for name, value in terms.items()
+    }
     for name, values in terms.items():
         if len(ids := part.panel.labels[live & np.isnan(values)]) and not query.config.skips:
-            raise ValueError(f"{name} has no value for series {ids[:1].tolist()[0]!r}. Add one.")
+            raise ValueError(f"{name} has no value for series {first_id(ids)!r}. Add one.")
         warn_left_out(ids, f"{name} has no value for them.")
         live &= ~np.isnan(values)
     lead = np.where(live, terms["lead_time"], 0).astype(np.int64)
@@ -54,11 +49,8 @@ def reorder_part(
             total = predictive.total()
             mean[cases] = total.mean
             point[cases] = total.quantiles(service[cases, None])[:, 0]
-            report.warn_if_implausible(
-                predictive, total.mean / length, "means", forecast.borrows[cases]
-            )
+            by_step = total.mean / length
+            report.warn_if_implausible(predictive, by_step, "means", forecast.borrows[cases])
     report.warn_if_not_finite(point, "reorder points")
-    columns = zip(COLUMNS, (lead, service, mean, point - mean, point), strict=True)
-    return forecast.table(
-        np.zeros(1, dtype=np.int64), {name: values[:, None] for name, values in columns}
-    )
+    columns = [own[:, None] for own in (lead, service, mean, point - mean, point)]
+    return forecast.table(np.zeros(1, dtype=np.int64), dict(zip(COLUMNS, columns, strict=True)))

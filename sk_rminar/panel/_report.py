@@ -8,13 +8,13 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import Mark
-from sk_rminar._data.ids import argsort_ids
+from sk_rminar._data.ids import argsort_ids, first_id
 from sk_rminar._data.outliers import Outliers
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
-from sk_rminar.panel._borrowing import borrowed_share
+from sk_rminar.panel._borrowing import MOSTLY_BORROWED, borrowed_share
 from sk_rminar.panel._config import SharedState
 from sk_rminar.panel._reading import SkipReasons
 
@@ -31,7 +31,6 @@ _CARRIED = (
     "effects on slow sellers. Pass X to give their own."
 )
 _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
-_MOSTLY_BORROWED = 0.5  # of a forecast, above which the report calls it borrowed
 _MOSTLY_SOLD_OUT = 0.8  # of a series' sales on stock-outs, above which the rest say too little
 
 
@@ -39,7 +38,7 @@ def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
     """Map each remark about the fit or the data to flags of the series that it is true of."""
     history = part.history
     n = len(part.late)
-    own = borrowed_share(part, shared.peers) <= _MOSTLY_BORROWED
+    own = borrowed_share(part, shared.peers) <= MOSTLY_BORROWED
     reasons = report.reasons(part.ensemble)
     own &= _first_weight(part) > 0
     found = {
@@ -69,7 +68,7 @@ def _first_weight(part: Part) -> Array:
 
 def _notices(part: Part, remarks: dict[str, Array]) -> Notices:
     ids = part.history.panel.labels
-    return {text: (int(s.sum()), ids[s][:1].tolist()[0]) for text, s in remarks.items() if s.any()}
+    return {text: (int(s.sum()), first_id(ids[s])) for text, s in remarks.items() if s.any()}
 
 
 def fit_notices(part: Part, shared: SharedState) -> Notices:
@@ -127,7 +126,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     n = len(part.late)
     panel = history.panel
     share = borrowed_share(part, shared.peers)
-    borrows = share > _MOSTLY_BORROWED
+    borrows = share > MOSTLY_BORROWED
     models = np.where(share == 1, "pool", _models(part, name))
     for row in np.flatnonzero((share > 0) & (share < 1)):
         models[row] = f"{share[row]:.2f} pool + {1 - share[row]:.2f} ({models[row]})"

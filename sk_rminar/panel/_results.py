@@ -73,16 +73,15 @@ class ResultLayout:
         self,
         backend: FrameBackend,
         tables: list[Handle],
-        times: pd.Index,
         dtypes: dict[Any, Any],
         after: Handle = None,
     ) -> Any:
         """Join the parts' tables in a frame of the kind that came in.
 
-        ``times`` and ``dtypes`` give the types of the columns after the id, which Dask must know.
+        ``dtypes`` are those of the columns after the id, which Dask must know.
         """
-        keys = {self.id_col: self.ids, self.time_col: times[:0]}
-        empty = pd.DataFrame(keys | {name: pd.Series(dtype=kind) for name, kind in dtypes.items()})
+        columns = {name: pd.Series(dtype=kind) for name, kind in dtypes.items()}
+        empty = pd.DataFrame({self.id_col: self.ids} | columns)
         return self.to_user(backend.concat(tables, empty, after))
 
     def to_user(self, table: Any, *other_keys: Any) -> Any:

@@ -10,6 +10,7 @@ to do with demand. Such days sell less than days that sell out, and are left unk
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._forecast.bounded import upper_limits
 from sk_rminar._forecast.law import Law
 from sk_rminar._spec.effects import calendar_effects
-from sk_rminar.panel._borrowing import phases_of
+from sk_rminar.panel._peers import phases_of
 
 _ROUNDS = 20  # enough for demand that is cut off on two days in three
 _NEW_POINT_ROUNDS = 4  # what the effects need to converge, however few the stock-outs
@@ -129,9 +130,8 @@ class _DemandModel(NamedTuple):
         def total(values: Array) -> Array:
             return np.bincount(out.row, values * (out.share == 0), len(self.y))
 
-        nearer = total(out.sold - on_outage) < _OUTAGE_MARGIN * total(
-            on_selling_out(usual) - on_outage
-        )
+        apart = total(on_selling_out(usual) - on_outage)
+        nearer = total(out.sold - on_outage) < _OUTAGE_MARGIN * apart
         short = on_selling_out(mean) - out.sold
         return nearer & (total(short) > _OUTAGE_Z_SCORE * np.sqrt(total(short**2)))
 
@@ -176,15 +176,13 @@ class Imputer:
             demand = self._fit(part, unit[rows], censored, rounds[rows[0]])
             more = censored.drawn(*demand.at(censored), chance[own]) - censored.sold
             seen = np.isin(whose, rows) & (every.step >= batch.first_step[whose])
-            out = _Censored.of(
-                every.take(seen), np.searchsorted(rows, whose[seen]), part, unit[rows]
-            )
+            earlier = np.searchsorted(rows, whose[seen])
+            out = _Censored.of(every.take(seen), earlier, part, unit[rows])
             more[demand.has_outages(out)[row] & (censored.share == 0)] = np.nan
             panel.values[0, at[own]] += more / unit[owner[own]]
         if self.upper is not None:
-            limit = upper_limits(
-                self.upper, panel.batch, marks.series, marks.step - panel.first[marks.series]
-            )
+            position = marks.step - panel.first[marks.series]
+            limit = upper_limits(self.upper, panel.batch, marks.series, position)
             panel.values[0, at] = np.minimum(panel.values[0, at], limit)
 
     def _design(self, batch: Batch, places: Array, inside: Array) -> tuple[Array, list[Array]]:
@@ -197,9 +195,7 @@ class Imputer:
             exposure *= np.nan_to_num(columns.pop(context.regressors.index(self.exposure)))
         steps, which = np.unique(batch.first_step[:, None] + places, return_inverse=True)
         for effect in calendar_effects({"holidays": self.holidays}, context):
-            columns += [
-                own[which.reshape(places.shape)] for own in effect.columns(context.calendar, steps)
-            ]
+            columns += list(effect.columns(context.calendar, steps)[:, which.reshape(places.shape)])
         return exposure, [_standardised(column, inside) for column in columns]
 
     def _fit(self, batch: Batch, unit: Array, censored: _Censored, rounds: int) -> _DemandModel:
@@ -220,21 +216,17 @@ class Imputer:
         n_known = _sums(known)
         exposure /= _ratio(_sums(exposure * known), n_known).clip(1e-100)
         factor = exposure * known
+        half_life = np.full(n, _HALF_LIVES[1])
         for iteration in range(rounds):
             usual = _ratio(_sums(y), _sums(factor * index))
-            if iteration % _NEW_POINT_ROUNDS == 1 or not iteration:
-                half_life = (
-                    _best_half_life(y, factor * index, usual)
-                    if iteration
-                    else np.full(n, _HALF_LIVES[1])
-                )
+            if iteration % _NEW_POINT_ROUNDS == 1:
+                half_life = _best_half_life(y, factor * index, usual)
             level = _level(y, factor * index, usual, half_life)
             if self.period > 1:
                 index = _index(y, level * factor, phase, _INDEX_PRIOR * usual)
             for column, coef in zip(columns, coefs, strict=True):
-                factor = factor * np.exp(
-                    _effect_step(y, level * factor * index, column, coef) * column
-                )
+                step = _effect_step(y, level * factor * index, column, coef)
+                factor = factor * np.exp(step * column)
             mean = level * factor * index
             excess = _sums(_ratio((y - mean) ** 2 + hidden - mean, mean + usual) * known)
             dispersion = _ratio(excess, _sums(_ratio(mean**2, mean + usual))).clip(*_DISPERSIONS)
@@ -280,10 +272,8 @@ def _standardised(column: Array, inside: Array) -> Array:
 def _two_sided_sum(values: Array, half_life: float) -> Array:
     """Sum the points before and after each one, discounted by their distance."""
     discount = 0.5 ** (1 / half_life)
-    before, after = (
-        signal.lfilter([0, discount], [1, -discount], v) for v in (values, values[:, ::-1])
-    )
-    return before + after[:, ::-1]
+    discounted = partial(signal.lfilter, [0, discount], [1, -discount])
+    return discounted(values) + discounted(values[:, ::-1])[:, ::-1]
 
 
 def _level(y: Array, weight: Array, usual: Array, half_life: Array) -> Array:
@@ -311,9 +301,8 @@ def _index(y: Array, mean: Array, phase: Array, prior: Array) -> Array:
 def _effect_step(y: Array, mean: Array, column: Array, coef: Array) -> Array:
     """Take one Newton step of a Poisson regression: add it to ``coef``, and return it."""
     gradient = _sums(column * (y - mean)) - _EFFECT_PRIOR * coef
-    step = (gradient / (_sums(column**2 * mean) + _EFFECT_PRIOR)).clip(
-        -_LONGEST_STEP, _LONGEST_STEP
-    )
+    curvature = _sums(column**2 * mean) + _EFFECT_PRIOR
+    step = (gradient / curvature).clip(-_LONGEST_STEP, _LONGEST_STEP)
     step = (coef + step).clip(-_LARGEST_EFFECT, _LARGEST_EFFECT) - coef
     coef += step
     return step

@@ -21,27 +21,26 @@ from sk_rminar._fit.part import Part
 from sk_rminar._models.inputs.model import InputModel
 from sk_rminar._sktime.base import BaseCountForecaster
 from sk_rminar.panel._alerts import COLUMNS
-from sk_rminar.panel._borrowing import LEVELS, Peers
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._frames import backend_for
 from sk_rminar.panel._groups import SCORES, TRAITS, Groups
 from sk_rminar.panel._hierarchy import Hierarchy
-from sk_rminar.panel._input import backend_for
+from sk_rminar.panel._peers import LEVELS, Peers
 
 
 def _check_catalogue(catalogue: Catalogue) -> None:
     require(all(map(disk.PART.fullmatch, catalogue.part_files or ())), "a part has a wrong name")
     if catalogue.alerts is not None:
         require(list(catalogue.alerts.columns) == COLUMNS, "the alerts have wrong columns")
-    groups = getattr(catalogue.shared.peers, "groups", None)
+    groups = catalogue.shared.groups
     if groups and groups.inputs:
         columns = np.array([source.column for source in groups.inputs.basis.sources])
         check_range("a source's column", columns, 0, len(catalogue.shared.encoder.names) - 1)
     for part in filter(None, catalogue.fitted.parts):
         panel = part.panel
-        require(
-            panel.keys is not None and len(panel.columns) == 1, "a history is not of a long frame"
-        )
+        is_long = panel.keys is not None and len(panel.columns) == 1
+        require(is_long, "a history is not of a long frame")
         require(np.array_equal(panel.known, np.diff(panel.offsets)), "a history has a cutoff")
 
 
@@ -116,9 +115,9 @@ class CatalogueStorageMixin(Versioned):
 
     def _with_parts(self, parts: Any, part_files: Any = None, folder: Path | None = None) -> Self:
         model = copy(self)
-        fitted = replace(model._catalogue.fitted, parts=list(parts))
+        fitted = replace(self._fitted.fitted, parts=list(parts))
         model._catalogue = replace(
-            model._catalogue, fitted=fitted, part_files=part_files, folder=folder
+            self._fitted, fitted=fitted, part_files=part_files, folder=folder
         )
         return model
 
@@ -126,17 +125,15 @@ class CatalogueStorageMixin(Versioned):
         """A pickle is one object, so it gathers the parts."""
         model = copy(self)
         if catalogue := vars(model).get("_catalogue"):
-            model = model._with_parts(
-                catalogue.backend.compute(*catalogue.fitted.parts), catalogue.part_files
-            )
+            parts = catalogue.backend.compute(*catalogue.fitted.parts)
+            model = model._with_parts(parts, catalogue.part_files)
         return Versioned.__getstate__(model)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A catalogue is replaced and never edited, so a copy can share it."""
         model = copy(self)
-        vars(model).update(
-            deepcopy({k: v for k, v in vars(model).items() if k != "_catalogue"}, memo)
-        )
+        others = {name: value for name, value in vars(model).items() if name != "_catalogue"}
+        vars(model).update(deepcopy(others, memo))
         return model
 
 
@@ -151,11 +148,10 @@ def _write_model(model: CatalogueStorageMixin, path: Path) -> None:
         backend = catalogue.backend
         with disk.replacing_folder(folder, backend.n_parts) as names:
             template = model._with_parts([], ())
-            pairs = zip(catalogue.fitted.parts, names, strict=True)
-            backend.compute(
-                [backend.submit(_write_part, template, part, folder / name) for part, name in pairs]
-            )
-            if not all((folder / name).is_file() for name in names):
+            paths = [folder / name for name in names]
+            pairs = zip(catalogue.fitted.parts, paths, strict=True)
+            backend.compute([backend.submit(_write_part, template, *pair) for pair in pairs])
+            if not all(map(Path.is_file, paths)):
                 raise OSError(
                     f"The workers do not share the folder {str(folder)!r}. Use one that they do."
                 )

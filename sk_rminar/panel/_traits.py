@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch, Support, series_stats
 from sk_rminar._data.ids import id_hashes
-from sk_rminar._fit.backend import Backend
+from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.ensemble import Member
-from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
+from sk_rminar._fit.fitted_panel import RefitPlan
 from sk_rminar._fit.part import Part
 from sk_rminar._models.direct.effects import find_scaling, learn_effects
 from sk_rminar._models.direct.member import DirectMember
@@ -23,10 +22,13 @@ from sk_rminar._models.direct.seasons import Seasons, find_periods
 from sk_rminar._models.inputs.learning import fit_with_equations
 from sk_rminar._models.inputs.model import InputModel
 from sk_rminar._models.inputs.terms import Runs
-from sk_rminar.panel._borrowing import LEAST_DISPERSION, phases_of
-from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._borrowing import LEAST_DISPERSION
+from sk_rminar.panel._catalogue import Catalogue
+from sk_rminar.panel._columns import with_attributes
+from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._groups import SCORES, TRAITS, Groups, label_codes
 from sk_rminar.panel._hierarchy import Equations, Hierarchy
+from sk_rminar.panel._peers import phases_of
 from sk_rminar.panel._plans import regular_values
 
 _BLOCK_STEPS = 28  # at least, in whole cycles: the level is taken to be constant for so long
@@ -114,10 +116,8 @@ def _measure(
     visible = _ratio(dispersion * sums(y), count + dispersion * sums(y))
     # The level is that of the latest block, with as many more as it takes to find a sale.
     recent = np.cumsum(sales, axis=1) - sales == 0
-    total, size, count = (
-        (own * recent).sum(axis=1, keepdims=True)
-        for own in (sales, sizes, sums(None, age, _BLOCKS))
-    )
+    by_block = (sales, sizes, sums(None, age, _BLOCKS))
+    total, size, count = ((own * recent).sum(axis=1, keepdims=True) for own in by_block)
     level = np.log(_ratio(total, size) + (total == 0))
     if scaling.inputs and regular is not None:
         level += scaling.inputs.ratio_effect(batch, regular)[:, None]
@@ -148,9 +148,8 @@ def _part_evidence(
     panel = part.panel
     # An item that has ended is judged on the time when it was on sale.
     has_ended = history.stopped(latest) | history.retired
-    batch = panel.batch.window(
-        0, np.where(has_ended, history.last_row, panel.last) + 1 - panel.first
-    )
+    last = np.where(has_ended, history.last_row, panel.last)
+    batch = panel.batch.window(0, last + 1 - panel.first)
     is_drawn = (id_hashes(panel.labels) / 2.0**64 <= share) | panel.labels.isin(wanted)
     rows = np.flatnonzero(is_drawn & selling(batch))
     if not len(rows):
@@ -178,25 +177,28 @@ def _learn_inputs(samples: list[Batch], config: PanelConfig) -> InputModel | Non
     return learn_effects(sample, seasons, False, config.option("holidays"), exposure, None)
 
 
-def _input_model(
-    backend: Backend, config: PanelConfig, shared: SharedState, fitted: FittedPanel
-) -> InputModel | None:
+def _input_model(catalogue: Catalogue) -> InputModel | None:
     """Find the direct forecaster's model of the inputs of counts, or else learn one."""
-    state = getattr(fitted.state, "direct", fitted.state)
+    backend = catalogue.backend
+    state = getattr(catalogue.fitted.state, "direct", catalogue.fitted.state)
     for own in state if isinstance(state, list) else []:
         if hasattr(own, "effects") and not own.signed:
             return own.effects
-    if not shared.encoder.levels and config.option("holidays") is None:
+    if not catalogue.shared.encoder.levels and catalogue.config.option("holidays") is None:
         return None
-    samples = backend.map(_sample, fitted.parts)
-    return backend.compute(backend.reduce(_learn_inputs, samples, config=config))[0]
+    samples = backend.map(_sample, catalogue.fitted.parts)
+    return backend.compute(backend.reduce(_learn_inputs, samples, config=catalogue.config))[0]
 
 
-def _gather(backend: Backend, fitted: FittedPanel, **options: Any) -> Evidence | None:
+def _gather(catalogue: Catalogue, **options: Any) -> Evidence | None:
     """Collect the parts' evidence, in an order that does not depend on the parts."""
-    parts = backend.map(_part_evidence, fitted.parts, **options)
-    found = backend.compute(backend.reduce(Evidence.join, parts))[0]
-    return found and found.take(np.argsort(id_hashes(found.ids)))
+    parts = catalogue.map(
+        _part_evidence, config=catalogue.config, latest=catalogue.shared.latest, **options
+    )
+    if not parts:
+        return None
+    found = Evidence.join(parts)
+    return found.take(np.argsort(id_hashes(found.ids)))
 
 
 def _density(scores: Array) -> Array:
@@ -209,23 +211,14 @@ def _density(scores: Array) -> Array:
     return density / (density.sum() * step)
 
 
-def learn_groups(
-    backend: Backend,
-    config: PanelConfig,
-    shared: SharedState,
-    fitted: FittedPanel,
-    attributes: pd.DataFrame,
-) -> Groups:
+def learn_groups(catalogue: Catalogue, attributes: pd.DataFrame) -> Groups:
     """Learn the hierarchies of the traits, from a sample of the items."""
-    model = _input_model(backend, config, shared, fitted)
-    period = config.period(shared.calendar)
+    model = _input_model(catalogue)
+    period = catalogue.config.period(catalogue.shared.calendar)
     n_directions = len(model.directions) if model else 0
-    width = period + n_directions**2
-    sizes = backend.compute(*backend.map(len, backend.map(attrgetter("late"), fitted.parts)))
-    share = min(_MOST_ITEMS, _MOST_CELLS / width) / sum(filter(None, sizes))
-    options = {"config": config, "latest": shared.latest, "model": model, "wanted": []}
-    found: Any = _gather(backend, fitted, share=share, **options)
-    found = found or _gather(backend, fitted, share=1.0, **options)
+    share = min(_MOST_ITEMS, _MOST_CELLS / (period + n_directions**2)) / len(catalogue.ids)
+    found = _gather(catalogue, model=model, share=share, wanted=[])
+    found = found or _gather(catalogue, model=model, share=1.0, wanted=[])
     found = found or Evidence.empty(period, n_directions)
     rows = attributes.reindex(found.ids)
     labels = [pd.Index(column.dropna().unique(), tupleize_cols=False) for _, column in rows.items()]
@@ -256,17 +249,10 @@ def _centred(traits: list[Equations], usual_level: float) -> list[Equations]:
     return [traits[0].around(np.array([usual_level])), *traits[1:]]
 
 
-def with_likes(
-    groups: Groups,
-    likes: dict[Any, Any],
-    backend: Backend,
-    config: PanelConfig,
-    shared: SharedState,
-    fitted: FittedPanel,
-) -> Groups:
+def with_likes(catalogue: Catalogue, groups: Groups, likes: dict[Any, Any]) -> Groups:
     """Give these items the traits of those that they are like, if those are counts with a sale."""
-    options = {"config": config, "latest": shared.latest, "model": groups.inputs, "share": -1.0}
-    found = _gather(backend, fitted, wanted=list(likes.values()), **options) if likes else None
+    wanted = list(likes.values())
+    found = _gather(catalogue, model=groups.inputs, share=-1.0, wanted=wanted) if likes else None
     if found is None:
         return groups
     likes = {item: like for item, like in likes.items() if like in found.ids}
@@ -280,7 +266,33 @@ def with_likes(
     return replace(groups, likes=groups.likes | likes, like_traits=traits)
 
 
-def share_effects(part: Part, plan: RefitPlan | None, groups: Groups, n_jobs: int | None) -> Part:
+def with_groups(
+    catalogue: Catalogue, attributes: pd.DataFrame | None, plans: list[Handle] | None
+) -> Catalogue:
+    """Take in these attributes, and shrink the effects toward those of the items' groups.
+
+    The groups are learned again, unless there are ``plans`` of an update that keeps the estimates.
+    """
+    backend = catalogue.backend
+    groups: Any = catalogue.shared.groups
+    known = groups.attributes if groups else pd.DataFrame(columns=catalogue.config.static_cols)
+    attributes = with_attributes(known, attributes)
+    if plans is None:
+        likes = groups.likes if groups else {}
+        groups = with_likes(catalogue, learn_groups(catalogue, attributes), likes)
+    groups = replace(groups, attributes=attributes)
+    fitted = catalogue.fitted
+    if groups.inputs and len(groups.inputs.directions):
+        options = {"groups": groups, "n_jobs": catalogue.config.reader.n_jobs}
+        parts = backend.map(
+            _share_effects, fitted.parts, plans or [None] * backend.n_parts, **options
+        )
+        fitted = replace(fitted, parts=parts)
+        fitted = fitted if plans else fitted.with_parts(parts, backend)
+    return replace(catalogue, fitted=fitted).with_groups(groups)
+
+
+def _share_effects(part: Part, plan: RefitPlan | None, groups: Groups, n_jobs: int | None) -> Part:
     """Shrink the direct forecaster's effects toward each item's group's, not the catalogue's.
 
     With a ``plan``, do so only for the series that it has fitted anew.

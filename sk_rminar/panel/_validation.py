@@ -12,7 +12,8 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._fit.part import Part
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._progress import progress
-from sk_rminar.panel import _histories, _report
+from sk_rminar._sktime.base import seed_of
+from sk_rminar.panel import _fitting, _histories, _report
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._config import PanelConfig
 from sk_rminar.panel._input import ParsedInput
@@ -38,7 +39,7 @@ def _outcomes(reading: PartRows, X: Any, config: PanelConfig, latest: int) -> Pa
     if config.reader.gaps == "zero":  # as if each had a row then, so that none counts as stopped
         last_row = np.maximum(pending.history.last_row, latest)
         pending = pending._replace(history=replace(pending.history, last_row=last_row))
-    return _histories.complete(pending.until(latest, config.reader.gaps).owned(), X, config).panel
+    return _histories.complete(pending.until(latest, config.reader.gaps), X, config).panel
 
 
 def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame | None:
@@ -57,9 +58,8 @@ def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame
         reach = np.arange(1, (cutoff - panel.last[series]).max() + query.steps[-1] + 1)
         future = truth.exog[points(panel.last[:, None] + reach, place)]
         # The direct forecaster has learned what a blank means. A recursion or a bound needs a number.
-        needs_number = (part.ensemble.weight_of(RecursiveMember) > 0) | (
-            part.ensemble.upper is not None
-        )
+        is_bounded = part.ensemble.upper is not None
+        needs_number = (part.ensemble.weight_of(RecursiveMember) > 0) | is_bounded
         is_filled = np.isnan(future) & needs_number[:, None, None]
         future = np.where(is_filled, _mean_regressors(panel.exog, panel.offsets)[:, None], future)
     forecast = PartForecast(part, query, series, np.full(len(series), cutoff), future)
@@ -76,10 +76,8 @@ def _window(part: Part, truth: Panel, query: Query, cutoff: int) -> pd.DataFrame
 
 def _mean_regressors(exog: Array, offsets: Array) -> Array:
     """By series, the mean of its known regressors."""
-    sums, count = (
-        np.add.reduceat(a, offsets[:-1], dtype=float)
-        for a in (np.nan_to_num(exog), ~np.isnan(exog))
-    )
+    sums = np.add.reduceat(np.nan_to_num(exog), offsets[:-1])
+    count = np.add.reduceat(~np.isnan(exog), offsets[:-1], dtype=float)
     return sums / np.maximum(count, 1)
 
 
@@ -99,39 +97,35 @@ def cross_validate(source: ParsedInput, query: Query, back: Array, refit: bool |
     backend = source.backend
     config = source.config
     shared, readings, X = backend.persist(source.shared, source.readings, source.X)
-    shared, refused = backend.compute(
-        *_histories.merge_parts(backend, config, shared, readings)[::2]
-    )
+    source = source._replace(shared=shared, readings=readings, X=X)
+    shared, refused = backend.compute(*_histories.merge_parts(source)[::2])
     if back[0] >= (span := shared.latest + 1 - shared.earliest):
         raise ValueError(
             f"The windows reach back {back[0]:,} steps, but the frame spans {span:,}. "
             "Lower n_windows, step_size or fh."
         )
-    truths = backend.persist(
-        *backend.map(_outcomes, readings, X, config=config, latest=shared.latest)
-    )
+    truths = backend.map(_outcomes, readings, X, config=config, latest=shared.latest)
+    truths = list(backend.persist(*truths))
+    seed = seed_of(config.forecaster)
     windows = []
-    catalogue = None
+    catalogue: Catalogue | None = None
     with progress(len(back), "Cross-validating") as bar:
         for cutoff in (shared.latest - back).tolist():
             first = shared.earliest if catalogue is None else catalogue.shared.latest + 1
             rows = backend.map(_between, readings, first=first, last=cutoff)
-            window = source._replace(shared=shared, readings=rows, X=X)
-            fitted: Catalogue = (
-                catalogue.update(window, refit, cutoff)
-                if catalogue
-                else Catalogue.fit(window, cutoff)
-            )
+            window = source._replace(shared=shared, readings=rows)
+            if catalogue is None:
+                fitted = _fitting.fit(window, seed, cutoff)
+            else:
+                fitted = _fitting.update(catalogue, window, refit, cutoff)
             query = query._replace(shared=fitted.shared, origin=cutoff)
             tables = backend.map(_window, fitted.fitted.parts, truths, query=query, cutoff=cutoff)
             windows.append(backend.persist(*tables))
             catalogue = None if refit is True else fitted
             bar.update()
     _report.warn_about([], refused, "")
-    parts = [
-        backend.reduce(_by_series, part, layout=config.layout)
-        for part in zip(*windows, strict=True)
-    ]
-    times = shared.calendar.times_at([])
-    columns = {CUTOFF: times.dtype} | dict.fromkeys([config.target_col, *query.columns], float)
-    return config.layout.join(backend, parts, times, columns)
+    by_part = zip(*windows, strict=True)
+    parts = [backend.reduce(_by_series, part, layout=config.layout) for part in by_part]
+    times = dict.fromkeys([config.time_col, CUTOFF], shared.calendar.times_at([]).dtype)
+    numbers = dict.fromkeys([config.target_col, *query.columns], float)
+    return config.layout.join(backend, parts, times | numbers)
