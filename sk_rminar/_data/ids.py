@@ -125,6 +125,12 @@ def in_order_of(keys: pd.Index, like: pd.Index) -> pd.Index:
     return keys.reorder_levels(names) if set(keys.names) == set(names) else keys
 
 
+def joined(*indexes: pd.Index) -> pd.MultiIndex:
+    """Make one index of the levels of these, which have one length."""
+    levels = [own.get_level_values(k) for own in indexes for k in range(own.nlevels)]
+    return pd.MultiIndex.from_arrays(levels)
+
+
 def in_same_order(data: Any, like: Any) -> Any:
     """Reorder the rows and columns of ``data`` as in ``like``, where the labels are the same."""
     for axis, (own, wanted) in enumerate(zip(data.axes, like.axes, strict=False)):

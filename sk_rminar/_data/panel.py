@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sk_rminar._common import MAX_VALUE, Array, check_cells, check_option, ragged_range
 from sk_rminar._data.batch import Batch, Context
-from sk_rminar._data.ids import in_order_of, listed, warn_about_similar_ids
+from sk_rminar._data.ids import in_order_of, joined, listed, warn_about_similar_ids
 from sk_rminar._data.neighbours import (
     mean_around,
     read_neighbours,
@@ -257,8 +257,7 @@ class Panel:
         if self.keys is None or len(self.columns) == 1:
             return self.columns if self.keys is None else self.keys
         keys = self.keys[self.per_series(np.arange(len(self.keys)))]
-        levels = [keys.get_level_values(level) for level in range(keys.nlevels)]
-        return pd.MultiIndex.from_arrays([*levels, self.columns.repeat(len(self.keys))])
+        return joined(keys, self.columns.to_flat_index().repeat(len(self.keys)))
 
     def index(self, steps: Array, instance: Array | None = None) -> pd.Index:
         """Make the sktime index of ``steps``: a row for each instance, unless ``instance`` is given."""

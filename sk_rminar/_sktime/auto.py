@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from sk_rminar._models.recursive.estimates import parameters
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.forecasting.explanation import columns_titled
 from sk_rminar._models.recursive.member import CandidateScore, Choice, RecursiveMember
-from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.base import BaseCountForecaster, read_for
 from sk_rminar._sktime.direct import DirectRMINARForecaster
 from sk_rminar._sktime.inar import INARForecaster
 from sk_rminar._sktime.ingarch import INGARCHForecaster
@@ -203,9 +203,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             check_option("families", family, _DEFAULTS)
         check_option("pooling", self.pooling, ("auto", "local", "global", "partial"))
         check_option("scoring", self.scoring, ("auto", *SCORES))
-        if self.pooling in ("global", "partial") and (
-            self.candidates is not None or "rminar" not in families
-        ):
+        can_pool = self.candidates is None and "rminar" in families
+        if self.pooling in ("global", "partial") and not can_pool:
             raise ValueError(
                 f"pooling={self.pooling!r} needs the staged search over 'rminar'. Leave out candidates."
             )
@@ -231,16 +230,13 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
             periods = [p for p in read_periods(sp, Context().calendar) if p <= MAX_PERIOD]
             sp = periods if is_list(sp) or not periods else periods[0]
         pretrained = getattr(self, "prior_", None)
-        return DirectLearner(
-            sp, self.holidays, self.exposure, read_upper(self.upper), self.n_jobs, pretrained
-        )
+        upper = read_upper(self.upper)
+        return DirectLearner(sp, self.holidays, self.exposure, upper, self.n_jobs, pretrained)
 
-    def _pretrain(
-        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
-    ) -> "AutoRMINARForecaster":
+    def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
         """Learn a pooled model for short series, and the direct forecaster's starting weights."""
         search = self._search()
-        panel = self._read(y, X)
+        panel = read_for(self, y, X)
         search.check_data(panel)
         self.prior_ = self._direct_learner().pretrain(panel)
         selection = None if self._by_hand else search.pretrain(panel)
@@ -256,9 +252,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         ensemble = self._fitted.ensemble
         request = Request.from_ends(self._fitted.panel.batch, np.ones((len(labels), 1), np.int64))
         weight = np.zeros(len(labels))
-        for member, (rows, own) in zip(
-            ensemble.members, ensemble.case_weights(request), strict=True
-        ):
+        weights = ensemble.case_weights(request)
+        for member, (rows, own) in zip(ensemble.members, weights, strict=True):
             weight[rows] += own * isinstance(member, RecursiveMember)
         return weight
 
@@ -336,9 +331,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
     def _fitted_as(self, other: BaseCountForecaster, ensemble: Ensemble) -> BaseCountForecaster:
         for name in vars(self).keys() & _FITTED_STATE:
             setattr(other, name, getattr(self, name))
-        other._keep(
-            FittedPanel(None, [replace(self._fitted, ensemble=ensemble)], self._fitted.seed)
-        )
+        part = replace(self._fitted, ensemble=ensemble)
+        other._keep(FittedPanel(None, [part], part.seed))
         return other
 
     @property
@@ -362,12 +356,8 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         rows = [member.rows for member in self._described.members]
         number = gather(rows, [np.full(len(own), k) for k, own in enumerate(rows)])
         table = pd.DataFrame(params, dtype=object)
-        return (
-            table.where(table.notna(), None)
-            .iloc[number]
-            .set_axis(fitted.panel.labels)
-            .infer_objects()
-        )
+        table = table.where(table.notna(), None).iloc[number]
+        return table.set_axis(fitted.panel.labels).infer_objects()
 
     @property
     def cv_results_(self) -> pd.DataFrame:

@@ -30,7 +30,7 @@ from sk_rminar._spec.families import Recipe
 from sk_rminar._threads import thread_count
 from sk_rminar._warnings import warn
 
-_PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
+_FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]  # by the levels of their index
 
 
 class _CalendarCloner:
@@ -56,8 +56,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     _tags = {
         "authors": "sk-rminar developers",
         "maintainers": "sk-rminar developers",
-        "y_inner_mtype": _PANDAS,
-        "X_inner_mtype": ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"],
+        "y_inner_mtype": ["pd.DataFrame", "pd.Series", *_FRAMES[1:]],
+        "X_inner_mtype": _FRAMES,
         "capability:multivariate": True,
         "capability:exogenous": True,
         "capability:missing_values": True,
@@ -87,17 +87,13 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         self.format_version_ = FORMAT_VERSION
         self._cutoff = self._fitted.panel.calendar.times(self._fitted.panel.last.max(keepdims=True))
 
-    def _read(self, y: Frame, X: pd.DataFrame | None) -> Panel:
-        panel = Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs, periods=periods_of(self))
-        return decoded_for(self, panel)
-
     def _neighbours(self) -> Any:
         """The matrix of neighbours, if the learner reads their mean from the panel."""
         return None
 
     def _fit(self, y: Frame, X: pd.DataFrame | None, fh: Any) -> "BaseCountForecaster":
         learner = learner_of(self)
-        panel = linked_for(self, self._read(y, X))
+        panel = linked_for(self, read_for(self, y, X))
         self._series_name = y.name if isinstance(y, pd.Series) else None
         self._fit_panel(learner, panel)
         warn_about_outliers(self._fitted)
@@ -244,10 +240,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
 def _warn_if_rewound(before: Panel, after: Panel) -> None:
     """The cutoff cannot stay instead: sktime's pipelines move theirs, and count on ours to follow."""
     for instance in np.flatnonzero(after.last[: len(before.last)] < before.last)[:1]:
-        old, new = (
-            place_name(keys, after.calendar, instance, panel.last[instance])
-            for keys, panel in ((None, before), (after.keys, after))
-        )
+        old = place_name(None, after.calendar, instance, before.last[instance])
+        new = place_name(after.keys, after.calendar, instance, after.last[instance])
         warn(
             f"The update moves the cutoff back from {old} to {new}, where y ends, so forecasts now "
             "start there. To revise older values, pass every row from the first revised one to the "
@@ -267,9 +261,7 @@ def _metadata(y: Frame) -> dict[str, Any]:
     if not lone and not (len(y.columns) and y.columns.is_unique):
         raise ValueError("y must have at least one column, and no two of the same name.")
     names = [0 if y.name is None else y.name] if lone else y.columns.tolist()
-    mtype = (
-        "pd.Series" if lone else ("pd.DataFrame", "pd-multiindex", "pd_multiindex_hier")[depth - 1]
-    )
+    mtype = "pd.Series" if lone else _FRAMES[depth - 1]
     scitype = ("Series", "Panel", "Hierarchical")[depth - 1]
     return {"mtype": mtype, "scitype": scitype, "feature_names": names, "n_features": len(names)}
 
@@ -285,6 +277,13 @@ def learner_of(forecaster: BaseCountForecaster) -> Learner:
     """What the forecaster's parameters stand for, which is all that backtests and long frames need."""
     thread_count(forecaster.n_jobs)
     return forecaster._learner()
+
+
+def read_for(forecaster: BaseCountForecaster, y: Frame, X: pd.DataFrame | None) -> Panel:
+    """Read first data as this forecaster's parameters say."""
+    periods = periods_of(forecaster)
+    panel = Panel.from_sktime(y, X, forecaster.gaps, n_jobs=forecaster.n_jobs, periods=periods)
+    return decoded_for(forecaster, panel)
 
 
 def decoded_for(forecaster: BaseCountForecaster, panel: Panel) -> Panel:

@@ -1,17 +1,15 @@
 """The direct forecaster."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
-from sk_rminar._data.missing_codes import without_codes
-from sk_rminar._data.panel import Panel
 from sk_rminar._fit.results import Summary
 from sk_rminar._models.direct.learner import DirectLearner
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.summary import effect_table, summarise
-from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.base import BaseCountForecaster, read_for
 from sk_rminar._sktime.results import title_of
 from sk_rminar._spec.upper import read_upper
 
@@ -33,20 +31,14 @@ class DirectRMINARForecaster(BaseCountForecaster):
         calendar's longer seasons, and 1 means none. Of a list, the three shortest are used.
         Where the times have no calendar, or the values clearly follow another, the periods are
         found in the values, unless there are regressors or holidays. A list is taken as it is.
-    holidays : str, holidays.HolidayBase, list or DataFrame, optional
-        A code of the ``holidays`` package, such as "US" or "DE-BY", one of its objects, or a list of
-        either; or dates; or a pandas or polars frame of dates and names, which may have Prophet's
-        ``lower_window`` and ``upper_window``. The days around them get effects too. Dates that
-        stood out in past years or months are found with or without it.
+    holidays
+        As in :class:`RMINARForecaster`. Dates that stood out in past years or months are found with
+        or without it.
     exposure : label, optional
         The column of ``X`` that the mean is proportional to. Where it is 0 the forecast is 0, and
         the value tells the fit nothing.
-    gaps : {"error", "zero", "unknown"}, default "error"
-        What a time without a row means.
-    n_jobs : int, optional
-        Threads for a panel; -1 uses every core. Results do not depend on it.
-    random_state : int, optional
-        The seed of simulated paths and totals. They are repeatable without one too.
+    gaps, n_jobs, random_state
+        As in :class:`RMINARForecaster`.
     upper : int or str, optional
         The counts are out of this many: a number, or a column of ``X``, which is then also the
         exposure. No forecast has any probability above it.
@@ -99,20 +91,16 @@ class DirectRMINARForecaster(BaseCountForecaster):
     def _neighbours(self) -> Any:
         return self.neighbours
 
-    def _pretrain(
-        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
-    ) -> "DirectRMINARForecaster":
+    def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
         """Learn the weights that later fits start from, and the effects that short series borrow."""
-        panel = without_codes(Panel.from_sktime(y, X, self.gaps, n_jobs=self.n_jobs))
-        self.prior_ = self._learner().pretrain(panel)
+        self.prior_ = self._learner().pretrain(read_for(self, y, X))
         return self
 
     @property
     def periods_(self) -> tuple[float, ...]:
         """The seasonal periods in use."""
-        return tuple(
-            p for p in self._fitted.ensemble.members[0].fit.filters.seasons.periods if p > 1
-        )
+        seasons = self._fitted.ensemble.members[0].fit.filters.seasons
+        return tuple(period for period in seasons.periods if period > 1)
 
     @property
     def effects_(self) -> Any:

@@ -8,6 +8,7 @@ from pandas.api.types import is_scalar
 from skpro.distributions.base import BaseDistribution
 
 from sk_rminar._common import Array, check_cells, ragged_range
+from sk_rminar._data.ids import joined
 from sk_rminar._forecast.law import Law
 
 _DRAW_BYTES = 80  # the working memory of one draw, with its level and its row labels
@@ -172,10 +173,7 @@ class PredictiveDistribution(BaseDistribution):
         if not self.ndim:
             return pd.DataFrame(draws)
         rows = self.index[np.tile(np.arange(len(self.index)), n_samples)]
-        levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
-        index = pd.MultiIndex.from_arrays(
-            [np.repeat(np.arange(n_samples), len(self.index)), *levels]
-        )
+        index = joined(pd.Index(np.repeat(np.arange(n_samples), len(self.index))), rows)
         return pd.DataFrame(draws.reshape(len(index), len(self.columns)), index, self.columns)
 
     def _pmf_support(self, lower: float, upper: float, max_points: int = 100) -> Array:
@@ -201,12 +199,10 @@ def _positions_of(held: pd.Index, key: Any) -> Any:
         return None
     places = pd.Series(np.arange(len(held)), held)
     if isinstance(key, slice) or is_scalar(key) or isinstance(key, tuple):
-        several = isinstance(key, tuple) and held.nlevels > 1
-        found = (
-            held.get_locs(key)
-            if several
-            else np.atleast_1d(places.loc[[key] if isinstance(key, tuple) else key])
-        )
+        if isinstance(key, tuple) and held.nlevels > 1:
+            found = held.get_locs(key)
+        else:
+            found = np.atleast_1d(places.loc[[key] if isinstance(key, tuple) else key])
         if not len(found) and not isinstance(key, slice):
             raise KeyError(f"The distribution has no entry for {key!r}.")
         return found

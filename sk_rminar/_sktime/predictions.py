@@ -12,7 +12,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_HORIZON, MAX_PATHS, Array, check_cells, check_memory, check_whole
 from sk_rminar._data.arrays import future_rows, is_unlabelled, label_target, rows_each
-from sk_rminar._data.ids import in_same_order
+from sk_rminar._data.ids import in_same_order, joined
 from sk_rminar._data.rows import locate_index
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit import explanation
@@ -148,9 +148,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             warn_if_not_finite(var, "variances")
             return pd.DataFrame(var, index, panel.columns)
         _require_future(forecast, "cov=True")
-        check_cells(
-            float(len(forecast.steps)) * forecast.steps.shape[1] ** 2, "The covariances", 24
-        )
+        n_series, n_steps = forecast.steps.shape
+        check_cells(float(n_series) * n_steps**2, "The covariances", 24)
         labels = index if panel.keys is None else fh.to_pandas()
         if len(panel.columns) > 1:
             labels = pd.MultiIndex.from_product([panel.columns, labels])
@@ -239,17 +238,14 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         panel = part.panel
         forecast, index = self._forecast(self._check_fh(fh), self._check_X(X)[0])
         _require_future(forecast, "explain")
-        stages = explanation.column_stages(
-            self, panel.encoder.places, explanation.calendar_inputs(part)
-        )
+        calendar = explanation.calendar_inputs(part)
+        stages = explanation.column_stages(self, panel.encoder.places, calendar)
         columns = explanation.explain(part, forecast, np.arange(len(forecast.steps)), stages)
         warn_if_not_finite(columns["mean"], "means")
         if len(panel.columns) > 1:  # the levels are those of the series' labels, and then the time
             rows = np.tile(np.arange(len(index)), len(panel.columns))
             *ids, times = (index.get_level_values(k)[rows] for k in range(index.nlevels))
-            index = pd.MultiIndex.from_arrays(
-                [*ids, panel.columns.to_flat_index().repeat(len(index)), times]
-            )
+            index = joined(*ids, panel.columns.to_flat_index().repeat(len(index)), times)
         return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
 
     @atomic

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sized
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,8 @@ def _labels(fit: Fitted, kind: str) -> tuple[Any, ...]:
 def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
     """Select the columns of one ``kind`` of term, in the order of ``labels``, with zeros for absent ones."""
     out = np.zeros((len(fit), len(labels)))
-    out[:, [labels.index(label) for label in _labels(fit, kind)]] = values[
-        :, getattr(fit.spec.layout, kind)
-    ]
+    places = [labels.index(label) for label in _labels(fit, kind)]
+    out[:, places] = values[:, getattr(fit.spec.layout, kind)]
     return out
 
 
@@ -300,10 +300,8 @@ class EstimatesMixin(LikelihoodMixin):
         """
         lags = check_whole("lags", lags, 1, MAX_LAG)
         if series is None and not self._fitted.panel.is_single:
-            return self._fitted.table(
-                lambda fit, batch: residual_diagnostics(fit, batch, lags, self.n_jobs),
-                RecursiveMember,
-            )
+            tabulate = partial(residual_diagnostics, n_lags=lags, n_jobs=self.n_jobs)
+            return self._fitted.table(tabulate, RecursiveMember)
         fit, batch = self._one(series)
         found = residual_diagnostics(fit, batch, lags, None).iloc[0].rename(None)
         found["tail_index_model"] = np.nan

@@ -1,7 +1,7 @@
 """The RMINAR forecaster."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.results import Estimate, HypothesisResult
 from sk_rminar._models.recursive.inference import hypotheses
 from sk_rminar._models.recursive.learners import PooledLearner, learner_for
-from sk_rminar._sktime.base import BaseCountForecaster
+from sk_rminar._sktime.base import BaseCountForecaster, read_for
 from sk_rminar._sktime.results import EstimatesMixin
 
 
@@ -155,12 +155,10 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
     def _learner(self) -> Learner:
         return learner_for(self._recipe("rminar"), self.n_jobs, getattr(self, "pool_", None))
 
-    def _pretrain(
-        self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None
-    ) -> "RMINARForecaster":
+    def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
         """Learn shared dynamics; more calls add to them. A local model then pools partially."""
         learner = PooledLearner(self._recipe("rminar"), self.n_jobs, getattr(self, "pool_", None))
-        self.pool_ = learner.pretrain(self._read(y, X))
+        self.pool_ = learner.pretrain(read_for(self, y, X))
         return self
 
     def test_inputs(self, law: str = "poisson", series: Any = None) -> HypothesisResult:

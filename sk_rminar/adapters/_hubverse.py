@@ -104,9 +104,8 @@ def to_hubverse(
         raise ValueError("The forecast has no rows.")
     rows["time"] = closing_dates(pd.Index(rows["time"]), _notation(model))
     rows = _with_horizons(rows, reference_date, time_unit, target)
-    rows = rows.assign(
-        location=_codes(rows["series"], location), target=target, output_type="quantile"
-    )
+    codes = _codes(rows["series"], location)
+    rows = rows.assign(location=codes, target=target, output_type="quantile")
     if (repeated := rows.duplicated([*_KEYS, "output_type_id"])).any():
         raise ValueError(
             f"There are several forecasts for {_place(rows[repeated])}. Give each series a location "
@@ -147,11 +146,8 @@ def _rows(values: pd.DataFrame, levels: Any, **by_row: Any) -> pd.DataFrame:
 def _quantile_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """Read the result of ``predict_quantiles``, whose series are its variables or else its ids."""
     levels = frame.columns.get_level_values(-1)
-    if (
-        frame.columns.nlevels != 2
-        or levels.dtype.kind != "f"
-        or not 0 < levels.min() <= levels.max() < 1
-    ):
+    are_levels = levels.dtype.kind == "f" and 0 < levels.min() <= levels.max() < 1
+    if frame.columns.nlevels != 2 or not are_levels:
         raise ValueError(
             "The frame's columns are not quantiles. Pass the result of predict_quantiles."
         )
@@ -164,15 +160,10 @@ def _quantile_rows(frame: pd.DataFrame) -> pd.DataFrame:
         )
     time = frame.index.get_level_values(-1)
     ids = plain_ids(frame.index.droplevel(-1).to_flat_index()) if is_panel else None
-    parts = [
-        _rows(
-            frame[name],
-            frame[name].columns,
-            series=ids if is_panel else [name] * len(time),
-            time=time,
-        )
-        for name in variables
-    ]
+    parts = []
+    for name in variables:
+        series = ids if is_panel else [name] * len(time)
+        parts.append(_rows(frame[name], frame[name].columns, series=series, time=time))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -201,9 +192,8 @@ def _sample_rows(
         paths = model.sample_paths(steps, n_paths, X, None if is_single else own["series"].iloc[0])
         names = np.repeat([f"{code}-{k + 1}" for k in range(n_paths)], len(steps))
         repeated = own.iloc[np.tile(np.arange(len(steps)), n_paths)]
-        parts.append(
-            repeated.assign(output_type="sample", output_type_id=names, value=paths.ravel())
-        )
+        values = paths.ravel()
+        parts.append(repeated.assign(output_type="sample", output_type_id=names, value=values))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -253,11 +243,8 @@ def _with_horizons(
     end = _dates(rows["time"], "The forecast's time")
     cutoff = _dates(rows["cutoff"], "cutoff") if "cutoff" in rows else end[:0]
     unit = unit or _time_unit(end.append(cutoff).unique().sort_values())
-    if (
-        target.startswith(_US_WEEKLY)
-        and unit == "week"
-        and (others := end[end.day_name() != "Saturday"]).size
-    ):
+    others = end[end.day_name() != "Saturday"]
+    if target.startswith(_US_WEEKLY) and unit == "week" and len(others):
         raise ValueError(
             f"The weeks of {target!r} end on Saturday, but a forecast is for {others[0]:%A %Y-%m-%d}. "
             "Label the weeks by their Saturdays, or as 2023-EW52. A frame of forecasts shows such weeks "
@@ -287,6 +274,5 @@ def _with_horizons(
                 f"reference_date, {reference[first]:%A %Y-%m-%d}. Label each week by its last day, or "
                 "pass another reference_date or time_unit."
             )
-    return rows.assign(
-        reference_date=reference, horizon=np.asarray(horizon, dtype=np.int64), target_end_date=end
-    )
+    horizon = np.asarray(horizon, dtype=np.int64)
+    return rows.assign(reference_date=reference, horizon=horizon, target_end_date=end)

@@ -46,9 +46,8 @@ class StatsForecastModel:
         require_ours(forecaster)
         self.forecaster = forecaster
         self.prediction_intervals = prediction_intervals
-        self.alias = (
-            type(forecaster).__name__.removesuffix("Forecaster") if alias is None else alias
-        )
+        name = type(forecaster).__name__.removesuffix("Forecaster")
+        self.alias = name if alias is None else alias
 
     def __repr__(self) -> str:
         return self.alias
@@ -77,9 +76,8 @@ class StatsForecastModel:
 
     def predict_in_sample(self, level: Any = None) -> dict[str, Array]:
         """Give the one-step forecasts of the series, as ``fitted``, ``fitted-lo-80`` and so on."""
-        return self._answers(
-            np.arange(1 - len(self._fitted_to), 1), None, level, "fitted", "fitted-"
-        )
+        steps = np.arange(1 - len(self._fitted_to), 1)
+        return self._answers(steps, None, level, "fitted", "fitted-")
 
     def forecast(
         self,

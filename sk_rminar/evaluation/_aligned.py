@@ -8,7 +8,7 @@ from sktime.performance_metrics.base import BaseMetric
 from sktime.performance_metrics.forecasting import MeanSquaredScaledError
 
 from sk_rminar._data.ids import in_same_order
-from sk_rminar.evaluation._scorers import ForecastType
+from sk_rminar.evaluation._scorers import ForecastType, names_repeat
 
 
 class AlignedMetric(BaseMetric):
@@ -35,11 +35,10 @@ class AlignedMetric(BaseMetric):
 def aligned_metrics(metrics: list[Any]) -> list[AlignedMetric]:
     """Wrap metrics. Those of one kind share their levels: unless names repeat, sktime fails on two sets."""
     types = [ForecastType.of(metric) for metric in metrics]
-    names = {(own.kind, metric.name) for own, metric in zip(types, metrics, strict=True)}
     wrapped = []
     for own, metric in zip(types, metrics, strict=True):
         sets = {other.values for other in types if other.kind == own.kind}
-        is_shared = len(sets) > 1 and len(names) == len(metrics)
+        is_shared = len(sets) > 1 and not names_repeat(metrics)
         wrapped.append(AlignedMetric(metric, sorted(set().union(*sets)) if is_shared else None))
     return wrapped
 

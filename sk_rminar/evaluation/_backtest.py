@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.performance_metrics.forecasting import MeanSquaredError
-from sktime.utils.validation.forecasting import check_cv, check_scoring
+from sktime.utils.validation.forecasting import check_cv
 
 from sk_rminar._common import check_option
 from sk_rminar._data.panel import Panel
@@ -18,9 +18,9 @@ from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._aligned import aligned_metrics
 from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable, split_steps, splits_by_time
-from sk_rminar.evaluation._columns import metric_columns
 from sk_rminar.evaluation._metrics import WeightedIntervalScore
 from sk_rminar.evaluation._reindex import reindex_to_grid
+from sk_rminar.evaluation._scorers import read_metrics
 
 
 def backtest(
@@ -102,9 +102,8 @@ def backtest(
         cv = check_cv(cv, enforce_start_with_window=True)
         with suppress(NotBatchable):  # sktime applies error_score to the windows concerned
             run = BatchedBacktest(forecaster, cv, y, X, strategy, grid.calendar)
-            return run.score(metric_columns(scoring), return_data)
-    metrics = scoring if isinstance(scoring, list) else [scoring]
-    aligned = aligned_metrics([check_scoring(metric) for metric in metrics])
+            return run.score(read_metrics(scoring), return_data)
+    aligned = aligned_metrics(read_metrics(scoring))
     options = (strategy, aligned, return_data, error_score, backend, cv_X, backend_params)
     arguments = (*options, return_model, cv_global, cv_global_temporal)
     try:

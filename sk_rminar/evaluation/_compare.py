@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from sktime.performance_metrics.forecasting import MeanAbsoluteError, MeanSquaredError
 from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
-from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import check_number
 from sk_rminar._data.time.seasons import Periods, named_periods
@@ -16,6 +15,7 @@ from sk_rminar._sktime.containers import as_pandas
 from sk_rminar.evaluation._frames import compare_frames, is_frames
 from sk_rminar.evaluation._reindex import reindex_to_grid
 from sk_rminar.evaluation._runs import each_series, score_forecaster
+from sk_rminar.evaluation._scorers import read_metrics
 from sk_rminar.evaluation._table import ScoreCard, comparison_table
 
 
@@ -81,8 +81,7 @@ def compare(
     'rminar'
     """
     coverage = check_number("coverage", coverage, 1e-9, 1 - 1e-9)
-    given = None if scoring is None else scoring if isinstance(scoring, list) else [scoring]
-    metrics = given and [check_scoring(metric) for metric in given]
+    metrics = None if scoring is None else read_metrics(scoring)
     if is_frames(forecasters):
         if not (cv is None and y is None and X is None):
             raise ValueError(

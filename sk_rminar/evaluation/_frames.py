@@ -24,9 +24,8 @@ def is_frames(given: Any) -> bool:
     if isinstance(given, Mapping):
         given = list(given.values())
     items = given if isinstance(given, list | tuple) else [given]
-    return bool(items) and all(
-        hasattr(item, "columns") or hasattr(item, "schema") for item in items
-    )
+    has_columns = (hasattr(item, "columns") or hasattr(item, "schema") for item in items)
+    return bool(items) and all(has_columns)
 
 
 def _models(frame: pd.DataFrame) -> dict[Any, dict[float, Any]]:

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import check_lags, check_whole
-from sk_rminar._data.panel import Panel
 from sk_rminar._data.values import tidy_target
 from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.inference.diagnostics import error_summary
-from sk_rminar._sktime.base import decoded_for, periods_of
+from sk_rminar._sktime.base import read_for
 from sk_rminar._sktime.results import part_of
 from sk_rminar._sktime.rminar import RMINARForecaster
 from sk_rminar.evaluation._metrics import dawid_sebastiani
@@ -63,8 +62,7 @@ def order_table(
     """
     template = RMINARForecaster() if forecaster is None else forecaster
     y = tidy_target(pd.Series(y) if np.ndim(y) == 1 else y)
-    table = Panel.from_sktime(y, None, template.gaps, periods=periods_of(template))
-    table = decoded_for(template, table)
+    table = read_for(template, y, None)
     if not table.is_single:
         raise ValueError("order_table is for one series. Select one, or use AutoRMINARForecaster.")
     series = table.history().iloc[:, 0]
@@ -74,10 +72,8 @@ def order_table(
         size = int(_TRAIN_SHARE * len(series))
         enough = series.iloc[:size].count() >= _ROWS_PER_TERM * (max(reach) + 1)
         train_sizes = [size] if enough else []
-    sizes = [
-        check_whole("each of train_sizes", size, max(reach) + 1, len(series) - 1)
-        for size in train_sizes
-    ]
+    limits = max(reach) + 1, len(series) - 1
+    sizes = [check_whole("each of train_sizes", size, *limits) for size in train_sizes]
     estimates = []
     measures = []
     for order, own in zip(orders, reach, strict=True):

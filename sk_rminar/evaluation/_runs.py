@@ -55,9 +55,7 @@ def score_forecaster(
             ids = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
             for wanted in types:
                 started = time.perf_counter()
-                metric = next(
-                    metric for metric in card.metrics if ForecastType.of(metric) == wanted
-                )
+                metric = next(own for own in card.metrics if ForecastType.of(own) == wanted)
                 table = backtest(forecaster, cv, y, X, strategy, metric, True, error_score)
                 if wanted == types[0]:
                     card.seconds += time.perf_counter() - started

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sktime.performance_metrics import forecasting as point
 from sktime.performance_metrics.forecasting import probabilistic
+from sktime.utils.validation.forecasting import check_scoring
 
 from sk_rminar._common import Array
 from sk_rminar.evaluation._metrics import Score
@@ -17,6 +18,11 @@ from sk_rminar.evaluation._metrics import Score
 _EPS = np.finfo(float).eps
 # What sktime's evaluate forecasts for a metric that names no levels.
 _DEFAULT_LEVELS = {"pred_quantiles": [0.05, 0.95], "pred_interval": [0.9]}
+
+
+def read_metrics(scoring: Any) -> list[Any]:
+    """Check one metric, or a list of them."""
+    return list(map(check_scoring, scoring if isinstance(scoring, list) else [scoring]))
 
 
 def requested_levels(metric: Any, kind: str) -> Any:
@@ -43,6 +49,11 @@ class ForecastType(NamedTuple):
         if self.kind == "pred_quantiles":
             return np.array(self.values)
         return (0.5 + np.outer(self.values, [-0.5, 0.5])).ravel()
+
+
+def names_repeat(metrics: list[Any]) -> bool:
+    """Whether two of one kind have one name, so that sktime adds the levels to its columns' names."""
+    return len({(ForecastType.of(metric).kind, metric.name) for metric in metrics}) < len(metrics)
 
 
 # A scorer takes outcomes by case and step, the forecast, and the naive in-sample error as a

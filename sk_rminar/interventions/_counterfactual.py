@@ -35,9 +35,8 @@ class Counterfactual:
         # The values before the change say nothing of a regressor that only moves after it.
         before = data.regressors[data.known & ~after]
         late = np.ptp(before, axis=0) == 0
-        early = replace(
-            data, y=np.where(after, np.nan, data.y), regressors=data.regressors[:, ~late]
-        )
+        regressors = data.regressors[:, ~late]
+        early = replace(data, y=np.where(after, np.nan, data.y), regressors=regressors)
         # The step is unseen here. With it the fit keeps the same prior, which expects some drift.
         model = Structural.fit(early, after[:, None].astype(float))
         coef, latent = model.for_estimates.sample(model.response, DRAWS, rng)

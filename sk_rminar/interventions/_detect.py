@@ -227,14 +227,13 @@ def detect(
         model = first.with_interventions(_found(kept))
     kinds = pd.Index(deltas, name="delta")
     table = _table(model, kept, own.times)
+    means = {"y": own.batch.values, "before": first.means, "after": model.means}
     return Detection(
         table,
         float(last.pvalue),
         pd.DataFrame(opening.statistics.T, own.times[places], kinds),
         pd.Series(opening.thresholds, kinds),
-        pd.DataFrame(
-            {"y": own.batch.values, "before": first.means, "after": model.means}, own.times
-        ),
+        pd.DataFrame(means, own.times),
         np.where(table["effect"] < 0, own.drop_sign, 1.0),
         own.batch.context.calendar,
     )
@@ -303,15 +302,14 @@ def _table(model: Null, finds: list[_SearchResult], times: pd.Index) -> pd.DataF
     cuts = [np.sqrt(min(find.threshold / find.statistic, 1)) for find in finds]
     estimates = list(map(_selective, *model.effects(found), cuts)) if finds else []
     effect, lower, upper = np.reshape(estimates, (-1, 3)).T
-    return pd.DataFrame(
-        {
-            "time": times[[one.place for one in found]],
-            "kind": pd.Series([kind_of(one.delta) for one in found], dtype=str),
-            "delta": np.array([one.delta for one in found]),
-            "effect": effect,
-            "statistic": np.array([find.statistic for find in finds]),
-            "pvalue": np.array([find.pvalue for find in finds]),
-            "lower": lower,
-            "upper": upper,
-        }
-    )
+    columns = {
+        "time": times[[one.place for one in found]],
+        "kind": pd.Series([kind_of(one.delta) for one in found], dtype=str),
+        "delta": np.array([one.delta for one in found]),
+        "effect": effect,
+        "statistic": np.array([find.statistic for find in finds]),
+        "pvalue": np.array([find.pvalue for find in finds]),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(columns)

@@ -15,8 +15,9 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
 from sk_rminar._warnings import warn
 from sk_rminar.interventions._counterfactual import DRAWS, Counterfactual
-from sk_rminar.interventions._reading import read_panel, read_values, step_from
-from sk_rminar.interventions._structural import Control, Observed, Structural
+from sk_rminar.interventions._design import Control, Observed
+from sk_rminar.interventions._reading import read_series, read_values, step_from
+from sk_rminar.interventions._structural import Structural
 
 _LEAST_BEFORE = 8  # known values, from which to learn how the series varies
 _CONTROL_CHANCE = 0.5  # that any of the controls matters
@@ -91,6 +92,7 @@ class Effect:
         digits = max(2 - int(np.floor(np.log10(largest))), 0)
         amounts = (self.averted, *self.averted_interval, observed, observed + self.averted)
         averted, low, high, seen, expected = (f"{amount:,.{digits}f}" for amount in amounts)
+        note = "\nThe effect is not one lasting step, so the ratio is its average."
         interval = f"{100 * self.level:g}% interval"
         return (
             f"Effect from {after.index.astype(str)[0]} on, over {after.count():,} values\n"
@@ -98,9 +100,7 @@ class Effect:
             f"a change of {self.ratio - 1:+.1%}\n"
             f"Averted     {averted} ({interval} {low} to {high})\n"
             f"Observed    {seen}, against {expected} without the change"
-        ) + "\nThe effect is not one lasting step, so the ratio is its average." * (
-            not self.is_step
-        )
+        ) + note * (not self.is_step)
 
 
 def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
@@ -168,9 +168,8 @@ def _controls(given: Any, like: Panel, data: Observed, after: Array) -> list[Con
     count = len(panel.columns)
     parts = np.array([_control(panel, row, like, data.known, after) for row in range(count)])
     before = data.known & ~after
-    mismatch = (parts[:, 0] - replace(data, y=np.where(after, np.nan, data.y)).start)[
-        :, before
-    ].var(axis=1)
+    start = replace(data, y=np.where(after, np.nan, data.y)).start
+    mismatch = (parts[:, 0] - start)[:, before].var(axis=1)
     ranked = parts[np.argsort(mismatch)]
     sizes = sorted({count, *(2**k for k in range(count.bit_length()))})
     controls = []
@@ -229,8 +228,8 @@ def effect(
     True
     """
     level = check_number("level", level, 0.01, 0.999)
-    y = read_values(y, "y")
-    panel = without_codes(read_panel(y, X, gaps))
+    y, X = read_series(y, X)
+    panel = without_codes(Panel.from_sktime(y, X, gaps))
     if len(panel.labels) > 1:
         raise ValueError(
             f"y has {len(panel.labels):,} series. Pass the one that the change affected, and any "

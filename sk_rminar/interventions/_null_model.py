@@ -1,6 +1,6 @@
 """A forecaster's own model of one series, as the null of a test. It can be refitted and simulated."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from sk_rminar._models.recursive.estimates import fit_of
 from sk_rminar._models.recursive.fitting.covariance import parameter_errors
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import finish
+from sk_rminar._models.recursive.fitting.rows import map_modelled
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar._models.recursive.forecasting.stability import stabilised
@@ -28,12 +29,7 @@ from sk_rminar._spec.families import Model
 from sk_rminar._spec.observations import TwoMoment
 from sk_rminar._spec.spec import Spec
 from sk_rminar._warnings import warn
-from sk_rminar.interventions._statistics import (
-    Candidates,
-    joint_statistics,
-    loss_scores,
-    scaled_scores,
-)
+from sk_rminar.interventions._statistics import Candidates, joint_statistic, scaled_scores
 
 # Chance seldom takes the mean squared Pearson residual of so many rows below this.
 _FEWEST_ROWS = 30
@@ -194,26 +190,28 @@ class NullModel:
         errors = parameter_errors(self.fit, self.batch)[0, own]
         return self.fit.coefficients[0, own] * [one.sign for one in found], errors
 
+    def _simulated(self, statistic: Callable[..., Array], n_boot: int, search: int = 0) -> Array:
+        """Compute a statistic of a fit and its batch for each simulated series that is modelled."""
+        copies = self.replicates(n_boot, search)
+        return np.concatenate(map_modelled(lambda _, *own: statistic(*own), *copies, self.n_jobs))
+
     def joint_statistics(self, places: Array, deltas: Array, n_boot: int) -> Array:
         """Test some interventions together, in the series and then in each simulated one."""
-        tried = Candidates(places, deltas, self.external)
-        found = joint_statistics(self.fit, self.batch, tried)
+        statistic = partial(joint_statistic, tried=Candidates(places, deltas, self.external))
+        found = statistic(self.fit, self.batch)
         if not n_boot or np.isnan(found[0]):
             return found
-        return np.r_[found, joint_statistics(*self.replicates(n_boot), tried, self.n_jobs)]
+        return np.r_[found, self._simulated(statistic, n_boot)]
 
     def _grid(self, places: Array, deltas: Array) -> Candidates:
-        return Candidates(
-            np.tile(places, len(deltas)), np.repeat(deltas, len(places)), self.external
-        )
+        return Candidates(np.tile(places, len(deltas)), deltas.repeat(len(places)), self.external)
 
     def scan(self, places: Array, deltas: Array, n_boot: int = 0, search: int = 0) -> Array:
         """Test each intervention alone, by series (the real one first), delta and place."""
-        tried = self._grid(places, deltas)
-        scores = scaled_scores(self.fit, self.batch, tried)
+        statistic = partial(scaled_scores, tried=self._grid(places, deltas))
+        scores = statistic(self.fit, self.batch)
         if n_boot:
-            copies = self.replicates(n_boot, search)
-            scores = np.vstack([scores, scaled_scores(*copies, tried, self.n_jobs)])
+            scores = np.vstack([scores, self._simulated(statistic, n_boot, search)])
         return np.nan_to_num(scores).reshape(len(scores), len(deltas), len(places)) ** 2
 
     def best_of(self, places: Array, deltas: Array) -> Intervention:
@@ -222,14 +220,12 @@ class NullModel:
         A score holds only near the fit, which a large intervention has distorted.
         """
         tried = self._grid(places, deltas)
-        scores = np.nan_to_num(loss_scores(self.fit, self.batch, tried))
+        scores = np.nan_to_num(scaled_scores(self.fit, self.batch, tried, by_weights=True)[0])
         ranks = np.argsort(-np.abs(scores).reshape(len(deltas), -1), kind="stable")[:, :_SHORTLIST]
         chosen = (ranks + len(places) * np.arange(len(deltas))[:, None]).ravel()
         signs = np.where(scores < 0, self.drop_sign, 1.0)
-        shortlist = [
-            Intervention(int(tried.places[at]), float(tried.deltas[at]), float(signs[at]))
-            for at in chosen
-        ]
+        terms = (tried.places, tried.deltas, signs)
+        shortlist = list(map(Intervention, *(own[chosen].tolist() for own in terms)))
         fit, batch = self._refits([[one] for one in shortlist])
         found = likelihood(fit, batch, self.n_jobs)["log_likelihood"].to_numpy()
         found = np.where(fit.modelled & ~np.isnan(found), found, -np.inf)

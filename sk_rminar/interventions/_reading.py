@@ -24,10 +24,9 @@ def read_values(data: Any, name: str, like: Frame | None = None, numbers: bool =
     return frame
 
 
-def read_panel(y: Frame, X: Any, gaps: str, **options: Any) -> Panel:
-    if X is not None:
-        X = pd.DataFrame(read_values(X, "X", y, numbers=False))
-    return Panel.from_sktime(y, X, gaps, **options)
+def read_series(y: Any, X: Any) -> tuple[Frame, pd.DataFrame | None]:
+    y = read_values(y, "y")
+    return y, None if X is None else pd.DataFrame(read_values(X, "X", y, numbers=False))
 
 
 def _instant(time: Any, calendar: Calendar, zone: Any) -> pd.Timestamp:

@@ -9,9 +9,10 @@ from scipy import special
 
 from sk_rminar._common import Array, check_cells, check_option
 from sk_rminar._data.batch import fingerprints
+from sk_rminar.interventions._design import Observed
 from sk_rminar.interventions._null_model import Intervention, NullModel, warn_if_too_wide
 from sk_rminar.interventions._state_space import expected_gain, marginal_gain
-from sk_rminar.interventions._structural import Observed, Structural
+from sk_rminar.interventions._structural import Structural
 
 _ENDS = (0.025, 0.975)  # of the interval from which a standard error is read
 # Under the null, part of a chance step passes for drift. This Bartlett correction, at its largest
@@ -75,10 +76,9 @@ class RobustNull:
     def scan(self, places: Array, deltas: Array, n_boot: int = 0, search: int = 0) -> Array:
         """Test each intervention alone, by series (the real one first), delta and place."""
         responses = self._responses(n_boot, search)
-        gains = (
-            self.model.marginal.for_tests.scan_gains(responses, delta, places) for delta in deltas
-        )
-        return np.array(list(map(marginal_gain, gains))).transpose(2, 0, 1)
+        models = self.model.marginal.for_tests
+        gains = [marginal_gain(models.scan_gains(responses, delta, places)) for delta in deltas]
+        return np.array(gains).transpose(2, 0, 1)
 
     def best_of(self, places: Array, deltas: Array) -> Intervention:
         """Pick the candidate with the largest marginal likelihood."""

@@ -199,15 +199,8 @@ def expected_gain(gains: Gains) -> Array:
     As in a score test, the alternative has no say in the errors. If it had, a step could claim the
     largest move of a walk, and make the rest look like noise.
     """
-    log_total = np.array(-np.inf)
-    mean = np.array(0.0)
-    for log_weight, gain in gains:
-        before = log_total
-        log_total = np.logaddexp(before, np.logaddexp.reduce(log_weight))
-        mean = mean * np.exp(before - log_total) + (np.exp(log_weight - log_total) * gain).sum(
-            axis=0
-        )
-    return mean
+    log_weight, gain = map(np.concatenate, zip(*gains, strict=True))
+    return (special.softmax(log_weight, axis=0) * gain).sum(axis=0)
 
 
 def marginal_gain(gains: Gains) -> Array:

@@ -17,7 +17,6 @@ from sk_rminar._models.recursive.fitting.full_likelihood import needs_full_likel
 from sk_rminar._models.recursive.fitting.packing import pack_data
 from sk_rminar._models.recursive.fitting.rows import (
     linearise,
-    map_modelled,
     own_problem,
     scaled_inverse,
 )
@@ -87,11 +86,9 @@ def _sums(
     entries = np.full(len(tried.places), entry, np.int64)
     products = np.zeros((len(fit), len(entries), (noise if against is None else against).shape[1]))
     squares = np.zeros(products.shape[:2])
-    data = pack_data(fit, trimmed)
+    series = (pack_data(fit, trimmed), np.arange(len(fit)), fit)
     given = (tried.places, tried.deltas, entries, against, noise)
-    fitting.scan_interventions(
-        own_problem(fit), data, np.arange(len(fit)), fit, *given, products, squares
-    )
+    fitting.scan_interventions(own_problem(fit), *series, *given, products, squares)
     return products, squares
 
 
@@ -106,9 +103,13 @@ def _split(
     return products[..., 0] - adjusted * own, absorbed, on_meat
 
 
-def _marginal_statistics(
+def scaled_scores(
     fit: Fitted, trimmed: Batch, tried: Candidates, by_weights: bool = False
 ) -> Array:
+    """Compute each candidate's signed root statistic; 0 if the fit absorbs it.
+
+    With ``by_weights``, its square estimates by how much the candidate would lower the fit's loss.
+    """
     null = _equations(fit, trimmed, by_weights)
     products, squares = _sums(fit, trimmed, tried, null.against, null.noise)
     score, absorbed, on_meat = _split(fit, null, tried, products)
@@ -116,7 +117,8 @@ def _marginal_statistics(
     return score / np.sqrt(np.where(var > _ABSORBED * squares, var, np.inf))
 
 
-def _joint_statistic(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
+def joint_statistic(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
+    """Compute the statistic of all candidates at once; NaN if they are collinear."""
     null = _equations(fit, trimmed)
     slopes, squares = _sums(fit, trimmed, tried, None, null.noise)
     score, absorbed, on_meat = _split(fit, null, tried, slopes @ null.against.mT)
@@ -127,29 +129,6 @@ def _joint_statistic(fit: Fitted, trimmed: Batch, tried: Candidates) -> Array:
     sizes, directions = np.linalg.eigh(cov / scale[:, None] / scale[..., None])
     turned = np.einsum("nc,ncd->nd", score / scale, directions)
     return (turned**2 / np.where(sizes > _ABSORBED, sizes, np.nan)).sum(axis=1)
-
-
-def scaled_scores(fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None) -> Array:
-    """Compute each candidate's signed root statistic, by modelled series; 0 if the fit absorbs it."""
-    parts = map_modelled(
-        lambda _, part, data: _marginal_statistics(part, data, tried), fit, batch, n_jobs
-    )
-    return np.concatenate(parts)
-
-
-def loss_scores(fit: Fitted, batch: Batch, tried: Candidates) -> Array:
-    """Estimate by how much each candidate would lower one fit's loss, as a signed square root."""
-    return _marginal_statistics(fit, batch, tried, by_weights=True)[0]
-
-
-def joint_statistics(
-    fit: Fitted, batch: Batch, tried: Candidates, n_jobs: int | None = None
-) -> Array:
-    """Compute the statistic of all candidates at once, by modelled series; NaN if collinear."""
-    parts = map_modelled(
-        lambda _, part, data: _joint_statistic(part, data, tried), fit, batch, n_jobs
-    )
-    return np.concatenate(parts)
 
 
 def bootstrap_pvalue(statistic: Array | float, simulated: Array) -> Array:

@@ -106,9 +106,8 @@ def _direct_components(filters: Filters, batch: Batch) -> tuple[Components, pd.I
             effects[title] = Component(np.exp(effect) if multiplies else effect, multiplies)
     if scaling.exposure is not None:
         exposure = batch.regressors_at(*Runs.of(batch).points(), None, scaling.exposure)
-        effects["exposure"] = Component(
-            exposure / stages.usual_exposure(batch, scaling.exposure), True
-        )
+        usual = stages.usual_exposure(batch, scaling.exposure)
+        effects["exposure"] = Component(exposure / usual, True)
     times = batch.context.calendar.times(batch.first_step[0] + np.arange(n + len(ahead)))
     y = batch.values[batch.start[0] : batch.stop[0]]
     return Components(times[:n], y, level, effects), times[n:]

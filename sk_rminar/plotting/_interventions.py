@@ -83,12 +83,7 @@ def plot_alarms(alarms: pd.DataFrame, series: Any = None, ax: Any = None) -> Any
     if alarms.index.nlevels > 1:
         ids = alarms.index.droplevel(-1).to_flat_index()
         if series is None:
-            series = (
-                pd.Series(alarms["alarm"].to_numpy(), ids)
-                .groupby(level=0, sort=False)
-                .sum()
-                .idxmax()
-            )
+            series = alarms["alarm"].groupby(ids, sort=False).sum().idxmax()
         if not (rows := ids.isin([series])).any():
             raise ValueError(f"There is no series {series!r}. The first is {ids[0]!r}.")
         alarms = alarms[rows]

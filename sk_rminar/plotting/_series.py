@@ -72,9 +72,8 @@ def plot_pacf(y: Any, lags: int | None = None, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    y : pandas.Series or array
-    lags : int, optional
-    ax : matplotlib axes, optional
+    y, lags, ax
+        As in :func:`plot_acf`.
 
     Returns
     -------
