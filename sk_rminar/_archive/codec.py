@@ -43,11 +43,8 @@ _LIBRARIES = (
 
 def _kinds() -> list[Kind]:
     """Every kind of value that plain state can hold, apart from estimators."""
-    records = (*RECORDS.values(), *table_records())
-    return [
-        *(record.kind for record in records),
-        *(kind for library in _LIBRARIES for kind in library.KINDS),
-    ]
+    records = [record.kind for record in (*RECORDS.values(), *table_records())]
+    return records + [kind for library in _LIBRARIES for kind in library.KINDS]
 
 
 class Writer:

@@ -36,9 +36,8 @@ def write(document: Fields, file: IO[bytes]) -> None:
         return {KIND: ARRAY, "file": name}
 
     with ZipFile(file, "w") as archive:
-        archive.writestr(
-            _entry(DOCUMENT), json.dumps(document, default=name_array, allow_nan=False)
-        )
+        text = json.dumps(document, default=name_array, allow_nan=False)
+        archive.writestr(_entry(DOCUMENT), text)
         for name, array in arrays.values():
             # The dtype is made anew: NumPy 2.0 cannot write times that a later NumPy pickled.
             plain = np.asarray(array, order="C").view(array.dtype.str)

@@ -35,9 +35,8 @@ def locked(folder: Path, exclusive: bool = False) -> Iterator[None]:
                 descriptor = os.open(folder, os.O_RDONLY)
                 # Ctrl-C can skip the end of a with block; the collector then releases the lock.
                 stack.callback(weakref.finalize(stack, os.close, descriptor))
-                fcntl.flock(
-                    descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH
-                )
+                mode = fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH
+                fcntl.flock(descriptor, mode)
         except OSError as error:
             if isinstance(error, BlockingIOError):
                 raise
@@ -79,10 +78,8 @@ def replacing_folder(folder: Path, n_parts: int) -> Iterator[list[str]]:
     However that ends, the parts that the head then names are kept, and all others are deleted.
     """
     names = os.listdir(folder) if folder.is_dir() else []
-    is_foreign = HEAD not in names and not all(
-        PART.fullmatch(n) or _DRAFT.fullmatch(n) for n in names
-    )
-    if folder.is_file() or is_foreign:
+    is_ours = HEAD in names or all(PART.fullmatch(n) or _DRAFT.fullmatch(n) for n in names)
+    if folder.is_file() or not is_ours:
         raise OSError(
             f"A model that was fitted on Dask is saved as a folder, and {str(folder)!r} holds "
             "something else. Give the name of a new folder, or of one that it was saved to."

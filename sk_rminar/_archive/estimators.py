@@ -87,11 +87,8 @@ def describe(model: Any) -> Fields:
     """
     attributes = dict(vars(model))
     state = {name: attributes.pop(key) for name, (key, _) in STATE.items() if key in attributes}
-    return {
-        "parameters": list(_signature(_our_base(model))),
-        "attributes": attributes,
-        "state": state,
-    }
+    parameters = list(_signature(_our_base(model)))
+    return {"parameters": parameters, "attributes": attributes, "state": state}
 
 
 def restore(model: Any, parameters: list[str], attributes: Fields, state: Fields) -> Any:
@@ -104,10 +101,8 @@ def restore(model: Any, parameters: list[str], attributes: Fields, state: Fields
             raise unknown(f"the state {name!r}")
         require(has_type(value, STATE[name][1]), f"{name} has a wrong type")
     if "coef" in state:
-        require(
-            state["coef"].shape == (state["n_features_in"],),
-            "coef_ does not have an entry for each feature",
-        )
+        fits = state["coef"].shape == (state["n_features_in"],)
+        require(fits, "coef_ does not have an entry for each feature")
     saved = attributes | {STATE[name][0]: value for name, value in state.items()}
     defaults = {} if base is object else _default_attributes(base)
     vars(model).update(deepcopy({k: v for k, v in defaults.items() if k not in saved}) | saved)

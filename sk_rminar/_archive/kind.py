@@ -68,3 +68,9 @@ def require(condition: Any, fault: str) -> None:
 def attributes(*names: str) -> Callable[[Any], Fields]:
     """A ``write`` that takes these attributes."""
     return lambda value: {name: getattr(value, name) for name in names}
+
+
+def listed(items: Any) -> list[Any]:
+    """Return items that are a list. A range in its place would cost memory that the file did not."""
+    require(type(items) is list, "items are not a list")
+    return items

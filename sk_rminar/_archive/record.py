@@ -62,10 +62,8 @@ class Record:
             if isinstance(declared, str):
                 check_array(name, getattr(value, name), declared, sizes)
         if self.stamp and stamp is not None:
-            require(
-                stamp == self.stamp(value),
-                f"the parameters are named {stamp}, not as in their model",
-            )
+            is_same = stamp == self.stamp(value)
+            require(is_same, f"the parameters are named {stamp}, not as in their model")
         if self.check:
             self.check(value)
         return value
@@ -85,14 +83,10 @@ def has_type(value: Any, declared: Any) -> bool:
     if outer in (Union, UnionType):
         return any(has_type(value, option) for option in get_args(declared))
     if outer in (tuple, list):
-        return isinstance(value, tuple | list) and all(
-            has_type(v, get_args(declared)[0]) for v in value
-        )
-    return (
-        outer is Any
-        or isinstance(outer, str)
-        or isinstance(value, _ACCEPTED_TYPES.get(outer, outer))
-    )
+        inner = get_args(declared)[0]
+        return isinstance(value, tuple | list) and all(has_type(item, inner) for item in value)
+    is_unchecked = outer is Any or isinstance(outer, str)
+    return is_unchecked or isinstance(value, _ACCEPTED_TYPES.get(outer, outer))
 
 
 def check_array(name: str, values: Any, declared: str, sizes: dict[str, int]) -> None:

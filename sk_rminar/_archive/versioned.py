@@ -56,9 +56,8 @@ class Versioned:
             saved = estimators.describe(self)
         writer = Writer(for_pickle=True)
         items = {_PARAMETERS: saved["parameters"], _STATE: saved["state"], **saved["attributes"]}
-        return {_NUMBER: format_of(self)} | {
-            key: writer.write(value) for key, value in items.items()
-        }
+        written = {key: writer.write(value) for key, value in items.items()}
+        return {_NUMBER: format_of(self)} | written
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         items = dict(state)
@@ -66,10 +65,8 @@ class Versioned:
             version = check_format(items.pop(_NUMBER, 1))
             if version == 1:
                 del items[_FORMAT1_KEY]
-            saved = node(
-                estimators.KIND.name,
-                attributes=format1.upgrade(items) if version == 1 else link(items),
-            )
+            attributes = format1.upgrade(items) if version == 1 else link(items)
+            saved = node(estimators.KIND.name, attributes=attributes)
             if version > 2:
                 saved["parameters"] = saved["attributes"].pop(_PARAMETERS)
                 saved["state"] = saved["attributes"].pop(_STATE)

@@ -61,11 +61,8 @@ def continuation(
 def future_rows(panel: Panel, X: pd.DataFrame, ahead: Array) -> pd.DataFrame:
     """Label ``X`` with the forecast's times, if it has a row for each step and lacks those labels."""
     each, rest = divmod(len(X), len(ahead))
-    if (
-        rest
-        or each not in (ahead.shape[1], ahead.max())
-        or (panel.keys is None) != (X.index.nlevels == 1)
-    ):
+    has_same_levels = (panel.keys is None) == (X.index.nlevels == 1)
+    if rest or each not in (ahead.shape[1], ahead.max()) or not has_same_levels:
         return X
     if panel.index(panel.last[:, None] + ahead).isin(X.index).all():
         return X

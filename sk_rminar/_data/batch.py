@@ -62,9 +62,7 @@ class Batch:
         length = np.concatenate([batch.length for batch in batches])
         points = [(batch, ragged_range(batch.start, batch.length)) for batch in batches]
         values = [batch.values[at] for batch, at in points]
-        neighbour_mean = [
-            batch.neighbour_mean[at] for batch, at in points if batch.neighbour_mean is not None
-        ]
+        neighbour_mean = [b.neighbour_mean[at] for b, at in points if b.neighbour_mean is not None]
         exog = [
             b.exog[ragged_range(b.exog_start, b.length)] if b.exog.shape[1] else b.exog[:0]
             for b in batches

@@ -66,9 +66,8 @@ class Sales:
             return None
         low = low[series]
         high = high[series]
-        part, points = panel.cut(
-            series, panel.points(at[low])[1], panel.points(at[high - 1])[1] + 1
-        )
+        start, final = (panel.points(at[row])[1] for row in (low, high - 1))
+        part, points = panel.cut(series, start, final + 1)
         rows = ragged_range(low, high - low)
         return Sales(
             part,

@@ -164,13 +164,10 @@ def _places(own: pd.Index, labels: pd.Index, name: str, axis: str) -> Array:
         return places
     faults = [f"has no {axis} for {listed(lacking)}"] * bool(len(lacking))
     faults += [f"has a {axis} for {listed(extra)}, which y lacks"] * bool(len(extra))
-    if not len(lacking):
-        fix = f"Keep those of y alone, with {name}.loc[labels, labels]."
-    else:
-        fix = (
-            spelling_advice(extra, lacking)
-            or "Label both its axes as the series are, or pass an array in their order."
-        )
+    fix = f"Keep those of y alone, with {name}.loc[labels, labels]."
+    if len(lacking):
+        fix = "Label both its axes as the series are, or pass an array in their order."
+        fix = spelling_advice(extra, lacking) or fix
     raise ValueError(
         f"The labels of {name} do not match the series: it {', and '.join(faults)}. {fix}"
     )

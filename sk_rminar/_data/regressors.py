@@ -28,19 +28,14 @@ _TRUE = {"True", "np.True_"}
 def distinct_names(regressors: Iterable[object]) -> tuple[str, ...]:
     """Regressors' names as text, with a prefix where the model's own parameters have them."""
     taken = r"intercept|dispersion|error|level(_squared)?|(lag|feedback|season_cos|season_sin)\d+|.*_var|var_ratio"
-    return tuple(
-        f"x_{name}" if re.fullmatch(taken, str(name)) else str(name) for name in regressors
-    )
+    names = map(str, regressors)
+    return tuple(f"x_{name}" if re.fullmatch(taken, name) else name for name in names)
 
 
 def column_levels(column: pd.Series) -> list[Any] | None:
     """The categories that a column uses, in a fixed order; None for numbers. A blank is the first."""
-    if (
-        column.dtype.kind in "Ob"
-        and column.hasnans
-        and {*map(repr, column.dropna().unique())} <= _TRUE
-        and column.count()
-    ):
+    has_blanks = column.dtype.kind in "Ob" and column.hasnans and column.count()
+    if has_blanks and {*map(repr, column.dropna().unique())} <= _TRUE:
         return [None, True]  # a flag, as a left join leaves it
     if to_amounts(column) is not None:
         return None
@@ -186,9 +181,8 @@ class Encoder:
         for name, columns in old.places.items():
             block = matrix[:, columns]
             if (levels := old.levels[name]) is not None:
-                flags = pd.DataFrame(
-                    np.c_[1 - block.sum(axis=1), block], columns=pd.Index(levels, object)
-                )
+                flags = pd.DataFrame(np.c_[1 - block.sum(axis=1), block])
+                flags.columns = pd.Index(levels, object)
                 block = flags.reindex(
                     columns=(self.levels[name] or [])[1:], fill_value=0
                 ).to_numpy()

@@ -49,18 +49,16 @@ def tidy_long(frame: Any, columns: Sequence[Any], name: str = "frame", advice: s
         elif found[0] != column:
             renamed[found[0]] = column
     if absent:
+        advice = advice or "Name yours with id_col, time_col and target_col."
+        advice = csv_advice(meta, columns) or advice
         raise ValueError(
-            f"{name} lacks the columns {absent}; it has {list(frame.columns)}. "
-            + (
-                csv_advice(meta, columns)
-                or advice
-                or "Name yours with id_col, time_col and target_col."
-            )
+            f"{name} lacks the columns {absent}; it has {list(frame.columns)}. {advice}"
         )
     frame = frame.rename(columns=renamed) if renamed else frame
     if isinstance(frame, pd.DataFrame):
         return without_empty_columns(frame)
-    if any(_never_missing(frame._meta[column].dtype) for column in columns):
+    kinds = [frame._meta[column].dtype for column in columns]
+    if any(isinstance(kind, np.dtype) and kind.kind in "iub" for kind in kinds):  # never missing
         return frame
     return frame.map_partitions(_filled_part, meta=frame._meta)
 
@@ -91,10 +89,6 @@ def other_names(names: Sequence[Any], among: Sequence[Any]) -> list[Any]:
     """List the ``names`` that are not ``among`` these, even in another case or spacing."""
     taken = {_key(name) for name in among}
     return [name for name in names if _key(name) not in taken and not _is_unnamed(name)]
-
-
-def _never_missing(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "iub"
 
 
 def _filled_part(part: pd.DataFrame) -> pd.DataFrame:
@@ -143,11 +137,7 @@ def whole_ids(ids: Any) -> Any:
 
 def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop the nameless, empty columns that a separator at the end of each line leaves."""
-    if (
-        frame.columns.dtype.kind != "O"
-        or not len(frame.columns)
-        or not _is_unnamed(frame.columns[-1])
-    ):
+    if not any(map(_is_unnamed, frame.columns[-1:])):
         return frame
     empty = [name for name in frame.columns if _is_unnamed(name) and _blank(frame[name]).all()]
     return frame.drop(columns=empty)
@@ -176,11 +166,9 @@ def csv_advice(data: pd.Series | pd.DataFrame, wanted: Sequence[Any] = ()) -> st
     unnamed = sum(map(_is_unnamed, names[1:]))
     spilled = len(names) == 1 and (frame.index.nlevels > 1 or bool(wanted) or not frame.shape[1])
     spilled = spilled and _key(names[0]) not in keys
-    return (
-        _skip("skiprows=, the number of lines above the header")
-        if spilled or 0 < 2 * unnamed >= len(names) - 1
-        else ""
-    )
+    if spilled or 0 < 2 * unnamed >= len(names) - 1:
+        return _skip("skiprows=, the number of lines above the header")
+    return ""
 
 
 def _skip(options: str) -> str:

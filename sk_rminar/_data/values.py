@@ -27,9 +27,7 @@ CURRENCY = (
 _WITH_DECIMAL_POINT = {"$", "£", "¥", "₹", "USD", "GBP", "JPY", "CNY", "INR"}
 # A look at this many values finds thousands read as decimals, at no cost to a large panel.
 _SAMPLE = 2048
-_TRUTHS = dict.fromkeys(["true", "t", "yes", "y", ""], 1) | dict.fromkeys(
-    ["false", "f", "no", "n"], 0
-)
+_TRUTHS = {"true": 1, "t": 1, "yes": 1, "y": 1, "": 1, "false": 0, "f": 0, "no": 0, "n": 0}
 # A float64 within this relative error of a whole number, and this absolute one, is rounded to it.
 _ERRORS = (1e-9, 1e-4)
 _NARROW_ERROR = 1e-2  # the absolute error of a narrower float, whose relative one is 8 epsilons
@@ -116,11 +114,8 @@ def warn_about_thousands(values: Array) -> None:
     odd = sample[~whole & np.isfinite(sample)]
     if not len(odd) or not 500 <= (top := sample[whole].max()) < 1000:
         return
-    if (
-        odd.min() > 1
-        and odd.max() < top / 10
-        and np.allclose(odd * 1000, np.rint(odd * 1000), 0, 1e-3)
-    ):
+    has_three_decimals = np.allclose(odd * 1000, np.rint(odd * 1000), 0, 1e-3)
+    if odd.min() > 1 and odd.max() < top / 10 and has_three_decimals:
         warn(
             f"y has values such as {odd[0]:.3f} among whole numbers up to {top:.0f}. If the point "
             "marks thousands, read the file with pd.read_csv(..., thousands='.', decimal=',')."
@@ -217,14 +212,12 @@ def round_near_integers(
     ``precision`` is that of the type in which the values came.
     """
     near, huge = np.zeros((2, len(start)), dtype=bool)
-    slack, most = (
-        (8 * float(precision), _NARROW_ERROR) if precision > np.finfo(float).eps else _ERRORS
-    )
+    is_narrow = precision > np.finfo(float).eps
+    slack, most = (8 * float(precision), _NARROW_ERROR) if is_narrow else _ERRORS
 
     def work(lo: int, hi: int) -> None:
-        scans.screen(
-            values, start[lo:hi], stop[lo:hi], slack, most, MAX_VALUE, near[lo:hi], huge[lo:hi]
-        )
+        own = slice(lo, hi)
+        scans.screen(values, start[own], stop[own], slack, most, MAX_VALUE, near[own], huge[own])
 
     map_blocks(work, stop - start + 20, n_jobs)
     if near.any():

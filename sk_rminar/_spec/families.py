@@ -212,9 +212,8 @@ def ingarch(o: Options, context: Context) -> Model:
             "Under link='log' a damped trend would turn steady growth into exponential. "
             "Use link='identity', or trend='linear'."
         )
-    dynamics = Dynamics(
-        *_orders(o), log_link=o["link"] == "log", marginal_start=not _has_damped_trend(o)
-    )
+    is_log = o["link"] == "log"
+    dynamics = Dynamics(*_orders(o), log_link=is_log, marginal_start=not _has_damped_trend(o))
     regressors = Regressors.from_options(o, context)
     # Only a term of the recursion can be external to its feedback.
     inner = o["link"] != "auto" or o.get("external") is True or bool(regressors.external)
@@ -227,9 +226,7 @@ def ingarch(o: Options, context: Context) -> Model:
 
 
 def mthingarch(o: Options, context: Context) -> Model:
-    check_option(
-        "distribution", o["distribution"], [name for name in OBSERVATIONS if name != "structural"]
-    )
+    check_option("distribution", o["distribution"], [k for k in OBSERVATIONS if k != "structural"])
     trials = np.inf if o["m"] is None else check_whole("m", o["m"], 1, 2**53)
     dynamics = Dynamics(
         *_orders(o), "binomial", multiplicative=True, max_intercept=trials, max_coef=_MAX_CHANCE
@@ -274,9 +271,8 @@ class Recipe:
     def check(self) -> None:
         """Refuse options that no data could mend."""
         given = exposure_of(self.options.get("exposure"), self.options.get("upper"))
-        named = [given] * (given is not None) + external_columns(
-            self.options.get("external", False)
-        )
+        external = external_columns(self.options.get("external", False))
+        named = [given] * (given is not None) + external
         automatic = isinstance(self.options.get("sp"), str) and self.options["sp"] == "auto"
         recipe = self.varied({"harmonics": None}) if automatic else self
         recipe.build(Context(distinct_names(named)))

@@ -183,9 +183,8 @@ class Spec:
         """Where the search for the mean parameters starts, but for the recursion's coefficients."""
         theta = np.zeros(self.n_mean)
         if self.dynamics.damped_trend:
-            theta[self.layout.trend] = np.minimum(
-                trend.START, self.bounds().upper[self.layout.trend]
-            )
+            place = self.layout.trend
+            theta[place] = np.minimum(trend.START, self.bounds().upper[place])
         return theta
 
     @cached_property

@@ -103,12 +103,7 @@ class _SearchResult(NamedTuple):
 
 
 def _search(
-    model: Null,
-    places: Array,
-    deltas: Array,
-    found: list[Intervention],
-    n_boot: int,
-    level: float,
+    model: Null, places: Array, deltas: Array, found: list[Intervention], n_boot: int, level: float
 ) -> _SearchResult:
     """Test all the candidates against a parametric bootstrap of their largest statistic."""
     statistics = model.scan(places, deltas, n_boot, len(found))

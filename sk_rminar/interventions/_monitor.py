@@ -12,13 +12,7 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._fit.learner import FitSummary
 from sk_rminar._fit.report import warn_about_fit
 from sk_rminar._progress import progress
-from sk_rminar._sktime.base import (
-    learner_of,
-    linked_for,
-    read_for,
-    require_ours,
-    seed_of,
-)
+from sk_rminar._sktime.base import learner_of, linked_for, read_for, require_ours, seed_of
 from sk_rminar._sktime.vector_results import VectorResultsMixin
 from sk_rminar.interventions._reading import read_series, step_from
 from sk_rminar.interventions._replay import WINDOW, Replay

@@ -15,11 +15,7 @@ from sk_rminar._kernels import fitting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.full_likelihood import needs_full_likelihood
 from sk_rminar._models.recursive.fitting.packing import pack_data
-from sk_rminar._models.recursive.fitting.rows import (
-    linearise,
-    own_problem,
-    scaled_inverse,
-)
+from sk_rminar._models.recursive.fitting.rows import linearise, own_problem, scaled_inverse
 
 # With less than this share of its variance left, a regressor is one of the fit's own.
 _ABSORBED = 1e-7

@@ -155,7 +155,6 @@ def tail_index(coefs: Sequence[Table], error: Table) -> float:
     coefs = coefs[stride - 1 :: stride]
     if len(coefs) == 1:
         return _root(growth(1), 1.0, 2.0, 1 + 1e-7)
-    rough = np.clip(
-        _root(growth(_PILOT_PARTICLES), 1.0, 2.0, _LINEAR_RATIO**2), _LEAST_INDEX, _MAX_INDEX
-    )
+    rough = _root(growth(_PILOT_PARTICLES), 1.0, 2.0, _LINEAR_RATIO**2)
+    rough = np.clip(rough, _LEAST_INDEX, _MAX_INDEX)
     return _root(growth(_PARTICLES), float(rough), 1 + _PILOT_ERROR, _LINEAR_RATIO)

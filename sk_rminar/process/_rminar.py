@@ -94,9 +94,8 @@ class RMINARProcess(Process):
             )
 
     def __repr__(self) -> str:
-        means = {
-            lag: round(float(law.mean()), 4) for lag, law in zip(self.lags, self.coefs, strict=True)
-        }
+        pairs = zip(self.lags, self.coefs, strict=True)
+        means = {lag: round(float(law.mean()), 4) for lag, law in pairs}
         kind = "additive" if self.error is None else "multiplicative"
         return f"<{kind} RMINARProcess: coefficient means {means}, innovation mean {self.innovation.mean():.4g}>"
 

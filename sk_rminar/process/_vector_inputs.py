@@ -107,10 +107,8 @@ def read_terms(
     else:
         n = (weights := _whole_weights(neighbours)).shape[0]
         sources = Matrix(sparse.vstack([sparse.eye_array(n, dtype=np.int64), weights]))
-        tables = {
-            "coefs": by_lag,
-            "neighbour_coefs": laws_by_lag("neighbour_coefs", neighbour_coefs),
-        }
+        of_neighbours = laws_by_lag("neighbour_coefs", neighbour_coefs)
+        tables = {"coefs": by_lag, "neighbour_coefs": of_neighbours}
         terms = [
             Term(lag, i, side * n + i, law)
             for side, (name, table) in enumerate(tables.items())

@@ -35,10 +35,10 @@ def spectral_radius(matrix: Matrix) -> float:
         if size <= _DENSE:
             values = np.linalg.eigvals(block.toarray())
         else:  # without negative entries the radius is the eigenvalue furthest to the right
-            wanted = (1, "LR") if block.data.min() >= 0 else (6, "LM")
-            values = iterative.eigs(
-                block, wanted[0], which=wanted[1], v0=np.ones(size), ncv=40, tol=1e-10
-            )[0]
+            count, which = (1, "LR") if block.data.min() >= 0 else (6, "LM")
+            values = iterative.eigs(block, count, which=which, v0=np.ones(size), ncv=40, tol=1e-10)[
+                0
+            ]
         found = max(found, np.abs(values).max())
     return float(found)
 

@@ -95,9 +95,8 @@ class RMINARProbaRegressor(BaseRegressor, BaseProbaRegressor):
         return self
 
     def _keep_variance(self, fit: Fitted, is_integer: bool, n_rows: float) -> None:
-        self._basis = fit.basis[0] * final_prediction_error(
-            np.array(n_rows), fit.freedom, pooled=False
-        )
+        widening = final_prediction_error(np.array(n_rows), fit.freedom, pooled=False)
+        self._basis = fit.basis[0] * widening
         self._extra_variance = float(is_integer / (n_rows + 1))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

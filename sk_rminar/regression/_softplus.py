@@ -141,12 +141,9 @@ class CountRows(NamedTuple):
         growth = fit.basis[0, MEAN_FEATURE] + 2 * fit.basis[0, SQUARE_FEATURE] * mean
         on_mean = slopes.T / mean
         on_variance = parts.T / np.maximum(var, self._floor(mean)) ** 2
-        bread = np.vstack(
-            [
-                on_mean * self.weights @ np.hstack([slopes, 0 * parts]),
-                on_variance * self.weights @ np.hstack([slopes * growth[:, None], parts]),
-            ]
-        )
+        of_mean = on_mean * self.weights @ np.hstack([slopes, 0 * parts])
+        of_variance = on_variance * self.weights @ np.hstack([slopes * growth[:, None], parts])
+        bread = np.vstack([of_mean, of_variance])
         scores = np.vstack([on_mean * error, on_variance * (error**2 - var)])
         influence = scaled_inverse(bread) @ scores
         return influence * self.weights @ influence.T

@@ -56,14 +56,8 @@ def calendar(anchor: pd.Index, anchor_step: int, freq: Any) -> Calendar:
     """A calendar whose seasons count steps, even across a change of the clocks."""
     is_dated = isinstance(anchor, pd.DatetimeIndex)
     utc = is_dated and is_fixed(freq)
-    return Calendar(
-        anchor,
-        int(anchor_step),
-        freq,
-        int(micros(anchor, utc)[0]) if is_dated else 0,
-        utc,
-        counting=True,
-    )
+    origin = int(micros(anchor, utc)[0]) if is_dated else 0
+    return Calendar(anchor, int(anchor_step), freq, origin, utc, counting=True)
 
 
 def _pick(old: Any, names: str, **renamed: str) -> Fields:
@@ -85,22 +79,15 @@ def _fitted_panel(old: Any) -> Fields:
         )
         for rows, fit, notes in old.groups
     ]
-    return node(
-        "FittedPanel",
-        panel=panel(old.table),
-        sample=panel(old.sample),
-        members=members,
-        seed=old.seed,
-    )
+    panels = {"panel": panel(old.table), "sample": panel(old.sample)}
+    return node("FittedPanel", **panels, members=members, seed=old.seed)
 
 
 def _records(table: Any) -> list[Fields]:
     """The table had a row for each candidate in each chunk of series."""
     sums = {"params": "first", "score": "sum", "n_series": "sum", "n_chosen": "sum"}
-    return [
-        node("Record", **row)
-        for row in table.groupby("key", sort=False).agg(sums).to_dict("records")
-    ]
+    rows = table.groupby("key", sort=False).agg(sums).to_dict("records")
+    return [node("Record", **row) for row in rows]
 
 
 def _panel(old: Any) -> Fields:
@@ -128,10 +115,8 @@ def _spec(old: Any) -> Fields:
 
 
 def _method(old: Any) -> Fields:
-    return node(
-        "Method",
-        **_pick(old, "max_iter tol pooling parameter_uncertainty underdetermined", name="method"),
-    )
+    kept = "max_iter tol pooling parameter_uncertainty underdetermined"
+    return node("Method", **_pick(old, kept, name="method"))
 
 
 def _fitted(old: Any) -> Fields:

@@ -101,23 +101,16 @@ def _fitted(old: Fields) -> Fields:
 def _ensemble(members: Any) -> Fields:
     """Make an ensemble of a list of members, or of the two weighted lists of an average."""
     if isinstance(members, list):
-        members = {
-            "own": members,
-            "partners": [],
-            "weight": np.ones(sum(len(m["rows"]) for m in members)),
-        }
+        n_series = sum(len(member["rows"]) for member in members)
+        members = {"own": members, "partners": [], "weight": np.ones(n_series)}
     weighted = [
         _without(member, "upper") | {"weight": weight[member["rows"]]}
         for side, weight in (("own", members["weight"]), ("partners", 1 - members["weight"]))
         for member in members[side]
     ]
     first = members["own"][0]
-    upper = (
-        first["fit"]["spec"].get("upper")
-        if first[KIND] == "RecursiveMember"
-        else first.get("upper")
-    )
-    return node("Ensemble", members=weighted, upper=upper)
+    holder = first["fit"]["spec"] if first[KIND] == "RecursiveMember" else first
+    return node("Ensemble", members=weighted, upper=holder.get("upper"))
 
 
 def _fitted_panel(old: Fields) -> Fields:
@@ -127,19 +120,13 @@ def _fitted_panel(old: Fields) -> Fields:
     for number, member in enumerate(ensemble["members"]):
         if member[KIND] == "DirectMember":  # each had an aggregate of its own
             member["fit"]["filters"]["aggregate"]["key"] = number
-    steps, values = np.zeros(0, np.int64), np.zeros(0)
+    steps, kinds, values = (np.zeros(0, kind) for kind in (np.int64, np.int8, float))
+    marks = node("Marks", series=steps, step=steps, kind=kinds, sold=values, available=values)
     history = node(
         "History",
         panel=panel,
         last_row=panel["first"] + panel["known"] - 1,
-        marks=node(
-            "Marks",
-            series=steps,
-            step=steps,
-            kind=np.zeros(0, np.int8),
-            sold=values,
-            available=values,
-        ),
+        marks=marks,
         restated=np.zeros(len(panel["first"]), bool),
     )
     late = np.zeros(len(panel["first"]) * len(panel["values"]), bool)

@@ -32,14 +32,11 @@ def _check_seasons(seasons: Seasons) -> None:
 
 def _check_model(model: DirectModel) -> None:
     tables = {"expert": direct.EXPERTS, "feature": direct.FEATURES, "output": direct.OUTPUTS}
-    for (what, table), names in zip(
-        tables.items(), (model.experts, model.features, model.outputs), strict=True
-    ):
-        for name in sorted(set(names) - set(table)):
+    for what, table in tables.items():
+        for name in sorted(set(getattr(model, f"{what}s")) - set(table)):
             raise unknown(f"the {what} {name!r}")
-    require(
-        model.experts and CONSTANT in model.features, "the model lacks its experts or intercepts"
-    )
+    is_whole = model.experts and CONSTANT in model.features
+    require(is_whole, "the model lacks its experts or intercepts")
     for name in ("hidden", "weights", "calibration", "centre", "scale"):
         require(np.isfinite(getattr(model, name)).all(), f"{name} is not finite")
     require((model.scale > 0).all(), "scale is not positive")
@@ -49,10 +46,8 @@ def _check_model(model: DirectModel) -> None:
 
 def _check_scaling(scaling: Scaling) -> None:
     require((scaling.unit > 0).all() and (scaling.usual > 0).all(), "a unit is not positive")
-    require(
-        scaling.inputs is None or len(scaling.inputs.size) == len(scaling.unit),
-        "inputs is not by series",
-    )
+    fits = scaling.inputs is None or len(scaling.inputs.size) == len(scaling.unit)
+    require(fits, "inputs is not by series")
 
 
 def _check_filters(filters: Filters) -> None:

@@ -31,10 +31,8 @@ def check_member(member: Member, part: Part) -> None:
 def _check_ensemble(ensemble: Ensemble) -> None:
     require(ensemble.upper == read_upper(ensemble.upper), "upper is out of range")
     for member in ensemble.members:
-        require(
-            len(member.rows) and (np.diff(member.rows, prepend=-1) > 0).all(),
-            "rows do not increase",
-        )
+        increase = len(member.rows) and (np.diff(member.rows, prepend=-1) > 0).all()
+        require(increase, "rows do not increase")
         check_range("weight", member.weight, 0, 1)
         check_range("status", member.fit.status, min(Status), max(Status))
 
@@ -43,24 +41,20 @@ def _check_part(part: Part) -> None:
     shapes = {(len(p.first), len(p.columns), p.exog.shape[1]) for p in (part.panel, part.sample)}
     require(len(shapes) == 1, "the history and the sample have different series")
     check_range("the seed", part.seed, 0, 2**63 - 1)
-    covers = len(part.ensemble) == len(part.late) and np.allclose(
-        part.ensemble.weight_of(Member), 1
-    )
+    is_covered = len(part.ensemble) == len(part.late)
+    covers = is_covered and np.allclose(part.ensemble.weight_of(Member), 1)
     require(covers, "the rows do not cover each series once")
     for member in part.ensemble.members:
         check_member(member, part)
     for panel in {part.panel, part.sample}:
-        require(
-            not part.ensemble.leaves_support(panel.batch).any(),
-            "a value is outside the model's support",
-        )
+        is_inside = not part.ensemble.leaves_support(panel.batch).any()
+        require(is_inside, "a value is outside the model's support")
 
 
 def require_regressors(count: int, part: Part) -> None:
     """Require a model with ``count`` regressors to match the part's data."""
-    require(
-        count == len(part.panel.encoder.names), "the model and the data have different regressors"
-    )
+    is_same = count == len(part.panel.encoder.names)
+    require(is_same, "the model and the data have different regressors")
 
 
 record(

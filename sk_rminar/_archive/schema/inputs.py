@@ -21,10 +21,8 @@ def _check_basis(basis: Basis) -> None:
     for source in basis.sources:
         if source.transform not in TRANSFORMS:
             raise unknown(f"the transform {source.transform!r}")
-        require(
-            source.column >= 0 and len(source.weekly) in (0, week.period),
-            "a source is out of range",
-        )
+        is_inside = source.column >= 0 and len(source.weekly) in (0, week.period)
+        require(is_inside, "a source is out of range")
     for term in basis.terms:
         if term.modifier not in (None, *MODIFIERS):
             raise unknown(f"the modifier {term.modifier!r}")

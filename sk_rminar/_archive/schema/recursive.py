@@ -36,10 +36,8 @@ _EQUATIONS = {"mean": "mean", "excess": "mean", "variance": "variance"}
 
 def check_lags(*lag_lists: tuple[int, ...]) -> None:
     for lags in lag_lists:
-        require(
-            all(1 <= lag <= MAX_LAG for lag in lags) and len(lags) <= MAX_TERMS,
-            "a lag is out of range",
-        )
+        are_inside = all(1 <= lag <= MAX_LAG for lag in lags) and len(lags) <= MAX_TERMS
+        require(are_inside, "a lag is out of range")
         require(list(lags) == sorted(set(lags)), "the lags do not increase")
 
 
@@ -73,10 +71,8 @@ def _declared_fields(cls: Any) -> dict[str, Any]:
 
 
 def _check_spec(spec: Spec) -> None:
-    require(
-        spec.upper == spec.regressors.exposure or not isinstance(spec.upper, str),
-        "upper is not the exposure",
-    )
+    is_exposure = spec.upper == spec.regressors.exposure or not isinstance(spec.upper, str)
+    require(is_exposure, "upper is not the exposure")
     require(spec.upper == read_upper(spec.upper), "upper is out of range")
     require(spec.support in SUPPORTS, f"there is no support {spec.support!r}")
     require(spec.variance.parts or not spec.dynamics.multiplicative, "the error has no variance")
@@ -115,9 +111,8 @@ def _check_fit(fit: Fitted) -> None:
     spec = fit.spec
     check_range("dropped", fit.dropped, 0, len(spec.regressors.names))
     require((fit.length >= fit.skip).all(), "length is out of range")
-    require(
-        (fit.zero_share is not None) == spec.zero_inflated, "zero_share does not match the model"
-    )
+    matches = (fit.zero_share is not None) == spec.zero_inflated
+    require(matches, "zero_share does not match the model")
     if fit.zero_share is not None:
         check_range("zero_share", fit.zero_share, 0, MOST_SHARE + 1e-9)
     check_range("variance_feedback", fit.variance_feedback, 0, np.nextafter(1, 0))

@@ -50,9 +50,8 @@ def _check_fit(fit: VectorFit) -> None:
         (fit.mean_roles.active.shape, fit.theta.shape),
         (fit.variance_roles.active.shape, fit.lam.shape),
     ]
-    require(
-        all(found == wanted for found, wanted in shapes), "a centre or a role has a wrong shape"
-    )
+    fit_together = all(found == wanted for found, wanted in shapes)
+    require(fit_together, "a centre or a role has a wrong shape")
 
 
 @check_member.register

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator, RandomState, SeedSequence
 
-from sk_rminar._archive.kind import Fields, Kind, Unstorable, require
+from sk_rminar._archive.kind import Fields, Kind, Unstorable, listed, require
 from sk_rminar._common import Array
 
 RAW_TYPES = "biufcmMSU"  # the kinds of dtype whose bytes are their values
@@ -28,8 +28,7 @@ def is_raw(value: Any) -> bool:
 
 def objects(items: list[Any]) -> Array:
     """Make an array of objects in which tuples stay items, where ``np.array`` would make rows of them."""
-    require(type(items) is list, "items are not a list")
-    return np.fromiter(items, dtype=object, count=len(items))
+    return np.fromiter(listed(items), dtype=object, count=len(items))
 
 
 def _write_scalar(value: np.generic) -> Fields:

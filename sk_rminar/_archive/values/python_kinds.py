@@ -7,7 +7,7 @@ from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
-from sk_rminar._archive.kind import Fields, Kind, attributes, require
+from sk_rminar._archive.kind import Fields, Kind, attributes, listed, require
 from sk_rminar._archive.values.time_kinds import read_zone, write_zone
 from sk_rminar._common import MAX_CELLS
 
@@ -21,9 +21,8 @@ def _read_datetime(text: str, zone: Any) -> datetime:
     if zone is None:
         return datetime.fromisoformat(text)
     zone = read_zone(zone)
-    return datetime.fromisoformat(text).astimezone(
-        ZoneInfo(zone) if isinstance(zone, str) else zone
-    )
+    zone = ZoneInfo(zone) if isinstance(zone, str) else zone
+    return datetime.fromisoformat(text).astimezone(zone)
 
 
 def read_range(start: int, stop: int, step: int) -> range:
@@ -33,16 +32,10 @@ def read_range(start: int, stop: int, step: int) -> range:
     return found
 
 
-def _listed(items: Any) -> list[Any]:
-    """Return items that are a list. A range in its place would cost memory that the file did not."""
-    require(type(items) is list, "items are not a list")
-    return items
-
-
 def _collection(cls: type) -> Kind:
     """The kind of a collection that is saved as a list of its items."""
     return Kind(
-        cls.__name__, cls, lambda value: {"items": list(value)}, lambda items: cls(_listed(items))
+        cls.__name__, cls, lambda value: {"items": list(value)}, lambda items: cls(listed(items))
     )
 
 
@@ -57,7 +50,7 @@ KINDS = (
         "dict",  # with keys that JSON cannot have
         dict,
         lambda value: {"keys": list(value), "values": list(value.values())},
-        lambda keys, values: dict(zip(_listed(keys), _listed(values), strict=True)),
+        lambda keys, values: dict(zip(listed(keys), listed(values), strict=True)),
     ),
     Kind("range", range, attributes("start", "stop", "step"), read_range),
     _text("float", float, float),  # if it is not finite

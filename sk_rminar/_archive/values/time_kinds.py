@@ -95,10 +95,8 @@ def _write_offset(offset: Any) -> Fields:
     if "HalfYear" in kind:  # which pandas 2 lacks
         quarter = getattr(offsets, kind.replace("HalfYear", "Quarter"))
         return {"half_year": True} | _write_offset(quarter(2 * offset.n, **offset.kwds))
-    is_unusual = offset.kwds.get("offset") or offset.kwds.get("method") not in (
-        None,
-        _WESTERN_EASTER,
-    )
+    method = offset.kwds.get("method")
+    is_unusual = offset.kwds.get("offset") or method not in (None, _WESTERN_EASTER)
     if kind not in _OFFSETS or not offset.n or is_unusual:
         raise Unstorable(f"the offset {offset!r}")
     common = {"kind": kind, "n": int(offset.n), "normalize": bool(offset.normalize)}
@@ -111,9 +109,8 @@ def _write_offset(offset: Any) -> Fields:
 
 def _build_offset(kind: str, n: int, normalize: bool, **given: Any) -> offsets.BaseOffset:
     """The inverse of ``_arguments``, for a class and arguments that are in the table."""
-    require(
-        kind in _OFFSETS and given.keys() <= set(_OFFSETS[kind]), "an offset is of no known kind"
-    )
+    is_known = kind in _OFFSETS and given.keys() <= set(_OFFSETS[kind])
+    require(is_known, "an offset is of no known kind")
     require(n >= 1 and (kind in _TICKS or n <= MAX_MULTIPLE), "an offset's n is out of range")
     if "holidays" in given:
         require(type(given["holidays"]) is list, "holidays are not a list")

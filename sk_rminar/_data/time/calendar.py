@@ -67,17 +67,15 @@ class Calendar:
     @classmethod
     def of_dates(cls, times: pd.DatetimeIndex, stated: Any, notation: Notation) -> "Calendar":
         """Find the calendar of sorted dates, whose frequency is inferred unless ``stated``."""
-        freq, origin, utc, clock_known = find_frequency(
-            times if times.freq else times.unique(), stated
-        )
+        distinct = times if times.freq else times.unique()
+        freq, origin, utc, clock_known = find_frequency(distinct, stated)
         anchor = times[-1:]
         if is_fixed(freq):
             step = int(anchor.asi8[0]) * pd.Timedelta(1, anchor.unit).value // nanos(freq)
         else:
             if origin != micros(anchor, utc)[0]:
-                anchor = _localize(
-                    _naive(np.array([origin]), anchor.unit, anchor.name), anchor, utc
-                )
+                naive = _naive(np.array([origin]), anchor.unit, anchor.name)
+                anchor = _localize(naive, anchor, utc)
             local = int(micros(anchor)[0]) if utc and nanos(freq) else origin
             step = seasons.absolute_step(freq, local) if seasons.counts_from_1970(freq) else 0
             if len(notation.shifts) == 1:
@@ -127,9 +125,8 @@ class Calendar:
     def _check_kind(self, times: pd.Index) -> None:
         anchor = self.anchor
         kinds = [(t.dtype.kind, getattr(t, "tz", None) is None) for t in (times, anchor)]
-        if kinds[0] != kinds[1] or (
-            isinstance(anchor, pd.PeriodIndex) and times.dtype != anchor.dtype
-        ):
+        has_other_periods = isinstance(anchor, pd.PeriodIndex) and times.dtype != anchor.dtype
+        if kinds[0] != kinds[1] or has_other_periods:
             raise ValueError(
                 f"Times of type {times.dtype} do not match the fitted series' {anchor.dtype}. "
                 "Use the same kind of index throughout."
@@ -195,9 +192,7 @@ class Calendar:
             count = self._steps_to(shown)
             off = self._micros_at(count) != shown
             if off.any() and anchor.tz:  # an hour that the clocks skipped
-                off &= (
-                    _localize(_naive(self._micros_at(count), "us", None), anchor, self.utc) != times
-                )
+                off &= _localize(_naive(self._micros_at(count)), anchor, self.utc) != times
             return count, off
         days = (shown - self.origin + DAY // 2) // DAY
         off = np.abs(shown - self.origin - days * DAY) > slack

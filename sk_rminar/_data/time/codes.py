@@ -143,11 +143,8 @@ def _refuse_other_periods(numbers: Array) -> None:
     rest = numbers % 100
     jumps = np.diff(numbers)
     top = int(rest.max())
-    if (
-        28 <= top <= 31
-        and len(numbers) >= _MIN_CODES
-        and valid(numbers + 20_000_000, "YYYYMMDD").all()
-    ):
+    has_days = 28 <= top <= 31 and len(numbers) >= _MIN_CODES
+    if has_days and valid(numbers + 20_000_000, "YYYYMMDD").all():
         found = "dates of the form YYMMDD"
         fix = "pd.to_datetime(..., format='%y%m%d')"
     elif 3 < top < 52 and top != 12 and len(numbers) > top and np.isin(jumps, (1, 101 - top)).all():

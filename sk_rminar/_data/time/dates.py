@@ -18,10 +18,8 @@ def read_dates(given: Any, name: str) -> Array:
             texts = values.astype(str).str.strip()
             if not texts.str.match(r"\d{4}\D?\d\d\D?\d\d").all():
                 raise ValueError("not year first")
-            values = pd.to_datetime(
-                texts.str.replace(r"^(\d{4})\D?(\d\d)\D?(\d\d).*", r"\1-\2-\3", regex=True),
-                format="%Y-%m-%d",
-            )
+            texts = texts.str.replace(r"^(\d{4})\D?(\d\d)\D?(\d\d).*", r"\1-\2-\3", regex=True)
+            values = pd.to_datetime(texts, format="%Y-%m-%d")
     except ValueError as error:
         raise ValueError(
             f"{name} has values that are not dates, such as among {values[:3].tolist()}. "

@@ -55,9 +55,8 @@ def zone_offsets(time: pd.Timestamp) -> list[int]:
     """List a zone's offsets from UTC in this year, in microseconds, standard time first."""
     year = min(max(time.year, 2), 9998)
     seasons = (datetime(year, month, 15, tzinfo=UTC).astimezone(time.tz) for month in (1, 7))
-    return sorted(
-        {(day.utcoffset() or timedelta()) // timedelta(microseconds=1) for day in seasons}
-    )
+    shifts = {day.utcoffset() or timedelta() for day in seasons}
+    return sorted(shift // timedelta(microseconds=1) for shift in shifts)
 
 
 def stride(numbers: Array) -> int:
@@ -135,9 +134,8 @@ def _nearest_days(shown: Array) -> tuple[Array, int, bool]:
     if len(clock) > _REPEATS and not np.ptp(clock[-_REPEATS:]):  # the latest habit
         slot = int(clock[-1])
     elif count.max() == 1 and slots[0]:  # no two agree, so take the middle one
-        slot = (
-            int(slot + np.sort((clock - slot + DAY // 2) % DAY)[len(clock) // 2] - DAY // 2) % DAY
-        )
+        around = np.sort((clock - slot + DAY // 2) % DAY) - DAY // 2
+        slot = int(slot + around[len(clock) // 2]) % DAY
     days = (shown - slot + DAY // 2) // DAY
     return days, slot, bool((np.abs(shown - days * DAY - slot) <= SLACK).all())
 
@@ -164,11 +162,8 @@ def _intraday_frequency(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Fre
         if table := _timetable(wall):
             return Frequency(table, int(wall[-1]))
         days, _, near = _nearest_days(wall)
-        if (
-            near
-            and len(np.unique(days)) >= _COVERAGE * len(days)
-            and not _are_sparse_events(wall, days)
-        ):
+        is_daily = near and len(np.unique(days)) >= _COVERAGE * len(days)
+        if is_daily and not _are_sparse_events(wall, days):
             return None
     step = pd.Timedelta(int(np.gcd.reduce(jumps)), unit=times.unit)
     by_wall = pd.Timedelta(int(np.gcd.reduce(np.diff(wall))), unit="us")
@@ -181,9 +176,8 @@ def _intraday_frequency(times: pd.DatetimeIndex, wall: Array, utc: Array) -> Fre
         unit = int(np.gcd.reduce(np.diff(numbers)))
         spacing.check_spacing(numbers, unit, lambda row: str(times[row]), step)
     freq = to_offset(step)
-    return Frequency(
-        freq, int((utc if by_utc else wall)[-1]), by_utc, 1000 * HOUR % nanos(freq) == 0
-    )
+    origin = int((utc if by_utc else wall)[-1])
+    return Frequency(freq, origin, by_utc, 1000 * HOUR % nanos(freq) == 0)
 
 
 def _are_sparse_events(wall: Array, days: Array) -> bool:
@@ -287,11 +281,8 @@ def _days_of_month(days: Array, slot: int) -> Any:
     used = np.unique(within[~last]).tolist()
     if last.any() and (not used or within[last].max() > used[-1]):
         used.append(31)
-    if (
-        len(used) > _MOST_DAYS_A_MONTH
-        or len(days) <= 2 * len(used)
-        or sum(d > 27 for d in used) > 1
-    ):
+    n_ends = sum(day > 27 for day in used)
+    if len(used) > _MOST_DAYS_A_MONTH or len(days) <= 2 * len(used) or n_ends > 1:
         return None
     table = MonthDays(tuple(used), slot)
     numbers = table.number(days * DAY + slot)

@@ -88,9 +88,8 @@ class Timetable:
         """Number the slots that these times fall in, counting open slots only."""
         day = (wall - self.slots[0]) // DAY
         slot = np.searchsorted(self.slots, wall - day * DAY, "right") - 1
-        passed = np.busday_count(
-            _FIRST_DATE, dates(day), self.weekmask, dates(np.array(self.holidays))
-        )
+        closed = dates(np.array(self.holidays))
+        passed = np.busday_count(_FIRST_DATE, dates(day), self.weekmask, closed)
         return passed * len(self.slots) + slot
 
     def at(self, numbers: Array) -> Array:
@@ -191,8 +190,7 @@ def table_of(freq: Any, origin: int) -> Timetable | MonthDays | None:
     lengths = (closes - opens) % DAY
     step = int(np.gcd.reduce([HOUR, *lengths]))  # a day of 6.5 hours shifts the next by half
     late = int(((origin - opens) % DAY).min()) % step
-    slots = [
-        np.arange(a + late, a + length, step) for a, length in zip(opens, lengths, strict=True)
-    ]
+    pairs = zip(opens, lengths, strict=True)
+    slots = [np.arange(start + late, start + length, step) for start, length in pairs]
     stride = freq.n * HOUR // step
     return Timetable(tuple(np.concatenate(slots).tolist()), *working_week(freq), stride)

@@ -128,9 +128,8 @@ class Notation:
                 kept = int(offsets[utc.argmax()])
         if kept is not None:
             moved = np.where(np.abs(offsets - kept) <= _SUMMER, offsets - kept, 0)
-            shown = (times + moved.astype("timedelta64[s]")).tz_convert(
-                timezone(timedelta(seconds=kept))
-            )
+            zone = timezone(timedelta(seconds=kept))
+            shown = (times + moved.astype("timedelta64[s]")).tz_convert(zone)
             return shown, replace(self, offset=kept)
         order = np.argsort(utc)
         shifts = list(self.shifts)

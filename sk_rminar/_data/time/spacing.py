@@ -86,21 +86,16 @@ def check_spacing(
             usual = stride
             odd = int(np.argmax(places % stride != phases[count.argmax()]))
     on_stride = np.abs(jumps - usual) <= _TOLERANCE * usual
-    regular = on_stride.sum() >= needed or (
-        usual >= _MIN_INTERVALS and len(jumps) > _MIN_PER_SERIES and on_stride.all()
-    )
+    regular = usual >= _MIN_INTERVALS and len(jumps) > _MIN_PER_SERIES and on_stride.all()
+    regular |= on_stride.sum() >= needed
     if length is not None and length < pd.Timedelta(days=1):
         regular |= len(jumps) >= 3 * _MIN_INTERVALS and (jumps <= usual / 2).mean() < _SHORT_SHARE
         regular |= length < pd.Timedelta(minutes=1) and len(places) < _EVENT_DENSITY * places[-1]
     if odd is None and not (regular or stretch):
         return
     odd = int(np.abs(jumps - usual).argmax()) + 1 if odd is None else odd
-    apart, fine = (
-        str(k * (step if length is None else length))
-        .removesuffix(" 00:00:00")
-        .removeprefix("0 days ")
-        for k in (usual, 1)
-    )
+    texts = (str(k * (step if length is None else length)) for k in (usual, 1))
+    apart, fine = (text.removesuffix(" 00:00:00").removeprefix("0 days ") for text in texts)
     error = AmbiguousFrequency(
         f"The frequency is in doubt: many times are about {apart} apart, but to hold them all, such "
         f"as {name(odd)}, takes a grid of {fine}, which would leave gaps between them. Put the times on one "

@@ -27,12 +27,8 @@ class Prior(NamedTuple):
         cls, precision: Array, group: Any = -1, most: Any = np.inf, pooled: Any = 0.0
     ) -> "Prior":
         size = len(precision)
-        return cls(
-            np.array(precision, float),
-            np.full(size, group, np.int64),
-            np.full(size, most),
-            np.full(size, pooled),
-        )
+        rest = (np.full(size, group, np.int64), np.full(size, most), np.full(size, pooled))
+        return cls(np.array(precision, float), *rest)
 
 
 @dataclass(frozen=True)
@@ -98,8 +94,7 @@ def panel_mean(batch: Batch) -> tuple[Array, Array]:
     values = batch.values[ragged_range(batch.start, batch.length)]
     mean = np.repeat(series_stats(batch).mean, batch.length)
     known = ~np.isnan(values)
-    steps, which = np.unique(
-        ragged_range(batch.first_step, batch.length)[known], return_inverse=True
-    )
+    steps = ragged_range(batch.first_step, batch.length)[known]
+    steps, which = np.unique(steps, return_inverse=True)
     scaled = np.arcsinh((values - mean) / (np.abs(mean) + 1))[known]
     return steps, np.bincount(which, scaled) / np.bincount(which)

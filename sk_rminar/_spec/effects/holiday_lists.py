@@ -70,8 +70,8 @@ def read_holidays(given: Any, years: range) -> HolidayList:
 
 
 def _is_country(value: Any) -> bool:
-    return isinstance(value, holidays.HolidayBase) or (
-        isinstance(value, str) and value[:1].isalpha()
+    return (
+        value[:1].isalpha() if isinstance(value, str) else isinstance(value, holidays.HolidayBase)
     )
 
 
@@ -107,11 +107,9 @@ def _from_package(countries: _Countries, years: range) -> HolidayList:
     table["name"] = table["label"].str.replace(_REMARK, "", regex=True)
     table["year"] = [day.year for day in table["day"]]
     plain = table["label"].str.replace(_NOTE, "", regex=True)
-    is_moved = table["label"].str.contains(r"\((?:observed|substituted)[^()]*\)$") | (
-        (plain != table["label"])
-        & plain.isin(table["label"])
-        & ~table["label"].str.contains("estimated")
-    )
+    is_moved = (plain != table["label"]) & plain.isin(table["label"])
+    is_moved &= ~table["label"].str.contains("estimated")
+    is_moved |= table["label"].str.contains(r"\((?:observed|substituted)[^()]*\)$")
     n_years = table[table["year"].isin(_NAMED_YEARS)].groupby("name")["year"].nunique()
     days = day_numbers(table["day"])
     workdays = [day for own in calendars for day in getattr(own, "weekend_workdays", ())]
@@ -177,11 +175,10 @@ def _read_table(frame: pd.DataFrame) -> tuple[Array, Array, set[str]]:
         raise ValueError(
             "In holidays, lower_window must be 0 or less, upper_window 0 or more, and both within a year."
         )
+    rows = zip(*(own[listed].tolist() for own in (days, names, lower, upper)), strict=True)
     pairs = {
         (day + offset, f"{name}{offset:+d}" if offset else name)
-        for day, name, low, high in zip(
-            *(a[listed].tolist() for a in (days, names, lower, upper)), strict=True
-        )
+        for day, name, low, high in rows
         for offset in range(low, high + 1)
     }
     table = pd.DataFrame(sorted(pairs), columns=["day", "name"])

@@ -81,23 +81,19 @@ class Holidays(CalendarEffect):
         daily = spans is None or bool(spans[0][0] == spans[1][0])
         hourly = daily and spans is not None and len(np.unique(spans[0])) <= 2
         named = found.named if len(found.named) > 1 else ()
-        labels = tuple(pd.Index(named, dtype=object).get_indexer(found.names).tolist())
-        workdays = found.workdays if daily else ()
-        days = tuple(found.days.tolist())
-        return [
-            cls(
-                days,
-                labels,
-                named,
-                found.observed,
-                workdays,
-                found.weekend,
-                found.around,
-                daily,
-                hourly,
-                week=_week_length(options, calendar, found.weekend) if daily else 0,
-            )
-        ]
+        listed = cls(
+            days=tuple(found.days.tolist()),
+            labels=tuple(pd.Index(named, dtype=object).get_indexer(found.names).tolist()),
+            named=named,
+            observed=found.observed,
+            workdays=found.workdays if daily else (),
+            weekend=found.weekend,
+            around=found.around,
+            daily=daily,
+            hourly=hourly,
+            week=_week_length(options, calendar, found.weekend) if daily else 0,
+        )
+        return [listed]
 
     def adapted(self, batch: Batch) -> Self:
         """On weekly data, find out whether a date starts or ends its week."""

@@ -35,9 +35,8 @@ class Regressors(Effect):
                 "Pass that column in fit, and its future values in predict."
             )
         names = [label for label in context.regressors if label != exposure]
-        return cls(
-            context.regressors, inner, exposure, _external(options.get("external", False), names)
-        )
+        external = _external(options.get("external", False), names)
+        return cls(context.regressors, inner, exposure, external)
 
     @property
     def exposure_column(self) -> int:

@@ -58,9 +58,8 @@ def read_seasons(options: Mapping[str, Any], calendar: Calendar) -> list[tuple[f
     for period, count in sorted(zip(periods, counts, strict=False), key=lambda pair: pair[0]):
         inner = any(other > period and other % period == 0 for other in periods)
         count = (INNER_HARMONICS if inner else DEFAULT_HARMONICS) if count is None else count
-        seasons.append(
-            (period, min(check_whole("harmonics", count, 0, MAX_TERMS // 2), int(period // 2)))
-        )
+        count = check_whole("harmonics", count, 0, MAX_TERMS // 2)
+        seasons.append((period, min(count, int(period // 2))))
     return [season for season in seasons if season[1]]
 
 

@@ -35,21 +35,17 @@ class Weekend(CalendarEffect):
         if not wanted:
             return []
         given = options.get("holidays")
-        days = (
-            WEEKEND
-            if given is None
-            else read_holidays(given, years_around(context.calendar)).weekend
-        )
+        days = WEEKEND
+        if given is not None:
+            days = read_holidays(given, years_around(context.calendar)).weekend
         return [cls(day, seasons[day], days)]
 
     def adapted(self, batch: Batch) -> Self:
         """Take the day or two that are clearly unlike the others, if there are such."""
         steps, values = panel_mean(batch)
         calendar = batch.context.calendar
-        cells = pd.DataFrame(
-            {"day": _weekdays(calendar, steps), "time": calendar.clock(steps) % self.day}
-        )
-        table = cells.assign(y=values).groupby(["day", "time"])["y"].mean().unstack().dropna(axis=1)
+        cells = [_weekdays(calendar, steps), calendar.clock(steps) % self.day]
+        table = pd.Series(values).groupby(cells).mean().unstack().dropna(axis=1)
         if len(table) < 7:
             return self
         departures = (table - table.mean()).to_numpy()
@@ -89,9 +85,8 @@ class Weekend(CalendarEffect):
 
     def columns(self, calendar: Calendar, steps: Array) -> Array:
         weekend = np.isin(_weekdays(calendar, steps), self.days)
-        return np.vstack(
-            [weekend - len(self.days) / 7, self._shape.columns(calendar, steps) * weekend]
-        )
+        shape = self._shape.columns(calendar, steps)
+        return np.vstack([weekend - len(self.days) / 7, shape * weekend])
 
 
 def _weekdays(calendar: Calendar, steps: Array) -> Array:

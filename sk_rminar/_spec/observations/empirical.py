@@ -36,7 +36,6 @@ class Empirical(Observation):
         n = count.sum(axis=1, keepdims=True)
         offset = total.sum(axis=1, keepdims=True) / np.maximum(n, 1)
         width = np.maximum(squares / np.maximum(count, 1) - centre**2, 0) + 1e-4 * (1 + centre**2)
-        bins = shape_parts(
-            count / (n + _PRIOR_RESIDUALS), sd_times=centre - offset, var_times=width
-        )
+        weight = count / (n + _PRIOR_RESIDUALS)
+        bins = shape_parts(weight, sd_times=centre - offset, var_times=width)
         return np.hstack([bins, shape_parts(_PRIOR_RESIDUALS / (n + _PRIOR_RESIDUALS))])

@@ -23,9 +23,8 @@ class Reshaped(Observation):
     n_paths = 1000
 
     def needs_paths(self, variation: Array, inherited: Array) -> Array:
-        return super().needs_paths(variation, inherited) & self.replaced.needs_paths(
-            variation, inherited
-        )
+        own = super().needs_paths(variation, inherited)
+        return own & self.replaced.needs_paths(variation, inherited)
 
 
 def bulk_and_tail(residuals: Residuals, non_negative: Array) -> Array:
