@@ -18,7 +18,10 @@ cdef struct Outputs:
 
 cdef enum:
     N_OUTPUT = N_SHAPE + N_LEVEL + N_TRAIT + N_LAW_OUTPUT + N_SIGNAL
-    UNIT_BLOCK = 32  # hidden units come in blocks, which fit in vector registers
+    # Blocks that fit in vector registers: of hidden units, and of a product's rows and outputs.
+    UNIT_BLOCK = 32
+    ROW_BLOCK = 4
+    OUTPUT_BLOCK = 24
 
 OUTPUTS = [
     *[f"shape/{name}" for name in SHAPES],
@@ -31,7 +34,6 @@ assert len(OUTPUTS) == N_OUTPUT == sizeof(Outputs) // sizeof(float)
 
 
 cdef struct Weighing:
-    Outputs outputs
     float weights[N_EXPERT]
     float gap  # of the weighted sum
 
@@ -40,21 +42,25 @@ cdef inline float* floats(object array) except? NULL:
     return <float*> address(array, b"f", 4)
 
 
-cdef inline void add_rows(const float* factor, size stride, const float* rows, size n, float* out) noexcept nogil:
-    """Write the sum of n rows of outputs, each times a factor. Four at a time saves most loads and stores."""
-    cdef float sums[N_OUTPUT]
-    cdef float a, b, c, d
-    cdef const float* row
-    memset(sums, 0, sizeof(sums))
-    for i in range(0, n - n % 4, 4):
-        a, b, c, d = factor[i * stride], factor[(i + 1) * stride], factor[(i + 2) * stride], factor[(i + 3) * stride]
-        row = rows + i * N_OUTPUT
-        for o in range(N_OUTPUT):
-            sums[o] += a * row[o] + b * row[N_OUTPUT + o] + c * row[2 * N_OUTPUT + o] + d * row[3 * N_OUTPUT + o]
-    for i in range(n - n % 4, n):
-        for o in range(N_OUTPUT):
-            sums[o] += factor[i * stride] * rows[i * N_OUTPUT + o]
-    memcpy(out, sums, sizeof(sums))
+cdef void multiply(
+    const float* left, size row_stride, size stride, size n_rows, const float* right, size n, Outputs* out
+) noexcept nogil:
+    """Write the product of a matrix of n columns and n rows of outputs. A last, short block overlaps itself."""
+    cdef float sums[ROW_BLOCK][OUTPUT_BLOCK]
+    cdef size rows[ROW_BLOCK]
+    for block in range((n_rows + ROW_BLOCK - 1) // ROW_BLOCK):
+        for r in range(ROW_BLOCK):
+            rows[r] = min(block * ROW_BLOCK + r, n_rows - 1)
+        for part in range((N_OUTPUT + OUTPUT_BLOCK - 1) // OUTPUT_BLOCK):
+            first = min(part * OUTPUT_BLOCK, N_OUTPUT - OUTPUT_BLOCK)
+            memset(sums, 0, sizeof(sums))
+            for i in range(n):
+                for r in range(ROW_BLOCK):
+                    factor = left[rows[r] * row_stride + i * stride]
+                    for o in range(OUTPUT_BLOCK):
+                        sums[r][o] += factor * right[i * N_OUTPUT + first + o]
+            for r in range(ROW_BLOCK):
+                memcpy(<float*> (out + rows[r]) + first, sums[r], sizeof(sums[r]))
 
 
 @cython.final
@@ -111,19 +117,21 @@ cdef class Gate:
             for u in range(UNIT_BLOCK):
                 inputs[self.n_features + first + u] = sums[u] if sums[u] > 0 else 0
 
-    cdef double weigh(self, const Row* row, const float* features, Weighing* w) noexcept nogil:
-        """Write the outputs and the experts' weights. Returns the weighted sum of the forecasts."""
+    cdef void find_outputs(self, const float* features, size n, Outputs* out) noexcept nogil:
+        multiply(features, self.n_inputs, 1, n, self.weights, self.n_inputs, out)
+
+    cdef double weigh(self, const Row* row, Outputs* outputs, Weighing* w) noexcept nogil:
+        """Write the experts' weights, and add the signals to the shifts. Returns the weighted sum of the forecasts."""
         cdef float gap = 0
         cdef float shift = 0
-        add_rows(features, 1, self.weights, self.n_inputs, <float*> &w.outputs)
         for j in range(<int> N_SIGNAL):
-            shift += w.outputs.signal[j] * row.signals[j]
+            shift += outputs.signal[j] * row.signals[j]
         for j in range(N_COMPONENT):
-            w.outputs.law.shift[j] += shift
+            outputs.law.shift[j] += shift
         for k in range(N_EXPERT):
-            w.weights[k] = w.outputs.shape[SHAPE_OF[k]] + w.outputs.level[LEVEL_OF[k]]
+            w.weights[k] = outputs.shape[SHAPE_OF[k]] + outputs.level[LEVEL_OF[k]]
         for j in range(<int> N_TRAIT):
-            value = w.outputs.trait[j]
+            value = outputs.trait[j]
             for k in range(N_EXPERT):
                 w.weights[k] += value * row.traits[j][k]
         masked_softmax(w.weights, self.is_used)
@@ -132,26 +140,27 @@ cdef class Gate:
         w.gap = gap
         return row.blend + row.scale * gap
 
-    cdef void forecast(self, const Row* row, const float* features, Component* out) noexcept nogil:
+    cdef void forecast(self, const Row* row, Outputs* outputs, Component* out) noexcept nogil:
         cdef Weighing w
         cdef Slopes unused[N_COMPONENT]
+        cdef LawOutputs* law = &outputs.law
         if is_gap(row.blend):
             fill(<double*> out, N_PART * sizeof(Component) // sizeof(double), NAN)
         else:
-            centre = self.weigh(row, features, &w)
+            centre = self.weigh(row, outputs, &w)
             idle = 0.0
-            if odds_of_zero(row, &w.outputs.law):
+            if odds_of_zero(row, law):
                 idle = row.idle_odds
-                w.outputs.law.zero = clip(w.outputs.law.zero, row.zero_limits[0], row.zero_limits[1])
-            find_components(row, centre, &w.outputs.law, out, unused)
+                law.zero = clip(law.zero, row.zero_limits[0], row.zero_limits[1])
+            find_components(row, centre, law, out, unused)
             limit_tail(row, out)
-            add_zero((1 + odds_of_zero(row, &w.outputs.law)) * (1 + idle) - 1, out)
+            add_zero((1 + odds_of_zero(row, law)) * (1 + idle) - 1, out)
             add_bursts(row, out)
 
-    cdef void find_slopes(self, const Row* row, const float* features, Outputs* out) noexcept nogil:
+    cdef void find_slopes(self, const Row* row, Outputs* outputs, Outputs* out) noexcept nogil:
         """Write the slopes of the row's loss to zeroed outputs. A wild row is left out."""
         cdef Weighing w
-        cdef Sloped loss = row_loss(row, self.weigh(row, features, &w), &w.outputs.law, &out.law)
+        cdef Sloped loss = row_loss(row, self.weigh(row, outputs, &w), &outputs.law, &out.law)
         if not (isfinite(loss.value) and isfinite(loss.slope)):
             memset(out, 0, sizeof(Outputs))
             return
@@ -167,45 +176,54 @@ cdef class Gate:
             raise ValueError("The features are not those of this model and these rows.")
         return floats(features)
 
+    cdef Outputs* outputs_of(self, Arena arena, rows, features) except NULL:
+        cdef size n = len(rows)
+        cdef Outputs* out = <Outputs*> arena.take(n * sizeof(Outputs))
+        self.find_outputs(self.checked(rows, features), n, out)
+        return out
+
     def gradient(self, rows, features):
         """The gradient of the rows' summed loss in the last layer's weights, and by row in the outputs."""
         result = np.empty((self.n_inputs, N_OUTPUT), np.float32)
         by_output = np.zeros((len(rows), N_OUTPUT), np.float32)
-        cdef const float* values = self.checked(rows, features)
+        cdef Arena arena = Arena()
+        cdef Outputs* outputs = self.outputs_of(arena, rows, features)
+        cdef const float* values = floats(features)
         cdef float* sums = floats(result)
         cdef float* slopes = floats(by_output)
         cdef const Row* row = rows_of(rows)
         cdef size n = len(rows)
         with nogil:
             for r in range(n):
-                self.find_slopes(row + r, values + r * self.n_inputs, <Outputs*> slopes + r)
+                self.find_slopes(row + r, outputs + r, <Outputs*> slopes + r)
                 spend(ROW_WORK)
-            for i in range(self.n_inputs):
-                add_rows(values + i, self.n_inputs, slopes, n, sums + i * N_OUTPUT)
+            multiply(values, 1, self.n_inputs, self.n_inputs, slopes, n, <Outputs*> sums)
         return result, by_output
 
     def components(self, rows, features):
         """By row and component: its weight, mean and variance."""
         result = np.empty((len(rows), N_PART, 3))
+        cdef Arena arena = Arena()
+        cdef Outputs* outputs = self.outputs_of(arena, rows, features)
         cdef Component* out = <Component*> reals(result)
         cdef const Row* row = rows_of(rows)
-        cdef const float* values = self.checked(rows, features)
         cdef size n = len(rows)
         with nogil:
             for r in range(n):
-                self.forecast(row + r, values + r * self.n_inputs, out + r * N_PART)
+                self.forecast(row + r, outputs + r, out + r * N_PART)
                 spend(ROW_WORK)
         return result
 
     def expert_weights(self, rows, features):
         """By row and expert, in the order of EXPERTS."""
         result = np.empty((len(rows), N_EXPERT), np.float32)
+        cdef Arena arena = Arena()
+        cdef Outputs* outputs = self.outputs_of(arena, rows, features)
         cdef float* out = floats(result)
         cdef const Row* row = rows_of(rows)
-        cdef const float* values = self.checked(rows, features)
         cdef Weighing w
         for r in range(len(rows)):
-            self.weigh(row + r, values + r * self.n_inputs, &w)
+            self.weigh(row + r, outputs + <size> r, &w)
             memcpy(out + r * N_EXPERT, w.weights, sizeof(w.weights))
         return result
 

@@ -191,14 +191,17 @@ cdef struct Pass:
     const SeasonPosition* targets
     const PanelFeatures* panel
     const int64_t* slot  # where the answer goes
-    Component* components  # the answers; if NULL, they are the next two, which are otherwise scratch
+    size first_query  # of this pass,
+    size last_query
+    Component* components  # the answers; if NULL, they are the next two, which otherwise hold a block of rows
     Row* rows
     float* features
     double* scratch  # as long as any series
 
 
 cdef inline void answer(const Pass* p, Gate gate, Query* query, size t, size q) noexcept nogil:
-    cdef size slot = 0 if p.components else p.slot[q]
+    cdef size slot = (q - p.first_query) % ROW_BLOCK if p.components else p.slot[q]
+    cdef Outputs outputs[ROW_BLOCK]
     cdef float* features = p.features + slot * gate.n_inputs
     query.ahead = p.ahead[q]
     query.factor = p.factor[q]
@@ -213,8 +216,10 @@ cdef inline void answer(const Pass* p, Gate gate, Query* query, size t, size q) 
         fill_signals(query, t)
         gate.standardise(query, features)
         gate.activate(features)
-    if p.components:
-        gate.forecast(query.row, features, p.components + p.slot[q] * N_PART)
+    if p.components and (slot == ROW_BLOCK - 1 or q == p.last_query):
+        gate.find_outputs(p.features, slot + 1, outputs)
+        for r in range(slot + 1):
+            gate.forecast(p.rows + r, outputs + r, p.components + p.slot[q - slot + r] * N_PART)
 
 
 cdef int run_one(const Pass* p, Gate gate, Series* s, Query* query, size i) except -1 nogil:
@@ -256,14 +261,14 @@ def run_series(job, size lo, size hi):
     query.n_series = job.n_series
     query.within_a_day = job.setup.seasons.n_day_kinds > 1
     queries = job.queries
-    rows = np.zeros(1, ROW) if job.rows is None else job.rows
-    features = np.empty((1, gate.n_inputs), np.float32) if job.rows is None else job.features
+    rows = np.zeros(ROW_BLOCK, ROW) if job.rows is None else job.rows
+    features = np.zeros((ROW_BLOCK, gate.n_inputs), np.float32) if job.rows is None else job.features
     cdef Pass p = Pass(
         read_segments(job.segments), <SeasonPosition*> integers(job.timeline),
         <PanelFeatures*> reals(job.one_step_panel), integers(queries.bounds), integers(queries.known),
         integers(queries.ahead), reals(queries.factor), integers(queries.pair), <SeasonPosition*> integers(job.targets),
-        <PanelFeatures*> reals(job.panel), integers(queries.slot), <Component*> reals(job.components), rows_of(rows),
-        <float*> gate.checked(rows, features),
+        <PanelFeatures*> reals(job.panel), integers(queries.slot), queries.bounds[lo], queries.bounds[hi] - 1,
+        <Component*> reals(job.components), rows_of(rows), <float*> gate.checked(rows, features),
         arena.reals((job.segments.end - job.segments.earliest)[lo:hi].max(initial=0)),
     )
     with nogil:
