@@ -22,12 +22,16 @@ from sk_rminar._models.direct.hidden_periods import periods_for
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.direct.model import DirectModel, prior
 from sk_rminar._models.direct.predictive import DirectFit
-from sk_rminar._models.direct.sampling import sample_keys, sample_of
+from sk_rminar._models.direct.sampling import first_series, sample_keys, sample_of
 from sk_rminar._models.direct.seasons import Seasons, find_periods
 from sk_rminar._models.direct.training import fine_tune
 from sk_rminar._models.inputs.model import InputModel
 from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.effects.regressors import Regressors
+
+# The aggregate has the first series with so many points, or so many series: more would hardly steady it.
+_POINTS = 400_000
+_LEAST_SERIES = 200
 
 
 class SharedFit(NamedTuple):
@@ -105,6 +109,7 @@ class DirectLearner(Learner):
 
     def _learn(self, sample: Batch, signed: bool, start: DirectModel) -> SharedFit:
         """Learn the inputs' effects on the sample, take them out, and fine-tune ``start`` on the rest."""
+        sample = first_series(sample, _POINTS, _LEAST_SERIES)
         exposure = self._exposure_column(sample.context)
         # A promotion that comes round every few weeks would pass for a period, and lose its effect.
         has_inputs = (

@@ -20,10 +20,8 @@ from sk_rminar._models.inputs.terms import Runs
 MAX_ROWS = 10_000
 _ROWS_PER_VALUE = 8
 # The rows come from series with so many points in all, or from so many series: filtering costs most.
-_POINTS = 300_000
+_POINTS = 100_000
 _LEAST_SERIES = 50
-_ENOUGH_SERIES = 300  # and fewer points do, if they come from so many series
-_FEWER_POINTS = 100_000
 _LEAST_SCALE = 0.1  # in a row's weight
 _MAX_WEIGHT = 5.0  # of a row, over the mean weight
 # Few steps, and fewer on little data, so that a short series keeps the prior.
@@ -164,10 +162,10 @@ def fine_tune(filters: Filters, sample: Batch, n_jobs: int | None) -> DirectMode
     """The filters' model, moved toward the errors that it makes on the sample."""
     rng = np.random.default_rng(0)  # so that the means do not depend on random_state
     sample = first_series(sample, _POINTS, _LEAST_SERIES)
-    sample = first_series(sample, _FEWER_POINTS, _ENOUGH_SERIES)
     filters = filters.take(np.arange(len(sample)))
     values = filters.scaling.adjusted_batch(sample)
     cells, n_values = draw_cells(values, filters.seasons.horizon, MAX_ROWS, rng)
+    cells = cells[:, : _EPOCHS * n_values]  # the steps would not reach the others
     blocks = draw_blocks(values, filters.seasons.horizon, rng)
     data = training_rows(filters, sample, np.hstack([cells, blocks.cells]), n_jobs)
     n_rows = cells.shape[1]
