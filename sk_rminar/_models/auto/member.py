@@ -6,6 +6,7 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._fit.ensemble import Ensemble, Upper
+from sk_rminar._forecast.law import Law
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.direct.member import DirectMember
 from sk_rminar._models.recursive.member import RecursiveMember
@@ -24,10 +25,20 @@ _WIDTH_SHARE = 0.5  # of an excess of spread that counts: it is less well known 
 _ZERO_WEIGHT = 1.5  # of a lack of zeros, which the score that earns a weight hardly sees
 
 
-def _zero_angle(ensemble: Ensemble, request: Request) -> Array:
-    """The chance of a zero at the next step, on the scale where its standard deviation is 1."""
-    law = ensemble.forecast(replace(request, steps=request.steps[:, :1].copy())).law()
-    return 2 * np.arcsin(np.sqrt(law.cdf(np.zeros(len(request))).clip(0, 1) * law.non_negative))
+def _zero_angle(law: Law) -> Array:
+    """The chance of a zero, on the scale where its standard deviation is 1."""
+    chance = np.exp(law.log_density(np.zeros(1))) * (law.non_negative & law.is_integer)
+    return 2 * np.arcsin(np.sqrt(chance.clip(0, 1)))
+
+
+def _describe(block: Predictive) -> Array:
+    """By case: the mean and the standard deviation of each step, and last the next step's ``_zero_angle``."""
+    law = block.law()
+    # A rare, huge outcome inflates a variance, and would hide any gap.
+    width = np.diff(law.quantiles(_RANGE, _TOLERANCE))[:, 0] + law.is_integer
+    sd = np.minimum(np.sqrt(law.var), width / 2).reshape(block.steps.shape)
+    next_step = law.take(np.arange(0, len(law), len(_STEPS)))
+    return np.c_[block.mean(), sd, _zero_angle(next_step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +64,17 @@ class GuardedMember(RecursiveMember):
         recursive = Ensemble([RecursiveMember(self.rows, self.fit, robust=self.robust)])
         others = Ensemble(ensemble.of_kind(DirectMember).members)
         own = recursive.forecast(request)
-        direct = others.forecast(request)
+        next_step = recursive.forecast(replace(request, steps=request.steps[:, :1].copy()))
+        direct = np.concatenate(others.forecast(request).map_cases(_describe))
+        direct_mean, direct_sd = np.hsplit(direct[:, :-1], 2)
         leads = self.weight[np.searchsorted(self.rows, request.owner), None] > 0.5
         with np.errstate(all="ignore"):
             own_sd = np.sqrt(own.var())
-            # A rare, huge outcome inflates a variance, and would hide any gap.
-            width = (
-                np.diff(direct.quantiles(_RANGE, _TOLERANCE))[..., 0] + direct.is_integer[:, None]
-            )
-            direct_sd = np.minimum(np.sqrt(direct.var()), width / 2)
-            gap = (own.mean() - direct.mean()) / np.minimum(own_sd, direct_sd)
+            gap = (own.mean() - direct_mean) / np.minimum(own_sd, direct_sd)
             excess = _WIDTH_SHARE * np.maximum(own_sd / direct_sd - 1, 0)
             # The later variances of a true RMINAR may be infinite, though its quantiles are sound.
             excess = np.where(leads, excess[:, :1], excess)
-            lack = _zero_angle(others, request) - _zero_angle(recursive, request)
-            lack = _ZERO_WEIGHT * np.maximum(lack, 0)
+            lack = _ZERO_WEIGHT * np.maximum(direct[:, -1] - _zero_angle(next_step.law()), 0)
             distance = np.sqrt((gap**2 + excess**2).mean(axis=1))
         distance[leads[:, 0]] /= _LEADER_TOLERANCE
         return np.nan_to_num((_FAR - np.hypot(distance, lack)) / (_FAR - _NEAR)).clip(0, 1)
