@@ -29,12 +29,14 @@ def ring(n):
     return np.roll(np.eye(n), 1, axis=1) + np.roll(np.eye(n), -1, axis=1)
 
 
-def negbin_network(weights, n, own=0.4, spread=0.15, background=2.0, seed=0, shocks=0.0):
-    """hhh4's process, written plainly. ``background`` may be by time and series."""
+def negbin_network(weights, n, own=0.4, spread=0.15, background=2.0, seed=0, shocks=0.0, rate=1.0):
+    """hhh4's process, written plainly. ``background`` may be by time and series, and ``rate`` by time."""
     rng, y = np.random.default_rng(seed), np.zeros((n + 1, len(weights)))
     background = np.broadcast_to(background, (n, len(weights)))
     for t in range(n):
-        mean = background[t] + own * y[t] + spread * (weights @ y[t])
+        mean = (background[t] + own * y[t] + spread * (weights @ y[t])) * np.broadcast_to(rate, n)[
+            t
+        ]
         mean = mean * (rng.gamma(1 / shocks, shocks) if shocks else 1)
         y[t + 1] = rng.poisson(mean * rng.gamma(10, 0.1, len(mean)))
     return pd.DataFrame(y[1:])

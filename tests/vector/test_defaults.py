@@ -117,14 +117,23 @@ def test_a_series_own_random_coefficient_on_its_neighbours_has_an_interval_that_
     assert study.network_study("random coefficients", "local", 4)["lag1_neighbours"] >= 0.9
 
 
-@pytest.mark.parametrize(("amplitude", "expected"), [(0, [0, 1, 2]), (0.4, [6])])
-def test_a_persistent_level_is_seldom_a_season_in_a_short_panel(amplitude, expected):
+def test_a_shrunken_variance_that_is_low_by_chance_has_an_interval_that_holds():
+    y, truth = study.network_sample("random coefficients", "partial", 122)
+    model = quick(1, study.lattice(25), variance="free").fit(y)
+    upper = [model.conf_int(series=k)["upper"]["lag1_neighbours_var"] for k in y]
+    assert np.mean(upper > truth["lag1_neighbours_var"]) > 0.7
+
+
+@pytest.mark.parametrize(
+    ("n", "amplitude", "expected"), [(8, 0, [0, 1, 2]), (8, 0.4, [6]), (30, 0, [0, 1, 2])]
+)
+def test_a_persistent_level_is_seldom_a_season_in_a_short_panel(n, amplitude, expected):
     weeks = pd.period_range("2020", periods=70, freq="W")
     season = amplitude * np.cos(2 * np.pi * np.arange(70) / 52)
     found = 0
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        level = signal.lfilter([0.12], [1, -0.9], rng.normal(size=(8, 120)))[:, 50:]
+        level = signal.lfilter([0.12], [1, -0.9], rng.normal(size=(n, 120)))[:, 50:]
         y = pd.DataFrame(rng.poisson(30 * np.exp(level + season)).T, weeks)
-        found += "season_cos1" in quick().fit(y).params_
+        found += "season_cos1" in quick(variance="auto" if n == 8 else "negbin").fit(y).params_
     assert found in expected

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 from sktime.forecasting.base import ForecastingHorizon
 
 from sk_rminar import VectorRMINARForecaster
@@ -189,5 +190,48 @@ def test_what_a_step_carries_stops_growing():
     y = negbin_network(ring(400), 60, 0.3, 0.1, 10, shocks=0.05)
     model = VectorRMINARForecaster(1, ring(400), variance="negbin", pooling="global").fit(y)
     joint = model._future_forecast([80], None, "this test").joint
-    sizes = [(step.own.nnz, step.common.size) for step, *_ in joint.error_steps()]
+    sizes = [(step.own.nnz, step.common.size) for step, *_ in joint.error_steps(joint.recursion)]
     assert min(sizes[-1]) > 0 and (np.array(sizes[-1]) <= 1.1 * np.array(sizes[40])).all()
+
+
+@pytest.fixture(scope="module")
+def rising():
+    """A ring whose rate drifts and has just risen, with its model and the true next means."""
+    drift = signal.lfilter([0.12], [1, -0.8], np.random.default_rng(0).normal(size=201))
+    drift[-4:] = 0.4
+    y = negbin_network(ring(20), 200, 0.3, 0.1, 5, rate=np.exp(drift[:-1]))
+    last = y.to_numpy()[-1]
+    model = VectorRMINARForecaster(1, ring(20), variance="negbin", sp=12, tol=0.01).fit(y)
+    return y, model, (5 + 0.3 * last + 0.1 * ring(20) @ last) * np.exp(0.8 * drift[-1])
+
+
+def test_forecasts_follow_a_rate_that_persists_and_then_return(rising):
+    y, model, truth = rising
+    constant = model.clone().set_params(parameter_uncertainty=False).fit(y)
+    assert constant.predict([1]).to_numpy().sum() < 0.9 * truth.sum()
+    assert_allclose(model.predict([1]).to_numpy().sum(), truth.sum(), rtol=0.08)
+    assert_allclose(model.predict([120]), constant.predict([120]), rtol=1e-3)
+    assert_allclose(model.predict([0]), constant.predict([0]))
+
+
+def test_under_an_uncertain_rate_the_moments_are_those_of_the_paths(rising):
+    model = rising[1]
+    paths = model.sample_paths(FH, 10_000)
+    assert_allclose(paths.mean(axis=0), model.predict(FH), rtol=0.025)
+    assert_allclose(paths.var(axis=0), model.predict_var(FH), rtol=0.12)
+    between = model.predict_covariance(FH).to_numpy().reshape(3, -1).sum(axis=1)
+    assert_allclose(paths.sum(axis=2).var(axis=0), between, rtol=0.06)
+    forecast = model._future_forecast(FH, None, "this test")
+    assert_allclose(np.cov(paths[..., 0].T), forecast.covariances()[0], rtol=0.1)
+    assert_allclose(forecast.joint.total_var(), forecast.covariances().sum(axis=(1, 2)))
+    assert_allclose(forecast.stages()[..., -1], forecast.mean())
+    top = model.predict_quantiles(FH, alpha=0.9).to_numpy()
+    assert_allclose((paths <= top).mean(axis=0), model.predict_proba(FH).cdf(top), atol=0.02)
+    assert model.sample_paths(FH, 1).shape == (1, 3, 20)
+
+
+@pytest.mark.parametrize("shocks", [0.0, 0.1])
+def test_shocks_that_pass_leave_the_rate_constant(shocks):
+    y = negbin_network(ring(20), 200, shocks=shocks)
+    model = VectorRMINARForecaster(1, ring(20), variance="negbin", tol=0.01).fit(y)
+    assert_allclose(model.predict([1]).iloc[0], model.intercept_ + model.coef_[0] @ y.iloc[-1])

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import signal, sparse
 
 from sk_rminar._common import Array, check_memory
 
@@ -64,7 +64,8 @@ class LagColumns(NamedTuple):
         n = len(coefs)
         width = len(self.values)
         if not self.is_shared:
-            return _scaled((coefs[:, None] @ self.values[self.reads])[:, 0], self.factor)
+            parts = coefs.ravel(), self.reads.ravel(), coefs.shape[1] * np.arange(n + 1)
+            return _scaled(sparse.csr_array(parts, (n, width)) @ self.values, self.factor)
         places = self.reads + width * np.arange(n)[:, None]
         matrix = np.bincount(places.ravel(), coefs.ravel(), n * width).reshape(n, width)
         return _scaled(matrix @ self.values, self.factor)
@@ -109,7 +110,7 @@ class Columns:
         for place, lag in self._blocks:
             values = _scaled(lag.values[lag.reads], lag.factor)
             out[:, place] = apply_feedback(values, *self.feedback)
-        return _scaled(out, self.scale)
+        return out if self.scale is None else np.multiply(out, self.scale[:, None], out=out)
 
     def take(self, rows: Array) -> "Columns":
         """Select some series, without the scale."""

@@ -1,5 +1,6 @@
-"""The intercept correction of the recursive models, for each equation of a vector model."""
+"""What recent errors add to a forecast: shifts of the levels, or in a network a common rate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,18 @@ from sk_rminar._models.recursive.forecasting.correction import (
     least_rows,
     shrunk_underdispersion,
 )
-from sk_rminar._models.vector.recursion import VectorRecursion
+from sk_rminar._models.vector.recursion import Origin, VectorRecursion
+
+# The candidates, by column: the rate's persistence, its variance, and that of shocks that pass.
+_VARIANCES = np.r_[0, np.geomspace(0.02, 1, 11)] ** 2
+_RATE_MODELS = np.reshape(np.meshgrid([0.3, 0.5, 0.7, 0.8, 0.9], _VARIANCES, _VARIANCES), (3, -1))
+_RATE_WINDOW = 500  # steps, which are enough to choose among them
+_RATE_EVIDENCE = 10.0  # in deviance, which a constant rate reaches less than once in 100 samples
+_MIN_INFORMATION = 1.0  # about one expected case in the panel; with fewer a ratio is too skewed
+_TAIL_DEGREES = 6  # of Student's law for the errors, so that no single time decides
+_MAX_SURPRISE = 3.0  # in standard deviations, so that one spike does not set the rate
+_MAX_CARRIED = 0.6  # persistence after the next step: waves turn, and more overshoots their peaks
+_SCENARIOS = np.array([-1.463, -0.599, 0, 0.599, 1.463])  # normal quantiles, with a variance of 1
 
 
 def _informative(recursion: VectorRecursion) -> Array:
@@ -46,8 +58,7 @@ def _find_shifts(recursion: VectorRecursion, ends: Array) -> Shifts:
 def corrected(recursion: VectorRecursion, ends: Array) -> VectorRecursion:
     """The recursion that forecasts from ``ends``: this one, unless some series' level has shifted."""
     fit = recursion.fit
-    # A network's shifts are outbreaks, which pass. Without widening, the estimates are taken as exact.
-    if not fit.spec.lags or fit.weights is not None or (fit.widening == 1).all():
+    if not fit.spec.lags:
         return recursion
     layout = fit.spec.layout
     shifts = _find_shifts(recursion, ends)
@@ -76,3 +87,48 @@ def corrected(recursion: VectorRecursion, ends: Array) -> VectorRecursion:
     widening = fit.widening.copy()
     widening[rows] *= dispersion * final_prediction_error(shifts.rows, np.array(N_ESTIMATED), False)
     return VectorRecursion(replace(moved.fit, widening=widening), recursion.grid)
+
+
+def _filter_rate(scores: Array, information: Array) -> tuple[Array, Array, Array]:
+    """For each of ``_RATE_MODELS``, the next rate's mean less 1, its variance, and the deviance.
+
+    This is a Kalman filter. At each time it sees score/information, whose noise is 1/information.
+    """
+    persistence, rate_var, white_var = _RATE_MODELS
+    excess, deviance = np.zeros((2, len(persistence)))
+    var = rate_var
+    for score, weight in zip(scores.tolist(), information.tolist(), strict=True):
+        if weight > _MIN_INFORMATION:
+            sd = np.sqrt(var + white_var + 1 / weight)
+            z = (score / weight - excess) / sd
+            deviance += 2 * np.log(sd) + (_TAIL_DEGREES + 1) * np.log1p(z * z / (_TAIL_DEGREES - 2))
+            excess = excess + var / sd * z.clip(-_MAX_SURPRISE, _MAX_SURPRISE)
+            var = var - (var / sd) ** 2
+        excess = persistence * excess
+        var = rate_var + persistence**2 * (var - rate_var)
+    return excess, var, deviance
+
+
+def rate_scenarios(recursion: VectorRecursion, origin: Origin) -> Sequence[Array]:
+    """Equally likely courses of a factor on all the means, by time; none unless it clearly persists.
+
+    The factor is an AR(1) around 1, seen in the panel's one-step errors. The scenarios are
+    quantiles of its next value, whose distance from 1 then fades.
+    """
+    if not (recursion.spec.non_negative and recursion.spec.lags):
+        return ()
+    now = max(int(np.median(origin.ends)), origin.first)
+    mean, var = recursion.one_step
+    times = np.arange(mean.shape[1])
+    is_used = _informative(recursion) & (times < origin.ends[:, None])
+    weights = np.divide(mean, var, out=np.zeros(var.shape), where=is_used)
+    errors = recursion.grid.y[:, : len(times)] - mean
+    sums = (np.sum(weights * part, axis=0, where=is_used)[:now] for part in (errors, mean))
+    excess, rate_var, deviance = _filter_rate(*(part[-_RATE_WINDOW:] for part in sums))
+    best = deviance.argmin()
+    if not deviance[_RATE_MODELS[1] == 0].min() - deviance[best] > _RATE_EVIDENCE:
+        return ()
+    fading = min(_RATE_MODELS[0, best], _MAX_CARRIED) ** np.arange(recursion.x.shape[1] - now)
+    rate = 1 + excess[best] * fading
+    spread = np.exp(np.outer(_SCENARIOS, np.sqrt(rate_var[best]) * fading / rate))
+    return list(np.pad(rate * spread / spread.mean(axis=0), ((0, 0), (now, 0)), constant_values=1))

@@ -181,16 +181,23 @@ class VectorInference:
         A series' own variance reaches further up than down, since its error grows with it: as for
         one series, or if it is shrunk, by the second-order term of an interval for its logarithm.
         So does its own random coefficient on the neighbours, whose mean and variance err together.
+        A shrunken variance of a coefficient that is low by chance has too low an error as well, so
+        its upper end takes at least the median of ``errors``, which are by series.
         """
         fit = self.fit
         spec = self.fit.spec
         z = stats.norm.isf((1 - level) / 2)
         values = fit.params[row]
-        ends = values[:, None] + np.outer(errors, [-z, z])
+        is_low = np.r_[np.zeros(spec.n_mean, dtype=bool), spec.part_terms > 0]
+        is_low &= values <= np.median(fit.params, axis=0)
+        usual = np.ma.median(np.ma.masked_invalid(errors), axis=0).filled(0.0)
+        errors = errors[row]
         skewed = np.r_[np.zeros(spec.n_mean, dtype=bool), fit.variance_roles.centred]
+        above = np.maximum(errors, usual * (is_low & skewed))
+        ends = values[:, None] + z * np.column_stack([-errors, above])
         if spec.links.network is not None and spec.non_negative and (spec.part_terms > 0).any():
             skewed[spec.layout.lags][1::2] = fit.mean_roles.own[row, spec.layout.lags][1::2]
-        reach = z * errors[skewed]
+        reach = z * above[skewed]
         ends[skewed, 1] += reach**2 / (values[skewed] + reach + TINY)
         alone = fit.variance_roles.own[row] & (fit.variance_roles.precision[row] == 0)
         if alone.any() and (used := self.counted[row]).any():
@@ -246,9 +253,13 @@ class VectorInference:
         counts = (stage.system(roles).degrees_of_freedom() for stage, roles in self._stages)
         k = sum(own.sum() + common for own, common in counts)
         deviance = -2 * terms[scored].sum()
+        n = max(scored.sum(), 1)
+        # By chance a parameter gains n/(n - k) in deviance, which is far above 1 in wide matrices.
+        inflated = -n * np.log1p(-k / max(n, k + 1))
         return {
             "log_likelihood": float(terms[seen.used].sum()),
             "aic": float(deviance + 2 * k),
-            "bic": float(deviance + np.log(max(scored.sum(), 1)) * k),
+            "bic": float(deviance + np.log(n) * k),
+            "small_sample_bic": float(deviance + np.log(n) * inflated),
             "n_rows": int(self.counted.sum()),
         }

@@ -1,6 +1,6 @@
 """Joint paths. Each value has its own two-moment law, and a Gaussian copula joins the shocks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -43,13 +43,12 @@ def _draw(mean: Array, var: Array, levels: Array, wanted: Array, fit: VectorFit)
     return out.reshape(mean.shape)
 
 
-def path_steps(
-    recursion: VectorRecursion, origin: Origin, end: int, n_paths: int, seed: int
-) -> Iterator[tuple[int, Array, Moments]]:
-    """Simulate joint paths, and yield each time with its values and their conditional moments."""
+def _path_steps(
+    recursion: VectorRecursion, origin: Origin, end: int, n_paths: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, ...]]:
+    """Simulate joint paths, and yield each time's values with their conditional moments."""
     fit = recursion.fit
     spec = recursion.spec
-    rng = np.random.default_rng(seed)
     held = min(
         2 * max(spec.lags, default=0) + max(spec.feedback, default=0), 3 * (end - origin.first)
     )
@@ -76,4 +75,18 @@ def path_steps(
         moments = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)
         return _draw(*moments, levels, ~recursion.is_known(origin, t), fit), moments
 
-    return recursion.walk(origin, end, outcome)
+    return ((values, *moments) for _, values, moments in recursion.walk(origin, end, outcome))
+
+
+def mixed_path_steps(
+    scenarios: list[VectorRecursion], origin: Origin, end: int, n_paths: int, seed: int
+) -> Iterator[Sequence[Array]]:
+    """The same, with the paths dealt out evenly and at random among equally likely scenarios."""
+    rng = np.random.default_rng(seed)
+    if len(scenarios) == 1:
+        return _path_steps(scenarios[0], origin, end, n_paths, rng)
+    counts = np.bincount((np.arange(n_paths) + rng.integers(len(scenarios))) % len(scenarios))
+    order = rng.permutation(n_paths)
+    runs = [_path_steps(scenarios[k], origin, end, n, rng) for k, n in enumerate(counts) if n]
+    steps = zip(*runs, strict=True)
+    return ([np.hstack(parts)[:, order] for parts in zip(*step, strict=True)] for step in steps)

@@ -1,6 +1,6 @@
 """The forecast of a vector model. All series are forecast together, whichever are asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,12 +13,12 @@ from sk_rminar._forecast.law import Law, condense
 from sk_rminar._forecast.mixture import WeightedForecast, mix
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
 from sk_rminar._forecast.stages import level_only
-from sk_rminar._models.vector.correction import corrected
+from sk_rminar._models.vector.correction import corrected, rate_scenarios
 from sk_rminar._models.vector.covariance import ErrorRecursion, ErrorState, ErrorSum
 from sk_rminar._models.vector.explanation import staged_recursions
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import AlignedBatch
-from sk_rminar._models.vector.paths import path_steps
+from sk_rminar._models.vector.paths import mixed_path_steps
 from sk_rminar._models.vector.recursion import LaggedInputs, Origin, VectorRecursion
 from sk_rminar._spec.observations.base import AVERAGED_PATHS, COUNTED_PATHS
 
@@ -28,16 +28,30 @@ _allow_overflow = np.errstate(over="ignore", invalid="ignore")  # callers report
 
 
 class JointForecast:
-    """The forecast of every series from one origin, at ``times``. Results are by series and step."""
+    """The forecast of every series from one origin, at ``times``. Results are by series and step.
+
+    It mixes equally likely ``scenarios``, one for each course of the rate of spread in ``rates``.
+    """
 
     def __init__(
-        self, recursion: VectorRecursion, origin: Origin, times: Array, request: Request
+        self,
+        recursion: VectorRecursion,
+        origin: Origin,
+        times: Array,
+        request: Request,
+        rates: Sequence[Array] = (),
     ) -> None:
         self.uncorrected = recursion  # for the steps in the sample
-        self.recursion = (
-            corrected(recursion, origin.ends) if request.corrects_intercepts else recursion
-        )
-        self.fit = self.recursion.fit
+        # Without widening, the estimates are taken as exact.
+        if request.corrects_intercepts and (recursion.fit.widening != 1).any():
+            if recursion.fit.weights is None:
+                recursion = corrected(recursion, origin.ends)
+            else:  # a network's shifts are outbreaks, which pass
+                rates = rate_scenarios(recursion, origin)
+        self.recursion = recursion
+        self.rates = rates
+        self.scenarios = [recursion.multiplied(rate) for rate in rates] or [recursion]
+        self.fit = recursion.fit
         self.origin = origin
         self.times = times
         self.request = request
@@ -63,19 +77,35 @@ class JointForecast:
             out[cells] = self.uncorrected.one_step[moment][place] * ~self.recursion.closed[place]
         return out
 
-    @cached_property
-    @_allow_overflow
-    def mean(self) -> Array:
-        """The conditional means. The recursion is linear, so it runs on its own means."""
+    def _mean_in(self, scenario: VectorRecursion) -> Array:
+        """The means in one scenario. The recursion is linear, so it runs on its own means."""
 
         def expectation(time: int, past: LaggedInputs, level: Array) -> tuple[Array, None]:
-            return level * self.recursion.factors.scale[:, [time]], None
+            return level * scenario.factors.scale[:, [time]], None
 
         out = self._in_sample(0)
-        for time, values, _ in self.recursion.walk(self.origin, self.end, expectation):
+        for time, values, _ in scenario.walk(self.origin, self.end, expectation):
             rows, columns = self._cells(time)
             out[rows, columns] = values[rows, 0]
         return out
+
+    @cached_property
+    @_allow_overflow
+    def _means(self) -> Array:
+        """The means by scenario, series and step."""
+        return np.array([self._mean_in(scenario) for scenario in self.scenarios])
+
+    @cached_property
+    def mean(self) -> Array:
+        """The conditional means."""
+        return self._means.mean(axis=0)
+
+    def _between_scenarios(self, products: str) -> Array | float:
+        """The covariance of the scenarios' means, with ``einsum``'s subscripts for its products."""
+        if len(self.scenarios) == 1:
+            return 0.0
+        deviations = self._means - self.mean
+        return np.einsum(products, deviations, deviations) / len(deviations)
 
     @cached_property
     def stages(self) -> Array:
@@ -83,17 +113,17 @@ class JointForecast:
         out = level_only(self.mean, self.request.batch)
         as_it_is = replace(self.request, follows_shifts=False)
         for stage, recursion in staged_recursions(self.recursion, self.origin.ends):
-            forecast = JointForecast(recursion, self.origin, self.times, as_it_is)
+            forecast = JointForecast(recursion, self.origin, self.times, as_it_is, self.rates)
             out[..., stage:] = forecast.mean[..., None]
         return out
 
     def error_steps(
-        self, between_series: bool = False
+        self, scenario: VectorRecursion, between_series: bool = False
     ) -> Iterator[tuple[ErrorState, Array, Array]]:
         """The errors' covariance at each time, with which series are forecast then, and at which step."""
         if len(self.columns):
-            errors = ErrorRecursion(self.recursion, self.origin, self.end, between_series)
-            steps = self.recursion.walk(self.origin, self.end, errors.step)
+            errors = ErrorRecursion(scenario, self.origin, self.end, between_series)
+            steps = scenario.walk(self.origin, self.end, errors.step)
             for (_, _, step), column in zip(steps, self.columns, strict=True):
                 yield step, column >= 0, column
 
@@ -101,26 +131,31 @@ class JointForecast:
     @_allow_overflow
     def var(self) -> Array:
         """The exact variances of the forecast errors."""
-        out = self._in_sample(1)
-        for step, wanted, column in self.error_steps():
-            out[wanted, column[wanted]] = step.var[wanted]
-        return out
+        out = np.where(self.is_ahead, 0.0, self._in_sample(1))
+        for scenario in self.scenarios:
+            for step, wanted, column in self.error_steps(scenario):
+                out[wanted, column[wanted]] += step.var[wanted] / len(self.scenarios)
+        return out + self._between_scenarios("sik,sik->ik")
 
     @_allow_overflow
     def covariances(self) -> Array:
         """By series, the covariance matrix of its steps."""
         out = np.zeros((*self.times.shape, self.times.shape[1]))
-        traces: list[tuple[ErrorSum, Array]] = []
-        for step, wanted, column in self.error_steps():
-            traces = [(trace.propagated(step), earlier) for trace, earlier in traces]
-            if wanted.any():
+        for scenario in self.scenarios:
+            traces: list[tuple[ErrorSum, Array]] = []
+            for step, wanted, column in self.error_steps(scenario):
+                traces = [(trace.propagated(step), earlier) for trace, earlier in traces]
+                if not wanted.any():
+                    continue
                 traces.append((ErrorSum.of(step, wanted), column))
                 check_memory(12.0 * sum(trace.own.size for trace, _ in traces), "The covariances")
                 for trace, earlier in traces:
                     rows = np.flatnonzero(wanted & (earlier >= 0))
                     a = column[rows]
                     b = earlier[rows]
-                    out[rows, a, b] = out[rows, b, a] = trace.covariance_with(step)[rows]
+                    out[rows, a, b] += trace.covariance_with(step)[rows] / len(self.scenarios)
+                    out[rows, b, a] = out[rows, a, b]
+        out += self._between_scenarios("sik,sil->ikl")
         return np.where(self.is_empty[..., None], np.nan, out)
 
     @_allow_overflow
@@ -129,17 +164,22 @@ class JointForecast:
         n, width = self.times.shape
         check_cells(float(width) * n * n, "The covariances", 24)
         out = np.zeros((width, n, n))
-        for step, wanted, column in self.error_steps(between_series=True):
-            if wanted.any():
-                out[column.max()] = step.between_series()
+        for scenario in self.scenarios:
+            for step, wanted, column in self.error_steps(scenario, between_series=True):
+                if wanted.any():
+                    out[column.max()] += step.between_series() / len(self.scenarios)
+        out += self._between_scenarios("sik,sjk->kij")
         return np.where(self.is_empty | self.is_empty.T, np.nan, out)
 
     def total_var(self) -> Array:
         """By series, the variance of the sum over its steps."""
-        total = None
-        for step, wanted, _ in self.error_steps():
-            total = ErrorSum.of(step, wanted, total and total.propagated(step))
-        return np.zeros(len(self.times)) if total is None else total.var
+        out = np.zeros(len(self.times))
+        for scenario in self.scenarios:
+            total = None
+            for step, wanted, _ in self.error_steps(scenario):
+                total = ErrorSum.of(step, wanted, total and total.propagated(step))
+            out += 0.0 if total is None else total.var / len(self.scenarios)
+        return out + self._between_scenarios("sik,sil->i")
 
     def _draws(self, n_paths: int) -> Iterator[tuple[Array, ...]]:
         """Simulate, and yield at each time ``(rows, columns, values, mean, var)``.
@@ -147,9 +187,9 @@ class JointForecast:
         The first two are the cells at that time. The others are by series and path, with the
         moments given the path so far.
         """
-        steps = path_steps(self.recursion, self.origin, self.end, n_paths, self.request.seed)
-        for time, values, moments in steps:
-            yield *self._cells(time), values, *moments
+        steps = mixed_path_steps(self.scenarios, self.origin, self.end, n_paths, self.request.seed)
+        for time, drawn in enumerate(steps, self.origin.first):
+            yield *self._cells(time), *drawn
 
     @_allow_overflow
     def paths(self, n_paths: int, series: Array) -> Array:
@@ -163,11 +203,12 @@ class JointForecast:
     @cached_property
     @_allow_overflow
     def law(self) -> Law:
-        """The law of every cell. One that reads an unknown lag mixes the one-step laws of paths."""
+        """The law of every cell. One with an unknown lag or rate mixes the one-step laws of paths."""
         fit = self.fit
         width = self.times.shape[1]
         pieces = []
-        first_uncertain = self.origin.first + min(fit.spec.lags, default=self.end)
+        n_certain = 0 if len(self.rates) else min(fit.spec.lags, default=self.end)
+        first_uncertain = self.origin.first + n_certain
         is_mixed = self.is_ahead & (self.times >= first_uncertain) & (self.var > 0)
         if fit.simulates and is_mixed.any():
             check_memory(_LAW_BYTES * is_mixed.sum(), "The distributions")

@@ -1,6 +1,7 @@
 """A fitted model run forward in time, with the floors that forecasts use."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -61,6 +62,14 @@ class VectorRecursion:
         self.feedback = [
             a[:, feedback].T[..., None] for a in (fit.theta, basis, basis[:, n_terms:])
         ]
+
+    def multiplied(self, factor: Array) -> "VectorRecursion":
+        """A copy for forecasts, whose one-step means are multiplied by a factor for each time."""
+        other = copy(self)
+        other.completed = self.completed
+        other.factors = self.factors._replace(scale=self.factors.scale * factor)
+        other.intercept_scale = self.intercept_scale * factor
+        return other
 
     def deflators(self, at: Any) -> list[Any]:
         """By lag, what the sources are divided by to take out their effects, at a slice or list of times."""

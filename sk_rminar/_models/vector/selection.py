@@ -1,7 +1,6 @@
 """What the data decide where the options leave it open: seasons, a trend and the variance."""
 
-from operator import attrgetter
-from typing import NamedTuple
+from operator import itemgetter
 
 import numpy as np
 
@@ -28,15 +27,7 @@ _DOUBT = 2.0  # a smaller difference in BIC is hardly evidence, so the model's o
 _SHORT_GAIN = 12.0  # as it does up to this gain, which a persistent level reaches in fewer cycles
 
 
-class _Candidate(NamedTuple):
-    """One choice of the open options, with the criteria of its fit."""
-
-    options: Options
-    aic: float = 0.0
-    bic: float = 0.0
-
-
-def _gains(values: Array, controls: list[Array], columns: Array) -> Array:
+def _gains(values: Array, controls: list[Array], columns: Array, is_short: bool = False) -> Array:
     """What the first 0, 1, 2, ... ``columns`` gain by BIC.
 
     It is the most of the gains in the total, which is ``values[0]``, the average series and the best.
@@ -58,7 +49,8 @@ def _gains(values: Array, controls: list[Array], columns: Array) -> Array:
     penalty = np.log(values.shape[1])
     # Chance averages out over series, so there the penalty falls toward that of AIC.
     average = ratios[1:].mean(axis=0) - k * (2 + max(penalty - 2, 0) / np.sqrt(n))
-    any_one = ratios[1:].max(axis=0) - k * (penalty + np.log(n))
+    # In few cycles a persistent level doubles what the best of many series gains by chance.
+    any_one = ratios[1:].max(axis=0) - k * (penalty + (1 + is_short) * np.log(n))
     return np.max([ratios[0] - k * penalty, average, any_one], axis=0)
 
 
@@ -104,10 +96,10 @@ def _with_effects(
                 # Only a second cycle can show that a sharp peak returns.
                 most = season.harmonics if length >= 2 * season.period else 1
                 sizes = np.searchsorted(season.orders, np.arange(least, most + 1), "right")
-                gains = _gains(values, [*controls, line], columns)[sizes]
+                is_short = length < _TREND_CYCLES * season.period
+                gains = _gains(values, [*controls, line], columns, is_short)[sizes]
                 best = int(gains.argmax())
-                needed = _SHORT_GAIN * (length < _TREND_CYCLES * season.period)
-                if not least and gains[best] <= needed:
+                if not least and gains[best] <= _SHORT_GAIN * is_short:
                     is_doubtful = best > 0 or bool((gains[1:2] > -_DOUBT).any())
                     best = max(best, 1) * (is_doubtful and is_lenient)
                     in_doubt |= is_doubtful
@@ -143,17 +135,18 @@ def best_options(
     variances = [candidates[0]["variance"]]
     if variances == ["auto"]:
         variances = ["negbin", "free"] if counts else ["free"]
+    if len(candidates) == len(variances) == 1:
+        return {**candidates[0], "variance": variances[0]}
 
-    def scored(options: Options) -> _Candidate:
-        if len(candidates) == len(variances) == 1:
-            return _Candidate(options)
+    def scored(options: Options) -> tuple[float, float, Options]:
         # A rougher fit than the pilot has other priors than the final one, and can rank wrongly.
         loose = {**options, "tol": max(options["tol"], PILOT_TOL), "parameter_uncertainty": False}
         score = VectorInference(estimate(loose, batch, stats, counts), batch).criteria
-        return _Candidate(options, *np.nan_to_num([score["aic"], score["bic"]], nan=np.inf))
+        aic, bic = np.nan_to_num([score["aic"], score["small_sample_bic"]], nan=np.inf)
+        return aic, bic, options
 
     by_effects = (
-        min((scored({**own, "variance": name}) for name in variances), key=attrgetter("aic"))
+        min((scored({**own, "variance": name}) for name in variances), key=itemgetter(0))
         for own in candidates
     )
-    return min(by_effects, key=attrgetter("bic")).options
+    return min(by_effects, key=itemgetter(1))[-1]

@@ -22,6 +22,7 @@ _MAX_HALVINGS = 12  # of a step, before it is given up
 _SLOW_RATIO = 4
 _JOINT_SLOW_RATIO = 5
 _MAX_RESTARTS = 2
+_CELLS_AT_ONCE = 100_000  # of weighted columns, so that they stay in the cache
 _ARMIJO = 0.25  # Armijo's constant: a full step that gains less has overshot, and would zigzag
 _MIN_CURVATURE = 0.05  # of the squared scores, where the likelihood is not concave in ψ
 _ROUNDING = 1e-11  # a relative rise in the loss that is only rounding error
@@ -37,7 +38,12 @@ class LeastSquares(NamedTuple):
     @property
     def information(self) -> Array:
         """X'WX, by series."""
-        return (self.columns.dense * self.weights[:, None]) @ self.columns.dense.swapaxes(1, 2)
+        dense = self.columns.dense
+        size = max(_CELLS_AT_ONCE // max(dense[0].size, 1), 1)
+        blocks = (slice(first, first + size) for first in range(0, len(dense), size))
+        return np.vstack(
+            [(dense[b] * self.weights[b, None]) @ dense[b].swapaxes(1, 2) for b in blocks]
+        )
 
     @property
     def score(self) -> Array:

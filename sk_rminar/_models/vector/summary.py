@@ -23,7 +23,7 @@ def series_table(
     """Tabulate one series' parameters, with their errors and intervals."""
     fit = inference.fit
     values = fit.params[row]
-    columns = np.column_stack([values, errors[row], inference.intervals(errors[row], row, level)])
+    columns = np.column_stack([values, errors[row], inference.intervals(errors, row, level)])
     table = pd.DataFrame(columns, fit.spec.labelled_names(row, labels), _COLUMNS)
     has = fit.active[row]
     return table[has if has.any() else values != 0]
