@@ -99,10 +99,16 @@ cdef class Gate:
         self.is_used = uses_expert
 
     cdef void standardise(self, const Query* q, float* features) noexcept nogil:
-        cdef double value
-        for i in range(self.n_features):
-            value = (self.formulas[i](q, self.arguments[i]) - self.centre[i]) * self.inverse_scale[i]
-            features[i] = clip(value, -FEATURE_LIMIT, FEATURE_LIMIT) if fabs(value) > NEGLIGIBLE else 0.0
+        """In blocks, so that the arithmetic stands apart from the calls and can use vector registers."""
+        cdef double values[UNIT_BLOCK]
+        for block in range((self.n_features + UNIT_BLOCK - 1) // UNIT_BLOCK):
+            first = block * UNIT_BLOCK
+            n = min(self.n_features - first, <size> UNIT_BLOCK)
+            for i in range(n):
+                values[i] = self.formulas[first + i](q, self.arguments[first + i])
+            for i in range(n):
+                value = (values[i] - self.centre[first + i]) * self.inverse_scale[first + i]
+                features[first + i] = clip(value, -FEATURE_LIMIT, FEATURE_LIMIT) if fabs(value) > NEGLIGIBLE else 0.0
 
     cdef void activate(self, float* inputs) noexcept nogil:
         """Write the rectified hidden units after the features."""
