@@ -83,7 +83,8 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         hhh4, or the whole mean, as in :class:`RMINARForecaster`. On signed data they always add to
         the intercept.
     parameter_uncertainty : bool, default True
-        Widen forecasts for the error in the estimates, and follow a clear shift of the level.
+        Widen forecasts for the error in the estimates, and follow a clear shift of the level, or in
+        a network a common rate of growth that persists.
     gaps : {"error", "zero", "unknown"}, default "error"
         What a time without a row means.
     max_iter : int, default 100

@@ -124,6 +124,7 @@ def test_a_shrunken_variance_that_is_low_by_chance_has_an_interval_that_holds():
     assert np.mean(upper > truth["lag1_neighbours_var"]) > 0.7
 
 
+@pytest.mark.filterwarnings("ignore:.*explosive")
 @pytest.mark.parametrize(
     ("n", "amplitude", "expected"), [(8, 0, [0, 1, 2]), (8, 0.4, [6]), (30, 0, [0, 1, 2])]
 )

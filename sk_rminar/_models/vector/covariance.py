@@ -48,11 +48,6 @@ def _transposed(matrix: Any) -> Any:
     return matrix.T.tocsr() if sparse.issparse(matrix) else matrix.T
 
 
-def _dense(matrix: Any) -> Array:
-    """The matrix as a NumPy array."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
 def _pruned(cov: Any, row_sd: Array, column_sd: Array, least: float = _NEGLIGIBLE) -> Any:
     """Drop from a sparse covariance matrix the entries whose correlation is below ``least``."""
     if not sparse.issparse(cov):
@@ -93,10 +88,6 @@ class Transition(NamedTuple):
         parts += [level, matrix[n * self.n_values : -n]] if self.n_levels else []
         return sparse.vstack(parts, format="csr") if sparse.issparse(matrix) else np.vstack(parts)
 
-    def of(self, matrix: Any) -> Any:
-        """The product of the transition matrix with ``matrix``."""
-        return self.next_state(matrix, self.level(matrix))
-
 
 @dataclass(frozen=True, eq=False)
 class ErrorState:
@@ -126,7 +117,8 @@ class ErrorState:
     def between_series(self) -> Array:
         """The covariance matrix of the series' forecast errors."""
         n = len(self.unit)
-        return _dense(self.own[:n, :n]) * self.unit * self.unit.T + self.shared @ self.shared.T
+        own = self.own[:n, :n].toarray() if sparse.issparse(self.own) else self.own[:n, :n]
+        return own * self.unit * self.unit.T + self.shared @ self.shared.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +146,8 @@ class ErrorSum:
 
     def propagated(self, step: ErrorState) -> "ErrorSum":
         """Carry the covariance with the state on to ``step``, from the time before it."""
-        own = _pruned(step.transition.of(self.own), np.sqrt(step.state_var), np.sqrt(self.var))
+        own = step.transition.next_state(self.own, step.transition.level(self.own))
+        own = _pruned(own, np.sqrt(step.state_var), np.sqrt(self.var))
         return ErrorSum(own, self.shared, self.n_dropped, self.var)
 
     def covariance_with(self, step: ErrorState) -> Array:
@@ -223,19 +216,6 @@ class ErrorRecursion:
         self.common = transition.next_state(self.common, common)
         return (np.maximum(own.diagonal(), 0.0) + _row_products(common, common))[:, None]
 
-    def _expected(self, function: Any, t: int, past: LaggedInputs) -> LaggedInputs:
-        """The expectation of a function of each lag, which ``function`` gives from its mean and variance."""
-
-        def each(means: Any, lags: tuple[int, ...], variances: dict[int, Array]) -> list[Array]:
-            return [
-                function(m, variances.get(t - k, 0.0)) for m, k in zip(means, lags, strict=True)
-            ]
-
-        spec = self.recursion.spec
-        return LaggedInputs(
-            each(past.inputs, spec.lags, self.inputs), each(past.levels, spec.feedback, self.levels)
-        )
-
     def _add_shocks(self, t: int, mean: Array, var: Array) -> None:
         """Add new errors of these variances to the covariance, and drop what has become negligible."""
         n = len(var)
@@ -281,10 +261,14 @@ class ErrorRecursion:
         level_var = np.zeros(mean.shape)
         if t > self.origin.first:
             level_var = self._propagate(transition)
-        squares = self._expected(lambda m, v: m * m + v, t, past)
+        variances = LaggedInputs(
+            [self.inputs.get(t - k, 0.0) for k in spec.lags],
+            [self.levels.get(t - k, 0.0) for k in spec.feedback],
+        )
+        squares = past.mapped(lambda m, v: m * m + v, variances)
         sizes = past
         if recursion.has_sizes and not spec.non_negative:
-            sizes = self._expected(expected_size, t, past)
+            sizes = past.mapped(expected_size, variances)
         var = recursion.variance([t], mean, mean * mean + scale**2 * level_var, squares, sizes)
         self._add_shocks(t, mean, var * (unknown & is_open))
         if self.lags:

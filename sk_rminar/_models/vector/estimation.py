@@ -11,12 +11,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.small_samples import MAX_WIDENING, final_prediction_error
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import ParameterRoles
-from sk_rminar._models.vector.equations import (
-    START_DECAY,
-    FittedMeans,
-    VectorSample,
-    variance_weights,
-)
+from sk_rminar._models.vector.equations import START_DECAY, VectorSample, variance_weights
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
@@ -53,14 +48,6 @@ class PoolingPlan(NamedTuple):
     unit: Array  # by series and parameter, the factor on its group's precision
 
 
-def pooling_of(options: Options, n_series: int) -> str:
-    """Resolve the ``pooling`` option to "local", "global" or "partial"."""
-    if n_series == 1:
-        return "local"
-    automatic = "local" if options["neighbours"] is None else "partial"
-    return automatic if options["pooling"] == "auto" else options["pooling"]
-
-
 def _mean_deviations(sample: VectorSample) -> Array:
     """By series, the mean distance from the mean, which heavy tails inflate less than a variance."""
     size = np.abs(sample.x - sample.x.mean(axis=1, keepdims=True)).mean(axis=1)
@@ -76,7 +63,9 @@ def _pooling_plan(
     less than twice, which cannot be told from a series' own outbreak, or "other". ``precision`` is
     that of the fixed priors, and ``ratio`` the unit of a cross coefficient's precision.
     """
-    pooling = pooling_of(options, len(active))
+    pooling = options["pooling"] if len(active) > 1 else "local"
+    if pooling == "auto":
+        pooling = "local" if options["neighbours"] is None else "partial"
     cross = kind == "cross"
     always = (kind == "decay") | ((kind == "intercept") & bool(options["shared_intercept"]))
     always |= (kind == "one_cycle") & (pooling != "local")
@@ -215,15 +204,6 @@ def _with_estimated_priors(
     return replace(stages, mean_roles=all_roles[0], variance_roles=all_roles[1])
 
 
-def _widening(stages: Stages, current: Iterate, fitted: FittedMeans) -> Array:
-    """By series, the factor on forecast variances that allows for the error in the estimates."""
-    rows = stages.sample.counted.sum(axis=1)
-    regression = stages.mean_regression(current.theta, fitted, current.var)
-    own, common = regression.system(stages.mean_roles).degrees_of_freedom()
-    factor = final_prediction_error(rows, own + common / len(rows), stages.variance_roles.is_joint)
-    return np.minimum(factor, MAX_WIDENING)
-
-
 def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -> VectorFit:
     """Fit the model by iterated weighted least squares, or by maximum likelihood.
 
@@ -272,7 +252,10 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
     has_shared = modelled & stages.mean_roles.shared[0]
     widening = np.ones(len(rows))
     if options["parameter_uncertainty"]:
-        widening = _widening(stages, current, fitted)
+        regression = stages.mean_regression(current.theta, fitted, current.var)
+        own, common = regression.system(stages.mean_roles).degrees_of_freedom()
+        used = own + common / len(rows)
+        widening = final_prediction_error(rows, used, stages.variance_roles.is_joint)
     theta = current.theta.copy()
     lam = current.lam.copy()
     _fall_back(spec, theta, lam, ~modelled, grid.y / sample.design.exposure)
@@ -287,7 +270,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
         loadings=shock_loadings(pearson, overdispersion if common_growth else share),
         start=sample.start,
         floor=floor,
-        widening=widening,
+        widening=np.minimum(widening, MAX_WIDENING),
         intercept_rows=np.where(has_shared, rows.sum(), stats.n_known),
         intercept_weight=np.where(has_shared, weight.sum(), np.where(modelled, weight, np.inf)),
         is_integer=stats.is_integer & (options["support"] != "real"),

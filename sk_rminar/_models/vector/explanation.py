@@ -25,14 +25,12 @@ def staged_recursions(full: VectorRecursion, ends: Array) -> Iterator[tuple[int,
     for series, end in enumerate(ends.tolist()):
         if end and own.regressors.shape[1]:
             past = given.regressors[series, :, min(grid.offset[series], end - 1) : end]
-            own.regressors[series, :, end:] = np.quantile(past, 0.5, axis=1, method="lower")[
-                :, None
-            ]
+            median = np.quantile(past, 0.5, axis=1, method="lower", keepdims=True)
+            own.regressors[series, :, end:] = median
     if column >= 0:
         usual = fit.centres.regressors[:, [column]] / fit.centres.exposure
-        own = own._replace(
-            exposure=np.where(ahead, usual, own.exposure), closed=own.closed & ~ahead
-        )
+        exposure = np.where(ahead, usual, own.exposure)
+        own = own._replace(exposure=exposure, closed=own.closed & ~ahead)
     future = ends.max()  # the series share the calendar's columns
     own.calendar[is_season | is_holiday, future:] = 0.0
     mean_season = np.ones((len(fit), 1))

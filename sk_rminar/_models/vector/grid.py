@@ -100,9 +100,8 @@ class AlignedBatch:
         if spec.non_negative:
             np.maximum(y, 0, out=y)
         position = np.arange(length) - offset[:, None]
-        position[
-            position >= batch.length[:, None] + (0 if future is None else future.shape[1])
-        ] = -1
+        n_future = 0 if future is None else future.shape[1]
+        position[position >= batch.length[:, None] + n_future] = -1
         exog = batch.regressors_at(np.arange(n)[:, None], position, future)
         return cls(y, exog, int(batch.first_step.min()), offset, batch.context.calendar)
 

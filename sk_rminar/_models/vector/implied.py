@@ -25,9 +25,8 @@ _NEAR_ONE = 1 - 1e-9  # so that rounding does not decide a comparison
 def _transition(fit: VectorFit) -> Matrix:
     """The companion matrix of the means."""
     spec = fit.spec
-    coefs = fit.coefs
     feedback = dict(zip(spec.feedback, fit.theta[:, spec.layout.feedback].T, strict=True))
-    return companion(dict(zip(spec.lags, coefs, strict=True)), feedback, len(fit))
+    return companion(dict(zip(spec.lags, fit.coefs, strict=True)), feedback, len(fit))
 
 
 def is_explosive(fit: VectorFit) -> bool:

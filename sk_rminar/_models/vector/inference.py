@@ -93,9 +93,8 @@ class VectorInference:
         if not (self.stages.is_joint and any(roles.own.any() for roles in all_roles)):
             return np.zeros((*fit.active.shape, 0))
         held = fit.mean_roles.shared & (np.arange(fit.spec.n_mean) >= fit.spec.n_terms)
-        mean_roles = replace(fit.mean_roles, precision=fit.mean_roles.precision / 2)
+        mean_roles, variance_roles = (replace(r, precision=r.precision / 2) for r in all_roles)
         mean_roles = replace(mean_roles, active=mean_roles.active & ~held)
-        variance_roles = replace(fit.variance_roles, precision=fit.variance_roles.precision / 2)
         stages = replace(self.stages, mean_roles=mean_roles, variance_roles=variance_roles)
         times = np.cumsum(self.counted.any(axis=0))
         total = np.zeros(len(fit.shared))
@@ -134,11 +133,8 @@ class VectorInference:
     @property
     def _stages(self) -> list[tuple[LeastSquares, ParameterRoles]]:
         """The regressions of the mean and of the variance, with the roles of their parameters."""
-        fit = self.fit
-        return [
-            (self.mean_regression, fit.mean_roles),
-            (self.variance_regression, fit.variance_roles),
-        ]
+        mean = self.mean_regression, self.fit.mean_roles
+        return [mean, (self.variance_regression, self.fit.variance_roles)]
 
     @cached_property
     def influence(self) -> Array:
@@ -154,13 +150,11 @@ class VectorInference:
         rows = self.counted.sum(axis=1)
         used = own + common * (1 if fit.loadings.size else 1 / len(fit))
         correction = np.sqrt(rows / np.maximum(rows - used, 1))[:, None, None]
-        parts = [
-            blocks[0].influence(regressions[0].scores * correction),
-            blocks[0].prior_influence(prior_variances(regressions[0], fit.mean_roles)),
-        ]
-        mean_influence = np.concatenate(parts, axis=2)
+        by_time = [r.columns.dense * (r.weights * r.residuals)[:, None] for r in regressions]
+        prior = blocks[0].prior_influence(prior_variances(regressions[0], fit.mean_roles))
+        mean_influence = np.concatenate([blocks[0].influence(by_time[0] * correction), prior], 2)
         scores = -self._cross_information() @ mean_influence
-        scores[..., : self.var.shape[1]] += regressions[1].scores * correction
+        scores[..., : self.var.shape[1]] += by_time[1] * correction
         prior = blocks[1].prior_influence(prior_variances(regressions[1], fit.variance_roles))
         variance_influence = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         mean_influence = np.pad(mean_influence, ((0, 0), (0, 0), (0, prior.shape[2])))

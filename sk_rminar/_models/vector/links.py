@@ -5,7 +5,6 @@ equation has the same number of *slots*, each of which reads one source. Slot 0 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,12 +88,6 @@ class Links:
         """The number of series, and in a network of their sums of neighbours too."""
         return len(self) * (1 if self.network is None else 2)
 
-    @cached_property
-    def _groups(self) -> Array:
-        """By link, the series whose weights sum to 1."""
-        links = sparse.coo_array(self.network)
-        return links.col if self.normalise == "source" else links.row
-
     def weights(self, decay: float, derivative: bool = False) -> sparse.csr_array | None:
         """The network's weights, or their derivative in the decay."""
         if self.network is None:
@@ -102,8 +95,10 @@ class Links:
         data = self.network.data
         values, rate = (data**-decay, -np.log(data)) if self.decays else (data, 0 * data)
         if self.normalise:
-            values = values / np.bincount(self._groups, values)[self._groups]
-            rate = rate - np.bincount(self._groups, values * rate)[self._groups]
+            rows = np.repeat(np.arange(len(self)), np.diff(self.network.indptr))
+            groups = self.network.indices if self.normalise == "source" else rows
+            values = values / np.bincount(groups, values)[groups]
+            rate = rate - np.bincount(groups, values * rate)[groups]
         parts = values * rate if derivative else values, self.network.indices, self.network.indptr
         return sparse.csr_array(parts, shape=self.network.shape)
 

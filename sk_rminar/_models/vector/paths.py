@@ -18,13 +18,12 @@ _MAX_MEAN = 1e140  # beyond it a variance overflows
 _MIN_SHARED = 1e-12  # in place of a shock that shares nothing with the others
 
 
-Moments = tuple[Array, Array]  # by series and path, the mean and variance given the path so far
-
-
-def _score_correlation(mean: Array, var: Array, non_negative: bool, is_integer: Array) -> Array:
+def _score_correlation(mean: Array, var: Array, fit: VectorFit) -> Array:
     """Approximate the correlation of a value with its normal score, which skewness and rounding lower."""
-    skewness = (2 * var / np.maximum(mean, TINY_FACTOR) - 1) ** 2 / var if non_negative else 0.0
-    return 1 / np.sqrt(1 + skewness / 18 + is_integer / (12 * var))
+    skewness = (
+        (2 * var / np.maximum(mean, TINY_FACTOR) - 1) ** 2 / var if fit.spec.non_negative else 0
+    )
+    return 1 / np.sqrt(1 + skewness / 18 + fit.is_integer[:, None] / (12 * var))
 
 
 def _draw(mean: Array, var: Array, levels: Array, wanted: Array, fit: VectorFit) -> Array:
@@ -49,9 +48,8 @@ def _path_steps(
     """Simulate joint paths, and yield each time's values with their conditional moments."""
     fit = recursion.fit
     spec = recursion.spec
-    held = min(
-        2 * max(spec.lags, default=0) + max(spec.feedback, default=0), 3 * (end - origin.first)
-    )
+    reach = 2 * max(spec.lags, default=0) + max(spec.feedback, default=0)
+    held = min(reach, 3 * (end - origin.first))
     check_memory(8.0 * len(fit) * n_paths * (held + 16), "The joint paths")
     shape = (len(fit), n_paths)
     loadings = fit.loadings
@@ -59,9 +57,7 @@ def _path_steps(
 
     def copula_levels(t: int, mean: Array, var: Array) -> Array:
         positive_var = np.maximum(var, TINY)
-        correlation = _score_correlation(
-            mean, positive_var, spec.non_negative, fit.is_integer[:, None]
-        )
+        correlation = _score_correlation(mean, positive_var, fit)
         shock_sd = recursion.shock_sd(t, mean, var)
         weight = np.nan_to_num(shock_sd / np.sqrt(positive_var) / correlation)
         weight = np.minimum(weight, 1 / np.sqrt(np.maximum(shared, _MIN_SHARED)))
@@ -69,7 +65,7 @@ def _path_steps(
         scores += np.sqrt(np.maximum(1 - weight**2 * shared, 0)) * rng.standard_normal(shape)
         return special.ndtr(scores)
 
-    def outcome(t: int, past: LaggedInputs, level: Array) -> tuple[Array, Moments]:
+    def outcome(t: int, past: LaggedInputs, level: Array) -> tuple[Array, tuple[Array, Array]]:
         mean, var = recursion.moments([t], past, level)
         levels = copula_levels(t, mean, var) if loadings.size else rng.random(shape)
         moments = np.broadcast_to(mean, shape), np.broadcast_to(var, shape)

@@ -19,7 +19,7 @@ from sk_rminar._models.vector.explanation import staged_recursions
 from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.paths import mixed_path_steps
-from sk_rminar._models.vector.recursion import LaggedInputs, Origin, VectorRecursion
+from sk_rminar._models.vector.recursion import Origin, VectorRecursion
 from sk_rminar._spec.observations.base import AVERAGED_PATHS, COUNTED_PATHS
 
 _TOTAL_CELLS = 5_000_000  # series times paths, beyond which a total takes fewer paths
@@ -77,23 +77,16 @@ class JointForecast:
             out[cells] = self.uncorrected.one_step[moment][place] * ~self.recursion.closed[place]
         return out
 
-    def _mean_in(self, scenario: VectorRecursion) -> Array:
-        """The means in one scenario. The recursion is linear, so it runs on its own means."""
-
-        def expectation(time: int, past: LaggedInputs, level: Array) -> tuple[Array, None]:
-            return level * scenario.factors.scale[:, [time]], None
-
-        out = self._in_sample(0)
-        for time, values, _ in scenario.walk(self.origin, self.end, expectation):
-            rows, columns = self._cells(time)
-            out[rows, columns] = values[rows, 0]
-        return out
-
     @cached_property
     @_allow_overflow
     def _means(self) -> Array:
         """The means by scenario, series and step."""
-        return np.array([self._mean_in(scenario) for scenario in self.scenarios])
+        out = np.array([self._in_sample(0)] * len(self.scenarios))
+        for own, scenario in zip(out, self.scenarios, strict=True):
+            for time, values, _ in scenario.walk(self.origin, self.end):
+                rows, columns = self._cells(time)
+                own[rows, columns] = values[rows, 0]
+        return out
 
     @cached_property
     def mean(self) -> Array:
@@ -182,14 +175,9 @@ class JointForecast:
         return out + self._between_scenarios("sik,sil->i")
 
     def _draws(self, n_paths: int) -> Iterator[tuple[Array, ...]]:
-        """Simulate, and yield at each time ``(rows, columns, values, mean, var)``.
-
-        The first two are the cells at that time. The others are by series and path, with the
-        moments given the path so far.
-        """
+        """At each time, its ``_cells`` and by series and path the values and their one-step moments."""
         steps = mixed_path_steps(self.scenarios, self.origin, self.end, n_paths, self.request.seed)
-        for time, drawn in enumerate(steps, self.origin.first):
-            yield *self._cells(time), *drawn
+        return ((*self._cells(t), *drawn) for t, drawn in enumerate(steps, self.origin.first))
 
     @_allow_overflow
     def paths(self, n_paths: int, series: Array) -> Array:
@@ -208,8 +196,7 @@ class JointForecast:
         width = self.times.shape[1]
         pieces = []
         n_certain = 0 if len(self.rates) else min(fit.spec.lags, default=self.end)
-        first_uncertain = self.origin.first + n_certain
-        is_mixed = self.is_ahead & (self.times >= first_uncertain) & (self.var > 0)
+        is_mixed = self.is_ahead & (self.times >= self.origin.first + n_certain) & (self.var > 0)
         if fit.simulates and is_mixed.any():
             check_memory(_LAW_BYTES * is_mixed.sum(), "The distributions")
             n_paths = min(AVERAGED_PATHS, self.request.max_paths or AVERAGED_PATHS)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch, EffectDesign
 from sk_rminar._models.vector.links import sources
 
-T = TypeVar("T")
+# From the time, the past and the level to the values, and a result to yield with them.
+Outcome = Callable[[int, "LaggedInputs", Array], tuple[Array, Any]]
 _MOST_ROUNDING = 0.25  # the variance of rounding a half at random
 
 
@@ -24,6 +25,10 @@ class LaggedInputs(NamedTuple):
 
     inputs: Sequence[Any]  # by lag, the sources
     levels: Sequence[Any]  # by lag of the feedback
+
+    def mapped(self, function: Callable[..., Array], *others: "LaggedInputs") -> "LaggedInputs":
+        """Apply a function to every lag, with the same lag of ``others`` as further arguments."""
+        return LaggedInputs(*(list(map(function, *own)) for own in zip(self, *others, strict=True)))
 
 
 class Origin(NamedTuple):
@@ -40,7 +45,7 @@ class VectorRecursion:
         self, fit: VectorFit, grid: AlignedBatch, design: EffectDesign | None = None
     ) -> None:
         spec = fit.spec
-        design = design or grid.design(fit.spec, fit.centres)
+        design = design or grid.design(spec, fit.centres)
         self.grid = grid
         self.fit = fit
         self.spec = spec
@@ -54,14 +59,11 @@ class VectorRecursion:
             seasonal = least_mean(fit.intercept_weight)[:, None] * factors.base
             least = np.maximum(overall, seasonal) * fit.is_integer[:, None]
             self.background = np.maximum(self.background, least)
-        basis = fit.basis
-        n_terms = spec.n_terms
         self.coefs, self.on_squares, self.on_sizes = fit.operators
-        self.has_sizes = bool(basis[:, n_terms:-2].any())
-        feedback = spec.layout.feedback
-        self.feedback = [
-            a[:, feedback].T[..., None] for a in (fit.theta, basis, basis[:, n_terms:])
-        ]
+        sizes = fit.basis[:, spec.n_terms :]
+        self.has_sizes = bool(sizes[:, :-2].any())
+        parts = fit.theta, fit.basis, sizes
+        self.feedback = [part[:, spec.layout.feedback].T[..., None] for part in parts]
 
     def multiplied(self, factor: Array) -> "VectorRecursion":
         """A copy for forecasts, whose one-step means are multiplied by a factor for each time."""
@@ -76,19 +78,14 @@ class VectorRecursion:
         if not self.spec.scales_mean:
             return [1.0] * len(self.spec.lags)
         times = np.arange(self.x.shape[1])[at] if isinstance(at, slice) else np.array(at)
-        deflator = self.factors.deflator
-        return [
-            np.where(times >= lag, deflator[:, np.maximum(times - lag, 0)], 1.0)
-            for lag in self.spec.lags
-        ]
+        lags = (times - lag for lag in self.spec.lags)
+        return [np.where(t >= 0, self.factors.deflator[:, np.maximum(t, 0)], 1.0) for t in lags]
 
     def level(self, at: Any, past: LaggedInputs) -> Array:
         """The levels at these times, given their past."""
         level = self.background[:, at]
-        for coefs, values, deflator in zip(
-            self.coefs, past.inputs, self.deflators(at), strict=True
-        ):
-            level = level + coefs @ values / deflator
+        for k, deflator in enumerate(self.deflators(at)):
+            level = level + self.coefs[k] @ past.inputs[k] / deflator
         for coef, values in zip(self.feedback[0], past.levels, strict=False):
             level = level + coef * values
         return level
@@ -129,8 +126,8 @@ class VectorRecursion:
     def moments(self, at: Any, past: LaggedInputs, level: Array) -> tuple[Array, Array]:
         """The mean and variance of one step, given its past."""
         mean = level * self.factors.scale[:, at]
-        sizes = _map_lags(np.abs, past) if self.has_sizes else past
-        return mean, self.variance(at, mean, mean * mean, _map_lags(np.square, past), sizes)
+        sizes = past.mapped(np.abs) if self.has_sizes else past
+        return mean, self.variance(at, mean, mean * mean, past.mapped(np.square), sizes)
 
     def shock_sd(self, t: int, mean: Array, var: Array) -> Array:
         """The standard deviation of the part of ``var`` that can be correlated between series."""
@@ -189,9 +186,8 @@ class VectorRecursion:
         slots = spec.by_lag(self.fit.theta) * (np.arange(spec.links.n_slots) > 0)
         for k, deflator in enumerate(self.deflators(at)):
             others += spec.links.matrix(slots[:, k]) @ past.inputs[k] / deflator
-        background, others = (
-            apply_feedback(part, spec.feedback, coefs) for part in (self.background[:, at], others)
-        )
+        background = apply_feedback(self.background[:, at], spec.feedback, coefs)
+        others = apply_feedback(others, spec.feedback, coefs)
         parts = np.stack([background, levels - background - others, others])
         return parts * self.factors.scale[:, at] * ~self.closed[:, at]
 
@@ -208,23 +204,19 @@ class VectorRecursion:
         ends = np.where(has, seen.shape[1] - seen[:, ::-1].argmax(axis=1), 0)
         first = int(ends[has].min())
         reach = max(first - max(self.spec.lags, default=0), 0)
-        return Origin(
-            reach + int(np.argmin(np.append(seen[has, reach:first].all(axis=0), False))), ends
-        )
+        is_whole = np.append(seen[has, reach:first].all(axis=0), False)
+        return Origin(reach + int(is_whole.argmin()), ends)
 
     def is_known(self, origin: Origin, t: int) -> Array:
         """By series, whether the value at this time is known."""
         return ((t < origin.ends) & ~np.isnan(self.x[:, t]))[:, None]
 
     def walk(
-        self,
-        origin: Origin,
-        end: int,
-        outcome: Callable[[int, LaggedInputs, Array], tuple[Array, T]],
-    ) -> Iterator[tuple[int, Array, T]]:
+        self, origin: Origin, end: int, outcome: Outcome | None = None
+    ) -> Iterator[tuple[int, Array, Any]]:
         """Run the recursion up to the time ``end``, and yield each time, its values and a result.
 
-        ``outcome`` takes the time, the past and the level, and gives the values and that result.
+        Without ``outcome`` it runs on its own means, which it can since it is linear.
         """
         x, levels = self.completed
         spec = self.spec
@@ -236,21 +228,18 @@ class VectorRecursion:
             return values[:, [t]] if t >= 0 else start
 
         for t in range(origin.first, end):
+            recent |= {t - k: before(levels, t - k) for k in spec.feedback if t - k not in recent}
             for time in (t - lag for lag in spec.lags if t - lag not in inputs):
                 inputs[time] = sources(self.fit.weights, before(x, time))
-            past = LaggedInputs(
-                [inputs[t - lag] for lag in spec.lags],
-                [
-                    recent[t - k] if t - k in recent else before(levels, t - k)
-                    for k in spec.feedback
-                ],
-            )
+            fed = [recent[t - k] for k in spec.feedback]
+            past = LaggedInputs([inputs[t - lag] for lag in spec.lags], fed)
             recent[t] = self.level([t], past)
-            values, result = outcome(t, past, recent[t])
+            mean = recent[t] * self.factors.scale[:, [t]]
+            values, result = outcome(t, past, recent[t]) if outcome else (mean, None)
             unit = self.factors.unit[:, [t]]
             values = np.where(self.is_known(origin, t), self.x[:, [t]] * unit, values)
             # While a series is closed, the recursion goes on from its mean.
-            carried = np.where(self.closed[:, [t]], recent[t] * self.factors.scale[:, [t]], values)
+            carried = np.where(self.closed[:, [t]], mean, values)
             inputs[t] = sources(self.fit.weights, carried / unit)
             inputs.pop(t - max(spec.lags, default=0), None)
             recent.pop(t - max(spec.feedback, default=0), None)
@@ -260,8 +249,3 @@ class VectorRecursion:
 def _safe_product(weight: Array, values: Array) -> Array:
     """Multiply by a non-negative weight, so that zero times an overflow is zero."""
     return np.where(weight > 0, weight * values, 0.0)
-
-
-def _map_lags(function: Callable[[Array], Array], past: LaggedInputs) -> LaggedInputs:
-    """Apply a function to every lag."""
-    return LaggedInputs(*([function(values) for values in part] for part in past))

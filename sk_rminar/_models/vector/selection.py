@@ -110,12 +110,8 @@ def _with_effects(
         options = {**options, "harmonics": list(chosen.values())}
     is_long = length >= max(_TREND_STEPS, _TREND_CYCLES * min(periods, default=1))
     is_seasonal = any(len(columns) for columns in controls[n_controls:])
-    if (
-        options["trend"] == "auto"
-        and is_long
-        and is_seasonal
-        and _gains(values, controls, line)[1] > 0
-    ):
+    is_tried = options["trend"] == "auto" and is_long and is_seasonal
+    if is_tried and _gains(values, controls, line)[1] > 0:
         options = {**options, "trend": "linear", "trend_stops": True}
     return options, in_doubt
 

@@ -19,14 +19,12 @@ MAX_DECAY = 20.0  # second neighbours then weigh a millionth of the first
 _SLOT = re.compile(r"^(lag\d+)\[(\d+)\]")
 
 
-def _negbin(basis: Basis) -> Structure:
-    """The variance μ + ψμ²."""
-    return Structure(basis.mean(), {"dispersion": basis.mean_squared()}, non_negative=True)
-
-
 def structure_of(name: str, terms: Sequence[str]) -> Structure:
-    """The variance structure of this name, over these terms."""
-    return (_negbin if name == "negbin" else STRUCTURES[name])(Basis(terms))
+    """The variance structure of this name, over these terms. "negbin" is μ + ψμ²."""
+    basis = Basis(terms)
+    if name == "negbin":
+        return Structure(basis.mean(), {"dispersion": basis.mean_squared()}, non_negative=True)
+    return STRUCTURES[name](basis)
 
 
 @dataclass(frozen=True, kw_only=True)

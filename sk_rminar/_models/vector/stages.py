@@ -8,12 +8,10 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._models.vector import likelihood
-from sk_rminar._models.vector.blocks import BlockSystem, ParameterRoles
+from sk_rminar._models.vector.blocks import BlockSystem, IterativeSystem, ParameterRoles
 from sk_rminar._models.vector.columns import Columns
 from sk_rminar._models.vector.equations import FittedMeans, VectorSample
-from sk_rminar._models.vector.iterative import IterativeSystem
 from sk_rminar._models.vector.limits import TINY, TINY_FACTOR
-from sk_rminar._models.vector.relaxation import Relaxation
 from sk_rminar._models.vector.spec import MAX_DECAY
 
 _MAX_LOG_STEP = 2.0  # of an intercept or the decay, beyond which a linear step is no guide
@@ -26,6 +24,49 @@ _CELLS_AT_ONCE = 100_000  # of weighted columns, so that they stay in the cache
 _ARMIJO = 0.25  # Armijo's constant: a full step that gains less has overshot, and would zigzag
 _MIN_CURVATURE = 0.05  # of the squared scores, where the likelihood is not concave in ψ
 _ROUNDING = 1e-11  # a relative rise in the loss that is only rounding error
+_UNDAMPED_ROUNDS = 3  # the first moves are far from linear, and are taken whole
+_MIN_STEP_SIZE = 0.02  # so that a fit never stalls
+# A reversal that is still this share of the smallest move so far lowers the ceiling by the decay.
+_NO_PROGRESS = 0.5
+_CEILING_DECAY = 0.75
+_MAX_GROWTH = 2.0  # of the step size in one round
+
+
+class Relaxation:
+    """Damps weights that swing: Aitken's step size, under a ceiling that falls while swings go on."""
+
+    def __init__(self, n_series: int, joint: bool) -> None:
+        self.joint = joint
+        self.rounds = 0
+        self.current, self.ceiling = np.ones((2, n_series))
+        self.smallest_move = np.full(n_series, np.inf)
+        self.last = np.zeros((n_series, 1))
+
+    def _total(self, by_series: Array) -> Array:
+        """In a joint fit give every series the sum, so that all take the same step."""
+        return np.full(len(by_series), by_series.sum()) if self.joint else by_series
+
+    def step_size(self, change: Array, moved: Array) -> Array:
+        """By series, the share to apply of the ``change`` in its log variances.
+
+        ``moved`` is the squared length of the round's whole move.
+        """
+        difference = change - self.last
+        moved = self._total(moved)
+        self.rounds = self.rounds + 1
+        if self.rounds > _UNDAMPED_ROUNDS:
+            slope, difference_norm, alignment = (
+                self._total((a * b).sum(axis=1))
+                for a, b in ((self.last, difference), (difference, difference), (self.last, change))
+            )
+            swings = (alignment < 0) & (moved > _NO_PROGRESS * self.smallest_move)
+            self.ceiling[swings] *= _CEILING_DECAY
+            best = np.where(slope < 0, -slope / np.maximum(difference_norm, TINY), np.inf)
+            wanted = self.current * np.minimum(best, _MAX_GROWTH)
+            self.current = np.maximum(np.minimum(wanted, self.ceiling), _MIN_STEP_SIZE)
+        self.smallest_move = np.minimum(self.smallest_move, moved)
+        self.last = change
+        return self.current
 
 
 class LeastSquares(NamedTuple):
@@ -40,20 +81,13 @@ class LeastSquares(NamedTuple):
         """X'WX, by series."""
         dense = self.columns.dense
         size = max(_CELLS_AT_ONCE // max(dense[0].size, 1), 1)
-        blocks = (slice(first, first + size) for first in range(0, len(dense), size))
-        return np.vstack(
-            [(dense[b] * self.weights[b, None]) @ dense[b].swapaxes(1, 2) for b in blocks]
-        )
+        at = (slice(first, first + size) for first in range(0, len(dense), size))
+        return np.vstack([(dense[p] * self.weights[p, None]) @ dense[p].swapaxes(1, 2) for p in at])
 
     @property
     def score(self) -> Array:
         """X'Wr, by series."""
         return self.columns.dot(self.weights * self.residuals)
-
-    @property
-    def scores(self) -> Array:
-        """Each time's contribution to ``score``."""
-        return self.columns.dense * (self.weights * self.residuals)[:, None]
 
     def halves(self) -> list["LeastSquares"]:
         """Split into the earlier and the later half of the times that count."""
@@ -100,11 +134,11 @@ class Stages:
 
     def take(self, rows: Array, current: Iterate) -> "Stages":
         """Select some series, with what they share held at its current value."""
-        all_roles = (
-            self.mean_roles.take(rows, current.theta),
-            self.variance_roles.take(rows, current.lam),
+        mean = self.mean_roles.take(rows, current.theta)
+        variance = self.variance_roles.take(rows, current.lam)
+        return Stages(
+            self.sample.take(rows, current.theta), mean, variance, self.floor[rows], self.ml
         )
-        return Stages(self.sample.take(rows, current.theta), *all_roles, self.floor[rows], self.ml)
 
     def variance(self, theta: Array, lam: Array, fitted: FittedMeans) -> Array:
         """The one-step variances, raised to the floor."""
@@ -112,10 +146,8 @@ class Stages:
 
     def mean_regression(self, theta: Array, fitted: FittedMeans, var: Array) -> LeastSquares:
         """Regress the residuals on the means' derivatives, with the weights 1/``var``."""
-        sample = self.sample
-        return LeastSquares(
-            sample.jacobian(theta, fitted), sample.counted / var, sample.y - fitted.mean
-        )
+        columns = self.sample.jacobian(theta, fitted)
+        return LeastSquares(columns, self.sample.counted / var, self.sample.y - fitted.mean)
 
     def variance_regression(
         self, theta: Array, lam: Array, fitted: FittedMeans, var: Array
@@ -137,12 +169,6 @@ class Stages:
         excess = (sample.y - fitted.mean) ** 2 - sample.variance(theta, lam, fitted)
         # A half, since a normal residual's square has the variance 2V².
         return LeastSquares(parts, sample.counted / 2, excess / var)
-
-    def _log_loss(self, mean: Array, lam: Array) -> Array:
-        """By series, minus the negative binomial log-likelihood."""
-        return -(likelihood.log_probabilities(self.sample.y, mean, lam) * self.sample.counted).sum(
-            1
-        )
 
     def _line_search(
         self, loss: Callable[[Array], Array], before: Array, predicted: Array, joint: bool
@@ -235,7 +261,8 @@ class Stages:
 
         def loss(step_size: Array | float) -> Array:
             moved = lam + step_size * step
-            return self._log_loss(fitted.mean, moved) + roles.penalty(moved)
+            terms = likelihood.log_probabilities(self.sample.y, fitted.mean, moved)
+            return roles.penalty(moved) - (terms * self.sample.counted).sum(axis=1)
 
         predicted = (step * blocks.times(step))[:, 0]
         return lam + self._line_search(loss, loss(0.0), predicted, roles.is_joint) * step
@@ -247,6 +274,7 @@ class Stages:
         fitted = self.sample.at(current.theta)
         rows = np.maximum(counted.sum(axis=1), 1)
         relaxation = Relaxation(len(rows), self.is_joint)
+        slow_ratio = _JOINT_SLOW_RATIO if self.is_joint else _SLOW_RATIO
         restarts = 0
         for done in range(1, max_rounds + 1):
             before = fitted.mean
@@ -267,9 +295,7 @@ class Stages:
             unconverged = np.flatnonzero(~current.converged)
             if not len(unconverged):
                 break
-            if len(unconverged) <= len(rows) // (
-                _JOINT_SLOW_RATIO if self.is_joint else _SLOW_RATIO
-            ):
+            if len(unconverged) <= len(rows) // slow_ratio:
                 current = self._iterate_alone(current, unconverged, max_rounds - done, tol)
                 if not self.is_joint or not current.converged.all() or restarts == _MAX_RESTARTS:
                     break

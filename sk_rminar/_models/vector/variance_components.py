@@ -26,9 +26,8 @@ def _profiled(
     augmented = np.concatenate([information[..., grouped], regression.score[..., None]], axis=2)
     information = information + roles.precision[..., None] * np.eye(len(grouped))
     free &= np.diagonal(information, axis1=1, axis2=2) > NO_INFORMATION
-    left = augmented[:, grouped] - information[:, grouped] @ solve_free(
-        information, augmented, free
-    )
+    solved = solve_free(information, augmented, free)
+    left = augmented[:, grouped] - information[:, grouped] @ solved
     has = roles.active[:, grouped]
     return left[..., :-1] * has[:, None] * has[..., None], left[..., -1] * has
 
@@ -45,9 +44,7 @@ def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
     A fitted variance is often 0, which does not show that series are alike. So it gives way to its
     upper confidence limit. A series whose own data clearly lie further out has that distance added.
     """
-    variance = np.divide(
-        1.0, roles.precision, out=np.zeros(roles.precision.shape), where=roles.precision > 0
-    )
+    variance = 1 / np.where(roles.precision > 0, roles.precision, np.inf)
     if not (grouped := roles.centred).any():
         return variance
     overdispersion = _overdispersion(regression)
@@ -71,9 +68,8 @@ def estimate_precision(
     product of the two halves' scores has an expectation that is linear in those variances.
     """
     grouped = group >= 0
-    (one, first), (other, second) = (
-        _profiled(half, roles, grouped) for half in regression.halves()
-    )
+    halves = (_profiled(half, roles, grouped) for half in regression.halves())
+    (one, first), (other, second) = halves
     member = np.equal.outer(group[grouped], np.arange(group.max() + 1)) * 1.0
     unit = unit[:, grouped]
     products = (first * second / unit).sum(axis=0) @ member
@@ -81,14 +77,10 @@ def estimate_precision(
     scale = np.sqrt(np.maximum(np.diag(matrix), NO_INFORMATION))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     root = np.sqrt(np.maximum(values, _MIN_EIGENVALUE))
-    variance = (
-        optimize.nnls(root[:, None] * vectors.T, vectors.T @ (products / scale) / root)[0] / scale
-    )
-    overdispersion = _overdispersion(regression)
+    variance = optimize.nnls(root[:, None] * vectors.T, vectors.T @ (products / scale) / root)[0]
+    wanted = _overdispersion(regression) / np.maximum(variance / scale, NO_INFORMATION)
     sizes = np.diagonal(regression.information, axis1=1, axis2=2)[:, grouped] / unit
     most = _MAX_PRECISION * (sizes.max(axis=0)[:, None] * member).max(axis=0)
     precision = roles.precision.copy()
-    precision[:, grouped] = unit * (
-        member @ np.minimum(overdispersion / np.maximum(variance, NO_INFORMATION), most)
-    )
+    precision[:, grouped] = unit * (member @ np.minimum(wanted, most))
     return precision
