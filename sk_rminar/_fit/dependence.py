@@ -10,6 +10,10 @@ past errors have at its scale. The noise of any one series is still white.
 
 The recent past understates the slowest shared errors: it holds few of them, the models were fitted to
 it, and the large ones are rare. So at that scale the panel's mean error is added to each series' own.
+Its size is that of single steps, of which the past has enough to show whether series move together.
+
+Errors that are smaller than their laws foretold are not scaled up: the rest of that variance is the
+series' own. Otherwise all sparse series that had no sale would seem to move as one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,7 +39,7 @@ _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decid
 _ROUGH_PATHS = 200  # for past means that only paths can give
 _N_SCALES = 4  # of the wavelets; the past times hold only six of the longest
 _BLOCK = 2**_N_SCALES
-_COMMON_WEIGHT = 2.0  # more suits real groups, but is too wide for stationary ones
+_COMMON_WEIGHT = 6.0  # more suits real groups, but is too wide for stationary ones
 _N_SAMPLED = 200  # series, whose mean error stands for the panel's
 
 
@@ -86,20 +90,20 @@ def _sampled_errors(part: Part, origin: int, ahead: int) -> tuple[Array, Array]:
 
 
 def _mean_error(samples: list[tuple[Array, Array]]) -> Array:
-    """The mean slow error by past time, relative to one series' and shrunk by James and Stein's rule."""
+    """The mean error by past time, relative to one series' and shrunk by James and Stein's rule."""
     keys, errors = map(np.concatenate, zip(*samples, strict=True))
-    slow = ndimage.uniform_filter1d(errors[keys.argsort()[:_N_SAMPLED]], _BLOCK, mode="constant")
-    total = slow.sum(axis=0)
-    by_chance = (slow**2).sum()
+    errors = errors[keys.argsort()[:_N_SAMPLED]]
+    total = errors.sum(axis=0)
+    by_chance = (errors**2).sum()
     if total @ total <= by_chance:
         return np.zeros(_N_FACTORS)
-    return (1 - by_chance / (total @ total)) * total / np.sqrt(len(slow) * by_chance)
+    return (1 - by_chance / (total @ total)) * total / np.sqrt(len(errors) * by_chance)
 
 
 def common_errors(
     parts: Sequence[Handle], origin: int, last_step: int, backend: Backend = LOCAL
 ) -> dict[int, Array]:
-    """By band, the panel's mean slow errors, up to so many steps after the origin."""
+    """By band, the panel's mean errors, up to so many steps after the origin."""
     bands = sorted({_band(end) for end in range(_BLOCK, last_step + _BLOCK, _BLOCK)})
     samples = (backend.map(_sampled_errors, parts, origin=origin, ahead=band) for band in bands)
     means = [backend.reduce(_mean_error, own) for own in samples]
@@ -130,12 +134,14 @@ class CorrelatedNoise:
             own = np.stack([rng.standard_normal(n_paths) for rng in generators])
             band = _band(first + len(wavelet))
             loadings = ndimage.correlate1d(past_errors(band), wavelet, mode="constant")
+            seen = (loadings**2).sum(axis=1, keepdims=True)
+            foretold = np.count_nonzero(past_errors(band), axis=1, keepdims=True)
+            own_var = np.maximum(foretold - seen, 0) + _OWN_ERRORS
             if wavelet.min() > 0:
-                weight = _COMMON_WEIGHT * np.linalg.norm(loadings, axis=1)
-                loadings += np.outer(weight, self.common[band])
-            size = np.sqrt((loadings**2).sum(axis=1, keepdims=True) + _OWN_ERRORS)
+                loadings += _COMMON_WEIGHT * np.sqrt(seen) * self.common[band]
+            size = np.sqrt((loadings**2).sum(axis=1, keepdims=True) + own_var)
             coefficient = loadings / size @ factors.standard_normal((_N_FACTORS, n_paths))
-            coefficient += np.sqrt(_OWN_ERRORS) / size * own
+            coefficient += np.sqrt(own_var) / size * own
             for column in columns:
                 noise[:, column] += wavelet[steps[column] - first] * coefficient
         return noise

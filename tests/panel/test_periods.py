@@ -137,3 +137,15 @@ def test_a_groups_weeks_hold_under_a_swing_that_the_past_shows_only_a_few_times(
         y = wide[-28:].sum(axis=1).resample("W").sum().to_numpy()
         held += list((found["q0.05"] <= y) & (y <= found["q0.95"]))
     assert 0.86 < np.mean(held) < 0.97
+
+
+def test_sparse_items_that_had_no_sale_do_not_move_as_one():
+    """Nearly all their past errors are small and negative, whether or not they are related."""
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.poisson(0.03, (84, 150)) * rng.geometric(0.1, (84, 150)))
+    rows = wide.rename_axis(index="ds", columns="unique_id").unstack().rename("y").reset_index()
+    model = PanelForecaster(RMINARForecaster(p=0)).fit(rows)
+    total = model.aggregate(rows[["unique_id"]], 12, [0.05, 0.95], freq=12)
+    truth = (rng.poisson(0.03, (4000, 1800)) * rng.geometric(0.1, (4000, 1800))).sum(axis=1)
+    ratio = (total["q0.95"] - total["q0.05"]).item() / np.ptp(np.quantile(truth, [0.05, 0.95]))
+    assert 0.8 < ratio < 1.4
