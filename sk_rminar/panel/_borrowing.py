@@ -14,10 +14,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Support, series_stats
+from sk_rminar._data.outliers import find_outliers
 from sk_rminar._fit.ensemble import within
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
@@ -237,10 +239,8 @@ def _group_inputs(model: InputModel, priors: dict[str, Prior], request: Request)
     return InputFit(model, centre, profile, coef, variance, np.ones(n))
 
 
-def _borrow(
-    part: Part, rows: Array, request: Request, peers: Peers, by_group: bool
-) -> BorrowedPredictive:
-    """Forecast a case for each of these rows of a part, from their groups, or else from the whole catalogue."""
+def _borrow(request: Request, peers: Peers, ids: pd.Index | None) -> BorrowedPredictive:
+    """Forecast the cases from the groups of these ``ids``, or without ids from the whole catalogue."""
     n = len(request)
     batch = request.batch.take(request.owner)
     future = None if request.future is None else request.future[request.owner]
@@ -248,9 +248,9 @@ def _borrow(
     scaling = Scaling(False, exposure, None, *np.ones((2, n)))
     period = len(peers.indices)
     indices = np.broadcast_to(peers.indices, (n, period))
-    groups = peers.groups if by_group else None
+    groups = None if ids is None else peers.groups
     if groups:
-        priors = groups.priors(part.panel.labels[rows])
+        priors = groups.priors(ids)
         if groups.inputs:
             scaling = replace(scaling, inputs=_group_inputs(groups.inputs, priors, request))
 
@@ -259,7 +259,8 @@ def _borrow(
     known = scaling.known(batch, past, limited=False)
     y = np.maximum(batch.values[batch.start[case] + position], 0)  # a return is no sale
     used = known.is_informative & ~np.isnan(y)
-    wild = part.ensemble.take(rows).outliers(request.history)
+    # Not the part's outliers, which spare holidays: without a group, a peak would raise the level.
+    wild = find_outliers(request.history, *np.ones((2, n), dtype=bool))
     used[np.searchsorted(case, wild.window) + wild.position] = False
     points = _Points(case[used], y[used], known.factor[used])
     phase = phases_of(batch, (batch.first_step[case] + position)[used], period)
@@ -326,7 +327,8 @@ def _borrowed(
     is_described = _is_described(part, peers)[request.owner]
     for by_group in np.unique(is_described[borrows]):
         cases = np.flatnonzero(borrows & (is_described == by_group))
-        yield cases, _borrow(part, *request.take(cases), peers, by_group)
+        ids = part.panel.labels[request.owner[cases]] if by_group else None
+        yield cases, _borrow(request.take(cases)[1], peers, ids)
 
 
 def borrowed_inputs(part: Part, peers: Peers | None) -> list[tuple[Array, Scaling]]:

@@ -268,3 +268,16 @@ def test_a_regressor_that_labels_items_is_an_attribute_too():
     plan = items[["unique_id", "kind"]].drop_duplicates().assign(ds=days[-1] + days.freq)
     means = model.predict(1, X_future=plan).set_index("unique_id")["mean"]
     assert 25 < means["a"] < 50 and means["b"] < 5
+
+
+def test_a_holidays_peak_does_not_raise_the_level_of_an_item_without_a_group():
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2023-01-02", periods=400, name="ds")
+    holidays = days[30::40]
+    means = np.outer(np.where(days.isin(holidays), 20, 1), np.r_[10, rng.lognormal(2, 0.8, 20)])
+    wide = pd.DataFrame(rng.poisson(means), days).rename_axis(columns="unique_id")
+    rows = wide.unstack().rename("y").reset_index()
+    is_new = rows["unique_id"] == 0
+    model = PanelForecaster(RMINARForecaster(holidays=list(holidays))).fit(rows[~is_new])
+    found = model.update(rows[is_new].tail(13)).predict(7)
+    assert 7 < found.loc[found["unique_id"] == 0, "mean"].mean() < 14
