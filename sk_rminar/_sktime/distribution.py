@@ -12,6 +12,7 @@ from sk_rminar._data.ids import joined
 from sk_rminar._forecast.law import Law
 
 _DRAW_BYTES = 80  # the working memory of one draw, with its level and its row labels
+_EXACT = ["mean", "var", "energy", "pmf", "log_pmf", "pdf", "log_pdf", "cdf", "ppf"]
 
 
 class PredictiveDistribution(BaseDistribution):
@@ -22,17 +23,7 @@ class PredictiveDistribution(BaseDistribution):
 
     _tags = {
         "capabilities:approx": ["pdfnorm"],
-        "capabilities:exact": [
-            "mean",
-            "var",
-            "energy",
-            "pmf",
-            "log_pmf",
-            "pdf",
-            "log_pdf",
-            "cdf",
-            "ppf",
-        ],
+        "capabilities:exact": _EXACT,
         "distr:measuretype": "discrete",
         "distr:paramtype": "nonparametric",
     }

@@ -121,13 +121,6 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             future = panel.future(locate_index(X.index, "X", panel.calendar), X, ahead, every_step)
         return fitted.forecast(ahead, future, self.n_jobs)
 
-    def _forecast_with_laws(
-        self, fh: ForecastingHorizon, X: pd.DataFrame | None
-    ) -> tuple[Predictive, pd.Index]:
-        """As ``_forecast``, after checking that the law which was asked for exists."""
-        check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
-        return self._forecast(fh, X)
-
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Frame:
         forecast, index = self._forecast(fh, X)
         mean = forecast.mean()
@@ -160,7 +153,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
-        forecast, index = self._forecast_with_laws(fh, X)
+        check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
+        forecast, index = self._forecast(fh, X)
         check_cells(float(forecast.steps.size) * len(alpha), "The quantiles", 24)
         quantiles = forecast.quantiles(np.array(alpha))
         warn_if_implausible(forecast, quantiles, "quantiles")
@@ -176,7 +170,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             raise NotImplementedError(
                 "Only marginal laws are offered. Use sample_paths for joint ones."
             )
-        forecast, index = self._forecast_with_laws(fh, X)
+        check_laws(self._fitted.ensemble, self._fitted.panel.is_single)
+        forecast, index = self._forecast(fh, X)
         check_memory(float(forecast.steps.size) * _LAW_BYTES, "The distributions")
         return self._distribution(forecast, forecast.law(), index)
 

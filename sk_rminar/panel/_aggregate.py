@@ -32,7 +32,7 @@ _FAN_IN = 4  # parts whose totals one task adds
 _TOLERANCE = 0.01  # of a wide law's quantiles, in standard deviations
 
 
-class Groups(NamedTuple):
+class Membership(NamedTuple):
     """Which series make each total: ``ids[k]`` is in the group of row ``number[k]`` of ``labels``."""
 
     labels: pd.DataFrame
@@ -40,7 +40,7 @@ class Groups(NamedTuple):
     number: Array
 
     @classmethod
-    def read(cls, given: Any, id_col: Any, taken: list[Any], allows_blanks: bool) -> "Groups":
+    def read(cls, given: Any, id_col: Any, taken: list[Any], allows_blanks: bool) -> Self:
         """Check a user's frame of ids and grouping columns, and number its groups."""
         if isinstance(given, str | list):
             names = [id_col, *([given] if isinstance(given, str) else given[:3])]
@@ -70,7 +70,7 @@ class Groups(NamedTuple):
         return cls(labels.reset_index(drop=True), plain_ids(frame[id_col]), number)
 
 
-def named_attributes(catalogue: Catalogue, groups: Any) -> pd.DataFrame | None:
+def _named_attributes(catalogue: Catalogue, groups: Any) -> pd.DataFrame | None:
     """Turn names of static columns into a frame of groups; None for anything else."""
     names = [groups] if isinstance(groups, str) else groups
     static = catalogue.config.static_cols
@@ -83,7 +83,7 @@ def named_attributes(catalogue: Catalogue, groups: Any) -> pd.DataFrame | None:
     return table.reset_index(names=catalogue.config.id_col)
 
 
-def check_ids(catalogue: Catalogue, groups: Groups) -> None:
+def _check_ids(catalogue: Catalogue, groups: Membership) -> None:
     """Refuse unknown ids in the groups, and warn of the series that the totals leave out."""
     held = catalogue.ids
     absent = groups.ids[~groups.ids.isin(held)].unique()
@@ -159,7 +159,7 @@ class Totals(NamedTuple):
         return np.concatenate([draws[..., -1:], np.moveaxis(quantiles, 0, 2)], axis=2)
 
 
-def item_totals(part: Part, plan: Plan, totals: Totals) -> pd.DataFrame | None:
+def _item_totals(part: Part, plan: Plan, totals: Totals) -> pd.DataFrame | None:
     """Forecast the totals of each series of a part, in a row for each series and period."""
     query = totals.query
     forecast = PartForecast.of(part, query, live_series(part, query), plan)
@@ -173,7 +173,7 @@ def item_totals(part: Part, plan: Plan, totals: Totals) -> pd.DataFrame | None:
     return totals.periods.label(table, query.config.time_col)
 
 
-def _part_totals(part: Part, plan: Plan, totals: Totals, groups: Groups) -> Array | None:
+def _part_totals(part: Part, plan: Plan, totals: Totals, groups: Membership) -> Array | None:
     """Add up the draws of a part's series by group."""
     series = part.panel.labels.get_indexer(groups.ids)
     pairs = groups.number[series >= 0], series[series >= 0]
@@ -192,8 +192,8 @@ def _part_totals(part: Part, plan: Plan, totals: Totals, groups: Groups) -> Arra
     return sums
 
 
-def group_totals(
-    catalogue: Catalogue, plans: list[Any], totals: Totals, groups: Groups
+def _group_totals(
+    catalogue: Catalogue, plans: list[Any], totals: Totals, groups: Membership
 ) -> pd.DataFrame:
     """Forecast the totals, a row for each group and period. A few groups' paths are held at a time."""
     backend = catalogue.backend
@@ -205,7 +205,7 @@ def group_totals(
     for first in range(0, n_groups, size):
         rows = (groups.number >= first) & (groups.number < first + size)
         labels = groups.labels[first : first + size]
-        some = Groups(labels, groups.ids[rows], groups.number[rows] - first)
+        some = Membership(labels, groups.ids[rows], groups.number[rows] - first)
         sums = backend.map(_part_totals, catalogue.fitted.parts, plans, totals=totals, groups=some)
         while len(sums) > 1:
             starts = range(0, len(sums), _FAN_IN)
@@ -226,16 +226,16 @@ def aggregate(catalogue: Catalogue, totals: Totals, groups: Any, X_future: Any) 
     if groups is None:
         plans = read_plans(X_future, catalogue)
         totals = totals.with_common_errors(catalogue)
-        tables = backend.map(item_totals, catalogue.fitted.parts, plans, totals=totals)
+        tables = backend.map(_item_totals, catalogue.fitted.parts, plans, totals=totals)
         times = {config.time_col: totals.periods.times.dtype}
         return config.layout.join(backend, tables, times | totals.columns)
-    named = named_attributes(catalogue, groups)
+    named = _named_attributes(catalogue, groups)
     groups = groups if named is None else named
     taken = [config.time_col, *totals.columns]
-    members = Groups.read(groups, config.id_col, taken, named is not None)
-    check_ids(catalogue, members)
+    members = Membership.read(groups, config.id_col, taken, named is not None)
+    _check_ids(catalogue, members)
     plans = read_plans(X_future, catalogue)
-    table = group_totals(catalogue, plans, totals.with_common_errors(catalogue), members)
+    table = _group_totals(catalogue, plans, totals.with_common_errors(catalogue), members)
     layout = config.layout
     if config.library and (library := library_of(groups)):
         types = config.library["types"] | library["types"]

@@ -56,13 +56,8 @@ def effects_table(catalogue: Catalogue, level: float) -> Any:
         )
     ranges = np.array(catalogue.map(_ranges))
     changes = [Change.of(j, *ranges[..., j].T) for j in columns]
-    options = {
-        "config": config,
-        "peers": catalogue.shared.peers,
-        "changes": changes,
-        "level": level,
-    }
-    tables = catalogue.backend.map(_effects_part, catalogue.fitted.parts, **options)
+    options = {"config": config, "peers": catalogue.shared.peers, "changes": changes}
+    tables = catalogue.backend.map(_effects_part, catalogue.fitted.parts, level=level, **options)
     return config.layout.join(catalogue.backend, tables, types)
 
 

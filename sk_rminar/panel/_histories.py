@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from operator import attrgetter
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,12 +32,9 @@ class PartSummary(NamedTuple):
     last_rows: Array = np.zeros(0, dtype=np.int64)
 
 
-class Merged(NamedTuple):
-    pending: PendingHistory | None
-    summary: PartSummary
-
-
-def merge_rows(reading: PartRows, old: Part | None, config: PanelConfig) -> Merged:
+def merge_rows(
+    reading: PartRows, old: Part | None, config: PanelConfig
+) -> tuple[PendingHistory | None, PartSummary]:
     """Add a part's new rows to its history. Where gaps are errors, refuse or skip their series."""
     sales = reading.sales
     refused = dict(reading.refused)
@@ -60,12 +57,12 @@ def merge_rows(reading: PartRows, old: Part | None, config: PanelConfig) -> Merg
         sales = sales.between(read.first.min(), read.last.max(), ~read.labels.isin(ids))
     else:
         if old is None:
-            return Merged(None, PartSummary(refused, reading.grid))
+            return None, PartSummary(refused, reading.grid)
         pending = PendingHistory.unchanged(old.history)
     panel = pending.history.panel
     earliest = int(panel.first.min())
     summary = PartSummary(refused, reading.grid, panel.calendar, earliest, pending.history.last_row)
-    return Merged(pending._replace(refused=panel.labels.isin(list(refused))), summary)
+    return pending._replace(refused=panel.labels.isin(list(refused))), summary
 
 
 def with_summaries(
@@ -99,9 +96,9 @@ def merge_parts(
     """
     backend, config, shared, readings = source[:4]
     merged = backend.map(merge_rows, readings, old or [None] * len(readings), config=config)
-    summaries = backend.map(attrgetter("summary"), merged)
+    summaries = backend.map(itemgetter(1), merged)
     shared = backend.reduce(with_summaries, summaries, shared=shared, config=config, now=now)
-    pending = backend.map(attrgetter("pending"), merged)
+    pending = backend.map(itemgetter(0), merged)
     return shared, pending, backend.reduce(all_skipped, summaries)
 
 

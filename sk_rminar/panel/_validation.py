@@ -33,7 +33,7 @@ def _outcomes(reading: PartRows, X: Any, config: PanelConfig, latest: int) -> Pa
         values = sales.panel.values.copy()
         values[0, sales.row_points[sales.available < 1]] = np.nan
         sales = replace(sales, panel=replace(sales.panel, values=values), available=None)
-    pending = _histories.merge_rows(PartRows(sales, {}), None, config).pending
+    pending = _histories.merge_rows(PartRows(sales, {}), None, config)[0]
     if pending is None:
         return None
     if config.reader.gaps == "zero":  # as if each had a row then, so that none counts as stopped

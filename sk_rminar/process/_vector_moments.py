@@ -162,11 +162,7 @@ class VectorMoments:
         if not any(fails):
             return np.arange(n)
         failing = np.flatnonzero(np.array(fails)[group])
-        readers = Matrix(graph.T)
-        # SciPy 1.13 finds paths only with 32-bit indices.
-        readers.indices = readers.indices.astype(np.int32)
-        readers.indptr = readers.indptr.astype(np.int32)
-        reach = csgraph.dijkstra(readers, indices=failing, min_only=True, unweighted=True)
+        reach = csgraph.dijkstra(graph.T, indices=failing, min_only=True, unweighted=True)
         return np.flatnonzero(np.isinf(reach))
 
     def _state_mean(self) -> Array:

@@ -42,11 +42,8 @@ def counts_from_1970(freq: Any) -> bool:
     kind = type(freq)
     if kind is pd.DateOffset:
         return "months" in freq.kwds
-    return (
-        kind is offsets.BusinessDay
-        or grids.nanos(freq) > 0
-        or kind.__name__.removesuffix("End").removesuffix("Begin") in _COUNTED_IN_MONTHS
-    )
+    in_months = kind.__name__.removesuffix("End").removesuffix("Begin") in _COUNTED_IN_MONTHS
+    return in_months or kind is offsets.BusinessDay or grids.nanos(freq) > 0
 
 
 def natural_periods(freq: Any, origin: int) -> tuple[float, ...]:
@@ -104,12 +101,10 @@ def days_covered(
         return first_day(first), first_day(first + length) - 1
     if 0 < grids.nanos(freq) < 1000 * DAY:
         return day, np.maximum(after - 1, now) // DAY
-    closes = (
-        isinstance(freq, offsets.SemiMonthEnd | offsets.FY5253 | offsets.FY5253Quarter)
-        or (isinstance(freq, MonthDays) and freq.days[-1] > 28)
-        or (isinstance(freq, offsets.Week) and not opens)
-        and (grids.weekday(day) >= _FIRST_CLOSING_DAY).all()
-    )
+    closes = isinstance(freq, offsets.SemiMonthEnd | offsets.FY5253 | offsets.FY5253Quarter)
+    closes |= isinstance(freq, MonthDays) and freq.days[-1] > 28
+    if isinstance(freq, offsets.Week) and not opens:
+        closes = bool((grids.weekday(day) >= _FIRST_CLOSING_DAY).all())
     if grids.nanos(freq) and not closes:  # not from the neighbours, which a clock change may move
         return day, day + (grids.nanos(freq) - 1) // (1000 * DAY)
     return (before // DAY + 1, day) if closes else (day, after // DAY - 1)
