@@ -35,7 +35,7 @@ class Weekend(CalendarEffect):
         if not wanted:
             return []
         given = options.get("holidays")
-        days = WEEKEND
+        days: tuple[int, ...] = WEEKEND
         if given is not None:
             days = read_holidays(given, years_around(context.calendar)).weekend
         return [cls(day, seasons[day], days)]
