@@ -1,5 +1,6 @@
 """Lone outliers: single values that nothing in their series resembles or confirms."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
@@ -36,6 +37,11 @@ class Outliers(NamedTuple):
         return type(self)(self.window[kept], self.position[kept])
 
 
+# A fit, its warning and its forecast all ask for the same scan. So the last one of each live array
+# of values is kept, with checksums of what it read, since values can be changed in place.
+_LAST_SCANS: dict[int, tuple[list[int], Outliers]] = {}
+
+
 def find_outliers(
     batch: Batch,
     non_negative: Array,
@@ -57,8 +63,19 @@ def find_outliers(
 
     # Only a calendar tells two mistakes in a short series from two seasonal peaks.
     n_allowed = 2 if batch.context.calendar.seasons() else 1
-    is_first = np.diff(batch.start, prepend=-1) != 0
-    found = Outliers.join(map_blocks(search, batch.length * is_first + 50, n_jobs))
+    span = batch.values[batch.start.min(initial=len(batch.values)) : batch.stop.max(initial=0)]
+    windows = np.concatenate(
+        [[n_allowed], batch.start, batch.stop, non_negative, is_integer], dtype=float
+    )
+    key = [*map(scans.checksum, (span, windows))] if len(span) <= 2 * batch.length.sum() else []
+    owner = batch.values.base if isinstance(batch.values.base, np.ndarray) else batch.values
+    last_key, found = _LAST_SCANS.get(id(owner), (None, Outliers.join([])))
+    if last_key is None:
+        weakref.finalize(owner, _LAST_SCANS.pop, id(owner), None)
+    if not key or key != last_key:
+        is_first = np.diff(batch.start, prepend=-1) != 0
+        found = Outliers.join(map_blocks(search, batch.length * is_first + 50, n_jobs))
+        _LAST_SCANS[id(owner)] = key, found
     if not len(found.window):
         return found
     return found.take(~(_recurs(found, batch) | _has_new_inputs(found, batch, calendar_columns)))

@@ -309,3 +309,12 @@ def lone_outliers(batch, size lo, size hi, non_negative, is_integer, size n_allo
             spend(10 * (stop[end - 1] - start[first]) + 100 * (end - first))
             first = end
     return used
+
+
+def checksum(values):
+    cdef const uint64_t* bits = <uint64_t*> reals(values)
+    cdef uint64_t total = 0, mixed
+    for t in range(<size> len(values)):
+        mixed = (bits[t] ^ (bits[t] >> 32) ^ t) * 0x9E3779B97F4A7C15ULL
+        total += mixed ^ (mixed >> 32)
+    return total

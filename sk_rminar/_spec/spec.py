@@ -246,7 +246,7 @@ class Spec:
 class Method:
     """How a ``Spec`` is estimated."""
 
-    name: str = "4swls"  # or "2sls", or "ml"; or "corrected", for one forecast
+    name: str = "4swls"  # or "2sls", or "ml"
     max_iter: int = 100
     tol: float = 1e-5
     pooling: str = "local"

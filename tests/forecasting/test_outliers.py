@@ -17,6 +17,7 @@ from sk_rminar import (
     RMINARForecaster,
     VectorRMINARForecaster,
 )
+from sk_rminar._data import outliers
 from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._data.outliers import find_outliers
 from sk_rminar._forecast.predictive import Request
@@ -237,3 +238,17 @@ def test_a_young_item_that_borrows_ignores_a_typo():
 def test_the_first_large_count_of_an_outbreak_is_no_outlier(before, n_found):
     y = np.r_[np.random.default_rng(0).poisson(7, 200), before, 85]
     assert len(outliers_of(Batch.from_rows(y)).window) == n_found
+
+
+def test_a_fit_and_its_forecast_share_one_scan_until_a_value_changes(monkeypatch):
+    scans = []
+    scan = outliers.scans.lone_outliers
+    monkeypatch.setattr(outliers.scans, "lone_outliers", lambda *a: scans.append(1) or scan(*a))
+    y = np.random.default_rng(0).poisson(20, 200).astype(float)
+    RMINARForecaster().fit(pd.Series(y)).predict([1])
+    assert len(scans) == 1
+    batch = Batch.from_rows(y)
+    flags = np.ones((2, 1), dtype=bool)
+    assert not len(find_outliers(batch, *flags).position)
+    batch.values[50] = 2000
+    assert find_outliers(batch, *flags).position.tolist() == [50]

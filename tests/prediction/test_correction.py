@@ -13,6 +13,7 @@ from sk_rminar import (
     VectorRMINARForecaster,
     laws,
 )
+from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.recursive.forecasting import correction
 from sk_rminar.interventions import monitor
 from sk_rminar.process import INARProcess, INGARCHProcess, MthINGARCHProcess, RMINARProcess
@@ -127,11 +128,21 @@ def test_waves_of_covid_cost_little(monkeypatch):
 
 
 @pytest.mark.parametrize("cls", [RMINARForecaster, INGARCHForecaster])
-def test_the_search_skips_only_what_it_does_not_need(cls, monkeypatch):
+def test_the_search_skips_only_what_it_does_not_need(cls):
     y = pd.Series(np.random.default_rng(0).poisson(np.repeat([20, 60], [1500, 40])))
     model = cls(p=3).fit(y[:1500]).update(y[1500:], update_params=False)
-    found = model.predict(FH), model.predict_var(FH)
-    assert_allclose(found[0], 60, rtol=0.1)
-    monkeypatch.setattr(correction, "_needless_points", lambda fit, request: fit.skip)
-    assert_allclose(found[0], model.predict(FH))
-    assert_allclose(found[1], model.predict_var(FH))
+    assert_allclose(model.predict(FH), 60, rtol=0.1)
+    part = model._fitted
+    # A case from an early origin makes the search read the whole series.
+    both = Request(part.panel.batch, np.zeros(2, int), np.array([20, 1540]), np.tile(FH, (2, 1)))
+    assert_allclose(model.predict(FH), part.ensemble.forecast(both).mean()[1])
+    assert_allclose(model.predict_var(FH).iloc[:, 0], part.ensemble.forecast(both).var()[1])
+
+
+@pytest.mark.parametrize(("noise", "days"), [(0.5, 6), (0.8, 14), (1.0, 25)])
+def test_a_fall_in_noisy_counts_is_followed_as_soon_as_their_likelihood_shows_it(noise, days):
+    """A gamma law's log-likelihood ratio gains 0.81 / noise² a day, so by then it is about 20."""
+    rng = np.random.default_rng(0)
+    means = np.repeat([100, 20], [400, days])[:, None]
+    y = pd.DataFrame(rng.poisson(means * rng.gamma(noise**-2, noise**2, (len(means), 100))))
+    assert (RMINARForecaster().fit(y).predict([14]) < 40).to_numpy().mean() > 0.9

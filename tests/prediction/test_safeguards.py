@@ -4,10 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sk_rminar import INARForecaster, INGARCHForecaster, MthINGARCHForecaster, RMINARForecaster
+from sk_rminar import (
+    INARForecaster,
+    INGARCHForecaster,
+    MthINGARCHForecaster,
+    RMINARForecaster,
+    laws,
+)
 from sk_rminar._models.recursive import learners
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.forecasting import correction, safeguards
+from sk_rminar.process import INGARCHProcess, RMINARProcess
+from tests.helpers import real_data
 
 AHEAD = 12
 DECILES = np.arange(1, 10) / 10
@@ -70,6 +78,13 @@ CASES = {
         np.random.default_rng(0).negative_binomial(3, 0.02, 200),
         "log",
     ),
+    "keep_paths_alive": (
+        safeguards,
+        lambda fit, *_: (fit, np.ones(len(fit))),
+        INGARCHForecaster(),
+        np.r_[11, 33, poisson(np.minimum(40 * 1.25 ** np.arange(20), 250), 20)],
+        "quantile",
+    ),
     "repair_laws": (
         safeguards,
         lambda *_: None,
@@ -115,3 +130,46 @@ def test_a_multiplicative_model_forecasts_sparse_counts_at_their_mean(model):
     assert model.predict([AHEAD]).to_numpy().mean() == pytest.approx(0.5, rel=0.1)
     low, high = model.predict_total(AHEAD).quantile([0.025, 0.975]).to_numpy().reshape(-1, 2).T
     assert y[36:].sum().between(low, high).mean() > 0.92
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_paths_stay_alive_while_an_epidemic_grows(link):
+    y = real_data("panels/covid_nyc", ".csv.gz").filter(like="hosp")
+    model = INGARCHForecaster(link=link).fit(y[:10])
+    median, high = model.predict_quantiles([14], alpha=[0.5, 0.95]).to_numpy().reshape(-1, 2).T
+    assert (median > y.iloc[9] / 10).all()
+    assert (high > model.predict([14]).iloc[0]).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_tempered_paths_have_the_exact_moments(monkeypatch):
+    model = INGARCHForecaster(random_state=0).fit(pd.Series(CASES["keep_paths_alive"][3][:-AHEAD]))
+    assert "temper" in str(model.summary())
+    y = INGARCHProcess(5, [0.7], [0.1], dispersion=0.1).simulate(500, 1)
+    model.fit(pd.Series(y))
+    fh = [1, 2, 6]
+    plain = np.ravel(model.predict_var(fh))
+    monkeypatch.setattr(safeguards, "keep_paths_alive", lambda fit, *_: (fit, np.array([0.5])))
+    var = np.ravel(model.predict_var(fh))
+    assert var[0] == plain[0]
+    assert var[-1] < 0.7 * plain[-1]
+    paths = model.sample_paths(fh, 50_000).reshape(-1, 3)
+    assert paths.mean(axis=0) == pytest.approx(model.predict(fh).to_numpy(), rel=0.01)
+    assert paths.var(axis=0) == pytest.approx(var, rel=0.04)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_calm_after_a_wave_is_no_heap_at_zero():
+    y = real_data("panels/covid_nyc", ".csv.gz")["QN|hosp"]
+    for end in (97, 120):
+        median = RMINARForecaster().fit(y[:end]).predict_quantiles([14], alpha=[0.5]).iloc[0, 0]
+        assert 1 / 3 < median / y[end + 7 : end + 21].median() < 3
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_paths_that_truly_die_out_are_not_tempered():
+    process = RMINARProcess([laws.poisson(1.1)], laws.poisson(2))
+    part = RMINARForecaster().fit(pd.DataFrame(process.simulate(300, 1, n_paths=100).T))._fitted
+    guards = safeguards.Safeguards(part.ensemble.members[0].robust, part.panel.batch)
+    assert (guards.lasting_share > 0.9).mean() > 0.95

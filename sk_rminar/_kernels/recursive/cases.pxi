@@ -16,6 +16,7 @@ cdef struct Cases:
     const double* near_closed_thresholds
     const double* least_levels  # of a forecast, which never calls a count impossible
     const double* extra_variances  # what a forecast's variance has at least, beyond that of rounding
+    const double* lasting_shares  # of an unknown value's shock, which the later steps inherit
     # By case.
     const int64_t* owner  # its series
     const int64_t* n_known  # the points that its forecast may use
@@ -46,6 +47,7 @@ cdef int open_cases(Cases* c, object given, size capacity, Arena arena) except -
     c.near_closed_thresholds = reals(given.near_closed_threshold)
     c.least_levels = reals(given.least_level)
     c.extra_variances = reals(given.extra_variance)
+    c.lasting_shares = reals(given.lasting_share)
     c.series.is_fitted = True
     c.rewindable = -1
     return 0
@@ -148,10 +150,10 @@ def forecast_means(given, size lo, size hi, size capacity, result):
                     out[case * c.n_steps + k] = c.series.mean[c.known + c.steps[k] - 1]
 
 
-cdef int replay_sample(Cases* c, size i) except -1 nogil:
+cdef int replay_sample(Cases* c, size i, size skip=0) except -1 nogil:
     cdef Series* s = &c.series
     select_series(c, i)
-    load_sample(s, i)
+    load_sample(s, i, skip)
     s.least_level = larger(s.least_level, c.least_levels[i])
     run_filter(s, c.theta)
     replay_noise(c)

@@ -53,7 +53,7 @@ cdef Estimates read_estimates(object given) except *:
     return Estimates(
         reals(given.theta), reals(given.lam), reals(given.prior), reals(given.start_level),
         reals(given.near_closed_threshold), reals(given.n_rows), reals(given.shrunk_freedom),
-        integers(given.n_passes), integers(given.dropped), flags(given.converged),
+        integers(given.n_iter), integers(given.dropped), flags(given.converged),
     )
 
 

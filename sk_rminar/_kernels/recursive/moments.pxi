@@ -33,11 +33,12 @@ cdef void respond(Response* r, const Cases* c, size first, bint lasting) noexcep
     """
     cdef const Series* s = &c.series
     cdef size quiet = 0, lag = 0
+    cdef double shock = 1.0 if lasting else c.lasting_shares[c.index]
     cdef Trend trend = Trend(0, 0)
     while first + lag < s.n and quiet <= s.model.memory:
         change = lasting + trend.offset + sum_terms(c.theta, r.terms, 1, s.model.n_dynamic, lag)
         r.level[lag] = change
-        r.input[lag] = 1.0 if lag == 0 else change * (1 - value_weight_at(s, first + lag))
+        r.input[lag] = shock if lag == 0 else change * (1 - value_weight_at(s, first + lag))
         if s.model.has_trend:
             trend = step_trend(&s.model, c.theta, trend, r.input[lag] - change)
         quiet = quiet + 1 if fabs(change) + fabs(trend.slope) < FADED and lag else 0

@@ -318,13 +318,13 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
         load_closures(s, i, skip)
 
 
-cdef void load_sample(Series* s, size i) noexcept nogil:
-    """Load all of series ``i``, and mark the rows that a fit uses."""
+cdef void load_sample(Series* s, size i, size skip=0) noexcept nogil:
+    """Load series ``i`` to its end, and mark the rows that a fit uses."""
     cdef const Model* m = &s.model
-    load(s, i, 0, length_of(s, i), 0)
+    load(s, i, skip, length_of(s, i), 0)
     s.first_row = min(m.lost, s.n)
     # short series would favour a level that stays at its start
     if m.running_intercept and (m.n_feedback or m.has_trend):
         s.start_points = min(max(s.n // 3, 1), m.start_points)
         s.first_row = min(max(m.lost, s.start_points), s.n)
-    weigh_rows(s, s.data.weights + s.data.start[i] if s.data.weights else NULL)
+    weigh_rows(s, s.data.weights + s.data.start[i] + skip if s.data.weights else NULL)

@@ -3,17 +3,18 @@
 # Over each stretch that ends at the origin, the inputs are regressed on the model's levels, with the
 # weights 1/variance. A right model has an intercept of 0 and a slope of 1 (Mincer and Zarnowitz).
 
-from libc.math cimport log1p, sqrt
+from libc.math cimport log, log1p, sqrt
 
 cdef enum:
     LONGEST_STRETCH = 512  # steps; more would add little power, and cost every forecast their time
     LATEST_PART = 3  # a correction must also fit the last of so many parts of its stretch
     FINAL_PART = 12  # and a wave is over if the model fits the last of so many better,
 
-SEARCHED_STEPS = LONGEST_STRETCH
-
 cdef double FINAL_LOSS = 1.0  # by this many dispersions
 cdef double CRITICAL_VALUE = 20.0  # a right model's statistic passes it in under one forecast in 200
+cdef double CLEAR_FALL = 0.7  # a smaller fall is nearly normal, and not worth a logarithm
+cdef double PENALTY = 3.0  # on each further kind of evidence, which keeps false alarms about that rare
+cdef double LARGEST_SQUARE = 4.0  # of a scaled error in the usual dispersion, so that calm between spikes is no shift
 cdef double LEAST_DISPERSION = 0.25  # a shift inflates the fitted variance, but errors are not judged by less
 cdef double CLEAR_ERRORS = 3.0  # standard errors, since it is the largest of many
 cdef double MOST_RESTORED = 0.3  # of what the slope takes off the lags; more would carry the last values' noise
@@ -76,39 +77,61 @@ cdef double latest_residual(const Stretch* last, Shift shift, size least_rows, d
     return found
 
 
+cdef inline double gamma_deviance(double ratio) noexcept nogil:
+    """Return the unit deviance of a clear fall to this ratio, and else 0."""
+    return 2 * (ratio - 1 - log(ratio)) if 0 < ratio < CLEAR_FALL else 0.0
+
+
+cdef inline double evidence_of_skew(
+    const Stretch* s, size rows, double gain, double dispersion, double usual, double unit
+) noexcept nogil:
+    """Return what a likelihood ratio of counts adds to the squared errors, which understate a fall.
+
+    Counts plus one ``unit`` are taken as gamma variables. Their mean can fall, and so can their
+    relative variance: from its ``usual`` dispersion, and to no less than Poisson's.
+    """
+    cdef double variance = rows / s.weight, before = s.level + unit, after = s.level + s.error + unit
+    cdef double own = larger(variance * (s.squares - gain) / (rows - 2) + square(unit), after * unit)
+    cdef double of_mean = (square(before) * gamma_deviance(after / before) - square(s.error)) * s.weight / dispersion
+    cdef double fall = own / square(after) / smaller(usual * variance / square(before), 1)
+    return larger(larger(of_mean, 0) + larger((rows - 2) * gamma_deviance(fall) / 2 - PENALTY, 0) - PENALTY, 0)
+
+
 cdef Shift latest_shift(
-    const double* inputs, const double* levels, const double* weights, size end, size least_rows
+    const double* inputs, const double* levels, const double* weights, size end, size least_rows, double unit
 ) noexcept nogil:
     """Return the stretch with the largest statistic, or one of no rows. Rows without weight are passed over.
 
     The statistic is the fall in the weighted squared errors, over the dispersion that is left: in the
     stretch or in all the rows, whichever is more. The stretch's first error may be one large innovation,
-    so it counts only as far as it would surprise Student's t.
+    so it counts only as far as it would surprise Student's t. ``unit`` is the input of one count, or else 0.
     """
     cdef Stretch[LONGEST_STRETCH + 1] last  # by its number of rows
     cdef Shift best = Shift(CRITICAL_VALUE, 0, 0, 0, 0, 1)
     cdef size n = 0
-    cdef double tilt, gain, dispersion, first, statistic, best_dispersion = 1
+    cdef double tilt, gain, dispersion, first, statistic, skew, usual = 0, best_dispersion = 1
     cdef bint is_wave
     last[0] = Stretch(end, 0, 0, 0, 0, 0, 0)
     for t in range(end - 1, max(end - LONGEST_STRETCH, 0) - 1, -1):
         if weights[t] > 0:
             last[n + 1] = extended(last[n], t, levels[t], inputs[t] - levels[t], weights[t])
+            usual += smaller(weights[t] * square(inputs[t] - levels[t]), LARGEST_SQUARE)
             n += 1
     for rows in range(least_rows, n + 1):
         s = &last[rows]
         tilt = clip(s.covariation / s.level_spread, -1, 0) if s.level_spread > 0 else -1.0
         gain = gain_of(s, s, tilt)
-        if gain * n <= best.statistic * (last[n].squares - gain):  # no statistic is above the gain's own
-            continue
         dispersion = larger(larger((s.squares - gain) / (rows - 2), (last[n].squares - gain) / n), LEAST_DISPERSION)
+        skew = evidence_of_skew(s, rows, gain, dispersion, usual / n, unit) if unit else 0.0
+        if gain <= (best.statistic - skew) * dispersion:
+            continue
         if gain_of(&last[rows // LATEST_PART], s, tilt) <= LATEST_GAIN * (1 + tilt) * dispersion:
             continue
         is_wave = s.level_spread > rows * dispersion  # the levels move by more than an error
         if is_wave and gain_of(&last[max(rows // FINAL_PART, least_rows)], s, tilt) < -FINAL_LOSS * dispersion:
             continue
         first = (s.squares - last[rows - 1].squares) / dispersion
-        statistic = gain / dispersion - first + smaller(first, (FREEDOM + 1) * log1p(first / FREEDOM))
+        statistic = gain / dispersion + skew - first + smaller(first, (FREEDOM + 1) * log1p(first / FREEDOM))
         if statistic > best.statistic:
             best = Shift(statistic, s.first, rows, s.level + s.error, s.level, 1 + tilt)
             best_dispersion = dispersion
@@ -129,16 +152,25 @@ def find_shifts(given, size lo, size hi, size capacity, size least_rows, double 
     cdef Shift* out = <Shift*> reals(result)
     cdef double* variance = arena.reals(capacity)
     cdef double* weights = arena.reals(capacity)
+    cdef double unit = 0
+    cdef size skip = 0
     with nogil:
         for case in range(lo, hi):
             if case == lo or c.owner[case] != c.index:
-                replay_sample(&c, c.owner[case])
+                earliest = case
+                while earliest and c.owner[earliest - 1] == c.owner[case]:
+                    earliest -= 1
+                skip = needless_points(&s.model, c.n_known[earliest] - LONGEST_STRETCH)
+                replay_sample(&c, c.owner[case], skip)
                 write_sample_variances(&c, variance)
                 mark_informative(s, least_value_weight, variance, weights)
                 for t in range(s.n):
                     weights[t] *= square(effects_at(s, t).divisor) / variance[t]
                 fill(weights, s.first_row, 0.0)
-            out[case] = latest_shift(s.input, s.level, weights, min(c.n_known[case], s.n), least_rows)
+                unit = s.model.near_closed_share / s.near_closed_threshold if s.near_closed_threshold else 1.0
+                unit *= s.non_negative * s.data.is_integer[s.index]
+            out[case] = latest_shift(s.input, s.level, weights, min(c.n_known[case] - skip, s.n), least_rows, unit)
+            out[case].first += skip
             spend(20 * LONGEST_STRETCH)
 
 
@@ -152,4 +184,5 @@ def find_shifts_in_rows(inputs, levels, weights, ends, size least_rows, result):
     cdef size n = inputs.shape[0], width = inputs.shape[1]
     with nogil:
         for i in range(n):
-            out[i] = latest_shift(x + i * width, level + i * width, weight + i * width, min(end[i], width), least_rows)
+            at = i * width
+            out[i] = latest_shift(x + at, level + at, weight + at, min(end[i], width), least_rows, 0.0)

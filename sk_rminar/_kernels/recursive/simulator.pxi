@@ -263,14 +263,19 @@ cdef void remember(Simulator* w, size t) noexcept nogil:
     cdef Model m = w.cases.series.model
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* inputs = w.past_input[t % w.depth]
-    cdef double level, seen
+    cdef double level, seen, share = w.cases.lasting_shares[w.cases.index]
+    cdef double* values = w.value
+    if share < 1 and is_gap(w.cases.series.value[t]):
+        values = inputs
+        for j in range(w.n_paths):
+            values[j] = w.mean[j] + share * (w.value[j] - w.mean[j])
     if w.n_errors:  # the recursion sees a value without its effects, and so without their errors
         for j in range(w.n_paths):
-            seen = w.value[j] / w.moved[j] if w.support.non_negative else w.value[j] - w.moved[j]
+            seen = values[j] / w.moved[j] if w.support.non_negative else values[j] - w.moved[j]
             inputs[j] = step_input(&m, seen, w.level[j], at)
-    elif m.log_link or at.scale != at.divisor:
+    elif m.log_link or at.scale != at.divisor or values == inputs:
         for j in range(w.n_paths):
-            inputs[j] = step_input(&m, w.value[j], w.level[j], at)
+            inputs[j] = step_input(&m, values[j], w.level[j], at)
     else:
         for j in range(w.n_paths):
             # read before the choice, so that it vectorises

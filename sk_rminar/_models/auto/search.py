@@ -14,8 +14,9 @@ from sk_rminar._models.auto.candidates import Candidate, Stage, is_for_signed, l
 from sk_rminar._models.auto.scores import N_BLOCKS, Scorer, influence
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.local import fit_local
+from sk_rminar._models.recursive.fitting.sample import residual_sums
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
-from sk_rminar._models.recursive.forecasting.repair import residual_sums, widening
+from sk_rminar._models.recursive.forecasting.repair import widening
 from sk_rminar._models.recursive.learners import learner_for
 from sk_rminar._models.recursive.member import CandidateScore, explosive
 from sk_rminar._spec.families import Recipe

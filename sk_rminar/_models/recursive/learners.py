@@ -105,9 +105,8 @@ def ensemble_of(
         return estimate(model, own, n_jobs)
 
     def made_robust(own: Fitted, sample: Batch) -> Fitted:
-        return temper_dispersion(
-            _without_base(stabilised(own, sample), sample, n_jobs), sample, n_jobs
-        )
+        own = _without_base(stabilised(own, sample), sample, n_jobs)
+        return temper_dispersion(own, sample, n_jobs)
 
     fit = fit_to(batch)
     member = RecursiveMember(np.arange(len(fit)), fit, choice)

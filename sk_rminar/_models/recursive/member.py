@@ -127,8 +127,6 @@ def _partition(
 def _following_shifts(forecast: RecursivePredictive) -> Predictive:
     """Correct the intercepts of the cases that need it. Each is then a series of its own."""
     request = forecast.request
-    if not request.corrects_intercepts:
-        return forecast
     cases, shifts = find_shifts(forecast.fit, request)
     if not len(cases):
         return forecast

@@ -6,7 +6,6 @@ give its derivatives in those, and the recursion gives the mean's in its own par
 
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,13 +28,6 @@ _HALVINGS = 25
 _SUFFICIENT_GAIN = 1e-4  # of what a step promises
 _LEAST_CURVATURE = 1e-9  # in any direction, relative to that along the parameters
 _MAX_PERSISTENCE_UNDER_TREND = 0.95  # as in the mean stage
-
-
-class Derivatives(NamedTuple):
-    """Of the log-likelihood, by series, in the mean's parameters, the dispersion and the share."""
-
-    scores: Array  # by parameter and point, of one row each
-    information: Array
 
 
 def needs_full_likelihood(fit: Fitted) -> bool:
@@ -109,8 +101,8 @@ def _row_derivatives(fit: Fitted, rows: Linearisation, free: list[int]) -> tuple
     return first, second
 
 
-def derivatives(fit: Fitted, rows: Linearisation) -> Derivatives:
-    """Compute the scores and the information, less the mean's own curvature, whose mean is 0."""
+def derivatives(fit: Fitted, rows: Linearisation) -> tuple[Array, Array]:
+    """Compute each row's scores, and the information less the mean's curvature, whose mean is 0."""
     spec = fit.spec
     m = fit.spec.n_mean
     free = [0, *[1] * len(spec.variance.parts), *[2] * spec.zero_inflated]
@@ -128,7 +120,7 @@ def derivatives(fit: Fitted, rows: Linearisation) -> Derivatives:
     information[:, m:, m:] = second[1:, 1:].sum(axis=-1).transpose(2, 0, 1)
     information[:, range(m), range(m)] += fit.prior
     scores = np.concatenate([rows.slopes * first[0][:, None], first[1:].swapaxes(0, 1)], axis=1)
-    return Derivatives(scores, _non_negative(information))
+    return scores, _non_negative(information)
 
 
 def _non_negative(matrix: Array) -> Array:

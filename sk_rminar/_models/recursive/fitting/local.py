@@ -105,11 +105,7 @@ def blank_fit(model: Model, batch: Batch, facts: SeriesStats) -> Fitted:
         near_closed_threshold=np.zeros(n),
         closed=closed,
         closed_share=None if closed is None else closed_shares(spec, facts),
-        timed_centre=timed_centres(
-            spec, batch.window(facts.leading_gaps, batch.length - facts.leading_gaps)
-        )
-        if spec.centred.any()
-        else None,
+        timed_centre=timed_centres(spec, batch, facts.leading_gaps),
         zero_share=np.zeros(n) if spec.zero_inflated else None,
     )
 

@@ -98,23 +98,14 @@ class Estimates(NamedTuple):
     start_level: Array
     near_closed_threshold: Array
     n_rows: Array
-    n_passes: Array
+    n_iter: Array
     dropped: Array
     shrunk_freedom: Array
     converged: Array
 
     @classmethod
     def into(cls, fit: Fitted) -> "Estimates":
-        own = (
-            fit.theta,
-            fit.lam,
-            fit.prior,
-            fit.start_level,
-            fit.near_closed_threshold,
-            fit.n_rows,
-            fit.n_iter,
-            fit.dropped,
-        )
+        own = [getattr(fit, name) for name in cls._fields[:-2]]
         return cls._make([*own, np.zeros(len(fit)), np.zeros(len(fit), dtype=bool)])
 
 
@@ -128,6 +119,7 @@ class Cases(NamedTuple):
     near_closed_threshold: Array
     least_level: Array
     extra_variance: Array
+    lasting_share: Array
     owner: Array
     known: Array
     steps: Array
@@ -261,13 +253,14 @@ def pack_cases(
     variance = (fit.basis, fit.variance_feedback)
     parameters = (fit.theta, *variance, fit.start_level, fit.near_closed_threshold, *floors)
     by_case = (np.ascontiguousarray(values, dtype=np.int64) for values in (owner, known, steps))
-    return Cases._make([pack_recursion(fit.spec), data, *parameters, *by_case])
+    return Cases._make([pack_recursion(fit.spec), data, *parameters, np.ones(len(fit)), *by_case])
 
 
-def timed_centres(spec: Spec, batch: Batch) -> Array | None:
+def timed_centres(spec: Spec, batch: Batch, skip: Array) -> Array | None:
     """By series, the means of the calendar's columns that are to be centred."""
     if not spec.centred.any() or not len(batch):
         return None
+    batch = batch.window(skip, batch.length - skip)
     steps, first = _covered_steps(batch.first_step, np.maximum(batch.length, 1))
     sums = np.pad(spec.columns(batch.context.calendar, steps).cumsum(axis=1), ((0, 0), (1, 0))).T
     return np.ascontiguousarray(

@@ -15,6 +15,7 @@ from sk_rminar._spec.observations import Residuals
 from sk_rminar._threads import map_blocks
 
 LEAST_VALUE_WEIGHT = 0.3  # a closed day's residual is no evidence about the shape of the law
+HALF_WIDTH = 1.2816  # of a normal law's central 80%
 
 
 class Filtered(NamedTuple):
@@ -25,9 +26,7 @@ class Filtered(NamedTuple):
     mean: Array
     var: Array
     level: Array
-    value_weight: (
-        Array  # how far the value informs the level: 0 at a gap, and little on a closed day
-    )
+    value_weight: Array  # how far it informs the level: 0 at a gap, and little on a closed day
     used: Array
 
     @property
@@ -51,15 +50,13 @@ def _over_series(
     kernel: Callable[..., None],
     fit: Fitted,
     trimmed: Batch,
-    floors: Floors | None,
+    floors: Floors,
     n_jobs: int | None,
     *rest: Any,
 ) -> None:
     length = trimmed.length
     no_steps = np.zeros((len(fit), 0), dtype=np.int64)
-    cases = pack_cases(
-        fit, trimmed, floors or Floors.none(len(fit)), np.arange(len(fit)), length, no_steps
-    )
+    cases = pack_cases(fit, trimmed, floors, np.arange(len(fit)), length, no_steps)
     map_blocks(
         lambda lo, hi: kernel(cases, lo, hi, length[lo:hi].max(), *rest), length + 50, n_jobs
     )
@@ -74,41 +71,34 @@ def run_filter(
     series = np.repeat(np.arange(len(fit)), length)
     y = fit.without_returns(batch.values[ragged_range(batch.start, length)], series)
     out = Filtered._make([series, y, *np.empty((4, len(y))), np.empty(len(y), dtype=bool)])
+    rest = (np.cumsum(length) - length, out)
     _over_series(
-        forecasting.filter_sample, fit, batch, floors, n_jobs, np.cumsum(length) - length, out
+        forecasting.filter_sample, fit, batch, floors or Floors.none(len(fit)), n_jobs, *rest
     )
     return out._replace(used=np.where(fit.modelled[series], out.used, ~np.isnan(y)))
 
 
-def sum_residuals(
-    fit: Fitted, batch: Batch, floors: Floors, half_width: float, n_jobs: int | None
-) -> ResidualSums:
+def residual_sums(fit: Fitted, batch: Batch, n_jobs: int | None) -> ResidualSums:
+    """Sum the residuals of a forecast's moments over the sample of the fit."""
     out = np.empty((len(fit), len(ResidualSums._fields)))
-    _over_series(
-        forecasting.sum_residuals,
-        fit,
-        fit.trim(batch),
-        floors,
-        n_jobs,
-        half_width,
-        LEAST_VALUE_WEIGHT,
-        out,
-    )
+    rest = (HALF_WIDTH, LEAST_VALUE_WEIGHT, out)
+    sample = fit.trim(fit.sample(batch))
+    _over_series(forecasting.sum_residuals, fit, sample, Floors.of(fit), n_jobs, *rest)
     return ResidualSums(*out.T)
 
 
 def informative_residuals(
-    fit: Fitted, batch: Batch, floors: Floors | None, n_jobs: int | None
+    fit: Fitted, batch: Batch, n_jobs: int | None, floored: bool = True
 ) -> Residuals:
-    """Collect the rows that say something of the law: not gaps, and not nearly closed."""
-    seen = run_filter(fit, batch, n_jobs, floors)
+    """Collect the sample's rows that say something of the law: not gaps, and not nearly closed."""
+    seen = run_filter(fit, fit.sample(batch), n_jobs, Floors.of(fit) if floored else None)
     keep = seen.used & (seen.var > 0) & (seen.value_weight >= LEAST_VALUE_WEIGHT)
     return Residuals(seen.y[keep], seen.mean[keep], seen.var[keep], seen.series[keep], len(fit))
 
 
 def law_statistics(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> Array:
     """What the observation law learns from the residuals: a row for each series, or one if pooled."""
-    seen = informative_residuals(fit, batch, Floors.of(fit), n_jobs)
+    seen = informative_residuals(fit, batch, n_jobs)
     y, mean, var, owner = (column[fit.modelled[seen.owner]] for column in seen[:4])
     pooled = fit.method.pooled
     return fit.spec.observation.fit(

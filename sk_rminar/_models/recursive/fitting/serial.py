@@ -32,7 +32,6 @@ _LIKELIHOOD_POWER = 2.0
 _WHITE_ODDS = 0.16
 _FILTER_CHANCES = (0.1, 0.9)  # that a spectrum is the residuals' own, or the unfiltered series'
 _GRID_DENSITY = 0.42  # a finer grid gives the same rates of rejection
-_MOST_SPECTRA = 100  # at that density
 _TAIL = 0.025
 _BISECTIONS = 25
 _N_BANDS = 40  # of frequencies, evenly spaced in their logs; a spectrum is flat within each
@@ -70,7 +69,8 @@ def with_serial_dependence(fit: Fitted, trimmed: Batch, cov: Array, brief: Array
     spent = brief[:, places[wanted[places]]] * (fit.freedom / n_used.clip(fit.freedom + 1))[:, None]
     independent = squares / (1 - spent) * (influence**2).sum(axis=2)
     dependent = independent.copy()
-    cells = _MOST_SPECTRA * (len(places) + _MAX_SINUSOIDS) ** 2
+    n_spectra = len(error_grid(max(n_used.max(), 1), _WHITE_ODDS, _GRID_DENSITY)[1])
+    cells = n_spectra * (len(places) + _MAX_SINUSOIDS) ** 2
     block = 1 + _CELLS_AT_ONCE // (cells + _OVERSAMPLING * n_used.max())
     for n in np.unique(n_used):
         alike = np.flatnonzero((n_used == n) & (squares[:, 0] > 0) & (squares[:, 0] < np.inf))

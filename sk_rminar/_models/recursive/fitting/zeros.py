@@ -4,7 +4,6 @@ It solves Σ (1[y = 0] / P(0) - 1) = 0, which is the likelihood's equation given
 values. The sums add up over series, so a pool can share one share.
 """
 
-from dataclasses import fields
 from typing import NamedTuple
 
 import numpy as np
@@ -104,17 +103,7 @@ def fit_with_zeros(model: Model, batch: Batch, n_jobs: int | None = None) -> Fit
             break
         search = ShareSearch._make(column[going] for column in search)
         own = fit_local(model, batch.take(rows), n_jobs, search.share)
-        _put(fit, rows, own)
+        fit = fit.with_rows(rows, own)
     fit.status[rows[fit.modelled[rows]]] = Status.NOT_CONVERGED
     fit.zero_share = reported_share(1 - fit.kept)
     return fit
-
-
-def _put(fit: Fitted, rows: Array, own: Fitted) -> None:
-    for name in (field.name for field in fields(fit)):
-        if (
-            name != "length"
-            and getattr(own, name) is not None
-            and isinstance(getattr(fit, name), np.ndarray)
-        ):
-            getattr(fit, name)[rows] = getattr(own, name)

@@ -70,8 +70,8 @@ def shrunk_underdispersion(dispersion: Array, rows: Array) -> Array:
     return np.minimum((rows * dispersion + _POISSON_ROWS) / (rows + _POISSON_ROWS), 1)
 
 
-def _may_correct(fit: Fitted) -> bool:
-    """Whether the level is a local intercept plus lags and feedback, under a plain law.
+def _may_correct(fit: Fitted, request: Request) -> Array:
+    """By case, whether it looks ahead from a level of a local intercept, lags and fading feedback.
 
     A model without lags is the sample's mean by choice, often as a baseline. One that takes its
     estimates as exact gives the plug-in forecast, as other software does.
@@ -79,44 +79,33 @@ def _may_correct(fit: Fitted) -> bool:
     spec = fit.spec
     dynamics = spec.dynamics
     has_other_level = dynamics.log_link or dynamics.drifting or dynamics.damped_trend
-    has_other_terms = spec.n_terms > spec.n_dynamic or spec.variance.garch
-    is_plain = spec.is_plain_law and bool(dynamics.lags and fit.method.parameter_uncertainty)
-    return is_plain and not (has_other_level or has_other_terms or fit.method.pooled)
-
-
-def _needless_points(fit: Fitted, request: Request) -> Array:
-    """By series, the first points that no search of its cases depends on."""
-    dynamics = fit.spec.dynamics
-    if dynamics.feedback:
-        return fit.skip
-    earliest = request.batch.length.copy()
-    np.minimum.at(earliest, request.owner, request.known)
-    return np.maximum(fit.skip, earliest - forecasting.SEARCHED_STEPS - max(dynamics.lags))
+    has_other_terms = spec.n_terms > spec.n_dynamic or spec.variance.garch or fit.method.pooled
+    is_wanted = request.corrects_intercepts and dynamics.lags and fit.method.parameter_uncertainty
+    if has_other_level or has_other_terms or not (is_wanted and spec.is_plain_law):
+        return np.zeros(len(request), dtype=bool)
+    forgets = fit.theta[:, spec.layout.feedback].sum(axis=1) < 1
+    return (fit.modelled & forgets)[request.owner] & (request.steps[:, -1] > 0)
 
 
 def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
     """The cases that need a correction, and their shifts."""
-    out = np.zeros((len(request), len(Shifts._fields)))
-    shifts = Shifts(*out.T)
-    owner = request.owner
-    looks_ahead = request.steps[:, -1] > 0
-    if _may_correct(fit) and looks_ahead.any():
-        skip = _needless_points(fit, request)
-        trimmed = replace(fit, skip=skip).trim(request.batch)
-        known = np.maximum(request.known - skip[owner], 0)
-        cases = pack_cases(fit, trimmed, Floors.of(fit), owner, known, request.steps[:, :0])
-        length = trimmed.length[owner]
+    searched = np.flatnonzero(_may_correct(fit, request))
+    out = np.zeros((len(searched), len(Shifts._fields)))
+    if len(searched):
+        owner = request.owner[searched]
+        trimmed = fit.trim(request.batch)
+        known = np.maximum(request.known[searched] - fit.skip[owner], 0)
+        cases = pack_cases(fit, trimmed, Floors.of(fit), owner, known, request.steps[searched, :0])
         least = least_rows(fit.spec.dynamics.lags, fit.spec.dynamics.feedback)
 
         def work(lo: int, hi: int) -> None:
-            capacity = length[lo:hi].max()
+            capacity = (trimmed.stop[owner[lo:hi]] - trimmed.start[owner[lo:hi]]).max()
             forecasting.find_shifts(cases, lo, hi, capacity, least, LEAST_VALUE_WEIGHT, out)
 
         map_blocks(work, known + 50, request.n_jobs)
-        shifts.first[:] += (skip - fit.skip)[owner]
-    forgets = fit.theta[:, fit.spec.layout.feedback].sum(axis=1) < 1
-    found = np.flatnonzero(shifts.is_clear & (fit.modelled & forgets)[owner] & looks_ahead)
-    return found, shifts.take(found)
+    shifts = Shifts(*out.T)
+    found = np.flatnonzero(shifts.is_clear)
+    return searched[found], shifts.take(found)
 
 
 def corrected(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Fitted:
@@ -132,7 +121,6 @@ def corrected(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -
     own = replace(
         fit,
         spec=replace(spec, dynamics=dynamics, variance=variance, observation=TwoMoment()),
-        method=replace(fit.method, name="corrected"),
         theta=theta,
         lam=fit.lam[:, :0],
         basis=np.eye(1, fit.basis.shape[1]).repeat(len(fit), axis=0),
@@ -150,7 +138,7 @@ def corrected(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -
 
 def _variance_weights(fit: Fitted, history: Batch, n_jobs: int | None) -> Array:
     """Match the squared residuals: by a·μ + b·μ² if the data are non-negative, and else by a constant."""
-    seen = informative_residuals(fit, history, None, n_jobs)
+    seen = informative_residuals(fit, history, n_jobs, floored=False)
     squares = seen.sums((seen.y - seen.mean) ** 2)
     poisson = seen.sums(seen.mean) * (fit.non_negative & fit.is_integer)
     dispersion = np.divide(squares, poisson, out=np.ones(len(fit)), where=poisson > 0)

@@ -8,7 +8,7 @@ import numpy as np
 from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._forecast import stages
-from sk_rminar._forecast.predictive import Request
+from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.recursive.fitting.closures import phases_of
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._spec.effects.season import Season
@@ -50,7 +50,7 @@ def _effect(fit: Fitted, calendar: Calendar, steps: Array, title: str) -> Array:
 
 
 def recursive_stages(
-    request: Request, fit: Fitted, mean: Array, mean_of: Callable[[Request, Fitted], Array]
+    request: Request, fit: Fitted, mean: Array, forecast: Callable[[Request, Fitted], Predictive]
 ) -> Array:
     """Forecast with the usual regressors, and give them their future values one at a time.
 
@@ -71,12 +71,12 @@ def recursive_stages(
             usual[:, exposure] = fit.centre[:, exposure]
         future = np.repeat(usual[:, None], planned.shape[1], axis=1)
         own = replace(request, batch=history, owner=np.arange(len(history)), future=future)
-        out[:] = mean_of(own, fit)[..., None]
+        out[:] = forecast(own, fit).mean()[..., None]
         for column in sorted(range(width), key=lambda column: column == exposure):
             if (future[..., column] != planned[..., column]).any():
                 future[..., column] = planned[..., column]
                 stage = stages.EXPOSURE if column == exposure else stages.FIRST_REGRESSOR + column
-                out[..., stage:] = mean_of(own, fit)[..., None]
+                out[..., stage:] = forecast(own, fit).mean()[..., None]
     steps = history.first_step[:, None] + request.positions
     season = _effect(fit, calendar, steps, "season")
     cycle = _effect(fit, calendar, one_cycle(fit.spec, calendar)[None], "season")

@@ -22,8 +22,9 @@ from sk_rminar._models.recursive.fitting.inputs import (
 from sk_rminar._models.recursive.fitting.packing import Cases, pack_cases
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.explanation import recursive_stages
-from sk_rminar._models.recursive.forecasting.repair import shaped_components
+from sk_rminar._models.recursive.forecasting.repair import refutes_thinning, shaped_components
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
+from sk_rminar._models.recursive.forecasting.uncertainty import error_directions
 from sk_rminar._spec.observations import Observation, TwoMoment, shape_parts
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._spec.observations.outliers import Reshaped
@@ -94,7 +95,7 @@ class RecursivePredictive(Predictive):
 
     @cached_property
     def _safeguards(self) -> Safeguards:
-        return Safeguards(self.fit, self.request.batch, self.request.n_jobs)
+        return Safeguards(self.fit, self.request.batch, self.request.n_jobs, not self.uncorrected)
 
     @cached_property
     def _cases(self) -> Cases:
@@ -102,19 +103,13 @@ class RecursivePredictive(Predictive):
         fit = self._safeguards.floored
         request = self.request
         known = np.maximum(request.known - fit.skip[request.owner], 0)
-        return pack_cases(
-            fit,
-            fit.trim(request.batch),
-            self._safeguards.floors,
-            request.owner,
-            known,
-            request.steps,
-            request.future,
-        )
+        by_case = (request.owner, known, request.steps, request.future)
+        return pack_cases(fit, fit.trim(request.batch), self._safeguards.floors, *by_case)
 
     @cached_property
     def _guarded_cases(self) -> Cases:
-        return self._cases._replace(basis=self._safeguards.guarded.basis)
+        guards = self._safeguards
+        return self._cases._replace(basis=guards.guarded.basis, lasting_share=guards.lasting_share)
 
     @cached_property
     def _reach(self) -> Array:
@@ -140,7 +135,9 @@ class RecursivePredictive(Predictive):
 
         For a series that cannot be negative that is a share of the mean.
         """
-        directions = self._safeguards.error_directions
+        guards = self._safeguards
+        given = (guards.batch, guards.uncertainty, guards.widening, guards.n_jobs)
+        directions = error_directions(self.fit, *given)
         last = np.maximum(self.steps[:, -1:], 1)
         if not directions.size:
             return np.zeros((len(last), 1, 0))
@@ -177,22 +174,12 @@ class RecursivePredictive(Predictive):
 
     def _propagate(self, total: bool = False, covariances: bool = False) -> Moments:
         n, width = self.steps.shape
-        out = Moments._make(
-            [
-                *np.zeros((4, n, width)),
-                np.zeros(n),
-                np.zeros(n) if total else None,
-                np.zeros((n, width, width)) if covariances else None,
-            ]
-        )
+        total_var = np.zeros(n) if total else None
+        cov = np.zeros((n, width, width)) if covariances else None
+        out = Moments._make([*np.zeros((4, n, width)), np.zeros(n), total_var, cov])
         cost = np.maximum(self.steps[:, -1], 1.0) ** 2
-        self._over_cases(
-            forecasting.forecast_moments,
-            self._guarded_cases,
-            cost,
-            self._safeguards.uncertainty.intercept_share,
-            out,
-        )
+        share = self._safeguards.uncertainty.intercept_share
+        self._over_cases(forecasting.forecast_moments, self._guarded_cases, cost, share, out)
         if self._loadings.size:
             self._add_effect_errors(out)
         return out
@@ -220,7 +207,7 @@ class RecursivePredictive(Predictive):
         """
         wanted = (self._ahead.inherited > 0) & ~np.isnan(mean)
         for n_paths, enough in _MOMENT_PATHS[: 1 if self.request.max_paths else None]:
-            self._simulate(forecasting.simulate_moments, wanted, n_paths, wanted, mean, var)
+            self._simulate_blocks(forecasting.simulate_moments, wanted, n_paths, wanted, mean, var)
             wanted = wanted & (var > n_paths * (enough * np.maximum(mean, 1)) ** 2)
         if wanted.any() and not self.request.max_paths:
             warn(
@@ -236,20 +223,14 @@ class RecursivePredictive(Predictive):
             return
         owner = self._cases.owner
         known = self._cases.known
-        seen = run_filter(
-            self._safeguards.guarded,
-            self.request.batch,
-            self.request.n_jobs,
-            self._safeguards.floors,
-        )
+        guards = self._safeguards
+        seen = run_filter(guards.guarded, guards.batch, guards.n_jobs, guards.floors)
         mean[self.steps <= 0] = np.nan
         case, column = np.nonzero((self.steps <= 0) & (known > 0)[:, None])
         first = np.searchsorted(seen.series, owner[case])
         place = first + np.maximum(known[case] - 1 + self.steps[case, column], 0)
         mean[case, column] = seen.mean[place]
-        var[case, column] = seen.var[place] * (
-            1 + self._safeguards.uncertainty.intercept_share[owner[case]]
-        )
+        var[case, column] = seen.var[place] * (1 + guards.uncertainty.intercept_share[owner[case]])
 
     def mean(self) -> Array:
         if "_ahead" in vars(self) or self.fit.spec.dynamics.log_link or self.steps[:, 0].min() < 1:
@@ -259,10 +240,7 @@ class RecursivePredictive(Predictive):
         return out
 
     def stages(self) -> Array:
-        def mean_of(request: Request, fit: Fitted) -> Array:
-            return RecursivePredictive(request, fit).mean()
-
-        return recursive_stages(self.request, self.fit, self.mean(), mean_of)
+        return recursive_stages(self.request, self.fit, self.mean(), RecursivePredictive)
 
     def var(self) -> Array:
         return self._moments[1]
@@ -283,21 +261,20 @@ class RecursivePredictive(Predictive):
     @cached_property
     def _laws(self) -> list[tuple[Observation, Array]]:
         """Each law with the series that follow it. Where the chosen one is closed, two moments serve."""
-        fit = self._safeguards.floored
+        guards = self._safeguards
+        fit = guards.floored
         chosen = self.fit.spec.observation
         follows = np.ones(len(fit), dtype=bool)
         if fit.zero_share is not None:
             chosen = ZeroInflated(chosen)
             follows = fit.zero_share > 0
         elif chosen.sampler == "structural":
-            drawable = ~impossible_inputs(fit).any(axis=1) & (self._safeguards.widening == 1)
-            follows = (
-                fit.modelled & fit.is_integer & drawable & (not fit.spec.dynamics.damped_trend)
-            )
+            follows &= fit.modelled & fit.is_integer & (not fit.spec.dynamics.damped_trend)
+            follows &= ~impossible_inputs(fit).any(axis=1) & (guards.widening == 1)
         elif chosen.is_fitted:
             follows = fit.modelled & (fit.law_statistics is not None)
-        repairs = self._safeguards.repairs
-        reshaped = np.zeros(len(fit), dtype=bool) if repairs is None else repairs.reshaped
+        repairs = guards.repairs
+        reshaped = np.zeros(len(fit), dtype=bool) if repairs is None else repairs.any(axis=(1, 2))
         laws = [
             (chosen, follows & ~reshaped),
             (TwoMoment(), ~follows & ~reshaped),
@@ -313,7 +290,7 @@ class RecursivePredictive(Predictive):
         if statistics is not None:
             return self.fit.spec.observation.components(statistics)
         repairs = self._safeguards.repairs
-        return shape_parts(np.zeros((1, 0))) if repairs is None else repairs.shapes
+        return shape_parts(np.zeros((1, 0))) if repairs is None else repairs
 
     @cached_property
     def _source(self) -> SimulatorInputs:
@@ -323,12 +300,11 @@ class RecursivePredictive(Predictive):
         for law, series in self._laws:
             sampler[series] = forecasting.Sampler[law.sampler.upper()]
         history = fit.trim(request.batch).take(request.owner).window(0, self._cases.known)
+        is_structural = fit.spec.observation.sampler == "structural"
         return SimulatorInputs(
             sampler=sampler,
             is_integer=fit.is_integer,
-            structure=Inputs.of(
-                self._safeguards.guarded, fit.spec.observation.sampler == "structural"
-            ),
+            structure=Inputs.of(self._safeguards.guarded, is_structural),
             shapes=self._shapes,
             intercept_share=self._safeguards.uncertainty.intercept_share,
             seed=fingerprints(history, request.seed),
@@ -336,13 +312,10 @@ class RecursivePredictive(Predictive):
             loadings=self._path_loadings(),
         )
 
-    def _simulate(
-        self, kernel: Callable[..., Any], wanted: Array, n_paths: int, *outputs: Any
-    ) -> None:
-        self._simulate_blocks(lambda *given: kernel(*given, *outputs), wanted, n_paths)
-
-    def _simulate_blocks(self, call: Callable[..., Any], wanted: Array, n_paths: int) -> list[Any]:
-        """Give ``call`` a kernel's first arguments, for blocks of the cases that want anything."""
+    def _simulate_blocks(
+        self, call: Callable[..., Any], wanted: Array, n_paths: int, *rest: Any
+    ) -> list[Any]:
+        """Give ``call`` a kernel's arguments, for blocks of the cases that want anything."""
         rows = np.flatnonzero(wanted.any(axis=1))
         if not len(rows):
             return []
@@ -351,7 +324,7 @@ class RecursivePredictive(Predictive):
         reach = self._reach
 
         def work(lo: int, hi: int) -> Any:
-            return call(cases, source, rows[lo:hi], reach[rows[lo:hi]].max(), n_paths)
+            return call(cases, source, rows[lo:hi], reach[rows[lo:hi]].max(), n_paths, *rest)
 
         return map_blocks(work, self.steps[rows, -1] * n_paths, self.request.n_jobs)
 
@@ -422,6 +395,7 @@ class RecursivePredictive(Predictive):
         mean, var = self._moments
         pending = ~np.isnan(mean)
         pieces: list[Piece] = []
+        guards = self._safeguards
 
         def fill(*found: Piece) -> None:
             for piece in found:
@@ -431,7 +405,8 @@ class RecursivePredictive(Predictive):
         for law, series in self._laws:
             cases = series[self._cases.owner, None]
             if law.sampler == "structural":
-                cases = cases & ~self._safeguards.refutes_thinning[self._cases.owner, None]
+                refuted = refutes_thinning(guards.guarded, guards.batch, guards.n_jobs)
+                cases = cases & ~refuted[self._cases.owner, None]  # their paths stay structural
                 fill(self._exact_piece(pending & cases))
             varied = law.needs_paths(self._ahead.variation, self._ahead.inherited)
             if (drawn := pending & cases & varied & (self.steps > 0) & (var > 0)).any():

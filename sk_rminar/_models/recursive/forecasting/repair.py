@@ -5,7 +5,6 @@ the variance so large that the law becomes a heap at zero.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,20 +14,18 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.law import Law
 from sk_rminar._kernels import probabilities
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import (
+    HALF_WIDTH,
     ResidualSums,
     informative_residuals,
-    sum_residuals,
+    residual_sums,
 )
 from sk_rminar._spec.observations import Residuals
 from sk_rminar._spec.observations.empirical import Empirical
 from sk_rminar._spec.observations.outliers import bulk_and_tail
-from sk_rminar._spec.variance import basis_weights
+from sk_rminar._spec.variance import MEAN_FEATURE, basis_weights
 
-# the central 80%, and that of a normal law
 _INTERVAL = np.array([0.1, 0.9])
-_HALF_WIDTH = 1.2816
 _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
 # A law is looked at closely if the normal interval holds less than this, or if its variance rests
 # on a few rows (the mean of min(z², 1) is 0.52 for a normal law) and is well above the mean.
@@ -39,26 +36,19 @@ _LEAST_ROWS = 8
 _INFLATED_DISPERSION = 0.47  # a mean of min(z², 1) below it calls for a look at the likelihood
 _DISPERSION_FACTORS = 3.0 ** -np.arange(13)
 _MOST_SURPRISE = 12.0  # minus the log probability of a row; a right law gives more once in 100,000
-_LEAST_DISPERSION_GAIN = 5.0  # of the log-likelihood
+_LEAST_DISPERSION_GAIN = 1.0  # of the log-likelihood, by Akaike's rule
 # A variance this many times the mean, and the squared residuals, is the scale's doing.
 _INFLATED = 4.0
 # of the log-likelihood, for a tail to replace the law
 _LEAST_GAIN = 10.0
 _GAIN_PER_ROW = 0.25
 _MAX_LOG_TERM = 50.0  # in size, so that no single row decides between two laws
+_COMPOUNDED_STEPS = 12
+_LEAST_INHERITED = 0.5  # of a shock's variance, summed over those steps, for paths to sink
+_HARMLESS_VARIANCE = 1.0  # of a path's log, which leaves the median at 60% of the mean
+_RECENT_ROWS = 24  # whose relative variance stands for that of the paths
+_LEAST_SINKING = 2 / 3  # of the model's, which long samples of a right one nearly always show
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
-
-
-class Repairs(NamedTuple):
-    """By series, whether its law is reshaped, and to what."""
-
-    reshaped: Array
-    shapes: Array  # only read where ``reshaped``
-
-
-def residual_sums(fit: Fitted, batch: Batch, n_jobs: int | None) -> ResidualSums:
-    """Sum the residuals of a forecast's moments over the sample of the fit."""
-    return sum_residuals(fit, fit.sample(batch), Floors.of(fit), _HALF_WIDTH, n_jobs)
 
 
 def widening(fit: Fitted, sums: ResidualSums) -> Array:
@@ -120,6 +110,11 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
     return seen.sums(np.clip(law.log_density(seen.y), -_MAX_LOG_TERM, _MAX_LOG_TERM))
 
 
+def _has_heaped_intercept(fit: Fitted) -> Array:
+    """By series, whether the intercept varies more than a geometric count."""
+    return fit.modelled & (fit.basis[:, 0] > fit.theta[:, 0] * (1 + fit.theta[:, 0]))
+
+
 def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     """Mark the series whose sample lies too often outside the central interval of a thinning's law.
 
@@ -131,17 +126,58 @@ def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
         return refuted
     mean = fit.theta[:, 0]
     var = fit.basis[:, 0]
-    if len(rows := np.flatnonzero(fit.modelled & (var > mean + mean**2))):  # beyond a geometric
+    if len(rows := np.flatnonzero(_has_heaped_intercept(fit))):
         own = fit.take(rows)
-        seen = informative_residuals(own, fit.sample(batch).take(rows), Floors.of(own), n_jobs)
+        seen = informative_residuals(own, batch.take(rows), n_jobs)
         arrivals = Law.of_moments(mean[rows], var[rows], own.non_negative, own.is_integer)
         low, high = arrivals.quantiles(_INTERVAL)[seen.owner].T
-        reach = _HALF_WIDTH * np.sqrt(np.maximum(seen.var - var[rows][seen.owner], 0))
+        reach = HALF_WIDTH * np.sqrt(np.maximum(seen.var - var[rows][seen.owner], 0))
         beyond_survivors = seen.y - seen.mean + mean[rows][seen.owner]
         inside = (low - reach - 0.5 <= beyond_survivors) & (beyond_survivors <= high + reach + 0.5)
         n_rows = seen.sums(1.0)
         refuted[rows] = (n_rows >= _LEAST_ROWS) & (seen.sums(inside) < _SUSPECT_COVERAGE * n_rows)
     return refuted
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def keep_paths_alive(fit: Fitted, batch: Batch, n_jobs: int | None) -> tuple[Fitted, Array]:
+    """The fit, and by series the share of a future shock that later steps inherit.
+
+    Near a unit root most paths of a count can die out, in two ways that the sample may refute.
+    A constant variance makes a heap at zero of any low mean, so one that falls with the mean takes
+    its place if it fits better and is lately less. And at each step a path's log sinks by half its
+    relative variance, so shocks last only as far as the sample has sunk likewise, or is harmless.
+    """
+    share = np.ones(len(fit))
+    powers = fit.persistence.clip(0, 1)[:, None] ** (2 * np.arange(_COMPOUNDED_STEPS))
+    inherited = fit.theta[:, fit.spec.layout.lags].sum(axis=1) ** 2 * powers.sum(axis=1)
+    rows = np.flatnonzero((inherited > _LEAST_INHERITED) & fit.non_negative & fit.is_integer)
+    is_drawn = fit.spec.observation.sampler == "structural"
+    if is_drawn or not (len(rows) and fit.spec.is_plain_law and fit.method.parameter_uncertainty):
+        return fit, share
+    own = fit.take(rows)
+    seen = informative_residuals(own, batch.take(rows), n_jobs)
+    y, mean, var, owner = seen[:4]
+    is_recent = np.searchsorted(owner, owner, "right") - np.arange(len(y)) <= _RECENT_ROWS
+    is_heap = _has_heaped_intercept(own) & (len(fit.spec.variance.parts) > 1)  # not by choice
+    if is_heap.any():
+        own.basis[is_heap, 0] = 0.0
+        rest = informative_residuals(own, batch.take(rows), n_jobs).var
+        slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
+        own.basis[:, MEAN_FEATURE] += slope
+        other = rest + slope[owner] * mean
+        is_heap &= seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other)) > 0
+        is_heap &= seen.sums(is_recent * (var - other)) > 0
+        fit = fit.with_rows(rows[is_heap], own.take(is_heap))
+        var = np.where(is_heap[owner], other, var)
+    seen = seen._replace(copies=mean >= 1)
+    expected = seen.sums(np.log1p(var / (mean + 0.5) ** 2)) / 2
+    sunk = seen.sums(np.log((mean + 0.5) / (y + 0.5))) / expected
+    compounded = inherited[rows] * seen.sums(is_recent * var / mean**2) / seen.sums(is_recent)
+    growth = 2 * _COMPOUNDED_STEPS * np.log(own.persistence.clip(1))  # which offsets the sinking
+    allowed = np.maximum(sunk / _LEAST_SINKING, (_HARMLESS_VARIANCE + growth) / compounded)
+    share[rows] = np.sqrt(np.fmin(allowed, 1))
+    return fit, share
 
 
 def temper_dispersion(
@@ -170,7 +206,7 @@ def temper_dispersion(
 
     def log_likelihood(rows: Array, factor: float) -> Array:
         own = scaled(rows, factor)
-        seen = _merged(informative_residuals(own, sample.take(rows), Floors.of(own), n_jobs))
+        seen = _merged(informative_residuals(own, sample.take(rows), n_jobs))
         support = own.non_negative[seen.owner], own.is_integer[seen.owner]
         terms = Law.of_moments(seen.mean, seen.var, *support).log_density(seen.y)
         return seen.sums(np.fmax(terms, -_MOST_SURPRISE) * (seen.mean >= 1))
@@ -186,19 +222,15 @@ def temper_dispersion(
     return fit.with_rows(rows, scaled(rows, factors)) if len(rows) else fit
 
 
-def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None:
-    """Reshape the laws that the residuals contradict. None if every law stands.
-
-    ``fit`` has the variances that forecasts use.
-    """
+def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array | None:
+    """By series, the shape for a law that the residuals contradict, or zeros. None if all stand."""
     if fit.spec.observation.is_fitted or not fit.spec.is_plain_law:
         return None
-    batch = fit.sample(batch)
     rows = np.flatnonzero(_is_suspect(fit, residual_sums(fit, batch, n_jobs)))
     if not len(rows):
         return None
     own = fit.take(rows)
-    seen = _merged(informative_residuals(own, batch.take(rows), Floors.of(own), n_jobs))
+    seen = _merged(informative_residuals(own, batch.take(rows), n_jobs))
     support = own.non_negative[seen.owner], own.is_integer[seen.owner]
     plain = Law.of_moments(seen.mean, seen.var, *support)
     two_parts = bulk_and_tail(seen, own.non_negative)
@@ -213,8 +245,7 @@ def repair_laws(fit: Fitted, batch: Batch, n_jobs: int | None) -> Repairs | None
     if not (has_tail | missed).any():
         return None
     empirical = Empirical().components(Empirical().fit(seen)) if missed.any() else two_parts
-    repairs = Repairs(np.zeros(len(fit), dtype=bool), np.zeros((len(fit), *empirical.shape[1:])))
-    repairs.reshaped[rows] = has_tail | missed
-    repairs.shapes[rows, :2] = two_parts
-    repairs.shapes[rows[missed]] = empirical[missed]
+    repairs = np.zeros((len(fit), *empirical.shape[1:]))
+    repairs[rows[has_tail], :2] = two_parts[has_tail]
+    repairs[rows[missed]] = empirical[missed]
     return repairs

@@ -7,8 +7,9 @@ In the order that they act, each with the case that needs it:
 3. ``cap_coef_variance``: one outlier in a steady series.
 4. ``floor_coef_variance``: a coefficient that fits a few sales perfectly.
 5. ``repair.widening``: a Poisson model of overdispersed counts.
-6. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
-7. ``repair.refutes_thinning``: a random walk of counts under INAR, whose steps get two-moment laws.
+6. ``repair.keep_paths_alive``: the start of an epidemic, and the calm after it.
+7. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
+8. ``repair.refutes_thinning``: a random walk of counts under INAR, whose steps get two-moment laws.
 
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
 (``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
@@ -28,23 +29,14 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import Floors
-from sk_rminar._models.recursive.fitting.sample import ResidualSums
-from sk_rminar._models.recursive.forecasting.repair import (
-    Repairs,
-    refutes_thinning,
-    repair_laws,
-    residual_sums,
-    widening,
-)
-from sk_rminar._models.recursive.forecasting.uncertainty import (
-    Uncertainty,
-    error_directions,
-    is_uncertain,
-    uncertainty,
-)
+from sk_rminar._models.recursive.fitting.sample import ResidualSums, residual_sums
+from sk_rminar._models.recursive.forecasting.repair import keep_paths_alive, repair_laws, widening
+from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, uncertainty
 
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 _FEW_NONZERO = 10  # a coefficient that rests on fewer non-zero values than this is not known well
+_KEPT_ALIVE = "The model's paths die out faster than the data bear out, so forecasts temper them."
+_RESHAPED = "The model's law does not fit the residuals, so forecasts take their shape from those."
 
 
 @dataclass(eq=False)
@@ -54,6 +46,7 @@ class Safeguards:
     fit: Fitted
     batch: Batch
     n_jobs: int | None = None
+    has_own_effects: bool = True  # a correction keeps those of the model that it corrects
 
     @cached_property
     def floors(self) -> Floors:
@@ -70,57 +63,49 @@ class Safeguards:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        if is_uncertain(self.fit):
-            return uncertainty(self.fit, self._sums)
-        return Uncertainty(np.ones(len(self.fit)), np.zeros(len(self.fit)), np.ones(len(self.fit)))
-
-    @cached_property
-    def error_directions(self) -> Array:
-        sample = self.fit.sample(self.batch)
-        return error_directions(self.fit, sample, self.uncertainty, self.widening, self.n_jobs)
+        return uncertainty(self.fit, self._sums, self.has_own_effects)
 
     @cached_property
     def widening(self) -> Array:
         return widening(self.fit, self._sums)
 
     @cached_property
-    def guarded(self) -> Fitted:
-        """The fit that gives the variances."""
+    def _guarded_and_share(self) -> tuple[Fitted, Array]:
         fit = floor_coef_variance(cap_coef_variance(self.floored))
         basis = fit.basis * self.widening[:, None]
         factor = self.uncertainty.factor
         if fit.spec.observation.sampler != "structural" or fit.spec.dynamics.damped_trend:
-            return replace(fit, basis=basis * factor[:, None])
-        # Thinning has a fixed variance, so the arrivals take it all. They have 1/(1 + α) of a step's.
-        basis[:, 0] *= 1 + np.maximum(factor - 1, 0) * (1 + fit.persistence)
-        return replace(fit, basis=basis)
+            basis *= factor[:, None]
+        else:  # Thinning has a fixed variance, so the arrivals, with 1/(1 + α) of a step's, take all.
+            basis[:, 0] *= 1 + np.maximum(factor - 1, 0) * (1 + fit.persistence)
+        return keep_paths_alive(replace(fit, basis=basis), self.batch, self.n_jobs)
+
+    @property
+    def guarded(self) -> Fitted:
+        """The fit that gives the variances."""
+        return self._guarded_and_share[0]
+
+    @property
+    def lasting_share(self) -> Array:
+        return self._guarded_and_share[1]
 
     @cached_property
-    def repairs(self) -> Repairs | None:
+    def repairs(self) -> Array | None:
         return repair_laws(self.guarded, self.batch, self.n_jobs)
-
-    @cached_property
-    def refutes_thinning(self) -> Array:
-        return refutes_thinning(self.guarded, self.batch, self.n_jobs)
 
     def notes(self) -> list[str]:
         """Describe the repairs of a lone series, for its summary."""
         factor = self.widening[0]
-        notes = []
-        if factor > 1:
-            notes.append(
-                f"The data vary {factor:.3g} times as much as this model allows, so forecasts are widened by that. "
-                "A variance with a free parameter would fit better."
-            )
-        elif factor < 1:
-            notes.append(
-                f"The data vary {factor:.3g} times as much as this model implies, so forecasts are narrowed by that."
-            )
-        if self.repairs:
-            notes.append(
-                "The model's law does not fit the residuals, so forecasts take their shape from those."
-            )
-        return notes
+        constant = self.fit.basis[0, 0]
+        vary = f"The data vary {factor:.3g} times as much as this model"
+        notes = {
+            f"{vary} allows, so forecasts are widened by that. "
+            "A variance with a free parameter would fit better.": factor > 1,
+            f"{vary} implies, so forecasts are narrowed by that.": factor < 1,
+            _KEPT_ALIVE: self.lasting_share[0] < 1 or self.guarded.basis[0, 0] == 0 < constant,
+            _RESHAPED: self.repairs is not None,
+        }
+        return [note for note, holds in notes.items() if holds]
 
 
 def raise_intercept(fit: Fitted, least_level: Array) -> Fitted:

@@ -32,30 +32,21 @@ class Uncertainty(NamedTuple):
     factor: Array  # on all variances
     intercept_share: Array  # of the first step's variance
     drift_factor: Array  # on the variance of the intercept and the trend, for a level that drifts
+    common: Array  # the places of the mean parameters that get ``error_directions``
 
 
-def is_uncertain(fit: Fitted) -> bool:
-    """Whether forecasts allow for the estimates' error. Drawn coefficients are the model's own law."""
-    spec = fit.spec
-    drawn = spec.observation.sampler == "structural" and spec.dynamics.operator == "product"
-    return bool(fit.method.parameter_uncertainty) and not drawn
-
-
-def _common_errors(fit: Fitted) -> Array:
-    """The places of the mean parameters that get ``error_directions``."""
-    spec = fit.spec
-    found = spec.by_parameter(lambda effect: effect.centred)
-    found[spec.layout.regressors] = True
-    found[0] = spec.dynamics.log_link  # which has no exact moments to carry an intercept's share
-    has_own_effects = not fit.method.pooled and fit.method.name != "corrected"
-    return np.flatnonzero(found * (is_uncertain(fit) and has_own_effects))
-
-
-def uncertainty(fit: Fitted, sums: ResidualSums) -> Uncertainty:
+def uncertainty(fit: Fitted, sums: ResidualSums, has_own_effects: bool) -> Uncertainty:
     """Akaike's final prediction error, and the error of a mean of dependent residuals."""
     spec = fit.spec
+    drawn = spec.observation.sampler == "structural" and spec.dynamics.operator == "product"
+    if drawn or not fit.method.parameter_uncertainty:  # drawn coefficients are the model's own law
+        return Uncertainty(np.ones(len(fit)), np.zeros(len(fit)), np.ones(len(fit)), np.arange(0))
+    is_common = spec.by_parameter(lambda effect: effect.centred)
+    is_common[spec.layout.regressors] = True
+    is_common[0] = spec.dynamics.log_link  # no exact moments carry its intercept's share
+    common = np.flatnonzero(is_common * (has_own_effects and not fit.method.pooled))
     n = np.maximum(fit.n_rows, 1.0)
-    apart = np.minimum(len(np.union1d(_common_errors(fit), [0])), fit.freedom)
+    apart = np.minimum(len(np.union1d(common, [0])), fit.freedom)
     factor = final_prediction_error(n, fit.freedom, fit.method.pooled, np.maximum(apart, 1))
     if fit.method.pooled:
         factor = np.where(fit.modelled, factor, 1.0)
@@ -71,11 +62,11 @@ def uncertainty(fit: Fitted, sums: ResidualSums) -> Uncertainty:
     kept[fit.modelled & spec.dynamics.drifting] = 0.0
     kept *= not spec.dynamics.log_link
     # The fitted variance already has the drift's average.
-    return Uncertainty(factor / (1 + kept * slow), kept * drift_factor / n, drift_factor)
+    return Uncertainty(factor / (1 + kept * slow), kept * drift_factor / n, drift_factor, common)
 
 
 def error_directions(
-    fit: Fitted, sample: Batch, found: Uncertainty, widening: Array, n_jobs: int | None
+    fit: Fitted, batch: Batch, found: Uncertainty, widening: Array, n_jobs: int | None
 ) -> Array:
     """By series, independent errors of one standard deviation, each a change of the mean parameters.
 
@@ -83,7 +74,7 @@ def error_directions(
     seasons move with them as their estimates do.
     """
     spec = fit.spec
-    common = _common_errors(fit)
+    common = found.common
     out = np.zeros((len(fit), len(common), spec.n_mean))
     is_slow = spec.by_parameter(lambda effect: effect.centred) > 0
     is_slow[0] = not spec.regressors.inner or not spec.regressors.names
@@ -97,5 +88,5 @@ def error_directions(
         out[np.ix_(series, np.arange(len(common)), places)] = inverse_root(cov[..., wanted]) @ cov
 
     if len(common):
-        map_modelled(work, fit, sample, n_jobs)
+        map_modelled(work, fit, fit.sample(batch), n_jobs)
     return out * np.sqrt(found.factor * widening)[:, None, None]
