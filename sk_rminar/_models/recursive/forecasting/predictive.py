@@ -274,7 +274,7 @@ class RecursivePredictive(Predictive):
         elif chosen.is_fitted:
             follows = fit.modelled & (fit.law_statistics is not None)
         repairs = guards.repairs
-        reshaped = np.zeros(len(fit), dtype=bool) if repairs is None else repairs.any(axis=(1, 2))
+        reshaped = np.zeros(len(fit), dtype=bool) if repairs is None else repairs[..., 0].sum(1) > 0
         laws = [
             (chosen, follows & ~reshaped),
             (TwoMoment(), ~follows & ~reshaped),
