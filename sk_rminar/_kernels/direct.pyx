@@ -8,6 +8,7 @@ from libc.string cimport memcmp, memset
 import numpy as np
 
 include "runtime.pxi"
+include "rises.pxi"
 
 cdef enum:
     # In multiply-adds.

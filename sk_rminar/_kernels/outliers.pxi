@@ -33,7 +33,6 @@ cdef double LUMPY_ZEROS = 0.5  # for each order, above which demand is lumpy
 cdef double GAP_LEVEL = 0.03
 cdef double HEAVY_TAIL = 0.25  # Hill's estimate, from which the fourth moment is infinite
 cdef double MOST_CAUTION = 1.5  # the gap must then be up to so many times wider, for lumpy demand has true extremes
-cdef double RISE_DEVIATIONS = 2.0  # of the step before an outbreak's first large value
 cdef double NEAR_RATIO = 0.8  # of a value that lies near the envelope
 cdef double REAL_OFFSET = 0.01  # of the envelope, added to real values so that a zero has a ratio
 
@@ -194,12 +193,11 @@ cdef size count_beyond(const Scan* s, Candidate c, size reach, double ratio) noe
 
 
 cdef bint continues_a_rise(const Scan* s, Candidate c) noexcept nogil:
-    """Whether it is a last count after a clear rise to a high value, at half its own pace on the log scale."""
+    """Whether it is a last count after a clear rise to a high value."""
     if c.position != s.n_read - 1 or c.position < 2 or s.side.is_low or not s.side.is_integer:
         return False
     cdef double before = size_at(s.side, c.position - 1), start = size_at(s.side, c.position - 2)
-    cdef bint is_clear = before - start > RISE_DEVIATIONS * sqrt(start + 1) and LEAST_RATIO * before > c.envelope
-    return is_clear and square(ratio_to(s.side, before, start)) > ratio_to(s.side, size_at(s.side, c.position), before)
+    return LEAST_RATIO * before > c.envelope and keeps_rising(start, before, size_at(s.side, c.position))
 
 
 cdef bint is_spike(const Scan* s, Candidate c) noexcept nogil:

@@ -5,6 +5,7 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcmp, memcpy
 
 include "runtime.pxi"
+include "rises.pxi"
 include "outliers.pxi"
 
 cdef enum:

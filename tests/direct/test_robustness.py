@@ -217,3 +217,21 @@ def test_bulk_orders_in_a_row_are_a_new_level_only_beyond_chance(in_a_row, low, 
     y.iloc[-in_a_row:, :5] += 150
     mean = DirectRMINARForecaster().fit(y).predict([1, 7]).iloc[:, :5]
     assert low < mean.min(axis=None) and mean.max(axis=None) < high
+
+
+def test_the_orders_of_intermittent_items_are_not_taken_for_outliers():
+    rng = np.random.default_rng(0)
+    y = (rng.random((300, 400)) < 0.03) * rng.geometric(0.1, (300, 400)).astype(float)
+    filters, batch = filters_of(y, (1.0,), False, model=prior())
+    ends = np.full(400, 300)
+    rows = filters.rows(batch, Cells(np.arange(400), ends, ends, np.ones(400)), None).rows
+    experts = rows["blend"][:, None] + rows["gap"] * rows["scale"][:, None]
+    for name in ("panel_index/with_leading_zeros", "panel_index/panel_prior"):
+        assert experts[:, direct.EXPERTS.index(name)].mean() == pytest.approx(y.mean(), rel=0.12)
+
+
+@pytest.mark.parametrize(("before", "is_followed"), [([4, 5, 22], True), ([4, 5, 4], False)])
+def test_the_first_large_count_of_an_outbreak_is_followed_after_a_rise(before, is_followed):
+    y = np.r_[np.random.default_rng(0).poisson(4, 200), before, 250]
+    upper = DirectRMINARForecaster().fit(pd.Series(y)).predict_quantiles([1], alpha=[0.95])
+    assert (upper.iloc[0, 0] > 125) == is_followed

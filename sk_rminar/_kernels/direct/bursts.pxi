@@ -4,7 +4,6 @@
 cdef double BURST_RATIO = 15.0  # over the geometric mean of the values plus one, at the target's season
 cdef double BURST_OVER_BLEND = 4.0  # so that a wave, which the experts follow, is no run of bursts
 cdef double LEAST_BURSTS = 3.0  # discounted; up to three may be mistakes
-cdef double STEADY_SHARE = 0.4  # of values that are not zero; with fewer, the orders are the whole demand
 cdef double MOST_LASTING = 0.3  # if a larger share of the bursts go on for a second step, they are waves
 cdef double SHIFT_CHANCE = 1e-5  # of a step to a burst's level; a run of bursts that is rarer than this is one
 cdef double BURST_VARIATION = 0.25  # the squared coefficient of variation of a burst's size

@@ -13,6 +13,8 @@ cdef double RECURRENCE = 0.6  # a value is no outlier if that of a cycle before 
 cdef double SETTLED_CYCLES = 5  # after so many, two such values a cycle apart may be chance
 cdef double GROSS = 4.0  # times the fence
 cdef double RECORD_RATIO = 20.0  # a count so many times all before it is beyond the fence, however lumpy the series
+cdef double ORDER_RATIO = 5.0  # and one of fewer times is within it, if most values are zero
+cdef double STEADY_SHARE = 0.4  # of values that are not zero; with fewer, the orders are the whole demand
 cdef size CLOSED_STEPS = 3  # so many sudden zeros are more often a closure or a failed feed than an ending
 cdef double FIRST_VALUES = 6  # that are not zero, after which one of them may prove an outlier,
 cdef double FIRST_RATIO = 6.0  # if it is so many times the others; more where zeros make sizes lumpy
@@ -118,9 +120,25 @@ cdef void confirm(Series* s, size t, double surprise) noexcept nogil:
             readmit(s, k, t)
 
 
-cdef inline bint dwarfs_the_record(const Series* s, double x) noexcept nogil:
+cdef inline double over_the_record(const Series* s, size t) noexcept nogil:
+    """A count over the largest before it."""
+    cdef bint is_counted = s.state.largest_position == t
+    return s.values[t] / (s.state.largest_values[is_counted] + 1)
+
+
+cdef bint is_plausible(const Series* s, size t) noexcept nogil:
+    """Whether a count is like the orders of an intermittent series, or goes on with a clear rise."""
+    if s.setup.is_signed or s.values[t] == 0:
+        return False
+    if mean_over(s.state, s.state.nonzero, ALWAYS) < STEADY_SHARE and over_the_record(s, t) < ORDER_RATIO:
+        return True
+    cdef bint was_high = s.state.recent_surprise > RISE_DEVIATIONS and t - 2 >= s.earliest
+    return was_high and keeps_rising(as_read(s, t - 2), as_read(s, t - 1), s.values[t])
+
+
+cdef inline bint dwarfs_the_record(const Series* s, size t) noexcept nogil:
     cdef bint has_record = s.state.age - s.state.n_zeros >= FIRST_VALUES and not s.setup.is_signed
-    return has_record and x > RECORD_RATIO * (s.state.largest_values[0] + 1)
+    return has_record and over_the_record(s, t) > RECORD_RATIO
 
 
 cdef Verdict judge(Series* s, size t, double blend, bint is_passing_burst) noexcept nogil:
@@ -132,8 +150,8 @@ cdef Verdict judge(Series* s, size t, double blend, bint is_passing_burst) noexc
     cdef double fence = s.setup.settings.outlier_limit * largest * larger(largest / HEAVY_TAIL, 1)
     cdef double recent = state.recent_surprise
     fence *= 1 + YOUNG_FENCE / larger(state.record.n_nonzero, 1)
-    cdef bint is_beyond = fabs(surprise) > fence and not continues(s, t, surprise, fence)
-    is_beyond |= is_passing_burst or dwarfs_the_record(s, x)
+    cdef bint is_beyond = fabs(surprise) > fence and not (continues(s, t, surprise, fence) or is_plausible(s, t))
+    is_beyond |= is_passing_burst or dwarfs_the_record(s, t)
     if state.record.n_nonzero > FIRST_VALUES:
         state.largest_values[0] = larger(state.largest_values[0], fabs(x))
     state.recent_surprise = surprise if fabs(surprise) > RECENT_DISCOUNT * fabs(recent) else RECENT_DISCOUNT * recent

@@ -54,7 +54,8 @@ cdef inline void add_to_step(const Setup* setup, Running* own, double x, StepSum
     cdef double limit = SPIKE_RATIO * larger(own.peak, own.last) + SPIKE_COUNTS
     cdef bint is_spike = settings.outlier_limit and own.peak > sqrt(TINY) and fabs(x) > limit
     cdef double kept = quotient(own.level) if is_spike else x
-    own.peak = larger(discount * own.peak, smaller(fabs(x), limit) if is_spike else fabs(x)) + TINY
+    own.peak *= discount if x else 1.0  # zeros say nothing of the size of an order
+    own.peak = larger(own.peak, smaller(fabs(x), limit) if is_spike else fabs(x)) + TINY
     own.last = fabs(x)
     accumulate(&own.level, discount, kept, 1.0)
     accumulate(&own.size, discount, fabs(kept), 1.0)
