@@ -39,7 +39,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         takes "negbin" or the random coefficients of "free", by AIC, and on other data "free".
         ``summary()`` says which.
     support : {"auto", "counts", "integers", "real"}, default "auto"
-        "auto" reads it from the values. Coefficients are non-negative if all series are counts.
+        "auto" reads it from the values. Coefficients and forecasts are non-negative if all series are.
     method : {"auto", "4swls", "ml"}, default "auto"
         Four-stage weighted least squares, or the maximum of the negative binomial likelihood.
         "auto" is the likelihood for whole numbers under "negbin". Unlike "ml", it keeps the seasons'

@@ -138,3 +138,29 @@ def test_a_persistent_level_is_seldom_a_season_in_a_short_panel(n, amplitude, ex
         y = pd.DataFrame(rng.poisson(30 * np.exp(level + season)).T, weeks)
         found += "season_cos1" in quick(variance="auto" if n == 8 else "negbin").fit(y).params_
     assert found in expected
+
+
+def test_a_stray_fraction_leaves_the_model_and_the_other_series_as_they_were():
+    y = negbin_network(ring(8), 150, background=0.3)
+    typo = y.copy()
+    typo.iloc[70, 0] += 0.4
+    clean, model = (quick(1, ring(8)).fit(own) for own in (y, typo))
+    assert_allclose(model.params_, clean.params_, atol=0.01)
+    assert_allclose(model.aic_, clean.aic_, atol=1)
+    paths = model.sample_paths([1, 2], 200)
+    assert paths.min() >= 0 and not (paths[..., 1:] % 1).any()
+
+
+def test_rates_stay_non_negative_in_any_unit():
+    y = negbin_network(ring(8), 150, background=0.3)
+    small, large = (quick(1, ring(8)).fit(y * unit) for unit in (0.00137, 1.37))
+    assert small.predict_quantiles([1, 2], alpha=0.01).min().min() >= 0
+    assert np.isfinite(small.aic_)
+    assert_allclose(1000 * small.predict([1, 2]), large.predict([1, 2]), rtol=0.02)
+
+
+def test_a_signed_series_among_small_counts_is_named():
+    y = negbin_network(ring(8), 150, background=0.3)
+    y[3] -= 2
+    with pytest.warns(UserWarning, match="in the series .*3.*read as signed"):
+        quick(1, ring(8)).fit(y)

@@ -235,3 +235,18 @@ def test_shocks_that_pass_leave_the_rate_constant(shocks):
     y = negbin_network(ring(20), 200, shocks=shocks)
     model = VectorRMINARForecaster(1, ring(20), variance="negbin", tol=0.01).fit(y)
     assert_allclose(model.predict([1]).iloc[0], model.intercept_ + model.coef_[0] @ y.iloc[-1])
+
+
+def test_late_series_follow_the_rate_that_the_others_show(rising):
+    y = rising[0][:-4]
+    wave = [y.to_numpy()[-1]]
+    for rate in [1.5] * 4 + [1.5**0.8]:
+        wave.append(rate * (5 + 0.3 * wave[-1] + 0.1 * ring(20) @ wave[-1]))
+    late = pd.DataFrame(np.rint(wave[1:-1]), range(196, 200))
+    late.iloc[:, :14] = np.nan
+    model = rising[1].clone().fit(y).update(late, update_params=False)
+    mean = model.predict([1]).to_numpy()[0]
+    paths = model.sample_paths([1], 4000)[:, 0]
+    assert 0.1 < np.mean(paths[:, :14].sum(axis=1) < wave[-1][:14].sum()) < 0.9
+    assert_allclose(paths.mean(axis=0), mean, rtol=0.04)
+    assert_allclose(paths.var(axis=0), model.predict_var([1]).iloc[0], rtol=0.2)

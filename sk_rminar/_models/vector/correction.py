@@ -26,6 +26,7 @@ _MIN_INFORMATION = 1.0  # about one expected case in the panel; with fewer a rat
 _TAIL_DEGREES = 6  # of Student's law for the errors, so that no single time decides
 _MAX_SURPRISE = 3.0  # in standard deviations, so that one spike does not set the rate
 _MAX_CARRIED = 0.6  # persistence after the next step: waves turn, and more overshoots their peaks
+_REPORTED = 0.95  # the quantile of the series' ends up to which the rate is seen, and then fades
 _SCENARIOS = np.array([-1.463, -0.599, 0, 0.599, 1.463])  # normal quantiles, with a variance of 1
 
 
@@ -90,34 +91,42 @@ def corrected(recursion: VectorRecursion, ends: Array) -> VectorRecursion:
 
 
 def _filter_rate(scores: Array, information: Array) -> tuple[Array, Array, Array]:
-    """For each of ``_RATE_MODELS``, the next rate's mean less 1, its variance, and the deviance.
+    """For each of ``_RATE_MODELS``, the factor's means less 1 and its variances, and the deviance.
 
     This is a Kalman filter. At each time it sees score/information, whose noise is 1/information.
+    The moments have a row for each time, with its common shock if it was seen, and one for the next.
     """
     persistence, rate_var, white_var = _RATE_MODELS
     excess, deviance = np.zeros((2, len(persistence)))
     var = rate_var
-    for score, weight in zip(scores.tolist(), information.tolist(), strict=True):
+    means, variances = np.empty((2, len(scores) + 1, len(persistence)))
+    means[0] = excess
+    variances[0] = var
+    for t, (score, weight) in enumerate(zip(scores.tolist(), information.tolist(), strict=True)):
         if weight > _MIN_INFORMATION:
             sd = np.sqrt(var + white_var + 1 / weight)
             z = (score / weight - excess) / sd
             deviance += 2 * np.log(sd) + (_TAIL_DEGREES + 1) * np.log1p(z * z / (_TAIL_DEGREES - 2))
-            excess = excess + var / sd * z.clip(-_MAX_SURPRISE, _MAX_SURPRISE)
+            surprise = z.clip(-_MAX_SURPRISE, _MAX_SURPRISE) / sd
+            means[t] += (var + white_var) * surprise
+            variances[t] = (var + white_var) / (weight * sd**2)
+            excess = excess + var * surprise
             var = var - (var / sd) ** 2
-        excess = persistence * excess
-        var = rate_var + persistence**2 * (var - rate_var)
-    return excess, var, deviance
+        excess = means[t + 1] = persistence * excess
+        var = variances[t + 1] = rate_var + persistence**2 * (var - rate_var)
+    return means, variances, deviance
 
 
 def rate_scenarios(recursion: VectorRecursion, origin: Origin) -> Sequence[Array]:
     """Equally likely courses of a factor on all the means, by time; none unless it clearly persists.
 
     The factor is an AR(1) around 1, seen in the panel's one-step errors. The scenarios are
-    quantiles of its next value, whose distance from 1 then fades.
+    quantiles of its next value, whose distance from 1 then fades. Where some series are late, it
+    acts on their unknown steps as the others show it.
     """
     if not (recursion.spec.non_negative and recursion.spec.lags):
         return ()
-    now = max(int(np.median(origin.ends)), origin.first)
+    now = max(int(np.quantile(origin.ends, _REPORTED, method="higher")), origin.first)
     mean, var = recursion.one_step
     times = np.arange(mean.shape[1])
     is_used = _informative(recursion) & (times < origin.ends[:, None])
@@ -129,6 +138,10 @@ def rate_scenarios(recursion: VectorRecursion, origin: Origin) -> Sequence[Array
     if not deviance[_RATE_MODELS[1] == 0].min() - deviance[best] > _RATE_EVIDENCE:
         return ()
     fading = min(_RATE_MODELS[0, best], _MAX_CARRIED) ** np.arange(recursion.x.shape[1] - now)
-    rate = 1 + excess[best] * fading
-    spread = np.exp(np.outer(_SCENARIOS, np.sqrt(rate_var[best]) * fading / rate))
-    return list(np.pad(rate * spread / spread.mean(axis=0), ((0, 0), (now, 0)), constant_values=1))
+    n_late = min(now - origin.first, len(excess) - 1)
+    shift, sd = (
+        np.r_[np.zeros(now - n_late), own[-1 - n_late : -1], own[-1] * fading]
+        for own in (excess[:, best], np.sqrt(rate_var[:, best]))
+    )
+    spread = np.exp(np.outer(_SCENARIOS, sd / (1 + shift)))
+    return list((1 + shift) * spread / spread.mean(axis=0))

@@ -204,18 +204,19 @@ def _with_estimated_priors(
     return replace(stages, mean_roles=all_roles[0], variance_roles=all_roles[1])
 
 
-def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -> VectorFit:
+def estimate(options: Options, batch: Batch, stats: SeriesStats, non_negative: bool) -> VectorFit:
     """Fit the model by iterated weighted least squares, or by maximum likelihood.
 
     Where parameters are shrunk, a rough first fit measures how far the series differ, and a second
     uses that as their prior.
     """
-    spec, active = build_spec(options, batch.context, counts)
+    spec, active = build_spec(options, batch.context, non_negative)
     effects = (own.adapted(batch) if isinstance(own, Holidays) else own for own in spec.effects)
     spec = replace(spec, effects=tuple(effects))
     grid = AlignedBatch.of(batch, spec)
     ml = options["method"] != "4swls" and spec.variance_name == "negbin"
-    ml = ml and bool(stats.is_integer.all())
+    is_whole = bool(stats.is_integer.all())
+    ml = ml and is_whole
     centres = grid.centres(spec, options["shared_intercept"])
     if options.get("trend_stops"):
         centres = centres._replace(trend_end=grid.first + grid.y.shape[1] - 1)
@@ -247,7 +248,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, counts: bool) -
     pearson = (sample.y - fitted.mean) / np.sqrt(var) * ~stats.constant[:, None]
     share = shock_variance(spec, basis, intercept_scale, var) / var * sample.counted
     overdispersion = np.maximum(1 - fitted.mean / var, 0.0) * sample.counted
-    common_growth = counts and has_common_growth(pearson, overdispersion, share)
+    common_growth = non_negative and is_whole and has_common_growth(pearson, overdispersion, share)
     weight = (intercept_scale * sample.counted).sum(axis=1)
     has_shared = modelled & stages.mean_roles.shared[0]
     widening = np.ones(len(rows))

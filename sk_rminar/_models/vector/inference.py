@@ -239,8 +239,10 @@ class VectorInference:
         shown = scored | seen.used
         rows, y, mean, var = (part[shown] for part in (seen.series, seen.y, seen.mean, seen.var))
         terms = np.zeros(len(shown))
-        law = Law.of_moments(mean, var, fit.non_negative[rows], fit.is_integer[rows])
-        terms[shown] = law.log_density(y)
+        is_integer = fit.is_integer[rows]
+        has_density = is_integer | ~np.isin(rows, rows[y == 0])  # a gamma law has none at zero
+        law = Law.of_moments(mean, var, fit.non_negative[rows] & has_density, is_integer)
+        terms[shown] = law.log_density(np.where(is_integer, np.rint(y), y))
         if fit.ml:  # without the forecasts' floors
             exact = likelihood.log_probabilities(self.stages.sample.y, self.fitted.mean, fit.lam)
             terms[seen.used] = exact[self.counted]

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sk_rminar._data.batch import Batch, Context, series_stats
+from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch, Context, SeriesStats, series_stats
+from sk_rminar._data.ids import listed
 from sk_rminar._data.neighbours import warn_if_one_way
 from sk_rminar._data.outliers import find_outliers, without_outliers
 from sk_rminar._data.panel import Panel
@@ -35,6 +37,7 @@ EXPLOSIVE = (
     "That is a valid model, but its mean forecast grows without bound: prefer quantiles at long horizons."
 )
 _FAST_GROWTH = 0.05  # in a step, which doubles a forecast in two weeks of days
+_STRAY_FRACTIONS = 0.25  # of the values above zero; rates, and even halves, have more
 _IN_PARTS = (
     "VectorRMINARForecaster needs all its series in one place, since they drive each other. "
     "Pass a pandas frame, not one in partitions."
@@ -45,6 +48,24 @@ def _refuse_several(parts: list[int]) -> None:
     """Raise if the series are in more than one part."""
     if len(parts) > 1:
         raise ValueError(_IN_PARTS)
+
+
+def _mostly_whole(batch: Batch, stats: SeriesStats) -> Array:
+    """Flag the counts, with those that have a few mistyped or imputed values. They are fitted alike."""
+    before = np.r_[0, np.cumsum(batch.values > np.floor(batch.values))]
+    n_fractions = before[batch.stop] - before[batch.start]
+    return n_fractions <= np.maximum(_STRAY_FRACTIONS * stats.n_nonzero, 1)
+
+
+def _warn_if_few_signed(batch: Batch, stats: SeriesStats) -> None:
+    """Warn where a minority of signed series lets the forecasts of small counts be negative."""
+    has_zeros = stats.n_nonzero < stats.n_known
+    if 0 < stats.signed.sum() < (has_zeros & ~stats.signed).sum():
+        warn(
+            f"y has negative values in the series {listed(batch.context.labels[stats.signed])}, so "
+            "all the series are read as signed, and any forecast can be negative. Correct those "
+            "values or leave those series out. If that is meant, pass support='integers' or 'real'."
+        )
 
 
 def _less_explosive(fit: VectorFit, other: VectorFit) -> VectorFit:
@@ -118,25 +139,30 @@ class VectorLearner(Learner):
                 f"y has negative values (first in the series {batch.context.labels[signed].tolist()[0]!r}), but "
                 f"variance={options['variance']!r} needs non-negative data. Use variance='free' for signed data."
             )
-        all_counts = (stats.is_integer & ~signed).all()
-        counts = options["support"] in ("auto", "counts") and bool(all_counts)
-        candidates = screen_effects(options, batch, counts)
-        spec = build_spec(candidates[0], batch.context, counts)[0]
+        non_negative = options["support"] in ("auto", "counts") and not signed.any()
+        if options["support"] == "auto":
+            _warn_if_few_signed(batch, stats)
+        candidates = screen_effects(options, batch, non_negative)
+        spec = build_spec(candidates[0], batch.context, non_negative)[0]
         warn_if_one_way(spec.links.network)
         is_integer = stats.is_integer & (options["support"] != "real")
         columns = [effect.columns for effect in spec.effects]
-        non_negative = np.full(len(batch), spec.non_negative)
-        found = find_outliers(batch, non_negative, is_integer, columns, self.n_jobs)
+        flags = np.full(len(batch), spec.non_negative), is_integer
+        found = find_outliers(batch, *flags, columns, self.n_jobs)
+        if non_negative:
+            stats = stats._replace(is_integer=_mostly_whole(batch, stats))
         clean = without_outliers(batch, found) if len(found.window) else batch
         clean_stats = series_stats(clean)._replace(is_integer=stats.is_integer)
-        options = best_options(candidates, clean, clean_stats, counts)
-        robust = estimate(options, clean, clean_stats, counts)
-        fit = robust if clean is batch else estimate(options, batch, stats, counts)
-        if counts and options["variance"] == "free" and is_explosive(robust):
-            other = estimate({**options, "variance": "level"}, clean, clean_stats, counts)
+        options = best_options(candidates, clean, clean_stats, non_negative)
+        robust = estimate(options, clean, clean_stats, non_negative)
+        fit = robust if clean is batch else estimate(options, batch, stats, non_negative)
+        if non_negative and options["variance"] == "free" and is_explosive(robust):
+            other = estimate({**options, "variance": "level"}, clean, clean_stats, non_negative)
             robust = _less_explosive(robust, other)
         if is_explosive(robust):
             warn(EXPLOSIVE)
+        if (fit.is_integer != is_integer).any():
+            fit, robust = (replace(own, is_integer=is_integer) for own in (fit, robust))
         return Ensemble([VectorMember(np.arange(len(batch)), fit, robust=robust)])
 
     def refusal(self, summary: FitSummary, context: Context) -> str | None:

@@ -13,11 +13,11 @@ _RELATIVE_STEP = 1e-3  # of ψ, relative, for the second derivative
 
 
 def log_probabilities(y: Array, mean: Array, dispersion: Array) -> Array:
-    """The log probability of each count, by series and time, with a dispersion for each series."""
+    """The log probability of the nearest counts, by series and time, with a dispersion for each series."""
     mean = np.maximum(mean, MIN_MEAN)
     counts = np.ones(y.size, dtype=bool)
     law = Law.of_moments(mean.ravel(), (mean + dispersion * mean**2).ravel(), counts, counts)
-    return law.log_density(y.ravel()).reshape(y.shape)
+    return law.log_density(np.rint(y).ravel()).reshape(y.shape)
 
 
 def mean_part(y: Array, mean: Array, dispersion: Array) -> Array:

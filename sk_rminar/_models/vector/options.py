@@ -152,8 +152,8 @@ def _read_sizes(given: Any, labels: pd.Index) -> Array:
     return values
 
 
-def build_spec(options: Options, context: Context, counts: bool) -> tuple[VectorSpec, Array]:
-    """Build the model for the data of ``context``; ``counts`` says whether all its series are counts.
+def build_spec(options: Options, context: Context, non_negative: bool) -> tuple[VectorSpec, Array]:
+    """Build the model for the data of ``context``; ``non_negative`` says that all its series are.
 
     Also returns, by series, which of the mean's parameters its equation has.
     """
@@ -165,7 +165,7 @@ def build_spec(options: Options, context: Context, counts: bool) -> tuple[Vector
         options = {**options, "harmonics": int(harmonics.max())}
     fixed = is_by_series(options["exposure"])
     variance = "free" if options["variance"] == "auto" else options["variance"]  # until chosen
-    non_negative = counts or structure_of(variance, ["intercept"]).non_negative
+    non_negative = non_negative or structure_of(variance, ["intercept"]).non_negative
     spec = VectorSpec(
         links=_read_links(options, labels),
         lags=check_lags("p", options["p"]),

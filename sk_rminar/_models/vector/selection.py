@@ -116,28 +116,28 @@ def _with_effects(
     return options, in_doubt
 
 
-def screen_effects(options: Options, batch: Batch, counts: bool) -> list[Options]:
+def screen_effects(options: Options, batch: Batch, non_negative: bool) -> list[Options]:
     """The options with seasons and a trend chosen; if a season is in doubt, without it and with it."""
-    spec = build_spec(options, batch.context, counts)[0]
+    spec = build_spec(options, batch.context, non_negative)[0]
     grid = AlignedBatch.of(batch, spec)
     lenient, in_doubt = _with_effects(options, spec, grid, True)
     return [_with_effects(options, spec, grid, False)[0], lenient] if in_doubt else [lenient]
 
 
 def best_options(
-    candidates: list[Options], batch: Batch, stats: SeriesStats, counts: bool
+    candidates: list[Options], batch: Batch, stats: SeriesStats, non_negative: bool
 ) -> Options:
     """Fit the candidates: AIC chooses the variance of each, and BIC chooses among them."""
     variances = [candidates[0]["variance"]]
     if variances == ["auto"]:
-        variances = ["negbin", "free"] if counts else ["free"]
+        variances = ["negbin", "free"] if non_negative and stats.is_integer.all() else ["free"]
     if len(candidates) == len(variances) == 1:
         return {**candidates[0], "variance": variances[0]}
 
     def scored(options: Options) -> tuple[float, float, Options]:
         # A rougher fit than the pilot has other priors than the final one, and can rank wrongly.
         loose = {**options, "tol": max(options["tol"], PILOT_TOL), "parameter_uncertainty": False}
-        score = VectorInference(estimate(loose, batch, stats, counts), batch).criteria
+        score = VectorInference(estimate(loose, batch, stats, non_negative), batch).criteria
         aic, bic = np.nan_to_num([score["aic"], score["small_sample_bic"]], nan=np.inf)
         return aic, bic, options
 
