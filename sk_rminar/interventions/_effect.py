@@ -28,6 +28,9 @@ _CLOSE_AGREEMENT = (0.15, 0.85)
 # Quantiles of a step, which are on one side of 1 unless it may be none.
 _CLEAR_STEP = (0.025, 0.975)
 _MOST_NAMED = 5  # values in a warning
+_CODES = 1.0 - 10.0 ** np.arange(2, 10)  # -99, -999 and so on, for a missing value
+_WILD_RANGES = 20.0  # of a regressor's other values: beyond them even a rare event is a mistake
+_SAME_SHARE = 0.9  # of the times, at which a copy of y is the same multiple of it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +106,21 @@ class Effect:
         ) + note * (not self.is_step)
 
 
+def _quote(batch: Batch, at: int) -> str:
+    time = place_name(None, batch.context.calendar, 0, batch.first_step[0] + at)
+    return f"{batch.values[at]:.15g} at {time}"
+
+
+def _warn_of_outliers(batch: Batch, name: str, wrong: Array) -> None:
+    if count := wrong.sum():
+        what = "an outlier," if count == 1 else f"{count:,} outliers, the latest"
+        named = ", ".join(_quote(batch, at) for at in np.flatnonzero(wrong)[-_MOST_NAMED:])
+        warn(
+            f"{name} has {what} {named}. Outliers are read as unknown, in the fit and in the totals. "
+            "Correct any mistake, or replace it with NaN."
+        )
+
+
 def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
     """Make stray negative values and lone outliers unknown, with a warning.
 
@@ -120,24 +138,50 @@ def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
     outliers = find_outliers(clean, np.ones(1, bool), facts.is_integer).position
     wrong[outliers[outliers != onset]] = True
     clean.values[wrong] = np.nan
-
-    def quote(at: int) -> str:
-        time = place_name(None, batch.context.calendar, 0, batch.first_step[0] + at)
-        return f"{batch.values[at]:.15g} at {time}"
-
-    if count := wrong.sum():
-        what = "an outlier," if count == 1 else f"{count:,} outliers, the latest"
-        named = ", ".join(map(quote, np.flatnonzero(wrong)[-_MOST_NAMED:]))
-        warn(
-            f"{name} has {what} {named}. Outliers are read as unknown, in the fit and in the totals. "
-            "Correct any mistake, or replace it with NaN."
-        )
+    _warn_of_outliers(batch, name, wrong)
     if onset in outliers:
         warn(
-            f"{name} has an outlier, {quote(onset)}. It came with the change, so it counts as its "
-            "effect. If it is a mistake, correct it or replace it with NaN."
+            f"{name} has an outlier, {_quote(batch, onset)}. It came with the change, so it counts "
+            "as its effect. If it is a mistake, correct it or replace it with NaN."
         )
     return clean
+
+
+def _wild_values(batch: Batch) -> Array:
+    """Flag a regressor's codes, lone outliers and farthest value, if far outside its other values."""
+    column = batch.values
+    is_code = np.isin(column, _CODES)
+    is_lone = np.zeros(len(column), dtype=bool)
+    without = replace(batch, values=np.where(is_code, np.nan, column))
+    is_lone[find_outliers(without, *np.zeros((2, 1), bool)).position] = True
+    distance = (pd.Series(column) - pd.Series(column).median()).abs()
+    suspect = is_code | is_lone | (distance == distance.max()).to_numpy()
+    rest = column[~(suspect | np.isnan(column))]
+    if not (len(rest) and np.ptp(rest)):  # a dummy, or a flag of any size
+        return is_code
+    is_lone &= np.mean(rest == np.median(rest)) < 0.5  # or every rare event would be one
+    margin = np.ptp(rest) * np.where(is_code | is_lone, 1, _WILD_RANGES)
+    return (column < rest.min() - margin) | (column > rest.max() + margin)
+
+
+def _without_wild_regressors(panel: Panel) -> Panel:
+    """Make the mistakes among the regressors unknown, with a warning."""
+    exog = panel.exog.copy()
+    for name, column in zip(panel.context.regressors, exog.T, strict=False):
+        batch = replace(panel.batch, values=column.copy(), exog=np.empty((0, 0)))
+        wrong = _wild_values(batch)
+        _warn_of_outliers(batch, f"The regressor {name!r}", wrong)
+        column[wrong] = np.nan
+    return replace(panel, exog=exog)
+
+
+def _is_copy(control: Array, y: Array) -> bool:
+    """Whether a control is y, in any unit and but for a few values."""
+    both = (control > 0) & (y > 0)
+    if len(np.unique(y[both])) < 2:
+        return False
+    same = np.isclose(control, y * np.median(control[both] / y[both]), rtol=1e-3, atol=0)
+    return bool(same[control + y > 0].mean() > _SAME_SHARE)
 
 
 def _control(panel: Panel, row: int, like: Panel, known: Array, after: Array) -> Array:
@@ -151,6 +195,10 @@ def _control(panel: Panel, row: int, like: Panel, known: Array, after: Array) ->
                 f"{name} is unknown at most of y's times {side} the change. Extend it, or leave it out."
             )
     batch = replace(like.batch, values=values.to_numpy(copy=True), exog=np.empty((0, 0)))
+    if _is_copy(batch.values, like.values[0]):
+        raise ValueError(
+            f"{name} is y itself, or a multiple of it, so it would hide the effect. Leave it out."
+        )
     model = Structural.fit(Observed.of(_screened(batch, name)))
     coef = model.posterior.weight @ model.posterior.coef
     level = model.predictor - model.design.columns @ (coef * (model.design.harmonic > 0))
@@ -194,7 +242,7 @@ def effect(
     and a drifting level. Results are averaged over those, so that the intervals allow for what the
     data cannot rule out. The counterfactual, and so the cases averted, are forecast from the values
     before the change. The ratio is that of a lasting step or, if the data contradict one, the average
-    effect. Lone outliers and codes such as -99 are read as unknown, with a warning.
+    effect. Lone outliers and codes such as -99 are read as unknown, with a warning, in ``X`` too.
 
     Parameters
     ----------
@@ -239,6 +287,7 @@ def effect(
     steps = panel.first[0] + np.arange(panel.known[0])
     after = steps >= first
     check_cells(float(DRAWS) * len(steps), "The counterfactual's draws", 80)
+    panel = _without_wild_regressors(panel)
     batch = _screened(panel.batch, "y", int(after.argmax()))
     known = ~np.isnan(batch.values + (panel.exog.sum(axis=1) if panel.exog.size else 0))
     if (known & ~after).sum() < _LEAST_BEFORE or not (known & after).any():

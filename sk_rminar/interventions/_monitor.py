@@ -32,7 +32,8 @@ def monitor(
     that it flags, clear records and runs of high values, so a long or gradual one keeps alarming.
     Epidemics that come at the same time of most years stay in it, if ``y`` has dates. A level that has
     been steady from one fit to the next is accepted as the new normal, and is dropped if the old one
-    is back by the fit after. No row depends on a later value.
+    is back by the fit after. A value 2.5 times as far above the baseline's mean as its peak alarms
+    however wide the forecast is. No row depends on a later value.
 
     Parameters
     ----------
@@ -101,7 +102,7 @@ def monitor(
             former.state = deepcopy(replay.state)
             accepted = replay.accept_new_levels(now, window, ensemble.upper is not None)
             replay.calibrate(now)
-            replay.ceiling = replay.ceilings(now)
+            replay.set_records(now)
             replay.run(replay.fit(now), now, later)
             replay.run_young(now, later)
             if accepted.any() and later < end:

@@ -20,6 +20,8 @@ _SUSPECT_RUN = 0.005  # as does one that ends a run with a smaller p-value,
 _OUTBREAK = 0.001  # and for good if its p-value, or that of a run that it is in, is below this
 _RUNS = (2, 3, 4)  # their lengths; a forecast that follows the cases hides a gradual outbreak
 _RECORD = 1.5  # times the recent peak's excess over the mean: a value beyond it is suspect too
+_FAR_RECORD = 2.5  # the same for the whole baseline: a value beyond it alarms under any model
+_TAIL_INDEX = 2.0  # of Pareto's law beyond a record: the edge of the tails that have a variance
 _YEARS = 5  # to either side, in which outbreaks at the same time of year are counted
 _LEAST_YEARS = 2  # of the others, with such an outbreak, that make it a seasonal epidemic
 _SEASON_REACH = 1 / 12  # of a year: by so much an epidemic may be early or late
@@ -71,6 +73,7 @@ class Replay:
         self.state = _State(batch.values.copy(), fitted, score, pvalue, *np.zeros((2, size), bool))
         self.spread = np.ones(len(batch))  # by series, of its recent scores
         self.ceiling = np.full(len(batch), np.inf)  # by series, what makes a clear record
+        self.records = np.full((3, len(batch)), np.nan)  # the ``_peaks`` of the whole baseline
         self.report = {name: np.full(size, np.nan) for name in ("mean", "threshold", "pvalue")}
 
     def baseline(self, end: int) -> Batch:
@@ -122,9 +125,26 @@ class Replay:
         self.state.fitted[points] = mean
         if report:
             thresholds = surprise.upper_thresholds(self.level, law, n_known, spread)
-            self.report["mean"][points] = self.state.fitted[points]
-            self.report["threshold"][points] = thresholds
-            self.report["pvalue"][points] = self.state.pvalue[points]
+            bounds, pvalues = self._test_records(owner, y, mean)
+            bounds = np.where(law.is_integer, np.floor(bounds), bounds)
+            self.report["mean"][points] = mean
+            self.report["threshold"][points] = np.fmin(thresholds, bounds)
+            self.report["pvalue"][points] = np.fmin(self.state.pvalue[points], pvalues)
+
+    def _test_records(self, owner: Array, y: Array, mean: Array) -> tuple[Array, Array]:
+        """Give thresholds and p-values that need no model. A value that is no far record gets NaN.
+
+        One value in n + 1 passes the peak of n others, and its excess has at most Pareto's tail.
+        """
+        centre, reach, count = self.records[:, owner]
+        if self.batch.exog.size:  # regressors can foretell a record
+            reach = np.fmax(reach, mean - centre)
+        chance = 1 / (count + 1)
+        least = np.maximum((chance / (1 - self.level)) ** (1 / _TAIL_INDEX), _FAR_RECORD)
+        excess = (y - centre) / reach
+        return centre + least * reach, np.where(
+            excess > _FAR_RECORD, chance / excess**_TAIL_INDEX, np.nan
+        )
 
     def _run_pvalues(self, points: Array, length: int) -> Array:
         """Test whether the run of values that ends at each of these points is high throughout."""
@@ -242,15 +262,33 @@ class Replay:
         self.state.excluded |= is_last & (self.state.values > ceiling[self.owner])
 
     def ceilings(self, end: int) -> Array:
-        """By series, the bound of a clear record: far above its recent baseline, whatever is forecast.
+        """By series, the bound of a clear record: far above its recent baseline, whatever is forecast."""
+        centre, reach, _ = self._peaks(self._recent(end, self.state.values))
+        return np.nan_to_num(centre + _RECORD * reach, nan=np.inf)
 
-        It needs more than a window of values.
+    def set_records(self, end: int) -> None:
+        """Take the bounds of records from the baseline before this step.
+
+        The far records of its last steps set none, or an outbreak under way would raise its own bound.
         """
-        used = self._recent(end, self.state.values)
-        recent = pd.Series(self.state.values[used]).groupby(self.owner[used])
-        ceiling = recent.mean() + _RECORD * (recent.max() - recent.mean()).clip(lower=1)
-        ceiling = ceiling[recent.size() > WINDOW]
-        return ceiling.reindex(range(len(self.batch)), fill_value=np.inf).to_numpy()
+        self.ceiling = self.ceilings(end)
+        used = (self.step < end) & ~self.state.excluded
+        is_last = self.step >= end - _ONSET_STEPS
+        centre, reach, _ = self._peaks(used & ~is_last)
+        is_far = self.state.values > (centre + _FAR_RECORD * reach)[self.owner]
+        self.records = self._peaks(used & ~is_far)
+
+    def _peaks(self, used: Array) -> Array:
+        """By series, the mean of these points, their peak's excess over it, and their number.
+
+        They are NaN without more than a window of values.
+        """
+        values = pd.Series(self.state.values[used]).groupby(self.owner[used])
+        table = values.agg(["mean", "max", "count"]).reindex(range(len(self.batch)))
+        centre, peak, count = table.where(table["count"] > WINDOW).to_numpy(float).T
+        # Whole numbers, and a constant, may yet vary by 1.
+        is_coarse = (peak == np.floor(peak)) | np.isclose(peak, centre, atol=0)
+        return np.array([centre, np.maximum(peak - centre, is_coarse), count])
 
     def _quarters(self, end: int, window: int) -> tuple[Array, list[Array], Array]:
         """Find the series that span this window, and by quarter of it their points and mean scores."""

@@ -335,3 +335,38 @@ def test_an_effect_allows_for_having_been_found():
     found = np.array([_selective(-0.1 * one, 0.1, 3 / one) for one in z[z > 3]])
     assert_allclose(np.median(found[:, 0]), -0.2, atol=0.03)  # the plain estimates' is -0.34
     assert 0.92 < np.mean((found[:, 1] < -0.2) & (found[:, 2] > -0.2)) < 0.98
+
+
+def priced():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"price": rng.uniform(1, 2, 100), "fair": 1.0 * (np.arange(100) % 20 == 3)})
+    rate = 80 / X["price"] * (1 + X["fair"]) * np.where(X.index < 70, 1, 0.7)
+    return pd.Series(rng.poisson(rate)), X
+
+
+@pytest.mark.parametrize(
+    ("column", "rows", "value"),
+    [("price", [80], 150), ("price", [20, 21, 22, 90], -99), ("fair", [83], 100)],
+)
+def test_a_wild_regressor_is_unknown(column, rows, value):
+    y, X = priced()
+    X.loc[rows, column] = np.nan
+    blank = effect(y, 70, X)
+    with pytest.warns(UserWarning, match=f"regressor '{column}' has .*{value} at"):
+        assert effect(y, 70, X.fillna(value)).averted == blank.averted
+
+
+def test_rare_flags_and_skewed_regressors_are_no_mistakes():
+    y, X = priced()
+    X["strike"] = 500.0 * (X.index == 30)
+    X["snow"] = pd.Series({10: 2.0, 40: 5.0, 75: 40.0}).reindex(X.index, fill_value=0.0)
+    X["rain"] = np.random.default_rng(0).gamma(0.5, 4, 100)
+    assert effect(y, 70, X).y.notna().all()
+
+
+@pytest.mark.parametrize("unit", [1, 1 / 37])
+def test_the_treated_series_is_no_control(unit):
+    y = priced()[0]
+    copy = y.mask(y.index == 5, 3) * unit
+    with pytest.raises(ValueError, match="'own' is y itself"):
+        effect(y, 70, controls=pd.DataFrame({"other": y.to_numpy()[::-1], "own": copy}))

@@ -17,6 +17,7 @@ from sk_rminar import (
     plotting,
 )
 from sk_rminar.interventions import monitor
+from tests.helpers import real_data
 
 
 def weeks(factor=1.0, n_series=2, length=240):
@@ -193,3 +194,19 @@ def test_regressors_and_series_without_cases():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(weeks()[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*explosive")
+@pytest.mark.parametrize(("start", "unit"), [(365, 1), (460, 1), (440, 1e-5)])
+def test_the_pandemic_of_2009_alarms_under_a_wide_forecast(start, unit):
+    y = real_data("influenza")["cases"][:470] * unit
+    y.index = pd.date_range("2001-01-06", periods=len(y), freq="W-SAT")
+    found = monitor(RMINARForecaster(), y, y.index[start])
+    assert found.loc[found["y"] > 8 * y[:440].max(), "alarm"].all()
+    assert found["alarm"].equals(found["pvalue"] <= 0.01)
+
+
+def test_a_record_that_the_exposure_foretells_is_no_alarm():
+    X = pd.DataFrame({"tests": raised(220, 240, 10)}, weeks().index)
+    y = weeks(X["tests"].to_numpy(), 1)[0]
+    assert monitor(RMINARForecaster(exposure="tests"), y, y.index[210], X=X)["alarm"].sum() <= 1
