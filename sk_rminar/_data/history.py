@@ -78,7 +78,7 @@ class History:
     """A panel of demand, which equals sales but at the ``marks``. A series may outlast its last row."""
 
     panel: Panel
-    last_row: Array  # by instance, its step
+    last_row: Array  # by instance, its step. Once a series has stopped, only a sale moves it
     marks: Marks
     restated: Array  # by instance, whether the last update changed its past
     # By instance, the step after which a sale ends its retirement, or else ``ACTIVE``. None if all are.
@@ -114,7 +114,7 @@ class History:
 
         Only a series whose present ``silence`` is above the floor is scanned for its rate of sales.
         """
-        least = _silence_floor(self.panel.calendar)
+        least = silence_floor(self.panel.calendar)
         out = np.full(len(silence), least)
         rows = np.flatnonzero(silence > least)
         if len(rows):
@@ -125,7 +125,7 @@ class History:
         return out
 
 
-def _silence_floor(calendar: Calendar) -> int:
+def silence_floor(calendar: Calendar) -> int:
     """The steps without a row that any series is allowed. Integer times are taken for days."""
     spans = calendar.spans(calendar.anchor_step - np.array([_SILENT_DAYS, 0]))
     days = _SILENT_DAYS if spans is None else np.diff(spans[0].astype(np.int64))[0]
@@ -139,6 +139,6 @@ def latest_step(last_rows: Sequence[Array], calendar: Calendar) -> int:
     n_later = (n - np.cumsum(count))[:-1]
     gap = np.diff(steps)
     # Had time moved on, most of the series that end together would have had another row.
-    is_break = (gap > _silence_floor(calendar)) | (count[:-1] * gap >= _ROWS_PER_STRAY * n_later)
+    is_break = (gap > silence_floor(calendar)) | (count[:-1] * gap >= _ROWS_PER_STRAY * n_later)
     is_few = (n_later < _STRAY_SHARE * n) | ((n_later == 1) & (n >= _LEAST_SERIES))
     return int(steps[np.r_[is_break & is_few, True]][0])

@@ -14,29 +14,37 @@ from sk_rminar._warnings import warn
 _SHOWN = 3
 
 
+def _differ_in_case(texts: list[str]) -> bool:
+    """Whether some of these distinct texts may differ only in case. Most ids keep to one case."""
+    text = "\n".join(texts)
+    lower = text.lower()
+    return text != lower and text != text.upper() and len(set(lower.split("\n"))) < len(texts)
+
+
 def warn_about_similar_ids(ids: pd.Index) -> None:
-    """Warn of distinct ids, or columns, that look the same when printed."""
-    pairs: list[tuple[str, str]] = []
+    """Warn of distinct ids, or columns, that look the same when printed, but for their case."""
+    pairs: list[tuple[Any, Any]] = []
     for level in range(ids.nlevels):
         labels = ids.unique(level) if ids.nlevels > 1 else ids
         if len(labels) < 2 or labels.dtype.kind != "O":
             continue
         texts = labels.to_numpy(dtype=object).tolist()
         try:
-            if is_clean(texts):
+            if is_clean(texts) and not _differ_in_case(texts):
                 continue
         except TypeError:
             texts = [label for label in texts if isinstance(label, str | int)]
         first: dict[str, Any] = {}
-        twins = ((first.setdefault(normalise(str(label)), label), label) for label in texts)
+        looks = (normalise(str(label)).lower() for label in texts)
+        twins = zip(map(first.setdefault, looks, texts), texts, strict=True)
         pairs += [(one, other) for one, other in twins if one != other]
     if pairs:
         named = "; ".join(" and ".join(_show(*pair)) for pair in pairs[:_SHOWN])
         more = f"; and {len(pairs) - _SHOWN} more pairs" * (len(pairs) > _SHOWN)
         warn(
             f"Some ids look alike but are read as separate series: {named}{more}. They differ in "
-            "type, spaces or invisible characters. If they are one series, clean them, for example with "
-            ".astype(str).str.normalize('NFKC').str.strip()."
+            "type, case, spaces or invisible characters. If they are one series, spell them alike, for "
+            "example with .astype(str).str.normalize('NFKC').str.strip() and .str.upper()."
         )
 
 

@@ -16,7 +16,7 @@ cdef double MAX_EXACT = 9e15  # sums of whole numbers below it have no rounding 
 # Negative counts are returns while they are rare: at most this share of the known values, to which
 cdef double RETURN_SHARE = 0.05
 cdef double RETURN_ALLOWANCE = 10  # so many are added, so that ten values can have one.
-# All but the first are also few beside the sales, and seldom follow another, unlike a flow that has turned.
+# All but the first are few or small beside the sales, and seldom follow another, unlike a flow that has turned.
 cdef double LATER_RETURN_SHARE = 0.2
 cdef double MOST_RETURNED = 0.5  # of the units sold: the rare large outflows of an account take them all
 
@@ -76,11 +76,14 @@ cdef double units_returned(const double* y, size n, Counts counts) noexcept nogi
         if y[t] < 0:
             returned -= y[t]
             repeats += t > 0 and y[t - 1] < 0
-    if not positive or counts.negative - 1 > LATER_RETURN_SHARE * positive:
+    cdef double sold = counts.total + returned
+    cdef bint are_few = counts.negative - 1 <= LATER_RETURN_SHARE * positive
+    cdef bint are_small = counts.negative <= positive and returned - 1 <= LATER_RETURN_SHARE * sold
+    if not (positive and (are_few or are_small)):
         return 0
     if repeats - 1 > LATER_RETURN_SHARE * counts.negative:
         return 0
-    return returned if counts.negative == 1 or returned <= MOST_RETURNED * (counts.total + returned) else 0
+    return returned if counts.negative == 1 or returned <= MOST_RETURNED * sold else 0
 
 
 def series_stats(batch, size lo, size hi, out):

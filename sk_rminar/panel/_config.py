@@ -64,6 +64,11 @@ class PanelConfig:
         return self.returns == "clip"
 
     @property
+    def infers_sign(self) -> bool:
+        """Whether it is left to the data to say what their negative values are."""
+        return not self.clips and self.option("support") in (None, "auto")
+
+    @property
     def layout(self) -> ResultLayout:
         return ResultLayout(self.id_col, self.time_col, self.ids, self.library)
 

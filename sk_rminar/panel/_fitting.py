@@ -5,12 +5,16 @@ from itertools import compress
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
-from sk_rminar._data.history import History
+from sk_rminar._data.history import History, silence_floor
+from sk_rminar._data.rows import place_name
 from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.part import Part
 from sk_rminar._progress import progress
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _histories, _report, _traits
@@ -21,7 +25,7 @@ from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._input import ParsedInput, read_update
 from sk_rminar.panel._peers import Peers
 from sk_rminar.panel._pending import PendingHistory
-from sk_rminar.panel._reading import SkipReasons
+from sk_rminar.panel._reading import PartRows, SkipReasons
 from sk_rminar.panel._refit import plan_refit
 from sk_rminar.panel._results import with_new_ids
 
@@ -71,17 +75,48 @@ def update_from_frame(old: Catalogue, frame: Any, X: Any, refit: bool | str) -> 
         added = " and ".join(source.shared.encoder.additions(old.shared.encoder))
         warn(f"These rows are the first to vary {added}, so the catalogue was fitted again.")
         refit = True
-    new = with_alerts(update(_extended(old, source), source, refit), old)
+    new = update(_extended(old, source), source, refit)
+    _check_pause(old, source, new.shared)
+    new = with_alerts(new, old)
+    context = {"shared": new.shared, "config": new.config}
     if refit is True:
-        notices = new.map(_report.fit_notices, shared=new.shared)
+        notices = new.map(_report.fit_notices, **context)
     else:
-        notices = new.map(_report.update_notices, old.fitted.parts, shared=new.shared)
+        notices = new.map(_report.update_notices, old.fitted.parts, **context)
     _report.warn_about(notices, new.skipped)
+    _report.warn_about(new.map(_report.regressor_notices, old.fitted.parts), {}, "")
     ids = new.ids
     is_held = pd.Index(list(old.skipped), tupleize_cols=False).isin(ids)
     still_skipped = dict(compress(old.skipped.items(), ~is_held))
     config = replace(new.config, ids=with_new_ids(new.config.ids, ids))
     return replace(new, config=config, skipped=still_skipped | new.skipped)
+
+
+def _row_steps(reading: PartRows) -> Array:
+    sales = reading.sales
+    return pd.unique(sales.panel.points(sales.row_points)[1]) if sales else np.zeros(0, np.int64)
+
+
+def _is_too_long(part: Part, pause: int) -> bool:
+    return bool((part.history.max_silence(np.full(len(part.late), pause)) < pause).any())
+
+
+def _check_pause(old: Catalogue, source: ParsedInput, shared: SharedState) -> None:
+    """Refuse rows that take the present across a pause which is long enough to stop an item."""
+    present = old.shared.latest
+    if shared.latest - present <= silence_floor(shared.calendar):
+        return
+    backend = source.backend
+    steps = np.concatenate([[present], *backend.compute(*backend.map(_row_steps, source.readings))])
+    steps = np.unique(steps.clip(present, shared.latest))
+    at = np.diff(steps).argmax()
+    if any(old.map(_is_too_long, pause=steps[at + 1] - steps[at])):
+        start, end = (place_name(None, shared.calendar, 0, step) for step in steps[at : at + 2])
+        raise ValueError(
+            f"No series has a row between {start} and {end}, so the update's dates may be mistyped. "
+            "Correct them, or first send the rows between. If the pause is real, give one series a "
+            "row at each of those times, with 0 or NaN, or fit again on all the data."
+        )
 
 
 def _extended(old: Catalogue, source: ParsedInput) -> Catalogue:
@@ -105,6 +140,11 @@ def _read_histories(
     shared, pending, refused = _histories.merge_parts(source, old, now)
     latest = backend.submit(attrgetter("latest"), shared)
     pending = backend.map(PendingHistory.until, pending, latest=latest, gaps=config.reader.gaps)
+    if config.infers_sign:
+        excess = backend.reduce(sum, backend.map(PendingHistory.excess_signed, pending))
+        pending = backend.map(
+            PendingHistory.with_few_returns_clipped, pending, excess_signed=excess
+        )
     histories = backend.map(
         _histories.complete, pending, source.X, config=config, impute_all=impute_all
     )

@@ -54,7 +54,8 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         What to do with a series whose rows cannot be used. ``report_`` names those skipped.
     returns : {"keep", "clip"}, default "keep"
         Keep negative values, or set them all to zero. If kept, rare ones among counts are read as
-        zero, and more make their series signed: it leaves the pool, and may get a constant mean.
+        zero, and more make their series signed, with a warning: it leaves the pool, and may get a
+        constant mean.
     static_cols : list of str, optional
         Columns with one label for each id, such as a category or a store. Items of counts that share
         a label then share their response to the inputs and, while their history is short, their
@@ -133,7 +134,9 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         """
         source = read_frame(self.get_params(deep=False), frame, X)
         catalogue = _fitting.fit(source, seed_of(source.config.forecaster))
-        notices = catalogue.map(_report.fit_notices, shared=catalogue.shared)
+        notices = catalogue.map(
+            _report.fit_notices, shared=catalogue.shared, config=catalogue.config
+        )
         _report.warn_about(notices, catalogue.skipped)
         self._catalogue = catalogue
         return self

@@ -33,7 +33,7 @@ class PartSummary(NamedTuple):
 
 
 def merge_rows(
-    reading: PartRows, old: Part | None, config: PanelConfig
+    reading: PartRows, old: Part | None, config: PanelConfig, latest: int = 0
 ) -> tuple[PendingHistory | None, PartSummary]:
     """Add a part's new rows to its history. Where gaps are errors, refuse or skip their series."""
     sales = reading.sales
@@ -43,7 +43,7 @@ def merge_rows(
         if old is None:
             pending: Any = PendingHistory.first(sales, config.clips, gaps)
         else:
-            pending = PendingHistory.after(old.history, sales, config.clips, gaps)
+            pending = PendingHistory.after(old.history, sales, config.clips, gaps, latest)
         if gaps != "error" or not len(pending.holes):
             break
         panel = pending.history.panel
@@ -61,7 +61,11 @@ def merge_rows(
         pending = PendingHistory.unchanged(old.history)
     panel = pending.history.panel
     earliest = int(panel.first.min())
-    summary = PartSummary(refused, reading.grid, panel.calendar, earliest, pending.history.last_row)
+    last_rows = pending.history.last_row
+    if sales is not None:  # a row shows that time has moved on, even if its series stays stopped
+        is_extended = panel.last > (-np.inf if old is None else latest)
+        last_rows = np.where(is_extended, panel.last, last_rows)
+    summary = PartSummary(refused, reading.grid, panel.calendar, earliest, last_rows)
     return pending._replace(refused=panel.labels.isin(list(refused))), summary
 
 
@@ -79,6 +83,7 @@ def with_summaries(
     check_grid_usage(grids, calendar, config.reader.periods)
     if now is None:
         now = latest_step([summary.last_rows for summary in summaries], calendar)
+        now = now if shared.peers is None else max(now, shared.latest)  # an update never goes back
     earliest = int(min(summary.earliest for summary in summaries))
     return replace(shared, calendar=calendar, earliest=earliest, latest=now)
 
@@ -95,7 +100,9 @@ def merge_parts(
     ``now`` is the catalogue's present; by default the rows decide it.
     """
     backend, config, shared, readings = source[:4]
-    merged = backend.map(merge_rows, readings, old or [None] * len(readings), config=config)
+    latest = shared.latest if old else 0
+    parts = old or [None] * len(readings)
+    merged = backend.map(merge_rows, readings, parts, config=config, latest=latest)
     summaries = backend.map(itemgetter(1), merged)
     shared = backend.reduce(with_summaries, summaries, shared=shared, config=config, now=now)
     pending = backend.map(itemgetter(0), merged)

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import ACTIVE, History, Mark, Marks
 from sk_rminar._data.long import Sales
 from sk_rminar._data.panel import GAP_FILL, Panel
+
+_FEW_RETURNS = 3  # more negative values must pass for returns on their series' own evidence
 
 
 class PendingHistory(NamedTuple):
@@ -35,11 +38,13 @@ class PendingHistory(NamedTuple):
         values[0, sales.row_points] = demand
         panel = replace(panel, values=values, exog=panel.exog.copy())
         history = replace(history, panel=panel, marks=marks)
+        if gaps == "zero" and sales.at is not None:
+            history = _without_revivals(history, sales, np.arange(len(panel.first)), panel.first)
         return cls(history, marks.take(marks.informative), panel.first, np.flatnonzero(absent))
 
     @classmethod
-    def after(cls, old: History, sales: Sales, clip: bool, gaps: str) -> Self:
-        """Add rows to a history. Each replaces what its series had at that time."""
+    def after(cls, old: History, sales: Sales, clip: bool, gaps: str, latest: int) -> Self:
+        """Add rows to a history whose present is ``latest``. Each replaces what its series had at that time."""
         panel, added, place = old.panel.with_room_for(sales.panel)
         demand, marks = _demand(sales, clip)
         own, steps = sales.panel.points(sales.row_points)
@@ -80,9 +85,10 @@ class PendingHistory(NamedTuple):
             waiting[place] = False
         values[holes] = GAP_FILL[gaps]
         end = panel.first - 1
-        last_row = panel.first - 1
+        last_row = panel.first.copy()
         end[:n_old] = old.panel.last
         last_row[:n_old] = old.last_row
+        earlier = np.where(np.pad(old.waiting, (0, len(end) - n_old)), ACTIVE, last_row)
         last_row[place] = np.maximum(last_row[place], sales.panel.last)
         restated = np.zeros(len(end), dtype=bool)
         stockouts = marks.take(marks.informative & ~repeated)
@@ -90,6 +96,9 @@ class PendingHistory(NamedTuple):
         restated[stockouts.series[stockouts.step <= end[stockouts.series]]] = True
         marks = old.marks.take(~outdated) + marks
         history = History(panel, last_row, marks, restated, retired_at, waiting)
+        history = _without_revivals(
+            history, sales, place, earlier, None if gaps == "zero" else latest
+        )
         since = end + 1
         since[place] = np.minimum(since[place], sales.panel.first)
         return cls(history, stockouts, since, holes)
@@ -128,6 +137,35 @@ class PendingHistory(NamedTuple):
         holes = np.sort(np.r_[panel.positions(*old.points(self.holes)), zeros])
         return self._replace(history=replace(history, panel=panel), holes=holes, is_owned=True)
 
+    def excess_signed(self) -> int:
+        """Count the signed series, less the others."""
+        signed = series_stats(self.history.panel.batch).signed
+        return 2 * int(signed.sum()) - len(signed)
+
+    def with_few_returns_clipped(self, excess_signed: int) -> Self:
+        """In a catalogue of counts, set to zero the returns of series too thin to show what they are.
+
+        Those are a series' first negative value, or a few isolated ones that its sales outweigh.
+        """
+        history = self.history
+        panel = history.panel
+        if excess_signed >= 0 or not len(at := np.flatnonzero(panel.values[0] < 0)):
+            return self
+        series, steps = panel.points(at)
+        rows, place = np.unique(series, return_inverse=True)
+        stats = series_stats(panel.batch.take(rows))
+        count = stats.n_negative + history.marks.count(Mark.RETURN, len(panel.first))[rows]
+        are_few = (count <= _FEW_RETURNS) & (stats.mean > 0)
+        are_few[place[1:][(np.diff(at) == 1) & (np.diff(series) == 0)]] = False
+        is_return = (stats.signed & stats.is_integer & (are_few | (count == 1)))[place]
+        if not is_return.any():
+            return self
+        values = panel.values.copy()
+        marks = history.marks + Marks.of(Mark.RETURN, series, steps, values[0, at]).take(is_return)
+        values[0, at[is_return]] = 0.0
+        panel = replace(panel, values=values)
+        return self._replace(history=replace(history, panel=panel, marks=marks))
+
     def with_carried_regressors(self) -> Self:
         """A zero without regressors takes those of the nearest row.
 
@@ -152,6 +190,36 @@ class PendingHistory(NamedTuple):
         panel.exog[holes] = np.where(np.isnan(panel.exog[holes]), carried, panel.exog[holes])
         marks = self.history.marks + Marks.of(Mark.CARRIED, series, steps)
         return self._replace(history=replace(self.history, marks=marks))
+
+
+def _without_revivals(
+    history: History, sales: Sales, place: Array, earlier: Array, latest: int | None = None
+) -> History:
+    """Take back ``last_row`` where a series had stopped, and has since had rows but no sale.
+
+    The series of ``sales`` are those at ``place``, and ``earlier`` has the last rows from before them.
+    Only silence up to ``latest`` counts, if that is given. Any value of a signed series is as a sale.
+    """
+    panel = history.panel
+    if (sales.panel.values[0, sales.panel.offsets[1:] - 1] > 0).all():
+        return history
+    own, steps = sales.panel.points(sales.row_points)
+    series = place[own]
+    is_sale = sales.panel.values[0, sales.row_points] > 0
+    alive = np.minimum(earlier, history.last_row)
+    np.maximum.at(alive, series[is_sale], steps[is_sale])
+    is_later = steps > alive[series]
+    series = series[is_later]
+    steps = steps[is_later]
+    before = np.where(np.diff(series, prepend=-1) != 0, alive[series], np.roll(steps, 1))
+    silence = (steps if latest is None else np.minimum(steps, latest)) - before
+    longest = np.zeros_like(alive)
+    np.maximum.at(longest, series, silence)
+    ends = np.flatnonzero(silence > replace(history, last_row=alive).max_silence(longest)[series])
+    ends = ends[~series_stats(panel.batch.take(series[ends])).signed]
+    last_row = history.last_row.copy()
+    np.minimum.at(last_row, series[ends], before[ends])
+    return replace(history, last_row=last_row)
 
 
 def _demand(sales: Sales, clip: bool) -> tuple[Array, Marks]:

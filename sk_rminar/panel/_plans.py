@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.history import History, Mark
 from sk_rminar._data.ids import plain_ids, some_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
@@ -25,6 +26,15 @@ _REGULAR_STEPS = 28  # in which a regular price is the most common one
 _MOSTLY_ON = 0.75  # a flag that is on more often marks the ordinary times, as "open" does
 _FEW_AMOUNTS = 25  # discounts come in a few sizes, and rain in any
 _SERIES_AT_ONCE = 2000
+# A quantity that has kept within this ratio, as a price does, strays if it leaves it, to above so many
+_FAR_RATIO = (
+    5.0  # times its record or to below a part of its least. A slipped decimal point does so.
+)
+_FAR_BELOW = 3.0
+_FAR_RECORD = (
+    20.0  # any other number strays at so many times its record, as percent for a share does
+)
+_LEAST_EARLIER = 8  # values, without which nothing is known of the range
 
 
 class Kind(Enum):
@@ -170,10 +180,72 @@ def _usual_codes(codes: Array, kinds: list[Kind]) -> Array:
     return out
 
 
-def _usual(panel: Panel, kinds: dict[Any, Kind]) -> Array:
+def _is_far(codes: Array) -> Array:
+    """Flag the values that are far outside all those before them. A flag never is."""
+    low, high = (extreme.accumulate(codes, axis=1)[:, :-1] for extreme in (np.fmin, np.fmax))
+    value = codes[:, 1:]
+    is_narrow = (low > 0) & (high <= _FAR_RATIO * low) & ~((low == 1) & (value == 0))
+    has_left = (value > _FAR_RATIO * high) | (
+        value < np.minimum(high / _FAR_RATIO, low / _FAR_BELOW)
+    )
+    record = np.maximum(high, -low)
+    far = (is_narrow & has_left) | ((record > 0) & (np.abs(value) > _FAR_RECORD * record))
+    far &= np.cumsum(~np.isnan(codes[:, :-1]), axis=1) >= _LEAST_EARLIER
+    return np.pad(far, [(0, 0), (1, 0), (0, 0)])
+
+
+def _screened(history: History, series: Array) -> tuple[Array, Array]:
+    """Give the recent codes less the stray numbers, and flag those. A second such value is no stray."""
+    panel = history.panel
+    codes = _recent(panel, series)
+    is_number = np.array([labels is None for labels in panel.encoder.levels.values()])
+    far = _is_far(codes) & is_number
+    if len(rows := np.flatnonzero(far.any(axis=(1, 2)))):
+        # The copies of a row's regressors, at the times around it, confirm nothing.
+        copies = history.marks.take(history.marks.kind == Mark.CARRIED)
+        row = pd.Index(series[rows]).get_indexer(copies.series)
+        back = copies.step - panel.last[copies.series] - 1
+        is_recent = (row >= 0) & (back >= -codes.shape[1])
+        codes[rows[row[is_recent]], back[is_recent]] = np.nan
+        far[rows] = _is_far(codes[rows]) & is_number
+        codes[far] = np.nan
+    return codes, far
+
+
+def new_strays(history: History, old: Panel) -> Array:
+    """By series and regressor, whether the update since ``old`` has brought a stray value."""
+    panel = history.panel
+    n = len(old.first)
+    count = panel.last[:n] - old.last
+    owner = np.repeat(np.arange(n), count)
+    new = panel.exog[ragged_range(panel.offsets[1 : n + 1] - count, count)]
+    last = old.exog[old.offsets[owner + 1] - 1]
+    # Most values are near the last, or are flags, and their series need no closer look.
+    is_near = (np.abs(new) <= _FAR_RATIO * np.abs(last)) & (
+        (last <= 0) | (new >= last / _FAR_BELOW)
+    )
+    is_near |= np.isin(new, (0, 1)) & np.isin(last, (0, 1))
+    suspects = np.union1d(owner[~is_near.all(axis=1)], np.flatnonzero(history.restated))
+    found = np.zeros((len(panel.first), len(panel.encoder.levels)), dtype=bool)
+    for block in _blocks(suspects) if len(suspects) else []:
+        far = _screened(history, block)[1]
+        row, place, column = np.nonzero(far)
+        series = block[row]
+        steps = panel.last[series] + 1 + place - far.shape[1]
+        before = _codes(old, old.batch.regressors_at(series, steps - old.first[series], None))
+        is_new = before != _codes(panel, panel.exog[panel.positions(series, steps)])
+        is_new = is_new[np.arange(len(row)), column]
+        found[series[is_new], column[is_new]] = True
+    return found
+
+
+def _usual(history: History, kinds: dict[Any, Kind]) -> Array:
     """Give each series' encoded regressors when nothing is planned; NaN where there are none."""
+    panel = history.panel
     blocks = _blocks(np.arange(len(panel.first)))
-    codes = np.vstack([_usual_codes(_recent(panel, own), [*kinds.values()]) for own in blocks])
+    codes = np.vstack(
+        [_usual_codes(_screened(history, own)[0], [*kinds.values()]) for own in blocks]
+    )
     columns = []
     for code, labels in zip(codes.T[..., None], panel.encoder.levels.values(), strict=True):
         flags = code if labels is None else code == np.arange(1, len(labels))
@@ -197,7 +269,9 @@ def with_unplanned(part: Part, plan: Plan, future: Array, needed: Array) -> tupl
     """
     panel = part.panel
     kinds = plan.kinds or _kinds([_evidence(part)])
-    usual = _usual(panel, kinds)[:, None]
+    usual = part.memo.get(key := ("usual", *kinds.values()))
+    if usual is None:
+        usual = part.memo[key] = _usual(part.history, kinds)[:, None]
     is_blank = np.isnan(future)
     filled = np.where(is_blank, usual, future)
     blank_codes: Any = np.isnan(_codes(panel, future[needed]))

@@ -17,6 +17,7 @@ from sk_rminar._data.regressors import Encoder, column_levels
 from sk_rminar._data.rows import GridUsage, check_grid_usage
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._data.time.closed_times import calendar_for
+from sk_rminar._data.time.spacing import check_first_dates
 from sk_rminar._data.values import is_plain
 from sk_rminar._sktime.base import decoded_for
 from sk_rminar.panel._config import PanelConfig, SharedState
@@ -80,6 +81,8 @@ def read_part(
         grid = GridUsage.of(rows) if first else None
         if calendar is None and grid is not None:  # the doubt explains the gaps, so it comes first
             check_grid_usage([grid], rows.calendar, reader.periods)
+        if not first and rows.first.min() < shared.earliest:
+            _check_early_steps(rows.steps, shared)
         sales = reader.read(part, rows, shared.encoder)
         if not config.clips:
             sales = replace(sales, panel=decoded_for(config.forecaster, sales.panel))
@@ -95,6 +98,16 @@ def read_part(
         return attempt(frame)
     found, refused = without_bad_series(frame, reader.id_col, attempt)
     return (found or PartRows(None, {}))._replace(refused=refused)
+
+
+def _check_early_steps(steps: Array, shared: SharedState) -> None:
+    """Refuse the stray early dates that a fit on all the rows would."""
+    calendar = shared.calendar
+    if calendar.inferred and isinstance(calendar.anchor, pd.DatetimeIndex):
+        steps = np.union1d(
+            steps[steps < shared.earliest], np.r_[shared.earliest : shared.latest + 1]
+        )
+        check_first_dates(calendar.notation.read(calendar.times(steps))[0])
 
 
 class _PieceSummary(NamedTuple):

@@ -15,7 +15,8 @@ from sk_rminar._fit.part import Part
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import MOSTLY_BORROWED, borrowed_share
-from sk_rminar.panel._config import SharedState
+from sk_rminar.panel._config import PanelConfig, SharedState
+from sk_rminar.panel._plans import new_strays
 from sk_rminar.panel._reading import SkipReasons
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
@@ -29,6 +30,10 @@ _REAL = "it has values that are not whole, so it is not forecast as counts."
 _CARRIED = (
     "times without a row took the regressors of the rows around them, which understates the "
     "effects on slow sellers. Pass X to give their own."
+)
+_STRAY = (
+    "the regressor {!r} has a new value far outside its earlier ones. If that is a mistake, send the "
+    "row again: until then it moves the forecasts."
 )
 _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
 _MOSTLY_SOLD_OUT = 0.8  # of a series' sales on stock-outs, above which the rest say too little
@@ -51,7 +56,7 @@ def _problems(part: Part, shared: SharedState) -> dict[str, Array]:
     return found | {
         _CARRIED: history.marks.count(Mark.CARRIED, n) > 0,
         _SOLD_OUT: cut_off.count(Mark.STOCKOUT, n) > _MOSTLY_SOLD_OUT * n_sales,
-        _AHEAD: history.last_row > shared.latest,
+        _AHEAD: history.panel.last > shared.latest,
         **_outlier_remark(part, part.outliers),
     }
 
@@ -71,19 +76,43 @@ def _notices(part: Part, remarks: dict[str, Array]) -> Notices:
     return {text: (int(s.sum()), first_id(ids[s])) for text, s in remarks.items() if s.any()}
 
 
-def fit_notices(part: Part, shared: SharedState) -> Notices:
-    return _notices(part, _problems(part, shared))
+def _signed(part: Part) -> Array:
+    """Flag the series whose negative values are forecast as such."""
+    found = ~part.ensemble.by_series(lambda fit: fit.non_negative)
+    rows = np.flatnonzero(found)
+    found[rows] = series_stats(part.panel.batch.take(rows)).n_negative > 0
+    return found
 
 
-def update_notices(part: Part, old: Part | None, shared: SharedState) -> Notices:
+def fit_notices(part: Part, shared: SharedState, config: PanelConfig) -> Notices:
+    return _notices(part, _problems(part, shared) | {_SIGNED: _signed(part) & config.infers_sign})
+
+
+def regressor_notices(part: Part, old: Part | None) -> Notices:
+    """Count the series to which an update has brought a regressor far outside its past."""
+    if (
+        old is None
+        or not part.panel.exog.size
+        or old.panel.encoder.names != part.panel.encoder.names
+    ):
+        return {}
+    found = zip(part.panel.encoder.levels, new_strays(part.history, old.panel).T, strict=True)
+    return _notices(part, {_STRAY.format(name): series for name, series in found})
+
+
+def update_notices(
+    part: Part, old: Part | None, shared: SharedState, config: PanelConfig
+) -> Notices:
     """Count the remarks that an update has brought to a part."""
-    remarks = {_AHEAD: part.history.last_row > shared.latest}
+    remarks = {_AHEAD: part.panel.last > shared.latest}
     remarks |= _outlier_remark(part, report.new_outliers(part, old))
-    if old is not None:
-        rows = np.flatnonzero(_is_counts(old) & ~_is_counts(part)[: len(old.late)])
-        stats = series_stats(part.history.panel.batch.take(rows))
-        for text, found in ((_SIGNED, stats.signed), (_REAL, ~stats.is_integer & ~stats.signed)):
-            remarks[text] = np.isin(np.arange(len(part.late)), rows[found])
+    was_counts = np.zeros(0, dtype=bool) if old is None else _is_counts(old)
+    n_new = len(part.late) - len(was_counts)
+    rows = np.flatnonzero(np.pad(was_counts, (0, n_new), constant_values=True) & ~_is_counts(part))
+    stats = series_stats(part.history.panel.batch.take(rows))
+    is_real = ~stats.is_integer & ~stats.signed & (rows < len(was_counts))
+    for text, found in ((_SIGNED, stats.signed & config.infers_sign), (_REAL, is_real)):
+        remarks[text] = np.isin(np.arange(len(part.late)), rows[found])
     return _notices(part, remarks)
 
 
@@ -135,7 +164,7 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
     stockouts = history.marks.count(Mark.STOCKOUT, n)
     clipped = history.marks.count(Mark.RETURN, n)
     has_negative = stats.n_negative > 0
-    non_negative = part.ensemble.by_series(lambda fit: fit.non_negative)
+    signed = _signed(part)
     troubles = _problems(part, shared)
     remarks = {
         "it was retired, so it is not forecast until it has a sale again.": history.retired,
@@ -145,9 +174,9 @@ def part_report(part: Part, shared: SharedState, name: str) -> pd.DataFrame:
         "it came after the last full fit.": part.late,
         "the last update restated its past.": history.restated,
         "its returns were set to zero.": clipped > 0,
-        "its few negative values are read as returns, and so as zero.": has_negative & non_negative,
+        "its few negative values are read as returns, and so as zero.": has_negative & ~signed,
         "its demand on stock-outs was estimated, or left unknown.": stockouts > 0,
-        _SIGNED: has_negative & ~non_negative,
+        _SIGNED: signed,
         _REAL: ~stats.is_integer & ~has_negative,
     }
     reason = np.full(n, "", dtype=object)

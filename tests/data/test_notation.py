@@ -111,11 +111,17 @@ def test_what_cannot_be_read_is_named(read, index, message):
         *(("D", form) for form in ("%d/%m/%y", "%m/%d/%y", " %Y-%m-%d ", "%d %b %Y", "%Y%m%d")),
         ("MS", "%b-%y"),
         ("MS", "%b %Y"),
+        ("MS", "%m.%Y"),
     ],
 )
 def test_dates_as_text(freq, form):
     index = times(freq, "2023-05-01")
     continues(index.strftime(form), index)
+
+
+def test_an_unknown_format_is_not_blamed_on_one_time():
+    with pytest.raises(ValueError, match="their format is not known"):
+        by_fit(series(times("MS", "2023-05-01").strftime("%m|%Y")), 1)
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y"])

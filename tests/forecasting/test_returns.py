@@ -33,6 +33,7 @@ RETURNS = {
     "one of any size": with_values(SALES, [50], -9999),
     "several": with_values(SALES, [9, 50, 51, 120, 170], -3),
     "of the only sale": np.r_[np.zeros(20), 5, 0, -5],
+    "of a spare part": with_values(with_values(0 * SALES, [5, 50, 90], 6), [20, 70, 150], -1),
     "among gaps": with_values(with_values(SALES, slice(9), np.nan), [50], -1),
 }
 SIGNED = {

@@ -257,7 +257,7 @@ def test_a_price_far_under_the_lowest_seen_is_held_near_it(slip):
     price = np.random.default_rng(1).uniform(1, 3, len(T))
     X = pd.DataFrame({"price": np.r_[price[:-3], 1, 0.8, slip]}, DAYS)
     model = DirectRMINARForecaster().fit(counts(900 / price**2)[:-3], X)
-    with pytest.warns(UserWarning, match="far outside the range"):
+    with pytest.warns(UserWarning, match="'price' lie far outside the range"):
         lowest, lower, slipped = model.predict([1, 2, 3], X)
     assert_allclose([lowest, lower], [900, 900 / 0.8**2], rtol=0.1)
     assert lower < slipped < 2 * lowest

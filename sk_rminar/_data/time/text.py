@@ -82,6 +82,8 @@ def _formats(text: str) -> list[str]:
         return [order.replace(" ", short[1]) + clock for order in orders]
     if short := re.fullmatch(r"[A-Za-z]{3}([- ])\d\d", text):
         return [f"%b{short[1]}%y"]
+    if month := re.fullmatch(r"\d\d?([-/. ])\d{4}", text):
+        return [f"%m{month[1]}%Y"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         guesses = [guess_datetime_format(text, dayfirst=first) for first in (False, True)]
@@ -135,8 +137,13 @@ def _unreadable(texts: pd.Index, choices: list[dict[str, Any]]) -> ValueError:
     choices = [{"format": "ISO8601"}, *choices]
     tried = [_attempt(texts, utc=True, errors="coerce", **choice) for choice in choices]
     wrong = min((times.isna() for times in tried if times is not None), key=np.sum)
+    cause = "their format is not known. Convert them"
+    if texts.str.replace(r"\d+", "0", regex=True).nunique() > 1 or 2 * wrong.sum() <= len(wrong):
+        cause = (
+            f"{texts[wrong.argmax()]!r} is not a date, or not written like the others. Drop that row "
+            "if it is a total or a heading, or convert the times"
+        )
     return ValueError(
-        f"The times {texts[0]!r} to {texts[-1]!r} cannot be read as dates: {texts[wrong.argmax()]!r} "
-        "is not a date, or not written like the others. Drop that row if it is a total or a heading, "
-        "or convert the times with pd.to_datetime(..., format=...)."
+        f"The times {texts[0]!r} to {texts[-1]!r} cannot be read as dates: {cause} with "
+        "pd.to_datetime(..., format=...)."
     )

@@ -73,8 +73,9 @@ class InputFit:
         features, beyond = variance_features(design, coef)
         if design.future is not None and (beyond > _FAR_BEYOND).any():
             warn(
-                "Some future regressors lie far outside the range that the fit saw. Their effects are held "
-                "near its edge, with a wider interval, so those forecasts are guesses. Check the values."
+                f"Some future values of {_farthest(design, model, int(beyond.argmax()))!r} lie far outside "
+                "the range that the fit saw. Their effects are held near its edge, with a wider interval, "
+                "so those forecasts are guesses. Check the values."
             )
         terms = design.matrix()
         total = np.einsum("f,fn->n", model.between_times, features) - model.usual_variance
@@ -115,6 +116,14 @@ class InputFit:
             top, bottom = (np.bincount(series, x[j] * v, len(batch)) for v in (effects[j], x[j]))
             np.divide(top, bottom, out=slopes[:, j], where=bottom > 0)
         return slopes
+
+
+def _farthest(design: Design, model: InputModel, point: int) -> str:
+    """Name the regressor that is farthest outside its range at this point."""
+    sources = design.basis.sources
+    x = design.sources(np.arange(len(sources)))[:, point]
+    excess = [max(own - s.high, s.low - own) for own, s in zip(x, sources, strict=True)]
+    return model.regressors[sources[np.argmax(excess)].column]
 
 
 def _disputed_variance(design: Design, coef: Array) -> Array | float:

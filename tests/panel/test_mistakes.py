@@ -1,0 +1,141 @@
+"""Rows that must not quietly change a catalogue: returns, wrong years, slipped prices and ids."""
+
+import warnings
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from sk_rminar import RMINARForecaster
+from sk_rminar.panel import PanelForecaster
+from tests.panel.catalogues import DAYS, days, item, of, sales, tidy
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+FRAME = sales(4, 120)
+PAST = days(FRAME, 0, 99)
+TONIGHT = days(FRAME, 100, 100)
+GONE = item("gone", 0, [4, 6] * 15)
+
+
+def catalogue(gaps="zero", **options):
+    return PanelForecaster(RMINARForecaster(p=0, gaps=gaps), **options)
+
+
+@pytest.mark.parametrize("gaps", ["zero", "unknown"])
+@pytest.mark.parametrize("y", [0, -1, np.nan])
+def test_only_a_sale_brings_a_stopped_item_back(gaps, y):
+    model = catalogue(gaps).fit(pd.concat([PAST, GONE]))
+    for day in (100, 101):
+        model.update(pd.concat([days(FRAME, day, day), item("gone", day, [y])]))
+        assert model.report_.loc["gone", "status"] == "stopped"
+    model.update(pd.concat([days(FRAME, 102, 102), item("gone", 102, [5])]), "params")
+    if gaps == "zero":
+        mean = of(model.reorder_points(1), "gone")["mean"].item()
+        assert mean == pytest.approx(155 / (101 if np.isnan(y) else 103), rel=0.02)
+    assert model.report_.loc["gone", "status"] == "ok"
+
+
+def test_a_fit_reads_a_late_return_as_an_update_does():
+    dense = item("dense", 0, [4, 6] * 15 + [0] * 70)
+    signed = item("signed", 0, [4, -6] * 15)
+    late = [item(name, 99, [-1]) for name in ("gone", "signed")]
+    status = catalogue().fit(pd.concat([PAST, GONE, dense, signed, *late])).report_["status"]
+    assert status[["gone", "dense", "signed"]].tolist() == ["stopped", "ok", "ok"]
+
+
+def test_the_zero_of_a_stopped_item_still_moves_the_present():
+    model = catalogue().fit(pd.concat([GONE, item("slow", 0, [1]), item("slow", 29, [1])]))
+    model.update(item("gone", 50, [0])).update(item("gone", 51, [0]))
+    assert model.predict(1)["ds"].unique().tolist() == [DAYS[52]]
+    model = catalogue().fit(
+        pd.concat([GONE, item("gone", 99, [0]), item("slow", 0, [1] + [0] * 29)])
+    )
+    for _ in range(2):
+        assert model.predict(1)["ds"].tolist() == [DAYS[100]]
+        model.update(item("gone", 0, [5]))
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_thin_items_have_returns_in_a_catalogue_of_counts(on_dask):
+    def convert(*frames):
+        frame = pd.concat(frames, ignore_index=True)
+        return dd.from_pandas(frame, 3) if on_dask else frame
+
+    def spare(name, values):
+        return item(name, 0, np.kron(values, [0] * 9 + [1]))
+
+    thin = spare("thin", [1, -1, 1, 1, -1, 1, 0, -1, 1, 0])
+    ticks = spare("ticks", [1, -1, 0, 1, -1, 0, 0, -1, 1, 0])
+    with dask.config.set(scheduler="sync"):
+        with pytest.warns(UserWarning, match="In 1 series .first 'ticks'. it has negative"):
+            model = catalogue().fit(convert(PAST, thin, ticks))
+        with pytest.warns(UserWarning, match="In 1 series .first 'flow'. it has negative"):
+            model.update(convert(TONIGHT, item("old", 100, [-1]), item("flow", 99, [-3, -4])))
+        means = tidy(model.predict(1)).set_index("unique_id")["mean"]
+        assert model.report_.loc["old", "n_returns"] == 1
+    assert means["thin"] == pytest.approx(0.05, rel=0.1) and means["old"] > 0 > means["flow"]
+
+
+def test_a_stated_support_is_left_alone():
+    model = PanelForecaster(RMINARForecaster(p=0, support="integers"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        model.fit(pd.concat([PAST, item("short", 94, [1, -9, 2, 1, 0, 2])]))
+    assert of(model.predict(1), "short")["mean"].item() == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("gaps", ["zero", "unknown"])
+def test_a_wrong_year_is_refused(gaps):
+    model = catalogue(gaps).fit(PAST)
+    before = model.predict(1)
+    ahead = TONIGHT.assign(ds=DAYS[399])
+    for frame in (ahead, pd.concat([TONIGHT, ahead])):
+        with pytest.raises(ValueError, match="and 2025-02-03, so the update's dates"):
+            model.update(frame)
+    early = pd.concat([TONIGHT[1:], TONIGHT[:1].assign(ds=pd.Timestamp("2014-04-10"))])
+    with pytest.raises(ValueError, match="2014-04-10.*mistyped"):
+        model.update(early)
+    assert_frame_equal(model.predict(1), before)
+    report = catalogue(gaps, errors="skip").fit(PAST).update(early).report_
+    assert report["status"].tolist() == ["skipped", "ok", "ok", "ok"]
+    model.update(pd.concat([ahead, item("i00", 100, [np.nan] * 299)]))  # as the message advises
+    assert model.predict(1)["ds"].tolist() == [DAYS[399] + pd.Timedelta(days=1)] * 4
+
+
+def test_slow_items_may_all_be_silent_for_long():
+    slow = pd.concat([item("slow", day, [2]) for day in (0, 31, 70, 99)])
+    assert len(catalogue(freq="D").fit(slow).update(item("slow", 160, [1])).predict(1)) == 1
+
+
+@pytest.mark.parametrize("price", [0.25, 25.0, 0.0])
+@pytest.mark.parametrize("gaps", ["error", "zero"])
+def test_a_slipped_price_is_named_and_is_not_the_regular_one(price, gaps):
+    promo = FRAME["ds"].dt.day % 6 == 0
+    frame = FRAME.assign(y=FRAME["y"] + 1 + 5 * promo, promo=promo, price=2.5 - promo)
+    frame["price"] += 0.2 * (frame["ds"] < DAYS[40])
+    model = catalogue(gaps).fit(days(frame, 0, 99))
+    new = days(frame, 100, 101).copy()
+    is_item = new["unique_id"] == "i02"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        model.update(days(new, 100, 100))
+    new.loc[is_item & (new["ds"] == DAYS[100 if gaps == "zero" else 101]), "price"] = price
+    with pytest.warns(UserWarning, match="In 1 series .first 'i02'. the regressor 'price'"):
+        model.update(new[~is_item | (new["price"] == price)])
+    plan = pd.DataFrame({"ds": DAYS[102:104], "promo": False})
+    regular = model.predict(2, X_future=plan.assign(price=2.5))
+    assert_frame_equal(model.predict(2, X_future=plan), regular)
+    model.update(item("i02", 102, [5], promo=False, price=price))  # a second confirms it
+    found = of(model.predict(1, X_future=plan), "i02")
+    assert_frame_equal(found, of(model.predict(1, X_future=plan.assign(price=price)), "i02"))
+
+
+def test_ids_in_another_case_are_named():
+    upper = TONIGHT.assign(unique_id=TONIGHT["unique_id"].str.upper())
+    with pytest.warns(UserWarning, match="look alike.*'i00' and 'I00'"):
+        catalogue().fit(PAST).update(upper)
+    with pytest.warns(UserWarning, match="look alike.*'i00' and 'I00'"):
+        catalogue().fit(pd.concat([PAST, upper]))
