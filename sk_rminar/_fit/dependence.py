@@ -12,7 +12,7 @@ The recent past understates the slowest shared errors: it holds few of them, the
 it, and the large ones are rare. So at that scale the panel's mean error is added to each series' own.
 Its size is that of single steps, of which the past has enough to show whether series move together.
 
-Errors that are smaller than their laws foretold are not scaled up: the rest of that variance is the
+Errors that are clearly smaller than their laws foretold are not scaled up: the rest of that variance is the
 series' own. Otherwise all sparse series that had no sale would seem to move as one.
 """
 
@@ -35,6 +35,7 @@ _BAND = 3  # horizons share the errors of the nearest power of this
 _LENGTH_OVER_HORIZON = 6  # at least, or the early errors would be those of a model without data
 _LEAST_KNOWN = 3  # values before a past forecast's origin
 _OWN_ERRORS = 2.0  # independent ones that each series is given, so that a few errors say little
+_CLEAR_ERRORS = 2.0  # standard errors of a chi-squared, by which a quiet series' squares fall short
 _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decide a correlation
 _ROUGH_PATHS = 200  # for past means that only paths can give
 _N_SCALES = 4  # of the wavelets; the past times hold only six of the longest
@@ -78,6 +79,14 @@ def _past_errors(part: Part, series: Array, origin: int, ahead: int) -> Array:
         with np.errstate(all="ignore"):
             errors[row, column] = (y - forecast.mean()[:, 0]) / np.sqrt(forecast.var()[:, 0])
     return np.nan_to_num(errors).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+
+
+def _shortfall(errors: Array) -> Array:
+    """By series, the variance that was foretold and did not come, as a multiple of what came."""
+    foretold = np.count_nonzero(errors, axis=1, keepdims=True)
+    squares = (errors**2).sum(axis=1, keepdims=True)
+    is_quiet = squares < foretold - _CLEAR_ERRORS * np.sqrt(2 * foretold)
+    return np.divide(foretold, squares, out=np.ones(squares.shape), where=is_quiet) - 1
 
 
 def _sampled_errors(part: Part, origin: int, ahead: int) -> tuple[Array, Array]:
@@ -133,10 +142,10 @@ class CorrelatedNoise:
         for first, wavelet, columns in _wavelets(steps):
             own = np.stack([rng.standard_normal(n_paths) for rng in generators])
             band = _band(first + len(wavelet))
-            loadings = ndimage.correlate1d(past_errors(band), wavelet, mode="constant")
+            errors = past_errors(band)
+            loadings = ndimage.correlate1d(errors, wavelet, mode="constant")
             seen = (loadings**2).sum(axis=1, keepdims=True)
-            foretold = np.count_nonzero(past_errors(band), axis=1, keepdims=True)
-            own_var = np.maximum(foretold - seen, 0) + _OWN_ERRORS
+            own_var = _shortfall(errors) * seen + _OWN_ERRORS
             if wavelet.min() > 0:
                 loadings += _COMMON_WEIGHT * np.sqrt(seen) * self.common[band]
             size = np.sqrt((loadings**2).sum(axis=1, keepdims=True) + own_var)
