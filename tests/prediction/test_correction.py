@@ -146,3 +146,10 @@ def test_a_fall_in_noisy_counts_is_followed_as_soon_as_their_likelihood_shows_it
     means = np.repeat([100, 20], [400, days])[:, None]
     y = pd.DataFrame(rng.poisson(means * rng.gamma(noise**-2, noise**2, (len(means), 100))))
     assert (RMINARForecaster().fit(y).predict([14]) < 40).to_numpy().mean() > 0.9
+
+
+@pytest.mark.parametrize(("after", "is_noted"), [(30, False), (90, True)])
+def test_the_summary_says_that_forecasts_follow_a_shift(after, is_noted):
+    y = pd.Series(np.random.default_rng(0).poisson([30] * 200 + [after] * 12))
+    model = RMINARForecaster().fit(y[:200]).update(y[200:], update_params=False)
+    assert ("last 12 values has shifted" in str(model.summary())) == is_noted

@@ -173,3 +173,35 @@ def test_paths_that_truly_die_out_are_not_tempered():
     part = RMINARForecaster().fit(pd.DataFrame(process.simulate(300, 1, n_paths=100).T))._fitted
     guards = safeguards.Safeguards(part.ensemble.members[0].robust, part.panel.batch)
     assert (guards.lasting_share > 0.9).mean() > 0.95
+
+
+def test_large_counts_correct_a_variance_that_small_ones_inflated():
+    rng = np.random.default_rng(0)
+    wave = 150 * np.exp(-(((np.arange(40) - 20) / 8) ** 2))
+    calm = np.ones(300)
+    for t in range(1, 300):  # each case has a very variable number of offspring
+        calm[t] = rng.poisson(0.3 + rng.gamma(0.2 * calm[t - 1], 4))
+    y = np.r_[rng.poisson(wave), calm, rng.poisson(wave[:20])]
+    model = RMINARForecaster().fit(pd.Series(y))
+    assert model.params_["lag1_var"] > 0.5
+    assert model.predict_quantiles([1], alpha=[0.5]).iloc[0, 0] > 0.85 * model.predict([1]).iloc[0]
+
+
+def test_a_spike_does_not_make_the_far_forecast_a_heap_at_zero():
+    rng = np.random.default_rng(0)
+    y = RMINARProcess([laws.poisson(0.35)], laws.poisson(3)).simulate(500, 0)
+    y += rng.poisson(2 + 2 * np.sin(np.arange(500) / 40))
+    model = RMINARForecaster().fit(pd.Series(y))
+    before = model.predict_quantiles([20], alpha=[0.5, 0.9]).to_numpy()
+    model.update(pd.Series([30, 150, 200], range(500, 503)), update_params=False)
+    after = model.predict_quantiles([20], alpha=[0.5, 0.9]).to_numpy()
+    assert after == pytest.approx(before, rel=0.3)
+
+
+@pytest.mark.parametrize("n_zeros", [2, 3])
+def test_a_few_sudden_zeros_are_no_certain_ending(n_zeros):
+    y = np.r_[np.random.default_rng(0).poisson(100, 200), np.zeros(n_zeros)]
+    model = RMINARForecaster().fit(pd.Series(y))
+    assert model.params_["intercept"] < 1
+    assert model.predict([12]).iloc[0] == pytest.approx(100, rel=0.1)
+    assert "forecasts use others" in str(model.summary())

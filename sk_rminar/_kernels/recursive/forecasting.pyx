@@ -81,7 +81,8 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
     cdef const uint8_t* wanted = flags(wanted_cells)
     cdef const double* mean = reals(means)
     cdef const double* variance = reals(variances)
-    cdef const double* intercept_share = reals(source.intercept_share)
+    cdef const double* intercept_share = reals(source.uncertainty.intercept_share)
+    cdef const double* most = reals(source.uncertainty.most_variance)
     cdef Component* out = <Component*> reals(result)
     cdef int64_t* count = integers(counts_out)
     cdef size n_chosen = len(rows), used = 0, cell, n
@@ -91,7 +92,7 @@ def step_laws(cases, source, rows, size capacity, size n_paths, wanted_cells, me
             start_paths(&w, chosen[number])
             averaged = w.sampler[w.cases.index] == TWO_MOMENTS
             if averaged:
-                start_grouping(&g, &w, intercept_share[w.cases.index])
+                start_grouping(&g, &w, intercept_share[w.cases.index], most[w.cases.index])
             for k in range(w.cases.n_steps):
                 cell = chosen[number] * w.cases.n_steps + k
                 if not wanted[cell]:

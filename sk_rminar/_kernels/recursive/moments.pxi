@@ -175,11 +175,11 @@ cdef int add_innovation(Propagation* p, const Cases* c, const Response* r, size 
     return spend(3 * n + (square(c.n_steps) if p.covariance else c.n_steps)) if n > 64 or p.covariance else 0
 
 
-cdef int propagate(Propagation* p, const Cases* c, double intercept_share) except -1 nogil:
+cdef int propagate(Propagation* p, const Cases* c, double intercept_share, double most) except -1 nogil:
     """Fill the variances of the case in hand, one unknown value at a time.
 
     The intercept's own error has ``intercept_share`` of the variance of the first open step after
-    the last value, and lasts.
+    the last value, or of ``most`` if that is less, and lasts.
     """
     cdef const Series* s = &c.series
     cdef size first = c.first_uncertain - s.model.memory, unseen = c.known
@@ -202,20 +202,21 @@ cdef int propagate(Propagation* p, const Cases* c, double intercept_share) excep
         if t < unseen or s.scale[t] < s.near_closed_threshold or p.intercept_variance:
             continue
         if intercept_share and variance:
-            p.intercept_variance = intercept_share * variance
+            p.intercept_variance = intercept_share * smaller(variance, most)
             respond(&p.other, c, t, True)
             add_innovation(p, c, &p.other, t, p.intercept_variance)
     return spend(30.0 * (s.n - c.first_uncertain) * s.model.n_terms)
 
 
-def forecast_moments(given, size lo, size hi, size capacity, intercept_shares, out):
+def forecast_moments(given, size lo, size hi, size capacity, uncertainty, out):
     """Fill the cases ``lo:hi`` of the arrays of ``out``. Its ``total_var`` and ``cov`` may be None."""
     cdef Arena arena = Arena()
     cdef Cases c
     cdef Propagation p
     open_cases(&c, given, capacity, arena)
     open_propagation(&p, &c, capacity, arena)
-    cdef const double* share = reals(intercept_shares)
+    cdef const double* share = reals(uncertainty.intercept_share)
+    cdef const double* most = reals(uncertainty.most_variance)
     cdef double* mean = reals(out.mean)
     cdef double* variance = reals(out.var)
     cdef double* variation = reals(out.variation)
@@ -229,7 +230,7 @@ def forecast_moments(given, size lo, size hi, size capacity, intercept_shares, o
         for case in range(hi - 1, lo - 1, -1):
             start_case(&c, case)
             p.covariance = covariances + case * c.n_steps * c.n_steps if covariances else NULL
-            propagate(&p, &c, share[c.index])
+            propagate(&p, &c, share[c.index], most[c.index])
             intercept_variance[case] = p.intercept_variance
             if total_variance:
                 total_variance[case] = p.total_variance

@@ -69,14 +69,14 @@ cdef int open_grouping(Grouping* g, const Simulator* w, size capacity, Arena are
     return open_propagation(&g.moments, &w.cases, capacity, arena)
 
 
-cdef int start_grouping(Grouping* g, const Simulator* w, double intercept_share) except -1 nogil:
+cdef int start_grouping(Grouping* g, const Simulator* w, double intercept_share, double most) except -1 nogil:
     cdef const Cases* c = &w.cases
     g.place = -1
     for t in range(c.known, c.series.n):
         g.source_place[t] = t
     # The first has no exact moments, the second no scale, and the third errors that need not settle.
     if not (c.series.model.log_link or c.series.model.bounded or w.n_errors):
-        propagate(&g.moments, c, intercept_share)
+        propagate(&g.moments, c, intercept_share, most)
         choose_source_places(&g.moments, c, g.source_place)
     return 0
 

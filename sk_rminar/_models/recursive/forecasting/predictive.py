@@ -24,7 +24,7 @@ from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.explanation import recursive_stages
 from sk_rminar._models.recursive.forecasting.repair import refutes_thinning, shaped_components
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
-from sk_rminar._models.recursive.forecasting.uncertainty import error_directions
+from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, error_directions
 from sk_rminar._spec.observations import Observation, TwoMoment, shape_parts
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._spec.observations.outliers import Reshaped
@@ -64,7 +64,7 @@ class SimulatorInputs(NamedTuple):
     is_integer: Array
     structure: Inputs
     shapes: Array
-    intercept_share: Array
+    uncertainty: Uncertainty
     seed: Array
     intercept_var: Array
     loadings: Array
@@ -178,8 +178,8 @@ class RecursivePredictive(Predictive):
         cov = np.zeros((n, width, width)) if covariances else None
         out = Moments._make([*np.zeros((4, n, width)), np.zeros(n), total_var, cov])
         cost = np.maximum(self.steps[:, -1], 1.0) ** 2
-        share = self._safeguards.uncertainty.intercept_share
-        self._over_cases(forecasting.forecast_moments, self._guarded_cases, cost, share, out)
+        errors = self._safeguards.uncertainty
+        self._over_cases(forecasting.forecast_moments, self._guarded_cases, cost, errors, out)
         if self._loadings.size:
             self._add_effect_errors(out)
         return out
@@ -306,7 +306,7 @@ class RecursivePredictive(Predictive):
             is_integer=fit.is_integer,
             structure=Inputs.of(self._safeguards.guarded, is_structural),
             shapes=self._shapes,
-            intercept_share=self._safeguards.uncertainty.intercept_share,
+            uncertainty=self._safeguards.uncertainty,
             seed=fingerprints(history, request.seed),
             intercept_var=self._ahead.intercept_var,
             loadings=self._path_loadings(),

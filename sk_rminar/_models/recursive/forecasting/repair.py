@@ -36,7 +36,10 @@ _LEAST_ROWS = 8
 _INFLATED_DISPERSION = 0.47  # a mean of min(z², 1) below it calls for a look at the likelihood
 _DISPERSION_FACTORS = 3.0 ** -np.arange(13)
 _MOST_SURPRISE = 12.0  # minus the log probability of a row; a right law gives more once in 100,000
-_LEAST_DISPERSION_GAIN = 1.0  # of the log-likelihood, by Akaike's rule
+# Of the log-likelihood. Near a unit root a dispersion compounds, so there Akaike's rule is enough.
+_LEAST_DISPERSION_GAIN = 5.0
+_AKAIKE_GAIN = 1.0
+_NEAR_UNIT_ROOT = 0.9
 # A variance this many times the mean, and the squared residuals, is the scale's doing.
 _INFLATED = 4.0
 # of the log-likelihood, for a tail to replace the law
@@ -44,6 +47,10 @@ _LEAST_GAIN = 10.0
 _GAIN_PER_ROW = 0.25
 _MAX_LOG_TERM = 50.0  # in size, so that no single row decides between two laws
 _COMPOUNDED_STEPS = 12
+_LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
+_REFUTED_VARIANCE = (
+    1 / 6
+)  # a mean squared Pearson residual that whole coefficients hardly ever give
 _LEAST_INHERITED = 0.5  # of a shock's variance, summed over those steps, for paths to sink
 _HARMLESS_VARIANCE = 1.0  # of a path's log, which leaves the median at 60% of the mean
 _RECENT_ROWS = 24  # whose relative variance stands for that of the paths
@@ -139,14 +146,30 @@ def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     return refuted
 
 
+def _match_large_counts(fit: Fitted, seen: Residuals) -> bool:
+    """Lower, in place, the lags' variances that the large counts refute. Returns whether any were."""
+    squares = (seen.y - seen.mean) ** 2
+    large = seen._replace(copies=seen.mean >= _LARGE_COUNT)
+    small = seen._replace(copies=(seen.mean < _LARGE_COUNT) & (seen.mean >= 1))
+    ratio = large.sums(squares / seen.var) / large.sums(1.0)
+    lags = fit.spec.layout.lags
+    is_refuted = (ratio < _REFUTED_VARIANCE) & (large.sums(1.0) >= _LEAST_ROWS)
+    is_refuted &= fit.basis[:, lags].any(axis=1) & (len(fit.spec.variance.parts) > 1)
+    dispersion = np.fmax(small.sums(squares / seen.mean) / small.sums(1.0), 1)
+    fit.basis[is_refuted, lags] *= ratio[is_refuted, None]
+    fit.basis[is_refuted, MEAN_FEATURE] += dispersion[is_refuted]
+    return bool(is_refuted.any())
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def keep_paths_alive(fit: Fitted, batch: Batch, n_jobs: int | None) -> tuple[Fitted, Array]:
     """The fit, and by series the share of a future shock that later steps inherit.
 
-    Near a unit root most paths of a count can die out, in two ways that the sample may refute.
-    A constant variance makes a heap at zero of any low mean, so one that falls with the mean takes
-    its place if it fits better and is lately less. And at each step a path's log sinks by half its
-    relative variance, so shocks last only as far as the sample has sunk likewise, or is harmless.
+    Near a unit root most paths of a count can die out, in three ways that the sample may refute.
+    A variance of the lags that small counts have inflated makes a heap at zero of any high mean, and
+    a constant one of any low mean, so one in proportion to the mean takes its place. And at each
+    step a path's log sinks by half its relative variance, so shocks last only as far as the sample
+    has sunk likewise, or is harmless.
     """
     share = np.ones(len(fit))
     powers = fit.persistence.clip(0, 1)[:, None] ** (2 * np.arange(_COMPOUNDED_STEPS))
@@ -157,6 +180,10 @@ def keep_paths_alive(fit: Fitted, batch: Batch, n_jobs: int | None) -> tuple[Fit
         return fit, share
     own = fit.take(rows)
     seen = informative_residuals(own, batch.take(rows), n_jobs)
+    if _match_large_counts(own, seen):
+        fit = fit.with_rows(rows, own)
+        own = fit.take(rows)
+        seen = informative_residuals(own, batch.take(rows), n_jobs)
     y, mean, var, owner = seen[:4]
     is_recent = np.searchsorted(owner, owner, "right") - np.arange(len(y)) <= _RECENT_ROWS
     is_heap = _has_heaped_intercept(own) & (len(fit.spec.variance.parts) > 1)  # not by choice
@@ -217,7 +244,8 @@ def temper_dispersion(
             break
         found[step, rows] = log_likelihood(rows, factor)
         rows = rows[found[step, rows] > found[step - 1, rows]]
-    rows = np.flatnonzero(found.max(axis=0) > found[0] + _LEAST_DISPERSION_GAIN)
+    least_gain = np.where(fit.persistence > _NEAR_UNIT_ROOT, _AKAIKE_GAIN, _LEAST_DISPERSION_GAIN)
+    rows = np.flatnonzero(found.max(axis=0) > found[0] + least_gain)
     factors = _DISPERSION_FACTORS[found[:, rows].argmax(axis=0)]
     return fit.with_rows(rows, scaled(rows, factors)) if len(rows) else fit
 

@@ -38,6 +38,9 @@ _N_PATHS = 100
 _LEVEL = 0.9
 _MAX_EXCESS = 10.0
 _ROUNDING = 1e-9
+# Up to so many first zeros, straight after a count of at least so many, are more often a closure than an ending.
+_FEW_ZEROS = 3
+_LARGE_COUNT = 10
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -108,6 +111,20 @@ def _outgrows(fit: Fitted, first: Array, sample: Batch) -> Array:
     return (within.mean(axis=2) < _LEVEL).any(axis=1)
 
 
+def _rests_on_last_zeros(fit: Fitted, sample: Batch) -> Array:
+    """By series, whether a few sudden zeros have left no intercept.
+
+    A zero after a zero has no variance but the intercept's, so that one row can outweigh all others.
+    """
+    n_zeros = fit.n_known - fit.n_nonzero
+    is_local = fit.modelled & fit.non_negative & (not fit.method.pooled)
+    out = is_local & (n_zeros > 1) & (n_zeros <= _FEW_ZEROS) & (fit.theta[:, 0] < 1)
+    for row in np.flatnonzero(out & fit.spec.is_autoregression):
+        before, *zeros = sample.values[sample.stop[row] - n_zeros[row] - 1 : sample.stop[row]]
+        out[row] = before >= _LARGE_COUNT and not any(zeros)
+    return out & fit.spec.is_autoregression
+
+
 def stabilised(fit: Fitted, sample: Batch) -> Fitted:
     """Return a copy of the fit in which the series that fail a check have two-stage estimates.
 
@@ -115,9 +132,10 @@ def stabilised(fit: Fitted, sample: Batch) -> Fitted:
     If every series passes, it is the fit itself.
     """
     first = fit.skip + max(fit.spec.dynamics.lost, 1)
-    fails = np.zeros(len(fit), dtype=bool)
+    is_closed = _rests_on_last_zeros(fit, sample)
+    fails = is_closed.copy()
     if len(rows := np.flatnonzero(_drifts_up(fit))):
-        fails[rows] = _overshoots(fit.take(rows), sample.take(rows))
+        fails[rows] |= _overshoots(fit.take(rows), sample.take(rows))
     if len(rows := np.flatnonzero(_may_explode(fit) & (sample.length > first) & ~fails)):
         fails[rows] = _outgrows(fit.take(rows), first[rows], sample.take(rows))
     if not len(rows := np.flatnonzero(fails)):
@@ -128,7 +146,7 @@ def stabilised(fit: Fitted, sample: Batch) -> Fitted:
     refit = fit_local(Model(fit.spec, method), sample, None, zero_share)
     shrink_explosive(refit)
     # The weighted stages know best what follows a zero, so a series that has ended stays so.
-    at_zero = refit.non_negative & (sample.values[sample.stop - 1] == 0)
+    at_zero = refit.non_negative & (sample.values[sample.stop - 1] == 0) & ~is_closed[rows]
     refit.theta[at_zero, 0] = np.minimum(refit.theta[:, 0], fit.theta[rows, 0])[at_zero]
     finish(refit, refit.trim(sample))
     stable = fit.take(np.arange(len(fit)))

@@ -24,13 +24,17 @@ from sk_rminar._models.recursive.fitting.sample import ResidualSums
 # residuals' smoothed autocorrelation finds about half of that average.
 _DRIFT_AT_THE_END = 4.0
 _IGNORED_ERRORS = 0.5  # standard errors of that autocorrelation, which are put down to chance
+# A spike passes, so a count's intercept gets the error of at most so many times the sample's variance,
+_SPIKE = 3.0
+_HARMLESS = 0.25  # unless that error's variance is below this share of the intercept's square
 
 
 class Uncertainty(NamedTuple):
     """By series, what the error in the estimates adds to a forecast's variance."""
 
     factor: Array  # on all variances
-    intercept_share: Array  # of the first step's variance
+    intercept_share: Array  # of the first step's variance,
+    most_variance: Array  # up to this
     drift_factor: Array  # on the variance of the intercept and the trend, for a level that drifts
     common: Array  # the places of the mean parameters that get ``error_directions``
 
@@ -40,7 +44,8 @@ def uncertainty(fit: Fitted, sums: ResidualSums, has_own_effects: bool) -> Uncer
     spec = fit.spec
     drawn = spec.observation.sampler == "structural" and spec.dynamics.operator == "product"
     if drawn or not fit.method.parameter_uncertainty:  # drawn coefficients are the model's own law
-        return Uncertainty(np.ones(len(fit)), np.zeros(len(fit)), np.ones(len(fit)), np.arange(0))
+        ones = np.ones(len(fit))
+        return Uncertainty(ones, 0 * ones, ones, ones, np.arange(0))
     is_common = spec.by_parameter(lambda effect: effect.centred)
     is_common[spec.layout.regressors] = True
     is_common[0] = spec.dynamics.log_link  # no exact moments carry its intercept's share
@@ -62,7 +67,11 @@ def uncertainty(fit: Fitted, sums: ResidualSums, has_own_effects: bool) -> Uncer
     kept[fit.modelled & spec.dynamics.drifting] = 0.0
     kept *= not spec.dynamics.log_link
     # The fitted variance already has the drift's average.
-    return Uncertainty(factor / (1 + kept * slow), kept * drift_factor / n, drift_factor, common)
+    share = kept * drift_factor / n
+    with np.errstate(divide="ignore", invalid="ignore"):
+        most = np.fmax(_SPIKE * sums.var / sums.rows, _HARMLESS * fit.theta[:, 0] ** 2 / share)
+    most = np.where(fit.non_negative & (sums.var > 0), most, np.inf)
+    return Uncertainty(factor / (1 + kept * slow), share, most, drift_factor, common)
 
 
 def error_directions(

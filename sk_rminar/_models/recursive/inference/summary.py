@@ -4,18 +4,22 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import Batch
 from sk_rminar._data.outliers import without_outliers
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary, upper_facts
+from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.recursive.estimates import estimates_table, fit_of, member_with, parameters
 from sk_rminar._models.recursive.fitting.covariance import parameter_covariance, pool_errors
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
+from sk_rminar._models.recursive.forecasting.correction import find_shifts
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
 from sk_rminar._models.recursive.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._models.recursive.inference.effect_facts import effect_facts
 from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
 from sk_rminar._models.recursive.inference.intervals import error_notes, intervals
+from sk_rminar._models.recursive.member import RecursiveMember
 
 _UNIT_ROOT = 1e-4  # a sum of coefficients so near 1 has been stopped by its bound
 
@@ -96,5 +100,23 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
         )
-    guarded = Safeguards(member.robust or fit, without_outliers(batch, member.outliers(batch)))
-    return Summary(title, table, facts, notes + error_notes(fit, batch) + guarded.notes())
+    notes += error_notes(fit, batch)
+    notes += _forecast_notes(member, batch, fitted.panel.batch.take(member.rows))
+    return Summary(title, table, facts, notes)
+
+
+def _forecast_notes(member: RecursiveMember, sample: Batch, history: Batch) -> list[str]:
+    """Say where the forecasts of a lone series do not follow from its estimates."""
+    used = member.robust or member.fit
+    outliers = member.outliers(sample)
+    notes = Safeguards(used, without_outliers(sample, outliers)).notes()
+    if not (len(outliers.window) or np.allclose(used.params, member.fit.params, equal_nan=True)):
+        notes.append("A few values sway these estimates, so forecasts use others that resist them.")
+    history = without_outliers(history, member.outliers(history))
+    request = Request.from_ends(history, np.ones((1, 1), dtype=np.int64))
+    if member.robust and member.weight[0] == 1:
+        notes += [
+            f"The level of the last {rows:.0f} values has shifted, so forecasts follow those."
+            for rows in find_shifts(used, request)[1].rows
+        ]
+    return notes
