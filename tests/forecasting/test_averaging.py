@@ -11,6 +11,7 @@ from scipy import signal
 
 from sk_rminar import AutoRMINARForecaster, DirectRMINARForecaster, laws, load, save
 from sk_rminar._data.batch import Batch
+from sk_rminar._models.auto import averaging
 from sk_rminar._models.auto.selection import SelectionLearner
 from sk_rminar._models.auto.weighting import Evidence, Holdout
 from sk_rminar.panel import PanelForecaster
@@ -266,3 +267,12 @@ def test_paths_are_of_one_series_at_a_time():
     model = DirectRMINARForecaster().fit(pd.DataFrame({"a": [1, 2, 3] * 9, "b": [2, 0, 1] * 9}))
     with pytest.raises(TypeError, match="one label"):
         model.sample_paths(2, series=["a", "b"])
+
+
+@pytest.mark.parametrize(("n_series", "weight"), [(100, 0.2), (101, 0.0)])
+def test_a_large_panel_does_without_a_model_of_little_weight(n_series, weight, monkeypatch):
+    monkeypatch.setattr(averaging, "could_lead", lambda scores: False)
+    monkeypatch.setattr(averaging, "series_differ", lambda scores: n_series > 100)
+    monkeypatch.setattr(averaging.Evidence, "weight", lambda self, prior=0: np.array([0.2]))
+    y = pd.DataFrame(np.random.default_rng(0).poisson(20, (40, n_series)))
+    assert AutoRMINARForecaster().fit(y).weights_["recursive"].max() == weight
