@@ -70,7 +70,8 @@ def uncertainty(fit: Fitted, sums: ResidualSums, has_own_effects: bool) -> Uncer
     share = kept * drift_factor / n
     with np.errstate(divide="ignore", invalid="ignore"):
         most = np.fmax(_SPIKE * sums.var / sums.rows, _HARMLESS * fit.theta[:, 0] ** 2 / share)
-    most = np.where(fit.non_negative & (sums.var > 0), most, np.inf)
+    # Under feedback a spike hardly moves the variance, and a high level lasts.
+    most = np.where(fit.non_negative & (sums.var > 0) & (forgotten == 1), most, np.inf)
     return Uncertainty(factor / (1 + kept * slow), share, most, drift_factor, common)
 
 
