@@ -5,9 +5,8 @@ import numpy as np
 from sk_rminar._common import Array
 
 JEFFREYS_COUNT = 0.5  # the events that Jeffreys' prior adds to those of the sample
-SHORT_SERIES = (
-    100  # below this many values the estimates' error is large enough to show in coverage
-)
+# Below this many values the estimates' error is large enough to show in coverage.
+SHORT_SERIES = 100
 MAX_WIDENING = 3.0  # the final prediction error has a pole where the rows run out
 
 

@@ -21,9 +21,8 @@ _BAND = 24  # independent frequencies, whose median power is the spectrum withou
 _FOUND = 7.0
 _FOUND_MULTIPLE = 5.0
 _PENALTY = 1.0  # for each harmonic, as in AIC
-_MAIN_SHARE = (
-    0.4  # of the best period's gain, that the calendar's or a divisor needs to be the short one
-)
+# Of the best period's gain, that the calendar's or a divisor needs to be the short one.
+_MAIN_SHARE = 0.4
 _LEAST_DAYS = 5  # short periods in a long one, as in a working week
 _FRACTIONS = range(1, 5)
 _NEAR = 0.03  # a period within this share of the calendar's is that one

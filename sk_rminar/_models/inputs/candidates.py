@@ -12,9 +12,8 @@ from sk_rminar._spec.effects import CalendarEffect
 
 _KNOTS = (0.1, 0.35, 0.65, 0.9)  # quantiles at which an effect may bend
 _LAGS = ((1, 1), (2, 7))  # over which it may linger
-_HOURS = (
-    3  # within a day, the first of those spans is this long, and the second the rest of the day
-)
+# Within a day, the first of those spans is this long, and the second the rest of the day.
+_HOURS = 3
 _LEAST_CONTRAST = 0.07  # of a day off with the usual day, on the scale of the effects
 _SHORTEST_WEEK = 5
 _LONGEST_WEEK = 7

@@ -25,9 +25,8 @@ _MOST_DAYS = 100_000
 _FIRST_EVIDENCE = 4.3
 _FURTHER_EVIDENCE = 3.5  # data with one special date usually have more
 _LEAST_SIZE = 1.5  # of its mean residual, in a usual day's standard deviations
-_RIVAL = (
-    0.85  # the share of a rule's gain that a rival has, and of the rival's days that they share
-)
+# The share of a rule's gain that a rival has, and of the rival's days that they share.
+_RIVAL = 0.85
 _LEAST_WEIGHT = 0.2  # a lighter day, such as a closed Sunday, shows nothing
 _OUTLYING = 3.0  # so large a residual is kept out of the level around it
 _MAD = 1.4826  # standard deviations in a median absolute deviation

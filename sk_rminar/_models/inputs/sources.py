@@ -10,9 +10,8 @@ from sk_rminar._common import Array
 TRANSFORMS = ("identity", "log", "blank")
 _RARE = 0.01  # the share of values that may break a rule, such as a price of 0
 _LEAST_RATIO = 0.35  # to its median, of a quantity that acts by ratios: a price, but not the wind
-_UNLIKE_SIZES = (
-    0.2  # the spread of the log of the series' medians, beyond which only ratios compare
-)
+# The spread of the log of the series' medians, beyond which only ratios compare.
+_UNLIKE_SIZES = 0.2
 _MOSTLY_ZERO = 0.2  # a quantity that is zero so often, such as rain, has diminishing effects
 _SKEWED = 10.0  # and so has one whose largest value is so many medians
 _REGULAR = 0.75  # a flag that is this often unusual at some time of the week follows the week

@@ -48,9 +48,8 @@ _GAIN_PER_ROW = 0.25
 _MAX_LOG_TERM = 50.0  # in size, so that no single row decides between two laws
 _COMPOUNDED_STEPS = 12
 _LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
-_REFUTED_VARIANCE = (
-    1 / 6
-)  # a mean squared Pearson residual that whole coefficients hardly ever give
+# A mean squared Pearson residual that whole coefficients hardly ever give.
+_REFUTED_VARIANCE = 1 / 6
 _LEAST_INHERITED = 0.5  # of a shock's variance, summed over those steps, for paths to sink
 _HARMLESS_VARIANCE = 1.0  # of a path's log, which leaves the median at 60% of the mean
 _RECENT_ROWS = 24  # whose relative variance stands for that of the paths
