@@ -27,7 +27,7 @@ _MOSTLY_ON = 0.75  # a flag that is on more often marks the ordinary times, as "
 _FEW_AMOUNTS = 25  # discounts come in a few sizes, and rain in any
 _SERIES_AT_ONCE = 2000
 # A quantity that has kept within this ratio, as a price does, strays if it leaves it, to above so many
-# Times its record or to below a part of its least. A slipped decimal point does so.
+# times its record or to below a part of its least. A slipped decimal point does so.
 _FAR_RATIO = 5.0
 _FAR_BELOW = 3.0
 # Any other number strays at so many times its record, as percent for a share does.
