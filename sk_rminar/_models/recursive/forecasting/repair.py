@@ -149,14 +149,12 @@ def _match_large_counts(fit: Fitted, seen: Residuals) -> bool:
     """Lower, in place, the lags' variances that the large counts refute. Returns whether any were."""
     squares = (seen.y - seen.mean) ** 2
     large = seen._replace(copies=seen.mean >= _LARGE_COUNT)
-    small = seen._replace(copies=(seen.mean < _LARGE_COUNT) & (seen.mean >= 1))
     ratio = large.sums(squares / seen.var) / large.sums(1.0)
     lags = fit.spec.layout.lags
     is_refuted = (ratio < _REFUTED_VARIANCE) & (large.sums(1.0) >= _LEAST_ROWS)
     is_refuted &= fit.basis[:, lags].any(axis=1) & (len(fit.spec.variance.parts) > 1)
-    dispersion = np.fmax(small.sums(squares / seen.mean) / small.sums(1.0), 1)
     fit.basis[is_refuted, lags] *= ratio[is_refuted, None]
-    fit.basis[is_refuted, MEAN_FEATURE] += dispersion[is_refuted]
+    fit.basis[is_refuted, MEAN_FEATURE] += 1  # Poisson's, which the small counts still need
     return bool(is_refuted.any())
 
 
