@@ -9,7 +9,7 @@ from sk_rminar._data.panel import Panel
 from sk_rminar._warnings import warn
 
 # -1 is not among them: it is also the commonest return.
-_CODES = 1.0 - 10.0 ** np.arange(1, 10)
+CODES = 1.0 - 10.0 ** np.arange(1, 10)
 _APART = 2.0  # times a series' largest other size, beyond which a code is none of its own values
 
 
@@ -20,11 +20,11 @@ def _find_codes(panel: Panel) -> Array:
     and beyond do if they dwarf the rest of their series.
     """
     values = panel.values.ravel()
-    if not np.fmin.reduce(values, initial=0.0) <= _CODES[0]:
+    if not np.fmin.reduce(values, initial=0.0) <= CODES[0]:
         return np.zeros(0, dtype=np.int64)
     negative = np.flatnonzero(values < 0)
-    nines = negative[np.isin(values[negative], _CODES)]
-    sure = nines[values[nines] < _CODES[0]]
+    nines = negative[np.isin(values[negative], CODES)]
+    sure = nines[values[nines] < CODES[0]]
     if len(nines) == len(negative):
         return nines if len(nines) > 1 else sure
     if not len(sure):

@@ -5,6 +5,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.ids import first_id
 from sk_rminar._data.outliers import Outliers
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.part import Part
@@ -61,7 +62,7 @@ def fit_notes(ensemble: Ensemble, labels: pd.Index | None, advice: str = _LISTED
     why = ", ".join(REASONS[Status(s)] for s in np.unique(status) if s in REASONS)
     fallback = f"the fit falls back to a constant mean ({why}); {advice}."
     return [
-        f"In {series.sum():,} of {len(series):,} series (first {labels[series][:1].tolist()[0]!r}) {text}"
+        f"In {series.sum():,} of {len(series):,} series (first {first_id(labels[series])!r}) {text}"
         for text, series in ({fallback: status >= Status.CONSTANT} | troubles(ensemble)).items()
         if series.any()
     ]

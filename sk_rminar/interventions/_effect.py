@@ -9,7 +9,7 @@ import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_number
 from sk_rminar._data.batch import Batch, series_stats
-from sk_rminar._data.missing_codes import without_codes
+from sk_rminar._data.missing_codes import CODES, without_codes
 from sk_rminar._data.outliers import find_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
@@ -28,7 +28,6 @@ _CLOSE_AGREEMENT = (0.15, 0.85)
 # Quantiles of a step, which are on one side of 1 unless it may be none.
 _CLEAR_STEP = (0.025, 0.975)
 _MOST_NAMED = 5  # values in a warning
-_CODES = 1.0 - 10.0 ** np.arange(2, 10)  # -99, -999 and so on, for a missing value
 _WILD_RANGES = 20.0  # of a regressor's other values: beyond them even a rare event is a mistake
 _SAME_SHARE = 0.9  # of the times, at which a copy of y is the same multiple of it
 
@@ -150,7 +149,7 @@ def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
 def _wild_values(batch: Batch) -> Array:
     """Flag a regressor's codes, lone outliers and farthest value, if far outside its other values."""
     column = batch.values
-    is_code = np.isin(column, _CODES)
+    is_code = np.isin(column, CODES[1:])  # -9 may be a reading, as of a temperature
     is_lone = np.zeros(len(column), dtype=bool)
     without = replace(batch, values=np.where(is_code, np.nan, column))
     is_lone[find_outliers(without, *np.zeros((2, 1), bool)).position] = True

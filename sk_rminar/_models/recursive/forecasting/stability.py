@@ -118,11 +118,12 @@ def _rests_on_last_zeros(fit: Fitted, sample: Batch) -> Array:
     """
     n_zeros = fit.n_known - fit.n_nonzero
     is_local = fit.modelled & fit.non_negative & (not fit.method.pooled)
-    out = is_local & (n_zeros > 1) & (n_zeros <= _FEW_ZEROS) & (fit.theta[:, 0] < 1)
-    for row in np.flatnonzero(out & fit.spec.is_autoregression):
+    has_few = (n_zeros > 1) & (n_zeros <= _FEW_ZEROS)
+    out = is_local & fit.spec.is_autoregression & has_few & (fit.theta[:, 0] < 1)
+    for row in np.flatnonzero(out):
         before, *zeros = sample.values[sample.stop[row] - n_zeros[row] - 1 : sample.stop[row]]
         out[row] = before >= _LARGE_COUNT and not any(zeros)
-    return out & fit.spec.is_autoregression
+    return out
 
 
 def stabilised(fit: Fitted, sample: Batch) -> Fitted:

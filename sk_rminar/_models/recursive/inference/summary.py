@@ -112,9 +112,9 @@ def _forecast_notes(member: RecursiveMember, sample: Batch, history: Batch) -> l
     notes = Safeguards(used, without_outliers(sample, outliers)).notes()
     if not (len(outliers.window) or np.allclose(used.params, member.fit.params, equal_nan=True)):
         notes.append("A few values sway these estimates, so forecasts use others that resist them.")
-    history = without_outliers(history, member.outliers(history))
-    request = Request.from_ends(history, np.ones((1, 1), dtype=np.int64))
     if member.robust and member.weight[0] == 1:
+        history = without_outliers(history, member.outliers(history))
+        request = Request.from_ends(history, np.ones((1, 1), dtype=np.int64))
         notes += [
             f"The level of the last {rows:.0f} values has shifted, so forecasts follow those."
             for rows in find_shifts(used, request)[1].rows
