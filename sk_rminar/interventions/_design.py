@@ -20,7 +20,12 @@ _LEAST_SPREAD = 0.2
 _TREND_SD = 3.0  # of the change over the whole sample
 _WIDE_SD = 15.0
 _LOG_RATIO_SD = 3.0  # of an intervention in counts, so that a run of zeros has a finite effect
-_TREND_CHANCE = 0.4
+# The kinds of trend, each with its prior chance and the deviations of its line and its first bend.
+_LINES = np.array([(0.6, 0, 0), (0.4, _TREND_SD, 0)])
+_CURVES = np.array(
+    [(0.55, 0, 0), (0.25, _TREND_SD, 0), *((0.2 / 3, _TREND_SD, sd) for sd in (0.3, 1, 3))]
+)
+_BENDS = 8  # hold 99.9% of the variance of a drifting slope's curve; the walk takes the rest
 # A season that has been seen once or less may be of any usual size, however little of it shows.
 _USUAL_SEASON_SD = 0.15  # of the first harmonic in the log rate; the k-th has 1/k of it
 _DOUBT_DECAY = 2.0  # the power of the cycles seen by which that floor falls
@@ -84,6 +89,7 @@ class Observed:
     harmonic: Array
     order: Array  # by wave, within its season
     doubt: Array  # by wave: 1 if its season has been seen at most once, and towards 0 with more
+    n_bends: int  # of the trend; with none its slope is constant
     controls: Sequence[Control] = ()
 
     @classmethod
@@ -96,7 +102,8 @@ class Observed:
     ) -> Self:
         """Read a compact batch of one series. ``exposure`` is a column of its regressors, or -1.
 
-        With ``n_seen``, the model allows for seasons that so many values are too few to estimate.
+        With ``n_seen`` the model is one to forecast from so many values. It allows for seasons that
+        they are too few to estimate, and for a slope that drifts.
         """
         facts = series_stats(batch)
         signed = bool(facts.signed[0])
@@ -122,7 +129,7 @@ class Observed:
         harmonic = np.unique(order / period, return_inverse=True)[1] + 1
         doubt = np.minimum(period / n_seen, 1) ** _DOUBT_DECAY if n_seen else np.zeros(len(order))
         parts = (_standardised(regressors, known), waves.T, harmonic, order, doubt)
-        return cls(y / unit, float(unit), signed, offset, *parts)
+        return cls(y / unit, float(unit), signed, offset, *parts, _BENDS if n_seen else 0)
 
     @cached_property
     def known(self) -> Array:
@@ -149,25 +156,31 @@ class Observed:
         spread = 1.0 if self.signed else max(self.start.std(), _LEAST_SPREAD)
         paired = [own for control in self.controls for own in control[:2]]
         wide = np.hstack([self.regressors, interventions])
-        trend = np.linspace(-0.5, 0.5, n)
-        columns = np.column_stack([np.ones(n), trend, self.waves, *paired, wide])
-        n_fixed = 2 + len(self.harmonic)
-        sd = np.r_[_WIDE_SD, 0, self.order**-self.doubt, np.zeros(len(paired))]
+        time = np.linspace(0, 1, n)
+        # The Karhunen-Loève expansion of an integrated random walk, apart from its line.
+        order = np.arange(1, 1 + self.n_bends)
+        bends = np.sin(np.pi * np.outer(time, order)) / order**2
+        columns = np.column_stack([np.ones(n), time - 0.5, bends, self.waves, *paired, wide])
+        n_trend = 2 + self.n_bends
+        n_fixed = n_trend + len(self.harmonic)
+        trend_chance, line_sd, bend_sd = (_CURVES if self.n_bends else _LINES).T
+        sd = np.r_[_WIDE_SD, np.zeros(n_trend - 1), self.order**-self.doubt, np.zeros(len(paired))]
         sd = spread * np.r_[sd, np.full(wide.shape[1], _WIDE_SD)]
         if not self.signed:
             sd[len(sd) - interventions.shape[1] :] = _LOG_RATIO_SD
-        sd = np.tile(sd, (2, len(self.controls) + 1, 1))
-        sd[1, :, 1] = spread * _TREND_SD
+        sd = np.tile(sd, (len(trend_chance), len(self.controls) + 1, 1))
+        sd[..., 1] = spread * line_sd[:, None]
+        sd[..., 2:n_trend] = spread * bend_sd[:, None, None]
         mean = np.zeros_like(sd)
         mean[..., 0] = self.start.mean()
         for number in range(len(self.controls)):
             sd[:, number + 1, n_fixed + 2 * number :][:, :2] = _CONTROL_SD
             mean[:, number + 1, n_fixed + 2 * number] = 1
         shares = [control.chance for control in self.controls]
-        chance = np.outer([1 - _TREND_CHANCE, _TREND_CHANCE], [1 - sum(shares), *shares]).ravel()
-        harmonic = np.r_[0, 0, self.harmonic, np.zeros(columns.shape[1] - n_fixed, int)]
+        chance = np.outer(trend_chance, [1 - sum(shares), *shares]).ravel()
+        harmonic = np.pad(self.harmonic, (n_trend, columns.shape[1] - n_fixed))
         least_var = np.zeros(len(harmonic))
-        least_var[2:n_fixed] = (_USUAL_SEASON_SD * self.doubt / self.order) ** 2
+        least_var[n_trend:n_fixed] = (_USUAL_SEASON_SD * self.doubt / self.order) ** 2
         var = np.maximum(sd**2, _ABSENT).reshape(len(chance), -1)
         odds = _WHITE_ODDS_BESIDE_INTERVENTIONS if interventions.size else _WHITE_ODDS
         return Design(columns, mean.reshape(var.shape), var, chance, harmonic, least_var, odds)

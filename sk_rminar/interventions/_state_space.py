@@ -132,6 +132,30 @@ class Regression:
         root *= np.sqrt(scale)[:, None, None]
         return Posterior(special.softmax(log_weight[:, 0]), scale, coef[..., 0], root)
 
+    def weights(self, response: Array, n_priors: int) -> Array:
+        """Give the posterior's weights alone, of models that repeat their errors under each prior.
+
+        The priors then share one pass of the filter, and no coefficient is solved for.
+        """
+        errors = self.errors[: len(self.errors) // n_priors]
+        var = self.prior_var[:: len(errors)]
+        shift = self.prior_mean[:: len(errors)] - self.prior_mean[0]
+        columns = np.column_stack([self.design, response - self.design @ self.prior_mean[0]])
+        rows = np.dstack([np.tile(np.eye(var.shape[1]), (n_priors, 1, 1)), shift])
+        penalty = rows.mT @ (rows / var[..., None])
+        penalty[:, -1, -1] += _PRIOR_ROWS + self.slack
+        size = max(_CELLS_AT_ONCE // (columns.size + penalty.size), 1)
+        logs = []
+        for first in range(0, len(errors), size):
+            white, gains = _whiten(errors[first : first + size], self.noise, columns)
+            gram = white.mT @ white * (1 + _TINY * np.eye(white.shape[2]))  # a fit may be exact
+            factor = np.linalg.cholesky(gram + penalty[:, None])
+            pivots = np.log(np.einsum("pmii->pmi", factor))
+            own = special.xlogy(self.row_weight, gains[..., 0]).sum(axis=1)
+            logs.append(own - pivots[..., :-1].sum(axis=2) - self.df * pivots[..., -1])
+        log_weight = np.hstack(logs) - np.log(var).sum(axis=1, keepdims=True) / 2
+        return special.softmax(np.log(self.chance) + log_weight.ravel())
+
     def latent(self, residuals: Array) -> Array:
         """Smooth each model's row of residuals, to its AR(1) and walk. They hold still in a gap."""
         white, gains = _whiten(self.errors, self.noise, residuals[..., None])

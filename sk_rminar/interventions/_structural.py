@@ -162,7 +162,7 @@ class Structural:
     def _likely_models(self, response: Array, prior_share: float = 0.0) -> Regression:
         """Keep the likely models and, by ``prior_share``, some that other data could make so."""
         models = self._all_models
-        importance = models.posterior(response).weight + prior_share * models.chance
+        importance = models.weights(response, len(self.design.chance)) + prior_share * models.chance
         return models.thinned(importance, _MODELS)
 
     @cached_property

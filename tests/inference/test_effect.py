@@ -1,5 +1,7 @@
 """The effect of a change at a known time, and the tests that share its model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,17 @@ def test_a_gradual_effect_on_drift_is_not_taken_for_a_small_step():
     assert sum(one.is_step for one in found) <= 2
 
 
+def test_growth_that_levels_off_is_no_effect_and_hides_none():
+    rng = np.random.default_rng(0)
+    rates = 2000 / (1 + np.exp((rng.uniform(40, 70, (12, 1)) - np.arange(100)) / 15))
+    halved = np.where(np.arange(100) < 80, 1, 0.5)
+    placebos = [effect(pd.Series(rng.poisson(rate)), 80) for rate in rates]
+    assert sum(one.lower < 1 < one.upper for one in placebos) >= 11
+    assert sum(one.averted_interval[0] < 0 < one.averted_interval[1] for one in placebos) >= 11
+    for rate in rates[:3]:
+        assert_allclose(effect(pd.Series(rng.poisson(rate * halved)), 80).ratio, 0.5, rtol=0.1)
+
+
 def search_pvalues(Y):
     model = RMINARForecaster().fit(Y)
     options = {"n_boot": 19, "max_interventions": 1}
@@ -91,6 +104,9 @@ def test_the_filter_is_generalised_least_squares():
         assert_allclose(gains[k], -30 * np.log1p(-explained / (y[known] @ solved + 2)))
         densities.append(stats.multivariate_t(shape=cov, df=2).pdf(y[known]))
     assert_allclose(found.weight, densities / np.sum(densities))
+    other = {"prior_mean": np.repeat([[1, 0], [0, 2]], 2, axis=0), "slack": 0.5}
+    both = replace(models.take([0, 1, 0, 1]), prior_var=other["prior_mean"] + 1.0, **other)
+    assert_allclose(both.weights(y, 2), both.posterior(y).weight)
 
 
 @pytest.mark.parametrize(
@@ -276,6 +292,8 @@ def test_extreme_series():
     assert_allclose(ended.averted, 30 * 48, rtol=0.1)
     assert effect(fallen() * (FALL < 1), "2008-01").lower > 50
     assert_allclose(effect(pd.Series([7] * 40), 20).ratio, 1, atol=1e-3)
+    exact = pd.Series(1e9 * (2 + np.arange(3000) % 7), pd.date_range("2000", periods=3000))
+    assert score_test(RMINARForecaster().fit(exact), "2005-01-01").pvalue > 0.5
     assert_allclose(effect(fallen() * 10**12, "2008-01").ratio, 0.7, rtol=0.1)
 
 

@@ -206,6 +206,13 @@ def test_the_pandemic_of_2009_alarms_under_a_wide_forecast(start, unit):
     assert found["alarm"].equals(found["pvalue"] <= 0.01)
 
 
+@pytest.mark.parametrize("cls", [RMINARForecaster, INGARCHForecaster])
+def test_the_pandemic_of_2009_alarms_throughout_under_a_season(cls):
+    y = real_data("influenza")["cases"][:470]
+    y.index = pd.date_range("2001-01-01", periods=len(y), freq="W-MON")
+    assert monitor(cls(sp=52), y, "2007-01").loc["2009-05-25":"2009-12-21", "alarm"].all()
+
+
 def test_a_record_that_the_exposure_foretells_is_no_alarm():
     X = pd.DataFrame({"tests": raised(220, 240, 10)}, weeks().index)
     y = weeks(X["tests"].to_numpy(), 1)[0]
