@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,8 @@ from sk_rminar._sktime.base import BaseCountForecaster, learner_of, linked_for, 
 from sk_rminar._sktime.distribution import PredictiveDistribution
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._aligned import aligned_score
-from sk_rminar.evaluation._scorers import (
-    ForecastType,
-    names_repeat,
-    requested_levels,
-    window_scores,
-)
+from sk_rminar.evaluation._columns import MetricColumn, column_order, metric_columns
+from sk_rminar.evaluation._scorers import ForecastType, window_scores
 
 
 class NotBatchable(Exception):
@@ -60,34 +56,6 @@ def _split(cv: Any, panel: Panel) -> tuple[Array, Array, Array]:
     ends = np.array([[train[[0, -1]] for train, _ in own[:n_windows]] for own in splits])
     start, last = ends[kind.ravel()].T - panel.first
     return start, last + 1, np.array(ahead)
-
-
-class MetricColumn(NamedTuple):
-    metric: Any
-    name: str  # of its column
-    label: str  # of its forecast, in the columns of times and data
-
-
-def _metric_columns(metrics: list[Any]) -> list[MetricColumn]:
-    """Name and order the metrics' columns as sktime does: by kind, with levels if names repeat."""
-    kinds = [ForecastType.of(metric).kind for metric in metrics]
-    scored = []
-    for kind, metric in sorted(
-        zip(kinds, metrics, strict=True), key=lambda own: kinds.index(own[0])
-    ):
-        given = requested_levels(metric, kind)
-        suffix = f"_{given}" if names_repeat(metrics) and given is not None else ""
-        scored.append(MetricColumn(metric, f"test_{metric.name}{suffix}", kind + suffix))
-    return scored
-
-
-def _column_order(scored: list[MetricColumn], return_data: bool) -> list[str]:
-    names = [column.name for column in scored]
-    names += ["fit_time", *(f"{column.label}_time" for column in scored)]
-    names += ["len_train_window", "cutoff"]
-    if return_data:
-        names += ["y_train", "y_test", *(f"y_{column.label}" for column in scored)]
-    return list(dict.fromkeys(names))
 
 
 class BatchedBacktest:
@@ -257,7 +225,7 @@ class BatchedBacktest:
 
     def score(self, metrics: list[Any], return_data: bool) -> pd.DataFrame:
         """Run the backtest, and make the table that ``evaluate`` would."""
-        scored = _metric_columns(metrics)
+        scored = metric_columns(metrics)
         columns: dict[str, list[Any]] = defaultdict(list)
         started = time.perf_counter()
         with progress(len(self.stop), "Backtesting") as bar:
@@ -274,4 +242,4 @@ class BatchedBacktest:
         # Each frame or distribution must stay one cell.
         cells = {name: np.fromiter(values, object) for name, values in columns.items()}
         table = pd.DataFrame(cells).infer_objects().assign(**self._window_columns())
-        return table[_column_order(scored, return_data)]
+        return table[column_order(scored, return_data)]
