@@ -97,10 +97,8 @@ def responses(
         leader[rows] = -1
     for number, member in enumerate(part.ensemble.members):
         for signed in (False, True):
-            rows = member.rows[
-                (leader[member.rows] == number) & (member.fit.non_negative != signed)
-            ]
-            if len(rows):
+            is_led = (leader[member.rows] == number) & (member.fit.non_negative != signed)
+            if len(rows := member.rows[is_led]):
                 models.append((rows, _effects_of(member.select(rows))))
     z = stats.norm.isf((1 - level) / 2)
 
@@ -152,9 +150,8 @@ def _own_departure(found: _Estimate, prior_sd: Array) -> tuple[Array, Array]:
     work = found.work
     departure = np.zeros_like(found.response)
     for done in range(_NEWTON_STEPS):
-        work.renew(
-            found.effect + (found.along * departure[work.series].T).sum(axis=0), is_far=not done
-        )
+        moved = (found.along * departure[work.series].T).sum(axis=0)
+        work.renew(found.effect + moved, is_far=not done)
         rows = work.rows(found.along, found.errors, found.extra, len(prior_sd), is_efficient=True)
         gram, score = work.equations(rows, departure)
         # A prior that widens with the departure has heavy tails, and so leaves a large one unshrunk.
@@ -238,6 +235,5 @@ def _linear(
     x = batch.regressors_at(work.series, work.position, None) - before[work.series]
     along = _in_units(x[:, columns].T, step, work.series)
     response = response / work.size[:, None]
-    return _Estimate(
-        response, work.size, work, (along * response[work.series].T).sum(axis=0), along
-    )
+    effect = (along * response[work.series].T).sum(axis=0)
+    return _Estimate(response, work.size, work, effect, along)

@@ -93,14 +93,12 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         of the staged search. The key ``"model"`` picks another family.
     cv : sktime splitter, optional
         Refit at each of its windows and score its horizon, in place of the default windows.
-    gaps, n_jobs, random_state
+    gaps, n_jobs, random_state, exposure
         As in :class:`RMINARForecaster`.
     trend : {"auto", None, "damped", "linear"}, default "auto"
         The recursive model's trend. "auto" tries a damped one.
     holidays
         As in :class:`DirectRMINARForecaster`.
-    exposure
-        As in :class:`RMINARForecaster`.
     combine : bool, default True
         With False, forecast with the best recursive model alone. That is also what happens with
         ``candidates``, ``cv`` or ``pooling="local"``.
@@ -213,9 +211,9 @@ class AutoRMINARForecaster(EstimatesMixin, BaseCountForecaster):
         max_p = check_whole("max_p", self.max_p, 0, MAX_TERMS)
         space = Space(1, max_p, families, trend=self.trend == "auto" and self.cv is None)
         defaults = {family: options | self._given_effects for family, options in _DEFAULTS.items()}
-        horizon = (
-            None if self.horizon is None else check_whole("horizon", self.horizon, 1, MAX_HORIZON)
-        )
+        horizon = self.horizon
+        if horizon is not None:
+            horizon = check_whole("horizon", horizon, 1, MAX_HORIZON)
         check_option("combine", self.combine, (True, False))
         sp = 1 if self.sp is None or (self._by_hand and isinstance(self.sp, str)) else self.sp
         grid = None if self.candidates is None else _read_grid(self.candidates, sp)

@@ -24,13 +24,11 @@ from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.report import warn_about_fit, warn_about_outliers
-from sk_rminar._sktime.containers import as_pandas, refuse_long_frame, refuse_row
+from sk_rminar._sktime.containers import FRAMES, as_pandas, refuse_long_frame, refuse_row
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
 from sk_rminar._threads import thread_count
 from sk_rminar._warnings import warn
-
-_FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]  # by the levels of their index
 
 
 class _CalendarCloner:
@@ -56,8 +54,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
     _tags = {
         "authors": "sk-rminar developers",
         "maintainers": "sk-rminar developers",
-        "y_inner_mtype": ["pd.DataFrame", "pd.Series", *_FRAMES[1:]],
-        "X_inner_mtype": _FRAMES,
+        "y_inner_mtype": [FRAMES["Series"], "pd.Series", FRAMES["Panel"], FRAMES["Hierarchical"]],
+        "X_inner_mtype": list(FRAMES.values()),
         "capability:multivariate": True,
         "capability:exogenous": True,
         "capability:missing_values": True,
@@ -257,12 +255,11 @@ def _parameters_of(cls: Any) -> list[str]:
 def _metadata(y: Frame) -> dict[str, Any]:
     """What sktime's own checks would record about ``y``."""
     lone = isinstance(y, pd.Series)
-    depth = min(y.index.nlevels, 3)
     if not lone and not (len(y.columns) and y.columns.is_unique):
         raise ValueError("y must have at least one column, and no two of the same name.")
     names = [0 if y.name is None else y.name] if lone else y.columns.tolist()
-    mtype = "pd.Series" if lone else _FRAMES[depth - 1]
-    scitype = ("Series", "Panel", "Hierarchical")[depth - 1]
+    scitype = list(FRAMES)[min(y.index.nlevels, len(FRAMES)) - 1]
+    mtype = "pd.Series" if lone else FRAMES[scitype]
     return {"mtype": mtype, "scitype": scitype, "feature_names": names, "n_features": len(names)}
 
 

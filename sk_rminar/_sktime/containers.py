@@ -10,11 +10,12 @@ from sktime.datatypes import check_is_scitype, convert, convert_to
 from sk_rminar._data.frames import is_dask
 from sk_rminar._data.values import is_flat
 
-_FRAMES = {"Series": "pd.DataFrame", "Panel": "pd-multiindex", "Hierarchical": "pd_multiindex_hier"}
+# sktime's names for the frames whose index has one level, two, and more.
+FRAMES = {"Series": "pd.DataFrame", "Panel": "pd-multiindex", "Hierarchical": "pd_multiindex_hier"}
 
 
 def _kind(data: Any, name: str) -> dict[str, Any]:
-    valid, _, kind = check_is_scitype(data, list(_FRAMES), return_metadata=[], var_name=name)
+    valid, _, kind = check_is_scitype(data, list(FRAMES), return_metadata=[], var_name=name)
     if not valid or (isinstance(data, list) and not data):
         raise TypeError(
             f"{name} has the type {type(data).__name__}, and is in no sktime compatible format. "
@@ -33,7 +34,7 @@ def refuse_long_frame(data: Any, name: str) -> None:
         for column, kind in found.collect_schema().items()
         if not (kind.is_numeric() or kind == nw.Boolean or str(column).startswith("__index__"))
     ]
-    if labels or not check_is_scitype(data, list(_FRAMES)):
+    if labels or not check_is_scitype(data, list(FRAMES)):
         raise TypeError(
             f"{name} is a {type(data).__module__.split('.')[0]} frame"
             f"{f' with the columns {labels}, which are not numbers' if labels else ''}. A forecaster "
@@ -58,7 +59,7 @@ def as_pandas(data: Any, name: str) -> Any:
     if data is None or is_flat(data):
         return data
     kind = _kind(data, name)
-    return convert(data, kind["mtype"], _FRAMES[kind["scitype"]], kind["scitype"])
+    return convert(data, kind["mtype"], FRAMES[kind["scitype"]], kind["scitype"])
 
 
 def shaped_like(frame: pd.DataFrame, given: Any) -> Any:

@@ -30,12 +30,10 @@ class INARForecaster(EstimatesMixin, BaseCountForecaster):
         and fixed coefficients, and takes no season or regressors.
     distribution : {"structural", "moment", "empirical", "marginal"}, default "structural"
         "structural" is the model's own law: for one step, the exact convolution.
-    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
+    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure, parameter_uncertainty
         As in :class:`RMINARForecaster`.
     upper, zero_inflated
         As in :class:`RMINARForecaster`. With either, "structural" stands for "moment".
-    parameter_uncertainty : bool, default True
-        Widen forecasts for the error in the estimates, and follow a clear shift of the level.
 
     Examples
     --------

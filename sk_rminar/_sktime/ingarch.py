@@ -31,7 +31,7 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         "identity" is for non-negative regressors and keeps their effects non-negative. "log"
         regresses the log mean on ``log(1 + y)``, and allows any sign; its moments beyond one step
         are simulated.
-    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure
+    sp, gaps, max_iter, tol, n_jobs, random_state, trend, holidays, exposure, parameter_uncertainty
         As in :class:`RMINARForecaster`.
     external : bool or list of str, default False
         Whether regressors stay out of the feedback from the mean, so that their effect returns
@@ -45,8 +45,6 @@ class INGARCHForecaster(EstimatesMixin, BaseCountForecaster):
         "ml" needs counts.
     upper, zero_inflated
         As in :class:`RMINARForecaster`. Under ``upper`` the families are binomial and beta-binomial.
-    parameter_uncertainty : bool, default True
-        Widen forecasts for the error in the estimates, and follow a clear shift of the level.
 
     Examples
     --------

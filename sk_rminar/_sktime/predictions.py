@@ -99,9 +99,8 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
         Without ``all_series`` the caller takes a few series, so memory is not checked for all.
         """
         fitted = self._fitted
-        future = None
         panel = fitted.panel
-        regressors = list(fitted.panel.encoder.levels)
+        regressors = list(panel.encoder.levels)
         n_series = float(len(panel.first)) * len(panel.columns)
         horizon = int(ahead.max())
         _check_horizon(horizon)
@@ -110,10 +109,11 @@ class PredictionsMixin(ResultsMixin, BaseForecaster):
             check_memory(n_series * ahead.shape[1] * _MOMENT_BYTES, "The forecasts")
         if (panel.last + ahead[:, 0]).max() < panel.first.min():
             raise ValueError("fh reaches back to before the first observation. Start it later.")
-        if X is None and regressors and ahead.max() > 0:
+        if X is None and regressors and horizon > 0:
             raise ValueError(
                 f"The model was fitted with regressors {regressors}. Pass their future values as X."
             )
+        future = None
         if X is not None:
             if self._y_metadata["mtype"] in _ARRAYS:
                 X = future_rows(panel, X, ahead)

@@ -48,9 +48,9 @@ def _block(fit: Fitted, values: Array, kind: str, labels: list[Any]) -> Array:
     return out
 
 
-def check_level(level: Any) -> float:
-    """Return a confidence level as a float strictly between 0 and 1."""
-    return check_number("level", level, _MIN_TAIL, 1 - _MIN_TAIL)
+def check_level(level: Any, name: str = "level") -> float:
+    """Return a confidence level, or that of a quantile, as a float strictly between 0 and 1."""
+    return check_number(name, level, _MIN_TAIL, 1 - _MIN_TAIL)
 
 
 def part_of(forecaster: "ResultsMixin") -> Part:
@@ -141,8 +141,9 @@ class LikelihoodMixin(ResultsMixin):
     def aic_(self) -> Any:
         """Akaike's information criterion.
 
-        In a model of one series it also scores the values that the likelihood is conditional on,
-        so that any lags can be compared. A vector model counts a shrunken parameter as less than 1.
+        It also scores the values that the likelihood is conditional on, so that any lags can be
+        compared. A vector model leaves out the first time, and counts a shrunken parameter as
+        less than 1.
         """
         return self._likelihood("aic")
 
@@ -315,7 +316,6 @@ class EstimatesMixin(LikelihoodMixin):
         On a panel it shows how the estimates spread over the series, or the named ``series``.
         """
         fitted = self._fitted
-        title = title_of(self)
         if series is None and not fitted.panel.is_single:
-            return summarise_panel(title, fitted)
-        return summarise_series(title, fitted, series)
+            return summarise_panel(title_of(self), fitted)
+        return summarise_series(title_of(self), fitted, series)

@@ -60,7 +60,7 @@ class RMINARForecaster(EstimatesMixin, BaseCountForecaster):
         On a panel: fit each series alone, share the dynamics, or shrink each toward the shared ones.
     parameter_uncertainty : "auto" or bool, default "auto"
         Widen forecasts for the error in the estimates, and follow a clear shift of the level.
-        "auto" is the same as True. The structural law is never widened.
+        "auto" is the same as True. RMINAR's structural law is never widened.
     gaps : {"error", "zero", "unknown"}, default "error"
         What a time without a row means.
     max_iter : int, default 100

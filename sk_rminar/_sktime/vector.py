@@ -8,6 +8,7 @@ import pandas as pd
 
 from sk_rminar._atomic import atomic
 from sk_rminar._common import MAX_PATHS, Array, check_cells, check_whole
+from sk_rminar._data.ids import joined
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.learner import Learner
 from sk_rminar._fit.report import warn_if_not_finite
@@ -70,12 +71,10 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         sample is long enough for, and shows.
     harmonics : int, list of int or dict, optional
         The sine and cosine pairs in each season, or a dict with a number for each series. By
-        default BIC chooses up to 6.
+        default BIC chooses up to 6, or 12 for a season that repeats within another.
     trend : {"auto", None, "linear"}, default "auto"
         "linear" is a fixed term in time, whose coefficient on counts is a growth rate per step.
         "auto" has one if a long seasonal sample shows it, and forecasts stay at the level that it has reached.
-    holidays : str, holidays.HolidayBase, list or DataFrame, optional
-        Countries, dates, or a frame of dates and names, as in :class:`RMINARForecaster`.
     exposure : str, dict or pandas.Series, optional
         The column of ``X`` that measures size, such as population; or a fixed size for each series.
     effects_on : {"intercept", "mean"}, default "intercept"
@@ -85,16 +84,12 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
     parameter_uncertainty : bool, default True
         Widen forecasts for the error in the estimates, and follow a clear shift of the level, or in
         a network a common rate of growth that persists.
-    gaps : {"error", "zero", "unknown"}, default "error"
-        What a time without a row means.
+    holidays, gaps, tol, random_state
+        As in :class:`RMINARForecaster`.
     max_iter : int, default 100
         The most passes of the four stages.
-    tol : float, default 1e-4
-        Passes stop when means and variances change by less than this, relative to the noise.
     n_jobs : int, optional
-        Threads for reading the data. The series are fitted together, on one thread.
-    random_state : int, optional
-        The seed of simulated paths. They are repeatable without one too.
+        Threads for reading and screening the data. The series are fitted together, on one thread.
 
     Attributes
     ----------
@@ -208,10 +203,7 @@ class VectorRMINARForecaster(VectorResultsMixin, BaseCountForecaster):
         values = forecast.joint.cross_covariances().reshape(-1, len(labels))
         warn_if_not_finite(values, "covariances")
         rows = labels[np.tile(np.arange(len(labels)), len(times))]
-        levels = (rows.get_level_values(level) for level in range(rows.nlevels))
-        return pd.DataFrame(
-            values, pd.MultiIndex.from_arrays([times.repeat(len(labels)), *levels]), labels
-        )
+        return pd.DataFrame(values, joined(times.repeat(len(labels)), rows), labels)
 
     @atomic
     def sample_paths(

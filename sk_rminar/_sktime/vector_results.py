@@ -134,9 +134,8 @@ class VectorResultsMixin(LikelihoodMixin):
         """
         level = check_level(level)
         row = self._row(series)
-        table = series_table(
-            self._inference(), self._errors(), row, self._fitted.panel.labels, level
-        )
+        labels = self._fitted.panel.labels
+        table = series_table(self._inference(), self._errors(), row, labels, level)
         return table[["lower", "upper"]]
 
     def cov_params(self, series: Any = None) -> pd.DataFrame:
@@ -149,20 +148,7 @@ class VectorResultsMixin(LikelihoodMixin):
         return pd.DataFrame(influence @ influence.T, names, names)
 
     def diagnostics(self, lags: int = 10, series: Any = None) -> Any:
-        """Residual summaries, Ljung-Box tests and tail indices, of the one-step forecasts.
-
-        Parameters
-        ----------
-        lags : int
-            The lags in the tests of the Pearson residuals and of their squares.
-        series : label, optional
-            One series. Without it there is a row for each.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            As from :meth:`RMINARForecaster.diagnostics`, without ``tail_index_model``.
-        """
+        """As :meth:`RMINARForecaster.diagnostics`, without ``tail_index_model``."""
         lags = check_whole("lags", lags, 1, MAX_LAG)
         spec = self._vector.spec
         labels = self._fitted.panel.labels

@@ -216,12 +216,12 @@ def ingarch(o: Options, context: Context) -> Model:
     dynamics = Dynamics(*_orders(o), log_link=is_log, marginal_start=not _has_damped_trend(o))
     regressors = Regressors.from_options(o, context)
     # Only a term of the recursion can be external to its feedback.
-    inner = o["link"] != "auto" or o.get("external") is True or bool(regressors.external)
+    inner = o["link"] != "auto" or o["external"] is True or bool(regressors.external)
     basis = Basis([*dynamics.names, *regressors.names * inner])
     parts = {"dispersion": basis.mean_squared()} if o["family"] == "negbin" else {}
     variance = Structure(basis.mean(), parts, weighting="pearson", non_negative=True)
-    check_option("method", o.get("method", "qml"), ("qml", "ml"))
-    method = _method({**o, "method": "ml" if o.get("method") == "ml" else "4swls"}, ("4swls", "ml"))
+    check_option("method", o["method"], ("qml", "ml"))
+    method = _method({**o, "method": "ml" if o["method"] == "ml" else "4swls"}, ("4swls", "ml"))
     return Model(_spec(o, context, dynamics, variance, inner), method)
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 from sktime.performance_metrics.forecasting import MeanAbsoluteError, MeanSquaredError
 from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
 
-from sk_rminar._common import check_number
 from sk_rminar._data.time.seasons import Periods, named_periods
 from sk_rminar._progress import progress
 from sk_rminar._sktime.containers import as_pandas
+from sk_rminar._sktime.results import check_level
 from sk_rminar.evaluation._frames import compare_frames, is_frames
 from sk_rminar.evaluation._reindex import reindex_to_grid
 from sk_rminar.evaluation._runs import each_series, score_forecaster
@@ -80,7 +80,7 @@ def compare(
     >>> compare(models, cv, load_PBS_dataset()).index[0]
     'rminar'
     """
-    coverage = check_number("coverage", coverage, 1e-9, 1 - 1e-9)
+    coverage = check_level(coverage, "coverage")
     metrics = None if scoring is None else read_metrics(scoring)
     if is_frames(forecasters):
         if not (cv is None and y is None and X is None):

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from sktime.performance_metrics.forecasting.probabilistic import _BaseProbaForecastingErrorMetric
 
-from sk_rminar._common import Array, check_number
+from sk_rminar._common import Array
 from sk_rminar._data.forecast_columns import HUB_LEVELS, LEVEL_DIGITS
 from sk_rminar._data.ids import listed, spelling_advice
 from sk_rminar._data.time.notation import as_times, closing_dates
 from sk_rminar._data.values import Frame
 from sk_rminar._forecast.law import Law
 from sk_rminar._sktime.distribution import law_of
+from sk_rminar._sktime.results import check_level
 from sk_rminar._warnings import warn
 
 _MAX_SUMMED = 2000  # whole numbers, each of which costs a call of a foreign law's cdf
@@ -301,7 +302,7 @@ class WeightedIntervalScore(Score):
         given = HUB_LEVELS if alpha is None else alpha
         self.alpha = given if isinstance(given, list) else np.ravel(given).tolist()
         super().__init__(multioutput=multioutput)
-        levels = [check_number("each alpha", a, 1e-9, 1 - 1e-9) for a in self.alpha]
+        levels = [check_level(level, "each alpha") for level in self.alpha]
         self._levels = np.round(levels, LEVEL_DIGITS)
         if not levels or len(set(self._levels)) < len(levels):
             raise ValueError(f"alpha must list distinct quantile levels, got {alpha!r}.")

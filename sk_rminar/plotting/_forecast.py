@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from sk_rminar._common import check_number
 from sk_rminar._sktime.predictions import future_of_one
+from sk_rminar._sktime.results import check_level
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, default_history, legend, prepare, time_axis
 
 
@@ -69,9 +69,7 @@ def plot_forecast(
     >>> from sk_rminar.plotting import plot_forecast
     >>> ax = plot_forecast(RMINARForecaster().fit(load_PBS_dataset()), fh=12)
     """
-    shares = sorted(
-        check_number("coverage", share, 1e-9, 1 - 1e-9) for share in np.atleast_1d(coverage)
-    )
+    shares = sorted(check_level(share, "coverage") for share in np.atleast_1d(coverage))
     forecast = future_of_one(forecaster, fh, X, series, "plot_forecast")
     outcomes = None if actual is None else _outcomes(actual, series)
     batch = forecast.request.history

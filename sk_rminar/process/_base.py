@@ -91,6 +91,11 @@ class LinearMoments:
         return noise * self._covariances(np.ones(1), n_lags) + error * through
 
 
+def draw_seed(rng: np.random.Generator) -> int:
+    """Draw a seed for a kernel, which has a generator of its own."""
+    return int(rng.integers(2**31))
+
+
 def overflow_error(step: int) -> OverflowError:
     return OverflowError(
         f"A path overflows int64 at step {step + 1}, burn-in included: the tails are "

@@ -6,8 +6,8 @@ import numpy as np
 
 from sk_rminar._common import Array, check_number, check_option
 from sk_rminar._kernels import processes
-from sk_rminar.process._base import STABLE, LinearMoments, Process
-from sk_rminar.process._relatives import _coefficients, _seed
+from sk_rminar.process._base import STABLE, LinearMoments, Process, draw_seed
+from sk_rminar.process._operators import check_coefs
 from sk_rminar.process._rminar import Stationarity
 
 _BISECTIONS = 50  # which leave a radius with nearly all its digits
@@ -80,9 +80,9 @@ class GARCHProcess(Process):
         low = 0.0 if support == "counts" else -np.inf
         self.support = support
         self.intercept = check_number("intercept", intercept, low)
-        self.coefs = _coefficients("coefs", coefs, low)
+        self.coefs = check_coefs("coefs", coefs, low)
         self.intercept_var = check_number("intercept_var", intercept_var)
-        self.coef_var = _coefficients("coef_var", coef_var)
+        self.coef_var = check_coefs("coef_var", coef_var)
         self.variance_feedback = check_number("variance_feedback", variance_feedback, high=1.0)
         if self.variance_feedback >= STABLE:
             raise ValueError("variance_feedback must be below 1, or the variance only grows.")
@@ -119,7 +119,7 @@ class GARCHProcess(Process):
         mean = (self.intercept, self.coefs)
         variance = (self.intercept_var, self.coef_var, self.variance_feedback)
         is_count = self.support == "counts"
-        return paths, processes.garch_values(*mean, *variance, is_count, _seed(rng), paths)
+        return paths, processes.garch_values(*mean, *variance, is_count, draw_seed(rng), paths)
 
     def _linear_moments(self) -> LinearMoments:
         carried = 1 / (1 - self.variance_feedback)

@@ -25,6 +25,12 @@ def check_law(name: str, law: Any) -> Any:
     return law
 
 
+def check_coefs(name: str, values: Any, low: float = 0.0, high: float = np.inf) -> Array:
+    """Return one number, or a list of them, as an array of floats between the two limits."""
+    listed = np.atleast_1d(values).tolist()
+    return np.array([check_number(f"each of {name}", value, low, high) for value in listed], float)
+
+
 def is_list(value: Any) -> bool:
     return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
 

@@ -7,23 +7,14 @@ import numpy as np
 
 from sk_rminar._common import Array, check_number, check_option, check_whole
 from sk_rminar._kernels import processes
-from sk_rminar.process._base import LinearMoments, Process
-from sk_rminar.process._operators import THINNINGS, check_law
-
-
-def _coefficients(name: str, values: Any, low: float = 0.0, high: float = np.inf) -> Array:
-    listed = np.atleast_1d(values).tolist()
-    return np.array([check_number(f"each of {name}", value, low, high) for value in listed], float)
+from sk_rminar.process._base import LinearMoments, Process, draw_seed
+from sk_rminar.process._operators import THINNINGS, check_coefs, check_law
 
 
 def _count_law(name: str, law: Any) -> Any:
     if check_law(name, law).support()[0] < 0:
         raise ValueError(f"{name} can be negative. Use RMINARProcess for signed data.")
     return law
-
-
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**31))
 
 
 class INARProcess(Process):
@@ -60,8 +51,8 @@ class INARProcess(Process):
         check_option("thinning", thinning, THINNINGS)
         self.thinning = thinning
         self.innovation = _count_law("innovation", innovation)
-        self.coefs = _coefficients("coefs", coefs, high=1.0 if thinning == "binomial" else np.inf)
-        self.coef_var = 0 * self.coefs if coef_var is None else _coefficients("coef_var", coef_var)
+        self.coefs = check_coefs("coefs", coefs, high=1.0 if thinning == "binomial" else np.inf)
+        self.coef_var = 0 * self.coefs if coef_var is None else check_coefs("coef_var", coef_var)
         if len(self.coef_var) != len(self.coefs):
             raise ValueError("coef_var must have one value for each of coefs.")
         bound = np.where(self.coefs, np.inf, 0)
@@ -74,7 +65,7 @@ class INARProcess(Process):
         paths = self.innovation.rvs(size=(n_paths, length), random_state=rng).astype(np.int64)
         operator = processes.Operator.THINNING + THINNINGS.index(self.thinning)
         inputs = (self.coefs, self.coef_var, np.zeros(0), None)
-        return paths, processes.random_sums(operator, *inputs, _seed(rng), paths)
+        return paths, processes.random_sums(operator, *inputs, draw_seed(rng), paths)
 
     def _linear_moments(self) -> LinearMoments:
         sign = THINNINGS.index(self.thinning) - 1
@@ -124,14 +115,14 @@ class INGARCHProcess(Process):
         low = -np.inf if link == "log" else 0.0
         self.intercept = check_number("intercept", intercept, low)
         self.link = link
-        self.coefs = _coefficients("coefs", coefs, low)
-        self.feedback = _coefficients("feedback", feedback, low)
+        self.coefs = check_coefs("coefs", coefs, low)
+        self.feedback = check_coefs("feedback", feedback, low)
         self.dispersion = check_number("dispersion", dispersion)
 
     def _paths(self, n_paths: int, length: int, rng: np.random.Generator) -> tuple[Array, int]:
         paths = np.zeros((n_paths, length), dtype=np.int64)
         inputs = (self.intercept, self.coefs, self.feedback, self.dispersion, self.link == "log")
-        return paths, processes.conditional_counts(*inputs, _seed(rng), paths)
+        return paths, processes.conditional_counts(*inputs, draw_seed(rng), paths)
 
     def _linear_moments(self) -> LinearMoments:
         if self.link == "log":
@@ -182,8 +173,8 @@ class MthINGARCHProcess(Process):
     ) -> None:
         self.m = m if m is None else check_whole("m", m, 1, 2**53)
         self.intercept = check_number("intercept", intercept, high=self.m or np.inf)
-        self.coefs = _coefficients("coefs", coefs, high=1.0)
-        self.feedback = _coefficients("feedback", feedback, high=1.0)
+        self.coefs = check_coefs("coefs", coefs, high=1.0)
+        self.feedback = check_coefs("feedback", feedback, high=1.0)
         self.error = _count_law("error", error)
         if abs(error.mean() - 1) > 1e-9:
             raise ValueError(
@@ -198,7 +189,9 @@ class MthINGARCHProcess(Process):
             paths = 1 + rng.poisson(self.intercept, size)
         errors = self.error.rvs(size=size, random_state=rng).astype(np.int64)
         inputs = (self.coefs, 0 * self.coefs, self.feedback, errors)
-        return paths, processes.random_sums(processes.Operator.THINNING, *inputs, _seed(rng), paths)
+        return paths, processes.random_sums(
+            processes.Operator.THINNING, *inputs, draw_seed(rng), paths
+        )
 
     def _linear_moments(self) -> LinearMoments:
         chances = np.r_[self.coefs, self.feedback]

@@ -36,9 +36,8 @@ def spectral_radius(matrix: Matrix) -> float:
             values = np.linalg.eigvals(block.toarray())
         else:  # without negative entries the radius is the eigenvalue furthest to the right
             count, which = (1, "LR") if block.data.min() >= 0 else (6, "LM")
-            values = iterative.eigs(block, count, which=which, v0=np.ones(size), ncv=40, tol=1e-10)[
-                0
-            ]
+            start = np.ones(size)
+            values, _ = iterative.eigs(block, count, which=which, v0=start, ncv=40, tol=1e-10)
         found = max(found, np.abs(values).max())
     return float(found)
 

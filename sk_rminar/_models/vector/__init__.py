@@ -2,7 +2,8 @@
 
 ``selection`` settles what the parameters leave open, and ``options`` builds a ``spec`` from them.
 ``estimation`` fits it by repeating the ``stages``, which take their ``columns`` from ``equations``
-and solve them in ``blocks``. ``predictive`` forecasts by running the ``recursion`` after a
-``correction``, with exact variances from ``covariance`` and draws from ``paths``. In all of them
-``theta`` holds the mean's parameters and ``lam`` the variance's, with a row for each series.
+and solve them in ``blocks``, or if they are wide by an ``iterative`` method. ``predictive``
+forecasts by running the ``recursion`` after a ``correction``, with exact variances from
+``covariance`` and draws from ``paths``. In all of them ``theta`` holds the mean's parameters and
+``lam`` the variance's, with a row for each series.
 """

@@ -195,7 +195,7 @@ class BlockSystem:
     def step(self, score: Array, values: Array, lower: Array, upper: Array) -> Array:
         """The Newton step from ``values``, within these bounds on it, by an active-set method."""
         roles = self.roles
-        centre = self.roles.common(values)
+        centre = roles.common(values)
         own, common = self._gather(score[..., None])
         own = own[..., 0] - self.precision * (values - centre)[:, self.own_at]
         common = common[:, 0] - (roles.common_precision * centre * roles.shared)[self.common_at]

@@ -19,7 +19,7 @@ _CAUSE_DISCOUNTS = (0.9,)
 def _causal_scores(inference: VectorInference, effect: int, causes: Array) -> Array:
     """Score contributions of the causes' lags to one equation fitted without them, by column and time."""
     fit = inference.fit
-    spec = inference.fit.spec
+    spec = fit.spec
     sample = inference.stages.sample
     factors = inference.fitted.factors
     own = [effect]
@@ -31,7 +31,7 @@ def _causal_scores(inference: VectorInference, effect: int, causes: Array) -> Ar
     values = np.column_stack([sample.x, sample.start])[causes]
     deflator = factors.deflator[effect]
     lags = [lagged(values[:, :-1] / deflator, lag, values[:, -1:]) for lag in spec.lags]
-    added = sample.filtered(np.array(lags)[None], theta)[0] * factors.scale[effect]
+    added = spec.fed_back(np.array(lags)[None], theta)[0] * factors.scale[effect]
     # What the causes contribute now goes back into the residual, and out of the other columns.
     shares = fit.readout[links.reads[effect]][:, causes].toarray() * links.used[effect, :, None]
     inside = (shares @ added).reshape(-1, added.shape[-1])

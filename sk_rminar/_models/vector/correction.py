@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._fit.status import Status
 from sk_rminar._forecast.small_samples import final_prediction_error
 from sk_rminar._kernels import forecasting
 from sk_rminar._models.recursive.forecasting.correction import (
@@ -64,7 +63,7 @@ def corrected(recursion: VectorRecursion, ends: Array) -> VectorRecursion:
     layout = fit.spec.layout
     shifts = _find_shifts(recursion, ends)
     feedback = fit.theta[:, layout.feedback].sum(axis=1)
-    rows = np.flatnonzero(shifts.is_clear & (fit.status <= Status.NOT_CONVERGED) & (feedback < 1))
+    rows = np.flatnonzero(shifts.is_clear & fit.modelled & (feedback < 1))
     if not len(rows):
         return recursion
     shifts = shifts.take(rows)

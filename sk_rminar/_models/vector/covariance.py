@@ -204,7 +204,8 @@ class ErrorRecursion:
 
     def _propagate(self, transition: Transition) -> Array:
         """Apply the transition to the covariance, before new shocks, and return the levels' variances."""
-        with_state = _transposed(level := transition.level(self.own))
+        level = transition.level(self.own)
+        with_state = _transposed(level)
         own = transition.level(with_state)
         common = transition.level(self.common)
         if self.own.shape[0] == len(transition.gain):
@@ -233,7 +234,7 @@ class ErrorRecursion:
         matters = ~(np.abs(self.common) <= self.negligible * sd[:, None]).all(axis=0)
         n_negligible = int(np.argmax([*matters, True]))
         self.common = self.common[:, n_negligible:]
-        self.n_dropped = self.n_dropped + n_negligible
+        self.n_dropped += n_negligible
         if self.own.nnz > _MAX_DENSITY * size * size:
             self._densify()
 
@@ -251,7 +252,7 @@ class ErrorRecursion:
     def step(self, t: int, past: LaggedInputs, level: Array) -> tuple[Array, ErrorState]:
         """Advance to time ``t``, and return its means and the errors' state."""
         recursion = self.recursion
-        spec = self.recursion.spec
+        spec = recursion.spec
         scale = recursion.factors.scale[:, [t]]
         unit = recursion.factors.unit[:, [t]]
         mean = level * scale

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import signal
 
 from sk_rminar._common import Array, check_memory
-from sk_rminar._models.vector.columns import Columns, LagColumns, apply_feedback
+from sk_rminar._models.vector.columns import Columns, LagColumns
 from sk_rminar._models.vector.grid import AlignedBatch, Centres, EffectDesign, EffectFactors
 from sk_rminar._models.vector.links import sources
 from sk_rminar._models.vector.spec import VectorSpec
@@ -131,20 +131,16 @@ class VectorSample:
         coefs = self.spec.by_lag(by_term)
         return [lag.times(coefs[:, k]) for k, lag in enumerate(lags)]
 
-    def filtered(self, values: Array, theta: Array) -> Array:
-        """Pass values through each series' feedback."""
-        return apply_feedback(values, self.spec.feedback, theta[:, self.spec.layout.feedback])
-
     def at(self, theta: Array) -> FittedMeans:
         """Evaluate the one-step means at ``theta``."""
         spec = self.spec
-        factors = self.design.factors(self.spec, theta)
+        factors = self.design.factors(spec, theta)
         lags = self._lags(self._inputs(theta), factors)
         level = sum(self.lag_sums(lags, theta), theta[:, :1] * factors.base + factors.added)
         places = list(enumerate(spec.feedback, spec.layout.feedback.start))
         for term, lag in places:
             level[:, :lag] += (theta[:, term] * self.start)[:, None]
-        level = self.filtered(level, theta)
+        level = spec.fed_back(level, theta)
         features = {term: lagged(level, lag, self.start[:, None]) for term, lag in places}
         return FittedMeans(level * factors.scale, {0: factors.base} | features, lags, factors)
 
@@ -168,7 +164,7 @@ class VectorSample:
             spec.by_lag(on_neighbours)[..., 0] = 0.0
             decay[:, 0] = sum(self.lag_sums(by_decay, on_neighbours))
         terms = [feature[:, None] for feature in features.values()]
-        own = self.filtered(np.concatenate([*terms, effects, decay], axis=1), theta)
+        own = spec.fed_back(np.concatenate([*terms, effects, decay], axis=1), theta)
         if spec.scales_mean:
             level = mean / factors.scale
             own[:, len(terms) : len(terms) + columns.shape[1]] += level[:, None] * columns
@@ -216,9 +212,4 @@ class VectorSample:
 
     def variance(self, theta: Array, lam: Array, fitted: FittedMeans) -> Array:
         """The one-step variances, by series and time."""
-        return self._basis_sum(variance_weights(self.spec, theta, lam), fitted)
-
-
-def variance_weights(spec: VectorSpec, theta: Array, lam: Array) -> Array:
-    """By series, the weight of each term's square, of its size, and of the mean and its square."""
-    return basis_weights(spec.variance.table, theta[:, : spec.n_terms], lam)
+        return self._basis_sum(self.spec.variance_weights(theta, lam), fitted)

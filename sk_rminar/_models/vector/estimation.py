@@ -11,7 +11,7 @@ from sk_rminar._fit.status import Status
 from sk_rminar._forecast.small_samples import MAX_WIDENING, final_prediction_error
 from sk_rminar._models.vector import likelihood
 from sk_rminar._models.vector.blocks import ParameterRoles
-from sk_rminar._models.vector.equations import START_DECAY, VectorSample, variance_weights
+from sk_rminar._models.vector.equations import START_DECAY, VectorSample
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
@@ -97,7 +97,7 @@ def _pooling_plans(
     coefficient is pooled as the coefficient is.
     """
     spec = sample.spec
-    links = sample.spec.links
+    links = spec.links
     size = _mean_deviations(sample)
     kind = np.full(spec.n_mean, "other", dtype=object)
     lag = np.zeros(spec.n_mean, dtype=int)
@@ -158,7 +158,7 @@ def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
     """The first iterate. Its weights are those of unit coefficient variances, so heavy tails do no harm."""
     sample = stages.sample
     roles = stages.mean_roles
-    spec = stages.sample.spec
+    spec = sample.spec
     theta = np.zeros(roles.active.shape)
     lam = np.zeros(stages.variance_roles.active.shape)
     if spec.feedback or spec.links.decays:  # whose derivatives vanish without the lags
@@ -214,9 +214,8 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, non_negative: b
     effects = (own.adapted(batch) if isinstance(own, Holidays) else own for own in spec.effects)
     spec = replace(spec, effects=tuple(effects))
     grid = AlignedBatch.of(batch, spec)
-    ml = options["method"] != "4swls" and spec.variance_name == "negbin"
     is_whole = bool(stats.is_integer.all())
-    ml = ml and is_whole
+    ml = is_whole and options["method"] != "4swls" and spec.variance_name == "negbin"
     centres = grid.centres(spec, options["shared_intercept"])
     if options.get("trend_stops"):
         centres = centres._replace(trend_end=grid.first + grid.y.shape[1] - 1)
@@ -243,7 +242,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, non_negative: b
     rows = sample.counted.sum(axis=1)
     var = stages.variance(current.theta, current.lam, fitted)
     intercept_scale = fitted.factors.base * fitted.factors.scale
-    basis = variance_weights(spec, current.theta, current.lam)
+    basis = spec.variance_weights(current.theta, current.lam)
     # A constant series has no shocks: its residuals only mirror the means that others lend it.
     pearson = (sample.y - fitted.mean) / np.sqrt(var) * ~stats.constant[:, None]
     share = shock_variance(spec, basis, intercept_scale, var) / var * sample.counted

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from sk_rminar._common import Array
+from sk_rminar._fit.status import Status
 from sk_rminar._models.vector.blocks import ParameterRoles
-from sk_rminar._models.vector.equations import variance_weights
 from sk_rminar._models.vector.grid import Centres
 from sk_rminar._models.vector.links import sources
 from sk_rminar._models.vector.spec import VectorSpec
@@ -42,6 +42,11 @@ class VectorFit:
         return len(self.theta)
 
     @property
+    def modelled(self) -> Array:
+        """By series, whether it has the model, and not a constant mean in its place."""
+        return self.status <= Status.NOT_CONVERGED
+
+    @property
     def non_negative(self) -> Array:
         """By series, whether it cannot be negative."""
         return np.full(len(self), self.spec.non_negative)
@@ -69,7 +74,7 @@ class VectorFit:
     @cached_property
     def basis(self) -> Array:
         """By series, the weight in its variance of each feature of the variance's basis."""
-        return variance_weights(self.spec, self.theta, self.lam)
+        return self.spec.variance_weights(self.theta, self.lam)
 
     @cached_property
     def readout(self) -> sparse.csr_array:

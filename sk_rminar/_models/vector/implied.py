@@ -36,14 +36,14 @@ def is_explosive(fit: VectorFit) -> bool:
     over the lags. Without negative coefficients the second decides it.
     """
     spec = fit.spec
-    feedback = fit.theta[:, fit.spec.layout.feedback].sum(axis=1)
+    feedback = fit.theta[:, spec.layout.feedback].sum(axis=1)
     reach = sources(fit.weights, np.ones(len(fit)))[spec.links.reads]
     row_sums = feedback + (np.abs(spec.by_lag(fit.theta)).sum(axis=1) * reach).sum(axis=1)
     if row_sums.max() < _NEAR_ONE:
         return False
     if spectral_radius(Matrix(sum(map(abs, fit.coefs), sparse.diags_array(feedback)))) < _NEAR_ONE:
         return False
-    return fit.spec.non_negative or spectral_radius(_transition(fit)) >= _NEAR_ONE
+    return spec.non_negative or spectral_radius(_transition(fit)) >= _NEAR_ONE
 
 
 def usual_exposure(fit: VectorFit) -> Array:
@@ -131,7 +131,7 @@ def _coefficient_law(fit: VectorFit, labels: pd.Index, i: int, term: int) -> Any
 def to_process(fit: VectorFit, labels: pd.Index) -> VectorRMINARProcess:
     """The process with the fitted moments and independent shocks."""
     spec = fit.spec
-    links = fit.spec.links
+    links = spec.links
     n = len(fit)
     plain = spec.n_mean == spec.layout.lags.stop and np.allclose(usual_exposure(fit), 1)
     if not (plain and fit.is_integer.all()) or spec.variance.table[:, spec.n_terms :].any():

@@ -12,7 +12,6 @@ from scipy import special, stats
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._fit.status import Status
 from sk_rminar._forecast.law import Law
 from sk_rminar._models.recursive.fitting.few_rows import may_be_brief
 from sk_rminar._models.recursive.fitting.sample import Filtered
@@ -41,14 +40,12 @@ class VectorInference:
 
     def __init__(self, fit: VectorFit, sample: Batch) -> None:
         self.fit = fit
-        self.batch = sample
-        modelled = (fit.status <= Status.NOT_CONVERGED)[:, None]
-        grid = AlignedBatch.of(sample, fit.spec)
-        rows = VectorSample.of(fit.spec, grid, fit.centres).within(modelled)
-        self.stages = stages = Stages(rows, fit.mean_roles, fit.variance_roles, fit.floor, fit.ml)
-        self.fitted = stages.sample.at(fit.theta)
-        self.var = stages.variance(fit.theta, fit.lam, self.fitted)
-        self.counted = stages.sample.counted
+        self.grid = AlignedBatch.of(sample, fit.spec)
+        rows = VectorSample.of(fit.spec, self.grid, fit.centres).within(fit.modelled[:, None])
+        self.stages = Stages(rows, fit.mean_roles, fit.variance_roles, fit.floor, fit.ml)
+        self.fitted = rows.at(fit.theta)
+        self.var = self.stages.variance(fit.theta, fit.lam, self.fitted)
+        self.counted = rows.counted
 
     @cached_property
     def mean_regression(self) -> LeastSquares:
@@ -66,11 +63,11 @@ class VectorInference:
         sample = self.stages.sample
         regression = self.variance_regression
         spec = fit.spec
-        out = np.zeros((*fit.lam.shape, fit.spec.n_mean))
-        tied = spec.variance.table[..., 1:].any() or spec.variance.table[:, -2:].any()
-        first = 0 if tied or spec.feedback else spec.n_terms
+        out = np.zeros((*fit.lam.shape, spec.n_mean))
         if fit.ml or not fit.lam.size:
             return out
+        tied = spec.variance.table[..., 1:].any() or spec.variance.table[:, -2:].any()
+        first = 0 if tied or spec.feedback else spec.n_terms
         weighted = regression.columns.dense * (regression.weights / self.var)[:, None]
         before = sample.variance(fit.theta, fit.lam, self.fitted)
         for k in range(first, spec.n_mean):
@@ -179,7 +176,7 @@ class VectorInference:
         its upper end takes at least the median of ``errors``, which are by series.
         """
         fit = self.fit
-        spec = self.fit.spec
+        spec = fit.spec
         z = stats.norm.isf((1 - level) / 2)
         values = fit.params[row]
         is_low = np.r_[np.zeros(spec.n_mean, dtype=bool), spec.part_terms > 0]
@@ -215,7 +212,7 @@ class VectorInference:
     def one_step(self) -> Filtered:
         """The one-step forecasts of the sample without widening, flattened series by series."""
         fit = self.fit
-        grid = AlignedBatch.of(self.batch, fit.spec)
+        grid = self.grid
         recursion = VectorRecursion(replace(fit, widening=np.ones(len(fit))), grid)
         n, length = grid.y.shape
         mean, var = np.full((2, n, length), np.nan)

@@ -6,23 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import (
-    MAX_TERMS,
-    Array,
-    check_lags,
-    check_number,
-    check_option,
-    check_whole,
-)
+from sk_rminar._common import MAX_TERMS, Array, check_lags, check_number, check_option, check_whole
 from sk_rminar._data.batch import Context
 from sk_rminar._data.ids import listed, spelling_advice
 from sk_rminar._data.neighbours import read_neighbours, without_diagonal
-from sk_rminar._models.vector.links import (
-    NORMALISATIONS,
-    Links,
-    holds_orders,
-    neighbourhood_orders,
-)
+from sk_rminar._models.vector.links import NORMALISATIONS, Links, holds_orders, neighbourhood_orders
 from sk_rminar._models.vector.spec import MAX_DECAY, VARIANCES, VectorSpec, structure_of
 from sk_rminar._spec.effects import calendar_effects
 from sk_rminar._spec.effects.regressors import Regressors

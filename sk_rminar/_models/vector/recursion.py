@@ -9,7 +9,6 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._forecast.small_samples import least_mean
-from sk_rminar._models.vector.columns import apply_feedback
 from sk_rminar._models.vector.equations import lagged
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch, EffectDesign
@@ -167,7 +166,7 @@ class VectorRecursion:
             levels[:, [t]] = self.level([t], past)
             x[gap[:, t], t] = (levels[:, t] * self.factors.deflator[:, t])[gap[:, t]]
         driven = self.level(slice(end), self._past(x, np.zeros(x.shape)))
-        return x, apply_feedback(driven, spec.feedback, self.fit.theta[:, spec.layout.feedback])
+        return x, spec.fed_back(driven, self.fit.theta)
 
     @cached_property
     def one_step(self) -> tuple[Array, Array]:
@@ -179,15 +178,14 @@ class VectorRecursion:
         """The one-step means, split by where they come from: background, own past and others."""
         x, levels = self.completed
         spec = self.spec
-        at = slice(self.completed[0].shape[1])
+        at = slice(x.shape[1])
         past = self._past(x, levels)
-        coefs = self.fit.theta[:, spec.layout.feedback]
         others = np.zeros(x.shape)
         slots = spec.by_lag(self.fit.theta) * (np.arange(spec.links.n_slots) > 0)
         for k, deflator in enumerate(self.deflators(at)):
             others += spec.links.matrix(slots[:, k]) @ past.inputs[k] / deflator
-        background = apply_feedback(self.background[:, at], spec.feedback, coefs)
-        others = apply_feedback(others, spec.feedback, coefs)
+        background = spec.fed_back(self.background[:, at], self.fit.theta)
+        others = spec.fed_back(others, self.fit.theta)
         parts = np.stack([background, levels - background - others, others])
         return parts * self.factors.scale[:, at] * ~self.closed[:, at]
 

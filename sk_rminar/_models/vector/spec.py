@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, check_cells
+from sk_rminar._models.vector.columns import apply_feedback
 from sk_rminar._models.vector.links import Links
 from sk_rminar._spec.dynamics import Dynamics
 from sk_rminar._spec.spec import Spec
-from sk_rminar._spec.variance import STRUCTURES, Basis, Structure
+from sk_rminar._spec.variance import STRUCTURES, Basis, Structure, basis_weights
 
 VARIANCES = (*STRUCTURES, "negbin")
 MAX_DECAY = 20.0  # second neighbours then weigh a millionth of the first
@@ -118,6 +119,14 @@ class VectorSpec(Spec):
                 blocks[-1][np.nonzero(used)[0], self.links.reads[used]] = values[:, others][used]
                 names += [f"{slot[1]}[{label}]{name[slot.end() :]}" for label in labels]
         return pd.DataFrame(np.hstack(blocks), labels, names)
+
+    def fed_back(self, values: Array, theta: Array) -> Array:
+        """Pass values through each series' feedback."""
+        return apply_feedback(values, self.feedback, theta[:, self.layout.feedback])
+
+    def variance_weights(self, theta: Array, lam: Array) -> Array:
+        """By series, the weight of each term's square, of its size, and of the mean and its square."""
+        return basis_weights(self.variance.table, theta[:, : self.n_terms], lam)
 
     def by_lag(self, values: Array) -> Array:
         """View the lags' columns of an array by series and term as (series, lag, slot)."""

@@ -28,6 +28,24 @@ _MIN_CURVATURE = 0.05  # of the squared scores, where the likelihood is not conc
 _ROUNDING = 1e-11  # a relative rise in the loss that is only rounding error
 
 
+def _line_search(
+    loss: Callable[[Array], Array], before: Array, predicted: Array, joint: bool
+) -> Array:
+    """By series, halve the step until ``loss`` falls by enough of the ``predicted`` decrease.
+
+    Returns the step sizes, which are those of the last call of ``loss``.
+    """
+    step_size = np.ones((len(before), 1))
+    slack = _ROUNDING * (np.abs(before) + 1)
+    for halving in range(_MAX_HALVINGS + 1):
+        rise = loss(step_size) - before - slack + _ARMIJO * step_size[:, 0] * predicted
+        worse = ~(np.full(len(rise), rise.sum()) <= 0 if joint else rise <= 0)
+        if not worse.any():
+            break
+        step_size[worse] *= 0.5 * (halving < _MAX_HALVINGS - 1)
+    return step_size
+
+
 class LeastSquares(NamedTuple):
     """One stage as a weighted regression for each series."""
 
@@ -129,23 +147,6 @@ class Stages:
         # A half, since a normal residual's square has the variance 2V².
         return LeastSquares(parts, sample.counted / 2, excess / var)
 
-    def _line_search(
-        self, loss: Callable[[Array], Array], before: Array, predicted: Array, joint: bool
-    ) -> Array:
-        """By series, halve the step until ``loss`` falls by enough of the ``predicted`` decrease.
-
-        Returns the step sizes, which are those of the last call of ``loss``.
-        """
-        step_size = np.ones((len(before), 1))
-        slack = _ROUNDING * (np.abs(before) + 1)
-        for halving in range(_MAX_HALVINGS + 1):
-            rise = loss(step_size) - before - slack + _ARMIJO * step_size[:, 0] * predicted
-            worse = ~(np.full(len(rise), rise.sum()) <= 0 if joint else rise <= 0)
-            if not worse.any():
-                break
-            step_size[worse] *= 0.5 * (halving < _MAX_HALVINGS - 1)
-        return step_size
-
     def _step_bounds(self, theta: Array) -> tuple[Array, Array]:
         """The least and the greatest step from ``theta``, by series and parameter."""
         spec = self.sample.spec
@@ -203,7 +204,7 @@ class Stages:
             return loss(moved, fitted.mean)
 
         predicted = (step * system.times(step)).sum(axis=1)
-        self._line_search(loss_after, loss(theta, fitted.mean), predicted, self.mean_roles.is_joint)
+        _line_search(loss_after, loss(theta, fitted.mean), predicted, self.mean_roles.is_joint)
         return moved, fitted
 
     def variance_stage(self, current: Iterate, fitted: FittedMeans) -> Array:
@@ -224,7 +225,7 @@ class Stages:
             return roles.penalty(moved) - (terms * self.sample.counted).sum(axis=1)
 
         predicted = (step * blocks.times(step))[:, 0]
-        return lam + self._line_search(loss, loss(0.0), predicted, roles.is_joint) * step
+        return lam + _line_search(loss, loss(0.0), predicted, roles.is_joint) * step
 
     @np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then halved
     def iterate(self, current: Iterate, max_rounds: int, tol: float) -> Iterate:
@@ -259,7 +260,7 @@ class Stages:
                 if not self.is_joint or not current.converged.all() or restarts == _MAX_RESTARTS:
                     break
                 fitted = self.sample.at(current.theta)
-                restarts = restarts + 1
+                restarts += 1
                 relaxation = Relaxation(len(rows), joint=True)
         return current
 

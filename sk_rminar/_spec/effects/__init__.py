@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from sk_rminar._data.batch import Context
-from sk_rminar._spec.effects.base import CalendarEffect, Effect, Prior
+from sk_rminar._spec.effects.base import CalendarEffect, Prior
 from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.effects.linear_trend import LinearTrend
 from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.effects.weekend import Weekend
 
-__all__ = ["EFFECTS", "CalendarEffect", "Effect", "Prior", "calendar_effects"]
+__all__ = ["EFFECTS", "CalendarEffect", "Prior", "calendar_effects"]
 
 EFFECTS: dict[str, type[CalendarEffect]] = {
     "linear_trend": LinearTrend,

@@ -32,12 +32,15 @@ class Prior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effect(ABC):
-    """Columns with a coefficient each. With η their weighted sum, the mean is the level times
-    exp(η) on non-negative data, and otherwise the level plus η.
+class CalendarEffect(ABC):
+    """Columns that depend on the time alone, so that all series share them, with a coefficient each.
 
-    An effect is a frozen dataclass of numbers, text and tuples, which is all that saving needs.
+    With η their weighted sum, the mean is the level times exp(η) on non-negative data, and otherwise
+    the level plus η. An effect is a frozen dataclass of numbers, text and tuples, which is all that
+    saving needs.
     """
+
+    centred: ClassVar[bool] = False  # each series takes off the columns' means over its own sample
 
     @property
     @abstractmethod
@@ -47,13 +50,6 @@ class Effect(ABC):
     @property
     def prior(self) -> Prior:
         return Prior.of(np.zeros(len(self.names)))
-
-
-@dataclass(frozen=True)
-class CalendarEffect(Effect):
-    """An effect whose columns depend on the time alone, so that all series share them."""
-
-    centred: ClassVar[bool] = False  # each series takes off the columns' means over its own sample
 
     @classmethod
     @abstractmethod

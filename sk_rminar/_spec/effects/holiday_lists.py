@@ -15,7 +15,6 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.time.calendar import Calendar
-from sk_rminar._data.time.dates import read_dates
 from sk_rminar._data.time.grids import day_numbers
 
 MAX_HOLIDAYS = 40
@@ -143,9 +142,31 @@ def _as_frame(given: Any) -> pd.DataFrame:
     return frame.reset_index(allow_duplicates=True) if is_named or is_dated else frame
 
 
+def _read_days(column: pd.Series) -> Array:
+    """As local days. Text must be year first, since a few dates cannot show which number is the month."""
+    values = pd.Index(column, tupleize_cols=False)
+    if isinstance(values, pd.PeriodIndex):
+        values = values.to_timestamp()
+    try:
+        if values.dtype.kind != "M":
+            texts = values.astype(str).str.strip()
+            if not texts.str.match(r"\d{4}\D?\d\d\D?\d\d").all():
+                raise ValueError("not year first")
+            texts = texts.str.replace(r"^(\d{4})\D?(\d\d)\D?(\d\d).*", r"\1-\2-\3", regex=True)
+            values = pd.to_datetime(texts, format="%Y-%m-%d")
+    except ValueError as error:
+        raise ValueError(
+            f"holidays has values that are not dates, such as among {values[:3].tolist()}. "
+            "Write them as 2024-12-25, or convert them with pd.to_datetime(..., format=...)."
+        ) from error
+    if values.hasnans:
+        raise ValueError("holidays has a missing date. Drop that row.")
+    return day_numbers(values.tz_localize(None).to_numpy())
+
+
 def _holds_dates(column: pd.Series) -> bool:
     try:
-        read_dates(column.dropna(), "holidays")
+        _read_days(column.dropna())
     except ValueError:
         return False
     return bool(column.notna().any())
@@ -161,7 +182,7 @@ def _read_table(frame: pd.DataFrame) -> tuple[Array, Array, set[str]]:
         raise ValueError(
             f"holidays has the columns {list(frame.columns)}. Pass two: the dates, and the holidays' names."
         )
-    days = read_dates(frame.iloc[:, 0], "holidays").astype(np.int64)
+    days = _read_days(frame.iloc[:, 0])
     labels = frame.iloc[:, 1].astype(object) if frame.shape[1] > 1 else pd.Series([""] * len(frame))
     names = labels.where(labels.notna(), "").astype(str).str.strip().to_numpy(str)
     if labels.dropna().isin([0, 1]).all() and labels.notna().any():  # it says which are holidays

@@ -8,12 +8,11 @@ import numpy as np
 
 from sk_rminar._data.batch import Context
 from sk_rminar._data.regressors import distinct_names
-from sk_rminar._spec.effects.base import Effect
 from sk_rminar._spec.upper import exposure_of
 
 
 @dataclass(frozen=True)
-class Regressors(Effect):
+class Regressors:
     """The columns come with the batch, and with the forecast's request for the future."""
 
     labels: tuple[str, ...] = ()

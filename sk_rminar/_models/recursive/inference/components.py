@@ -33,9 +33,9 @@ def effects_multiply(fit: Fitted) -> bool:
 
 def _regressor_components(fit: Fitted, trimmed: Batch) -> dict[str, Component]:
     regressors = fit.spec.regressors
-    found = {}
     if not regressors.labels:
         return {}
+    found = {}
     x = trimmed.exog[trimmed.exog_start[0] :][: trimmed.length[0]]
     centre = fit.centre[0]
     x = np.where(np.isnan(x), centre, x)

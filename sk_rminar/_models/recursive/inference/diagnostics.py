@@ -37,12 +37,10 @@ def autocorrelations(series: Array, values: Array, keep: Array, n: int, n_lags: 
     """By lag from 1, and series. A point that is not kept adds nothing, and still counts as a step."""
     centred = np.where(keep, values - _average(series[keep], values[keep], n)[series], 0.0)
     total = np.bincount(series, centred**2, n)
-    products = [
-        np.bincount(
-            series[lag:], centred[lag:] * centred[:-lag] * (series[lag:] == series[:-lag]), n
-        )
-        for lag in range(1, n_lags + 1)
-    ]
+    products = []
+    for lag in range(1, n_lags + 1):
+        pairs = centred[lag:] * centred[:-lag] * (series[lag:] == series[:-lag])
+        products.append(np.bincount(series[lag:], pairs, n))
     return np.array(products) / np.where(total > 0, total, np.nan)
 
 
@@ -74,14 +72,10 @@ def diagnose(seen: Filtered, n: int, n_lags: int, n_fitted: int) -> pd.DataFrame
     rows = np.bincount(seen.series[seen.used], minlength=n).astype(float)
     left = rows - np.arange(1, n_lags + 1)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
-        for name, power, spent in (
-            ("ljung_box", 1, n_fitted),
-            ("ljung_box_squared", 2, 0),
-        ):
+        for name, power, spent in (("ljung_box", 1, n_fitted), ("ljung_box_squared", 2, 0)):
             found = autocorrelations(seen.series, seen.pearson**power, seen.used, n, n_lags)
-            table[name] = (
-                rows * (rows + 2) * (found**2 / np.where(left > 0, left, np.nan)).sum(axis=0)
-            )
+            terms = found**2 / np.where(left > 0, left, np.nan)
+            table[name] = rows * (rows + 2) * terms.sum(axis=0)
             table[f"{name}_pvalue"] = stats.chi2.sf(table[name], max(n_lags - spent, 1))
     table["tail_index_data"] = hill_index(seen.series, seen.y, n)
     return pd.DataFrame(table)
@@ -123,22 +117,16 @@ def likelihood(fit: Fitted, batch: Batch, n_jobs: int | None = None) -> pd.DataF
         a[scored] for a in (seen.series, seen.y, seen.mean, var, seen.used, position)
     )
     if spec.is_plain_law:
-        terms = Law.of_moments(
-            mean, var, fit.non_negative[series], fit.is_integer[series]
-        ).log_density(y)
+        law = Law.of_moments(mean, var, fit.non_negative[series], fit.is_integer[series])
+        terms = law.log_density(y)
     else:
         upper = None if spec.upper is None else upper_limits(spec.upper, trimmed, series, position)
         terms = log_probabilities(y, mean, var, 1 - fit.kept[series], upper)
-    exact = (
-        fit.is_integer
-        & fit.modelled
-        & spec.dynamics.marginal_start
-        & (not spec.dynamics.multiplicative)
-    )
+    has_counts = fit.is_integer & fit.modelled
+    exact = has_counts & (spec.dynamics.marginal_start and not spec.dynamics.multiplicative)
     if spec.observation.sampler == "structural":
         x, usable = lag_values(fit, trimmed, series, position)
-        usable &= used
-        usable &= (fit.is_integer & fit.modelled & ~impossible_inputs(fit).any(axis=1))[series]
+        usable &= used & (has_counts & ~impossible_inputs(fit).any(axis=1))[series]
         found = np.full(len(y), np.nan)
         found[usable] = log_transitions(Inputs.of(fit), series[usable], x[usable], y[usable])
         exact = np.bincount(series, np.isnan(found) & used, n) == 0

@@ -40,7 +40,7 @@ CUMULANTS = {
 def _refit(fit: Fitted, batch: Batch, variance: str) -> Fitted:
     """The series under the same lags and another variance structure."""
     old = fit.spec.dynamics
-    dynamics = Dynamics(fit.spec.dynamics.lags)
+    dynamics = Dynamics(old.lags)
     plain = fit.spec.is_autoregression and fit.spec.is_plain_law
     if not plain or old.multiplicative or old.operator != "product":
         raise ValueError(
@@ -91,9 +91,8 @@ def input_test(fit: Fitted, batch: Batch, law: str) -> HypothesisResult:
     score = score / scale
     statistic = float(score @ np.linalg.pinv(cov, 1e-10) @ score)
     df = int(np.linalg.matrix_rank(cov, 1e-10))
-    return HypothesisResult(
-        statistic, float(stats.chi2.sf(statistic, df)), df, f"all inputs are {law}"
-    )
+    pvalue = float(stats.chi2.sf(statistic, df))
+    return HypothesisResult(statistic, pvalue, df, f"all inputs are {law}")
 
 
 def _boundary_weights(z: Array) -> Array:
@@ -209,14 +208,11 @@ def bootstrap(
     for first in range(0, n_boot, block):
         count = min(block, n_boot - first)
         start = np.arange(count) * len(y)
-        copies = replace(
-            batch.take(0 * start), values=np.tile(y, count), start=start, stop=start + len(y)
-        )
         weights = rng.exponential(size=(count, len(y)))
         weights /= weights.mean(axis=1, keepdims=True)
-        refit = estimate(
-            Model(fit.spec, fit.method), replace(copies, weights=weights.ravel()), n_jobs
-        )
+        points = {"values": np.tile(y, count), "weights": weights.ravel()}
+        copies = replace(batch.take(0 * start), start=start, stop=start + len(y), **points)
+        refit = estimate(Model(fit.spec, fit.method), copies, n_jobs)
         found.append(refit.params[refit.modelled])
     if not sum(map(len, found)):
         raise ValueError("The series is too short or constant for a bootstrap.")

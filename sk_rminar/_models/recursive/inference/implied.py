@@ -58,17 +58,13 @@ def implied_moments(fit: Fitted) -> pd.Series:
     centre = fit.centre[0, [label in spec.regressors.names for label in spec.regressors.labels]]
     # An external term is not fed back, so it lasts as a smaller one that is.
     centre *= 1 - np.isin(spec.regressors.names, spec.regressors.external) * feedback.sum()
-    intercept = (
-        spec.dynamics.base
-        + theta[0]
-        + theta[spec.n_dynamic : spec.n_terms] @ centre[: spec.n_terms - spec.n_dynamic]
-    )
+    inputs = theta[spec.n_dynamic : spec.n_terms] @ centre[: spec.n_terms - spec.n_dynamic]
+    intercept = spec.dynamics.base + theta[0] + inputs
     # Write the whole conditional variance as the error around the mean μ, in terms of μ and Y.
     carried = 1 / (1 - (theta[fed_back] ** 2).sum()) if spec.variance.carry else 1.0
     moments = LinearMoments(intercept, coefs, feedback)
     mean = moments.mean
     variance = np.inf
-    gain = np.inf
     if np.isfinite(mean):
         response = moments.response()
         on_level = squares[fed_back].sum() + on_square
@@ -99,11 +95,8 @@ def implied_moments(fit: Fitted) -> pd.Series:
 def require_plain(fit: Fitted, feedback: bool = True) -> None:
     """Refuse a fit that no process class describes."""
     spec = fit.spec
-    if (
-        spec.n_mean > spec.n_dynamic
-        or spec.regressors.exposure
-        or (spec.dynamics.feedback and not feedback)
-    ):
+    has_effects = spec.n_mean > spec.n_dynamic or spec.regressors.exposure
+    if has_effects or (spec.dynamics.feedback and not feedback):
         extras = ("" if feedback else "feedback, ") + "trend, seasons or regressors"
         raise ValueError(f"A process has no {extras}. Use sample_paths to simulate this fit.")
     if not spec.is_plain_law:
@@ -117,13 +110,8 @@ def require_plain(fit: Fitted, feedback: bool = True) -> None:
 def has_random_coefficients(fit: Fitted) -> bool:
     """Whether the variance of this fit of whole numbers is one that random multiplication gives."""
     spec = fit.spec
-    return bool(
-        fit.is_integer[0]
-        and fit.modelled[0]
-        and spec.dynamics.operator == "product"
-        and spec.squares_only
-        and spec.is_plain_law
-    )
+    multiplies = spec.dynamics.operator == "product" and spec.squares_only and spec.is_plain_law
+    return bool(multiplies and fit.is_integer[0] and fit.modelled[0])
 
 
 def rminar_process(fit: Fitted) -> RMINARProcess:
@@ -139,9 +127,8 @@ def rminar_process(fit: Fitted) -> RMINARProcess:
         )
         raise ValueError(f"{explain_impossible(fit, 0)} {fix}")
     mean, var = input_moments(fit)
-    found = [
-        matching_law(*pair, not fit.non_negative[0]) for pair in zip(mean[0], var[0], strict=True)
-    ]
+    signed = not fit.non_negative[0]
+    found = [matching_law(*pair, signed) for pair in zip(mean[0], var[0], strict=True)]
     error = matching_law(1.0, fit.error_var[0]) if spec.dynamics.multiplicative else None
     return RMINARProcess(dict(zip(spec.dynamics.lags, found[1:], strict=True)), found[0], error)
 
@@ -155,37 +142,26 @@ def _garch_process(fit: Fitted) -> GARCHProcess:
 
 
 def to_process(fit: Fitted) -> Process:
+    """The process of the fit's family, with its moments."""
     spec = fit.spec
+    dynamics = spec.dynamics
     theta = fit.theta[0]
     if spec.variance.garch:
         return _garch_process(fit)
-    if spec.dynamics.operator == "product" and not spec.dynamics.marginal_start:
+    if dynamics.operator == "product" and not dynamics.marginal_start:
         return rminar_process(fit)
     require_plain(fit)
-    own = spec.layout.lags
-    coefs = by_lag(spec.dynamics.lags, theta[own]).tolist()
-    feedback = by_lag(spec.dynamics.feedback, theta[own.stop :]).tolist()
+    coefs = by_lag(dynamics.lags, theta[spec.layout.lags]).tolist()
+    feedback = by_lag(dynamics.feedback, theta[spec.layout.feedback]).tolist()
     if spec.variance.carry:
-        trials = (
-            int(spec.dynamics.max_intercept) if np.isfinite(spec.dynamics.max_intercept) else None
-        )
-        return MthINGARCHProcess(
-            theta[0], coefs, feedback, matching_law(1.0, fit.error_var[0]), trials
-        )
-    if spec.dynamics.marginal_start:
-        return INGARCHProcess(
-            theta[0],
-            coefs,
-            feedback,
-            fit.basis[0, SQUARE_FEATURE],
-            "log" if spec.dynamics.log_link else "identity",
-        )
+        trials = int(dynamics.max_intercept) if np.isfinite(dynamics.max_intercept) else None
+        error = matching_law(1.0, fit.error_var[0])
+        return MthINGARCHProcess(theta[0], coefs, feedback, error, trials)
+    if dynamics.marginal_start:
+        link = "log" if dynamics.log_link else "identity"
+        return INGARCHProcess(theta[0], coefs, feedback, fit.basis[0, SQUARE_FEATURE], link)
     if impossible_inputs(fit).any():
         raise ValueError(f"{explain_impossible(fit, 0)} Use random_coef=False.")
     var = input_moments(fit)[1][0]
-    return INARProcess(
-        coefs,
-        matching_law(theta[0], var[0]),
-        spec.dynamics.operator,
-        by_lag(spec.dynamics.lags, var[own]).tolist(),
-    )
+    coef_var = by_lag(dynamics.lags, var[spec.layout.lags]).tolist()
+    return INARProcess(coefs, matching_law(theta[0], var[0]), dynamics.operator, coef_var)

@@ -38,9 +38,8 @@ def intervals(
         _bound_garch(ends[variances], fit.variance_feedback[0])
     if fit.spec.zero_inflated:
         at = fit.spec.n_estimated
-        ends[at] = _wilson(
-            estimates[at], errors[at], z, np.inf if fit.method.pooled else fit.n_rows[0]
-        )
+        n_rows = np.inf if fit.method.pooled else fit.n_rows[0]
+        ends[at] = _wilson(estimates[at], errors[at], z, n_rows)
     if pool is not None:
         drift = reported_slopes(fit)[0][:, ~own_parameters(fit.spec)] @ pool.drift
         ends[: len(drift)] += np.column_stack([np.minimum(drift, 0), np.maximum(drift, 0)])
@@ -154,12 +153,9 @@ def widen_percentiles(fit: Fitted, percentiles: Array, ends: Array) -> Array:
     high = places >= fit.spec.n_dynamic
     low = high & (places < fit.spec.layout.calendar.stop)
     high &= low | (places >= fit.spec.n_mean)
-    return np.column_stack(
-        [
-            np.where(low, np.fmin(percentiles[:, 0], ends[:, 0]), percentiles[:, 0]),
-            np.where(high, np.fmax(percentiles[:, 1], ends[:, 1]), percentiles[:, 1]),
-        ]
-    )
+    lower = np.where(low, np.fmin(percentiles[:, 0], ends[:, 0]), percentiles[:, 0])
+    upper = np.where(high, np.fmax(percentiles[:, 1], ends[:, 1]), percentiles[:, 1])
+    return np.column_stack([lower, upper])
 
 
 def error_notes(fit: Fitted, batch: Batch) -> list[str]:
@@ -186,10 +182,9 @@ def _dependence_notes(fit: Fitted) -> list[str]:
     names = [fit.spec.names[j] for j in np.flatnonzero(tested_effects(fit.spec)) if j]
     if not (names and fit.modelled[0]):
         return []
-    ordinary = " conf_int(method='uncorrelated') gives the ordinary sandwich's intervals."
-    return [
+    note = (
         f"Errors and intervals of {_listed(names)} allow for serial dependence and a drifting "
         "level, so they can be several times as wide as a GLM's robust ones."
-        + ordinary
-        * (not fit.method.pooled)
-    ]
+    )
+    ordinary = " conf_int(method='uncorrelated') gives the ordinary sandwich's intervals."
+    return [note if fit.method.pooled else note + ordinary]

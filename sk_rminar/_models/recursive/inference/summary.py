@@ -1,5 +1,7 @@
 """The table that ``summary()`` returns."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -42,26 +44,15 @@ def errors_and_intervals(
 
 
 def summarise_panel(title: str, fitted: Part) -> Summary:
-    spread = (
-        estimates_table(fitted, parameters)
-        .describe()
-        .T.drop(columns=["mean", "std"])
-        .astype({"count": int})
-    )
+    described = estimates_table(fitted, parameters).describe().T
+    spread = described.drop(columns=["mean", "std"]).astype({"count": int})
     why = report.reasons(fitted.ensemble)
     labels = fitted.panel.labels
     facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
-    for member in fitted.ensemble.members[:1]:
-        if exposure := member.fit.spec.regressors.exposure:
-            facts["Exposure"] = exposure
-    notes = report.fit_notes(fitted.ensemble, labels)
-    notes += report.outlier_notes(fitted)
-    return Summary(
-        title,
-        spread,
-        facts | upper_facts(fitted.ensemble.upper),
-        notes,
-    )
+    if exposure := fitted.ensemble.members[0].fit.spec.regressors.exposure:
+        facts["Exposure"] = exposure
+    notes = report.fit_notes(fitted.ensemble, labels) + report.outlier_notes(fitted)
+    return Summary(title, spread, facts | upper_facts(fitted.ensemble.upper), notes)
 
 
 def summarise_series(title: str, fitted: Part, series: object) -> Summary:
@@ -82,9 +73,8 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
     }
     facts |= effect_facts(fit, batch) | upper_facts(fitted.ensemble.upper)
     if member.choice is not None:
-        facts["Chosen"] = ", ".join(
-            f"{name}={value!r}" for name, value in member.choice.params.items()
-        )
+        chosen = member.choice.params.items()
+        facts["Chosen"] = ", ".join(f"{name}={value!r}" for name, value in chosen)
     is_integrated = fit.modelled[0] and abs(fit.persistence[0] - 1) < _UNIT_ROOT
     if fit.spec.has_moments and fit.modelled[0] and not is_integrated:
         implied = implied_moments(fit)
@@ -113,8 +103,8 @@ def _forecast_notes(member: RecursiveMember, sample: Batch, history: Batch) -> l
     if not (len(outliers.window) or np.allclose(used.params, member.fit.params, equal_nan=True)):
         notes.append("A few values sway these estimates, so forecasts use others that resist them.")
     if member.robust and member.weight[0] == 1:
-        history = without_outliers(history, member.outliers(history))
         request = Request.from_ends(history, np.ones((1, 1), dtype=np.int64))
+        request = replace(request, batch=without_outliers(history, member.screen(request)))
         notes += [
             f"The level of the last {rows:.0f} values has shifted, so forecasts follow those."
             for rows in find_shifts(used, request)[1].rows
