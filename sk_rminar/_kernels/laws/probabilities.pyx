@@ -9,6 +9,7 @@ include "beta_binomial.pxi"
 include "mixtures.pxi"
 include "walk.pxi"
 include "smooth.pxi"
+include "signed.pxi"
 include "quantiles.pxi"
 include "condense.pxi"
 

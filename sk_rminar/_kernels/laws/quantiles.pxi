@@ -18,7 +18,7 @@ cdef inline bint has_beta_binomial(const LawPart* parts, size n) noexcept nogil:
 
 
 def quick_quantiles(mixtures, increasing_levels, double tolerance, result, guesses):
-    """Write the quantiles that a walk or a smooth approximation finds. Both outputs arrive holding NaN.
+    """Write the quantiles that a walk, a smooth approximation or steps from it find. Both outputs arrive holding NaN.
 
     The levels are one row for all the cells, or a row for each.
 
@@ -51,3 +51,7 @@ def quick_quantiles(mixtures, increasing_levels, double tolerance, result, guess
             if has_unknown(out, n):
                 copy(guessed + c * n, out, n)
                 by_smoothing(cumulants, &laws, c, levels, n, out if smooth_suffices else guessed + c * n)
+            if has_unknown(out, n) and has_ramps(parts, laws.count[c]):
+                for j in range(n):
+                    if is_gap(out[j]) and SLACK < levels[j] < 1:
+                        out[j] = step_from(parts, laws.count[c], levels[j], guessed[c * n + j])
