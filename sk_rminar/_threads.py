@@ -40,11 +40,13 @@ def map_blocks(
     """Run ``work(lo, hi)`` over consecutive blocks of items, of about equal total ``cost``.
 
     The threads live for one call, so this is safe after ``fork`` and from several threads at once.
+    Work that one of them spreads again stays on that thread.
     """
     if len(cost) < 2:
         return [work(0, 1)] if len(cost) else []
     total = float(cost.sum(dtype=float))
-    threads = int(min(thread_count(n_jobs), 1 + total // _MIN_WORK_PER_THREAD))
+    allowed = 1 if hasattr(_worker, "cancelled") else thread_count(n_jobs)
+    threads = int(min(allowed, 1 + total // _MIN_WORK_PER_THREAD))
     n_blocks = threads * int(np.ceil(total / block_cost / threads))
     if n_blocks <= 1:
         return [work(0, len(cost))]

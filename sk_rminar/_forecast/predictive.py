@@ -143,10 +143,7 @@ class Predictive(ABC):
         n_cases, width = self.steps.shape
 
         def work(lo: int, hi: int) -> T:
-            block = self
-            if hi - lo < n_cases:
-                block = self.take(np.arange(lo, hi))
-                block.request = replace(block.request, n_jobs=None)
+            block = self.take(np.arange(lo, hi)) if hi - lo < n_cases else self
             with np.errstate(over="ignore", invalid="ignore"):  # callers report what is not finite
                 return answer(block)
 

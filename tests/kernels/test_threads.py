@@ -1,11 +1,14 @@
 import multiprocessing
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from sk_rminar import RMINARForecaster
+from sk_rminar._threads import map_blocks
 from tests.helpers import wide
 
 
@@ -27,3 +30,13 @@ def test_after_fork():
     child.start()
     assert_array_equal(queue.get(timeout=120), expected)
     child.join()
+
+
+def test_work_that_is_spread_again_starts_no_more_threads():
+    cost = np.full(4, 1e6)
+
+    def outer(lo, hi):
+        inner = map_blocks(lambda lo, hi: threading.get_ident(), cost, 2)
+        return set(inner) == {threading.get_ident()}
+
+    assert map_blocks(outer, cost, 2) == [True, True]
