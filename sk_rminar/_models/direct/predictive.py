@@ -20,6 +20,7 @@ from sk_rminar._models.direct.filters import Cells, Filters
 from sk_rminar._models.inputs.terms import Runs
 
 _ROUNDING_VARIANCE = 1 / 6  # that rounding at random adds
+_NEARLY_ALL = 0.9  # of the cases
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ class DirectPredictive(Predictive):
 
     def take(self, cases: Array) -> "DirectPredictive":
         series, request = self.request.take(cases)
-        if "components" not in vars(self):
+        # For most of the cases, copying their states would cost more than forecasting the others.
+        if "components" not in vars(self) and len(request) < _NEARLY_ALL * len(self.request):
             return replace(self, request=request, fit=self.fit.take(series))
         lean = replace(self.fit, filters=replace(self.fit.filters, cache=None))
         part = replace(self, request=request, fit=lean.take(series))
