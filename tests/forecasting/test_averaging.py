@@ -269,10 +269,11 @@ def test_paths_are_of_one_series_at_a_time():
         model.sample_paths(2, series=["a", "b"])
 
 
-@pytest.mark.parametrize(("n_series", "weight"), [(100, 0.2), (101, 0.0)])
-def test_a_large_panel_does_without_a_model_of_little_weight(n_series, weight, monkeypatch):
+@pytest.mark.parametrize("n_series", [1, 100, 101])
+@pytest.mark.parametrize(("earned", "weight"), [(0.2, 0.0), (0.3, 0.3)])
+def test_a_panel_does_without_a_model_of_little_weight(n_series, earned, weight, monkeypatch):
     monkeypatch.setattr(averaging, "could_lead", lambda scores: False)
     monkeypatch.setattr(averaging, "series_differ", lambda scores: n_series > 100)
-    monkeypatch.setattr(averaging.Evidence, "weight", lambda self, prior=0: np.array([0.2]))
+    monkeypatch.setattr(averaging.Evidence, "weight", lambda self, prior=0: np.array([earned]))
     y = pd.DataFrame(np.random.default_rng(0).poisson(20, (40, n_series)))
     assert AutoRMINARForecaster().fit(y).weights_["recursive"].max() == weight

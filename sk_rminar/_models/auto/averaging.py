@@ -43,9 +43,8 @@ _MOST_SERIES = 100
 _OWN_ORIGINS = 1500  # that the series of a sample share, where each is weighed by itself
 _MOST_ORIGINS = 300  # of one series
 _LEAST_HORIZON = 4
-# In a panel of more than the most series, each one's share of the origins would say little, and a
-# model with less than this weight would double the time to gain about 0.2%.
-_LEAST_WEIGHT_OF_MANY = 0.25
+# Of a model that no search chose. With less it would double a forecast's time and gain nothing.
+_LEAST_PANEL_WEIGHT = 0.25
 
 
 class Blend(NamedTuple):
@@ -129,12 +128,10 @@ class AveragingLearner(Learner):
         is_searched = could_lead(scores) or self.search.space.families != ("rminar",)
         selection = self.search.select(sample) if is_searched else opening
         weight = Evidence.pooled(scores).weight().item()
-        is_large = len(sample) > _MOST_SERIES
-        if is_large and selection is opening and weight < _LEAST_WEIGHT_OF_MANY:
-            weight = 0.0
-        if selection and (is_large or not series_differ(scores)):
-            if selection is opening and not weight:
-                selection = self.search.stand_in(sample)
+        # In a large panel each series' share of the origins would say little.
+        if selection and (len(sample) > _MOST_SERIES or not series_differ(scores)):
+            if selection is opening and weight < _LEAST_PANEL_WEIGHT:
+                return Blend(direct, self.search.stand_in(sample), 0.0)
             return Blend(direct, selection, weight)
         prior = weight + (PRIOR_WEIGHT - weight) / len(few)  # no series' evidence may count twice
         return Blend(direct, selection, prior, min(_OWN_ORIGINS // len(sample), _MOST_ORIGINS))
