@@ -210,8 +210,8 @@ def bootstrap(
         start = np.arange(count) * len(y)
         weights = rng.exponential(size=(count, len(y)))
         weights /= weights.mean(axis=1, keepdims=True)
-        points = {"values": np.tile(y, count), "weights": weights.ravel()}
-        copies = replace(batch.take(0 * start), start=start, stop=start + len(y), **points)
+        windows = replace(batch.take(0 * start), start=start, stop=start + len(y))
+        copies = replace(windows, values=np.tile(y, count), weights=weights.ravel())
         refit = estimate(Model(fit.spec, fit.method), copies, n_jobs)
         found.append(refit.params[refit.modelled])
     if not sum(map(len, found)):
