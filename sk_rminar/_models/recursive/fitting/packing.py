@@ -105,8 +105,9 @@ class Estimates(NamedTuple):
 
     @classmethod
     def into(cls, fit: Fitted) -> "Estimates":
-        own = [getattr(fit, name) for name in cls._fields[:-2]]
-        return cls._make([*own, np.zeros(len(fit)), np.zeros(len(fit), dtype=bool)])
+        """The fit's own arrays, for a kernel to write to, and new ones for what it does not keep."""
+        new = {"shrunk_freedom": np.zeros(len(fit)), "converged": np.zeros(len(fit), dtype=bool)}
+        return cls._make(new[name] if name in new else getattr(fit, name) for name in cls._fields)
 
 
 class Cases(NamedTuple):
