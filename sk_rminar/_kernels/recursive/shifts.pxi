@@ -82,6 +82,13 @@ cdef inline double gamma_deviance(double ratio) noexcept nogil:
     return 2 * (ratio - 1 - log(ratio)) if 0 < ratio < CLEAR_FALL else 0.0
 
 
+cdef inline bint may_have_fallen(const Stretch* s, size rows, double gain, double usual, double unit) noexcept nogil:
+    """Return false only where ``evidence_of_skew`` is 0, without its divisions."""
+    cdef double before = s.level + unit, after = before + s.error
+    cdef bint is_calm = (s.squares - gain) * square(before) < CLEAR_FALL * (rows - 2) * usual * square(after)
+    return unit != 0 and (is_calm or after < CLEAR_FALL * before)
+
+
 cdef inline double evidence_of_skew(
     const Stretch* s, size rows, double gain, double dispersion, double usual, double unit
 ) noexcept nogil:
@@ -110,19 +117,23 @@ cdef Shift latest_shift(
     cdef Shift best = Shift(CRITICAL_VALUE, 0, 0, 0, 0, 1)
     cdef size n = 0
     cdef double tilt, gain, dispersion, first, statistic, skew, usual = 0, best_dispersion = 1
-    cdef bint is_wave
+    cdef bint is_wave, is_fall
     last[0] = Stretch(end, 0, 0, 0, 0, 0, 0)
     for t in range(end - 1, max(end - LONGEST_STRETCH, 0) - 1, -1):
         if weights[t] > 0:
             last[n + 1] = extended(last[n], t, levels[t], inputs[t] - levels[t], weights[t])
             usual += smaller(weights[t] * square(inputs[t] - levels[t]), LARGEST_SQUARE)
             n += 1
+    usual /= n
     for rows in range(least_rows, n + 1):
         s = &last[rows]
         tilt = clip(s.covariation / s.level_spread, -1, 0) if s.level_spread > 0 else -1.0
         gain = gain_of(s, s, tilt)
+        is_fall = may_have_fallen(s, rows, gain, usual, unit)
+        if not is_fall and gain * n <= best.statistic * (last[n].squares - gain):
+            continue
         dispersion = larger(larger((s.squares - gain) / (rows - 2), (last[n].squares - gain) / n), LEAST_DISPERSION)
-        skew = evidence_of_skew(s, rows, gain, dispersion, usual / n, unit) if unit else 0.0
+        skew = evidence_of_skew(s, rows, gain, dispersion, usual, unit) if is_fall else 0.0
         if gain <= (best.statistic - skew) * dispersion:
             continue
         if gain_of(&last[rows // LATEST_PART], s, tilt) <= LATEST_GAIN * (1 + tilt) * dispersion:

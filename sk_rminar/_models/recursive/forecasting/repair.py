@@ -12,10 +12,13 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.law import Law
-from sk_rminar._kernels import probabilities
+from sk_rminar._kernels import forecasting, probabilities
 from sk_rminar._models.recursive.fitting.fitted import Fitted
+from sk_rminar._models.recursive.fitting.floors import Floors
+from sk_rminar._models.recursive.fitting.packing import pack_cases
 from sk_rminar._models.recursive.fitting.sample import (
     HALF_WIDTH,
+    LEAST_VALUE_WEIGHT,
     ResidualSums,
     informative_residuals,
     residual_sums,
@@ -24,6 +27,7 @@ from sk_rminar._spec.observations import Residuals
 from sk_rminar._spec.observations.empirical import Empirical
 from sk_rminar._spec.observations.outliers import bulk_and_tail
 from sk_rminar._spec.variance import MEAN_FEATURE, basis_weights
+from sk_rminar._threads import map_blocks
 
 _INTERVAL = np.array([0.1, 0.9])
 _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
@@ -47,7 +51,7 @@ _LEAST_GAIN = 10.0
 _GAIN_PER_ROW = 0.25
 _MAX_LOG_TERM = 50.0  # in size, so that no single row decides between two laws
 _COMPOUNDED_STEPS = 12
-_LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
+LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
 # A mean squared Pearson residual that whole coefficients hardly ever give.
 _REFUTED_VARIANCE = 1 / 6
 _LEAST_INHERITED = 0.5  # of a shock's variance, summed over those steps, for paths to sink
@@ -145,17 +149,50 @@ def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     return refuted
 
 
-def _match_large_counts(fit: Fitted, seen: Residuals) -> bool:
-    """Lower, in place, the lags' variances that the large counts refute. Returns whether any were."""
-    squares = (seen.y - seen.mean) ** 2
-    large = seen._replace(copies=seen.mean >= _LARGE_COUNT)
-    ratio = large.sums(squares / seen.var) / large.sums(1.0)
+def _sinking(fit: Fitted, batch: Batch, harmless: Array, n_jobs: int | None) -> Array:
+    """Filter the sample, for the kernel's ``Sinking`` in a row for each series."""
+    sample = fit.trim(fit.sample(batch))
+    length = sample.length
+    no_steps = np.zeros((len(fit), 0), dtype=np.int64)
+    cases = pack_cases(fit, sample, Floors.of(fit), np.arange(len(fit)), length, no_steps)
+    out = np.empty((len(fit), 4))
+    rest = (LEAST_VALUE_WEIGHT, LARGE_COUNT, _RECENT_ROWS, harmless, out)
+
+    def work(lo: int, hi: int) -> None:
+        forecasting.measure_sinking(cases, lo, hi, length[lo:hi].max(), *rest)
+
+    map_blocks(work, length + 50, n_jobs)
+    return out
+
+
+def _match_large_counts(fit: Fitted, n_large: Array, ratio: Array) -> Array:
+    """Lower, in place, the lags' variances that the large counts refute, and flag those series."""
     lags = fit.spec.layout.lags
-    is_refuted = (ratio < _REFUTED_VARIANCE) & (large.sums(1.0) >= _LEAST_ROWS)
-    is_refuted &= fit.basis[:, lags].any(axis=1) & (len(fit.spec.variance.parts) > 1)
+    is_refuted = (ratio < _REFUTED_VARIANCE) & (n_large >= _LEAST_ROWS)
+    is_refuted &= fit.basis[:, lags].any(axis=1)
     fit.basis[is_refuted, lags] *= ratio[is_refuted, None]
     fit.basis[is_refuted, MEAN_FEATURE] += 1  # Poisson's, which the small counts still need
-    return bool(is_refuted.any())
+    return is_refuted
+
+
+def _scale_constant_variance(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
+    """Make, in place, a heaped intercept's variance grow with the mean if that fits better."""
+    is_heap = _has_heaped_intercept(fit)
+    if not len(rows := np.flatnonzero(is_heap)):
+        return is_heap
+    own = fit.take(rows)
+    seen = informative_residuals(own, batch.take(rows), n_jobs)
+    y, mean, var, owner = seen[:4]
+    own.basis[:, 0] = 0.0
+    rest = informative_residuals(own, batch.take(rows), n_jobs).var
+    slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
+    own.basis[:, MEAN_FEATURE] += slope
+    other = rest + slope[owner] * mean
+    is_recent = np.searchsorted(owner, owner, "right") - np.arange(len(y)) <= _RECENT_ROWS
+    gain = seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other))
+    is_heap[rows] = (gain > 0) & (seen.sums(is_recent * (var - other)) > 0)
+    fit.basis[is_heap] = own.basis[is_heap[rows]]
+    return is_heap
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -176,30 +213,18 @@ def keep_paths_alive(fit: Fitted, batch: Batch, n_jobs: int | None) -> tuple[Fit
     if is_drawn or not (len(rows) and fit.spec.is_plain_law and fit.method.parameter_uncertainty):
         return fit, share
     own = fit.take(rows)
-    seen = informative_residuals(own, batch.take(rows), n_jobs)
-    if _match_large_counts(own, seen):
-        fit = fit.with_rows(rows, own)
-        own = fit.take(rows)
-        seen = informative_residuals(own, batch.take(rows), n_jobs)
-    y, mean, var, owner = seen[:4]
-    is_recent = np.searchsorted(owner, owner, "right") - np.arange(len(y)) <= _RECENT_ROWS
-    is_heap = _has_heaped_intercept(own) & (len(fit.spec.variance.parts) > 1)  # not by choice
-    if is_heap.any():
-        own.basis[is_heap, 0] = 0.0
-        rest = informative_residuals(own, batch.take(rows), n_jobs).var
-        slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
-        own.basis[:, MEAN_FEATURE] += slope
-        other = rest + slope[owner] * mean
-        is_heap &= seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other)) > 0
-        is_heap &= seen.sums(is_recent * (var - other)) > 0
-        fit = fit.with_rows(rows[is_heap], own.take(is_heap))
-        var = np.where(is_heap[owner], other, var)
-    seen = seen._replace(copies=mean >= 1)
-    expected = seen.sums(np.log1p(var / (mean + 0.5) ** 2)) / 2
-    sunk = seen.sums(np.log((mean + 0.5) / (y + 0.5))) / expected
-    compounded = inherited[rows] * seen.sums(is_recent * var / mean**2) / seen.sums(is_recent)
+    batch = batch.take(rows)
     growth = 2 * _COMPOUNDED_STEPS * np.log(own.persistence.clip(1))  # which offsets the sinking
-    allowed = np.maximum(sunk / _LEAST_SINKING, (_HARMLESS_VARIANCE + growth) / compounded)
+    harmless = (_HARMLESS_VARIANCE + growth) / inherited[rows]
+    found = _sinking(own, batch, harmless, n_jobs)
+    n_large, ratio, relative_variance, shown = found.T
+    if len(fit.spec.variance.parts) > 1:  # a lone part is so by choice
+        is_mended = _match_large_counts(own, n_large, ratio)
+        is_mended |= _scale_constant_variance(own, batch, n_jobs)
+        if len(again := np.flatnonzero(is_mended)):
+            fit = fit.with_rows(rows, own)
+            found[again] = _sinking(own.take(again), batch.take(again), harmless[again], n_jobs)
+    allowed = np.maximum(shown / _LEAST_SINKING, harmless / relative_variance)
     share[rows] = np.sqrt(np.fmin(allowed, 1))
     return fit, share
 

@@ -19,6 +19,7 @@ from sk_rminar._models.recursive.fitting.floors import FEW_TO_SHOW_GROWTH, shrin
 from sk_rminar._models.recursive.fitting.local import finish, fit_local
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
+from sk_rminar._models.recursive.forecasting.repair import LARGE_COUNT
 from sk_rminar._spec.families import Model
 
 # The first check is of fits whose forecast, from the sample's mean, grows so many times in so many steps.
@@ -38,9 +39,8 @@ _N_PATHS = 100
 _LEVEL = 0.9
 _MAX_EXCESS = 10.0
 _ROUNDING = 1e-9
-# Up to so many first zeros, straight after a count of at least so many, are more often a closure than an ending.
+# Up to so many first zeros, straight after a large count, are more often a closure than an ending.
 _FEW_ZEROS = 3
-_LARGE_COUNT = 10
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -122,7 +122,7 @@ def _rests_on_last_zeros(fit: Fitted, sample: Batch) -> Array:
     out = is_local & fit.spec.is_autoregression & has_few & (fit.theta[:, 0] < 1)
     for row in np.flatnonzero(out):
         before, *zeros = sample.values[sample.stop[row] - n_zeros[row] - 1 : sample.stop[row]]
-        out[row] = before >= _LARGE_COUNT and not any(zeros)
+        out[row] = before >= LARGE_COUNT and not any(zeros)
     return out
 
 
