@@ -148,6 +148,31 @@ def test_a_fall_in_noisy_counts_is_followed_as_soon_as_their_likelihood_shows_it
     assert (RMINARForecaster().fit(y).predict([14]) < 40).to_numpy().mean() > 0.9
 
 
+@pytest.fixture(scope="module")
+def lulls():
+    """Series whose level holds for 60 steps at a time. The last 14 follow a lull, at any level."""
+    rng = np.random.default_rng(0)
+    levels = np.where(np.arange(10)[:, None] == 8, 25, rng.uniform(30, 90, (10, 60)))
+    means = levels.repeat(60, axis=0)[:554]
+    return pd.DataFrame(rng.poisson(means * rng.gamma(6, 1 / 6, means.shape)))
+
+
+def test_a_lull_may_end_where_the_level_has_wandered_before(lulls):
+    total = RMINARForecaster(random_state=0).fit(lulls[:540]).predict_total(FH)
+    low, high = total.quantile([0.025, 0.975]).to_numpy().reshape(-1, 2).T
+    assert lulls[540:].sum().between(low, high).mean() > 0.7
+
+
+def test_the_paths_of_a_shift_that_may_not_last_have_its_moments(lulls):
+    model = RMINARForecaster(random_state=0).fit(lulls.iloc[:540, :4])
+    paths = model.sample_paths(FH, 4000, series=2).reshape(4000, -1)
+    assert_allclose(paths.mean(axis=0), model.predict(FH)[2], rtol=0.05)
+    total_var = np.ravel(model.predict_total(FH).var())[2]
+    assert paths.sum(axis=1).var() == pytest.approx(total_var, rel=0.1)
+    alone = model.clone().fit(lulls.iloc[:540, [2]])
+    assert_allclose(model.sample_paths(FH, 20, series=2), alone.sample_paths(FH, 20))
+
+
 @pytest.mark.parametrize(("after", "is_noted"), [(30, False), (90, True)])
 def test_the_summary_says_that_forecasts_follow_a_shift(after, is_noted):
     y = pd.Series(np.random.default_rng(0).poisson([30] * 200 + [after] * 12))

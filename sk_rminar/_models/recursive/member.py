@@ -15,7 +15,7 @@ from sk_rminar._forecast.mixture import Partition, WeightedForecast
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
-from sk_rminar._models.recursive.forecasting.correction import corrected, find_shifts
+from sk_rminar._models.recursive.forecasting.correction import corrected_forecast, find_shifts
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar._spec.effects import CalendarEffect
 
@@ -132,8 +132,7 @@ def _following_shifts(forecast: RecursivePredictive) -> Predictive:
         return forecast
     own = _copied(request, cases, request.owner[cases], np.arange(len(cases)))
     plain = forecast.fit.take(request.owner[cases])
-    fit = corrected(plain, own.history, shifts, request.n_jobs)
-    return _partition(forecast, cases, RecursivePredictive(own, fit, plain))
+    return _partition(forecast, cases, corrected_forecast(plain, own, shifts))
 
 
 def _copied(request: Request, cases: Array, series: Array, owner: Array) -> Request:

@@ -3,7 +3,8 @@
 A stationary model returns to its sample's mean, whatever has happened since. After a step, an ending
 or steady growth its one-step errors therefore stay on one side. The forecast then gets an intercept
 correction (Clements and Hendry): the intercept, the size of the lags' coefficients and the variance are
-estimated again on the stretch since the errors began. ``shifts.pxi`` finds that stretch.
+estimated again on the stretch since the errors began. ``shifts.pxi`` finds that stretch. Where the level
+has wandered as far before, the shift may not last, and the uncorrected forecast keeps some weight.
 """
 
 from dataclasses import replace
@@ -11,21 +12,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array
+from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import Batch
-from sk_rminar._forecast.predictive import Request
+from sk_rminar._forecast.mixture import Mixture, WeightedForecast
+from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
 from sk_rminar._kernels import forecasting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.packing import pack_cases
-from sk_rminar._models.recursive.fitting.sample import LEAST_VALUE_WEIGHT, informative_residuals
-from sk_rminar._spec.observations import TwoMoment
+from sk_rminar._models.recursive.fitting.sample import (
+    LEAST_VALUE_WEIGHT,
+    informative_residuals,
+    run_filter,
+)
+from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
+from sk_rminar._spec.observations.two_moment import Marginal, TwoMoment
 from sk_rminar._spec.variance import MEAN_FEATURE, SQUARE_FEATURE, Structure
 from sk_rminar._threads import map_blocks
 
 _LEAST_ROWS = 4  # of a stretch; it also spans the longest lag twice
 N_ESTIMATED = 2  # on the stretch: the intercept and the slope
 _POISSON_ROWS = 20  # a dispersion from so many rows is often below 2/3 by chance
+_LEAST_BLOCKS = 4  # of the values before a stretch, whose means show how the level has wandered
+# Chances of reversion: a smaller one is not worth a second forecast, and a larger one scores worse.
+_REVERSION = (0.02, 0.3)
 
 
 class Shifts(NamedTuple):
@@ -108,7 +118,75 @@ def find_shifts(fit: Fitted, request: Request) -> tuple[Array, Shifts]:
     return searched[found], shifts.take(found)
 
 
-def corrected(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Fitted:
+class _Regimes(Mixture):
+    """A shift that lasts and, in some cases, one that does not. Each path stays in one of them."""
+
+    correlate = Predictive.correlate
+
+    def take(self, cases: Array) -> Predictive:
+        taken = super().take(cases)
+        return _Regimes(taken.request, taken.parts) if type(taken) is Mixture else taken
+
+    def paths(self, n_paths: int, noise: Noise = independent_noise) -> Array:
+        out = self.parts[0].forecast.paths(n_paths, noise)
+        for cases, chance, forecast in self.parts[1:]:
+            draws = np.array([rng.random((1, n_paths)) for rng in forecast.request.generators(3)])
+            reverts = draws < chance[:, None, None]
+            out[cases] = np.where(reverts, forecast.paths(n_paths, noise), out[cases])
+        return out
+
+
+def corrected_forecast(fit: Fitted, request: Request, shifts: Shifts) -> Predictive:
+    """Forecast series that have one case and one shift each."""
+    history = request.history
+    lasting = RecursivePredictive(request, _corrected(fit, history, shifts, request.n_jobs), fit)
+    chance = _reversion_chance(fit, history, shifts, request.n_jobs)
+    if not len(cases := np.flatnonzero(chance)):
+        return lasting
+    # So small a weight needs no simulated laws.
+    reverted = replace(fit, spec=replace(fit.spec, observation=Marginal()), law_statistics=None)
+    parts = [
+        WeightedForecast(np.arange(len(fit)), 1 - chance, lasting),
+        WeightedForecast(cases, chance[cases], RecursivePredictive(request, reverted).take(cases)),
+    ]
+    return _Regimes(request, parts)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _reversion_chance(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Array:
+    """Cantelli's bound on the chance that the level wanders as far as it has, from how it did before.
+
+    The level is the mean of a block of values, without their effects. Block 0 is the stretch.
+    """
+    seen = run_filter(fit, history, n_jobs, Floors.of(fit))
+    is_ratio = fit.non_negative[seen.series]
+    inputs = np.where(is_ratio, seen.y * seen.level / seen.mean, seen.y - seen.mean + seen.level)
+    first = shifts.first.astype(np.int64)
+    length = fit.trim(history).length
+    width = np.minimum(length - first, first // _LEAST_BLOCKS).clip(1)
+    n_blocks = 1 + first // width
+    stretch = np.cumsum(n_blocks) - n_blocks
+    back = first[seen.series] - 1 - ragged_range(0 * length, length)
+    block = (1 + back // width[seen.series]).clip(0)
+    used = seen.used & (seen.value_weight >= LEAST_VALUE_WEIGHT) & (block < n_blocks[seen.series])
+    block = (stretch[seen.series] + block)[used]
+    means = np.bincount(block, inputs[used], n_blocks.sum()) / np.bincount(
+        block, None, n_blocks.sum()
+    )
+    is_earlier = ~np.isnan(means)
+    is_earlier[stretch] = False
+    owner = np.repeat(np.arange(len(fit)), n_blocks)
+    gaps = np.where(is_earlier, means - means[stretch][owner], 0)
+    count, total, squares = (
+        np.add.reduceat(own, stretch, dtype=float) for own in (is_earlier, gaps, gaps**2)
+    )
+    var = (squares - total**2 / count) / (count - 1)
+    chance = var / (var + (total / count) ** 2)
+    least, most = _REVERSION
+    return np.where((chance > least) & (fit.persistence < 1), np.minimum(chance, most), 0.0)
+
+
+def _corrected(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Fitted:
     """Fit each series' stretch, with the effects and the feedback of ``fit`` and a two-moment law."""
     spec = fit.spec
     theta = fit.theta.copy()

@@ -14,7 +14,7 @@ In the order that they act, each with the case that needs it:
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
 (``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
 and ``repair.temper_dispersion``, for a launch after zeros. After a shift of the level they act on the
-estimates of ``correction.corrected``.
+estimates of ``correction.corrected_forecast``.
 
 None changes the estimates that a forecaster reports. ``tests/prediction/test_safeguards.py`` scores
 each case with its safeguard and without.
