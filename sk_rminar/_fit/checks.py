@@ -16,6 +16,9 @@ _LEAST_CHANGES = 30
 _LEAST_VALUES = 3
 _MOST_POINTS = 20_000  # that are looked at
 _MOST_PRICES = 10
+# Counts that are 1 so many times are also 0, and more often than in this ratio.
+_LEAST_ONES = 30
+_ZEROS_PER_ONE = 0.02
 
 
 def check_counts(panel: Panel, parameter: str) -> None:
@@ -52,6 +55,7 @@ def check_regressors(panel: Panel, regressors: Regressors) -> None:
     if regressors.exposure is not None:
         _check_exposure(panel, regressors)
     has_value = ~np.isnan(panel.values).all(axis=0) if panel.exog.size else False
+    stride = len(panel.exog) // _MOST_POINTS + 1
     for column, name in zip(panel.exog.T, regressors.labels, strict=False):
         if name == regressors.exposure:
             continue
@@ -62,6 +66,11 @@ def check_regressors(panel: Panel, regressors: Regressors) -> None:
                 f"The column {name!r} follows from the target, as revenue or closing stock does, so it cannot be "
                 "known in advance. Drop it, or list the regressors to use. If it is known, pass it as exposure."
             )
+        if _is_given_only_with_sales(column[::stride], panel.values[0, ::stride]):
+            raise ValueError(
+                f"The column {name!r} is blank or 0 wherever y is 0, as a price worked out from the sales is, so "
+                "it gives the target away. Fill in the values that held then, such as the last price, or drop it."
+            )
         is_blank = np.isnan(column) & has_value
         # A column without any value is yet to be looked up, or has nothing to lose.
         if (is_blank & (panel.values != 0).any(axis=0)).any() and not np.isnan(column).all():
@@ -69,6 +78,17 @@ def check_regressors(panel: Panel, regressors: Regressors) -> None:
                 f"The regressor {name!r} is blank at {is_blank.sum():,} of {len(column):,} times, first at "
                 f"{panel.place(int(is_blank.argmax()))}. A blank means unknown. If it means none, fill it with 0."
             )
+
+
+def _is_given_only_with_sales(x: Array, y: Array) -> bool:
+    """Whether the zeros of y lack an x, though its ones show that some were chance, and no closure.
+
+    An x of 1 is no evidence, since one booking may well bring exactly one.
+    """
+    is_given = np.abs(x) > 0
+    n_ones = np.count_nonzero((y == 1) & is_given & (x != 1))
+    given, lacking = (np.count_nonzero((y == 0) & own) for own in (is_given, ~is_given))
+    return bool(n_ones >= _LEAST_ONES and given < _ZEROS_PER_ONE * min(n_ones, lacking))
 
 
 def _restates(x: Array, y: Array, columns: Array) -> bool:

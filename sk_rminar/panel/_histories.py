@@ -121,6 +121,10 @@ def complete(
     if has_regressors:
         _look_up_regressors(config, pending, X)
         pending = pending.with_carried_regressors()
+        if X is not None and set(pending.history.panel.encoder.levels) - {
+            *config.reader.regressors
+        }:
+            config.learner.check_data(pending.history.panel)
     history = pending.history
     config.imputer(history.panel.calendar).impute(history.panel, stockouts, history.marks)
     return replace(history, panel=linked_for(config.forecaster, history.panel))
@@ -156,8 +160,6 @@ def _look_up_regressors(
         for name in _listed_events(X, panel):
             values[is_unlisted, panel.encoder.places[name]] = 0.0
     panel.exog[at] = np.where(np.isnan(panel.exog[at]), values, panel.exog[at])
-    if absent:
-        config.learner.check_data(panel)
 
 
 def _listed_events(X: pd.DataFrame, panel: Panel) -> Iterator[Any]:
