@@ -195,8 +195,9 @@ class Calendar:
                 off &= _localize(_naive(self._micros_at(count)), anchor, self.utc) != times
             return count, off
         days = (shown - self.origin + DAY // 2) // DAY
-        off = np.abs(shown - self.origin - days * DAY) > slack
-        shown = self.origin + days * DAY
+        nearest = self.origin + days * DAY
+        off = (np.abs(shown - nearest) > slack) | (not self.utc and _end_days(shown, nearest))
+        shown = nearest
         if nanos(freq) or self._table is not None:
             count = self._steps_to(shown)
             return count, off | (self._micros_at(count) != shown) | (not self._on_offset)
@@ -407,3 +408,13 @@ def _localize(naive: pd.DatetimeIndex, like: pd.DatetimeIndex, utc: bool) -> pd.
         return naive.tz_localize("UTC").tz_convert(like.tz)
     summer = np.ones(len(naive), dtype=bool)
     return naive.tz_localize(like.tz, ambiguous=summer, nonexistent="shift_forward")
+
+
+def _end_days(shown: Array, nearest: Array) -> bool:
+    """Whether these stamps or their steps mark the ends of days, so that the nearest is a day out.
+
+    The gap is then a second, a minute or some hours. Jitter and summer time give others.
+    """
+    seconds = np.ceil(np.abs(shown - nearest) / 1e6)
+    is_usual = (seconds == 1) | (seconds == 60) | (seconds >= 2 * 3600)
+    return bool((is_usual & (shown // DAY != nearest // DAY)).all())
