@@ -51,8 +51,9 @@ def compare(
     scoring : sktime metric or list of them, optional
         The first ranks the forecasters. By default the pinball loss at the nine deciles, then the
         mean absolute and the mean squared error. For frames the pinball loss is at the levels that
-        the models share; with none, the squared error ranks them. :class:`MSPFE` ranks by its ratio
-        to 1, and ``EmpiricalCoverage`` by its distance from the nominal coverage.
+        the models with quantiles share, and leaves the others unranked. With no such level, the
+        squared error ranks them. :class:`MSPFE` ranks by its ratio to 1, and ``EmpiricalCoverage``
+        by its distance from the nominal coverage.
     coverage : float, default 0.8
         The nominal coverage of the interval whose real coverage is shown.
     strategy : {"refit", "update", "no-update_params"}, default "refit"

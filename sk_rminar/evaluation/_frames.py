@@ -13,10 +13,12 @@ from sk_rminar._data.forecast_columns import LEVEL_DIGITS, quantile_of
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
+from sk_rminar._warnings import warn
 from sk_rminar.evaluation._scorers import ForecastType, array_scorer
 from sk_rminar.evaluation._table import ScoreCard, comparison_table
 
 _MEAN = -1.0  # stands for the mean among a model's levels
+_MOST_ROWS = 0.9  # of the largest frame; with fewer the scores may not stand for it
 
 
 def is_frames(given: Any) -> bool:
@@ -74,6 +76,8 @@ def _joined(given: Any, keys: list[Any], target: Any) -> tuple[pd.Series, dict[A
         raise ValueError(
             "The frames share no forecasts. Give them the same ids, times and cutoffs."
         )
+    if len(y) < _MOST_ROWS * (most := max(map(len, outcomes))):
+        warn(f"The frames share only {len(y):,} of up to {most:,} rows. The scores are of those.")
     if (differs := ~np.isclose(y.min(axis=1), y.max(axis=1), 1e-5, equal_nan=True)).any():
         raise ValueError(
             f"The frames disagree on {target!r} at {y.index[differs][0]}. Use the same data."
@@ -129,6 +133,9 @@ def compare_frames(
                 values = by_case(own[_MEAN] if is_mean else own[levels])
                 card.scores[j][where] = scorer(outcomes, values, _no_history)
             elif j == 0:
-                card.error = f"It lacks some of the quantiles {levels}, so it is not ranked."
+                card.error = (
+                    f"It lacks some of the quantiles {levels}, so it is not ranked. "
+                    "To rank by the means, pass scoring=MeanSquaredError()."
+                )
     overlap = int(y.groupby(level=[0, 2]).size().max()) - 1
     return comparison_table(cards, ids.tolist(), overlap).drop(columns="time")

@@ -84,6 +84,8 @@ def test_the_table_of_frames():
     lead = ((ours["y"] - 8).abs() - (ours["y"] - ours["mean"]).abs()).groupby(ours["cutoff"]).mean()
     assert_allclose(table.loc["flat", "dm_statistic"], diebold_mariano(lead.to_numpy(), 1)[0])
     assert "not ranked" in compare({"ours": ours, "flat": flat}).loc["flat", "error"]
+    with pytest.warns(UserWarning, match=f"share only 12 of up to {len(ours)} rows"):
+        compare({"ours": ours, "flat": flat[:12]})
     flat.loc[0, "mean"] = np.nan
     with pytest.warns(UserWarning, match="flat on 1"):
         assert compare({"ours": ours, "flat": flat}).loc["flat", "failed"] == ["i00"]
