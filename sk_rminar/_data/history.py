@@ -30,6 +30,7 @@ class Mark(IntEnum):
     STOCKOUT = 0
     RETURN = 1  # a negative value that was clipped to zero
     CARRIED = 2  # a zero without a row, whose regressors come from the rows around it
+    CLOSED = 3  # a zero without a row that is held unknown, since no series had a row then
 
 
 @dataclass(frozen=True, eq=False)

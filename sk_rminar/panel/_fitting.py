@@ -5,19 +5,16 @@ from itertools import compress
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
-from sk_rminar._data.history import History, silence_floor
-from sk_rminar._data.rows import place_name
+from sk_rminar._data.history import History
 from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
-from sk_rminar._fit.part import Part
 from sk_rminar._progress import progress
 from sk_rminar._warnings import warn
-from sk_rminar.panel import _histories, _report, _traits
+from sk_rminar.panel import _histories, _pauses, _report, _traits
 from sk_rminar.panel._alerts import with_alerts
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._columns import dormant, with_encoder
@@ -25,7 +22,7 @@ from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._input import ParsedInput, read_update
 from sk_rminar.panel._peers import Peers
 from sk_rminar.panel._pending import PendingHistory
-from sk_rminar.panel._reading import PartRows, SkipReasons
+from sk_rminar.panel._reading import SkipReasons
 from sk_rminar.panel._refit import plan_refit
 from sk_rminar.panel._results import with_new_ids
 
@@ -54,7 +51,12 @@ def update(
     if refit is True:
         return replace(fit(source, old.fitted.seed, now, parts), folder=old.folder)
     reestimate = bool(refit)
-    shared, histories, refused = _read_histories(source, parts, now, impute_all=reestimate)
+    given = closed = None
+    if old.config.reader.gaps == "zero":
+        given = _pauses.row_steps(source)
+        end = given.max(initial=old.shared.latest) if now is None else now
+        closed = _pauses.closed_steps(old, given, end)
+    shared, histories, refused = _read_histories(source, parts, now, reestimate, given, closed)
     if reestimate:
         shared = _with_peers(source, shared, histories)
         # A support that was new since the search still has none.
@@ -76,7 +78,7 @@ def update_from_frame(old: Catalogue, frame: Any, X: Any, refit: bool | str) -> 
         warn(f"These rows are the first to vary {added}, so the catalogue was fitted again.")
         refit = True
     new = update(_extended(old, source), source, refit)
-    _check_pause(old, source, new.shared)
+    _pauses.check_pauses(old, source, new)
     new = with_alerts(new, old)
     context = {"shared": new.shared, "config": new.config}
     if refit is True:
@@ -92,33 +94,6 @@ def update_from_frame(old: Catalogue, frame: Any, X: Any, refit: bool | str) -> 
     return replace(new, config=config, skipped=still_skipped | new.skipped)
 
 
-def _row_steps(reading: PartRows) -> Array:
-    sales = reading.sales
-    return pd.unique(sales.panel.points(sales.row_points)[1]) if sales else np.zeros(0, np.int64)
-
-
-def _is_too_long(part: Part, pause: int) -> bool:
-    return bool((part.history.max_silence(np.full(len(part.late), pause)) < pause).any())
-
-
-def _check_pause(old: Catalogue, source: ParsedInput, shared: SharedState) -> None:
-    """Refuse rows that take the present across a pause which is long enough to stop an item."""
-    present = old.shared.latest
-    if shared.latest - present <= silence_floor(shared.calendar):
-        return
-    backend = source.backend
-    steps = np.concatenate([[present], *backend.compute(*backend.map(_row_steps, source.readings))])
-    steps = np.unique(steps.clip(present, shared.latest))
-    at = np.diff(steps).argmax()
-    if any(old.map(_is_too_long, pause=steps[at + 1] - steps[at])):
-        start, end = (place_name(None, shared.calendar, 0, step) for step in steps[at : at + 2])
-        raise ValueError(
-            f"No series has a row between {start} and {end}, so the update's dates may be mistyped. "
-            "Correct them, or first send the rows between. If the pause is real, give one series a "
-            "row at each of those times, with 0 or NaN, or fit again on all the data."
-        )
-
-
 def _extended(old: Catalogue, source: ParsedInput) -> Catalogue:
     """Make room for the regressors that an update is the first to have. Then it must be refitted."""
     shared: SharedState = source.shared
@@ -132,14 +107,26 @@ def _extended(old: Catalogue, source: ParsedInput) -> Catalogue:
 
 
 def _read_histories(
-    source: ParsedInput, old: list[Handle] | None, now: int | None, impute_all: bool
+    source: ParsedInput,
+    old: list[Handle] | None,
+    now: int | None,
+    impute_all: bool,
+    given: Array | None = None,
+    closed: Array | None = None,
 ) -> tuple[SharedState, list[Handle], SkipReasons]:
-    """Merge the new rows into each part's history and complete it, on the backend."""
+    """Merge the new rows into each part's history and complete it, on the backend.
+
+    An update of a table of sales passes the steps that are ``given`` rows, and the ``closed`` ones.
+    """
     backend = source.backend
     config = source.config
     shared, pending, refused = _histories.merge_parts(source, old, now)
     latest = backend.submit(attrgetter("latest"), shared)
     pending = backend.map(PendingHistory.until, pending, latest=latest, gaps=config.reader.gaps)
+    if old:
+        pending = backend.map(PendingHistory.reopened, pending, steps=given)
+    if closed is not None and len(closed):
+        pending = backend.map(PendingHistory.closed_at, pending, steps=closed, latest=latest)
     if config.infers_sign:
         excess = backend.reduce(sum, backend.map(PendingHistory.excess_signed, pending))
         pending = backend.map(

@@ -137,6 +137,29 @@ class PendingHistory(NamedTuple):
         holes = np.sort(np.r_[panel.positions(*old.points(self.holes)), zeros])
         return self._replace(history=replace(history, panel=panel), holes=holes, is_owned=True)
 
+    def closed_at(self, steps: Array, latest: int) -> Self:
+        """Make the zeros without a row unknown, at these steps up to the ``latest``."""
+        history = self.copied().history
+        values = history.panel.values[0]
+        series, own = history.panel.points(self.holes)
+        is_closed = np.isin(own, steps) & (own <= latest) & (values[self.holes] == 0)
+        values[self.holes[is_closed]] = np.nan
+        marks = history.marks + Marks.of(Mark.CLOSED, series[is_closed], own[is_closed])
+        return self._replace(history=replace(history, marks=marks))
+
+    def reopened(self, steps: Array | None) -> Self:
+        """Make the closed points zeros again: those at these steps, or all."""
+        marks = self.history.marks
+        is_open = (marks.kind == Mark.CLOSED) & (steps is None or np.isin(marks.step, steps))
+        if not is_open.any():
+            return self
+        history = self.copied().history
+        at = history.panel.positions(marks.series[is_open], marks.step[is_open])
+        history.panel.values[0, at] = 0.0
+        restated = history.restated | np.isin(np.arange(len(self.since)), marks.series[is_open])
+        history = replace(history, marks=marks.take(~is_open), restated=restated)
+        return self._replace(history=history, holes=np.union1d(self.holes, at))
+
     def excess_signed(self) -> int:
         """Count the signed series, less the others."""
         signed = series_stats(self.history.panel.batch).signed

@@ -1,6 +1,7 @@
 """Rows that must not quietly change a catalogue: returns, wrong years, slipped prices and ids."""
 
 import warnings
+from functools import partial
 
 import dask
 import dask.dataframe as dd
@@ -9,9 +10,9 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from sk_rminar import RMINARForecaster
+from sk_rminar import DirectRMINARForecaster, RMINARForecaster
 from sk_rminar.panel import PanelForecaster
-from tests.panel.catalogues import DAYS, days, item, of, sales, tidy
+from tests.panel.catalogues import DAYS, days, item, means, of, rows, sales, tidy
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FRAME = sales(4, 120)
@@ -139,3 +140,71 @@ def test_ids_in_another_case_are_named():
         catalogue().fit(PAST).update(upper)
     with pytest.warns(UserWarning, match="look alike.*'i00' and 'I00'"):
         catalogue().fit(pd.concat([PAST, upper]))
+
+
+SHOP = sales(30, 120).query("y > 0")
+OPEN = days(SHOP, 0, 99)
+REOPENED = days(SHOP, 110, 110)
+
+
+def level(model):
+    return model.predict(7)["mean"].sum()
+
+
+@pytest.mark.parametrize("forecaster", [DirectRMINARForecaster, partial(RMINARForecaster, q=1)])
+@pytest.mark.parametrize("refit", [False, "params"])
+def test_a_closure_says_nothing_of_demand(forecaster, refit):
+    model = PanelForecaster(forecaster(gaps="zero", sp=7)).fit(OPEN)
+    with pytest.warns(UserWarning, match="10 time.s. from 2024-04-10 to 2024-04-19.*closure"):
+        model.update(REOPENED, refit)
+    assert level(model) == pytest.approx(means(30, 7).sum(), rel=0.04)
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_rows_that_come_late_undo_a_closure(on_dask):
+    sparse = SHOP.sample(frac=0.7, random_state=0).sort_index()
+    frames = [days(sparse, *span) for span in ((0, 99), (110, 110), (100, 109))]
+    if on_dask:
+        frames = [dd.from_pandas(frame, npartitions=2) for frame in frames]
+    with dask.config.set(scheduler="synchronous"):
+        model = catalogue().fit(frames[0]).update(frames[1]).update(frames[2], "params")
+        found = tidy(model.predict(1))["mean"].to_numpy()
+    whole = days(sparse, 0, 110).pivot(index="ds", columns="unique_id", values="y").fillna(0)
+    first = whole.gt(0).idxmax()
+    assert found == pytest.approx([whole[i][first[i] :].mean() for i in whole], rel=1e-6)
+
+
+def test_a_full_refit_reads_a_closure_as_a_fit_does():
+    last = days(SHOP, 111, 111)
+    model = catalogue().fit(OPEN).update(REOPENED).update(last, True)
+    assert_frame_equal(
+        model.predict(1), catalogue().fit(pd.concat([OPEN, REOPENED, last])).predict(1)
+    )
+
+
+def test_days_that_are_always_empty_are_no_closure():
+    weekdays = SHOP[SHOP["ds"].dt.dayofweek < 5]
+    model = catalogue(freq="D").fit(days(weekdays, 0, 95))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.update(days(weekdays, 98, 98))
+
+
+@pytest.mark.parametrize("lacking", [np.nan, 0.0])
+def test_a_price_that_only_sales_have_is_refused(lacking):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(0.7, (4, 100))
+    price = np.repeat(rng.uniform(2, 3, (4, 5)), 20, axis=1)
+    with pytest.raises(ValueError, match="'price' is blank or 0 wherever y is 0"):
+        catalogue().fit(rows(y, price=np.where(y > 0, price, lacking)))
+    is_open = np.broadcast_to(np.arange(100) % 7 > 0, y.shape)
+    catalogue().fit(rows(y * is_open, price=np.where(is_open, price, lacking)))
+
+
+@pytest.mark.parametrize("stamp", ["22:00:00", "23:59:00", "23:59:59.999"])
+def test_a_stamp_at_the_end_of_a_day_is_not_moved_to_the_next(stamp):
+    late, tonight = (own.assign(ds=own["ds"] + pd.Timedelta(stamp)) for own in (PAST, TONIGHT))
+    for past, new in ((PAST, tonight), (late, TONIGHT)):
+        with pytest.raises(ValueError, match="not on the series' grid"):
+            catalogue().fit(past).update(new)
+    assert catalogue().fit(late).update(tonight).predict(1)["ds"].dt.date[0] == DAYS[101].date()
