@@ -46,7 +46,7 @@ class ResidualSums(NamedTuple):
     autocorrelation: Array  # of z, averaged over about √rows lags; not a sum
 
 
-def _over_series(
+def over_series(
     kernel: Callable[..., None],
     fit: Fitted,
     trimmed: Batch,
@@ -54,6 +54,7 @@ def _over_series(
     n_jobs: int | None,
     *rest: Any,
 ) -> None:
+    """Run a kernel that filters each series of a trimmed batch."""
     length = trimmed.length
     no_steps = np.zeros((len(fit), 0), dtype=np.int64)
     cases = pack_cases(fit, trimmed, floors, np.arange(len(fit)), length, no_steps)
@@ -72,7 +73,7 @@ def run_filter(
     y = fit.without_returns(batch.values[ragged_range(batch.start, length)], series)
     out = Filtered._make([series, y, *np.empty((4, len(y))), np.empty(len(y), dtype=bool)])
     rest = (np.cumsum(length) - length, out)
-    _over_series(
+    over_series(
         forecasting.filter_sample, fit, batch, floors or Floors.none(len(fit)), n_jobs, *rest
     )
     return out._replace(used=np.where(fit.modelled[series], out.used, ~np.isnan(y)))
@@ -83,7 +84,7 @@ def residual_sums(fit: Fitted, batch: Batch, n_jobs: int | None) -> ResidualSums
     out = np.empty((len(fit), len(ResidualSums._fields)))
     rest = (HALF_WIDTH, LEAST_VALUE_WEIGHT, out)
     sample = fit.trim(fit.sample(batch))
-    _over_series(forecasting.sum_residuals, fit, sample, Floors.of(fit), n_jobs, *rest)
+    over_series(forecasting.sum_residuals, fit, sample, Floors.of(fit), n_jobs, *rest)
     return ResidualSums(*out.T)
 
 

@@ -12,13 +12,10 @@ import pandas as pd
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.law import Law
-from sk_rminar._kernels import forecasting, probabilities
+from sk_rminar._kernels import probabilities
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.floors import Floors
-from sk_rminar._models.recursive.fitting.packing import pack_cases
 from sk_rminar._models.recursive.fitting.sample import (
     HALF_WIDTH,
-    LEAST_VALUE_WEIGHT,
     ResidualSums,
     informative_residuals,
     residual_sums,
@@ -26,8 +23,7 @@ from sk_rminar._models.recursive.fitting.sample import (
 from sk_rminar._spec.observations import Residuals
 from sk_rminar._spec.observations.empirical import Empirical
 from sk_rminar._spec.observations.outliers import bulk_and_tail
-from sk_rminar._spec.variance import MEAN_FEATURE, basis_weights
-from sk_rminar._threads import map_blocks
+from sk_rminar._spec.variance import basis_weights
 
 _INTERVAL = np.array([0.1, 0.9])
 _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% to be no accident
@@ -36,7 +32,7 @@ _LEAST_COVERAGE = 0.62  # of that interval in the sample; far enough below 80% t
 _SUSPECT_COVERAGE = 0.72
 _CONCENTRATED = 0.25
 _OVERDISPERSED = 2.0
-_LEAST_ROWS = 8
+LEAST_ROWS = 8  # of a sample that is to refute anything
 _INFLATED_DISPERSION = 0.47  # a mean of min(z², 1) below it calls for a look at the likelihood
 _DISPERSION_FACTORS = 3.0 ** -np.arange(13)
 _MOST_SURPRISE = 12.0  # minus the log probability of a row; a right law gives more once in 100,000
@@ -50,14 +46,6 @@ _INFLATED = 4.0
 _LEAST_GAIN = 10.0
 _GAIN_PER_ROW = 0.25
 _MAX_LOG_TERM = 50.0  # in size, so that no single row decides between two laws
-_COMPOUNDED_STEPS = 12
-LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
-# A mean squared Pearson residual that whole coefficients hardly ever give.
-_REFUTED_VARIANCE = 1 / 6
-_LEAST_INHERITED = 0.5  # of a shock's variance, summed over those steps, for paths to sink
-_HARMLESS_VARIANCE = 1.0  # of a path's log, which leaves the median at 60% of the mean
-_RECENT_ROWS = 24  # whose relative variance stands for that of the paths
-_LEAST_SINKING = 2 / 3  # of the model's, which long samples of a right one nearly always show
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-mixed bits
 
 
@@ -67,7 +55,7 @@ def widening(fit: Fitted, sums: ResidualSums) -> Array:
     It can be much too small in any model, and much too large where effects multiply it.
     """
     tied = ~fit.lam.any(axis=1) & fit.spec.variance.tied.any()
-    judged = tied & (sums.rows >= _LEAST_ROWS) & (not fit.spec.observation.is_fitted)
+    judged = tied & (sums.rows >= LEAST_ROWS) & (not fit.spec.observation.is_fitted)
     needed = sums.squares / np.maximum(sums.rows, 1)
     coverage = sums.inside / np.maximum(sums.rows, 1)
     share = np.interp(coverage, [_LEAST_COVERAGE, _SUSPECT_COVERAGE], [1.0, 0.0])
@@ -86,7 +74,7 @@ def _is_suspect(fit: Fitted, sums: ResidualSums) -> Array:
     narrow = sums.inside < _SUSPECT_COVERAGE * sums.rows
     # Held up by a multiplicative model's leading 1.
     too_high = (fit.mean < fit.spec.dynamics.base) & (fit.theta[:, 0] >= 0)
-    return (sums.rows >= _LEAST_ROWS) & (heaped | narrow | (too_high & fit.non_negative))
+    return (sums.rows >= LEAST_ROWS) & (heaped | narrow | (too_high & fit.non_negative))
 
 
 def shaped_components(
@@ -120,7 +108,7 @@ def _log_likelihood(law: Law, seen: Residuals) -> Array:
     return seen.sums(np.clip(law.log_density(seen.y), -_MAX_LOG_TERM, _MAX_LOG_TERM))
 
 
-def _has_heaped_intercept(fit: Fitted) -> Array:
+def has_heaped_intercept(fit: Fitted) -> Array:
     """By series, whether the intercept varies more than a geometric count."""
     return fit.modelled & (fit.basis[:, 0] > fit.theta[:, 0] * (1 + fit.theta[:, 0]))
 
@@ -136,7 +124,7 @@ def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
         return refuted
     mean = fit.theta[:, 0]
     var = fit.basis[:, 0]
-    if len(rows := np.flatnonzero(_has_heaped_intercept(fit))):
+    if len(rows := np.flatnonzero(has_heaped_intercept(fit))):
         own = fit.take(rows)
         seen = informative_residuals(own, batch.take(rows), n_jobs)
         arrivals = Law.of_moments(mean[rows], var[rows], own.non_negative, own.is_integer)
@@ -145,88 +133,8 @@ def refutes_thinning(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
         beyond_survivors = seen.y - seen.mean + mean[rows][seen.owner]
         inside = (low - reach - 0.5 <= beyond_survivors) & (beyond_survivors <= high + reach + 0.5)
         n_rows = seen.sums(1.0)
-        refuted[rows] = (n_rows >= _LEAST_ROWS) & (seen.sums(inside) < _SUSPECT_COVERAGE * n_rows)
+        refuted[rows] = (n_rows >= LEAST_ROWS) & (seen.sums(inside) < _SUSPECT_COVERAGE * n_rows)
     return refuted
-
-
-def _sinking(fit: Fitted, batch: Batch, harmless: Array, n_jobs: int | None) -> Array:
-    """Filter the sample, for the kernel's ``Sinking`` in a row for each series."""
-    sample = fit.trim(fit.sample(batch))
-    length = sample.length
-    no_steps = np.zeros((len(fit), 0), dtype=np.int64)
-    cases = pack_cases(fit, sample, Floors.of(fit), np.arange(len(fit)), length, no_steps)
-    out = np.empty((len(fit), 4))
-    rest = (LEAST_VALUE_WEIGHT, LARGE_COUNT, _RECENT_ROWS, harmless, out)
-
-    def work(lo: int, hi: int) -> None:
-        forecasting.measure_sinking(cases, lo, hi, length[lo:hi].max(), *rest)
-
-    map_blocks(work, length + 50, n_jobs)
-    return out
-
-
-def _match_large_counts(fit: Fitted, n_large: Array, ratio: Array) -> Array:
-    """Lower, in place, the lags' variances that the large counts refute, and flag those series."""
-    lags = fit.spec.layout.lags
-    is_refuted = (ratio < _REFUTED_VARIANCE) & (n_large >= _LEAST_ROWS)
-    is_refuted &= fit.basis[:, lags].any(axis=1)
-    fit.basis[is_refuted, lags] *= ratio[is_refuted, None]
-    fit.basis[is_refuted, MEAN_FEATURE] += 1  # Poisson's, which the small counts still need
-    return is_refuted
-
-
-def _scale_constant_variance(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
-    """Make, in place, a heaped intercept's variance grow with the mean if that fits better."""
-    is_heap = _has_heaped_intercept(fit)
-    if not len(rows := np.flatnonzero(is_heap)):
-        return is_heap
-    own = fit.take(rows)
-    seen = informative_residuals(own, batch.take(rows), n_jobs)
-    y, mean, var, owner = seen[:4]
-    own.basis[:, 0] = 0.0
-    rest = informative_residuals(own, batch.take(rows), n_jobs).var
-    slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
-    own.basis[:, MEAN_FEATURE] += slope
-    other = rest + slope[owner] * mean
-    is_recent = np.searchsorted(owner, owner, "right") - np.arange(len(y)) <= _RECENT_ROWS
-    gain = seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other))
-    is_heap[rows] = (gain > 0) & (seen.sums(is_recent * (var - other)) > 0)
-    fit.basis[is_heap] = own.basis[is_heap[rows]]
-    return is_heap
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def keep_paths_alive(fit: Fitted, batch: Batch, n_jobs: int | None) -> tuple[Fitted, Array]:
-    """The fit, and by series the share of a future shock that later steps inherit.
-
-    Near a unit root most paths of a count can die out, in three ways that the sample may refute.
-    A variance of the lags that small counts have inflated makes a heap at zero of any high mean, and
-    a constant one of any low mean, so one in proportion to the mean takes its place. And at each
-    step a path's log sinks by half its relative variance, so shocks last only as far as the sample
-    has sunk likewise, or is harmless.
-    """
-    share = np.ones(len(fit))
-    powers = fit.persistence.clip(0, 1)[:, None] ** (2 * np.arange(_COMPOUNDED_STEPS))
-    inherited = fit.theta[:, fit.spec.layout.lags].sum(axis=1) ** 2 * powers.sum(axis=1)
-    rows = np.flatnonzero((inherited > _LEAST_INHERITED) & fit.non_negative & fit.is_integer)
-    is_drawn = fit.spec.observation.sampler == "structural"
-    if is_drawn or not (len(rows) and fit.spec.is_plain_law and fit.method.parameter_uncertainty):
-        return fit, share
-    own = fit.take(rows)
-    batch = batch.take(rows)
-    growth = 2 * _COMPOUNDED_STEPS * np.log(own.persistence.clip(1))  # which offsets the sinking
-    harmless = (_HARMLESS_VARIANCE + growth) / inherited[rows]
-    found = _sinking(own, batch, harmless, n_jobs)
-    n_large, ratio, relative_variance, shown = found.T
-    if len(fit.spec.variance.parts) > 1:  # a lone part is so by choice
-        is_mended = _match_large_counts(own, n_large, ratio)
-        is_mended |= _scale_constant_variance(own, batch, n_jobs)
-        if len(again := np.flatnonzero(is_mended)):
-            fit = fit.with_rows(rows, own)
-            found[again] = _sinking(own.take(again), batch.take(again), harmless[again], n_jobs)
-    allowed = np.maximum(shown / _LEAST_SINKING, harmless / relative_variance)
-    share[rows] = np.sqrt(np.fmin(allowed, 1))
-    return fit, share
 
 
 def temper_dispersion(
@@ -242,7 +150,7 @@ def temper_dispersion(
         return fit
     column = list(fit.spec.variance.parts).index(name)
     sums = residual_sums(fit, sample, n_jobs)
-    is_suspect = (sums.rows >= _LEAST_ROWS) & (
+    is_suspect = (sums.rows >= LEAST_ROWS) & (
         sums.capped_squares < _INFLATED_DISPERSION * sums.rows
     )
     rows = np.flatnonzero(is_suspect & (fit.lam[:, column] > 0))

@@ -7,7 +7,7 @@ In the order that they act, each with the case that needs it:
 3. ``cap_coef_variance``: one outlier in a steady series.
 4. ``floor_coef_variance``: a coefficient that fits a few sales perfectly.
 5. ``repair.widening``: a Poisson model of overdispersed counts.
-6. ``repair.keep_paths_alive``: the start of an epidemic, and the calm after it.
+6. ``sinking.keep_paths_alive``: the start of an epidemic, and the calm after it.
 7. ``repair.repair_laws``: rare spikes, which would turn the law into a heap at zero.
 8. ``repair.refutes_thinning``: a random walk of counts under INAR, whose steps get two-moment laws.
 
@@ -30,7 +30,8 @@ from sk_rminar._data.batch import Batch
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import ResidualSums, residual_sums
-from sk_rminar._models.recursive.forecasting.repair import keep_paths_alive, repair_laws, widening
+from sk_rminar._models.recursive.forecasting.repair import repair_laws, widening
+from sk_rminar._models.recursive.forecasting.sinking import keep_paths_alive
 from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, uncertainty
 
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it

@@ -19,7 +19,7 @@ from sk_rminar._models.recursive.fitting.floors import FEW_TO_SHOW_GROWTH, shrin
 from sk_rminar._models.recursive.fitting.local import finish, fit_local
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
-from sk_rminar._models.recursive.forecasting.repair import LARGE_COUNT
+from sk_rminar._models.recursive.forecasting.sinking import LARGE_COUNT
 from sk_rminar._spec.families import Model
 
 # The first check is of fits whose forecast, from the sample's mean, grows so many times in so many steps.
