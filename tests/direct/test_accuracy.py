@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sk_rminar import DirectRMINARForecaster
+from sk_rminar._models.direct import training
 from sk_rminar._models.direct.model import prior
 from tests.direct.data import draw, true_means
 from tests.helpers import central_share, stacked
@@ -100,3 +101,19 @@ def test_rare_bursts_do_not_decide_the_variance_of_a_calm_series(mean):
     assert (
         0.7 < np.mean([DirectRMINARForecaster().fit(y).predict_var([1]) for y in series]) / mean < 2
     )
+
+
+def test_a_lumpy_catalogues_total_hardly_depends_on_the_draws_of_fine_tuning(monkeypatch):
+    rng = np.random.default_rng(0)
+    sizes = rng.lognormal(1.3, 1.3, 200) * rng.lognormal(0, 0.9, (48, 200))
+    y = pd.DataFrame((rng.random(sizes.shape) < 0.1) * np.ceil(sizes))
+    draw_cells = training.draw_cells
+    totals = []
+    for seed in range(8):
+
+        def reseeded(values, horizon, most, _, by_size, seed=seed):
+            return draw_cells(values, horizon, most, np.random.default_rng(seed), by_size)
+
+        monkeypatch.setattr(training, "draw_cells", reseeded)
+        totals.append(DirectRMINARForecaster(sp=12).fit(y).predict(range(1, 13)).sum(axis=1).mean())
+    assert np.std(totals) < 0.035 * np.mean(totals)

@@ -19,6 +19,7 @@ from sk_rminar._models.inputs.terms import Runs
 
 MAX_ROWS = 10_000
 _ROWS_PER_VALUE = 8
+_STRIDES = (5**0.5 - 1) / 2, 2**0.5 - 1  # their multiples, modulo 1, fill a square evenly
 # The rows come from series with so many points in all, or from so many series: filtering costs most.
 _POINTS = 100_000
 _LEAST_SERIES = 50
@@ -46,29 +47,45 @@ class OriginBlocks(NamedTuple):
 
 
 def draw_cells(
-    values: Batch, horizon: int, most: int, rng: np.random.Generator
-) -> tuple[Array, int]:
-    """``(series, known, position)`` in random order, and the number of values that could be drawn.
+    values: Batch, horizon: int, most: int, rng: np.random.Generator, by_size: bool = False
+) -> tuple[Array, Array]:
+    """``(series, known, position)`` of past forecasts, and the factor by which each was oversampled.
 
-    A target's chance grows as the root of its time, and a horizon's falls as its root.
+    A target's chance grows as the root of its time, and a horizon's falls as its root. The draws are
+    quasi-random, so that any run of them has its share of each size of target and of each horizon.
+    ``by_size`` oversamples large series and large values, which make most of the gradient's noise.
     """
-    first = series_stats(values).leading_gaps
+    stats = series_stats(values)
+    first = stats.leading_gaps
     series, position = Runs.of(values, np.minimum(first + 1, values.length)).points()
-    usable = np.flatnonzero(~np.isnan(values.values[values.start[series] + position]))
+    size = np.abs(values.values[values.start[series] + position])
+    usable = np.flatnonzero(~np.isnan(size))
     if not len(usable):
-        return np.zeros((3, 0), dtype=np.int64), 0
+        return np.zeros((3, 0), dtype=np.int64), np.zeros(0)
+    importance = np.ones(len(size))
+    if by_size:
+        mean = np.nan_to_num(stats.mean) + _LEAST_SCALE
+        importance = _weights(mean, stats.n_known)[series] * np.maximum(size / mean[series], 1)
     start = np.searchsorted(
         covered_steps(values.first_step, values.first_step + values.length), values.first_step
     )
-    chance = np.cumsum(np.sqrt((start[series] + position + 1.0)[usable]))
-    size = min(most, _ROWS_PER_VALUE * len(usable))
-    drawn = usable[np.searchsorted(chance, rng.random(size) * chance[-1])]
+    usable = usable[np.frexp(size[usable])[1].astype(np.int16).argsort(kind="stable")]
+    chance = np.cumsum((np.sqrt(start[series] + position + 1.0) * importance)[usable])
+    count = np.arange(min(most, _ROWS_PER_VALUE * len(usable)))
+    for_target, for_horizon = (np.outer(_STRIDES, count) + rng.random((2, 1))) % 1
+    drawn = usable[np.searchsorted(chance, for_target * chance[-1])]
     series = series[drawn]
     position = position[drawn]
     furthest = ((position - first[series]) // 2).clip(1, horizon)
-    root = rng.uniform(np.sqrt(0.5), np.sqrt(furthest + 0.5))
+    root = np.sqrt(0.5) + for_horizon * (np.sqrt(furthest + 0.5) - np.sqrt(0.5))
     ahead = np.rint(root**2).astype(np.int64).clip(1, furthest)
-    return np.stack([series, position - ahead + 1, position]), len(usable)
+    return np.stack([series, position - ahead + 1, position]), importance[drawn]
+
+
+def _weights(scale: Array, frequency: Array) -> Array:
+    """The root of each scale: between an equal say and a share of a quantile loss."""
+    weight = np.sqrt(scale + _LEAST_SCALE)
+    return np.minimum(weight, _MAX_WEIGHT * np.average(weight, weights=frequency))
 
 
 def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> OriginBlocks:
@@ -98,10 +115,7 @@ def _subsets(n: int, size: int, count: int, rng: np.random.Generator) -> Array:
 
 
 def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | None) -> Rows:
-    """The rows of these cells, with their targets and weights.
-
-    A row's weight is the root of its scale: between an equal say and its share of a quantile loss.
-    """
+    """The rows of these cells, with their targets and weights."""
     series, known, position = cells
     scaling = filters.scaling
     runs = Runs(*np.array([series, position, position + 1]))
@@ -112,11 +126,18 @@ def training_rows(filters: Filters, batch: Batch, cells: Array, n_jobs: int | No
     data.rows["target"] = (values * factor / effects.factor - effects.offset) * scaling.unit[series]
     unit = scaling.unit[series] if scaling.signed else 1.0
     data.rows["input_variance"] = scaling.input_variance(batch, runs) * unit**2
-    if len(series):
-        weight = np.sqrt(data.rows["scale"] + _LEAST_SCALE)
-        weight = np.minimum(weight, _MAX_WEIGHT * weight.mean())
-        data.rows["weight"] = weight / weight.mean()
+    _set_weights(data.rows, np.ones(len(series)))
     return data
+
+
+def _set_weights(rows: Array, importance: Array) -> None:
+    if len(rows):
+        weight = _weights(rows["scale"], 1 / importance) / importance
+        rows["weight"] = weight / weight.mean()
+
+
+def _n_steps(n_values: int) -> int:
+    return min(_MAX_STEPS, _EPOCHS * n_values // _BATCH_SIZE)
 
 
 def _fine_tune_gate(model: DirectModel, data: Rows, n_rows: int, n_values: int) -> DirectModel:
@@ -127,7 +148,7 @@ def _fine_tune_gate(model: DirectModel, data: Rows, n_rows: int, n_values: int) 
     rates[:, model.columns] = _LEARNING_RATE
     rates[model.features.index(CONSTANT), model.columns] = _INTERCEPT_RATE
     optimiser = Adam(
-        n_steps=min(_MAX_STEPS, _EPOCHS * n_values // _BATCH_SIZE),
+        n_steps=_n_steps(n_values),
         batch_size=_BATCH_SIZE,
         learning_rate=rates * OUTPUT_SIZES,
         penalty=_PRIOR_PRECISION / min(max(n_values, 1), MAX_ROWS),
@@ -164,11 +185,13 @@ def fine_tune(filters: Filters, sample: Batch, n_jobs: int | None) -> DirectMode
     sample = first_series(sample, _POINTS, _LEAST_SERIES)
     filters = filters.take(np.arange(len(sample)))
     values = filters.scaling.adjusted_batch(sample)
-    cells, n_values = draw_cells(values, filters.seasons.horizon, MAX_ROWS, rng)
-    cells = cells[:, : _EPOCHS * n_values]  # the steps would not reach the others
+    n_values = int((series_stats(values).n_known - 1).clip(0).sum())
+    n_rows = min(MAX_ROWS, _n_steps(n_values) * _BATCH_SIZE)
+    by_size = not filters.scaling.signed
+    cells, importance = draw_cells(values, filters.seasons.horizon, n_rows, rng, by_size)
     blocks = draw_blocks(values, filters.seasons.horizon, rng)
     data = training_rows(filters, sample, np.hstack([cells, blocks.cells]), n_jobs)
-    n_rows = cells.shape[1]
+    _set_weights(data.rows[:n_rows], importance)
     model = _fine_tune_gate(filters.model, data, n_rows, n_values)
     block_rows = Rows(data.rows[n_rows:], data.features[n_rows:])
     return _fine_tune_copula(model, block_rows, blocks)
