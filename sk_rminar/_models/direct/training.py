@@ -31,6 +31,9 @@ _MAX_STEPS = 90
 _EPOCHS = 3
 _LEARNING_RATE = 0.0025
 _INTERCEPT_RATE = 0.027  # every row informs the intercepts, so they move fastest
+# The slopes on the experts' traits stay as they are. After a long run of zeros the traits are so large
+# that the noise in those slopes would choose the expert.
+_IS_TUNED = np.array([not name.startswith("trait/") for name in direct.OUTPUTS])
 _PRIOR_PRECISION = 400.0
 _HALF_WAY = 5000  # with this many values a fit goes half way from the prior: few hold few episodes
 # The copula's rows come in blocks that share an origin.
@@ -150,7 +153,7 @@ def _fine_tune_gate(model: DirectModel, data: Rows, n_rows: int, n_values: int) 
     optimiser = Adam(
         n_steps=_n_steps(n_values),
         batch_size=_BATCH_SIZE,
-        learning_rate=rates * OUTPUT_SIZES,
+        learning_rate=rates * OUTPUT_SIZES * _IS_TUNED,
         penalty=_PRIOR_PRECISION / min(max(n_values, 1), MAX_ROWS),
     )
     optimiser.minimise(
