@@ -104,7 +104,8 @@ class Scaling:
         factor = np.where(np.isnan(factor), usual, factor)
         if self.inputs is not None:
             model = self.inputs.model
-            effect = self.inputs.design(batch, runs, future).total(self.inputs.coef)
+            effect, is_stray = self.inputs.effects(self.inputs.design(batch, runs, future))
+            is_informative &= ~is_stray
             if model.skips_blanks:
                 is_informative &= ~np.isnan(batch.regressors_at(*runs.points(), future)).any(axis=1)
             if not self.signed:

@@ -13,6 +13,8 @@ from sk_rminar._warnings import warn
 _MOST_SQUARE = 4.0  # of an effect or a standardised source, in the variance
 _EXTRAPOLATION_VARIANCE = 0.16  # of the effect of a value far outside the range seen
 _FAR_BEYOND = 0.5  # which is nearly two widths of that range
+_DAYS_IN_A_WEEK = 7
+_LEAST_STRAY_STEPS = 3
 
 
 class ErrorModel(NamedTuple):
@@ -64,6 +66,23 @@ class InputFit:
 
     def design(self, batch: Batch, runs: Runs, future: Array | None = None) -> Design:
         return Design(self.model.basis, self.centre, self.profile, batch, runs, future)
+
+    def effects(self, design: Design) -> tuple[Array, Array]:
+        """By point, the summed effects, and whether a regressor is far out of range and may be mistyped.
+
+        It is taken as real if it was far out a week before too, or a few steps where those are longer.
+        """
+        rows = np.zeros_like(design.basis.source_of)
+        effect, beyond = design.sums(self.coef, rows, 1)
+        is_stray = beyond > _FAR_BEYOND
+        if is_stray.any():
+            week = design.basis.week
+            lag = max(week.period * (week.n_days <= _DAYS_IN_A_WEEK), _LEAST_STRAY_STEPS)
+            series, position = (each[is_stray] for each in design.runs.points())
+            before = np.maximum(position - lag, 0)
+            earlier = replace(design, runs=Runs(series, before, before + 1))
+            is_stray[is_stray] = earlier.sums(self.coef, rows, 1)[1] <= _FAR_BEYOND
+        return effect[0], is_stray
 
     def extra_variance(self, design: Design) -> Array:
         """By point, the variance of the summed effects beyond what is usual."""
