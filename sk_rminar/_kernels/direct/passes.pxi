@@ -163,7 +163,7 @@ def run_aggregate(setup, values, size n_series, positions, size earliest, size b
         fill(<double*> &flat, sizeof(Indices) // sizeof(double), neutral(&shared))
         for t in range(begin, end + 1):
             while q < n_queries and known[q] <= t:
-                find_indices(&panel, t - 1, ahead[q], targets + q, &flat, &out[q].indices)
+                find_indices(&panel, t - 1, ahead[q], targets + q, &flat, True, &out[q].indices)
                 describe_panel(&panel, t - 1, out + q)
                 out[q].series_mean = series_mean[q]
                 q += 1

@@ -3,6 +3,7 @@
 cdef double SIGNED_INFORMATION = 2.0  # what a signed value tells of its phase, as a count does by its mean
 cdef double SPIKE_COUNTS = 3.0  # a small count is no spike, however far above its mean
 cdef double SETTLED_INDEX = 2.5  # times the information of a new value
+cdef double CLEAR_DEPARTURE = 3.0  # standard errors, at which the panel's index keeps half of a departure
 
 cdef enum:
     FEW_CYCLES = 3
@@ -109,13 +110,28 @@ cdef inline Ratio with_adjacent_phases(const Series* s, size j, size phase, Rati
     return sums
 
 
+cdef double beyond_noise(const Series* s, double index, Ratio sums, double usual) noexcept nogil:
+    """Take an index back to its usual value, unless its sums clearly depart from that. Counts go by their roots."""
+    cdef double level = own_level(s.state, LONG_RUN)
+    cdef double variance = (s.state.squared_error + LEAST_SUM) / (s.state.typical[<int> ALWAYS] + LEAST_SUM)
+    cdef double gap = shrunk(sums, usual, LEAST_SUM) - usual
+    variance *= square(typical_error(s.setup, level))
+    if s.setup.is_signed:
+        variance *= SIGNED_INFORMATION
+    else:
+        variance /= (level + LEAST_SUM) * (1 + level / s.setup.settings.index_information)
+        gap = 2 * (sqrt(usual + gap) - sqrt(usual))
+    cdef double evidence = square(square(gap / CLEAR_DEPARTURE) * sums.bottom)
+    return usual + (index - usual) * evidence / (evidence + square(variance) + TINY)
+
+
 cdef double find_indices(
-    const Series* s, size t, size h, const SeasonPosition* target, const Indices* prior, Indices* out
+    const Series* s, size t, size h, const SeasonPosition* target, const Indices* prior, bint is_panel, Indices* out
 ) noexcept nogil:
     """Write the indices of position t + h, each shrunk toward the prior's. Returns the recent index."""
     cdef const Settings* settings = &s.setup.settings
     cdef double recent = 0
-    cdef Ratio new, sums
+    cdef Ratio new, sums, near
     for j in range(N_PERIOD):
         if s.setup.n_phases[j] == 0:
             out.plain[j] = out.smooth[j] = neutral(s.setup)
@@ -124,7 +140,11 @@ cdef double find_indices(
         new = pending_evidence(s, j, t, h, phase, out.plain[<int> SHORT_PERIOD] if j else neutral(s.setup))
         sums = Ratio(new.top + s.index[j][phase].top, new.bottom + s.index[j][phase].bottom)
         out.plain[j] = shrunk(sums, prior.plain[j], settings.index_shrinkage)
-        out.smooth[j] = shrunk(with_adjacent_phases(s, j, phase, sums), prior.smooth[j], settings.index_shrinkage)
+        near = with_adjacent_phases(s, j, phase, sums)
+        out.smooth[j] = shrunk(near, prior.smooth[j], settings.index_shrinkage)
+        if is_panel and settings.index_limit and s.setup.n_phases[j] > s.setup.week:  # all series would share its noise
+            out.smooth[j] = beyond_noise(s, out.smooth[j], near, prior.smooth[j])
+            out.plain[j] = beyond_noise(s, out.plain[j], sums, out.smooth[j])
         if j == SHORT_PERIOD:
             sums = s.phases[phase].recent_index
             sums = Ratio(sums.top + new.top, sums.bottom + new.bottom)
@@ -217,7 +237,7 @@ cdef void find_shapes(
     cdef double shape[<int> N_SHAPE]
     cdef Indices own
     cdef size first = SHORT_PERIOD, second = LONG_PERIOD, third = THIRD_PERIOD
-    shape[<int> RECENT_INDEX] = find_indices(s, t, h, target, panel, &own)
+    shape[<int> RECENT_INDEX] = find_indices(s, t, h, target, panel, False, &own)
     shape[<int> FLAT] = neutral(s.setup)
     shape[<int> OWN_INDEX] = own.plain[first]
     shape[<int> PANEL_INDEX] = combine(is_signed, panel.plain[first], panel.plain[second])

@@ -36,7 +36,8 @@ class FilterSettings:
     quiet_index: float = 0.05  # at so small an index (night) a value says little of the level
     panel_prior_counts: float = 5.0  # what the panel's mean is worth to a series
     index_forgetting: float = 0.5  # the information in a value that halves an index's forgetting
-    index_limit: float = 2.0  # usual errors that one day can add to a week's index; 0 for any
+    # Usual errors that one day can add to a week's index. With 0 any, and longer indices keep their noise.
+    index_limit: float = 2.0
     outlier_limit: float = 2.0  # times the largest recent error; 0 rejects nothing
     # A series' weight in the aggregate is (1 + size / information) to minus the power.
     panel_information: float = 30.0
