@@ -33,7 +33,8 @@ from sk_rminar._forecast.predictive import Request
 _N_FACTORS = 100  # past times
 _BAND = 3  # horizons share the errors of the nearest power of this
 _LENGTH_OVER_HORIZON = 6  # at least, or the early errors would be those of a model without data
-_LEAST_KNOWN = 3  # values before a past forecast's origin
+_LEAST_KNOWN = 3  # values before a past forecast's origin,
+_LEAST_KNOWN_SHARE = 0.25  # and their share of the series: all series' first forecasts err alike
 _OWN_ERRORS = 2.0  # independent ones that each series is given, so that a few errors say little
 _CLEAR_ERRORS = 2.0  # standard errors of a chi-squared, by which a quiet series' squares fall short
 _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decide a correlation
@@ -66,10 +67,18 @@ def _past_errors(part: Part, series: Array, origin: int, ahead: int) -> Array:
     """By series and step up to the origin, the standardised error of the forecast from so far before."""
     batch = part.panel.batch
     errors = np.zeros((len(series), _N_FACTORS))
+    is_new = np.ones((len(series), 1), dtype=bool)
+    # ``_sampled_errors`` may have found some already.
+    sampled_at, sampled, found = part.memo.get((_past_errors, ahead), (None,) * 3)
+    if sampled_at == origin:
+        _, places, rows = np.intersect1d(series, sampled, return_indices=True)
+        errors[places] = found[rows]
+        is_new[places] = False
     position = origin - np.arange(_N_FACTORS)[::-1] - batch.first_step[series, None]
     reach = ((position[:, -1:] + 1) // _LENGTH_OVER_HORIZON).clip(1, ahead)
     known = position + 1 - reach
-    row, column = np.nonzero((known >= _LEAST_KNOWN) & (position < batch.length[series, None]))
+    least = np.maximum(_LEAST_KNOWN_SHARE * (position[:, -1:] + 1), _LEAST_KNOWN)
+    row, column = np.nonzero(is_new & (known >= least) & (position < batch.length[series, None]))
     if len(row):
         owner = series[row]
         steps = reach[row]
@@ -95,7 +104,9 @@ def _sampled_errors(part: Part, origin: int, ahead: int) -> tuple[Array, Array]:
     current = np.flatnonzero(batch.first_step + batch.length > origin - _N_FACTORS)
     keys = id_hashes(part.panel.labels[current])
     chosen = np.sort(keys.argsort()[:_N_SAMPLED])
-    return keys[chosen], _past_errors(part, current[chosen], origin, ahead)
+    errors = _past_errors(part, current[chosen], origin, ahead)
+    part.memo[_past_errors, ahead] = origin, current[chosen], errors
+    return keys[chosen], errors
 
 
 def _mean_error(samples: list[tuple[Array, Array]]) -> Array:
