@@ -25,6 +25,7 @@ import numpy as np
 from scipy import ndimage
 
 from sk_rminar._common import Array
+from sk_rminar._data.batch import series_stats
 from sk_rminar._data.ids import id_hashes
 from sk_rminar._fit.backend import LOCAL, Backend, Handle
 from sk_rminar._fit.part import Part
@@ -36,6 +37,9 @@ _LENGTH_OVER_HORIZON = 6  # at least, or the early errors would be those of a mo
 _LEAST_KNOWN = 3  # values before a past forecast's origin,
 _LEAST_KNOWN_SHARE = 0.25  # and their share of the series: all series' first forecasts err alike
 _OWN_ERRORS = 2.0  # independent ones that each series is given, so that a few errors say little
+# Times this power of the steps between sales. Skewed errors, scaled by their own size, lean to one
+# side in all series alike. It was chosen on independent simulated items.
+_INTERVAL_POWER = 1.5
 _CLEAR_ERRORS = 2.0  # standard errors of a chi-squared, by which a quiet series' squares fall short
 _LARGEST_ERROR = 6.0  # in standard deviations, so that one spike does not decide a correlation
 _ROUGH_PATHS = 200  # for past means that only paths can give
@@ -149,6 +153,8 @@ class CorrelatedNoise:
         generators = [np.random.default_rng([request.seed, key]) for key in keys]
         factors = np.random.default_rng(request.seed)
         past_errors = cache(partial(_past_errors, self.part, self.series, self.origin))
+        stats = series_stats(self.part.panel.batch.take(self.series))
+        own_errors = _OWN_ERRORS * ((stats.n_known + 1) / (stats.n_nonzero + 1)) ** _INTERVAL_POWER
         noise = np.zeros((len(keys), len(steps), n_paths))
         for first, wavelet, columns in _wavelets(steps):
             own = np.stack([rng.standard_normal(n_paths) for rng in generators])
@@ -156,7 +162,7 @@ class CorrelatedNoise:
             errors = past_errors(band)
             loadings = ndimage.correlate1d(errors, wavelet, mode="constant")
             seen = (loadings**2).sum(axis=1, keepdims=True)
-            own_var = _shortfall(errors) * seen + _OWN_ERRORS
+            own_var = _shortfall(errors) * seen + own_errors[:, None]
             if wavelet.min() > 0:
                 loadings += _COMMON_WEIGHT * np.sqrt(seen) * self.common[band]
             size = np.sqrt((loadings**2).sum(axis=1, keepdims=True) + own_var)
