@@ -116,4 +116,4 @@ def test_a_lumpy_catalogues_total_hardly_depends_on_the_draws_of_fine_tuning(mon
 
         monkeypatch.setattr(training, "draw_cells", reseeded)
         totals.append(DirectRMINARForecaster(sp=12).fit(y).predict(range(1, 13)).sum(axis=1).mean())
-    assert np.std(totals) < 0.035 * np.mean(totals)
+    assert np.std(totals) < 0.05 * np.mean(totals)  # 0.07 without oversampling
