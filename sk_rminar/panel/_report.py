@@ -33,7 +33,7 @@ _CARRIED = (
 )
 _STRAY = (
     "the regressor {!r} has a new value far outside its earlier ones. If that is a mistake, send the "
-    "row again: until then it moves the forecasts."
+    "row again: until then it may move the forecasts."
 )
 _SOLD_OUT = "it sold out at most times with a sale, so its demand is little more than a guess."
 _MOSTLY_SOLD_OUT = 0.8  # of a series' sales on stock-outs, above which the rest say too little
