@@ -6,10 +6,9 @@ import numpy as np
 
 from sk_rminar._common import Array
 from sk_rminar._data.panel import Panel
+from sk_rminar._data.values import CODES
 from sk_rminar._warnings import warn
 
-# -1 is not among them: it is also the commonest return.
-CODES = 1.0 - 10.0 ** np.arange(1, 10)
 _APART = 2.0  # times a series' largest other size, beyond which a code is none of its own values
 
 

@@ -12,7 +12,7 @@ from sk_rminar._common import MAX_TERMS, Array, check_cells, ragged_range
 from sk_rminar._data.ids import in_order_of, listed
 from sk_rminar._data.rows import RowMap
 from sk_rminar._data.time.text import normalise
-from sk_rminar._data.values import CURRENCY, first_too_large, to_amounts
+from sk_rminar._data.values import CODES, CURRENCY, first_too_large, to_amounts
 from sk_rminar._warnings import warn
 
 # Text with more than a few numbers, and mostly numbers, is a number column that was typed badly.
@@ -68,6 +68,23 @@ def _why_not_numbers(cells: pd.Series) -> str:
     elif re.search(r"\d[.,]\d{3}\b", str(odd)):
         fix = "Its mark may be for thousands or for decimals, so convert it to plain numbers"
     return f"has text such as {odd!r}. {fix}"
+
+
+def _without_codes(values: Array, column: pd.Series) -> Array:
+    """Make codes for a missing value unknown, if the others are not negative or are far above them."""
+    codes = CODES[1:]  # -9 may be a reading, as of a temperature
+    if not np.fmin.reduce(values, initial=0.0) <= codes[0]:
+        return values
+    is_code = np.isin(values, codes)
+    low = np.fmin.reduce(values[~is_code], initial=0.0)
+    high = np.fmax.reduce(values[~is_code], initial=0.0)
+    is_code &= (low == 0) | (values < low - (high - low))
+    for at in np.flatnonzero(is_code)[:1]:
+        warn(
+            f"The regressor {column.name!r} has {values[at]:g} at {column.index[at]}. That looks like "
+            "a code for a missing value, and is read as blank. Replace it with NaN."
+        )
+    return np.where(is_code, np.nan, values)
 
 
 def _look(label: Any) -> Any:
@@ -203,7 +220,7 @@ class Encoder:
                     f"Column {column.name!r} of X has an infinite or huge value ({values[at]:g} at "
                     f"{column.index[at]}). Replace it, with NaN if it is unknown."
                 )
-            return values[:, None]
+            return _without_codes(values, column)[:, None]
         which, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
         is_blank = _is_blank(pd.Series(distinct, dtype=object))
         codes = pd.Index(levels, dtype=object).get_indexer(distinct)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_number
 from sk_rminar._data.batch import Batch, series_stats
-from sk_rminar._data.missing_codes import CODES, without_codes
+from sk_rminar._data.missing_codes import without_codes
 from sk_rminar._data.outliers import find_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
@@ -147,19 +147,17 @@ def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
 
 
 def _wild_values(batch: Batch) -> Array:
-    """Flag a regressor's codes, lone outliers and farthest value, if far outside its other values."""
+    """Flag a regressor's lone outliers and farthest value, if far outside its other values."""
     column = batch.values
-    is_code = np.isin(column, CODES[1:])  # -9 may be a reading, as of a temperature
     is_lone = np.zeros(len(column), dtype=bool)
-    without = replace(batch, values=np.where(is_code, np.nan, column))
-    is_lone[find_outliers(without, *np.zeros((2, 1), bool)).position] = True
+    is_lone[find_outliers(batch, *np.zeros((2, 1), bool)).position] = True
     distance = (pd.Series(column) - pd.Series(column).median()).abs()
-    suspect = is_code | is_lone | (distance == distance.max()).to_numpy()
+    suspect = is_lone | (distance == distance.max()).to_numpy()
     rest = column[~(suspect | np.isnan(column))]
     if not (len(rest) and np.ptp(rest)):  # a dummy, or a flag of any size
-        return is_code
+        return np.zeros_like(is_lone)
     is_lone &= np.mean(rest == np.median(rest)) < 0.5  # or every rare event would be one
-    margin = np.ptp(rest) * np.where(is_code | is_lone, 1, _WILD_RANGES)
+    margin = np.ptp(rest) * np.where(is_lone, 1, _WILD_RANGES)
     return (column < rest.min() - margin) | (column > rest.max() + margin)
 
 
