@@ -334,3 +334,12 @@ def test_an_effect_is_reported_in_the_units_of_its_column():
         counts(2000 * np.exp(-0.04 * rain)), pd.DataFrame({"rain": rain}, DAYS)
     )
     assert_allclose(model.effects_["rain"], -0.04, rtol=0.1)
+
+
+def test_an_effect_that_comes_later_is_listed():
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 1, 1501)
+    y = pd.Series(rng.poisson(50 * np.exp(0.3 * x[:-1])))
+    model = DirectRMINARForecaster(sp=1).fit(y, pd.DataFrame({"heat": x[1:]}))
+    assert_allclose(model.effects_[["heat", "heat[later]"]], [0, 0.3], atol=0.02)
+    assert "Effect of heat[later]" in str(model.summary())

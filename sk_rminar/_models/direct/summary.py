@@ -103,14 +103,18 @@ def effect_table(fit: DirectFit, batch: Batch) -> pd.DataFrame:
         return table
     inputs = scaling.inputs
 
-    def slopes(lo: int, hi: int) -> Array:
-        return inputs.take(slice(lo, hi)).slopes(batch.take(slice(lo, hi)))
-
     basis = inputs.model.basis
     names = [regressors[s.column] + "[blank]" * (s.transform == "blank") for s in basis.sources]
     names += [name for effect in basis.calendar for name in effect.names]
+    lagged = sorted({term.source for term in basis.terms if term.last_lag})
+
+    def slopes(lo: int, hi: int) -> Array:
+        own, block = inputs.take(slice(lo, hi)), batch.take(slice(lo, hi))
+        return np.c_[own.slopes(block), own.slopes(block, later=True)[:, lagged]]
+
     found = pd.DataFrame(
-        np.concatenate(map_blocks(slopes, batch.length + 1, None, _POINTS_AT_ONCE)), columns=names
+        np.concatenate(map_blocks(slopes, batch.length + 1, None, _POINTS_AT_ONCE)),
+        columns=names + [f"{names[source]}[later]" for source in lagged],
     ).drop(columns=ANY_DATE, errors="ignore")
     return found.reindex(columns=table.columns.union(found.columns, sort=False), fill_value=0.0)
 
@@ -141,7 +145,8 @@ def _facts(fit: DirectFit, batch: Batch) -> dict[str, object]:
             size = (
                 f"{coef:+.3g}" if fit.filters.scaling.signed else f"x {np.exp(min(coef, 99)):.3g}"
             )
-            facts[f"Effect of {name}"] = size + " per unit" * (name in batch.context.regressors)
+            is_regressor = str(name).removesuffix("[later]") in batch.context.regressors
+            facts[f"Effect of {name}"] = size + " per unit" * is_regressor
     return facts
 
 

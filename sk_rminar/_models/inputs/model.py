@@ -112,18 +112,24 @@ class InputFit:
         ratios = np.flatnonzero([source.is_ratio for source in basis.sources])
         return design.total(self.coef * np.isin(basis.source_of, ratios))
 
-    def slopes(self, batch: Batch) -> Array:
-        """By series and source, the least-squares slope of its effect in the same step on its value."""
+    def slopes(self, batch: Batch, later: bool = False) -> Array:
+        """By series and source, the least-squares slope of its effect on its value.
+
+        That is the effect in the same step, or the sum of those in ``later`` ones.
+        """
         basis = self.model.basis
-        design = self.design(batch, Runs.of(batch))
+        coef = self.coef * [bool(term.last_lag) == later for term in basis.terms]
+        basis = replace(
+            basis, terms=tuple(t._replace(first_lag=0, last_lag=0) for t in basis.terms)
+        )
+        design = replace(self.design(batch, Runs.of(batch)), basis=basis)
         numbers = np.arange(len(basis.input_of))
-        at_once = self.coef * [not term.last_lag for term in basis.terms]
         x = design.sources(numbers)
-        effects = design.sums(at_once, basis.source_of, len(numbers))[0]
+        effects = design.sums(coef, basis.source_of, len(numbers))[0]
         series = design.runs.points()[0]
         slopes = np.zeros((len(batch), len(numbers)))
         for k, term in enumerate(basis.terms):  # which stand where a source has not varied
-            slopes[:, term.source] += self.coef[:, k] * (term == Term(term.source))
+            slopes[:, term.source] += coef[:, k] * (term == Term(term.source))
         for j, source in enumerate(basis.sources):  # back to the column's own units
             x[j] *= source.scale
             slopes[:, j] /= source.scale
