@@ -5,6 +5,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.batch import series_stats
 from sk_rminar._data.ids import first_id
 from sk_rminar._data.outliers import Outliers
 from sk_rminar._fit.ensemble import Ensemble
@@ -23,6 +24,7 @@ REASONS = {
 _NOT_CONVERGED = "the fit did not converge. Use fewer terms, or raise any max_iter or tol."
 _LISTED = "a fitted forecaster lists them in fallbacks_"
 _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
+_STRAY_FRACTIONS = 0.25  # of the values that are not zero; rates, and even halves, have more
 
 
 def reasons(ensemble: Ensemble) -> Array:
@@ -126,6 +128,23 @@ def outlier_notes(part: Part, row: int | None = None) -> list[str]:
 def warn_about_outliers(part: Part, old: Part | None = None) -> None:
     for note in _describe_outliers(part, new_outliers(part, old)):
         warn(f"{note} If it is a mistake, correct it or replace it with NaN.")
+
+
+def warn_about_fractions(part: Part) -> None:
+    """Name a fraction among counts, such as an interpolated value, since it changes the kind of law."""
+    batch = part.panel.batch
+    rows = np.flatnonzero(~part.ensemble.by_series(lambda fit: fit.is_integer))
+    ends = batch.values[np.c_[batch.start, batch.stop - 1][rows]]
+    rows = rows[~(ends % 1 > 0).all(axis=1)]  # which spares real-valued series the scan
+    at = ragged_range(batch.start[rows], batch.length[rows])
+    at = at[batch.values[at] % 1 > 0]
+    series, first, count = np.unique(batch.stop.searchsorted(at, "right"), True, return_counts=True)
+    is_stray = count <= _STRAY_FRACTIONS * series_stats(batch.take(series)).n_nonzero
+    for place in at[first[is_stray]][:1]:
+        warn(
+            f"y has {part.panel.value_at(int(place))} among whole numbers, so that series is forecast "
+            "as real values, which need not be whole and may be negative. For counts, round it or use NaN."
+        )
 
 
 def check_laws(ensemble: Ensemble, single: bool) -> None:

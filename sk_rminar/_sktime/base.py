@@ -23,7 +23,7 @@ from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
-from sk_rminar._fit.report import warn_about_fit, warn_about_outliers
+from sk_rminar._fit.report import warn_about_fit, warn_about_fractions, warn_about_outliers
 from sk_rminar._sktime.containers import FRAMES, as_pandas, refuse_long_frame, refuse_row
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
@@ -101,6 +101,8 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         learner.check_data(panel)
         fitted = FittedPanel.fit(learner, [History.of(panel)], seed_of(self))[0]
         warn_about_fit(fitted.parts[0].ensemble, None if panel.is_single else panel.labels)
+        if getattr(self, "support", "auto") == "auto":
+            warn_about_fractions(fitted.parts[0])
         self._keep(fitted.with_caches(self.n_jobs))
 
     def _update(self, y: Frame, X: pd.DataFrame | None = None, update_params: bool = True) -> Any:
