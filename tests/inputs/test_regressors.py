@@ -343,3 +343,13 @@ def test_an_effect_that_comes_later_is_listed():
     model = DirectRMINARForecaster(sp=1).fit(y, pd.DataFrame({"heat": x[1:]}))
     assert_allclose(model.effects_[["heat", "heat[later]"]], [0, 0.3], atol=0.02)
     assert "Effect of heat[later]" in str(model.summary())
+
+
+def test_an_item_whose_regressor_is_always_low_is_not_closed():
+    on = np.random.default_rng(0).random((10, len(T))) < 0.8
+    on[-1] = False
+    mean = np.where(on, 40, 1)
+    mean[-1] = 8
+    model = PanelForecaster(DirectRMINARForecaster()).fit(sales(mean, on=on))
+    plan = pd.DataFrame({"ds": [DAYS[-1] + pd.Timedelta(days=1)], "on": [False]})
+    assert_allclose(model.predict(1, X_future=plan)["mean"].iloc[-1], 8, rtol=0.2)

@@ -63,7 +63,11 @@ class Scaling:
         scaling = cls(signed, exposure, inputs, np.ones(len(batch)), _units(batch))
         if not scaling.has_factor:
             return scaling
-        total, n = scaling.informative_sums(batch, n_jobs)
+        never = np.full(len(batch), np.inf)
+        total, n = replace(scaling, usual=never).informative_sums(batch, n_jobs)
+        if len(rows := np.flatnonzero(n == 0)):  # all their values look closed, so none is
+            always = replace(scaling.take(rows), usual=np.zeros(len(rows)))
+            total[rows], n[rows] = always.informative_sums(batch.take(rows), n_jobs)
         return replace(scaling, usual=np.where(n > 0, total, 1.0) / np.maximum(n, 1))
 
     def informative_sums(self, batch: Batch, n_jobs: int | None) -> tuple[Array, Array]:
@@ -110,7 +114,8 @@ class Scaling:
                 is_informative &= ~np.isnan(batch.regressors_at(*runs.points(), future)).any(axis=1)
             if not self.signed:
                 multiplier = np.exp(effect.clip(-MAX_EFFECT, MAX_EFFECT))
-                is_informative &= multiplier >= model.closed_below
+                is_always_low = usual < model.closed_below * factor
+                is_informative &= (multiplier >= model.closed_below) | is_always_low
                 factor *= multiplier
                 effect[:] = 0
         if limited:
