@@ -53,6 +53,7 @@ def update(
     reestimate = bool(refit)
     given = closed = None
     if old.config.reader.gaps == "zero":
+        source = source._replace(readings=list(backend.persist(*source.readings)))
         given = _pauses.row_steps(source)
         end = given.max(initial=old.shared.latest) if now is None else now
         closed = _pauses.closed_steps(old, given, end)
