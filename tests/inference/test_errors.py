@@ -34,8 +34,8 @@ def test_the_error_of_a_spike_is_that_of_one_count_in_every_method():
     assert_allclose(
         model.conf_int(method="bootstrap", n_boot=30).loc["event"], model.conf_int().loc["event"]
     )
-    assert "Few rows inform event" in str(model.summary())
-    assert "Few rows" not in str(model.fit(y, event(2000, 100)).summary())
+    assert "most of the evidence on event" in str(model.summary())
+    assert "A few rows" not in str(model.fit(y, event(2000, 100)).summary())
     regressor = RMINARRegressor(variance="constant").fit(event(2000, 1), y)
     assert_allclose(regressor.stderr_["event"], y.std(), rtol=0.01)
 

@@ -178,3 +178,12 @@ def test_the_summary_says_that_forecasts_follow_a_shift(after, is_noted):
     y = pd.Series(np.random.default_rng(0).poisson([30] * 200 + [after] * 12))
     model = RMINARForecaster().fit(y[:200]).update(y[200:], update_params=False)
     assert ("last 12 values has shifted" in str(model.summary())) == is_noted
+
+
+def test_a_corrected_total_has_the_error_of_a_recent_effect():
+    X = pd.DataFrame({"law": np.arange(192) >= 176}, dtype=float)
+    mean = np.where(X.index < 69, 1000, 790) * np.exp(-0.3 * X["law"].to_numpy())
+    y = pd.DataFrame(np.random.default_rng(0).normal(1, 0.07, (192, 100)) * mean[:, None]).round()
+    total = RMINARForecaster().fit(y[:180], X[:180]).predict_total(12, X)
+    low, high = total.quantile([0.025, 0.975]).to_numpy().reshape(-1, 2).T
+    assert y[180:].sum().between(low, high).mean() > 0.9

@@ -24,7 +24,11 @@ from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.explanation import recursive_stages
 from sk_rminar._models.recursive.forecasting.repair import refutes_thinning, shaped_components
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
-from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, error_directions
+from sk_rminar._models.recursive.forecasting.uncertainty import (
+    Uncertainty,
+    absorb_in_intercept,
+    error_directions,
+)
 from sk_rminar._spec.observations import Observation, TwoMoment, shape_parts
 from sk_rminar._spec.observations.base import COUNTED_PATHS
 from sk_rminar._spec.observations.outliers import Reshaped
@@ -136,11 +140,15 @@ class RecursivePredictive(Predictive):
         For a series that cannot be negative that is a share of the mean.
         """
         guards = self._safeguards
+        if self.uncorrected and (self.fit.spec.regressors.names or self.fit.spec.centred.any()):
+            guards = Safeguards(self.uncorrected, guards.batch, guards.n_jobs)
         given = (guards.batch, guards.uncertainty, guards.widening, guards.n_jobs)
-        directions = error_directions(self.fit, *given)
+        directions = error_directions(guards.fit, *given)
         last = np.maximum(self.steps[:, -1:], 1)
         if not directions.size:
             return np.zeros((len(last), 1, 0))
+        if self.uncorrected:
+            absorb_in_intercept(directions, self.fit, guards.batch, guards.n_jobs)
         check_cells(float(len(last) * last.max() * directions.shape[1]), "The effects' errors")
         every = self._cases._replace(steps=np.minimum(np.arange(1, last.max() + 1), last))
         means = np.empty((1 + directions.shape[1], *every.steps.shape))

@@ -100,3 +100,15 @@ def error_directions(
     if len(common):
         map_modelled(work, fit, fit.sample(batch), n_jobs)
     return out * np.sqrt(found.factor * widening)[:, None, None]
+
+
+def absorb_in_intercept(directions: Array, fit: Fitted, batch: Batch, n_jobs: int | None) -> None:
+    """Move the intercept with each error so that the level of this fit's sample stays."""
+
+    def work(series: Array, own: Fitted, trimmed: Batch) -> None:
+        places, design, _ = effect_design(own, linearise(own, trimmed))
+        products = design @ design[:, 0, :, None]
+        moved = directions[series][..., places] @ (products / products[:, :1])
+        directions[series, :, 0] -= moved[..., 0]
+
+    map_modelled(work, fit, fit.sample(batch), n_jobs)

@@ -160,7 +160,10 @@ def widen_percentiles(fit: Fitted, percentiles: Array, ends: Array) -> Array:
 
 def error_notes(fit: Fitted, batch: Batch) -> list[str]:
     names = np.array(fit.spec.names)[brief_effects(fit, batch)].tolist()
-    note = f"Few rows inform {_listed(names)}, so the standard error there relies on the model's variance."
+    note = (
+        f"A few rows, such as those where a value jumps, give most of the evidence on {_listed(names)}, "
+        "so the standard error there leans on the model's variance."
+    )
     return _bound_notes(fit) + _dependence_notes(fit) + [note] * bool(names) + withheld_notes(fit)
 
 
