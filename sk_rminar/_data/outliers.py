@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch
+from sk_rminar._common import Array, ragged_range
+from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._data.time.calendar import Calendar
 from sk_rminar._kernels import scans
 from sk_rminar._threads import map_blocks
@@ -36,6 +36,9 @@ class Outliers(NamedTuple):
     def take(self, kept: Array) -> Self:
         return type(self)(self.window[kept], self.position[kept])
 
+    def values(self, batch: Batch) -> Array:
+        return batch.values[batch.start[self.window] + self.position]
+
 
 # A fit, its warning and its forecast all ask for the same scan. So the last one of each live array
 # of values is kept, with checksums of what it read, since values can be changed in place.
@@ -48,16 +51,18 @@ def find_outliers(
     is_integer: Array,
     calendar_columns: Sequence[CalendarColumns] = (),
     n_jobs: int | None = None,
+    is_volatile: bool = False,
 ) -> Outliers:
     """Find each window's lone outliers, from its own points alone. The flags are by window.
 
-    A value that came with new inputs, or that recurs a season apart, is no outlier.
+    A value that came with new inputs, or that recurs a season apart, is no outlier. If the model
+    ``is_volatile``, a signed series has only gross ones.
     """
 
     def search(lo: int, hi: int) -> tuple[Array, Array]:
         window, position = np.empty((2, (hi - lo) * scans.MAX_OUTLIERS), dtype=np.int64)
         count = scans.lone_outliers(
-            batch, lo, hi, non_negative, is_integer, n_allowed, window, position
+            batch, lo, hi, non_negative, is_integer, n_allowed, is_volatile, window, position
         )
         return window[:count].copy(), position[:count].copy()
 
@@ -65,7 +70,7 @@ def find_outliers(
     n_allowed = 2 if batch.context.calendar.seasons() else 1
     span = batch.values[batch.start.min(initial=len(batch.values)) : batch.stop.max(initial=0)]
     windows = np.concatenate(
-        [[n_allowed], batch.start, batch.stop, non_negative, is_integer], dtype=float
+        [[n_allowed, is_volatile], batch.start, batch.stop, non_negative, is_integer], dtype=float
     )
     key = [*map(scans.checksum, (span, windows))] if len(span) <= 2 * batch.length.sum() else []
     owner = batch.values.base if isinstance(batch.values.base, np.ndarray) else batch.values
@@ -82,13 +87,14 @@ def find_outliers(
 
 
 def _recurs(found: Outliers, batch: Batch) -> Array:
-    """By point, whether another of its window stands one of the calendar's periods away."""
+    """By point, whether another of its window and sign stands one of the calendar's periods away."""
+    kind = 2 * found.window + (found.values(batch) < 0)
     out = np.zeros(len(found.window), dtype=bool)
     for shift in range(1, np.bincount(found.window).max()):
         distance = found.position[shift:] - found.position[:-shift]
         for period in batch.context.calendar.seasons():
             is_pair = np.abs(distance - period) <= _SEASON_SLACK * period
-            is_pair &= found.window[shift:] == found.window[:-shift]
+            is_pair &= kind[shift:] == kind[:-shift]
             out[shift:] |= is_pair
             out[:-shift] |= is_pair
     return out
@@ -111,6 +117,15 @@ def _has_new_inputs(
     low = np.fmin.reduce(inputs[:, 1:], axis=1)
     high = np.fmax.reduce(inputs[:, 1:], axis=1)
     return (np.abs(inputs[:, 0] - (low + high) / 2) > (0.5 + _NEW_INPUT) * (high - low)).any(axis=1)
+
+
+def find_returns(batch: Batch, non_negative: Array) -> Outliers:
+    """Find the negative values that these windows of counts read as zero."""
+    stats = series_stats(batch)
+    rows = np.flatnonzero(non_negative & ~stats.signed & (stats.n_negative > 0))
+    length = batch.length[rows]
+    points = Outliers(np.repeat(rows, length), ragged_range(0 * length, length))
+    return points.take(points.values(batch) < 0)
 
 
 def without_outliers(batch: Batch, found: Outliers) -> Batch:

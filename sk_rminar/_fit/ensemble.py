@@ -65,7 +65,12 @@ class Member(ABC):
         """Find those that the data alone show, in windows of the series at the places ``owner``."""
         columns = [effect.columns for effect in self.calendar_effects]
         support = self.fit.non_negative[owner], self.fit.is_integer[owner]
-        return find_outliers(batch, *support, columns, n_jobs)
+        return find_outliers(batch, *support, columns, n_jobs, self.is_volatile)
+
+    @property
+    def is_volatile(self) -> bool:
+        """Whether a signed series' large values are what moves the variance, and so no outliers."""
+        return False
 
     @property
     def outlier_note(self) -> str:

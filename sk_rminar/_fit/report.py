@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.batch import series_stats
 from sk_rminar._data.ids import first_id
-from sk_rminar._data.outliers import Outliers
+from sk_rminar._data.outliers import Outliers, find_returns
 from sk_rminar._fit.ensemble import Ensemble
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.status import Status
@@ -23,6 +23,11 @@ REASONS = {
 }
 _NOT_CONVERGED = "the fit did not converge. Use fewer terms, or raise any max_iter or tol."
 _LISTED = "a fitted forecaster lists them in fallbacks_"
+_RETURNS = (
+    "Forecasts read rare negative values among counts as returns, and so as zero. If y is signed, "
+    'use support="integers", as in RMINARForecaster.'
+)
+_LARGE_RETURN = 2.0  # Poisson standard deviations above the mean of the positive values
 _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
 _STRAY_FRACTIONS = 0.25  # of the values that are not zero; rates, and even halves, have more
 
@@ -85,16 +90,15 @@ def outlier_table(part: Part) -> pd.DataFrame:
         "last_outlier": batch.context.calendar.times_at(
             batch.first_step[latest.window] + latest.position
         ),
-        "last_outlier_value": batch.values[batch.start[latest.window] + latest.position],
+        "last_outlier_value": latest.values(batch),
     }
     table = pd.DataFrame(columns, latest.window).reindex(range(len(batch)))
     table.insert(0, "n_outliers", np.bincount(found.window, minlength=len(batch)))
     return table.set_axis(part.panel.labels)
 
 
-def new_outliers(part: Part, old: Part | None) -> Outliers:
-    """The outliers that an update has brought: values that the ``old`` part did not have."""
-    found = part.outliers
+def new_points(found: Outliers, part: Part, old: Part | None) -> Outliers:
+    """Those of these points that an update has brought: values that the ``old`` part did not have."""
     if old is None or not len(found.window):
         return found
     batch = part.panel.batch
@@ -103,31 +107,44 @@ def new_outliers(part: Part, old: Part | None) -> Outliers:
     position = found.position + batch.first_step[found.window] - before.first_step[same]
     was_known = (same >= 0) & (position >= 0) & (position < before.length[same])
     was = before.values.take(before.start[same] + position, mode="clip")
-    return found.take(
-        ~was_known | (was != batch.values[batch.start[found.window] + found.position])
-    )
+    return found.take(~was_known | (was != found.values(batch)))
 
 
-def _describe_outliers(part: Part, found: Outliers) -> list[str]:
+def _describe(part: Part, found: Outliers, noun: str, rest: str) -> list[str]:
     if not (count := len(found.window)):
         return []
-    panel = part.panel
-    batch = panel.batch
+    batch = part.panel.batch
     latest = np.argmax(batch.first_step[found.window] + found.position)
-    value = panel.value_at(int(batch.start[found.window[latest]] + found.position[latest]))
-    what = "an outlier," if count == 1 else f"{count:,} outliers, the latest"
-    return [f"y has {what} {value}. {part.ensemble.members[0].outlier_note}"]
+    value = part.panel.value_at(int(batch.start[found.window[latest]] + found.position[latest]))
+    what = f"{noun}," if count == 1 else f"{count:,} {noun.partition(' ')[2]}s, the latest"
+    return [f"y has {what} {value}. {rest}"]
 
 
-def outlier_notes(part: Part, row: int | None = None) -> list[str]:
-    """A sentence on the outliers of one series, or of all; none if there are none."""
-    found = part.outliers
-    return _describe_outliers(part, found if row is None else found.take(found.window == row))
+def _returns(part: Part) -> Outliers:
+    return find_returns(part.panel.batch, part.ensemble.by_series(lambda fit: fit.non_negative))
 
 
-def warn_about_outliers(part: Part, old: Part | None = None) -> None:
-    for note in _describe_outliers(part, new_outliers(part, old)):
-        warn(f"{note} If it is a mistake, correct it or replace it with NaN.")
+def value_notes(part: Part, row: int | None = None) -> list[str]:
+    """A sentence each on the outliers and the returns of one series, or of all, if there are any."""
+    outliers, returns = (
+        found if row is None else found.take(found.window == row)
+        for found in (part.outliers, _returns(part))
+    )
+    notes = _describe(part, outliers, "an outlier", part.ensemble.members[0].outlier_note)
+    return notes + _describe(part, returns, "a negative value", _RETURNS)
+
+
+def warn_about_values(part: Part, old: Part | None = None) -> None:
+    """Warn of new outliers, and of a lone series' new returns that are clearly above its mean sale."""
+    advice = f"{part.ensemble.members[0].outlier_note} If it is a mistake, correct it or replace it with NaN."
+    notes = _describe(part, new_points(part.outliers, part, old), "an outlier", advice)
+    batch = part.panel.batch
+    if part.panel.is_single and len((found := new_points(_returns(part), part, old)).window):
+        sale = batch.values[batch.values > 0].mean()
+        large = found.take(-found.values(batch) > sale + _LARGE_RETURN * np.sqrt(sale))
+        notes += _describe(part, large, "a large negative value", _RETURNS)
+    for note in notes:
+        warn(note)
 
 
 def warn_about_fractions(part: Part) -> None:

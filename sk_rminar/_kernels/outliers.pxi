@@ -3,6 +3,7 @@
 # Each value is compared with an envelope: the most extreme of the values shortly before it. Their
 # ratios are ranked. The top few are outliers if the gap below them is too wide for the tail that the
 # next ratios show, by Hill's estimate, and if the values around them do not confirm them.
+# A mistake in a level leaves two among its changes, which do not confirm each other.
 
 from libc.math cimport INFINITY, cbrt, pow, sqrt
 
@@ -27,6 +28,7 @@ cdef double LEAST_DEVIATIONS = 4.0  # of a jump in counts, in Poisson's standard
 cdef double LEAST_GAP = 1.5  # between ratios, where ties make the tail seem to end
 cdef double WIDE_GAP = 5.0  # the same where ratios are coarse: near zero, and among orders of round sizes
 cdef double GROSS_GAP = 20.0  # above which a high value stands apart from any tail
+cdef double PAIR_RATIO = 5.0  # of each change in a mistaken pair; a real crash's rebound is smaller
 cdef double LUMPY_ZEROS = 0.5  # for each order, above which demand is lumpy
 # The chance of a gap that wide under a Pareto tail. With the other conditions, and lighter tails, under
 # one series in a hundred gets a false alarm.
@@ -42,6 +44,7 @@ cdef struct Side:
     bint is_low
     bint non_negative  # a negative value is read as zero; otherwise by its size
     bint is_integer
+    bint only_gross  # a large value of a signed series is expected, as under GARCH
 
 
 cdef struct Bounds:
@@ -184,11 +187,28 @@ cdef void read_up_to(Scan* s, size n) noexcept nogil:
     s.n_read = n
 
 
+cdef size partner_of(const Scan* s, Candidate c) noexcept nogil:
+    """The position of a known neighbour that takes it back, or else its own.
+
+    Together they are no more than two ordinary changes. Relative changes do not cancel, so both must be gross.
+    """
+    cdef const double* y = s.side.y
+    for way in range(-1, -1 if s.side.non_negative or s.side.is_low else 2, 2):
+        t = c.position + way
+        while 0 < t < s.n_read - 1 and is_gap(y[t]) and -N_WITNESSES < t - c.position < N_WITNESSES:
+            t += way
+        if 0 <= t < s.n_read and y[t] * y[c.position] < 0:
+            least = PAIR_RATIO if fabs(y[t] + y[c.position]) <= 2 * c.envelope else GROSS_GAP
+            if smaller(c.ratio, ratio_to(s.side, fabs(y[t]), c.envelope)) > least:
+                return t
+    return c.position
+
+
 cdef size count_beyond(const Scan* s, Candidate c, size reach, double ratio) noexcept nogil:
-    """Count the other values within ``reach`` steps that exceed its envelope by this ratio."""
-    cdef size count = 0
+    """Count the values within ``reach`` steps, but for it and its partner, that exceed its envelope by this ratio."""
+    cdef size count = 0, partner = partner_of(s, c)
     for t in range(max(c.position - reach, 0), min(c.position + reach + 1, s.n_read)):
-        count += t != c.position and ratio_to(s.side, size_at(s.side, t), c.envelope) > ratio
+        count += t != c.position and t != partner and ratio_to(s.side, size_at(s.side, t), c.envelope) > ratio
     return count
 
 
@@ -197,12 +217,15 @@ cdef bint continues_a_rise(const Scan* s, Candidate c) noexcept nogil:
     if c.position != s.n_read - 1 or c.position < 2 or s.side.is_low or not s.side.is_integer:
         return False
     cdef double before = size_at(s.side, c.position - 1), start = size_at(s.side, c.position - 2)
-    return LEAST_RATIO * before > c.envelope and keeps_rising(start, before, size_at(s.side, c.position))
+    cdef bint is_high = LEAST_RATIO * before > c.envelope and partner_of(s, c) == c.position
+    return is_high and keeps_rising(start, before, size_at(s.side, c.position))
 
 
 cdef bint is_spike(const Scan* s, Candidate c) noexcept nogil:
     """Whether it is a jump that no value near it confirms, by going a third of the way on the log scale."""
-    if c.ratio_before > cbrt(c.ratio) or not is_jump(s.side, size_at(s.side, c.position), c.envelope):
+    if not is_jump(s.side, size_at(s.side, c.position), c.envelope) or (s.side.only_gross and c.ratio < GROSS_GAP):
+        return False
+    if c.ratio_before > cbrt(c.ratio) and partner_of(s, c) >= c.position:
         return False
     # Without Poisson's spread to go by, a low value stands out only where many lie near the envelope.
     if s.side.is_low and not s.side.is_integer and count_beyond(s, c, BLOCK, NEAR_RATIO) < BLOCK // 2:
@@ -258,7 +281,7 @@ cdef size list_outliers(Scan* s, size n_allowed, int64_t* positions) noexcept no
         n_spikes = 0
         for j in range(k):
             if is_spike(s, s.ranked[j]):
-                n_spikes += 1
+                n_spikes += partner_of(s, s.ranked[j]) >= s.ranked[j].position  # a pair is one mistake
                 positions[found] = s.ranked[j].position
                 found += not is_habit(s, s.ranked[j])
         if n_spikes <= n_allowed + s.n_read // STEPS_PER_OUTLIER:
@@ -266,7 +289,9 @@ cdef size list_outliers(Scan* s, size n_allowed, int64_t* positions) noexcept no
     return 0
 
 
-def lone_outliers(batch, size lo, size hi, non_negative, is_integer, size n_allowed, windows_out, positions_out):
+def lone_outliers(
+    batch, size lo, size hi, non_negative, is_integer, size n_allowed, bint is_volatile, windows_out, positions_out
+):
     """List the outliers of the windows ``lo:hi``, at most ``MAX_OUTLIERS`` each. Returns their number.
 
     Even a short window may have ``n_allowed`` on each side. Consecutive windows that grow from one start,
@@ -280,7 +305,7 @@ def lone_outliers(batch, size lo, size hi, non_negative, is_integer, size n_allo
     cdef int64_t* windows = integers(windows_out)
     cdef int64_t* positions = integers(positions_out)
     cdef size first = lo, end, used = 0, found
-    cdef bint is_long
+    cdef bint is_long, only_gross
     cdef Scan s
     with nogil:
         while first < hi:
@@ -290,10 +315,11 @@ def lone_outliers(batch, size lo, size hi, non_negative, is_integer, size n_allo
                     break
                 end += 1
             is_long = stop[first] - start[first] >= BLOCK
+            only_gross = is_volatile and not is_count[first]
             bounds = bound_jumps(values + start[first], stop[end - 1] - start[first] if is_long else 0)
             for is_low in range(2):
-                s.side = Side(values + start[first], is_low, is_count[first], is_whole[first])
-                if is_long and not may_jump(s.side, bounds):
+                s.side = Side(values + start[first], is_low, is_count[first], is_whole[first], only_gross)
+                if (is_low and only_gross) or (is_long and not may_jump(s.side, bounds)):
                     continue
                 s.n_read = 0
                 s.n_counted = 0

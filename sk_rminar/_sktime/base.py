@@ -23,7 +23,7 @@ from sk_rminar._data.time.seasons import named_periods
 from sk_rminar._data.values import Frame, is_flat, tidy_target
 from sk_rminar._fit.fitted_panel import FittedPanel, RefitPlan
 from sk_rminar._fit.learner import Learner
-from sk_rminar._fit.report import warn_about_fit, warn_about_fractions, warn_about_outliers
+from sk_rminar._fit.report import warn_about_fit, warn_about_fractions, warn_about_values
 from sk_rminar._sktime.containers import FRAMES, as_pandas, refuse_long_frame, refuse_row
 from sk_rminar._sktime.predictions import PredictionsMixin
 from sk_rminar._spec.families import Recipe
@@ -94,7 +94,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         panel = linked_for(self, read_for(self, y, X))
         self._series_name = y.name if isinstance(y, pd.Series) else None
         self._fit_panel(learner, panel)
-        warn_about_outliers(self._fitted)
+        warn_about_values(self._fitted)
         return self
 
     def _fit_panel(self, learner: Learner, panel: Panel) -> None:
@@ -122,7 +122,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         panel = decoded_for(self, old.append(new, self.gaps))
         if update_params:
             self._fit_panel(learner, linked_for(self, panel))
-            warn_about_outliers(self._fitted, before)
+            warn_about_values(self._fitted, before)
             return
         learner.check_data(new)
         self._fitted.check_support(panel)
@@ -130,7 +130,7 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         fitted = self._fitted_panel.update(learner, [History.of(panel)], [plan])
         part = replace(fitted.parts[0], earlier=self._fitted.sample)
         self._keep(replace(fitted, parts=[part]).with_caches(self.n_jobs))
-        warn_about_outliers(self._fitted, before)
+        warn_about_values(self._fitted, before)
 
     def _update_predict_single(
         self, y: Frame, fh: Any, X: pd.DataFrame | None = None, update_params: bool = True

@@ -100,7 +100,7 @@ def _forecast_part(part: Part, plan: Plan, query: Query, explain: bool) -> pd.Da
     if forecast is None:
         return None
     report.warn_about_fit(part.ensemble, part.panel.labels)
-    report.warn_about_outliers(part)
+    report.warn_about_values(part)
     columns = forecast.columns()
     if explain:
         reasons = report.reasons(part.ensemble)[forecast.series, None]

@@ -105,7 +105,7 @@ def update_notices(
 ) -> Notices:
     """Count the remarks that an update has brought to a part."""
     remarks = {_AHEAD: part.panel.last > shared.latest}
-    remarks |= _outlier_remark(part, report.new_outliers(part, old))
+    remarks |= _outlier_remark(part, report.new_points(part.outliers, part, old))
     was_counts = np.zeros(0, dtype=bool) if old is None else _is_counts(old)
     n_new = len(part.late) - len(was_counts)
     rows = np.flatnonzero(np.pad(was_counts, (0, n_new), constant_values=True) & ~_is_counts(part))

@@ -252,3 +252,30 @@ def test_a_fit_and_its_forecast_share_one_scan_until_a_value_changes(monkeypatch
     assert not len(find_outliers(batch, *flags).position)
     batch.values[50] = 2000
     assert find_outliers(batch, *flags).position.tolist() == [50]
+
+
+def prices(place=None, times=10, n=400):
+    level = pd.Series(2000 + np.random.default_rng(0).normal(0, 10, n).cumsum())
+    return (level * np.where(level.index == place, times, 1)).round()
+
+
+@pytest.mark.parametrize("place", [5, 200, 398])
+@pytest.mark.parametrize("times", [0.1, 10])
+@pytest.mark.parametrize("variance", ["free", "garch"])
+def test_a_mistyped_level_is_a_pair_of_outliers_among_its_changes(place, times, variance):
+    with pytest.warns(UserWarning, match="2 outliers"):
+        model = RMINARForecaster(variance=variance).fit(prices(place, times).diff()[1:])
+    assert model.predict_var(1).iat[0, 0] == pytest.approx(100, rel=0.25)
+
+
+def test_a_mistyped_level_is_found_in_relative_and_seasonal_changes():
+    assert outliers_of(Batch.from_rows(prices(200).pct_change())).position.tolist() == [200, 201]
+    y = prices(200).diff(7).set_axis(pd.date_range("2022", periods=400))[7:]
+    assert DirectRMINARForecaster().fit(y).outliers_["n_outliers"].item() == 2
+
+
+@pytest.mark.parametrize("crash", [[-400, 90, 150], [-100, 100], [-400, 400, -200], [400, 400]])
+def test_a_crash_with_a_rebound_stays(crash):
+    y = prices().diff()
+    y[200 : 200 + len(crash)] = crash
+    assert not len(outliers_of(Batch.from_rows(y)).position)

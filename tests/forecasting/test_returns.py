@@ -105,3 +105,16 @@ def test_the_target_of_a_regression_has_no_returns():
     x = np.arange(100)[:, None] % 20
     y = with_values(40 - 2 * x[:, 0], [19], -1)
     assert RMINARRegressor().fit(x, y).coef_[0] == pytest.approx(-2, abs=0.1)
+
+
+@pytest.mark.filterwarnings("error:y has .*negative")
+def test_returns_are_counted_and_a_large_one_is_warned_of_once():
+    y = pd.Series(np.random.default_rng(0).negative_binomial(2, 0.1, 103))
+    y[[20, 60, 101]] = [-1, -3, -40]
+    model = RMINARForecaster().fit(y[:101])
+    assert "2 negative values, the latest -3" in str(model.summary())
+    assert "sway" not in str(model.summary())
+    with pytest.warns(UserWarning, match='large negative value, -40 .*support="integers"'):
+        model.update(y[101:102], update_params=False)
+    model.update(y[102:], update_params=False)
+    assert "negative" not in str(RMINARForecaster(support="integers").fit(y).summary())

@@ -94,7 +94,8 @@ def _sizes(fit: Fitted | Pool) -> dict[str, int]:
     spec = fit.spec
     sizes = {part: len(names) for part, names in _parameter_names(fit).items()}
     sizes |= {"estimated": spec.n_estimated, "basis": len(spec.variance.tied)}
-    return sizes | {"regressor": len(spec.regressors.labels), "calendar": len(spec.centred)}
+    sizes |= {"calendar": len(spec.centred), "season": 1 + len(spec.centred)}
+    return sizes | {"regressor": len(spec.regressors.labels)}
 
 
 def _check_law_statistics(spec: Spec, statistics: Array | None, n_laws: int) -> None:
@@ -212,6 +213,7 @@ record(
         "zero_share": "float64[series]?",
         "closed_share": "float64[series]?",
         "timed_centre": "float64[series, calendar]?",
+        "variance_season": "float64[series, season]?",
     },
     sizes=_sizes,
     check=_check_fit,

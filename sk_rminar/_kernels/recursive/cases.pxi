@@ -164,11 +164,12 @@ cdef void write_sample_variances(const Cases* c, double* out) noexcept nogil:
     cdef const Series* s = &c.series
     cdef const double* mean = s.mean
     cdef const double* scale = s.scale
+    cdef const double* spread = s.spread
     cdef double extra_variance = c.extra_variance
     cdef bint non_negative = s.non_negative
     on_mean = mean_weights(&s.model, c.weights)
     for t in range(s.n):
-        out[t] = step_variance(on_mean, s.noise[t], mean[t], square(mean[t]), scale[t])
+        out[t] = step_variance(on_mean, s.noise[t], mean[t], square(mean[t]), scale[t] * spread[t])
     for t in range(s.n if s.model.bounded or s.kept < 1 else 0):
         out[t] = observed_variance(s, t, out[t], mean[t], square(mean[t]))
     for t in range(s.n):

@@ -127,14 +127,15 @@ cdef void expect_variance(Propagation* p, const Cases* c, size t) noexcept nogil
     """Write the expected conditional variance at ``t``, and how much it varies over paths."""
     cdef const Model* m = &c.series.model
     cdef Effects at = effects_at(&c.series, t)
-    cdef double mean = c.series.mean[t], spread = expect_terms(p, c, t) * square(at.scale), variance
+    cdef double mean = c.series.mean[t], scale = at.scale * c.series.spread[t]
+    cdef double spread = expect_terms(p, c, t) * square(scale), variance
     cdef double of_mean = p.level_variance[t] * square(at.scale) if at.scale else 0.0
     on_mean = mean_weights(m, c.weights)
     write_noise(m, c.weights, p.basis, 1, p.noise + t)
     p.noise[t] += carried_noise(m, c.theta, p.carried, 0)
     if c.variance_feedback:
         p.noise[t] += c.variance_feedback * p.noise[t - 1]
-    variance = step_variance(on_mean, p.noise[t], mean, mean * mean + of_mean, at.scale) if at.scale else 0.0
+    variance = step_variance(on_mean, p.noise[t], mean, mean * mean + of_mean, scale) if scale else 0.0
     if of_mean and (on_mean.of_mean or on_mean.of_square):
         spread += step_variance(on_mean, 0.0, sqrt(of_mean), spread_of_square(mean, of_mean), at.scale)
     variance = observed_variance(&c.series, t, variance, mean, mean * mean + of_mean)
@@ -202,7 +203,7 @@ cdef int propagate(Propagation* p, const Cases* c, double intercept_share, doubl
         if t < unseen or s.scale[t] < s.near_closed_threshold or p.intercept_variance:
             continue
         if intercept_share and variance:
-            p.intercept_variance = intercept_share * smaller(variance, most)
+            p.intercept_variance = intercept_share * smaller(variance / square(s.spread[t]), most)
             respond(&p.other, c, t, True)
             add_innovation(p, c, &p.other, t, p.intercept_variance)
     return spend(30.0 * (s.n - c.first_uncertain) * s.model.n_terms)

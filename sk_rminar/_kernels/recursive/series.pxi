@@ -1,6 +1,6 @@
 # One series at a time, copied from a batch into rows of working memory.
 
-from libc.math cimport INFINITY, NAN
+from libc.math cimport INFINITY, NAN, exp
 
 cdef double LEAST_TREND_LEVEL = 1e-3  # a trend halts here, so that a non-negative mean stays positive
 
@@ -31,6 +31,7 @@ cdef struct Data:
     const double* closed_share  # by series: the share of an open step's mean that a closed step has
     const double* floor  # by series: the least variance that a weight may assume
     const double* zero_share  # by series: the chance of an extra zero; or NULL
+    const double* variance_season  # by series: the log of ``spread``, on 1 and the timed columns; or NULL
 
 
 cdef Data read_data(object given) except *:
@@ -59,6 +60,7 @@ cdef Data read_data(object given) except *:
     d.phases = integers(given.phases)
     d.closed_share = reals(given.closed_share)
     d.zero_share = reals(given.zero_share)
+    d.variance_season = reals(given.variance_season)
     return d
 
 
@@ -91,6 +93,7 @@ cdef struct Series:
     double* scale  # with ``shift``, the ``Effects``
     double* shift
     double* exposure  # over its mean
+    double* spread  # multiplies the standard deviation of a forecast, and not its mean
     Trend* trend  # before each step; or NULL
     uint8_t* floored  # the level met its floor
     double* running_mean  # of the inputs before each time
@@ -134,6 +137,7 @@ cdef int open_series(Series* s, object model, object data, size capacity, Arena 
         if j < m.n_regressors or m.centred[j - m.n_regressors]:  # the others are read where they are
             s.columns[j] = arena.reals(capacity)
     s.exposure = arena.reals(capacity) if m.exposure >= 0 or s.data.closed else NULL
+    s.spread = arena.reals(capacity) if s.data.variance_season else ones
     s.floored = <uint8_t*> arena.take(capacity)
     s.trend = <Trend*> arena.take((capacity + 1) * sizeof(Trend)) if m.has_trend else NULL
     s.terms = arena.pointers(m.n_terms)
@@ -316,6 +320,11 @@ cdef void load(Series* s, size i, size skip, size known, size horizon) noexcept 
         load_exposure(s, i, skip)
     if d.closed:
         load_closures(s, i, skip)
+    if d.variance_season:
+        season = d.variance_season + i * (1 + m.n_timed)
+        combine(s.spread, s.n, season[0], season + 1, s.columns + m.n_regressors, m.n_timed)
+        for t in range(s.n):
+            s.spread[t] = exp(s.spread[t])
 
 
 cdef void load_sample(Series* s, size i, size skip=0) noexcept nogil:

@@ -233,7 +233,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
     cdef Effects at = effects_at(&w.cases.series, t)
     cdef double* mean = w.mean
     cdef double* variance = w.variance
-    cdef double extra_variance = w.cases.extra_variance
+    cdef double extra_variance = w.cases.extra_variance, scale = at.scale * w.cases.series.spread[t]
     cdef bint non_negative = w.support.non_negative
     for j in range(w.n_paths):
         mean[j] = step_mean(&m, w.level[j], at)
@@ -241,7 +241,7 @@ cdef void step_moments(Simulator* w, size t) noexcept nogil:
         move_means(w, t)
     on_mean = mean_weights(&m, w.cases.weights)
     for j in range(w.n_paths):
-        variance[j] = step_variance(on_mean, w.noise[j], mean[j], square(mean[j]), at.scale)
+        variance[j] = step_variance(on_mean, w.noise[j], mean[j], square(mean[j]), scale)
     for j in range(w.n_paths if m.bounded or w.cases.series.kept < 1 else 0):
         variance[j] = observed_variance(&w.cases.series, t, variance[j], mean[j], square(mean[j]))
     for j in range(w.n_paths):

@@ -168,7 +168,7 @@ def summarise(title: str, fitted: Part, series: Any) -> Summary:
     if fit.filters.scaling.signed:
         notes = [notes[0].replace("times", "plus")]
     notes += report.fit_notes(fitted.ensemble, labels)
-    notes += report.outlier_notes(fitted, None if series is None else rows[0])
+    notes += report.value_notes(fitted, None if series is None else rows[0])
     return Summary(
         title,
         weight_table(fit, batch),

@@ -24,7 +24,7 @@ from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.fitting.pooling import Pool, Tally
 from sk_rminar._models.recursive.fitting.sample import law_statistics
 from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
-from sk_rminar._models.recursive.forecasting.repair import temper_dispersion
+from sk_rminar._models.recursive.forecasting.repair import temper_dispersion, with_seasonal_variance
 from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.member import Choice, RecursiveMember
 from sk_rminar._spec.effects.overlap import impute_overlaps
@@ -106,7 +106,7 @@ def ensemble_of(
 
     def made_robust(own: Fitted, sample: Batch) -> Fitted:
         own = _without_base(stabilised(own, sample), sample, n_jobs)
-        return temper_dispersion(own, sample, n_jobs)
+        return with_seasonal_variance(temper_dispersion(own, sample, n_jobs), sample, n_jobs)
 
     fit = fit_to(batch)
     member = RecursiveMember(np.arange(len(fit)), fit, choice)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sk_rminar._common import Array
-from sk_rminar._data.batch import Batch
 from sk_rminar._data.outliers import Outliers, without_outliers
 from sk_rminar._fit.ensemble import RobustMember, Upper
 from sk_rminar._forecast.mixture import Partition, WeightedForecast
@@ -68,12 +67,9 @@ class RecursiveMember(RobustMember):
         screened = _following_shifts(_without(forecast, found))
         return _partition(forecast, np.unique(found.window), screened, _following_shifts)
 
-    def outliers_in(self, batch: Batch, owner: Array | slice, n_jobs: int | None) -> Outliers:
-        """Under GARCH a signed series has none, since its large values are what moves the variance."""
-        found = super().outliers_in(batch, owner, n_jobs)
-        if not self.fit.spec.variance.garch:
-            return found
-        return found.take(self.fit.non_negative[owner][found.window])
+    @property
+    def is_volatile(self) -> bool:
+        return self.fit.spec.variance.garch
 
     @property
     def needs_every_step(self) -> bool:

@@ -87,7 +87,7 @@ def summarise(
         "Spectral radius": linear_form(fit).mean_radius,
     }
     notes = report.fit_notes(fitted.ensemble, labels) + [EXPLOSIVE] * is_explosive(fit)
-    notes += report.outlier_notes(fitted, row)
+    notes += report.value_notes(fitted, row)
     spread = np.array([row is None and name[0] == "spread" for name in table.index], dtype=bool)
     if spread.any():
         notes.append(

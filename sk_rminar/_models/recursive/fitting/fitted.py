@@ -44,6 +44,8 @@ class Fitted:
     timed_centre: Array | None = None  # means of the calendar's columns, if any is centred
     zero_share: Array | None = None  # the chance of an extra zero, if the model has those
     closed_share: Array | None = None  # of an open step's mean, at a closed phase
+    # The log of a factor on a forecast's standard deviation, on 1 and the calendar's columns.
+    variance_season: Array | None = None
 
     def __len__(self) -> int:
         return len(self.theta)

@@ -89,6 +89,7 @@ class Data(NamedTuple):
     closed_share: Array | None
     floor: Array
     zero_share: Array | None = None
+    variance_season: Array | None = None
 
 
 class Estimates(NamedTuple):
@@ -236,6 +237,7 @@ def pack_data(fit: Fitted, trimmed: Batch, horizon: int = 0, future: Array | Non
         closed_share=fit.closed_share,
         floor=fit.floor,
         zero_share=fit.zero_share,
+        variance_season=fit.variance_season,
     )
 
 

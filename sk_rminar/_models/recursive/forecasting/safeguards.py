@@ -13,8 +13,9 @@ In the order that they act, each with the case that needs it:
 
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
 (``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
-and ``repair.temper_dispersion``, for a launch after zeros. After a shift of the level they act on the
-estimates of ``correction.corrected_forecast``.
+and ``repair.temper_dispersion``, for a launch after zeros, and ``repair.with_seasonal_variance``, for
+the rush hours of a net flow. After a shift of the level they act on the estimates of
+``correction.corrected_forecast``.
 
 None changes the estimates that a forecaster reports. ``tests/prediction/test_safeguards.py`` scores
 each case with its safeguard and without.
@@ -37,6 +38,7 @@ from sk_rminar._models.recursive.forecasting.uncertainty import Uncertainty, unc
 _WILD_VARIANCE = 4.0  # of a count coefficient: a spread of twice the lag, on top of it
 _FEW_NONZERO = 10  # a coefficient that rests on fewer non-zero values than this is not known well
 _KEPT_ALIVE = "The model's paths die out faster than the data bear out, so forecasts temper them."
+_SEASONAL = "The size of the residuals has a season, so the forecasts' variance follows it."
 _RESHAPED = "The model's law does not fit the residuals, so forecasts take their shape from those."
 
 
@@ -98,12 +100,14 @@ class Safeguards:
         """Describe the repairs of a lone series, for its summary."""
         factor = self.widening[0]
         constant = self.fit.basis[0, 0]
+        season = self.fit.variance_season
         vary = f"The data vary {factor:.3g} times as much as this model"
         notes = {
             f"{vary} allows, so forecasts are widened by that. "
             "A variance with a free parameter would fit better.": factor > 1,
             f"{vary} implies, so forecasts are narrowed by that.": factor < 1,
             _KEPT_ALIVE: self.lasting_share[0] < 1 or self.guarded.basis[0, 0] == 0 < constant,
+            _SEASONAL: season is not None and season.any(),
             _RESHAPED: self.repairs is not None,
         }
         return [note for note, holds in notes.items() if holds]

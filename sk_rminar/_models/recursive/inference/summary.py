@@ -7,7 +7,7 @@ import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
-from sk_rminar._data.outliers import without_outliers
+from sk_rminar._data.outliers import find_returns, without_outliers
 from sk_rminar._fit import report
 from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary, upper_facts
@@ -51,7 +51,7 @@ def summarise_panel(title: str, fitted: Part) -> Summary:
     facts: dict[str, object] = {"Series": len(labels), "Fell back": int((why != "").sum())}
     if exposure := fitted.ensemble.members[0].fit.spec.regressors.exposure:
         facts["Exposure"] = exposure
-    notes = report.fit_notes(fitted.ensemble, labels) + report.outlier_notes(fitted)
+    notes = report.fit_notes(fitted.ensemble, labels) + report.value_notes(fitted)
     return Summary(title, spread, facts | upper_facts(fitted.ensemble.upper), notes)
 
 
@@ -80,7 +80,7 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
         implied = implied_moments(fit)
         facts["Model mean, variance"] = f"{implied['mean']:.4g}, {implied['variance']:.4g}"
     notes = report.fit_notes(fitted.ensemble.take(member.rows), None)
-    notes += report.outlier_notes(fitted, row)
+    notes += report.value_notes(fitted, row)
     if is_integrated and not fit.spec.dynamics.drifting:
         notes.append(
             "The coefficients sum to 1, so the level drifts and has no long-run mean. Errors and "
@@ -100,13 +100,15 @@ def _forecast_notes(member: RecursiveMember, sample: Batch, history: Batch) -> l
     used = member.robust or member.fit
     outliers = member.outliers(sample)
     notes = Safeguards(used, without_outliers(sample, outliers)).notes()
-    if not (len(outliers.window) or np.allclose(used.params, member.fit.params, equal_nan=True)):
+    is_explained = len(outliers.window) or len(find_returns(sample, used.non_negative).window)
+    if not (is_explained or np.allclose(used.params, member.fit.params, equal_nan=True)):
         notes.append("A few values sway these estimates, so forecasts use others that resist them.")
     if member.robust and member.weight[0] == 1:
         request = Request.from_ends(history, np.ones((1, 1), dtype=np.int64))
         request = replace(request, batch=without_outliers(history, member.screen(request)))
+        beyond = ", beyond what X explains" if used.spec.regressors.names else ""
         notes += [
-            f"The level of the last {rows:.0f} values has shifted, so forecasts follow those."
+            f"The level of the last {rows:.0f} values has shifted{beyond}, so forecasts follow those."
             for rows in find_shifts(used, request)[1].rows
         ]
     return notes
