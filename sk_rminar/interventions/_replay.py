@@ -243,7 +243,8 @@ class Replay:
 
     def calibrate(self, end: int) -> None:
         """Measure by how much each series' recent values, outbreaks apart, have outrun their laws."""
-        used = self._recent(end, self.state.score)
+        # A seasonal epidemic is back in the baseline, but was scored by forecasts that could not see it.
+        used = self._recent(end, self.state.score) & ~self.state.outbreak
         scores = pd.Series(self._scores(used), self.owner[used])
         # A forecast that lags behind growth moves the whole tail, which the scores' size understates.
         latest = scores[self.step[used] >= end - _BIAS_STEPS].groupby(level=0)

@@ -213,6 +213,12 @@ def test_the_pandemic_of_2009_alarms_throughout_under_a_season(cls):
     assert monitor(cls(sp=52), y, "2007-01").loc["2009-05-25":"2009-12-21", "alarm"].all()
 
 
+def test_past_seasonal_epidemics_do_not_hide_the_pandemic_of_2009():
+    y = real_data("influenza")["cases"][:461]
+    y.index = pd.date_range("2001-01-01", periods=len(y), freq="W-MON")
+    assert monitor(AutoRMINARForecaster(), y, "2009-01").loc["2009-06-08":, "alarm"].all()
+
+
 def test_a_record_that_the_exposure_foretells_is_no_alarm():
     X = pd.DataFrame({"tests": raised(220, 240, 10)}, weeks().index)
     y = weeks(X["tests"].to_numpy(), 1)[0]
