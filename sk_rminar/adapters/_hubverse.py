@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sktime.forecasting.base import BaseForecaster
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from sk_rminar._common import MAX_HORIZON, check_option, check_whole
 from sk_rminar._data.forecast_columns import HUB_LEVELS, LEVEL_DIGITS, quantile_of
 from sk_rminar._data.frames import in_memory
 from sk_rminar._data.ids import plain_ids
 from sk_rminar._data.tables import tidy_long
-from sk_rminar._data.time.notation import PLAIN, Notation, closing_dates
+from sk_rminar._data.time.notation import PLAIN, closing_dates
 from sk_rminar._sktime.base import BaseCountForecaster, require_ours
 from sk_rminar._sktime.results import part_of
+from sk_rminar._warnings import warn
 from sk_rminar.panel._forecaster import PanelForecaster, calendar_of
 
 _DAYS = {"day": 1, "week": 7}
@@ -60,7 +61,8 @@ def to_hubverse(
     time_unit : {"day", "week", "month"}, optional
         What the horizon counts. By default the dates decide, and a lone date is a week's.
     fh, X : int and DataFrame
-        For a forecaster, the number of steps and the future regressors.
+        For a forecaster, the number of steps and the future regressors. In this package's
+        forecasters, the steps of every series count from the latest date of any.
     n_paths : int, optional
         Give this many sample paths of each series in place of quantiles, from one of this package's
         sktime forecasters. The rows of a path share an ``output_type_id``, such as "01-7".
@@ -88,21 +90,29 @@ def to_hubverse(
     check_option("time_unit", time_unit, (None, *_DAYS, "month"))
     if not isinstance(target, str) or not target:
         raise ValueError(f"target must be the hub's name for what is forecast, got {target!r}.")
-    steps = list(range(1, check_whole("fh", fh, 1, MAX_HORIZON) + 1))
-    model = forecast
+    steps: Any = list(range(1, check_whole("fh", fh, 1, MAX_HORIZON) + 1))
+    notation = PLAIN  # a frame does not say how its times were written
     if n_paths is not None:
-        require_ours(model)
-    if isinstance(model, PanelForecaster):
-        rows = _long_rows(model.predict(steps, HUB_LEVELS, X), model.id_col, model.time_col)
-    elif isinstance(model, BaseForecaster):
-        rows = _quantile_rows(model.predict_quantiles(steps, X, list(HUB_LEVELS)))
+        require_ours(forecast)
+    if isinstance(forecast, BaseCountForecaster):
+        panel = part_of(forecast).panel
+        notation = panel.calendar.notation
+        if np.ptp(panel.last):
+            times = panel.calendar.times(panel.last.max() + np.array(steps))
+            steps = ForecastingHorizon(times, is_relative=False)
+    if isinstance(forecast, PanelForecaster):
+        notation = calendar_of(forecast).notation
+        table = forecast.predict(steps, HUB_LEVELS, X, origin="latest")
+        rows = _long_rows(table, forecast.id_col, forecast.time_col)
+    elif isinstance(forecast, BaseForecaster):
+        rows = _quantile_rows(forecast.predict_quantiles(steps, X, list(HUB_LEVELS)))
     elif isinstance(forecast, pd.DataFrame) and forecast.columns.nlevels > 1:
         rows = _quantile_rows(forecast)
     else:
         rows = _long_rows(forecast, id_col, time_col)
     if rows.empty:
         raise ValueError("The forecast has no rows.")
-    rows["time"] = closing_dates(pd.Index(rows["time"]), _notation(model))
+    rows["time"] = closing_dates(pd.Index(rows["time"]), notation)
     rows = _with_horizons(rows, reference_date, time_unit, target)
     codes = _codes(rows["series"], location)
     rows = rows.assign(location=codes, target=target, output_type="quantile")
@@ -113,21 +123,12 @@ def to_hubverse(
         )
     rows = rows.sort_values([*_KEYS, "output_type_id"], ignore_index=True)
     if n_paths is not None:
-        rows = _sample_rows(rows.drop_duplicates(_KEYS), model, steps, X, n_paths)
+        rows = _sample_rows(rows.drop_duplicates(_KEYS), forecast, steps, X, n_paths)
     if (missing := ~np.isfinite(rows["value"])).any():
         raise ValueError(f"The forecast for {_place(rows[missing])} is not finite. Leave it out.")
     if not (rows["value"] % 1).any() and rows["value"].abs().max() < 2.0**63:
         rows["value"] = rows["value"].astype(np.int64)
     return rows[_COLUMNS]
-
-
-def _notation(forecast: Any) -> Notation:
-    """How a forecaster's times were written. A frame does not say."""
-    if isinstance(forecast, PanelForecaster):
-        return calendar_of(forecast).notation
-    if isinstance(forecast, BaseCountForecaster):
-        return part_of(forecast).panel.calendar.notation
-    return PLAIN
 
 
 def _place(rows: pd.DataFrame) -> str:
@@ -182,9 +183,7 @@ def _long_rows(frame: Any, id_col: Any, time_col: Any) -> pd.DataFrame:
     return _rows(frame[list(levels)], levels.values(), series=ids, time=frame[time_col], **cutoff)
 
 
-def _sample_rows(
-    tasks: pd.DataFrame, model: Any, steps: list[int], X: Any, n_paths: int
-) -> pd.DataFrame:
+def _sample_rows(tasks: pd.DataFrame, model: Any, steps: Any, X: Any, n_paths: int) -> pd.DataFrame:
     """Draw paths of each series. ``tasks`` has a row for each series and step, in order."""
     is_single = len(tasks) == len(steps)
     parts = []
@@ -192,9 +191,8 @@ def _sample_rows(
         paths = model.sample_paths(steps, n_paths, X, None if is_single else own["series"].iloc[0])
         names = np.repeat([f"{code}-{k + 1}" for k in range(n_paths)], len(steps))
         repeated = own.iloc[np.tile(np.arange(len(steps)), n_paths)]
-        values = paths.ravel()
-        parts.append(repeated.assign(output_type="sample", output_type_id=names, value=values))
-    return pd.concat(parts, ignore_index=True)
+        parts.append(repeated.assign(output_type_id=names, value=paths.ravel()))
+    return pd.concat(parts, ignore_index=True).assign(output_type="sample")
 
 
 def _codes(series: pd.Series, location: Any) -> pd.Series:
@@ -247,16 +245,22 @@ def _with_horizons(
     if target.startswith(_US_WEEKLY) and unit == "week" and len(others):
         raise ValueError(
             f"The weeks of {target!r} end on Saturday, but a forecast is for {others[0]:%A %Y-%m-%d}. "
-            "Label the weeks by their Saturdays, or as 2023-EW52. A frame of forecasts shows such weeks "
-            "by their Sundays: pass the forecaster, or add six days. For another hub, pass its target."
+            "Label the data's weeks by their Saturdays, or label them as 2023-EW52 and pass the "
+            "forecaster. 202352 and 2023-W52 are taken for ISO weeks, which end on Sunday, unless only "
+            "MMWR weeks fit. For another hub, pass its target."
         )
     step = pd.offsets.MonthEnd() if unit == "month" else pd.Timedelta(days=_DAYS[unit])
+    firsts = pd.Series(end).groupby(rows["series"], sort=False, dropna=False, observed=True).min()
+    if not len(cutoff) and (late := firsts.index[firsts < firsts.max()].tolist()):
+        warn(
+            f"The forecasts of {len(late):,} series (first {late[0]!r}) begin before the others', so they "
+            "have other horizons. Pass a forecaster of this package, or forecast the same dates for all."
+        )
     if reference_date is not None:
         reference = _dates([reference_date], "reference_date").repeat(len(rows))
     elif len(cutoff):
         reference = (cutoff + 0 * step) + step  # no steps move a date to the end of its month
     else:
-        firsts = pd.Series(end).groupby(pd.factorize(rows["series"])[0]).min()
         reference = pd.DatetimeIndex([firsts.max() + 0 * step]).repeat(len(rows))
     if reference_date is not None and cutoff.nunique() > 1:
         raise ValueError(

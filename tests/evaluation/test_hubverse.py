@@ -70,8 +70,34 @@ def test_every_form_gives_the_same_table():
 
 def test_data_that_lag_give_negative_horizons():
     assert set(to_hubverse(QUANTILES, "2023-11-25")["horizon"]) == {-1, 0, 1, 2}
-    table = to_hubverse(PanelForecaster(RMINARForecaster()).fit(LONG[:-1]))
+    frame = PanelForecaster(RMINARForecaster()).fit(LONG[:-1]).predict(4, LEVELS)
+    with pytest.warns(UserWarning, match=r"1 series \(first '01'\) begin before"):
+        table = to_hubverse(frame)
     assert table.groupby("location")["horizon"].min().to_dict() == {"01": -1, "US": 0}
+
+
+@pytest.mark.parametrize(
+    "times", [WEEKS, WEEKS.to_period(), [f"2023-EW{k:02}" for k in range(6, 46)]]
+)
+def test_a_series_that_reports_late_is_forecast_for_the_same_weeks(times):
+    late = LONG.assign(ds=[*times, *times])[:-2]
+    model = RMINARForecaster().fit(late.set_index(["unique_id", "ds"]))
+    expected = to_hubverse(MODEL).drop(columns="value")
+    further = quantiles_of(WIDE["01"][:-2], [3, 4, 5, 6]).to_numpy().ravel()
+    for fitted in (model, PanelForecaster(RMINARForecaster()).fit(late)):
+        table = to_hubverse(fitted)
+        assert_frame_equal(table.drop(columns="value"), expected)
+        assert np.abs(table["value"][:92] - further).max() <= 1
+    assert set(to_hubverse(model, n_paths=2)["horizon"]) == {0, 1, 2, 3}
+
+
+def test_mmwr_weeks_as_numbers_are_refused_with_advice_that_works():
+    y = pd.Series(np.arange(40) % 5, [*range(202330, 202353), *range(202401, 202418)])
+    with pytest.raises(ValueError, match="as 2023-EW52.*taken for ISO weeks"):
+        to_hubverse(RMINARForecaster().fit(y), location="01")
+    y.index = [f"{week // 100}-EW{week % 100:02}" for week in y.index]
+    table = to_hubverse(RMINARForecaster().fit(y), location="01")
+    assert table["reference_date"][0] == pd.Timestamp("2024-05-04")  # the end of MMWR week 18
 
 
 def test_each_window_has_its_own_reference_date():
