@@ -106,6 +106,7 @@ class VectorResultsMixin(LikelihoodMixin):
         """Standard errors of ``params_``, which allow for shocks that series share.
 
         They are NaN for a parameter that a series lacks, or whose error the data cannot show.
+        Under partial pooling they cover how far a series may differ, even if the estimates are equal.
         """
         return self._vector.spec.table(self._errors().copy(), self._fitted.panel.labels, np.nan)
 

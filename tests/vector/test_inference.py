@@ -127,3 +127,11 @@ def test_partial_pooling_allows_for_a_spread_that_it_cannot_see():
     model = VectorRMINARForecaster(1, ring(30), variance="negbin", tol=0.01).fit(y)
     assert model.params_["lag1"].std() < own.std() / 2 < model.stderr_["lag1"].min()
     assert ((model.params_["lag1"] - own).abs() < 1.96 * model.stderr_["lag1"]).mean() >= 0.9
+
+
+def test_a_dispersion_that_is_too_high_has_an_error_of_its_own_size():
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.negative_binomial(1, 1 / 6, (70, 15)))
+    y[0] = rng.binomial(2, 0.3, 70)  # whose dispersion is 0
+    model = VectorRMINARForecaster(1, ring(15), variance="negbin").fit(y)
+    assert_allclose(model.stderr_["dispersion"][0], model.params_["dispersion"][0], rtol=0.25)

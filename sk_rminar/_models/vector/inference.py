@@ -148,11 +148,12 @@ class VectorInference:
         used = own + common * (1 if fit.loadings.size else 1 / len(fit))
         correction = np.sqrt(rows / np.maximum(rows - used, 1))[:, None, None]
         by_time = [r.columns.dense * (r.weights * r.residuals)[:, None] for r in regressions]
-        prior = blocks[0].prior_influence(prior_variances(regressions[0], fit.mean_roles))
+        room = fit.theta - fit.spec.bounds().lower(fit.spec.non_negative)
+        prior = blocks[0].prior_influence(prior_variances(*self._stages[0], room))
         mean_influence = np.concatenate([blocks[0].influence(by_time[0] * correction), prior], 2)
         scores = -self._cross_information() @ mean_influence
         scores[..., : self.var.shape[1]] += by_time[1] * correction
-        prior = blocks[1].prior_influence(prior_variances(regressions[1], fit.variance_roles))
+        prior = blocks[1].prior_influence(prior_variances(*self._stages[1], fit.lam))
         variance_influence = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         mean_influence = np.pad(mean_influence, ((0, 0), (0, 0), (0, prior.shape[2])))
         out = np.concatenate([mean_influence, variance_influence], axis=1)

@@ -38,11 +38,12 @@ def _overdispersion(regression: LeastSquares) -> float:
     return max((weights * regression.residuals**2).sum() / max(np.count_nonzero(weights), 1), 1.0)
 
 
-def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
+def prior_variances(regression: LeastSquares, roles: ParameterRoles, room: Array) -> Array:
     """By series and parameter, the variance of the truth around its prior's centre, for standard errors.
 
     A fitted variance is often 0, which does not show that series are alike. So it gives way to its
     upper confidence limit. A series whose own data clearly lie further out has that distance added.
+    Where the likelihood is flat, a Newton step overstates it, so downward it is at most ``room``.
     """
     variance = 1 / np.where(roles.precision > 0, roles.precision, np.inf)
     if not (grouped := roles.centred).any():
@@ -55,7 +56,8 @@ def prior_variances(regression: LeastSquares, roles: ParameterRoles) -> Array:
     own = np.diagonal(information, axis1=1, axis2=2)
     excess = np.maximum(score**2 - _CLEAR**2 * overdispersion * own, 0)
     distance = np.divide(excess, own**2, out=np.zeros(own.shape), where=own**2 > NO_INFORMATION)
-    variance[:, grouped] = overdispersion * upper + distance
+    most = np.where(score < 0, room[:, grouped] ** 2, np.inf)
+    variance[:, grouped] = overdispersion * upper + np.minimum(distance, most)
     return variance
 
 
