@@ -12,12 +12,24 @@ DRAWS = 1000
 _LARGEST_LOG = 200.0  # of a rate, either way: keeps sums and ratios of draws finite
 _LARGEST_POISSON = 1e15  # of a mean that numpy draws from; larger ones are scaled
 _JEFFREYS = 0.5  # added to a count, so that a zero has a rate
+_CLEAR_CORRELATION = 2.0  # in standard errors; a smaller one would only widen steady series
 _SHAPE_LEVEL = 0.01  # of the test that the effect is constant
 
 
 def _poisson(mean: Array, rng: np.random.Generator) -> Array:
     scale = np.maximum(mean / _LARGEST_POISSON, 1)
     return scale * rng.poisson(mean / scale)
+
+
+def _variance_ratios(model: Structural, horizon: int) -> Array:
+    """By step ahead, how much faster errors add up than the model says, as they do in smooth waves.
+
+    One-step errors that are clearly correlated are taken for an AR(1), as in an ARIMA(1, 1, 0).
+    """
+    correlation = model.posterior.weight @ model.for_estimates.autocorrelation(model.response)
+    correlation *= correlation * np.sqrt(model.data.known.sum()) > _CLEAR_CORRELATION
+    lags = np.arange(horizon)
+    return (2 * (correlation**lags).cumsum() - 1).cumsum() / (lags + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +53,7 @@ class Counterfactual:
         model = Structural.fit(early, after[:, None].astype(float))
         coef, latent = model.for_estimates.sample(model.response, DRAWS, rng)
         logs = coef[:, :-1] @ model.design.columns[after, :-1].T + latent[:, after]
+        logs += (logs - logs.mean(axis=0)) * (np.sqrt(_variance_ratios(model, after.sum())) - 1)
         if late.any():
             coef = stepped.for_estimates.sample(stepped.response, DRAWS, rng)[0]
             logs += coef[:, -1 - len(late) : -1] @ (late * (data.regressors[after] - before[0])).T

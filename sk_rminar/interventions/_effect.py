@@ -30,6 +30,11 @@ _CLEAR_STEP = (0.025, 0.975)
 _MOST_NAMED = 5  # values in a warning
 _WILD_RANGES = 20.0  # of a regressor's other values: beyond them even a rare event is a mistake
 _SAME_SHARE = 0.9  # of the times, at which a copy of y is the same multiple of it
+_AVERAGE_NOTE = "The effect is not one lasting step, so the ratio is its average."
+_STEP_NOTE = (
+    "The ratio is a step fitted to the values on both sides of the change. The totals compare with\n"
+    "a forecast from those before it, so the two can differ, even in sign."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +49,8 @@ class Effect:
         observed total over the counterfactual one.
     averted : float
         The counterfactual total less the observed one, over the known values from ``time`` on.
-        It is negative if the change added cases.
+        It is negative if the change added cases. It does not come from a step's ``ratio``, and
+        can disagree with that in sign where the effect is unclear.
     averted_interval : tuple of float
         Its interval, which assumes nothing about the shape of the effect.
     counterfactual : pandas.Series
@@ -94,15 +100,15 @@ class Effect:
         digits = max(2 - int(np.floor(np.log10(largest))), 0)
         amounts = (self.averted, *self.averted_interval, observed, observed + self.averted)
         averted, low, high, seen, expected = (f"{amount:,.{digits}f}" for amount in amounts)
-        note = "\nThe effect is not one lasting step, so the ratio is its average."
+        note = _STEP_NOTE if self.is_step else _AVERAGE_NOTE
         interval = f"{100 * self.level:g}% interval"
         return (
             f"Effect from {after.index.astype(str)[0]} on, over {after.count():,} values\n"
             f"Rate ratio  {self.ratio:.3g} ({interval} {self.lower:.3g} to {self.upper:.3g}), "
             f"a change of {self.ratio - 1:+.1%}\n"
             f"Averted     {averted} ({interval} {low} to {high})\n"
-            f"Observed    {seen}, against {expected} without the change"
-        ) + note * (not self.is_step)
+            f"Observed    {seen}, against {expected} without the change\n{note}"
+        )
 
 
 def _quote(batch: Batch, at: int) -> str:

@@ -156,6 +156,11 @@ class Regression:
         log_weight = np.hstack(logs) - np.log(var).sum(axis=1, keepdims=True) / 2
         return special.softmax(np.log(self.chance) + log_weight.ravel())
 
+    def autocorrelation(self, response: Array) -> Array:
+        """By model, that of its standardised one-step errors at the first lag."""
+        errors = np.vstack([own.residuals[..., 0] for own in self._solutions(response)])
+        return (errors[:, 1:] * errors[:, :-1]).sum(axis=1) / (errors**2).sum(axis=1).clip(_TINY)
+
     def latent(self, residuals: Array) -> Array:
         """Smooth each model's row of residuals, to its AR(1) and walk. They hold still in a gap."""
         white, gains = _whiten(self.errors, self.noise, residuals[..., None])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 from benchmarks._counts import counts
 from sk_rminar import (
@@ -388,3 +388,11 @@ def test_the_treated_series_is_no_control(unit):
     copy = y.mask(y.index == 5, 3) * unit
     with pytest.raises(ValueError, match="'own' is y itself"):
         effect(y, 70, controls=pd.DataFrame({"other": y.to_numpy()[::-1], "own": copy}))
+
+
+def test_smooth_waves_do_not_pass_for_effects():
+    rng = np.random.default_rng(0)
+    logs = signal.lfilter([1], [1, -1.7, 0.73], rng.normal(0, 0.08, (40, 200)))[:, 88:]
+    found = [effect(pd.Series(y), 100) for y in rng.poisson(2000 * np.exp(logs))]
+    assert sum(np.prod(one.averted_interval) > 0 for one in found) <= 4
+    assert all(("can differ" in repr(one)) == one.is_step for one in found)
