@@ -95,11 +95,11 @@ def _past_errors(part: Part, series: Array, origin: int, ahead: int) -> Array:
 
 
 def _shortfall(errors: Array) -> Array:
-    """By series, the variance that was foretold and did not come, as a multiple of what came."""
+    """By series, the variance that was foretold and clearly did not come, as a multiple of what came."""
     foretold = np.count_nonzero(errors, axis=1, keepdims=True)
     squares = (errors**2).sum(axis=1, keepdims=True)
-    is_quiet = squares < foretold - _CLEAR_ERRORS * np.sqrt(2 * foretold)
-    return np.divide(foretold, squares, out=np.ones(squares.shape), where=is_quiet) - 1
+    least = foretold - _CLEAR_ERRORS * np.sqrt(2 * foretold)
+    return np.divide(least, squares, out=np.ones(squares.shape), where=squares < least) - 1
 
 
 def _sampled_errors(part: Part, origin: int, ahead: int) -> tuple[Array, Array]:

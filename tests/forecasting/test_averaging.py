@@ -160,7 +160,17 @@ def test_paths_of_the_average_share_the_shocks_of_the_panel():
     auto = AutoRMINARForecaster().fit(y)
     assert 0.2 < auto.weights_["recursive"].mean() < 1
     paths = [auto.sample_paths([1], 4000, series=k)[:, 0] for k in y]
-    assert_allclose(np.corrcoef(paths), y.corr(), atol=0.1)
+    # By ranks, since one draw from the far tail moves Pearson's correlation by 0.1.
+    assert_allclose(pd.DataFrame(paths).T.corr("spearman"), y.corr("spearman"), atol=0.1)
+
+
+def test_laws_that_are_a_little_too_wide_keep_the_dependence():
+    rng = np.random.default_rng(1)
+    y = pd.DataFrame(rng.poisson(50 * rng.gamma(10, 0.1, (300, 1)), (300, 3)))
+    model = DirectRMINARForecaster().fit(y)
+    assert (model.predict_var([1]) > 1.1 * y.var()).all(axis=None)
+    paths = pd.DataFrame({k: model.sample_paths([1], 4000, series=k)[:, 0] for k in y})
+    assert_allclose(paths.corr("spearman"), y.corr("spearman"), atol=0.1)
 
 
 def test_a_variance_that_is_far_off_is_not_chosen():
