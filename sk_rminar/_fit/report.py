@@ -29,7 +29,7 @@ _RETURNS = (
 )
 _LARGE_RETURN = 2.0  # Poisson standard deviations above the mean of the positive values
 _IMPLAUSIBLE = 50.0  # times the largest value seen: beyond what an outbreak's far quantiles need
-_STRAY_FRACTIONS = 0.25  # of the values that are not zero; rates, and even halves, have more
+STRAY_FRACTIONS = 0.25  # of the values that are not zero; rates, and even halves, have more
 
 
 def reasons(ensemble: Ensemble) -> Array:
@@ -156,7 +156,7 @@ def warn_about_fractions(part: Part) -> None:
     at = ragged_range(batch.start[rows], batch.length[rows])
     at = at[batch.values[at] % 1 > 0]
     series, first, count = np.unique(batch.stop.searchsorted(at, "right"), True, return_counts=True)
-    is_stray = count <= _STRAY_FRACTIONS * series_stats(batch.take(series)).n_nonzero
+    is_stray = count <= STRAY_FRACTIONS * series_stats(batch.take(series)).n_nonzero
     for place in at[first[is_stray]][:1]:
         warn(
             f"y has {part.panel.value_at(int(place))} among whole numbers, so that series is forecast "

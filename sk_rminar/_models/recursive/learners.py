@@ -24,7 +24,8 @@ from sk_rminar._models.recursive.fitting.local import fit_local
 from sk_rminar._models.recursive.fitting.pooling import Pool, Tally
 from sk_rminar._models.recursive.fitting.sample import law_statistics
 from sk_rminar._models.recursive.fitting.zeros import fit_with_zeros
-from sk_rminar._models.recursive.forecasting.repair import temper_dispersion, with_seasonal_variance
+from sk_rminar._models.recursive.forecasting.repair import temper_dispersion
+from sk_rminar._models.recursive.forecasting.seasonal_variance import with_seasonal_variance
 from sk_rminar._models.recursive.forecasting.stability import stabilised
 from sk_rminar._models.recursive.member import Choice, RecursiveMember
 from sk_rminar._spec.effects.overlap import impute_overlaps

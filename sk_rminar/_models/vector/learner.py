@@ -16,6 +16,7 @@ from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.checks import check_regressors
 from sk_rminar._fit.ensemble import Ensemble, RobustMember, Upper
 from sk_rminar._fit.learner import FitSummary, Learner
+from sk_rminar._fit.report import STRAY_FRACTIONS
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.predictive import Predictive, Request
 from sk_rminar._models.vector.estimation import estimate
@@ -37,7 +38,6 @@ EXPLOSIVE = (
     "That is a valid model, but its mean forecast grows without bound: prefer quantiles at long horizons."
 )
 _FAST_GROWTH = 0.05  # in a step, which doubles a forecast in two weeks of days
-_STRAY_FRACTIONS = 0.25  # of the values above zero; rates, and even halves, have more
 _IN_PARTS = (
     "VectorRMINARForecaster needs all its series in one place, since they drive each other. "
     "Pass a pandas frame, not one in partitions."
@@ -54,7 +54,7 @@ def _mostly_whole(batch: Batch, stats: SeriesStats) -> Array:
     """Flag the counts, with those that have a few mistyped or imputed values. They are fitted alike."""
     before = np.r_[0, np.cumsum(batch.values > np.floor(batch.values))]
     n_fractions = before[batch.stop] - before[batch.start]
-    return n_fractions <= np.maximum(_STRAY_FRACTIONS * stats.n_nonzero, 1)
+    return n_fractions <= np.maximum(STRAY_FRACTIONS * stats.n_nonzero, 1)
 
 
 def _warn_if_few_signed(batch: Batch, stats: SeriesStats) -> None:

@@ -13,7 +13,7 @@ In the order that they act, each with the case that needs it:
 
 They act on the *robust* estimates, which are found with the fit: those without any lone outliers
 (``learners.ensemble_of``), and after ``stability.stabilised``, for one large order after a small one,
-and ``repair.temper_dispersion``, for a launch after zeros, and ``repair.with_seasonal_variance``, for
+and ``repair.temper_dispersion``, for a launch after zeros, and ``with_seasonal_variance``, for
 the rush hours of a net flow. After a shift of the level they act on the estimates of
 ``correction.corrected_forecast``.
 
