@@ -15,6 +15,7 @@ from sk_rminar._spec.observations import Residuals
 from sk_rminar._threads import map_blocks
 
 LEAST_VALUE_WEIGHT = 0.3  # a closed day's residual is no evidence about the shape of the law
+POINTS_AT_ONCE = 50_000  # whose filtered arrays stay in the processor's cache
 HALF_WIDTH = 1.2816  # of a normal law's central 80%
 
 

@@ -22,6 +22,7 @@ from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.packing import pack_cases
 from sk_rminar._models.recursive.fitting.sample import (
     LEAST_VALUE_WEIGHT,
+    POINTS_AT_ONCE,
     informative_residuals,
     run_filter,
 )
@@ -140,7 +141,12 @@ def corrected_forecast(fit: Fitted, request: Request, shifts: Shifts) -> Predict
     """Forecast series that have one case and one shift each."""
     history = request.history
     lasting = RecursivePredictive(request, _corrected(fit, history, shifts, request.n_jobs), fit)
-    chance = _reversion_chance(fit, history, shifts, request.n_jobs)
+
+    def work(lo: int, hi: int) -> Array:
+        rows = np.arange(lo, hi)
+        return _reversion_chance(fit.take(rows), history.take(rows), shifts.take(rows))
+
+    chance = np.concatenate(map_blocks(work, history.length, request.n_jobs, POINTS_AT_ONCE))
     if not len(cases := np.flatnonzero(chance)):
         return lasting
     # So small a weight needs no simulated laws.
@@ -153,12 +159,12 @@ def corrected_forecast(fit: Fitted, request: Request, shifts: Shifts) -> Predict
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _reversion_chance(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Array:
+def _reversion_chance(fit: Fitted, history: Batch, shifts: Shifts) -> Array:
     """Cantelli's bound on the chance that the level wanders as far as it has, from how it did before.
 
     The level is the mean of a block of values, without their effects. Block 0 is the stretch.
     """
-    seen = run_filter(fit, history, n_jobs, Floors.of(fit))
+    seen = run_filter(fit, history, floors=Floors.of(fit))
     is_ratio = fit.non_negative[seen.series]
     inputs = np.where(is_ratio, seen.y * seen.level / seen.mean, seen.y - seen.mean + seen.level)
     first = shifts.first.astype(np.int64)

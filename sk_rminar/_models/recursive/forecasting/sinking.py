@@ -9,11 +9,13 @@ from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.sample import (
     LEAST_VALUE_WEIGHT,
+    POINTS_AT_ONCE,
     informative_residuals,
     over_series,
 )
 from sk_rminar._models.recursive.forecasting.repair import LEAST_ROWS, has_heaped_intercept
 from sk_rminar._spec.variance import MEAN_FEATURE
+from sk_rminar._threads import map_blocks
 
 _COMPOUNDED_STEPS = 12
 LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
@@ -47,20 +49,25 @@ def _match_large_counts(fit: Fitted, n_large: Array, ratio: Array) -> Array:
 def _scale_constant_variance(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
     """Make, in place, a heaped intercept's variance grow with the mean if that fits better."""
     is_heap = has_heaped_intercept(fit)
-    if not len(rows := np.flatnonzero(is_heap)):
-        return is_heap
-    own = fit.take(rows)
-    seen = informative_residuals(own, batch.take(rows), n_jobs)
-    y, mean, var, owner = seen[:4]
-    own.basis[:, 0] = 0.0
-    rest = informative_residuals(own, batch.take(rows), n_jobs).var
-    slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
-    own.basis[:, MEAN_FEATURE] += slope
-    other = rest + slope[owner] * mean
-    is_recent = np.searchsorted(owner, owner, "right") - np.arange(len(y)) <= _RECENT_ROWS
-    gain = seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other))
-    is_heap[rows] = (gain > 0) & (seen.sums(is_recent * (var - other)) > 0)
-    fit.basis[is_heap] = own.basis[is_heap[rows]]
+    heaped = np.flatnonzero(is_heap)
+
+    def work(lo: int, hi: int) -> None:
+        rows = heaped[lo:hi]
+        own = fit.take(rows)
+        seen = informative_residuals(own, batch.take(rows), None)
+        y, mean, var, owner = seen[:4]
+        own.basis[:, 0] = 0.0
+        rest = informative_residuals(own, batch.take(rows), None).var
+        slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
+        own.basis[:, MEAN_FEATURE] += slope
+        other = rest + slope[owner] * mean
+        is_recent = np.bincount(owner).cumsum()[owner] - np.arange(len(y)) <= _RECENT_ROWS
+        gain = seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other))
+        is_heap[rows] = is_better = (gain > 0) & (seen.sums(is_recent * (var - other)) > 0)
+        fit.basis[rows[is_better]] = own.basis[is_better]
+
+    quiet = np.errstate(divide="ignore", invalid="ignore")
+    map_blocks(quiet(work), batch.length[heaped], n_jobs, POINTS_AT_ONCE)
     return is_heap
 
 
