@@ -279,8 +279,17 @@ def test_paths_are_of_one_series_at_a_time():
         model.sample_paths(2, series=["a", "b"])
 
 
-@pytest.mark.parametrize("n_series", [1, 100, 101])
-@pytest.mark.parametrize(("earned", "weight"), [(0.2, 0.0), (0.3, 0.3)])
+@pytest.mark.parametrize(
+    ("n_series", "earned", "weight"),
+    [
+        (1, 0.2, 0),
+        (1, 0.26, 0.26),
+        (101, 0.2, 0),
+        (101, 0.26, 0.26),
+        (300, 0.26, 0),
+        (300, 0.9, 0.9),
+    ],
+)
 def test_a_panel_does_without_a_model_of_little_weight(n_series, earned, weight, monkeypatch):
     monkeypatch.setattr(averaging, "could_lead", lambda scores: False)
     monkeypatch.setattr(averaging, "series_differ", lambda scores: n_series > 100)

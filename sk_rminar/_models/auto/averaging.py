@@ -18,6 +18,7 @@ from sk_rminar._models.auto.member import GuardedMember
 from sk_rminar._models.auto.search import rough
 from sk_rminar._models.auto.selection import (
     MIN_LENGTH,
+    POOL_SAMPLE,
     Selection,
     SelectionLearner,
     sample_copy,
@@ -127,10 +128,13 @@ class AveragingLearner(Learner):
         scores = holdout.scores(learner.fit_alone(holdout.training), self.direct.fit(direct, few))
         is_searched = could_lead(scores) or self.search.space.families != ("rminar",)
         selection = self.search.select(sample) if is_searched else opening
-        weight = Evidence.pooled(scores).weight().item()
+        evidence = Evidence.pooled(scores)
+        weight = evidence.weight().item()
         # In a large panel each series' share of the origins would say little.
         if selection and (len(sample) > _MOST_SERIES or not series_differ(scores)):
-            if selection is opening and weight < _LEAST_PANEL_WEIGHT:
+            # A whole catalogue would pay for a weight that a small part of it has given by chance.
+            doubt = evidence.error.item() * (len(sample) >= POOL_SAMPLE)
+            if selection is opening and weight - doubt < _LEAST_PANEL_WEIGHT:
                 return Blend(direct, self.search.stand_in(sample), 0.0)
             return Blend(direct, selection, weight)
         prior = weight + (PRIOR_WEIGHT - weight) / len(few)  # no series' evidence may count twice
