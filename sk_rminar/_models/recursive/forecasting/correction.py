@@ -183,10 +183,12 @@ def _reversion_chance(fit: Fitted, history: Batch, shifts: Shifts) -> Array:
     is_earlier[stretch] = False
     owner = np.repeat(np.arange(len(fit)), n_blocks)
     gaps = np.where(is_earlier, means - means[stretch][owner], 0)
-    count, total, squares = (
-        np.add.reduceat(own, stretch, dtype=float) for own in (is_earlier, gaps, gaps**2)
+    is_pair = is_earlier & np.roll(is_earlier, 1)
+    squares = is_pair * (gaps - np.roll(gaps, 1)) ** 2
+    count, total, n_pairs, squares = (
+        np.add.reduceat(own, stretch, dtype=float) for own in (is_earlier, gaps, is_pair, squares)
     )
-    var = (squares - total**2 / count) / (count - 1)
+    var = squares / (2 * n_pairs)  # von Neumann's estimate, which a trend hardly inflates
     chance = var / (var + (total / count) ** 2)
     least, most = _REVERSION
     return np.where((chance > least) & (fit.persistence < 1), np.minimum(chance, most), 0.0)
