@@ -48,7 +48,9 @@ def test_a_feature_is_a_function_a_line_and_a_command(tmp_path):
     with (tmp_path / "sk_rminar/_kernels/direct/features.pxi").open("a") as features:
         features.write(f"\n{function}\n{line}")
     build(tmp_path)
-    printed = run(tmp_path, sys.executable, "-m", "tools.train_prior", "--panels=40", "--steps=100")
+    printed = run(
+        tmp_path, sys.executable, "-m", "tools.train_prior", "--panels=100", "--steps=150"
+    )
     assert f"{len(direct.FEATURES) + 1} features, of which new: log_gap\n" in printed
     assert re.search(r"before +log score \d.*\n +after +log score \d", printed)
 
