@@ -70,19 +70,19 @@ class Copula:
     def prior(cls) -> Self:
         return cls(np.array(_PRIOR_SHARES))
 
-    def fit(self, scores: Array, variances: Array, horizons: Array) -> Self:
+    def fit(self, scores: Array, variances: Array, horizons: Array, reuse: float = 1.0) -> Self:
         """Regress products of scores on the components' correlations, shrunk toward these shares.
 
         The first two are ``normal_scores`` by origin, series and horizon, and 0 where unknown.
-        ``horizons`` is by origin.
+        ``horizons`` is by origin. Each outcome was forecast ``reuse`` times, and counts only once.
         """
         # Under a law that is too wide the scores vary less, which must not pass for weaker dependence.
         spread = np.clip((scores**2).sum() / max(variances.sum(), 1), _LEAST_VARIANCE, 1)
         basis = component_correlations(horizons[:, :, None], horizons[:, None, :])
         distinct = basis[..., -1] == 0
         design = basis[distinct][:, :-1]
-        products = np.einsum("bih,big->bhg", scores, scores)[distinct] / spread
-        weights = np.einsum("bih,big->bhg", variances, variances)[distinct]
+        products = np.einsum("bih,big->bhg", scores, scores)[distinct] / (spread * reuse)
+        weights = np.einsum("bih,big->bhg", variances, variances)[distinct] / reuse
         gram = np.einsum("pi,p,pj->ij", design, weights, design)
         root = np.linalg.cholesky(gram + _PRIOR_PAIRS * np.eye(len(gram)))
         moments = np.einsum("pi,p->i", design, products) + _PRIOR_PAIRS * self.shares[:-1]

@@ -92,7 +92,7 @@ def _weights(scale: Array, frequency: Array) -> Array:
 
 
 def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> OriginBlocks:
-    """Draw origins from the later two thirds of the history, each with a few series and horizons."""
+    """Space origins over the later two thirds of the history, each with a few series and horizons."""
     steps = covered_steps(values.first_step, values.first_step + values.length)
     n = len(values)
     width = min(n, _BLOCK_SERIES)
@@ -102,7 +102,8 @@ def draw_blocks(values: Batch, horizon: int, rng: np.random.Generator) -> Origin
     count = min(_BLOCK_ROWS // (width * depth), len(origins) * (n // width))
     series = _subsets(n, width, count, rng)[:, :, None]
     ahead = _subsets(horizon, depth, count, rng) + 1
-    known = rng.choice(origins, count)[:, None, None] - values.first_step[series] + 1
+    spaced = origins[np.arange(count) * len(origins) // max(count, 1)]
+    known = spaced[:, None, None] - values.first_step[series] + 1
     cells = np.stack(np.broadcast_arrays(series, known, known + ahead[:, None, :] - 1))
     series, known, position = cells
     exists = known >= series_stats(values).leading_gaps[series] + _LEAST_KNOWN
@@ -179,7 +180,9 @@ def _fine_tune_copula(model: DirectModel, data: Rows, blocks: OriginBlocks) -> D
     law = law_of(model, data)
     scores = np.zeros((2, *blocks.exists.shape))
     scores[:, blocks.exists] = np.nan_to_num(normal_scores(law, data.rows["target"].round()))
-    return replace(model, copula=model.copula.fit(scores[0], scores[1], blocks.ahead))
+    series, _, position = blocks.cells
+    reuse = len(series) / len(np.unique(position * (series.max() + 1) + series))
+    return replace(model, copula=model.copula.fit(scores[0], scores[1], blocks.ahead, reuse))
 
 
 def fine_tune(filters: Filters, sample: Batch, n_jobs: int | None) -> DirectModel:
