@@ -23,20 +23,20 @@ cdef enum:
 
 MAX_OUTLIERS = 2 * MOST_OUTLIERS
 
-cdef double LEAST_RATIO = 2.0  # of a jump: a smaller one does a forecast little harm
-cdef double LEAST_DEVIATIONS = 4.0  # of a jump in counts, in Poisson's standard deviations
-cdef double LEAST_GAP = 1.5  # between ratios, where ties make the tail seem to end
-cdef double WIDE_GAP = 5.0  # the same where ratios are coarse: near zero, and among orders of round sizes
-cdef double GROSS_GAP = 20.0  # above which a high value stands apart from any tail
-cdef double PAIR_RATIO = 5.0  # of each change in a mistaken pair; a real crash's rebound is smaller
-cdef double LUMPY_ZEROS = 0.5  # for each order, above which demand is lumpy
+cdef const double LEAST_RATIO = 2.0  # of a jump: a smaller one does a forecast little harm
+cdef const double LEAST_DEVIATIONS = 4.0  # of a jump in counts, in Poisson's standard deviations
+cdef const double LEAST_GAP = 1.5  # between ratios, where ties make the tail seem to end
+cdef const double WIDE_GAP = 5.0  # the same where ratios are coarse: near zero, and among orders of round sizes
+cdef const double GROSS_GAP = 20.0  # above which a high value stands apart from any tail
+cdef const double PAIR_RATIO = 5.0  # of each change in a mistaken pair; a real crash's rebound is smaller
+cdef const double LUMPY_ZEROS = 0.5  # for each order, above which demand is lumpy
 # The chance of a gap that wide under a Pareto tail. With the other conditions, and lighter tails, under
 # one series in a hundred gets a false alarm.
-cdef double GAP_LEVEL = 0.03
-cdef double HEAVY_TAIL = 0.25  # Hill's estimate, from which the fourth moment is infinite
-cdef double MOST_CAUTION = 1.5  # the gap must then be up to so many times wider, for lumpy demand has true extremes
-cdef double NEAR_RATIO = 0.8  # of a value that lies near the envelope
-cdef double REAL_OFFSET = 0.01  # of the envelope, added to real values so that a zero has a ratio
+cdef const double GAP_LEVEL = 0.03
+cdef const double HEAVY_TAIL = 0.25  # Hill's estimate, from which the fourth moment is infinite
+cdef const double MOST_CAUTION = 1.5  # the gap must then be up to so many times wider, for lumpy demand has true extremes
+cdef const double NEAR_RATIO = 0.8  # of a value that lies near the envelope
+cdef const double REAL_OFFSET = 0.01  # of the envelope, added to real values so that a zero has a ratio
 
 
 cdef struct Side:

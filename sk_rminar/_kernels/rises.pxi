@@ -2,7 +2,7 @@
 
 from libc.math cimport sqrt
 
-cdef double RISE_DEVIATIONS = 2.0  # of the step before it
+cdef const double RISE_DEVIATIONS = 2.0  # of the step before it
 
 
 cdef inline bint keeps_rising(double start, double before, double count) noexcept nogil:

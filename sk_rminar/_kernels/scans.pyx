@@ -11,14 +11,14 @@ include "outliers.pxi"
 cdef enum:
     FINGERPRINT_LENGTH = 32
 
-cdef double MAX_EXACT = 9e15  # sums of whole numbers below it have no rounding error
+cdef const double MAX_EXACT = 9e15  # sums of whole numbers below it have no rounding error
 
 # Negative counts are returns while they are rare: at most this share of the known values, to which
-cdef double RETURN_SHARE = 0.05
-cdef double RETURN_ALLOWANCE = 10  # so many are added, so that ten values can have one.
+cdef const double RETURN_SHARE = 0.05
+cdef const double RETURN_ALLOWANCE = 10  # so many are added, so that ten values can have one.
 # All but the first are few or small beside the sales, and seldom follow another, unlike a flow that has turned.
-cdef double LATER_RETURN_SHARE = 0.2
-cdef double MOST_RETURNED = 0.5  # of the units sold: the rare large outflows of an account take them all
+cdef const double LATER_RETURN_SHARE = 0.2
+cdef const double MOST_RETURNED = 0.5  # of the units sold: the rare large outflows of an account take them all
 
 
 cdef struct Counts:

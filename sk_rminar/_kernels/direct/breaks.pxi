@@ -1,9 +1,9 @@
 # A level that starts again at each break: two values in a row that are far from it on the same side.
 
-cdef double BREAK_SURPRISE = 3.5  # in usual errors: normal noise gives a break once in 100,000 steps
-cdef double DRIFT_DISCOUNT = 0.7
-cdef double LEAP = 50.0  # times the level and a few counts
-cdef double LEAP_COUNTS = 10.0
+cdef const double BREAK_SURPRISE = 3.5  # in usual errors: normal noise gives a break once in 100,000 steps
+cdef const double DRIFT_DISCOUNT = 0.7
+cdef const double LEAP = 50.0  # times the level and a few counts
+cdef const double LEAP_COUNTS = 10.0
 
 
 cdef inline double regime_scale(const Series* s, double mean) noexcept nogil:

@@ -1,12 +1,12 @@
 # Rare values far above a steady base, such as bulk orders. The likelihood hardly sees their size, so
 # the gate leaves much of it out of the mean. A further component makes up the shortfall.
 
-cdef double BURST_RATIO = 15.0  # over the geometric mean of the values plus one, at the target's season
-cdef double BURST_OVER_BLEND = 4.0  # so that a wave, which the experts follow, is no run of bursts
-cdef double LEAST_BURSTS = 3.0  # discounted; up to three may be mistakes
-cdef double MOST_LASTING = 0.3  # if a larger share of the bursts go on for a second step, they are waves
-cdef double SHIFT_CHANCE = 1e-5  # of a step to a burst's level; a run of bursts that is rarer than this is one
-cdef double BURST_VARIATION = 0.25  # the squared coefficient of variation of a burst's size
+cdef const double BURST_RATIO = 15.0  # over the geometric mean of the values plus one, at the target's season
+cdef const double BURST_OVER_BLEND = 4.0  # so that a wave, which the experts follow, is no run of bursts
+cdef const double LEAST_BURSTS = 3.0  # discounted; up to three may be mistakes
+cdef const double MOST_LASTING = 0.3  # if a larger share of the bursts go on for a second step, they are waves
+cdef const double SHIFT_CHANCE = 1e-5  # of a step to a burst's level; a run of bursts that is rarer than this is one
+cdef const double BURST_VARIATION = 0.25  # the squared coefficient of variation of a burst's size
 
 
 cdef inline double geometric_mean(const State* state, size memory) noexcept nogil:

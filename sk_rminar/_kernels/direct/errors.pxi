@@ -1,19 +1,19 @@
 # The records of the experts' errors, and of the errors of their blend.
 
-cdef double POISSON_LIMIT = 25.0  # above this mean, errors grow in proportion to it and not as its root
-cdef double LEAST_TYPICAL = 0.05  # error of a count whose mean is zero
-cdef double LEAST_SCALE = 0.02  # of an error, so that a constant series has one
-cdef double LEAST_SUM = 1e-3  # added to both sums of a ratio that could be 0/0
-cdef double PHASE_PRIOR = 3.0  # errors that the series' usual size is worth at one phase
-cdef double FIRST_ERROR = 0.7  # supposed until one is seen: this share of what is typical of a count,
-cdef double FIRST_SIGNED_SHARE = 0.3  # or this share of a signed value,
-cdef double FIRST_SIGNED_ERROR = 0.5  # and half a unit more
-cdef double ERROR_CAP = 4.0  # times the blend's error: one wild forecast is not held against an expert for ever
+cdef const double POISSON_LIMIT = 25.0  # above this mean, errors grow in proportion to it and not as its root
+cdef const double LEAST_TYPICAL = 0.05  # error of a count whose mean is zero
+cdef const double LEAST_SCALE = 0.02  # of an error, so that a constant series has one
+cdef const double LEAST_SUM = 1e-3  # added to both sums of a ratio that could be 0/0
+cdef const double PHASE_PRIOR = 3.0  # errors that the series' usual size is worth at one phase
+cdef const double FIRST_ERROR = 0.7  # supposed until one is seen: this share of what is typical of a count,
+cdef const double FIRST_SIGNED_SHARE = 0.3  # or this share of a signed value,
+cdef const double FIRST_SIGNED_ERROR = 0.5  # and half a unit more
+cdef const double ERROR_CAP = 4.0  # times the blend's error: one wild forecast is not held against an expert for ever
 # In usual errors, what is added to each error so that a lucky run does not decide a ratio.
-cdef double RECORD_FLOOR = 0.01
-cdef double LATEST_FLOOR = 0.2
-cdef double DISTANCE_FLOOR = 0.1
-cdef double SIGN_SOFTNESS = 0.3
+cdef const double RECORD_FLOOR = 0.01
+cdef const double LATEST_FLOOR = 0.2
+cdef const double DISTANCE_FLOOR = 0.1
+cdef const double SIGN_SOFTNESS = 0.3
 
 
 cdef inline double typical_error(const Setup* setup, double mean) noexcept nogil:

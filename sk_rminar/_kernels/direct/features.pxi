@@ -6,19 +6,19 @@
 ctypedef double (*Formula)(const Query* q, size argument) noexcept nogil
 
 # Beyond these a size tells no more.
-cdef double MOST_AGE = 2000
-cdef double MOST_CYCLES = 30
-cdef double MOST_LONG_CYCLES = 4
-cdef double MOST_PERIOD = 60
-cdef double MOST_SERIES = 100
-cdef double MOST_SCALE = 100
-cdef double MOST_MEAN = 1000
-cdef double MOST_SNAPSHOTS = 6  # in a horizon: about four times the range that is trained on
-cdef double MOST_NONZERO = 0.95
+cdef const double MOST_AGE = 2000
+cdef const double MOST_CYCLES = 30
+cdef const double MOST_LONG_CYCLES = 4
+cdef const double MOST_PERIOD = 60
+cdef const double MOST_SERIES = 100
+cdef const double MOST_SCALE = 100
+cdef const double MOST_MEAN = 1000
+cdef const double MOST_SNAPSHOTS = 6  # in a horizon: about four times the range that is trained on
+cdef const double MOST_NONZERO = 0.95
 # These keep a logarithm finite.
-cdef double SMALL_COUNT = 0.05
-cdef double SMALL_RATIO = 0.1
-cdef double LEAST_SHARE = 0.01
+cdef const double SMALL_COUNT = 0.05
+cdef const double SMALL_RATIO = 0.1
+cdef const double LEAST_SHARE = 0.01
 
 
 cdef inline double horizon(const Query* q) noexcept nogil:

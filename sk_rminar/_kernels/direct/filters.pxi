@@ -1,13 +1,13 @@
 # One step of the filters: score every expert's forecast of the new value, then learn from it.
 
-cdef double CORRECTION_PRIOR = 0.5  # counts in each step that pull a profile's correction toward 1
-cdef double PANEL_OFFSET = 0.5  # counts added to both of the panel's levels, whose ratio is its move
-cdef double BUSY_SHARE = 0.6  # of the long-run level; at a quieter time, such as a night, a zero is no news
-cdef double WAVE_END = 0.25  # a wave is over when the level has fallen to this share of its peak
-cdef double MOST_COMPOUNDING = 2.0  # as a log: no growth is trusted to multiply a level more than about 7 times
-cdef double GROWTH_AGE = 32  # in fewer values the memories hardly differ, and so neither do their slopes
-cdef double GROWTH_TOLERANCE = 0.12  # slopes that differ by this share halve the growth
-cdef double WARM_UP = 3  # values, before which no value is a spike and snapshots are renewed each step
+cdef const double CORRECTION_PRIOR = 0.5  # counts in each step that pull a profile's correction toward 1
+cdef const double PANEL_OFFSET = 0.5  # counts added to both of the panel's levels, whose ratio is its move
+cdef const double BUSY_SHARE = 0.6  # of the long-run level; at a quieter time, such as a night, a zero is no news
+cdef const double WAVE_END = 0.25  # a wave is over when the level has fallen to this share of its peak
+cdef const double MOST_COMPOUNDING = 2.0  # as a log: no growth is trusted to multiply a level more than about 7 times
+cdef const double GROWTH_AGE = 32  # in fewer values the memories hardly differ, and so neither do their slopes
+cdef const double GROWTH_TOLERANCE = 0.12  # slopes that differ by this share halve the growth
+cdef const double WARM_UP = 3  # values, before which no value is a spike and snapshots are renewed each step
 
 
 cdef inline double trend_level(const Series* s, double level, double start) noexcept nogil:

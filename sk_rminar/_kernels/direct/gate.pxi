@@ -1,10 +1,10 @@
 # The gate: a network with one hidden layer and a skip connection turns a row's features into the
 # experts' weights, and into the law about their sum.
 
-cdef double FEATURE_LIMIT = 5.0  # in size, once standardised
-cdef float MAX_LOGIT_SLOPE = 1.0  # no one row may throw the fit
-cdef float LEAST_LOGIT = -30  # below the largest: it keeps products of weights from turning subnormal
-cdef float MASKED_LOGIT = -1e30
+cdef const double FEATURE_LIMIT = 5.0  # in size, once standardised
+cdef const float MAX_LOGIT_SLOPE = 1.0  # no one row may throw the fit
+cdef const float LEAST_LOGIT = -30  # below the largest: it keeps products of weights from turning subnormal
+cdef const float MASKED_LOGIT = -1e30
 
 
 cdef struct Outputs:

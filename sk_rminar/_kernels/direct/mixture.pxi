@@ -15,21 +15,21 @@ LAW_OUTPUTS = [
     for component in ("narrow", "main", "wide", "slump")
 ] + ["zero/log_odds"]
 
-cdef double SLUMP_REACH = 3.0  # that component's downward shifts go this much further, to reach zero
-cdef double NARROWEST = 3.0  # a narrow component's variance may be as low as mean·this / (mean + this)
+cdef const double SLUMP_REACH = 3.0  # that component's downward shifts go this much further, to reach zero
+cdef const double NARROWEST = 3.0  # a narrow component's variance may be as low as mean·this / (mean + this)
 UNDERDISPERSION = NARROWEST
 N_NARROW = WIDE  # the components that may be narrower than Poisson's law
-cdef double LEAST_MEAN = 0.003  # so that no count is impossible
-cdef double VARIANCE_POWER = 1.5  # a component's excess variance goes as this power of its mean
-cdef double ROUNDING_VARIANCE = 1 / 6.0  # that rounding at random adds
-cdef double LEAST_DISPERSION = 1e-4  # nearer to Poisson's law than this, the formulas lose their digits
-cdef double MEAN_WEIGHT = 0.5  # of a squared error: the likelihood alone leaves the wide component's mean too free
-cdef double MAX_MEAN_ERROR = 25.0  # standardised
-cdef double MAX_SLOPE = 10.0  # no one row may throw the fit
-cdef double MAX_OUTPUT = 12.0  # in size, of a log weight, a shift or a log spread
-cdef double MAX_SPREAD = 8.0
-cdef double MAX_ZERO_ODDS = 7.0  # as a log, so that a closed phase may still open
-cdef double LEAST_LOG_SHARE = -40  # of a component in a likelihood
+cdef const double LEAST_MEAN = 0.003  # so that no count is impossible
+cdef const double VARIANCE_POWER = 1.5  # a component's excess variance goes as this power of its mean
+cdef const double ROUNDING_VARIANCE = 1 / 6.0  # that rounding at random adds
+cdef const double LEAST_DISPERSION = 1e-4  # nearer to Poisson's law than this, the formulas lose their digits
+cdef const double MEAN_WEIGHT = 0.5  # of a squared error: the likelihood alone leaves the wide component's mean too free
+cdef const double MAX_MEAN_ERROR = 25.0  # standardised
+cdef const double MAX_SLOPE = 10.0  # no one row may throw the fit
+cdef const double MAX_OUTPUT = 12.0  # in size, of a log weight, a shift or a log spread
+cdef const double MAX_SPREAD = 8.0
+cdef const double MAX_ZERO_ODDS = 7.0  # as a log, so that a closed phase may still open
+cdef const double LEAST_LOG_SHARE = -40  # of a component in a likelihood
 
 
 cdef struct LawOutputs:

@@ -1,23 +1,23 @@
 # What the filters do not learn from: lone outliers, and the zeros before a launch.
 
-cdef double ROOT_OFFSET = 0.375  # Anscombe's, under which the root of a count has a steady variance
-cdef double USUAL_SURPRISE = 3.0  # the largest that a series without outliers shows, in usual errors
-cdef double SURPRISE_DISCOUNT = 0.99  # of the largest, at each value that is not zero
-cdef double SURPRISE_GROWTH = 1.4  # the most that one value raises it: only outliers that recur widen the fence
-cdef double HEAVY_TAIL = 4.0  # beyond this largest surprise the fence grows as its square
-cdef double YOUNG_FENCE = 8.0  # values that are not zero, at which the fence is still twice as wide
-cdef double CONFIRMATION = 3.0  # a surprise confirms one up to so many times as large
-cdef double RECENT_DISCOUNT = 0.3  # of a surprise, at each step
-cdef double CONFIRMING_STEPS = 2
-cdef double RECURRENCE = 0.6  # a value is no outlier if that of a cycle before went so much of the way
-cdef double SETTLED_CYCLES = 5  # after so many, two such values a cycle apart may be chance
-cdef double GROSS = 4.0  # times the fence
-cdef double RECORD_RATIO = 20.0  # a count so many times all before it is beyond the fence, however lumpy the series
-cdef double ORDER_RATIO = 5.0  # and one of fewer times is within it, if most values are zero
-cdef double STEADY_SHARE = 0.4  # of values that are not zero; with fewer, the orders are the whole demand
-cdef size CLOSED_STEPS = 3  # so many sudden zeros are more often a closure or a failed feed than an ending
-cdef double FIRST_VALUES = 6  # that are not zero, after which one of them may prove an outlier,
-cdef double FIRST_RATIO = 6.0  # if it is so many times the others; more where zeros make sizes lumpy
+cdef const double ROOT_OFFSET = 0.375  # Anscombe's, under which the root of a count has a steady variance
+cdef const double USUAL_SURPRISE = 3.0  # the largest that a series without outliers shows, in usual errors
+cdef const double SURPRISE_DISCOUNT = 0.99  # of the largest, at each value that is not zero
+cdef const double SURPRISE_GROWTH = 1.4  # the most that one value raises it: only outliers that recur widen the fence
+cdef const double HEAVY_TAIL = 4.0  # beyond this largest surprise the fence grows as its square
+cdef const double YOUNG_FENCE = 8.0  # values that are not zero, at which the fence is still twice as wide
+cdef const double CONFIRMATION = 3.0  # a surprise confirms one up to so many times as large
+cdef const double RECENT_DISCOUNT = 0.3  # of a surprise, at each step
+cdef const double CONFIRMING_STEPS = 2
+cdef const double RECURRENCE = 0.6  # a value is no outlier if that of a cycle before went so much of the way
+cdef const double SETTLED_CYCLES = 5  # after so many, two such values a cycle apart may be chance
+cdef const double GROSS = 4.0  # times the fence
+cdef const double RECORD_RATIO = 20.0  # a count so many times all before it is beyond the fence, however lumpy the series
+cdef const double ORDER_RATIO = 5.0  # and one of fewer times is within it, if most values are zero
+cdef const double STEADY_SHARE = 0.4  # of values that are not zero; with fewer, the orders are the whole demand
+cdef const size CLOSED_STEPS = 3  # so many sudden zeros are more often a closure or a failed feed than an ending
+cdef const double FIRST_VALUES = 6  # that are not zero, after which one of them may prove an outlier,
+cdef const double FIRST_RATIO = 6.0  # if it is so many times the others; more where zeros make sizes lumpy
 
 cdef enum Verdict:
     ORDINARY

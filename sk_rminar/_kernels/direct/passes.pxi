@@ -1,10 +1,10 @@
 # Passes over the values: the panel's sums by time, the panel's aggregate as one series, and each series.
 
-cdef double LEAST_STEP_SHARE = 0.1  # of the aggregate's count that one step's surge leaves in a divisor
-cdef double MOST_AGGREGATE = 1e40
-cdef double SPIKE_RATIO = 3.0  # a value so many times a series' recent peak is left out of the aggregate,
-cdef double SHARED_SPIKE = 0.1  # unless more than one series has one, and this share of them
-cdef size FEW_SERIES = 3  # in an aggregate of more, an outlier is a common event
+cdef const double LEAST_STEP_SHARE = 0.1  # of the aggregate's count that one step's surge leaves in a divisor
+cdef const double MOST_AGGREGATE = 1e40
+cdef const double SPIKE_RATIO = 3.0  # a value so many times a series' recent peak is left out of the aggregate,
+cdef const double SHARED_SPIKE = 0.1  # unless more than one series has one, and this share of them
+cdef const size FEW_SERIES = 3  # in an aggregate of more, an outlier is a common event
 
 
 cdef struct Segments:

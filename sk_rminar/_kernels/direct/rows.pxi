@@ -30,19 +30,19 @@ cpdef enum Signal:
     N_SIGNAL
 
 # These bring the records to the size of the distances.
-cdef float RECORD_GAIN = 4
-cdef float LATEST_GAIN = 2
-cdef double NEGLIGIBLE = 1e-12  # is taken as zero, since its products would be subnormal and slow
-cdef double GAUSSIAN_TAILS = 0.8  # the ``tail_weight`` up to which errors look normal
-cdef double MOST_TAIL_WEIGHT = 5.0  # beyond that
-cdef double TAIL_GROWTH = 8.0  # of the wide component's room, for each unit of tail weight
-cdef double YOUNG_TAIL_ROOM = 10.0  # over the age: a short record rules out no burst
-cdef double ZERO_TAIL_SHARE = 0.25  # of that room, for the mass at zero
-cdef double CLOSED_SHARE = 0.01  # of a phase's values that are not zero, in a series where most are not
-cdef double CLOSED_CYCLES = 4.0  # after so many, such a phase is as likely closed as not
-cdef double LAUNCH_ZEROS = 10.0  # after so many zeros, one sale is as likely a slow seller's as a launch
-cdef double PEAK_RATIO = 1.5  # to the long-run level, beyond which a time is too busy for those zeros
-cdef double LATE_ZERO_ROOM = 4.0  # times the share of late, up to which older zeros still count
+cdef const float RECORD_GAIN = 4
+cdef const float LATEST_GAIN = 2
+cdef const double NEGLIGIBLE = 1e-12  # is taken as zero, since its products would be subnormal and slow
+cdef const double GAUSSIAN_TAILS = 0.8  # the ``tail_weight`` up to which errors look normal
+cdef const double MOST_TAIL_WEIGHT = 5.0  # beyond that
+cdef const double TAIL_GROWTH = 8.0  # of the wide component's room, for each unit of tail weight
+cdef const double YOUNG_TAIL_ROOM = 10.0  # over the age: a short record rules out no burst
+cdef const double ZERO_TAIL_SHARE = 0.25  # of that room, for the mass at zero
+cdef const double CLOSED_SHARE = 0.01  # of a phase's values that are not zero, in a series where most are not
+cdef const double CLOSED_CYCLES = 4.0  # after so many, such a phase is as likely closed as not
+cdef const double LAUNCH_ZEROS = 10.0  # after so many zeros, one sale is as likely a slow seller's as a launch
+cdef const double PEAK_RATIO = 1.5  # to the long-run level, beyond which a time is too busy for those zeros
+cdef const double LATE_ZERO_ROOM = 4.0  # times the share of late, up to which older zeros still count
 
 
 cdef struct Row:

@@ -1,9 +1,9 @@
 # Seasonal indices and profiles. Each reads the values up to position t alone.
 
-cdef double SIGNED_INFORMATION = 2.0  # what a signed value tells of its phase, as a count does by its mean
-cdef double SPIKE_COUNTS = 3.0  # a small count is no spike, however far above its mean
-cdef double SETTLED_INDEX = 2.5  # times the information of a new value
-cdef double CLEAR_DEPARTURE = 3.0  # standard errors, at which the panel's index keeps half of a departure
+cdef const double SIGNED_INFORMATION = 2.0  # what a signed value tells of its phase, as a count does by its mean
+cdef const double SPIKE_COUNTS = 3.0  # a small count is no spike, however far above its mean
+cdef const double SETTLED_INDEX = 2.5  # times the information of a new value
+cdef const double CLEAR_DEPARTURE = 3.0  # standard errors, at which the panel's index keeps half of a departure
 
 cdef enum:
     FEW_CYCLES = 3

@@ -1,8 +1,8 @@
 # Rates of growth, and the signals of a row: changes that any mixture of the experts would miss.
 
-cdef double GROWTH_OFFSET = 0.5  # counts added to both levels, whose ratio is a growth
-cdef double SIGNAL_KNEE = 2.0  # in error sizes; beyond it a signal grows as its log
-cdef size SMOOTH_PERIOD = 26  # from this length on, a lone season moves little in one step
+cdef const double GROWTH_OFFSET = 0.5  # counts added to both levels, whose ratio is a growth
+cdef const double SIGNAL_KNEE = 2.0  # in error sizes; beyond it a signal grows as its log
+cdef const size SMOOTH_PERIOD = 26  # from this length on, a lone season moves little in one step
 
 cdef int RATE_FAST[LAST_STEP]
 cdef int RATE_SLOW[LAST_STEP]

@@ -1,12 +1,12 @@
 # Smoothers for the regression on known inputs. Series i has the points from bounds[i] to bounds[i + 1].
 
-cdef double DIFFUSE = 1e4  # the variance of a level before its first value
-cdef double LEVEL_PRIOR = 2.0  # counts at the series' mean, that each local level is given
-cdef double SEASON_PRIOR = 5.0  # and each seasonal index, beside half a value
-cdef double LOG_PAD = 0.03  # of the mean, with one count: added so that a zero has a log
-cdef double MOST_RATIO = 4.0  # of a residual to its mean, so that one spike cannot throw an effect
-cdef double MOST_SQUARE = 9.0  # likewise, in the dispersion
-cdef double MOST_EFFECT = 7.0
+cdef const double DIFFUSE = 1e4  # the variance of a level before its first value
+cdef const double LEVEL_PRIOR = 2.0  # counts at the series' mean, that each local level is given
+cdef const double SEASON_PRIOR = 5.0  # and each seasonal index, beside half a value
+cdef const double LOG_PAD = 0.03  # of the mean, with one count: added so that a zero has a log
+cdef const double MOST_RATIO = 4.0  # of a residual to its mean, so that one spike cannot throw an effect
+cdef const double MOST_SQUARE = 9.0  # likewise, in the dispersion
+cdef const double MOST_EFFECT = 7.0
 
 
 cdef struct Baseline:

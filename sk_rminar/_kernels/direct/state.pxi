@@ -24,7 +24,7 @@ cdef int NEIGHBOUR_HALF_LIFE[N_MEMORY]
 MEMORY_HALF_LIFE = [FEW_VALUES, MEDIUM_RUN, LONG_RUN]
 NEIGHBOUR_HALF_LIFE = [LAST_VALUE, FEW_VALUES, ALL_VALUES]
 
-cdef double TINY = 1e-100  # added to what would fade into subnormal numbers, which are slow
+cdef const double TINY = 1e-100  # added to what would fade into subnormal numbers, which are slow
 
 
 cdef struct Settings:

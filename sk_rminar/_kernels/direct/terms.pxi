@@ -1,9 +1,9 @@
 # The values of an input model's terms. ``Source`` and ``Term`` are explained in ``_models/inputs``.
 
-cdef double REACH = 0.5  # of an effect beyond the range seen, in widths of that range
+cdef const double REACH = 0.5  # of an effect beyond the range seen, in widths of that range
 # In logs, the most that a ratio's range counts for. Its ends are rare values, and a wide range would
 # let a slipped decimal point multiply a forecast many times over.
-cdef double WIDEST_RATIO = 0.5
+cdef const double WIDEST_RATIO = 0.5
 
 cdef enum:
     IDENTITY, LOG, BLANK

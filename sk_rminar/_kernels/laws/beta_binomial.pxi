@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, NAN, exp, floor, log
 
-cdef double FADED_TERM = 1e-18  # of a sum so far
+cdef const double FADED_TERM = 1e-18  # of a sum so far
 
 
 cdef double log_beta_binomial(double y, double n, double a, double b) noexcept nogil:

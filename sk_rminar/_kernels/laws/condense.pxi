@@ -17,19 +17,19 @@ cdef enum:
     MAX_MATCHING_ROUNDS = 200
     FREQUENT = 150  # a value that is one in so many draws is kept as it is
 
-cdef double TRACE_PATHS = 0.25  # what an added component weighs at least
-cdef double FAINT = 1e-6  # the weight of a two-moment law that keeps every value possible
-cdef double MAX_ADDED_WEIGHT = 0.07  # a heavier component would change the bulk
-cdef double SAMPLING_ERRORS = 3  # by which the bulk may move while the variance is matched
-cdef double UNLIMITED = 1e150
-cdef double LEAST_ADDED_VARIANCE = 0.25  # of the mixture's, so that an added component is no spike
-cdef double NEGLIGIBLE_VARIANCE = 1e-4  # of the mixture's: a component that adds less keeps its weight
-cdef double LIGHTENING = 0.75  # the share of its weight that an extreme component keeps in each round
+cdef const double TRACE_PATHS = 0.25  # what an added component weighs at least
+cdef const double FAINT = 1e-6  # the weight of a two-moment law that keeps every value possible
+cdef const double MAX_ADDED_WEIGHT = 0.07  # a heavier component would change the bulk
+cdef const double SAMPLING_ERRORS = 3  # by which the bulk may move while the variance is matched
+cdef const double UNLIMITED = 1e150
+cdef const double LEAST_ADDED_VARIANCE = 0.25  # of the mixture's, so that an added component is no spike
+cdef const double NEGLIGIBLE_VARIANCE = 1e-4  # of the mixture's: a component that adds less keeps its weight
+cdef const double LIGHTENING = 0.75  # the share of its weight that an extreme component keeps in each round
 # How far the bulk may move toward the exact mean. A larger gap is due to paths too rare to be drawn.
-cdef double MAX_GROWTH = 0.1  # of a non-negative law, as a share of its mean
-cdef double MAX_SHIFT = 0.25  # of a signed law, as a share of its width
-cdef double FREAK = 10.0  # times the mean of a non-negative law
-cdef double MAX_OVER_GEOMETRIC = 16  # a typical variance is at most this many times the geometric mean
+cdef const double MAX_GROWTH = 0.1  # of a non-negative law, as a share of its mean
+cdef const double MAX_SHIFT = 0.25  # of a signed law, as a share of its width
+cdef const double FREAK = 10.0  # times the mean of a non-negative law
+cdef const double MAX_OVER_GEOMETRIC = 16  # a typical variance is at most this many times the geometric mean
 
 
 cdef Component mixture_moments(const Component* parts, size n) noexcept nogil:

@@ -10,9 +10,9 @@ cdef enum:
     LATTICE_FILL = 4  # sums are added up in place if that takes at most this many slots a pair
 
 # A likelihood's tables end at exp(-depth) of their largest entry. Outliers lie this deep.
-cdef double SUM_DEPTH = 300
-cdef double PRODUCT_DEPTH = 120
-cdef double SIGNED_PRODUCT_DEPTH = 50
+cdef const double SUM_DEPTH = 300
+cdef const double PRODUCT_DEPTH = 120
+cdef const double SIGNED_PRODUCT_DEPTH = 50
 
 
 cdef struct Atom:

@@ -15,10 +15,10 @@ cdef extern from "numpy/random/distributions.h" nogil:
     double random_beta(bitgen_t* generator, double a, double b)
     int64_t random_poisson(bitgen_t* generator, double mean)
 
-cdef double MAX_INVERTED_MEAN = 25  # below it, adding up probabilities beats NumPy's samplers
-cdef double MAX_INVERTED_DISPERSION = 300
-cdef double MAX_POISSON_MEAN = 1e12  # above it a rounded normal is as good
-cdef double FEW_TRIALS = 32
+cdef const double MAX_INVERTED_MEAN = 25  # below it, adding up probabilities beats NumPy's samplers
+cdef const double MAX_INVERTED_DISPERSION = 300
+cdef const double MAX_POISSON_MEAN = 1e12  # above it a rounded normal is as good
+cdef const double FEW_TRIALS = 32
 
 
 cdef struct Random:

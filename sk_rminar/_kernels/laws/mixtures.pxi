@@ -43,7 +43,7 @@ cdef inline double part_log_density(double y, LawPart part) noexcept nogil:
     return log_density(y, law_of(part))
 
 
-cdef double LARGEST = 1e140  # so that squares stay finite
+cdef const double LARGEST = 1e140  # so that squares stay finite
 
 
 cdef Component mixed_moments(const Component* given, size n, Support on) noexcept nogil:

@@ -6,7 +6,7 @@ cpdef enum Operator:
     POISSON_SUM  # the sum of x Poisson counts
     GEOMETRIC_SUM  # the sum of x geometric counts
 
-cdef double FIXED_CHANCE = 1e-9  # a thinning probability with less variance than this is constant
+cdef const double FIXED_CHANCE = 1e-9  # a thinning probability with less variance than this is constant
 
 
 cdef struct Input:

@@ -1,6 +1,6 @@
 # The quickest way to each cell's quantiles.
 
-cdef double MOST_SMOOTH_VARIANCE = 1e18  # beyond it, standardising a small value loses its digits
+cdef const double MOST_SMOOTH_VARIANCE = 1e18  # beyond it, standardising a small value loses its digits
 
 
 cdef inline bint has_unknown(const double* found, size n) noexcept nogil:

@@ -1,6 +1,6 @@
 # Exact quantiles of a mixture of rounded normal laws, by single steps from a guess.
 
-cdef size MAX_STEPS_FROM_GUESS = 8  # a guess that is further off is left to a search
+cdef const size MAX_STEPS_FROM_GUESS = 8  # a guess that is further off is left to a search
 
 
 cdef inline bint has_ramps(const LawPart* parts, size n) noexcept nogil:

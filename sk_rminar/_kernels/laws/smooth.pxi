@@ -2,10 +2,10 @@
 
 from libc.math cimport cbrt, ceil, erfc, exp, fabs, lgamma, log, sqrt
 
-cdef double CUBE_ROOT_SKEWNESS = 0.5  # below it, Wilson and Hilferty's form is good to 0.0003
-cdef double ROOT_PRECISION = 1e-5  # in probability
-cdef double BRACKET_PRECISION = 1e-7  # relative to the quantile, which may be far smaller than the law's spread
-cdef double SHEPPARD = 1.0 / 12  # the variance that rounding to the nearest whole number adds
+cdef const double CUBE_ROOT_SKEWNESS = 0.5  # below it, Wilson and Hilferty's form is good to 0.0003
+cdef const double ROOT_PRECISION = 1e-5  # in probability
+cdef const double BRACKET_PRECISION = 1e-7  # relative to the quantile, which may be far smaller than the law's spread
+cdef const double SHEPPARD = 1.0 / 12  # the variance that rounding to the nearest whole number adds
 
 
 cdef struct Cumulants:

@@ -20,13 +20,13 @@ cpdef enum Kind:  # with its parameters (a, b)
     NORMAL  # mean, standard deviation
     BETA_BINOMIAL  # the beta law's shapes; only a part of a mixture, which also holds the trials
 
-cdef double ROUNDING_VARIANCE = 1.0 / 6  # what rounding up or down at random adds
-cdef double POISSON_TOLERANCE = 1e-9  # a variance within this share of the mean is a Poisson one
-cdef double BINOMIAL_SHARE = 0.95  # of a variance below the mean, which the binomial part gives
-cdef double MAX_BINOMIAL_MEAN = 1e6  # beyond it, zero is a thousand standard deviations away
-cdef double MAX_RAMP_SD = 200  # for a wider rounded law, differences of the ramp are lost to rounding,
-cdef double MIN_RAMP_DEVIATE = -30  # as they are this far out
-cdef double HALF_LOG_2PI = 0.91893853320467274178
+cdef const double ROUNDING_VARIANCE = 1.0 / 6  # what rounding up or down at random adds
+cdef const double POISSON_TOLERANCE = 1e-9  # a variance within this share of the mean is a Poisson one
+cdef const double BINOMIAL_SHARE = 0.95  # of a variance below the mean, which the binomial part gives
+cdef const double MAX_BINOMIAL_MEAN = 1e6  # beyond it, zero is a thousand standard deviations away
+cdef const double MAX_RAMP_SD = 200  # for a wider rounded law, differences of the ramp are lost to rounding,
+cdef const double MIN_RAMP_DEVIATE = -30  # as they are this far out
+cdef const double HALF_LOG_2PI = 0.91893853320467274178
 
 
 cdef struct Support:

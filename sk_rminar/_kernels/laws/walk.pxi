@@ -6,12 +6,12 @@ cdef enum:
     STRIDE = 16  # counts that each part is walked at a time
     MAX_WALKED_PARTS = 1024
 
-cdef double MAX_WALK = 6000  # counts; beyond that a search is quicker
-cdef double SLACK = 1e-12  # a level that is met exactly must not be lost to rounding
-cdef double UNDERFLOW = 1e-280  # a walk cannot start from a smaller probability
-cdef double START_SDS = 9  # a part joins this many standard deviations below its mean,
-cdef double START_MARGIN = 25  # and this many counts lower still
-cdef double NEGLIGIBLE = 1e-22  # a part leaves once its probabilities fall below this
+cdef const double MAX_WALK = 6000  # counts; beyond that a search is quicker
+cdef const double SLACK = 1e-12  # a level that is met exactly must not be lost to rounding
+cdef const double UNDERFLOW = 1e-280  # a walk cannot start from a smaller probability
+cdef const double START_SDS = 9  # a part joins this many standard deviations below its mean,
+cdef const double START_MARGIN = 25  # and this many counts lower still
+cdef const double NEGLIGIBLE = 1e-22  # a part leaves once its probabilities fall below this
 
 
 cdef struct Walker:

@@ -3,7 +3,7 @@
 
 from libc.math cimport sqrt
 
-cdef double LARGEST_RESIDUAL = 3.0  # in standard deviations, so that no few rows make an autocorrelation
+cdef const double LARGEST_RESIDUAL = 3.0  # in standard deviations, so that no few rows make an autocorrelation
 
 
 cdef struct Cases:

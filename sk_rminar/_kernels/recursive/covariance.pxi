@@ -2,9 +2,9 @@
 
 from libc.math cimport fabs
 
-cdef double RIGID = 1e7  # a sum that is fixed counts as this many times the best known coefficient
-cdef double RELATIVE_NUDGE = 1e-6  # of a forward difference
-cdef double LEAST_NUDGE = 1e-9
+cdef const double RIGID = 1e7  # a sum that is fixed counts as this many times the best known coefficient
+cdef const double RELATIVE_NUDGE = 1e-6  # of a forward difference
+cdef const double LEAST_NUDGE = 1e-9
 
 
 cdef struct Covariance:

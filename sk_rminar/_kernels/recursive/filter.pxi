@@ -2,7 +2,7 @@
 
 from libc.math cimport exp, fabs
 
-cdef double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square, finite
+cdef const double MAX_EFFECT = 30.0  # on the log scale; keeps a scale, and its square, finite
 
 
 cdef void update_effects(Series* s, const double* theta) noexcept nogil:

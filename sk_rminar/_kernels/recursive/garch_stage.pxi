@@ -6,7 +6,7 @@
 
 from libc.math cimport INFINITY, log, sqrt
 
-cdef double SHORTEST_GARCH_STEP = 1e-4
+cdef const double SHORTEST_GARCH_STEP = 1e-4
 
 cdef enum:
     GARCH_STEPS = 50  # in one stage, at most

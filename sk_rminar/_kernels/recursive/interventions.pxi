@@ -9,7 +9,7 @@ cpdef enum Entry:
     EXTERNAL  # a term that is not fed back with the level
     OUTSIDE  # an effect
 
-cdef double FADED_SLOPE = 1e-12  # of the regressor's first value
+cdef const double FADED_SLOPE = 1e-12  # of the regressor's first value
 
 
 cdef struct InterventionSlopes:

@@ -2,8 +2,8 @@
 
 from libc.math cimport NAN, fabs
 
-cdef double COLLINEAR = 1e-12  # a column is dropped when the earlier ones explain all but this share
-cdef double LEAST_PULL = 1e-13  # of an equation's right side: a weaker pull from a bound is rounding error
+cdef const double COLLINEAR = 1e-12  # a column is dropped when the earlier ones explain all but this share
+cdef const double LEAST_PULL = 1e-13  # of an equation's right side: a weaker pull from a bound is rounding error
 
 
 cdef struct Equations:

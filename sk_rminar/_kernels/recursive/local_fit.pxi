@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, log
 
-cdef double PINNED = 1e40  # a prior precision that no data can move
+cdef const double PINNED = 1e40  # a prior precision that no data can move
 
 cdef enum:
     OPENING_STEPS = 4  # Gauss-Newton steps in each stage of the first pass; later stages take one

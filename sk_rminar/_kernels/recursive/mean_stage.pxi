@@ -2,11 +2,11 @@
 
 from libc.math cimport fabs, log
 
-cdef double SUFFICIENT_DECREASE = 0.4  # the share of its promised gain that a step must deliver
-cdef double MAX_PERSISTENCE_UNDER_TREND = 0.95  # at 1 the slope would be summed twice
-cdef double SPARSE_RESIDUAL_VARIANCE = 0.8  # at least: zeros that fit perfectly must not silence the prior
-cdef double SHORTEST_STEP = 1e-5
-cdef double NEGLIGIBLE_CHANGE = 1e-13  # below it the loss has no digits left to judge a step by
+cdef const double SUFFICIENT_DECREASE = 0.4  # the share of its promised gain that a step must deliver
+cdef const double MAX_PERSISTENCE_UNDER_TREND = 0.95  # at 1 the slope would be summed twice
+cdef const double SPARSE_RESIDUAL_VARIANCE = 0.8  # at least: zeros that fit perfectly must not silence the prior
+cdef const double SHORTEST_STEP = 1e-5
+cdef const double NEGLIGIBLE_CHANGE = 1e-13  # below it the loss has no digits left to judge a step by
 
 
 cdef struct Limits:

@@ -6,7 +6,7 @@
 
 from libc.math cimport INFINITY, M_PI, erf, exp, fabs, hypot, sqrt
 
-cdef double FADED = 1e-30  # a response below this, for as long as the model remembers, has ended
+cdef const double FADED = 1e-30  # a response below this, for as long as the model remembers, has ended
 
 
 cdef struct Response:

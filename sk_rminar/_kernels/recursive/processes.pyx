@@ -5,7 +5,7 @@ include "../laws/two_moment.pxi"
 include "../laws/operators.pxi"
 include "../laws/draws.pxi"
 
-cdef double LIMIT = 2.0 ** 63 - 2.0 ** 20  # short of int64 by more than the rounding error of a sum
+cdef const double LIMIT = 2.0 ** 63 - 2.0 ** 20  # short of int64 by more than the rounding error of a sum
 
 
 cdef struct Lags:

@@ -12,9 +12,9 @@
 
 from libc.math cimport INFINITY, exp, fabs, floor, log1p, rint
 
-cdef double MAX_LOG_MEAN = 69.0  # exp of it is the largest value that data may have
+cdef const double MAX_LOG_MEAN = 69.0  # exp of it is the largest value that data may have
 
-cdef double STEEPEST_DECLINE = 0.1  # of the level, in one step
+cdef const double STEEPEST_DECLINE = 0.1  # of the level, in one step
 
 cdef enum:  # the trend's parameters
     LEVEL_GAIN

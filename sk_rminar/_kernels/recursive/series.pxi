@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, NAN, exp
 
-cdef double LEAST_TREND_LEVEL = 1e-3  # a trend halts here, so that a non-negative mean stays positive
+cdef const double LEAST_TREND_LEVEL = 1e-3  # a trend halts here, so that a non-negative mean stays positive
 
 
 cdef struct Data:

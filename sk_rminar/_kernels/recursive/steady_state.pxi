@@ -4,8 +4,8 @@
 
 from libc.math cimport fabs
 
-cdef double STEADY_CHANGE = 0.02  # paths stop when a step changes the summary by less than this share
-cdef double RESTART_CHANGE = 0.1  # and go on if it has changed by this share since
+cdef const double STEADY_CHANGE = 0.02  # paths stop when a step changes the summary by less than this share
+cdef const double RESTART_CHANGE = 0.1  # and go on if it has changed by this share since
 
 
 cdef struct StepSummary:

@@ -9,10 +9,10 @@ cpdef enum Weighting:
     RATIO  # 1/part²
     PEARSON  # 1/(V·part), which matches Pearson's statistic
 
-cdef double RARE_VARIANCE = 0.25  # of its mean, at least: scaling a count down does not make it that much surer
-cdef double MAX_REPEAT = 0.3  # of the last move, that a change is lengthened for repeating
-cdef double LEAST_SHARE = 0.02  # of a change, that damping keeps
-cdef double MAX_VARIANCE_FEEDBACK = 0.999  # at 1 the variance would never forget where it started
+cdef const double RARE_VARIANCE = 0.25  # of its mean, at least: scaling a count down does not make it that much surer
+cdef const double MAX_REPEAT = 0.3  # of the last move, that a change is lengthened for repeating
+cdef const double LEAST_SHARE = 0.02  # of a change, that damping keeps
+cdef const double MAX_VARIANCE_FEEDBACK = 0.999  # at 1 the variance would never forget where it started
 
 cdef enum:
     UNDAMPED_STAGES = 4  # two passes
