@@ -269,7 +269,7 @@ cdef ResidualSums residual_sums(
     )
 
 
-def sum_residuals(given, size lo, size hi, size capacity, double half_width, double least_value_weight, result):
+def sum_residuals(given, size lo, size hi, size capacity, double least_value_weight, double half_width, result):
     """Write the ``ResidualSums`` of the series ``lo:hi``."""
     cdef Arena arena = Arena()
     cdef Cases c

@@ -7,6 +7,7 @@ from libc.math cimport log, log1p, sqrt
 
 cdef enum:
     LONGEST_STRETCH = 512  # steps; more would add little power, and cost every forecast their time
+    LEAST_BLOCKS = 4  # of the values before a stretch, whose means show how the level has wandered
     LATEST_PART = 3  # a correction must also fit the last of so many parts of its stretch
     FINAL_PART = 12  # and a wave is over if the model fits the last of so many better,
 
@@ -197,3 +198,46 @@ def find_shifts_in_rows(inputs, levels, weights, ends, size least_rows, result):
         for i in range(n):
             at = i * width
             out[i] = latest_shift(x + at, level + at, weight + at, min(end[i], width), least_rows, 0.0)
+
+
+cdef double block_mean(const Series* s, size lo, size hi, double least_value_weight) noexcept nogil:
+    """Of the informative values without their effects; NaN if there is none."""
+    cdef double total = 0, count = 0
+    for t in range(lo, hi):
+        if is_used(s, t) and value_weight_at(s, t) >= least_value_weight:
+            total += s.input[t]
+            count += 1
+    return total / count
+
+
+cdef double wandering_chance(const Series* s, size first, double least_value_weight) noexcept nogil:
+    """Cantelli's bound on the chance that the level wanders as far as it has since ``first``.
+
+    The level is the mean of a block of values. Its variance is von Neumann's, which a trend hardly inflates.
+    """
+    cdef size width = max(min(s.n - first, first // LEAST_BLOCKS), 1)
+    cdef double total = 0, count = 0, squares = 0, n_pairs = 0, later = NAN
+    for block in range(first // width):
+        level = block_mean(s, first - (block + 1) * width, first - block * width, least_value_weight)
+        if not is_gap(level):
+            total += level
+            count += 1
+        if not is_gap(level - later):
+            squares += square(level - later)
+            n_pairs += 1
+        later = level
+    cdef double variance = squares / (2 * n_pairs)
+    return variance / (variance + square(total / count - block_mean(s, first, s.n, least_value_weight)))
+
+
+def find_wandering_chances(given, size lo, size hi, size capacity, double least_value_weight, starts, result):
+    """Write the ``wandering_chance`` of the series ``lo:hi``, whose stretches have these starts."""
+    cdef Arena arena = Arena()
+    cdef Cases c
+    open_cases(&c, given, capacity, arena)
+    cdef const int64_t* first = integers(starts)
+    cdef double* out = reals(result)
+    with nogil:
+        for i in range(lo, hi):
+            replay_sample(&c, i)
+            out[i] = wandering_chance(&c.series, first[i], least_value_weight)

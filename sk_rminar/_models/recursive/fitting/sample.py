@@ -15,7 +15,6 @@ from sk_rminar._spec.observations import Residuals
 from sk_rminar._threads import map_blocks
 
 LEAST_VALUE_WEIGHT = 0.3  # a closed day's residual is no evidence about the shape of the law
-POINTS_AT_ONCE = 50_000  # whose filtered arrays stay in the processor's cache
 HALF_WIDTH = 1.2816  # of a normal law's central 80%
 
 
@@ -64,6 +63,14 @@ def over_series(
     )
 
 
+def over_sample(
+    kernel: Callable[..., None], fit: Fitted, batch: Batch, n_jobs: int | None, *rest: Any
+) -> None:
+    """Run a kernel on a forecast's moments over the sample, and its informative rows."""
+    sample = fit.trim(fit.sample(batch))
+    over_series(kernel, fit, sample, Floors.of(fit), n_jobs, LEAST_VALUE_WEIGHT, *rest)
+
+
 def run_filter(
     fit: Fitted, batch: Batch, n_jobs: int | None = None, floors: Floors | None = None
 ) -> Filtered:
@@ -83,9 +90,7 @@ def run_filter(
 def residual_sums(fit: Fitted, batch: Batch, n_jobs: int | None) -> ResidualSums:
     """Sum the residuals of a forecast's moments over the sample of the fit."""
     out = np.empty((len(fit), len(ResidualSums._fields)))
-    rest = (HALF_WIDTH, LEAST_VALUE_WEIGHT, out)
-    sample = fit.trim(fit.sample(batch))
-    over_series(forecasting.sum_residuals, fit, sample, Floors.of(fit), n_jobs, *rest)
+    over_sample(forecasting.sum_residuals, fit, batch, n_jobs, HALF_WIDTH, out)
     return ResidualSums(*out.T)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sk_rminar._common import Array, ragged_range
+from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._forecast.mixture import Mixture, WeightedForecast
 from sk_rminar._forecast.predictive import Noise, Predictive, Request, independent_noise
@@ -22,9 +22,8 @@ from sk_rminar._models.recursive.fitting.floors import Floors
 from sk_rminar._models.recursive.fitting.packing import pack_cases
 from sk_rminar._models.recursive.fitting.sample import (
     LEAST_VALUE_WEIGHT,
-    POINTS_AT_ONCE,
     informative_residuals,
-    run_filter,
+    over_series,
 )
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar._spec.observations.two_moment import Marginal, TwoMoment
@@ -34,7 +33,6 @@ from sk_rminar._threads import map_blocks
 _LEAST_ROWS = 4  # of a stretch; it also spans the longest lag twice
 N_ESTIMATED = 2  # on the stretch: the intercept and the slope
 _POISSON_ROWS = 20  # a dispersion from so many rows is often below 2/3 by chance
-_LEAST_BLOCKS = 4  # of the values before a stretch, whose means show how the level has wandered
 # Chances of reversion: a smaller one is not worth a second forecast, and a larger one scores worse.
 _REVERSION = (0.02, 0.3)
 
@@ -141,12 +139,7 @@ def corrected_forecast(fit: Fitted, request: Request, shifts: Shifts) -> Predict
     """Forecast series that have one case and one shift each."""
     history = request.history
     lasting = RecursivePredictive(request, _corrected(fit, history, shifts, request.n_jobs), fit)
-
-    def work(lo: int, hi: int) -> Array:
-        rows = np.arange(lo, hi)
-        return _reversion_chance(fit.take(rows), history.take(rows), shifts.take(rows))
-
-    chance = np.concatenate(map_blocks(work, history.length, request.n_jobs, POINTS_AT_ONCE))
+    chance = _reversion_chance(fit, history, shifts, request.n_jobs)
     if not len(cases := np.flatnonzero(chance)):
         return lasting
     # So small a weight needs no simulated laws.
@@ -158,38 +151,12 @@ def corrected_forecast(fit: Fitted, request: Request, shifts: Shifts) -> Predict
     return _Regimes(request, parts)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def _reversion_chance(fit: Fitted, history: Batch, shifts: Shifts) -> Array:
-    """Cantelli's bound on the chance that the level wanders as far as it has, from how it did before.
-
-    The level is the mean of a block of values, without their effects. Block 0 is the stretch.
-    """
-    seen = run_filter(fit, history, floors=Floors.of(fit))
-    is_ratio = fit.non_negative[seen.series]
-    inputs = np.where(is_ratio, seen.y * seen.level / seen.mean, seen.y - seen.mean + seen.level)
-    first = shifts.first.astype(np.int64)
-    length = fit.trim(history).length
-    width = np.minimum(length - first, first // _LEAST_BLOCKS).clip(1)
-    n_blocks = 1 + first // width
-    stretch = np.cumsum(n_blocks) - n_blocks
-    back = first[seen.series] - 1 - ragged_range(0 * length, length)
-    block = (1 + back // width[seen.series]).clip(0)
-    used = seen.used & (seen.value_weight >= LEAST_VALUE_WEIGHT) & (block < n_blocks[seen.series])
-    block = (stretch[seen.series] + block)[used]
-    means = np.bincount(block, inputs[used], n_blocks.sum()) / np.bincount(
-        block, None, n_blocks.sum()
-    )
-    is_earlier = ~np.isnan(means)
-    is_earlier[stretch] = False
-    owner = np.repeat(np.arange(len(fit)), n_blocks)
-    gaps = np.where(is_earlier, means - means[stretch][owner], 0)
-    is_pair = is_earlier & np.roll(is_earlier, 1)
-    squares = is_pair * (gaps - np.roll(gaps, 1)) ** 2
-    count, total, n_pairs, squares = (
-        np.add.reduceat(own, stretch, dtype=float) for own in (is_earlier, gaps, is_pair, squares)
-    )
-    var = squares / (2 * n_pairs)  # von Neumann's estimate, which a trend hardly inflates
-    chance = var / (var + (total / count) ** 2)
+def _reversion_chance(fit: Fitted, history: Batch, shifts: Shifts, n_jobs: int | None) -> Array:
+    """By series, the chance that its shift does not last, from how its level wandered before."""
+    chance = np.empty(len(fit))
+    rest = (LEAST_VALUE_WEIGHT, shifts.first.astype(np.int64), chance)
+    kernel = forecasting.find_wandering_chances
+    over_series(kernel, fit, fit.trim(history), Floors.of(fit), n_jobs, *rest)
     least, most = _REVERSION
     return np.where((chance > least) & (fit.persistence < 1), np.minimum(chance, most), 0.0)
 

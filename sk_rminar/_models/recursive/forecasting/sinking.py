@@ -6,16 +6,9 @@ from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._kernels import forecasting
 from sk_rminar._models.recursive.fitting.fitted import Fitted
-from sk_rminar._models.recursive.fitting.floors import Floors
-from sk_rminar._models.recursive.fitting.sample import (
-    LEAST_VALUE_WEIGHT,
-    POINTS_AT_ONCE,
-    informative_residuals,
-    over_series,
-)
+from sk_rminar._models.recursive.fitting.sample import over_sample
 from sk_rminar._models.recursive.forecasting.repair import LEAST_ROWS, has_heaped_intercept
 from sk_rminar._spec.variance import MEAN_FEATURE
-from sk_rminar._threads import map_blocks
 
 _COMPOUNDED_STEPS = 12
 LARGE_COUNT = 10.0  # a mean from which a coefficient's variance outweighs Poisson's
@@ -30,9 +23,8 @@ _LEAST_SINKING = 2 / 3  # of the model's, which long samples of a right one near
 def _sinking(fit: Fitted, batch: Batch, harmless: Array, n_jobs: int | None) -> Array:
     """Filter the sample, for the kernel's ``Sinking`` in a row for each series."""
     out = np.empty((len(fit), 4))
-    rest = (LEAST_VALUE_WEIGHT, LARGE_COUNT, _RECENT_ROWS, harmless, out)
-    sample = fit.trim(fit.sample(batch))
-    over_series(forecasting.measure_sinking, fit, sample, Floors.of(fit), n_jobs, *rest)
+    rest = (LARGE_COUNT, _RECENT_ROWS, harmless, out)
+    over_sample(forecasting.measure_sinking, fit, batch, n_jobs, *rest)
     return out
 
 
@@ -47,28 +39,17 @@ def _match_large_counts(fit: Fitted, n_large: Array, ratio: Array) -> Array:
 
 
 def _scale_constant_variance(fit: Fitted, batch: Batch, n_jobs: int | None) -> Array:
-    """Make, in place, a heaped intercept's variance grow with the mean if that fits better."""
-    is_heap = has_heaped_intercept(fit)
-    heaped = np.flatnonzero(is_heap)
-
-    def work(lo: int, hi: int) -> None:
-        rows = heaped[lo:hi]
-        own = fit.take(rows)
-        seen = informative_residuals(own, batch.take(rows), None)
-        y, mean, var, owner = seen[:4]
-        own.basis[:, 0] = 0.0
-        rest = informative_residuals(own, batch.take(rows), None).var
-        slope = np.fmax(seen.sums((var - rest) * mean / var**2) / seen.sums((mean / var) ** 2), 1)
-        own.basis[:, MEAN_FEATURE] += slope
-        other = rest + slope[owner] * mean
-        is_recent = np.bincount(owner).cumsum()[owner] - np.arange(len(y)) <= _RECENT_ROWS
-        gain = seen.sums(np.log(var / other) + (y - mean) ** 2 * (1 / var - 1 / other))
-        is_heap[rows] = is_better = (gain > 0) & (seen.sums(is_recent * (var - other)) > 0)
-        fit.basis[rows[is_better]] = own.basis[is_better]
-
-    quiet = np.errstate(divide="ignore", invalid="ignore")
-    map_blocks(quiet(work), batch.length[heaped], n_jobs, POINTS_AT_ONCE)
-    return is_heap
+    """Make, in place, a heaped intercept's variance grow with the mean, and list where that fits better."""
+    heaped = np.flatnonzero(has_heaped_intercept(fit))
+    slope = np.empty(len(heaped))
+    rest = (_RECENT_ROWS, slope)
+    over_sample(
+        forecasting.find_variance_slopes, fit.take(heaped), batch.take(heaped), n_jobs, *rest
+    )
+    better = heaped[slope > 0]
+    fit.basis[better, 0] = 0.0
+    fit.basis[better, MEAN_FEATURE] += slope[slope > 0]
+    return better
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -96,7 +77,7 @@ def keep_paths_alive(fit: Fitted, batch: Batch, n_jobs: int | None) -> tuple[Fit
     n_large, ratio, relative_variance, shown = found.T
     if len(fit.spec.variance.parts) > 1:  # a lone part is so by choice
         is_mended = _match_large_counts(own, n_large, ratio)
-        is_mended |= _scale_constant_variance(own, batch, n_jobs)
+        is_mended[_scale_constant_variance(own, batch, n_jobs)] = True
         if len(again := np.flatnonzero(is_mended)):
             fit = fit.with_rows(rows, own)
             found[again] = _sinking(own.take(again), batch.take(again), harmless[again], n_jobs)
