@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 
 from sk_rminar._common import Array
+from sk_rminar._forecast.small_samples import JEFFREYS_COUNT
 from sk_rminar.interventions._structural import Structural
 
 DRAWS = 1000
 _LARGEST_LOG = 200.0  # of a rate, either way: keeps sums and ratios of draws finite
 _LARGEST_POISSON = 1e15  # of a mean that numpy draws from; larger ones are scaled
-_JEFFREYS = 0.5  # added to a count, so that a zero has a rate
 _CLEAR_CORRELATION = 2.0  # in standard errors; a smaller one would only widen steady series
 _SHAPE_LEVEL = 0.01  # of the test that the effect is constant
 
@@ -69,7 +69,7 @@ class Counterfactual:
     def ratios(self, y: Array, rng: np.random.Generator) -> Array:
         """Draw the total rate behind ``y`` over the counterfactual's, at the times that y is known."""
         totals = self.rates[:, ~np.isnan(y)].sum(axis=1)
-        return rng.gamma(np.nansum(y) + _JEFFREYS, size=DRAWS) / totals
+        return rng.gamma(np.nansum(y) + JEFFREYS_COUNT, size=DRAWS) / totals
 
     def is_proportional(self, y: Array, rng: np.random.Generator) -> bool:
         """Whether ``y`` passes for a multiple of the counterfactual, in a posterior predictive check.
@@ -80,7 +80,7 @@ class Counterfactual:
         rates = self.rates[:, known]
         copies = _poisson(rates * (np.nansum(y) / rates.sum(axis=1, keepdims=True)), rng)
         sums = np.vstack([y[known], copies]).cumsum(axis=1)
-        contrast = np.log((sums + _JEFFREYS) / (sums[:, -1:] - sums + _JEFFREYS))[:, :-1]
+        contrast = np.log((sums + JEFFREYS_COUNT) / (sums[:, -1:] - sums + JEFFREYS_COUNT))[:, :-1]
         distance = np.abs(contrast - contrast.mean(axis=0)) / contrast.std(axis=0).clip(1e-12)
         largest = distance.max(axis=1, initial=0)
         return bool(np.mean(largest >= largest[0]) > _SHAPE_LEVEL)

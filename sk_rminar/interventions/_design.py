@@ -36,6 +36,7 @@ _WHITE_ODDS = 1.1
 _WHITE_ODDS_BESIDE_INTERVENTIONS = 0.11
 _ABSENT = 1e-20  # the prior variance of a coefficient that a model leaves out
 _FINE_MEAN = 1000.0  # fractions are scaled to this mean, at which Poisson noise hardly matters
+_SAME_PERIOD = 0.01  # the relative difference within which two periods are one season
 _START_WIDTH = 7  # of the moving average from which the iterations start
 
 
@@ -65,7 +66,7 @@ def _seasons(batch: Batch, effects: Sequence[CalendarEffect], longest: float) ->
     named = [effect.period for effect in effects if isinstance(effect, Season)]
     periods: list[float] = []
     for period in (*batch.context.calendar.seasons(), *named, *periods_for("auto", batch)):
-        if 2 <= period < longest and not np.isclose(period, periods, rtol=0.01).any():
+        if 2 <= period < longest and not np.isclose(period, periods, rtol=_SAME_PERIOD).any():
             periods.append(period)
     return Season.from_options({"sp": periods[:MAX_SEASONS]}, batch.context)
 

@@ -1,35 +1,28 @@
 """The effect of a change at a known time: an interrupted time series, with or without controls."""
 
 from dataclasses import dataclass, replace
-from math import comb
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array, check_cells, check_number
-from sk_rminar._data.batch import Batch, series_stats
 from sk_rminar._data.missing_codes import without_codes
-from sk_rminar._data.outliers import find_outliers
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
-from sk_rminar._warnings import warn
+from sk_rminar.interventions._controls import control_sets
 from sk_rminar.interventions._counterfactual import DRAWS, Counterfactual
-from sk_rminar.interventions._design import Control, Observed
+from sk_rminar.interventions._design import Observed
 from sk_rminar.interventions._reading import read_series, read_values, step_from
+from sk_rminar.interventions._screening import screened, screened_regressors
 from sk_rminar.interventions._structural import Structural
 
 _LEAST_BEFORE = 8  # known values, from which to learn how the series varies
-_CONTROL_CHANCE = 0.5  # that any of the controls matters
-_LEAST_CHANCE = 1e-200  # keeps its log finite
 _AGREEMENT = (0.05, 0.95)  # quantiles of the average effect, between which a step must lie
 # A step that may be none must lie nearer: a gradual effect passes for such a step and drift.
 _CLOSE_AGREEMENT = (0.15, 0.85)
 # Quantiles of a step, which are on one side of 1 unless it may be none.
 _CLEAR_STEP = (0.025, 0.975)
-_MOST_NAMED = 5  # values in a warning
-_WILD_RANGES = 20.0  # of a regressor's other values: beyond them even a rare event is a mistake
-_SAME_SHARE = 0.9  # of the times, at which a copy of y is the same multiple of it
 _AVERAGE_NOTE = "The effect is not one lasting step, so the ratio is its average."
 _STEP_NOTE = (
     "The ratio is a step fitted to the values on both sides of the change. The totals compare with\n"
@@ -111,126 +104,6 @@ class Effect:
         )
 
 
-def _quote(batch: Batch, at: int) -> str:
-    time = place_name(None, batch.context.calendar, 0, batch.first_step[0] + at)
-    return f"{batch.values[at]:.15g} at {time}"
-
-
-def _warn_of_outliers(batch: Batch, name: str, wrong: Array) -> None:
-    if count := wrong.sum():
-        what = "an outlier," if count == 1 else f"{count:,} outliers, the latest"
-        named = ", ".join(_quote(batch, at) for at in np.flatnonzero(wrong)[-_MOST_NAMED:])
-        warn(
-            f"{name} has {what} {named}. Outliers are read as unknown, in the fit and in the totals. "
-            "Correct any mistake, or replace it with NaN."
-        )
-
-
-def _screened(batch: Batch, name: str, onset: int = -1) -> Batch:
-    """Make stray negative values and lone outliers unknown, with a warning.
-
-    An outlier at the position ``onset`` stays, since it may be the effect itself.
-    """
-    facts = series_stats(batch)
-    if facts.signed[0]:
-        raise ValueError(
-            f"{name} has negative values, so it has no rate. If they are codes for missing values, "
-            "replace them with NaN. For a signed series use score_test, or a forecaster with the "
-            "change as a regressor."
-        )
-    wrong = batch.values < 0
-    clean = replace(batch, values=np.where(wrong, np.nan, batch.values))
-    outliers = find_outliers(clean, np.ones(1, bool), facts.is_integer).position
-    wrong[outliers[outliers != onset]] = True
-    clean.values[wrong] = np.nan
-    _warn_of_outliers(batch, name, wrong)
-    if onset in outliers:
-        warn(
-            f"{name} has an outlier, {_quote(batch, onset)}. It came with the change, so it counts "
-            "as its effect. If it is a mistake, correct it or replace it with NaN."
-        )
-    return clean
-
-
-def _wild_values(batch: Batch) -> Array:
-    """Flag a regressor's lone outliers and farthest value, if far outside its other values."""
-    column = batch.values
-    is_lone = np.zeros(len(column), dtype=bool)
-    is_lone[find_outliers(batch, *np.zeros((2, 1), bool)).position] = True
-    distance = (pd.Series(column) - pd.Series(column).median()).abs()
-    suspect = is_lone | (distance == distance.max()).to_numpy()
-    rest = column[~(suspect | np.isnan(column))]
-    if not (len(rest) and np.ptp(rest)):  # a dummy, or a flag of any size
-        return np.zeros_like(is_lone)
-    is_lone &= np.mean(rest == np.median(rest)) < 0.5  # or every rare event would be one
-    margin = np.ptp(rest) * np.where(is_lone, 1, _WILD_RANGES)
-    return (column < rest.min() - margin) | (column > rest.max() + margin)
-
-
-def _without_wild_regressors(panel: Panel) -> Panel:
-    """Make the mistakes among the regressors unknown, with a warning."""
-    exog = panel.exog.copy()
-    for name, column in zip(panel.context.regressors, exog.T, strict=False):
-        batch = replace(panel.batch, values=column.copy(), exog=np.empty((0, 0)))
-        wrong = _wild_values(batch)
-        _warn_of_outliers(batch, f"The regressor {name!r}", wrong)
-        column[wrong] = np.nan
-    return replace(panel, exog=exog)
-
-
-def _is_copy(control: Array, y: Array) -> bool:
-    """Whether a control is y, in any unit and but for a few values."""
-    both = (control > 0) & (y > 0)
-    if len(np.unique(y[both])) < 2:
-        return False
-    same = np.isclose(control, y * np.median(control[both] / y[both]), rtol=1e-3, atol=0)
-    return bool(same[control + y > 0].mean() > _SAME_SHARE)
-
-
-def _control(panel: Panel, row: int, like: Panel, known: Array, after: Array) -> Array:
-    """Split a control, at the times of y, into its smoothed level and the noise about that."""
-    name = f"The control {panel.columns.tolist()[row]!r}"
-    steps = like.first[0] + np.arange(len(after))
-    values = pd.Series(panel.values[row], panel.first[0] + np.arange(panel.known[0])).reindex(steps)
-    for side, rows in {"before": known & ~after, "after": known & after}.items():
-        if values[rows].count() < rows.sum() / 2:
-            raise ValueError(
-                f"{name} is unknown at most of y's times {side} the change. Extend it, or leave it out."
-            )
-    batch = replace(like.batch, values=values.to_numpy(copy=True), exog=np.empty((0, 0)))
-    if _is_copy(batch.values, like.values[0]):
-        raise ValueError(
-            f"{name} is y itself, or a multiple of it, so it would hide the effect. Leave it out."
-        )
-    model = Structural.fit(Observed.of(_screened(batch, name)))
-    coef = model.posterior.weight @ model.posterior.coef
-    level = model.predictor - model.design.columns @ (coef * (model.design.harmonic > 0))
-    return np.array([level - level.mean(), model.response - model.predictor])
-
-
-def _controls(given: Any, like: Panel, data: Observed, after: Array) -> list[Control]:
-    """List the alternatives: the means of the 1, 2, 4 and so on best matches, and of all.
-
-    The prior chance of each allows for the number of such sets that it was chosen from.
-    """
-    panel = Panel.from_sktime(given, None, "unknown", calendar=like.calendar)
-    if panel.keys is not None:
-        raise ValueError("controls must be indexed by time alone, with a column for each series.")
-    count = len(panel.columns)
-    parts = np.array([_control(panel, row, like, data.known, after) for row in range(count)])
-    before = data.known & ~after
-    start = replace(data, y=np.where(after, np.nan, data.y)).start
-    mismatch = (parts[:, 0] - start)[:, before].var(axis=1)
-    ranked = parts[np.argsort(mismatch)]
-    sizes = sorted({count, *(2**k for k in range(count.bit_length()))})
-    controls = []
-    for size in sizes:
-        level, noise = ranked[:size].mean(axis=0)
-        chance = _CONTROL_CHANCE / len(sizes) * max(1 / comb(count, size), _LEAST_CHANCE)
-        controls.append(Control(level, noise, chance))
-    return controls
-
-
 def effect(
     y: Any,
     time: Any,
@@ -290,8 +163,8 @@ def effect(
     steps = panel.first[0] + np.arange(panel.known[0])
     after = steps >= first
     check_cells(float(DRAWS) * len(steps), "The counterfactual's draws", 80)
-    panel = _without_wild_regressors(panel)
-    batch = _screened(panel.batch, "y", int(after.argmax()))
+    panel = screened_regressors(panel)
+    batch = screened(panel.batch, "y", int(after.argmax()))
     known = ~np.isnan(batch.values + (panel.exog.sum(axis=1) if panel.exog.size else 0))
     if (known & ~after).sum() < _LEAST_BEFORE or not (known & after).any():
         raise ValueError(
@@ -307,7 +180,7 @@ def effect(
         raise ValueError("X already marks the times after the change. Leave that column out.")
     if controls is not None:
         given = read_values(controls, "controls", y)
-        data = replace(data, controls=_controls(given, panel, data, after))
+        data = replace(data, controls=control_sets(given, panel, data, after))
     series = pd.Series(panel.values[0], panel.calendar.times(steps), name=getattr(y, "name", None))
     return _summarise(Structural.fit(data, step), series.where(known), after, level)
 
