@@ -19,14 +19,11 @@ from sk_rminar._fit.results import Summary
 from sk_rminar._models.recursive import estimates
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import input_moments
-from sk_rminar._models.recursive.inference import hypotheses, implied
+from sk_rminar._models.recursive.inference import implied
+from sk_rminar._models.recursive.inference.bootstrap import bootstrap_intervals
 from sk_rminar._models.recursive.inference.diagnostics import likelihood, residual_diagnostics
-from sk_rminar._models.recursive.inference.intervals import widen_percentiles, withheld_notes
-from sk_rminar._models.recursive.inference.summary import (
-    errors_and_intervals,
-    summarise_panel,
-    summarise_series,
-)
+from sk_rminar._models.recursive.inference.intervals import errors_and_intervals, withheld_notes
+from sk_rminar._models.recursive.inference.summary import summarise_panel, summarise_series
 from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.process._base import Process
@@ -263,9 +260,8 @@ class EstimatesMixin(LikelihoodMixin):
         ends = errors_and_intervals(self._fitted, series, level, method != "uncorrelated")[1]
         if method == "bootstrap":
             n_boot = check_whole("n_boot", n_boot, 2, _MAX_BOOTSTRAPS)
-            refits = hypotheses.bootstrap(fit, batch, n_boot, self._fitted.seed, self.n_jobs)
-            percentiles = np.quantile(refits, [(1 - level) / 2, (1 + level) / 2], axis=0).T
-            ends = widen_percentiles(fit, percentiles, ends)
+            seed = self._fitted.seed
+            ends = bootstrap_intervals(fit, batch, ends, level, n_boot, seed, self.n_jobs)
         for note in withheld_notes(fit):
             warn(note)
         return pd.DataFrame(ends, fit.spec.names, ["lower", "upper"])
@@ -304,7 +300,7 @@ class EstimatesMixin(LikelihoodMixin):
             tabulate = partial(residual_diagnostics, n_lags=lags, n_jobs=self.n_jobs)
             return self._fitted.table(tabulate, RecursiveMember)
         fit, batch = self._one(series)
-        found = residual_diagnostics(fit, batch, lags, None).iloc[0].rename(None)
+        found = residual_diagnostics(fit, batch, lags).iloc[0].rename(None)
         found["tail_index_model"] = np.nan
         with suppress(ValueError):
             found["tail_index_model"] = implied.rminar_process(fit).tail_index()

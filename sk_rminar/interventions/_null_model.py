@@ -21,7 +21,9 @@ from sk_rminar._models.recursive.fitting.rows import map_modelled
 from sk_rminar._models.recursive.fitting.sample import run_filter
 from sk_rminar._models.recursive.forecasting.predictive import RecursivePredictive
 from sk_rminar._models.recursive.forecasting.stability import stabilised
+from sk_rminar._models.recursive.inference.bootstrap import copies_of
 from sk_rminar._models.recursive.inference.diagnostics import likelihood
+from sk_rminar._models.recursive.inference.hypotheses import unpooled
 from sk_rminar._models.recursive.learners import estimate
 from sk_rminar._sktime.results import ResultsMixin, part_of
 from sk_rminar._sktime.vector_results import VectorResultsMixin
@@ -88,9 +90,7 @@ class NullModel:
             )
         fit, batch = fit_of(fitted, series)
         batch = Batch.join([fit.trim(batch)])
-        fit = replace(fit, skip=0 * fit.skip, length=batch.length)
-        if fit.method.pooled:
-            fit = estimate(Model(fit.spec, replace(fit.method, pooling="local")), batch)
+        fit = unpooled(replace(fit, skip=0 * fit.skip, length=batch.length), batch)
         if not fit.modelled[0]:
             raise ValueError(
                 f"This series has no model to test against ({REASONS[fit.status[0]]}). Use another series, "
@@ -245,11 +245,9 @@ class NullModel:
         values[:, lost:] = within(forecast, self.fit.spec.upper).paths(n_boot)[0].T
         values = values[(np.abs(values[:, ~np.isnan(y)]) < MAX_VALUE).all(axis=1)]
         values[:, np.isnan(y)] = np.nan
-        start = np.arange(len(values)) * len(self)
-        copies = self.batch.take(0 * start)
-        batch = replace(copies, values=values.ravel(), start=start, stop=start + len(self))
+        batch = copies_of(self.batch, values)
         model = Model(self._generator.spec, self.fit.method)
-        fit = estimate(model, batch, self.n_jobs) if len(start) else None
+        fit = estimate(model, batch, self.n_jobs) if len(batch) else None
         if fit is None or fit.modelled.sum() < n_boot / 2:
             raise ValueError(
                 "Most series simulated from this fit are constant or overflow, so there is no bootstrap. "

@@ -91,6 +91,13 @@ class LinearMoments:
         return noise * self._covariances(np.ones(1), n_lags) + error * through
 
 
+def by_lag(lags: tuple[int, ...], values: Array | list[float]) -> Array:
+    """Values for every lag from 1 to the largest, with zeros between."""
+    dense = np.zeros(max(lags, default=0))
+    dense[np.array(lags, dtype=int) - 1] = values
+    return dense
+
+
 def draw_seed(rng: np.random.Generator) -> int:
     """Draw a seed for a kernel, which has a generator of its own."""
     return int(rng.integers(2**31))

@@ -10,9 +10,10 @@ from scipy import stats
 
 from sk_rminar._common import Array, check_number, check_whole
 from sk_rminar._kernels import processes
+from sk_rminar._warnings import warn
 from sk_rminar.laws import tabulate_law
 from sk_rminar.process import _products
-from sk_rminar.process._base import STABLE, LinearMoments, Process
+from sk_rminar.process._base import STABLE, LinearMoments, Process, by_lag
 from sk_rminar.process._operators import check_law, laws_by_lag
 
 _MAX_STATES = 5000  # the transition matrix is dense, and then takes 200 MB
@@ -130,11 +131,9 @@ class RMINARProcess(Process):
         return paths, processes.random_products(lags, coefs, errors, paths)
 
     def _linear_moments(self) -> LinearMoments:
-        coefs = np.zeros(max(self.lags, default=0))
-        coefs[np.array(self.lags, dtype=int) - 1] = [law.mean() for law in self.coefs]
         return LinearMoments(
             self.innovation.mean() + (self.error is not None),
-            coefs,
+            by_lag(self.lags, [law.mean() for law in self.coefs]),
             constant=self.innovation.var(),
             on_squares=sum(law.var() for law in self.coefs),
             error_square=0.0 if self.error is None else self.error.var(),
@@ -241,7 +240,8 @@ class RMINARProcess(Process):
         system[0] = 1.0
         probs = np.maximum(np.linalg.solve(system, np.eye(len(matrix))[0]), 0.0)
         if (lost := probs @ (1 - kept)) > _NOTABLE_LOSS:
-            message = f"The chain leaves the states up to {max_state} in {lost:.1%} of its steps."
-            warnings.warn(f"{message} Raise max_state.", stacklevel=2)
+            warn(
+                f"The chain leaves the states up to {max_state} in {lost:.1%} of its steps. Raise max_state."
+            )
         states = np.arange(max_state + 1 - len(matrix), max_state + 1)
         return stats.rv_discrete(values=(states, probs / probs.sum())).freeze()

@@ -60,7 +60,7 @@ def hill_index(series: Array, values: Array, n: int) -> Array:
 
 
 def residual_diagnostics(
-    fit: Fitted, batch: Batch, n_lags: int, n_jobs: int | None
+    fit: Fitted, batch: Batch, n_lags: int, n_jobs: int | None = None
 ) -> pd.DataFrame:
     n_fitted = fit.spec.n_dynamic - 1 if fit.spec.dynamics.max_coef else 0
     return diagnose(run_filter(fit, batch, n_jobs), len(fit), n_lags, n_fitted)

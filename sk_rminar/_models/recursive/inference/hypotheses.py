@@ -1,9 +1,8 @@
-"""Tests on the law of the inputs, and bootstrap replicates, for one series."""
+"""Tests on the law of the inputs, for one series."""
 
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
@@ -22,7 +21,6 @@ from sk_rminar._spec.families import Model
 from sk_rminar._spec.spec import Method, Spec
 from sk_rminar._spec.variance import FIXED, STRUCTURES, Basis, Structure
 
-_VALUES_AT_ONCE = 2_000_000  # of a bootstrap's copies of the series
 _BOUNDARY_DRAWS = 2000  # each used with both signs, for the weights of a mixture of chi-squares
 _REWEIGHTINGS = 12  # of a variance's regression; each goes half way, which ends cycles
 _COLLINEAR = 1e-8  # of a feature's size: what others leave of it below this is rounding error
@@ -35,6 +33,13 @@ CUMULANTS = {
         m * (1 + m) * (1 + 6 * m * (1 + m)),
     ),
 }
+
+
+def unpooled(fit: Fitted, batch: Batch) -> Fitted:
+    """The fit of a series from its own values alone."""
+    if not fit.method.pooled:
+        return fit
+    return estimate(Model(fit.spec, replace(fit.method, pooling="local")), batch)
 
 
 def _refit(fit: Fitted, batch: Batch, variance: str) -> Fitted:
@@ -162,8 +167,7 @@ def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
     p = len(dynamics.lags)
     if not p:
         raise ValueError("A model without lags has no coefficients to test. Use p of at least 1.")
-    if fit.method.pooled:
-        fit = estimate(Model(fit.spec, replace(fit.method, pooling="local")), batch)
+    fit = unpooled(fit, batch)
     if not fit.modelled[0]:
         raise ValueError("The series is too short, or constant, for a test of its coefficients.")
     basis = Basis(dynamics.names)
@@ -193,27 +197,3 @@ def randomness_test(fit: Fitted, batch: Batch) -> HypothesisResult:
 def dispersion(fit: Fitted, batch: Batch) -> Estimate:
     tied = _refit(fit, batch, "nb2")
     return Estimate(float(tied.lam[0, 0]), float(parameter_errors(tied, batch)[0, -1]))
-
-
-def bootstrap(
-    fit: Fitted, batch: Batch, n_boot: int, random_state: Any, n_jobs: int | None
-) -> Array:
-    """Parameters refitted with the rows under random weights of mean and variance 1."""
-    if fit.method.pooled or fit.method.name == "ml":
-        raise ValueError("The bootstrap is for local least squares fits. Use method='sandwich'.")
-    rng = np.random.default_rng(random_state)
-    y = batch.values[batch.start[0] : batch.stop[0]]
-    found = []
-    block = max(_VALUES_AT_ONCE // len(y), 1)
-    for first in range(0, n_boot, block):
-        count = min(block, n_boot - first)
-        start = np.arange(count) * len(y)
-        weights = rng.exponential(size=(count, len(y)))
-        weights /= weights.mean(axis=1, keepdims=True)
-        windows = replace(batch.take(0 * start), start=start, stop=start + len(y))
-        copies = replace(windows, values=np.tile(y, count), weights=weights.ravel())
-        refit = estimate(Model(fit.spec, fit.method), copies, n_jobs)
-        found.append(refit.params[refit.modelled])
-    if not sum(map(len, found)):
-        raise ValueError("The series is too short or constant for a bootstrap.")
-    return np.vstack(found)

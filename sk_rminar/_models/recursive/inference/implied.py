@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array
 from sk_rminar._models.recursive.fitting.fitted import Fitted
 from sk_rminar._models.recursive.fitting.inputs import (
     explain_impossible,
@@ -18,19 +17,12 @@ from sk_rminar.process import (
     MthINGARCHProcess,
     RMINARProcess,
 )
-from sk_rminar.process._base import LinearMoments, Process
+from sk_rminar.process._base import LinearMoments, Process, by_lag
 from sk_rminar.process._garch import garch_radius
 from sk_rminar.process._matching import matching_law
 from sk_rminar.process._products import moment_radius
 
 _MAX_LAG_FOR_RADIUS = 60
-
-
-def by_lag(lags: tuple[int, ...], values: Array) -> Array:
-    """Values for every lag from 1 to the largest, with zeros between."""
-    dense = np.zeros(max(lags, default=0))
-    dense[np.array(lags, dtype=int) - 1] = values
-    return dense
 
 
 def implied_moments(fit: Fitted) -> pd.Series:
@@ -92,7 +84,7 @@ def implied_moments(fit: Fitted) -> pd.Series:
     return pd.Series(found, dtype=object)
 
 
-def require_plain(fit: Fitted, feedback: bool = True) -> None:
+def _require_plain(fit: Fitted, feedback: bool = True) -> None:
     """Refuse a fit that no process class describes."""
     spec = fit.spec
     has_effects = spec.n_mean > spec.n_dynamic or spec.regressors.exposure
@@ -116,7 +108,7 @@ def has_random_coefficients(fit: Fitted) -> bool:
 
 def rminar_process(fit: Fitted) -> RMINARProcess:
     spec = fit.spec
-    require_plain(fit, feedback=False)
+    _require_plain(fit, feedback=False)
     if not has_random_coefficients(fit):
         raise ValueError("Random coefficients give a variance in Y² alone. Use variance='free'.")
     if impossible_inputs(fit).any():
@@ -134,7 +126,7 @@ def rminar_process(fit: Fitted) -> RMINARProcess:
 
 
 def _garch_process(fit: Fitted) -> GARCHProcess:
-    require_plain(fit, feedback=False)
+    _require_plain(fit, feedback=False)
     mean, var = (values[0] for values in input_moments(fit))
     coefs, coef_var = (by_lag(fit.spec.dynamics.lags, own[1:]).tolist() for own in (mean, var))
     support = "counts" if fit.non_negative[0] else "integers"
@@ -150,7 +142,7 @@ def to_process(fit: Fitted) -> Process:
         return _garch_process(fit)
     if dynamics.operator == "product" and not dynamics.marginal_start:
         return rminar_process(fit)
-    require_plain(fit)
+    _require_plain(fit)
     coefs = by_lag(dynamics.lags, theta[spec.layout.lags]).tolist()
     feedback = by_lag(dynamics.feedback, theta[spec.layout.feedback]).tolist()
     if spec.variance.carry:

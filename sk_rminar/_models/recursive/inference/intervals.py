@@ -7,9 +7,13 @@ from scipy import stats
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
+from sk_rminar._fit.part import Part
+from sk_rminar._models.recursive.estimates import fit_of, member_with
 from sk_rminar._models.recursive.fitting.covariance import (
     inside_unit_root,
     own_parameters,
+    parameter_covariance,
+    pool_errors,
     reported_slopes,
 )
 from sk_rminar._models.recursive.fitting.equations import equations
@@ -24,7 +28,23 @@ from sk_rminar._models.recursive.fitting.shared_errors import SharedErrors
 _NORMAL_SPREAD = 2.0  # the variance of a normal error's square, over the square of its own variance
 
 
-def intervals(
+def errors_and_intervals(
+    fitted: Part, series: object, level: float, serial: bool = True
+) -> tuple[Array, Array]:
+    """The standard error of each of a series' parameters, and the two ends of its interval."""
+    fit, batch = fit_of(fitted, series)
+    pool = None
+    if fit.method.pooled and not serial:
+        raise ValueError("method='uncorrelated' is for local fits. Use method='sandwich'.")
+    if fit.method.pooled and fit.modelled[0]:
+        member = member_with(fitted, fitted.position(series))
+        pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
+    cov = parameter_covariance(fit, batch, pool=pool, serial=serial)[0]
+    errors = np.sqrt(np.maximum(np.diag(cov), 0.0))
+    return errors, _intervals(fit, batch, errors, level, pool)
+
+
+def _intervals(
     fit: Fitted, batch: Batch, errors: Array, level: float, pool: SharedErrors | None
 ) -> Array:
     """Return the two ends of each parameter's confidence interval."""
@@ -44,7 +64,7 @@ def intervals(
         drift = reported_slopes(fit)[0][:, ~own_parameters(fit.spec)] @ pool.drift
         ends[: len(drift)] += np.column_stack([np.minimum(drift, 0), np.maximum(drift, 0)])
     ends[variances.start :] = np.maximum(ends[variances.start :], 0.0)
-    ends[shared_variances(fit)] = np.nan
+    ends[_shared_variances(fit)] = np.nan
     return ends
 
 
@@ -56,7 +76,7 @@ def _bound_garch(ends: Array, feedback: float) -> None:
         ends[0] = 0.0, ends[0, 1] / (1 - feedback)
 
 
-def shared_variances(fit: Fitted) -> Array:
+def _shared_variances(fit: Fitted) -> Array:
     """Return the places of the variance parameters that a pool shares.
 
     They take up the error in each series' running mean. More series shrink their standard errors
@@ -67,7 +87,7 @@ def shared_variances(fit: Fitted) -> Array:
 
 
 def withheld_notes(fit: Fitted) -> list[str]:
-    if not (names := [fit.spec.names[j] for j in shared_variances(fit)]):
+    if not (names := [fit.spec.names[j] for j in _shared_variances(fit)]):
         return []
     return [
         f"There is no interval for {_listed(names)}: a pooled estimate of a variance can have a bias of many "
@@ -125,7 +145,7 @@ class VarianceRegression(NamedTuple):
         # Its fourth cumulant is then about that variance.
         jumps = parts**2 * integer[:, None]
         spread = max(np.mean(((squares - var) ** 2 - lam @ jumps) / var**2), _NORMAL_SPREAD)
-        if by_likelihood:  # whose estimate a wild value sways far less than it does a square
+        if by_likelihood:  # whose estimate an outlier sways far less than it does a square
             least = np.maximum(influence @ var**2, 1e-300)
             spread = np.maximum(errors**2 / least, _NORMAL_SPREAD)[:, None]
         here = np.maximum(errors**2, (influence * (spread * var**2 + lam @ jumps)).sum(axis=1))
@@ -134,7 +154,7 @@ class VarianceRegression(NamedTuple):
         return half + np.sqrt(half**2 + z * z * here)
 
 
-def brief_effects(fit: Fitted, batch: Batch) -> Array:
+def _brief_effects(fit: Fitted, batch: Batch) -> Array:
     """By parameter, whether it rests on so few rows that its error leans on the model's variance."""
     found = np.zeros(len(fit.spec.names), dtype=bool)
     if fit.modelled[0] and may_be_brief(fit.spec).any() and not fit.method.pooled:
@@ -143,23 +163,8 @@ def brief_effects(fit: Fitted, batch: Batch) -> Array:
     return found
 
 
-def widen_percentiles(fit: Fitted, percentiles: Array, ends: Array) -> Array:
-    """Stretch a bootstrap's ``percentiles`` to the other method's ``ends`` where it falls short.
-
-    It cannot resample serial dependence, noise that an effect has absorbed, or large errors that
-    never came.
-    """
-    places = np.arange(len(ends))
-    high = places >= fit.spec.n_dynamic
-    low = high & (places < fit.spec.layout.calendar.stop)
-    high &= low | (places >= fit.spec.n_mean)
-    lower = np.where(low, np.fmin(percentiles[:, 0], ends[:, 0]), percentiles[:, 0])
-    upper = np.where(high, np.fmax(percentiles[:, 1], ends[:, 1]), percentiles[:, 1])
-    return np.column_stack([lower, upper])
-
-
 def error_notes(fit: Fitted, batch: Batch) -> list[str]:
-    names = np.array(fit.spec.names)[brief_effects(fit, batch)].tolist()
+    names = np.array(fit.spec.names)[_brief_effects(fit, batch)].tolist()
     note = (
         f"A few rows, such as those where a value jumps, give most of the evidence on {_listed(names)}, "
         "so the standard error there leans on the model's variance."

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array
 from sk_rminar._data.batch import Batch
 from sk_rminar._data.outliers import find_returns, without_outliers
 from sk_rminar._fit import report
@@ -13,34 +12,17 @@ from sk_rminar._fit.part import Part
 from sk_rminar._fit.results import Summary, upper_facts
 from sk_rminar._forecast.predictive import Request
 from sk_rminar._models.recursive.estimates import estimates_table, fit_of, member_with, parameters
-from sk_rminar._models.recursive.fitting.covariance import parameter_covariance, pool_errors
 from sk_rminar._models.recursive.fitting.inputs import explain_impossible, impossible_inputs
 from sk_rminar._models.recursive.forecasting.correction import find_shifts
 from sk_rminar._models.recursive.forecasting.safeguards import Safeguards
 from sk_rminar._models.recursive.inference.diagnostics import likelihood, residual_diagnostics
 from sk_rminar._models.recursive.inference.effect_facts import effect_facts
 from sk_rminar._models.recursive.inference.implied import has_random_coefficients, implied_moments
-from sk_rminar._models.recursive.inference.intervals import error_notes, intervals
+from sk_rminar._models.recursive.inference.intervals import error_notes, errors_and_intervals
 from sk_rminar._models.recursive.member import RecursiveMember
 
+_TESTED_LAGS = 10  # as in diagnostics(), by default
 _UNIT_ROOT = 1e-4  # a sum of coefficients so near 1 has been stopped by its bound
-
-
-def errors_and_intervals(
-    fitted: Part, series: object, level: float, serial: bool = True
-) -> tuple[Array, Array]:
-    """``(errors, ends)`` of one series' parameters."""
-    fit, batch = fit_of(fitted, series)
-    place = fitted.position(series)
-    pool = None
-    if fit.method.pooled and not serial:
-        raise ValueError("method='uncorrelated' is for local fits. Use method='sandwich'.")
-    if fit.method.pooled and fit.modelled[0]:
-        member = member_with(fitted, place)
-        pool = pool_errors(member.fit, fitted.sample.batch.take(member.rows))
-    cov = parameter_covariance(fit, batch, pool=pool, serial=serial)[0]
-    errors = np.sqrt(np.maximum(np.diag(cov), 0.0))
-    return errors, intervals(fit, batch, errors, level, pool)
 
 
 def summarise_panel(title: str, fitted: Part) -> Summary:
@@ -62,14 +44,15 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
     errors, ends = errors_and_intervals(fitted, series, 0.95)
     columns = ["estimate", "std err", "2.5%", "97.5%"]
     table = pd.DataFrame(np.column_stack([fit.params[0], errors, ends]), fit.spec.names, columns)
-    found = residual_diagnostics(fit, batch, 10, None).iloc[0]
+    found = residual_diagnostics(fit, batch, _TESTED_LAGS).iloc[0]
+    ljung_box = f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}"
     score = likelihood(fit, batch).iloc[0]
     facts: dict[str, object] = {
         "Observations": f"{fit.n_known[0]} ({score.n_obs} in the fit, {fit.n_iter[0]} passes)",
         "Log-likelihood": f"{score.log_likelihood:.1f} ({score.law} law)",
         "AIC, BIC": f"{score.aic:.1f}, {score.bic:.1f}",
         "MAR, MSR, MSPR": f"{found.MAR:.4g}, {found.MSR:.4g}, {found.MSPR:.4g}",
-        "Ljung-Box(10) p-value": f"{found.ljung_box_pvalue:.3f}; of squares {found.ljung_box_squared_pvalue:.3f}",
+        f"Ljung-Box({_TESTED_LAGS}) p-value": ljung_box,
     }
     facts |= effect_facts(fit, batch) | upper_facts(fitted.ensemble.upper)
     if member.choice is not None:
