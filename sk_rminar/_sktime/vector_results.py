@@ -221,7 +221,7 @@ class VectorResultsMixin(LikelihoodMixin):
         grid = AlignedBatch.of(panel.batch, fit.spec)
         parts = VectorRecursion(fit, grid).contributions()[:, rows]
         y = grid.y[rows, : parts.shape[2]]
-        seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= max(fit.spec.lags, default=0))
+        seen = ~np.isnan(y) & (np.arange(y.shape[1]) >= fit.spec.dynamics.lost)
         sums = np.where(seen, np.concatenate([parts, y[None]]), 0.0).sum(axis=1)
         times = panel.calendar.times(grid.first + np.arange(y.shape[1]))
         columns = ["background", "own", "neighbours", "observed"]

@@ -33,7 +33,7 @@ def _informative(recursion: VectorRecursion) -> Array:
     """By series and time of ``completed``, whether it has a one-step error of any variance."""
     var = recursion.one_step[1]
     is_known = ~np.isnan(recursion.x[:, : var.shape[1]])
-    return is_known & (var > 0) & (np.arange(var.shape[1]) >= max(recursion.spec.lags, default=0))
+    return is_known & (var > 0) & (np.arange(var.shape[1]) >= recursion.spec.dynamics.lost)
 
 
 def _find_shifts(recursion: VectorRecursion, ends: Array) -> Shifts:

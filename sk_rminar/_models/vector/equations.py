@@ -85,7 +85,7 @@ class VectorSample:
             unknown = links.matrix(1.0 * links.used) @ unknown > 0
             for lag in spec.lags:
                 counted &= lagged(unknown, lag) == 0
-        counted[:, : max(spec.lags, default=0)] = False
+        counted[:, : spec.dynamics.lost] = False
         inputs = sources(weights, np.column_stack([x, start]))
         y = np.where(counted, grid.y, 0.0)
         return cls(spec, design, y, counted, x, start, inputs, links.reads)
@@ -188,8 +188,7 @@ class VectorSample:
                 continue
             out += sum(self.lag_sums(self._lag_powers(fitted, power), by_term))
             for term, feature in fitted.features.items():
-                # A count's intercept has a variance in proportion to its mean, as a sum of counts does.
-                exponent = 1 if self.spec.non_negative and not term else power
+                exponent = power if term else min(power, self.spec.intercept_power)
                 out += by_term[:, [term]] * np.abs(feature * fitted.factors.scale) ** exponent
         return out
 

@@ -110,5 +110,4 @@ def shock_variance(spec: VectorSpec, basis: Array, intercept_scale: Array, var: 
     """
     if not spec.variance.table[:, 0].any():
         return var
-    scale = intercept_scale if spec.non_negative else intercept_scale**2
-    return np.minimum(basis[:, :1] * scale, var)
+    return np.minimum(basis[:, :1] * intercept_scale**spec.intercept_power, var)

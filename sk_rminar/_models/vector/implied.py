@@ -46,7 +46,7 @@ def is_explosive(fit: VectorFit) -> bool:
     return spec.non_negative or spectral_radius(_transition(fit)) >= _NEAR_ONE
 
 
-def usual_exposure(fit: VectorFit) -> Array:
+def _usual_exposure(fit: VectorFit) -> Array:
     """By series, its mean exposure relative to that of all series."""
     column = fit.spec.regressors.exposure_column
     usual = fit.spec.size if column < 0 else fit.centres.regressors[:, column]
@@ -58,9 +58,8 @@ def linear_form(fit: VectorFit) -> VectorMoments:
     spec = fit.spec
     n = len(fit)
     basis = fit.basis
-    exposure = usual_exposure(fit)
+    exposure = _usual_exposure(fit)
     transition = _transition(fit)
-    n_terms = spec.n_terms
     blocks = transition.shape[0] // n
     p = max(spec.lags, default=1)
     unit = exposure if spec.scales_mean else np.ones(n)
@@ -82,7 +81,7 @@ def linear_form(fit: VectorFit) -> VectorMoments:
     readouts = Matrix(sparse.vstack([*lagged, transition[:n]]))
     drift = np.zeros((blocks, n))
     drift[[0, p] if spec.feedback else [0]] = intercept
-    own = basis[:, 0] * exposure ** (1 if spec.non_negative else 2)
+    own = basis[:, 0] * exposure**spec.intercept_power
     on_noise = fit.common_growth or not spec.variance.table[:, 0].any()
     on_intercept = fit.loadings * (not on_noise)
     return VectorMoments(
@@ -91,7 +90,7 @@ def linear_form(fit: VectorFit) -> VectorMoments:
         readouts,
         np.r_[np.zeros(readouts.shape[0] - n), intercept],
         weights(basis, 2, basis[:, -1]),
-        weights(basis[:, n_terms:], 1, basis[:, -2]),
+        weights(basis[:, spec.n_terms :], 1, basis[:, -2]),
         own * (1 - (on_intercept**2).sum(axis=1)),
         np.sqrt(own)[:, None] * on_intercept,
         spec.non_negative,
@@ -133,7 +132,7 @@ def to_process(fit: VectorFit, labels: pd.Index) -> VectorRMINARProcess:
     spec = fit.spec
     links = spec.links
     n = len(fit)
-    plain = spec.n_mean == spec.layout.lags.stop and np.allclose(usual_exposure(fit), 1)
+    plain = spec.n_mean == spec.layout.lags.stop and np.allclose(_usual_exposure(fit), 1)
     if not (plain and fit.is_integer.all()) or spec.variance.table[:, spec.n_terms :].any():
         raise ValueError(
             "A VectorRMINARProcess has whole values, random coefficients and nothing else. Fit whole "

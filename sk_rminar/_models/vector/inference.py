@@ -23,7 +23,7 @@ from sk_rminar._models.vector.fitted import VectorFit
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.limits import TINY
 from sk_rminar._models.vector.recursion import VectorRecursion
-from sk_rminar._models.vector.stages import Iterate, LeastSquares, Stages
+from sk_rminar._models.vector.stages import Iterate, LeastSquares, Stages, sample_halves
 from sk_rminar._models.vector.variance_components import prior_variances
 
 _MIN_EFFECTIVE_TIMES = 4.0  # that inform a parameter; with fewer, residuals show no error
@@ -93,10 +93,9 @@ class VectorInference:
         mean_roles, variance_roles = (replace(r, precision=r.precision / 2) for r in all_roles)
         mean_roles = replace(mean_roles, active=mean_roles.active & ~held)
         stages = replace(self.stages, mean_roles=mean_roles, variance_roles=variance_roles)
-        times = np.cumsum(self.counted.any(axis=0))
         total = np.zeros(len(fit.shared))
         start = Iterate(fit.theta, fit.lam, self.var, np.zeros(len(fit), dtype=bool))
-        for half in (times <= times[-1] / 2, times > times[-1] / 2):
+        for half in sample_halves(self.counted):
             on_half = replace(stages, sample=stages.sample.within(half))
             refit = on_half.iterate(start, _JACKKNIFE_ROUNDS, _JACKKNIFE_TOL)
             pairs = zip(all_roles, refit[:2], (fit.theta, fit.lam), strict=True)
@@ -128,7 +127,7 @@ class VectorInference:
         return np.where(~roles.active | few | explained, np.nan, factor)
 
     @property
-    def _stages(self) -> list[tuple[LeastSquares, ParameterRoles]]:
+    def _regressions(self) -> list[tuple[LeastSquares, ParameterRoles]]:
         """The regressions of the mean and of the variance, with the roles of their parameters."""
         mean = self.mean_regression, self.fit.mean_roles
         return [mean, (self.variance_regression, self.fit.variance_roles)]
@@ -142,18 +141,18 @@ class VectorInference:
         """
         fit = self.fit
         regressions = (self.mean_regression, self.variance_regression)
-        blocks = [BlockSystem(stage.information, roles) for stage, roles in self._stages]
+        blocks = [BlockSystem(stage.information, roles) for stage, roles in self._regressions]
         own, common = blocks[0].degrees_of_freedom()
         rows = self.counted.sum(axis=1)
         used = own + common * (1 if fit.loadings.size else 1 / len(fit))
         correction = np.sqrt(rows / np.maximum(rows - used, 1))[:, None, None]
         by_time = [r.columns.dense * (r.weights * r.residuals)[:, None] for r in regressions]
         room = fit.theta - fit.spec.bounds().lower(fit.spec.non_negative)
-        prior = blocks[0].prior_influence(prior_variances(*self._stages[0], room))
+        prior = blocks[0].prior_influence(prior_variances(*self._regressions[0], room))
         mean_influence = np.concatenate([blocks[0].influence(by_time[0] * correction), prior], 2)
         scores = -self._cross_information() @ mean_influence
         scores[..., : self.var.shape[1]] += by_time[1] * correction
-        prior = blocks[1].prior_influence(prior_variances(*self._stages[1], fit.lam))
+        prior = blocks[1].prior_influence(prior_variances(*self._regressions[1], fit.lam))
         variance_influence = np.concatenate([blocks[1].influence(scores), prior], axis=2)
         mean_influence = np.pad(mean_influence, ((0, 0), (0, 0), (0, prior.shape[2])))
         out = np.concatenate([mean_influence, variance_influence], axis=1)
@@ -244,7 +243,7 @@ class VectorInference:
         if fit.ml:  # without the forecasts' floors
             exact = likelihood.log_probabilities(self.stages.sample.y, self.fitted.mean, fit.lam)
             terms[seen.used] = exact[self.counted]
-        counts = (stage.system(roles).degrees_of_freedom() for stage, roles in self._stages)
+        counts = (stage.system(roles).degrees_of_freedom() for stage, roles in self._regressions)
         k = sum(own.sum() + common for own, common in counts)
         deviance = -2 * terms[scored].sum()
         n = max(scored.sum(), 1)

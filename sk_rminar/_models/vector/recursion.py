@@ -98,8 +98,7 @@ class VectorRecursion:
         """
         basis = self.fit.basis
         scale = self.factors.scale[:, at]
-        intercept_scale = self.intercept_scale[:, at]
-        var = basis[:, :1] * (intercept_scale if self.spec.non_negative else intercept_scale**2)
+        var = basis[:, :1] * self.intercept_scale[:, at] ** self.spec.intercept_power
         var = var + basis[:, -2:-1] * mean + _safe_product(basis[:, -1:], mean_square)
         for k, deflator in enumerate(self.deflators(at)):
             var = var + (scale / deflator) ** 2 * (self.on_squares[k] @ squares.inputs[k])

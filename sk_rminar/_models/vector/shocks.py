@@ -6,7 +6,7 @@ from sklearn.utils.extmath import randomized_svd
 from sk_rminar._common import Array
 from sk_rminar._models.vector.limits import TINY
 
-FEW_SERIES = 30  # up to this many, every pair has a correlation of its own
+_FEW_SERIES = 30  # up to this many, every pair has a correlation of its own
 _MAX_FACTORS = 5  # each adds a column to the covariance recursion at every step
 _EIGENVALUE_MARGIN = 1.15  # over the largest that independent normal residuals would give
 _WINSOR_LIMIT = 4.0  # in standard deviations; one outbreak in two places is no common factor
@@ -48,7 +48,7 @@ def shock_loadings(pearson: Array, share: Array) -> Array:
     products = pearson * np.sqrt(share)
     if n == 1:
         return np.zeros((1, 0))
-    if n <= FEW_SERIES:
+    if n <= _FEW_SERIES:
         matrix = (products @ products.T / np.maximum(share @ share.T, _MIN_SHARE)).clip(-1, 1)
         np.fill_diagonal(matrix, 1.0)
         values, vectors = np.linalg.eigh(matrix)

@@ -76,6 +76,11 @@ class VectorSpec(Spec):
         """Whether there is any regressor or effect of the calendar."""
         return self.layout.calendar.stop > self.n_terms
 
+    @property
+    def intercept_power(self) -> int:
+        """Of its scale, in the intercept's variance. A count's grows with its mean, as a sum's does."""
+        return 1 if self.non_negative else 2
+
     @cached_property
     def part_terms(self) -> Array:
         """By variance parameter, the one term that it belongs to, or -1."""

@@ -46,6 +46,13 @@ def _line_search(
     return step_size
 
 
+def sample_halves(counted: Array) -> tuple[Array, Array]:
+    """Mark the earlier and the later half of the times at which any series counts."""
+    times = np.cumsum(counted.any(axis=0))
+    early = times <= times[-1] / 2
+    return early, ~early
+
+
 class LeastSquares(NamedTuple):
     """One stage as a weighted regression for each series."""
 
@@ -65,12 +72,6 @@ class LeastSquares(NamedTuple):
     def score(self) -> Array:
         """X'Wr, by series."""
         return self.columns.dot(self.weights * self.residuals)
-
-    def halves(self) -> list["LeastSquares"]:
-        """Split into the earlier and the later half of the times that count."""
-        times = np.cumsum(self.weights.any(axis=0))
-        early = times <= times[-1] / 2
-        return [self._replace(weights=self.weights * half) for half in (early, ~early)]
 
     def system(self, roles: ParameterRoles) -> BlockSystem:
         """Its normal equations, with the solver that suits their size."""

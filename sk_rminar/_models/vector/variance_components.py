@@ -10,7 +10,7 @@ from scipy import optimize
 from sk_rminar._common import Array
 from sk_rminar._models.vector.blocks import ParameterRoles, solve_free
 from sk_rminar._models.vector.limits import NO_INFORMATION
-from sk_rminar._models.vector.stages import LeastSquares
+from sk_rminar._models.vector.stages import LeastSquares, sample_halves
 
 _MAX_PRECISION = 1e4  # times the data's own precision: such a prior already leaves no spread
 _MIN_EIGENVALUE = 1e-6  # on a unit diagonal; the halves' product need not be positive definite
@@ -70,8 +70,9 @@ def estimate_precision(
     product of the two halves' scores has an expectation that is linear in those variances.
     """
     grouped = group >= 0
-    halves = (_profiled(half, roles, grouped) for half in regression.halves())
-    (one, first), (other, second) = halves
+    weights = regression.weights
+    halves = (regression._replace(weights=weights * half) for half in sample_halves(weights))
+    (one, first), (other, second) = (_profiled(half, roles, grouped) for half in halves)
     member = np.equal.outer(group[grouped], np.arange(group.max() + 1)) * 1.0
     unit = unit[:, grouped]
     products = (first * second / unit).sum(axis=0) @ member
