@@ -1,7 +1,6 @@
-"""From a batch to a fit: who shares which parameter, where the passes start, and how they end."""
+"""From a batch to a fit: what can be estimated, where the passes start, and how they end."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,26 +9,22 @@ from sk_rminar._data.batch import Batch, SeriesStats
 from sk_rminar._fit.status import Status
 from sk_rminar._forecast.small_samples import MAX_WIDENING, final_prediction_error
 from sk_rminar._models.vector import likelihood
-from sk_rminar._models.vector.blocks import ParameterRoles
 from sk_rminar._models.vector.equations import START_DECAY, VectorSample
 from sk_rminar._models.vector.fitted import VectorFit, shock_variance
 from sk_rminar._models.vector.grid import AlignedBatch
 from sk_rminar._models.vector.limits import NO_INFORMATION, TINY
 from sk_rminar._models.vector.options import build_spec
+from sk_rminar._models.vector.pooling import mean_deviations, pooling_plans, with_estimated_priors
 from sk_rminar._models.vector.shocks import has_common_growth, shock_loadings
 from sk_rminar._models.vector.spec import VectorSpec
 from sk_rminar._models.vector.stages import Iterate, Stages
-from sk_rminar._models.vector.variance_components import estimate_precision
 from sk_rminar._spec.effects.holidays import Holidays
 from sk_rminar._spec.effects.overlap import impute_overlaps
-from sk_rminar._spec.effects.season import Season
 from sk_rminar._spec.families import Options
 
 # Floors of the variances behind the weights, since a variance can be estimated as 0.
 _INTEGER_FLOOR = 1e-3
 _RELATIVE_FLOOR = 1e-6
-# A factor on a season's prior under method="ml", where it only keeps a phase of zeros finite.
-_ML_SEASON_PRECISION = 1e-4
 # Starting values, well inside the stationary region and away from the bounds.
 _START_LAG = 0.2
 _START_FEEDBACK = 0.3
@@ -37,92 +32,6 @@ _START_DISPERSION = 0.5
 PILOT_TOL = 1e-2  # of a fit that serves only to measure the spread between series, or to be scored
 _MIN_START_SD = 0.1  # of a real-valued series, relative to its mean deviation
 _MIN_PART = 1e-12  # in place of a part of the variance that is 0 at the series' mean
-
-
-class PoolingPlan(NamedTuple):
-    """The roles of one stage's parameters: in a ``first`` fit without shrinkage, and in the ``last``."""
-
-    first: ParameterRoles
-    last: ParameterRoles
-    group: Array  # by parameter, those whose spread is estimated together; -1 for none
-    unit: Array  # by series and parameter, the factor on its group's precision
-
-
-def _mean_deviations(sample: VectorSample) -> Array:
-    """By series, the mean distance from the mean, which heavy tails inflate less than a variance."""
-    size = np.abs(sample.x - sample.x.mean(axis=1, keepdims=True)).mean(axis=1)
-    return np.where(size > 0, size, 1.0)
-
-
-def _pooling_plan(
-    options: Options, active: Array, kind: Array, precision: Array, ratio: Array, lag: Array
-) -> PoolingPlan:
-    """Give each parameter of one stage its role, from the options and its ``kind``.
-
-    A kind is "intercept", "decay", "cross" for another series' lag, "one_cycle" for a season seen
-    less than twice, which cannot be told from a series' own outbreak, or "other". ``precision`` is
-    that of the fixed priors, and ``ratio`` the unit of a cross coefficient's precision.
-    """
-    pooling = options["pooling"] if len(active) > 1 else "local"
-    if pooling == "auto":
-        pooling = "local" if options["neighbours"] is None else "partial"
-    cross = kind == "cross"
-    always = (kind == "decay") | ((kind == "intercept") & bool(options["shared_intercept"]))
-    always |= (kind == "one_cycle") & (pooling != "local")
-    pooled = (kind == "other") & (pooling != "local")
-    shared = always | pooled
-    none = np.zeros(len(kind), dtype=bool)
-    common_precision = precision.min(axis=0) * shared
-    precision = precision * ~shared
-    group = np.full(len(kind), -1)
-    automatic = isinstance(options["shrinkage"], str)
-    if not automatic:
-        precision = precision + float(options["shrinkage"] or 0) * cross * ratio
-    first = last = ParameterRoles(active, shared, none, precision, common_precision)
-    if pooling == "partial":
-        last = replace(last, shared=always, centred=pooled)
-        group[pooled] = np.arange(pooled.sum())
-    if automatic:
-        first = replace(first, active=active & ~cross)
-        group[cross] = group.max(initial=-1) + 1 + np.unique(lag[cross], return_inverse=True)[1]
-    return PoolingPlan(first, last, group, np.where(cross, ratio, 1.0))
-
-
-def _pooling_plans(
-    options: Options, sample: VectorSample, active: Array
-) -> tuple[PoolingPlan, PoolingPlan]:
-    """Plan the mean stage and the variance stage.
-
-    A coefficient between two series is shrunk in units of their sizes. The variance of a
-    coefficient is pooled as the coefficient is.
-    """
-    spec = sample.spec
-    links = spec.links
-    size = _mean_deviations(sample)
-    kind = np.full(spec.n_mean, "other", dtype=object)
-    lag = np.zeros(spec.n_mean, dtype=int)
-    ratio = np.ones(active.shape)
-    lags = spec.layout.lags
-    kind[0] = "intercept"
-    kind[spec.decay_slice] = "decay"
-    lag[lags] = np.repeat(spec.lags, links.n_slots)
-    if links.network is None:
-        kind[lags] = (["other"] + ["cross"] * (links.n_slots - 1)) * len(spec.lags)
-        ratio[:, lags] = np.tile((size[links.reads] / size[:, None]) ** 2, len(spec.lags))
-    period = spec.by_parameter(lambda effect: effect.min_length) - 1
-    kind[2 * period > sample.y.shape[1]] = "one_cycle"
-    precision = np.tile(spec.prior.precision, (len(size), 1))
-    if options["method"] == "ml":
-        is_season = spec.by_parameter(lambda effect: isinstance(effect, Season)) > 0
-        precision[:, is_season] *= _ML_SEASON_PRECISION
-    if not spec.non_negative:
-        precision /= size[:, None] ** 2
-    mean_plan = _pooling_plan(options, active, kind, precision, ratio, lag)
-    term = spec.part_terms
-    parts = np.where(term >= 0, active[:, term], active[:, :1])
-    kind = np.where(term >= 0, kind[term], "other")
-    variance_plan = _pooling_plan(options, parts, kind, 0.0 * parts, ratio[:, term] ** 2, lag[term])
-    return mean_plan, variance_plan
 
 
 def _estimable(
@@ -134,7 +43,7 @@ def _estimable(
     """
     spec = sample.spec
     rows = sample.counted.sum(axis=1)
-    plan = _pooling_plans(options, sample, active)[0]
+    plan = pooling_plans(options, sample, active)[0]
     unpenalised = plan.first.own & (plan.first.precision == 0)
     status = np.where(stats.n_known == 0, Status.EMPTY, Status.OK).astype(np.int8)
     short = rows < unpenalised.sum(axis=1) + 2 * unpenalised[:, 1:].any(axis=1)
@@ -171,7 +80,7 @@ def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
     totals = [a.sum() if pooled else a for a in (sample.y.sum(axis=1), exposure)]
     theta[:, 0] = totals[0] / np.maximum(totals[1], TINY) / 2 * roles.active[:, 0]
     fitted = sample.at(theta)
-    size = _mean_deviations(sample)
+    size = mean_deviations(sample)
     if stages.has_objective:
         lam += _START_DISPERSION
         return Iterate(theta, lam, stages.variance(theta, lam, fitted), np.zeros(len(lam), bool))
@@ -183,25 +92,6 @@ def _starting_values(stages: Stages, stats: SeriesStats) -> Iterate:
     sd = np.maximum(typical, np.where(stats.is_integer, 1.0, size * _MIN_START_SD))
     var = sd[:, None] ** 2 + sum(squares)
     return Iterate(theta, lam, var * fitted.factors.scale**2, np.zeros(len(lam), bool))
-
-
-def _with_estimated_priors(
-    stages: Stages, current: Iterate, plans: tuple[PoolingPlan, PoolingPlan]
-) -> Stages:
-    """The stages of the last fit, with prior precisions estimated from the first (empirical Bayes)."""
-    fitted = stages.sample.at(current.theta)
-    regressions = (
-        stages.mean_regression(current.theta, fitted, current.var),
-        stages.variance_regression(current.theta, current.lam, fitted, current.var),
-    )
-    all_roles = []
-    for regression, plan in zip(regressions, plans, strict=True):
-        roles = plan.last
-        if (plan.group >= 0).any():
-            precision = estimate_precision(regression, roles, plan.group, plan.unit)
-            roles = replace(roles, precision=precision)
-        all_roles.append(roles)
-    return replace(stages, mean_roles=all_roles[0], variance_roles=all_roles[1])
 
 
 def estimate(options: Options, batch: Batch, stats: SeriesStats, non_negative: bool) -> VectorFit:
@@ -224,7 +114,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, non_negative: b
     modelled = status == Status.OK
     sample = sample.within(modelled[:, None])
     active[:, spec.decay_slice] = True
-    plans = _pooling_plans(options, sample, active)
+    plans = pooling_plans(options, sample, active)
     floor = np.where(stats.is_integer, _INTEGER_FLOOR, _RELATIVE_FLOOR * stats.typical**2)
     if spec.variance_name == "negbin":
         floor = np.full(len(floor), likelihood.MIN_MEAN)
@@ -234,7 +124,7 @@ def estimate(options: Options, batch: Batch, stats: SeriesStats, non_negative: b
     rounds = 2 * options["max_iter"]  # a pass of the four stages has two of each kind
     if any((plan.group >= 0).any() for plan in plans):
         current = stages.iterate(current, rounds, max(PILOT_TOL, options["tol"]))
-        stages = _with_estimated_priors(stages, current, plans)
+        stages = with_estimated_priors(stages, current, plans)
         current = current._replace(n_iter=0)
     current = stages.iterate(current, rounds, options["tol"])
     status[modelled & ~current.converged & (options["max_iter"] > 1)] = Status.NOT_CONVERGED
