@@ -1,4 +1,4 @@
-"""Values that a model's parameters rule out, whatever the model."""
+"""Data that no model takes: values that the parameters rule out, and regressors that leak the target."""
 
 import numpy as np
 
@@ -8,8 +8,8 @@ from sk_rminar._fit.ensemble import Upper
 from sk_rminar._spec.effects.regressors import Regressors
 from sk_rminar._warnings import warn
 
-# A column restates the target if their ratio moves by less than this share of the target's own changes,
-_RESTATED = 0.4
+# A column leaks the target if their ratio moves by less than this share of the target's own changes,
+_WITHIN_CHANGES = 0.4
 _WITHIN_NOISE = 0.5  # and by less than this share of Poisson's, which a true regressor leaves
 _REAL_NOISE = 0.02  # of a real-valued target's changes, which no true regressor explains
 _LEAST_CHANGES = 30
@@ -51,17 +51,16 @@ def check_upper(panel: Panel, upper: Upper) -> None:
 
 
 def check_regressors(panel: Panel, regressors: Regressors) -> None:
-    """Refuse a bad exposure and a column that restates the target, and warn of blank numbers."""
+    """Refuse a bad exposure and a column that leaks the target, and warn of blank numbers."""
     if regressors.exposure is not None:
         _check_exposure(panel, regressors)
     has_value = ~np.isnan(panel.values).all(axis=0) if panel.exog.size else False
+    first = slice(_MOST_POINTS)
     stride = len(panel.exog) // _MOST_POINTS + 1
     for column, name in zip(panel.exog.T, regressors.labels, strict=False):
         if name == regressors.exposure:
             continue
-        if _restates(
-            column[:_MOST_POINTS], panel.values[0, :_MOST_POINTS], panel.exog[:_MOST_POINTS]
-        ):
+        if _leaks_target(column[first], panel.values[0, first], panel.exog[first]):
             raise ValueError(
                 f"The column {name!r} follows from the target, as revenue or closing stock does, so it cannot be "
                 "known in advance. Drop it, or list the regressors to use. If it is known, pass it as exposure."
@@ -91,12 +90,11 @@ def _is_given_only_with_sales(x: Array, y: Array) -> bool:
     return bool(n_ones >= _LEAST_ONES and given < _ZEROS_PER_ONE * min(n_ones, lacking))
 
 
-def _restates(x: Array, y: Array, columns: Array) -> bool:
+def _leaks_target(x: Array, y: Array, columns: Array) -> bool:
     """Whether x falls by y at each step, or is y times a slow price or one of the columns."""
     sold = y[1:] > 0
-    if (np.diff(x)[sold] == -y[1:][sold]).sum() > max(sold.sum() / 2, _LEAST_CHANGES) and len(
-        np.unique(y)
-    ) > _LEAST_VALUES:
+    n_falls = (np.diff(x)[sold] == -y[1:][sold]).sum()
+    if n_falls > max(sold.sum() / 2, _LEAST_CHANGES) and len(np.unique(y)) > _LEAST_VALUES:
         return True
     if len(np.unique(x)) < _LEAST_VALUES:
         return False
@@ -114,7 +112,7 @@ def _is_proportional(x: Array, y: Array) -> bool:
         return False
     own, left = (np.median(np.abs(np.diff(np.log(v))[changes])) for v in (y, x / y))
     noise = np.median(1 / np.sqrt(y)) if (y == y.round()).all() else _REAL_NOISE * own
-    return bool(left < min(_RESTATED * own, _WITHIN_NOISE * noise))
+    return bool(left < min(_WITHIN_CHANGES * own, _WITHIN_NOISE * noise))
 
 
 def _check_exposure(panel: Panel, regressors: Regressors) -> None:

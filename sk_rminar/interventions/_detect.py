@@ -20,6 +20,7 @@ from sk_rminar.interventions._statistics import bootstrap_pvalue
 # the false alarms about equally.
 _SCALE_QUANTILE = 0.9
 _REVISED_STEPS = 5  # further away, a find would move to another event
+_BRACKET = 5.0  # standard errors beyond 0 and the estimate, within which an interval ends
 _LEVELS = (0.5, 0.025, 0.975)  # of an effect and the ends of its interval
 
 
@@ -286,7 +287,8 @@ def _selective(effect: float, error: float, cut: float) -> Array:
         seen = np.logaddexp(special.log_ndtr(mean - cut * z), special.log_ndtr(-mean - cut * z))
         return float(np.exp(special.log_ndtr(mean - z) - seen) - level)
 
-    middle, *ends = (optimize.brentq(excess, -5, z + 5, (level,)) for level in _LEVELS)
+    bracket = -_BRACKET, z + _BRACKET
+    middle, *ends = (optimize.brentq(excess, *bracket, (level,)) for level in _LEVELS)
     unit = np.copysign(error, effect)
     return np.r_[unit * middle, np.sort(unit * np.array(ends))]
 

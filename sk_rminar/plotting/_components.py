@@ -30,7 +30,7 @@ _CYCLES = 3  # of a season; all those of a long sample would fill the axes with 
 _SEASON_AHEAD = "season, in the forecast"
 
 
-def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
+def _nested_seasons_merged(found: Components, periods: dict[str, float]) -> Components:
     """Merge each season that repeats within a longer one into that one.
 
     Apart they mislead: the weekend's own shape is spent on undoing that of the working day.
@@ -46,7 +46,7 @@ def _nested_joined(found: Components, periods: dict[str, float]) -> Components:
     return found._replace(effects=effects)
 
 
-def _through_the_data(found: Components, periods: dict[str, float]) -> Components:
+def _seasons_normalised(found: Components, periods: dict[str, float]) -> Components:
     """Rescale seasonal factors to average 1. The fit centres their logs, which quiet hours pull down."""
     effects = dict(found.effects)
     scale = 1.0
@@ -60,7 +60,7 @@ def _through_the_data(found: Components, periods: dict[str, float]) -> Component
     return found._replace(level=found.level * scale, effects=effects)
 
 
-def _leader(fitted: Part, row: int) -> tuple[RecursiveMember | DirectMember, float]:
+def _heaviest_member(fitted: Part, row: int) -> tuple[RecursiveMember | DirectMember, float]:
     """The member with the most weight in a series' next forecast, for that series alone; and its weight."""
     rows = np.array([row])
     batch = fitted.panel.batch
@@ -146,7 +146,7 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     """
     fitted = part_of(forecaster)
     row = fitted.position(series)
-    member, weight = _leader(fitted, row)
+    member, weight = _heaviest_member(fitted, row)
     if not member.fit.n_known[0]:
         raise ValueError("This series has no known value, so it has no components. Name another.")
     if isinstance(member, DirectMember):
@@ -155,7 +155,9 @@ def plot_components(forecaster: Any, ax: Any = None, series: Any = None) -> Arra
     else:
         fit, batch = fit_of(fitted, series)
         periods = {e.title: e.period for e in fit.spec.effects if isinstance(e, Season)}
-        found = _through_the_data(_nested_joined(components(fit, batch), periods), periods)
+        found = _seasons_normalised(
+            _nested_seasons_merged(components(fit, batch), periods), periods
+        )
     parts = ["level", *found.effects]
     axes = stacked_axes(ax, parts, (9, 1 + 1.8 * len(parts)))
     top = prepare(axes[0], "Level")

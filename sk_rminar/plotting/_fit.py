@@ -18,7 +18,8 @@ from sk_rminar._sktime.results import part_of, title_of
 from sk_rminar.plotting._axes import DATA, GUIDE, MODEL, legend, prepare, time_axis
 from sk_rminar.plotting._series import plot_acf, plot_tail
 
-_EXAMPLE = """
+_PIT_BINS = 10
+_SHARED_SECTIONS = """
     Parameters
     ----------
     forecaster : fitted forecaster of this package
@@ -41,7 +42,7 @@ _EXAMPLE = """
 
 def _documented(function: Any) -> Any:
     """Append the parameters and the example that these figures share to a docstring."""
-    sections = cleandoc(_EXAMPLE).format(name=function.__name__)
+    sections = cleandoc(_SHARED_SECTIONS).format(name=function.__name__)
     function.__doc__ = f"{cleandoc(function.__doc__)}\n\n{sections}"
     return function
 
@@ -151,14 +152,14 @@ def plot_pit(forecaster: Any, ax: Any = None, series: Any = None) -> Any:
     steps = np.flatnonzero(used) - len(used) + 1
     found = _one_step(fitted, fitted.position(series), steps)
     law = found.law()
-    edges = np.linspace(0, 1, 11)
+    edges = np.linspace(0, 1, _PIT_BINS + 1)
     below = law.cdf(y - found.is_integer[0])
     up_to = law.cdf(y)
     # Each outcome spreads its unit of mass evenly over the jump of the distribution function.
     covered = np.clip((edges[1:-1, None] - below) / np.maximum(up_to - below, 1e-300), 0, 1)
-    density = np.diff(np.r_[0, covered.mean(axis=1), 1]) * 10
+    density = np.diff(np.r_[0, covered.mean(axis=1), 1]) * _PIT_BINS
     ax = prepare(ax, "PIT histogram", "Probability integral transform", "Density")
-    ax.bar(edges[:-1], density, 0.1, align="edge", color=MODEL, alpha=0.6, ec="white")
+    ax.bar(edges[:-1], density, 1 / _PIT_BINS, align="edge", color=MODEL, alpha=0.6, ec="white")
     ax.axhline(1, color=GUIDE, lw=1, ls="--")
     return ax
 

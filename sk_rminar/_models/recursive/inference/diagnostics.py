@@ -19,6 +19,9 @@ from sk_rminar._models.recursive.fitting.inputs import (
 )
 from sk_rminar._models.recursive.fitting.sample import Filtered, run_filter
 
+_HILL_ONE_IN = 20  # of the values, the largest, that give a tail index
+_HILL_LEAST = 5
+
 
 def _average(series: Array, values: Array, n: int) -> Array:
     count = np.bincount(series, minlength=n)
@@ -52,7 +55,7 @@ def hill_index(series: Array, values: Array, n: int) -> Array:
     size = size[np.lexsort((-size, series))]
     count = np.bincount(series, minlength=n)
     first = np.cumsum(count) - count
-    top = np.maximum(count // 20, 5)
+    top = np.maximum(count // _HILL_ONE_IN, _HILL_LEAST)
     threshold = np.where(top < count, np.append(size, 0.0)[np.minimum(first + top, len(size))], 0.0)
     tail = (np.arange(len(size)) - first[series] < top[series]) & (threshold[series] > 0)
     excess = _average(series[tail], np.log(size[tail] / threshold[series[tail]]), n)
