@@ -67,7 +67,6 @@ class BaseCountForecaster(Versioned, PredictionsMixin):
         "X-y-must-have-same-index": False,
     }
     gaps: str
-    n_jobs: int | None
     random_state: Any
 
     def _learner(self) -> Learner:

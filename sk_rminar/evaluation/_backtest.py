@@ -89,12 +89,10 @@ def backtest(
     package = type(forecaster).__module__.partition(".")[0]
     ours = isinstance(forecaster, BaseCountForecaster) and package == "sk_rminar"
     grid = None
-    if ours:
-        periods = periods_of(forecaster)
-        if cv_X is None:
-            y, X, grid = reindex_to_grid(y, X, forecaster.gaps, periods)
-        else:  # X has windows of its own
-            y, _, grid = reindex_to_grid(y, None, forecaster.gaps, periods)
+    if ours and cv_X is None:
+        y, X, grid = reindex_to_grid(y, X, forecaster.gaps, periods_of(forecaster))
+    elif ours:  # X has windows of its own
+        y, _, grid = reindex_to_grid(y, None, forecaster.gaps, periods_of(forecaster))
     if grid:
         y = _without_codes(forecaster, y, grid)
         _warn_about_lookahead(forecaster, cv, grid, y.size // len(y))

@@ -258,11 +258,11 @@ class Replay:
 
         An outbreak that is under way would otherwise shape the model and carry its forecasts along.
         """
-        ceiling = self.ceilings(end - _ONSET_STEPS)
+        ceiling = self._ceilings(end - _ONSET_STEPS)
         is_last = (self.step >= end - _ONSET_STEPS) & (self.step < end)
         self.state.excluded |= is_last & (self.state.values > ceiling[self.owner])
 
-    def ceilings(self, end: int) -> Array:
+    def _ceilings(self, end: int) -> Array:
         """By series, the bound of a clear record: far above its recent baseline, whatever is forecast."""
         centre, reach, _ = self._peaks(self._recent(end, self.state.values))
         return np.nan_to_num(centre + _RECORD * reach, nan=np.inf)
@@ -272,7 +272,7 @@ class Replay:
 
         The far records of its last steps set none, or an outbreak under way would raise its own bound.
         """
-        self.ceiling = self.ceilings(end)
+        self.ceiling = self._ceilings(end)
         used = (self.step < end) & ~self.state.excluded
         is_last = self.step >= end - _ONSET_STEPS
         centre, reach, _ = self._peaks(used & ~is_last)
