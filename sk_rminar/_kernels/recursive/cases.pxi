@@ -232,14 +232,18 @@ cdef void mark_informative(
         variance[t] = own if used[t] > 0 else 1.0
 
 
-cdef double smoothed_autocorrelation(
-    const Series* s, const double* variance, const double* used, double rows
-) noexcept nogil:
-    """Return the mean product of a scaled residual with the exponential average of about √rows before it."""
-    cdef double gain = 1 / sqrt(larger(rows, 1)), average = 0, total = 0, averages = 0, products = 0, squares = 0, z
+cdef double smoothed_autocorrelation(const Series* s, double* variance, const double* used, double rows) noexcept nogil:
+    """Return the mean product of a scaled residual with the exponential average of about √rows before it.
+
+    The residuals overwrite their variances, in a loop of their own that vectorises.
+    """
+    cdef double gain = 1 / sqrt(larger(rows, 1)), average = 0, total = 0, averages = 0, products = 0, squares = 0
+    cdef double* residual = variance
+    for t in range(s.first_row, s.n):
+        residual[t] = clip(s.error[t] / sqrt(variance[t]), -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
     for t in range(s.first_row, s.n):
         if used[t]:
-            z = clip(s.error[t] / sqrt(variance[t]), -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
+            z = residual[t]
             total += z
             squares += z * z
             averages += average
@@ -248,9 +252,7 @@ cdef double smoothed_autocorrelation(
     return (products - total * averages / rows) / larger(squares, rows) if rows else 0.0
 
 
-cdef ResidualSums residual_sums(
-    const Series* s, const double* variance, const double* used, double half_width
-) noexcept nogil:
+cdef ResidualSums residual_sums(const Series* s, double* variance, const double* used, double half_width) noexcept nogil:
     cdef double rows = 0, squares = 0, capped = 0, inside = 0, means = 0, variances = 0, size_squared
     cdef double rounding = 0.5 * s.data.is_integer[s.index]
     for t in range(s.first_row, s.n):
