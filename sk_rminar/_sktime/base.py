@@ -284,9 +284,13 @@ def read_for(forecaster: BaseCountForecaster, y: Frame, X: pd.DataFrame | None) 
     return decoded_for(forecaster, panel)
 
 
+def reads_codes(forecaster: BaseCountForecaster) -> bool:
+    """Whether codes for a missing value are unknown to it, or ``support`` says what they are."""
+    return getattr(forecaster, "support", "auto") == "auto"
+
+
 def decoded_for(forecaster: BaseCountForecaster, panel: Panel) -> Panel:
-    """Read codes for a missing value as unknown, unless ``support`` says what negative values are."""
-    return without_codes(panel) if getattr(forecaster, "support", "auto") == "auto" else panel
+    return without_codes(panel) if reads_codes(forecaster) else panel
 
 
 def linked_for(forecaster: BaseCountForecaster, panel: Panel) -> Panel:

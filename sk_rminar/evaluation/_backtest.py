@@ -1,7 +1,6 @@
 """sktime's ``evaluate``, with all the windows in one batch."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,13 @@ from sktime.utils.validation.forecasting import check_cv
 from sk_rminar._common import check_option
 from sk_rminar._data.panel import Panel
 from sk_rminar._data.rows import place_name
-from sk_rminar._sktime.base import BaseCountForecaster, decoded_for, learner_of, periods_of
+from sk_rminar._sktime.base import BaseCountForecaster, learner_of, periods_of, reads_codes
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._warnings import warn
 from sk_rminar.evaluation._aligned import aligned_metrics
 from sk_rminar.evaluation._batched import BatchedBacktest, NotBatchable, split_steps, splits_by_time
 from sk_rminar.evaluation._metrics import WeightedIntervalScore
-from sk_rminar.evaluation._reindex import reindex_to_grid
+from sk_rminar.evaluation._reindex import mask_codes, reindex_to_grid
 from sk_rminar.evaluation._scorers import read_metrics
 
 
@@ -94,7 +93,7 @@ def backtest(
     elif ours:  # X has windows of its own
         y, _, grid = reindex_to_grid(y, None, forecaster.gaps, periods_of(forecaster))
     if grid:
-        y = _without_codes(forecaster, y, grid)
+        y = mask_codes(y, grid) if reads_codes(forecaster) else y
         _warn_about_lookahead(forecaster, cv, grid, y.size // len(y))
     if grid and cv_X is None and cv_global is None and not return_model and backend != "dask_lazy":
         cv = check_cv(cv, enforce_start_with_window=True)
@@ -117,14 +116,6 @@ def backtest(
         for name in table.columns[table.columns.str.startswith("test_")]:
             table[name] = table[name].mask(failed, error_score)
     return table
-
-
-def _without_codes(forecaster: BaseCountForecaster, y: Any, grid: Panel) -> Any:
-    """Make codes for a missing value unknown, so that they are not scored as outcomes either."""
-    frame = pd.DataFrame(y)
-    panel = replace(grid, columns=frame.columns, values=frame.to_numpy(dtype=float).T)
-    decoded = decoded_for(forecaster, panel)
-    return y if decoded is panel else y.mask(np.isnan(decoded.values.T).reshape(y.shape))
 
 
 def _warn_about_lookahead(

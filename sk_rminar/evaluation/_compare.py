@@ -10,10 +10,11 @@ from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCovera
 
 from sk_rminar._data.time.seasons import Periods, named_periods
 from sk_rminar._progress import progress
+from sk_rminar._sktime.base import BaseCountForecaster, reads_codes
 from sk_rminar._sktime.containers import as_pandas
 from sk_rminar._sktime.results import check_level
 from sk_rminar.evaluation._frames import compare_frames, is_frames
-from sk_rminar.evaluation._reindex import reindex_to_grid
+from sk_rminar.evaluation._reindex import mask_codes, reindex_to_grid
 from sk_rminar.evaluation._runs import each_series, score_forecaster
 from sk_rminar.evaluation._scorers import read_metrics
 from sk_rminar.evaluation._table import ScoreCard, comparison_table
@@ -100,7 +101,10 @@ def compare(
     metrics.append(EmpiricalCoverage(coverage=coverage))
     y = as_pandas(y, "y")
     X = as_pandas(X, "X")
-    y, X, _ = reindex_to_grid(y, X, *_shared_reading(named.values()))
+    y, X, grid = reindex_to_grid(y, X, *_shared_reading(named.values()))
+    ours = [own for own in named.values() if isinstance(own, BaseCountForecaster)]
+    if grid and any(map(reads_codes, ours)):  # their rivals must get the same data
+        y = mask_codes(y, grid)
     series = each_series(y)
     splits = list(cv.split(next(iter(series.values())).index))
     n_windows = cv.get_n_splits(y) if len(series) > 1 else len(splits)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
+from sk_rminar._data.missing_codes import without_codes
 from sk_rminar._data.panel import Panel, locate_data, no_regressors
 from sk_rminar._data.regressors import align
 from sk_rminar._data.time.seasons import Periods
@@ -47,6 +48,14 @@ def reindex_to_grid(
     if (lacking := np.isnan(sources) & known).any():
         raise no_regressors(panel.place(kept[lacking.argmax()]))
     return y, _take(X, sources, index, np.nan), grid
+
+
+def mask_codes(y: Any, grid: Panel) -> Any:
+    """Make codes for a missing value unknown, so that they are neither fitted nor scored."""
+    frame = pd.DataFrame(y)
+    panel = replace(grid, columns=frame.columns, values=frame.to_numpy(dtype=float).T)
+    decoded = without_codes(panel)
+    return y if decoded is panel else y.mask(np.isnan(decoded.values.T).reshape(y.shape))
 
 
 def _index(panel: Panel, points: Array) -> pd.Index:

@@ -168,3 +168,12 @@ def test_the_weighted_interval_score_is_the_same_on_every_route():
         ).iloc[0, 0],
     ]
     assert_allclose(found, interval_form(y[60:], law.ppf).mean(axis=None))
+
+
+def test_rivals_get_no_codes_for_a_missing_value():
+    models = {"ours": RMINARForecaster(), "mean": NaiveForecaster("mean")}
+    is_missing = BUSY.index % 50 == 7
+    expected = compare(models, LONG_CV, BUSY.mask(is_missing))
+    with pytest.warns(UserWarning, match="code for a missing value"):
+        found = compare(models, LONG_CV, BUSY.mask(is_missing, -999))
+    pd.testing.assert_frame_equal(found.drop(columns="time"), expected.drop(columns="time"))

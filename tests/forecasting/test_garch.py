@@ -124,6 +124,7 @@ def test_the_feedback_of_a_constant_variance_is_unknown():
         ends = model.conf_int(series=name)
         assert ends.loc["variance_feedback"].tolist() == [0, 1]
         assert ends.loc["intercept_var", "upper"] > 90
+    assert "its interval is 0 to 1" in " ".join(model.summary(series=0).notes)
 
 
 def test_forecast_variances_have_the_closed_form():

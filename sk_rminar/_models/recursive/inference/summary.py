@@ -73,6 +73,11 @@ def summarise_series(title: str, fitted: Part, series: object) -> Summary:
         notes.append(
             f"{explain_impossible(fit, 0)} The forecast means and variances hold regardless."
         )
+    if fit.spec.variance.garch and ends[fit.spec.layout.variance][-1].tolist() == [0, 1]:
+        notes.append(
+            "The intervals of the lags' variances reach 0, where any variance_feedback fits, so its "
+            "interval is 0 to 1. That is cautious: see conf_int(method='bootstrap')."
+        )
     notes += error_notes(fit, batch)
     notes += _forecast_notes(member, batch, fitted.panel.batch.take(member.rows))
     return Summary(title, table, facts, notes)
