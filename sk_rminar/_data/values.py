@@ -31,7 +31,7 @@ _TRUTHS = {"true": 1, "t": 1, "yes": 1, "y": 1, "": 1, "false": 0, "f": 0, "no":
 # A float64 within this relative error of a whole number, and this absolute one, is rounded to it.
 _ERRORS = (1e-9, 1e-4)
 _NARROW_ERROR = 1e-2  # the absolute error of a narrower float, whose relative one is 8 epsilons
-# For a missing value: -9, -99 and so on. -1 is not among them, since it is also the commonest return.
+# For a missing value: -9, -99 and so on. -1 is judged apart, since it is also the commonest return.
 CODES = 1.0 - 10.0 ** np.arange(1, 10)
 
 
