@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_rminar import RMINARForecaster, panel
+from sk_rminar._data.time.notation import Notation
+from sk_rminar.interventions import monitor
 from tests.data.grids import READERS, by_fit, by_frame, rows, series, times
 from tests.data.test_grids import continues
 
@@ -143,3 +145,37 @@ def test_a_partition_is_read_as_the_whole(form):
     found = panel.forecast(RMINARForecaster(p=0), dd.from_pandas(frame, chunksize=43), 20).compute()
     assert found["ds"].tolist() == expected["ds"].tolist()
     assert_allclose(found["mean"], expected["mean"])
+
+
+def numbered_weeks(form):
+    weeks = pd.date_range("2007-01-01", periods=150, freq="W-MON")
+    return pd.Series(np.random.default_rng(0).poisson(20, len(weeks)), weeks.strftime(form))
+
+
+@pytest.mark.parametrize(
+    ("form", "time", "first"),
+    [
+        ("%G-W%V", "2008-10", "2008-10-06"),
+        ("%G-W%V", "2008-6", "2008-06-02"),
+        ("%G-W%V", "2008-13", "2008-03-24"),
+        ("%G-W%V", "2008-W10", "2008-03-03"),
+        ("%G-%V", "2008-10", "2008-03-03"),
+        ("%G-%V", "2008-10-01", "2008-10-06"),
+    ],
+)
+def test_a_year_and_a_number_are_a_month_unless_the_weeks_are_written_so(form, time, first):
+    alarms = monitor(RMINARForecaster(p=0), numbered_weeks(form), time)
+    assert alarms.index[0] == pd.Timestamp(first)
+
+
+def test_a_saved_model_knows_how_its_weeks_were_written(tmp_path):
+    RMINARForecaster(p=0).fit(numbered_weeks("%G-%V")[:108]).save(tmp_path / "model")
+    model = RMINARForecaster.load_from_path(tmp_path / "model.zip")
+    assert model.update(pd.Series([5], ["2009-05"])).cutoff[0] == pd.Timestamp("2009-01-26")
+
+
+def test_an_older_notation_refuses_what_could_be_a_week_or_a_month():
+    notation = Notation(weeks="ISO weeks")
+    with pytest.raises(ValueError, match="'2008-W06' for the week, or '2008-06-01'"):
+        notation.read(pd.Index(["2008-6"]))
+    assert notation.read(pd.Index(["2008-12", "2008-13"]))[0][0] == pd.Timestamp("2008-03-17")
