@@ -75,7 +75,7 @@ class Member(ABC):
     @property
     def outlier_note(self) -> str:
         """What this model does with an outlier, for the user."""
-        return "Forecasts discount such a value, unless the next ones confirm it."
+        return "Forecasts discount such a value, unless the next ones confirm it or it becomes a habit."
 
     def missing_law(self) -> tuple[Array, str, bool] | None:
         """``(series, cause, fatal)``, if the law that was asked for does not exist for some."""

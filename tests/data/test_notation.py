@@ -172,10 +172,3 @@ def test_a_saved_model_knows_how_its_weeks_were_written(tmp_path):
     RMINARForecaster(p=0).fit(numbered_weeks("%G-%V")[:108]).save(tmp_path / "model")
     model = RMINARForecaster.load_from_path(tmp_path / "model.zip")
     assert model.update(pd.Series([5], ["2009-05"])).cutoff[0] == pd.Timestamp("2009-01-26")
-
-
-def test_an_older_notation_refuses_what_could_be_a_week_or_a_month():
-    notation = Notation(weeks="ISO weeks")
-    with pytest.raises(ValueError, match="'2008-W06' for the week, or '2008-06-01'"):
-        notation.read(pd.Index(["2008-6"]))
-    assert notation.read(pd.Index(["2008-12", "2008-13"]))[0][0] == pd.Timestamp("2008-03-17")

@@ -17,9 +17,7 @@ from sk_rminar._data.time.grids import DAY, HOUR, micros
 _SUMMER = 3600
 # What this pandas gives to parsed dates. Under pandas 2, sktime goes wrong with any other.
 _UNIT = pd.to_datetime(["2000-01-01"]).unit
-# The ``format`` of weeks as text, with letters and without. An older saved model has neither.
-_LETTERED_WEEKS = "%G-W%V"
-_BARE_WEEKS = "%G-%V"
+_LETTERED_WEEKS = "%G-W%V"  # the ``format`` of weeks among which 2024-10 is a month
 
 
 class MissingLabel(ValueError):
@@ -112,9 +110,7 @@ class Notation:
             weeks = "epidemiological weeks" if parts[1][0].upper() in ("EW", "SE") else weeks
             system = self.weeks or codes.week_system(year * 100 + week, weeks)
             starts = _decode(year * 100 + week, system, texts.name)
-            notation = replace(
-                self, weeks=system, format=_BARE_WEEKS if is_bare else _LETTERED_WEEKS
-            )
+            notation = replace(self, weeks=system, format=None if is_bare else _LETTERED_WEEKS)
             return starts + (day - 1).astype("timedelta64[D]"), notation
         offsets = text.utc_offsets(texts)
         mixed = offsets is not None and bool(np.ptp(offsets))
@@ -126,15 +122,8 @@ class Notation:
         """Whether labels such as 2024-10 are weeks, and not months."""
         if not self.weeks:
             return bool(texts.str[5:].nunique() > 12)
-        if not text.all_match(texts, r"\d{4}-(0?[1-9]|1[0-2])"):
-            return True
-        if self.format is None:
-            year, number = texts[0].split("-")
-            raise ValueError(
-                f"The time {texts[0]!r} could be a week or a month. Write '{year}-W{number:0>2}' for "
-                f"the week, or '{year}-{number:0>2}-01' for the start of the month."
-            )
-        return self.format == _BARE_WEEKS
+        could_be_months = text.all_match(texts, r"\d{4}-(0?[1-9]|1[0-2])")
+        return not (could_be_months and self.format == _LETTERED_WEEKS)
 
     def _with_offsets(self, times: pd.Index, offsets: Array) -> tuple[pd.Index, "Notation"]:
         """Decide whether text with offsets from UTC keeps to the wall clock or to UTC, and note it."""
