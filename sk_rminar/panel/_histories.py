@@ -121,10 +121,11 @@ def complete(
     if has_regressors:
         _look_up_regressors(config, pending, X)
         pending = pending.with_carried_regressors()
-        if X is not None and set(pending.history.panel.encoder.levels) - {
-            *config.reader.regressors
-        }:
-            config.learner.check_data(pending.history.panel)
+        panel = pending.history.panel
+        is_first = (pending.since == panel.first).all()
+        has_new_zeros = is_first and (panel.values[0, pending.holes] == 0).any()
+        if X is not None and (has_new_zeros or {*panel.encoder.levels} - {*config.regressors}):
+            config.learner.check_data(panel)  # with what X gave, which the rows' check did not see
     history = pending.history
     config.imputer(history.panel.calendar).impute(history.panel, stockouts, history.marks)
     return replace(history, panel=linked_for(config.forecaster, history.panel))

@@ -68,7 +68,10 @@ def read_frame(params: dict[str, Any], frame: Any, X: Any, one_off: bool = False
     by_time = X is not None and id_col not in X.columns
     absent = [name for name in other_names(names, frame.columns) if by_time and name in offered]
     used = keys + values + [name for name in names if name not in absent]
-    advice = "Each regressor needs its past values there, or in an X without ids."
+    advice = (
+        "Each regressor needs its past values there, or in an X without ids. If a table with ids "
+        f"has them, join it to the frame: frame.merge(X, on={keys}, how='left')."
+    )
     frame = tidy_long(frame, used, advice=advice)
     _refuse_nested(frame, used[len(keys + values) :])
     if not one_off:

@@ -87,9 +87,12 @@ def read_part(
         if not config.clips:
             sales = replace(sales, panel=decoded_for(config.forecaster, sales.panel))
         panel = sales.panel
-        config.learner.check_data(
-            replace(panel, values=panel.values.clip(0)) if config.clips else panel
-        )
+        values = panel.values.clip(0) if config.clips else panel.values
+        if panel.exog.size and sales.at is not None:  # the times between rows get regressors later
+            given = values[:, sales.at]
+            values = np.full(values.shape, np.nan)
+            values[:, sales.at] = given
+        config.learner.check_data(replace(panel, values=values))
         return PartRows(sales, {}, None if calendar is None else grid)
 
     if not len(frame):

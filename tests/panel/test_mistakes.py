@@ -201,6 +201,20 @@ def test_a_price_that_only_sales_have_is_refused(lacking):
     catalogue().fit(rows(y * is_open, price=np.where(is_open, price, lacking)))
 
 
+def test_a_table_of_sales_may_have_a_price():
+    rng = np.random.default_rng(0)
+    price = np.repeat(rng.uniform(2, 3, (4, 5)), 20, axis=1)
+    frame = rows(rng.poisson(0.7, (4, 100)), price=price)
+    sold = frame[frame["y"] > 0]
+    X = frame.drop(columns="y")
+    for given in (None, X):
+        assert level(catalogue().fit(sold, given)) == pytest.approx(0.7 * 4 * 7, rel=0.15)
+    with pytest.raises(ValueError, match="'price' is blank or 0 wherever y is 0"):
+        catalogue().fit(sold, X.assign(price=X["price"] * (frame["y"] > 0)))
+    with pytest.raises(ValueError, match=r"frame.merge\(X, on=\['unique_id', 'ds'\]"):
+        catalogue().fit(sold.drop(columns="price"), X)
+
+
 @pytest.mark.parametrize("stamp", ["22:00:00", "23:59:00", "23:59:59.999"])
 def test_a_stamp_at_the_end_of_a_day_is_not_moved_to_the_next(stamp):
     late, tonight = (own.assign(ds=own["ds"] + pd.Timedelta(stamp)) for own in (PAST, TONIGHT))
