@@ -5,11 +5,12 @@ from itertools import compress
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sk_rminar._common import Array
 from sk_rminar._data.batch import series_stats
-from sk_rminar._data.history import History
+from sk_rminar._data.history import History, silence_floor
 from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
 from sk_rminar._progress import progress
@@ -31,8 +32,18 @@ def fit(
     source: ParsedInput, seed: int, now: int | None = None, old: list[Handle] | None = None
 ) -> Catalogue:
     """Fit the source's rows, after the histories of the ``old`` parts if there are any."""
+    new = _fit(source, seed, now, old, np.zeros(0, np.int64))
+    # Earlier closures stay zeros, from which the days that are closed each year are learned.
+    since = new.shared.latest + 1 - silence_floor(new.shared.calendar)
+    closed = _pauses.find_closures(new, since)
+    return _fit(source, seed, now, old, closed) if len(closed) else new
+
+
+def _fit(
+    source: ParsedInput, seed: int, now: int | None, old: list[Handle] | None, closed: Array
+) -> Catalogue:
     with progress(2, "Fitting") as bar:
-        shared, histories, refused = _read_histories(source, old, now, impute_all=bool(old))
+        shared, histories, refused = _read_histories(source, old, now, bool(old), closed)
         bar.update()
         fitted = FittedPanel.fit(source.config.learner, histories, seed, source.backend)[0]
         shared = _with_peers(source, shared, histories)
@@ -46,18 +57,21 @@ def update(
 ) -> Catalogue:
     """Take in the source's rows. The result's ``skipped`` are those of this update alone."""
     source = source._replace(shared=old.shared)
+    if refit is True:
+        return replace(fit(source, old.fitted.seed, now, old.fitted.parts), folder=old.folder)
+    source = source._replace(readings=list(source.backend.persist(*source.readings)))
+    closed = _pauses.still_closed(old, source, bool(refit))
+    new = _update(old, source, bool(refit), now, closed)
+    found = _pauses.find_closures(new, old.shared.latest + 1)
+    return _update(old, source, bool(refit), now, np.union1d(closed, found)) if len(found) else new
+
+
+def _update(
+    old: Catalogue, source: ParsedInput, reestimate: bool, now: int | None, closed: Array
+) -> Catalogue:
     backend = source.backend
     parts = old.fitted.parts
-    if refit is True:
-        return replace(fit(source, old.fitted.seed, now, parts), folder=old.folder)
-    reestimate = bool(refit)
-    given = closed = None
-    if old.config.reader.gaps == "zero":
-        source = source._replace(readings=list(backend.persist(*source.readings)))
-        given = _pauses.row_steps(source)
-        end = given.max(initial=old.shared.latest) if now is None else now
-        closed = _pauses.closed_steps(old, given, end)
-    shared, histories, refused = _read_histories(source, parts, now, reestimate, given, closed)
+    shared, histories, refused = _read_histories(source, parts, now, reestimate, closed)
     if reestimate:
         shared = _with_peers(source, shared, histories)
         # A support that was new since the search still has none.
@@ -80,6 +94,7 @@ def update_from_frame(old: Catalogue, frame: Any, X: Any, refit: bool | str) -> 
         refit = True
     new = update(_extended(old, source), source, refit)
     _pauses.check_pauses(old, source, new)
+    _pauses.warn_about_closures(new, old)
     new = with_alerts(new, old)
     context = {"shared": new.shared, "config": new.config}
     if refit is True:
@@ -112,22 +127,18 @@ def _read_histories(
     old: list[Handle] | None,
     now: int | None,
     impute_all: bool,
-    given: Array | None = None,
-    closed: Array | None = None,
+    closed: Array,
 ) -> tuple[SharedState, list[Handle], SkipReasons]:
-    """Merge the new rows into each part's history and complete it, on the backend.
-
-    An update of a table of sales passes the steps that are ``given`` rows, and the ``closed`` ones.
-    """
+    """Merge the new rows into each part's history and complete it, with the ``closed`` steps unknown."""
     backend = source.backend
     config = source.config
     shared, pending, refused = _histories.merge_parts(source, old, now)
     latest = backend.submit(attrgetter("latest"), shared)
     pending = backend.map(PendingHistory.until, pending, latest=latest, gaps=config.reader.gaps)
     if old:
-        pending = backend.map(PendingHistory.reopened, pending, steps=given)
-    if closed is not None and len(closed):
-        pending = backend.map(PendingHistory.closed_at, pending, steps=closed, latest=latest)
+        pending = backend.map(PendingHistory.reopened, pending, but=closed)
+    if len(closed):
+        pending = backend.map(PendingHistory.closed_at, pending, steps=closed)
     if config.infers_sign:
         excess = backend.reduce(sum, backend.map(PendingHistory.excess_signed, pending))
         pending = backend.map(

@@ -18,6 +18,7 @@ from sk_rminar.panel import (
     _explaining,
     _fitting,
     _items,
+    _pauses,
     _reorder,
     _report,
     _validation,
@@ -134,6 +135,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
         """
         source = read_frame(self.get_params(deep=False), frame, X)
         catalogue = _fitting.fit(source, seed_of(source.config.forecaster))
+        _pauses.warn_about_closures(catalogue)
         notices = catalogue.map(
             _report.fit_notices, shared=catalogue.shared, config=catalogue.config
         )

@@ -1,4 +1,4 @@
-"""Times in an update at which no series has a row: a closure, files yet to come, or a wrong date."""
+"""Times at which no series sold: a closure, files yet to come, or a wrong date."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from sk_rminar._common import Array, ragged_range
 from sk_rminar._data.history import Mark, silence_floor
 from sk_rminar._data.rows import place_name
 from sk_rminar._fit.part import Part
+from sk_rminar._forecast.predictive import Request
 from sk_rminar._warnings import warn
 from sk_rminar.panel._catalogue import Catalogue
 from sk_rminar.panel._input import ParsedInput
@@ -14,40 +15,78 @@ from sk_rminar.panel._reading import PartRows
 _BUSY_SERIES = 10  # where so many usually sell, chance leaves a step empty once in 20,000
 _RECENT_CYCLES = 3  # that show what is usual at a phase
 _LONGEST_CYCLE = 2016  # a week of five minutes
+_LONGEST_CLOSURE = 13  # times the silence that stops an item, so a year of days
+# A model has learned a closed day if it forecasts under this share of the usual total.
+_FORESEEN_SHARE = 0.1
+_ROUGH_PATHS = 20  # for means that only paths can give
 
 
-def _steps_of(reading: PartRows) -> Array:
-    sales = reading.sales
-    return np.unique(sales.panel.points(sales.row_points)[1]) if sales else np.zeros(0, np.int64)
+def _steps_of(reading: PartRows, sold: bool) -> Array:
+    if not (sales := reading.sales):
+        return np.zeros(0, np.int64)
+    at = sales.row_points
+    return np.unique(
+        sales.panel.points(at[np.abs(sales.panel.values[0, at]) > 0] if sold else at)[1]
+    )
 
 
-def row_steps(source: ParsedInput) -> Array:
-    """List the steps at which some series has a row."""
+def _row_steps(source: ParsedInput, sold: bool = False) -> Array:
+    """List the steps at which some series has a row, or one that says that it ``sold``."""
     backend = source.backend
-    return np.unique(np.concatenate(backend.compute(*backend.map(_steps_of, source.readings))))
+    found = backend.map(_steps_of, source.readings, sold=sold)
+    return np.unique(np.concatenate(backend.compute(*found)))
 
 
-def _n_selling(part: Part, first: int, n_steps: int) -> Array:
-    """Count the series that sold at each of these steps."""
+def _tally(part: Part, first: int, last: int) -> Array:
+    """By step: the number of series with a zero, the number that sold, and their total."""
     panel = part.panel
     start = np.maximum(panel.first, first)
-    length = (np.minimum(panel.last + 1, first + n_steps) - start).clip(0)
+    length = (np.minimum(panel.last, last) + 1 - start).clip(0)
     values = panel.values[0, ragged_range(panel.positions(np.arange(len(start)), start), length)]
-    return np.bincount(ragged_range(start - first, length), np.abs(values) > 0, n_steps)
+    steps = ragged_range(start - first, length)
+    weights = values == 0, np.abs(values) > 0, np.nan_to_num(np.abs(values))
+    return np.array([np.bincount(steps, own, last + 1 - first) for own in weights])
 
 
-def closed_steps(old: Catalogue, given: Array, end: int) -> Array:
-    """Find the new steps up to ``end`` that have no row, though many series usually sell then."""
-    present = old.shared.latest
-    silent = np.setdiff1d(np.arange(present + 1, end + 1), given)
-    if not len(silent):
-        return silent
-    cycles = [own for own in old.shared.calendar.seasons() if own <= _LONGEST_CYCLE and not own % 1]
+def _expected_total(part: Part, start: int, steps: Array) -> Array:
+    """Forecast the total of these steps from the values before ``start``, given the regressors."""
+    panel = part.panel
+    series = np.flatnonzero((panel.first < start) & (panel.last >= steps[-1]))
+    if not len(series):
+        return np.zeros(len(steps))
+    ahead = np.tile(steps + 1 - start, (len(series), 1))
+    known = start - panel.first[series]
+    request = Request(panel.batch, series, known, ahead, seed=part.seed, max_paths=_ROUGH_PATHS)
+    return np.abs(part.ensemble.forecast(request).mean()).sum(axis=0)
+
+
+def find_closures(catalogue: Catalogue, since: int) -> Array:
+    """Find the steps with zeros and no sale, though many series usually sell and were forecast to.
+
+    Only the runs without a sale that reach ``since`` are looked at, each against the cycles before it.
+    """
+    calendar = catalogue.shared.calendar
+    last = catalogue.shared.latest
+    closed = np.zeros(0, np.int64)
+    if since > last or sum(catalogue.map(_tally, first=since, last=last))[1].all():
+        return closed
+    cycles = [own for own in calendar.seasons() if own <= _LONGEST_CYCLE and not own % 1]
     period = int(max(cycles, default=1))
-    n_steps = _RECENT_CYCLES * period
-    counts = sum(old.map(_n_selling, first=present + 1 - n_steps, n_steps=n_steps))
-    is_busy = np.reshape(counts, (-1, period)).max(axis=0) >= _BUSY_SERIES
-    return silent[is_busy[(silent - present - 1) % period]]
+    n_usual = _RECENT_CYCLES * period
+    first = since - _LONGEST_CLOSURE * silence_floor(calendar) - n_usual
+    n_zeros, n_selling, total = sum(catalogue.map(_tally, first=first, last=last))
+    runs = np.flatnonzero(np.diff(n_selling == 0, prepend=False, append=False)).reshape(-1, 2)
+    for start, end in runs[(runs[:, 0] >= n_usual) & (runs[:, 1] > since - first)]:
+        at = start + np.flatnonzero(n_zeros[start:end])
+        usual = start - n_usual + (at - start) % period + np.arange(0, n_usual, period)[:, None]
+        is_busy = n_selling[usual].max(axis=0) >= _BUSY_SERIES
+        # One open Sunday does not make the next a closure.
+        is_busy &= 2 * ((n_zeros > 0) & (n_selling == 0))[usual].sum(axis=0) < _RECENT_CYCLES
+        if len(steps := first + at[is_busy]):
+            expected = sum(catalogue.map(_expected_total, start=first + start, steps=steps))
+            least = _FORESEEN_SHARE * np.median(total[usual[:, is_busy]], axis=0)
+            closed = np.r_[closed, steps[~(expected < np.maximum(least, _BUSY_SERIES))]]
+    return closed
 
 
 def _is_too_long(part: Part, pause: int) -> bool:
@@ -59,13 +98,26 @@ def _marked_closed(part: Part) -> Array:
     return np.unique(marks.step[marks.kind == Mark.CLOSED])
 
 
+def _closed_steps(catalogue: Catalogue) -> Array:
+    return np.unique(np.concatenate(catalogue.map(_marked_closed)))
+
+
+def still_closed(old: Catalogue, source: ParsedInput, reestimate: bool) -> Array:
+    """List the steps of earlier closures at which the source brings no sale."""
+    closed = _closed_steps(old)
+    if reestimate:  # last year's zeros must be seen, for a yearly closure to be learned
+        year = _LONGEST_CLOSURE * silence_floor(old.shared.calendar)
+        closed = closed[closed > old.shared.latest - year]
+    return np.setdiff1d(closed, _row_steps(source, sold=True)) if len(closed) else closed
+
+
 def check_pauses(old: Catalogue, source: ParsedInput, new: Catalogue) -> None:
-    """Refuse a pause that is long enough to stop an item, and name one that was taken for a closure."""
+    """Refuse a pause that is long enough to stop an item."""
     present = old.shared.latest
     latest = new.shared.latest
     calendar = new.shared.calendar
     if latest - present > silence_floor(calendar):
-        steps = np.union1d(row_steps(source).clip(present, latest), [present])
+        steps = np.union1d(_row_steps(source).clip(present, latest), [present])
         at = np.diff(steps).argmax()
         if any(old.map(_is_too_long, pause=steps[at + 1] - steps[at])):
             start, end = (place_name(None, calendar, 0, step) for step in steps[at : at + 2])
@@ -74,12 +126,15 @@ def check_pauses(old: Catalogue, source: ParsedInput, new: Catalogue) -> None:
                 "Correct them, or first send the rows between. If the pause is real, give one series a "
                 "row at each of those times, with 0 or NaN, or fit again on all the data."
             )
-    if latest - present > 1:
-        closed = np.unique(np.concatenate(new.map(_marked_closed)))
-        if len(closed := closed[closed > present]):
-            start, end = (place_name(None, calendar, 0, step) for step in closed[[0, -1]])
-            warn(
-                f"No series has a row at {len(closed):,} time(s) from {start} to {end}, though many "
-                "usually sell then. That is read as a closure, which says nothing of demand. If rows "
-                "are missing, send them. If these rows have the wrong date, load the last saved model."
-            )
+
+
+def warn_about_closures(new: Catalogue, old: Catalogue | None = None) -> None:
+    """Name the times that were taken for a closure, but for those that the ``old`` catalogue had."""
+    closed = np.setdiff1d(_closed_steps(new), _closed_steps(old)) if old else _closed_steps(new)
+    if len(closed):
+        start, end = (place_name(None, new.shared.calendar, 0, step) for step in closed[[0, -1]])
+        warn(
+            f"No series has a sale at {len(closed):,} time(s) from {start} to {end}, though many "
+            "usually sell then. That is read as a closure, which says nothing of demand. If sales "
+            "are missing, send them. If these rows have the wrong date, load the last saved model."
+        )

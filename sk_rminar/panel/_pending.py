@@ -137,20 +137,22 @@ class PendingHistory(NamedTuple):
         holes = np.sort(np.r_[panel.positions(*old.points(self.holes)), zeros])
         return self._replace(history=replace(history, panel=panel), holes=holes, is_owned=True)
 
-    def closed_at(self, steps: Array, latest: int) -> Self:
-        """Make the zeros without a row unknown, at these steps up to the ``latest``."""
+    def closed_at(self, steps: Array) -> Self:
+        """Make the zeros at these steps unknown."""
+        panel = self.history.panel
+        series, own = np.nonzero((panel.first[:, None] <= steps) & (steps <= panel.last[:, None]))
+        at = panel.positions(series, steps[own])
+        if not (is_zero := panel.values[0, at] == 0).any():
+            return self
         history = self.copied().history
-        values = history.panel.values[0]
-        series, own = history.panel.points(self.holes)
-        is_closed = np.isin(own, steps) & (own <= latest) & (values[self.holes] == 0)
-        values[self.holes[is_closed]] = np.nan
-        marks = history.marks + Marks.of(Mark.CLOSED, series[is_closed], own[is_closed])
+        history.panel.values[0, at[is_zero]] = np.nan
+        marks = history.marks + Marks.of(Mark.CLOSED, series[is_zero], steps[own[is_zero]])
         return self._replace(history=replace(history, marks=marks))
 
-    def reopened(self, steps: Array | None) -> Self:
-        """Make the closed points zeros again: those at these steps, or all."""
+    def reopened(self, but: Array) -> Self:
+        """Make the closed points zeros again, ``but`` at these steps."""
         marks = self.history.marks
-        is_open = (marks.kind == Mark.CLOSED) & (steps is None or np.isin(marks.step, steps))
+        is_open = (marks.kind == Mark.CLOSED) & ~np.isin(marks.step, but)
         if not is_open.any():
             return self
         history = self.copied().history

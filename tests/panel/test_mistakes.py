@@ -182,6 +182,64 @@ def test_a_full_refit_reads_a_closure_as_a_fit_does():
     )
 
 
+def shut(first, last):
+    """Every item's row of 0 on these days."""
+    return days(sales(30, 400), first, last).assign(y=0)
+
+
+@pytest.mark.parametrize("gaps", ["zero", "unknown"])
+@pytest.mark.parametrize("in_fit", [False, True])
+def test_a_closure_may_come_as_rows_of_zero(gaps, in_fit):
+    model = PanelForecaster(DirectRMINARForecaster(gaps=gaps))
+    with pytest.warns(UserWarning, match="7 time.s. from 2024-04-10 to 2024-04-16.*closure"):
+        if in_fit:
+            model.fit(pd.concat([OPEN, shut(100, 106)]))
+        else:
+            model.fit(OPEN).update(shut(100, 106))
+    assert level(model) == pytest.approx(means(30, 7).sum(), rel=0.04)
+
+
+def test_a_long_closure_may_come_week_by_week_and_twice():
+    model = catalogue().fit(OPEN)
+    before = level(model)
+    for first in range(100, 142, 7):
+        model.update(shut(max(first - 7, 100), first + 6), "params")
+    assert level(model) == pytest.approx(before)
+
+
+@pytest.mark.parametrize("y", [0, np.nan])
+def test_the_advice_on_a_long_closure_keeps_the_level(y):
+    back = days(sales(30, 141), 140, 140)
+    model = catalogue().fit(OPEN)
+    with pytest.raises(ValueError, match="give one series a row"):
+        model.update(back)
+    model.update(pd.concat([item("i00", 100, [y] * 40), back]), "params")
+    for own in (model, catalogue().fit(pd.concat([OPEN, back]))):
+        assert level(own) == pytest.approx(means(30, 7).sum(), rel=0.04)
+
+
+def test_zeros_that_are_foreseen_or_few_are_no_closure():
+    frame = sales(30, 120)
+    is_open = ~frame["ds"].isin(DAYS[[20, 45, 71, 95, 100]])
+    flagged = frame.assign(y=frame["y"] * is_open, is_open=is_open)
+    is_shut = (frame["ds"].dt.dayofweek == 2) & (frame["ds"] != DAYS[93])
+    weekly = frame.assign(y=frame["y"] * ~is_shut)
+    few = flagged[flagged["unique_id"] < "i09"].drop(columns="is_open")
+    for own in (flagged, weekly, few):
+        model = PanelForecaster(DirectRMINARForecaster())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*closure")
+            model.fit(days(own, 0, 99)).update(days(own, 100, 100))
+        assert (model.report_["n_obs"] == 101).all()
+
+
+def test_a_new_estimate_sees_last_years_closure():
+    frame = sales(30, 400)
+    model = catalogue().fit(days(frame, 0, 29)).update(shut(30, 30)).update(days(frame, 31, 398))
+    assert (model.report_["n_obs"] == 398).all()
+    assert (model.update(days(frame, 399, 399), "params").report_["n_obs"] == 400).all()
+
+
 def test_days_that_are_always_empty_are_no_closure():
     weekdays = SHOP[SHOP["ds"].dt.dayofweek < 5]
     model = catalogue(freq="D").fit(days(weekdays, 0, 95))
