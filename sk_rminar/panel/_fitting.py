@@ -13,6 +13,7 @@ from sk_rminar._data.batch import series_stats
 from sk_rminar._data.history import History, silence_floor
 from sk_rminar._fit.backend import Handle
 from sk_rminar._fit.fitted_panel import FittedPanel
+from sk_rminar._fit.part import Part
 from sk_rminar._progress import progress
 from sk_rminar._warnings import warn
 from sk_rminar.panel import _histories, _pauses, _report, _traits
@@ -23,6 +24,7 @@ from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._input import ParsedInput, read_update
 from sk_rminar.panel._peers import Peers
 from sk_rminar.panel._pending import PendingHistory
+from sk_rminar.panel._plans import without_strays
 from sk_rminar.panel._reading import SkipReasons
 from sk_rminar.panel._refit import plan_refit
 from sk_rminar.panel._results import with_new_ids
@@ -45,7 +47,10 @@ def _fit(
     with progress(2, "Fitting") as bar:
         shared, histories, refused = _read_histories(source, old, now, bool(old), closed)
         bar.update()
-        fitted = FittedPanel.fit(source.config.learner, histories, seed, source.backend)[0]
+        backend = source.backend
+        samples = backend.persist(*backend.map(without_strays, histories))
+        fitted = FittedPanel.fit(source.config.learner, samples, seed, backend)[0]
+        fitted = replace(fitted, parts=backend.map(_with_history, fitted.parts, histories))
         shared = _with_peers(source, shared, histories)
         if source.constants:
             shared = replace(shared, dormant=dormant(source.constants))
@@ -80,9 +85,15 @@ def _update(
         plan_refit, histories, parts, supports=shared.supports, reestimate=reestimate
     )
     plans = list(backend.persist(*plans))
-    fitted = old.fitted.update(old.config.learner, histories, plans, reestimate, backend)
+    samples = backend.persist(*backend.map(without_strays, histories)) if reestimate else histories
+    fitted = old.fitted.update(old.config.learner, samples, plans, reestimate, backend)
+    fitted = replace(fitted, parts=backend.map(_with_history, fitted.parts, histories))
     new = Catalogue(old.config, shared, fitted, refused, folder=old.folder)
     return _finished(new, source.attributes, None if reestimate else plans)
+
+
+def _with_history(part: Part, history: History) -> Part:
+    return replace(part, history=history)
 
 
 def update_from_frame(old: Catalogue, frame: Any, X: Any, refit: bool | str) -> Catalogue:

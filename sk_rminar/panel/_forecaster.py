@@ -140,6 +140,7 @@ class PanelForecaster(CatalogueStorageMixin, BaseEstimator):
             _report.fit_notices, shared=catalogue.shared, config=catalogue.config
         )
         _report.warn_about(notices, catalogue.skipped)
+        _report.warn_about(catalogue.map(_report.regressor_notices), {}, "")
         self._catalogue = catalogue
         return self
 

@@ -5,6 +5,7 @@ unless it is planned, a price stays at its regular value, and the weather must b
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from enum import Enum
 from itertools import compress
 from operator import attrgetter
@@ -178,9 +179,17 @@ def _usual_codes(codes: Array, kinds: list[Kind]) -> Array:
     return out
 
 
-def _is_far(codes: Array) -> Array:
-    """Flag the values that are far outside all those before them. A flag never is."""
-    low, high = (extreme.accumulate(codes, axis=1)[:, :-1] for extreme in (np.fmin, np.fmax))
+def _extreme(of: np.ufunc, codes: Array, lone: bool) -> Array:
+    """From the second step on, the extreme of the values before it, and if ``lone`` after it too."""
+    found = of.accumulate(codes, axis=1)[:, :-1]
+    if lone:
+        found[:, :-1] = of(found[:, :-1], of.accumulate(codes[:, :1:-1], axis=1)[:, ::-1])
+    return found
+
+
+def _is_far(codes: Array, lone: bool = False) -> Array:
+    """Flag the values far outside all those before them, or if ``lone`` all others. A flag never is."""
+    low, high = (_extreme(of, codes, lone) for of in (np.fmin, np.fmax))
     value = codes[:, 1:]
     is_narrow = (low > 0) & (high <= _FAR_RATIO * low) & ~((low == 1) & (value == 0))
     has_left = (value > _FAR_RATIO * high) | (
@@ -192,7 +201,7 @@ def _is_far(codes: Array) -> Array:
     return np.pad(far, [(0, 0), (1, 0), (0, 0)])
 
 
-def _screened(history: History, series: Array) -> tuple[Array, Array]:
+def _screened(history: History, series: Array, lone: bool = False) -> tuple[Array, Array]:
     """Give the recent codes less the stray numbers, and flag those. A second such value is no stray."""
     panel = history.panel
     codes = _recent(panel, series)
@@ -205,9 +214,38 @@ def _screened(history: History, series: Array) -> tuple[Array, Array]:
         back = copies.step - panel.last[copies.series] - 1
         is_recent = (row >= 0) & (back >= -codes.shape[1])
         codes[rows[row[is_recent]], back[is_recent]] = np.nan
-        far[rows] = _is_far(codes[rows]) & is_number
+        far[rows] = _is_far(codes[rows], lone) & is_number
         codes[far] = np.nan
     return codes, far
+
+
+def lone_strays(history: History) -> Array:
+    """By series and regressor, a recent stray value that nothing has confirmed; NaN if there is none."""
+    panel = history.panel
+    found = np.full((len(panel.first), len(panel.encoder.levels)), np.nan)
+    for block in _blocks(np.arange(len(found))) if found.size else []:
+        far = _screened(history, block, lone=True)[1]
+        row, place, column = np.nonzero(far)
+        codes = _codes(panel, panel.exog[panel.offsets[block[row] + 1] + place - far.shape[1]])
+        found[block[row], column] = codes[np.arange(len(row)), column]
+    return found
+
+
+def without_strays(history: History) -> History:
+    """Give the history that estimates come from. A lone stray would set their range and bend them."""
+    strays = lone_strays(history)
+    if np.isnan(strays).all():
+        return history
+    panel = history.panel
+    panel = replace(panel, values=panel.values.copy(), exog=panel.exog.copy())
+    places = list(panel.encoder.places.values())
+    for series, column in np.argwhere(~np.isnan(strays)):
+        own = slice(*panel.offsets[series : series + 2])
+        x = panel.exog[own, places[column].start]
+        is_stray = x == strays[series, column]  # with its copies at the times around it
+        panel.values[0, own][is_stray] = np.nan
+        x[is_stray] = np.nanmedian(x)  # a blank would be learned from as an input of its own
+    return replace(history, panel=panel)
 
 
 def new_strays(history: History, old: Panel) -> Array:

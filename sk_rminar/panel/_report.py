@@ -16,7 +16,7 @@ from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import MOSTLY_BORROWED, borrowed_share
 from sk_rminar.panel._config import PanelConfig, SharedState
-from sk_rminar.panel._plans import new_strays
+from sk_rminar.panel._plans import lone_strays, new_strays
 from sk_rminar.panel._reading import SkipReasons
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
@@ -88,15 +88,13 @@ def fit_notices(part: Part, shared: SharedState, config: PanelConfig) -> Notices
     return _notices(part, _problems(part, shared) | {_SIGNED: _signed(part) & config.infers_sign})
 
 
-def regressor_notices(part: Part, old: Part | None) -> Notices:
-    """Count the series to which an update has brought a regressor far outside its past."""
-    if (
-        old is None
-        or not part.panel.exog.size
-        or old.panel.encoder.names != part.panel.encoder.names
-    ):
+def regressor_notices(part: Part, old: Part | None = None) -> Notices:
+    """Count the series with a regressor far outside its past: since ``old``, or else still unconfirmed."""
+    encoder = part.panel.encoder
+    if not part.panel.exog.size or (old and old.panel.encoder.names != encoder.names):
         return {}
-    found = zip(part.panel.encoder.levels, new_strays(part.history, old.panel).T, strict=True)
+    strays = new_strays(part.history, old.panel) if old else ~np.isnan(lone_strays(part.history))
+    found = zip(encoder.levels, strays.T, strict=True)
     return _notices(part, {_STRAY.format(name): series for name, series in found})
 
 

@@ -134,6 +134,28 @@ def test_a_slipped_price_is_named_and_is_not_the_regular_one(price, gaps):
     assert_frame_equal(found, of(model.predict(1, X_future=plan.assign(price=price)), "i02"))
 
 
+@pytest.mark.parametrize("slip", [0.1, 10])
+@pytest.mark.parametrize("refit", [None, "params"])
+def test_a_slipped_price_is_named_in_a_fit_and_bends_no_estimate(slip, refit):
+    rng = np.random.default_rng(0)
+    price = np.where(rng.random((6, 100)) < 0.2, rng.uniform(2, 2.6, (6, 100)), 2.9)
+    frame = rows(rng.poisson(50 * (price / 2.9) ** -2), price=price)
+    frame.loc[99, "price"] *= slip
+    model = PanelForecaster(DirectRMINARForecaster())
+    with pytest.warns(UserWarning, match="In 1 series .first 'i00'. the regressor 'price'"):
+        if refit:
+            model.fit(days(frame, 0, 98)).update(days(frame, 99, 99), refit)
+        else:
+            model.fit(frame)
+    plan = pd.DataFrame({"ds": DAYS[100:107], "price": 2.0})
+    found = of(model.predict(7, X_future=plan), "i00")["mean"].mean()
+    assert found == pytest.approx(50 * (2 / 2.9) ** -2, rel=0.07)
+    frame.loc[95, "price"] *= slip  # a second confirms it
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*the regressor 'price'")
+        model.fit(frame)
+
+
 def test_ids_in_another_case_are_named():
     upper = TONIGHT.assign(unique_id=TONIGHT["unique_id"].str.upper())
     with pytest.warns(UserWarning, match="look alike.*'i00' and 'I00'"):
