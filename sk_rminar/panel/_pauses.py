@@ -68,13 +68,13 @@ def find_closures(catalogue: Catalogue, since: int) -> Array:
     calendar = catalogue.shared.calendar
     last = catalogue.shared.latest
     closed = np.zeros(0, np.int64)
-    if since > last or sum(catalogue.map(_tally, first=since, last=last))[1].all():
+    if since > last or np.sum(catalogue.map(_tally, first=since, last=last), axis=0)[1].all():
         return closed
     cycles = [own for own in calendar.seasons() if own <= _LONGEST_CYCLE and not own % 1]
     period = int(max(cycles, default=1))
     n_usual = _RECENT_CYCLES * period
     first = since - _LONGEST_CLOSURE * silence_floor(calendar) - n_usual
-    n_zeros, n_selling, total = sum(catalogue.map(_tally, first=first, last=last))
+    n_zeros, n_selling, total = np.sum(catalogue.map(_tally, first=first, last=last), axis=0)
     runs = np.flatnonzero(np.diff(n_selling == 0, prepend=False, append=False)).reshape(-1, 2)
     for start, end in runs[(runs[:, 0] >= n_usual) & (runs[:, 1] > since - first)]:
         at = start + np.flatnonzero(n_zeros[start:end])
