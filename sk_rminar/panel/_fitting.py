@@ -65,9 +65,9 @@ def update(
     if refit is True:
         return replace(fit(source, old.fitted.seed, now, old.fitted.parts), folder=old.folder)
     source = source._replace(readings=list(source.backend.persist(*source.readings)))
-    closed = _pauses.still_closed(old, source, bool(refit))
+    closed, since = _pauses.still_closed(old, source, bool(refit))
     new = _update(old, source, bool(refit), now, closed)
-    found = _pauses.find_closures(new, old.shared.latest + 1)
+    found = _pauses.find_closures(new, since)
     return _update(old, source, bool(refit), now, np.union1d(closed, found)) if len(found) else new
 
 

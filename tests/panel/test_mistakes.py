@@ -255,6 +255,28 @@ def test_zeros_that_are_foreseen_or_few_are_no_closure():
         assert (model.report_["n_obs"] == 101).all()
 
 
+@pytest.mark.parametrize(("y", "n_items"), [(1, 1), (-1, 5)])
+def test_a_stray_sale_or_refunds_do_not_end_a_closure(y, n_items):
+    closed = shut(100, 106)
+    items = closed["unique_id"].str[1:].astype(int)
+    closed.loc[items // n_items == (closed["ds"] - DAYS[100]).dt.days, "y"] = y
+    model = PanelForecaster(DirectRMINARForecaster(gaps="zero")).fit(OPEN)
+    with pytest.warns(UserWarning, match="7 time.s. from 2024-04-10 to 2024-04-16.*closure"):
+        model.update(closed)
+    model.update(REOPENED).update(closed)
+    assert level(model) == pytest.approx(means(30, 7).sum(), rel=0.15)
+
+
+def test_a_yearly_off_season_is_no_closure():
+    on_sale = ~np.isin((np.arange(400) - 10) % 365, range(60))
+    frame = rows(np.random.default_rng(0).poisson(5 * on_sale, (12, 400)))
+    model = catalogue().fit(days(frame, 0, 370))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*closure")
+        model.update(days(frame, 371, 399))
+    assert (model.report_["n_obs"] >= 399).all()
+
+
 def test_a_new_estimate_sees_last_years_closure():
     frame = sales(30, 400)
     model = catalogue().fit(days(frame, 0, 29)).update(shut(30, 30)).update(days(frame, 31, 398))
