@@ -58,6 +58,30 @@ def test_a_mistyped_price_leaves_the_level_and_a_lasting_one_is_learned():
         assert mean == pytest.approx(50, rel=tolerance)
 
 
+def test_a_promotion_that_falls_short_counts_as_one_value_of_the_level():
+    rng = np.random.default_rng(0)
+    price = np.where(rng.random((101, 10)) < 0.15, rng.uniform(1, 2.6, (101, 10)), 2.9)
+    price[95:] = 2.9
+    sales = rng.poisson(50 * (price / 2.9) ** -3)
+    price[100, 0] = 1.0  # which should sell 1,200
+    sales[100, 0] = 700
+    rows = rows_of(pd.DataFrame(sales, days(101))).assign(price=price.T.ravel())
+    is_past = rows["ds"] < rows["ds"].max()
+    model = PanelForecaster(DirectRMINARForecaster()).fit(rows[is_past]).update(rows[~is_past])
+    found = model.predict(7, X_future=rows[:0].drop(columns="y"))
+    assert found.loc[found["unique_id"] == 0, "mean"].mean() == pytest.approx(50, rel=0.1)
+
+
+def test_one_items_bulk_orders_leave_the_others_forecasts():
+    sales = np.random.default_rng(0).poisson(4, (202, 30))
+    sales[200:, 0] = 9000
+    rows = rows_of(pd.DataFrame(sales, days(202)))
+    is_past = rows["ds"] < days(202)[200]
+    model = PanelForecaster(DirectRMINARForecaster()).fit(rows[is_past]).update(rows[~is_past])
+    found = model.predict(7)
+    assert found.loc[found["unique_id"] > 0, "mean"].mean() == pytest.approx(4, rel=0.05)
+
+
 def test_the_yearly_total_of_independent_items_is_about_as_wide_as_its_truth(monkeypatch):
     rng = np.random.default_rng(0)
     size = rng.lognormal(1.5, 0.5, 200)

@@ -4,6 +4,7 @@ cdef const double LEAST_STEP_SHARE = 0.1  # of the aggregate's count that one st
 cdef const double MOST_AGGREGATE = 1e40
 cdef const double SPIKE_RATIO = 3.0  # a value so many times a series' recent peak is left out of the aggregate,
 cdef const double SHARED_SPIKE = 0.1  # unless more than one series has one, and this share of them
+cdef const double SURGE_LIMIT = 1.0  # the same for a rise of more than so many large series' usual values
 cdef const size FEW_SERIES = 3  # in an aggregate of more, an outlier is a common event
 
 
@@ -33,6 +34,8 @@ cdef struct StepSums:
     double usual  # their usual levels, with the same weights; if signed, the weights alone
     double spikes  # what spikes would add to ``values``, where their usual levels stand in for them
     double n_spikes
+    double surges  # what values far above their usual levels would add to ``values``, beyond the limit
+    double n_surges
     double levels  # without the weights
     double n_series
 
@@ -63,7 +66,11 @@ cdef inline void add_to_step(const Setup* setup, Running* own, double x, StepSum
     cdef double power = settings.signed_panel_power if setup.is_signed else settings.panel_power
     cdef double weight = 1 / (1 + quotient(own.size) / settings.panel_information)
     weight = weight if power == 1 else pow(weight, power)
-    sums.values += weight * kept
+    cdef double surge = larger(weight * (kept - usual) - SURGE_LIMIT * settings.panel_information, 0)
+    surge = surge if settings.outlier_limit and not setup.is_signed else 0.0
+    sums.values += weight * kept - surge
+    sums.surges += surge
+    sums.n_surges += surge > 0
     sums.usual += weight * (1.0 if setup.is_signed else usual)
     sums.spikes += weight * (x - kept)
     sums.n_spikes += is_spike
@@ -110,6 +117,8 @@ def aggregate(setup, step_sums):
         step = sums[t]
         if step.n_spikes > larger(1, SHARED_SPIKE * step.n_series):
             step.values += step.spikes
+        if step.n_surges > larger(1, SHARED_SPIKE * step.n_series) or step.n_series <= FEW_SERIES:
+            step.values += step.surges
         if step.n_series:
             if shared.is_signed:
                 out[t] = step.values / step.usual

@@ -36,7 +36,7 @@ class Adjusted(NamedTuple):
 
     values: Array
     neighbour_mean: Array | None
-    factors: Array | None
+    weights: Array | None  # in the level
     offset: Array
 
 
@@ -149,8 +149,9 @@ class Scaling:
 
         # Holidays and the like are taken to move a series' neighbours as they move the series.
         neighbour_mean = None if batch.neighbour_mean is None else adjust(batch.neighbour_mean)
+        weights = known.factor.clip(max=self.inputs.model.most_weight if self.inputs else np.inf)
         return Adjusted(
-            adjust(batch.values), neighbour_mean, known.factor, np.cumsum(runs.length) - runs.end
+            adjust(batch.values), neighbour_mean, weights, np.cumsum(runs.length) - runs.end
         )
 
     def adjusted_batch(self, batch: Batch) -> Batch:

@@ -39,7 +39,7 @@ class Segments(NamedTuple):
         found = scaling.take(rows).adjusted(batch.take(rows), self.earliest[rows])
         offset = np.zeros_like(self.end)
         offset[rows] = found.offset
-        weights = None if scaling.signed else found.factors
+        weights = None if scaling.signed else found.weights
         return self._replace(
             values=found.values, weights=weights, neighbour_mean=found.neighbour_mean, offset=offset
         )

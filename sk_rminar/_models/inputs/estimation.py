@@ -103,6 +103,7 @@ class Estimation:
             errors=errors,
             n_values=int(work.n_seen.sum()),
             closed_below=_CLOSED_BELOW,
+            most_weight=1.0,  # an uplift is uncertain, so it tells no more of the level
         )
 
     def _rough_residual(self, rows: Array, gram: Array, score: Array) -> Array:

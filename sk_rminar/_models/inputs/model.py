@@ -47,6 +47,7 @@ class InputModel:
     n_values: int = 0  # that it was learned from
     closed_below: float = 0.0  # a value under a smaller factor says nothing of the level
     skips_blanks: bool = False  # and nor does one with a blank regressor
+    most_weight: float = np.inf  # of a value in the level, over that under the usual factor
 
 
 @dataclass(frozen=True, eq=False)
