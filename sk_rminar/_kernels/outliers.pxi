@@ -34,7 +34,7 @@ cdef const double LUMPY_ZEROS = 0.5  # for each order, above which demand is lum
 # one series in a hundred gets a false alarm.
 cdef const double GAP_LEVEL = 0.03
 cdef const double HEAVY_TAIL = 0.25  # Hill's estimate, from which the fourth moment is infinite
-cdef const double MOST_CAUTION = 1.5  # the gap must then be up to so many times wider, for lumpy demand has true extremes
+cdef const double MOST_CAUTION = 1.5  # times wider must the gap then be at most, for lumpy demand has true extremes
 cdef const double NEAR_RATIO = 0.8  # of a value that lies near the envelope
 cdef const double REAL_OFFSET = 0.01  # of the envelope, added to real values so that a zero has a ratio
 

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_rminar import RMINARForecaster, panel
-from sk_rminar._data.time.notation import Notation
 from sk_rminar.interventions import monitor
 from tests.data.grids import READERS, by_fit, by_frame, rows, series, times
 from tests.data.test_grids import continues

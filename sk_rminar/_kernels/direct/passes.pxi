@@ -4,7 +4,7 @@ cdef const double LEAST_STEP_SHARE = 0.1  # of the aggregate's count that one st
 cdef const double MOST_AGGREGATE = 1e40
 cdef const double SPIKE_RATIO = 3.0  # a value so many times a series' recent peak is left out of the aggregate,
 cdef const double SHARED_SPIKE = 0.1  # unless more than one series has one, and this share of them
-cdef const double SURGE_LIMIT = 1.0  # the same for a rise of more than so many large series' usual values
+cdef const double SURGE_LIMIT = 1.0  # likewise the part of a rise beyond so many times a large series' usual say
 cdef const size FEW_SERIES = 3  # in an aggregate of more, an outlier is a common event
 
 

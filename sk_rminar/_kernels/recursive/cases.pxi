@@ -252,7 +252,9 @@ cdef double smoothed_autocorrelation(const Series* s, double* variance, const do
     return (products - total * averages / rows) / larger(squares, rows) if rows else 0.0
 
 
-cdef ResidualSums residual_sums(const Series* s, double* variance, const double* used, double half_width) noexcept nogil:
+cdef ResidualSums residual_sums(
+    const Series* s, double* variance, const double* used, double half_width
+) noexcept nogil:
     cdef double rows = 0, squares = 0, capped = 0, inside = 0, means = 0, variances = 0, size_squared
     cdef double rounding = 0.5 * s.data.is_integer[s.index]
     for t in range(s.first_row, s.n):

@@ -15,13 +15,13 @@ cdef const double FINAL_LOSS = 1.0  # by this many dispersions
 cdef const double CRITICAL_VALUE = 20.0  # a right model's statistic passes it in under one forecast in 200
 cdef const double CLEAR_FALL = 0.7  # a smaller fall is nearly normal, and not worth a logarithm
 cdef const double PENALTY = 3.0  # on each further kind of evidence, which keeps false alarms about that rare
-cdef const double LARGEST_SQUARE = 4.0  # of a scaled error in the usual dispersion, so that calm between spikes is no shift
+cdef const double LARGEST_SQUARE = 4.0  # of a scaled error in the usual dispersion, so a lull in spikes is no shift
 cdef const double LEAST_DISPERSION = 0.25  # a shift inflates the fitted variance, but errors are not judged by less
 cdef const double CLEAR_ERRORS = 3.0  # standard errors, since it is the largest of many
 cdef const double MOST_RESTORED = 0.3  # of what the slope takes off the lags; more would carry the last values' noise
 cdef const double MANY_ROWS = 100.0  # a shorter stretch gets less back, since lags magnify the error of its intercept
 cdef const double FREEDOM = 3.0  # of Student's t: the heaviest tail that has a variance
-cdef const double LATEST_GAIN = 2.0  # on that part, by Akaike's rule, of a correction that keeps the lags and so may drift
+cdef const double LATEST_GAIN = 2.0  # on that part, by Akaike's rule, of a correction whose kept lags may drift
 
 
 cdef struct Shift:
