@@ -24,10 +24,10 @@ from sk_rminar.panel._config import PanelConfig, SharedState
 from sk_rminar.panel._input import ParsedInput, read_update
 from sk_rminar.panel._peers import Peers
 from sk_rminar.panel._pending import PendingHistory
-from sk_rminar.panel._plans import without_strays
 from sk_rminar.panel._reading import SkipReasons
 from sk_rminar.panel._refit import plan_refit
 from sk_rminar.panel._results import with_new_ids
+from sk_rminar.panel._strays import without_strays
 
 
 def fit(

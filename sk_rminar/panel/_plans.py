@@ -5,7 +5,6 @@ unless it is planned, a price stays at its regular value, and the weather must b
 """
 
 from collections.abc import Collection
-from dataclasses import replace
 from enum import Enum
 from itertools import compress
 from operator import attrgetter
@@ -14,26 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sk_rminar._common import Array, ragged_range
-from sk_rminar._data.history import History, Mark
+from sk_rminar._common import Array
+from sk_rminar._data.history import History
 from sk_rminar._data.ids import plain_ids, some_ids
 from sk_rminar._data.panel import Panel
 from sk_rminar._fit.backend import Backend, Handle
 from sk_rminar._fit.part import Part
 from sk_rminar._warnings import warn
+from sk_rminar.panel._recent import recent_codes, regressor_codes, series_blocks
+from sk_rminar.panel._strays import screened_codes
 
-_RECENT_STEPS = 400  # that show a regressor's kind: over a year of days, so every season
 _REGULAR_STEPS = 28  # in which a regular price is the most common one
 _MOSTLY_ON = 0.75  # a flag that is on more often marks the ordinary times, as "open" does
 _FEW_AMOUNTS = 25  # discounts come in a few sizes, and rain in any
-_SERIES_AT_ONCE = 2000
-# A quantity that has kept within this ratio, as a price does, strays if it leaves it, to above so many
-# times its record or to below a part of its least. A slipped decimal point does so.
-_FAR_RATIO = 5.0
-_FAR_BELOW = 3.0
-# Any other number strays at so many times its record, as percent for a share does.
-_FAR_RECORD = 20.0
-_LEAST_EARLIER = 8  # values, without which nothing is known of the range
 
 
 class Kind(Enum):
@@ -66,34 +58,15 @@ class _Evidence(NamedTuple):
     amounts: list[Array]  # the distinct values other than 0, until there are too many
 
 
-def _codes(panel: Panel, matrix: Array) -> Array:
-    """Reduce encoded regressors to one column for each, in which a category is its number."""
-    blocks = [matrix[..., place] for place in panel.encoder.places.values()]
-    return np.stack([block @ np.arange(1.0, block.shape[-1] + 1) for block in blocks], axis=-1)
-
-
-def _recent(panel: Panel, series: Array) -> Array:
-    """Give the regressors' codes by series, recent step and column; NaN before a series began."""
-    length = np.minimum(panel.known[series], _RECENT_STEPS)
-    out = np.full((len(series), length.max(), len(panel.encoder.levels)), np.nan)
-    points = ragged_range(panel.offsets[series + 1] - length, length)
-    out[np.arange(length.max())[::-1] < length[:, None]] = _codes(panel, panel.exog[points])
-    return out
-
-
-def _blocks(series: Array) -> list[Array]:
-    return np.array_split(series, len(series) // _SERIES_AT_ONCE + 1)
-
-
 def _evidence(part: Part) -> _Evidence:
     if "plan" not in part.memo:
-        blocks = _blocks(np.arange(len(part.late)))
+        blocks = series_blocks(np.arange(len(part.late)))
         part.memo["plan"] = _joined([_count(part.panel, block) for block in blocks])
     return part.memo["plan"]
 
 
 def _count(panel: Panel, series: Array) -> _Evidence:
-    codes = _recent(panel, series)
+    codes = recent_codes(panel, series)
     changes = np.diff(codes, axis=1)
     is_flag = ((codes == 0) | (codes == 1) | np.isnan(codes)).all(axis=1, keepdims=True)
     # A change that comes with a flag, as a price cut does, is no sign that the value wanders.
@@ -179,108 +152,12 @@ def _usual_codes(codes: Array, kinds: list[Kind]) -> Array:
     return out
 
 
-def _extreme(of: np.ufunc, codes: Array, lone: bool) -> Array:
-    """From the second step on, the extreme of the values before it, and if ``lone`` after it too."""
-    found = of.accumulate(codes, axis=1)[:, :-1]
-    if lone:
-        found[:, :-1] = of(found[:, :-1], of.accumulate(codes[:, :1:-1], axis=1)[:, ::-1])
-    return found
-
-
-def _is_far(codes: Array, lone: bool = False) -> Array:
-    """Flag the values far outside all those before them, or if ``lone`` all others. A flag never is."""
-    low, high = (_extreme(of, codes, lone) for of in (np.fmin, np.fmax))
-    value = codes[:, 1:]
-    is_narrow = (low > 0) & (high <= _FAR_RATIO * low) & ~((low == 1) & (value == 0))
-    has_left = (value > _FAR_RATIO * high) | (
-        value < np.minimum(high / _FAR_RATIO, low / _FAR_BELOW)
-    )
-    record = np.maximum(high, -low)
-    far = (is_narrow & has_left) | ((record > 0) & (np.abs(value) > _FAR_RECORD * record))
-    far &= np.cumsum(~np.isnan(codes[:, :-1]), axis=1) >= _LEAST_EARLIER
-    return np.pad(far, [(0, 0), (1, 0), (0, 0)])
-
-
-def _screened(history: History, series: Array, lone: bool = False) -> tuple[Array, Array]:
-    """Give the recent codes less the stray numbers, and flag those. A second such value is no stray."""
-    panel = history.panel
-    codes = _recent(panel, series)
-    is_number = np.array([labels is None for labels in panel.encoder.levels.values()])
-    far = _is_far(codes) & is_number
-    if len(rows := np.flatnonzero(far.any(axis=(1, 2)))):
-        # The copies of a row's regressors, at the times around it, confirm nothing.
-        copies = history.marks.take(history.marks.kind == Mark.CARRIED)
-        row = pd.Index(series[rows]).get_indexer(copies.series)
-        back = copies.step - panel.last[copies.series] - 1
-        is_recent = (row >= 0) & (back >= -codes.shape[1])
-        codes[rows[row[is_recent]], back[is_recent]] = np.nan
-        far[rows] = _is_far(codes[rows], lone) & is_number
-        codes[far] = np.nan
-    return codes, far
-
-
-def lone_strays(history: History) -> Array:
-    """By series and regressor, a recent stray value that nothing has confirmed; NaN if there is none."""
-    panel = history.panel
-    found = np.full((len(panel.first), len(panel.encoder.levels)), np.nan)
-    for block in _blocks(np.arange(len(found))) if found.size else []:
-        far = _screened(history, block, lone=True)[1]
-        row, place, column = np.nonzero(far)
-        codes = _codes(panel, panel.exog[panel.offsets[block[row] + 1] + place - far.shape[1]])
-        found[block[row], column] = codes[np.arange(len(row)), column]
-    return found
-
-
-def without_strays(history: History) -> History:
-    """Give the history that estimates come from. A lone stray would set their range and bend them."""
-    strays = lone_strays(history)
-    if np.isnan(strays).all():
-        return history
-    panel = history.panel
-    panel = replace(panel, values=panel.values.copy(), exog=panel.exog.copy())
-    places = list(panel.encoder.places.values())
-    for series, column in np.argwhere(~np.isnan(strays)):
-        own = slice(*panel.offsets[series : series + 2])
-        x = panel.exog[own, places[column].start]
-        is_stray = x == strays[series, column]  # with its copies at the times around it
-        panel.values[0, own][is_stray] = np.nan
-        x[is_stray] = np.nanmedian(x)  # a blank would be learned from as an input of its own
-    return replace(history, panel=panel)
-
-
-def new_strays(history: History, old: Panel) -> Array:
-    """By series and regressor, whether the update since ``old`` has brought a stray value."""
-    panel = history.panel
-    n = len(old.first)
-    count = panel.last[:n] - old.last
-    owner = np.repeat(np.arange(n), count)
-    new = panel.exog[ragged_range(panel.offsets[1 : n + 1] - count, count)]
-    last = old.exog[old.offsets[owner + 1] - 1]
-    # Most values are near the last, or are flags, and their series need no closer look.
-    is_near = (np.abs(new) <= _FAR_RATIO * np.abs(last)) & (
-        (last <= 0) | (new >= last / _FAR_BELOW)
-    )
-    is_near |= np.isin(new, (0, 1)) & np.isin(last, (0, 1))
-    suspects = np.union1d(owner[~is_near.all(axis=1)], np.flatnonzero(history.restated))
-    found = np.zeros((len(panel.first), len(panel.encoder.levels)), dtype=bool)
-    for block in _blocks(suspects) if len(suspects) else []:
-        far = _screened(history, block)[1]
-        row, place, column = np.nonzero(far)
-        series = block[row]
-        steps = panel.last[series] + 1 + place - far.shape[1]
-        before = _codes(old, old.batch.regressors_at(series, steps - old.first[series], None))
-        is_new = before != _codes(panel, panel.exog[panel.positions(series, steps)])
-        is_new = is_new[np.arange(len(row)), column]
-        found[series[is_new], column[is_new]] = True
-    return found
-
-
 def _usual(history: History, kinds: dict[Any, Kind]) -> Array:
     """Give each series' encoded regressors when nothing is planned; NaN where there are none."""
     panel = history.panel
-    blocks = _blocks(np.arange(len(panel.first)))
+    blocks = series_blocks(np.arange(len(panel.first)))
     codes = np.vstack(
-        [_usual_codes(_screened(history, own)[0], [*kinds.values()]) for own in blocks]
+        [_usual_codes(screened_codes(history, own)[0], [*kinds.values()]) for own in blocks]
     )
     columns = []
     for code, labels in zip(codes.T[..., None], panel.encoder.levels.values(), strict=True):
@@ -310,7 +187,7 @@ def with_unplanned(part: Part, plan: Plan, future: Array, needed: Array) -> tupl
         usual = part.memo[key] = _usual(part.history, kinds)[:, None]
     is_blank = np.isnan(future)
     filled = np.where(is_blank, usual, future)
-    blank_codes: Any = np.isnan(_codes(panel, future[needed]))
+    blank_codes: Any = np.isnan(regressor_codes(panel, future[needed]))
     lacking = dict(compress(kinds.items(), blank_codes.any(axis=0).tolist()))
     if free := [name for name, kind in lacking.items() if kind is Kind.FREE]:
         return filled, f" {free} change from step to step, so they have no usual value."

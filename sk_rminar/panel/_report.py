@@ -16,8 +16,8 @@ from sk_rminar._models.recursive.member import RecursiveMember
 from sk_rminar._warnings import warn
 from sk_rminar.panel._borrowing import MOSTLY_BORROWED, borrowed_share
 from sk_rminar.panel._config import PanelConfig, SharedState
-from sk_rminar.panel._plans import lone_strays, new_strays
 from sk_rminar.panel._reading import SkipReasons
+from sk_rminar.panel._strays import lone_strays, new_strays
 
 Notices = dict[str, tuple[int, Any]]  # by remark, the number of series and one of them
 
