@@ -85,10 +85,12 @@ def find_closures(catalogue: Catalogue, since: int) -> Array:
     calendar = catalogue.shared.calendar
     last = catalogue.shared.latest
     closed = np.zeros(0, np.int64)
+    if since > last:
+        return closed
     earliest = min(catalogue.map(_first_step))
-    recent = catalogue.map(_tally, first=np.clip(since, earliest, last), last=last)
+    recent = catalogue.map(_tally, first=max(since, earliest), last=last)
     n_zeros, n_selling, _ = np.sum(recent, axis=0)
-    if since > last or (n_selling > _TRICKLE * (n_zeros + n_selling)).all():
+    if (n_selling > _TRICKLE * (n_zeros + n_selling)).all():
         return closed
     cycles = [own for own in calendar.seasons() if own <= _LONGEST_CYCLE and not own % 1]
     period = int(max(cycles, default=1))

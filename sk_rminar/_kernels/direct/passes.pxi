@@ -115,9 +115,10 @@ def aggregate(setup, step_sums):
     cdef Ratio running = Ratio(0, 0)
     for t in range(len(result)):
         step = sums[t]
-        if step.n_spikes > larger(1, SHARED_SPIKE * step.n_series):
+        by_chance = larger(1, SHARED_SPIKE * step.n_series)
+        if step.n_spikes > by_chance:
             step.values += step.spikes
-        if step.n_surges > larger(1, SHARED_SPIKE * step.n_series) or step.n_series <= FEW_SERIES:
+        if step.n_surges > by_chance or step.n_series <= FEW_SERIES:
             step.values += step.surges
         if step.n_series:
             if shared.is_signed:
